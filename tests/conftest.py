@@ -57,7 +57,7 @@ def built(tmp_path_factory):
                 if not folder.exists():
                     write_deployment(folder)
             elif not folder.exists():
-                from fieldbit.examples import write_example
+                from fieldbit.deployment.examples import write_example
 
                 write_example(folder, name)
             ensure_built(folder, read_config(folder))

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fieldbit.examples import write_example
+from fieldbit.deployment.examples import write_example
 from fieldbit_codegen.calibration.choice import Simulator, compare
 from fieldbit_codegen.calibration.rates import error_rates
 from fieldbit_codegen.config.reading import read_config

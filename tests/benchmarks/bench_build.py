@@ -2,7 +2,7 @@
 
 import sys
 
-from fieldbit.examples import write_example
+from fieldbit.deployment.examples import write_example
 from tests.benchmarks.report import measure_process, show
 
 

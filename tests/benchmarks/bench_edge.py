@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from fieldbit.examples import write_example
+from fieldbit.deployment.examples import write_example
 from fieldbit_codegen.calibration.choice import Simulator, best_form
 from fieldbit_codegen.config.reading import read_config
 from fieldbit_codegen.offline.laplace import approximate

@@ -6,8 +6,8 @@ from itertools import islice
 import numpy as np
 
 from fieldbit import SBlue
-from fieldbit.deployment import load
-from fieldbit.examples import write_example
+from fieldbit.deployment.examples import write_example
+from fieldbit.deployment.folder import load
 from fieldbit_codegen.build import build
 from fieldbit_codegen.model.draws import draw_fields
 from tests.benchmarks.report import show

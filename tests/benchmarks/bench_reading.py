@@ -5,7 +5,7 @@ import sys
 import numpy as np
 import pandas as pd
 
-from fieldbit.deployment import load
+from fieldbit.deployment.folder import load
 from fieldbit_codegen.build import build
 from tests.benchmarks.report import measure_process, show
 from tests.support.deployments import SMALL, write_deployment

@@ -6,7 +6,7 @@ import shutil
 
 import pytest
 
-from fieldbit.deployment import load
+from fieldbit.deployment.folder import load
 from fieldbit_codegen.build import build, ensure_built
 from fieldbit_codegen.config.reading import read_config
 from fieldbit_codegen.errors import UserError

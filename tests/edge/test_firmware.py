@@ -8,11 +8,11 @@ import numpy as np
 import pytest
 
 import fieldbit_edge
-from fieldbit import credentials
-from fieldbit.deployment import load
-from fieldbit.destination import Destination
+from fieldbit.client.destination import Destination
+from fieldbit.deployment import credentials
+from fieldbit.deployment.folder import load
 from fieldbit.flashing.settings import BoardOptions, board_settings
-from fieldbit.simulation.boards import Faults, make_job, read_times, runner
+from fieldbit.rehearsal.boards import Faults, make_job, read_times, runner
 from fieldbit_codegen.build import ensure_built, load_tables
 from fieldbit_codegen.model.signal import simulate_states
 from fieldbit_edge.virtual.board import VirtualBoard, run

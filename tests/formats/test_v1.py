@@ -11,7 +11,7 @@ from types import SimpleNamespace
 import pytest
 
 import fieldbit_edge
-from fieldbit.deployment import load
+from fieldbit.deployment.folder import load
 from fieldbit_codegen.output.manifest import read_manifest
 from fieldbit_codegen.output.registry import read_registry
 from fieldbit_edge.firmware.clock import Clock

@@ -98,7 +98,7 @@ def write_model(folder, name, kinds=("point",), sensors=24):
     return write_deployment(folder, _FIELD + signal + profiles, "id,x,y,profile\n" + "".join(rows))
 
 
-def write_outline(folder, known):
+def write_unfitted(folder, known):
     """The sensors and the schedule of a known deployment, and nothing else of it."""
     window = re.search(r"\[window\].*?\n\n", (known / "deployment.toml").read_text(), re.S)[0]
     return write_deployment(folder, "format = 1\n" + window, (known / "sensors.csv").read_text())

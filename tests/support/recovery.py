@@ -4,29 +4,30 @@ import numpy as np
 
 import fieldbit_edge
 from fieldbit import SBlue
-from fieldbit.deployment import load
-from fieldbit.fitting.document import save
-from fieldbit.fitting.fit import fit
-from fieldbit.fitting.outline import Wishes
-from fieldbit.records.cutting import LogQuery
-from fieldbit.simulation.world import World, sensor_rates
+from fieldbit.deployment.folder import load
+from fieldbit.deployment.rates import sensor_rates
+from fieldbit.logs.cutting import LogQuery
+from fieldbit.pilot.fitting.document import save
+from fieldbit.pilot.fitting.fit import fit
+from fieldbit.pilot.fitting.givens import Wishes
+from fieldbit.planning.simulated_fields import SimulatedFields
 from fieldbit_codegen.build import ensure_built, load_tables, silently
 from fieldbit_codegen.model.signal import simulate_states
 from tests.support.logs import simulated_logs
-from tests.support.models import write_model, write_outline
+from tests.support.models import write_model, write_unfitted
 
 
 def recover(scratch, name, kinds, windows=60, seed=1):
     """(wrong bits, map error) of the true deployment and of the fitted one, and the fitted one."""
     known = load(write_model(scratch / "known", name, kinds))
     simulated_logs(known, range(windows), seed).to_csv(scratch / "logs.csv", index=False)
-    folder = write_outline(scratch / "fitted", known.folder)
+    folder = write_unfitted(scratch / "fitted", known.folder)
     query = LogQuery([scratch / "logs.csv"], "reading", "damp")
     save(folder, fit(folder, query, Wishes(threshold=known.config.field.threshold), silently))
     fitted = load(folder)
 
     rng = np.random.default_rng(seed + 100)
-    world = World(known, rng)
+    world = SimulatedFields(known, rng)
     truth = world.draw(300)
     states = truth.at_sites >= world.field.threshold
     readings = np.empty((*states.shape, 48))

@@ -11,7 +11,7 @@ from rich.progress import Progress
 from rich.table import Table
 
 if TYPE_CHECKING:
-    from fieldbit.deployment import Deployment
+    from fieldbit.deployment.folder import Deployment
     from fieldbit_codegen.output.manifest import Manifest
 
 # Without markup, so that users' text such as a sensor named "[red]" stays text.
@@ -98,7 +98,7 @@ def progress() -> Iterator[Callable[[str, float], None]]:
 
 def open_built(folder: Path, afresh: bool = False) -> "tuple[Deployment, Manifest]":
     """The deployment with its tables, which are built first if they are missing or outdated."""
-    from fieldbit.deployment import load
+    from fieldbit.deployment.folder import load
     from fieldbit_codegen.build import build, ensure_built
 
     deployment = load(folder)

@@ -11,7 +11,8 @@ from typing import Any
 import mpy_cross
 import numpy as np
 
-from fieldbit.deployment import Deployment
+from fieldbit.deployment.examples import DRIVERS
+from fieldbit.deployment.folder import Deployment
 from fieldbit_codegen.build import load_tables
 from fieldbit_codegen.encoding import read_text
 from fieldbit_codegen.errors import UserError
@@ -34,7 +35,6 @@ _MODULES = tuple(
 # Ours to replace. A board's state is in a folder of another name, and is never touched.
 OWNED = ("fieldbit_edge", *_MODULES)
 _FIRMWARE = ("board", "client", "clock", "files", "loop", "outbox", "records", "sampler", "uplink")
-EXAMPLE_DRIVERS = resources.files("fieldbit.flashing") / "drivers"
 
 
 def read_driver(path: Path) -> str:
@@ -67,7 +67,7 @@ def playback_driver(deployment: Deployment, profile_name: str, reads: int) -> st
     profile = deployment.config.profiles[profile_name]
     window = simulate_windows(deployment.config.signal.h1, profile, 1, np.random.default_rng(0))[0]
     numbers = tuple(float(f"{value:.7g}") for value in profile.to_readings(window))
-    source = (EXAMPLE_DRIVERS / "playback.py").read_text(encoding="utf-8")
+    source = (DRIVERS / "playback.py").read_text(encoding="utf-8")
     return re.sub(r"NUMBERS = .*\nREPEAT = 1", f"NUMBERS = {numbers}\nREPEAT = {reads}", source)
 
 

@@ -10,7 +10,7 @@ from pathlib import Path, PurePosixPath
 import numpy as np
 
 import fieldbit_edge
-from fieldbit.deployment import Deployment
+from fieldbit.deployment.folder import Deployment
 from fieldbit.flashing import scripts
 from fieldbit.flashing.bundle import MARK, OWNED
 from fieldbit.flashing.remote import NoAnswer, Remote

@@ -4,9 +4,10 @@ import hashlib
 from dataclasses import dataclass
 from typing import Any
 
-from fieldbit.credentials import Keys
-from fieldbit.deployment import SENSORS_FILE, Deployment
-from fieldbit.destination import Destination
+from fieldbit.client.destination import Destination
+from fieldbit.deployment.credentials import Keys
+from fieldbit.deployment.folder import Deployment
+from fieldbit.deployment.sites import SENSORS_FILE
 from fieldbit_codegen.errors import UserError
 
 READS_PER_SLOT = 16  # for an integral sensor

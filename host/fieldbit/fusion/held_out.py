@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from fieldbit.fusion.block import invert
 from fieldbit.fusion.moments import Channels
 from fieldbit.fusion.sblue import MOST_EXACT
+from fieldbit.fusion.solving import invert
 from fieldbit.fusion.tiles import Tiling
 from fieldbit_codegen.model.base import Array
 

@@ -3,8 +3,8 @@
 import numpy as np
 from scipy.linalg import blas
 
-from fieldbit.fusion.block import inverse_root
 from fieldbit.fusion.moments import Channels
+from fieldbit.fusion.solving import inverse_root
 from fieldbit_codegen.model.base import Array
 
 

@@ -7,7 +7,8 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy.special import ndtr
 
-from fieldbit.fusion.forms import Exact, Local
+from fieldbit.fusion.exact import Exact
+from fieldbit.fusion.local import Local
 from fieldbit.fusion.moments import Channels
 from fieldbit_codegen.model.base import Array
 from fieldbit_codegen.model.field import FieldModel

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from pydantic_core import to_json
 
-from fieldbit.deployment import Deployment
+from fieldbit.deployment.folder import Deployment
 from fieldbit.maps.geojson import geojson
 from fieldbit.maps.mapper import FieldMap
 from fieldbit.store.decisions import Store

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from fieldbit.deployment import Deployment
+from fieldbit.deployment.folder import Deployment
 from fieldbit.fusion.sblue import Estimate, Predictor, SBlue
 from fieldbit.store.decisions import Decision, Store, model_id
 from fieldbit_codegen.config.schema import Config

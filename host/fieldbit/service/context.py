@@ -2,7 +2,7 @@
 
 from fastapi import Request
 
-from fieldbit import credentials
+from fieldbit.deployment import credentials
 from fieldbit.service.auth import RateLimit
 from fieldbit.service.live import Live
 from fieldbit.service.settings import Settings

@@ -6,8 +6,9 @@ import os
 from dataclasses import dataclass
 from pathlib import Path
 
-from fieldbit import credentials
-from fieldbit.deployment import SENSORS_FILE, Deployment, load
+from fieldbit.deployment import credentials
+from fieldbit.deployment.folder import Deployment, load
+from fieldbit.deployment.sites import SENSORS_FILE
 from fieldbit.store.database import StoreUnavailable
 from fieldbit.store.decisions import Store, model_id
 from fieldbit_codegen.config.reading import FILE_NAME

@@ -10,7 +10,7 @@ from prometheus_client import CONTENT_TYPE_LATEST
 
 from fieldbit.maps.formats import FORMATS, history_csv
 from fieldbit.maps.mapper import find_window
-from fieldbit.service import answers, auth, metrics, models
+from fieldbit.service import auth, map_jobs, metrics, models
 from fieldbit.service.context import Service, service_of
 from fieldbit.service.fleet import fleet_state
 from fieldbit.service.live import Snapshot
@@ -114,7 +114,7 @@ async def get_field_file(
             422,
             f"A map over HTTP may have {MAX_CELLS} cells; pass nx and ny, or use `fieldbit map`.",
         )
-    content = await service.worker.run(answers.field, snapshot.deployment, window, grid, kind)
+    content = await service.worker.run(map_jobs.field, snapshot.deployment, window, grid, kind)
     return Response(content, media_type=FORMATS[kind].media_type)
 
 
@@ -125,14 +125,14 @@ async def get_point(
     """The estimate at any one place."""
     if snapshot.deployment.config.field.coordinates == "lonlat" and (abs(x) > 360 or abs(y) > 90):
         raise HTTPException(422, "x is longitude and y is latitude, in degrees; are they swapped?")
-    content = await service.worker.run(answers.point, snapshot.deployment, window, x, y)
+    content = await service.worker.run(map_jobs.point, snapshot.deployment, window, x, y)
     return Response(content, media_type="application/json")
 
 
 @router.get("/v1/windows/{n}/sites", response_model=models.WindowSites)
 async def get_sites(service: Reader, snapshot: Current, window: WindowNumber) -> Response:
     """Where each sensor stood in this window, and its bit, or null if it was silent."""
-    content = await service.worker.run(answers.sites, snapshot.deployment, window)
+    content = await service.worker.run(map_jobs.sites, snapshot.deployment, window)
     return Response(content, media_type="application/json")
 
 

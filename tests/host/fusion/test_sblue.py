@@ -9,7 +9,8 @@ from hypothesis import strategies as st
 from scipy import integrate, stats
 
 from fieldbit import FieldModel, Kernel, Plane, SBlue
-from fieldbit.fusion import block, forms
+from fieldbit.fusion import exact as exact_form
+from fieldbit.fusion import solving
 from fieldbit.fusion.held_out import held_out_states
 from fieldbit.fusion.moments import Channels, indicator_covariance
 from fieldbit.fusion.placement import choose_sites
@@ -105,8 +106,8 @@ def test_a_grid_too_large_to_keep_gives_the_same_answer(monkeypatch):
     points = np.random.default_rng(1).uniform(0, 4, (40, 25, 2))
     bits = [1, 0, None, 1, 1, 0, 0, 1, 1]
     whole = SBlue(FIELD, SITES, P01, P11).estimate(bits, points)
-    monkeypatch.setattr(forms, "_ENTRIES", 900)
-    monkeypatch.setattr(forms, "Cache", lambda: block.Cache(20_000))
+    monkeypatch.setattr(solving, "_ENTRIES", 900)
+    monkeypatch.setattr(exact_form, "Cache", lambda: solving.Cache(20_000))
     predictor = SBlue(FIELD, SITES, P01, P11).at(points)
     for _ in range(2):
         np.testing.assert_allclose(predictor.estimate(bits).risk, whole.risk)

@@ -6,7 +6,7 @@ import subprocess
 
 import httpx
 
-from fieldbit import credentials
+from fieldbit.deployment import credentials
 from fieldbit.service.settings import BURST, MAX_BATCH, MAX_BODY
 from tests.support.needs import program
 from tests.support.services import TOKEN, Server, board_key, signed

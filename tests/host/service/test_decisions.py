@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from fieldbit import SBlue
-from fieldbit.deployment import load
+from fieldbit.deployment.folder import load
 from fieldbit_codegen.build import ensure_built
 from fieldbit_codegen.output.manifest import read_manifest
 from tests.support.deployments import edit

@@ -9,8 +9,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from fieldbit.deployment import Sites
-from fieldbit.records.cutting import LogQuery, cut, read_series
+from fieldbit.deployment.sites import Sites
+from fieldbit.logs.cutting import LogQuery, cut, read_series
 from fieldbit.tabular import source
 from fieldbit.tabular.numbers import Numbers
 from fieldbit.tabular.options import ReadOptions

@@ -20,9 +20,9 @@ def demo(
     import tempfile
     from contextlib import ExitStack, suppress
 
-    from fieldbit.simulation import demonstration
-    from fieldbit.simulation.boards import Faults
-    from fieldbit.simulation.fleet import Fleet, latest_finished, scratch_service
+    from fieldbit.rehearsal import demo as demonstration
+    from fieldbit.rehearsal.boards import Faults
+    from fieldbit.rehearsal.simulation import Simulation, latest_finished, scratch_service
     from fieldbit_codegen.files import write_atomically
 
     with ExitStack() as stack:
@@ -31,17 +31,18 @@ def demo(
         deployment, manifest = open_built(home)
         show_build(manifest)
         url = stack.enter_context(scratch_service(home, port if serve else 0, open_reads=serve))
-        fleet = Fleet(deployment, manifest, url, Faults(dead=0.02 * serve))
+        simulation = Simulation(deployment, manifest, url, Faults(dead=0.02 * serve))
         windows = latest_finished(deployment.config.window, 3)
         with progress() as report:
-            result = fleet.run(windows, report)
+            result = simulation.run(windows, report)
         out.print()
         show_simulation(result, serve)
         write_atomically(
-            folder / "map.png", fleet.client.request("GET", "/v1/windows/latest/field.png").content
+            folder / "map.png",
+            simulation.client.request("GET", "/v1/windows/latest/field.png").content,
         )
         out.print(f"Wrote {folder / 'map.png'}")
         if serve:
             out.print(f"The live map is at {url} until you press Ctrl-C.")
             with suppress(KeyboardInterrupt):
-                demonstration.keep_running(fleet, windows[-1])
+                demonstration.keep_running(simulation, windows[-1])

@@ -20,8 +20,8 @@ def evaluate(
 ) -> None:
     """Score S-BLUE, the oracle and KNN on simulated fields."""
     from fieldbit.maps import drawing
-    from fieldbit.simulation import evaluation
-    from fieldbit.simulation.world import SCORES
+    from fieldbit.planning import evaluation
+    from fieldbit.planning.simulated_fields import SCORES
 
     if plot:
         drawing.picture_format(plot)

@@ -59,10 +59,10 @@ def fit(
     """Estimate the whole model from your logs, and measure its error rates on them."""
     from threadpoolctl import threadpool_limits
 
-    from fieldbit.fitting import document, report
-    from fieldbit.fitting import fit as fitting
-    from fieldbit.fitting.outline import Wishes
-    from fieldbit.records.cutting import LogQuery
+    from fieldbit.logs.cutting import LogQuery
+    from fieldbit.pilot.fitting import document, report
+    from fieldbit.pilot.fitting import fit as fitting
+    from fieldbit.pilot.fitting.givens import Wishes
     from fieldbit.tabular.options import ReadOptions
     from fieldbit_codegen.config.reading import FILE_NAME, read_source
     from fieldbit_codegen.files import write_atomically

@@ -67,8 +67,8 @@ def flash(
     ] = False,
 ) -> None:
     """Turn a MicroPython board into one of the deployment's sensors."""
-    from fieldbit import credentials
-    from fieldbit.destination import Destination
+    from fieldbit.client.destination import Destination
+    from fieldbit.deployment import credentials
     from fieldbit.flashing import bundle, install
     from fieldbit.flashing.remote import Remote, find_port
     from fieldbit.flashing.settings import (

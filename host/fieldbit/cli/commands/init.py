@@ -39,10 +39,10 @@ def init(
     """Make a deployment's folder, from an example or from your own site list."""
     import numpy as np
 
-    from fieldbit import examples
-    from fieldbit.deployment import refuse_swapped
+    from fieldbit.deployment import examples
+    from fieldbit.deployment.site_lists import coordinates_of, read_sites
+    from fieldbit.deployment.sites import refuse_swapped
     from fieldbit.tabular.options import ReadOptions
-    from fieldbit.tabular.sites import coordinates_of, read_sites
 
     if sites is None:
         if start or period or active_hours:
@@ -74,7 +74,7 @@ def init(
         refuse_swapped(
             found, sites, centre, 4 * np.median(np.abs(found.xy - centre), axis=0) + 0.01
         )
-    examples.write_outline(folder, found, coordinates, window)
+    examples.write_unfitted(folder, found, coordinates, window)
     out.print(
         f"Wrote {len(found.ids)} sensors in {coordinates} coordinates to {folder}.\n"
         f"Next: fieldbit fit {folder} LOGS... --value COLUMN --truth COLUMN"

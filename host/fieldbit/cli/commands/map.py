@@ -23,7 +23,7 @@ def map(
     db: o.Db = None,
 ) -> None:
     """Fuse a stored window, and write its map."""
-    from fieldbit.deployment import load
+    from fieldbit.deployment.folder import load
     from fieldbit.maps import formats, geojson
     from fieldbit.maps.mapper import fuse_window
     from fieldbit.store.decisions import open_existing

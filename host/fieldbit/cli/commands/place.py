@@ -33,12 +33,11 @@ def place(
     decimal: o.Decimal = None,
 ) -> None:
     """Suggest the next sites, those that lower the map's mean risk the most."""
-    from fieldbit.deployment import SENSORS_FILE
-    from fieldbit.examples import sites_csv
+    from fieldbit.deployment.site_lists import read_sites
+    from fieldbit.deployment.sites import SENSORS_FILE, sites_csv
     from fieldbit.maps import drawing
-    from fieldbit.simulation import planning
+    from fieldbit.planning import placement
     from fieldbit.tabular.options import ReadOptions
-    from fieldbit.tabular.sites import read_sites
     from fieldbit_codegen.errors import UserError
     from fieldbit_codegen.files import write_atomically
 
@@ -52,9 +51,9 @@ def place(
     offered = (
         read_sites(candidates, coordinates, options=reading, need_ids=False) if candidates else None
     )
-    plan = planning.plan_sites(deployment, manifest, add, offered, profile)
+    plan = placement.plan_sites(deployment, manifest, add, offered, profile)
     write_atomically(target, sites_csv(plan.sites))
-    drawing.save(planning.draw_plan(deployment, plan), plot)
+    drawing.save(placement.draw_plan(deployment, plan), plot)
     rows = list(zip(plan.sites.ids, *plan.sites.xy.T.tolist(), plan.sites.profiles, strict=True))
     before, after = float(plan.before.mean()), float(plan.after.mean())
     header = ("id", "x", "y", "profile")

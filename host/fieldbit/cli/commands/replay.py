@@ -36,10 +36,10 @@ def replay(
     station_column: o.StationColumn = None,
 ) -> None:
     """Send logged readings through the boards' test and the fusion."""
-    from fieldbit import credentials
-    from fieldbit.client import Client
-    from fieldbit.records import replaying
-    from fieldbit.records.cutting import LogQuery
+    from fieldbit.client.operator import Client
+    from fieldbit.deployment import credentials
+    from fieldbit.logs.cutting import LogQuery
+    from fieldbit.pilot import replay as replaying
     from fieldbit.tabular.options import ReadOptions
     from fieldbit.tabular.writing import csv_text
     from fieldbit_codegen.files import write_atomically

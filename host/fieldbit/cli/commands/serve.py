@@ -27,7 +27,7 @@ def serve(
     """Collect the boards' bits, and serve the map and its web page."""
     import os
 
-    from fieldbit import credentials
+    from fieldbit.deployment import credentials
     from fieldbit.service import running
     from fieldbit.service.settings import REQUESTS_PER_SECOND, Settings
 

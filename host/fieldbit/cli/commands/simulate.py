@@ -44,8 +44,8 @@ def simulate(
 ) -> None:
     """Run a fleet of virtual boards, with the real firmware, over real HTTP."""
     from fieldbit.maps.formats import format_of
-    from fieldbit.simulation.boards import Faults
-    from fieldbit.simulation.fleet import Fleet, latest_finished, scratch_service
+    from fieldbit.rehearsal.boards import Faults
+    from fieldbit.rehearsal.simulation import Simulation, latest_finished, scratch_service
     from fieldbit_codegen.files import write_atomically
 
     kind = format_of(map_file) if map_file else None
@@ -53,14 +53,14 @@ def simulate(
     chosen = latest_finished(deployment.config.window, windows)
     faults = Faults(lose_requests, lose_answers, stalls, outages, reboots, dead, drift)
     with nullcontext(url) if url else scratch_service(folder) as address:
-        fleet = Fleet(deployment, manifest, address, faults, runtime, seed, ca)
-        if fleet.holds_decisions() and not force:
+        simulation = Simulation(deployment, manifest, address, faults, runtime, seed, ca)
+        if simulation.holds_decisions() and not force:
             raise UserError(
                 f"{url} already holds decisions, which simulated ones would mix with; leave out "
                 "--url for a scratch store, or add --force."
             )
         with progress() as report:
-            result = fleet.run(chosen, report)
+            result = simulation.run(chosen, report)
         show_json(result) if as_json else show_simulation(result, faults != Faults())
         if (
             result["failure"]
@@ -74,7 +74,7 @@ def simulate(
         if map_file:
             write_atomically(
                 map_file,
-                fleet.client.request("GET", f"/v1/windows/{chosen[-1]}/field.{kind}").content,
+                simulation.client.request("GET", f"/v1/windows/{chosen[-1]}/field.{kind}").content,
             )
             if not as_json:
                 out.print(f"Wrote {map_file}")

@@ -44,9 +44,9 @@ def sweep(
     seed: o.Seed = 0,
 ) -> None:
     """How many samples, and how good a sensor, do I need?"""
-    from fieldbit.deployment import load
+    from fieldbit.deployment.folder import load
     from fieldbit.maps import drawing
-    from fieldbit.simulation import sweeps
+    from fieldbit.planning import sweeps
     from fieldbit.tabular.writing import csv_text
     from fieldbit_codegen.files import write_atomically
 

@@ -1,0 +1,1 @@
+"""A deployment's folder: its model, sites, secrets, and the examples to start from."""

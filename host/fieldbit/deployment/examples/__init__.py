@@ -1,0 +1,85 @@
+"""What `fieldbit init` writes: an example, or a user's own sites and schedule."""
+
+from importlib import resources
+from pathlib import Path
+from string import Template
+
+import numpy as np
+from pydantic import ValidationError
+
+from fieldbit.deployment.sites import SENSORS_FILE, Sites, sites_csv
+from fieldbit_codegen.config.reading import FILE_NAME
+from fieldbit_codegen.config.schedule import Schedule
+from fieldbit_codegen.errors import UserError
+from fieldbit_codegen.files import write_atomically
+from fieldbit_codegen.model.field import Grid
+
+_ALPHA = "alpha = 0.1  # the false-positive rate"
+_AUTO = '# test = "auto" is the default, and without alpha the threshold gives the fewest errors.'
+_EXPERIMENTS = {
+    "paper": {
+        "summary": "Experiment 1 of Sheng, Xiang, Nevat and Neufeld (arXiv:2204.03343).",
+        "point": f'test = "wgplrt"\n{_ALPHA}\n# form = "full"  # the paper\'s uncompressed tables',
+        "integral": f'test = "nlrt"\n{_ALPHA}\n'
+        "# nlrt = "
+        '{ summaries = ["acf"], lags = [1, 2, 3, 4], delta = 0.1, epsilon = 0.1, J = 10000 }',
+    },
+    "synthetic": {
+        "summary": "The field and signals of the `paper` example, with the test left to the build.",
+        "point": _AUTO,
+        "integral": "# max_table_bytes = 2000  # for a board with little memory",
+    },
+}
+DRIVERS = resources.files(__name__) / "drivers"
+NAMES = (*_EXPERIMENTS, "singapore")
+
+
+def _text(name: str) -> str:
+    return resources.files(__name__).joinpath(name).read_text(encoding="utf-8")
+
+
+def write_example(folder: Path, name: str) -> None:
+    if name not in NAMES:
+        raise UserError(f"There is no example {name!r}; use one of {', '.join(NAMES)}.")
+    if name == "singapore":
+        _write(folder, _text("singapore.toml"), _text("singapore.csv"))
+        return
+    cells = Grid(x=(-5, 5), y=(-5, 5), nx=50, ny=50).points()
+    # A typical layout: of the first 40 seeds, this one's stated risk is nearest the median.
+    xy = np.random.default_rng(20).choice(cells, 250, replace=False)
+    sites = Sites(tuple(f"n{i:03}" for i in range(250)), xy, ("point", "integral") * 125)
+    toml = Template(_text("experiment.toml")).substitute(_EXPERIMENTS[name], name=name)
+    _write(folder, toml, sites_csv(sites))
+
+
+def write_unfitted(folder: Path, sites: Sites, coordinates: str, window: dict[str, object]) -> None:
+    """Sensors and a schedule, for `fieldbit fit` to complete."""
+    import tomlkit
+
+    try:
+        schedule = Schedule.model_validate(window)
+    except ValidationError as error:
+        mistake = error.errors()[0]
+        option, cause = str(mistake["loc"][0]), mistake["msg"].removeprefix("Value error, ")
+        raise UserError(f"--{option.replace('_', '-')}: {cause}.") from None
+    hours = [int(hour) if hour % 1 == 0 else hour for hour in schedule.active_hours or ()]
+    toml = Template(_text("unfitted.toml")).substitute(
+        name=tomlkit.string(folder.resolve().name or "deployment").as_string(),
+        coordinates=coordinates,
+        start=schedule.start.isoformat(),
+        period=tomlkit.string(schedule.period).as_string(),
+        hours=f"active_hours = {hours}" if hours else "# active_hours = [5, 24]",
+    )
+    named = tuple(profile or "point" for profile in sites.profiles)
+    _write(folder, toml, sites_csv(Sites(sites.ids, sites.xy, named)))
+
+
+def _write(folder: Path, toml: str, sensors: str) -> None:
+    for name in (FILE_NAME, SENSORS_FILE):
+        if (folder / name).exists():
+            raise UserError(f"{folder / name} exists, and init never overwrites; use a new folder.")
+    for driver in DRIVERS.iterdir():
+        if driver.name.endswith(".py") and not (folder / "drivers" / driver.name).exists():
+            write_atomically(folder / "drivers" / driver.name, driver.read_bytes())
+    write_atomically(folder / SENSORS_FILE, sensors)
+    write_atomically(folder / FILE_NAME, toml)

@@ -1,0 +1,39 @@
+"""A deployment's folder: its model and its sensors, checked against each other."""
+
+import warnings
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from fieldbit.deployment.site_lists import read_sites
+from fieldbit.deployment.sites import SENSORS_FILE, Sites, far_from, refuse_swapped
+from fieldbit_codegen.config.reading import read_config
+from fieldbit_codegen.config.schema import Config
+from fieldbit_codegen.errors import Notice
+
+
+@dataclass(frozen=True, eq=False)
+class Deployment:
+    folder: Path
+    config: Config
+    sites: Sites
+
+
+def load(folder: Path) -> Deployment:
+    config = read_config(folder)
+    path = folder / SENSORS_FILE
+    sites = read_sites(path, config.field.coordinates, profiles=list(config.profiles))
+    _check_near_grid(config, sites, path)
+    return Deployment(folder, config, sites)
+
+
+def _check_near_grid(config: Config, sites: Sites, path: Path) -> None:
+    grid = config.field.grid
+    centre, half = np.mean([grid.x, grid.y], axis=1), np.ptp([grid.x, grid.y], axis=1) / 2
+    far = far_from(sites, centre, half)
+    if config.field.coordinates == "lonlat":
+        refuse_swapped(sites, path, centre, half)
+    if far.any():
+        names = ", ".join(repr(sites.ids[i]) for i in np.flatnonzero(far)[:5])
+        warnings.warn(f"{path}: far from field.grid, and so on no map: {names}.", Notice, 1)

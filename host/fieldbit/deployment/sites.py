@@ -1,0 +1,53 @@
+"""Where the sensors stand."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+
+from fieldbit.tabular.writing import csv_text
+from fieldbit_codegen.errors import UserError
+from fieldbit_codegen.model.base import Array
+
+SENSORS_FILE = "sensors.csv"
+
+
+@dataclass(frozen=True, eq=False)
+class Sites:
+    """Sensors in the order of their file. `xy` is (n, 2)."""
+
+    ids: tuple[str, ...]
+    xy: Array
+    profiles: tuple[str, ...]
+
+    @cached_property
+    def index(self) -> dict[str, int]:
+        return {sensor: position for position, sensor in enumerate(self.ids)}
+
+    def of_profile(self, name: str) -> np.ndarray:
+        """The positions of the sensors that have this profile."""
+        return np.flatnonzero(np.array(self.profiles) == name)
+
+
+def sites_csv(sites: Sites) -> str:
+    rows = zip(sites.ids, *sites.xy.round(9).T.tolist(), sites.profiles, strict=True)
+    return csv_text(["id", "x", "y", "profile"], rows)
+
+
+def far_from(sites: Sites, centre: Array, half: Array) -> np.ndarray:
+    """Which sites lie more than an area's own width or height outside it."""
+    return np.asarray((np.abs(sites.xy - centre) > 3 * half).any(axis=1))
+
+
+def refuse_swapped(sites: Sites, path: Path, centre: Array, half: Array) -> None:
+    """Refuse a site that is far from an area, and would be in it with x and y exchanged."""
+    near_if_swapped = (np.abs(sites.xy[:, ::-1] - centre) <= 1.5 * half).all(axis=1)
+    swapped = far_from(sites, centre, half) & near_if_swapped
+    if swapped.any():
+        first = int(swapped.argmax())
+        x, y = sites.xy[first]
+        raise UserError(
+            f"{path}: sensor {sites.ids[first]!r} at x = {x:g}, y = {y:g} is far from the rest, "
+            "so latitude and longitude look swapped; x is longitude and y is latitude."
+        )

@@ -1,0 +1,1 @@
+"""From users' logs to windows of readings."""

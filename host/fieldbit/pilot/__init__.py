@@ -1,0 +1,1 @@
+"""What a pilot's logs are for: `fit` and `replay`."""

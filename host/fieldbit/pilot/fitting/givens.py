@@ -1,0 +1,154 @@
+"""What `fit` takes from the deployment as it stands, and what it must work out for itself."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+from pydantic import ConfigDict, Field
+
+from fieldbit.deployment.site_lists import coordinates_of, read_sites
+from fieldbit.deployment.sites import SENSORS_FILE, Sites
+from fieldbit.logs.cutting import Series
+from fieldbit.tabular.options import ReadOptions
+from fieldbit_codegen.config.profile import NlrtOptions
+from fieldbit_codegen.config.reading import FILE_NAME, read_toml, validate
+from fieldbit_codegen.config.schedule import DAY, Schedule
+from fieldbit_codegen.errors import UserError
+from fieldbit_codegen.model.base import Frozen, Number, Positive, Whole
+from fieldbit_codegen.model.field import Grid
+from fieldbit_codegen.model.signal import Sampling
+
+MOST_SAMPLES = 240  # when the logs set the number
+
+
+class _Partial(Frozen):
+    """Other keys are fit's to replace, and the finished file is checked as a whole."""
+
+    model_config = ConfigDict(extra="ignore")
+
+
+class _Field(_Partial):
+    coordinates: Literal["planar", "lonlat"] | None = None
+    threshold: Number | None = None
+    grid: Grid | None = None
+
+
+class _Profile(_Partial):
+    kind: Literal["point", "integral"] | None = None
+    samples: Whole | None = Field(None, ge=2, le=4096)
+    duration: Positive | None = None
+    max_table_bytes: Whole | None = Field(None, gt=0)
+    nlrt: NlrtOptions | None = None
+    form: Literal["compact", "full"] | None = None
+
+
+class _File(_Partial):
+    window: Schedule
+    field: _Field = _Field()
+    profiles: dict[str, _Profile] = Field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Wishes:
+    """The options that fix what fit would otherwise choose."""
+
+    threshold: float | None = None
+    test: str | None = None
+    alpha: float | None = None
+    kind: str | None = None
+    samples: int | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Givens:
+    file: _File
+    coordinates: str
+    sites: Sites
+    wishes: Wishes
+
+    @classmethod
+    def read(cls, folder: Path, wishes: Wishes) -> "Givens":
+        path = folder / FILE_NAME
+        file = validate(_File, read_toml(path), path)
+        coordinates = file.field.coordinates or coordinates_of(folder / SENSORS_FILE, ReadOptions())
+        sites = read_sites(folder / SENSORS_FILE, coordinates, list(file.profiles) or None)
+        names = {name.casefold(): name for name in reversed(sites.profiles)}
+        if "" in names and len(names) > 1:
+            raise UserError(
+                f"{folder / SENSORS_FILE}: some sensors have no profile; give each one."
+            )
+        profiles = tuple(
+            names[name.casefold()] or wishes.kind or "point" for name in sites.profiles
+        )
+        return cls(file, coordinates, Sites(sites.ids, sites.xy, profiles), wishes)
+
+    @property
+    def profile_names(self) -> list[str]:
+        return list(dict.fromkeys([*self.file.profiles, *self.sites.profiles]))
+
+    @property
+    def threshold(self) -> float | None:
+        return self.file.field.threshold if self.wishes.threshold is None else self.wishes.threshold
+
+    def fixed(self, name: str) -> dict[str, Any]:
+        """The settings of a profile's test that are not fit's to choose."""
+        own = self.file.profiles.get(name, _Profile())
+        settings = {key: getattr(own, key) for key in ("max_table_bytes", "nlrt", "form")}
+        settings |= {"test": self.wishes.test, "alpha": self.wishes.alpha}
+        return {key: value for key, value in settings.items() if value not in (None, "auto")}
+
+    def sampling(self, name: str, series: Mapping[int, Series]) -> tuple[Sampling, int]:
+        """A profile's sampling, and its slots a day if they repeat daily. Time is in hours."""
+        own, (_, period, _, hours) = self.file.profiles.get(name, _Profile()), self.file.window.key
+        kind = (
+            self.wishes.kind or own.kind or ("integral" if "integral" in name.lower() else "point")
+        )
+        days = 0 if period % DAY else period // DAY
+        active = period * hours / DAY if period >= DAY else min(period, hours)
+        samples = self.wishes.samples or own.samples or _samples(active, days, series)
+        # The model ends at a point sensor's last reading; on the clock a slot follows it.
+        duration = active / 3600 * (1 - (kind == "point") / samples)
+        if all(other.duration for other in self.file.profiles.values()) and own.duration:
+            duration = own.duration
+        settings = {
+            "kind": kind,
+            "samples": samples,
+            "duration": float(f"{duration:.6g}"),
+            "noise_std": 0,
+        }
+        per_day = samples // days if days and not samples % days else 0
+        return Sampling.model_validate(settings), per_day
+
+    def grid(self) -> Grid:
+        """The user's, or about 2,500 nearly square cells over the sites."""
+        if self.file.field.grid:
+            return self.file.field.grid
+        low, high = self.sites.xy.min(axis=0), self.sites.xy.max(axis=0)
+        span = (high - low).max() or (0.02 if self.coordinates == "lonlat" else 2.0)
+        # Hardly beyond the sites, where the map is only the prior; but never a thin strip.
+        margin = np.maximum(span / 100, (span / 4 - (high - low)) / 2)
+        digits = 1 - int(np.floor(np.log10(margin.min())))
+        x, y = np.round([low - margin, high + margin], digits).T
+        shape = np.ptp(y) / np.ptp(x)
+        if self.coordinates == "lonlat":
+            x, y, shape = x.clip(-180, 360), y.clip(-90, 90), shape / np.cos(np.radians(y.mean()))
+        nx, ny = (max(round(50 * shape**power), 2) for power in (-0.5, 0.5))
+        return Grid(x=tuple(x.tolist()), y=tuple(y.tolist()), nx=nx, ny=ny)
+
+
+def _samples(active: float, days: int, series: Mapping[int, Series]) -> int:
+    """One slot for each row of the logs, or for every few where they are very fine."""
+    step = float(np.median([one.step for one in series.values()]))
+    rows = int(active / step + 0.25)
+    if rows < 2:
+        raise UserError(
+            f"The logs have a value every {step:g} s, which is fewer than two in a window; "
+            "lengthen window.period in deployment.toml."
+        )
+    if rows <= MOST_SAMPLES:
+        return rows
+    unit = days if 0 < days <= MOST_SAMPLES // 2 else 1
+    options = range(MOST_SAMPLES // unit * unit, MOST_SAMPLES // 4, -unit)
+    return next((count for count in options if not rows % count), options[0])

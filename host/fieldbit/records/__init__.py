@@ -1,1 +1,0 @@
-"""Logged readings: cut into windows, and replayed through the boards' test and the fusion."""

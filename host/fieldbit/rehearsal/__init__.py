@@ -1,0 +1,1 @@
+"""Virtual fleets against a real service: `simulate` and `demo`."""

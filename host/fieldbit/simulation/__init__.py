@@ -1,1 +1,0 @@
-"""What a deployment would do: simulated fleets, scores and sensitivity studies."""
