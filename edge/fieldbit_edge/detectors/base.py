@@ -34,7 +34,11 @@ class Detector:
 
     def _bit(self, statistic: float) -> "int | None":
         # Only NaN is neither. (Old firmware takes NaN to equal itself.)
-        return 1 if statistic > self.threshold else 0 if statistic <= self.threshold else None
+        if statistic > self.threshold:
+            return 1
+        if statistic <= self.threshold:
+            return 0
+        return None
 
     def _statistic(self, readings: "Readings") -> float:
         raise NotImplementedError

@@ -82,7 +82,11 @@ class Test(Detector):
                 order = 0
                 continue
             u += constant - v + s * curves[j] + t * curves[j + 1]
-            total += clip if u > clip else floor if u < floor else u
+            if u > clip:
+                u = clip
+            elif u < floor:
+                u = floor
+            total += u
             used += 1
             if order < 4:
                 order += 1

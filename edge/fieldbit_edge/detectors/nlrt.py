@@ -39,9 +39,12 @@ class Test(WholeWindow):
             position = (summary - grid[2 * i]) * grid[2 * i + 1]
             if position != position:
                 return position
-            query.append(
-                -FAR if position < -FAR else FAR if position > FAR else floor(position + 0.5)
-            )
+            if position < -FAR:
+                query.append(-FAR)
+            elif position > FAR:
+                query.append(FAR)
+            else:
+                query.append(floor(position + 0.5))
         counts = []
         low, high = query[0] - self._radius, query[0] + self._radius
         for state, (shift, starts) in enumerate(self._index):

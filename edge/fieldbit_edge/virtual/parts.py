@@ -29,7 +29,8 @@ class MemoryFiles:
         self._step("before append " + kind)
         # What a cut in the middle leaves: a part of the data, then perhaps erased flash.
         part = sum(data) % len(data)
-        self.content[name] = before + data[:part] + b"\xff" * (data[-1] % 2 * (len(data) - part))
+        erased = len(data) - part if data[-1] % 2 else 0
+        self.content[name] = before + data[:part] + b"\xff" * erased
         self._step("torn append " + kind)
         self.content[name] = before + data
         self._step("after append " + kind)
