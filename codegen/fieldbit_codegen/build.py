@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -11,6 +12,7 @@ from filelock import FileLock
 
 from fieldbit_codegen.calibration.choice import Simulator, Trial, compare
 from fieldbit_codegen.calibration.rates import error_rates
+from fieldbit_codegen.config.profile import Measured
 from fieldbit_codegen.config.reading import FILE_NAME
 from fieldbit_codegen.config.schema import Config, digest
 from fieldbit_codegen.errors import UserError
@@ -77,57 +79,67 @@ def _current(folder: Path, config: Config) -> dict[str, BuiltProfile]:
 
 
 def _build(folder: Path, config: Config, report: Report, kept: dict[str, BuiltProfile]) -> Manifest:
+    profiles, sources = _build_missing(folder, config, report, kept)
+    previous, manifest = read_manifest(folder), Manifest(profiles=profiles)
+    _write(folder, config, manifest, sources)
+    if previous:
+        _remove_dropped(folder, previous, manifest)
+    return manifest
+
+
+def _build_missing(
+    folder: Path, config: Config, report: Report, kept: dict[str, BuiltProfile]
+) -> tuple[dict[str, BuiltProfile], dict[str, str]]:
+    """Every profile's entry, and the source of the tables of those that were not kept."""
+
+    def started(name: str, position: int, test: str, done: float) -> None:
+        report(f"Calibrating {test} for {name}", (position + done) / len(config.profiles))
+
     profiles, sources = {}, {}
     for position, name in enumerate(config.profiles):
         if name in kept:
             profiles[name] = kept[name]
             continue
-
-        def started(test: str, done: float, name: str = name, position: int = position) -> None:
-            report(f"Calibrating {test} for {name}", (position + done) / len(config.profiles))
-
         try:
-            profiles[name], sources[name] = build_profile(config, name, started)
+            profiles[name], sources[name] = build_profile(
+                config, name, partial(started, name, position)
+            )
         except NotApplicable as reason:
             raise UserError(f"{folder / FILE_NAME}: profiles.{name}: {reason}.") from None
+    return profiles, sources
 
-    # Records come first and the manifest last, so no tables ever exist without their rates.
+
+def _write(folder: Path, config: Config, manifest: Manifest, sources: dict[str, str]) -> None:
+    """Records come first and the manifest last, so no tables ever exist without their rates."""
     for name, source in sources.items():
-        fields = profiles[name].model_dump(include={"tables", "test", "p01", "p11"})
+        fields = manifest.profiles[name].model_dump(include={"tables", "test", "p01", "p11"})
         record = registry.TablesRecord(profile=name, schedule=config.window.key, **fields)
         registry.register(folder, record)
         write_atomically(tables_path(folder, name), source)
-    previous = read_manifest(folder)
-    manifest = Manifest(profiles=profiles)
     write_atomically(manifest_path(folder), manifest.model_dump_json(indent=2) + "\n")
-    for name in previous.profiles if previous else ():
-        if name.casefold() not in map(str.casefold, profiles):
+
+
+def _remove_dropped(folder: Path, previous: Manifest, manifest: Manifest) -> None:
+    # On some disks, a profile whose name changed only in case still has the same folder.
+    remaining = {name.casefold() for name in manifest.profiles}
+    for name in previous.profiles:
+        if name.casefold() not in remaining:
             with suppress(OSError):
                 tables_path(folder, name).unlink()
                 tables_path(folder, name).parent.rmdir()
-    return manifest
 
 
 def build_profile(config: Config, name: str, started: Report) -> tuple[BuiltProfile, str]:
     """A profile's entry in the manifest, and the source of its tables."""
-    profile = config.profiles[name]
-    simulator = Simulator(config.signal, profile)
+    simulator = Simulator(config.signal, config.profiles[name])
     winner, results = compare(simulator, started)
-    tables, warnings = winner.tables, []
-
-    measured = profile.measured
-    if measured and measured.fingerprint != config.fingerprint(name):
-        measured = None
-        warnings.append(
-            "the model has changed since its error rates were measured, so simulated ones are "
-            "used, which may flatter the boards; run `fieldbit fit` again, or remove `measured`"
-        )
+    measured, warnings = _usable_measurement(config, name)
     if measured:
-        tables = replace(tables, threshold=float(np.float32(measured.threshold)))
+        tables = replace(winner.tables, threshold=float(np.float32(measured.threshold)))
         p01, p11 = measured.p01, measured.p11
     else:
-        under0, under1 = map(tables.statistics, simulator.fresh)
-        p01, p11 = (round(p, 6) for p in error_rates(under0, under1, tables.threshold))
+        tables = winner.tables
+        p01, p11 = _simulated_rates(tables, simulator)
     warnings += _doubts(tables, simulator, p01, p11)
 
     # The id covers what a bit means too, so a stored decision can never change its meaning.
@@ -144,15 +156,34 @@ def build_profile(config: Config, name: str, started: Report) -> tuple[BuiltProf
         rates="measured" if measured else "simulated",
         max_missing=tables.max_missing,
         source=_source(config, name),
-        candidates=[
-            Candidate(test=test, error=r.error, table_bytes=r.tables.size, note=r.tables.form)
-            if isinstance(r, Trial)
-            else Candidate(test=test, note=r)
-            for test, r in results.items()
-        ],
+        candidates=[_candidate(test, result) for test, result in results.items()],
         warnings=[f"profiles.{name}: {warning}." for warning in warnings],
     )
     return built, module.render(constants)
+
+
+def _usable_measurement(config: Config, name: str) -> tuple[Measured | None, list[str]]:
+    """The profile's measured rates if they are of this model, and a warning if they are not."""
+    measured = config.profiles[name].measured
+    if measured and measured.fingerprint != config.fingerprint(name):
+        return None, [
+            "the model has changed since its error rates were measured, so simulated ones are "
+            "used, which may flatter the boards; run `fieldbit fit` again, or remove `measured`"
+        ]
+    return measured, []
+
+
+def _simulated_rates(tables: Tables, simulator: Simulator) -> tuple[float, float]:
+    under0, under1 = map(tables.statistics, simulator.fresh)
+    p01, p11 = error_rates(under0, under1, tables.threshold)
+    return round(p01, 6), round(p11, 6)
+
+
+def _candidate(test: str, result: Trial | str) -> Candidate:
+    if isinstance(result, str):
+        return Candidate(test=test, note=result)
+    tables = result.tables
+    return Candidate(test=test, error=result.error, table_bytes=tables.size, note=tables.form)
 
 
 def _doubts(tables: Tables, simulator: Simulator, p01: float, p11: float) -> list[str]:
@@ -169,10 +200,12 @@ def _doubts(tables: Tables, simulator: Simulator, p01: float, p11: float) -> lis
             "samples or less noise may help, which `fieldbit sweep` shows"
         )
     readings = np.concatenate([windows[:1000] for windows in simulator.tuning])
-    fine, coarse = (tables.statistics(readings.astype(t)) > tables.threshold for t in ("f8", "f4"))
-    if (fine != coarse).mean() > 0.005:
+    fine = tables.statistics(readings.astype(np.float64)) > tables.threshold
+    coarse = tables.statistics(readings.astype(np.float32)) > tables.threshold
+    changed = (fine != coarse).mean()
+    if changed > 0.005:
         doubts.append(
-            f"single-precision floats change {(fine != coarse).mean():.1%} of the decisions; "
+            f"single-precision floats change {changed:.1%} of the decisions; "
             "have the driver subtract a constant from its readings, or raise noise_std"
         )
     return doubts

@@ -15,7 +15,7 @@ _MARKS = (
 _CODE_PAGES = [
     f"cp{n}" for n in (1252, 1250, 1251, 1253, 1254, 1257, 1255, 1256, 932, 936, 949, 950)
 ]
-_BLOCK = 1 << 20
+_CHUNK_BYTES = 1 << 20
 LENIENT = "fieldbit-lenient"  # for `errors`: a stray byte is read as Windows-1252
 
 
@@ -30,7 +30,7 @@ codecs.register_error(LENIENT, _as_western)
 def detect(path: Path, expected: Iterable[str] = ()) -> str:
     """A codec's name. `expected` are words that the file may hold, which settle a code page."""
     with path.open("rb") as file:
-        head = block = file.read(_BLOCK)
+        head = chunk = file.read(_CHUNK_BYTES)
         for mark, name in _MARKS:
             if head.startswith(mark):
                 return name
@@ -39,14 +39,14 @@ def detect(path: Path, expected: Iterable[str] = ()) -> str:
             return "utf-16-le" if odd > even else "utf-16-be"
         decoder = codecs.getincrementaldecoder("utf-8")("replace")
         valid = 0
-        while block:
-            text = decoder.decode(block, final=len(block) < _BLOCK)
+        while chunk:
+            text = decoder.decode(chunk, final=len(chunk) < _CHUNK_BYTES)
             broken = text.count("\ufffd")
             valid += len(text) - len(text.encode("ascii", "ignore")) - broken
             # A stray byte, as a power cut leaves, does not make the rest anything but UTF-8.
-            if broken > valid / 3 + block.count("\ufffd".encode()):
-                return _code_page(head + b"\n" + block, expected)
-            block = file.read(_BLOCK)
+            if broken > valid / 3 + chunk.count("\ufffd".encode()):
+                return _code_page(head + b"\n" + chunk, expected)
+            chunk = file.read(_CHUNK_BYTES)
     return "utf-8"
 
 

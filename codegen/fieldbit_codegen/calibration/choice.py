@@ -17,7 +17,11 @@ from fieldbit_codegen.offline.frame import Frame
 from fieldbit_codegen.offline.tables import NotApplicable, Tables
 
 # Each yields a test's reference form, then its smaller forms from the most preferred on.
-TESTS = {"copula": copula.forms, "wgplrt": wgplrt.forms, "nlrt": nlrt.forms}
+TESTS = {
+    "copula": copula.candidate_tables,
+    "wgplrt": wgplrt.candidate_tables,
+    "nlrt": nlrt.candidate_tables,
+}
 # Windows of each state to set a threshold, and as many again to measure it.
 WINDOWS = {"point": 40_000, "integral": 20_000}
 _EXAMPLES, _TUNING, _FRESH = range(3)
@@ -115,13 +119,13 @@ class Trial:
 def best_form(test: str, simulator: Simulator) -> Trial:
     """The smallest form that keeps the reference's accuracy, or the best that fits the limit."""
     profile = simulator.profile
-    forms = TESTS[test](simulator.signal, simulator.frame, simulator.examples)
-    reference = Trial.run(next(forms), simulator)
+    candidates = TESTS[test](simulator.signal, simulator.frame, simulator.examples)
+    reference = Trial.run(next(candidates), simulator)
     if profile.form == "full" and test != "copula":  # which is not the paper's, and has one size
         return reference
     limit = profile.max_table_bytes or np.inf
     best = None
-    for tables in forms:
+    for tables in candidates:
         if best and tables.size > limit:
             return best
         trial = Trial.run(tables, simulator)
@@ -147,11 +151,16 @@ def compare(
             results[name] = best_form(name, simulator)
         except NotApplicable as reason:
             results[name] = str(reason)
+    return _winner(results, profile.max_table_bytes), results
+
+
+def _winner(results: dict[str, Trial | str], max_bytes: int | None) -> Trial:
+    """The smallest of those that fit and tie for the fewest errors, or else the smallest."""
     trials = [result for result in results.values() if isinstance(result, Trial)]
     if not trials:
         raise NotApplicable("; ".join(map(str, results.values())))
-    fitting = [t for t in trials if t.tables.size <= (profile.max_table_bytes or np.inf)]
+    fitting = [t for t in trials if t.tables.size <= (max_bytes or np.inf)]
     if fitting:
         best = min(fitting, key=lambda trial: trial.error)
         trials = [trial for trial in fitting if trial.ties_with(best)]
-    return min(trials, key=lambda trial: trial.tables.size), results
+    return min(trials, key=lambda trial: trial.tables.size)

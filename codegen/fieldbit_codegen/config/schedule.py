@@ -99,10 +99,12 @@ class Schedule(Frozen):
         start, period, opens, length = key
         unit = next(unit for unit in "dhms" if period % _UNITS[unit] == 0)
         first = (opens + self._utc_offset) % DAY
-        hours = f"active_hours = [{first / 3600:g}, {((first + length) % DAY or DAY) / 3600:g}]"
-        return f'start = {self.time_text(start)}, period = "{period // _UNITS[unit]}{unit}", ' + (
-            hours if length < DAY else "no active_hours"
-        )
+        last = (first + length) % DAY or DAY
+        hours = "no active_hours"
+        if length < DAY:
+            hours = f"active_hours = [{first / 3600:g}, {last / 3600:g}]"
+        duration = f"{period // _UNITS[unit]}{unit}"
+        return f'start = {self.time_text(start)}, period = "{duration}", {hours}'
 
     def time_text(self, moment: float) -> str:
         """ISO 8601, at start's UTC offset."""

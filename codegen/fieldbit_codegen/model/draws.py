@@ -47,7 +47,7 @@ def _by_waves(kernel: Kernel, positions: Array, rng: np.random.Generator) -> Ite
             frequencies /= np.sqrt(rng.gamma(smoothness, 1 / smoothness, _WAVES))
         phases = rng.uniform(0, 2 * np.pi, _WAVES)
         sums = [
-            np.cos((block @ frequencies + phases).astype(np.float32)).sum(axis=1, dtype=float)
-            for block in np.array_split(scaled, 1 + len(scaled) // 1024)
+            np.cos((part @ frequencies + phases).astype(np.float32)).sum(axis=1, dtype=float)
+            for part in np.array_split(scaled, 1 + len(scaled) // 1024)
         ]
         yield kernel.std * np.sqrt(2 / _WAVES) * np.concatenate(sums)

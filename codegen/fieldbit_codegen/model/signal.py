@@ -14,7 +14,7 @@ from fieldbit_codegen.model.kernels import Kernel
 from fieldbit_codegen.model.warps import Warp
 
 _LONGEST_DENSE = 1024  # longer paths are drawn by FFT
-_BLOCK = 1 << 19  # values simulated at a time, which bounds memory
+_AT_ONCE = 1 << 19  # values simulated at a time, which bounds memory
 
 
 class Hypothesis(Frozen):
@@ -90,7 +90,7 @@ def _paths(
     """Blocks of Gaussian paths of `length` evenly spaced points, `count` paths in all."""
     dense = length <= _LONGEST_DENSE
     root = (_dense_root if dense else _spectral_root)(kernel, length, step)
-    rows = max(1, _BLOCK // len(root))
+    rows = max(1, _AT_ONCE // len(root))
     for start in range(0, count, rows):
         white = rng.standard_normal((min(rows, count - start), len(root)), dtype=np.float32)
         if dense:

@@ -5,7 +5,7 @@ autoregression on those scores. Both maps share their knots, so a board searches
 """
 
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import linalg
@@ -24,15 +24,23 @@ SURPRISE = 3.5  # standard deviations, under both states, at which a jump is a g
 CLIPS = (16.0, 2.0, 4.0)
 
 
-def forms(signal: Signal, frame: Frame, examples: Callable[[int], list[Array]]) -> Iterator[Tables]:
+class _State(NamedTuple):
+    """One state's score map, at the knots, and its filters, by order."""
+
+    scores: Array
+    log_slopes: Array
+    weights: Array
+    log_std: Array
+
+
+def candidate_tables(
+    signal: Signal, frame: Frame, examples: Callable[[int], list[Array]]
+) -> Iterator[Tables]:
     windows = examples(max(2000, READINGS // frame.profile.samples))
     knots = _knots(windows)
-    scores, log_slopes = zip(*(_score_map(x, knots) for x in windows), strict=True)
-    curves = np.array([knots, *scores, log_slopes[1] - log_slopes[0]], np.float32)
-    (a, log_std0), (b, log_std1) = (
-        _filters(np.interp(x, knots, score)) for x, score in zip(windows, scores, strict=True)
-    )
-    filters = np.c_[a, b, log_std0 - log_std1].ravel()
+    h0, h1 = (_learn_state(x, knots) for x in windows)
+    curves = np.array([knots, h0.scores, h1.scores, h1.log_slopes - h0.log_slopes], np.float32)
+    filters = np.c_[h0.weights, h1.weights, h0.log_std - h1.log_std].ravel()
     limits = float(knots[0]), float(knots[-1])
     # Gaps dilute the statistic. That hardly moves a threshold near zero, but does one set by alpha.
     max_missing = frame.profile.samples // (10 if frame.profile.alpha else 5)
@@ -51,6 +59,12 @@ def _knots(windows: list[Array]) -> Array:
     # Coarse floats must still tell neighbours apart.
     distinct = np.diff(knots) > 1e-5 * np.abs(knots[1:])
     return knots[np.r_[True, distinct]].astype(float)
+
+
+def _learn_state(x: Array, knots: Array) -> _State:
+    scores, log_slopes = _score_map(x, knots)
+    weights, log_std = _filters(np.interp(x, knots, scores))
+    return _State(scores, log_slopes, weights, log_std)
 
 
 def _score_map(x: Array, knots: Array) -> tuple[Array, Array]:

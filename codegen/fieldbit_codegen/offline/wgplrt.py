@@ -18,7 +18,9 @@ from fieldbit_codegen.offline.tables import NotApplicable, Tables
 MAX_SAMPLES = 1024
 
 
-def forms(signal: Signal, frame: Frame, examples: Callable[[int], list[Array]]) -> Iterator[Tables]:
+def candidate_tables(
+    signal: Signal, frame: Frame, examples: Callable[[int], list[Array]]
+) -> Iterator[Tables]:
     profile = frame.profile
     if profile.kind != "point":
         raise NotApplicable("wgplrt is for point sensors")
@@ -33,14 +35,19 @@ def forms(signal: Signal, frame: Frame, examples: Callable[[int], list[Array]]) 
     def banded(width: int) -> Tables:
         rows = [np.r_[linear[i], upper[i, i : i + width]] for i in range(samples)]
         own = {"WIDTH": width, "FORM": np.concatenate([[constant], *rows]).astype(np.float32)}
-        form = "full" if width == samples else f"{width} diagonal{'s' * (width > 1)}"
-        return Tables("wgplrt", form, frame, limits, samples // 10, own, twin)
+        return Tables("wgplrt", _form_name(width, samples), frame, limits, samples // 10, own, twin)
 
     yield banded(samples)
     width = 1
     while width < samples:
         yield banded(width)
         width += 1 + width // 16
+
+
+def _form_name(width: int, samples: int) -> str:
+    if width == samples:
+        return "full"
+    return "1 diagonal" if width == 1 else f"{width} diagonals"
 
 
 def _fold(signal: Signal, frame: Frame) -> tuple[float, Array, Array]:
