@@ -6,12 +6,10 @@ from contextlib import asynccontextmanager
 from importlib import metadata
 from pathlib import Path
 
-from fastapi import FastAPI, HTTPException, Request, Response
-from fastapi.exception_handlers import http_exception_handler
+from fastapi import FastAPI, Request, Response
 from fastapi.exceptions import RequestValidationError
 from fastapi.responses import FileResponse, JSONResponse
 from fastapi.staticfiles import StaticFiles
-from starlette.types import ASGIApp, Receive, Scope, Send
 
 from fieldbit.maps.mapper import NoDecisions
 from fieldbit.service import ingest, metrics, models, reads
@@ -43,7 +41,6 @@ def create_app(settings: Settings) -> FastAPI:
         exception_handlers={UserError: _refusal, RequestValidationError: _bad_parameter},
     )
     app.state.service = service
-    app.add_middleware(_Shortcut)
     app.add_middleware(metrics.Timed)
     app.include_router(ingest.router)
     app.include_router(reads.router)
@@ -64,25 +61,6 @@ def create_app(settings: Settings) -> FastAPI:
 def app_from_environment() -> FastAPI:
     """How each of several worker processes gets its application."""
     return create_app(Settings.model_validate_json(os.environ[SETTINGS_VARIABLE]))
-
-
-class _Shortcut:
-    """Takes posts straight to their handler. FastAPI's layers would slow them by a third."""
-
-    def __init__(self, app: ASGIApp) -> None:
-        self.app = app
-
-    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        if (scope.get("method"), scope.get("path")) != ("POST", "/v1/decisions"):
-            return await self.app(scope, receive, send)
-        scope["route"], request = ingest.router.routes[0], Request(scope, receive)
-        try:
-            response = await ingest.post_decisions(request)
-        except HTTPException as error:
-            response = await http_exception_handler(request, error)
-        except UserError as error:
-            response = await _refusal(request, error)
-        await response(scope, receive, send)
 
 
 async def _refusal(_: Request, error: UserError) -> Response:

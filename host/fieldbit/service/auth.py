@@ -53,9 +53,8 @@ def verify_board(authorization: str, route: str, body: bytes, keys: Keys) -> Boa
     sensor, generation, nonce, signature = unquote(match[1]), int(match[2]), match[3], match[4]
     key = keys.key(sensor)
     expected = hmac.digest(key, f"{route}\n{nonce}\n".encode() + body, "sha256").hex()
-    if not hmac.compare_digest(expected, signature.lower()) or generation != keys.generation(
-        sensor
-    ):
+    signed = hmac.compare_digest(expected, signature.lower())
+    if not signed or generation != keys.generation(sensor):
         raise unauthorised()
     return Board(sensor, key, expected)
 

@@ -2,7 +2,6 @@
 
 import asyncio
 import time
-from collections import Counter
 from typing import Any
 
 from fastapi import APIRouter, HTTPException, Request, Response
@@ -10,10 +9,9 @@ from pydantic_core import to_json
 from starlette.requests import ClientDisconnect
 
 from fieldbit.service import auth, intake, models
-from fieldbit.service.context import service_of
+from fieldbit.service.context import Service, service_of
 from fieldbit.service.metrics import DECISIONS
 from fieldbit.service.settings import BODY_SECONDS, MAX_BODY
-from fieldbit.store.decisions import Contact
 
 router = APIRouter()
 
@@ -38,32 +36,15 @@ async def post_decisions(request: Request) -> Response:
         raise auth.unauthorised()
     body = await _read_body(request)
     snapshot = await service.live.current()
-    board = None
-    if not operator:
-        board = auth.verify_board(authorization, "POST /v1/decisions", body, service.live.keys)
-        service.rate_limit.spend(board.sensor)
-    items, dropped = intake.parse_body(body)
-    now, contacts = int(time.time()), []
-    if board:
-        if any(isinstance(item, dict) and item.get("sensor") != board.sensor for item in items):
-            raise HTTPException(403, "A board may post only for its own sensor.")
-        if board.sensor in snapshot.deployment.sites.index:
-            contacts.append(Contact(board.sensor, -1, None, now, dropped))
+    board = None if operator else _admit_board(service, authorization, "POST /v1/decisions", body)
 
-    accepted, rejected = intake.judge(items, snapshot, now)
-    standing = await service.writer.write(list(accepted.values()), contacts)
-    counts = Counter(str(refusal["code"]) for refusal in rejected)
-    for (index, decision), bit in zip(accepted.items(), standing, strict=True):
-        outcome = "stored" if bit is None else "duplicate" if bit == decision.bit else "conflict"
-        counts[outcome] += 1
-        if outcome == "conflict":
-            reason = "another bit is stored for this sensor and window, and the first stands"
-            rejected.append(intake.Refused(outcome, reason).at(index))
-    for outcome, count in counts.items():
+    verdict = intake.judge(body, snapshot, board, int(time.time()))
+    standing = await service.writer.write(list(verdict.accepted.values()), verdict.contacts)
+    verdict.settle(standing)
+
+    for outcome, count in verdict.counts.items():
         DECISIONS.labels(outcome).inc(count)
-    rejected.sort(key=lambda refusal: refusal["index"])
-    receipt = {"stored": counts["stored"], "duplicate": counts["duplicate"], "rejected": rejected}
-    return _answer(receipt | {"now": int(time.time())}, board)
+    return _answer(verdict.receipt(), board)
 
 
 @router.get("/v1/time", response_model=models.Clock)
@@ -73,29 +54,42 @@ async def get_time(request: Request) -> Response:
     board = None
     if auth.claims_board(authorization):
         await service.live.current()
-        board = auth.verify_board(authorization, "GET /v1/time", b"", service.live.keys)
-        service.rate_limit.spend(board.sensor)
-    return _answer({"now": int(time.time())}, board)
+        board = _admit_board(service, authorization, "GET /v1/time", b"")
+    return _answer({}, board)
+
+
+def _admit_board(service: Service, authorization: str, route: str, body: bytes) -> auth.Board:
+    board = auth.verify_board(authorization, route, body, service.live.keys)
+    service.rate_limit.spend(board.sensor)
+    return board
 
 
 def _answer(content: dict[str, Any], board: auth.Board | None) -> Response:
-    body = to_json(content | {"now_ms": time.time_ns() // 10**6} if board else content)
+    """With the time. A board gets it more finely, and signed, since it sets its clock by it."""
+    content = content | {"now": int(time.time())}
+    if board:
+        content["now_ms"] = time.time_ns() // 10**6
+    body = to_json(content)
     return Response(
         body, headers=board.sign(body) if board else None, media_type="application/json"
     )
 
 
 async def _read_body(request: Request) -> bytes:
-    declared, body = request.headers.get("content-length", "0"), bytearray()
+    declared = request.headers.get("content-length", "0")
+    if len(declared) >= 20 or int(declared) > MAX_BODY:
+        raise _too_large()
+    body = bytearray()
     try:
-        if len(declared) < 20 and int(declared) <= MAX_BODY:
-            async with asyncio.timeout(BODY_SECONDS):
-                async for chunk in request.stream():
-                    body += chunk
-                    if len(body) > MAX_BODY:
-                        break
-                else:
-                    return bytes(body)
+        async with asyncio.timeout(BODY_SECONDS):
+            async for chunk in request.stream():
+                body += chunk
+                if len(body) > MAX_BODY:
+                    raise _too_large()
     except (TimeoutError, ClientDisconnect):
         raise HTTPException(408, f"The body did not arrive within {BODY_SECONDS} s.") from None
-    raise HTTPException(413, f"A body may have {MAX_BODY} bytes; split the batch.")
+    return bytes(body)
+
+
+def _too_large() -> HTTPException:
+    return HTTPException(413, f"A body may have {MAX_BODY} bytes; split the batch.")

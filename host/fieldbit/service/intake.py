@@ -1,15 +1,17 @@
 """Judges a posted body: what is to be stored, and what is refused and why."""
 
 import re
+from collections import Counter
 from typing import Any
 
 import numpy as np
 from fastapi import HTTPException
 from pydantic_core import from_json
 
+from fieldbit.service.auth import Board
 from fieldbit.service.live import Snapshot
 from fieldbit.service.settings import MAX_BATCH, MAX_NESTING
-from fieldbit.store.decisions import Decision
+from fieldbit.store.decisions import Contact, Decision
 
 # The causes that may pass, so that the decision is worth sending again.
 RETRY = {"future_window", "unknown_sensor", "unknown_tables"}
@@ -22,21 +24,69 @@ class Refused(Exception):
     def __init__(self, code: str, reason: str) -> None:
         self.code, self.reason = code, reason
 
-    def at(self, index: int) -> dict[str, Any]:
+
+class Verdict:
+    """What becomes of each decision in one post. Indices are positions in the posted list."""
+
+    def __init__(self) -> None:
+        self.accepted: dict[int, Decision] = {}
+        self.contacts: list[Contact] = []
+        self.counts: Counter[str] = Counter()  # by "stored", "duplicate" or a refusal's code
+        self._rejected: list[dict[str, Any]] = []
+
+    def refuse(self, index: int, code: str, reason: str) -> None:
+        self.counts[code] += 1
+        self._rejected.append(
+            {"index": index, "code": code, "reason": reason, "retry": code in RETRY}
+        )
+
+    def settle(self, standing: list[int | None]) -> None:
+        """Take in what `Store.add` made of the accepted decisions."""
+        for (index, decision), bit in zip(self.accepted.items(), standing, strict=True):
+            if bit is None:
+                self.counts["stored"] += 1
+            elif bit == decision.bit:
+                self.counts["duplicate"] += 1
+            else:
+                reason = "another bit is stored for this sensor and window, and the first stands"
+                self.refuse(index, "conflict", reason)
+
+    def receipt(self) -> dict[str, Any]:
         return {
-            "index": index,
-            "code": self.code,
-            "reason": self.reason,
-            "retry": self.code in RETRY,
+            "stored": self.counts["stored"],
+            "duplicate": self.counts["duplicate"],
+            "rejected": sorted(self._rejected, key=lambda refusal: refusal["index"]),
         }
 
 
-def parse_body(body: bytes) -> tuple[list[Any], int]:
-    """The decisions, still unchecked, and the sender's count of dropped ones."""
+def judge(body: bytes, snapshot: Snapshot, board: Board | None, now: int) -> Verdict:
+    """`board` signed the body, or is None for the operator."""
+    items, dropped = _parse_body(body)
+    verdict = Verdict()
+    if board:
+        if any(isinstance(item, dict) and item.get("sensor") != board.sensor for item in items):
+            raise HTTPException(403, "A board may post only for its own sensor.")
+        if board.sensor in snapshot.deployment.sites.index:
+            verdict.contacts.append(Contact(board.sensor, -1, None, now, dropped))
+    rules = _Rules(snapshot, now)
+    for index, item in enumerate(items):
+        try:
+            verdict.accepted[index] = rules.decision(item)
+        except Refused as refusal:
+            verdict.refuse(index, refusal.code, refusal.reason)
+    return verdict
+
+
+def _check_nesting(body: bytes) -> None:
     if body.count(b"[") + body.count(b"{") > MAX_NESTING:
         structure = np.frombuffer(_STRING.sub(b"", body), np.uint8)
         if _DEPTH[structure].cumsum(dtype=np.int32).max(initial=0) > MAX_NESTING:
             raise HTTPException(422, f"The JSON is nested more than {MAX_NESTING} deep.")
+
+
+def _parse_body(body: bytes) -> tuple[list[Any], int]:
+    """The decisions, still unchecked, and the sender's count of dropped ones."""
+    _check_nesting(body)
     try:
         content = from_json(body.removeprefix(b"\xef\xbb\xbf"), allow_inf_nan=False)
     except ValueError as error:
@@ -51,47 +101,51 @@ def parse_body(body: bytes) -> tuple[list[Any], int]:
     return content["decisions"], dropped
 
 
-def judge(
-    items: list[Any], snapshot: Snapshot, now: int
-) -> tuple[dict[int, Decision], list[dict[str, Any]]]:
-    """The acceptable decisions by their index, and the refusals."""
-    schedule, sites = snapshot.deployment.config.window, snapshot.deployment.sites
-    key, newest = schedule.key, schedule.window_at(now)
+def _check_shape(item: Any) -> None:
+    if not isinstance(item, dict) or type(item.get("sensor")) is not str:
+        raise Refused("malformed", "a decision needs a sensor's id, as text")
+    window, bit, tables = item.get("window"), item.get("bit"), item.get("tables")
+    if type(bit) is not int or bit not in (0, 1):
+        raise Refused("bad_bit", "the bit must be 0 or 1")
+    if type(window) is not int or window < 0:
+        raise Refused("bad_window", "the window must be a whole number, 0 or more")
+    if tables is not None and type(tables) is not str:
+        raise Refused("malformed", "the tables id must be text")
 
-    def check(item: Any) -> Decision:
-        if not isinstance(item, dict) or type(sensor := item.get("sensor")) is not str:
-            raise Refused("malformed", "a decision needs a sensor's id, as text")
-        window, bit, tables = item.get("window"), item.get("bit"), item.get("tables")
-        if type(bit) is not int or bit not in (0, 1):
-            raise Refused("bad_bit", "the bit must be 0 or 1")
-        if type(window) is not int or window < 0:
-            raise Refused("bad_window", "the window must be a whole number, 0 or more")
-        if tables is not None and type(tables) is not str:
-            raise Refused("malformed", "the tables id must be text")
-        position = sites.index.get(sensor)
+
+class _Rules:
+    """What the deployment accepts at one moment, worked out once for a whole batch."""
+
+    def __init__(self, snapshot: Snapshot, now: int) -> None:
+        schedule = snapshot.deployment.config.window
+        self._snapshot, self._sites, self._now = snapshot, snapshot.deployment.sites, now
+        self._schedule_key, self._newest = schedule.key, schedule.window_at(now)
+
+    def decision(self, item: Any) -> Decision:
+        """Or else raises Refused."""
+        _check_shape(item)
+        sensor, window = item["sensor"], item["window"]
+        position = self._sites.index.get(sensor)
         if position is None:
             raise Refused("unknown_sensor", "the sensor is not in sensors.csv")
-        if tables is None:
-            tables = snapshot.only_tables.get(sites.profiles[position])
-            if tables is None:
-                raise Refused(
-                    "tables_required",
-                    "the profile has had several tables; give their id, as "
-                    "build/manifest.json does",
-                )
-        if tables not in snapshot.tables:
-            raise Refused("unknown_tables", "no build of this deployment has that tables id")
-        if snapshot.tables[tables].schedule != key:
-            raise Refused("other_schedule", "those tables count windows by another schedule")
-        if window > newest:
-            raise Refused("future_window", f"the window has not begun; it is now window {newest}")
-        x, y = sites.xy[position].tolist()
-        return Decision(window, sensor, bit, tables, x, y, snapshot.model, now)
+        tables = self._tables(item.get("tables"), self._sites.profiles[position])
+        if window > self._newest:
+            raise Refused(
+                "future_window", f"the window has not begun; it is now window {self._newest}"
+            )
+        x, y = self._sites.xy[position].tolist()
+        return Decision(window, sensor, item["bit"], tables, x, y, self._snapshot.model, self._now)
 
-    accepted, rejected = {}, []
-    for index, item in enumerate(items):
-        try:
-            accepted[index] = check(item)
-        except Refused as refusal:
-            rejected.append(refusal.at(index))
-    return accepted, rejected
+    def _tables(self, given: str | None, profile: str) -> str:
+        tables = self._snapshot.only_tables.get(profile) if given is None else given
+        if tables is None:
+            raise Refused(
+                "tables_required",
+                "the profile has had several tables; give their id, as build/manifest.json does",
+            )
+        record = self._snapshot.tables.get(tables)
+        if record is None:
+            raise Refused("unknown_tables", "no build of this deployment has that tables id")
+        if record.schedule != self._schedule_key:
+            raise Refused("other_schedule", "those tables count windows by another schedule")
+        return tables

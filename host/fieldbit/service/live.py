@@ -76,7 +76,8 @@ class Live:
     async def current(self) -> Snapshot:
         if self._read_stamp() != self._stamp:
             async with self._reloading:
-                if (stamp := self._read_stamp()) != self._stamp:
+                stamp = self._read_stamp()
+                if stamp != self._stamp:
                     await asyncio.to_thread(self._reload)
                     self._stamp = stamp
         return self._snapshot

@@ -23,5 +23,6 @@ def point(store: Store, deployment: Deployment, window: int | None, x: float, y:
 
 
 def sites(store: Store, deployment: Deployment, window: int | None) -> bytes:
-    columns = zip(*fuse_window(store, deployment, window).sensors(), strict=True)
-    return to_json(dict(zip(("sensor", "x", "y", "bit"), columns, strict=True)))
+    sensors = fuse_window(store, deployment, window).sensors()
+    names = ("sensor", "x", "y", "bit")
+    return to_json({name: [row[i] for row in sensors] for i, name in enumerate(names)})

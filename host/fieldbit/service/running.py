@@ -13,6 +13,7 @@ from contextlib import contextmanager, suppress
 from typing import Any
 
 import uvicorn
+from fastapi import FastAPI
 
 from fieldbit.service.app import SETTINGS_VARIABLE, create_app
 from fieldbit.service.settings import Settings
@@ -43,7 +44,8 @@ def _listen(host: str, port: int) -> tuple[socket.socket, str]:
             f"Cannot listen on {host}:{port} ({cause}); try another --host or --port."
         ) from None
     listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-    return listener, f"http://{f'[{host}]' if ':' in host else host}:{listener.getsockname()[1]}"
+    name = f"[{host}]" if family == socket.AF_INET6 else host
+    return listener, f"http://{name}:{listener.getsockname()[1]}"
 
 
 def serve(
@@ -54,14 +56,23 @@ def serve(
     listener, url = _listen(host, port)
     ready(url)
     if workers == 1:
-        # uvicorn passes the signal on once it has shut down, and that is no failure.
-        signal.signal(signal.SIGTERM, signal.default_int_handler)
-        with suppress(KeyboardInterrupt):
-            uvicorn.Server(uvicorn.Config(app, **_options("info"))).run([listener])
+        _serve_here(app, listener)
         return
+    # The application and the socket were only a trial: each worker makes its own.
     asyncio.run(app.state.service.close())
     port = listener.getsockname()[1]
     listener.close()
+    _serve_in_workers(settings, host, port, workers)
+
+
+def _serve_here(app: FastAPI, listener: socket.socket) -> None:
+    # uvicorn passes the signal on once it has shut down, and that is no failure.
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    with suppress(KeyboardInterrupt):
+        uvicorn.Server(uvicorn.Config(app, **_options("info"))).run([listener])
+
+
+def _serve_in_workers(settings: Settings, host: str, port: int, workers: int) -> None:
     with tempfile.TemporaryDirectory() as counters:
         os.environ["PROMETHEUS_MULTIPROC_DIR"] = counters
         os.environ[SETTINGS_VARIABLE] = settings.model_dump_json()

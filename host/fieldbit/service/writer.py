@@ -36,7 +36,27 @@ class Writer:
             self._task = asyncio.create_task(self._drain())
         return await job.outcomes
 
-    async def _commit(self, decisions: list[Decision], contacts: list[Contact]) -> list[int | None]:
+    async def _drain(self) -> None:
+        while self._waiting:
+            jobs = self._next_group()
+            try:
+                outcomes = await self._commit(jobs)
+            except Exception as error:
+                self._fail(jobs, error)
+            else:
+                self._acknowledge(jobs, outcomes)
+
+    def _next_group(self) -> list[_Job]:
+        jobs, rows = [], 0
+        while self._waiting and rows < _MOST_ROWS:
+            job = self._waiting.popleft()
+            jobs.append(job)
+            rows += len(job.decisions)
+        return jobs
+
+    async def _commit(self, jobs: list[_Job]) -> list[int | None]:
+        decisions = [decision for job in jobs for decision in job.decisions]
+        contacts = [contact for job in jobs for contact in job.contacts]
         try:
             async with asyncio.timeout(_PATIENCE):
                 return await asyncio.wrap_future(
@@ -45,31 +65,23 @@ class Writer:
         except TimeoutError:
             raise StoreUnavailable("The database does not answer.") from None
 
-    async def _drain(self) -> None:
-        while self._waiting:
-            jobs: list[_Job] = []
-            decisions: list[Decision] = []
-            while self._waiting and len(decisions) < _MOST_ROWS:
-                jobs.append(self._waiting.popleft())
-                decisions += jobs[-1].decisions
-            contacts = [contact for job in jobs for contact in job.contacts]
-            try:
-                outcomes = iter(await self._commit(decisions, contacts))
-            except Exception as error:
-                if not self._failing:
-                    log.error("Refusing decisions until the store works again. %s", error)
-                self._failing = True
-                for job in jobs:
-                    if not job.outcomes.done():
-                        job.outcomes.set_exception(error)
-                continue
-            if self._failing:
-                log.info("The store works again.")
-            self._failing = False
-            for job in jobs:
-                own = [next(outcomes) for _ in job.decisions]
-                if not job.outcomes.done():
-                    job.outcomes.set_result(own)
+    def _fail(self, jobs: list[_Job], error: Exception) -> None:
+        if not self._failing:
+            log.error("Refusing decisions until the store works again. %s", error)
+        self._failing = True
+        for job in jobs:
+            if not job.outcomes.done():
+                job.outcomes.set_exception(error)
+
+    def _acknowledge(self, jobs: list[_Job], outcomes: list[int | None]) -> None:
+        if self._failing:
+            log.info("The store works again.")
+        self._failing = False
+        remaining = iter(outcomes)
+        for job in jobs:
+            own = [next(remaining) for _ in job.decisions]
+            if not job.outcomes.done():
+                job.outcomes.set_result(own)
 
     async def close(self) -> None:
         if self._task:

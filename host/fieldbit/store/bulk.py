@@ -4,14 +4,14 @@ They go to the driver as text, because building them row by row through SQLAlche
 times as long as the database does. Values are always bound, never written into the text.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import closing
 from typing import Any
 
 import sqlalchemy as sa
 from pydantic_core import to_json
 
-from fieldbit.store.schema import decisions, fleet
+from fieldbit.store.schema import decisions, last_contacts
 
 _SQLITE_ROWS = 2000  # within its limit on bound values
 _FIRST_STANDS = 'DO NOTHING RETURNING "window", sensor'
@@ -23,59 +23,70 @@ _NEWEST_WINS = """(sensor) DO UPDATE SET
     dropped = {greatest}(excluded.dropped, fleet.dropped)"""
 
 
+Row = tuple[Any, ...]  # in the order of its table's columns
+_Call = tuple[str, Row]  # a statement and its bound values
+
+
 class Bulk:
-    """Rows are tuples in the order of their table's columns."""
-
     def __init__(self, sqlite: bool) -> None:
-        self._sqlite = sqlite
-        self._add = self._statement(decisions, _FIRST_STANDS)
-        self._touch = self._statement(
-            fleet, _NEWEST_WINS.format(greatest="max" if sqlite else "greatest")
-        )
+        insert = _SqliteInsert if sqlite else _PostgresInsert
+        self._add = insert(decisions, _FIRST_STANDS)
+        self._touch = insert(last_contacts, _NEWEST_WINS.format(greatest=insert.GREATEST))
 
-    def _statement(self, table: sa.Table, on_conflict: str) -> str:
-        names = ", ".join(f'"{column.name}"' for column in table.c)
-        casts = (
-            f"(r->>{i})::{'float8' if isinstance(c.type, sa.Double) else c.type}"
-            for i, c in enumerate(table.c)
-        )
-        source = (
-            "VALUES {}"
-            if self._sqlite
-            else f"SELECT {', '.join(casts)} FROM jsonb_array_elements(%s::jsonb) r"
-        )
-        return f"INSERT INTO {table.name} ({names}) {source} ON CONFLICT {on_conflict}"
-
-    def _run(
-        self, connection: sa.Connection, statement: str, rows: Sequence[tuple[Any, ...]]
-    ) -> list[Any]:
-        if not self._sqlite:
-            calls: list[tuple[str, tuple[Any, ...]]] = (
-                [(statement, (to_json(rows).decode(),))] if rows else []
-            )
-        else:
-            parts = (
-                rows[start : start + _SQLITE_ROWS] for start in range(0, len(rows), _SQLITE_ROWS)
-            )
-            calls = [
-                (
-                    statement.format(",".join([f"({','.join('?' * len(part[0]))})"] * len(part))),
-                    tuple(value for row in part for value in row),
-                )
-                for part in parts
-            ]
-        returned: list[Any] = []
-        with closing(connection.connection.cursor()) as cursor:
-            for call in calls:
-                cursor.execute(*call)
-                returned += cursor.fetchall() if cursor.description else []
-        return returned
-
-    def add_decisions(
-        self, connection: sa.Connection, rows: Sequence[tuple[Any, ...]]
-    ) -> set[tuple[int, str]]:
+    def add_decisions(self, connection: sa.Connection, rows: Sequence[Row]) -> set[tuple[int, str]]:
         """The (window, sensor) of those that were not there yet."""
-        return set(self._run(connection, self._add, rows))
+        return set(_execute(connection, self._add.calls(rows)))
 
-    def touch_fleet(self, connection: sa.Connection, rows: Sequence[tuple[Any, ...]]) -> None:
-        self._run(connection, self._touch, rows)
+    def note_contacts(self, connection: sa.Connection, rows: Sequence[Row]) -> None:
+        _execute(connection, self._touch.calls(rows))
+
+
+class _SqliteInsert:
+    """Binds each value by itself."""
+
+    GREATEST = "max"
+
+    def __init__(self, table: sa.Table, on_conflict: str) -> None:
+        self._statement = _insert(table, "VALUES {}", on_conflict)
+        self._row = "(" + ",".join("?" for _ in table.c) + ")"
+
+    def calls(self, rows: Sequence[Row]) -> Iterator[_Call]:
+        for start in range(0, len(rows), _SQLITE_ROWS):
+            part = rows[start : start + _SQLITE_ROWS]
+            placeholders = ",".join([self._row] * len(part))
+            values = tuple(value for row in part for value in row)
+            yield self._statement.format(placeholders), values
+
+
+class _PostgresInsert:
+    """Binds all rows as one JSON value."""
+
+    GREATEST = "greatest"
+
+    def __init__(self, table: sa.Table, on_conflict: str) -> None:
+        casts = []
+        for position, column in enumerate(table.c):
+            kind = "float8" if isinstance(column.type, sa.Double) else column.type
+            casts.append(f"(r->>{position})::{kind}")
+        source = f"SELECT {', '.join(casts)} FROM jsonb_array_elements(%s::jsonb) r"
+        self._statement = _insert(table, source, on_conflict)
+
+    def calls(self, rows: Sequence[Row]) -> Iterator[_Call]:
+        if rows:
+            yield self._statement, (to_json(rows).decode(),)
+
+
+def _insert(table: sa.Table, source: str, on_conflict: str) -> str:
+    names = ", ".join(f'"{column.name}"' for column in table.c)
+    return f"INSERT INTO {table.name} ({names}) {source} ON CONFLICT {on_conflict}"
+
+
+def _execute(connection: sa.Connection, calls: Iterator[_Call]) -> list[Any]:
+    """The rows that the calls return."""
+    returned: list[Any] = []
+    with closing(connection.connection.cursor()) as cursor:
+        for statement, values in calls:
+            cursor.execute(statement, values)
+            if cursor.description:
+                returned += cursor.fetchall()
+    return returned

@@ -12,7 +12,7 @@ from sqlalchemy.dialects import postgresql, sqlite
 
 from fieldbit.store.bulk import Bulk
 from fieldbit.store.database import Database, database_url
-from fieldbit.store.schema import decisions, documents, fleet
+from fieldbit.store.schema import decisions, documents, last_contacts
 from fieldbit_codegen.config.schema import Config, digest
 from fieldbit_codegen.errors import UserError
 from fieldbit_codegen.model.field import FieldModel
@@ -116,7 +116,7 @@ class Store:
             added = self._bulk.add_decisions(connection, sorted(first.values()))
             standing = self._bits(connection, [key for key in first if key not in added])
             news = [(d.sensor, d.window, d.tables, d.received, 0) for d in first.values()]
-            self._bulk.touch_fleet(connection, _merge([*news, *contacts]))
+            self._bulk.note_contacts(connection, _merge([*news, *contacts]))
         outcomes: list[int | None] = []
         for decision in batch:
             outcomes.append(standing.get(decision[:2]))
@@ -130,7 +130,8 @@ class Store:
         keys = sorted(keys)
         for start in range(0, len(keys), 100):
             wanted = set(keys[start : start + 100])
-            windows, sensors = map(set, zip(*wanted, strict=True))
+            windows = {window for window, _ in wanted}
+            sensors = {sensor for _, sensor in wanted}
             query = sa.select(decisions.c.window, decisions.c.sensor, decisions.c.bit).where(
                 decisions.c.window.in_(windows), decisions.c.sensor.in_(sensors)
             )
@@ -141,7 +142,8 @@ class Store:
         """(window, number of decisions), newest first."""
         window = decisions.c.window
         query = sa.select(window, sa.func.count()).group_by(window).order_by(window.desc())
-        query = query if before is None else query.where(window < before)
+        if before is not None:
+            query = query.where(window < before)
         return [(number, count) for number, count in self._all(query.limit(limit))]
 
     def latest(self) -> int | None:
@@ -164,7 +166,7 @@ class Store:
             rows = self._all(query.where(last < _KEY).limit(5000))
 
     def contacts(self) -> dict[str, Contact]:
-        return {row.sensor: Contact._make(row) for row in self._all(sa.select(fleet))}
+        return {row.sensor: Contact._make(row) for row in self._all(sa.select(last_contacts))}
 
 
 @contextmanager
@@ -184,7 +186,8 @@ def open_existing(folder: Path, db: str | None) -> Iterator[Store]:
 def _merge(contacts: list[tuple[Any, ...]]) -> list[tuple[Any, ...]]:
     """Each sensor's contact with the newest window, and its highest count of dropped decisions."""
     merged: dict[str, tuple[Any, ...]] = {}
-    for contact in sorted(contacts, key=itemgetter(0, 1)):
-        earlier = merged.get(contact[0], contact)
-        merged[contact[0]] = *contact[:4], max(earlier[4], contact[4])
+    most_dropped: dict[str, int] = {}
+    for sensor, window, tables, seen, dropped in sorted(contacts, key=itemgetter(0, 1)):
+        most_dropped[sensor] = max(dropped, most_dropped.get(sensor, 0))
+        merged[sensor] = sensor, window, tables, seen, most_dropped[sensor]
     return list(merged.values())

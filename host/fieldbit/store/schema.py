@@ -28,7 +28,8 @@ documents = sa.Table(
     sa.Column("content", sa.Text, nullable=False),
 )
 
-fleet = sa.Table(
+# The last that was heard of each sensor.
+last_contacts = sa.Table(
     "fleet",
     metadata,
     sa.Column("sensor", sa.Text, primary_key=True),

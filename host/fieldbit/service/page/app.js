@@ -22,12 +22,19 @@ async function refresh() {
   page.windows = [...kept, ...list.windows.reverse()];
   $("name").textContent = about.name;
   document.title = `${about.name} – Fieldbit`;
-  [$("login").hidden, $("main").hidden] = [true, false];
+  showLogin(false);
   const empty = !page.windows.length;
-  [$("empty").hidden, $("map-card").hidden, $("point-card").hidden] = [!empty, empty, empty];
+  $("empty").hidden = !empty;
+  $("map-card").hidden = empty;
+  $("point-card").hidden = empty;
   showFleet(fleet);
   if (!empty) await showWindow();
   $("status").textContent = `Updated ${new Date().toLocaleTimeString()}`;
+}
+
+function showLogin(needed) {
+  $("login").hidden = !needed;
+  $("main").hidden = needed;
 }
 
 function showSlider() {
@@ -49,7 +56,9 @@ async function showWindow() {
   try {
     const wanted = () => JSON.stringify([current(), page.about]);
     while (page.shown?.key !== wanted()) {
-      const [key, { window }, { nx, ny }] = [wanted(), current(), page.about.grid];
+      const key = wanted();
+      const { window } = current();
+      const { nx, ny } = page.about.grid;
       const size = `nx=${Math.min(nx, MOST_CELLS)}&ny=${Math.min(ny, MOST_CELLS)}`;
       const paths = [`windows/${window}/field?${size}`, `windows/${window}/sites`];
       const [field, sites] = await Promise.all(paths.map(get));
@@ -89,7 +98,7 @@ async function attempt(work) {
     $("error").hidden = true;
   } catch (error) {
     const needsToken = error instanceof NeedsToken;
-    if (needsToken) [$("login").hidden, $("main").hidden] = [false, true];
+    if (needsToken) showLogin(true);
     $("error").textContent = needsToken ? "That token was refused." : error.message;
     $("error").hidden = needsToken && !hasToken();
     $("status").textContent = needsToken ? "" : "Not up to date; trying again";
@@ -120,7 +129,8 @@ $("older").onclick = () =>
   attempt(async () => {
     const list = await get(`windows?limit=1000&before=${page.older}`);
     const fresh = list.windows.filter((w) => w.window < page.windows[0].window);
-    [page.windows, page.older] = [[...fresh.reverse(), ...page.windows], list.next];
+    page.windows = [...fresh.reverse(), ...page.windows];
+    page.older = list.next;
     showSlider();
   });
 $("map").onclick = (event) => page.shown && moveTo(view.toPlace(event));

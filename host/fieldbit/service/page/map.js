@@ -17,7 +17,8 @@ function colour({ stops, stepped }, share) {
 }
 
 function paint(canvas, layer, rows, top) {
-  [canvas.width, canvas.height] = [rows[0].length, rows.length];
+  canvas.width = rows[0].length;
+  canvas.height = rows.length;
   const image = new ImageData(canvas.width, canvas.height);
   rows.forEach((row, j) =>
     row.forEach((value, i) =>
@@ -49,24 +50,35 @@ export class MapView {
   // The place under a click, or null outside the map.
   toPlace({ offsetX, offsetY }) {
     const { x0, x1, y0, y1, left, width, height } = this.frame;
-    const [u, v] = [(offsetX - left) / width, (offsetY - MARGIN.top) / height];
-    return u < 0 || u > 1 || v < 0 || v > 1 ? null : { x: x0 + u * (x1 - x0), y: y1 - v * (y1 - y0) };
+    const u = (offsetX - left) / width;
+    const v = (offsetY - MARGIN.top) / height;
+    if (u < 0 || u > 1 || v < 0 || v > 1) return null;
+    return { x: x0 + u * (x1 - x0), y: y1 - v * (y1 - y0) };
   }
 
-  draw({ field, sites, layer, place, lonlat }) {
+  // Fits the map's frame into the page, and the canvas around that frame.
+  layOut(field, lonlat) {
     const { canvas } = this;
-    const [[x0, x1], [y0, y1]] = [edges(field.x), edges(field.y)];
+    const [x0, x1] = edges(field.x);
+    const [y0, y1] = edges(field.y);
     const squeeze = lonlat ? Math.cos((Math.PI * (y0 + y1)) / 360) : 1;
     const shape = Math.min(Math.max((y1 - y0) / (x1 - x0) / squeeze, 0.1), 4);
     const room = canvas.clientWidth - MARGIN.left - MARGIN.right;
     const width = Math.min(room, Math.max(320, innerHeight - 300) / shape);
-    const [height, left] = [width * shape, MARGIN.left + (room - width) / 2];
+    const height = width * shape;
+    const left = MARGIN.left + (room - width) / 2;
     this.frame = { x0, x1, y0, y1, left, width, height };
 
     const total = Math.round(height + MARGIN.top + MARGIN.bottom);
     canvas.style.height = `${total}px`;
-    [canvas.width, canvas.height] = [canvas.clientWidth * devicePixelRatio, total * devicePixelRatio];
-    const pen = canvas.getContext("2d");
+    canvas.width = canvas.clientWidth * devicePixelRatio;
+    canvas.height = total * devicePixelRatio;
+  }
+
+  draw({ field, sites, layer, place, lonlat }) {
+    this.layOut(field, lonlat);
+    const { left, width, height } = this.frame;
+    const pen = this.canvas.getContext("2d");
     pen.scale(devicePixelRatio, devicePixelRatio);
     pen.imageSmoothingEnabled = layer !== "state";
     const cells = paint(document.createElement("canvas"), LAYERS[layer], field[layer], topOf(field, layer));
@@ -76,20 +88,24 @@ export class MapView {
     pen.rect(left, MARGIN.top, width, height);
     pen.clip();
     if (sites) this.drawSensors(pen, sites);
-    if (place) {
-      pen.beginPath();
-      pen.arc(...this.toPixel(place.x, place.y), 9, 0, 2 * Math.PI);
-      for (const [style, thickness] of [["white", 5], ["black", 2]]) {
-        [pen.strokeStyle, pen.lineWidth] = [style, thickness];
-        pen.stroke();
-      }
+    if (place) this.drawRing(pen, place);
+  }
+
+  drawRing(pen, { x, y }) {
+    pen.beginPath();
+    pen.arc(...this.toPixel(x, y), 9, 0, 2 * Math.PI);
+    for (const [style, thickness] of [["white", 5], ["black", 2]]) {
+      pen.strokeStyle = style;
+      pen.lineWidth = thickness;
+      pen.stroke();
     }
   }
 
   drawAxes(pen, { x, y }) {
     const { left, height } = this.frame;
     const label = (value) => String(Number(value.toPrecision(7)));
-    [pen.font, pen.fillStyle] = ["11px system-ui, sans-serif", "#4d5a69"];
+    pen.font = "11px system-ui, sans-serif";
+    pen.fillStyle = "#4d5a69";
     for (const [value, align] of [[x[0], "left"], [x.at(-1), "right"]]) {
       pen.textAlign = align;
       pen.fillText(label(value), this.toPixel(value, 0)[0], MARGIN.top + height + 14);
@@ -110,7 +126,8 @@ export class MapView {
       if (bit === 0) pen.arc(x, y, 0.85 * r, 0, 2 * Math.PI);
       else for (const [dx, dy] of bit ? TRIANGLE : CROSS) pen.lineTo(x + r * dx, y + r * dy);
       pen.closePath();
-      [pen.fillStyle, pen.strokeStyle] = bit === 0 ? ["white", "black"] : ["black", "white"];
+      pen.fillStyle = bit === 0 ? "white" : "black";
+      pen.strokeStyle = bit === 0 ? "black" : "white";
       pen.fill();
       pen.stroke();
     });

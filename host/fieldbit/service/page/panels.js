@@ -8,8 +8,11 @@ function element(tag, text) {
   return Object.assign(document.createElement(tag), { textContent: text });
 }
 
-const quiet = ({ last_seen, last_window }) =>
-  last_seen === null ? "never heard" : last_window === null ? "connected, no bit yet" : "silent";
+function whySilent({ last_seen, last_window }) {
+  if (last_seen === null) return "never heard";
+  if (last_window === null) return "connected, no bit yet";
+  return "silent";
+}
 
 export function showFleet({ total, silent, old_tables, dropping, sensors }) {
   const shown = sensors.length < total ? ` Showing ${count(sensors.length)}, trouble first.` : "";
@@ -18,7 +21,7 @@ export function showFleet({ total, silent, old_tables, dropping, sensors }) {
     `${count(dropping)} with dropped decisions.${shown}`;
   const rows = sensors.map((sensor) => {
     const troubles = [
-      sensor.silent && quiet(sensor),
+      sensor.silent && whySilent(sensor),
       sensor.old_tables && "old tables",
       sensor.dropped && `dropped ${count(sensor.dropped)}`,
     ].filter(Boolean);
