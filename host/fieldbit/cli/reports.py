@@ -22,9 +22,11 @@ def show_simulation(result: dict[str, Any], had_faults: bool) -> None:
     ):
         if result[key]:
             out.print(f"  {result[key]:,} {meaning}")
-    without = f" ({figure(result['map_error_without_faults'])} without the faults)"
     out.print(f"Wrong bits: {figure(result['wrong_bits'], 4)}")
-    out.print(f"Cells in the wrong state: {figure(result['map_error'])}{without * had_faults}")
+    map_error = figure(result["map_error"])
+    if had_faults:
+        map_error += f" ({figure(result['map_error_without_faults'])} without the faults)"
+    out.print(f"Cells in the wrong state: {map_error}")
 
 
 def show_scores(scores: dict[str, Any]) -> None:

@@ -12,7 +12,7 @@ from rich.table import Table
 
 if TYPE_CHECKING:
     from fieldbit.deployment.folder import Deployment
-    from fieldbit_codegen.output.manifest import Manifest
+    from fieldbit_codegen.output.manifest import BuiltProfile, Manifest
 
 # Without markup, so that users' text such as a sensor named "[red]" stays text.
 out = Console(markup=False, highlight=False, emoji=False, soft_wrap=True)
@@ -33,38 +33,26 @@ def figure(value: float | None, digits: int = 3) -> str:
 
 def show_build(manifest: "Manifest") -> None:
     """Each profile's test, and the comparison behind it where there was a choice."""
-    show_table(
-        ("profile", "test", "form", "p01", "p11", "rates", "bytes", "tables"),
-        (
-            (
-                name,
-                b.test,
-                b.form,
-                figure(b.p01, 5),
-                figure(b.p11, 5),
-                b.rates,
-                b.table_bytes,
-                b.tables,
-            )
-            for name, b in manifest.profiles.items()
-        ),
-    )
+    rows = []
+    for name, built in manifest.profiles.items():
+        p01, p11 = figure(built.p01, 5), figure(built.p11, 5)
+        rows.append(
+            (name, built.test, built.form, p01, p11, built.rates, built.table_bytes, built.tables)
+        )
+    show_table(("profile", "test", "form", "p01", "p11", "rates", "bytes", "tables"), rows)
     for name, built in manifest.profiles.items():
         if len(built.candidates) > 1:
             out.print(f"\nThe choice for {name}:")
-            show_table(
-                ("", "test", "wrong bits", "bytes", "form"),
-                (
-                    (
-                        "*" * (c.test == built.test),
-                        c.test,
-                        figure(c.error, 5),
-                        c.table_bytes or "",
-                        c.note,
-                    )
-                    for c in built.candidates
-                ),
-            )
+            _show_choice(built)
+
+
+def _show_choice(built: "BuiltProfile") -> None:
+    rows = []
+    for candidate in built.candidates:
+        mark = "*" if candidate.test == built.test else ""
+        error, size = figure(candidate.error, 5), candidate.table_bytes or ""
+        rows.append((mark, candidate.test, error, size, candidate.note))
+    show_table(("", "test", "wrong bits", "bytes", "form"), rows)
 
 
 def show_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
@@ -102,8 +90,9 @@ def open_built(folder: Path, afresh: bool = False) -> "tuple[Deployment, Manifes
     from fieldbit_codegen.build import build, ensure_built
 
     deployment = load(folder)
+    make = build if afresh else ensure_built
     with progress() as report:
-        manifest = (build if afresh else ensure_built)(folder, deployment.config, report)
+        manifest = make(folder, deployment.config, report)
     for profile in manifest.profiles.values():
         for warning in profile.warnings:
             warn(warning)

@@ -49,13 +49,13 @@ class Destination:
 
 def _read_authority(path: Path) -> bytes:
     content = path.read_bytes()
-    blocks = re.findall(
+    certificates = re.findall(
         r"-----BEGIN CERTIFICATE-----.*?-----END CERTIFICATE-----", content.decode("latin-1"), re.S
     )
-    if len(blocks) > 1:
-        raise UserError(f"{path} holds {len(blocks)} certificates; give only the root CA's.")
+    if len(certificates) > 1:
+        raise UserError(f"{path} holds {len(certificates)} certificates; give only the root CA's.")
     try:
-        der = ssl.PEM_cert_to_DER_cert(blocks[0]) if blocks else content
+        der = ssl.PEM_cert_to_DER_cert(certificates[0]) if certificates else content
         ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT).load_verify_locations(cadata=der)
     except (ValueError, ssl.SSLError):
         raise UserError(f"{path} is not a certificate in PEM or DER form.") from None

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from fieldbit.deployment.sites import Sites
+from fieldbit.deployment.sites import Sites, refuse_swapped
 from fieldbit.tabular import headers
 from fieldbit.tabular.numbers import Numbers, parse_angle
 from fieldbit.tabular.options import ReadOptions
@@ -39,6 +39,18 @@ def coordinates_of(path: Path, options: ReadOptions) -> str:
     """ "lonlat" or "planar", going by the headers."""
     with closing(open_tables(path, _is_header, _lacks, options.encoding)) as tables:
         return "lonlat" if _in_degrees(next(tables).header) else "planar"
+
+
+def read_own_sites(path: Path, options: ReadOptions) -> tuple[Sites, str]:
+    """A user's list that has no deployment yet, and the coordinates that it is in."""
+    coordinates = coordinates_of(path, options)
+    sites = read_sites(path, coordinates, options=options)
+    if coordinates == "lonlat":
+        # With no grid to go by, the area is where most of the sites are.
+        centre = np.median(sites.xy, axis=0)
+        spread = np.median(np.abs(sites.xy - centre), axis=0)
+        refuse_swapped(sites, path, centre, 4 * spread + 0.01)
+    return sites, coordinates
 
 
 def read_sites(
@@ -157,10 +169,10 @@ def _planar(
 def _degrees(xs: list[str], ys: list[str], places: list[str]) -> Array:
     columns = []
     for axis, texts, sides, limit in (("longitude", xs, "EW", 360), ("latitude", ys, "NS", 90)):
-        angles, letters = zip(*map(parse_angle, texts), strict=True)
-        values = np.array(angles)
+        parsed = [parse_angle(text) for text in texts]
+        values = np.array([angle for angle, _ in parsed])
         _check_readable(values, texts, places, f"the {axis}")
-        wrong = (np.abs(values) > limit) | [letter not in sides for letter in letters]
+        wrong = (np.abs(values) > limit) | [letter not in sides for _, letter in parsed]
         if wrong.any():
             row = int(wrong.argmax())
             raise UserError(

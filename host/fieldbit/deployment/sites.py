@@ -1,6 +1,6 @@
 """Where the sensors stand."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 
@@ -11,6 +11,7 @@ from fieldbit_codegen.errors import UserError
 from fieldbit_codegen.model.base import Array
 
 SENSORS_FILE = "sensors.csv"
+COLUMNS = ("id", "x", "y", "profile")
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,10 +30,14 @@ class Sites:
         """The positions of the sensors that have this profile."""
         return np.flatnonzero(np.array(self.profiles) == name)
 
+    def rows(self) -> list[tuple[str, float, float, str]]:
+        """Each sensor's COLUMNS."""
+        x, y = self.xy.T.tolist()
+        return list(zip(self.ids, x, y, self.profiles, strict=True))
+
 
 def sites_csv(sites: Sites) -> str:
-    rows = zip(sites.ids, *sites.xy.round(9).T.tolist(), sites.profiles, strict=True)
-    return csv_text(["id", "x", "y", "profile"], rows)
+    return csv_text(COLUMNS, replace(sites, xy=sites.xy.round(9)).rows())
 
 
 def far_from(sites: Sites, centre: Array, half: Array) -> np.ndarray:

@@ -48,18 +48,22 @@ def read_driver(path: Path) -> str:
         _compile(source, "driver.py")
     except SyntaxError as error:
         raise UserError(f"The driver {path} does not compile: {error}.") from None
-    try:
-        nodes = list(ast.walk(ast.parse(source)))
-    except SyntaxError:  # MicroPython accepts it, which is what counts
-        return source
-    if not any(
-        {getattr(node, key, None) for key in ("name", "asname", "id")} & {"read", "*"}
-        for node in nodes
-    ):
+    if not _may_define_read(source):
         raise UserError(
             f"The driver {path} must define read(), which returns one reading as a number."
         )
     return source
+
+
+def _may_define_read(source: str) -> bool:
+    try:
+        tree = ast.parse(source)
+    except SyntaxError:  # MicroPython accepts it, which is what counts
+        return True
+    names = {
+        getattr(node, key, None) for node in ast.walk(tree) for key in ("name", "asname", "id")
+    }
+    return "read" in names or "*" in names
 
 
 def playback_driver(deployment: Deployment, profile_name: str, reads: int) -> str:
@@ -75,28 +79,34 @@ def sources(
     folder: Path, profile: str, settings: dict[str, Any], driver: str, ulab: bool
 ) -> dict[str, str]:
     """Each module's source, by its path without the ending."""
-    test = load_tables(folder, profile).TEST
-    detectors = ["__init__", "base", test, *["whole"] * (test != "copula")]
-    detectors += ["on_ulab", f"{test}_ulab"] * ulab
-    firmware = [
-        "__init__",
-        *_FIRMWARE,
-        *["tls"] * bool(settings["CA"]),
-        *["dns"] * settings["LOOK_UP"],
-    ]
-    names = [
-        "__init__",
-        *(f"detectors/{n}" for n in detectors),
-        *(f"firmware/{n}" for n in firmware),
-    ]
     edge = resources.files("fieldbit_edge")
-    return {
-        f"fieldbit_edge/{name}": (edge / f"{name}.py").read_text(encoding="utf-8") for name in names
-    } | {
+    modules = {
+        f"fieldbit_edge/{name}": (edge / f"{name}.py").read_text(encoding="utf-8")
+        for name in _edge_modules(load_tables(folder, profile).TEST, settings, ulab)
+    }
+    return modules | {
         "fieldbit_tables": tables_path(folder, profile).read_text(encoding="utf-8"),
         "fieldbit_settings": "".join(f"{name} = {value!a}\n" for name, value in settings.items()),
         "fieldbit_driver": driver,
     }
+
+
+def _edge_modules(test: str, settings: dict[str, Any], ulab: bool) -> list[str]:
+    detectors = ["__init__", "base", test]
+    if test != "copula":
+        detectors.append("whole")
+    if ulab:
+        detectors += ["on_ulab", f"{test}_ulab"]
+    firmware = ["__init__", *_FIRMWARE]
+    if settings["CA"]:
+        firmware.append("tls")
+    if settings["LOOK_UP"]:
+        firmware.append("dns")
+    return [
+        "__init__",
+        *(f"detectors/{name}" for name in detectors),
+        *(f"firmware/{name}" for name in firmware),
+    ]
 
 
 def bundle(modules: dict[str, str], compiled: bool) -> dict[str, bytes]:
@@ -120,17 +130,12 @@ def _compile(source: str, name: str) -> bytes:
         path, output = Path(scratch, "module.py"), Path(scratch, "module.mpy")
         path.write_text(source, encoding="utf-8")
         # Only the user's driver keeps its line numbers and assertions.
+        flags = [] if "driver" in name else ["-O3"]
         process = mpy_cross.run(
-            *["-O3"] * ("driver" not in name),
-            "-s",
-            name,
-            "-o",
-            str(output),
-            str(path),
-            stderr=subprocess.PIPE,
+            *flags, "-s", name, "-o", str(output), str(path), stderr=subprocess.PIPE
         )
         complaint = process.communicate()[1].decode(errors="replace").strip()
         if process.returncode:
-            line = re.search(r"line \d+", complaint)
-            raise SyntaxError(complaint.rpartition("\n")[2] + (f" on {line[0]}" if line else ""))
+            cause, line = complaint.rpartition("\n")[2], re.search(r"line \d+", complaint)
+            raise SyntaxError(f"{cause} on {line[0]}" if line else cause)
         return output.read_bytes()

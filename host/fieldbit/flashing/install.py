@@ -1,11 +1,13 @@
 """Puts a bundle on a board, or in a folder."""
 
 import hashlib
+import math
 import shutil
 import tempfile
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
+from typing import Any
 
 import numpy as np
 
@@ -33,7 +35,7 @@ class BoardFacts:
     mpy: int
     ulab: bool
     network: bool
-    block: int
+    block_bytes: int  # a file takes up whole blocks
     room: int  # free bytes, counting those that an earlier flash of this sensor holds
     foreign_main: bool
 
@@ -46,6 +48,14 @@ class BoardFacts:
         return (
             f"MicroPython {version} on {self.platform}, {'with' if self.ulab else 'without'} ulab"
         )
+
+
+@dataclass(frozen=True, eq=False)
+class SelfTest:
+    """Windows of readings, a row each, and the host's decisions on them."""
+
+    windows: Array
+    bits: list[int | None]
 
 
 def probe(remote: Remote, state_folder: str) -> BoardFacts:
@@ -68,9 +78,8 @@ def probe(remote: Remote, state_folder: str) -> BoardFacts:
 
 
 def check_room(facts: BoardFacts, files: dict[str, bytes]) -> None:
-    needed = _STATE_BYTES + sum(
-        -(-len(content) // facts.block) * facts.block for content in files.values()
-    )
+    blocks = sum(math.ceil(len(content) / facts.block_bytes) for content in files.values())
+    needed = _STATE_BYTES + blocks * facts.block_bytes
     if needed > facts.room:
         raise UserError(
             f"The board is too full: the firmware and its outbox need {needed // 1024} KB and it "
@@ -78,8 +87,8 @@ def check_room(facts: BoardFacts, files: dict[str, bytes]) -> None:
         )
 
 
-def known_windows(deployment: Deployment, profile_name: str) -> tuple[Array, list[int | None]]:
-    """Windows of both states, one with a gap and one empty, and the host's decisions on them."""
+def known_windows(deployment: Deployment, profile_name: str) -> SelfTest:
+    """Windows of both states, one with a gap and one empty."""
     profile = deployment.config.profiles[profile_name]
     detector = fieldbit_edge.load(load_tables(deployment.folder, profile_name))
     values = simulate_states(
@@ -91,24 +100,42 @@ def known_windows(deployment: Deployment, profile_name: str) -> tuple[Array, lis
     margins = [abs(detector.statistic(row) - detector.threshold) for row in windows.tolist()]
     windows = windows[np.argsort(np.nan_to_num(margins))[-8:]]
     windows[0] = np.nan
-    return windows, [detector.decide(row) for row in windows.tolist()]
+    return SelfTest(windows, [detector.decide(row) for row in windows.tolist()])
 
 
 def install(
     remote: Remote,
     facts: BoardFacts,
     files: dict[str, bytes],
-    check: tuple[Array, list[int | None]],
+    self_test: SelfTest,
     say: Callable[[str], None],
     warn: Callable[[str], None],
 ) -> None:
-    windows, expected = check
     staged = {_DRAFT if name == "main.py" else name: content for name, content in files.items()}
-    staged[_WINDOWS] = windows.tobytes()
-    folders = sorted({str(PurePosixPath(name).parent) for name in staged} - {"."})
-    backup = remote.run(scripts.CLEAR, KEEP_MAIN=facts.foreign_main, OWNED=OWNED, FOLDERS=folders)
+    staged[_WINDOWS] = self_test.windows.tobytes()
+    backup = _clear(remote, facts, staged)
     if backup:
         say(f"The board's own main.py is kept as {backup}.")
+    _copy_verified(remote, staged)
+    say(f"Copied and verified {len(files)} files, {sum(map(len, files.values())):,} bytes.")
+    result = _run_self_test(remote, self_test.bits)
+    say(f"The board agrees with the host on {len(self_test.bits)} built-in windows.")
+    if "reading" in result:
+        say(f"The driver reads {result['reading']}.")
+    else:
+        warn(f"the driver gave no reading ({result['driver_error']}); is the sensor wired up?")
+    remote.run(scripts.COMMIT, DRAFT=_DRAFT)
+    if facts.is_physical:
+        remote.reset()
+
+
+def _clear(remote: Remote, facts: BoardFacts, staged: dict[str, bytes]) -> str | None:
+    """Make way for the files. Returns the new name of another program's main.py."""
+    folders = sorted({str(PurePosixPath(name).parent) for name in staged} - {"."})
+    return remote.run(scripts.CLEAR, KEEP_MAIN=facts.foreign_main, OWNED=OWNED, FOLDERS=folders)
+
+
+def _copy_verified(remote: Remote, staged: dict[str, bytes]) -> None:
     with tempfile.TemporaryDirectory() as scratch:
         _write(Path(scratch), staged)
         remote.copy(Path(scratch), list(staged))
@@ -116,8 +143,9 @@ def install(
     for name, content in staged.items():
         if digests[name] != hashlib.sha256(content).hexdigest():
             raise UserError(f"{name} arrived damaged: check the cable, and flash again.")
-    say(f"Copied and verified {len(files)} files, {sum(map(len, files.values())):,} bytes.")
 
+
+def _run_self_test(remote: Remote, expected: list[int | None]) -> dict[str, Any]:
     result = remote.run(scripts.SELF_TEST, timeout=120, WINDOWS=_WINDOWS, COUNT=len(expected))
     if result["error"]:
         remedy = (
@@ -129,14 +157,7 @@ def install(
             f"The board decided {result['bits']} where the host decides {expected}, so it was not "
             "started: see the warnings of `fieldbit build`."
         )
-    say(f"The board agrees with the host on {len(expected)} built-in windows.")
-    if "reading" in result:
-        say(f"The driver reads {result['reading']}.")
-    else:
-        warn(f"the driver gave no reading ({result['driver_error']}); is the sensor wired up?")
-    remote.run(scripts.COMMIT, DRAFT=_DRAFT)
-    if facts.is_physical:
-        remote.reset()
+    return result
 
 
 def has_foreign_main(folder: Path) -> bool:

@@ -36,7 +36,7 @@ result = {
     "mpy": getattr(sys.implementation, "_mpy", 0) & 0xFF,
     "ulab": has("ulab"),
     "network": has("network"),
-    "block": block,
+    "block_bytes": block,
     "room": (free + ours) * block,
     "foreign_main": foreign_main,
 }

@@ -12,7 +12,7 @@ from pydantic_core import to_json
 from fieldbit.deployment.folder import Deployment
 from fieldbit.maps.geojson import geojson
 from fieldbit.maps.mapper import FieldMap
-from fieldbit.store.decisions import Store
+from fieldbit.store.decisions import Decision, Store
 from fieldbit.tabular.writing import csv_blocks
 from fieldbit_codegen.errors import UserError
 
@@ -28,16 +28,16 @@ def json(field_map: FieldMap) -> bytes:
 
 
 def csv(field_map: FieldMap) -> bytes:
-    x, y = field_map.grid.axes()
-    layers = [getattr(field_map.estimate, layer) for layer in LAYERS]
-    rows = (
-        row
-        for j, northing in enumerate(y.tolist())
-        for row in zip(
-            x.tolist(), [northing] * len(x), *(v[j].tolist() for v in layers), strict=True
-        )
-    )
-    return b"".join(block.encode() for block in csv_blocks(["x", "y", *LAYERS], rows))
+    pieces = csv_blocks(["x", "y", *LAYERS], _cell_rows(field_map))
+    return b"".join(piece.encode() for piece in pieces)
+
+
+def _cell_rows(field_map: FieldMap) -> Iterator[tuple[float, ...]]:
+    """One line of the grid at a time, so that a large map is never all Python numbers."""
+    xs, ys = (axis.tolist() for axis in field_map.grid.axes())
+    for line, y in enumerate(ys):
+        layers = [getattr(field_map.estimate, layer)[line].tolist() for layer in LAYERS]
+        yield from zip(xs, [y] * len(xs), *layers, strict=True)
 
 
 def png(field_map: FieldMap) -> bytes:
@@ -116,19 +116,11 @@ def history_csv(
     header = ["sensor", "window", "bit", "tables", "begins", "received", "x", "y"]
     schedule = deployment.config.window
     text = lru_cache(1024)(schedule.time_text)
-    rows = (
-        (
-            d.sensor,
-            d.window,
-            d.bit,
-            d.tables,
-            text(schedule.begins(d.window)),
-            text(d.received),
-            d.x,
-            d.y,
-        )
-        for d in store.history(first, before)
-    )
+
+    def row(d: Decision) -> tuple[object, ...]:
+        begins, received = text(schedule.begins(d.window)), text(d.received)
+        return d.sensor, d.window, d.bit, d.tables, begins, received, d.x, d.y
+
     if not "".join(deployment.sites.ids).isascii():
         header[0] = "\ufeff" + header[0]  # or Excel would garble the ids
-    return csv_blocks(header, rows)
+    return csv_blocks(header, map(row, store.history(first, before)))

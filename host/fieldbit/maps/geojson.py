@@ -59,7 +59,7 @@ def _projection(field: FieldSection) -> Callable[[Array], Array]:
 def _regions(field_map: FieldMap) -> Iterator[list[Array]]:
     """Each region's outline, then its holes. They reach the outer edges of the border cells."""
     source = field_map.source
-    x, y = (np.r_[1.5 * a[0] - a[1] / 2, a, 1.5 * a[-1] - a[-2] / 2] for a in field_map.grid.axes())
+    x, y = map(_with_outer_edges, field_map.grid.axes())
     above = np.pad(field_map.estimate.latent - source.model.threshold, 1, mode="edge")
     # Away from zero, so that an outline never runs through a cell's centre or touches another.
     least = 1e-3 * source.model.variance**0.5
@@ -77,11 +77,17 @@ def _regions(field_map: FieldMap) -> Iterator[list[Array]]:
             yield np.split(np.asarray(points), offsets[1:-1])
 
 
+def _with_outer_edges(centres: Array) -> Array:
+    return np.r_[1.5 * centres[0] - centres[1] / 2, centres, 1.5 * centres[-1] - centres[-2] / 2]
+
+
 def _oriented(rings: Iterator[Array]) -> list[object]:
     """The right-hand rule: the outline anticlockwise, and holes clockwise."""
     result = []
     for index, ring in enumerate(rings):
         x, y = (ring - ring[0]).T
         anticlockwise = x[:-1] @ y[1:] > x[1:] @ y[:-1]
-        result.append(ring[:: 1 if anticlockwise == (index == 0) else -1].round(10).tolist())
+        is_outline = index == 0
+        turned = ring if anticlockwise == is_outline else ring[::-1]
+        result.append(turned.round(10).tolist())
     return result

@@ -1,61 +1,142 @@
 """`fieldbit evaluate`: S-BLUE beside the oracle and KNN, on simulated fields."""
 
 import time
-from collections.abc import Callable
-from dataclasses import dataclass, field
-from typing import Any
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any, cast
 
 import numpy as np
-from scipy import linalg
-from scipy.spatial import KDTree
 
 import fieldbit_edge
 from fieldbit.deployment.folder import Deployment
-from fieldbit.deployment.rates import sensor_rates
-from fieldbit.fusion.sblue import MOST_EXACT, SBlue
+from fieldbit.fusion.sblue import MOST_EXACT, Estimate
+from fieldbit.planning.methods import Fusion, Method, knn, oracle
 from fieldbit.planning.simulated_fields import SCORES, SimulatedFields, mean_and_error
 from fieldbit_codegen.build import Report, load_tables
 from fieldbit_codegen.model.base import Array
 from fieldbit_codegen.model.signal import simulate_states
 from fieldbit_codegen.output.manifest import Manifest
 
-# From a window's bits and the true field at the sites, to each cell's state.
-Method = Callable[[Array, Array], np.ndarray]
+
+@dataclass(frozen=True, eq=False)
+class Run:
+    """One simulated field, what the boards made of it, and what S-BLUE made of their bits."""
+
+    at_sites: Array
+    on_grid: Array
+    bits: Array
+    fused: Estimate
 
 
-@dataclass
+@dataclass(frozen=True, eq=False)
 class Evaluation:
     fields: SimulatedFields
-    summary: dict[str, Any] = field(default_factory=dict)
-    example: dict[str, np.ndarray] = field(default_factory=dict)  # the first run, for a picture
+    summary: dict[str, Any]
+    example: Run  # the first, for a picture
 
 
-def _oracle(fields: SimulatedFields) -> Method:
-    """Gaussian process regression on the field itself, which no sensor can see."""
-    model, xy = fields.field, fields.sites.xy
-    covariance = model.covariance(xy, xy) + 1e-8 * model.variance * np.eye(len(xy))
-    weights = linalg.cho_solve(linalg.cho_factor(covariance), model.covariance(xy, fields.cells))
-    at_sites, at_cells = model.mean_at(xy), model.mean_at(fields.cells)
-    return lambda _, latent: at_cells + (latent - at_sites) @ weights >= model.threshold
+class _Contender:
+    """A method, with its scores and times so far."""
+
+    def __init__(self, make: Callable[..., Method], fields: SimulatedFields, *args: Any) -> None:
+        start = time.perf_counter()
+        self.method = make(fields, *args)
+        self._offline_seconds = time.perf_counter() - start
+        self._online_seconds = 0.0
+        self._fields = fields
+        self._scores: list[Array] = []
+
+    def score(self, run: Run) -> None:
+        start = time.perf_counter()
+        states = self.method(run.bits, run.at_sites)
+        self._online_seconds += time.perf_counter() - start
+        self._scores.append(self._fields.score(states, run.on_grid))
+
+    def summary(self) -> dict[str, float | None]:
+        summary: dict[str, float | None] = {}
+        for score, values in zip(SCORES, np.array(self._scores).T, strict=True):
+            summary |= _summarised(score, values)
+        summary["offline_seconds"] = self._offline_seconds
+        summary["online_seconds"] = self._online_seconds / len(self._scores)
+        return summary
 
 
-def _knn(fields: SimulatedFields, k: int) -> Method:
-    """The majority of the k nearest sensors. The nearest breaks a tie."""
-    tree = KDTree(fields.field.embed(fields.sites.xy))
-    nearest = tree.query(fields.field.embed(fields.cells), np.arange(1, k + 1))[1]
-    votes = np.r_[1.5, np.ones(k - 1)]
-    return lambda bits, _: np.nan_to_num(bits - 0.5)[nearest] @ votes > 0
+class _Diagnostics:
+    """How often the bits are wrong, and whether the risk that S-BLUE states is its actual error."""
+
+    def __init__(self, fields: SimulatedFields) -> None:
+        self._fields = fields
+        self._stated_risk: list[float] = []
+        self._squared_error: list[float] = []
+        self._wrong_bits: list[float] = []
+
+    def score(self, run: Run) -> None:
+        scored, states = self._fields.scored, run.at_sites >= self._fields.field.threshold
+        self._stated_risk.append(run.fused.risk[scored].mean())
+        self._squared_error.append(((run.fused.latent - run.on_grid) ** 2)[scored].mean())
+        self._wrong_bits.append(np.mean(run.bits == ~states))
+
+    def summary(self) -> dict[str, Any]:
+        stated = {"stated": float(np.mean(self._stated_risk))}
+        actual = _summarised("actual", np.array(self._squared_error))
+        return {"risk": stated | actual, **_summarised("wrong_bits", np.array(self._wrong_bits))}
 
 
-def _sblue(
-    fields: SimulatedFields, manifest: Manifest, chosen: np.ndarray
-) -> tuple[Method, Callable]:
-    p01, p11 = sensor_rates(fields.sites, manifest)
-    predictor = SBlue(fields.field, fields.sites.xy[chosen], p01[chosen], p11[chosen]).at(
-        fields.cells
-    )
-    predictor.estimate(np.zeros(len(chosen)))  # the offline phase
-    return lambda bits, _: predictor.estimate(bits[chosen]).state, predictor.estimate
+def evaluate(
+    deployment: Deployment, manifest: Manifest, runs: int, seed: int, k: int, report: Report
+) -> Evaluation:
+    rng = np.random.default_rng(seed)
+    fields = SimulatedFields(deployment, rng)
+    k = min(k, len(deployment.sites.ids))
+    contenders, diagnostics = _contenders(fields, manifest, k), _Diagnostics(fields)
+    decide = _bit_source(deployment, manifest, rng)
+    sblue = cast(Fusion, contenders["sblue"].method)
+
+    example = None
+    for run in _simulate(fields, decide, sblue, runs, report):
+        example = example or run
+        diagnostics.score(run)
+        for contender in contenders.values():
+            contender.score(run)
+    assert example, "there is at least one run"
+
+    methods = {name: contender.summary() for name, contender in contenders.items()}
+    summary = {"runs": runs, "seed": seed, "k": k, "methods": methods, **diagnostics.summary()}
+    return Evaluation(fields, summary, example)
+
+
+def _contenders(fields: SimulatedFields, manifest: Manifest, k: int) -> dict[str, _Contender]:
+    sites, contenders = fields.sites, {}
+    if len(sites.ids) <= MOST_EXACT:
+        contenders["oracle"] = _Contender(oracle, fields)
+    contenders["sblue"] = _Contender(Fusion, fields, manifest, np.arange(len(sites.ids)))
+    profiles = sorted(set(sites.profiles))
+    if len(profiles) > 1:
+        for name in profiles:
+            chosen = sites.of_profile(name)
+            contenders[f"sblue:{name}"] = _Contender(Fusion, fields, manifest, chosen)
+    contenders["knn"] = _Contender(knn, fields, k)
+    return contenders
+
+
+def _simulate(
+    fields: SimulatedFields,
+    decide: Callable[[np.ndarray], Array],
+    sblue: Fusion,
+    runs: int,
+    report: Report,
+) -> Iterator[Run]:
+    at_once = max(1, 10_000 // len(fields.sites.ids))  # which bounds the readings in memory
+    for done in range(0, runs, at_once):
+        report("Simulating fields", done / runs)
+        truth = fields.draw(min(at_once, runs - done))
+        for row, bits in enumerate(decide(truth.at_sites >= fields.field.threshold)):
+            yield Run(truth.at_sites[row], truth.on_grid[row], bits, sblue.estimate(bits))
+
+
+def _summarised(name: str, values: Array) -> dict[str, float | None]:
+    mean, error = mean_and_error(values)
+    return {name: mean, f"{name}_se": error}
 
 
 def _bit_source(
@@ -83,88 +164,3 @@ def _bit_source(
         return bits
 
     return decide
-
-
-def evaluate(
-    deployment: Deployment, manifest: Manifest, runs: int, seed: int, k: int, report: Report
-) -> Evaluation:
-    rng = np.random.default_rng(seed)
-    fields, sites = SimulatedFields(deployment, rng), deployment.sites
-    count, k = len(sites.ids), min(k, len(sites.ids))
-    offline: dict[str, float] = {}
-
-    def timed(name: str, make: Callable[..., Any], *args: Any) -> Any:
-        start = time.perf_counter()
-        made = make(fields, *args)
-        offline[name] = time.perf_counter() - start
-        return made
-
-    methods: dict[str, Method] = {}
-    if count <= MOST_EXACT:
-        methods["oracle"] = timed("oracle", _oracle)
-    methods["sblue"], estimate = timed("sblue", _sblue, manifest, np.arange(count))
-    for name in sorted(set(sites.profiles)) if len(set(sites.profiles)) > 1 else ():
-        methods[f"sblue:{name}"], _ = timed(
-            f"sblue:{name}", _sblue, manifest, sites.of_profile(name)
-        )
-    methods["knn"] = timed("knn", _knn, k)
-
-    decide, result = _bit_source(deployment, manifest, rng), Evaluation(fields)
-    scores: dict[str, list[Array]] = {name: [] for name in methods}
-    online = dict.fromkeys(methods, 0.0)
-    risks, wrong = [], []
-    step = max(1, 10_000 // count)
-    for done in range(0, runs, step):
-        report("Simulating fields", done / runs)
-        truth = fields.draw(min(step, runs - done))
-        states = truth.at_sites >= fields.field.threshold
-        for bits, state, at_sites, latent in zip(
-            decide(states), states, truth.at_sites, truth.on_grid, strict=True
-        ):
-            for name, method in methods.items():
-                start = time.perf_counter()
-                said = method(bits, at_sites)
-                online[name] += time.perf_counter() - start
-                scores[name].append(fields.score(said, latent))
-            fused = estimate(bits)
-            risks.append(
-                [v[fields.scored].mean() for v in (fused.risk, (fused.latent - latent) ** 2)]
-            )
-            wrong.append(np.mean(bits == ~state))
-            result.example = result.example or {
-                "latent": latent,
-                "bits": bits,
-                "state": fused.state,
-                "probability": fused.probability,
-            }
-
-    def summarised(name: str, values: Array) -> dict[str, float | None]:
-        return dict(zip((name, f"{name}_se"), mean_and_error(values), strict=True))
-
-    stated, actual = np.array(risks).T
-    result.summary = {"runs": runs, "seed": seed, "k": k, "methods": {}}
-    for name, rows in scores.items():
-        entry = result.summary["methods"].setdefault(name, {})
-        for score, values in zip(SCORES, np.array(rows).T, strict=True):
-            entry |= summarised(score, values)
-        entry |= {"offline_seconds": offline[name], "online_seconds": online[name] / runs}
-    result.summary["risk"] = {"stated": float(stated.mean())} | summarised("actual", actual)
-    result.summary |= summarised("wrong_bits", np.array(wrong))
-    return result
-
-
-def draw_example(evaluation: Evaluation, title: str) -> Any:
-    from fieldbit.maps import drawing
-
-    fields, example = evaluation.fields, evaluation.example
-    figure, axes = drawing.map_panels(3, fields.grid, fields.field.coordinates)
-    layers = (
-        (example["latent"] >= fields.field.threshold, "True state", drawing.STATE),
-        (example["state"], "S-BLUE's state", drawing.STATE),
-        (example["probability"], "S-BLUE's probability of state 1", drawing.PROBABILITY),
-    )
-    for panel, layer in zip(axes, layers, strict=True):
-        drawing.draw_layer(panel, fields.grid, fields.field.coordinates, *layer)
-        drawing.draw_sensors(panel, fields.sites.xy, example["bits"])
-    drawing.add_heading(figure, f"{title}: one simulated field and its reconstruction")
-    return figure

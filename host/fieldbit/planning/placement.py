@@ -2,20 +2,19 @@
 
 from dataclasses import dataclass
 from itertools import count as counting
-from typing import Any
 
 import numpy as np
 
 from fieldbit.deployment.folder import Deployment
 from fieldbit.deployment.rates import sensor_rates
-from fieldbit.deployment.sites import Sites
+from fieldbit.deployment.sites import COLUMNS, Sites
 from fieldbit.fusion.moments import Channels
 from fieldbit.fusion.placement import choose_sites
 from fieldbit.fusion.sblue import SBlue
 from fieldbit.planning.simulated_fields import coarsened, without_sensor
 from fieldbit_codegen.errors import UserError
 from fieldbit_codegen.model.base import Array
-from fieldbit_codegen.model.field import Grid
+from fieldbit_codegen.model.field import FieldModel, Grid
 from fieldbit_codegen.output.manifest import Manifest
 
 MOST_SENSORS, MOST_CANDIDATES = 6000, 10_000
@@ -30,6 +29,13 @@ class Plan:
     before: Array
     after: Array
 
+    def summary(self) -> dict[str, object]:
+        return {
+            "risk_before": float(self.before.mean()),
+            "risk_after": float(self.after.mean()),
+            "sites": [dict(zip(COLUMNS, row, strict=True)) for row in self.sites.rows()],
+        }
+
 
 def plan_sites(
     deployment: Deployment,
@@ -38,82 +44,73 @@ def plan_sites(
     offered: Sites | None,
     profile: str | None,
 ) -> Plan:
-    field, sites, built = deployment.config.field, deployment.sites, manifest.profiles
-    profile = profile or max(built, key=lambda name: built[name].p11 - built[name].p01)
-    if profile not in built:
-        raise UserError(f"--profile {profile} is unknown; use one of {', '.join(built)}.")
-    if offered is None:
-        # Every few cells of a fine grid, so that a suggestion is still one of its cells.
-        step = int(np.ceil((field.grid.nx * field.grid.ny / MOST_CANDIDATES) ** 0.5))
-        xy = np.stack(np.meshgrid(*(axis[::step] for axis in field.grid.axes())), -1).reshape(-1, 2)
-        offered = Sites(("",) * len(xy), xy, ())
+    field, sites = deployment.config.field, deployment.sites
+    profile = _profile_to_add(manifest, profile)
+    offered = offered or _grid_sites(field.grid)
+    _check_size(sites, offered)
+    free = _free_sites(field, sites, offered, count)
+
+    grid, built = coarsened(field.grid), manifest.profiles[profile]
+    p01, p11 = sensor_rates(sites, manifest)
+    standing = Channels(field, sites.xy, p01, p11)
+    candidates = Channels(
+        field, offered.xy[free], np.full(len(free), built.p01), np.full(len(free), built.p11)
+    )
+    chosen = np.array(choose_sites(standing, candidates, grid.points(), count))
+
+    ids = _named([offered.ids[i] for i in free[chosen]], taken={*sites.ids, *offered.ids})
+    new = Sites(ids, candidates.sites[chosen], (profile,) * count)
+    before, after = _risks(standing, candidates[chosen], grid)
+    return Plan(new, grid, before, after)
+
+
+def _profile_to_add(manifest: Manifest, asked: str | None) -> str:
+    built = manifest.profiles
+    if not asked:
+        return max(built, key=lambda name: built[name].p11 - built[name].p01)
+    if asked not in built:
+        raise UserError(f"--profile {asked} is unknown; use one of {', '.join(built)}.")
+    return asked
+
+
+def _grid_sites(grid: Grid) -> Sites:
+    """Every few cells of a fine grid, so that a suggestion is still one of its cells."""
+    step = int(np.ceil((grid.nx * grid.ny / MOST_CANDIDATES) ** 0.5))
+    x, y = grid.axes()
+    xy = np.stack(np.meshgrid(x[::step], y[::step]), axis=-1).reshape(-1, 2)
+    return Sites(("",) * len(xy), xy, ())
+
+
+def _check_size(sites: Sites, offered: Sites) -> None:
     if len(sites.ids) > MOST_SENSORS or len(offered.ids) > 2 * MOST_CANDIDATES:
         raise UserError(
             f"place takes up to {MOST_SENSORS:,} sensors and {2 * MOST_CANDIDATES:,} candidates; "
             "run it on a copy of the deployment that covers one region."
         )
-    free = np.flatnonzero(
-        without_sensor(field, sites, offered.xy) & ~np.isin(offered.ids, sites.ids)
-    )
-    if count > len(free):
+
+
+def _free_sites(field: FieldModel, sites: Sites, offered: Sites, needed: int) -> np.ndarray:
+    """The positions of the offered sites that have neither a sensor's place nor its id."""
+    free = without_sensor(field, sites, offered.xy) & ~np.isin(offered.ids, sites.ids)
+    if needed > free.sum():
         raise UserError(
-            f"--add {count} is more than the {len(free)} candidates that have no sensor yet."
+            f"--add {needed} is more than the {free.sum()} candidates that have no sensor yet."
         )
-
-    grid = coarsened(field.grid)
-    p01, p11 = sensor_rates(sites, manifest)
-    candidates = Channels(
-        field,
-        offered.xy[free],
-        *(np.full(len(free), p) for p in (built[profile].p01, built[profile].p11)),
-    )
-    chosen = np.array(
-        choose_sites(Channels(field, sites.xy, p01, p11), candidates, grid.points(), count)
-    )
-    taken = {*sites.ids, *offered.ids}
-    unused = (name for number in counting(1) if (name := f"new{number}") not in taken)
-    new = Sites(
-        tuple(offered.ids[i] or next(unused) for i in free[chosen]),
-        candidates.sites[chosen],
-        (profile,) * count,
-    )
-
-    xy, added = np.r_[sites.xy, new.xy], candidates[chosen]
-    predictor = SBlue(field, xy, np.r_[p01, added.p01], np.r_[p11, added.p11], "exact").at(
-        grid.points()
-    )
-    before = predictor.estimate(np.r_[np.zeros(len(p01)), np.full(count, np.nan)]).risk
-    return Plan(new, grid, before, predictor.estimate(np.zeros(len(xy))).risk)
+    return np.flatnonzero(free)
 
 
-def draw_plan(deployment: Deployment, plan: Plan) -> Any:
-    from fieldbit.maps import drawing
+def _named(ids: list[str], taken: set[str]) -> tuple[str, ...]:
+    """The ids, with new1, new2 and so on for the empty ones."""
+    numbered = (f"new{number}" for number in counting(1))
+    unused = (name for name in numbered if name not in taken)
+    return tuple(sensor or next(unused) for sensor in ids)
 
-    field, old = deployment.config.field, deployment.sites.xy
-    figure, axes = drawing.map_panels(2, plan.grid, field.coordinates)
-    for panel, title, risk in zip(
-        axes, ("Before", "After"), (plan.before, plan.after), strict=True
-    ):
-        heading = f"{title}: mean risk {risk.mean():.4g}"
-        drawing.draw_layer(
-            panel, plan.grid, field.coordinates, risk, heading, drawing.RISK, field.variance
-        )
-        panel.scatter(
-            *old.T,
-            np.clip(3500 / len(old), 1, 30),
-            "white",
-            edgecolors="black",
-            lw=0.5,
-            label="sensor",
-        )
-        panel.scatter(
-            *plan.sites.xy.T,
-            90,
-            drawing.ORANGE,
-            marker="*",
-            edgecolors="white",
-            lw=0.5,
-            label="suggested",
-        )
-    drawing.add_heading(figure, f"{deployment.config.name}: {len(plan.sites.ids)} more sensors")
-    return figure
+
+def _risks(standing: Channels, added: Channels, grid: Grid) -> tuple[Array, Array]:
+    """Each cell's risk while the added sensors are silent, and once they report."""
+    xy = np.r_[standing.sites, added.sites]
+    p01, p11 = np.r_[standing.p01, added.p01], np.r_[standing.p11, added.p11]
+    predictor = SBlue(standing.field, xy, p01, p11, "exact").at(grid.points())
+    # The risk depends on who reports, and not on what.
+    without_added = np.r_[np.zeros(len(standing)), np.full(len(added), np.nan)]
+    return predictor.estimate(without_added).risk, predictor.estimate(np.zeros(len(xy))).risk

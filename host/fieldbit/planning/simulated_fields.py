@@ -58,16 +58,13 @@ class SimulatedFields:
         said, true = states[self.scored] > 0, latent[self.scored] >= self.field.threshold
         tn, fp, fn, tp = np.bincount(2 * true + said, minlength=4)
         with np.errstate(invalid="ignore"):
-            return np.array([fp + fn, 2 * tp, fp, tp]) / [
-                len(true),
-                2 * tp + fp + fn,
-                fp + tn,
-                tp + fn,
-            ]
+            mse, f1 = (fp + fn) / len(true), 2 * tp / (2 * tp + fp + fn)
+            return np.array([mse, f1, fp / (fp + tn), tp / (tp + fn)])
 
 
 def mean_and_error(values: Array) -> tuple[float | None, float | None]:
     """The mean and its standard error, over the runs in which a score is defined."""
     values = values[~np.isnan(values)]
     mean = float(values.mean()) if len(values) else None
-    return mean, float(values.std(ddof=1) / len(values) ** 0.5) if len(values) > 1 else None
+    error = float(values.std(ddof=1) / len(values) ** 0.5) if len(values) > 1 else None
+    return mean, error

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -63,15 +63,13 @@ class Sweep:
         return self._trials[profile]
 
     def bit_scores(self, setting: str, value: float) -> list[Point]:
-        return [
-            Point(setting, name, test, value, metric, score)
-            for name in self.profiles
-            for test, trial in self.trials(name, **{setting: value}).items()
-            for metric, score in (
-                ("auc", rates.auc(*trial.statistics)),
-                ("wrong_bits", trial.error),
-            )
-        ]
+        points = []
+        for name in self.profiles:
+            for test, trial in self.trials(name, **{setting: value}).items():
+                auc = rates.auc(*trial.statistics)
+                points.append(Point(setting, name, test, value, "auc", auc))
+                points.append(Point(setting, name, test, value, "wrong_bits", trial.error))
+        return points
 
     def roc(self) -> list[Point]:
         points = []
@@ -84,36 +82,39 @@ class Sweep:
         return list(dict.fromkeys(points))
 
     def map_scores(self, setting: str, value: float) -> list[Point]:
-        chosen = {}
-        for name, profile in self.profiles.items():
-            alpha = value if setting == "alpha" else profile.alpha
-            trials = (
-                self.trials(name) if setting == "alpha" else self.trials(name, **{setting: value})
-            )
-            if not trials:
-                raise UserError(
-                    f"profiles.{name}: {profile.test} cannot be made at {setting} = {value}; "
-                    'use test = "auto".'
-                )
-            options = [
-                rates.error_rates(under0, under1, rates.choose_threshold(under0, under1, alpha))
-                for under0, under1 in (trial.statistics for trial in trials.values())
-            ]
-            chosen[name] = min(options, key=lambda pair: pair[0] - pair[1])
         fields = self.fields
+        chosen = {name: self._best_rates(name, setting, value) for name in self.profiles}
         p01, p11 = sensor_rates(fields.sites, chosen)
         predictor = SBlue(fields.field, fields.sites.xy, p01, p11).at(fields.cells)
-        bits = self.luck < np.where(self.truth.at_sites >= fields.field.threshold, p11, p01)
-        scores = np.array(
-            [
-                fields.score(predictor.estimate(b).state, t)
-                for b, t in zip(bits, self.truth.on_grid, strict=True)
-            ]
-        )
+        runs = self.luck < np.where(self.truth.at_sites >= fields.field.threshold, p11, p01)
+        scores = [
+            fields.score(predictor.estimate(bits).state, latent)
+            for bits, latent in zip(runs, self.truth.on_grid, strict=True)
+        ]
         return [
             Point(setting, "", "", value, f"map_{score}", mean_and_error(values)[0])
-            for score, values in zip(SCORES, scores.T, strict=True)
+            for score, values in zip(SCORES, np.array(scores).T, strict=True)
         ]
+
+    def _best_rates(self, name: str, setting: str, value: float) -> tuple[float, float]:
+        """(p01, p11) of the profile's best test at this setting."""
+        profile = self.profiles[name]
+        alpha: float | None
+        if setting == "alpha":  # which moves only the threshold
+            alpha, trials = value, self.trials(name)
+        else:
+            alpha, trials = profile.alpha, self.trials(name, **{setting: value})
+        if not trials:
+            raise UserError(
+                f"profiles.{name}: {profile.test} cannot be made at {setting} = {value}; "
+                'use test = "auto".'
+            )
+        options = []
+        for trial in trials.values():
+            under0, under1 = trial.statistics
+            threshold = rates.choose_threshold(under0, under1, alpha)
+            options.append(rates.error_rates(under0, under1, threshold))
+        return min(options, key=lambda pair: pair[0] - pair[1])
 
     def run(
         self,
@@ -134,44 +135,3 @@ class Sweep:
             report(f"Varying {setting}", done / len(steps))
             points += study(setting, value)
         return points + self.roc()
-
-
-_PANELS = (
-    ("roc", ("tpr",), "ROC curves", "false-positive rate", "true-positive rate"),
-    ("samples", ("auc",), "How many samples?", "samples a window", "AUC"),
-    ("noise_std", ("auc",), "How good a sensor?", "noise_std", "AUC"),
-    ("samples", ("wrong_bits",), "Wrong bits against samples", "samples a window", "share of bits"),
-    ("noise_std", tuple(f"map_{s}" for s in SCORES), "The map against noise", "noise_std", "score"),
-    ("alpha", tuple(f"map_{s}" for s in SCORES), "The map against alpha", "alpha", "score"),
-)
-
-
-def draw_sweep(points: list[Point], title: str) -> Any:
-    from matplotlib.ticker import NullLocator
-
-    from fieldbit.maps import drawing
-
-    figure, axes = drawing.panels(2, 3)
-    for panel, (study, metrics, heading, xlabel, ylabel) in zip(axes.flat, _PANELS, strict=True):
-        curves: dict[str, list[tuple[float, float | None]]] = {}
-        for point in points:
-            if point.study == study and point.metric in metrics:
-                label = (
-                    f"{point.profile}: {point.test}" if point.profile else point.metric[4:].upper()
-                )
-                curves.setdefault(label, []).append((point.x, point.value))
-        for index, (label, curve) in enumerate(curves.items()):
-            marker = "" if study == "roc" else "osD^vP"[index % 6]
-            x, y = np.array(curve, dtype=float).T
-            panel.plot(x, y, marker=marker, color=drawing.LINES[index % 6], label=label)
-        ticks = sorted({x for curve in curves.values() for x, _ in curve})
-        if study != "roc" and ticks and ticks[0] > 0:
-            panel.set_xscale("log")
-            panel.set_xticks(ticks, [f"{tick:g}" for tick in ticks])
-            panel.xaxis.set_minor_locator(NullLocator())
-        panel.set(title=heading, xlabel=xlabel, ylabel=ylabel)
-        panel.grid(alpha=0.3)
-        if curves:
-            panel.legend()
-    figure.suptitle(title, parse_math=False)
-    return figure

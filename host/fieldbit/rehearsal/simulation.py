@@ -5,6 +5,7 @@ import tempfile
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +19,7 @@ from fieldbit.deployment.folder import Deployment
 from fieldbit.deployment.rates import sensor_rates
 from fieldbit.flashing.settings import BoardOptions, board_settings
 from fieldbit.fusion.sblue import SBlue
-from fieldbit.planning.simulated_fields import SimulatedFields
+from fieldbit.planning.simulated_fields import SimulatedFields, Truth
 from fieldbit.rehearsal import boards
 from fieldbit.rehearsal.boards import Faults
 from fieldbit_codegen.build import Report, load_tables
@@ -57,6 +58,24 @@ def latest_finished(schedule: Schedule, count: int) -> list[int]:
     return windows[::-1]
 
 
+@dataclass(frozen=True, eq=False)
+class _Life:
+    """What one board was given, a row for each window, and what it told when its job was over."""
+
+    sensor: int
+    readings: Array
+    told: dict[str, Any]
+
+
+@dataclass(frozen=True, eq=False)
+class _Bits:
+    """Each is (windows, sensors), with NaN where there is no bit."""
+
+    faultless: Array  # what boards without faults would have decided
+    queued: Array  # what the boards did decide
+    stored: Array  # what the service holds
+
+
 class Simulation:
     def __init__(
         self,
@@ -84,60 +103,40 @@ class Simulation:
     def holds_decisions(self) -> bool:
         return bool(self.client.get("/v1/windows?limit=1")["windows"])
 
+    def map_file(self, window: int | str, kind: str) -> bytes:
+        """The service's map of a window, or of the "latest"."""
+        return self.client.request("GET", f"/v1/windows/{window}/field.{kind}").content
+
     def run(self, windows: Sequence[int], report: Report) -> dict[str, Any]:
         """Live through the windows, and compare what the service holds with a faultless fleet."""
-        config, sites, fields = self.deployment.config, self.deployment.sites, self._fields
-        truth = fields.draw(len(windows))
-        states = truth.at_sites >= config.field.threshold
-        faultless, results = np.empty(states.shape), {}
-        for name in config.profiles:
-            detector = fieldbit_edge.load(load_tables(self.deployment.folder, name))
-            for sensor, readings, result in self._live(name, windows, states):
-                faultless[:, sensor] = np.array(
-                    [detector.decide(row) for row in readings.tolist()], float
-                )
-                results[sensor] = result
-                report("Running boards", len(results) / len(sites.ids))
-
-        queued, stored = np.full((2, *states.shape), np.nan)
-        row = {window: position for position, window in enumerate(windows)}
-        for sensor, result in results.items():
-            for window, bit in result["queued"]:
-                if window in row:
-                    queued[row[window], sensor] = bit
-        for window in windows:
-            for decision in self.client.get(f"/v1/windows/{window}/decisions")["decisions"]:
-                if decision["sensor"] in sites.index:
-                    stored[row[window], sites.index[decision["sensor"]]] = decision["bit"]
-        decided, delivered = ~np.isnan(queued), queued == stored
-
-        def map_error(bits: Array) -> float:
-            maps = (self._predictor.estimate(one).state for one in bits)
-            return float(
-                np.mean([fields.score(*pair)[0] for pair in zip(maps, truth.on_grid, strict=True)])
-            )
-
+        truth = self._fields.draw(len(windows))
+        states = truth.at_sites >= self._fields.field.threshold
+        faultless, told = self._run_boards(windows, states, report)
+        bits = _Bits(faultless, self._queued(windows, told), self._stored(windows))
         return {
             "windows": list(windows),
-            "sensors": len(sites.ids),
-            "decided": int(decided.sum()),
-            "undecided": int((~decided).sum()),
-            "delivered": int(delivered.sum()),
-            "conflicting": int((queued == 1 - stored).sum()),
-            "undelivered": int((decided & np.isnan(stored)).sum()),
-            "dropped": sum(result["dropped"] for result in results.values()),
-            "reboots": sum(sum(result["cuts"].values()) for result in results.values()),
-            "dead": int(self._dead.sum()),
-            "failure": next((r["failure"] for r in results.values() if r["failure"]), None),
-            "wrong_bits": float((queued == ~states).sum() / max(decided.sum(), 1)),
-            "map_error": map_error(np.where(delivered, queued, np.nan)),
-            "map_error_without_faults": map_error(faultless),
+            "sensors": len(self.deployment.sites.ids),
+            **_delivery(bits),
+            **self._troubles(list(told.values())),
+            **self._errors(bits, states, truth),
         }
 
-    def _live(
-        self, name: str, windows: Sequence[int], states: np.ndarray
-    ) -> Iterator[tuple[int, Array, dict[str, Any]]]:
-        """(sensor, its readings, its board's result) for each sensor of one profile."""
+    def _run_boards(
+        self, windows: Sequence[int], states: np.ndarray, report: Report
+    ) -> tuple[Array, dict[int, dict[str, Any]]]:
+        """The faultless bits, and what each sensor's board told."""
+        faultless, told = np.empty(states.shape), {}
+        for name in self.deployment.config.profiles:
+            detector = fieldbit_edge.load(load_tables(self.deployment.folder, name))
+            for life in self._live(name, windows, states):
+                decided = [detector.decide(row) for row in life.readings.tolist()]
+                faultless[:, life.sensor] = np.array(decided, float)
+                told[life.sensor] = life.told
+                report("Running boards", len(told) / len(self.deployment.sites.ids))
+        return faultless, told
+
+    def _live(self, name: str, windows: Sequence[int], states: np.ndarray) -> Iterator[_Life]:
+        """For each sensor of one profile."""
         deployment, config = self.deployment, self.deployment.config
         profile, sensors = config.profiles[name], deployment.sites.of_profile(name)
         live = boards.runner(deployment.folder, name, self.runtime)
@@ -145,25 +144,74 @@ class Simulation:
         with ThreadPoolExecutor(min(8, 2 * (os.cpu_count() or 1))) as pool:
             for group in np.array_split(sensors, 1 + len(sensors) // 64):
                 values = simulate_states(config.signal, profile, states[:, group].T, self._rng)
-                readings, jobs = profile.to_readings(values), []
-                for sensor, own in zip(group, readings, strict=True):
-                    settings = board_settings(
-                        deployment,
-                        deployment.sites.ids[sensor],
-                        self._keys,
-                        self.destination,
-                        BoardOptions(),
-                    )
-                    seen = own * np.nan if self._dead[sensor] else own
-                    jobs.append(
-                        boards.make_job(
-                            config.window,
-                            windows,
-                            times,
-                            seen,
-                            settings,
-                            self.faults,
-                            self._fault_rng,
-                        )
-                    )
-                yield from zip(group.tolist(), readings, pool.map(live, jobs), strict=True)
+                readings = dict(zip(group.tolist(), profile.to_readings(values), strict=True))
+                jobs = [self._job(sensor, own, windows, times) for sensor, own in readings.items()]
+                for sensor, told in zip(readings, pool.map(live, jobs), strict=True):
+                    yield _Life(sensor, readings[sensor], told)
+
+    def _job(
+        self, sensor: int, readings: Array, windows: Sequence[int], times: np.ndarray
+    ) -> boards.Job:
+        name, schedule = self.deployment.sites.ids[sensor], self.deployment.config.window
+        settings = board_settings(
+            self.deployment, name, self._keys, self.destination, BoardOptions()
+        )
+        if self._dead[sensor]:
+            readings = np.full_like(readings, np.nan)
+        return boards.make_job(
+            schedule, windows, times, readings, settings, self.faults, self._fault_rng
+        )
+
+    def _queued(self, windows: Sequence[int], told: dict[int, dict[str, Any]]) -> Array:
+        bits = np.full((len(windows), len(self.deployment.sites.ids)), np.nan)
+        row = {window: position for position, window in enumerate(windows)}
+        for sensor, own in told.items():
+            for window, bit in own["queued"]:
+                if window in row:
+                    bits[row[window], sensor] = bit
+        return bits
+
+    def _stored(self, windows: Sequence[int]) -> Array:
+        sites = self.deployment.sites
+        bits = np.full((len(windows), len(sites.ids)), np.nan)
+        for row, window in enumerate(windows):
+            for decision in self.client.get(f"/v1/windows/{window}/decisions")["decisions"]:
+                if decision["sensor"] in sites.index:
+                    bits[row, sites.index[decision["sensor"]]] = decision["bit"]
+        return bits
+
+    def _troubles(self, told: list[dict[str, Any]]) -> dict[str, Any]:
+        return {
+            "dropped": sum(own["dropped"] for own in told),
+            "reboots": sum(sum(own["cuts"].values()) for own in told),
+            "dead": int(self._dead.sum()),
+            "failure": next((own["failure"] for own in told if own["failure"]), None),
+        }
+
+    def _errors(self, bits: _Bits, states: np.ndarray, truth: Truth) -> dict[str, float]:
+        decided, wrong = ~np.isnan(bits.queued), bits.queued == ~states
+        delivered = np.where(bits.queued == bits.stored, bits.queued, np.nan)
+        return {
+            "wrong_bits": float(wrong.sum() / max(decided.sum(), 1)),
+            "map_error": self._map_error(delivered, truth),
+            "map_error_without_faults": self._map_error(bits.faultless, truth),
+        }
+
+    def _map_error(self, bits: Array, truth: Truth) -> float:
+        """The share of cells in the wrong state, over all windows."""
+        errors = []
+        for row, latent in zip(bits, truth.on_grid, strict=True):
+            mse, *_ = self._fields.score(self._predictor.estimate(row).state, latent)
+            errors.append(mse)
+        return float(np.mean(errors))
+
+
+def _delivery(bits: _Bits) -> dict[str, int]:
+    decided = ~np.isnan(bits.queued)
+    return {
+        "decided": int(decided.sum()),
+        "undecided": int((~decided).sum()),
+        "delivered": int((bits.queued == bits.stored).sum()),
+        "conflicting": int((bits.queued == 1 - bits.stored).sum()),
+        "undelivered": int((decided & np.isnan(bits.stored)).sum()),
+    }

@@ -25,22 +25,20 @@ def demo(
     from fieldbit.rehearsal.simulation import Simulation, latest_finished, scratch_service
     from fieldbit_codegen.files import write_atomically
 
+    faults = Faults(dead=0.02) if serve else Faults()
     with ExitStack() as stack:
         home = Path(stack.enter_context(tempfile.TemporaryDirectory())) if serve else folder
         demonstration.prepare(home, live=serve)
         deployment, manifest = open_built(home)
         show_build(manifest)
         url = stack.enter_context(scratch_service(home, port if serve else 0, open_reads=serve))
-        simulation = Simulation(deployment, manifest, url, Faults(dead=0.02 * serve))
+        simulation = Simulation(deployment, manifest, url, faults)
         windows = latest_finished(deployment.config.window, 3)
         with progress() as report:
             result = simulation.run(windows, report)
         out.print()
         show_simulation(result, serve)
-        write_atomically(
-            folder / "map.png",
-            simulation.client.request("GET", "/v1/windows/latest/field.png").content,
-        )
+        write_atomically(folder / "map.png", simulation.map_file("latest", "png"))
         out.print(f"Wrote {folder / 'map.png'}")
         if serve:
             out.print(f"The live map is at {url} until you press Ctrl-C.")

@@ -1,5 +1,5 @@
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -20,8 +20,7 @@ def evaluate(
 ) -> None:
     """Score S-BLUE, the oracle and KNN on simulated fields."""
     from fieldbit.maps import drawing
-    from fieldbit.planning import evaluation
-    from fieldbit.planning.simulated_fields import SCORES
+    from fieldbit.planning import evaluation, pictures
 
     if plot:
         drawing.picture_format(plot)
@@ -29,32 +28,33 @@ def evaluate(
     with progress() as report:
         result = evaluation.evaluate(deployment, manifest, runs, seed, k, report)
     if plot:
-        drawing.save(evaluation.draw_example(result, deployment.config.name), plot)
-    summary = result.summary
+        drawing.save(pictures.draw_example(result, deployment.config.name), plot)
     if as_json:
-        show_json(summary)
+        show_json(result.summary)
         return
-    labels = {"oracle": "Oracle", "sblue": "S-BLUE", "knn": f"KNN, k = {summary['k']}"}
-    show_table(
-        ("", *(score.upper() for score in SCORES), "offline", "online"),
-        (
-            (
-                labels.get(name) or f"S-BLUE, {name.partition(':')[2]} only",
-                *(f"{figure(row[score])} ± {figure(row[f'{score}_se'])}" for score in SCORES),
-                *(f"{1000 * row[f'{phase}_seconds']:.2f} ms" for phase in ("offline", "online")),
-            )
-            for name, row in summary["methods"].items()
-        ),
-    )
-    risk = summary["risk"]
-    out.print(
-        f"\nMeans over {runs} fields ± standard errors. MSE is the share of unmonitored cells "
-        "in the wrong state.\n"
-        f"Risk: stated {risk['stated']:.4g}, actual squared error {risk['actual']:.4g} ± "
-        f"{figure(risk['actual_se'])}\n"
-        f"Wrong bits: {figure(summary['wrong_bits'], 4)}"
-    )
+    _show_summary(result.summary)
     if any(built.rates == "measured" for built in manifest.profiles.values()):
         out.print("Bits were drawn at the error rates measured on real windows.")
     if plot:
         out.print(f"Wrote {plot}")
+
+
+def _show_summary(summary: dict[str, Any]) -> None:
+    from fieldbit.planning.simulated_fields import SCORES
+
+    labels = {"oracle": "Oracle", "sblue": "S-BLUE", "knn": f"KNN, k = {summary['k']}"}
+    rows = []
+    for name, entry in summary["methods"].items():
+        label = labels.get(name) or f"S-BLUE, {name.removeprefix('sblue:')} only"
+        scores = [f"{figure(entry[score])} ± {figure(entry[f'{score}_se'])}" for score in SCORES]
+        times = [f"{1000 * entry[key]:.2f} ms" for key in ("offline_seconds", "online_seconds")]
+        rows.append((label, *scores, *times))
+    show_table(("", *map(str.upper, SCORES), "offline", "online"), rows)
+    risk = summary["risk"]
+    out.print(
+        f"\nMeans over {summary['runs']} fields ± standard errors. MSE is the share of "
+        "unmonitored cells in the wrong state.\n"
+        f"Risk: stated {risk['stated']:.4g}, actual squared error {risk['actual']:.4g} ± "
+        f"{figure(risk['actual_se'])}\n"
+        f"Wrong bits: {figure(summary['wrong_bits'], 4)}"
+    )

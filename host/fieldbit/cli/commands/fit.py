@@ -4,11 +4,14 @@ from typing import Annotated, Literal
 import typer
 
 from fieldbit.cli import options as o
+from fieldbit.cli.reading import reading_options
 from fieldbit.cli.reports import show_scores
 from fieldbit.cli.terminal import open_built, out, progress, show_build, warn
+from fieldbit.tabular.options import ReadOptions
 from fieldbit_codegen.errors import UserError
 
 
+@reading_options()
 def fit(
     folder: o.Folder,
     files: o.Files,
@@ -48,13 +51,8 @@ def fit(
         Path | None,
         typer.Option("--report", metavar="FILE", help="DIR/fit-report.html by default."),
     ] = None,
-    encoding: o.Encoding = None,
-    decimal: o.Decimal = None,
-    date_order: o.DateOrder = None,
-    timezone: o.Timezone = None,
-    missing: o.Missing = None,
-    time_column: o.TimeColumn = None,
-    station_column: o.StationColumn = None,
+    *,
+    reading: ReadOptions,
 ) -> None:
     """Estimate the whole model from your logs, and measure its error rates on them."""
     from threadpoolctl import threadpool_limits
@@ -63,16 +61,12 @@ def fit(
     from fieldbit.pilot.fitting import document, report
     from fieldbit.pilot.fitting import fit as fitting
     from fieldbit.pilot.fitting.givens import Wishes
-    from fieldbit.tabular.options import ReadOptions
     from fieldbit_codegen.config.reading import FILE_NAME, read_source
     from fieldbit_codegen.files import write_atomically
 
     report_file = report_file or folder / "fit-report.html"
     if report_file.suffix.lower() not in (".html", ".htm"):
         raise UserError("--report must end in .html.")
-    reading = ReadOptions(
-        encoding, decimal, date_order, timezone, tuple(missing or ()), time_column, station_column
-    )
     query = LogQuery(files, value, truth, since, until, reading)
     # The matrices are small, and threads would only get in each other's way.
     with progress() as step, threadpool_limits(1):

@@ -10,7 +10,7 @@ from fieldbit.cli.terminal import err, open_built, out, warn
 from fieldbit_codegen.errors import UserError
 
 
-def _wifi(physical: bool, ask: bool) -> tuple[str, str]:
+def _wifi(ask: bool) -> tuple[str, str]:
     ssid, password = os.environ.get("FIELDBIT_WIFI_SSID"), os.environ.get("FIELDBIT_WIFI_PASSWORD")
     if ask and sys.stdin.isatty():
         ssid = ssid or typer.prompt("Wi-Fi name", err=True)
@@ -18,20 +18,17 @@ def _wifi(physical: bool, ask: bool) -> tuple[str, str]:
             password = typer.prompt(
                 "Wi-Fi password", "", hide_input=True, show_default=False, err=True
             )
-    if not ssid and physical:
-        raise UserError("The board needs Wi-Fi: set FIELDBIT_WIFI_SSID and FIELDBIT_WIFI_PASSWORD.")
-    if not ssid and ask:
-        warn("FIELDBIT_WIFI_SSID is not set, so these files will join no Wi-Fi.")
     return ssid or "", password or ""
 
 
-def _confirm_replacing(place: object) -> None:
+def _may_replace_main(place: str) -> bool:
     err.print(
         f"{place} has a main.py that is not Fieldbit's. Replace it, keeping a copy? [y/N] ", end=""
     )
-    if sys.stdin.readline().strip().lower() not in ("y", "yes"):
+    agreed = sys.stdin.readline().strip().lower() in ("y", "yes")
+    if not agreed:
         err.print()
-        raise UserError("Nothing was changed: answer y, or pass --yes, to replace that main.py.")
+    return agreed
 
 
 def flash(
@@ -68,65 +65,21 @@ def flash(
 ) -> None:
     """Turn a MicroPython board into one of the deployment's sensors."""
     from fieldbit.client.destination import Destination
-    from fieldbit.deployment import credentials
-    from fieldbit.flashing import bundle, install
-    from fieldbit.flashing.remote import Remote, find_port
-    from fieldbit.flashing.settings import (
-        BoardOptions,
-        board_settings,
-        profile_of,
-        reads_per_slot,
-        state_folder,
-    )
+    from fieldbit.flashing import flash as flashing
+    from fieldbit.flashing.bundle import read_driver
 
     if port and target:
         raise UserError("Give --port or --out, not both.")
-    destination = Destination.parse(url, ca)
-    source = bundle.read_driver(driver) if driver else None
-    deployment, _ = open_built(folder)
-    profile = profile_of(deployment, sensor)
-
-    remote = None if target else Remote(port or find_port())
-    facts = install.probe(remote, state_folder(sensor)) if remote else None
-    physical = bool(facts and facts.is_physical)
-    if destination.is_loopback:
-        problem = f"a physical board could never reach {destination.host}, which is its own address"
-        if physical:
-            raise UserError(f"Give --url this computer's address on the network: {problem}.")
-        warn(f"{problem}.")
-    if facts and facts.platform == "rp2" and deep_sleep:
-        raise UserError("Leave out --deep-sleep on a Pico, whose clock does not last through it.")
-    if watchdog and destination.host.endswith(".local"):
-        warn("looking up a .local name can outlast the watchdog; an IP address is safer.")
-    if not yes and (facts.foreign_main if facts else target and install.has_foreign_main(target)):
-        _confirm_replacing(target or "The board")
-    options = BoardOptions(*_wifi(physical, ask=physical or not facts), watchdog, deep_sleep)
-    if source is None:
-        warn("no --driver was given, so this board will play back made-up readings.")
-        source = bundle.playback_driver(deployment, profile, reads_per_slot(deployment, profile))
-
-    keys = credentials.replace_key(folder, sensor) if new_key else credentials.read_keys(folder)
-    settings = board_settings(deployment, sensor, keys, destination, options)
-    compiled = not facts or facts.mpy == bundle.mpy_version()
-    files = bundle.bundle(
-        bundle.sources(folder, profile, settings, source, not facts or facts.ulab), compiled
+    order = flashing.Order(
+        sensor,
+        Destination.parse(url, ca),
+        driver=read_driver(driver) if driver else None,
+        port=port,
+        folder=target,
+        watchdog=watchdog,
+        deep_sleep=deep_sleep,
+        new_key=new_key,
+        replace_main=yes,
     )
-    if remote and facts:
-        install.check_room(facts, files)
-        out.print(
-            f"Found {facts}."
-            + " It runs other bytecode than mpy-cross makes, so it gets source." * (not compiled)
-        )
-        install.install(
-            remote, facts, files, install.known_windows(deployment, profile), out.print, warn
-        )
-        out.print(
-            f"The board is now sensor {sensor}."
-            + " Start it with `micropython main.py`." * (not physical)
-        )
-    elif target:
-        install.write_folder(target, files)
-        out.print(
-            f"Wrote {len(files)} files for sensor {sensor} to {target}. They hold its key and "
-            "the Wi-Fi password."
-        )
+    deployment, _ = open_built(folder)
+    flashing.flash(deployment, order, flashing.Dialogue(out.print, warn, _may_replace_main, _wifi))

@@ -4,10 +4,30 @@ from typing import Annotated, Literal
 import typer
 
 from fieldbit.cli import options as o
+from fieldbit.cli.reading import reading_options
 from fieldbit.cli.terminal import out
+from fieldbit.tabular.options import ReadOptions
 from fieldbit_codegen.errors import UserError
 
 
+def _window_section(
+    start: str | None, period: str | None, active_hours: str | None
+) -> dict[str, object]:
+    if not start or not period:
+        raise UserError(
+            "--sites needs a schedule too, like --start 2026-06-01T00:00+08:00 --period 1d."
+        )
+    window: dict[str, object] = {"start": start, "period": period}
+    if active_hours:
+        hours = active_hours.replace(",", "-").split("-")
+        try:
+            window["active_hours"] = [float(hour) for hour in hours]
+        except ValueError:
+            raise UserError("--active-hours must be two hours of the day, like 5-24.") from None
+    return window
+
+
+@reading_options("encoding", "decimal", "station_column")
 def init(
     folder: o.Folder,
     example: Annotated[
@@ -32,48 +52,24 @@ def init(
         str | None,
         typer.Option(metavar="FROM-TO", help="With --sites: the hours to sample, like 5-24."),
     ] = None,
-    encoding: o.Encoding = None,
-    decimal: o.Decimal = None,
-    station_column: o.StationColumn = None,
+    *,
+    reading: ReadOptions,
 ) -> None:
     """Make a deployment's folder, from an example or from your own site list."""
-    import numpy as np
-
     from fieldbit.deployment import examples
-    from fieldbit.deployment.site_lists import coordinates_of, read_sites
-    from fieldbit.deployment.sites import refuse_swapped
-    from fieldbit.tabular.options import ReadOptions
+    from fieldbit.deployment.site_lists import read_own_sites
 
     if sites is None:
         if start or period or active_hours:
             raise UserError("--start, --period and --active-hours go with --sites.")
-        examples.write_example(folder, example or "synthetic")
-        out.print(
-            f"Wrote the {example or 'synthetic'} example to {folder}. Next: fieldbit build {folder}"
-        )
+        example = example or "synthetic"
+        examples.write_example(folder, example)
+        out.print(f"Wrote the {example} example to {folder}. Next: fieldbit build {folder}")
         return
     if example:
         raise UserError("Give --example or --sites, not both.")
-    if not start or not period:
-        raise UserError(
-            "--sites needs a schedule too, like --start 2026-06-01T00:00+08:00 --period 1d."
-        )
-    window: dict[str, object] = {"start": start, "period": period}
-    if active_hours:
-        try:
-            window["active_hours"] = [
-                float(hour) for hour in active_hours.replace(",", "-").split("-")
-            ]
-        except ValueError:
-            raise UserError("--active-hours must be two hours of the day, like 5-24.") from None
-    reading = ReadOptions(encoding=encoding, decimal=decimal, station_column=station_column)
-    coordinates = coordinates_of(sites, reading)
-    found = read_sites(sites, coordinates, options=reading)
-    if coordinates == "lonlat":
-        centre = np.median(found.xy, axis=0)
-        refuse_swapped(
-            found, sites, centre, 4 * np.median(np.abs(found.xy - centre), axis=0) + 0.01
-        )
+    window = _window_section(start, period, active_hours)
+    found, coordinates = read_own_sites(sites, reading)
     examples.write_unfitted(folder, found, coordinates, window)
     out.print(
         f"Wrote {len(found.ids)} sensors in {coordinates} coordinates to {folder}.\n"

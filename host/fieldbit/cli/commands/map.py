@@ -1,3 +1,4 @@
+import re
 from pathlib import Path
 from typing import Annotated
 
@@ -6,6 +7,15 @@ import typer
 from fieldbit.cli import options as o
 from fieldbit.cli.terminal import out, warn
 from fieldbit_codegen.errors import UserError
+
+
+def _window_number(text: str) -> int | None:
+    """None for the latest."""
+    if text == "latest":
+        return None
+    if not re.fullmatch("[0-9]{1,18}", text):
+        raise UserError("--window takes a window's number, or `latest`.")
+    return int(text)
 
 
 def map(
@@ -32,8 +42,7 @@ def map(
     kind = formats.format_of(target)
     if history and kind != "csv":
         raise UserError("--history writes CSV; give --out a name that ends in .csv.")
-    if window != "latest" and not (window.isascii() and window.isdigit() and len(window) < 19):
-        raise UserError("--window takes a window's number, or `latest`.")
+    number = _window_number(window)
     deployment = load(folder)
     with open_existing(folder, db) as store:
         store.check(deployment.config)
@@ -41,7 +50,7 @@ def map(
             write_atomically(target, "".join(formats.history_csv(store, deployment)))
             out.print(f"Wrote {target}")
             return
-        fused = fuse_window(store, deployment, None if window == "latest" else int(window))
+        fused = fuse_window(store, deployment, number)
     field_map = fused.on_grid()
     write_atomically(target, formats.FORMATS[kind].render(field_map))
     if kind in ("geojson", "tif", "tiff") and not geojson.is_placed(deployment.config.field):

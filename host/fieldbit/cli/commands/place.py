@@ -1,12 +1,19 @@
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from fieldbit.cli import options as o
+from fieldbit.cli.reading import reading_options
 from fieldbit.cli.terminal import open_built, out, show_json, show_table
+from fieldbit.tabular.options import ReadOptions
+from fieldbit_codegen.errors import UserError
+
+if TYPE_CHECKING:
+    from fieldbit.planning.placement import Plan
 
 
+@reading_options("encoding", "decimal")
 def place(
     folder: o.Folder,
     add: Annotated[int, typer.Option(min=1, metavar="N", help="How many sites to suggest.")],
@@ -29,47 +36,44 @@ def place(
         typer.Option(metavar="FILE", help="The risk before and after; by default beside the CSV."),
     ] = None,
     as_json: o.Json = False,
-    encoding: o.Encoding = None,
-    decimal: o.Decimal = None,
+    *,
+    reading: ReadOptions,
 ) -> None:
     """Suggest the next sites, those that lower the map's mean risk the most."""
     from fieldbit.deployment.site_lists import read_sites
     from fieldbit.deployment.sites import SENSORS_FILE, sites_csv
     from fieldbit.maps import drawing
-    from fieldbit.planning import placement
-    from fieldbit.tabular.options import ReadOptions
-    from fieldbit_codegen.errors import UserError
+    from fieldbit.planning import pictures, placement
     from fieldbit_codegen.files import write_atomically
 
     target = target or folder / "placement.csv"
     plot = plot or target.with_suffix(".png")
     drawing.picture_format(plot)
-    if target.resolve() in ((folder / SENSORS_FILE).resolve(), candidates and candidates.resolve()):
-        raise UserError(f"--out would overwrite {target}; give it another name.")
+    for source in (folder / SENSORS_FILE, candidates):
+        if source and source.resolve() == target.resolve():
+            raise UserError(f"--out would overwrite {target}; give it another name.")
     deployment, manifest = open_built(folder)
-    reading, coordinates = ReadOptions(encoding, decimal), deployment.config.field.coordinates
-    offered = (
-        read_sites(candidates, coordinates, options=reading, need_ids=False) if candidates else None
-    )
+    offered = None
+    if candidates:
+        coordinates = deployment.config.field.coordinates
+        offered = read_sites(candidates, coordinates, options=reading, need_ids=False)
+
     plan = placement.plan_sites(deployment, manifest, add, offered, profile)
     write_atomically(target, sites_csv(plan.sites))
-    drawing.save(placement.draw_plan(deployment, plan), plot)
-    rows = list(zip(plan.sites.ids, *plan.sites.xy.T.tolist(), plan.sites.profiles, strict=True))
-    before, after = float(plan.before.mean()), float(plan.after.mean())
-    header = ("id", "x", "y", "profile")
+    drawing.save(pictures.draw_plan(deployment, plan), plot)
+
     if as_json:
-        show_json(
-            {
-                "risk_before": before,
-                "risk_after": after,
-                "sites": [dict(zip(header, row, strict=True)) for row in rows],
-            }
-        )
+        show_json(plan.summary())
         return
-    show_table(header, ((sensor, f"{x:.8g}", f"{y:.8g}", name) for sensor, x, y, name in rows))
-    out.print(
-        f"\nMean risk falls from {before:.4g} to {after:.4g}.\n"
-        f"Wrote {target} and {plot}. To adopt the sites, add those rows to {SENSORS_FILE}."
-        + "\nIf some cannot be reached, list those that can with --candidates."
-        * (not candidates)
-    )
+    _show_plan(plan)
+    out.print(f"Wrote {target} and {plot}. To adopt the sites, add those rows to {SENSORS_FILE}.")
+    if not candidates:
+        out.print("If some cannot be reached, list those that can with --candidates.")
+
+
+def _show_plan(plan: "Plan") -> None:
+    from fieldbit.deployment.sites import COLUMNS
+
+    rows = [(sensor, f"{x:.8g}", f"{y:.8g}", name) for sensor, x, y, name in plan.sites.rows()]
+    show_table(COLUMNS, rows)
+    out.print(f"\nMean risk falls from {plan.before.mean():.4g} to {plan.after.mean():.4g}.")

@@ -5,11 +5,14 @@ from typing import Annotated
 import typer
 
 from fieldbit.cli import options as o
+from fieldbit.cli.reading import reading_options
 from fieldbit.cli.reports import show_scores
 from fieldbit.cli.terminal import open_built, out, progress, show_json, warn
+from fieldbit.tabular.options import ReadOptions
 from fieldbit_codegen.errors import UserError
 
 
+@reading_options()
 def replay(
     folder: o.Folder,
     files: o.Files,
@@ -27,20 +30,14 @@ def replay(
     ] = None,
     as_json: o.Json = False,
     ca: o.Ca = None,
-    encoding: o.Encoding = None,
-    decimal: o.Decimal = None,
-    date_order: o.DateOrder = None,
-    timezone: o.Timezone = None,
-    missing: o.Missing = None,
-    time_column: o.TimeColumn = None,
-    station_column: o.StationColumn = None,
+    *,
+    reading: ReadOptions,
 ) -> None:
     """Send logged readings through the boards' test and the fusion."""
     from fieldbit.client.operator import Client
     from fieldbit.deployment import credentials
     from fieldbit.logs.cutting import LogQuery
     from fieldbit.pilot import replay as replaying
-    from fieldbit.tabular.options import ReadOptions
     from fieldbit.tabular.writing import csv_text
     from fieldbit_codegen.files import write_atomically
 
@@ -52,9 +49,6 @@ def replay(
         raise UserError(f"--out {target} is one of the logs; give it another name.")
     deployment, manifest = open_built(folder)
     client = Client(url, credentials.token(folder), ca) if url else None
-    reading = ReadOptions(
-        encoding, decimal, date_order, timezone, tuple(missing or ()), time_column, station_column
-    )
     query = LogQuery(files, value, truth, since, until, reading)
     with progress() as report:
         result = replaying.replay(deployment, manifest, query, report)

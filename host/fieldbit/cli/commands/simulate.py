@@ -61,20 +61,18 @@ def simulate(
             )
         with progress() as report:
             result = simulation.run(chosen, report)
-        show_json(result) if as_json else show_simulation(result, faults != Faults())
-        if (
-            result["failure"]
-            and faults == Faults()
-            and not result["delivered"] + result["conflicting"]
-        ):
+        had_faults = faults != Faults()
+        if as_json:
+            show_json(result)
+        else:
+            show_simulation(result, had_faults)
+        arrived = result["delivered"] + result["conflicting"]
+        if result["failure"] and not arrived and not had_faults:
             raise UserError(
                 f"No decision arrived ({result['failure']}); the service must run on this "
                 f"deployment, with the same {folder / 'secrets' / 'keys.json'}."
             )
-        if map_file:
-            write_atomically(
-                map_file,
-                simulation.client.request("GET", f"/v1/windows/{chosen[-1]}/field.{kind}").content,
-            )
+        if map_file and kind:
+            write_atomically(map_file, simulation.map_file(chosen[-1], kind))
             if not as_json:
                 out.print(f"Wrote {map_file}")

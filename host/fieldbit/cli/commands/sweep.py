@@ -1,12 +1,15 @@
 from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from fieldbit.cli import options as o
 from fieldbit.cli.terminal import figure, out, progress, show_table
 from fieldbit_codegen.errors import UserError
+
+if TYPE_CHECKING:
+    from fieldbit.planning.sweeps import Point
 
 
 def _numbers(
@@ -46,7 +49,7 @@ def sweep(
     """How many samples, and how good a sensor, do I need?"""
     from fieldbit.deployment.folder import load
     from fieldbit.maps import drawing
-    from fieldbit.planning import sweeps
+    from fieldbit.planning import pictures, sweeps
     from fieldbit.tabular.writing import csv_text
     from fieldbit_codegen.files import write_atomically
 
@@ -64,18 +67,24 @@ def sweep(
         )
     name = str(target or folder / "sweep").removesuffix(".png").removesuffix(".csv")
     write_atomically(Path(f"{name}.csv"), csv_text(sweeps.Point._fields, points))
-    drawing.save(sweeps.draw_sweep(points, deployment.config.name), Path(f"{name}.png"))
+    drawing.save(pictures.draw_sweep(points, deployment.config.name), Path(f"{name}.png"))
     for setting in ("samples", "noise_std"):
-        cells = {
-            (p.x, f"{p.profile}: {p.test}"): p.value
-            for p in points
-            if (p.study, p.metric) == (setting, "wrong_bits")
-        }
-        xs, tests = sorted({x for x, _ in cells}), sorted({test for _, test in cells})
-        out.print(f"Wrong bits against {setting}:")
-        show_table(
-            (setting, *tests),
-            ((f"{x:g}", *(figure(cells.get((x, t)), 4) for t in tests)) for x in xs),
-        )
-        out.print()
+        _show_wrong_bits(points, setting)
     out.print(f"Wrote {name}.png and {name}.csv")
+
+
+def _show_wrong_bits(points: "list[Point]", setting: str) -> None:
+    """A row for each value of the setting, and a column for each profile's test."""
+    cells = {
+        (point.x, f"{point.profile}: {point.test}"): point.value
+        for point in points
+        if point.study == setting and point.metric == "wrong_bits"
+    }
+    tests = sorted({test for _, test in cells})
+    rows = []
+    for x in sorted({x for x, _ in cells}):
+        shares = [figure(cells.get((x, test)), 4) for test in tests]
+        rows.append((f"{x:g}", *shares))
+    out.print(f"Wrong bits against {setting}:")
+    show_table((setting, *tests), rows)
+    out.print()
