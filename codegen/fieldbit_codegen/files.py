@@ -1,7 +1,10 @@
 """Writing files so that a crash leaves either the old content or the new."""
 
+import errno
 import os
 import secrets
+import sys
+import time
 from pathlib import Path
 
 
@@ -14,6 +17,19 @@ def write_atomically(path: Path, content: str | bytes, mode: int = 0o666) -> Non
             file.write(content.encode() if isinstance(content, str) else content)
             file.flush()
             os.fsync(file.fileno())
-        os.replace(draft, path)
+        _replace(draft, path)
     finally:
         draft.unlink(missing_ok=True)
+
+
+def _replace(draft: Path, path: Path) -> None:
+    """Windows refuses while the file is open: briefly in a service, or for good in Excel."""
+    for _ in range(20):
+        try:
+            os.replace(draft, path)
+            return
+        except PermissionError:
+            if sys.platform != "win32":
+                raise
+            time.sleep(0.1)
+    raise PermissionError(errno.EACCES, "it is read-only, or open in another program", str(path))

@@ -3,6 +3,7 @@
 import hashlib
 import json
 import re
+import sys
 from typing import Literal, Self
 
 from pydantic import Field, field_validator, model_validator
@@ -15,6 +16,7 @@ from fieldbit_codegen.model.signal import Signal
 
 FORMAT = 1
 MAX_CELLS = 16_000_000
+_DEVICES = "con|prn|aux|nul|com[1-9]|lpt[1-9]"
 
 
 class FieldSection(FieldModel):
@@ -82,6 +84,8 @@ class Config(Frozen):
                 raise ValueError(
                     f"the name {name!r} becomes a folder's; use letters, digits, spaces, _ and -"
                 )
+            if sys.platform == "win32" and re.fullmatch(_DEVICES, name, re.IGNORECASE):
+                raise ValueError(f"Windows allows no folder named {name!r}; rename the profile")
         if len({name.casefold() for name in profiles}) < len(profiles):
             raise ValueError("two names differ only in letter case; rename one")
         return profiles

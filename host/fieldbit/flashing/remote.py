@@ -30,6 +30,15 @@ def find_port() -> str:
     return ports[0]
 
 
+def _exists(port: str) -> bool:
+    if os.name != "nt":
+        return os.path.exists(port)
+    from serial.tools.list_ports import comports
+
+    # COM3 is no file, and may be written \\.\COM3.
+    return any(port.upper().endswith(found.device.upper()) for found in comports())
+
+
 class Remote:
     def __init__(self, port: str) -> None:
         self.port = port
@@ -57,7 +66,7 @@ class Remote:
     def _trouble(self, output: str) -> UserError:
         port = self.port
         if "failed to access" in output:
-            if os.name != "nt" and not os.path.exists(port):
+            if not _exists(port):
                 return UserError(
                     f"There is no board at {port}: check the cable and the port's name."
                 )

@@ -99,9 +99,10 @@ def runner(folder: Path, profile: str, runtime: str) -> Callable[[Job], dict[str
             [program, "-X", f"heapsize={8 + len(job['times']) // 5000}m", "-c", script],
             input=json.dumps(job) + "\n",
             cwd=tables_path(folder, profile).parent,
-            env=os.environ | {"MICROPYPATH": f":.frozen:{edge}"},
+            env=os.environ | {"MICROPYPATH": os.pathsep.join(["", ".frozen", str(edge)])},
             capture_output=True,
-            text=True,
+            encoding="utf-8",
+            errors="replace",
         )
         if done.returncode:
             raise UserError(

@@ -39,7 +39,10 @@ def _listen(host: str, port: int) -> tuple[socket.socket, str]:
     try:
         listener = socket.create_server((host, port), family=family, backlog=2048)
     except OSError as error:
-        cause = os.strerror(error.errno) if error.errno and error.errno > 0 else "no such address"
+        cause = "no such address"
+        if error.errno and error.errno > 0:
+            # Not os.strerror, which knows none of Windows' socket errors.
+            cause = str(error.strerror).partition(" (while attempting")[0]
         raise UserError(
             f"Cannot listen on {host}:{port} ({cause}); try another --host or --port."
         ) from None
@@ -73,7 +76,7 @@ def _serve_here(app: FastAPI, listener: socket.socket) -> None:
 
 
 def _serve_in_workers(settings: Settings, host: str, port: int, workers: int) -> None:
-    with tempfile.TemporaryDirectory() as counters:
+    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as counters:
         os.environ["PROMETHEUS_MULTIPROC_DIR"] = counters
         os.environ[SETTINGS_VARIABLE] = settings.model_dump_json()
         factory = "fieldbit.service.app:app_from_environment"
