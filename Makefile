@@ -2,14 +2,22 @@
 PYTHON ?= python3
 BIN := .venv/bin
 ULAB := @micropython/micropython-webassembly-pyscript@1.29.0-6
+PIP := $(BIN)/pip install --quiet
+PYTEST := $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test lint bench install
+# Without cached bytecode, every process that a test starts compiles the project again.
+unexport PYTHONDONTWRITEBYTECODE
+
+.PHONY: demo test soak lint bench install
 
 demo: .venv/.installed
 	$(BIN)/fieldbit demo
 
 test: .venv/.developing .cache/ulab/.installed
-	$(BIN)/pytest --numprocesses auto --maxprocesses 4 $(ARGS)
+	$(PYTEST) $(ARGS)
+
+soak: .venv/.developing .cache/ulab/.installed
+	$(PYTEST) -m soak $(ARGS)
 
 lint: .venv/.developing
 	$(BIN)/ruff check .
@@ -27,11 +35,11 @@ $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
 .venv/.installed: pyproject.toml | $(BIN)/python
-	$(BIN)/pip install --quiet --editable .
+	$(PIP) --editable .
 	touch $@
 
-.venv/.developing: pyproject.toml | $(BIN)/python
-	$(BIN)/pip install --quiet --editable '.[dev]'
+.venv/.developing: pyproject.toml constraints.txt | $(BIN)/python
+	$(PIP) --constraint constraints.txt --editable '.[dev]'
 	touch .venv/.installed $@
 
 .cache/ulab/.installed: | .venv/.developing

@@ -1,7 +1,6 @@
+import gc
 import os
 import shutil
-import subprocess
-import sys
 from contextlib import closing
 from functools import cache
 
@@ -11,14 +10,30 @@ os.environ.pop("FIELDBIT_TOKEN", None)
 
 import pytest
 from filelock import FileLock
-from hypothesis import settings
+from hypothesis import HealthCheck, settings
 
+from fieldbit.deployment.examples import write_example
+from fieldbit_codegen.build import ensure_built
+from fieldbit_codegen.calibration.choice import WINDOWS, Simulator, best_form
+from fieldbit_codegen.config.reading import read_config
+from tests.support.commands import run_command
 from tests.support.deployments import write_deployment
+from tests.support.lengths import soak
 from tests.support.needs import program
-from tests.support.services import Postgres, Server
+from tests.support.services import Postgres, Server, ServerProcess
 
-settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    database=None,
+    suppress_health_check=[HealthCheck.too_slow],
+)
 settings.load_profile("seeded")
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or every full collection would walk all the imported libraries
 
 
 @pytest.fixture(scope="session")
@@ -28,17 +43,8 @@ def micropython():
 
 @pytest.fixture(scope="session")
 def cli():
-    """Runs the real command. Fails on a traceback, and unless the exit status is as expected."""
-
-    def run(*args, ok=True, **options):
-        command = [sys.executable, "-m", "fieldbit", *map(str, args)]
-        options.setdefault("stdin", None if "input" in options else subprocess.DEVNULL)
-        done = subprocess.run(command, capture_output=True, text=True, timeout=600, **options)
-        assert "Traceback" not in done.stderr, done.stderr
-        assert (done.returncode == 0) == ok, done.stdout + done.stderr
-        return done
-
-    return run
+    """`cli(*args, ok=True, env=None, input="")` has `stdout`, `stderr` and `returncode`."""
+    return run_command
 
 
 @pytest.fixture(scope="session")
@@ -48,17 +54,12 @@ def built(tmp_path_factory):
     root = root.parent if os.environ.get("PYTEST_XDIST_WORKER") else root
 
     def get(name):
-        from fieldbit_codegen.build import ensure_built
-        from fieldbit_codegen.config.reading import read_config
-
         folder = root / f"built-{name}"
         with FileLock(f"{folder}.lock"):
             if name == "small":
                 if not folder.exists():
                     write_deployment(folder)
             elif not folder.exists():
-                from fieldbit.deployment.examples import write_example
-
                 write_example(folder, name)
             ensure_built(folder, read_config(folder))
         return folder
@@ -67,9 +68,30 @@ def built(tmp_path_factory):
 
 
 @pytest.fixture
+def singapore(tmp_path):
+    """The Singapore example, not built, in a folder of this test's own."""
+    write_example(tmp_path / "singapore", "singapore")
+    return tmp_path / "singapore"
+
+
+@pytest.fixture
 def small(built, tmp_path):
     """The small deployment, built, in a folder of this test's own."""
     return shutil.copytree(built("small"), tmp_path / "small")
+
+
+@pytest.fixture
+def quick_builds(monkeypatch):
+    """Tables built in this process are calibrated on a tenth of the usual windows."""
+    for kind, count in WINDOWS.items():
+        monkeypatch.setitem(WINDOWS, kind, count // 10)
+
+
+@pytest.fixture(params=["quick", soak("full")])
+def rebuilds(request):
+    """For a test whose outcome rests on tables that it builds: quick ones, and full in a soak."""
+    if request.param == "quick":
+        request.getfixturevalue("quick_builds")
 
 
 @pytest.fixture(scope="session")
@@ -92,14 +114,20 @@ def server(small, db):
         yield running
 
 
-@pytest.fixture(scope="session")
-def experiment(built):
-    """`experiment(test, profile)` is a test's compact form and its simulator, on Experiment 1."""
-    from fieldbit_codegen.calibration.choice import Simulator, best_form
-    from fieldbit_codegen.config.reading import read_config
+@pytest.fixture
+def server_process(small, db):
+    with ServerProcess(small, "--db", db) as running:
+        yield running
 
-    config = read_config(built("paper"))
-    simulators = {name: Simulator(config.signal, p) for name, p in config.profiles.items()}
+
+@pytest.fixture(scope="session", params=[6000, soak(None, id="full")])
+def experiment(request, tmp_path_factory):
+    """`experiment(test, profile)` is a test's compact form and its simulator, on Experiment 1."""
+    write_example(folder := tmp_path_factory.mktemp("experiment"), "paper")
+    config = read_config(folder)
+    simulators = {
+        name: Simulator(config.signal, p, request.param) for name, p in config.profiles.items()
+    }
 
     @cache
     def get(test, name):

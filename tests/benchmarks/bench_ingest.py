@@ -16,7 +16,15 @@ from fastapi import FastAPI
 from fieldbit.service.models import Batch
 from tests.benchmarks.report import show
 from tests.support.deployments import SMALL, write_deployment
-from tests.support.services import TOKEN, Postgres, Server, board_key, free_port, signed, wait_for
+from tests.support.services import (
+    TOKEN,
+    Postgres,
+    ServerProcess,
+    board_key,
+    free_port,
+    signed,
+    wait_for,
+)
 
 SENSORS, POSTS, ROUNDS = 1000, 4000, 3
 bare = FastAPI()
@@ -85,7 +93,7 @@ def run(scratch):
         wait_for(lambda: answers(port))
         cluster = stack.enter_context(closing(Postgres()))
         for name, db in (("SQLite", scratch / "bench.db"), ("PostgreSQL", cluster.new_database())):
-            with Server(folder, "--db", db) as server:
+            with ServerProcess(folder, "--db", db, fresh=True) as server:
                 keys = {f"s{i}": board_key(folder, f"s{i}") for i in range(SENSORS)}
                 for connections in (1, 32):
                     rounds = [

@@ -3,6 +3,8 @@
 import json
 import runpy
 import shutil
+import subprocess
+import sys
 
 import pytest
 
@@ -30,18 +32,25 @@ def test_the_paper_example_has_the_reference_rates(built):
     assert -177.5 < point.threshold < -174.5
     assert (point.p01, point.p11) == pytest.approx((0.1, 0.825), abs=0.008)
     assert (integral.p01, integral.p11) == pytest.approx((0.1, 0.88), abs=0.012)
+
+
+@pytest.mark.soak
+def test_the_singapore_example_has_the_reference_rates(built):
     [singapore] = read_manifest(built("singapore")).profiles.values()
     assert singapore.threshold == pytest.approx(6.59, abs=0.15)
     assert singapore.p11 == pytest.approx(0.921, abs=0.008)
 
 
+@pytest.mark.soak
 def test_the_synthetic_example_is_nearly_faultless_in_a_kilobyte(built):
     for profile in read_manifest(built("synthetic")).profiles.values():
         assert (profile.p01 + 1 - profile.p11) / 2 <= 0.002
         assert profile.table_bytes <= 1024
 
 
+@pytest.mark.usefixtures("rebuilds")
 def test_a_build_is_repeatable_and_its_manifest_describes_its_modules(small, cli):
+    cli("build", small)
     before = snapshot(small)
     shutil.rmtree(small / "build")
     assert "copula" in cli("build", small).stdout
@@ -52,6 +61,15 @@ def test_a_build_is_repeatable_and_its_manifest_describes_its_modules(small, cli
         assert sum(len(v) for v in module.values() if isinstance(v, bytes)) == entry["table_bytes"]
 
 
+@pytest.mark.soak
+def test_another_process_builds_the_same_bytes(small):
+    before = snapshot(small)
+    shutil.rmtree(small / "build")
+    subprocess.run([sys.executable, "-m", "fieldbit", "build", small], check=True)
+    assert snapshot(small) == before
+
+
+@pytest.mark.usefixtures("rebuilds")
 def test_only_what_changed_is_rebuilt_and_old_tables_stay_known(small):
     old, started = read_manifest(small).profiles, []
     edit(small / "deployment.toml", 'name = "small"', 'name = "renamed"  # and a comment')
@@ -129,8 +147,8 @@ def test_a_mistake_is_named_with_its_place(small, file, old, new, message):
         load(small)
 
 
-def test_swapped_latitude_and_longitude_are_noticed(built, tmp_path):
-    folder = shutil.copytree(built("singapore"), tmp_path / "sg")
+def test_swapped_latitude_and_longitude_are_noticed(singapore):
+    folder = singapore
     edit(folder / "sensors.csv", "103.90373,1.35713", "1.35713,103.90373")
     with pytest.raises(UserError, match=r"line 2: .*swapped"):
         load(folder)
@@ -141,6 +159,7 @@ def test_swapped_latitude_and_longitude_are_noticed(built, tmp_path):
         load(folder)
 
 
+@pytest.mark.usefixtures("rebuilds")
 def test_a_failed_build_names_the_condition_and_leaves_the_last_one(small, cli):
     before = snapshot(small)
     edit(small / "deployment.toml", WARP, '{ type = "laplace" }')
@@ -152,11 +171,13 @@ def test_a_failed_build_names_the_condition_and_leaves_the_last_one(small, cli):
     assert snapshot(small) == before
 
 
+@pytest.mark.usefixtures("rebuilds")
 def test_a_test_near_chance_builds_with_a_warning(small, cli):
     edit(small / "deployment.toml", "noise_std = 0.1", "noise_std = 30")
     assert "profiles.point: the test is little better than chance" in cli("build", small).stderr
 
 
+@pytest.mark.usefixtures("rebuilds")
 def test_the_size_limit_steers_auto_and_warns_when_nothing_fits(small):
     edit(small / "deployment.toml", '0.1\ntest = "copula"', "0.1\nmax_table_bytes = 600")
     fitting = build(small, read_config(small)).profiles["point"]
@@ -166,6 +187,7 @@ def test_the_size_limit_steers_auto_and_warns_when_nothing_fits(small):
     assert "no test fits" in ensure_built(small, read_config(small)).profiles["point"].warnings[0]
 
 
+@pytest.mark.usefixtures("rebuilds")
 def test_readings_that_single_precision_cannot_resolve_get_a_warning(small):
     edit(small / "deployment.toml", "loc = 1 }", "loc = 20000000 }")
     assert "single-precision" in build(small, read_config(small)).profiles["point"].warnings[-1]

@@ -10,6 +10,7 @@ from fieldbit_codegen.calibration import rates
 from fieldbit_codegen.calibration.choice import Simulator, Trial, compare
 from fieldbit_codegen.config.reading import read_config
 from fieldbit_codegen.model.signal import simulate_windows
+from tests.support.lengths import soak
 from tests.support.models import MODELS, write_model
 
 STATISTICS = st.lists(st.integers(-8, 8).map(float) | st.floats(-99, 99, width=32), min_size=1).map(
@@ -54,8 +55,8 @@ def check_auto(signal, profile):
     return winner.tables
 
 
-@pytest.mark.parametrize("kind", ["point", "integral"])
-@pytest.mark.parametrize("noise", [0.1, 0.316, 0.707, 1.58])
+@pytest.mark.parametrize("kind", ["point", soak("integral")])
+@pytest.mark.parametrize("noise", [0.316, *map(soak, (0.1, 0.707, 1.58))])
 def test_auto_is_never_worse_than_the_papers_test_at_any_noise(built, kind, noise):
     config = read_config(built("paper"))
     chosen = check_auto(
@@ -66,11 +67,13 @@ def test_auto_is_never_worse_than_the_papers_test_at_any_noise(built, kind, nois
 
 @pytest.mark.parametrize("kind", ["point", "integral"])
 @pytest.mark.parametrize("model", list(MODELS)[1:])
+@pytest.mark.soak
 def test_auto_is_never_worse_on_other_warps_and_kernels(tmp_path, model, kind):
     config = read_config(write_model(tmp_path, model, [kind]))
     assert check_auto(config.signal, config.profiles[kind]).test != "nlrt"
 
 
+@pytest.mark.soak
 def test_auto_is_never_worse_on_singapore(built):
     config = read_config(built("singapore"))
     assert check_auto(config.signal, config.profiles["point"]).size <= 9 * 1024

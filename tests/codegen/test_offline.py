@@ -15,6 +15,7 @@ from fieldbit_codegen.model.warps import Warp
 from fieldbit_codegen.offline.laplace import LaplaceFails, approximate
 from fieldbit_codegen.offline.summaries import summarise
 from fieldbit_codegen.output.manifest import read_manifest
+from tests.support.lengths import soak
 from tests.support.models import write_model
 
 
@@ -57,8 +58,8 @@ def test_full_wgplrt_is_the_papers_statistic(tmp_path):
     np.testing.assert_allclose(statistics, under1 - under0, atol=2e-3)
 
 
-def test_the_singapore_constant_term_is_the_authors(built):
-    config = read_config(built("singapore"))
+def test_the_singapore_constant_term_is_the_authors(singapore):
+    config = read_config(singapore)
     under0, under1 = (approximate(h, config.profiles["point"]) for h in config.signal.hypotheses)
     assert under1.log_scale - under0.log_scale == pytest.approx(-7.714, abs=0.005)
 
@@ -99,6 +100,7 @@ def test_summaries_are_the_textbook_ones():
     np.testing.assert_allclose(got[:, 5], 1, atol=0.3)
 
 
+@pytest.mark.soak
 def test_full_nlrt_counts_the_papers_neighbours(experiment):
     _, simulator = experiment("nlrt", "integral")
     readings = np.concatenate([windows[:500] for windows in simulator.fresh])
@@ -119,7 +121,7 @@ def test_compact_nlrt_keeps_the_full_forms_true_positive_rate(experiment):
     assert rates[0] - rates[1] <= 0.01
 
 
-@pytest.mark.parametrize(("example", "limit"), [("paper", 3), ("singapore", 9)])
+@pytest.mark.parametrize(("example", "limit"), [("paper", 3), soak("singapore", 9)])
 def test_compact_wgplrt_is_small_and_agrees_with_the_full_form(built, example, limit):
     config = read_config(built(example))
     simulator = Simulator(config.signal, config.profiles["point"])

@@ -11,13 +11,15 @@ from datetime import UTC, datetime, timedelta
 import pytest
 import trustme
 
-from tests.support.deployments import edit
+from tests.support.deployments import SMALL, edit, write_deployment
 from tests.support.flashed import run_flashed
+from tests.support.lengths import PATIENCE, sized, soak
 from tests.support.services import WITH_TOKEN, Server
 
-# The real Board, but for a clock that skips its sleeps and starts in the past.
+# The real Board, but for a clock that skips its sleeps, and is first set to before window 0.
 MONTHS = """
 import gc, os, time, fieldbit_settings as settings, fieldbit_tables as tables
+from fieldbit_edge.firmware import client
 from fieldbit_edge.firmware.board import Board, Clock, Firmware
 EARLY = 300000
 class Fast(Board):
@@ -25,17 +27,21 @@ class Fast(Board):
     def ticks_ms(self): return self.ms
     def log(self, *words): pass
     def sleep_ms(self, ms):
-        self.ms += ms
+        if clock.is_set: self.ms += ms
         if ms <= 10: time.sleep_us(500)
 class Past(Clock):
+    is_set = False
     def set(self, earliest, latest):
         now = tables.SCHEDULE[0] * 1000 - EARLY + board.ms
         super().set(now, now)
+        self.is_set = True
 settings.READS = 1  # or an integral sensor would take sixteen times as long
+client.TIMEOUT = 20 * 1000 * PATIENCE  # while it waits, this clock runs twenty times too fast
 board = Fast(settings)
-firmware = Firmware(board, Past(board, 10**12), settings, tables)
+clock = Past(board, 10**12)
+firmware = Firmware(board, clock, settings, tables)
 marks = [0, 0, 0, 0]
-for i, windows in enumerate((100, 10000)):
+for i, windows in enumerate((100, WINDOWS)):
     while board.ms < EARLY + windows * 60000 or not firmware.outbox.is_empty():
         firmware.step()
     gc.collect()
@@ -44,10 +50,11 @@ for i, windows in enumerate((100, 10000)):
         marks[2 + i] = file.fileno()
 print(marks)
 """
-EXCHANGE = """
+EXCHANGE = f"""
 import json, fieldbit_settings as settings, fieldbit_tables as tables
 from fieldbit_edge.firmware import client
 from fieldbit_edge.firmware.board import Board, Clock, Firmware
+client.TIMEOUT = {1000 * PATIENCE}
 board, said = Board(settings), []
 board.log = lambda *words: said.append(" ".join(map(str, words)))
 firmware = Firmware(board, Clock(board, 10**12), settings, tables)
@@ -62,26 +69,35 @@ print(json.dumps([has_time, firmware.outbox.is_empty(), " ".join(said), free]))
 
 
 @pytest.mark.parametrize(
-    ("example", "sensor", "test"),
-    [("paper", "n000", "wgplrt"), ("paper", "n001", "nlrt"), ("synthetic", "n000", "copula")],
+    ("example", "sensor", "test", "windows"),
+    [
+        ("small", "a", "copula", 250),
+        soak("paper", "n000", "wgplrt", 10_000),
+        soak("paper", "n001", "nlrt", 10_000),
+        soak("synthetic", "n000", "copula", 10_000),
+    ],
 )
-@pytest.mark.slow
-def test_ten_thousand_windows_in_64_kb_leak_nothing(cli, tmp_path, example, sensor, test):
+def test_window_after_window_in_64_kb_leaks_nothing(cli, tmp_path, example, sensor, test, windows):
     folder, board = tmp_path / "deployment", tmp_path / "board"
-    cli("init", folder, "--example", example)
+    if example == "small":
+        write_deployment(folder, SMALL.partition("[profiles.integral]")[0], "id,x,y\na,1,1\n")
+    else:
+        cli("init", folder, "--example", example)
     edit(folder / "deployment.toml", '"1h"', '"1m"')
     with Server(folder, "--rate-limit", 0) as server:
         cli("flash", folder, sensor, "--url", server.url, "--out", board)
         assert (board / f"fieldbit_edge/detectors/{test}.mpy").exists()
-        early, late, first_descriptor, last_descriptor = run_flashed(board, MONTHS, heap="64k")
-        assert [window for _, window, _ in server.stored()][:10_000] == list(range(10_000))
+        script = f"WINDOWS, PATIENCE = {windows}, {PATIENCE}{MONTHS}"
+        early, late, first_descriptor, last_descriptor = run_flashed(board, script, heap="64k")
+        assert [window for _, window, _ in server.stored()][:windows] == list(range(windows))
     assert abs(late - early) <= 1024
     assert last_descriptor == first_descriptor
 
 
-def test_a_full_outbox_of_refusals_goes_through_a_64_kb_heap(cli, built, tmp_path):
+@sized("queued", 1000, 11_000)
+def test_a_full_outbox_of_refusals_goes_through_a_64_kb_heap(cli, built, queued, tmp_path):
     folder = shutil.copytree(built("paper"), tmp_path / "deployment")
-    backlog = "for window in range(11000): firmware.outbox.add(window % 5000, 1, '0badc0de')"
+    backlog = f"for window in range({queued}): firmware.outbox.add(window % 5000, 1, '0badc0de')"
     with Server(folder) as server:
         cli("flash", folder, "n001", "--url", server.url, "--out", tmp_path / "board")
         script = (
@@ -181,8 +197,9 @@ def test_a_silent_or_absent_service_costs_a_time_out_and_no_socket(cli, small, t
 STAND_INS = """
 import json, sys, time as real
 class time:
-    rtc = 0
-    ticks_ms, ticks_diff, sleep_ms = real.ticks_ms, real.ticks_diff, real.sleep_ms
+    rtc, ms, ticks_diff = 0, 0, real.ticks_diff
+    ticks_ms = lambda: time.ms
+    def sleep_ms(ms): time.ms += ms
     gmtime = lambda seconds: real.gmtime(seconds + EPOCH)[:8]
     time = lambda: time.rtc
 class machine:
@@ -256,7 +273,7 @@ def test_names_are_resolved_without_blocking(cli, small, tmp_path):
     cli("flash", small, "a", "--url", "http://maps.example.test", "--out", tmp_path)
     with socket.socket(type=socket.SOCK_DGRAM) as resolver:
         resolver.bind(("127.0.0.1", 0))
-        resolver.settimeout(60)
+        resolver.settimeout(PATIENCE)
 
         def answer():
             resolver.recvfrom(512)  # lost

@@ -17,6 +17,7 @@ from fieldbit_codegen.build import ensure_built, load_tables
 from fieldbit_codegen.model.signal import simulate_states
 from fieldbit_edge.virtual.board import VirtualBoard, run
 from tests.support.deployments import edit
+from tests.support.lengths import sized
 from tests.support.services import Server
 
 
@@ -65,8 +66,9 @@ class Watched(VirtualBoard):
 
 
 @pytest.mark.parametrize("runtime", ["cpython", "micropython"])
-def test_through_a_thousand_power_cuts_each_queued_decision_arrives_once(
-    service, runtime, micropython
+@sized("windows", 60, 400)
+def test_through_power_cuts_each_queued_decision_arrives_once(
+    service, runtime, windows, micropython
 ):
     faults = Faults(lose_requests=0.05, lose_answers=0.1, stalls=0.05, outages=0.05, drift_ppm=50)
     rare = [
@@ -81,24 +83,27 @@ def test_through_a_thousand_power_cuts_each_queued_decision_arrives_once(
         "after remove clock",
     ]
     job, tables, expected = prepare(
-        service, range(400), faults, cuts={"*": 0.025} | dict.fromkeys(rare, 0.06)
+        service, range(windows), faults, cuts={"*": 0.025} | dict.fromkeys(rare, 0.06)
     )
     result = runner(service.folder, "point", runtime)(job)
-    assert sum(result["cuts"].values()) >= 1000
+    assert sum(result["cuts"].values()) >= 2.5 * windows
 
     with closing(sqlite3.connect(service.folder / "decisions.db")) as connection:
         rows = connection.execute('SELECT "window", bit FROM decisions').fetchall()
     queued = set(map(tuple, result["queued"]))
     assert len(rows) == len(set(rows)) and queued <= set(rows)
-    assert len(queued) > 300 and result["dropped"] == 0
+    assert len(queued) > 0.75 * windows and result["dropped"] == 0
     # Under a wrong window half the bits would differ. Lost readings change a few.
     assert np.mean([expected[window] == bit for window, bit in rows]) > 0.98
 
     board = Watched(job | {"end": job["begin"] + 10**8, "limit": job["begin"] + 10**8})
     run(board, tables)
-    assert set(result["cuts"]) == set(board.steps)
+    assert set(result["cuts"]) <= set(board.steps)
+    if windows == 400:  # long enough for the rarest step
+        assert set(result["cuts"]) == set(board.steps)
 
 
+@pytest.mark.usefixtures("rebuilds")
 def test_a_stalling_network_delays_no_reading(service):
     edit(service.folder / "deployment.toml", '"1h"', '"40s"')
     job, tables, expected = prepare(service, range(100, 130))
@@ -116,6 +121,7 @@ def test_a_stalling_network_delays_no_reading(service):
     assert stored(service) == expected
 
 
+@pytest.mark.usefixtures("rebuilds")
 def test_active_hours_follow_the_hosts_schedule_across_tick_wrap_around(service):
     edit(
         service.folder / "deployment.toml",

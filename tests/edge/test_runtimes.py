@@ -6,6 +6,7 @@ import pytest
 from fieldbit_codegen.calibration.choice import Simulator, Trial, best_form
 from fieldbit_codegen.config.profile import NlrtOptions
 from fieldbit_codegen.config.reading import read_config
+from tests.support.lengths import sized, soak
 from tests.support.models import write_model
 from tests.support.runtimes import EDGE, decide_on, run_script, write_tables
 from tests.support.terminals import Microbit, statements
@@ -35,9 +36,10 @@ def check_agreement(runtime, tables, readings, folder):
 
 @pytest.mark.parametrize("runtime", ["unix", "ulab"])
 @pytest.mark.parametrize(("test", "profile"), TESTS)
-def test_boards_decide_as_the_host_does(experiment, runtime, test, profile, tmp_path):
+@sized("windows", 200, 2000)
+def test_boards_decide_as_the_host_does(experiment, runtime, test, profile, windows, tmp_path):
     tables, simulator = experiment(test, profile)
-    check_agreement(runtime, tables, spoiled(simulator, 2000), tmp_path)
+    check_agreement(runtime, tables, spoiled(simulator, windows), tmp_path)
 
 
 @pytest.mark.parametrize("runtime", ["unix", "ulab"])
@@ -46,10 +48,15 @@ def test_boards_decide_as_the_host_does(experiment, runtime, test, profile, tmp_
     [
         ("wgplrt", None),
         ("copula", None),
-        *(("nlrt", d) for d in ("euclidean", "manhattan", "chebyshev")),
+        ("nlrt", "manhattan"),
+        soak("nlrt", "euclidean"),
+        soak("nlrt", "chebyshev"),
     ],
 )
-def test_full_forms_baselines_and_every_summary_agree_too(runtime, test, distance, tmp_path):
+@sized("windows", 80, 400)
+def test_full_forms_baselines_and_every_summary_agree_too(
+    runtime, test, distance, windows, tmp_path
+):
     config = read_config(write_model(tmp_path / "model", "flipped"))
     options = NlrtOptions(
         summaries=EVERY_SUMMARY, lags=(1, 3), distance=distance or "euclidean", delta=0.8, J=500
@@ -59,7 +66,7 @@ def test_full_forms_baselines_and_every_summary_agree_too(runtime, test, distanc
     )
     tables = Trial.run(simulator.reference(test), simulator).tables
     (board := tmp_path / "board").mkdir()
-    check_agreement(runtime, tables, spoiled(simulator, 400), board)
+    check_agreement(runtime, tables, spoiled(simulator, windows), board)
 
 
 @pytest.mark.parametrize(("test", "profile"), TESTS)
@@ -91,12 +98,14 @@ print(free)
     assert abs(early - late) < 512
 
 
-@pytest.mark.parametrize("model", ["experiment", "pressure"])
-def test_the_copula_test_agrees_on_a_cortex_m0(model, tmp_path):
+@pytest.mark.parametrize(
+    ("model", "windows"), [("pressure", 8), soak("experiment", 40), soak("pressure", 40)]
+)
+def test_the_copula_test_agrees_on_a_cortex_m0(model, windows, tmp_path):
     config = read_config(write_model(tmp_path, model))
     simulator = Simulator(config.signal, config.profiles["point"], 4000)
     tables = best_form("copula", simulator).tables
-    readings = spoiled(simulator, 40).astype("<f4")
+    readings = spoiled(simulator, windows).astype("<f4")
     with Microbit() as board:
         assert board.run("print(1 + 2 ** -23 == 1)") == "True", "coarser than float32"
         for name in ("base", "copula"):
@@ -119,7 +128,7 @@ def test_the_copula_test_agrees_on_a_cortex_m0(model, tmp_path):
     np.testing.assert_allclose([float(statistic) for statistic, _ in answers], host, atol=0.05)
 
 
-@pytest.mark.parametrize("model", ["experiment", "pressure", "flipped"])
+@pytest.mark.parametrize("model", [soak("experiment"), "pressure", soak("flipped")])
 @pytest.mark.parametrize("test", ["wgplrt", "nlrt"])
 def test_single_precision_throughout_changes_no_decision(test, model, tmp_path):
     config = read_config(write_model(tmp_path, model))

@@ -4,6 +4,7 @@ import json
 import os
 import subprocess
 
+from tests.support.lengths import PATIENCE
 from tests.support.needs import program
 
 
@@ -16,7 +17,7 @@ def run_flashed(folder, script, heap="1m"):
         env=os.environ | {"MICROPYPATH": ":.frozen"},
         capture_output=True,
         text=True,
-        timeout=600,
+        timeout=PATIENCE,
     )
     assert done.returncode == 0, done.stdout[-1000:] + done.stderr[-2000:]
     return json.loads(done.stdout.splitlines()[-1])

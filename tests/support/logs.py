@@ -1,4 +1,4 @@
-"""Logs as a pilot of a known deployment would have recorded them."""
+"""Pilots' logs: simulated ones of a known deployment, and Singapore's real ones."""
 
 from itertools import islice
 
@@ -7,6 +7,9 @@ import pandas as pd
 
 from fieldbit_codegen.model.draws import draw_fields
 from fieldbit_codegen.model.signal import simulate_states
+from tests.support.needs import shared_data
+
+COLUMNS = "--value", "reading", "--truth", "damp"
 
 
 def simulated_logs(deployment, windows, seed):
@@ -33,3 +36,10 @@ def simulated_logs(deployment, windows, seed):
             for sensor, own in zip(chosen, readings, strict=True)
         ]
     return pd.concat(frames)
+
+
+def season(year):
+    """The arguments that name Singapore's records of June to September."""
+    since, until = {2012: ("2012-06-03", "2012-09-30"), 2013: ("2013-06-02", "2013-09-29")}[year]
+    files = sorted(shared_data("nea").glob("*.csv"))
+    return *files, "--value", "Temperature", "--truth", "RH", "--from", since, "--to", until

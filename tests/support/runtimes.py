@@ -5,6 +5,7 @@ import os
 import subprocess
 from pathlib import Path
 
+from tests.support.lengths import PATIENCE
 from tests.support.needs import ROOT, program, require
 
 EDGE = ROOT / "edge"
@@ -29,7 +30,7 @@ def run_script(runtime, source, folder, heap="16m"):
         ]
     environment = os.environ | {"MICROPYPATH": f"{folder}:{EDGE}"}
     done = subprocess.run(
-        command, cwd=folder, env=environment, capture_output=True, text=True, timeout=300
+        command, cwd=folder, env=environment, capture_output=True, text=True, timeout=PATIENCE
     )
     assert done.returncode == 0, done.stdout[-2000:] + done.stderr[-2000:]
     return json.loads(done.stdout.splitlines()[-1])

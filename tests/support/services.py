@@ -1,4 +1,4 @@
-"""A real `fieldbit serve`, and a real PostgreSQL cluster, each on loopback for one test."""
+"""A real service and a real PostgreSQL cluster, each on a loopback socket."""
 
 import glob
 import hmac
@@ -12,11 +12,17 @@ import subprocess
 import sys
 import tempfile
 import time
+from contextlib import ExitStack
 from pathlib import Path
+from unittest import mock
 from urllib.parse import quote
 
 import httpx
 
+from fieldbit.service import running
+from tests.support.commands import run_command
+from tests.support.forks import FORKS, ForkedCommand
+from tests.support.lengths import PATIENCE
 from tests.support.needs import require
 
 TOKEN = "token-of-the-tests"
@@ -28,42 +34,26 @@ def free_port():
         return listener.getsockname()[1]
 
 
-def wait_for(condition, seconds=60):
-    """The condition's first true value. The limit only keeps a broken test from hanging."""
-    deadline = time.monotonic() + seconds
+def wait_for(condition):
+    """The condition's first true value."""
+    deadline = time.monotonic() + PATIENCE
     while not (value := condition()):
         assert time.monotonic() < deadline, "gave up waiting"
         time.sleep(0.03)
     return value
 
 
-class Server:
-    def __init__(self, folder, *options, port=0, wait=True):
-        self.folder = folder
-        self._log = folder / f"serve-{secrets.token_hex(4)}.log"
-        command = [sys.executable, "-m", "fieldbit", "serve", folder, "--port", port, *options]
-        with self._log.open("w") as log:
-            self.process = subprocess.Popen(
-                list(map(str, command)), stdout=log, stderr=log, env=WITH_TOKEN
-            )
+class _Operator:
+    """Talks to a service with its token."""
+
+    def _connect(self, url):
+        self.url, self.port = url, httpx.URL(url).port
         self.http = httpx.Client(
-            headers={"Authorization": f"Bearer {TOKEN}"}, timeout=120, trust_env=False
+            base_url=url,
+            headers={"Authorization": f"Bearer {TOKEN}"},
+            timeout=PATIENCE,
+            trust_env=False,
         )
-        if wait:
-            self.wait()
-
-    @property
-    def log(self):
-        return self._log.read_text()
-
-    def wait(self):
-        def started():
-            assert self.process.poll() is None, self.log
-            return "startup complete" in self.log and re.search(r"http://\S+", self.log)
-
-        self.url = self.http.base_url = wait_for(started)[0]
-        self.port = self.http.base_url.port
-        return self
 
     def post(self, *decisions):
         """Each is a dict, or (sensor, window, bit) with an optional tables id."""
@@ -85,10 +75,66 @@ class Server:
         return self
 
     def __exit__(self, *_):
-        self.http.close()
+        self.close()
+
+
+class Server(_Operator):
+    """The service on a thread of this process, with the options of `fieldbit serve`.
+
+    Its maps are made in a process of their own as ever, but a forked one.
+    """
+
+    def __init__(self, folder, *options, port=0):
+        self.folder = folder
+        with mock.patch.object(running, "serve") as serve:
+            run_command("serve", folder, *options, env=WITH_TOKEN)
+        settings = serve.call_args.args[0]
+        with ExitStack() as stack:
+            stack.enter_context(mock.patch("multiprocessing.get_context", return_value=FORKS))
+            with mock.patch.dict(os.environ, FIELDBIT_TOKEN=TOKEN):
+                self._connect(stack.enter_context(running.in_background(settings, port)))
+            stack.enter_context(self.http)
+            self.close = stack.pop_all().close
+
+
+class ServerProcess(_Operator):
+    """`fieldbit serve` in a process of its own, for tests of its log, its counters or its death.
+
+    `fresh` starts a new Python, which takes seconds, and ends as a user's does.
+    `--workers` needs it.
+    """
+
+    def __init__(self, folder, *options, port=0, fresh=False, wait=True):
+        self.folder, self.http = folder, None
+        self._log = folder / f"serve-{secrets.token_hex(4)}.log"
+        args = list(map(str, ["serve", folder, "--port", port, *options]))
+        with self._log.open("w") as log:
+            if fresh:
+                command = [sys.executable, "-m", "fieldbit", *args]
+                self.process = subprocess.Popen(command, stdout=log, stderr=log, env=WITH_TOKEN)
+            else:
+                self.process = ForkedCommand(args, self._log, WITH_TOKEN)
+        if wait:
+            self.wait()
+
+    @property
+    def log(self):
+        return self._log.read_text()
+
+    def wait(self):
+        def started():
+            assert self.process.poll() is None, self.log
+            return "startup complete" in self.log and re.search(r"http://\S+", self.log)
+
+        self._connect(wait_for(started)[0])
+        return self
+
+    def close(self):
+        if self.http:
+            self.http.close()
         self.process.terminate()
         try:
-            self.process.wait(30)
+            self.process.wait(PATIENCE)
         finally:
             self.process.kill()
 
@@ -127,10 +173,12 @@ class Postgres:
 
     def start(self):
         options = f"-p {self.port} -h 127.0.0.1 -k ''"
-        self._run("pg_ctl", "start", "--wait", "-l", f"{self._home}/log", "-o", options)
+        self._run(
+            "pg_ctl", "start", f"--timeout={PATIENCE}", "-l", f"{self._home}/log", "-o", options
+        )
 
     def crash(self):
-        self._run("pg_ctl", "stop", "--wait", "--mode=immediate")
+        self._run("pg_ctl", "stop", f"--timeout={PATIENCE}", "--mode=immediate")
 
     def new_database(self):
         import psycopg

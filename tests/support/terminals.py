@@ -1,14 +1,16 @@
-"""MicroPython behind a serial line: the Unix port on pseudo-terminals, or a micro:bit in QEMU."""
+"""MicroPython behind a serial line: the Unix port on a pseudo-terminal, or a micro:bit in QEMU."""
 
 import ast
 import os
 import pty
 import select
+import socket
 import subprocess
 import threading
 import tty
 from pathlib import Path
 
+from tests.support.lengths import PATIENCE
 from tests.support.needs import program, require
 
 MICROBIT = Path("/usr/share/firmware-microbit-micropython/firmware.hex")
@@ -20,10 +22,11 @@ class UnixBoard:
     def __init__(self, folder, boot=""):
         folder.mkdir(exist_ok=True)
         self.folder = folder
-        (self._host, host_side), (self._board, board_side) = pty.openpty(), pty.openpty()
+        self._host, host_side = pty.openpty()
+        # Not a terminal too: the Unix port discards what waits there whenever it changes modes.
+        self._board, board_side = (end.detach() for end in socket.socketpair())
         self._descriptors = self._host, host_side, self._board, board_side
         tty.setraw(host_side)
-        tty.setraw(board_side)
         self.port = os.ttyname(host_side)
         # The Unix port's own way into the prompt after a script.
         self._process = subprocess.Popen(
@@ -32,9 +35,17 @@ class UnixBoard:
             env=os.environ | {"MICROPYPATH": ":.frozen"},
             **dict.fromkeys(("stdin", "stdout", "stderr"), board_side),
         )
+        self._await_prompt()
         self._running = True
         self._thread = threading.Thread(target=self._relay)
         self._thread.start()
+
+    def _await_prompt(self):
+        """mpremote allows a board ten seconds, which should not go on starting it."""
+        said = b""
+        while not said.endswith(b">>> "):
+            assert select.select([self._board], [], [], PATIENCE)[0], said
+            said += os.read(self._board, 4096)
 
     def _relay(self):
         while self._running:
@@ -73,7 +84,7 @@ class Microbit:
     def _until(self, ending):
         data = b""
         while not data.endswith(ending):
-            assert select.select([self._process.stdout], [], [], 60)[0], data
+            assert select.select([self._process.stdout], [], [], PATIENCE)[0], data
             data += require(self._process.stdout.read(1), "QEMU to keep running")
         return data[: -len(ending)].decode()
 

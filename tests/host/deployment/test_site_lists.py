@@ -1,12 +1,7 @@
-import csv
-
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 
 from fieldbit.deployment.site_lists import read_sites
-from fieldbit.tabular.writing import csv_text, unguard
 from fieldbit_codegen.errors import Notice, UserError
 from tests.support.needs import shared_data
 
@@ -34,10 +29,10 @@ def test_site_lists_as_people_write_them(tmp_path, content, encoding):
     np.testing.assert_allclose(sites.xy, PLACES)
 
 
-def test_the_agencys_workbook_gives_the_examples_stations(built):
+def test_the_agencys_workbook_gives_the_examples_stations(singapore):
     with pytest.warns(Notice, match="is no site"):
         published = read_sites(shared_data("nea") / "Stns Metadata.xlsx", "lonlat")
-    ours = read_sites(built("singapore") / "sensors.csv", "lonlat")
+    ours = read_sites(singapore / "sensors.csv", "lonlat")
     assert (len(published.ids), len(ours.ids)) == (69, 21)
     np.testing.assert_allclose(
         ours.xy, published.xy[[published.index[i] for i in ours.ids]], atol=1e-5
@@ -66,10 +61,3 @@ def test_a_wrong_list_says_what_to_do(tmp_path, content, message):
     (tmp_path / "sites.csv").write_text(content)
     with pytest.raises(UserError, match=message):
         read_sites(tmp_path / "sites.csv", "planar")
-
-
-@given(st.text("=+-@' a,\"1", min_size=1))
-def test_a_text_is_never_written_as_a_formula_and_reads_back(text):
-    [_, (cell, number)] = csv.reader(csv_text(["id", "x"], [(text, -1.5)]).splitlines())
-    assert not cell.lstrip().startswith(tuple("=+-@"))
-    assert (unguard(cell), number) == (text, "-1.5")

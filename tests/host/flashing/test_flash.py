@@ -14,6 +14,7 @@ from fieldbit.flashing import bundle, remote
 from fieldbit.flashing.settings import state_folder
 from tests.support.deployments import edit
 from tests.support.flashed import run_flashed
+from tests.support.lengths import soak
 from tests.support.services import Server, board_key, wait_for
 from tests.support.terminals import UnixBoard
 
@@ -40,6 +41,7 @@ def files_in(folder):
     return {str(p.relative_to(folder)): p.read_bytes() for p in folder.rglob("*") if p.is_file()}
 
 
+@pytest.mark.usefixtures("rebuilds")
 def test_a_flashed_board_boots_samples_and_posts(cli, small, tmp_path, micropython):
     edit(small / "deployment.toml", "2026-01-01T00:00:00Z", datetime.now(UTC).strftime("%FT%TZ"))
     edit(small / "deployment.toml", '"1h"', '"4s"')
@@ -67,7 +69,7 @@ def test_a_flashed_board_boots_samples_and_posts(cli, small, tmp_path, micropyth
             command, cwd=board.folder, env=os.environ | {"MICROPYPATH": ":.frozen"}
         ) as running:
             try:
-                [(sensor, window, bit), *_] = wait_for(server.stored, 120)
+                [(sensor, window, bit), *_] = wait_for(server.stored)
             finally:
                 running.kill()
         assert (sensor, bit) == ("a", 1)
@@ -101,6 +103,7 @@ def test_it_asks_before_replacing_main_keeps_the_outbox_and_mends_an_interrupted
         with pytest.raises(SystemExit, match="run the same command again"):
             main(list(map(str, command)))
         assert "main.py" not in files_in(board.folder)
+        monkeypatch.undo()
         cli(*command)
         assert files_in(board.folder) == whole
 
@@ -209,7 +212,7 @@ def test_a_folder_holds_one_sensors_key_and_no_other_secret(cli, small, tmp_path
 
 
 @pytest.mark.parametrize(
-    ("example", "sensor"), [("paper", "n000"), ("paper", "n001"), ("synthetic", "n000")]
+    ("example", "sensor"), [("paper", "n000"), ("paper", "n001"), soak("synthetic", "n000")]
 )
 def test_the_most_that_a_board_can_need_is_20_kb_of_code(cli, built, tmp_path, example, sensor):
     folder = shutil.copytree(built(example), tmp_path / "deployment")

@@ -138,6 +138,7 @@ def fleet(count, clustered=False, **settings):
     ],
     ids=["plain", "shared", "plane and cluster", "long and rough"],
 )
+@pytest.mark.soak
 def test_the_local_form_is_as_good_as_the_exact_and_as_honest(settings):
     field, sites, cells, rng = fleet(2000, **settings)
     predictors = [SBlue(field, sites, 0.1, 0.85, method).at(cells) for method in ("exact", "local")]

@@ -13,6 +13,7 @@ from PIL import Image
 from pyproj import Transformer
 
 from tests.support.deployments import SENSORS, SMALL, edit, write_deployment
+from tests.support.lengths import soak
 from tests.support.services import Server
 
 FORMULA = "=HYPERLINK(1)"
@@ -24,7 +25,7 @@ PLACES = {
 }
 
 
-@pytest.mark.parametrize("place", PLACES)
+@pytest.mark.parametrize("place", [soak("lonlat"), "antimeridian", soak("projected")])
 def test_each_format_has_the_cells_in_the_right_places(cli, small, place):
     setting, (x0, y0), (key, code) = PLACES[place]
     toml = SMALL.replace("[field]", f"[field]\n{setting}").replace(

@@ -5,9 +5,10 @@ import json
 import subprocess
 
 import httpx
+import pytest
 
-from fieldbit.deployment import credentials
 from fieldbit.service.settings import BURST, MAX_BATCH, MAX_BODY
+from tests.support.lengths import PATIENCE
 from tests.support.needs import program
 from tests.support.services import TOKEN, Server, board_key, signed
 
@@ -15,7 +16,13 @@ BODY = json.dumps({"decisions": [{"sensor": "a", "window": 1, "bit": 1}]}).encod
 
 
 def send(server, headers, body=BODY):
-    return httpx.post(f"{server.url}/v1/decisions", content=body, headers=headers, trust_env=False)
+    return httpx.post(
+        f"{server.url}/v1/decisions",
+        content=body,
+        headers=headers,
+        trust_env=False,
+        timeout=PATIENCE,
+    )
 
 
 def read_routes(server):
@@ -34,7 +41,8 @@ def test_a_board_posts_for_itself_and_gets_an_answer_signed_for_its_request(serv
     assert server.stored() == [("a", 1, 1)]
 
 
-def test_a_missing_wrong_or_other_credential_stores_and_reveals_nothing(server):
+def test_a_missing_wrong_or_other_credential_stores_and_reveals_nothing(server_process):
+    server = server_process
     server.post(("c", 0, 1))
     a, b = (board_key(server.folder, sensor) for sensor in "ab")
     wrong = [
@@ -51,7 +59,7 @@ def test_a_missing_wrong_or_other_credential_stores_and_reveals_nothing(server):
     assert {(answer.status_code, answer.text) for answer in answers} == {(401, answers[0].text)}
     assert send(server, signed(b, "b", BODY)).status_code == 403
     assert server.stored() == [("c", 0, 1)]
-    with httpx.Client(base_url=server.url, trust_env=False) as stranger:
+    with httpx.Client(base_url=server.url, trust_env=False, timeout=PATIENCE) as stranger:
         for path in read_routes(server):
             is_open = path.startswith(("/healthz", "/v1/time"))
             for headers in (*wrong[:3], signed(a, "a", b"", f"GET {path.partition('?')[0]}")):
@@ -65,7 +73,7 @@ def test_open_reads_opens_no_writes(small):
     with Server(small, "--open-reads") as server:
         server.post(("c", 0, 1))
         assert {
-            httpx.get(server.url + path, trust_env=False).status_code
+            httpx.get(server.url + path, trust_env=False, timeout=PATIENCE).status_code
             for path in read_routes(server)
         } == {200}
         assert send(server, {}).status_code == 401
@@ -86,16 +94,6 @@ def test_one_key_is_replaced_without_a_restart(small, cli, tmp_path):
             ).status_code
             == 200
         )
-
-
-def test_secrets_are_made_once_and_kept_private(tmp_path):
-    assert (
-        credentials.token(tmp_path)
-        == credentials.token(tmp_path)
-        != credentials.read_keys(tmp_path).secret
-    )
-    for path in (credentials.token_path(tmp_path), credentials.keys_path(tmp_path)):
-        assert path.stat().st_mode & 0o777 == 0o600
 
 
 def test_each_limit_has_its_refusal(small):
@@ -130,7 +128,9 @@ def test_each_limit_has_its_refusal(small):
         ] == [429, 200, 200]
 
 
-def test_schemathesis_finds_no_server_error(server, tmp_path):
+@pytest.mark.soak
+def test_schemathesis_finds_no_server_error(server_process, tmp_path):
+    server = server_process
     server.post(("a", 0, 1), ("b", 1, 0))
     command = [program("schemathesis"), "run", f"{server.url}/openapi.json", "--seed", "1"]
     command += [
@@ -139,7 +139,8 @@ def test_schemathesis_finds_no_server_error(server, tmp_path):
         "--max-examples",
         "40",
     ]
-    command += ["--phases", "coverage,fuzzing", "--header", f"Authorization: Bearer {TOKEN}"]
-    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=900)
+    command += ["--phases", "coverage,fuzzing", "--request-timeout", str(PATIENCE)]
+    command += ["--suppress-health-check", "too_slow", "--header", f"Authorization: Bearer {TOKEN}"]
+    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=PATIENCE)
     assert done.returncode == 0, done.stdout[-3000:] + done.stderr[-1000:]
     assert "Traceback" not in server.log

@@ -1,6 +1,9 @@
 """Posting and reading over a real socket, on SQLite and on PostgreSQL."""
 
+import multiprocessing
+import os
 import shutil
+import signal
 import time
 from concurrent.futures import ThreadPoolExecutor
 
@@ -12,7 +15,8 @@ from fieldbit.deployment.folder import load
 from fieldbit_codegen.build import ensure_built
 from fieldbit_codegen.output.manifest import read_manifest
 from tests.support.deployments import edit
-from tests.support.services import Server
+from tests.support.lengths import sized, soak
+from tests.support.services import Server, ServerProcess
 
 
 def rebuilt(folder):
@@ -39,9 +43,10 @@ def test_valid_decisions_are_stored_beside_refused_ones_and_repeats_are_harmless
         ("a", 5, 1), ("nobody", 5, 1), ("b", 5, 2), ("b", 5, True), ("b", -1, 0), ("b", 10**30, 0),
         ("b", 5, 0, "feedbeef"), {"window": 5}, 7, ("a", 5, 1), ("a", 5, 0), ("d", 5, 0),
     ]  # fmt: skip
+    before = time.time()
     receipt = server.post(*batch).json()
     assert (receipt["stored"], receipt["duplicate"]) == (2, 1)
-    assert abs(receipt["now"] - time.time()) < 120
+    assert int(before) <= receipt["now"] <= time.time()
     assert [(r["index"], r["code"], r["retry"]) for r in receipt["rejected"] if r["reason"]] == [
         (1, "unknown_sensor", True), (2, "bad_bit", False), (3, "bad_bit", False),
         (4, "bad_window", False), (5, "future_window", True), (6, "unknown_tables", True),
@@ -69,6 +74,7 @@ def test_windows_and_history_are_paged_whole(server):
     assert len(server.http.get("/v1/decisions.csv?from=2&to=4").text.splitlines()) == 1 + 12
 
 
+@pytest.mark.parametrize("db", [soak("sqlite"), "postgresql"], indirect=True)
 def test_a_half_reflashed_fleet_fuses_with_each_boards_own_rates(server):
     old = read_manifest(server.folder).profiles["point"]
     server.post(*((sensor, 0, 1) for sensor in "abcdef"))
@@ -104,7 +110,8 @@ def test_a_new_kernel_remaps_old_windows_openly_and_a_new_threshold_does_not(ser
     assert server.get("/v1/windows/1/field")["threshold"] == 1
 
 
-def test_a_new_schedule_over_stored_decisions_is_refused_with_the_remedy(server, db, cli):
+def test_a_new_schedule_over_stored_decisions_is_refused_with_the_remedy(server_process, db, cli):
+    server = server_process
     server.post(("a", 0, 1))
     edit(server.folder / "deployment.toml", '"1h"', '"2h"')
     assert server.get("/v1/deployment")["period"] == 3600
@@ -117,6 +124,7 @@ def test_a_new_schedule_over_stored_decisions_is_refused_with_the_remedy(server,
     )
 
 
+@pytest.mark.usefixtures("rebuilds")
 def test_boards_on_another_schedule_cannot_fill_a_new_store(small):
     old = read_manifest(small).profiles["point"].tables
     edit(small / "deployment.toml", '"1h"', '"2h"')
@@ -125,7 +133,8 @@ def test_boards_on_another_schedule_cannot_fill_a_new_store(small):
     assert (receipt["stored"], receipt["rejected"][0]["code"]) == (1, "other_schedule")
 
 
-def test_the_fleet_and_the_metrics_tell_who_is_silent(server):
+def test_the_fleet_and_the_metrics_tell_who_is_silent(server_process):
+    server = server_process
     now = load(server.folder).config.window.window_at()
     server.post(("a", now - 1, 1), ("b", now - 5, 1), ("a", 3, 0), ("z", 0, 0))
     fleet = server.get("/v1/sensors", trouble_first=True)
@@ -142,10 +151,28 @@ def test_the_fleet_and_the_metrics_tell_who_is_silent(server):
         assert f"fieldbit_{line}" in metrics
 
 
+@pytest.mark.parametrize("db", ["postgresql"], indirect=True)
+def test_workers_and_another_instance_share_a_database(small, db, tmp_path):
+    with (
+        Server(small, "--db", db) as two,
+        ServerProcess(
+            shutil.copytree(small, tmp_path / "copy"), "--db", db, "--workers", 2, fresh=True
+        ) as one,
+    ):
+        one.post(("a", 0, 1), ("d", 0, 0), ("e", 0, 1))
+        two.post(("b", 1, 1))
+        for path in ("/v1/windows", "/v1/sensors"):
+            assert one.get(path) == two.get(path)
+        assert len(one.stored()) == 4
+        assert 'outcome="stored"} 3.0' in one.http.get("/metrics").text
+    assert "Traceback" not in one.log and "hunter2" not in one.log
+
+
+@pytest.mark.soak
 def test_instances_and_workers_on_one_database_give_the_same_answers(small, db, tmp_path):
     with (
-        Server(small, "--db", db, "--workers", 2, wait=False) as one,
-        Server(shutil.copytree(small, tmp_path / "copy"), "--db", db) as two,
+        ServerProcess(small, "--db", db, "--workers", 2, fresh=True, wait=False) as one,
+        ServerProcess(shutil.copytree(small, tmp_path / "copy"), "--db", db) as two,
     ):
         one.wait().post(("a", 0, 1), ("d", 0, 0), ("e", 0, 1))
         one.get("/v1/windows/0/field")
@@ -156,7 +183,8 @@ def test_instances_and_workers_on_one_database_give_the_same_answers(small, db, 
     assert "Traceback" not in one.log and "hunter2" not in one.log + two.log
 
 
-def test_a_large_fleet_is_fused_locally_while_ingest_goes_on(small):
+@sized("cells", 10, 300)
+def test_a_large_fleet_is_fused_locally_while_ingest_goes_on(small, cells):
     sites = np.random.default_rng(0).uniform(0, 150, (9000, 2))
     (small / "sensors.csv").write_text(
         "id,x,y,profile\n" + "".join(f"s{i},{x},{y},point\n" for i, (x, y) in enumerate(sites))
@@ -164,7 +192,14 @@ def test_a_large_fleet_is_fused_locally_while_ingest_goes_on(small):
     edit(small / "deployment.toml", "x = [0, 4], y = [0, 3]", "x = [0, 150], y = [0, 150]")
     with Server(small) as server, ThreadPoolExecutor(1) as pool:
         server.post(*((f"s{i}", 0, i % 2) for i in range(9000)))
-        fusing, meanwhile = pool.submit(server.get, "/v1/windows/0/field", nx=300, ny=300), 0
-        while not fusing.done() and meanwhile < 50:
-            meanwhile += server.post((f"s{meanwhile}", 1, 1)).json()["stored"]
-        assert meanwhile == 50 and fusing.result()["method"] == "local"
+        assert server.http.get("/v1/windows/1/field").status_code == 404
+        # Held still, the fusion outlasts the posts however fast or slow either is.
+        [fuser] = multiprocessing.active_children()
+        os.kill(fuser.pid, signal.SIGSTOP)
+        try:
+            fusing = pool.submit(server.get, "/v1/windows/0/field", nx=cells, ny=cells)
+            meanwhile = sum(server.post((f"s{i}", 1, 1)).json()["stored"] for i in range(50))
+            assert meanwhile == 50 and not fusing.done()
+        finally:
+            os.kill(fuser.pid, signal.SIGCONT)
+        assert fusing.result()["method"] == "local"

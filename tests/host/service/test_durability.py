@@ -10,22 +10,18 @@ from contextlib import closing, suppress
 
 import httpx
 import pytest
-from alembic.autogenerate import compare_metadata
-from alembic.migration import MigrationContext
 
-from fieldbit.store.database import Database, database_url
-from fieldbit.store.schema import metadata
-from fieldbit_codegen.errors import UserError
 from tests.support.deployments import edit
-from tests.support.services import TOKEN, Postgres, Server, wait_for
+from tests.support.lengths import PATIENCE, sized, soak
+from tests.support.services import TOKEN, Postgres, Server, ServerProcess, wait_for
 
-KILLS = 50
 
-
-@pytest.mark.slow
-def test_no_acknowledged_decision_is_lost_or_doubled_over_fifty_kills(small, db):
+@sized("kills", 2, 50)
+@pytest.mark.usefixtures("quick_builds")
+def test_no_acknowledged_decision_is_lost_or_doubled_over_kills(cli, small, db, kills):
     edit(small / "deployment.toml", '"1h"', '"1s"')
-    servers = [Server(small, "--db", db) for _ in range(2 if "postgres" in db else 1)]
+    cli("build", small)
+    servers = [ServerProcess(small, "--db", db) for _ in range(2 if "postgres" in db else 1)]
     acknowledged, claimed, stop = [], [], threading.Event()
     windows, rng = itertools.count(), random.Random(0)
 
@@ -33,7 +29,7 @@ def test_no_acknowledged_decision_is_lost_or_doubled_over_fifty_kills(small, db)
         """Each batch is sent until it is acknowledged, to one instance and then the other."""
         turns = itertools.count(number)
         with httpx.Client(
-            headers={"Authorization": f"Bearer {TOKEN}"}, trust_env=False, timeout=30
+            headers={"Authorization": f"Bearer {TOKEN}"}, trust_env=False, timeout=PATIENCE
         ) as http:
             while not stop.is_set():
                 window = next(windows)
@@ -53,12 +49,12 @@ def test_no_acknowledged_decision_is_lost_or_doubled_over_fifty_kills(small, db)
     for thread in threads:
         thread.start()
     try:
-        for kill in range(KILLS):
+        for kill in range(kills):
             goal, victim = len(acknowledged) + rng.randrange(20, 80), kill % len(servers)
             wait_for(lambda goal=goal: len(acknowledged) >= goal)
             with servers[victim]:
                 servers[victim].process.kill()
-            servers[victim] = Server(small, "--db", db)
+            servers[victim] = ServerProcess(small, "--db", db)
         stop.set()
         for thread in threads:
             thread.join()
@@ -66,7 +62,7 @@ def test_no_acknowledged_decision_is_lost_or_doubled_over_fifty_kills(small, db)
     finally:
         stop.set()
         for server in servers:
-            server.__exit__()
+            server.close()
     assert set(acknowledged) <= set(stored)
     assert len({row[:2] for row in stored}) == len(stored)
     assert all(size == receipt["stored"] + receipt["duplicate"] for size, receipt in claimed)
@@ -77,7 +73,7 @@ def test_no_acknowledged_decision_is_lost_or_doubled_over_fifty_kills(small, db)
 def test_a_full_disk_gives_503_until_there_is_room(small):
     import resource
 
-    with Server(small) as server:
+    with ServerProcess(small) as server:
         # Only a file size limit can be put on a running process, and to SQLite it is a full disk.
         limit = (small / "decisions.db-wal").stat().st_size + 20_000
         resource.prlimit(server.process.pid, resource.RLIMIT_FSIZE, (limit, -1))
@@ -106,7 +102,10 @@ def test_a_database_file_that_goes_missing_gives_503_until_it_is_back(small, tmp
 
 
 def test_a_lost_postgresql_gives_503_and_the_service_recovers(small):
-    with closing(Postgres()) as cluster, Server(small, "--db", cluster.new_database()) as server:
+    with (
+        closing(Postgres()) as cluster,
+        ServerProcess(small, "--db", cluster.new_database()) as server,
+    ):
         server.post(("a", 0, 1))
         cluster.crash()
         try:
@@ -121,25 +120,15 @@ def test_a_lost_postgresql_gives_503_and_the_service_recovers(small):
     assert "hunter2" not in server.log
 
 
-@pytest.mark.parametrize("stop", [signal.SIGTERM, signal.SIGINT])
+@pytest.mark.parametrize("stop", [signal.SIGTERM, soak(signal.SIGINT)])
 def test_it_shuts_down_cleanly(small, stop):
-    with Server(small) as server:
+    with ServerProcess(small, fresh=True) as server:
         server.post(("a", 0, 1))
         server.get("/v1/windows/0/field")
         server.process.send_signal(stop)
-        assert server.process.wait(60) == 0
+        assert server.process.wait(PATIENCE) == 0
     assert "shutdown complete" in server.log
     assert "Traceback" not in server.log and "Warning" not in server.log
-
-
-def test_the_migrations_make_todays_schema_and_refuse_a_later_one(db, tmp_path):
-    with closing(Database(database_url(tmp_path, db), create=True)) as database:
-        database.migrate()
-        with database.transaction() as connection:
-            assert compare_metadata(MigrationContext.configure(connection), metadata) == []
-            connection.exec_driver_sql("UPDATE alembic_version SET version_num = '99'")
-        with pytest.raises(UserError, match="later Fieldbit"):
-            database.migrate()
 
 
 def test_a_port_in_use_is_one_sentence(small, cli):

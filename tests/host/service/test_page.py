@@ -6,18 +6,22 @@ import pytest
 from playwright.sync_api import expect, sync_playwright
 
 from tests.support.deployments import edit
+from tests.support.lengths import PATIENCE
 from tests.support.needs import program
 from tests.support.services import TOKEN, Server, board_key, signed
 
 MARKUP = "<img src=x onerror=alert(1)>"
-expect.set_options(timeout=60_000)
+expect.set_options(timeout=1000 * PATIENCE)
 
 
 @pytest.fixture
 def page():
     with sync_playwright() as playwright:
-        browser = playwright.chromium.launch(executable_path=program("chromium"))
+        browser = playwright.chromium.launch(
+            executable_path=program("chromium"), timeout=1000 * PATIENCE
+        )
         page, problems = browser.new_page(), []
+        page.set_default_timeout(1000 * PATIENCE)
         page.on("pageerror", problems.append)
         page.on("dialog", problems.append)
         page.on(

@@ -1,8 +1,6 @@
-"""`replay` and `fit`, on simulated logs and on Singapore's real records."""
+"""`fit`, on simulated logs and on Singapore's real records."""
 
-import csv
 import json
-import re
 import shutil
 import tomllib
 
@@ -19,40 +17,13 @@ from fieldbit_codegen.model.draws import draw_fields
 from fieldbit_codegen.model.field import Plane
 from fieldbit_codegen.output.manifest import read_manifest
 from tests.support.deployments import edit
-from tests.support.logs import simulated_logs
+from tests.support.logs import COLUMNS, season, simulated_logs
 from tests.support.models import write_model, write_unfitted
 from tests.support.needs import shared_data
 from tests.support.recovery import recover
-from tests.support.services import WITH_TOKEN, Server
-
-COLUMNS = "--value", "reading", "--truth", "damp"
 
 
-def season(year):
-    since, until = {2012: ("2012-06-03", "2012-09-30"), 2013: ("2013-06-02", "2013-09-29")}[year]
-    files = sorted(shared_data("nea").glob("*.csv"))
-    return *files, "--value", "Temperature", "--truth", "RH", "--from", since, "--to", until
-
-
-def test_singapores_records_reach_a_service_and_become_a_map(cli, built, tmp_path):
-    folder = shutil.copytree(built("singapore"), tmp_path / "sg")
-    with Server(folder) as server:
-        options = "--url", server.url, "--out", tmp_path / "bits.csv", "--json"
-        result = json.loads(cli("replay", folder, *season(2012), *options, env=WITH_TOKEN).stdout)
-        assert len(server.stored()) == result["posted"]["stored"] == 170
-    assert result["in_state_1"] == 85
-    assert [result[k] for k in ("auc", "wrong_bits", "wrong_held_out")] == pytest.approx(
-        [0.915, 0.17, 0.39], abs=0.007
-    )
-    rows = [
-        row for row in csv.DictReader((tmp_path / "bits.csv").open()) if row["sensor"] == "S104"
-    ]
-    assert [float(row["statistic"]) for row in rows[:3]] == pytest.approx(
-        [5.858, -4.987, 4.067], abs=0.01
-    )
-    assert "window 16, from 10 sensors" in cli("map", folder, "--out", tmp_path / "sg.png").stdout
-
-
+@pytest.mark.soak
 def test_a_fit_on_one_season_works_the_next_year(cli, tmp_path):
     schedule = "--start", "2012-06-03T00:00+08:00", "--period", "7d", "--active-hours", "5-24"
     cli("init", tmp_path, "--sites", shared_data("nea") / "Stns Metadata.xlsx", *schedule)
@@ -67,38 +38,6 @@ def test_a_fit_on_one_season_works_the_next_year(cli, tmp_path):
         assert detector.statistic([glitch, *usual[1:]]) == detector.statistic([None, *usual[1:]])
 
 
-def test_replay_leaves_an_abstention_empty_and_skips_sensors_without_records(cli, small, tmp_path):
-    logs = simulated_logs(load(small), range(3), 0).reset_index(drop=True)
-    logs.loc[20:30, "reading"] = np.nan
-    logs[logs.station != "b"].to_csv(tmp_path / "logs.csv", index=False)
-    done = cli(
-        "replay",
-        small,
-        tmp_path / "logs.csv",
-        *COLUMNS,
-        "--to",
-        "2026-01-01T02:00",
-        "--out",
-        tmp_path / "out.csv",
-    )
-    assert "9 decisions and 1 abstentions, from 5 sensors in 2 windows" in done.stdout
-    header, _, abstention, *_ = (tmp_path / "out.csv").read_text().splitlines()
-    edit(small / "deployment.toml", "[field]", '[columns]\nvalue = "Temperature"\n\n[field]')
-    logs.assign(reading=logs.reading + 500 * (logs.station == "c")).to_csv(
-        tmp_path / "logs.csv", index=False
-    )
-    doubts = cli("replay", small, tmp_path / "logs.csv", *COLUMNS).stderr
-    assert "most windows of 'c' have" in doubts and "the model is for 'Temperature'" in doubts
-    assert header == "sensor,window,statistic,bit,truth,held_out"
-    assert re.fullmatch("a,1,,,[01],[01]", abstention)
-    assert (
-        "logs run from 2026-01-01"
-        in cli(
-            "replay", small, tmp_path / "logs.csv", *COLUMNS, "--from", "2027-01-01", ok=False
-        ).stderr
-    )
-
-
 @pytest.mark.parametrize(
     ("model", "kinds"),
     [
@@ -108,7 +47,7 @@ def test_replay_leaves_an_abstention_empty_and_skips_sensors_without_records(cli
         ("lognormal", ["integral"]),
     ],
 )
-@pytest.mark.slow
+@pytest.mark.soak
 def test_fit_recovers_a_known_deployment(tmp_path, model, kinds):
     true, fitted, deployment = recover(tmp_path, model, kinds)
     assert np.abs(fitted - true).max() <= 0.02
@@ -120,6 +59,7 @@ def test_fit_recovers_a_known_deployment(tmp_path, model, kinds):
 
 
 @pytest.mark.parametrize("mean", [60.0, Plane(intercept=50, x=2, y=-1)])
+@pytest.mark.soak
 def test_the_fields_parts_are_recovered_despite_gaps(tmp_path, mean):
     field = load(write_model(tmp_path, "experiment")).config.field.model_copy(update={"mean": mean})
     rng = np.random.default_rng(0)
@@ -156,6 +96,7 @@ def pilot(tmp_path):
     return write_unfitted(tmp_path / "mine", known.folder), logs
 
 
+@pytest.mark.usefixtures("rebuilds")
 def test_fit_keeps_comments_and_its_measured_rates_rule_until_the_model_changes(
     cli, pilot, tmp_path
 ):
@@ -183,6 +124,11 @@ def test_fit_keeps_comments_and_its_measured_rates_rule_until_the_model_changes(
     assert all(comment in path.read_text() for comment in comments)
     report = (folder / "fit-report.html").read_text()
     assert report.count("data:image/png") == 4 and "<script>" not in report
+
+    # The short form of recovering a known deployment.
+    profile = load(folder).config.profiles["point"]
+    assert (profile.kind, profile.samples) == ("point", 48)
+    assert profile.noise_std == pytest.approx(0.1, abs=0.05)
 
     measured = tomllib.loads(path.read_text())["profiles"]["point"]["measured"]
     shutil.rmtree(folder / "build")
@@ -214,6 +160,7 @@ def test_too_little_data_is_said_plainly_and_changes_nothing(cli, pilot, tmp_pat
     assert "fieldbit fit" in cli("build", folder, ok=False).stderr
 
 
+@pytest.mark.soak
 def test_a_signal_that_says_nothing_of_the_state_is_said_plainly(cli, pilot, tmp_path):
     folder, logs = pilot
     logs.assign(reading=np.random.default_rng(0).normal(size=len(logs))).to_csv(
@@ -224,6 +171,7 @@ def test_a_signal_that_says_nothing_of_the_state_is_said_plainly(cli, pilot, tmp
     )
 
 
+@pytest.mark.soak
 def test_glitches_and_gaps_in_the_logs_do_not_spoil_the_fit(cli, pilot, tmp_path):
     folder, logs = pilot
     luck = np.random.default_rng(0).random(len(logs))

@@ -12,11 +12,11 @@ from hypothesis import strategies as st
 from fieldbit.deployment.sites import Sites
 from fieldbit.logs.cutting import LogQuery, cut, read_series
 from fieldbit.tabular import source
-from fieldbit.tabular.numbers import Numbers
 from fieldbit.tabular.options import ReadOptions
 from fieldbit_codegen.build import silently
 from fieldbit_codegen.config.schedule import Schedule
 from fieldbit_codegen.errors import Notice, UserError
+from tests.support.lengths import sized, soak
 
 IDS = ("S1", "Küche", "007")
 SITES = Sites(IDS, np.zeros((3, 2)), ("p",) * 3)
@@ -226,8 +226,25 @@ FORMS = {
 }
 
 
-@pytest.mark.parametrize("chunk", [37, 1 << 15], ids=["in chunks", "whole"])
-@pytest.mark.parametrize("form", FORMS)
+# One form of each family for `make test`.
+TYPICAL = (
+    "cp1252",
+    "utf-16",
+    "semicolons and decimal commas",
+    "titles and empty rows",
+    "missing as -999",
+    "ISO with offset",
+    "month first, AM and PM",
+    "split, with hour 24",
+    "a file for each station",
+    "stations above quantities",
+    "a row for each quantity",
+    "xlsx",
+)
+
+
+@pytest.mark.parametrize("chunk", [pytest.param(37, id="in chunks"), soak(1 << 15, id="whole")])
+@pytest.mark.parametrize("form", [form if form in TYPICAL else soak(form) for form in FORMS])
 def test_every_form_gives_the_clean_result(tmp_path, monkeypatch, form, chunk):
     monkeypatch.setattr(source, "_CHUNK", chunk)
     assert check(tmp_path, FORMS[form]).used in (286, 286 + 288)  # a truth may have its own row
@@ -350,23 +367,17 @@ def test_it_says_how_many_rows_it_used_and_why_it_left_others(tmp_path):
         assert line in summary
 
 
-@given(
-    st.lists(st.floats(allow_nan=False, allow_infinity=False), min_size=1),
-    st.sampled_from([repr, comma]),
-)
-def test_any_number_is_read_back_exactly(values, write):
-    assert Numbers().parse(list(map(write, values))).values.tolist() == values
+@sized("examples", 4, 40)
+def test_no_text_in_a_cell_causes_a_crash(tmp_path, examples):
+    @settings(max_examples=examples)
+    @given(st.text(max_size=30), st.text(max_size=12))
+    def check_cells(when, value):
+        quoted = [text.replace('"', '""') for text in (when, value)]
+        try:
+            windows, _ = read(tmp_path, table() + 'S1,"{}","{}",1\n'.format(*quoted))
+        except UserError as error:
+            assert "log.csv" in str(error)
+        else:
+            assert len(windows.window) >= 12
 
-
-@settings(max_examples=40)
-@given(st.text(max_size=30), st.text(max_size=12))
-def test_no_text_in_a_cell_causes_a_crash(tmp_path_factory, when, value):
-    quoted = [text.replace('"', '""') for text in (when, value)]
-    try:
-        windows, _ = read(
-            tmp_path_factory.getbasetemp(), table() + 'S1,"{}","{}",1\n'.format(*quoted)
-        )
-    except UserError as error:
-        assert "log.csv" in str(error)
-    else:
-        assert len(windows.window) >= 12
+    check_cells()

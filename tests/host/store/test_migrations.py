@@ -1,0 +1,21 @@
+"""The schema, on SQLite and on PostgreSQL."""
+
+from contextlib import closing
+
+import pytest
+from alembic.autogenerate import compare_metadata
+from alembic.migration import MigrationContext
+
+from fieldbit.store.database import Database, database_url
+from fieldbit.store.schema import metadata
+from fieldbit_codegen.errors import UserError
+
+
+def test_the_migrations_make_todays_schema_and_refuse_a_later_one(db, tmp_path):
+    with closing(Database(database_url(tmp_path, db), create=True)) as database:
+        database.migrate()
+        with database.transaction() as connection:
+            assert compare_metadata(MigrationContext.configure(connection), metadata) == []
+            connection.exec_driver_sql("UPDATE alembic_version SET version_num = '99'")
+        with pytest.raises(UserError, match="later Fieldbit"):
+            database.migrate()

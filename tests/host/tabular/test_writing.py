@@ -1,0 +1,15 @@
+"""CSV that is safe to open in a spreadsheet."""
+
+import csv
+
+from hypothesis import given
+from hypothesis import strategies as st
+
+from fieldbit.tabular.writing import csv_text, unguard
+
+
+@given(st.text("=+-@' a,\"1", min_size=1))
+def test_a_text_is_never_written_as_a_formula_and_reads_back(text):
+    [_, (cell, number)] = csv.reader(csv_text(["id", "x"], [(text, -1.5)]).splitlines())
+    assert not cell.lstrip().startswith(tuple("=+-@"))
+    assert (unguard(cell), number) == (text, "-1.5")
