@@ -120,7 +120,7 @@ def twin(own: dict[str, Any], x: Array) -> Array:
     position = (summarise(x, own["SUMMARIES"]) - grid[:-1:2]) * grid[1::2]
     queries = np.floor(position.clip(-1e5, 1e5) + 0.5).astype(float)
     order = np.argsort(queries[:, 0])
-    metric = ("chebyshev", "citygroup", "sqeuclidean")[power]
+    metric = ("chebyshev", "cityblock", "sqeuclidean")[power]
     counts = np.zeros((2, len(x)))
     for state in (0, 1):
         rows = own[f"POINTS{state}"].astype(float)
