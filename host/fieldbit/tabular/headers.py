@@ -3,6 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Iterable, Sequence
+from functools import lru_cache
 
 from fieldbit_codegen.errors import UserError
 
@@ -20,7 +21,13 @@ STATION = (
 
 def words(text: str) -> list[str]:
     """Lower-case runs of letters and digits."""
-    return re.findall(r"[^\W_]+", unicodedata.normalize("NFKC", text.replace("º", "°")).casefold())
+    return list(_words(text))
+
+
+@lru_cache(maxsize=4096)  # finding a header asks about the same few cells thousands of times
+def _words(text: str) -> tuple[str, ...]:
+    plain = unicodedata.normalize("NFKC", text.replace("º", "°")).casefold()
+    return tuple(re.findall(r"[^\W_]+", plain))
 
 
 def bare(text: str) -> list[str]:
