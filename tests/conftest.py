@@ -3,6 +3,7 @@ import os
 import shutil
 from contextlib import closing
 from functools import cache
+from unittest import mock
 
 # Tests run in parallel, and BLAS threads on top of that only fight over the cores.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -21,7 +22,9 @@ from tests.support.deployments import write_deployment
 from tests.support.lengths import soak
 from tests.support.needs import program
 from tests.support.services import Postgres, Server, ServerProcess
+from tests.support.weather import fit_network
 
+FULL_WINDOWS = dict(WINDOWS)
 settings.register_profile(
     "seeded",
     derandomize=True,
@@ -49,16 +52,22 @@ def cli():
 
 @pytest.fixture(scope="session")
 def built(tmp_path_factory):
-    """`built(name)` is "small" or an example, built once for all workers. Do not change it."""
+    """`built(name)` is "small", "learned" or an example, built once for all workers. Do not change
+    it. "learned" is fitted to the pilot of `weather.NETWORK`.
+    """
     root = tmp_path_factory.getbasetemp()
     root = root.parent if os.environ.get("PYTEST_XDIST_WORKER") else root
 
     def get(name):
         folder = root / f"built-{name}"
-        with FileLock(f"{folder}.lock"):
+        # At full size, even if the first test to ask has quick builds.
+        with FileLock(f"{folder}.lock"), mock.patch.dict(WINDOWS, FULL_WINDOWS):
             if name == "small":
                 if not folder.exists():
                     write_deployment(folder)
+            elif name == "learned":
+                if not folder.exists():
+                    fit_network(folder)
             elif not folder.exists():
                 write_example(folder, name)
             ensure_built(folder, read_config(folder))
@@ -78,6 +87,14 @@ def singapore(tmp_path):
 def small(built, tmp_path):
     """The small deployment, built, in a folder of this test's own."""
     return shutil.copytree(built("small"), tmp_path / "small")
+
+
+@pytest.fixture
+def learned(built, tmp_path):
+    """A deployment with the learned test, in a folder of this test's own. `later.csv` in it has
+    the days after its pilot, with the truth at every station.
+    """
+    return shutil.copytree(built("learned"), tmp_path / "learned")
 
 
 @pytest.fixture

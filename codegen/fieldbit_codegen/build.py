@@ -2,22 +2,20 @@
 
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from types import SimpleNamespace
+from typing import NamedTuple
 
-import numpy as np
 from filelock import FileLock
 
-from fieldbit_codegen.calibration.choice import Simulator, Trial, compare
-from fieldbit_codegen.calibration.rates import error_rates
-from fieldbit_codegen.config.profile import Measured
+from fieldbit_codegen.calibration.choice import Trial
+from fieldbit_codegen.calibration.profiles import Calibrated, calibrate
 from fieldbit_codegen.config.reading import FILE_NAME
 from fieldbit_codegen.config.schema import Config, digest
 from fieldbit_codegen.errors import UserError
 from fieldbit_codegen.files import write_atomically
-from fieldbit_codegen.offline.tables import NotApplicable, Tables
+from fieldbit_codegen.offline.tables import NotApplicable
 from fieldbit_codegen.output import module, registry
 from fieldbit_codegen.output.manifest import (
     BuiltProfile,
@@ -29,7 +27,12 @@ from fieldbit_codegen.output.manifest import (
 )
 
 Report = Callable[[str, float], None]
-WEAK = 0.2  # p11 − p01 below this is little better than chance
+
+
+class Built(NamedTuple):
+    entry: BuiltProfile
+    record: registry.TablesRecord
+    source: str  # of the tables' module
 
 
 def silently(label: str, done: float) -> None:
@@ -62,7 +65,13 @@ def load_tables(folder: Path, profile: str) -> SimpleNamespace:
 
 def _source(config: Config, name: str) -> str:
     measured = config.profiles[name].measured
-    return digest(config.fingerprint(name), config.window.key, measured and measured.model_dump())
+    rates = measured and measured.model_dump(exclude={"usual"})
+    parts = [config.fingerprint(name), config.window.key, rates]
+    if config.findings:
+        parts.append(
+            config.findings.model_dump_json(exclude={"profiles": {"__all__": {"examples"}}})
+        )
+    return digest(*parts)
 
 
 def _current(folder: Path, config: Config) -> dict[str, BuiltProfile]:
@@ -79,9 +88,15 @@ def _current(folder: Path, config: Config) -> dict[str, BuiltProfile]:
 
 
 def _build(folder: Path, config: Config, report: Report, kept: dict[str, BuiltProfile]) -> Manifest:
-    profiles, sources = _build_missing(folder, config, report, kept)
-    previous, manifest = read_manifest(folder), Manifest(profiles=profiles)
-    _write(folder, config, manifest, sources)
+    fresh = _build_missing(folder, config, report, kept)
+    entries = kept | {name: built.entry for name, built in fresh.items()}
+    previous = read_manifest(folder)
+    manifest = Manifest(profiles={name: entries[name] for name in config.profiles})
+    # Records come first and the manifest last, so no tables ever exist without their rates.
+    for name, built in fresh.items():
+        registry.register(folder, built.record)
+        write_atomically(tables_path(folder, name), built.source)
+    write_atomically(manifest_path(folder), manifest.model_dump_json(indent=2) + "\n")
     if previous:
         _remove_dropped(folder, previous, manifest)
     return manifest
@@ -89,34 +104,20 @@ def _build(folder: Path, config: Config, report: Report, kept: dict[str, BuiltPr
 
 def _build_missing(
     folder: Path, config: Config, report: Report, kept: dict[str, BuiltProfile]
-) -> tuple[dict[str, BuiltProfile], dict[str, str]]:
-    """Every profile's entry, and the source of the tables of those that were not kept."""
-
+) -> dict[str, Built]:
     def started(name: str, position: int, test: str, done: float) -> None:
         report(f"Calibrating {test} for {name}", (position + done) / len(config.profiles))
 
-    profiles, sources = {}, {}
+    fresh = {}
     for position, name in enumerate(config.profiles):
         if name in kept:
-            profiles[name] = kept[name]
             continue
         try:
-            profiles[name], sources[name] = build_profile(
-                config, name, partial(started, name, position)
-            )
+            calibrated = calibrate(config, name, partial(started, name, position))
         except NotApplicable as reason:
             raise UserError(f"{folder / FILE_NAME}: profiles.{name}: {reason}.") from None
-    return profiles, sources
-
-
-def _write(folder: Path, config: Config, manifest: Manifest, sources: dict[str, str]) -> None:
-    """Records come first and the manifest last, so no tables ever exist without their rates."""
-    for name, source in sources.items():
-        fields = manifest.profiles[name].model_dump(include={"tables", "test", "p01", "p11"})
-        record = registry.TablesRecord(profile=name, schedule=config.window.key, **fields)
-        registry.register(folder, record)
-        write_atomically(tables_path(folder, name), source)
-    write_atomically(manifest_path(folder), manifest.model_dump_json(indent=2) + "\n")
+        fresh[name] = _assemble(config, name, calibrated)
+    return fresh
 
 
 def _remove_dropped(folder: Path, previous: Manifest, manifest: Manifest) -> None:
@@ -129,23 +130,14 @@ def _remove_dropped(folder: Path, previous: Manifest, manifest: Manifest) -> Non
                 tables_path(folder, name).parent.rmdir()
 
 
-def build_profile(config: Config, name: str, started: Report) -> tuple[BuiltProfile, str]:
-    """A profile's entry in the manifest, and the source of its tables."""
-    simulator = Simulator(config.signal, config.profiles[name])
-    winner, results = compare(simulator, started)
-    measured, warnings = _usable_measurement(config, name)
-    if measured:
-        tables = replace(winner.tables, threshold=float(np.float32(measured.threshold)))
-        p01, p11 = measured.p01, measured.p11
-    else:
-        tables = winner.tables
-        p01, p11 = _simulated_rates(tables, simulator)
-    warnings += _doubts(tables, simulator, p01, p11)
-
+def _assemble(config: Config, name: str, calibrated: Calibrated) -> Built:
+    tables, sites, (p01, p11) = calibrated.tables, calibrated.sites, calibrated.rates
     # The id covers what a bit means too, so a stored decision can never change its meaning.
     meaning = {"PROFILE": name, "SCHEDULE": config.window.key, "RATES": (p01, p11)}
+    if sites:
+        meaning["SITES"] = digest(sites.model_dump_json())
     constants = meaning | tables.constants()
-    built = BuiltProfile(
+    entry = BuiltProfile(
         test=tables.test,
         tables=module.content_id(constants),
         threshold=tables.threshold,
@@ -153,30 +145,21 @@ def build_profile(config: Config, name: str, started: Report) -> tuple[BuiltProf
         p11=p11,
         table_bytes=tables.size,
         form=tables.form,
-        rates="measured" if measured else "simulated",
+        rates="measured" if calibrated.measured else "simulated",
         max_missing=tables.max_missing,
+        site_thresholds=sites is not None,
         source=_source(config, name),
-        candidates=[_candidate(test, result) for test, result in results.items()],
-        warnings=[f"profiles.{name}: {warning}." for warning in warnings],
+        candidates=[_candidate(test, result) for test, result in calibrated.tried.items()],
+        warnings=[f"profiles.{name}: {warning}." for warning in calibrated.warnings],
     )
-    return built, module.render(constants)
-
-
-def _usable_measurement(config: Config, name: str) -> tuple[Measured | None, list[str]]:
-    """The profile's measured rates if they are of this model, and a warning if they are not."""
-    measured = config.profiles[name].measured
-    if measured and measured.fingerprint != config.fingerprint(name):
-        return None, [
-            "the model has changed since its error rates were measured, so simulated ones are "
-            "used, which may flatter the boards; run `fieldbit fit` again, or remove `measured`"
-        ]
-    return measured, []
-
-
-def _simulated_rates(tables: Tables, simulator: Simulator) -> tuple[float, float]:
-    under0, under1 = map(tables.statistics, simulator.fresh)
-    p01, p11 = error_rates(under0, under1, tables.threshold)
-    return round(p01, 6), round(p11, 6)
+    record = registry.TablesRecord(
+        format=2 if sites else 1,
+        profile=name,
+        schedule=config.window.key,
+        sites=sites,
+        **entry.model_dump(include={"tables", "test", "p01", "p11"}),
+    )
+    return Built(entry, record, module.render(constants))
 
 
 def _candidate(test: str, result: Trial | str) -> Candidate:
@@ -184,28 +167,3 @@ def _candidate(test: str, result: Trial | str) -> Candidate:
         return Candidate(test=test, note=result)
     tables = result.tables
     return Candidate(test=test, error=result.error, table_bytes=tables.size, note=tables.form)
-
-
-def _doubts(tables: Tables, simulator: Simulator, p01: float, p11: float) -> list[str]:
-    doubts = []
-    limit = simulator.profile.max_table_bytes
-    if limit and tables.size > limit:
-        doubts.append(
-            f"no test fits max_table_bytes = {limit}; the smallest, {tables.test}, was built and "
-            f"takes {tables.size} bytes"
-        )
-    if p11 - p01 < WEAK:
-        doubts.append(
-            f"the test is little better than chance (p01 = {p01:.2f}, p11 = {p11:.2f}); more "
-            "samples or less noise may help, which `fieldbit sweep` shows"
-        )
-    readings = np.concatenate([windows[:1000] for windows in simulator.tuning])
-    fine = tables.statistics(readings.astype(np.float64)) > tables.threshold
-    coarse = tables.statistics(readings.astype(np.float32)) > tables.threshold
-    changed = (fine != coarse).mean()
-    if changed > 0.005:
-        doubts.append(
-            f"single-precision floats change {changed:.1%} of the decisions; "
-            "have the driver subtract a constant from its readings, or raise noise_std"
-        )
-    return doubts

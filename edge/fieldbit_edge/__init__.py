@@ -13,7 +13,7 @@ def load(tables: "Any", ulab: bool = True) -> "Detector":
 
     It runs on ulab where the firmware has it, unless `ulab` is false.
     """
-    if tables.FORMAT != 1:
+    if tables.FORMAT > 2:
         raise ValueError("these tables are from a later Fieldbit; flash the board again")
     name = "fieldbit_edge.detectors." + tables.TEST
     if ulab:

@@ -5,8 +5,9 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from fieldbit.fusion import Estimate, SBlue
-    from fieldbit_codegen.model.field import FieldModel, Plane
+    from fieldbit_codegen.model.field import FieldModel
     from fieldbit_codegen.model.kernels import Kernel
+    from fieldbit_codegen.model.means import Plane
 
 __all__ = ["Estimate", "FieldModel", "Kernel", "Plane", "SBlue"]
 
@@ -15,7 +16,7 @@ _HOMES = {
     "Estimate": "fieldbit.fusion",
     "SBlue": "fieldbit.fusion",
     "FieldModel": "fieldbit_codegen.model.field",
-    "Plane": "fieldbit_codegen.model.field",
+    "Plane": "fieldbit_codegen.model.means",
     "Kernel": "fieldbit_codegen.model.kernels",
 }
 

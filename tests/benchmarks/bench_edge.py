@@ -9,7 +9,9 @@ from fieldbit.deployment.examples import write_example
 from fieldbit_codegen.calibration.choice import Simulator, best_form
 from fieldbit_codegen.config.reading import read_config
 from fieldbit_codegen.offline.laplace import approximate
+from fieldbit_codegen.offline.learned import tables_of
 from fieldbit_codegen.offline.summaries import summarise
+from fieldbit_codegen.offline.teaching import Teacher
 from fieldbit_codegen.output.module import render
 from tests.benchmarks.report import show
 from tests.support.runtimes import run_script
@@ -67,6 +69,14 @@ def smallest_heap(source, folder):
     return high
 
 
+def taught(simulator):
+    """The learned test, with the state as its truth."""
+    readings = np.concatenate([windows[:2000] for windows in simulator.fresh])
+    teacher = Teacher(readings, simulator.profile, simulator.profile.samples)
+    lesson = teacher.teach(np.repeat([-1.0, 1.0], 2000), np.arange(4000) % 5).lesson
+    return tables_of(lesson, simulator.profile)
+
+
 def run(scratch):
     write_example(scratch / "paper", "paper")
     config = read_config(scratch / "paper")
@@ -91,8 +101,10 @@ def run(scratch):
         show(f"literal {test}: tables", size, "bytes")
         show(f"literal {test}: peak heap", smallest_heap(LITERAL_ONCE % test, board), "KB")
     tests = {"copula": ("point", 1024), "wgplrt": ("point", 3072), "nlrt": ("integral", 16384)}
+    tests["learned"] = "point", 8192
     for test, (profile, limit) in tests.items():
-        tables = best_form(test, simulators[profile]).tables
+        simulator = simulators[profile]
+        tables = taught(simulator) if test == "learned" else best_form(test, simulator).tables
         (board / f"tables_{test}.py").write_text(render(tables.constants()))
         show(f"{test}: tables ({tables.form})", tables.size, "bytes", most=limit)
         heap = smallest_heap(ONCE % test, board)
@@ -108,3 +120,5 @@ def run(scratch):
         for test, baseline, least in targets:
             ratio = times[f"literal {baseline}"] / times[test]
             show(f"{runtime}: {test} against literal {baseline}", ratio, "times", least=least)
+        ratio = times["copula"] / times["learned"]
+        show(f"{runtime}: learned against copula", ratio, "times", least=1)

@@ -1,16 +1,22 @@
 """A new window's map beside PyKrige, GSTools and scikit-learn, on Experiment 1."""
 
 import time
-from itertools import islice
+from dataclasses import dataclass
+from functools import partial
+from itertools import islice, product
 
 import numpy as np
 
 from fieldbit import SBlue
 from fieldbit.deployment.examples import write_example
 from fieldbit.deployment.folder import load
+from fieldbit.fusion.channels import Channels
+from fieldbit.fusion.sblue import Fusion
 from fieldbit_codegen.build import build
 from fieldbit_codegen.model.draws import draw_fields
+from fieldbit_codegen.model.field import Grid
 from tests.benchmarks.report import show
+from tests.support.surveys import boards, draw_windows, surveyed_field
 
 WINDOWS, TUNING = 100, 20
 
@@ -42,51 +48,71 @@ def scikit_learn(sites, bits, grid, length, nugget):
 def run(scratch):
     write_example(scratch, "paper")
     deployment = load(scratch)
-    field, sites = deployment.config.field, deployment.sites.xy
+    field, sites, grid = deployment.config.field, deployment.sites.xy, deployment.config.field.grid
     built = build(scratch, deployment.config).profiles
     p01, p11 = np.array([(built[p].p01, built[p].p11) for p in deployment.sites.profiles]).T
     rng = np.random.default_rng(1)
-    points = np.r_[sites, field.grid.points()]
+    points = np.r_[sites, grid.points()]
     states = np.array(list(islice(draw_fields(field, points, rng), TUNING + WINDOWS))) >= 0
-    truth = states[:, len(sites) :]
-    all_bits = 1.0 * (
-        rng.random((len(states), len(sites))) < np.where(states[:, : len(sites)], p11, p01)
-    )
+    at_sites, truth = np.split(states, [len(sites)], axis=1)
+    bits = 1.0 * (rng.random(at_sites.shape) < np.where(at_sites, p11, p01))
+    predictor = SBlue(field, sites, p01, p11).at(grid.points())
+    contest = Contest("", grid, sites, bits, bits, truth)
+    contest.run([pykrige, gstools, scikit_learn], predictor.estimate, rng)
 
-    def score(solve, bits, windows):
+    field, references = surveyed_field(side=5, length=0.6, sites=50), rng.uniform(-5, 5, (100, 2))
+    channels = Channels.join([boards(field, sites), Channels.of_references(field, references)])
+    signals, truth = draw_windows(channels, grid.points(), TUNING + WINDOWS, rng)
+    bits = np.where(channels.is_reference, signals >= field.threshold, signals)
+    predictor = Fusion(channels).at(grid.points())
+    contest = Contest("shared, 100 references, ", grid, channels.sites, signals, bits, truth >= 50)
+    contest.run([pykrige], lambda row: predictor.estimate(row[:-100], row[-100:]), rng)
+
+
+@dataclass
+class Contest:
+    """S-BLUE gets each window's `signals`, and a peer its `bits`: a reference's is its state."""
+
+    label: str
+    grid: Grid
+    sites: np.ndarray
+    signals: np.ndarray
+    bits: np.ndarray
+    truth: np.ndarray
+
+    def score(self, solve, given, windows):
         """(median seconds, share of wrong cells)."""
         seconds, maps = [], []
         for window in windows:
             start = time.perf_counter()
-            maps.append(solve(bits[window]))
+            maps.append(solve(given[window]))
             seconds.append(time.perf_counter() - start)
-        return np.median(seconds), np.mean(np.array(maps) != truth[windows])
+        return np.median(seconds), np.mean(np.array(maps) != self.truth[windows])
 
-    def bound(peer, *parameters):
-        return lambda b: peer(sites[~np.isnan(b)], b[~np.isnan(b)], field.grid, *parameters)
+    def tuned(self, peer):
+        """With the best of twelve settings, chosen on windows of their own."""
 
-    # Each peer gets the best of twelve settings, chosen on windows of their own.
-    settings = [
-        (length, nugget) for length in (0.4, 0.5, 0.6) for nugget in (0.06, 0.1, 0.14, 0.18)
-    ]
-    peers = {
-        peer.__name__: min(
-            (bound(peer, *setting) for setting in settings),
-            key=lambda solve: score(solve, all_bits, range(TUNING))[1],
-        )
-        for peer in (pykrige, gstools, scikit_learn)
-    }
-    predictor = SBlue(field, sites, p01, p11).at(field.grid.points())
-    tenth_silent = np.where(rng.random(all_bits.shape).argsort(axis=1) < 25, np.nan, all_bits)
-    windows = range(TUNING, TUNING + WINDOWS)
-    for case, bits, least in (("all report", all_bits, 100), ("a tenth silent", tenth_silent, 10)):
-        theirs = {name: score(solve, bits, windows) for name, solve in peers.items()}
-        time.sleep(1)  # the peers' threads spin for a while after their work
-        seconds, error = score(lambda b: predictor.estimate(b).state, bits, windows)
-        for name, (their_seconds, their_error) in theirs.items():
-            show(f"{case}: {name}, time", 1000 * their_seconds, "ms")
-            show(f"{case}: {name}, wrong cells", their_error)
-        fastest, lowest = np.min(list(theirs.values()), axis=0)
-        show(f"{case}: S-BLUE, time", 1000 * seconds, "ms")
-        show(f"{case}: S-BLUE, wrong cells", error, most=round(lowest, 5))
-        show(f"{case}: S-BLUE against the fastest peer", fastest / seconds, "times", least=least)
+        def solve(setting, bits):
+            heard = ~np.isnan(bits)
+            return peer(self.sites[heard], bits[heard], self.grid, *setting)
+
+        options = (partial(solve, s) for s in product((0.4, 0.5, 0.6), (0.06, 0.1, 0.14, 0.18)))
+        return min(options, key=lambda option: self.score(option, self.bits, range(TUNING))[1])
+
+    def run(self, peers, estimate, rng):
+        peers = {peer.__name__: self.tuned(peer) for peer in peers}
+        tenth = rng.random(self.bits.shape).argsort(axis=1) < len(self.sites) // 10
+        windows = range(TUNING, TUNING + WINDOWS)
+        for case, silent, least in (("all report", False, 100), ("a tenth silent", tenth, 10)):
+            label = self.label + case
+            signals, bits = (np.where(silent, np.nan, given) for given in (self.signals, self.bits))
+            theirs = {name: self.score(solve, bits, windows) for name, solve in peers.items()}
+            time.sleep(1)  # the peers' threads spin for a while after their work
+            seconds, error = self.score(lambda row: estimate(row).state, signals, windows)
+            for name, (their_seconds, their_error) in theirs.items():
+                show(f"{label}: {name}, time", 1000 * their_seconds, "ms")
+                show(f"{label}: {name}, wrong cells", their_error)
+            fastest, lowest = np.min(list(theirs.values()), axis=0)
+            show(f"{label}: S-BLUE, time", 1000 * seconds, "ms")
+            show(f"{label}: S-BLUE, wrong cells", error, most=round(lowest, 5))
+            show(f"{label}: against the fastest peer", fastest / seconds, "times", least=least)

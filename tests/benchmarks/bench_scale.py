@@ -7,9 +7,14 @@ from itertools import islice
 import numpy as np
 
 from fieldbit import FieldModel, Kernel, SBlue
+from fieldbit.fusion.channels import Channels
+from fieldbit.fusion.sblue import Fusion
 from fieldbit_codegen.model.draws import draw_fields
 from fieldbit_codegen.model.field import Grid
 from tests.benchmarks.report import measure_process, show
+from tests.support.surveys import boards, surveyed_field
+
+SURVEYED = "surveyed"  # in place of a shared_std: a pilot of 50 sites, shared errors and references
 
 
 def fleet(sensors, cells, shared_std):
@@ -21,18 +26,18 @@ def fleet(sensors, cells, shared_std):
 
 
 def run(scratch):
-    for shared_std in (0.0, 1.0):
+    for case in ("0", "1", SURVEYED):
         seconds = {}
         for sensors in (10_000, 100_000):
-            _, memory, output = measure_process(
-                [sys.executable, "-m", __name__, sensors, shared_std]
-            )
+            _, memory, output = measure_process([sys.executable, "-m", __name__, sensors, case])
             seconds[sensors] = float(output)
-        label = f"shared_std {shared_std:g}: 100,000 sensors, a million cells"
+        label = "shared, 100 references" if case == SURVEYED else f"shared_std {case}"
+        label += ": 100,000 sensors, a million cells"
         show(f"{label}, time", seconds[100_000], "s", most=60)
         show(f"{label}, memory", memory, "GB", most=4)
         show(f"{label}, against a tenth", seconds[100_000] / seconds[10_000], "times", most=12)
 
+    for shared_std in (0.0, 1.0):
         field, sites, cells, rng = fleet(2000, 3600, shared_std)
         forms = [SBlue(field, sites, 0.1, 0.85, form).at(cells) for form in ("exact", "local")]
         errors = []
@@ -45,9 +50,19 @@ def run(scratch):
         show(f"{label}, |local − exact|", abs(local - exact), most=0.002)
 
 
+def fuse_once(count, case):
+    """Seconds, for a fleet that is new to the process."""
+    field, sites, cells, rng = fleet(count, 10 * count, 0 if case == SURVEYED else float(case))
+    bits, start = rng.integers(0, 2, count), time.perf_counter()
+    if case == SURVEYED:
+        field = surveyed_field(side=sites.max(), length=0.5, sites=50)
+        references = Channels.of_references(field, sites[:100])
+        fusion = Fusion(Channels.join([boards(field, sites), references]))
+        fusion.at(cells).estimate(bits, rng.normal(50, 10, 100))
+    else:
+        SBlue(field, sites, 0.1, 0.85).estimate(bits, cells)
+    return time.perf_counter() - start
+
+
 if __name__ == "__main__":
-    count = int(sys.argv[1])
-    field, sites, cells, rng = fleet(count, 10 * count, float(sys.argv[2]))
-    start = time.perf_counter()
-    SBlue(field, sites, 0.1, 0.85).estimate(rng.integers(0, 2, count), cells)
-    print(time.perf_counter() - start)
+    print(fuse_once(int(sys.argv[1]), sys.argv[2]))

@@ -129,7 +129,7 @@ def test_tables_that_were_edited_are_rebuilt(small):
         ("deployment.toml", "00:00:00Z", "00:00:00", "window.start: needs a time and a UTC offset"),
         ("deployment.toml", '"1h"', '"hourly"', "window.period: .*like"),
         ("deployment.toml", "profiles.point]", 'profiles."../x"]', "becomes a folder"),
-        ("deployment.toml", "format = 1", "format = 2", "later Fieldbit"),
+        ("deployment.toml", "format = 1", "format = 3", "later Fieldbit"),
         ("deployment.toml", "duration = 8", "duration = 8,5", "line 23"),
         ("sensors.csv", "b,3.5", "a,3.5", "sensors.csv, line 3: duplicate id 'a', as on line 2"),
         (

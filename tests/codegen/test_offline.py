@@ -22,7 +22,7 @@ from tests.support.models import write_model
 def literal_log_likelihood(hypothesis, sampling, z):
     """Proposition 3, in the readings' own coordinates, with a numerical Hessian."""
     marginal, m = stats.gamma(**hypothesis.warp.parameters), sampling.samples
-    k = linalg.toeplitz(hypothesis.kernel(sampling.times()))
+    k = linalg.toeplitz(hypothesis.kernel(sampling.sample_times()))
 
     def q(v):
         g = stats.norm.ppf(marginal.cdf(v))
@@ -79,7 +79,7 @@ def test_a_singular_kernel_needs_no_inverse():
         kernel=Kernel(type="squared_exponential", length=5), warp=Warp(type="norm", scale=2)
     )
     sampling = Sampling(kind="point", samples=60, duration=10, noise_std=0.1)
-    covariance = 4 * linalg.toeplitz(hypothesis.kernel(sampling.times())) + 0.01 * np.eye(60)
+    covariance = 4 * linalg.toeplitz(hypothesis.kernel(sampling.sample_times())) + 0.01 * np.eye(60)
     np.testing.assert_allclose(
         approximate(hypothesis, sampling).precision, linalg.inv(covariance), atol=1e-4
     )

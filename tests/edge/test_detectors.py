@@ -99,4 +99,4 @@ def test_a_window_of_the_wrong_length_is_refused(experiment):
 
 def test_tables_of_a_later_format_are_refused():
     with pytest.raises(ValueError, match="later Fieldbit"):
-        fieldbit_edge.load(SimpleNamespace(FORMAT=2))
+        fieldbit_edge.load(SimpleNamespace(FORMAT=3))

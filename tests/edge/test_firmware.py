@@ -85,7 +85,7 @@ def test_through_power_cuts_each_queued_decision_arrives_once(
     job, tables, expected = prepare(
         service, range(windows), faults, cuts={"*": 0.025} | dict.fromkeys(rare, 0.06)
     )
-    result = runner(service.folder, "point", runtime)(job)
+    result = runner(runtime)(job, tables)
     assert sum(result["cuts"].values()) >= 2.5 * windows
 
     with closing(sqlite3.connect(service.folder / "decisions.db")) as connection:

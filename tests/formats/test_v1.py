@@ -60,6 +60,8 @@ def test_a_deployment_keeps_its_measured_rates_its_store_and_its_keys(tmp_path):
         assert server.get("/v1/windows/3/point", x=1, y=1)["latent"] == pytest.approx(
             EXPECTED["latent"]
         )
+        assert server.get("/v1/windows/3/point", x=1, y=1)["model"] == "d261ce30"
+        assert server.post_references(("a", 3, 1.5)).json()["stored"] == 1  # it was migrated
 
 
 def test_a_board_finds_its_outbox_its_window_and_its_clock(tmp_path):

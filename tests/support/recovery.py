@@ -3,15 +3,15 @@
 import numpy as np
 
 import fieldbit_edge
-from fieldbit import SBlue
 from fieldbit.deployment.folder import load
-from fieldbit.deployment.rates import sensor_rates
+from fieldbit.deployment.tables import SensorTables
+from fieldbit.fusion.sblue import Fusion
 from fieldbit.logs.cutting import LogQuery
 from fieldbit.pilot.fitting.document import save
 from fieldbit.pilot.fitting.fit import fit
 from fieldbit.pilot.fitting.givens import Wishes
 from fieldbit.planning.simulated_fields import SimulatedFields
-from fieldbit_codegen.build import ensure_built, load_tables, silently
+from fieldbit_codegen.build import ensure_built, silently
 from fieldbit_codegen.model.signal import simulate_states
 from tests.support.logs import simulated_logs
 from tests.support.models import write_model, write_unfitted
@@ -27,7 +27,8 @@ def recover(scratch, name, kinds, windows=60, seed=1):
     fitted = load(folder)
 
     rng = np.random.default_rng(seed + 100)
-    world = SimulatedFields(known, rng)
+    tables = SensorTables(known, ensure_built(known.folder, known.config))
+    world = SimulatedFields(known, tables.channels(), rng)
     truth = world.draw(300)
     states = truth.at_sites >= world.field.threshold
     readings = np.empty((*states.shape, 48))
@@ -37,9 +38,8 @@ def recover(scratch, name, kinds, windows=60, seed=1):
         readings[:, chosen] = profile.to_readings(values)
 
     def score(deployment):
-        manifest = ensure_built(deployment.folder, deployment.config)
-        tests = {kind: fieldbit_edge.load(load_tables(deployment.folder, kind)) for kind in kinds}
-        boards = [tests[kind] for kind in known.sites.profiles]
+        tables = SensorTables(deployment, ensure_built(deployment.folder, deployment.config))
+        boards = [fieldbit_edge.load(tables.of_sensor(i)) for i in range(len(known.sites.ids))]
         bits = np.array(
             [
                 [b.decide(r) for b, r in zip(boards, rows, strict=True)]
@@ -47,8 +47,7 @@ def recover(scratch, name, kinds, windows=60, seed=1):
             ],
             float,
         )
-        rates = sensor_rates(known.sites, manifest)
-        predictor = SBlue(deployment.config.field, known.sites.xy, *rates).at(world.cells)
+        predictor = Fusion(tables.channels()).at(world.cells)
         errors = [
             world.score(predictor.estimate(b).state, t)[0]
             for b, t in zip(bits, truth.on_grid, strict=True)

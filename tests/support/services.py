@@ -53,6 +53,7 @@ class _Operator:
             headers={"Authorization": f"Bearer {TOKEN}"},
             timeout=PATIENCE,
             trust_env=False,
+            verify=False,  # it is plain http, and loading the certificates takes a while
         )
 
     def post(self, *decisions):
@@ -60,6 +61,12 @@ class _Operator:
         keys = "sensor", "window", "bit", "tables"
         items = [dict(zip(keys, d, strict=False)) if isinstance(d, tuple) else d for d in decisions]
         return self.http.post("/v1/decisions", json={"decisions": items})
+
+    def post_references(self, *references):
+        """Each is a dict, or (sensor, window, value)."""
+        keys = "sensor", "window", "value"
+        items = [dict(zip(keys, r, strict=True)) if isinstance(r, tuple) else r for r in references]
+        return self.http.post("/v1/references", json={"references": items})
 
     def get(self, path, **parameters):
         answer = self.http.get(path, params=parameters)

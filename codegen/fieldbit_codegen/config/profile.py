@@ -45,10 +45,11 @@ class Measured(Frozen):
     p11: Probability
     windows: Whole = Field(ge=1)
     fingerprint: str
+    usual: tuple[Number, Number] | None = None  # the range of nearly all windows' mean readings
 
 
 class Profile(Sampling):
-    test: Literal["auto", "wgplrt", "nlrt", "copula"] = "auto"
+    test: Literal["auto", "wgplrt", "nlrt", "copula", "learned"] = "auto"
     form: Literal["compact", "full"] = "compact"
     alpha: Probability | None = None
     max_table_bytes: Whole | None = Field(None, gt=0)

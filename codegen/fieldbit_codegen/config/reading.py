@@ -1,6 +1,7 @@
 """Reads `deployment.toml`, however it was saved, and explains what is wrong with it."""
 
 import difflib
+import re
 import tomllib
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -8,9 +9,11 @@ from typing import Any, TypeVar, get_args
 
 from pydantic import BaseModel, ValidationError
 
+from fieldbit_codegen.config.findings import Findings
 from fieldbit_codegen.config.schema import FORMAT, Config
 from fieldbit_codegen.encoding import read_text
 from fieldbit_codegen.errors import UserError
+from fieldbit_codegen.model.means import MeanFile, Plane
 
 FILE_NAME = "deployment.toml"
 Model = TypeVar("Model", bound=BaseModel)
@@ -19,12 +22,40 @@ Model = TypeVar("Model", bound=BaseModel)
 def read_config(folder: Path) -> Config:
     path = folder / FILE_NAME
     data = read_toml(path)
-    if "signal" not in data and "window" in data:
+    if "window" in data and not {"signal", "findings"} & data.keys():
         raise UserError(
             f"{path}: there is no [signal] model yet. Estimate one from your logs with "
             "`fieldbit fit`, or copy one from `fieldbit init DIR --example synthetic`."
         )
-    return validate(Config, data, path)
+    return with_findings(data, path)
+
+
+def with_findings(data: dict[str, Any], path: Path) -> Config:
+    """The deployment in the TOML at `path`, with the findings that it names."""
+    name = data.get("findings")
+    config = validate(Config, data | {"findings": None}, path)
+    if name is None:
+        return config
+    findings = _read_findings(path.parent / str(name), path)
+    if findings.field.coordinates != config.field.coordinates:
+        raise UserError(
+            f'{path}: field.coordinates was "{findings.field.coordinates}" when this was fitted; '
+            "put it back, or run `fieldbit fit` again."
+        )
+    field = config.field.model_copy(update={"survey": findings.field.survey})
+    return config.model_copy(update={"field": field, "findings": findings})
+
+
+def _read_findings(path: Path, named_in: Path) -> Findings:
+    try:
+        return Findings.model_validate_json(path.read_bytes())
+    except (OSError, ValidationError) as error:
+        problem = (
+            "is missing" if isinstance(error, OSError) else "is damaged, or from a later Fieldbit"
+        )
+        raise UserError(
+            f"{named_in}: findings: {path} {problem}; restore it, or run `fieldbit fit` again."
+        ) from None
 
 
 def read_source(path: Path) -> str:
@@ -60,33 +91,21 @@ def validate(model: type[Model], data: Any, path: Path) -> Model:
     except ValidationError as error:
         lines = []
         for mistake in error.errors():
-            keys = _keys(mistake, data)
-            if keys is not None:
-                place = ".".join(keys)
-                lines.append(f"{path}: {place}: {_explain(mistake, _known_keys(model, keys[:-1]))}")
-        raise UserError("\n".join(dict.fromkeys(lines)) or f"{path}: {error}") from None
-
-
-def _keys(mistake: Mapping[str, Any], data: Any) -> list[str] | None:
-    """The keys that lead to a mistake, or None for the branch of a union that does not apply."""
-    keys = []
-    for key in mistake["loc"]:
-        if key in ("float", "Plane") and not (isinstance(data, dict) and key in data):
-            if (key == "Plane") != isinstance(data, dict):
-                return None
-            continue
-        keys.append(str(key))
-        data = data.get(key) if isinstance(data, dict) else None
-    return keys
+            # A key like <Plane> is not the user's, but names the branch of a union.
+            keys = [str(key) for key in mistake["loc"]]
+            place = ".".join(key for key in keys if not re.fullmatch(r"<\w+>", key))
+            lines.append(f"{path}: {place}: {_explain(mistake, _known_keys(model, keys[:-1]))}")
+        raise UserError("\n".join(dict.fromkeys(lines))) from None
 
 
 def _known_keys(model: Any, keys: Sequence[str]) -> list[str]:
     for key in keys:
+        model = {"<Plane>": Plane, "<MeanFile>": MeanFile}.get(key, model)
         field = model.model_fields.get(key)
         if field is not None:  # otherwise the key is a profile's name
             options = (field.annotation, *get_args(field.annotation))
             model = next((option for option in options if hasattr(option, "model_fields")), model)
-    return list(model.model_fields)
+    return [key for key in model.model_fields if key != "survey"]  # which only `fit` writes
 
 
 def _explain(mistake: Mapping[str, Any], known: list[str]) -> str:

@@ -124,13 +124,18 @@ class Schedule(Frozen):
         days, within = np.divmod(np.asarray(moments, dtype=float) - opens, DAY)
         return days * length + np.minimum(within, length)
 
-    def slot_starts(self, window: int, samples: int) -> Array:
-        """When each slot of a window begins. Empty for a window with no active time."""
+    def slot_starts(self, window: int, samples: int, shares: Array | None = None) -> Array:
+        """When each slot of a window begins. Empty for a window with no active time.
+
+        Slots are equal, unless `shares` says how far into the active time each begins.
+        """
         _, _, opens, length = self.key
         first, last = self.active_seconds([self.begins(window), self.begins(window + 1)])
         if first == last:
             return np.empty(0)
-        days, within = np.divmod(first + (last - first) * np.arange(samples) / samples, length)
+        span = last - first
+        gone = span * np.arange(samples) / samples if shares is None else span * shares
+        days, within = np.divmod(first + gone, length)
         return days * DAY + within + opens
 
     def locate(self, moments: ArrayLike) -> tuple[NDArray[np.int64], Array]:

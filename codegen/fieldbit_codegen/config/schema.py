@@ -2,19 +2,22 @@
 
 import hashlib
 import json
+import math
 import re
 import sys
 from typing import Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
+from fieldbit_codegen.config.findings import Findings
 from fieldbit_codegen.config.profile import Profile
-from fieldbit_codegen.config.schedule import Schedule
+from fieldbit_codegen.config.schedule import DAY, Schedule
+from fieldbit_codegen.errors import UserError
 from fieldbit_codegen.model.base import Frozen
 from fieldbit_codegen.model.field import FieldModel, Grid
 from fieldbit_codegen.model.signal import Signal
 
-FORMAT = 1
+FORMAT = 2
 MAX_CELLS = 16_000_000
 _DEVICES = "con|prn|aux|nul|com[1-9]|lpt[1-9]"
 
@@ -68,13 +71,14 @@ class Columns(Frozen):
 
 
 class Config(Frozen):
-    format: Literal[1]
+    format: Literal[1, 2]
     name: str = Field(min_length=1)
     columns: Columns = Columns()
     field: FieldSection
     window: Schedule
-    signal: Signal
+    signal: Signal | None = None
     profiles: dict[str, Profile] = Field(min_length=1)
+    findings: Findings | None = Field(None, repr=False)  # the TOML names its file
 
     @field_validator("profiles")
     @classmethod
@@ -90,6 +94,25 @@ class Config(Frozen):
             raise ValueError("two names differ only in letter case; rename one")
         return profiles
 
+    @property
+    def signal_model(self) -> Signal:
+        """For the tests that are made from one, which all but the learned test are."""
+        if self.signal is None:
+            raise UserError(
+                "deployment.toml has no [signal] model yet, which only the learned test can do "
+                "without. Estimate one from your logs with `fieldbit fit`, or copy one from "
+                "`fieldbit init DIR --example synthetic`."
+            )
+        return self.signal
+
+    def sampling_id(self, profile: str) -> str:
+        """Identifies which moments of a window a profile's readings stand for."""
+        own = self.profiles[profile]
+        shares = own.slot_shares()
+        start, *rest = self.window.key
+        moments = None if shares is None else shares.round(6).tolist()
+        return digest(own.kind, own.samples, moments, start % math.gcd(rest[0], DAY), rest)
+
     def state_text(self, threshold: float) -> str:
         """What state 1 means."""
         return f"{self.columns.truth or 'the field'} ≥ {threshold:g}"
@@ -100,7 +123,7 @@ class Config(Frozen):
         Defaults are left out, so that a later release can add a key without changing it.
         """
         return digest(
-            self.signal.model_dump(exclude_defaults=True),
+            self.signal and self.signal.model_dump(exclude_defaults=True),
             self.profiles[profile].model_dump(exclude={"measured"}, exclude_defaults=True),
             self.window.key[1:],
             self.field.threshold,

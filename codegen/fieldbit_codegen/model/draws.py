@@ -8,7 +8,15 @@ from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
 from fieldbit_codegen.model.base import Array
-from fieldbit_codegen.model.field import SAME_SITE, FieldModel
+from fieldbit_codegen.model.field import FieldModel
+from fieldbit_codegen.model.gaussians import (
+    LASTING_SPATIAL,
+    SHAPE,
+    SHARED,
+    SPATIAL,
+    Gaussians,
+    Processes,
+)
 from fieldbit_codegen.model.kernels import KERNELS, Kernel
 
 MOST_EXACT = 6000
@@ -16,17 +24,45 @@ _WAVES = 512
 
 
 def draw_fields(field: FieldModel, points: Array, rng: np.random.Generator) -> Iterator[Array]:
-    """Independent draws of the field at `points`, without end."""
-    positions = field.embed(points)
-    pairs = KDTree(positions).query_pairs(SAME_SITE * field.kernel.length, output_type="ndarray")
-    site = np.arange(len(points))
-    np.minimum.at(site, pairs[:, 1], pairs[:, 0])
-    distinct, site = np.unique(site, return_inverse=True)
-    draw = _by_cholesky if len(distinct) <= MOST_EXACT else _by_waves
+    """Independent draws of the field at `points`, in the truth's units, without end."""
+    if field.survey:
+        yield from map(field.to_truth, draw_gaussians(field.processes, field.truth_at(points), rng))
+    distinct, site = _distinct_sites(field.embed(points), field.processes)
     mean = field.mean_at(points)
-    for smooth in draw(field.kernel, positions[distinct], rng):
+    for smooth in _smooth(field.kernel, distinct, rng):
         own = field.local_std * rng.standard_normal(len(distinct))
         yield mean + (smooth + own)[site] + field.shared_std * rng.standard_normal()
+
+
+def draw_gaussians(
+    processes: Processes, variables: Gaussians, rng: np.random.Generator
+) -> Iterator[Array]:
+    """Independent joint draws, without end. What is unknown of the lasting parts is drawn too."""
+    distinct, site = _distinct_sites(variables.positions, processes)
+    smooth = {
+        part: _smooth(kernel.model_copy(update={"std": 1.0}), distinct, rng)
+        for part, kernel in ((SPATIAL, processes.spatial), (LASTING_SPATIAL, processes.lasting))
+    }
+    while True:
+        hidden = rng.standard_normal((len(distinct), *SHAPE))
+        hidden[:, SHARED] = hidden[0, SHARED]
+        for part, draws in smooth.items():
+            hidden[:, part] = np.c_[next(draws), next(draws)]
+        yield variables.mean + np.einsum("ijk,ijk->i", variables.loadings, hidden[site])
+
+
+def _distinct_sites(positions: Array, processes: Processes) -> tuple[Array, np.ndarray]:
+    """Their positions, and which of them each given position is."""
+    pairs = KDTree(positions).query_pairs(processes.same_site, output_type="ndarray")
+    site = np.arange(len(positions))
+    np.minimum.at(site, pairs[:, 1], pairs[:, 0])
+    distinct, site = np.unique(site, return_inverse=True)
+    return positions[distinct], site
+
+
+def _smooth(kernel: Kernel, positions: Array, rng: np.random.Generator) -> Iterator[Array]:
+    draw = _by_cholesky if len(positions) <= MOST_EXACT else _by_waves
+    return draw(kernel, positions, rng)
 
 
 def _by_cholesky(kernel: Kernel, positions: Array, rng: np.random.Generator) -> Iterator[Array]:

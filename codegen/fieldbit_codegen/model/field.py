@@ -1,26 +1,40 @@
 """The latent spatial field g, whose excursions above a threshold are the state to be mapped."""
 
-from typing import Literal, Self
+from collections.abc import Callable
+from typing import Annotated, Any, Literal, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
-from pydantic import Field, model_validator
-from scipy.spatial.distance import cdist
+from pydantic import Discriminator, Field, Tag, model_validator
 
 from fieldbit_codegen.model.base import Array, Frozen, NonNegative, Number, Whole
+from fieldbit_codegen.model.gaussians import LASTING_SPATIAL, SHAPE, Gaussians, Processes
 from fieldbit_codegen.model.kernels import Kernel
+from fieldbit_codegen.model.means import MeanFile, Plane, Surface
+from fieldbit_codegen.model.survey import Survey, conditioned
 
 WGS84_RADIUS_KM = 6378.137
 WGS84_ECCENTRICITY_SQUARED = 6.69437999014e-3
-SAME_SITE = 1e-6  # in kernel lengths: places nearer than this are one site
 
 
-class Plane(Frozen):
-    """A mean of intercept + x·X + y·Y, in the deployment's own coordinates."""
+def _kind_of_mean(mean: Any) -> str:
+    if isinstance(mean, Plane | MeanFile | Surface):
+        return f"<{type(mean).__name__}>"
+    if not isinstance(mean, dict):
+        return "<function>" if callable(mean) else "<number>"
+    if "gridded" in mean:
+        return "<Surface>"
+    return "<MeanFile>" if mean.keys() & MeanFile.model_fields else "<Plane>"
 
-    intercept: Number = 0.0
-    x: Number = 0.0
-    y: Number = 0.0
+
+Mean = Annotated[
+    Annotated[Number, Tag("<number>")]
+    | Annotated[Plane, Tag("<Plane>")]
+    | Annotated[MeanFile, Tag("<MeanFile>")]
+    | Annotated[Surface, Tag("<Surface>")]
+    | Annotated[Callable[[Array], ArrayLike], Tag("<function>")],
+    Discriminator(_kind_of_mean),
+]
 
 
 class Grid(Frozen):
@@ -51,23 +65,75 @@ class FieldModel(Frozen):
 
     The state is 1 where the field is at least `threshold` (the paper's c). With "lonlat"
     coordinates, points are (longitude, latitude) in degrees and the kernel's length is in km.
+
+    With a `survey`, it is the truth's normal scores that are Gaussian, and each place also has a
+    lasting departure from the mean. `mean` and `threshold` are always in the truth's units.
     """
 
     kernel: Kernel
-    mean: Number | Plane = 0.0
+    mean: Mean = 0.0
     threshold: Number = 0.0
     shared_std: NonNegative = 0.0
     local_std: NonNegative = 0.0
     coordinates: Literal["planar", "lonlat"] = "planar"
+    survey: Survey | None = Field(None, repr=False)
 
     @property
     def variance(self) -> float:
+        """Of what changes from window to window."""
         return self.kernel.std**2 + self.shared_std**2 + self.local_std**2
+
+    @property
+    def processes(self) -> Processes:
+        return Processes(self.kernel, self.survey.kernel if self.survey else self.kernel)
+
+    @property
+    def gaussian_threshold(self) -> float:
+        if not self.survey:
+            return self.threshold
+        return self.survey.spread * float(self.survey.scale.score_reaching(self.threshold))
+
+    def to_gaussian(self, truths: Array) -> Array:
+        return self.survey.spread * self.survey.scale.to_score(truths) if self.survey else truths
+
+    def to_truth(self, values: Array) -> Array:
+        return self.survey.scale.to_value(values / self.survey.spread) if self.survey else values
 
     def mean_at(self, points: ArrayLike) -> Array:
         xy = np.asarray(points, dtype=float)
-        plane = self.mean if isinstance(self.mean, Plane) else Plane(intercept=self.mean)
-        return plane.intercept + plane.x * xy[..., 0] + plane.y * xy[..., 1]
+        if isinstance(self.mean, MeanFile):
+            raise ValueError("a mean from a file is for deployments; here, give a function")
+        if not callable(self.mean):
+            return np.full(xy.shape[:-1], self.mean, dtype=float)
+        flat = xy.reshape(-1, 2)
+        values = np.asarray(self.mean(flat) if len(flat) else [], dtype=float)
+        if values.shape != (len(flat),) or not np.isfinite(values).all():
+            raise ValueError(
+                "the mean must give one finite number for each row of its (n, 2) points"
+            )
+        return values.reshape(xy.shape[:-1])
+
+    def truth_at(self, points: Array) -> Gaussians:
+        """The field at (n, 2) points, on the scale where it is Gaussian."""
+        positions, mean = self.embed(points), self.to_gaussian(self.mean_at(points))
+        afresh = np.zeros(SHAPE)
+        afresh[:LASTING_SPATIAL, 0] = self.shared_std, self.kernel.std, self.local_std
+        loadings = np.broadcast_to(afresh, (len(points), *SHAPE))
+        if not self.survey:
+            return Gaussians(positions, mean, loadings)
+        lasting, spread = conditioned(self.survey).at(positions), self.survey.spread
+        loadings = np.concatenate([loadings[:, :LASTING_SPATIAL], spread * lasting.loadings], 1)
+        return Gaussians(positions, mean + spread * lasting.mean, loadings)
+
+    def score_at(self, points: Array, profile: str) -> Gaussians:
+        """The normal score of a surveyed profile's statistic, for boards at (n, 2) points."""
+        assert self.survey
+        score, positions = self.survey.score_of(profile), self.embed(points)
+        lasting = conditioned(self.survey).at(positions, profile)
+        loadings = np.tile(score.loadings, (len(points), 1, 1))
+        loadings[:, LASTING_SPATIAL:] = lasting.loadings
+        trend = score.slope * self.survey.scale.to_score(self.mean_at(points))
+        return Gaussians(positions, trend + lasting.mean, loadings)
 
     def embed(self, points: ArrayLike) -> Array:
         """Positions between which distance is Euclidean.
@@ -84,12 +150,7 @@ class FieldModel(Frozen):
         height = radius * (1 - WGS84_ECCENTRICITY_SQUARED) * np.sin(lat)
         return np.stack([ring * np.cos(lon), ring * np.sin(lon), height], axis=-1)
 
-    def covariance_at(self, distance: Array) -> Array:
-        covariance = self.kernel(distance) + self.shared_std**2
-        if self.local_std:
-            covariance += self.local_std**2 * (distance <= SAME_SITE * self.kernel.length)
-        return covariance
-
     def covariance(self, a: ArrayLike, b: ArrayLike) -> Array:
         """Cov[g(a_i), g(b_j)] for (n, 2) and (m, 2) points."""
-        return self.covariance_at(cdist(self.embed(a), self.embed(b)))
+        first, second = (self.truth_at(np.asarray(points, dtype=float)) for points in (a, b))
+        return self.processes.covariance(first, second)

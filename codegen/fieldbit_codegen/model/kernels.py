@@ -59,10 +59,11 @@ class Kernel(Frozen):
         return name
 
     def __call__(self, distance: ArrayLike) -> Array:
+        return self.std**2 * self.correlation(distance)
+
+    def correlation(self, distance: ArrayLike) -> Array:
         r = np.abs(distance) / self.length
-        return self.std**2 * KERNELS[self.type].correlation(
-            np.minimum(r, _reach(self.type, _NEGLIGIBLE))
-        )
+        return KERNELS[self.type].correlation(np.minimum(r, _reach(self.type, _NEGLIGIBLE)))
 
     def reach(self, correlation: float) -> float:
         """The distance at which the correlation has fallen to the given one."""

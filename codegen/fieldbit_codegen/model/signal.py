@@ -3,10 +3,10 @@
 import math
 from collections.abc import Iterator
 from functools import lru_cache
-from typing import Literal
+from typing import Any, Literal, Self
 
 import numpy as np
-from pydantic import Field, field_validator
+from pydantic import Field, field_validator, model_validator
 from scipy import fft, linalg
 
 from fieldbit_codegen.model.base import Array, Frozen, NonNegative, Positive, Whole
@@ -47,16 +47,58 @@ class Sampling(Frozen):
     samples: Whole = Field(ge=2, le=4096)
     duration: Positive
     noise_std: NonNegative
+    times: tuple[NonNegative, ...] = Field((), max_length=1024)  # if they are uneven
 
-    def times(self) -> Array:
+    @model_validator(mode="before")
+    @classmethod
+    def _samples_from_times(cls, given: Any) -> Any:
+        if (
+            isinstance(given, dict)
+            and isinstance(given.get("times"), list | tuple)
+            and given["times"]
+        ):
+            return {"samples": len(given["times"])} | given
+        return given
+
+    @model_validator(mode="after")
+    def _times_fit_the_window(self) -> Self:
+        if not self.times:
+            return self
+        if self.kind != "point":
+            raise ValueError("times is for point sensors; an integral sensor's slots are equal")
+        if len(self.times) != self.samples:
+            raise ValueError(f"times has {len(self.times)} values; remove samples = {self.samples}")
+        if (np.diff([*self.times, self.duration]) < 1e-6 * self.duration).any():
+            raise ValueError(
+                f"times must rise, and stay below duration = {self.duration:g}, which is when the "
+                "next window begins"
+            )
+        return self
+
+    def sample_times(self) -> Array:
         """When a point sensor reads, in the unit of the signal kernels' length."""
-        return np.linspace(0, self.duration, self.samples)
+        return np.array(self.times) if self.times else np.linspace(0, self.duration, self.samples)
+
+    def slot_shares(self) -> Array | None:
+        """How far into a window's active time each slot begins, or None if they are equal."""
+        return self.sample_times() / self.duration if self.times else None
+
+    def covariance(self, kernel: Kernel) -> Array:
+        """Of a Gaussian process at a point sensor's times."""
+        times = self.sample_times()
+        return kernel(times[:, None] - times) if self.times else linalg.toeplitz(kernel(times))
 
 
 def simulate_windows(
     hypothesis: Hypothesis, sampling: Sampling, count: int, rng: np.random.Generator
 ) -> Array:
     """(count, samples) noisy values as the test sees them: after baseline, gain and offset."""
+    if sampling.times:
+        root = linalg.cholesky(
+            sampling.covariance(hypothesis.kernel) + 1e-10 * np.eye(sampling.samples)
+        )
+        white, noise = rng.standard_normal((2, count, sampling.samples))
+        return hypothesis.warp.interpolated(white @ root) + sampling.noise_std * noise
     if sampling.kind == "point":
         per_slot, step = 1, sampling.duration / (sampling.samples - 1)
     else:

@@ -14,7 +14,7 @@ from scipy.special import ndtr
 from fieldbit_codegen.model.base import Array
 from fieldbit_codegen.model.signal import Signal
 from fieldbit_codegen.offline.frame import Frame
-from fieldbit_codegen.offline.tables import Tables
+from fieldbit_codegen.offline.tables import NotApplicable, Tables
 
 ORDER = 4  # the board's loop is unrolled for this
 READINGS = 200_000  # of each state, in at least 2,000 example windows
@@ -36,6 +36,10 @@ class _State(NamedTuple):
 def candidate_tables(
     signal: Signal, frame: Frame, examples: Callable[[int], list[Array]]
 ) -> Iterator[Tables]:
+    if frame.profile.times:
+        raise NotApplicable(
+            'copula needs evenly spaced readings; use test = "auto", or remove times'
+        )
     windows = examples(max(2000, READINGS // frame.profile.samples))
     knots = _knots(windows)
     h0, h1 = (_learn_state(x, knots) for x in windows)

@@ -9,6 +9,12 @@ from fieldbit_codegen.model.base import Array
 from fieldbit_codegen.model.signal import Signal
 
 
+def coarse(value: float) -> float:
+    """To 20 significant bits, which the coarsest MicroPython floats still hold exactly."""
+    fraction, exponent = np.frexp(value)
+    return float(np.ldexp(np.round(fraction * 2**20), exponent - 20))
+
+
 @dataclass(frozen=True, eq=False)
 class Frame:
     """Taking the large part off first keeps coarse floats exact, as for pressure in pascals."""
@@ -21,9 +27,7 @@ class Frame:
     def of(cls, signal: Signal, profile: Profile) -> "Frame":
         median = np.mean([hypothesis.warp(0.0) for hypothesis in signal.hypotheses])
         level = np.mean(profile.baseline or 0.0)
-        # 20 significant bits, which the coarsest MicroPython floats still hold exactly.
-        fraction, exponent = np.frexp((median - profile.offset) / profile.gain + level)
-        centre = float(np.ldexp(np.round(fraction * 2**20), exponent - 20))
+        centre = coarse(float((median - profile.offset) / profile.gain + level))
         return cls(profile, centre, (np.array(profile.baseline) - level).astype(np.float32))
 
     def from_signal(self, values: Array | float) -> Array:

@@ -31,7 +31,7 @@ class Gaussian:
 def approximate(hypothesis: Hypothesis, sampling: Sampling) -> Gaussian:
     """Works in u, where v = W(L u) and K = L Lᵀ, so a nearly singular K is never inverted."""
     warp = hypothesis.warp
-    values, vectors = linalg.eigh(linalg.toeplitz(hypothesis.kernel(sampling.times())))
+    values, vectors = linalg.eigh(sampling.covariance(hypothesis.kernel))
     root = vectors * np.sqrt(values.clip(min=0))
     # Probing a warp's far tails makes scipy complain. The conditions below judge the result.
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):

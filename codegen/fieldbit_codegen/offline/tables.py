@@ -11,8 +11,9 @@ import fieldbit_edge
 from fieldbit_codegen.errors import UserError
 from fieldbit_codegen.model.base import Array
 from fieldbit_codegen.offline.frame import Frame
+from fieldbit_edge.detectors.whole import WholeWindow
 
-FORMAT = 1
+_WHOLE_WINDOW = 1 << 24  # in the unit of TIMES
 
 
 class NotApplicable(UserError):
@@ -37,7 +38,7 @@ class Tables:
     def constants(self) -> dict[str, Any]:
         """The names and values of the generated module, with arrays as little-endian bytes."""
         values = {
-            "FORMAT": FORMAT,
+            "FORMAT": 1,
             "TEST": self.test,
             "SAMPLES": self.frame.profile.samples,
             "MAX_MISSING": self.max_missing,
@@ -45,6 +46,9 @@ class Tables:
             "BASELINE": self.frame.baseline,
             **self.own,
         }
+        shares = self.frame.profile.slot_shares()
+        if shares is not None:  # firmware that knows only format 1 would read at even times
+            values |= {"FORMAT": 2, "TIMES": np.ceil(shares * _WHOLE_WINDOW).astype(np.uint32)}
         return {
             name: value.astype(value.dtype.newbyteorder("<")).tobytes()
             if isinstance(value, np.ndarray)
@@ -63,13 +67,18 @@ class Tables:
         """The board's statistic for each row of raw readings, computed in their precision."""
         x = self.frame.from_readings(readings)
         low, high = np.float32(self.limits[0]), np.float32(self.limits[1])
-        clean = np.flatnonzero(((x >= low) & (x <= high)).all(axis=1))
-        result = np.full(len(x), np.nan)
-        for start in range(0, len(clean), 2048):
-            rows = clean[start : start + 2048]
+        clean = np.asarray(((x >= low) & (x <= high)).all(axis=1))
+        detector = None if clean.all() else self.detector()
+        if isinstance(detector, WholeWindow):  # whose gaps are quick to fill, and slow to score
+            for row in np.flatnonzero(~clean):
+                filled = detector.filled(readings[row].tolist())
+                x[row], clean[row] = filled or np.nan, filled is not None
+        result, usable = np.full(len(x), np.nan), np.flatnonzero(clean)
+        for start in range(0, len(usable), 2048):
+            rows = usable[start : start + 2048]
             result[rows] = self.twin(self.own, x[rows])
         left = np.flatnonzero(np.isnan(result))
         if len(left):
-            detector = self.detector()
+            detector = detector or self.detector()
             result[left] = [detector.statistic(row) for row in readings[left].tolist()]
         return result

@@ -27,6 +27,7 @@ class BuiltProfile(BaseModel):
     form: str
     rates: Literal["simulated", "measured"]
     max_missing: int
+    site_thresholds: bool = False  # whether `threshold` gives way to each site's own
     source: str  # a digest of all that the tables were made from
     candidates: list[Candidate]
     warnings: list[str]

@@ -15,9 +15,11 @@ def content_id(constants: dict[str, Any]) -> str:
 
 
 def render(constants: dict[str, Any]) -> str:
-    """The module's source, with its `ID`."""
+    """The module's source. Unless the constants have an `ID`, their content gives it."""
+    constants = dict(constants)
+    identity = constants.pop("ID", None) or content_id(constants)
     lines = [f"{name} = {_literal(value)}\n" for name, value in constants.items()]
-    return HEADER + f'ID = "{content_id(constants)}"\n' + "".join(lines)
+    return HEADER + f'ID = "{identity}"\n' + "".join(lines)
 
 
 def _literal(value: Any) -> str:

@@ -18,6 +18,11 @@ class WholeWindow(Detector):
         return statistic if statistic == statistic else self._with_gaps(readings)
 
     def _with_gaps(self, readings: "Readings") -> float:
+        x = self.filled(readings)
+        return NAN if x is None else self._score(x)
+
+    def filled(self, readings: "Readings") -> "list[float] | None":
+        """Centred, with a straight line through each gap. None if too many are missing."""
         centre, low, high, baseline = self._centre, self._low, self._high, self._baseline
         x = [NAN if reading is None else reading - centre for reading in readings]
         if baseline:
@@ -29,10 +34,10 @@ class WholeWindow(Detector):
             if not low <= value <= high:  # NaN, or a value that neither state can produce
                 missing += 1
         if missing > self.max_missing:
-            return NAN
+            return None
         if missing:
             _interpolate(x, low, high)
-        return self._score(x)
+        return x
 
     def _score(self, x: "list[float]") -> float:
         raise NotImplementedError

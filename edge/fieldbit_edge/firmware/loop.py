@@ -21,7 +21,10 @@ class Firmware:
         self.hardware, self.clock, self.deep_sleep = hardware, clock, settings.DEEP_SLEEP
         self.outbox = Outbox(hardware.files)
         self.uplink = Uplink(hardware, clock, settings, tables.SCHEDULE[1], self.outbox, self.idle)
-        self.sampler = Sampler(hardware, load(tables), tables.SCHEDULE, settings.READS, self.queue)
+        times = getattr(tables, "TIMES", b"")
+        self.sampler = Sampler(
+            hardware, load(tables), tables.SCHEDULE, settings.READS, self.queue, times
+        )
 
     def step(self) -> None:
         until_reading, until_exchange = self.sample(), self.uplink.wait()

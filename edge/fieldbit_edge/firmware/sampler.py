@@ -17,7 +17,10 @@ NAN = float("nan")
 
 
 class Sampler:
-    """A slot has `reads` readings: one at its start for a point sensor, or several to average."""
+    """A slot has `reads` readings: one at its start for a point sensor, or several to average.
+
+    Slots are equal, unless `times` holds each one's start, in 2**24ths of the active time.
+    """
 
     def __init__(
         self,
@@ -26,7 +29,9 @@ class Sampler:
         schedule: "Any",
         reads: int,
         queue: "Callable[[int, int], None]",
+        times: bytes = b"",
     ) -> None:
+        self._times = array("I", times)
         self._hardware, self.detector, self._reads, self._queue = hardware, detector, reads, queue
         self._start, self._period, self._opens, self._length = [1000 * s for s in schedule]
         self._id, self._total = unhexlify(detector.tables), detector.samples * reads
@@ -55,10 +60,15 @@ class Sampler:
             self._readings[slot] = NAN
 
     def _due(self, number: int) -> int:
-        # Readings that are averaged lie in the middle of their share of the slot.
-        gone = self._span * (2 * number + (self._reads > 1)) // (2 * self._total)
-        days, within = divmod(self._first + gone, self._length)
+        days, within = divmod(self._first + self._gone(number), self._length)
         return days * DAY + within + self._opens
+
+    def _gone(self, number: int) -> int:
+        """The active time before a reading."""
+        if self._times and number < self._total:
+            return self._span * self._times[number] >> 24
+        # Readings that are averaged lie in the middle of their share of the slot.
+        return self._span * (2 * number + (self._reads > 1)) // (2 * self._total)
 
     def _note(self, number: int, count: int, mean: float) -> None:
         self._last, self._count, self._mean = number, count, mean
@@ -85,7 +95,8 @@ class Sampler:
     def _take(self, number: int, now: int) -> None:
         same_slot = number // self._reads == self._last // self._reads
         count, mean = (self._count, self._mean) if same_slot else (0, 0.0)
-        if 2 * (now - self._due(number)) * self.detector.samples <= self._span:  # not too late
+        slot = self._gone(number + self._reads) - self._gone(number)
+        if 2 * (now - self._due(number)) <= slot:  # not too late
             try:
                 reading = float(self._hardware.read())
                 if reading - reading == 0:

@@ -8,6 +8,12 @@ import typer
 Folder = Annotated[Path, typer.Argument(metavar="DIR", help="The deployment's folder.")]
 Json = Annotated[bool, typer.Option("--json", help="Print the result as JSON.")]
 Seed = Annotated[int, typer.Option(min=0, help="The same seed gives the same result.")]
+References = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--reference", metavar="ID", help="Fuse this sensor's truth with the bits. May be repeated."
+    ),
+]
 Db = Annotated[
     str | None,
     typer.Option(

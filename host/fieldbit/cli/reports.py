@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from fieldbit.cli.terminal import figure, out
+from fieldbit.cli.terminal import figure, out, show_table
 
 
 def show_simulation(result: dict[str, Any], had_faults: bool) -> None:
@@ -40,3 +40,13 @@ def show_scores(scores: dict[str, Any]) -> None:
         f"  wrong states at left-out stations {figure(scores['wrong_held_out'])} (always guessing "
         f"the commoner state: {figure(scores['wrong_guessing'])})"
     )
+
+
+def show_worth(judged: dict[str, Any], where: str) -> None:
+    from fieldbit.pilot import worth
+
+    out.print(f"Are the boards worth it? {judged['advice']}")
+    out.print(f"From {judged['calls']:,} calls on {where}:")
+    show_table(*worth.ways_table(judged))
+    out.print()
+    show_table(*worth.confidence_table(judged))

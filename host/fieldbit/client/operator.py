@@ -44,12 +44,12 @@ class Client:
         except ValueError:
             raise UserError(f"{self._url} is not a Fieldbit service; check --url.") from None
 
-    def post_decisions(self, decisions: Sequence[dict[str, Any]]) -> dict[str, Any]:
-        """The receipts of all batches, added up."""
+    def post(self, kind: str, items: Sequence[dict[str, Any]]) -> dict[str, Any]:
+        """Posts "decisions" or "references". Gives the receipts of all batches, added up."""
         total: dict[str, Any] = {"stored": 0, "duplicate": 0, "rejected": []}
-        for start in range(0, len(decisions), _BATCH):
-            batch = {"decisions": decisions[start : start + _BATCH]}
-            receipt = self.request("POST", "/v1/decisions", json=batch).json()
+        for start in range(0, len(items), _BATCH):
+            batch = {kind: items[start : start + _BATCH]}
+            receipt = self.request("POST", f"/v1/{kind}", json=batch).json()
             for refusal in receipt["rejected"]:
                 refusal["index"] += start
             total = {name: value + receipt[name] for name, value in total.items()}

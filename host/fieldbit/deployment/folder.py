@@ -6,11 +6,13 @@ from pathlib import Path
 
 import numpy as np
 
+from fieldbit.deployment.mean_files import read_mean
 from fieldbit.deployment.site_lists import read_sites
 from fieldbit.deployment.sites import SENSORS_FILE, Sites, far_from, refuse_swapped
 from fieldbit_codegen.config.reading import read_config
 from fieldbit_codegen.config.schema import Config
 from fieldbit_codegen.errors import Notice
+from fieldbit_codegen.model.means import MeanFile
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,6 +20,7 @@ class Deployment:
     folder: Path
     config: Config
     sites: Sites
+    mean_file: Path | None = None
 
 
 def load(folder: Path) -> Deployment:
@@ -25,7 +28,14 @@ def load(folder: Path) -> Deployment:
     path = folder / SENSORS_FILE
     sites = read_sites(path, config.field.coordinates, profiles=list(config.profiles))
     _check_near_grid(config, sites, path)
-    return Deployment(folder, config, sites)
+    field, named = config.field, config.field.mean
+    if not isinstance(named, MeanFile):
+        return Deployment(folder, config, sites)
+    surface = read_mean(folder, named, field.coordinates, field.crs, field.grid)
+    field = field.model_copy(update={"mean": surface})
+    return Deployment(
+        folder, config.model_copy(update={"field": field}), sites, folder / named.file
+    )
 
 
 def _check_near_grid(config: Config, sites: Sites, path: Path) -> None:

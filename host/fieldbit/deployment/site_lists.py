@@ -3,7 +3,7 @@
 import re
 import unicodedata
 import warnings
-from collections.abc import Sequence
+from collections.abc import Generator, Sequence
 from contextlib import closing
 from pathlib import Path
 
@@ -35,9 +35,36 @@ def _in_degrees(header: Row) -> bool:
     return headers.first_of(header, _X) == headers.first_of(header, _LONGITUDE)
 
 
+def open_site_tables(
+    path: Path, encoding: str | None = None, expected: Sequence[str] = ()
+) -> Generator[Table]:
+    """The tables in a file that have coordinates."""
+    return open_tables(path, _is_header, _lacks, encoding, expected)
+
+
+def coordinate_columns(header: Row) -> tuple[int, int]:
+    x, y = headers.first_of(header, _X), headers.first_of(header, _Y)
+    assert x is not None and y is not None
+    return x, y
+
+
+def site_coordinates(
+    table: Table, rows: list[Row], places: list[str], coordinates: str, decimal: str | None = None
+) -> Array:
+    if coordinates == "planar" and _in_degrees(table.header):
+        raise UserError(
+            f"{table.name} has longitudes and latitudes, but the field's coordinates are planar; "
+            'set coordinates = "lonlat", or name the columns x and y.'
+        )
+    xs, ys = ([row[column] for row in rows] for column in coordinate_columns(table.header))
+    if coordinates == "lonlat":
+        return _degrees(xs, ys, places)
+    return _planar(xs, ys, places, table, decimal)
+
+
 def coordinates_of(path: Path, options: ReadOptions) -> str:
     """ "lonlat" or "planar", going by the headers."""
-    with closing(open_tables(path, _is_header, _lacks, options.encoding)) as tables:
+    with closing(open_site_tables(path, options.encoding)) as tables:
         return "lonlat" if _in_degrees(next(tables).header) else "planar"
 
 
@@ -61,15 +88,10 @@ def read_sites(
     need_ids: bool = True,
 ) -> Sites:
     """The sites in a file's first table. Their profiles must be among `profiles`, if given."""
-    with closing(open_tables(path, _is_header, _lacks, options.encoding, profiles or ())) as found:
+    with closing(open_site_tables(path, options.encoding, profiles or ())) as found:
         table = next(found)
-        rows, places = _rows(table)
+        rows, places = site_rows(table)
     header = table.header
-    if coordinates == "planar" and _in_degrees(header):
-        raise UserError(
-            f"{table.name} has longitudes and latitudes, but the field's coordinates are planar; "
-            'set coordinates = "lonlat", or name the columns x and y.'
-        )
 
     def cells(names: Sequence[str]) -> list[str] | None:
         column = headers.first_of(header, names)
@@ -80,19 +102,15 @@ def read_sites(
         raise UserError(f"{table.name}: no column holds the sensors' ids; name one `id`.")
     ids = [unicodedata.normalize("NFC", unguard(sensor)) for sensor in ids or ()]
     _check_ids(ids, places, table, guessed=not options.encoding)
-    xs, ys = cells(_X), cells(_Y)
-    assert xs and ys
-    if coordinates == "lonlat":
-        xy = _degrees(xs, ys, places)
-    else:
-        xy = _planar(xs, ys, places, table, options)
+    xy = site_coordinates(table, rows, places, coordinates, options.decimal)
     named = cells(["profile"]) or [""] * len(rows)
     if profiles is not None:
         named = [_profile(name, profiles, place) for name, place in zip(named, places, strict=True)]
     return Sites(tuple(ids or [""] * len(rows)), xy, tuple(named))
 
 
-def _rows(table: Table) -> tuple[list[Row], list[str]]:
+def site_rows(table: Table) -> tuple[list[Row], list[str]]:
+    """The rows that are sites, and where each is in the file."""
     rows: list[Row] = []
     places = []
     for chunk in table.chunks:
@@ -155,14 +173,14 @@ def _check_readable(values: Array, texts: list[str], places: list[str], axis: st
 
 
 def _planar(
-    xs: list[str], ys: list[str], places: list[str], table: Table, options: ReadOptions
+    xs: list[str], ys: list[str], places: list[str], table: Table, decimal: str | None
 ) -> Array:
     numbers = Numbers()
     x, y = numbers.parse(xs), numbers.parse(ys)
     _check_readable(x.values, xs, places, "x")
     _check_readable(y.values, ys, places, "y")
     xy = np.c_[x.values, y.values]
-    marks = numbers.thousands_marks(table.name, table.delimiter, options.decimal)
+    marks = numbers.thousands_marks(table.name, table.delimiter, decimal)
     return np.where(np.isin(np.c_[x.doubt, y.doubt], marks), np.round(1000 * xy), xy)
 
 

@@ -1,5 +1,6 @@
 """Where the sensors stand."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
@@ -25,6 +26,16 @@ class Sites:
     @cached_property
     def index(self) -> dict[str, int]:
         return {sensor: position for position, sensor in enumerate(self.ids)}
+
+    def named(self, ids: Sequence[str], option: str) -> np.ndarray:
+        """The positions of the sensors that a user has named, each once."""
+        for sensor in ids:
+            if sensor not in self.index:
+                raise UserError(
+                    f"{option} {sensor}: {SENSORS_FILE} has no such sensor; use one like "
+                    f"{self.ids[0]!r}."
+                )
+        return np.unique([self.index[sensor] for sensor in ids]).astype(int)
 
     def of_profile(self, name: str) -> np.ndarray:
         """The positions of the sensors that have this profile."""

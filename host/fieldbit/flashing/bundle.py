@@ -6,18 +6,17 @@ import subprocess
 import tempfile
 from importlib import resources
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any
 
 import mpy_cross
 import numpy as np
 
 from fieldbit.deployment.examples import DRIVERS
-from fieldbit.deployment.folder import Deployment
-from fieldbit_codegen.build import load_tables
+from fieldbit.deployment.readings import Readings
 from fieldbit_codegen.encoding import read_text
 from fieldbit_codegen.errors import UserError
-from fieldbit_codegen.model.signal import simulate_windows
-from fieldbit_codegen.output.manifest import tables_path
+from fieldbit_codegen.output.module import render
 
 MARK = "# Written by `fieldbit flash`."
 MAIN = f"""{MARK}
@@ -66,26 +65,25 @@ def _may_define_read(source: str) -> bool:
     return "read" in names or "*" in names
 
 
-def playback_driver(deployment: Deployment, profile_name: str, reads: int) -> str:
-    """The playback example, loaded with one simulated window in state 1."""
-    profile = deployment.config.profiles[profile_name]
-    window = simulate_windows(deployment.config.signal.h1, profile, 1, np.random.default_rng(0))[0]
-    numbers = tuple(float(f"{value:.7g}") for value in profile.to_readings(window))
+def playback_driver(readings: Readings, reads: int) -> str:
+    """The playback example, loaded with one window in state 1."""
+    [window] = readings.in_states(np.ones(1, int), np.random.default_rng(0))
+    numbers = tuple(float(f"{value:.7g}") for value in window)
     source = (DRIVERS / "playback.py").read_text(encoding="utf-8")
     return re.sub(r"NUMBERS = .*\nREPEAT = 1", f"NUMBERS = {numbers}\nREPEAT = {reads}", source)
 
 
 def sources(
-    folder: Path, profile: str, settings: dict[str, Any], driver: str, ulab: bool
+    tables: SimpleNamespace, settings: dict[str, Any], driver: str, ulab: bool
 ) -> dict[str, str]:
     """Each module's source, by its path without the ending."""
     edge = resources.files("fieldbit_edge")
     modules = {
         f"fieldbit_edge/{name}": (edge / f"{name}.py").read_text(encoding="utf-8")
-        for name in _edge_modules(load_tables(folder, profile).TEST, settings, ulab)
+        for name in _edge_modules(tables.TEST, settings, ulab)
     }
     return modules | {
-        "fieldbit_tables": tables_path(folder, profile).read_text(encoding="utf-8"),
+        "fieldbit_tables": render(vars(tables)),
         "fieldbit_settings": "".join(f"{name} = {value!a}\n" for name, value in settings.items()),
         "fieldbit_driver": driver,
     }

@@ -3,10 +3,13 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
+from types import SimpleNamespace
 
 from fieldbit.client.destination import Destination
 from fieldbit.deployment import credentials
 from fieldbit.deployment.folder import Deployment
+from fieldbit.deployment.readings import Readings
+from fieldbit.deployment.tables import SensorTables
 from fieldbit.flashing import bundle, install
 from fieldbit.flashing.remote import Remote, find_port
 from fieldbit.flashing.settings import (
@@ -17,6 +20,7 @@ from fieldbit.flashing.settings import (
     state_folder,
 )
 from fieldbit_codegen.errors import UserError
+from fieldbit_codegen.output.manifest import Manifest
 
 
 @dataclass(frozen=True)
@@ -44,17 +48,25 @@ class Dialogue:
     wifi: Callable[[bool], tuple[str, str]]  # name and password, given whether to ask for them
 
 
-def flash(deployment: Deployment, order: Order, user: Dialogue) -> None:
-    profile = profile_of(deployment, order.sensor)
+@dataclass(frozen=True)
+class _Sensor:
+    deployment: Deployment
+    profile: str
+    tables: SimpleNamespace
+    readings: Readings
+
+
+def flash(deployment: Deployment, manifest: Manifest, order: Order, user: Dialogue) -> None:
+    profile, tables = profile_of(deployment, order.sensor), SensorTables(deployment, manifest)
+    own = tables.of_sensor(deployment.sites.index[order.sensor])
+    sensor = _Sensor(deployment, profile, own, Readings(deployment.config, tables, profile))
     if order.folder:
-        _flash_folder(deployment, profile, order, order.folder, user)
+        _flash_folder(sensor, order, order.folder, user)
     else:
-        _flash_board(deployment, profile, order, user)
+        _flash_board(sensor, order, user)
 
 
-def _flash_folder(
-    deployment: Deployment, profile: str, order: Order, folder: Path, user: Dialogue
-) -> None:
+def _flash_folder(sensor: _Sensor, order: Order, folder: Path, user: Dialogue) -> None:
     _check_order(order, user, physical=False)
     if install.has_foreign_main(folder):
         _confirm_replacing(str(folder), order, user)
@@ -64,7 +76,7 @@ def _flash_folder(
     options = BoardOptions(ssid, password, order.watchdog, order.deep_sleep)
 
     # The board is unknown, so it gets the ulab forms in case it can use them.
-    modules = _modules(deployment, profile, order, options, user, ulab=True)
+    modules = _modules(sensor, order, options, user, ulab=True)
     files = bundle.bundle(modules, compiled=True)
     install.write_folder(folder, files)
     user.say(
@@ -73,7 +85,7 @@ def _flash_folder(
     )
 
 
-def _flash_board(deployment: Deployment, profile: str, order: Order, user: Dialogue) -> None:
+def _flash_board(sensor: _Sensor, order: Order, user: Dialogue) -> None:
     remote = Remote(order.port or find_port())
     facts = install.probe(remote, state_folder(order.sensor))
     _check_order(order, user, facts.is_physical, facts.platform)
@@ -84,7 +96,7 @@ def _flash_board(deployment: Deployment, profile: str, order: Order, user: Dialo
         raise UserError("The board needs Wi-Fi: set FIELDBIT_WIFI_SSID and FIELDBIT_WIFI_PASSWORD.")
     options = BoardOptions(ssid, password, order.watchdog, order.deep_sleep)
 
-    modules = _modules(deployment, profile, order, options, user, facts.ulab)
+    modules = _modules(sensor, order, options, user, facts.ulab)
     compiled = facts.mpy == bundle.mpy_version()
     files = bundle.bundle(modules, compiled)
     install.check_room(facts, files)
@@ -93,7 +105,7 @@ def _flash_board(deployment: Deployment, profile: str, order: Order, user: Dialo
         found += " It runs other bytecode than mpy-cross makes, so it gets source."
     user.say(found)
 
-    self_test = install.known_windows(deployment, profile)
+    self_test = install.known_windows(sensor.tables, sensor.readings)
     install.install(remote, facts, files, self_test, user.say, user.warn)
     done = f"The board is now sensor {order.sensor}."
     if not facts.is_physical:
@@ -120,21 +132,20 @@ def _confirm_replacing(place: str, order: Order, user: Dialogue) -> None:
 
 
 def _modules(
-    deployment: Deployment,
-    profile: str,
+    sensor: _Sensor,
     order: Order,
     options: BoardOptions,
     user: Dialogue,
     ulab: bool,
 ) -> dict[str, str]:
     """The sources for this sensor. If a new key was ordered, the old one stops working here."""
-    driver = order.driver
+    deployment, driver = sensor.deployment, order.driver
     if driver is None:
         user.warn("no --driver was given, so this board will play back made-up readings.")
-        driver = bundle.playback_driver(deployment, profile, reads_per_slot(deployment, profile))
+        driver = bundle.playback_driver(sensor.readings, reads_per_slot(deployment, sensor.profile))
     if order.new_key:
         keys = credentials.replace_key(deployment.folder, order.sensor)
     else:
         keys = credentials.read_keys(deployment.folder)
     settings = board_settings(deployment, order.sensor, keys, order.destination, options)
-    return bundle.sources(deployment.folder, profile, settings, driver, ulab)
+    return bundle.sources(sensor.tables, settings, driver, ulab)

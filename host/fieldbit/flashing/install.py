@@ -7,20 +7,19 @@ import tempfile
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 
 import fieldbit_edge
-from fieldbit.deployment.folder import Deployment
+from fieldbit.deployment.readings import Readings
 from fieldbit.flashing import scripts
 from fieldbit.flashing.bundle import MARK, OWNED
 from fieldbit.flashing.remote import NoAnswer, Remote
-from fieldbit_codegen.build import load_tables
 from fieldbit_codegen.errors import UserError
 from fieldbit_codegen.files import write_atomically
 from fieldbit_codegen.model.base import Array
-from fieldbit_codegen.model.signal import simulate_states
 from fieldbit_edge.firmware.outbox import FILES
 
 OLDEST = (1, 22, 0)  # the first whose `ssl` can verify a certificate on both ports
@@ -87,15 +86,11 @@ def check_room(facts: BoardFacts, files: dict[str, bytes]) -> None:
         )
 
 
-def known_windows(deployment: Deployment, profile_name: str) -> SelfTest:
+def known_windows(tables: SimpleNamespace, readings: Readings) -> SelfTest:
     """Windows of both states, one with a gap and one empty."""
-    profile = deployment.config.profiles[profile_name]
-    detector = fieldbit_edge.load(load_tables(deployment.folder, profile_name))
-    values = simulate_states(
-        deployment.config.signal, profile, np.arange(16) % 2, np.random.default_rng(0)
-    )
-    windows = profile.to_readings(values).astype("<f4")
-    windows[::4, profile.samples // 2] = np.nan
+    detector = fieldbit_edge.load(tables)
+    windows = readings.in_states(np.arange(16) % 2, np.random.default_rng(0)).astype("<f4")
+    windows[::4, detector.samples // 2] = np.nan
     # Not those on the threshold, where a board's coarser floats may rightly differ.
     margins = [abs(detector.statistic(row) - detector.threshold) for row in windows.tolist()]
     windows = windows[np.argsort(np.nan_to_num(margins))[-8:]]

@@ -4,9 +4,10 @@ from functools import cached_property
 
 import numpy as np
 
-from fieldbit.fusion.moments import Channels
+from fieldbit.fusion.channels import Channels
 from fieldbit.fusion.solving import Cache, Gain, Online, Solution, invert, pieces
 from fieldbit_codegen.model.base import Array
+from fieldbit_codegen.model.gaussians import Gaussians
 
 
 class Exact:
@@ -21,20 +22,20 @@ class Exact:
     def precision(self) -> Array:
         return invert(self.channels.covariance())
 
-    def at(self, positions: Array) -> Online:
+    def at(self, targets: Gaussians) -> Online:
         gains, count = Cache(), len(self.channels)
 
         def gain(piece: slice) -> Gain:
             return gains.get(
                 piece.start,
-                8 * count * len(positions[piece]),
-                lambda: Gain.of(self.precision, self.channels.cross(positions[piece])),
+                8 * count * len(targets[piece]),
+                lambda: Gain.of(self.precision, self.channels.cross(targets[piece])),
             )
 
         def online(residual: Array, silent: np.ndarray) -> tuple[Array, Array]:
             solution = Solution(self.precision, silent, residual)
-            departure, explained = np.empty(len(positions)), np.empty(len(positions))
-            for piece in pieces(len(positions), count):
+            departure, explained = np.empty(len(targets)), np.empty(len(targets))
+            for piece in pieces(len(targets), count):
                 departure[piece], explained[piece] = solution.at(gain(piece))
             return departure, explained
 

@@ -5,17 +5,19 @@ from functools import cached_property
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from fieldbit.fusion.moments import Channels
+from fieldbit.fusion.channels import Channels
 from fieldbit.fusion.solving import Cache, Gain, Online, Solution, invert, pieces
 from fieldbit.fusion.tiles import Tiling
 from fieldbit_codegen.model.base import Array
+from fieldbit_codegen.model.gaussians import Gaussians
 
 
 class Local:
     """Each tile listens to its neighbourhood, and overlapping tiles are blended.
 
-    What `shared_std` adds is taken out as a few factors and estimated from the whole fleet, as
-    the trend is in universal kriging. What remains has a short range, so it is safely local.
+    What the whole region shares, in the truth and in the boards' errors, is taken out as a few
+    factors and estimated from the whole fleet, as the trend is in universal kriging. What remains
+    has a short range, so it is safely local.
     """
 
     name = "local"
@@ -27,7 +29,7 @@ class Local:
 
     @cached_property
     def tiling(self) -> Tiling:
-        return Tiling(self.channels.positions, self.channels.field.kernel)
+        return self.channels.tiling()
 
     @cached_property
     def _shared(self) -> tuple[Array, Array]:
@@ -59,15 +61,15 @@ class Local:
             last = self._last_factors = key, covariance @ products[:, 0], covariance
         return last[1], last[2]
 
-    def at(self, positions: Array) -> Online:
-        gains = Cache()
+    def at(self, targets: Gaussians) -> Online:
+        gains, positions = Cache(), targets.positions
 
         def gain(index: int, precision: Array, chosen: np.ndarray, start: int) -> Gain:
             members = self.tiling.tiles[index].members
             loadings, effect = self._shared
 
             def make() -> Gain:
-                cross = self.channels[members].cross(positions[chosen])
+                cross = self.channels[members].cross(targets[chosen])
                 return Gain.of(precision, cross - (loadings[members] @ effect)[:, None])
 
             return gains.get((index, start), 8 * len(members) * len(chosen), make)

@@ -3,23 +3,23 @@
 import numpy as np
 from scipy.linalg import blas
 
-from fieldbit.fusion.moments import Channels
+from fieldbit.fusion.channels import Channels
 from fieldbit.fusion.solving import inverse_root
 from fieldbit_codegen.model.base import Array
 
 
 def choose_sites(fleet: Channels, candidates: Channels, cells: Array, count: int) -> list[int]:
     """Positions among `candidates`, the most useful first. No candidate is chosen twice."""
-    positions = fleet.field.embed(cells)
+    targets = fleet.field.truth_at(cells)
     # What is left of each candidate's bit once the fleet's bits are known: its variance, and its
     # covariance with the field at each cell.
     known = np.empty((0, len(candidates)))
-    cross = candidates.cross(positions)
+    cross = candidates.cross(targets)
     if len(fleet):
         root = inverse_root(fleet.covariance())
         known = root @ fleet.covariance_with(candidates)
-        cross -= known.T @ (root @ fleet.cross(positions))
-    variance = candidates.mean * (1 - candidates.mean) - (known * known).sum(axis=0)
+        cross -= known.T @ (root @ fleet.cross(targets))
+    variance = candidates.variance - (known * known).sum(axis=0)
     chosen: list[int] = []
     for _ in range(count):
         benefit = np.einsum("ij,ij->i", cross, cross) / variance.clip(min=1e-9)

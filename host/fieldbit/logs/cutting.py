@@ -1,20 +1,22 @@
 """Cuts logs into the deployment's windows and slots."""
 
 import datetime as dt
-import warnings
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
 from fieldbit.deployment.sites import Sites
+from fieldbit.logs.glitches import find_glitches
 from fieldbit.tabular.logs import read_logs
 from fieldbit.tabular.options import ReadOptions
 from fieldbit.tabular.tally import Tally
-from fieldbit_codegen.config.schedule import Schedule
-from fieldbit_codegen.errors import Notice, UserError
+from fieldbit_codegen.config.schedule import DAY, Schedule
+from fieldbit_codegen.errors import UserError
 from fieldbit_codegen.model.base import Array
+
+_EPOCH = dt.datetime(1970, 1, 1, tzinfo=dt.UTC)  # `fromtimestamp` fails before it on Windows
 
 
 @dataclass(frozen=True)
@@ -54,11 +56,30 @@ class Windows:
     readings: Array
     truth: Array
 
+    def __getitem__(self, rows: np.ndarray) -> "Windows":
+        return Windows(self.sensor[rows], self.window[rows], self.readings[rows], self.truth[rows])
+
+    @classmethod
+    def join(cls, parts: Sequence["Windows"], samples: int) -> "Windows":
+        return cls(
+            np.concatenate([np.empty(0, int), *(part.sensor for part in parts)]),
+            np.concatenate([np.empty(0, int), *(part.window for part in parts)]),
+            np.concatenate([np.empty((0, samples)), *(part.readings for part in parts)]),
+            np.concatenate([np.empty(0), *(part.truth for part in parts)]),
+        )
+
 
 def read_series(
-    query: LogQuery, sites: Sites, schedule: Schedule, report: Callable[[str, float], None]
+    query: LogQuery,
+    sites: Sites,
+    schedule: Schedule,
+    report: Callable[[str, float], None],
+    threshold: float | None = None,
 ) -> tuple[dict[int, Series], Tally]:
-    """Each sensor's records within the query's dates."""
+    """Each sensor's records within the query's dates, without the truth's glitches.
+
+    `threshold` is the truth at which state 1 begins, if that is known.
+    """
     zone = schedule.start.tzinfo
     assert zone is not None
     since = _moment(query.since, "--from", zone, -np.inf)
@@ -71,8 +92,6 @@ def read_series(
     if not wanted.any():
         raise UserError(f"No row is within --from and --to; {_span(logs.time, zone)}.")
     logs.tally.leave("the truth is missing", (wanted & ~logs.valued & np.isnan(logs.truth)).sum())
-    if query.truth:
-        _doubt_outliers(logs.truth[wanted], query.truth)
     rows = np.flatnonzero(wanted)
     rows = rows[np.argsort(logs.sensor[rows], kind="stable")]
     series = {}
@@ -81,27 +100,38 @@ def read_series(
         valued, true = own[logs.valued[own]], own[~np.isnan(logs.truth[own])]
         time, value = _merge(logs.time[valued], logs.value[valued], logs.tally)
         logs.tally.leave("repeats a sensor and time", len(valued) - len(time))
-        truths = _merge(logs.time[true], logs.truth[true], logs.tally)
-        series[int(logs.sensor[own[0]])] = Series(time, value, *truths)
+        truth_time, truth = _merge(logs.time[true], logs.truth[true], logs.tally)
+        series[int(logs.sensor[own[0]])] = Series(time, value, truth_time, truth)
+    if query.truth:
+        truths = _screened(
+            [one.truth for one in series.values()], query.truth, logs.tally, threshold
+        )
+        for (sensor, one), truth in zip(series.items(), truths, strict=True):
+            kept = ~np.isnan(truth)
+            series[sensor] = replace(one, truth_time=one.truth_time[kept], truth=truth[kept])
     return series, logs.tally
 
 
-def far_out(values: Array) -> np.ndarray:
-    """Which values lie so far beyond all the others that they look like glitches."""
-    low, high = np.nanquantile(values, [0.02, 0.98])
-    return (np.abs(values - (low + high) / 2) > 6.5 * (high - low)) & (high > low)
+def without_glitches(series: Mapping[int, Series], column: str, tally: Tally) -> dict[int, Series]:
+    """With the values' glitches as gaps. It is for fitting: a board has its own screen."""
+    values = _screened([one.value for one in series.values()], column, tally)
+    return {
+        s: replace(one, value=own) for (s, one), own in zip(series.items(), values, strict=True)
+    }
 
 
-def _doubt_outliers(truths: Array, name: str) -> None:
-    truths = truths[~np.isnan(truths)]
-    if len(truths) and len(odd := truths[far_out(truths)]):
-        values, counts = np.unique(odd, return_counts=True)
-        example = f"{values[counts.argmax()]:.10g}"
-        message = (
-            f"{name!r} has values far beyond the rest, like {example} ({len(odd):,} in all); if "
-            f"they are glitches, pass --missing {example}."
-        )
-        warnings.warn(message, Notice, 1)
+def _screened(
+    series: list[Array], column: str, tally: Tally, threshold: float | None = None
+) -> list[Array]:
+    pairs = list(zip(series, find_glitches(series, threshold), strict=True))
+    odd, counts = np.unique(np.concatenate([own[bad] for own, bad in pairs]), return_counts=True)
+    if not len(odd):
+        return series
+    tally.note(
+        f"{counts.sum():,} values of {column!r} lie far beyond the rest, like "
+        f"{odd[counts.argmax()]:.10g}, and were left out as glitches."
+    )
+    return [np.where(bad, np.nan, own) for own, bad in pairs]
 
 
 def _moment(text: str | None, option: str, zone: dt.tzinfo, default: float) -> float:
@@ -117,7 +147,9 @@ def _moment(text: str | None, option: str, zone: dt.tzinfo, default: float) -> f
 def _span(times: Array, zone: dt.tzinfo | None) -> str:
     if not len(times):
         return "the logs have no usable rows"
-    first, last = (dt.datetime.fromtimestamp(t, zone) for t in (times.min(), times.max()))
+    first, last = (
+        _EPOCH.astimezone(zone) + dt.timedelta(seconds=t) for t in (times.min(), times.max())
+    )
     return f"the logs run from {first:%Y-%m-%d} to {last:%Y-%m-%d}"
 
 
@@ -147,14 +179,22 @@ def _means(groups: np.ndarray, values: Array, size: int) -> Array:
 
 
 def cut(
-    series: Mapping[int, Series], schedule: Schedule, kind: str, samples: int, tally: Tally
+    series: Mapping[int, Series],
+    schedule: Schedule,
+    kind: str,
+    samples: int,
+    tally: Tally,
+    shares: Array | None = None,
 ) -> Windows:
-    """A point sensor takes the first reading in each slot, and an integral sensor their mean."""
-    parts = []
-    slot_seconds = schedule.period_seconds * schedule.key[3] / 86400 / samples
+    """A point sensor takes the first reading in each slot, and an integral sensor their mean.
+
+    Slots are equal, unless `shares` says how far into the active time each begins.
+    """
+    parts, active_seconds = [], schedule.period_seconds * schedule.key[3] / DAY
+    shortest = 1 / samples if shares is None else np.diff(shares, append=1).min()
     for sensor, one in series.items():
         # Loggers jitter: a row stamped 04:59:58 is the reading for 05:00.
-        slack = min(0.05 * slot_seconds, one.step / 4)
+        slack = min(0.05 * shortest * active_seconds, one.step / 4)
         window, share = schedule.locate(one.time + slack)
         early, active = window < 0, ~np.isnan(share)
         tally.leave("before the first window", early.sum())
@@ -163,19 +203,45 @@ def cut(
         valued = inside & ~np.isnan(one.value)
         tally.leave("the value is missing", inside.sum() - valued.sum())
 
+        if shares is not None:
+            tally.leave("between a point sensor's readings", (valued & (share < shares[0])).sum())
+            valued &= share >= shares[0]
         windows, row = np.unique(window[valued], return_inverse=True)
-        cell = row * samples + (share[valued] * samples).astype(int).clip(max=samples - 1)
+        cell = row * samples + _slots(share[valued], samples, shares)
         values = one.value[valued]
         if kind == "point":
             first = np.diff(cell, prepend=-1) > 0
             tally.leave("between a point sensor's readings", len(cell) - first.sum())
             cell, values = cell[first], values[first]
         readings = _means(cell, values, len(windows) * samples).reshape(-1, samples)
-        truth = _mean_truths(one.truth, *schedule.locate(one.truth_time + slack), windows)
-        parts.append((np.full(len(windows), sensor), windows, readings, truth))
-    if not parts:
-        return Windows(np.empty(0, int), np.empty(0, int), np.empty((0, samples)), np.empty(0))
-    return Windows(*map(np.concatenate, zip(*parts, strict=True)))
+        located = schedule.locate(one.truth_time + _truth_slack(one, schedule))
+        truth = _mean_truths(one.truth, *located, windows)
+        parts.append(Windows(np.full(len(windows), sensor), windows, readings, truth))
+    return Windows.join(parts, samples)
+
+
+def cut_truths(series: Mapping[int, Series], schedule: Schedule) -> Windows:
+    """A row with no readings for each sensor and window that has a truth."""
+    parts = []
+    for sensor, one in series.items():
+        window, share = schedule.locate(one.truth_time + _truth_slack(one, schedule))
+        windows = np.unique(window[window >= 0])
+        truth = _mean_truths(one.truth, window, share, windows)
+        parts.append(
+            Windows(np.full(len(windows), sensor), windows, np.empty((len(windows), 0)), truth)
+        )
+    return Windows.join(parts, 0)
+
+
+def _truth_slack(one: Series, schedule: Schedule) -> float:
+    """As for readings, but it cannot depend on a profile's slots: a station may have no board."""
+    return min(one.step / 4, 0.002 * schedule.period_seconds)
+
+
+def _slots(share: Array, samples: int, shares: Array | None) -> np.ndarray:
+    if shares is None:
+        return (share * samples).astype(int).clip(max=samples - 1)
+    return np.searchsorted(shares, share, "right") - 1
 
 
 def _mean_truths(truths: Array, window: np.ndarray, share: Array, windows: np.ndarray) -> Array:

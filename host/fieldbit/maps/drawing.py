@@ -83,12 +83,18 @@ def draw_sensors(axes: Axes, xy: Array, bits: Array) -> None:
             )
 
 
+def draw_references(axes: Axes, xy: Array) -> None:
+    if len(xy):
+        x, y = xy.T
+        axes.scatter(x, y, 130, "none", marker="D", edgecolors="black", lw=1.5, label="reference")
+
+
 def add_heading(figure: Figure, title: str) -> None:
     """A title, and the first panel's legend below all panels."""
     figure.suptitle(title, parse_math=False)
     handles, labels = figure.axes[0].get_legend_handles_labels()
     if handles:
-        legend = figure.legend(handles, labels, loc="outside lower center", ncols=3, frameon=False)
+        legend = figure.legend(handles, labels, loc="outside lower center", ncols=4, frameon=False)
         for handle in legend.legend_handles:
             handle.set(sizes=[70], linewidth=0.6)  # type: ignore[union-attr]
 

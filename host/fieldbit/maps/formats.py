@@ -2,17 +2,14 @@
 
 import warnings
 from collections.abc import Callable, Iterator
-from functools import lru_cache
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 from pydantic_core import to_json
 
-from fieldbit.deployment.folder import Deployment
 from fieldbit.maps.geojson import geojson
 from fieldbit.maps.mapper import FieldMap
-from fieldbit.store.decisions import Decision, Store
 from fieldbit.tabular.writing import csv_blocks
 from fieldbit_codegen.errors import UserError
 
@@ -46,14 +43,17 @@ def png(field_map: FieldMap) -> bytes:
     source, estimate, grid = field_map.source, field_map.estimate, field_map.grid
     figure, axes = drawing.map_panels(3, grid, source.model.coordinates)
     sensors = np.array([sensor[1:] for sensor in source.sensors()], dtype=float)
+    references = np.array([(one.x, one.y) for one in source.references]).reshape(-1, 2)
+    most_risk = estimate.risk.max() if source.model.survey else source.model.variance
     layers = (
         (estimate.state, "State", drawing.STATE, 1.0),
         (estimate.probability, "Probability of state 1", drawing.PROBABILITY, 1.0),
-        (estimate.risk, "Risk (expected squared error)", drawing.RISK, source.model.variance),
+        (estimate.risk, "Risk (expected squared error)", drawing.RISK, most_risk),
     )
     for panel, layer in zip(axes, layers, strict=True):
         drawing.draw_layer(panel, grid, source.model.coordinates, *layer)
         drawing.draw_sensors(panel, sensors[:, :2], sensors[:, 2])
+        drawing.draw_references(panel, references)
     drawing.add_heading(
         figure,
         f"{source.config.name}: window {source.window}, from {source.facts()['begins']}, "
@@ -107,20 +107,3 @@ def format_of(path: Path) -> str:
     if kind not in FORMATS:
         raise UserError(f"{path}: a map's name must end in one of .{', .'.join(FORMATS)}.")
     return kind
-
-
-def history_csv(
-    store: Store, deployment: Deployment, first: int = 0, before: int = 2**62
-) -> Iterator[str]:
-    """Every decision from window `first` until `before`."""
-    header = ["sensor", "window", "bit", "tables", "begins", "received", "x", "y"]
-    schedule = deployment.config.window
-    text = lru_cache(1024)(schedule.time_text)
-
-    def row(d: Decision) -> tuple[object, ...]:
-        begins, received = text(schedule.begins(d.window)), text(d.received)
-        return d.sensor, d.window, d.bit, d.tables, begins, received, d.x, d.y
-
-    if not "".join(deployment.sites.ids).isascii():
-        header[0] = "\ufeff" + header[0]  # or Excel would garble the ids
-    return csv_blocks(header, map(row, store.history(first, before)))

@@ -1,4 +1,4 @@
-"""The regions in state 1 and the sensors, as RFC 7946 GeoJSON."""
+"""The regions in state 1, the sensors and the references, as RFC 7946 GeoJSON."""
 
 import json
 from collections.abc import Callable, Iterator
@@ -30,14 +30,16 @@ def geojson(field_map: FieldMap) -> bytes:
         )
         for rings in _regions(field_map)
     ]
-    sensors = source.sensors()
-    sites = project(np.array([sensor[1:3] for sensor in sensors]))
+    points: list[dict[str, object]] = [
+        {"kind": "sensor", "x": x, "y": y, "sensor": sensor, "bit": bit, "window": source.window}
+        for sensor, x, y, bit in source.sensors()
+    ]
+    points += [{"kind": "reference"} | one.as_posted() for one in source.references]
+    places = project(np.array([(point.pop("x"), point.pop("y")) for point in points]))
     if field.coordinates == "lonlat":
-        sites[sites[:, 0] > 180, 0] -= 360
-    for (sensor, _, _, bit), site in zip(sensors, sites.round(8).tolist(), strict=True):
-        features.append(
-            _feature("Point", site, kind="sensor", sensor=sensor, bit=bit, window=source.window)
-        )
+        places[places[:, 0] > 180, 0] -= 360
+    for point, place in zip(points, places.round(8).tolist(), strict=True):
+        features.append(_feature("Point", place, **point))
     note = {} if is_placed(field) else {"note": UNPLACED}
     return json.dumps({"type": "FeatureCollection", **note, "features": features}).encode()
 

@@ -5,149 +5,221 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 import fieldbit_edge
 from fieldbit.deployment.folder import Deployment
-from fieldbit.deployment.rates import sensor_rates
-from fieldbit.fusion.held_out import held_out_by_window
-from fieldbit.fusion.moments import Channels
-from fieldbit.logs.cutting import LogQuery, cut, nothing_to_use, read_series
-from fieldbit.tabular.headers import matching
+from fieldbit.deployment.tables import SensorTables
+from fieldbit.fusion.channels import Channels
+from fieldbit.fusion.held_out import held_out_states
+from fieldbit.fusion.sblue import probabilities
+from fieldbit.logs.cutting import LogQuery, Windows, cut, cut_truths, nothing_to_use, read_series
+from fieldbit.pilot import doubts
+from fieldbit.pilot.worth import Signals, calls_of, worth
 from fieldbit.tabular.tally import Tally
-from fieldbit_codegen.build import Report, load_tables
+from fieldbit_codegen.build import Report
 from fieldbit_codegen.calibration.rates import auc
+from fieldbit_codegen.errors import UserError
 from fieldbit_codegen.model.base import Array
 from fieldbit_codegen.output.manifest import Manifest
+
+_STATES = ("bit", "truth", "held_out")
 
 
 @dataclass(frozen=True, eq=False)
 class Replay:
-    """An entry for each sensor and window that has readings. NaN is an abstention, or no truth."""
+    """`rows` has one for each sensor and window with readings. NaN is an abstention, or no truth.
+
+    Its `evidence` is the statistic, less what the site's own threshold adds to the profile's.
+    """
 
     deployment: Deployment
-    manifest: Manifest
+    tables: SensorTables
     tally: Tally
-    sensor: np.ndarray
-    window: np.ndarray
-    statistic: Array
-    bit: Array
-    truth: Array | None
-    held_out: Array | None
-
-    def doubts(self, query: LogQuery) -> list[str]:
-        doubts = mostly_undecided(self.deployment.sites.ids, self.sensor, np.isnan(self.bit))
-        columns = self.deployment.config.columns
-        for fitted, given in ((columns.value, query.value), (columns.truth, query.truth)):
-            if fitted and given and not (matching([fitted], given) or matching([given], fitted)):
-                doubts.append(
-                    f"the model is for {fitted!r}; is {given!r} the same quantity and unit?"
-                )
-        return doubts
+    rows: pd.DataFrame
+    references: Windows
+    worth: dict[str, Any] | None
+    doubts: list[str]
 
     def table(self) -> tuple[list[str], Iterator[list[object]]]:
-        columns = {"statistic": self.statistic, "bit": self.bit}
-        if self.truth is not None and self.held_out is not None:
-            columns |= {"truth": self.truth, "held_out": self.held_out}
+        names = ["statistic", *(name for name in _STATES if name in self.rows), "probability"]
+        ids = self.deployment.sites.ids
 
         def cell(name: str, value: float) -> object:
-            return None if np.isnan(value) else float(value) if name == "statistic" else int(value)
+            if np.isnan(value):
+                return None
+            return int(value) if name in _STATES else value
 
         rows = (
-            [
-                self.deployment.sites.ids[sensor],
-                int(window),
-                *(cell(n, c[i]) for n, c in columns.items()),
-            ]
-            for i, (sensor, window) in enumerate(zip(self.sensor, self.window, strict=True))
+            [ids[sensor], window, *map(cell, names, values)]
+            for sensor, window, *values in self.rows[["sensor", "window", *names]].itertuples(False)
         )
-        return ["sensor", "window", *columns], rows
+        return ["sensor", "window", *names], rows
 
-    def decisions(self) -> list[dict[str, Any]]:
-        """As they are posted."""
-        sites, built = self.deployment.sites, self.manifest.profiles
-        return [
-            {
-                "sensor": sites.ids[s],
-                "window": int(w),
-                "bit": int(b),
-                "tables": built[sites.profiles[s]].tables,
-            }
-            for s, w, b in zip(self.sensor, self.window, self.bit, strict=True)
-            if not np.isnan(b)
-        ]
+    def posts(self) -> dict[str, list[dict[str, Any]]]:
+        """The decisions and the references, as they are posted."""
+        ids, given = self.deployment.sites.ids, self.references
+        decided = self.rows[["sensor", "window", "bit"]].dropna().astype(int)
+        values = zip(
+            given.sensor.tolist(), given.window.tolist(), given.truth.tolist(), strict=True
+        )
+        return {
+            "decisions": [
+                {"sensor": ids[s], "window": window, "bit": bit, "tables": self.tables.ids[s]}
+                for s, window, bit in decided.itertuples(False)
+            ],
+            "references": [{"sensor": ids[s], "window": w, "value": v} for s, w, v in values],
+        }
 
     def summary(self) -> dict[str, Any]:
-        decided = ~np.isnan(self.bit)
+        decided = self.rows[self.rows["bit"].notna()]
         summary: dict[str, Any] = {
             "rows": self.tally.rows,
             "rows_used": self.tally.used,
             "rows_left_out": dict(self.tally.left_out),
-            "sensors": len(set(self.sensor)),
-            "windows": len(set(self.window)),
-            "decisions": int(decided.sum()),
-            "abstentions": int((~decided).sum()),
+            "sensors": self.rows["sensor"].nunique(),
+            "windows": self.rows["window"].nunique(),
+            "decisions": len(decided),
+            "abstentions": len(self.rows) - len(decided),
+            "references": len(self.references.truth),
         }
-        if self.truth is not None and self.held_out is not None:
-            summary |= scores(
-                *(v[decided] for v in (self.statistic, self.bit, self.truth, self.held_out))
-            )
+        if "truth" in self.rows:
+            summary |= _scores(decided[~decided["sensor"].isin(self.references.sensor)])
+            summary["worth"] = self.worth
         return summary
 
 
-def mostly_undecided(ids: Sequence[str], sensor: np.ndarray, undecided: np.ndarray) -> list[str]:
-    """A warning that names the sensors whose windows mostly give no bit, if there are any."""
-    bad = np.flatnonzero(2 * np.bincount(sensor, undecided) > np.bincount(sensor))
-    names = ", ".join(repr(ids[i]) for i in bad[:8]) + f" and {len(bad) - 8:,} more" * (
-        len(bad) > 8
-    )
-    remedy = "do their logs have a value for each slot, in the right unit?"
-    return [f"most windows of {names} have too few usable readings; {remedy}"] if len(bad) else []
-
-
-def scores(statistic: Array, bit: Array, truth: Array, held_out: Array) -> dict[str, Any]:
-    """Over the decisions whose truth is known. None where there are none to count."""
-    known, zero, one = ~np.isnan(truth), truth == 0, truth == 1
-
-    def share(values: np.ndarray) -> float | None:
-        return float(values.mean()) if len(values) else None
-
-    return {
-        "scored": int(known.sum()),
-        "in_state_1": int(one.sum()),
-        "auc": auc(statistic[zero], statistic[one]) if zero.any() and one.any() else None,
-        "fpr": share(bit[zero]),
-        "tpr": share(bit[one]),
-        "wrong_bits": share((bit != truth)[known]),
-        "wrong_held_out": share((held_out != truth)[known]),
-        "wrong_guessing": float(min(zero.sum(), one.sum()) / known.sum()) if known.any() else None,
-    }
-
-
-def replay(deployment: Deployment, manifest: Manifest, query: LogQuery, report: Report) -> Replay:
+def replay(
+    deployment: Deployment,
+    manifest: Manifest,
+    query: LogQuery,
+    report: Report,
+    references: Sequence[str] = (),
+) -> Replay:
+    """`references` are the ids of the stations whose truths are fused, and so not scored."""
     config, sites = deployment.config, deployment.sites
-    series, tally = read_series(query, sites, config.window, report)
-    parts = []
+    if references and not query.truth:
+        raise UserError("--reference needs --truth, the column that holds the true values.")
+    stations, tables = sites.named(references, "--reference"), SensorTables(deployment, manifest)
+    series, tally = read_series(query, sites, config.window, report, config.field.threshold)
+    logged = {}
     for name, profile in config.profiles.items():
         own = {sensor: one for sensor, one in series.items() if sites.profiles[sensor] == name}
-        windows = cut(own, config.window, profile.kind, profile.samples, tally)
-        detector = fieldbit_edge.load(load_tables(deployment.folder, name))
-        statistic = np.empty(len(windows.readings))
-        for position, readings in enumerate(windows.readings):
-            if position % 1000 == 0:
-                report("Deciding windows", position / len(statistic))
-            statistic[position] = detector.statistic(readings.tolist())
-        bit = np.where(np.isnan(statistic), np.nan, statistic > detector.threshold)
-        parts.append((windows.sensor, windows.window, statistic, bit, windows.truth))
-    sensor, window, statistic, bit, mean = map(np.concatenate, zip(*parts, strict=True))
-    if not len(sensor):
+        shares = profile.slot_shares()
+        logged[name] = cut(own, config.window, profile.kind, profile.samples, tally, shares)
+    if not any(len(windows.sensor) for windows in logged.values()):
         raise nothing_to_use(series, config.window, tally)
-    order = np.lexsort((window, sensor))
-    sensor, window, statistic, bit, mean = (
-        v[order] for v in (sensor, window, statistic, bit, mean)
-    )
-    truth = held_out = None
+
+    rows = pd.concat([_decide(own, tables, name, report) for name, own in logged.items()])
+    rows = rows.sort_values(["sensor", "window"], ignore_index=True)
+    truths = cut_truths(series, config.window)
+    given = truths[np.isin(truths.sensor, stations)]
+    for station in np.setdiff1d(stations, given.sensor):
+        raise UserError(f"--reference {sites.ids[station]}: the logs have no truth for it.")
+
+    fleet = _Fleet(tables.channels(), rows)
+    rows["probability"] = fleet.probability(given)
+    judged = None
     if query.truth:
-        truth = np.where(np.isnan(mean), np.nan, mean >= config.field.threshold)
-        channels = Channels(config.field, sites.xy, *sensor_rates(sites, manifest))
-        held_out = held_out_by_window(channels, sensor, window, bit)
-    return Replay(deployment, manifest, tally, sensor, window, statistic, bit, truth, held_out)
+        rows["truth"] = (rows["value"] >= config.field.threshold).where(rows["value"].notna())
+        rows["truth"], rows["held_out"] = rows["truth"].astype(float), fleet.held_out()
+        judged = fleet.worth(given, truths)
+    found = doubts.of_replay(deployment, query, logged, rows, judged)
+    return Replay(deployment, tables, tally, rows, given, judged, found)
+
+
+def _decide(windows: Windows, tables: SensorTables, profile: str, report: Report) -> pd.DataFrame:
+    detector = fieldbit_edge.load(tables.of_profile[profile])
+    statistic = np.empty(len(windows.readings))
+    for position, readings in enumerate(windows.readings):
+        if position % 1000 == 0:
+            report("Deciding windows", position / len(statistic))
+        statistic[position] = detector.statistic(readings.tolist())
+    threshold = tables.thresholds[windows.sensor]
+    columns = {
+        "sensor": windows.sensor,
+        "window": windows.window,
+        "statistic": statistic,
+        "bit": np.where(np.isnan(statistic), np.nan, statistic > threshold),
+        "evidence": statistic - (threshold - detector.threshold),
+        "value": windows.truth,
+    }
+    return pd.DataFrame(columns)
+
+
+class _Fleet:
+    """The replayed sensors' bits, with a row for each window. Results follow the replay's rows."""
+
+    def __init__(self, channels: Channels, rows: pd.DataFrame) -> None:
+        self._all = channels
+        self._sensors, sensor = np.unique(rows["sensor"], return_inverse=True)
+        self._windows, window = np.unique(rows["window"], return_inverse=True)
+        self._cells, self._channels = (window, sensor), channels[self._sensors]
+        self._bits, self._truths = self._table(rows["bit"]), self._table(rows["value"])
+
+    def _table(self, column: pd.Series) -> Array:
+        table = np.full((len(self._windows), len(self._sensors)), np.nan)
+        table[self._cells] = column
+        return table
+
+    def _signals(self, references: Windows) -> Signals:
+        references = references[np.isin(references.window, self._windows)]
+        stations, station = np.unique(references.sensor, return_inverse=True)
+        values = np.full((len(self._windows), len(stations)), np.nan)
+        values[np.searchsorted(self._windows, references.window), station] = references.truth
+        return Channels.of_references(self._all.field, self._all.sites[stations]), values
+
+    def probability(self, references: Windows) -> Array:
+        channels, values = self._signals(references)
+        joined, signals = Channels.join([self._channels, channels]), np.c_[self._bits, values]
+        return probabilities(joined, signals, self._channels.sites)[self._cells]
+
+    def held_out(self) -> Array:
+        logged, states = (
+            self._table(pd.Series(1, range(len(self._cells[0])))) == 1,
+            self._bits.copy(),
+        )
+        for own, bits, row in zip(logged, self._bits, states, strict=True):
+            row[own] = held_out_states(self._channels[own], bits[own])
+        return states[self._cells]
+
+    def worth(self, references: Windows, truths: Windows) -> dict[str, Any] | None:
+        """At the stations that are no references. If none was named, one is tried as such."""
+        if not len(references.sensor):
+            references = truths[truths.sensor == self._central_station(truths)]
+        scored = ~np.isin(self._sensors, references.sensor) & ~np.isnan(self._truths).all(axis=0)
+        if not scored.any():
+            return None
+        signals, points = self._signals(references), self._channels.sites[scored]
+        calls = calls_of((self._channels, self._bits), signals, points, self._truths[:, scored])
+        return worth(calls.assign(guess=calls["state"].mean()), len(signals[0]))
+
+    def _central_station(self, truths: Windows) -> int:
+        """Among those with most of the truths, or -1 if it would leave none to score."""
+        stations, counts = np.unique(truths.sensor, return_counts=True)
+        if len(stations) < 2:
+            return -1
+        able, positions = stations[counts > 0.8 * counts.max()], self._all.variables.positions
+        distance = np.linalg.norm(positions[able] - positions[stations].mean(axis=0), axis=1)
+        return int(able[distance.argmin()])
+
+
+def _scores(decided: pd.DataFrame) -> dict[str, Any]:
+    """Over the decisions whose truth is known. None where there are none to count."""
+    known = decided[decided["truth"].notna()]
+    zero, one = known[known["truth"] == 0], known[known["truth"] == 1]
+
+    def share(values: pd.Series) -> float | None:
+        return float(values.mean()) if len(values) else None
+
+    both = len(zero) and len(one)
+    return {
+        "scored": len(known),
+        "in_state_1": len(one),
+        "auc": auc(zero["evidence"].to_numpy(), one["evidence"].to_numpy()) if both else None,
+        "fpr": share(zero["bit"]),
+        "tpr": share(one["bit"]),
+        "wrong_bits": share(known["bit"] != known["truth"]),
+        "wrong_held_out": share(known["held_out"] != known["truth"]),
+        "wrong_guessing": min(len(zero), len(one)) / len(known) if len(known) else None,
+    }

@@ -1,7 +1,7 @@
 """`fieldbit evaluate`: S-BLUE beside the oracle and KNN, on simulated fields."""
 
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, cast
 
@@ -9,9 +9,11 @@ import numpy as np
 
 import fieldbit_edge
 from fieldbit.deployment.folder import Deployment
+from fieldbit.deployment.tables import SensorTables
+from fieldbit.fusion.channels import Channels
 from fieldbit.fusion.sblue import MOST_EXACT, Estimate
-from fieldbit.planning.methods import Fusion, Method, knn, oracle
-from fieldbit.planning.simulated_fields import SCORES, SimulatedFields, mean_and_error
+from fieldbit.planning.methods import Fused, Method, knn, oracle
+from fieldbit.planning.simulated_fields import SCORES, SimulatedFields, Truth, mean_and_error
 from fieldbit_codegen.build import Report, load_tables
 from fieldbit_codegen.model.base import Array
 from fieldbit_codegen.model.signal import simulate_states
@@ -83,14 +85,21 @@ class _Diagnostics:
 
 
 def evaluate(
-    deployment: Deployment, manifest: Manifest, runs: int, seed: int, k: int, report: Report
+    deployment: Deployment,
+    manifest: Manifest,
+    runs: int,
+    seed: int,
+    k: int,
+    report: Report,
+    references: Sequence[str] = (),
 ) -> Evaluation:
-    rng = np.random.default_rng(seed)
-    fields = SimulatedFields(deployment, rng)
+    """`references` are the ids of sensors at which S-BLUE is also given the truth."""
+    rng, tables = np.random.default_rng(seed), SensorTables(deployment, manifest)
+    fields = SimulatedFields(deployment, tables.channels(), rng)
     k = min(k, len(deployment.sites.ids))
-    contenders, diagnostics = _contenders(fields, manifest, k), _Diagnostics(fields)
-    decide = _bit_source(deployment, manifest, rng)
-    sblue = cast(Fusion, contenders["sblue"].method)
+    contenders = _contenders(fields, k, deployment.sites.named(references, "--reference"))
+    diagnostics, sblue = _Diagnostics(fields), cast(Fused, contenders["sblue"].method)
+    decide = _bit_source(deployment, manifest, fields.channels, rng)
 
     example = None
     for run in _simulate(fields, decide, sblue, runs, report):
@@ -105,24 +114,24 @@ def evaluate(
     return Evaluation(fields, summary, example)
 
 
-def _contenders(fields: SimulatedFields, manifest: Manifest, k: int) -> dict[str, _Contender]:
+def _contenders(fields: SimulatedFields, k: int, references: np.ndarray) -> dict[str, _Contender]:
     sites, contenders = fields.sites, {}
     if len(sites.ids) <= MOST_EXACT:
         contenders["oracle"] = _Contender(oracle, fields)
-    contenders["sblue"] = _Contender(Fusion, fields, manifest, np.arange(len(sites.ids)))
+    contenders["sblue"] = _Contender(Fused, fields, np.arange(len(sites.ids)), references)
     profiles = sorted(set(sites.profiles))
     if len(profiles) > 1:
         for name in profiles:
             chosen = sites.of_profile(name)
-            contenders[f"sblue:{name}"] = _Contender(Fusion, fields, manifest, chosen)
+            contenders[f"sblue:{name}"] = _Contender(Fused, fields, chosen, references)
     contenders["knn"] = _Contender(knn, fields, k)
     return contenders
 
 
 def _simulate(
     fields: SimulatedFields,
-    decide: Callable[[np.ndarray], Array],
-    sblue: Fusion,
+    decide: Callable[[Truth], Array],
+    sblue: Fused,
     runs: int,
     report: Report,
 ) -> Iterator[Run]:
@@ -130,8 +139,9 @@ def _simulate(
     for done in range(0, runs, at_once):
         report("Simulating fields", done / runs)
         truth = fields.draw(min(at_once, runs - done))
-        for row, bits in enumerate(decide(truth.at_sites >= fields.field.threshold)):
-            yield Run(truth.at_sites[row], truth.on_grid[row], bits, sblue.estimate(bits))
+        for row, bits in enumerate(decide(truth)):
+            at_sites = truth.at_sites[row]
+            yield Run(at_sites, truth.on_grid[row], bits, sblue.estimate(bits, at_sites))
 
 
 def _summarised(name: str, values: Array) -> dict[str, float | None]:
@@ -140,24 +150,26 @@ def _summarised(name: str, values: Array) -> dict[str, float | None]:
 
 
 def _bit_source(
-    deployment: Deployment, manifest: Manifest, rng: np.random.Generator
-) -> Callable[[np.ndarray], Array]:
-    """From states, (runs, sensors), to the bits that the boards' own code decides."""
+    deployment: Deployment, manifest: Manifest, channels: Channels, rng: np.random.Generator
+) -> Callable[[Truth], Array]:
+    """From simulated fields to bits, (runs, sensors): as measured, or by the boards' own code."""
     config = deployment.config
     detectors = {
         name: fieldbit_edge.load(load_tables(deployment.folder, name)) for name in config.profiles
     }
 
-    def decide(states: np.ndarray) -> Array:
+    def decide(truth: Truth) -> Array:
+        states = truth.behind_bits >= channels.cut
         bits = np.empty(states.shape)
         for name, profile in config.profiles.items():
             chosen, built = deployment.sites.of_profile(name), manifest.profiles[name]
             own = states[:, chosen]
             if built.rates == "measured":  # simulated windows would flatter the boards
-                bits[:, chosen] = rng.random(own.shape) < np.where(own, built.p11, built.p01)
+                chance = np.where(own, channels.p11[chosen], channels.p01[chosen])
+                bits[:, chosen] = rng.random(own.shape) < chance
                 continue
             readings = profile.to_readings(
-                simulate_states(config.signal, profile, own.ravel(), rng)
+                simulate_states(config.signal_model, profile, own.ravel(), rng)
             )
             decided = [detectors[name].decide(row) for row in readings.tolist()]
             bits[:, chosen] = np.array(decided, dtype=float).reshape(own.shape)

@@ -6,11 +6,10 @@ import numpy as np
 from scipy import linalg
 from scipy.spatial import KDTree
 
-from fieldbit.deployment.rates import sensor_rates
-from fieldbit.fusion.sblue import Estimate, SBlue
+from fieldbit.fusion.channels import Channels
+from fieldbit.fusion.sblue import Estimate, Fusion
 from fieldbit.planning.simulated_fields import SimulatedFields
 from fieldbit_codegen.model.base import Array
-from fieldbit_codegen.output.manifest import Manifest
 
 # From a window's bits and the true field at the sites, to each cell's state.
 Method = Callable[[Array, Array], np.ndarray]
@@ -19,10 +18,17 @@ Method = Callable[[Array, Array], np.ndarray]
 def oracle(fields: SimulatedFields) -> Method:
     """Gaussian process regression on the field itself, which no sensor can see."""
     model, xy = fields.field, fields.sites.xy
-    covariance = model.covariance(xy, xy) + 1e-8 * model.variance * np.eye(len(xy))
-    weights = linalg.cho_solve(linalg.cho_factor(covariance), model.covariance(xy, fields.cells))
-    at_sites, at_cells = model.mean_at(xy), model.mean_at(fields.cells)
-    return lambda _, latent: at_cells + (latent - at_sites) @ weights >= model.threshold
+    at_sites, at_cells = model.truth_at(xy), model.truth_at(fields.cells)
+    covariance = model.processes.covariance(at_sites, at_sites)
+    covariance += 1e-8 * model.variance * np.eye(len(xy))
+    cross = model.processes.covariance(at_sites, at_cells)
+    weights = linalg.cho_solve(linalg.cho_factor(covariance), cross)
+
+    def states(_: Array, truths: Array) -> np.ndarray:
+        departure = (model.to_gaussian(truths) - at_sites.mean) @ weights
+        return at_cells.mean + departure >= model.gaussian_threshold
+
+    return states
 
 
 def knn(fields: SimulatedFields, k: int) -> Method:
@@ -33,17 +39,18 @@ def knn(fields: SimulatedFields, k: int) -> Method:
     return lambda bits, _: np.nan_to_num(bits - 0.5)[nearest] @ votes > 0
 
 
-class Fusion:
-    """S-BLUE on the chosen sensors, as a Method."""
+class Fused:
+    """S-BLUE on the chosen sensors, with the truth at those that are `references`, as a Method."""
 
-    def __init__(self, fields: SimulatedFields, manifest: Manifest, chosen: np.ndarray) -> None:
-        p01, p11 = sensor_rates(fields.sites, manifest)
-        fusion = SBlue(fields.field, fields.sites.xy[chosen], p01[chosen], p11[chosen])
-        self._chosen, self._predictor = chosen, fusion.at(fields.cells)
-        self._predictor.estimate(np.zeros(len(chosen)))  # the offline phase
+    def __init__(self, fields: SimulatedFields, chosen: np.ndarray, references: np.ndarray) -> None:
+        values = Channels.of_references(fields.field, fields.sites.xy[references])
+        self._predictor = Fusion(Channels.join([fields.channels[chosen], values])).at(fields.cells)
+        self._chosen, self._references = chosen, references
+        # The offline phase.
+        self._predictor.estimate(np.zeros(len(chosen)), np.zeros(len(references)))
 
-    def estimate(self, bits: Array) -> Estimate:
-        return self._predictor.estimate(bits[self._chosen])
+    def estimate(self, bits: Array, truths: Array) -> Estimate:
+        return self._predictor.estimate(bits[self._chosen], truths[self._references])
 
-    def __call__(self, bits: Array, _: Array) -> np.ndarray:
-        return self.estimate(bits).state
+    def __call__(self, bits: Array, truths: Array) -> np.ndarray:
+        return self.estimate(bits, truths).state

@@ -37,7 +37,13 @@ def draw_plan(deployment: Deployment, plan: Plan) -> Figure:
     for panel, title, risk in ((left, "Before", plan.before), (right, "After", plan.after)):
         heading = f"{title}: mean risk {risk.mean():.4g}"
         drawing.draw_layer(
-            panel, plan.grid, field.coordinates, risk, heading, drawing.RISK, field.variance
+            panel,
+            plan.grid,
+            field.coordinates,
+            risk,
+            heading,
+            drawing.RISK,
+            max(field.variance, plan.before.max()),
         )
         panel.scatter(*old.T, size, "white", edgecolors="black", lw=0.5, label="sensor")
         panel.scatter(

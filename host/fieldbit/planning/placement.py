@@ -6,11 +6,11 @@ from itertools import count as counting
 import numpy as np
 
 from fieldbit.deployment.folder import Deployment
-from fieldbit.deployment.rates import sensor_rates
 from fieldbit.deployment.sites import COLUMNS, Sites
-from fieldbit.fusion.moments import Channels
+from fieldbit.deployment.tables import SensorTables
+from fieldbit.fusion.channels import Channels
 from fieldbit.fusion.placement import choose_sites
-from fieldbit.fusion.sblue import SBlue
+from fieldbit.fusion.sblue import risks
 from fieldbit.planning.simulated_fields import coarsened, without_sensor
 from fieldbit_codegen.errors import UserError
 from fieldbit_codegen.model.base import Array
@@ -50,12 +50,8 @@ def plan_sites(
     _check_size(sites, offered)
     free = _free_sites(field, sites, offered, count)
 
-    grid, built = coarsened(field.grid), manifest.profiles[profile]
-    p01, p11 = sensor_rates(sites, manifest)
-    standing = Channels(field, sites.xy, p01, p11)
-    candidates = Channels(
-        field, offered.xy[free], np.full(len(free), built.p01), np.full(len(free), built.p11)
-    )
+    grid, tables = coarsened(field.grid), SensorTables(deployment, manifest)
+    standing, candidates = tables.channels(), tables.channels_at(profile, offered.xy[free])
     chosen = np.array(choose_sites(standing, candidates, grid.points(), count))
 
     ids = _named([offered.ids[i] for i in free[chosen]], taken={*sites.ids, *offered.ids})
@@ -108,9 +104,7 @@ def _named(ids: list[str], taken: set[str]) -> tuple[str, ...]:
 
 def _risks(standing: Channels, added: Channels, grid: Grid) -> tuple[Array, Array]:
     """Each cell's risk while the added sensors are silent, and once they report."""
-    xy = np.r_[standing.sites, added.sites]
-    p01, p11 = np.r_[standing.p01, added.p01], np.r_[standing.p11, added.p11]
-    predictor = SBlue(standing.field, xy, p01, p11, "exact").at(grid.points())
-    # The risk depends on who reports, and not on what.
-    without_added = np.r_[np.zeros(len(standing)), np.full(len(added), np.nan)]
-    return predictor.estimate(without_added).risk, predictor.estimate(np.zeros(len(xy))).risk
+    channels = Channels.join([standing, added])
+    heard = np.arange(len(channels)) < [[len(standing)], [len(channels)]]
+    before, after = risks(channels, heard, grid.points())
+    return before, after

@@ -8,9 +8,11 @@ from scipy.spatial import KDTree
 
 from fieldbit.deployment.folder import Deployment
 from fieldbit.deployment.sites import Sites
+from fieldbit.fusion.channels import Channels
 from fieldbit_codegen.model.base import Array
-from fieldbit_codegen.model.draws import draw_fields
-from fieldbit_codegen.model.field import SAME_SITE, FieldModel, Grid
+from fieldbit_codegen.model.draws import draw_fields, draw_gaussians
+from fieldbit_codegen.model.field import FieldModel, Grid
+from fieldbit_codegen.model.gaussians import Gaussians
 
 SCORES = ("mse", "f1", "fpr", "tpr")
 MOST_CELLS = 3600
@@ -26,32 +28,42 @@ def coarsened(grid: Grid, most: int = MOST_CELLS) -> Grid:
 def without_sensor(field: FieldModel, sites: Sites, points: Array) -> np.ndarray:
     """Which of the points are no sensor's site."""
     distance, _ = KDTree(field.embed(sites.xy)).query(field.embed(points))
-    return distance > SAME_SITE * field.kernel.length
+    return distance > field.processes.same_site
 
 
 @dataclass(frozen=True, eq=False)
 class Truth:
-    """The field in each of several windows, a row each."""
+    """The field in each of several windows, a row each, and the variable behind each bit."""
 
     at_sites: Array
     on_grid: Array
+    behind_bits: Array
 
 
 class SimulatedFields:
-    def __init__(self, deployment: Deployment, rng: np.random.Generator) -> None:
+    def __init__(
+        self, deployment: Deployment, channels: Channels, rng: np.random.Generator
+    ) -> None:
+        """`channels` are those of the deployment's sensors."""
+        self.channels = channels
         self.field, self.sites = deployment.config.field, deployment.sites
         self.grid = coarsened(self.field.grid)
         self.cells = self.grid.points()
         unmonitored = without_sensor(self.field, self.sites, self.cells)
         # As in the paper, a map is scored where there is no sensor.
         self.scored = unmonitored if unmonitored.any() else ~unmonitored
-        self._draws: Iterator[Array] = draw_fields(
-            self.field, np.r_[self.sites.xy, self.cells], rng
-        )
+        points = np.r_[self.sites.xy, self.cells]
+        if self.field.survey:
+            variables = Gaussians.join([self.field.truth_at(points), channels.variables])
+            self._draws: Iterator[Array] = draw_gaussians(self.field.processes, variables, rng)
+        else:
+            self._draws = draw_fields(self.field, points, rng)
 
     def draw(self, windows: int) -> Truth:
-        values = np.array([next(self._draws) for _ in range(windows)])
-        return Truth(*np.split(values, [len(self.sites.ids)], axis=1))
+        values, count = np.array([next(self._draws) for _ in range(windows)]), len(self.sites.ids)
+        at_sites, on_grid, scores = np.split(values, [count, count + len(self.cells)], axis=1)
+        behind_bits = scores if self.field.survey else at_sites
+        return Truth(self.field.to_truth(at_sites), self.field.to_truth(on_grid), behind_bits)
 
     def score(self, states: np.ndarray, latent: Array) -> Array:
         """The four SCORES of a map's states. "mse" is the share of cells in the wrong state."""

@@ -5,19 +5,20 @@ import os
 import shutil
 import subprocess
 import sys
+import tempfile
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from importlib import resources
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 
-from fieldbit_codegen.build import load_tables
 from fieldbit_codegen.config.schedule import Schedule
 from fieldbit_codegen.errors import UserError
 from fieldbit_codegen.model.base import Array
-from fieldbit_codegen.output.manifest import tables_path
+from fieldbit_codegen.output.module import render
 from fieldbit_edge.virtual.board import VirtualBoard, run
 
 Job = dict[str, Any]
@@ -35,10 +36,12 @@ class Faults:
     drift_ppm: float = 0  # each clock's rate is off by up to this
 
 
-def read_times(schedule: Schedule, windows: Sequence[int], samples: int) -> np.ndarray:
+def read_times(
+    schedule: Schedule, windows: Sequence[int], samples: int, shares: Array | None = None
+) -> np.ndarray:
     """The start of each slot of the windows, in Unix ms."""
     return np.round(
-        1000 * np.concatenate([schedule.slot_starts(w, samples) for w in windows])
+        1000 * np.concatenate([schedule.slot_starts(w, samples, shares) for w in windows])
     ).astype(np.int64)
 
 
@@ -79,11 +82,10 @@ def make_job(
     }
 
 
-def runner(folder: Path, profile: str, runtime: str) -> Callable[[Job], dict[str, Any]]:
-    """A function that lives through a job on this profile's tables."""
+def runner(runtime: str) -> Callable[[Job, SimpleNamespace], dict[str, Any]]:
+    """A function that lives through a job on a board's tables."""
     if runtime == "cpython":
-        tables = load_tables(folder, profile)
-        return lambda job: run(VirtualBoard(job), tables)
+        return lambda job, tables: run(VirtualBoard(job), tables)
     search = os.pathsep.join([str(Path(sys.executable).parent), os.environ.get("PATH", "")])
     program = shutil.which("micropython", path=search)
     if program is None:
@@ -94,16 +96,18 @@ def runner(folder: Path, profile: str, runtime: str) -> Callable[[Job], dict[str
     edge = Path(str(resources.files("fieldbit_edge"))).parent
     script = "from fieldbit_edge.virtual.board import main; main()"
 
-    def in_process(job: Job) -> dict[str, Any]:
-        done = subprocess.run(
-            [program, "-X", f"heapsize={8 + len(job['times']) // 5000}m", "-c", script],
-            input=json.dumps(job) + "\n",
-            cwd=tables_path(folder, profile).parent,
-            env=os.environ | {"MICROPYPATH": os.pathsep.join(["", ".frozen", str(edge)])},
-            capture_output=True,
-            encoding="utf-8",
-            errors="replace",
-        )
+    def in_process(job: Job, tables: SimpleNamespace) -> dict[str, Any]:
+        with tempfile.TemporaryDirectory() as folder:
+            Path(folder, "fieldbit_tables.py").write_text(render(vars(tables)), encoding="utf-8")
+            done = subprocess.run(
+                [program, "-X", f"heapsize={8 + len(job['times']) // 5000}m", "-c", script],
+                input=json.dumps(job) + "\n",
+                cwd=folder,
+                env=os.environ | {"MICROPYPATH": os.pathsep.join(["", ".frozen", str(edge)])},
+                capture_output=True,
+                encoding="utf-8",
+                errors="replace",
+            )
         if done.returncode:
             raise UserError(
                 "A MicroPython board stopped: "

@@ -16,17 +16,17 @@ from fieldbit.client.destination import Destination
 from fieldbit.client.operator import Client
 from fieldbit.deployment import credentials
 from fieldbit.deployment.folder import Deployment
-from fieldbit.deployment.rates import sensor_rates
+from fieldbit.deployment.readings import Readings
+from fieldbit.deployment.tables import SensorTables
 from fieldbit.flashing.settings import BoardOptions, board_settings
-from fieldbit.fusion.sblue import SBlue
+from fieldbit.fusion.sblue import Fusion
 from fieldbit.planning.simulated_fields import SimulatedFields, Truth
 from fieldbit.rehearsal import boards
 from fieldbit.rehearsal.boards import Faults
-from fieldbit_codegen.build import Report, load_tables
+from fieldbit_codegen.build import Report
 from fieldbit_codegen.config.schedule import Schedule
 from fieldbit_codegen.errors import UserError
 from fieldbit_codegen.model.base import Array
-from fieldbit_codegen.model.signal import simulate_states
 from fieldbit_codegen.output.manifest import Manifest
 
 
@@ -93,10 +93,9 @@ class Simulation:
         self._keys = credentials.read_keys(deployment.folder)
         # Apart, so that faults change nothing of the fields and readings.
         self._rng, self._fault_rng = np.random.default_rng(seed).spawn(2)
-        self._fields = fields = SimulatedFields(deployment, self._rng)
-        self._predictor = SBlue(
-            fields.field, fields.sites.xy, *sensor_rates(fields.sites, manifest)
-        ).at(fields.cells)
+        self._tables = SensorTables(deployment, manifest)
+        self._fields = fields = SimulatedFields(deployment, self._tables.channels(), self._rng)
+        self._predictor = Fusion(fields.channels).at(fields.cells)
         count = len(fields.sites.ids)
         self._dead = self._fault_rng.permutation(count) < round(faults.dead * count)
 
@@ -111,7 +110,7 @@ class Simulation:
         """Live through the windows, and compare what the service holds with a faultless fleet."""
         truth = self._fields.draw(len(windows))
         states = truth.at_sites >= self._fields.field.threshold
-        faultless, told = self._run_boards(windows, states, report)
+        faultless, told = self._run_boards(windows, truth, report)
         bits = _Bits(faultless, self._queued(windows, told), self._stored(windows))
         return {
             "windows": list(windows),
@@ -122,31 +121,33 @@ class Simulation:
         }
 
     def _run_boards(
-        self, windows: Sequence[int], states: np.ndarray, report: Report
+        self, windows: Sequence[int], truth: Truth, report: Report
     ) -> tuple[Array, dict[int, dict[str, Any]]]:
         """The faultless bits, and what each sensor's board told."""
-        faultless, told = np.empty(states.shape), {}
+        faultless, told = np.empty(truth.at_sites.shape), {}
         for name in self.deployment.config.profiles:
-            detector = fieldbit_edge.load(load_tables(self.deployment.folder, name))
-            for life in self._live(name, windows, states):
+            for life in self._live(name, windows, truth):
+                detector = fieldbit_edge.load(self._tables.of_sensor(life.sensor))
                 decided = [detector.decide(row) for row in life.readings.tolist()]
                 faultless[:, life.sensor] = np.array(decided, float)
                 told[life.sensor] = life.told
                 report("Running boards", len(told) / len(self.deployment.sites.ids))
         return faultless, told
 
-    def _live(self, name: str, windows: Sequence[int], states: np.ndarray) -> Iterator[_Life]:
+    def _live(self, name: str, windows: Sequence[int], truth: Truth) -> Iterator[_Life]:
         """For each sensor of one profile."""
-        deployment, config = self.deployment, self.deployment.config
-        profile, sensors = config.profiles[name], deployment.sites.of_profile(name)
-        live = boards.runner(deployment.folder, name, self.runtime)
-        times = boards.read_times(config.window, windows, profile.samples)
+        config, sensors = self.deployment.config, self.deployment.sites.of_profile(name)
+        profile, source = config.profiles[name], Readings(config, self._tables, name)
+        live = boards.runner(self.runtime)
+        times = boards.read_times(config.window, windows, profile.samples, profile.slot_shares())
         with ThreadPoolExecutor(min(8, 2 * (os.cpu_count() or 1))) as pool:
             for group in np.array_split(sensors, 1 + len(sensors) // 64):
-                values = simulate_states(config.signal, profile, states[:, group].T, self._rng)
-                readings = dict(zip(group.tolist(), profile.to_readings(values), strict=True))
+                cuts = self._fields.channels.cut[group, None]
+                taken = source.behind(truth.behind_bits[:, group].T, cuts, self._rng)
+                readings = dict(zip(group.tolist(), taken, strict=True))
                 jobs = [self._job(sensor, own, windows, times) for sensor, own in readings.items()]
-                for sensor, told in zip(readings, pool.map(live, jobs), strict=True):
+                lives = pool.map(live, jobs, map(self._tables.of_sensor, readings))
+                for sensor, told in zip(readings, lives, strict=True):
                     yield _Life(sensor, readings[sensor], told)
 
     def _job(

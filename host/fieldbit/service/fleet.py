@@ -62,6 +62,5 @@ def _silent(contacts: list[Contact], schedule: Schedule) -> np.ndarray:
 def _on_old_tables(contacts: list[Contact], snapshot: Snapshot) -> np.ndarray:
     old = []
     for contact, profile in zip(contacts, snapshot.deployment.sites.profiles, strict=True):
-        newest = snapshot.newest_tables.get(profile)
-        old.append(contact.tables is not None and newest is not None and contact.tables != newest)
+        old.append(contact.tables is not None and not snapshot.is_newest(contact.tables, profile))
     return np.array(old)

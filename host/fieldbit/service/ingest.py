@@ -1,14 +1,15 @@
-"""The routes that boards use."""
+"""The routes that boards and gateways use."""
 
 import asyncio
 import time
 from typing import Any
 
 from fastapi import APIRouter, HTTPException, Request, Response
+from pydantic import BaseModel
 from pydantic_core import to_json
 from starlette.requests import ClientDisconnect
 
-from fieldbit.service import auth, intake, models
+from fieldbit.service import auth, intake, models, references
 from fieldbit.service.context import Service, service_of
 from fieldbit.service.metrics import DECISIONS
 from fieldbit.service.settings import BODY_SECONDS, MAX_BODY
@@ -16,18 +17,16 @@ from fieldbit.service.settings import BODY_SECONDS, MAX_BODY
 router = APIRouter()
 
 
-def _request_schema() -> dict[str, Any]:
-    """The body is read by hand, because a signature is over its bytes, so it is described here."""
-    schema = models.Batch.model_json_schema()
-    schema["properties"]["decisions"]["items"] = schema.pop("$defs")["Posted"]
-    return {"required": True, "content": {"application/json": {"schema": schema}}}
+def _described(batch: type[BaseModel]) -> dict[str, Any]:
+    """Bodies are read by hand: a signature is over their bytes, and each item is judged alone."""
+    schema = batch.model_json_schema()
+    [item] = schema.pop("$defs").values()
+    schema["properties"][schema["required"][0]]["items"] = item
+    body = {"required": True, "content": {"application/json": {"schema": schema}}}
+    return {"requestBody": body, "security": [{"HTTPBearer": []}]}
 
 
-@router.post(
-    "/v1/decisions",
-    response_model=models.Receipt,
-    openapi_extra={"requestBody": _request_schema(), "security": [{"HTTPBearer": []}]},
-)
+@router.post("/v1/decisions", response_model=models.Receipt, openapi_extra=_described(models.Batch))
 async def post_decisions(request: Request) -> Response:
     """Store decisions. The answer comes once they are on disk, and posting again is harmless."""
     service, authorization = service_of(request), request.headers.get("authorization", "")
@@ -40,11 +39,26 @@ async def post_decisions(request: Request) -> Response:
 
     verdict = intake.judge(body, snapshot, board, int(time.time()))
     standing = await service.writer.write(list(verdict.accepted.values()), verdict.contacts)
-    verdict.settle(standing)
+    intake.settle(verdict, standing)
 
     for outcome, count in verdict.counts.items():
         DECISIONS.labels(outcome).inc(count)
     return _answer(verdict.receipt(), board)
+
+
+@router.post(
+    "/v1/references", response_model=models.Receipt, openapi_extra=_described(models.ReferenceBatch)
+)
+async def post_references(request: Request) -> Response:
+    """Store true values. The answer comes once they are on disk. A later value wins."""
+    service = service_of(request)
+    if not auth.has_token(request.headers.get("authorization", ""), service.token):
+        raise auth.unauthorised()
+    body = await _read_body(request)
+    verdict = references.judge(body, await service.live.current(), int(time.time()))
+    news = await service.writer.write_references(list(verdict.accepted.values()))
+    verdict.counts.update("stored" if new else "duplicate" for new in news)
+    return _answer(verdict.receipt(), None)
 
 
 @router.get("/v1/time", response_model=models.Clock)

@@ -2,7 +2,8 @@
 
 import re
 from collections import Counter
-from typing import Any
+from collections.abc import Callable
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 from fastapi import HTTPException
@@ -12,7 +13,9 @@ from fieldbit.service.auth import Board
 from fieldbit.service.live import Snapshot
 from fieldbit.service.settings import MAX_BATCH, MAX_NESTING
 from fieldbit.store.decisions import Contact, Decision
+from fieldbit_codegen.output.registry import find_record
 
+Item = TypeVar("Item")
 # The causes that may pass, so that the decision is worth sending again.
 RETRY = {"future_window", "unknown_sensor", "unknown_tables"}
 _STRING = re.compile(rb'"[^"\\]*+(?:\\.[^"\\]*+)*+"?', re.DOTALL)
@@ -25,31 +28,26 @@ class Refused(Exception):
         self.code, self.reason = code, reason
 
 
-class Verdict:
-    """What becomes of each decision in one post. Indices are positions in the posted list."""
+class Verdict(Generic[Item]):
+    """What becomes of each item in one post. Indices are positions in the posted list."""
 
-    def __init__(self) -> None:
-        self.accepted: dict[int, Decision] = {}
+    def __init__(self, items: list[Any], accept: Callable[[Any], Item]) -> None:
+        """`accept` gives what to store, or else raises Refused."""
+        self.accepted: dict[int, Item] = {}
         self.contacts: list[Contact] = []
         self.counts: Counter[str] = Counter()  # by "stored", "duplicate" or a refusal's code
         self._rejected: list[dict[str, Any]] = []
+        for index, item in enumerate(items):
+            try:
+                self.accepted[index] = accept(item)
+            except Refused as refusal:
+                self.refuse(index, refusal.code, refusal.reason)
 
     def refuse(self, index: int, code: str, reason: str) -> None:
         self.counts[code] += 1
         self._rejected.append(
             {"index": index, "code": code, "reason": reason, "retry": code in RETRY}
         )
-
-    def settle(self, standing: list[int | None]) -> None:
-        """Take in what `Store.add` made of the accepted decisions."""
-        for (index, decision), bit in zip(self.accepted.items(), standing, strict=True):
-            if bit is None:
-                self.counts["stored"] += 1
-            elif bit == decision.bit:
-                self.counts["duplicate"] += 1
-            else:
-                reason = "another bit is stored for this sensor and window, and the first stands"
-                self.refuse(index, "conflict", reason)
 
     def receipt(self) -> dict[str, Any]:
         return {
@@ -59,22 +57,30 @@ class Verdict:
         }
 
 
-def judge(body: bytes, snapshot: Snapshot, board: Board | None, now: int) -> Verdict:
+def judge(body: bytes, snapshot: Snapshot, board: Board | None, now: int) -> Verdict[Decision]:
     """`board` signed the body, or is None for the operator."""
-    items, dropped = _parse_body(body)
-    verdict = Verdict()
-    if board:
-        if any(isinstance(item, dict) and item.get("sensor") != board.sensor for item in items):
-            raise HTTPException(403, "A board may post only for its own sensor.")
-        if board.sensor in snapshot.deployment.sites.index:
-            verdict.contacts.append(Contact(board.sensor, -1, None, now, dropped))
-    rules = _Rules(snapshot, now)
-    for index, item in enumerate(items):
-        try:
-            verdict.accepted[index] = rules.decision(item)
-        except Refused as refusal:
-            verdict.refuse(index, refusal.code, refusal.reason)
+    content = parse_body(body, "decisions")
+    items, dropped = content["decisions"], content.get("dropped", 0)
+    if type(dropped) is not int or not 0 <= dropped < 2**53:
+        raise HTTPException(422, "`dropped` must be a count.")
+    if board and any(isinstance(i, dict) and i.get("sensor") != board.sensor for i in items):
+        raise HTTPException(403, "A board may post only for its own sensor.")
+    verdict = Verdict(items, Rules(snapshot, now).decision)
+    if board and board.sensor in snapshot.deployment.sites.index:
+        verdict.contacts.append(Contact(board.sensor, -1, None, now, dropped))
     return verdict
+
+
+def settle(verdict: Verdict[Decision], standing: list[int | None]) -> None:
+    """Take in what `Store.add` made of the accepted decisions."""
+    for (index, decision), bit in zip(verdict.accepted.items(), standing, strict=True):
+        if bit is None:
+            verdict.counts["stored"] += 1
+        elif bit == decision.bit:
+            verdict.counts["duplicate"] += 1
+        else:
+            reason = "another bit is stored for this sensor and window, and the first stands"
+            verdict.refuse(index, "conflict", reason)
 
 
 def _check_nesting(body: bytes) -> None:
@@ -84,21 +90,24 @@ def _check_nesting(body: bytes) -> None:
             raise HTTPException(422, f"The JSON is nested more than {MAX_NESTING} deep.")
 
 
-def _parse_body(body: bytes) -> tuple[list[Any], int]:
-    """The decisions, still unchecked, and the sender's count of dropped ones."""
+def parse_body(body: bytes, key: str) -> dict[str, Any]:
+    """A JSON object with a list under `key`, whose items are still unchecked."""
     _check_nesting(body)
     try:
         content = from_json(body.removeprefix(b"\xef\xbb\xbf"), allow_inf_nan=False)
     except ValueError as error:
         raise HTTPException(400, f"The body is not JSON: {error}.") from None
-    if not isinstance(content, dict) or not isinstance(content.get("decisions"), list):
-        raise HTTPException(422, 'The body must be like {"decisions": [...]}.')
-    if len(content["decisions"]) > MAX_BATCH:
-        raise HTTPException(413, f"A batch may hold {MAX_BATCH} decisions; split it.")
-    dropped = content.get("dropped", 0)
-    if type(dropped) is not int or not 0 <= dropped < 2**53:
-        raise HTTPException(422, "`dropped` must be a count.")
-    return content["decisions"], dropped
+    if not isinstance(content, dict) or not isinstance(content.get(key), list):
+        raise HTTPException(422, f'The body must be like {{"{key}": [...]}}.')
+    if len(content[key]) > MAX_BATCH:
+        raise HTTPException(413, f"A batch may hold {MAX_BATCH} {key}; split it.")
+    return content
+
+
+def check_window_number(window: Any) -> int:
+    if type(window) is not int or window < 0:
+        raise Refused("bad_window", "the window must be a whole number, 0 or more")
+    return window
 
 
 def _check_shape(item: Any) -> None:
@@ -107,13 +116,12 @@ def _check_shape(item: Any) -> None:
     window, bit, tables = item.get("window"), item.get("bit"), item.get("tables")
     if type(bit) is not int or bit not in (0, 1):
         raise Refused("bad_bit", "the bit must be 0 or 1")
-    if type(window) is not int or window < 0:
-        raise Refused("bad_window", "the window must be a whole number, 0 or more")
+    check_window_number(window)
     if tables is not None and type(tables) is not str:
         raise Refused("malformed", "the tables id must be text")
 
 
-class _Rules:
+class Rules:
     """What the deployment accepts at one moment, worked out once for a whole batch."""
 
     def __init__(self, snapshot: Snapshot, now: int) -> None:
@@ -125,25 +133,32 @@ class _Rules:
         """Or else raises Refused."""
         _check_shape(item)
         sensor, window = item["sensor"], item["window"]
+        x, y = self.site_of(sensor)
+        tables = self._tables(item.get("tables"), sensor)
+        self.check_begun(window)
+        return Decision(window, sensor, item["bit"], tables, x, y, self._snapshot.model, self._now)
+
+    def site_of(self, sensor: Any) -> list[float]:
+        if type(sensor) is not str:
+            raise Refused("malformed", "a sensor's id must be text")
         position = self._sites.index.get(sensor)
         if position is None:
             raise Refused("unknown_sensor", "the sensor is not in sensors.csv")
-        tables = self._tables(item.get("tables"), self._sites.profiles[position])
-        if window > self._newest:
-            raise Refused(
-                "future_window", f"the window has not begun; it is now window {self._newest}"
-            )
-        x, y = self._sites.xy[position].tolist()
-        return Decision(window, sensor, item["bit"], tables, x, y, self._snapshot.model, self._now)
+        return self._sites.xy[position].tolist()
 
-    def _tables(self, given: str | None, profile: str) -> str:
-        tables = self._snapshot.only_tables.get(profile) if given is None else given
+    def check_begun(self, window: int) -> None:
+        if window > self._newest:
+            reason = f"the window has not begun; it is now window {self._newest}"
+            raise Refused("future_window", reason)
+
+    def _tables(self, given: str | None, sensor: str) -> str:
+        tables = self._snapshot.only_tables.get(sensor) if given is None else given
         if tables is None:
             raise Refused(
                 "tables_required",
                 "the profile has had several tables; give their id, as build/manifest.json does",
             )
-        record = self._snapshot.tables.get(tables)
+        record = find_record(self._snapshot.tables, tables)
         if record is None:
             raise Refused("unknown_tables", "no build of this deployment has that tables id")
         if record.schedule != self._schedule_key:

@@ -25,8 +25,13 @@ class Snapshot:
     deployment: Deployment
     model: str
     tables: dict[str, TablesRecord]
-    only_tables: dict[str, str]  # for each profile that has had just one on this schedule
-    newest_tables: dict[str, str]
+    only_tables: dict[str, str]  # for each sensor whose profile has had just one on this schedule
+    newest_tables: dict[str, str]  # for each profile
+
+    def is_newest(self, tables: str, profile: str) -> bool:
+        """Whether an id is of the profile's latest build, whichever site's threshold it has."""
+        record = self.tables.get(self.newest_tables.get(profile, ""))
+        return record is None or record.step_of(tables) is not None
 
 
 def read_snapshot(folder: Path, store: Store) -> Snapshot:
@@ -34,18 +39,26 @@ def read_snapshot(folder: Path, store: Store) -> Snapshot:
     config = deployment.config
     store.adopt(config, registry.read_registry(folder).values())
     tables = store.meanings().tables
-    had: dict[str, list[str]] = {}
-    for record in tables.values():
-        if record.schedule == config.window.key:
-            had.setdefault(record.profile, []).append(record.tables)
     manifest = read_manifest(folder)
     return Snapshot(
         deployment,
         model_id(config.field),
         tables,
-        {profile: ids[0] for profile, ids in had.items() if len(ids) == 1},
+        _only_tables(deployment, tables),
         {name: built.tables for name, built in (manifest.profiles if manifest else {}).items()},
     )
+
+
+def _only_tables(deployment: Deployment, tables: dict[str, TablesRecord]) -> dict[str, str]:
+    sites, key = deployment.sites, deployment.config.window.key
+    ids: dict[str, str] = {}
+    for profile in deployment.config.profiles:
+        had = [one for one in tables.values() if (one.profile, one.schedule) == (profile, key)]
+        if len(had) == 1:
+            sensors = sites.of_profile(profile)
+            own = had[0].ids_at(sites.xy[sensors])
+            ids.update(zip((sites.ids[sensor] for sensor in sensors), own, strict=True))
+    return ids
 
 
 class Live:
@@ -59,13 +72,19 @@ class Live:
             *map(folder.joinpath, watched),
         ]
         self._paths = list(map(str, paths))
+        self._mean_file: list[str] = []
         self._stamp = self._read_stamp()
-        self._snapshot = read_snapshot(folder, store)
+        self._adopt(read_snapshot(folder, store))
         self._reloading = asyncio.Lock()
+
+    def _adopt(self, snapshot: Snapshot) -> None:
+        """A mean file that is newly watched changes the stamp, and so is read once more."""
+        self._snapshot, mean_file = snapshot, snapshot.deployment.mean_file
+        self._mean_file = [str(mean_file)] if mean_file else []
 
     def _read_stamp(self) -> list[object]:
         stamp: list[object] = []
-        for path in self._paths:
+        for path in self._paths + self._mean_file:
             try:
                 status = os.stat(path)
                 stamp.append((status.st_mtime_ns, status.st_size, status.st_ino))
@@ -87,7 +106,7 @@ class Live:
             # First, so that a mistake elsewhere cannot keep a lost key valid.
             if credentials.keys_path(self._folder).exists():
                 self.keys = credentials.read_keys(self._folder)
-            self._snapshot = read_snapshot(self._folder, self._store)
+            self._adopt(read_snapshot(self._folder, self._store))
             log.info("Reloaded the deployment.")
         except StoreUnavailable:
             raise

@@ -9,6 +9,7 @@ from prometheus_client.core import GaugeMetricFamily
 from prometheus_client.registry import Collector
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
+from fieldbit.service.agreement import agreement
 from fieldbit.service.fleet import fleet_state
 from fieldbit.service.live import Snapshot
 from fieldbit.store.database import StoreUnavailable
@@ -51,6 +52,7 @@ class _Gauges(Collector):
     def collect(self) -> Iterator[GaugeMetricFamily]:
         try:
             fleet, latest = fleet_state(self.store, self.snapshot, limit=0), self.store.latest()
+            refit = agreement(self.store, self.snapshot).refit
         except StoreUnavailable:
             yield GaugeMetricFamily("fieldbit_store_up", _UP, 0)
             return
@@ -59,6 +61,9 @@ class _Gauges(Collector):
         for state in ("total", "silent", "old_tables", "dropping"):
             sensors.add_metric([state], getattr(fleet, state))
         yield sensors
+        yield GaugeMetricFamily(
+            "fieldbit_refit_due", "1 if the references say to fit again.", refit
+        )
         if latest is not None:
             yield GaugeMetricFamily("fieldbit_latest_window", "The newest with decisions.", latest)
 

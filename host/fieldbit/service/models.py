@@ -20,6 +20,41 @@ class Batch(BaseModel):
     dropped: int = Field(0, ge=0, description="From a board: all it has ever had to drop.")
 
 
+class PostedReference(BaseModel):
+    sensor: str | None = Field(None, description="For a reference at this sensor's site.")
+    name: str | None = Field(None, description="For one elsewhere, with `x` and `y`.")
+    x: float | None = None
+    y: float | None = None
+    window: int = Field(ge=0)
+    value: float
+
+
+class ReferenceBatch(BaseModel):
+    references: list[PostedReference] = Field(max_length=MAX_BATCH)
+
+
+class References(BaseModel):
+    references: list[PostedReference]
+
+
+class Comparison(BaseModel):
+    windows: int
+    wrong: float = Field(description="The share of bits that were not the reference's state.")
+    expected: float = Field(description="The share that the model expects, at those true values.")
+    worse: bool = Field(description="Whether the gap is large, and more than chance.")
+
+
+class SensorComparison(Comparison):
+    sensor: str
+
+
+class Agreement(BaseModel):
+    refit: bool = Field(description="Whether it is time to fit again.")
+    advice: str
+    overall: Comparison | None
+    sensors: list[SensorComparison]
+
+
 class Rejection(BaseModel):
     index: int
     code: str
@@ -45,6 +80,7 @@ class Window(BaseModel):
     window: int
     begins: str
     reporting: int
+    references: int
 
 
 class Windows(BaseModel):

@@ -1,5 +1,6 @@
 """The routes that read: for the token's holders, or for anyone with --open-reads."""
 
+from collections.abc import Iterator
 from itertools import chain
 from typing import Annotated, Literal
 
@@ -8,9 +9,11 @@ from fastapi.responses import StreamingResponse
 from fastapi.security import HTTPBearer
 from prometheus_client import CONTENT_TYPE_LATEST
 
-from fieldbit.maps.formats import FORMATS, history_csv
+from fieldbit.maps.formats import FORMATS
+from fieldbit.maps.history import decisions_csv, references_csv
 from fieldbit.maps.mapper import find_window
 from fieldbit.service import auth, map_jobs, metrics, models
+from fieldbit.service.agreement import agreement
 from fieldbit.service.context import Service, service_of
 from fieldbit.service.fleet import fleet_state
 from fieldbit.service.live import Snapshot
@@ -45,6 +48,8 @@ Current = Annotated[Snapshot, Depends(_current)]
 WindowNumber = Annotated[int | None, Depends(_window)]
 Side = Annotated[int | None, Query(ge=2, le=MAX_CELLS, description="In place of the grid's own.")]
 Coordinate = Annotated[float, Query(ge=-1e12, le=1e12, allow_inf_nan=False)]
+First = Annotated[int, Query(alias="from", ge=0, le=_LAST)]
+Before = Annotated[int, Query(alias="to", ge=0, le=_LAST)]
 router = APIRouter(dependencies=[Depends(_reader)])
 
 
@@ -71,14 +76,19 @@ def list_windows(
     limit: Annotated[int, Query(ge=1, le=1000)] = 100,
     before: Annotated[int | None, Query(ge=0, le=_LAST)] = None,
 ) -> models.Windows:
-    """Windows that have decisions, newest first."""
+    """Windows that have decisions or references, newest first."""
     schedule, found = snapshot.deployment.config.window, service.store.windows(limit + 1, before)
     return models.Windows(
         windows=[
-            models.Window(window=n, begins=schedule.time_text(schedule.begins(n)), reporting=count)
-            for n, count in found[:limit]
+            models.Window(
+                window=n,
+                begins=schedule.time_text(schedule.begins(n)),
+                reporting=bits,
+                references=values,
+            )
+            for n, bits, values in found[:limit]
         ],
-        next=found[limit - 1][0] if len(found) > limit else None,
+        next=found[limit - 1].window if len(found) > limit else None,
     )
 
 
@@ -87,6 +97,19 @@ def get_decisions(service: Reader, window: WindowNumber) -> models.Decisions:
     """A window's decisions, as they were posted."""
     decisions = service.store.window(find_window(service.store, window))
     return models.Decisions.model_validate({"decisions": [d._asdict() for d in decisions]})
+
+
+@router.get("/v1/windows/{n}/references", response_model_exclude_none=True)
+def get_references(service: Reader, window: WindowNumber) -> models.References:
+    """A window's references as they were posted, each with its place."""
+    stored = service.store.references.window(find_window(service.store, window))
+    return models.References.model_validate({"references": [one.as_posted() for one in stored]})
+
+
+@router.get("/v1/agreement")
+def get_agreement(service: Reader, snapshot: Current) -> models.Agreement:
+    """How boards compare with references beside them, and whether it is time to fit again."""
+    return agreement(service.store, snapshot)
 
 
 @router.get("/v1/windows/{n}/field", response_model=models.FieldLayers)
@@ -138,13 +161,21 @@ async def get_sites(service: Reader, snapshot: Current, window: WindowNumber) ->
 
 @router.get("/v1/decisions.csv", response_class=Response)
 def get_history(
-    service: Reader,
-    snapshot: Current,
-    first: Annotated[int, Query(alias="from", ge=0, le=_LAST)] = 0,
-    before: Annotated[int, Query(alias="to", ge=0, le=_LAST)] = _LAST,
+    service: Reader, snapshot: Current, first: First = 0, before: Before = _LAST
 ) -> Response:
     """All decisions from window `from` until, but without, window `to`."""
-    blocks = history_csv(service.store, snapshot.deployment, first, before)
+    return _streamed(decisions_csv(service.store, snapshot.deployment, first, before))
+
+
+@router.get("/v1/references.csv", response_class=Response)
+def get_reference_history(
+    service: Reader, snapshot: Current, first: First = 0, before: Before = _LAST
+) -> Response:
+    """All references from window `from` until, but without, window `to`."""
+    return _streamed(references_csv(service.store, snapshot.deployment, first, before))
+
+
+def _streamed(blocks: Iterator[str]) -> Response:
     # The first block is read here, while a failure can still be answered with 503.
     return StreamingResponse(chain([next(blocks)], blocks), media_type="text/csv")
 

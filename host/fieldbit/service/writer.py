@@ -3,12 +3,15 @@
 import asyncio
 import logging
 from collections import deque
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 from fieldbit.store.database import StoreUnavailable
 from fieldbit.store.decisions import Contact, Decision, Store
+from fieldbit.store.references import Reference
 
+Result = TypeVar("Result")
 log = logging.getLogger("fieldbit")
 _MOST_ROWS = 20_000
 _PATIENCE = 20  # seconds that a request waits for a database that hangs
@@ -36,6 +39,10 @@ class Writer:
             self._task = asyncio.create_task(self._drain())
         return await job.outcomes
 
+    async def write_references(self, references: list[Reference]) -> list[bool]:
+        """As `References.put`. They are few, so each post has a transaction of its own."""
+        return await self._in_turn(self._store.references.put, references)
+
     async def _drain(self) -> None:
         while self._waiting:
             jobs = self._next_group()
@@ -57,11 +64,12 @@ class Writer:
     async def _commit(self, jobs: list[_Job]) -> list[int | None]:
         decisions = [decision for job in jobs for decision in job.decisions]
         contacts = [contact for job in jobs for contact in job.contacts]
+        return await self._in_turn(self._store.add, decisions, contacts)
+
+    async def _in_turn(self, write: Callable[..., Result], *rows: object) -> Result:
         try:
             async with asyncio.timeout(_PATIENCE):
-                return await asyncio.wrap_future(
-                    self._thread.submit(self._store.add, decisions, contacts)
-                )
+                return await asyncio.wrap_future(self._thread.submit(write, *rows))
         except TimeoutError:
             raise StoreUnavailable("The database does not answer.") from None
 

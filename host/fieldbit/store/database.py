@@ -2,7 +2,7 @@
 
 import os
 import sqlite3
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -98,6 +98,18 @@ class Database:
         except (sa.exc.DBAPIError, sa.exc.TimeoutError, driver_error, OSError) as error:
             cause = str(getattr(error, "orig", error)).strip().partition("\n")[0]
             raise StoreUnavailable(f"The database {self.name} is unavailable: {cause}") from error
+
+    def rows(self, query: sa.Select) -> Sequence[Any]:
+        with self.transaction() as connection:
+            return connection.execute(query).all()
+
+    def counts_by_window(self, table: sa.Table, limit: int, before: int | None) -> dict[int, int]:
+        """How many rows each of the table's newest windows has."""
+        window = table.c.window
+        query = sa.select(window, sa.func.count()).group_by(window).order_by(window.desc())
+        if before is not None:
+            query = query.where(window < before)
+        return dict(self.rows(query.limit(limit)))
 
     def migrate(self) -> None:
         from alembic import command, config, migration, script

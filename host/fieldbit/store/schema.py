@@ -19,6 +19,22 @@ decisions = sa.Table(
     sqlite_with_rowid=False,
 )
 
+# A later value replaces an earlier one. `name` is a sensor's id if `at_sensor`.
+reference_values = sa.Table(
+    "reference_values",
+    metadata,
+    sa.Column("window", sa.BigInteger, primary_key=True, autoincrement=False),
+    sa.Column("name", sa.Text, primary_key=True),
+    sa.Column("at_sensor", sa.Boolean, nullable=False),
+    sa.Column("x", sa.Double, nullable=False),
+    sa.Column("y", sa.Double, nullable=False),
+    sa.Column("value", sa.Double, nullable=False),
+    sa.Column("model", sa.Text, nullable=False),
+    sa.Column("schedule", sa.Text, nullable=False),
+    sa.Column("received", sa.BigInteger, nullable=False),
+    sqlite_with_rowid=False,
+)
+
 # Tables records and field models as JSON, by their ids. Rows are never changed.
 documents = sa.Table(
     "documents",

@@ -11,8 +11,9 @@ from scipy import integrate, stats
 from fieldbit import FieldModel, Kernel, Plane, SBlue
 from fieldbit.fusion import exact as exact_form
 from fieldbit.fusion import solving
+from fieldbit.fusion.channels import Channels
 from fieldbit.fusion.held_out import held_out_states
-from fieldbit.fusion.moments import Channels, indicator_covariance
+from fieldbit.fusion.moments import indicator_covariance
 from fieldbit.fusion.placement import choose_sites
 from fieldbit_codegen.model.draws import draw_fields
 
@@ -88,7 +89,7 @@ def test_any_set_of_silent_sensors_gives_the_theorems_answer(literal, method, bi
 @given(
     st.sampled_from([-3, -0.5, 0, 0.5, 2]),
     st.sampled_from([-0.5, 0, 0.5, 4]),
-    st.sampled_from([0, 1e-6, 0.3, 0.99, 1]),
+    st.sampled_from([-0.4, 0, 1e-6, 0.3, 0.99, 1]),
 )
 def test_indicator_covariance_holds_at_its_special_cases(h, k, rho):
     expected = both_above(h, k, rho) - stats.norm.sf(h) * stats.norm.sf(k)
@@ -189,7 +190,7 @@ def test_held_out_states_are_those_without_the_sensors_own_bit(bits):
         fusion.estimate(np.where(np.arange(9) == i, np.nan, bits), SITES[i]).state for i in range(9)
     ]
     assert (
-        held_out_states(Channels(FIELD, SITES, P01, P11), np.array(bits, float)).tolist()
+        held_out_states(Channels.of_states(FIELD, SITES, P01, P11), np.array(bits, float)).tolist()
         == expected
     )
 
@@ -208,8 +209,10 @@ def test_each_placed_sensor_is_the_best_that_is_left():
     expected = []
     for _ in range(4):
         expected.append(min(set(range(25)) - set(expected), key=lambda c: risk([*expected, c])))
-    candidates = Channels(FIELD, offered, np.full(25, 0.1), np.full(25, 0.9))
-    assert choose_sites(Channels(FIELD, SITES, P01, P11), candidates, cells, 4) == expected
+    candidates = Channels.of_states(FIELD, offered, np.full(25, 0.1), np.full(25, 0.9))
+    assert (
+        choose_sites(Channels.of_states(FIELD, SITES, P01, P11), candidates, cells, 4) == expected
+    )
 
 
 @pytest.mark.parametrize(

@@ -15,7 +15,7 @@ from fieldbit.tabular import source
 from fieldbit.tabular.options import ReadOptions
 from fieldbit_codegen.build import silently
 from fieldbit_codegen.config.schedule import Schedule
-from fieldbit_codegen.errors import Notice, UserError
+from fieldbit_codegen.errors import UserError
 from tests.support.lengths import sized, soak
 
 IDS = ("S1", "Küche", "007")
@@ -261,11 +261,10 @@ def test_a_truth_with_only_a_date_goes_to_that_days_window(tmp_path):
     )
 
 
-def test_glitches_in_the_truth_are_named_with_their_remedy(tmp_path):
+def test_glitches_in_the_truth_are_left_out_and_counted_aloud(tmp_path):
     text = table(sep=";", number=comma) + "S1;2024-03-11 00:30;1,5;6553,5\n"
-    with pytest.warns(Notice, match="pass --missing 6553.5"):
-        read(tmp_path, text)
-    check(tmp_path, text, missing=("6553.5",))
+    assert "lie far beyond the rest, like 6553.5" in check(tmp_path, text).summary()
+    assert "far beyond" not in check(tmp_path, text, missing=("6553.5",)).summary()
 
 
 def test_a_code_page_is_settled_by_the_sensors_names(tmp_path):
@@ -349,7 +348,6 @@ def test_a_file_that_cannot_be_read_says_why(tmp_path, content, message):
         read(tmp_path, content)
 
 
-@pytest.mark.filterwarnings("ignore:.*far beyond")
 def test_it_says_how_many_rows_it_used_and_why_it_left_others(tmp_path):
     extra = (
         "S9,2024-03-11 00:00,1,1\nS1,soon,1,1\nS1,2024-03-01 00:00,1,1\n" + table().splitlines()[1]

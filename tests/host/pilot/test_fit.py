@@ -8,13 +8,14 @@ import numpy as np
 import pytest
 
 import fieldbit_edge
+from fieldbit import FieldModel, Kernel
 from fieldbit.deployment.folder import load
-from fieldbit.pilot.fitting.pilot import Pilot
-from fieldbit.pilot.fitting.spatial import fit_field
-from fieldbit.pilot.fitting.validation import assign_folds
+from fieldbit.pilot.fitting.paper.field import fit_field
+from fieldbit.pilot.fitting.paper.states import Labelled
+from fieldbit.pilot.fitting.paper.validation import assign_folds
 from fieldbit_codegen.build import load_tables
 from fieldbit_codegen.model.draws import draw_fields
-from fieldbit_codegen.model.field import Plane
+from fieldbit_codegen.model.means import Plane
 from fieldbit_codegen.output.manifest import read_manifest
 from tests.support.deployments import edit
 from tests.support.logs import COLUMNS, season, simulated_logs
@@ -65,7 +66,8 @@ def test_the_fields_parts_are_recovered_despite_gaps(tmp_path, mean):
     rng = np.random.default_rng(0)
     xy = rng.uniform(0, 10, (100, 2))
     truths = np.array([next(d) for d in [draw_fields(field, xy, rng)] for _ in range(120)])
-    fitted = fit_field(xy, np.where(rng.random(truths.shape) < 0.05, np.nan, truths), 60, "planar")
+    blank = FieldModel(kernel=Kernel(type="matern12", length=1), threshold=60)
+    fitted = fit_field(blank, xy, np.where(rng.random(truths.shape) < 0.05, np.nan, truths))
     assert fitted.kernel.type == "matern52" and type(fitted.mean) is type(mean)
     np.testing.assert_allclose(
         [fitted.kernel.length, fitted.kernel.std, fitted.local_std], [2.5, 4, 1], rtol=0.15
@@ -76,7 +78,7 @@ def test_the_fields_parts_are_recovered_despite_gaps(tmp_path, mean):
 
 def test_folds_hold_whole_windows():
     window = np.tile([3, 4, 7, 8, 9, 10, 11, 20], 6)
-    pilot = Pilot(
+    pilot = Labelled(
         None, 0, np.repeat(range(6), 8), window, np.zeros((48, 2)), np.arange(48) // 8 % 2
     )
     assert [fold.tolist() for fold in assign_folds({"p": pilot})] == [

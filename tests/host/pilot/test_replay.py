@@ -64,8 +64,8 @@ def test_replay_leaves_an_abstention_empty_and_skips_sensors_without_records(cli
     )
     doubts = cli("replay", small, tmp_path / "logs.csv", *COLUMNS).stderr
     assert "most windows of 'c' have" in doubts and "the model is for 'Temperature'" in doubts
-    assert header == "sensor,window,statistic,bit,truth,held_out"
-    assert re.fullmatch("a,1,,,[01],[01]", abstention)
+    assert header == "sensor,window,statistic,bit,truth,held_out,probability"
+    assert re.fullmatch(r"a,1,,,[01],[01],0\.\d+", abstention)
     assert (
         "logs run from 2026-01-01"
         in cli(

@@ -8,7 +8,7 @@ from PIL import Image
 
 from fieldbit import SBlue
 from fieldbit.deployment.folder import load
-from fieldbit.deployment.rates import sensor_rates
+from fieldbit.deployment.tables import SensorTables
 from fieldbit_codegen.output.manifest import read_manifest
 
 
@@ -18,7 +18,8 @@ def test_placed_sensors_beat_the_best_of_twenty_random_placements(cli, built, tm
     )
     deployment, manifest = load(built("paper")), read_manifest(built("paper"))
     field, new = deployment.config.field, manifest.profiles[result["sites"][0]["profile"]]
-    p01, p11 = sensor_rates(deployment.sites, manifest)
+    channels = SensorTables(deployment, manifest).channels()
+    p01, p11 = channels.p01, channels.p11
 
     def risk(xy):
         fusion = SBlue(

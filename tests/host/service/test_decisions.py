@@ -110,6 +110,7 @@ def test_a_new_kernel_remaps_old_windows_openly_and_a_new_threshold_does_not(ser
     assert server.get("/v1/windows/1/field")["threshold"] == 1
 
 
+@pytest.mark.parametrize("db", ["sqlite", soak("postgresql")], indirect=True)
 def test_a_new_schedule_over_stored_decisions_is_refused_with_the_remedy(server_process, db, cli):
     server = server_process
     server.post(("a", 0, 1))

@@ -97,3 +97,17 @@ def test_it_shows_layers_windows_points_and_the_fleet(page, small):
 
         page.set_viewport_size({"width": 360, "height": 740})
         assert page.evaluate("document.documentElement.scrollWidth") <= 360
+
+
+def test_it_shows_references_and_a_corrected_value(page, small):
+    with Server(small, "--open-reads") as server:
+        reference = {"name": MARKUP, "x": 2, "y": 1.5, "window": 4, "value": 3.25}
+        server.post_references(reference)
+        page.goto(server.url)
+        expect(page.locator("#references")).to_have_text(f"{MARKUP}3.25")
+        red, _, blue = colour_at(page, 0.6, 0.4)
+        assert red > blue
+        server.post_references(reference | {"value": -3.25})
+        expect(page.locator("#references")).to_have_text(f"{MARKUP}-3.25")
+        red, _, blue = colour_at(page, 0.6, 0.4)
+        assert red < blue

@@ -16,6 +16,7 @@ def evaluate(
         Path | None,
         typer.Option(metavar="FILE", help="Draw a true field beside its reconstruction."),
     ] = None,
+    references: o.References = None,
     as_json: o.Json = False,
 ) -> None:
     """Score S-BLUE, the oracle and KNN on simulated fields."""
@@ -26,14 +27,16 @@ def evaluate(
         drawing.picture_format(plot)
     deployment, manifest = open_built(folder)
     with progress() as report:
-        result = evaluation.evaluate(deployment, manifest, runs, seed, k, report)
+        result = evaluation.evaluate(deployment, manifest, runs, seed, k, report, references or ())
     if plot:
         drawing.save(pictures.draw_example(result, deployment.config.name), plot)
     if as_json:
         show_json(result.summary)
         return
     _show_summary(result.summary)
-    if any(built.rates == "measured" for built in manifest.profiles.values()):
+    if any(built.site_thresholds for built in manifest.profiles.values()):
+        out.print("Bits were drawn with errors as large and as correlated as the fit found them.")
+    elif any(built.rates == "measured" for built in manifest.profiles.values()):
         out.print("Bits were drawn at the error rates measured on real windows.")
     if plot:
         out.print(f"Wrote {plot}")

@@ -5,7 +5,7 @@ import typer
 
 from fieldbit.cli import options as o
 from fieldbit.cli.reading import reading_options
-from fieldbit.cli.reports import show_scores
+from fieldbit.cli.reports import show_worth
 from fieldbit.cli.terminal import open_built, out, progress, show_build, warn
 from fieldbit.tabular.options import ReadOptions
 from fieldbit_codegen.errors import UserError
@@ -30,7 +30,7 @@ def fit(
         ),
     ] = None,
     test: Annotated[
-        Literal["auto", "copula", "wgplrt", "nlrt"], typer.Option(help="Fix the test.")
+        Literal["auto", "copula", "wgplrt", "nlrt", "learned"], typer.Option(help="Fix the test.")
     ] = "auto",
     alpha: Annotated[
         float | None, typer.Option(min=0.0001, max=0.9999, help="Fix the false-positive rate.")
@@ -61,6 +61,7 @@ def fit(
     from fieldbit.pilot.fitting import document, report
     from fieldbit.pilot.fitting import fit as fitting
     from fieldbit.pilot.fitting.givens import Wishes
+    from fieldbit.pilot.worth import worth
     from fieldbit_codegen.config.reading import FILE_NAME, read_source
     from fieldbit_codegen.files import write_atomically
 
@@ -71,18 +72,16 @@ def fit(
     # The matrices are small, and threads would only get in each other's way.
     with progress() as step, threadpool_limits(1):
         result = fitting.fit(folder, query, Wishes(threshold, test, alpha, kind, samples), step)
-    config, backup = document.save(folder, result)
+    backup = document.save(folder, result)
+    deployment, manifest = open_built(folder)
+    config = deployment.config
     write_atomically(report_file, report.render(result, config, read_source(folder / FILE_NAME)))
-    _, manifest = open_built(folder)
 
-    out.print(result.tally.summary())
-    out.print(
-        f"State 1 is a mean {truth} of {config.field.threshold:g} or more. Chosen model: "
-        f"{result.winner.structure}.\n"
-    )
+    out.print(result.pilot.tally.summary())
+    out.print(f"State 1 is a mean {truth} of {config.field.threshold:g} or more.\n")
+    show_worth(worth(result.winner.calls), "unseen windows, at stations whose truth was left out")
+    out.print(f"\nChosen: {result.winner}.")
     show_build(manifest)
-    out.print("\nOn windows that were left out of the fitting:")
-    show_scores(result.scores)
-    out.print(f"Wrote {folder / FILE_NAME} and {report_file}. The old file is {backup}.")
+    out.print(f"\nWrote {folder / FILE_NAME} and {report_file}. The old file is {backup}.")
     for warning in result.warnings:
         warn(warning)

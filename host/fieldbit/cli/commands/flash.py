@@ -81,5 +81,7 @@ def flash(
         new_key=new_key,
         replace_main=yes,
     )
-    deployment, _ = open_built(folder)
-    flashing.flash(deployment, order, flashing.Dialogue(out.print, warn, _may_replace_main, _wifi))
+    deployment, manifest = open_built(folder)
+    flashing.flash(
+        deployment, manifest, order, flashing.Dialogue(out.print, warn, _may_replace_main, _wifi)
+    )

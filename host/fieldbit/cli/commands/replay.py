@@ -1,15 +1,18 @@
 from collections import Counter
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from fieldbit.cli import options as o
 from fieldbit.cli.reading import reading_options
-from fieldbit.cli.reports import show_scores
+from fieldbit.cli.reports import show_scores, show_worth
 from fieldbit.cli.terminal import open_built, out, progress, show_json, warn
 from fieldbit.tabular.options import ReadOptions
 from fieldbit_codegen.errors import UserError
+
+if TYPE_CHECKING:
+    from fieldbit.client.operator import Client
 
 
 @reading_options()
@@ -21,12 +24,15 @@ def replay(
         str | None,
         typer.Option(metavar="COLUMN", help="Score against this column's mean in each window."),
     ] = None,
+    references: o.References = None,
     since: o.Since = None,
     until: o.Until = None,
     url: Annotated[str | None, typer.Option(help="Post the decisions to this service.")] = None,
     target: Annotated[
         Path | None,
-        typer.Option("--out", metavar="CSV", help="Write each window's statistic and bit."),
+        typer.Option(
+            "--out", metavar="CSV", help="Write each window's statistic, bit and probability."
+        ),
     ] = None,
     as_json: o.Json = False,
     ca: o.Ca = None,
@@ -41,43 +47,56 @@ def replay(
     from fieldbit.tabular.writing import csv_text
     from fieldbit_codegen.files import write_atomically
 
-    if (
-        target
-        and target.exists()
-        and any(file.exists() and target.samefile(file) for file in files)
-    ):
+    if target and target.exists() and any(f.exists() and target.samefile(f) for f in files):
         raise UserError(f"--out {target} is one of the logs; give it another name.")
     deployment, manifest = open_built(folder)
     client = Client(url, credentials.token(folder), ca) if url else None
     query = LogQuery(files, value, truth, since, until, reading)
     with progress() as report:
-        result = replaying.replay(deployment, manifest, query, report)
+        result = replaying.replay(deployment, manifest, query, report, references or ())
     summary = result.summary()
     if target:
         write_atomically(target, csv_text(*result.table()))
-    for doubt in result.doubts(query):
+    for doubt in result.doubts:
         warn(doubt)
     if client:
-        receipt = client.post_decisions(result.decisions())
-        refusals = Counter(refusal["reason"] for refusal in receipt["rejected"])
-        summary["posted"] = receipt | {"rejected": refusals.total()}
-        for reason, count in refusals.items():
-            warn(f"the service refused {count:,} decisions: {reason}.")
+        posts = result.posts()
+        summary["posted"] = _post(client, "decisions", posts["decisions"])
+        if references:
+            summary["posted_references"] = _post(client, "references", posts["references"])
     if as_json:
         show_json(summary | {"notes": result.tally.notes})
         return
     out.print(result.tally.summary())
+    _show_summary(summary)
+    if target:
+        out.print(f"Wrote {target}")
+
+
+def _post(client: "Client", kind: str, items: list[dict[str, Any]]) -> dict[str, int]:
+    receipt = client.post(kind, items)
+    refusals = Counter(refusal["reason"] for refusal in receipt["rejected"])
+    for reason, count in refusals.items():
+        warn(f"the service refused {count:,} {kind}: {reason}.")
+    return receipt | {"rejected": refusals.total()}
+
+
+def _show_summary(summary: dict[str, Any]) -> None:
     out.print(
         f"{summary['decisions']:,} decisions and {summary['abstentions']:,} abstentions, from "
         f"{summary['sensors']:,} sensors in {summary['windows']:,} windows."
     )
-    if truth:
+    if summary["references"]:
+        out.print(f"{summary['references']:,} references were fused with them.")
+    if summary.get("worth"):
+        out.print()
+        show_worth(summary["worth"], "these logs, at the stations that were no reference")
+        out.print()
+    if summary.get("scored"):
         show_scores(summary)
-    if client:
-        out.print(
-            "Posted: {stored:,} stored, {duplicate:,} already there, {rejected:,} refused.".format(
-                **summary["posted"]
-            )
-        )
-    if target:
-        out.print(f"Wrote {target}")
+    elif "scored" in summary:
+        out.print("No decision has a truth to be scored against, apart from the references.")
+    for key, heading in (("posted", "Posted"), ("posted_references", "Posted references")):
+        if key in summary:
+            counts = "{stored:,} stored, {duplicate:,} already there, {rejected:,} refused."
+            out.print(f"{heading}: {counts.format(**summary[key])}")

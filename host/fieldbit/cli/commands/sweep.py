@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from fieldbit.cli import options as o
-from fieldbit.cli.terminal import figure, out, progress, show_table
+from fieldbit.cli.terminal import figure, open_built, out, progress, show_table
 from fieldbit_codegen.errors import UserError
 
 if TYPE_CHECKING:
@@ -57,7 +57,8 @@ def sweep(
     noises = _numbers(noise, "--noise", float, 0, 1e12)
     alphas = _numbers(alpha, "--alpha", float, 0.0001, 0.9999)
     deployment = load(folder)
-    study = sweeps.Sweep(deployment, windows, runs, seed)
+    manifest = open_built(folder)[1] if deployment.config.findings else None
+    study = sweeps.Sweep(deployment, manifest, windows, runs, seed)
     with progress() as report:
         points = study.run(
             counts or study.default("samples"),
@@ -70,6 +71,10 @@ def sweep(
     drawing.save(pictures.draw_sweep(points, deployment.config.name), Path(f"{name}.png"))
     for setting in ("samples", "noise_std"):
         _show_wrong_bits(points, setting)
+    if manifest:
+        out.print(
+            "For a profile that was fitted to a pilot, noise_std is added to the pilot's own."
+        )
     out.print(f"Wrote {name}.png and {name}.csv")
 
 

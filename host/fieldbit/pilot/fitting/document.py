@@ -8,56 +8,68 @@ from typing import Any
 
 import tomlkit
 
+from fieldbit.pilot.fitting import results
 from fieldbit.pilot.fitting.fit import Fit
+from fieldbit_codegen.config.findings import FOLDER
 from fieldbit_codegen.config.reading import FILE_NAME, read_source, validate
-from fieldbit_codegen.config.schema import FORMAT, Config
+from fieldbit_codegen.config.schema import FORMAT, Config, digest
 from fieldbit_codegen.files import write_atomically
+from fieldbit_codegen.model.means import Surface
 
 _FILLER = tomlkit.items.Comment, tomlkit.items.Whitespace
 _CHOSEN = ("test", "alpha", "baseline", "gain", "offset", "copula", "measured")
 
 
-def save(folder: Path, fit: Fit) -> tuple[Config, Path]:
-    """The new deployment, and where the old file is kept. Nothing is written unless it is valid."""
+def save(folder: Path, fit: Fit) -> Path:
+    """Gives where the old file is kept. Nothing is written unless it is valid."""
     path = folder / FILE_NAME
     document = tomlkit.parse(read_source(path).rstrip("\n") + "\n")
-    for key, value in (("format", FORMAT), ("name", folder.resolve().name or "deployment")):
-        document.setdefault(key, value)
-    _update(_section(document, "columns"), {"value": fit.query.value, "truth": fit.query.truth})
-    field = {"coordinates": fit.field.coordinates} | fit.field.model_dump()
-    _update(_section(document, "field"), field | {"grid": fit.givens.grid().model_dump()})
-    for name, hypothesis in zip(("h0", "h1"), fit.winner.signal.hypotheses, strict=True):
-        _update(_section(document, "signal", name), hypothesis.model_dump(exclude_defaults=True))
-    for name, profile in fit.profiles.items():
-        settings = profile.model_dump(
-            exclude_defaults=True, exclude={"nlrt", "max_table_bytes", "form"}
-        )
-        _update(
-            _section(document, "profiles", name), dict.fromkeys([*settings, *_CHOSEN]) | settings
-        )
+    document.pop("findings", None)
+    document["format"] = FORMAT
+    document.setdefault("name", folder.resolve().name or "deployment")
+    _write_model(document, fit)
 
     def checked() -> Config:
         return validate(Config, tomllib.loads(tomlkit.dumps(document)), path)
 
     config = checked()
-    for name, outcome in fit.winner.outcomes.items():
-        p01, p11 = (round(rate, 6) for rate in outcome.error_rates)
-        measured = {
-            "threshold": outcome.threshold,
-            "p01": p01,
-            "p11": p11,
-            "windows": len(outcome.statistics),
-        }
-        _update(
-            _section(document, "profiles", name),
-            {"measured": measured | {"fingerprint": config.fingerprint(name)}},
-        )
-    config = checked()
+    for name in fit.winner.tests:
+        measured = results.measurements(fit, name) | {"fingerprint": config.fingerprint(name)}
+        _update(_section(document, "profiles", name), {"measured": measured})
+    findings = results.findings_of(fit, checked())
+    if findings:
+        # Named by content, so that each backup of the TOML still finds its own.
+        content = findings.model_dump_json()
+        document["findings"] = kept = f"{FOLDER}/{digest(content)[:8]}.json"
+        write_atomically(folder / kept, content + "\n")
     names = (path.with_name(f"{FILE_NAME}.{number}.bak") for number in count(1))
     backup = next(name for name in names if not name.exists())
     write_atomically(backup, path.read_bytes())
     write_atomically(path, tomlkit.dumps(document))
-    return config, backup
+    return backup
+
+
+def _write_model(document: Any, fit: Fit) -> None:
+    pilot, field = fit.pilot, fit.winner.field
+    _update(_section(document, "columns"), {"value": pilot.query.value, "truth": pilot.query.truth})
+    from_a_file = {"mean"} if isinstance(field.mean, Surface) else set()
+    settings = {"coordinates": field.coordinates} | field.model_dump(
+        exclude={"survey", *from_a_file}
+    )
+    _update(_section(document, "field"), settings | {"grid": pilot.givens.grid().model_dump()})
+    if fit.signal:
+        for name, hypothesis in zip(("h0", "h1"), fit.signal.signal.hypotheses, strict=True):
+            _update(
+                _section(document, "signal", name), hypothesis.model_dump(exclude_defaults=True)
+            )
+    else:  # an earlier one would not go with these profiles
+        document.pop("signal", None)
+    for name in pilot.slots:
+        profile, users = results.profile_of(fit, name), {"nlrt", "max_table_bytes", "form"}
+        settings = profile.model_dump(exclude_defaults=True, exclude=users)
+        _update(
+            _section(document, "profiles", name), dict.fromkeys([*settings, *_CHOSEN]) | settings
+        )
 
 
 def _section(document: Any, *keys: str) -> Any:

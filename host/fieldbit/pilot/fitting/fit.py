@@ -1,217 +1,154 @@
-"""From logs to a deployment's model, with its error rates measured on windows it never saw."""
+"""From logs to a deployment's model, with its errors measured on windows that it never saw."""
 
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
-from fieldbit.fusion.held_out import held_out_by_window
-from fieldbit.fusion.moments import Channels
-from fieldbit.logs.cutting import LogQuery, Windows, cut, nothing_to_use, read_series
-from fieldbit.pilot.fitting.givens import Givens, Wishes
-from fieldbit.pilot.fitting.pilot import Pilot
-from fieldbit.pilot.fitting.signals import Training
-from fieldbit.pilot.fitting.spatial import fit_field
-from fieldbit.pilot.fitting.validation import Candidate, cross_validate
-from fieldbit.pilot.replay import mostly_undecided, scores
+from fieldbit.logs.cutting import (
+    LogQuery,
+    Windows,
+    cut,
+    cut_truths,
+    nothing_to_use,
+    read_series,
+    without_glitches,
+)
+from fieldbit.pilot.doubts import mostly_undecided
+from fieldbit.pilot.fitting import candidates, sufficiency
+from fieldbit.pilot.fitting.candidates import Candidate
+from fieldbit.pilot.fitting.givens import Givens, Slots, Wishes
+from fieldbit.pilot.fitting.paper.validation import SignalFit, fit_signal
+from fieldbit.pilot.fitting.scoring import learned_scorer, paper_scorer, site_traits
+from fieldbit.pilot.fitting.season import Season
 from fieldbit.tabular.tally import Tally
-from fieldbit_codegen.build import WEAK, Report
-from fieldbit_codegen.config.profile import Profile
+from fieldbit_codegen.build import Report
 from fieldbit_codegen.errors import UserError
+from fieldbit_codegen.model.base import Array
 from fieldbit_codegen.model.field import FieldModel
-from fieldbit_codegen.model.signal import Sampling
+from fieldbit_codegen.offline.learned import tables_of
+from fieldbit_codegen.offline.tables import NotApplicable
+from fieldbit_codegen.offline.teaching import Teacher
 
-FEWEST, FEW = 10, 40  # sensor-windows of the rarer state
-FEWEST_WINDOWS, FEW_WINDOWS = 3, 10
-_MOST_GAPS = 0.2  # of a window's readings; no test takes more
-_MOST_READINGS = 1_500_000  # of a profile; more would take longer and change nothing
+
+@dataclass(frozen=True, eq=False)
+class Pilot:
+    """The logs, ready for fitting. `logged` has the windows of each profile that has enough."""
+
+    givens: Givens
+    query: LogQuery
+    tally: Tally
+    slots: dict[str, Slots]
+    given: FieldModel  # the threshold, coordinates and mean, with no fitted parts yet
+    season: Season
+    logged: dict[str, Windows]
 
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    givens: Givens
-    query: LogQuery
-    tally: Tally
-    field: FieldModel
-    winner: Candidate
+    pilot: Pilot
+    signal: SignalFit | None
     candidates: list[Candidate]
-    profiles: dict[str, Profile]
-    scores: dict[str, float | None]
+    winner: Candidate
     warnings: list[str]
 
 
 def fit(folder: Path, query: LogQuery, wishes: Wishes, report: Report) -> Fit:
-    givens = Givens.read(folder, wishes)
+    warnings: list[str] = []
+    pilot = _read_pilot(Givens.read(folder, wishes), query, report, warnings)
+    signal = _fit_signal(pilot, report)
+    tried = _candidates(pilot, signal, report)
+    winner = candidates.choose(tried)
+    warnings += sufficiency.few_stations(int(pilot.season.has_truth.sum()))
+    for name in pilot.logged:
+        warnings += sufficiency.no_separation(
+            name, query.value, *_unseen_by_state(pilot, winner, name)
+        )
+    return Fit(pilot, signal, tried, winner, warnings)
+
+
+def _read_pilot(givens: Givens, query: LogQuery, report: Report, warnings: list[str]) -> Pilot:
     schedule, sites = givens.file.window, givens.sites
-    series, tally = read_series(query, sites, schedule, report)
-    samplings, cuts = {}, {}
+    series, tally = read_series(query, sites, schedule, report, givens.threshold)
+    series = without_glitches(series, query.value, tally)
+    slots, logged = {}, {}
     for name in givens.profile_names:
         own = {sensor: one for sensor, one in series.items() if sites.profiles[sensor] == name}
-        sampling, _ = samplings[name] = givens.sampling(name, own or series)
-        cuts[name] = cut(own, schedule, sampling.kind, sampling.samples, tally)
-    if not any(len(windows.sensor) for windows in cuts.values()):
+        slots[name] = givens.slots(name, own or series)
+        sampling = slots[name].sampling
+        logged[name] = cut(
+            own, schedule, sampling.kind, sampling.samples, tally, sampling.slot_shares()
+        )
+        warnings += mostly_undecided(
+            sites.ids, logged[name].sensor, sufficiency.too_gappy(logged[name])
+        )
+    if not any(len(windows.sensor) for windows in logged.values()):
         raise nothing_to_use(series, schedule, tally)
 
-    sensor, window, truth = (
-        np.concatenate([getattr(w, key) for w in cuts.values()])
-        for key in ("sensor", "window", "truth")
-    )
-    known, warnings = ~np.isnan(truth), list[str]()
-    threshold = _threshold(givens.threshold, truth[known], warnings)
-    pilots = {name: _pilot(windows, *samplings[name], threshold) for name, windows in cuts.items()}
-    usable = _enough(pilots, threshold, int(known.sum()), warnings)
-    # Point sensors first, since the first profile gives the warps and they see them unblurred.
-    order = sorted(usable, key=lambda n: (pilots[n].sampling.kind != "point", -pilots[n].rarer))
-    winner, candidates = cross_validate(
-        Training({n: pilots[n] for n in order}), {n: givens.fixed(n) for n in order}, report
-    )
-
-    report("Fitting the field", 1)
-    (logged, column), (numbers, row) = (
-        np.unique(v[known], return_inverse=True) for v in (sensor, window)
-    )
-    table = np.full((len(numbers), len(logged)), np.nan)
-    table[row, column] = truth[known]
-    field = fit_field(sites.xy[logged], table, threshold, givens.coordinates)
-    if len(logged) < 5:
-        warnings.append(
-            f"little data: with {len(logged)} logged sites, the field's kernel is mostly a guess."
-        )
-
-    lead = winner.outcomes[order[0]].profile
-    profiles = {}
-    for name, (sampling, _) in samplings.items():
-        level = tuple([float(np.mean(lead.baseline))] if lead.baseline else ())
-        borrowed = sampling.model_dump() | {
-            "noise_std": lead.noise_std,
-            "gain": lead.gain,
-            "baseline": level,
-        }
-        profiles[name] = winner.outcomes[name].profile if name in usable else Profile(**borrowed)
-    for name, outcome in winner.outcomes.items():
-        gappy = cuts[name].sensor[np.isnan(cuts[name].readings).mean(axis=1) > _MOST_GAPS]
-        undecided = np.r_[np.isnan(outcome.statistics), np.ones(len(gappy))]
-        warnings += mostly_undecided(sites.ids, np.r_[outcome.pilot.sensor, gappy], undecided)
-        p01, p11 = outcome.error_rates
-        # The best of several tries on pure noise scores about this much.
-        luck = 0.5 + 2.5 * np.sqrt(sum(1 / len(own) for own in outcome.by_state) / 12)
-        if outcome.auc < max(luck, 0.6) or (p11 - p01 < WEAK and not wishes.alpha):
-            warnings.append(
-                f"profiles.{name}: {query.value!r} does not separate the states (AUC "
-                f"{outcome.auc:.2f} on unseen windows, where chance gives 0.50), so its bits will "
-                "say little; try another column, or longer windows."
-            )
-    return Fit(
-        givens,
-        query,
-        tally,
-        field,
-        winner,
-        candidates,
-        profiles,
-        _scores(winner, field, givens),
-        warnings,
-    )
+    truths = np.concatenate([windows.truth for windows in logged.values()])
+    threshold = sufficiency.settle_threshold(givens.threshold, truths[~np.isnan(truths)], warnings)
+    usable = {
+        name: logged[name] for name in sufficiency.usable_profiles(logged, threshold, warnings)
+    }
+    usable = {name: own[~sufficiency.too_gappy(own)] for name, own in usable.items()}
+    season = Season.of(sites, usable, cut_truths(series, schedule), threshold)
+    comparable = {name: season.comparable(own) for name, own in usable.items()}
+    given = givens.field(threshold, season.truth)
+    return Pilot(givens, query, tally, slots, given, season, comparable)
 
 
-def _threshold(given: float | None, truths: np.ndarray, warnings: list[str]) -> float:
-    if not len(truths) or np.ptp(truths) == 0:
-        problem = "never changes" if len(truths) else "has no number in any window with readings"
-        raise UserError(
-            f"Too little data: the --truth column {problem}, so there is nothing to learn."
-        )
-    levels = np.unique(truths)
-    if len(levels) == 2:
-        warnings.append(
-            "the truth has only two values, so the field's kernel is rough; a measured "
-            "quantity would fit it better."
-        )
-    if given is not None and not levels[0] < given <= levels[-1]:
-        raise UserError(
-            f"Too little data: the windows' truths run from {levels[0]:g} to {levels[-1]:g}, all "
-            f"on one side of {given:g}. Give another --threshold, or remove field.threshold from "
-            "deployment.toml (an earlier fit may have put it there) for the median."
-        )
-    if given is not None:
-        return given
-    # Midway between two truths, so that neither ties nor rounding can empty a state.
-    above = int(np.clip(np.searchsorted(levels, np.median(truths)), 1, len(levels) - 1))
-    low, high = levels[above - 1 : above + 1]
-    return round(float(low + high) / 2, 1 - int(np.floor(np.log10(high - low))))
+def _fit_signal(pilot: Pilot, report: Report) -> SignalFit | None:
+    """The paper's model of the readings, unless it neither can be had nor is needed."""
+    givens, borrowers = pilot.givens, pilot.slots.keys() - pilot.logged.keys()
+    if givens.wishes.test == "learned" and not borrowers:
+        return None
+    settings = {name: givens.fixed(name) for name in pilot.logged}
+    try:
+        return fit_signal(pilot.logged, pilot.slots, pilot.given.threshold, settings, report)
+    except NotApplicable as obstacle:
+        if givens.wishes.test in ("auto", None) and not borrowers:
+            return None
+        raise UserError(f"No test suits these logs ({obstacle}).") from None
 
 
-def _pilot(windows: Windows, sampling: Sampling, per_day: int, threshold: float) -> Pilot:
-    state = (windows.truth >= threshold).astype(int)
-    pilot = Pilot(sampling, per_day, windows.sensor, windows.window, windows.readings, state)
-    pilot = pilot[
-        ~np.isnan(windows.truth) & (np.isnan(windows.readings).mean(axis=1) <= _MOST_GAPS)
-    ]
-    numbers = np.unique(pilot.window)
-    count = max(FEW_WINDOWS, int(len(numbers) * _MOST_READINGS / max(pilot.readings.size, 1)))
-    if count < len(numbers):
-        pilot = pilot[
-            np.isin(pilot.window, numbers[np.linspace(0, len(numbers) - 1, count).astype(int)])
-        ]
-    return pilot
+def _candidates(pilot: Pilot, signal: SignalFit | None, report: Report) -> list[Candidate]:
+    """From the one that assumes the least."""
+    season, logged, wishes, found = pilot.season, pilot.logged, pilot.givens.wishes, []
+    teachers = {
+        name: Teacher(own.readings, pilot.slots[name].bare_profile(), pilot.slots[name].cycle)
+        for name, own in logged.items()
+    }
+    traits = site_traits(season, logged, teachers)
+    if wishes.test in ("auto", "learned", None):
+        report("Teaching the learned test", 0)
+        scorer, tests = learned_scorer(season, logged, teachers), dict.fromkeys(logged, "learned")
+        learned = candidates.surveyed(pilot.given, season, scorer, traits, tests, wishes.alpha)
+        too_large = _too_large(pilot, learned)
+        if too_large and (wishes.test == "learned" or not signal):
+            raise UserError(f"No test suits these logs ({too_large}).")
+        found += [] if too_large else [learned]
+    if signal and wishes.test != "learned":
+        report("Fitting the field", 0.5)
+        scorer = paper_scorer(season, logged, signal)
+        tests = {name: outcome.profile.test for name, outcome in signal.outcomes.items()}
+        found.append(candidates.surveyed(pilot.given, season, scorer, traits, tests, wishes.alpha))
+        found.append(candidates.papers(pilot.given, season, logged, signal.outcomes))
+    return found
 
 
-def _enough(
-    pilots: dict[str, Pilot], threshold: float, with_truth: int, warnings: list[str]
-) -> list[str]:
-    """The profiles that have enough data to be fitted and measured."""
-    usable, counts = [], []
-    for name, pilot in pilots.items():
-        windows, (below, above) = len(set(pilot.window)), np.bincount(pilot.state, minlength=2)
-        has = (
-            f"profiles.{name} has {below} sensor-windows below the threshold of {threshold:g} and "
-            f"{above} above, in {windows} windows"
-        )
-        counts.append(has)
-        if pilot.rarer < FEWEST or windows < FEWEST_WINDOWS:
-            warnings.append(
-                f"too little data: {has}, so it borrows another's noise, and its error rates "
-                "are simulated."
-            )
-            continue
-        if np.ptp(np.nanquantile(pilot.readings, [0.05, 0.95])) == 0:
-            raise UserError(
-                f"profiles.{name}: the --value column hardly changes, so it does not separate "
-                "the states."
-            )
-        usable.append(name)
-        if pilot.rarer < FEW or windows < FEW_WINDOWS:
-            warnings.append(
-                f"little data: {has}, so the model and its error rates are rough; log for "
-                "longer if you can."
-            )
-    if not usable:
-        gappy = with_truth - sum(len(pilot.state) for pilot in pilots.values())
-        raise UserError(
-            f"Too little data: {'; '.join(counts)}. Fitting needs {FEWEST} on each side, in "
-            f"{FEWEST_WINDOWS} "
-            "windows or more: log for longer, shorten window.period, or move the --threshold."
-            + f" {gappy} more lack over a fifth of their readings; fewer --samples may suit "
-            "the logs." * (gappy > 0)
-        )
-    return usable
+def _too_large(pilot: Pilot, learned: Candidate) -> str | None:
+    assert learned.scored
+    for name, lesson in learned.scored.lessons.items():
+        size = tables_of(lesson, pilot.slots[name].bare_profile()).size
+        if size > pilot.givens.fixed(name).get("max_table_bytes", size):
+            return f"profiles.{name}: learned takes {size} bytes; raise max_table_bytes"
+    return None
 
 
-def _scores(winner: Candidate, field: FieldModel, givens: Givens) -> dict[str, float | None]:
-    """What `replay` would report, from out-of-fold bits."""
-    p01, p11 = np.zeros((2, len(givens.sites.ids)))
-    parts = []
-    for outcome in winner.outcomes.values():
-        pilot = outcome.pilot[decided := ~np.isnan(outcome.statistics)]
-        p01[pilot.sensor], p11[pilot.sensor] = outcome.error_rates
-        parts.append(
-            (
-                pilot.sensor,
-                pilot.window,
-                outcome.statistics[decided] - outcome.threshold,
-                pilot.state,
-            )
-        )
-    sensor, window, statistic, state = map(np.concatenate, zip(*parts, strict=True))
-    bit = 1.0 * (statistic > 0)
-    held_out = held_out_by_window(Channels(field, givens.sites.xy, p01, p11), sensor, window, bit)
-    return scores(statistic, bit, 1.0 * state, held_out)
+def _unseen_by_state(pilot: Pilot, winner: Candidate, profile: str) -> tuple[Array, Array]:
+    """The test's own scores. A site's threshold would add what the pilot knows of the site."""
+    if not winner.scored:
+        return winner.margins(profile)
+    own = pilot.season.profiles == profile
+    scores, truth = winner.scored.unseen[own], pilot.season.truth[own]
+    return scores[truth < pilot.given.threshold], scores[truth >= pilot.given.threshold]

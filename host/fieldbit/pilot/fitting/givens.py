@@ -8,16 +8,20 @@ from typing import Any, Literal
 import numpy as np
 from pydantic import ConfigDict, Field
 
+from fieldbit.deployment.mean_files import read_mean
 from fieldbit.deployment.site_lists import coordinates_of, read_sites
 from fieldbit.deployment.sites import SENSORS_FILE, Sites
 from fieldbit.logs.cutting import Series
+from fieldbit.pilot.fitting.season import level_of
 from fieldbit.tabular.options import ReadOptions
-from fieldbit_codegen.config.profile import NlrtOptions
+from fieldbit_codegen.config.profile import NlrtOptions, Profile
 from fieldbit_codegen.config.reading import FILE_NAME, read_toml, validate
 from fieldbit_codegen.config.schedule import DAY, Schedule
 from fieldbit_codegen.errors import UserError
-from fieldbit_codegen.model.base import Frozen, Number, Positive, Whole
-from fieldbit_codegen.model.field import Grid
+from fieldbit_codegen.model.base import Array, Frozen, Number, Positive, Whole
+from fieldbit_codegen.model.field import FieldModel, Grid, Mean
+from fieldbit_codegen.model.kernels import Kernel
+from fieldbit_codegen.model.means import MeanFile, Surface
 from fieldbit_codegen.model.signal import Sampling
 
 MOST_SAMPLES = 240  # when the logs set the number
@@ -33,12 +37,15 @@ class _Field(_Partial):
     coordinates: Literal["planar", "lonlat"] | None = None
     threshold: Number | None = None
     grid: Grid | None = None
+    crs: str | None = None
+    mean: Mean = 0.0
 
 
 class _Profile(_Partial):
     kind: Literal["point", "integral"] | None = None
     samples: Whole | None = Field(None, ge=2, le=4096)
     duration: Positive | None = None
+    times: tuple[Number, ...] = ()
     max_table_bytes: Whole | None = Field(None, gt=0)
     nlrt: NlrtOptions | None = None
     form: Literal["compact", "full"] | None = None
@@ -48,6 +55,10 @@ class _File(_Partial):
     window: Schedule
     field: _Field = _Field()
     profiles: dict[str, _Profile] = Field(default_factory=dict)
+
+
+class _Samplings(Frozen):
+    profiles: dict[str, Sampling]
 
 
 @dataclass(frozen=True)
@@ -61,8 +72,24 @@ class Wishes:
     samples: int | None = None
 
 
+@dataclass(frozen=True)
+class Slots:
+    """A profile's sampling, and how many of its slots make a day, or 0 if that varies."""
+
+    sampling: Sampling
+    per_day: int
+
+    @property
+    def cycle(self) -> int:
+        return self.per_day if self.per_day >= 4 else self.sampling.samples
+
+    def bare_profile(self) -> Profile:
+        return Profile(**self.sampling.model_dump())
+
+
 @dataclass(frozen=True, eq=False)
 class Givens:
+    folder: Path
     file: _File
     coordinates: str
     sites: Sites
@@ -82,7 +109,7 @@ class Givens:
         profiles = tuple(
             names[name.casefold()] or wishes.kind or "point" for name in sites.profiles
         )
-        return cls(file, coordinates, Sites(sites.ids, sites.xy, profiles), wishes)
+        return cls(folder, file, coordinates, Sites(sites.ids, sites.xy, profiles), wishes)
 
     @property
     def profile_names(self) -> list[str]:
@@ -92,19 +119,32 @@ class Givens:
     def threshold(self) -> float | None:
         return self.file.field.threshold if self.wishes.threshold is None else self.wishes.threshold
 
+    def field(self, threshold: float, truths: Array) -> FieldModel:
+        """With the user's mean if that is a file, or else the truths'. The kernel is a blank."""
+        own = self.file.field
+        mean: Surface | float = level_of(truths)
+        if isinstance(own.mean, MeanFile):
+            mean = read_mean(self.folder, own.mean, self.coordinates, own.crs, self.grid())
+        settings = {"mean": mean, "threshold": threshold, "coordinates": self.coordinates}
+        return FieldModel.model_validate(settings | {"kernel": Kernel(type="matern52", length=1)})
+
     def fixed(self, name: str) -> dict[str, Any]:
         """The settings of a profile's test that are not fit's to choose."""
         own = self.file.profiles.get(name, _Profile())
         settings = {key: getattr(own, key) for key in ("max_table_bytes", "nlrt", "form")}
         settings |= {"test": self.wishes.test, "alpha": self.wishes.alpha}
-        return {key: value for key, value in settings.items() if value not in (None, "auto")}
+        return {
+            key: value for key, value in settings.items() if value not in (None, "auto", "learned")
+        }
 
-    def sampling(self, name: str, series: Mapping[int, Series]) -> tuple[Sampling, int]:
-        """A profile's sampling, and its slots a day if they repeat daily. Time is in hours."""
+    def slots(self, name: str, series: Mapping[int, Series]) -> Slots:
+        """Time is in hours, unless the file says otherwise."""
         own, (_, period, _, hours) = self.file.profiles.get(name, _Profile()), self.file.window.key
         kind = (
             self.wishes.kind or own.kind or ("integral" if "integral" in name.lower() else "point")
         )
+        if own.times:
+            return Slots(self._uneven(name, kind), 0)
         days = 0 if period % DAY else period // DAY
         active = period * hours / DAY if period >= DAY else min(period, hours)
         samples = self.wishes.samples or own.samples or _samples(active, days, series)
@@ -119,7 +159,18 @@ class Givens:
             "noise_std": 0,
         }
         per_day = samples // days if days and not samples % days else 0
-        return Sampling.model_validate(settings), per_day
+        return Slots(Sampling.model_validate(settings), per_day)
+
+    def _uneven(self, name: str, kind: str) -> Sampling:
+        given = self.file.profiles[name].model_dump(
+            include={"times", "duration"}, exclude_none=True
+        )
+        settings = given | {"kind": kind, "noise_std": 0.0}
+        if self.wishes.samples:
+            raise UserError(f"profiles.{name} has its own times; remove them, or --samples.")
+        return validate(
+            _Samplings, {"profiles": {name: settings}}, self.folder / FILE_NAME
+        ).profiles[name]
 
     def grid(self) -> Grid:
         """The user's, or about 2,500 nearly square cells over the sites."""

@@ -1,94 +1,77 @@
-"""The pictures in a fit's report. Each sets the real windows beside the model's own."""
+"""The pictures in a fit's report that do not depend on a model of the signal."""
+
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
+from scipy.special import ndtr
 
 from fieldbit.maps import drawing
-from fieldbit.pilot.fitting.validation import Outcome
-from fieldbit_codegen.calibration import rates
-from fieldbit_codegen.model.base import Array
-from fieldbit_codegen.offline.summaries import summarise
+from fieldbit.pilot.fitting.fit import Fit
+from fieldbit.pilot.fitting.season import Season
+from fieldbit.pilot.worth import WAYS
+from fieldbit_codegen.config.schema import Config
 
-_COLOURS = drawing.BLUE, drawing.ORANGE
-
-
-def _real(outcome: Outcome) -> list[Array]:
-    readings = outcome.profile.to_signal(outcome.pilot.without_glitches())
-    return [readings[outcome.pilot.state == state] for state in (0, 1)]
+_MOST_DOTS, _BINS, _MOST_CELLS = 3000, 20, 150
 
 
-def marginals(outcome: Outcome, simulated: list[Array]) -> Figure:
-    """`simulated` holds each state's windows, as the test sees them."""
-    figure, axes = drawing.panels(2, 2, height=3.4)
-    levels = (np.arange(200) + 0.5) / 200
-    for state, (real, model) in enumerate(zip(_real(outcome), simulated, strict=True)):
-        histogram, quantiles = axes[:, state]
-        low, high = np.nanquantile(real, [0.003, 0.997])
-        edges = np.linspace(low, high, 41)
-        histogram.hist(
-            real[~np.isnan(real)],
-            edges,
-            density=True,
-            color=_COLOURS[state],
-            alpha=0.55,
-            label="logs",
-        )
-        density = np.histogram(model, edges, density=True)[0]
-        histogram.plot(
-            (edges[1:] + edges[:-1]) / 2, density, color="black", label="fitted warp, with noise"
-        )
-        histogram.set(
-            title=f"State {state}: histogram",
-            xlabel="reading, as the test sees it",
-            ylabel="density",
-        )
-        histogram.legend()
-        expected = np.quantile(model, levels)
-        quantiles.plot(expected, expected, color="black", lw=1)
-        quantiles.plot(expected, np.nanquantile(real, levels), ".", color=_COLOURS[state])
-        quantiles.set(
-            title=f"State {state}: Q-Q plot",
-            xlabel="the model's quantile",
-            ylabel="the logs' quantile",
-        )
-    return figure
-
-
-def separation(outcome: Outcome, simulated: list[Array], statistics: list[Array]) -> Figure:
-    """Autocorrelations and ROC curves. `statistics` are those of the simulated windows."""
-    figure, [(correlations, curves)] = drawing.panels(1, 2)
-    lags = list(range(1, min(outcome.profile.samples // 2, 24) + 1))
-    for state, (real, model) in enumerate(zip(_real(outcome), simulated, strict=True)):
-        filled = np.where(np.isnan(real), np.nanmean(real, axis=1, keepdims=True), real)
-        for windows, style, label in ((filled, "o", "logs"), (model, "-", "model")):
-            mean = summarise(windows, lags).mean(axis=0)
-            correlations.plot(
-                lags, mean, style, color=_COLOURS[state], label=f"state {state}, {label}"
-            )
-    correlations.set(title="Autocorrelation within a window", xlabel="lag, in slots")
-    correlations.legend()
-    for pair, style, label in (
-        (outcome.by_state, "-", "unseen real windows"),
-        (statistics, "--", "simulated"),
+def worth(judged: dict[str, Any]) -> Figure:
+    figure, [(errors, honesty)] = drawing.panels(1, 2)
+    places = np.arange(len(judged["ways"]))
+    for offset, key, name, colour in (
+        (-0.2, "wrong", "actual", drawing.BLUE),
+        (0.2, "stated", "as stated", drawing.ORANGE),
     ):
-        curves.plot(
-            *rates.roc(*pair)[1:],
-            style,
-            color=drawing.BLUE,
-            label=f"{label}: AUC {rates.auc(*pair):.3f}",
-        )
-    curves.plot(*outcome.error_rates, "o", color=drawing.ORANGE, label="the chosen threshold")
-    curves.plot([0, 1], [0, 1], ":", color="grey")
-    curves.set(title="ROC curve", xlabel="false-positive rate", ylabel="true-positive rate")
-    curves.legend(loc="lower right")
+        shares = [way[key] for way in judged["ways"].values()]
+        errors.barh(places + offset, shares, 0.4, color=colour, label=name)
+    errors.set_yticks(places, [WAYS[way] for way in judged["ways"]])
+    errors.set(title="Share of wrong states")
+    errors.invert_yaxis()
+    errors.legend()
+    stated, right = np.array([(band["stated"], band["right"]) for band in judged["confidence"]]).T
+    honesty.plot([0.5, 1], [0.5, 1], ":", color="grey")
+    honesty.plot(stated, right, "o-", color=drawing.BLUE)
+    honesty.set(title="The boards' map", xlabel="stated confidence", ylabel="share that was right")
     return figure
 
 
-def bars(title: str, values: dict[str, float]) -> Figure:
-    figure = Figure(figsize=(10, 0.9 + 0.4 * len(values)), layout="constrained")
-    axes = figure.subplots()
-    drawn = axes.barh(list(values), list(values.values()), color=_COLOURS)
-    axes.bar_label(drawn, fmt="%.3f", padding=3)
-    axes.set(title=title, xlim=(0, max(0.05, 1.15 * max(values.values()))))
-    axes.invert_yaxis()
+def average_map(config: Config, season: Season) -> Figure:
+    field = config.field
+    sides = {"nx": min(field.grid.nx, _MOST_CELLS), "ny": min(field.grid.ny, _MOST_CELLS)}
+    grid = field.grid.model_copy(update=sides)
+    truth = field.truth_at(grid.points())
+    chance = ndtr((truth.mean - field.gaussian_threshold) / np.sqrt(truth.variance))
+    figure, [axes] = drawing.map_panels(1, grid, field.coordinates)
+    title = "How often state 1 is expected"
+    drawing.draw_layer(axes, grid, field.coordinates, chance, title, drawing.PROBABILITY)
+    truths = season.truth[season.has_truth]
+    shares = (truths >= field.threshold).sum(axis=1) / (~np.isnan(truths)).sum(axis=1)
+    colours = drawing.PROBABILITY(shares)
+    axes.scatter(*season.xy[season.has_truth].T, 70, colours, edgecolors="black", label="as logged")
+    axes.scatter(*season.xy[~season.has_truth].T, 12, "black", label="a board, with no truth")
+    drawing.add_heading(figure, "")
+    return figure
+
+
+def scores(fit: Fit, profile: str) -> Figure:
+    assert fit.winner.scored
+    season, threshold = fit.pilot.season, fit.winner.field.threshold
+    figure, [(cloud, errors)] = drawing.panels(1, 2)
+    own = season.profiles == profile
+    pairs = np.c_[season.truth[own].ravel(), fit.winner.scored.unseen[own].ravel()]
+    pairs = pairs[~np.isnan(pairs).any(axis=1)]
+    cloud.plot(*pairs[:: 1 + len(pairs) // _MOST_DOTS].T, ".", color=drawing.BLUE, alpha=0.3)
+    cloud.set(title="Unseen windows", ylabel="the board's normal score")
+
+    calls = fit.winner.calls
+    calls = calls[(calls["profile"] == profile) & calls["margin"].notna()]
+    truth = season.truth[calls["site"], np.searchsorted(season.windows, calls["window"])]
+    wrong = ((calls["margin"] > 0) != calls["state"]).to_numpy()
+    bins = np.array_split(np.argsort(truth), min(_BINS, len(truth)))
+    middles, shares = [np.median(truth[b]) for b in bins], [wrong[b].mean() for b in bins]
+    errors.plot(middles, shares, "o-", color=drawing.BLUE)
+    errors.set(title="Where bits are wrong", ylabel="share of wrong bits", ylim=(0, 1))
+    for axes in (cloud, errors):
+        axes.axvline(threshold, color=drawing.ORANGE)
+        axes.set_xlabel(fit.pilot.query.truth, parse_math=False)
     return figure

@@ -2,21 +2,22 @@
 
 import { download, get, hasToken, NeedsToken, setToken } from "./api.js";
 import { drawRamp, LAYERS, MapView, topOf } from "./map.js";
-import { $, rounded, showFleet, showPoint } from "./panels.js";
+import { $, rounded, showFleet, showPoint, showReferences } from "./panels.js";
 
 const REFRESH_MS = 4000;
 const MOST_CELLS = 400; // along each side
 const view = new MapView($("map"));
 // `windows` is oldest first. `chosen` is null while the page follows the latest.
-const page = { about: null, windows: [], older: null, chosen: null, shown: null, place: null };
+const page = { about: null, agreement: null, windows: [], older: null, chosen: null, shown: null, place: null };
 
 const current = () => page.windows.find((w) => w.window === page.chosen) ?? page.windows.at(-1);
 
 async function refresh() {
-  const [about, list, fleet] = await Promise.all(
-    ["deployment", "windows?limit=200", "sensors?limit=500&trouble_first=true"].map(get),
+  const [about, list, fleet, agreement] = await Promise.all(
+    ["deployment", "windows?limit=200", "sensors?limit=500&trouble_first=true", "agreement"].map(get),
   );
   page.about = about;
+  page.agreement = agreement;
   const kept = page.windows.filter((w) => list.next !== null && w.window < list.next);
   if (!kept.length) page.older = list.next;
   page.windows = [...kept, ...list.windows.reverse()];
@@ -55,28 +56,38 @@ async function showWindow() {
   fetching = true;
   try {
     const wanted = () => JSON.stringify([current(), page.about]);
+    await forgetIfCorrected();
     while (page.shown?.key !== wanted()) {
       const key = wanted();
       const { window } = current();
       const { nx, ny } = page.about.grid;
       const size = `nx=${Math.min(nx, MOST_CELLS)}&ny=${Math.min(ny, MOST_CELLS)}`;
-      const paths = [`windows/${window}/field?${size}`, `windows/${window}/sites`];
-      const [field, sites] = await Promise.all(paths.map(get));
-      page.shown = { key, field, sites };
+      const paths = [`windows/${window}/field?${size}`, `windows/${window}/sites`, `windows/${window}/references`];
+      const [field, sites, { references }] = await Promise.all(paths.map(get));
+      page.shown = { key, field, sites, references };
       draw();
       await probe();
     }
+    showReferences(page.shown.references, page.agreement);
   } finally {
     fetching = false;
   }
 }
 
+// A reference may be replaced by a later value, which changes no count.
+async function forgetIfCorrected() {
+  const { shown } = page;
+  if (!shown?.references.length || shown.field.window !== current().window) return;
+  const { references } = await get(`windows/${shown.field.window}/references`);
+  if (JSON.stringify(references) !== JSON.stringify(shown.references)) shown.key = null;
+}
+
 function draw() {
   if (!page.shown || $("main").hidden) return;
-  const { field, sites } = page.shown;
+  const { field, sites, references } = page.shown;
   const layer = document.querySelector("[name=layer]:checked").value;
   const lonlat = page.about.coordinates === "lonlat";
-  view.draw({ field, layer, lonlat, place: page.place, sites: $("show-sensors").checked && sites });
+  view.draw({ field, layer, lonlat, references, place: page.place, sites: $("show-sensors").checked && sites });
   drawRamp($("ramp"), layer);
   $("low").textContent = "0";
   $("meaning").textContent = `${LAYERS[layer].meaning}, by ${field.method} S-BLUE`;
@@ -145,6 +156,7 @@ $("map").onkeydown = (event) => {
 $("downloads").onclick = ({ target: { value } }) => {
   const { window } = current();
   if (value === "history") attempt(() => download("decisions.csv", "decisions.csv"));
+  else if (value === "references") attempt(() => download("references.csv", "references.csv"));
   else if (value) attempt(() => download(`windows/${window}/field.${value}`, `window-${window}.${value}`));
 };
 

@@ -37,6 +37,15 @@ export const topOf = (field, name) =>
 // The outer edges of an axis's first and last cells.
 const edges = (axis) => [1.5 * axis[0] - axis[1] / 2, 1.5 * axis.at(-1) - axis.at(-2) / 2];
 
+// Black on white, which shows on every colour.
+function outline(pen) {
+  for (const [style, thickness] of [["white", 5], ["black", 2]]) {
+    pen.strokeStyle = style;
+    pen.lineWidth = thickness;
+    pen.stroke();
+  }
+}
+
 export class MapView {
   constructor(canvas) {
     this.canvas = canvas;
@@ -75,7 +84,7 @@ export class MapView {
     canvas.height = total * devicePixelRatio;
   }
 
-  draw({ field, sites, layer, place, lonlat }) {
+  draw({ field, sites, references, layer, place, lonlat }) {
     this.layOut(field, lonlat);
     const { left, width, height } = this.frame;
     const pen = this.canvas.getContext("2d");
@@ -88,17 +97,22 @@ export class MapView {
     pen.rect(left, MARGIN.top, width, height);
     pen.clip();
     if (sites) this.drawSensors(pen, sites);
+    for (const reference of references) this.drawDiamond(pen, reference);
     if (place) this.drawRing(pen, place);
+  }
+
+  drawDiamond(pen, reference) {
+    const [x, y] = this.toPixel(reference.x, reference.y);
+    pen.beginPath();
+    for (const [dx, dy] of DIAMOND) pen.lineTo(x + dx, y + dy);
+    pen.closePath();
+    outline(pen);
   }
 
   drawRing(pen, { x, y }) {
     pen.beginPath();
     pen.arc(...this.toPixel(x, y), 9, 0, 2 * Math.PI);
-    for (const [style, thickness] of [["white", 5], ["black", 2]]) {
-      pen.strokeStyle = style;
-      pen.lineWidth = thickness;
-      pen.stroke();
-    }
+    outline(pen);
   }
 
   drawAxes(pen, { x, y }) {
@@ -134,6 +148,7 @@ export class MapView {
   }
 }
 
+const DIAMOND = [[0, -12], [12, 0], [0, 12], [-12, 0]];
 const TRIANGLE = [[0, -1.3], [1.2, 0.9], [-1.2, 0.9]];
 const CROSS = [
   [0, -0.5], [0.8, -1.3], [1.3, -0.8], [0.5, 0], [1.3, 0.8], [0.8, 1.3],

@@ -35,6 +35,14 @@ export function showFleet({ total, silent, old_tables, dropping, sensors }) {
   $("fleet").replaceChildren(...rows);
 }
 
+export function showReferences(references, { advice, refit, overall }) {
+  $("references-card").hidden = !references.length && !overall;
+  $("advice").textContent = advice;
+  $("advice").classList.toggle("warning", refit);
+  const entries = references.map((one) => [element("dt", one.sensor ?? one.name), element("dd", one.value)]);
+  $("references").replaceChildren(...entries.flat());
+}
+
 export function showPoint(place, values, sites) {
   const distance = (i) => Math.hypot(sites.x[i] - place.x, sites.y[i] - place.y);
   const nearest = sites.x.reduce((best, _, i) => (distance(i) < distance(best) ? i : best), 0);

@@ -7,9 +7,10 @@ from itertools import product
 
 import numpy as np
 
-from fieldbit.pilot.fitting.dynamics import Scores, fit_dynamics
-from fieldbit.pilot.fitting.marginals import FAMILIES, Family, condensed, likeliest
-from fieldbit.pilot.fitting.pilot import Pilot
+from fieldbit.pilot.fitting.likelihood import significant
+from fieldbit.pilot.fitting.paper.dynamics import Scores, fit_dynamics
+from fieldbit.pilot.fitting.paper.marginals import FAMILIES, Family, condensed, likeliest
+from fieldbit.pilot.fitting.paper.states import Labelled
 from fieldbit_codegen.config.profile import Profile
 from fieldbit_codegen.model.base import Array
 from fieldbit_codegen.model.kernels import KERNELS, Kernel
@@ -94,16 +95,16 @@ class Sample:
 class Training:
     """Pilots, prepared for estimation. A fold is flipped as its `whole` is."""
 
-    def __init__(self, pilots: Mapping[str, Pilot], whole: "Training | None" = None) -> None:
+    def __init__(self, pilots: Mapping[str, Labelled], whole: "Training | None" = None) -> None:
         self.pilots = dict(pilots)
-        lead = next(iter(pilots.values())).without_glitches()
+        lead = next(iter(pilots.values())).readings
         level = float(np.nanmean(lead))
         cycles = {name: pilot.daily_cycle() for name, pilot in pilots.items()}
         # With a baseline the signal is centred, in every profile alike.
         self.level = level if any(map(len, cycles.values())) else 0.0
         self.baselines = {name: self.level + cycle for name, cycle in cycles.items()}
         centred = {
-            name: pilot.without_glitches()
+            name: pilot.readings
             - self.level
             - np.resize(cycles[name] if len(cycles[name]) else 0, pilot.sampling.samples)
             for name, pilot in pilots.items()
@@ -122,11 +123,9 @@ class Training:
         )
 
     def structures(self) -> list[Structure]:
-        """A short list, from the most preferred. The last is the likeliest.
+        """The likeliest; the simplest, in which only the level differs; and the paper's own.
 
-        That one is not always the best detector. A rough kernel makes a test weigh the jitter
-        between readings, which real signals change for reasons of their own. So the list opens
-        with a smooth kernel under the most flexible warp, whatever their likelihood.
+        The likeliest is not always the best detector, so cross-validation chooses among them.
         """
         sample = self.sample
         first, second = (
@@ -138,15 +137,13 @@ class Training:
         }
         best = min(costs, key=costs.__getitem__)
         common = min(KERNELS, key=lambda kernel: costs[kernel, kernel])
-        normal, gamma, *_, tukey = FAMILIES
+        normal, gamma, *_ = FAMILIES
         found = [
-            Structure((tukey, tukey), ("matern52", "matern52")),
+            Structure((first, second), (best[0], best[1])),
             Structure((normal, normal), (common, common), tied=True),
             Structure((gamma, gamma), ("matern52", "matern52")),
-            Structure((first, second), (common, common)),
-            Structure((first, second), (best[0], best[1])),
         ]
-        return list(dict.fromkeys(found[::-1]))[::-1]
+        return list(dict.fromkeys(found))
 
     def corrected(self, structure: Structure, plain: Parameters) -> Parameters:
         """Undo the bias that noise and averaging give the plain estimate.
@@ -204,7 +201,3 @@ class Training:
             for (name, pilot), noise in zip(self.pilots.items(), theta.dynamics[2:], strict=True)
         }
         return Signal(h0=hypotheses[0], h1=hypotheses[1]), profiles
-
-
-def significant(value: float, digits: int = 4) -> float:
-    return float(f"{value:.{digits}g}")

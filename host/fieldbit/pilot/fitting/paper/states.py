@@ -4,13 +4,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fieldbit.logs.cutting import far_out
 from fieldbit_codegen.model.base import Array
 from fieldbit_codegen.model.signal import Sampling
 
 
 @dataclass(frozen=True, eq=False)
-class Pilot:
+class Labelled:
     """One profile's windows, a row each. `per_day` is its slots a day, or 0 if that varies."""
 
     sampling: Sampling
@@ -20,7 +19,7 @@ class Pilot:
     readings: Array
     state: np.ndarray
 
-    def __getitem__(self, rows: np.ndarray) -> "Pilot":
+    def __getitem__(self, rows: np.ndarray) -> "Labelled":
         chosen = {
             name: getattr(self, name)[rows] for name in ("sensor", "window", "readings", "state")
         }
@@ -31,15 +30,11 @@ class Pilot:
         """How many windows the rarer state has."""
         return int(np.bincount(self.state, minlength=2).min())
 
-    def without_glitches(self) -> Array:
-        """The readings, with NaN for any that lies far beyond all the others."""
-        return np.where(far_out(self.readings), np.nan, self.readings)
-
     def daily_cycle(self) -> Array:
         """Each slot's mean departure from the day's, or nothing if that is only noise."""
         if self.per_day < 2:
             return np.empty(0)
-        readings = self.without_glitches()
+        readings = self.readings
         days = (readings - np.nanmean(readings, axis=1, keepdims=True)).reshape(-1, self.per_day)
         counts = (~np.isnan(days)).sum(axis=0).clip(min=1)
         cycle = np.nansum(days, axis=0) / counts

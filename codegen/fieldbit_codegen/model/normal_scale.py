@@ -1,0 +1,63 @@
+"""Normal scores: the increasing map that makes a quantity of any shape standard normal."""
+
+from functools import lru_cache
+
+import numpy as np
+from numpy.typing import ArrayLike
+from pydantic import Field
+from scipy.special import ndtr, ndtri
+
+from fieldbit_codegen.model.base import Array, Frozen
+
+REACH = 6.0
+SCORES = np.linspace(-REACH, REACH, 121)
+_MOST_OBSERVED = 3.0  # quantiles beyond this are noise, however large the sample
+
+
+class NormalScale(Frozen):
+    """The quantity's `values` at SCORES. They are level where many tie, as dry days do in rain."""
+
+    values: tuple[float, ...] = Field(min_length=len(SCORES), max_length=len(SCORES))
+
+    @classmethod
+    def of(cls, sample: Array) -> "NormalScale":
+        """From a sample's quantiles, continued in a straight line beyond them."""
+        sample = sample[~np.isnan(sample)]
+        reach = np.clip(-ndtri(0.5 / len(sample)), 1, _MOST_OBSERVED)
+        inside = SCORES.clip(-reach, reach)
+        ends = np.array([-reach, 1 - reach, reach - 1, reach])
+        lowest, low, high, highest = np.quantile(sample, ndtr(ends))
+        slope = np.where(SCORES < 0, low - lowest, highest - high)
+        values = np.quantile(sample, ndtr(inside)) + slope * (SCORES - inside)
+        return cls(values=tuple(float(f"{value:.9g}") for value in values))
+
+    def to_value(self, scores: ArrayLike) -> Array:
+        return np.interp(np.asarray(scores), SCORES, _knots(self))
+
+    def to_score(self, values: ArrayLike) -> Array:
+        """A value that many share gets the score of their middle one. NaN stays."""
+        lowest, highest = self.score_reaching(values), self.score_passing(values)
+        return np.where(lowest == highest, lowest, ndtri((ndtr(lowest) + ndtr(highest)) / 2))
+
+    def score_reaching(self, values: ArrayLike) -> Array:
+        """The score from which on the quantity is at least each value."""
+        return self._inverse(np.asarray(values, dtype=float), tied_below=False)
+
+    def score_passing(self, values: ArrayLike) -> Array:
+        """The score beyond which the quantity is more than each value."""
+        return self._inverse(np.asarray(values, dtype=float), tied_below=True)
+
+    def _inverse(self, values: Array, tied_below: bool) -> Array:
+        knots = _knots(self)
+        values = values.clip(knots[0], knots[-1])
+        after = np.searchsorted(knots, values, "right" if tied_below else "left")
+        after = after.clip(1, len(knots) - 1)
+        low, width = knots[after - 1], knots[after] - knots[after - 1]
+        at_level_end = np.where(np.isnan(values), np.nan, float(tied_below))
+        share = np.divide(values - low, width, out=at_level_end, where=width > 0)
+        return SCORES[after - 1] + share * (SCORES[1] - SCORES[0])
+
+
+@lru_cache(maxsize=16)
+def _knots(scale: NormalScale) -> Array:
+    return np.array(scale.values)
