@@ -192,7 +192,7 @@ class _Fleet:
             return None
         signals, points = self._signals(references), self._channels.sites[scored]
         calls = calls_of((self._channels, self._bits), signals, points, self._truths[:, scored])
-        return worth(calls.assign(guess=calls["state"].mean()), len(signals[0]))
+        return worth(calls, len(signals[0]))
 
     def _central_station(self, truths: Windows) -> int:
         """Among those with most of the truths, or -1 if it would leave none to score."""

@@ -50,6 +50,8 @@ def worth(calls: pd.DataFrame, references: int = 1) -> dict[str, Any]:
     helped = calls[calls["reference"].notna()]
     calls = helped if len(helped) else calls  # so that all ways are scored on the same calls
     state = calls["state"].to_numpy()
+    # With hindsight. Out of fold, a guess near one half would be wrong more often than a coin.
+    calls = calls.assign(guess=state.mean())
     ways = {way: _errors(calls[way].to_numpy(), state) for way in WAYS if calls[way].notna().all()}
     return {
         "calls": len(calls),

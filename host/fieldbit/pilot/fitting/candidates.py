@@ -80,16 +80,18 @@ def papers(
 
 
 def choose(candidates: list[Candidate]) -> Candidate:
-    """By the log loss of the boards' map. A later one assumes more, and must win by more than a
-    standard error, both between stations and between runs of windows.
+    """By the log loss of the boards' map.
+
+    Where errors are taken for independent and are not, the map is far too sure. So that model must
+    win by a standard error, both between stations and between runs of windows.
     """
-    best, *others = candidates
+    best = min((one for one in candidates if one.field.survey), key=lambda one: one.surprise.mean())
     run = best.calls["window"].rank(method="dense", pct=True).mul(_RUNS).apply(np.ceil)
-    for other in others:
-        gain = best.surprise - other.surprise
+    for independent in (one for one in candidates if not one.field.survey):
+        gain = best.surprise - independent.surprise
         totals = [gain.groupby(key).sum() for key in (run, best.calls["site"])]
         if all(own.mean() > np.nan_to_num(own.sem()) for own in totals):
-            best = other
+            return independent
     return best
 
 

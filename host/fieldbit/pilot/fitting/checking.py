@@ -114,11 +114,9 @@ def _calls(
     calls = calls_of(boards, values, season.xy[left_out], truth[left_out].T)
 
     site, window = np.flatnonzero(left_out)[calls["site"]], calls["window"].to_numpy()
-    seen = season.truth[:, ~unseen]
     return calls.assign(
         site=site,
         window=season.windows[unseen][window],
         profile=season.profiles[site],
         margin=margins[site, window],
-        guess=np.mean(seen[~np.isnan(seen)] >= field.threshold),
     )

@@ -112,7 +112,6 @@ def _fit_signal(pilot: Pilot, report: Report) -> SignalFit | None:
 
 
 def _candidates(pilot: Pilot, signal: SignalFit | None, report: Report) -> list[Candidate]:
-    """From the one that assumes the least."""
     season, logged, wishes, found = pilot.season, pilot.logged, pilot.givens.wishes, []
     teachers = {
         name: Teacher(own.readings, pilot.slots[name].bare_profile(), pilot.slots[name].cycle)
