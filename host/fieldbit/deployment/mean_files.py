@@ -11,7 +11,7 @@ from fieldbit.deployment import site_lists
 from fieldbit.tabular import headers
 from fieldbit.tabular.numbers import Numbers
 from fieldbit.tabular.source import Table
-from fieldbit_codegen.errors import UserError
+from fieldbit_codegen.errors import Notice, UserError
 from fieldbit_codegen.model.base import Array
 from fieldbit_codegen.model.field import Grid
 from fieldbit_codegen.model.means import MeanFile, Surface
@@ -52,6 +52,13 @@ def _from_table(path: Path, column: str | None, coordinates: str) -> Surface:
     known = np.isfinite(values)
     if not known.any():
         raise UserError(f"{table.name}: the column {table.header[at]!r} holds no numbers.")
+    if not known.all():
+        first = int(known.argmin())
+        message = (
+            f"{places[first]}: {rows[first][at]!r} is no number; the mean is interpolated there, "
+            f"as in {(~known).sum():,} rows in all."
+        )
+        warnings.warn(message, Notice, 1)
     # Sorted, and with repeats averaged, so that the rows' order never matters.
     points, point = np.unique(xy[known], axis=0, return_inverse=True)
     means = np.bincount(point.ravel(), values[known]) / np.bincount(point.ravel())

@@ -7,7 +7,7 @@ import rasterio
 from pyproj import Transformer
 
 from fieldbit.deployment.folder import load
-from fieldbit_codegen.errors import UserError
+from fieldbit_codegen.errors import Notice, UserError
 from tests.support.deployments import edit
 from tests.support.services import Server
 from tests.support.weather import COLUMNS, Weather
@@ -41,6 +41,13 @@ def test_a_table_is_linear_between_its_points_and_level_beyond(small, rows, save
     field = load(small).config.field
     np.testing.assert_allclose(field.mean_at(PLACES), slope(*PLACES.T))
     assert field.mean_at([9, 9]) == slope(4, 3)
+
+
+def test_a_cell_that_is_no_number_is_named(small):
+    (small / "mean.csv").write_text("x,y,mean\n0,0,1\n4,0,about 3\n0,3,1\n4,3,1\n")
+    name_mean(small, '{ file = "mean.csv" }')
+    with pytest.warns(Notice, match="line 3: 'about 3' is no number"):
+        assert load(small).config.field.mean_at([4, 0]) == 1
 
 
 def test_a_raster_is_read_at_its_pixels_centres_with_its_scale_and_gaps(small):
