@@ -2,6 +2,7 @@
 
 import os
 import sqlite3
+import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -41,6 +42,7 @@ class Database:
         self.sqlite = url.get_backend_name() == "sqlite"
         self._path = Path(url.database or "")
         self._inode: int | None = None
+        self._checking = threading.Lock()
         # Without the password and the query, which may hold one too.
         self.name = str(self._path if self.sqlite else url.set(drivername="postgresql", query={}))
         if self.sqlite:
@@ -74,26 +76,26 @@ class Database:
         connection.execute("PRAGMA fullfsync = ON")
         return connection
 
-    def _same_file(self) -> bool:
-        """SQLite goes on writing to a file that was deleted or replaced under it."""
-        previous, self._inode = self._inode, None
-        try:
-            self._inode = os.stat(self._path).st_ino
-        finally:
-            if self._inode != previous:
-                self._engine.dispose()
-        return self._inode == previous
+    def _file(self) -> int:
+        """Which file is at the path now. SQLite goes on writing to one that was replaced."""
+        with self._checking:
+            previous, self._inode = self._inode, None
+            try:
+                self._inode = inode = os.stat(self._path).st_ino
+            finally:
+                if self._inode != previous:
+                    self._engine.dispose()
+            return inode
 
     @contextmanager
     def transaction(self) -> Iterator[sa.Connection]:
         """On disk once the block has ended without an error."""
         driver_error: Any = self._engine.dialect.loaded_dbapi.Error
         try:
-            if self.sqlite:
-                self._same_file()
+            file = self._file() if self.sqlite else None
             with self._engine.begin() as connection:
                 yield connection
-            if self.sqlite and not self._same_file():
+            if self.sqlite and self._file() != file:
                 raise OSError("its file was replaced")
         except (sa.exc.DBAPIError, sa.exc.TimeoutError, driver_error, OSError) as error:
             cause = str(getattr(error, "orig", error)).strip().partition("\n")[0]
