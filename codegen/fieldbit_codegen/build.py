@@ -65,7 +65,7 @@ def load_tables(folder: Path, profile: str) -> SimpleNamespace:
 
 def _source(config: Config, name: str) -> str:
     measured = config.profiles[name].measured
-    rates = measured and measured.model_dump(exclude={"usual"})
+    rates = measured and measured.model_dump(exclude={"usual", "span"})
     parts = [config.fingerprint(name), config.window.key, rates]
     if config.findings:
         parts.append(

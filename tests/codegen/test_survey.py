@@ -19,6 +19,11 @@ def test_a_lognormal_sample_gives_its_logs():
     np.testing.assert_allclose(scale.to_score(np.exp(scores)), scores, atol=0.01)
 
 
+def test_values_far_beyond_the_sample_keep_their_place():
+    scale = NormalScale.of(np.random.default_rng(0).uniform(80, 95, 300))
+    np.testing.assert_allclose(scale.to_value(scale.to_score([20, 60, 120])), [20, 60, 120])
+
+
 def test_dry_days_share_the_score_of_their_middle_one():
     scale = NormalScale.of(np.r_[np.zeros(4000), np.linspace(0.1, 9, 6000)])
     assert scale.to_score(0) == pytest.approx(stats.norm.ppf(0.2), abs=0.05)

@@ -46,6 +46,7 @@ class Measured(Frozen):
     windows: Whole = Field(ge=1)
     fingerprint: str
     usual: tuple[Number, Number] | None = None  # the range of nearly all windows' mean readings
+    span: tuple[Whole, Whole] | None = None  # the pilot's first and last window
 
 
 class Profile(Sampling):

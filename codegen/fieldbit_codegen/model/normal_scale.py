@@ -11,6 +11,8 @@ from fieldbit_codegen.model.base import Array, Frozen
 
 REACH = 6.0
 SCORES = np.linspace(-REACH, REACH, 121)
+_FAR = 30.0
+_FAR_SCORES = np.r_[-_FAR, SCORES, _FAR]
 _MOST_OBSERVED = 3.0  # quantiles beyond this are noise, however large the sample
 
 
@@ -28,11 +30,14 @@ class NormalScale(Frozen):
         ends = np.array([-reach, 1 - reach, reach - 1, reach])
         lowest, low, high, highest = np.quantile(sample, ndtr(ends))
         slope = np.where(SCORES < 0, low - lowest, highest - high)
+        # A short tail is often only the season's. One that is level is a bound, like no rain.
+        central = np.ptp(np.quantile(sample, ndtr([-1, 1]))) / 2
+        slope = np.where(slope > 0, np.maximum(slope, central), 0)
         values = np.quantile(sample, ndtr(inside)) + slope * (SCORES - inside)
         return cls(values=tuple(float(f"{value:.9g}") for value in values))
 
     def to_value(self, scores: ArrayLike) -> Array:
-        return np.interp(np.asarray(scores), SCORES, _knots(self))
+        return np.interp(np.asarray(scores), _FAR_SCORES, _knots(self))
 
     def to_score(self, values: ArrayLike) -> Array:
         """A value that many share gets the score of their middle one. NaN stays."""
@@ -55,9 +60,12 @@ class NormalScale(Frozen):
         low, width = knots[after - 1], knots[after] - knots[after - 1]
         at_level_end = np.where(np.isnan(values), np.nan, float(tied_below))
         share = np.divide(values - low, width, out=at_level_end, where=width > 0)
-        return SCORES[after - 1] + share * (SCORES[1] - SCORES[0])
+        return _FAR_SCORES[after - 1] + share * (_FAR_SCORES[after] - _FAR_SCORES[after - 1])
 
 
 @lru_cache(maxsize=16)
 def _knots(scale: NormalScale) -> Array:
-    return np.array(scale.values)
+    """At _FAR_SCORES: the ends go on straight, for a true value that no pilot saw the like of."""
+    values, steps = np.array(scale.values), (_FAR - REACH) / (SCORES[1] - SCORES[0])
+    below, above = values[[0, -1]] + steps * (values[[0, -1]] - values[[1, -2]])
+    return np.r_[below, values, above]

@@ -37,7 +37,8 @@ def show_scores(scores: dict[str, Any]) -> None:
         f"  wrong bits {figure(scores['wrong_bits'])} (false-positive rate "
         f"{figure(scores['fpr'])}, "
         f"true-positive rate {figure(scores['tpr'])})\n"
-        f"  wrong states at left-out stations {figure(scores['wrong_held_out'])} (always guessing "
+        f"  wrong states at left-out stations, from the others' bits alone, "
+        f"{figure(scores['wrong_held_out'])} (always guessing "
         f"the commoner state: {figure(scores['wrong_guessing'])})"
     )
 

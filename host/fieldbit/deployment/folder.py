@@ -32,6 +32,12 @@ def load(folder: Path) -> Deployment:
     if not isinstance(named, MeanFile):
         return Deployment(folder, config, sites)
     surface = read_mean(folder, named, field.coordinates, field.crs, field.grid)
+    if config.findings and config.findings.field.mean != surface:
+        message = (
+            f"{folder / named.file} is not the mean that `fit` saw, so the sites' departures are "
+            "from another; check its unit, and run `fieldbit fit` again."
+        )
+        warnings.warn(message, Notice, 1)
     field = field.model_copy(update={"mean": surface})
     return Deployment(
         folder, config.model_copy(update={"field": field}), sites, folder / named.file

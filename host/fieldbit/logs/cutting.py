@@ -129,7 +129,7 @@ def _screened(
         return series
     tally.note(
         f"{counts.sum():,} values of {column!r} lie far beyond the rest, like "
-        f"{odd[counts.argmax()]:.10g}, and were left out as glitches."
+        f"{odd[counts.argmax()]:.10g}, and count as missing: they look like glitches."
     )
     return [np.where(bad, np.nan, own) for own, bad in pairs]
 

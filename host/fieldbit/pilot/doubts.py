@@ -10,10 +10,12 @@ from fieldbit.deployment.folder import Deployment
 from fieldbit.logs.cutting import LogQuery, Windows
 from fieldbit.tabular.headers import matching
 from fieldbit_codegen.config.profile import Measured
+from fieldbit_codegen.config.schema import Config
 from fieldbit_codegen.model.base import Array
 
 _UNUSUAL = 0.1  # the share of windows outside a range that 2% of the pilot's were outside
 _OVERCONFIDENT = 0.08  # more wrong states than the map expects
+_FEWEST_WINDOWS = 10
 
 
 def of_replay(
@@ -30,8 +32,28 @@ def of_replay(
             doubts.append(f"the model is for {fitted!r}; is {given!r} the same quantity and unit?")
     for name, windows in logged.items():
         doubts += _outside_the_pilot(name, config.profiles[name].measured, windows.readings)
-    boards = worth["ways"]["boards"] if worth else None
-    if boards and boards["wrong"] > boards["stated"] + _OVERCONFIDENT:
+    if worth:
+        doubts += _of_scores(config, rows["window"][rows["truth"].notna()].unique(), worth)
+    return doubts
+
+
+def _of_scores(config: Config, windows: np.ndarray, worth: dict[str, Any]) -> list[str]:
+    doubts, boards = [], worth["ways"]["boards"]
+    spans = [own.measured.span for own in config.profiles.values() if own.measured]
+    first, last = next(filter(None, spans), (0, -1))
+    seen = np.mean((windows >= first) & (windows <= last))
+    if seen:
+        after = config.window.time_text(config.window.begins(last + 1))
+        doubts.append(
+            f"{seen:.0%} of the scored windows lie within the pilot, which flatters every score; "
+            f"for later ones alone, add --from {after}."
+        )
+    if len(windows) < _FEWEST_WINDOWS:
+        doubts.append(
+            f"stations share a window's weather, so the scores and the advice need "
+            f"{_FEWEST_WINDOWS} windows or more, and these logs have {len(windows)}."
+        )
+    elif boards["wrong"] > boards["stated"] + _OVERCONFIDENT:
         doubts.append(
             f"the map expects {boards['stated']:.0%} of its states to be wrong, and here "
             f"{boards['wrong']:.0%} are; fit again, with these logs too."
@@ -68,6 +90,6 @@ def _outside_the_pilot(profile: str, measured: Measured | None, readings: Array)
         return []
     return [
         f"profiles.{profile}: in {outside.mean():.0%} of windows the mean reading lies outside the "
-        f"pilot's range, {low:.6g} to {high:.6g}, as in another season; the map may be surer than "
+        f"pilot's range, {low:g} to {high:g}, as in another season; the map may be surer than "
         "it should be, so fit again with logs like these."
     ]

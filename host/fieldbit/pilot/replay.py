@@ -123,7 +123,7 @@ def replay(
     if query.truth:
         rows["truth"] = (rows["value"] >= config.field.threshold).where(rows["value"].notna())
         rows["truth"], rows["held_out"] = rows["truth"].astype(float), fleet.held_out()
-        judged = fleet.worth(given, truths)
+        judged = fleet.worth(given, truths, sites.ids)
     found = doubts.of_replay(deployment, query, logged, rows, judged)
     return Replay(deployment, tables, tally, rows, given, judged, found)
 
@@ -183,7 +183,9 @@ class _Fleet:
             row[own] = held_out_states(self._channels[own], bits[own])
         return states[self._cells]
 
-    def worth(self, references: Windows, truths: Windows) -> dict[str, Any] | None:
+    def worth(
+        self, references: Windows, truths: Windows, ids: Sequence[str]
+    ) -> dict[str, Any] | None:
         """At the stations that are no references. If none was named, one is tried as such."""
         if not len(references.sensor):
             references = truths[truths.sensor == self._central_station(truths)]
@@ -192,7 +194,8 @@ class _Fleet:
             return None
         signals, points = self._signals(references), self._channels.sites[scored]
         calls = calls_of((self._channels, self._bits), signals, points, self._truths[:, scored])
-        return worth(calls, len(signals[0]))
+        named = [ids[station] for station in np.unique(references.sensor)]
+        return worth(calls, len(signals[0])) | {"reference_stations": named}
 
     def _central_station(self, truths: Windows) -> int:
         """Among those with most of the truths, or -1 if it would leave none to score."""

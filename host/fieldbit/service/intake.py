@@ -156,7 +156,7 @@ class Rules:
         if tables is None:
             raise Refused(
                 "tables_required",
-                "the profile has had several tables; give their id, as build/manifest.json does",
+                "the profile has had several tables; give the id of those that made the bit",
             )
         record = find_record(self._snapshot.tables, tables)
         if record is None:

@@ -11,6 +11,7 @@ from fieldbit.service.live import Snapshot
 from fieldbit.store.references import Reference
 
 _LARGEST = 1e12  # of a value or a coordinate
+_MISSING = (-999, -9999, -99999)
 
 
 def judge(body: bytes, snapshot: Snapshot, now: int) -> Verdict[Reference]:
@@ -24,6 +25,8 @@ def judge(body: bytes, snapshot: Snapshot, now: int) -> Verdict[Reference]:
         window, value = check_window_number(item.get("window")), item.get("value")
         if not _is_number(value):
             raise Refused("bad_value", "the value must be a number, in the truth's unit")
+        if value in _MISSING:
+            raise Refused("bad_value", f"{value:g} is a logger's mark for a missing value")
         at_sensor = item.get("name") is None
         if at_sensor:
             name, (x, y) = item["sensor"], rules.site_of(item["sensor"])

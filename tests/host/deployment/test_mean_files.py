@@ -50,6 +50,14 @@ def test_a_cell_that_is_no_number_is_named(small):
         assert load(small).config.field.mean_at([4, 0]) == 1
 
 
+def test_a_mean_that_the_fit_did_not_see_is_warned_of(learned):
+    (learned / "mean.csv").write_text("x,y,height\n0,0,10\n9,0,250\n0,9,40\n")
+    old = f"mean = {load(learned).config.field.mean}"
+    edit(learned / "deployment.toml", old, 'mean = { file = "mean.csv" }')
+    with pytest.warns(Notice, match="not the mean that `fit` saw"):
+        load(learned)
+
+
 def test_a_raster_is_read_at_its_pixels_centres_with_its_scale_and_gaps(small):
     values = (100 * slope(X, Y)).reshape(1, 4, 5)[:, ::-1].astype("int16")
     values[0, 0, :2] = -9999

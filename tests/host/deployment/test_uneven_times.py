@@ -87,10 +87,13 @@ def test_fit_teaches_the_learned_test_on_them(cli, tmp_path):
     weather = Weather(stations=8, days=40)
     folder = weather.write_unfitted(tmp_path / "pilot")
     with (folder / "deployment.toml").open("a") as toml:
-        toml.write("\n[profiles.point]\ntimes = [2, 3, 4, 14, 15, 16]\nduration = 24\n")
-    cli("fit", folder, weather.write_logs(tmp_path / "logs.csv"), *COLUMNS)
+        toml.write("\n[profiles.point]\ntimes = [2, 3, 4, 14, 15, 16]\nduration = 23\n")
+    logs = weather.write_logs(tmp_path / "logs.csv")
+    assert "remove duration" in cli("fit", folder, logs, *COLUMNS).stderr
+    edit(folder / "deployment.toml", "duration = 23", "")
+    assert "warning" not in cli("fit", folder, logs, *COLUMNS).stderr
     built, profile = read_manifest(folder).profiles["point"], load(folder).config.profiles["point"]
-    assert (built.test, profile.times) == ("learned", (2, 3, 4, 14, 15, 16))
+    assert (built.test, profile.duration, profile.times) == ("learned", 24, (2, 3, 4, 14, 15, 16))
     assert built.p11 - built.p01 > 0.4
     assert json.loads(cli("simulate", folder, "--json").stdout)["delivered"] == 24
 

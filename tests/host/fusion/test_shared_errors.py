@@ -114,7 +114,7 @@ def test_references_alone_are_simple_kriging():
     assert estimate.reporting == 0
 
 
-@pytest.mark.parametrize("value", [38.0, 50.5, 95.0])
+@pytest.mark.parametrize("value", [10.0, 38.0, 50.5, 95.0, 140.0])
 def test_the_map_passes_through_a_reference_whatever_the_bits_say(value):
     estimate = Fusion(mixed()).at(SITES[0]).estimate(np.zeros(20), [value, None])
     assert estimate.latent == pytest.approx(value, abs=0.1) and estimate.risk < 0.2

@@ -136,6 +136,12 @@ def test_another_season_is_warned_of(cli, learned):
     assert "outside the pilot's range" in replayed(cli, learned, logs="summer.csv")[1]["stderr"]
 
 
+def test_scores_on_the_pilots_own_days_or_on_few_are_warned_of(cli, learned):
+    said = replayed(cli, learned, "--from", "2025-04-08", logs="pilot.csv")[1]["stderr"]
+    assert "100% of the scored windows lie within the pilot" in said
+    assert "add --from 2025-04-11T00:00:00+00:00" in said and "these logs have 3" in said
+
+
 def test_edits_either_hold_or_say_to_fit_again(cli, learned):
     path, ones = learned / "deployment.toml", replayed(cli, learned)[0].bit.mean()
     edit(path, f"threshold = {THRESHOLD}.0", "threshold = 55")

@@ -60,7 +60,7 @@ def test_each_bad_reference_is_refused_alone_and_says_why(server):
         ("unknown_sensor", ("nobody", 3, 1)),
         ("bad_window", ("a", -1, 1)),
         ("future_window", ("a", 10**30, 1)),
-        *(("bad_value", ("a", 3, value)) for value in (None, "7", True, 10**400)),
+        *(("bad_value", ("a", 3, value)) for value in (None, "7", True, 10**400, -9999.0)),
         ("bad_place", WEIR | {"x": None}),
     ]
     answer = server.post_references(*(item for _, item in bad), WEIR)

@@ -34,6 +34,8 @@ def evaluate(
         show_json(result.summary)
         return
     _show_summary(result.summary)
+    if references:
+        out.print(f"S-BLUE also had the truth at {', '.join(references)}.")
     if any(built.site_thresholds for built in manifest.profiles.values()):
         out.print("Bits were drawn with errors as large and as correlated as the fit found them.")
     elif any(built.rates == "measured" for built in manifest.profiles.values()):

@@ -90,7 +90,11 @@ def _show_summary(summary: dict[str, Any]) -> None:
         out.print(f"{summary['references']:,} references were fused with them.")
     if summary.get("worth"):
         out.print()
-        show_worth(summary["worth"], "these logs, at the stations that were no reference")
+        stations = ", ".join(summary["worth"]["reference_stations"])
+        where = (
+            f"these logs, with the truth at {stations} as reference" if stations else "these logs"
+        )
+        show_worth(summary["worth"], where)
         out.print()
     if summary.get("scored"):
         show_scores(summary)

@@ -1,5 +1,6 @@
 """What `fit` takes from the deployment as it stands, and what it must work out for itself."""
 
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -17,7 +18,7 @@ from fieldbit.tabular.options import ReadOptions
 from fieldbit_codegen.config.profile import NlrtOptions, Profile
 from fieldbit_codegen.config.reading import FILE_NAME, read_toml, validate
 from fieldbit_codegen.config.schedule import DAY, Schedule
-from fieldbit_codegen.errors import UserError
+from fieldbit_codegen.errors import Notice, UserError
 from fieldbit_codegen.model.base import Array, Frozen, Number, Positive, Whole
 from fieldbit_codegen.model.field import FieldModel, Grid, Mean
 from fieldbit_codegen.model.kernels import Kernel
@@ -143,10 +144,10 @@ class Givens:
         kind = (
             self.wishes.kind or own.kind or ("integral" if "integral" in name.lower() else "point")
         )
-        if own.times:
-            return Slots(self._uneven(name, kind), 0)
         days = 0 if period % DAY else period // DAY
         active = period * hours / DAY if period >= DAY else min(period, hours)
+        if own.times:
+            return Slots(self._uneven(name, kind, active / 3600), 0)
         samples = self.wishes.samples or own.samples or _samples(active, days, series)
         # The model ends at a point sensor's last reading; on the clock a slot follows it.
         duration = active / 3600 * (1 - (kind == "point") / samples)
@@ -161,16 +162,25 @@ class Givens:
         per_day = samples // days if days and not samples % days else 0
         return Slots(Sampling.model_validate(settings), per_day)
 
-    def _uneven(self, name: str, kind: str) -> Sampling:
-        given = self.file.profiles[name].model_dump(
-            include={"times", "duration"}, exclude_none=True
-        )
-        settings = given | {"kind": kind, "noise_std": 0.0}
+    def _uneven(self, name: str, kind: str, hours: float) -> Sampling:
         if self.wishes.samples:
             raise UserError(f"profiles.{name} has its own times; remove them, or --samples.")
-        return validate(
-            _Samplings, {"profiles": {name: settings}}, self.folder / FILE_NAME
-        ).profiles[name]
+        own = self.file.profiles[name]
+        given = {
+            "kind": kind,
+            "times": own.times,
+            "duration": own.duration or hours,
+            "noise_std": 0,
+        }
+        file = validate(_Samplings, {"profiles": {name: given}}, self.folder / FILE_NAME)
+        # A fit of even slots leaves a duration that ends at the last of them, a little short.
+        if own.duration and hours / 2 <= own.duration < hours:
+            message = (
+                f"profiles.{name}: times are shares of duration = {own.duration:g}, and a window "
+                f"has {hours:g} active hours; if they are meant as hours, remove duration."
+            )
+            warnings.warn(message, Notice, 1)
+        return file.profiles[name]
 
     def grid(self) -> Grid:
         """The user's, or about 2,500 nearly square cells over the sites."""

@@ -50,6 +50,7 @@ def measurements(fit: Fit, name: str) -> dict[str, Any]:
         "p11": p11,
         "windows": windows,
         "usual": list(usual),
+        "span": fit.pilot.season.windows[[0, -1]].tolist(),
     }
 
 
