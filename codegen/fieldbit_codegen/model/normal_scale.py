@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 from pydantic import Field
 from scipy.special import ndtr, ndtri
 
-from fieldbit_codegen.model.base import Array, Frozen
+from fieldbit_codegen.model.base import Array, Frozen, significant
 
 REACH = 6.0
 SCORES = np.linspace(-REACH, REACH, 121)
@@ -34,7 +34,7 @@ class NormalScale(Frozen):
         central = np.ptp(np.quantile(sample, ndtr([-1, 1]))) / 2
         slope = np.where(slope > 0, np.maximum(slope, central), 0)
         values = np.quantile(sample, ndtr(inside)) + slope * (SCORES - inside)
-        return cls(values=tuple(float(f"{value:.9g}") for value in values))
+        return cls(values=tuple(significant(value, 9) for value in values))
 
     def to_value(self, scores: ArrayLike) -> Array:
         return np.interp(np.asarray(scores), _FAR_SCORES, _knots(self))

@@ -11,7 +11,7 @@ import numpy as np
 
 from fieldbit.deployment.sites import Sites, refuse_swapped
 from fieldbit.tabular import headers
-from fieldbit.tabular.numbers import Numbers, parse_angle
+from fieldbit.tabular.numbers import Numbers, parse_angle, with_thousands
 from fieldbit.tabular.options import ReadOptions
 from fieldbit.tabular.source import Row, Table, clean, open_tables
 from fieldbit.tabular.writing import unguard
@@ -179,9 +179,8 @@ def _planar(
     x, y = numbers.parse(xs), numbers.parse(ys)
     _check_readable(x.values, xs, places, "x")
     _check_readable(y.values, ys, places, "y")
-    xy = np.c_[x.values, y.values]
     marks = numbers.thousands_marks(table.name, table.delimiter, decimal)
-    return np.where(np.isin(np.c_[x.doubt, y.doubt], marks), np.round(1000 * xy), xy)
+    return with_thousands(np.c_[x.values, y.values], np.c_[x.doubt, y.doubt], marks)
 
 
 def _degrees(xs: list[str], ys: list[str], places: list[str]) -> Array:

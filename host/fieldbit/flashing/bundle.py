@@ -16,6 +16,7 @@ from fieldbit.deployment.examples import DRIVERS
 from fieldbit.deployment.readings import Readings
 from fieldbit_codegen.encoding import read_text
 from fieldbit_codegen.errors import UserError
+from fieldbit_codegen.model.base import significant
 from fieldbit_codegen.output.module import render
 
 MARK = "# Written by `fieldbit flash`."
@@ -68,7 +69,7 @@ def _may_define_read(source: str) -> bool:
 def playback_driver(readings: Readings, reads: int) -> str:
     """The playback example, loaded with one window in state 1."""
     [window] = readings.in_states(np.ones(1, int), np.random.default_rng(0))
-    numbers = tuple(float(f"{value:.7g}") for value in window)
+    numbers = tuple(significant(value, 7) for value in window)
     source = (DRIVERS / "playback.py").read_text(encoding="utf-8")
     return re.sub(r"NUMBERS = .*\nREPEAT = 1", f"NUMBERS = {numbers}\nREPEAT = {reads}", source)
 

@@ -11,7 +11,7 @@ from fieldbit.logs.cutting import LogQuery, Windows
 from fieldbit.tabular.headers import matching
 from fieldbit_codegen.config.profile import Measured
 from fieldbit_codegen.config.schema import Config
-from fieldbit_codegen.model.base import Array
+from fieldbit_codegen.model.base import Array, significant
 
 _UNUSUAL = 0.1  # the share of windows outside a range that 2% of the pilot's were outside
 _OVERCONFIDENT = 0.08  # more wrong states than the map expects
@@ -78,7 +78,7 @@ def mostly_undecided(ids: Sequence[str], sensor: np.ndarray, undecided: np.ndarr
 def usual_range(readings: Array) -> tuple[float, float]:
     """Of nearly all windows' means."""
     low, high = np.quantile(np.nanmean(readings, axis=1), [0.01, 0.99])
-    return float(f"{low:.7g}"), float(f"{high:.7g}")
+    return significant(low, 7), significant(high, 7)
 
 
 def _outside_the_pilot(profile: str, measured: Measured | None, readings: Array) -> list[str]:

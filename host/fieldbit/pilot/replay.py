@@ -175,10 +175,8 @@ class _Fleet:
         return probabilities(joined, signals, self._channels.sites)[self._cells]
 
     def held_out(self) -> Array:
-        logged, states = (
-            self._table(pd.Series(1, range(len(self._cells[0])))) == 1,
-            self._bits.copy(),
-        )
+        logged, states = np.zeros(self._bits.shape, bool), self._bits.copy()
+        logged[self._cells] = True
         for own, bits, row in zip(logged, self._bits, states, strict=True):
             row[own] = held_out_states(self._channels[own], bits[own])
         return states[self._cells]

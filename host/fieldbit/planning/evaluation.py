@@ -9,14 +9,14 @@ import numpy as np
 
 import fieldbit_edge
 from fieldbit.deployment.folder import Deployment
+from fieldbit.deployment.readings import Readings
 from fieldbit.deployment.tables import SensorTables
 from fieldbit.fusion.channels import Channels
 from fieldbit.fusion.sblue import MOST_EXACT, Estimate
 from fieldbit.planning.methods import Fused, Method, knn, oracle
 from fieldbit.planning.simulated_fields import SCORES, SimulatedFields, Truth, mean_and_error
-from fieldbit_codegen.build import Report, load_tables
+from fieldbit_codegen.build import Report
 from fieldbit_codegen.model.base import Array
-from fieldbit_codegen.model.signal import simulate_states
 from fieldbit_codegen.output.manifest import Manifest
 
 
@@ -99,7 +99,7 @@ def evaluate(
     k = min(k, len(deployment.sites.ids))
     contenders = _contenders(fields, k, deployment.sites.named(references, "--reference"))
     diagnostics, sblue = _Diagnostics(fields), cast(Fused, contenders["sblue"].method)
-    decide = _bit_source(deployment, manifest, fields.channels, rng)
+    decide = _bit_source(deployment, manifest, tables, fields.channels, rng)
 
     example = None
     for run in _simulate(fields, decide, sblue, runs, report):
@@ -150,27 +150,27 @@ def _summarised(name: str, values: Array) -> dict[str, float | None]:
 
 
 def _bit_source(
-    deployment: Deployment, manifest: Manifest, channels: Channels, rng: np.random.Generator
+    deployment: Deployment,
+    manifest: Manifest,
+    tables: SensorTables,
+    channels: Channels,
+    rng: np.random.Generator,
 ) -> Callable[[Truth], Array]:
     """From simulated fields to bits, (runs, sensors): as measured, or by the boards' own code."""
     config = deployment.config
-    detectors = {
-        name: fieldbit_edge.load(load_tables(deployment.folder, name)) for name in config.profiles
-    }
+    detectors = {name: fieldbit_edge.load(own) for name, own in tables.of_profile.items()}
 
     def decide(truth: Truth) -> Array:
         states = truth.behind_bits >= channels.cut
         bits = np.empty(states.shape)
-        for name, profile in config.profiles.items():
+        for name in config.profiles:
             chosen, built = deployment.sites.of_profile(name), manifest.profiles[name]
             own = states[:, chosen]
             if built.rates == "measured":  # simulated windows would flatter the boards
                 chance = np.where(own, channels.p11[chosen], channels.p01[chosen])
                 bits[:, chosen] = rng.random(own.shape) < chance
                 continue
-            readings = profile.to_readings(
-                simulate_states(config.signal_model, profile, own.ravel(), rng)
-            )
+            readings = Readings(config, tables, name).in_states(own.ravel(), rng)
             decided = [detectors[name].decide(row) for row in readings.tolist()]
             bits[:, chosen] = np.array(decided, dtype=float).reshape(own.shape)
         return bits

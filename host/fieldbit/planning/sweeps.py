@@ -18,7 +18,7 @@ from fieldbit_codegen.build import Report
 from fieldbit_codegen.calibration import rates
 from fieldbit_codegen.calibration.choice import TESTS, Simulator, Trial
 from fieldbit_codegen.errors import Notice, UserError
-from fieldbit_codegen.model.base import Array
+from fieldbit_codegen.model.base import Array, significant
 from fieldbit_codegen.offline.tables import NotApplicable
 from fieldbit_codegen.output.manifest import Manifest
 
@@ -80,9 +80,9 @@ class Sweep:
             return sorted({min(count, own) for count in counts} if self._studies else counts)
         if self._studies:
             step = max(study.usual_step for study in self._studies.values())
-            return [float(f"{step * factor:.3g}") for factor in _ADDED_NOISE]
+            return [significant(step * factor, 3) for factor in _ADDED_NOISE]
         own = own or 0.05 * float(np.ptp(self.config.signal_model.h0.warp([-1, 1])))
-        return [float(f"{own * factor:.3g}") for factor in _FACTORS[setting]]
+        return [significant(own * factor, 3) for factor in _FACTORS[setting]]
 
     def trials(self, name: str, **changes: float) -> Mapping[str, Trial | Retaught]:
         """The profile's test, or under "auto" each test that applies, in its reference form."""

@@ -124,12 +124,15 @@ class Store:
         """Rows never change, and a survey makes them large, so each is read once."""
         known = self._meanings
         for kind, name in self.database.rows(sa.select(documents.c.kind, documents.c.id)):
-            row = sa.select(documents.c.content).filter_by(kind=kind, id=name)
             if kind == "tables" and name not in known.tables:
-                known.tables[name] = TablesRecord.model_validate_json(self.database.rows(row)[0][0])
+                known.tables[name] = TablesRecord.model_validate_json(self._document(kind, name))
             elif kind == "model" and name not in known.models:
-                known.models[name] = FieldModel.model_validate_json(self.database.rows(row)[0][0])
+                known.models[name] = FieldModel.model_validate_json(self._document(kind, name))
         return Meanings(dict(known.tables), dict(known.models))
+
+    def _document(self, kind: str, name: str) -> str:
+        query = sa.select(documents.c.content).filter_by(kind=kind, id=name)
+        return self.database.rows(query)[0].content
 
     def add(self, batch: Sequence[Decision], contacts: Sequence[Contact]) -> list[int | None]:
         """Store durably. For each decision: None if it was stored, or else the bit that stands."""

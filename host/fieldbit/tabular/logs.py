@@ -11,7 +11,7 @@ import numpy as np
 
 from fieldbit.tabular import headers
 from fieldbit.tabular.layout import UNKNOWN, Layout, Request, Series, Stations
-from fieldbit.tabular.numbers import SENTINELS, Numbers, Parsed
+from fieldbit.tabular.numbers import SENTINELS, Numbers, Parsed, with_thousands
 from fieldbit.tabular.options import ReadOptions
 from fieldbit.tabular.shapes import distinct
 from fieldbit.tabular.source import Chunk, Table, clean, open_tables
@@ -247,8 +247,7 @@ class _TableReader:
                 self.tally.note(f"Times that name no zone were read as {zone}; --timezone sets it.")
         marks = self.numbers.thousands_marks(self.table.name, self.table.delimiter, options.decimal)
         for name in ("value", "truth"):
-            values, thousands = whole[name], np.isin(whole[f"{name} doubt"], marks)
-            values[thousands] = np.round(1000 * values[thousands])
+            values = with_thousands(whole[name], whole[f"{name} doubt"], marks)
             values[np.isin(values, SENTINELS)] = np.nan
         columns = sensor, time, whole["value"], whole["truth"], whole["valued"]
         real = ~np.isnan(time)

@@ -98,6 +98,13 @@ class Numbers:
         return []
 
 
+def with_thousands(values: Array, doubt: np.ndarray, marks: list[int]) -> Array:
+    """`values`, changed in place wherever the `doubt` is one of the thousands marks."""
+    thousands = np.isin(doubt, marks)
+    values[thousands] = np.round(1000 * values[thousands])
+    return values
+
+
 def _conventional(text: str) -> str:
     """With ordinary digits for full-width ones, and -1.5 for (1.5) or 1.5-."""
     text = text.translate(_NARROW)

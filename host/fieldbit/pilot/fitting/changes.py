@@ -9,11 +9,10 @@ from fieldbit.pilot.fitting.likelihood import (
     Sample,
     most_probable,
     neighbourhoods,
-    significant,
     spacing,
 )
 from fieldbit.pilot.fitting.season import site_means
-from fieldbit_codegen.model.base import Array
+from fieldbit_codegen.model.base import Array, significant
 from fieldbit_codegen.model.gaussians import LOCAL, SHARED, SPATIAL
 from fieldbit_codegen.model.kernels import KERNELS, Kernel
 

@@ -19,7 +19,7 @@ from fieldbit_codegen.config.profile import NlrtOptions, Profile
 from fieldbit_codegen.config.reading import FILE_NAME, read_toml, validate
 from fieldbit_codegen.config.schedule import DAY, Schedule
 from fieldbit_codegen.errors import Notice, UserError
-from fieldbit_codegen.model.base import Array, Frozen, Number, Positive, Whole
+from fieldbit_codegen.model.base import Array, Frozen, Number, Positive, Whole, significant
 from fieldbit_codegen.model.field import FieldModel, Grid, Mean
 from fieldbit_codegen.model.kernels import Kernel
 from fieldbit_codegen.model.means import MeanFile, Surface
@@ -156,7 +156,7 @@ class Givens:
         settings = {
             "kind": kind,
             "samples": samples,
-            "duration": float(f"{duration:.6g}"),
+            "duration": significant(duration, 6),
             "noise_std": 0,
         }
         per_day = samples // days if days and not samples % days else 0

@@ -102,7 +102,3 @@ def spacing(positions: Array) -> float:
     """The usual distance from a site to its nearest neighbour."""
     apart = np.unique(positions, axis=0)
     return float(np.median(KDTree(apart).query(apart, 2)[0][:, 1])) if len(apart) > 1 else 1.0
-
-
-def significant(value: float, digits: int = 4) -> float:
-    return float(f"{value:.{digits}g}")

@@ -7,12 +7,12 @@ import numpy as np
 from fieldbit.logs.cutting import Windows
 from fieldbit.pilot.doubts import usual_range
 from fieldbit.pilot.fitting.fit import Fit
-from fieldbit.pilot.fitting.likelihood import significant
 from fieldbit_codegen.calibration.rates import error_rates
 from fieldbit_codegen.calibration.sites import SiteThresholds
 from fieldbit_codegen.config.findings import Example, Findings, ProfileFindings
 from fieldbit_codegen.config.profile import CopulaOptions, Profile
 from fieldbit_codegen.config.schema import Config
+from fieldbit_codegen.model.base import significant
 
 _EXAMPLES, _FEWEST_EXAMPLES, _EXAMPLE_READINGS = 1000, 100, 30_000
 

@@ -6,10 +6,10 @@ import numpy as np
 from scipy import linalg, optimize
 
 from fieldbit.pilot.fitting.changes import Changes, fit_changes, unpack_loadings
-from fieldbit.pilot.fitting.likelihood import neighbourhoods, significant, spacing
+from fieldbit.pilot.fitting.likelihood import neighbourhoods, spacing
 from fieldbit.pilot.fitting.scoring import Scored
 from fieldbit.pilot.fitting.season import Season, site_means
-from fieldbit_codegen.model.base import Array
+from fieldbit_codegen.model.base import Array, significant
 from fieldbit_codegen.model.field import FieldModel
 from fieldbit_codegen.model.kernels import Kernel
 from fieldbit_codegen.model.normal_scale import NormalScale

@@ -8,11 +8,10 @@ from fieldbit.pilot.fitting.likelihood import (
     Sample,
     most_probable,
     neighbourhoods,
-    significant,
     spacing,
 )
 from fieldbit.pilot.fitting.season import level_of
-from fieldbit_codegen.model.base import Array
+from fieldbit_codegen.model.base import Array, significant
 from fieldbit_codegen.model.field import FieldModel
 from fieldbit_codegen.model.kernels import KERNELS, Kernel
 from fieldbit_codegen.model.means import Plane, Surface

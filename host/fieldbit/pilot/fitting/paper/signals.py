@@ -7,12 +7,11 @@ from itertools import product
 
 import numpy as np
 
-from fieldbit.pilot.fitting.likelihood import significant
 from fieldbit.pilot.fitting.paper.dynamics import Scores, fit_dynamics
 from fieldbit.pilot.fitting.paper.marginals import FAMILIES, Family, condensed, likeliest
 from fieldbit.pilot.fitting.paper.states import Labelled
 from fieldbit_codegen.config.profile import Profile
-from fieldbit_codegen.model.base import Array
+from fieldbit_codegen.model.base import Array, significant
 from fieldbit_codegen.model.kernels import KERNELS, Kernel
 from fieldbit_codegen.model.signal import Hypothesis, Sampling, Signal, simulate_windows
 from fieldbit_codegen.model.warps import Warp

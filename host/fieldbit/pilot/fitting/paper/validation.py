@@ -17,7 +17,7 @@ from fieldbit_codegen.calibration import rates
 from fieldbit_codegen.calibration.choice import Simulator, best_form
 from fieldbit_codegen.config.profile import CopulaOptions, Profile
 from fieldbit_codegen.errors import UserError
-from fieldbit_codegen.model.base import Array
+from fieldbit_codegen.model.base import Array, significant
 from fieldbit_codegen.model.signal import Sampling, Signal
 from fieldbit_codegen.offline.tables import NotApplicable, Tables
 from fieldbit_codegen.offline.teaching import FOLDS
@@ -71,7 +71,7 @@ class Outcome:
         if self.profile.alpha is None:
             # A few windows make a ragged curve, whose lowest point is mostly luck.
             under0, under1 = map(_smoothed, (under0, under1))
-        return float(f"{rates.choose_threshold(under0, under1, self.profile.alpha):.7g}")
+        return significant(rates.choose_threshold(under0, under1, self.profile.alpha), 7)
 
     @cached_property
     def error_rates(self) -> tuple[float, float]:
