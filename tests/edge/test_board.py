@@ -11,56 +11,56 @@ from datetime import UTC, datetime, timedelta
 import pytest
 import trustme
 
-from tests.support.deployments import SMALL, edit, write_deployment
+from fieldbit.deployment.folder import load
+from tests.support.boards import labels, state_of
+from tests.support.deployments import edit
 from tests.support.flashed import run_flashed
 from tests.support.lengths import PATIENCE, sized, soak
 from tests.support.services import WITH_TOKEN, Server
 
 # The real Board, but for a clock that skips its sleeps, and is first set to before window 0.
 MONTHS = """
-import gc, os, time, fieldbit_settings as settings, fieldbit_tables as tables
-from fieldbit_edge.firmware import client
+import gc, os, time, fieldbit_settings as settings
 from fieldbit_edge.firmware.board import Board, Clock, Firmware
-EARLY = 300000
-class Fast(Board):
-    ms = 0
-    def ticks_ms(self): return self.ms
-    def log(self, *words): pass
-    def sleep_ms(self, ms):
-        if clock.is_set: self.ms += ms
-        if ms <= 10: time.sleep_us(500)
-class Past(Clock):
-    is_set = False
-    def set(self, earliest, latest):
-        now = tables.SCHEDULE[0] * 1000 - EARLY + board.ms
-        super().set(now, now)
-        self.is_set = True
+EARLY, PERIOD, ms, is_set = 300000, 1000 * settings.SCHEDULE[1], 0, False
 settings.READS = 1  # or an integral sensor would take sixteen times as long
-client.TIMEOUT = 20 * 1000 * PATIENCE  # while it waits, this clock runs twenty times too fast
+class Fast(Board):
+    def log(self, *words):
+        if words[0] != "window": print(*words)
+    def sleep_ms(self, pause):
+        global ms
+        if pause <= 10: time.sleep_us(500)
+        if is_set and pause != 10: ms += pause
+class Past(Clock):
+    def set(self, earliest, latest):
+        global is_set
+        now, is_set = settings.SCHEDULE[0] * 1000 - EARLY + ms, True
+        super().set(now, now)
 board = Fast(settings)
-clock = Past(board, 10**12)
-firmware = Firmware(board, clock, settings, tables)
-marks = [0, 0, 0, 0]
-for i, windows in enumerate((100, WINDOWS)):
-    while board.ms < EARLY + windows * 60000 or not firmware.outbox.is_empty():
+board.ticks_ms = lambda: ms
+firmware = Firmware(board, Past(board, PERIOD // 1000))
+def live(windows):
+    while ms < EARLY + windows * PERIOD:
         firmware.step()
+    firmware.exchange()
     gc.collect()
-    marks[i] = gc.mem_free()
     with open("main.py") as file:
-        marks[2 + i] = file.fileno()
-print(marks)
+        return gc.mem_free(), file.fileno(), firmware.health.told.get("error")
+live(WINDOWS // 5)
+os.rename(OFFERS + ".held", OFFERS)
+print(__import__("json").dumps([live(WINDOWS // 2), live(WINDOWS)]))
 """
-EXCHANGE = f"""
-import json, fieldbit_settings as settings, fieldbit_tables as tables
-from fieldbit_edge.firmware import client
+HURRY = "board.ticks_ms = lambda: 400 * time.ticks_ms(); firmware.clock.__init__(board, 3600)"
+EXCHANGE = """
+import json, time, fieldbit_settings as settings
 from fieldbit_edge.firmware.board import Board, Clock, Firmware
-client.TIMEOUT = {1000 * PATIENCE}
 board, said = Board(settings), []
 board.log = lambda *words: said.append(" ".join(map(str, words)))
-firmware = Firmware(board, Clock(board, 10**12), settings, tables)
-firmware.outbox.add(3, 1, tables.ID)
+board.ticks_ms = lambda: time.ticks_ms() // 45  # so that a time-out takes 15 minutes
+firmware = Firmware(board, Clock(board, 3600))
+firmware.outbox.add(3, 1, board.flashed().ID)
 %s
-firmware.uplink.exchange()
+firmware.exchange()
 with open("main.py") as file:
     free = file.fileno()
 has_time = firmware.clock.now() is not None
@@ -69,29 +69,35 @@ print(json.dumps([has_time, firmware.outbox.is_empty(), " ".join(said), free]))
 
 
 @pytest.mark.parametrize(
-    ("example", "sensor", "test", "windows"),
+    ("example", "sensor", "change", "windows"),
     [
-        ("small", "a", "copula", 250),
-        soak("paper", "n000", "wgplrt", 10_000),
-        soak("paper", "n001", "nlrt", 10_000),
-        soak("synthetic", "n000", "copula", 10_000),
+        ("small", "a", ('0.1\ntest = "copula"', '0.1\ntest = "wgplrt"'), 150),
+        ("learned", None, ("[profiles.point]", "[profiles.point]\nalpha = 0.2"), 30),
+        soak("paper", "n000", ('test = "wgplrt"', 'test = "nlrt"'), 10_000),
+        soak("paper", "n001", (",integral", ",point"), 10_000),
+        soak("synthetic", "n000", ("noise_std = 0.1", "noise_std = 0.2"), 10_000),
     ],
 )
-def test_window_after_window_in_64_kb_leaks_nothing(cli, tmp_path, example, sensor, test, windows):
-    folder, board = tmp_path / "deployment", tmp_path / "board"
-    if example == "small":
-        write_deployment(folder, SMALL.partition("[profiles.integral]")[0], "id,x,y\na,1,1\n")
-    else:
-        cli("init", folder, "--example", example)
-    edit(folder / "deployment.toml", '"1h"', '"1m"')
+def test_window_after_window_and_a_rollout_fit_64_kb_and_leak_nothing(
+    cli, built, tmp_path, example, sensor, change, windows, quick_builds
+):
+    folder, board = shutil.copytree(built(example), tmp_path / "deployment"), tmp_path / "board"
+    if example != "learned":
+        edit(folder / "deployment.toml", '"1h"', '"1m"')
+    sensor = sensor or load(folder).sites.ids[0]
+    offers = folder / "rollout/offers.json"
     with Server(folder, "--rate-limit", 0) as server:
         cli("flash", folder, sensor, "--url", server.url, "--out", board)
-        assert (board / f"fieldbit_edge/detectors/{test}.mpy").exists()
-        script = f"WINDOWS, PATIENCE = {windows}, {PATIENCE}{MONTHS}"
-        early, late, first_descriptor, last_descriptor = run_flashed(board, script, heap="64k")
+        edit(folder / ("sensors.csv" if change[0][0] == "," else "deployment.toml"), *change)
+        cli("rollout", folder, "--sensor", sensor)
+        offers.rename(f"{offers}.held")
+        script = f"WINDOWS, OFFERS = {windows}, {str(offers)!r}{MONTHS}"
+        early, late = run_flashed(board, script, heap="64k")
+        assert late[1:] == early[1:] == [3, None]
         assert [window for _, window, _ in server.stored()][:windows] == list(range(windows))
-    assert abs(late - early) <= 1024
-    assert last_descriptor == first_descriptor
+        assert state_of(server, sensor)["rollout"] == "done"
+        assert len(set(labels(server))) == 2
+    assert abs(late[0] - early[0]) <= 1024
 
 
 @sized("queued", 1000, 11_000)
@@ -187,7 +193,7 @@ def test_a_silent_or_absent_service_costs_a_time_out_and_no_socket(cli, small, t
             "--out",
             tmp_path,
         )
-        often = "client.TIMEOUT = 50\nfor _ in range(10): firmware.uplink.exchange()"
+        often = f"{HURRY}\nfor _ in range(10): firmware.exchange()"
         has_time, delivered, said, free_descriptor = run_flashed(tmp_path, EXCHANGE % often)
     assert not has_time and not delivered
     assert said.count("timed out" if listening else "post failed") == 11
@@ -225,10 +231,10 @@ def test_the_clock_is_exact_under_both_epochs_and_trusted_only_if_it_ran_on(
     script = f"""
 def boot(cause, rtc):
     machine.cause, time.rtc = cause, rtc - EPOCH
-    now = Clock(Board(settings), 10**9).now()
+    now = Clock(Board(settings), 50).now()
     return now and now // 1000
 def sync():
-    Clock(Board(settings), 10**9).set({moment}001, {moment}001)
+    Clock(Board(settings), 50).set({moment}001, {moment}001)
 seen = []
 for cause, rtc in ((4, {moment} + 60), (1, {moment} + 60), (4, 1609459200), (4, {moment} + 10**7)):
     sync()
@@ -248,25 +254,40 @@ def test_wifi_is_joined_with_a_time_out_while_the_watchdog_is_fed(
 ):
     monkeypatch.setenv("FIELDBIT_WIFI_SSID", 'barn "7"\\ é')
     monkeypatch.setenv("FIELDBIT_WIFI_PASSWORD", "'); print('x")
-    cli("flash", small, "a", "--url", "http://127.0.0.1:1", "--out", tmp_path, "--watchdog")
+    cli(
+        "flash",
+        small,
+        "a",
+        "--url",
+        "http://127.0.0.1:1",
+        "--out",
+        tmp_path,
+        "--watchdog",
+        "--wpa3",
+        "--wifi-country",
+        "sg",
+    )
     radio = """
 class network:
     STA_IF = 0
+    country = machine.calls.append
     class WLAN:
+        SEC_WPA2_WPA3 = 0x01400004
+        def deinit(self): pass
+        def status(self): return -3
         def __init__(self, interface): pass
         def isconnected(self): return False
-        def disconnect(self): pass
+        def disconnect(self): machine.calls.append("left")
         def active(self, on): machine.calls.append(on)
-        def connect(self, ssid, key): machine.calls.append([ssid, key])
+        def connect(self, ssid, key, security): machine.calls.append([ssid, key, security])
 sys.modules["network"] = network
 """
-    script = (EXCHANGE % "client.TIMEOUT = 50").replace(
-        '" ".join(said), free', "said, machine.calls"
-    )
+    script = (EXCHANGE % HURRY).replace('" ".join(said), free', "said, machine.calls")
     *_, said, calls = run_flashed(tmp_path, "EPOCH = 0" + STAND_INS + radio + script)
-    assert "cannot join Wi-Fi" in said[0]
-    assert calls[:4] == [8000, True, ['barn "7"\\ é', "'); print('x"], "fed"]
-    assert calls[-1] is False
+    assert said == ["post failed: cannot join Wi-Fi: wrong password"]
+    joining = calls[calls.index("SG") :]
+    assert joining[1:4] == [True, ['barn "7"\\ é', "'); print('x", 0x01400004], "fed"]
+    assert calls[0] == 8000 and "left" in joining
 
 
 def test_names_are_resolved_without_blocking(cli, small, tmp_path):
@@ -289,9 +310,39 @@ def test_names_are_resolved_without_blocking(cli, small, tmp_path):
         thread.start()
         script = f"""
 import json, time
-from fieldbit_edge.firmware.dns import resolve
+from fieldbit_edge.firmware.contact import resolve
 port = {resolver.getsockname()[1]}
 print(json.dumps(resolve("maps.example.test", "127.0.0.1", lambda: time.sleep_ms(1), port)))
 """
         assert run_flashed(tmp_path, script) == "127.0.0.9"
         thread.join()
+
+
+def test_collecting_often_is_only_for_loading_into_a_small_heap(cli, small, tmp_path):
+    cli("flash", small, "a", "--url", "http://127.0.0.1:1", "--out", tmp_path)
+    script = """
+import gc, fieldbit_settings as settings
+from fieldbit_edge.firmware.board import Board, Clock, Firmware
+seen, board = [gc.threshold()], Board(settings)
+board.feed = lambda: seen.append(gc.threshold())
+Firmware(board, Clock(board, 3600)).sample(True)
+print(list(set(seen + [gc.threshold()])))
+"""
+    assert run_flashed(tmp_path, script, heap="64k") == [-1]
+
+
+def test_the_settings_and_main_of_the_first_release_still_start_it(cli, small, tmp_path):
+    cli("flash", small, "a", "--url", "http://127.0.0.1:1", "--out", tmp_path)
+    script = """
+import fieldbit_settings as settings, fieldbit_tables as tables
+from fieldbit_edge.firmware import board
+for name in "FIRMWARE SCHEDULE SERIAL BATTERY COUNTRY WPA3".split():
+    delattr(settings, name)
+settings.FORMAT = 1
+def stop(self, *words):
+    print('"%s"' % words)
+    raise SystemExit
+board.Board.log = stop
+board.run(settings, tables)
+"""
+    assert run_flashed(tmp_path, script) == "post failed: the connection was refused"

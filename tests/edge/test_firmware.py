@@ -1,68 +1,17 @@
 """The firmware loop on a virtual board, against a real service."""
 
 import sqlite3
-from collections import Counter
 from contextlib import closing
 
 import numpy as np
 import pytest
 
 import fieldbit_edge
-from fieldbit.client.destination import Destination
-from fieldbit.deployment import credentials
-from fieldbit.deployment.folder import load
-from fieldbit.flashing.settings import BoardOptions, board_settings
-from fieldbit.rehearsal.boards import Faults, make_job, read_times, runner
-from fieldbit_codegen.build import ensure_built, load_tables
-from fieldbit_codegen.model.signal import simulate_states
+from fieldbit.rehearsal.boards import Faults, runner
 from fieldbit_edge.virtual.board import VirtualBoard, run
+from tests.support.boards import Watched, prepare, stored
 from tests.support.deployments import edit
 from tests.support.lengths import sized
-from tests.support.services import Server
-
-
-@pytest.fixture
-def service(small):
-    with Server(small, "--rate-limit", 0) as server:
-        yield server
-
-
-def prepare(server, windows, faults=None, sensor="a", options=None, **changes):
-    """A job, its tables, and the bit that a faultless board decides in each window."""
-    deployment, rng = load(server.folder), np.random.default_rng(5)
-    config = deployment.config
-    ensure_built(server.folder, config)
-    profile, tables = config.profiles["point"], load_tables(server.folder, "point")
-    readings = simulate_states(config.signal, profile, rng.integers(0, 2, len(windows)), rng)
-    keys, destination = credentials.read_keys(server.folder), Destination.parse(server.url, None)
-    settings = board_settings(deployment, sensor, keys, destination, options or BoardOptions())
-    times = read_times(config.window, windows, profile.samples)
-    job = (
-        make_job(config.window, windows, times, readings, settings, faults or Faults(), rng)
-        | changes
-    )
-    bits = map(fieldbit_edge.load(tables).decide, readings.tolist())
-    return job, tables, dict(zip(windows, bits, strict=True))
-
-
-def stored(server):
-    return {window: bit for _, window, bit in server.stored()}
-
-
-class Watched(VirtualBoard):
-    """Notes when it reads, and each step at which the power could have failed."""
-
-    def __init__(self, job):
-        super().__init__(job)
-        self.read_at, self.steps = [], Counter()
-
-    def read(self):
-        self.read_at.append(self.time)
-        return super().read()
-
-    def step(self, name):
-        self.steps[name] += 1
-        super().step(name)
 
 
 @pytest.mark.parametrize("runtime", ["cpython", "micropython"])
@@ -77,8 +26,8 @@ def test_through_power_cuts_each_queued_decision_arrives_once(
         "after append outbox",
         "before remove outbox",
         "after remove outbox",
-        "before remove window",
-        "after remove window",
+        "before rename window",
+        "after rename window",
         "before remove clock",
         "after remove clock",
     ]
@@ -96,8 +45,8 @@ def test_through_power_cuts_each_queued_decision_arrives_once(
     # Under a wrong window half the bits would differ. Lost readings change a few.
     assert np.mean([expected[window] == bit for window, bit in rows]) > 0.98
 
-    board = Watched(job | {"end": job["begin"] + 10**8, "limit": job["begin"] + 10**8})
-    run(board, tables)
+    board = Watched(job | {"end": job["begin"] + 10**8, "limit": job["begin"] + 10**8}, tables)
+    run(board)
     assert set(result["cuts"]) <= set(board.steps)
     if windows == 400:  # long enough for the rarest step
         assert set(result["cuts"]) == set(board.steps)
@@ -107,7 +56,7 @@ def test_through_power_cuts_each_queued_decision_arrives_once(
 def test_a_stalling_network_delays_no_reading(service):
     edit(service.folder / "deployment.toml", '"1h"', '"40s"')
     job, tables, expected = prepare(service, range(100, 130))
-    board = Watched(job)
+    board = Watched(job, tables)
     connect = board.connect
 
     def stall_once_started(verify, wait):
@@ -115,7 +64,7 @@ def test_a_stalling_network_delays_no_reading(service):
         return connect(verify, wait)
 
     board.connect = stall_once_started
-    assert "timed out" in run(board, tables)["failure"]
+    assert "timed out" in run(board)["failure"]
     late = np.array([t for t in board.read_at if job["times"][0] <= t < job["end"]]) - job["times"]
     assert 0 <= late.min() <= late.max() <= 100
     assert stored(service) == expected
@@ -131,16 +80,16 @@ def test_active_hours_follow_the_hosts_schedule_across_tick_wrap_around(service)
     edit(service.folder / "deployment.toml", "00:00:00Z", "00:00:00+05:30")
     job, tables, expected = prepare(service, range(3, 18))
     assert job["end"] - job["begin"] > 2 * 2**30
-    board = Watched(job)
-    run(board, tables)
+    board = Watched(job, tables)
+    run(board)
     assert [t for t in board.read_at if job["times"][0] <= t < job["end"]] == job["times"]
     assert stored(service) == expected
 
 
 def test_without_a_signed_time_nothing_is_read_or_filed(service):
     job, tables, _ = prepare(service, range(5))
-    board = Watched(job | {"outages": [[0, 2**60]]})
-    assert run(board, tables)["queued"] == board.read_at == []
+    board = Watched(job | {"outages": [[0, 2**60]]}, tables)
+    assert run(board)["queued"] == board.read_at == []
     # It backs off, to one try in about a quarter of an hour.
     assert board.steps["join"] < 70
 
@@ -149,38 +98,29 @@ def test_a_power_cut_during_an_outage_stops_decisions_until_the_time_is_known(se
     job, tables, expected = prepare(service, range(8))
     hour = [job["times"][20 * window] for window in range(8)]
     run(
-        VirtualBoard(job | {"outages": [[hour[1], hour[5] - 10**6]], "reboots": [hour[3] + 1000]}),
-        tables,
+        VirtualBoard(
+            job | {"outages": [[hour[1], hour[5] - 10**6]], "reboots": [hour[3] + 1000]}, tables
+        )
     )
     assert stored(service) == {w: expected[w] for w in (0, 1, 2, 5, 6, 7)}
 
 
 def test_a_window_survives_resets(service):
     job, tables, expected = prepare(service, range(4))
-    result = run(VirtualBoard(job | {"reboots": [t + 60_000 for t in job["times"][::3]]}), tables)
+    result = run(VirtualBoard(job | {"reboots": [t + 60_000 for t in job["times"][::3]]}, tables))
     assert result["cuts"]["reboot"] == 27
-    assert stored(service) == expected
-
-
-def test_a_window_survives_deep_sleep_and_waking_costs_no_wifi(service):
-    job, tables, expected = prepare(service, range(6), options=BoardOptions(deep_sleep=True))
-    board = Watched(job)
-    naps, nap = [], board.deep_sleep
-    board.deep_sleep = lambda ms: nap(naps.append(ms) or ms)
-    run(board, tables)
-    assert len(naps) > 120 and board.steps["join"] < 12
     assert stored(service) == expected
 
 
 def test_an_integral_sensor_averages_over_each_slot(service):
     job, tables, _ = prepare(service, range(1))
     job["settings"]["READS"] = 16
-    board, seen = Watched(job), []
+    board, seen = Watched(job, tables), []
     # A ramp, whose mean over slot k is k + 1/2.
     board.read = lambda: (board.time - job["times"][0]) / 180_000
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(type(fieldbit_edge.load(tables)), "decide", lambda _, r: seen.append(list(r)))
-        run(board, tables)
+        run(board)
     np.testing.assert_allclose(seen[0], np.arange(20) + 0.5, atol=1e-4)
 
 
@@ -189,17 +129,17 @@ def test_an_integral_sensor_averages_over_each_slot(service):
 )
 def test_a_read_that_fails_is_a_missing_reading(service, failure):
     job, tables, _ = prepare(service, range(2))
-    board = VirtualBoard(job)
+    board = VirtualBoard(job, tables)
     read, bad = board.read, {*job["times"][3:5], *job["times"][20:30]}
     board.read = lambda: failure() if board.time in bad else read()
-    run(board, tables)
+    run(board)
     assert list(stored(service)) == [0]
 
 
 @pytest.mark.parametrize("forgery", ["unsigned", "replayed", "altered"])
 def test_a_forged_answer_neither_empties_the_outbox_nor_sets_the_clock(service, forgery):
     job, tables, _ = prepare(service, range(3))
-    board, genuine = Watched(job), []
+    board, genuine = Watched(job, tables), []
     connect = board.connect
 
     def tampered(verify, wait):
@@ -220,36 +160,36 @@ def test_a_forged_answer_neither_empties_the_outbox_nor_sets_the_clock(service, 
         return link
 
     board.connect = tampered
-    assert "not signed" in run(board, tables)["failure"]
+    assert "not signed" in run(board)["failure"]
     assert board.files.size("outbox.v1.1") == 3 * 12
     board.files.content.clear()
     board.time, board.read_at = job["times"][1], []
-    run(board, tables)
+    run(board)
     assert board.read_at == []
 
 
 def test_decisions_wait_for_a_sensor_that_the_service_does_not_know_yet(service):
     job, tables, expected = prepare(service, range(3))
     edit(service.folder / "sensors.csv", "a,0.5", "z,0.5")
-    board = VirtualBoard(job)
-    assert "unknown sensor" in run(board, tables)["failure"]
+    board = VirtualBoard(job, tables)
+    assert "not in sensors.csv" in run(board)["failure"]
     edit(service.folder / "sensors.csv", "z,0.5", "a,0.5")
     job["limit"] += 10**6
-    run(board, tables)
+    run(board)
     assert stored(service) == expected
 
 
 def test_a_decision_that_is_refused_for_good_leaves_the_outbox(service):
     job, tables, expected = prepare(service, range(2))
     service.post(("a", 0, 1 - expected[0]))
-    board = VirtualBoard(job)
-    assert "first stands" in run(board, tables)["failure"]
+    board = VirtualBoard(job, tables)
+    assert "first stands" in run(board)["failure"]
     assert not [name for name in board.files.names() if name.startswith("outbox")]
 
 
 def test_dropped_decisions_are_reported(service):
     job, tables, _ = prepare(service, range(1))
-    board = VirtualBoard(job)
+    board = VirtualBoard(job, tables)
     board.files.content["dropped.v1.672"] = b""
-    run(board, tables)
+    run(board)
     assert service.get("/v1/sensors")["sensors"][0]["dropped"] == 672

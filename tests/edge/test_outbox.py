@@ -48,10 +48,11 @@ def test_a_decision_to_retry_stays_without_holding_up_the_others():
 
 def test_a_full_disk_costs_the_oldest_decisions_and_they_are_counted():
     class Small(MemoryFiles):
-        def append(self, name, data):
+        def append(self, name, pieces):
+            data = b"".join(pieces)
             if sum(map(len, self.content.values())) + len(data) > 10_000:
                 raise OSError(28)
-            super().append(name, data)
+            super().append(name, [data])
 
     outbox = Outbox(Small(lambda step: None))
     for window in range(2000):

@@ -146,3 +146,30 @@ def test_single_precision_throughout_changes_no_decision(test, model, tmp_path):
     if test == "wgplrt":
         assert type(detector.statistic(list(readings[0].astype(np.float32)))) is np.float32
     assert np.mean(coarse == (tables.statistics(readings) > tables.threshold)) >= 0.999
+
+
+def test_a_lone_row_is_counted_on_a_ulab_whose_maximum_of_it_is_a_scalar(tmp_path):
+    """As before 6.7.3, of which no build is at hand: the rest is real ulab."""
+    config = read_config(write_model(tmp_path, "experiment"))
+    options = NlrtOptions(distance="chebyshev", delta=0.3, J=40)
+    profile = config.profiles["point"].model_copy(update={"nlrt": options})
+    simulator = Simulator(config.signal, profile, 200)
+    tables, windows = simulator.reference("nlrt"), simulator.fresh[0][:100].tolist()
+    (board := tmp_path / "board").mkdir()
+    write_tables(tables, board)
+    script = f"""
+import fieldbit_edge, fieldbit_tables
+from fieldbit_edge.detectors import nlrt_ulab
+from ulab import numpy as real
+class np:
+    def max(a, axis):
+        return real.max(a, axis=axis)[0] if a.shape[0] == 1 else real.max(a, axis=axis)
+for name in "array frombuffer uint8 uint16 mean dot sum".split():
+    setattr(np, name, getattr(real, name))
+nlrt_ulab.np, nlrt_ulab.BLOCK = np, 3
+detector = fieldbit_edge.load(fieldbit_tables)
+assert type(detector) is nlrt_ulab.Test
+print([detector.statistic(row) for row in {windows}])
+"""
+    expected = [tables.detector().statistic(row) for row in windows]
+    assert run_script("ulab", script, board) == pytest.approx(expected, abs=1e-4)

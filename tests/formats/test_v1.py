@@ -16,6 +16,7 @@ from fieldbit_codegen.output.manifest import read_manifest
 from fieldbit_codegen.output.registry import read_registry
 from fieldbit_edge.firmware.clock import Clock
 from fieldbit_edge.firmware.files import Files
+from fieldbit_edge.firmware.notes import Notes
 from fieldbit_edge.firmware.outbox import Outbox
 from fieldbit_edge.firmware.sampler import Sampler
 from tests.support.services import Server, signed
@@ -74,14 +75,14 @@ def test_a_board_finds_its_outbox_its_window_and_its_clock(tmp_path):
     assert (outbox.dropped, outbox.batch()) == (336, [(4, 1, point.ID), (5, 0, point.ID)])
     board = SimpleNamespace(
         files=files,
+        notes=Notes(files),
+        deep=False,
         kept_time=lambda: 1767830460,
         ticks_ms=int,
         ticks_diff=int.__sub__,
-        tidy=int,
-        log=print,
+        feed=int,
     )
-    detector = fieldbit_edge.load(point)
-    Sampler(board, detector, point.SCHEDULE, 1, lambda *decision: queued.append(decision)).poll(
-        Clock(board, 10**9).now()
-    )
+    sampler, detector = Sampler(board, point, 1, None), fieldbit_edge.load(point)
+    sampler.poll(Clock(board, 86400).now())
+    sampler.hand_over(lambda window, readings: queued.append((window, detector.decide(readings))))
     assert queued == [(6, detector.decide(EXPECTED["readings"]["point"]))]

@@ -16,6 +16,22 @@ from tests.support.needs import program, require
 MICROBIT = Path("/usr/share/firmware-microbit-micropython/firmware.hex")
 
 
+def pretend(**changes):
+    """A boot script after which the board gives other answers about itself."""
+    return f"""
+import sys as real, os as real_os
+class sys:
+    modules, platform = real.modules, {changes.get("platform", "linux")!r}
+    class implementation:
+        version, _mpy = {changes.get("version", (1, 28, 0))}, {changes.get("mpy", 6)}
+class os:
+    statvfs = lambda path: (4096, 4096, 212, 0, {changes.get("free", 200)})
+for name in dir(real_os):
+    if name[0] != "_" and name != "statvfs": setattr(os, name, getattr(real_os, name))
+real.modules.update(sys=sys, os=os, network=os)
+"""
+
+
 class UnixBoard:
     """`port` is what mpremote opens, and `folder` is the board's file system."""
 

@@ -39,6 +39,8 @@ class Test(nlrt.Test):
         count = 0.0
         for start in range(first, last, BLOCK):
             stop = min(start + BLOCK, last)
+            if stop - start == 1:  # ulab may make the maximum along a lone row a scalar
+                return count + super()._count(state, query, start, stop)
             d = rows[start:stop, :size] - target
             d = d * d if power == 2 else abs(d)
             distance = np.sum(d, axis=1) if power else np.max(d, axis=1)

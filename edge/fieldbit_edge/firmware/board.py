@@ -1,160 +1,94 @@
-"""The hardware of a real board: rp2, esp32, or the Unix port, which has no Wi-Fi or RTC."""
+"""A real board: rp2, esp32, or the Unix port, which has no Wi-Fi or RTC."""
 
-import errno
-import gc
 import os
-import select
-import socket
 import sys
 
 import machine
 
-# Collecting often while the rest loads packs it tightly, and leaves a small heap in one piece.
-gc.threshold(1024)  # type: ignore[attr-defined]
-
+from fieldbit_edge.firmware.chip import Chip
 from fieldbit_edge.firmware.clock import FILE, Clock
 from fieldbit_edge.firmware.files import Files
-from fieldbit_edge.firmware.loop import Firmware
+from fieldbit_edge.firmware.loop import Firmware, recover
+
+gc = __import__("gc")  # so that mypy does not hold it to CPython's module
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from collections.abc import Callable
     from typing import Any
 
-time = __import__("time")  # so that mypy does not hold it to CPython's module
-WATCHDOG = 8000  # ms; the RP2040 allows no more than 8388
+# With less heap free than this, one part of the firmware makes way for the next. On rp2, TLS takes
+# its buffers from the heap too.
+SPARE, SPARE_FOR_TLS = 40000, 90000
+_RESIDENT = list(sys.modules)
 
 
-class Board:
+class Board(Chip):
     def __init__(self, settings: "Any") -> None:
-        self._settings = settings
-        self.files = Files(settings.STATE)
-        self._epoch = 946684800 if time.gmtime(0)[0] == 2000 else 0
-        self._watchdog = self._wlan = None
-        self._sockets: "list[Any]" = []
-        if settings.WATCHDOG and hasattr(machine, "WDT"):
-            self._watchdog = machine.WDT(timeout=WATCHDOG)
+        super().__init__(settings, Files(settings.STATE), sys.platform, machine, __import__("time"))
 
     def log(self, *words: object) -> None:
         print("fieldbit:", *words)
 
-    def read(self) -> float:
+    def driver(self) -> "Any":
         # Imported here, so that a driver that fails to start is tried again at the next reading.
-        if "fieldbit_driver" not in sys.modules:
-            self.tidy()
         self.feed()
-        return __import__("fieldbit_driver").read()
+        return sys.modules.get("fieldbit_driver") or self.packed(__import__, "fieldbit_driver")
+
+    def flashed(self) -> "Any":
+        tables = __import__("fieldbit_tables")
+        del sys.modules["fieldbit_tables"]  # a detector keeps what it needs of them
+        return tables
+
+    def network(self) -> "Any":
+        """None where the system does the joining."""
+        try:
+            return __import__("network") if self.settings.SSID else None
+        except ImportError:
+            return None
+
+    def part(self, name: str, firmware: "Any") -> "Any":
+        if list(self.parts) != [name] and self._is_short():
+            self.parts.clear()
+            for module in list(sys.modules):
+                if module.startswith("fieldbit_edge") and module not in _RESIDENT:
+                    parent, _, own = module.rpartition(".")
+                    del sys.modules[module]
+                    if hasattr(sys.modules.get(parent), own):
+                        delattr(sys.modules[parent], own)
+        return self.packed(super().part, name, firmware)
+
+    def packed(self, load: "Callable[..., Any]", *args: object) -> "Any":
+        """Call something that loads code, leaving a small heap in one piece."""
+        if self._is_short():
+            gc.threshold(1024)
+        try:
+            return load(*args)
+        finally:
+            gc.threshold(-1)
+
+    def _is_short(self) -> bool:
+        self.tidy()
+        tls = self.settings.CA and self.platform == "rp2"
+        return gc.mem_free() < (SPARE_FOR_TLS if tls else SPARE)
 
     def tidy(self) -> None:
-        """Collecting before a burst of work keeps a small heap from fragmenting."""
-        gc.threshold(-1)  # type: ignore[attr-defined]
+        """Before a burst of work. Collecting then keeps a small heap from fragmenting."""
+        self.feed()
         gc.collect()
 
     def random(self, size: int) -> bytes:
         return os.urandom(size)
 
-    def ticks_ms(self) -> int:
-        return time.ticks_ms()
 
-    def ticks_diff(self, later: int, earlier: int) -> int:
-        return time.ticks_diff(later, earlier)
-
-    def feed(self, _: object = None) -> None:
-        if self._watchdog:
-            self._watchdog.feed()
-
-    def sleep_ms(self, ms: int) -> None:
-        """May return early: the loop looks at the clock again anyway."""
-        self.feed()
-        time.sleep_ms(min(ms, WATCHDOG // 4) if self._watchdog else ms)
-
-    def deep_sleep(self, ms: int) -> None:
-        if sys.platform != "esp32":  # on rp2 it ends in a reset that loses the clock
-            self.sleep_ms(ms)
-            return
-        if self._wlan:
-            self._wlan.active(False)
-        machine.deepsleep(ms)
-
-    def kept_time(self) -> "int | None":
-        """Unix seconds from the real-time clock, unless the power has been off."""
-        if hasattr(machine, "RTC") and machine.reset_cause() != machine.PWRON_RESET:
-            return int(time.time()) + self._epoch
-        return None
-
-    def keep_time(self, seconds: int) -> None:
-        if hasattr(machine, "RTC"):
-            year, month, day, hour, minute, second, weekday = time.gmtime(seconds - self._epoch)[:7]
-            machine.RTC().datetime((year, month, day, weekday, hour, minute, second, 0))
-
-    def join(self, wait: "Callable[[], None]") -> None:
-        if not self._settings.SSID:
-            return
-        try:
-            import network
-        except ImportError:
-            return
-        wlan = self._wlan = network.WLAN(network.STA_IF)
-        if wlan.isconnected():
-            return
-        try:
-            wlan.active(True)
-            wlan.connect(self._settings.SSID, self._settings.PASSWORD or None)
-            while not wlan.isconnected():
-                wait()
-        except Exception:
-            # The next try starts from a clean radio. A Pico W stays joined unless told.
-            try:
-                wlan.disconnect()
-            finally:
-                wlan.active(False)
-            raise OSError("cannot join Wi-Fi")
-
-    def connect(self, verify: bool, wait: "Callable[[], None]") -> "Any":
-        """A stream that never blocks. `hang_up` must follow, even if this fails."""
-        settings = self._settings
-        host = settings.HOST
-        if self._wlan and settings.LOOK_UP:
-            from fieldbit_edge.firmware.dns import resolve
-
-            host = resolve(host, self._wlan.ifconfig()[3], wait)
-        family = socket.AF_INET6 if ":" in host else socket.AF_INET
-        self.feed()
-        address = socket.getaddrinfo(host, settings.PORT, family, socket.SOCK_STREAM)[0][-1]
-        sock = socket.socket(family, socket.SOCK_STREAM)
-        self._sockets.append(sock)
-        sock.setblocking(False)
-        try:
-            sock.connect(address)
-        except OSError as error:
-            if error.errno != errno.EINPROGRESS:
-                raise
-        poller = select.poll()
-        poller.register(sock, select.POLLOUT)
-        while not poller.poll(0):
-            wait()
-        if settings.CA:
-            from fieldbit_edge.firmware.tls import wrap
-
-            self._sockets.append(wrap(sock, settings.HOST, settings.CA if verify else None))
-        return self._sockets[-1]
-
-    def hang_up(self) -> None:
-        """Close each layer: after a failed handshake, TLS no longer closes the socket under it."""
-        while self._sockets:
-            try:
-                self._sockets.pop().close()
-            except OSError:
-                pass
-
-
-def run(settings: "Any", tables: "Any") -> None:
+def run(settings: "Any", tables: "Any" = None) -> None:
     """Run for ever. Anything unforeseen resets the board, whose state is all on flash."""
+    if settings.FORMAT == 1:  # whose main.py passes the tables
+        settings.SCHEDULE, settings.SERIAL, settings.FIRMWARE = tables.SCHEDULE, 0, ""
+        settings.BATTERY = settings.WPA3 = settings.COUNTRY = None
     board = Board(settings)
     try:
-        firmware = Firmware(board, Clock(board, settings.TRUST_SECONDS * 1000), settings, tables)
-        while True:
-            firmware.step()
+        _live(board, Clock(board, settings.SCHEDULE[1]))
     except KeyboardInterrupt:
         # Someone is at the prompt. The watchdog cannot be stopped and would cut their work
         # short, and their editor may set the RTC to local time.
@@ -164,10 +98,18 @@ def run(settings: "Any", tables: "Any") -> None:
             __import__("__main__").feeder = timer  # type: ignore[attr-defined]
             timer.init(period=1000, callback=board.feed)
         board.files.remove(FILE)
+        board.notes.kept["restart"] = ["prompt", None]
+        board.notes.save()
         raise
+
+
+def _live(board: Board, clock: Clock) -> None:
+    try:
+        firmware: "Any" = Firmware(board, clock)
+        while True:
+            firmware.step()
     except Exception as error:
-        board.log("resetting after", repr(error))
         if not hasattr(machine, "reset"):
             raise
-        board.sleep_ms(5000)
-        machine.reset()
+        firmware = None
+        recover(board, clock, error)

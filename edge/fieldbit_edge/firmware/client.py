@@ -2,7 +2,9 @@
 
 import json
 from binascii import hexlify
-from hashlib import sha256
+
+from fieldbit_edge.firmware.signing import sign
+from fieldbit_edge.firmware.sockets import Sockets
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -13,39 +15,35 @@ if TYPE_CHECKING:
 
 TIMEOUT = 20000  # ms for each of joining Wi-Fi, connecting, and the exchange itself
 LONGEST_ANSWER = 6000
-
-
-def sign(key: bytes, *parts: bytes) -> bytes:
-    """HMAC-SHA256 in hexadecimal, for a key of up to 64 bytes. Stock firmware has no `hmac`."""
-    for pad in (0x36, 0x5C):
-        hashed = sha256(bytes([byte ^ pad for byte in key + bytes(64 - len(key))]))
-        for part in parts:
-            hashed.update(part)
-        parts = (hashed.digest(),)
-    return hexlify(parts[0])
+REFUSED = (104, 111)  # ECONNRESET, which is lwIP's word for it, and ECONNREFUSED
 
 
 class Client:
-    def __init__(
-        self, hardware: "Any", clock: "Clock", settings: "Any", idle: "Callable[[], None]"
-    ) -> None:
-        self._hardware, self._clock, self._settings, self._idle = hardware, clock, settings, idle
-        self._deadline = 0
+    """`was_heard` tells whether anything came back since `join`, and so that the radio works."""
+
+    def __init__(self, hardware: "Any", clock: "Clock", idle: "Callable[[], None]") -> None:
+        self._hardware, self._clock, self._idle = hardware, clock, idle
+        self._settings, self._sockets = hardware.settings, hardware.sockets or Sockets(hardware)
+        self._deadline, self.was_heard = 0, False
+
+    def join(self, radio: "Any") -> None:
+        self.was_heard = False
+        radio.join(self._allow())
 
     def get_time(self) -> None:
         # A certificate cannot be checked before the clock is set. The signature protects this.
         self._call("GET", "/v1/time", b"", False)
 
-    def encode(self, decisions: "list[tuple[int, int, str]]", dropped: int) -> bytes:
+    def encode(self, decisions: "list[tuple[int, int, str]]", dropped: int, health: "Any") -> bytes:
         """The body for (window, bit, tables id) triples."""
         sensor = json.dumps(self._settings.SENSOR)
         layout = '{"sensor":%s,"window":%d,"bit":%d,"tables":"%s"}'
         items = ",".join([layout % ((sensor,) + decision) for decision in decisions])
-        return ('{"dropped":%d,"decisions":[%s]}' % (dropped, items)).encode()
+        layout = '{"dropped":%d,"health":%s,"decisions":[%s]}'
+        return (layout % (dropped, json.dumps(health), items)).encode()
 
-    def post(self, body: bytes) -> "list[Any]":
-        """Returns the service's refusals."""
-        return self._call("POST", "/v1/decisions", body, True)["rejected"]
+    def post(self, route: str, body: bytes) -> "Any":
+        return self._call("POST", route, body, True)
 
     def _wait(self) -> None:
         if self._clock.tick() > self._deadline:
@@ -59,7 +57,7 @@ class Client:
     def _call(self, method: str, route: str, body: bytes, verify: bool) -> "Any":
         settings = self._settings
         nonce = hexlify(self._hardware.random(12)).decode()
-        signature = sign(settings.KEY, ("%s %s\n%s\n" % (method, route, nonce)).encode(), body)
+        signature = sign(settings.KEY, (("%s %s\n%s\n" % (method, route, nonce)).encode(), body))
         # HTTP/1.0, so that no proxy answers in chunks.
         head = (
             "%s %s%s HTTP/1.0\r\nHost: %s:%d\r\nAuthorization: Fieldbit %s:%d:%s:%s\r\n"
@@ -76,20 +74,28 @@ class Client:
             signature.decode(),
             len(body),
         )
-        self._hardware.join(self._allow())
+        failure = "no route"
         try:
-            stream = self._hardware.connect(verify, self._allow())
+            stream = self._sockets.connect(verify, self._allow())
             sent = self._clock.tick()
             self._allow()
             for part in (head.encode(), body):
                 self._send(stream, part)
+            failure = "no answer"
             headers, answer = self._receive(stream)
+        except OSError as error:
+            if error.args and error.args[0] in REFUSED:
+                self.was_heard = True
+                raise OSError("the connection was refused")
+            raise OSError("%s: %s" % (failure, error))
         finally:
-            self._hardware.hang_up()
+            self._sockets.hang_up()
+        if headers[9:12] == b"401":
+            raise OSError("wrong key")
         if headers[9:12] != b"200":
             raise OSError("HTTP " + headers[9:12].decode())
         if _header(headers, b"fieldbit-signature") != sign(
-            settings.KEY, b"answer\n", signature, b"\n", answer
+            settings.KEY, (b"answer\n", signature, b"\n", answer)
         ):
             raise OSError("the answer is not signed")
         self._hardware.tidy()
@@ -107,8 +113,9 @@ class Client:
     def _receive(self, stream: "Any") -> "tuple[bytes, bytes]":
         data = b""
         while len(data) < LONGEST_ANSWER:
-            piece = stream.read(512)
+            piece = stream.read(256)
             if piece:
+                self.was_heard = True
                 self._hardware.tidy()
                 data += piece
             end = data.find(b"\r\n\r\n")
@@ -120,7 +127,7 @@ class Client:
             if piece == b"":
                 break
             self._wait()
-        raise OSError("no usable answer")
+        raise OSError("it is cut short or too long")
 
 
 def _header(headers: bytes, name: bytes) -> bytes:

@@ -7,25 +7,42 @@ if TYPE_CHECKING:
     from typing import Any
 
 FILE = "clock.v1"
+DAY = 86400000
+# How fast a clock may drift, in parts per million: a crystal; and the RC oscillator of a sleeping
+# ESP32, until its own drift is known, and at best.
+CRYSTAL, ASLEEP, ASLEEP_AT_BEST = 25, 10000, 1000
 
 
 class Clock:
-    """Trusted from a signed answer until `trust` ms later. FILE says when that answer came."""
+    """Trusted from a signed answer until it could be out by half a window.
 
-    def __init__(self, hardware: "Any", trust: int) -> None:
-        self._hardware, self._trust = hardware, trust
+    FILE says when that answer came.
+    """
+
+    def __init__(self, hardware: "Any", period: int) -> None:
+        self._hardware, self._period, self._kept = hardware, period, hardware.notes.kept
         self._ticks = hardware.ticks_ms()
         self.uptime = 0
         self._boot: "int | None" = None  # the time at which uptime was 0
         self._noted = self.synced = 0
+        self._set_trust()
         for (noted,) in records.read(hardware.files, FILE, "<q"):
             self._noted = self.synced = noted
         # The real-time clock counts only if it ran on since this firmware set it.
         kept = hardware.kept_time()
-        if kept and self._noted and -2000 <= kept * 1000 - self._noted < trust:
+        if kept and self._noted and -2000 <= kept * 1000 - self._noted < self._trust:
             self._boot = kept * 1000 + 500
-        else:
-            self._forget()
+            return
+        self._forget()
+        if hardware.carried:  # through a reset of our own. Ticks count from it.
+            then, self.synced = hardware.carried
+            self._boot = then + (self._ticks if 0 <= self._ticks < 30000 else 1000)
+
+    def _set_trust(self) -> None:
+        drift = CRYSTAL
+        if self._hardware.deep:
+            drift = min(max(2 * self._kept.get("ppm", ASLEEP), ASLEEP_AT_BEST), ASLEEP)
+        self._trust = self._period * 500000000 // drift
 
     def tick(self) -> int:
         """Ms since boot. Ticks wrap after days, and this is called at least hourly."""
@@ -40,16 +57,35 @@ class Clock:
             return self._boot + self.uptime
         return None
 
+    def to_carry(self) -> "list[int] | None":
+        now = self.now()
+        return None if now is None else [now, self.synced]
+
     def set(self, earliest: int, latest: int) -> None:
         """It is now between these two. A clock that agrees with that is left alone."""
-        now = self.now()
-        now = min(max(earliest if now is None else now, earliest), latest)
+        own = self.now()
+        now = min(max(earliest if own is None else own, earliest), latest)
+        if self._hardware.deep:
+            self._measure_drift(own, now)
         self._boot, self.synced = now - self.uptime, now
         self._hardware.keep_time((now + 500) // 1000)
         if not 0 <= now - self._noted < self._trust // 4:
             self._forget()
             if records.append(self._hardware.files, FILE, "<q", [(now,)]):
                 self._noted = now
+
+    def _measure_drift(self, own: "int | None", now: int) -> None:
+        """From the sum of a day's corrections, since warmth by day and cold by night cancel."""
+        since, corrected = self._kept.get("drift", (now, 0))
+        if own is None or now < since:
+            since, corrected = now, 0
+        else:
+            corrected += now - own
+        if now - since >= DAY:
+            self._kept["ppm"] = abs(corrected) * 1000000 // (now - since)
+            since, corrected = now, 0
+            self._set_trust()
+        self._kept["drift"] = [since, corrected]
 
     def _forget(self) -> None:
         self._hardware.files.remove(FILE)

@@ -36,4 +36,4 @@ def resolve(host: str, server: str, wait: "Callable[[], None]", port: int = 53) 
         if answer[at - 10 : at - 8] == b"\0\1":
             return "%d.%d.%d.%d" % tuple(answer[at : at + 4])
         at += answer[at - 2] << 8 | answer[at - 1]
-    raise OSError("no address for " + host)
+    raise OSError("no such name as " + host)

@@ -2,6 +2,12 @@
 
 import os
 
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from collections.abc import Iterable
+
+READY, CURRENT = "ready.v1", "tables.v1"  # tables from a rollout: fetched, and in use
+
 
 class Files:
     def __init__(self, folder: str) -> None:
@@ -28,10 +34,11 @@ class Files:
             file.seek(start)
             return file.read(size)
 
-    def append(self, name: str, data: bytes) -> None:
+    def append(self, name: str, pieces: "Iterable[bytes]") -> None:
         with open(self._path(name), "ab") as file:
-            if file.write(data) != len(data):
-                raise OSError(28)
+            for piece in pieces:
+                if file.write(piece) != len(piece):
+                    raise OSError(28)
 
     def empty(self, name: str) -> None:
         open(self._path(name), "wb").close()

@@ -1,9 +1,11 @@
 """The board's day: set the clock, sample, decide, queue, post, sleep."""
 
-from fieldbit_edge import load
+import struct
+
+from fieldbit_edge.firmware.files import READY
+from fieldbit_edge.firmware.health import Health, note_failure
 from fieldbit_edge.firmware.outbox import Outbox
-from fieldbit_edge.firmware.sampler import Sampler
-from fieldbit_edge.firmware.uplink import Uplink
+from fieldbit_edge.firmware.sampler import FILE, Sampler
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -11,44 +13,142 @@ if TYPE_CHECKING:
 
     from fieldbit_edge.firmware.clock import Clock
 
-WAKING = 3000  # ms from the end of a deep sleep until the board can read
+HOUR = 3600000
+RESETTING = 10000  # ms between readings in which a reset surely fits
+RETRY = 600000  # until sampling starts again after a failure
 
 
 class Firmware:
-    """`hardware` is a `board.Board`, or anything with the same methods."""
+    """`hardware` is a `board.Board`, or a virtual one.
 
-    def __init__(self, hardware: "Any", clock: "Clock", settings: "Any", tables: "Any") -> None:
-        self.hardware, self.clock, self.deep_sleep = hardware, clock, settings.DEEP_SLEEP
-        self.outbox = Outbox(hardware.files)
-        self.uplink = Uplink(hardware, clock, settings, tables.SCHEDULE[1], self.outbox, self.idle)
-        times = getattr(tables, "TIMES", b"")
-        self.sampler = Sampler(
-            hardware, load(tables), tables.SCHEDULE, settings.READS, self.queue, times
-        )
+    Deciding, contact and switching are parts that it loads when needed, and that never overlap.
+    """
+
+    def __init__(self, hardware: "Any", clock: "Clock") -> None:
+        self.hardware, self.clock, self.kept = hardware, clock, hardware.notes.kept
+        self.health, self.outbox = Health(hardware, clock), Outbox(hardware.files)
+        self.sampler: "Any" = None
+        self.must_reset = False
+        self._done = -1
+        self._start_at = self._contact_at = self._saved_at = 0  # in uptime
+        now = clock.now()
+        if hardware.woke == "sleep" and now:
+            self._contact_at = clock.uptime + self.kept.get("due", 0) - now
+        elif hardware.woke not in ("sleep", "radio"):
+            self.kept["backoff"] = 0
 
     def step(self) -> None:
-        until_reading, until_exchange = self.sample(), self.uplink.wait()
-        pause = min(until_reading, until_exchange)
-        if until_exchange <= 0:
-            self.uplink.exchange()
-        elif self.deep_sleep and pause > 5 * WAKING and not self.uplink.has_news:
-            self.sampler.save()
-            self.hardware.deep_sleep(pause - WAKING)
+        hardware = self.hardware
+        until_reading, until_contact = self.sample(True), self._contact_at - self.clock.tick()
+        between_windows = not (self.sampler and self.sampler.is_open)
+        pause = max(min(until_reading, until_contact), 0)
+        if between_windows and self._has_new_tables():
+            self._stop_sampling(0)
+            hardware.part("switching", self).switch()
+            self._announce()
+        elif self.must_reset and (between_windows or until_reading > RESETTING):
+            self._save_window()
+            self.must_reset = False
+            hardware.log("resetting, in case the radio is stuck")
+            hardware.restart("radio", self.clock.to_carry())
+        elif until_contact <= 0:
+            self.exchange()
+        elif hardware.fits_deep_sleep(pause):
+            self._save_window()
+            hardware.deep_sleep(pause)
         else:
-            self.hardware.sleep_ms(max(min(pause, 3600000), 0))
+            hardware.rest(pause)
 
-    def sample(self) -> int:
+    def sample(self, decide: bool) -> int:
         """Take any reading that is due, and return the ms until the next."""
-        now = self.clock.now()
-        if now is None:  # rather no decision than one under a guessed window
-            return 3600000
-        due = self.sampler.poll(now)
-        return due - (self.clock.now() or now)
+        try:
+            if decide and not self.sampler and self.clock.tick() >= self._start_at:
+                self._start_sampling()
+            now = self.clock.now()
+            if not self.sampler or now is None:  # rather no decision than one in a guessed window
+                return HOUR if self.sampler else max(self._start_at - self.clock.uptime, 10)
+            due = self.sampler.poll(now)
+            if decide and self.has_window():
+                self.sampler.hand_over(self._decide)
+                if self.kept.pop("lost", None):
+                    self._stop_sampling(0)
+            return due - (self.clock.now() or now)
+        except Exception as error:
+            # The window goes, or it would fail again. The board lives on, and can say why.
+            self._stop_sampling(RETRY)
+            self.hardware.files.remove(FILE)
+            self.health.failed("cannot sample", error)
+            self.health.abstained("test")
+            return RETRY
 
     def idle(self) -> None:
         """The network calls this whenever it has to wait, so it cannot delay a reading."""
-        self.hardware.sleep_ms(max(min(self.sample(), 10), 0))
+        self.hardware.sleep_ms(max(min(self.sample(False), 10), 0))
 
-    def queue(self, window: int, bit: int) -> None:
-        self.outbox.add(window, bit, self.sampler.detector.tables)
-        self.uplink.announce()
+    def has_window(self) -> bool:
+        """Whether one awaits its decision."""
+        return bool(self.sampler and self.sampler.finished)
+
+    def _start_sampling(self) -> None:
+        tables, source = self.hardware.part("deciding", self).tables()
+        self.health.told["tables"], self.health.told["serial"] = tables.ID, source.SERIAL
+        self.sampler = Sampler(self.hardware, tables, source.READS, self.health.read, self._done)
+
+    def _stop_sampling(self, ms: int) -> None:
+        if self.sampler:
+            self._done = self.sampler.window
+        self.sampler, self._start_at = None, self.clock.tick() + ms
+
+    def _save_window(self) -> None:
+        if self.sampler:
+            self.sampler.save()
+
+    def _decide(self, window: int, readings: "Any") -> None:
+        tables = self.health.told["tables"]
+        self.queue(window, self.hardware.part("deciding", self).decide(window, readings, tables))
+
+    def queue(self, window: int, bit: "int | None") -> None:
+        if bit is not None:
+            self.outbox.add(window, bit, self.health.told["tables"])
+        self.kept["crashes"] = max(self.kept.get("crashes", 0) - 1, 0)
+        self._announce()
+
+    def _has_new_tables(self) -> bool:
+        """Read from the file itself, so that the report is right after any power cut."""
+        files, serial = self.hardware.files, None
+        if files.size(READY) > 72:
+            serial = struct.unpack("<Q", files.read(READY, 64, 8))[0]
+        self.health.told["fetched"] = serial
+        return serial is not None
+
+    def exchange(self) -> None:
+        self._has_new_tables()
+        self._plan(self.hardware.part("contact", self).exchange())
+        if self.clock.uptime - self._saved_at > HOUR:
+            self._saved_at = self.clock.uptime
+            self.hardware.notes.save()
+
+    def jitter(self, most: int) -> int:
+        return most * self.hardware.random(1)[0] // 255
+
+    def _announce(self) -> None:
+        """There is news. Boards spread their posts, since all decide at once."""
+        if not self.kept.get("backoff"):
+            spread = self.jitter(min(100 * self.hardware.settings.SCHEDULE[1], 10000))
+            self._plan(min(self._contact_at - self.clock.tick(), spread))
+
+    def _plan(self, pause: int) -> None:
+        """Also in the notes, since deep sleep forgets everything else."""
+        self._contact_at = self.clock.tick() + pause
+        self.kept["due"] = (self.clock.now() or 0) + pause
+
+
+def recover(hardware: "Any", clock: "Clock", error: Exception) -> None:
+    """After anything unforeseen: note it, and reset, less and less often if it keeps coming."""
+    hardware.tidy()
+    note_failure(hardware, clock, "resetting after", error)
+    crashes = hardware.notes.kept["crashes"] = min(hardware.notes.count("crashes"), 10)
+    until = clock.tick() + (2500 << crashes)
+    while clock.tick() < until:
+        hardware.rest(until - clock.uptime)
+    hardware.restart("error", clock.to_carry())

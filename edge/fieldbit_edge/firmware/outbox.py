@@ -28,7 +28,8 @@ class Outbox:
         self._held = -1  # the latest file with a decision that must be sent again
 
     def _listed(self, prefix: str) -> "list[int]":
-        return sorted([int(n[len(prefix) :]) for n in self._files.names() if n.startswith(prefix)])
+        endings = [name[len(prefix) :] for name in self._files.names() if name.startswith(prefix)]
+        return sorted([int(ending) for ending in endings if ending.isdigit()])
 
     def _count(self, number: int) -> int:
         return records.count(self._files, "outbox.v1.%d" % number, LAYOUT)

@@ -8,7 +8,7 @@ from hashlib import sha256
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from collections.abc import Iterator
+    from collections.abc import Iterable, Iterator
     from typing import Any
 
 
@@ -20,12 +20,19 @@ def count(files: "Any", name: str, layout: str) -> int:
     return files.size(name) // (struct.calcsize(layout) + 3)
 
 
-def append(files: "Any", name: str, layout: str, rows: "list[Any]") -> bool:
+def _pieces(padding: int, layout: str, rows: "Iterable[Any]") -> "Iterator[bytes]":
+    if padding:
+        yield bytes(padding)
+    for row in rows:
+        yield _sealed(struct.pack(layout, *row))
+
+
+def append(files: "Any", name: str, layout: str, rows: "Iterable[Any]") -> bool:
     """False if the disk is full or failing."""
     # Fill up a record that was torn, so that those after it start in the right place.
-    padding = bytes(-files.size(name) % (struct.calcsize(layout) + 3))
+    padding = -files.size(name) % (struct.calcsize(layout) + 3)
     try:
-        files.append(name, padding + b"".join([_sealed(struct.pack(layout, *row)) for row in rows]))
+        files.append(name, _pieces(padding, layout, rows))
     except OSError:
         return False
     return True
@@ -38,7 +45,10 @@ def read(
     size = struct.calcsize(layout) + 3
     stop = min(stop, count(files, name, layout))
     for first in range(start, stop, 20):
-        data = files.read(name, first * size, min(20, stop - first) * size)
+        try:
+            data = files.read(name, first * size, min(20, stop - first) * size)
+        except OSError:  # a damaged block, which must not stop the board for good
+            continue
         for at in range(0, len(data), size):
             record = data[at : at + size]
             if _sealed(record[:-3]) == record:

@@ -7,42 +7,56 @@ from fieldbit_edge.firmware import records
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from collections.abc import Callable
+    from collections.abc import Callable, Iterator
     from typing import Any
 
 DAY = 86400000
 FILE = "window.v1"
+DONE = "done.v1"  # FILE, once its window is decided
+TRIES = "tries.v1"  # a record for each time that a restored window was to be decided
 LAYOUT = "<I4sIBf"  # window, tables id, the reading's number, the slot's count, the slot's mean
+# Each append erases a block, and so does every 200th record. One erase a minute lasts for decades.
+SAVE_MS, RECORD_MS = 60000, 300
 NAN = float("nan")
 
 
 class Sampler:
     """A slot has `reads` readings: one at its start for a point sensor, or several to average.
 
-    Slots are equal, unless `times` holds each one's start, in 2**24ths of the active time.
+    Slots are equal, unless the tables' TIMES hold each one's start, in 2**24ths of the active time.
+    Windows wait in `finished` until they are handed over.
     """
 
     def __init__(
         self,
         hardware: "Any",
-        detector: "Any",
-        schedule: "Any",
+        tables: "Any",
         reads: int,
-        queue: "Callable[[int, int], None]",
-        times: bytes = b"",
+        read: "Callable[[int], float | None]",
+        done: int = -1,
     ) -> None:
-        self._times = array("I", times)
-        self._hardware, self.detector, self._reads, self._queue = hardware, detector, reads, queue
-        self._start, self._period, self._opens, self._length = [1000 * s for s in schedule]
-        self._id, self._total = unhexlify(detector.tables), detector.samples * reads
-        self._readings = array("f", bytes(4 * detector.samples))
-        self._saved = 0
-        self._begin(-1)
-        for window, tables, number, count, mean in records.read(hardware.files, FILE, LAYOUT):
-            if tables == self._id:
-                if window != self._window:
+        self._hardware, self._files, self._reads = hardware, hardware.files, reads
+        self._read = read
+        self.finished: "list[Any]" = []
+        self._times = array("I", getattr(tables, "TIMES", b""))
+        self._start, self._period, self._opens, self._length = [1000 * s for s in tables.SCHEDULE]
+        self._id, self._total = unhexlify(tables.ID), tables.SAMPLES * reads
+        if done < 0:
+            for record in records.read(self._files, DONE, LAYOUT, 0, 20):
+                done = record[0]
+        self._begin(done)
+        self.is_open, stale = False, True
+        for window, own, number, count, mean in records.read(self._files, FILE, LAYOUT):
+            hardware.feed()
+            if own == self._id and window != done and number < self._total:
+                if window != self.window:
                     self._begin(window)
                 self._note(number, count, mean)
+                self._saved, self._restored = number, True
+                stale = False
+        if stale:
+            self._files.remove(FILE)
+            self._files.remove(TRIES)
 
     def _active(self, moment: int) -> int:
         """A clock that runs only during active hours."""
@@ -50,14 +64,13 @@ class Sampler:
         return days * self._length + min(within, self._length)
 
     def _begin(self, window: int) -> None:
-        self._window, self._begins = window, self._start + window * self._period
+        self.window, self._begins = window, self._start + window * self._period
         self._first = self._active(self._begins)
         self._span = self._active(self._begins + self._period) - self._first
-        self._open = window >= 0 and self._span > 0
+        self.is_open = window >= 0 and self._span > 0
         self._last, self._count, self._mean = -1, 0, 0.0
-        self._unsaved: "list[Any]" = []
-        for slot in range(len(self._readings)):
-            self._readings[slot] = NAN
+        self._saved, self._restored = -1, False  # the last reading on flash; none taken since
+        self._readings = array("f", b"\0\0\xc0\x7f" * (self._total // self._reads))  # NaN
 
     def _due(self, number: int) -> int:
         days, within = divmod(self._first + self._gone(number), self._length)
@@ -78,12 +91,13 @@ class Sampler:
         """Do what is due, and return when to be called next."""
         window = (now - self._start) // self._period
         # A clock that was put back a little must not reopen a window that is done.
-        if window > self._window or window < self._window - 1:
+        if window > self.window or window < self.window - 1:
             self._finish()
             self._begin(window)
-        if self._open:
+        if self.is_open:
             number = self._last + 1
             while number + 1 < self._total and self._due(number + 1) <= now:
+                self._hardware.feed()
                 number += 1
             if number < self._total and self._due(number) <= now:
                 self._take(number, now)
@@ -93,42 +107,55 @@ class Sampler:
         return self._begins + self._period
 
     def _take(self, number: int, now: int) -> None:
-        same_slot = number // self._reads == self._last // self._reads
+        reads = self._reads
+        same_slot = number // reads == self._last // reads
         count, mean = (self._count, self._mean) if same_slot else (0, 0.0)
-        slot = self._gone(number + self._reads) - self._gone(number)
+        slot = self._gone(number + reads) - self._gone(number)
         if 2 * (now - self._due(number)) <= slot:  # not too late
-            try:
-                reading = float(self._hardware.read())
-                if reading - reading == 0:
-                    count += 1
-                    mean += (reading - mean) / count
-            except Exception as error:
-                self._hardware.log("no reading", error)
+            reading = self._read(self.window)
+            if reading is not None:
+                count += 1
+                mean += (reading - mean) / count
         self._note(number, count, mean)
-        if self._unsaved and same_slot:
-            self._unsaved.pop()
-        self._unsaved.append((self._window, self._id, number, count, mean))
-        # Short slots are saved a few at a time, but never so many that a reset costs the window.
-        risk = 2 * len(self._unsaved) > self.detector.max_missing
-        if (number + 1) % self._reads == 0 and (risk or now - self._saved >= 10000):
-            self.save()
-            self._saved = now
+        self._restored = False
+        if (number + 1) % reads == 0 and number + 1 < self._total:
+            at_risk = self._gone(number + 1) - self._gone(self._saved + 1)
+            if at_risk >= SAVE_MS + RECORD_MS * ((number - self._saved) // reads):
+                self.save()
+
+    def _unsaved(self) -> "Iterator[Any]":
+        reads = self._reads
+        for slot in range((self._saved + 1) // reads, self._last // reads):
+            self._hardware.feed()
+            if self._readings[slot] == self._readings[slot]:
+                yield self.window, self._id, (slot + 1) * reads - 1, reads, self._readings[slot]
+        yield self.window, self._id, self._last, self._count, self._mean
 
     def save(self) -> None:
-        if self._unsaved:
-            records.append(self._hardware.files, FILE, LAYOUT, self._unsaved)
-            self._unsaved = []
+        """Not while a finished window waits, since the file is still that one's."""
+        if self.is_open and self._last > self._saved and not self.finished:
+            self._hardware.feed()
+            records.append(self._files, FILE, LAYOUT, self._unsaved())
+            self._saved = self._last
 
     def _finish(self) -> None:
-        if self._open:
-            # Saved first, so that deciding again after a power cut gives the same bit.
-            self.save()
-            self._hardware.tidy()
-            bit = self.detector.decide(self._readings)
-            self._hardware.log(
-                "window", self._window, "abstains" if bit is None else "bit %d" % bit
-            )
-            if bit is not None:
-                self._queue(self._window, bit)
-            self._open = False
-        self._hardware.files.remove(FILE)
+        if self.is_open:
+            on_flash = self._saved >= 0
+            if on_flash:  # all of it, so that deciding again after a power cut gives the same bit
+                self.save()
+            self.finished.append((self.window, self._readings, on_flash, self._restored))
+            self.is_open = False
+
+    def hand_over(self, decide: "Callable[[int, Any], None]") -> None:
+        """`decide(window, readings)` gets None for readings that have twice ended in a reset."""
+        files = self._files
+        while self.finished:
+            window, readings, on_flash, restored = self.finished.pop(0)
+            if restored:
+                if records.count(files, TRIES, "<I") >= 2:
+                    readings = None
+                records.append(files, TRIES, "<I", [(window,)])
+            decide(window, readings)
+            if on_flash and files.size(FILE):
+                files.rename(FILE, DONE)
+            files.remove(TRIES)

@@ -1,43 +1,87 @@
-"""Runs the real firmware loop through a stretch of the past, in CPython or MicroPython."""
+"""Runs the real firmware through a stretch of the past, in CPython or MicroPython."""
 
 import json
 import os
 from binascii import unhexlify
 
+from fieldbit_edge.firmware.chip import Chip
 from fieldbit_edge.firmware.clock import Clock
-from fieldbit_edge.firmware.loop import Firmware
-from fieldbit_edge.virtual.parts import Link, MemoryFiles
+from fieldbit_edge.firmware.loop import Firmware, recover
+from fieldbit_edge.virtual import ports
+from fieldbit_edge.virtual.parts import Link, MemoryFiles, ObligingLink
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from collections.abc import Callable
     from typing import Any
 
-TICKS = 1 << 30  # where ticks_ms wraps on rp2 and esp32
-DOWNTIME = 5000  # ms from a power cut until the firmware runs again
+# What things take, in ms. A write is mostly its erase, and a reading includes its bookkeeping.
+BOOT, WRITE, READING, REQUEST = 700, 50, 10, 300
+DOWNTIME = 4300  # without power, in a cut
+ENOMEM = 12
 
 
 class Reset(BaseException):
     """Not an Exception, so that the firmware cannot catch it."""
 
 
-class VirtualBoard:
-    """As `Board`. `job` holds its readings with their true times, and its faults."""
+class VirtualBoard(Chip):
+    """As `Board`. `job` holds its readings with their true times, and its faults.
 
-    def __init__(self, job: "dict[str, Any]") -> None:
-        self.job, self.time = job, job["begin"]
+    `spent` is the ms "awake", in "light" and "deep" sleep, and with the "radio" on.
+    """
+
+    def __init__(self, job: "dict[str, Any]", tables: "Any") -> None:
+        self.job, self.tables, self.platform = job, tables, job.get("platform", "esp32")
+        self.time = self.own_time = job["begin"]
+        self.booted = self.own_time + 100000  # so that ticks wrap soon after the start
         settings = dict(job["settings"])
         settings.update({name: unhexlify(settings[name]) for name in ("KEY", "CA")})
-        self.settings: "Any" = type("Settings", (), settings)
+        self.settings = type("Settings", (), settings)
         self.files = MemoryFiles(self.step)
+        self._time = ports.Time(self)
+        self._machine = ports.Machine(self, self._time)
+        self.wifi = (ports.PicoNetwork if self.platform == "rp2" else ports.Network)(self)
+        self.spent = {"awake": 0, "light": 0, "deep": 0, "radio": 0}
         self.cuts: "dict[str, int]" = {}
         self.queued: "list[tuple[int, int]]" = []
         self.failure = ""
         self._reboots = sorted(job["reboots"])
-        self._seed, self._reading = job["seed"], 0
-        self._rtc: "int | None" = None  # the real-time clock's lead, in ms
-        self._link: "Link | None" = None
-        self._waiting = False
+        self._seed, self._reading, self._drifted = job["seed"], 0, 0
+        self._link: "Any" = None
+        self.sockets = self
+
+    def boot(self) -> None:
+        self.spend("awake", BOOT)
+        super().__init__(self.settings, self.files, self.platform, self._machine, self._time)
+
+    def reboot(self, cause: int) -> None:
+        self.hang_up()
+        self.wifi.power_off()
+        self.wifi.cure("reset")
+        self._machine.restarted(cause)
+        self.booted = self.own_time
+        raise Reset
+
+    def spend(self, state: str, ms: int) -> None:
+        """Let `ms` pass on the board's own clock, unless the power or the watchdog ends them."""
+        true, self._drifted = divmod(ms * 1000000 + self._drifted, 1000000 + self.job["drift_ppm"])
+        if self._reboots and self._reboots[0] <= self.time + true:
+            self.time = max(self._reboots.pop(0), self.time)
+            self._cut("reboot")
+        self.time += true
+        self.own_time += ms
+        self.spent[state] += true
+        if self.wifi.is_on:
+            self.spent["radio"] += true
+        machine = self._machine
+        machine.unfed += ms
+        if 0 < machine.timeout < machine.unfed:
+            self.reboot(machine.WDT_RESET)
+
+    def nap(self, ms: int) -> None:
+        # The network's naps are taken ten at a time, or a time-out would take 2,000 turns.
+        self.spend("awake", 100 if ms == 10 and self.job["slot"] > 1000 else max(ms, 1))
 
     def chance(self, probability: float) -> bool:
         # Not `random`, which differs between the runtimes.
@@ -45,19 +89,26 @@ class VirtualBoard:
         return self._seed >> 40 < probability * (1 << 24)
 
     def step(self, name: str) -> None:
+        """Called wherever the power could fail."""
         rate = self.job["cuts"]
         if rate and self.time < self.job["end"] and self.chance(rate.get(name, rate.get("*", 0))):
             self._cut(name)
+        if name.startswith("after append"):
+            self.spend("awake", WRITE)
 
     def _cut(self, name: str) -> None:
         self.cuts[name] = self.cuts.get(name, 0) + 1
-        self._rtc = None
         self.time += DOWNTIME
-        raise Reset
+        self.reboot(self._machine.PWRON_RESET)
 
     def log(self, *words: object) -> None:
-        if words[0] in ("post failed:", "refused:"):
-            self.failure = str(words[1])
+        doing, _, cause = str(words[0]).partition(": ")
+        if doing in ("post failed", "refused"):
+            self.failure = cause
+
+    def driver(self) -> "Any":
+        self.feed()
+        return self
 
     def read(self) -> "float | None":
         """The reading whose true time is nearest, so a clock that drifts reads the wrong ones."""
@@ -66,7 +117,14 @@ class VirtualBoard:
             i += 1
         self._reading = i
         near = times and abs(times[i] - self.time) <= self.job["slot"]
+        self.spend("awake", self.job.get("reading_ms", READING))
         return self.job["readings"][i] if near else None
+
+    def flashed(self) -> "Any":
+        return self.tables
+
+    def network(self) -> "Any":
+        return self.wifi
 
     def random(self, size: int) -> bytes:
         if size > 1:
@@ -74,52 +132,31 @@ class VirtualBoard:
         self.chance(0)
         return bytes([self._seed >> 56])
 
-    def _own_time(self) -> int:
-        return self.time + (self.time - self.job["begin"]) * self.job["drift_ppm"] // 1000000
-
-    def ticks_ms(self) -> int:
-        return (self._own_time() - self.job["begin"] - 100000) % TICKS  # wraps soon after the start
-
-    def ticks_diff(self, later: int, earlier: int) -> int:
-        return (later - earlier + TICKS // 2) % TICKS - TICKS // 2
-
-    def sleep_ms(self, ms: int) -> None:
-        # The network's naps are taken ten at a time, or a time-out would take 2,000 turns.
-        ms = 100 if ms == 10 and self._waiting and self.job["slot"] > 1000 else ms
-        self.time += max(1, ms * 1000000 // (1000000 + self.job["drift_ppm"]))
-        if self._reboots and self._reboots[0] <= self.time:
-            self.time = max(self._reboots.pop(0), self.time - ms)
-            self._cut("reboot")
-
-    def deep_sleep(self, ms: int) -> None:
-        self.sleep_ms(ms)
-        raise Reset
-
-    def kept_time(self) -> "int | None":
-        return None if self._rtc is None else (self._own_time() + self._rtc) // 1000
-
-    def keep_time(self, seconds: int) -> None:
-        self._rtc = seconds * 1000 - self._own_time()
-
-    def join(self, wait: "Callable[[], None]") -> None:
-        self.step("join")
-        if any(first <= self.time < last for first, last in self.job["outages"]):
-            raise OSError("cannot join Wi-Fi")
-
-    def connect(self, verify: bool, wait: "Callable[[], None]") -> Link:
+    def connect(self, verify: bool, wait: "Callable[[], None]") -> "Any":
         self.step("connect")
+        if self.wifi.fault() == "ENOMEM":
+            raise OSError(ENOMEM)
+        answered = self.time + REQUEST
+        while self.time < answered or self.wifi.fault() or not self.wifi.isconnected():
+            wait()
         faults = [name for name, rate in sorted(self.job["network"].items()) if self.chance(rate)]
-        self._waiting = bool(faults)
-        self._link = Link(self.settings, verify, faults[0] if faults else "", self.step)
+        if self.job.get("offline"):
+            self._link = ObligingLink(self.settings.KEY)
+        else:
+            self._link = Link(self.settings, verify, faults[0] if faults else "", self.step)
         return self._link
 
     def hang_up(self) -> None:
         if self._link:
             self._link.close()
-        self._link, self._waiting = None, False
+        self._link = None
+
+    def packed(self, load: "Callable[..., Any]", *args: object) -> "Any":
+        return load(*args)
 
     def tidy(self) -> None:
         """A host has heap to spare."""
+        self.feed()
 
 
 class VirtualClock(Clock):
@@ -130,23 +167,35 @@ class VirtualClock(Clock):
 
 
 class Observed(Firmware):
-    def queue(self, window: int, bit: int) -> None:
+    def queue(self, window: int, bit: "int | None") -> None:
         super().queue(window, bit)
-        self.hardware.queued.append((window, bit))
+        if bit is not None:
+            self.hardware.queued.append((window, bit))
+
+    def has_work_before(self, end: int) -> bool:
+        start, period = self.hardware.settings.SCHEDULE[:2]
+        sampler = self.sampler
+        undecided = sampler and sampler.is_open and 1000 * (start + sampler.window * period) < end
+        return undecided or self.has_window() or not self.outbox.is_empty()
 
 
-def run(board: VirtualBoard, tables: "Any") -> "dict[str, Any]":
+def run(board: VirtualBoard) -> "dict[str, Any]":
     """Until the job's end, and then until the outbox is empty or the job's limit."""
     job = board.job
     while True:
         try:
-            clock = VirtualClock(board, 1000 * board.settings.TRUST_SECONDS)
-            firmware = Observed(board, clock, board.settings, tables)
-            while board.time < job["limit"]:
-                over = board.time >= job["end"] and clock.now() is not None
-                firmware.step()
-                if over and firmware.outbox.is_empty():
-                    break
+            board.boot()
+            clock = VirtualClock(board, board.settings.SCHEDULE[1])
+            firmware = Observed(board, clock)
+            try:
+                firmware.sample(True)  # which finds any window that was left unfinished
+                while board.time < job["limit"]:
+                    over = board.time >= job["end"] and clock.now() is not None
+                    if over and not firmware.has_work_before(job["end"]):
+                        break
+                    firmware.step()
+            except Exception as error:
+                recover(board, clock, error)
         except Reset:
             continue
         return {
@@ -154,6 +203,7 @@ def run(board: VirtualBoard, tables: "Any") -> "dict[str, Any]":
             "cuts": board.cuts,
             "dropped": firmware.outbox.dropped,
             "failure": board.failure,
+            "spent": board.spent,
         }
 
 
@@ -162,4 +212,4 @@ def main() -> None:
     import sys
 
     job = json.loads(sys.stdin.readline())
-    print(json.dumps(run(VirtualBoard(job), __import__("fieldbit_tables"))))
+    print(json.dumps(run(VirtualBoard(job, __import__("fieldbit_tables")))))

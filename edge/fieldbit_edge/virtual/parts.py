@@ -2,9 +2,11 @@
 
 import socket
 
+from fieldbit_edge.firmware.signing import sign
+
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from collections.abc import Callable
+    from collections.abc import Callable, Iterable
     from typing import Any
 
 
@@ -24,7 +26,8 @@ class MemoryFiles:
     def read(self, name: str, start: int, size: int) -> bytes:
         return self.content[name][start : start + size]
 
-    def append(self, name: str, data: bytes) -> None:
+    def append(self, name: str, pieces: "Iterable[bytes]") -> None:
+        data = b"".join(list(pieces))
         kind, before = name.split(".")[0], self.content.get(name, b"")
         self._step("before append " + kind)
         # What a cut in the middle leaves: a part of the data, then perhaps erased flash.
@@ -40,8 +43,9 @@ class MemoryFiles:
         self.content[name] = b""
 
     def rename(self, name: str, new: str) -> None:
-        self._step("before rename")
+        self._step("before rename " + name.split(".")[0])
         self.content[new] = self.content.pop(name)
+        self._step("after rename " + name.split(".")[0])
 
     def remove(self, name: str) -> None:
         if name in self.content:
@@ -97,3 +101,24 @@ class Link:
     def close(self) -> None:
         if self._socket is not None:
             self._socket.close()
+
+
+class ObligingLink:
+    """Acknowledges anything, with no service, for measuring what a board's day costs."""
+
+    def __init__(self, key: bytes) -> None:
+        self._key, self._request = key, b""
+
+    def write(self, data: bytes) -> int:
+        self._request += bytes(data)
+        return len(data)
+
+    def read(self, size: int) -> bytes:
+        signature = self._request.split(b"\r\nContent-Type")[0][-64:]
+        body = b'{"now_ms":0,"rejected":[]}'
+        head = "HTTP/1.0 200 OK\r\nContent-Length: %d\r\nFieldbit-Signature: " % len(body)
+        signed = sign(self._key, (b"answer\n", signature, b"\n", body))
+        return head.encode() + signed + b"\r\n\r\n" + body
+
+    def close(self) -> None:
+        pass

@@ -1,9 +1,10 @@
-"""The files for one board: only the modules that its sensor needs, compiled where possible."""
+"""The files for one board: only the modules that it can need, compiled where possible."""
 
 import ast
 import re
 import subprocess
 import tempfile
+from functools import lru_cache
 from importlib import resources
 from pathlib import Path
 from types import SimpleNamespace
@@ -14,27 +15,25 @@ import numpy as np
 
 from fieldbit.deployment.examples import DRIVERS
 from fieldbit.deployment.readings import Readings
+from fieldbit.flashing.linking import link
 from fieldbit_codegen.encoding import read_text
 from fieldbit_codegen.errors import UserError
-from fieldbit_codegen.model.base import significant
 from fieldbit_codegen.output.module import render
 
 MARK = "# Written by `fieldbit flash`."
 MAIN = f"""{MARK}
 import fieldbit_settings
-import fieldbit_tables
 from fieldbit_edge.firmware.board import run
 
-run(fieldbit_settings, fieldbit_tables)
+run(fieldbit_settings)
 """
 _MODULES = tuple(
     f"fieldbit_{name}.{ending}"
     for name in ("settings", "tables", "driver")
     for ending in ("py", "mpy")
 )
-# Ours to replace. A board's state is in a folder of another name, and is never touched.
+# Ours to replace. A board's state is in a folder of another name, and is kept.
 OWNED = ("fieldbit_edge", *_MODULES)
-_FIRMWARE = ("board", "client", "clock", "files", "loop", "outbox", "records", "sampler", "uplink")
 
 
 def read_driver(path: Path) -> str:
@@ -69,19 +68,28 @@ def _may_define_read(source: str) -> bool:
 def playback_driver(readings: Readings, reads: int) -> str:
     """The playback example, loaded with one window in state 1."""
     [window] = readings.in_states(np.ones(1, int), np.random.default_rng(0))
-    numbers = tuple(significant(value, 7) for value in window)
+    # As an array, which takes an eighth of the heap that a tuple of floats would.
+    numbers = f"__import__('array').array('f', {window.astype('<f4').tobytes()!r})"
     source = (DRIVERS / "playback.py").read_text(encoding="utf-8")
-    return re.sub(r"NUMBERS = .*\nREPEAT = 1", f"NUMBERS = {numbers}\nREPEAT = {reads}", source)
+    loaded = f"NUMBERS = {numbers}\nREPEAT = {reads}"
+    return re.sub(r"NUMBERS = .*\nREPEAT = 1", lambda _: loaded, source)
 
 
 def sources(
     tables: SimpleNamespace, settings: dict[str, Any], driver: str, ulab: bool
 ) -> dict[str, str]:
     """Each module's source, by its path without the ending."""
-    edge = resources.files("fieldbit_edge")
+    unneeded = {"tls": not settings["CA"], "dns": not settings["LOOK_UP"]}
+    firmware = {name: text for name, text in _modules("firmware").items() if not unneeded.get(name)}
+    # With every test, since a rollout may bring tables for another.
+    tests = {
+        name: text for name, text in _modules("detectors").items() if ulab or "ulab" not in name
+    }
+    folders = {"": _modules(""), "detectors/": tests, "firmware/": link(firmware)}
     modules = {
-        f"fieldbit_edge/{name}": (edge / f"{name}.py").read_text(encoding="utf-8")
-        for name in _edge_modules(tables.TEST, settings, ulab)
+        f"fieldbit_edge/{folder}{name}": own[name]
+        for folder, own in folders.items()
+        for name in sorted(own)
     }
     return modules | {
         "fieldbit_tables": render(vars(tables)),
@@ -90,22 +98,12 @@ def sources(
     }
 
 
-def _edge_modules(test: str, settings: dict[str, Any], ulab: bool) -> list[str]:
-    detectors = ["__init__", "base", test]
-    if test != "copula":
-        detectors.append("whole")
-    if ulab:
-        detectors += ["on_ulab", f"{test}_ulab"]
-    firmware = ["__init__", *_FIRMWARE]
-    if settings["CA"]:
-        firmware.append("tls")
-    if settings["LOOK_UP"]:
-        firmware.append("dns")
-    return [
-        "__init__",
-        *(f"detectors/{name}" for name in detectors),
-        *(f"firmware/{name}" for name in firmware),
-    ]
+def _modules(folder: str) -> dict[str, str]:
+    return {
+        file.name.removesuffix(".py"): file.read_text(encoding="utf-8")
+        for file in (resources.files("fieldbit_edge") / folder).iterdir()
+        if file.name.endswith(".py")
+    }
 
 
 def bundle(modules: dict[str, str], compiled: bool) -> dict[str, bytes]:
@@ -124,6 +122,7 @@ def mpy_version() -> int:
     return _compile("", "empty.py")[1]
 
 
+@lru_cache(maxsize=64)
 def _compile(source: str, name: str) -> bytes:
     with tempfile.TemporaryDirectory() as scratch:
         path, output = Path(scratch, "module.py"), Path(scratch, "module.mpy")

@@ -1,16 +1,19 @@
 """`fieldbit flash`: check what was asked for, make the files, and put them in place."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from types import SimpleNamespace
+from typing import Any
 
 from fieldbit.client.destination import Destination
 from fieldbit.deployment import credentials
 from fieldbit.deployment.folder import Deployment
+from fieldbit.deployment.offers import read_offers
 from fieldbit.deployment.readings import Readings
 from fieldbit.deployment.tables import SensorTables
-from fieldbit.flashing import bundle, install
+from fieldbit.flashing import battery, bundle, install
+from fieldbit.flashing.known_windows import known_windows
 from fieldbit.flashing.remote import Remote, find_port
 from fieldbit.flashing.settings import (
     BoardOptions,
@@ -19,8 +22,10 @@ from fieldbit.flashing.settings import (
     reads_per_slot,
     state_folder,
 )
+from fieldbit.flashing.trial import try_out
 from fieldbit_codegen.errors import UserError
 from fieldbit_codegen.output.manifest import Manifest
+from fieldbit_edge.virtual.board import READING
 
 
 @dataclass(frozen=True)
@@ -32,8 +37,7 @@ class Order:
     driver: str | None = None  # its source
     port: str | None = None
     folder: Path | None = None
-    watchdog: bool = False
-    deep_sleep: bool = False
+    options: BoardOptions = field(default_factory=BoardOptions)  # but for the Wi-Fi's secrets
     new_key: bool = False
     replace_main: bool = False  # another program's, without asking
 
@@ -67,63 +71,89 @@ def flash(deployment: Deployment, manifest: Manifest, order: Order, user: Dialog
 
 
 def _flash_folder(sensor: _Sensor, order: Order, folder: Path, user: Dialogue) -> None:
-    _check_order(order, user, physical=False)
+    _check_address(order, user, physical=False)
     if install.has_foreign_main(folder):
         _confirm_replacing(str(folder), order, user)
     ssid, password = user.wifi(True)
     if not ssid:
         user.warn("FIELDBIT_WIFI_SSID is not set, so these files will join no Wi-Fi.")
-    options = BoardOptions(ssid, password, order.watchdog, order.deep_sleep)
+    driver, settings = _driver(sensor, order, user), _settings(sensor, order, ssid, password)
 
     # The board is unknown, so it gets the ulab forms in case it can use them.
-    modules = _modules(sensor, order, options, user, ulab=True)
-    files = bundle.bundle(modules, compiled=True)
-    install.write_folder(folder, files)
+    files = bundle.bundle(bundle.sources(sensor.tables, settings, driver, True), compiled=True)
+    install.write_folder(folder, files, settings["STATE"])
     user.say(
         f"Wrote {len(files)} files for sensor {order.sensor} to {folder}. They hold its key and "
         "the Wi-Fi password."
     )
+    user.say(_battery_life(sensor, settings, None, None))
 
 
 def _flash_board(sensor: _Sensor, order: Order, user: Dialogue) -> None:
-    remote = Remote(order.port or find_port())
+    remote = Remote(order.port or find_port(user.say), user.say)
     facts = install.probe(remote, state_folder(order.sensor))
-    _check_order(order, user, facts.is_physical, facts.platform)
+    _check_address(order, user, facts.is_physical)
+    _check_options(order.options, facts, user)
     if facts.foreign_main:
         _confirm_replacing("The board", order, user)
     ssid, password = user.wifi(facts.is_physical)
     if facts.is_physical and not ssid:
         raise UserError("The board needs Wi-Fi: set FIELDBIT_WIFI_SSID and FIELDBIT_WIFI_PASSWORD.")
-    options = BoardOptions(ssid, password, order.watchdog, order.deep_sleep)
+    driver, settings = _driver(sensor, order, user), _settings(sensor, order, ssid, password)
 
-    modules = _modules(sensor, order, options, user, facts.ulab)
     compiled = facts.mpy == bundle.mpy_version()
-    files = bundle.bundle(modules, compiled)
+    files = bundle.bundle(bundle.sources(sensor.tables, settings, driver, facts.ulab), compiled)
     install.check_room(facts, files)
     found = f"Found {facts}."
     if not compiled:
         found += " It runs other bytecode than mpy-cross makes, so it gets source."
     user.say(found)
 
-    self_test = install.known_windows(sensor.tables, sensor.readings)
-    install.install(remote, facts, files, self_test, user.say, user.warn)
+    known = known_windows(sensor.tables, sensor.readings)
+    install.install(remote, facts, files, settings, known, user.say)
+    reading_ms = try_out(remote, sensor.tables.ID, user.say, user.warn)
     done = f"The board is now sensor {order.sensor}."
-    if not facts.is_physical:
+    if facts.is_physical:
+        remote.reset()
+    else:
         done += " Start it with `micropython main.py`."
     user.say(done)
+    user.say(_battery_life(sensor, settings, facts.platform, reading_ms))
 
 
-def _check_order(order: Order, user: Dialogue, physical: bool, platform: str | None = None) -> None:
+def _check_address(order: Order, user: Dialogue, physical: bool) -> None:
     host = order.destination.host
     if order.destination.is_loopback:
         problem = f"a physical board could never reach {host}, which is its own address"
         if physical:
             raise UserError(f"Give --url this computer's address on the network: {problem}.")
         user.warn(f"{problem}.")
-    if platform == "rp2" and order.deep_sleep:
-        raise UserError("Leave out --deep-sleep on a Pico, whose clock does not last through it.")
-    if order.watchdog and host.endswith(".local"):
+    if order.options.watchdog and host.endswith(".local"):
         user.warn("looking up a .local name can outlast the watchdog; an IP address is safer.")
+
+
+def _check_options(options: BoardOptions, facts: install.BoardFacts, user: Dialogue) -> None:
+    version = tuple(facts.version[:2])
+    if facts.platform == "esp32" and options.country:
+        user.warn("an ESP32's radio takes its channels from the router, not from --wifi-country.")
+    if facts.platform != "rp2":
+        return
+    if options.deep_sleep:
+        raise UserError(
+            "Leave out --deep-sleep on a Pico, whose clock does not last through it; use --battery."
+        )
+    if options.wpa3 and version < (1, 25):
+        raise UserError(f"The board has {facts}: for --wpa3, install 1.26 or later.")
+    if options.battery and version in ((1, 24), (1, 25)):
+        user.warn(
+            "this MicroPython wakes a Pico W every 64 ms, so its battery will last less than the "
+            "estimate; install 1.26 or later."
+        )
+    if version == (1, 25) and not options.watchdog:
+        user.warn(
+            "MicroPython 1.25 can hang a Pico W whose radio is often switched off; install 1.26 "
+            "or later, or give --watchdog."
+        )
 
 
 def _confirm_replacing(place: str, order: Order, user: Dialogue) -> None:
@@ -131,21 +161,35 @@ def _confirm_replacing(place: str, order: Order, user: Dialogue) -> None:
         raise UserError("Nothing was changed: answer y, or pass --yes, to replace that main.py.")
 
 
-def _modules(
-    sensor: _Sensor,
-    order: Order,
-    options: BoardOptions,
-    user: Dialogue,
-    ulab: bool,
-) -> dict[str, str]:
-    """The sources for this sensor. If a new key was ordered, the old one stops working here."""
-    deployment, driver = sensor.deployment, order.driver
-    if driver is None:
-        user.warn("no --driver was given, so this board will play back made-up readings.")
-        driver = bundle.playback_driver(sensor.readings, reads_per_slot(deployment, sensor.profile))
+def _driver(sensor: _Sensor, order: Order, user: Dialogue) -> str:
+    if order.driver is not None:
+        return order.driver
+    user.warn("no --driver was given, so this board will play back made-up readings.")
+    return bundle.playback_driver(
+        sensor.readings, reads_per_slot(sensor.deployment, sensor.profile)
+    )
+
+
+def _settings(sensor: _Sensor, order: Order, ssid: str, password: str) -> dict[str, Any]:
+    """If a new key was ordered, the old one stops working here."""
+    deployment = sensor.deployment
+    serial = read_offers(deployment.folder).serial
     if order.new_key:
         keys = credentials.replace_key(deployment.folder, order.sensor)
     else:
         keys = credentials.read_keys(deployment.folder)
-    settings = board_settings(deployment, order.sensor, keys, order.destination, options)
-    return bundle.sources(sensor.tables, settings, driver, ulab)
+    options = replace(order.options, ssid=ssid, password=password)
+    return board_settings(deployment, order.sensor, keys, order.destination, options, serial)
+
+
+def _battery_life(
+    sensor: _Sensor, settings: dict[str, Any], platform: str | None, reading_ms: int | None
+) -> str:
+    platforms = [name for name in battery.BOARDS if name == platform] or list(battery.BOARDS)
+    taken = READING + (reading_ms or 0)
+    lines = [f"  {battery.measure(sensor.tables, settings, name, taken)}" for name in platforms]
+    hint = "" if settings["BATTERY"] else "\nFor a longer life, flash with --battery."
+    return (
+        f"Battery life on {battery.CAPACITY:,} mAh, as an estimate that leaves out the sensor's "
+        "own current:\n" + "\n".join(lines) + hint
+    )

@@ -7,23 +7,21 @@ import tempfile
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
-from types import SimpleNamespace
 from typing import Any
 
-import numpy as np
-
-import fieldbit_edge
-from fieldbit.deployment.readings import Readings
 from fieldbit.flashing import scripts
 from fieldbit.flashing.bundle import MARK, OWNED
-from fieldbit.flashing.remote import NoAnswer, Remote
+from fieldbit.flashing.known_windows import KnownWindows
+from fieldbit.flashing.remote import Remote
 from fieldbit_codegen.errors import UserError
 from fieldbit_codegen.files import write_atomically
-from fieldbit_codegen.model.base import Array
+from fieldbit_edge.firmware.chip import LONGEST_WATCHED
+from fieldbit_edge.firmware.files import CURRENT, READY
 from fieldbit_edge.firmware.outbox import FILES
 
 OLDEST = (1, 22, 0)  # the first whose `ssl` can verify a certificate on both ports
-_STATE_BYTES = (FILES + 4) * 4096
+SELF_TEST_SECONDS = 300
+_STATE_BYTES = (FILES + 12) * 4096  # the outbox; and windows, notes and tables from a rollout
 _DRAFT, _WINDOWS = "fieldbit_main.tmp", "fieldbit_check.tmp"
 
 
@@ -49,24 +47,8 @@ class BoardFacts:
         )
 
 
-@dataclass(frozen=True, eq=False)
-class SelfTest:
-    """Windows of readings, a row each, and the host's decisions on them."""
-
-    windows: Array
-    bits: list[int | None]
-
-
 def probe(remote: Remote, state_folder: str) -> BoardFacts:
-    def ask() -> BoardFacts:
-        return BoardFacts(
-            **remote.run(scripts.PROBE, MARK=MARK.encode(), OURS=(*OWNED, state_folder))
-        )
-
-    try:
-        facts = ask()
-    except NoAnswer:  # opening the port may have reset it, so that it missed the interrupt
-        facts = ask()
+    facts = BoardFacts(**remote.run(scripts.PROBE, MARK=MARK.encode(), OURS=(*OWNED, state_folder)))
     if tuple(facts.version) < OLDEST:
         raise UserError(f"The board has {facts}: install {OLDEST[0]}.{OLDEST[1]} or later.")
     if facts.is_physical and not facts.network:
@@ -86,48 +68,37 @@ def check_room(facts: BoardFacts, files: dict[str, bytes]) -> None:
         )
 
 
-def known_windows(tables: SimpleNamespace, readings: Readings) -> SelfTest:
-    """Windows of both states, one with a gap and one empty."""
-    detector = fieldbit_edge.load(tables)
-    windows = readings.in_states(np.arange(16) % 2, np.random.default_rng(0)).astype("<f4")
-    windows[::4, detector.samples // 2] = np.nan
-    # Not those on the threshold, where a board's coarser floats may rightly differ.
-    margins = [abs(detector.statistic(row) - detector.threshold) for row in windows.tolist()]
-    windows = windows[np.argsort(np.nan_to_num(margins))[-8:]]
-    windows[0] = np.nan
-    return SelfTest(windows, [detector.decide(row) for row in windows.tolist()])
+def _replaced(state_folder: str) -> tuple[str, ...]:
+    """Tables from a rollout go too, since they would run in place of the flashed ones."""
+    return (*OWNED, f"{state_folder}/{READY}", f"{state_folder}/{CURRENT}")
 
 
 def install(
     remote: Remote,
     facts: BoardFacts,
     files: dict[str, bytes],
-    self_test: SelfTest,
+    settings: dict[str, Any],
+    known: KnownWindows,
     say: Callable[[str], None],
-    warn: Callable[[str], None],
 ) -> None:
+    """Copy, verify and test. The board then runs these files from its next reset."""
     staged = {_DRAFT if name == "main.py" else name: content for name, content in files.items()}
-    staged[_WINDOWS] = self_test.windows.tobytes()
-    backup = _clear(remote, facts, staged)
+    staged[_WINDOWS] = known.windows.tobytes()
+    folders = sorted({str(PurePosixPath(name).parent) for name in staged} - {"."})
+    old = _replaced(settings["STATE"])
+    backup = remote.run(scripts.CLEAR, KEEP_MAIN=facts.foreign_main, OWNED=old, FOLDERS=folders)
     if backup:
         say(f"The board's own main.py is kept as {backup}.")
     _copy_verified(remote, staged)
     say(f"Copied and verified {len(files)} files, {sum(map(len, files.values())):,} bytes.")
-    result = _run_self_test(remote, self_test.bits)
-    say(f"The board agrees with the host on {len(self_test.bits)} built-in windows.")
-    if "reading" in result:
-        say(f"The driver reads {result['reading']}.")
-    else:
-        warn(f"the driver gave no reading ({result['driver_error']}); is the sensor wired up?")
+    slowest = _run_self_test(remote, known.bits)
+    if settings["WATCHDOG"] and slowest > LONGEST_WATCHED:
+        raise UserError(
+            f"A decision takes this board {slowest / 1000:.1f} s, which the watchdog would cut "
+            "short: leave out --watchdog, or set max_table_bytes for its profile."
+        )
+    say(f"The board agrees with the host on {len(known.bits)} built-in windows.")
     remote.run(scripts.COMMIT, DRAFT=_DRAFT)
-    if facts.is_physical:
-        remote.reset()
-
-
-def _clear(remote: Remote, facts: BoardFacts, staged: dict[str, bytes]) -> str | None:
-    """Make way for the files. Returns the new name of another program's main.py."""
-    folders = sorted({str(PurePosixPath(name).parent) for name in staged} - {"."})
-    return remote.run(scripts.CLEAR, KEEP_MAIN=facts.foreign_main, OWNED=OWNED, FOLDERS=folders)
 
 
 def _copy_verified(remote: Remote, staged: dict[str, bytes]) -> None:
@@ -140,8 +111,12 @@ def _copy_verified(remote: Remote, staged: dict[str, bytes]) -> None:
             raise UserError(f"{name} arrived damaged: check the cable, and flash again.")
 
 
-def _run_self_test(remote: Remote, expected: list[int | None]) -> dict[str, Any]:
-    result = remote.run(scripts.SELF_TEST, timeout=120, WINDOWS=_WINDOWS, COUNT=len(expected))
+def _run_self_test(remote: Remote, expected: list[int | None]) -> int:
+    """Returns the ms of its slowest decision."""
+    doing = "decide its built-in windows; set max_table_bytes for its profile, or use fewer samples"
+    result = remote.run(
+        scripts.SELF_TEST, SELF_TEST_SECONDS, doing, WINDOWS=_WINDOWS, COUNT=len(expected)
+    )
     if result["error"]:
         remedy = (
             "set max_table_bytes for its profile" if "Memory" in result["error"] else "flash again"
@@ -152,7 +127,7 @@ def _run_self_test(remote: Remote, expected: list[int | None]) -> dict[str, Any]
             f"The board decided {result['bits']} where the host decides {expected}, so it was not "
             "started: see the warnings of `fieldbit build`."
         )
-    return result
+    return result["ms"]
 
 
 def has_foreign_main(folder: Path) -> bool:
@@ -160,7 +135,7 @@ def has_foreign_main(folder: Path) -> bool:
     return main.exists() and not main.read_bytes().startswith(MARK.encode())
 
 
-def write_folder(folder: Path, files: dict[str, bytes]) -> None:
+def write_folder(folder: Path, files: dict[str, bytes], state_folder: str) -> None:
     """As `install`, for a folder. Whatever an earlier flash left of another sensor's key goes."""
     if (folder / "fieldbit_edge" / "virtual").exists():
         raise UserError(f"{folder} holds Fieldbit's own source; give --out a folder of its own.")
@@ -169,7 +144,7 @@ def write_folder(folder: Path, files: dict[str, bytes]) -> None:
         while backup.exists():
             backup = backup.with_name(backup.name + "~")
         (folder / "main.py").rename(backup)
-    for path in (folder / name for name in ("main.py", *OWNED)):
+    for path in (folder / name for name in ("main.py", *_replaced(state_folder))):
         if path.is_dir():
             shutil.rmtree(path)
         else:

@@ -74,30 +74,83 @@ for name in NAMES:
     result[name] = binascii.hexlify(digest.digest()).decode()
 """
 
-SELF_TEST = """
-import gc, os, sys
-from array import array
+_AFRESH = """
+import gc, os, sys, time
 for name in list(sys.modules):
     if name.startswith("fieldbit"):
         del sys.modules[name]
-for name in ("fieldbit_settings", "fieldbit_tables", "run", "detector"):
+for name in ("fieldbit_settings", "fieldbit_tables", "run"):
     globals().pop(name, None)
 gc.collect()
-result = {"bits": [], "error": None}
-try:
-    import fieldbit_edge, fieldbit_settings, fieldbit_tables, fieldbit_edge.firmware.board
+"""
+
+# In functions, so that what they make leaves the heap when they end.
+SELF_TEST = (
+    _AFRESH
+    + """
+def self_test():
+    from array import array
+    import fieldbit_edge, fieldbit_settings, fieldbit_edge.firmware.board, fieldbit_tables
     detector = fieldbit_edge.load(fieldbit_tables)
     with open(WINDOWS, "rb") as file:
         for _ in range(COUNT):
-            result["bits"].append(detector.decide(array("f", file.read(4 * detector.samples))))
+            readings, began = array("f", file.read(4 * detector.samples)), time.ticks_ms()
+            result["bits"].append(detector.decide(readings))
+            result["ms"] = max(result["ms"], time.ticks_diff(time.ticks_ms(), began))
+result = {"bits": [], "error": None, "ms": 0}
+try:
+    self_test()
 except Exception as error:
     result["error"] = repr(error)
 os.remove(WINDOWS)
-try:
-    result["reading"] = repr(float(__import__("fieldbit_driver").read()))
-except Exception as error:
-    result["driver_error"] = repr(error)
 """
+)
+
+TRIAL = (
+    _AFRESH
+    + """
+def read(board):
+    driver = board.driver()
+    began = time.ticks_ms()
+    reading = driver.read()
+    if reading is None:
+        raise ValueError("it gave None")
+    result["reading"] = repr(float(reading))
+    result["reading_ms"] = time.ticks_diff(time.ticks_ms(), began)
+def trial():
+    import fieldbit_settings as settings
+    from fieldbit_edge.firmware.board import Board, Clock, Firmware, describe
+    settings.WATCHDOG = False  # which could not be stopped again
+    board = Board(settings)
+    board.woke = "prompt"
+    firmware = Firmware(board, Clock(board, settings.SCHEDULE[1]))
+    told = firmware.health.told
+    told.update(tables=TABLES, fetched=None, failed_readings=0, abstaining=0, unchanged_seconds=0)
+    try:
+        read(board)
+    except Exception as error:
+        result["driver_error"] = repr(error)
+    contact = board.part("contact", firmware)
+    try:
+        contact.radio.wake()
+        contact.radio.off()  # or a join from before this flash would pass for a new one
+        firmware.outbox.batch = lambda: None  # what is queued can wait
+        firmware.outbox.settle = lambda keep: None
+        contact.deliver()
+    except Exception as error:
+        result["failure"] = describe(error)
+        try:
+            result["seen"] = settings.SSID.encode() in [one[0] for one in board.wlan.scan()]
+        except Exception:
+            pass
+    result.update(volts=told.get("battery_volts"), rssi=told.get("rssi"))
+    contact.radio.off()
+    board.notes.kept["restart"] = ["prompt", None]
+    board.notes.save()
+result = {}
+trial()
+"""
+)
 
 COMMIT = """
 import os

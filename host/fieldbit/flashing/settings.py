@@ -2,6 +2,9 @@
 
 import hashlib
 from dataclasses import dataclass
+from functools import cache
+from importlib import metadata, resources
+from pathlib import Path
 from typing import Any
 
 from fieldbit.client.destination import Destination
@@ -11,9 +14,6 @@ from fieldbit.deployment.sites import SENSORS_FILE
 from fieldbit_codegen.errors import UserError
 
 READS_PER_SLOT = 16  # for an integral sensor
-# Windows without a signed time after which a clock could be out by half a window: at 25 ppm for
-# a crystal, and at 1% for the RC oscillator that runs in deep sleep.
-TRUSTED_WINDOWS, TRUSTED_WINDOWS_ASLEEP = 20_000, 50
 
 
 @dataclass(frozen=True)
@@ -22,6 +22,18 @@ class BoardOptions:
     password: str = ""
     watchdog: bool = False
     deep_sleep: bool = False
+    battery: bool = False
+    country: str = ""
+    wpa3: bool = False
+
+
+@cache
+def firmware_version() -> str:
+    """The release, and a digest of the board's code, which may change within one."""
+    digest, edge = hashlib.sha256(), Path(str(resources.files("fieldbit_edge")))
+    for path in sorted([*edge.glob("firmware/*.py"), *edge.glob("detectors/*.py")]):
+        digest.update(path.read_text(encoding="utf-8").encode())
+    return f"{metadata.version('fieldbit')}+{digest.hexdigest()[:6]}"
 
 
 def profile_of(deployment: Deployment, sensor: str) -> str:
@@ -44,12 +56,17 @@ def state_folder(sensor: str) -> str:
 
 
 def board_settings(
-    deployment: Deployment, sensor: str, keys: Keys, destination: Destination, options: BoardOptions
+    deployment: Deployment,
+    sensor: str,
+    keys: Keys,
+    destination: Destination,
+    options: BoardOptions,
+    serial: int,
 ) -> dict[str, Any]:
-    """The constants of `fieldbit_settings`."""
-    windows = TRUSTED_WINDOWS_ASLEEP if options.deep_sleep else TRUSTED_WINDOWS
+    """The constants of `fieldbit_settings`. The board will take only offers after `serial`."""
     return {
-        "FORMAT": 1,
+        "FORMAT": 2,
+        "FIRMWARE": firmware_version(),
         "SENSOR": sensor,
         "KEY": keys.key(sensor),
         "GENERATION": keys.generation(sensor),
@@ -60,9 +77,13 @@ def board_settings(
         "CA": destination.authority,
         "SSID": options.ssid,
         "PASSWORD": options.password,
+        "COUNTRY": options.country,
+        "WPA3": options.wpa3,
         "READS": reads_per_slot(deployment, profile_of(deployment, sensor)),
         "STATE": state_folder(sensor),
-        "TRUST_SECONDS": windows * deployment.config.window.period_seconds,
+        "SCHEDULE": deployment.config.window.key,
+        "SERIAL": serial,
         "WATCHDOG": options.watchdog,
         "DEEP_SLEEP": options.deep_sleep,
+        "BATTERY": options.battery,
     }

@@ -85,7 +85,7 @@ def make_job(
 def runner(runtime: str) -> Callable[[Job, SimpleNamespace], dict[str, Any]]:
     """A function that lives through a job on a board's tables."""
     if runtime == "cpython":
-        return lambda job, tables: run(VirtualBoard(job), tables)
+        return lambda job, tables: run(VirtualBoard(job, tables))
     search = os.pathsep.join([str(Path(sys.executable).parent), os.environ.get("PATH", "")])
     program = shutil.which("micropython", path=search)
     if program is None:

@@ -16,6 +16,7 @@ from fieldbit.client.destination import Destination
 from fieldbit.client.operator import Client
 from fieldbit.deployment import credentials
 from fieldbit.deployment.folder import Deployment
+from fieldbit.deployment.offers import read_offers
 from fieldbit.deployment.readings import Readings
 from fieldbit.deployment.tables import SensorTables
 from fieldbit.flashing.settings import BoardOptions, board_settings
@@ -91,6 +92,7 @@ class Simulation:
         self.destination = Destination.parse(url, ca)
         self.client = Client(url, credentials.token(deployment.folder), ca)
         self._keys = credentials.read_keys(deployment.folder)
+        self._serial = read_offers(deployment.folder).serial
         # Apart, so that faults change nothing of the fields and readings.
         self._rng, self._fault_rng = np.random.default_rng(seed).spawn(2)
         self._tables = SensorTables(deployment, manifest)
@@ -155,7 +157,7 @@ class Simulation:
     ) -> boards.Job:
         name, schedule = self.deployment.sites.ids[sensor], self.deployment.config.window
         settings = board_settings(
-            self.deployment, name, self._keys, self.destination, BoardOptions()
+            self.deployment, name, self._keys, self.destination, BoardOptions(), self._serial
         )
         if self._dead[sensor]:
             readings = np.full_like(readings, np.nan)

@@ -1,16 +1,20 @@
-"""The state of each sensor: who is silent, who runs old tables, who has dropped decisions."""
+"""The state of each sensor: who is silent or unwell, and who runs which tables."""
 
 import math
 import time
+from collections import Counter
 
 import numpy as np
 
+from fieldbit.service.health import Health
 from fieldbit.service.live import Snapshot
 from fieldbit.service.models import Fleet, Sensor
+from fieldbit.service.rollouts import progress
 from fieldbit.store.decisions import Contact, Store
 from fieldbit_codegen.config.schedule import DAY, Schedule
 
 GRACE = 2  # windows of active time after a sensor's newest, before it counts as silent
+_UNTOLD = Health()
 
 
 def fleet_state(
@@ -18,36 +22,47 @@ def fleet_state(
 ) -> Fleet:
     sites, known = snapshot.deployment.sites, store.contacts()
     contacts = [known.get(sensor) or Contact(sensor, -1, None, 0, 0) for sensor in sites.ids]
-    silent = _silent(contacts, snapshot.deployment.config.window)
-    old = _on_old_tables(contacts, snapshot)
-    dropping = np.array([contact.dropped > 0 for contact in contacts])
-    order = np.arange(len(contacts))
-    if trouble_first:
-        healthy = ~(silent | old | dropping)
-        order = np.argsort(healthy, kind="stable")
-
-    def sensor(i: int) -> Sensor:
-        contact = contacts[i]
-        return Sensor(
-            id=contact.sensor,
-            x=sites.xy[i, 0],
-            y=sites.xy[i, 1],
-            profile=sites.profiles[i],
-            last_window=contact.window if contact.window >= 0 else None,
-            last_seen=contact.seen or None,
-            tables=contact.tables,
-            silent=bool(silent[i]),
-            old_tables=bool(old[i]),
-            dropped=contact.dropped,
-        )
-
+    silent = _silent(contacts, snapshot.deployment.config.window).tolist()
+    places = zip(sites.xy.tolist(), sites.profiles, strict=True)
+    sensors = [_sensor(snapshot, *own) for own in zip(contacts, silent, places, strict=True)]
     return Fleet(
-        total=len(contacts),
-        silent=int(silent.sum()),
-        old_tables=int(old.sum()),
-        dropping=int(dropping.sum()),
-        sensors=[sensor(i) for i in order[:limit]],
+        total=len(sensors),
+        silent=sum(silent),
+        old_tables=sum(sensor.old_tables for sensor in sensors),
+        dropping=sum(sensor.dropped > 0 for sensor in sensors),
+        unhealthy=sum(bool(sensor.troubles) for sensor in sensors),
+        needs_flash=sum(sensor.needs_flash for sensor in sensors),
+        rollout=Counter(sensor.rollout for sensor in sensors if sensor.rollout),
+        sensors=(sorted(sensors, key=_is_well) if trouble_first else sensors)[:limit],
     )
+
+
+def _sensor(
+    snapshot: Snapshot, contact: Contact, silent: bool, place: tuple[list[float], str]
+) -> Sensor:
+    (x, y), profile = place
+    health = Health.model_validate_json(contact.health) if contact.health else None
+    running = (health and health.tables) or contact.tables
+    return Sensor(
+        id=contact.sensor,
+        x=x,
+        y=y,
+        profile=profile,
+        last_window=contact.window if contact.window >= 0 else None,
+        last_seen=contact.seen or None,
+        tables=contact.tables,
+        silent=silent,
+        old_tables=running is not None and not snapshot.is_newest(running, profile),
+        dropped=contact.dropped,
+        troubles=health.troubles() if health else [],
+        health=health if health != _UNTOLD else None,
+        needs_flash=health is not None and health.serial is None,
+        rollout=progress(snapshot.offers.sensors.get(contact.sensor), health, running),
+    )
+
+
+def _is_well(sensor: Sensor) -> bool:
+    return not (sensor.silent or sensor.old_tables or sensor.dropped or sensor.troubles)
 
 
 def _silent(contacts: list[Contact], schedule: Schedule) -> np.ndarray:
@@ -57,10 +72,3 @@ def _silent(contacts: list[Contact], schedule: Schedule) -> np.ndarray:
     ended = start + (newest + 1) * period
     quiet = schedule.active_seconds(time.time()) - schedule.active_seconds(ended)
     return (newest < 0) | (quiet > GRACE * active_a_window)
-
-
-def _on_old_tables(contacts: list[Contact], snapshot: Snapshot) -> np.ndarray:
-    old = []
-    for contact, profile in zip(contacts, snapshot.deployment.sites.profiles, strict=True):
-        old.append(contact.tables is not None and not snapshot.is_newest(contact.tables, profile))
-    return np.array(old)

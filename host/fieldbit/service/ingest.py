@@ -5,11 +5,11 @@ import time
 from typing import Any
 
 from fastapi import APIRouter, HTTPException, Request, Response
-from pydantic import BaseModel
+from pydantic import BaseModel, ValidationError
 from pydantic_core import to_json
 from starlette.requests import ClientDisconnect
 
-from fieldbit.service import auth, intake, models, references
+from fieldbit.service import auth, intake, models, references, rollouts
 from fieldbit.service.context import Service, service_of
 from fieldbit.service.metrics import DECISIONS
 from fieldbit.service.settings import BODY_SECONDS, MAX_BODY
@@ -17,16 +17,25 @@ from fieldbit.service.settings import BODY_SECONDS, MAX_BODY
 router = APIRouter()
 
 
-def _described(batch: type[BaseModel]) -> dict[str, Any]:
+def _body(model: type[BaseModel]) -> dict[str, Any]:
     """Bodies are read by hand: a signature is over their bytes, and each item is judged alone."""
-    schema = batch.model_json_schema()
-    [item] = schema.pop("$defs").values()
-    schema["properties"][schema["required"][0]]["items"] = item
-    body = {"required": True, "content": {"application/json": {"schema": schema}}}
+    schema = model.model_json_schema()
+    parts = schema.pop("$defs", {})
+
+    def written_out(node: Any) -> Any:
+        if isinstance(node, list):
+            return [written_out(item) for item in node]
+        if not isinstance(node, dict):
+            return node
+        if "$ref" in node:
+            return written_out(parts[node["$ref"].rpartition("/")[2]])
+        return {key: written_out(value) for key, value in node.items()}
+
+    body = {"required": True, "content": {"application/json": {"schema": written_out(schema)}}}
     return {"requestBody": body, "security": [{"HTTPBearer": []}]}
 
 
-@router.post("/v1/decisions", response_model=models.Receipt, openapi_extra=_described(models.Batch))
+@router.post("/v1/decisions", response_model=models.Receipt, openapi_extra=_body(models.Batch))
 async def post_decisions(request: Request) -> Response:
     """Store decisions. The answer comes once they are on disk, and posting again is harmless."""
     service, authorization = service_of(request), request.headers.get("authorization", "")
@@ -43,11 +52,37 @@ async def post_decisions(request: Request) -> Response:
 
     for outcome, count in verdict.counts.items():
         DECISIONS.labels(outcome).inc(count)
-    return _answer(verdict.receipt(), board)
+    receipt = verdict.receipt()
+    if board and verdict.health:
+        receipt |= rollouts.announcement(snapshot.offers.sensors.get(board.sensor), verdict.health)
+    return _answer(receipt, board)
+
+
+@router.post("/v1/tables", response_model=models.Piece, openapi_extra=_body(models.PieceWanted))
+async def post_for_tables(request: Request) -> Response:
+    """A piece of the tables on offer to the board that signed the request."""
+    service, authorization = service_of(request), request.headers.get("authorization", "")
+    if not auth.claims_board(authorization):
+        raise auth.unauthorised()
+    body = await _read_body(request)
+    snapshot = await service.live.current()
+    board = _admit_board(service, authorization, "POST /v1/tables", body)
+    try:
+        wanted = models.PieceWanted.model_validate_json(body)
+    except ValidationError:
+        raise HTTPException(422, "The body must give `serial`, `start` and `size`.") from None
+    offer = snapshot.offers.sensors.get(board.sensor)
+    if offer is None or offer.serial != wanted.serial:
+        raise HTTPException(404, "Those tables are not on offer to this sensor.")
+    folder = service.settings.folder
+    data = await asyncio.to_thread(
+        rollouts.piece, folder, offer, board.key, wanted.start, wanted.size
+    )
+    return _answer({"data": data}, board)
 
 
 @router.post(
-    "/v1/references", response_model=models.Receipt, openapi_extra=_described(models.ReferenceBatch)
+    "/v1/references", response_model=models.Receipt, openapi_extra=_body(models.ReferenceBatch)
 )
 async def post_references(request: Request) -> Response:
     """Store true values. The answer comes once they are on disk. A later value wins."""

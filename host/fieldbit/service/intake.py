@@ -10,6 +10,7 @@ from fastapi import HTTPException
 from pydantic_core import from_json
 
 from fieldbit.service.auth import Board
+from fieldbit.service.health import Health
 from fieldbit.service.live import Snapshot
 from fieldbit.service.settings import MAX_BATCH, MAX_NESTING
 from fieldbit.store.decisions import Contact, Decision
@@ -35,6 +36,7 @@ class Verdict(Generic[Item]):
         """`accept` gives what to store, or else raises Refused."""
         self.accepted: dict[int, Item] = {}
         self.contacts: list[Contact] = []
+        self.health: Health | None = None
         self.counts: Counter[str] = Counter()  # by "stored", "duplicate" or a refusal's code
         self._rejected: list[dict[str, Any]] = []
         for index, item in enumerate(items):
@@ -67,7 +69,9 @@ def judge(body: bytes, snapshot: Snapshot, board: Board | None, now: int) -> Ver
         raise HTTPException(403, "A board may post only for its own sensor.")
     verdict = Verdict(items, Rules(snapshot, now).decision)
     if board and board.sensor in snapshot.deployment.sites.index:
-        verdict.contacts.append(Contact(board.sensor, -1, None, now, dropped))
+        verdict.health = Health.of(content.get("health"))
+        report = verdict.health.model_dump_json(exclude_defaults=True)
+        verdict.contacts.append(Contact(board.sensor, -1, None, now, dropped, report))
     return verdict
 
 

@@ -8,6 +8,7 @@ from pathlib import Path
 
 from fieldbit.deployment import credentials
 from fieldbit.deployment.folder import Deployment, load
+from fieldbit.deployment.offers import Offers, offers_path, read_offers
 from fieldbit.deployment.sites import SENSORS_FILE
 from fieldbit.store.database import StoreUnavailable
 from fieldbit.store.decisions import Store, model_id
@@ -27,6 +28,7 @@ class Snapshot:
     tables: dict[str, TablesRecord]
     only_tables: dict[str, str]  # for each sensor whose profile has had just one on this schedule
     newest_tables: dict[str, str]  # for each profile
+    offers: Offers
 
     def is_newest(self, tables: str, profile: str) -> bool:
         """Whether an id is of the profile's latest build, whichever site's threshold it has."""
@@ -46,6 +48,7 @@ def read_snapshot(folder: Path, store: Store) -> Snapshot:
         tables,
         _only_tables(deployment, tables),
         {name: built.tables for name, built in (manifest.profiles if manifest else {}).items()},
+        read_offers(folder),
     )
 
 
@@ -68,6 +71,7 @@ class Live:
         watched = (FILE_NAME, SENSORS_FILE, registry.FOLDER)
         paths = [
             manifest_path(folder),
+            offers_path(folder),
             credentials.keys_path(folder),
             *map(folder.joinpath, watched),
         ]

@@ -3,6 +3,7 @@
 import os
 import time
 from collections.abc import Iterator
+from typing import get_args
 
 from prometheus_client import CollectorRegistry, Counter, Histogram, generate_latest, multiprocess
 from prometheus_client.core import GaugeMetricFamily
@@ -12,6 +13,7 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 from fieldbit.service.agreement import agreement
 from fieldbit.service.fleet import fleet_state
 from fieldbit.service.live import Snapshot
+from fieldbit.service.rollouts import Progress
 from fieldbit.store.database import StoreUnavailable
 from fieldbit.store.decisions import Store
 
@@ -58,9 +60,13 @@ class _Gauges(Collector):
             return
         yield GaugeMetricFamily("fieldbit_store_up", _UP, 1)
         sensors = GaugeMetricFamily("fieldbit_sensors", "Sensors by state.", labels=["state"])
-        for state in ("total", "silent", "old_tables", "dropping"):
+        for state in ("total", "silent", "old_tables", "dropping", "unhealthy", "needs_flash"):
             sensors.add_metric([state], getattr(fleet, state))
         yield sensors
+        stages = GaugeMetricFamily("fieldbit_rollout", "Sensors by stage.", labels=["stage"])
+        for stage in get_args(Progress):
+            stages.add_metric([stage], fleet.rollout.get(stage, 0))
+        yield stages
         yield GaugeMetricFamily(
             "fieldbit_refit_due", "1 if the references say to fit again.", refit
         )

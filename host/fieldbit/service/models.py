@@ -4,6 +4,8 @@ from typing import Literal
 
 from pydantic import BaseModel, Field
 
+from fieldbit.service.health import Health, Trouble
+from fieldbit.service.rollouts import Progress
 from fieldbit.service.settings import MAX_BATCH
 from fieldbit_codegen.model.field import Grid
 
@@ -18,6 +20,13 @@ class Posted(BaseModel):
 class Batch(BaseModel):
     decisions: list[Posted] = Field(max_length=MAX_BATCH)
     dropped: int = Field(0, ge=0, description="From a board: all it has ever had to drop.")
+    health: Health | None = Field(None, description="From a board.")
+
+
+class PieceWanted(BaseModel):
+    serial: int = Field(description="The offer's.")
+    start: int = Field(ge=0, le=2**31)
+    size: int = Field(ge=1, le=65536)
 
 
 class PostedReference(BaseModel):
@@ -70,6 +79,10 @@ class Receipt(Clock):
     stored: int
     duplicate: int
     rejected: list[Rejection]
+
+
+class Piece(Clock):
+    data: str = Field(description="In base 64.")
 
 
 class Decisions(BaseModel):
@@ -128,6 +141,10 @@ class Sensor(BaseModel):
     silent: bool
     old_tables: bool
     dropped: int
+    troubles: list[Trouble] = Field(description="What in its health calls for a visit.")
+    health: Health | None
+    needs_flash: bool = Field(description="Its firmware tells no health and takes no rollout.")
+    rollout: Progress | None
 
 
 class Fleet(BaseModel):
@@ -135,6 +152,9 @@ class Fleet(BaseModel):
     silent: int
     old_tables: int
     dropping: int
+    unhealthy: int
+    needs_flash: int
+    rollout: dict[Progress, int] = Field(description="How many sensors are at each stage.")
     sensors: list[Sensor]
 
 

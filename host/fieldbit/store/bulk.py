@@ -20,7 +20,8 @@ _NEWEST_WINS = """(sensor) DO UPDATE SET
         THEN excluded.tables ELSE fleet.tables END,
     "window" = {greatest}(excluded."window", fleet."window"),
     seen = {greatest}(excluded.seen, fleet.seen),
-    dropped = {greatest}(excluded.dropped, fleet.dropped)"""
+    dropped = {greatest}(excluded.dropped, fleet.dropped),
+    health = coalesce(excluded.health, fleet.health)"""
 
 
 Row = tuple[Any, ...]  # in the order of its table's columns

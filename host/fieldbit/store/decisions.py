@@ -43,6 +43,7 @@ class Contact(NamedTuple):
     tables: str | None
     seen: int
     dropped: int
+    health: str | None = None
 
 
 class Counts(NamedTuple):
@@ -144,7 +145,7 @@ class Store:
             added = self._bulk.add_decisions(connection, sorted(first.values()))
             repeated = [key for key in first if key not in added]
             standing = {decision[:2]: decision.bit for decision in _find(connection, repeated)}
-            news = [(d.sensor, d.window, d.tables, d.received, 0) for d in first.values()]
+            news = [(d.sensor, d.window, d.tables, d.received, 0, None) for d in first.values()]
             self._bulk.note_contacts(connection, _merge([*news, *contacts]))
         outcomes: list[int | None] = []
         for decision in batch:
@@ -216,10 +217,10 @@ def _find(connection: sa.Connection, keys: list[tuple[int, str]]) -> Iterator[De
 
 
 def _merge(contacts: list[tuple[Any, ...]]) -> list[tuple[Any, ...]]:
-    """Each sensor's contact with the newest window, and its highest count of dropped decisions."""
+    """For each sensor: its newest window, its highest count of drops, and its last report."""
     merged: dict[str, tuple[Any, ...]] = {}
-    most_dropped: dict[str, int] = {}
-    for sensor, window, tables, seen, dropped in sorted(contacts, key=itemgetter(0, 1)):
-        most_dropped[sensor] = max(dropped, most_dropped.get(sensor, 0))
-        merged[sensor] = sensor, window, tables, seen, most_dropped[sensor]
+    for sensor, window, tables, seen, dropped, health in sorted(contacts, key=itemgetter(0, 1)):
+        *_, most_dropped, last_health = merged.get(sensor, (0, None))
+        dropped = max(dropped, most_dropped)
+        merged[sensor] = sensor, window, tables, seen, dropped, health or last_health
     return list(merged.values())

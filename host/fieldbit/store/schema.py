@@ -53,5 +53,6 @@ last_contacts = sa.Table(
     sa.Column("tables", sa.Text),
     sa.Column("seen", sa.BigInteger, nullable=False),
     sa.Column("dropped", sa.BigInteger, nullable=False),
+    sa.Column("health", sa.Text),  # JSON from its last signed post, if it has made one
     sqlite_with_rowid=False,
 )

@@ -16,29 +16,15 @@ from tests.support.deployments import edit
 from tests.support.flashed import run_flashed
 from tests.support.lengths import soak
 from tests.support.services import Server, board_key, wait_for
-from tests.support.terminals import UnixBoard
+from tests.support.terminals import UnixBoard, pretend
 
 URL = "http://127.0.0.1:1"
 
 
-def pretend(**changes):
-    """A boot script after which the board gives other answers about itself."""
-    return f"""
-import sys as real, os as real_os
-class sys:
-    modules, platform = real.modules, {changes.get("platform", "linux")!r}
-    class implementation:
-        version, _mpy = {changes.get("version", (1, 28, 0))}, {changes.get("mpy", 6)}
-class os:
-    statvfs = lambda path: (4096, 4096, 212, 0, {changes.get("free", 200)})
-for name in dir(real_os):
-    if name[0] != "_" and name != "statvfs": setattr(os, name, getattr(real_os, name))
-real.modules.update(sys=sys, os=os, network=os)
-"""
-
-
 def files_in(folder):
-    return {str(p.relative_to(folder)): p.read_bytes() for p in folder.rglob("*") if p.is_file()}
+    """But for the board's own notes."""
+    paths = [path for path in folder.rglob("*") if path.is_file() and path.name != "notes.v1"]
+    return {str(path.relative_to(folder)): path.read_bytes() for path in paths}
 
 
 @pytest.mark.usefixtures("rebuilds")
@@ -62,8 +48,9 @@ def test_a_flashed_board_boots_samples_and_posts(cli, small, tmp_path, micropyth
         )
         assert "agrees with the host" in done.stdout and "The driver reads 1.29" in done.stdout
         assert "warning: a physical board could never reach" in done.stderr
-        detectors = {name.split("/")[-1] for name in files_in(board.folder) if "detectors/" in name}
-        assert detectors == {"__init__.mpy", "base.mpy", "copula.mpy"}
+        assert "The service answered the board" in done.stdout
+        assert "Pico W: about 1.6 days" in done.stdout and "flash with --battery" in done.stdout
+        assert not [name for name in files_in(board.folder) if "ulab" in name]
         command = [micropython, "-X", "heapsize=64k", "main.py"]
         with subprocess.Popen(
             command, cwd=board.folder, env=os.environ | {"MICROPYPATH": ":.frozen"}
@@ -91,9 +78,9 @@ def test_it_asks_before_replacing_main_keeps_the_outbox_and_mends_an_interrupted
         assert "Nothing was changed" in cli(*command, input="n\n", ok=False).stderr
         assert files_in(board.folder) == {"main.py": b"blink()"}
         cli(*command, input="y\n")
-        (board.folder / state_folder("a")).mkdir()
         (board.folder / state_folder("a") / "outbox.v1.1").write_bytes(b"kept")
         whole = files_in(board.folder)
+        (board.folder / state_folder("a") / "tables.v1").write_bytes(b"from a rollout")
         assert whole["main.py.bak"] == b"blink()"
 
         copy = remote.Remote.copy
@@ -160,6 +147,8 @@ def test_an_unfit_board_gets_one_sentence_and_no_files(cli, small, tmp_path, cha
 
 
 def test_a_missing_or_busy_port_gets_one_sentence(cli, small, tmp_path, monkeypatch):
+    monkeypatch.setattr(remote, "patience", lambda: 0)
+
     def complaint(port):
         [line] = cli(
             "flash", small, "a", "--url", URL, "--port", port, ok=False
@@ -214,12 +203,13 @@ def test_a_folder_holds_one_sensors_key_and_no_other_secret(cli, small, tmp_path
 @pytest.mark.parametrize(
     ("example", "sensor"), [("paper", "n000"), ("paper", "n001"), soak("synthetic", "n000")]
 )
-def test_the_most_that_a_board_can_need_is_20_kb_of_code(cli, built, tmp_path, example, sensor):
+def test_the_most_that_a_board_can_need_is_48_kb(cli, built, tmp_path, example, sensor):
     folder = shutil.copytree(built(example), tmp_path / "deployment")
     trustme.CA().cert_pem.write_to_path(tmp_path / "ca.pem")
     options = (
         "--ca",
         tmp_path / "ca.pem",
+        "--battery",
         "--driver",
         folder / "drivers/ds18b20.py",
         "--out",
@@ -227,16 +217,32 @@ def test_the_most_that_a_board_can_need_is_20_kb_of_code(cli, built, tmp_path, e
     )
     cli("flash", folder, sensor, "--url", "https://maps.example.test", *options)
     files = files_in(tmp_path / "board")
-    assert sum(len(content) for name, content in files.items() if "tables" not in name) <= 20_000
+    assert sum(map(len, files.values())) <= 48_000
 
 
-def test_the_example_drivers_read(built, tmp_path):
-    parts = """
+# Each chip's pins, and those of them that can read volts while Wi-Fi is on.
+CHIPS = {
+    "Pico W": ("rp2", [*range(23), 26, 27, 28], [26, 27, 28]),
+    "ESP32": ("esp32", [*range(20), 21, 22, 23, 25, 26, 27, *range(32, 40)], [*range(32, 40)]),
+    "ESP32-S3": ("esp32", [*range(22), *range(33, 49)], [*range(1, 11)]),
+    "ESP32-C3": ("esp32", [*range(14), *range(18, 22)], [*range(5)]),
+}
+
+
+@pytest.mark.parametrize("chip", CHIPS)
+def test_the_example_drivers_read(built, tmp_path, chip):
+    parts = (
+        f"PLATFORM, PINS, ANALOGUE = {CHIPS[chip]}"
+        + """
 import json, sys
+def among(number, pins):
+    if number not in pins: raise ValueError("invalid pin")
+    return number
+class system: platform = PLATFORM
 class machine:
-    Pin = lambda number: number
+    Pin = lambda number: among(number, PINS)
     class ADC:
-        def __init__(self, pin): pass
+        def __init__(self, pin): among(pin, ANALOGUE)
         def read_u16(self): return 13107
 class bus:
     OneWire = lambda pin: pin
@@ -246,11 +252,12 @@ class bus:
         def scan(self): return ["rom"]
         def convert_temp(self): pass
         def read_temp(self, rom): return self.values.pop()
-sys.modules.update(machine=machine, onewire=bus, ds18x20=bus)
+sys.modules.update(sys=system, machine=machine, onewire=bus, ds18x20=bus)
 import adc, ds18b20, playback
 played = [playback.read() for _ in range(11)]
 print(json.dumps([adc.read(), ds18b20.read(), ds18b20.read(), played[::10]]))
 """
+    )
     for driver in (built("paper") / "drivers").glob("*.py"):
         (tmp_path / driver.name).write_text(bundle.read_driver(driver))
     assert run_flashed(tmp_path, parts) == [pytest.approx(0.66), 21.5, None, [0.4, 0.4]]

@@ -1,5 +1,6 @@
 """The web page, in Chromium."""
 
+import json
 import re
 
 import pytest
@@ -65,7 +66,8 @@ def test_it_shows_layers_windows_points_and_the_fleet(page, small):
         server.post(
             *((s, w, int((s in "de") == (w == 2))) for s in ("a", MARKUP, "d", "e") for w in (1, 2))
         )
-        body = b'{"decisions": [], "dropped": 1234}'
+        health = {"serial": 0, "failed_readings": 9, "error": MARKUP, "battery_volts": 3.71}
+        body = json.dumps({"decisions": [], "dropped": 1234, "health": health}).encode()
         server.http.post(
             "/v1/decisions", content=body, headers=signed(board_key(small, "a"), "a", body)
         )
@@ -76,6 +78,9 @@ def test_it_shows_layers_windows_points_and_the_fleet(page, small):
         expect(page.locator("#name")).to_have_text("<b>bold</b>")
         expect(page.get_by_role("row").filter(has_text=MARKUP)).to_contain_text("silent")
         expect(page.locator("#fleet")).to_contain_text("dropped 1,234")
+        page.get_by_text("no readings").click()
+        expect(page.locator("#fleet dd").filter(has_text=MARKUP)).to_be_visible()
+        expect(page.get_by_text("3.71 V")).to_be_visible()
 
         box = page.locator("#map").bounding_box()
         page.locator("#map").click(position={"x": 0.7 * box["width"], "y": 0.8 * box["height"]})

@@ -1,4 +1,5 @@
 import os
+import re
 import sys
 from pathlib import Path
 from typing import Annotated
@@ -53,9 +54,16 @@ def flash(
     watchdog: Annotated[
         bool, typer.Option("--watchdog", help="Reset the board if it hangs for 8 s.")
     ] = False,
+    battery: Annotated[
+        bool, typer.Option("--battery", help="Sleep between readings, with the radio off.")
+    ] = False,
     deep_sleep: Annotated[
         bool, typer.Option("--deep-sleep", help="Sleep deeply between readings (ESP32).")
     ] = False,
+    country: Annotated[
+        str, typer.Option("--wifi-country", metavar="CODE", help="Like GB: which channels to use.")
+    ] = "",
+    wpa3: Annotated[bool, typer.Option("--wpa3", help="The Wi-Fi network needs WPA3.")] = False,
     new_key: Annotated[
         bool, typer.Option("--new-key", help="Replace the sensor's key; the old one stops working.")
     ] = False,
@@ -67,17 +75,25 @@ def flash(
     from fieldbit.client.destination import Destination
     from fieldbit.flashing import flash as flashing
     from fieldbit.flashing.bundle import read_driver
+    from fieldbit.flashing.settings import BoardOptions
 
     if port and target:
         raise UserError("Give --port or --out, not both.")
+    if not re.fullmatch("([A-Za-z]{2})?", country):
+        raise UserError("--wifi-country takes a country's two letters, like GB or SG.")
     order = flashing.Order(
         sensor,
         Destination.parse(url, ca),
         driver=read_driver(driver) if driver else None,
         port=port,
         folder=target,
-        watchdog=watchdog,
-        deep_sleep=deep_sleep,
+        options=BoardOptions(
+            watchdog=watchdog,
+            deep_sleep=deep_sleep,
+            battery=battery,
+            country=country.upper(),
+            wpa3=wpa3,
+        ),
         new_key=new_key,
         replace_main=yes,
     )

@@ -2,7 +2,8 @@
 
 import { download, get, hasToken, NeedsToken, setToken } from "./api.js";
 import { drawRamp, LAYERS, MapView, topOf } from "./map.js";
-import { $, rounded, showFleet, showPoint, showReferences } from "./panels.js";
+import { showFleet } from "./fleet.js";
+import { $, rounded, showPoint, showReferences } from "./panels.js";
 
 const REFRESH_MS = 4000;
 const MOST_CELLS = 400; // along each side

@@ -1,38 +1,10 @@
-// The fleet table and the values at a place. Everything is written as text, never as markup.
+// The references and the values at a place. Everything is written as text, never as markup.
 
 export const $ = (id) => document.getElementById(id);
 export const rounded = (value) => String(Number(value.toPrecision(3)));
-const count = (n) => n.toLocaleString("en");
 
-function element(tag, text) {
+export function element(tag, text) {
   return Object.assign(document.createElement(tag), { textContent: text });
-}
-
-function whySilent({ last_seen, last_window }) {
-  if (last_seen === null) return "never heard";
-  if (last_window === null) return "connected, no bit yet";
-  return "silent";
-}
-
-export function showFleet({ total, silent, old_tables, dropping, sensors }) {
-  const shown = sensors.length < total ? ` Showing ${count(sensors.length)}, trouble first.` : "";
-  $("fleet-summary").textContent =
-    `${count(total)} sensors: ${count(silent)} silent, ${count(old_tables)} on old tables, ` +
-    `${count(dropping)} with dropped decisions.${shown}`;
-  const rows = sensors.map((sensor) => {
-    const troubles = [
-      sensor.silent && whySilent(sensor),
-      sensor.old_tables && "old tables",
-      sensor.dropped && `dropped ${count(sensor.dropped)}`,
-    ].filter(Boolean);
-    const cells = [sensor.id, troubles.join(", ") || "ok", sensor.last_window ?? "–", sensor.tables ?? "–"];
-    const row = document.createElement("tr");
-    row.append(...cells.map((text) => element("td", text)));
-    row.classList.toggle("trouble", troubles.length > 0);
-    if (sensor.last_seen) row.title = `Last heard ${new Date(1000 * sensor.last_seen).toLocaleString()}`;
-    return row;
-  });
-  $("fleet").replaceChildren(...rows);
 }
 
 export function showReferences(references, { advice, refit, overall }) {

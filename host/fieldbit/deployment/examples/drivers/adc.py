@@ -4,10 +4,17 @@ import sys
 
 from machine import ADC, Pin
 
-# 26 to 28 on a Pico W; 32 to 39 on a classic ESP32, whose other ADC is taken by Wi-Fi.
-PIN = 34 if sys.platform == "esp32" else 26
+# 26 to 28 on a Pico W. On the ESP32s only ADC1 works beside Wi-Fi: 32 to 39 on the classic one,
+# 1 to 10 on the S2 and S3, and 0 to 4 on the C3. The first that the chip has is used.
+PINS = (34, 1) if sys.platform == "esp32" else (26,)
 
-adc = ADC(Pin(PIN))
+for pin in PINS:
+    try:
+        adc = ADC(Pin(pin))
+        break
+    except ValueError:
+        if pin == PINS[-1]:
+            raise
 if hasattr(ADC, "ATTN_11DB"):  # gives an ESP32 its widest range, about 0.15 to 2.45 V
     adc.atten(ADC.ATTN_11DB)
 

@@ -1,12 +1,14 @@
 """A Fieldbit driver for one DS18B20 thermometer. It reads degrees Celsius."""
 
+import sys
 import time
 
 from ds18x20 import DS18X20
 from machine import Pin
 from onewire import OneWire
 
-PIN = 22  # the data line, with 4.7 kOhm to 3.3 V
+# The data line, with 4.7 kOhm to 3.3 V. Every ESP32 has pin 4.
+PIN = 4 if sys.platform == "esp32" else 22
 
 bus = DS18X20(OneWire(Pin(PIN)))
 

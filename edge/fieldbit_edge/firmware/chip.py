@@ -1,0 +1,126 @@
+"""A chip's clocks, watchdog, sleep and reset. Its modules are passed in, so stand-ins fit too."""
+
+from fieldbit_edge.firmware.notes import Notes
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from typing import Any
+
+WATCHDOG = 8000  # ms; the RP2040 allows no more than 8388
+# The watchdog runs on through light sleep, and an RP2040 hangs for good if it fires there.
+LONGEST_WATCHED = 6000
+LONGEST = 3600000  # rp2's light sleep refuses 72 minutes, and ticks must not wrap unseen
+SHORTEST = 20  # below this it saves nothing, and an ESP32 takes 0 to mean for ever
+WAKING = 3000  # from the end of a deep sleep until the board can surely read
+# A boot costs an ESP32 about as much as this many ms of light sleep.
+WORTH_A_BOOT = 60000
+GRACE = 30000  # awake after a person's reset, so that the board can be flashed again
+
+
+class Chip:
+    """`woke` is why it started: "power", "sleep", "watchdog", "button", or what `restart` was told.
+
+    A subclass adds the driver, the flashed tables and the network.
+    """
+
+    sockets: "Any" = None  # in place of the system's
+
+    def __init__(
+        self, settings: "Any", files: "Any", platform: str, machine: "Any", time: "Any"
+    ) -> None:
+        self.settings, self.files, self.platform = settings, files, platform
+        self._machine, self._time = machine, time
+        self.ticks_ms, self.ticks_diff = time.ticks_ms, time.ticks_diff
+        self._epoch = 946684800 if time.gmtime(0)[0] == 2000 else 0
+        self._light = settings.BATTERY and hasattr(machine, "lightsleep")
+        # A Pico's deep sleep is a light one that ends in a reset, and so only loses the clock.
+        self.deep = platform == "esp32" and (settings.BATTERY or settings.DEEP_SLEEP)
+        self.notes = Notes(files)
+        self.parts: "dict[str, Any]" = {}
+        self.wlan: "Any" = None  # while the radio may be on
+        self.woke = self._cause()
+        self.carried = None  # the time and the last contact, as `restart` left them
+        note = self.notes.kept.pop("restart", None)
+        if note and self.notes.save() and self.woke != "power":  # it may be used only once
+            self.woke, self.carried = note
+        self._started = self.ticks_ms() if self.woke not in ("sleep", "radio") else None
+        self._watchdog = None
+        if settings.WATCHDOG and hasattr(machine, "WDT"):
+            self._watchdog = machine.WDT(timeout=WATCHDOG)
+
+    def _cause(self) -> str:
+        machine = self._machine
+        if not hasattr(machine, "reset_cause"):
+            return "power"
+        for name, cause in (("PWRON", "power"), ("DEEPSLEEP", "sleep"), ("WDT", "watchdog")):
+            if machine.reset_cause() == getattr(machine, name + "_RESET", None):
+                return cause
+        return "button"
+
+    def part(self, name: str, firmware: "Any") -> "Any":
+        """The `Part` of that module of the firmware. Keep no hold on it, so that it can go."""
+        if name not in self.parts:
+            module = __import__("fieldbit_edge.firmware." + name, None, None, ("Part",))
+            self.parts[name] = module.Part(firmware)
+        return self.parts[name]
+
+    def feed(self, _: object = None) -> None:
+        if self._watchdog:
+            self._watchdog.feed()
+
+    def sleep_ms(self, ms: int) -> None:
+        """Awake. Like `rest`, it may return early: the loop looks at the clock again anyway."""
+        self.feed()
+        self._time.sleep_ms(min(ms, WATCHDOG // 4 if self._watchdog else LONGEST))
+
+    def _grace_left(self) -> int:
+        if self._started is not None:
+            left = GRACE - self.ticks_diff(self.ticks_ms(), self._started)
+            if 0 < left <= GRACE:
+                return left
+            self._started = None
+        return 0
+
+    def rest(self, ms: int) -> None:
+        """The cheapest sleep that keeps the RAM."""
+        grace = self._grace_left() if self._light or self.deep else 0
+        if grace or not self._light or ms < SHORTEST:
+            self.sleep_ms(min(ms, grace or ms))
+            return
+        longest = LONGEST_WATCHED if self._watchdog else LONGEST
+        began, left = self.ticks_ms(), min(ms, LONGEST)
+        until = left
+        # Any interrupt ends it, and on a Pico W with 1.24 or 1.25 one comes every 64 ms.
+        while left >= SHORTEST:
+            self.feed()
+            self._machine.lightsleep(min(left, longest))
+            left = until - self.ticks_diff(self.ticks_ms(), began)
+        self.feed()
+
+    def fits_deep_sleep(self, ms: int) -> bool:
+        least = WORTH_A_BOOT if self._light else 5 * WAKING
+        return self.deep and ms > least and not self._grace_left()
+
+    def deep_sleep(self, ms: int) -> None:
+        self.notes.save()
+        if self.wlan:
+            self.wlan.active(False)
+        self._machine.deepsleep(ms - WAKING)
+
+    def restart(self, why: str, times: "list[int] | None") -> None:
+        """Reset, if this port can. The next start finds `why` and `times`."""
+        if hasattr(self._machine, "reset"):
+            self.notes.kept["restart"] = [why, times]
+            self.notes.save()
+            self._machine.reset()
+
+    def kept_time(self) -> "int | None":
+        """Unix seconds from the real-time clock, unless the power has been off."""
+        if hasattr(self._machine, "RTC") and self.woke != "power":
+            return int(self._time.time()) + self._epoch
+        return None
+
+    def keep_time(self, seconds: int) -> None:
+        if hasattr(self._machine, "RTC"):
+            moment = self._time.gmtime(seconds - self._epoch)
+            self._machine.RTC().datetime(moment[:3] + (moment[6],) + moment[3:6] + (0,))

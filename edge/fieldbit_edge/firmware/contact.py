@@ -1,0 +1,127 @@
+"""One contact with the service, and what to do with its answers, or with its silence."""
+
+from fieldbit_edge.firmware.client import Client
+from fieldbit_edge.firmware.radio import Radio
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from typing import Any
+
+MINUTE, HOUR, DAY = 60000, 3600000, 86400000
+HEARTBEAT = 6 * HOUR
+# A stuck radio looks just like an outage, so resets go on through one, but seldom.
+FIRST_RESET, NEXT_RESET = 10 * MINUTE, 2 * HOUR
+
+
+class Part:
+    def __init__(self, firmware: "Any") -> None:
+        self._firmware, self._hardware = firmware, firmware.hardware
+        self._health, self._outbox, self._kept = firmware.health, firmware.outbox, firmware.kept
+        self._client = Client(firmware.hardware, firmware.clock, firmware.idle)
+        self.radio, self._offer = Radio(firmware.hardware), None
+
+    def exchange(self) -> int:
+        """Returns the ms until the next."""
+        hardware, failed, done = self._hardware, False, True
+        try:
+            done = self.deliver()
+            if done and self._offer:
+                self._fetch()
+        except Exception as error:
+            self._health.failed("post failed", error)
+            failed = True
+        if failed or (done and not self._outbox.is_empty()):
+            pause = self._back_off()
+        else:
+            self._kept["backoff"], pause = 0, HEARTBEAT if done else 0
+        if failed and not self._client.was_heard:
+            self._escalate(pause)
+        else:
+            self._kept.pop("silence", None)
+        if hardware.settings.BATTERY and done:
+            self.radio.off()
+        return pause
+
+    def deliver(self) -> bool:
+        """Join, and post what is queued. False if it broke off to let a window be decided."""
+        told, clock = self._health.told, self._firmware.clock
+        self._read_battery()
+        self._client.join(self.radio)
+        told["rssi"] = self.radio.strength()
+        # Also after a failure: a wrong clock makes a good certificate look bad.
+        if self._kept.get("backoff") or clock.now() is None:
+            self._client.get_time()
+            self._hardware.log("connected")
+        # With nothing to send, an empty batch still sets the clock and shows life.
+        body = self._next_body() or self._client.encode([], self._outbox.dropped, told)
+        while body:
+            self._outbox.settle(self._must_retry(body))
+            body = self._next_body()
+            if body and self._firmware.has_window():
+                return False
+        now = clock.now() or 0
+        if not 0 <= now - self._kept.setdefault("day", now) < DAY:
+            self._kept["day"], told["resets_today"] = now, 0
+        return True
+
+    def _read_battery(self) -> None:
+        """While the radio is still off: it would load the battery, and shares a Pico W's pin."""
+        told, driver = self._health.told, None
+        told["battery_volts"], told["battery_low"] = None, False
+        try:
+            driver = self._hardware.driver()
+            if hasattr(driver, "battery"):
+                volts = told["battery_volts"] = round(1000 * driver.battery()) / 1000
+                told["battery_low"] = volts < getattr(driver, "LOW_BATTERY", 0)
+        except Exception as error:
+            self._health.failed("no battery voltage" if driver else "no reading", error)
+
+    # These two are apart so that what one builds is gone from a small heap before the other runs.
+    def _next_body(self) -> bytes:
+        self._hardware.tidy()
+        batch = self._outbox.batch()
+        if batch is None:
+            return b""
+        return self._client.encode(batch, self._outbox.dropped, self._health.told)
+
+    def _must_retry(self, body: bytes) -> bool:
+        self._hardware.tidy()
+        answer = self._client.post("/v1/decisions", body)
+        refusals, self._offer = answer["rejected"], answer.get("offer")
+        if refusals:
+            refusal = OSError(refusals[0]["reason"])
+            if refusals[0]["code"] == "unknown_sensor":  # so would all the others be
+                raise refusal
+            self._health.failed("refused", refusal)
+        return any(refusal["retry"] for refusal in refusals)
+
+    def _fetch(self) -> None:
+        """A failure here holds up no bit. The next contact brings the offer again."""
+        try:
+            self._hardware.tidy()
+            from fieldbit_edge.firmware.fetching import fetch
+
+            fetch(self._hardware, self._client, self._offer, self._firmware.has_window)
+        except Exception as error:
+            self._health.failed("cannot fetch new tables", error)
+
+    def _back_off(self) -> int:
+        hardware = self._hardware
+        shortest, longest = 2000, min(max(1000 * hardware.settings.SCHEDULE[1], 30000), HOUR // 4)
+        if hardware.settings.BATTERY or hardware.deep:  # each try costs charge
+            shortest, longest = MINUTE, HOUR
+        backoff = self._kept["backoff"] = min(
+            max(2 * self._kept.get("backoff", 0), shortest), longest
+        )
+        return backoff // 2 + self._firmware.jitter(backoff // 2)
+
+    def _escalate(self, pause: int) -> None:
+        """Nothing came back. Try again; then leave the network; then power off; then reset."""
+        tries, until_reset = self._kept.get("silence", (0, FIRST_RESET))
+        if tries == 1:
+            self.radio.leave()
+        elif tries > 1:
+            self.radio.off()
+        if tries > 2 and until_reset <= 0:
+            self._firmware.must_reset, until_reset, pause = True, NEXT_RESET, 0
+        self._kept["silence"] = [tries + 1, until_reset - pause]

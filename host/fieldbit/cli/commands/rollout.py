@@ -1,0 +1,26 @@
+from typing import Annotated
+
+import typer
+
+from fieldbit.cli import options as o
+from fieldbit.cli.terminal import open_built, out
+
+
+def rollout(
+    folder: o.Folder,
+    sensors: Annotated[
+        list[str] | None,
+        typer.Option("--sensor", metavar="ID", help="Only to this sensor. May be repeated."),
+    ] = None,
+) -> None:
+    """Offer the current tables to the boards, over the air."""
+    from fieldbit.flashing.rollout import roll_out
+
+    offered = roll_out(*open_built(folder), sensors or ())
+    largest = max(len(package.content) for package in offered.values())
+    whom = f"sensor {next(iter(offered))}" if len(offered) == 1 else f"{len(offered):,} sensors"
+    out.print(
+        f"Offered the current tables to {whom}, in at most {largest:,} bytes each.\n"
+        "A board fetches them from the service at its next contact, within 6 hours, and switches "
+        "between two windows.\nThe page and /v1/sensors show the progress."
+    )

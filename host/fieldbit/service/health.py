@@ -1,0 +1,59 @@
+"""A board's report on itself, and what in it calls for a visit."""
+
+from typing import Annotated, Any, Literal
+
+from pydantic import BaseModel, Field, ValidationError
+
+Count = Annotated[int, Field(ge=0, lt=2**53)]
+Text = Annotated[str, Field(max_length=200)]
+Trouble = Literal["no_readings", "frozen", "abstaining", "resetting", "low_battery", "weak_signal"]
+
+FAILED_READINGS, RESETS_A_DAY = 3, 5
+FROZEN_SECONDS = 2 * 86400
+WEAK_DBM = -85
+
+
+class Health(BaseModel):
+    firmware: Text | None = None
+    tables: Text | None = Field(None, description="The id of those that it runs now.")
+    abstentions: Count = Field(0, description="In all.")
+    abstaining: Count = Field(0, description="The latest windows in a row that gave no bit.")
+    abstained_for: Text | None = Field(None, description="sensor, wild, interrupted or test.")
+    failed_readings: Count = Field(0, description="The latest in a row.")
+    unchanged_seconds: Count = Field(0, description="For how long all readings have been equal.")
+    error: Text | None = Field(None, description="The last one, with its cause.")
+    error_at: Count | None = None
+    resets: Count = 0
+    resets_today: Count = Field(0, description="Unplanned ones, counted afresh each day.")
+    reset_cause: Text | None = Field(None, description="power, watchdog, button, error or radio.")
+    rssi: int | None = Field(None, ge=-200, lt=0, description="dBm.")
+    battery_volts: float | None = Field(None, ge=0, le=1000)
+    battery_low: bool = False
+    serial: Count | None = Field(None, description="The last rollout that it took or came after.")
+    fetched: Count | None = Field(None, description="The serial of tables that await a switch.")
+    refused: Count | None = Field(None, description="The serial of tables that failed its checks.")
+    refusal: Text | None = None
+
+    @classmethod
+    def of(cls, report: Any) -> "Health":
+        """All of a report that is well formed. No fault in it may cost a board its bits."""
+        if not isinstance(report, dict):
+            return cls()
+        try:
+            return cls.model_validate(report)
+        except ValidationError as error:
+            faulty = {mistake["loc"][0] for mistake in error.errors()}
+            return cls.model_validate({k: v for k, v in report.items() if k not in faulty})
+
+    def troubles(self) -> list[Trouble]:
+        # Most boards are switched on in the middle of a window, and that is no trouble.
+        allowed = 1 if self.abstained_for == "interrupted" else 0
+        found: dict[Trouble, bool] = {
+            "no_readings": self.failed_readings >= FAILED_READINGS,
+            "frozen": self.unchanged_seconds >= FROZEN_SECONDS,
+            "abstaining": self.abstaining > allowed,
+            "resetting": self.resets_today >= RESETS_A_DAY,
+            "low_battery": self.battery_low,
+            "weak_signal": self.rssi is not None and self.rssi < WEAK_DBM,
+        }
+        return [trouble for trouble, present in found.items() if present]

@@ -1,0 +1,11 @@
+"""Each board's last report on itself."""
+
+import sqlalchemy as sa
+from alembic import op
+
+revision = "3"
+down_revision = "2"
+
+
+def upgrade() -> None:
+    op.add_column("fleet", sa.Column("health", sa.Text))

@@ -1,0 +1,30 @@
+"""A board's duty cycle beside one without --battery, and the wear of a Pico's flash."""
+
+from fieldbit.flashing.battery import BOARDS
+from tests.benchmarks.report import show
+from tests.support.commands import run_command
+from tests.support.deployments import write_deployment
+from tests.support.duty import daily_duty
+from tests.support.wear import years_of_flash
+
+KINDS = {"point": (1, 0.1), "integral": (16, 0.5)}  # reads a slot, and the most awake, in %
+# Windows too short to be saved; those just long enough, which wear it most; and long ones.
+SCHEDULES = (30, 50), (60, 50), (75, 20), (90, 133), (120, 133), (180, 360), (600, 50), (3600, 360)
+
+
+def run(scratch):
+    folder, flashed = write_deployment(scratch / "small"), scratch / "board"
+    run_command("flash", folder, "a", "--url", "http://127.0.0.1:1", "--out", flashed)
+    for platform, board in BOARDS.items():
+        plain = daily_duty(folder, platform, 1, battery=False).days()
+        show(f"{board}, without --battery: 2,000 mAh last", plain, "days")
+        for kind, (reads, most) in KINDS.items():
+            for watchdog in (False, True):
+                duty = daily_duty(folder, platform, reads, watchdog=watchdog)
+                label = f"{board}, {kind}{', --watchdog' * watchdog}"
+                show(f"{label}: awake", 100 * duty.shares["awake"], "%", most=most)
+                show(f"{label}: radio on", 100 * duty.shares["radio"], "%", most=0.03)
+                show(f"{label}: life, against no --battery", duty.days() / plain, "times")
+    for period, samples in SCHEDULES:
+        years = years_of_flash(folder, flashed, period, samples, 1, 100_000)
+        show(f"flash, {samples} samples each {period} s", years, "years", least=10)

@@ -1,0 +1,76 @@
+"""Virtual boards of the small deployment, for tests of the firmware."""
+
+from collections import Counter
+
+import numpy as np
+
+import fieldbit_edge
+from fieldbit.client.destination import Destination
+from fieldbit.deployment import credentials
+from fieldbit.deployment.folder import load
+from fieldbit.flashing.settings import BoardOptions, board_settings
+from fieldbit.rehearsal.boards import Faults, make_job, read_times
+from fieldbit_codegen.build import ensure_built, load_tables
+from fieldbit_codegen.model.signal import simulate_states
+from fieldbit_edge.virtual.board import VirtualBoard
+
+HOUR, DAY = 3_600_000, 86_400_000
+
+
+def prepare(server, windows, faults=None, sensor="a", options=None, **changes):
+    """A job, its tables, and the bit that a faultless board decides in each window."""
+    deployment, rng = load(server.folder), np.random.default_rng(5)
+    config = deployment.config
+    ensure_built(server.folder, config)
+    profile, tables = config.profiles["point"], load_tables(server.folder, "point")
+    readings = simulate_states(config.signal, profile, rng.integers(0, 2, len(windows)), rng)
+    keys, destination = credentials.read_keys(server.folder), Destination.parse(server.url, None)
+    options = BoardOptions(**options or {})
+    settings = board_settings(deployment, sensor, keys, destination, options, 0)
+    times = read_times(config.window, windows, profile.samples)
+    job = make_job(config.window, windows, times, readings, settings, faults or Faults(), rng)
+    bits = map(fieldbit_edge.load(tables).decide, readings.tolist())
+    return job | changes, tables, dict(zip(windows, bits, strict=True))
+
+
+def stored(server):
+    return {window: bit for _, window, bit in server.stored()}
+
+
+def labels(server):
+    """Each stored decision's tables id."""
+    rows = [line.split(",") for line in server.http.get("/v1/decisions.csv").text.splitlines()]
+    return [row[rows[0].index("tables")] for row in rows[1:]]
+
+
+def state_of(server, sensor="a"):
+    return next(one for one in server.get("/v1/sensors")["sensors"] if one["id"] == sensor)
+
+
+class Watched(VirtualBoard):
+    """Notes when it reads, boots and calls, what it prints, and where the power could fail."""
+
+    def __init__(self, job, tables):
+        super().__init__(job, tables)
+        self.read_at, self.called_at, self.boots, self.said = [], [], [], []
+        self.steps = Counter()
+
+    def boot(self):
+        super().boot()
+        self.boots.append(self.woke)
+
+    def read(self):
+        self.read_at.append(self.time)
+        return super().read()
+
+    def connect(self, verify, wait):
+        self.called_at.append(self.time)
+        return super().connect(verify, wait)
+
+    def log(self, *words):
+        self.said.append(" ".join(map(str, words)))
+        super().log(*words)
+
+    def step(self, name):
+        self.steps[name] += 1
+        super().step(name)

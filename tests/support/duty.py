@@ -1,0 +1,25 @@
+"""A board's duty cycle with daily windows of 24 samples."""
+
+from types import SimpleNamespace
+
+from fieldbit.client.destination import Destination
+from fieldbit.deployment import credentials
+from fieldbit.deployment.folder import load
+from fieldbit.flashing import battery
+from fieldbit.flashing.settings import BoardOptions, board_settings
+from fieldbit_codegen.build import load_tables
+
+
+def retimed(folder, period, samples, reads, **options):
+    """The small deployment's tables and settings. The copula test takes any number of samples."""
+    deployment, keys = load(folder), credentials.read_keys(folder)
+    destination = Destination.parse("http://127.0.0.1:1", None)
+    settings = board_settings(deployment, "a", keys, destination, BoardOptions(**options), 0)
+    schedule = (settings["SCHEDULE"][0], period, 0, 86400)
+    tables = vars(load_tables(folder, "point")) | {"SCHEDULE": schedule, "SAMPLES": samples}
+    return SimpleNamespace(**tables), settings | {"SCHEDULE": schedule, "READS": reads}
+
+
+def daily_duty(folder, platform, reads, **options):
+    tables, settings = retimed(folder, 86400, 24, reads, **{"battery": True} | options)
+    return battery.measure(tables, settings, platform)

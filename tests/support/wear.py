@@ -1,0 +1,84 @@
+"""How long a Pico W's flash lasts, from the firmware's writes replayed on real littlefs."""
+
+from contextlib import suppress
+
+import numpy as np
+from littlefs import LittleFS, LittleFSError, UserContext
+
+from fieldbit.flashing import battery
+from fieldbit_edge.virtual.board import VirtualBoard, run
+from tests.support.duty import retimed
+
+BLOCK, BLOCKS = 4096, 212  # the 848 KB that MicroPython leaves for files
+CYCLES = 100_000  # the least that the W25Q16JV's data sheet promises for each block
+YEAR = 365.25 * 86400
+# As the rp2 port mounts it.
+GEOMETRY = {"read_size": 32, "prog_size": 256, "cache_size": 1024, "lookahead_size": 32}
+
+
+class _Flash(UserContext):
+    def __init__(self):
+        super().__init__(BLOCK * BLOCKS)
+        self.erases = np.zeros(BLOCKS, int)
+
+    def read(self, cfg, block, off, size):
+        return self.buffer[block * BLOCK + off : block * BLOCK + off + size]
+
+    def prog(self, cfg, block, off, data):
+        self.buffer[block * BLOCK + off : block * BLOCK + off + len(data)] = data
+        return 0
+
+    def erase(self, cfg, block):
+        self.erases[block] += 1
+        self.buffer[block * BLOCK : (block + 1) * BLOCK] = b"\xff" * BLOCK
+        return 0
+
+
+def _writes(folder, period, samples, reads):
+    """Those of a steady stretch, which includes the hourly ones, and its seconds."""
+    tables, settings = retimed(folder, period, samples, reads)
+    job = battery.steady_job(tables, settings, "rp2", -(-3700 // period))
+    board, writes = VirtualBoard(job, tables), []
+    board.read = lambda: 1 + board.time % 7001 / 7001
+    first, last = job["metered"]
+
+    def noting(method):
+        def noted(name, *more):
+            more = [b"".join(more[0])] if method.__name__ == "append" else more
+            if first <= board.time < last:
+                writes.append((method.__name__, name, *more))
+            method(name, *([more] if method.__name__ == "append" else more))
+
+        return noted
+
+    for name in ("append", "rename", "remove"):
+        setattr(board.files, name, noting(getattr(board.files, name)))
+    run(board)
+    return writes, (last - first) / 1000
+
+
+def years_of_flash(folder, flashed, period, samples, reads, erases):
+    """Until its most worn block is spent, after `erases` in all. `flashed` holds its files."""
+    flash = _Flash()
+    disk = LittleFS(flash, block_size=BLOCK, block_count=BLOCKS, block_cycles=100, **GEOMETRY)
+    disk.mkdir("state")
+    for path in sorted(flashed.rglob("*")):
+        name = str(path.relative_to(flashed))
+        if path.is_dir():
+            disk.mkdir(name)
+        else:
+            with disk.open(name, "wb") as file:
+                file.write(path.read_bytes())
+    writes, seconds = _writes(folder, period, samples, reads)
+    rounds = 0
+    while flash.erases.sum() < erases:
+        rounds += 1
+        for action, name, *more in writes:
+            if action == "append":
+                mode = "ab" if name in disk.listdir("state") else "wb"
+                with disk.open(f"state/{name}", mode) as file:
+                    file.write(more[0])
+            else:
+                with suppress(FileNotFoundError, LittleFSError):
+                    getattr(disk, action)(*(f"state/{one}" for one in (name, *more)))
+    return CYCLES / flash.erases.max() * rounds * seconds / YEAR
