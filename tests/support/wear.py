@@ -1,9 +1,7 @@
 """How long a Pico W's flash lasts, from the firmware's writes replayed on real littlefs."""
 
-from contextlib import suppress
-
 import numpy as np
-from littlefs import LittleFS, LittleFSError, UserContext
+from littlefs import LittleFS, UserContext
 
 from fieldbit.flashing import battery
 from fieldbit_edge.virtual.board import VirtualBoard, run
@@ -70,15 +68,15 @@ def years_of_flash(folder, flashed, period, samples, reads, erases):
             with disk.open(name, "wb") as file:
                 file.write(path.read_bytes())
     writes, seconds = _writes(folder, period, samples, reads)
-    rounds = 0
+    rounds, present = 0, set()
     while flash.erases.sum() < erases:
         rounds += 1
         for action, name, *more in writes:
             if action == "append":
-                mode = "ab" if name in disk.listdir("state") else "wb"
-                with disk.open(f"state/{name}", mode) as file:
+                with disk.open(f"state/{name}", "ab" if name in present else "wb") as file:
                     file.write(more[0])
-            else:
-                with suppress(FileNotFoundError, LittleFSError):
-                    getattr(disk, action)(*(f"state/{one}" for one in (name, *more)))
+                present.add(name)
+            elif name in present:
+                getattr(disk, action)(*(f"state/{one}" for one in (name, *more)))
+                present = present - {name} | set(more)
     return CYCLES / flash.erases.max() * rounds * seconds / YEAR

@@ -56,8 +56,10 @@ class Test(Screen):
         self._axes = array("f", tables.AXES)
         self._curves = array("f", tables.CURVES)
         self._pairs = array("f", tables.PAIRS)
-        knots = list(self._curves[: len(self._curves) // 3])
-        self._starts = [knots.index(2 * j) for j in range(SUMMARIES)]
+        self._starts: "list[int]" = []
+        for k in range(len(self._curves) // 3):
+            if self._curves[k] == 2 * len(self._starts):
+                self._starts.append(k)
 
     def _score(self, x: "Any") -> float:
         axes, curves, pairs, starts = self._axes, self._curves, self._pairs, self._starts

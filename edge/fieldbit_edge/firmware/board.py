@@ -36,7 +36,7 @@ class Board(Chip):
         return sys.modules.get("fieldbit_driver") or self.packed(__import__, "fieldbit_driver")
 
     def flashed(self) -> "Any":
-        tables = __import__("fieldbit_tables")
+        tables = self.packed(__import__, "fieldbit_tables")
         del sys.modules["fieldbit_tables"]  # a detector keeps what it needs of them
         return tables
 
@@ -50,13 +50,23 @@ class Board(Chip):
     def part(self, name: str, firmware: "Any") -> "Any":
         if list(self.parts) != [name] and self._is_short():
             self.parts.clear()
-            for module in list(sys.modules):
-                if module.startswith("fieldbit_edge") and module not in _RESIDENT:
-                    parent, _, own = module.rpartition(".")
-                    del sys.modules[module]
-                    if hasattr(sys.modules.get(parent), own):
-                        delattr(sys.modules[parent], own)
+            self._unload()
         return self.packed(super().part, name, firmware)
+
+    def package(self, name: str, newer_than: int) -> "Any":
+        tables = self.packed(super().package, name, newer_than)
+        if self._is_short():
+            self._unload()  # the code that read them, to make room for their detector
+        return tables
+
+    def _unload(self) -> None:
+        """Each module that is not resident goes, as soon as nothing uses it."""
+        for module in list(sys.modules):
+            if module.startswith("fieldbit_edge") and module not in _RESIDENT:
+                parent, _, own = module.rpartition(".")
+                del sys.modules[module]
+                if hasattr(sys.modules.get(parent), own):
+                    delattr(sys.modules[parent], own)
 
     def packed(self, load: "Callable[..., Any]", *args: object) -> "Any":
         """Call something that loads code, leaving a small heap in one piece."""

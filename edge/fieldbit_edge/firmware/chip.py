@@ -64,6 +64,12 @@ class Chip:
             self.parts[name] = module.Part(firmware)
         return self.parts[name]
 
+    def package(self, name: str, newer_than: int) -> "Any":
+        """The tables in that file, which came over the air."""
+        from fieldbit_edge.firmware import package
+
+        return package.read(self, name, newer_than)
+
     def feed(self, _: object = None) -> None:
         if self._watchdog:
             self._watchdog.feed()

@@ -17,10 +17,8 @@ class Part:
         """The tables, and what holds their SERIAL and READS."""
         hardware = self._hardware
         if hardware.files.size(CURRENT):
-            from fieldbit_edge.firmware import package
-
             try:
-                tables = package.read(hardware, CURRENT, hardware.settings.SERIAL)
+                tables = hardware.package(CURRENT, hardware.settings.SERIAL)
                 return tables, tables
             except (ValueError, OSError) as error:
                 self._health.failed("back on the flashed tables", error)
@@ -55,15 +53,18 @@ class Part:
 
     def _test(self, readings: "Any", tables: str, ulab: bool) -> "int | None":
         if not self._detector or self._detector.tables != tables:
-            self._detector = None
-            self._detector = self._hardware.packed(load, self.tables()[0], ulab)
+            self._load(ulab)
         if self._detector.tables != tables:
-            self._health.kept["lost"] = (
-                True  # so that the next window is taken for those that are left
-            )
+            # So that the next window is taken for those that are left.
+            self._health.kept["lost"] = True
             raise ValueError("the window's tables are lost")
         self._hardware.tidy()
         return self._detector.decide(readings)
+
+    def _load(self, ulab: bool) -> None:
+        """Apart, so that no stack holds on to the tables while the detector works on its copy."""
+        self._detector = None
+        self._detector = self._hardware.packed(load, self.tables()[0], ulab)
 
     def _watch(self, window: int, readings: "Any") -> int:
         """Notes for how long the sensor has given one value. Returns how many are missing."""

@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from typing import Any
 
 PART = "part.v1."
-PIECE = 768
+PIECE = 384  # small, since a heap that has been in use has only small gaps
 
 
 def fetch(hardware: "Any", client: "Any", offer: "Any", must_stop: "Callable[[], bool]") -> None:

@@ -6,7 +6,6 @@ That is one rename, so a power cut leaves the old tables or the new.
 from array import array
 
 from fieldbit_edge import load
-from fieldbit_edge.firmware import package
 from fieldbit_edge.firmware.files import CURRENT, READY
 from fieldbit_edge.firmware.health import describe
 
@@ -28,7 +27,7 @@ class Part:
             if notes.count("checks") > MOST_CHECKS:
                 raise ValueError("the board reset each time that it checked them")
             notes.save()
-            self._check(package.read(hardware, READY, told["serial"]))
+            self._check(*self._load())
             hardware.files.rename(READY, CURRENT)
         except Exception as error:
             hardware.tidy()
@@ -37,13 +36,18 @@ class Part:
             notes.save()
             hardware.files.remove(READY)
 
-    def _check(self, tables: "Any") -> None:
+    def _load(self) -> "tuple[Any, int, list[int]]":
+        """Apart, so that the tables can go once the detector has its copy."""
         hardware = self._hardware
+        tables = hardware.package(READY, self._told["serial"])
         if list(tables.SCHEDULE) != list(hardware.settings.SCHEDULE):
             raise ValueError("they have another schedule; flash the board")
-        detector, size = hardware.packed(load, tables), 4 * tables.SAMPLES
-        for number, bit in enumerate(tables.BITS):
+        return hardware.packed(load, tables), tables.END, tables.BITS
+
+    def _check(self, detector: "Any", start: int, bits: "list[int]") -> None:
+        hardware, size = self._hardware, 4 * detector.samples
+        for number, bit in enumerate(bits):
             hardware.tidy()
-            readings = array("f", hardware.files.read(READY, tables.END + number * size, size))
+            readings = array("f", hardware.files.read(READY, start + number * size, size))
             if detector.decide(readings) != bit:
                 raise ValueError("the board decides a known window wrongly")
