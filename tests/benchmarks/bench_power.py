@@ -9,7 +9,7 @@ from tests.support.wear import years_of_flash
 
 KINDS = {"point": (1, 0.1), "integral": (16, 0.5)}  # reads a slot, and the most awake, in %
 # Windows too short to be saved; those just long enough, which wear it most; and long ones.
-SCHEDULES = (30, 50), (60, 50), (75, 20), (90, 133), (120, 133), (180, 360), (600, 50), (3600, 360)
+SCHEDULES = (30, 50), (60, 50), (110, 50), (135, 133), (210, 360), (600, 50), (3600, 360)
 
 
 def run(scratch):

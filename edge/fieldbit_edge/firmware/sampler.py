@@ -15,8 +15,8 @@ FILE = "window.v1"
 DONE = "done.v1"  # FILE, once its window is decided
 TRIES = "tries.v1"  # a record for each time that a restored window was to be decided
 LAYOUT = "<I4sIBf"  # window, tables id, the reading's number, the slot's count, the slot's mean
-# Each append erases a block, and so does every 200th record. One erase a minute lasts for decades.
-SAVE_MS, RECORD_MS = 60000, 300
+# Each append erases a block, and so does every 200th record. These keep the flash for decades.
+SAVE_MS, RECORD_MS = 90000, 300
 NAN = float("nan")
 
 

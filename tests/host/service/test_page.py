@@ -76,7 +76,7 @@ def test_it_shows_layers_windows_points_and_the_fleet(page, small):
         north, south = colour_at(page, 0.5, 0.1), colour_at(page, 0.5, 0.85)
         assert north[0] > north[2] and south[0] < south[2]
         expect(page.locator("#name")).to_have_text("<b>bold</b>")
-        expect(page.get_by_role("row").filter(has_text=MARKUP)).to_contain_text("silent")
+        expect(page.get_by_role("row", name=MARKUP)).to_contain_text("silent")
         expect(page.locator("#fleet")).to_contain_text("dropped 1,234")
         page.get_by_text("no readings").click()
         expect(page.locator("#fleet dd").filter(has_text=MARKUP)).to_be_visible()

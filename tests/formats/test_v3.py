@@ -1,0 +1,51 @@
+"""Rollouts, boards' notes and the store's health keep opening. Never change the samples."""
+
+import json
+import shutil
+import sqlite3
+from base64 import b64decode
+from contextlib import closing
+from pathlib import Path
+
+import pytest
+
+from fieldbit_edge.virtual.board import run
+from tests.support.boards import Watched, labels, prepare, state_of, stored
+from tests.support.services import Server, board_key, signed
+
+SAMPLES = Path(__file__).with_name("v3")
+EXPECTED = json.loads((SAMPLES / "expected.json").read_text())
+
+
+@pytest.fixture
+def service(tmp_path):
+    folder = shutil.copytree(SAMPLES, tmp_path / "v3")
+    with closing(sqlite3.connect(folder / "decisions.db")) as connection:
+        connection.executescript((folder / "decisions.sql").read_text())
+    (folder / "secrets").mkdir()
+    keys = {"format": 1, "secret": "00" * 32, "generations": {}}
+    (folder / "secrets/keys.json").write_text(json.dumps(keys))
+    with Server(folder) as server:
+        yield server
+
+
+def test_the_store_keeps_its_health_and_the_offer_is_served_as_the_board_got_it(service):
+    assert state_of(service).items() >= EXPECTED["sensor"].items()
+    assert service.stored() == list(map(tuple, EXPECTED["stored"]))
+    wanted = {"serial": EXPECTED["sensor"]["health"]["serial"], "start": 0, "size": 4000}
+    body = json.dumps(wanted).encode()
+    headers = signed(board_key(service.folder, "a"), "a", body, "POST /v1/tables")
+    answer = service.http.post("/v1/tables", content=body, headers=headers).json()
+    assert b64decode(answer["data"]) == (SAMPLES / "board/tables.v1").read_bytes()
+
+
+def test_a_board_finds_its_new_tables_its_window_and_its_counts(service, quick_builds):
+    job, tables, _ = prepare(service, range(4), begin=EXPECTED["time"])
+    job["settings"] |= EXPECTED["settings"] | {"PORT": service.port}
+    tables.ID = EXPECTED["old"]
+    board = Watched(job, tables)
+    board.files.content = {path.name: path.read_bytes() for path in (SAMPLES / "board").iterdir()}
+    run(board)
+    assert list(stored(service)) == [0, 1, 2, 3] and labels(service)[3] == EXPECTED["new"]
+    assert len(board.read_at) == 8  # of 20, since the others were on its flash
+    assert state_of(service)["health"]["resets"] == 2
