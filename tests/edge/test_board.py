@@ -74,7 +74,7 @@ print(json.dumps([has_time, firmware.outbox.is_empty(), " ".join(said), free]))
         ("small", "a", ('0.1\ntest = "copula"', '0.1\ntest = "wgplrt"'), 150),
         ("learned", None, ("threshold = 62.0", "threshold = 70.0"), 30),
         soak("learned", None, ("threshold = 62.0", "threshold = 70.0"), 600),
-        soak("paper", "n000", ('test = "wgplrt"', 'test = "nlrt"'), 10_000),
+        soak("paper", "n000", ('test = "wgplrt"', 'test = "nlrt"\nmax_table_bytes = 2500'), 10_000),
         soak("paper", "n001", (",integral", ",point"), 10_000),
         soak("synthetic", "n000", ("noise_std = 0.1", "noise_std = 0.2"), 10_000),
     ],

@@ -70,12 +70,13 @@ class Board(Chip):
 
     def packed(self, load: "Callable[..., Any]", *args: object) -> "Any":
         """Call something that loads code, leaving a small heap in one piece."""
-        if self._is_short():
-            gc.threshold(1024)
-        try:
-            return load(*args)
-        finally:
-            gc.threshold(-1)
+        return _collecting(1024 if self._is_short() else -1, load, args)
+
+    def burst(self, work: "Callable[..., Any]", *args: object) -> "Any":
+        """Call something that makes much garbage, which must not scatter what it keeps."""
+        self.tidy()
+        free = gc.mem_free()
+        return _collecting(free // 4 if free < SPARE // 2 else -1, work, args)
 
     def _is_short(self) -> bool:
         self.tidy()
@@ -89,6 +90,14 @@ class Board(Chip):
 
     def random(self, size: int) -> bytes:
         return os.urandom(size)
+
+
+def _collecting(threshold: int, work: "Callable[..., Any]", args: "Any") -> "Any":
+    gc.threshold(threshold)
+    try:
+        return work(*args)
+    finally:
+        gc.threshold(-1)
 
 
 def run(settings: "Any", tables: "Any" = None) -> None:

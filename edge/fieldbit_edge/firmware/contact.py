@@ -44,7 +44,7 @@ class Part:
 
     def deliver(self) -> bool:
         """Join, and post what is queued. False if it broke off to let a window be decided."""
-        told, clock = self._health.told, self._firmware.clock
+        told, clock, burst = self._health.told, self._firmware.clock, self._hardware.burst
         self._read_battery()
         self._client.join(self.radio)
         told["rssi"] = self.radio.strength()
@@ -53,10 +53,10 @@ class Part:
             self._client.get_time()
             self._hardware.log("connected")
         # With nothing to send, an empty batch still sets the clock and shows life.
-        body = self._next_body() or self._client.encode([], self._outbox.dropped, told)
+        body = burst(self._next_body) or self._client.encode([], self._outbox.dropped, told)
         while body:
-            self._outbox.settle(self._must_retry(body))
-            body = self._next_body()
+            self._outbox.settle(burst(self._must_retry, body))
+            body = burst(self._next_body)
             if body and self._firmware.has_window():
                 return False
         now = clock.now() or 0
@@ -78,14 +78,12 @@ class Part:
 
     # These two are apart so that what one builds is gone from a small heap before the other runs.
     def _next_body(self) -> bytes:
-        self._hardware.tidy()
         batch = self._outbox.batch()
         if batch is None:
             return b""
         return self._client.encode(batch, self._outbox.dropped, self._health.told)
 
     def _must_retry(self, body: bytes) -> bool:
-        self._hardware.tidy()
         answer = self._client.post("/v1/decisions", body)
         refusals, self._offer = answer["rejected"], answer.get("offer")
         if refusals:

@@ -58,8 +58,7 @@ class Part:
             # So that the next window is taken for those that are left.
             self._health.kept["lost"] = True
             raise ValueError("the window's tables are lost")
-        self._hardware.tidy()
-        return self._detector.decide(readings)
+        return self._hardware.burst(self._detector.decide, readings)
 
     def _load(self, ulab: bool) -> None:
         """Apart, so that no stack holds on to the tables while the detector works on its copy."""

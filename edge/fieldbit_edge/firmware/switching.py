@@ -47,7 +47,6 @@ class Part:
     def _check(self, detector: "Any", start: int, bits: "list[int]") -> None:
         hardware, size = self._hardware, 4 * detector.samples
         for number, bit in enumerate(bits):
-            hardware.tidy()
             readings = array("f", hardware.files.read(READY, start + number * size, size))
-            if detector.decide(readings) != bit:
+            if hardware.burst(detector.decide, readings) != bit:
                 raise ValueError("the board decides a known window wrongly")

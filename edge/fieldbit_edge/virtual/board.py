@@ -154,6 +154,10 @@ class VirtualBoard(Chip):
     def packed(self, load: "Callable[..., Any]", *args: object) -> "Any":
         return load(*args)
 
+    def burst(self, work: "Callable[..., Any]", *args: object) -> "Any":
+        self.feed()
+        return work(*args)
+
     def tidy(self) -> None:
         """A host has heap to spare."""
         self.feed()
