@@ -116,7 +116,7 @@ def _build_missing(
             calibrated = calibrate(config, name, partial(started, name, position))
         except NotApplicable as reason:
             raise UserError(f"{folder / FILE_NAME}: profiles.{name}: {reason}.") from None
-        fresh[name] = _assemble(config, name, calibrated)
+        fresh[name] = _assemble(folder, config, name, calibrated)
     return fresh
 
 
@@ -130,13 +130,26 @@ def _remove_dropped(folder: Path, previous: Manifest, manifest: Manifest) -> Non
                 tables_path(folder, name).parent.rmdir()
 
 
-def _assemble(config: Config, name: str, calibrated: Calibrated) -> Built:
+def _had_another_meaning(folder: Path, config: Config, name: str, tables: str) -> bool:
+    """Whether tables of this content were built before, for another threshold of the field."""
+    record, manifest = registry.read_registry(folder).get(tables), read_manifest(folder)
+    if record is None:
+        return False
+    if record.built_for is not None:
+        return record.built_for != config.field.threshold
+    last = manifest and manifest.profiles.get(name)
+    return bool(last and (last.tables, last.source) != (tables, _source(config, name)))
+
+
+def _assemble(folder: Path, config: Config, name: str, calibrated: Calibrated) -> Built:
     tables, sites, (p01, p11) = calibrated.tables, calibrated.sites, calibrated.rates
     # The id covers what a bit means too, so a stored decision can never change its meaning.
     meaning = {"PROFILE": name, "SCHEDULE": config.window.key, "RATES": (p01, p11)}
     if sites:
         meaning["SITES"] = digest(sites.model_dump_json())
     constants = meaning | tables.constants()
+    if _had_another_meaning(folder, config, name, module.content_id(constants)):
+        constants["FIELD_THRESHOLD"] = config.field.threshold
     entry = BuiltProfile(
         test=tables.test,
         tables=module.content_id(constants),
@@ -153,10 +166,11 @@ def _assemble(config: Config, name: str, calibrated: Calibrated) -> Built:
         warnings=[f"profiles.{name}: {warning}." for warning in calibrated.warnings],
     )
     record = registry.TablesRecord(
-        format=2 if sites else 1,
+        format=2 if sites else 3,
         profile=name,
         schedule=config.window.key,
         sites=sites,
+        field_threshold=None if sites else config.field.threshold,
         **entry.model_dump(include={"tables", "test", "p01", "p11"}),
     )
     return Built(entry, record, module.render(constants))

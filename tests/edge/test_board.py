@@ -14,7 +14,7 @@ import trustme
 from fieldbit.deployment.folder import load
 from tests.support.boards import labels, state_of
 from tests.support.deployments import edit
-from tests.support.flashed import run_flashed
+from tests.support.flashed import EXCHANGE, run_flashed
 from tests.support.lengths import PATIENCE, sized, soak
 from tests.support.services import WITH_TOKEN, Server
 
@@ -51,21 +51,6 @@ os.rename(OFFERS + ".held", OFFERS)
 print(__import__("json").dumps([live(WINDOWS // 2), live(WINDOWS)]))
 """
 HURRY = "board.ticks_ms = lambda: 400 * time.ticks_ms(); firmware.clock.__init__(board, 3600)"
-EXCHANGE = """
-import json, time, fieldbit_settings as settings
-from fieldbit_edge.firmware.board import Board, Clock, Firmware
-board, said = Board(settings), []
-board.log = lambda *words: said.append(" ".join(map(str, words)))
-board.ticks_ms = lambda: time.ticks_ms() // 45  # so that a time-out takes 15 minutes
-firmware = Firmware(board, Clock(board, 3600))
-firmware.outbox.add(3, 1, board.flashed().ID)
-%s
-firmware.exchange()
-with open("main.py") as file:
-    free = file.fileno()
-has_time = firmware.clock.now() is not None
-print(json.dumps([has_time, firmware.outbox.is_empty(), " ".join(said), free]))
-"""
 
 
 @pytest.mark.parametrize(

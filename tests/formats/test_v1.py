@@ -20,6 +20,7 @@ from fieldbit_edge.firmware.notes import Notes
 from fieldbit_edge.firmware.outbox import Outbox
 from fieldbit_edge.firmware.sampler import Sampler
 from tests.support.services import Server, signed
+from tests.support.stores import give_known_keys
 
 SAMPLES = Path(__file__).with_name("v1")
 EXPECTED = json.loads((SAMPLES / "expected.json").read_text())
@@ -45,10 +46,8 @@ def test_a_deployment_keeps_its_measured_rates_its_store_and_its_keys(tmp_path):
     assert read_registry(folder)[read_manifest(folder).profiles["integral"].tables].p11 == 0.7
     with closing(sqlite3.connect(folder / "decisions.db")) as connection:
         connection.executescript((folder / "decisions.sql").read_text())
-    (folder / "secrets").mkdir()
-    keys = {"format": 1, "secret": "00" * 32, "generations": {"a": 2}}
-    (folder / "secrets/keys.json").write_text(json.dumps(keys))
-    # What that all-zero secret gives for sensor "a" in generation 2.
+    give_known_keys(folder, a=2)
+    # What the all-zero secret gives for sensor "a" in generation 2.
     key = bytes.fromhex("8671acfe418813c258a8c2b2ff2a160f059fd3e1f99c5a0ab420a8b8582cf6bb")
     body = json.dumps(
         {"decisions": [{"sensor": "a", "window": 4, "bit": 1, "tables": tables("point").ID}]}

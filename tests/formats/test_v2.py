@@ -15,6 +15,7 @@ import fieldbit_edge
 from fieldbit.deployment.folder import load
 from fieldbit_codegen.build import build
 from tests.support.services import Server
+from tests.support.stores import give_known_keys
 
 SAMPLES = Path(__file__).with_name("v2")
 EXPECTED = json.loads((SAMPLES / "expected.json").read_text())
@@ -35,6 +36,7 @@ def test_findings_build_the_same_tables_and_the_store_gives_the_same_map(tmp_pat
     assert built.site_thresholds and not any("has changed" in text for text in built.warnings)
     with closing(sqlite3.connect(folder / "decisions.db")) as connection:
         connection.executescript((folder / "decisions.sql").read_text())
+    give_known_keys(folder)
     with Server(folder) as server:
         for kind in ("decisions", "references"):
             assert server.get(f"/v1/windows/3/{kind}")[kind] == EXPECTED[kind]

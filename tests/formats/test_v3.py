@@ -12,6 +12,7 @@ import pytest
 from fieldbit_edge.virtual.board import run
 from tests.support.boards import Watched, labels, prepare, state_of, stored
 from tests.support.services import Server, board_key, signed
+from tests.support.stores import give_known_keys
 
 SAMPLES = Path(__file__).with_name("v3")
 EXPECTED = json.loads((SAMPLES / "expected.json").read_text())
@@ -22,9 +23,7 @@ def service(tmp_path):
     folder = shutil.copytree(SAMPLES, tmp_path / "v3")
     with closing(sqlite3.connect(folder / "decisions.db")) as connection:
         connection.executescript((folder / "decisions.sql").read_text())
-    (folder / "secrets").mkdir()
-    keys = {"format": 1, "secret": "00" * 32, "generations": {}}
-    (folder / "secrets/keys.json").write_text(json.dumps(keys))
+    give_known_keys(folder)
     with Server(folder) as server:
         yield server
 

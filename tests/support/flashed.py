@@ -7,6 +7,23 @@ import subprocess
 from tests.support.lengths import PATIENCE
 from tests.support.needs import program
 
+# Queues one decision, runs whatever is put in at %s, and makes one contact.
+EXCHANGE = """
+import json, time, fieldbit_settings as settings
+from fieldbit_edge.firmware.board import Board, Clock, Firmware
+board, said = Board(settings), []
+board.log = lambda *words: said.append(" ".join(map(str, words)))
+board.ticks_ms = lambda: time.ticks_ms() // 45  # so that a time-out takes 15 minutes
+firmware = Firmware(board, Clock(board, 3600))
+firmware.outbox.add(3, 1, board.flashed().ID)
+%s
+firmware.exchange()
+with open("main.py") as file:
+    free = file.fileno()
+has_time = firmware.clock.now() is not None
+print(json.dumps([has_time, firmware.outbox.is_empty(), " ".join(said), free]))
+"""
+
 
 def run_flashed(folder, script, heap="1m"):
     """Runs a script beside the files. Returns its last line, read as JSON."""

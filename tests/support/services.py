@@ -187,7 +187,7 @@ class Postgres:
     def crash(self):
         self._run("pg_ctl", "stop", f"--timeout={PATIENCE}", "--mode=immediate")
 
-    def new_database(self):
+    def new_database(self, options=""):
         import psycopg
 
         name, address = (
@@ -195,7 +195,7 @@ class Postgres:
             f"postgresql://tests:hunter2@127.0.0.1:{self.port}",
         )
         with psycopg.connect(f"{address}/postgres", autocommit=True) as connection:
-            connection.execute(f"CREATE DATABASE {name}")
+            connection.execute(f"CREATE DATABASE {name} {options}")
         return f"{address}/{name}"
 
     def close(self):

@@ -25,7 +25,7 @@ class TablesRecord(BaseModel):
 
     model_config = ConfigDict(frozen=True)
 
-    format: Literal[1, 2] = 1  # 2 has `sites`
+    format: Literal[1, 2, 3] = 1  # 2 has `sites`, and 3 `field_threshold`
     tables: str
     profile: str
     test: str
@@ -33,6 +33,12 @@ class TablesRecord(BaseModel):
     p11: Probability
     schedule: tuple[int, int, int, int]  # Schedule.key: what the boards' window numbers mean
     sites: SiteThresholds | None = Field(None, repr=False)
+    field_threshold: float | None = None
+
+    @property
+    def built_for(self) -> float | None:
+        """The field's threshold that a bit speaks of. Format 1 did not say."""
+        return self.sites.field.threshold if self.sites else self.field_threshold
 
     def id_at(self, step: int) -> str:
         return f"{(int(self.tables, 16) + step) % _IDS:08x}" if step else self.tables
@@ -53,7 +59,8 @@ class TablesRecord(BaseModel):
         return [self.id_at(step) for step in self.sites.steps_at(points).tolist()]
 
     def to_json(self, indent: int | None = None) -> str:
-        return self.model_dump_json(indent=indent, exclude_none=self.sites is None)
+        absent = {name for name in ("sites", "field_threshold") if getattr(self, name) is None}
+        return self.model_dump_json(indent=indent, exclude=absent)
 
 
 def find_record(records: Mapping[str, TablesRecord], tables: str) -> TablesRecord | None:
@@ -65,7 +72,8 @@ def find_record(records: Mapping[str, TablesRecord], tables: str) -> TablesRecor
 
 def register(folder: Path, record: TablesRecord) -> None:
     path = folder / FOLDER / f"{record.tables}.json"
-    write_atomically(path, record.to_json(indent=2) + "\n")
+    if not path.exists():  # boards may have been flashed under what it says
+        write_atomically(path, record.to_json(indent=2) + "\n")
 
 
 def read_registry(folder: Path) -> dict[str, TablesRecord]:

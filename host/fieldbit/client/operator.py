@@ -44,11 +44,11 @@ class Client:
         except ValueError:
             raise UserError(f"{self._url} is not a Fieldbit service; check --url.") from None
 
-    def post(self, kind: str, items: Sequence[dict[str, Any]]) -> dict[str, Any]:
+    def post(self, kind: str, items: Sequence[dict[str, Any]], **more: object) -> dict[str, Any]:
         """Posts "decisions" or "references". Gives the receipts of all batches, added up."""
         total: dict[str, Any] = {"stored": 0, "duplicate": 0, "rejected": []}
         for start in range(0, len(items), _BATCH):
-            batch = {kind: items[start : start + _BATCH]}
+            batch = {kind: items[start : start + _BATCH], **more}
             receipt = self.request("POST", f"/v1/{kind}", json=batch).json()
             for refusal in receipt["rejected"]:
                 refusal["index"] += start

@@ -25,10 +25,23 @@ def keys_path(folder: Path) -> Path:
 
 def token(folder: Path) -> str:
     """FIELDBIT_TOKEN, or else the folder's own, which is made on first use."""
-    source, text = "FIELDBIT_TOKEN", os.environ.get("FIELDBIT_TOKEN", "").strip()
-    if not text:
-        path = _created(token_path(folder), secrets.token_hex(24))
-        source, text = str(path), path.read_text("utf-8-sig", "replace").strip()
+    if given := token_variable():
+        return given
+    _created(token_path(folder), secrets.token_hex(24))
+    return token_in_file(folder)
+
+
+def token_variable() -> str | None:
+    text = os.environ.get("FIELDBIT_TOKEN", "").strip()
+    return _usable(text, "FIELDBIT_TOKEN") if text else None
+
+
+def token_in_file(folder: Path) -> str:
+    path = token_path(folder)
+    return _usable(path.read_text("utf-8-sig", "replace").strip(), str(path))
+
+
+def _usable(text: str, source: str) -> str:
     if not (text and text.isascii() and text.isprintable()):
         raise UserError(f"{source} must hold one line of ASCII text; replace it, or remove it.")
     return text
@@ -41,6 +54,11 @@ class Keys(BaseModel):
     secret: str = Field(pattern="^[0-9a-f]{64}$", repr=False)
     generations: dict[str, int] = {}
 
+    @property
+    def fingerprint(self) -> str:
+        """Tells this secret from another, and nothing of it."""
+        return hmac.digest(bytes.fromhex(self.secret), b"fieldbit fingerprint", "sha256").hex()[:16]
+
     def generation(self, sensor: str) -> int:
         return self.generations.get(sensor, 1)
 
@@ -50,13 +68,19 @@ class Keys(BaseModel):
 
 
 def read_keys(folder: Path) -> Keys:
-    path = _created(keys_path(folder), Keys(secret=secrets.token_hex(32)).model_dump_json(indent=2))
+    """They are made on first use."""
+    _created(keys_path(folder), Keys(secret=secrets.token_hex(32)).model_dump_json(indent=2))
+    return keys_in_file(folder)
+
+
+def keys_in_file(folder: Path) -> Keys:
+    path = keys_path(folder)
     try:
         return Keys.model_validate_json(path.read_bytes())
     except ValidationError:
         raise UserError(
-            f"{path} is damaged, or from a later Fieldbit; restore it from a backup. Removing it "
-            "makes a new secret, and every board must then be flashed again."
+            f"{path} is damaged, or from a later Fieldbit; restore it from a backup. If there is "
+            "none, remove it, run `fieldbit serve --adopt-store`, and flash every board again."
         ) from None
 
 

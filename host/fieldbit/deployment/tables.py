@@ -16,9 +16,17 @@ from fieldbit_codegen.output.registry import TablesRecord, find_record, read_rec
 
 
 def channels_of(
-    field: FieldModel, records: Mapping[str, TablesRecord], tables: Sequence[str], sites: Array
+    field: FieldModel,
+    records: Mapping[str, TablesRecord],
+    tables: Sequence[str],
+    sites: Array,
+    thresholds: Sequence[float] | None = None,
 ) -> Channels:
-    """For boards at `sites`, each with the tables of that id. `records` are by their own ids."""
+    """For boards at `sites`, each with the tables of that id. `records` are by their own ids.
+
+    `thresholds` are those that the tables were built for, if not all the field's.
+    """
+    levels = np.full(len(sites), field.threshold) if thresholds is None else np.array(thresholds)
     rows_by_id: dict[str, list[int]] = {}
     for row, name in enumerate(tables):
         rows_by_id.setdefault(name, []).append(row)
@@ -32,16 +40,19 @@ def channels_of(
     groups, order = [Channels.of_references(field, sites[:0])], [np.empty(0, int)]
     for name in dict.fromkeys(owner):
         rows = np.flatnonzero(owner == name)
-        groups.append(_channels(field, records[name], steps[rows], sites[rows]))
+        groups.append(_channels(field, records[name], steps[rows], sites[rows], levels[rows]))
         order.append(rows)
     return Channels.join(groups)[np.argsort(np.concatenate(order))]
 
 
-def _channels(field: FieldModel, record: TablesRecord, steps: np.ndarray, xy: Array) -> Channels:
+def _channels(
+    field: FieldModel, record: TablesRecord, steps: np.ndarray, xy: Array, levels: Array
+) -> Channels:
     if record.sites:
         fitted, cuts = record.sites.field, record.sites.cuts(steps)
         return Channels.of_scores(field, xy, fitted, record.profile, cuts)
-    return Channels.of_states(field, xy, np.full(len(xy), record.p01), np.full(len(xy), record.p11))
+    p01, p11 = np.full(len(xy), record.p01), np.full(len(xy), record.p11)
+    return Channels.of_states(field, xy, p01, p11, levels)
 
 
 class SensorTables:

@@ -13,7 +13,7 @@ from fieldbit.flashing.known_windows import KnownWindows, known_windows
 from fieldbit.flashing.settings import profile_of, reads_per_slot
 from fieldbit_codegen.output.manifest import Manifest
 
-_FOR_THE_HOST = ("PROFILE", "RATES", "SITES")
+_FOR_THE_HOST = ("PROFILE", "RATES", "SITES", "FIELD_THRESHOLD")
 
 
 def roll_out(

@@ -39,9 +39,16 @@ class Channels:
     p11: Array
 
     @classmethod
-    def of_states(cls, field: FieldModel, sites: Array, p01: Array, p11: Array) -> "Channels":
-        """Bits that give the state, each with errors of its own."""
+    def of_states(
+        cls, field: FieldModel, sites: Array, p01: Array, p11: Array, levels: Array | None = None
+    ) -> "Channels":
+        """Bits that give the state, each with errors of its own.
+
+        With `levels`, each says whether the field reaches that, in place of its threshold.
+        """
         cut = np.full(len(sites), field.gaussian_threshold)
+        for level in set() if levels is None else set(levels.tolist()):
+            cut[levels == level] = field.model_copy(update={"threshold": level}).gaussian_threshold
         return cls(field, sites, field.truth_at(sites), cut, p01, p11)
 
     @classmethod

@@ -16,12 +16,17 @@ from fieldbit_codegen.model.field import FieldModel
 from fieldbit_codegen.model.gaussians import Gaussians
 
 MOST_EXACT = 3000
+_LEAST_EXPLAINED, _SURE = 0.05, 0.9  # a share of the variance; a probability
 Method = Literal["auto", "exact", "local"]
 
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
-    """One value for each point. `risk` is the expected squared error of `latent`."""
+    """One value for each point. `risk` is the expected squared error of `latent`.
+
+    A point is `unknown` if the bits and references say next to nothing of it, and the model alone
+    is not sure of its state either.
+    """
 
     latent: Array
     risk: Array
@@ -29,6 +34,7 @@ class Estimate:
     state: NDArray[np.int8]
     reporting: int
     method: str
+    unknown: NDArray[np.bool_] | bool = False
 
 
 class SBlue:
@@ -109,6 +115,8 @@ class Predictor:
         latent, risk = self._on_gaussian_scale(given, heard)
         above = latent - self._threshold
         probability, state = ndtr(above / np.sqrt(risk)), (above >= 0).view(np.int8)
+        unknown = risk > (1 - _LEAST_EXPLAINED) * self._variance
+        unknown &= np.abs(probability - 0.5) < _SURE - 0.5
         field = fusion.channels.field
         if field.survey:
             with_references = bool(heard[fusion.bit_count :].any())
@@ -124,6 +132,7 @@ class Predictor:
             shaped(state),
             reporting,
             fusion.form.name,
+            shaped(unknown),
         )
 
     def _probability(self, given: Array) -> Array:

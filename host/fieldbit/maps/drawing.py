@@ -18,7 +18,7 @@ from fieldbit_codegen.model.field import Grid
 
 BLUE, ORANGE = "#2166ac", "#d95f02"
 LINES = [BLUE, ORANGE, "#009e73", "#cc79a7", "#56b4e9", "#000000"]
-STATE = ListedColormap(["#92c5de", "#f4a460"])
+STATE = ListedColormap(["#92c5de", "#f4a460"]).with_extremes(bad="#e0e0e0")
 PROBABILITY = LinearSegmentedColormap.from_list("probability", [BLUE, "#f7f7f7", ORANGE])
 RISK = "cividis"
 _FORMATS = ("png", "pdf", "svg", "jpg", "jpeg")

@@ -19,8 +19,9 @@ LAYERS = ("latent", "risk", "probability", "state")
 def json(field_map: FieldMap) -> bytes:
     estimate = field_map.estimate
     x, y = field_map.grid.axes()
-    answer = field_map.source.facts() | {"reporting": estimate.reporting, "method": estimate.method}
+    answer = field_map.facts() | {"reporting": estimate.reporting, "method": estimate.method}
     arrays = {"x": x, "y": y} | {layer: getattr(estimate, layer) for layer in LAYERS}
+    arrays["unknown"] = np.asarray(estimate.unknown, np.int8)
     return to_json(answer | {name: values.tolist() for name, values in arrays.items()})
 
 
@@ -45,8 +46,9 @@ def png(field_map: FieldMap) -> bytes:
     sensors = np.array([sensor[1:] for sensor in source.sensors()], dtype=float)
     references = np.array([(one.x, one.y) for one in source.references]).reshape(-1, 2)
     most_risk = estimate.risk.max() if source.model.survey else source.model.variance
+    state_title = "State (grey is unknown)" if field_map.unknown_share else "State"
     layers = (
-        (estimate.state, "State", drawing.STATE, 1.0),
+        (np.where(estimate.unknown, np.nan, estimate.state), state_title, drawing.STATE, 1.0),
         (estimate.probability, "Probability of state 1", drawing.PROBABILITY, 1.0),
         (estimate.risk, "Risk (expected squared error)", drawing.RISK, most_risk),
     )
@@ -57,7 +59,8 @@ def png(field_map: FieldMap) -> bytes:
     drawing.add_heading(
         figure,
         f"{source.config.name}: window {source.window}, from {source.facts()['begins']}, "
-        f"{estimate.reporting:,} of {len(sensors):,} sensors reporting. "
+        f"{estimate.reporting:,} of {len(sensors):,} sensors reporting"
+        f"{', and still filling' * source.filling}. "
         f"State 1 is {source.config.state_text(source.model.threshold)}.",
     )
     return drawing.encode(figure)
@@ -83,7 +86,7 @@ def geotiff(field_map: FieldMap) -> bytes:
             for band, name in enumerate(bands, 1):
                 file.write(getattr(field_map.estimate, name)[::-1].astype("float32"), band)
                 file.set_band_description(band, name)
-            file.update_tags(**field_map.source.facts(), method=field_map.estimate.method)
+            file.update_tags(**field_map.facts(), method=field_map.estimate.method)
         return memory.read()
 
 

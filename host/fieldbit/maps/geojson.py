@@ -5,8 +5,8 @@ from collections.abc import Callable, Iterator
 
 import contourpy
 import numpy as np
-from scipy.interpolate import make_interp_spline
 
+from fieldbit.maps import antimeridian
 from fieldbit.maps.mapper import FieldMap
 from fieldbit_codegen.config.schema import FieldSection
 from fieldbit_codegen.model.base import Array
@@ -24,11 +24,16 @@ def is_placed(field: FieldSection) -> bool:
 def geojson(field_map: FieldMap) -> bytes:
     source, field = field_map.source, field_map.source.config.field
     project = _projection(field)
+    regions = [[project(ring) for ring in rings] for rings in _regions(field_map)]
+    if is_placed(field):
+        regions = [
+            [np.array(ring.coords) for ring in (piece.exterior, *piece.interiors)]
+            for rings in regions
+            for piece in antimeridian.pieces(rings)
+        ]
     features = [
-        _feature(
-            "Polygon", _oriented(map(project, rings)), kind="region", state=1, window=source.window
-        )
-        for rings in _regions(field_map)
+        _feature("Polygon", _oriented(rings), kind="region", state=1, window=source.window)
+        for rings in regions
     ]
     points: list[dict[str, object]] = [
         {"kind": "sensor", "x": x, "y": y, "sensor": sensor, "bit": bit, "window": source.window}
@@ -40,8 +45,10 @@ def geojson(field_map: FieldMap) -> bytes:
         places[places[:, 0] > 180, 0] -= 360
     for point, place in zip(points, places.round(8).tolist(), strict=True):
         features.append(_feature("Point", place, **point))
-    note = {} if is_placed(field) else {"note": UNPLACED}
-    return json.dumps({"type": "FeatureCollection", **note, "features": features}).encode()
+    notes: dict[str, object] = {"filling": source.filling, "unknown_share": field_map.unknown_share}
+    if not is_placed(field):
+        notes["note"] = UNPLACED
+    return json.dumps({"type": "FeatureCollection", **notes, "features": features}).encode()
 
 
 def _feature(shape: str, coordinates: object, **properties: object) -> dict[str, object]:
@@ -66,24 +73,18 @@ def _regions(field_map: FieldMap) -> Iterator[list[Array]]:
     # Away from zero, so that an outline never runs through a cell's centre or touches another.
     least = 1e-3 * source.model.variance**0.5
     above = np.where(above >= 0, above.clip(min=least), above.clip(max=-least))
-    pieces = [(x, above)]
     if source.model.coordinates == "lonlat":
         y = y.clip(-90, 90)
-        # The RFC asks for a cut at the antimeridian.
-        along = make_interp_spline(x, above, k=1, axis=1)
-        spans = {turn: np.unique(x.clip(turn - 180, turn + 180)) for turn in (-360, 0, 360)}
-        pieces = [(span - turn, along(span)) for turn, span in spans.items() if len(span) > 1]
-    for xs, values in pieces:
-        generator = contourpy.contour_generator(xs, y, values, fill_type="OuterOffset")
-        for points, offsets in zip(*generator.filled(0, np.inf), strict=True):
-            yield np.split(np.asarray(points), offsets[1:-1])
+    generator = contourpy.contour_generator(x, y, above, fill_type="OuterOffset")
+    for points, offsets in zip(*generator.filled(0, np.inf), strict=True):
+        yield np.split(np.asarray(points), offsets[1:-1])
 
 
 def _with_outer_edges(centres: Array) -> Array:
     return np.r_[1.5 * centres[0] - centres[1] / 2, centres, 1.5 * centres[-1] - centres[-2] / 2]
 
 
-def _oriented(rings: Iterator[Array]) -> list[object]:
+def _oriented(rings: list[Array]) -> list[object]:
     """The right-hand rule: the outline anticlockwise, and holes clockwise."""
     result = []
     for index, ring in enumerate(rings):

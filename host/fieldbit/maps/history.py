@@ -10,9 +10,9 @@ from fieldbit.tabular.writing import csv_blocks
 
 
 def decisions_csv(
-    store: Store, deployment: Deployment, first: int = 0, before: int = 2**62
+    store: Store, deployment: Deployment, first: int, before: int, sensor: str | None
 ) -> Iterator[str]:
-    """Every decision from window `first` until `before`."""
+    """Every decision from window `first` until `before`, of one sensor or of all."""
     header = ["sensor", "window", "bit", "tables", "begins", "received", "x", "y"]
     schedule = deployment.config.window
     text = lru_cache(1024)(schedule.time_text)
@@ -21,11 +21,13 @@ def decisions_csv(
         begins, received = text(schedule.begins(d.window)), text(d.received)
         return d.sensor, d.window, d.bit, d.tables, begins, received, d.x, d.y
 
-    return csv_blocks(_marked(header, deployment.sites.ids), map(row, store.history(first, before)))
+    return csv_blocks(
+        _marked(header, deployment.sites.ids), map(row, store.history(first, before, sensor))
+    )
 
 
 def references_csv(
-    store: Store, deployment: Deployment, first: int = 0, before: int = 2**62
+    store: Store, deployment: Deployment, first: int, before: int, sensor: str | None
 ) -> Iterator[str]:
     """Every reference from window `first` until `before`. It has a sensor or a name."""
     header = ["sensor", "name", "window", "value", "begins", "received", "x", "y"]
@@ -37,7 +39,8 @@ def references_csv(
         return *who, r.window, r.value, begins, schedule.time_text(r.received), r.x, r.y
 
     return csv_blocks(
-        _marked(header, store.references.names()), map(row, store.references.history(first, before))
+        _marked(header, store.references.names()),
+        map(row, store.references.history(first, before, sensor)),
     )
 
 

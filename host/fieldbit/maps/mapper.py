@@ -1,20 +1,23 @@
 """Fuses a stored window, keeping the offline phase for the next one."""
 
-from collections import Counter
+import statistics
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from fieldbit.deployment.folder import Deployment
 from fieldbit.deployment.tables import channels_of
 from fieldbit.fusion.channels import Channels
 from fieldbit.fusion.sblue import Estimate, Fusion, Predictor
-from fieldbit.store.decisions import Decision, Meanings, Store, model_id
+from fieldbit.maps.windows import NoDecisions, find_window, turnouts
+from fieldbit.store.decisions import Decision, Store
+from fieldbit.store.exclusions import IN_USE
+from fieldbit.store.meanings import Meanings, model_id
 from fieldbit.store.references import Reference
 from fieldbit_codegen.config.schema import Config
-from fieldbit_codegen.errors import UserError
 from fieldbit_codegen.model.base import Array
 from fieldbit_codegen.model.field import FieldModel, Grid
 from fieldbit_codegen.output.registry import TablesRecord
@@ -22,13 +25,10 @@ from fieldbit_codegen.output.registry import TablesRecord
 Place = tuple[float, float]
 
 
-class NoDecisions(UserError):
-    """There is nothing to map."""
-
-
 class _Board(NamedTuple):
     place: Place
     tables: str
+    threshold: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,13 +46,15 @@ class FusedWindow:
     silent: dict[str, Place]
     fusion: Fusion
     bits: Array
+    expected: int
+    filling: bool
 
     def on_grid(self, grid: Grid | None = None) -> "FieldMap":
         grid = grid or self.config.field.grid
         return FieldMap(self, grid, self._estimate(_predictor(self.fusion, grid)))
 
-    def at(self, x: float, y: float) -> Estimate:
-        return self._estimate(self.fusion.at(np.array([x, y], dtype=float)))
+    def at(self, points: ArrayLike) -> Estimate:
+        return self._estimate(self.fusion.at(np.array(points, dtype=float)))
 
     def _estimate(self, predictor: Predictor) -> Estimate:
         return predictor.estimate(self.bits, [reference.value for reference in self.references])
@@ -70,6 +72,8 @@ class FusedWindow:
             "threshold": self.model.threshold,
             "model": model_id(self.model),
             "references": len(self.references),
+            "expected": self.expected,
+            "filling": self.filling,
         }
 
 
@@ -81,35 +85,38 @@ class FieldMap:
     grid: Grid
     estimate: Estimate
 
+    @property
+    def unknown_share(self) -> float:
+        return float(np.mean(self.estimate.unknown))
 
-def find_window(store: Store, window: int | None) -> int:
-    """`window`, or the latest that has decisions or references."""
-    if window is not None:
-        return window
-    newest = store.windows(1)
-    if not newest:
-        raise NoDecisions("No decisions are stored yet.")
-    return newest[0].window
+    def facts(self) -> dict[str, object]:
+        return self.source.facts() | {"unknown_share": self.unknown_share}
+
+    def shares_text(self) -> str:
+        """Cells that nothing informs are in neither state."""
+        share = np.mean(self.estimate.state & ~np.asarray(self.estimate.unknown))
+        return f"{share:.0%} of cells are in state 1, and {self.unknown_share:.0%} are unknown"
 
 
 def fuse_window(store: Store, deployment: Deployment, window: int | None) -> FusedWindow:
-    window = find_window(store, window)
-    decisions, references = store.window(window), store.references.window(window)
+    schedule = deployment.config.window
+    window = find_window(store, schedule, window)
+    decisions, references = store.window(window, IN_USE), store.references.window(window)
     if not decisions and not references:
-        raise NoDecisions(f"Window {window} has no decisions.")
-    meanings = store.meanings()
+        excluded = " that are not excluded" if store.window(window) else ""
+        raise NoDecisions(f"Window {window} has no decisions{excluded}.")
+    contacts, meanings = store.contacts(), store.meanings()
     model = _model_for(decisions, meanings, deployment.config.field)
-    decisions = [d for d in decisions if meanings.models[d.model].threshold == model.threshold]
 
     # Silent sensors stay in the offline phase as they were last heard, so that it is the same
     # from one window to the next, and the same on every instance.
     places = {sensor: (x, y) for sensor, x, y, _ in deployment.sites.rows()}
     boards = {
-        sensor: _Board(places[sensor], contact.tables)
-        for sensor, contact in store.contacts().items()
+        sensor: _Board(places[sensor], contact.tables, model.threshold)
+        for sensor, contact in contacts.items()
         if contact.tables and sensor in places
     }
-    boards |= {d.sensor: _Board((d.x, d.y), d.tables) for d in decisions}
+    boards |= {d.sensor: _Board((d.x, d.y), d.tables, _meant(d, meanings)) for d in decisions}
     order, heard = sorted(boards), {d.sensor: d.bit for d in decisions}
     fusion = _fusion(
         model,
@@ -118,18 +125,37 @@ def fuse_window(store: Store, deployment: Deployment, window: int | None) -> Fus
         tuple((reference.x, reference.y) for reference in references),
     )
     bits = np.array([heard.get(sensor, np.nan) for sensor in order], dtype=float)
-    silent = {sensor: place for sensor, place in places.items() if sensor not in heard}
+    added, ends = store.facts.latecomers(), schedule.begins(window + 1)
+    silent = {s: place for s, place in places.items() if s not in heard and added.get(s, 0) < ends}
+    turnout = turnouts(store, schedule, len(heard) + len(silent), 1, window + 1)
+    expected, filling = (turnout[0].expected, turnout[0].filling) if turnout else (0, False)
+    progress = max(expected, len(heard)), filling
     return FusedWindow(
-        deployment.config, window, model, decisions, references, silent, fusion, bits
+        deployment.config, window, model, decisions, references, silent, fusion, bits, *progress
     )
 
 
+def _meant(decision: Decision, meanings: Meanings) -> float:
+    """The threshold that a bit speaks of."""
+    own = decision.threshold
+    return meanings.models[decision.model].threshold if own is None else own
+
+
 def _model_for(decisions: list[Decision], meanings: Meanings, current: FieldModel) -> FieldModel:
-    """A bit says "above the threshold". Those stored under another keep their own model."""
-    counts = Counter(decision.model for decision in decisions)
-    if not counts or any(meanings.models[name].threshold == current.threshold for name in counts):
+    """The current one, unless the window was first mapped for another threshold, and most of its
+    bits were not made for this one. Each bit keeps its own meaning either way.
+    """
+    fresh = sum(_meant(decision, meanings) == current.threshold for decision in decisions)
+    if not decisions or 2 * fresh > len(decisions):
         return current
-    return meanings.models[counts.most_common(1)[0][0]]
+
+    def age(decision: Decision) -> tuple[int, bool]:
+        after_edit = meanings.models[decision.model].threshold != _meant(decision, meanings)
+        return decision.received, after_edit
+
+    first = meanings.models[min(decisions, key=age).model].threshold
+    then = [d.model for d in decisions if meanings.models[d.model].threshold == first]
+    return current if first == current.threshold else meanings.models[statistics.mode(then)]
 
 
 @lru_cache(maxsize=2)
@@ -141,7 +167,8 @@ def _fusion(
 ) -> Fusion:
     sites = np.array([board.place for board in boards]).reshape(-1, 2)
     by_id = {record.tables: record for record in records}
-    bits = channels_of(model, by_id, [board.tables for board in boards], sites)
+    tables, thresholds = [one.tables for one in boards], [one.threshold for one in boards]
+    bits = channels_of(model, by_id, tables, sites, thresholds)
     values = Channels.of_references(model, np.array(references).reshape(-1, 2))
     return Fusion(Channels.join([bits, values]))
 

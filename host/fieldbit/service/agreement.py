@@ -10,6 +10,7 @@ from fieldbit.fusion.agreement import FEWEST_WINDOWS, Agreement, chance_of_wrong
 from fieldbit.service import models
 from fieldbit.service.live import Snapshot
 from fieldbit.store.decisions import Decision, Store
+from fieldbit.store.exclusions import IN_USE
 
 RECENT = 60  # windows with references
 _BESIDE = 0.01  # in kernel lengths, which allows for a hand-held position
@@ -50,7 +51,7 @@ def agreement(store: Store, snapshot: Snapshot) -> models.Agreement:
 
 def _pairs(store: Store, snapshot: Snapshot) -> list[_Pair]:
     """Recent decisions with a true value. Older tables are left out, so a new fit starts afresh."""
-    windows = store.references.counts(RECENT)
+    windows = store.references.counts(RECENT, snapshot.deployment.config.window.window_at() + 1)
     if not windows:
         return []
     field, sites = snapshot.deployment.config.field, snapshot.deployment.sites
@@ -64,8 +65,9 @@ def _pairs(store: Store, snapshot: Snapshot) -> list[_Pair]:
     }
     return [
         _Pair(decision, values[decision[:2]])
-        for decision in store.find(list(values))
+        for decision in store.find(list(values), IN_USE)
         if snapshot.is_newest(decision.tables, sites.profiles[sites.index[decision.sensor]])
+        and decision.threshold in (None, field.threshold)
     ]
 
 

@@ -1,5 +1,6 @@
 """Assembles the FastAPI application."""
 
+import asyncio
 import os
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
@@ -10,9 +11,11 @@ from fastapi import FastAPI, Request, Response
 from fastapi.exceptions import RequestValidationError
 from fastapi.responses import FileResponse, JSONResponse
 from fastapi.staticfiles import StaticFiles
+from starlette.types import ASGIApp, Receive, Scope, Send
 
-from fieldbit.maps.mapper import NoDecisions
+from fieldbit.maps.windows import NoDecisions
 from fieldbit.service import ingest, metrics, models, reads
+from fieldbit.service.alerts.watch import Watch
 from fieldbit.service.context import Service
 from fieldbit.service.settings import Settings
 from fieldbit.store.database import StoreUnavailable
@@ -23,12 +26,28 @@ _PAGE = Path(__file__).with_name("page")
 _POLICY = "default-src 'self'; img-src 'self' data:; frame-ancestors 'none'; form-action 'none'"
 
 
+class _HeadAsGet:
+    """Monitors ask with HEAD. The server, which still sees that method, leaves out the body."""
+
+    def __init__(self, app: ASGIApp) -> None:
+        self.app = app
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        is_head = scope.get("method") == "HEAD"
+        await self.app({**scope, "method": "GET"} if is_head else scope, receive, send)
+
+
 def create_app(settings: Settings) -> FastAPI:
     service = Service(settings)
 
     @asynccontextmanager
     async def lifespan(_: FastAPI) -> AsyncIterator[None]:
+        watch = Watch(service)
+        rounds = asyncio.create_task(watch.run()) if settings.alerts else None
         yield
+        if rounds:
+            rounds.cancel()
+            await asyncio.to_thread(watch.close)
         await service.close()
 
     app = FastAPI(
@@ -42,6 +61,7 @@ def create_app(settings: Settings) -> FastAPI:
     )
     app.state.service = service
     app.add_middleware(metrics.Timed)
+    app.add_middleware(_HeadAsGet)
     app.include_router(ingest.router)
     app.include_router(reads.router)
     app.mount("/static", StaticFiles(directory=_PAGE))

@@ -23,11 +23,11 @@ def unauthorised() -> HTTPException:
     )
 
 
-def has_token(authorization: str, token: str) -> bool:
+def has_token(authorization: str, token: str | None) -> bool:
     scheme, _, given = authorization.partition(" ")
-    return scheme.lower() == "bearer" and hmac.compare_digest(
-        given.strip().encode(), token.encode()
-    )
+    if token is None or scheme.lower() != "bearer":
+        return False
+    return hmac.compare_digest(given.strip().encode(), token.encode())
 
 
 def claims_board(authorization: str) -> bool:

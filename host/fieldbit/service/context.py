@@ -2,13 +2,18 @@
 
 from fastapi import Request
 
-from fieldbit.deployment import credentials
+from fieldbit.deployment.folder import load
+from fieldbit.maps.ownership import take_over
 from fieldbit.service.auth import RateLimit
 from fieldbit.service.live import Live
+from fieldbit.service.metrics import Metrics
+from fieldbit.service.secrets import Secrets
 from fieldbit.service.settings import Settings
+from fieldbit.service.status import Status
 from fieldbit.service.worker import Worker
 from fieldbit.service.writer import Writer
-from fieldbit.store.database import Database, database_url
+from fieldbit.store.address import database_url
+from fieldbit.store.database import Database
 from fieldbit.store.decisions import Store
 
 
@@ -16,12 +21,15 @@ class Service:
     def __init__(self, settings: Settings) -> None:
         url = database_url(settings.folder, settings.db)
         self.settings = settings
-        self.token = credentials.token(settings.folder)
         self.store = Store(Database(url, create=True))
         self.store.database.migrate()
+        take_over(self.store, load(settings.folder), settings.adopt_store)
+        self.secrets = Secrets(settings.folder)
         self.live = Live(settings.folder, self.store)
         self.writer = Writer(self.store)
         self.worker = Worker(url)
+        self.status = Status(self.store, self.live, self.secrets, self.writer)
+        self.metrics = Metrics(self.store, self.live, self.status)
         self.rate_limit = RateLimit(settings.rate_limit)
 
     async def close(self) -> None:

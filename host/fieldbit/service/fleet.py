@@ -20,11 +20,16 @@ _UNTOLD = Health()
 def fleet_state(
     store: Store, snapshot: Snapshot, limit: int | None = None, trouble_first: bool = False
 ) -> Fleet:
-    sites, known = snapshot.deployment.sites, store.contacts()
+    sites, schedule = snapshot.deployment.sites, snapshot.deployment.config.window
+    now = time.time()
+    known = store.contacts(schedule.window_at(now))
     contacts = [known.get(sensor) or Contact(sensor, -1, None, 0, 0) for sensor in sites.ids]
-    silent = _silent(contacts, snapshot.deployment.config.window).tolist()
+    silent = _silent(contacts, schedule, store.facts.latecomers()).tolist()
+    reasons = store.exclusions.in_window(schedule.window_at(now))
     places = zip(sites.xy.tolist(), sites.profiles, strict=True)
     sensors = [_sensor(snapshot, *own) for own in zip(contacts, silent, places, strict=True)]
+    for sensor in sensors if reasons else ():
+        sensor.excluded = reasons.get(sensor.id, reasons.get(None))
     return Fleet(
         total=len(sensors),
         silent=sum(silent),
@@ -49,7 +54,7 @@ def _sensor(
         y=y,
         profile=profile,
         last_window=contact.window if contact.window >= 0 else None,
-        last_seen=contact.seen or None,
+        last_seen=min(contact.seen, int(time.time())) or None,
         tables=contact.tables,
         silent=silent,
         old_tables=running is not None and not snapshot.is_newest(running, profile),
@@ -58,6 +63,7 @@ def _sensor(
         health=health if health != _UNTOLD else None,
         needs_flash=health is not None and health.serial is None,
         rollout=progress(snapshot.offers.sensors.get(contact.sensor), health, running),
+        excluded=None,
     )
 
 
@@ -65,10 +71,14 @@ def _is_well(sensor: Sensor) -> bool:
     return not (sensor.silent or sensor.old_tables or sensor.dropped or sensor.troubles)
 
 
-def _silent(contacts: list[Contact], schedule: Schedule) -> np.ndarray:
+def _silent(contacts: list[Contact], schedule: Schedule, added: dict[str, int]) -> np.ndarray:
+    """One that was added lately has a whole window more to send its first bit."""
     start, period, _, active_a_day = schedule.key
     active_a_window = min(period, active_a_day * math.ceil(period / DAY))
     newest = np.array([contact.window for contact in contacts])
+    for index, contact in enumerate(contacts):
+        if contact.window < 0 and contact.sensor in added:
+            newest[index] = schedule.window_at(added[contact.sensor])
     ended = start + (newest + 1) * period
     quiet = schedule.active_seconds(time.time()) - schedule.active_seconds(ended)
     return (newest < 0) | (quiet > GRACE * active_a_window)

@@ -39,7 +39,7 @@ def _body(model: type[BaseModel]) -> dict[str, Any]:
 async def post_decisions(request: Request) -> Response:
     """Store decisions. The answer comes once they are on disk, and posting again is harmless."""
     service, authorization = service_of(request), request.headers.get("authorization", "")
-    operator = auth.has_token(authorization, service.token)
+    operator = auth.has_token(authorization, service.secrets.token)
     if not operator and not auth.claims_board(authorization):
         raise auth.unauthorised()
     body = await _read_body(request)
@@ -47,7 +47,11 @@ async def post_decisions(request: Request) -> Response:
     board = None if operator else _admit_board(service, authorization, "POST /v1/decisions", body)
 
     verdict = intake.judge(body, snapshot, board, int(time.time()))
-    standing = await service.writer.write(list(verdict.accepted.values()), verdict.contacts)
+    accepted = list(verdict.accepted.values())
+    if verdict.replace:
+        standing = await service.writer.in_turn(service.store.replace, accepted)
+    else:
+        standing = await service.writer.write(accepted, verdict.contacts)
     intake.settle(verdict, standing)
 
     for outcome, count in verdict.counts.items():
@@ -87,11 +91,12 @@ async def post_for_tables(request: Request) -> Response:
 async def post_references(request: Request) -> Response:
     """Store true values. The answer comes once they are on disk. A later value wins."""
     service = service_of(request)
-    if not auth.has_token(request.headers.get("authorization", ""), service.token):
+    if not auth.has_token(request.headers.get("authorization", ""), service.secrets.token):
         raise auth.unauthorised()
     body = await _read_body(request)
     verdict = references.judge(body, await service.live.current(), int(time.time()))
-    news = await service.writer.write_references(list(verdict.accepted.values()))
+    accepted = list(verdict.accepted.values())
+    news = await service.writer.in_turn(service.store.references.put, accepted)
     verdict.counts.update("stored" if new else "duplicate" for new in news)
     return _answer(verdict.receipt(), None)
 
@@ -102,13 +107,12 @@ async def get_time(request: Request) -> Response:
     service, authorization = service_of(request), request.headers.get("authorization", "")
     board = None
     if auth.claims_board(authorization):
-        await service.live.current()
         board = _admit_board(service, authorization, "GET /v1/time", b"")
     return _answer({}, board)
 
 
 def _admit_board(service: Service, authorization: str, route: str, body: bytes) -> auth.Board:
-    board = auth.verify_board(authorization, route, body, service.live.keys)
+    board = auth.verify_board(authorization, route, body, service.secrets.keys)
     service.rate_limit.spend(board.sensor)
     return board
 

@@ -37,6 +37,7 @@ class Verdict(Generic[Item]):
         self.accepted: dict[int, Item] = {}
         self.contacts: list[Contact] = []
         self.health: Health | None = None
+        self.replace = False
         self.counts: Counter[str] = Counter()  # by "stored", "duplicate" or a refusal's code
         self._rejected: list[dict[str, Any]] = []
         for index, item in enumerate(items):
@@ -68,6 +69,9 @@ def judge(body: bytes, snapshot: Snapshot, board: Board | None, now: int) -> Ver
     if board and any(isinstance(i, dict) and i.get("sensor") != board.sensor for i in items):
         raise HTTPException(403, "A board may post only for its own sensor.")
     verdict = Verdict(items, Rules(snapshot, now).decision)
+    verdict.replace = content.get("replace") is True
+    if board and verdict.replace:
+        raise HTTPException(403, "Only the token may replace decisions.")
     if board and board.sensor in snapshot.deployment.sites.index:
         verdict.health = Health.of(content.get("health"))
         report = verdict.health.model_dump_json(exclude_defaults=True)
@@ -138,9 +142,10 @@ class Rules:
         _check_shape(item)
         sensor, window = item["sensor"], item["window"]
         x, y = self.site_of(sensor)
-        tables = self._tables(item.get("tables"), sensor)
+        tables, threshold = self._tables(item.get("tables"), sensor)
         self.check_begun(window)
-        return Decision(window, sensor, item["bit"], tables, x, y, self._snapshot.model, self._now)
+        model = self._snapshot.model
+        return Decision(window, sensor, item["bit"], tables, x, y, model, self._now, threshold)
 
     def site_of(self, sensor: Any) -> list[float]:
         if type(sensor) is not str:
@@ -155,16 +160,20 @@ class Rules:
             reason = f"the window has not begun; it is now window {self._newest}"
             raise Refused("future_window", reason)
 
-    def _tables(self, given: str | None, sensor: str) -> str:
-        tables = self._snapshot.only_tables.get(sensor) if given is None else given
+    def _tables(self, given: str | None, sensor: str) -> tuple[str, float | None]:
+        """Their id, and the threshold that they were built for."""
+        snapshot = self._snapshot
+        if given is None and sensor not in snapshot.only_tables:
+            raise Refused("unknown_tables", "the profile has no tables yet; run `fieldbit build`")
+        tables = snapshot.only_tables[sensor] if given is None else given
         if tables is None:
             raise Refused(
                 "tables_required",
                 "the profile has had several tables; give the id of those that made the bit",
             )
-        record = find_record(self._snapshot.tables, tables)
+        record = find_record(snapshot.tables, tables)
         if record is None:
             raise Refused("unknown_tables", "no build of this deployment has that tables id")
         if record.schedule != self._schedule_key:
             raise Refused("other_schedule", "those tables count windows by another schedule")
-        return tables
+        return tables, snapshot.built_for[record.tables]

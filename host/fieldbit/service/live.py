@@ -3,15 +3,18 @@
 import asyncio
 import logging
 import os
+import time
 from dataclasses import dataclass
 from pathlib import Path
 
-from fieldbit.deployment import credentials
+from fieldbit.deployment import alerts
 from fieldbit.deployment.folder import Deployment, load
 from fieldbit.deployment.offers import Offers, offers_path, read_offers
 from fieldbit.deployment.sites import SENSORS_FILE
+from fieldbit.service.watched import stamp_of
 from fieldbit.store.database import StoreUnavailable
-from fieldbit.store.decisions import Store, model_id
+from fieldbit.store.decisions import Store
+from fieldbit.store.meanings import model_id
 from fieldbit_codegen.config.reading import FILE_NAME
 from fieldbit_codegen.errors import UserError
 from fieldbit_codegen.output import registry
@@ -19,6 +22,7 @@ from fieldbit_codegen.output.manifest import manifest_path, read_manifest
 from fieldbit_codegen.output.registry import TablesRecord
 
 log = logging.getLogger("fieldbit")
+_RETRY_SECONDS = 60
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,9 +30,12 @@ class Snapshot:
     deployment: Deployment
     model: str
     tables: dict[str, TablesRecord]
-    only_tables: dict[str, str]  # for each sensor whose profile has had just one on this schedule
+    built_for: dict[str, float | None]  # the field's threshold, for each of those
+    # For each sensor whose profile has been built on this schedule; None if it has had several.
+    only_tables: dict[str, str | None]
     newest_tables: dict[str, str]  # for each profile
     offers: Offers
+    alerts: alerts.AlertRules
 
     def is_newest(self, tables: str, profile: str) -> bool:
         """Whether an id is of the profile's latest build, whichever site's threshold it has."""
@@ -38,81 +45,86 @@ class Snapshot:
 
 def read_snapshot(folder: Path, store: Store) -> Snapshot:
     deployment = load(folder)
-    config = deployment.config
+    config, manifest, offers = deployment.config, read_manifest(folder), read_offers(folder)
+    rules = alerts.read_rules(folder, config.field.grid)
+    store.database.check_text("".join(deployment.sites.ids) + config.name)
     store.adopt(config, registry.read_registry(folder).values())
-    tables = store.meanings().tables
-    manifest = read_manifest(folder)
+    store.facts.enrol(deployment.sites.ids)
+    store.facts.note("name", config.name)
+    meanings = store.meanings()
+    newest = {name: built.tables for name, built in (manifest.profiles if manifest else {}).items()}
     return Snapshot(
         deployment,
         model_id(config.field),
-        tables,
-        _only_tables(deployment, tables),
-        {name: built.tables for name, built in (manifest.profiles if manifest else {}).items()},
-        read_offers(folder),
+        meanings.tables,
+        {name: meanings.built_for(record) for name, record in meanings.tables.items()},
+        _only_tables(deployment, meanings.tables, newest),
+        newest,
+        offers,
+        rules,
     )
 
 
-def _only_tables(deployment: Deployment, tables: dict[str, TablesRecord]) -> dict[str, str]:
+def _only_tables(
+    deployment: Deployment, tables: dict[str, TablesRecord], newest: dict[str, str]
+) -> dict[str, str | None]:
     sites, key = deployment.sites, deployment.config.window.key
-    ids: dict[str, str] = {}
+    ids: dict[str, str | None] = {}
     for profile in deployment.config.profiles:
         had = [one for one in tables.values() if (one.profile, one.schedule) == (profile, key)]
-        if len(had) == 1:
-            sensors = sites.of_profile(profile)
-            own = had[0].ids_at(sites.xy[sensors])
-            ids.update(zip((sites.ids[sensor] for sensor in sensors), own, strict=True))
+        sensors = sites.of_profile(profile)
+        names = [sites.ids[sensor] for sensor in sensors]
+        # Tables that differ only in the threshold that they stand for count as one.
+        if len({(one.test, one.p01, one.p11, one.sites) for one in had}) == 1:
+            record = next((one for one in had if one.tables == newest.get(profile)), had[0])
+            ids.update(zip(names, record.ids_at(sites.xy[sensors]), strict=True))
+        elif had:
+            ids.update(dict.fromkeys(names))
     return ids
 
 
 class Live:
+    """`snapshot` is the last that could be read, and `refusal` why the folder's now cannot."""
+
     def __init__(self, folder: Path, store: Store) -> None:
         self._folder, self._store = folder, store
-        self.keys = credentials.read_keys(folder)
-        watched = (FILE_NAME, SENSORS_FILE, registry.FOLDER)
-        paths = [
-            manifest_path(folder),
-            offers_path(folder),
-            credentials.keys_path(folder),
-            *map(folder.joinpath, watched),
-        ]
+        watched = (FILE_NAME, SENSORS_FILE, registry.FOLDER, "findings", alerts.FILE_NAME)
+        paths = [manifest_path(folder), offers_path(folder), *map(folder.joinpath, watched)]
         self._paths = list(map(str, paths))
-        self._mean_file: list[str] = []
-        self._stamp = self._read_stamp()
-        self._adopt(read_snapshot(folder, store))
-        self._reloading = asyncio.Lock()
-
-    def _adopt(self, snapshot: Snapshot) -> None:
-        """A mean file that is newly watched changes the stamp, and so is read once more."""
-        self._snapshot, mean_file = snapshot, snapshot.deployment.mean_file
-        self._mean_file = [str(mean_file)] if mean_file else []
+        self._stamp = stamp_of(self._paths)
+        self.snapshot = read_snapshot(folder, store)
+        self.refusal: str | None = None
+        self._reloading, self._retry = asyncio.Lock(), 0.0
 
     def _read_stamp(self) -> list[object]:
-        stamp: list[object] = []
-        for path in self._paths + self._mean_file:
-            try:
-                status = os.stat(path)
-                stamp.append((status.st_mtime_ns, status.st_size, status.st_ino))
-            except OSError:
-                stamp.append(None)
-        return stamp
+        """A mean file that is newly watched changes the stamp, and so is read once more."""
+        mean_file = self.snapshot.deployment.mean_file
+        return stamp_of([*self._paths, mean_file] if mean_file else self._paths)
+
+    def _is_outdated(self, stamp: list[object]) -> bool:
+        # What was refused may have lacked a file that is not watched.
+        return stamp != self._stamp or bool(self.refusal and time.monotonic() > self._retry)
 
     async def current(self) -> Snapshot:
-        if self._read_stamp() != self._stamp:
+        if self._is_outdated(self._read_stamp()):
             async with self._reloading:
                 stamp = self._read_stamp()
-                if stamp != self._stamp:
+                if self._is_outdated(stamp):
                     await asyncio.to_thread(self._reload)
                     self._stamp = stamp
-        return self._snapshot
+        return self.snapshot
 
     def _reload(self) -> None:
         try:
-            # First, so that a mistake elsewhere cannot keep a lost key valid.
-            if credentials.keys_path(self._folder).exists():
-                self.keys = credentials.read_keys(self._folder)
-            self._adopt(read_snapshot(self._folder, self._store))
+            self.snapshot, self.refusal = read_snapshot(self._folder, self._store), None
             log.info("Reloaded the deployment.")
         except StoreUnavailable:
             raise
-        except (UserError, OSError) as error:
-            log.error("Still serving the deployment as it was before this edit. %s", error)
+        except Exception as error:
+            cause = str(error).replace(self._store.database.name, "the store")
+            cause = cause.replace(f"{self._folder}{os.sep}", "")
+            refusal = f"An edit was refused, so the deployment is served as it was before. {cause}"
+            if refusal != self.refusal:
+                expected = isinstance(error, UserError | OSError)
+                log.error("%s", refusal, exc_info=not expected)
+            self.refusal, self._retry = refusal, time.monotonic() + _RETRY_SECONDS

@@ -15,8 +15,8 @@ def field(store: Store, deployment: Deployment, window: int | None, grid: Grid, 
 
 def point(store: Store, deployment: Deployment, window: int | None, x: float, y: float) -> bytes:
     fused = fuse_window(store, deployment, window)
-    estimate = fused.at(x, y)
-    values = {layer: getattr(estimate, layer).item() for layer in LAYERS}
+    estimate = fused.at((x, y))
+    values = {layer: getattr(estimate, layer).item() for layer in (*LAYERS, "unknown")}
     return to_json(
         fused.facts() | {"reporting": estimate.reporting, "method": estimate.method} | values
     )

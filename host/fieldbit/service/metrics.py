@@ -1,9 +1,10 @@
 """Prometheus metrics. With several workers, the counters are summed over all of them."""
 
+import asyncio
 import os
 import time
-from collections.abc import Iterator
-from typing import get_args
+from collections.abc import Iterator, Mapping
+from typing import Any, get_args
 
 from prometheus_client import CollectorRegistry, Counter, Histogram, generate_latest, multiprocess
 from prometheus_client.core import GaugeMetricFamily
@@ -12,12 +13,13 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from fieldbit.service.agreement import agreement
 from fieldbit.service.fleet import fleet_state
-from fieldbit.service.live import Snapshot
+from fieldbit.service.live import Live, Snapshot
+from fieldbit.service.models import ProblemKind
 from fieldbit.service.rollouts import Progress
-from fieldbit.store.database import StoreUnavailable
+from fieldbit.service.status import PATIENCE, Shared, Status
 from fieldbit.store.decisions import Store
 
-_UP = "1 if the store can be read."
+_STATES = "total", "silent", "old_tables", "dropping", "unhealthy", "needs_flash"
 _counters = CollectorRegistry()
 DECISIONS = Counter("fieldbit_decisions", "Posted decisions.", ["outcome"], registry=_counters)
 _REQUESTS = Histogram(
@@ -47,37 +49,53 @@ class Timed:
         await self.app(scope, receive, observe)
 
 
-class _Gauges(Collector):
-    def __init__(self, store: Store, snapshot: Snapshot) -> None:
-        self.store, self.snapshot = store, snapshot
+class _Given(Collector):
+    def __init__(self, gauges: list[GaugeMetricFamily]) -> None:
+        self._gauges = gauges
 
-    def collect(self) -> Iterator[GaugeMetricFamily]:
-        try:
-            fleet, latest = fleet_state(self.store, self.snapshot, limit=0), self.store.latest()
-            refit = agreement(self.store, self.snapshot).refit
-        except StoreUnavailable:
-            yield GaugeMetricFamily("fieldbit_store_up", _UP, 0)
-            return
-        yield GaugeMetricFamily("fieldbit_store_up", _UP, 1)
-        sensors = GaugeMetricFamily("fieldbit_sensors", "Sensors by state.", labels=["state"])
-        for state in ("total", "silent", "old_tables", "dropping", "unhealthy", "needs_flash"):
-            sensors.add_metric([state], getattr(fleet, state))
-        yield sensors
-        stages = GaugeMetricFamily("fieldbit_rollout", "Sensors by stage.", labels=["stage"])
-        for stage in get_args(Progress):
-            stages.add_metric([stage], fleet.rollout.get(stage, 0))
-        yield stages
-        yield GaugeMetricFamily(
-            "fieldbit_refit_due", "1 if the references say to fit again.", refit
-        )
-        if latest is not None:
-            yield GaugeMetricFamily("fieldbit_latest_window", "The newest with decisions.", latest)
+    def collect(self) -> list[GaugeMetricFamily]:
+        return self._gauges
 
 
-def exposition(store: Store, snapshot: Snapshot) -> bytes:
-    registry = CollectorRegistry()
-    registry.register(_Gauges(store, snapshot))
-    if "PROMETHEUS_MULTIPROC_DIR" in os.environ:
-        multiprocess.MultiProcessCollector(registry)
-        return generate_latest(registry)
-    return generate_latest(registry) + generate_latest(_counters)
+def _by(name: str, text: str, label: str, values: Mapping[Any, float]) -> GaugeMetricFamily:
+    gauge = GaugeMetricFamily(name, text, labels=[label])
+    for key, value in values.items():
+        gauge.add_metric([key], value)
+    return gauge
+
+
+def _of_the_store(store: Store, snapshot: Snapshot) -> Iterator[GaugeMetricFamily]:
+    fleet = fleet_state(store, snapshot, limit=0)
+    states = {state: getattr(fleet, state) for state in _STATES}
+    yield _by("fieldbit_sensors", "Sensors by state.", "state", states)
+    stages = {stage: fleet.rollout.get(stage, 0) for stage in get_args(Progress)}
+    yield _by("fieldbit_rollout", "Sensors by stage.", "stage", stages)
+    refit = agreement(store, snapshot).refit
+    yield GaugeMetricFamily("fieldbit_refit_due", "1 if the references say to fit again.", refit)
+    latest = store.latest(snapshot.deployment.config.window.window_at() + 1)
+    if latest is not None:
+        yield GaugeMetricFamily("fieldbit_latest_window", "The newest with decisions.", latest)
+
+
+class Metrics:
+    """Those that need the store are left out while it fails or is too slow."""
+
+    def __init__(self, store: Store, live: Live, status: Status) -> None:
+        self._status = status
+        self._stored = Shared(lambda: asyncio.to_thread(list, _of_the_store(store, live.snapshot)))
+
+    async def exposition(self) -> bytes:
+        problems = await self._status.problems()
+        kinds = {kind: kind in problems for kind in get_args(ProblemKind)}
+        gauges = [
+            GaugeMetricFamily("fieldbit_store_up", "1 if the store works.", not kinds["store"]),
+            _by("fieldbit_problem", "1 while /v1/status has it.", "kind", kinds),
+        ]
+        if not kinds["store"]:
+            gauges += await self._stored.within(2 * PATIENCE) or []
+        registry = CollectorRegistry()
+        registry.register(_Given(gauges))
+        if "PROMETHEUS_MULTIPROC_DIR" in os.environ:
+            multiprocess.MultiProcessCollector(registry)
+            return generate_latest(registry)
+        return generate_latest(registry) + generate_latest(_counters)

@@ -21,6 +21,7 @@ class Batch(BaseModel):
     decisions: list[Posted] = Field(max_length=MAX_BATCH)
     dropped: int = Field(0, ge=0, description="From a board: all it has ever had to drop.")
     health: Health | None = Field(None, description="From a board.")
+    replace: bool = Field(False, description="With the token: set aside stored ones that differ.")
 
 
 class PieceWanted(BaseModel):
@@ -94,6 +95,8 @@ class Window(BaseModel):
     begins: str
     reporting: int
     references: int
+    expected: int = Field(description="The bits that it should get, going by the windows before.")
+    filling: bool = Field(description="It has fewer than that, and more may well come.")
 
 
 class Windows(BaseModel):
@@ -112,6 +115,7 @@ class Point(Fused):
     risk: float
     probability: float
     state: int
+    unknown: bool = Field(description="Next to nothing informs it, so `state` is a guess.")
 
 
 class FieldLayers(Fused):
@@ -121,6 +125,8 @@ class FieldLayers(Fused):
     risk: list[list[float]]
     probability: list[list[float]]
     state: list[list[int]]
+    unknown: list[list[int]] = Field(description="1 where next to nothing informs the state.")
+    unknown_share: float
 
 
 class WindowSites(BaseModel):
@@ -145,6 +151,7 @@ class Sensor(BaseModel):
     health: Health | None
     needs_flash: bool = Field(description="Its firmware tells no health and takes no rollout.")
     rollout: Progress | None
+    excluded: str | None = Field(description="The reason, if its bits are left out at present.")
 
 
 class Fleet(BaseModel):
@@ -165,6 +172,25 @@ class About(BaseModel):
     grid: Grid
     start: int
     period: int = Field(description="Seconds.")
+
+
+class Exclusion(BaseModel):
+    sensor: str | None = Field(description="Null for all.")
+    first: int
+    before: int | None = Field(description="The first window after it; null if it has no end.")
+    reason: str
+    made: int
+
+
+class Exclusions(BaseModel):
+    exclusions: list[Exclusion]
+
+
+ProblemKind = Literal["store", "edit", "secrets", "build", "clock", "alerts"]
+
+
+class Problems(BaseModel):
+    problems: dict[ProblemKind, str] = Field(description="Empty when all is well.")
 
 
 class Problem(BaseModel):

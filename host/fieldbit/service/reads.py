@@ -9,15 +9,17 @@ from fastapi.responses import StreamingResponse
 from fastapi.security import HTTPBearer
 from prometheus_client import CONTENT_TYPE_LATEST
 
+from fieldbit.deployment.site_lists import MAX_ID
 from fieldbit.maps.formats import FORMATS
 from fieldbit.maps.history import decisions_csv, references_csv
-from fieldbit.maps.mapper import find_window
-from fieldbit.service import auth, map_jobs, metrics, models
+from fieldbit.maps.windows import find_window, turnouts
+from fieldbit.service import auth, map_jobs, models
 from fieldbit.service.agreement import agreement
 from fieldbit.service.context import Service, service_of
 from fieldbit.service.fleet import fleet_state
 from fieldbit.service.live import Snapshot
 from fieldbit.service.settings import MAX_CELLS
+from fieldbit.store.exclusions import FOR_GOOD
 
 _LAST = 10**18
 
@@ -26,7 +28,7 @@ async def _reader(
     request: Request, _: Annotated[object, Depends(HTTPBearer(auto_error=False))]
 ) -> Service:
     service, authorization = service_of(request), request.headers.get("authorization", "")
-    if not service.settings.open_reads and not auth.has_token(authorization, service.token):
+    if not service.settings.open_reads and not auth.has_token(authorization, service.secrets.token):
         raise auth.unauthorised()
     return service
 
@@ -46,6 +48,14 @@ async def _window(
 
 Current = Annotated[Snapshot, Depends(_current)]
 WindowNumber = Annotated[int | None, Depends(_window)]
+
+
+def _found(service: Reader, snapshot: Current, window: WindowNumber) -> int:
+    return find_window(service.store, snapshot.deployment.config.window, window)
+
+
+Found = Annotated[int, Depends(_found)]
+OneSensor = Annotated[str | None, Query(max_length=MAX_ID, pattern="^[^\\x00]*$")]
 Side = Annotated[int | None, Query(ge=2, le=MAX_CELLS, description="In place of the grid's own.")]
 Coordinate = Annotated[float, Query(ge=-1e12, le=1e12, allow_inf_nan=False)]
 First = Annotated[int, Query(alias="from", ge=0, le=_LAST)]
@@ -77,32 +87,29 @@ def list_windows(
     before: Annotated[int | None, Query(ge=0, le=_LAST)] = None,
 ) -> models.Windows:
     """Windows that have decisions or references, newest first."""
-    schedule, found = snapshot.deployment.config.window, service.store.windows(limit + 1, before)
+    schedule, sensors = snapshot.deployment.config.window, len(snapshot.deployment.sites.ids)
+    before = min(_LAST if before is None else before, schedule.window_at() + 1)
+    found = turnouts(service.store, schedule, sensors, limit + 1, before)
     return models.Windows(
         windows=[
-            models.Window(
-                window=n,
-                begins=schedule.time_text(schedule.begins(n)),
-                reporting=bits,
-                references=values,
-            )
-            for n, bits, values in found[:limit]
+            models.Window(begins=schedule.time_text(schedule.begins(one.window)), **vars(one))
+            for one in found[:limit]
         ],
         next=found[limit - 1].window if len(found) > limit else None,
     )
 
 
 @router.get("/v1/windows/{n}/decisions")
-def get_decisions(service: Reader, window: WindowNumber) -> models.Decisions:
-    """A window's decisions, as they were posted."""
-    decisions = service.store.window(find_window(service.store, window))
+def get_decisions(service: Reader, window: Found) -> models.Decisions:
+    """A window's decisions, as they were posted. Excluded ones are among them."""
+    decisions = service.store.window(window)
     return models.Decisions.model_validate({"decisions": [d._asdict() for d in decisions]})
 
 
 @router.get("/v1/windows/{n}/references", response_model_exclude_none=True)
-def get_references(service: Reader, window: WindowNumber) -> models.References:
+def get_references(service: Reader, window: Found) -> models.References:
     """A window's references as they were posted, each with its place."""
-    stored = service.store.references.window(find_window(service.store, window))
+    stored = service.store.references.window(window)
     return models.References.model_validate({"references": [one.as_posted() for one in stored]})
 
 
@@ -161,18 +168,26 @@ async def get_sites(service: Reader, snapshot: Current, window: WindowNumber) ->
 
 @router.get("/v1/decisions.csv", response_class=Response)
 def get_history(
-    service: Reader, snapshot: Current, first: First = 0, before: Before = _LAST
+    service: Reader,
+    snapshot: Current,
+    first: First = 0,
+    before: Before = _LAST,
+    sensor: OneSensor = None,
 ) -> Response:
     """All decisions from window `from` until, but without, window `to`."""
-    return _streamed(decisions_csv(service.store, snapshot.deployment, first, before))
+    return _streamed(decisions_csv(service.store, snapshot.deployment, first, before, sensor))
 
 
 @router.get("/v1/references.csv", response_class=Response)
 def get_reference_history(
-    service: Reader, snapshot: Current, first: First = 0, before: Before = _LAST
+    service: Reader,
+    snapshot: Current,
+    first: First = 0,
+    before: Before = _LAST,
+    sensor: OneSensor = None,
 ) -> Response:
     """All references from window `from` until, but without, window `to`."""
-    return _streamed(references_csv(service.store, snapshot.deployment, first, before))
+    return _streamed(references_csv(service.store, snapshot.deployment, first, before, sensor))
 
 
 def _streamed(blocks: Iterator[str]) -> Response:
@@ -191,7 +206,22 @@ def list_sensors(
     return fleet_state(service.store, snapshot, limit, trouble_first)
 
 
+@router.get("/v1/exclusions")
+def list_exclusions(service: Reader) -> models.Exclusions:
+    """Which bits are left out of the maps, and why."""
+    found = [one._asdict() for one in service.store.exclusions.standing()]
+    for one in found:
+        one["before"] = None if one["before"] == FOR_GOOD else one["before"]
+    return models.Exclusions.model_validate({"exclusions": found})
+
+
+@router.get("/v1/status")
+async def get_status(service: Reader) -> models.Problems:
+    """What is wrong with the service itself. It answers even when the database does not."""
+    return models.Problems(problems=await service.status.problems())
+
+
 @router.get("/metrics", response_class=Response)
-def get_metrics(service: Reader, snapshot: Current) -> Response:
+async def get_metrics(service: Reader) -> Response:
     """Prometheus metrics."""
-    return Response(metrics.exposition(service.store, snapshot), media_type=CONTENT_TYPE_LATEST)
+    return Response(await service.metrics.exposition(), media_type=CONTENT_TYPE_LATEST)

@@ -18,3 +18,5 @@ class Settings(BaseModel):
     db: str | None = None
     open_reads: bool = False
     rate_limit: float = REQUESTS_PER_SECOND  # 0 lifts it
+    adopt_store: bool = False
+    alerts: bool = False

@@ -9,7 +9,7 @@ from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
 from functools import cache
-from typing import Any
+from typing import Any, TypeVar
 
 import sqlalchemy as sa
 from fastapi import HTTPException
@@ -17,6 +17,7 @@ from fastapi import HTTPException
 from fieldbit.store.database import Database
 from fieldbit.store.decisions import Store
 
+Result = TypeVar("Result")
 _MOST_WAITING = 64
 
 
@@ -26,7 +27,7 @@ class Worker:
         self._pool: ProcessPoolExecutor | None = None
         self._waiting = 0
 
-    async def run(self, job: Callable[..., bytes], *args: Any) -> bytes:
+    async def run(self, job: Callable[..., Result], *args: Any) -> Result:
         """`job(store, *args)`. Jobs run one at a time, which bounds their memory."""
         if self._waiting >= _MOST_WAITING:
             raise HTTPException(503, "Too many maps are waiting; try again.", {"Retry-After": "5"})
@@ -70,5 +71,5 @@ def _store(url: sa.URL) -> Store:
     return Store(Database(url))
 
 
-def _run(url: sa.URL, job: Callable[..., bytes], args: tuple[Any, ...]) -> bytes:
+def _run(url: sa.URL, job: Callable[..., Result], args: tuple[Any, ...]) -> Result:
     return job(_store(url), *args)

@@ -9,7 +9,6 @@ from typing import NamedTuple, TypeVar
 
 from fieldbit.store.database import StoreUnavailable
 from fieldbit.store.decisions import Contact, Decision, Store
-from fieldbit.store.references import Reference
 
 Result = TypeVar("Result")
 log = logging.getLogger("fieldbit")
@@ -29,7 +28,7 @@ class Writer:
         self._thread = ThreadPoolExecutor(1, "writer")
         self._waiting: deque[_Job] = deque()
         self._task: asyncio.Task[None] | None = None
-        self._failing = False
+        self.failing = False
 
     async def write(self, decisions: list[Decision], contacts: list[Contact]) -> list[int | None]:
         """As `Store.add`. It returns only once the rows are on disk."""
@@ -38,10 +37,6 @@ class Writer:
         if self._task is None or self._task.done():
             self._task = asyncio.create_task(self._drain())
         return await job.outcomes
-
-    async def write_references(self, references: list[Reference]) -> list[bool]:
-        """As `References.put`. They are few, so each post has a transaction of its own."""
-        return await self._in_turn(self._store.references.put, references)
 
     async def _drain(self) -> None:
         while self._waiting:
@@ -64,27 +59,30 @@ class Writer:
     async def _commit(self, jobs: list[_Job]) -> list[int | None]:
         decisions = [decision for job in jobs for decision in job.decisions]
         contacts = [contact for job in jobs for contact in job.contacts]
-        return await self._in_turn(self._store.add, decisions, contacts)
+        return await self.in_turn(self._store.add, decisions, contacts)
 
-    async def _in_turn(self, write: Callable[..., Result], *rows: object) -> Result:
+    async def in_turn(self, write: Callable[..., Result], *rows: object) -> Result:
+        """Any other write, in a transaction of its own."""
         try:
             async with asyncio.timeout(_PATIENCE):
-                return await asyncio.wrap_future(self._thread.submit(write, *rows))
-        except TimeoutError:
-            raise StoreUnavailable("The database does not answer.") from None
+                result = await asyncio.wrap_future(self._thread.submit(write, *rows))
+        except (TimeoutError, StoreUnavailable) as error:
+            cause = str(error) or "The database does not answer."
+            if not self.failing:
+                log.error("Refusing decisions until the store works again. %s", cause)
+            self.failing = True
+            raise StoreUnavailable(cause) from None
+        if self.failing:
+            log.info("The store works again.")
+        self.failing = False
+        return result
 
     def _fail(self, jobs: list[_Job], error: Exception) -> None:
-        if not self._failing:
-            log.error("Refusing decisions until the store works again. %s", error)
-        self._failing = True
         for job in jobs:
             if not job.outcomes.done():
                 job.outcomes.set_exception(error)
 
     def _acknowledge(self, jobs: list[_Job], outcomes: list[int | None]) -> None:
-        if self._failing:
-            log.info("The store works again.")
-        self._failing = False
         remaining = iter(outcomes)
         for job in jobs:
             own = [next(remaining) for _ in job.decisions]

@@ -19,7 +19,7 @@ _NEWEST_WINS = """(sensor) DO UPDATE SET
     tables = CASE WHEN excluded."window" > fleet."window"
         THEN excluded.tables ELSE fleet.tables END,
     "window" = {greatest}(excluded."window", fleet."window"),
-    seen = {greatest}(excluded.seen, fleet.seen),
+    seen = excluded.seen,
     dropped = {greatest}(excluded.dropped, fleet.dropped),
     health = coalesce(excluded.health, fleet.health)"""
 

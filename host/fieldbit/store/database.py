@@ -9,32 +9,16 @@ from pathlib import Path
 from typing import Any
 
 import sqlalchemy as sa
+from sqlalchemy.dialects import postgresql, sqlite
 
 from fieldbit_codegen.errors import UserError
 
-DEFAULT_FILE = "decisions.db"
 _MIGRATION_LOCK = 0xF1E1DB17
+_LOCK_SECONDS = 5
 
 
 class StoreUnavailable(UserError):
     """A full disk or a lost database. The same request may succeed later."""
-
-
-def database_url(folder: Path, given: str | None = None) -> sa.URL:
-    """`given` is a URL or a file's path. Without it, the store is in the deployment's folder."""
-    if not given or ("://" not in given and not given.startswith(("sqlite:", "postgres"))):
-        return sa.URL.create(
-            "sqlite", database=str(Path(given or folder / DEFAULT_FILE).absolute())
-        )
-    try:
-        url = sa.make_url(given)
-    except (sa.exc.ArgumentError, ValueError):
-        url = sa.URL.create("unreadable")
-    if url.get_backend_name() in ("postgresql", "postgres"):
-        return url.set(drivername="postgresql+psycopg")
-    if url.get_backend_name() == "sqlite" and url.database not in (None, "", ":memory:"):
-        return database_url(folder, url.database)
-    raise UserError("--db must be like sqlite:///FILE or postgresql://USER@HOST/DATABASE.")
 
 
 class Database:
@@ -51,6 +35,8 @@ class Database:
             self._engine = sa.create_engine(url, creator=self._open_sqlite, max_overflow=40)
             return
         options = {"connect_timeout": 5, "tcp_user_timeout": 15_000, "keepalives_idle": 10}
+        # Whatever the database's own is. With SQL_ASCII, the driver would give bytes for text.
+        url = url.update_query_dict({"client_encoding": "utf8"})
         try:
             self._engine = sa.create_engine(url, pool_pre_ping=True, connect_args=options)
         except ImportError:
@@ -64,12 +50,16 @@ class Database:
                 "SELECT set_config('synchronous_commit', 'on', false) "
                 "WHERE current_setting('synchronous_commit') = 'off'"
             )
+            connection.cursor().execute(f"SET lock_timeout = '{_LOCK_SECONDS}s'")
             connection.commit()
 
     def _open_sqlite(self) -> sqlite3.Connection:
         # mode=rw: a database that has gone missing must not be replaced by an empty one.
         connection = sqlite3.connect(
-            f"{self._path.as_uri()}?mode=rw", timeout=5, uri=True, check_same_thread=False
+            f"{self._path.as_uri()}?mode=rw",
+            timeout=_LOCK_SECONDS,
+            uri=True,
+            check_same_thread=False,
         )
         connection.execute("PRAGMA journal_mode = WAL")
         connection.execute("PRAGMA synchronous = FULL")
@@ -105,13 +95,32 @@ class Database:
         with self.transaction() as connection:
             return connection.execute(query).all()
 
-    def counts_by_window(self, table: sa.Table, limit: int, before: int | None) -> dict[int, int]:
-        """How many rows each of the table's newest windows has."""
+    def insert(self, table: sa.Table) -> Any:
+        """In this database's dialect, which can say what to do on a conflict."""
+        return (sqlite if self.sqlite else postgresql).insert(table)
+
+    def check_text(self, text: str) -> None:
+        """Refuse what this database's encoding cannot hold, which would fail every post with it."""
+        if not self.sqlite and not text.isascii():
+            with self.transaction() as connection:
+                try:
+                    connection.execute(sa.select(sa.literal(text)))
+                except sa.exc.DataError:
+                    raise UserError(
+                        f"The encoding of {self.name} cannot hold the deployment's names; use a "
+                        "database made with ENCODING 'UTF8'."
+                    ) from None
+
+    def counts_by_window(
+        self, table: sa.Table, limit: int, before: int | None, *conditions: Any
+    ) -> dict[int, tuple[int, int]]:
+        """For each of the table's newest windows: how many rows it has, and when the last came."""
         window = table.c.window
-        query = sa.select(window, sa.func.count()).group_by(window).order_by(window.desc())
+        query = sa.select(window, sa.func.count(), sa.func.max(table.c.received)).where(*conditions)
         if before is not None:
             query = query.where(window < before)
-        return dict(self.rows(query.limit(limit)))
+        rows = self.rows(query.group_by(window).order_by(window.desc()).limit(limit))
+        return {window: (count, received) for window, count, received in rows}
 
     def migrate(self) -> None:
         from alembic import command, config, migration, script
@@ -132,7 +141,7 @@ class Database:
             lock = (
                 "BEGIN IMMEDIATE"
                 if self.sqlite
-                else f"SELECT pg_advisory_xact_lock({_MIGRATION_LOCK})"
+                else f"SET LOCAL lock_timeout = 0; SELECT pg_advisory_xact_lock({_MIGRATION_LOCK})"
             )
             connection.exec_driver_sql(lock)
             settings.attributes["connection"] = connection

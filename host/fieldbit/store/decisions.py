@@ -1,24 +1,26 @@
 """Reads and writes decisions."""
 
 import json
+import time
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import closing, contextmanager
-from dataclasses import dataclass
-from functools import lru_cache
 from operator import itemgetter
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import sqlalchemy as sa
-from sqlalchemy.dialects import postgresql, sqlite
 
+from fieldbit.store import set_aside
+from fieldbit.store.address import database_url
 from fieldbit.store.bulk import Bulk
-from fieldbit.store.database import Database, database_url
+from fieldbit.store.database import Database
+from fieldbit.store.exclusions import FOR_GOOD, IN_USE, Exclusions
+from fieldbit.store.facts import Facts
+from fieldbit.store.meanings import Documents, Meanings
 from fieldbit.store.references import References
-from fieldbit.store.schema import decisions, documents, last_contacts
-from fieldbit_codegen.config.schema import Config, digest
+from fieldbit.store.schema import decisions, last_contacts
+from fieldbit_codegen.config.schema import Config
 from fieldbit_codegen.errors import UserError
-from fieldbit_codegen.model.field import FieldModel
 from fieldbit_codegen.output.registry import TablesRecord, find_record
 
 _KEY = sa.tuple_(decisions.c.window, decisions.c.sensor)
@@ -33,6 +35,7 @@ class Decision(NamedTuple):
     y: float
     model: str
     received: int
+    threshold: float | None = None  # that its tables were built for, or else its model's
 
 
 class Contact(NamedTuple):
@@ -50,32 +53,18 @@ class Counts(NamedTuple):
     window: int
     decisions: int
     references: int
-
-
-@dataclass(frozen=True)
-class Meanings:
-    tables: dict[str, TablesRecord]
-    models: dict[str, FieldModel]
-
-
-@lru_cache(maxsize=4)
-def model_id(field: FieldModel) -> str:
-    return digest(_model_json(field))[:8]
-
-
-def _model_json(field: FieldModel) -> str:
-    absent = set() if field.survey else {"survey"}  # so that a model without one keeps its id
-    return field.model_dump_json(include=FieldModel.model_fields.keys() - absent)
+    received: int  # when its last decision came
 
 
 class Store:
     def __init__(self, database: Database) -> None:
         self.database = database
-        insert: Any = sqlite.insert if database.sqlite else postgresql.insert
-        self._add_documents = insert(documents).on_conflict_do_nothing()
-        self._bulk = Bulk(database.sqlite)
-        self._meanings = Meanings({}, {})
-        self.references = References(database)
+        self._bulk, self._documents = Bulk(database.sqlite), Documents(database)
+        self.references, self.exclusions = References(database), Exclusions(database)
+        self.facts = Facts(database)
+
+    def is_empty(self) -> bool:
+        return self._any_meaning() is None
 
     def check(self, config: Config) -> None:
         """Refuse a deployment under which the stored decisions would mean something else."""
@@ -113,27 +102,11 @@ class Store:
     def adopt(self, config: Config, records: Iterable[TablesRecord]) -> None:
         """Keep a copy of all that new decisions may refer to."""
         self.check(config)
-        rows = [("model", model_id(config.field), _model_json(config.field))]
-        rows += sorted(("tables", record.tables, record.to_json()) for record in records)
-        with self.database.transaction() as connection:
-            names = documents.c.keys()
-            connection.execute(
-                self._add_documents, [dict(zip(names, r, strict=True)) for r in rows]
-            )
+        self._documents.adopt(config.field, records)
 
     def meanings(self) -> Meanings:
-        """Rows never change, and a survey makes them large, so each is read once."""
-        known = self._meanings
-        for kind, name in self.database.rows(sa.select(documents.c.kind, documents.c.id)):
-            if kind == "tables" and name not in known.tables:
-                known.tables[name] = TablesRecord.model_validate_json(self._document(kind, name))
-            elif kind == "model" and name not in known.models:
-                known.models[name] = FieldModel.model_validate_json(self._document(kind, name))
-        return Meanings(dict(known.tables), dict(known.models))
-
-    def _document(self, kind: str, name: str) -> str:
-        query = sa.select(documents.c.content).filter_by(kind=kind, id=name)
-        return self.database.rows(query)[0].content
+        """Read these after the rows that name them, so that none is missing."""
+        return self._documents.meanings()
 
     def add(self, batch: Sequence[Decision], contacts: Sequence[Contact]) -> list[int | None]:
         """Store durably. For each decision: None if it was stored, or else the bit that stands."""
@@ -153,29 +126,61 @@ class Store:
             standing.setdefault(decision[:2], decision.bit)
         return outcomes
 
-    def find(self, keys: list[tuple[int, str]]) -> list[Decision]:
+    def replace(self, batch: Sequence[Decision]) -> list[int | None]:
+        """As `add`, but a stored decision that differs is set aside for the new one."""
+        outcomes = self.add(batch, [])
+        first = {decision[:2]: decision for decision in reversed(batch)}
+        with self.database.transaction() as connection:
+            replaced = {}
+            for old in sorted(_find(connection, list(first))):
+                new = first[old[:2]]
+                if (old.bit, old.tables) == (new.bit, new.tables):
+                    continue
+                key = {"window": old.window, "sensor": old.sensor}
+                # Only if it is still as it was read.
+                same = decisions.update().filter_by(**key, bit=old.bit, tables=old.tables)
+                if connection.execute(same.values(new._asdict())).rowcount:
+                    replaced[old[:2]] = old._asdict()
+            for window, sensor in sorted(replaced, key=itemgetter(1)):
+                newest = last_contacts.update().filter_by(window=window, sensor=sensor)
+                connection.execute(newest.values(tables=first[window, sensor].tables))
+            set_aside.keep(connection, decisions, replaced.values(), "replaced", int(time.time()))
+        for index, decision in enumerate(batch):
+            if decision[:2] in replaced:
+                standing = first[decision[:2]]
+                outcomes[index] = None if decision is standing else standing.bit
+        return outcomes
+
+    def find(self, keys: list[tuple[int, str]], *conditions: Any) -> list[Decision]:
         """Those of these (window, sensor) that are stored."""
         with self.database.transaction() as connection:
-            return sorted(_find(connection, keys))
+            return sorted(_find(connection, keys, *conditions))
 
     def windows(self, limit: int, before: int | None = None) -> list[Counts]:
-        """Those that have decisions or references, newest first."""
-        bits = self.database.counts_by_window(decisions, limit, before)
+        """Those that have decisions in use, or references, newest first."""
+        bits = self.database.counts_by_window(decisions, limit, before, IN_USE)
         values = self.references.counts(limit, before)
-        newest = sorted(bits.keys() | values.keys(), reverse=True)[:limit]
-        return [Counts(n, bits.get(n, 0), values.get(n, 0)) for n in newest]
+        found = []
+        for window in sorted(bits.keys() | values.keys(), reverse=True)[:limit]:
+            count, received = bits.get(window, (0, 0))
+            found.append(Counts(window, count, values.get(window, (0, 0))[0], received))
+        return found
 
-    def latest(self) -> int | None:
-        return self.database.rows(sa.select(sa.func.max(decisions.c.window)))[0][0]
+    def latest(self, before: int = FOR_GOOD) -> int | None:
+        """The newest window with decisions."""
+        window = decisions.c.window
+        return self.database.rows(sa.select(sa.func.max(window)).where(window < before))[0][0]
 
-    def window(self, window: int) -> list[Decision]:
+    def window(self, window: int, *conditions: Any) -> list[Decision]:
         """Sorted here, since the databases' collations differ."""
-        rows = self.database.rows(sa.select(decisions).where(decisions.c.window == window))
-        return sorted(map(Decision._make, rows))
+        query = sa.select(decisions).where(decisions.c.window == window, *conditions)
+        return sorted(map(Decision._make, self.database.rows(query)))
 
-    def history(self, first: int = 0, before: int = 2**62) -> Iterator[Decision]:
+    def history(self, first: int, before: int, sensor: str | None) -> Iterator[Decision]:
         """Oldest window first. No transaction stays open while the caller is busy."""
         query = sa.select(decisions).where(decisions.c.window < before).order_by(*_KEY.clauses)
+        if sensor is not None:
+            query = query.where(decisions.c.sensor == sensor)
         rows = self.database.rows(query.where(decisions.c.window >= first).limit(5000))
         while rows:
             yield from map(Decision._make, rows)
@@ -184,10 +189,20 @@ class Store:
             )
             rows = self.database.rows(query.where(last < _KEY).limit(5000))
 
-    def contacts(self) -> dict[str, Contact]:
-        return {
-            row.sensor: Contact._make(row) for row in self.database.rows(sa.select(last_contacts))
-        }
+    def contacts(self, current: int = FOR_GOOD) -> dict[str, Contact]:
+        """Decisions for windows after `current` came under a wrong clock, and do not count."""
+        with self.database.transaction() as connection:
+            rows = connection.execute(sa.select(last_contacts))
+            known = {row.sensor: Contact._make(row) for row in rows}
+            ahead = {sensor for sensor, contact in known.items() if contact.window > current}
+            for sensor in ahead:
+                known[sensor] = known[sensor]._replace(window=-1, tables=None)
+            begun = decisions.c.window <= current
+            for row in set_aside.newest_decisions(connection, begun) if ahead else []:
+                if row.sensor in ahead:
+                    last = {"window": row.window, "tables": row.tables}
+                    known[row.sensor] = known[row.sensor]._replace(**last)
+        return known
 
 
 @contextmanager
@@ -204,7 +219,9 @@ def open_existing(folder: Path, db: str | None) -> Iterator[Store]:
         yield Store(database)
 
 
-def _find(connection: sa.Connection, keys: list[tuple[int, str]]) -> Iterator[Decision]:
+def _find(
+    connection: sa.Connection, keys: list[tuple[int, str]], *conditions: Any
+) -> Iterator[Decision]:
     # Two plain lists reach the primary key on both databases; a list of pairs scans SQLite.
     keys = sorted(keys)
     for start in range(0, len(keys), 100):
@@ -212,6 +229,7 @@ def _find(connection: sa.Connection, keys: list[tuple[int, str]]) -> Iterator[De
         query = sa.select(decisions).where(
             decisions.c.window.in_({window for window, _ in wanted}),
             decisions.c.sensor.in_({sensor for _, sensor in wanted}),
+            *conditions,
         )
         yield from (Decision._make(row) for row in connection.execute(query) if row[:2] in wanted)
 

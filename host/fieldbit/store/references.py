@@ -1,10 +1,9 @@
 """Reads and writes references: true values, each for one place and window."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import sqlalchemy as sa
-from sqlalchemy.dialects import postgresql, sqlite
 
 from fieldbit.store.database import Database
 from fieldbit.store.schema import reference_values as table
@@ -41,7 +40,7 @@ class Reference(NamedTuple):
 class References:
     def __init__(self, database: Database) -> None:
         self._database = database
-        insert: Any = (sqlite if database.sqlite else postgresql).insert(table)
+        insert = database.insert(table)
         self._put = insert.on_conflict_do_update(
             index_elements=table.primary_key,
             set_={c.name: insert.excluded[c.name] for c in table.c if not c.primary_key},
@@ -72,12 +71,13 @@ class References:
     def window(self, window: int) -> list[Reference]:
         return self.between(window, window + 1)
 
-    def history(self, first: int = 0, before: int = 2**62) -> Iterator[Reference]:
+    def history(self, first: int, before: int, name: str | None) -> Iterator[Reference]:
         """Oldest window first, a few windows at a time."""
         window = table.c.window
         query = sa.select(window).distinct().where(window < before).order_by(window).limit(100)
         while found := self._database.rows(query.where(window >= first)):
-            yield from self.between(first, found[-1].window + 1)
+            block = self.between(first, found[-1].window + 1)
+            yield from (one for one in block if name in (None, one.name))
             first = found[-1].window + 1
 
     def names(self) -> list[str]:
@@ -87,5 +87,5 @@ class References:
         rows = self._database.rows(sa.select(table).limit(1))
         return Reference._make(rows[0]) if rows else None
 
-    def counts(self, limit: int, before: int | None = None) -> dict[int, int]:
+    def counts(self, limit: int, before: int | None = None) -> dict[int, tuple[int, int]]:
         return self._database.counts_by_window(table, limit, before)

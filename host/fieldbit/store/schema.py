@@ -14,8 +14,9 @@ decisions = sa.Table(
     sa.Column("tables", sa.Text, nullable=False),
     sa.Column("x", sa.Double, nullable=False),
     sa.Column("y", sa.Double, nullable=False),
-    sa.Column("model", sa.Text, nullable=False),
+    sa.Column("model", sa.Text, nullable=False),  # as the deployment stood when it came
     sa.Column("received", sa.BigInteger, nullable=False),
+    sa.Column("threshold", sa.Double),  # that its tables were built for; if null, the model's
     sqlite_with_rowid=False,
 )
 
@@ -35,7 +36,7 @@ reference_values = sa.Table(
     sqlite_with_rowid=False,
 )
 
-# Tables records and field models as JSON, by their ids. Rows are never changed.
+# Tables records, field models and thresholds as JSON, by their ids. Rows are never changed.
 documents = sa.Table(
     "documents",
     metadata,
@@ -55,4 +56,45 @@ last_contacts = sa.Table(
     sa.Column("dropped", sa.BigInteger, nullable=False),
     sa.Column("health", sa.Text),  # JSON from its last signed post, if it has made one
     sqlite_with_rowid=False,
+)
+
+# Bits that no map may use: a sensor's, or all, from window `first` until `before`.
+exclusions = sa.Table(
+    "exclusions",
+    metadata,
+    sa.Column("id", sa.Integer, primary_key=True),
+    sa.Column("sensor", sa.Text),
+    sa.Column("first", sa.BigInteger, nullable=False),
+    sa.Column("before", sa.BigInteger, nullable=False),
+    sa.Column("reason", sa.Text, nullable=False),
+    sa.Column("made", sa.BigInteger, nullable=False),
+    sa.Column("undone", sa.BigInteger),
+)
+
+# Rows that had to make way in the table `origin`, each as JSON.
+set_aside = sa.Table(
+    "set_aside",
+    metadata,
+    sa.Column("id", sa.Integer, primary_key=True),
+    sa.Column("origin", sa.Text, nullable=False),
+    sa.Column("why", sa.Text, nullable=False),  # "replaced" or "future"
+    sa.Column("content", sa.Text, nullable=False),
+    sa.Column("moved", sa.BigInteger, nullable=False),
+)
+
+# When each sensor was first listed; 0 for those that were there from the start.
+roster = sa.Table(
+    "roster",
+    metadata,
+    sa.Column("sensor", sa.Text, primary_key=True),
+    sa.Column("since", sa.BigInteger, nullable=False),
+    sqlite_with_rowid=False,
+)
+
+# Whose store this is, and when it was last tried.
+facts = sa.Table(
+    "facts",
+    metadata,
+    sa.Column("name", sa.Text, primary_key=True),
+    sa.Column("value", sa.Text, nullable=False),
 )

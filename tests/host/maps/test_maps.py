@@ -102,3 +102,33 @@ def test_map_says_what_is_missing(cli, small):
     )
     assert cli("map", small, "--out", small / "m.png").stderr == ""
     assert "field.crs" in cli("map", small, "--out", small / "m.tif").stderr
+
+
+@pytest.mark.parametrize(
+    ("crs", "centre"),
+    [("EPSG:3460", (180, -16.8)), ("EPSG:3413", (0, 90)), soak("EPSG:3031", (0, -90))],
+)
+def test_projected_regions_are_cut_at_the_antimeridian(small, crs, centre):
+    forward = Transformer.from_crs(4326, crs, always_xy=True)
+    x0, y0 = np.round(forward.transform(*centre)) - (21_000, 14_000)
+    toml = SMALL.replace("[field]", f'[field]\ncrs = "{crs}"').replace("h = 1.5", "h = 20000")
+    grid = f"x = [{x0}, {x0 + 40_000}], y = [{y0}, {y0 + 30_000}], nx = 41, ny = 31"
+    rows = [line.split(",") for line in SENSORS.splitlines()[1:]]
+    sensors = "".join(
+        f"{s},{1e4 * float(x) + x0},{1e4 * float(y) + y0},{p}\n" for s, x, y, p in rows
+    )
+    toml = toml.replace("x = [0, 4], y = [0, 3], nx = 9, ny = 7", grid)
+    write_deployment(small, toml, "id,x,y,profile\n" + sensors)
+    with Server(small) as server:
+        server.post(("a", 3, 0), ("b", 3, 1), ("c", 3, 1), ("d", 3, 1), ("e", 3, 0))
+        field, collection = (server.get(f"/v1/windows/3/field.{k}") for k in ("json", "geojson"))
+    shapes = [shapely.geometry.shape(feature["geometry"]) for feature in collection["features"]]
+    regions = [shape for shape in shapes if shape.geom_type == "Polygon"]
+    x, y = np.meshgrid(np.add(field["x"], 1), np.add(field["y"], 2))  # just off the pole
+    lon, lat = forward.transform(x, y, direction="INVERSE")
+    inside = shapely.intersects_xy(shapely.union_all(regions), lon, lat)
+    assert (inside == field["state"]).mean() > 0.99 and 0.2 < inside.mean() < 0.9
+    assert all(region.is_valid and region.exterior.is_ccw for region in regions)
+    assert shapely.total_bounds(regions)[::2].tolist() == [-180, 180]
+    far = shapely.points(np.arange(-170, 171, 20), -16.8)
+    assert not shapely.intersects(shapely.union_all(regions), far).any()

@@ -100,6 +100,17 @@ def test_it_shows_layers_windows_points_and_the_fleet(page, small):
             page.get_by_role("button", name="CSV").click()
         assert download.value.suggested_filename == "window-1.csv"
 
+        edit(small / "deployment.toml", "[window]", '[window]\n"<b>x" = 1')
+        expect(page.locator("#problems")).to_contain_text("window.<b>x")
+        server.post(("a", 3, 1))
+        page.get_by_role("button", name="Back to latest").click()
+        expect(page.locator("#window-label")).to_contain_text(
+            "1 reporting; still filling, to about 4"
+        )
+        expect(page.locator("#definition")).to_contain_text(
+            re.compile(r" [1-9]\d% of the map is unknown")
+        )
+
         page.set_viewport_size({"width": 360, "height": 740})
         assert page.evaluate("document.documentElement.scrollWidth") <= 360
 

@@ -6,7 +6,8 @@ import pytest
 from alembic.autogenerate import compare_metadata
 from alembic.migration import MigrationContext
 
-from fieldbit.store.database import Database, database_url
+from fieldbit.store.address import database_url
+from fieldbit.store.database import Database
 from fieldbit.store.schema import metadata
 from fieldbit_codegen.errors import UserError
 

@@ -3,7 +3,8 @@
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 
-from fieldbit.store.database import Database, database_url
+from fieldbit.store.address import database_url
+from fieldbit.store.database import Database
 from fieldbit.store.decisions import Store
 
 

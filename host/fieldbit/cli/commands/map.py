@@ -26,12 +26,15 @@ def map(
             "--out", metavar="FILE", help="Ending in .png, .csv, .geojson, .tif or .json."
         ),
     ],
-    window: Annotated[str, typer.Option(metavar="N", help="A window's number.")] = "latest",
+    window: Annotated[
+        str | None,
+        typer.Option(metavar="N", help="A window's number, or `latest`: a map's default."),
+    ] = None,
     history: Annotated[
-        bool, typer.Option("--history", help="Write every decision as CSV, in place of a map.")
+        bool, typer.Option("--history", help="Write the decisions as CSV, in place of a map.")
     ] = False,
     references: Annotated[
-        bool, typer.Option("--references", help="Write every reference as CSV, in place of a map.")
+        bool, typer.Option("--references", help="Write the references as CSV, in place of a map.")
     ] = False,
     db: o.Db = None,
 ) -> None:
@@ -40,7 +43,10 @@ def map(
     from fieldbit.maps import formats, geojson
     from fieldbit.maps.history import decisions_csv, references_csv
     from fieldbit.maps.mapper import fuse_window
+    from fieldbit.maps.ownership import check_owner
+    from fieldbit.maps.windows import find_window
     from fieldbit.store.decisions import open_existing
+    from fieldbit.store.exclusions import FOR_GOOD
     from fieldbit_codegen.files import write_atomically
 
     kind = formats.format_of(target)
@@ -49,13 +55,17 @@ def map(
     if (history or references) and kind != "csv":
         option = "--history" if history else "--references"
         raise UserError(f"{option} writes CSV; give --out a name that ends in .csv.")
-    number = _window_number(window)
+    number = _window_number(window or "latest")
     deployment = load(folder)
     with open_existing(folder, db) as store:
-        store.check(deployment.config)
+        check_owner(store, deployment)
         if history or references:
             as_csv = decisions_csv if history else references_csv
-            write_atomically(target, "".join(as_csv(store, deployment)))
+            first, before = 0, FOR_GOOD
+            if window:
+                first = find_window(store, deployment.config.window, number)
+                before = first + 1
+            write_atomically(target, as_csv(store, deployment, first, before, None))
             out.print(f"Wrote {target}")
             return
         fused = fuse_window(store, deployment, number)
@@ -69,5 +79,10 @@ def map(
         sources += f" and {len(fused.references):,} references"
     out.print(
         f"Wrote {target}: window {fused.window}, from {sources} by "
-        f"{estimate.method} S-BLUE; {estimate.state.mean():.0%} of cells are in state 1."
+        f"{estimate.method} S-BLUE; {field_map.shares_text()}."
     )
+    if fused.filling:
+        out.print(
+            f"It is still filling: {estimate.reporting:,} of about {fused.expected:,} bits are in. "
+            "Choose an earlier one with --window."
+        )

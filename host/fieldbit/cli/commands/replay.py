@@ -28,6 +28,10 @@ def replay(
     since: o.Since = None,
     until: o.Until = None,
     url: Annotated[str | None, typer.Option(help="Post the decisions to this service.")] = None,
+    replace: Annotated[
+        bool,
+        typer.Option("--replace", help="With --url: take the place of stored bits that differ."),
+    ] = False,
     target: Annotated[
         Path | None,
         typer.Option(
@@ -49,6 +53,8 @@ def replay(
 
     if target and target.exists() and any(f.exists() and target.samefile(f) for f in files):
         raise UserError(f"--out {target} is one of the logs; give it another name.")
+    if replace and not url:
+        raise UserError("--replace needs --url, the service whose bits are to be replaced.")
     deployment, manifest = open_built(folder)
     client = Client(url, credentials.token(folder), ca) if url else None
     query = LogQuery(files, value, truth, since, until, reading)
@@ -61,7 +67,7 @@ def replay(
         warn(doubt)
     if client:
         posts = result.posts()
-        summary["posted"] = _post(client, "decisions", posts["decisions"])
+        summary["posted"] = _post(client, "decisions", posts["decisions"], replace=replace)
         if references:
             summary["posted_references"] = _post(client, "references", posts["references"])
     if as_json:
@@ -73,11 +79,13 @@ def replay(
         out.print(f"Wrote {target}")
 
 
-def _post(client: "Client", kind: str, items: list[dict[str, Any]]) -> dict[str, int]:
-    receipt = client.post(kind, items)
+def _post(client: "Client", kind: str, items: list[dict[str, Any]], **more: bool) -> dict[str, int]:
+    receipt = client.post(kind, items, **more)
     refusals = Counter(refusal["reason"] for refusal in receipt["rejected"])
     for reason, count in refusals.items():
         warn(f"the service refused {count:,} {kind}: {reason}.")
+    if any(refusal["code"] == "conflict" for refusal in receipt["rejected"]):
+        warn("to put these bits in place of the stored ones, give --replace.")
     return receipt | {"rejected": refusals.total()}
 
 

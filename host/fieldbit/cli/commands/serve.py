@@ -23,17 +23,37 @@ def serve(
             min=0, help="Requests a second for each board; 20 by default, 0 for no limit."
         ),
     ] = None,
+    alerts: Annotated[
+        bool, typer.Option(help="Of several instances, let only one send the alerts.")
+    ] = True,
+    adopt_store: Annotated[
+        bool,
+        typer.Option(
+            "--adopt-store", help="Take the store as this deployment's, even with new secrets."
+        ),
+    ] = False,
 ) -> None:
     """Collect the boards' bits, and serve the map and its web page."""
     import os
 
     from fieldbit.deployment import credentials
+    from fieldbit.deployment.alerts import read_addresses
     from fieldbit.service import running
+    from fieldbit.service.alerts import sending
     from fieldbit.service.settings import REQUESTS_PER_SECOND, Settings
 
     open_built(folder)
     limit = REQUESTS_PER_SECOND if rate_limit is None else rate_limit
-    settings = Settings(folder=folder.absolute(), db=db, open_reads=open_reads, rate_limit=limit)
+    settings = Settings(
+        folder=folder.absolute(),
+        db=db,
+        open_reads=open_reads,
+        rate_limit=limit,
+        adopt_store=adopt_store,
+        alerts=alerts,
+    )
+    if alerts:
+        sending.check(read_addresses(folder))
     where = "FIELDBIT_TOKEN" if os.environ.get("FIELDBIT_TOKEN") else credentials.token_path(folder)
     running.serve(
         settings,

@@ -3,7 +3,7 @@
 import { download, get, hasToken, NeedsToken, setToken } from "./api.js";
 import { drawRamp, LAYERS, MapView, topOf } from "./map.js";
 import { showFleet } from "./fleet.js";
-import { $, rounded, showPoint, showReferences } from "./panels.js";
+import { $, rounded, showPoint, showProblems, showReferences } from "./panels.js";
 
 const REFRESH_MS = 4000;
 const MOST_CELLS = 400; // along each side
@@ -14,10 +14,12 @@ const page = { about: null, agreement: null, windows: [], older: null, chosen: n
 const current = () => page.windows.find((w) => w.window === page.chosen) ?? page.windows.at(-1);
 
 async function refresh() {
-  const [about, list, fleet, agreement] = await Promise.all(
-    ["deployment", "windows?limit=200", "sensors?limit=500&trouble_first=true", "agreement"].map(get),
+  showProblems((await get("status")).problems);
+  const [about, list, fleet, agreement, { exclusions }] = await Promise.all(
+    ["deployment", "windows?limit=200", "sensors?limit=500&trouble_first=true", "agreement", "exclusions"].map(get),
   );
   page.about = about;
+  page.exclusions = exclusions;
   page.agreement = agreement;
   const kept = page.windows.filter((w) => list.next !== null && w.window < list.next);
   if (!kept.length) page.older = list.next;
@@ -40,11 +42,12 @@ function showLogin(needed) {
 }
 
 function showSlider() {
-  const { window, begins, reporting } = current();
+  const { window, begins, reporting, expected, filling } = current();
   Object.assign($("window"), { max: page.windows.length - 1, value: page.windows.indexOf(current()) });
   $("window-label").textContent =
     `Window ${window}, from ${begins.replace("T", " ").replace(/([+-]\d\d:\d\d)$/, " $1")}, ` +
-    `${reporting.toLocaleString("en")} reporting`;
+    `${reporting.toLocaleString("en")} reporting` +
+    (filling ? `; still filling, to about ${expected.toLocaleString("en")}` : "");
   $("follow").hidden = page.chosen === null;
   $("older").hidden = page.older === null;
 }
@@ -56,7 +59,7 @@ async function showWindow() {
   if (fetching) return;
   fetching = true;
   try {
-    const wanted = () => JSON.stringify([current(), page.about]);
+    const wanted = () => JSON.stringify([current(), page.about, page.exclusions]);
     await forgetIfCorrected();
     while (page.shown?.key !== wanted()) {
       const key = wanted();
@@ -92,7 +95,9 @@ function draw() {
   drawRamp($("ramp"), layer);
   $("low").textContent = "0";
   $("meaning").textContent = `${LAYERS[layer].meaning}, by ${field.method} S-BLUE`;
-  $("definition").textContent = `State 1: ${page.about.quantity ?? "the field"} ≥ ${field.threshold}`;
+  $("definition").textContent =
+    `State 1: ${page.about.quantity ?? "the field"} ≥ ${field.threshold}. ` +
+    `${Math.round(100 * field.unknown_share)}% of the map is unknown${layer === "state" ? ", in grey" : ""}.`;
   $("high").textContent = rounded(topOf(field, layer));
 }
 

@@ -59,10 +59,11 @@ function row(sensor, opened) {
     sensor.dropped && `dropped ${count(sensor.dropped)}`,
   ].filter(Boolean);
   const notes = [
+    sensor.excluded && `excluded (${sensor.excluded})`,
     sensor.needs_flash && "needs a flash",
     ["offered", "fetched", "refused"].includes(sensor.rollout) && `new tables ${sensor.rollout}`,
   ].filter(Boolean);
-  const status = [...troubles, ...notes].join(", ") || "ok";
+  const status = [...troubles, ...notes].join(", ") || (sensor.last_window === null ? "new" : "ok");
   const running = sensor.health?.tables ?? sensor.tables;
   const cells = [sensor.id, status, sensor.last_window ?? "–", running ?? "–"].map((text) => element("td", text));
   if (sensor.health) {

@@ -8,6 +8,7 @@ export const LAYERS = {
     stops: [[0, 34, 78], [67, 78, 108], [125, 124, 120], [188, 174, 108], [254, 232, 56]],
   },
 };
+const UNKNOWN = [224, 224, 224, 255];
 const MARGIN = { left: 52, right: 4, top: 4, bottom: 20 };
 
 function colour({ stops, stepped }, share) {
@@ -16,13 +17,13 @@ function colour({ stops, stepped }, share) {
   return [...stops[below].map((c, i) => c + (stops[below + 1][i] - c) * (at - below)), 255];
 }
 
-function paint(canvas, layer, rows, top) {
+function paint(canvas, layer, rows, top, unknown) {
   canvas.width = rows[0].length;
   canvas.height = rows.length;
   const image = new ImageData(canvas.width, canvas.height);
   rows.forEach((row, j) =>
     row.forEach((value, i) =>
-      image.data.set(colour(layer, value / top), 4 * ((rows.length - 1 - j) * row.length + i)),
+      image.data.set(unknown?.[j][i] ? UNKNOWN : colour(layer, value / top), 4 * ((rows.length - 1 - j) * row.length + i)),
     ),
   );
   canvas.getContext("2d").putImageData(image, 0, 0);
@@ -90,7 +91,8 @@ export class MapView {
     const pen = this.canvas.getContext("2d");
     pen.scale(devicePixelRatio, devicePixelRatio);
     pen.imageSmoothingEnabled = layer !== "state";
-    const cells = paint(document.createElement("canvas"), LAYERS[layer], field[layer], topOf(field, layer));
+    const unknown = layer === "state" ? field.unknown : null;
+    const cells = paint(document.createElement("canvas"), LAYERS[layer], field[layer], topOf(field, layer), unknown);
     pen.drawImage(cells, left, MARGIN.top, width, height);
     this.drawAxes(pen, field);
     pen.beginPath();

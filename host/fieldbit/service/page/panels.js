@@ -7,6 +7,13 @@ export function element(tag, text) {
   return Object.assign(document.createElement(tag), { textContent: text });
 }
 
+export function showProblems(problems) {
+  const texts = Object.values(problems);
+  $("problems").hidden = !texts.length;
+  // Only on a change, or a screen reader would say it again every few seconds.
+  if ($("problems").textContent !== texts.join("")) $("problems").replaceChildren(...texts.map((text) => element("li", text)));
+}
+
 export function showReferences(references, { advice, refit, overall }) {
   $("references-card").hidden = !references.length && !overall;
   $("advice").textContent = advice;
@@ -21,7 +28,7 @@ export function showPoint(place, values, sites) {
   const bit = sites.bit[nearest];
   const facts = {
     Place: [place.x, place.y].map((value) => Number(value.toPrecision(7))).join(", "),
-    State: values.state,
+    State: values.unknown ? "unknown" : values.state,
     "Probability of 1": values.probability.toFixed(3),
     Estimate: `${Number(values.latent.toPrecision(5))} (threshold ${values.threshold})`,
     Risk: rounded(values.risk),

@@ -1,0 +1,1 @@
+"""Tells an operator, once, when something begins or ends."""

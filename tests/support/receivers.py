@@ -1,0 +1,72 @@
+"""A webhook and a mail server on loopback, which keep what they are sent."""
+
+import email
+import email.policy
+import json
+import threading
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+
+from aiosmtpd.controller import Controller
+
+from tests.support.lengths import PATIENCE
+from tests.support.services import free_port
+
+
+class Webhook:
+    """It refuses with any other `status` than 200, and does not answer while `awake` is clear."""
+
+    def __init__(self):
+        self.messages, self.status, self.calls, self.awake = [], 200, 0, threading.Event()
+        self.awake.set()
+        hook = self
+
+        class Handler(BaseHTTPRequestHandler):
+            def do_POST(self):
+                content = json.loads(self.rfile.read(int(self.headers["Content-Length"])))
+                hook.calls += 1
+                hook.awake.wait(PATIENCE)
+                status = hook.status
+                if status == 200:
+                    hook.messages.append(content)
+                self.send_response(status)
+                self.end_headers()
+
+            def log_message(self, *_):
+                pass
+
+        self._server = ThreadingHTTPServer(("127.0.0.1", 0), Handler)
+        self.place = f"127.0.0.1:{self._server.server_port}"
+        self.address = f"json://hook:hunter2@{self.place}/hunter2?rto={PATIENCE}"
+        threading.Thread(target=self._server.serve_forever, args=(0.02,)).start()
+
+    @property
+    def text(self):
+        return "\n".join(message["message"] for message in self.messages)
+
+    def close(self):
+        self.awake.set()
+        self._server.shutdown()
+        self._server.server_close()
+
+
+class MailServer:
+    def __init__(self):
+        self.messages = []
+        self._controller = Controller(self, "127.0.0.1", free_port(), ready_timeout=PATIENCE)
+        self._controller.start()
+        people = "from=fieldbit@example.org&to=operator@example.org"
+        self.address = f"mailto://127.0.0.1:{self._controller.port}?{people}"
+        self.close = self._controller.stop
+
+    async def handle_DATA(self, server, session, envelope):
+        self.messages.append(
+            email.message_from_bytes(envelope.content, policy=email.policy.default)
+        )
+        return "250 OK"
+
+    def bodies(self, kind):
+        return [body.get_content() for one in self.messages if (body := one.get_body((kind,)))]
+
+    @property
+    def text(self):
+        return "\n".join(self.bodies("plain"))

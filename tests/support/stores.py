@@ -1,0 +1,80 @@
+"""Stores in states that take days, or a wrong clock, to come about."""
+
+import itertools
+import json
+import os
+import signal
+import sqlite3
+from contextlib import closing, contextmanager
+
+import psycopg
+import sqlalchemy as sa
+
+from fieldbit.deployment.folder import load
+from fieldbit.store.address import database_url
+from fieldbit.store.database import Database
+from fieldbit.store.decisions import Decision, open_existing
+from fieldbit.store.meanings import model_id
+from fieldbit_codegen.output.manifest import read_manifest
+
+
+def current_window(folder):
+    return load(folder).config.window.window_at()
+
+
+def store_on_time(folder, db, *decisions):
+    """Each (sensor, window, bit), as if it had come at the end of its window."""
+    deployment, built = load(folder), read_manifest(folder).profiles
+    sites = {sensor: rest for sensor, *rest in deployment.sites.rows()}
+    model, schedule, rows = model_id(deployment.config.field), deployment.config.window, []
+    for sensor, window, bit in decisions:
+        x, y, profile = sites[sensor]
+        received = schedule.begins(window + 1)
+        rows.append(Decision(window, sensor, bit, built[profile].tables, x, y, model, received))
+    with open_existing(folder, db) as store:
+        store.add(rows, [])
+
+
+def connect(db):
+    if db.startswith("sqlite"):
+        return sqlite3.connect(db.removeprefix("sqlite:///"), 60)
+    return psycopg.connect(db)
+
+
+def run_script(db, script):
+    with closing(connect(db)) as connection:
+        (connection.executescript if db.startswith("sqlite") else connection.execute)(script)
+        connection.commit()
+
+
+def query(db, statement):
+    with closing(connect(db)) as connection:
+        return connection.execute(statement).fetchall()
+
+
+@contextmanager
+def locked(db):
+    with closing(connect(db)) as connection:
+        connection.execute(
+            "BEGIN EXCLUSIVE" if db.startswith("sqlite") else "LOCK decisions, fleet"
+        )
+        yield
+
+
+def give_known_keys(folder, **generations):
+    """The all-zero secret, under which the formats' samples were made."""
+    (folder / "secrets").mkdir()
+    keys = {"format": 1, "secret": "00" * 32, "generations": generations}
+    (folder / "secrets/keys.json").write_text(json.dumps(keys))
+
+
+def migrate_until_killed(folder, db, statements):
+    """In a process of its own, which dies after that many."""
+    count = itertools.count(1)
+
+    @sa.event.listens_for(sa.Engine, "after_cursor_execute")
+    def die(*_):
+        if next(count) == statements:
+            os.kill(os.getpid(), signal.SIGKILL)
+
+    Database(database_url(folder, db)).migrate()
