@@ -1,0 +1,20 @@
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from fieldbit.cli.terminal import out
+
+
+def restore(
+    source: Annotated[Path, typer.Argument(metavar="FILE", help="From `fieldbit backup`.")],
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="A new or empty folder.")],
+) -> None:
+    """Unpack a backup, ready to serve."""
+    from fieldbit.service.backup import unpack
+
+    contents = unpack(source, folder)
+    option = (
+        "--db URL, once pg_restore has filled it" if contents.store == "postgresql" else "no --db"
+    )
+    out.print(f"Restored {contents} from {contents.made} to {folder}. Serve it with {option}.")
