@@ -26,7 +26,7 @@ from tests.support.services import (
     wait_for,
 )
 
-SENSORS, POSTS, ROUNDS = 1000, 4000, 3
+SENSORS, POSTS, ROUNDS = 1000, 4000, 5
 bare = FastAPI()
 
 
@@ -105,7 +105,9 @@ def run(scratch):
                     show(f"{label}: bare endpoint", theirs, "a second")
                     show(f"{label}: signed single posts", ours, "a second")
                     least = 0.333 if connections > 1 else None
-                    show(f"{label}: against the bare endpoint", ours / theirs, "times", least=least)
+                    # Round by round, since the machine's speed changes between them.
+                    ratio = np.median([own / baseline for baseline, own in rounds])
+                    show(f"{label}: against the bare endpoint", ratio, "times", least=least)
                 bodies = [
                     json.dumps({"decisions": list(decisions(SENSORS))}).encode() for _ in range(100)
                 ]

@@ -20,7 +20,7 @@ class Deployment:
     folder: Path
     config: Config
     sites: Sites
-    mean_file: Path | None = None
+    named_files: tuple[Path, ...] = ()  # that deployment.toml names
 
 
 def load(folder: Path) -> Deployment:
@@ -40,7 +40,7 @@ def load(folder: Path) -> Deployment:
         warnings.warn(message, Notice, 1)
     field = field.model_copy(update={"mean": surface})
     return Deployment(
-        folder, config.model_copy(update={"field": field}), sites, folder / named.file
+        folder, config.model_copy(update={"field": field}), sites, (folder / named.file,)
     )
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from fieldbit.deployment import site_lists
 from fieldbit.tabular import headers
-from fieldbit.tabular.numbers import Numbers, with_thousands
+from fieldbit.tabular.numbers import SENTINELS, Numbers, with_thousands
 from fieldbit.tabular.source import Table
 from fieldbit_codegen.errors import Notice, UserError
 from fieldbit_codegen.model.base import Array
@@ -49,7 +49,7 @@ def _from_table(path: Path, column: str | None, coordinates: str) -> Surface:
     parsed = numbers.parse([row[at] for row in rows])
     marks = numbers.thousands_marks(table.name, table.delimiter, None)
     values = with_thousands(parsed.values, parsed.doubt, marks)
-    known = np.isfinite(values)
+    known = np.isfinite(values) & ~np.isin(values, SENTINELS)
     if not known.any():
         raise UserError(f"{table.name}: the column {table.header[at]!r} holds no numbers.")
     if not known.all():

@@ -11,7 +11,7 @@ from fieldbit.deployment import alerts
 from fieldbit.deployment.folder import Deployment, load
 from fieldbit.deployment.offers import Offers, offers_path, read_offers
 from fieldbit.deployment.sites import SENSORS_FILE
-from fieldbit.service.watched import stamp_of
+from fieldbit.service.watched import Watched, stamp_of
 from fieldbit.store.database import StoreUnavailable
 from fieldbit.store.decisions import Store
 from fieldbit.store.meanings import model_id
@@ -89,26 +89,25 @@ class Live:
     def __init__(self, folder: Path, store: Store) -> None:
         self._folder, self._store = folder, store
         watched = (FILE_NAME, SENSORS_FILE, registry.FOLDER, "findings", alerts.FILE_NAME)
-        paths = [manifest_path(folder), offers_path(folder), *map(folder.joinpath, watched)]
-        self._paths = list(map(str, paths))
+        self._paths = [manifest_path(folder), offers_path(folder), *map(folder.joinpath, watched)]
         self._stamp = stamp_of(self._paths)
-        self.snapshot = read_snapshot(folder, store)
-        self.refusal: str | None = None
+        self._adopt(read_snapshot(folder, store))
         self._reloading, self._retry = asyncio.Lock(), 0.0
 
-    def _read_stamp(self) -> list[object]:
-        """A mean file that is newly watched changes the stamp, and so is read once more."""
-        mean_file = self.snapshot.deployment.mean_file
-        return stamp_of([*self._paths, mean_file] if mean_file else self._paths)
+    def _adopt(self, snapshot: Snapshot) -> None:
+        """A file that is newly watched changes the stamp, and so is read once more."""
+        self._files = Watched([*self._paths, *snapshot.deployment.named_files])
+        self.snapshot = snapshot
+        self.refusal: str | None = None
 
     def _is_outdated(self, stamp: list[object]) -> bool:
         # What was refused may have lacked a file that is not watched.
         return stamp != self._stamp or bool(self.refusal and time.monotonic() > self._retry)
 
     async def current(self) -> Snapshot:
-        if self._is_outdated(self._read_stamp()):
+        if self._is_outdated(self._files.stamp()):
             async with self._reloading:
-                stamp = self._read_stamp()
+                stamp = self._files.stamp()
                 if self._is_outdated(stamp):
                     await asyncio.to_thread(self._reload)
                     self._stamp = stamp
@@ -116,7 +115,7 @@ class Live:
 
     def _reload(self) -> None:
         try:
-            self.snapshot, self.refusal = read_snapshot(self._folder, self._store), None
+            self._adopt(read_snapshot(self._folder, self._store))
             log.info("Reloaded the deployment.")
         except StoreUnavailable:
             raise

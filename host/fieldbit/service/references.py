@@ -9,9 +9,9 @@ from fieldbit.deployment.site_lists import MAX_ID
 from fieldbit.service.intake import Refused, Rules, Verdict, check_window_number, parse_body
 from fieldbit.service.live import Snapshot
 from fieldbit.store.references import Reference
+from fieldbit.tabular.numbers import SENTINELS
 
 _LARGEST = 1e12  # of a value or a coordinate
-_MISSING = (-999, -9999, -99999)
 
 
 def judge(body: bytes, snapshot: Snapshot, now: int) -> Verdict[Reference]:
@@ -25,7 +25,7 @@ def judge(body: bytes, snapshot: Snapshot, now: int) -> Verdict[Reference]:
         window, value = check_window_number(item.get("window")), item.get("value")
         if not _is_number(value):
             raise Refused("bad_value", "the value must be a number, in the truth's unit")
-        if value in _MISSING:
+        if value in SENTINELS:
             raise Refused("bad_value", f"{value:g} is a logger's mark for a missing value")
         at_sensor = item.get("name") is None
         if at_sensor:

@@ -4,7 +4,7 @@ import logging
 from pathlib import Path
 
 from fieldbit.deployment import credentials
-from fieldbit.service.watched import stamp_of
+from fieldbit.service.watched import Watched
 from fieldbit_codegen.errors import UserError
 
 log = logging.getLogger("fieldbit")
@@ -15,8 +15,8 @@ class Secrets:
 
     def __init__(self, folder: Path) -> None:
         self._folder = folder
-        self._token_file = [str(credentials.token_path(folder))]
-        self._keys_file = [str(credentials.keys_path(folder))]
+        self._token_file = Watched([credentials.token_path(folder)])
+        self._keys_file = Watched([credentials.keys_path(folder)])
         self._token: str | None = credentials.token(folder)
         self._keys = credentials.read_keys(folder)
         self._token_stamp: list[object] = []
@@ -27,7 +27,7 @@ class Secrets:
     @property
     def token(self) -> str | None:
         """None while its file is missing or spoilt."""
-        if not self._has_variable and (stamp := stamp_of(self._token_file)) != self._token_stamp:
+        if not self._has_variable and (stamp := self._token_file.stamp()) != self._token_stamp:
             self._token_stamp = stamp
             try:
                 self._token = credentials.token_in_file(self._folder)
@@ -39,7 +39,7 @@ class Secrets:
     @property
     def keys(self) -> credentials.Keys:
         """The last good ones, so that a mishap locks out no board."""
-        if (stamp := stamp_of(self._keys_file)) != self._keys_stamp:
+        if (stamp := self._keys_file.stamp()) != self._keys_stamp:
             self._keys_stamp, self._keys_fault = stamp, None
             try:
                 self._keys = credentials.keys_in_file(self._folder)

@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import time
 from collections import deque
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -13,6 +14,7 @@ from fieldbit.store.decisions import Contact, Decision, Store
 Result = TypeVar("Result")
 log = logging.getLogger("fieldbit")
 _MOST_ROWS = 20_000
+_GATHERING = 0.01  # seconds, at most
 _PATIENCE = 20  # seconds that a request waits for a database that hangs
 
 
@@ -40,6 +42,7 @@ class Writer:
 
     async def _drain(self) -> None:
         while self._waiting:
+            await self._let_others_join()
             jobs = self._next_group()
             try:
                 outcomes = await self._commit(jobs)
@@ -47,6 +50,13 @@ class Writer:
                 self._fail(jobs, error)
             else:
                 self._acknowledge(jobs, outcomes)
+
+    async def _let_others_join(self) -> None:
+        """While requests keep coming: a commit is far slower beside a busy loop than after it."""
+        until, count, quiet = time.monotonic() + _GATHERING, 0, 0
+        while quiet < 3 and time.monotonic() < until:
+            count, quiet = len(self._waiting), quiet + 1 if count == len(self._waiting) else 0
+            await asyncio.sleep(0)
 
     def _next_group(self) -> list[_Job]:
         jobs, rows = [], 0

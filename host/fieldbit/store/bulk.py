@@ -1,10 +1,12 @@
-"""The two statements on the path of every post.
+"""The statements on the path of every post.
 
 They go to the driver as text, because building them row by row through SQLAlchemy takes several
-times as long as the database does. Values are always bound, never written into the text.
+times as long as the database does. Values are always bound, never written into the text. Each call
+to the driver, and in SQLite each row that comes back, waits its turn beside the busy event loop, so
+there are as few as can be.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from contextlib import closing
 from typing import Any
 
@@ -14,7 +16,7 @@ from pydantic_core import to_json
 from fieldbit.store.schema import decisions, last_contacts
 
 _SQLITE_ROWS = 2000  # within its limit on bound values
-_FIRST_STANDS = 'DO NOTHING RETURNING "window", sensor'
+_RETURNING = 'RETURNING "window", sensor'
 _NEWEST_WINS = """(sensor) DO UPDATE SET
     tables = CASE WHEN excluded."window" > fleet."window"
         THEN excluded.tables ELSE fleet.tables END,
@@ -23,58 +25,14 @@ _NEWEST_WINS = """(sensor) DO UPDATE SET
     dropped = {greatest}(excluded.dropped, fleet.dropped),
     health = coalesce(excluded.health, fleet.health)"""
 
-
-Row = tuple[Any, ...]  # in the order of its table's columns
-_Call = tuple[str, Row]  # a statement and its bound values
-
-
-class Bulk:
-    def __init__(self, sqlite: bool) -> None:
-        insert = _SqliteInsert if sqlite else _PostgresInsert
-        self._add = insert(decisions, _FIRST_STANDS)
-        self._touch = insert(last_contacts, _NEWEST_WINS.format(greatest=insert.GREATEST))
-
-    def add_decisions(self, connection: sa.Connection, rows: Sequence[Row]) -> set[tuple[int, str]]:
-        """The (window, sensor) of those that were not there yet."""
-        return set(_execute(connection, self._add.calls(rows)))
-
-    def note_contacts(self, connection: sa.Connection, rows: Sequence[Row]) -> None:
-        _execute(connection, self._touch.calls(rows))
+Rows = Sequence[tuple[Any, ...]]  # each in the order of its table's columns
+Keys = set[tuple[int, str]]
 
 
-class _SqliteInsert:
-    """Binds each value by itself."""
-
-    GREATEST = "max"
-
-    def __init__(self, table: sa.Table, on_conflict: str) -> None:
-        self._statement = _insert(table, "VALUES {}", on_conflict)
-        self._row = "(" + ",".join("?" for _ in table.c) + ")"
-
-    def calls(self, rows: Sequence[Row]) -> Iterator[_Call]:
-        for start in range(0, len(rows), _SQLITE_ROWS):
-            part = rows[start : start + _SQLITE_ROWS]
-            placeholders = ",".join([self._row] * len(part))
-            values = tuple(value for row in part for value in row)
-            yield self._statement.format(placeholders), values
-
-
-class _PostgresInsert:
-    """Binds all rows as one JSON value."""
-
-    GREATEST = "greatest"
-
-    def __init__(self, table: sa.Table, on_conflict: str) -> None:
-        casts = []
-        for position, column in enumerate(table.c):
-            kind = "float8" if isinstance(column.type, sa.Double) else column.type
-            casts.append(f"(r->>{position})::{kind}")
-        source = f"SELECT {', '.join(casts)} FROM jsonb_array_elements(%s::jsonb) r"
-        self._statement = _insert(table, source, on_conflict)
-
-    def calls(self, rows: Sequence[Row]) -> Iterator[_Call]:
-        if rows:
-            yield self._statement, (to_json(rows).decode(),)
+def add_rows(connection: sa.Connection, sqlite: bool, bits: Rows, contacts: Rows) -> Keys:
+    """First in its transaction. Returns the (window, sensor) of the bits that were new."""
+    with closing(connection.connection.cursor()) as cursor:
+        return (_add_to_sqlite if sqlite else _add_to_postgres)(cursor, bits, contacts)
 
 
 def _insert(table: sa.Table, source: str, on_conflict: str) -> str:
@@ -82,12 +40,46 @@ def _insert(table: sa.Table, source: str, on_conflict: str) -> str:
     return f"INSERT INTO {table.name} ({names}) {source} ON CONFLICT {on_conflict}"
 
 
-def _execute(connection: sa.Connection, calls: Iterator[_Call]) -> list[Any]:
-    """The rows that the calls return."""
-    returned: list[Any] = []
-    with closing(connection.connection.cursor()) as cursor:
-        for statement, values in calls:
-            cursor.execute(statement, values)
-            if cursor.description:
-                returned += cursor.fetchall()
-    return returned
+_SQLITE_BITS = _insert(decisions, "VALUES {}", "DO NOTHING")
+_SQLITE_CONTACTS = _insert(last_contacts, "VALUES {}", _NEWEST_WINS.format(greatest="max"))
+
+
+def _add_to_sqlite(cursor: Any, bits: Rows, contacts: Rows) -> Keys:
+    if sum(cursor.execute(*call).rowcount for call in _calls(_SQLITE_BITS, bits)) == len(bits):
+        added = {row[:2] for row in bits}
+    else:  # only now is it worth asking which
+        cursor.connection.rollback()
+        calls = _calls(f"{_SQLITE_BITS} {_RETURNING}", bits)
+        added = {key for call in calls for key in cursor.execute(*call).fetchall()}
+    for call in _calls(_SQLITE_CONTACTS, contacts):
+        cursor.execute(*call)
+    return added
+
+
+def _calls(statement: str, rows: Rows) -> list[tuple[str, list[Any]]]:
+    """Statements with their values, each bound by itself."""
+    calls = []
+    for start in range(0, len(rows), _SQLITE_ROWS):
+        part = rows[start : start + _SQLITE_ROWS]
+        marks = ",".join([f"({','.join('?' * len(part[0]))})"] * len(part))
+        calls.append((statement.format(marks), [value for row in part for value in row]))
+    return calls
+
+
+def _from_json(table: sa.Table) -> str:
+    """A source of rows that are bound as one JSON value."""
+    kinds = ("float8" if isinstance(column.type, sa.Double) else column.type for column in table.c)
+    casts = ", ".join(f"(r->>{position})::{kind}" for position, kind in enumerate(kinds))
+    return f"SELECT {casts} FROM jsonb_array_elements(%s::jsonb) r"
+
+
+# The contacts come after the bits, since the main statement does not read them.
+_POSTGRES_BOTH = "WITH contacts AS ({}) {}".format(
+    _insert(last_contacts, _from_json(last_contacts), _NEWEST_WINS.format(greatest="greatest")),
+    _insert(decisions, _from_json(decisions), f"DO NOTHING {_RETURNING}"),
+)
+
+
+def _add_to_postgres(cursor: Any, bits: Rows, contacts: Rows) -> Keys:
+    values = to_json(contacts).decode(), to_json(bits).decode()
+    return set(cursor.execute(_POSTGRES_BOTH, values).fetchall())

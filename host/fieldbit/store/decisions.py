@@ -12,7 +12,7 @@ import sqlalchemy as sa
 
 from fieldbit.store import set_aside
 from fieldbit.store.address import database_url
-from fieldbit.store.bulk import Bulk
+from fieldbit.store.bulk import add_rows
 from fieldbit.store.database import Database
 from fieldbit.store.exclusions import FOR_GOOD, IN_USE, Exclusions
 from fieldbit.store.facts import Facts
@@ -59,7 +59,7 @@ class Counts(NamedTuple):
 class Store:
     def __init__(self, database: Database) -> None:
         self.database = database
-        self._bulk, self._documents = Bulk(database.sqlite), Documents(database)
+        self._documents = Documents(database)
         self.references, self.exclusions = References(database), Exclusions(database)
         self.facts = Facts(database)
 
@@ -113,13 +113,13 @@ class Store:
         first: dict[tuple[int, str], Decision] = {}
         for decision in batch:
             first.setdefault(decision[:2], decision)
+        news = [(d.sensor, d.window, d.tables, d.received, 0, None) for d in first.values()]
+        # Both in key order, so that two instances cannot deadlock.
+        rows = sorted(first.values()), _merge([*news, *contacts])
         with self.database.transaction() as connection:
-            # In key order, here and below, so that two instances cannot deadlock.
-            added = self._bulk.add_decisions(connection, sorted(first.values()))
+            added = add_rows(connection, self.database.sqlite, *rows)
             repeated = [key for key in first if key not in added]
             standing = {decision[:2]: decision.bit for decision in _find(connection, repeated)}
-            news = [(d.sensor, d.window, d.tables, d.received, 0, None) for d in first.values()]
-            self._bulk.note_contacts(connection, _merge([*news, *contacts]))
         outcomes: list[int | None] = []
         for decision in batch:
             outcomes.append(standing.get(decision[:2]))

@@ -43,10 +43,11 @@ def test_a_table_is_linear_between_its_points_and_level_beyond(small, rows, save
     assert field.mean_at([9, 9]) == slope(4, 3)
 
 
-def test_a_cell_that_is_no_number_is_named(small):
-    (small / "mean.csv").write_text("x,y,mean\n0,0,1\n4,0,about 3\n0,3,1\n4,3,1\n")
+@pytest.mark.parametrize("cell", ["about 3", "-9999"])
+def test_a_cell_that_is_no_number_is_named(small, cell):
+    (small / "mean.csv").write_text(f"x,y,mean\n0,0,1\n4,0,{cell}\n0,3,1\n4,3,1\n")
     name_mean(small, '{ file = "mean.csv" }')
-    with pytest.warns(Notice, match="line 3: 'about 3' is no number"):
+    with pytest.warns(Notice, match=f"line 3: '{cell}' is no number"):
         assert load(small).config.field.mean_at([4, 0]) == 1
 
 
