@@ -52,6 +52,7 @@ def test_kills_in_mid_migration_lose_nothing_and_the_maps_are_the_same(folder, d
                     np.testing.assert_allclose(now[name], value, atol=1e-9)
                 else:
                     assert now[name] == value
+        assert len(server.get("/v1/series", wait=60)["windows"]) == 4
         assert server.get("/v1/status")["problems"] == {}
         assert server.post(("a", 4, 1)).json()["stored"] == 1
         assert server.get("/v1/windows/4/field")["threshold"] == 0.5

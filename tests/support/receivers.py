@@ -1,15 +1,46 @@
-"""A webhook and a mail server on loopback, which keep what they are sent."""
+"""A webhook, a mail server and a tile server on loopback, which keep what they are sent."""
 
 import email
 import email.policy
+import io
 import json
 import threading
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 from aiosmtpd.controller import Controller
+from PIL import Image
 
 from tests.support.lengths import PATIENCE
 from tests.support.services import free_port
+
+
+def _serving(handler):
+    handler.log_message = lambda *_: None
+    server = ThreadingHTTPServer(("127.0.0.1", 0), handler)
+    threading.Thread(target=server.serve_forever, args=(0.02,)).start()
+    return server
+
+
+class TileServer:
+    def __enter__(self):
+        self.requests = requests = []
+        Image.new("RGB", (256, 256), "green").save(tile := io.BytesIO(), "png")
+
+        class Handler(BaseHTTPRequestHandler):
+            def do_GET(self):
+                requests.append(f"{self.path}\n{self.headers}")
+                self.send_response(200)
+                self.end_headers()
+                self.wfile.write(tile.getvalue())
+
+        self._server = _serving(Handler)
+        self.url = f"http://127.0.0.1:{self._server.server_port}"
+        self.template = self.url + "/{z}/{x}/{y}.png"
+        return self
+
+    def __exit__(self, *_):
+        self._server.shutdown()
+        self._server.server_close()
 
 
 class Webhook:
@@ -31,13 +62,9 @@ class Webhook:
                 self.send_response(status)
                 self.end_headers()
 
-            def log_message(self, *_):
-                pass
-
-        self._server = ThreadingHTTPServer(("127.0.0.1", 0), Handler)
+        self._server = _serving(Handler)
         self.place = f"127.0.0.1:{self._server.server_port}"
         self.address = f"json://hook:hunter2@{self.place}/hunter2?rto={PATIENCE}"
-        threading.Thread(target=self._server.serve_forever, args=(0.02,)).start()
 
     @property
     def text(self):

@@ -7,9 +7,10 @@ import re
 import sys
 from typing import Literal, Self
 
-from pydantic import Field, field_validator, model_validator
+from pydantic import Field, ValidationInfo, field_validator, model_validator
 
 from fieldbit_codegen.config.findings import Findings
+from fieldbit_codegen.config.presentation import Presentation
 from fieldbit_codegen.config.profile import Profile
 from fieldbit_codegen.config.schedule import DAY, Schedule
 from fieldbit_codegen.errors import UserError
@@ -27,6 +28,11 @@ class FieldSection(FieldModel):
 
     grid: Grid
     crs: str | None = None
+
+    @property
+    def is_placed(self) -> bool:
+        """On the earth."""
+        return self.coordinates == "lonlat" or self.crs is not None
 
     @field_validator("crs")
     @classmethod
@@ -74,11 +80,19 @@ class Config(Frozen):
     format: Literal[1, 2]
     name: str = Field(min_length=1)
     columns: Columns = Columns()
+    map: Presentation = Presentation()
     field: FieldSection
     window: Schedule
     signal: Signal | None = None
     profiles: dict[str, Profile] = Field(min_length=1)
     findings: Findings | None = Field(None, repr=False)  # the TOML names its file
+
+    @field_validator("field")
+    @classmethod
+    def _placed_for_tiles(cls, field: FieldSection, given: ValidationInfo) -> FieldSection:
+        if "map" in given.data and given.data["map"].tiles and not field.is_placed:
+            raise ValueError("map.tiles needs a place on the earth; set crs, or remove the tiles")
+        return field
 
     @field_validator("profiles")
     @classmethod
@@ -115,7 +129,11 @@ class Config(Frozen):
 
     def state_text(self, threshold: float) -> str:
         """What state 1 means."""
-        return f"{self.columns.truth or 'the field'} ≥ {threshold:g}"
+        return f"{self.columns.truth or 'the field'} ≥ {threshold:g} {self.map.unit}".strip()
+
+    def definition(self, threshold: float) -> str:
+        name = self.map.states[1]
+        return f"{name[0].upper()}{name[1:]} is {self.state_text(threshold)}"
 
     def fingerprint(self, profile: str) -> str:
         """Identifies all that a profile's measured error rates depend on.

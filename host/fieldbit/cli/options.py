@@ -32,6 +32,9 @@ Value = Annotated[
     str, typer.Option(metavar="COLUMN", help="The column that the boards would read.")
 ]
 Since = Annotated[str | None, typer.Option("--from", metavar="DATE", help="The first day to use.")]
+FirstWindow = Annotated[
+    str | None, typer.Option("--from", metavar="WHEN", help="A date, or a window's number.")
+]
 Until = Annotated[
     str | None, typer.Option("--to", metavar="DATE", help="The first day not to use.")
 ]

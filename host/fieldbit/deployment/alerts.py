@@ -9,12 +9,13 @@ import shapely
 from pydantic import Field, field_validator
 
 from fieldbit.deployment import credentials
+from fieldbit.deployment.folder import Deployment
+from fieldbit.deployment.geography import Geography
 from fieldbit_codegen.config.reading import read_toml, validate
 from fieldbit_codegen.config.schedule import parse_duration
 from fieldbit_codegen.encoding import read_text
 from fieldbit_codegen.errors import UserError
 from fieldbit_codegen.model.base import Array, Frozen, Number
-from fieldbit_codegen.model.field import Grid
 
 FILE_NAME = "alerts.toml"
 VARIABLE = "FIELDBIT_ALERTS"
@@ -25,14 +26,11 @@ class Place(Frozen):
     x: Number
     y: Number
 
-    def points(self) -> Array:
-        return np.array([(self.x, self.y)], float)
-
 
 class Area(Frozen):
     """It is in state 1 when `share` of it is."""
 
-    outline: tuple[tuple[Number, Number], ...]
+    outline: tuple[tuple[Number, Number], ...] | None = None  # or else the geography has it
     share: Number = Field(0.5, gt=0, le=1)
 
     @field_validator("outline")
@@ -42,16 +40,21 @@ class Area(Frozen):
             raise ValueError("needs three or more corners, in their order around the area")
         return outline
 
-    def points(self) -> Array:
-        """Evenly spread over it."""
-        shape = shapely.Polygon(self.outline)
-        side = int(min((_SAMPLES * shape.envelope.area / shape.area) ** 0.5, 1000))
-        low, high = np.reshape(shape.bounds, (2, 2))
-        x, y = np.meshgrid(*(low + (high - low) * (np.arange(side)[:, None] + 0.5) / side).T)
-        inside = shapely.contains_xy(shape, x, y)
-        if not inside.any():
-            return shapely.get_coordinates(shape.representative_point())
-        return np.c_[x[inside], y[inside]][:: 1 + inside.sum() // (2 * _SAMPLES)]
+
+def points_of(name: str, watched: Place | Area, geography: Geography) -> Array:
+    """The place, or points spread evenly over the area, as far as it is within the outline."""
+    if isinstance(watched, Place):
+        return np.array([(watched.x, watched.y)], float)
+    shape = shapely.Polygon(watched.outline) if watched.outline else geography.areas[name]
+    if geography.outline is not None and (within := shape & geography.outline).area:
+        shape = within
+    side = int(min((_SAMPLES * shape.envelope.area / shape.area) ** 0.5, 1000))
+    low, high = np.reshape(shape.bounds, (2, 2))
+    x, y = np.meshgrid(*(low + (high - low) * (np.arange(side)[:, None] + 0.5) / side).T)
+    inside = shapely.contains_xy(shape, x, y)
+    if not inside.any():
+        return shapely.get_coordinates(shape.representative_point())
+    return np.c_[x[inside], y[inside]][:: 1 + inside.sum() // (2 * _SAMPLES)]
 
 
 class AlertRules(Frozen):
@@ -68,15 +71,22 @@ class AlertRules(Frozen):
         return text
 
 
-def read_rules(folder: Path, grid: Grid) -> AlertRules:
-    path = folder / FILE_NAME
+def read_rules(deployment: Deployment) -> AlertRules:
+    path, grid = deployment.folder / FILE_NAME, deployment.config.field.grid
     if not path.exists():
         return AlertRules()
     rules = validate(AlertRules, read_toml(path), path)
+    for name, area in rules.areas.items():
+        if area.outline is None and name not in deployment.geography.areas:
+            raise UserError(
+                f"{path}: areas.{name}: map.geography has no area of that name; mend the name, or "
+                "give an outline."
+            )
     centre, size = np.mean([grid.x, grid.y], axis=1), np.ptp([grid.x, grid.y], axis=1)
     for section, watched in (("places", rules.places), ("areas", rules.areas)):
         for name, one in watched.items():
-            if (np.abs(one.points() - centre) > 1.5 * size).any(axis=1).all():
+            points = points_of(name, one, deployment.geography)
+            if (np.abs(points - centre) > 1.5 * size).any(axis=1).all():
                 raise UserError(
                     f"{path}: {section}.{name}: lies far from field.grid; are x and y swapped, or "
                     "in another unit?"

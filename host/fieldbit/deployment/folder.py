@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
+from fieldbit.deployment.geography import Geography, read_geography
 from fieldbit.deployment.mean_files import read_mean
 from fieldbit.deployment.site_lists import read_sites
 from fieldbit.deployment.sites import SENSORS_FILE, Sites, far_from, refuse_swapped
@@ -14,12 +15,15 @@ from fieldbit_codegen.config.schema import Config
 from fieldbit_codegen.errors import Notice
 from fieldbit_codegen.model.means import MeanFile
 
+_NO_GEOGRAPHY = Geography()
+
 
 @dataclass(frozen=True, eq=False)
 class Deployment:
     folder: Path
     config: Config
     sites: Sites
+    geography: Geography = _NO_GEOGRAPHY
     named_files: tuple[Path, ...] = ()  # that deployment.toml names
 
 
@@ -28,9 +32,18 @@ def load(folder: Path) -> Deployment:
     path = folder / SENSORS_FILE
     sites = read_sites(path, config.field.coordinates, profiles=list(config.profiles))
     _check_near_grid(config, sites, path)
-    field, named = config.field, config.field.mean
-    if not isinstance(named, MeanFile):
-        return Deployment(folder, config, sites)
+    geography, named = _NO_GEOGRAPHY, []
+    if config.map.geography:
+        named.append(folder / config.map.geography)
+        geography = read_geography(named[-1], config.map.name_property, config.field)
+    if isinstance(config.field.mean, MeanFile):
+        named.append(folder / config.field.mean.file)
+        config = _with_mean(folder, config, config.field.mean)
+    return Deployment(folder, config, sites, geography, tuple(named))
+
+
+def _with_mean(folder: Path, config: Config, named: MeanFile) -> Config:
+    field = config.field
     surface = read_mean(folder, named, field.coordinates, field.crs, field.grid)
     if config.findings and config.findings.field.mean != surface:
         message = (
@@ -38,10 +51,7 @@ def load(folder: Path) -> Deployment:
             "from another; check its unit, and run `fieldbit fit` again."
         )
         warnings.warn(message, Notice, 1)
-    field = field.model_copy(update={"mean": surface})
-    return Deployment(
-        folder, config.model_copy(update={"field": field}), sites, (folder / named.file,)
-    )
+    return config.model_copy(update={"field": field.model_copy(update={"mean": surface})})
 
 
 def _check_near_grid(config: Config, sites: Sites, path: Path) -> None:

@@ -16,7 +16,9 @@ from fieldbit_codegen.model.field import FieldModel
 from fieldbit_codegen.model.gaussians import Gaussians
 
 MOST_EXACT = 3000
-_LEAST_EXPLAINED, _SURE = 0.05, 0.9  # a share of the variance; a probability
+_LEAST_EXPLAINED = 0.05  # of the variance
+# The probability at which the model alone says something: a bare one, and one from a pilot.
+_SURE, _LIKELY = 0.9, 0.6
 Method = Literal["auto", "exact", "local"]
 
 
@@ -25,7 +27,7 @@ class Estimate:
     """One value for each point. `risk` is the expected squared error of `latent`.
 
     A point is `unknown` if the bits and references say next to nothing of it, and the model alone
-    is not sure of its state either.
+    does not tell its state either.
     """
 
     latent: Array
@@ -116,8 +118,8 @@ class Predictor:
         above = latent - self._threshold
         probability, state = ndtr(above / np.sqrt(risk)), (above >= 0).view(np.int8)
         unknown = risk > (1 - _LEAST_EXPLAINED) * self._variance
-        unknown &= np.abs(probability - 0.5) < _SURE - 0.5
         field = fusion.channels.field
+        unknown &= np.abs(probability - 0.5) < (_LIKELY if field.survey else _SURE) - 0.5
         if field.survey:
             with_references = bool(heard[fusion.bit_count :].any())
             factor = fusion.skew_factor(with_references) if heard.any() else 1

@@ -2,6 +2,8 @@
 
 import io
 import warnings
+from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +13,7 @@ from matplotlib.colors import LinearSegmentedColormap, ListedColormap
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from fieldbit.maps.fonts import find_fonts
 from fieldbit_codegen.errors import UserError
 from fieldbit_codegen.files import write_atomically
 from fieldbit_codegen.model.base import Array
@@ -18,9 +21,13 @@ from fieldbit_codegen.model.field import Grid
 
 BLUE, ORANGE = "#2166ac", "#d95f02"
 LINES = [BLUE, ORANGE, "#009e73", "#cc79a7", "#56b4e9", "#000000"]
-STATE = ListedColormap(["#92c5de", "#f4a460"]).with_extremes(bad="#e0e0e0")
-PROBABILITY = LinearSegmentedColormap.from_list("probability", [BLUE, "#f7f7f7", ORANGE])
+UNKNOWN = "#c8c8c8"
+STATE = ListedColormap(["#92c5de", "#f4a460"]).with_extremes(bad=UNKNOWN)
+_ramp = partial(LinearSegmentedColormap.from_list, "ramp")
+PROBABILITY = _ramp([BLUE, "#f7f7f7", ORANGE]).with_extremes(bad=UNKNOWN)
+FREQUENCY = _ramp(["#fff7ec", "#fc8d59", "#7f0000"]).with_extremes(bad=UNKNOWN)
 RISK = "cividis"
+_STATES = ("state 0", "state 1")
 _FORMATS = ("png", "pdf", "svg", "jpg", "jpeg")
 
 
@@ -48,6 +55,7 @@ def draw_layer(
     title: str,
     colours: Any,
     top: float = 1,
+    states: Sequence[str] = _STATES,
 ) -> None:
     dx, dy = np.ptp(grid.x) / (grid.nx - 1) / 2, np.ptp(grid.y) / (grid.ny - 1) / 2
     extent = grid.x[0] - dx, grid.x[1] + dx, grid.y[0] - dy, grid.y[1] + dy
@@ -61,19 +69,20 @@ def draw_layer(
         vmax=top,
     )
     names = ("longitude", "latitude") if coordinates == "lonlat" else ("x", "y")
-    axes.set(title=title, xlabel=names[0], ylabel=names[1], xlim=extent[:2], ylim=extent[2:])
+    axes.set_title(title, parse_math=False)
+    axes.set(xlabel=names[0], ylabel=names[1], xlim=extent[:2], ylim=extent[2:])
     axes.ticklabel_format(useOffset=False, style="plain")
     axes.xaxis.set_major_locator(MaxNLocator(5))
     bar = axes.figure.colorbar(image, cax=axes.inset_axes((1.03, 0, 0.04, 1)))
     if colours is STATE:
-        bar.set_ticks([0.25, 0.75], labels=["0", "1"])
+        bar.set_ticks([0.25, 0.75], labels=states, rotation=90, va="center", parse_math=False)
 
 
-def draw_sensors(axes: Axes, xy: Array, bits: Array) -> None:
+def draw_sensors(axes: Axes, xy: Array, bits: Array, states: Sequence[str] = _STATES) -> None:
     size = float(np.clip(3500 / max(len(xy), 1), 0.05, 36))
     for label, chosen, marker, face, edge in (
-        ("sent 1", bits == 1, "^", "black", "white"),
-        ("sent 0", bits == 0, "o", "white", "black"),
+        (f"says {states[1]}", bits == 1, "^", "black", "white"),
+        (f"says {states[0]}", bits == 0, "o", "white", "black"),
         ("silent", np.isnan(bits), "X", "#888888", "white"),
     ):
         if chosen.any():
@@ -95,14 +104,17 @@ def add_heading(figure: Figure, title: str) -> None:
     handles, labels = figure.axes[0].get_legend_handles_labels()
     if handles:
         legend = figure.legend(handles, labels, loc="outside lower center", ncols=4, frameon=False)
+        for text in legend.get_texts():
+            text.set_parse_math(False)
         for handle in legend.legend_handles:
             handle.set(sizes=[70], linewidth=0.6)  # type: ignore[union-attr]
 
 
 def encode(figure: Figure, kind: str = "png") -> bytes:
     content = io.BytesIO()
+    find_fonts(figure)
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph")  # a name in a script that the font lacks
+        warnings.filterwarnings("ignore", "Glyph")  # `find_fonts` has said so
         figure.savefig(content, format=kind, dpi=110)
     return content.getvalue()
 

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 
 import contourpy
 import numpy as np
+import shapely
 
 from fieldbit.maps import antimeridian
 from fieldbit.maps.mapper import FieldMap
@@ -17,20 +18,16 @@ UNPLACED = (
 )
 
 
-def is_placed(field: FieldSection) -> bool:
-    return field.coordinates == "lonlat" or field.crs is not None
-
-
 def geojson(field_map: FieldMap) -> bytes:
     source, field = field_map.source, field_map.source.config.field
     project = _projection(field)
-    regions = [[project(ring) for ring in rings] for rings in _regions(field_map)]
-    if is_placed(field):
-        regions = [
-            [np.array(ring.coords) for ring in (piece.exterior, *piece.interiors)]
-            for rings in regions
-            for piece in antimeridian.pieces(rings)
-        ]
+    regions = list(_regions(field_map))
+    if source.geography.outline is not None:
+        cut = [shapely.Polygon(rings[0], rings[1:]) & source.geography.outline for rings in regions]
+        regions = [_rings(part) for part in shapely.get_parts(cut) if part.area > 0] if cut else []
+    regions = [[project(ring) for ring in rings] for rings in regions]
+    if field.is_placed:
+        regions = [_rings(piece) for rings in regions for piece in antimeridian.pieces(rings)]
     features = [
         _feature("Polygon", _oriented(rings), kind="region", state=1, window=source.window)
         for rings in regions
@@ -46,9 +43,13 @@ def geojson(field_map: FieldMap) -> bytes:
     for point, place in zip(points, places.round(8).tolist(), strict=True):
         features.append(_feature("Point", place, **point))
     notes: dict[str, object] = {"filling": source.filling, "unknown_share": field_map.unknown_share}
-    if not is_placed(field):
+    if not field.is_placed:
         notes["note"] = UNPLACED
     return json.dumps({"type": "FeatureCollection", **notes, "features": features}).encode()
+
+
+def _rings(polygon: shapely.Polygon) -> list[Array]:
+    return [shapely.get_coordinates(ring) for ring in shapely.get_rings(polygon)]
 
 
 def _feature(shape: str, coordinates: object, **properties: object) -> dict[str, object]:

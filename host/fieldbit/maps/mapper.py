@@ -2,16 +2,18 @@
 
 import statistics
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from fieldbit.deployment.folder import Deployment
+from fieldbit.deployment.geography import Geography
 from fieldbit.deployment.tables import channels_of
 from fieldbit.fusion.channels import Channels
 from fieldbit.fusion.sblue import Estimate, Fusion, Predictor
+from fieldbit.maps.cells import SHARES, Cells, cells_of
 from fieldbit.maps.windows import NoDecisions, find_window, turnouts
 from fieldbit.store.decisions import Decision, Store
 from fieldbit.store.exclusions import IN_USE
@@ -39,6 +41,7 @@ class FusedWindow:
     """
 
     config: Config
+    geography: Geography
     window: int
     model: FieldModel
     decisions: list[Decision]
@@ -86,16 +89,35 @@ class FieldMap:
     estimate: Estimate
 
     @property
+    def cells(self) -> Cells:
+        return cells_of(self.source.geography, self.grid)
+
+    @cached_property
+    def _shares(self) -> list[dict[str, float]]:
+        return [
+            dict(zip(SHARES, row, strict=True)) for row in self.cells.shares(self.estimate).tolist()
+        ]
+
+    @property
     def unknown_share(self) -> float:
-        return float(np.mean(self.estimate.unknown))
+        return self._shares[0]["unknown_share"]
+
+    @property
+    def informed_share(self) -> float:
+        """In state 1, and not unknown."""
+        return self._shares[0]["informed_share"]
+
+    def area_shares(self) -> dict[str, dict[str, float]]:
+        """Of the areas that have mapped cells."""
+        areas = zip(self.cells.areas.items(), self._shares[1:], strict=True)
+        return {name: shares for (name, cells), shares in areas if len(cells)}
 
     def facts(self) -> dict[str, object]:
         return self.source.facts() | {"unknown_share": self.unknown_share}
 
     def shares_text(self) -> str:
-        """Cells that nothing informs are in neither state."""
-        share = np.mean(self.estimate.state & ~np.asarray(self.estimate.unknown))
-        return f"{share:.0%} of cells are in state 1, and {self.unknown_share:.0%} are unknown"
+        being, unknown = self.source.config.map.being(1), self.unknown_share
+        return f"{self.informed_share:.0%} of cells are {being}, and {unknown:.0%} are unknown"
 
 
 def fuse_window(store: Store, deployment: Deployment, window: int | None) -> FusedWindow:
@@ -131,7 +153,16 @@ def fuse_window(store: Store, deployment: Deployment, window: int | None) -> Fus
     expected, filling = (turnout[0].expected, turnout[0].filling) if turnout else (0, False)
     progress = max(expected, len(heard)), filling
     return FusedWindow(
-        deployment.config, window, model, decisions, references, silent, fusion, bits, *progress
+        deployment.config,
+        deployment.geography,
+        window,
+        model,
+        decisions,
+        references,
+        silent,
+        fusion,
+        bits,
+        *progress,
     )
 
 

@@ -42,12 +42,13 @@ def turnouts(
 ) -> list[Turnout]:
     """Of the windows that have decisions or references, newest first."""
     found, now = store.windows(limit + _COMPARED, before), time.time()
+    newest = store.latest(schedule.window_at(now) + 1) or 0
     wait = min(max(schedule.period_seconds, _LEAST_WAIT), _MOST_WAIT)
 
     def turnout(own: Counts, earlier: list[Counts]) -> Turnout:
         usual = min(max((one.decisions for one in earlier), default=0) or sensors, sensors)
         is_open = now < max(schedule.begins(own.window + 1), own.received) + wait
-        filling = is_open and own.decisions < usual
+        filling = is_open and own.window > newest - _COMPARED and own.decisions < usual
         return Turnout(*own[:3], max(usual, own.decisions), filling)
 
     return [turnout(own, found[i + 1 : i + 1 + _COMPARED]) for i, own in enumerate(found[:limit])]

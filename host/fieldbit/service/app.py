@@ -5,12 +5,10 @@ import os
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from importlib import metadata
-from pathlib import Path
 
 from fastapi import FastAPI, Request, Response
 from fastapi.exceptions import RequestValidationError
-from fastapi.responses import FileResponse, JSONResponse
-from fastapi.staticfiles import StaticFiles
+from fastapi.responses import JSONResponse
 from starlette.types import ASGIApp, Receive, Scope, Send
 
 from fieldbit.maps.windows import NoDecisions
@@ -18,12 +16,11 @@ from fieldbit.service import ingest, metrics, models, reads
 from fieldbit.service.alerts.watch import Watch
 from fieldbit.service.context import Service
 from fieldbit.service.settings import Settings
+from fieldbit.service.web.routes import add_page
 from fieldbit.store.database import StoreUnavailable
 from fieldbit_codegen.errors import UserError
 
 SETTINGS_VARIABLE = "FIELDBIT_SERVICE_SETTINGS"
-_PAGE = Path(__file__).with_name("page")
-_POLICY = "default-src 'self'; img-src 'self' data:; frame-ancestors 'none'; form-action 'none'"
 
 
 class _HeadAsGet:
@@ -64,16 +61,12 @@ def create_app(settings: Settings) -> FastAPI:
     app.add_middleware(_HeadAsGet)
     app.include_router(ingest.router)
     app.include_router(reads.router)
-    app.mount("/static", StaticFiles(directory=_PAGE))
+    add_page(app)
 
     @app.get("/healthz")
     async def health() -> dict[str, str]:
         """Liveness. `fieldbit_store_up` in /metrics tells of the database."""
         return {"status": "ok"}
-
-    @app.get("/", include_in_schema=False)
-    async def page() -> Response:
-        return FileResponse(_PAGE / "index.html", headers={"Content-Security-Policy": _POLICY})
 
     return app
 

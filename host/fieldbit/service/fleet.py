@@ -1,12 +1,15 @@
 """The state of each sensor: who is silent or unwell, and who runs which tables."""
 
 import math
+import re
 import time
+import unicodedata
 from collections import Counter
+from typing import Literal
 
 import numpy as np
 
-from fieldbit.service.health import Health
+from fieldbit.service.health import Health, Trouble
 from fieldbit.service.live import Snapshot
 from fieldbit.service.models import Fleet, Sensor
 from fieldbit.service.rollouts import progress
@@ -15,21 +18,34 @@ from fieldbit_codegen.config.schedule import DAY, Schedule
 
 GRACE = 2  # windows of active time after a sensor's newest, before it counts as silent
 _UNTOLD = Health()
+Filter = Literal["any", "silent", "old_tables", "dropped", "needs_flash", "excluded", Trouble]
 
 
 def fleet_state(
-    store: Store, snapshot: Snapshot, limit: int | None = None, trouble_first: bool = False
+    store: Store,
+    snapshot: Snapshot,
+    limit: int | None = None,
+    trouble_first: bool = False,
+    search: str = "",
+    trouble: Filter | None = None,
+    only: str | None = None,
 ) -> Fleet:
+    """With `only`, as if the fleet had no other sensor."""
     sites, schedule = snapshot.deployment.sites, snapshot.deployment.config.window
-    now = time.time()
-    known = store.contacts(schedule.window_at(now))
-    contacts = [known.get(sensor) or Contact(sensor, -1, None, 0, 0) for sensor in sites.ids]
+    current = schedule.window_at()
+    known, rows = store.contacts(current), [row for row in sites.rows() if only in (None, row[0])]
+    contacts = [known.get(sensor) or Contact(sensor, -1, None, 0, 0) for sensor, *_ in rows]
     silent = _silent(contacts, schedule, store.facts.latecomers()).tolist()
-    reasons = store.exclusions.in_window(schedule.window_at(now))
-    places = zip(sites.xy.tolist(), sites.profiles, strict=True)
-    sensors = [_sensor(snapshot, *own) for own in zip(contacts, silent, places, strict=True)]
+    reasons = store.exclusions.in_window(current)
+    sensors = [_sensor(snapshot, *own) for own in zip(contacts, silent, rows, strict=True)]
     for sensor in sensors if reasons else ():
         sensor.excluded = reasons.get(sensor.id, reasons.get(None))
+    chosen = [sensor for sensor in sensors if trouble is None or _has(sensor, trouble)]
+    if trouble_first:
+        chosen.sort(key=_is_well)
+    if wanted := _plain(search):
+        chosen = [sensor for sensor in chosen if wanted in _plain(sensor.id)]
+        chosen.sort(key=lambda s: (_plain(s.id) != wanted, not _plain(s.id).startswith(wanted)))
     return Fleet(
         total=len(sensors),
         silent=sum(silent),
@@ -38,14 +54,15 @@ def fleet_state(
         unhealthy=sum(bool(sensor.troubles) for sensor in sensors),
         needs_flash=sum(sensor.needs_flash for sensor in sensors),
         rollout=Counter(sensor.rollout for sensor in sensors if sensor.rollout),
-        sensors=(sorted(sensors, key=_is_well) if trouble_first else sensors)[:limit],
+        matching=len(chosen),
+        sensors=chosen[:limit],
     )
 
 
 def _sensor(
-    snapshot: Snapshot, contact: Contact, silent: bool, place: tuple[list[float], str]
+    snapshot: Snapshot, contact: Contact, silent: bool, row: tuple[str, float, float, str]
 ) -> Sensor:
-    (x, y), profile = place
+    _, x, y, profile = row
     health = Health.model_validate_json(contact.health) if contact.health else None
     running = (health and health.tables) or contact.tables
     return Sensor(
@@ -65,6 +82,18 @@ def _sensor(
         rollout=progress(snapshot.offers.sensors.get(contact.sensor), health, running),
         excluded=None,
     )
+
+
+def _plain(text: str) -> str:
+    """Without case and accents, so that "varrio" finds "Värriö"."""
+    letters = unicodedata.normalize("NFKD", text.strip()).casefold()
+    return letters if letters.isascii() else re.sub("[\u0300-\u036f]", "", letters)
+
+
+def _has(sensor: Sensor, trouble: Filter) -> bool:
+    if trouble == "any":
+        return not _is_well(sensor)
+    return trouble in sensor.troubles or bool(getattr(sensor, trouble, False))
 
 
 def _is_well(sensor: Sensor) -> bool:

@@ -46,7 +46,7 @@ class Snapshot:
 def read_snapshot(folder: Path, store: Store) -> Snapshot:
     deployment = load(folder)
     config, manifest, offers = deployment.config, read_manifest(folder), read_offers(folder)
-    rules = alerts.read_rules(folder, config.field.grid)
+    rules = alerts.read_rules(deployment)
     store.database.check_text("".join(deployment.sites.ids) + config.name)
     store.adopt(config, registry.read_registry(folder).values())
     store.facts.enrol(deployment.sites.ids)

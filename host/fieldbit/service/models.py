@@ -118,6 +118,27 @@ class Point(Fused):
     unknown: bool = Field(description="Next to nothing informs it, so `state` is a guess.")
 
 
+class Shares(BaseModel):
+    """Of the cells within the outline, or within an area. Null for an area that has none."""
+
+    share: float | None = Field(description="In state 1.")
+    expected_share: float | None = Field(description="Their mean probability.")
+    informed_share: float | None = Field(description="In state 1, and not unknown.")
+    unknown_share: float | None
+
+
+class SeriesWindow(Shares):
+    window: int
+    begins: str
+    reporting: int
+
+
+class Series(BaseModel):
+    windows: list[SeriesWindow]
+    next: int | None = Field(description="Pass it as `from` for the rest.")
+    remaining: int = Field(description="Windows of this page that have yet to be fused.")
+
+
 class FieldLayers(Fused):
     x: list[float]
     y: list[float]
@@ -127,6 +148,8 @@ class FieldLayers(Fused):
     state: list[list[int]]
     unknown: list[list[int]] = Field(description="1 where next to nothing informs the state.")
     unknown_share: float
+    inside: list[list[int]] | None = Field(None, description="With an outline: 1 within it.")
+    areas: dict[str, Shares]
 
 
 class WindowSites(BaseModel):
@@ -162,6 +185,7 @@ class Fleet(BaseModel):
     unhealthy: int
     needs_flash: int
     rollout: dict[Progress, int] = Field(description="How many sensors are at each stage.")
+    matching: int = Field(description="How many `search` and `trouble` leave.")
     sensors: list[Sensor]
 
 

@@ -1,66 +1,42 @@
 """The routes that read: for the token's holders, or for anyone with --open-reads."""
 
+import asyncio
+import time
 from collections.abc import Iterator
+from functools import partial
 from itertools import chain
 from typing import Annotated, Literal
 
-from fastapi import APIRouter, Depends, HTTPException, Path, Query, Request, Response
+from fastapi import APIRouter, Depends, HTTPException, Query, Response
 from fastapi.responses import StreamingResponse
-from fastapi.security import HTTPBearer
 from prometheus_client import CONTENT_TYPE_LATEST
+from pydantic_core import to_json
 
-from fieldbit.deployment.site_lists import MAX_ID
+from fieldbit.deployment.periods import windows_between
+from fieldbit.maps import series
 from fieldbit.maps.formats import FORMATS
 from fieldbit.maps.history import decisions_csv, references_csv
-from fieldbit.maps.windows import find_window, turnouts
-from fieldbit.service import auth, map_jobs, models
+from fieldbit.maps.windows import turnouts
+from fieldbit.service import map_jobs, models
 from fieldbit.service.agreement import agreement
-from fieldbit.service.context import Service, service_of
-from fieldbit.service.fleet import fleet_state
-from fieldbit.service.live import Snapshot
+from fieldbit.service.fleet import Filter, fleet_state
+from fieldbit.service.parameters import (
+    LAST,
+    Before,
+    Coordinate,
+    Current,
+    First,
+    Found,
+    Reader,
+    SensorId,
+    Side,
+    WindowNumber,
+    reader,
+)
 from fieldbit.service.settings import MAX_CELLS
 from fieldbit.store.exclusions import FOR_GOOD
 
-_LAST = 10**18
-
-
-async def _reader(
-    request: Request, _: Annotated[object, Depends(HTTPBearer(auto_error=False))]
-) -> Service:
-    service, authorization = service_of(request), request.headers.get("authorization", "")
-    if not service.settings.open_reads and not auth.has_token(authorization, service.secrets.token):
-        raise auth.unauthorised()
-    return service
-
-
-Reader = Annotated[Service, Depends(_reader)]
-
-
-async def _current(service: Reader) -> Snapshot:
-    return await service.live.current()
-
-
-async def _window(
-    n: Annotated[str, Path(pattern="^(latest|[0-9]{1,18})$", description="A number, or `latest`.")],
-) -> int | None:
-    return None if n == "latest" else int(n)
-
-
-Current = Annotated[Snapshot, Depends(_current)]
-WindowNumber = Annotated[int | None, Depends(_window)]
-
-
-def _found(service: Reader, snapshot: Current, window: WindowNumber) -> int:
-    return find_window(service.store, snapshot.deployment.config.window, window)
-
-
-Found = Annotated[int, Depends(_found)]
-OneSensor = Annotated[str | None, Query(max_length=MAX_ID, pattern="^[^\\x00]*$")]
-Side = Annotated[int | None, Query(ge=2, le=MAX_CELLS, description="In place of the grid's own.")]
-Coordinate = Annotated[float, Query(ge=-1e12, le=1e12, allow_inf_nan=False)]
-First = Annotated[int, Query(alias="from", ge=0, le=_LAST)]
-Before = Annotated[int, Query(alias="to", ge=0, le=_LAST)]
-router = APIRouter(dependencies=[Depends(_reader)])
+router = APIRouter(dependencies=[Depends(reader)])
 
 
 @router.get("/v1/deployment")
@@ -84,11 +60,11 @@ def list_windows(
     service: Reader,
     snapshot: Current,
     limit: Annotated[int, Query(ge=1, le=1000)] = 100,
-    before: Annotated[int | None, Query(ge=0, le=_LAST)] = None,
+    before: Annotated[int | None, Query(ge=0, le=LAST)] = None,
 ) -> models.Windows:
     """Windows that have decisions or references, newest first."""
     schedule, sensors = snapshot.deployment.config.window, len(snapshot.deployment.sites.ids)
-    before = min(_LAST if before is None else before, schedule.window_at() + 1)
+    before = min(LAST if before is None else before, schedule.window_at() + 1)
     found = turnouts(service.store, schedule, sensors, limit + 1, before)
     return models.Windows(
         windows=[
@@ -171,8 +147,8 @@ def get_history(
     service: Reader,
     snapshot: Current,
     first: First = 0,
-    before: Before = _LAST,
-    sensor: OneSensor = None,
+    before: Before = LAST,
+    sensor: SensorId = None,
 ) -> Response:
     """All decisions from window `from` until, but without, window `to`."""
     return _streamed(decisions_csv(service.store, snapshot.deployment, first, before, sensor))
@@ -183,8 +159,8 @@ def get_reference_history(
     service: Reader,
     snapshot: Current,
     first: First = 0,
-    before: Before = _LAST,
-    sensor: OneSensor = None,
+    before: Before = LAST,
+    sensor: SensorId = None,
 ) -> Response:
     """All references from window `from` until, but without, window `to`."""
     return _streamed(references_csv(service.store, snapshot.deployment, first, before, sensor))
@@ -199,11 +175,37 @@ def _streamed(blocks: Iterator[str]) -> Response:
 def list_sensors(
     service: Reader,
     snapshot: Current,
-    limit: Annotated[int | None, Query(ge=0, le=_LAST)] = None,
+    limit: Annotated[int | None, Query(ge=0, le=LAST)] = None,
     trouble_first: bool = False,
+    search: Annotated[str, Query(description="A part of the id, in any case.")] = "",
+    trouble: Filter | None = None,
 ) -> models.Fleet:
     """The fleet's state. The counts cover all sensors, whatever the limit."""
-    return fleet_state(service.store, snapshot, limit, trouble_first)
+    return fleet_state(service.store, snapshot, limit, trouble_first, search, trouble)
+
+
+@router.get("/v1/series", response_model=models.Series)
+async def get_series(
+    service: Reader,
+    snapshot: Current,
+    since: Annotated[str | None, Query(alias="from", description="A window or a date.")] = None,
+    until: Annotated[str | None, Query(alias="to", description="The first not to give.")] = None,
+    area: str | None = None,
+    wait: Annotated[float, Query(ge=0, le=60, description="Seconds to spend on fusing.")] = 20,
+) -> Response:
+    """The share in state 1 in each window, oldest first, as far as `wait` allows."""
+    deployment, deadline = snapshot.deployment, time.monotonic() + wait
+    first, before = windows_between(deployment.config.window, since, until, LAST, may_be_empty=True)
+    read = partial(series.read_series, service.store, deployment, first, before, area)
+    found = await asyncio.to_thread(read, {})
+    asked = found.due
+    while found.due and time.monotonic() < deadline:
+        # A second at a time, so that maps get their turn.
+        await service.worker.run(series.work_out, deployment, found.due, 1)
+        found = await asyncio.to_thread(read, asked)
+        asked = asked | found.due
+    answer = {"windows": found.windows, "next": found.next, "remaining": len(found.due)}
+    return Response(to_json(answer, inf_nan_mode="null"), media_type="application/json")
 
 
 @router.get("/v1/exclusions")

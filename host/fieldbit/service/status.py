@@ -60,6 +60,10 @@ class Status:
             "service's clock. If it is right now, run `fieldbit exclude DIR --future`."
         }
 
+    async def snapshot(self) -> Snapshot:
+        """The current one, or else the last."""
+        return await self._reload.within(PATIENCE) or self._live.snapshot
+
     async def problems(self, patience: float = PATIENCE) -> dict[models.ProblemKind, str]:
         """With no path or address in them, since anyone may be reading."""
         tried, _ = await asyncio.gather(self._trial.within(patience), self._reload.within(patience))

@@ -13,7 +13,7 @@ from typing import Any
 import sqlalchemy as sa
 from pydantic_core import to_json
 
-from fieldbit.store.schema import decisions, last_contacts
+from fieldbit.store.schema import decisions, last_contacts, revisions
 
 _SQLITE_ROWS = 2000  # within its limit on bound values
 _RETURNING = 'RETURNING "window", sensor'
@@ -24,6 +24,7 @@ _NEWEST_WINS = """(sensor) DO UPDATE SET
     seen = excluded.seen,
     dropped = {greatest}(excluded.dropped, fleet.dropped),
     health = coalesce(excluded.health, fleet.health)"""
+_RAISED = '("window") DO UPDATE SET revision = revisions.revision + 1'
 
 Rows = Sequence[tuple[Any, ...]]  # each in the order of its table's columns
 Keys = set[tuple[int, str]]
@@ -42,6 +43,7 @@ def _insert(table: sa.Table, source: str, on_conflict: str) -> str:
 
 _SQLITE_BITS = _insert(decisions, "VALUES {}", "DO NOTHING")
 _SQLITE_CONTACTS = _insert(last_contacts, "VALUES {}", _NEWEST_WINS.format(greatest="max"))
+_SQLITE_REVISIONS = _insert(revisions, "VALUES {}", _RAISED)
 
 
 def _add_to_sqlite(cursor: Any, bits: Rows, contacts: Rows) -> Keys:
@@ -51,7 +53,8 @@ def _add_to_sqlite(cursor: Any, bits: Rows, contacts: Rows) -> Keys:
         cursor.connection.rollback()
         calls = _calls(f"{_SQLITE_BITS} {_RETURNING}", bits)
         added = {key for call in calls for key in cursor.execute(*call).fetchall()}
-    for call in _calls(_SQLITE_CONTACTS, contacts):
+    windows = [(window, 1) for window in {window for window, _ in added}]
+    for call in _calls(_SQLITE_CONTACTS, contacts) + _calls(_SQLITE_REVISIONS, windows):
         cursor.execute(*call)
     return added
 
@@ -73,13 +76,14 @@ def _from_json(table: sa.Table) -> str:
     return f"SELECT {casts} FROM jsonb_array_elements(%s::jsonb) r"
 
 
-# The contacts come after the bits, since the main statement does not read them.
-_POSTGRES_BOTH = "WITH contacts AS ({}) {}".format(
-    _insert(last_contacts, _from_json(last_contacts), _NEWEST_WINS.format(greatest="greatest")),
+# The bits go first, since the main statement reads only them.
+_POSTGRES_ALL = "WITH added AS ({}), revised AS ({}), contacts AS ({}) SELECT * FROM added".format(
     _insert(decisions, _from_json(decisions), f"DO NOTHING {_RETURNING}"),
+    _insert(revisions, 'SELECT DISTINCT "window", 1 FROM added ORDER BY 1', _RAISED),
+    _insert(last_contacts, _from_json(last_contacts), _NEWEST_WINS.format(greatest="greatest")),
 )
 
 
 def _add_to_postgres(cursor: Any, bits: Rows, contacts: Rows) -> Keys:
-    values = to_json(contacts).decode(), to_json(bits).decode()
-    return set(cursor.execute(_POSTGRES_BOTH, values).fetchall())
+    values = to_json(bits).decode(), to_json(contacts).decode()
+    return set(cursor.execute(_POSTGRES_ALL, values).fetchall())

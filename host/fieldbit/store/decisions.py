@@ -18,6 +18,7 @@ from fieldbit.store.exclusions import FOR_GOOD, IN_USE, Exclusions
 from fieldbit.store.facts import Facts
 from fieldbit.store.meanings import Documents, Meanings
 from fieldbit.store.references import References
+from fieldbit.store.revisions import Revisions, touch
 from fieldbit.store.schema import decisions, last_contacts
 from fieldbit_codegen.config.schema import Config
 from fieldbit_codegen.errors import UserError
@@ -61,7 +62,7 @@ class Store:
         self.database = database
         self._documents = Documents(database)
         self.references, self.exclusions = References(database), Exclusions(database)
-        self.facts = Facts(database)
+        self.facts, self.revisions = Facts(database), Revisions(database)
 
     def is_empty(self) -> bool:
         return self._any_meaning() is None
@@ -144,6 +145,7 @@ class Store:
             for window, sensor in sorted(replaced, key=itemgetter(1)):
                 newest = last_contacts.update().filter_by(window=window, sensor=sensor)
                 connection.execute(newest.values(tables=first[window, sensor].tables))
+            touch(self.database, connection, (window for window, _ in replaced))
             set_aside.keep(connection, decisions, replaced.values(), "replaced", int(time.time()))
         for index, decision in enumerate(batch):
             if decision[:2] in replaced:

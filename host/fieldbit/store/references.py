@@ -6,6 +6,7 @@ from typing import NamedTuple
 import sqlalchemy as sa
 
 from fieldbit.store.database import Database
+from fieldbit.store.revisions import touch
 from fieldbit.store.schema import reference_values as table
 
 
@@ -61,6 +62,7 @@ class References:
                     standing[reference[:2]], changed[reference[:2]] = reference.content, reference
             if changed:  # in key order, so that two instances cannot deadlock
                 connection.execute(self._put, [one._asdict() for one in sorted(changed.values())])
+                touch(self._database, connection, (window for window, _ in changed))
         return news
 
     def between(self, first: int, before: int) -> list[Reference]:

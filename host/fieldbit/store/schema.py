@@ -98,3 +98,22 @@ facts = sa.Table(
     sa.Column("name", sa.Text, primary_key=True),
     sa.Column("value", sa.Text, nullable=False),
 )
+
+# Every window that has had a decision or a reference. Each write to its rows raises the revision.
+revisions = sa.Table(
+    "revisions",
+    metadata,
+    sa.Column("window", sa.BigInteger, primary_key=True, autoincrement=False),
+    sa.Column("revision", sa.BigInteger, nullable=False),
+    sqlite_with_rowid=False,
+)
+
+# What the series needs of each window's map. `key` names all that it was made from.
+summaries = sa.Table(
+    "summaries",
+    metadata,
+    sa.Column("window", sa.BigInteger, primary_key=True, autoincrement=False),
+    sa.Column("key", sa.Text, nullable=False),
+    sa.Column("reporting", sa.Integer),  # null if there is nothing to map
+    sa.Column("shares", sa.LargeBinary, nullable=False),
+)

@@ -7,6 +7,7 @@ from typing import Any
 import sqlalchemy as sa
 
 from fieldbit.store.database import Database
+from fieldbit.store.revisions import touch
 from fieldbit.store.schema import decisions, last_contacts, reference_values, roster, set_aside
 
 _SKEW = 60  # seconds by which the clocks of a service and a command may differ
@@ -29,7 +30,9 @@ def remove_future(database: Database, current: int, now: int) -> int:
         for table in (decisions, reference_values):
             early = sa.or_(table.c.window > current, table.c.received > now + _SKEW)
             rows = connection.execute(table.delete().where(early).returning(table)).mappings()
-            moved += keep(connection, table, rows.all(), "future", now)
+            removed = rows.all()
+            moved += keep(connection, table, removed, "future", now)
+            touch(database, connection, (row["window"] for row in removed))
         connection.execute(roster.update().where(roster.c.since > now).values(since=now))
         _renew_contacts(connection, now)
     return moved
@@ -44,7 +47,8 @@ def restore_future(database: Database, now: int) -> tuple[int, int]:
         for row in rows:
             table = decisions if row.origin == decisions.name else reference_values
             put = database.insert(table).on_conflict_do_nothing().returning(table.c.window)
-            if connection.execute(put, json.loads(row.content)).first():
+            if returned := connection.execute(put, json.loads(row.content)).first():
+                touch(database, connection, returned)
                 connection.execute(set_aside.delete().where(set_aside.c.id == row.id))
                 restored += 1
         _renew_contacts(connection, now)

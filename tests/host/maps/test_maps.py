@@ -100,7 +100,8 @@ def test_map_says_what_is_missing(cli, small):
         "Window 2 has no"
         in cli("map", small, "--window", 2, "--out", small / "m.png", ok=False).stderr
     )
-    assert cli("map", small, "--out", small / "m.png").stderr == ""
+    said = cli("map", small, "--out", small / "m.png").stderr
+    assert said == "" or said.endswith("installed: Noto Sans CJK.\n")
     assert "field.crs" in cli("map", small, "--out", small / "m.tif").stderr
 
 

@@ -11,6 +11,7 @@ import pytest
 from fieldbit.deployment.ledger import read_ledger
 from tests.support.deployments import SENSORS, edit
 from tests.support.lengths import soak
+from tests.support.places import box, feature, write_geography
 from tests.support.receivers import MailServer, Webhook
 from tests.support.services import Postgres, Server, ServerProcess, board_key, signed, wait_for
 from tests.support.stores import current_window, store_on_time
@@ -90,9 +91,9 @@ def test_each_event_is_told_once_with_two_workers_and_through_a_kill(small, db, 
     for text in (hook.text, mail.text):
         for words in (
             f"Place {MARKUP} is in state 1",
-            f"Place {MARKUP} has left state 1",
+            f"Place {MARKUP} is no longer in state 1",
             "Area East is in state 1",
-            "Area East has left state 1",
+            "Area East is no longer in state 1",
             f"Sensor {MARKUP} gets no readings (no reading: OSError(19))",
             f"Sensor {MARKUP} gets readings again",
         ):
@@ -163,6 +164,15 @@ def test_a_failed_store_is_told_once_and_clears_nothing_else(small, hook):
     assert len(hook.messages) == 3 and hook.text.count("battery") == 1
 
 
+def test_an_area_of_the_geography_is_told_in_the_deployments_words(small, hook):
+    write_geography(small, feature("Low field", box(0.4, 0.4, 0.6, 0.6)))
+    edit(small / "deployment.toml", "[map]", '[map]\nstates = ["dry", "wet"]\nunit = "%"')
+    tell(small, hook, rules='check_every = "1s"\n[areas."Low field"]')
+    with Server(small) as server:
+        server.post(*((sensor, current_window(small), 1) for sensor in "abcdef"))
+        assert "Area Low field is wet (the field ≥ 0 %)" in wait_for(lambda: hook.text)
+
+
 def test_references_that_say_to_fit_again_are_told(small, hook):
     tell(small, hook)
     with Server(small) as server:
@@ -193,6 +203,7 @@ def test_a_test_message_names_the_address_that_fails(cli, small, hook, mail):
     ("rules", "words"),
     [
         ("confidence = 90", "confidence"),
+        ("[areas.bog]", "no area of that name"),
         ("[place]", "did you mean 'places'"),
         ("places.weir = { x = 50, y = 1 }", "places.weir: lies far"),
         ("areas.bog.outline = [[0, 0], [1, 1], [1, 0], [0, 1]]", "areas.bog.outline"),

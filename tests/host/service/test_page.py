@@ -2,128 +2,294 @@
 
 import json
 import re
+from urllib.parse import parse_qs
 
+import numpy as np
 import pytest
-from playwright.sync_api import expect, sync_playwright
+from playwright.sync_api import expect
+from pyproj import Transformer
+from scipy import ndimage
 
+from tests.support.browser import chromium, drawn, tab
 from tests.support.deployments import edit
-from tests.support.lengths import PATIENCE
-from tests.support.needs import program
-from tests.support.services import TOKEN, Server, board_key, signed
+from tests.support.lengths import soak
+from tests.support.places import SITES, box, feature, write_geography
+from tests.support.receivers import TileServer
+from tests.support.services import TOKEN, Server, board_key, signed, wait_for
+from tests.support.stores import store_on_time
 
 MARKUP = "<img src=x onerror=alert(1)>"
-expect.set_options(timeout=1000 * PATIENCE)
+WORDS = '[map]\nstates = ["dry", "<b>wet"]\nunit = "%"\n\n[field]'
+EQUATOR = 40_075_016.686
+
+
+@pytest.fixture(scope="module")
+def browser():
+    with chromium() as running:
+        yield running
 
 
 @pytest.fixture
-def page():
-    with sync_playwright() as playwright:
-        browser = playwright.chromium.launch(
-            executable_path=program("chromium"), timeout=1000 * PATIENCE
-        )
-        page, problems = browser.new_page(), []
-        page.set_default_timeout(1000 * PATIENCE)
-        page.on("pageerror", problems.append)
-        page.on("dialog", problems.append)
-        page.on(
-            "request",
-            lambda r: re.match(r"(blob:)?http://127.0.0.1:", r.url) or problems.append(r.url),
-        )
-        yield page
-        browser.close()
-    assert not problems
+def page(browser):
+    with tab(browser, permissions=["clipboard-read", "clipboard-write"]) as opened:
+        opened.clock.install()
+        yield opened
 
 
-def colour_at(page, u, v):
-    """The map's red, green and blue at a share of its width and height."""
-    script = (
-        "(c, [u, v]) => [...c.getContext('2d').getImageData(u * c.width, v * c.height, 1, 1).data]"
+def hurry(page, condition):
+    """Runs the page's own timers ahead, until the locator is there."""
+    wait_for(lambda: page.clock.fast_forward(4000) or condition.count())
+
+
+def summary(page, text):
+    return page.locator("#summary").filter(has_text=text)
+
+
+def log_in(page, token=TOKEN):
+    page.get_by_label("Token").fill(token)
+    page.get_by_role("button", name="Open the map").click()
+
+
+def wet_half(page):
+    """Which half of the map is orange."""
+    red, _, blue, alpha = np.moveaxis(drawn(page), 2, 0)
+    north, south = (half.sum() for half in np.array_split((red - blue) * (alpha > 0), 2))
+    return "north" if north > 0 > south else "south" if south > 0 > north else None
+
+
+def three_days(folder):
+    """The south is wet on the first, all on the second, and the north on the third."""
+    days = {5: "ab", 29: "abcdef", 30: "ab", 53: "de"}
+    store_on_time(
+        folder, None, *((s, n, int(s in wet)) for n, wet in days.items() for s in "abcdef")
     )
-    return page.eval_on_selector("#map", script, [u, v])[:3]
+    store_on_time(folder, None, ("a", 54, 1))
 
 
 def test_it_asks_for_the_token_and_has_empty_and_error_states(page, small):
     with Server(small) as server:
         page.goto(server.url)
-        for token in ("wrong", TOKEN):
-            page.get_by_label("Token").fill(token)
-            page.get_by_role("button", name="Open the map").click()
-            expect(
-                page.get_by_text("No decisions yet" if token == TOKEN else "token was refused")
-            ).to_be_visible()
+        log_in(page, "wrong")
+        expect(page.get_by_text("token was refused")).to_be_visible()
+        log_in(page)
+        expect(summary(page, "No decisions yet")).to_be_visible()
         server.post(("a", 7, 1))
-        expect(page.locator("#window-label")).to_contain_text("Window 7")
-    expect(page.get_by_role("alert")).to_contain_text("cannot be reached")
+        hurry(page, summary(page, "1 reporting; still filling, to about 6"))
+        expect(summary(page, re.compile(r"is in state 1, \d+% unknown"))).to_be_visible()
+        edit(small / "deployment.toml", "[window]", '[window]\n"<b>x" = 1')
+        hurry(page, page.locator("#problems").filter(has_text="window.<b>x"))
+        edit(small / "deployment.toml", '"<b>x" = 1', "")
+    hurry(page, page.get_by_role("alert").filter(has_text="cannot be reached"))
     with Server(small, port=server.port):
-        expect(page.get_by_role("alert")).to_be_hidden()
+        hurry(page, page.locator("#error[hidden]"))
+    assert all(request.url.startswith(server.url) for request in page.requests)
 
 
-def test_it_shows_layers_windows_points_and_the_fleet(page, small):
-    edit(small / "sensors.csv", "\nb,", f"\n{MARKUP},")
-    edit(small / "deployment.toml", '"small"', '"<b>bold</b>"')
+@pytest.mark.parametrize("width", [1280, soak(360)])
+@pytest.mark.parametrize("by", ["keyboard", "mouse"])
+def test_each_everyday_task_takes_three_actions_at_most(browser, page, small, by, width):
+    edit(small / "deployment.toml", "[field]", WORDS)
+
+    def use(key, name):
+        page.keyboard.press(key) if by == "keyboard" else page.get_by_role(
+            "button", name=name
+        ).click()
+
+    with Server(small) as server:
+        three_days(small)
+        page.set_viewport_size({"width": width, "height": 740})
+        page.goto(server.url)
+        log_in(page)
+        expect(summary(page, "2026-01-03 05:00 (window 53")).to_be_visible()  # not the lone bit's
+
+        page.keyboard.press("/") if by == "keyboard" else page.get_by_role("searchbox").click()
+        page.keyboard.type("E")
+        page.keyboard.press("Enter") if by == "keyboard" else page.click("#suggestions button")
+        expect(page.locator("#sensor-name")).to_be_in_viewport()
+        expect(page.locator("#sensor-span")).to_contain_text("2 of 4 bits say <b>wet")
+
+        use("w", "Worst day")
+        expect(summary(page, "(window 29, 6 reporting): 100% is <b>wet")).to_be_visible()
+        use("c", "Since the day before")
+        expect(
+            summary(page, re.compile(r"Since 2026-01-01 05:00, [5-8]\d% is newly <b>wet"))
+        ).to_be_visible()
+        page.get_by_role("button", name="Zoom in").click()
+        use("l", "Copy link")
+        expect(page.get_by_text("Copied.")).to_be_visible()
+        link, seen = page.evaluate("navigator.clipboard.readText()"), drawn(page)
+        assert TOKEN not in link and page.evaluate("document.documentElement.scrollWidth") <= width
+
+        with tab(browser, viewport={"width": width, "height": 740}) as other:
+            other.goto(link)
+            log_in(other)
+            expect(other.locator("#summary")).to_have_text(page.locator("#summary").text_content())
+            expect(other.locator("#sensor-name")).to_have_text("e")
+            assert (drawn(other) == seen).all(axis=2).mean() > 0.9
+
+
+def test_it_moves_through_time_and_follows_every_change(cli, page, small):
     with Server(small, "--open-reads") as server:
-        # State 1 in the south in window 1, and in the north in window 2.
+        three_days(small)
+        page.goto(server.url)
+        expect(summary(page, "window 53")).to_be_visible()
+        assert wet_half(page) == "north"
+        chart = page.get_by_role("slider")
+        chart.click(position={"x": 45, "y": 40})
+        expect(summary(page, "window 5,")).to_be_visible()
+        assert wet_half(page) == "south"
+        page.get_by_label("Go to a date").fill("2026-01-02")
+        expect(summary(page, "window 29")).to_be_visible()
+        chart.press("ArrowRight")
+        expect(summary(page, "window 30")).to_be_visible()
+        with page.expect_download() as download:
+            page.get_by_role("button", name="CSV").click()
+        assert download.value.suggested_filename == "window-30.csv"
+
+        before = drawn(page)
+        edit(small / "deployment.toml", "length = 1.5", "length = 0.4")
+        hurry(page, summary(page, "unknown"))
+        assert (drawn(page) != before).any(axis=2).mean() > 0.1
+        cli("exclude", small, "--sensor", "a")
+        hurry(page, summary(page, "5 reporting"))
+        for value in (3.25, -3.25):
+            server.post_references({"name": MARKUP, "x": 2, "y": 1.5, "window": 30, "value": value})
+            hurry(page, page.locator("#references").filter(has_text=f"{MARKUP}{value}"))
+
+        page.get_by_role("button", name="Play").click()
+        hurry(page, summary(page, re.compile("Window 54 has no decisions that are not excluded")))
+        page.get_by_label("How often").check()
+        page.get_by_label("From").fill("2026-01-02")
+        expect(summary(page, "in 3 windows from 2026-01-02 00:00")).to_be_visible()
+        page.get_by_role("searchbox").fill("b")
+        page.keyboard.press("Enter")
+        expect(page.locator("#point dd").last).to_have_text("67%")
+
+
+def test_areas_and_sensors_have_their_panels_and_all_names_stay_text(cli, page, small):
+    edit(small / "sensors.csv", "\nb,", f"\n{MARKUP},")
+    edit(
+        small / "sensors.csv",
+        "\nc,",
+        "\n" + "".join(f"s{n},2,1.5,point\n" for n in range(600)) + "c,",
+    )
+    edit(small / "deployment.toml", '"small"', '"<b>bold</b>"')
+    edit(small / "deployment.toml", "[field]", WORDS)
+    write_geography(small, feature("outline", box(0, 0, 4, 1)), feature(MARKUP, box(3, 0, 4, 1)))
+    with Server(small, "--open-reads") as server:
         server.post(
-            *((s, w, int((s in "de") == (w == 2))) for s in ("a", MARKUP, "d", "e") for w in (1, 2))
+            *((s, n, int((s == "a") == (n == 1))) for s in ("a", MARKUP) for n in (1, 2, 3))
         )
+        server.post(("a", 0, 0), (MARKUP, 0, 0))
         health = {"serial": 0, "failed_readings": 9, "error": MARKUP, "battery_volts": 3.71}
         body = json.dumps({"decisions": [], "dropped": 1234, "health": health}).encode()
         server.http.post(
             "/v1/decisions", content=body, headers=signed(board_key(small, "a"), "a", body)
         )
-        page.goto(server.url)
-        expect(page.locator("#meaning")).to_contain_text("probability of state 1")
-        north, south = colour_at(page, 0.5, 0.1), colour_at(page, 0.5, 0.85)
-        assert north[0] > north[2] and south[0] < south[2]
+        cli("exclude", small, "--sensor", "a", "--from", 3, "--reason", MARKUP)
+        page.goto(f"{server.url}/#window=1")
         expect(page.locator("#name")).to_have_text("<b>bold</b>")
-        expect(page.get_by_role("row", name=MARKUP)).to_contain_text("silent")
-        expect(page.locator("#fleet")).to_contain_text("dropped 1,234")
-        page.get_by_text("no readings").click()
-        expect(page.locator("#fleet dd").filter(has_text=MARKUP)).to_be_visible()
-        expect(page.get_by_text("3.71 V")).to_be_visible()
-
-        box = page.locator("#map").bounding_box()
-        page.locator("#map").click(position={"x": 0.7 * box["width"], "y": 0.8 * box["height"]})
-        values = page.locator("#point dd")
-        expect(values.last).to_have_text(f"{MARKUP}, sent 0")
-        x, y = values.first.text_content().split(", ")
-        expect(values.nth(2)).to_have_text(
-            f"{server.get('/v1/windows/2/point', x=x, y=y)['probability']:.3f}"
+        expect(page.locator("#areas td")).to_have_text([MARKUP, "0%", "0%"])
+        rows, columns = np.nonzero(
+            (drawn(page)[..., 3] == 255) & (np.ptp(drawn(page)[..., :3], axis=2) > 9)
         )
-        page.locator("#window").fill("0")
-        expect(values.last).to_have_text(f"{MARKUP}, sent 1")
-        page.get_by_label("State", exact=True).check()
-        assert colour_at(page, 0.5, 0.85) == [244, 164, 96]
-        page.get_by_label("Risk").check()
-        expect(page.locator("#meaning")).to_contain_text("squared error")
-        with page.expect_download() as download:
-            page.get_by_role("button", name="CSV").click()
-        assert download.value.suggested_filename == "window-1.csv"
+        assert np.ptp(columns) / np.ptp(rows) == pytest.approx(4, rel=0.03)  # the outline's shape
+        page.locator("#areas button").click()
+        page.get_by_role("button", name="Worst day").click()
+        expect(page.locator("#areas td")).to_have_text([MARKUP, "100%", "0%"])
 
-        edit(small / "deployment.toml", "[window]", '[window]\n"<b>x" = 1')
-        expect(page.locator("#problems")).to_contain_text("window.<b>x")
-        server.post(("a", 3, 1))
-        page.get_by_role("button", name="Back to latest").click()
-        expect(page.locator("#window-label")).to_contain_text(
-            "1 reporting; still filling, to about 4"
-        )
-        expect(page.locator("#definition")).to_contain_text(
-            re.compile(r" [1-9]\d% of the map is unknown")
-        )
+        for _ in range(2):
+            with page.expect_response("**/v1/sensors*"):
+                page.get_by_role("button", name="Show more").click()
+        expect(page.locator("#fleet tr")).to_have_count(606)
+        page.get_by_label("Show only").select_option("no readings")
+        expect(page.locator("#fleet tr")).to_have_count(1)
+        page.locator("#fleet button").click()
+        for text in (
+            "dropped 1,234",
+            "3.71 V",
+            f"Last error{MARKUP}",
+            f"Excluded{MARKUP}",
+            "copula test",
+        ):
+            expect(page.locator("#sensor")).to_contain_text(text)
+        window = re.search(r"window (\d+)", page.locator("#summary").text_content())[1]
+        point = server.get(f"/v1/windows/{window}/point", x=0.5, y=0.5)
+        estimate = f"{point['latent']:.2f} ± {point['risk'] ** 0.5:.2f} %"
+        expect(page.locator("#point dd").last).to_have_text(estimate)
+        page.get_by_label("Uncertainty").check()
+        expect(page.locator("#key")).to_contain_text("± 1 %")
+    assert all(request.url.startswith(server.url) for request in page.requests)
 
-        page.set_viewport_size({"width": 360, "height": 740})
-        assert page.evaluate("document.documentElement.scrollWidth") <= 360
+
+def scaling_by_tiles(page):
+    """The Mercator position of the map's corner, and a pixel's size: by where the tiles lie."""
+    tile = page.locator("img.leaflet-tile-loaded").first
+    zoom, column, row = map(
+        int, re.findall(r"/(\d+)/(\d+)/(\d+)\.png", tile.get_attribute("src"))[0]
+    )
+    own, whole, side = tile.bounding_box(), page.locator("#map").bounding_box(), EQUATOR / 2**zoom
+    size = side / own["width"]
+    west = column * side - EQUATOR / 2 + (whole["x"] - own["x"]) * size
+    return west, EQUATOR / 2 - row * side - (whole["y"] - own["y"]) * size, size
 
 
-def test_it_shows_references_and_a_corrected_value(page, small):
-    with Server(small, "--open-reads") as server:
-        reference = {"name": MARKUP, "x": 2, "y": 1.5, "window": 4, "value": 3.25}
-        server.post_references(reference)
-        page.goto(server.url)
-        expect(page.locator("#references")).to_have_text(f"{MARKUP}3.25")
-        red, _, blue = colour_at(page, 0.6, 0.4)
-        assert red > blue
-        server.post_references(reference | {"value": -3.25})
-        expect(page.locator("#references")).to_have_text(f"{MARKUP}-3.25")
-        red, _, blue = colour_at(page, 0.6, 0.4)
-        assert red < blue
+@pytest.mark.parametrize("kind", SITES)
+def test_cells_sensors_clicks_and_tiles_agree_to_a_pixel(page, small, kind):
+    site = SITES[kind]
+    with TileServer() as tiles:
+        shown = f'tiles = "{tiles.template}"\nattribution = "{MARKUP}"' if site.crs else ""
+        with Server(site.write(small, shown)) as server:
+            server.post(*((s, 3, int(s in "bd")) for s in "abcde"))
+            field = server.get("/v1/windows/3/field")
+            page.goto(f"{server.url}/#layer=state")
+            log_in(page)
+            expect(summary(page, "window 3")).to_be_visible()
+            page.get_by_role("button", name="Copy link").click()
+            with_sensors = drawn(page)
+            page.get_by_label("Sensors:").uncheck()
+            pixels = drawn(page)
+            if site.crs:
+                west, north, size = scaling_by_tiles(page)
+                to_own = Transformer.from_crs(3857, site.crs, always_xy=True).transform
+                expect(page.locator(".leaflet-control-attribution")).to_have_text(MARKUP)
+            else:
+                view = parse_qs(page.locator("#link").input_value())["view"][0]
+                west, _, east, north = map(float, view.split(","))
+                size, to_own = (east - west) / pixels.shape[1], lambda x, y: (x, y)
+            page.locator("#map").click(position={"x": 400, "y": 150})
+            expect(page.locator("#point dd")).to_have_count(4)
+            clicked = json.loads(f"[{page.locator('#point dd').first.text_content()}]")
+
+    def place(across, down):
+        return to_own(west + size * across, north - size * down)
+
+    def nearest_pixel(x, y):
+        scaled = np.hypot((xs - x) / site.size[0], (ys - y) / site.size[1])
+        return np.add(np.unravel_index(scaled.argmin(), xs.shape), 0.5)
+
+    rows, columns = np.indices(pixels.shape[:2]) + 0.5
+    xs, ys = place(columns, rows)
+    i, j = (
+        np.round((v - a[0]) / (a[1] - a[0])).astype(int) + 1
+        for v, a in ((xs, field["x"]), (ys, field["y"]))
+    )
+    cells = np.pad(np.where(field["unknown"], 2, field["state"]), 1, constant_values=3)
+    expected = cells[j.clip(0, cells.shape[0] - 1), i.clip(0, cells.shape[1] - 1)]
+    redness = pixels[..., 0] - pixels[..., 2]
+    actual = np.select([pixels[..., 3] == 0, redness > 20, redness < -20], [3, 1, 0], 2)
+    assert all((expected == code).mean() > 0.03 for code in (0, 1, 3))
+    for code in range(4):
+        assert not (actual == code)[
+            ~ndimage.binary_dilation(expected == code, np.ones((3, 3)))
+        ].any()
+
+    assert np.abs(nearest_pixel(*clicked) - (150, 400)).max() <= 1.5
+    # Sensor a's white disc, without its name.
+    row, column = nearest_pixel(*site.at((0.5, 0.5))).astype(int)
+    disc = (with_sensors[row - 6 : row + 7, column - 6 : column + 7] == 255).all(axis=2)
+    assert np.abs(np.add(ndimage.center_of_mass(disc), -6)).max() <= 1 and disc.sum() > 30
+
+    elsewhere = [r.url for r in page.requests if not r.url.startswith((server.url, "data:"))]
+    assert bool(elsewhere) == bool(site.crs) and all(url.startswith(tiles.url) for url in elsewhere)
+    assert not any(TOKEN in request or "Authorization" in request for request in tiles.requests)

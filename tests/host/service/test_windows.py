@@ -38,7 +38,7 @@ def test_a_first_bit_gives_a_map_that_is_filling_and_mostly_unknown(cli, small, 
     assert f"{1 - share:.0%} of cells are in state 1, and {share:.0%} are unknown" in said
     assert "still filling: 1 of about 5" in said
     pixels = np.array(Image.open(tmp_path / "map.png").convert("RGB"))
-    assert (pixels == 224).all(axis=2).sum() > 2 * (pixels == (244, 164, 96)).all(axis=2).sum() > 0
+    assert (pixels == 200).all(axis=2).sum() > 2 * (pixels == (244, 164, 96)).all(axis=2).sum() > 0
 
 
 def test_what_came_under_a_fast_clock_is_not_the_latest_and_can_be_set_aside(cli, server, db):

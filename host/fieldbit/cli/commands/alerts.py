@@ -13,12 +13,12 @@ def alerts(
 ) -> None:
     """Show what is watched and which alerts are open, or send a test message."""
     from fieldbit.deployment import alerts as settings
+    from fieldbit.deployment.folder import load
     from fieldbit.deployment.ledger import read_ledger
     from fieldbit.service.alerts import sending
-    from fieldbit_codegen.config.reading import read_config
 
-    config, addresses = read_config(folder), settings.read_addresses(folder)
-    rules = settings.read_rules(folder, config.field.grid)
+    deployment, addresses = load(folder), settings.read_addresses(folder)
+    config, rules = deployment.config, settings.read_rules(deployment)
     if not addresses:
         raise UserError(
             f"There is nobody to tell: write one Apprise URL on each line of "

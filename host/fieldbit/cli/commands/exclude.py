@@ -18,9 +18,7 @@ def exclude(
         list[str] | None,
         typer.Option("--sensor", metavar="ID", help="Only this sensor's. May be repeated."),
     ] = None,
-    since: Annotated[
-        str | None, typer.Option("--from", metavar="WHEN", help="A date, or a window's number.")
-    ] = None,
+    since: o.FirstWindow = None,
     until: Annotated[
         str | None, typer.Option("--to", metavar="WHEN", help="The first not to leave out.")
     ] = None,

@@ -5,13 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fieldbit.deployment.alerts import AlertRules, Area, Place
+from fieldbit.deployment.alerts import AlertRules, Area, Place, points_of
 from fieldbit.deployment.folder import Deployment
 from fieldbit.deployment.ledger import Ledger
 from fieldbit.maps.mapper import fuse_window
 from fieldbit.maps.windows import turnouts
 from fieldbit.service.fleet import GRACE
 from fieldbit.store.decisions import Store
+from fieldbit_codegen.config.presentation import Presentation
 
 _ENOUGH = 0.9  # of the expected bits, in a window that is still filling
 
@@ -38,17 +39,19 @@ def judge(store: Store, deployment: Deployment, rules: AlertRules, judged: int) 
     if not ready or ready[0] < oldest:
         return None
     fused, watched = fuse_window(store, deployment, ready[0]), _watched(rules)
-    points = [one.points() for one in watched.values()]
+    points = [
+        points_of(n.partition(" ")[2], one, deployment.geography) for n, one in watched.items()
+    ]
     chances = fused.at(np.concatenate(points)).probability
-    meaning = deployment.config.state_text(fused.model.threshold)
+    meaning, shown = deployment.config.state_text(fused.model.threshold), deployment.config.map
     when = f"in the window from {schedule.time_text(schedule.begins(fused.window))}"
     calls = {}
     for (name, one), own in zip(
         watched.items(), np.split(chances, np.cumsum([len(p) for p in points])[:-1]), strict=True
     ):
-        state, evidence = _call(one, own, rules.confidence)
-        verb = "is in" if state else "has left"
-        calls[name] = Call(state, f"{name} {verb} state 1 ({meaning}) {when}: {evidence}.")
+        state, evidence = _call(one, own, rules.confidence, shown)
+        verb = "is" if state else "is no longer"
+        calls[name] = Call(state, f"{name} {verb} {shown.being(1)} ({meaning}) {when}: {evidence}.")
     return Calls(fused.window, calls)
 
 
@@ -57,14 +60,16 @@ def _watched(rules: AlertRules) -> dict[str, Place | Area]:
     return places | {f"Area {name}": area for name, area in rules.areas.items()}
 
 
-def _call(one: Place | Area, chances: np.ndarray, confidence: float) -> tuple[int | None, str]:
+def _call(
+    one: Place | Area, chances: np.ndarray, confidence: float, shown: Presentation
+) -> tuple[int | None, str]:
     surely, perhaps = np.mean(chances >= confidence), np.mean(chances > 1 - confidence)
     needed = one.share if isinstance(one, Area) else 1
     state = 1 if surely >= needed else 0 if perhaps < needed else None
     if isinstance(one, Place):
         return state, f"its probability is {chances[0]:.2f}"
     share = surely if state else 1 - perhaps
-    return state, f"{share:.0%} of it is in state {state} with {confidence:.0%} confidence"
+    return state, f"{share:.0%} of it is {shown.being(state or 0)} with {confidence:.0%} confidence"
 
 
 def settle(ledger: Ledger, rules: AlertRules, calls: Calls | None) -> None:

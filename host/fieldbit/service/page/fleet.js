@@ -1,30 +1,34 @@
-// The fleet's table. What a board says of itself is written as text, never as markup.
+// The fleet's table, and one sensor's panel.
 
-import { $, element } from "./panels.js";
+import { css, GREY, STATES } from "./colours.js";
+import { $, count, element, facts, fill, nameButton, parent, penOf, percent, say } from "./dom.js";
 
-const count = (n) => n.toLocaleString("en");
-const when = (seconds) => new Date(1000 * seconds).toLocaleString();
 const ABSTAINED = {
   sensor: "the sensor failed",
   wild: "impossible readings",
   interrupted: "the board was off, or had no time",
   test: "the test failed",
 };
+const why = (health) => ABSTAINED[health.abstained_for] ?? "no cause given";
 const TROUBLES = {
-  no_readings: () => "no readings",
-  frozen: (health) => `one reading for ${Math.floor(health.unchanged_seconds / 86400)} days`,
-  abstaining: (health) => `abstains: ${ABSTAINED[health.abstained_for] ?? "no cause given"}`,
-  resetting: () => "keeps resetting",
-  low_battery: () => "low battery",
-  weak_signal: () => "weak signal",
+  no_readings: "no readings",
+  frozen: "frozen",
+  abstaining: "abstains",
+  resetting: "keeps resetting",
+  low_battery: "low battery",
+  weak_signal: "weak signal",
 };
-const STAGES = {
-  done: "done",
-  fetched: "fetched",
-  offered: "offered",
-  refused: "refused",
-  needs_flash: "in need of a flash",
+export const FILTERS = {
+  "": "All sensors",
+  any: "any trouble",
+  silent: "silent",
+  ...TROUBLES,
+  old_tables: "old tables",
+  dropped: "dropped bits",
+  needs_flash: "needs a flash",
+  excluded: "excluded",
 };
+const STAGES = { done: "done", fetched: "fetched", offered: "offered", refused: "refused", needs_flash: "in need of a flash" };
 
 function whySilent({ last_seen, last_window, troubles }) {
   if (last_seen === null) return "never heard";
@@ -32,61 +36,91 @@ function whySilent({ last_seen, last_window, troubles }) {
   return "silent";
 }
 
-function facts({ health, last_seen, rollout }) {
-  const known = {
-    "Last heard": when(last_seen),
-    Battery: health.battery_volts !== null && `${health.battery_volts} V`,
-    Signal: health.rssi !== null && `${health.rssi} dBm`,
-    Abstentions:
-      health.abstentions && `${count(health.abstentions)}; last: ${ABSTAINED[health.abstained_for] ?? "no cause given"}`,
-    Resets: health.resets && `${count(health.resets)}; last: ${health.reset_cause}`,
-    "Last error": health.error && `${health.error}${health.error_at ? ` (${when(health.error_at)})` : ""}`,
-    "New tables refused": rollout === "refused" && health.refusal,
-    Firmware: health.firmware,
-  };
-  const list = document.createElement("dl");
-  for (const [name, text] of Object.entries(known)) {
-    if (text) list.append(element("dt", name), element("dd", text));
-  }
-  return list;
-}
-
-function row(sensor, opened) {
+function statusOf(sensor) {
   const troubles = [
-    ...sensor.troubles.map((trouble) => TROUBLES[trouble](sensor.health)),
+    ...sensor.troubles.map((trouble) => TROUBLES[trouble]),
     sensor.silent && whySilent(sensor),
     sensor.old_tables && "old tables",
     sensor.dropped && `dropped ${count(sensor.dropped)}`,
   ].filter(Boolean);
   const notes = [
-    sensor.excluded && `excluded (${sensor.excluded})`,
+    sensor.excluded && "excluded",
     sensor.needs_flash && "needs a flash",
     ["offered", "fetched", "refused"].includes(sensor.rollout) && `new tables ${sensor.rollout}`,
   ].filter(Boolean);
-  const status = [...troubles, ...notes].join(", ") || (sensor.last_window === null ? "new" : "ok");
-  const running = sensor.health?.tables ?? sensor.tables;
-  const cells = [sensor.id, status, sensor.last_window ?? "–", running ?? "–"].map((text) => element("td", text));
-  if (sensor.health) {
-    const details = Object.assign(document.createElement("details"), { open: opened.has(sensor.id) });
-    details.dataset.sensor = sensor.id;
-    details.append(element("summary", status), facts(sensor));
-    cells[1].replaceChildren(details);
-  }
-  const line = document.createElement("tr");
-  line.append(...cells);
-  line.classList.toggle("trouble", troubles.length > 0);
-  if (sensor.last_seen) line.title = `Last heard ${when(sensor.last_seen)}`;
-  return line;
+  return { text: [...troubles, ...notes].join(", ") || (sensor.last_window === null ? "new" : "ok"), isBad: troubles.length > 0 };
 }
 
-export function showFleet({ total, silent, unhealthy, old_tables, dropping, rollout, sensors }) {
+export function showFleet(fleet, calendar, choose) {
+  const { total, silent, unhealthy, old_tables, dropping, rollout, matching, sensors } = fleet;
   const stages = Object.keys(STAGES).filter((stage) => rollout[stage]);
   const progress = stages.map((stage) => `${count(rollout[stage])} ${STAGES[stage]}`).join(", ");
-  $("fleet-summary").textContent =
-    `${count(total)} sensors: ${count(silent)} silent, ${count(old_tables)} on old tables, ` +
-    `${count(dropping)} with dropped decisions, ${count(unhealthy)} unwell.` +
-    (progress && ` Rollout: ${progress}.`) +
-    (sensors.length < total ? ` Showing ${count(sensors.length)}, trouble first.` : "");
-  const opened = new Set([...$("fleet").querySelectorAll("details[open]")].map((one) => one.dataset.sensor));
-  $("fleet").replaceChildren(...sensors.map((sensor) => row(sensor, opened)));
+  const counts = { silent, unwell: unhealthy, "on old tables": old_tables, "with dropped bits": dropping };
+  const troubles = Object.entries(counts).filter(([, n]) => n).map(([text, n]) => `${count(n)} ${text}`);
+  say(
+    "fleet-summary",
+    `${count(total)} sensors: ${troubles.join(", ") || "all well"}.` +
+      (progress && ` Rollout: ${progress}.`) +
+      (matching < total ? ` ${count(matching)} match.` : ""),
+  );
+  $("more").hidden = sensors.length >= matching;
+  const row = (sensor) => {
+    const { text, isBad } = statusOf(sensor);
+    const last = sensor.last_window === null ? "–" : calendar.text(sensor.last_window);
+    const cells = [parent("td", nameButton(sensor.id, () => choose(sensor.id))), element("td", text), element("td", last)];
+    return Object.assign(parent("tr", ...cells), { className: isBad ? "trouble" : "" });
+  };
+  fill("fleet", sensors.map(row));
+}
+
+function healthFacts({ health, rollout }, calendar) {
+  if (!health) return [];
+  const days = Math.floor(health.unchanged_seconds / 86400);
+  return [
+    ["Battery", health.battery_volts !== null && `${health.battery_volts} V`],
+    ["Signal", health.rssi !== null && `${health.rssi} dBm`],
+    ["Reading", days > 0 && `unchanged for ${days} days`],
+    ["Abstentions", health.abstentions && `${count(health.abstentions)}; last: ${why(health)}`],
+    ["Resets", health.resets && `${count(health.resets)}; last: ${health.reset_cause}`],
+    ["Last error", health.error && `${health.error}${health.error_at < 2 ** 37 && health.error_at ? ` (${calendar.moment(health.error_at)})` : ""}`],
+    ["New tables refused", rollout === "refused" && health.refusal],
+    ["Firmware", health.firmware],
+  ];
+}
+
+export function showSensor({ states, being }, calendar, story, shown, goTo) {
+  const { sensor, tables, exclusions } = story;
+  const when = (window) => (window * calendar.period < 2 ** 36 ? calendar.text(window) : `window ${window}`);
+  const span = ({ first, before }) => (first ? ` from ${when(first)}` : "") + (before === null ? "" : ` until ${when(before)}`);
+  const bit = story.bits[shown];
+  say("sensor-name", sensor.id);
+  facts("sensor", [
+    ["Status", statusOf(sensor).text],
+    ["In this window", shown !== null && (bit === undefined ? "no bit" : `says ${states[bit]}`)],
+    ["Last heard", sensor.last_seen && calendar.moment(sensor.last_seen)],
+    ...healthFacts(sensor, calendar),
+    ["Tables", tables && `${tables.id} (${sensor.profile}, ${tables.test} test)`],
+    ["Right", tables && `${percent(tables.p11)} when ${being[1]}, ${percent(1 - tables.p01)} when ${being[0]}`],
+    ...exclusions.map((one) => [`Excluded${one.sensor === null ? ", like all" : ""}`, `${one.reason}${span(one) && `:${span(one)}`}`]),
+  ]);
+  drawBits(story, shown, goTo);
+  const bits = Object.values(story.bits);
+  const summary = `${bits.filter(Boolean).length} of ${bits.length} bits say ${states[1]}`;
+  const period = `${calendar.text(story.first)} to ${calendar.text(Math.max(story.before - 1, 0))}`;
+  say("sensor-span", `${period}: ${summary} (tall bars). Grey ones are excluded.`);
+  $("sensor-bits").setAttribute("aria-label", summary);
+}
+
+function drawBits({ first, before, bits, exclusions }, shown, goTo) {
+  const canvas = $("sensor-bits");
+  const pen = penOf(canvas);
+  const [step, height] = [canvas.clientWidth / (before - first), canvas.clientHeight];
+  const isExcluded = (n) => exclusions.some((one) => one.first <= n && (one.before === null || n < one.before));
+  for (const [window, bit] of Object.entries(bits)) {
+    pen.fillStyle = isExcluded(Number(window)) ? css(GREY) : bit ? "#d95f02" : css(STATES[0]);
+    pen.fillRect((window - first) * step, height - 4, Math.max(step - 0.5, 1), (bit ? -0.9 : -0.35) * (height - 4));
+  }
+  pen.fillStyle = "#1c2530";
+  pen.fillRect((shown - first) * step - 1, height - 3, step + 2, 3);
+  canvas.onclick = ({ offsetX }) => goTo(first + Math.floor(offsetX / step));
 }

@@ -1,158 +1,206 @@
-// Draws a field and its sensors. Blue to orange, and cividis, are safe for colour-blind readers.
+// The map. Leaflet pans, zooms and fetches tiles; one canvas over it holds all that is ours.
 
-export const LAYERS = {
-  probability: { meaning: "probability of state 1", stops: [[33, 102, 172], [247, 247, 247], [217, 95, 2]] },
-  state: { meaning: "state", stops: [[146, 197, 222], [244, 164, 96]], stepped: true },
-  risk: {
-    meaning: "expected squared error",
-    stops: [[0, 34, 78], [67, 78, 108], [125, 124, 120], [188, 174, 108], [254, 232, 56]],
+import { element, penOf } from "./dom.js";
+import { frameOf } from "./frame.js";
+import { drawNames, drawReference, drawRing, drawSensors } from "./marks.js";
+import { raster } from "./raster.js";
+
+const MOST_NAMED = 300; // sensors in view
+const REACH = 10; // pixels from a sensor, within which a click chooses it
+
+// In the deployment's own unit, whatever that is.
+const PlainScale = L.Control.Scale.extend({
+  _updateMetric(most) {
+    const power = 10 ** Math.floor(Math.log10(most));
+    const length = power * [5, 2, 1].find((factor) => factor * power <= most * 1.000001);
+    this._updateScale(this._mScale, String(Number(length.toPrecision(1))), length / most);
   },
-};
-const UNKNOWN = [224, 224, 224, 255];
-const MARGIN = { left: 52, right: 4, top: 4, bottom: 20 };
-
-function colour({ stops, stepped }, share) {
-  const at = Math.min(Math.max(stepped ? Math.round(share) : share, 0), 1) * (stops.length - 1);
-  const below = Math.min(Math.floor(at), stops.length - 2);
-  return [...stops[below].map((c, i) => c + (stops[below + 1][i] - c) * (at - below)), 255];
-}
-
-function paint(canvas, layer, rows, top, unknown) {
-  canvas.width = rows[0].length;
-  canvas.height = rows.length;
-  const image = new ImageData(canvas.width, canvas.height);
-  rows.forEach((row, j) =>
-    row.forEach((value, i) =>
-      image.data.set(unknown?.[j][i] ? UNKNOWN : colour(layer, value / top), 4 * ((rows.length - 1 - j) * row.length + i)),
-    ),
-  );
-  canvas.getContext("2d").putImageData(image, 0, 0);
-  return canvas;
-}
-
-export const drawRamp = (canvas, name) => paint(canvas, LAYERS[name], [[...Array(256).keys()]], 255);
-
-export const topOf = (field, name) =>
-  name === "risk" ? Math.max(...field.risk.map((row) => Math.max(...row))) : 1;
-
-// The outer edges of an axis's first and last cells.
-const edges = (axis) => [1.5 * axis[0] - axis[1] / 2, 1.5 * axis.at(-1) - axis.at(-2) / 2];
-
-// Black on white, which shows on every colour.
-function outline(pen) {
-  for (const [style, thickness] of [["white", 5], ["black", 2]]) {
-    pen.strokeStyle = style;
-    pen.lineWidth = thickness;
-    pen.stroke();
-  }
-}
+});
 
 export class MapView {
-  constructor(canvas) {
-    this.canvas = canvas;
-  }
+  // `on` has `pick({ sensor, place })` and `moved()`.
+  constructor(box, setting, on) {
+    this.setting = setting;
+    this.frame = frameOf(setting.frame);
+    this.shown = {};
+    const plane = (points) => points.map(([x, y]) => this.frame.toPlane(x, y));
+    const shapes = (all) => all.map(({ name, lines, at }) => ({ name, lines: lines.map(plane), at: plane([at])[0] }));
+    this.sites = plane(setting.sites.x.map((x, i) => [x, setting.sites.y[i]]));
+    this.outline = setting.outline?.map(plane);
+    this.areas = shapes(setting.areas);
+    this.landmarks = shapes(setting.landmarks);
+    this.home = (this.outline ?? [plane(this.gridEdge())]).flat();
 
-  toPixel(x, y) {
-    const { x0, x1, y0, y1, left, width, height } = this.frame;
-    return [left + (width * (x - x0)) / (x1 - x0), MARGIN.top + (height * (y1 - y)) / (y1 - y0)];
-  }
-
-  // The place under a click, or null outside the map.
-  toPlace({ offsetX, offsetY }) {
-    const { x0, x1, y0, y1, left, width, height } = this.frame;
-    const u = (offsetX - left) / width;
-    const v = (offsetY - MARGIN.top) / height;
-    if (u < 0 || u > 1 || v < 0 || v > 1) return null;
-    return { x: x0 + u * (x1 - x0), y: y1 - v * (y1 - y0) };
-  }
-
-  // Fits the map's frame into the page, and the canvas around that frame.
-  layOut(field, lonlat) {
-    const { canvas } = this;
-    const [x0, x1] = edges(field.x);
-    const [y0, y1] = edges(field.y);
-    const squeeze = lonlat ? Math.cos((Math.PI * (y0 + y1)) / 360) : 1;
-    const shape = Math.min(Math.max((y1 - y0) / (x1 - x0) / squeeze, 0.1), 4);
-    const room = canvas.clientWidth - MARGIN.left - MARGIN.right;
-    const width = Math.min(room, Math.max(320, innerHeight - 300) / shape);
-    const height = width * shape;
-    const left = MARGIN.left + (room - width) / 2;
-    this.frame = { x0, x1, y0, y1, left, width, height };
-
-    const total = Math.round(height + MARGIN.top + MARGIN.bottom);
-    canvas.style.height = `${total}px`;
-    canvas.width = canvas.clientWidth * devicePixelRatio;
-    canvas.height = total * devicePixelRatio;
-  }
-
-  draw({ field, sites, references, layer, place, lonlat }) {
-    this.layOut(field, lonlat);
-    const { left, width, height } = this.frame;
-    const pen = this.canvas.getContext("2d");
-    pen.scale(devicePixelRatio, devicePixelRatio);
-    pen.imageSmoothingEnabled = layer !== "state";
-    const unknown = layer === "state" ? field.unknown : null;
-    const cells = paint(document.createElement("canvas"), LAYERS[layer], field[layer], topOf(field, layer), unknown);
-    pen.drawImage(cells, left, MARGIN.top, width, height);
-    this.drawAxes(pen, field);
-    pen.beginPath();
-    pen.rect(left, MARGIN.top, width, height);
-    pen.clip();
-    if (sites) this.drawSensors(pen, sites);
-    for (const reference of references) this.drawDiamond(pen, reference);
-    if (place) this.drawRing(pen, place);
-  }
-
-  drawDiamond(pen, reference) {
-    const [x, y] = this.toPixel(reference.x, reference.y);
-    pen.beginPath();
-    for (const [dx, dy] of DIAMOND) pen.lineTo(x + dx, y + dy);
-    pen.closePath();
-    outline(pen);
-  }
-
-  drawRing(pen, { x, y }) {
-    pen.beginPath();
-    pen.arc(...this.toPixel(x, y), 9, 0, 2 * Math.PI);
-    outline(pen);
-  }
-
-  drawAxes(pen, { x, y }) {
-    const { left, height } = this.frame;
-    const label = (value) => String(Number(value.toPrecision(7)));
-    pen.font = "11px system-ui, sans-serif";
-    pen.fillStyle = "#4d5a69";
-    for (const [value, align] of [[x[0], "left"], [x.at(-1), "right"]]) {
-      pen.textAlign = align;
-      pen.fillText(label(value), this.toPixel(value, 0)[0], MARGIN.top + height + 14);
-    }
-    for (const [value, baseline] of [[y[0], "bottom"], [y.at(-1), "top"]]) {
-      pen.textBaseline = baseline;
-      pen.fillText(label(value), left - 5, this.toPixel(0, value)[1]);
-    }
-  }
-
-  drawSensors(pen, sites) {
-    const { width, height } = this.frame;
-    const r = Math.min(5.5, Math.max(0.6, 0.13 * Math.sqrt((width * height) / sites.bit.length)));
-    pen.lineWidth = r / 4;
-    sites.bit.forEach((bit, i) => {
-      const [x, y] = this.toPixel(sites.x[i], sites.y[i]);
-      pen.beginPath();
-      if (bit === 0) pen.arc(x, y, 0.85 * r, 0, 2 * Math.PI);
-      else for (const [dx, dy] of bit ? TRIANGLE : CROSS) pen.lineTo(x + r * dx, y + r * dy);
-      pen.closePath();
-      pen.fillStyle = bit === 0 ? "white" : "black";
-      pen.strokeStyle = bit === 0 ? "black" : "white";
-      pen.fill();
-      pen.stroke();
+    const still = { zoomAnimation: false, fadeAnimation: false, zoomSnap: 0, minZoom: -60, maxZoom: 60 };
+    this.map = L.map(box, { crs: this.frame.crs, attributionControl: false, ...still });
+    this.fit(this.home);
+    this.map.setMinZoom(Math.max(this.map.getZoom() - 5, setting.frame.kind === "plain" ? -60 : 0));
+    this.map.setMaxZoom(this.map.getZoom() + 12);
+    this.addControls();
+    this.canvas = element("canvas", "", { className: "drawing" });
+    this.map.getPane("overlayPane").append(this.canvas);
+    this.map.on("move zoom resize viewreset", () => this.redraw());
+    this.map.on("moveend", on.moved);
+    this.map.on("click", ({ originalEvent }) => on.pick(this.picked(this.map.mouseEventToContainerPoint(originalEvent))));
+    this.map.on("keypress", ({ originalEvent: { key, target } }) => {
+      if (key === "Enter" && target === box) on.pick(this.picked(this.map.getSize().divideBy(2)));
     });
+  }
+
+  addControls() {
+    const { frame, tiles, attribution } = this.setting;
+    new (frame.kind === "plain" ? PlainScale : L.Control.Scale)({ imperial: false }).addTo(this.map);
+    this.hasTiles = Boolean(tiles) && frame.kind !== "plain";
+    if (!this.hasTiles) return;
+    L.tileLayer(tiles, { maxZoom: 60, maxNativeZoom: 19, referrerPolicy: "origin" }).addTo(this.map);
+    // Leaflet takes markup here.
+    L.control.attribution({ prefix: false }).addAttribution(element("span", attribution).innerHTML).addTo(this.map);
+  }
+
+  remove() {
+    cancelAnimationFrame(this.pending);
+    this.map.off("moveend").remove();
+  }
+
+  gridEdge() {
+    const { x, y, nx, ny } = this.setting.grid;
+    const [dx, dy] = [(x[1] - x[0]) / (nx - 1) / 2, (y[1] - y[0]) / (ny - 1) / 2];
+    return [x[0] - dx, x[1] + dx].flatMap((across) => [[across, y[0] - dy], [across, y[1] + dy]]);
+  }
+
+  latLng([u, v]) {
+    return this.frame.crs.unproject(L.point(u, v));
+  }
+
+  fit(points, padding = 8) {
+    const { min, max } = L.bounds(points);
+    const corners = [this.latLng([min.x, min.y]), this.latLng([max.x, max.y])];
+    this.map.fitBounds(corners, { padding: [padding, padding], animate: false });
+  }
+
+  fitArea(name) {
+    this.fit(this.areas.find((area) => area.name === name)?.lines.flat() ?? this.home, name === null ? 8 : 40);
+  }
+
+  // What is in view, as two corners in Leaflet's plane, so that a smaller screen shows it all too.
+  get box() {
+    const { x, y } = this.map.getSize();
+    const { fromPixel } = this.scaling();
+    const corners = [...fromPixel(0, y), ...fromPixel(x, 0)];
+    const digits = Math.min(Math.max(Math.ceil(4 - Math.log10(corners[2] - corners[0])), 0), 20);
+    return corners.map((value) => Number(value.toFixed(digits)));
+  }
+
+  set box([west, south, east, north]) {
+    this.fit([[west, south], [east, north]], 0);
+  }
+
+  // Brings a sensor into view, near enough to tell it from its neighbours.
+  goTo(index) {
+    const { toPixel } = this.scaling();
+    const [x, y] = toPixel(...this.sites[index]);
+    const distances = this.sites.map((site) => toPixel(...site)).map(([u, v]) => Math.hypot(u - x, v - y));
+    const nearest = distances.reduce((least, own) => (own > 0 && own < least ? own : least), 30);
+    const size = this.map.getSize();
+    if (nearest > 15 && x > 20 && y > 20 && x < size.x - 20 && y < size.y - 20) return;
+    const zoom = this.map.getZoom() + Math.min(Math.log2(30 / nearest), 5);
+    this.map.setView(this.latLng(this.sites[index]), zoom, { animate: false });
+  }
+
+  scaling() {
+    const { transformation } = this.frame.crs;
+    const scale = this.frame.crs.scale(this.map.getZoom());
+    const corner = this.map.getPixelOrigin().add(this.map.containerPointToLayerPoint([0, 0]));
+    const zero = transformation.transform(L.point(0, 0), scale).subtract(corner);
+    const factor = transformation.transform(L.point(1e6, 0), scale).subtract(corner).subtract(zero).x / 1e6;
+    return {
+      toPixel: (u, v) => [zero.x + factor * u, zero.y - factor * v],
+      fromPixel: (x, y) => [(x - zero.x) / factor, (zero.y - y) / factor],
+    };
+  }
+
+  picked({ x, y }) {
+    const distance = ({ at }) => Math.hypot(at[0] - x, at[1] - y);
+    const [sensor] = (this.inView ?? []).filter((one) => distance(one) < REACH).sort((a, b) => distance(a) - distance(b));
+    const at = this.scaling().fromPixel(x, y);
+    return { sensor: sensor?.listed ? sensor.name : null, place: this.frame.reaches(...at) ? this.frame.toOwn(...at) : null };
+  }
+
+  // Any of `cells`, `view` (the window's bits and references), `sensors`, `sensor`, `area` and `place`.
+  show(changes) {
+    Object.assign(this.shown, changes);
+    this.draw();
+  }
+
+  redraw() {
+    this.pending ||= requestAnimationFrame(() => {
+      this.pending = null;
+      this.draw();
+    });
+  }
+
+  draw() {
+    const { x: width, y: height } = this.map.getSize();
+    if (!width || !height) return;
+    const pen = penOf(this.canvas, width, height);
+    Object.assign(this.canvas.style, { width: `${width}px`, height: `${height}px` });
+    L.DomUtil.setPosition(this.canvas, this.map.containerPointToLayerPoint([0, 0]));
+    const scaling = this.scaling();
+    const path = (lines) => {
+      const made = new Path2D();
+      for (const line of lines) line.forEach((point, k) => made[k ? "lineTo" : "moveTo"](...scaling.toPixel(...point)));
+      return made;
+    };
+    if (this.shown.cells) this.drawCells(pen, width, height, scaling, this.outline && path(this.outline));
+    const stroke = (lines, lineWidth, strokeStyle) => Object.assign(pen, { lineWidth, strokeStyle }).stroke(path(lines));
+    for (const { lines } of this.landmarks) stroke(lines, 1, "#3d4650");
+    for (const { name, lines } of this.areas) stroke(lines, name === this.shown.area ? 3 : 1, "#1c2530");
+    if (this.outline) stroke(this.outline, 1.5, "#1c2530");
+    this.drawMarks(pen, width, height, scaling);
+  }
+
+  drawCells(pen, width, height, { fromPixel }, outline) {
+    const { x, y, nx, ny } = this.setting.grid;
+    const toCell = (across, down) => {
+      const at = fromPixel(across, down);
+      if (!this.frame.reaches(...at)) return [NaN, NaN];
+      const [u, v] = this.frame.toOwn(...at);
+      return [((u - x[0]) / (x[1] - x[0])) * (nx - 1), ((v - y[0]) / (y[1] - y[0])) * (ny - 1)];
+    };
+    pen.save();
+    if (outline) pen.clip(outline, "evenodd");
+    pen.globalAlpha = this.hasTiles ? 0.65 : 1;
+    pen.drawImage(raster({ ...this.shown.cells, nx, ny }, width, height, toCell), 0, 0);
+    pen.restore();
+  }
+
+  drawMarks(pen, width, height, { toPixel }) {
+    const { view, sensors, sensor, place } = this.shown;
+    const ids = this.setting.sites.id;
+    const pixel = (x, y) => toPixel(...this.frame.toPlane(x, y));
+    const isSeen = ({ at: [x, y] }) => x > -9 && y > -9 && x < width + 9 && y < height + 9;
+    const listed = this.sites.map((site, i) => ({ name: ids[i], at: toPixel(...site), mark: view?.bits[i] ?? ".", listed: true }));
+    const others = (view?.others ?? []).map(([name, x, y, mark]) => ({ name, at: pixel(x, y), mark }));
+    const references = (view?.references ?? []).map(({ name, x, y }) => ({ name, at: pixel(x, y) }));
+    this.inView = sensors ? [...listed, ...others].filter((one) => one.mark !== " " && isSeen(one)) : [];
+    const chosen = listed.filter(({ name }) => name === sensor).map((one) => ({ ...one, chosen: true }));
+    const landmarks = this.landmarks.map(({ name, at, lines }) => ({ name, at: toPixel(...at), isPoint: lines[0].length === 1 }));
+
+    pen.fillStyle = "#3d4650";
+    for (const { at, isPoint } of landmarks) if (isPoint) pen.fillRect(at[0] - 2, at[1] - 2, 4, 4);
+    drawSensors(pen, this.inView, width * height);
+    for (const { at } of references) drawReference(pen, at);
+    for (const { at } of chosen) drawRing(pen, at);
+    if (place && !chosen.length) drawRing(pen, pixel(...place));
+
+    const named = this.inView.length <= MOST_NAMED ? this.inView : [];
+    const areas = this.areas.map(({ name, at }) => ({ name, at: toPixel(...at), centred: true }));
+    // Where sensors crowd, a name could be taken for a neighbour's.
+    const isApart = (one) => !named.some((other) => other !== one && isNear(one.at, other.at));
+    const roomy = named.length * 1500 < width * height ? named.filter((one) => one.name !== sensor && isApart(one)) : [];
+    const names = [...chosen, ...areas, ...references, ...roomy, ...landmarks].filter((one) => one.name && isSeen(one));
+    drawNames(pen, names.slice(0, 2 * MOST_NAMED), named.map(({ at: [x, y] }) => [x - 5, y - 5, x + 5, y + 5]), width);
   }
 }
 
-const DIAMOND = [[0, -12], [12, 0], [0, 12], [-12, 0]];
-const TRIANGLE = [[0, -1.3], [1.2, 0.9], [-1.2, 0.9]];
-const CROSS = [
-  [0, -0.5], [0.8, -1.3], [1.3, -0.8], [0.5, 0], [1.3, 0.8], [0.8, 1.3],
-  [0, 0.5], [-0.8, 1.3], [-1.3, 0.8], [-0.5, 0], [-1.3, -0.8], [-0.8, -1.3],
-];
+const isNear = ([x, y], [u, v]) => Math.hypot(x - u, y - v) < 10;
