@@ -3,7 +3,8 @@ PYTHON ?= python3
 BIN := .venv/bin
 ULAB := @micropython/micropython-webassembly-pyscript@1.29.0-6
 PIP := $(BIN)/pip install --quiet
-PYTEST := $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal
+# More workers than two cores have, since many tests wait on a socket or a clock.
+PYTEST := $(BIN)/pytest --numprocesses 3 --dist worksteal
 
 # Without cached bytecode, every process that a test starts compiles the project again.
 unexport PYTHONDONTWRITEBYTECODE

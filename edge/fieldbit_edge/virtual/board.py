@@ -171,6 +171,21 @@ class VirtualClock(Clock):
 
 
 class Observed(Firmware):
+    """If the job names its `windows`, a lack of readings before and after them is no trouble."""
+
+    def __init__(self, hardware: VirtualBoard, clock: Clock) -> None:
+        super().__init__(hardware, clock)
+        read = self.health.read
+        self.health.read = lambda window: read(window) if self._is_lived(window) else None  # type: ignore[method-assign]
+
+    def _is_lived(self, window: int) -> bool:
+        first, last = self.hardware.job.get("windows", (window, window))
+        return first <= window <= last
+
+    def _decide(self, window: int, readings: "Any") -> None:
+        if self._is_lived(window):
+            super()._decide(window, readings)
+
     def queue(self, window: int, bit: "int | None") -> None:
         super().queue(window, bit)
         if bit is not None:

@@ -161,9 +161,10 @@ class Simulation:
         )
         if self._dead[sensor]:
             readings = np.full_like(readings, np.nan)
-        return boards.make_job(
+        job = boards.make_job(
             schedule, windows, times, readings, settings, self.faults, self._fault_rng
         )
+        return job | {"windows": [windows[0], windows[-1]]}
 
     def _queued(self, windows: Sequence[int], told: dict[int, dict[str, Any]]) -> Array:
         bits = np.full((len(windows), len(self.deployment.sites.ids)), np.nan)

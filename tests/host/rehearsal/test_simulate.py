@@ -3,6 +3,7 @@
 import json
 import shutil
 
+from tests.support.deployments import edit
 from tests.support.lengths import sized
 from tests.support.services import WITH_TOKEN, Server
 
@@ -53,6 +54,15 @@ def test_faults_cost_readings_but_no_decision_that_was_made(cli, small, windows)
     )
     assert result["delivered"] == result["decided"] > 2.5 * windows
     assert result["map_error"] > result["map_error_without_faults"]
+
+
+def test_only_dead_sensors_report_trouble(cli, small):
+    edit(small / "deployment.toml", '"1h"', '"10s"')
+    with Server(small) as server:
+        cli("simulate", small, "--url", server.url, "--dead", 0.17, env=WITH_TOKEN)
+        sensors = server.get("/v1/sensors")["sensors"]
+    assert sorted(bool(one["troubles"]) for one in sensors) == [False] * 5 + [True]
+    assert sum(one["health"]["error"] is None for one in sensors) == 5
 
 
 def test_simulated_bits_need_force_to_join_stored_ones(cli, small, tmp_path):
