@@ -4,6 +4,7 @@ import codecs
 import re
 from collections.abc import Iterable
 from pathlib import Path
+from typing import IO
 
 _MARKS = (
     (codecs.BOM_UTF8, "utf-8-sig"),
@@ -27,32 +28,37 @@ def _as_western(error: UnicodeError) -> tuple[str, int]:
 codecs.register_error(LENIENT, _as_western)
 
 
-def detect(path: Path, expected: Iterable[str] = ()) -> str:
+def detect(file: IO[bytes], expected: Iterable[str] = ()) -> str:
     """A codec's name. `expected` are words that the file may hold, which settle a code page."""
-    with path.open("rb") as file:
-        head = chunk = file.read(_CHUNK_BYTES)
-        for mark, name in _MARKS:
-            if head.startswith(mark):
-                return name
-        even, odd = head[:400:2].count(0), head[1:400:2].count(0)
-        if abs(even - odd) > len(head[:400]) / 5:
-            return "utf-16-le" if odd > even else "utf-16-be"
-        decoder = codecs.getincrementaldecoder("utf-8")("replace")
-        valid = 0
-        while chunk:
-            text = decoder.decode(chunk, final=len(chunk) < _CHUNK_BYTES)
+    head = chunk = file.read(_CHUNK_BYTES)
+    for mark, name in _MARKS:
+        if head.startswith(mark):
+            return name
+    even, odd = head[:400:2].count(0), head[1:400:2].count(0)
+    if abs(even - odd) > len(head[:400]) / 5:
+        return "utf-16-le" if odd > even else "utf-16-be"
+    decoder = codecs.getincrementaldecoder("utf-8")("replace")
+    valid = 0
+    while chunk:
+        text = decoder.decode(chunk, final=len(chunk) < _CHUNK_BYTES)
+        if not text.isascii():
             broken = text.count("\ufffd")
             valid += len(text) - len(text.encode("ascii", "ignore")) - broken
             # A stray byte, as a power cut leaves, does not make the rest anything but UTF-8.
             if broken > valid / 3 + chunk.count("\ufffd".encode()):
                 return _code_page(head + b"\n" + chunk, expected)
-            chunk = file.read(_CHUNK_BYTES)
+        chunk = file.read(_CHUNK_BYTES)
     return "utf-8"
+
+
+def encoding_of(path: Path) -> str:
+    with path.open("rb") as file:
+        return detect(file)
 
 
 def read_text(path: Path) -> str:
     """A small file's text, with Unix line ends."""
-    return path.read_text(detect(path), errors=LENIENT)
+    return path.read_text(encoding_of(path), errors=LENIENT)
 
 
 def _code_page(sample: bytes, expected: Iterable[str]) -> str:

@@ -6,7 +6,7 @@ import fieldbit_edge
 from fieldbit.deployment.folder import load
 from fieldbit.deployment.tables import SensorTables
 from fieldbit.fusion.sblue import Fusion
-from fieldbit.logs.cutting import LogQuery
+from fieldbit.logs.series import LogQuery
 from fieldbit.pilot.fitting.document import save
 from fieldbit.pilot.fitting.fit import fit
 from fieldbit.pilot.fitting.givens import Wishes

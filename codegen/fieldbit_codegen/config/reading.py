@@ -3,6 +3,7 @@
 import difflib
 import re
 import tomllib
+import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, TypeVar, get_args
@@ -11,8 +12,8 @@ from pydantic import BaseModel, ValidationError
 
 from fieldbit_codegen.config.findings import Findings
 from fieldbit_codegen.config.schema import FORMAT, Config
-from fieldbit_codegen.encoding import read_text
-from fieldbit_codegen.errors import UserError
+from fieldbit_codegen.encoding import encoding_of, read_text
+from fieldbit_codegen.errors import Notice, UserError
 from fieldbit_codegen.model.means import MeanFile, Plane
 
 FILE_NAME = "deployment.toml"
@@ -71,6 +72,13 @@ def read_source(path: Path) -> str:
 
 def read_toml(path: Path) -> dict[str, Any]:
     text = read_source(path)
+    codec = encoding_of(path)
+    if not codec.startswith("utf") and (foreign := re.search(r"\S*[^\0-\x7f]\S*", text)):
+        message = (
+            f"{path} was read as {codec}, which gives {foreign[0][:40]}; if that is wrong, save it "
+            "as UTF-8."
+        )
+        warnings.warn(message, Notice, 1)
     try:
         data = tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:

@@ -10,6 +10,7 @@ from typing import Literal, Self
 from pydantic import Field, ValidationInfo, field_validator, model_validator
 
 from fieldbit_codegen.config.findings import Findings
+from fieldbit_codegen.config.log_settings import LogSettings
 from fieldbit_codegen.config.presentation import Presentation
 from fieldbit_codegen.config.profile import Profile
 from fieldbit_codegen.config.schedule import DAY, Schedule
@@ -80,6 +81,7 @@ class Config(Frozen):
     format: Literal[1, 2]
     name: str = Field(min_length=1)
     columns: Columns = Columns()
+    reading: LogSettings = LogSettings()
     map: Presentation = Presentation()
     field: FieldSection
     window: Schedule

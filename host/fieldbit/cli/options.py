@@ -27,9 +27,17 @@ Ca = Annotated[
     typer.Option(metavar="FILE", help="For https: the certificate of the service's CA."),
 ]
 
-Files = Annotated[list[Path], typer.Argument(metavar="FILE...", help="Logs: CSV, TSV or xlsx.")]
+Files = Annotated[
+    list[Path],
+    typer.Argument(
+        metavar="FILE...", help="Logs: text, xlsx or Parquet, also in gzip, zip or folders."
+    ),
+]
 Value = Annotated[
-    str, typer.Option(metavar="COLUMN", help="The column that the boards would read.")
+    str,
+    typer.Option(
+        metavar="COLUMN", help="The column that the boards would read, by name or number."
+    ),
 ]
 Since = Annotated[str | None, typer.Option("--from", metavar="DATE", help="The first day to use.")]
 FirstWindow = Annotated[

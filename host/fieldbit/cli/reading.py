@@ -2,12 +2,15 @@
 
 import functools
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Annotated, Any, Literal
 
 import typer
 
 from fieldbit.tabular.options import ReadOptions
+from fieldbit.tabular.tally import Tally
+from fieldbit_codegen.errors import UserError
 
 Command = Callable[..., None]
 
@@ -31,20 +34,58 @@ _OPTIONS: dict[str, Any] = {
     "missing": Annotated[
         list[str] | None, _option("Another mark for a missing value. May be repeated.", "MARK")
     ],
-    "time_column": Annotated[str | None, _option("The column with the date and time.", "COLUMN")],
+    "time_column": Annotated[
+        list[str] | None,
+        _option(
+            "The column with the time. Repeat it for a time in several, largest part first.",
+            "COLUMN",
+        ),
+    ],
     "station_column": Annotated[str | None, _option("The column with the sensors' ids.", "COLUMN")],
+    "station": Annotated[
+        list[str] | None,
+        _option(
+            "The sensor that the files are from, or some of them. May be repeated.", "[FILE=]ID"
+        ),
+    ],
+    "sheet": Annotated[
+        list[str] | None, _option("Only this sheet, or GIS layer. May be repeated.", "NAME")
+    ],
+    "where": Annotated[
+        list[str] | None, _option("Only the rows with this cell. May be repeated.", "COLUMN=VALUE")
+    ],
+    "average_repeats": Annotated[
+        bool | None, _option("Take the mean of rows that disagree on one sensor and time.")
+    ],
+    "x_column": Annotated[str | None, _option("The column with x, or the longitude.", "COLUMN")],
+    "y_column": Annotated[str | None, _option("The column with y, or the latitude.", "COLUMN")],
+    "crs": Annotated[str | None, _option("The file's coordinate system, like EPSG:32633.", "CODE")],
 }
+OF_SITES = ("encoding", "decimal", "sheet", "station_column", "x_column", "y_column", "crs")
+OF_LOGS = tuple(name for name in _OPTIONS if name not in OF_SITES[-3:])
 
 
-def reading_options(*only: str) -> Callable[[Command], Command]:
-    """Give a command all the options, or those named, as its parameter `reading: ReadOptions`."""
-    names = only or tuple(_OPTIONS)
+def check_is_no_log(target: Path, files: Sequence[Path], tally: Tally) -> None:
+    read = [
+        *files,
+        *(Path(table.file + ending) for table in tally.tables for ending in ("", ".gz")),
+    ]
+    if target.exists() and any(path.is_file() and target.samefile(path) for path in read):
+        raise UserError(f"{target} is one of the logs; give the output another name.")
+
+
+def reading_options(*names: str) -> Callable[[Command], Command]:
+    """Give a command those options, as its parameter `reading: ReadOptions`."""
 
     def decorate(command: Command) -> Command:
         @functools.wraps(command)
         def gathering(**arguments: Any) -> None:
             given = {name: arguments.pop(name) for name in names}
-            given["missing"] = tuple(given.get("missing") or ())
+            given = {
+                name: tuple(value) if isinstance(value, list) else value
+                for name, value in given.items()
+                if value is not None
+            }
             command(**arguments, reading=ReadOptions(**given))
 
         # Typer has no groups of options: it makes one option of each parameter that it sees.

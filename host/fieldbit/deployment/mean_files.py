@@ -1,16 +1,15 @@
 """Reads a field's mean from a CSV or a GeoTIFF."""
 
 import warnings
-from contextlib import closing
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from fieldbit.deployment import site_lists
+from fieldbit.deployment.places import Places, read_places
 from fieldbit.tabular import headers
 from fieldbit.tabular.numbers import SENTINELS, Numbers, with_thousands
-from fieldbit.tabular.source import Table
+from fieldbit.tabular.options import ReadOptions
 from fieldbit_codegen.errors import Notice, UserError
 from fieldbit_codegen.model.base import Array
 from fieldbit_codegen.model.field import Grid
@@ -29,7 +28,7 @@ def read_mean(
     if path.suffix.lower() in (".tif", ".tiff"):
         surface = _from_raster(path, named.column, "EPSG:4326" if coordinates == "lonlat" else crs)
     else:
-        surface = _from_table(path, named.column, coordinates)
+        surface = _from_table(path, named.column, coordinates, crs)
     # Beyond its edge a surface stays level, which would hide a file of another place.
     if not surface.reaches(grid.model_copy(update={"nx": 30, "ny": 30}).points()):
         raise UserError(
@@ -39,15 +38,13 @@ def read_mean(
     return surface
 
 
-def _from_table(path: Path, column: str | None, coordinates: str) -> Surface:
-    with closing(site_lists.open_site_tables(path)) as tables:
-        table = next(tables)
-        rows, places = site_lists.site_rows(table)
-    xy = site_lists.site_coordinates(table, rows, places, coordinates)
-    at = _value_column(table, column)
+def _from_table(path: Path, column: str | None, coordinates: str, crs: str | None) -> Surface:
+    places = read_places(path, ReadOptions())
+    table, rows, xy = places.table, places.rows, places.xy(coordinates, crs)
+    at = _value_column(places, column)
     numbers = Numbers()
     parsed = numbers.parse([row[at] for row in rows])
-    marks = numbers.thousands_marks(table.name, table.delimiter, None)
+    marks = numbers.thousands_marks(table.name, table.delimiter, None) if table.thousands else []
     values = with_thousands(parsed.values, parsed.doubt, marks)
     known = np.isfinite(values) & ~np.isin(values, SENTINELS)
     if not known.any():
@@ -55,8 +52,8 @@ def _from_table(path: Path, column: str | None, coordinates: str) -> Surface:
     if not known.all():
         first = int(known.argmin())
         message = (
-            f"{places[first]}: {rows[first][at]!r} is no number; the mean is interpolated there, "
-            f"as in {(~known).sum():,} rows in all."
+            f"{places.labels[first]}: {rows[first][at]!r} is no number; the mean is interpolated "
+            f"there, as in {(~known).sum():,} rows in all."
         )
         warnings.warn(message, Notice, 1)
     # Sorted, and with repeats averaged, so that the rows' order never matters.
@@ -68,19 +65,19 @@ def _from_table(path: Path, column: str | None, coordinates: str) -> Surface:
     return Surface.of(points[:, 0], points[:, 1], means)
 
 
-def _value_column(table: Table, name: str | None) -> int:
-    header = table.header
-    taken = {*site_lists.coordinate_columns(header), headers.first_of(header, headers.STATION)}
+def _value_column(places: Places, name: str | None) -> int:
+    table, header = places.table, places.table.header
+    taken = {*places.columns, headers.first_of(header, headers.STATION)}
     others = [index for index, cell in enumerate(header) if cell and index not in taken]
     if name:
-        found = headers.only(header, name, table.name)
+        found = table.only(name, "column =")
     else:
         found = others[0] if len(others) == 1 else headers.first_of(header, ("mean", "value"))
     if found is None:
         choice = ", ".join(repr(header[index]) for index in others) or "a column that you add"
         raise UserError(
             f"{table.name}: say which column holds the mean, like mean = {{ file = "
-            f'"{table.path.name}", column = "NAME" }}, with one of {choice}.'
+            f'"{table.file.path.name}", column = "NAME" }}, with one of {choice}.'
         )
     return found
 

@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 
 from fieldbit.deployment.folder import Deployment
-from fieldbit.logs.cutting import LogQuery, Windows
+from fieldbit.logs.cutting import Windows
+from fieldbit.logs.series import LogQuery
 from fieldbit.tabular.headers import matching
 from fieldbit_codegen.config.profile import Measured
 from fieldbit_codegen.config.schema import Config

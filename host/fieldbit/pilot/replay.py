@@ -13,7 +13,8 @@ from fieldbit.deployment.tables import SensorTables
 from fieldbit.fusion.channels import Channels
 from fieldbit.fusion.held_out import held_out_states
 from fieldbit.fusion.sblue import probabilities
-from fieldbit.logs.cutting import LogQuery, Windows, cut, cut_truths, nothing_to_use, read_series
+from fieldbit.logs.cutting import Windows, cut, cut_truths, nothing_to_use
+from fieldbit.logs.series import LogQuery, read_series
 from fieldbit.pilot import doubts
 from fieldbit.pilot.worth import Signals, calls_of, worth
 from fieldbit.tabular.tally import Tally

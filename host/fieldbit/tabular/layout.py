@@ -1,56 +1,24 @@
-"""Works out where a log keeps each station's values: in rows, in columns, or in its name."""
+"""Works out where a log keeps its values: in a column, in one for each station, or in rows."""
 
 import difflib
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+import re
+import shlex
+from collections import Counter
+from dataclasses import dataclass, field
 
 from fieldbit.tabular import headers
+from fieldbit.tabular.attribution import Attribution, Origin
+from fieldbit.tabular.cells import Row, distinct
+from fieldbit.tabular.files import NotALog
+from fieldbit.tabular.formats import GENERAL
 from fieldbit.tabular.options import ReadOptions
-from fieldbit.tabular.source import Row, Table
-from fieldbit.tabular.times import TimeColumns
+from fieldbit.tabular.stations import UNKNOWN, Stations
+from fieldbit.tabular.tables import SURE, Table
+from fieldbit.tabular.time_columns import TimeColumns, find_times, names_a_time
 from fieldbit_codegen.errors import UserError
 
-UNKNOWN = -1
-
-
-class Stations:
-    """Finds the deployment's sensors in a file's text."""
-
-    def __init__(self, ids: Sequence[str]) -> None:
-        self.ids = ids
-        self._exact = {sensor: position for position, sensor in enumerate(ids)}
-        self._loose: dict[str, int] = {}
-        for position, sensor in enumerate(ids):
-            key = self._key(headers.words(sensor))
-            self._loose[key] = UNKNOWN if key in self._loose or not key else position
-
-    @staticmethod
-    def _key(words: Sequence[str]) -> str:
-        # A spreadsheet turns the id 007 into 7.
-        return " ".join(word.lstrip("0") or "0" if word.isdigit() else word for word in words)
-
-    def named(self, text: str) -> int:
-        return self._exact.get(text, self._loose.get(self._key(headers.words(text)), UNKNOWN))
-
-    def within(self, text: str) -> tuple[int, str]:
-        """The one sensor whose id is among the text's words, and the rest of the text."""
-        if text in self._exact:
-            return self._exact[text], ""
-        words = headers.words(text)
-        for size in range(min(len(words), 8), 0, -1):
-            found = {
-                self._loose.get(self._key(words[start : start + size]), UNKNOWN): start
-                for start in range(len(words) - size + 1)
-            }
-            found.pop(UNKNOWN, None)
-            if len(found) == 1:
-                [(position, start)] = found.items()
-                outside = set(headers.bare(text))
-                rest = words[:start] + words[start + size :]
-                return position, " ".join(word for word in rest if word in outside)
-            if found:
-                break
-        return UNKNOWN, ""
+_OPTIONS = ("--value", "--truth")
+_QUANTITY = ("variable", "parameter", "field", "measurement", "quantity", "metric")
 
 
 @dataclass(frozen=True)
@@ -60,15 +28,16 @@ class Series:
     value: int | None
     truth: int | None
     sensor: int = UNKNOWN
-    quantity: str = ""  # only the rows that have this in the quantity column
+    quantity: str = ""  # only the rows that have this in a quantity column
 
 
 @dataclass(frozen=True)
 class Layout:
     times: TimeColumns
     series: list[Series]
-    station_column: int | None = None
-    quantity_column: int | None = None
+    origin: Origin
+    quantity_columns: list[int] = field(default_factory=list)
+    constant: list[int] = field(default_factory=list)  # one sensor's readings must agree in these
 
 
 @dataclass(frozen=True)
@@ -82,121 +51,180 @@ class Request:
     def quantities(self) -> list[str]:
         return [self.value, self.truth] if self.truth else [self.value]
 
-    def lacks(self, row: Row) -> str:
-        if self._times(row) is None:
-            named = self.options.time_column
-            return f"no column {named!r}" if named else "no time column; name it with --time-column"
-        names = [" ".join(headers.bare(cell)[:1]) for cell in row]
-        close = difflib.get_close_matches(self.value.casefold(), names, 1, 0.5)
-        hint = f"did you mean {row[names.index(close[0])]!r}?" if close else "check --value"
-        return f"no column {self.value!r}, nor one for each sensor ({hint})"
-
-    def _times(self, header: Row) -> TimeColumns | None:
-        taken = [index for name in self.quantities for index in headers.matching(header, name)]
-        return TimeColumns.find(header, self.options.time_column, taken)
-
-    def is_header(self, row: Row) -> bool:
-        holds_values = any(headers.matching(row, name) for name in self.quantities) or any(
-            self.stations.within(cell)[0] != UNKNOWN for cell in row
+    def rank(self, row: Row) -> int:
+        named = _melted(row) or any(
+            headers.matching(row, name)
+            for name in self.quantities
+            if not name.lstrip("#").isdigit()
         )
-        return (holds_values or _melted(row) is not None) and self._times(row) is not None
+        holds = 2 if named else int(any(self.stations.in_header(cell) for cell in row[:50]))
+        given = [name for name in self.options.time_column if not name.lstrip("#").isdigit()]
+        timed = names_a_time(row) or headers.first_of(row, given) is not None
+        return SURE + holds if holds and timed else 3 if named else 2 if timed else holds
 
     def layout(self, table: Table) -> Layout:
-        times = self._times(table.header)
-        assert times is not None
-        header = ["" if i in times.at.values() else cell for i, cell in enumerate(table.header)]
-        wide = self._columns_by_station(table, header)
-        # One such column may be chance: "Temp (2 m)", where a sensor is called 2.
-        if len(wide) > 1 or (wide and not headers.matching(header, self.value)):
-            return Layout(times, wide)
-        value, truth = (
-            headers.only(header, name, table.name) if name else None
-            for name in (self.value, self.truth)
+        matches = [table.matching(name) for name in self.quantities]
+        valued = [column for found in matches for column in found]
+        times = find_times(table, self.options.time_column, valued)
+        timing = list(times.at.values()) if times else []
+        attribution = Attribution(table, self.stations, self.options)
+        series = self._by_station(table, attribution, matches, timing)
+        melted, quantity_columns = _melted(table.header), list[int]()
+        if table.format.entities and not valued:
+            melted = [0], 1
+        if not series and not valued and not melted:
+            raise self._no_value(table)
+        if not times:
+            raise table.lacks("no column of dates and times", "name it or them with --time-column")
+        if series:
+            return Layout(times, series, Origin("its columns' names"))
+        if valued:
+            value, truth, *_ = *map(table.only, self.quantities, _OPTIONS), None
+            series = [Series(value, truth)]
+        elif melted:
+            quantity_columns, value = melted
+            series = [Series(value, None, quantity=self.value)]
+            series += [Series(None, value, quantity=self.truth)] if self.truth else []
+        if table.format.entities and quantity_columns:
+            return Layout(times, series, Origin("its entities' names", column=0), [0], [0])
+        origin = attribution.origin([*timing, *valued], None if quantity_columns else value)
+        constant = [
+            column
+            for column, cell in enumerate(table.header)
+            if re.fullmatch(table.format.constant, cell, re.IGNORECASE) and column not in valued
+        ]
+        constant += melted[0] if melted and (not valued or melted[1] in valued) else []
+        constant += (
+            [origin.column] if origin.column is not None and origin.sensor != UNKNOWN else []
         )
-        melted = _melted(header) if value is None and truth is None else None
-        if value is None and truth is None and not melted:
-            raise UserError(f"{table.name}: no column is {self.value!r}; check --value.")
-        column = self._station_column(table, header)
-        sensor = self._only_station(table) if column is None else UNKNOWN
-        if not melted:
-            return Layout(times, [Series(value, truth, sensor)], column)
-        series = [Series(melted[1], None, sensor, self.value)]
-        series += [Series(None, melted[1], sensor, self.truth)] if self.truth else []
-        return Layout(times, series, column, melted[0])
+        series = [Series(one.value, one.truth, origin.sensor, one.quantity) for one in series]
+        return Layout(times, series, origin, quantity_columns, sorted(set(constant)))
 
-    def _columns_by_station(self, table: Table, header: Row) -> list[Series]:
+    def _no_value(self, table: Table) -> NotALog:
+        wanted = "".join(headers.words(self.value))
+        names = ["".join(headers.bare(cell)) for cell in table.header]
+        close = [name for name in names if wanted in name]
+        close = close or difflib.get_close_matches(wanted, names, 1, 0.6)
+        advice = "check --value"
+        if close and close[0]:
+            column = names.index(close[0])
+            advice = f"for {table.header[column]!r}, give --value {table.number(column)} instead"
+        return table.lacks(f"no column {self.value!r}, nor one for each sensor", advice)
+
+    def _by_station(
+        self, table: Table, attribution: Attribution, matches: list[list[int]], timing: list[int]
+    ) -> list[Series]:
         """Headers like "S1" or "S1 Temperature", or stations and quantities in two rows."""
-        above = _spread(table.titles[-1], len(header)) if table.titles else [""] * len(header)
+        header = ["" if i in timing else cell for i, cell in enumerate(table.header)]
         repeated = len(set(filter(None, header))) < sum(map(bool, header))
-        plain = [cell for cell in header if self.stations.within(cell)[0] == UNKNOWN]
-        if not repeated and any(headers.matching(plain, name) for name in self.quantities):
+        if repeated and table.format is GENERAL and len(table.names) > 1:
+            header = [
+                both if cell else "" for cell, both in zip(header, table.names[1], strict=True)
+            ]
+        owners = {}
+        for column, cell in enumerate(header):
+            found = self.stations.in_header(cell)
+            if len(found) > 1:  # as in "1 Temp (probe 2)"
+                found = self.stations.in_header(" ".join(headers.bare(cell)))
+            if len(found) == 1:
+                owners[column] = found.popitem()
+        for name, found_columns in zip(self.quantities, matches, strict=True):
+            is_whole = len(found_columns) == 1 and (
+                table.format is not GENERAL
+                or headers.words(header[found_columns[0]]) == headers.words(name)
+            )
+            if is_whole or name.lstrip("#").isdigit() or set(found_columns) - owners.keys():
+                return []
+        columns = self._quantities_of(table, header, owners)
+        sensors = {sensor for sensor, _ in columns}
+        # One such column may be chance, as in "Temp 2". Several may be a logger's channels.
+        if len(sensors) == 1 and any(matches):
             return []
-        found: dict[int, list[int | None]] = {}
-        for index, cell in enumerate(header):
-            sensor, rest = self.stations.within(f"{above[index]} {cell}" if repeated else cell)
-            if sensor == UNKNOWN or not cell:
-                continue
-            named = [k for k, name in enumerate(self.quantities) if headers.matching([rest], name)]
-            if named or headers.matching([f"x {rest}"], "x"):  # nothing but a unit is left
-                quantity = named[0] if named else self._quantity_of(table)
-                found.setdefault(sensor, [None, None])[quantity] = index
-        return [Series(value, truth, sensor) for sensor, (value, truth) in found.items()]
+        if sensors and all(map(self.stations.is_short, sensors)):
+            is_loggers = (
+                table.format is not GENERAL or self.options.station or attribution.labelled()
+            )
+            if is_loggers and any(headers.words(header[c[0]])[1:] for c in columns.values()):
+                return []
+        if sensors and attribution.has_sensor_column([*timing, *owners]):
+            return []
+        for (sensor, quantity), own in columns.items():
+            if len(own) > 1:
+                what = f"{self.quantities[quantity]!r} of {self.stations.ids[sensor]!r}"
+                raise table.choice(f"{what} could be column", own, _OPTIONS[quantity])
+        return [
+            Series(columns.get((s, 0), [None])[0], columns.get((s, 1), [None])[0], s)
+            for s in sorted(sensors)
+        ]
+
+    def _quantities_of(
+        self, table: Table, header: Row, owners: dict[int, tuple[int, list[str]]]
+    ) -> dict[tuple[int, int], list[int]]:
+        """Each sensor's columns for each quantity: by name, or else those with only a unit."""
+        named: dict[tuple[int, int], list[int]] = {}
+        unnamed: dict[tuple[int, int], list[int]] = {}
+        default, shared = self._quantity_of(table), Counter(tuple(r) for _, r in owners.values())
+        for column, (sensor, rest) in owners.items():
+            bare = {*(own := headers.bare(header[column])), *(f"deg{word}" for word in own)}
+            outside = [word for word in rest if word in bare]
+            inside = [word for word in rest if word not in bare]
+            texts = [" ".join(outside or inside)]
+            found = [k for k, name in enumerate(self.quantities) if headers.matching(texts, name)]
+            # In brackets, words that only this column has describe its place.
+            is_own = shared[tuple(rest)] == 1 < len({s for s, _ in owners.values()})
+            wanted = self.quantities[default]
+            units = all(headers.is_unit(word, wanted) for word in outside) and (
+                is_own
+                or all(
+                    headers.is_unit(w, wanted) or re.fullmatch(r"[mlgw]|\w?m?\d+", w)
+                    for w in inside
+                )
+            )
+            if found:
+                named.setdefault((sensor, found[0]), []).append(column)
+            elif units and not ("%" in header[column] and "temp" in wanted.casefold()):
+                unnamed.setdefault((sensor, default), []).append(column)
+        return named if any(k == default for _, k in named) else named | unnamed
 
     def _quantity_of(self, table: Table) -> int:
         """Columns that only name stations hold the value, unless the table says otherwise."""
-        for label in _labels(table):
+        for label in (table.sheet, table.file.path.stem, *(" ".join(r) for r in table.titles)):
             text = f" {' '.join(headers.words(label))} "
             named = [f" {' '.join(headers.words(name))} " in text for name in self.quantities]
             if sum(named) == 1:
                 return named.index(True)
         return 0
 
-    def _station_column(self, table: Table, header: Row) -> int | None:
-        named = self.options.station_column
-        if named:
-            column = headers.only(header, named, table.name)
-            if column is None:
-                raise UserError(f"{table.name}: no column is {named!r}; check --station-column.")
-            return column
-        # The contents decide, since "ID" may be a row's number and "Location" a description.
-        columns = [i for name in headers.STATION for i in headers.matching(header, name)]
-        columns.sort(key=lambda index: headers.words(header[index]) == ["id"])
-        for column in columns:
-            if any(self.stations.named(row[column]) != UNKNOWN for row in table.sample):
-                return column
-        named_in_label = any(self.stations.within(label)[0] != UNKNOWN for label in _labels(table))
-        return columns[0] if columns and not named_in_label else None
-
-    def _only_station(self, table: Table) -> int:
-        for label in (*_labels(table), table.path.parent.name):
-            sensor, _ = self.stations.within(label)
-            if sensor != UNKNOWN:
-                return sensor
-        if len(self.stations.ids) == 1:
-            return 0
-        raise UserError(
-            f"{table.name}: which sensor is this from? Name the column that says so with "
-            f"--station-column, or put the sensor's id (like {self.stations.ids[0]!r}) in the "
-            "file's name."
-        )
+    def filters(self, table: Table) -> dict[int, list[str]]:
+        """From --where, for the columns that this table has."""
+        found: dict[int, list[str]] = {}
+        for text in self.options.where:
+            name, sign, wanted = text.partition("=")
+            if not sign:
+                raise UserError(f"--where {text} needs a column and a value, like depth=10.")
+            if (column := table.only(name, "--where")) is not None:
+                found.setdefault(column, []).append(wanted)
+        return found
 
 
-def _melted(header: Row) -> tuple[int, int] | None:
-    """In a table with a row for each quantity: the columns of its name and its number."""
-    name = headers.first_of(
-        header, ("variable", "parameter", "measurement", "quantity", "metric", "field")
-    )
+def _melted(header: Row) -> tuple[list[int], int] | None:
+    """In a table with a row for each quantity: the columns that may name it, and its number's."""
+    names = [column for name in _QUANTITY for column in headers.matching(header, name)]
+    # In a plain table, "field" beside "variable" is a piece of land.
+    if len(names) > 1 and not any(header[column].startswith("_") for column in names):
+        names = [column for column in names if headers.words(header[column]) != ["field"]]
     number = headers.first_of(header, ("value", "reading"))
-    return None if name is None or number is None else (name, number)
+    return (names, number) if names and number is not None else None
 
 
-def _labels(table: Table) -> Iterable[str]:
-    return table.sheet, table.path.stem, *(" ".join(row) for row in table.titles)
+def where(table: Table, column: int, cell: str) -> str:
+    """The option that keeps the rows with that cell."""
+    name = table.header[column]
+    if not name or "=" in name or table.matching(name) != [column] or name.startswith("-"):
+        name = table.number(column).strip("'")
+    return f"--where {shlex.quote(f'{name}={cell}')}"
 
 
-def _spread(row: Row, width: int) -> Row:
-    """Merged cells: a label holds until the next one."""
-    cells: Row = []
-    for cell in row + [""] * (width - len(row)):
-        cells.append(cell or (cells[-1] if cells else ""))
-    return cells
+def quantities_in(table: Table, layout: Layout) -> list[str]:
+    found = (distinct(table.first.column(column))[1] for column in layout.quantity_columns)
+    return [text for texts in found for text in texts if text][:20]

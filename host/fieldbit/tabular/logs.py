@@ -1,25 +1,28 @@
-"""Reads logs of any layout into four arrays."""
+"""Reads logs of any layout into arrays, with an account of what each was taken for."""
 
 import datetime as dt
 import difflib
 import re
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 from fieldbit.tabular import headers
-from fieldbit.tabular.layout import UNKNOWN, Layout, Request, Series, Stations
-from fieldbit.tabular.numbers import SENTINELS, Numbers, Parsed, with_thousands
-from fieldbit.tabular.options import ReadOptions
-from fieldbit.tabular.shapes import distinct
-from fieldbit.tabular.source import Chunk, Table, clean, open_tables
-from fieldbit.tabular.stamps import ORDERS
-from fieldbit.tabular.tally import Tally
-from fieldbit.tabular.times import parse_zone, possible_orders, to_utc
+from fieldbit.tabular.accounts import account_of
+from fieldbit.tabular.cells import Row
+from fieldbit.tabular.files import File, NotALog, files_in
+from fieldbit.tabular.formats import COMPANIONS
+from fieldbit.tabular.gathering import Gatherer, Rows
+from fieldbit.tabular.grids import grids_in
+from fieldbit.tabular.layout import Request, quantities_in
+from fieldbit.tabular.sections import gather_sections
+from fieldbit.tabular.stations import UNKNOWN
+from fieldbit.tabular.tables import Table, find_table
+from fieldbit.tabular.tally import Account, Tally
 from fieldbit_codegen.errors import UserError
-from fieldbit_codegen.model.base import Array
 
 _UNITS = {"c": "°C", "degc": "°C", "f": "°F", "degf": "°F", "k": "K"} | {
     "pa": "Pa",
@@ -31,48 +34,125 @@ _UNITS = {"c": "°C", "degc": "°C", "f": "°F", "degf": "°F", "k": "K"} | {
 
 @dataclass(frozen=True, eq=False)
 class Logs:
-    """One entry a row, in no order. `sensor` is a position among the ids; NaN is missing."""
+    """The rows of each table follow one another. `ends` are where each table's stop."""
 
-    sensor: np.ndarray
-    time: Array
-    value: Array
-    truth: Array
-    valued: np.ndarray  # whether the row has a place for a value, or only for a truth
+    rows: Rows
     tally: Tally
+    request: Request
+    gatherers: list[Gatherer]
+    paths: list[Path]  # as the user gave them, one for each table
+    ends: np.ndarray
+
+    def table_of(self, rows: np.ndarray) -> np.ndarray:
+        return np.searchsorted(self.ends, rows, "right")
+
+    def cells(self, position: int, lines: Sequence[int]) -> list[Row]:
+        """Those lines of a table, from its file again."""
+        wanted = self.gatherers[position].table
+        return [
+            chunk.row(index)
+            for file in files_in(self.paths[position])
+            if file.path == wanted.file.path
+            for table in _tables(file, self.request, [])
+            if table.sheet == wanted.sheet
+            for chunk in table.chunks()
+            for index in np.flatnonzero(np.isin(chunk.lines, lines)).tolist()
+        ]
 
 
 def read_logs(
     paths: Sequence[Path],
-    ids: Sequence[str],
-    value: str,
-    truth: str | None,
-    zone: dt.tzinfo,
-    options: ReadOptions,
+    request: Request,
+    start: dt.datetime,
     report: Callable[[str, float], None],
 ) -> Logs:
-    """Times that name no zone are in `zone`, unless the options name another."""
-    request, tally = Request(value, truth, Stations(ids), options), Tally()
-    zone = parse_zone(options.timezone) if options.timezone else zone
-    readers, strangers = [], set[str]()
+    """Times that name no zone are at the offset of `start`, unless the options name another."""
+    tally, found, origins = Tally(), list[Gatherer](), []
+
+    def progress(number: int, done: float) -> None:
+        report("Reading logs", (number + done) / len(paths))
+
     for number, path in enumerate(paths):
-        expected = [*request.quantities, *ids]
-        for table in open_tables(
-            path, request.is_header, request.lacks, options.encoding, expected
-        ):
-            reader = _TableReader(table, request, tally)
-            for chunk in table.chunks:
-                reader.take(chunk)
-                report("Reading logs", (number + chunk.done) / len(paths))
-            strangers |= reader.strangers
-            if reader.parts:
-                readers.append(reader)
-    _note_strangers(strangers, ids, tally)
-    _check_columns(readers, request, tally)
-    # A table whose dates fit either order follows the others, if those agree.
-    certain = {orders[0] for reader in readers if len(orders := reader.orders()) == 1}
-    columns = list(zip(*(reader.finish(zone, certain) for reader in readers), strict=True))
-    sensor, time, values, truths, valued = (np.concatenate(columns.pop(0)) for _ in range(5))
-    return Logs(sensor, time, values, truths, valued, tally)
+        own = _read(path, request, tally, partial(progress, number))
+        found += own
+        origins += [path for one in own if one.parts]
+    _note_strangers(set().union(*(one.strangers for one in found)), request.stations.ids, tally)
+    _check(found, request, tally)
+    gatherers = [one for one in found if one.parts]
+    parts = []
+    for gatherer, orders in zip(gatherers, _date_orders(gatherers, start), strict=True):
+        parts.append(gatherer.finish(orders, start.tzinfo or dt.UTC))
+        tally.tables.append(_account(gatherer, parts[-1], orders[0]))
+    ends = np.cumsum([len(part.time) for part in parts])
+    columns = list(zip(*parts, strict=True))
+    parts.clear()
+    rows = Rows(*(_joined(columns.pop(0)) for _ in Rows._fields))
+    return Logs(rows, tally, request, gatherers, origins, ends)
+
+
+def _joined(arrays: Sequence[np.ndarray]) -> np.ndarray:
+    return arrays[0] if len(arrays) == 1 else np.concatenate(arrays)
+
+
+def _read(
+    path: Path, request: Request, tally: Tally, report: Callable[[float], None]
+) -> list[Gatherer]:
+    """What is no log is passed over, as long as the path has some log."""
+    found: list[Gatherer] = []
+    passed: list[NotALog] = []
+    for file in files_in(path):
+        if file.chosen or not COMPANIONS.match(file.path.name):
+            for table in _tables(file, request, passed):
+                found += gather_sections(table, request, tally, passed, report)
+    if not found:
+        # The error of the one that came nearest to being a log.
+        order = ("has no column of dates", "is from", "has no column", "has", "is")
+        passed.sort(
+            key=lambda e: (min(k for k, s in enumerate(order) if e.why.startswith(s)), -len(str(e)))
+        )
+        raise passed[0] if passed else UserError(f"{path} holds no files.")
+    for error in passed[:10]:
+        tally.note(f"Passed over {error.name}, which {error.why}.")
+    if len(passed) > 10:
+        tally.note(f"Passed over {len(passed) - 10:,} more in {path}.")
+    return found
+
+
+def _tables(file: File, request: Request, passed: list[NotALog]) -> Iterator[Table]:
+    try:
+        for grid in grids_in(file, request.options, [*request.quantities, *request.stations.ids]):
+            if not grid.sheet or any(grid.lines):
+                table = find_table(grid, request.rank)
+                raw = table.format.passed_over
+                if raw and re.fullmatch(raw, table.sheet) and not request.options.sheet:
+                    why = "has raw counts"
+                    passed.append(
+                        NotALog(table.name, why, f"; to read them, give --sheet {table.sheet!r}")
+                    )
+                else:
+                    yield table
+    except NotALog as error:
+        passed.append(error)
+
+
+def _date_orders(gatherers: list[Gatherer], start: dt.datetime) -> list[list[str]]:
+    """A table whose dates fit several orders follows others like it, if they agree."""
+    orders = [g.dates.candidates(g.table.format.continuous, start.timestamp()) for g in gatherers]
+    kinds = [(one.table.format.name, one.dates.mark) for one in gatherers]
+    certain: dict[tuple[str, str], set[str]] = {}
+    for kind, own in zip(kinds, orders, strict=True):
+        certain.setdefault(kind, set()).update(own if len(own) == 1 else ())
+    return [
+        list(certain[kind]) if len(certain[kind]) == 1 and certain[kind] <= set(own) else own
+        for kind, own in zip(kinds, orders, strict=True)
+    ]
+
+
+def _account(gatherer: Gatherer, rows: Rows, order: str) -> Account:
+    for note in (gatherer.table.format.note, gatherer.layout.times.note):
+        if note:
+            gatherer.tally.note(note)
+    return account_of(gatherer, rows, order)
 
 
 def _note_strangers(strangers: set[str], ids: Sequence[str], tally: Tally) -> None:
@@ -85,29 +165,24 @@ def _note_strangers(strangers: set[str], ids: Sequence[str], tally: Tally) -> No
         tally.note(f"Not in sensors.csv: {', '.join(names)}{more}.")
 
 
-def _check_columns(readers: list["_TableReader"], request: Request, tally: Tally) -> None:
-    if not readers:
-        raise UserError(
-            f"No row of the logs has {request.value!r}, a readable time and a known sensor.\n"
-            + tally.summary()
-        )
+def _check(found: list[Gatherer], request: Request, tally: Tally) -> None:
+    for text in request.options.where:
+        if not any(one.table.matching(text.partition("=")[0]) for one in found):
+            raise found[0].table.lacks(f"no column {text.partition('=')[0]!r}", "check --where")
+    gatherers = [one for one in found if one.parts]
     for option, name in zip(("value", "truth"), request.quantities, strict=False):
         titles = {
-            reader.table.header[column]: reader.table.name
-            for reader in readers
-            for series in reader.layout.series
-            if (column := getattr(series, option)) is not None
+            one.table.header[column]: one.table.name
+            for one in gatherers
+            for series in one.layout.series
+            if (column := getattr(series, option)) is not None and series in one.used
         }
         if not titles:
-            seen = ", ".join(map(repr, readers[0].table.header[:16]))
-            raise UserError(
-                f"No log has a column {name!r}; check --{option}. {readers[0].table.name} has "
-                f"{seen}. A file with a column for each sensor holds what it is named after."
-            )
+            raise _nothing(found, request, tally, option, name)
         units = {
             _UNITS[word]: place
             for title, place in titles.items()
-            for word in headers.words(title)[len(headers.words(name)) :]
+            for word in set(headers.words(title)) - set(headers.words(name))
             if word in _UNITS and request.stations.named(word) == UNKNOWN
         }
         if len(units) > 1:
@@ -115,141 +190,23 @@ def _check_columns(readers: list["_TableReader"], request: Request, tally: Tally
             raise UserError(f"{name!r} is in {both}; convert the logs to one unit.")
 
 
-class _TableReader:
-    """Gathers a table chunk by chunk. Doubts are settled at the end, on all of its evidence."""
-
-    def __init__(self, table: Table, request: Request, tally: Tally) -> None:
-        self.table, self.request, self.tally = table, request, tally
-        self.layout: Layout = request.layout(table)
-        self.numbers = Numbers(request.options.missing)
-        self.parts: dict[str, list[np.ndarray]] = {}
-        self.doubtful_date = self.strange_zone = ""
-        self.strangers: set[str] = set()
-        self.timed = False
-
-    def take(self, chunk: Chunk) -> None:
-        stamps = self.layout.times.read(chunk)
-        self.doubtful_date = self.doubtful_date or stamps.doubtful
-        self.strange_zone = self.strange_zone or stamps.strange_zone
-        self.timed |= stamps.timed
-        timeless = np.isnan(stamps.local).all(axis=0)
-        filled = np.ones(len(chunk.rows), bool)
-        filled[timeless] = [any(map(clean, chunk.rows[i])) for i in np.flatnonzero(timeless)]
-        for series in self.layout.series:
-            keep = filled & self._of_quantity(chunk, series)
-            self.tally.rows += int(keep.sum())
-            sensor = self._sensors(chunk, series)
-            value, truth = (self._numbers(chunk, column) for column in (series.value, series.truth))
-            for reason, wrong, columns in (
-                ("more cells than the header has", chunk.overfull, range(len(self.table.header))),
-                ("no readable time", timeless, self.layout.times.at.values()),
-                ("not a sensor in sensors.csv", sensor == UNKNOWN, [self.layout.station_column]),
-            ):
-                if (wrong := wrong & keep).any():
-                    self.tally.leave(reason, wrong.sum(), self._cite(chunk, wrong, columns))
-                    keep &= ~wrong
-                    if "sensors.csv" in reason and len(self.strangers) < 1000:
-                        self.strangers.update(
-                            self._cells(chunk, int(row), columns) for row in np.flatnonzero(wrong)
-                        )
-            for parsed, column in ((value, series.value), (truth, series.truth)):
-                if (wrong := parsed.unreadable & keep).any():
-                    self.tally.examples.setdefault("text", self._cite(chunk, wrong, [column]))
-                    self.tally.note(
-                        "Cells that are not numbers count as missing "
-                        f"(first: {self.tally.examples['text']})."
-                    )
-            if keep.any():
-                part = {
-                    "sensor": sensor,
-                    "valued": np.full(len(keep), series.value is not None),
-                    "local": stamps.local,
-                    "offset": stamps.offset.astype("f4"),
-                }
-                part |= {"value": value.values, "value doubt": value.doubt}
-                part |= {"truth": truth.values, "truth doubt": truth.doubt}
-                for name, array in part.items():
-                    self.parts.setdefault(name, []).append(array[..., keep])
-
-    def _of_quantity(self, chunk: Chunk, series: Series) -> np.ndarray:
-        if self.layout.quantity_column is None:
-            return np.ones(len(chunk.rows), bool)
-        codes, names = distinct(chunk.column(self.layout.quantity_column))
-        return np.isin(codes, headers.matching(names, series.quantity))
-
-    def _sensors(self, chunk: Chunk, series: Series) -> np.ndarray:
-        if self.layout.station_column is None:
-            return np.full(len(chunk.rows), series.sensor, np.int32)
-        codes, texts = distinct(chunk.column(self.layout.station_column))
-        return np.array([self.request.stations.named(text) for text in texts], np.int32)[codes]
-
-    def _numbers(self, chunk: Chunk, column: int | None) -> Parsed:
-        size = len(chunk.rows)
-        if column is None:
-            return Parsed(np.full(size, np.nan), np.zeros(size, bool), np.zeros(size, np.uint8))
-        return self.numbers.parse(chunk.column(column))
-
-    def _cite(self, chunk: Chunk, wrong: np.ndarray, columns: Iterable[int | None]) -> str:
-        row = int(wrong.argmax())
-        return (
-            f"{self.table.name}, line {chunk.lines[row]}: {self._cells(chunk, row, columns)[:60]!r}"
+def _nothing(
+    found: list[Gatherer], request: Request, tally: Tally, option: str, name: str
+) -> UserError:
+    table, layout = found[0].table, found[0].layout
+    others = quantities_in(table, layout)
+    if others and (not tally.rows or option == "truth"):
+        return UserError(
+            f"No row of the logs is of {name!r}; check --{option}. {table.name} has "
+            f"{', '.join(map(repr, others))}."
         )
-
-    @staticmethod
-    def _cells(chunk: Chunk, row: int, columns: Iterable[int | None]) -> str:
-        return " ".join(clean(chunk.rows[row][column]) for column in columns if column is not None)
-
-    def _local(self) -> Array:
-        parts = self.parts["local"]
-        if len(parts) > 1:
-            height = max(map(len, parts))
-            parts[:] = [np.hstack([np.broadcast_to(p, (height, p.shape[1])) for p in parts])]
-        return parts[0]
-
-    def orders(self) -> list[str]:
-        local = self._local()
-        return possible_orders(local) if len(local) > 1 else list(ORDERS)
-
-    def _in_order(self, certain: set[str]) -> Array:
-        local, order = self._local(), self.request.options.date_order
-        if len(local) == 1 or order:
-            return local[ORDERS.index(order) if order and len(local) > 1 else 0]
-        orders = self.orders()
-        if len(certain) == 1 and certain <= set(orders):
-            orders = list(certain)
-        elif orders == ["dmy", "mdy"] and re.match(r"\d+\. ?\d+\.", self.doubtful_date):
-            orders = ["dmy"]  # nobody puts the month first between dots
-        readings = [local[ORDERS.index(order)] for order in orders]
-        if not readings or any(not np.array_equal(r, readings[0], True) for r in readings[1:]):
-            problem = "could have the day or the month first" if orders else "come in mixed orders"
-            raise UserError(
-                f"{self.table.name}: dates like {self.doubtful_date!r} {problem}; settle it with "
-                "--date-order dmy, mdy or ymd."
-            )
-        return readings[0].copy()
-
-    def finish(self, zone: dt.tzinfo, certain: set[str]) -> tuple[np.ndarray, ...]:
-        options = self.request.options
-        if self.strange_zone and not options.timezone:
-            raise UserError(
-                f"{self.table.name}: the time zone {self.strange_zone!r} is unknown or has several "
-                "meanings; give it like --timezone +08:00 or --timezone Europe/Berlin."
-            )
-        local = self._in_order(certain)
-        del self.parts["local"]
-        if not self.timed and all(series.value is None for series in self.layout.series):
-            local = local + 43200  # a truth for a whole day belongs where most of that day does
-        whole = {name: np.concatenate(self.parts.pop(name)) for name in list(self.parts)}
-        sensor, time = whole["sensor"], local - whole["offset"]
-        if (naive := np.isnan(whole["offset"])).any():
-            time[naive] = to_utc(local[naive], zone, sensor[naive])
-            if not options.timezone:
-                self.tally.note(f"Times that name no zone were read as {zone}; --timezone sets it.")
-        marks = self.numbers.thousands_marks(self.table.name, self.table.delimiter, options.decimal)
-        for name in ("value", "truth"):
-            values = with_thousands(whole[name], whole[f"{name} doubt"], marks)
-            values[np.isin(values, SENTINELS)] = np.nan
-        columns = sensor, time, whole["value"], whole["truth"], whole["valued"]
-        real = ~np.isnan(time)
-        self.tally.leave("no such date or time", len(real) - real.sum())
-        return columns if real.all() else tuple(column[real] for column in columns)
+    if not any(one.parts for one in found):
+        return UserError(
+            f"No row of the logs has {request.value!r}, a readable time and a known sensor.\n"
+            + tally.summary()
+        )
+    return UserError(
+        f"No log has a column {name!r}; check --{option}. {table.name} has "
+        f"{', '.join(map(table.label, range(len(table.header))[:40]))}. A file with a column for "
+        "each sensor holds what it is named after."
+    )

@@ -5,8 +5,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 
-from fieldbit.tabular.shapes import LONGEST, by_shape, distinct
+from fieldbit.tabular.cells import Cells, as_array, distinct
+from fieldbit.tabular.shapes import by_shape
 from fieldbit_codegen.errors import UserError
 from fieldbit_codegen.model.base import Array
 
@@ -15,7 +18,8 @@ MISSING = {
     *("nd", "n.d.", "nil", "none", "null", "missing", "#n/a", "#nv", "#value!", "#div/0!", "\\n"),
 }
 SENTINELS = (-999, -999.9, -999.99, -9999, -9999.9, -9999.99, -99999, -999999)
-_TRUTHS = {"true": 1.0, "yes": 1.0, "false": 0.0, "no": 0.0}
+_TRUTHS = {"true": 1.0, "yes": 1.0, "on": 1.0, "false": 0.0, "no": 0.0, "off": 0.0}
+_PLAIN_NUMBER = r"^-?\d+(\.\d*)?([eE][-+]?\d{1,2})?$"
 _NUMBER = re.compile(
     r"'?(?P<number>[-+−–]?(?P<body>9[9.,'’ \xa0\u202f]*(?<=[9.,])|[.,]9+)(?:[eE][-+−]?9+)?)"
     r"\s*(?:%(?:\s?RH)?|[°º]\s?[CF]?|[CFK]|[hk]?Pa|m?bar|[kcm]?m|m?V|pp[mb])?"
@@ -43,7 +47,43 @@ class Numbers:
         self._decimal_marks: set[str] = set()
         self._doubtful: dict[str, str] = {}
 
-    def parse(self, cells: Sequence[str]) -> Parsed:
+    def parse(self, cells: Cells) -> Parsed:
+        """Arrow reads the plain numbers, and patterns the rest."""
+        array, mark = pc.ascii_trim_whitespace(as_array(cells)), "."
+        content = array.buffers()[2].to_pybytes() if len(array) else b""
+        if b"," in content and b"." not in content:
+            mark = ","
+        pointed = array if mark == "." else pc.replace_substring(array, ",", ".")
+        try:
+            values = pc.if_else(pc.equal(pointed, ""), None, pointed).cast(pa.float64())
+        except pa.ArrowInvalid:
+            plain = pc.match_substring_regex(pointed, _PLAIN_NUMBER)
+            values = pc.if_else(plain, pointed, None).cast(pa.float64())
+        values = values.to_numpy(zero_copy_only=False, writable=True)
+        is_plain = np.isfinite(values)
+        doubt = self._doubts(array, mark, is_plain)
+        values[np.isin(values, self._missing_numbers)] = np.nan
+        parsed = Parsed(values, np.zeros(len(values), bool), doubt)
+        if len(rows := np.flatnonzero(~is_plain)):
+            rest = self._by_patterns(array.take(rows))
+            values[rows], parsed.unreadable[rows], doubt[rows] = vars(rest).values()
+        return parsed
+
+    def _doubts(self, array: pa.Array, mark: str, is_plain: np.ndarray) -> np.ndarray:
+        at = pc.find_substring(array, mark).to_numpy()
+        marked = is_plain & (at >= 0)
+        rows = np.flatnonzero(marked & (pc.binary_length(array).to_numpy() - at == 4))
+        unsure = pc.match_substring_regex(array.take(rows), r"^[-+]?[1-9]\d{0,2}[.,]\d{3}$")
+        rows = rows[unsure.to_numpy(zero_copy_only=False)]
+        doubt = np.zeros(len(array), np.uint8)
+        doubt[rows] = ord(mark)
+        if len(rows):
+            self._doubtful.setdefault(mark, array[rows[0]].as_py())
+        if marked.sum() > len(rows):
+            self._decimal_marks.add(mark)
+        return doubt
+
+    def _by_patterns(self, cells: Cells) -> Parsed:
         codes, texts = distinct(cells)
         values, doubt = np.full(len(texts), np.nan), np.zeros(len(texts), np.uint8)
         marked = np.fromiter(map(self._missing.__contains__, map(str.casefold, texts)), bool)
@@ -52,11 +92,11 @@ class Numbers:
             if any(map(str.isdigit, shape.replace("9", ""))) or _ACCOUNTING.fullmatch(shape):
                 plain = [_conventional(texts[row]) for row in rows]
                 if plain != objects[rows].tolist():
-                    again = self.parse(plain)
+                    again = self._by_patterns(plain)
                     values[rows], doubt[rows] = again.values, again.doubt
                     continue
             match = _NUMBER.fullmatch(shape)
-            marks = _marks(match["body"]) if match and len(shape) < LONGEST else None
+            marks = _marks(match["body"]) if match else None
             if not match or marks is None:
                 values[rows] = _TRUTHS.get(shape.casefold(), np.nan)
                 continue
@@ -71,7 +111,7 @@ class Numbers:
                 values[rows] = list(map(float, joined.translate(table).split("\n")))
             unsure = np.zeros(len(rows), bool)
             if re.fullmatch(r"[-+−–]?9{1,3}[.,]999", match["number"]):
-                unsure = digits[:, match.start("body")] > 0
+                unsure = digits.number(0, 1) > 0
             if unsure.any():
                 doubt[rows[unsure]] = ord(decimal)
                 self._doubtful.setdefault(decimal, texts[rows[unsure.argmax()]])
@@ -93,13 +133,15 @@ class Numbers:
             if mark != usual:
                 raise UserError(
                     f"{place}: {example!r} may have a decimal mark or a thousands mark; say which "
-                    "mark is the decimal one with --decimal . or --decimal ,"
+                    "mark is the decimal one with --decimal , or --decimal ."
                 )
         return []
 
 
 def with_thousands(values: Array, doubt: np.ndarray, marks: list[int]) -> Array:
     """`values`, changed in place wherever the `doubt` is one of the thousands marks."""
+    if not marks:
+        return values
     thousands = np.isin(doubt, marks)
     values[thousands] = np.round(1000 * values[thousands])
     return values

@@ -1,6 +1,7 @@
 """Settles what a file cannot say for itself. Each field is a command-line option."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields, replace
+from typing import Any
 
 
 @dataclass(frozen=True)
@@ -10,5 +11,20 @@ class ReadOptions:
     date_order: str | None = None  # "dmy", "mdy" or "ymd"
     timezone: str | None = None
     missing: tuple[str, ...] = ()
-    time_column: str | None = None
+    time_column: tuple[str, ...] = ()
     station_column: str | None = None
+    station: tuple[str, ...] = ()  # ID, or FILE=ID
+    sheet: tuple[str, ...] = ()
+    where: tuple[str, ...] = ()  # COLUMN=VALUE
+    average_repeats: bool | None = None
+    x_column: str | None = None
+    y_column: str | None = None
+    crs: str | None = None
+
+    def given(self) -> dict[str, Any]:
+        values = {field.name: getattr(self, field.name) for field in fields(self)}
+        return {name: value for name, value in values.items() if value not in (None, ())}
+
+    def over(self, kept: dict[str, Any]) -> "ReadOptions":
+        """With those that are kept in place of any that were not given."""
+        return replace(self, **(kept | self.given()))

@@ -10,8 +10,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from fieldbit.deployment.sites import Sites
-from fieldbit.logs.cutting import LogQuery, cut, read_series
-from fieldbit.tabular import source
+from fieldbit.logs.cutting import cut
+from fieldbit.logs.series import LogQuery, read_series
+from fieldbit.tabular import delimited, grids
 from fieldbit.tabular.options import ReadOptions
 from fieldbit_codegen.build import silently
 from fieldbit_codegen.config.schedule import Schedule
@@ -147,6 +148,22 @@ FORMS = {
         f"missing as {mark}": table(missing=mark)
         for mark in ("NA", "n/a", "NaN", "null", "-", "#N/A", "-999", "-9999.0", "ERR")
     },
+    "a time under an unknown name": table("station,moment,Temp,Damp"),
+    "a clock under an unknown name": table("station,Date,Orario,Temp,Damp", "%F,%R"),
+    "year, day of year and hhmm": table(
+        "station,Year,DOY,Hour,Temp,Damp", lambda t: f"{t:%Y,%j},{100 * t.hour}"
+    ),
+    "local time beside UTC": table(
+        "station,Time,Time (UTC),Temp,Damp",
+        lambda t: f"{t + dt.timedelta(hours=3):%F %R},{t.astimezone(dt.UTC):%F %R}",
+    ),
+    "a zone in a title": "Time zone: UTC-05:00\n"
+    + table(when=lambda t: f"{t - dt.timedelta(hours=7):%F %R}"),
+    "a soil temperature called TS, and a wind called DD": table(
+        "station,TS,DD,Date,Time,Temp,Damp", "12.5,21,%F,%R"
+    ),
+    "joined to a file with other columns": table(rows=ROWS[:99])
+    + table("station,time,Damp,Temp", rows=[(s, t, w, v) for s, t, v, w in ROWS[99:]]),
     "ISO with offset": table(when=dt.datetime.isoformat),
     "ISO in UTC": table(when=lambda t: f"{t.astimezone(dt.UTC):%FT%T}.000Z"),
     "zone in the header": table(
@@ -246,7 +263,8 @@ TYPICAL = (
 @pytest.mark.parametrize("chunk", [pytest.param(37, id="in chunks"), soak(1 << 15, id="whole")])
 @pytest.mark.parametrize("form", [form if form in TYPICAL else soak(form) for form in FORMS])
 def test_every_form_gives_the_clean_result(tmp_path, monkeypatch, form, chunk):
-    monkeypatch.setattr(source, "_CHUNK", chunk)
+    monkeypatch.setattr(grids, "_CHUNK", chunk)
+    monkeypatch.setattr(delimited, "_BLOCK", 30 * chunk)
     assert check(tmp_path, FORMS[form]).used in (286, 286 + 288)  # a truth may have its own row
 
 
@@ -310,7 +328,11 @@ EARLY = [row for row in ROWS if row[1].day < 13]
             {"decimal": ","},
         ),
         (table(when="%F %T IST"), "'IST'.*--timezone", {"timezone": "+02:00"}),
-        (table("station,moment,Temp,Damp"), "--time-column.*'moment'", {"time_column": "moment"}),
+        (
+            table("station,moment,Temp,Damp", lambda t: str(int(t.timestamp()))),
+            "--time-column.*'moment'",
+            {"time_column": ("moment",)},
+        ),
         (
             table("room,time,Temp,Damp"),
             "which sensor.*--station-column",

@@ -4,14 +4,14 @@ from typing import Annotated, Literal
 import typer
 
 from fieldbit.cli import options as o
-from fieldbit.cli.reading import reading_options
+from fieldbit.cli.reading import OF_LOGS, reading_options
 from fieldbit.cli.reports import show_worth
 from fieldbit.cli.terminal import open_built, out, progress, show_build, warn
 from fieldbit.tabular.options import ReadOptions
 from fieldbit_codegen.errors import UserError
 
 
-@reading_options()
+@reading_options(*OF_LOGS)
 def fit(
     folder: o.Folder,
     files: o.Files,
@@ -57,7 +57,8 @@ def fit(
     """Estimate the whole model from your logs, and measure its error rates on them."""
     from threadpoolctl import threadpool_limits
 
-    from fieldbit.logs.cutting import LogQuery
+    from fieldbit.deployment.reading import with_kept
+    from fieldbit.logs.series import LogQuery
     from fieldbit.pilot.fitting import document, report
     from fieldbit.pilot.fitting import fit as fitting
     from fieldbit.pilot.fitting.givens import Wishes
@@ -68,7 +69,7 @@ def fit(
     report_file = report_file or folder / "fit-report.html"
     if report_file.suffix.lower() not in (".html", ".htm"):
         raise UserError("--report must end in .html.")
-    query = LogQuery(files, value, truth, since, until, reading)
+    query = LogQuery(files, value, truth, since, until, with_kept(folder, reading))
     # The matrices are small, and threads would only get in each other's way.
     with progress() as step, threadpool_limits(1):
         result = fitting.fit(folder, query, Wishes(threshold, test, alpha, kind, samples), step)

@@ -4,7 +4,7 @@ from typing import Annotated, Literal
 import typer
 
 from fieldbit.cli import options as o
-from fieldbit.cli.reading import reading_options
+from fieldbit.cli.reading import OF_SITES, reading_options
 from fieldbit.cli.terminal import out
 from fieldbit.tabular.options import ReadOptions
 from fieldbit_codegen.errors import UserError
@@ -27,7 +27,7 @@ def _window_section(
     return window
 
 
-@reading_options("encoding", "decimal", "station_column")
+@reading_options(*OF_SITES)
 def init(
     folder: o.Folder,
     example: Annotated[
@@ -36,7 +36,7 @@ def init(
     ] = None,
     sites: Annotated[
         Path | None,
-        typer.Option(metavar="FILE", help="Your own site list, for `fieldbit fit` to complete."),
+        typer.Option(metavar="FILE", help="Your own site list: a table or a GIS file."),
     ] = None,
     start: Annotated[
         str | None,
@@ -69,9 +69,10 @@ def init(
     if example:
         raise UserError("Give --example or --sites, not both.")
     window = _window_section(start, period, active_hours)
-    found, coordinates = read_own_sites(sites, reading)
-    examples.write_unfitted(folder, found, coordinates, window)
+    found, coordinates, crs = read_own_sites(sites, reading)
+    examples.write_unfitted(folder, found, coordinates, crs, window)
     out.print(
-        f"Wrote {len(found.ids)} sensors in {coordinates} coordinates to {folder}.\n"
+        f"Wrote {len(found.ids)} sensors in {coordinates} coordinates to {folder}; the first is "
+        f"{found.ids[0]!r}, at x = {found.xy[0, 0]:.9g}, y = {found.xy[0, 1]:.9g}.\n"
         f"Next: fieldbit fit {folder} LOGS... --value COLUMN --truth COLUMN"
     )

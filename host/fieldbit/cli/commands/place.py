@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from fieldbit.cli import options as o
-from fieldbit.cli.reading import reading_options
+from fieldbit.cli.reading import OF_SITES, reading_options
 from fieldbit.cli.terminal import open_built, out, show_json, show_table
 from fieldbit.tabular.options import ReadOptions
 from fieldbit_codegen.errors import UserError
@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from fieldbit.planning.placement import Plan
 
 
-@reading_options("encoding", "decimal")
+@reading_options(*OF_SITES)
 def place(
     folder: o.Folder,
     add: Annotated[int, typer.Option(min=1, metavar="N", help="How many sites to suggest.")],
@@ -40,7 +40,7 @@ def place(
     reading: ReadOptions,
 ) -> None:
     """Suggest the next sites, those that lower the map's mean risk the most."""
-    from fieldbit.deployment.site_lists import read_sites
+    from fieldbit.deployment.site_lists import read_candidates
     from fieldbit.deployment.sites import SENSORS_FILE, sites_csv
     from fieldbit.maps import drawing
     from fieldbit.planning import pictures, placement
@@ -55,8 +55,8 @@ def place(
     deployment, manifest = open_built(folder)
     offered = None
     if candidates:
-        coordinates = deployment.config.field.coordinates
-        offered = read_sites(candidates, coordinates, options=reading, need_ids=False)
+        field = deployment.config.field
+        offered = read_candidates(candidates, field.coordinates, field.crs, reading)
 
     plan = placement.plan_sites(deployment, manifest, add, offered, profile)
     write_atomically(target, sites_csv(plan.sites))

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from fieldbit.cli import options as o
-from fieldbit.cli.reading import reading_options
+from fieldbit.cli.reading import OF_LOGS, check_is_no_log, reading_options
 from fieldbit.cli.reports import show_scores, show_worth
 from fieldbit.cli.terminal import open_built, out, progress, show_json, warn
 from fieldbit.tabular.options import ReadOptions
@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from fieldbit.client.operator import Client
 
 
-@reading_options()
+@reading_options(*OF_LOGS)
 def replay(
     folder: o.Folder,
     files: o.Files,
@@ -46,22 +46,22 @@ def replay(
     """Send logged readings through the boards' test and the fusion."""
     from fieldbit.client.operator import Client
     from fieldbit.deployment import credentials
-    from fieldbit.logs.cutting import LogQuery
+    from fieldbit.deployment.reading import with_kept
+    from fieldbit.logs.series import LogQuery
     from fieldbit.pilot import replay as replaying
     from fieldbit.tabular.writing import csv_text
     from fieldbit_codegen.files import write_atomically
 
-    if target and target.exists() and any(f.exists() and target.samefile(f) for f in files):
-        raise UserError(f"--out {target} is one of the logs; give it another name.")
     if replace and not url:
         raise UserError("--replace needs --url, the service whose bits are to be replaced.")
     deployment, manifest = open_built(folder)
     client = Client(url, credentials.token(folder), ca) if url else None
-    query = LogQuery(files, value, truth, since, until, reading)
+    query = LogQuery(files, value, truth, since, until, with_kept(folder, reading))
     with progress() as report:
         result = replaying.replay(deployment, manifest, query, report, references or ())
     summary = result.summary()
     if target:
+        check_is_no_log(target, files, result.tally)
         write_atomically(target, csv_text(*result.table()))
     for doubt in result.doubts:
         warn(doubt)
@@ -71,7 +71,9 @@ def replay(
         if references:
             summary["posted_references"] = _post(client, "references", posts["references"])
     if as_json:
-        show_json(summary | {"notes": result.tally.notes})
+        show_json(
+            summary | {"notes": result.tally.notes, "logs": list(map(vars, result.tally.tables))}
+        )
         return
     out.print(result.tally.summary())
     _show_summary(summary)

@@ -52,7 +52,9 @@ def write_example(folder: Path, name: str) -> None:
     _write(folder, toml, sites_csv(sites))
 
 
-def write_unfitted(folder: Path, sites: Sites, coordinates: str, window: dict[str, object]) -> None:
+def write_unfitted(
+    folder: Path, sites: Sites, coordinates: str, crs: str | None, window: dict[str, object]
+) -> None:
     """Sensors and a schedule, for `fieldbit fit` to complete."""
     import tomlkit
 
@@ -66,6 +68,7 @@ def write_unfitted(folder: Path, sites: Sites, coordinates: str, window: dict[st
     toml = Template(_text("unfitted.toml")).substitute(
         name=tomlkit.string(folder.resolve().name or "deployment").as_string(),
         coordinates=coordinates,
+        crs=f"\ncrs = {tomlkit.string(crs).as_string()}" if crs else "",
         start=schedule.start.isoformat(),
         period=tomlkit.string(schedule.period).as_string(),
         hours=f"active_hours = {hours}" if hours else "# active_hours = [5, 24]",

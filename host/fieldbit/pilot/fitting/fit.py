@@ -5,15 +5,8 @@ from pathlib import Path
 
 import numpy as np
 
-from fieldbit.logs.cutting import (
-    LogQuery,
-    Windows,
-    cut,
-    cut_truths,
-    nothing_to_use,
-    read_series,
-    without_glitches,
-)
+from fieldbit.logs.cutting import Windows, cut, cut_truths, nothing_to_use
+from fieldbit.logs.series import LogQuery, read_series, without_glitches
 from fieldbit.pilot.doubts import mostly_undecided
 from fieldbit.pilot.fitting import candidates, sufficiency
 from fieldbit.pilot.fitting.candidates import Candidate

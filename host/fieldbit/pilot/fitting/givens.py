@@ -12,9 +12,8 @@ from pydantic import ConfigDict, Field
 from fieldbit.deployment.mean_files import read_mean
 from fieldbit.deployment.site_lists import coordinates_of, read_sites
 from fieldbit.deployment.sites import SENSORS_FILE, Sites
-from fieldbit.logs.cutting import Series
+from fieldbit.logs.series import Series
 from fieldbit.pilot.fitting.season import level_of
-from fieldbit.tabular.options import ReadOptions
 from fieldbit_codegen.config.profile import NlrtOptions, Profile
 from fieldbit_codegen.config.reading import FILE_NAME, read_toml, validate
 from fieldbit_codegen.config.schedule import DAY, Schedule
@@ -100,7 +99,7 @@ class Givens:
     def read(cls, folder: Path, wishes: Wishes) -> "Givens":
         path = folder / FILE_NAME
         file = validate(_File, read_toml(path), path)
-        coordinates = file.field.coordinates or coordinates_of(folder / SENSORS_FILE, ReadOptions())
+        coordinates = file.field.coordinates or coordinates_of(folder / SENSORS_FILE)
         sites = read_sites(folder / SENSORS_FILE, coordinates, list(file.profiles) or None)
         names = {name.casefold(): name for name in reversed(sites.profiles)}
         if "" in names and len(names) > 1:

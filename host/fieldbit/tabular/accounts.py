@@ -1,0 +1,38 @@
+"""Sums up a table that has been read."""
+
+import numpy as np
+
+from fieldbit.tabular.gathering import Gatherer, Rows
+from fieldbit.tabular.tally import Account
+
+
+def account_of(gatherer: Gatherer, rows: Rows, order: str) -> Account:
+    table, layout = gatherer.table, gatherer.layout
+    columns = {"time": "column " + " + ".join(map(table.label, layout.times.columns))}
+    ranges = {}
+    for name in ("value", "truth"):
+        own = [one for one in layout.series if getattr(one, name) is not None]
+        if own:
+            more = f" and {len(own) - 1:,} more" * (len(own) > 1)
+            of = f", in the rows of {own[0].quantity!r}" if own[0].quantity else ""
+            columns[name] = f"column {table.label(getattr(own[0], name))}{more}{of}"
+            if not np.isnan(values := getattr(rows, name)).all():
+                ranges[name] = float(np.nanmin(values)), float(np.nanmax(values))
+    sensors = np.flatnonzero(np.bincount(rows.sensor)).tolist()
+    steps = np.diff(np.unique(rows.time[rows.sensor == rows.sensor[:1].sum()][:100_000]))
+    kinds = {"text": table.encoding}
+    return Account(
+        str(table.file.path),
+        table.sheet,
+        table.format.name,
+        kinds.get(table.file.kind, table.file.kind),
+        [gatherer.request.stations.ids[sensor] for sensor in sensors],
+        layout.origin.how,
+        columns,
+        order if gatherer.dates.example else None,
+        gatherer.zone,
+        len(rows.time),
+        (float(rows.time.min()), float(rows.time.max())) if len(rows.time) else None,
+        float(np.median(steps)) if len(steps) else None,
+        ranges,
+    )

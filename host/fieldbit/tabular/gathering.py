@@ -1,0 +1,223 @@
+"""Gathers a table's rows chunk by chunk, and settles doubts at the end, on all the evidence."""
+
+import datetime as dt
+from collections.abc import Iterable
+from typing import NamedTuple
+from zoneinfo import ZoneInfo
+
+import numpy as np
+
+from fieldbit.tabular import headers, zones
+from fieldbit.tabular.cells import Chunk, Row, distinct, padded
+from fieldbit.tabular.date_order import Dates
+from fieldbit.tabular.layout import Request, Series, where
+from fieldbit.tabular.numbers import SENTINELS, Numbers, Parsed, with_thousands
+from fieldbit.tabular.stamps import Stamps
+from fieldbit.tabular.stations import UNKNOWN
+from fieldbit.tabular.tables import Table
+from fieldbit.tabular.tally import Tally
+from fieldbit_codegen.errors import UserError
+from fieldbit_codegen.model.base import Array
+
+STRANGER = "not a sensor in sensors.csv"
+
+
+class Rows(NamedTuple):
+    """In no order. `sensor` is a position among the ids, and NaN is missing."""
+
+    sensor: np.ndarray
+    time: Array
+    value: Array
+    truth: Array
+    valued: np.ndarray  # whether the row has a place for a value, or only for a truth
+    line: np.ndarray
+
+
+class Gatherer:
+    def __init__(self, table: Table, request: Request, tally: Tally) -> None:
+        self.table, self.request, self.tally = table, request, tally
+        self.layout, self.filters = request.layout(table), request.filters(table)
+        self.numbers = Numbers((*request.options.missing, *table.format.missing))
+        self.dates = Dates(request.options.date_order)
+        self.parts: dict[str, list[np.ndarray]] = {}
+        self.used: set[Series] = set()
+        self.strangers: set[str] = set()
+        self.zone = self._strange_zone = ""
+        self.timed = False
+        self._constants: dict[tuple[int, int, str], str] = {}
+
+    def take(self, chunk: Chunk, stamps: Stamps) -> None:
+        self._strange_zone = self._strange_zone or stamps.strange_zone
+        self.timed |= stamps.timed
+        timeless = stamps.timeless
+        filled = ~timeless
+        filled[timeless] = [_is_filled(chunk.row(i)) for i in np.flatnonzero(timeless).tolist()]
+        faults: list[tuple[str, np.ndarray, Iterable[int | None]]] = [
+            ("more cells than the header has", chunk.beyond(len(self.table.header)), range(30)),
+            ("no readable time", timeless, self.layout.times.at.values()),
+            *(("not chosen by --where", ~_has(chunk, c, v), [c]) for c, v in self.filters.items()),
+        ]
+        for series in self.layout.series:
+            keep = filled & self._of_quantity(chunk, series)
+            self.tally.rows += int(keep.sum())
+            sensor = self._sensors(chunk, series, keep & ~timeless)
+            unknown = (STRANGER, sensor == UNKNOWN, [self.layout.origin.column])
+            for reason, wrong, columns in (*faults, unknown):
+                if (wrong := wrong & keep).any():
+                    self.tally.leave(reason, wrong.sum(), self._cite(chunk, wrong, columns))
+                    keep &= ~wrong
+            if keep.any():
+                self._check_constants(chunk, series, sensor, keep)
+                self._keep(chunk, series, stamps, sensor, keep)
+
+    def _keep(
+        self, chunk: Chunk, series: Series, stamps: Stamps, sensor: np.ndarray, keep: np.ndarray
+    ) -> None:
+        part = {
+            "sensor": sensor,
+            "valued": np.full(len(keep), series.value is not None),
+            "offset": stamps.offset.astype("f4"),
+            "line": chunk.lines.astype("u4"),
+        }
+        rows = slice(None) if keep.all() else keep
+        part = {name: array[rows] for name, array in part.items()}
+        for name, column in (("value", series.value), ("truth", series.truth)):
+            parsed = self._numbers(chunk, column, keep)
+            part |= {name: parsed.values, f"{name} doubt": parsed.doubt}
+        for name, array in part.items():
+            self.parts.setdefault(name, []).append(array)
+        self.dates.add(stamps, rows)
+        self.used.add(series)
+
+    def _of_quantity(self, chunk: Chunk, series: Series) -> np.ndarray:
+        found = np.full(len(chunk), not self.layout.quantity_columns)
+        for codes, names in map(distinct, map(chunk.column, self.layout.quantity_columns)):
+            if self.table.format.entities:
+                size = len(headers.words(series.quantity))
+                names = [" ".join(headers.words(name)[-size:]) for name in names]
+            loosely = [" ".join(headers.words(name)) for name in names]
+            matching = {loosely[i] for i in headers.matching(names, series.quantity)}
+            found |= np.array([name in matching for name in loosely], bool)[codes]
+        return found
+
+    def _sensors(self, chunk: Chunk, series: Series, used: np.ndarray) -> np.ndarray:
+        column, stations = self.layout.origin.column, self.request.stations
+        if column is None or series.sensor != UNKNOWN:
+            return np.full(len(chunk), series.sensor, np.int32)
+        codes, texts = distinct(chunk.column(column))
+        found = np.array([stations.named(text) for text in texts], np.int32)
+        if self.table.format.entities and series.quantity:
+            within = [stations.in_label(text.partition(".")[2], alone=True) for text in texts]
+            found[:] = [next(iter(own)) if len(own) == 1 else UNKNOWN for own in within]
+        if (found == UNKNOWN).any() and len(self.strangers) < 1000:
+            self.strangers.update(texts[i] for i in np.unique(codes[used]) if found[i] == UNKNOWN)
+        return found[codes]
+
+    def _numbers(self, chunk: Chunk, column: int | None, keep: np.ndarray) -> Parsed:
+        size = int(keep.sum())
+        if column is None:
+            return Parsed(np.full(size, np.nan), np.zeros(size, bool), np.zeros(size, np.uint8))
+        cells = chunk.column(column)
+        parsed = self.numbers.parse(cells if keep.all() else cells.filter(keep))
+        if parsed.unreadable.any() and "text" not in self.tally.examples:
+            wrong = keep.copy()
+            wrong[keep] = parsed.unreadable
+            first = self.tally.examples["text"] = self._cite(chunk, wrong, [column])
+            self.tally.note(f"Cells that are not numbers count as missing (first: {first}).")
+        return parsed
+
+    def _check_constants(
+        self, chunk: Chunk, series: Series, sensor: np.ndarray, keep: np.ndarray
+    ) -> None:
+        for column in self.layout.constant:
+            codes, texts = distinct(chunk.column(column))
+            pairs = sensor[keep].astype(np.int64) * len(texts) + codes[keep]
+            for own, code in (divmod(pair, len(texts)) for pair in np.unique(pairs).tolist()):
+                if not (text := texts[code]):
+                    continue
+                first = self._constants.setdefault((column, own, series.quantity), text)
+                if headers.words(first) != headers.words(text):
+                    raise UserError(
+                        f"{self.table.name}: the rows of {self.request.stations.ids[own]!r} have "
+                        f"both {first!r} and {text!r} in column {self.table.label(column)}; choose "
+                        f"with {where(self.table, column, first)}"
+                    )
+
+    def _cite(self, chunk: Chunk, wrong: np.ndarray, columns: Iterable[int | None]) -> str:
+        index = int(wrong.argmax())
+        row = padded(chunk.row(index), len(self.table.header))
+        cells = " ".join(row[c] for c in columns if c is not None and c < len(row))
+        return f"{self.table.name}, line {chunk.lines[index]}: {cells[:60]!r}"
+
+    def finish(self, orders: list[str], own_zone: dt.tzinfo) -> Rows:
+        table, options = self.table, self.request.options
+        local = self.dates.settle(table.name, orders)
+        if not self.timed and all(series.value is None for series in self.layout.series):
+            local += 43200  # a truth for a whole day belongs where most of that day does
+        elif not self.timed:
+            self.tally.note("Readings with no time of day were put at midnight; see --time-column.")
+        whole = {name: np.concatenate(self.parts.pop(name)) for name in list(self.parts)}
+        sensor, offset = whole["sensor"], whole.pop("offset")
+        naive, self.zone = np.isnan(offset), "as in its cells"
+        if naive.all():
+            time = zones.to_utc(local, self._zone(local, own_zone), sensor)
+        else:
+            time = local - offset
+            if naive.any():
+                zone = self._zone(local[naive], own_zone)
+                time[naive] = zones.to_utc(local[naive], zone, sensor[naive])
+        marks = []
+        if table.thousands:
+            marks = self.numbers.thousands_marks(table.name, table.delimiter, options.decimal)
+        for name in ("value", "truth"):
+            values = with_thousands(whole[name], whole[f"{name} doubt"], marks)
+            values[np.isin(values, SENTINELS)] = np.nan
+        rows = Rows(sensor, time, *(whole[name] for name in Rows._fields[2:]))
+        real = ~np.isnan(time)
+        self.tally.leave("no such date or time", len(real) - real.sum())
+        return rows if real.all() else Rows(*(column[real] for column in rows))
+
+    def _zone(self, local: Array, own: dt.tzinfo) -> dt.tzinfo:
+        """For the times whose cells name none."""
+        table, given = self.table, self.request.options.timezone
+        units = padded(table.first.row(0), len(table.header))
+        texts = [table.header[column] for column in self.layout.times.columns]
+        texts += [units[c] for c in self.layout.times.columns if not units[c][:1].isdigit()]
+        named = zones.in_header(" ".join(texts), own)
+        if self._strange_zone:
+            named = zones.Named(self._strange_zone, None)
+        elif table.format.zone == "UTC":
+            self.zone = "UTC, as always in this format"
+            return dt.UTC
+        elif not named and not given:
+            named = zones.in_titles((" ".join(row) for row in table.titles), own)
+        if named and named.zone and named.region:
+            days = np.unique(local[~np.isnan(local)] // 86400) * 86400 + 43200
+            summers = [zones.to_utc(days, z, days) for z in (named.zone, ZoneInfo(named.region))]
+            named = named if np.array_equal(summers[0], summers[1]) else named._replace(zone=None)
+        if named and named.zone:
+            self.zone = f"{named.zone}, as it says"
+            return named.zone
+        if named and not given:
+            raise UserError(
+                f"{table.name}: the time zone {named.text!r} is unknown or has several meanings; "
+                f"give it like --timezone +08:00 or --timezone {named.region or 'Europe/Berlin'}"
+            )
+        zone = zones.parse_zone(given) if given else own
+        zone = zones.without_summer(zone) if table.format.zone == "standard" else zone
+        self.zone = f"{zone}, from {'--timezone' if given else 'window.start'}"
+        if not given:
+            self.tally.note(f"Times that name no zone were read as {zone}; --timezone sets it.")
+        return zone
+
+
+def _is_filled(row: Row) -> bool:
+    """With more than a comment or a rule."""
+    return bool("".join(row).strip("-=")) and not row[0].startswith("#")
+
+
+def _has(chunk: Chunk, column: int, wanted: list[str]) -> np.ndarray:
+    codes, texts = distinct(chunk.column(column))
+    folded = {text.strip().casefold() for text in wanted}
+    same = np.isin(Numbers().parse(texts).values, Numbers().parse(wanted).values)
+    return (same | np.array([text.casefold() in folded for text in texts], bool))[codes]

@@ -1,0 +1,98 @@
+"""The points in a GPX, KML, GeoJSON, GeoPackage or shape file, as a table."""
+
+import warnings
+import zipfile
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from fieldbit.tabular import headers
+from fieldbit.tabular.cells import RowChunk
+from fieldbit.tabular.files import File, files_in
+from fieldbit.tabular.formats import Format
+from fieldbit.tabular.tables import Table
+from fieldbit_codegen.errors import Notice, UserError
+from fieldbit_codegen.model.base import Array
+
+_ENDINGS = (".gpx", ".kml", ".kmz", ".geojson", ".json", ".gpkg", ".shp")
+
+
+class Points(NamedTuple):
+    """`table` has their attributes, and `crs` is None if the file names none."""
+
+    table: Table
+    xy: Array
+    crs: str | None
+
+
+def is_gis(path: Path) -> bool:
+    if path.suffix.lower() == ".zip" and zipfile.is_zipfile(path):
+        with zipfile.ZipFile(path) as archive:
+            return any(name.lower().endswith(".shp") for name in archive.namelist())
+    return path.suffix.lower() in _ENDINGS
+
+
+def read_points(path: Path, layers: tuple[str, ...], encoding: str | None) -> Points:
+    try:
+        import pyogrio
+    except ImportError:
+        raise UserError(f"{path} needs the `gis` extra: pip install pyogrio.") from None
+    import shapely
+
+    for _ in files_in(path):  # which holds an archive to the limit
+        pass
+    found = {}
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            names = [name for name, _ in pyogrio.list_layers(path.resolve())]
+            for name in names:
+                meta, _, shapes, fields = pyogrio.raw.read(
+                    path.resolve(), layer=name, encoding=encoding, force_2d=True
+                )
+                if shapes is None or (
+                    name in ("route_points", "track_points") and name not in layers
+                ):
+                    continue
+                shapes = shapely.from_wkb(shapes)
+                is_point = shapely.get_num_coordinates(shapes) == 1
+                if is_point.any():
+                    found[name] = meta, fields, shapes, is_point
+    except (RuntimeError, UnicodeError) as error:
+        problem = str(error).replace(str(path.resolve()), path.name).partition("; It might")[0]
+        raise UserError(
+            f"{path} cannot be read as a GIS file ({problem}); export it again."
+        ) from None
+    chosen = [name for name in found if name in layers or not layers]
+    if len(chosen) != 1:
+        if not found:
+            raise UserError(f"{path} has no points or waypoints; export the sites as points.")
+        raise UserError(
+            f"{path} has points in the layers {', '.join(map(repr, found))}; choose one, like "
+            f"--sheet {next(iter(found))!r}"
+        )
+    meta, fields, shapes, is_point = found[chosen[0]]
+    if not is_point.all():
+        warnings.warn(
+            f"{path}: {(~is_point).sum():,} features are no points, and were left out.", Notice, 1
+        )
+    columns = {
+        name: [_text(value) for value in values[is_point].tolist()]
+        for name, values in zip(meta["fields"], fields, strict=True)
+    }
+    is_kml = path.suffix.lower() in (".kml", ".kmz")  # whose `id` is the XML element's
+    columns = {
+        n: c for n, c in columns.items() if any(c) and not (is_kml and headers.words(n) == ["id"])
+    }
+    rows = [[cells[i] for cells in columns.values()] for i in range(is_point.sum())]
+    file = File(path, lambda: path.open("rb"), 0, True, "features")
+    first = RowChunk(rows, 1 + np.flatnonzero(is_point), 1)
+    table = Table(file, "", Format("GIS"), [list(columns)], [], "", "utf-8", False, first, iter(()))
+    return Points(table, shapely.get_coordinates(shapes[is_point]), meta["crs"])
+
+
+def _text(value: object) -> str:
+    if isinstance(value, float):
+        return "" if np.isnan(value) else str(int(value)) if value.is_integer() else repr(value)
+    return "" if value is None else str(value).strip()

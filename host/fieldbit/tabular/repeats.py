@@ -1,0 +1,116 @@
+"""Rows that disagree on one sensor and time. A few are averaged, and many are a fault."""
+
+import datetime as dt
+import shlex
+
+import numpy as np
+
+from fieldbit.tabular.cells import padded
+from fieldbit.tabular.layout import where
+from fieldbit.tabular.logs import Logs
+from fieldbit.tabular.time_columns import kind_of
+from fieldbit_codegen.errors import UserError
+from fieldbit_codegen.model.base import Array
+
+_MANY = 0.05  # of a sensor's moments
+_ROUNDING = 0.02  # of the values' spread: two exports of one record may differ by that
+
+
+def merged(logs: Logs, rows: np.ndarray, values: Array) -> tuple[Array, Array]:
+    """One sensor's moments and their values. `rows` are in the order of time."""
+    time = logs.rows.time[rows]
+    fresh = np.diff(time, prepend=-np.inf) > 0
+    if fresh.all():
+        return time, values[rows]
+    present = ~np.isnan(values[rows])
+    moment, rows = (np.cumsum(fresh) - 1)[present], rows[present]
+    order = np.lexsort((values[rows], moment))  # so that the rows' order never matters
+    moment, rows = moment[order], rows[order]
+    new = (np.diff(moment, prepend=-1) > 0) | (np.diff(values[rows], prepend=np.nan) != 0)
+    moment, rows, size = moment[new], rows[new], int(fresh.sum())
+    if len(again := np.flatnonzero(np.diff(moment) == 0)):
+        _judge(logs, rows[again], rows[again + 1], values, size, float(np.std(values[rows])))
+    counts, means = np.bincount(moment, minlength=size), np.full(size, np.nan)
+    sums = np.bincount(moment, values[rows], size)
+    return time[fresh], np.divide(sums, counts, out=means, where=counts > 0)
+
+
+def _judge(
+    logs: Logs, first: np.ndarray, second: np.ndarray, values: Array, moments: int, spread: float
+) -> None:
+    """`first` and `second` are the pairs of rows that disagree."""
+    time, apart = logs.rows.time[first], logs.table_of(first) != logs.table_of(second)
+    gaps = np.diff(time)
+    seasons = np.split(time, np.flatnonzero(gaps > 300 * 86400) + 1)
+    clocks = not apart.any() and gaps.all() and all(np.ptp(own) < 3600 for own in seasons)
+    clocks = clocks and 2 * len(time) < moments and _clocks_go_back(time)
+    between = apart & (values[second] - values[first] > _ROUNDING * spread)
+    # One such pair may be a slip, unless the readings are so few that it is the rule.
+    allowed = max(_MANY * moments, moments >= 10 or values is logs.rows.truth)
+    many = between.sum() > 2 or (~apart).sum() > allowed
+    pair = int(between.argmax())
+    rows = np.sort([first[pair], second[pair]])
+    if many and not clocks and not logs.request.options.average_repeats:
+        raise UserError(
+            f"{_cite(logs, rows, values)}, and {len(time):,} rows disagree like that. "
+            f"{_remedy(logs, rows)} take their means with --average-repeats"
+        )
+    if "repeats" not in logs.tally.examples:
+        example = logs.tally.examples["repeats"] = _cite(logs, rows, values)
+        advice = " If the clocks went back there, name the zone, like --timezone Europe/Berlin."
+        logs.tally.note(
+            f"Rows that disagree were averaged (first: {example}).{advice * bool(clocks)}"
+        )
+
+
+def _clocks_go_back(time: Array) -> bool:
+    """Wherever they do, it is in these months."""
+    return bool(
+        np.isin(
+            time.astype("M8[s]").astype("M8[M]").astype(int) % 12 + 1, (2, 3, 4, 9, 10, 11)
+        ).all()
+    )
+
+
+def _cite(logs: Logs, rows: np.ndarray, values: Array) -> str:
+    names = [logs.gatherers[position].table.name for position in logs.table_of(rows)]
+    lines, sensor = logs.rows.line[rows], logs.request.stations.ids[logs.rows.sensor[rows[0]]]
+    other = f"{names[1]}, " * (names[0] != names[1])
+    when = dt.datetime(1970, 1, 1) + dt.timedelta(seconds=logs.rows.time[rows[0]])
+    return (
+        f"{names[0]}, line {lines[0]} and {other}line {lines[1]} give {values[rows[0]]:g} and "
+        f"{values[rows[1]]:g} for {sensor!r} at {when:%Y-%m-%d %H:%M:%S} UTC"
+    )
+
+
+def _remedy(logs: Logs, rows: np.ndarray) -> str:
+    positions = logs.table_of(rows)
+    table, other = (logs.gatherers[position].table for position in positions)
+    if table.file.path != other.file.path:
+        return "Leave one of the files out, or give each its own sensor with --station; or"
+    if table.sheet != other.sheet:
+        return f"Choose a sheet with --sheet {shlex.quote(table.sheet)} or"
+    cells = logs.cells(positions[0], logs.rows.line[rows].tolist())
+    if positions[0] != positions[1] or len(cells) != 2:
+        return "Remove one part of the file, or"
+    layout = logs.gatherers[positions[0]].layout
+    taken = {*layout.times.columns, *(c for one in layout.series for c in (one.value, one.truth))}
+    first, second = (padded(row, len(table.header)) for row in cells)
+    differing = [c for c in range(len(table.header)) if first[c] != second[c] and c not in taken]
+    # What tells such rows apart takes few values, and a measurement or a row's number many.
+    levels = {c: set(table.first.column(c).to_pylist()) for c in differing}
+    for column in sorted(differing, key=lambda c: len(levels[c])):
+        kind, label = kind_of([first[column], second[column]]), table.label(column)
+        is_dated = "clock" not in layout.times.at and not logs.gatherers[positions[0]].timed
+        numbers = [int(cell) for cell in levels[column] if cell.strip().isdecimal()]
+        hours = len(numbers) > 5 and (
+            max(numbers) <= 24 or all(n % 100 < 60 and n <= 2400 for n in numbers)
+        )
+        if kind == "stamp" or (is_dated and (kind == "clock" or hours)):
+            columns = [column] if kind == "stamp" else [*layout.times.columns, column]
+            options = " ".join(f"--time-column {table.number(c)}" for c in columns)
+            return f"If column {label} has their times, give {options} or"
+        if 2 * len(levels[column]) <= len(table.first):
+            option = where(table, column, first[column])
+            return f"They differ in column {label}, so choose with {option} or"
+    return "If several readings do share a time,"

@@ -1,0 +1,91 @@
+"""Walks through a table. Joined files, and some exports, go on under another header."""
+
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from itertools import chain
+
+import numpy as np
+
+from fieldbit.tabular import headers
+from fieldbit.tabular.cells import Chunk, Row
+from fieldbit.tabular.files import NotALog
+from fieldbit.tabular.gathering import Gatherer
+from fieldbit.tabular.layout import Request
+from fieldbit.tabular.stamps import Stamps
+from fieldbit.tabular.tables import Table
+from fieldbit.tabular.tally import Tally
+from fieldbit.tabular.time_columns import find_times
+
+
+def gather_sections(
+    first: Table,
+    request: Request,
+    tally: Tally,
+    passed: list[NotALog],
+    report: Callable[[float], None],
+) -> Iterator[Gatherer]:
+    """One for each section that is a log. The others go to `passed`."""
+    table: Table | None = first
+    while table:
+        try:
+            gatherer = Gatherer(table, request, tally)
+        except NotALog as error:
+            passed.append(error)
+            table = _walk(table, None, report)
+        else:
+            table = _walk(table, gatherer, report)
+            yield gatherer
+
+
+def _walk(table: Table, gatherer: Gatherer | None, report: Callable[[float], None]) -> Table | None:
+    """As far as the next section, which it returns."""
+    times = gatherer.layout.times if gatherer else find_times(table, (), ())
+    if times is None:
+        return None
+    name = table.header[times.columns[0]] if table.format.sections and table.format.below else ""
+    by_title = gatherer is not None and gatherer.layout.origin.column is None
+    chunks = _ahead(table.chunks())
+    for chunk in chunks:
+        stamps = times.read(chunk)
+        at, titles = _next_header(table, chunk, stamps, name, by_title)
+        if gatherer and at:
+            own = chunk[:at]
+            gatherer.take(own, stamps if at == len(chunk) else times.read(own))
+        report(chunk.done)
+        if at < len(chunk):
+            rest = chain([chunk[at + 1 :]], chunks)
+            return table.continued(chunk.row(at), titles or table.titles, rest)
+    return None
+
+
+def _ahead(chunks: Iterator[Chunk]) -> Iterator[Chunk]:
+    """Splits the next chunk meanwhile, which Arrow does without Python's lock."""
+    yield from filter(len, [next(chunks)])
+    with ThreadPoolExecutor(1) as pool:
+        coming = pool.submit(next, chunks, None)
+        while (chunk := coming.result()) is not None:
+            coming = pool.submit(next, chunks, None)
+            yield chunk
+
+
+def _next_header(
+    table: Table, chunk: Chunk, stamps: Stamps, name: str, by_title: bool
+) -> tuple[int, list[Row]]:
+    """Where a header is that changes anything, or else the chunk's end; and the titles above it.
+
+    `name` is the time column's, which a header begins one of its own names like.
+    """
+    titles: list[Row] = []
+    last, start = -1, headers.bare(name)[:1]
+    for index in np.flatnonzero(stamps.timeless).tolist() if start else ():
+        row, titles = chunk.row(index), titles if index == last + 1 else []
+        is_header = name in row[1:] or (
+            len(row) >= max(len(table.header) - 1, 2)
+            and any(headers.bare(cell)[:1] == start for cell in row)
+            and not any(cell[:1].isdigit() and cell not in table.header for cell in row)
+        )
+        if is_header and (row != table.header or (by_title and titles)):
+            return index, titles
+        titles += [row] if row and not is_header else []
+        last = index
+    return len(chunk), []

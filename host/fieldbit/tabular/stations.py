@@ -1,0 +1,152 @@
+"""Finds the deployment's sensors in a file's cells, headers, titles and name."""
+
+import re
+import unicodedata
+from collections.abc import Sequence
+
+from fieldbit.tabular import headers
+from fieldbit.tabular.stamps import MONTHS
+from fieldbit.tabular.writing import unguard
+
+UNKNOWN = -1
+# A short id, such as 7 or B, turns up anywhere by chance. The words around it say if it is one.
+_FOR = re.compile(
+    r"station|stn|site|sensor|logger|node|mote|plot|device|board|ibutton|hobo|serial|title|id"
+    r"|location"
+)
+_AGAINST = re.compile(
+    r"ch|chan|channel|kanal|port|input|part|month|week|day|year|v|ver|version|firmware|fw|rev|run"
+    r"|sheet|table|tab|page|copy|export|download|backup|batch|file|config|configuration|depth|level"
+    r"|trial|test|round|visit|model|type"
+)
+_NEUTRAL = ("no", "nr", "num", "number", "id", "name", "code")
+_UNIT = re.compile(r"[cmk]?m|s|sec\w*|min\w*|h|hours?|days?|wire|bits?|hz|v|of")
+_MONTH = rf"(?<![a-z])(?:{'|'.join(MONTHS)})(?:[a-z]*(?:ary|ch|il|ust|ber)|[ey])?(?![a-z])"
+_YEAR = r"(?:19|20)\d\d"
+_CLOCK = r"(?:[-_t ]\d\d?(?:[-_.:h]?\d\d){1,2}(?!\d))?"
+# In this order: decimals, whole dates, parts of dates, and versions and times.
+_NO_IDS = [
+    re.compile(rf"(?<!\d)(?:{pattern})(?!\d)")
+    for pattern in (
+        r"\d\.\d{5,7}",
+        rf"{_YEAR}(?:[-_./ ]\d\d?(?!\d)){{2}}{_CLOCK}|{_YEAR}[01]\d[0-3]\d(?:\d{{2,6}}|{_CLOCK})",
+        rf"(?:\d\d?[-_./ ]){{2}}{_YEAR}{_CLOCK}|\d\d?([-_./])\d\d?\1\d\d{_CLOCK}",
+        rf"(?:(?<![a-z])\d\d?[-_ .]?)?{_MONTH}(?:[-_ .,]*\d{{1,4}}(?!\d)){{0,2}}",
+        rf"(?<!\d-){_YEAR}-\d\d",
+        rf"(?:\d\d?[-_./])?{_YEAR}[-_./ ]?\d\d?|\d\d?[-_./]{_YEAR}",
+        r"\d+(?:[.:]\d+)+",
+    )
+]
+_GAP = "ǂ"  # stands where one of those was
+
+
+class Stations:
+    def __init__(self, ids: Sequence[str]) -> None:
+        self.ids = ids
+        self._exact = {sensor: position for position, sensor in enumerate(ids)}
+        self._loose: dict[str, list[int]] = {}
+        for position, sensor in enumerate(ids):
+            if key := _key(headers.words(sensor)):
+                self._loose.setdefault(key, []).append(position)
+        self._longest = min(max((len(key.split()) for key in self._loose), default=1), 8)
+
+    def named(self, text: str) -> int:
+        """The sensor whose id is the whole text, but for its case, spacing and leading zeros."""
+        for own in (text, unicodedata.normalize("NFC", unguard(text))):
+            if own in self._exact:
+                return self._exact[own]
+        text = re.sub(r"^(\d+)\.0$", r"\1", text)
+        found = self._loose.get(_key(headers.words(text)), [])
+        found = [sensor for sensor in found if _signs(text) == _signs(self.ids[sensor])]
+        return found[0] if len(found) == 1 else UNKNOWN
+
+    def is_short(self, sensor: int) -> bool:
+        text = "".join(headers.words(self.ids[sensor]))
+        return len(text) < (5 if text.isdigit() else 3 if text.isalpha() else 2)
+
+    def in_label(self, text: str, alone: bool = False) -> set[int]:
+        """The sensors that a title or a name has. "(2)" there is the mark of a copy."""
+        if (sensor := self.named(text)) != UNKNOWN:
+            return {sensor}
+        return set(self._within(re.sub(r"\(\d+\)|[°º] ?[CFK]\b", f" {_GAP} ", text), alone, False))
+
+    def in_header(self, text: str) -> dict[int, list[str]]:
+        """The sensors that a column's name has, each with the name's other words."""
+        if (sensor := self.named(text)) != UNKNOWN:
+            return {sensor: []}
+        text = re.sub(r"[°º] ?(?=[CFK](?![^\W_]))", " deg", text)
+        unit_apart = re.sub(r"(?<=[(\[])(?=[CFK][)\]])", "deg", text)
+        return self._within(unit_apart, True, True) or self._within(text, True, True)
+
+    def _within(self, text: str, alone: bool, years: bool) -> dict[int, list[str]]:
+        """A short id needs a word like "logger" before it; or, if `alone` is enough, to be the
+        text's only number, dates and versions apart. One like 2026 needs that word, or `years`.
+        """
+        words = headers.words(text)
+        spans = self._spans(words, text)
+        if found := {s: _without(words, a, b) for s, a, b in spans if not self.is_short(s)}:
+            return found
+        plain = unicodedata.normalize("NFKC", text).casefold()
+        for pattern in _NO_IDS if spans else ():
+            plain = pattern.sub(f" {_GAP} ", plain)
+        words = headers.words(plain)
+        in_years = [i for i, word in enumerate(words) if re.fullmatch(_YEAR, word)]
+        numbers = {
+            i for i, word in enumerate(words) if word.isdigit() and _cue(words, i, i + 1) >= 0
+        }
+        cued, lone = {}, {}
+        for sensor, start, end in self._spans(words, text):
+            cue, own = _cue(words, start, end), " ".join(words[start:end])
+            like_a_month = re.fullmatch(r"0\d", own) and own != self.ids[sensor]
+            like_a_date = like_a_month or (start in in_years and not years)
+            is_only = numbers <= {*range(start, end), *in_years} or not own[0].isdigit()
+            if cue > 0:
+                cued[sensor] = _without(words, start, end)
+            elif alone and cue == 0 and is_only and not like_a_date:
+                lone[sensor] = _without(words, start, end)
+        return cued or lone
+
+    def _spans(self, words: list[str], text: str) -> list[tuple[int, int, int]]:
+        """(sensor, first word, word after), without those that lie in a longer one."""
+        found: list[tuple[int, int, int]] = []
+        for size in range(min(len(words), self._longest), 0, -1):
+            for start in range(len(words) - size + 1):
+                sensors = self._loose.get(_key(words[start : start + size]), [])
+                sensors = [s for s in sensors if _signs(self.ids[s]) <= _signs(text)]
+                if len(sensors) > 1:  # as 7 and 007, or A and A+
+                    sensors = [s for s in sensors if self._is_spelt(s, text)]
+                inside = any(a <= start and start + size <= b for _, a, b in found)
+                if len(sensors) == 1 and not inside:
+                    found.append((sensors[0], start, start + size))
+        return found
+
+    def _is_spelt(self, sensor: int, text: str) -> bool:
+        return bool(re.search(rf"(?<![^\W_]){re.escape(self.ids[sensor])}(?![^\W_]|[-+*])", text))
+
+
+def _key(words: Sequence[str]) -> str:
+    # A spreadsheet turns the id 007 into 7.
+    return " ".join(word.lstrip("0") or "0" if word.isdigit() else word for word in words)
+
+
+def _signs(text: str) -> set[str]:
+    """What tells A+ from A-."""
+    return set(re.findall(r"[+*]|^-|-(?![^\W_])", text))
+
+
+def _cue(words: list[str], start: int, end: int) -> int:
+    """1 if those words are said to be an id, -1 if something else, and 0 if nothing is said."""
+    if end < len(words) and words[start].isdigit() and _UNIT.fullmatch(words[end]):
+        return -1
+    before = words[:start]
+    while len(before) > 1 and before[-1] in _NEUTRAL:
+        before.pop()
+    last = before[-1] if before else ""
+    return 1 if _FOR.fullmatch(last) else -1 if _AGAINST.fullmatch(last) else 0
+
+
+def _without(words: list[str], start: int, end: int) -> list[str]:
+    before = words[:start]
+    while before and (before[-1] in _NEUTRAL or _FOR.fullmatch(before[-1])):
+        before.pop()
+    return [word for word in before + words[end:] if word != _GAP]

@@ -1,0 +1,88 @@
+"""Site lists from GIS files, and in projected coordinates."""
+
+import csv
+import sys
+import tomllib
+import zipfile
+
+import numpy as np
+import pyogrio
+import pytest
+import shapely
+from pyproj import Transformer
+
+from tests.support.inspecting import options_named
+
+IDS, DEGREES = ["007", "Küche", "=B1"], np.array([(15.1, 60.1), (15.2, 60.3), (15.4, 60.2)])
+SCHEDULE = "--start", "2026-01-01T00:00Z", "--period", "1d"
+pytestmark = pytest.mark.filterwarnings("ignore:'crs' was not provided")
+
+
+def projected(crs):
+    return np.c_[Transformer.from_crs(4326, crs, always_xy=True).transform(*DEGREES.T)]
+
+
+def write(path, xy=DEGREES, crs="EPSG:4326", **options):
+    points = shapely.to_wkb(shapely.points(xy))
+    pyogrio.raw.write(
+        path, points, [np.array(IDS, object)], ["name"], crs=crs, geometry_type="Point", **options
+    )
+    return path
+
+
+def check(cli, folder, path, *options, xy=DEGREES, crs=None):
+    cli("init", folder, "--sites", path, *SCHEDULE, *options)
+    rows = list(csv.reader((folder / "sensors.csv").read_text("utf-8-sig").splitlines()))[1:]
+    assert [row[0].lstrip("'") for row in rows] == IDS
+    np.testing.assert_allclose(np.array([row[1:3] for row in rows], float), xy, rtol=1e-9)
+    field = tomllib.loads((folder / "deployment.toml").read_text())["field"]
+    assert (field["coordinates"], field.get("crs")) == ("planar" if crs else "lonlat", crs)
+
+
+@pytest.mark.parametrize("ending", ["gpx", "kml", "geojson", "gpkg", "shp"])
+def test_each_kind_gives_its_points(cli, tmp_path, ending):
+    driver = "KML" if ending == "kml" else None
+    check(cli, tmp_path / "d", write(tmp_path / f"sites.{ending}", driver=driver))
+
+
+def test_a_projected_file_keeps_its_system_unless_that_stretches_distances(cli, tmp_path):
+    write(tmp_path / "utm.shp", projected(32633), "EPSG:32633")
+    with zipfile.ZipFile(tmp_path / "sites.zip", "w") as archive:
+        for part in tmp_path.glob("utm.*"):
+            archive.write(part, part.name)
+    check(cli, tmp_path / "a", tmp_path / "sites.zip", xy=projected(32633), crs="EPSG:32633")
+    check(cli, tmp_path / "b", write(tmp_path / "web.gpkg", projected(3857), "EPSG:3857"))
+
+
+def test_crs_places_a_table(cli, tmp_path):
+    rows = [f"{name},{y},{x}" for name, (x, y) in zip(IDS, projected(32633), strict=True)]
+    (path := tmp_path / "sites.csv").write_text("\n".join(["id,Hoch,Rechts", *rows]), "utf-8")
+    assert "--x-column" in cli("init", tmp_path, "--sites", path, *SCHEDULE, ok=False).stderr
+    options = "--x-column", "Rechts", "--y-column", 2, "--crs"
+    assert (
+        "not known"
+        in cli("init", tmp_path, "--sites", path, *SCHEDULE, *options, "utm?", ok=False).stderr
+    )
+    check(cli, tmp_path / "d", path, *options, "epsg:32633", xy=projected(32633), crs="EPSG:32633")
+
+
+@pytest.mark.parametrize("doubt", ["layers", "no system", "metres as degrees"])
+def test_the_option_that_a_refusal_names_settles_it(cli, tmp_path, doubt):
+    expected = {}
+    if doubt == "layers":
+        path = write(write(tmp_path / "a.gpkg", layer="the sites"), DEGREES + 1, layer="wells")
+    elif doubt == "no system":
+        path = write(tmp_path / "a.shp", crs=None)
+    else:
+        path = write(tmp_path / "a.geojson", projected(32633), None)
+        expected = {"xy": projected(32633), "crs": "EPSG:32633"}
+    [options] = options_named(cli("init", tmp_path, "--sites", path, *SCHEDULE, ok=False).stderr)
+    check(cli, tmp_path / "d", path, *options, **expected)
+
+
+def test_a_broken_file_and_a_missing_extra_are_named(cli, tmp_path, monkeypatch):
+    (path := tmp_path / "a.gpx").write_text("<gpx><wpt")
+    command = "init", tmp_path, "--sites", path, *SCHEDULE
+    assert "a.gpx" in cli(*command, ok=False).stderr
+    monkeypatch.setitem(sys.modules, "pyogrio", None)
+    assert "`gis` extra" in cli(*command, ok=False).stderr

@@ -1,0 +1,178 @@
+"""Where a log leaves a doubt, the reader stops, and each option that it names settles the doubt."""
+
+import datetime as dt
+
+import openpyxl
+import pytest
+
+from tests.support.inspecting import bare_deployment, options_named, readings
+
+IDS = "1", "2", "3", "6", "7", "S1", "S2"
+TIMES = [dt.datetime(2026, 6, 4, 8 + k) for k in range(8)]
+
+
+def log(header, *rows):
+    """Each row is a format, with the time `t`, the value `v` and the row's number `k`."""
+    body = [row.format(t=t, v=10.5 + k, k=k + 1) for k, t in enumerate(TIMES) for row in rows]
+    return "\n".join([header, *body] if header else body) + "\n"
+
+
+def two_sheets():
+    book = openpyxl.Workbook()
+    for name, gain in (("In degrees", 1), ("Counts", 400)):
+        sheet = book.create_sheet(name)
+        for row in (["time", "Temp"], *([t, gain * (10.5 + k)] for k, t in enumerate(TIMES))):
+            sheet.append(row)
+    return book
+
+
+PLAIN = log("time,Temp", "{t},{v}")
+# The file's name, its content, words of the refusal, and the sensor that its first option gives.
+CASES = {
+    "two probes": ("S1.csv", log("time,Temp,Temp", "{t},{v},3"), "matches the columns", "S1"),
+    "inside or out": ("S1.csv", log("time,Temp In,Temp Out", "{t},{v},3"), "matches the", "S1"),
+    "channels": ("logger_7.csv", log("time,Temp 1,Temp 2", "{t},{v},3"), "matches the", "7"),
+    "a near name": ("S1.csv", log("time,RH,AirTemp", "{t},3,{v}"), "has no column 'Temp'", "S1"),
+    "two units": (
+        "a.csv",
+        log("time,S1 (°C),S1 (°F),S2 (°C)", "{t},{v},3,4"),
+        "of 'S1' could be column",
+        "S1",
+    ),
+    "two sheets": ("S1.xlsx", two_sheets(), "disagree", "S1"),
+    "two depths": (
+        "a.csv",
+        log("n,station,time,depth,Temp", "{k},S1,{t},10,{v}", "1{k}0,S1,{t},30,3"),
+        "differ in column 4 'depth'",
+        "S1",
+    ),
+    "a unit for each row": (
+        "S1.csv",
+        log("time,unit,Temp", "{t},C,{v}", "{t:%F %H}:30,F,70"),
+        "both 'C' and 'F'",
+        "S1",
+    ),
+    "an unknown hour": (
+        "S1.csv",
+        log("date,ora,Temp", "{t:%F},{t.hour},{v}"),
+        "has their times",
+        "S1",
+    ),
+    "start or end": (
+        "S1.csv",
+        log("from,until,Temp", "{t},{t:%F %H}:59,{v}"),
+        "the time could be in",
+        "S1",
+    ),
+    "a day with dots": (
+        "S1.csv",
+        log("time,Temp", "{t:%d.%m.%Y %R},{v}"),
+        "day or the month",
+        "S1",
+    ),
+    "two id columns": (
+        "a.csv",
+        log("station,sensor,time,Temp", "7,1,{t},{v}"),
+        "the sensor could be in",
+        "7",
+    ),
+    "probes or sensors": (
+        "logger_7.csv",
+        log("sensor,time,Temp", "2,{t},{v}"),
+        "says '7', but column",
+        "7",
+    ),
+    "name or title": ("S1.csv", "Station: S2\n" + PLAIN, "its title says 'S2'", "S1"),
+    "an unknown id column": ("a.csv", log("room,time,Temp", "1,{t},{v}"), "which sensor", "1"),
+    **{
+        name: (name, title + PLAIN, "which sensor", "1")
+        for name, title in {
+            "log_2026-06.csv": "",
+            "06_2026.csv": "",
+            "temp_06.csv": "",
+            "7 June.csv": "",
+            "export (2).csv": "",
+            "channel_3.csv": "",
+            "depth 7 cm.csv": "",
+            "it's $(a) [b].csv": "",
+            "firmware.csv": "Firmware 2.7, build 3\n",
+            "bus.csv": "Sensor: 1-Wire\nPart number: 7\n",
+        }.items()
+    },
+}
+
+
+def write(path, content):
+    content.save(path) if isinstance(content, openpyxl.Workbook) else path.write_text(content)
+    return path
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_each_option_that_is_named_settles_it(cli, tmp_path, case):
+    name, content, words, sensor = CASES[case]
+    arguments = (
+        bare_deployment(tmp_path / "d", IDS),
+        write(tmp_path / name, content),
+        "--value",
+        "Temp",
+    )
+    message = cli("inspect", *arguments, ok=False).stderr
+    assert words in message
+    first, *others = options_named(message)
+    assert readings(*arguments, *first) == [
+        [sensor, f"{t:%FT%T}Z", 10.5 + k] for k, t in enumerate(TIMES)
+    ]
+    for options in others:
+        assert readings(*arguments, *options)
+
+
+@pytest.mark.parametrize(
+    "zone",
+    ["IST", "EST/EDT", "Pacific Standard Time", "Hovd Standard Time", "UTC+5.75", "GMT.04.00"],
+)
+def test_a_zone_in_the_header_that_is_in_doubt_is_asked_for(cli, tmp_path, zone):
+    path = write(tmp_path / "S1.csv", PLAIN.replace("time", f"Time ({zone})"))
+    arguments = bare_deployment(tmp_path / "d", IDS), path, "--value", "Temp"
+    offset, region = options_named(cli("inspect", *arguments, ok=False).stderr)
+    assert readings(*arguments, *offset)[0][1] == "2026-06-04T00:00:00Z"
+    assert readings(*arguments, *region)[0][1][11:13] == ("15" if "Pacific" in zone else "06")
+
+
+def test_a_file_with_no_header_is_read_by_numbers(cli, tmp_path):
+    path = write(tmp_path / "a.csv", log("", "S1;{t.year};{t.month};{t.day};{t.hour};0;{v}"))
+    folder = bare_deployment(tmp_path / "d", IDS)
+    assert "no header row" in cli("inspect", folder, path, "--value", "Temp", ok=False).stderr
+    assert "--time-column" in cli("inspect", folder, path, "--value", 7, ok=False).stderr
+    found = readings(
+        folder, path, "--value", 7, "--time-column", "2,3,4,5,6", "--station-column", 1
+    )
+    assert found[-1] == ["S1", "2026-06-04T15:00:00Z", 17.5]
+
+
+def test_two_files_that_disagree_are_not_averaged_in_silence(cli, tmp_path):
+    paths = (
+        write(tmp_path / "S1 a.csv", PLAIN),
+        write(tmp_path / "S1 b.csv", log("time,Temp", "{t},0")),
+    )
+    arguments = bare_deployment(tmp_path / "d", IDS), *paths, "--value", "Temp"
+    assert "S1 b.csv, line 2" in cli("inspect", *arguments, ok=False).stderr
+    assert readings(*arguments, "--average-repeats")[0][2] == 5.25
+    assert len(readings(*arguments, "--station", "* b.csv=S2")) == 16
+
+
+@pytest.mark.parametrize(
+    ("content", "words"),
+    [
+        (log("time,S1 RH,S2 RH", "{t},{v},3"), "has no column 'Temp'"),
+        (log("time,S1 (RH),S2 (RH)", "{t},{v},3"), "has no column 'Temp'"),
+        (log("time,variable,value", "{t},rh,{v}"), "is of 'Temp'"),
+        (log("seconds,Temp", "1000{k},{v}"), "no column of dates and times"),
+        (log("time,Temp", "1000{k},{v}"), "no readable time"),
+        (bytes(range(256)).decode("latin-1") * 9, "is binary"),
+    ],
+    ids=range(6),
+)
+def test_a_refusal_has_the_true_cause(cli, tmp_path, content, words):
+    arguments = bare_deployment(tmp_path / "d", IDS), write(tmp_path / "S1.csv", content)
+    message = cli("inspect", *arguments, "--value", "Temp", ok=False).stderr
+    assert words in message and message.replace("\n", "").isprintable()

@@ -1,0 +1,34 @@
+"""`fieldbit inspect` on a deployment that has only sensors and a schedule."""
+
+import csv
+import re
+import shlex
+
+from fieldbit.deployment.sites import COLUMNS
+from fieldbit.tabular.writing import csv_text, unguard
+from tests.support.commands import run_command
+
+
+def bare_deployment(folder, ids, start="2026-01-01T00:00:00Z"):
+    folder.mkdir(parents=True, exist_ok=True)
+    (folder / "deployment.toml").write_text(
+        f'format = 1\n[window]\nstart = {start}\nperiod = "1d"\n'
+    )
+    rows = [(sensor, number, 0, "point") for number, sensor in enumerate(ids)]
+    (folder / "sensors.csv").write_text(csv_text(COLUMNS, rows), "utf-8")
+    return folder
+
+
+def readings(folder, *arguments):
+    """[sensor, time, value] for each, with the truth too if that is asked for."""
+    run_command("inspect", folder, *arguments, "--out", folder / "read.csv")
+    with (folder / "read.csv").open(encoding="utf-8", newline="") as file:
+        rows = list(csv.reader(file))[1:]
+    return [[unguard(s), time, *(float(v) if v else None for v in own)] for s, time, *own in rows]
+
+
+def options_named(message):
+    """Each way out that a refusal offers, as a user would paste it."""
+    word = r"""(?:'[^']*'|"[^"]*"|[^\s'"])+"""
+    found = re.findall(rf"--average-repeats|--[a-z-]+ {word}(?: --time-column {word})*", message)
+    return [shlex.split(text) for text in found]
