@@ -36,7 +36,7 @@ class Attribution:
         known = self._with_sensors(columns)
         if self.options.station_column:
             known = table.matching(self.options.station_column)[:1]
-        sure = any(not self.stations.is_short(s) for c in known for s in self._sensors(c) if s >= 0)
+        sure = any(map(self._is_sure, known))
         if (given := self._given(sure)) is not None:
             return Origin("--station", given, next(iter(known or columns), None))
         if self.options.station_column:
@@ -54,7 +54,12 @@ class Attribution:
                 says = f"{labelled.how} says {self.stations.ids[labelled.sensor]!r}"
                 why = f"{says}, but column {table.label(known[0])} names others"
                 raise self._unsure(why, labelled.sensor, known[0])
-        if known or (columns and not labelled and not table.format.station):
+        others = []
+        if not known and not labelled:
+            others = self._with_sensors([c for c in range(len(table.header)) if c not in taken])
+            others.sort(key=lambda column: not self._is_sure(column))
+        is_better = bool(others) and self._is_sure(others[0])
+        if known or (columns and not labelled and not table.format.station and not is_better):
             column = (known or columns)[0]
             return Origin(f"column {table.label(column)}", column=column)
         if labelled:  # a station's own number may be in the column, and mine in the name
@@ -64,7 +69,6 @@ class Attribution:
             return Origin("the only sensor", 0)
         if (declared := self._declared()) and not table.file.chosen:
             raise NotALog(table.name, f"is from {declared[0]!r}, which is not in sensors.csv")
-        others = self._with_sensors([c for c in range(len(table.header)) if c not in taken])
         says = f"It names {declared[0]!r}, which is not in sensors.csv" if declared else ""
         raise self._unsure(says or "Nothing in it or its name is surely an id", 0, *others[:1])
 
@@ -119,6 +123,11 @@ class Attribution:
     def _sensors(self, column: int) -> np.ndarray:
         codes, texts = distinct(self.table.first.column(column))
         return np.array([self.stations.named(text) for text in texts], int)[codes]
+
+    def _is_sure(self, column: int) -> bool:
+        """Whether it has an id that could not be there by chance."""
+        sensors = np.unique(self._sensors(column)).tolist()
+        return any(sensor != UNKNOWN and not self.stations.is_short(sensor) for sensor in sensors)
 
     def _with_sensors(self, columns: Sequence[int]) -> list[int]:
         return [column for column in columns if (self._sensors(column) != UNKNOWN).any()]

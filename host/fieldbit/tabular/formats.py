@@ -1,4 +1,4 @@
-"""The known formats, each recognised by its own signature. docs/formats.md has the sources."""
+"""The known formats, each recognised by its own signature. docs/files.md has the sources."""
 
 import re
 from collections.abc import Callable, Mapping

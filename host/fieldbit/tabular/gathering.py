@@ -190,7 +190,7 @@ class Gatherer:
             self.zone = "UTC, as always in this format"
             return dt.UTC
         elif not named and not given:
-            named = zones.in_titles((" ".join(row) for row in table.titles), own)
+            named = zones.in_titles(table.titles, own)
         if named and named.zone and named.region:
             days = np.unique(local[~np.isnan(local)] // 86400) * 86400 + 43200
             summers = [zones.to_utc(days, z, days) for z in (named.zone, ZoneInfo(named.region))]

@@ -32,6 +32,7 @@ _DATES = (
 )
 _WEEKDAY = r"'?(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,?\s+)?"
 _STAMPS = [re.compile(rf"{_WEEKDAY}{date}(?:(?:[t_,\s-]*|\s+at\s+){_CLOCK})?") for date in _DATES]
+_STAMPS.append(re.compile(rf"{_WEEKDAY}{_NAME} (?P<d>99?) {_CLOCK} (?P<y>9999)"))  # as C writes it
 _TIME_OF_DAY = re.compile(rf"(?:9999-99-99[t ])?{_CLOCK}")
 _NUMBER = re.compile(r"(9{5}|9{9,}|9(?=[.,]9+e))(?:[.,](9+))?(?:e\+?(99))?")
 _EXCEL_EPOCH = -25569 * 86400

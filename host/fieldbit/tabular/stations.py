@@ -87,9 +87,9 @@ class Stations:
         if found := {s: _without(words, a, b) for s, a, b in spans if not self.is_short(s)}:
             return found
         plain = unicodedata.normalize("NFKC", text).casefold()
-        for pattern in _NO_IDS if spans else ():
+        for pattern in _NO_IDS:
             plain = pattern.sub(f" {_GAP} ", plain)
-        words = headers.words(plain)
+        words = headers.words(re.sub(rf"(?<![a-z])({_FOR.pattern})(?=\d)", r"\1 ", plain))
         in_years = [i for i, word in enumerate(words) if re.fullmatch(_YEAR, word)]
         numbers = {
             i for i, word in enumerate(words) if word.isdigit() and _cue(words, i, i + 1) >= 0

@@ -191,7 +191,9 @@ class _Finder:
     def guessed(self) -> dict[str, int] | None:
         names = (*_STAMP, *_DOUBTFUL[:1], *_DATE, *_CLOCK, *_DOUBTFUL[1:])
         dated = [c for c in self.called(names) if self.kind(c) in ("stamp", "date")]
-        dated = [c for c in dated if self.is_text(c) or c not in self.called(("t", *_HOUR))]
+        # Under such names, a number of five digits is more likely a count than a spreadsheet's day.
+        doubtful = self.called((*_DOUBTFUL[:2], *_HOUR))
+        dated = [c for c in dated if c not in doubtful or max(map(len, self.cells(c))) > 7]
         at = {"date": self._choose(dated, named=True)} if dated else self._parts()
         if not at:
             others = [

@@ -2,7 +2,8 @@
 
 import datetime as dt
 import re
-from collections.abc import Iterable
+from collections.abc import Sequence
+from itertools import pairwise
 from typing import NamedTuple
 from zoneinfo import ZoneInfo
 
@@ -133,8 +134,14 @@ def in_header(text: str, own: dt.tzinfo) -> Named | None:
     return Named(found[0], zone_of(found[0].lower()))
 
 
-def in_titles(titles: Iterable[str], own: dt.tzinfo) -> Named | None:
-    """From a line like "Time zone: UTC+2" or "All times are in UTC"."""
+def in_titles(rows: Sequence[Sequence[str]], own: dt.tzinfo) -> Named | None:
+    """From a line like "Time zone: UTC+2" or "All times are in UTC", or a table of two."""
+    titles = [" ".join(row) for row in rows]
+    for names, cells in pairwise(rows):
+        facts = dict(zip(names, cells, strict=False)) if len(names) > 2 else {}
+        if re.fullmatch(r"-?[1-4]?\d{1,4}", seconds := facts.get("utc_offset_seconds", "")):
+            return Named(seconds, _fixed(int(seconds) / 3600))
+        titles += [f"{name}: {cell}" for name, cell in facts.items()]
     lead = (
         r"(?i)(?:time[ _]?zone|zeitzone|utc[ _]offset)\W*?[:= ] *|times? (?:are |is )?in "
         r"|mission start"

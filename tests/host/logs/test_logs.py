@@ -164,6 +164,10 @@ FORMS = {
     ),
     "joined to a file with other columns": table(rows=ROWS[:99])
     + table("station,time,Damp,Temp", rows=[(s, t, w, v) for s, t, v, w in ROWS[99:]]),
+    "a zone in a table above": "lat,lon,utc_offset_seconds\n1,2,0\n\n"
+    + table(when=lambda t: f"{t.astimezone(dt.UTC):%F %R}"),
+    "Unix seconds called t": table("station,t,Temp,Damp", lambda t: str(int(t.timestamp()))),
+    "as C writes it": table(when=dt.datetime.ctime),
     "ISO with offset": table(when=dt.datetime.isoformat),
     "ISO in UTC": table(when=lambda t: f"{t.astimezone(dt.UTC):%FT%T}.000Z"),
     "zone in the header": table(
