@@ -11,7 +11,7 @@ from filelock import FileLock
 
 from fieldbit_codegen.calibration.choice import Trial
 from fieldbit_codegen.calibration.profiles import Calibrated, calibrate
-from fieldbit_codegen.config.reading import FILE_NAME
+from fieldbit_codegen.config.documents import FILE_NAME
 from fieldbit_codegen.config.schema import Config, digest
 from fieldbit_codegen.errors import UserError
 from fieldbit_codegen.files import write_atomically

@@ -40,8 +40,8 @@ def detect(file: IO[bytes], expected: Iterable[str] = ()) -> str:
     decoder = codecs.getincrementaldecoder("utf-8")("replace")
     valid = 0
     while chunk:
-        text = decoder.decode(chunk, final=len(chunk) < _CHUNK_BYTES)
-        if not text.isascii():
+        if not chunk.isascii():
+            text = decoder.decode(chunk, final=len(chunk) < _CHUNK_BYTES)
             broken = text.count("\ufffd")
             valid += len(text) - len(text.encode("ascii", "ignore")) - broken
             # A stray byte, as a power cut leaves, does not make the rest anything but UTF-8.

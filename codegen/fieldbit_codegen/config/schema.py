@@ -19,7 +19,6 @@ from fieldbit_codegen.model.base import Frozen
 from fieldbit_codegen.model.field import FieldModel, Grid
 from fieldbit_codegen.model.signal import Signal
 
-FORMAT = 2
 MAX_CELLS = 16_000_000
 _DEVICES = "con|prn|aux|nul|com[1-9]|lpt[1-9]"
 

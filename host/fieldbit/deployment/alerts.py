@@ -11,7 +11,7 @@ from pydantic import Field, field_validator
 from fieldbit.deployment import credentials
 from fieldbit.deployment.folder import Deployment
 from fieldbit.deployment.geography import Geography
-from fieldbit_codegen.config.reading import read_toml, validate
+from fieldbit_codegen.config.documents import read_toml, validate
 from fieldbit_codegen.config.schedule import parse_duration
 from fieldbit_codegen.encoding import read_text
 from fieldbit_codegen.errors import UserError

@@ -8,8 +8,8 @@ from pydantic import ConfigDict
 from fieldbit.deployment.site_lists import read_own_sites
 from fieldbit.deployment.sites import SENSORS_FILE
 from fieldbit.tabular.options import ReadOptions
+from fieldbit_codegen.config.documents import FILE_NAME, read_source, read_toml, validate
 from fieldbit_codegen.config.log_settings import LogSettings
-from fieldbit_codegen.config.reading import FILE_NAME, read_source, read_toml, validate
 from fieldbit_codegen.config.schedule import Schedule
 from fieldbit_codegen.errors import UserError
 from fieldbit_codegen.files import write_atomically

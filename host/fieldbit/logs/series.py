@@ -67,17 +67,26 @@ def read_as_written(
     tally.leave("outside --from and --to", len(wanted) - wanted.sum())
     if not wanted.any():
         raise UserError(f"No row is within --from and --to; {span_text(time, zone)}.")
-    tally.leave("the truth is missing", (wanted & ~valued & np.isnan(truths)).sum())
+    has_truth = ~np.isnan(truths)
+    tally.leave("the truth is missing", (wanted & ~valued & ~has_truth).sum())
     # Numpy sorts numbers of two bytes in one pass.
     by_sensor = np.argsort(sensor.astype("u2") if len(ids) < 1 << 16 else sensor, kind="stable")
-    series = {}
-    for position, own in enumerate(np.split(by_sensor, np.cumsum(np.bincount(sensor))[:-1])):
-        if len(own := own[wanted[own]]):
-            if (np.diff(time[own]) < 0).any():
-                own = own[np.argsort(time[own], kind="stable")]
-            read, true = own[valued[own]], own[~np.isnan(truths[own])]
-            series[position] = Series(*merged(logs, read, values), *merged(logs, true, truths))
-            tally.leave("repeats a sensor and time", len(read) - len(series[position].time))
+    if not wanted.all():
+        by_sensor = by_sensor[wanted[by_sensor]]
+    counts, series = np.bincount(sensor if wanted.all() else sensor[wanted]), {}
+    for position, own in enumerate(np.split(by_sensor, np.cumsum(counts)[:-1])):
+        times = time[own]
+        if (times[1:] < times[:-1]).any():
+            order = np.argsort(times, kind="stable")
+            own, times = own[order], times[order]
+        parts = [slice(None) if keep.all() else keep for keep in (valued[own], has_truth[own])]
+        if len(own):
+            read, true = (
+                merged(logs, own[p], times[p], v)
+                for p, v in zip(parts, (values, truths), strict=True)
+            )
+            series[position] = Series(*read, *true)
+            tally.leave("repeats a sensor and time", len(times[parts[0]]) - len(read[0]))
     return series, tally
 
 

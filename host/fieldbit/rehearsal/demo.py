@@ -8,7 +8,7 @@ from pathlib import Path
 from fieldbit.deployment.examples import write_example
 from fieldbit.rehearsal.simulation import Simulation
 from fieldbit_codegen.build import silently
-from fieldbit_codegen.config.reading import FILE_NAME, read_source
+from fieldbit_codegen.config.documents import FILE_NAME, read_source
 from fieldbit_codegen.files import write_atomically
 
 

@@ -19,7 +19,7 @@ from pydantic import BaseModel, ValidationError
 from fieldbit.service import archives
 from fieldbit.service.watched import stamp_of
 from fieldbit.store.address import DEFAULT_FILE, database_url
-from fieldbit_codegen.config.reading import FILE_NAME, read_source
+from fieldbit_codegen.config.documents import FILE_NAME, read_source
 from fieldbit_codegen.errors import UserError
 from fieldbit_codegen.files import replacing
 

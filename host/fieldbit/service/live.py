@@ -15,7 +15,7 @@ from fieldbit.service.watched import Watched, stamp_of
 from fieldbit.store.database import StoreUnavailable
 from fieldbit.store.decisions import Store
 from fieldbit.store.meanings import model_id
-from fieldbit_codegen.config.reading import FILE_NAME
+from fieldbit_codegen.config.documents import FILE_NAME
 from fieldbit_codegen.errors import UserError
 from fieldbit_codegen.output import registry
 from fieldbit_codegen.output.manifest import manifest_path, read_manifest

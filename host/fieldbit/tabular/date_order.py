@@ -1,9 +1,11 @@
 """Settles whether a table's dates have the day, the month or the year first."""
 
 import re
+from copy import deepcopy
 
 import numpy as np
 
+from fieldbit.tabular.growing import Growing
 from fieldbit.tabular.stamps import ORDERS, Stamps
 from fieldbit_codegen.errors import UserError
 from fieldbit_codegen.model.base import Array
@@ -16,19 +18,20 @@ class Dates:
 
     def __init__(self, given: str | None) -> None:
         self._given = given
-        self._parts: dict[str, list[Array]] = {
-            order: [] for order in ([given] if given else ORDERS)
-        }
+        # Until a date's order matters, all orders share one array.
+        self._parts = dict.fromkeys([given] if given else ORDERS, Growing())
         self.example = ""
 
-    def add(self, stamps: Stamps, keep: np.ndarray | slice) -> None:
-        self.example = self.example or stamps.doubtful
-        local = list(stamps.local[:, keep])
+    def add(self, stamps: Stamps, keep: np.ndarray | slice, done: float) -> None:
+        if stamps.doubtful and not self.example:
+            self.example = stamps.doubtful
+            self._parts = {order: deepcopy(own) for order, own in self._parts.items()}
+        local = stamps.local[:, keep]
         readable = ~np.isnan(local).all(axis=0)
-        for order in list(self._parts):
+        for order in list(self._parts)[: len(ORDERS) if self.example else 1]:
             own = local[ORDERS.index(order) % len(local)]
             if self._given or len(local) == 1 or not np.isnan(own[readable]).any():
-                self._parts[order].append(own if len(local) == 1 else own.copy())
+                self._parts[order].add(own, done)
             else:
                 del self._parts[order]
 
@@ -41,7 +44,7 @@ class Dates:
         orders = list(self._parts)
         if not self.example or len(orders) < 2:
             return orders
-        days = {o: np.unique(np.concatenate(self._parts[o]) // _DAY) for o in orders}
+        days = {o: np.unique(self._parts[o].values // _DAY) for o in orders}
         days = {order: own[~np.isnan(own)] for order, own in days.items()}
         if not all(map(len, days.values())):
             return orders[:1]
@@ -59,9 +62,7 @@ class Dates:
 
     def settle(self, name: str, orders: list[str]) -> Array:
         """The local times, if `orders` all give the same."""
-        readings = [
-            np.concatenate(self._parts[order]) for order in orders[: 3 if self.example else 1]
-        ]
+        readings = [self._parts[order].values for order in orders[: 3 if self.example else 1]]
         self._parts.clear()
         if not readings or any(not np.array_equal(r, readings[0], True) for r in readings[1:]):
             problem = "could have the day or the month first" if orders else "come in mixed orders"

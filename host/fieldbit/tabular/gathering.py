@@ -10,8 +10,9 @@ import numpy as np
 from fieldbit.tabular import headers, zones
 from fieldbit.tabular.cells import Chunk, Row, distinct, padded
 from fieldbit.tabular.date_order import Dates
+from fieldbit.tabular.growing import Growing
 from fieldbit.tabular.layout import Request, Series, where
-from fieldbit.tabular.numbers import SENTINELS, Numbers, Parsed, with_thousands
+from fieldbit.tabular.numbers import SENTINELS, Numbers, Parsed, usual_mark, with_thousands
 from fieldbit.tabular.stamps import Stamps
 from fieldbit.tabular.stations import UNKNOWN
 from fieldbit.tabular.tables import Table
@@ -37,9 +38,12 @@ class Gatherer:
     def __init__(self, table: Table, request: Request, tally: Tally) -> None:
         self.table, self.request, self.tally = table, request, tally
         self.layout, self.filters = request.layout(table), request.filters(table)
-        self.numbers = Numbers((*request.options.missing, *table.format.missing))
+        self.numbers = Numbers(
+            (*request.options.missing, *table.format.missing),
+            request.options.decimal or usual_mark(table.delimiter),
+        )
         self.dates = Dates(request.options.date_order)
-        self.parts: dict[str, list[np.ndarray]] = {}
+        self.parts: dict[str, Growing] = {}
         self.used: set[Series] = set()
         self.strangers: set[str] = set()
         self.zone = self._strange_zone = ""
@@ -85,8 +89,8 @@ class Gatherer:
             parsed = self._numbers(chunk, column, keep)
             part |= {name: parsed.values, f"{name} doubt": parsed.doubt}
         for name, array in part.items():
-            self.parts.setdefault(name, []).append(array)
-        self.dates.add(stamps, rows)
+            self.parts.setdefault(name, Growing()).add(array, chunk.done)
+        self.dates.add(stamps, rows, chunk.done)
         self.used.add(series)
 
     def _of_quantity(self, chunk: Chunk, series: Series) -> np.ndarray:
@@ -156,7 +160,7 @@ class Gatherer:
             local += 43200  # a truth for a whole day belongs where most of that day does
         elif not self.timed:
             self.tally.note("Readings with no time of day were put at midnight; see --time-column.")
-        whole = {name: np.concatenate(self.parts.pop(name)) for name in list(self.parts)}
+        whole = {name: self.parts.pop(name).values for name in list(self.parts)}
         sensor, offset = whole["sensor"], whole.pop("offset")
         naive, self.zone = np.isnan(offset), "as in its cells"
         if naive.all():
@@ -171,7 +175,8 @@ class Gatherer:
             marks = self.numbers.thousands_marks(table.name, table.delimiter, options.decimal)
         for name in ("value", "truth"):
             values = with_thousands(whole[name], whole[f"{name} doubt"], marks)
-            values[np.isin(values, SENTINELS)] = np.nan
+            low = np.flatnonzero(values <= max(SENTINELS))
+            values[low[np.isin(values[low], SENTINELS)]] = np.nan
         rows = Rows(sensor, time, *(whole[name] for name in Rows._fields[2:]))
         real = ~np.isnan(time)
         self.tally.leave("no such date or time", len(real) - real.sum())

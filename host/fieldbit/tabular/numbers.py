@@ -41,7 +41,9 @@ class Parsed:
 class Numbers:
     """Reads one table's numbers, and learns from them which decimal mark it uses."""
 
-    def __init__(self, missing: Sequence[str] = ()) -> None:
+    def __init__(self, missing: Sequence[str] = (), likely: str = "") -> None:
+        """Once the `likely` decimal mark is seen to be one, nothing can put it in doubt."""
+        self._likely = likely
         self._missing = MISSING | {mark.strip().casefold() for mark in missing}
         self._missing_numbers = Numbers().parse(missing).values if missing else np.empty(0)
         self._decimal_marks: set[str] = set()
@@ -49,20 +51,25 @@ class Numbers:
 
     def parse(self, cells: Cells) -> Parsed:
         """Arrow reads the plain numbers, and patterns the rest."""
-        array, mark = pc.ascii_trim_whitespace(as_array(cells)), "."
+        array, mark = as_array(cells), "."
         content = array.buffers()[2].to_pybytes() if len(array) else b""
+        if b" " in content:
+            array = pc.ascii_trim_whitespace(array)
         if b"," in content and b"." not in content:
             mark = ","
         pointed = array if mark == "." else pc.replace_substring(array, ",", ".")
         try:
-            values = pc.if_else(pc.equal(pointed, ""), None, pointed).cast(pa.float64())
+            has_gaps = pc.min(pc.binary_length(pointed)).as_py() == 0
+            filled = pc.if_else(pc.equal(pointed, ""), None, pointed) if has_gaps else pointed
+            values = filled.cast(pa.float64())
         except pa.ArrowInvalid:
             plain = pc.match_substring_regex(pointed, _PLAIN_NUMBER)
             values = pc.if_else(plain, pointed, None).cast(pa.float64())
         values = values.to_numpy(zero_copy_only=False, writable=True)
         is_plain = np.isfinite(values)
         doubt = self._doubts(array, mark, is_plain)
-        values[np.isin(values, self._missing_numbers)] = np.nan
+        if len(self._missing_numbers):
+            values[np.isin(values, self._missing_numbers)] = np.nan
         parsed = Parsed(values, np.zeros(len(values), bool), doubt)
         if len(rows := np.flatnonzero(~is_plain)):
             rest = self._by_patterns(array.take(rows))
@@ -70,12 +77,14 @@ class Numbers:
         return parsed
 
     def _doubts(self, array: pa.Array, mark: str, is_plain: np.ndarray) -> np.ndarray:
+        doubt = np.zeros(len(array), np.uint8)
+        if mark == self._likely and mark in self._decimal_marks:
+            return doubt
         at = pc.find_substring(array, mark).to_numpy()
         marked = is_plain & (at >= 0)
         rows = np.flatnonzero(marked & (pc.binary_length(array).to_numpy() - at == 4))
         unsure = pc.match_substring_regex(array.take(rows), r"^[-+]?[1-9]\d{0,2}[.,]\d{3}$")
         rows = rows[unsure.to_numpy(zero_copy_only=False)]
-        doubt = np.zeros(len(array), np.uint8)
         doubt[rows] = ord(mark)
         if len(rows):
             self._doubtful.setdefault(mark, array[rows[0]].as_py())
@@ -127,8 +136,7 @@ class Numbers:
             [decimal] = self._decimal_marks
         if decimal:
             return [ord(mark) for mark in self._doubtful if mark != decimal]
-        # Semicolons go with decimal commas, and other delimiters with points.
-        usual = "," if delimiter == ";" else "."
+        usual = usual_mark(delimiter)
         for mark, example in self._doubtful.items():
             if mark != usual:
                 raise UserError(
@@ -136,6 +144,11 @@ class Numbers:
                     "mark is the decimal one with --decimal , or --decimal ."
                 )
         return []
+
+
+def usual_mark(delimiter: str) -> str:
+    """Semicolons go with decimal commas, and other delimiters with points."""
+    return "," if delimiter == ";" else "."
 
 
 def with_thousands(values: Array, doubt: np.ndarray, marks: list[int]) -> Array:

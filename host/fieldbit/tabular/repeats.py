@@ -16,12 +16,11 @@ _MANY = 0.05  # of a sensor's moments
 _ROUNDING = 0.02  # of the values' spread: two exports of one record may differ by that
 
 
-def merged(logs: Logs, rows: np.ndarray, values: Array) -> tuple[Array, Array]:
-    """One sensor's moments and their values. `rows` are in the order of time."""
-    time = logs.rows.time[rows]
-    fresh = np.diff(time, prepend=-np.inf) > 0
-    if fresh.all():
+def merged(logs: Logs, rows: np.ndarray, time: Array, values: Array) -> tuple[Array, Array]:
+    """One sensor's moments and their values. `rows` have those times, in order."""
+    if (time[1:] > time[:-1]).all():
         return time, values[rows]
+    fresh = np.diff(time, prepend=-np.inf) > 0
     present = ~np.isnan(values[rows])
     moment, rows = (np.cumsum(fresh) - 1)[present], rows[present]
     order = np.lexsort((values[rows], moment))  # so that the rows' order never matters

@@ -1,8 +1,6 @@
 """Walks through a table. Joined files, and some exports, go on under another header."""
 
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
-from itertools import chain
 
 import numpy as np
 
@@ -44,8 +42,7 @@ def _walk(table: Table, gatherer: Gatherer | None, report: Callable[[float], Non
         return None
     name = table.header[times.columns[0]] if table.format.sections and table.format.below else ""
     by_title = gatherer is not None and gatherer.layout.origin.column is None
-    chunks = _ahead(table.chunks())
-    for chunk in chunks:
+    for chunk in table.chunks():
         stamps = times.read(chunk)
         at, titles = _next_header(table, chunk, stamps, name, by_title)
         if gatherer and at:
@@ -53,19 +50,8 @@ def _walk(table: Table, gatherer: Gatherer | None, report: Callable[[float], Non
             gatherer.take(own, stamps if at == len(chunk) else times.read(own))
         report(chunk.done)
         if at < len(chunk):
-            rest = chain([chunk[at + 1 :]], chunks)
-            return table.continued(chunk.row(at), titles or table.titles, rest)
+            return table.continued(chunk.row(at), titles or table.titles, chunk[at + 1 :])
     return None
-
-
-def _ahead(chunks: Iterator[Chunk]) -> Iterator[Chunk]:
-    """Splits the next chunk meanwhile, which Arrow does without Python's lock."""
-    yield from filter(len, [next(chunks)])
-    with ThreadPoolExecutor(1) as pool:
-        coming = pool.submit(next, chunks, None)
-        while (chunk := coming.result()) is not None:
-            coming = pool.submit(next, chunks, None)
-            yield chunk
 
 
 def _next_header(

@@ -4,8 +4,9 @@ import re
 from dataclasses import dataclass
 
 import numpy as np
+import pyarrow as pa
 
-from fieldbit.tabular.cells import Cells, clean, distinct
+from fieldbit.tabular.cells import Cells, as_array, clean, distinct
 from fieldbit.tabular.shapes import Digits, by_shape
 from fieldbit.tabular.zones import ZONE, ZONES, zone_offset
 from fieldbit_codegen.model.base import Array
@@ -34,6 +35,7 @@ _WEEKDAY = r"'?(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,?\s+)?"
 _STAMPS = [re.compile(rf"{_WEEKDAY}{date}(?:(?:[t_,\s-]*|\s+at\s+){_CLOCK})?") for date in _DATES]
 _STAMPS.append(re.compile(rf"{_WEEKDAY}{_NAME} (?P<d>99?) {_CLOCK} (?P<y>9999)"))  # as C writes it
 _TIME_OF_DAY = re.compile(rf"(?:9999-99-99[t ])?{_CLOCK}")
+_ISO = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d(?::[\d.]+)?(Z)?")
 _NUMBER = re.compile(r"(9{5}|9{9,}|9(?=[.,]9+e))(?:[.,](9+))?(?:e\+?(99))?")
 _EXCEL_EPOCH = -25569 * 86400
 _MONTH_STARTS = np.arange("1900-01", "2201-02", dtype="datetime64[M]").astype("M8[D]").astype(float)
@@ -88,6 +90,8 @@ def _plain(shape: str) -> str:
 
 def parse_stamps(cells: Cells) -> Stamps:
     """Dates with or without a time, Unix times, and spreadsheets' day numbers."""
+    if plain := _all_iso(cells):
+        return plain
     stamps = Stamps.unread(len(cells))
     for shape, rows, digits in by_shape(cells):
         shape = _plain(shape)
@@ -107,6 +111,22 @@ def parse_stamps(cells: Cells) -> Stamps:
             stamps.local[:, where], stamps.offset[where] = local, fields.offset(stamps)
             stamps.timed |= fields.has("H")
     return stamps
+
+
+def _all_iso(cells: Cells) -> Stamps | None:
+    """The commonest case, which Arrow reads five times as fast."""
+    array = as_array(cells)
+    first = _ISO.fullmatch(array[0].as_py()) if len(array) else None
+    if not first:
+        return None
+    try:
+        moments = array.cast(pa.timestamp("us", first[1] and "UTC")).cast(pa.int64())
+    except pa.ArrowInvalid:
+        return None
+    local = moments.to_numpy() / 1e6
+    if local.min() < 0 or local.max() >= 86400 * _MONTH_STARTS[-1]:
+        return None
+    return Stamps(local[None], np.full(len(local), 0.0 if first[1] else np.nan), timed=True)
 
 
 def clock_notation(cells: Cells) -> str:

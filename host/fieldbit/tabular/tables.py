@@ -2,9 +2,10 @@
 
 import re
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
-from itertools import chain
+from itertools import chain, islice
 
 import numpy as np
 
@@ -47,12 +48,12 @@ class Table:
         return self.names[0]
 
     def chunks(self) -> Iterator[Chunk]:
-        return chain([self.first], self.rest)
+        return filter(len, chain([self.first], self.rest))
 
-    def continued(self, header: Row, titles: list[Row], rest: Iterable[Chunk]) -> "Table":
-        """The table that follows this one in the same file."""
-        remaining = iter(rest)
-        return replace(self, names=[header], titles=titles, first=_first(remaining), rest=remaining)
+    def continued(self, header: Row, titles: list[Row], start: Chunk) -> "Table":
+        """The table that follows this one in the same file, with the rows that are left."""
+        first = start if len(start) else _first(self.rest)
+        return replace(self, names=[header], titles=titles, first=first)
 
     def matching(self, name: str) -> list[int]:
         """The columns with that name, or else the one with that number. `#3` is always a number."""
@@ -117,7 +118,7 @@ def find_table(grid: Grid, rank: Rank) -> Table:
         rows, below = [*split[delimiter], []], known.below
         head = Head(grid.file.path.name, grid.lines, rows, at)
         names = known.names(head) if known.names else [rows[at]]
-    rest = grid.chunks(delimiter, at + below, known.mends)
+    rest = _ahead(grid.chunks(delimiter, at + below, known.mends))
     return Table(
         grid.file,
         grid.sheet,
@@ -130,6 +131,16 @@ def find_table(grid: Grid, rank: Rank) -> Table:
         _first(rest),
         rest,
     )
+
+
+def _ahead(chunks: Iterator[Chunk]) -> Iterator[Chunk]:
+    """Past the first, splits the next chunk meanwhile, which Arrow does without Python's lock."""
+    yield from islice(chunks, 2)
+    with ThreadPoolExecutor(1) as pool:
+        coming = pool.submit(next, chunks, None)
+        while (chunk := coming.result()) is not None:
+            coming = pool.submit(next, chunks, None)
+            yield chunk
 
 
 def _first(chunks: Iterator[Chunk]) -> Chunk:

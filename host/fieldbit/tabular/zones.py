@@ -160,7 +160,7 @@ def in_titles(rows: Sequence[Sequence[str]], own: dt.tzinfo) -> Named | None:
 def to_utc(local: Array, zone: dt.tzinfo, series: np.ndarray) -> Array:
     """Unix times. An hour that the clocks repeat is told apart by its order within a series."""
     if (fixed := zone.utcoffset(None)) is not None:
-        return local - fixed.total_seconds()
+        return local - fixed.total_seconds() if fixed else local
     import pandas as pd
 
     whole = np.floor(local)

@@ -63,7 +63,7 @@ def fit(
     from fieldbit.pilot.fitting import fit as fitting
     from fieldbit.pilot.fitting.givens import Wishes
     from fieldbit.pilot.worth import worth
-    from fieldbit_codegen.config.reading import FILE_NAME, read_source
+    from fieldbit_codegen.config.documents import FILE_NAME, read_source
     from fieldbit_codegen.files import write_atomically
 
     report_file = report_file or folder / "fit-report.html"

@@ -8,7 +8,7 @@ import numpy as np
 from pydantic import ValidationError
 
 from fieldbit.deployment.sites import SENSORS_FILE, Sites, sites_csv
-from fieldbit_codegen.config.reading import FILE_NAME
+from fieldbit_codegen.config.documents import FILE_NAME
 from fieldbit_codegen.config.schedule import Schedule
 from fieldbit_codegen.errors import UserError
 from fieldbit_codegen.files import write_atomically

@@ -10,9 +10,9 @@ import tomlkit
 
 from fieldbit.pilot.fitting import results
 from fieldbit.pilot.fitting.fit import Fit
+from fieldbit_codegen.config.documents import FILE_NAME, FORMAT, read_source, validate
 from fieldbit_codegen.config.findings import FOLDER
-from fieldbit_codegen.config.reading import FILE_NAME, read_source, validate
-from fieldbit_codegen.config.schema import FORMAT, Config, digest
+from fieldbit_codegen.config.schema import Config, digest
 from fieldbit_codegen.files import write_atomically
 from fieldbit_codegen.model.means import Surface
 

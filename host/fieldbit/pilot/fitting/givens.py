@@ -14,8 +14,8 @@ from fieldbit.deployment.site_lists import coordinates_of, read_sites
 from fieldbit.deployment.sites import SENSORS_FILE, Sites
 from fieldbit.logs.series import Series
 from fieldbit.pilot.fitting.season import level_of
+from fieldbit_codegen.config.documents import FILE_NAME, read_toml, validate
 from fieldbit_codegen.config.profile import NlrtOptions, Profile
-from fieldbit_codegen.config.reading import FILE_NAME, read_toml, validate
 from fieldbit_codegen.config.schedule import DAY, Schedule
 from fieldbit_codegen.errors import Notice, UserError
 from fieldbit_codegen.model.base import Array, Frozen, Number, Positive, Whole, significant
