@@ -26,6 +26,11 @@ _RESIDENT = list(sys.modules)
 class Board(Chip):
     def __init__(self, settings: "Any") -> None:
         super().__init__(settings, Files(settings.STATE), sys.platform, machine, __import__("time"))
+        if hasattr(settings, "LINK") and self._is_short():
+            # A module's names stay for good. Loaded alone now, they leave the heap in one piece.
+            for name in ("modem", "backlog", "lorawan"):
+                self.packed(__import__, "fieldbit_edge.firmware." + name)
+                self._unload()
 
     def log(self, *words: object) -> None:
         print("fieldbit:", *words)
@@ -48,10 +53,14 @@ class Board(Chip):
             return None
 
     def part(self, name: str, firmware: "Any") -> "Any":
-        if list(self.parts) != [name] and self._is_short():
+        if list(self.parts) != [name]:
+            self.make_room()
+        return self.packed(super().part, name, firmware)
+
+    def make_room(self) -> None:
+        if self._is_short():
             self.parts.clear()
             self._unload()
-        return self.packed(super().part, name, firmware)
 
     def package(self, name: str, newer_than: int) -> "Any":
         tables = self.packed(super().package, name, newer_than)
@@ -93,11 +102,12 @@ class Board(Chip):
 
 
 def _collecting(threshold: int, work: "Callable[..., Any]", args: "Any") -> "Any":
+    before = gc.threshold()
     gc.threshold(threshold)
     try:
         return work(*args)
     finally:
-        gc.threshold(-1)
+        gc.threshold(before)
 
 
 def run(settings: "Any", tables: "Any" = None) -> None:

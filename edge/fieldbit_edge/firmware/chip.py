@@ -24,12 +24,14 @@ class Chip:
     """
 
     sockets: "Any" = None  # in place of the system's
+    uart: "Any" = None  # to a modem
+    linked = False  # whether the link has run since the start
 
     def __init__(
         self, settings: "Any", files: "Any", platform: str, machine: "Any", time: "Any"
     ) -> None:
         self.settings, self.files, self.platform = settings, files, platform
-        self._machine, self._time = machine, time
+        self.machine, self.times = machine, time
         self.ticks_ms, self.ticks_diff = time.ticks_ms, time.ticks_diff
         self._epoch = 946684800 if time.gmtime(0)[0] == 2000 else 0
         self._light = settings.BATTERY and hasattr(machine, "lightsleep")
@@ -49,7 +51,7 @@ class Chip:
             self._watchdog = machine.WDT(timeout=WATCHDOG)
 
     def _cause(self) -> str:
-        machine = self._machine
+        machine = self.machine
         if not hasattr(machine, "reset_cause"):
             return "power"
         for name, cause in (("PWRON", "power"), ("DEEPSLEEP", "sleep"), ("WDT", "watchdog")):
@@ -64,6 +66,9 @@ class Chip:
             self.parts[name] = module.Part(firmware)
         return self.parts[name]
 
+    def make_room(self) -> None:
+        """Let the parts go, if the heap is short."""
+
     def package(self, name: str, newer_than: int) -> "Any":
         """The tables in that file, which came over the air."""
         from fieldbit_edge.firmware import package
@@ -77,7 +82,7 @@ class Chip:
     def sleep_ms(self, ms: int) -> None:
         """Awake. Like `rest`, it may return early: the loop looks at the clock again anyway."""
         self.feed()
-        self._time.sleep_ms(min(ms, WATCHDOG // 4 if self._watchdog else LONGEST))
+        self.times.sleep_ms(min(ms, WATCHDOG // 4 if self._watchdog else LONGEST))
 
     def _grace_left(self) -> int:
         if self._started is not None:
@@ -99,7 +104,7 @@ class Chip:
         # Any interrupt ends it, and on a Pico W with 1.24 or 1.25 one comes every 64 ms.
         while left >= SHORTEST:
             self.feed()
-            self._machine.lightsleep(min(left, longest))
+            self.machine.lightsleep(min(left, longest))
             left = until - self.ticks_diff(self.ticks_ms(), began)
         self.feed()
 
@@ -111,22 +116,22 @@ class Chip:
         self.notes.save()
         if self.wlan:
             self.wlan.active(False)
-        self._machine.deepsleep(ms - WAKING)
+        self.machine.deepsleep(ms - WAKING)
 
     def restart(self, why: str, times: "list[int] | None") -> None:
         """Reset, if this port can. The next start finds `why` and `times`."""
-        if hasattr(self._machine, "reset"):
+        if hasattr(self.machine, "reset"):
             self.notes.kept["restart"] = [why, times]
             self.notes.save()
-            self._machine.reset()
+            self.machine.reset()
 
     def kept_time(self) -> "int | None":
         """Unix seconds from the real-time clock, unless the power has been off."""
-        if hasattr(self._machine, "RTC") and self.woke != "power":
-            return int(self._time.time()) + self._epoch
+        if hasattr(self.machine, "RTC") and self.woke != "power":
+            return int(self.times.time()) + self._epoch
         return None
 
     def keep_time(self, seconds: int) -> None:
-        if hasattr(self._machine, "RTC"):
-            moment = self._time.gmtime(seconds - self._epoch)
-            self._machine.RTC().datetime(moment[:3] + (moment[6],) + moment[3:6] + (0,))
+        if hasattr(self.machine, "RTC"):
+            moment = self.times.gmtime(seconds - self._epoch)
+            self.machine.RTC().datetime(moment[:3] + (moment[6],) + moment[3:6] + (0,))

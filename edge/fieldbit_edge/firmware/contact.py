@@ -2,12 +2,13 @@
 
 from fieldbit_edge.firmware.client import Client
 from fieldbit_edge.firmware.radio import Radio
+from fieldbit_edge.firmware.vitals import read_battery, reported
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from typing import Any
 
-MINUTE, HOUR, DAY = 60000, 3600000, 86400000
+MINUTE, HOUR = 60000, 3600000
 HEARTBEAT = 6 * HOUR
 # A stuck radio looks just like an outage, so resets go on through one, but seldom.
 FIRST_RESET, NEXT_RESET = 10 * MINUTE, 2 * HOUR
@@ -19,6 +20,7 @@ class Part:
         self._health, self._outbox, self._kept = firmware.health, firmware.outbox, firmware.kept
         self._client = Client(firmware.hardware, firmware.clock, firmware.idle)
         self.radio, self._offer = Radio(firmware.hardware), None
+        self._kept.pop("lorawan.v1", None)  # whose places in the outbox are about to mean nothing
 
     def exchange(self) -> int:
         """Returns the ms until the next."""
@@ -45,7 +47,7 @@ class Part:
     def deliver(self) -> bool:
         """Join, and post what is queued. False if it broke off to let a window be decided."""
         told, clock, burst = self._health.told, self._firmware.clock, self._hardware.burst
-        self._read_battery()
+        read_battery(self._firmware)
         self._client.join(self.radio)
         told["rssi"] = self.radio.strength()
         # Also after a failure: a wrong clock makes a good certificate look bad.
@@ -59,22 +61,8 @@ class Part:
             body = burst(self._next_body)
             if body and self._firmware.has_window():
                 return False
-        now = clock.now() or 0
-        if not 0 <= now - self._kept.setdefault("day", now) < DAY:
-            self._kept["day"], told["resets_today"] = now, 0
+        reported(self._firmware)
         return True
-
-    def _read_battery(self) -> None:
-        """While the radio is still off: it would load the battery, and shares a Pico W's pin."""
-        told, driver = self._health.told, None
-        told["battery_volts"], told["battery_low"] = None, False
-        try:
-            driver = self._hardware.driver()
-            if hasattr(driver, "battery"):
-                volts = told["battery_volts"] = round(1000 * driver.battery()) / 1000
-                told["battery_low"] = volts < getattr(driver, "LOW_BATTERY", 0)
-        except Exception as error:
-            self._health.failed("no battery voltage" if driver else "no reading", error)
 
     # These two are apart so that what one builds is gone from a small heap before the other runs.
     def _next_body(self) -> bytes:

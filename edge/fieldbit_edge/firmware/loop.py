@@ -4,7 +4,7 @@ import struct
 
 from fieldbit_edge.firmware.files import READY
 from fieldbit_edge.firmware.health import Health, note_failure
-from fieldbit_edge.firmware.outbox import Outbox
+from fieldbit_edge.firmware.outbox import ABSTAINED, Outbox
 from fieldbit_edge.firmware.sampler import FILE, Sampler
 
 TYPE_CHECKING = False
@@ -21,12 +21,13 @@ RETRY = 600000  # until sampling starts again after a failure
 class Firmware:
     """`hardware` is a `board.Board`, or a virtual one.
 
-    Deciding, contact and switching are parts that it loads when needed, and that never overlap.
+    Deciding, the link and switching are parts that it loads when needed, and that never overlap.
     """
 
     def __init__(self, hardware: "Any", clock: "Clock") -> None:
         self.hardware, self.clock, self.kept = hardware, clock, hardware.notes.kept
         self.health, self.outbox = Health(hardware, clock), Outbox(hardware.files)
+        self.link = getattr(hardware.settings, "LINK", "contact")  # the name of its part
         self.sampler: "Any" = None
         self.must_reset = False
         self._done = -1
@@ -108,8 +109,8 @@ class Firmware:
         self.queue(window, self.hardware.part("deciding", self).decide(window, readings, tables))
 
     def queue(self, window: int, bit: "int | None") -> None:
-        if bit is not None:
-            self.outbox.add(window, bit, self.health.told["tables"])
+        if bit is not None or self.link != "contact":
+            self.outbox.add(window, ABSTAINED if bit is None else bit, self.health.told["tables"])
         self.kept["crashes"] = max(self.kept.get("crashes", 0) - 1, 0)
         self._announce()
 
@@ -123,7 +124,7 @@ class Firmware:
 
     def exchange(self) -> None:
         self._has_new_tables()
-        self._plan(self.hardware.part("contact", self).exchange())
+        self._plan(self.hardware.part(self.link, self).exchange())
         if self.clock.uptime - self._saved_at > HOUR:
             self._saved_at = self.clock.uptime
             self.hardware.notes.save()

@@ -30,14 +30,15 @@ class Notes:
 
     def save(self) -> bool:
         """False if the disk is full or failing."""
-        try:
-            if self._stored() == self.kept:
+        text = json.dumps(self.kept).encode()
+        try:  # the sizes first, since a small heap hardly holds them twice
+            if self._files.size(FILE) == len(text) and self._stored() == self.kept:
                 return True
         except (OSError, ValueError):
             pass
         try:
             self._files.remove(DRAFT)
-            self._files.append(DRAFT, [json.dumps(self.kept).encode()])
+            self._files.append(DRAFT, [text])
             self._files.rename(DRAFT, FILE)
         except OSError:
             return False

@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from typing import Any
 
 LAYOUT = "<IB4s"  # window, bit, tables id
+ABSTAINED = 2  # in place of a bit, for a link that reports each such window
 PER_FILE = 336
 FILES = 32  # all but one are full when the oldest is dropped: 10,416 decisions
 BATCH = 12  # so that an answer refusing every one still fits a small heap
@@ -21,9 +22,9 @@ BATCH = 12  # so that an answer refusing every one still fits a small heap
 class Outbox:
     def __init__(self, files: "Any") -> None:
         self._files = files
-        self._numbers = self._listed("outbox.v1.")
+        self.numbers = self._listed("outbox.v1.")
         self.dropped = max(self._listed("dropped.v1.") + [0])
-        self._next = max(self._numbers + [0]) + 1
+        self._next = max(self.numbers + [0]) + 1
         self._cursor = self._end = (0, 0)  # a file's number, and a position in it
         self._held = -1  # the latest file with a decision that must be sent again
 
@@ -35,10 +36,10 @@ class Outbox:
         return records.count(self._files, "outbox.v1.%d" % number, LAYOUT)
 
     def is_empty(self) -> bool:
-        return not self._numbers
+        return not self.numbers
 
     def add(self, window: int, bit: int, tables: str) -> None:
-        numbers = self._numbers
+        numbers = self.numbers
         if not numbers or self._count(numbers[-1]) >= PER_FILE:
             if len(numbers) >= FILES:
                 self._drop_oldest()
@@ -52,7 +53,7 @@ class Outbox:
             self._drop_oldest()
 
     def _drop_oldest(self) -> None:
-        number = self._numbers.pop(0)
+        number = self.numbers.pop(0)
         name = "outbox.v1.%d" % number
         start = self._cursor[1] if self._cursor[0] == number != self._held else 0
         lost = sum(1 for _ in records.read(self._files, name, LAYOUT, start))
@@ -68,7 +69,7 @@ class Outbox:
 
     def batch(self) -> "list[tuple[int, int, str]] | None":
         """The next decisions of this pass through the outbox, or None at its end."""
-        for number in self._numbers:
+        for number in self.numbers:
             start = self._cursor[1] if number == self._cursor[0] else 0
             size = self._count(number)
             if number >= self._cursor[0] and (start < size or number != self._held):
@@ -76,7 +77,7 @@ class Outbox:
                 rows = records.read(
                     self._files, "outbox.v1.%d" % number, LAYOUT, start, self._end[1]
                 )
-                return [(window, bit, hexlify(tables).decode()) for window, bit, tables in rows]
+                return [(n, bit, hexlify(own).decode()) for n, bit, own in rows if bit != ABSTAINED]
         self._cursor, self._end, self._held = (0, 0), (0, 0), -1
         return None
 
@@ -85,6 +86,6 @@ class Outbox:
         number, position = self._cursor = self._end
         if keep:
             self._held = number
-        if number in self._numbers and number != self._held and position >= self._count(number):
+        if number in self.numbers and number != self._held and position >= self._count(number):
             self._files.remove("outbox.v1.%d" % number)
-            self._numbers.remove(number)
+            self.numbers.remove(number)

@@ -8,6 +8,7 @@ from fieldbit_edge.firmware.chip import Chip
 from fieldbit_edge.firmware.clock import Clock
 from fieldbit_edge.firmware.loop import Firmware, recover
 from fieldbit_edge.virtual import ports
+from fieldbit_edge.virtual.modem import Modem
 from fieldbit_edge.virtual.parts import Link, MemoryFiles, ObligingLink
 
 TYPE_CHECKING = False
@@ -39,8 +40,8 @@ class VirtualBoard(Chip):
         settings.update({name: unhexlify(settings[name]) for name in ("KEY", "CA")})
         self.settings = type("Settings", (), settings)
         self.files = MemoryFiles(self.step)
-        self._time = ports.Time(self)
-        self._machine = ports.Machine(self, self._time)
+        self.times = ports.Time(self)
+        self.machine = ports.Machine(self, self.times)
         self.wifi = (ports.PicoNetwork if self.platform == "rp2" else ports.Network)(self)
         self.spent = {"awake": 0, "light": 0, "deep": 0, "radio": 0}
         self.cuts: "dict[str, int]" = {}
@@ -50,16 +51,22 @@ class VirtualBoard(Chip):
         self._seed, self._reading, self._drifted = job["seed"], 0, 0
         self._link: "Any" = None
         self.sockets = self
+        self.modem: "Any" = None
+        if "LINK" in settings:
+            self.modem = Modem(job, lambda: self.time, self.chance)
 
     def boot(self) -> None:
         self.spend("awake", BOOT)
-        super().__init__(self.settings, self.files, self.platform, self._machine, self._time)
+        super().__init__(self.settings, self.files, self.platform, self.machine, self.times)
 
     def reboot(self, cause: int) -> None:
         self.hang_up()
         self.wifi.power_off()
         self.wifi.cure("reset")
-        self._machine.restarted(cause)
+        self.machine.restarted(cause)
+        self.uart, self.linked = None, False
+        if self.modem and cause == self.machine.PWRON_RESET:
+            self.modem.restart()
         self.booted = self.own_time
         raise Reset
 
@@ -74,7 +81,7 @@ class VirtualBoard(Chip):
         self.spent[state] += true
         if self.wifi.is_on:
             self.spent["radio"] += true
-        machine = self._machine
+        machine = self.machine
         machine.unfed += ms
         if 0 < machine.timeout < machine.unfed:
             self.reboot(machine.WDT_RESET)
@@ -99,11 +106,11 @@ class VirtualBoard(Chip):
     def _cut(self, name: str) -> None:
         self.cuts[name] = self.cuts.get(name, 0) + 1
         self.time += DOWNTIME
-        self.reboot(self._machine.PWRON_RESET)
+        self.reboot(self.machine.PWRON_RESET)
 
     def log(self, *words: object) -> None:
         doing, _, cause = str(words[0]).partition(": ")
-        if doing in ("post failed", "refused"):
+        if doing in ("post failed", "refused", "modem failed", "cannot join"):
             self.failure = cause
 
     def driver(self) -> "Any":
@@ -195,7 +202,25 @@ class Observed(Firmware):
         start, period = self.hardware.settings.SCHEDULE[:2]
         sampler = self.sampler
         undecided = sampler and sampler.is_open and 1000 * (start + sampler.window * period) < end
-        return undecided or self.has_window() or not self.outbox.is_empty()
+        return undecided or self.has_window() or not self._has_sent_all()
+
+    def _has_sent_all(self) -> bool:
+        if not self.hardware.modem:
+            return self.outbox.is_empty()
+        link = self.hardware.part(self.link, self)
+        state = link.state
+        checked = state.get("check_at", 0) - self.hardware.settings.CHECK - 600000
+        is_sure = "unanswered" not in state and checked >= state.get("newest_at", 0)
+        return is_sure and not (state["debts"] or state["again"] or link.backlog().unsent())
+
+    def sample(self, decide: bool) -> int:
+        """A modem's board lives for hours before and after its windows, and is spared reading."""
+        board, sampler = self.hardware, self.sampler
+        if board.modem and "windows" in board.job and sampler and not self.has_window():
+            early = board.job["times"][0] - board.time - 600000
+            if early > 0 or sampler.window > board.job["windows"][1]:
+                return early if early > 0 else 3600000
+        return super().sample(decide)
 
 
 def run(board: VirtualBoard) -> "dict[str, Any]":
@@ -204,7 +229,7 @@ def run(board: VirtualBoard) -> "dict[str, Any]":
     while True:
         try:
             board.boot()
-            clock = VirtualClock(board, board.settings.SCHEDULE[1])
+            clock = (Clock if board.modem else VirtualClock)(board, board.settings.SCHEDULE[1])
             firmware = Observed(board, clock)
             try:
                 firmware.sample(True)  # which finds any window that was left unfinished
@@ -217,7 +242,9 @@ def run(board: VirtualBoard) -> "dict[str, Any]":
                 recover(board, clock, error)
         except Reset:
             continue
+        network = board.modem.network if board.modem else None
         return {
+            "air": network and (network.uplinks, network.on_air, network.downlinks),
             "queued": board.queued,
             "cuts": board.cuts,
             "dropped": firmware.outbox.dropped,
@@ -230,5 +257,6 @@ def main() -> None:
     """In a MicroPython process: the job comes as a line on standard input."""
     import sys
 
+    __import__("gc").threshold(1 << 20)  # or what a long life keeps is scattered over the heap
     job = json.loads(sys.stdin.readline())
     print(json.dumps(run(VirtualBoard(job, __import__("fieldbit_tables")))))

@@ -36,6 +36,20 @@ class Time:
         return tuple(real_time.gmtime(seconds))[:8]
 
 
+class Pin:
+    """The only output that the firmware has is the one to a modem's reset."""
+
+    IN, OUT = 0, 1
+    board: "Any" = None
+
+    def __init__(self, number: int, mode: int = IN, value: int = 1) -> None:
+        self.number, self._is_low = number, mode == self.OUT and not value
+
+    def init(self, mode: int) -> None:
+        if self._is_low:
+            self.board.modem.restart()
+
+
 class Machine:
     """Also its own RTC and WDT."""
 
@@ -45,6 +59,7 @@ class Machine:
         self._board, self._time = board, time
         self.cause = self.PWRON_RESET
         self.timeout = self.unfed = 0
+        self.Pin = type("Pin", (Pin,), {"board": board})
 
     def restarted(self, cause: int) -> None:
         self.cause, self.timeout = cause, 0
@@ -56,6 +71,12 @@ class Machine:
 
     def reset(self) -> None:
         self._board.reboot(self.WDT_RESET if self._board.platform == "rp2" else self.SOFT_RESET)
+
+    def UART(self, number: int, baud: int, tx: "Pin", rx: "Pin") -> "Any":
+        own = ((0, 12, 16, 28), (4, 8, 20, 24))[number]
+        if self._board.platform == "rp2" and (tx.number not in own or rx.number - 1 not in own):
+            raise ValueError("bad TX pin")
+        return self._board.modem
 
     def RTC(self) -> "Machine":
         return self

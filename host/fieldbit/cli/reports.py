@@ -22,6 +22,11 @@ def show_simulation(result: dict[str, Any], had_faults: bool) -> None:
     ):
         if result[key]:
             out.print(f"  {result[key]:,} {meaning}")
+    if "airtime" in result:
+        out.print(
+            f"A board's busiest day: {result['airtime']:.1f} s on the air, and "
+            f"{result['downlinks']} downlinks."
+        )
     out.print(f"Wrong bits: {figure(result['wrong_bits'], 4)}")
     map_error = figure(result["map_error"])
     if had_faults:

@@ -13,6 +13,7 @@ from fieldbit_codegen.errors import UserError
 from fieldbit_codegen.files import write_atomically
 
 FOLDER = "secrets"
+UPLINK_VARIABLE = "FIELDBIT_UPLINK_TOKEN"
 
 
 def token_path(folder: Path) -> Path:
@@ -27,17 +28,30 @@ def token(folder: Path) -> str:
     """FIELDBIT_TOKEN, or else the folder's own, which is made on first use."""
     if given := token_variable():
         return given
-    _created(token_path(folder), secrets.token_hex(24))
-    return token_in_file(folder)
+    return token_at(_created(token_path(folder), secrets.token_hex(24)))
 
 
-def token_variable() -> str | None:
-    text = os.environ.get("FIELDBIT_TOKEN", "").strip()
-    return _usable(text, "FIELDBIT_TOKEN") if text else None
+def uplink_token_path(folder: Path) -> Path:
+    return folder / FOLDER / "uplink-token"
 
 
-def token_in_file(folder: Path) -> str:
-    path = token_path(folder)
+def uplink_token(folder: Path) -> str:
+    """The same for the token that can only post LoRaWAN messages."""
+    if given := token_variable(UPLINK_VARIABLE):
+        return given
+    return token_at(_created(uplink_token_path(folder), secrets.token_hex(24)))
+
+
+def uplink_token_source(folder: Path) -> str:
+    return UPLINK_VARIABLE if token_variable(UPLINK_VARIABLE) else str(uplink_token_path(folder))
+
+
+def token_variable(name: str = "FIELDBIT_TOKEN") -> str | None:
+    text = os.environ.get(name, "").strip()
+    return _usable(text, name) if text else None
+
+
+def token_at(path: Path) -> str:
     return _usable(path.read_text("utf-8-sig", "replace").strip(), str(path))
 
 

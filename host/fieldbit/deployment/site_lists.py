@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
+from fieldbit.deployment.devices import hexadecimal
 from fieldbit.deployment.places import Places, read_places
 from fieldbit.deployment.sites import SENSORS_FILE, Sites, refuse_swapped
 from fieldbit.tabular import headers
@@ -73,7 +74,21 @@ def _sites(
         named = [
             _profile(n, profiles, label) for n, label in zip(named, places.labels, strict=True)
         ]
-    return Sites(tuple(ids or [""] * len(rows)), xy, tuple(named))
+    return Sites(tuple(ids or [""] * len(rows)), xy, tuple(named), _dev_euis(places, ids))
+
+
+def _dev_euis(places: Places, ids: list[str]) -> dict[str, str]:
+    """A bad one is only warned of, since a list without LoRaWAN may have any such column."""
+    column, owners = headers.first_of(places.table.header, ["dev eui"]), dict[str, list[str]]()
+    for sensor, row, label in zip(ids, places.rows, places.labels, strict=False):
+        if column is None or not row[column]:
+            continue
+        if eui := hexadecimal(row[column], 16):
+            owners.setdefault(eui, []).append(sensor)
+        if not eui or len(owners[eui]) > 1:
+            why = "is another sensor's too" if eui else "is not 16 hexadecimal digits"
+            warnings.warn(f"{label}: the DevEUI {row[column]!r} {why}, and is ignored.", Notice, 1)
+    return {eui: sensors[0] for eui, sensors in owners.items() if len(sensors) == 1}
 
 
 def _check_ids(ids: list[str], places: list[str], table: Table, guessed: bool) -> None:

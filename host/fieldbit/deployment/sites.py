@@ -1,7 +1,8 @@
 """Where the sensors stand."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 
@@ -22,10 +23,21 @@ class Sites:
     ids: tuple[str, ...]
     xy: Array
     profiles: tuple[str, ...]
+    dev_euis: Mapping[str, str] = field(default_factory=dict)  # the sensor that has each
 
     @cached_property
     def index(self) -> dict[str, int]:
         return {sensor: position for position, sensor in enumerate(self.ids)}
+
+    @cached_property
+    def _in_lower_case(self) -> dict[str, str]:
+        counts = Counter(sensor.lower() for sensor in self.ids)
+        return {sensor.lower(): sensor for sensor in self.ids if counts[sensor.lower()] == 1}
+
+    def of_device(self, dev_eui: str, name: str) -> str | None:
+        """The sensor that a LoRaWAN device is. The Things Stack's names have no capitals."""
+        by_name = name if name in self.index else self._in_lower_case.get(name)
+        return self.dev_euis.get(dev_eui, by_name)
 
     def named(self, ids: Sequence[str], option: str) -> np.ndarray:
         """The positions of the sensors that a user has named, each once."""
@@ -48,7 +60,12 @@ class Sites:
 
 
 def sites_csv(sites: Sites) -> str:
-    return csv_text(COLUMNS, replace(sites, xy=sites.xy.round(9)).rows())
+    rows = replace(sites, xy=sites.xy.round(9)).rows()
+    if not sites.dev_euis:
+        return csv_text(COLUMNS, rows)
+    # With dashes, or a spreadsheet would take some for numbers.
+    euis = {sensor: bytes.fromhex(eui).hex("-").upper() for eui, sensor in sites.dev_euis.items()}
+    return csv_text((*COLUMNS, "dev_eui"), [(*row, euis.get(row[0])) for row in rows])
 
 
 def far_from(sites: Sites, centre: Array, half: Array) -> np.ndarray:

@@ -34,7 +34,8 @@ class Duty:
         if self.platform == "esp32" and self.shares["awake"] < 0.5:
             life += f", or {_rounded(self.days(DEVELOPMENT_BOARD))} on a development board"
         awake, radio = (f"{100 * self.shares[state]:.3g}%" for state in ("awake", "radio"))
-        return f"{BOARDS[self.platform]}: {life} (awake {awake} of the time, radio on {radio})"
+        radio = f", radio on {radio}" if self.shares["radio"] else ""
+        return f"{BOARDS[self.platform]}: {life} (awake {awake} of the time{radio})"
 
 
 def _rounded(days: float) -> str:
@@ -59,7 +60,8 @@ def measure(
 ) -> Duty:
     """Runs the firmware with these settings for a few windows, or through a day's active hours."""
     _, period, _, active = tables.SCHEDULE
-    job = steady_job(tables, settings, platform, 2 if active == DAY else math.ceil(DAY / period))
+    windows = 2 * settings.get("PACK", 1) if active == DAY else math.ceil(DAY / period)
+    job = steady_job(tables, settings, platform, windows)
     totals = dict.fromkeys(CURRENTS[platform], 0)
     run(_Metered(job | {"reading_ms": reading_ms, "totals": totals}, tables))
     first, last = job["metered"]
@@ -71,10 +73,11 @@ def steady_job(
 ) -> dict[str, Any]:
     """A virtual board's job with no fault and no service. Its "metered" windows come last."""
     start, period, *_ = tables.SCHEDULE
-    first = 1000 * (start + period * math.ceil(120 / period))
+    first = 1000 * (start + period * math.ceil((240 if "LINK" in settings else 120) / period))
     last = first + 1000 * period * windows
     return {
-        "settings": settings | {"KEY": "00", "CA": "", "SSID": "any"},
+        "settings": settings
+        | {"KEY": "00", "CA": "", "SSID": "any", "DEVICE": "", "PINS": (4, 5, None)},
         "platform": platform,
         "offline": True,
         "begin": 1000 * start,

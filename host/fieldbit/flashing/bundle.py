@@ -15,7 +15,7 @@ import numpy as np
 
 from fieldbit.deployment.examples import DRIVERS
 from fieldbit.deployment.readings import Readings
-from fieldbit.flashing.linking import link
+from fieldbit.flashing.linking import JOINED, link
 from fieldbit_codegen.encoding import read_text
 from fieldbit_codegen.errors import UserError
 from fieldbit_codegen.output.module import render
@@ -79,7 +79,12 @@ def sources(
     tables: SimpleNamespace, settings: dict[str, Any], driver: str, ulab: bool
 ) -> dict[str, str]:
     """Each module's source, by its path without the ending."""
-    unneeded = {"tls": not settings["CA"], "dns": not settings["LOOK_UP"]}
+    others = ["contact"] if "LINK" in settings else ["lorawan", "backlog", "modem"]
+    unneeded = {
+        name: name != "vitals" for whole in others for name in (whole, *JOINED.get(whole, ()))
+    }
+    optional = {"tls": "CA", "dns": "LOOK_UP", "terminal": "DEVICE", "fetching": "HOST"}
+    unneeded |= {name: not settings.get(key) for name, key in optional.items()}
     firmware = {name: text for name, text in _modules("firmware").items() if not unneeded.get(name)}
     # With every test, since a rollout may bring tables for another.
     tests = {

@@ -1,28 +1,24 @@
 """`fieldbit flash`: check what was asked for, make the files, and put them in place."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
 
-from fieldbit.client.destination import Destination
-from fieldbit.deployment import credentials
 from fieldbit.deployment.folder import Deployment
-from fieldbit.deployment.offers import read_offers
 from fieldbit.deployment.readings import Readings
 from fieldbit.deployment.tables import SensorTables
 from fieldbit.flashing import battery, bundle, install
 from fieldbit.flashing.known_windows import known_windows
+from fieldbit.flashing.links import Dialogue, Fitting, LoRaWan, WiFi
 from fieldbit.flashing.remote import Remote, find_port
 from fieldbit.flashing.settings import (
     BoardOptions,
-    board_settings,
     profile_of,
     reads_per_slot,
     state_folder,
 )
-from fieldbit.flashing.trial import try_out
+from fieldbit.flashing.trial import run_trial
 from fieldbit_codegen.errors import UserError
 from fieldbit_codegen.output.manifest import Manifest
 from fieldbit_edge.virtual.board import READING
@@ -33,23 +29,13 @@ class Order:
     """What to flash, and where: into `folder`, or else onto the board at `port` or the only one."""
 
     sensor: str
-    destination: Destination
+    link: WiFi | LoRaWan
     driver: str | None = None  # its source
     port: str | None = None
     folder: Path | None = None
     options: BoardOptions = field(default_factory=BoardOptions)  # but for the Wi-Fi's secrets
     new_key: bool = False
     replace_main: bool = False  # another program's, without asking
-
-
-@dataclass(frozen=True)
-class Dialogue:
-    """How flashing talks to its user, since some questions arise only once the board is known."""
-
-    say: Callable[[str], None]
-    warn: Callable[[str], None]
-    may_replace_main: Callable[[str], bool]  # given the place that has it
-    wifi: Callable[[bool], tuple[str, str]]  # name and password, given whether to ask for them
 
 
 @dataclass(frozen=True)
@@ -70,36 +56,39 @@ def flash(deployment: Deployment, manifest: Manifest, order: Order, user: Dialog
         _flash_board(sensor, order, user)
 
 
+def _fitting(
+    sensor: _Sensor, order: Order, facts: install.BoardFacts | None, user: Dialogue
+) -> Fitting:
+    fitting = Fitting(sensor.deployment, order.sensor, order.options, order.new_key, facts, user)
+    order.link.check(fitting)
+    return fitting
+
+
 def _flash_folder(sensor: _Sensor, order: Order, folder: Path, user: Dialogue) -> None:
-    _check_address(order, user, physical=False)
+    fitting = _fitting(sensor, order, None, user)
     if install.has_foreign_main(folder):
         _confirm_replacing(str(folder), order, user)
-    ssid, password = user.wifi(True)
-    if not ssid:
-        user.warn("FIELDBIT_WIFI_SSID is not set, so these files will join no Wi-Fi.")
-    driver, settings = _driver(sensor, order, user), _settings(sensor, order, ssid, password)
+    driver, settings = _driver(sensor, order, user), order.link.settings(fitting)
 
     # The board is unknown, so it gets the ulab forms in case it can use them.
     files = bundle.bundle(bundle.sources(sensor.tables, settings, driver, True), compiled=True)
     install.write_folder(folder, files, settings["STATE"])
     user.say(
-        f"Wrote {len(files)} files for sensor {order.sensor} to {folder}. They hold its key and "
-        "the Wi-Fi password."
+        f"Wrote {len(files)} files for sensor {order.sensor} to {folder}. They hold "
+        f"{order.link.secrets}."
     )
-    user.say(_battery_life(sensor, settings, None, None))
+    order.link.report(fitting, None)
+    user.say(_battery_life(sensor, order, settings, None, None))
 
 
 def _flash_board(sensor: _Sensor, order: Order, user: Dialogue) -> None:
     remote = Remote(order.port or find_port(user.say), user.say)
     facts = install.probe(remote, state_folder(order.sensor))
-    _check_address(order, user, facts.is_physical)
+    fitting = _fitting(sensor, order, facts, user)
     _check_options(order.options, facts, user)
     if facts.foreign_main:
         _confirm_replacing("The board", order, user)
-    ssid, password = user.wifi(facts.is_physical)
-    if facts.is_physical and not ssid:
-        raise UserError("The board needs Wi-Fi: set FIELDBIT_WIFI_SSID and FIELDBIT_WIFI_PASSWORD.")
-    driver, settings = _driver(sensor, order, user), _settings(sensor, order, ssid, password)
+    driver, settings = _driver(sensor, order, user), order.link.settings(fitting)
 
     compiled = facts.mpy == bundle.mpy_version()
     files = bundle.bundle(bundle.sources(sensor.tables, settings, driver, facts.ulab), compiled)
@@ -111,25 +100,15 @@ def _flash_board(sensor: _Sensor, order: Order, user: Dialogue) -> None:
 
     known = known_windows(sensor.tables, sensor.readings)
     install.install(remote, facts, files, settings, known, user.say)
-    reading_ms = try_out(remote, sensor.tables.ID, user.say, user.warn)
+    tried = run_trial(remote, order.link.trial, sensor.tables.ID, user.say, user.warn)
+    order.link.report(fitting, tried)
     done = f"The board is now sensor {order.sensor}."
     if facts.is_physical:
         remote.reset()
     else:
         done += " Start it with `micropython main.py`."
     user.say(done)
-    user.say(_battery_life(sensor, settings, facts.platform, reading_ms))
-
-
-def _check_address(order: Order, user: Dialogue, physical: bool) -> None:
-    host = order.destination.host
-    if order.destination.is_loopback:
-        problem = f"a physical board could never reach {host}, which is its own address"
-        if physical:
-            raise UserError(f"Give --url this computer's address on the network: {problem}.")
-        user.warn(f"{problem}.")
-    if order.options.watchdog and host.endswith(".local"):
-        user.warn("looking up a .local name can outlast the watchdog; an IP address is safer.")
+    user.say(_battery_life(sensor, order, settings, facts.platform, tried.get("reading_ms")))
 
 
 def _check_options(options: BoardOptions, facts: install.BoardFacts, user: Dialogue) -> None:
@@ -170,26 +149,18 @@ def _driver(sensor: _Sensor, order: Order, user: Dialogue) -> str:
     )
 
 
-def _settings(sensor: _Sensor, order: Order, ssid: str, password: str) -> dict[str, Any]:
-    """If a new key was ordered, the old one stops working here."""
-    deployment = sensor.deployment
-    serial = read_offers(deployment.folder).serial
-    if order.new_key:
-        keys = credentials.replace_key(deployment.folder, order.sensor)
-    else:
-        keys = credentials.read_keys(deployment.folder)
-    options = replace(order.options, ssid=ssid, password=password)
-    return board_settings(deployment, order.sensor, keys, order.destination, options, serial)
-
-
 def _battery_life(
-    sensor: _Sensor, settings: dict[str, Any], platform: str | None, reading_ms: int | None
+    sensor: _Sensor,
+    order: Order,
+    settings: dict[str, Any],
+    platform: str | None,
+    reading_ms: int | None,
 ) -> str:
     platforms = [name for name in battery.BOARDS if name == platform] or list(battery.BOARDS)
     taken = READING + (reading_ms or 0)
     lines = [f"  {battery.measure(sensor.tables, settings, name, taken)}" for name in platforms]
     hint = "" if settings["BATTERY"] else "\nFor a longer life, flash with --battery."
     return (
-        f"Battery life on {battery.CAPACITY:,} mAh, as an estimate that leaves out the sensor's "
-        "own current:\n" + "\n".join(lines) + hint
+        f"Battery life on {battery.CAPACITY:,} mAh, as an estimate that leaves out the "
+        f"{order.link.left_out} own current:\n" + "\n".join(lines) + hint
     )

@@ -51,10 +51,6 @@ def probe(remote: Remote, state_folder: str) -> BoardFacts:
     facts = BoardFacts(**remote.run(scripts.PROBE, MARK=MARK.encode(), OURS=(*OWNED, state_folder)))
     if tuple(facts.version) < OLDEST:
         raise UserError(f"The board has {facts}: install {OLDEST[0]}.{OLDEST[1]} or later.")
-    if facts.is_physical and not facts.network:
-        raise UserError(
-            f"The board ({facts}) has no Wi-Fi: a Pico W needs the firmware made for the W."
-        )
     return facts
 
 

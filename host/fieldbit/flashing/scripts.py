@@ -106,7 +106,7 @@ os.remove(WINDOWS)
 """
 )
 
-TRIAL = (
+_TRIAL = (
     _AFRESH
     + """
 def read(board):
@@ -117,7 +117,7 @@ def read(board):
         raise ValueError("it gave None")
     result["reading"] = repr(float(reading))
     result["reading_ms"] = time.ticks_diff(time.ticks_ms(), began)
-def trial():
+def trial(link):
     import fieldbit_settings as settings
     from fieldbit_edge.firmware.board import Board, Clock, Firmware, describe
     settings.WATCHDOG = False  # which could not be stopped again
@@ -130,6 +130,18 @@ def trial():
         read(board)
     except Exception as error:
         result["driver_error"] = repr(error)
+    link(board, firmware, describe)
+    result.update(volts=told.get("battery_volts"), rssi=told.get("rssi"))
+    board.notes.kept["restart"] = ["prompt", None]
+    board.notes.save()
+result = {}
+"""
+)
+
+WIFI_TRIAL = (
+    _TRIAL
+    + """
+def wifi(board, firmware, describe):
     contact = board.part("contact", firmware)
     try:
         contact.radio.wake()
@@ -140,15 +152,29 @@ def trial():
     except Exception as error:
         result["failure"] = describe(error)
         try:
-            result["seen"] = settings.SSID.encode() in [one[0] for one in board.wlan.scan()]
+            result["seen"] = board.settings.SSID.encode() in [one[0] for one in board.wlan.scan()]
         except Exception:
             pass
-    result.update(volts=told.get("battery_volts"), rssi=told.get("rssi"))
     contact.radio.off()
-    board.notes.kept["restart"] = ["prompt", None]
-    board.notes.save()
-result = {}
-trial()
+trial(wifi)
+"""
+)
+
+# It does not join, since the network does not know the device yet.
+MODEM_TRIAL = (
+    _TRIAL
+    + """
+def modem(board, firmware, describe):
+    modem = board.part("modem", firmware)
+    try:
+        modem.reset()
+        modem.ask("")
+        result["version"] = modem.ask("VER")
+        modem.set_up()
+        result["dev_eui"] = modem.ask("DEVEUI")
+    except Exception as error:
+        result["failure"] = describe(error)
+trial(modem)
 """
 )
 

@@ -64,10 +64,7 @@ def board_settings(
     serial: int,
 ) -> dict[str, Any]:
     """The constants of `fieldbit_settings`. The board will take only offers after `serial`."""
-    return {
-        "FORMAT": 2,
-        "FIRMWARE": firmware_version(),
-        "SENSOR": sensor,
+    return common_settings(deployment, sensor, options) | {
         "KEY": keys.key(sensor),
         "GENERATION": keys.generation(sensor),
         "HOST": destination.host,
@@ -79,10 +76,22 @@ def board_settings(
         "PASSWORD": options.password,
         "COUNTRY": options.country,
         "WPA3": options.wpa3,
+        "SERIAL": serial,
+    }
+
+
+def common_settings(deployment: Deployment, sensor: str, options: BoardOptions) -> dict[str, Any]:
+    """Those of a board on either link."""
+    return {
+        "FORMAT": 2,
+        "FIRMWARE": firmware_version(),
+        "SENSOR": sensor,
+        "KEY": b"",
+        "CA": b"",
         "READS": reads_per_slot(deployment, profile_of(deployment, sensor)),
         "STATE": state_folder(sensor),
         "SCHEDULE": deployment.config.window.key,
-        "SERIAL": serial,
+        "SERIAL": 0,
         "WATCHDOG": options.watchdog,
         "DEEP_SLEEP": options.deep_sleep,
         "BATTERY": options.battery,

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any
 
-from fieldbit.flashing import scripts
 from fieldbit.flashing.remote import Remote
 
 # By the words that the firmware uses for each failure.
@@ -24,24 +23,32 @@ _REMEDIES = {
 }
 
 
-def try_out(
-    remote: Remote, tables: str, say: Callable[[str], None], warn: Callable[[str], None]
-) -> int | None:
-    """Returns the ms that a reading takes. A failure only warns: the field may be elsewhere."""
-    result = remote.run(
-        scripts.TRIAL, timeout=180, doing="try its sensor and network", TABLES=tables
-    )
+def run_trial(
+    remote: Remote,
+    script: str,
+    tables: str,
+    say: Callable[[str], None],
+    warn: Callable[[str], None],
+) -> dict[str, Any]:
+    """Tells of the driver. The result has "reading_ms", and what the script found of its link."""
+    result = remote.run(script, timeout=180, doing="try its sensor and network", TABLES=tables)
     if "reading" in result:
         volts = f", and the battery has {result['volts']} V" if result["volts"] else ""
         say(f"The driver reads {result['reading']}{volts}.")
     else:
         warn(f"the driver gave no reading ({result['driver_error']}); is the sensor wired up?")
+    return result
+
+
+def report_wifi(
+    result: dict[str, Any], say: Callable[[str], None], warn: Callable[[str], None]
+) -> None:
+    """A failure only warns: the field may be elsewhere."""
     if "failure" in result:
         warn(f"the board did not reach the service ({_explained(result)}). It will keep trying.")
     else:
         signal = f", over Wi-Fi at {result['rssi']} dBm" if result["rssi"] else ""
         say(f"The service answered the board{signal}.")
-    return result.get("reading_ms")
 
 
 def _explained(result: dict[str, Any]) -> str:

@@ -23,6 +23,7 @@ from fieldbit_edge.virtual.board import VirtualBoard, run
 
 Job = dict[str, Any]
 _MINUTE = 60_000
+_MODEM_FAULTS = "reboot", "busy", "mute", "deaf", "answers due"
 
 
 @dataclass(frozen=True)
@@ -34,6 +35,7 @@ class Faults:
     reboots: float = 0  # power cuts for each board and window
     dead: float = 0  # share of sensors that give no readings
     drift_ppm: float = 0  # each clock's rate is off by up to this
+    blackout: int = 0  # seconds of one outage for all boards, in the middle
 
 
 def read_times(
@@ -58,7 +60,7 @@ def make_job(
     period = 1000 * schedule.period_seconds
     begin, end = 1000 * schedule.begins(windows[0]), 1000 * schedule.begins(windows[-1] + 1)
     starts = [1000 * schedule.begins(window) for window in windows]
-    return {
+    job: Job = {
         # A simulated reading is already its slot's mean, so it is read once.
         "settings": settings
         | {"KEY": settings["KEY"].hex(), "CA": settings["CA"].hex(), "READS": 1},
@@ -80,6 +82,16 @@ def make_job(
         "drift_ppm": round(rng.uniform(-1, 1) * faults.drift_ppm),
         "cuts": {},  # the chance of a power cut at each named step, or "*" for any
     }
+    if faults.blackout:
+        first = max((begin + end) // 2 - 500 * faults.blackout, begin)
+        job["outages"].append([first, first + 1000 * faults.blackout])
+        job["limit"] += max(first + 1000 * faults.blackout - end, 0)
+    if "LINK" in settings:
+        # Joining may take several tries, and a backlog waits for airtime.
+        job |= {"begin": begin - 6 * 60 * _MINUTE, "limit": job["limit"] + 10 * 1440 * _MINUTE}
+        stuck = [start for start in starts if rng.random() < faults.stalls]
+        job["modem_faults"] = [[start, str(rng.choice(_MODEM_FAULTS))] for start in stuck]
+    return job
 
 
 def runner(runtime: str) -> Callable[[Job, SimpleNamespace], dict[str, Any]]:

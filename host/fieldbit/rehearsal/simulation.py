@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -15,15 +16,18 @@ import fieldbit_edge
 from fieldbit.client.destination import Destination
 from fieldbit.client.operator import Client
 from fieldbit.deployment import credentials
+from fieldbit.deployment.devices import Device
 from fieldbit.deployment.folder import Deployment
 from fieldbit.deployment.offers import read_offers
 from fieldbit.deployment.readings import Readings
 from fieldbit.deployment.tables import SensorTables
-from fieldbit.flashing.settings import BoardOptions, board_settings
+from fieldbit.flashing.lorawan import Plan, link_settings
+from fieldbit.flashing.settings import BoardOptions, board_settings, common_settings
 from fieldbit.fusion.sblue import Fusion
 from fieldbit.planning.simulated_fields import SimulatedFields, Truth
 from fieldbit.rehearsal import boards
 from fieldbit.rehearsal.boards import Faults
+from fieldbit.rehearsal.network_server import busiest_day, forward
 from fieldbit_codegen.build import Report
 from fieldbit_codegen.config.schedule import Schedule
 from fieldbit_codegen.errors import UserError
@@ -87,7 +91,10 @@ class Simulation:
         runtime: str = "cpython",
         seed: int = 0,
         ca: Path | None = None,
+        plan: Plan | None = None,
     ) -> None:
+        """With a `plan`, the boards send over LoRaWAN."""
+        self._plan = plan
         self.deployment, self.faults, self.runtime = deployment, faults, runtime
         self.destination = Destination.parse(url, ca)
         self.client = Client(url, credentials.token(deployment.folder), ca)
@@ -113,14 +120,31 @@ class Simulation:
         truth = self._fields.draw(len(windows))
         states = truth.at_sites >= self._fields.field.threshold
         faultless, told = self._run_boards(windows, truth, report)
+        on_air = self._forward(told) if self._plan else {}
         bits = _Bits(faultless, self._queued(windows, told), self._stored(windows))
         return {
             "windows": list(windows),
             "sensors": len(self.deployment.sites.ids),
             **_delivery(bits),
+            **on_air,
             **self._troubles(list(told.values())),
             **self._errors(bits, states, truth),
         }
+
+    def _forward(self, told: dict[int, dict[str, Any]]) -> dict[str, float]:
+        """Posts what the gateways heard. Returns the most that any board spent in a day."""
+        airtime = downlinks = 0.0
+        names = [self.deployment.sites.ids[sensor] for sensor in told]
+        with ThreadPoolExecutor(8) as pool:
+            heard = [own["air"][0] for own in told.values()]
+            refusals = list(pool.map(partial(forward, self.client), names, heard))
+        for own, refusal in zip(told.values(), refusals, strict=True):
+            _, on_air, answers = own["air"]
+            own["failure"] = refusal or own["failure"]
+            times, lengths = [one[0] for one in on_air], [one[1] / 1000 for one in on_air]
+            airtime = max(airtime, busiest_day(times, lengths))
+            downlinks = max(downlinks, busiest_day(answers, [1] * len(answers)))
+        return {"airtime": round(airtime, 3), "downlinks": int(downlinks)}
 
     def _run_boards(
         self, windows: Sequence[int], truth: Truth, report: Report
@@ -159,6 +183,9 @@ class Simulation:
         settings = board_settings(
             self.deployment, name, self._keys, self.destination, BoardOptions(), self._serial
         )
+        if self._plan:
+            own = link_settings(self._plan, Device(), battery=False)
+            settings = common_settings(self.deployment, name, BoardOptions()) | own
         if self._dead[sensor]:
             readings = np.full_like(readings, np.nan)
         job = boards.make_job(

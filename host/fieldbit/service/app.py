@@ -15,6 +15,7 @@ from fieldbit.maps.windows import NoDecisions
 from fieldbit.service import ingest, metrics, models, reads
 from fieldbit.service.alerts.watch import Watch
 from fieldbit.service.context import Service
+from fieldbit.service.lorawan import routes as lorawan
 from fieldbit.service.settings import Settings
 from fieldbit.service.web.routes import add_page
 from fieldbit.store.database import StoreUnavailable
@@ -60,6 +61,7 @@ def create_app(settings: Settings) -> FastAPI:
     app.add_middleware(metrics.Timed)
     app.add_middleware(_HeadAsGet)
     app.include_router(ingest.router)
+    app.include_router(lorawan.router)
     app.include_router(reads.router)
     add_page(app)
 

@@ -9,11 +9,12 @@ from typing import Literal
 
 import numpy as np
 
-from fieldbit.service.health import Health, Trouble
+from fieldbit.service.health import LORAWAN, Health, Trouble
 from fieldbit.service.live import Snapshot
 from fieldbit.service.models import Fleet, Sensor
 from fieldbit.service.rollouts import progress
 from fieldbit.store.decisions import Contact, Store
+from fieldbit.store.uplinks import STRANGERS, Note
 from fieldbit_codegen.config.schedule import DAY, Schedule
 
 GRACE = 2  # windows of active time after a sensor's newest, before it counts as silent
@@ -35,9 +36,14 @@ def fleet_state(
     current = schedule.window_at()
     known, rows = store.contacts(current), [row for row in sites.rows() if only in (None, row[0])]
     contacts = [known.get(sensor) or Contact(sensor, -1, None, 0, 0) for sensor, *_ in rows]
-    silent = _silent(contacts, schedule, store.facts.latecomers()).tolist()
+    uplinks = store.uplinks.read()
+    healths = [_health(contact, uplinks.get(contact.sensor)) for contact in contacts]
+    graces = [grace_of(health, schedule) for health in healths]
+    silent = _silent(contacts, graces, schedule, store.facts.latecomers()).tolist()
+    refusals = {sensor: own["refusal"] for sensor, own in uplinks.items() if "refusal" in own}
+    stranger = refusals.get(STRANGERS)
     reasons = store.exclusions.in_window(current)
-    sensors = [_sensor(snapshot, *own) for own in zip(contacts, silent, rows, strict=True)]
+    sensors = [_sensor(snapshot, *own) for own in zip(contacts, healths, silent, rows, strict=True)]
     for sensor in sensors if reasons else ():
         sensor.excluded = reasons.get(sensor.id, reasons.get(None))
     chosen = [sensor for sensor in sensors if trouble is None or _has(sensor, trouble)]
@@ -54,16 +60,30 @@ def fleet_state(
         unhealthy=sum(bool(sensor.troubles) for sensor in sensors),
         needs_flash=sum(sensor.needs_flash for sensor in sensors),
         rollout=Counter(sensor.rollout for sensor in sensors if sensor.rollout),
+        refused_frames=sum(note.times for note in refusals.values()),
+        unknown_device=stranger.content["frame_refusal"] if stranger else None,
         matching=len(chosen),
         sensors=chosen[:limit],
     )
 
 
+def _health(contact: Contact, notes: dict[str, Note] | None) -> Health | None:
+    health = Health.model_validate_json(contact.health) if contact.health else None
+    return (health or Health(link=LORAWAN)).with_uplinks(notes) if notes else health
+
+
+def grace_of(health: Health | None, schedule: Schedule) -> int:
+    return GRACE + (health.grace(schedule.period_seconds) if health else 0)
+
+
 def _sensor(
-    snapshot: Snapshot, contact: Contact, silent: bool, row: tuple[str, float, float, str]
+    snapshot: Snapshot,
+    contact: Contact,
+    health: Health | None,
+    silent: bool,
+    row: tuple[str, float, float, str],
 ) -> Sensor:
     _, x, y, profile = row
-    health = Health.model_validate_json(contact.health) if contact.health else None
     running = (health and health.tables) or contact.tables
     return Sensor(
         id=contact.sensor,
@@ -78,7 +98,7 @@ def _sensor(
         dropped=contact.dropped,
         troubles=health.troubles() if health else [],
         health=health if health != _UNTOLD else None,
-        needs_flash=health is not None and health.serial is None,
+        needs_flash=health is not None and health.serial is None and health.link is None,
         rollout=progress(snapshot.offers.sensors.get(contact.sensor), health, running),
         excluded=None,
     )
@@ -100,7 +120,9 @@ def _is_well(sensor: Sensor) -> bool:
     return not (sensor.silent or sensor.old_tables or sensor.dropped or sensor.troubles)
 
 
-def _silent(contacts: list[Contact], schedule: Schedule, added: dict[str, int]) -> np.ndarray:
+def _silent(
+    contacts: list[Contact], graces: list[int], schedule: Schedule, added: dict[str, int]
+) -> np.ndarray:
     """One that was added lately has a whole window more to send its first bit."""
     start, period, _, active_a_day = schedule.key
     active_a_window = min(period, active_a_day * math.ceil(period / DAY))
@@ -110,4 +132,4 @@ def _silent(contacts: list[Contact], schedule: Schedule, added: dict[str, int]) 
             newest[index] = schedule.window_at(added[contact.sensor])
     ended = start + (newest + 1) * period
     quiet = schedule.active_seconds(time.time()) - schedule.active_seconds(ended)
-    return (newest < 0) | (quiet > GRACE * active_a_window)
+    return (newest < 0) | (quiet > np.array(graces) * active_a_window)

@@ -42,7 +42,7 @@ async def post_decisions(request: Request) -> Response:
     operator = auth.has_token(authorization, service.secrets.token)
     if not operator and not auth.claims_board(authorization):
         raise auth.unauthorised()
-    body = await _read_body(request)
+    body = await read_body(request)
     snapshot = await service.live.current()
     board = None if operator else _admit_board(service, authorization, "POST /v1/decisions", body)
 
@@ -68,7 +68,7 @@ async def post_for_tables(request: Request) -> Response:
     service, authorization = service_of(request), request.headers.get("authorization", "")
     if not auth.claims_board(authorization):
         raise auth.unauthorised()
-    body = await _read_body(request)
+    body = await read_body(request)
     snapshot = await service.live.current()
     board = _admit_board(service, authorization, "POST /v1/tables", body)
     try:
@@ -93,7 +93,7 @@ async def post_references(request: Request) -> Response:
     service = service_of(request)
     if not auth.has_token(request.headers.get("authorization", ""), service.secrets.token):
         raise auth.unauthorised()
-    body = await _read_body(request)
+    body = await read_body(request)
     verdict = references.judge(body, await service.live.current(), int(time.time()))
     accepted = list(verdict.accepted.values())
     news = await service.writer.in_turn(service.store.references.put, accepted)
@@ -128,7 +128,7 @@ def _answer(content: dict[str, Any], board: auth.Board | None) -> Response:
     )
 
 
-async def _read_body(request: Request) -> bytes:
+async def read_body(request: Request) -> bytes:
     declared = request.headers.get("content-length", "0")
     if len(declared) >= 20 or int(declared) > MAX_BODY:
         raise _too_large()

@@ -98,13 +98,17 @@ def _check_nesting(body: bytes) -> None:
             raise HTTPException(422, f"The JSON is nested more than {MAX_NESTING} deep.")
 
 
-def parse_body(body: bytes, key: str) -> dict[str, Any]:
-    """A JSON object with a list under `key`, whose items are still unchecked."""
+def parse_json(body: bytes) -> Any:
     _check_nesting(body)
     try:
-        content = from_json(body.removeprefix(b"\xef\xbb\xbf"), allow_inf_nan=False)
+        return from_json(body.removeprefix(b"\xef\xbb\xbf"), allow_inf_nan=False)
     except ValueError as error:
         raise HTTPException(400, f"The body is not JSON: {error}.") from None
+
+
+def parse_body(body: bytes, key: str) -> dict[str, Any]:
+    """A JSON object with a list under `key`, whose items are still unchecked."""
+    content = parse_json(body)
     if not isinstance(content, dict) or not isinstance(content.get(key), list):
         raise HTTPException(422, f'The body must be like {{"{key}": [...]}}.')
     if len(content[key]) > MAX_BATCH:

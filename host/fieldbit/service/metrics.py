@@ -22,6 +22,7 @@ from fieldbit.store.decisions import Store
 _STATES = "total", "silent", "old_tables", "dropping", "unhealthy", "needs_flash"
 _counters = CollectorRegistry()
 DECISIONS = Counter("fieldbit_decisions", "Posted decisions.", ["outcome"], registry=_counters)
+FRAMES = Counter("fieldbit_frames", "LoRaWAN messages.", ["outcome"], registry=_counters)
 _REQUESTS = Histogram(
     "fieldbit_request_seconds",
     "Time to answer.",

@@ -82,6 +82,13 @@ class Receipt(Clock):
     rejected: list[Rejection]
 
 
+class FrameReceipt(BaseModel):
+    stored: int = 0
+    duplicate: int = 0
+    rejected: list[Rejection] = Field([], description="Why the frame was refused, if it was.")
+    ignored: bool = Field(False, description="It was another event, or for another port.")
+
+
 class Piece(Clock):
     data: str = Field(description="In base 64.")
 
@@ -185,6 +192,8 @@ class Fleet(BaseModel):
     unhealthy: int
     needs_flash: int
     rollout: dict[Progress, int] = Field(description="How many sensors are at each stage.")
+    refused_frames: int = Field(description="Over LoRaWAN, in all, with those of unknown devices.")
+    unknown_device: str | None = Field(description="The last that sent a frame, if any did.")
     matching: int = Field(description="How many `search` and `trouble` leave.")
     sensors: list[Sensor]
 

@@ -1,6 +1,7 @@
-"""The token and the keys as they now stand. No other fault can keep a replaced one valid."""
+"""The tokens and the keys as they now stand. No other fault can keep a replaced one valid."""
 
 import logging
+from contextlib import suppress
 from pathlib import Path
 
 from fieldbit.deployment import credentials
@@ -10,31 +11,48 @@ from fieldbit_codegen.errors import UserError
 log = logging.getLogger("fieldbit")
 
 
+class _Token:
+    """That of a variable, or else of a file as it now stands."""
+
+    def __init__(self, path: Path, variable: str | None) -> None:
+        self._path, self._file = path, None if variable else Watched([path])
+        self._text, self._stamp = variable, list[object]()
+
+    def current(self) -> str | None:
+        """None while its file is missing or spoilt."""
+        if self._file and (stamp := self._file.stamp()) != self._stamp:
+            self._stamp = stamp
+            try:
+                self._text = credentials.token_at(self._path)
+            except (UserError, OSError) as error:
+                self._text = None
+                log.error("That token is not valid now. %s", error)
+        return self._text
+
+
 class Secrets:
     """For the event loop's thread alone."""
 
     def __init__(self, folder: Path) -> None:
         self._folder = folder
-        self._token_file = Watched([credentials.token_path(folder)])
-        self._keys_file = Watched([credentials.keys_path(folder)])
-        self._token: str | None = credentials.token(folder)
+        credentials.token(folder)
         self._keys = credentials.read_keys(folder)
-        self._token_stamp: list[object] = []
+        with suppress(OSError):  # the secrets may be mounted to be read only
+            credentials.uplink_token(folder)
+        self._token = _Token(credentials.token_path(folder), credentials.token_variable())
+        variable = credentials.token_variable(credentials.UPLINK_VARIABLE)
+        self._uplink_token = _Token(credentials.uplink_token_path(folder), variable)
+        self._keys_file = Watched([credentials.keys_path(folder)])
         self._keys_stamp: list[object] = []
-        self._has_variable = credentials.token_variable() is not None
         self._keys_fault: str | None = None
 
     @property
     def token(self) -> str | None:
-        """None while its file is missing or spoilt."""
-        if not self._has_variable and (stamp := self._token_file.stamp()) != self._token_stamp:
-            self._token_stamp = stamp
-            try:
-                self._token = credentials.token_in_file(self._folder)
-            except (UserError, OSError) as error:
-                self._token = None
-                log.error("No token is valid now. %s", error)
-        return self._token
+        return self._token.current()
+
+    @property
+    def uplink_token(self) -> str | None:
+        return self._uplink_token.current()
 
     @property
     def keys(self) -> credentials.Keys:

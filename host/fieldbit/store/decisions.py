@@ -20,6 +20,7 @@ from fieldbit.store.meanings import Documents, Meanings
 from fieldbit.store.references import References
 from fieldbit.store.revisions import Revisions, touch
 from fieldbit.store.schema import decisions, last_contacts
+from fieldbit.store.uplinks import Uplinks
 from fieldbit_codegen.config.schema import Config
 from fieldbit_codegen.errors import UserError
 from fieldbit_codegen.output.registry import TablesRecord, find_record
@@ -63,6 +64,7 @@ class Store:
         self._documents = Documents(database)
         self.references, self.exclusions = References(database), Exclusions(database)
         self.facts, self.revisions = Facts(database), Revisions(database)
+        self.uplinks = Uplinks(database)
 
     def is_empty(self) -> bool:
         return self._any_meaning() is None

@@ -117,3 +117,15 @@ summaries = sa.Table(
     sa.Column("reporting", sa.Integer),  # null if there is nothing to map
     sa.Column("shares", sa.LargeBinary, nullable=False),
 )
+
+# Of each kind of note from a sensor's LoRaWAN frames, the one with the highest rank.
+uplinks = sa.Table(
+    "uplinks",
+    metadata,
+    sa.Column("sensor", sa.Text, primary_key=True),
+    sa.Column("kind", sa.Text, primary_key=True),
+    sa.Column("rank", sa.BigInteger, nullable=False),
+    sa.Column("content", sa.Text, nullable=False),  # JSON
+    sa.Column("times", sa.BigInteger, nullable=False),
+    sqlite_with_rowid=False,
+)

@@ -12,8 +12,9 @@ from fieldbit.deployment.readings import Readings
 from fieldbit.deployment.tables import SensorTables
 from fieldbit.flashing import bundle, install, remote
 from fieldbit.flashing.known_windows import known_windows
+from fieldbit.flashing.scripts import WIFI_TRIAL
 from fieldbit.flashing.settings import state_folder
-from fieldbit.flashing.trial import try_out
+from fieldbit.flashing.trial import report_wifi, run_trial
 from fieldbit_codegen.output.manifest import read_manifest
 from tests.support.flashed import run_flashed
 from tests.support.lengths import soak
@@ -84,7 +85,8 @@ def test_the_trial_names_what_failed(
     with Server(served) as server:
         url = URL if service == "absent" else server.url
         cli("flash", small, "a", "--url", url, "--out", tmp_path / "board")
-        try_out(Direct(tmp_path / "board", boot), "0badc0de", said.append, said.append)
+        remote, user = Direct(tmp_path / "board", boot), (said.append, said.append)
+        report_wifi(run_trial(remote, WIFI_TRIAL, "0badc0de", *user), *user)
     assert said[0].startswith("The driver reads") and expected in said[1]
 
 

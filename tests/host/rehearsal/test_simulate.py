@@ -3,8 +3,10 @@
 import json
 import shutil
 
+import pytest
+
 from tests.support.deployments import edit
-from tests.support.lengths import sized
+from tests.support.lengths import sized, soak
 from tests.support.services import WITH_TOKEN, Server
 
 
@@ -54,6 +56,19 @@ def test_faults_cost_readings_but_no_decision_that_was_made(cli, small, windows)
     )
     assert result["delivered"] == result["decided"] > 2.5 * windows
     assert result["map_error"] > result["map_error_without_faults"]
+
+
+@pytest.mark.parametrize(
+    ("windows", "runtime"), [(24, "cpython"), soak(720, "cpython"), soak(48, "micropython")]
+)
+def test_a_lorawan_fleet_delivers_through_losses_and_an_outage(cli, small, windows, runtime):
+    faults = "--lose-requests", 0.3, "--stalls", 0.02, "--blackout", f"{min(windows // 2, 72)}h"
+    options = "--link", "lorawan", "--windows", windows, "--runtime", runtime, "--json"
+    result = json.loads(cli("simulate", small, *options, *faults).stdout)
+    assert result["delivered"] >= 0.999 * result["decided"] > 5.5 * windows
+    assert (
+        not result["conflicting"] and 5 < result["airtime"] <= 30 and 2 < result["downlinks"] <= 10
+    )
 
 
 def test_only_dead_sensors_report_trouble(cli, small):

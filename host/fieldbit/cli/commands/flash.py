@@ -32,10 +32,23 @@ def _may_replace_main(place: str) -> bool:
     return agreed
 
 
+def _keys(**given: str | None) -> dict[str, str]:
+    from fieldbit.deployment.devices import hexadecimal
+
+    keys: dict[str, str] = {}
+    for name, text in given.items():
+        digits = 32 if name == "app_key" else 16
+        if text and not keys.setdefault(name, hexadecimal(text, digits) or ""):
+            raise UserError(f"--{name.replace('_', '-')} needs {digits} hexadecimal digits.")
+    return keys
+
+
 def flash(
     folder: o.Folder,
     sensor: Annotated[str, typer.Argument(metavar="SENSOR", help="Its id in sensors.csv.")],
-    url: Annotated[str, typer.Option(help="The service, as the board will reach it.")],
+    url: Annotated[
+        str | None, typer.Option(help="The service, as the board or the network server reaches it.")
+    ] = None,
     port: Annotated[
         str | None, typer.Option(help="The board's serial port; by default the only one.")
     ] = None,
@@ -70,20 +83,55 @@ def flash(
     yes: Annotated[
         bool, typer.Option("--yes", "-y", help="Replace another program's main.py without asking.")
     ] = False,
+    link: o.Link = "wifi",
+    region: o.Region = None,
+    sub_band: o.SubBand = None,
+    spreading_factor: o.SpreadingFactor = None,
+    airtime: o.Airtime = 30,
+    downlinks: o.Downlinks = 10,
+    tx_pin: o.TxPin = 4,
+    rx_pin: o.RxPin = 5,
+    reset_pin: o.ResetPin = None,
+    modem_device: o.ModemDevice = "",
+    dev_eui: o.DevEui = None,
+    join_eui: o.JoinEui = None,
+    app_key: o.AppKey = None,
 ) -> None:
     """Turn a MicroPython board into one of the deployment's sensors."""
     from fieldbit.client.destination import Destination
     from fieldbit.flashing import flash as flashing
     from fieldbit.flashing.bundle import read_driver
+    from fieldbit.flashing.links import Dialogue, LoRaWan, WiFi
+    from fieldbit.flashing.lorawan import Radio
     from fieldbit.flashing.settings import BoardOptions
 
     if port and target:
         raise UserError("Give --port or --out, not both.")
     if not re.fullmatch("([A-Za-z]{2})?", country):
         raise UserError("--wifi-country takes a country's two letters, like GB or SG.")
+    chosen: WiFi | LoRaWan
+    if link == "wifi":
+        if region or dev_eui or modem_device:
+            raise UserError("--region, --dev-eui and --modem-device go with --link lorawan.")
+        if not url:
+            raise UserError("Give --url, the service's address, like http://192.168.1.20:8000.")
+        chosen = WiFi(Destination.parse(url, ca))
+    else:
+        if not region:
+            raise UserError("Give --region, like EU868 or US915: the law sets each one's band.")
+        if ca or country or wpa3:
+            raise UserError("--ca, --wifi-country and --wpa3 are for Wi-Fi, not for LoRaWAN.")
+        pins = tx_pin, rx_pin, reset_pin
+        if len(set(pins)) < 3:
+            raise UserError("--tx-pin, --rx-pin and --reset-pin need a pin each.")
+        radio = Radio(
+            region.upper(), spreading_factor, airtime, downlinks, sub_band, pins, modem_device
+        )
+        keys = _keys(dev_eui=dev_eui, join_eui=join_eui, app_key=app_key)
+        chosen = LoRaWan(radio, keys, url, out.is_terminal)
     order = flashing.Order(
         sensor,
-        Destination.parse(url, ca),
+        chosen,
         driver=read_driver(driver) if driver else None,
         port=port,
         folder=target,
@@ -98,6 +146,4 @@ def flash(
         replace_main=yes,
     )
     deployment, manifest = open_built(folder)
-    flashing.flash(
-        deployment, manifest, order, flashing.Dialogue(out.print, warn, _may_replace_main, _wifi)
-    )
+    flashing.flash(deployment, manifest, order, Dialogue(out.print, warn, _may_replace_main, _wifi))

@@ -22,5 +22,6 @@ def rollout(
     out.print(
         f"Offered the current tables to {whom}, in at most {largest:,} bytes each.\n"
         "A board fetches them from the service at its next contact, within 6 hours, and switches "
-        "between two windows.\nThe page and /v1/sensors show the progress."
+        "between two windows.\nThe page and /v1/sensors show the progress. A board on LoRaWAN "
+        "gets no tables over the air, and needs a flash."
     )

@@ -34,26 +34,49 @@ def simulate(
     seed: o.Seed = 0,
     ca: o.Ca = None,
     as_json: o.Json = False,
-    lose_requests: Annotated[float, _fault("Share of requests that never arrive.")] = 0,
-    lose_answers: Annotated[float, _fault("Share of answers that never arrive.")] = 0,
-    stalls: Annotated[float, _fault("Share of connections that hang.")] = 0,
-    outages: Annotated[float, _fault("Share of windows in which a board has no Wi-Fi.")] = 0,
+    lose_requests: Annotated[float, _fault("Share of requests, or uplinks, that are lost.")] = 0,
+    lose_answers: Annotated[float, _fault("Share of answers, or downlinks, that are lost.")] = 0,
+    stalls: Annotated[
+        float, _fault("Share of connections that hang, or of windows in which a modem fails.")
+    ] = 0,
+    outages: Annotated[float, _fault("Share of windows in which a board has no network.")] = 0,
     reboots: Annotated[float, _fault("Power cuts for each board and window.", 100)] = 0,
     dead: Annotated[float, _fault("Share of sensors that give no readings.")] = 0,
     drift: Annotated[float, _fault("Clocks run fast or slow by up to this many ppm.", 200_000)] = 0,
+    blackout: Annotated[
+        str | None,
+        typer.Option(
+            help="One outage for all boards, this long, like 3d.", rich_help_panel="Faults"
+        ),
+    ] = None,
+    link: o.Link = "wifi",
+    region: o.Region = "EU868",
+    spreading_factor: o.SpreadingFactor = None,
+    airtime: o.Airtime = 30,
+    downlinks: o.Downlinks = 10,
 ) -> None:
     """Run a fleet of virtual boards, with the real firmware, over real HTTP."""
+    from fieldbit.flashing.lorawan import Radio, plan
     from fieldbit.maps.formats import format_of
     from fieldbit.rehearsal.boards import Faults
     from fieldbit.rehearsal.simulation import Simulation, latest_finished, scratch_service
+    from fieldbit_codegen.config.schedule import parse_duration
     from fieldbit_codegen.files import write_atomically
 
     kind = format_of(map_file) if map_file else None
     deployment, manifest = open_built(folder)
     chosen = latest_finished(deployment.config.window, windows)
-    faults = Faults(lose_requests, lose_answers, stalls, outages, reboots, dead, drift)
+    try:
+        lasting = parse_duration(blackout) if blackout else 0
+    except ValueError as error:
+        raise UserError(f"--blackout {error}.") from None
+    faults = Faults(lose_requests, lose_answers, stalls, outages, reboots, dead, drift, lasting)
+    radio = Radio((region or "").upper(), spreading_factor, airtime, downlinks, pins=(4, 5, 6))
+    on_air = plan(deployment.config.window, radio) if link == "lorawan" else None
+    if on_air and not as_json:
+        out.print(f"{on_air}\n")
     with nullcontext(url) if url else scratch_service(folder) as address:
-        simulation = Simulation(deployment, manifest, address, faults, runtime, seed, ca)
+        simulation = Simulation(deployment, manifest, address, faults, runtime, seed, ca, on_air)
         if simulation.holds_decisions() and not force:
             raise UserError(
                 f"{url} already holds decisions, which simulated ones would mix with; leave out "

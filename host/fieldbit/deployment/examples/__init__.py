@@ -74,7 +74,7 @@ def write_unfitted(
         hours=f"active_hours = {hours}" if hours else "# active_hours = [5, 24]",
     )
     named = tuple(profile or "point" for profile in sites.profiles)
-    _write(folder, toml, sites_csv(Sites(sites.ids, sites.xy, named)))
+    _write(folder, toml, sites_csv(Sites(sites.ids, sites.xy, named, sites.dev_euis)))
 
 
 def _write(folder: Path, toml: str, sensors: str) -> None:

@@ -5,13 +5,13 @@ from collections.abc import Callable
 from typing import get_args
 
 from fieldbit.deployment.ledger import Ledger
-from fieldbit.service.fleet import GRACE, fleet_state
-from fieldbit.service.health import WEAK_DBM, Health, Trouble
+from fieldbit.service.fleet import fleet_state, grace_of
+from fieldbit.service.health import Health, Trouble
 from fieldbit.service.live import Snapshot
 from fieldbit.service.models import Sensor
 from fieldbit.store.decisions import Store
 
-_RECOVERED_DBM = WEAK_DBM + 5  # or a signal at the limit would raise an alert every other hour
+_RECOVERY = 5  # dB, or a signal at the limit would raise an alert every other hour
 # How each begins, and ends.
 _WORDS: dict[Trouble, tuple[Callable[[Health], str], str]] = {
     "no_readings": (lambda h: f"gets no readings ({h.error})", "gets readings again"),
@@ -19,10 +19,11 @@ _WORDS: dict[Trouble, tuple[Callable[[Health], str], str]] = {
         lambda h: f"has had one reading for {h.unchanged_seconds // 86400} days",
         "varies again",
     ),
-    "abstaining": (lambda h: f"abstains ({h.abstained_for})", "decides again"),
+    "abstaining": (lambda h: f"abstains ({h.abstained_for or 'no cause given'})", "decides again"),
     "resetting": (lambda h: f"keeps resetting ({h.reset_cause})", "has stopped resetting"),
     "low_battery": (lambda h: f"has a low battery ({h.battery_volts} V)", "has a good battery"),
     "weak_signal": (lambda h: f"has a weak signal ({h.rssi} dBm)", "has a good signal again"),
+    "refused_frames": (lambda h: f"has its frames refused ({h.frame_refusal})", "has frames taken"),
 }
 
 
@@ -37,7 +38,10 @@ class Boards:
         self._was_live = {
             last.sensor
             for last in store.find([(n, sensor) for n, sensor in quiet if n is not None])
-            if last.received <= schedule.begins(last.window + 1 + GRACE)
+            if last.received
+            <= schedule.begins(
+                last.window + 1 + grace_of(self._sensors[last.sensor].health, schedule)
+            )
         }
 
     def settle(self, ledger: Ledger) -> None:
@@ -72,4 +76,4 @@ class Boards:
 
 
 def _lingers(trouble: Trouble, health: Health) -> bool:
-    return trouble == "weak_signal" and (health.rssi or WEAK_DBM) < _RECOVERED_DBM
+    return trouble == "weak_signal" and (health.rssi is None or health.is_weak(_RECOVERY))

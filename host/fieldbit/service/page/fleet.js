@@ -17,6 +17,7 @@ const TROUBLES = {
   resetting: "keeps resetting",
   low_battery: "low battery",
   weak_signal: "weak signal",
+  refused_frames: "frames refused",
 };
 export const FILTERS = {
   "": "All sensors",
@@ -61,6 +62,8 @@ export function showFleet(fleet, calendar, choose) {
     "fleet-summary",
     `${count(total)} sensors: ${troubles.join(", ") || "all well"}.` +
       (progress && ` Rollout: ${progress}.`) +
+      (fleet.refused_frames ? ` LoRaWAN frames refused: ${count(fleet.refused_frames)}.` : "") +
+      (fleet.unknown_device ? ` For one, ${fleet.unknown_device}.` : "") +
       (matching < total ? ` ${count(matching)} match.` : ""),
   );
   $("more").hidden = sensors.length >= matching;
@@ -78,7 +81,9 @@ function healthFacts({ health, rollout }, calendar) {
   const days = Math.floor(health.unchanged_seconds / 86400);
   return [
     ["Battery", health.battery_volts !== null && `${health.battery_volts} V`],
-    ["Signal", health.rssi !== null && `${health.rssi} dBm`],
+    ["Signal", health.rssi !== null && `${health.rssi} dBm${health.margin === null ? "" : `, ${health.margin} dB to spare`}`],
+    ["Link", health.link && "LoRaWAN"],
+    ["Frames refused", health.refused_frames && `${count(health.refused_frames)}${health.frame_refusal ? `; ${health.frame_refusal}` : ""}`],
     ["Reading", days > 0 && `unchanged for ${days} days`],
     ["Abstentions", health.abstentions && `${count(health.abstentions)}; last: ${why(health)}`],
     ["Resets", health.resets && `${count(health.resets)}; last: ${health.reset_cause}`],

@@ -1,0 +1,211 @@
+"""The LoRaWAN link: when to join, to ask for the time, and to send which frame.
+
+The request for the time is the link check too, so that one downlink serves both.
+"""
+
+from fieldbit_edge.firmware.airtime import DOWNLINK, FRAME, HOUR, SPARE_FRAME, Airtime
+from fieldbit_edge.firmware.frames import DECISIONS_PORT, HEALTH_PORT
+from fieldbit_edge.firmware.vitals import read_battery, reported
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from collections.abc import Callable
+    from typing import Any
+
+MINUTE = 60000
+TRIES, OUTAGE = 4, HOUR  # a check is tried that often in half an hour; longer silence is an outage
+REJOIN = 48 * HOUR  # without one, after which the network may have forgotten the session
+REPEAT = 2 * HOUR  # at most, until a frame that no newer one repeats is sent again
+FAULTS = 3  # in a row, until the modem is reset
+# Refusals after which nothing was sent. After others, an empty frame may have been.
+UNSENT = ("AT_BUSY_ERROR", "AT_NO_NETWORK_JOINED", "AT_COMMAND_NOT_FOUND")
+
+
+class Part:
+    """Its `state` lasts through resets. All times in it are `Airtime`'s.
+
+    The backlog and the modem are parts of their own, since a small heap holds only one of them.
+    """
+
+    def __init__(self, firmware: "Any") -> None:
+        self._firmware, hardware = firmware, firmware.hardware
+        self._hardware, self._settings = hardware, hardware.settings
+        state = self.state = firmware.kept.setdefault("lorawan.v1", {})
+        self._airtime = Airtime(hardware, firmware.clock, state)
+        if not hardware.linked and hardware.woke != "sleep":
+            # Boards that get their power back together must not all join together.
+            hold = self._airtime.now(False) + firmware.jitter(15000)
+            state.update(hold=max(hold, state.get("hold", 0)), set_up=False)
+            if hardware.woke in ("power", "button", "prompt"):
+                state.update(hold=hold, joins=0, join_at=0, checks=0)
+        hardware.linked = True
+
+    def backlog(self) -> "Any":
+        return self._hardware.part("backlog", self._firmware)
+
+    def modem(self) -> "Any":
+        return self._hardware.part("modem", self._firmware)
+
+    def exchange(self) -> int:
+        """Sends at most one frame. Returns the ms until the next."""
+        pause = self._hardware.packed(self._exchange)
+        self._hardware.make_room()
+        return pause
+
+    def _exchange(self) -> int:
+        due, act = self._next()
+        if due <= 0:
+            self._attempt(act)
+            due = self._next()[0]
+        return max(due, 0)
+
+    def _next(self) -> "tuple[int, Any]":
+        state, now = self.state, self._airtime.now()
+        pack, period = self._settings.PACK, 1000 * self._settings.SCHEDULE[1]
+        timeless, last = self._firmware.clock.now() is None, state.get("last", 0)
+        # Some downlinks are kept for a power cut, after which nothing is read without them.
+        is_urgent = timeless or not state.get("joined") or 0 < state.get("checks", 0) < TRIES
+        keep = 0 if is_urgent else min(self._settings.BUDGET[2] // 2, TRIES)
+        if not state.get("joined"):
+            wishes = [(state.get("join_at", 0), self._settings.JOIN[0] + DOWNLINK, self._join)]
+        else:
+            check_at = 0 if timeless and not state.get("checks") else state.get("check_at", 0)
+            wishes = [(check_at, FRAME + DOWNLINK, self._check)]
+            unsent = self.backlog().unsent()
+            if unsent >= pack and "due" not in state:  # spread, since all boards decide at once
+                state["due"] = now + self._firmware.jitter(min(period * 3 // 4, 10 * MINUTE))
+            if unsent:
+                latest = state.get("newest_at", 0) + (pack + 1) * period
+                wishes.append((state.get("due", latest), FRAME, self._send_newest))
+            elif state["again"]:
+                pause = min((pack + 1) * period, REPEAT)
+                wishes.append((last + pause, FRAME + SPARE_FRAME, self._send_again))
+            if state["debts"] and "unanswered" not in state:
+                wishes.append((last + 2 * MINUTE, FRAME + SPARE_FRAME, self._send_owed))
+        best: "tuple[int, Any]" = 6 * HOUR, None
+        for at, cost, act in wishes:
+            if not self._airtime.allows(cost, keep):
+                at = max(at, now - now % HOUR + HOUR)
+            pause = max(at, state.get("hold", 0)) - now
+            if max(pause, 0) < best[0]:
+                best = max(pause, 0), act
+        return best
+
+    def _attempt(self, act: "Callable[[], None]") -> None:
+        """A modem that keeps failing is reset."""
+        state = self.state
+        try:
+            act()
+            state["faults"] = 0
+        except Exception as error:
+            if isinstance(error, OSError) and len(error.args) > 1:  # the duty cycle
+                self._hold(min(error.args[1], 24 * HOUR) + 1000)
+                return
+            self._firmware.health.failed("modem failed", error)
+            faults = state["faults"] = state.get("faults", 0) + 1
+            state["set_up"] = False
+            self._hold(min(5000 << min(faults, 10), HOUR))
+            if faults % FAULTS == 0:
+                self._reset()
+
+    def _reset(self) -> None:
+        try:
+            self.modem().reset()
+        except Exception as error:
+            self._firmware.health.failed("modem failed", error)
+
+    def _has_joined(self) -> bool:
+        """Wakes the modem first, and sets it up if it may have changed."""
+        state, modem = self.state, self.modem()
+        modem.ask("")
+        if not state.get("set_up"):
+            modem.set_up()
+        state["set_up"], state["joined"] = True, modem.has_joined()
+        modem.keep_rate()
+        return state["joined"]
+
+    def _hold(self, ms: int) -> None:
+        self.state["hold"] = max(self._airtime.now() + ms, self.state.get("hold", 0))
+
+    def _on_air(self, cost: int, method: str, *args: object) -> "tuple[bool, Any]":
+        """Whether that method of the modem was called, and its result."""
+        self._hardware.make_room()  # for writing the notes
+        self._airtime.spend(cost)
+        may_have_sent = False
+        try:
+            if self._has_joined() == (method == "join"):
+                return False, None
+            may_have_sent = True
+            self._hold(self._settings.GAP)
+            return True, getattr(self.modem(), method)(*args)
+        except OSError as error:
+            if len(error.args) > 1 or str(error).split(" ")[-1] in UNSENT:
+                may_have_sent = False
+            raise
+        finally:
+            if not may_have_sent:
+                self._airtime.refund(cost)
+
+    def _back_off(self, name: str, first: int, factor: int, longest: int) -> int:
+        """The time of the next try, after one that had no answer."""
+        state, now = self.state, self._airtime.now()
+        state.setdefault("unanswered", now)
+        state[name] = min(state.get(name, 0) + 1, 12)
+        pause = min(first * factor ** (state[name] - 1), longest)
+        return now + pause + self._firmware.jitter(pause // 4)
+
+    def _join(self) -> None:
+        cost, longest = self._settings.JOIN
+        tried, joined = self._on_air(cost + DOWNLINK, "join")
+        if joined:
+            self.state.update(joined=True, joined_at=self._airtime.now(), joins=0)
+            self._hardware.log("joined")
+        elif tried:
+            self._firmware.health.failed("cannot join", OSError("no answer"))
+            self.state["join_at"] = self._back_off("joins", 15000, 3, longest)
+
+    def _check(self) -> None:
+        firmware, state, every = self._firmware, self.state, self._settings.CHECK
+        read_battery(firmware)
+        frame = self.backlog().health(firmware.health.told, firmware.outbox.dropped)
+        sent, seconds = self._on_air(FRAME + DOWNLINK, "send_for_time", HEALTH_PORT, frame)
+        if not sent:
+            return
+        now = self._airtime.now()
+        if seconds is None:
+            first, factor = (15000, 3) if firmware.clock.now() is None else (MINUTE, 5)
+            state["check_at"] = self._back_off("checks", first, factor, every // 2)
+            if now - max(state["unanswered"], state.get("joined_at", 0)) > REJOIN:
+                state.update(joined=False, joined_at=now)
+                self._reset()
+            return
+        firmware.clock.set(1000 * seconds, 1000 * seconds + 1200)
+        self._airtime.now(not self._hardware.deep)
+        self.backlog().answered(now - state.get("unanswered", now) > OUTAGE)
+        state.pop("unanswered", None)
+        state.update(checks=0, check_at=now + every + firmware.jitter(10 * MINUTE))
+        reported(firmware)
+        self._hardware.make_room()
+        self._hardware.notes.save()
+
+    def _send(self, cost: int, frame: bytes) -> bool:
+        if frame and not self._on_air(cost, "send", DECISIONS_PORT, frame)[0]:
+            return False
+        self.state["last"] = self._airtime.now()
+        return True
+
+    def _send_newest(self, cost: int = FRAME) -> None:
+        frame, first, end, window = self.backlog().newest()
+        if self._send(cost, frame):
+            self.backlog().sent_newest(first, end, window)
+            self.state.pop("due", None)
+            if cost == FRAME:
+                self.state["newest_at"] = self.state["last"]
+
+    def _send_again(self) -> None:
+        self._send_newest(FRAME + SPARE_FRAME)
+
+    def _send_owed(self) -> None:
+        frame, debt, end = self.backlog().owed()
+        if self._send(FRAME + SPARE_FRAME, frame):
+            self.backlog().sent_owed(debt, end)

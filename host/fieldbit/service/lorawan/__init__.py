@@ -1,0 +1,1 @@
+"""Takes LoRaWAN frames from a network server's webhook."""

@@ -1,0 +1,106 @@
+"""Virtual LoRaWAN boards of the small deployment, and what their frames said."""
+
+import os
+import pty
+import random
+import select
+import threading
+import time
+import tty
+from contextlib import contextmanager
+
+import numpy as np
+
+import fieldbit_edge
+from fieldbit.deployment.devices import Device
+from fieldbit.deployment.folder import load
+from fieldbit.flashing.lorawan import Radio, link_settings, plan
+from fieldbit.flashing.settings import BoardOptions, common_settings
+from fieldbit.rehearsal.boards import Faults, make_job, read_times
+from fieldbit.rehearsal.network_server import busiest_day
+from fieldbit_codegen.build import ensure_built, load_tables
+from fieldbit_codegen.model.signal import simulate_states
+from fieldbit_edge.virtual.modem import Modem
+
+LOSSY = Faults(lose_requests=0.3, lose_answers=0.3)
+
+
+def prepare(folder, windows, faults=None, radio=None, options=None, seed=5, **changes):
+    """A job, its tables, and the bit that a faultless board decides in each window."""
+    deployment, rng = load(folder), np.random.default_rng(seed)
+    config, options = deployment.config, BoardOptions(**options or {})
+    ensure_built(folder, config)
+    profile, tables = config.profiles["point"], load_tables(folder, "point")
+    windows = [n for n in windows if len(config.window.slot_starts(n, 1))]
+    readings = simulate_states(config.signal, profile, rng.integers(0, 2, len(windows)), rng)
+    chosen, device = plan(config.window, Radio(**{"pins": (4, 5, 6)} | (radio or {}))), Device()
+    settings = common_settings(deployment, "a", options)
+    settings |= link_settings(chosen, device, options.battery)
+    times = read_times(config.window, windows, profile.samples)
+    job = make_job(config.window, windows, times, readings, settings, faults or Faults(), rng)
+    job |= {"windows": [windows[0], windows[-1]], "app_key": device.app_key}
+    bits = map(fieldbit_edge.load(tables).decide, readings.tolist())
+    return job | changes, tables, dict(zip(windows, bits, strict=True))
+
+
+def heard(uplinks):
+    """{window: (bit or None, tables id, when first)}, read as the protocol's page says."""
+    found = {}
+    for when, port, payload, _ in uplinks:
+        if port == 1:
+            assert len(payload) == 22
+            codes = f"{int(payload[14:], 16):032b}"
+            for age in range(16):
+                if (code := codes[2 * age : 2 * age + 2]) != "00":
+                    said = {"01": None, "10": 0, "11": 1}[code], payload[6:14]
+                    window = int(payload[:6], 16) - age
+                    if found.get(window, (None,))[0] is None:
+                        found[window] = *said, when
+                    assert said[0] is None or found[window][:2] == said
+    return found
+
+
+def bits_heard(uplinks):
+    return {window: bit for window, (bit, *_) in heard(uplinks).items() if bit is not None}
+
+
+def check_budget(on_air, downlinks, seconds=30, most=10):
+    times, lengths, _ = zip(*on_air, strict=True)
+    assert busiest_day(times, lengths) <= 1000 * seconds
+    assert busiest_day(downlinks, [1] * len(downlinks)) <= most
+
+
+class SerialModem:
+    """The stand-in behind a pseudo-terminal. It acts only in `pump`, at the time in `now`."""
+
+    def __init__(self, job, now=0):
+        self.now, rng = now, random.Random(1)
+        self.modem = Modem(job, lambda: self.now, lambda share: rng.random() < share)
+        self._own, self._other = pty.openpty()
+        tty.setraw(self._other)
+        self.device = os.ttyname(self._other)
+
+    def pump(self, now):
+        self.now = now
+        while select.select([self._own], [], [], 0)[0]:
+            self.modem.write(os.read(self._own, 4096))
+        while data := self.modem.read(4096):
+            os.write(self._own, data)
+
+    @contextmanager
+    def in_real_time(self):
+        def keep_pumping():
+            while not done.wait(0.002):
+                self.pump(int(1000 * time.time()))
+
+        done, thread = threading.Event(), threading.Thread(target=keep_pumping)
+        thread.start()
+        try:
+            yield self
+        finally:
+            done.set()
+            thread.join()
+
+    def close(self):
+        os.close(self._own)
+        os.close(self._other)
