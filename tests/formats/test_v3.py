@@ -29,7 +29,8 @@ def service(tmp_path):
 
 
 def test_the_store_keeps_its_health_and_the_offer_is_served_as_the_board_got_it(service):
-    assert state_of(service).items() >= EXPECTED["sensor"].items()
+    state, then = state_of(service), dict(EXPECTED["sensor"])
+    assert state["health"].items() >= then.pop("health").items() and state.items() >= then.items()
     assert service.stored() == list(map(tuple, EXPECTED["stored"]))
     wanted = {"serial": EXPECTED["sensor"]["health"]["serial"], "start": 0, "size": 4000}
     body = json.dumps(wanted).encode()

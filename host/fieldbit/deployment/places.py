@@ -71,6 +71,11 @@ class Places:
             xs, ys = ([row[column] for row in self.rows] for column in self.columns)
             as_angles = self.in_degrees or (not source and target == _DEGREES)
             xy = _degrees(xs, ys, self.labels) if as_angles else self._planar(xs, ys)
+            for axis, sides in enumerate(({"w", "west"}, {"s", "south"}) if as_angles else ()):
+                # As in "Latitude (S)", but not "Latitude (N/S)" or one with signs of its own.
+                words = set(headers.words(self.table.header[self.columns[axis]]))
+                if words & sides and not words & {"n", "north", "e", "east", "d", "m"}:
+                    xy[:, axis] *= -1 if (xy[:, axis] >= 0).all() else 1
         if not source or not target or source == target:
             return xy
         import pyproj

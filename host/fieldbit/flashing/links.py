@@ -119,6 +119,8 @@ class LoRaWan:
         deployment, sensor = fitting.deployment, fitting.sensor
         euis = [eui for eui, own in deployment.sites.dev_euis.items() if own == sensor]
         listed = {"dev_eui": euis[0]} if euis else {}
+        if euis and self.keys.get("dev_eui", euis[0]) != euis[0]:
+            fitting.user.warn(f"{SENSORS_FILE} has the DevEUI {euis[0]} for this sensor; mend it.")
         device = keep_device(deployment.folder, sensor, listed | self.keys, fitting.new_key)
         plan = lorawan.plan(deployment.config.window, self.radio)
         own = lorawan.link_settings(plan, device, fitting.options.battery)

@@ -74,4 +74,7 @@ def _name(deployment: Deployment, sensor: str, device: Device) -> str:
     is_allowed = re.fullmatch(r"[a-z0-9](?:-?[a-z0-9]){2,35}", sensor.lower())
     if is_allowed and sites.of_device("", sensor.lower()) == sensor:
         return sensor.lower()
-    return f"{sensor}; or any, once its DevEUI is in a column `dev_eui` of {SENSORS_FILE}"
+    return (
+        f"{sensor} in ChirpStack. The Things Stack allows no such name, so there put the DevEUI in "
+        f"a column `dev_eui` of {SENSORS_FILE}"
+    )

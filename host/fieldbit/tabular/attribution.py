@@ -16,7 +16,7 @@ from fieldbit.tabular.stations import UNKNOWN, Stations
 from fieldbit.tabular.tables import Table
 from fieldbit_codegen.errors import UserError
 
-_PROBES = ("sensor", "id", "code")
+_PROBES = ("sensor", "id", "code", "plot")
 
 
 class Origin(NamedTuple):
@@ -57,6 +57,7 @@ class Attribution:
         others = []
         if not known and not labelled:
             others = self._with_sensors([c for c in range(len(table.header)) if c not in taken])
+            others = [c for c in others if self._is_sure(c) or not self._counts_rows(c)]
             others.sort(key=lambda column: not self._is_sure(column))
         is_better = bool(others) and self._is_sure(others[0])
         if known or (columns and not labelled and not table.format.station and not is_better):
@@ -73,7 +74,9 @@ class Attribution:
         raise self._unsure(says or "Nothing in it or its name is surely an id", 0, *others[:1])
 
     def _unsure(self, why: str, sensor: int, column: int | None = None) -> UserError:
-        example = shlex.quote(f"{self.table.file.path.name}={self.stations.ids[sensor]}")
+        path = self.table.file.path
+        name = path.name if self.table.file.chosen else f"{path.parent.name}/{path.name}"
+        example = shlex.quote(f"{name}={self.stations.ids[sensor]}")
         other = "name a column with --station-column, or put the id in the file's name"
         if column is not None:
             label, number = self.table.label(column), self.table.number(column)
@@ -96,7 +99,14 @@ class Attribution:
                     f"--station {text}: sensors.csv has no {sensor!r}; use one like "
                     f"{self.stations.ids[0]!r}."
                 )
-            names = (path.name, f"{path.name}.gz", path.parent.name, str(path), self.table.sheet)
+            names = (
+                path.name,
+                f"{path.name}.gz",
+                path.parent.name,
+                f"{path.parent.name}/{path.name}",
+                str(path),
+                self.table.sheet,
+            )
             if pattern and any(name == pattern or fnmatchcase(name, pattern) for name in names):
                 return self.stations.named(sensor)
             if not pattern and not has_its_own:
@@ -108,17 +118,20 @@ class Attribution:
         header = ["" if i in taken else cell for i, cell in enumerate(self.table.header)]
         found = [i for name in headers.STATION for i in headers.matching(header, name)]
         found.sort(key=lambda index: headers.words(header[index]) == ["id"])
+        if not self._with_sensors(found):
+            found += self._with_sensors(headers.matching(header, "plot"))
         if pattern := self.table.format.station_columns:
             declared = [i for i, cell in enumerate(header) if cell and re.fullmatch(pattern, cell)]
+            declared = [c for c in declared if not headers.LAYER.fullmatch(header[c])]
             found += self._with_sensors(declared) or declared * (len(declared) == 1)
-        return [c for c in dict.fromkeys(found) if not self._counts_rows(c)]
+        ids = [c for c in found if headers.bare(header[c])[:1] == ["id"]]
+        return [c for c in dict.fromkeys(found) if c not in ids or not self._counts_rows(c)]
 
     def _counts_rows(self, column: int) -> bool:
         codes, texts = distinct(self.table.first.column(column))
         numbers = [int(text) for text in texts[:1000] if text.isdecimal() and len(text) < 18]
-        is_id = headers.bare(self.table.header[column])[:1] == ["id"]
         once = np.mean(np.bincount(codes) == 1) > 0.9 if len(codes) else False
-        return is_id and len(numbers) > 1 and bool(once) and set(np.abs(np.diff(numbers))) == {1}
+        return len(numbers) > 1 and bool(once) and set(np.abs(np.diff(numbers))) == {1}
 
     def _sensors(self, column: int) -> np.ndarray:
         codes, texts = distinct(self.table.first.column(column))
@@ -148,31 +161,43 @@ class Attribution:
         """From the most particular label that names one sensor. Those of the file must agree."""
         table, within = self.table, self.stations.in_label
         path, titles = table.file.path, [" ".join(row) for row in table.titles]
-        if len(found := within(table.sheet)) == 1:
-            return Origin("its sheet's name", *found)
         if value is not None and not table.format.station:
             # Not T1, though a sensor may be called so too; nor "Sensor 2", one of a logger's.
             named = self.stations.in_header(table.header[value])
             found = {s for s, rest in named.items() if rest and not self.stations.is_short(s)}
             if len(found) == 1:
                 return Origin("its column's name", *found)
-        declared = {self.stations.named(text) for text in self._declared()} - {UNKNOWN}
-        name = path.name if self.stations.named(path.name) != UNKNOWN else path.stem
-        claims = {
-            "its own id": declared,
-            "its name": within(name, alone=not declared),
-            "its title": set() if declared else {s for title in titles for s in within(title)},
-        }
-        origins = [Origin(how, *found) for how, found in claims.items() if len(found) == 1]
+        texts, name = self._declared(), path.stem
+        declared = sorted({self.stations.named(text) for text in texts} - {UNKNOWN})
+        for text in texts if not declared else ():  # as CR1000_2, which is no sensor 2
+            name = name.replace(text, " ")
+        name = path.name if self.stations.named(path.name) != UNKNOWN else name
+        in_name = within(name, alone=not declared)
+        in_titles = set() if declared else {s for title in titles for s in within(title)}
+        own = [Origin("its own id", sensor) for sensor in declared]
+        own += _sole("its name", in_name) + _sole("its title", in_titles)
+        sheet, folders = _sole("its sheet's name", within(table.sheet)), self._of_folders()
+        self._refuse_two([] if sheet else own)
+        origins = sheet + own + (folders[:1] if not in_name else [])
+        if origins and self.stations.is_short(origins[0].sensor):  # a day's number, perhaps
+            others = [one for one in own + folders if not self.stations.is_short(one.sensor)]
+            cued = folders[1:] if origins[0] in folders else []
+            self._refuse_two([*others[:1], *cued, origins[0]])
+        return origins[0] if origins else None
+
+    def _of_folders(self) -> list[Origin]:
+        """That of the file's folder, and then that of the one above. A year has months in it."""
+        own, above = self.table.file.path.parent, self.table.file.path.parent.parent
+        is_month = own.name.isdigit() and re.fullmatch(r"(19|20)\d\d", above.name)
+        names = [] if is_month else [one.name.removesuffix(".zip") for one in (own, above)]
+        found = [_sole("its folder's name", self.stations.in_label(name)) for name in names]
+        return found[0] + found[1] if found and found[0] else []
+
+    def _refuse_two(self, origins: list[Origin]) -> None:
         if len({origin.sensor for origin in origins}) > 1:
             says = [f"{origin.how} says {self.stations.ids[origin.sensor]!r}" for origin in origins]
             raise self._unsure(", but ".join(says), origins[0].sensor)
-        in_a_year = re.fullmatch(r"(19|20)\d\d", path.parent.parent.name)
-        found = within(path.parent.name.removesuffix(".zip"))
-        if (
-            len(found) == 1
-            and not claims["its name"]
-            and not (in_a_year and path.parent.name.isdigit())
-        ):
-            origins.append(Origin("its folder's name", *found))
-        return origins[0] if origins else None
+
+
+def _sole(how: str, sensors: set[int]) -> list[Origin]:
+    return [Origin(how, *sensors)] if len(sensors) == 1 else []

@@ -13,6 +13,13 @@ from fieldbit_codegen.model.base import Array
 _DAY = 86400
 
 
+def order_in(header: str) -> str | None:
+    """From a header like "Date (dd/mm/yy)"."""
+    match = re.search(r"(?i)\b(dd?|mm?|yy+)[-/.](dd?|mm?)[-/.](dd?|yy+)\b", header)
+    order = "".join(part[0] for part in match.groups()).lower() if match else None
+    return order if order in ORDERS else None
+
+
 class Dates:
     """A table's local times, chunk by chunk, in each order that still fits all of them."""
 

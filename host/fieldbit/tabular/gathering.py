@@ -1,7 +1,7 @@
 """Gathers a table's rows chunk by chunk, and settles doubts at the end, on all the evidence."""
 
 import datetime as dt
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 from zoneinfo import ZoneInfo
 
@@ -9,7 +9,7 @@ import numpy as np
 
 from fieldbit.tabular import headers, zones
 from fieldbit.tabular.cells import Chunk, Row, distinct, padded
-from fieldbit.tabular.date_order import Dates
+from fieldbit.tabular.date_order import Dates, order_in
 from fieldbit.tabular.growing import Growing
 from fieldbit.tabular.layout import Request, Series, where
 from fieldbit.tabular.numbers import SENTINELS, Numbers, Parsed, usual_mark, with_thousands
@@ -42,7 +42,10 @@ class Gatherer:
             (*request.options.missing, *table.format.missing),
             request.options.decimal or usual_mark(table.delimiter),
         )
-        self.dates = Dates(request.options.date_order)
+        self.dates = Dates(
+            request.options.date_order
+            or order_in(" ".join(table.header[c] for c in self.layout.times.columns))
+        )
         self.parts: dict[str, Growing] = {}
         self.used: set[Series] = set()
         self.strangers: set[str] = set()
@@ -59,14 +62,13 @@ class Gatherer:
         faults: list[tuple[str, np.ndarray, Iterable[int | None]]] = [
             ("more cells than the header has", chunk.beyond(len(self.table.header)), range(30)),
             ("no readable time", timeless, self.layout.times.at.values()),
-            *(("not chosen by --where", ~_has(chunk, c, v), [c]) for c, v in self.filters.items()),
         ]
         for series in self.layout.series:
             keep = filled & self._of_quantity(chunk, series)
             self.tally.rows += int(keep.sum())
             sensor = self._sensors(chunk, series, keep & ~timeless)
             unknown = (STRANGER, sensor == UNKNOWN, [self.layout.origin.column])
-            for reason, wrong, columns in (*faults, unknown):
+            for reason, wrong, columns in (*faults, *self._unwanted(chunk, series), unknown):
                 if (wrong := wrong & keep).any():
                     self.tally.leave(reason, wrong.sum(), self._cite(chunk, wrong, columns))
                     keep &= ~wrong
@@ -93,16 +95,28 @@ class Gatherer:
         self.dates.add(stamps, rows, chunk.done)
         self.used.add(series)
 
+    def _unwanted(
+        self, chunk: Chunk, series: Series
+    ) -> Iterator[tuple[str, np.ndarray, list[int]]]:
+        """A choice among the value's rows leaves the truth's alone."""
+        for column, wanted in self.filters.items():
+            if column not in self.layout.quantity_columns or self._naming(wanted, series).any():
+                yield "not chosen by --where", ~_has(chunk, column, wanted), [column]
+
     def _of_quantity(self, chunk: Chunk, series: Series) -> np.ndarray:
         found = np.full(len(chunk), not self.layout.quantity_columns)
         for codes, names in map(distinct, map(chunk.column, self.layout.quantity_columns)):
-            if self.table.format.entities:
-                size = len(headers.words(series.quantity))
-                names = [" ".join(headers.words(name)[-size:]) for name in names]
-            loosely = [" ".join(headers.words(name)) for name in names]
-            matching = {loosely[i] for i in headers.matching(names, series.quantity)}
-            found |= np.array([name in matching for name in loosely], bool)[codes]
+            found |= self._naming(names, series)[codes]
         return found
+
+    def _naming(self, names: list[str], series: Series) -> np.ndarray:
+        """Which of the names are of its quantity."""
+        if self.table.format.entities:
+            size = len(headers.words(series.quantity))
+            names = [" ".join(headers.words(name)[-size:]) for name in names]
+        loosely = [" ".join(headers.words(name)) for name in names]
+        matching = {loosely[i] for i in headers.matching(names, series.quantity)}
+        return np.array([name in matching for name in loosely], bool)
 
     def _sensors(self, chunk: Chunk, series: Series, used: np.ndarray) -> np.ndarray:
         column, stations = self.layout.origin.column, self.request.stations
@@ -195,7 +209,8 @@ class Gatherer:
             self.zone = "UTC, as always in this format"
             return dt.UTC
         elif not named and not given:
-            named = zones.in_titles(table.titles, own)
+            in_name = headers.words(table.file.path.stem)[-1:] == ["utc"]
+            named = zones.in_titles([*table.titles, *[["Time zone: UTC"]] * in_name], own)
         if named and named.zone and named.region:
             days = np.unique(local[~np.isnan(local)] // 86400) * 86400 + 43200
             summers = [zones.to_utc(days, z, days) for z in (named.zone, ZoneInfo(named.region))]

@@ -12,6 +12,8 @@ _UNIT = re.compile(
 # Or else the name of another quantity, or what tells one column from another.
 _MAYBE_UNIT = re.compile(r"in|[msv]|\d+|ms|sec\w*|utc|gmt|local|wgs|wgs84|dd")
 _HUMID = re.compile(r"hum|moist|damp|feucht|^rh$")
+# Columns that may tell one station's series apart.
+LAYER = re.compile(r"(?i)(?:depth|height|level|channel|port|probe)(?:[\W_].*)?")
 STATION = (
     *("id", "sensor", "sensor id", "station", "station id", "station no", "stn", "stn no"),
     *("stn id", "site", "site id", "device", "device id", "node", "logger", "code", "name"),

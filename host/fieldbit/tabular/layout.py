@@ -6,6 +6,8 @@ import shlex
 from collections import Counter
 from dataclasses import dataclass, field
 
+import numpy as np
+
 from fieldbit.tabular import headers
 from fieldbit.tabular.attribution import Attribution, Origin
 from fieldbit.tabular.cells import Row, distinct
@@ -91,7 +93,8 @@ class Request:
         constant = [
             column
             for column, cell in enumerate(table.header)
-            if re.fullmatch(table.format.constant, cell, re.IGNORECASE) and column not in valued
+            if column not in valued
+            and (re.fullmatch(table.format.constant, cell, re.I) or _is_layer(table, column))
         ]
         constant += melted[0] if melted and (not valued or melted[1] in valued) else []
         constant += (
@@ -141,10 +144,10 @@ class Request:
         if len(sensors) == 1 and any(matches):
             return []
         if sensors and all(map(self.stations.is_short, sensors)):
-            is_loggers = (
-                table.format is not GENERAL or self.options.station or attribution.labelled()
-            )
-            if is_loggers and any(headers.words(header[c[0]])[1:] for c in columns.values()):
+            label = attribution.labelled()
+            is_loggers = table.format is not GENERAL or self.options.station or label
+            has_words = any(headers.words(header[own[0]])[1:] for own in columns.values())
+            if (is_loggers and has_words) or (label and not self.stations.is_short(label.sensor)):
                 return []
         if sensors and attribution.has_sensor_column([*timing, *owners]):
             return []
@@ -205,6 +208,15 @@ class Request:
             if (column := table.only(name, "--where")) is not None:
                 found.setdefault(column, []).append(wanted)
         return found
+
+
+def _is_layer(table: Table, column: int) -> bool:
+    """A depth that is a tag, or that changes with every row among a few, is no measurement."""
+    if not headers.LAYER.fullmatch(table.header[column]):
+        return False
+    codes, levels = distinct(table.first.column(column))
+    alternates = 2 * len(levels) <= min(len(codes), 24) and np.mean(np.diff(codes) != 0) > 0.9
+    return "_field" in table.header or bool(alternates)
 
 
 def _melted(header: Row) -> tuple[list[int], int] | None:

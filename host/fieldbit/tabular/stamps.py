@@ -82,6 +82,7 @@ def _plain(shape: str) -> str:
     shape = re.sub(
         r"[时時分]", ":", re.sub(r"分(?!9)|秒", "", " ".join(clean(shape).lower().split()))
     )
+    shape = re.sub(r" \([a-z ]+\)$", "", shape) if "gmt" in shape else shape  # as JavaScript adds
     for half, marks in _HALVES.items():
         shape = re.sub(rf" ?(?=[^\0-\x7f])(?:{marks}) ?(9[9:]*)$", rf" \1 {half}", shape)
         shape = re.sub(rf"(?<=9) ?(?:{marks})(?= [a-z+-]|$)", half, shape)

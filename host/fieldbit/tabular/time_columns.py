@@ -41,6 +41,7 @@ _PARTS = {
 }
 _ZONE = ("timezone", "time zone", "tz", "tz cd", "utc offset")
 _WITHIN_NAMES = re.compile(r"(?i)time|date|datum|zeit|epoch")
+_HALF = re.compile(r"(?i)[ap]\.?m\.?")
 _SAMPLE = 100
 
 
@@ -78,6 +79,11 @@ class TimeColumns:
         for part, seconds in (("minute", 60), ("second", 1)):
             if part in cells:
                 stamps.local += seconds * _numbers(cells[part])
+        if "half" in cells:
+            codes, texts = distinct(cells["half"])
+            is_pm = np.array([text[:1] in "pP" and bool(text) for text in texts], bool)[codes]
+            hour = stamps.local % 86400 // 3600
+            stamps.local += 43200 * (is_pm & (hour < 12)) - 43200 * (~is_pm & (hour == 12))
         if "zone" in cells:
             self._apply_zones(stamps, cells["zone"])
         return stamps
@@ -279,6 +285,12 @@ class _Finder:
                 parts |= {part: fitting[0]} if fitting else {}
         return parts
 
+    def halves(self) -> list[int]:
+        """The columns of AM and PM."""
+        first = self._sample.row(0) if len(self._sample) else []
+        found = [c for c in self.free if c < len(first) and _HALF.fullmatch(first[c])]
+        return [c for c in found if all(_HALF.fullmatch(cell) for cell in self.cells(c) if cell)]
+
     def zone(self) -> dict[str, int]:
         """A mere "zone" may be of irrigation, unless its cells leave no doubt."""
         sure = r"(?:UTC|GMT)(?:[-+].+)?|[-+]\d\d:?\d\d|\w+/\w+|(?!WE)[A-Z]{2,3}T"
@@ -287,6 +299,18 @@ class _Finder:
             if cells and all(re.fullmatch(sure, cell) and zone_of(cell) for cell in cells):
                 return {"zone": column}
         return {"zone": found[0]} if (found := self.called(_ZONE)) else {}
+
+
+def _refuse_half_swapped(table: Table, column: int) -> None:
+    """A spreadsheet that expects the other order makes dates only of those that fit it."""
+    cells = "\n".join(distinct(table.first.column(column))[1])
+    days = re.findall(r"(?m)^\d{4}-\d\d-(\d\d)", cells)
+    texts = re.findall(r"(?m)^(\d\d?)[-/.](\d\d?)[-/.]\d\d", cells)
+    if days and texts and max(days) <= "12" and all(max(map(int, pair)) > 12 for pair in texts):
+        raise UserError(
+            f"{table.name}: column {table.label(column)} has dates up to the 12th, and texts after "
+            "it, so the spreadsheet has swapped days and months; use the file it was made from."
+        )
 
 
 def find_times(table: Table, names: Sequence[str], taken: Sequence[int]) -> TimeColumns | None:
@@ -300,6 +324,8 @@ def find_times(table: Table, names: Sequence[str], taken: Sequence[int]) -> Time
         for index, cell in enumerate(table.header)
         if re.fullmatch(pattern, cell)
     ]
+    halves = finder.halves()
+    columns = [column for column in columns if column not in halves]
     at = finder.given(columns) if columns else finder.guessed()
     if at and len(names) == 1:  # one half of a time names the whole
         kind, guess = finder.kind(at["date"]), None
@@ -315,4 +341,8 @@ def find_times(table: Table, names: Sequence[str], taken: Sequence[int]) -> Time
             }
     if not at or not {"date", "year"} & at.keys():
         return None
+    if halves and ("clock" in at or finder.kind(at.get("date", 0)) == "stamp"):
+        at["half"] = halves[0]
+    if table.file.kind == "workbook" and "date" in at:
+        _refuse_half_swapped(table, at["date"])
     return TimeColumns(at | finder.zone(), table.format.abbreviations, finder.note)

@@ -108,6 +108,9 @@ def in_header(text: str, own: dt.tzinfo) -> Named | None:
             return Named(name, zone)
     # "GMT.04.00", as R renames it, has lost its sign.
     offset = r"(?i:utc|gmt) ?[-+− ._] ?\d[\d:.]*|(?<=[ (\[])[-+−]\d\d:?\d\d"
+    # Windows names a zone by its winter offset and its cities.
+    if match := re.search(r"\((?:UTC|GMT)[-+]\d\d:\d\d\) [A-Z][a-z]+", text):
+        return Named(match[0], None)
     if match := re.search(offset, text):
         return Named(match[0], zone_of(re.sub(r" ?([-+−]) ?", r"\1", match[0])))
     if re.search("(?i)coordinated universal|greenwich mean", text):
@@ -118,6 +121,10 @@ def in_header(text: str, own: dt.tzinfo) -> Named | None:
         region, hours = _REGIONS.get(name, ("", 0)) if len(long) == 1 else ("", 0)
         zone = _fixed(hours + (season != "standard")) if region else None
         return Named(f"{' '.join(long[0])} Time", zone, region)
+    if match := re.search(
+        rf"(?i)[(\[]({'|'.join(_REGIONS)})[)\]]|\b({'|'.join(_REGIONS)}) time", text
+    ):
+        return Named(match[0].strip("()[]"), None, _REGIONS[(match[1] or match[2]).lower()][0])
     found = [
         word
         for word in re.findall(r"[A-Za-z]+", text)

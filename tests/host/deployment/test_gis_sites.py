@@ -86,3 +86,9 @@ def test_a_broken_file_and_a_missing_extra_are_named(cli, tmp_path, monkeypatch)
     assert "a.gpx" in cli(*command, ok=False).stderr
     monkeypatch.setitem(sys.modules, "pyogrio", None)
     assert "`gis` extra" in cli(*command, ok=False).stderr
+
+
+def test_a_hemisphere_in_the_header_gives_the_sign(cli, tmp_path):
+    rows = [f"{name},{x},{y}" for name, (x, y) in zip(IDS, DEGREES, strict=True)]
+    (path := tmp_path / "a.csv").write_text("\n".join(["id,Lon (°W),Lat (S)", *rows]), "utf-8")
+    check(cli, tmp_path / "d", path, xy=-DEGREES)

@@ -167,6 +167,12 @@ FORMS = {
     "a zone in a table above": "lat,lon,utc_offset_seconds\n1,2,0\n\n"
     + table(when=lambda t: f"{t.astimezone(dt.UTC):%F %R}"),
     "Unix seconds called t": table("station,t,Temp,Damp", lambda t: str(int(t.timestamp()))),
+    "AM and PM apart": table("station,Date,Time,Half,Temp,Damp", "%F,%I:%M,%p"),
+    "the order in the header": table("station,Time (yy/mm/dd),Temp,Damp", "%y/%m/%d %R"),
+    "as JavaScript writes it": table(
+        when="%a %b %d %Y %T GMT+0200 (Eastern European Standard Time)"
+    ),
+    "plots": table("plot,time,Temp,Damp"),
     "as C writes it": table(when=dt.datetime.ctime),
     "ISO with offset": table(when=dt.datetime.isoformat),
     "ISO in UTC": table(when=lambda t: f"{t.astimezone(dt.UTC):%FT%T}.000Z"),

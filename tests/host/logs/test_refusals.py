@@ -42,8 +42,8 @@ CASES = {
     "two sheets": ("S1.xlsx", two_sheets(), "disagree", "S1"),
     "two depths": (
         "a.csv",
-        log("n,station,time,depth,Temp", "{k},S1,{t},10,{v}", "1{k}0,S1,{t},30,3"),
-        "differ in column 4 'depth'",
+        log("n,station,time,cm,Temp", "{k},S1,{t},10,{v}", "1{k}0,S1,{t},30,3"),
+        "differ in column 4 'cm'",
         "S1",
     ),
     "a unit for each row": (
@@ -82,6 +82,13 @@ CASES = {
         "says '7', but column",
         "7",
     ),
+    "a day's number": ("S1/2.csv", PLAIN, "folder's name says 'S1', but", "S1"),
+    "depths a moment apart": (
+        "S1.csv",
+        log("time,depth,Temp", "{t},10,{v}", "{t:%F %R}:04,30,3"),
+        "both '10' and '30'",
+        "S1",
+    ),
     "name or title": ("S1.csv", "Station: S2\n" + PLAIN, "its title says 'S2'", "S1"),
     "an unknown id column": ("a.csv", log("room,time,Temp", "1,{t},{v}"), "which sensor", "1"),
     **{
@@ -103,6 +110,7 @@ CASES = {
 
 
 def write(path, content):
+    path.parent.mkdir(exist_ok=True)
     content.save(path) if isinstance(content, openpyxl.Workbook) else path.write_text(content)
     return path
 
@@ -128,7 +136,15 @@ def test_each_option_that_is_named_settles_it(cli, tmp_path, case):
 
 @pytest.mark.parametrize(
     "zone",
-    ["IST", "EST/EDT", "Pacific Standard Time", "Hovd Standard Time", "UTC+5.75", "GMT.04.00"],
+    [
+        "IST",
+        "EST/EDT",
+        "Pacific Standard Time",
+        "Hovd Standard Time",
+        "UTC+5.75",
+        "GMT.04.00",
+        "Pacific Time",
+    ],
 )
 def test_a_zone_in_the_header_that_is_in_doubt_is_asked_for(cli, tmp_path, zone):
     path = write(tmp_path / "S1.csv", PLAIN.replace("time", f"Time ({zone})"))
@@ -165,14 +181,33 @@ def test_two_files_that_disagree_are_not_averaged_in_silence(cli, tmp_path):
     [
         (log("time,S1 RH,S2 RH", "{t},{v},3"), "has no column 'Temp'"),
         (log("time,S1 (RH),S2 (RH)", "{t},{v},3"), "has no column 'Temp'"),
+        (log("time,1,2,3", "{t},{v},3,4"), "has no column 'Temp'"),
         (log("time,variable,value", "{t},rh,{v}"), "is of 'Temp'"),
         (log("seconds,Temp", "1000{k},{v}"), "no column of dates and times"),
         (log("time,Temp", "1000{k},{v}"), "no readable time"),
         (bytes(range(256)).decode("latin-1") * 9, "is binary"),
     ],
-    ids=range(6),
+    ids=range(7),
 )
 def test_a_refusal_has_the_true_cause(cli, tmp_path, content, words):
     arguments = bare_deployment(tmp_path / "d", IDS), write(tmp_path / "S1.csv", content)
     message = cli("inspect", *arguments, "--value", "Temp", ok=False).stderr
     assert words in message and message.replace("\n", "").isprintable()
+
+
+def test_dates_that_a_spreadsheet_has_half_swapped_are_refused(cli, tmp_path):
+    book = openpyxl.Workbook()
+    for row in (["time", "Temp"], [dt.datetime(2026, 12, 6, 8), 1], ["13/06/2026 08:00", 2]):
+        book.active.append(row)
+    arguments = bare_deployment(tmp_path / "d", IDS), write(tmp_path / "S1.xlsx", book)
+    assert (
+        "swapped days and months" in cli("inspect", *arguments, "--value", "Temp", ok=False).stderr
+    )
+
+
+def test_a_choice_among_the_values_rows_keeps_the_truths(cli, tmp_path):
+    rows = [f"sensor.s1_{name},{{v}},{{t:%FT%T}}Z" for name in ("temp", "soil_temp", "damp")]
+    path = write(tmp_path / "a.csv", log("entity_id,state,last_changed", *rows))
+    arguments = bare_deployment(tmp_path / "d", IDS), path, "--value", "temp", "--truth", "damp"
+    [options] = options_named(cli("inspect", *arguments, ok=False).stderr)
+    assert readings(*arguments, *options)[0] == ["S1", "2026-06-04T08:00:00Z", 10.5, 10.5]

@@ -162,6 +162,9 @@ def test_other_events_and_ports_are_accepted_and_ignored(hook):
     other = Hook(server, 1)
     other.route = other.route.replace("=up", "=txack")
     assert other.send(good)["ignored"]
+    assert (
+        "go to /v1/lorawan/chirpstack" in server.http.post(ROUTES[0], json=other.message(good)).text
+    )
     assert not server.stored() and not server.get("/v1/sensors")["refused_frames"]
 
 

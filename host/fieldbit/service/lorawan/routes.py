@@ -21,25 +21,29 @@ _DESCRIBED = {"requestBody": {"required": True, "content": _JSON}, "security": [
 @router.post("/things-stack", openapi_extra=_DESCRIBED)
 async def post_things_stack(request: Request) -> models.FrameReceipt:
     """The Things Stack's uplink webhook. Other events and ports are ignored."""
-    message = await _message(request)
+    message = await _message(request, "deviceInfo", "chirpstack")
     return await _take(service_of(request), messages.from_things_stack(message))
 
 
 @router.post("/chirpstack", openapi_extra=_DESCRIBED)
 async def post_chirpstack(request: Request, event: str = "up") -> models.FrameReceipt:
     """ChirpStack v4's HTTP integration, as JSON. Other events and ports are ignored."""
-    message = await _message(request)
+    message = await _message(request, "end_device_ids", "things-stack")
     uplink = messages.from_chirpstack(message) if event == "up" else None
     return await _take(service_of(request), uplink)
 
 
-async def _message(request: Request) -> dict[str, Any]:
+async def _message(request: Request, foreign: str, its_route: str) -> dict[str, Any]:
+    """`foreign` is a key that only the other server's messages have."""
     secrets, given = service_of(request).secrets, request.headers.get("authorization", "")
     if not (auth.has_token(given, secrets.token) or auth.has_token(given, secrets.uplink_token)):
         raise auth.unauthorised()
     message = intake.parse_json(await read_body(request))
     if not isinstance(message, dict):
         raise HTTPException(422, "The body must be the network server's message, a JSON object.")
+    if foreign in message:
+        FRAMES.labels("wrong_route").inc()
+        raise HTTPException(422, f"This server's messages go to {router.prefix}/{its_route}.")
     return message
 
 
