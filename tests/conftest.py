@@ -117,9 +117,9 @@ def postgres():
         yield cluster
 
 
-@pytest.fixture(params=["sqlite", "postgresql"])
+@pytest.fixture(params=["sqlite", soak("postgresql")])
 def db(request, tmp_path):
-    """The URL of an empty database of each kind."""
+    """The URL of an empty database of each kind. See also `on_both_stores`."""
     if request.param == "sqlite":
         return f"sqlite:///{tmp_path}/store.db"
     return request.getfixturevalue("postgres").new_database()

@@ -11,10 +11,10 @@ from fieldbit.rehearsal.boards import Faults, runner
 from fieldbit_edge.virtual.board import VirtualBoard, run
 from tests.support.boards import Watched, prepare, stored
 from tests.support.deployments import edit
-from tests.support.lengths import sized
+from tests.support.lengths import sized, soak
 
 
-@pytest.mark.parametrize("runtime", ["cpython", "micropython"])
+@pytest.mark.parametrize("runtime", [soak("cpython"), "micropython"])
 @sized("windows", 60, 400)
 def test_through_power_cuts_each_queued_decision_arrives_once(
     service, runtime, windows, micropython

@@ -92,6 +92,7 @@ def test_tables_fetched_in_mid_window_wait_for_its_end(cli, service):
     assert labels(service) == [old.ID, new.ID] and stored(service)[0] == expected[0]
 
 
+@pytest.mark.soak
 def test_a_later_build_changes_no_offer(cli, service):
     job, old, _ = prepare(service, range(1))
     new = refit(cli, service.folder)
@@ -161,7 +162,9 @@ def test_a_power_cut_at_any_step_leaves_old_or_new_tables_and_true_labels(
     assert stride > 1 or {"torn append part", "after rename part", "after rename ready"} <= cuts
 
 
-@pytest.mark.parametrize("harm", ["truncated", "altered", "another board's", "replayed"])
+@pytest.mark.parametrize(
+    "harm", [soak("truncated"), "altered", soak("another board's"), "replayed"]
+)
 def test_tables_that_are_not_whole_or_not_new_are_refused(cli, service, harm):
     job, old, _ = prepare(service, range(2))
     new = refit(cli, service.folder)
@@ -216,7 +219,7 @@ def test_tables_that_hang_the_board_are_given_up(cli, service, monkeypatch):
     assert state_of(service)["rollout"] == "refused"
 
 
-@pytest.mark.parametrize("trouble", ["damaged on the host", "no room"])
+@pytest.mark.parametrize("trouble", ["damaged on the host", soak("no room")])
 def test_tables_that_cannot_be_fetched_hold_up_no_bit(cli, service, trouble):
     job, old, expected = prepare(service, range(2))
     refit(cli, service.folder)
@@ -252,6 +255,7 @@ def test_a_board_of_the_first_release_carries_on_and_is_shown_as_needing_a_flash
     assert not state_of(service, "b")["needs_flash"]
 
 
+@pytest.mark.soak
 def test_a_flash_outranks_an_earlier_rollout(cli, service):
     job, old, _ = prepare(service, range(1))
     refit(cli, service.folder)

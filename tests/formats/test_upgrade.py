@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 
 from tests.support.forks import FORKS
-from tests.support.lengths import PATIENCE, sized
+from tests.support.lengths import PATIENCE, on_both_stores, sized
 from tests.support.services import Server
 from tests.support.stores import give_known_keys, migrate_until_killed, query, run_script
 
@@ -30,6 +30,7 @@ def folder(tmp_path, db):
 
 
 @sized("stride", 5, 1)
+@on_both_stores
 def test_kills_in_mid_migration_lose_nothing_and_the_maps_are_the_same(folder, db, stride):
     everything = "SELECT * FROM decisions ORDER BY 1, 2"
     before, kills = query(db, everything), 0

@@ -14,3 +14,7 @@ def soak(*values, id=None):
 def sized(name, short, long):
     """Gives a test its argument `name`: `short` in `make test`, and `long` in `make soak`."""
     return pytest.mark.parametrize(name, [short, soak(long)])
+
+
+# For a test of the statements themselves, which `make test` runs on PostgreSQL too.
+on_both_stores = pytest.mark.parametrize("db", ["sqlite", "postgresql"], indirect=True)

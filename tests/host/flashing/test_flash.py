@@ -123,6 +123,7 @@ def test_a_board_that_fails_its_checks_is_not_started(small, tmp_path, monkeypat
     assert "main.py" not in files_in(board.folder)
 
 
+@pytest.mark.soak
 def test_another_bytecode_version_gets_source(cli, small, tmp_path):
     with UnixBoard(tmp_path / "board", pretend(mpy=7)) as board:
         assert "gets source" in cli("flash", small, "d", "--url", URL, "--port", board.port).stdout
@@ -229,7 +230,7 @@ CHIPS = {
 }
 
 
-@pytest.mark.parametrize("chip", CHIPS)
+@pytest.mark.parametrize("chip", [c if c == "Pico W" else soak(c) for c in CHIPS])
 def test_the_example_drivers_read(built, tmp_path, chip):
     parts = (
         f"PLATFORM, PINS, ANALOGUE = {CHIPS[chip]}"

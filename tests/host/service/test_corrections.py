@@ -11,6 +11,7 @@ from fieldbit.store.address import database_url
 from fieldbit.store.database import Database
 from fieldbit.store.exclusions import Exclusion, Exclusions
 from tests.support.deployments import edit
+from tests.support.lengths import on_both_stores
 from tests.support.services import WITH_TOKEN, Server, board_key, signed
 from tests.support.stores import query
 
@@ -86,6 +87,7 @@ def test_whatever_was_said_last_of_a_window_holds(tmp_path):
         check()
 
 
+@on_both_stores
 def test_the_token_may_replace_bits_and_the_old_ones_are_kept(server, db):
     server.post(("a", 0, 1), ("b", 0, 1))
     batch = [

@@ -15,7 +15,7 @@ from fieldbit.deployment.folder import load
 from fieldbit_codegen.build import ensure_built
 from fieldbit_codegen.output.manifest import read_manifest
 from tests.support.deployments import edit
-from tests.support.lengths import sized, soak
+from tests.support.lengths import on_both_stores, sized, soak
 from tests.support.services import Server, ServerProcess
 
 
@@ -38,6 +38,7 @@ def check_map(server, window, sites, built, bits):
     assert point["latent"] == pytest.approx(fusion.estimate(bits, (1.23, -7)).latent)
 
 
+@on_both_stores
 def test_valid_decisions_are_stored_beside_refused_ones_and_repeats_are_harmless(server):
     batch = [
         ("a", 5, 1), ("nobody", 5, 1), ("b", 5, 2), ("b", 5, True), ("b", -1, 0), ("b", 10**30, 0),
@@ -153,6 +154,7 @@ def test_the_fleet_and_the_metrics_tell_who_is_silent(server_process):
 
 
 @pytest.mark.parametrize("db", ["postgresql"], indirect=True)
+@pytest.mark.soak
 def test_workers_and_another_instance_share_a_database(small, db, tmp_path):
     with (
         Server(small, "--db", db) as two,

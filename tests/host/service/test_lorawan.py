@@ -17,7 +17,7 @@ from fieldbit_codegen.build import load_tables
 from fieldbit_edge.firmware.frames import health_frame
 from tests.support.boards import state_of
 from tests.support.deployments import SENSORS
-from tests.support.lengths import sized
+from tests.support.lengths import on_both_stores, sized
 from tests.support.receivers import Webhook
 from tests.support.services import Server, wait_for
 from tests.support.stores import current_window
@@ -92,6 +92,7 @@ def hook(request, small):
 
 
 @pytest.mark.parametrize("kind", [0, 1])
+@on_both_stores
 def test_repeated_and_reordered_messages_leave_the_same_state(server, kind):
     hook = Hook(server, kind)
     told = {"battery_volts": 3.31, "battery_low": True, "abstained_for": "wild", "resets": 300}

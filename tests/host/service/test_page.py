@@ -85,8 +85,10 @@ def test_it_asks_for_the_token_and_has_empty_and_error_states(page, small):
     assert all(request.url.startswith(server.url) for request in page.requests)
 
 
-@pytest.mark.parametrize("width", [1280, soak(360)])
-@pytest.mark.parametrize("by", ["keyboard", "mouse"])
+@pytest.mark.parametrize(
+    ("by", "width"),
+    [("keyboard", 1280), soak("keyboard", 360), soak("mouse", 1280), soak("mouse", 360)],
+)
 def test_each_everyday_task_takes_three_actions_at_most(browser, page, small, by, width):
     edit(small / "deployment.toml", "[field]", WORDS)
 
@@ -234,7 +236,7 @@ def scaling_by_tiles(page):
     return west, EQUATOR / 2 - row * side - (whole["y"] - own["y"]) * size, size
 
 
-@pytest.mark.parametrize("kind", SITES)
+@pytest.mark.parametrize("kind", ["projected", soak("lonlat"), soak("planar")])
 def test_cells_sensors_clicks_and_tiles_agree_to_a_pixel(page, small, kind):
     site = SITES[kind]
     with TileServer() as tiles:

@@ -11,7 +11,7 @@ from fieldbit import SBlue
 from fieldbit.deployment.folder import load
 from fieldbit_codegen.output.manifest import read_manifest
 from tests.support.deployments import edit
-from tests.support.lengths import soak
+from tests.support.lengths import on_both_stores, soak
 from tests.support.services import WITH_TOKEN, Server, ServerProcess, board_key, signed
 from tests.support.weather import COLUMNS
 
@@ -23,6 +23,7 @@ def outcome(answer):
     return receipt["stored"], receipt["duplicate"], [r["code"] for r in receipt["rejected"]]
 
 
+@on_both_stores
 def test_a_later_value_replaces_an_earlier_and_the_map_follows(server):
     assert outcome(server.post_references(("a", 3, 0.5), WEIR)) == (2, 0, [])
     assert outcome(server.post_references(("a", 3, 9), ("a", 3, 2), WEIR)) == (2, 1, [])

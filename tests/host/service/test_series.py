@@ -5,6 +5,7 @@ import pytest
 
 from fieldbit.maps import series
 from tests.support.deployments import edit
+from tests.support.lengths import on_both_stores
 from tests.support.places import box, feature, write_geography
 from tests.support.services import Server
 from tests.support.stores import current_window, store_on_time
@@ -29,6 +30,7 @@ def check(server, due):
         }
 
 
+@on_both_stores
 def test_it_is_right_after_every_kind_of_change_and_redoes_only_what_it_must(cli, server, db):
     folder = server.folder
     check(server, 0)

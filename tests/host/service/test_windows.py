@@ -7,6 +7,7 @@ import numpy as np
 from PIL import Image
 
 from tests.support.deployments import edit
+from tests.support.lengths import on_both_stores
 from tests.support.services import Server
 from tests.support.stores import current_window, store_on_time
 
@@ -41,6 +42,7 @@ def test_a_first_bit_gives_a_map_that_is_filling_and_mostly_unknown(cli, small, 
     assert (pixels == 200).all(axis=2).sum() > 2 * (pixels == (244, 164, 96)).all(axis=2).sum() > 0
 
 
+@on_both_stores
 def test_what_came_under_a_fast_clock_is_not_the_latest_and_can_be_set_aside(cli, server, db):
     folder, now = server.folder, current_window(server.folder)
     store_on_time(folder, db, ("a", now - 9, 0), ("a", now + 50, 1), ("b", now + 50, 1))

@@ -10,8 +10,10 @@ from fieldbit.store.address import database_url
 from fieldbit.store.database import Database
 from fieldbit.store.schema import metadata
 from fieldbit_codegen.errors import UserError
+from tests.support.lengths import on_both_stores
 
 
+@on_both_stores
 def test_the_migrations_make_todays_schema_and_refuse_a_later_one(db, tmp_path):
     with closing(Database(database_url(tmp_path, db), create=True)) as database:
         database.migrate()
