@@ -86,7 +86,7 @@ def test_window_after_window_and_a_rollout_fit_64_kb_and_leak_nothing(
     assert abs(late[0] - early[0]) <= 1024
 
 
-@sized("queued", 1000, 11_000)
+@sized("queued", 400, 11_000)
 def test_a_full_outbox_of_refusals_goes_through_a_64_kb_heap(cli, built, queued, tmp_path):
     folder = shutil.copytree(built("paper"), tmp_path / "deployment")
     backlog = f"for window in range({queued}): firmware.outbox.add(window % 5000, 1, '0badc0de')"

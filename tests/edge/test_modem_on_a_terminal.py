@@ -24,6 +24,8 @@ settings.READS, ms = 1, 0
 class Fast(Board):
     def log(self, *words):
         print("said", *words)
+    def random(self, size):
+        return bytes([ms % 251])
     def sleep_ms(self, pause):
         global ms
         ms += 250 if pause == 10 else max(pause, 1)

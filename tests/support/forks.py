@@ -14,6 +14,7 @@ FORKS.set_forkserver_preload(
         "fieldbit.maps.drawing",
         "fieldbit_codegen.build",
         "alembic.command",
+        "pandas",  # which Arrow imports on its first use
         "psycopg",
         "pytest",  # which a fork imports again as the main module
         "uvloop",

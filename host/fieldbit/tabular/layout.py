@@ -16,7 +16,8 @@ from fieldbit.tabular.formats import GENERAL
 from fieldbit.tabular.options import ReadOptions
 from fieldbit.tabular.stations import UNKNOWN, Stations
 from fieldbit.tabular.tables import SURE, Table
-from fieldbit.tabular.time_columns import TimeColumns, find_times, names_a_time
+from fieldbit.tabular.time_columns import TimeColumns
+from fieldbit.tabular.time_finding import find_times, names_a_time
 from fieldbit_codegen.errors import UserError
 
 _OPTIONS = ("--value", "--truth")

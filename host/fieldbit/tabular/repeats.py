@@ -8,7 +8,7 @@ import numpy as np
 from fieldbit.tabular.cells import padded
 from fieldbit.tabular.layout import where
 from fieldbit.tabular.logs import Logs
-from fieldbit.tabular.time_columns import kind_of
+from fieldbit.tabular.time_finding import kind_of
 from fieldbit_codegen.errors import UserError
 from fieldbit_codegen.model.base import Array
 

@@ -12,7 +12,7 @@ from fieldbit.tabular.layout import Request
 from fieldbit.tabular.stamps import Stamps
 from fieldbit.tabular.tables import Table
 from fieldbit.tabular.tally import Tally
-from fieldbit.tabular.time_columns import find_times
+from fieldbit.tabular.time_finding import find_times
 
 
 def gather_sections(

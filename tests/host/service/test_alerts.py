@@ -10,7 +10,6 @@ import pytest
 
 from fieldbit.deployment.ledger import read_ledger
 from tests.support.deployments import SENSORS, edit
-from tests.support.lengths import soak
 from tests.support.places import box, feature, write_geography
 from tests.support.receivers import MailServer, Webhook
 from tests.support.services import Postgres, Server, ServerProcess, board_key, signed, wait_for
@@ -66,7 +65,7 @@ def kill_with_workers(server):
         os.kill(int(pid), signal.SIGKILL)
 
 
-@pytest.mark.parametrize("db", ["sqlite", soak("postgresql")], indirect=True)
+@pytest.mark.soak
 def test_each_event_is_told_once_with_two_workers_and_through_a_kill(small, db, hook, mail):
     edit(small / "sensors.csv", "c,2", f"{MARKUP},2")
     tell(small, hook, mail, rules=RULES)

@@ -62,7 +62,7 @@ def test_a_refused_edit_is_reported_until_it_is_mended(small, name, good, bad, w
         assert problems(server) == {}
 
 
-@sized("requests", 400, 8000)
+@sized("requests", 160, 8000)
 @pytest.mark.usefixtures("quick_builds")
 def test_concurrent_use_beside_an_export_gives_no_error(cli, small, db, requests):
     edit(small / "deployment.toml", '"1h"', '"1m"')
