@@ -69,25 +69,28 @@ def read_as_written(
         raise UserError(f"No row is within --from and --to; {span_text(time, zone)}.")
     has_truth = ~np.isnan(truths)
     tally.leave("the truth is missing", (wanted & ~valued & ~has_truth).sum())
-    # Numpy sorts numbers of two bytes in one pass.
-    by_sensor = np.argsort(sensor.astype("u2") if len(ids) < 1 << 16 else sensor, kind="stable")
-    if not wanted.all():
-        by_sensor = by_sensor[wanted[by_sensor]]
-    counts, series = np.bincount(sensor if wanted.all() else sensor[wanted]), {}
-    for position, own in enumerate(np.split(by_sensor, np.cumsum(counts)[:-1])):
-        times = time[own]
-        if (times[1:] < times[:-1]).any():
-            order = np.argsort(times, kind="stable")
-            own, times = own[order], times[order]
-        parts = [slice(None) if keep.all() else keep for keep in (valued[own], has_truth[own])]
-        if len(own):
-            read, true = (
-                merged(logs, own[p], times[p], v)
-                for p, v in zip(parts, (values, truths), strict=True)
-            )
-            series[position] = Series(*read, *true)
-            tally.leave("repeats a sensor and time", len(times[parts[0]]) - len(read[0]))
+    series = {}
+    for position, own in _by_sensor(sensor, wanted):
+        if (np.diff(time[own]) < 0).any():
+            own = np.r_[own][np.argsort(time[own], kind="stable")]
+        read, true = (
+            own if keep.all() else np.r_[own][keep] for keep in (valued[own], has_truth[own])
+        )
+        one = series[position] = Series(*merged(logs, read, values), *merged(logs, true, truths))
+        tally.leave("repeats a sensor and time", len(valued[read]) - len(one.time))
     return series, tally
+
+
+def _by_sensor(sensor: np.ndarray, wanted: np.ndarray) -> list[tuple[int, np.ndarray | slice]]:
+    """Each one's rows. Where they follow one another, as in a file for each, nothing is copied."""
+    edges = np.r_[0, np.flatnonzero(sensor[1:] != sensor[:-1]) + 1, len(sensor)]
+    owners = sensor[edges[:-1]]
+    if wanted.all() and np.bincount(owners).max() == 1:
+        return [(int(owners[k]), slice(edges[k], edges[k + 1])) for k in np.argsort(owners)]
+    # Numpy sorts numbers of two bytes in one pass.
+    rows = np.argsort(sensor.astype("u2") if sensor.max() < 1 << 16 else sensor, kind="stable")
+    groups = np.split(rows[wanted[rows]], np.cumsum(np.bincount(sensor[wanted]))[:-1])
+    return [(position, own) for position, own in enumerate(groups) if len(own)]
 
 
 def read_series(

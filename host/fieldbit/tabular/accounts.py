@@ -5,6 +5,8 @@ import numpy as np
 from fieldbit.tabular.gathering import Gatherer, Rows
 from fieldbit.tabular.tally import Account
 
+_SAMPLE = 1_000_000  # rows in which the step is looked for
+
 
 def account_of(gatherer: Gatherer, rows: Rows, order: str) -> Account:
     table, layout = gatherer.table, gatherer.layout
@@ -19,7 +21,7 @@ def account_of(gatherer: Gatherer, rows: Rows, order: str) -> Account:
             if not np.isnan(values := getattr(rows, name)).all():
                 ranges[name] = float(np.nanmin(values)), float(np.nanmax(values))
     sensors = np.flatnonzero(np.bincount(rows.sensor)).tolist()
-    steps = np.diff(np.unique(rows.time[rows.sensor == rows.sensor[:1].sum()][:100_000]))
+    steps = np.diff(np.unique(rows.time[:_SAMPLE][rows.sensor[:_SAMPLE] == rows.sensor[:1].sum()]))
     kinds = {"text": table.encoding}
     return Account(
         str(table.file.path),

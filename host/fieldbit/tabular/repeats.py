@@ -16,10 +16,12 @@ _MANY = 0.05  # of a sensor's moments
 _ROUNDING = 0.02  # of the values' spread: two exports of one record may differ by that
 
 
-def merged(logs: Logs, rows: np.ndarray, time: Array, values: Array) -> tuple[Array, Array]:
-    """One sensor's moments and their values. `rows` have those times, in order."""
+def merged(logs: Logs, rows: np.ndarray | slice, values: Array) -> tuple[Array, Array]:
+    """One sensor's moments and their values. `rows` are in the order of time."""
+    time = logs.rows.time[rows]
     if (time[1:] > time[:-1]).all():
         return time, values[rows]
+    rows = np.r_[rows]
     fresh = np.diff(time, prepend=-np.inf) > 0
     present = ~np.isnan(values[rows])
     moment, rows = (np.cumsum(fresh) - 1)[present], rows[present]
