@@ -44,7 +44,7 @@ def run(scratch):
             [*fieldbit, "inspect", folder, path, *COLUMNS],
             [sys.executable, "-c", PANDAS, path, form],
         )
-        runs = [[measure_process(command)[:2] for command in commands] for _ in range(3)]
+        runs = [[measure_process(command)[:2] for command in commands] for _ in range(5)]
         (seconds, memory), (baseline, _) = np.median(runs, axis=0)
         show(f"{name}: time", seconds, "s")
         show(f"{name}: against pandas, told the format", seconds / baseline, "times", most=1)

@@ -91,7 +91,8 @@ class Gatherer:
             parsed = self._numbers(chunk, column, keep)
             part |= {name: parsed.values, f"{name} doubt": parsed.doubt}
         for name, array in part.items():
-            self.parts.setdefault(name, Growing()).add(array, chunk.done)
+            rarely_varies = name in ("valued", "offset") or name.endswith("doubt")
+            self.parts.setdefault(name, Growing(rarely_varies)).add(array, chunk.done)
         self.dates.add(stamps, rows, chunk.done)
         self.used.add(series)
 

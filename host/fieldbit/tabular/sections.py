@@ -1,6 +1,7 @@
 """Walks through a table. Joined files, and some exports, go on under another header."""
 
 from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 
 import numpy as np
 
@@ -42,16 +43,24 @@ def _walk(table: Table, gatherer: Gatherer | None, report: Callable[[float], Non
         return None
     name = table.header[times.columns[0]] if table.format.sections and table.format.below else ""
     by_title = gatherer is not None and gatherer.layout.origin.column is None
-    for chunk in table.chunks():
-        stamps = times.read(chunk)
-        at, titles = _next_header(table, chunk, stamps, name, by_title)
-        if gatherer and at:
-            own = chunk[:at]
-            gatherer.take(own, stamps if at == len(chunk) else times.read(own))
-        report(chunk.done)
-        if at < len(chunk):
-            return table.continued(chunk.row(at), titles or table.titles, chunk[at + 1 :])
-    return None
+    following = None
+    # One chunk's numbers are read while the next one's times are.
+    with ThreadPoolExecutor(1) as pool:
+        taking: Future[None] = pool.submit(lambda: None)
+        for chunk in table.chunks():
+            stamps = times.read(chunk)
+            at, titles = _next_header(table, chunk, stamps, name, by_title)
+            taking.result()
+            if gatherer and at:
+                own = chunk[:at]
+                stamps = stamps if at == len(chunk) else times.read(own)
+                taking = pool.submit(gatherer.take, own, stamps)
+            report(chunk.done)
+            if at < len(chunk):
+                following = table.continued(chunk.row(at), titles or table.titles, chunk[at + 1 :])
+                break
+        taking.result()
+    return following
 
 
 def _next_header(
