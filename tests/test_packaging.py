@@ -33,6 +33,7 @@ def install(site, *arguments):
     return options
 
 
+@pytest.mark.soak
 def test_a_small_demo_runs_when_installed_from_a_clones_path(small, tmp_path):
     site = tmp_path / "site"
     options = install(site, "--no-build-isolation", "--no-index", copy_of_the_project(tmp_path))

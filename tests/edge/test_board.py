@@ -57,7 +57,6 @@ HURRY = "board.ticks_ms = lambda: 400 * time.ticks_ms(); firmware.clock.__init__
     ("example", "sensor", "change", "windows"),
     [
         ("small", "a", ('0.1\ntest = "copula"', '0.1\ntest = "wgplrt"'), 150),
-        ("learned", None, ("threshold = 62.0", "threshold = 70.0"), 30),
         soak("learned", None, ("threshold = 62.0", "threshold = 70.0"), 600),
         soak("paper", "n000", ('test = "wgplrt"', 'test = "nlrt"\nmax_table_bytes = 2500'), 10_000),
         soak("paper", "n001", (",integral", ",point"), 10_000),

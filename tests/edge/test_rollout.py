@@ -208,6 +208,7 @@ def test_tables_that_fail_their_known_windows_are_refused_once(cli, service, mon
     assert state["rollout"] == "refused" and "known window wrongly" in state["health"]["refusal"]
 
 
+@pytest.mark.soak
 def test_tables_that_hang_the_board_are_given_up(cli, service, monkeypatch):
     job, old, expected = prepare(service, range(2), options={"watchdog": True})
     kind = type(fieldbit_edge.load(refit(cli, service.folder)))
@@ -269,6 +270,7 @@ def test_a_flash_outranks_an_earlier_rollout(cli, service):
     assert labels(service) == [old.ID] and state_of(service)["rollout"] is None
 
 
+@pytest.mark.soak
 def test_each_site_gets_its_own_threshold(cli, learned):
     cli("rollout", learned)
     offers = json.loads((learned / "rollout/offers.json").read_text())["sensors"]

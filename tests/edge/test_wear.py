@@ -9,7 +9,7 @@ from tests.support.wear import years_of_flash
 @pytest.mark.parametrize(
     ("period", "samples", "reads", "erases"),
     [
-        (30, 50, 1, 15_000),
+        soak(30, 50, 1, 15_000),
         soak(135, 133, 1, 100_000),
         soak(120, 50, 16, 100_000),
         soak(3600, 360, 1, 100_000),

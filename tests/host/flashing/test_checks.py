@@ -120,6 +120,7 @@ def test_a_board_stuck_at_0_is_not_started(cli, small, tmp_path, monkeypatch):
     assert "where the host decides" in done.stderr
 
 
+@pytest.mark.soak
 def test_a_slow_self_test_is_called_slow(cli, small, tmp_path, monkeypatch):
     changed_detector(
         monkeypatch, "return self._bit(", "return __import__('time').sleep(99) or self._bit("
@@ -138,6 +139,7 @@ def test_a_decision_that_the_watchdog_would_cut_short_is_refused(cli, small, tmp
     assert "leave out --watchdog" in done.stderr and not (board.folder / "main.py").exists()
 
 
+@pytest.mark.soak
 def test_a_sleeping_board_is_waited_for_and_keeps_the_first_releases_outbox(
     cli, small, tmp_path, monkeypatch
 ):

@@ -192,6 +192,7 @@ def fit_on(cli, tmp_path, weather, logs, *options):
     return folder, cli("fit", folder, tmp_path / "logs.csv", *COLUMNS, *options)
 
 
+@pytest.mark.soak
 def test_glitches_in_both_columns_are_counted_aloud_and_change_nothing(cli, tmp_path):
     weather = Weather(stations=6, days=30)
     logs = weather.logs()

@@ -10,6 +10,7 @@ from tests.support.lengths import sized, soak
 from tests.support.services import WITH_TOKEN, Server
 
 
+@pytest.mark.soak
 def test_both_runtimes_live_the_same_life_on_a_scratch_store(cli, small, micropython):
     results = [
         json.loads(cli("simulate", small, "--windows", 20, "--runtime", r, "--json").stdout)
@@ -71,6 +72,7 @@ def test_a_lorawan_fleet_delivers_through_losses_and_an_outage(cli, small, windo
     )
 
 
+@pytest.mark.soak
 def test_only_dead_sensors_report_trouble(cli, small):
     edit(small / "deployment.toml", '"1h"', '"10s"')
     with Server(small) as server:

@@ -149,6 +149,7 @@ def test_a_dead_receiver_holds_up_no_post_and_no_other_and_is_told_later(small, 
     assert len(mail.messages) == 2
 
 
+@pytest.mark.soak
 def test_a_failed_store_is_told_once_and_clears_nothing_else(small, hook):
     tell(small, hook)
     with closing(Postgres()) as cluster, Server(small, "--db", cluster.new_database()) as server:

@@ -67,6 +67,7 @@ def test_a_period_is_given_in_dates_or_windows_and_may_be_undone_in_part(cli, sm
 SPANS = st.tuples(st.booleans(), st.sampled_from([None, "a"]), st.integers(0, 6), st.integers(1, 4))
 
 
+@pytest.mark.soak
 def test_whatever_was_said_last_of_a_window_holds(tmp_path):
     with closing(Database(database_url(tmp_path), create=True)) as database:
         database.migrate()

@@ -62,6 +62,7 @@ def test_valid_decisions_are_stored_beside_refused_ones_and_repeats_are_harmless
     ]
 
 
+@pytest.mark.soak
 def test_windows_and_history_are_paged_whole(server):
     assert server.http.get("/v1/windows/latest/field").status_code == 404
     batch = [(sensor, window, window % 2) for window in range(1666) for sensor in "abcdef"]

@@ -31,6 +31,7 @@ def test_a_locked_store_is_reported_while_it_is_locked(server, db, monkeypatch):
     assert server.get("/v1/sensors")["sensors"][0]["x"] == 0.6
 
 
+@pytest.mark.soak
 def test_a_store_that_is_down_is_reported_even_after_an_edit(small):
     with closing(Postgres()) as cluster, Server(small, "--db", cluster.new_database()) as server:
         cluster.crash()
