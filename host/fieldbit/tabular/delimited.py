@@ -131,4 +131,4 @@ def _regular(block: str, delimiter: str) -> list[pa.Array] | None:
         return None
     if '"' in block and len(table) != block.count("\n") + (block[-1] != "\n"):
         return None
-    return [column.combine_chunks() for column in table.columns]
+    return [c.chunk(0) if c.num_chunks == 1 else c.combine_chunks() for c in table.columns]

@@ -127,7 +127,7 @@ class Gatherer:
         found = np.array([stations.named(text) for text in texts], np.int32)
         if self.table.format.entities and series.quantity:
             within = [stations.in_label(text.partition(".")[2], alone=True) for text in texts]
-            found[:] = [next(iter(own)) if len(own) == 1 else UNKNOWN for own in within]
+            found[:] = [stations.named(*own) if len(own) == 1 else UNKNOWN for own in within]
         if (found == UNKNOWN).any() and len(self.strangers) < 1000:
             self.strangers.update(texts[i] for i in np.unique(codes[used]) if found[i] == UNKNOWN)
         return found[codes]

@@ -13,6 +13,7 @@ from fieldbit.tabular.attribution import Attribution, Origin
 from fieldbit.tabular.cells import Row, distinct
 from fieldbit.tabular.files import NotALog
 from fieldbit.tabular.formats import GENERAL
+from fieldbit.tabular.labels import labels_of
 from fieldbit.tabular.options import ReadOptions
 from fieldbit.tabular.stations import UNKNOWN, Stations
 from fieldbit.tabular.tables import SURE, Table
@@ -144,11 +145,11 @@ class Request:
         # One such column may be chance, as in "Temp 2". Several may be a logger's channels.
         if len(sensors) == 1 and any(matches):
             return []
-        if sensors and all(map(self.stations.is_short, sensors)):
-            label = attribution.labelled()
-            is_loggers = table.format is not GENERAL or self.options.station or label
+        if sensors and all(self.stations.is_short(self.stations.ids[s]) for s in sensors):
+            ids = [one.ids for one in labels_of(table, self.stations) if len(one.ids) == 1]
+            is_loggers = table.format is not GENERAL or self.options.station or ids
             has_words = any(headers.words(header[own[0]])[1:] for own in columns.values())
-            if (is_loggers and has_words) or (label and not self.stations.is_short(label.sensor)):
+            if (is_loggers and has_words) or (ids and not self.stations.is_short(*ids[0])):
                 return []
         if sensors and attribution.has_sensor_column([*timing, *owners]):
             return []

@@ -1,11 +1,11 @@
 """Walks through a table. Joined files, and some exports, go on under another header."""
 
 from collections.abc import Callable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
 
 import numpy as np
 
 from fieldbit.tabular import headers
+from fieldbit.tabular.ahead import ahead
 from fieldbit.tabular.cells import Chunk, Row
 from fieldbit.tabular.files import NotALog
 from fieldbit.tabular.gathering import Gatherer
@@ -44,22 +44,22 @@ def _walk(table: Table, gatherer: Gatherer | None, report: Callable[[float], Non
     name = table.header[times.columns[0]] if table.format.sections and table.format.below else ""
     by_title = gatherer is not None and gatherer.layout.origin.column is None
     following = None
-    # One chunk's numbers are read while the next one's times are.
-    with ThreadPoolExecutor(1) as pool:
-        taking: Future[None] = pool.submit(lambda: None)
+
+    def timed() -> Iterator[tuple[Chunk, Stamps]]:
+        nonlocal following
         for chunk in table.chunks():
             stamps = times.read(chunk)
             at, titles = _next_header(table, chunk, stamps, name, by_title)
-            taking.result()
-            if gatherer and at:
-                own = chunk[:at]
-                stamps = stamps if at == len(chunk) else times.read(own)
-                taking = pool.submit(gatherer.take, own, stamps)
-            report(chunk.done)
+            if at:
+                yield (chunk, stamps) if at == len(chunk) else (chunk[:at], times.read(chunk[:at]))
             if at < len(chunk):
                 following = table.continued(chunk.row(at), titles or table.titles, chunk[at + 1 :])
-                break
-        taking.result()
+                return
+
+    for chunk, stamps in ahead(timed()):
+        if gatherer:
+            gatherer.take(chunk, stamps)
+        report(chunk.done)
     return following
 
 

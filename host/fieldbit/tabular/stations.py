@@ -48,6 +48,9 @@ class Stations:
         for position, sensor in enumerate(ids):
             if key := _key(headers.words(sensor)):
                 self._loose.setdefault(key, []).append(position)
+        self._shapes = {
+            _shape(key) for key in self._loose if re.search(r"[^\d ].*\d|\d.*[^\d ]", key)
+        }
         self._longest = min(max((len(key.split()) for key in self._loose), default=1), 8)
 
     def named(self, text: str) -> int:
@@ -60,15 +63,30 @@ class Stations:
         found = [sensor for sensor in found if _signs(text) == _signs(self.ids[sensor])]
         return found[0] if len(found) == 1 else UNKNOWN
 
-    def is_short(self, sensor: int) -> bool:
-        text = "".join(headers.words(self.ids[sensor]))
+    def looks_like_one(self, text: str) -> bool:
+        """Whether it is an id but for its numbers, as S11 is where there is an S1."""
+        return _shape(_key(headers.words(text))) in self._shapes
+
+    @staticmethod
+    def is_short(sensor: str) -> bool:
+        text = "".join(headers.words(sensor))
         return len(text) < (5 if text.isdigit() else 3 if text.isalpha() else 2)
 
-    def in_label(self, text: str, alone: bool = False) -> set[int]:
-        """The sensors that a title or a name has. "(2)" there is the mark of a copy."""
+    def in_label(self, text: str, alone: bool = False, is_prose: bool = False) -> set[str]:
+        """The ids that a title or a name has, and what looks like one. "(2)" marks a copy."""
         if (sensor := self.named(text)) != UNKNOWN:
-            return {sensor}
-        return set(self._within(re.sub(r"\(\d+\)|[°º] ?[CFK]\b", f" {_GAP} ", text), alone, False))
+            return {self.ids[sensor]}
+        text = re.sub(r"\(\d+\)|[°º] ?[CFK]\b", f" {_GAP} ", text)
+        words = headers.words(_without_dates(text))
+        taken = {k for _, a, b in self._spans(words, text) for k in range(a, b)}
+        strangers = {
+            " ".join(words[a:b]).upper()
+            for a in range(len(words))
+            for b in range(a + 1, min(a + self._longest, len(words)) + 1)
+            if _shape(_key(words[a:b])) in self._shapes and _key(words[a:b]) not in self._loose
+            if not taken >= set(range(a, b)) and _cue(words, a, b) >= is_prose
+        }
+        return strangers | {self.ids[sensor] for sensor in self._within(text, alone, False)}
 
     def in_header(self, text: str) -> dict[int, list[str]]:
         """The sensors that a column's name has, each with the name's other words."""
@@ -84,11 +102,9 @@ class Stations:
         """
         words = headers.words(text)
         spans = self._spans(words, text)
-        if found := {s: _without(words, a, b) for s, a, b in spans if not self.is_short(s)}:
-            return found
-        plain = unicodedata.normalize("NFKC", text).casefold()
-        for pattern in _NO_IDS:
-            plain = pattern.sub(f" {_GAP} ", plain)
+        if long := [(s, a, b) for s, a, b in spans if not self.is_short(self.ids[s])]:
+            return {sensor: _without(words, a, b) for sensor, a, b in long}
+        plain = _without_dates(text)
         words = headers.words(re.sub(rf"(?<![a-z])({_FOR.pattern})(?=\d)", r"\1 ", plain))
         in_years = [i for i, word in enumerate(words) if re.fullmatch(_YEAR, word)]
         numbers = {
@@ -127,6 +143,17 @@ class Stations:
 def _key(words: Sequence[str]) -> str:
     # A spreadsheet turns the id 007 into 7.
     return " ".join(word.lstrip("0") or "0" if word.isdigit() else word for word in words)
+
+
+def _shape(key: str) -> str:
+    return re.sub(r"\d\d?", "9", key)
+
+
+def _without_dates(text: str) -> str:
+    text = unicodedata.normalize("NFKC", text).casefold()
+    for pattern in _NO_IDS:
+        text = pattern.sub(f" {_GAP} ", text)
+    return text
 
 
 def _signs(text: str) -> set[str]:

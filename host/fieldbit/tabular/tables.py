@@ -3,13 +3,13 @@
 import re
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
-from itertools import chain, islice
+from itertools import chain
 
 import numpy as np
 
 from fieldbit.tabular import headers
+from fieldbit.tabular.ahead import ahead
 from fieldbit.tabular.cells import Chunk, Row, RowChunk, padded, spread
 from fieldbit.tabular.files import File, NotALog
 from fieldbit.tabular.formats import GENERAL, Format, Head, recognise
@@ -118,7 +118,7 @@ def find_table(grid: Grid, rank: Rank) -> Table:
         rows, below = [*split[delimiter], []], known.below
         head = Head(grid.file.path.name, grid.lines, rows, at)
         names = known.names(head) if known.names else [rows[at]]
-    rest = _ahead(grid.chunks(delimiter, at + below, known.mends))
+    rest = ahead(grid.chunks(delimiter, at + below, known.mends))
     return Table(
         grid.file,
         grid.sheet,
@@ -131,16 +131,6 @@ def find_table(grid: Grid, rank: Rank) -> Table:
         _first(rest),
         rest,
     )
-
-
-def _ahead(chunks: Iterator[Chunk]) -> Iterator[Chunk]:
-    """Past the first, splits the next chunk meanwhile, which Arrow does without Python's lock."""
-    yield from islice(chunks, 2)
-    with ThreadPoolExecutor(1) as pool:
-        coming = pool.submit(next, chunks, None)
-        while (chunk := coming.result()) is not None:
-            coming = pool.submit(next, chunks, None)
-            yield chunk
 
 
 def _first(chunks: Iterator[Chunk]) -> Chunk:

@@ -1,0 +1,71 @@
+"""What a table's labels say of its sensor: a format's own id, titles, and the names around it."""
+
+import re
+from typing import NamedTuple
+
+from fieldbit.tabular.stations import UNKNOWN, Stations
+from fieldbit.tabular.tables import Table
+
+
+class Label(NamedTuple):
+    """The ids in one place. Some may only look like those in sensors.csv."""
+
+    how: str
+    ids: set[str]
+
+    def __str__(self) -> str:
+        return f"{self.how} says {' or '.join(map(repr, sorted(self.ids)[:3]))}"
+
+
+def declared_ids(table: Table) -> list[str]:
+    """Those that a known format has in fixed places."""
+    rows = [table.delimiter.join(row) for row in (*table.titles, table.header)]
+    found = re.finditer(table.format.station, "\n".join([table.file.path.name, *rows]))
+    return [group.strip() for match in found for group in match.groups() if group]
+
+
+def labels_of(table: Table, stations: Stations, value: int | None = None) -> list[Label]:
+    """The most particular labels that have any id. The sensor is the one that all of them have."""
+    if value is not None and not table.format.station:
+        # Not T1, though a sensor may be called so too; nor "Sensor 2", one of a logger's.
+        named = stations.in_header(table.header[value])
+        ids = {stations.ids[s] for s, rest in named.items() if rest}
+        if ids and not any(map(stations.is_short, ids)):
+            return [Label("its column's name", ids)]
+    sheet = _filled(Label("its sheet's name", stations.in_label(table.sheet)))
+    own, folders = _of_file(table, stations), _of_folders(table, stations)
+    labels = sheet or own or folders[:1]
+    if labels and all(map(stations.is_short, labels[0].ids)):  # a day's number, perhaps
+        longer = [one for one in own + folders if not all(map(stations.is_short, one.ids))]
+        labels = longer[:1] + labels + ([] if sheet or own else folders[1:])
+    return labels
+
+
+def _of_file(table: Table, stations: Stations) -> list[Label]:
+    path, declared = table.file.path, declared_ids(table)
+    name = path.name if stations.named(path.name) != UNKNOWN else path.stem
+    if known := sorted(set(map(stations.named, declared)) - {UNKNOWN}):
+        own = [Label("its own id", {stations.ids[sensor]}) for sensor in known]
+        return own + _filled(Label("its name", stations.in_label(name)))
+    for text in declared:  # as CR1000_2, which is no sensor 2
+        name = name.replace(text, " ")
+    in_titles = [stations.in_label(" ".join(row), is_prose=True) for row in table.titles]
+    return _filled(
+        Label("its own id", set(filter(stations.looks_like_one, declared))),
+        Label("its name", stations.in_label(name, alone=True)),
+        Label("its title", set().union(*in_titles)),
+    )
+
+
+def _of_folders(table: Table, stations: Stations) -> list[Label]:
+    """That of the file's folder, and then that of the one above. A year has months in it."""
+    own, above = table.file.path.parent, table.file.path.parent.parent
+    if own.name.isdigit() and re.fullmatch(r"(19|20)\d\d", above.name):
+        return []
+    names = [one.name.removesuffix(".zip") for one in (own, above)]
+    found = [Label("its folder's name", stations.in_label(name)) for name in names]
+    return _filled(*found) if found[0].ids else []
+
+
+def _filled(*labels: Label) -> list[Label]:
+    return [label for label in labels if label.ids]
