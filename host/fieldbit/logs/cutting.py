@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fieldbit.logs.series import Series, span_text
+from fieldbit.tabular.repeats import means
 from fieldbit.tabular.tally import Tally
 from fieldbit_codegen.config.schedule import DAY, Schedule
 from fieldbit_codegen.errors import UserError
@@ -32,13 +33,6 @@ class Windows:
             np.concatenate([np.empty((0, samples)), *(part.readings for part in parts)]),
             np.concatenate([np.empty(0), *(part.truth for part in parts)]),
         )
-
-
-def _means(groups: np.ndarray, values: Array, size: int) -> Array:
-    counts = np.bincount(groups, minlength=size)
-    return np.divide(
-        np.bincount(groups, values, size), counts, out=np.full(size, np.nan), where=counts > 0
-    )
 
 
 def cut(
@@ -76,7 +70,7 @@ def cut(
             first = np.diff(cell, prepend=-1) > 0
             tally.leave("between a point sensor's readings", len(cell) - first.sum())
             cell, values = cell[first], values[first]
-        readings = _means(cell, values, len(windows) * samples).reshape(-1, samples)
+        readings = means(cell, values, len(windows) * samples).reshape(-1, samples)
         located = schedule.locate(one.truth_time + _truth_slack(one, schedule))
         truth = _mean_truths(one.truth, *located, windows)
         parts.append(Windows(np.full(len(windows), sensor), windows, readings, truth))
@@ -110,7 +104,7 @@ def _slots(share: Array, samples: int, shares: Array | None) -> np.ndarray:
 def _mean_truths(truths: Array, window: np.ndarray, share: Array, windows: np.ndarray) -> Array:
     """Over each window's active hours, or all of it if the truth was taken outside them."""
     active, anytime = (
-        _means(np.searchsorted(windows, window[rows]), truths[rows], len(windows))
+        means(np.searchsorted(windows, window[rows]), truths[rows], len(windows))
         for rows in (np.isin(window, windows) & ~np.isnan(share), np.isin(window, windows))
     )
     return np.where(np.isnan(active), anytime, active)

@@ -44,6 +44,10 @@ class Series:
     truth: Array
 
     @property
+    def missing(self) -> int:
+        return int(np.isnan(self.value).sum())
+
+    @property
     def step(self) -> float:
         """The usual time between values."""
         gaps = np.diff(self.time[~np.isnan(self.value)])

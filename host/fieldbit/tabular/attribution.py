@@ -10,7 +10,7 @@ import numpy as np
 
 from fieldbit.tabular import headers
 from fieldbit.tabular.cells import distinct
-from fieldbit.tabular.files import NotALog
+from fieldbit.tabular.files import Near, NotALog
 from fieldbit.tabular.labels import declared_ids, labels_of
 from fieldbit.tabular.options import ReadOptions
 from fieldbit.tabular.stations import UNKNOWN, Stations
@@ -29,14 +29,11 @@ class Origin(NamedTuple):
     column: int | None = None
 
 
-def station_option(table: Table, sensor: str, *others: Table) -> str:
-    """The option that gives the table to that sensor, and none of the `others`."""
+def station_option(table: Table, sensor: str, other: Table | None = None) -> str:
+    """The option that gives the table to that sensor, and not the `other`."""
     path = table.file.path
     names = [path.name] * table.file.chosen + [f"{path.parent.name}/{path.name}", str(path)]
-    names += [table.sheet]
-    name = next(
-        n for n in names if not any(n in _names(other) for other in others) or n is names[-1]
-    )
+    name = next((name for name in names if not other or name not in _names(other)), table.sheet)
     return f"--station {shlex.quote(f'{name}={sensor}')}"
 
 
@@ -56,7 +53,7 @@ class Attribution:
         table, named, columns = self.table, self.options.station_column, self._columns(taken)
         known = table.matching(named)[:1] if named else self._with_sensors(columns)
         sure = any(map(self._is_sure, known))
-        if (given := self._given(sure)) is not None:
+        if (given := self.given(sure)) is not None:
             return Origin(GIVEN, given, next(iter(known or columns), None))
         if named:
             return self._in_column(table.named(named, "--station-column"))
@@ -90,7 +87,7 @@ class Attribution:
         if len(self.stations.ids) == 1 and table.file.chosen:
             return Origin("the only sensor", 0)
         if declared and not table.file.chosen:
-            raise NotALog(table.name, f"is from {declared[0]!r}, which is not in sensors.csv")
+            raise self._of_a_stranger(declared[0])
         says = f"It names {declared[0]!r}, which is not in sensors.csv" if declared else ""
         others = sure or [column for column in others if not self._counts_rows(column)]
         raise self._unsure(says or "Nothing in it or its name is surely an id", 0, *others[:1])
@@ -105,17 +102,24 @@ class Attribution:
             return Origin(min(labels, key=lambda label: len(label.ids)).how, sensor)
         why = ", but ".join(map(str, labels))
         if not known and (self.table.sheet or not self.table.file.chosen):
-            option = station_option(self.table, stations.ids[0])
-            why = f"is from {min(labels[0].ids)!r}, which is not in sensors.csv"
-            raise NotALog(
-                self.table.name, why, f"; add it there, or say whose it is, like {option}"
-            )
+            raise self._of_a_stranger(min(labels[0].ids))
         if not known:
             why += ", which is not in sensors.csv"
         raise self._unsure(why, known[0] if known else 0, *column)
 
     def _in_column(self, column: int) -> Origin:
-        return Origin(f"column {self.table.label(column)}", column=column)
+        """Some loggers write their id in the first row alone."""
+        codes, texts = distinct(self.table.first.column(column))
+        is_once = len(texts) == 2 and not texts[1] and np.count_nonzero(codes == 0) == 1
+        sensor = int(self._sensors(column)[0]) if is_once else UNKNOWN
+        return Origin(f"column {self.table.label(column)}", sensor, column)
+
+    def _of_a_stranger(self, sensor: str) -> NotALog:
+        option = station_option(self.table, self.stations.ids[0])
+        why = f"is from {sensor!r}, which is not in sensors.csv"
+        return NotALog(
+            self.table.name, why, f"; add it there, or say whose it is, like {option}", Near.VALUES
+        )
 
     def _unsure(self, why: str, sensor: int, column: int | None = None) -> UserError:
         other = "put just the id in the file's name"
@@ -127,7 +131,7 @@ class Attribution:
             f"{station_option(self.table, self.stations.ids[sensor])} or {other}"
         )
 
-    def _given(self, has_its_own: bool) -> int | None:
+    def given(self, has_its_own: bool) -> int | None:
         """From --station. A bare id is for the files that have no column of sensors."""
         found = None
         for text in self.options.station:
@@ -168,7 +172,8 @@ class Attribution:
 
     def _sensors(self, column: int) -> np.ndarray:
         codes, texts = distinct(self.table.first.column(column))
-        return np.array([self.stations.named(text) for text in texts], int)[codes]
+        around = self.table.format.around_id
+        return np.array([self.stations.in_cell(text, around) for text in texts], int)[codes]
 
     def _has_strangers(self, column: int) -> bool:
         texts = distinct(self.table.first.column(column))[1]

@@ -11,6 +11,7 @@ from fieldbit_codegen.errors import UserError
 from fieldbit_codegen.model.base import Array
 
 _DAY = 86400
+_FIRST = {"d": "the day", "m": "the month", "y": "the year"}
 
 
 def order_in(header: str) -> str | None:
@@ -72,7 +73,8 @@ class Dates:
         readings = [self._parts[order].values for order in orders[: 3 if self.example else 1]]
         self._parts.clear()
         if not readings or any(not np.array_equal(r, readings[0], True) for r in readings[1:]):
-            problem = "could have the day or the month first" if orders else "come in mixed orders"
+            first = " or ".join(_FIRST[order[0]] for order in orders)
+            problem = f"could have {first} first" if orders else "come in mixed orders"
             choices = " or ".join(f"--date-order {order}" for order in orders or ORDERS[:2])
             raise UserError(
                 f"{name}: dates like {self.example!r} {problem}; settle it with {choices}"

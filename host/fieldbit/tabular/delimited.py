@@ -34,7 +34,8 @@ class TextGrid:
             with self._text() as text:
                 self.lines = [text.readline(_LONGEST_LINE) for _ in range(SEARCHED)]
         except (LookupError, UnicodeError):
-            raise UserError(f"--encoding {encoding} does not fit; try utf-8 or cp1252.") from None
+            advice = "try --encoding utf-8 or --encoding cp1252"
+            raise UserError(f"{file.path} cannot be read as {encoding!r}; {advice}") from None
         too_long = any(len(line) == _LONGEST_LINE for line in self.lines)
         # A power cut leaves runs of NULs in a good log.
         start = re.sub("\0{8,}", "", "".join(self.lines)[:20_000])

@@ -6,6 +6,7 @@ import zlib
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, replace
+from enum import IntEnum
 from functools import partial
 from pathlib import Path, PurePath
 from typing import IO, Any
@@ -18,12 +19,18 @@ _DEEPEST = 3
 _DAMAGE = (zipfile.BadZipFile, gzip.BadGzipFile, zlib.error, EOFError, NotImplementedError)
 
 
+class Near(IntEnum):
+    """How much of a log something is."""
+
+    FILE, TABLE, VALUES = range(3)
+
+
 class NotALog(UserError):
     """Among the files of a folder or an archive, it is passed over. `why` quotes none of it."""
 
-    def __init__(self, name: str, why: str, advice: str = "") -> None:
+    def __init__(self, name: str, why: str, advice: str = "", nearness: Near = Near.FILE) -> None:
         super().__init__(f"{name} {why}{advice or '.'}")
-        self.name, self.why = name, why
+        self.name, self.why, self.nearness = name, why, nearness
 
 
 @dataclass(frozen=True)

@@ -36,6 +36,7 @@ class Format:
     abbreviations: Mapping[str, float] = field(default_factory=dict)  # of zones, in hours
     station: str = ""  # its groups are ids, in the file's name or above the records
     station_columns: str = ""  # where else than usual ids may be
+    around_id: str = ""  # if an id may be part of a cell there: what to leave out of it first
     entities: bool = False  # whether that column names the quantity too
     constant: str = "units?"  # columns in which one sensor's readings must agree
     passed_over: str = ""  # sheets, unless they are asked for
@@ -72,6 +73,11 @@ def _meter(head: Head) -> list[Row]:
 
 def _port(match: re.Match[str]) -> str:
     return f"Port {match[1]}" if match[1] else ""
+
+
+def _tinytag(head: Head) -> list[Row]:
+    """Its channels are only numbered at the top. The last row there says what each measures."""
+    return [["", "Time", *head.rows[head.at][2:]]]
 
 
 def _davis(head: Head) -> list[Row]:
@@ -111,6 +117,7 @@ def _ismn(*before: str) -> Callable[[Head], list[Row]]:
 
 
 _DATE = r"\d{1,4}[-/.]\d\d?[-/.]\d{2,4}"
+_NO_ANSWER = ("-888.888", "-888.88")
 _ISMN_TIME = r"\d{4}/\d\d/\d\d \d\d:\d\d +"
 _ISMN_NOTE = "ISMN's flags were not applied; --where flag=G keeps only the good values."
 _CEOP = "date time actual_date actual_time CSE network station lat lon elevation from to"
@@ -124,15 +131,18 @@ FORMATS = (
         r"|^(?P<at3>)Date Time.{1,3}GMT ?[-+].*\*[CF]",
         names=_hobo,
         station=r'(?:LGR S/N|SEN S/N|Serial Number): ?(\d+)|(?:Plot Title|LBL): *([^")\t\n,;]+)',
+        missing=_NO_ANSWER,
         thousands=True,
     ),
-    Format("HOBOconnect", r"^(?P<at>)#,Date-Time \(", names=_hobo, thousands=True),
+    Format(
+        "HOBOconnect", r"^(?P<at>)#,Date-Time \(", names=_hobo, missing=_NO_ANSWER, thousands=True
+    ),
     Format(
         "Campbell TOA5",
         r"^TOA5,.*\n(?P<at>)",
         below=3,
         station=r'TOA5"?[,;\t]"?([^",;\t]*)"?[,;\t][^,;\t]*[,;\t]"?([^",;\t]*)',
-        missing=("-7999", "-2147483648", "INF", "-INF"),
+        missing=("-7999", "7999", "-2147483648", "INF", "-INF"),
     ),
     Format(
         "Campbell mixed array",
@@ -167,6 +177,13 @@ FORMATS = (
         # Its viewer quotes nothing, whatever commas the computer's language has.
         mends=((rf"^({_DATE}), ?(?=\d+[:.]\d)", r"\1 "), (r"([,;](?:C|F|%RH)[,;]-?\d+),", r"\1.")),
         station=r"Registration Number: *(\w+)",
+    ),
+    Format(
+        "Tinytag",
+        r"^,Time,1\b.*\nS/N,.*\nType,.*\nDescription,.*\n(?P<at>)Property,",
+        names=_tinytag,
+        sections=False,
+        station=r"(?m)^(?:S/N|Description)[,;\t]+([^,;\t\n]+)",
     ),
     Format(
         "Davis WeatherLink",
@@ -213,12 +230,23 @@ FORMATS = (
         constant="_field|_measurement",
     ),
     Format(
+        "InfluxDB 1 CSV",
+        r"^(?P<at>)name,tags,time,",
+        time=("time",),
+        zone="UTC",
+        station_columns="tags",
+        around_id=r"[^,=]*(?:depth|height|level)=[^,]*",
+        constant="name|tags",
+    ),
+    Format(
         "Home Assistant",
         r"^(?P<at>)entity_id,state,last_changed",
         time=("last_changed",),
         zone="UTC",
         station_columns="entity_id",
+        around_id=r"^\w+\.|_\d+$",  # it numbers entities of one name
         entities=True,
+        constant="entity_id",
         missing=("unknown", "unavailable"),
         note="Home Assistant records only changes, so a steady value leaves gaps.",
     ),
@@ -238,11 +266,20 @@ FORMATS = (
     ),
     Format(
         "DWD",
-        r"^(?P<at>) *STATIONS_ID,MESS_DATUM,",
+        r"^(?P<at>) *STATIONS_ID,MESS_DATUM(?:_BEGINN)?,",
         mends=((r"^( *\d+;19\d{10});", r"\1+01:00;"),),  # minutes were in MEZ until 2000
-        time=("MESS_DATUM",),
+        time=("MESS_DATUM(?:_BEGINN)?",),
         zone="UTC",
         station_columns="STATIONS_ID",
+    ),
+    Format(
+        "NOAA ISD",
+        r"^(?P<at>)STATION,DATE,.*\bQUALITY_CONTROL\b",
+        # The comma is before a quality code. Only the width tells 999.9 hPa from a gap.
+        mends=((r'"(?:\+9999|99999),\w"', ""), (r'"([-+]\d{4}|\d{5}),\w"', r"\1")),
+        time=("DATE",),
+        zone="UTC",
+        note="NOAA's numbers were kept as written, in tenths, without their quality codes.",
     ),
     Format(
         "USGS RDB",

@@ -1,6 +1,7 @@
 """Gathers a table's rows chunk by chunk, and settles doubts at the end, on all the evidence."""
 
 import datetime as dt
+import re
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 from zoneinfo import ZoneInfo
@@ -51,6 +52,7 @@ class Gatherer:
         self.strangers: set[str] = set()
         self.zone = self._strange_zone = ""
         self.timed = False
+        self._units: dict[str, set[str]] = {}
         self._constants: dict[tuple[int, int, str], str] = {}
 
     def take(self, chunk: Chunk, stamps: Stamps) -> None:
@@ -89,6 +91,7 @@ class Gatherer:
         part = {name: array[rows] for name, array in part.items()}
         for name, column in (("value", series.value), ("truth", series.truth)):
             parsed = self._numbers(chunk, column, keep)
+            self._check_units(self._units.setdefault(name, set()), parsed.units)
             part |= {name: parsed.values, f"{name} doubt": parsed.doubt}
         for name, array in part.items():
             rarely_varies = name in ("valued", "offset") or name.endswith("doubt")
@@ -113,8 +116,10 @@ class Gatherer:
     def _naming(self, names: list[str], series: Series) -> np.ndarray:
         """Which of the names are of its quantity."""
         if self.table.format.entities:
-            size = len(headers.words(series.quantity))
-            names = [" ".join(headers.words(name)[-size:]) for name in names]
+            ending = r"[\W_]".join(headers.words(series.quantity))
+            return np.array(
+                [bool(re.search(rf"(?i)(?<![^\W_]){ending}(_\d+)?$", n)) for n in names], bool
+            )
         loosely = [" ".join(headers.words(name)) for name in names]
         matching = {loosely[i] for i in headers.matching(names, series.quantity)}
         return np.array([name in matching for name in loosely], bool)
@@ -124,10 +129,8 @@ class Gatherer:
         if column is None or series.sensor != UNKNOWN:
             return np.full(len(chunk), series.sensor, np.int32)
         codes, texts = distinct(chunk.column(column))
-        found = np.array([stations.named(text) for text in texts], np.int32)
-        if self.table.format.entities and series.quantity:
-            within = [stations.in_label(text.partition(".")[2], alone=True) for text in texts]
-            found[:] = [stations.named(*own) if len(own) == 1 else UNKNOWN for own in within]
+        around = self.table.format.around_id
+        found = np.array([stations.in_cell(text, around) for text in texts], np.int32)
         if (found == UNKNOWN).any() and len(self.strangers) < 1000:
             self.strangers.update(texts[i] for i in np.unique(codes[used]) if found[i] == UNKNOWN)
         return found[codes]
@@ -144,6 +147,15 @@ class Gatherer:
             first = self.tally.examples["text"] = self._cite(chunk, wrong, [column])
             self.tally.note(f"Cells that are not numbers count as missing (first: {first}).")
         return parsed
+
+    def _check_units(self, seen: set[str], more: frozenset[str]) -> None:
+        """Dashboards scale each number by itself, as from 950 mV to 1.06 V."""
+        seen |= more
+        if len(seen) > 1:
+            raise UserError(
+                f"{self.table.name}: its cells have one quantity in {' and '.join(sorted(seen))}; "
+                "export the numbers unformatted, or convert them to one unit."
+            )
 
     def _check_constants(
         self, chunk: Chunk, series: Series, sensor: np.ndarray, keep: np.ndarray
@@ -211,7 +223,12 @@ class Gatherer:
             return dt.UTC
         elif not named and not given:
             in_name = headers.words(table.file.path.stem)[-1:] == ["utc"]
-            named = zones.in_titles([*table.titles, *[["Time zone: UTC"]] * in_name], own)
+            try:
+                named = zones.in_titles([*table.titles, *[["Time zone: UTC"]] * in_name], own)
+            except zones.SeveralZones as several:
+                raise UserError(
+                    f"{table.name}: its places are in {several}; export them all in one zone."
+                ) from None
         if named and named.zone and named.region:
             days = np.unique(local[~np.isnan(local)] // 86400) * 86400 + 43200
             summers = [zones.to_utc(days, z, days) for z in (named.zone, ZoneInfo(named.region))]
@@ -219,7 +236,9 @@ class Gatherer:
         if named and named.zone:
             self.zone = f"{named.zone}, as it says"
             return named.zone
-        if named and not given:
+        if named and not given and named.is_hint:
+            self.tally.note(f"The zone {named.text!r} is unknown or has several meanings.")
+        elif named and not given:
             raise UserError(
                 f"{table.name}: the time zone {named.text!r} is unknown or has several meanings; "
                 f"give it like --timezone +08:00 or --timezone {named.region or 'Europe/Berlin'}"

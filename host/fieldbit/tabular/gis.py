@@ -1,5 +1,6 @@
 """The points in a GPX, KML, GeoJSON, GeoPackage or shape file, as a table."""
 
+import shlex
 import warnings
 import zipfile
 from pathlib import Path
@@ -70,7 +71,7 @@ def read_points(path: Path, layers: tuple[str, ...], encoding: str | None) -> Po
             raise UserError(f"{path} has no points or waypoints; export the sites as points.")
         raise UserError(
             f"{path} has points in the layers {', '.join(map(repr, found))}; choose one, like "
-            f"--sheet {next(iter(found))!r}"
+            f"--sheet {shlex.quote(next(iter(found)))}"
         )
     meta, fields, shapes, is_point = found[chosen[0]]
     if not is_point.all():

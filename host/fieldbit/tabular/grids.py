@@ -2,6 +2,7 @@
 
 import datetime as dt
 import re
+import shlex
 from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
@@ -100,7 +101,9 @@ def _chosen(file: File, names: list[str], wanted: Sequence[str]) -> list[str]:
     known |= {name.strip().casefold(): name for name in names}
     found = [known[key] for one in wanted if (key := one.strip().casefold()) in known]
     if not found:
-        advice = f"; give --sheet one of {', '.join(map(repr, names))}."
+        advice = (
+            f"; choose one of {', '.join(map(repr, names))}, like --sheet {shlex.quote(names[0])}"
+        )
         raise NotALog(str(file.path), f"has no sheet {wanted[0]!r}", advice)
     return list(dict.fromkeys(found))
 

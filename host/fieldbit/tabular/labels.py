@@ -12,6 +12,7 @@ class Label(NamedTuple):
 
     how: str
     ids: set[str]
+    is_weak: bool = False  # a number that is merely the only one in a file's name
 
     def __str__(self) -> str:
         return f"{self.how} says {' or '.join(map(repr, sorted(self.ids)[:3]))}"
@@ -52,7 +53,7 @@ def _of_file(table: Table, stations: Stations) -> list[Label]:
     in_titles = [stations.in_label(" ".join(row), is_prose=True) for row in table.titles]
     return _filled(
         Label("its own id", set(filter(stations.looks_like_one, declared))),
-        Label("its name", stations.in_label(name, alone=True)),
+        Label("its name", stations.in_label(name, alone=True), not stations.in_label(name)),
         Label("its title", set().union(*in_titles)),
     )
 

@@ -11,7 +11,7 @@ import numpy as np
 from fieldbit.tabular import headers
 from fieldbit.tabular.attribution import Attribution, Origin
 from fieldbit.tabular.cells import Row, distinct
-from fieldbit.tabular.files import NotALog
+from fieldbit.tabular.files import Near, NotALog
 from fieldbit.tabular.formats import GENERAL
 from fieldbit.tabular.labels import labels_of
 from fieldbit.tabular.options import ReadOptions
@@ -79,7 +79,8 @@ class Request:
         if not series and not valued and not melted:
             raise self._no_value(table)
         if not times:
-            raise table.lacks("no column of dates and times", "name it or them with --time-column")
+            advice = "name it or them with --time-column"
+            raise table.lacks("no column of dates and times", advice, Near.VALUES)
         if series:
             return Layout(times, series, Origin("its columns' names"))
         if valued:
@@ -89,8 +90,6 @@ class Request:
             quantity_columns, value = melted
             series = [Series(value, None, quantity=self.value)]
             series += [Series(None, value, quantity=self.truth)] if self.truth else []
-        if table.format.entities and quantity_columns:
-            return Layout(times, series, Origin("its entities' names", column=0), [0], [0])
         origin = attribution.origin([*timing, *valued], None if quantity_columns else value)
         constant = [
             column
@@ -145,12 +144,8 @@ class Request:
         # One such column may be chance, as in "Temp 2". Several may be a logger's channels.
         if len(sensors) == 1 and any(matches):
             return []
-        if sensors and all(self.stations.is_short(self.stations.ids[s]) for s in sensors):
-            ids = [one.ids for one in labels_of(table, self.stations) if len(one.ids) == 1]
-            is_loggers = table.format is not GENERAL or self.options.station or ids
-            has_words = any(headers.words(header[own[0]])[1:] for own in columns.values())
-            if (is_loggers and has_words) or (ids and not self.stations.is_short(*ids[0])):
-                return []
+        if sensors and self._are_channels(attribution, sensors, owners):
+            return []
         if sensors and attribution.has_sensor_column([*timing, *owners]):
             return []
         for (sensor, quantity), own in columns.items():
@@ -161,6 +156,20 @@ class Request:
             Series(columns.get((s, 0), [None])[0], columns.get((s, 1), [None])[0], s)
             for s in sorted(sensors)
         ]
+
+    def _are_channels(
+        self, attribution: Attribution, sensors: set[int], owners: dict[int, tuple[int, list[str]]]
+    ) -> bool:
+        """Whether the table is one logger's, whose columns are called like sensors by chance."""
+        table, ids = attribution.table, {self.stations.ids[sensor] for sensor in sensors}
+        are_short = all(map(self.stations.is_short, ids))
+        if attribution.given(has_its_own=not are_short) is not None:
+            return True
+        labels = [one for one in labels_of(table, self.stations) if len(one.ids) == 1]
+        if any(not one.is_weak or not one.ids <= ids for one in labels):
+            return are_short
+        has_words = any(headers.words(table.header[column])[1:] for column in owners)
+        return are_short and has_words and bool(labels or table.format is not GENERAL)
 
     def _quantities_of(
         self, table: Table, header: Row, owners: dict[int, tuple[int, list[str]]]

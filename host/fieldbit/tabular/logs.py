@@ -3,6 +3,7 @@
 import datetime as dt
 import difflib
 import re
+import shlex
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -13,7 +14,7 @@ import numpy as np
 from fieldbit.tabular import headers
 from fieldbit.tabular.accounts import account_of
 from fieldbit.tabular.cells import Row
-from fieldbit.tabular.files import File, NotALog, files_in
+from fieldbit.tabular.files import File, Near, NotALog, files_in
 from fieldbit.tabular.formats import COMPANIONS
 from fieldbit.tabular.gathering import Gatherer, Rows
 from fieldbit.tabular.grids import grids_in
@@ -105,12 +106,8 @@ def _read(
             for table in _tables(file, request, passed):
                 found += gather_sections(table, request, tally, passed, report)
     if not found:
-        # The error of the one that came nearest to being a log.
-        order = ("has no column of dates", "is from", "has no column", "has", "is")
-        passed.sort(
-            key=lambda e: (min(k for k, s in enumerate(order) if e.why.startswith(s)), -len(str(e)))
-        )
-        raise passed[0] if passed else UserError(f"{path} holds no files.")
+        empty = NotALog(str(path), "holds no files")
+        raise max(passed, key=lambda error: (error.nearness, len(str(error))), default=empty)
     for error in passed[:10]:
         tally.note(f"Passed over {error.name}, which {error.why}.")
     if len(passed) > 10:
@@ -125,10 +122,8 @@ def _tables(file: File, request: Request, passed: list[NotALog]) -> Iterator[Tab
                 table = find_table(grid, request.rank)
                 raw = table.format.passed_over
                 if raw and re.fullmatch(raw, table.sheet) and not request.options.sheet:
-                    why = "has raw counts"
-                    passed.append(
-                        NotALog(table.name, why, f"; to read them, give --sheet {table.sheet!r}")
-                    )
+                    advice = f"; to read them, give --sheet {shlex.quote(table.sheet)}"
+                    passed.append(NotALog(table.name, "has raw counts", advice, Near.TABLE))
                 else:
                     yield table
     except NotALog as error:

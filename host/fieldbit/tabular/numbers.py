@@ -22,7 +22,7 @@ _TRUTHS = {"true": 1.0, "yes": 1.0, "on": 1.0, "false": 0.0, "no": 0.0, "off": 0
 _PLAIN_NUMBER = r"^-?\d+(\.\d*)?([eE][-+]?\d{1,2})?$"
 _NUMBER = re.compile(
     r"'?(?P<number>[-+−–]?(?P<body>9[9.,'’ \xa0\u202f]*(?<=[9.,])|[.,]9+)(?:[eE][-+−]?9+)?)"
-    r"\s*(?:%(?:\s?RH)?|[°º]\s?[CF]?|[CFK]|[hk]?Pa|m?bar|[kcm]?m|m?V|pp[mb])?"
+    r"\s*(?:%(?:\s?RH)?|(?:[°º]\s?)?(?P<unit>[CFK]|[hk]?Pa|m?bar|[kcm]?m|m?V|pp[mb])?)"
 )
 _ACCOUNTING = re.compile(r"\(([\d.,' ]+)\)|([\d.,' ]+)-")
 _NARROW = {wide: wide - 0xFEE0 for wide in range(0xFF01, 0xFF5F)}
@@ -36,6 +36,7 @@ class Parsed:
     values: Array
     unreadable: np.ndarray
     doubt: np.ndarray
+    units: frozenset[str] = frozenset()  # those that follow the numbers
 
 
 class Numbers:
@@ -70,11 +71,11 @@ class Numbers:
         doubt = self._doubts(array, mark, is_plain)
         if len(self._missing_numbers):
             values[np.isin(values, self._missing_numbers)] = np.nan
-        parsed = Parsed(values, np.zeros(len(values), bool), doubt)
+        unreadable, units = np.zeros(len(values), bool), frozenset[str]()
         if len(rows := np.flatnonzero(~is_plain)):
             rest = self._by_patterns(array.take(rows))
-            values[rows], parsed.unreadable[rows], doubt[rows] = vars(rest).values()
-        return parsed
+            values[rows], unreadable[rows], doubt[rows], units = vars(rest).values()
+        return Parsed(values, unreadable, doubt, units)
 
     def _doubts(self, array: pa.Array, mark: str, is_plain: np.ndarray) -> np.ndarray:
         doubt = np.zeros(len(array), np.uint8)
@@ -96,7 +97,7 @@ class Numbers:
         codes, texts = distinct(cells)
         values, doubt = np.full(len(texts), np.nan), np.zeros(len(texts), np.uint8)
         marked = np.fromiter(map(self._missing.__contains__, map(str.casefold, texts)), bool)
-        objects = np.array(texts, dtype=object)
+        objects, units = np.array(texts, dtype=object), set()
         for shape, rows, digits in by_shape(texts):
             if any(map(str.isdigit, shape.replace("9", ""))) or _ACCOUNTING.fullmatch(shape):
                 plain = [_conventional(texts[row]) for row in rows]
@@ -110,6 +111,7 @@ class Numbers:
                 values[rows] = _TRUTHS.get(shape.casefold(), np.nan)
                 continue
             decimal, thousands = marks
+            units.add(match["unit"])
             table = _PLAIN | str.maketrans({thousands or "_": None, decimal or "_": "."})
             first, last = match.span("number")
             if decimal in ("", ".") and shape == match["number"].translate(table):
@@ -128,7 +130,8 @@ class Numbers:
                 self._decimal_marks.add(decimal)
         marked |= np.isin(values, self._missing_numbers)
         values[marked | ~np.isfinite(values)] = np.nan
-        return Parsed(values[codes], (np.isnan(values) & ~marked)[codes], doubt[codes])
+        unreadable = np.isnan(values) & ~marked
+        return Parsed(values[codes], unreadable[codes], doubt[codes], frozenset(units - {None}))
 
     def thousands_marks(self, place: str, delimiter: str, decimal: str | None) -> list[int]:
         """The `doubt` codes of the numbers that must be multiplied by 1000."""

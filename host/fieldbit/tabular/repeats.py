@@ -5,9 +5,11 @@ import shlex
 
 import numpy as np
 
+from fieldbit.tabular.attribution import GIVEN, station_option
 from fieldbit.tabular.cells import padded
 from fieldbit.tabular.layout import where
 from fieldbit.tabular.logs import Logs
+from fieldbit.tabular.stations import UNKNOWN
 from fieldbit.tabular.time_finding import kind_of
 from fieldbit_codegen.errors import UserError
 from fieldbit_codegen.model.base import Array
@@ -19,6 +21,8 @@ _ROUNDING = 0.02  # of the values' spread: two exports of one record may differ 
 def merged(logs: Logs, rows: np.ndarray | slice, values: Array) -> tuple[Array, Array]:
     """One sensor's moments and their values. `rows` are in the order of time."""
     time = logs.rows.time[rows]
+    if len(logs.gatherers) > 1 and not isinstance(rows, slice):
+        _refuse_turns(logs, rows, values)
     if (time[1:] > time[:-1]).all():
         return time, values[rows]
     rows = np.r_[rows]
@@ -31,9 +35,38 @@ def merged(logs: Logs, rows: np.ndarray | slice, values: Array) -> tuple[Array, 
     moment, rows, size = moment[new], rows[new], int(fresh.sum())
     if len(again := np.flatnonzero(np.diff(moment) == 0)):
         _judge(logs, rows[again], rows[again + 1], values, size, float(np.std(values[rows])))
-    counts, means = np.bincount(moment, minlength=size), np.full(size, np.nan)
-    sums = np.bincount(moment, values[rows], size)
-    return time[fresh], np.divide(sums, counts, out=means, where=counts > 0)
+    return time[fresh], means(moment, values[rows], size)
+
+
+def means(groups: np.ndarray, values: Array, size: int) -> Array:
+    """Of each group's values, or NaN if it has none."""
+    counts, sums = np.bincount(groups, minlength=size), np.bincount(groups, values, size)
+    return np.divide(sums, counts, out=np.full(size, np.nan), where=counts > 0)
+
+
+def _refuse_turns(logs: Logs, rows: np.ndarray, values: Array) -> None:
+    """Two loggers that were taken for one sensor need not share any time: they may take turns."""
+    origins = [gatherer.layout.origin for gatherer in logs.gatherers]
+    by_label = np.array([one.sensor != UNKNOWN and one.how != GIVEN for one in origins])
+    rows = rows[by_label[logs.table_of(rows)] & ~np.isnan(values[rows])]
+    apart = np.diff(logs.rows.time[rows], prepend=-np.inf, append=np.inf) > 0
+    rows = rows[apart[:-1] & apart[1:]]
+    tables = logs.table_of(rows)
+    turns = np.flatnonzero(np.diff(tables))
+    if len(turns) <= 2 * len(np.unique(tables)) or logs.request.options.average_repeats:
+        return
+    # Two exports of one record, of which one has lost the seconds, agree at every other turn.
+    if np.mean(values[rows[turns]] == values[rows[turns + 1]]) < 0.45:
+        pair = np.sort(rows[turns[len(turns) // 2] + np.arange(2)])
+        first, second = (logs.gatherers[position].table for position in logs.table_of(pair))
+        raise UserError(
+            f"{first.name} and {second.name} were both taken for {_sensor(logs, pair)!r}, and run "
+            f"side by side like two loggers. {_remedy(logs, pair)} keep both with --average-repeats"
+        )
+
+
+def _sensor(logs: Logs, rows: np.ndarray) -> str:
+    return logs.request.stations.ids[logs.rows.sensor[rows[0]]]
 
 
 def _judge(
@@ -75,7 +108,7 @@ def _clocks_go_back(time: Array) -> bool:
 
 def _cite(logs: Logs, rows: np.ndarray, values: Array) -> str:
     names = [logs.gatherers[position].table.name for position in logs.table_of(rows)]
-    lines, sensor = logs.rows.line[rows], logs.request.stations.ids[logs.rows.sensor[rows[0]]]
+    lines, sensor = logs.rows.line[rows], _sensor(logs, rows)
     other = f"{names[1]}, " * (names[0] != names[1])
     when = dt.datetime(1970, 1, 1) + dt.timedelta(seconds=logs.rows.time[rows[0]])
     return (
@@ -88,7 +121,10 @@ def _remedy(logs: Logs, rows: np.ndarray) -> str:
     positions = logs.table_of(rows)
     table, other = (logs.gatherers[position].table for position in positions)
     if table.file.path != other.file.path:
-        return "Leave one of the files out, or give each its own sensor with --station; or"
+        ids, own = logs.request.stations.ids, logs.rows.sensor[rows[0]]
+        is_one = logs.gatherers[positions[1]].layout.origin.sensor != UNKNOWN and len(ids) > 1
+        option = station_option(other, ids[(own + 1) % len(ids)], table)
+        return "Leave one of the files out, " + f"say whose it is, like {option} " * is_one + "or"
     if table.sheet != other.sheet:
         return f"Choose a sheet with --sheet {shlex.quote(table.sheet)} or"
     cells = logs.cells(positions[0], logs.rows.line[rows].tolist())

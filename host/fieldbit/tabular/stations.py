@@ -9,6 +9,7 @@ from fieldbit.tabular.stamps import MONTHS
 from fieldbit.tabular.writing import unguard
 
 UNKNOWN = -1
+Span = tuple[int, int, int]  # a sensor, its id's first word, and the word after
 # A short id, such as 7 or B, turns up anywhere by chance. The words around it say if it is one.
 _FOR = re.compile(
     r"station|stn|site|sensor|logger|node|mote|plot|device|board|ibutton|hobo|serial|title|id"
@@ -63,6 +64,13 @@ class Stations:
         found = [sensor for sensor in found if _signs(text) == _signs(self.ids[sensor])]
         return found[0] if len(found) == 1 else UNKNOWN
 
+    def in_cell(self, text: str, around: str) -> int:
+        """With the pattern `around`, the id may be a part of the rest of the text."""
+        if (sensor := self.named(text)) != UNKNOWN or not around:
+            return sensor
+        ids = self.in_label(re.sub(around, " ", text), alone=True)
+        return self.named(*ids) if len(ids) == 1 else UNKNOWN
+
     def looks_like_one(self, text: str) -> bool:
         """Whether it is an id but for its numbers, as S11 is where there is an S1."""
         return _shape(_key(headers.words(text))) in self._shapes
@@ -78,20 +86,29 @@ class Stations:
             return {self.ids[sensor]}
         text = re.sub(r"\(\d+\)|[°º] ?[CFK]\b", f" {_GAP} ", text)
         words = headers.words(_without_dates(text))
-        taken = {k for _, a, b in self._spans(words, text) for k in range(a, b)}
-        strangers = {
-            " ".join(words[a:b]).upper()
+        found = self._strangers(words, self._spans(words, text))
+        alike = {" ".join(words[a:b]).upper() for a, b in found if _cue(words, a, b) >= is_prose}
+        return alike | {self.ids[sensor] for sensor in self._within(text, alone, False)}
+
+    def _strangers(self, words: list[str], spans: list[Span]) -> list[tuple[int, int]]:
+        """The runs of words that look like an id, and are neither one nor a part of one."""
+        return [
+            (a, b)
             for a in range(len(words))
             for b in range(a + 1, min(a + self._longest, len(words)) + 1)
-            if _shape(_key(words[a:b])) in self._shapes and _key(words[a:b]) not in self._loose
-            if not taken >= set(range(a, b)) and _cue(words, a, b) >= is_prose
-        }
-        return strangers | {self.ids[sensor] for sensor in self._within(text, alone, False)}
+            if _shape(key := _key(words[a:b])) in self._shapes and key not in self._loose
+            if not any(start <= a and b <= end for _, start, end in spans)
+            if not headers.is_unit(key, "")
+        ]
 
     def in_header(self, text: str) -> dict[int, list[str]]:
         """The sensors that a column's name has, each with the name's other words."""
         if (sensor := self.named(text)) != UNKNOWN:
             return {sensor: []}
+        spans = self._spans(words := headers.words(text), text)
+        # As in "S11 north", where there are a "north" and an S1.
+        if any(a <= y and x <= b for a, b in self._strangers(words, spans) for _, x, y in spans):
+            return {}
         text = re.sub(r"[°º] ?(?=[CFK](?![^\W_]))", " deg", text)
         unit_apart = re.sub(r"(?<=[(\[])(?=[CFK][)\]])", "deg", text)
         return self._within(unit_apart, True, True) or self._within(text, True, True)
@@ -122,9 +139,9 @@ class Stations:
                 lone[sensor] = _without(words, start, end)
         return cued or lone
 
-    def _spans(self, words: list[str], text: str) -> list[tuple[int, int, int]]:
-        """(sensor, first word, word after), without those that lie in a longer one."""
-        found: list[tuple[int, int, int]] = []
+    def _spans(self, words: list[str], text: str) -> list[Span]:
+        """The ids among the words, without those that lie in a longer one."""
+        found: list[Span] = []
         for size in range(min(len(words), self._longest), 0, -1):
             for start in range(len(words) - size + 1):
                 sensors = self._loose.get(_key(words[start : start + size]), [])

@@ -11,7 +11,7 @@ import numpy as np
 from fieldbit.tabular import headers
 from fieldbit.tabular.ahead import ahead
 from fieldbit.tabular.cells import Chunk, Row, RowChunk, padded, spread
-from fieldbit.tabular.files import File, NotALog
+from fieldbit.tabular.files import File, Near, NotALog
 from fieldbit.tabular.formats import GENERAL, Format, Head, recognise
 from fieldbit.tabular.grids import Grid
 from fieldbit_codegen.errors import UserError
@@ -90,14 +90,14 @@ class Table:
             f"its number, like {option} {self.number(columns[0])}"
         )
 
-    def lacks(self, what: str, advice: str) -> NotALog:
+    def lacks(self, what: str, advice: str, nearness: Near = Near.TABLE) -> NotALog:
         if any(self.header):
             seen = "Its columns are " + ", ".join(map(self.label, range(len(self.header))[:40]))
         else:
             cells = enumerate(self.first.row(0)[:16] if len(self.first) else [], 1)
             seen = "It has no header row, so name columns by number. Its first row is "
             seen += ", ".join(f"{number} {cell[:30]!r}" for number, cell in cells)
-        return NotALog(self.name, f"has {what}", f"; {advice}. {seen}.")
+        return NotALog(self.name, f"has {what}", f"; {advice}. {seen}.", nearness)
 
 
 def find_table(grid: Grid, rank: Rank) -> Table:

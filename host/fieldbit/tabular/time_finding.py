@@ -9,9 +9,7 @@ import numpy as np
 
 from fieldbit.tabular import headers
 from fieldbit.tabular.cells import Row, clean, distinct
-from fieldbit.tabular.stamps import (
-    parse_stamps,
-)
+from fieldbit.tabular.stamps import parse_stamps
 from fieldbit.tabular.tables import Table
 from fieldbit.tabular.time_columns import TimeColumns, month_numbers
 from fieldbit.tabular.zones import zone_of
@@ -126,6 +124,7 @@ class _Finder:
             ]
             others = [c for c in others if self.kind(c) in ("stamp", "date")]
             varying = [c for c in others if len(set(filter(None, self.cells(c)))) > 1]
+            varying = [c for c in others if c in varying or (varying and self._clocks_of(c))]
             # One that is named but unreadable will say so, row by row.
             unreadable = [
                 c for c in self.called((*_STAMP, *_DATE, "time")) if self.kind(c) != "clock"
@@ -174,18 +173,26 @@ class _Finder:
                 choices = list(product(*(found[part] for part in parts)))
                 together = [own for own in choices if max(own) - min(own) < len(parts)]
                 chosen = together or choices
+                at = dict(zip(parts, chosen[0], strict=True))
                 if len(chosen) > 1:
-                    example = ",".join(str(column + 1) for column in chosen[0])
+                    example = ",".join(map(self.table.number, (at | self.clock(at)).values()))
                     raise UserError(
                         f"{self.table.name}: several columns could be parts of the date; name all "
                         f"of the time's, like --time-column {example}"
                     )
-                return dict(zip(parts, chosen[0], strict=True))
+                return at
         return {}
+
+    def _clocks_of(self, date: int) -> list[int]:
+        """UTC_TIME for UTC_DATE, so that no date is joined to the clock of another zone."""
+        words = headers.words(self.header[date])
+        twin = ["time" if word == "date" else word for word in words]
+        return [c for c in self.free if headers.words(self.header[c]) == twin != words]
 
     def clock(self, at: dict[str, int]) -> dict[str, int]:
         last = max(at.values())
-        named = [c for c in self.called((*_CLOCK, *_STAMP)) if c not in at.values()]
+        named = self._clocks_of(last) or self.called((*_CLOCK, *_STAMP))
+        named = [c for c in named if c not in at.values()]
         named = [c for c in named if self.kind(c) != "date" and any(self.cells(c))]
         found = named or [c for c in self.free if self.is_text(c) and self.kind(c) == "clock"]
         dates = list(zip(*map(self.cells, at.values()), strict=True))

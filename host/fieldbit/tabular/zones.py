@@ -3,7 +3,7 @@
 import datetime as dt
 import re
 from collections.abc import Sequence
-from itertools import pairwise
+from itertools import takewhile
 from typing import NamedTuple
 from zoneinfo import ZoneInfo
 
@@ -62,6 +62,11 @@ class Named(NamedTuple):
     text: str
     zone: dt.tzinfo | None
     region: str = ""  # whose clocks must agree with it, since programs misuse "Standard Time"
+    is_hint: bool = False  # the zone of the computer that read the logger out
+
+
+class SeveralZones(Exception):
+    """A table's places have those, so no one option could settle it."""
 
 
 def zone_offset(text: str) -> float:
@@ -132,7 +137,9 @@ def in_header(text: str, own: dt.tzinfo) -> Named | None:
         or word.lower() in _SEVERAL
         or (re.fullmatch(r"[A-Z]{1,3}[SD]T", word) and word not in ("LST", "DST", "LAST", "FIRST"))
     ]
-    found = found or re.findall(r"[(\[]((?!LST|LMT|DST)[A-Z]{2,3}T)[)\]]", text)
+    found = list(dict.fromkeys(found)) or re.findall(
+        r"[(\[]((?!LST|LMT|DST)[A-Z]{2,3}T)[)\]]", text
+    )
     if len(found) != 1:
         return Named("/".join(found), None) if found else None
     usual = own.utcoffset(None)
@@ -144,23 +151,28 @@ def in_header(text: str, own: dt.tzinfo) -> Named | None:
 def in_titles(rows: Sequence[Sequence[str]], own: dt.tzinfo) -> Named | None:
     """From a line like "Time zone: UTC+2" or "All times are in UTC", or a table of two."""
     titles = [" ".join(row) for row in rows]
-    for names, cells in pairwise(rows):
-        facts = dict(zip(names, cells, strict=False)) if len(names) > 2 else {}
-        if re.fullmatch(r"-?[1-4]?\d{1,4}", seconds := facts.get("utc_offset_seconds", "")):
-            return Named(seconds, _fixed(int(seconds) / 3600))
-        titles += [f"{name}: {cell}" for name, cell in facts.items()]
-    lead = (
-        r"(?i)(?:time[ _]?zone|zeitzone|utc[ _]offset)\W*?[:= ] *|times? (?:are |is )?in "
-        r"|mission start"
-    )
+    for at, names in enumerate(rows):
+        below = takewhile(bool, rows[at + 1 :] if len(names) > 2 else ())
+        records = [dict(zip(names, cells, strict=False)) for cells in below]
+        offsets = {facts.get("utc_offset_seconds", "") for facts in records}
+        if found := [_fixed(int(s) / 3600) for s in offsets if re.fullmatch(r"-?[1-4]?\d{1,4}", s)]:
+            if found[1:]:
+                raise SeveralZones(", ".join(sorted(map(str, found))))
+            return Named(str(found[0]), found[0])
+        titles += [f"{name}: {cell}" for facts in records[:1] for name, cell in facts.items()]
+    lead = r"(?i)(?:time[ _]?zone|zeitzone|utc[ _]offset)\W*?[:= ] *|times? (?:are |is )?in "
     for title in titles:
         if match := re.search(lead, title):
             rest = title[match.end() :].strip()
-            if zone := zone_of(rest):
-                return Named(rest, zone)
-            named = in_header(f" {rest}", own)
-            if named and (named.zone or "mission" not in match[0].lower()):
+            if (
+                named := Named(rest, zone)
+                if (zone := zone_of(rest))
+                else in_header(f" {rest}", own)
+            ):
                 return named
+        if match := re.search(r"(?i)mission start.*:\d\d ([a-z]{3}\S*) \d{4}", title):
+            named = in_header(f"({match[1]})", own) or Named(match[1], None)
+            return named._replace(is_hint=True)
     return None
 
 

@@ -20,6 +20,7 @@ IDS = [
     *("1", "2", "3", "06", "7", "10", "2026", "007", "1-2", "A", "B", "C", "A+", "A-", "S1", "S10"),
     *("S1 b", "T1", "north", "north 2", "Küche", "北", "55501234", "a,b", 'say "x"', "=1+1"),
 ]
+STRANGERS = {"S1": "S11", "S10": "S12 north", "north 2": "north 3", "S1 b": "S2 b"}
 NAMES = ["Temp", "Temp (°C)", "temp_degC", "TEMP [C]", "Temp (2 m)", "Temp, °C"]
 OTHERS = ["RH", "RH (%)", "TS", "T", "DD", "zone", "min", "Temp flag", "V", "Dew Temp", "day", "id"]
 TITLES = [
@@ -56,6 +57,9 @@ def logs(draw):
     """The deployment's ids, the rows of each file by its name, a delimiter, and the readings."""
     ids = draw(st.lists(st.sampled_from(IDS), min_size=2, max_size=8, unique=True))
     sensors = ids[: draw(st.integers(1, 2))]
+    # A logger that is not in the deployment, with an id like those that are.
+    strangers = [STRANGERS[one] for one in ids if one in STRANGERS][: draw(st.integers(0, 1))]
+    sensors += strangers
     start = draw(st.datetimes(dt.datetime(2026, 1, 1), dt.datetime(2027, 1, 1)))
     start = start.replace(minute=0, second=0, microsecond=0, tzinfo=dt.UTC)
     times = [start + dt.timedelta(hours=k) for k in range(draw(st.integers(3, 30)))]
@@ -99,6 +103,7 @@ def logs(draw):
         said = (lambda s: [[f"Station: {s}"]]) if layout == "title" else (lambda s: [])
         files = {stem.format("x" * n): [*said(s), header, *rows(s)] for n, s in enumerate(sensors)}
     files = {name: [*titles, *content] for name, content in files.items()}
+    written = {key: value for key, value in written.items() if key[0] not in strangers}
     return ids, files, draw(st.sampled_from(",;\t")), written
 
 
@@ -107,15 +112,15 @@ def test_it_returns_what_was_written_or_refuses(examples):
     outcomes = Counter()
 
     @settings(max_examples=examples)
-    @given(logs())
-    def check(case):
+    @given(logs(), st.booleans())
+    def check(case, as_folder):
         ids, files, delimiter, written = case
         with tempfile.TemporaryDirectory() as scratch:
             (folder := Path(scratch, "logs")).mkdir()
             for name, rows in files.items():
                 with (folder / f"{name}.csv").open("w", encoding="utf-8", newline="") as file:
                     csv.writer(file, delimiter=delimiter).writerows(rows)
-            query = LogQuery(sorted(folder.iterdir()), "Temp")
+            query = LogQuery([folder] if as_folder else sorted(folder.iterdir()), "Temp")
             try:
                 series, _ = read_as_written(query, ids, SCHEDULE, silently)
             except UserError:

@@ -45,6 +45,12 @@ CASES = {
         "Temp",
         "20024354",
     ),
+    "HOBOware, with a sensor that did not answer": (
+        "a.csv",
+        hoboware(lambda t: f"{t:%F %T}") + "5,2026-04-09 04:00:00,-888.888\n",
+        "Temp",
+        "20024354",
+    ),
     "HOBOware, by its label": (
         "a.csv",
         hoboware(lambda t: f"{t:%m/%d/%y %I:%M:%S %p}", 1),
@@ -134,6 +140,16 @@ CASES = {
         "Value",
         "P4",
     ),
+    "Tinytag, whose channels are numbered like sensors": (
+        "a.csv",
+        lines(
+            ",Time,1,2\nS/N,,20024354,20024354\nType,,TGP-4500,TGP-4500\nDescription,,Cave,Cave\n"
+            "Property,,Temperature,Humidity\n",
+            lambda t, v, k: f"{k + 1},{t:%F %T},{v} °C,80.1 %RH",
+        ),
+        "Temperature",
+        "20024354",
+    ),
     "Davis WeatherLink, with tabs": (
         "P4.txt",
         lines(
@@ -215,6 +231,34 @@ CASES = {
         "temperature",
         "P4",
     ),
+    "Home Assistant, with a numbered entity": (
+        "history.csv",
+        lines(
+            "entity_id,state,last_changed\n",
+            lambda t, v, k: (
+                f"sensor.p4_temperature_2,{v},{t:%FT%T}Z\nsensor.shed_temperature_5,8,{t:%FT%T}Z"
+            ),
+        ),
+        "temperature",
+        "P4",
+    ),
+    "Home Assistant, by its state": (
+        "history.csv",
+        lines("entity_id,state,last_changed\n", lambda t, v, k: f"sensor.p4_damp,{v},{t:%FT%T}Z"),
+        "state",
+        "P4",
+    ),
+    "InfluxDB 1 CSV": (
+        "query.csv",
+        lines(
+            "name,tags,time,mean\n",
+            lambda t, v, k: (
+                f'temp,"depth=5,host=2",{t.replace(tzinfo=dt.UTC).timestamp():.0f}000,{v}'
+            ),
+        ),
+        "mean",
+        "2",
+    ),
     "AmeriFlux": (
         "AMF_BASE_HH_2-5.csv",
         lines(
@@ -241,6 +285,15 @@ CASES = {
             lambda t, v, k: f"     901;{t:%Y%m%d%H%M};  3; {v};eor",
         ),
         "TT_10",
+        "901",
+    ),
+    "DWD, every minute": (
+        "a.txt",
+        lines(
+            "STATIONS_ID;MESS_DATUM_BEGINN;MESS_DATUM_ENDE;RS_01;eor\n",
+            lambda t, v, k: f"     901;{t:%Y%m%d%H%M};{t:%Y%m%d%H}01; {v};eor",
+        ),
+        "RS_01",
         "901",
     ),
     "USGS RDB": (
@@ -293,6 +346,25 @@ def test_standard_time_has_no_summer_and_dwd_had_its_own_before_2000(tmp_path):
     for stamp, hour in (("1995061418", 18), ("199506141800", 17)):
         log.write_text(f"STATIONS_ID;MESS_DATUM;TT;eor\n901;{stamp};1.5;eor\n")
         assert readings(folder, log, "--value", "TT") == [["901", f"1995-06-14T{hour}:00:00Z", 1.5]]
+
+
+def test_noaas_quality_codes_are_no_decimals(tmp_path):
+    cells = ('"-0056,5","09999,1"', '"+9999,9","99999,9"')
+    (log := tmp_path / "a.csv").write_text(
+        '"STATION","DATE","QUALITY_CONTROL","TMP","SLP"\n'
+        + "".join(f'"901","2026-04-08T0{k}:00:00","V020",{c}\n' for k, c in enumerate(cells))
+    )
+    folder = bare_deployment(tmp_path / "d", IDS, "2026-01-01T00:00:00+02:00")
+    assert readings(folder, log, "--value", "TMP", "--truth", "SLP") == [
+        ["901", "2026-04-08T00:00:00Z", -56, 9999]
+    ]
+
+
+def test_a_missions_zone_that_is_not_known_is_named(cli, tmp_path):
+    name, text, value, _ = CASES["iButton, with commas everywhere"]
+    (tmp_path / name).write_text(text.replace("CEST", "CLT"), "utf-8")
+    arguments = bare_deployment(tmp_path / "d", IDS), tmp_path / name, "--value", value
+    assert "The zone 'CLT' is unknown" in cli("inspect", *arguments).stdout
 
 
 def test_meters_configurations_follow_one_another(tmp_path):

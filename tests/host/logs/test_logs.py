@@ -157,6 +157,10 @@ FORMS = {
         "station,Time,Time (UTC),Temp,Damp",
         lambda t: f"{t + dt.timedelta(hours=3):%F %R},{t.astimezone(dt.UTC):%F %R}",
     ),
+    "a local date and clock before those in UTC": table(
+        "station,LST_DATE,LST_TIME,UTC_DATE,UTC_TIME,Temp,Damp",
+        lambda t: f"{t - dt.timedelta(hours=7):%F,%H%M},{t.astimezone(dt.UTC):%F,%H%M}",
+    ),
     "a zone in a title": "Time zone: UTC-05:00\n"
     + table(when=lambda t: f"{t - dt.timedelta(hours=7):%F %R}"),
     "a soil temperature called TS, and a wind called DD": table(
@@ -367,13 +371,18 @@ def test_what_is_ambiguous_names_the_option_that_settles_it(tmp_path, content, m
         (table("station,time,Temp,Wet"), "No log has a column 'Damp'"),
         (table("station,time,Temp (°C),Temp (°F)"), "matches the columns"),
         (table().replace("\nKüche", '\n"Küche', 1), "quote.*line 98"),
+        (table(number=lambda v: f"{v} {'mV' if v < 1 else 'V'}"), "one quantity in V and mV"),
+        (
+            "id,lat,utc_offset_seconds\n0,1,0\n1,2,7200\n\n" + table(),
+            r"places are in UTC, UTC\+02:00",
+        ),
         (table(number=comma), "more cells than the header"),
         (
             {"a.csv": table(UNITS), "b.csv": table(UNITS.replace("(°C)", "°F (LGR 7)"))},
             "°C in .*a.csv but °F in .*b.csv",
         ),
     ],
-    ids=range(8),
+    ids=range(10),
 )
 def test_a_file_that_cannot_be_read_says_why(tmp_path, content, message):
     with pytest.raises(UserError, match=message):

@@ -7,7 +7,7 @@ import pytest
 
 from tests.support.inspecting import bare_deployment, options_named, readings
 
-IDS = "1", "2", "3", "6", "7", "S1", "S2"
+IDS = "1", "2", "3", "6", "7", "S1", "S2", "north", "P1-1", "P1"
 TIMES = [dt.datetime(2026, 6, 4, 8 + k) for k in range(8)]
 
 
@@ -17,11 +17,12 @@ def log(header, *rows):
     return "\n".join([header, *body] if header else body) + "\n"
 
 
-def two_sheets():
+def sheets(gains, *titles):
     book = openpyxl.Workbook()
-    for name, gain in (("In degrees", 1), ("Counts", 400)):
+    for name, gain in gains.items():
         sheet = book.create_sheet(name)
-        for row in (["time", "Temp"], *([t, gain * (10.5 + k)] for k, t in enumerate(TIMES))):
+        rows = ([t, gain * (10.5 + k)] for k, t in enumerate(TIMES))
+        for row in (*titles, ["Timestamp", "Temp"], *rows):
             sheet.append(row)
     return book
 
@@ -39,7 +40,48 @@ CASES = {
         "of 'S1' could be column",
         "S1",
     ),
-    "two sheets": ("S1.xlsx", two_sheets(), "disagree", "S1"),
+    "two sheets": ("S1.xlsx", sheets({"In degrees": 1, "Counts": 400}), "disagree", "S1"),
+    "only raw counts": (
+        "S1.xlsx",
+        sheets({"It's raw": 1}, ["z6-1", "Port 1"], ["Records: 8", "5TE"]),
+        "has raw counts",
+        "S1",
+    ),
+    "a stranger's sheet": ("S1.xlsx", sheets({"S11": 1}), "is from 'S11', which is not in", "1"),
+    "a stranger beside an id": ("S11 north.csv", PLAIN, "says 'S11' or 'north'", "north"),
+    "a stranger that begins with an id": ("P1-2.csv", PLAIN, "says 'P1' or 'P1 2'", "P1"),
+    "a stranger in a sensor's folder": ("S1/S11.csv", PLAIN, "'S11', which is not in", "1"),
+    "a stranger's title": ("S1.csv", "Station: S11\n" + PLAIN, "its title says 'S11'", "S1"),
+    "a stranger's format": (
+        "a.csv",
+        log("TOA5,barn,CR1000,9\nTIMESTAMP,Temp\nTS,C\n,Avg", "{t},{v}"),
+        "It names 'barn'",
+        "1",
+    ),
+    "an id in the first row alone": (
+        "a.csv",
+        log("time,Temp,Serial", "{t},{v}").replace("10.5", "10.5,S2"),
+        "take column 3",
+        "1",
+    ),
+    "two years": (
+        "S1.csv",
+        log("year,yr,Temp,month,day,hour", "{t.year},1999,{v},{t.month},{t.day},{t.hour}"),
+        "could be parts of the date",
+        "S1",
+    ),
+    "mixed orders": (
+        "S1.csv",
+        log("time,Temp", "{t:%d/%m/%Y %R},{v}") + "13/06/2026 00:00,\n06/14/2026 00:00,\n",
+        "mixed orders",
+        "S1",
+    ),
+    "a comma in three digits": (
+        "S1.csv",
+        log("time\tTemp", "{t}\t{v:.3f}").replace(".", ","),
+        "thousands mark",
+        "S1",
+    ),
     "two depths": (
         "a.csv",
         log("n,station,time,cm,Temp", "{k},S1,{t},10,{v}", "1{k}0,S1,{t},30,3"),
@@ -135,6 +177,26 @@ def test_each_option_that_is_named_settles_it(cli, tmp_path, case):
 
 
 @pytest.mark.parametrize(
+    ("wrong", "words"),
+    [
+        (["--encoding", "klingon"], "cannot be read as 'klingon'"),
+        (["--encoding", "utf-16"], "cannot be read as 'utf-16'"),
+        (["--sheet", "June"], "has no sheet 'June'"),
+    ],
+)
+def test_a_wrong_option_is_answered_with_ones_that_work(cli, tmp_path, wrong, words):
+    book = sheets({"Pilot's": 1})
+    book.remove(book.active)
+    book.create_sheet("Notes")
+    path = write(tmp_path / "S1.log", book if "--sheet" in wrong else PLAIN)
+    arguments = bare_deployment(tmp_path / "d", IDS), path, "--value", "Temp"
+    message = cli("inspect", *arguments, *wrong, ok=False).stderr
+    assert words in message and options_named(message)
+    for options in options_named(message):
+        assert len(readings(*arguments, *options)) == len(TIMES)
+
+
+@pytest.mark.parametrize(
     "zone",
     [
         "IST",
@@ -165,15 +227,53 @@ def test_a_file_with_no_header_is_read_by_numbers(cli, tmp_path):
     assert found[-1] == ["S1", "2026-06-04T15:00:00Z", 17.5]
 
 
-def test_two_files_that_disagree_are_not_averaged_in_silence(cli, tmp_path):
+@pytest.mark.parametrize(
+    ("minute", "words", "together"), [("00", "S1-2.csv, line 2", 8), ("05", "like two loggers", 16)]
+)
+def test_two_loggers_are_not_taken_for_one_in_silence(cli, tmp_path, minute, words, together):
     paths = (
-        write(tmp_path / "S1 a.csv", PLAIN),
-        write(tmp_path / "S1 b.csv", log("time,Temp", "{t},0")),
+        write(tmp_path / "S1.csv", PLAIN),
+        write(tmp_path / "S1-2.csv", log("time,Temp", "{t:%F %H}:" + minute + ",0")),
     )
     arguments = bare_deployment(tmp_path / "d", IDS), *paths, "--value", "Temp"
-    assert "S1 b.csv, line 2" in cli("inspect", *arguments, ok=False).stderr
-    assert readings(*arguments, "--average-repeats")[0][2] == 5.25
-    assert len(readings(*arguments, "--station", "* b.csv=S2")) == 16
+    message = cli("inspect", *arguments, ok=False).stderr
+    assert words in message
+    apart, merged = (readings(*arguments, *options) for options in options_named(message))
+    assert [row[0] for row in apart] == ["S1"] * 8 + ["S2"] * 8
+    assert len(merged) == together and sum(row[2] for row in merged) == 7 * together
+
+
+def test_exports_of_one_logger_may_overlap_or_follow_one_another(tmp_path):
+    paths = [
+        write(tmp_path / f"S1-{number}.csv", log("time,Temp", row))
+        for number, row in enumerate(
+            ["{t},{v}", "{t},{v}", "{t:%F %R}:09,{v}", "{t:2027-%m-%d %T},0"]
+        )
+    ]
+    folder = bare_deployment(tmp_path / "d", IDS)
+    assert len(readings(folder, *paths[:2], paths[3], "--value", "Temp")) == 16
+    assert len(readings(folder, *paths[1:], "--value", "Temp")) == 24
+
+
+def test_a_strangers_rows_do_not_go_to_the_sensor_in_the_files_name(cli, tmp_path):
+    path = write(tmp_path / "north.csv", log("station,time,Temp", "S11,{t},{v}"))
+    arguments = bare_deployment(tmp_path / "d", IDS), path, "--value", "Temp"
+    assert "Not in sensors.csv: 'S11'" in cli("inspect", *arguments, ok=False).stderr
+
+
+@pytest.mark.parametrize(("name", "options"), [("logger7.csv", []), ("a.csv", ["--station", 7])])
+def test_a_loggers_numbered_channels_are_no_sensors(cli, tmp_path, name, options):
+    path = write(tmp_path / name, log("time,1,2", "{t},{v},80"))
+    arguments = bare_deployment(tmp_path / "d", IDS), path, *options, "--value"
+    assert "has no column 'Temp'" in cli("inspect", *arguments, "Temp", ok=False).stderr
+    assert readings(*arguments, "#2")[0] == ["7", "2026-06-04T08:00:00Z", 10.5]
+
+
+def test_a_date_keeps_to_the_clock_of_its_own_zone(tmp_path):
+    rows = "".join(f"20260604,0{h}00,2026060{3 + h // 6},{(h + 18) % 24:02}00,1\n" for h in (5, 6))
+    path = write(tmp_path / "S1.csv", "UTC_DATE,UTC_TIME,LST_DATE,LST_TIME,Temp\n" + rows)
+    found = readings(bare_deployment(tmp_path / "d", IDS), path, "--value", "Temp")
+    assert [row[1] for row in found] == ["2026-06-04T05:00:00Z", "2026-06-04T06:00:00Z"]
 
 
 @pytest.mark.parametrize(

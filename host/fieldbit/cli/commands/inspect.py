@@ -43,6 +43,7 @@ def inspect(
     query = LogQuery(files, value, truth, since, until, kept.with_kept(folder, reading))
     with progress() as report:
         series, tally = read_as_written(query, ids, schedule, report)
+    tally.leave("the value is missing", sum(one.missing for one in series.values()))
     if absent := [sensor for position, sensor in enumerate(ids) if position not in series]:
         more = f" and {len(absent) - 8:,} more" * (len(absent) > 8)
         tally.note(f"No rows for {', '.join(absent[:8])}{more}.")
