@@ -1,5 +1,7 @@
 """The `fieldbit` command."""
 
+import atexit
+import gc
 import io
 import pkgutil
 import sys
@@ -41,6 +43,8 @@ def _root(
 
 
 def main(args: list[str] | None = None) -> None:
+    # Collecting the libraries' objects at exit takes up to half a second, and frees nothing of use.
+    atexit.register(gc.freeze)
     usual = warnings.showwarning
 
     def show_warning(message: Warning | str, *details: Any, **more: Any) -> None:

@@ -18,10 +18,14 @@ def account_of(gatherer: Gatherer, rows: Rows, order: str) -> Account:
             more = f" and {len(own) - 1:,} more" * (len(own) > 1)
             of = f", in the rows of {own[0].quantity!r}" if own[0].quantity else ""
             columns[name] = f"column {table.label(getattr(own[0], name))}{more}{of}"
-            if not np.isnan(values := getattr(rows, name)).all():
-                ranges[name] = float(np.nanmin(values)), float(np.nanmax(values))
-    sensors = np.flatnonzero(np.bincount(rows.sensor)).tolist()
-    steps = np.diff(np.unique(rows.time[:_SAMPLE][rows.sensor[:_SAMPLE] == rows.sensor[:1].sum()]))
+            values = getattr(rows, name)
+            if not np.isnan(low := np.fmin.reduce(values, initial=np.nan)):
+                ranges[name] = float(low), float(np.fmax.reduce(values))
+    # Only where the sensor changes, which is seldom in most files.
+    changes = rows.sensor[1:][rows.sensor[1:] != rows.sensor[:-1]]
+    sensors = np.flatnonzero(np.bincount(np.r_[rows.sensor[:1], changes])).tolist()
+    steps = np.diff(np.sort(rows.time[:_SAMPLE][rows.sensor[:_SAMPLE] == rows.sensor[:1].sum()]))
+    steps = steps[steps > 0]
     kinds = {"text": table.encoding}
     return Account(
         str(table.file.path),

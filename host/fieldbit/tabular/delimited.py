@@ -6,6 +6,7 @@ import io
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from itertools import chain
 from typing import IO, Any
 
 import numpy as np
@@ -19,7 +20,7 @@ from fieldbit_codegen.errors import UserError
 
 SEARCHED = 200  # rows in which a header is looked for
 Mends = Sequence[tuple[str, str]]  # patterns, and what to write for them
-_BLOCK = 1 << 21  # characters
+_BLOCK = 1 << 22  # characters
 _LONGEST_LINE = 1 << 20
 
 
@@ -33,6 +34,7 @@ class TextGrid:
                 self.encoding = codecs.lookup(encoding or encodings.detect(stream, expected)).name
             with self._text() as text:
                 self.lines = [text.readline(_LONGEST_LINE) for _ in range(SEARCHED)]
+                self._is_plain = self.encoding == "utf-8" and text.newlines in ("\n", "\r\n")
         except (LookupError, UnicodeError):
             advice = "try --encoding utf-8 or --encoding cp1252"
             raise UserError(f"{file.path} cannot be read as {encoding!r}; {advice}") from None
@@ -46,7 +48,7 @@ class TextGrid:
         self.lines = [line.rstrip("\n") for line in self.lines if line]
 
     @contextmanager
-    def _text(self) -> Iterator[IO[str]]:
+    def _text(self) -> Iterator[io.TextIOWrapper]:
         with self.file.open() as stream:
             yield io.TextIOWrapper(stream, self.encoding, errors=encodings.LENIENT)
 
@@ -59,30 +61,32 @@ class TextGrid:
 
     def chunks(self, delimiter: str, skip: int, mends: Mends = ()) -> Iterator[Chunk]:
         with self._text() as text:
+            # Arrow takes UTF-8, and decoding what is that already would cost a fifth of the time.
+            stream: IO[Any] = text.buffer if self._is_plain else text  # type: ignore[assignment]
             for _ in range(skip):
-                text.readline()
+                stream.readline()
             line, read = skip + 1, 0
-            while block := text.read(_BLOCK):
-                block += text.readline()
+            while block := stream.read(_BLOCK):
+                data = _utf8(block + stream.readline())
                 read += len(block)
                 for pattern, written in mends:
-                    block = re.sub(pattern, written, block, flags=re.MULTILINE)
+                    data = re.sub(pattern, written, data.decode(), flags=re.MULTILINE).encode()
                 chunk: Chunk
                 done = min(read / self.file.size, 1)
-                if columns := _regular(block, delimiter):
+                if columns := _regular(data, delimiter):
                     chunk = ColumnChunk(columns, line + np.arange(len(columns[0])), done)
                     line += len(chunk)
                 else:
-                    rows, lines = self._irregular(block, text, delimiter, line)
+                    rows, lines = self._irregular(data.decode(), stream, delimiter, line)
                     chunk, line = RowChunk(rows, np.array(lines[:-1]), done), lines[-1]
                 yield chunk
 
     def _irregular(
-        self, block: str, rest: IO[str], delimiter: str, first: int
+        self, block: str, rest: IO[Any], delimiter: str, first: int
     ) -> tuple[list[Row], list[int]]:
         """The rows, with the line of each and of the next. A quoted cell may go on in `rest`."""
         own = io.StringIO(block).readlines()
-        reader = _reader((line for part in (own, rest) for line in part), delimiter)
+        reader = _reader(chain(own, (_utf8(line).decode() for line in rest)), delimiter)
         rows: list[Row] = []
         lines = [first]
         try:
@@ -100,6 +104,15 @@ class TextGrid:
         return rows, lines
 
 
+def _utf8(lines: str | bytes) -> bytes:
+    """Valid, and with Unix line ends."""
+    if isinstance(lines, str):
+        return lines.encode()
+    if b"\r" in lines:
+        lines = lines.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    return lines if lines.isascii() else lines.decode(errors=encodings.LENIENT).encode()
+
+
 def _reader(lines: Iterable[str], delimiter: str) -> Any:
     return csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
 
@@ -110,12 +123,11 @@ def _holds_rows(row: Row, rows: list[Row], delimiter: str) -> bool:
     return any(line.count(delimiter) >= marks for cell in row for line in cell.split("\n")[1:])
 
 
-def _regular(block: str, delimiter: str) -> list[pa.Array] | None:
+def _regular(data: bytes, delimiter: str) -> list[pa.Array] | None:
     """The columns, if each line is one row and all are equally wide."""
-    last = block[block.rfind("\n", 0, -1) + 1 :]
-    if delimiter == " " or ('"' in block and (f'{delimiter} "' in block or last.count('"') % 2)):
+    last, quoted = data[data.rfind(b"\n", 0, -1) + 1 :].decode(), b'"' in data
+    if delimiter == " " or (quoted and (f'{delimiter} "'.encode() in data or last.count('"') % 2)):
         return None
-    data = block.encode()
     try:
         names = list(map(str, range(len(next(_reader([last], delimiter), []) or [""]))))
         table = pyarrow.csv.read_csv(
@@ -130,6 +142,6 @@ def _regular(block: str, delimiter: str) -> list[pa.Array] | None:
         )
     except (pa.ArrowInvalid, csv.Error):
         return None
-    if '"' in block and len(table) != block.count("\n") + (block[-1] != "\n"):
+    if quoted and len(table) != data.count(b"\n") + (not data.endswith(b"\n")):
         return None
     return [c.chunk(0) if c.num_chunks == 1 else c.combine_chunks() for c in table.columns]

@@ -112,6 +112,11 @@ FORMS = {
         for codec in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1252", "cp1250")
     },
     "CRLF": table().replace("\n", "\r\n"),
+    "CRLF, and a note that spans lines": table("station,time,Temp,Damp,Note")
+    .replace("\nS1", ',"a\nb"\nS1')
+    .replace('Note,"a\nb"', "Note")
+    .replace("\n", "\r\n"),
+    "CR further down": table(rows=ROWS[:250]) + table(rows=ROWS[250:]).replace("\n", "\r"),
     "CR": table().replace("\n", "\r"),
     "tabs": table(sep="\t"),
     "spaces": table(sep="  ", when="%FT%T", missing="NA"),
