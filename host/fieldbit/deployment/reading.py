@@ -22,17 +22,24 @@ class _File(Frozen):
     window: Schedule
 
 
-def sensors_and_schedule(folder: Path) -> tuple[tuple[str, ...], Schedule]:
-    path, sites = folder / FILE_NAME, folder / SENSORS_FILE
-    schedule = validate(_File, read_toml(path), path).window
-    return read_own_sites(sites, ReadOptions())[0].ids, schedule
+def for_inspection(
+    folder: Path, given: ReadOptions
+) -> tuple[tuple[str, ...], Schedule, ReadOptions]:
+    """The sensors' ids, the schedule, and the options as `with_kept` gives them."""
+    file = _read(folder)
+    ids = read_own_sites(folder / SENSORS_FILE, ReadOptions())[0].ids
+    return ids, file.window, given.over(file.reading.model_dump())
 
 
 def with_kept(folder: Path, given: ReadOptions) -> ReadOptions:
+    return given.over(_read(folder).reading.model_dump())
+
+
+def _read(folder: Path) -> _File:
     path = folder / FILE_NAME
-    kept = validate(_File, read_toml(path), path).reading
-    _check_stations(kept.station, f"{path}: reading.station")
-    return given.over(kept.model_dump())
+    file = validate(_File, read_toml(path), path)
+    _check_stations(file.reading.station, f"{path}: reading.station")
+    return file
 
 
 def keep(folder: Path, given: ReadOptions) -> None:

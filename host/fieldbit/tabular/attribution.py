@@ -141,8 +141,8 @@ class Attribution:
             pattern, sensor = (pattern, sensor) if sensor else ("", pattern)
             if self.stations.named(sensor) == UNKNOWN:
                 raise UserError(
-                    f"--station {text}: sensors.csv has no {sensor!r}; use one like "
-                    f"{self.stations.ids[0]!r}."
+                    f"sensors.csv has no {sensor!r}; give one that it has, like --station "
+                    + shlex.quote(f"{pattern}=" * bool(pattern) + self.stations.ids[0])
                 )
             if pattern and any(n == pattern or fnmatchcase(n, pattern) for n in _names(self.table)):
                 return self.stations.named(sensor)

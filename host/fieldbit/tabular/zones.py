@@ -92,7 +92,8 @@ def zone_of(text: str) -> dt.tzinfo | None:
 def parse_zone(text: str) -> dt.tzinfo:
     zone = zone_of(text)
     if zone is None:
-        raise UserError(f"--timezone {text} is not known; write it like +08:00 or Europe/Berlin.")
+        advice = "give it like --timezone +08:00 or --timezone Europe/Berlin"
+        raise UserError(f"The zone {text!r} is not known; {advice}")
     return zone
 
 

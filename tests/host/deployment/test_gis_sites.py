@@ -80,6 +80,16 @@ def test_the_option_that_a_refusal_names_settles_it(cli, tmp_path, doubt):
     check(cli, tmp_path / "d", path, *options, **expected)
 
 
+@pytest.mark.parametrize("kind", ["csv", "geojson"])
+def test_a_projection_for_degrees_is_refused_until_it_is_left_out(cli, tmp_path, kind):
+    rows = [f"{name},{x},{y}" for name, (x, y) in zip(IDS, DEGREES, strict=True)]
+    path = tmp_path / f"a.{kind}"
+    path.write_text("\n".join(["id,lon,lat", *rows]), "utf-8") if kind == "csv" else write(path)
+    command = "init", tmp_path, "--sites", path, *SCHEDULE, "--crs", "EPSG:32633"
+    assert "leave --crs out" in cli(*command, ok=False).stderr
+    check(cli, tmp_path / "d", path)
+
+
 def test_a_broken_file_and_a_missing_extra_are_named(cli, tmp_path, monkeypatch):
     (path := tmp_path / "a.gpx").write_text("<gpx><wpt")
     command = "init", tmp_path, "--sites", path, *SCHEDULE

@@ -88,6 +88,12 @@ CASES = {
         "differ in column 4 'cm'",
         "S1",
     ),
+    "two depths under no name": (
+        "S1.csv",
+        log("time,,Temp", "{t},10,{v}", "{t},30,3"),
+        "differ in column 2",
+        "S1",
+    ),
     "a unit for each row": (
         "S1.csv",
         log("time,unit,Temp", "{t},C,{v}", "{t:%F %H}:30,F,70"),
@@ -182,6 +188,8 @@ def test_each_option_that_is_named_settles_it(cli, tmp_path, case):
         (["--encoding", "klingon"], "cannot be read as 'klingon'"),
         (["--encoding", "utf-16"], "cannot be read as 'utf-16'"),
         (["--sheet", "June"], "has no sheet 'June'"),
+        (["--station", "S9"], "sensors.csv has no 'S9'"),
+        (["--timezone", "Mars"], "'Mars' is not known"),
     ],
 )
 def test_a_wrong_option_is_answered_with_ones_that_work(cli, tmp_path, wrong, words):
@@ -214,6 +222,32 @@ def test_a_zone_in_the_header_that_is_in_doubt_is_asked_for(cli, tmp_path, zone)
     offset, region = options_named(cli("inspect", *arguments, ok=False).stderr)
     assert readings(*arguments, *offset)[0][1] == "2026-06-04T00:00:00Z"
     assert readings(*arguments, *region)[0][1][11:13] == ("15" if "Pacific" in zone else "06")
+
+
+@pytest.mark.parametrize(
+    ("option", "wrong", "words", "right"),
+    [
+        ("--where", "cm", "needs a column and a value", "cm=10"),
+        ("--where", "depth=10", "has no column 'depth'", "cm=10"),
+        ("--station-column", "who", "has no column 'who'", "id"),
+        ("--time-column", "when", "has no column 'when'", "y,m,d,h"),
+        ("--time-column", "d,m,y,h", "holds no year", "y,m,d,h"),
+        ("--truth", "RH", "No log has a column 'RH'", "cm"),
+    ],
+)
+def test_a_wrong_column_is_named(cli, tmp_path, option, wrong, words, right):
+    path = write(tmp_path / "a.csv", log("id,y,m,d,h,cm,Temp", "S1,{t:%Y,%m,%d,%H},10,{v}"))
+    arguments = bare_deployment(tmp_path / "d", IDS), path, "--value", "Temp"
+    arguments += () if option == "--time-column" else ("--time-column", "y,m,d,h")
+    assert words in cli("inspect", *arguments, option, wrong, ok=False).stderr
+    assert readings(*arguments, option, right)[0][:3] == ["S1", "2026-06-04T08:00:00Z", 10.5]
+
+
+def test_a_choice_of_truths_is_settled_by_its_number(cli, tmp_path):
+    path = write(tmp_path / "S1.csv", log("time,Temp,RH,RH", "{t},{v},80,90"))
+    arguments = bare_deployment(tmp_path / "d", IDS), path, "--value", "Temp"
+    [options] = options_named(cli("inspect", *arguments, "--truth", "RH", ok=False).stderr)
+    assert readings(*arguments, *options)[0][2:] == [10.5, 80]
 
 
 def test_a_file_with_no_header_is_read_by_numbers(cli, tmp_path):
@@ -253,6 +287,14 @@ def test_exports_of_one_logger_may_overlap_or_follow_one_another(tmp_path):
     folder = bare_deployment(tmp_path / "d", IDS)
     assert len(readings(folder, *paths[:2], paths[3], "--value", "Temp")) == 16
     assert len(readings(folder, *paths[1:], "--value", "Temp")) == 24
+
+
+def test_a_strangers_column_or_file_is_passed_over(cli, tmp_path):
+    write(tmp_path / "logs/S11.csv", PLAIN)
+    write(tmp_path / "logs/a.csv", log("time,S1 Temp,S2 Temp,S11 north Temp", "{t},{v},3,4"))
+    arguments = bare_deployment(tmp_path / "d", IDS), tmp_path / "logs", "--value", "Temp"
+    assert {row[0] for row in readings(*arguments)} == {"S1", "S2"}
+    assert "S11.csv, which is from 'S11'" in cli("inspect", *arguments).stdout
 
 
 def test_a_strangers_rows_do_not_go_to_the_sensor_in_the_files_name(cli, tmp_path):

@@ -39,8 +39,8 @@ def inspect(
     from fieldbit.pilot import inspection
     from fieldbit_codegen.files import write_atomically
 
-    ids, schedule = kept.sensors_and_schedule(folder)
-    query = LogQuery(files, value, truth, since, until, kept.with_kept(folder, reading))
+    ids, schedule, options = kept.for_inspection(folder, reading)
+    query = LogQuery(files, value, truth, since, until, options)
     with progress() as report:
         series, tally = read_as_written(query, ids, schedule, report)
     tally.leave("the value is missing", sum(one.missing for one in series.values()))
