@@ -52,7 +52,10 @@ class Attribution:
         """By the options, or else a column of ids, or else the labels."""
         table, named, columns = self.table, self.options.station_column, self._columns(taken)
         known = table.matching(named)[:1] if named else self._with_sensors(columns)
-        sure = any(map(self._is_sure, known))
+        if sure := any(map(self._is_sure, known)):  # so a bare "id" beside it is something else
+            known = [
+                c for c in known if self._is_sure(c) or headers.words(table.header[c]) != ["id"]
+            ]
         if (given := self.given(sure)) is not None:
             return Origin(GIVEN, given, next(iter(known or columns), None))
         if named:

@@ -85,7 +85,7 @@ class Stations:
         if (sensor := self.named(text)) != UNKNOWN:
             return {self.ids[sensor]}
         text = re.sub(r"\(\d+\)|[°º] ?[CFK]\b", f" {_GAP} ", text)
-        words = headers.words(_without_dates(text))
+        words = headers.words(text)
         found = self._strangers(words, self._spans(words, text))
         alike = {" ".join(words[a:b]).upper() for a, b in found if _cue(words, a, b) >= is_prose}
         return alike | {self.ids[sensor] for sensor in self._within(text, alone, False)}
@@ -121,7 +121,9 @@ class Stations:
         spans = self._spans(words, text)
         if long := [(s, a, b) for s, a, b in spans if not self.is_short(self.ids[s])]:
             return {sensor: _without(words, a, b) for sensor, a, b in long}
-        plain = _without_dates(text)
+        plain = unicodedata.normalize("NFKC", text).casefold()
+        for pattern in _NO_IDS:
+            plain = pattern.sub(f" {_GAP} ", plain)
         words = headers.words(re.sub(rf"(?<![a-z])({_FOR.pattern})(?=\d)", r"\1 ", plain))
         in_years = [i for i, word in enumerate(words) if re.fullmatch(_YEAR, word)]
         numbers = {
@@ -164,13 +166,6 @@ def _key(words: Sequence[str]) -> str:
 
 def _shape(key: str) -> str:
     return re.sub(r"\d\d?", "9", key)
-
-
-def _without_dates(text: str) -> str:
-    text = unicodedata.normalize("NFKC", text).casefold()
-    for pattern in _NO_IDS:
-        text = pattern.sub(f" {_GAP} ", text)
-    return text
 
 
 def _signs(text: str) -> set[str]:

@@ -148,6 +148,9 @@ FORMS = {
     "a row number called id": "".join(
         f"{n or 'id'},{line}\n" for n, line in enumerate(table().splitlines())
     ),
+    "an id for each row, which begins again": "".join(
+        f"{(n - 1) % 96 + 1 if n else 'id'},{line}\n" for n, line in enumerate(table().splitlines())
+    ),
     "NULs after a power cut": table().replace("\nKüche", "\n\0\0\0Küche", 1),
     **{
         f"missing as {mark}": table(missing=mark)
@@ -194,6 +197,13 @@ FORMS = {
     "zone column": table(
         "station,time,tz,Temp,Damp", lambda t: f"{t + dt.timedelta(hours=7):%F %T},Asia/Tokyo"
     ),
+    "a region in the header": table(
+        "station,Time (Asia/Tokyo),Temp,Damp", lambda t: f"{t + dt.timedelta(hours=7):%F %T}"
+    ),
+    "a mere zone, with offsets": table(
+        "station,time,zone,Temp,Damp", lambda t: f"{t + dt.timedelta(hours=7):%F %T},UTC+09:00"
+    ),
+    "a zone in some cells": table(when=lambda t: t.isoformat() if t.hour % 2 else f"{t:%F %T}"),
     "zone's abbreviation": table(when="%F %T EET"),
     "Unix seconds": table(when=lambda t: str(int(t.timestamp()))),
     "Unix milliseconds": table(when=lambda t: str(int(1000 * t.timestamp()))),
@@ -285,6 +295,11 @@ def test_every_form_gives_the_clean_result(tmp_path, monkeypatch, form, chunk):
     monkeypatch.setattr(grids, "_CHUNK", chunk)
     monkeypatch.setattr(delimited, "_BLOCK", 30 * chunk)
     assert check(tmp_path, FORMS[form]).used in (286, 286 + 288)  # a truth may have its own row
+
+
+@pytest.mark.parametrize("names", [("Day",), ("Clock",), ("Clock", "Day"), ("2,3",)])
+def test_either_half_of_a_time_names_the_whole(tmp_path, names):
+    check(tmp_path, table("station,Day,Clock,Temp,Damp", "%F,%R"), time_column=names)
 
 
 def test_a_truth_with_only_a_date_goes_to_that_days_window(tmp_path):

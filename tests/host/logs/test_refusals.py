@@ -50,6 +50,7 @@ CASES = {
     "a stranger's sheet": ("S1.xlsx", sheets({"S11": 1}), "is from 'S11', which is not in", "1"),
     "a stranger beside an id": ("S11 north.csv", PLAIN, "says 'S11' or 'north'", "north"),
     "a stranger that begins with an id": ("P1-2.csv", PLAIN, "says 'P1' or 'P1 2'", "P1"),
+    "a stranger, or a date": ("P1-2 June.csv", PLAIN, "says 'P1' or 'P1 2'", "P1"),
     "a stranger in a sensor's folder": ("S1/S11.csv", PLAIN, "'S11', which is not in", "1"),
     "a stranger's title": ("S1.csv", "Station: S11\n" + PLAIN, "its title says 'S11'", "S1"),
     "a stranger's format": (
@@ -131,6 +132,7 @@ CASES = {
         "7",
     ),
     "a day's number": ("S1/2.csv", PLAIN, "folder's name says 'S1', but", "S1"),
+    "a month's folder": ("2026/6/a.csv", PLAIN, "which sensor", "1"),
     "depths a moment apart": (
         "S1.csv",
         log("time,depth,Temp", "{t},10,{v}", "{t:%F %R}:04,30,3"),
@@ -158,7 +160,7 @@ CASES = {
 
 
 def write(path, content):
-    path.parent.mkdir(exist_ok=True)
+    path.parent.mkdir(parents=True, exist_ok=True)
     content.save(path) if isinstance(content, openpyxl.Workbook) else path.write_text(content)
     return path
 
