@@ -2,8 +2,8 @@
 
 import re
 import warnings
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 
@@ -68,9 +68,8 @@ class Places:
             )
         xy = self.points
         if xy is None:
-            xs, ys = ([row[column] for row in self.rows] for column in self.columns)
             as_angles = self.in_degrees or (not source and target == _DEGREES)
-            xy = _degrees(xs, ys, self.labels) if as_angles else self._planar(xs, ys)
+            xy = self._in_angles() if as_angles else self._planar()
             for axis, sides in enumerate(({"w", "west"}, {"s", "south"}) if as_angles else ()):
                 # As in "Latitude (S)", but not "Latitude (N/S)" or one with signs of its own.
                 words = set(headers.words(self.table.header[self.columns[axis]]))
@@ -87,7 +86,28 @@ class Places:
             )
         return moved
 
-    def _planar(self, xs: list[str], ys: list[str]) -> Array:
+    def _in_angles(self) -> Array:
+        return _degrees(self._angles(0), self._angles(1), self.labels)
+
+    def _angles(self, axis: int) -> list[str]:
+        """With the minutes, seconds and hemisphere, where those have columns of their own."""
+        header, columns = [set(headers.words(h)) for h in self.table.header], [self.columns[axis]]
+        for names in ({"min", "mins", "minutes"}, {"sec", "secs", "seconds"}):
+            is_whole = all(re.fullmatch(r"-?\d+°?", row[columns[-1]]) for row in self.rows)
+            after = [*header, set()][columns[-1] + 1]
+            if is_whole and names & after and after - names <= header[columns[0]]:
+                columns.append(columns[-1] + 1)
+        names = {*(_LONGITUDE, _LATITUDE)[axis], *(("ew", "w"), ("ns", "s"))[axis], "hemisphere"}
+        letters = ({"E", "W"}, {"N", "S"})[axis]
+        texts = [" ".join(row[column] for column in columns) for row in self.rows]
+        for column in (column for column, words in enumerate(header) if words & names):
+            sides = [row[column].upper() for row in self.rows]
+            if set(sides) <= letters and not letters & set("".join(texts).upper()):
+                return [f"{text} {side}" for text, side in zip(texts, sides, strict=True)]
+        return texts
+
+    def _planar(self) -> Array:
+        xs, ys = ([row[column] for row in self.rows] for column in self.columns)
         numbers, table = Numbers(), self.table
         x, y = numbers.parse(xs), numbers.parse(ys)
         _check_readable(x.values, xs, self.labels, "x")
@@ -99,32 +119,68 @@ class Places:
 
 
 def read_places(path: Path, options: ReadOptions, expected: Sequence[str] = ()) -> Places:
-    """From the file's first table that has coordinates. `expected` are words that it may hold."""
+    """From the first table with coordinates, or the sheets named. It may hold `expected` words."""
     if path.is_dir():
         raise UserError(f"{path} is a folder, not a file.")
     if options.crs:
         _check_crs(options.crs)
     if gis.is_gis(path):
         return _of_points(gis.read_points(path, options.sheet, options.encoding), options)
-    errors = []
+    errors: list[NotALog] = []
+    found: Places | None = None
+    for table, columns in _tables(path, options, expected, errors):
+        if found is None:
+            found = Places(table, *_rows(table), options, columns, crs=options.crs)
+        elif options.sheet[1:] and table.header == found.table.header:
+            rows, labels = _rows(table)
+            found = replace(found, rows=found.rows + rows, labels=found.labels + labels)
+        else:
+            advice = " For sheets with the same columns, give --sheet once for each."
+            message = f"{table.name} has places too, and was left out."
+            warnings.warn(message + advice * bool(table.sheet), Notice, 1)
+    if found is None:
+        raise max(errors, key=lambda error: len(str(error)), default=UserError(f"{path} is empty."))
+    if options.crs and not found.in_degrees:
+        _check_projected(found)
+    return found
+
+
+def _tables(
+    path: Path, options: ReadOptions, expected: Sequence[str], errors: list[NotALog]
+) -> Iterator[tuple[Table, tuple[int, int]]]:
+    """Those that have coordinates, and their columns. The others go to `errors`."""
     for file in files_in(path):
-        for grid in grids_in(file, options, expected):
+        try:
+            grids = list(grids_in(file, options, expected))
+        except NotALog as error:
+            errors.append(error)
+            continue
+        for grid in grids:
             try:
                 table = find_table(grid, partial(_rank, options))
-                columns = _columns(table, options)
+                yield table, _columns(table, options)
             except NotALog as error:
                 errors.append(error)
-                continue
-            places = Places(table, *_rows(table), options, columns, crs=options.crs)
-            if options.crs and not places.in_degrees and _names_degrees(table.header[columns[0]]):
-                raise UserError(
-                    f"{table.name} has longitudes and latitudes, and --crs {options.crs} is "
-                    "projected; leave --crs out, or name others with --x-column and --y-column."
-                )
-            return places
-    raise (
-        max(errors, key=lambda error: len(str(error))) if errors else UserError(f"{path} is empty.")
-    )
+
+
+def _check_projected(places: Places) -> None:
+    """That the table says nothing against --crs."""
+    table, x = places.table, places.table.header[places.columns[0]]
+    if _names_degrees(x):
+        raise UserError(
+            f"{table.name} has longitudes and latitudes, and --crs {places.crs} is projected; "
+            "leave --crs out, or name others with --x-column and --y-column."
+        )
+    if "km" in headers.words(x):
+        raise UserError(f"{table.name}: {x!r} is in km; give it in the unit of {places.crs}.")
+    column = headers.first_of(table.header, ("utm zone", "zone"))
+    cells = [] if column is None else [row[column] for row in places.rows]
+    zones = {int(match[1]) for cell in cells if (match := re.fullmatch(r"(\d\d) ?[C-X]", cell))}
+    if len(zones) > 1:
+        raise UserError(
+            f"{table.name} has places in the UTM zones {' and '.join(map(str, sorted(zones)))}; "
+            "give them all in one system, such as degrees."
+        )
 
 
 def _check_crs(crs: str) -> None:

@@ -32,7 +32,7 @@ class Origin(NamedTuple):
 def station_option(table: Table, sensor: str, other: Table | None = None) -> str:
     """The option that gives the table to that sensor, and not the `other`."""
     path = table.file.path
-    names = [path.name] * table.file.chosen + [f"{path.parent.name}/{path.name}", str(path)]
+    names = [path.name] * table.file.chosen + [str(path)]
     name = next((name for name in names if not other or name not in _names(other)), table.sheet)
     return f"--station {shlex.quote(f'{name}={sensor}')}"
 
@@ -40,8 +40,8 @@ def station_option(table: Table, sensor: str, other: Table | None = None) -> str
 def _names(table: Table) -> tuple[str, ...]:
     """What --station may call it."""
     path = table.file.path
-    folder = path.parent.name
-    return path.name, f"{path.name}.gz", folder, f"{folder}/{path.name}", str(path), table.sheet
+    endings = ["/".join(path.parts[-size:]) for size in (1, 2, 3)]
+    return *endings, *path.parts[-3:-1], f"{path.name}.gz", str(path), table.sheet
 
 
 class Attribution:

@@ -29,6 +29,7 @@ class Dates:
         # Until a date's order matters, all orders share one array.
         self._parts = dict.fromkeys([given] if given else ORDERS, Growing())
         self.example = ""
+        self.steady: list[str] = []  # the orders in which its days follow one another
 
     def add(self, stamps: Stamps, keep: np.ndarray | slice, done: float) -> None:
         if stamps.doubtful and not self.example:
@@ -63,9 +64,9 @@ class Dates:
         if "ymd" in orders and fit["ymd"] > min(fit.values()):
             orders.remove("ymd")
         # One order may give days that follow one another, and the others leaps of a month or more.
-        steady = [o for o in orders if len(days[o]) > 1 and np.median(np.diff(days[o])) < 27]
-        if len(steady) == 1 and (continuous or (steady == ["dmy"] and self.mark == ".")):
-            return steady
+        self.steady = [o for o in orders if len(days[o]) > 1 and np.median(np.diff(days[o])) < 27]
+        if len(self.steady) == 1 and (continuous or (self.steady == ["dmy"] and self.mark == ".")):
+            return self.steady
         return orders
 
     def settle(self, name: str, orders: list[str]) -> Array:

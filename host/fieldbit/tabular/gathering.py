@@ -9,6 +9,7 @@ from zoneinfo import ZoneInfo
 import numpy as np
 
 from fieldbit.tabular import headers, zones
+from fieldbit.tabular.attribution import GIVEN
 from fieldbit.tabular.cells import Chunk, Row, distinct, padded
 from fieldbit.tabular.date_order import Dates, order_in
 from fieldbit.tabular.growing import Growing
@@ -61,6 +62,7 @@ class Gatherer:
         timeless = stamps.timeless
         filled = ~timeless
         filled[timeless] = [_is_filled(chunk.row(i)) for i in np.flatnonzero(timeless).tolist()]
+        self._refuse_another_block(chunk, np.flatnonzero(timeless & filled).tolist())
         faults: list[tuple[str, np.ndarray, Iterable[int | None]]] = [
             ("more cells than the header has", chunk.beyond(len(self.table.header)), range(30)),
             ("no readable time", timeless, self.layout.times.at.values()),
@@ -147,6 +149,20 @@ class Gatherer:
             first = self.tally.examples["text"] = self._cite(chunk, wrong, [column])
             self.tally.note(f"Cells that are not numbers count as missing (first: {first}).")
         return parsed
+
+    def _refuse_another_block(self, chunk: Chunk, timeless: list[int]) -> None:
+        """In one sensor's table, a line like "Plot 2" begins another's rows."""
+        origin, stations = self.layout.origin, self.request.stations
+        if origin.sensor == UNKNOWN or origin.column is not None or origin.how == GIVEN:
+            return
+        for index in timeless[:1000]:
+            text = " ".join(chunk.row(index)).strip()
+            ids = stations.in_label(text) if len(headers.words(text)) <= 3 else set()
+            if ids and stations.ids[origin.sensor] not in ids and not text.isdigit():
+                raise UserError(
+                    f"{self.table.name}: line {chunk.lines[index]} says {text!r} among the rows of "
+                    f"{stations.ids[origin.sensor]!r}; repeat the header below it, or remove it."
+                )
 
     def _check_units(self, seen: set[str], more: frozenset[str]) -> None:
         """Dashboards scale each number by itself, as from 950 mV to 1.06 V."""

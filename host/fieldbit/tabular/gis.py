@@ -66,31 +66,39 @@ def read_points(path: Path, layers: tuple[str, ...], encoding: str | None) -> Po
             f"{path} cannot be read as a GIS file ({problem}); export it again."
         ) from None
     chosen = [name for name in found if name in layers or not layers]
-    if len(chosen) != 1:
-        if not found:
-            raise UserError(f"{path} has no points or waypoints; export the sites as points.")
+    if not found:
+        raise UserError(f"{path} has no points or waypoints; export the sites as points.")
+    systems = {found[name][0]["crs"] for name in chosen}
+    if len(systems) != 1 or (chosen[1:] and not layers):
         raise UserError(
-            f"{path} has points in the layers {', '.join(map(repr, found))}; choose one, like "
-            f"--sheet {shlex.quote(next(iter(found)))}"
+            f"{path} has points in the layers {', '.join(map(repr, found))}; choose any "
+            f"that are in one system, like --sheet {shlex.quote(next(iter(found)))}"
         )
-    meta, fields, shapes, is_point = found[chosen[0]]
+    shapes, is_point = (np.concatenate([found[name][k] for name in chosen]) for k in (2, 3))
     if not is_point.all():
         warnings.warn(
             f"{path}: {(~is_point).sum():,} features are no points, and were left out.", Notice, 1
         )
-    columns = {
-        name: [_text(value) for value in values[is_point].tolist()]
-        for name, values in zip(meta["fields"], fields, strict=True)
-    }
+    records = [
+        {
+            field: _text(values[i : i + 1].tolist()[0])
+            for field, values in zip(meta["fields"], fields, strict=True)
+        }
+        for meta, fields, _, points in map(found.__getitem__, chosen)
+        for i in np.flatnonzero(points)
+    ]
     is_kml = path.suffix.lower() in (".kml", ".kmz")  # whose `id` is the XML element's
-    columns = {
-        n: c for n, c in columns.items() if any(c) and not (is_kml and headers.words(n) == ["id"])
-    }
-    rows = [[cells[i] for cells in columns.values()] for i in range(is_point.sum())]
+    header = [
+        field
+        for field in dict.fromkeys(field for name in chosen for field in found[name][0]["fields"])
+        if any(one.get(field) for one in records)
+        and not (is_kml and headers.words(field) == ["id"])
+    ]
+    rows = [[one.get(field, "") for field in header] for one in records]
     file = File(path, lambda: path.open("rb"), 0, True, "features")
     first = RowChunk(rows, 1 + np.flatnonzero(is_point), 1)
-    table = Table(file, "", Format("GIS"), [list(columns)], [], "", "utf-8", False, first, iter(()))
-    return Points(table, shapely.get_coordinates(shapes[is_point]), meta["crs"])
+    table = Table(file, "", Format("GIS"), [header], [], "", "utf-8", False, first, iter(()))
+    return Points(table, shapely.get_coordinates(shapes[is_point]), *systems)
 
 
 def _text(value: object) -> str:

@@ -11,6 +11,7 @@ _UNIT = re.compile(
 )
 # Or else the name of another quantity, or what tells one column from another.
 _MAYBE_UNIT = re.compile(r"in|[msv]|\d+|ms|sec\w*|utc|gmt|local|wgs|wgs84|dd")
+_SUMMARIES = {"max", "min", "maximum", "minimum", "std", "sd"}
 _HUMID = re.compile(r"hum|moist|damp|feucht|^rh$")
 # Columns that may tell one station's series apart.
 LAYER = re.compile(r"(?i)(?:depth|height|level|channel|port|probe)(?:[\W_].*)?")
@@ -69,6 +70,13 @@ def matching(header: Sequence[str], name: str) -> list[int]:
         lambda cell: "".join(_bare(cell)) == "".join(wanted),
     ):
         if found := [index for index, cell in enumerate(header) if same(cell)]:
+            # "Temp (max)" beside "Temp avg" is a choice.
+            if _SUMMARIES & set(_words(header[found[0]])) - set(wanted):
+                return [
+                    i
+                    for i, cell in enumerate(header)
+                    if i in found or _bare(cell)[: len(wanted)] == wanted
+                ]
             return found
     size = len(wanted)
     tails = {i: _bare(cell)[size:] for i, cell in enumerate(header) if _bare(cell)[:size] == wanted}

@@ -3,7 +3,7 @@
 import re
 from typing import NamedTuple
 
-from fieldbit.tabular.stations import UNKNOWN, Stations
+from fieldbit.tabular.stations import GAP, UNKNOWN, Stations
 from fieldbit.tabular.tables import Table
 
 
@@ -12,7 +12,7 @@ class Label(NamedTuple):
 
     how: str
     ids: set[str]
-    is_weak: bool = False  # a number that is merely the only one in a file's name
+    is_weak: bool = False  # a short id with no word like "logger" before it
 
     def __str__(self) -> str:
         return f"{self.how} says {' or '.join(map(repr, sorted(self.ids)[:3]))}"
@@ -33,13 +33,21 @@ def labels_of(table: Table, stations: Stations, value: int | None = None) -> lis
         ids = {stations.ids[s] for s, rest in named.items() if rest}
         if ids and not any(map(stations.is_short, ids)):
             return [Label("its column's name", ids)]
-    sheet = _filled(Label("its sheet's name", stations.in_label(table.sheet)))
+    sheet = _filled(_of("its sheet's name", table.sheet, stations))
     own, folders = _of_file(table, stations), _of_folders(table, stations)
     labels = sheet or own or folders[:1]
-    if labels and all(map(stations.is_short, labels[0].ids)):  # a day's number, perhaps
-        longer = [one for one in own + folders if not all(map(stations.is_short, one.ids))]
-        labels = longer[:1] + labels + ([] if sheet or own else folders[1:])
-    return labels
+    if not labels or not all(map(stations.is_short, labels[0].ids)):
+        return labels
+    # It may be the number of a day or a download, which a better label would show.
+    better = [one for one in own + folders if not all(map(stations.is_short, one.ids))]
+    if labels[0].is_weak:
+        better += [one for one in own if sheet and not one.is_weak]
+        better += [one for one in folders[:1] if not (sheet and one.is_weak)]
+    return better[:1] + labels + ([] if sheet or own else folders[1:])
+
+
+def _of(how: str, name: str, stations: Stations, alone: bool = False) -> Label:
+    return Label(how, stations.in_label(name, alone), not stations.in_label(f"{GAP} {name}"))
 
 
 def _of_file(table: Table, stations: Stations) -> list[Label]:
@@ -53,7 +61,7 @@ def _of_file(table: Table, stations: Stations) -> list[Label]:
     in_titles = [stations.in_label(" ".join(row), is_prose=True) for row in table.titles]
     return _filled(
         Label("its own id", set(filter(stations.looks_like_one, declared))),
-        Label("its name", stations.in_label(name, alone=True), not stations.in_label(name)),
+        _of("its name", name, stations, alone=True),
         Label("its title", set().union(*in_titles)),
     )
 
@@ -64,7 +72,7 @@ def _of_folders(table: Table, stations: Stations) -> list[Label]:
     if own.name.isdigit() and re.fullmatch(r"(19|20)\d\d", above.name):
         return []
     names = [one.name.removesuffix(".zip") for one in (own, above)]
-    found = [Label("its folder's name", stations.in_label(name)) for name in names]
+    found = [_of("its folder's name", name, stations) for name in names]
     return _filled(*found) if found[0].ids else []
 
 

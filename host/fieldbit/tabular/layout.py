@@ -5,6 +5,7 @@ import re
 import shlex
 from collections import Counter
 from dataclasses import dataclass, field
+from itertools import pairwise
 
 import numpy as np
 
@@ -18,7 +19,7 @@ from fieldbit.tabular.options import ReadOptions
 from fieldbit.tabular.stations import UNKNOWN, Stations
 from fieldbit.tabular.tables import SURE, Table
 from fieldbit.tabular.time_columns import TimeColumns
-from fieldbit.tabular.time_finding import find_times, names_a_time
+from fieldbit.tabular.time_finding import differing_times, find_times, names_a_time
 from fieldbit_codegen.errors import UserError
 
 _OPTIONS = ("--value", "--truth")
@@ -69,6 +70,7 @@ class Request:
     def layout(self, table: Table) -> Layout:
         matches = [table.matching(name) for name in self.quantities]
         valued = [column for found in matches for column in found]
+        self._refuse_blocks(table, matches[0])
         times = find_times(table, self.options.time_column, valued)
         timing = list(times.at.values()) if times else []
         attribution = Attribution(table, self.stations, self.options)
@@ -103,6 +105,23 @@ class Request:
         )
         series = [Series(one.value, one.truth, origin.sensor, one.quantity) for one in series]
         return Layout(times, series, origin, quantity_columns, sorted(set(constant)))
+
+    def _refuse_blocks(self, table: Table, valued: list[int]) -> None:
+        """Sensors side by side, each after times of its own."""
+        starts = differing_times(table) if len(valued) != 1 else []
+        named = valued or [
+            c
+            for c, cell in enumerate(table.header)
+            if c not in starts and starts and self.stations.in_header(cell)
+        ]
+        blocks = [
+            [c for c in named if a < c < b] for a, b in pairwise([*starts, len(table.header)])
+        ]
+        if len(starts) > 1 and all(blocks):
+            raise UserError(
+                f"{table.name}: the columns {' and '.join(map(table.label, starts[:8]))} each have "
+                "the times of those after them; put each block on a sheet or in a file of its own."
+            )
 
     def _no_value(self, table: Table) -> NotALog:
         wanted = "".join(headers.words(self.value))

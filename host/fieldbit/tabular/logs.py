@@ -131,15 +131,17 @@ def _tables(file: File, request: Request, passed: list[NotALog]) -> Iterator[Tab
 
 
 def _date_orders(gatherers: list[Gatherer], start: dt.datetime) -> list[list[str]]:
-    """A table whose dates fit several orders follows others like it, if they agree."""
+    """A table whose dates fit several orders follows others like it, unless that scatters it."""
     orders = [g.dates.candidates(g.table.format.continuous, start.timestamp()) for g in gatherers]
     kinds = [(one.table.format.name, one.dates.mark) for one in gatherers]
     certain: dict[tuple[str, str], set[str]] = {}
     for kind, own in zip(kinds, orders, strict=True):
         certain.setdefault(kind, set()).update(own if len(own) == 1 else ())
     return [
-        list(certain[kind]) if len(certain[kind]) == 1 and certain[kind] <= set(own) else own
-        for kind, own in zip(kinds, orders, strict=True)
+        list(like)
+        if len(like := certain[kind]) == 1 and like <= set(g.dates.steady or own)
+        else own
+        for g, kind, own in zip(gatherers, kinds, orders, strict=True)
     ]
 
 

@@ -131,15 +131,16 @@ def _all_iso(cells: Cells) -> Stamps | None:
 
 
 def clock_notation(cells: Cells) -> str:
-    """What a column's bare numbers count, where any of them shows it: "hhmm" or "hours"."""
+    """What a column's bare numbers count, where any of them shows it: "hhmm", "h.mm" or "hours"."""
     texts = "\n".join(distinct(cells)[1])
     if re.search(r"(?m)^\d{3,4}(?:\.0)?$", texts):
         return "hhmm"
-    return (
-        "hours"
-        if re.search(r"(?m)^(?:\d\d|[2-9]|1(?![.,]0+$))[.,](?:\d|[6-9]\d|\d{3,})$", texts)
-        else ""
-    )
+    if not re.search(r"(?m)^(?:\d\d|[2-9]|1(?![.,]0+$))[.,](?:\d|[6-9]\d|\d{3,})$", texts):
+        return ""
+    # A spreadsheet drops the zero of 9.30. Halves and quarters are of hours.
+    parts = {part.rstrip("0") for part in re.findall(r"[.,](\d+)", texts)}
+    are_minutes = all(re.fullmatch(r"([0-5]\d?)?", part) for part in parts)
+    return "h.mm" if are_minutes and parts - {"", "5", "25"} else "hours"
 
 
 def parse_clocks(cells: Cells, notation: str = "") -> Stamps:
@@ -150,7 +151,8 @@ def parse_clocks(cells: Cells, notation: str = "") -> Stamps:
         bare = re.fullmatch(r"(9{1,4})(?:[.,](9+))?", shape)
         if bare and (notation or len(bare[2] or "99") != 2):
             value = digits.decimal(len(bare[1]), shape.count("9"))
-            if notation == "hhmm":
+            if notation in ("hhmm", "h.mm"):
+                value = value if notation == "hhmm" else np.round(100 * value)
                 value = np.where(value % 100 < 60, value // 100 + value % 100 / 60, np.nan)
             hours = value if notation else np.where(value <= 1, 24 * value, value)
             stamps.local[0, rows] = np.where(hours <= 24, np.round(3600 * hours), np.nan)

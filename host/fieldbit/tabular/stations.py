@@ -38,7 +38,7 @@ _NO_IDS = [
         r"\d+(?:[.:]\d+)+",
     )
 ]
-_GAP = "ǂ"  # stands where one of those was
+GAP = "ǂ"  # stands where one of those was
 
 
 class Stations:
@@ -84,7 +84,7 @@ class Stations:
         """The ids that a title or a name has, and what looks like one. "(2)" marks a copy."""
         if (sensor := self.named(text)) != UNKNOWN:
             return {self.ids[sensor]}
-        text = re.sub(r"\(\d+\)|[°º] ?[CFK]\b", f" {_GAP} ", text)
+        text = re.sub(r"\(\d+\)|[°º] ?[CFK]\b", f" {GAP} ", text)
         words = headers.words(text)
         found = self._strangers(words, self._spans(words, text))
         alike = {" ".join(words[a:b]).upper() for a, b in found if _cue(words, a, b) >= is_prose}
@@ -123,7 +123,7 @@ class Stations:
             return {sensor: _without(words, a, b) for sensor, a, b in long}
         plain = unicodedata.normalize("NFKC", text).casefold()
         for pattern in _NO_IDS:
-            plain = pattern.sub(f" {_GAP} ", plain)
+            plain = pattern.sub(f" {GAP} ", plain)
         words = headers.words(re.sub(rf"(?<![a-z])({_FOR.pattern})(?=\d)", r"\1 ", plain))
         in_years = [i for i, word in enumerate(words) if re.fullmatch(_YEAR, word)]
         numbers = {
@@ -188,4 +188,4 @@ def _without(words: list[str], start: int, end: int) -> list[str]:
     before = words[:start]
     while before and (before[-1] in _NEUTRAL or _FOR.fullmatch(before[-1])):
         before.pop()
-    return [word for word in before + words[end:] if word != _GAP]
+    return [word for word in before + words[end:] if word != GAP]

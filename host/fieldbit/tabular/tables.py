@@ -106,11 +106,11 @@ def find_table(grid: Grid, rank: Rank) -> Table:
     known, at = recognise(grid.lines) or (GENERAL, -1)
     if known is GENERAL:
         delimiter, rows, at, headed = _search(grid, rank)
-        width = len(rows[at]) if headed else max(map(len, rows[at:]), default=0)
-        names, below = [rows[at] if headed else [""] * width], int(headed)
-        if headed and at and len(rows[at - 1]) > 1:
-            above = spread(rows[at - 1], width)
-            names.append([f"{a} {b}".strip() for a, b in zip(above, names[0], strict=False)])
+        at += headed and _goes_on(rows[at : at + 2], rank)
+        names, below = (
+            _names(rows, at) if headed else [[""] * max(map(len, rows[at:]))],
+            int(headed),
+        )
     else:
         split = {d: grid.head(d) for d in known.delimiters if d in grid.delimiters}
         split = split or {"\t": grid.head("\t")}
@@ -131,6 +131,32 @@ def find_table(grid: Grid, rank: Rank) -> Table:
         _first(rest),
         rest,
     )
+
+
+def _goes_on(rows: list[Row], rank: Rank) -> bool:
+    """Whether a header of stations has their quantities in the next row."""
+    if len(rows) < 2 or rank(rows[0]) != SURE + 1 or rows[1][:1] != [""]:
+        return False
+    upper, lower = padded(rows[0], len(rows[1])), rows[1]
+    is_text = not any(_DATE.match(cell) or _NUMBER.fullmatch(cell) for cell in lower)
+    is_merged = any(b and not a for a, b in zip(upper, lower, strict=False))
+    return is_text and (is_merged or rank(lower) >= SURE - 1)
+
+
+def _names(rows: list[Row], at: int) -> list[Row]:
+    """The header; and the same with the row above, whose cells may be merged."""
+    header, above = rows[at], rows[at - 1] if at else []
+    if len(above) < 2:
+        return [header]
+    both = zip(spread(above, len(header)), header, strict=False)
+    names = [f"{a} {b}".strip() for a, b in both]
+    if header[0] or not above[0]:
+        return [header, names]
+    width = max(len(header), len(above))  # a cell that is merged downwards has its name above
+    return [
+        [b or a for a, b in zip(padded(above, width), padded(header, width), strict=True)],
+        names,
+    ]
 
 
 def _first(chunks: Iterator[Chunk]) -> Chunk:

@@ -237,6 +237,15 @@ class _Finder:
         return {"zone": found[0]} if (found := self.called(_ZONE)) else {}
 
 
+def differing_times(table: Table) -> list[int]:
+    """The columns that are named and filled like times, unless all have the same."""
+    finder = _Finder(table, ())
+    found = [c for c, name in enumerate(table.header) if _WITHIN_NAMES.search(name)]
+    found = [c for c in found if len(found) > 1 and finder.kind(c) in ("stamp", "date")]
+    rows = zip(*map(finder.cells, found), strict=True)
+    return found if any(len(set(filter(None, row))) > 1 for row in rows) else []
+
+
 def _refuse_half_swapped(table: Table, column: int) -> None:
     """A spreadsheet that expects the other order makes dates only of those that fit it."""
     cells = "\n".join(distinct(table.first.column(column))[1])

@@ -6,6 +6,7 @@ import tomllib
 import zipfile
 
 import numpy as np
+import openpyxl
 import pyogrio
 import pytest
 import shapely
@@ -88,6 +89,60 @@ def test_a_projection_for_degrees_is_refused_until_it_is_left_out(cli, tmp_path,
     command = "init", tmp_path, "--sites", path, *SCHEDULE, "--crs", "EPSG:32633"
     assert "leave --crs out" in cli(*command, ok=False).stderr
     check(cli, tmp_path / "d", path)
+
+
+def test_several_layers_or_sheets_are_read_when_each_is_named(cli, tmp_path):
+    book = openpyxl.Workbook()
+    for k, name in enumerate(IDS):
+        sheet = book.create_sheet(f"part{k}")
+        sheet.append(["id", "lon", "lat"])
+        sheet.append([name, *DEGREES[k]])
+        shapes = shapely.to_wkb(shapely.points(DEGREES[k : k + 1]))
+        pyogrio.raw.write(
+            tmp_path / "a.gpkg",
+            shapes,
+            [np.array([name], object), np.array([k])],
+            ["id", f"only {k}"],
+            layer=f"part{k}",
+            geometry_type="Point",
+            crs="EPSG:4326",
+        )
+    book.save(tmp_path / "a.xlsx")
+    said = cli("init", tmp_path / "first", "--sites", tmp_path / "a.xlsx", *SCHEDULE).stderr
+    assert said.count("has places too") == len(IDS) - 1
+    for kind in ("xlsx", "gpkg"):
+        check(cli, tmp_path / kind, tmp_path / f"a.{kind}", *(f"--sheet=part{k}" for k in range(3)))
+
+
+@pytest.mark.parametrize(
+    ("header", "row", "sign"),
+    [
+        ("Lon_deg,Lon_min,Lat_deg,Lat_min", "{0:.0f},{1},{2:.0f},{3}", 1),
+        ("Lon,min,Lon_dir,Lat,min,NS", "{0:.0f},{1},W,{2:.0f},{3},S", -1),
+        ("Lon,EW,Lat,NS", "{x}W,W,{y}S,S", -1),
+        ("Lon,Lat,Aspect,min", "{x},{y},S,7", 1),
+    ],
+)
+def test_an_angle_may_span_columns(cli, tmp_path, header, row, sign):
+    rows = [
+        f"{name}," + row.format(x // 1, x % 1 * 60, y // 1, y % 1 * 60, x=x, y=y)
+        for name, (x, y) in zip(IDS, DEGREES, strict=True)
+    ]
+    (path := tmp_path / "a.csv").write_text("\n".join([f"id,{header}", *rows]), "utf-8")
+    check(cli, tmp_path / "d", path, xy=sign * DEGREES)
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ("id,x,y,Zone\nA,735000,5300000,32N\nB,265000,5300100,33N", "UTM zones 32 and 33"),
+        ("id,x (km),y (km)\nA,435.1,5300.4\nB,435.2,5300.9", "is in km"),
+    ],
+)
+def test_a_table_that_speaks_against_its_crs_is_refused(cli, tmp_path, text, words):
+    (path := tmp_path / "a.csv").write_text(text)
+    command = "init", tmp_path, "--sites", path, *SCHEDULE, "--crs", "EPSG:32632"
+    assert words in cli(*command, ok=False).stderr
 
 
 def test_a_broken_file_and_a_missing_extra_are_named(cli, tmp_path, monkeypatch):

@@ -237,6 +237,9 @@ FORMS = {
     "stations above quantities": wide(
         ",S1,Küche,007,S1,Küche,007\ntime,Temp,Temp,Temp,Damp,Damp,Damp", VALUES, TRUTHS
     ),
+    "stations above quantities, beside the time": wide(
+        "time,S1,Küche,007,S1,Küche,007\n,Damp,Damp,Damp,Temp,Temp,Temp", TRUTHS, VALUES
+    ),
     "a column for each station, a file for each quantity": {
         "pilot.csv": wide("time,S1,Küche,007", VALUES),
         "damp.csv": wide("time,S1,Küche,007", TRUTHS),

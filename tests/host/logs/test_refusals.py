@@ -132,6 +132,14 @@ CASES = {
         "7",
     ),
     "a day's number": ("S1/2.csv", PLAIN, "folder's name says 'S1', but", "S1"),
+    "a download's number": ("Logger 7/temp_1.csv", PLAIN, "folder's name says '7', but", "7"),
+    "a month's sheet": ("Logger 7.xlsx", sheets({"6": 1}), "sheet's name says '6'", "7"),
+    "a greatest beside a mean": (
+        "S1.csv",
+        log("time,Temp avg,Temp (max)", "{t},{v},44"),
+        "matches the columns",
+        "S1",
+    ),
     "a month's folder": ("2026/6/a.csv", PLAIN, "which sensor", "1"),
     "depths a moment apart": (
         "S1.csv",
@@ -313,6 +321,38 @@ def test_a_loggers_numbered_channels_are_no_sensors(cli, tmp_path, name, options
     assert readings(*arguments, "#2")[0] == ["7", "2026-06-04T08:00:00Z", 10.5]
 
 
+def test_merged_cells_give_each_station_its_own_quantities(tmp_path):
+    path = write(tmp_path / "a.csv", log("time,S1,,S2,\n,RH,Temp,RH,Temp", "{t},80,{v},90,3"))
+    found = readings(bare_deployment(tmp_path / "d", IDS), path, "--value", "Temp", "--truth", "RH")
+    assert [row[2:] for row in found[::8]] == [[10.5, 80], [3, 90]]
+
+
+@pytest.mark.parametrize(
+    ("clocks", "read"), [("9.15 9.3 10", "09:15 09:30 10:00"), ("9.25 9.5 10", "09:15 09:30 10:00")]
+)
+def test_a_clock_with_a_point_has_minutes_or_parts_of_an_hour(tmp_path, clocks, read):
+    rows = "".join(f"2026-06-04,{clock},1\n" for clock in clocks.split())
+    path = write(tmp_path / "S1.csv", "date,time,Temp\n" + rows)
+    found = readings(bare_deployment(tmp_path / "d", IDS), path, "--value", "Temp")
+    assert [row[1][11:16] for row in found] == read.split()
+
+
+def test_another_files_order_of_dates_does_not_scatter_a_log(cli, tmp_path):
+    write(tmp_path / "logs/S1.csv", "time,Temp\n14/05/2026 10:00,1\n")
+    write(tmp_path / "logs/S2.csv", log("time,Temp", "06/0{k}/2026 10:00,{v}"))
+    arguments = bare_deployment(tmp_path / "d", IDS), tmp_path / "logs", "--value", "Temp"
+    assert "S2.csv: dates like '06/01/2026" in cli("inspect", *arguments, ok=False).stderr
+
+
+def test_the_option_for_one_of_a_folders_files_leaves_its_namesakes_alone(cli, tmp_path):
+    for name in ("a", "b"):
+        write(tmp_path / f"logs/{name}/May/data.csv", PLAIN)
+    arguments = bare_deployment(tmp_path / "d", IDS), tmp_path / "logs", "--value", "Temp"
+    [options] = options_named(cli("inspect", *arguments, ok=False).stderr)
+    assert "b/May/data.csv: which sensor" in cli("inspect", *arguments, *options, ok=False).stderr
+    assert {row[0] for row in readings(*arguments, *options, "--station", "b=S2")} == {"1", "S2"}
+
+
 def test_a_date_keeps_to_the_clock_of_its_own_zone(tmp_path):
     rows = "".join(f"20260604,0{h}00,2026060{3 + h // 6},{(h + 18) % 24:02}00,1\n" for h in (5, 6))
     path = write(tmp_path / "S1.csv", "UTC_DATE,UTC_TIME,LST_DATE,LST_TIME,Temp\n" + rows)
@@ -325,13 +365,16 @@ def test_a_date_keeps_to_the_clock_of_its_own_zone(tmp_path):
     [
         (log("time,S1 RH,S2 RH", "{t},{v},3"), "has no column 'Temp'"),
         (log("time,S1 (RH),S2 (RH)", "{t},{v},3"), "has no column 'Temp'"),
+        (log("time,S1,,S2\n,RH,Tair,RH,Tair", "{t},3,{v},3,4"), "has no column 'Temp'"),
+        (log("time,S1,time,S2", "{t},{v},{t:%F %H}:30,3"), "each have the times of those after"),
+        (PLAIN + "\nS2\n2026-07-01 00:00,3\n", "line 11 says 'S2' among the rows of 'S1'"),
         (log("time,1,2,3", "{t},{v},3,4"), "has no column 'Temp'"),
         (log("time,variable,value", "{t},rh,{v}"), "is of 'Temp'"),
         (log("seconds,Temp", "1000{k},{v}"), "no column of dates and times"),
         (log("time,Temp", "1000{k},{v}"), "no readable time"),
         (bytes(range(256)).decode("latin-1") * 9, "is binary"),
     ],
-    ids=range(7),
+    ids=range(10),
 )
 def test_a_refusal_has_the_true_cause(cli, tmp_path, content, words):
     arguments = bare_deployment(tmp_path / "d", IDS), write(tmp_path / "S1.csv", content)
