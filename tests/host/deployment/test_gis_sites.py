@@ -97,6 +97,7 @@ def test_several_layers_or_sheets_are_read_when_each_is_named(cli, tmp_path):
         sheet = book.create_sheet(f"part{k}")
         sheet.append(["id", "lon", "lat"])
         sheet.append([name, *DEGREES[k]])
+        sheet["A2"].data_type = "s"  # and no formula
         shapes = shapely.to_wkb(shapely.points(DEGREES[k : k + 1]))
         pyogrio.raw.write(
             tmp_path / "a.gpkg",
