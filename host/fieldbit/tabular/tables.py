@@ -106,11 +106,9 @@ def find_table(grid: Grid, rank: Rank) -> Table:
     known, at = recognise(grid.lines) or (GENERAL, -1)
     if known is GENERAL:
         delimiter, rows, at, headed = _search(grid, rank)
-        at += headed and _goes_on(rows[at : at + 2], rank)
-        names, below = (
-            _names(rows, at) if headed else [[""] * max(map(len, rows[at:]))],
-            int(headed),
-        )
+        goes_on = headed and _goes_on(rows[at : at + 2], rank)
+        at, below = at + goes_on, int(headed)
+        names = _names(rows, at, goes_on) if headed else [[""] * max(map(len, rows[at:]))]
     else:
         split = {d: grid.head(d) for d in known.delimiters if d in grid.delimiters}
         split = split or {"\t": grid.head("\t")}
@@ -143,14 +141,14 @@ def _goes_on(rows: list[Row], rank: Rank) -> bool:
     return is_text and (is_merged or rank(lower) >= SURE - 1)
 
 
-def _names(rows: list[Row], at: int) -> list[Row]:
+def _names(rows: list[Row], at: int, is_lower_half: bool) -> list[Row]:
     """The header; and the same with the row above, whose cells may be merged."""
     header, above = rows[at], rows[at - 1] if at else []
     if len(above) < 2:
         return [header]
     both = zip(spread(above, len(header)), header, strict=False)
     names = [f"{a} {b}".strip() for a, b in both]
-    if header[0] or not above[0]:
+    if not is_lower_half:
         return [header, names]
     width = max(len(header), len(above))  # a cell that is merged downwards has its name above
     return [

@@ -271,6 +271,17 @@ def test_a_file_with_no_header_is_read_by_numbers(cli, tmp_path):
     assert found[-1] == ["S1", "2026-06-04T15:00:00Z", 17.5]
 
 
+def test_two_files_that_disagree_are_not_averaged_in_silence(cli, tmp_path):
+    paths = (
+        write(tmp_path / "S1 a.csv", PLAIN),
+        write(tmp_path / "S1 b.csv", log("time,Temp", "{t},0")),
+    )
+    arguments = bare_deployment(tmp_path / "d", IDS), *paths, "--value", "Temp"
+    assert "S1 b.csv, line 2" in cli("inspect", *arguments, ok=False).stderr
+    assert readings(*arguments, "--average-repeats")[0][2] == 5.25
+    assert len(readings(*arguments, "--station", "* b.csv=S2")) == 16
+
+
 @pytest.mark.parametrize(
     ("minute", "words", "together"), [("00", "S1-2.csv, line 2", 8), ("05", "like two loggers", 16)]
 )
@@ -319,6 +330,12 @@ def test_a_loggers_numbered_channels_are_no_sensors(cli, tmp_path, name, options
     arguments = bare_deployment(tmp_path / "d", IDS), path, *options, "--value"
     assert "has no column 'Temp'" in cli("inspect", *arguments, "Temp", ok=False).stderr
     assert readings(*arguments, "#2")[0] == ["7", "2026-06-04T08:00:00Z", 10.5]
+
+
+def test_a_title_does_not_name_the_column_of_row_numbers_below_it(tmp_path):
+    path = write(tmp_path / "a.csv", "Site,7\n" + log(",time,Temp", "{k},{t},{v}"))
+    found = readings(bare_deployment(tmp_path / "d", IDS), path, "--value", "Temp")
+    assert [row[0] for row in found] == ["7"] * len(TIMES)
 
 
 def test_merged_cells_give_each_station_its_own_quantities(tmp_path):
