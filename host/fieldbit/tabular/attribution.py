@@ -18,7 +18,7 @@ from fieldbit.tabular.tables import Table
 from fieldbit_codegen.errors import UserError
 
 _PROBES = ("sensor", "id", "code", "plot")
-GIVEN = "--station"
+_GIVEN = "--station"
 
 
 class Origin(NamedTuple):
@@ -27,6 +27,11 @@ class Origin(NamedTuple):
     how: str
     sensor: int = UNKNOWN
     column: int | None = None
+
+    @property
+    def is_one_inferred(self) -> bool:
+        """Whether all rows go to one sensor, which the user did not name."""
+        return self.sensor != UNKNOWN and self.how != _GIVEN
 
 
 def station_option(table: Table, sensor: str, other: Table | None = None) -> str:
@@ -57,7 +62,7 @@ class Attribution:
                 c for c in known if self._is_sure(c) or headers.words(table.header[c]) != ["id"]
             ]
         if (given := self.given(sure)) is not None:
-            return Origin(GIVEN, given, next(iter(known or columns), None))
+            return Origin(_GIVEN, given, next(iter(known or columns), None))
         if named:
             return self._in_column(table.named(named, "--station-column"))
         if any(not np.array_equal(self._sensors(c), self._sensors(known[0])) for c in known[1:]):

@@ -9,7 +9,6 @@ from zoneinfo import ZoneInfo
 import numpy as np
 
 from fieldbit.tabular import headers, zones
-from fieldbit.tabular.attribution import GIVEN
 from fieldbit.tabular.cells import Chunk, Row, distinct, padded
 from fieldbit.tabular.date_order import Dates, order_in
 from fieldbit.tabular.growing import Growing
@@ -153,7 +152,7 @@ class Gatherer:
     def _refuse_another_block(self, chunk: Chunk, timeless: list[int]) -> None:
         """In one sensor's table, a line like "Plot 2" begins another's rows."""
         origin, stations = self.layout.origin, self.request.stations
-        if origin.sensor == UNKNOWN or origin.column is not None or origin.how == GIVEN:
+        if not origin.is_one_inferred or origin.column is not None:
             return
         for index in timeless[:1000]:
             text = " ".join(chunk.row(index)).strip()

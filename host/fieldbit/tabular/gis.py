@@ -79,14 +79,10 @@ def read_points(path: Path, layers: tuple[str, ...], encoding: str | None) -> Po
         warnings.warn(
             f"{path}: {(~is_point).sum():,} features are no points, and were left out.", Notice, 1
         )
-    records = [
-        {
-            field: _text(values[i : i + 1].tolist()[0])
-            for field, values in zip(meta["fields"], fields, strict=True)
-        }
-        for meta, fields, _, points in map(found.__getitem__, chosen)
-        for i in np.flatnonzero(points)
-    ]
+    records = []
+    for meta, fields, _, points in (found[name] for name in chosen):
+        columns = dict(zip(meta["fields"], (own[points].tolist() for own in fields), strict=True))
+        records += [{n: _text(c[i]) for n, c in columns.items()} for i in range(points.sum())]
     is_kml = path.suffix.lower() in (".kml", ".kmz")  # whose `id` is the XML element's
     header = [
         field

@@ -20,6 +20,8 @@ class Label(NamedTuple):
 
 def declared_ids(table: Table) -> list[str]:
     """Those that a known format has in fixed places."""
+    if not table.format.station:
+        return []
     rows = [table.delimiter.join(row) for row in (*table.titles, table.header)]
     found = re.finditer(table.format.station, "\n".join([table.file.path.name, *rows]))
     return [group.strip() for match in found for group in match.groups() if group]

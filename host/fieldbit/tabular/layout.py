@@ -109,15 +109,11 @@ class Request:
     def _refuse_blocks(self, table: Table, valued: list[int]) -> None:
         """Sensors side by side, each after times of its own."""
         starts = differing_times(table) if len(valued) != 1 else []
-        named = valued or [
-            c
-            for c, cell in enumerate(table.header)
-            if c not in starts and starts and self.stations.in_header(cell)
-        ]
-        blocks = [
-            [c for c in named if a < c < b] for a, b in pairwise([*starts, len(table.header)])
-        ]
-        if len(starts) > 1 and all(blocks):
+        if not starts:
+            return
+        others = [c for c in range(len(table.header)) if c not in starts]
+        named = valued or [c for c in others if self.stations.in_header(table.header[c])]
+        if all(any(a < c < b for c in named) for a, b in pairwise([*starts, len(table.header)])):
             raise UserError(
                 f"{table.name}: the columns {' and '.join(map(table.label, starts[:8]))} each have "
                 "the times of those after them; put each block on a sheet or in a file of its own."

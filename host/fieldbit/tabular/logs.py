@@ -6,7 +6,7 @@ import re
 import shlex
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from pathlib import Path
 
 import numpy as np
@@ -43,6 +43,11 @@ class Logs:
     gatherers: list[Gatherer]
     paths: list[Path]  # as the user gave them, one for each table
     ends: np.ndarray
+
+    @cached_property
+    def inferred(self) -> np.ndarray:
+        """Which tables were taken for one sensor's, without the user saying so."""
+        return np.array([one.layout.origin.is_one_inferred for one in self.gatherers])
 
     def table_of(self, rows: np.ndarray) -> np.ndarray:
         return np.searchsorted(self.ends, rows, "right")

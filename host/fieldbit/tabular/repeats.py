@@ -5,7 +5,7 @@ import shlex
 
 import numpy as np
 
-from fieldbit.tabular.attribution import GIVEN, station_option
+from fieldbit.tabular.attribution import station_option
 from fieldbit.tabular.cells import padded
 from fieldbit.tabular.layout import where
 from fieldbit.tabular.logs import Logs
@@ -46,9 +46,7 @@ def means(groups: np.ndarray, values: Array, size: int) -> Array:
 
 def _refuse_turns(logs: Logs, rows: np.ndarray, values: Array) -> None:
     """Two loggers that were taken for one sensor need not share any time: they may take turns."""
-    origins = [gatherer.layout.origin for gatherer in logs.gatherers]
-    by_label = np.array([one.sensor != UNKNOWN and one.how != GIVEN for one in origins])
-    rows = rows[by_label[logs.table_of(rows)] & ~np.isnan(values[rows])]
+    rows = rows[logs.inferred[logs.table_of(rows)] & ~np.isnan(values[rows])]
     apart = np.diff(logs.rows.time[rows], prepend=-np.inf, append=np.inf) > 0
     rows = rows[apart[:-1] & apart[1:]]
     tables = logs.table_of(rows)

@@ -165,11 +165,9 @@ def in_titles(rows: Sequence[Sequence[str]], own: dt.tzinfo) -> Named | None:
     for title in titles:
         if match := re.search(lead, title):
             rest = title[match.end() :].strip()
-            if (
-                named := Named(rest, zone)
-                if (zone := zone_of(rest))
-                else in_header(f" {rest}", own)
-            ):
+            if zone := zone_of(rest):
+                return Named(rest, zone)
+            if named := in_header(f" {rest}", own):
                 return named
         if match := re.search(r"(?i)mission start.*:\d\d ([a-z]{3}\S*) \d{4}", title):
             named = in_header(f"({match[1]})", own) or Named(match[1], None)
