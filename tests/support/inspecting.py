@@ -30,5 +30,7 @@ def readings(folder, *arguments):
 def options_named(message):
     """Each way out that a refusal offers, as a user would paste it."""
     word = r"""(?:'[^']*'|"[^"]*"|[^\s'"])+"""
-    found = re.findall(rf"--average-repeats|--[a-z-]+ {word}(?: --time-column {word})*", message)
+    found = re.findall(
+        rf"--average-repeats|--[a-z-]+ {word}(?: --(?:time-column|sheet) {word})*", message
+    )
     return [shlex.split(text) for text in found]

@@ -30,3 +30,4 @@ class LogSettings(Frozen):
     sheet: Texts = ()
     where: Texts = ()
     average_repeats: bool | None = None
+    per_file: Texts = ()

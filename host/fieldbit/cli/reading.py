@@ -57,6 +57,13 @@ _OPTIONS: dict[str, Any] = {
     "average_repeats": Annotated[
         bool | None, _option("Take the mean of rows that disagree on one sensor and time.")
     ],
+    "per_file": Annotated[
+        list[str] | None,
+        _option(
+            "Options for some files alone, like 'barn*.csv --date-order mdy'. May be repeated.",
+            "'FILE OPTIONS'",
+        ),
+    ],
     "x_column": Annotated[str | None, _option("The column with x, or the longitude.", "COLUMN")],
     "y_column": Annotated[str | None, _option("The column with y, or the latitude.", "COLUMN")],
     "crs": Annotated[str | None, _option("The file's coordinate system, like EPSG:32633.", "CODE")],

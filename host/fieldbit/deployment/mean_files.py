@@ -44,7 +44,7 @@ def _from_table(path: Path, column: str | None, coordinates: str, crs: str | Non
     at = _value_column(places, column)
     numbers = Numbers()
     parsed = numbers.parse([row[at] for row in rows])
-    marks = numbers.thousands_marks(table.name, table.delimiter, None) if table.thousands else []
+    marks = numbers.thousands_marks(table, None) if table.thousands else []
     values = with_thousands(parsed.values, parsed.doubt, marks)
     known = np.isfinite(values) & ~np.isin(values, SENTINELS)
     if not known.any():

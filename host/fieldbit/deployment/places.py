@@ -9,19 +9,18 @@ from pathlib import Path
 
 import numpy as np
 
+from fieldbit.deployment.angles import LATITUDE, LONGITUDE, check_readable, read_degrees
 from fieldbit.tabular import gis, headers
 from fieldbit.tabular.cells import Row, padded
 from fieldbit.tabular.files import NotALog, files_in
 from fieldbit.tabular.grids import grids_in
-from fieldbit.tabular.numbers import Numbers, parse_angle, with_thousands
+from fieldbit.tabular.numbers import Numbers, with_thousands
 from fieldbit.tabular.options import ReadOptions
 from fieldbit.tabular.tables import SURE, Table, find_table
 from fieldbit_codegen.errors import Notice, UserError
 from fieldbit_codegen.model.base import Array
 
-_LONGITUDE = ("longitude", "lon", "long", "lng", "dec long va")
-_LATITUDE = ("latitude", "lat", "dec lat va")
-_X, _Y = ("x", *_LONGITUDE, "easting", "east"), ("y", *_LATITUDE, "northing", "north")
+_X, _Y = ("x", *LONGITUDE, "easting", "east"), ("y", *LATITUDE, "northing", "north")
 _DEGREES = "OGC:CRS84"
 
 
@@ -69,12 +68,10 @@ class Places:
         xy = self.points
         if xy is None:
             as_angles = self.in_degrees or (not source and target == _DEGREES)
-            xy = self._in_angles() if as_angles else self._planar()
-            for axis, sides in enumerate(({"w", "west"}, {"s", "south"}) if as_angles else ()):
-                # As in "Latitude (S)", but not "Latitude (N/S)" or one with signs of its own.
-                words = set(headers.words(self.table.header[self.columns[axis]]))
-                if words & sides and not words & {"n", "north", "e", "east", "d", "m"}:
-                    xy[:, axis] *= -1 if (xy[:, axis] >= 0).all() else 1
+            if as_angles:
+                xy = read_degrees(self.table.header, self.rows, self.columns, self.labels)
+            else:
+                xy = self._planar()
         if not source or not target or source == target:
             return xy
         import pyproj
@@ -86,35 +83,13 @@ class Places:
             )
         return moved
 
-    def _in_angles(self) -> Array:
-        return _degrees(self._angles(0), self._angles(1), self.labels)
-
-    def _angles(self, axis: int) -> list[str]:
-        """With the minutes, seconds and hemisphere, where those have columns of their own."""
-        header, columns = [set(headers.words(h)) for h in self.table.header], [self.columns[axis]]
-        for names in ({"min", "mins", "minutes"}, {"sec", "secs", "seconds"}):
-            is_whole = all(re.fullmatch(r"-?\d+°?", row[columns[-1]]) for row in self.rows)
-            after = [*header, set()][columns[-1] + 1]
-            if is_whole and names & after and after - names <= header[columns[0]]:
-                columns.append(columns[-1] + 1)
-        names = {*(_LONGITUDE, _LATITUDE)[axis], *(("ew", "w"), ("ns", "s"))[axis], "hemisphere"}
-        letters = ({"E", "W"}, {"N", "S"})[axis]
-        texts = [" ".join(row[column] for column in columns) for row in self.rows]
-        for column in (column for column, words in enumerate(header) if words & names):
-            sides = [row[column].upper() for row in self.rows]
-            if set(sides) <= letters and not letters & set("".join(texts).upper()):
-                return [f"{text} {side}" for text, side in zip(texts, sides, strict=True)]
-        return texts
-
     def _planar(self) -> Array:
         xs, ys = ([row[column] for row in self.rows] for column in self.columns)
         numbers, table = Numbers(), self.table
         x, y = numbers.parse(xs), numbers.parse(ys)
-        _check_readable(x.values, xs, self.labels, "x")
-        _check_readable(y.values, ys, self.labels, "y")
-        marks = table.thousands and numbers.thousands_marks(
-            table.name, table.delimiter, self.options.decimal
-        )
+        check_readable(x.values, xs, self.labels, "x")
+        check_readable(y.values, ys, self.labels, "y")
+        marks = table.thousands and numbers.thousands_marks(table, self.options.decimal)
         return with_thousands(np.c_[x.values, y.values], np.c_[x.doubt, y.doubt], marks or [])
 
 
@@ -265,26 +240,3 @@ def _rows(table: Table) -> tuple[list[Row], list[str]]:
     if not rows:
         raise UserError(f"{table.name} lists no sites; add a row for each.")
     return rows, labels
-
-
-def _check_readable(values: Array, texts: list[str], labels: list[str], axis: str) -> None:
-    if np.isnan(values).any():
-        row = int(np.isnan(values).argmax())
-        raise UserError(f"{labels[row]}: {axis} is {texts[row]!r}; write a number there.")
-
-
-def _degrees(xs: list[str], ys: list[str], labels: list[str]) -> Array:
-    columns = []
-    for axis, texts, sides, limit in (("longitude", xs, "EW", 360), ("latitude", ys, "NS", 90)):
-        parsed = [parse_angle(text) for text in texts]
-        values = np.array([angle for angle, _ in parsed])
-        _check_readable(values, texts, labels, f"the {axis}")
-        wrong = (np.abs(values) > limit) | [letter not in sides for _, letter in parsed]
-        if wrong.any():
-            row = int(wrong.argmax())
-            raise UserError(
-                f"{labels[row]}: {texts[row]!r} cannot be a {axis}; are latitude and longitude "
-                "swapped? x is longitude and y is latitude, in degrees."
-            )
-        columns.append(values)
-    return np.stack(columns, axis=1)

@@ -1,6 +1,7 @@
 """What reading logs takes from a deployment, whether or not it has a model yet."""
 
 import shlex
+from dataclasses import replace
 from pathlib import Path
 
 from pydantic import ConfigDict
@@ -8,6 +9,7 @@ from pydantic import ConfigDict
 from fieldbit.deployment.site_lists import read_own_sites
 from fieldbit.deployment.sites import SENSORS_FILE
 from fieldbit.tabular.options import ReadOptions
+from fieldbit.tabular.per_file import rule_in
 from fieldbit_codegen.config.documents import FILE_NAME, read_source, read_toml, validate
 from fieldbit_codegen.config.log_settings import LogSettings
 from fieldbit_codegen.config.schedule import Schedule
@@ -39,6 +41,7 @@ def _read(folder: Path) -> _File:
     path = folder / FILE_NAME
     file = validate(_File, read_toml(path), path)
     _check_stations(file.reading.station, f"{path}: reading.station")
+    _check_rules(file.reading.per_file, f"{path}: reading.per_file")
     return file
 
 
@@ -46,6 +49,9 @@ def keep(folder: Path, given: ReadOptions) -> None:
     import tomlkit
 
     _check_stations(given.station, "--keep")
+    _check_rules(given.per_file, "--keep")
+    if given.per_file:
+        given = replace(given, per_file=with_kept(folder, given).per_file)
     path = folder / FILE_NAME
     document = tomlkit.parse(read_source(path).rstrip("\n") + "\n")
     document.setdefault("reading", tomlkit.table()).update(given.given())
@@ -58,3 +64,14 @@ def _check_stations(stations: tuple[str, ...], place: str) -> None:
         if "=" not in text:
             example = shlex.quote(f"FILE={text}")
             raise UserError(f"{place}: a kept station needs its files' names, like {example}.")
+
+
+def _check_rules(rules: tuple[str, ...], place: str) -> None:
+    """Kept, a file's own --value would stand in for whatever quantity is asked for later."""
+    for text in rules:
+        try:
+            given = rule_in(text).given
+        except UserError as error:
+            raise UserError(f"{place}: {error}") from None
+        if given.keys() & {"value", "truth"}:
+            raise UserError(f"{place}: --value and --truth cannot be kept, as in {text!r}.")

@@ -1,9 +1,10 @@
-"""Sums up a table that has been read."""
+"""Sums up a table that has been read, and notes what is odd about it."""
 
 import numpy as np
 
 from fieldbit.tabular.gathering import Gatherer, Rows
 from fieldbit.tabular.tally import Account
+from fieldbit_codegen.model.base import Array
 
 _SAMPLE = 1_000_000  # rows in which the step is looked for
 
@@ -26,6 +27,9 @@ def account_of(gatherer: Gatherer, rows: Rows, order: str) -> Account:
     sensors = np.flatnonzero(np.bincount(np.r_[rows.sensor[:1], changes])).tolist()
     steps = np.diff(np.sort(rows.time[:_SAMPLE][rows.sensor[:_SAMPLE] == rows.sensor[:1].sum()]))
     steps = steps[steps > 0]
+    for note in (table.format.note, layout.times.note, _leaps(gatherer, steps)):
+        if note:
+            gatherer.tally.note(note)
     kinds = {"text": table.encoding}
     return Account(
         str(table.file.path),
@@ -42,3 +46,13 @@ def account_of(gatherer: Gatherer, rows: Rows, order: str) -> Account:
         float(np.median(steps)) if len(steps) else None,
         ranges,
     )
+
+
+def _leaps(gatherer: Gatherer, steps: Array) -> str:
+    """With day and month swapped, each whole day of a log is a month from the next."""
+    leaps = steps > 27 * 86400
+    days = steps[~leaps].sum() / 86400
+    if leaps.sum() < 2 or not (leaps.sum() - 1) / 2 < days <= leaps.sum() + 1:
+        return ""
+    first = gatherer.tally.examples.setdefault("leaps", gatherer.table.name)
+    return f"The days of {first} lie a month or more apart. Are day and month swapped?"

@@ -3,7 +3,6 @@
 import re
 import shlex
 from collections.abc import Sequence
-from fnmatch import fnmatchcase
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +12,7 @@ from fieldbit.tabular.cells import distinct
 from fieldbit.tabular.files import Near, NotALog
 from fieldbit.tabular.labels import declared_ids, labels_of
 from fieldbit.tabular.options import ReadOptions
+from fieldbit.tabular.per_file import is_called
 from fieldbit.tabular.stations import UNKNOWN, Stations
 from fieldbit.tabular.tables import Table
 from fieldbit_codegen.errors import UserError
@@ -38,15 +38,9 @@ def station_option(table: Table, sensor: str, other: Table | None = None) -> str
     """The option that gives the table to that sensor, and not the `other`."""
     path = table.file.path
     names = [path.name] * table.file.chosen + [str(path)]
-    name = next((name for name in names if not other or name not in _names(other)), table.sheet)
+    own = (name for name in names if not other or not is_called(name, other.file.path, other.sheet))
+    name = next(own, table.sheet)
     return f"--station {shlex.quote(f'{name}={sensor}')}"
-
-
-def _names(table: Table) -> tuple[str, ...]:
-    """What --station may call it."""
-    path = table.file.path
-    endings = ["/".join(path.parts[-size:]) for size in (1, 2, 3)]
-    return *endings, *path.parts[-3:-1], f"{path.name}.gz", str(path), table.sheet
 
 
 class Attribution:
@@ -57,10 +51,8 @@ class Attribution:
         """By the options, or else a column of ids, or else the labels."""
         table, named, columns = self.table, self.options.station_column, self._columns(taken)
         known = table.matching(named)[:1] if named else self._with_sensors(columns)
-        if sure := any(map(self._is_sure, known)):  # so a bare "id" beside it is something else
-            known = [
-                c for c in known if self._is_sure(c) or headers.words(table.header[c]) != ["id"]
-            ]
+        sure = any(map(self._is_sure, known))
+        known = [column for column in known if not self._is_other_id(column, known)]
         if (given := self.given(sure)) is not None:
             return Origin(_GIVEN, given, next(iter(known or columns), None))
         if named:
@@ -132,8 +124,8 @@ class Attribution:
     def _unsure(self, why: str, sensor: int, column: int | None = None) -> UserError:
         other = "put just the id in the file's name"
         if column is not None:
-            label, number = self.table.label(column), self.table.number(column)
-            other = f"take column {label} with --station-column {number}"
+            option = self.table.offer(f"--station-column {self.table.number(column)}")
+            other = f"take column {self.table.label(column)} with {option}"
         return UserError(
             f"{self.table.name}: which sensor is this from? {why[0].upper()}{why[1:]}. Say it like "
             f"{station_option(self.table, self.stations.ids[sensor])} or {other}"
@@ -152,7 +144,7 @@ class Attribution:
                     f"sensors.csv has no {sensor!r}; give one that it has, like --station "
                     + shlex.quote(f"{pattern}=" * bool(pattern) + self.stations.ids[0])
                 )
-            if pattern and any(n == pattern or fnmatchcase(n, pattern) for n in _names(self.table)):
+            if pattern and is_called(pattern, self.table.file.path, self.table.sheet):
                 return self.stations.named(sensor)
             if not pattern and not has_its_own:
                 found = self.stations.named(sensor)
@@ -172,6 +164,13 @@ class Attribution:
         ids = [c for c in found if headers.bare(header[c])[:1] == ["id"]]
         return [c for c in dict.fromkeys(found) if c not in ids or not self._counts_rows(c)]
 
+    def _is_other_id(self, column: int, known: list[int]) -> bool:
+        """A bare "id" is something else, beside a column with surer ids or with more of them."""
+        if headers.words(self.table.header[column]) != ["id"] or self._is_sure(column):
+            return False
+        found = {c: np.count_nonzero(self._sensors(c) != UNKNOWN) for c in known}
+        return any(self._is_sure(c) or found[c] > found[column] for c in known)
+
     def _counts_rows(self, column: int) -> bool:
         codes, texts = distinct(self.table.first.column(column))
         numbers = [int(text) for text in texts[:1000] if text.isdecimal() and len(text) < 18]
@@ -180,8 +179,7 @@ class Attribution:
 
     def _sensors(self, column: int) -> np.ndarray:
         codes, texts = distinct(self.table.first.column(column))
-        around = self.table.format.around_id
-        return np.array([self.stations.in_cell(text, around) for text in texts], int)[codes]
+        return self.stations.in_cells(texts, self.table.format.around_id)[codes]
 
     def _has_strangers(self, column: int) -> bool:
         texts = distinct(self.table.first.column(column))[1]

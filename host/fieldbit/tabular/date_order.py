@@ -2,15 +2,18 @@
 
 import re
 from copy import deepcopy
+from functools import cached_property
 
 import numpy as np
 
 from fieldbit.tabular.growing import Growing
 from fieldbit.tabular.stamps import ORDERS, Stamps
+from fieldbit.tabular.tables import Table
 from fieldbit_codegen.errors import UserError
 from fieldbit_codegen.model.base import Array
 
 _DAY = 86400
+_SLIPS = 0.05  # the share of dates that may not fit a given order, as slips of the pen
 _FIRST = {"d": "the day", "m": "the month", "y": "the year"}
 
 
@@ -24,12 +27,12 @@ def order_in(header: str) -> str | None:
 class Dates:
     """A table's local times, chunk by chunk, in each order that still fits all of them."""
 
-    def __init__(self, given: str | None) -> None:
-        self._given = given
+    def __init__(self, firm: str | None, usual: str | None) -> None:
+        """The `usual` order was given for all tables, and holds unless this one shows another."""
+        self._given = firm or usual
         # Until a date's order matters, all orders share one array.
-        self._parts = dict.fromkeys([given] if given else ORDERS, Growing())
+        self._parts = dict.fromkeys([firm] if firm else ORDERS, Growing())
         self.example = ""
-        self.steady: list[str] = []  # the orders in which its days follow one another
 
     def add(self, stamps: Stamps, keep: np.ndarray | slice, done: float) -> None:
         if stamps.doubtful and not self.example:
@@ -39,7 +42,7 @@ class Dates:
         readable = ~np.isnan(local).all(axis=0)
         for order in list(self._parts)[: len(ORDERS) if self.example else 1]:
             own = local[ORDERS.index(order) % len(local)]
-            if self._given or len(local) == 1 or not np.isnan(own[readable]).any():
+            if order == self._given or len(local) == 1 or not np.isnan(own[readable]).any():
                 self._parts[order].add(own, done)
             else:
                 del self._parts[order]
@@ -48,13 +51,32 @@ class Dates:
     def mark(self) -> str:
         return "".join(re.findall(r"[-/.]", self.example)[:1])
 
+    @cached_property
+    def _days(self) -> dict[str, Array]:
+        days = {order: np.unique(own.values // _DAY) for order, own in self._parts.items()}
+        return {order: own[~np.isnan(own)] for order, own in days.items()}
+
+    def _steady(self, orders: list[str]) -> list[str]:
+        """Those in which its days follow one another. Others give leaps of a month or more."""
+        gaps = {order: np.diff(self._days[order]) for order in orders}
+        return [order for order, own in gaps.items() if len(own) and np.median(own) < 27]
+
+    def may_follow(self, order: str, candidates: list[str]) -> bool:
+        """Whether the order of other tables can settle this one's, without scattering it."""
+        is_open = bool(self.example) and len(candidates) > 1
+        return is_open and order in (self._steady(candidates) or candidates)
+
     def candidates(self, continuous: bool, around: float) -> list[str]:
         """The orders that the table does not rule out. `around` is the deployment's start."""
         orders = list(self._parts)
         if not self.example or len(orders) < 2:
             return orders
-        days = {o: np.unique(self._parts[o].values // _DAY) for o in orders}
-        days = {order: own[~np.isnan(own)] for order, own in days.items()}
+        if self._given:
+            if np.isnan(self._parts[self._given].values).mean() <= _SLIPS:
+                steady = self._steady(orders) if continuous else []
+                return steady if len(steady) == 1 else [self._given]
+            orders.remove(self._given)
+        days = {order: self._days[order] for order in orders}
         if not all(map(len, days.values())):
             return orders[:1]
         spans = {order: np.ptp(own) for order, own in days.items()}
@@ -63,21 +85,22 @@ class Dates:
         fit = {order: (spans[order], abs(days[order][0] - around / _DAY)) for order in orders}
         if "ymd" in orders and fit["ymd"] > min(fit.values()):
             orders.remove("ymd")
-        # One order may give days that follow one another, and the others leaps of a month or more.
-        self.steady = [o for o in orders if len(days[o]) > 1 and np.median(np.diff(days[o])) < 27]
-        if len(self.steady) == 1 and (continuous or (self.steady == ["dmy"] and self.mark == ".")):
-            return self.steady
+        steady = self._steady(orders)
+        if len(steady) == 1 and (continuous or (steady == ["dmy"] and self.mark == ".")):
+            return steady
         return orders
 
-    def settle(self, name: str, orders: list[str]) -> Array:
+    def settle(self, table: Table, orders: list[str]) -> Array:
         """The local times, if `orders` all give the same."""
         readings = [self._parts[order].values for order in orders[: 3 if self.example else 1]]
-        self._parts.clear()
         if not readings or any(not np.array_equal(r, readings[0], True) for r in readings[1:]):
+            steady = self._steady(orders)
             first = " or ".join(_FIRST[order[0]] for order in orders)
             problem = f"could have {first} first" if orders else "come in mixed orders"
             choices = " or ".join(f"--date-order {order}" for order in orders or ORDERS[:2])
             raise UserError(
-                f"{name}: dates like {self.example!r} {problem}; settle it with {choices}"
+                f"{table.name}: dates like {self.example!r} {problem}; settle it with {choices}"
+                + table.alone(f"--date-order {(steady or orders or ORDERS)[0]}")
             )
+        self._parts.clear()
         return readings[0]

@@ -1,6 +1,7 @@
 """The files in folders and archives, as streams. Nothing is unpacked to disk."""
 
 import gzip
+import shlex
 import zipfile
 import zlib
 from collections.abc import Callable, Iterator
@@ -42,6 +43,12 @@ class File:
     size: int
     chosen: bool
     kind: str = "text"  # or "workbook" or "parquet"
+    among_others: bool = False  # logs or sheets, to which the same options go
+
+    def alone(self, options: str, sheet: str = "") -> str:
+        """What a refusal adds to the options that it names, which may not suit the others."""
+        name = f"{self.path}/{sheet}" if sheet else self.path
+        return f"\nFor it alone: --per-file {shlex.quote(f'{name} {options}')}" * self.among_others
 
 
 class Allowance:

@@ -43,9 +43,10 @@ class Gatherer:
             (*request.options.missing, *table.format.missing),
             request.options.decimal or usual_mark(table.delimiter),
         )
+        given = request.options.date_order
+        stated = order_in(" ".join(table.header[c] for c in self.layout.times.columns))
         self.dates = Dates(
-            request.options.date_order
-            or order_in(" ".join(table.header[c] for c in self.layout.times.columns))
+            given if given and request.is_for(table, "date_order") else stated, given
         )
         self.parts: dict[str, Growing] = {}
         self.used: set[Series] = set()
@@ -130,8 +131,7 @@ class Gatherer:
         if column is None or series.sensor != UNKNOWN:
             return np.full(len(chunk), series.sensor, np.int32)
         codes, texts = distinct(chunk.column(column))
-        around = self.table.format.around_id
-        found = np.array([stations.in_cell(text, around) for text in texts], np.int32)
+        found = stations.in_cells(texts, self.table.format.around_id)
         if (found == UNKNOWN).any() and len(self.strangers) < 1000:
             self.strangers.update(texts[i] for i in np.unique(codes[used]) if found[i] == UNKNOWN)
         return found[codes]
@@ -186,7 +186,7 @@ class Gatherer:
                     raise UserError(
                         f"{self.table.name}: the rows of {self.request.stations.ids[own]!r} have "
                         f"both {first!r} and {text!r} in column {self.table.label(column)}; choose "
-                        f"with {where(self.table, column, first)}"
+                        f"with {self.table.offer(where(self.table, column, first))}"
                     )
 
     def _cite(self, chunk: Chunk, wrong: np.ndarray, columns: Iterable[int | None]) -> str:
@@ -197,7 +197,12 @@ class Gatherer:
 
     def finish(self, orders: list[str], own_zone: dt.tzinfo) -> Rows:
         table, options = self.table, self.request.options
-        local = self.dates.settle(table.name, orders)
+        local = self.dates.settle(table, orders)
+        if self.dates.example and options.date_order not in (None, orders[0]):
+            first = self.tally.examples.setdefault("own order", table.name)
+            self.tally.note(
+                f"Logs that show another order than --date-order keep it (first: {first})."
+            )
         if not self.timed and all(series.value is None for series in self.layout.series):
             local += 43200  # a truth for a whole day belongs where most of that day does
         elif not self.timed:
@@ -214,7 +219,8 @@ class Gatherer:
                 time[naive] = zones.to_utc(local[naive], zone, sensor[naive])
         marks = []
         if table.thousands:
-            marks = self.numbers.thousands_marks(table.name, table.delimiter, options.decimal)
+            is_firm = self.request.is_for(table, "decimal")
+            marks = self.numbers.thousands_marks(table, options.decimal, is_firm)
         for name in ("value", "truth"):
             values = with_thousands(whole[name], whole[f"{name} doubt"], marks)
             low = np.flatnonzero(values <= max(SENTINELS))
@@ -256,7 +262,8 @@ class Gatherer:
         elif named and not given:
             raise UserError(
                 f"{table.name}: the time zone {named.text!r} is unknown or has several meanings; "
-                f"give it like --timezone +08:00 or --timezone {named.region or 'Europe/Berlin'}"
+                "give it like --timezone +08:00 or "
+                + table.offer(f"--timezone {named.region or 'Europe/Berlin'}")
             )
         zone = zones.parse_zone(given) if given else own
         zone = zones.without_summer(zone) if table.format.zone == "standard" else zone

@@ -21,8 +21,15 @@ _CHUNK = 1 << 15
 class SheetGrid:
     delimiters, encoding, has_thousands = "\t", "utf-8", True
 
-    def __init__(self, file: File, sheet: str, cells: Sequence[Sequence[object]]) -> None:
+    def __init__(
+        self,
+        file: File,
+        sheet: str,
+        cells: Sequence[Sequence[object]],
+        one_of_several: bool = False,
+    ) -> None:
         self.file, self.sheet, self._cells = file, sheet, cells
+        self.one_of_several = one_of_several
         self._head = [tidy(list(map(_text, row))) for row in cells[:SEARCHED]]
         self.lines = ["\t".join(row).replace("\n", " ") for row in self._head]
 
@@ -88,7 +95,7 @@ def _sheets(file: File, wanted: Sequence[str]) -> Iterator[SheetGrid]:
         with file.open() as stream, CalamineWorkbook.from_filelike(stream) as book:
             for name in _chosen(file, book.sheet_names, wanted):
                 cells = book.get_sheet_by_name(name).to_python(skip_empty_area=False)
-                yield SheetGrid(file, name, cells)
+                yield SheetGrid(file, name, cells, len(book.sheet_names) > 1)
     except CalamineError as error:
         why = "is not a readable workbook"
         raise NotALog(str(file.path), why, f" ({error}); save it again.") from None

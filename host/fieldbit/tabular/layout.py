@@ -3,8 +3,7 @@
 import difflib
 import re
 import shlex
-from collections import Counter
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import pairwise
 
 import numpy as np
@@ -12,17 +11,16 @@ import numpy as np
 from fieldbit.tabular import headers
 from fieldbit.tabular.attribution import Attribution, Origin
 from fieldbit.tabular.cells import Row, distinct
-from fieldbit.tabular.files import Near, NotALog
-from fieldbit.tabular.formats import GENERAL
-from fieldbit.tabular.labels import labels_of
+from fieldbit.tabular.files import File, Near, NotALog
 from fieldbit.tabular.options import ReadOptions
+from fieldbit.tabular.per_file import is_called, rule_in
+from fieldbit.tabular.station_columns import ROLES, StationColumns
 from fieldbit.tabular.stations import UNKNOWN, Stations
 from fieldbit.tabular.tables import SURE, Table
 from fieldbit.tabular.time_columns import TimeColumns
 from fieldbit.tabular.time_finding import differing_times, find_times, names_a_time
 from fieldbit_codegen.errors import UserError
 
-_OPTIONS = ("--value", "--truth")
 _QUANTITY = ("variable", "parameter", "field", "measurement", "quantity", "metric")
 
 
@@ -51,6 +49,25 @@ class Request:
     truth: str | None
     stations: Stations
     options: ReadOptions
+    own: frozenset[str] = frozenset()  # the options that --per-file gave
+
+    def narrowed(self, file: File, sheet: str = "") -> "Request":
+        """With what --per-file says of that file or sheet. Of two rules, the later one holds."""
+        given = {
+            name: value
+            for rule in map(rule_in, self.options.per_file)
+            if is_called(rule.pattern, file.path, sheet)
+            for name, value in rule.given.items()
+        }
+        own, value = frozenset(given), given.pop("value", self.value)
+        truth = given.pop("truth", self.truth)
+        if truth and not self.truth:
+            raise UserError("--truth within --per-file needs a --truth for the other files too.")
+        return Request(value, truth, self.stations, replace(self.options, **given), own)
+
+    def is_for(self, table: Table, option: str) -> bool:
+        """Whether the option was meant for this very table, and so overrules what it shows."""
+        return option in self.own or not table.file.among_others
 
     @property
     def quantities(self) -> list[str]:
@@ -74,7 +91,8 @@ class Request:
         times = find_times(table, self.options.time_column, valued)
         timing = list(times.at.values()) if times else []
         attribution = Attribution(table, self.stations, self.options)
-        series = self._by_station(table, attribution, matches, timing)
+        wide = StationColumns(attribution, self.quantities).find(matches, timing)
+        series = [Series(own.get(0), own.get(1), sensor) for sensor, own in sorted(wide.items())]
         melted, quantity_columns = _melted(table.header), list[int]()
         if table.format.entities and not valued:
             melted = [0], 1
@@ -86,7 +104,7 @@ class Request:
         if series:
             return Layout(times, series, Origin("its columns' names"))
         if valued:
-            value, truth, *_ = *map(table.only, self.quantities, _OPTIONS), None
+            value, truth, *_ = *map(table.only, self.quantities, ROLES), None
             series = [Series(value, truth)]
         elif melted:
             quantity_columns, value = melted
@@ -124,105 +142,15 @@ class Request:
         names = ["".join(headers.bare(cell)) for cell in table.header]
         close = [name for name in names if wanted in name]
         close = close or difflib.get_close_matches(wanted, names, 1, 0.6)
-        advice = "check --value"
+        advice, end = "check --value", ""
         if close and close[0]:
             column = names.index(close[0])
-            advice = f"for {table.header[column]!r}, give --value {table.number(column)} instead"
-        return table.lacks(f"no column {self.value!r}, nor one for each sensor", advice)
-
-    def _by_station(
-        self, table: Table, attribution: Attribution, matches: list[list[int]], timing: list[int]
-    ) -> list[Series]:
-        """Headers like "S1" or "S1 Temperature", or stations and quantities in two rows."""
-        header = ["" if i in timing else cell for i, cell in enumerate(table.header)]
-        repeated = len(set(filter(None, header))) < sum(map(bool, header))
-        if repeated and table.format is GENERAL and len(table.names) > 1:
-            header = [
-                both if cell else "" for cell, both in zip(header, table.names[1], strict=True)
-            ]
-        owners = {}
-        for column, cell in enumerate(header):
-            found = self.stations.in_header(cell)
-            if len(found) > 1:  # as in "1 Temp (probe 2)"
-                found = self.stations.in_header(" ".join(headers.bare(cell)))
-            if len(found) == 1:
-                owners[column] = found.popitem()
-        for name, found_columns in zip(self.quantities, matches, strict=True):
-            is_whole = len(found_columns) == 1 and (
-                table.format is not GENERAL
-                or headers.words(header[found_columns[0]]) == headers.words(name)
+            option = f"--value {table.number(column)}"
+            advice, end = (
+                f"for {table.header[column]!r}, give {option} instead",
+                table.alone(option),
             )
-            if is_whole or name.lstrip("#").isdigit() or set(found_columns) - owners.keys():
-                return []
-        columns = self._quantities_of(table, header, owners)
-        sensors = {sensor for sensor, _ in columns}
-        # One such column may be chance, as in "Temp 2". Several may be a logger's channels.
-        if len(sensors) == 1 and any(matches):
-            return []
-        if sensors and self._are_channels(attribution, sensors, owners):
-            return []
-        if sensors and attribution.has_sensor_column([*timing, *owners]):
-            return []
-        for (sensor, quantity), own in columns.items():
-            if len(own) > 1:
-                what = f"{self.quantities[quantity]!r} of {self.stations.ids[sensor]!r}"
-                raise table.choice(f"{what} could be column", own, _OPTIONS[quantity])
-        return [
-            Series(columns.get((s, 0), [None])[0], columns.get((s, 1), [None])[0], s)
-            for s in sorted(sensors)
-        ]
-
-    def _are_channels(
-        self, attribution: Attribution, sensors: set[int], owners: dict[int, tuple[int, list[str]]]
-    ) -> bool:
-        """Whether the table is one logger's, whose columns are called like sensors by chance."""
-        table, ids = attribution.table, {self.stations.ids[sensor] for sensor in sensors}
-        are_short = all(map(self.stations.is_short, ids))
-        if attribution.given(has_its_own=not are_short) is not None:
-            return True
-        labels = [one for one in labels_of(table, self.stations) if len(one.ids) == 1]
-        if any(not one.is_weak or not one.ids <= ids for one in labels):
-            return are_short
-        has_words = any(headers.words(table.header[column])[1:] for column in owners)
-        return are_short and has_words and bool(labels or table.format is not GENERAL)
-
-    def _quantities_of(
-        self, table: Table, header: Row, owners: dict[int, tuple[int, list[str]]]
-    ) -> dict[tuple[int, int], list[int]]:
-        """Each sensor's columns for each quantity: by name, or else those with only a unit."""
-        named: dict[tuple[int, int], list[int]] = {}
-        unnamed: dict[tuple[int, int], list[int]] = {}
-        default, shared = self._quantity_of(table), Counter(tuple(r) for _, r in owners.values())
-        for column, (sensor, rest) in owners.items():
-            bare = {*(own := headers.bare(header[column])), *(f"deg{word}" for word in own)}
-            outside = [word for word in rest if word in bare]
-            inside = [word for word in rest if word not in bare]
-            texts = [" ".join(outside or inside)]
-            found = [k for k, name in enumerate(self.quantities) if headers.matching(texts, name)]
-            # In brackets, words that only this column has describe its place.
-            is_own = shared[tuple(rest)] == 1 < len({s for s, _ in owners.values()})
-            wanted = self.quantities[default]
-            units = all(headers.is_unit(word, wanted) for word in outside) and (
-                is_own
-                or all(
-                    headers.is_unit(w, wanted) or re.fullmatch(r"[mlgw]|\w?m?\d+", w)
-                    for w in inside
-                )
-            )
-            if found:
-                named.setdefault((sensor, found[0]), []).append(column)
-            elif units and not ("%" in header[column] and "temp" in wanted.casefold()):
-                unnamed.setdefault((sensor, default), []).append(column)
-        return named if any(k == default for _, k in named) else named | unnamed
-
-    def _quantity_of(self, table: Table) -> int:
-        """Columns that only name stations hold the value, unless the table says otherwise."""
-        for label in (table.sheet, table.file.path.stem, *(" ".join(r) for r in table.titles)):
-            text = f" {' '.join(headers.words(label))} "
-            named = [f" {' '.join(headers.words(name))} " in text for name in self.quantities]
-            if sum(named) == 1:
-                return named.index(True)
-        return 0
+        return table.lacks(f"no column {self.value!r}, nor one for each sensor", advice, end=end)
 
     def filters(self, table: Table) -> dict[int, list[str]]:
         """From --where, for the columns that this table has."""

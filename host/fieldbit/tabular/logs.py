@@ -5,7 +5,7 @@ import difflib
 import re
 import shlex
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from pathlib import Path
 
@@ -17,12 +17,14 @@ from fieldbit.tabular.cells import Row
 from fieldbit.tabular.files import File, Near, NotALog, files_in
 from fieldbit.tabular.formats import COMPANIONS
 from fieldbit.tabular.gathering import Gatherer, Rows
-from fieldbit.tabular.grids import grids_in
+from fieldbit.tabular.grids import SheetGrid, grids_in
 from fieldbit.tabular.layout import Request, quantities_in
+from fieldbit.tabular.per_file import is_called, rule_in
+from fieldbit.tabular.rivals import refuse_rivals
 from fieldbit.tabular.sections import gather_sections
 from fieldbit.tabular.stations import UNKNOWN
 from fieldbit.tabular.tables import Table, find_table
-from fieldbit.tabular.tally import Account, Tally
+from fieldbit.tabular.tally import Tally
 from fieldbit_codegen.errors import UserError
 
 _UNITS = {"c": "°C", "degc": "°C", "f": "°F", "degf": "°F", "k": "K"} | {
@@ -59,7 +61,7 @@ class Logs:
             chunk.row(index)
             for file in files_in(self.paths[position])
             if file.path == wanted.file.path
-            for table in _tables(file, self.request, [])
+            for table, _ in _tables(file, self.request, [])
             if table.sheet == wanted.sheet
             for chunk in table.chunks()
             for index in np.flatnonzero(np.isin(chunk.lines, lines)).tolist()
@@ -79,7 +81,7 @@ def read_logs(
         report("Reading logs", (number + done) / len(paths))
 
     for number, path in enumerate(paths):
-        own = _read(path, request, tally, partial(progress, number))
+        own = _read(path, len(paths) > 1, request, tally, partial(progress, number))
         found += own
         origins += [path for one in own if one.parts]
     _note_strangers(set().union(*(one.strangers for one in found)), request.stations.ids, tally)
@@ -88,7 +90,8 @@ def read_logs(
     parts = []
     for gatherer, orders in zip(gatherers, _date_orders(gatherers, start), strict=True):
         parts.append(gatherer.finish(orders, start.tzinfo or dt.UTC))
-        tally.tables.append(_account(gatherer, parts[-1], orders[0]))
+        tally.tables.append(account_of(gatherer, parts[-1], orders[0]))
+    refuse_rivals(list(zip(gatherers, tally.tables, strict=True)))
     ends = np.cumsum([len(part.time) for part in parts])
     columns = list(zip(*parts, strict=True))
     parts.clear()
@@ -101,15 +104,16 @@ def _joined(arrays: Sequence[np.ndarray]) -> np.ndarray:
 
 
 def _read(
-    path: Path, request: Request, tally: Tally, report: Callable[[float], None]
+    path: Path, has_company: bool, request: Request, tally: Tally, report: Callable[[float], None]
 ) -> list[Gatherer]:
     """What is no log is passed over, as long as the path has some log."""
     found: list[Gatherer] = []
     passed: list[NotALog] = []
     for file in files_in(path):
         if file.chosen or not COMPANIONS.match(file.path.name):
-            for table in _tables(file, request, passed):
-                found += gather_sections(table, request, tally, passed, report)
+            file = replace(file, among_others=has_company or not file.chosen)
+            for table, own in _tables(file, request, passed):
+                found += gather_sections(table, own, tally, passed, report)
     if not found:
         empty = NotALog(str(path), "holds no files")
         raise max(passed, key=lambda error: (error.nearness, len(str(error))), default=empty)
@@ -120,17 +124,23 @@ def _read(
     return found
 
 
-def _tables(file: File, request: Request, passed: list[NotALog]) -> Iterator[Table]:
+def _tables(file: File, request: Request, passed: list[NotALog]) -> Iterator[tuple[Table, Request]]:
+    """Each with the request as it holds for that table."""
+    whole = request.narrowed(file)
     try:
-        for grid in grids_in(file, request.options, [*request.quantities, *request.stations.ids]):
+        for grid in grids_in(file, whole.options, [*whole.quantities, *request.stations.ids]):
             if not grid.sheet or any(grid.lines):
-                table = find_table(grid, request.rank)
+                if isinstance(grid, SheetGrid) and grid.one_of_several:
+                    grid.file = replace(file, among_others=True)
+                own = request.narrowed(file, grid.sheet)
+                table = find_table(grid, own.rank)
                 raw = table.format.passed_over
-                if raw and re.fullmatch(raw, table.sheet) and not request.options.sheet:
-                    advice = f"; to read them, give --sheet {shlex.quote(table.sheet)}"
+                if raw and re.fullmatch(raw, table.sheet) and not own.options.sheet:
+                    option = f"--sheet {shlex.quote(table.sheet)}"
+                    advice = f"; to read them, give {option}{file.alone(option)}"
                     passed.append(NotALog(table.name, "has raw counts", advice, Near.TABLE))
                 else:
-                    yield table
+                    yield table, own
     except NotALog as error:
         passed.append(error)
 
@@ -143,18 +153,9 @@ def _date_orders(gatherers: list[Gatherer], start: dt.datetime) -> list[list[str
     for kind, own in zip(kinds, orders, strict=True):
         certain.setdefault(kind, set()).update(own if len(own) == 1 else ())
     return [
-        list(like)
-        if len(like := certain[kind]) == 1 and like <= set(g.dates.steady or own)
-        else own
+        like if len(like := list(certain[kind])) == 1 and g.dates.may_follow(like[0], own) else own
         for g, kind, own in zip(gatherers, kinds, orders, strict=True)
     ]
-
-
-def _account(gatherer: Gatherer, rows: Rows, order: str) -> Account:
-    for note in (gatherer.table.format.note, gatherer.layout.times.note):
-        if note:
-            gatherer.tally.note(note)
-    return account_of(gatherer, rows, order)
 
 
 def _note_strangers(strangers: set[str], ids: Sequence[str], tally: Tally) -> None:
@@ -168,9 +169,13 @@ def _note_strangers(strangers: set[str], ids: Sequence[str], tally: Tally) -> No
 
 
 def _check(found: list[Gatherer], request: Request, tally: Tally) -> None:
-    for text in request.options.where:
-        if not any(one.table.matching(text.partition("=")[0]) for one in found):
-            raise found[0].table.lacks(f"no column {text.partition('=')[0]!r}", "check --where")
+    for text in dict.fromkeys(text for one in found for text in one.request.options.where):
+        tables = [one.table for one in found if text in one.request.options.where]
+        if not any(table.matching(text.partition("=")[0]) for table in tables):
+            raise tables[0].lacks(f"no column {text.partition('=')[0]!r}", "check --where")
+    for pattern, _ in map(rule_in, request.options.per_file):
+        if not any(is_called(pattern, one.table.file.path, one.table.sheet) for one in found):
+            tally.note(f"No log is called {pattern!r}, so --per-file changed none.")
     gatherers = [one for one in found if one.parts]
     for option, name in zip(("value", "truth"), request.quantities, strict=False):
         titles = {

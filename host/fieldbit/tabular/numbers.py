@@ -1,4 +1,4 @@
-"""Numbers and angles as people write them."""
+"""Numbers as people write them."""
 
 import re
 from collections.abc import Sequence
@@ -10,6 +10,7 @@ import pyarrow.compute as pc
 
 from fieldbit.tabular.cells import Cells, as_array, distinct
 from fieldbit.tabular.shapes import by_shape
+from fieldbit.tabular.tables import Table
 from fieldbit_codegen.errors import UserError
 from fieldbit_codegen.model.base import Array
 
@@ -133,18 +134,19 @@ class Numbers:
         unreadable = np.isnan(values) & ~marked
         return Parsed(values[codes], unreadable[codes], doubt[codes], frozenset(units - {None}))
 
-    def thousands_marks(self, place: str, delimiter: str, decimal: str | None) -> list[int]:
+    def thousands_marks(self, table: Table, decimal: str | None, is_firm: bool = True) -> list[int]:
         """The `doubt` codes of the numbers that must be multiplied by 1000."""
-        if not decimal and len(self._decimal_marks) == 1:
+        if not (decimal and is_firm) and len(self._decimal_marks) == 1:
             [decimal] = self._decimal_marks
         if decimal:
             return [ord(mark) for mark in self._doubtful if mark != decimal]
-        usual = usual_mark(delimiter)
+        usual = usual_mark(table.delimiter)
         for mark, example in self._doubtful.items():
             if mark != usual:
                 raise UserError(
-                    f"{place}: {example!r} may have a decimal mark or a thousands mark; say which "
-                    "mark is the decimal one with --decimal , or --decimal ."
+                    f"{table.name}: {example!r} may have a decimal mark or a thousands mark; say "
+                    "which mark is the decimal one with --decimal , or --decimal ."
+                    + table.alone(f"--decimal {mark}")
                 )
         return []
 
@@ -176,23 +178,3 @@ def _marks(body: str) -> tuple[str, str] | None:
         return plain[1], ""
     grouped = re.fullmatch(r"9{1,3}(?P<mark>\D)999(?:(?P=mark)999)*(?:([.,])9*)?", body)
     return (grouped[2] or "", grouped[1]) if grouped and grouped[1] != grouped[2] else None
-
-
-_PART = r"(\d+(?:[.,]\d+)?)"
-_ANGLE = re.compile(
-    rf"([NSEW]?)\s*([-+−–]?)\s*{_PART}\s*(?:(?:[°º˚:d ]|deg)\s*(?:{_PART}\s*(?:['′’´:m ]\s*"
-    rf"(?:{_PART}\s*(?:[\"″”]|''|′′|’’)?)?)?)?)?\s*([NSEW]?)",
-    re.IGNORECASE,
-)
-
-
-def parse_angle(text: str) -> tuple[float, str]:
-    """Degrees (NaN if unreadable) and the hemisphere's letter, from 1.357, 1°21.4' or 1 21 25 N."""
-    match = _ANGLE.fullmatch(text)
-    if not match:
-        return float(Numbers().parse([text]).values[0]), ""
-    before, sign, *parts, after = match.groups()
-    degrees, minutes, seconds = (float((part or "0").replace(",", ".")) for part in parts)
-    side = (before or after).upper()
-    angle = degrees + minutes / 60 + seconds / 3600 if max(minutes, seconds) <= 60 else np.nan
-    return -angle if sign not in ("", "+") or side in ("S", "W") else angle, side

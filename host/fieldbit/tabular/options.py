@@ -17,6 +17,7 @@ class ReadOptions:
     sheet: tuple[str, ...] = ()
     where: tuple[str, ...] = ()  # COLUMN=VALUE
     average_repeats: bool | None = None
+    per_file: tuple[str, ...] = ()  # FILE --OPTION VALUE ...
     x_column: str | None = None
     y_column: str | None = None
     crs: str | None = None
@@ -26,5 +27,6 @@ class ReadOptions:
         return {name: value for name, value in values.items() if value not in (None, ())}
 
     def over(self, kept: dict[str, Any]) -> "ReadOptions":
-        """With those that are kept in place of any that were not given."""
-        return replace(self, **(kept | self.given()))
+        """With those that are kept in place of any that were not given. Rules for files add up."""
+        rules = tuple(dict.fromkeys((*kept.get("per_file", ()), *self.per_file)))
+        return replace(replace(self, **(kept | self.given())), per_file=rules)

@@ -57,9 +57,10 @@ def _refuse_turns(logs: Logs, rows: np.ndarray, values: Array) -> None:
     if np.mean(values[rows[turns]] == values[rows[turns + 1]]) < 0.45:
         pair = np.sort(rows[turns[len(turns) // 2] + np.arange(2)])
         first, second = (logs.gatherers[position].table for position in logs.table_of(pair))
+        remedy, alone = _remedy(logs, pair)
         raise UserError(
             f"{first.name} and {second.name} were both taken for {_sensor(logs, pair)!r}, and run "
-            f"side by side like two loggers. {_remedy(logs, pair)} keep both with --average-repeats"
+            f"side by side like two loggers. {remedy} keep both with --average-repeats{alone}"
         )
 
 
@@ -83,9 +84,10 @@ def _judge(
     pair = int(between.argmax())
     rows = np.sort([first[pair], second[pair]])
     if many and not clocks and not logs.request.options.average_repeats:
+        remedy, alone = _remedy(logs, rows)
         raise UserError(
             f"{_cite(logs, rows, values)}, and {len(time):,} rows disagree like that. "
-            f"{_remedy(logs, rows)} take their means with --average-repeats"
+            f"{remedy} take their means with --average-repeats{alone}"
         )
     if "repeats" not in logs.tally.examples:
         example = logs.tally.examples["repeats"] = _cite(logs, rows, values)
@@ -115,19 +117,22 @@ def _cite(logs: Logs, rows: np.ndarray, values: Array) -> str:
     )
 
 
-def _remedy(logs: Logs, rows: np.ndarray) -> str:
+def _remedy(logs: Logs, rows: np.ndarray) -> tuple[str, str]:
+    """The way to tell those rows apart, and the same for their table alone."""
     positions = logs.table_of(rows)
     table, other = (logs.gatherers[position].table for position in positions)
     if table.file.path != other.file.path:
         ids, own = logs.request.stations.ids, logs.rows.sensor[rows[0]]
         is_one = logs.gatherers[positions[1]].layout.origin.sensor != UNKNOWN and len(ids) > 1
         option = station_option(other, ids[(own + 1) % len(ids)], table)
-        return "Leave one of the files out, " + f"say whose it is, like {option} " * is_one + "or"
+        whose = f"say whose it is, like {option} " * is_one
+        return f"Leave one of the files out, {whose}or", ""
     if table.sheet != other.sheet:
-        return f"Choose a sheet with --sheet {shlex.quote(table.sheet)} or"
+        option = f"--sheet {shlex.quote(table.sheet)}"
+        return f"Choose a sheet with {option} or", table.file.alone(option)
     cells = logs.cells(positions[0], logs.rows.line[rows].tolist())
     if positions[0] != positions[1] or len(cells) != 2:
-        return "Remove one part of the file, or"
+        return "Remove one part of the file, or", ""
     layout = logs.gatherers[positions[0]].layout
     taken = {*layout.times.columns, *(c for one in layout.series for c in (one.value, one.truth))}
     first, second = (padded(row, len(table.header)) for row in cells)
@@ -144,8 +149,8 @@ def _remedy(logs: Logs, rows: np.ndarray) -> str:
         if kind == "stamp" or (is_dated and (kind == "clock" or hours)):
             columns = [column] if kind == "stamp" else [*layout.times.columns, column]
             options = " ".join(f"--time-column {table.number(c)}" for c in columns)
-            return f"If column {label} has their times, give {options} or"
+            return f"If column {label} has their times, give {options} or", table.alone(options)
         if 2 * len(levels[column]) <= len(table.first):
             option = where(table, column, first[column])
-            return f"They differ in column {label}, so choose with {option} or"
-    return "If several readings do share a time,"
+            return f"They differ in column {label}, so choose with {option} or", table.alone(option)
+    return "If several readings do share a time,", ""

@@ -153,7 +153,8 @@ def parse_clocks(cells: Cells, notation: str = "") -> Stamps:
             value = digits.decimal(len(bare[1]), shape.count("9"))
             if notation in ("hhmm", "h.mm"):
                 value = value if notation == "hhmm" else np.round(100 * value)
-                value = np.where(value % 100 < 60, value // 100 + value % 100 / 60, np.nan)
+                is_clock = (value % 100 < 60) & (value % 1 == 0)
+                value = np.where(is_clock, value // 100 + value % 100 / 60, np.nan)
             hours = value if notation else np.where(value <= 1, 24 * value, value)
             stamps.local[0, rows] = np.where(hours <= 24, np.round(3600 * hours), np.nan)
         elif match := _TIME_OF_DAY.fullmatch(shape):

@@ -3,6 +3,9 @@
 import re
 import unicodedata
 from collections.abc import Sequence
+from itertools import product
+
+import numpy as np
 
 from fieldbit.tabular import headers
 from fieldbit.tabular.stamps import MONTHS
@@ -35,7 +38,7 @@ _NO_IDS = [
         rf"(?:(?<![a-z])\d\d?[-_ .]?)?{_MONTH}(?:[-_ .,]*\d{{1,4}}(?!\d)){{0,2}}",
         rf"(?<!\d-){_YEAR}-\d\d",
         rf"(?:\d\d?[-_./])?{_YEAR}[-_./ ]?\d\d?|\d\d?[-_./]{_YEAR}",
-        r"\d+(?:[.:]\d+)+",
+        r"(?:(?<![a-z])v ?)?\d+(?:[.:]\d+)+",
     )
 ]
 GAP = "ǂ"  # stands where one of those was
@@ -52,7 +55,9 @@ class Stations:
         self._shapes = {
             _shape(key) for key in self._loose if re.search(r"[^\d ].*\d|\d.*[^\d ]", key)
         }
-        self._longest = min(max((len(key.split()) for key in self._loose), default=1), 8)
+        self._shapes |= {_shape(finer) for key in self._loose for finer in _bearings(key)}
+        sizes = (len(key.split()) for key in (*self._loose, *self._shapes))
+        self._longest = min(max(sizes, default=1), 8)
 
     def named(self, text: str) -> int:
         """The sensor whose id is the whole text, but for its case, spacing and leading zeros."""
@@ -64,8 +69,11 @@ class Stations:
         found = [sensor for sensor in found if _signs(text) == _signs(self.ids[sensor])]
         return found[0] if len(found) == 1 else UNKNOWN
 
-    def in_cell(self, text: str, around: str) -> int:
-        """With the pattern `around`, the id may be a part of the rest of the text."""
+    def in_cells(self, texts: Sequence[str], around: str) -> np.ndarray:
+        """With the pattern `around`, the id may be a part of the rest of a text."""
+        return np.array([self._in_cell(text, around) for text in texts], np.int32)
+
+    def _in_cell(self, text: str, around: str) -> int:
         if (sensor := self.named(text)) != UNKNOWN or not around:
             return sensor
         ids = self.in_label(re.sub(around, " ", text), alone=True)
@@ -166,6 +174,12 @@ def _key(words: Sequence[str]) -> str:
 
 def _shape(key: str) -> str:
     return re.sub(r"\d\d?", "9", key)
+
+
+def _bearings(key: str) -> list[str]:
+    """Where there is a "north", a "north east" is another place."""
+    finer = list(product(("north", "south"), ("east", "west")))
+    return [key.replace(w, " ".join(pair)) for w in key.split() for pair in finer if w in pair]
 
 
 def _signs(text: str) -> set[str]:

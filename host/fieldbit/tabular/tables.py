@@ -87,17 +87,24 @@ class Table:
     def choice(self, problem: str, columns: Sequence[int], option: str) -> UserError:
         return UserError(
             f"{self.name}: {problem} {' and '.join(map(self.label, columns[:8]))}; choose one by "
-            f"its number, like {option} {self.number(columns[0])}"
+            f"its number, like {self.offer(f'{option} {self.number(columns[0])}')}"
         )
 
-    def lacks(self, what: str, advice: str, nearness: Near = Near.TABLE) -> NotALog:
+    def alone(self, options: str) -> str:
+        return self.file.alone(options, self.sheet)
+
+    def offer(self, options: str) -> str:
+        """The end of a refusal: those options for all tables, and for this one."""
+        return options + self.alone(options)
+
+    def lacks(self, what: str, advice: str, nearness: Near = Near.TABLE, end: str = "") -> NotALog:
         if any(self.header):
             seen = "Its columns are " + ", ".join(map(self.label, range(len(self.header))[:40]))
         else:
             cells = enumerate(self.first.row(0)[:16] if len(self.first) else [], 1)
             seen = "It has no header row, so name columns by number. Its first row is "
             seen += ", ".join(f"{number} {cell[:30]!r}" for number, cell in cells)
-        return NotALog(self.name, f"has {what}", f"; {advice}. {seen}.", nearness)
+        return NotALog(self.name, f"has {what}", f"; {advice}. {seen}.{end}", nearness)
 
 
 def find_table(grid: Grid, rank: Rank) -> Table:

@@ -178,7 +178,7 @@ class _Finder:
                     example = ",".join(map(self.table.number, (at | self.clock(at)).values()))
                     raise UserError(
                         f"{self.table.name}: several columns could be parts of the date; name all "
-                        f"of the time's, like --time-column {example}"
+                        f"of the time's, like {self.table.offer(f'--time-column {example}')}"
                     )
                 return at
         return {}

@@ -50,6 +50,7 @@ CASES = {
     "a stranger's sheet": ("S1.xlsx", sheets({"S11": 1}), "is from 'S11', which is not in", "1"),
     "a stranger beside an id": ("S11 north.csv", PLAIN, "says 'S11' or 'north'", "north"),
     "a stranger that begins with an id": ("P1-2.csv", PLAIN, "says 'P1' or 'P1 2'", "P1"),
+    "a finer bearing": ("North-East.csv", PLAIN, "says 'NORTH EAST' or 'north'", "north"),
     "a stranger, or a date": ("P1-2 June.csv", PLAIN, "says 'P1' or 'P1 2'", "P1"),
     "a stranger in a sensor's folder": ("S1/S11.csv", PLAIN, "'S11', which is not in", "1"),
     "a stranger's title": ("S1.csv", "Station: S11\n" + PLAIN, "its title says 'S11'", "S1"),
@@ -354,11 +355,36 @@ def test_a_clock_with_a_point_has_minutes_or_parts_of_an_hour(tmp_path, clocks, 
     assert [row[1][11:16] for row in found] == read.split()
 
 
+def test_a_fraction_is_no_hhmm(cli, tmp_path):
+    path = write(tmp_path / "S1.csv", "date,hhmm,Temp\n2026-06-04,930,1\n2026-06-04,9.45,2\n")
+    found = readings(bare_deployment(tmp_path / "d", IDS), path, "--value", "Temp")
+    assert found == [["S1", "2026-06-04T09:30:00Z", 1]]
+
+
+@pytest.mark.parametrize(
+    ("name", "content"),
+    [
+        ("logger 7_v1.2.csv", PLAIN),
+        ("a.csv", log("id,station,time,Temp", "{k}{k},7,{t},{v}").replace("\n11,", "\n1,")),
+    ],
+    ids=["a version", "a bare id"],
+)
+def test_what_is_no_id_does_not_put_one_in_doubt(tmp_path, name, content):
+    arguments = bare_deployment(tmp_path / "d", IDS), write(tmp_path / name, content)
+    assert [row[0] for row in readings(*arguments, "--value", "Temp")] == ["7"] * len(TIMES)
+
+
 def test_another_files_order_of_dates_does_not_scatter_a_log(cli, tmp_path):
     write(tmp_path / "logs/S1.csv", "time,Temp\n14/05/2026 10:00,1\n")
     write(tmp_path / "logs/S2.csv", log("time,Temp", "06/0{k}/2026 10:00,{v}"))
     arguments = bare_deployment(tmp_path / "d", IDS), tmp_path / "logs", "--value", "Temp"
-    assert "S2.csv: dates like '06/01/2026" in cli("inspect", *arguments, ok=False).stderr
+    message = cli("inspect", *arguments, ok=False).stderr
+    assert "S2.csv: dates like '06/01/2026" in message
+    found = [readings(*arguments, *options) for options in options_named(message)]
+    assert [[row[1][:10] for row in own[:3]] for own in found] == [
+        ["2026-05-14", "2026-01-06", "2026-02-06"],
+        *[["2026-05-14", "2026-06-01", "2026-06-02"]] * 2,
+    ]
 
 
 def test_the_option_for_one_of_a_folders_files_leaves_its_namesakes_alone(cli, tmp_path):
