@@ -47,6 +47,8 @@ CASES = {
     "a stranger's sheet": ("S1.xlsx", sheets({"S11": 1}), "is from 'S11', which is not in", "1"),
     "a stranger beside an id": ("S11 north.csv", PLAIN, "says 'S11' or 'north'", "north"),
     "a stranger that begins with an id": ("P1-2.csv", PLAIN, "says 'P1' or 'P1 2'", "P1"),
+    "a month under a logger": ("3/2026/7.csv", PLAIN, "says '3', but its name says '7'", "3"),
+    "a depth for a sheet": ("7.xlsx", sheets({"2": 1}), "says '7', but its sheet's", "7"),
     "a finer bearing": ("North-East.csv", PLAIN, "says 'NORTH EAST' or 'north'", "north"),
     "a stranger, or a date": ("P1-2 June.csv", PLAIN, "says 'P1' or 'P1 2'", "P1"),
     "a stranger in a sensor's folder": ("S1/S11.csv", PLAIN, "'S11', which is not in", "1"),

@@ -19,7 +19,7 @@ def _option(help: str, metavar: str | None = None) -> typer.models.OptionInfo:
     return typer.Option(help=help, metavar=metavar, rich_help_panel="Reading files (rarely needed)")
 
 
-# One for each field of ReadOptions.
+# One for each option in ReadOptions.
 _OPTIONS: dict[str, Any] = {
     "encoding": Annotated[str | None, _option("A text file's encoding, like cp1250.")],
     "decimal": Annotated[Literal[".", ","] | None, _option("The decimal mark.")],

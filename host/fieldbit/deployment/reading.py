@@ -1,7 +1,6 @@
 """What reading logs takes from a deployment, whether or not it has a model yet."""
 
 import shlex
-from dataclasses import replace
 from pathlib import Path
 
 from pydantic import ConfigDict
@@ -50,11 +49,12 @@ def keep(folder: Path, given: ReadOptions) -> None:
 
     _check_stations(given.station, "--keep")
     _check_rules(given.per_file, "--keep")
-    if given.per_file:
-        given = replace(given, per_file=with_kept(folder, given).per_file)
+    whole = with_kept(folder, given).given()
     path = folder / FILE_NAME
     document = tomlkit.parse(read_source(path).rstrip("\n") + "\n")
-    document.setdefault("reading", tomlkit.table()).update(given.given())
+    document.setdefault("reading", tomlkit.table()).update(
+        {key: whole[key] for key in given.given()}
+    )
     write_atomically(path, tomlkit.dumps(document))
 
 

@@ -69,6 +69,8 @@ def read_as_written(
     (sensor, time, values, truths, valued, _), tally = logs.rows, logs.tally
     wanted = (time >= since) & (time < until)
     tally.leave("outside --from and --to", len(wanted) - wanted.sum())
+    if not len(time):
+        raise UserError(f"No row of the logs has a date that exists.\n{tally.summary(False)}")
     if not wanted.any():
         raise UserError(f"No row is within --from and --to; {span_text(time, zone)}.")
     has_truth = ~np.isnan(truths)

@@ -32,7 +32,8 @@ class Dates:
         self._given = firm or usual
         # Until a date's order matters, all orders share one array.
         self._parts = dict.fromkeys([firm] if firm else ORDERS, Growing())
-        self.example = ""
+        self._misfits, self._size = np.zeros(len(ORDERS), int), 0  # rows, if the order is firm
+        self._firm, self.example = firm, ""
 
     def add(self, stamps: Stamps, keep: np.ndarray | slice, done: float) -> None:
         if stamps.doubtful and not self.example:
@@ -40,6 +41,9 @@ class Dates:
             self._parts = {order: deepcopy(own) for order, own in self._parts.items()}
         local = stamps.local[:, keep]
         readable = ~np.isnan(local).all(axis=0)
+        if self._firm:
+            self._misfits += (np.isnan(local) & readable).sum(axis=1)
+            self._size += local.shape[1]
         for order in list(self._parts)[: len(ORDERS) if self.example else 1]:
             own = local[ORDERS.index(order) % len(local)]
             if order == self._given or len(local) == 1 or not np.isnan(own[readable]).any():
@@ -73,8 +77,7 @@ class Dates:
             return orders
         if self._given:
             if np.isnan(self._parts[self._given].values).mean() <= _SLIPS:
-                steady = self._steady(orders) if continuous else []
-                return steady if len(steady) == 1 else [self._given]
+                return self._by_leaps(orders, continuous) or [self._given]
             orders.remove(self._given)
         days = {order: self._days[order] for order in orders}
         if not all(map(len, days.values())):
@@ -85,13 +88,22 @@ class Dates:
         fit = {order: (spans[order], abs(days[order][0] - around / _DAY)) for order in orders}
         if "ymd" in orders and fit["ymd"] > min(fit.values()):
             orders.remove("ymd")
+        return self._by_leaps(orders, continuous) or orders
+
+    def _by_leaps(self, orders: list[str], continuous: bool) -> list[str]:
+        """The one order in which its days follow one another, if that is evidence enough."""
         steady = self._steady(orders)
-        if len(steady) == 1 and (continuous or (steady == ["dmy"] and self.mark == ".")):
-            return steady
-        return orders
+        is_sure = len(steady) == 1 and (continuous or (steady == ["dmy"] and self.mark == "."))
+        return steady if is_sure else []
 
     def settle(self, table: Table, orders: list[str]) -> Array:
         """The local times, if `orders` all give the same."""
+        fitting = [order for order, count in zip(ORDERS, self._misfits, strict=True) if not count]
+        if self._firm and fitting and self._misfits[ORDERS.index(self._firm)] > _SLIPS * self._size:
+            raise UserError(
+                f"{table.name}: many of its dates cannot have {_FIRST[self._firm[0]]} first; all "
+                f"of them fit {table.offer(f'--date-order {fitting[0]}')}"
+            )
         readings = [self._parts[order].values for order in orders[: 3 if self.example else 1]]
         if not readings or any(not np.array_equal(r, readings[0], True) for r in readings[1:]):
             steady = self._steady(orders)

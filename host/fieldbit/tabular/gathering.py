@@ -53,8 +53,8 @@ class Gatherer:
         self.strangers: set[str] = set()
         self.zone = self._strange_zone = ""
         self.timed = False
-        self._units: dict[str, set[str]] = {}
-        self._constants: dict[tuple[int, int, str], str] = {}
+        self.suffixes: dict[str, set[str]] = {}  # the units after the value's and truth's numbers
+        self.constants: dict[tuple[int, int, str], str] = {}  # by column, sensor and quantity
 
     def take(self, chunk: Chunk, stamps: Stamps) -> None:
         self._strange_zone = self._strange_zone or stamps.strange_zone
@@ -93,7 +93,7 @@ class Gatherer:
         part = {name: array[rows] for name, array in part.items()}
         for name, column in (("value", series.value), ("truth", series.truth)):
             parsed = self._numbers(chunk, column, keep)
-            self._check_units(self._units.setdefault(name, set()), parsed.units)
+            self._check_units(self.suffixes.setdefault(name, set()), parsed.units)
             part |= {name: parsed.values, f"{name} doubt": parsed.doubt}
         for name, array in part.items():
             rarely_varies = name in ("valued", "offset") or name.endswith("doubt")
@@ -181,7 +181,7 @@ class Gatherer:
             for own, code in (divmod(pair, len(texts)) for pair in np.unique(pairs).tolist()):
                 if not (text := texts[code]):
                     continue
-                first = self._constants.setdefault((column, own, series.quantity), text)
+                first = self.constants.setdefault((column, own, series.quantity), text)
                 if headers.words(first) != headers.words(text):
                     raise UserError(
                         f"{self.table.name}: the rows of {self.request.stations.ids[own]!r} have "
@@ -195,7 +195,8 @@ class Gatherer:
         cells = " ".join(row[c] for c in columns if c is not None and c < len(row))
         return f"{self.table.name}, line {chunk.lines[index]}: {cells[:60]!r}"
 
-    def finish(self, orders: list[str], own_zone: dt.tzinfo) -> Rows:
+    def finish(self, orders: list[str], own_zone: dt.tzinfo, are_alike: bool) -> Rows:
+        """`are_alike` says whether all the command's tables have one delimiter."""
         table, options = self.table, self.request.options
         local = self.dates.settle(table, orders)
         if self.dates.example and options.date_order not in (None, orders[0]):
@@ -217,10 +218,7 @@ class Gatherer:
             if naive.any():
                 zone = self._zone(local[naive], own_zone)
                 time[naive] = zones.to_utc(local[naive], zone, sensor[naive])
-        marks = []
-        if table.thousands:
-            is_firm = self.request.is_for(table, "decimal")
-            marks = self.numbers.thousands_marks(table, options.decimal, is_firm)
+        marks = self._thousands_marks(are_alike) if table.thousands else []
         for name in ("value", "truth"):
             values = with_thousands(whole[name], whole[f"{name} doubt"], marks)
             low = np.flatnonzero(values <= max(SENTINELS))
@@ -229,6 +227,23 @@ class Gatherer:
         real = ~np.isnan(time)
         self.tally.leave("no such date or time", len(real) - real.sum())
         return rows if real.all() else Rows(*(column[real] for column in rows))
+
+    def _thousands_marks(self, are_alike: bool) -> list[int]:
+        table, given = self.table, self.request.options.decimal
+        is_firm, usual = self.request.is_for(table, "decimal"), usual_mark(table.delimiter)
+        marks = self.numbers.thousands_marks(table, given, is_firm)
+        if is_firm or ord(usual) not in marks or self.numbers.shown:
+            return marks
+        # Without the option, the table would have been read otherwise, and with no doubt.
+        is_for_others = not are_alike and table.delimiter in ",;"
+        taken, other = (usual, given) if is_for_others else (given, usual)
+        first = self.tally.examples.setdefault(f"mark {usual}{taken}", table.name)
+        self.tally.note(
+            f"In {first}, numbers like 1{usual}234 were taken to have a "
+            f"{'decimal' if is_for_others else 'thousands'} mark; if that is wrong, give it "
+            f"--decimal {other} with --per-file."
+        )
+        return [ord(given or "")] if is_for_others else marks
 
     def _zone(self, local: Array, own: dt.tzinfo) -> dt.tzinfo:
         """For the times whose cells name none."""

@@ -1,6 +1,7 @@
 """What a table's labels say of its sensor: a format's own id, titles, and the names around it."""
 
 import re
+from pathlib import PurePath
 from typing import NamedTuple
 
 from fieldbit.tabular.stations import GAP, UNKNOWN, Stations
@@ -43,7 +44,8 @@ def labels_of(table: Table, stations: Stations, value: int | None = None) -> lis
     # It may be the number of a day or a download, which a better label would show.
     better = [one for one in own + folders if not all(map(stations.is_short, one.ids))]
     if labels[0].is_weak:
-        better += [one for one in own if sheet and not one.is_weak]
+        is_whole = stations.named(table.file.path.stem) != UNKNOWN
+        better += [one for one in own if sheet and (is_whole or not one.is_weak)]
         better += [one for one in folders[:1] if not (sheet and one.is_weak)]
     return better[:1] + labels + ([] if sheet or own else folders[1:])
 
@@ -60,6 +62,8 @@ def _of_file(table: Table, stations: Stations) -> list[Label]:
         return own + _filled(Label("its name", stations.in_label(name)))
     for text in declared:  # as CR1000_2, which is no sensor 2
         name = name.replace(text, " ")
+    if _is_in_a_year(path.parent) and re.fullmatch(r"0\d", name) and name not in stations.ids:
+        name = ""  # a month or a day
     in_titles = [stations.in_label(" ".join(row), is_prose=True) for row in table.titles]
     return _filled(
         Label("its own id", set(filter(stations.looks_like_one, declared))),
@@ -69,13 +73,18 @@ def _of_file(table: Table, stations: Stations) -> list[Label]:
 
 
 def _of_folders(table: Table, stations: Stations) -> list[Label]:
-    """That of the file's folder, and then that of the one above. A year has months in it."""
-    own, above = table.file.path.parent, table.file.path.parent.parent
-    if own.name.isdigit() and re.fullmatch(r"(19|20)\d\d", above.name):
-        return []
-    names = [one.name.removesuffix(".zip") for one in (own, above)]
+    """That of the file's folder, and then that of the one above. Years and months are skipped."""
+    own = table.file.path.parent
+    while _is_in_a_year(own) and not (len(own.name) == 4 and own.name in stations.ids):
+        own = own.parent
+    names = [one.name.removesuffix(".zip") for one in (own, own.parent)]
     found = [_of("its folder's name", name, stations) for name in names]
     return _filled(*found) if found[0].ids else []
+
+
+def _is_in_a_year(folder: PurePath) -> bool:
+    """Whether it is one like 2026, 2026/06 or 2026/06/14."""
+    return bool(re.search(r"(?:^|/)(?:19|20)\d\d(?:/\d\d?){0,2}$", folder.as_posix()))
 
 
 def _filled(*labels: Label) -> list[Label]:

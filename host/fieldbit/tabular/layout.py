@@ -21,7 +21,7 @@ from fieldbit.tabular.time_columns import TimeColumns
 from fieldbit.tabular.time_finding import differing_times, find_times, names_a_time
 from fieldbit_codegen.errors import UserError
 
-_QUANTITY = ("variable", "parameter", "field", "measurement", "quantity", "metric")
+QUANTITIES = ("variable", "parameter", "field", "measurement", "quantity", "metric")
 
 
 @dataclass(frozen=True)
@@ -67,7 +67,7 @@ class Request:
 
     def is_for(self, table: Table, option: str) -> bool:
         """Whether the option was meant for this very table, and so overrules what it shows."""
-        return option in self.own or not table.file.among_others
+        return option in self.own or not (table.file.among_others or option in self.options.kept)
 
     @property
     def quantities(self) -> list[str]:
@@ -75,12 +75,12 @@ class Request:
 
     def rank(self, row: Row) -> int:
         named = _melted(row) or any(
-            headers.matching(row, name)
-            for name in self.quantities
-            if not name.lstrip("#").isdigit()
+            headers.matching(row, name) for name in self.quantities if not _is_number(name)
         )
-        holds = 2 if named else int(any(self.stations.in_header(cell) for cell in row[:50]))
-        given = [name for name in self.options.time_column if not name.lstrip("#").isdigit()]
+        # A column that is chosen by its number is no station's.
+        cells = [cell for cell in row[:50] if cell == self.value or not _is_number(self.value)]
+        holds = 2 if named else int(any(map(self.stations.in_header, cells)))
+        given = [name for name in self.options.time_column if not _is_number(name)]
         timed = names_a_time(row) or headers.first_of(row, given) is not None
         return SURE + holds if holds and timed else 3 if named else 2 if timed else holds
 
@@ -164,6 +164,10 @@ class Request:
         return found
 
 
+def _is_number(name: str) -> bool:
+    return name.lstrip("#").isdigit()
+
+
 def _is_layer(table: Table, column: int) -> bool:
     """A depth that is a tag, or that changes with every row among a few, is no measurement."""
     if not headers.LAYER.fullmatch(table.header[column]):
@@ -175,7 +179,7 @@ def _is_layer(table: Table, column: int) -> bool:
 
 def _melted(header: Row) -> tuple[list[int], int] | None:
     """In a table with a row for each quantity: the columns that may name it, and its number's."""
-    names = [column for name in _QUANTITY for column in headers.matching(header, name)]
+    names = [column for name in QUANTITIES for column in headers.matching(header, name)]
     # In a plain table, "field" beside "variable" is a piece of land.
     if len(names) > 1 and not any(header[column].startswith("_") for column in names):
         names = [column for column in names if headers.words(header[column]) != ["field"]]

@@ -11,7 +11,6 @@ from pathlib import Path
 
 import numpy as np
 
-from fieldbit.tabular import headers
 from fieldbit.tabular.accounts import account_of
 from fieldbit.tabular.cells import Row
 from fieldbit.tabular.files import File, Near, NotALog, files_in
@@ -22,17 +21,10 @@ from fieldbit.tabular.layout import Request, quantities_in
 from fieldbit.tabular.per_file import is_called, rule_in
 from fieldbit.tabular.rivals import refuse_rivals
 from fieldbit.tabular.sections import gather_sections
-from fieldbit.tabular.stations import UNKNOWN
 from fieldbit.tabular.tables import Table, find_table
 from fieldbit.tabular.tally import Tally
+from fieldbit.tabular.units import refuse_mixed_units
 from fieldbit_codegen.errors import UserError
-
-_UNITS = {"c": "°C", "degc": "°C", "f": "°F", "degf": "°F", "k": "K"} | {
-    "pa": "Pa",
-    "hpa": "hPa",
-    "mbar": "hPa",
-    "kpa": "kPa",
-}
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,9 +79,9 @@ def read_logs(
     _note_strangers(set().union(*(one.strangers for one in found)), request.stations.ids, tally)
     _check(found, request, tally)
     gatherers = [one for one in found if one.parts]
-    parts = []
+    parts, are_alike = [], len({one.table.delimiter for one in gatherers}) == 1
     for gatherer, orders in zip(gatherers, _date_orders(gatherers, start), strict=True):
-        parts.append(gatherer.finish(orders, start.tzinfo or dt.UTC))
+        parts.append(gatherer.finish(orders, start.tzinfo or dt.UTC, are_alike))
         tally.tables.append(account_of(gatherer, parts[-1], orders[0]))
     refuse_rivals(list(zip(gatherers, tally.tables, strict=True)))
     ends = np.cumsum([len(part.time) for part in parts])
@@ -121,6 +113,11 @@ def _read(
         tally.note(f"Passed over {error.name}, which {error.why}.")
     if len(passed) > 10:
         tally.note(f"Passed over {len(passed) - 10:,} more in {path}.")
+    if any(error.nearness >= Near.TABLE for error in passed):
+        tally.note(
+            "If one of those is a log, inspect it alone for the option that reads it, and give "
+            "that with --per-file."
+        )
     return found
 
 
@@ -178,23 +175,9 @@ def _check(found: list[Gatherer], request: Request, tally: Tally) -> None:
             tally.note(f"No log is called {pattern!r}, so --per-file changed none.")
     gatherers = [one for one in found if one.parts]
     for option, name in zip(("value", "truth"), request.quantities, strict=False):
-        titles = {
-            one.table.header[column]: one.table.name
-            for one in gatherers
-            for series in one.layout.series
-            if (column := getattr(series, option)) is not None and series in one.used
-        }
-        if not titles:
+        if all(getattr(series, option) is None for one in gatherers for series in one.used):
             raise _nothing(found, request, tally, option, name)
-        units = {
-            _UNITS[word]: place
-            for title, place in titles.items()
-            for word in set(headers.words(title)) - set(headers.words(name))
-            if word in _UNITS and request.stations.named(word) == UNKNOWN
-        }
-        if len(units) > 1:
-            both = " but ".join(f"{unit} in {place}" for unit, place in units.items())
-            raise UserError(f"{name!r} is in {both}; convert the logs to one unit.")
+        refuse_mixed_units(gatherers, option, name)
 
 
 def _nothing(

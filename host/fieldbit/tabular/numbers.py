@@ -134,10 +134,15 @@ class Numbers:
         unreadable = np.isnan(values) & ~marked
         return Parsed(values[codes], unreadable[codes], doubt[codes], frozenset(units - {None}))
 
+    @property
+    def shown(self) -> str:
+        """The decimal mark, if the numbers so far decide it."""
+        return min(self._decimal_marks) if len(self._decimal_marks) == 1 else ""
+
     def thousands_marks(self, table: Table, decimal: str | None, is_firm: bool = True) -> list[int]:
         """The `doubt` codes of the numbers that must be multiplied by 1000."""
-        if not (decimal and is_firm) and len(self._decimal_marks) == 1:
-            [decimal] = self._decimal_marks
+        if not (decimal and is_firm):
+            decimal = self.shown or decimal
         if decimal:
             return [ord(mark) for mark in self._doubtful if mark != decimal]
         usual = usual_mark(table.delimiter)

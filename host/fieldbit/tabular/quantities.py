@@ -16,14 +16,22 @@ _KINDS = {
     "wind": r"wind",
 }
 HOUSEKEEPING = {"battery", "signal"}  # never what a value under an unknown name stands for
+_MEDIA = {"air", "soil", "water"}
 _FILLER = re.compile(
-    r"\d+(?:[cm]?m)?|air|soil|relative|speed|level|data|logs?|export|values|readings|all|hourly"
+    r"\d+(?:[cm]?m)?|air|soil|water|relative|speed|level|data|logs?|export|values|readings|all|hourly"
 )
 
 
 def kinds_in(text: str) -> set[str]:
     words = headers.words(text)
     return {kind for kind, names in _KINDS.items() for word in words if re.fullmatch(names, word)}
+
+
+def differ(first: str, second: str) -> bool:
+    """Whether the names are surely of different things, as air and soil temperature are."""
+    media = [_MEDIA.intersection(headers.words(text)) for text in (first, second)]
+    pairs = (kinds_in(first), kinds_in(second)), media
+    return any(a and b and not a & b for a, b in pairs)
 
 
 def is_only_a_quantity(text: str) -> bool:

@@ -3,17 +3,20 @@
 import re
 import shlex
 from collections.abc import Iterator
-from itertools import permutations
+from itertools import combinations, permutations
 
 from fieldbit.tabular import headers
 from fieldbit.tabular.gathering import Gatherer
-from fieldbit.tabular.quantities import kinds_in
+from fieldbit.tabular.layout import QUANTITIES, where
+from fieldbit.tabular.quantities import differ
 from fieldbit.tabular.tables import Table
 from fieldbit.tabular.tally import Account
 from fieldbit_codegen.errors import UserError
 
 Read = tuple[Gatherer, Account]
-_DEPTH = re.compile(r"(?i)(\d+(?:[.,]\d+)?)[ _-]?([cm]m)(?![a-z])")
+_DEPTH = re.compile(r"(?i)(\d+(?:[.,]\d+)?)(?:[ _-]?([cm]m|inch(?:es)?)|(m|in))(?![a-z])")
+_MILLIMETRES = {"mm": 1, "cm": 10, "m": 1000, "in": 25.4}
+_MONTH = 31 * 86400
 _SUMMARY = re.compile(r"(?i)summary|stat(?:istic)?s\b|overview|pivot|averages|means\b")
 
 
@@ -23,6 +26,9 @@ def refuse_rivals(tables: list[Read]) -> None:
         _refuse_moved_columns([gatherer for gatherer, _ in own], role)
         _refuse_depths(own)
         _refuse_summaries(own)
+    valued = [(gatherer, account) for gatherer, account in tables if "value" in account.ranges]
+    _refuse_other_rows([gatherer for gatherer, _ in valued])
+    _refuse_daily_figures(valued)
 
 
 def _refuse_moved_columns(gatherers: list[Gatherer], role: str) -> None:
@@ -35,13 +41,37 @@ def _refuse_moved_columns(gatherers: list[Gatherer], role: str) -> None:
             numbered.setdefault(tuple(map(_plain, one.table.header)), (one.table, column))
     for (table, column), (other, _) in permutations(list(numbered.values())[:100], 2):
         name, rival = table.header[column], other.header[column]
-        kinds = kinds_in(name), kinds_in(rival)
         moved = [c for c, cell in enumerate(other.header) if _plain(cell) == _plain(name)]
-        if column not in moved and (moved or (all(kinds) and not kinds[0] & kinds[1])):
+        if column not in moved and (moved or differ(name, rival)):
             raise UserError(
                 f"{other.name}: column {column + 1} is {rival!r}, but {name!r} in {table.name}; "
                 f"give its name, like --{role} {shlex.quote(_plain(name))}"
                 + (other.alone(f"--{role} {other.number(moved[0])}") if moved else "")
+            )
+
+
+def _refuse_other_rows(gatherers: list[Gatherer]) -> None:
+    """A column like "value" may hold one sensor's temperature, and another's humidity."""
+    named: dict[str, tuple[Table, str, str]] = {}  # with the cell, and the option for its rows
+    for one in gatherers:
+        table = one.table
+        for (column, sensor, chosen), text in one.constants.items():
+            if table.format.entities and not chosen:  # as sensor.barn_temperature_2
+                own = headers.words(one.request.stations.ids[sensor])
+                words = [word for word in headers.words(text)[1:] if not word.isdigit()]
+                rest = [word for word in words if word not in own]
+                is_last = bool(rest) and rest[-1] == words[-1]
+                option = f"--value {rest[-1]}" if is_last else where(table, column, text)
+                named.setdefault(" ".join(rest), (table, text, option))
+            elif not chosen and headers.first_of([table.header[column]], QUANTITIES) == 0:
+                named.setdefault(text, (table, text, f"--value {shlex.quote(text)}"))
+    for first, second in combinations(list(named)[:100], 2):
+        if differ(first, second):
+            (table, text, option), (other, rival, _) = named[first], named[second]
+            place = f" in {other.name}" * (other is not table)
+            raise UserError(
+                f"{table.name}: {text!r} is another quantity than {rival!r}{place}; choose one, "
+                f"like {option}"
             )
 
 
@@ -54,8 +84,9 @@ def _depths(table: Table) -> Iterator[float]:
     """In millimetres, from the most particular name that has one."""
     for name in (table.sheet, table.file.path.stem, table.file.path.parent.name):
         if found := _DEPTH.findall(name):
-            for number, unit in found:
-                yield float(number.replace(",", ".")) * (10 if unit.lower() == "cm" else 1)
+            for number, *units in found:
+                size = _MILLIMETRES["".join(units)[:2].lower()]
+                yield round(float(number.replace(",", ".")) * size)
             return
 
 
@@ -78,6 +109,11 @@ def _refuse_depths(tables: list[Read]) -> None:
                 )
 
 
+def _sheets(accounts: list[Account]) -> str:
+    names = dict.fromkeys(account.sheet for account in accounts if account.sheet)
+    return " ".join(f"--sheet {shlex.quote(name)}" for name in names)
+
+
 def _refuse_summaries(tables: list[Read]) -> None:
     """A sheet of each sensor's mean and last date looks like a short log."""
     for gatherer, account in tables:
@@ -85,10 +121,28 @@ def _refuse_summaries(tables: list[Read]) -> None:
             continue
         rest = [a for _, a in tables if a.file == account.file and not _SUMMARY.search(a.sheet)]
         if 2 * account.rows < sum(other.rows for other in rest):
-            names = dict.fromkeys(other.sheet for other in rest)
-            options = " ".join(f"--sheet {shlex.quote(name)}" for name in names)
+            options = _sheets(rest)
             raise UserError(
                 f"{account.name} looks like a summary of the other sheets, and would be read as "
                 f"more of their rows; name those to read, like {options}"
                 + gatherer.table.file.alone(options)
+            )
+
+
+def _refuse_daily_figures(tables: list[Read]) -> None:
+    """Whatever it is called, a few bare dates beside a sensor's log are no readings of it."""
+    timed = [(account, set(account.stations)) for gatherer, account in tables if gatherer.timed]
+    for gatherer, account in tables:
+        if gatherer.timed or gatherer.request.options.average_repeats:
+            continue
+        logs = [other for other, sensors in timed if not sensors.isdisjoint(account.stations)]
+        spans = [moment for other in logs for moment in other.span or ()]
+        if not spans or not account.span or 2 * account.rows >= sum(one.rows for one in logs):
+            continue
+        if min(spans) - _MONTH <= account.span[0] and account.span[1] <= max(spans) + _MONTH:
+            options = _sheets([other for other, _ in timed if other.file == account.file])
+            choice = f"Choose the sheets with {options}" if options else "Leave it out"
+            raise UserError(
+                f"{account.name} has only dates, and looks like a summary of {logs[0].name}. "
+                f"{choice} or join them with --average-repeats"
             )

@@ -10,7 +10,8 @@ from fieldbit.tabular.cells import Row
 from fieldbit.tabular.files import Near, NotALog
 from fieldbit.tabular.formats import GENERAL
 from fieldbit.tabular.labels import labels_of
-from fieldbit.tabular.quantities import HOUSEKEEPING, is_only_a_quantity, kinds_in
+from fieldbit.tabular.quantities import HOUSEKEEPING, differ, is_only_a_quantity, kinds_in
+from fieldbit.tabular.tables import Table
 
 ROLES = ("--value", "--truth")
 
@@ -21,7 +22,7 @@ class StationColumns:
     def __init__(self, attribution: Attribution, quantities: list[str]) -> None:
         self.attribution, self.quantities = attribution, quantities
         self.table, self.stations = attribution.table, attribution.stations
-        self._name = self.table.sheet if kinds_in(self.table.sheet) else self.table.file.path.stem
+        self._name = _quantity_named(self.table)
 
     def find(self, matches: list[list[int]], timing: list[int]) -> dict[int, dict[int, int]]:
         """Each sensor's column for each quantity. `matches` are the columns with their names."""
@@ -115,9 +116,19 @@ class StationColumns:
             named = [f" {' '.join(headers.words(name))} " in text for name in self.quantities]
             if sum(named) == 1:
                 return named.index(True)
-        if not is_only_a_quantity(self._name):
+        if not self._name:
             return 0
-        kinds, wanted = kinds_in(self._name), [kinds_in(name) for name in self.quantities]
-        if found := [role for role, own in enumerate(wanted) if own & kinds]:
-            return found[0]
-        return None if wanted[0] or kinds <= HOUSEKEEPING else 0
+        for role, name in enumerate(self.quantities):
+            if kinds_in(name) and not differ(name, self._name):
+                return role
+        is_other = differ(self.quantities[0], self._name) or kinds_in(self._name) <= HOUSEKEEPING
+        return None if is_other else 0
+
+
+def _quantity_named(table: Table) -> str:
+    """The most particular of its labels that has a quantity, if that is all it says."""
+    titles = [" ".join(row).strip() for row in table.titles]
+    # A file that the user chose may lie in a project's folder, which is called anything.
+    folder = [] if table.file.chosen else [table.file.path.parent.name]
+    name = next(filter(kinds_in, (table.sheet, table.file.path.stem, *titles, *folder)), "")
+    return name if is_only_a_quantity(name) else ""

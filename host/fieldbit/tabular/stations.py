@@ -27,7 +27,8 @@ _NEUTRAL = ("no", "nr", "num", "number", "id", "name", "code")
 _UNIT = re.compile(r"[cmk]?m|s|sec\w*|min\w*|h|hours?|days?|wire|bits?|hz|v|of")
 _MONTH = rf"(?<![a-z])(?:{'|'.join(MONTHS)})(?:[a-z]*(?:ary|ch|il|ust|ber)|[ey])?(?![a-z])"
 _YEAR = r"(?:19|20)\d\d"
-_CLOCK = r"(?:[-_t ]\d\d?(?:[-_.:h]?\d\d){1,2}(?!\d))?"
+_OFFSET = r"(?:[-+][01]\d[_:]?(?:00|30|45))?"
+_CLOCK = rf"(?:[-_t ]\d\d?(?:[-_.:h]?\d\d){{1,2}}{_OFFSET}(?!\d))?"
 # In this order: decimals, whole dates, parts of dates, and versions and times.
 _NO_IDS = [
     re.compile(rf"(?<!\d)(?:{pattern})(?!\d)")

@@ -4,7 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from itertools import chain
+from itertools import chain, takewhile
 
 import numpy as np
 
@@ -38,6 +38,7 @@ class Table:
     thousands: bool  # whether a number might have such marks
     first: Chunk
     rest: Iterator[Chunk]
+    below_header: Sequence[Row] = ()  # the rows before the first record, which may have units
 
     @property
     def name(self) -> str:
@@ -53,7 +54,7 @@ class Table:
     def continued(self, header: Row, titles: list[Row], start: Chunk) -> "Table":
         """The table that follows this one in the same file, with the rows that are left."""
         first = start if len(start) else _first(self.rest)
-        return replace(self, names=[header], titles=titles, first=first)
+        return replace(self, names=[header], titles=titles, below_header=(), first=first)
 
     def matching(self, name: str) -> list[int]:
         """The columns with that name, or else the one with that number. `#3` is always a number."""
@@ -135,7 +136,12 @@ def find_table(grid: Grid, rank: Rank) -> Table:
         known.thousands and grid.has_thousands,
         _first(rest),
         rest,
+        list(takewhile(_has_no_number, rows[at + 1 : at + 4])),
     )
+
+
+def _has_no_number(row: Row) -> bool:
+    return not any(_DATE.match(cell) or _NUMBER.fullmatch(cell) for cell in row)
 
 
 def _goes_on(rows: list[Row], rank: Rank) -> bool:
@@ -143,9 +149,8 @@ def _goes_on(rows: list[Row], rank: Rank) -> bool:
     if len(rows) < 2 or rank(rows[0]) != SURE + 1 or rows[1][:1] != [""]:
         return False
     upper, lower = padded(rows[0], len(rows[1])), rows[1]
-    is_text = not any(_DATE.match(cell) or _NUMBER.fullmatch(cell) for cell in lower)
     is_merged = any(b and not a for a, b in zip(upper, lower, strict=False))
-    return is_text and (is_merged or rank(lower) >= SURE - 1)
+    return _has_no_number(lower) and (is_merged or rank(lower) >= SURE - 1)
 
 
 def _names(rows: list[Row], at: int, is_lower_half: bool) -> list[Row]:

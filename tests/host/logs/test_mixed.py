@@ -129,10 +129,12 @@ def test_one_number_is_not_taken_for_two_quantities(cli, inspecting):
     assert "column 2 is 'Battery'" in cli("inspect", *arguments, ok=False).stderr
 
 
-@pytest.mark.parametrize("name", ["S1_30cm.csv", "S1 0,3 m 300 mm.csv", "30 cm/S1.csv"])
+@pytest.mark.parametrize(
+    "name", ["S1_30cm.csv", "S1 0,3 m 300 mm.csv", "30 cm/S1.csv", "S1_0.3m.csv", "S1_8in.csv"]
+)
 def test_two_depths_are_not_joined_in_silence(cli, inspecting, name):
     later = log("time,Temp", "{t:2027-%m-%d %T},{v}")
-    assert len(readings(*inspecting({"S1_10cm.csv": PLAIN, "S1 100 mm b.csv": later}))) == 16
+    assert len(readings(*inspecting({"S1_10cm.csv": PLAIN, "S1 0.1m b.csv": later}))) == 16
     arguments = inspecting({name: later.replace("2027", "2028")})
     message = cli("inspect", *arguments, ok=False).stderr
     assert "different depths" in message
@@ -172,3 +174,150 @@ def test_a_table_of_stations_holds_what_it_is_named_after(cli, inspecting, tmp_p
     arguments = arguments[0], tmp_path / "logs/Battery 2026.csv", "--value", "reading"
     [options] = options_named(cli("inspect", *arguments, ok=False).stderr)
     assert len(readings(*arguments, *options)) == 16
+
+
+def test_a_mark_for_one_kind_of_file_does_not_scale_another(cli, inspecting):
+    points = log("time,Temp", "{t},{v:.3f}")
+    arguments = inspecting(
+        {"S1.txt": points.replace(",", "\t").replace(".", ","), "S2.csv": points}
+    )
+    options = options_named(cli("inspect", *arguments, ok=False).stderr)[0]
+    assert readings(*arguments, *options) == OF_S1 + [["S2", *row[1:]] for row in OF_S1]
+    assert "to have a decimal mark" in cli("inspect", *arguments, *options, "--keep").stdout
+    alone = arguments[0], arguments[1] / "S2.csv", *arguments[2:]
+    assert "to have a thousands mark" in cli("inspect", *alone).stdout
+    assert readings(*alone, "--per-file", "S2* --decimal .")[0][2] == 10.5
+
+
+def test_a_mark_holds_for_files_of_one_kind(inspecting):
+    points = log("time,Temp", "{t},1.013")
+    arguments = inspecting({"S1.csv": points, "S2.csv": points})
+    assert {row[2] for row in readings(*arguments, "--decimal", ",")} == {1013}
+
+
+def days(pattern, *numbers):
+    times = [dt.datetime(2026, 6, day, hour) for day in numbers for hour in (6, 18)]
+    return "time,Temp\n" + "".join(f"{t:{pattern} %R},1\n" for t in times)
+
+
+def test_an_order_for_slashes_leaves_days_with_dots_alone(inspecting):
+    files = {"S1.csv": days("%d.%m.%Y", 3, 4, 5), "S2.csv": days("%m/%d/%Y", 3, 4, 5)}
+    assert {row[1][:7] for row in readings(*inspecting(files), "--date-order", "mdy")} == {
+        "2026-06"
+    }
+
+
+def test_an_order_that_the_dates_disprove_does_not_halve_a_log(cli, inspecting):
+    folder, logs, *value = inspecting({"S1.csv": days("%d/%m/%Y", 11, 12, 13, 14), "S2.csv": PLAIN})
+    arguments = folder, logs / "S1.csv", *value
+    message = cli("inspect", *arguments, "--date-order", "mdy", ok=False).stderr
+    [options] = options_named(message)
+    right = readings(*arguments, *options)
+    assert [row[1][5:10] for row in right[::2]] == ["06-11", "06-12", "06-13", "06-14"]
+    cli("inspect", folder, logs / "S2.csv", *value, "--date-order", "mdy", "--keep")
+    assert readings(*arguments) == right
+
+
+def test_a_log_whose_dates_do_not_exist_says_so(cli, inspecting):
+    folder, logs, *value = inspecting({"S1.csv": days("%d/%m/%Y", 13) + "06/14/2026 1:00,1\n"})
+    failed = cli("inspect", folder, logs / "S1.csv", *value, "--date-order", "ymd", ok=False)
+    assert "has a date that exists" in failed.stderr
+
+
+def test_kept_stations_add_up(cli, inspecting):
+    folder, logs, *value = inspecting({"a.csv": PLAIN, "b.csv": PLAIN})
+    for name, sensor in (("a.csv", "S2"), ("b.csv", "S2"), ("a.csv", "S1")):
+        cli("inspect", folder, logs / name, *value, "--station", f"{name}={sensor}", "--keep")
+    assert [row[0] for row in readings(folder, logs, *value)[::8]] == ["S1", "S2"]
+    assert readings(folder, logs / "a.csv", *value, "--station", "north")[0][0] == "north"
+
+
+@pytest.mark.parametrize(
+    ("header", "row", "value", "same", "other"),
+    [
+        ("time,Temperature_UNIT", "{t},{v}", "Temperature", ("Celsius", "degC"), "Fahrenheit"),
+        ("time,VWC (UNIT)", "{t},{v}", "VWC", ("m³/m³", "cm3/cm3"), "%"),
+        ("time,Temp\n,UNIT", "{t},{v}", "Temp", ("°C", "C"), "°F"),
+        ("TOA5,x,CR1000,9\nTIMESTAMP,T\nTS,UNIT\n,Avg", "{t},{v}", "T", ("Deg C", ""), "Deg F"),
+        ("Date/Time,Unit,Value", "{t},UNIT,{v}", "Value", ("C", "C"), "%RH"),
+        ("time,variable,value,unit", "{t},Temp,{v},UNIT", "Temp", ("°C", "deg C"), "K"),
+        ("time,Battery", "{t},{v} UNIT", "Battery", ("V", "V"), "mV"),
+    ],
+)
+def test_units_are_not_pooled_wherever_they_stand(cli, inspecting, header, row, value, same, other):
+    one, two, odd = (log(header, row).replace("UNIT", unit) for unit in (*same, other))
+    assert len(readings(*inspecting({"S1.csv": one, "S2.csv": two}, value))) == 16
+    assert "to one unit" in cli("inspect", *inspecting({"S2.csv": odd}, value), ok=False).stderr
+
+
+def test_a_flats_letter_is_no_unit(inspecting):
+    flats = log("time,station,Unit,Temp", "{t},S1,C,{v}", "{t},S2,F,{v}")
+    assert len(readings(*inspecting({"a.csv": flats}))) == 16
+
+
+@pytest.mark.parametrize(
+    ("header", "row", "value"),
+    [
+        ("entity_id,state,last_changed", "sensor.ID_WHAT_2,{v},{t}", "state"),
+        ("entity_id,state,last_changed", "sensor.WHAT_ID,{v},{t}", "state"),
+        ("time,station,variable,value", "{t},ID,WHAT,{v}", "value"),
+    ],
+)
+def test_one_sensors_humidity_is_not_pooled_with_anothers_temperature(
+    cli, inspecting, header, row, value
+):
+    rows = [
+        row.replace("ID", sensor).replace("WHAT", what)
+        for sensor, what in (("S1", "temperature"), ("S2", "humidity"))
+    ]
+    arguments = inspecting({"a.csv": log(header, *rows)}, value)
+    [options] = options_named(cli("inspect", *arguments, ok=False).stderr)
+    assert readings(*arguments, *options) == OF_S1
+
+
+@pytest.mark.parametrize(
+    ("name", "title", "value"),
+    [
+        ("a.csv", "Relative humidity (%)\n", "Temp"),
+        ("Humidity/2027-06.csv", "", "Temp"),
+        ("Air temperature.csv", "", "Soil temp"),
+    ],
+)
+def test_a_title_or_folder_may_name_another_quantity(cli, inspecting, name, title, value):
+    wide = log("time,S1,S2", "{t},{v},3")
+    arguments = inspecting({"b.csv": wide, name: title + wide.replace("2026", "2027")}, value)
+    assert len(readings(*arguments)) == 16
+    assert "inspect it alone" in cli("inspect", *arguments).stdout
+
+
+def test_bare_dates_beside_a_log_are_a_summary_whatever_their_name(cli, inspecting):
+    book = sheets({"Daten": 1})
+    monthly = book.create_sheet("Monate")
+    for row in (["date", "Temp"], [dt.date(2026, 6, 1), 14.0]):
+        monthly.append(row)
+    earlier = "date,Temp\n2025-06-01,14\n"
+    arguments = inspecting({"S1.xlsx": book, "S1 by hand.csv": earlier})
+    ways = options_named(cli("inspect", *arguments, ok=False).stderr)
+    assert [len(readings(*arguments, *options)) for options in ways] == [9, 10]
+    inspecting({"means.csv": "station,date,Temp\nS1,2026-06-30,14\n"})
+    assert "Leave it out" in cli("inspect", *arguments, *ways[0], ok=False).stderr
+
+
+@pytest.mark.parametrize(
+    ("name", "sensor"),
+    [
+        ("S1/2026/07.csv", "S1"),
+        ("3/2026/07.csv", "3"),
+        ("3/2026/06/data.csv", "3"),
+        ("2026/7.csv", "7"),
+        ("7_20260616T101500+0300.csv", "7"),
+        ("7_2026-06-16T10_00_00-0500.csv", "7"),
+    ],
+)
+def test_dates_in_a_path_are_no_ids(inspecting, name, sensor):
+    assert {row[0] for row in readings(*inspecting({name: PLAIN}))} == {sensor}
+
+
+def test_a_title_with_numbers_is_no_header_of_stations(inspecting):
+    rows = log("time;RH;Temp", "{t};80;{v}").replace(".", ",")
+    assert readings(*inspecting({"S1.csv": "End time;min 10,2,3\n" + rows}, 3)) == OF_S1
