@@ -4,7 +4,6 @@ import datetime as dt
 import re
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
-from zoneinfo import ZoneInfo
 
 import numpy as np
 
@@ -18,6 +17,7 @@ from fieldbit.tabular.stamps import Stamps
 from fieldbit.tabular.stations import UNKNOWN
 from fieldbit.tabular.tables import Table
 from fieldbit.tabular.tally import Tally
+from fieldbit.tabular.zone_finding import settle_zone, stated_zone
 from fieldbit_codegen.errors import UserError
 from fieldbit_codegen.model.base import Array
 
@@ -212,12 +212,11 @@ class Gatherer:
         sensor, offset = whole["sensor"], whole.pop("offset")
         naive, self.zone = np.isnan(offset), "as in its cells"
         if naive.all():
-            time = zones.to_utc(local, self._zone(local, own_zone), sensor)
+            time = self._to_utc(local, sensor, own_zone)
         else:
             time = local - offset
             if naive.any():
-                zone = self._zone(local[naive], own_zone)
-                time[naive] = zones.to_utc(local[naive], zone, sensor[naive])
+                time[naive] = self._to_utc(local[naive], sensor[naive], own_zone)
         marks = self._thousands_marks(are_alike) if table.thousands else []
         for name in ("value", "truth"):
             values = with_thousands(whole[name], whole[f"{name} doubt"], marks)
@@ -227,6 +226,13 @@ class Gatherer:
         real = ~np.isnan(time)
         self.tally.leave("no such date or time", len(real) - real.sum())
         return rows if real.all() else Rows(*(column[real] for column in rows))
+
+    def _to_utc(self, local: Array, sensor: np.ndarray, own: dt.tzinfo) -> Array:
+        """For the times whose cells name no zone."""
+        given = self.request.options.timezone
+        named = stated_zone(self.table, self.layout.times.columns, self._strange_zone, given, own)
+        zone, self.zone = settle_zone(self.table, named, local, given, own, self.tally)
+        return zones.to_utc(local, zone, sensor)
 
     def _thousands_marks(self, are_alike: bool) -> list[int]:
         table, given = self.table, self.request.options.decimal
@@ -244,48 +250,6 @@ class Gatherer:
             f"--decimal {other} with --per-file."
         )
         return [ord(given or "")] if is_for_others else marks
-
-    def _zone(self, local: Array, own: dt.tzinfo) -> dt.tzinfo:
-        """For the times whose cells name none."""
-        table, given = self.table, self.request.options.timezone
-        units = padded(table.first.row(0), len(table.header))
-        texts = [table.header[column] for column in self.layout.times.columns]
-        texts += [units[c] for c in self.layout.times.columns if not units[c][:1].isdigit()]
-        named = zones.in_header(" ".join(texts), own)
-        if self._strange_zone:
-            named = zones.Named(self._strange_zone, None)
-        elif table.format.zone == "UTC":
-            self.zone = "UTC, as always in this format"
-            return dt.UTC
-        elif not named and not given:
-            in_name = headers.words(table.file.path.stem)[-1:] == ["utc"]
-            try:
-                named = zones.in_titles([*table.titles, *[["Time zone: UTC"]] * in_name], own)
-            except zones.SeveralZones as several:
-                raise UserError(
-                    f"{table.name}: its places are in {several}; export them all in one zone."
-                ) from None
-        if named and named.zone and named.region:
-            days = np.unique(local[~np.isnan(local)] // 86400) * 86400 + 43200
-            summers = [zones.to_utc(days, z, days) for z in (named.zone, ZoneInfo(named.region))]
-            named = named if np.array_equal(summers[0], summers[1]) else named._replace(zone=None)
-        if named and named.zone:
-            self.zone = f"{named.zone}, as it says"
-            return named.zone
-        if named and not given and named.is_hint:
-            self.tally.note(f"The zone {named.text!r} is unknown or has several meanings.")
-        elif named and not given:
-            raise UserError(
-                f"{table.name}: the time zone {named.text!r} is unknown or has several meanings; "
-                "give it like --timezone +08:00 or "
-                + table.offer(f"--timezone {named.region or 'Europe/Berlin'}")
-            )
-        zone = zones.parse_zone(given) if given else own
-        zone = zones.without_summer(zone) if table.format.zone == "standard" else zone
-        self.zone = f"{zone}, from {'--timezone' if given else 'window.start'}"
-        if not given:
-            self.tally.note(f"Times that name no zone were read as {zone}; --timezone sets it.")
-        return zone
 
 
 def _is_filled(row: Row) -> bool:

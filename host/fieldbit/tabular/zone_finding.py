@@ -1,0 +1,75 @@
+"""Finds the zone of a table's times, where its cells name none."""
+
+import datetime as dt
+from collections.abc import Sequence
+from zoneinfo import ZoneInfo
+
+import numpy as np
+
+from fieldbit.tabular import headers, zones
+from fieldbit.tabular.cells import padded
+from fieldbit.tabular.tables import Table
+from fieldbit.tabular.tally import Tally
+from fieldbit_codegen.errors import UserError
+from fieldbit_codegen.model.base import Array
+
+_ALWAYS_UTC = zones.Named("", dt.UTC)
+
+
+def stated_zone(
+    table: Table, columns: Sequence[int], strange: str, given: str | None, own: dt.tzinfo
+) -> zones.Named | None:
+    """What the table says. `strange` is an unknown zone in its cells, and `own` the default."""
+    if strange:
+        return zones.Named(strange, None)
+    if table.format.zone == "UTC":
+        return _ALWAYS_UTC
+    units = padded(table.first.row(0), len(table.header))
+    texts = [table.header[column] for column in columns]
+    texts += [units[column] for column in columns if not units[column][:1].isdigit()]
+    if (named := zones.in_header(" ".join(texts), own)) or given:
+        return named
+    in_name = headers.words(table.file.path.stem)[-1:] == ["utc"]
+    try:
+        return zones.in_titles([*table.titles, *[["Time zone: UTC"]] * in_name], own)
+    except zones.SeveralZones as several:
+        raise UserError(
+            f"{table.name}: its places are in {several}; export them all in one zone."
+        ) from None
+
+
+def settle_zone(
+    table: Table,
+    named: zones.Named | None,
+    local: Array,
+    given: str | None,
+    own: dt.tzinfo,
+    tally: Tally,
+) -> tuple[dt.tzinfo, str]:
+    """The zone to read `local` in, and how to tell the user of it."""
+    if named is _ALWAYS_UTC:
+        return dt.UTC, "UTC, as always in this format"
+    if named and named.zone and _agree(named.zone, named.region, local):
+        return named.zone, f"{named.zone}, as it says"
+    if named and not given and named.is_hint:
+        tally.note(f"The zone {named.text!r} is unknown or has several meanings.")
+    elif named and not given:
+        raise UserError(
+            f"{table.name}: the time zone {named.text!r} is unknown or has several meanings; "
+            "give it like --timezone +08:00 or "
+            + table.offer(f"--timezone {named.region or 'Europe/Berlin'}")
+        )
+    zone = zones.parse_zone(given) if given else own
+    zone = zones.without_summer(zone) if table.format.zone == "standard" else zone
+    if not given:
+        tally.note(f"Times that name no zone were read as {zone}; --timezone sets it.")
+    return zone, f"{zone}, from {'--timezone' if given else 'window.start'}"
+
+
+def _agree(zone: dt.tzinfo, region: str, local: Array) -> bool:
+    """Whether the region's clocks, if there is a region, show that zone on all those days."""
+    if not region:
+        return True
+    noons = np.unique(local[~np.isnan(local)] // 86400) * 86400 + 43200
+    stated, regional = (zones.to_utc(noons, z, noons) for z in (zone, ZoneInfo(region)))
+    return np.array_equal(stated, regional)
