@@ -15,6 +15,8 @@ from fieldbit_codegen.errors import UserError
 
 Read = tuple[Gatherer, Account]
 _DEPTH = re.compile(r"(?i)(\d+(?:[.,]\d+)?)(?:[ _-]?([cm]m|inch(?:es)?)|(m|in))(?![a-z])")
+# In 10h15m, 10h-15m-30s and 2026y05m, the m is no metre.
+_STAMP = re.compile(r"(?i)\d+[hy]\d\d?m(?!m)|\d+h[ _-]\d\d?m[ _-]?\d\d?s")
 _MILLIMETRES = {"mm": 1, "cm": 10, "m": 1000, "in": 25.4}
 _MONTH = 31 * 86400
 _SUMMARY = re.compile(r"(?i)summary|stat(?:istic)?s\b|overview|pivot|averages|means\b")
@@ -83,7 +85,7 @@ def _plain(name: str) -> str:
 def _depths(table: Table) -> Iterator[float]:
     """In millimetres, from the most particular name that has one."""
     for name in (table.sheet, table.file.path.stem, table.file.path.parent.name):
-        if found := _DEPTH.findall(name):
+        if found := _DEPTH.findall(_STAMP.sub(" ", name)):
             for number, *units in found:
                 size = _MILLIMETRES["".join(units)[:2].lower()]
                 yield round(float(number.replace(",", ".")) * size)

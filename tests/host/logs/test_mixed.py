@@ -142,6 +142,15 @@ def test_two_depths_are_not_joined_in_silence(cli, inspecting, name):
     assert len(readings(*arguments, *options)) == 24
 
 
+@pytest.mark.parametrize("stamp", ["2026-06-05_10h{}m", "10h{}m30s", "10h-{}m-30s", "2026y{}m"])
+def test_minutes_and_months_in_a_name_are_no_depths(cli, inspecting, stamp):
+    later = log("time,Temp", "{t:2027-%m-%d %T},{v}")
+    first, second = (f"S1_{stamp.format(number)}" for number in ("05", "11"))
+    assert len(readings(*inspecting({f"{first}.csv": PLAIN, f"{second}.csv": later}))) == 16
+    deeper = {f"{first}_1m.csv": PLAIN, f"{second}_2m.csv": later}
+    assert "different depths" in cli("inspect", *inspecting(deeper), ok=False).stderr
+
+
 def test_sheets_for_depths_are_chosen_among(cli, inspecting):
     arguments = inspecting({"S1.xlsx": sheets({"10 cm": 1, "30 cm": 3})})
     chosen, joined = options_named(cli("inspect", *arguments, ok=False).stderr)
