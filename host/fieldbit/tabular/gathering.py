@@ -17,7 +17,7 @@ from fieldbit.tabular.stamps import Stamps
 from fieldbit.tabular.stations import UNKNOWN
 from fieldbit.tabular.tables import Table
 from fieldbit.tabular.tally import Tally
-from fieldbit.tabular.zone_finding import settle_zone, stated_zone
+from fieldbit.tabular.zone_finding import find_zone
 from fieldbit_codegen.errors import UserError
 from fieldbit_codegen.model.base import Array
 
@@ -229,9 +229,15 @@ class Gatherer:
 
     def _to_utc(self, local: Array, sensor: np.ndarray, own: dt.tzinfo) -> Array:
         """For the times whose cells name no zone."""
-        given = self.request.options.timezone
-        named = stated_zone(self.table, self.layout.times.columns, self._strange_zone, given, own)
-        zone, self.zone = settle_zone(self.table, named, local, given, own, self.tally)
+        zone, self.zone = find_zone(
+            self.table,
+            self.layout.times.columns,
+            local,
+            strange=self._strange_zone,
+            given=self.request.options.timezone,
+            own=own,
+            tally=self.tally,
+        )
         return zones.to_utc(local, zone, sensor)
 
     def _thousands_marks(self, are_alike: bool) -> list[int]:

@@ -13,42 +13,24 @@ from fieldbit.tabular.tally import Tally
 from fieldbit_codegen.errors import UserError
 from fieldbit_codegen.model.base import Array
 
-_ALWAYS_UTC = zones.Named("", dt.UTC)
 
-
-def stated_zone(
-    table: Table, columns: Sequence[int], strange: str, given: str | None, own: dt.tzinfo
-) -> zones.Named | None:
-    """What the table says. `strange` is an unknown zone in its cells, and `own` the default."""
-    if strange:
-        return zones.Named(strange, None)
-    if table.format.zone == "UTC":
-        return _ALWAYS_UTC
-    units = padded(table.first.row(0), len(table.header))
-    texts = [table.header[column] for column in columns]
-    texts += [units[column] for column in columns if not units[column][:1].isdigit()]
-    if (named := zones.in_header(" ".join(texts), own)) or given:
-        return named
-    in_name = headers.words(table.file.path.stem)[-1:] == ["utc"]
-    try:
-        return zones.in_titles([*table.titles, *[["Time zone: UTC"]] * in_name], own)
-    except zones.SeveralZones as several:
-        raise UserError(
-            f"{table.name}: its places are in {several}; export them all in one zone."
-        ) from None
-
-
-def settle_zone(
+def find_zone(
     table: Table,
-    named: zones.Named | None,
+    columns: Sequence[int],
     local: Array,
+    *,
+    strange: str,
     given: str | None,
     own: dt.tzinfo,
     tally: Tally,
 ) -> tuple[dt.tzinfo, str]:
-    """The zone to read `local` in, and how to tell the user of it."""
-    if named is _ALWAYS_UTC:
+    """The zone to read `local` in, and how to tell the user of it.
+
+    `strange` is an unknown zone in the table's cells, and `own` the default.
+    """
+    if table.format.zone == "UTC" and not strange:
         return dt.UTC, "UTC, as always in this format"
+    named = zones.Named(strange, None) if strange else _stated(table, columns, given, own)
     if named and named.zone and _agree(named.zone, named.region, local):
         return named.zone, f"{named.zone}, as it says"
     if named and not given and named.is_hint:
@@ -64,6 +46,24 @@ def settle_zone(
     if not given:
         tally.note(f"Times that name no zone were read as {zone}; --timezone sets it.")
     return zone, f"{zone}, from {'--timezone' if given else 'window.start'}"
+
+
+def _stated(
+    table: Table, columns: Sequence[int], given: str | None, own: dt.tzinfo
+) -> zones.Named | None:
+    """What its header says or, if no zone is given, its titles or name."""
+    units = padded(table.first.row(0), len(table.header))
+    texts = [table.header[column] for column in columns]
+    texts += [units[column] for column in columns if not units[column][:1].isdigit()]
+    if (named := zones.in_header(" ".join(texts), own)) or given:
+        return named
+    in_name = headers.words(table.file.path.stem)[-1:] == ["utc"]
+    try:
+        return zones.in_titles([*table.titles, *[["Time zone: UTC"]] * in_name], own)
+    except zones.SeveralZones as several:
+        raise UserError(
+            f"{table.name}: its places are in {several}; export them all in one zone."
+        ) from None
 
 
 def _agree(zone: dt.tzinfo, region: str, local: Array) -> bool:
