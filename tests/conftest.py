@@ -15,8 +15,8 @@ from hypothesis import HealthCheck, settings
 
 from fieldbit.deployment.examples import write_example
 from fieldbit_codegen.build import ensure_built
-from fieldbit_codegen.calibration.choice import WINDOWS, Simulator, best_form
-from fieldbit_codegen.config.reading import read_config
+from fieldbit_codegen.calibration.selection import WINDOWS, Simulator, best_form
+from fieldbit_codegen.config.load import read_config
 from tests.support.commands import run_command
 from tests.support.deployments import write_deployment
 from tests.support.lengths import soak

@@ -9,12 +9,12 @@ from typing import NamedTuple
 
 from filelock import FileLock
 
-from fieldbit_codegen.calibration.choice import Trial
 from fieldbit_codegen.calibration.profiles import Calibrated, calibrate
-from fieldbit_codegen.config.documents import FILE_NAME
+from fieldbit_codegen.calibration.selection import Trial
+from fieldbit_codegen.common.errors import UserError
+from fieldbit_codegen.common.files import write_atomically
 from fieldbit_codegen.config.schema import Config, digest
-from fieldbit_codegen.errors import UserError
-from fieldbit_codegen.files import write_atomically
+from fieldbit_codegen.config.toml import FILE_NAME
 from fieldbit_codegen.offline.tables import NotApplicable
 from fieldbit_codegen.output import module, registry
 from fieldbit_codegen.output.manifest import (

@@ -3,9 +3,9 @@
 import numpy as np
 
 from fieldbit.deployment.examples import write_example
-from fieldbit_codegen.calibration.choice import Simulator, compare
 from fieldbit_codegen.calibration.rates import error_rates
-from fieldbit_codegen.config.reading import read_config
+from fieldbit_codegen.calibration.selection import Simulator, compare
+from fieldbit_codegen.config.load import read_config
 from tests.benchmarks.report import show
 
 

@@ -6,12 +6,12 @@ from pathlib import Path
 import numpy as np
 
 from fieldbit.deployment.examples import write_example
-from fieldbit_codegen.calibration.choice import Simulator, best_form
-from fieldbit_codegen.config.reading import read_config
+from fieldbit_codegen.calibration.selection import Simulator, best_form
+from fieldbit_codegen.config.load import read_config
 from fieldbit_codegen.offline.laplace import approximate
 from fieldbit_codegen.offline.learned import tables_of
 from fieldbit_codegen.offline.summaries import summarise
-from fieldbit_codegen.offline.teaching import Teacher
+from fieldbit_codegen.offline.training import Teacher
 from fieldbit_codegen.output.module import render
 from tests.benchmarks.report import show
 from tests.support.runtimes import run_script

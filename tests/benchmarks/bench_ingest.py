@@ -13,7 +13,7 @@ import httpx
 import numpy as np
 from fastapi import FastAPI
 
-from fieldbit.service.models import Batch
+from fieldbit.service.schemas import Batch
 from tests.benchmarks.report import show
 from tests.support.deployments import SMALL, write_deployment
 from tests.support.services import (

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from fieldbit.rehearsal.network_server import busiest_day
+from fieldbit.simulation.network_server import busiest_day
 from fieldbit_edge.virtual.board import VirtualBoard
 from fieldbit_edge.virtual.board import run as live
 from tests.benchmarks.report import show

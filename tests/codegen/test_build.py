@@ -10,8 +10,8 @@ import pytest
 
 from fieldbit.deployment.folder import load
 from fieldbit_codegen.build import build, ensure_built
-from fieldbit_codegen.config.reading import read_config
-from fieldbit_codegen.errors import UserError
+from fieldbit_codegen.common.errors import UserError
+from fieldbit_codegen.config.load import read_config
 from fieldbit_codegen.output.manifest import read_manifest, tables_path
 from fieldbit_codegen.output.registry import read_registry
 from tests.support.deployments import SMALL, edit

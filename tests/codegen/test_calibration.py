@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 from sklearn.metrics import roc_auc_score
 
 from fieldbit_codegen.calibration import rates
-from fieldbit_codegen.calibration.choice import Simulator, Trial, compare
-from fieldbit_codegen.config.reading import read_config
+from fieldbit_codegen.calibration.selection import Simulator, Trial, compare
+from fieldbit_codegen.config.load import read_config
 from fieldbit_codegen.model.signal import simulate_windows
 from tests.support.lengths import soak
 from tests.support.models import MODELS, write_model

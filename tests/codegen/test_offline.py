@@ -7,8 +7,8 @@ from scipy.spatial import KDTree
 
 import fieldbit_edge
 from fieldbit_codegen.build import load_tables
-from fieldbit_codegen.calibration.choice import Simulator, Trial
-from fieldbit_codegen.config.reading import read_config
+from fieldbit_codegen.calibration.selection import Simulator, Trial
+from fieldbit_codegen.config.load import read_config
 from fieldbit_codegen.model.kernels import Kernel
 from fieldbit_codegen.model.signal import Hypothesis, Sampling
 from fieldbit_codegen.model.warps import Warp

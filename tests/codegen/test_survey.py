@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy import stats
 from scipy.spatial.distance import cdist
 
-from fieldbit_codegen.model.normal_scale import NormalScale
+from fieldbit_codegen.model.normal_scores import NormalScale
 from tests.support.surveys import surveyed_field
 
 SAMPLES = st.lists(st.sampled_from([0.0, 1.0]) | st.floats(-1e6, 1e6, width=32), min_size=2)

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import fieldbit_edge
-from fieldbit.rehearsal.boards import Faults, runner
+from fieldbit.simulation.boards import Faults, runner
 from fieldbit_edge.virtual.board import VirtualBoard, run
 from tests.support.boards import Watched, prepare, stored
 from tests.support.deployments import edit

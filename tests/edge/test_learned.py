@@ -8,9 +8,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from fieldbit_codegen.config.profile import Profile
-from fieldbit_codegen.model.normal_scale import NormalScale
+from fieldbit_codegen.model.normal_scores import NormalScale
 from fieldbit_codegen.offline.learned import tables_of
-from fieldbit_codegen.offline.teaching import Teacher
+from fieldbit_codegen.offline.training import Teacher
 from tests.support.lengths import soak
 from tests.support.runtimes import decide_on, run_script, write_tables
 from tests.support.weather import NETWORK

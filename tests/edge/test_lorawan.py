@@ -8,9 +8,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from fieldbit.rehearsal.boards import Faults, runner
-from fieldbit.rehearsal.network_server import busiest_day
-from fieldbit.service.lorawan.frames import read_health, read_windows
+from fieldbit.service.ingest.lorawan.frames import read_health, read_windows
+from fieldbit.simulation.boards import Faults, runner
+from fieldbit.simulation.network_server import busiest_day
 from fieldbit_edge.firmware.frames import decision_frame
 from fieldbit_edge.firmware.outbox import Outbox
 from fieldbit_edge.virtual.board import run

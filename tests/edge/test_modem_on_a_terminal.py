@@ -9,7 +9,7 @@ import pytest
 
 from fieldbit.client.operator import Client
 from fieldbit.deployment.folder import load
-from fieldbit.rehearsal.network_server import forward
+from fieldbit.simulation.network_server import forward
 from tests.support.boards import DAY, HOUR, state_of
 from tests.support.lengths import soak
 from tests.support.modems import SerialModem, check_budget

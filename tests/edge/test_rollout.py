@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 import fieldbit_edge
-from fieldbit.flashing import rollout
-from fieldbit.flashing.known_windows import KnownWindows
+from fieldbit.flashing import ota
+from fieldbit.flashing.known_answers import KnownWindows
 from fieldbit_codegen.build import load_tables
 from fieldbit_edge.virtual.board import run
 from tests.support.boards import Watched, labels, prepare, state_of, stored
@@ -192,14 +192,14 @@ def test_tables_that_are_not_whole_or_not_new_are_refused(cli, service, harm):
 def test_tables_that_fail_their_known_windows_are_refused_once(cli, service, monkeypatch):
     job, old, expected = prepare(service, range(3))
     refit(cli, service.folder)
-    known = rollout.known_windows
+    known = ota.known_windows
 
     def miscomputed(*args):
         own = known(*args)
         return KnownWindows(own.windows, [*own.bits[:-1], 0])
 
     with monkeypatch.context() as patch:
-        patch.setattr(rollout, "known_windows", miscomputed)
+        patch.setattr(ota, "known_windows", miscomputed)
         cli("rollout", service.folder)
     board = Watched(job, old)
     run(board)

@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 
-from fieldbit_codegen.calibration.choice import Simulator, Trial, best_form
+from fieldbit_codegen.calibration.selection import Simulator, Trial, best_form
+from fieldbit_codegen.config.load import read_config
 from fieldbit_codegen.config.profile import NlrtOptions
-from fieldbit_codegen.config.reading import read_config
 from tests.support.lengths import sized, soak
 from tests.support.models import write_model
 from tests.support.runtimes import EDGE, decide_on, run_script, write_tables

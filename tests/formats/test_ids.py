@@ -15,8 +15,8 @@ from pathlib import Path
 import pytest
 
 from fieldbit.deployment.folder import load
-from fieldbit.deployment.tables import SensorTables
-from fieldbit.store.meanings import model_id
+from fieldbit.deployment.sensor_tables import SensorTables
+from fieldbit.store.versions import model_id
 from fieldbit_codegen.build import build, ensure_built
 from fieldbit_codegen.config.schema import digest
 from fieldbit_codegen.output.manifest import read_manifest

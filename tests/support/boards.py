@@ -6,10 +6,10 @@ import numpy as np
 
 import fieldbit_edge
 from fieldbit.client.destination import Destination
-from fieldbit.deployment import credentials
 from fieldbit.deployment.folder import load
+from fieldbit.deployment.state import credentials
 from fieldbit.flashing.settings import BoardOptions, board_settings
-from fieldbit.rehearsal.boards import Faults, make_job, read_times
+from fieldbit.simulation.boards import Faults, make_job, read_times
 from fieldbit_codegen.build import ensure_built, load_tables
 from fieldbit_codegen.model.signal import simulate_states
 from fieldbit_edge.virtual.board import VirtualBoard

@@ -3,8 +3,8 @@
 from types import SimpleNamespace
 
 from fieldbit.client.destination import Destination
-from fieldbit.deployment import credentials
 from fieldbit.deployment.folder import load
+from fieldbit.deployment.state import credentials
 from fieldbit.flashing import battery
 from fieldbit.flashing.settings import BoardOptions, board_settings
 from fieldbit_codegen.build import load_tables

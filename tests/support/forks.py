@@ -10,7 +10,7 @@ FORKS = multiprocessing.get_context("forkserver")
 FORKS.set_forkserver_preload(
     [
         "fieldbit.cli.main",
-        "fieldbit.service.running",
+        "fieldbit.service.server",
         "fieldbit.maps.drawing",
         "fieldbit_codegen.build",
         "alembic.command",

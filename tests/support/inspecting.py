@@ -4,8 +4,8 @@ import csv
 import re
 import shlex
 
-from fieldbit.deployment.sites import COLUMNS
-from fieldbit.tabular.writing import csv_text, unguard
+from fieldbit.deployment.sites.table import COLUMNS
+from fieldbit.tabular.csv_writer import csv_text, unguard
 from tests.support.commands import run_command
 
 

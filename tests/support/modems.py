@@ -12,12 +12,12 @@ from contextlib import contextmanager
 import numpy as np
 
 import fieldbit_edge
-from fieldbit.deployment.devices import Device
 from fieldbit.deployment.folder import load
-from fieldbit.flashing.lorawan import Radio, link_settings, plan
+from fieldbit.deployment.state.lorawan_keys import Device
+from fieldbit.flashing.lorawan.airtime_plan import Radio, link_settings, plan
 from fieldbit.flashing.settings import BoardOptions, common_settings
-from fieldbit.rehearsal.boards import Faults, make_job, read_times
-from fieldbit.rehearsal.network_server import busiest_day
+from fieldbit.simulation.boards import Faults, make_job, read_times
+from fieldbit.simulation.network_server import busiest_day
 from fieldbit_codegen.build import ensure_built, load_tables
 from fieldbit_codegen.model.signal import simulate_states
 from fieldbit_edge.virtual.modem import Modem

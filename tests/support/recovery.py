@@ -4,12 +4,12 @@ import numpy as np
 
 import fieldbit_edge
 from fieldbit.deployment.folder import load
-from fieldbit.deployment.tables import SensorTables
+from fieldbit.deployment.sensor_tables import SensorTables
 from fieldbit.fusion.sblue import Fusion
 from fieldbit.logs.series import LogQuery
-from fieldbit.pilot.fitting.document import save
 from fieldbit.pilot.fitting.fit import fit
-from fieldbit.pilot.fitting.givens import Wishes
+from fieldbit.pilot.fitting.inputs import Wishes
+from fieldbit.pilot.fitting.output.toml_writer import save
 from fieldbit.planning.simulated_fields import SimulatedFields
 from fieldbit_codegen.build import ensure_built, silently
 from fieldbit_codegen.model.signal import simulate_states

@@ -19,7 +19,7 @@ from urllib.parse import quote
 
 import httpx
 
-from fieldbit.service import running
+from fieldbit.service import server
 from tests.support.commands import run_command
 from tests.support.forks import FORKS, ForkedCommand
 from tests.support.lengths import PATIENCE
@@ -93,13 +93,13 @@ class Server(_Operator):
 
     def __init__(self, folder, *options, port=0):
         self.folder = folder
-        with mock.patch.object(running, "serve") as serve:
+        with mock.patch.object(server, "serve") as serve:
             run_command("serve", folder, *options, env=WITH_TOKEN)
         settings = serve.call_args.args[0]
         with ExitStack() as stack:
             stack.enter_context(mock.patch("multiprocessing.get_context", return_value=FORKS))
             with mock.patch.dict(os.environ, FIELDBIT_TOKEN=TOKEN):
-                self._connect(stack.enter_context(running.in_background(settings, port)))
+                self._connect(stack.enter_context(server.in_background(settings, port)))
             stack.enter_context(self.http)
             self.close = stack.pop_all().close
 

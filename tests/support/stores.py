@@ -11,10 +11,10 @@ import psycopg
 import sqlalchemy as sa
 
 from fieldbit.deployment.folder import load
-from fieldbit.store.address import database_url
 from fieldbit.store.database import Database
 from fieldbit.store.decisions import Decision, open_existing
-from fieldbit.store.meanings import model_id
+from fieldbit.store.url import database_url
+from fieldbit.store.versions import model_id
 from fieldbit_codegen.output.manifest import read_manifest
 
 

@@ -7,10 +7,10 @@ import numpy as np
 from fieldbit import FieldModel, Kernel
 from fieldbit.fusion.channels import Channels
 from fieldbit_codegen.calibration.sites import best_cuts
+from fieldbit_codegen.model.coregionalization import Gaussians
 from fieldbit_codegen.model.draws import draw_gaussians
-from fieldbit_codegen.model.gaussians import Gaussians
-from fieldbit_codegen.model.normal_scale import SCORES, NormalScale
-from fieldbit_codegen.model.survey import Score, Survey, SurveyedSite
+from fieldbit_codegen.model.normal_scores import SCORES, NormalScale
+from fieldbit_codegen.model.site_effects import Score, Survey, SurveyedSite
 
 
 def surveyed_field(skew=0.4, threshold=50.0, side=6, length=2.0, shared_error=0.35, sites=8):

@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fieldbit_codegen.calibration.choice import Simulator, Trial, compare
 from fieldbit_codegen.calibration.rates import error_rates
+from fieldbit_codegen.calibration.selection import Simulator, Trial, compare
 from fieldbit_codegen.calibration.sites import SiteThresholds
 from fieldbit_codegen.config.profile import Measured, Profile
 from fieldbit_codegen.config.schema import Config

@@ -9,12 +9,12 @@ from typing import Literal, Self
 
 from pydantic import Field, ValidationInfo, field_validator, model_validator
 
+from fieldbit_codegen.common.errors import UserError
 from fieldbit_codegen.config.findings import Findings
 from fieldbit_codegen.config.log_settings import LogSettings
 from fieldbit_codegen.config.presentation import Presentation
 from fieldbit_codegen.config.profile import Profile
 from fieldbit_codegen.config.schedule import DAY, Schedule
-from fieldbit_codegen.errors import UserError
 from fieldbit_codegen.model.base import Frozen
 from fieldbit_codegen.model.field import FieldModel, Grid
 from fieldbit_codegen.model.signal import Signal

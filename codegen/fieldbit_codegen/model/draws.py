@@ -8,8 +8,7 @@ from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
 from fieldbit_codegen.model.base import Array
-from fieldbit_codegen.model.field import FieldModel
-from fieldbit_codegen.model.gaussians import (
+from fieldbit_codegen.model.coregionalization import (
     LASTING_SPATIAL,
     SHAPE,
     SHARED,
@@ -17,6 +16,7 @@ from fieldbit_codegen.model.gaussians import (
     Gaussians,
     Processes,
 )
+from fieldbit_codegen.model.field import FieldModel
 from fieldbit_codegen.model.kernels import KERNELS, Kernel
 
 MOST_EXACT = 6000

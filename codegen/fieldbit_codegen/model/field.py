@@ -8,10 +8,10 @@ from numpy.typing import ArrayLike
 from pydantic import Discriminator, Field, Tag, model_validator
 
 from fieldbit_codegen.model.base import Array, Frozen, NonNegative, Number, Whole
-from fieldbit_codegen.model.gaussians import LASTING_SPATIAL, SHAPE, Gaussians, Processes
+from fieldbit_codegen.model.coregionalization import LASTING_SPATIAL, SHAPE, Gaussians, Processes
 from fieldbit_codegen.model.kernels import Kernel
 from fieldbit_codegen.model.means import MeanFile, Plane, Surface
-from fieldbit_codegen.model.survey import Survey, conditioned
+from fieldbit_codegen.model.site_effects import Survey, conditioned
 
 WGS84_RADIUS_KM = 6378.137
 WGS84_ECCENTRICITY_SQUARED = 6.69437999014e-3

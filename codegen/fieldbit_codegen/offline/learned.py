@@ -7,7 +7,7 @@ import numpy as np
 from fieldbit_codegen.config.findings import Lesson
 from fieldbit_codegen.config.profile import Profile
 from fieldbit_codegen.model.base import Array
-from fieldbit_codegen.offline.frame import Frame
+from fieldbit_codegen.offline.centring import Frame
 from fieldbit_codegen.offline.tables import Tables
 from fieldbit_edge.detectors.learned import SUMMARIES, phases
 

@@ -14,7 +14,7 @@ from scipy.spatial.distance import cdist
 from fieldbit_codegen.config.profile import Profile
 from fieldbit_codegen.model.base import Array
 from fieldbit_codegen.model.signal import Signal
-from fieldbit_codegen.offline.frame import Frame
+from fieldbit_codegen.offline.centring import Frame
 from fieldbit_codegen.offline.summaries import UNIT_POWER, summarise
 from fieldbit_codegen.offline.tables import NotApplicable, Tables
 

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 import fieldbit_edge
-from fieldbit_codegen.errors import UserError
+from fieldbit_codegen.common.errors import UserError
 from fieldbit_codegen.model.base import Array
-from fieldbit_codegen.offline.frame import Frame
+from fieldbit_codegen.offline.centring import Frame
 from fieldbit_edge.detectors.whole import WholeWindow
 
 _WHOLE_WINDOW = 1 << 24  # in the unit of TIMES

@@ -12,7 +12,7 @@ import numpy as np
 from fieldbit_codegen.model.base import Array
 from fieldbit_codegen.model.signal import Signal
 from fieldbit_codegen.offline import laplace
-from fieldbit_codegen.offline.frame import Frame
+from fieldbit_codegen.offline.centring import Frame
 from fieldbit_codegen.offline.tables import NotApplicable, Tables
 
 MAX_SAMPLES = 1024

@@ -8,8 +8,8 @@ from typing import Literal
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from fieldbit_codegen.calibration.sites import MOST_STEPS, SiteThresholds
-from fieldbit_codegen.errors import UserError
-from fieldbit_codegen.files import write_atomically
+from fieldbit_codegen.common.errors import UserError
+from fieldbit_codegen.common.files import write_atomically
 from fieldbit_codegen.model.base import Array, Probability
 
 FOLDER = "tables"

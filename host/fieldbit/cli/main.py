@@ -13,7 +13,7 @@ import typer
 
 from fieldbit.cli import commands
 from fieldbit.cli.terminal import warn
-from fieldbit_codegen.errors import Notice, UserError
+from fieldbit_codegen.common.errors import Notice, UserError
 
 app = typer.Typer(
     no_args_is_help=True,

@@ -49,10 +49,10 @@ def show_scores(scores: dict[str, Any]) -> None:
 
 
 def show_worth(judged: dict[str, Any], where: str) -> None:
-    from fieldbit.pilot import worth
+    from fieldbit.pilot import skill
 
     out.print(f"Are the boards worth it? {judged['advice']}")
     out.print(f"From {judged['calls']:,} calls on {where}:")
-    show_table(*worth.ways_table(judged))
+    show_table(*skill.ways_table(judged))
     out.print()
-    show_table(*worth.confidence_table(judged))
+    show_table(*skill.confidence_table(judged))

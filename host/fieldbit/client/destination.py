@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from urllib.parse import urlsplit
 
-from fieldbit_codegen.errors import UserError
+from fieldbit_codegen.common.errors import UserError
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ from typing import Any
 import httpx
 
 from fieldbit.client.destination import Destination
-from fieldbit_codegen.errors import UserError
+from fieldbit_codegen.common.errors import UserError
 
 _BATCH = 1000
 

@@ -7,12 +7,12 @@ from pathlib import Path
 import numpy as np
 
 from fieldbit.deployment.geography import Geography, read_geography
-from fieldbit.deployment.mean_files import read_mean
-from fieldbit.deployment.site_lists import read_sites
-from fieldbit.deployment.sites import SENSORS_FILE, Sites, far_from, refuse_swapped
-from fieldbit_codegen.config.reading import read_config
+from fieldbit.deployment.sites.read import read_sites
+from fieldbit.deployment.sites.table import SENSORS_FILE, Sites, far_from, refuse_swapped
+from fieldbit.deployment.surfaces import read_mean
+from fieldbit_codegen.common.errors import Notice
+from fieldbit_codegen.config.load import read_config
 from fieldbit_codegen.config.schema import Config
-from fieldbit_codegen.errors import Notice
 from fieldbit_codegen.model.means import MeanFile
 
 _NO_GEOGRAPHY = Geography()

@@ -12,9 +12,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import shapely
 
+from fieldbit_codegen.common.encoding import read_text
+from fieldbit_codegen.common.errors import Notice, UserError
 from fieldbit_codegen.config.schema import FieldSection
-from fieldbit_codegen.encoding import read_text
-from fieldbit_codegen.errors import Notice, UserError
 from fieldbit_codegen.model.base import Array
 
 _POLYGONS = ("Polygon", "MultiPolygon")

@@ -14,10 +14,10 @@ import mpy_cross
 import numpy as np
 
 from fieldbit.deployment.examples import DRIVERS
-from fieldbit.deployment.readings import Readings
+from fieldbit.deployment.sample_windows import Readings
 from fieldbit.flashing.linking import JOINED, link
-from fieldbit_codegen.encoding import read_text
-from fieldbit_codegen.errors import UserError
+from fieldbit_codegen.common.encoding import read_text
+from fieldbit_codegen.common.errors import UserError
 from fieldbit_codegen.output.module import render
 
 MARK = "# Written by `fieldbit flash`."

@@ -6,20 +6,20 @@ from types import SimpleNamespace
 from typing import Any
 
 from fieldbit.deployment.folder import Deployment
-from fieldbit.deployment.readings import Readings
-from fieldbit.deployment.tables import SensorTables
+from fieldbit.deployment.sample_windows import Readings
+from fieldbit.deployment.sensor_tables import SensorTables
 from fieldbit.flashing import battery, bundle, install
-from fieldbit.flashing.known_windows import known_windows
-from fieldbit.flashing.links import Dialogue, Fitting, LoRaWan, WiFi
-from fieldbit.flashing.remote import Remote, find_port
+from fieldbit.flashing.board_check import run_trial
+from fieldbit.flashing.known_answers import known_windows
+from fieldbit.flashing.link_setup import Dialogue, Fitting, LoRaWan, WiFi
 from fieldbit.flashing.settings import (
     BoardOptions,
     profile_of,
     reads_per_slot,
     state_folder,
 )
-from fieldbit.flashing.trial import run_trial
-from fieldbit_codegen.errors import UserError
+from fieldbit.flashing.transport import Remote, find_port
+from fieldbit_codegen.common.errors import UserError
 from fieldbit_codegen.output.manifest import Manifest
 from fieldbit_edge.virtual.board import READING
 

@@ -9,12 +9,12 @@ from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
 from typing import Any
 
-from fieldbit.flashing import scripts
+from fieldbit.flashing import board_scripts
 from fieldbit.flashing.bundle import MARK, OWNED
-from fieldbit.flashing.known_windows import KnownWindows
-from fieldbit.flashing.remote import Remote
-from fieldbit_codegen.errors import UserError
-from fieldbit_codegen.files import write_atomically
+from fieldbit.flashing.known_answers import KnownWindows
+from fieldbit.flashing.transport import Remote
+from fieldbit_codegen.common.errors import UserError
+from fieldbit_codegen.common.files import write_atomically
 from fieldbit_edge.firmware.chip import LONGEST_WATCHED
 from fieldbit_edge.firmware.files import CURRENT, READY
 from fieldbit_edge.firmware.outbox import FILES
@@ -48,7 +48,9 @@ class BoardFacts:
 
 
 def probe(remote: Remote, state_folder: str) -> BoardFacts:
-    facts = BoardFacts(**remote.run(scripts.PROBE, MARK=MARK.encode(), OURS=(*OWNED, state_folder)))
+    facts = BoardFacts(
+        **remote.run(board_scripts.PROBE, MARK=MARK.encode(), OURS=(*OWNED, state_folder))
+    )
     if tuple(facts.version) < OLDEST:
         raise UserError(f"The board has {facts}: install {OLDEST[0]}.{OLDEST[1]} or later.")
     return facts
@@ -82,7 +84,9 @@ def install(
     staged[_WINDOWS] = known.windows.tobytes()
     folders = sorted({str(PurePosixPath(name).parent) for name in staged} - {"."})
     old = _replaced(settings["STATE"])
-    backup = remote.run(scripts.CLEAR, KEEP_MAIN=facts.foreign_main, OWNED=old, FOLDERS=folders)
+    backup = remote.run(
+        board_scripts.CLEAR, KEEP_MAIN=facts.foreign_main, OWNED=old, FOLDERS=folders
+    )
     if backup:
         say(f"The board's own main.py is kept as {backup}.")
     _copy_verified(remote, staged)
@@ -94,14 +98,14 @@ def install(
             "short: leave out --watchdog, or set max_table_bytes for its profile."
         )
     say(f"The board agrees with the host on {len(known.bits)} built-in windows.")
-    remote.run(scripts.COMMIT, DRAFT=_DRAFT)
+    remote.run(board_scripts.COMMIT, DRAFT=_DRAFT)
 
 
 def _copy_verified(remote: Remote, staged: dict[str, bytes]) -> None:
     with tempfile.TemporaryDirectory() as scratch:
         _write(Path(scratch), staged)
         remote.copy(Path(scratch), list(staged))
-    digests = remote.run(scripts.DIGESTS, NAMES=list(staged))
+    digests = remote.run(board_scripts.DIGESTS, NAMES=list(staged))
     for name, content in staged.items():
         if digests[name] != hashlib.sha256(content).hexdigest():
             raise UserError(f"{name} arrived damaged: check the cable, and flash again.")
@@ -111,7 +115,7 @@ def _run_self_test(remote: Remote, expected: list[int | None]) -> int:
     """Returns the ms of its slowest decision."""
     doing = "decide its built-in windows; set max_table_bytes for its profile, or use fewer samples"
     result = remote.run(
-        scripts.SELF_TEST, SELF_TEST_SECONDS, doing, WINDOWS=_WINDOWS, COUNT=len(expected)
+        board_scripts.SELF_TEST, SELF_TEST_SECONDS, doing, WINDOWS=_WINDOWS, COUNT=len(expected)
     )
     if result["error"]:
         remedy = (

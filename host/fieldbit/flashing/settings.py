@@ -8,10 +8,10 @@ from pathlib import Path
 from typing import Any
 
 from fieldbit.client.destination import Destination
-from fieldbit.deployment.credentials import Keys
 from fieldbit.deployment.folder import Deployment
-from fieldbit.deployment.sites import SENSORS_FILE
-from fieldbit_codegen.errors import UserError
+from fieldbit.deployment.sites.table import SENSORS_FILE
+from fieldbit.deployment.state.credentials import Keys
+from fieldbit_codegen.common.errors import UserError
 
 READS_PER_SLOT = 16  # for an integral sensor
 

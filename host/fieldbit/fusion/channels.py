@@ -15,8 +15,8 @@ from scipy.special import ndtr
 from fieldbit.fusion.moments import indicator_covariance, normal_density
 from fieldbit.fusion.tiles import Tiling
 from fieldbit_codegen.model.base import Array
+from fieldbit_codegen.model.coregionalization import SHARED, Gaussians
 from fieldbit_codegen.model.field import FieldModel
-from fieldbit_codegen.model.gaussians import SHARED, Gaussians
 
 STRAY = 0.002  # the share of a score's bits that are wrong however far it is from its cut
 # As a share of the field's variance. Without it, two references a step apart could tilt the map.

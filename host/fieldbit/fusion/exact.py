@@ -7,7 +7,7 @@ import numpy as np
 from fieldbit.fusion.channels import Channels
 from fieldbit.fusion.solving import Cache, Gain, Online, Solution, invert, pieces
 from fieldbit_codegen.model.base import Array
-from fieldbit_codegen.model.gaussians import Gaussians
+from fieldbit_codegen.model.coregionalization import Gaussians
 
 
 class Exact:

@@ -9,7 +9,7 @@ from fieldbit.fusion.channels import Channels
 from fieldbit.fusion.solving import Cache, Gain, Online, Solution, invert, pieces
 from fieldbit.fusion.tiles import Tiling
 from fieldbit_codegen.model.base import Array
-from fieldbit_codegen.model.gaussians import Gaussians
+from fieldbit_codegen.model.coregionalization import Gaussians
 
 
 class Local:

@@ -12,8 +12,8 @@ from fieldbit.fusion.channels import Channels
 from fieldbit.fusion.exact import Exact
 from fieldbit.fusion.local import Local
 from fieldbit_codegen.model.base import Array
+from fieldbit_codegen.model.coregionalization import Gaussians
 from fieldbit_codegen.model.field import FieldModel
-from fieldbit_codegen.model.gaussians import Gaussians
 
 MOST_EXACT = 3000
 _LEAST_EXPLAINED = 0.05  # of the variance

@@ -9,8 +9,8 @@ from fieldbit.fusion.channels import Channels
 from fieldbit.fusion.moments import normal_density
 from fieldbit.fusion.solving import invert
 from fieldbit_codegen.model.base import Array
-from fieldbit_codegen.model.normal_scale import REACH, NormalScale
-from fieldbit_codegen.model.survey import Survey
+from fieldbit_codegen.model.normal_scores import REACH, NormalScale
+from fieldbit_codegen.model.site_effects import Survey
 
 _SCORE_STEP, _STD_STEP, _STDS = 0.025, 0.02, 126
 _NODES = np.linspace(-4.5, 4.5, 25)

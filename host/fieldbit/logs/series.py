@@ -7,16 +7,16 @@ from pathlib import Path
 
 import numpy as np
 
-from fieldbit.deployment.sites import Sites
-from fieldbit.logs.glitches import find_glitches
-from fieldbit.tabular.layout import Request
-from fieldbit.tabular.logs import read_logs
+from fieldbit.deployment.sites.table import Sites
+from fieldbit.logs.checks.glitches import find_glitches
+from fieldbit.logs.duplicates import merged
+from fieldbit.logs.layout.detect import Request
+from fieldbit.logs.layout.sensor_ids import Stations
+from fieldbit.logs.read import read_logs
+from fieldbit.logs.summary import Tally
 from fieldbit.tabular.options import ReadOptions
-from fieldbit.tabular.repeats import merged
-from fieldbit.tabular.stations import Stations
-from fieldbit.tabular.tally import Tally
+from fieldbit_codegen.common.errors import UserError
 from fieldbit_codegen.config.schedule import Schedule
-from fieldbit_codegen.errors import UserError
 from fieldbit_codegen.model.base import Array
 
 _EPOCH = dt.datetime(1970, 1, 1, tzinfo=dt.UTC)  # `fromtimestamp` fails before it on Windows

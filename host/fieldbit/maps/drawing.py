@@ -14,8 +14,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from fieldbit.maps.fonts import find_fonts
-from fieldbit_codegen.errors import UserError
-from fieldbit_codegen.files import write_atomically
+from fieldbit_codegen.common.errors import UserError
+from fieldbit_codegen.common.files import write_atomically
 from fieldbit_codegen.model.base import Array
 from fieldbit_codegen.model.field import Grid
 

@@ -9,8 +9,8 @@ from matplotlib.figure import Figure
 from matplotlib.ft2font import FT2Font
 from matplotlib.text import Text
 
-from fieldbit.maps.scripts import font_for
-from fieldbit_codegen.errors import Notice
+from fieldbit.maps.writing_systems import font_for
+from fieldbit_codegen.common.errors import Notice
 
 
 def find_fonts(figure: Figure) -> None:

@@ -9,11 +9,11 @@ import numpy as np
 from pydantic_core import to_json
 
 from fieldbit.maps.frequency import Frequency
+from fieldbit.maps.fuse import FieldMap
 from fieldbit.maps.geojson import geojson
-from fieldbit.maps.mapper import FieldMap
-from fieldbit.tabular.writing import csv_blocks
+from fieldbit.tabular.csv_writer import csv_blocks
+from fieldbit_codegen.common.errors import UserError
 from fieldbit_codegen.config.schema import FieldSection
-from fieldbit_codegen.errors import UserError
 from fieldbit_codegen.model.field import Grid
 
 LAYERS = ("latent", "risk", "probability", "state")

@@ -7,8 +7,8 @@ import numpy as np
 
 from fieldbit.deployment.folder import Deployment
 from fieldbit.maps.cells import cells_of
-from fieldbit.maps.mapper import FieldMap, fuse_window
-from fieldbit.maps.windows import NoDecisions
+from fieldbit.maps.completeness import NoDecisions
+from fieldbit.maps.fuse import FieldMap, fuse_window
 from fieldbit.store.decisions import Store
 from fieldbit_codegen.model.field import Grid
 

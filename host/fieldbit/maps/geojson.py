@@ -8,7 +8,7 @@ import numpy as np
 import shapely
 
 from fieldbit.maps import antimeridian
-from fieldbit.maps.mapper import FieldMap
+from fieldbit.maps.fuse import FieldMap
 from fieldbit_codegen.config.schema import FieldSection
 from fieldbit_codegen.model.base import Array
 

@@ -8,9 +8,9 @@ import numpy as np
 import pyproj
 
 from fieldbit.maps.frequency import Frequency
-from fieldbit.maps.mapper import FieldMap
+from fieldbit.maps.fuse import FieldMap
+from fieldbit_codegen.common.errors import UserError
 from fieldbit_codegen.config.schema import Config
-from fieldbit_codegen.errors import UserError
 
 _EPOCH = "seconds since 1970-01-01 00:00:00 +00:00"
 _OF_A_WINDOW = {"window": "i8", "reporting": "i4", "threshold": "f8"}

@@ -5,13 +5,13 @@ from itertools import chain
 from pathlib import Path
 
 from fieldbit.deployment.folder import Deployment
+from fieldbit.maps.completeness import NoDecisions
 from fieldbit.maps.formats import render_frequency
 from fieldbit.maps.frequency import Frequency, maps_of, windows_of
 from fieldbit.maps.netcdf import write_netcdf
-from fieldbit.maps.windows import NoDecisions
 from fieldbit.store.decisions import Store
 from fieldbit_codegen.build import Report
-from fieldbit_codegen.files import drafting, write_atomically
+from fieldbit_codegen.common.files import drafting, write_atomically
 
 
 def write_period(

@@ -13,7 +13,7 @@ from fieldbit.deployment.geography import Geography
 from fieldbit.maps import drawing
 from fieldbit.maps.cells import cells_of
 from fieldbit.maps.frequency import Frequency
-from fieldbit.maps.mapper import FieldMap
+from fieldbit.maps.fuse import FieldMap
 from fieldbit_codegen.model.base import Array
 
 _MOST_NAMED = 30

@@ -8,13 +8,13 @@ import numpy as np
 
 from fieldbit.deployment.folder import Deployment
 from fieldbit.maps.cells import SHARES, cells_of, shown_grid
-from fieldbit.maps.mapper import fuse_window
-from fieldbit.maps.windows import NoDecisions
+from fieldbit.maps.completeness import NoDecisions
+from fieldbit.maps.fuse import fuse_window
 from fieldbit.store.decisions import Store
-from fieldbit.store.meanings import model_id
 from fieldbit.store.revisions import Summary
+from fieldbit.store.versions import model_id
+from fieldbit_codegen.common.errors import UserError
 from fieldbit_codegen.config.schema import digest
-from fieldbit_codegen.errors import UserError
 
 PAGE = 10_000
 _METHOD = 1  # raise it when the fusion or SHARES change, so that all are worked out again

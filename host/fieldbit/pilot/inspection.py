@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from fieldbit.logs.series import LogQuery, Series
-from fieldbit.tabular.writing import csv_blocks
+from fieldbit.tabular.csv_writer import csv_blocks
 
 _PLOTTED, _COLUMNS = 10, 1000  # sensors in the legend; and points across, each a low and a high
 

@@ -9,18 +9,18 @@ import pandas as pd
 
 import fieldbit_edge
 from fieldbit.deployment.folder import Deployment
-from fieldbit.deployment.tables import SensorTables
+from fieldbit.deployment.sensor_tables import SensorTables
 from fieldbit.fusion.channels import Channels
 from fieldbit.fusion.held_out import held_out_states
 from fieldbit.fusion.sblue import probabilities
-from fieldbit.logs.cutting import Windows, cut, cut_truths, nothing_to_use
 from fieldbit.logs.series import LogQuery, read_series
-from fieldbit.pilot import doubts
-from fieldbit.pilot.worth import Signals, calls_of, worth
-from fieldbit.tabular.tally import Tally
+from fieldbit.logs.summary import Tally
+from fieldbit.logs.windows import Windows, cut, cut_truths, nothing_to_use
+from fieldbit.pilot import diagnostics
+from fieldbit.pilot.skill import Signals, calls_of, worth
 from fieldbit_codegen.build import Report
 from fieldbit_codegen.calibration.rates import auc
-from fieldbit_codegen.errors import UserError
+from fieldbit_codegen.common.errors import UserError
 from fieldbit_codegen.model.base import Array
 from fieldbit_codegen.output.manifest import Manifest
 
@@ -125,7 +125,7 @@ def replay(
         rows["truth"] = (rows["value"] >= config.field.threshold).where(rows["value"].notna())
         rows["truth"], rows["held_out"] = rows["truth"].astype(float), fleet.held_out()
         judged = fleet.worth(given, truths, sites.ids)
-    found = doubts.of_replay(deployment, query, logged, rows, judged)
+    found = diagnostics.of_replay(deployment, query, logged, rows, judged)
     return Replay(deployment, tables, tally, rows, given, judged, found)
 
 

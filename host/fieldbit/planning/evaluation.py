@@ -9,8 +9,8 @@ import numpy as np
 
 import fieldbit_edge
 from fieldbit.deployment.folder import Deployment
-from fieldbit.deployment.readings import Readings
-from fieldbit.deployment.tables import SensorTables
+from fieldbit.deployment.sample_windows import Readings
+from fieldbit.deployment.sensor_tables import SensorTables
 from fieldbit.fusion.channels import Channels
 from fieldbit.fusion.sblue import MOST_EXACT, Estimate
 from fieldbit.planning.methods import Fused, Method, knn, oracle

@@ -12,9 +12,9 @@ from fieldbit.fusion.channels import Channels
 from fieldbit_codegen.config.findings import ProfileFindings
 from fieldbit_codegen.config.profile import Profile
 from fieldbit_codegen.model.base import Array
-from fieldbit_codegen.model.gaussians import LOCAL
-from fieldbit_codegen.model.normal_scale import NormalScale
-from fieldbit_codegen.offline.teaching import FOLDS, Teacher
+from fieldbit_codegen.model.coregionalization import LOCAL
+from fieldbit_codegen.model.normal_scores import NormalScale
+from fieldbit_codegen.offline.training import FOLDS, Teacher
 
 
 @dataclass(frozen=True, eq=False)

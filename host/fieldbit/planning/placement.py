@@ -6,13 +6,13 @@ from itertools import count as counting
 import numpy as np
 
 from fieldbit.deployment.folder import Deployment
-from fieldbit.deployment.sites import COLUMNS, Sites
-from fieldbit.deployment.tables import SensorTables
+from fieldbit.deployment.sensor_tables import SensorTables
+from fieldbit.deployment.sites.table import COLUMNS, Sites
 from fieldbit.fusion.channels import Channels
 from fieldbit.fusion.placement import choose_sites
 from fieldbit.fusion.sblue import risks
 from fieldbit.planning.simulated_fields import coarsened, without_sensor
-from fieldbit_codegen.errors import UserError
+from fieldbit_codegen.common.errors import UserError
 from fieldbit_codegen.model.base import Array
 from fieldbit_codegen.model.field import FieldModel, Grid
 from fieldbit_codegen.output.manifest import Manifest

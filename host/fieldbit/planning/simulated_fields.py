@@ -7,12 +7,12 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from fieldbit.deployment.folder import Deployment
-from fieldbit.deployment.sites import Sites
+from fieldbit.deployment.sites.table import Sites
 from fieldbit.fusion.channels import Channels
 from fieldbit_codegen.model.base import Array
+from fieldbit_codegen.model.coregionalization import Gaussians
 from fieldbit_codegen.model.draws import draw_fields, draw_gaussians
 from fieldbit_codegen.model.field import FieldModel, Grid
-from fieldbit_codegen.model.gaussians import Gaussians
 
 SCORES = ("mse", "f1", "fpr", "tpr")
 MOST_CELLS = 3600

@@ -9,15 +9,15 @@ from typing import NamedTuple
 import numpy as np
 
 from fieldbit.deployment.folder import Deployment
-from fieldbit.deployment.tables import SensorTables
+from fieldbit.deployment.sensor_tables import SensorTables
 from fieldbit.fusion.channels import Channels
 from fieldbit.fusion.sblue import Fusion
 from fieldbit.planning.pilot_sweeps import PilotStudy, Retaught, with_own_noise
 from fieldbit.planning.simulated_fields import SCORES, SimulatedFields, mean_and_error
 from fieldbit_codegen.build import Report
 from fieldbit_codegen.calibration import rates
-from fieldbit_codegen.calibration.choice import TESTS, Simulator, Trial
-from fieldbit_codegen.errors import Notice, UserError
+from fieldbit_codegen.calibration.selection import TESTS, Simulator, Trial
+from fieldbit_codegen.common.errors import Notice, UserError
 from fieldbit_codegen.model.base import Array, significant
 from fieldbit_codegen.offline.tables import NotApplicable
 from fieldbit_codegen.output.manifest import Manifest

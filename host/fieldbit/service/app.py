@@ -11,15 +11,16 @@ from fastapi.exceptions import RequestValidationError
 from fastapi.responses import JSONResponse
 from starlette.types import ASGIApp, Receive, Scope, Send
 
-from fieldbit.maps.windows import NoDecisions
-from fieldbit.service import ingest, metrics, models, reads
-from fieldbit.service.alerts.watch import Watch
+from fieldbit.maps.completeness import NoDecisions
+from fieldbit.service import schemas
+from fieldbit.service.alerts.evaluator import Watch
 from fieldbit.service.context import Service
-from fieldbit.service.lorawan import routes as lorawan
+from fieldbit.service.monitoring import metrics
+from fieldbit.service.routes import lorawan, posts, queries
+from fieldbit.service.routes.page import add_page
 from fieldbit.service.settings import Settings
-from fieldbit.service.web.routes import add_page
 from fieldbit.store.database import StoreUnavailable
-from fieldbit_codegen.errors import UserError
+from fieldbit_codegen.common.errors import UserError
 
 SETTINGS_VARIABLE = "FIELDBIT_SERVICE_SETTINGS"
 
@@ -54,15 +55,15 @@ def create_app(settings: Settings) -> FastAPI:
         lifespan=lifespan,
         docs_url=None,  # both viewers load scripts from elsewhere
         redoc_url=None,
-        responses={code: {"model": models.Problem} for code in ("4XX", 422, 503)},
+        responses={code: {"model": schemas.Problem} for code in ("4XX", 422, 503)},
         exception_handlers={UserError: _refusal, RequestValidationError: _bad_parameter},
     )
     app.state.service = service
     app.add_middleware(metrics.Timed)
     app.add_middleware(_HeadAsGet)
-    app.include_router(ingest.router)
+    app.include_router(posts.router)
     app.include_router(lorawan.router)
-    app.include_router(reads.router)
+    app.include_router(queries.router)
     add_page(app)
 
     @app.get("/healthz")

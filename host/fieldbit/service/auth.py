@@ -8,7 +8,7 @@ from urllib.parse import unquote
 
 from fastapi import HTTPException
 
-from fieldbit.deployment.credentials import Keys
+from fieldbit.deployment.state.credentials import Keys
 from fieldbit.service.settings import BURST
 
 _BOARD = re.compile(r"fieldbit ([\w%.~-]{1,1536}):(\d{1,9}):(\w{8,64}):([0-9a-f]{64})", re.I | re.A)

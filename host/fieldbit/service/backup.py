@@ -17,11 +17,11 @@ from typing import Literal
 from pydantic import BaseModel, ValidationError
 
 from fieldbit.service import archives
-from fieldbit.service.watched import stamp_of
-from fieldbit.store.address import DEFAULT_FILE, database_url
-from fieldbit_codegen.config.documents import FILE_NAME, read_source
-from fieldbit_codegen.errors import UserError
-from fieldbit_codegen.files import replacing
+from fieldbit.service.reload.file_changes import stamp_of
+from fieldbit.store.url import DEFAULT_FILE, database_url
+from fieldbit_codegen.common.errors import UserError
+from fieldbit_codegen.common.files import replacing
+from fieldbit_codegen.config.toml import FILE_NAME, read_source
 
 MARKER = "fieldbit-backup.json"  # the first member
 _PASSING = re.compile(r"\.(.+\.tmp|(.*\.)?lock)")

@@ -3,18 +3,18 @@
 from fastapi import Request
 
 from fieldbit.deployment.folder import load
-from fieldbit.maps.ownership import take_over
+from fieldbit.maps.store_identity import take_over
 from fieldbit.service.auth import RateLimit
-from fieldbit.service.live import Live
-from fieldbit.service.metrics import Metrics
-from fieldbit.service.secrets import Secrets
+from fieldbit.service.fusion_worker import Worker
+from fieldbit.service.ingest.group_commit import Writer
+from fieldbit.service.monitoring.metrics import Metrics
+from fieldbit.service.monitoring.status import Status
+from fieldbit.service.reload.deployment import Live
+from fieldbit.service.reload.secrets import Secrets
 from fieldbit.service.settings import Settings
-from fieldbit.service.status import Status
-from fieldbit.service.worker import Worker
-from fieldbit.service.writer import Writer
-from fieldbit.store.address import database_url
 from fieldbit.store.database import Database
 from fieldbit.store.decisions import Store
+from fieldbit.store.url import database_url
 
 
 class Service:

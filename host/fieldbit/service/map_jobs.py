@@ -4,7 +4,7 @@ from pydantic_core import to_json
 
 from fieldbit.deployment.folder import Deployment
 from fieldbit.maps.formats import FORMATS, LAYERS
-from fieldbit.maps.mapper import fuse_window
+from fieldbit.maps.fuse import fuse_window
 from fieldbit.store.decisions import Store
 from fieldbit_codegen.model.field import Grid
 

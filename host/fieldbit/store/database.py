@@ -11,7 +11,7 @@ from typing import Any
 import sqlalchemy as sa
 from sqlalchemy.dialects import postgresql, sqlite
 
-from fieldbit_codegen.errors import UserError
+from fieldbit_codegen.common.errors import UserError
 
 _MIGRATION_LOCK = 0xF1E1DB17
 _LOCK_SECONDS = 5

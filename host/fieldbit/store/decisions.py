@@ -11,18 +11,18 @@ from typing import Any, NamedTuple
 import sqlalchemy as sa
 
 from fieldbit.store import set_aside
-from fieldbit.store.address import database_url
 from fieldbit.store.bulk import add_rows
 from fieldbit.store.database import Database
 from fieldbit.store.exclusions import FOR_GOOD, IN_USE, Exclusions
-from fieldbit.store.facts import Facts
-from fieldbit.store.meanings import Documents, Meanings
+from fieldbit.store.metadata import Facts
 from fieldbit.store.references import References
 from fieldbit.store.revisions import Revisions, touch
 from fieldbit.store.schema import decisions, last_contacts
 from fieldbit.store.uplinks import Uplinks
+from fieldbit.store.url import database_url
+from fieldbit.store.versions import Documents, Meanings
+from fieldbit_codegen.common.errors import UserError
 from fieldbit_codegen.config.schema import Config
-from fieldbit_codegen.errors import UserError
 from fieldbit_codegen.output.registry import TablesRecord, find_record
 
 _KEY = sa.tuple_(decisions.c.window, decisions.c.sensor)

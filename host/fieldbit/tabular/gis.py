@@ -9,11 +9,11 @@ from typing import NamedTuple
 import numpy as np
 
 from fieldbit.tabular import headers
-from fieldbit.tabular.cells import RowChunk
-from fieldbit.tabular.files import File, files_in
-from fieldbit.tabular.formats import Format
-from fieldbit.tabular.tables import Table
-from fieldbit_codegen.errors import Notice, UserError
+from fieldbit.tabular.chunks import RowChunk
+from fieldbit.tabular.logger_formats import Format
+from fieldbit.tabular.sources import File, files_in
+from fieldbit.tabular.table import Table
+from fieldbit_codegen.common.errors import Notice, UserError
 from fieldbit_codegen.model.base import Array
 
 _ENDINGS = (".gpx", ".kml", ".kmz", ".geojson", ".json", ".gpkg", ".shp")

@@ -7,8 +7,8 @@ from functools import cache
 from pathlib import PurePath
 from typing import Any, NamedTuple
 
-from fieldbit.tabular.stamps import ORDERS
-from fieldbit_codegen.errors import UserError
+from fieldbit.tabular.parsing.timestamps import ORDERS
+from fieldbit_codegen.common.errors import UserError
 
 _ONCE = ("value", "truth", "encoding", "decimal", "date-order", "timezone", "station-column")
 _REPEATED = ("missing", "time-column", "sheet", "where")

@@ -1,6 +1,6 @@
 """The deployment's token and keys."""
 
-from fieldbit.deployment import credentials
+from fieldbit.deployment.state import credentials
 
 
 def test_secrets_are_made_once_and_kept_private(tmp_path):

@@ -7,7 +7,7 @@ import pytest
 import shapely
 
 from fieldbit.deployment.folder import load
-from fieldbit_codegen.errors import Notice, UserError
+from fieldbit_codegen.common.errors import Notice, UserError
 from tests.support.deployments import edit
 from tests.support.places import SITES, Site, box, feature, write_geography
 

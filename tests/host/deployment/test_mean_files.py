@@ -7,7 +7,7 @@ import rasterio
 from pyproj import Transformer
 
 from fieldbit.deployment.folder import load
-from fieldbit_codegen.errors import Notice, UserError
+from fieldbit_codegen.common.errors import Notice, UserError
 from tests.support.deployments import edit
 from tests.support.services import Server
 from tests.support.weather import COLUMNS, Weather

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from fieldbit.deployment.site_lists import read_sites
-from fieldbit_codegen.errors import Notice, UserError
+from fieldbit.deployment.sites.read import read_sites
+from fieldbit_codegen.common.errors import Notice, UserError
 from tests.support.needs import shared_data
 
 PLACES = [[103.75, 1.35], [-70.5, -33.2625]]

@@ -10,7 +10,7 @@ from scipy import stats
 import fieldbit_edge
 from fieldbit.deployment.folder import load
 from fieldbit_codegen.build import ensure_built, load_tables
-from fieldbit_codegen.errors import UserError
+from fieldbit_codegen.common.errors import UserError
 from fieldbit_codegen.model.signal import simulate_windows
 from fieldbit_codegen.output.manifest import read_manifest
 from tests.support.deployments import SMALL, edit, write_deployment

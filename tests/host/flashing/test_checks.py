@@ -8,13 +8,13 @@ import pytest
 
 import fieldbit_edge
 from fieldbit.deployment.folder import load
-from fieldbit.deployment.readings import Readings
-from fieldbit.deployment.tables import SensorTables
-from fieldbit.flashing import bundle, install, remote
-from fieldbit.flashing.known_windows import known_windows
-from fieldbit.flashing.scripts import WIFI_TRIAL
+from fieldbit.deployment.sample_windows import Readings
+from fieldbit.deployment.sensor_tables import SensorTables
+from fieldbit.flashing import bundle, install, transport
+from fieldbit.flashing.board_check import report_wifi, run_trial
+from fieldbit.flashing.board_scripts import WIFI_TRIAL
+from fieldbit.flashing.known_answers import known_windows
 from fieldbit.flashing.settings import state_folder
-from fieldbit.flashing.trial import report_wifi, run_trial
 from fieldbit_codegen.output.manifest import read_manifest
 from tests.support.flashed import run_flashed
 from tests.support.lengths import soak
@@ -144,13 +144,13 @@ def test_a_sleeping_board_is_waited_for_and_keeps_the_first_releases_outbox(
     cli, small, tmp_path, monkeypatch
 ):
     port, samples = tmp_path / "ttyACM0", Path(__file__).parents[2] / "formats/v1/board"
-    monkeypatch.setattr(remote, "patience", lambda: 900)
+    monkeypatch.setattr(transport, "patience", lambda: 900)
     with Server(small) as server, UnixBoard(tmp_path / "board") as board:
         state = shutil.copytree(samples, board.folder / state_folder("a"))
         (board.folder / "main.py").write_text(bundle.MARK)
         (board.folder / "fieldbit_edge/firmware").mkdir(parents=True)
         (board.folder / "fieldbit_edge/firmware/uplink.mpy").write_bytes(b"M")
-        exists = remote._exists
+        exists = transport._exists
 
         def reset_once_missed(name):
             found = exists(name)
@@ -158,7 +158,7 @@ def test_a_sleeping_board_is_waited_for_and_keeps_the_first_releases_outbox(
                 os.symlink(board.port, port)
             return found
 
-        monkeypatch.setattr(remote, "_exists", reset_once_missed)
+        monkeypatch.setattr(transport, "_exists", reset_once_missed)
         done = cli("flash", small, "a", "--url", server.url, "--port", port, "--battery")
     assert "press its reset button" in done.stdout and "is now sensor a" in done.stdout
     assert not (board.folder / "fieldbit_edge/firmware/uplink.mpy").exists()
@@ -167,13 +167,13 @@ def test_a_sleeping_board_is_waited_for_and_keeps_the_first_releases_outbox(
 
 
 def test_a_port_that_vanishes_is_put_down_to_sleep(tmp_path, monkeypatch):
-    monkeypatch.setattr(remote, "patience", lambda: 0)
+    monkeypatch.setattr(transport, "patience", lambda: 0)
     with UnixBoard(tmp_path / "board") as board:
         (tmp_path / "port").symlink_to(board.port)
-        line = remote.Remote(str(tmp_path / "port"), print)
+        line = transport.Remote(str(tmp_path / "port"), print)
         assert line.run("result = 7") == 7
         (tmp_path / "port").unlink()
-        with pytest.raises(remote.NotThere, match="has gone, as it does when a board sleeps"):
+        with pytest.raises(transport.NotThere, match="has gone, as it does when a board sleeps"):
             line.run("result = 7")
 
 

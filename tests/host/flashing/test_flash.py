@@ -10,7 +10,7 @@ import serial
 import trustme
 
 from fieldbit.cli.main import main
-from fieldbit.flashing import bundle, remote
+from fieldbit.flashing import bundle, transport
 from fieldbit.flashing.settings import state_folder
 from tests.support.deployments import edit
 from tests.support.flashed import run_flashed
@@ -83,9 +83,9 @@ def test_it_asks_before_replacing_main_keeps_the_outbox_and_mends_an_interrupted
         (board.folder / state_folder("a") / "tables.v1").write_bytes(b"from a rollout")
         assert whole["main.py.bak"] == b"blink()"
 
-        copy = remote.Remote.copy
+        copy = transport.Remote.copy
         monkeypatch.setattr(
-            remote.Remote, "copy", lambda self, folder, names: copy(self, folder, names[:5])
+            transport.Remote, "copy", lambda self, folder, names: copy(self, folder, names[:5])
         )
         with pytest.raises(SystemExit, match="run the same command again"):
             main(list(map(str, command)))
@@ -99,7 +99,7 @@ def test_it_asks_before_replacing_main_keeps_the_outbox_and_mends_an_interrupted
     ("fault", "message"), [("copy", "arrived damaged"), ("answer", "where the host decides")]
 )
 def test_a_board_that_fails_its_checks_is_not_started(small, tmp_path, monkeypatch, fault, message):
-    copy, sources = remote.Remote.copy, bundle.sources
+    copy, sources = transport.Remote.copy, bundle.sources
 
     def damaging(self, folder, names):
         (folder / "fieldbit_tables.mpy").write_bytes(b"M")
@@ -113,7 +113,7 @@ def test_a_board_that_fails_its_checks_is_not_started(small, tmp_path, monkeypat
 
     monkeypatch.setattr(
         *(
-            (remote.Remote, "copy", damaging)
+            (transport.Remote, "copy", damaging)
             if fault == "copy"
             else (bundle, "sources", miscomputing)
         )
@@ -148,7 +148,7 @@ def test_an_unfit_board_gets_one_sentence_and_no_files(cli, small, tmp_path, cha
 
 
 def test_a_missing_or_busy_port_gets_one_sentence(cli, small, tmp_path, monkeypatch):
-    monkeypatch.setattr(remote, "patience", lambda: 0)
+    monkeypatch.setattr(transport, "patience", lambda: 0)
 
     def complaint(port):
         [line] = cli(

@@ -7,7 +7,7 @@ from contextlib import closing
 
 import pytest
 
-from fieldbit.deployment.site_lists import read_sites
+from fieldbit.deployment.sites.read import read_sites
 from tests.support.deployments import edit
 from tests.support.flashed import run_flashed
 from tests.support.lengths import soak

@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 
 from fieldbit.logs.series import LogQuery, read_as_written
 from fieldbit_codegen.build import silently
+from fieldbit_codegen.common.errors import UserError
 from fieldbit_codegen.config.schedule import Schedule
-from fieldbit_codegen.errors import UserError
 from tests.support.lengths import sized
 
 SCHEDULE = Schedule(start="2026-01-01T00:00Z", period="1d")

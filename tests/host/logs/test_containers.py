@@ -8,7 +8,7 @@ import zipfile
 import pandas as pd
 import pytest
 
-from fieldbit.tabular import files
+from fieldbit.tabular import sources
 from tests.support.inspecting import bare_deployment, readings
 
 LOG = "time,Temp\n2026-06-14 18:00,1.234\n2026-06-14 19:00,14.6\n"
@@ -92,6 +92,6 @@ LONG = (LOG + LOG[10:] * 50_000).encode()
 def test_one_that_is_too_large_or_damaged_is_refused(
     cli, folder, tmp_path, monkeypatch, content, words
 ):
-    monkeypatch.setattr(files, "LEAST", 10**6)
+    monkeypatch.setattr(sources, "LEAST", 10**6)
     (tmp_path / "S1.log").write_bytes(content)
     assert words in cli("inspect", folder, tmp_path / "S1.log", "--value", "Temp", ok=False).stderr

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from fieldbit.logs.glitches import find_glitches
+from fieldbit.logs.checks.glitches import find_glitches
 
 RNG = np.random.default_rng(0)
 MILD = RNG.normal(12, 5, 5000).round(1)

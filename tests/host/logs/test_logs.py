@@ -9,14 +9,15 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from fieldbit.deployment.sites import Sites
-from fieldbit.logs.cutting import cut
+from fieldbit.deployment.sites.table import Sites
 from fieldbit.logs.series import LogQuery, read_series
-from fieldbit.tabular import delimited, grids
+from fieldbit.logs.windows import cut
+from fieldbit.tabular import csv_reader
+from fieldbit.tabular import sheets as grids
 from fieldbit.tabular.options import ReadOptions
 from fieldbit_codegen.build import silently
+from fieldbit_codegen.common.errors import UserError
 from fieldbit_codegen.config.schedule import Schedule
-from fieldbit_codegen.errors import UserError
 from tests.support.lengths import sized, soak
 
 IDS = ("S1", "Küche", "007")
@@ -296,7 +297,7 @@ TYPICAL = (
 @pytest.mark.parametrize("form", [form if form in TYPICAL else soak(form) for form in FORMS])
 def test_every_form_gives_the_clean_result(tmp_path, monkeypatch, form, chunk):
     monkeypatch.setattr(grids, "_CHUNK", chunk)
-    monkeypatch.setattr(delimited, "_BLOCK", 30 * chunk)
+    monkeypatch.setattr(csv_reader, "_BLOCK", 30 * chunk)
     assert check(tmp_path, FORMS[form]).used in (286, 286 + 288)  # a truth may have its own row
 
 

@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from PIL import Image
 
 from fieldbit.maps import drawing
-from fieldbit_codegen.errors import Notice
+from fieldbit_codegen.common.errors import Notice
 from tests.support.deployments import edit
 from tests.support.needs import require
 from tests.support.places import SITES, box, feature, write_geography

@@ -10,9 +10,9 @@ import pytest
 import fieldbit_edge
 from fieldbit import FieldModel, Kernel
 from fieldbit.deployment.folder import load
-from fieldbit.pilot.fitting.paper.field import fit_field
-from fieldbit.pilot.fitting.paper.states import Labelled
-from fieldbit.pilot.fitting.paper.validation import assign_folds
+from fieldbit.pilot.fitting.parametric.field import fit_field
+from fieldbit.pilot.fitting.parametric.labelled import Labelled
+from fieldbit.pilot.fitting.parametric.selection import assign_folds
 from fieldbit_codegen.build import load_tables
 from fieldbit_codegen.model.draws import draw_fields
 from fieldbit_codegen.model.means import Plane

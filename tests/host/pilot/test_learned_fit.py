@@ -11,7 +11,7 @@ import pytest
 
 import fieldbit_edge
 from fieldbit.deployment.folder import load
-from fieldbit.pilot.worth import advice
+from fieldbit.pilot.skill import advice
 from fieldbit_codegen.output.manifest import read_manifest, tables_path
 from tests.support.deployments import edit
 from tests.support.flashed import run_flashed

@@ -7,11 +7,11 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 from scipy import stats
 
-from fieldbit.pilot.fitting.changes import fit_changes
 from fieldbit.pilot.fitting.likelihood import Sample
-from fieldbit.pilot.fitting.season import site_means
+from fieldbit.pilot.fitting.panel import site_means
+from fieldbit.pilot.fitting.spatial.anomalies import fit_changes
+from fieldbit_codegen.model.coregionalization import Gaussians
 from fieldbit_codegen.model.draws import draw_gaussians
-from fieldbit_codegen.model.gaussians import Gaussians
 from tests.support.surveys import surveyed_field
 
 RNG = np.random.default_rng(0)

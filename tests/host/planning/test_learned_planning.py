@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from fieldbit.deployment.folder import load
-from fieldbit.deployment.tables import SensorTables
+from fieldbit.deployment.sensor_tables import SensorTables
 from fieldbit.planning.simulated_fields import SimulatedFields
 from fieldbit_codegen.output.manifest import read_manifest
 from tests.support.deployments import edit

@@ -8,7 +8,7 @@ from PIL import Image
 
 from fieldbit import SBlue
 from fieldbit.deployment.folder import load
-from fieldbit.deployment.tables import SensorTables
+from fieldbit.deployment.sensor_tables import SensorTables
 from fieldbit_codegen.output.manifest import read_manifest
 
 

@@ -8,7 +8,7 @@ from contextlib import closing
 
 import pytest
 
-from fieldbit.deployment.ledger import read_ledger
+from fieldbit.deployment.state.alert_state import read_ledger
 from tests.support.deployments import SENSORS, edit
 from tests.support.places import box, feature, write_geography
 from tests.support.receivers import MailServer, Webhook

@@ -7,9 +7,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from fieldbit.store.address import database_url
 from fieldbit.store.database import Database
 from fieldbit.store.exclusions import Exclusion, Exclusions
+from fieldbit.store.url import database_url
 from tests.support.deployments import edit
 from tests.support.lengths import on_both_stores
 from tests.support.services import WITH_TOKEN, Server, board_key, signed

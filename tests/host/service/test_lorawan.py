@@ -12,7 +12,7 @@ from google.protobuf.json_format import MessageToDict
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from fieldbit.deployment import credentials
+from fieldbit.deployment.state import credentials
 from fieldbit_codegen.build import load_tables
 from fieldbit_edge.firmware.frames import health_frame
 from tests.support.boards import state_of

@@ -7,7 +7,7 @@ import socket
 import httpx
 import pytest
 
-from fieldbit.service.running import in_background
+from fieldbit.service.server import in_background
 from fieldbit.service.settings import Settings
 from tests.support.deployments import edit
 from tests.support.lengths import PATIENCE

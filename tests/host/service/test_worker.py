@@ -12,7 +12,7 @@ import pytest
 import sqlalchemy as sa
 from fastapi import HTTPException
 
-from fieldbit.service.worker import Worker
+from fieldbit.service.fusion_worker import Worker
 from tests.support.lengths import PATIENCE
 from tests.support.services import wait_for
 

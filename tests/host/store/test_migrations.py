@@ -6,10 +6,10 @@ import pytest
 from alembic.autogenerate import compare_metadata
 from alembic.migration import MigrationContext
 
-from fieldbit.store.address import database_url
 from fieldbit.store.database import Database
 from fieldbit.store.schema import metadata
-from fieldbit_codegen.errors import UserError
+from fieldbit.store.url import database_url
+from fieldbit_codegen.common.errors import UserError
 from tests.support.lengths import on_both_stores
 
 

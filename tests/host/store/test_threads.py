@@ -3,9 +3,9 @@
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 
-from fieldbit.store.address import database_url
 from fieldbit.store.database import Database
 from fieldbit.store.decisions import Store
+from fieldbit.store.url import database_url
 
 
 def test_readers_do_not_take_each_other_for_a_replaced_file(tmp_path):

@@ -2,7 +2,7 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from fieldbit.tabular.growing import Growing
+from fieldbit.logs.column_buffer import Growing
 
 PARTS = st.lists(st.sampled_from([np.nan, 1.0]), min_size=1, max_size=4)
 

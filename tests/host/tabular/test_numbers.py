@@ -3,7 +3,7 @@
 from hypothesis import given
 from hypothesis import strategies as st
 
-from fieldbit.tabular.numbers import Numbers
+from fieldbit.tabular.parsing.numbers import Numbers
 
 
 def comma(value):

@@ -5,7 +5,7 @@ import csv
 from hypothesis import given
 from hypothesis import strategies as st
 
-from fieldbit.tabular.writing import csv_text, unguard
+from fieldbit.tabular.csv_writer import csv_text, unguard
 
 
 @given(st.text("=+-@' a,\"1", min_size=1))

@@ -20,10 +20,10 @@ def demo(
     import tempfile
     from contextlib import ExitStack, suppress
 
-    from fieldbit.rehearsal import demo as demonstration
-    from fieldbit.rehearsal.boards import Faults
-    from fieldbit.rehearsal.simulation import Simulation, latest_finished, scratch_service
-    from fieldbit_codegen.files import write_atomically
+    from fieldbit.simulation import demo as demonstration
+    from fieldbit.simulation.boards import Faults
+    from fieldbit.simulation.fleet import Simulation, latest_finished, scratch_service
+    from fieldbit_codegen.common.files import write_atomically
 
     faults = Faults(dead=0.02) if serve else Faults()
     with ExitStack() as stack:

@@ -5,7 +5,7 @@ import typer
 
 from fieldbit.cli import options as o
 from fieldbit.cli.terminal import out, show_table
-from fieldbit_codegen.errors import UserError
+from fieldbit_codegen.common.errors import UserError
 
 if TYPE_CHECKING:
     from fieldbit.deployment.folder import Deployment
@@ -31,8 +31,8 @@ def exclude(
 ) -> None:
     """Leave a sensor's or a period's bits out of all maps. With no option, list them."""
     from fieldbit.deployment.folder import load
-    from fieldbit.deployment.periods import windows_between
-    from fieldbit.maps.ownership import check_owner
+    from fieldbit.deployment.time_range import windows_between
+    from fieldbit.maps.store_identity import check_owner
     from fieldbit.store.decisions import open_existing
     from fieldbit.store.exclusions import FOR_GOOD
 

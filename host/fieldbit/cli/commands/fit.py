@@ -4,11 +4,11 @@ from typing import Annotated, Literal
 import typer
 
 from fieldbit.cli import options as o
-from fieldbit.cli.reading import OF_LOGS, reading_options
+from fieldbit.cli.log_options import OF_LOGS, reading_options
 from fieldbit.cli.reports import show_worth
 from fieldbit.cli.terminal import open_built, out, progress, show_build, warn
 from fieldbit.tabular.options import ReadOptions
-from fieldbit_codegen.errors import UserError
+from fieldbit_codegen.common.errors import UserError
 
 
 @reading_options(*OF_LOGS)
@@ -57,14 +57,14 @@ def fit(
     """Estimate the whole model from your logs, and measure its error rates on them."""
     from threadpoolctl import threadpool_limits
 
-    from fieldbit.deployment.reading import with_kept
+    from fieldbit.deployment.log_options import with_kept
     from fieldbit.logs.series import LogQuery
-    from fieldbit.pilot.fitting import document, report
     from fieldbit.pilot.fitting import fit as fitting
-    from fieldbit.pilot.fitting.givens import Wishes
-    from fieldbit.pilot.worth import worth
-    from fieldbit_codegen.config.documents import FILE_NAME, read_source
-    from fieldbit_codegen.files import write_atomically
+    from fieldbit.pilot.fitting.inputs import Wishes
+    from fieldbit.pilot.fitting.output import report, toml_writer
+    from fieldbit.pilot.skill import worth
+    from fieldbit_codegen.common.files import write_atomically
+    from fieldbit_codegen.config.toml import FILE_NAME, read_source
 
     report_file = report_file or folder / "fit-report.html"
     if report_file.suffix.lower() not in (".html", ".htm"):
@@ -73,7 +73,7 @@ def fit(
     # The matrices are small, and threads would only get in each other's way.
     with progress() as step, threadpool_limits(1):
         result = fitting.fit(folder, query, Wishes(threshold, test, alpha, kind, samples), step)
-    backup = document.save(folder, result)
+    backup = toml_writer.save(folder, result)
     deployment, manifest = open_built(folder)
     config = deployment.config
     write_atomically(report_file, report.render(result, config, read_source(folder / FILE_NAME)))

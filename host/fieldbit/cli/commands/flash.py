@@ -8,7 +8,7 @@ import typer
 
 from fieldbit.cli import options as o
 from fieldbit.cli.terminal import err, open_built, out, warn
-from fieldbit_codegen.errors import UserError
+from fieldbit_codegen.common.errors import UserError
 
 
 def _wifi(ask: bool) -> tuple[str, str]:
@@ -33,7 +33,7 @@ def _may_replace_main(place: str) -> bool:
 
 
 def _keys(**given: str | None) -> dict[str, str]:
-    from fieldbit.deployment.devices import hexadecimal
+    from fieldbit.deployment.state.lorawan_keys import hexadecimal
 
     keys: dict[str, str] = {}
     for name, text in given.items():
@@ -101,8 +101,8 @@ def flash(
     from fieldbit.client.destination import Destination
     from fieldbit.flashing import flash as flashing
     from fieldbit.flashing.bundle import read_driver
-    from fieldbit.flashing.links import Dialogue, LoRaWan, WiFi
-    from fieldbit.flashing.lorawan import Radio
+    from fieldbit.flashing.link_setup import Dialogue, LoRaWan, WiFi
+    from fieldbit.flashing.lorawan.airtime_plan import Radio
     from fieldbit.flashing.settings import BoardOptions
 
     if port and target:

@@ -4,10 +4,10 @@ from typing import Annotated, Literal
 import typer
 
 from fieldbit.cli import options as o
-from fieldbit.cli.reading import OF_SITES, reading_options
+from fieldbit.cli.log_options import OF_SITES, reading_options
 from fieldbit.cli.terminal import out
 from fieldbit.tabular.options import ReadOptions
-from fieldbit_codegen.errors import UserError
+from fieldbit_codegen.common.errors import UserError
 
 
 def _window_section(
@@ -57,7 +57,7 @@ def init(
 ) -> None:
     """Make a deployment's folder, from an example or from your own site list."""
     from fieldbit.deployment import examples
-    from fieldbit.deployment.site_lists import read_own_sites
+    from fieldbit.deployment.sites.read import read_own_sites
 
     if sites is None:
         if start or period or active_hours:

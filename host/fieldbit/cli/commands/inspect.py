@@ -4,7 +4,7 @@ from typing import Annotated
 import typer
 
 from fieldbit.cli import options as o
-from fieldbit.cli.reading import OF_LOGS, check_is_no_log, reading_options
+from fieldbit.cli.log_options import OF_LOGS, check_is_no_log, reading_options
 from fieldbit.cli.terminal import out, progress, show_json
 from fieldbit.tabular.options import ReadOptions
 
@@ -34,10 +34,10 @@ def inspect(
     reading: ReadOptions,
 ) -> None:
     """Show what each log is taken for, before you fit or replay it."""
-    from fieldbit.deployment import reading as kept
+    from fieldbit.deployment import log_options as kept
     from fieldbit.logs.series import LogQuery, read_as_written
     from fieldbit.pilot import inspection
-    from fieldbit_codegen.files import write_atomically
+    from fieldbit_codegen.common.files import write_atomically
 
     ids, schedule, options = kept.for_inspection(folder, reading)
     query = LogQuery(files, value, truth, since, until, options)

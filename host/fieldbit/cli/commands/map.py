@@ -6,7 +6,7 @@ import typer
 
 from fieldbit.cli import options as o
 from fieldbit.cli.terminal import out, progress, show_table, warn
-from fieldbit_codegen.errors import UserError
+from fieldbit_codegen.common.errors import UserError
 
 if TYPE_CHECKING:
     from fieldbit.deployment.folder import Deployment
@@ -48,14 +48,14 @@ def map(
 ) -> None:
     """Write a stored window's map. For a period: every map as NetCDF, or how often in state 1."""
     from fieldbit.deployment.folder import load
-    from fieldbit.deployment.periods import windows_between
+    from fieldbit.deployment.time_range import windows_between
     from fieldbit.maps import formats, geojson
-    from fieldbit.maps.history import decisions_csv, references_csv
-    from fieldbit.maps.ownership import check_owner
-    from fieldbit.maps.windows import find_window
+    from fieldbit.maps.completeness import find_window
+    from fieldbit.maps.csv_export import decisions_csv, references_csv
+    from fieldbit.maps.store_identity import check_owner
     from fieldbit.store.decisions import open_existing
     from fieldbit.store.exclusions import FOR_GOOD
-    from fieldbit_codegen.files import write_atomically
+    from fieldbit_codegen.common.files import write_atomically
 
     is_period = since is not None or until is not None
     kind = formats.format_of(
@@ -92,8 +92,8 @@ def _write_window(
     store: "Store", deployment: "Deployment", window: int | None, target: Path, kind: str
 ) -> None:
     from fieldbit.maps.formats import FORMATS
-    from fieldbit.maps.mapper import fuse_window
-    from fieldbit_codegen.files import write_atomically
+    from fieldbit.maps.fuse import fuse_window
+    from fieldbit_codegen.common.files import write_atomically
 
     fused = fuse_window(store, deployment, window)
     field_map = fused.on_grid()

@@ -4,10 +4,10 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from fieldbit.cli import options as o
-from fieldbit.cli.reading import OF_SITES, reading_options
+from fieldbit.cli.log_options import OF_SITES, reading_options
 from fieldbit.cli.terminal import open_built, out, show_json, show_table
 from fieldbit.tabular.options import ReadOptions
-from fieldbit_codegen.errors import UserError
+from fieldbit_codegen.common.errors import UserError
 
 if TYPE_CHECKING:
     from fieldbit.planning.placement import Plan
@@ -40,11 +40,11 @@ def place(
     reading: ReadOptions,
 ) -> None:
     """Suggest the next sites, those that lower the map's mean risk the most."""
-    from fieldbit.deployment.site_lists import read_candidates
-    from fieldbit.deployment.sites import SENSORS_FILE, sites_csv
+    from fieldbit.deployment.sites.read import read_candidates
+    from fieldbit.deployment.sites.table import SENSORS_FILE, sites_csv
     from fieldbit.maps import drawing
     from fieldbit.planning import pictures, placement
-    from fieldbit_codegen.files import write_atomically
+    from fieldbit_codegen.common.files import write_atomically
 
     target = target or folder / "placement.csv"
     plot = plot or target.with_suffix(".png")
@@ -72,7 +72,7 @@ def place(
 
 
 def _show_plan(plan: "Plan") -> None:
-    from fieldbit.deployment.sites import COLUMNS
+    from fieldbit.deployment.sites.table import COLUMNS
 
     rows = [(sensor, f"{x:.8g}", f"{y:.8g}", name) for sensor, x, y, name in plan.sites.rows()]
     show_table(COLUMNS, rows)

@@ -5,11 +5,11 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from fieldbit.cli import options as o
-from fieldbit.cli.reading import OF_LOGS, check_is_no_log, reading_options
+from fieldbit.cli.log_options import OF_LOGS, check_is_no_log, reading_options
 from fieldbit.cli.reports import show_scores, show_worth
 from fieldbit.cli.terminal import open_built, out, progress, show_json, warn
 from fieldbit.tabular.options import ReadOptions
-from fieldbit_codegen.errors import UserError
+from fieldbit_codegen.common.errors import UserError
 
 if TYPE_CHECKING:
     from fieldbit.client.operator import Client
@@ -45,12 +45,12 @@ def replay(
 ) -> None:
     """Send logged readings through the boards' test and the fusion."""
     from fieldbit.client.operator import Client
-    from fieldbit.deployment import credentials
-    from fieldbit.deployment.reading import with_kept
+    from fieldbit.deployment.log_options import with_kept
+    from fieldbit.deployment.state import credentials
     from fieldbit.logs.series import LogQuery
     from fieldbit.pilot import replay as replaying
-    from fieldbit.tabular.writing import csv_text
-    from fieldbit_codegen.files import write_atomically
+    from fieldbit.tabular.csv_writer import csv_text
+    from fieldbit_codegen.common.files import write_atomically
 
     if replace and not url:
         raise UserError("--replace needs --url, the service whose bits are to be replaced.")

@@ -14,7 +14,7 @@ def rollout(
     ] = None,
 ) -> None:
     """Offer the current tables to the boards, over the air."""
-    from fieldbit.flashing.rollout import roll_out
+    from fieldbit.flashing.ota import roll_out
 
     offered = roll_out(*open_built(folder), sensors or ())
     largest = max(len(package.content) for package in offered.values())

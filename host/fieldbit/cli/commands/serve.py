@@ -36,10 +36,10 @@ def serve(
     """Collect the boards' bits, and serve the map and its web page."""
     import os
 
-    from fieldbit.deployment import credentials
-    from fieldbit.deployment.alerts import read_addresses
-    from fieldbit.service import running
-    from fieldbit.service.alerts import sending
+    from fieldbit.deployment.alert_rules import read_addresses
+    from fieldbit.deployment.state import credentials
+    from fieldbit.service import server
+    from fieldbit.service.alerts import delivery
     from fieldbit.service.settings import REQUESTS_PER_SECOND, Settings
 
     open_built(folder)
@@ -53,9 +53,9 @@ def serve(
         alerts=alerts,
     )
     if alerts:
-        sending.check(read_addresses(folder))
+        delivery.check(read_addresses(folder))
     where = "FIELDBIT_TOKEN" if os.environ.get("FIELDBIT_TOKEN") else credentials.token_path(folder)
-    running.serve(
+    server.serve(
         settings,
         host,
         port,

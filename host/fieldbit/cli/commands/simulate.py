@@ -7,7 +7,7 @@ import typer
 from fieldbit.cli import options as o
 from fieldbit.cli.reports import show_simulation
 from fieldbit.cli.terminal import open_built, out, progress, show_json
-from fieldbit_codegen.errors import UserError
+from fieldbit_codegen.common.errors import UserError
 
 
 def _fault(help: str, most: float = 1) -> typer.models.OptionInfo:
@@ -56,12 +56,12 @@ def simulate(
     downlinks: o.Downlinks = 10,
 ) -> None:
     """Run a fleet of virtual boards, with the real firmware, over real HTTP."""
-    from fieldbit.flashing.lorawan import Radio, plan
+    from fieldbit.flashing.lorawan.airtime_plan import Radio, plan
     from fieldbit.maps.formats import format_of
-    from fieldbit.rehearsal.boards import Faults
-    from fieldbit.rehearsal.simulation import Simulation, latest_finished, scratch_service
+    from fieldbit.simulation.boards import Faults
+    from fieldbit.simulation.fleet import Simulation, latest_finished, scratch_service
+    from fieldbit_codegen.common.files import write_atomically
     from fieldbit_codegen.config.schedule import parse_duration
-    from fieldbit_codegen.files import write_atomically
 
     kind = format_of(map_file) if map_file else None
     deployment, manifest = open_built(folder)

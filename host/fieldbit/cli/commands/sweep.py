@@ -6,7 +6,7 @@ import typer
 
 from fieldbit.cli import options as o
 from fieldbit.cli.terminal import figure, open_built, out, progress, show_table
-from fieldbit_codegen.errors import UserError
+from fieldbit_codegen.common.errors import UserError
 
 if TYPE_CHECKING:
     from fieldbit.planning.sweeps import Point
@@ -50,8 +50,8 @@ def sweep(
     from fieldbit.deployment.folder import load
     from fieldbit.maps import drawing
     from fieldbit.planning import pictures, sweeps
-    from fieldbit.tabular.writing import csv_text
-    from fieldbit_codegen.files import write_atomically
+    from fieldbit.tabular.csv_writer import csv_text
+    from fieldbit_codegen.common.files import write_atomically
 
     counts = _numbers(samples, "--samples", int, 2, 4096)
     noises = _numbers(noise, "--noise", float, 0, 1e12)

@@ -7,11 +7,11 @@ from string import Template
 import numpy as np
 from pydantic import ValidationError
 
-from fieldbit.deployment.sites import SENSORS_FILE, Sites, sites_csv
-from fieldbit_codegen.config.documents import FILE_NAME
+from fieldbit.deployment.sites.table import SENSORS_FILE, Sites, sites_csv
+from fieldbit_codegen.common.errors import UserError
+from fieldbit_codegen.common.files import write_atomically
 from fieldbit_codegen.config.schedule import Schedule
-from fieldbit_codegen.errors import UserError
-from fieldbit_codegen.files import write_atomically
+from fieldbit_codegen.config.toml import FILE_NAME
 from fieldbit_codegen.model.field import Grid
 
 _ALPHA = "alpha = 0.1  # the false-positive rate"

@@ -5,23 +5,23 @@ from pathlib import Path
 
 import numpy as np
 
-from fieldbit.logs.cutting import Windows, cut, cut_truths, nothing_to_use
 from fieldbit.logs.series import LogQuery, read_series, without_glitches
-from fieldbit.pilot.doubts import mostly_undecided
-from fieldbit.pilot.fitting import candidates, sufficiency
-from fieldbit.pilot.fitting.candidates import Candidate
-from fieldbit.pilot.fitting.givens import Givens, Slots, Wishes
-from fieldbit.pilot.fitting.paper.validation import SignalFit, fit_signal
+from fieldbit.logs.summary import Tally
+from fieldbit.logs.windows import Windows, cut, cut_truths, nothing_to_use
+from fieldbit.pilot.diagnostics import mostly_undecided
+from fieldbit.pilot.fitting import data_checks, model_selection
+from fieldbit.pilot.fitting.inputs import Givens, Slots, Wishes
+from fieldbit.pilot.fitting.model_selection import Candidate
+from fieldbit.pilot.fitting.panel import Season
+from fieldbit.pilot.fitting.parametric.selection import SignalFit, fit_signal
 from fieldbit.pilot.fitting.scoring import learned_scorer, paper_scorer, site_traits
-from fieldbit.pilot.fitting.season import Season
-from fieldbit.tabular.tally import Tally
 from fieldbit_codegen.build import Report
-from fieldbit_codegen.errors import UserError
+from fieldbit_codegen.common.errors import UserError
 from fieldbit_codegen.model.base import Array
 from fieldbit_codegen.model.field import FieldModel
 from fieldbit_codegen.offline.learned import tables_of
 from fieldbit_codegen.offline.tables import NotApplicable
-from fieldbit_codegen.offline.teaching import Teacher
+from fieldbit_codegen.offline.training import Teacher
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,10 +51,10 @@ def fit(folder: Path, query: LogQuery, wishes: Wishes, report: Report) -> Fit:
     pilot = _read_pilot(Givens.read(folder, wishes), query, report, warnings)
     signal = _fit_signal(pilot, report)
     tried = _candidates(pilot, signal, report)
-    winner = candidates.choose(tried)
-    warnings += sufficiency.few_stations(int(pilot.season.has_truth.sum()))
+    winner = model_selection.choose(tried)
+    warnings += data_checks.few_stations(int(pilot.season.has_truth.sum()))
     for name in pilot.logged:
-        warnings += sufficiency.no_separation(
+        warnings += data_checks.no_separation(
             name, query.value, *_unseen_by_state(pilot, winner, name)
         )
     return Fit(pilot, signal, tried, winner, warnings)
@@ -73,17 +73,17 @@ def _read_pilot(givens: Givens, query: LogQuery, report: Report, warnings: list[
             own, schedule, sampling.kind, sampling.samples, tally, sampling.slot_shares()
         )
         warnings += mostly_undecided(
-            sites.ids, logged[name].sensor, sufficiency.too_gappy(logged[name])
+            sites.ids, logged[name].sensor, data_checks.too_gappy(logged[name])
         )
     if not any(len(windows.sensor) for windows in logged.values()):
         raise nothing_to_use(series, schedule, tally)
 
     truths = np.concatenate([windows.truth for windows in logged.values()])
-    threshold = sufficiency.settle_threshold(givens.threshold, truths[~np.isnan(truths)], warnings)
+    threshold = data_checks.settle_threshold(givens.threshold, truths[~np.isnan(truths)], warnings)
     usable = {
-        name: logged[name] for name in sufficiency.usable_profiles(logged, threshold, warnings)
+        name: logged[name] for name in data_checks.usable_profiles(logged, threshold, warnings)
     }
-    usable = {name: own[~sufficiency.too_gappy(own)] for name, own in usable.items()}
+    usable = {name: own[~data_checks.too_gappy(own)] for name, own in usable.items()}
     season = Season.of(sites, usable, cut_truths(series, schedule), threshold)
     comparable = {name: season.comparable(own) for name, own in usable.items()}
     given = givens.field(threshold, season.truth)
@@ -114,7 +114,7 @@ def _candidates(pilot: Pilot, signal: SignalFit | None, report: Report) -> list[
     if wishes.test in ("auto", "learned", None):
         report("Teaching the learned test", 0)
         scorer, tests = learned_scorer(season, logged, teachers), dict.fromkeys(logged, "learned")
-        learned = candidates.surveyed(pilot.given, season, scorer, traits, tests, wishes.alpha)
+        learned = model_selection.surveyed(pilot.given, season, scorer, traits, tests, wishes.alpha)
         too_large = _too_large(pilot, learned)
         if too_large and (wishes.test == "learned" or not signal):
             raise UserError(f"No test suits these logs ({too_large}).")
@@ -123,8 +123,10 @@ def _candidates(pilot: Pilot, signal: SignalFit | None, report: Report) -> list[
         report("Fitting the field", 0.5)
         scorer = paper_scorer(season, logged, signal)
         tests = {name: outcome.profile.test for name, outcome in signal.outcomes.items()}
-        found.append(candidates.surveyed(pilot.given, season, scorer, traits, tests, wishes.alpha))
-        found.append(candidates.papers(pilot.given, season, logged, signal.outcomes))
+        found.append(
+            model_selection.surveyed(pilot.given, season, scorer, traits, tests, wishes.alpha)
+        )
+        found.append(model_selection.papers(pilot.given, season, logged, signal.outcomes))
     return found
 
 

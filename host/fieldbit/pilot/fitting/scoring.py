@@ -6,14 +6,14 @@ from typing import Protocol
 
 import numpy as np
 
-from fieldbit.logs.cutting import Windows
-from fieldbit.pilot.fitting.paper.validation import SignalFit
-from fieldbit.pilot.fitting.season import Season
-from fieldbit_codegen.calibration.choice import Simulator, best_form
+from fieldbit.logs.windows import Windows
+from fieldbit.pilot.fitting.panel import Season
+from fieldbit.pilot.fitting.parametric.selection import SignalFit
+from fieldbit_codegen.calibration.selection import Simulator, best_form
 from fieldbit_codegen.config.findings import Lesson
 from fieldbit_codegen.model.base import Array
-from fieldbit_codegen.model.normal_scale import NormalScale
-from fieldbit_codegen.offline.teaching import Teacher
+from fieldbit_codegen.model.normal_scores import NormalScale
+from fieldbit_codegen.offline.training import Teacher
 
 
 @dataclass(frozen=True, eq=False)

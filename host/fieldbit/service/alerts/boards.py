@@ -4,11 +4,11 @@ import time
 from collections.abc import Callable
 from typing import get_args
 
-from fieldbit.deployment.ledger import Ledger
-from fieldbit.service.fleet import fleet_state, grace_of
-from fieldbit.service.health import Health, Trouble
-from fieldbit.service.live import Snapshot
-from fieldbit.service.models import Sensor
+from fieldbit.deployment.state.alert_state import Ledger
+from fieldbit.service.board_health import Health, Trouble
+from fieldbit.service.monitoring.fleet import fleet_state, grace_of
+from fieldbit.service.reload.deployment import Snapshot
+from fieldbit.service.schemas import Sensor
 from fieldbit.store.decisions import Store
 
 _RECOVERY = 5  # dB, or a signal at the limit would raise an alert every other hour

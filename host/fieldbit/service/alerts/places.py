@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fieldbit.deployment.alerts import AlertRules, Area, Place, points_of
+from fieldbit.deployment.alert_rules import AlertRules, Area, Place, points_of
 from fieldbit.deployment.folder import Deployment
-from fieldbit.deployment.ledger import Ledger
-from fieldbit.maps.mapper import fuse_window
-from fieldbit.maps.windows import turnouts
-from fieldbit.service.fleet import GRACE
+from fieldbit.deployment.state.alert_state import Ledger
+from fieldbit.maps.completeness import turnouts
+from fieldbit.maps.fuse import fuse_window
+from fieldbit.service.monitoring.fleet import GRACE
 from fieldbit.store.decisions import Store
 from fieldbit_codegen.config.presentation import Presentation
 

@@ -11,7 +11,7 @@ from pydantic_core import to_json
 from fieldbit.deployment.folder import Deployment
 from fieldbit.maps.cells import shown_grid
 from fieldbit.maps.frequency import Frequency, maps_of, windows_of
-from fieldbit.maps.mapper import FieldMap, FusedWindow, fuse_window
+from fieldbit.maps.fuse import FieldMap, FusedWindow, fuse_window
 from fieldbit.store.decisions import Store
 from fieldbit_codegen.config.schedule import DAY
 

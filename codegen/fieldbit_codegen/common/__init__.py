@@ -1,0 +1,1 @@
+"""Errors and file handling that the build and the host share."""

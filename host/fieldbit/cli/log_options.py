@@ -1,0 +1,109 @@
+"""The options that say how to read a user's file, declared once for every command."""
+
+import functools
+import inspect
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+import typer
+
+from fieldbit.logs.summary import Tally
+from fieldbit.tabular.options import ReadOptions
+from fieldbit_codegen.common.errors import UserError
+
+Command = Callable[..., None]
+
+
+def _option(help: str, metavar: str | None = None) -> typer.models.OptionInfo:
+    return typer.Option(help=help, metavar=metavar, rich_help_panel="Reading files (rarely needed)")
+
+
+# One for each option in ReadOptions.
+_OPTIONS: dict[str, Any] = {
+    "encoding": Annotated[str | None, _option("A text file's encoding, like cp1250.")],
+    "decimal": Annotated[Literal[".", ","] | None, _option("The decimal mark.")],
+    "date_order": Annotated[Literal["dmy", "mdy", "ymd"] | None, _option("How to read 01/02/03.")],
+    "timezone": Annotated[
+        str | None,
+        _option(
+            "For times that name no zone, like Europe/Berlin or +08:00. By default "
+            "window.start's offset."
+        ),
+    ],
+    "missing": Annotated[
+        list[str] | None, _option("Another mark for a missing value. May be repeated.", "MARK")
+    ],
+    "time_column": Annotated[
+        list[str] | None,
+        _option(
+            "The column with the time. Repeat it for a time in several, largest part first.",
+            "COLUMN",
+        ),
+    ],
+    "station_column": Annotated[str | None, _option("The column with the sensors' ids.", "COLUMN")],
+    "station": Annotated[
+        list[str] | None,
+        _option(
+            "The sensor that the files are from, or some of them. May be repeated.", "[FILE=]ID"
+        ),
+    ],
+    "sheet": Annotated[
+        list[str] | None, _option("Only this sheet, or GIS layer. May be repeated.", "NAME")
+    ],
+    "where": Annotated[
+        list[str] | None, _option("Only the rows with this cell. May be repeated.", "COLUMN=VALUE")
+    ],
+    "average_repeats": Annotated[
+        bool | None, _option("Take the mean of rows that disagree on one sensor and time.")
+    ],
+    "per_file": Annotated[
+        list[str] | None,
+        _option(
+            "Options for some files alone, like 'barn*.csv --date-order mdy'. May be repeated.",
+            "'FILE OPTIONS'",
+        ),
+    ],
+    "x_column": Annotated[str | None, _option("The column with x, or the longitude.", "COLUMN")],
+    "y_column": Annotated[str | None, _option("The column with y, or the latitude.", "COLUMN")],
+    "crs": Annotated[str | None, _option("The file's coordinate system, like EPSG:32633.", "CODE")],
+}
+OF_SITES = ("encoding", "decimal", "sheet", "station_column", "x_column", "y_column", "crs")
+OF_LOGS = tuple(name for name in _OPTIONS if name not in OF_SITES[-3:])
+
+
+def check_is_no_log(target: Path, files: Sequence[Path], tally: Tally) -> None:
+    read = [
+        *files,
+        *(Path(table.file + ending) for table in tally.tables for ending in ("", ".gz")),
+    ]
+    if target.exists() and any(path.is_file() and target.samefile(path) for path in read):
+        raise UserError(f"{target} is one of the logs; give the output another name.")
+
+
+def reading_options(*names: str) -> Callable[[Command], Command]:
+    """Give a command those options, as its parameter `reading: ReadOptions`."""
+
+    def decorate(command: Command) -> Command:
+        @functools.wraps(command)
+        def gathering(**arguments: Any) -> None:
+            given = {name: arguments.pop(name) for name in names}
+            given = {
+                name: tuple(value) if isinstance(value, list) else value
+                for name, value in given.items()
+                if value is not None
+            }
+            command(**arguments, reading=ReadOptions(**given))
+
+        # Typer has no groups of options: it makes one option of each parameter that it sees.
+        parameters = dict(inspect.signature(command).parameters)
+        del parameters["reading"]
+        for name in names:
+            parameters[name] = inspect.Parameter(
+                name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=_OPTIONS[name]
+            )
+        gathering.__signature__ = inspect.Signature(list(parameters.values()))  # type: ignore[attr-defined]
+        gathering.__annotations__ = {name: p.annotation for name, p in parameters.items()}
+        return gathering
+
+    return decorate

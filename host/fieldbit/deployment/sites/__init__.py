@@ -1,0 +1,1 @@
+"""Where the sensors stand, and how lists of sites are read."""

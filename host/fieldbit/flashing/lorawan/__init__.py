@@ -1,0 +1,1 @@
+"""What `flash` needs for a LoRaWAN board: its airtime plan, and its keys."""

@@ -1,0 +1,1 @@
+"""Checks logs for glitches, and for tables that must not be joined."""

@@ -1,0 +1,1 @@
+"""Writes a fit: into `deployment.toml`, as findings, and as a report."""

@@ -1,0 +1,1 @@
+"""Fits the spatial model of truths and scores: site effects, and anomalies around them."""

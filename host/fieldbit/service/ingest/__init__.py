@@ -1,0 +1,1 @@
+"""Validates what boards and gateways post, and stores it."""

@@ -1,0 +1,1 @@
+"""Reads the deployment's files again when they change, without a restart."""

@@ -1,0 +1,1 @@
+"""The HTTP routes. Each parses a request, calls one function and answers."""

@@ -1,0 +1,102 @@
+"""Runs the service: in this process, in several, or beside a simulation."""
+
+import asyncio
+import copy
+import os
+import signal
+import socket
+import tempfile
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from typing import Any
+
+import uvicorn
+from fastapi import FastAPI
+
+from fieldbit.service.app import SETTINGS_VARIABLE, create_app
+from fieldbit.service.settings import Settings
+from fieldbit_codegen.common.errors import UserError
+
+
+def _options(level: str) -> dict[str, Any]:
+    logs = copy.deepcopy(uvicorn.config.LOGGING_CONFIG)
+    logs["formatters"]["default"]["fmt"] = "%(asctime)s %(levelprefix)s %(message)s"
+    logs["loggers"]["fieldbit"] = {"handlers": ["default"], "level": level.upper()}
+    # No access log: a line for every bit would drown the rest. /metrics counts requests.
+    return {
+        "log_config": logs,
+        "log_level": level,
+        "access_log": False,
+        "proxy_headers": False,
+        "timeout_graceful_shutdown": 10,
+    }
+
+
+def _listen(host: str, port: int) -> tuple[socket.socket, str]:
+    family = socket.AF_INET6 if ":" in host else socket.AF_INET
+    try:
+        listener = socket.create_server((host, port), family=family, backlog=2048)
+    except OSError as error:
+        cause = "no such address"
+        if error.errno and error.errno > 0:
+            # Not os.strerror, which knows none of Windows' socket errors.
+            cause = str(error.strerror).partition(" (while attempting")[0]
+        raise UserError(
+            f"Cannot listen on {host}:{port} ({cause}); try another --host or --port."
+        ) from None
+    listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    name = f"[{host}]" if family == socket.AF_INET6 else host
+    return listener, f"http://{name}:{listener.getsockname()[1]}"
+
+
+def serve(
+    settings: Settings, host: str, port: int, workers: int, ready: Callable[[str], None]
+) -> None:
+    """Serve until interrupted. Mistakes in the deployment or the store are raised before that."""
+    app = create_app(settings)
+    listener, url = _listen(host, port)
+    ready(url)
+    if workers == 1:
+        _serve_here(app, listener)
+        return
+    # The application and the socket were only a trial: each worker makes its own.
+    asyncio.run(app.state.service.close())
+    port = listener.getsockname()[1]
+    listener.close()
+    _serve_in_workers(settings, host, port, workers)
+
+
+def _serve_here(app: FastAPI, listener: socket.socket) -> None:
+    # uvicorn passes the signal on once it has shut down, and that is no failure.
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    with suppress(KeyboardInterrupt):
+        uvicorn.Server(uvicorn.Config(app, **_options("info"))).run([listener])
+
+
+def _serve_in_workers(settings: Settings, host: str, port: int, workers: int) -> None:
+    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as counters:
+        os.environ["PROMETHEUS_MULTIPROC_DIR"] = counters
+        os.environ[SETTINGS_VARIABLE] = settings.model_dump_json()
+        factory = "fieldbit.service.app:app_from_environment"
+        uvicorn.run(
+            factory, factory=True, host=host, port=port, workers=workers, **_options("info")
+        )
+
+
+@contextmanager
+def in_background(settings: Settings, port: int = 0) -> Iterator[str]:
+    """A service on loopback for as long as the block lasts. Yields its URL."""
+    server = uvicorn.Server(uvicorn.Config(create_app(settings), **_options("warning")))
+    listener, url = _listen("127.0.0.1", port)
+    thread = threading.Thread(target=server.run, args=([listener],), daemon=True)
+    thread.start()
+    try:
+        while thread.is_alive() and not server.started:
+            time.sleep(0.01)
+        yield url
+    finally:
+        server.should_exit = True
+        thread.join()
+        listener.close()

@@ -1,0 +1,1 @@
+"""Parses the text of cells: numbers, timestamps and time zones."""
