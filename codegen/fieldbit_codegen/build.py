@@ -26,7 +26,7 @@ from fieldbit_codegen.output.manifest import (
     tables_path,
 )
 
-Report = Callable[[str, float], None]
+ReportProgress = Callable[[str, float], None]
 
 
 class Built(NamedTuple):
@@ -35,17 +35,19 @@ class Built(NamedTuple):
     source: str  # of the tables' module
 
 
-def silently(label: str, done: float) -> None:
-    """A `Report` that shows nothing."""
+def ignore_progress(label: str, done: float) -> None:
+    """A `ReportProgress` that shows nothing."""
 
 
-def build(folder: Path, config: Config, report: Report = silently) -> Manifest:
+def build(folder: Path, config: Config, report: ReportProgress = ignore_progress) -> Manifest:
     """Build every profile. Nothing is written unless all of them succeed."""
     with FileLock(folder / ".build.lock"):
         return _build(folder, config, report, {})
 
 
-def ensure_built(folder: Path, config: Config, report: Report = silently) -> Manifest:
+def ensure_built(
+    folder: Path, config: Config, report: ReportProgress = ignore_progress
+) -> Manifest:
     """Build only the profiles whose tables are missing, or older than the deployment's content."""
     manifest = read_manifest(folder)
     current = _current(folder, config)
@@ -87,7 +89,9 @@ def _current(folder: Path, config: Config) -> dict[str, BuiltProfile]:
     }
 
 
-def _build(folder: Path, config: Config, report: Report, kept: dict[str, BuiltProfile]) -> Manifest:
+def _build(
+    folder: Path, config: Config, report: ReportProgress, kept: dict[str, BuiltProfile]
+) -> Manifest:
     fresh = _build_missing(folder, config, report, kept)
     entries = kept | {name: built.entry for name, built in fresh.items()}
     previous = read_manifest(folder)
@@ -103,7 +107,7 @@ def _build(folder: Path, config: Config, report: Report, kept: dict[str, BuiltPr
 
 
 def _build_missing(
-    folder: Path, config: Config, report: Report, kept: dict[str, BuiltProfile]
+    folder: Path, config: Config, report: ReportProgress, kept: dict[str, BuiltProfile]
 ) -> dict[str, Built]:
     def started(name: str, position: int, test: str, done: float) -> None:
         report(f"Calibrating {test} for {name}", (position + done) / len(config.profiles))

@@ -11,7 +11,7 @@ from fieldbit_codegen.config.load import read_config
 from fieldbit_codegen.offline.laplace import approximate
 from fieldbit_codegen.offline.learned import tables_of
 from fieldbit_codegen.offline.summaries import summarise
-from fieldbit_codegen.offline.training import Teacher
+from fieldbit_codegen.offline.training import RidgeTrainer
 from fieldbit_codegen.output.module import render
 from tests.benchmarks.report import show
 from tests.support.runtimes import run_script
@@ -72,8 +72,8 @@ def smallest_heap(source, folder):
 def taught(simulator):
     """The learned test, with the state as its truth."""
     readings = np.concatenate([windows[:2000] for windows in simulator.fresh])
-    teacher = Teacher(readings, simulator.profile, simulator.profile.samples)
-    lesson = teacher.teach(np.repeat([-1.0, 1.0], 2000), np.arange(4000) % 5).lesson
+    teacher = RidgeTrainer(readings, simulator.profile, simulator.profile.samples)
+    lesson = teacher.fit(np.repeat([-1.0, 1.0], 2000), np.arange(4000) % 5).weights
     return tables_of(lesson, simulator.profile)
 
 

@@ -7,25 +7,25 @@ from hypothesis import strategies as st
 from scipy import stats
 from scipy.spatial.distance import cdist
 
-from fieldbit_codegen.model.normal_scores import NormalScale
+from fieldbit_codegen.model.normal_scores import NormalScoreTransform
 from tests.support.surveys import surveyed_field
 
 SAMPLES = st.lists(st.sampled_from([0.0, 1.0]) | st.floats(-1e6, 1e6, width=32), min_size=2)
 
 
 def test_a_lognormal_sample_gives_its_logs():
-    scale = NormalScale.of(np.exp(stats.norm.ppf(np.arange(0.5, 20_000) / 20_000)))
+    scale = NormalScoreTransform.of(np.exp(stats.norm.ppf(np.arange(0.5, 20_000) / 20_000)))
     scores = np.linspace(-2.9, 2.9, 30)
     np.testing.assert_allclose(scale.to_score(np.exp(scores)), scores, atol=0.01)
 
 
 def test_values_far_beyond_the_sample_keep_their_place():
-    scale = NormalScale.of(np.random.default_rng(0).uniform(80, 95, 300))
+    scale = NormalScoreTransform.of(np.random.default_rng(0).uniform(80, 95, 300))
     np.testing.assert_allclose(scale.to_value(scale.to_score([20, 60, 120])), [20, 60, 120])
 
 
 def test_dry_days_share_the_score_of_their_middle_one():
-    scale = NormalScale.of(np.r_[np.zeros(4000), np.linspace(0.1, 9, 6000)])
+    scale = NormalScoreTransform.of(np.r_[np.zeros(4000), np.linspace(0.1, 9, 6000)])
     assert scale.to_score(0) == pytest.approx(stats.norm.ppf(0.2), abs=0.05)
     assert scale.score_reaching(0.05) == pytest.approx(stats.norm.ppf(0.4), abs=0.05)
     assert scale.to_value(-6) == 0 and np.isnan(scale.to_score(np.nan))
@@ -33,7 +33,7 @@ def test_dry_days_share_the_score_of_their_middle_one():
 
 @given(SAMPLES, st.floats(-5.9, 5.9))
 def test_a_value_lies_between_the_scores_that_reach_it_and_pass_it(sample, score):
-    scale = NormalScale.of(np.array(sample))
+    scale = NormalScoreTransform.of(np.array(sample))
     value = scale.to_value(score)
     assert (np.diff(scale.values) >= 0).all()
     assert scale.score_reaching(value) - 1e-4 <= score <= scale.score_passing(value) + 1e-4
@@ -41,9 +41,9 @@ def test_a_value_lies_between_the_scores_that_reach_it_and_pass_it(sample, score
 
 def test_lasting_departures_are_those_of_kriging():
     field = surveyed_field()
-    survey, [score] = field.survey, field.survey.scores
+    survey, [score] = field.site_effects, field.site_effects.scores
     places = np.r_[[site.position for site in survey.sites], [(2.2, 3.1), (40, 40)]]
-    count, traits = len(places), np.r_[[site.traits for site in survey.sites], np.zeros((2, 2))]
+    count, traits = len(places), np.r_[[site.summaries for site in survey.sites], np.zeros((2, 2))]
     spatial = np.array([(survey.kernel.std, 0), score.loadings[3]])
     local = np.array([(survey.local_std, 0), score.loadings[4]])
     # All truths first, and then all scores.
@@ -51,7 +51,7 @@ def test_lasting_departures_are_those_of_kriging():
     prior += np.kron(local @ local.T, np.eye(count)) + np.kron(
         4 * np.eye(2), np.ones((count, count))
     )
-    prior[:count, :count] += survey.trait_std**2 * (
+    prior[:count, :count] += survey.summary_std**2 * (
         traits @ traits.T + np.diag(~traits.any(axis=1))
     )
     means = np.array(

@@ -8,9 +8,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from fieldbit_codegen.config.profile import Profile
-from fieldbit_codegen.model.normal_scores import NormalScale
+from fieldbit_codegen.model.normal_scores import NormalScoreTransform
 from fieldbit_codegen.offline.learned import tables_of
-from fieldbit_codegen.offline.training import Teacher
+from fieldbit_codegen.offline.training import RidgeTrainer
 from tests.support.lengths import soak
 from tests.support.runtimes import decide_on, run_script, write_tables
 from tests.support.weather import NETWORK
@@ -21,9 +21,9 @@ READINGS, DAMP = NETWORK.readings.reshape(-1, 24), NETWORK.damp.ravel()
 def teach(readings, truth=DAMP, cycle=None):
     samples, truth = readings.shape[1], truth[: len(readings)]
     profile = Profile(kind="point", samples=samples, duration=1, noise_std=0)
-    scores, fold = NormalScale.of(truth).to_score(truth), np.arange(len(truth)) % 160 // 32
-    taught = Teacher(readings, profile, cycle or samples).teach(scores, fold)
-    tables = tables_of(taught.lesson, profile)
+    scores, fold = NormalScoreTransform.of(truth).to_score(truth), np.arange(len(truth)) % 160 // 32
+    taught = RidgeTrainer(readings, profile, cycle or samples).fit(scores, fold)
+    tables = tables_of(taught.weights, profile)
     return replace(tables, threshold=float(np.float32(np.nanmedian(taught.statistics)))), taught
 
 

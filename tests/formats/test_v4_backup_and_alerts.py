@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 
-from fieldbit.deployment.state.alert_state import digest, read_ledger
+from fieldbit.deployment.state.alert_state import address_id, read_alert_state
 from tests.support.services import Server
 
 SAMPLES = Path(__file__).with_name("v4")
@@ -27,4 +27,4 @@ def test_it_restores_with_its_meanings_its_exclusions_and_its_alerts(cli, tmp_pa
     address = "json://127.0.0.1:1"
     said = cli("alerts", folder, env={"FIELDBIT_ALERTS": address}).stdout
     assert "weir, east" in said and "Place weir is in state 1." in said
-    assert len(read_ledger(folder).waiting[digest(address)].notices) == 1
+    assert len(read_alert_state(folder).waiting[address_id(address)].notices) == 1

@@ -14,7 +14,7 @@ import numpy as np
 import fieldbit_edge
 from fieldbit.deployment.folder import load
 from fieldbit.deployment.state.lorawan_keys import Device
-from fieldbit.flashing.lorawan.airtime_plan import Radio, link_settings, plan
+from fieldbit.flashing.lorawan.airtime_plan import RadioSettings, link_settings, plan_airtime
 from fieldbit.flashing.settings import BoardOptions, common_settings
 from fieldbit.simulation.boards import Faults, make_job, read_times
 from fieldbit.simulation.network_server import busiest_day
@@ -33,7 +33,10 @@ def prepare(folder, windows, faults=None, radio=None, options=None, seed=5, **ch
     profile, tables = config.profiles["point"], load_tables(folder, "point")
     windows = [n for n in windows if len(config.window.slot_starts(n, 1))]
     readings = simulate_states(config.signal, profile, rng.integers(0, 2, len(windows)), rng)
-    chosen, device = plan(config.window, Radio(**{"pins": (4, 5, 6)} | (radio or {}))), Device()
+    chosen, device = (
+        plan_airtime(config.window, RadioSettings(**{"pins": (4, 5, 6)} | (radio or {}))),
+        Device(),
+    )
     settings = common_settings(deployment, "a", options)
     settings |= link_settings(chosen, device, options.battery)
     times = read_times(config.window, windows, profile.samples)

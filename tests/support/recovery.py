@@ -8,10 +8,10 @@ from fieldbit.deployment.sensor_tables import SensorTables
 from fieldbit.fusion.sblue import Fusion
 from fieldbit.logs.series import LogQuery
 from fieldbit.pilot.fitting.fit import fit
-from fieldbit.pilot.fitting.inputs import Wishes
+from fieldbit.pilot.fitting.inputs import FitOptions
 from fieldbit.pilot.fitting.output.toml_writer import save
 from fieldbit.planning.simulated_fields import SimulatedFields
-from fieldbit_codegen.build import ensure_built, silently
+from fieldbit_codegen.build import ensure_built, ignore_progress
 from fieldbit_codegen.model.signal import simulate_states
 from tests.support.logs import simulated_logs
 from tests.support.models import write_model, write_unfitted
@@ -23,7 +23,10 @@ def recover(scratch, name, kinds, windows=60, seed=1):
     simulated_logs(known, range(windows), seed).to_csv(scratch / "logs.csv", index=False)
     folder = write_unfitted(scratch / "fitted", known.folder)
     query = LogQuery([scratch / "logs.csv"], "reading", "damp")
-    save(folder, fit(folder, query, Wishes(threshold=known.config.field.threshold), silently))
+    save(
+        folder,
+        fit(folder, query, FitOptions(threshold=known.config.field.threshold), ignore_progress),
+    )
     fitted = load(folder)
 
     rng = np.random.default_rng(seed + 100)

@@ -9,8 +9,8 @@ from fieldbit.fusion.channels import Channels
 from fieldbit_codegen.calibration.sites import best_cuts
 from fieldbit_codegen.model.coregionalization import Gaussians
 from fieldbit_codegen.model.draws import draw_gaussians
-from fieldbit_codegen.model.normal_scores import SCORES, NormalScale
-from fieldbit_codegen.model.site_effects import Score, Survey, SurveyedSite
+from fieldbit_codegen.model.normal_scores import SCORES, NormalScoreTransform
+from fieldbit_codegen.model.site_effects import PilotSite, ScoreModel, SiteEffects
 
 
 def surveyed_field(skew=0.4, threshold=50.0, side=6, length=2.0, shared_error=0.35, sites=8):
@@ -21,29 +21,31 @@ def surveyed_field(skew=0.4, threshold=50.0, side=6, length=2.0, shared_error=0.
     )
     loadings = (0.6, shared_error), (0.4, 0.2), (0.15, 0.2), (0.3, 0.1), (0.15, 0.15)
     pilot = [
-        SurveyedSite(
+        PilotSite(
             position=tuple(rng.uniform(0, side, 2)),
             profile="point",
             truth=None if i % 2 else rng.normal(0, 0.4),
             score=rng.normal(0, 0.4),
             noise=(0.02, 0.01, 0.02),
-            traits=tuple(rng.normal(0, 0.7, 2)),
+            summaries=tuple(rng.normal(0, 0.7, 2)),
         )
         for i in range(sites)
     ]
-    survey = Survey(
-        scale=NormalScale(values=tuple(truths)),
+    survey = SiteEffects(
+        scale=NormalScoreTransform(values=tuple(truths)),
         spread=10,
         kernel=Kernel(type="matern12", length=length, std=0.35),
         local_std=0.2,
-        trait_std=0.15,
+        summary_std=0.15,
         scores=(
-            Score(profile="point", scale=NormalScale(values=tuple(SCORES)), loadings=loadings),
+            ScoreModel(
+                profile="point", scale=NormalScoreTransform(values=tuple(SCORES)), loadings=loadings
+            ),
         ),
         sites=tuple(pilot),
     )
     kernel = Kernel(type="matern32", length=length, std=5)
-    parts = {"kernel": kernel, "shared_std": 7, "local_std": 2, "survey": survey}
+    parts = {"kernel": kernel, "shared_std": 7, "local_std": 2, "site_effects": survey}
     return FieldModel(mean=50, threshold=threshold, **parts)
 
 

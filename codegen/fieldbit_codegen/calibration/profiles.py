@@ -47,7 +47,7 @@ def calibrate(config: Config, name: str, started: Callable[[str, float], None]) 
 def _learned(config: Config, name: str) -> Calibrated:
     profile = config.profiles[name]
     found = config.findings.profiles.get(name) if config.findings else None
-    if not (found and found.lesson and profile.measured):
+    if not (found and found.weights and profile.measured):
         raise NotApplicable("the learned test is taught by `fieldbit fit`; run it on your logs")
     if found.sampling != config.sampling_id(name):
         raise NotApplicable(
@@ -55,7 +55,7 @@ def _learned(config: Config, name: str) -> Calibrated:
             "taught; put them back, or run `fieldbit fit` again"
         )
     sites, measured = _site_thresholds(config, name), profile.measured
-    tables = _thresholded(learned.tables_of(found.lesson, profile), measured, sites)
+    tables = _thresholded(learned.tables_of(found.weights, profile), measured, sites)
     rates = measured.p01, measured.p11
     warnings = _doubts(tables, profile, np.array([e.readings for e in found.examples]), *rates)
     if measured.fingerprint != config.fingerprint(name):

@@ -13,11 +13,11 @@ from fieldbit_codegen.config.profile import Profile
 from fieldbit_codegen.model.base import Array
 from fieldbit_codegen.model.signal import Signal, simulate_windows
 from fieldbit_codegen.offline import copula, nlrt, wgplrt
-from fieldbit_codegen.offline.centring import Frame
+from fieldbit_codegen.offline.centring import Centring
 from fieldbit_codegen.offline.tables import NotApplicable, Tables
 
 # Each yields a test's reference form, then its smaller forms from the most preferred on.
-TESTS = {
+DETECTORS = {
     "copula": copula.candidate_tables,
     "wgplrt": wgplrt.candidate_tables,
     "nlrt": nlrt.candidate_tables,
@@ -33,14 +33,14 @@ class Simulator:
     def __init__(self, signal: Signal, profile: Profile, windows: int | None = None) -> None:
         self.signal, self.profile = signal, profile
         self.windows = windows or WINDOWS[profile.kind]
-        self.frame = Frame.of(signal, profile)
+        self.frame = Centring.of(signal, profile)
         self._examples: dict[int, list[Array]] = {}
 
     def changed(self, settings: dict[str, Any]) -> "Simulator":
         """For other settings of the test, with the same windows."""
         other = copy(self)
         other.profile = self.profile.model_copy(update=settings)
-        other.frame = Frame.of(self.signal, other.profile)
+        other.frame = Centring.of(self.signal, other.profile)
         return other
 
     def _draw(self, purpose: int, count: int) -> list[Array]:
@@ -69,7 +69,7 @@ class Simulator:
 
     def reference(self, test: str) -> Tables:
         """A test's reference form, which for the paper's two tests is the full one."""
-        return next(TESTS[test](self.signal, self.frame, self.examples))
+        return next(DETECTORS[test](self.signal, self.frame, self.examples))
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,7 +119,7 @@ class Trial:
 def best_form(test: str, simulator: Simulator) -> Trial:
     """The smallest form that keeps the reference's accuracy, or the best that fits the limit."""
     profile = simulator.profile
-    candidates = TESTS[test](simulator.signal, simulator.frame, simulator.examples)
+    candidates = DETECTORS[test](simulator.signal, simulator.frame, simulator.examples)
     reference = Trial.run(next(candidates), simulator)
     if profile.form == "full" and test != "copula":  # which is not the paper's, and has one size
         return reference
@@ -141,7 +141,7 @@ def compare(
 ) -> tuple[Trial, dict[str, Trial | str]]:
     """The winner, and each test's best form or the reason why it does not apply."""
     profile = simulator.profile
-    names = [profile.test] if profile.test != "auto" else list(TESTS)
+    names = [profile.test] if profile.test != "auto" else list(DETECTORS)
     if profile.kind == "integral" and "wgplrt" in names:
         names.remove("wgplrt")
     results: dict[str, Trial | str] = {}

@@ -37,8 +37,8 @@ class SiteThresholds(Frozen):
     @classmethod
     def of(cls, field: FieldModel, profile: str, shift: float = 0) -> "SiteThresholds":
         """The profile's own tables suit a site that is average in truth and score."""
-        assert field.survey
-        cut = field.gaussian_threshold / field.survey.spread + shift
+        assert field.site_effects
+        cut = field.gaussian_threshold / field.site_effects.spread + shift
         return cls(field=field, profile=profile, cut=round(cut, 3), shift=shift)
 
     def steps_at(self, points: Array) -> np.ndarray:
@@ -47,12 +47,16 @@ class SiteThresholds(Frozen):
 
     def thresholds(self, steps: np.ndarray) -> Array:
         """On the statistic, as a board holds them."""
-        assert self.field.survey
-        values = self.field.survey.score_of(self.profile).scale.to_value(self.cut + STEP * steps)
+        assert self.field.site_effects
+        values = self.field.site_effects.score_of(self.profile).scale.to_value(
+            self.cut + STEP * steps
+        )
         # Clear of a value that many windows share, which coarse floats could else split.
         return (values + 1e-5 * np.abs(values) + 1e-6).astype(np.float32).astype(float)
 
     def cuts(self, steps: np.ndarray) -> Array:
         """The normal scores at which those thresholds really lie."""
-        assert self.field.survey
-        return self.field.survey.score_of(self.profile).scale.score_passing(self.thresholds(steps))
+        assert self.field.site_effects
+        return self.field.site_effects.score_of(self.profile).scale.score_passing(
+            self.thresholds(steps)
+        )

@@ -2,13 +2,15 @@
 
 from typing import Literal
 
+from pydantic import Field
+
 from fieldbit_codegen.model.base import Frozen
 from fieldbit_codegen.model.field import FieldModel
 
 FOLDER = "findings"
 
 
-class Lesson(Frozen):
+class DetectorWeights(Frozen):
     """The learned test's numbers. The board's own module says what each is."""
 
     centre: float
@@ -33,7 +35,7 @@ class ProfileFindings(Frozen):
     """`shift` moves every site's threshold, in normal scores, to keep to the profile's alpha."""
 
     sampling: str  # what a window's readings must be for all this to hold: Config.sampling_id
-    lesson: Lesson | None
+    weights: DetectorWeights | None = Field(alias="lesson")
     shift: float
     cycle: int
     examples: tuple[Example, ...]

@@ -34,7 +34,7 @@ def with_findings(data: dict[str, Any], path: Path) -> Config:
             f'{path}: field.coordinates was "{findings.field.coordinates}" when this was fitted; '
             "put it back, or run `fieldbit fit` again."
         )
-    field = config.field.model_copy(update={"survey": findings.field.survey})
+    field = config.field.model_copy(update={"site_effects": findings.field.site_effects})
     return config.model_copy(update={"field": field, "findings": findings})
 
 

@@ -21,8 +21,6 @@ class NlrtOptions(Frozen):
     epsilon: Positive = 0.1
     windows: Whole = Field(10_000, ge=16, le=30_000, validation_alias="J")
 
-    model_config = Frozen.model_config | {"populate_by_name": True}
-
     @field_validator("lags")
     @classmethod
     def _positive(cls, lags: tuple[int, ...]) -> tuple[int, ...]:

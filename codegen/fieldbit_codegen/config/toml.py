@@ -75,7 +75,7 @@ def _known_keys(model: Any, keys: Sequence[str]) -> list[str]:
         if field is not None:  # otherwise the key is a profile's name
             options = (field.annotation, *get_args(field.annotation))
             model = next((option for option in options if hasattr(option, "model_fields")), model)
-    return [key for key in model.model_fields if key != "survey"]  # which only `fit` writes
+    return [key for key in model.model_fields if key != "site_effects"]  # which only `fit` writes
 
 
 def _explain(mistake: Mapping[str, Any], known: list[str]) -> str:

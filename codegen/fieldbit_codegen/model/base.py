@@ -17,9 +17,19 @@ Whole = Annotated[int, Field(strict=True)]
 
 
 class Frozen(BaseModel):
-    """An immutable, validated value that refuses unknown keys, NaN and infinity."""
+    """An immutable, validated value that refuses unknown keys, NaN and infinity.
 
-    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+    A field's alias is its key in stored files. Ids are digests of that JSON, so a released key
+    never changes, although the field's name in the code may.
+    """
+
+    model_config = ConfigDict(
+        frozen=True,
+        extra="forbid",
+        allow_inf_nan=False,
+        validate_by_name=True,
+        serialize_by_alias=True,
+    )
 
 
 def significant(value: float, digits: int = 4) -> float:

@@ -15,8 +15,8 @@ from fieldbit_codegen.model.base import Array
 from fieldbit_codegen.model.kernels import Kernel
 
 # The first three are drawn afresh each window. The last two belong to a place for good.
-SHARED, SPATIAL, LOCAL, LASTING_SPATIAL, LASTING_LOCAL = range(5)
-SHAPE = (5, 2)
+REGIONAL, SPATIAL, NUGGET, STATIC_SPATIAL, STATIC_NUGGET = range(5)
+LOADINGS_SHAPE = (5, 2)
 SAME_SITE = 1e-6  # in kernel lengths: places nearer than this are one site
 
 
@@ -56,7 +56,7 @@ class Processes:
     """How far the two spatial parts reach. The kernels' std plays no part."""
 
     spatial: Kernel
-    lasting: Kernel
+    static: Kernel
 
     @property
     def same_site(self) -> float:
@@ -69,11 +69,11 @@ class Processes:
             return a.loadings[:, part] @ b.loadings[:, part].T
 
         covariance = self.spatial.correlation(distance) * weights(SPATIAL)
-        if a.loadings[:, SHARED].any():
-            covariance += weights(SHARED)
-        if a.loadings[:, LASTING_SPATIAL].any():
-            covariance += self.lasting.correlation(distance) * weights(LASTING_SPATIAL)
+        if a.loadings[:, REGIONAL].any():
+            covariance += weights(REGIONAL)
+        if a.loadings[:, STATIC_SPATIAL].any():
+            covariance += self.static.correlation(distance) * weights(STATIC_SPATIAL)
         i, j = np.divmod(np.flatnonzero(distance <= self.same_site), len(b) or 1)
-        for part in (LOCAL, LASTING_LOCAL):
+        for part in (NUGGET, STATIC_NUGGET):
             covariance[i, j] += (a.loadings[i, part] * b.loadings[j, part]).sum(axis=1)
         return covariance

@@ -9,10 +9,10 @@ from scipy.spatial.distance import cdist
 
 from fieldbit_codegen.model.base import Array
 from fieldbit_codegen.model.coregionalization import (
-    LASTING_SPATIAL,
-    SHAPE,
-    SHARED,
+    LOADINGS_SHAPE,
+    REGIONAL,
     SPATIAL,
+    STATIC_SPATIAL,
     Gaussians,
     Processes,
 )
@@ -25,7 +25,7 @@ _WAVES = 512
 
 def draw_fields(field: FieldModel, points: Array, rng: np.random.Generator) -> Iterator[Array]:
     """Independent draws of the field at `points`, in the truth's units, without end."""
-    if field.survey:
+    if field.site_effects:
         yield from map(field.to_truth, draw_gaussians(field.processes, field.truth_at(points), rng))
     distinct, site = _distinct_sites(field.embed(points), field.processes)
     mean = field.mean_at(points)
@@ -41,11 +41,11 @@ def draw_gaussians(
     distinct, site = _distinct_sites(variables.positions, processes)
     smooth = {
         part: _smooth(kernel.model_copy(update={"std": 1.0}), distinct, rng)
-        for part, kernel in ((SPATIAL, processes.spatial), (LASTING_SPATIAL, processes.lasting))
+        for part, kernel in ((SPATIAL, processes.spatial), (STATIC_SPATIAL, processes.static))
     }
     while True:
-        hidden = rng.standard_normal((len(distinct), *SHAPE))
-        hidden[:, SHARED] = hidden[0, SHARED]
+        hidden = rng.standard_normal((len(distinct), *LOADINGS_SHAPE))
+        hidden[:, REGIONAL] = hidden[0, REGIONAL]
         for part, draws in smooth.items():
             hidden[:, part] = np.c_[next(draws), next(draws)]
         yield variables.mean + np.einsum("ijk,ijk->i", variables.loadings, hidden[site])

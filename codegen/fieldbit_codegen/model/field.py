@@ -8,10 +8,15 @@ from numpy.typing import ArrayLike
 from pydantic import Discriminator, Field, Tag, model_validator
 
 from fieldbit_codegen.model.base import Array, Frozen, NonNegative, Number, Whole
-from fieldbit_codegen.model.coregionalization import LASTING_SPATIAL, SHAPE, Gaussians, Processes
+from fieldbit_codegen.model.coregionalization import (
+    LOADINGS_SHAPE,
+    STATIC_SPATIAL,
+    Gaussians,
+    Processes,
+)
 from fieldbit_codegen.model.kernels import Kernel
 from fieldbit_codegen.model.means import MeanFile, Plane, Surface
-from fieldbit_codegen.model.site_effects import Survey, conditioned
+from fieldbit_codegen.model.site_effects import SiteEffects, posterior_of
 
 WGS84_RADIUS_KM = 6378.137
 WGS84_ECCENTRICITY_SQUARED = 6.69437999014e-3
@@ -76,7 +81,7 @@ class FieldModel(Frozen):
     shared_std: NonNegative = 0.0
     local_std: NonNegative = 0.0
     coordinates: Literal["planar", "lonlat"] = "planar"
-    survey: Survey | None = Field(None, repr=False)
+    site_effects: SiteEffects | None = Field(None, alias="survey", repr=False)
 
     @property
     def variance(self) -> float:
@@ -85,19 +90,31 @@ class FieldModel(Frozen):
 
     @property
     def processes(self) -> Processes:
-        return Processes(self.kernel, self.survey.kernel if self.survey else self.kernel)
+        return Processes(
+            self.kernel, self.site_effects.kernel if self.site_effects else self.kernel
+        )
 
     @property
     def gaussian_threshold(self) -> float:
-        if not self.survey:
+        if not self.site_effects:
             return self.threshold
-        return self.survey.spread * float(self.survey.scale.score_reaching(self.threshold))
+        return self.site_effects.spread * float(
+            self.site_effects.scale.score_reaching(self.threshold)
+        )
 
     def to_gaussian(self, truths: Array) -> Array:
-        return self.survey.spread * self.survey.scale.to_score(truths) if self.survey else truths
+        return (
+            self.site_effects.spread * self.site_effects.scale.to_score(truths)
+            if self.site_effects
+            else truths
+        )
 
     def to_truth(self, values: Array) -> Array:
-        return self.survey.scale.to_value(values / self.survey.spread) if self.survey else values
+        return (
+            self.site_effects.scale.to_value(values / self.site_effects.spread)
+            if self.site_effects
+            else values
+        )
 
     def mean_at(self, points: ArrayLike) -> Array:
         xy = np.asarray(points, dtype=float)
@@ -116,23 +133,23 @@ class FieldModel(Frozen):
     def truth_at(self, points: Array) -> Gaussians:
         """The field at (n, 2) points, on the scale where it is Gaussian."""
         positions, mean = self.embed(points), self.to_gaussian(self.mean_at(points))
-        afresh = np.zeros(SHAPE)
-        afresh[:LASTING_SPATIAL, 0] = self.shared_std, self.kernel.std, self.local_std
-        loadings = np.broadcast_to(afresh, (len(points), *SHAPE))
-        if not self.survey:
+        afresh = np.zeros(LOADINGS_SHAPE)
+        afresh[:STATIC_SPATIAL, 0] = self.shared_std, self.kernel.std, self.local_std
+        loadings = np.broadcast_to(afresh, (len(points), *LOADINGS_SHAPE))
+        if not self.site_effects:
             return Gaussians(positions, mean, loadings)
-        lasting, spread = conditioned(self.survey).at(positions), self.survey.spread
-        loadings = np.concatenate([loadings[:, :LASTING_SPATIAL], spread * lasting.loadings], 1)
+        lasting, spread = posterior_of(self.site_effects).at(positions), self.site_effects.spread
+        loadings = np.concatenate([loadings[:, :STATIC_SPATIAL], spread * lasting.loadings], 1)
         return Gaussians(positions, mean + spread * lasting.mean, loadings)
 
     def score_at(self, points: Array, profile: str) -> Gaussians:
         """The normal score of a surveyed profile's statistic, for boards at (n, 2) points."""
-        assert self.survey
-        score, positions = self.survey.score_of(profile), self.embed(points)
-        lasting = conditioned(self.survey).at(positions, profile)
+        assert self.site_effects
+        score, positions = self.site_effects.score_of(profile), self.embed(points)
+        lasting = posterior_of(self.site_effects).at(positions, profile)
         loadings = np.tile(score.loadings, (len(points), 1, 1))
-        loadings[:, LASTING_SPATIAL:] = lasting.loadings
-        trend = score.slope * self.survey.scale.to_score(self.mean_at(points))
+        loadings[:, STATIC_SPATIAL:] = lasting.loadings
+        trend = score.slope * self.site_effects.scale.to_score(self.mean_at(points))
         return Gaussians(positions, trend + lasting.mean, loadings)
 
     def embed(self, points: ArrayLike) -> Array:

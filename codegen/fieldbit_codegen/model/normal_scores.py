@@ -9,20 +9,20 @@ from scipy.special import ndtr, ndtri
 
 from fieldbit_codegen.model.base import Array, Frozen, significant
 
-REACH = 6.0
-SCORES = np.linspace(-REACH, REACH, 121)
+MAX_SCORE = 6.0
+SCORES = np.linspace(-MAX_SCORE, MAX_SCORE, 121)
 _FAR = 30.0
 _FAR_SCORES = np.r_[-_FAR, SCORES, _FAR]
 _MOST_OBSERVED = 3.0  # quantiles beyond this are noise, however large the sample
 
 
-class NormalScale(Frozen):
+class NormalScoreTransform(Frozen):
     """The quantity's `values` at SCORES. They are level where many tie, as dry days do in rain."""
 
     values: tuple[float, ...] = Field(min_length=len(SCORES), max_length=len(SCORES))
 
     @classmethod
-    def of(cls, sample: Array) -> "NormalScale":
+    def of(cls, sample: Array) -> "NormalScoreTransform":
         """From a sample's quantiles, continued in a straight line beyond them."""
         sample = sample[~np.isnan(sample)]
         reach = np.clip(-ndtri(0.5 / len(sample)), 1, _MOST_OBSERVED)
@@ -64,8 +64,8 @@ class NormalScale(Frozen):
 
 
 @lru_cache(maxsize=16)
-def _knots(scale: NormalScale) -> Array:
+def _knots(scale: NormalScoreTransform) -> Array:
     """At _FAR_SCORES: the ends go on straight, for a true value that no pilot saw the like of."""
-    values, steps = np.array(scale.values), (_FAR - REACH) / (SCORES[1] - SCORES[0])
+    values, steps = np.array(scale.values), (_FAR - MAX_SCORE) / (SCORES[1] - SCORES[0])
     below, above = values[[0, -1]] + steps * (values[[0, -1]] - values[[1, -2]])
     return np.r_[below, values, above]

@@ -16,7 +16,7 @@ def coarse(value: float) -> float:
 
 
 @dataclass(frozen=True, eq=False)
-class Frame:
+class Centring:
     """Taking the large part off first keeps coarse floats exact, as for pressure in pascals."""
 
     profile: Profile
@@ -24,7 +24,7 @@ class Frame:
     baseline: Array
 
     @classmethod
-    def of(cls, signal: Signal, profile: Profile) -> "Frame":
+    def of(cls, signal: Signal, profile: Profile) -> "Centring":
         median = np.mean([hypothesis.warp(0.0) for hypothesis in signal.hypotheses])
         level = np.mean(profile.baseline or 0.0)
         centre = coarse(float((median - profile.offset) / profile.gain + level))

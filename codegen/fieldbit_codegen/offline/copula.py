@@ -13,7 +13,7 @@ from scipy.special import ndtr
 
 from fieldbit_codegen.model.base import Array
 from fieldbit_codegen.model.signal import Signal
-from fieldbit_codegen.offline.centring import Frame
+from fieldbit_codegen.offline.centring import Centring
 from fieldbit_codegen.offline.tables import NotApplicable, Tables
 
 ORDER = 4  # the board's loop is unrolled for this
@@ -34,7 +34,7 @@ class _State(NamedTuple):
 
 
 def candidate_tables(
-    signal: Signal, frame: Frame, examples: Callable[[int], list[Array]]
+    signal: Signal, frame: Centring, examples: Callable[[int], list[Array]]
 ) -> Iterator[Tables]:
     if frame.profile.times:
         raise NotApplicable(

@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from fieldbit_codegen.config.findings import Lesson
+from fieldbit_codegen.config.findings import DetectorWeights
 from fieldbit_codegen.config.profile import Profile
 from fieldbit_codegen.model.base import Array
-from fieldbit_codegen.offline.centring import Frame
+from fieldbit_codegen.offline.centring import Centring
 from fieldbit_codegen.offline.tables import Tables
 from fieldbit_edge.detectors.learned import SUMMARIES, phases
 
@@ -15,9 +15,9 @@ STARTS = 2.0 * np.arange(SUMMARIES)  # of each summary's stretch of the axis
 LATER, EARLIER = np.tril_indices(SUMMARIES, -1)  # the pairs, in the board's order
 
 
-def tables_of(lesson: Lesson, profile: Profile) -> Tables:
+def tables_of(lesson: DetectorWeights, profile: Profile) -> Tables:
     """The test takes raw readings, whatever baseline and gain the profile has for other tests."""
-    frame = Frame(profile, lesson.centre, np.empty(0, np.float32))
+    frame = Centring(profile, lesson.centre, np.empty(0, np.float32))
     arrays = {
         "SCALES": (lesson.reach, lesson.floor),
         "AXES": lesson.axes,

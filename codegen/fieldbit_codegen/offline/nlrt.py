@@ -14,7 +14,7 @@ from scipy.spatial.distance import cdist
 from fieldbit_codegen.config.profile import Profile
 from fieldbit_codegen.model.base import Array
 from fieldbit_codegen.model.signal import Signal
-from fieldbit_codegen.offline.centring import Frame
+from fieldbit_codegen.offline.centring import Centring
 from fieldbit_codegen.offline.summaries import UNIT_POWER, summarise
 from fieldbit_codegen.offline.tables import NotApplicable, Tables
 
@@ -30,7 +30,7 @@ class _Weighted(NamedTuple):
 
 
 def candidate_tables(
-    signal: Signal, frame: Frame, examples: Callable[[int], list[Array]]
+    signal: Signal, frame: Centring, examples: Callable[[int], list[Array]]
 ) -> Iterator[Tables]:
     profile, options = frame.profile, frame.profile.nlrt
     space = _Space(profile, examples)

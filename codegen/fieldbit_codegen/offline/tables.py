@@ -10,7 +10,7 @@ import numpy as np
 import fieldbit_edge
 from fieldbit_codegen.common.errors import UserError
 from fieldbit_codegen.model.base import Array
-from fieldbit_codegen.offline.centring import Frame
+from fieldbit_codegen.offline.centring import Centring
 from fieldbit_edge.detectors.whole import WholeWindow
 
 _WHOLE_WINDOW = 1 << 24  # in the unit of TIMES
@@ -28,7 +28,7 @@ class Tables:
 
     test: str
     form: str
-    frame: Frame
+    frame: Centring
     limits: tuple[float, float]
     max_missing: int
     own: dict[str, Any]

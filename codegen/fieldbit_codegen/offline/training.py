@@ -11,10 +11,10 @@ import numpy as np
 from scipy import linalg
 from scipy.special import ndtri
 
-from fieldbit_codegen.config.findings import Lesson
+from fieldbit_codegen.config.findings import DetectorWeights
 from fieldbit_codegen.config.profile import Profile
 from fieldbit_codegen.model.base import Array
-from fieldbit_codegen.model.normal_scores import NormalScale
+from fieldbit_codegen.model.normal_scores import NormalScoreTransform
 from fieldbit_codegen.offline.centring import coarse
 from fieldbit_codegen.offline.learned import EARLIER, LATER, STARTS, on_axis, summarise, tables_of
 from fieldbit_edge.detectors.learned import SUMMARIES, Screen
@@ -41,17 +41,17 @@ def _penalties() -> list[Array]:
 
 
 @dataclass(frozen=True, eq=False)
-class Taught:
+class TrainingResult:
     """A lesson, and for each window its statistic, and its normal score from a fit that had not
     seen its fold. Both are NaN where a board would abstain.
     """
 
-    lesson: Lesson
+    weights: DetectorWeights
     statistics: Array
     unseen: Array
 
 
-class Teacher:
+class RidgeTrainer:
     """Holds all that the readings alone decide, so that lessons on other truths come quickly.
 
     `cycle` is the number of slots after which the time of day repeats, or else all of them.
@@ -76,7 +76,7 @@ class Teacher:
         """The summaries' normal scores, for the windows that are `decided`."""
         return self._terms[:, :SUMMARIES]
 
-    def teach(self, truth: Array, fold: np.ndarray) -> Taught:
+    def fit(self, truth: Array, fold: np.ndarray) -> TrainingResult:
         """`truth` has each window's normal score or NaN, and `fold` its fold's number."""
         truth, fold = truth[self.decided], fold[self.decided]
         known = ~np.isnan(truth)
@@ -95,9 +95,11 @@ class Teacher:
         unseen = np.empty(len(truth))
         for k, solutions in zip(folds, without, strict=True):
             statistics = self._terms @ (say @ solutions)
-            unseen[fold == k] = NormalScale.of(statistics[known]).to_score(statistics[fold == k])
+            unseen[fold == k] = NormalScoreTransform.of(statistics[known]).to_score(
+                statistics[fold == k]
+            )
         weights = say @ _solutions(whole)
-        return Taught(
+        return TrainingResult(
             self._lesson(weights), self._spread(self._terms @ weights), self._spread(unseen)
         )
 
@@ -111,7 +113,7 @@ class Teacher:
         everywhere[self.decided] = values
         return everywhere
 
-    def _lesson(self, weights: Array) -> Lesson:
+    def _lesson(self, weights: Array) -> DetectorWeights:
         single, pairs, constant = np.split(weights, [_SHAPES * SUMMARIES, -1])
         summary = (self._knots // 2).astype(int)
         terms = (single.reshape(_SHAPES, SUMMARIES)[:, summary] * self._shapes).sum(axis=0)
@@ -126,7 +128,7 @@ def _solutions(moments: Array) -> Array:
     return np.array([linalg.cho_solve(root, along) for root in roots])
 
 
-def _screening(readings: Array, cycle: int) -> Lesson:
+def _screening(readings: Array, cycle: int) -> DetectorWeights:
     """A lesson that so far only tells glitches from readings."""
     readings = readings[~np.isnan(readings).all(axis=1)]
     centre = coarse(float(np.nanmedian(readings)))
@@ -135,7 +137,7 @@ def _screening(readings: Array, cycle: int) -> Lesson:
     apart = np.abs(readings - np.nanmedian(readings, axis=1, keepdims=True))
     usual, rare = np.nanquantile(apart, [0.99, 0.9999])
     reach = max(4 * usual, span / 4) if usual else max(2 * rare, span)
-    return Lesson(
+    return DetectorWeights(
         centre=centre,
         limits=(float(low - 1.5 * span), float(high + 1.5 * span)),
         reach=float(np.float32(reach)),
@@ -144,7 +146,7 @@ def _screening(readings: Array, cycle: int) -> Lesson:
     )
 
 
-def _mended(readings: Array, blank: Lesson, profile: Profile) -> Array:
+def _mended(readings: Array, blank: DetectorWeights, profile: Profile) -> Array:
     """The windows as the board's own code mends them, or all NaN where it gives up."""
     screen = Screen(SimpleNamespace(ID="", **tables_of(blank, profile).constants()))
     x = readings - blank.centre

@@ -12,14 +12,14 @@ import numpy as np
 from fieldbit_codegen.model.base import Array
 from fieldbit_codegen.model.signal import Signal
 from fieldbit_codegen.offline import laplace
-from fieldbit_codegen.offline.centring import Frame
+from fieldbit_codegen.offline.centring import Centring
 from fieldbit_codegen.offline.tables import NotApplicable, Tables
 
 MAX_SAMPLES = 1024
 
 
 def candidate_tables(
-    signal: Signal, frame: Frame, examples: Callable[[int], list[Array]]
+    signal: Signal, frame: Centring, examples: Callable[[int], list[Array]]
 ) -> Iterator[Tables]:
     profile = frame.profile
     if profile.kind != "point":
@@ -50,7 +50,7 @@ def _form_name(width: int, samples: int) -> str:
     return "1 diagonal" if width == 1 else f"{width} diagonals"
 
 
-def _fold(signal: Signal, frame: Frame) -> tuple[float, Array, Array]:
+def _fold(signal: Signal, frame: Centring) -> tuple[float, Array, Array]:
     samples = frame.profile.samples
     constant, linear, matrix = 0.0, np.zeros(samples), np.zeros((samples, samples))
     for state, sign in enumerate((1, -1)):

@@ -8,7 +8,7 @@ from typing import Annotated, Any, Literal
 
 import typer
 
-from fieldbit.logs.summary import Tally
+from fieldbit.logs.summary import ReadSummary
 from fieldbit.tabular.options import ReadOptions
 from fieldbit_codegen.common.errors import UserError
 
@@ -72,10 +72,10 @@ OF_SITES = ("encoding", "decimal", "sheet", "station_column", "x_column", "y_col
 OF_LOGS = tuple(name for name in _OPTIONS if name not in OF_SITES[-3:])
 
 
-def check_is_no_log(target: Path, files: Sequence[Path], tally: Tally) -> None:
+def check_is_no_log(target: Path, files: Sequence[Path], read_summary: ReadSummary) -> None:
     read = [
         *files,
-        *(Path(table.file + ending) for table in tally.tables for ending in ("", ".gz")),
+        *(Path(table.file + ending) for table in read_summary.tables for ending in ("", ".gz")),
     ]
     if target.exists() and any(path.is_file() and target.samefile(path) for path in read):
         raise UserError(f"{target} is one of the logs; give the output another name.")

@@ -48,11 +48,11 @@ def show_scores(scores: dict[str, Any]) -> None:
     )
 
 
-def show_worth(judged: dict[str, Any], where: str) -> None:
+def show_skill(judged: dict[str, Any], where: str) -> None:
     from fieldbit.pilot import skill
 
     out.print(f"Are the boards worth it? {judged['advice']}")
     out.print(f"From {judged['calls']:,} calls on {where}:")
-    show_table(*skill.ways_table(judged))
+    show_table(*skill.methods_table(judged))
     out.print()
     show_table(*skill.confidence_table(judged))

@@ -26,13 +26,13 @@ class _File(Frozen):
 def for_inspection(
     folder: Path, given: ReadOptions
 ) -> tuple[tuple[str, ...], Schedule, ReadOptions]:
-    """The sensors' ids, the schedule, and the options as `with_kept` gives them."""
+    """The sensors' ids, the schedule, and the options as `with_saved_options` gives them."""
     file = _read(folder)
     ids = read_own_sites(folder / SENSORS_FILE, ReadOptions())[0].ids
     return ids, file.window, given.over(file.reading.model_dump())
 
 
-def with_kept(folder: Path, given: ReadOptions) -> ReadOptions:
+def with_saved_options(folder: Path, given: ReadOptions) -> ReadOptions:
     return given.over(_read(folder).reading.model_dump())
 
 
@@ -44,12 +44,12 @@ def _read(folder: Path) -> _File:
     return file
 
 
-def keep(folder: Path, given: ReadOptions) -> None:
+def save_options(folder: Path, given: ReadOptions) -> None:
     import tomlkit
 
     _check_stations(given.station, "--keep")
     _check_rules(given.per_file, "--keep")
-    whole = with_kept(folder, given).given()
+    whole = with_saved_options(folder, given).given()
     path = folder / FILE_NAME
     document = tomlkit.parse(read_source(path).rstrip("\n") + "\n")
     document.setdefault("reading", tomlkit.table()).update(

@@ -9,7 +9,7 @@ from fieldbit_codegen.model.base import Array
 from fieldbit_codegen.model.signal import simulate_states
 
 
-class Readings:
+class SampleWindows:
     """For one profile. Each method adds a last axis of samples to the shape that it is given."""
 
     def __init__(self, config: Config, tables: SensorTables, profile: str) -> None:
@@ -30,14 +30,14 @@ class Readings:
         values = simulate_states(self._config.signal_model, self._profile, states, rng)
         return self._profile.to_readings(values)
 
-    def behind(self, scores: Array, cuts: Array, rng: np.random.Generator) -> Array:
+    def for_scores(self, scores: Array, cuts: Array, rng: np.random.Generator) -> Array:
         """For these values of the channels' variables. From the pilot, they are the windows that
         come nearest to each score, on the same side of its cut.
         """
         if not self._sites:
             return self.in_states(scores >= cuts, rng)
-        assert self._sites.field.survey
-        scale = self._sites.field.survey.score_of(self._sites.profile).scale
+        assert self._sites.field.site_effects
+        scale = self._sites.field.site_effects.score_of(self._sites.profile).scale
         nearest = np.searchsorted(self._statistics, scale.to_value(scores))
         first_above = np.searchsorted(self._statistics, scale.to_value(cuts), "right")
         chosen = np.where(

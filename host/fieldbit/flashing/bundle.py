@@ -14,7 +14,7 @@ import mpy_cross
 import numpy as np
 
 from fieldbit.deployment.examples import DRIVERS
-from fieldbit.deployment.sample_windows import Readings
+from fieldbit.deployment.sample_windows import SampleWindows
 from fieldbit.flashing.linking import JOINED, link
 from fieldbit_codegen.common.encoding import read_text
 from fieldbit_codegen.common.errors import UserError
@@ -65,7 +65,7 @@ def _may_define_read(source: str) -> bool:
     return "read" in names or "*" in names
 
 
-def playback_driver(readings: Readings, reads: int) -> str:
+def playback_driver(readings: SampleWindows, reads: int) -> str:
     """The playback example, loaded with one window in state 1."""
     [window] = readings.in_states(np.ones(1, int), np.random.default_rng(0))
     # As an array, which takes an eighth of the heap that a tuple of floats would.

@@ -6,12 +6,12 @@ from types import SimpleNamespace
 from typing import Any
 
 from fieldbit.deployment.folder import Deployment
-from fieldbit.deployment.sample_windows import Readings
+from fieldbit.deployment.sample_windows import SampleWindows
 from fieldbit.deployment.sensor_tables import SensorTables
 from fieldbit.flashing import battery, bundle, install
 from fieldbit.flashing.board_check import run_trial
 from fieldbit.flashing.known_answers import known_windows
-from fieldbit.flashing.link_setup import Dialogue, Fitting, LoRaWan, WiFi
+from fieldbit.flashing.link_setup import FlashContext, LoRaWanSetup, Prompts, WifiSetup
 from fieldbit.flashing.settings import (
     BoardOptions,
     profile_of,
@@ -25,11 +25,11 @@ from fieldbit_edge.virtual.board import READING
 
 
 @dataclass(frozen=True)
-class Order:
+class FlashRequest:
     """What to flash, and where: into `folder`, or else onto the board at `port` or the only one."""
 
     sensor: str
-    link: WiFi | LoRaWan
+    link: WifiSetup | LoRaWanSetup
     driver: str | None = None  # its source
     port: str | None = None
     folder: Path | None = None
@@ -43,13 +43,13 @@ class _Sensor:
     deployment: Deployment
     profile: str
     tables: SimpleNamespace
-    readings: Readings
+    readings: SampleWindows
 
 
-def flash(deployment: Deployment, manifest: Manifest, order: Order, user: Dialogue) -> None:
+def flash(deployment: Deployment, manifest: Manifest, order: FlashRequest, user: Prompts) -> None:
     profile, tables = profile_of(deployment, order.sensor), SensorTables(deployment, manifest)
     own = tables.of_sensor(deployment.sites.index[order.sensor])
-    sensor = _Sensor(deployment, profile, own, Readings(deployment.config, tables, profile))
+    sensor = _Sensor(deployment, profile, own, SampleWindows(deployment.config, tables, profile))
     if order.folder:
         _flash_folder(sensor, order, order.folder, user)
     else:
@@ -57,14 +57,16 @@ def flash(deployment: Deployment, manifest: Manifest, order: Order, user: Dialog
 
 
 def _fitting(
-    sensor: _Sensor, order: Order, facts: install.BoardFacts | None, user: Dialogue
-) -> Fitting:
-    fitting = Fitting(sensor.deployment, order.sensor, order.options, order.new_key, facts, user)
+    sensor: _Sensor, order: FlashRequest, facts: install.BoardFacts | None, user: Prompts
+) -> FlashContext:
+    fitting = FlashContext(
+        sensor.deployment, order.sensor, order.options, order.new_key, facts, user
+    )
     order.link.check(fitting)
     return fitting
 
 
-def _flash_folder(sensor: _Sensor, order: Order, folder: Path, user: Dialogue) -> None:
+def _flash_folder(sensor: _Sensor, order: FlashRequest, folder: Path, user: Prompts) -> None:
     fitting = _fitting(sensor, order, None, user)
     if install.has_foreign_main(folder):
         _confirm_replacing(str(folder), order, user)
@@ -81,7 +83,7 @@ def _flash_folder(sensor: _Sensor, order: Order, folder: Path, user: Dialogue) -
     user.say(_battery_life(sensor, order, settings, None, None))
 
 
-def _flash_board(sensor: _Sensor, order: Order, user: Dialogue) -> None:
+def _flash_board(sensor: _Sensor, order: FlashRequest, user: Prompts) -> None:
     remote = Remote(order.port or find_port(user.say), user.say)
     facts = install.probe(remote, state_folder(order.sensor))
     fitting = _fitting(sensor, order, facts, user)
@@ -111,7 +113,7 @@ def _flash_board(sensor: _Sensor, order: Order, user: Dialogue) -> None:
     user.say(_battery_life(sensor, order, settings, facts.platform, tried.get("reading_ms")))
 
 
-def _check_options(options: BoardOptions, facts: install.BoardFacts, user: Dialogue) -> None:
+def _check_options(options: BoardOptions, facts: install.BoardFacts, user: Prompts) -> None:
     version = tuple(facts.version[:2])
     if facts.platform == "esp32" and options.country:
         user.warn("an ESP32's radio takes its channels from the router, not from --wifi-country.")
@@ -135,12 +137,12 @@ def _check_options(options: BoardOptions, facts: install.BoardFacts, user: Dialo
         )
 
 
-def _confirm_replacing(place: str, order: Order, user: Dialogue) -> None:
+def _confirm_replacing(place: str, order: FlashRequest, user: Prompts) -> None:
     if not order.replace_main and not user.may_replace_main(place):
         raise UserError("Nothing was changed: answer y, or pass --yes, to replace that main.py.")
 
 
-def _driver(sensor: _Sensor, order: Order, user: Dialogue) -> str:
+def _driver(sensor: _Sensor, order: FlashRequest, user: Prompts) -> str:
     if order.driver is not None:
         return order.driver
     user.warn("no --driver was given, so this board will play back made-up readings.")
@@ -151,7 +153,7 @@ def _driver(sensor: _Sensor, order: Order, user: Dialogue) -> str:
 
 def _battery_life(
     sensor: _Sensor,
-    order: Order,
+    order: FlashRequest,
     settings: dict[str, Any],
     platform: str | None,
     reading_ms: int | None,

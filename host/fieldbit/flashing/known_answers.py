@@ -6,7 +6,7 @@ from types import SimpleNamespace
 import numpy as np
 
 import fieldbit_edge
-from fieldbit.deployment.sample_windows import Readings
+from fieldbit.deployment.sample_windows import SampleWindows
 from fieldbit_codegen.model.base import Array
 
 _DRAWN, _EACH = 64, 4
@@ -20,7 +20,7 @@ class KnownWindows:
     bits: list[int | None]
 
 
-def known_windows(tables: SimpleNamespace, readings: Readings) -> KnownWindows:
+def known_windows(tables: SimpleNamespace, readings: SampleWindows) -> KnownWindows:
     """An empty window, and four of each bit, of which one has a gap if the test allows any."""
     detector = fieldbit_edge.load(tables)
     drawn = readings.in_states(np.arange(_DRAWN) % 2, np.random.default_rng(0)).astype("<f4")

@@ -19,7 +19,7 @@ from fieldbit_edge.firmware.clock import ASLEEP
 
 
 @dataclass(frozen=True)
-class Dialogue:
+class Prompts:
     """How flashing talks to its user, since some questions arise only once the board is known."""
 
     say: Callable[[str], None]
@@ -29,7 +29,7 @@ class Dialogue:
 
 
 @dataclass(frozen=True)
-class Fitting:
+class FlashContext:
     """The sensor that a board is to be. `facts` are None for a folder, whose board is unknown."""
 
     deployment: Deployment
@@ -37,11 +37,11 @@ class Fitting:
     options: BoardOptions
     new_key: bool
     facts: BoardFacts | None
-    user: Dialogue
+    user: Prompts
 
 
 @dataclass(frozen=True)
-class WiFi:
+class WifiSetup:
     destination: Destination
     secrets, trial, left_out = (
         "its key and the Wi-Fi password",
@@ -49,7 +49,7 @@ class WiFi:
         "sensor's",
     )
 
-    def check(self, fitting: Fitting) -> None:
+    def check(self, fitting: FlashContext) -> None:
         host, facts, user = self.destination.host, fitting.facts, fitting.user
         physical = facts is not None and facts.is_physical
         if facts and physical and not facts.network:
@@ -64,7 +64,7 @@ class WiFi:
         if fitting.options.watchdog and host.endswith(".local"):
             user.warn("looking up a .local name can outlast the watchdog; an IP address is safer.")
 
-    def settings(self, fitting: Fitting) -> dict[str, Any]:
+    def settings(self, fitting: FlashContext) -> dict[str, Any]:
         """If a new key was ordered, the old one stops working here."""
         facts, folder, sensor = fitting.facts, fitting.deployment.folder, fitting.sensor
         ssid, password = fitting.user.wifi(facts is None or facts.is_physical)
@@ -83,23 +83,23 @@ class WiFi:
         options = replace(fitting.options, ssid=ssid, password=password)
         return board_settings(fitting.deployment, sensor, keys, self.destination, options, serial)
 
-    def report(self, fitting: Fitting, tried: dict[str, Any] | None) -> None:
+    def report(self, fitting: FlashContext, tried: dict[str, Any] | None) -> None:
         if tried is not None:
             board_check.report_wifi(tried, fitting.user.say, fitting.user.warn)
 
 
 @dataclass(frozen=True)
-class LoRaWan:
+class LoRaWanSetup:
     """`keys` are those of a `Device` that the user gave. `url` is only printed."""
 
-    radio: airtime_plan.Radio
+    radio: airtime_plan.RadioSettings
     keys: dict[str, str] = field(default_factory=dict, repr=False)
     url: str | None = None
     shows_secrets: bool = False
     secrets, trial, left_out = "its AppKey", board_scripts.MODEM_TRIAL, "sensor's and the modem's"
 
-    def check(self, fitting: Fitting) -> None:
-        plan = airtime_plan.plan(fitting.deployment.config.window, self.radio)
+    def check(self, fitting: FlashContext) -> None:
+        plan = airtime_plan.plan_airtime(fitting.deployment.config.window, self.radio)
         facts, options, warn = fitting.facts, fitting.options, fitting.user.warn
         if facts and facts.is_physical == bool(self.radio.device):
             raise UserError(
@@ -120,18 +120,18 @@ class LoRaWan:
         if owner != fitting.sensor:
             raise UserError(f"{SENSORS_FILE} gives that --dev-eui to the sensor {owner!r}.")
 
-    def settings(self, fitting: Fitting) -> dict[str, Any]:
+    def settings(self, fitting: FlashContext) -> dict[str, Any]:
         deployment, sensor = fitting.deployment, fitting.sensor
         euis = [eui for eui, own in deployment.sites.dev_euis.items() if own == sensor]
         listed = {"dev_eui": euis[0]} if euis else {}
         if euis and self.keys.get("dev_eui", euis[0]) != euis[0]:
             fitting.user.warn(f"{SENSORS_FILE} has the DevEUI {euis[0]} for this sensor; mend it.")
         device = keep_device(deployment.folder, sensor, listed | self.keys, fitting.new_key)
-        plan = airtime_plan.plan(deployment.config.window, self.radio)
+        plan = airtime_plan.plan_airtime(deployment.config.window, self.radio)
         own = airtime_plan.link_settings(plan, device, fitting.options.battery)
         return common_settings(deployment, sensor, fitting.options) | own
 
-    def report(self, fitting: Fitting, tried: dict[str, Any] | None) -> None:
+    def report(self, fitting: FlashContext, tried: dict[str, Any] | None) -> None:
         deployment, sensor, user = fitting.deployment, fitting.sensor, fitting.user
         device, found = keep_device(deployment.folder, sensor, {}), tried or {}
         if tried is not None:
@@ -142,6 +142,6 @@ class LoRaWan:
             user.warn("the modem has no DevEUI of its own; flash again with --dev-eui.")
         if (owner := deployment.sites.dev_euis.get(device.dev_eui, sensor)) != sensor:
             user.warn(f"{SENSORS_FILE} gives this DevEUI to {owner!r}, which would get its bits.")
-        user.say(str(airtime_plan.plan(deployment.config.window, self.radio)))
+        user.say(str(airtime_plan.plan_airtime(deployment.config.window, self.radio)))
         facts = self.radio, device, found.get("version", ""), self.url, self.shows_secrets
         user.say(provisioning.what_to_enter(deployment, sensor, *facts))

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from types import SimpleNamespace
 
 from fieldbit.deployment.folder import Deployment
-from fieldbit.deployment.sample_windows import Readings
+from fieldbit.deployment.sample_windows import SampleWindows
 from fieldbit.deployment.sensor_tables import SensorTables
 from fieldbit.deployment.state.ota_offers import Package, make_offers
 from fieldbit.flashing.known_answers import KnownWindows, known_windows
@@ -22,7 +22,9 @@ def roll_out(
     """Offers each sensor, or else every one, the tables that `flash` would give it."""
     profiles = {name: profile_of(deployment, name) for name in sensors or deployment.sites.ids}
     tables = SensorTables(deployment, manifest)
-    readings = {name: Readings(deployment.config, tables, name) for name in {*profiles.values()}}
+    readings = {
+        name: SampleWindows(deployment.config, tables, name) for name in {*profiles.values()}
+    }
     by_id: dict[str, Package] = {}
     packages = {}
     for sensor, profile in profiles.items():

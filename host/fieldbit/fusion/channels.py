@@ -15,7 +15,7 @@ from scipy.special import ndtr
 from fieldbit.fusion.moments import indicator_covariance, normal_density
 from fieldbit.fusion.tiles import Tiling
 from fieldbit_codegen.model.base import Array
-from fieldbit_codegen.model.coregionalization import SHARED, Gaussians
+from fieldbit_codegen.model.coregionalization import REGIONAL, Gaussians
 from fieldbit_codegen.model.field import FieldModel
 
 STRAY = 0.002  # the share of a score's bits that are wrong however far it is from its cut
@@ -159,7 +159,7 @@ class Channels:
 
     def tiling(self) -> Tiling:
         processes = self.field.processes
-        longest = max(processes.spatial, processes.lasting, key=lambda kernel: kernel.length)
+        longest = max(processes.spatial, processes.static, key=lambda kernel: kernel.length)
         return Tiling(self.variables.positions, longest)
 
     def shared_factors(self) -> tuple[Array, Array]:
@@ -169,7 +169,7 @@ class Channels:
         series in Hermite polynomials, whose first term is the shift itself. With one kind of bit
         and a constant mean, the terms are parallel and one factor remains.
         """
-        shared = self.variables.loadings[:, SHARED]
+        shared = self.variables.loadings[:, REGIONAL]
         if not shared.any():
             return np.empty((len(self), 0)), np.empty(0)
         loadings = np.c_[self.slope[:, None] * shared, *self._higher_terms(shared)]

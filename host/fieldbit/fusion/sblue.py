@@ -119,11 +119,11 @@ class Predictor:
         probability, state = ndtr(above / np.sqrt(risk)), (above >= 0).view(np.int8)
         unknown = risk > (1 - _LEAST_EXPLAINED) * self._variance
         field = fusion.channels.field
-        unknown &= np.abs(probability - 0.5) < (_LIKELY if field.survey else _SURE) - 0.5
-        if field.survey:
+        unknown &= np.abs(probability - 0.5) < (_LIKELY if field.site_effects else _SURE) - 0.5
+        if field.site_effects:
             with_references = bool(heard[fusion.bit_count :].any())
             factor = fusion.skew_factor(with_references) if heard.any() else 1
-            risk = factor * truth_units.squared_error(field.survey, latent, risk)
+            risk = factor * truth_units.squared_error(field.site_effects, latent, risk)
             latent = field.to_truth(latent)
         reporting = int(np.count_nonzero(heard[: fusion.bit_count]))
         shaped = self._shaped

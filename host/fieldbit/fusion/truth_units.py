@@ -9,8 +9,8 @@ from fieldbit.fusion.channels import Channels
 from fieldbit.fusion.moments import normal_density
 from fieldbit.fusion.solving import invert
 from fieldbit_codegen.model.base import Array
-from fieldbit_codegen.model.normal_scores import REACH, NormalScale
-from fieldbit_codegen.model.site_effects import Survey
+from fieldbit_codegen.model.normal_scores import MAX_SCORE, NormalScoreTransform
+from fieldbit_codegen.model.site_effects import SiteEffects
 
 _SCORE_STEP, _STD_STEP, _STDS = 0.025, 0.02, 126
 _NODES = np.linspace(-4.5, 4.5, 25)
@@ -18,24 +18,26 @@ _WEIGHTS = normal_density(_NODES) / normal_density(_NODES).sum()
 _MOST_ROWS, _DRAWS, _PROBES = 256, 4096, 16
 
 
-def squared_error(survey: Survey, estimate: Array, variance: Array) -> Array:
+def squared_error(survey: SiteEffects, estimate: Array, variance: Array) -> Array:
     """Of the truth at each estimate, if the estimate's own error is Gaussian with this variance."""
-    row = (estimate / (survey.spread * _SCORE_STEP) + (REACH / _SCORE_STEP + 0.5)).astype(np.intp)
+    row = (estimate / (survey.spread * _SCORE_STEP) + (MAX_SCORE / _SCORE_STEP + 0.5)).astype(
+        np.intp
+    )
     column = (np.sqrt(variance) / (survey.spread * _STD_STEP)).astype(np.intp)
     table = _stretch(survey.scale, survey.spread)
     return variance * table.take(row * _STDS + np.minimum(column, _STDS - 1), mode="clip")
 
 
 @lru_cache(maxsize=4)
-def _stretch(scale: NormalScale, spread: float) -> Array:
+def _stretch(scale: NormalScoreTransform, spread: float) -> Array:
     """The truth's squared error over the Gaussian's, by estimate and std. Never quite zero."""
-    scores = np.arange(-REACH, REACH + _SCORE_STEP / 2, _SCORE_STEP)[:, None]
+    scores = np.arange(-MAX_SCORE, MAX_SCORE + _SCORE_STEP / 2, _SCORE_STEP)[:, None]
     stds = _STD_STEP * (np.arange(_STDS) + 0.5)
     errors = _mean_square(scale, scores, stds, scale.to_value(scores))
     return (errors / (spread * stds) ** 2).clip(min=1e-6).ravel()
 
 
-def _mean_square(scale: NormalScale, centre: Array, std: Array, said: Array) -> Array:
+def _mean_square(scale: NormalScoreTransform, centre: Array, std: Array, said: Array) -> Array:
     """E[(truth − said)²], where the truth's normal score has this centre and std."""
     total: Array = np.zeros(np.broadcast_shapes(centre.shape, std.shape))
     for node, weight in zip(_NODES, _WEIGHTS, strict=True):
@@ -50,8 +52,8 @@ def skew_factor(channels: Channels) -> float:
     fastest. The ratio has no closed form, so it is simulated, with a fixed seed.
     """
     field, rng = channels.field, np.random.default_rng(0)
-    assert field.survey
-    scale, spread = field.survey.scale, field.survey.spread
+    assert field.site_effects
+    scale, spread = field.site_effects.scale, field.site_effects.spread
     channels = channels[_sample_of(channels, rng)]
     low, high = channels.sites.min(axis=0), channels.sites.max(axis=0)
     margin = field.kernel.length / 100 if field.coordinates == "planar" else 1e-3
@@ -70,7 +72,7 @@ def skew_factor(channels: Channels) -> float:
     cross = channels.cross(probes)
     weights = invert(channels.covariance()) @ cross
     estimate = probes.mean + (signals - channels.mean) @ weights
-    stated = squared_error(field.survey, estimate, _left(probes.variance, weights * cross))
+    stated = squared_error(field.site_effects, estimate, _left(probes.variance, weights * cross))
 
     # Given the hidden variables the truth is exactly Gaussian, so it need not be drawn.
     told = (axes / roots).T @ field.processes.covariance(channels.variables, probes)

@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from fieldbit.logs.summary import Account
+from fieldbit.logs.summary import TableSummary
 from fieldbit.logs.table_reader import Gatherer, Rows
 from fieldbit_codegen.model.base import Array
 
 _SAMPLE = 1_000_000  # rows in which the step is looked for
 
 
-def account_of(gatherer: Gatherer, rows: Rows, order: str) -> Account:
+def account_of(gatherer: Gatherer, rows: Rows, order: str) -> TableSummary:
     table, layout = gatherer.table, gatherer.layout
     columns = {"time": "column " + " + ".join(map(table.label, layout.times.columns))}
     ranges = {}
@@ -29,9 +29,9 @@ def account_of(gatherer: Gatherer, rows: Rows, order: str) -> Account:
     steps = steps[steps > 0]
     for note in (table.format.note, layout.times.note, _leaps(gatherer, steps)):
         if note:
-            gatherer.tally.note(note)
+            gatherer.read_summary.note(note)
     kinds = {"text": table.encoding}
-    return Account(
+    return TableSummary(
         str(table.file.path),
         table.sheet,
         table.format.name,
@@ -54,5 +54,5 @@ def _leaps(gatherer: Gatherer, steps: Array) -> str:
     days = steps[~leaps].sum() / 86400
     if leaps.sum() < 2 or not (leaps.sum() - 1) / 2 < days <= leaps.sum() + 1:
         return ""
-    first = gatherer.tally.examples.setdefault("leaps", gatherer.table.name)
+    first = gatherer.read_summary.examples.setdefault("leaps", gatherer.table.name)
     return f"The days of {first} lie a month or more apart. Are day and month swapped?"

@@ -18,7 +18,7 @@ _MANY = 0.05  # of a sensor's moments
 _ROUNDING = 0.02  # of the values' spread: two exports of one record may differ by that
 
 
-def merged(logs: Logs, rows: np.ndarray | slice, values: Array) -> tuple[Array, Array]:
+def merge_duplicates(logs: Logs, rows: np.ndarray | slice, values: Array) -> tuple[Array, Array]:
     """One sensor's moments and their values. `rows` are in the order of time."""
     time = logs.rows.time[rows]
     if len(logs.gatherers) > 1 and not isinstance(rows, slice):
@@ -35,10 +35,10 @@ def merged(logs: Logs, rows: np.ndarray | slice, values: Array) -> tuple[Array, 
     moment, rows, size = moment[new], rows[new], int(fresh.sum())
     if len(again := np.flatnonzero(np.diff(moment) == 0)):
         _judge(logs, rows[again], rows[again + 1], values, size, float(np.std(values[rows])))
-    return time[fresh], means(moment, values[rows], size)
+    return time[fresh], group_means(moment, values[rows], size)
 
 
-def means(groups: np.ndarray, values: Array, size: int) -> Array:
+def group_means(groups: np.ndarray, values: Array, size: int) -> Array:
     """Of each group's values, or NaN if it has none."""
     counts, sums = np.bincount(groups, minlength=size), np.bincount(groups, values, size)
     return np.divide(sums, counts, out=np.full(size, np.nan), where=counts > 0)
@@ -89,10 +89,10 @@ def _judge(
             f"{_cite(logs, rows, values)}, and {len(time):,} rows disagree like that. "
             f"{remedy} take their means with --average-repeats{alone}"
         )
-    if "repeats" not in logs.tally.examples:
-        example = logs.tally.examples["repeats"] = _cite(logs, rows, values)
+    if "repeats" not in logs.read_summary.examples:
+        example = logs.read_summary.examples["repeats"] = _cite(logs, rows, values)
         advice = " If the clocks went back there, name the zone, like --timezone Europe/Berlin."
-        logs.tally.note(
+        logs.read_summary.note(
             f"Rows that disagree were averaged (first: {example}).{advice * bool(clocks)}"
         )
 

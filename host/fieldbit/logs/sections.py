@@ -4,8 +4,8 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from fieldbit.logs.layout.detect import Request
-from fieldbit.logs.summary import Tally
+from fieldbit.logs.layout.detect import ReadRequest
+from fieldbit.logs.summary import ReadSummary
 from fieldbit.logs.table_reader import Gatherer
 from fieldbit.logs.times.detect import find_times
 from fieldbit.tabular import headers
@@ -18,8 +18,8 @@ from fieldbit.tabular.table import Table
 
 def gather_sections(
     first: Table,
-    request: Request,
-    tally: Tally,
+    request: ReadRequest,
+    read_summary: ReadSummary,
     passed: list[NotALog],
     report: Callable[[float], None],
 ) -> Iterator[Gatherer]:
@@ -27,7 +27,7 @@ def gather_sections(
     table: Table | None = first
     while table:
         try:
-            gatherer = Gatherer(table, request, tally)
+            gatherer = Gatherer(table, request, read_summary)
         except NotALog as error:
             passed.append(error)
             table = _walk(table, None, report)

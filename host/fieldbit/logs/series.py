@@ -9,11 +9,11 @@ import numpy as np
 
 from fieldbit.deployment.sites.table import Sites
 from fieldbit.logs.checks.glitches import find_glitches
-from fieldbit.logs.duplicates import merged
-from fieldbit.logs.layout.detect import Request
-from fieldbit.logs.layout.sensor_ids import Stations
+from fieldbit.logs.duplicates import merge_duplicates
+from fieldbit.logs.layout.detect import ReadRequest
+from fieldbit.logs.layout.sensor_ids import SensorIds
 from fieldbit.logs.read import read_logs
-from fieldbit.logs.summary import Tally
+from fieldbit.logs.summary import ReadSummary
 from fieldbit.tabular.options import ReadOptions
 from fieldbit_codegen.common.errors import UserError
 from fieldbit_codegen.config.schedule import Schedule
@@ -56,7 +56,7 @@ class Series:
 
 def read_as_written(
     query: LogQuery, ids: Sequence[str], schedule: Schedule, report: Callable[[str, float], None]
-) -> tuple[dict[int, Series], Tally]:
+) -> tuple[dict[int, Series], ReadSummary]:
     """Each sensor's records within the query's dates."""
     zone = schedule.start.tzinfo
     assert zone is not None
@@ -64,17 +64,19 @@ def read_as_written(
     until = _moment(query.until, "--to", zone, np.inf)
     if since >= until:
         raise UserError(f"--from {query.since} must come before --to {query.until}.")
-    request = Request(query.value, query.truth, Stations(ids), query.options)
+    request = ReadRequest(query.value, query.truth, SensorIds(ids), query.options)
     logs = read_logs(query.paths, request, schedule.start, report)
-    (sensor, time, values, truths, valued, _), tally = logs.rows, logs.tally
+    (sensor, time, values, truths, valued, _), read_summary = logs.rows, logs.read_summary
     wanted = (time >= since) & (time < until)
-    tally.leave("outside --from and --to", len(wanted) - wanted.sum())
+    read_summary.skip("outside --from and --to", len(wanted) - wanted.sum())
     if not len(time):
-        raise UserError(f"No row of the logs has a date that exists.\n{tally.summary(False)}")
+        raise UserError(
+            f"No row of the logs has a date that exists.\n{read_summary.summary(False)}"
+        )
     if not wanted.any():
         raise UserError(f"No row is within --from and --to; {span_text(time, zone)}.")
     has_truth = ~np.isnan(truths)
-    tally.leave("the truth is missing", (wanted & ~valued & ~has_truth).sum())
+    read_summary.skip("the truth is missing", (wanted & ~valued & ~has_truth).sum())
     series = {}
     for position, own in _by_sensor(sensor, wanted):
         if (np.diff(time[own]) < 0).any():
@@ -82,9 +84,11 @@ def read_as_written(
         read, true = (
             own if keep.all() else np.r_[own][keep] for keep in (valued[own], has_truth[own])
         )
-        one = series[position] = Series(*merged(logs, read, values), *merged(logs, true, truths))
-        tally.leave("repeats a sensor and time", len(valued[read]) - len(one.time))
-    return series, tally
+        one = series[position] = Series(
+            *merge_duplicates(logs, read, values), *merge_duplicates(logs, true, truths)
+        )
+        read_summary.skip("repeats a sensor and time", len(valued[read]) - len(one.time))
+    return series, read_summary
 
 
 def _by_sensor(sensor: np.ndarray, wanted: np.ndarray) -> list[tuple[int, np.ndarray | slice]]:
@@ -105,33 +109,37 @@ def read_series(
     schedule: Schedule,
     report: Callable[[str, float], None],
     threshold: float | None = None,
-) -> tuple[dict[int, Series], Tally]:
+) -> tuple[dict[int, Series], ReadSummary]:
     """Without the truth's glitches. `threshold` is where state 1 begins, if that is known."""
-    series, tally = read_as_written(query, sites.ids, schedule, report)
+    series, read_summary = read_as_written(query, sites.ids, schedule, report)
     if query.truth:
-        truths = _screened([one.truth for one in series.values()], query.truth, tally, threshold)
+        truths = _screened(
+            [one.truth for one in series.values()], query.truth, read_summary, threshold
+        )
         for (sensor, one), truth in zip(series.items(), truths, strict=True):
             kept = ~np.isnan(truth)
             series[sensor] = replace(one, truth_time=one.truth_time[kept], truth=truth[kept])
-    return series, tally
+    return series, read_summary
 
 
-def without_glitches(series: Mapping[int, Series], column: str, tally: Tally) -> dict[int, Series]:
+def without_glitches(
+    series: Mapping[int, Series], column: str, read_summary: ReadSummary
+) -> dict[int, Series]:
     """With the values' glitches as gaps. It is for fitting: a board has its own screen."""
-    values = _screened([one.value for one in series.values()], column, tally)
+    values = _screened([one.value for one in series.values()], column, read_summary)
     return {
         s: replace(one, value=own) for (s, one), own in zip(series.items(), values, strict=True)
     }
 
 
 def _screened(
-    series: list[Array], column: str, tally: Tally, threshold: float | None = None
+    series: list[Array], column: str, read_summary: ReadSummary, threshold: float | None = None
 ) -> list[Array]:
     pairs = list(zip(series, find_glitches(series, threshold), strict=True))
     odd, counts = np.unique(np.concatenate([own[bad] for own, bad in pairs]), return_counts=True)
     if not len(odd):
         return series
-    tally.note(
+    read_summary.note(
         f"{counts.sum():,} values of {column!r} lie far beyond the rest, like "
         f"{odd[counts.argmax()]:.10g}, and count as missing: they look like glitches."
     )

@@ -8,7 +8,7 @@ _LISTED = 6
 
 
 @dataclass(frozen=True)
-class Account:
+class TableSummary:
     """What a table was taken for. Times are Unix seconds."""
 
     file: str
@@ -65,20 +65,20 @@ def _duration(seconds: float) -> str:
 
 
 @dataclass
-class Tally:
+class ReadSummary:
     """In a table with a column for each station, each station's cell counts as a row."""
 
     rows: int = 0
     left_out: Counter[str] = field(default_factory=Counter)
     examples: dict[str, str] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
-    tables: list[Account] = field(default_factory=list)
+    tables: list[TableSummary] = field(default_factory=list)
 
     @property
     def used(self) -> int:
         return self.rows - self.left_out.total()
 
-    def leave(self, reason: str, count: int, example: str = "") -> None:
+    def skip(self, reason: str, count: int, example: str = "") -> None:
         if count:
             self.left_out[reason] += int(count)
             if example:

@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from fieldbit.logs.column_buffer import Growing
-from fieldbit.logs.layout.detect import Request, Series, where
+from fieldbit.logs.layout.detect import ColumnMapping, ReadRequest, where
 from fieldbit.logs.layout.sensor_ids import UNKNOWN
-from fieldbit.logs.summary import Tally
+from fieldbit.logs.summary import ReadSummary
 from fieldbit.logs.times.date_order import Dates, order_in
 from fieldbit.logs.times.timezone import find_zone
 from fieldbit.tabular import headers
@@ -37,8 +37,8 @@ class Rows(NamedTuple):
 
 
 class Gatherer:
-    def __init__(self, table: Table, request: Request, tally: Tally) -> None:
-        self.table, self.request, self.tally = table, request, tally
+    def __init__(self, table: Table, request: ReadRequest, read_summary: ReadSummary) -> None:
+        self.table, self.request, self.read_summary = table, request, read_summary
         self.layout, self.filters = request.layout(table), request.filters(table)
         self.numbers = Numbers(
             (*request.options.missing, *table.format.missing),
@@ -50,7 +50,7 @@ class Gatherer:
             given if given and request.is_for(table, "date_order") else stated, given
         )
         self.parts: dict[str, Growing] = {}
-        self.used: set[Series] = set()
+        self.used: set[ColumnMapping] = set()
         self.strangers: set[str] = set()
         self.zone = self._strange_zone = ""
         self.timed = False
@@ -70,19 +70,24 @@ class Gatherer:
         ]
         for series in self.layout.series:
             keep = filled & self._of_quantity(chunk, series)
-            self.tally.rows += int(keep.sum())
+            self.read_summary.rows += int(keep.sum())
             sensor = self._sensors(chunk, series, keep & ~timeless)
             unknown = (STRANGER, sensor == UNKNOWN, [self.layout.origin.column])
             for reason, wrong, columns in (*faults, *self._unwanted(chunk, series), unknown):
                 if (wrong := wrong & keep).any():
-                    self.tally.leave(reason, wrong.sum(), self._cite(chunk, wrong, columns))
+                    self.read_summary.skip(reason, wrong.sum(), self._cite(chunk, wrong, columns))
                     keep &= ~wrong
             if keep.any():
                 self._check_constants(chunk, series, sensor, keep)
                 self._keep(chunk, series, stamps, sensor, keep)
 
     def _keep(
-        self, chunk: Chunk, series: Series, stamps: Stamps, sensor: np.ndarray, keep: np.ndarray
+        self,
+        chunk: Chunk,
+        series: ColumnMapping,
+        stamps: Stamps,
+        sensor: np.ndarray,
+        keep: np.ndarray,
     ) -> None:
         part = {
             "sensor": sensor,
@@ -103,20 +108,20 @@ class Gatherer:
         self.used.add(series)
 
     def _unwanted(
-        self, chunk: Chunk, series: Series
+        self, chunk: Chunk, series: ColumnMapping
     ) -> Iterator[tuple[str, np.ndarray, list[int]]]:
         """A choice among the value's rows leaves the truth's alone."""
         for column, wanted in self.filters.items():
             if column not in self.layout.quantity_columns or self._naming(wanted, series).any():
                 yield "not chosen by --where", ~_has(chunk, column, wanted), [column]
 
-    def _of_quantity(self, chunk: Chunk, series: Series) -> np.ndarray:
+    def _of_quantity(self, chunk: Chunk, series: ColumnMapping) -> np.ndarray:
         found = np.full(len(chunk), not self.layout.quantity_columns)
         for codes, names in map(distinct, map(chunk.column, self.layout.quantity_columns)):
             found |= self._naming(names, series)[codes]
         return found
 
-    def _naming(self, names: list[str], series: Series) -> np.ndarray:
+    def _naming(self, names: list[str], series: ColumnMapping) -> np.ndarray:
         """Which of the names are of its quantity."""
         if self.table.format.entities:
             ending = r"[\W_]".join(headers.words(series.quantity))
@@ -127,7 +132,7 @@ class Gatherer:
         matching = {loosely[i] for i in headers.matching(names, series.quantity)}
         return np.array([name in matching for name in loosely], bool)
 
-    def _sensors(self, chunk: Chunk, series: Series, used: np.ndarray) -> np.ndarray:
+    def _sensors(self, chunk: Chunk, series: ColumnMapping, used: np.ndarray) -> np.ndarray:
         column, stations = self.layout.origin.column, self.request.stations
         if column is None or series.sensor != UNKNOWN:
             return np.full(len(chunk), series.sensor, np.int32)
@@ -143,11 +148,11 @@ class Gatherer:
             return Parsed(np.full(size, np.nan), np.zeros(size, bool), np.zeros(size, np.uint8))
         cells = chunk.column(column)
         parsed = self.numbers.parse(cells if keep.all() else cells.filter(keep))
-        if parsed.unreadable.any() and "text" not in self.tally.examples:
+        if parsed.unreadable.any() and "text" not in self.read_summary.examples:
             wrong = keep.copy()
             wrong[keep] = parsed.unreadable
-            first = self.tally.examples["text"] = self._cite(chunk, wrong, [column])
-            self.tally.note(f"Cells that are not numbers count as missing (first: {first}).")
+            first = self.read_summary.examples["text"] = self._cite(chunk, wrong, [column])
+            self.read_summary.note(f"Cells that are not numbers count as missing (first: {first}).")
         return parsed
 
     def _refuse_another_block(self, chunk: Chunk, timeless: list[int]) -> None:
@@ -174,7 +179,7 @@ class Gatherer:
             )
 
     def _check_constants(
-        self, chunk: Chunk, series: Series, sensor: np.ndarray, keep: np.ndarray
+        self, chunk: Chunk, series: ColumnMapping, sensor: np.ndarray, keep: np.ndarray
     ) -> None:
         for column in self.layout.constant:
             codes, texts = distinct(chunk.column(column))
@@ -201,14 +206,16 @@ class Gatherer:
         table, options = self.table, self.request.options
         local = self.dates.settle(table, orders)
         if self.dates.example and options.date_order not in (None, orders[0]):
-            first = self.tally.examples.setdefault("own order", table.name)
-            self.tally.note(
+            first = self.read_summary.examples.setdefault("own order", table.name)
+            self.read_summary.note(
                 f"Logs that show another order than --date-order keep it (first: {first})."
             )
         if not self.timed and all(series.value is None for series in self.layout.series):
             local += 43200  # a truth for a whole day belongs where most of that day does
         elif not self.timed:
-            self.tally.note("Readings with no time of day were put at midnight; see --time-column.")
+            self.read_summary.note(
+                "Readings with no time of day were put at midnight; see --time-column."
+            )
         whole = {name: self.parts.pop(name).values for name in list(self.parts)}
         sensor, offset = whole["sensor"], whole.pop("offset")
         naive, self.zone = np.isnan(offset), "as in its cells"
@@ -225,7 +232,7 @@ class Gatherer:
             values[low[np.isin(values[low], SENTINELS)]] = np.nan
         rows = Rows(sensor, time, *(whole[name] for name in Rows._fields[2:]))
         real = ~np.isnan(time)
-        self.tally.leave("no such date or time", len(real) - real.sum())
+        self.read_summary.skip("no such date or time", len(real) - real.sum())
         return rows if real.all() else Rows(*(column[real] for column in rows))
 
     def _to_utc(self, local: Array, sensor: np.ndarray, own: dt.tzinfo) -> Array:
@@ -237,7 +244,7 @@ class Gatherer:
             strange=self._strange_zone,
             given=self.request.options.timezone,
             own=own,
-            tally=self.tally,
+            read_summary=self.read_summary,
         )
         return timezones.to_utc(local, zone, sensor)
 
@@ -250,8 +257,8 @@ class Gatherer:
         # Without the option, the table would have been read otherwise, and with no doubt.
         is_for_others = not are_alike and table.delimiter in ",;"
         taken, other = (usual, given) if is_for_others else (given, usual)
-        first = self.tally.examples.setdefault(f"mark {usual}{taken}", table.name)
-        self.tally.note(
+        first = self.read_summary.examples.setdefault(f"mark {usual}{taken}", table.name)
+        self.read_summary.note(
             f"In {first}, numbers like 1{usual}234 were taken to have a "
             f"{'decimal' if is_for_others else 'thousands'} mark; if that is wrong, give it "
             f"--decimal {other} with --per-file."

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fieldbit.logs.duplicates import means
+from fieldbit.logs.duplicates import group_means
 from fieldbit.logs.series import Series, span_text
-from fieldbit.logs.summary import Tally
+from fieldbit.logs.summary import ReadSummary
 from fieldbit_codegen.common.errors import UserError
 from fieldbit_codegen.config.schedule import DAY, Schedule
 from fieldbit_codegen.model.base import Array
@@ -35,12 +35,12 @@ class Windows:
         )
 
 
-def cut(
+def cut_windows(
     series: Mapping[int, Series],
     schedule: Schedule,
     kind: str,
     samples: int,
-    tally: Tally,
+    read_summary: ReadSummary,
     shares: Array | None = None,
 ) -> Windows:
     """A point sensor takes the first reading in each slot, and an integral sensor their mean.
@@ -54,23 +54,25 @@ def cut(
         slack = min(0.05 * shortest * active_seconds, one.step / 4)
         window, share = schedule.locate(one.time + slack)
         early, active = window < 0, ~np.isnan(share)
-        tally.leave("before the first window", early.sum())
-        tally.leave("outside the active hours", (~early & ~active).sum())
+        read_summary.skip("before the first window", early.sum())
+        read_summary.skip("outside the active hours", (~early & ~active).sum())
         inside = ~early & active
         valued = inside & ~np.isnan(one.value)
-        tally.leave("the value is missing", inside.sum() - valued.sum())
+        read_summary.skip("the value is missing", inside.sum() - valued.sum())
 
         if shares is not None:
-            tally.leave("between a point sensor's readings", (valued & (share < shares[0])).sum())
+            read_summary.skip(
+                "between a point sensor's readings", (valued & (share < shares[0])).sum()
+            )
             valued &= share >= shares[0]
         windows, row = np.unique(window[valued], return_inverse=True)
         cell = row * samples + _slots(share[valued], samples, shares)
         values = one.value[valued]
         if kind == "point":
             first = np.diff(cell, prepend=-1) > 0
-            tally.leave("between a point sensor's readings", len(cell) - first.sum())
+            read_summary.skip("between a point sensor's readings", len(cell) - first.sum())
             cell, values = cell[first], values[first]
-        readings = means(cell, values, len(windows) * samples).reshape(-1, samples)
+        readings = group_means(cell, values, len(windows) * samples).reshape(-1, samples)
         located = schedule.locate(one.truth_time + _truth_slack(one, schedule))
         truth = _mean_truths(one.truth, *located, windows)
         parts.append(Windows(np.full(len(windows), sensor), windows, readings, truth))
@@ -104,15 +106,17 @@ def _slots(share: Array, samples: int, shares: Array | None) -> np.ndarray:
 def _mean_truths(truths: Array, window: np.ndarray, share: Array, windows: np.ndarray) -> Array:
     """Over each window's active hours, or all of it if the truth was taken outside them."""
     active, anytime = (
-        means(np.searchsorted(windows, window[rows]), truths[rows], len(windows))
+        group_means(np.searchsorted(windows, window[rows]), truths[rows], len(windows))
         for rows in (np.isin(window, windows) & ~np.isnan(share), np.isin(window, windows))
     )
     return np.where(np.isnan(active), anytime, active)
 
 
-def nothing_to_use(series: Mapping[int, Series], schedule: Schedule, tally: Tally) -> UserError:
+def no_windows_error(
+    series: Mapping[int, Series], schedule: Schedule, read_summary: ReadSummary
+) -> UserError:
     times = np.concatenate([one.time for one in series.values()])
     return UserError(
         f"No window has any readings: {span_text(times, schedule.start.tzinfo)}, and [window] in "
-        f"deployment.toml starts on {schedule.start:%Y-%m-%d}.\n{tally.summary()}"
+        f"deployment.toml starts on {schedule.start:%Y-%m-%d}.\n{read_summary.summary()}"
     )

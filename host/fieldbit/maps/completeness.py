@@ -17,7 +17,7 @@ class NoDecisions(UserError):
 
 
 @dataclass(frozen=True)
-class Turnout:
+class Completeness:
     """A window is `filling` while it has fewer bits than `expected`, and more may well come."""
 
     window: int
@@ -37,18 +37,18 @@ def find_window(store: Store, schedule: Schedule, window: int | None) -> int:
     return newest[0].window
 
 
-def turnouts(
+def completeness_of(
     store: Store, schedule: Schedule, sensors: int, limit: int, before: int
-) -> list[Turnout]:
+) -> list[Completeness]:
     """Of the windows that have decisions or references, newest first."""
     found, now = store.windows(limit + _COMPARED, before), time.time()
     newest = store.latest(schedule.window_at(now) + 1) or 0
     wait = min(max(schedule.period_seconds, _LEAST_WAIT), _MOST_WAIT)
 
-    def turnout(own: Counts, earlier: list[Counts]) -> Turnout:
+    def turnout(own: Counts, earlier: list[Counts]) -> Completeness:
         usual = min(max((one.decisions for one in earlier), default=0) or sensors, sensors)
         is_open = now < max(schedule.begins(own.window + 1), own.received) + wait
         filling = is_open and own.window > newest - _COMPARED and own.decisions < usual
-        return Turnout(*own[:3], max(usual, own.decisions), filling)
+        return Completeness(*own[:3], max(usual, own.decisions), filling)
 
     return [turnout(own, found[i + 1 : i + 1 + _COMPARED]) for i, own in enumerate(found[:limit])]

@@ -14,11 +14,11 @@ from fieldbit.deployment.sensor_tables import channels_of
 from fieldbit.fusion.channels import Channels
 from fieldbit.fusion.sblue import Estimate, Fusion, Predictor
 from fieldbit.maps.cells import SHARES, Cells, cells_of
-from fieldbit.maps.completeness import NoDecisions, find_window, turnouts
+from fieldbit.maps.completeness import NoDecisions, completeness_of, find_window
 from fieldbit.store.decisions import Decision, Store
 from fieldbit.store.exclusions import IN_USE
 from fieldbit.store.references import Reference
-from fieldbit.store.versions import Meanings, model_id
+from fieldbit.store.versions import ModelVersions, model_id
 from fieldbit_codegen.config.schema import Config
 from fieldbit_codegen.model.base import Array
 from fieldbit_codegen.model.field import FieldModel, Grid
@@ -127,7 +127,7 @@ def fuse_window(store: Store, deployment: Deployment, window: int | None) -> Fus
     if not decisions and not references:
         excluded = " that are not excluded" if store.window(window) else ""
         raise NoDecisions(f"Window {window} has no decisions{excluded}.")
-    contacts, meanings = store.contacts(), store.meanings()
+    contacts, meanings = store.contacts(), store.model_versions()
     model = _model_for(decisions, meanings, deployment.config.field)
 
     # Silent sensors stay in the offline phase as they were last heard, so that it is the same
@@ -147,9 +147,9 @@ def fuse_window(store: Store, deployment: Deployment, window: int | None) -> Fus
         tuple((reference.x, reference.y) for reference in references),
     )
     bits = np.array([heard.get(sensor, np.nan) for sensor in order], dtype=float)
-    added, ends = store.facts.latecomers(), schedule.begins(window + 1)
+    added, ends = store.metadata.latecomers(), schedule.begins(window + 1)
     silent = {s: place for s, place in places.items() if s not in heard and added.get(s, 0) < ends}
-    turnout = turnouts(store, schedule, len(heard) + len(silent), 1, window + 1)
+    turnout = completeness_of(store, schedule, len(heard) + len(silent), 1, window + 1)
     expected, filling = (turnout[0].expected, turnout[0].filling) if turnout else (0, False)
     progress = max(expected, len(heard)), filling
     return FusedWindow(
@@ -166,13 +166,15 @@ def fuse_window(store: Store, deployment: Deployment, window: int | None) -> Fus
     )
 
 
-def _meant(decision: Decision, meanings: Meanings) -> float:
+def _meant(decision: Decision, meanings: ModelVersions) -> float:
     """The threshold that a bit speaks of."""
     own = decision.threshold
     return meanings.models[decision.model].threshold if own is None else own
 
 
-def _model_for(decisions: list[Decision], meanings: Meanings, current: FieldModel) -> FieldModel:
+def _model_for(
+    decisions: list[Decision], meanings: ModelVersions, current: FieldModel
+) -> FieldModel:
     """The current one, unless the window was first mapped for another threshold, and most of its
     bits were not made for this one. Each bit keeps its own meaning either way.
     """

@@ -10,7 +10,7 @@ from fieldbit.maps.formats import render_frequency
 from fieldbit.maps.frequency import Frequency, maps_of, windows_of
 from fieldbit.maps.netcdf import write_netcdf
 from fieldbit.store.decisions import Store
-from fieldbit_codegen.build import Report
+from fieldbit_codegen.build import ReportProgress
 from fieldbit_codegen.common.files import drafting, write_atomically
 
 
@@ -21,7 +21,7 @@ def write_period(
     before: int,
     target: Path,
     kind: str,
-    report: Report,
+    report: ReportProgress,
 ) -> Frequency:
     windows, grid = windows_of(store, deployment, first, before), deployment.config.field.grid
 

@@ -27,7 +27,7 @@ def window_picture(field_map: FieldMap) -> bytes:
     sensors = np.array([sensor[1:] for sensor in source.sensors()], dtype=float).reshape(-1, 3)
     references = np.array([(one.x, one.y) for one in source.references]).reshape(-1, 2)
     error, grey = np.sqrt(estimate.risk), " (grey is unknown)" if field_map.unknown_share else ""
-    most = error[field_map.cells.inside].max(initial=0) if source.model.survey else None
+    most = error[field_map.cells.inside].max(initial=0) if source.model.site_effects else None
     state, chance = np.where(estimate.unknown, np.nan, [estimate.state, estimate.probability])
     layers = (
         (state, f"State{grey}", drawing.STATE, 1.0),

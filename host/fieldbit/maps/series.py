@@ -84,7 +84,9 @@ def _keys(store: Store, deployment: Deployment, revisions: dict[int, int]) -> di
     }
 
 
-def work_out(store: Store, deployment: Deployment, due: dict[int, str], seconds: float) -> int:
+def compute_summaries(
+    store: Store, deployment: Deployment, due: dict[int, str], seconds: float
+) -> int:
     """As many as there is time for, and at least one. Returns how many.
 
     The keys were read before the bits, so a bit that comes meanwhile makes its summary due again.

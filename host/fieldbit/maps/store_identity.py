@@ -25,7 +25,7 @@ def take_over(store: Store, deployment: Deployment, adopt: bool) -> None:
     store.check(deployment.config)
     if not adopt and not store.is_empty():
         signs, path = _signs(store, deployment), credentials.keys_path(deployment.folder)
-        if len(signs) > 1 or ("sites" in signs and "secret" not in store.facts.read()):
+        if len(signs) > 1 or ("sites" in signs and "secret" not in store.metadata.read()):
             raise _foreign(store, signs)
         if not path.exists() or "secret" in signs:
             fault = "is not the one that it was served with" if path.exists() else "is missing"
@@ -36,7 +36,7 @@ def take_over(store: Store, deployment: Deployment, adopt: bool) -> None:
                 "and flash every board again."
             )
         _warn(store, signs)
-    store.facts.note("secret", credentials.read_keys(deployment.folder).fingerprint)
+    store.metadata.note("secret", credentials.read_keys(deployment.folder).fingerprint)
 
 
 def _warn(store: Store, signs: dict[str, str]) -> None:
@@ -57,7 +57,7 @@ def _foreign(store: Store, signs: dict[str, str]) -> UserError:
 def _signs(store: Store, deployment: Deployment) -> dict[str, str]:
     if store.is_empty():
         return {}
-    folder, name, facts = deployment.folder, deployment.config.name, store.facts.read()
+    folder, name, facts = deployment.folder, deployment.config.name, store.metadata.read()
     signs = {}
     if facts.get("name", name) != name:
         signs["name"] = f"it was served as {facts['name']!r}"

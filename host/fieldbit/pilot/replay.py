@@ -14,11 +14,11 @@ from fieldbit.fusion.channels import Channels
 from fieldbit.fusion.held_out import held_out_states
 from fieldbit.fusion.sblue import probabilities
 from fieldbit.logs.series import LogQuery, read_series
-from fieldbit.logs.summary import Tally
-from fieldbit.logs.windows import Windows, cut, cut_truths, nothing_to_use
+from fieldbit.logs.summary import ReadSummary
+from fieldbit.logs.windows import Windows, cut_truths, cut_windows, no_windows_error
 from fieldbit.pilot import diagnostics
-from fieldbit.pilot.skill import Signals, calls_of, worth
-from fieldbit_codegen.build import Report
+from fieldbit.pilot.skill import Signals, predict_states, skill
+from fieldbit_codegen.build import ReportProgress
 from fieldbit_codegen.calibration.rates import auc
 from fieldbit_codegen.common.errors import UserError
 from fieldbit_codegen.model.base import Array
@@ -36,7 +36,7 @@ class Replay:
 
     deployment: Deployment
     tables: SensorTables
-    tally: Tally
+    read_summary: ReadSummary
     rows: pd.DataFrame
     references: Windows
     worth: dict[str, Any] | None
@@ -75,9 +75,9 @@ class Replay:
     def summary(self) -> dict[str, Any]:
         decided = self.rows[self.rows["bit"].notna()]
         summary: dict[str, Any] = {
-            "rows": self.tally.rows,
-            "rows_used": self.tally.used,
-            "rows_left_out": dict(self.tally.left_out),
+            "rows": self.read_summary.rows,
+            "rows_used": self.read_summary.used,
+            "rows_left_out": dict(self.read_summary.left_out),
             "sensors": self.rows["sensor"].nunique(),
             "windows": self.rows["window"].nunique(),
             "decisions": len(decided),
@@ -94,7 +94,7 @@ def replay(
     deployment: Deployment,
     manifest: Manifest,
     query: LogQuery,
-    report: Report,
+    report: ReportProgress,
     references: Sequence[str] = (),
 ) -> Replay:
     """`references` are the ids of the stations whose truths are fused, and so not scored."""
@@ -102,14 +102,16 @@ def replay(
     if references and not query.truth:
         raise UserError("--reference needs --truth, the column that holds the true values.")
     stations, tables = sites.named(references, "--reference"), SensorTables(deployment, manifest)
-    series, tally = read_series(query, sites, config.window, report, config.field.threshold)
+    series, read_summary = read_series(query, sites, config.window, report, config.field.threshold)
     logged = {}
     for name, profile in config.profiles.items():
         own = {sensor: one for sensor, one in series.items() if sites.profiles[sensor] == name}
         shares = profile.slot_shares()
-        logged[name] = cut(own, config.window, profile.kind, profile.samples, tally, shares)
+        logged[name] = cut_windows(
+            own, config.window, profile.kind, profile.samples, read_summary, shares
+        )
     if not any(len(windows.sensor) for windows in logged.values()):
-        raise nothing_to_use(series, config.window, tally)
+        raise no_windows_error(series, config.window, read_summary)
 
     rows = pd.concat([_decide(own, tables, name, report) for name, own in logged.items()])
     rows = rows.sort_values(["sensor", "window"], ignore_index=True)
@@ -126,10 +128,12 @@ def replay(
         rows["truth"], rows["held_out"] = rows["truth"].astype(float), fleet.held_out()
         judged = fleet.worth(given, truths, sites.ids)
     found = diagnostics.of_replay(deployment, query, logged, rows, judged)
-    return Replay(deployment, tables, tally, rows, given, judged, found)
+    return Replay(deployment, tables, read_summary, rows, given, judged, found)
 
 
-def _decide(windows: Windows, tables: SensorTables, profile: str, report: Report) -> pd.DataFrame:
+def _decide(
+    windows: Windows, tables: SensorTables, profile: str, report: ReportProgress
+) -> pd.DataFrame:
     detector = fieldbit_edge.load(tables.of_profile[profile])
     statistic = np.empty(len(windows.readings))
     for position, readings in enumerate(windows.readings):
@@ -192,9 +196,11 @@ class _Fleet:
         if not scored.any():
             return None
         signals, points = self._signals(references), self._channels.sites[scored]
-        calls = calls_of((self._channels, self._bits), signals, points, self._truths[:, scored])
+        calls = predict_states(
+            (self._channels, self._bits), signals, points, self._truths[:, scored]
+        )
         named = [ids[station] for station in np.unique(references.sensor)]
-        return worth(calls, len(signals[0])) | {"reference_stations": named}
+        return skill(calls, len(signals[0])) | {"reference_stations": named}
 
     def _central_station(self, truths: Windows) -> int:
         """Among those with most of the truths, or -1 if it would leave none to score."""

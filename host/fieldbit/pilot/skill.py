@@ -10,7 +10,7 @@ from fieldbit.fusion.channels import Channels
 from fieldbit.fusion.sblue import probabilities
 from fieldbit_codegen.model.base import Array
 
-WAYS = {
+METHODS = {
     "guess": "Guessing the commoner state",
     "average": "The pilot's average map",
     "boards": "The boards",
@@ -22,7 +22,9 @@ Table = tuple[Sequence[str], Sequence[Sequence[str]]]  # a header, and rows
 Signals = tuple[Channels, Array]  # with a row for each window, and a column for each channel
 
 
-def calls_of(boards: Signals, references: Signals, points: Array, truths: Array) -> pd.DataFrame:
+def predict_states(
+    boards: Signals, references: Signals, points: Array, truths: Array
+) -> pd.DataFrame:
     """A row for each known truth, in `truths` as (window, site): its `state`, and the chance of
     state 1 by each way but guessing. Without references, the ways that need them are NaN.
     """
@@ -45,14 +47,16 @@ def calls_of(boards: Signals, references: Signals, points: Array, truths: Array)
     return pd.DataFrame(calls)
 
 
-def worth(calls: pd.DataFrame, references: int = 1) -> dict[str, Any]:
+def skill(calls: pd.DataFrame, references: int = 1) -> dict[str, Any]:
     """Each way's errors, the boards' stated against actual confidence, and what to do."""
     helped = calls[calls["reference"].notna()]
     calls = helped if len(helped) else calls  # so that all ways are scored on the same calls
     state = calls["state"].to_numpy()
     # With hindsight. Out of fold, a guess near one half would be wrong more often than a coin.
     calls = calls.assign(guess=state.mean())
-    ways = {way: _errors(calls[way].to_numpy(), state) for way in WAYS if calls[way].notna().all()}
+    ways = {
+        way: _errors(calls[way].to_numpy(), state) for way in METHODS if calls[way].notna().all()
+    }
     return {
         "calls": len(calls),
         "stations": int(calls["site"].nunique()),
@@ -63,7 +67,7 @@ def worth(calls: pd.DataFrame, references: int = 1) -> dict[str, Any]:
     }
 
 
-def ways_table(judged: dict[str, Any]) -> Table:
+def methods_table(judged: dict[str, Any]) -> Table:
     rows = [
         (_label(way, judged["references"]), f"{errors['wrong']:.1%}", f"{errors['stated']:.1%}")
         for way, errors in judged["ways"].items()
@@ -89,7 +93,7 @@ def _label(way: str, references: int) -> str:
         "reference": f"{references} references alone",
         "both": "The boards and the references",
     }
-    return several[way] if references > 1 and way in several else WAYS[way]
+    return several[way] if references > 1 and way in several else METHODS[way]
 
 
 def _wrong(chance: Array, state: np.ndarray) -> Array:

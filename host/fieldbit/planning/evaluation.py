@@ -9,13 +9,13 @@ import numpy as np
 
 import fieldbit_edge
 from fieldbit.deployment.folder import Deployment
-from fieldbit.deployment.sample_windows import Readings
+from fieldbit.deployment.sample_windows import SampleWindows
 from fieldbit.deployment.sensor_tables import SensorTables
 from fieldbit.fusion.channels import Channels
 from fieldbit.fusion.sblue import MOST_EXACT, Estimate
 from fieldbit.planning.methods import Fused, Method, knn, oracle
 from fieldbit.planning.simulated_fields import SCORES, SimulatedFields, Truth, mean_and_error
-from fieldbit_codegen.build import Report
+from fieldbit_codegen.build import ReportProgress
 from fieldbit_codegen.model.base import Array
 from fieldbit_codegen.output.manifest import Manifest
 
@@ -90,7 +90,7 @@ def evaluate(
     runs: int,
     seed: int,
     k: int,
-    report: Report,
+    report: ReportProgress,
     references: Sequence[str] = (),
 ) -> Evaluation:
     """`references` are the ids of sensors at which S-BLUE is also given the truth."""
@@ -133,7 +133,7 @@ def _simulate(
     decide: Callable[[Truth], Array],
     sblue: Fused,
     runs: int,
-    report: Report,
+    report: ReportProgress,
 ) -> Iterator[Run]:
     at_once = max(1, 10_000 // len(fields.sites.ids))  # which bounds the readings in memory
     for done in range(0, runs, at_once):
@@ -170,7 +170,7 @@ def _bit_source(
                 chance = np.where(own, channels.p11[chosen], channels.p01[chosen])
                 bits[:, chosen] = rng.random(own.shape) < chance
                 continue
-            readings = Readings(config, tables, name).in_states(own.ravel(), rng)
+            readings = SampleWindows(config, tables, name).in_states(own.ravel(), rng)
             decided = [detectors[name].decide(row) for row in readings.tolist()]
             bits[:, chosen] = np.array(decided, dtype=float).reshape(own.shape)
         return bits

@@ -12,9 +12,9 @@ from fieldbit.fusion.channels import Channels
 from fieldbit_codegen.config.findings import ProfileFindings
 from fieldbit_codegen.config.profile import Profile
 from fieldbit_codegen.model.base import Array
-from fieldbit_codegen.model.coregionalization import LOCAL
-from fieldbit_codegen.model.normal_scores import NormalScale
-from fieldbit_codegen.offline.training import FOLDS, Teacher
+from fieldbit_codegen.model.coregionalization import NUGGET
+from fieldbit_codegen.model.normal_scores import NormalScoreTransform
+from fieldbit_codegen.offline.training import FOLDS, RidgeTrainer
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +33,10 @@ class PilotStudy:
         self._profile, self._cycle = profile, found.cycle
         self._readings = np.array([example.readings for example in found.examples])
         truth = np.array([example.truth for example in found.examples])
-        self._truth, self._state = NormalScale.of(truth).to_score(truth), truth >= threshold
+        self._truth, self._state = (
+            NormalScoreTransform.of(truth).to_score(truth),
+            truth >= threshold,
+        )
         rank = np.unique([example.window for example in found.examples], return_inverse=True)[1]
         self._fold = rank * FOLDS // (rank.max() + 1)
         self._noise = np.random.default_rng(seed).standard_normal(self._readings.shape)
@@ -64,7 +67,7 @@ class PilotStudy:
         cycles = self._profile.samples // self._cycle
         cycle = samples if samples % cycles else samples // cycles
         profile = self._profile.model_copy(update={"samples": samples, "times": ()})
-        scores = Teacher(readings, profile, cycle).teach(self._truth, self._fold).unseen
+        scores = RidgeTrainer(readings, profile, cycle).fit(self._truth, self._fold).unseen
         said = scores > np.quantile(scores, 1 - self._state.mean())
         return Retaught(
             (scores[~self._state], scores[self._state]),
@@ -85,6 +88,6 @@ def with_own_noise(
     """Channels and their drawn scores, with all but a share `kept` turned into local noise."""
     mean, added = channels.variables.mean, np.sqrt(1 - kept**2) * channels.std
     loadings = kept * channels.variables.loadings
-    loadings[:, LOCAL, 1] = np.hypot(loadings[:, LOCAL, 1], added)
+    loadings[:, NUGGET, 1] = np.hypot(loadings[:, NUGGET, 1], added)
     noisier = replace(channels, variables=replace(channels.variables, loadings=loadings))
     return noisier, mean + kept * (scores - mean) + added * noise

@@ -53,7 +53,7 @@ class SimulatedFields:
         # As in the paper, a map is scored where there is no sensor.
         self.scored = unmonitored if unmonitored.any() else ~unmonitored
         points = np.r_[self.sites.xy, self.cells]
-        if self.field.survey:
+        if self.field.site_effects:
             variables = Gaussians.join([self.field.truth_at(points), channels.variables])
             self._draws: Iterator[Array] = draw_gaussians(self.field.processes, variables, rng)
         else:
@@ -62,7 +62,7 @@ class SimulatedFields:
     def draw(self, windows: int) -> Truth:
         values, count = np.array([next(self._draws) for _ in range(windows)]), len(self.sites.ids)
         at_sites, on_grid, scores = np.split(values, [count, count + len(self.cells)], axis=1)
-        behind_bits = scores if self.field.survey else at_sites
+        behind_bits = scores if self.field.site_effects else at_sites
         return Truth(self.field.to_truth(at_sites), self.field.to_truth(on_grid), behind_bits)
 
     def score(self, states: np.ndarray, latent: Array) -> Array:

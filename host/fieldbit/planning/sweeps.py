@@ -14,9 +14,9 @@ from fieldbit.fusion.channels import Channels
 from fieldbit.fusion.sblue import Fusion
 from fieldbit.planning.pilot_sweeps import PilotStudy, Retaught, with_own_noise
 from fieldbit.planning.simulated_fields import SCORES, SimulatedFields, mean_and_error
-from fieldbit_codegen.build import Report
+from fieldbit_codegen.build import ReportProgress
 from fieldbit_codegen.calibration import rates
-from fieldbit_codegen.calibration.selection import TESTS, Simulator, Trial
+from fieldbit_codegen.calibration.selection import DETECTORS, Simulator, Trial
 from fieldbit_codegen.common.errors import Notice, UserError
 from fieldbit_codegen.model.base import Array, significant
 from fieldbit_codegen.offline.tables import NotApplicable
@@ -98,7 +98,7 @@ class Sweep:
         if profile not in self._trials:
             simulator = Simulator(self.config.signal_model, profile, self.windows)
             found = self._trials[profile] = {}
-            for test in TESTS if profile.test == "auto" else [profile.test]:
+            for test in DETECTORS if profile.test == "auto" else [profile.test]:
                 with suppress(NotApplicable):
                     found[test] = Trial.run(simulator.reference(test), simulator)
         return self._trials[profile]
@@ -182,7 +182,7 @@ class Sweep:
         samples: Sequence[float],
         noises: Sequence[float],
         alphas: Sequence[float],
-        report: Report,
+        report: ReportProgress,
     ) -> list[Point]:
         steps = [(self.bit_scores, "samples", value) for value in samples]
         steps += [

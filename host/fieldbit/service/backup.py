@@ -131,7 +131,7 @@ def _is_backup(path: Path) -> bool:
     return False
 
 
-def unpack(source: Path, folder: Path) -> Contents:
+def restore_backup(source: Path, folder: Path) -> Contents:
     """All of it, or nothing."""
     if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
         raise UserError(f"{folder} is not empty; move it aside, or restore to a new folder.")

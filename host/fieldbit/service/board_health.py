@@ -5,7 +5,7 @@ from typing import Annotated, Any, Final, Literal
 
 from pydantic import BaseModel, Field, ValidationError
 
-from fieldbit.store.uplinks import Note
+from fieldbit.store.uplinks import UplinkRecord
 from fieldbit_edge.firmware.lorawan import REPEAT
 
 Count = Annotated[int, Field(ge=0, lt=2**53)]
@@ -66,7 +66,7 @@ class Health(BaseModel):
             faulty = {mistake["loc"][0] for mistake in error.errors()}
             return cls.model_validate({k: v for k, v in report.items() if k not in faulty})
 
-    def with_uplinks(self, notes: Mapping[str, Note]) -> "Health":
+    def with_uplinks(self, notes: Mapping[str, UplinkRecord]) -> "Health":
         told: dict[str, Any] = {}
         if self.link == LORAWAN:
             reports = [notes[k].content for k in ("signal", "windows", "health") if k in notes]

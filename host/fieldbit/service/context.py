@@ -9,7 +9,7 @@ from fieldbit.service.fusion_worker import Worker
 from fieldbit.service.ingest.group_commit import Writer
 from fieldbit.service.monitoring.metrics import Metrics
 from fieldbit.service.monitoring.status import Status
-from fieldbit.service.reload.deployment import Live
+from fieldbit.service.reload.deployment import DeploymentReloader
 from fieldbit.service.reload.secrets import Secrets
 from fieldbit.service.settings import Settings
 from fieldbit.store.database import Database
@@ -25,7 +25,7 @@ class Service:
         self.store.database.migrate()
         take_over(self.store, load(settings.folder), settings.adopt_store)
         self.secrets = Secrets(settings.folder)
-        self.live = Live(settings.folder, self.store)
+        self.live = DeploymentReloader(settings.folder, self.store)
         self.writer = Writer(self.store)
         self.worker = Worker(url)
         self.status = Status(self.store, self.live, self.secrets, self.writer)

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from fieldbit.deployment.examples import write_example
 from fieldbit.simulation.fleet import Simulation
-from fieldbit_codegen.build import silently
+from fieldbit_codegen.build import ignore_progress
 from fieldbit_codegen.common.files import write_atomically
 from fieldbit_codegen.config.toml import FILE_NAME, read_source
 
@@ -33,4 +33,4 @@ def keep_running(simulation: Simulation, last: int) -> None:
     while True:
         time.sleep(max(0, schedule.begins(last + 2) - time.time()))
         last = max(last + 1, schedule.window_at() - 1)
-        simulation.run([last], silently)
+        simulation.run([last], ignore_progress)

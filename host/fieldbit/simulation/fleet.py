@@ -16,19 +16,19 @@ import fieldbit_edge
 from fieldbit.client.destination import Destination
 from fieldbit.client.operator import Client
 from fieldbit.deployment.folder import Deployment
-from fieldbit.deployment.sample_windows import Readings
+from fieldbit.deployment.sample_windows import SampleWindows
 from fieldbit.deployment.sensor_tables import SensorTables
 from fieldbit.deployment.state import credentials
 from fieldbit.deployment.state.lorawan_keys import Device
 from fieldbit.deployment.state.ota_offers import read_offers
-from fieldbit.flashing.lorawan.airtime_plan import Plan, link_settings
+from fieldbit.flashing.lorawan.airtime_plan import AirtimePlan, link_settings
 from fieldbit.flashing.settings import BoardOptions, board_settings, common_settings
 from fieldbit.fusion.sblue import Fusion
 from fieldbit.planning.simulated_fields import SimulatedFields, Truth
 from fieldbit.simulation import boards
 from fieldbit.simulation.boards import Faults
 from fieldbit.simulation.network_server import busiest_day, forward
-from fieldbit_codegen.build import Report
+from fieldbit_codegen.build import ReportProgress
 from fieldbit_codegen.common.errors import UserError
 from fieldbit_codegen.config.schedule import Schedule
 from fieldbit_codegen.model.base import Array
@@ -91,7 +91,7 @@ class Simulation:
         runtime: str = "cpython",
         seed: int = 0,
         ca: Path | None = None,
-        plan: Plan | None = None,
+        plan: AirtimePlan | None = None,
     ) -> None:
         """With a `plan`, the boards send over LoRaWAN."""
         self._plan = plan
@@ -115,7 +115,7 @@ class Simulation:
         """The service's map of a window, or of the "latest"."""
         return self.client.request("GET", f"/v1/windows/{window}/field.{kind}").content
 
-    def run(self, windows: Sequence[int], report: Report) -> dict[str, Any]:
+    def run(self, windows: Sequence[int], report: ReportProgress) -> dict[str, Any]:
         """Live through the windows, and compare what the service holds with a faultless fleet."""
         truth = self._fields.draw(len(windows))
         states = truth.at_sites >= self._fields.field.threshold
@@ -147,7 +147,7 @@ class Simulation:
         return {"airtime": round(airtime, 3), "downlinks": int(downlinks)}
 
     def _run_boards(
-        self, windows: Sequence[int], truth: Truth, report: Report
+        self, windows: Sequence[int], truth: Truth, report: ReportProgress
     ) -> tuple[Array, dict[int, dict[str, Any]]]:
         """The faultless bits, and what each sensor's board told."""
         faultless, told = np.empty(truth.at_sites.shape), {}
@@ -163,13 +163,13 @@ class Simulation:
     def _live(self, name: str, windows: Sequence[int], truth: Truth) -> Iterator[_Life]:
         """For each sensor of one profile."""
         config, sensors = self.deployment.config, self.deployment.sites.of_profile(name)
-        profile, source = config.profiles[name], Readings(config, self._tables, name)
+        profile, source = config.profiles[name], SampleWindows(config, self._tables, name)
         live = boards.runner(self.runtime)
         times = boards.read_times(config.window, windows, profile.samples, profile.slot_shares())
         with ThreadPoolExecutor(min(8, 2 * (os.cpu_count() or 1))) as pool:
             for group in np.array_split(sensors, 1 + len(sensors) // 64):
                 cuts = self._fields.channels.cut[group, None]
-                taken = source.behind(truth.behind_bits[:, group].T, cuts, self._rng)
+                taken = source.for_scores(truth.behind_bits[:, group].T, cuts, self._rng)
                 readings = dict(zip(group.tolist(), taken, strict=True))
                 jobs = [self._job(sensor, own, windows, times) for sensor, own in readings.items()]
                 lives = pool.map(live, jobs, map(self._tables.of_sensor, readings))

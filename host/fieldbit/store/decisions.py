@@ -13,14 +13,14 @@ import sqlalchemy as sa
 from fieldbit.store import set_aside
 from fieldbit.store.bulk import add_rows
 from fieldbit.store.database import Database
-from fieldbit.store.exclusions import FOR_GOOD, IN_USE, Exclusions
-from fieldbit.store.metadata import Facts
+from fieldbit.store.exclusions import IN_USE, NO_END, Exclusions
+from fieldbit.store.metadata import Metadata
 from fieldbit.store.references import References
 from fieldbit.store.revisions import Revisions, touch
 from fieldbit.store.schema import decisions, last_contacts
 from fieldbit.store.uplinks import Uplinks
 from fieldbit.store.url import database_url
-from fieldbit.store.versions import Documents, Meanings
+from fieldbit.store.versions import Documents, ModelVersions
 from fieldbit_codegen.common.errors import UserError
 from fieldbit_codegen.config.schema import Config
 from fieldbit_codegen.output.registry import TablesRecord, find_record
@@ -63,7 +63,7 @@ class Store:
         self.database = database
         self._documents = Documents(database)
         self.references, self.exclusions = References(database), Exclusions(database)
-        self.facts, self.revisions = Facts(database), Revisions(database)
+        self.metadata, self.revisions = Metadata(database), Revisions(database)
         self.uplinks = Uplinks(database)
 
     def is_empty(self) -> bool:
@@ -91,7 +91,7 @@ class Store:
     def _any_meaning(self) -> tuple[tuple[int, int, int, int], str] | None:
         """The schedule and coordinates of what is stored, which all rows share."""
         rows = self.database.rows(sa.select(decisions.c.tables, decisions.c.model).limit(1))
-        reference, meanings = self.references.any_one(), self.meanings()
+        reference, meanings = self.references.any_one(), self.model_versions()
         if rows:
             record = find_record(meanings.tables, rows[0].tables)
             assert record, "records are stored before any bit of theirs"
@@ -107,9 +107,9 @@ class Store:
         self.check(config)
         self._documents.adopt(config.field, records)
 
-    def meanings(self) -> Meanings:
+    def model_versions(self) -> ModelVersions:
         """Read these after the rows that name them, so that none is missing."""
-        return self._documents.meanings()
+        return self._documents.model_versions()
 
     def add(self, batch: Sequence[Decision], contacts: Sequence[Contact]) -> list[int | None]:
         """Store durably. For each decision: None if it was stored, or else the bit that stands."""
@@ -170,7 +170,7 @@ class Store:
             found.append(Counts(window, count, values.get(window, (0, 0))[0], received))
         return found
 
-    def latest(self, before: int = FOR_GOOD) -> int | None:
+    def latest(self, before: int = NO_END) -> int | None:
         """The newest window with decisions."""
         window = decisions.c.window
         return self.database.rows(sa.select(sa.func.max(window)).where(window < before))[0][0]
@@ -193,7 +193,7 @@ class Store:
             )
             rows = self.database.rows(query.where(last < _KEY).limit(5000))
 
-    def contacts(self, current: int = FOR_GOOD) -> dict[str, Contact]:
+    def contacts(self, current: int = NO_END) -> dict[str, Contact]:
         """Decisions for windows after `current` came under a wrong clock, and do not count."""
         with self.database.transaction() as connection:
             rows = connection.execute(sa.select(last_contacts))

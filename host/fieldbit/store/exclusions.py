@@ -9,7 +9,7 @@ from fieldbit.store.database import Database
 from fieldbit.store.schema import decisions
 from fieldbit.store.schema import exclusions as table
 
-FOR_GOOD = 2**62
+NO_END = 2**62
 _STANDS = table.c.undone.is_(None)
 # A condition on a row of `decisions`.
 IN_USE = ~sa.exists().where(

@@ -9,7 +9,7 @@ from fieldbit.store.database import Database
 from fieldbit.store.schema import decisions, facts, last_contacts, roster
 
 
-class Facts:
+class Metadata:
     def __init__(self, database: Database) -> None:
         self._database = database
         insert = database.insert(facts)

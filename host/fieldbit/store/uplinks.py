@@ -9,10 +9,10 @@ import sqlalchemy as sa
 from fieldbit.store.database import Database
 from fieldbit.store.schema import uplinks
 
-STRANGERS = ""  # in place of a sensor, for all unknown devices
+UNKNOWN_DEVICES = ""  # in place of a sensor, for all unknown devices
 
 
-class Note(NamedTuple):
+class UplinkRecord(NamedTuple):
     """`times` counts the notes of its kind that were the newest when they came."""
 
     sensor: str
@@ -33,16 +33,16 @@ class Uplinks:
             where=(new.rank > old.rank) | ((new.rank == old.rank) & (new.content != old.content)),
         )
 
-    def keep(self, notes: Sequence[Note]) -> None:
+    def keep(self, notes: Sequence[UplinkRecord]) -> None:
         ordered = sorted(notes, key=lambda note: note[:2])  # so that two instances cannot deadlock
         rows = [note._asdict() | {"content": json.dumps(note.content)} for note in ordered]
         with self._database.transaction() as connection:
             connection.execute(self._put, rows)
 
-    def read(self) -> dict[str, dict[str, Note]]:
+    def read(self) -> dict[str, dict[str, UplinkRecord]]:
         """By sensor and kind."""
-        found: dict[str, dict[str, Note]] = {}
+        found: dict[str, dict[str, UplinkRecord]] = {}
         for sensor, kind, rank, content, times in self._database.rows(sa.select(uplinks)):
-            note = Note(sensor, kind, rank, json.loads(content), times)
+            note = UplinkRecord(sensor, kind, rank, json.loads(content), times)
             found.setdefault(sensor, {})[kind] = note
         return found

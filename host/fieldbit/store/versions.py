@@ -15,7 +15,7 @@ from fieldbit_codegen.output.registry import TablesRecord, find_record
 
 
 @dataclass(frozen=True)
-class Meanings:
+class ModelVersions:
     tables: dict[str, TablesRecord]
     models: dict[str, FieldModel]
     thresholds: dict[str, float]  # what was taken for tables whose record does not say
@@ -32,7 +32,9 @@ def model_id(field: FieldModel) -> str:
 
 
 def _model_json(field: FieldModel) -> str:
-    absent = set() if field.survey else {"survey"}  # so that a model without one keeps its id
+    absent = (
+        set() if field.site_effects else {"site_effects"}
+    )  # so that a model without one keeps its id
     return field.model_dump_json(include=FieldModel.model_fields.keys() - absent)
 
 
@@ -48,7 +50,7 @@ class Documents:
         self._database = database
         self._known: dict[tuple[str, str], Any] = {}
 
-    def meanings(self) -> Meanings:
+    def model_versions(self) -> ModelVersions:
         """Rows never change, and a survey makes them large, so each is read once."""
         found: dict[str, dict[str, Any]] = {kind: {} for kind in _READERS}
         for kind, name in self._database.rows(sa.select(documents.c.kind, documents.c.id)):
@@ -56,18 +58,18 @@ class Documents:
                 query = sa.select(documents.c.content).filter_by(kind=kind, id=name)
                 self._known[kind, name] = _READERS[kind](self._database.rows(query)[0].content)
             found[kind][name] = self._known[kind, name]
-        return Meanings(*found.values())
+        return ModelVersions(*found.values())
 
     def adopt(self, field: FieldModel, records: Iterable[TablesRecord]) -> None:
         rows = [("model", model_id(field), _model_json(field))]
         self._add(rows + [("tables", record.tables, record.to_json()) for record in records])
-        meanings = self.meanings()
+        meanings = self.model_versions()
         unsaid = [name for name, one in meanings.tables.items() if meanings.built_for(one) is None]
         if unsaid:
             last = self._last_thresholds(meanings)
             self._add([("threshold", n, repr(last.get(n, field.threshold))) for n in unsaid])
 
-    def _last_thresholds(self, meanings: Meanings) -> dict[str, float]:
+    def _last_thresholds(self, meanings: ModelVersions) -> dict[str, float]:
         """For the tables that boards run, the threshold under which their newest bit was stored."""
         fleet = last_contacts.c
         newest = (fleet.window == decisions.c.window) & (fleet.sensor == decisions.c.sensor)

@@ -8,7 +8,7 @@ import pytest
 
 import fieldbit_edge
 from fieldbit.deployment.folder import load
-from fieldbit.deployment.sample_windows import Readings
+from fieldbit.deployment.sample_windows import SampleWindows
 from fieldbit.deployment.sensor_tables import SensorTables
 from fieldbit.flashing import bundle, install, transport
 from fieldbit.flashing.board_check import report_wifi, run_trial
@@ -96,7 +96,7 @@ def test_the_known_windows_have_both_bits_a_gap_and_an_abstention(built, example
     tables = SensorTables(deployment, read_manifest(deployment.folder))
     for sensor, profile in enumerate(deployment.sites.profiles[:6]):
         own = tables.of_sensor(sensor)
-        known = known_windows(own, Readings(deployment.config, tables, profile))
+        known = known_windows(own, SampleWindows(deployment.config, tables, profile))
         assert known.bits == [None, 0, 0, 0, 0, 1, 1, 1, 1]
         gaps = [sum(value != value for value in row) for row in known.windows.tolist()]
         assert gaps.count(1) == 2 * (fieldbit_edge.load(own).max_missing > 0)

@@ -14,7 +14,7 @@ from tests.support.surveys import boards, draw_windows, surveyed_field
 
 FIELD = surveyed_field()
 RNG = np.random.default_rng(1)
-SITES = np.r_[[site.position for site in FIELD.survey.sites], RNG.uniform(0, 6, (12, 2))]
+SITES = np.r_[[site.position for site in FIELD.site_effects.sites], RNG.uniform(0, 6, (12, 2))]
 POINTS = RNG.uniform(0, 6, (40, 2))
 PLAIN = FieldModel(kernel=Kernel(type="matern52", length=1.5, std=2), mean=1, shared_std=1)
 
@@ -121,12 +121,14 @@ def test_the_map_passes_through_a_reference_whatever_the_bits_say(value):
 
 
 def test_a_perfect_score_keeps_its_meaning_when_the_field_is_fitted_again():
-    survey = FIELD.survey.model_copy(update={"sites": FIELD.survey.sites[:1], "trait_std": 0})
+    survey = FIELD.site_effects.model_copy(
+        update={"sites": FIELD.site_effects.sites[:1], "summary_std": 0}
+    )
     perfect = (0.7, 0), (0.5, 0), (0.2, 0), (0.35, 0), (0.2, 0)
     score = survey.scores[0].model_copy(update={"loadings": perfect})
     site = survey.sites[0].model_copy(update={"truth": 0.3, "score": 0.3, "noise": (1e-4,) * 3})
     then = FIELD.model_copy(
-        update={"survey": survey.model_copy(update={"scores": (score,), "sites": (site,)})}
+        update={"site_effects": survey.model_copy(update={"scores": (score,), "sites": (site,)})}
     )
     now = then.model_copy(update={"mean": 58.0})
     state = Channels.of_states(now, SITES, np.zeros(20), np.ones(20))

@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from fieldbit.logs.series import LogQuery, read_as_written
-from fieldbit_codegen.build import silently
+from fieldbit_codegen.build import ignore_progress
 from fieldbit_codegen.common.errors import UserError
 from fieldbit_codegen.config.schedule import Schedule
 from tests.support.lengths import sized
@@ -122,7 +122,7 @@ def test_it_returns_what_was_written_or_refuses(examples):
                     csv.writer(file, delimiter=delimiter).writerows(rows)
             query = LogQuery([folder] if as_folder else sorted(folder.iterdir()), "Temp")
             try:
-                series, _ = read_as_written(query, ids, SCHEDULE, silently)
+                series, _ = read_as_written(query, ids, SCHEDULE, ignore_progress)
             except UserError:
                 outcomes["refused"] += 1
                 return

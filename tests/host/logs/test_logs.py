@@ -11,11 +11,11 @@ from hypothesis import strategies as st
 
 from fieldbit.deployment.sites.table import Sites
 from fieldbit.logs.series import LogQuery, read_series
-from fieldbit.logs.windows import cut
+from fieldbit.logs.windows import cut_windows
 from fieldbit.tabular import csv_reader
 from fieldbit.tabular import sheets as grids
 from fieldbit.tabular.options import ReadOptions
-from fieldbit_codegen.build import silently
+from fieldbit_codegen.build import ignore_progress
 from fieldbit_codegen.common.errors import UserError
 from fieldbit_codegen.config.schedule import Schedule
 from tests.support.lengths import sized, soak
@@ -58,17 +58,17 @@ def read(folder, files, kind="point", schedule=SCHEDULE, sites=SITES, **options)
     query = LogQuery(
         [folder / name for name in files], "temp", "Damp", options=ReadOptions(**options)
     )
-    series, tally = read_series(query, sites, schedule, silently)
-    return cut(series, schedule, kind, 24, tally), tally
+    series, read_summary = read_series(query, sites, schedule, ignore_progress)
+    return cut_windows(series, schedule, kind, 24, read_summary), read_summary
 
 
 def check(folder, files, **options):
-    windows, tally = read(folder, files, **options)
+    windows, read_summary = read(folder, files, **options)
     assert windows.sensor.tolist() == np.repeat(range(3), 4).tolist()
     assert windows.window.tolist() == [0, 1, 2, 3] * 3
     np.testing.assert_allclose(windows.readings, VALUES.reshape(12, 24), atol=1e-9)
     np.testing.assert_allclose(windows.truth, TRUTHS.mean(axis=2).ravel())
-    return tally
+    return read_summary
 
 
 def comma(value):

@@ -9,7 +9,7 @@ from scipy import stats
 
 from fieldbit.pilot.fitting.likelihood import Sample
 from fieldbit.pilot.fitting.panel import site_means
-from fieldbit.pilot.fitting.spatial.anomalies import fit_changes
+from fieldbit.pilot.fitting.spatial.anomalies import fit_anomalies
 from fieldbit_codegen.model.coregionalization import Gaussians
 from fieldbit_codegen.model.draws import draw_gaussians
 from tests.support.surveys import surveyed_field
@@ -51,7 +51,7 @@ def test_how_boards_err_together_is_recovered():
     )
     table = np.array([next(draws) for _ in range(500)]).T
     table[rng.random(table.shape) < 0.02] = table[:24:2] = np.nan
-    found = fit_changes(xy, np.ones(24, int), np.arange(500) // 100, table[:24] / 10, table[24:])
-    expected = [[(0.7, 0), (0.5, 0), (0.2, 0)], field.survey.scores[0].loadings[:3]]
+    found = fit_anomalies(xy, np.ones(24, int), np.arange(500) // 100, table[:24] / 10, table[24:])
+    expected = [[(0.7, 0), (0.5, 0), (0.2, 0)], field.site_effects.scores[0].loadings[:3]]
     np.testing.assert_allclose(found.loadings, expected, atol=0.06)
     assert found.kernel.type == "matern32" and found.kernel.length == pytest.approx(2, rel=0.15)

@@ -8,7 +8,7 @@ from contextlib import closing
 
 import pytest
 
-from fieldbit.deployment.state.alert_state import read_ledger
+from fieldbit.deployment.state.alert_state import read_alert_state
 from tests.support.deployments import SENSORS, edit
 from tests.support.places import box, feature, write_geography
 from tests.support.receivers import MailServer, Webhook
@@ -49,9 +49,9 @@ def tell(folder, *receivers, rules='check_every = "1s"'):
 def settled(folder):
     """Waits for a whole round that begins after now, and for its messages."""
     for _ in range(2):
-        checked = read_ledger(folder).checked
-        wait_for(lambda checked=checked: read_ledger(folder).checked != checked)
-    wait_for(lambda: not any(box.notices for box in read_ledger(folder).waiting.values()))
+        checked = read_alert_state(folder).checked
+        wait_for(lambda checked=checked: read_alert_state(folder).checked != checked)
+    wait_for(lambda: not any(box.notices for box in read_alert_state(folder).waiting.values()))
 
 
 def report(server, sensor, **health):

@@ -14,7 +14,7 @@ def alerts(
     """Show what is watched and which alerts are open, or send a test message."""
     from fieldbit.deployment import alert_rules as settings
     from fieldbit.deployment.folder import load
-    from fieldbit.deployment.state.alert_state import read_ledger
+    from fieldbit.deployment.state.alert_state import read_alert_state
     from fieldbit.service.alerts import delivery
 
     deployment, addresses = load(folder), settings.read_addresses(folder)
@@ -30,7 +30,7 @@ def alerts(
         out.print(f"Alerts go to {', '.join(labels)}.")
         watched = ["the service", "the boards", "the references", *rules.places, *rules.areas]
         out.print(f"Watched: {', '.join(watched)}.")
-        found = [text for kind in read_ledger(folder).open.values() for text in kind.values()]
+        found = [text for kind in read_alert_state(folder).open.values() for text in kind.values()]
         out.print(
             "\n".join(["Open:", *map(delivery.one_line, found)]) if found else "None is open."
         )

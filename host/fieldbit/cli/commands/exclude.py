@@ -34,7 +34,7 @@ def exclude(
     from fieldbit.deployment.time_range import windows_between
     from fieldbit.maps.store_identity import check_owner
     from fieldbit.store.decisions import open_existing
-    from fieldbit.store.exclusions import FOR_GOOD
+    from fieldbit.store.exclusions import NO_END
 
     chosen = bool(sensors) or since is not None or until is not None
     if future and chosen:
@@ -42,7 +42,7 @@ def exclude(
     if not future and not chosen and (undo or reason != "none given"):
         raise UserError("Say which bits, with --sensor, --from or --to.")
     deployment = load(folder)
-    first, before = windows_between(deployment.config.window, since, until, FOR_GOOD)
+    first, before = windows_between(deployment.config.window, since, until, NO_END)
     with open_existing(folder, db) as store:
         check_owner(store, deployment)
         if future:
@@ -90,12 +90,12 @@ def _future(store: "Store", deployment: "Deployment", undo: bool) -> None:
 
 
 def _show(store: "Store", deployment: "Deployment") -> None:
-    from fieldbit.store.exclusions import FOR_GOOD
+    from fieldbit.store.exclusions import NO_END
 
     schedule, standing = deployment.config.window, store.exclusions.standing()
 
     def when(window: int) -> str:
-        if window == FOR_GOOD:
+        if window == NO_END:
             return "no end"
         is_near = schedule.begins(window) < 2**37  # within what a date can say
         return (

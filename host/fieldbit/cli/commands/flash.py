@@ -101,21 +101,21 @@ def flash(
     from fieldbit.client.destination import Destination
     from fieldbit.flashing import flash as flashing
     from fieldbit.flashing.bundle import read_driver
-    from fieldbit.flashing.link_setup import Dialogue, LoRaWan, WiFi
-    from fieldbit.flashing.lorawan.airtime_plan import Radio
+    from fieldbit.flashing.link_setup import LoRaWanSetup, Prompts, WifiSetup
+    from fieldbit.flashing.lorawan.airtime_plan import RadioSettings
     from fieldbit.flashing.settings import BoardOptions
 
     if port and target:
         raise UserError("Give --port or --out, not both.")
     if not re.fullmatch("([A-Za-z]{2})?", country):
         raise UserError("--wifi-country takes a country's two letters, like GB or SG.")
-    chosen: WiFi | LoRaWan
+    chosen: WifiSetup | LoRaWanSetup
     if link == "wifi":
         if region or dev_eui or modem_device:
             raise UserError("--region, --dev-eui and --modem-device go with --link lorawan.")
         if not url:
             raise UserError("Give --url, the service's address, like http://192.168.1.20:8000.")
-        chosen = WiFi(Destination.parse(url, ca))
+        chosen = WifiSetup(Destination.parse(url, ca))
     else:
         if not region:
             raise UserError("Give --region, like EU868 or US915: the law sets each one's band.")
@@ -124,12 +124,12 @@ def flash(
         pins = tx_pin, rx_pin, reset_pin
         if len(set(pins)) < 3:
             raise UserError("--tx-pin, --rx-pin and --reset-pin need a pin each.")
-        radio = Radio(
+        radio = RadioSettings(
             region.upper(), spreading_factor, airtime, downlinks, sub_band, pins, modem_device
         )
         keys = _keys(dev_eui=dev_eui, join_eui=join_eui, app_key=app_key)
-        chosen = LoRaWan(radio, keys, url, out.is_terminal)
-    order = flashing.Order(
+        chosen = LoRaWanSetup(radio, keys, url, out.is_terminal)
+    order = flashing.FlashRequest(
         sensor,
         chosen,
         driver=read_driver(driver) if driver else None,
@@ -146,4 +146,4 @@ def flash(
         replace_main=yes,
     )
     deployment, manifest = open_built(folder)
-    flashing.flash(deployment, manifest, order, Dialogue(out.print, warn, _may_replace_main, _wifi))
+    flashing.flash(deployment, manifest, order, Prompts(out.print, warn, _may_replace_main, _wifi))

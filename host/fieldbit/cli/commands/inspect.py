@@ -42,27 +42,33 @@ def inspect(
     ids, schedule, options = kept.for_inspection(folder, reading)
     query = LogQuery(files, value, truth, since, until, options)
     with progress() as report:
-        series, tally = read_as_written(query, ids, schedule, report)
-    tally.leave("the value is missing", sum(one.missing for one in series.values()))
+        series, read_summary = read_as_written(query, ids, schedule, report)
+    read_summary.skip("the value is missing", sum(one.missing for one in series.values()))
     if absent := [sensor for position, sensor in enumerate(ids) if position not in series]:
         more = f" and {len(absent) - 8:,} more" * (len(absent) > 8)
-        tally.note(f"No rows for {', '.join(absent[:8])}{more}.")
+        read_summary.note(f"No rows for {', '.join(absent[:8])}{more}.")
     written = [path for path in (target, plot) if path]
     for path in written:
-        check_is_no_log(path, files, tally)
+        check_is_no_log(path, files, read_summary)
     if target:
         write_atomically(target, inspection.readings_csv(series, ids, bool(truth)))
     if plot:
         inspection.plot(series, ids, query, plot)
     if keep:
-        kept.keep(folder, reading)
+        kept.save_options(folder, reading)
         written.append(folder / kept.FILE_NAME)
     if as_json:
-        counts = {"rows": tally.rows, "used": tally.used, "left_out": tally.left_out}
-        show_json({"logs": list(map(vars, tally.tables)), **counts, "notes": tally.notes})
+        counts = {
+            "rows": read_summary.rows,
+            "used": read_summary.used,
+            "left_out": read_summary.left_out,
+        }
+        show_json(
+            {"logs": list(map(vars, read_summary.tables)), **counts, "notes": read_summary.notes}
+        )
         return
-    for table in tally.tables:
+    for table in read_summary.tables:
         out.print("\n".join([table.name, *(f"  {k:8} {v}" for k, v in table.facts().items()), ""]))
-    out.print(tally.summary(with_tables=False))
+    out.print(read_summary.summary(with_tables=False))
     for path in written:
         out.print(f"Wrote {path}")

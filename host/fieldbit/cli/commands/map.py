@@ -54,7 +54,7 @@ def map(
     from fieldbit.maps.csv_export import decisions_csv, references_csv
     from fieldbit.maps.store_identity import check_owner
     from fieldbit.store.decisions import open_existing
-    from fieldbit.store.exclusions import FOR_GOOD
+    from fieldbit.store.exclusions import NO_END
     from fieldbit_codegen.common.files import write_atomically
 
     is_period = since is not None or until is not None
@@ -70,7 +70,7 @@ def map(
         raise UserError("Give --window, or --from and --to, not both.")
     number = _window_number(window or "latest")
     deployment = load(folder)
-    first, before = windows_between(deployment.config.window, since, until, FOR_GOOD)
+    first, before = windows_between(deployment.config.window, since, until, NO_END)
     with open_existing(folder, db) as store:
         check_owner(store, deployment)
         if window:

@@ -6,7 +6,7 @@ import typer
 
 from fieldbit.cli import options as o
 from fieldbit.cli.log_options import OF_LOGS, check_is_no_log, reading_options
-from fieldbit.cli.reports import show_scores, show_worth
+from fieldbit.cli.reports import show_scores, show_skill
 from fieldbit.cli.terminal import open_built, out, progress, show_json, warn
 from fieldbit.tabular.options import ReadOptions
 from fieldbit_codegen.common.errors import UserError
@@ -45,7 +45,7 @@ def replay(
 ) -> None:
     """Send logged readings through the boards' test and the fusion."""
     from fieldbit.client.operator import Client
-    from fieldbit.deployment.log_options import with_kept
+    from fieldbit.deployment.log_options import with_saved_options
     from fieldbit.deployment.state import credentials
     from fieldbit.logs.series import LogQuery
     from fieldbit.pilot import replay as replaying
@@ -56,12 +56,12 @@ def replay(
         raise UserError("--replace needs --url, the service whose bits are to be replaced.")
     deployment, manifest = open_built(folder)
     client = Client(url, credentials.token(folder), ca) if url else None
-    query = LogQuery(files, value, truth, since, until, with_kept(folder, reading))
+    query = LogQuery(files, value, truth, since, until, with_saved_options(folder, reading))
     with progress() as report:
         result = replaying.replay(deployment, manifest, query, report, references or ())
     summary = result.summary()
     if target:
-        check_is_no_log(target, files, result.tally)
+        check_is_no_log(target, files, result.read_summary)
         write_atomically(target, csv_text(*result.table()))
     for doubt in result.doubts:
         warn(doubt)
@@ -72,10 +72,14 @@ def replay(
             summary["posted_references"] = _post(client, "references", posts["references"])
     if as_json:
         show_json(
-            summary | {"notes": result.tally.notes, "logs": list(map(vars, result.tally.tables))}
+            summary
+            | {
+                "notes": result.read_summary.notes,
+                "logs": list(map(vars, result.read_summary.tables)),
+            }
         )
         return
-    out.print(result.tally.summary())
+    out.print(result.read_summary.summary())
     _show_summary(summary)
     if target:
         out.print(f"Wrote {target}")
@@ -104,7 +108,7 @@ def _show_summary(summary: dict[str, Any]) -> None:
         where = (
             f"these logs, with the truth at {stations} as reference" if stations else "these logs"
         )
-        show_worth(summary["worth"], where)
+        show_skill(summary["worth"], where)
         out.print()
     if summary.get("scored"):
         show_scores(summary)

@@ -11,9 +11,9 @@ def restore(
     folder: Annotated[Path, typer.Argument(metavar="DIR", help="A new or empty folder.")],
 ) -> None:
     """Unpack a backup, ready to serve."""
-    from fieldbit.service.backup import unpack
+    from fieldbit.service.backup import restore_backup
 
-    contents = unpack(source, folder)
+    contents = restore_backup(source, folder)
     option = (
         "--db URL, once pg_restore has filled it" if contents.store == "postgresql" else "no --db"
     )

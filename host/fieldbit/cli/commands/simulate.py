@@ -56,7 +56,7 @@ def simulate(
     downlinks: o.Downlinks = 10,
 ) -> None:
     """Run a fleet of virtual boards, with the real firmware, over real HTTP."""
-    from fieldbit.flashing.lorawan.airtime_plan import Radio, plan
+    from fieldbit.flashing.lorawan.airtime_plan import RadioSettings, plan_airtime
     from fieldbit.maps.formats import format_of
     from fieldbit.simulation.boards import Faults
     from fieldbit.simulation.fleet import Simulation, latest_finished, scratch_service
@@ -71,8 +71,10 @@ def simulate(
     except ValueError as error:
         raise UserError(f"--blackout {error}.") from None
     faults = Faults(lose_requests, lose_answers, stalls, outages, reboots, dead, drift, lasting)
-    radio = Radio((region or "").upper(), spreading_factor, airtime, downlinks, pins=(4, 5, 6))
-    on_air = plan(deployment.config.window, radio) if link == "lorawan" else None
+    radio = RadioSettings(
+        (region or "").upper(), spreading_factor, airtime, downlinks, pins=(4, 5, 6)
+    )
+    on_air = plan_airtime(deployment.config.window, radio) if link == "lorawan" else None
     if on_air and not as_json:
         out.print(f"{on_air}\n")
     with nullcontext(url) if url else scratch_service(folder) as address:

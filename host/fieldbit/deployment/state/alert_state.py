@@ -19,7 +19,7 @@ MOST_NAMED = 10  # of one kind at one time
 _MOST_WAITING = 40
 
 
-class Notice(BaseModel):
+class Notification(BaseModel):
     """Events of one kind, found together."""
 
     at: int
@@ -28,22 +28,24 @@ class Notice(BaseModel):
     more: int = 0
 
 
-class Mailbox(BaseModel):
-    notices: list[Notice] = []
+class NotificationQueue(BaseModel):
+    notices: list[Notification] = []
     skipped: int = 0  # events that came after it was full
 
 
-class Ledger(BaseModel):
+class AlertState(BaseModel):
     format: Literal[1] = 1
     open: dict[str, dict[str, str]] = {}  # what was said, by kind and by subject
-    waiting: dict[str, Mailbox] = {}  # by a digest of the address
+    waiting: dict[str, NotificationQueue] = {}  # by a digest of the address
     window: int = -1  # the newest in which places were judged
     checked: float | None = None  # when the store was last seen to work
     calm_until: float = 0  # while boards catch up after a break in the service
     fault: str | None = None  # of the alerts themselves
 
     def keep_mailboxes(self, addresses: Iterable[str]) -> None:
-        self.waiting = {key: self.waiting.get(key, Mailbox()) for key in map(digest, addresses)}
+        self.waiting = {
+            key: self.waiting.get(key, NotificationQueue()) for key in map(address_id, addresses)
+        }
 
     def settle(self, kind: str, found: Mapping[str, str], ending: Callable[[str], str]) -> None:
         """`found` is all of this kind that is so now. `ending` words the end of another subject."""
@@ -59,7 +61,7 @@ class Ledger(BaseModel):
         named, more = texts[:MOST_NAMED], len(texts[MOST_NAMED:])
         for mailbox in self.waiting.values() if texts else ():
             if len(mailbox.notices) < _MOST_WAITING:
-                notice = Notice(at=int(time.time()), cleared=cleared, texts=named, more=more)
+                notice = Notification(at=int(time.time()), cleared=cleared, texts=named, more=more)
                 mailbox.notices.append(notice)
             else:
                 mailbox.skipped += len(texts)
@@ -69,14 +71,14 @@ class Ledger(BaseModel):
 
 
 @cache
-def digest(address: str) -> str:
+def address_id(address: str) -> str:
     """A slow one, since the address may hold a password."""
     return hashlib.pbkdf2_hmac("sha256", address.encode(), b"fieldbit alerts", 100_000).hex()[:12]
 
 
-def read_ledger(folder: Path) -> Ledger:
+def read_alert_state(folder: Path) -> AlertState:
     """A lost one costs only a repeat of the alerts that are open."""
     try:
-        return Ledger.model_validate_json((folder / FOLDER / "state.json").read_bytes())
+        return AlertState.model_validate_json((folder / FOLDER / "state.json").read_bytes())
     except (OSError, ValidationError):
-        return Ledger()
+        return AlertState()

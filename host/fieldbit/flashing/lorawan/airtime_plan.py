@@ -37,7 +37,7 @@ REGIONS = {
 
 
 @dataclass(frozen=True)
-class Radio:
+class RadioSettings:
     """What the user chose. `airtime` is in seconds a day."""
 
     region: str = "EU868"
@@ -50,10 +50,10 @@ class Radio:
 
 
 @dataclass(frozen=True)
-class Plan:
+class AirtimePlan:
     """`frames`, `live` and `checks` are counts in the 25 hours that a board keeps account of."""
 
-    radio: Radio
+    radio: RadioSettings
     period: int
     factor: int
     pack: int
@@ -92,7 +92,7 @@ def _frame_ms(factor: int) -> int:
     return airtime(OVERHEAD + 11 + 3, factor)
 
 
-def plan(schedule: Schedule, radio: Radio) -> Plan:
+def plan_airtime(schedule: Schedule, radio: RadioSettings) -> AirtimePlan:
     """By default, at the longest reach that still gives each bit all its copies."""
     if radio.region not in REGIONS:
         raise UserError(f"--region {radio.region} is not known; use one of {', '.join(REGIONS)}.")
@@ -113,7 +113,7 @@ def plan(schedule: Schedule, radio: Radio) -> Plan:
     return chosen
 
 
-def _plan(schedule: Schedule, radio: Radio, factor: int) -> Plan | None:
+def _plan(schedule: Schedule, radio: RadioSettings, factor: int) -> AirtimePlan | None:
     _, period, _, active = schedule.key
     frames = int(1000 * radio.airtime // _frame_ms(factor))
     checks = min(radio.downlinks, frames // 3)
@@ -123,7 +123,7 @@ def _plan(schedule: Schedule, radio: Radio, factor: int) -> Plan | None:
         live = math.ceil(windows / pack) + (active < DAY)
         has_time = 1000 * pack * period >= 2 * _gap(factor)
         if checks >= 3 and live <= _LIVE_SHARE * (frames - checks) and has_time:
-            return Plan(radio, period, factor, pack, frames, live, checks)
+            return AirtimePlan(radio, period, factor, pack, frames, live, checks)
     return None
 
 
@@ -132,7 +132,7 @@ def _gap(factor: int) -> int:
     return max(100 * _frame_ms(factor), 10_000)
 
 
-def link_settings(chosen: Plan, device: Device, battery: bool) -> dict[str, Any]:
+def link_settings(chosen: AirtimePlan, device: Device, battery: bool) -> dict[str, Any]:
     """What `firmware/lorawan.py` needs beside any board's settings."""
     radio, factor = chosen.radio, chosen.factor
     region, rate = REGIONS[radio.region], str(REGIONS[radio.region].first - factor)

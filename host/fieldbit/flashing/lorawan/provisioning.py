@@ -7,7 +7,7 @@ from fieldbit.deployment.folder import Deployment
 from fieldbit.deployment.sites.table import SENSORS_FILE
 from fieldbit.deployment.state import credentials
 from fieldbit.deployment.state.lorawan_keys import Device, devices_path
-from fieldbit.flashing.lorawan.airtime_plan import REGIONS, Radio
+from fieldbit.flashing.lorawan.airtime_plan import REGIONS, RadioSettings
 
 _OLDEST, _HANGS = (4, 0, 5), (4, 2, 2)  # RUI3's versions
 # By the words that the firmware uses for each failure.
@@ -42,7 +42,7 @@ def report_modem(result: dict, say: Callable[[str], None], warn: Callable[[str],
 def what_to_enter(
     deployment: Deployment,
     sensor: str,
-    radio: Radio,
+    radio: RadioSettings,
     device: Device,
     version: str,
     url: str | None,

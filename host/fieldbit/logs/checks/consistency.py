@@ -7,13 +7,13 @@ from itertools import combinations, permutations
 
 from fieldbit.logs.layout.detect import QUANTITIES, where
 from fieldbit.logs.layout.quantities import differ
-from fieldbit.logs.summary import Account
+from fieldbit.logs.summary import TableSummary
 from fieldbit.logs.table_reader import Gatherer
 from fieldbit.tabular import headers
 from fieldbit.tabular.table import Table
 from fieldbit_codegen.common.errors import UserError
 
-Read = tuple[Gatherer, Account]
+Read = tuple[Gatherer, TableSummary]
 _DEPTH = re.compile(r"(?i)(\d+(?:[.,]\d+)?)(?:[ _-]?([cm]m|inch(?:es)?)|(m|in))(?![a-z])")
 # In 10h15m, 10h-15m-30s and 2026y05m, the m is no metre.
 _STAMP = re.compile(r"(?i)\d+[hy]\d\d?m(?!m)|\d+h[ _-]\d\d?m[ _-]?\d\d?s")
@@ -111,7 +111,7 @@ def _refuse_depths(tables: list[Read]) -> None:
                 )
 
 
-def _sheets(accounts: list[Account]) -> str:
+def _sheets(accounts: list[TableSummary]) -> str:
     names = dict.fromkeys(account.sheet for account in accounts if account.sheet)
     return " ".join(f"--sheet {shlex.quote(name)}" for name in names)
 

@@ -8,7 +8,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from fieldbit.logs.layout.sensor_ids import UNKNOWN, Stations
+from fieldbit.logs.layout.sensor_ids import UNKNOWN, SensorIds
 from fieldbit.logs.layout.sensor_source import Attribution, Origin
 from fieldbit.logs.layout.wide import ROLES, StationColumns
 from fieldbit.logs.times.columns import TimeColumns
@@ -25,7 +25,7 @@ QUANTITIES = ("variable", "parameter", "field", "measurement", "quantity", "metr
 
 
 @dataclass(frozen=True)
-class Series:
+class ColumnMapping:
     """The columns of the value and the truth, for one station or for those in a station column."""
 
     value: int | None
@@ -37,21 +37,21 @@ class Series:
 @dataclass(frozen=True)
 class Layout:
     times: TimeColumns
-    series: list[Series]
+    series: list[ColumnMapping]
     origin: Origin
     quantity_columns: list[int] = field(default_factory=list)
     constant: list[int] = field(default_factory=list)  # one sensor's readings must agree in these
 
 
 @dataclass(frozen=True)
-class Request:
+class ReadRequest:
     value: str
     truth: str | None
-    stations: Stations
+    stations: SensorIds
     options: ReadOptions
     own: frozenset[str] = frozenset()  # the options that --per-file gave
 
-    def narrowed(self, file: File, sheet: str = "") -> "Request":
+    def narrowed(self, file: File, sheet: str = "") -> "ReadRequest":
         """With what --per-file says of that file or sheet. Of two rules, the later one holds."""
         given = {
             name: value
@@ -63,7 +63,7 @@ class Request:
         truth = given.pop("truth", self.truth)
         if truth and not self.truth:
             raise UserError("--truth within --per-file needs a --truth for the other files too.")
-        return Request(value, truth, self.stations, replace(self.options, **given), own)
+        return ReadRequest(value, truth, self.stations, replace(self.options, **given), own)
 
     def is_for(self, table: Table, option: str) -> bool:
         """Whether the option was meant for this very table, and so overrules what it shows."""
@@ -92,7 +92,9 @@ class Request:
         timing = list(times.at.values()) if times else []
         attribution = Attribution(table, self.stations, self.options)
         wide = StationColumns(attribution, self.quantities).find(matches, timing)
-        series = [Series(own.get(0), own.get(1), sensor) for sensor, own in sorted(wide.items())]
+        series = [
+            ColumnMapping(own.get(0), own.get(1), sensor) for sensor, own in sorted(wide.items())
+        ]
         melted, quantity_columns = _melted(table.header), list[int]()
         if table.format.entities and not valued:
             melted = [0], 1
@@ -105,11 +107,11 @@ class Request:
             return Layout(times, series, Origin("its columns' names"))
         if valued:
             value, truth, *_ = *map(table.only, self.quantities, ROLES), None
-            series = [Series(value, truth)]
+            series = [ColumnMapping(value, truth)]
         elif melted:
             quantity_columns, value = melted
-            series = [Series(value, None, quantity=self.value)]
-            series += [Series(None, value, quantity=self.truth)] if self.truth else []
+            series = [ColumnMapping(value, None, quantity=self.value)]
+            series += [ColumnMapping(None, value, quantity=self.truth)] if self.truth else []
         origin = attribution.origin([*timing, *valued], None if quantity_columns else value)
         constant = [
             column
@@ -121,7 +123,9 @@ class Request:
         constant += (
             [origin.column] if origin.column is not None and origin.sensor != UNKNOWN else []
         )
-        series = [Series(one.value, one.truth, origin.sensor, one.quantity) for one in series]
+        series = [
+            ColumnMapping(one.value, one.truth, origin.sensor, one.quantity) for one in series
+        ]
         return Layout(times, series, origin, quantity_columns, sorted(set(constant)))
 
     def _refuse_blocks(self, table: Table, valued: list[int]) -> None:

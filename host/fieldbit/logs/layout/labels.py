@@ -4,7 +4,7 @@ import re
 from pathlib import PurePath
 from typing import NamedTuple
 
-from fieldbit.logs.layout.sensor_ids import GAP, UNKNOWN, Stations
+from fieldbit.logs.layout.sensor_ids import GAP, UNKNOWN, SensorIds
 from fieldbit.tabular.table import Table
 
 
@@ -28,7 +28,7 @@ def declared_ids(table: Table) -> list[str]:
     return [group.strip() for match in found for group in match.groups() if group]
 
 
-def labels_of(table: Table, stations: Stations, value: int | None = None) -> list[Label]:
+def labels_of(table: Table, stations: SensorIds, value: int | None = None) -> list[Label]:
     """The most particular labels that have any id. The sensor is the one that all of them have."""
     if value is not None and not table.format.station:
         # Not T1, though a sensor may be called so too; nor "Sensor 2", one of a logger's.
@@ -50,11 +50,11 @@ def labels_of(table: Table, stations: Stations, value: int | None = None) -> lis
     return better[:1] + labels + ([] if sheet or own else folders[1:])
 
 
-def _of(how: str, name: str, stations: Stations, alone: bool = False) -> Label:
+def _of(how: str, name: str, stations: SensorIds, alone: bool = False) -> Label:
     return Label(how, stations.in_label(name, alone), not stations.in_label(f"{GAP} {name}"))
 
 
-def _of_file(table: Table, stations: Stations) -> list[Label]:
+def _of_file(table: Table, stations: SensorIds) -> list[Label]:
     path, declared = table.file.path, declared_ids(table)
     name = path.name if stations.named(path.name) != UNKNOWN else path.stem
     if known := sorted(set(map(stations.named, declared)) - {UNKNOWN}):
@@ -72,7 +72,7 @@ def _of_file(table: Table, stations: Stations) -> list[Label]:
     )
 
 
-def _of_folders(table: Table, stations: Stations) -> list[Label]:
+def _of_folders(table: Table, stations: SensorIds) -> list[Label]:
     """That of the file's folder, and then that of the one above. Years and months are skipped."""
     own = table.file.path.parent
     while _is_in_a_year(own) and not (len(own.name) == 4 and own.name in stations.ids):

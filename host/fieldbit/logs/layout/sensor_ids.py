@@ -45,7 +45,7 @@ _NO_IDS = [
 GAP = "ǂ"  # stands where one of those was
 
 
-class Stations:
+class SensorIds:
     def __init__(self, ids: Sequence[str]) -> None:
         self.ids = ids
         self._exact = {sensor: position for position, sensor in enumerate(ids)}

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fieldbit.logs.layout.labels import declared_ids, labels_of
-from fieldbit.logs.layout.sensor_ids import UNKNOWN, Stations
+from fieldbit.logs.layout.sensor_ids import UNKNOWN, SensorIds
 from fieldbit.tabular import headers
 from fieldbit.tabular.chunks import distinct
 from fieldbit.tabular.options import ReadOptions
@@ -44,7 +44,7 @@ def station_option(table: Table, sensor: str, other: Table | None = None) -> str
 
 
 class Attribution:
-    def __init__(self, table: Table, stations: Stations, options: ReadOptions) -> None:
+    def __init__(self, table: Table, stations: SensorIds, options: ReadOptions) -> None:
         self.table, self.stations, self.options = table, stations, options
 
     def origin(self, taken: Sequence[int], value: int | None) -> Origin:

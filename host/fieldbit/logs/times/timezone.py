@@ -6,7 +6,7 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
-from fieldbit.logs.summary import Tally
+from fieldbit.logs.summary import ReadSummary
 from fieldbit.tabular import headers
 from fieldbit.tabular.chunks import padded
 from fieldbit.tabular.parsing import timezones
@@ -23,7 +23,7 @@ def find_zone(
     strange: str,
     given: str | None,
     own: dt.tzinfo,
-    tally: Tally,
+    read_summary: ReadSummary,
 ) -> tuple[dt.tzinfo, str]:
     """The zone to read `local` in, and how to tell the user of it.
 
@@ -35,7 +35,7 @@ def find_zone(
     if named and named.zone and _agree(named.zone, named.region, local):
         return named.zone, f"{named.zone}, as it says"
     if named and not given and named.is_hint:
-        tally.note(f"The zone {named.text!r} is unknown or has several meanings.")
+        read_summary.note(f"The zone {named.text!r} is unknown or has several meanings.")
     elif named and not given:
         raise UserError(
             f"{table.name}: the time zone {named.text!r} is unknown or has several meanings; "
@@ -45,7 +45,7 @@ def find_zone(
     zone = timezones.parse_zone(given) if given else own
     zone = timezones.without_summer(zone) if table.format.zone == "standard" else zone
     if not given:
-        tally.note(f"Times that name no zone were read as {zone}; --timezone sets it.")
+        read_summary.note(f"Times that name no zone were read as {zone}; --timezone sets it.")
     return zone, f"{zone}, from {'--timezone' if given else 'window.start'}"
 
 

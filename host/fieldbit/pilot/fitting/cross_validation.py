@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 
 from fieldbit.fusion.channels import Channels
-from fieldbit.pilot.fitting.panel import Season
+from fieldbit.pilot.fitting.panel import Panel
 from fieldbit.pilot.fitting.parametric.field import with_mean
 from fieldbit.pilot.fitting.parametric.selection import Outcome
 from fieldbit.pilot.fitting.scoring import Scorer
-from fieldbit.pilot.fitting.spatial.site_effects import Surveyor
-from fieldbit.pilot.skill import calls_of
+from fieldbit.pilot.fitting.spatial.site_effects import SiteEffectsFit
+from fieldbit.pilot.skill import predict_states
 from fieldbit_codegen.calibration.sites import best_cuts
 from fieldbit_codegen.model.base import Array
 from fieldbit_codegen.model.field import FieldModel
@@ -36,20 +36,22 @@ class Fleet:
 Fitter = Callable[[np.ndarray], Callable[[np.ndarray], Fleet]]
 
 
-def surveyed_fleets(surveyor: Surveyor, scorer: Scorer, shifts: Mapping[str, float]) -> Fitter:
-    season = surveyor.season
+def correlated_folds(
+    surveyor: SiteEffectsFit, scorer: Scorer, shifts: Mapping[str, float]
+) -> Fitter:
+    panel = surveyor.panel
 
     def fitter(taught: np.ndarray) -> Callable[[np.ndarray], Fleet]:
         scored = scorer(taught)
 
         def fleet(seen: np.ndarray) -> Fleet:
-            truths = np.where(taught[:, None] & seen, season.truth, np.nan)
-            field = surveyor.seeing(np.where(seen, scored.unseen, np.nan), truths)
-            members = [np.flatnonzero(season.profiles == name) for name in scored.scales]
+            truths = np.where(taught[:, None] & seen, panel.truth, np.nan)
+            field = surveyor.conditioned_on(np.where(seen, scored.unseen, np.nan), truths)
+            members = [np.flatnonzero(panel.profiles == name) for name in scored.scales]
             groups = []
             for name, own in zip(scored.scales, members, strict=True):
-                cuts = best_cuts(field, name, season.xy[own]) + shifts.get(name, 0)
-                groups.append(Channels.of_scores(field, season.xy[own], field, name, cuts))
+                cuts = best_cuts(field, name, panel.xy[own]) + shifts.get(name, 0)
+                groups.append(Channels.of_scores(field, panel.xy[own], field, name, cuts))
             sites, channels = np.concatenate(members), Channels.join(groups)
             return Fleet(sites, channels, scored.unseen[sites] - channels.cut[:, None])
 
@@ -58,65 +60,65 @@ def surveyed_fleets(surveyor: Surveyor, scorer: Scorer, shifts: Mapping[str, flo
     return fitter
 
 
-def papers_fleets(
-    field: FieldModel, season: Season, statistics: Array, outcomes: Mapping[str, Outcome]
+def independent_folds(
+    field: FieldModel, panel: Panel, statistics: Array, outcomes: Mapping[str, Outcome]
 ) -> Fitter:
     """`statistics` is a table. Only the field's mean could remember a site, so it is made anew."""
-    sites = np.flatnonzero(np.isin(season.profiles, list(outcomes)))
-    own = [outcomes[name] for name in season.profiles[sites]]
+    sites = np.flatnonzero(np.isin(panel.profiles, list(outcomes)))
+    own = [outcomes[name] for name in panel.profiles[sites]]
     p01, p11 = np.array([outcome.error_rates for outcome in own]).T
     margins = statistics[sites] - [[outcome.threshold] for outcome in own]
 
     def fleet(taught: np.ndarray, seen: np.ndarray) -> Fleet:
-        refitted = with_mean(field, season.xy[taught], season.truth[taught][:, seen].T)
-        return Fleet(sites, Channels.of_states(refitted, season.xy[sites], p01, p11), margins)
+        refitted = with_mean(field, panel.xy[taught], panel.truth[taught][:, seen].T)
+        return Fleet(sites, Channels.of_states(refitted, panel.xy[sites], p01, p11), margins)
 
     return lambda taught: partial(fleet, taught)
 
 
-def check(season: Season, fitter: Fitter) -> pd.DataFrame:
-    """The calls for each known truth, as `calls_of` gives them, with `profile` and `margin`."""
+def cross_validate(panel: Panel, fitter: Fitter) -> pd.DataFrame:
+    """Return the predictions for each known truth, with their `profile` and `margin`."""
     tables = []
-    for turn, (left_out, taught) in enumerate(_station_groups(season)):
+    for turn, (left_out, taught) in enumerate(_station_groups(panel)):
         fleets = fitter(taught)
-        for fold in np.unique(season.fold):
-            unseen = season.fold == fold
-            if not np.isnan(season.truth[taught][:, ~unseen]).all():
-                reference = _reference(season, taught & ~left_out, unseen, turn + fold)
-                tables.append(_calls(season, fleets(~unseen), left_out, unseen, reference))
+        for fold in np.unique(panel.fold):
+            unseen = panel.fold == fold
+            if not np.isnan(panel.truth[taught][:, ~unseen]).all():
+                reference = _reference(panel, taught & ~left_out, unseen, turn + fold)
+                tables.append(_calls(panel, fleets(~unseen), left_out, unseen, reference))
     return pd.concat(tables, ignore_index=True)
 
 
-def _station_groups(season: Season) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+def _station_groups(panel: Panel) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """(left out, taught), as masks. A lone station can only be tried on other windows."""
-    stations = np.flatnonzero(season.has_truth)
+    stations = np.flatnonzero(panel.has_truth)
     for first in range(min(_GROUPS, len(stations))):
-        left_out = np.isin(np.arange(len(season.sensors)), stations[first::_GROUPS])
-        yield left_out, season.has_truth & ~left_out if len(stations) > 1 else left_out
+        left_out = np.isin(np.arange(len(panel.sensors)), stations[first::_GROUPS])
+        yield left_out, panel.has_truth & ~left_out if len(stations) > 1 else left_out
 
 
-def _reference(season: Season, allowed: np.ndarray, windows: np.ndarray, turn: int) -> np.ndarray:
+def _reference(panel: Panel, allowed: np.ndarray, windows: np.ndarray, turn: int) -> np.ndarray:
     """No station or one: each in turn of those that have most of these windows' truths."""
-    counts = (~np.isnan(season.truth[:, windows])).sum(axis=1) * allowed
+    counts = (~np.isnan(panel.truth[:, windows])).sum(axis=1) * allowed
     able = np.flatnonzero(counts > 0.8 * counts.max())
     return np.roll(able, -turn)[:1]
 
 
 def _calls(
-    season: Season, fleet: Fleet, left_out: np.ndarray, unseen: np.ndarray, reference: np.ndarray
+    panel: Panel, fleet: Fleet, left_out: np.ndarray, unseen: np.ndarray, reference: np.ndarray
 ) -> pd.DataFrame:
-    field, truth = fleet.channels.field, season.truth[:, unseen]
+    field, truth = fleet.channels.field, panel.truth[:, unseen]
     margins = np.full(truth.shape, np.nan)
     margins[fleet.sites] = fleet.margins[:, unseen]
     bits = np.where(np.isnan(margins), np.nan, margins > 0)
     boards = fleet.channels, bits[fleet.sites].T
-    values = Channels.of_references(field, season.xy[reference]), truth[reference].T
-    calls = calls_of(boards, values, season.xy[left_out], truth[left_out].T)
+    values = Channels.of_references(field, panel.xy[reference]), truth[reference].T
+    calls = predict_states(boards, values, panel.xy[left_out], truth[left_out].T)
 
     site, window = np.flatnonzero(left_out)[calls["site"]], calls["window"].to_numpy()
     return calls.assign(
         site=site,
-        window=season.windows[unseen][window],
-        profile=season.profiles[site],
+        window=panel.windows[unseen][window],
+        profile=panel.profiles[site],
         margin=margins[site, window],
     )

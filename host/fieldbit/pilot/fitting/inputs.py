@@ -62,7 +62,7 @@ class _Samplings(Frozen):
 
 
 @dataclass(frozen=True)
-class Wishes:
+class FitOptions:
     """The options that fix what fit would otherwise choose."""
 
     threshold: float | None = None
@@ -88,15 +88,15 @@ class Slots:
 
 
 @dataclass(frozen=True, eq=False)
-class Givens:
+class FitInputs:
     folder: Path
     file: _File
     coordinates: str
     sites: Sites
-    wishes: Wishes
+    options: FitOptions
 
     @classmethod
-    def read(cls, folder: Path, wishes: Wishes) -> "Givens":
+    def read(cls, folder: Path, options: FitOptions) -> "FitInputs":
         path = folder / FILE_NAME
         file = validate(_File, read_toml(path), path)
         coordinates = file.field.coordinates or coordinates_of(folder / SENSORS_FILE)
@@ -107,9 +107,9 @@ class Givens:
                 f"{folder / SENSORS_FILE}: some sensors have no profile; give each one."
             )
         profiles = tuple(
-            names[name.casefold()] or wishes.kind or "point" for name in sites.profiles
+            names[name.casefold()] or options.kind or "point" for name in sites.profiles
         )
-        return cls(folder, file, coordinates, Sites(sites.ids, sites.xy, profiles), wishes)
+        return cls(folder, file, coordinates, Sites(sites.ids, sites.xy, profiles), options)
 
     @property
     def profile_names(self) -> list[str]:
@@ -117,7 +117,9 @@ class Givens:
 
     @property
     def threshold(self) -> float | None:
-        return self.file.field.threshold if self.wishes.threshold is None else self.wishes.threshold
+        return (
+            self.file.field.threshold if self.options.threshold is None else self.options.threshold
+        )
 
     def field(self, threshold: float, truths: Array) -> FieldModel:
         """With the user's mean if that is a file, or else the truths'. The kernel is a blank."""
@@ -132,7 +134,7 @@ class Givens:
         """The settings of a profile's test that are not fit's to choose."""
         own = self.file.profiles.get(name, _Profile())
         settings = {key: getattr(own, key) for key in ("max_table_bytes", "nlrt", "form")}
-        settings |= {"test": self.wishes.test, "alpha": self.wishes.alpha}
+        settings |= {"test": self.options.test, "alpha": self.options.alpha}
         return {
             key: value for key, value in settings.items() if value not in (None, "auto", "learned")
         }
@@ -141,13 +143,13 @@ class Givens:
         """Time is in hours, unless the file says otherwise."""
         own, (_, period, _, hours) = self.file.profiles.get(name, _Profile()), self.file.window.key
         kind = (
-            self.wishes.kind or own.kind or ("integral" if "integral" in name.lower() else "point")
+            self.options.kind or own.kind or ("integral" if "integral" in name.lower() else "point")
         )
         days = 0 if period % DAY else period // DAY
         active = period * hours / DAY if period >= DAY else min(period, hours)
         if own.times:
             return Slots(self._uneven(name, kind, active / 3600), 0)
-        samples = self.wishes.samples or own.samples or _samples(active, days, series)
+        samples = self.options.samples or own.samples or _samples(active, days, series)
         # The model ends at a point sensor's last reading; on the clock a slot follows it.
         duration = active / 3600 * (1 - (kind == "point") / samples)
         if all(other.duration for other in self.file.profiles.values()) and own.duration:
@@ -162,7 +164,7 @@ class Givens:
         return Slots(Sampling.model_validate(settings), per_day)
 
     def _uneven(self, name: str, kind: str, hours: float) -> Sampling:
-        if self.wishes.samples:
+        if self.options.samples:
             raise UserError(f"profiles.{name} has its own times; remove them, or --samples.")
         own = self.file.profiles[name]
         given = {

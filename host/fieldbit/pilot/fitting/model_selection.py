@@ -7,12 +7,16 @@ import numpy as np
 import pandas as pd
 
 from fieldbit.logs.windows import Windows
-from fieldbit.pilot.fitting.cross_validation import check, papers_fleets, surveyed_fleets
-from fieldbit.pilot.fitting.panel import Season
+from fieldbit.pilot.fitting.cross_validation import (
+    correlated_folds,
+    cross_validate,
+    independent_folds,
+)
+from fieldbit.pilot.fitting.panel import Panel
 from fieldbit.pilot.fitting.parametric.field import fit_field
 from fieldbit.pilot.fitting.parametric.selection import Outcome
 from fieldbit.pilot.fitting.scoring import Scored, Scorer
-from fieldbit.pilot.fitting.spatial.site_effects import Surveyor
+from fieldbit.pilot.fitting.spatial.site_effects import SiteEffectsFit
 from fieldbit_codegen.model.base import Array
 from fieldbit_codegen.model.field import FieldModel
 
@@ -31,12 +35,12 @@ class Candidate:
 
     def __str__(self) -> str:
         tests = " and ".join(dict.fromkeys(self.tests.values()))
-        if self.field.survey:
+        if self.field.site_effects:
             return f"the {tests} test, with a threshold for each site and errors that boards share"
         return f"the {tests} test, with one threshold and independent errors"
 
     @property
-    def surprise(self) -> pd.Series:
+    def log_loss(self) -> pd.Series:
         """Each call's log loss, which is hard on a map that is sure and wrong."""
         chance = self.calls["boards"].where(self.calls["state"], 1 - self.calls["boards"])
         return -np.log(chance.clip(lower=1e-3))
@@ -46,35 +50,35 @@ class Candidate:
         return _margins(self.calls, profile)
 
 
-def surveyed(
+def correlated_candidate(
     given: FieldModel,
-    season: Season,
+    panel: Panel,
     scorer: Scorer,
     traits: list[tuple[float, ...]],
     tests: dict[str, str],
     alpha: float | None,
 ) -> Candidate:
-    scored = scorer(season.has_truth)
-    surveyor = Surveyor.fit(given, season, scored, traits)
-    calls, shifts = check(season, surveyed_fleets(surveyor, scorer, {})), {}
+    scored = scorer(panel.has_truth)
+    surveyor = SiteEffectsFit.fit(given, panel, scored, traits)
+    calls, shifts = cross_validate(panel, correlated_folds(surveyor, scorer, {})), {}
     if alpha:
         for name in tests:
             shifts[name] = float(np.quantile(_margins(calls, name)[0], 1 - alpha, method="higher"))
-        calls = check(season, surveyed_fleets(surveyor, scorer, shifts))
+        calls = cross_validate(panel, correlated_folds(surveyor, scorer, shifts))
     return Candidate(tests, surveyor.field, calls, scored, shifts)
 
 
-def papers(
+def independent_candidate(
     given: FieldModel,
-    season: Season,
+    panel: Panel,
     logged: Mapping[str, Windows],
     outcomes: Mapping[str, Outcome],
 ) -> Candidate:
-    field = fit_field(given, season.xy[season.has_truth], season.truth[season.has_truth].T)
-    statistics = np.full(season.truth.shape, np.nan)
+    field = fit_field(given, panel.xy[panel.has_truth], panel.truth[panel.has_truth].T)
+    statistics = np.full(panel.truth.shape, np.nan)
     for name, outcome in outcomes.items():
-        statistics[season.cells(logged[name])] = outcome.unseen(logged[name])
-    calls = check(season, papers_fleets(field, season, statistics, outcomes))
+        statistics[panel.cells(logged[name])] = outcome.unseen(logged[name])
+    calls = cross_validate(panel, independent_folds(field, panel, statistics, outcomes))
     tests: dict[str, str] = {name: outcome.profile.test for name, outcome in outcomes.items()}
     return Candidate(tests, field, calls, None, {})
 
@@ -85,10 +89,12 @@ def choose(candidates: list[Candidate]) -> Candidate:
     Where errors are taken for independent and are not, the map is far too sure. So that model must
     win by a standard error, both between stations and between runs of windows.
     """
-    best = min((one for one in candidates if one.field.survey), key=lambda one: one.surprise.mean())
+    best = min(
+        (one for one in candidates if one.field.site_effects), key=lambda one: one.log_loss.mean()
+    )
     run = best.calls["window"].rank(method="dense", pct=True).mul(_RUNS).apply(np.ceil)
-    for independent in (one for one in candidates if not one.field.survey):
-        gain = best.surprise - independent.surprise
+    for independent in (one for one in candidates if not one.field.site_effects):
+        gain = best.log_loss - independent.log_loss
         totals = [gain.groupby(key).sum() for key in (run, best.calls["site"])]
         if all(own.mean() > np.nan_to_num(own.sem()) for own in totals):
             return independent

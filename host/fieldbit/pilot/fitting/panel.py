@@ -15,7 +15,7 @@ _FEW = 40
 
 
 @dataclass(frozen=True, eq=False)
-class Season:
+class Panel:
     """The windows in which the truth is known somewhere. `sensors` are places in `sensors.csv`."""
 
     sensors: np.ndarray
@@ -28,7 +28,7 @@ class Season:
     @classmethod
     def of(
         cls, sites: Sites, logged: Mapping[str, Windows], truths: Windows, threshold: float
-    ) -> "Season":
+    ) -> "Panel":
         """`truths` also has the stations and windows that have no readings."""
         sensors = np.unique(np.concatenate([truths.sensor, *(w.sensor for w in logged.values())]))
         chosen = [_thinned(own, threshold, len(sensors)) for own in logged.values()]
@@ -36,9 +36,9 @@ class Season:
         count = min(FOLDS, len(windows))
         fold = np.arange(len(windows)) * count // len(windows)
         profiles = np.array(sites.profiles)[sensors]
-        season = cls(sensors, sites.xy[sensors], profiles, windows, fold, np.empty(0))
+        panel = cls(sensors, sites.xy[sensors], profiles, windows, fold, np.empty(0))
         truths = truths[np.isin(truths.window, windows)]
-        return replace(season, truth=season.table(truths, truths.truth))
+        return replace(panel, truth=panel.table(truths, truths.truth))
 
     @property
     def has_truth(self) -> np.ndarray:

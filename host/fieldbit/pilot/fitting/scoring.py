@@ -7,13 +7,13 @@ from typing import Protocol
 import numpy as np
 
 from fieldbit.logs.windows import Windows
-from fieldbit.pilot.fitting.panel import Season
+from fieldbit.pilot.fitting.panel import Panel
 from fieldbit.pilot.fitting.parametric.selection import SignalFit
 from fieldbit_codegen.calibration.selection import Simulator, best_form
-from fieldbit_codegen.config.findings import Lesson
+from fieldbit_codegen.config.findings import DetectorWeights
 from fieldbit_codegen.model.base import Array
-from fieldbit_codegen.model.normal_scores import NormalScale
-from fieldbit_codegen.offline.training import Teacher
+from fieldbit_codegen.model.normal_scores import NormalScoreTransform
+from fieldbit_codegen.offline.training import RidgeTrainer
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,8 +24,8 @@ class Scored:
 
     final: Array
     unseen: Array
-    scales: dict[str, NormalScale]
-    lessons: dict[str, Lesson]
+    scales: dict[str, NormalScoreTransform]
+    weights: dict[str, DetectorWeights]
 
 
 class Scorer(Protocol):
@@ -34,51 +34,54 @@ class Scorer(Protocol):
 
 
 def learned_scorer(
-    season: Season, logged: Mapping[str, Windows], teachers: Mapping[str, Teacher]
+    panel: Panel, logged: Mapping[str, Windows], teachers: Mapping[str, RidgeTrainer]
 ) -> Scorer:
-    truth = NormalScale.of(season.truth).to_score(season.truth)
+    truth = NormalScoreTransform.of(panel.truth).to_score(panel.truth)
 
     def score(taught: np.ndarray) -> Scored:
         final, unseen = np.full((2, *truth.shape), np.nan)
         scales, lessons = {}, {}
         for name, teacher in teachers.items():
-            cells = site, window = season.cells(logged[name])
+            cells = site, window = panel.cells(logged[name])
             known = ~np.isnan(truth[cells]) & teacher.decided
             if (known & taught[site]).any():  # or else this profile has no other site
                 known &= taught[site]
-            result = teacher.teach(np.where(known, truth[cells], np.nan), season.fold[window])
-            scales[name], lessons[name] = NormalScale.of(result.statistics[known]), result.lesson
+            result = teacher.fit(np.where(known, truth[cells], np.nan), panel.fold[window])
+            scales[name], lessons[name] = (
+                NormalScoreTransform.of(result.statistics[known]),
+                result.weights,
+            )
             final[cells], unseen[cells] = scales[name].to_score(result.statistics), result.unseen
         return Scored(final, unseen, scales, lessons)
 
     return score
 
 
-def paper_scorer(season: Season, logged: Mapping[str, Windows], signal: SignalFit) -> Scorer:
+def parametric_scorer(panel: Panel, logged: Mapping[str, Windows], signal: SignalFit) -> Scorer:
     """These tests have too few parameters to remember a site, so none is left out of them."""
-    final, unseen = np.full((2, *season.truth.shape), np.nan)
+    final, unseen = np.full((2, *panel.truth.shape), np.nan)
     scales = {}
     for name, outcome in signal.outcomes.items():
-        cells, windows = season.cells(logged[name]), logged[name]
-        known = ~np.isnan(season.truth[cells])
+        cells, windows = panel.cells(logged[name]), logged[name]
+        known = ~np.isnan(panel.truth[cells])
         # The very tables that the build will make.
         tables = best_form(outcome.profile.test, Simulator(signal.signal, outcome.profile)).tables
         statistics, out_of_fold = tables.statistics(windows.readings), outcome.unseen(windows)
-        scales[name] = NormalScale.of(statistics[known])
+        scales[name] = NormalScoreTransform.of(statistics[known])
         final[cells] = scales[name].to_score(statistics)
-        unseen[cells] = NormalScale.of(out_of_fold[known]).to_score(out_of_fold)
+        unseen[cells] = NormalScoreTransform.of(out_of_fold[known]).to_score(out_of_fold)
     return lambda taught: Scored(final, unseen, scales, {})
 
 
-def site_traits(
-    season: Season, logged: Mapping[str, Windows], teachers: Mapping[str, Teacher]
+def site_summaries(
+    panel: Panel, logged: Mapping[str, Windows], teachers: Mapping[str, RidgeTrainer]
 ) -> list[tuple[float, ...]]:
     """For each site, its summaries' means, and how much its level and spread vary. Each is in
     standard deviations among the profile's sites, and scaled so that a site's have a length near 1.
     """
-    traits: list[tuple[float, ...]] = [()] * len(season.sensors)
+    traits: list[tuple[float, ...]] = [()] * len(panel.sensors)
     for name, teacher in teachers.items():
-        site, summaries = season.cells(logged[name])[0][teacher.decided], teacher.summary_scores
+        site, summaries = panel.cells(logged[name])[0][teacher.decided], teacher.summary_scores
         sites = np.unique(site)
         each = [summaries[site == one] for one in sites]
         found = np.array([np.r_[own.mean(axis=0), own[:, :2].std(axis=0)] for own in each])

@@ -4,7 +4,7 @@ import time
 from collections.abc import Callable
 from typing import get_args
 
-from fieldbit.deployment.state.alert_state import Ledger
+from fieldbit.deployment.state.alert_state import AlertState
 from fieldbit.service.board_health import Health, Trouble
 from fieldbit.service.monitoring.fleet import fleet_state, grace_of
 from fieldbit.service.reload.deployment import Snapshot
@@ -44,7 +44,7 @@ class Boards:
             )
         }
 
-    def settle(self, ledger: Ledger) -> None:
+    def settle(self, ledger: AlertState) -> None:
         known, is_calm = ledger.open.get("silent", {}), time.time() < ledger.calm_until
         silent = {
             name: known.get(name) or self._silence(sensor)

@@ -5,7 +5,7 @@ import re
 from collections.abc import Sequence
 from typing import Any
 
-from fieldbit.deployment.state.alert_state import Mailbox
+from fieldbit.deployment.state.alert_state import NotificationQueue
 from fieldbit_codegen.common.errors import UserError
 from fieldbit_codegen.config.schema import Config
 
@@ -63,7 +63,7 @@ def send(address: str, title: str, body: str, bad_news: bool) -> list[str] | Non
     return None if delivered else said
 
 
-def compose(config: Config, mailbox: Mailbox) -> tuple[str, str, bool]:
+def compose(config: Config, mailbox: NotificationQueue) -> tuple[str, str, bool]:
     """The title and body of one message for all that waits, and whether any of it is bad news."""
     lines, counts = [], {False: 0, True: 0}
     for notice in mailbox.notices:

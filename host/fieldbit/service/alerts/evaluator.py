@@ -12,7 +12,13 @@ from fastapi import HTTPException
 from filelock import FileLock, Timeout
 
 from fieldbit.deployment.alert_rules import read_addresses
-from fieldbit.deployment.state.alert_state import FOLDER, Ledger, Mailbox, digest, read_ledger
+from fieldbit.deployment.state.alert_state import (
+    FOLDER,
+    AlertState,
+    NotificationQueue,
+    address_id,
+    read_alert_state,
+)
 from fieldbit.maps.completeness import NoDecisions
 from fieldbit.service.alerts import delivery, places
 from fieldbit.service.alerts.boards import Boards
@@ -40,7 +46,7 @@ class Watch:
     def __init__(self, service: Service) -> None:
         self._service, self._folder = service, service.settings.folder
         self._lead = FileLock(self._folder / FOLDER / ".lock", timeout=0, thread_local=False)
-        self._ledger, self._changing = Ledger(), threading.Lock()
+        self._ledger, self._changing = AlertState(), threading.Lock()
         self._postmen: dict[str, Postman] = {}
         self._store_failures, self._complaint = 0, ""
 
@@ -79,23 +85,23 @@ class Watch:
     def _addresses_if_leading(self) -> list[str] | None:
         addresses = read_addresses(self._folder)
         if not self._lead.is_locked:
-            if not addresses and not read_ledger(self._folder).fault:
+            if not addresses and not read_alert_state(self._folder).fault:
                 return None
             try:
                 self._lead.acquire()
             except Timeout:
                 return None
-            self._ledger = read_ledger(self._folder)
+            self._ledger = read_alert_state(self._folder)
         return addresses
 
-    async def _change(self, change: Callable[[Ledger], None]) -> None:
+    async def _change(self, change: Callable[[AlertState], None]) -> None:
         def locked() -> None:
             with self._changing:
                 change(self._ledger)
 
         await asyncio.to_thread(locked)
 
-    def _settle_problems(self, addresses: list[str], problems: dict, ledger: Ledger) -> None:
+    def _settle_problems(self, addresses: list[str], problems: dict, ledger: AlertState) -> None:
         ledger.keep_mailboxes(addresses)
         if not addresses:  # so that whoever is added next hears of what is open then
             ledger.open = {}
@@ -126,7 +132,7 @@ class Watch:
             calls = await self._service.worker.run(places.judge, snapshot.deployment, rules, judged)
         await self._change(lambda ledger: places.settle(ledger, rules, calls))
 
-    def _dispatch(self, addresses: list[str], ledger: Ledger) -> None:
+    def _dispatch(self, addresses: list[str], ledger: AlertState) -> None:
         self._postmen = {
             address: self._postmen.get(address)
             or Postman(address, delivery.label(addresses, address))
@@ -140,10 +146,10 @@ class Watch:
         finally:  # a full disk is just what they should hear of
             config = self._service.live.snapshot.deployment.config
             for address, postman in self._postmen.items():
-                mailbox = ledger.waiting[digest(address)]
+                mailbox = ledger.waiting[address_id(address)]
                 postman.visit(config, mailbox, partial(self._delivered, mailbox))
 
-    def _delivered(self, mailbox: Mailbox, sent: Mailbox) -> None:
+    def _delivered(self, mailbox: NotificationQueue, sent: NotificationQueue) -> None:
         with self._changing, suppress(OSError):
             del mailbox.notices[: len(sent.notices)]
             mailbox.skipped -= sent.skipped

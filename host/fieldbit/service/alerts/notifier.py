@@ -5,7 +5,7 @@ import threading
 import time
 from collections.abc import Callable
 
-from fieldbit.deployment.state.alert_state import Mailbox
+from fieldbit.deployment.state.alert_state import NotificationQueue
 from fieldbit.service.alerts import delivery
 from fieldbit_codegen.config.schema import Config
 
@@ -22,7 +22,12 @@ class Postman:
         self.failures = 0  # in a row
         self._thread: threading.Thread | None = None
 
-    def visit(self, config: Config, mailbox: Mailbox, delivered: Callable[[Mailbox], None]) -> None:
+    def visit(
+        self,
+        config: Config,
+        mailbox: NotificationQueue,
+        delivered: Callable[[NotificationQueue], None],
+    ) -> None:
         """At each check. `delivered` gets a copy of what went out, on another thread."""
         self._allowance = min(self._allowance + 1 / _REFILL, _BURST)
         if self._thread and self._thread.is_alive():
@@ -33,7 +38,12 @@ class Postman:
             self._thread = threading.Thread(target=self._deliver, args=work, daemon=True)
             self._thread.start()
 
-    def _deliver(self, config: Config, mail: Mailbox, delivered: Callable[[Mailbox], None]) -> None:
+    def _deliver(
+        self,
+        config: Config,
+        mail: NotificationQueue,
+        delivered: Callable[[NotificationQueue], None],
+    ) -> None:
         if delivery.send(self._address, *delivery.compose(config, mail)) is None:
             delivered(mail)
             self.failures, self._allowance = 0, self._allowance - 1

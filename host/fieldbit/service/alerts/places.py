@@ -7,8 +7,8 @@ import numpy as np
 
 from fieldbit.deployment.alert_rules import AlertRules, Area, Place, points_of
 from fieldbit.deployment.folder import Deployment
-from fieldbit.deployment.state.alert_state import Ledger
-from fieldbit.maps.completeness import turnouts
+from fieldbit.deployment.state.alert_state import AlertState
+from fieldbit.maps.completeness import completeness_of
 from fieldbit.maps.fuse import fuse_window
 from fieldbit.service.monitoring.fleet import GRACE
 from fieldbit.store.decisions import Store
@@ -34,7 +34,7 @@ def judge(store: Store, deployment: Deployment, rules: AlertRules, judged: int) 
     schedule, now = deployment.config.window, time.time()
     current = schedule.window_at(now)
     oldest = max(current - 1 - GRACE, judged if judged <= current else 0)
-    found = turnouts(store, schedule, len(deployment.sites.ids), GRACE + 2, current + 1)
+    found = completeness_of(store, schedule, len(deployment.sites.ids), GRACE + 2, current + 1)
     ready = [t.window for t in found if not t.filling or t.reporting >= _ENOUGH * t.expected]
     if not ready or ready[0] < oldest:
         return None
@@ -72,7 +72,7 @@ def _call(
     return state, f"{share:.0%} of it is {shown.being(state or 0)} with {confidence:.0%} confidence"
 
 
-def settle(ledger: Ledger, rules: AlertRules, calls: Calls | None) -> None:
+def settle(ledger: AlertState, rules: AlertRules, calls: Calls | None) -> None:
     watched, made = _watched(rules), calls.by_name if calls else {}
     found = {name: text for name, text in ledger.open.get("map", {}).items() if name in watched}
     for name, call in made.items():

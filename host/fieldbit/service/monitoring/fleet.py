@@ -14,7 +14,7 @@ from fieldbit.service.ota import progress
 from fieldbit.service.reload.deployment import Snapshot
 from fieldbit.service.schemas import Fleet, Sensor
 from fieldbit.store.decisions import Contact, Store
-from fieldbit.store.uplinks import STRANGERS, Note
+from fieldbit.store.uplinks import UNKNOWN_DEVICES, UplinkRecord
 from fieldbit_codegen.config.schedule import DAY, Schedule
 
 GRACE = 2  # windows of active time after a sensor's newest, before it counts as silent
@@ -39,9 +39,9 @@ def fleet_state(
     uplinks = store.uplinks.read()
     healths = [_health(contact, uplinks.get(contact.sensor)) for contact in contacts]
     graces = [grace_of(health, schedule) for health in healths]
-    silent = _silent(contacts, graces, schedule, store.facts.latecomers()).tolist()
+    silent = _silent(contacts, graces, schedule, store.metadata.latecomers()).tolist()
     refusals = {sensor: own["refusal"] for sensor, own in uplinks.items() if "refusal" in own}
-    stranger = refusals.get(STRANGERS)
+    stranger = refusals.get(UNKNOWN_DEVICES)
     reasons = store.exclusions.in_window(current)
     sensors = [_sensor(snapshot, *own) for own in zip(contacts, healths, silent, rows, strict=True)]
     for sensor in sensors if reasons else ():
@@ -67,7 +67,7 @@ def fleet_state(
     )
 
 
-def _health(contact: Contact, notes: dict[str, Note] | None) -> Health | None:
+def _health(contact: Contact, notes: dict[str, UplinkRecord] | None) -> Health | None:
     health = Health.model_validate_json(contact.health) if contact.health else None
     return (health or Health(link=LORAWAN)).with_uplinks(notes) if notes else health
 

@@ -15,7 +15,7 @@ from fieldbit.service.monitoring.drift import agreement
 from fieldbit.service.monitoring.fleet import fleet_state
 from fieldbit.service.monitoring.status import PATIENCE, Shared, Status
 from fieldbit.service.ota import Progress
-from fieldbit.service.reload.deployment import Live, Snapshot
+from fieldbit.service.reload.deployment import DeploymentReloader, Snapshot
 from fieldbit.service.schemas import ProblemKind
 from fieldbit.store.decisions import Store
 
@@ -81,7 +81,7 @@ def _of_the_store(store: Store, snapshot: Snapshot) -> Iterator[GaugeMetricFamil
 class Metrics:
     """Those that need the store are left out while it fails or is too slow."""
 
-    def __init__(self, store: Store, live: Live, status: Status) -> None:
+    def __init__(self, store: Store, live: DeploymentReloader, status: Status) -> None:
         self._status = status
         self._stored = Shared(lambda: asyncio.to_thread(list, _of_the_store(store, live.snapshot)))
 

@@ -6,10 +6,10 @@ from collections.abc import Callable, Coroutine
 from contextlib import suppress
 from typing import Any, Generic, TypeVar
 
-from fieldbit.deployment.state.alert_state import read_ledger
+from fieldbit.deployment.state.alert_state import read_alert_state
 from fieldbit.service import schemas
 from fieldbit.service.ingest.group_commit import Writer
-from fieldbit.service.reload.deployment import Live, Snapshot
+from fieldbit.service.reload.deployment import DeploymentReloader, Snapshot
 from fieldbit.service.reload.secrets import Secrets
 from fieldbit.store.database import StoreUnavailable
 from fieldbit.store.decisions import Store
@@ -40,14 +40,16 @@ class Shared(Generic[Result]):
 
 
 class Status:
-    def __init__(self, store: Store, live: Live, secrets: Secrets, writer: Writer) -> None:
+    def __init__(
+        self, store: Store, live: DeploymentReloader, secrets: Secrets, writer: Writer
+    ) -> None:
         self._store, self._live, self._secrets, self._writer = store, live, secrets, writer
         self._trial, self._reload = Shared(self._try_store), Shared(live.current)
         self._next_write = 0.0
 
     async def _try_store(self) -> dict[schemas.ProblemKind, str]:
         to_disk = self._writer.failing or time.monotonic() > self._next_write
-        await self._writer.in_turn(self._store.facts.try_writing, to_disk)
+        await self._writer.in_turn(self._store.metadata.try_writing, to_disk)
         if to_disk:
             self._next_write = time.monotonic() + _WRITE_EVERY
         newest = await asyncio.to_thread(self._store.windows, 1)
@@ -73,7 +75,7 @@ class Status:
             "edit": self._live.refusal,
             "secrets": self._secrets.fault(),
             "build": _outdated(snapshot),
-            "alerts": await asyncio.to_thread(lambda: read_ledger(folder).fault),
+            "alerts": await asyncio.to_thread(lambda: read_alert_state(folder).fault),
         }
         return {kind: text for kind, text in found.items() if text} | (tried or {})
 

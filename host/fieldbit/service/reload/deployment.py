@@ -49,9 +49,9 @@ def read_snapshot(folder: Path, store: Store) -> Snapshot:
     rules = alert_rules.read_rules(deployment)
     store.database.check_text("".join(deployment.sites.ids) + config.name)
     store.adopt(config, registry.read_registry(folder).values())
-    store.facts.enrol(deployment.sites.ids)
-    store.facts.note("name", config.name)
-    meanings = store.meanings()
+    store.metadata.enrol(deployment.sites.ids)
+    store.metadata.note("name", config.name)
+    meanings = store.model_versions()
     newest = {name: built.tables for name, built in (manifest.profiles if manifest else {}).items()}
     return Snapshot(
         deployment,
@@ -83,7 +83,7 @@ def _only_tables(
     return ids
 
 
-class Live:
+class DeploymentReloader:
     """`snapshot` is the last that could be read, and `refusal` why the folder's now cannot."""
 
     def __init__(self, folder: Path, store: Store) -> None:

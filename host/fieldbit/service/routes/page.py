@@ -9,14 +9,14 @@ from fastapi.responses import FileResponse
 from fastapi.staticfiles import StaticFiles
 from xstatic.pkg import leaflet
 
-from fieldbit.maps.completeness import Turnout, turnouts
+from fieldbit.maps.completeness import Completeness, completeness_of
 from fieldbit.maps.series import maps_id
 from fieldbit.service.context import service_of
 from fieldbit.service.monitoring.fleet import fleet_state
 from fieldbit.service.routes.dependencies import Before, Current, First, Reader, SensorId, reader
 from fieldbit.service.web import layers
 from fieldbit.service.web.page_config import setting_of
-from fieldbit.store.exclusions import FOR_GOOD
+from fieldbit.store.exclusions import NO_END
 from fieldbit_codegen.config.schema import digest
 from fieldbit_codegen.output.registry import find_record
 
@@ -58,7 +58,7 @@ def get_versions(service: Reader, snapshot: Current) -> dict[str, Any]:
     store, deployment = service.store, snapshot.deployment
     schedule = deployment.config.window
     before = schedule.window_at() + 1
-    newest_of = partial(turnouts, store, schedule, len(deployment.sites.ids))
+    newest_of = partial(completeness_of, store, schedule, len(deployment.sites.ids))
     newest = newest_of(_RECENT, before)
     mostly_in = _mostly_in(newest) or _mostly_in(newest_of(_SEARCHED, before)) or newest
     recent = newest[-1].window if newest else 0
@@ -72,7 +72,7 @@ def get_versions(service: Reader, snapshot: Current) -> dict[str, Any]:
     }
 
 
-def _mostly_in(windows: list[Turnout]) -> list[Turnout]:
+def _mostly_in(windows: list[Completeness]) -> list[Completeness]:
     return [one for one in windows if one.reporting >= _MOSTLY * one.expected]
 
 
@@ -121,7 +121,7 @@ def get_sensor(
         "before": windows.stop,
         "bits": {one.window: one.bit for one in store.find([(n, sensor) for n in windows])},
         "exclusions": [
-            one._asdict() | {"before": None if one.before == FOR_GOOD else one.before}
+            one._asdict() | {"before": None if one.before == NO_END else one.before}
             for one in store.exclusions.standing()
             if one.sensor in (None, sensor)
         ],

@@ -14,7 +14,7 @@ from pydantic_core import to_json
 
 from fieldbit.deployment.time_range import windows_between
 from fieldbit.maps import series
-from fieldbit.maps.completeness import turnouts
+from fieldbit.maps.completeness import completeness_of
 from fieldbit.maps.csv_export import decisions_csv, references_csv
 from fieldbit.maps.formats import FORMATS
 from fieldbit.service import map_jobs, schemas
@@ -34,7 +34,7 @@ from fieldbit.service.routes.dependencies import (
     reader,
 )
 from fieldbit.service.settings import MAX_CELLS
-from fieldbit.store.exclusions import FOR_GOOD
+from fieldbit.store.exclusions import NO_END
 
 router = APIRouter(dependencies=[Depends(reader)])
 
@@ -65,7 +65,7 @@ def list_windows(
     """Windows that have decisions or references, newest first."""
     schedule, sensors = snapshot.deployment.config.window, len(snapshot.deployment.sites.ids)
     before = min(LAST if before is None else before, schedule.window_at() + 1)
-    found = turnouts(service.store, schedule, sensors, limit + 1, before)
+    found = completeness_of(service.store, schedule, sensors, limit + 1, before)
     return schemas.Windows(
         windows=[
             schemas.Window(begins=schedule.time_text(schedule.begins(one.window)), **vars(one))
@@ -201,7 +201,7 @@ async def get_series(
     asked = found.due
     while found.due and time.monotonic() < deadline:
         # A second at a time, so that maps get their turn.
-        await service.worker.run(series.work_out, deployment, found.due, 1)
+        await service.worker.run(series.compute_summaries, deployment, found.due, 1)
         found = await asyncio.to_thread(read, asked)
         asked = asked | found.due
     answer = {"windows": found.windows, "next": found.next, "remaining": len(found.due)}
@@ -213,7 +213,7 @@ def list_exclusions(service: Reader) -> schemas.Exclusions:
     """Which bits are left out of the maps, and why."""
     found = [one._asdict() for one in service.store.exclusions.standing()]
     for one in found:
-        one["before"] = None if one["before"] == FOR_GOOD else one["before"]
+        one["before"] = None if one["before"] == NO_END else one["before"]
     return schemas.Exclusions.model_validate({"exclusions": found})
 
 

@@ -27,7 +27,7 @@ def window_layer(store: Store, deployment: Deployment, window: int, layer: Layer
     more: dict[str, Any] = {}
     if layer == "uncertainty":
         error = np.sqrt(estimate.risk)
-        most = error[inside].max(initial=0) if fused.model.survey else None
+        most = error[inside].max(initial=0) if fused.model.site_effects else None
         more["top"] = most or fused.model.variance**0.5
         codes = (TOP * error / more["top"]).clip(0, TOP).round()
     elif layer == "change":

@@ -26,14 +26,14 @@ def profile_of(fit: Fit, name: str) -> Profile:
     profile = fit.signal.outcomes[name].profile if fit.signal else slots.bare_profile()
     if test != "learned":
         return profile
-    settings = {"test": test, "alpha": fit.pilot.givens.wishes.alpha, "copula": CopulaOptions()}
+    settings = {"test": test, "alpha": fit.pilot.inputs.options.alpha, "copula": CopulaOptions()}
     return profile.model_copy(update=settings)
 
 
 def measurements(fit: Fit, name: str) -> dict[str, Any]:
     """The profile's `measured`, but for its fingerprint."""
     winner, usual = fit.winner, usual_range(fit.pilot.logged[name].readings)
-    if winner.field.survey:
+    if winner.field.site_effects:
         sites = SiteThresholds.of(winner.field, name, winner.shifts.get(name, 0))
         under0, under1 = winner.margins(name)
         threshold, rates = sites.thresholds(np.zeros(1))[0], error_rates(under0, under1, 0)
@@ -50,7 +50,7 @@ def measurements(fit: Fit, name: str) -> dict[str, Any]:
         "p11": p11,
         "windows": windows,
         "usual": list(usual),
-        "span": fit.pilot.season.windows[[0, -1]].tolist(),
+        "span": fit.pilot.panel.windows[[0, -1]].tolist(),
     }
 
 
@@ -62,10 +62,10 @@ def findings_of(fit: Fit, config: Config) -> Findings | None:
     profiles = {
         name: ProfileFindings(
             sampling=config.sampling_id(name),
-            lesson=winner.scored.lessons.get(name),
+            weights=winner.scored.weights.get(name),
             shift=winner.shifts.get(name, 0),
             cycle=pilot.slots[name].cycle,
-            examples=_examples(own, winner.scored.final[pilot.season.cells(own)]),
+            examples=_examples(own, winner.scored.final[pilot.panel.cells(own)]),
         )
         for name, own in pilot.logged.items()
     }

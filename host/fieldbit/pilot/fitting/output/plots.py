@@ -8,8 +8,8 @@ from scipy.special import ndtr
 
 from fieldbit.maps import drawing
 from fieldbit.pilot.fitting.fit import Fit
-from fieldbit.pilot.fitting.panel import Season
-from fieldbit.pilot.skill import WAYS
+from fieldbit.pilot.fitting.panel import Panel
+from fieldbit.pilot.skill import METHODS
 from fieldbit_codegen.config.schema import Config
 
 _MOST_DOTS, _BINS, _MOST_CELLS = 3000, 20, 150
@@ -24,7 +24,7 @@ def worth(judged: dict[str, Any]) -> Figure:
     ):
         shares = [way[key] for way in judged["ways"].values()]
         errors.barh(places + offset, shares, 0.4, color=colour, label=name)
-    errors.set_yticks(places, [WAYS[way] for way in judged["ways"]])
+    errors.set_yticks(places, [METHODS[way] for way in judged["ways"]])
     errors.set(title="Share of wrong states")
     errors.invert_yaxis()
     errors.legend()
@@ -35,7 +35,7 @@ def worth(judged: dict[str, Any]) -> Figure:
     return figure
 
 
-def average_map(config: Config, season: Season) -> Figure:
+def average_map(config: Config, panel: Panel) -> Figure:
     field = config.field
     sides = {"nx": min(field.grid.nx, _MOST_CELLS), "ny": min(field.grid.ny, _MOST_CELLS)}
     grid = field.grid.model_copy(update=sides)
@@ -44,28 +44,28 @@ def average_map(config: Config, season: Season) -> Figure:
     figure, [axes] = drawing.map_panels(1, grid, field.coordinates)
     title = "How often state 1 is expected"
     drawing.draw_layer(axes, grid, field.coordinates, chance, title, drawing.PROBABILITY)
-    truths = season.truth[season.has_truth]
+    truths = panel.truth[panel.has_truth]
     shares = (truths >= field.threshold).sum(axis=1) / (~np.isnan(truths)).sum(axis=1)
     colours = drawing.PROBABILITY(shares)
-    axes.scatter(*season.xy[season.has_truth].T, 70, colours, edgecolors="black", label="as logged")
-    axes.scatter(*season.xy[~season.has_truth].T, 12, "black", label="a board, with no truth")
+    axes.scatter(*panel.xy[panel.has_truth].T, 70, colours, edgecolors="black", label="as logged")
+    axes.scatter(*panel.xy[~panel.has_truth].T, 12, "black", label="a board, with no truth")
     drawing.add_heading(figure, "")
     return figure
 
 
 def scores(fit: Fit, profile: str) -> Figure:
     assert fit.winner.scored
-    season, threshold = fit.pilot.season, fit.winner.field.threshold
+    panel, threshold = fit.pilot.panel, fit.winner.field.threshold
     figure, [(cloud, errors)] = drawing.panels(1, 2)
-    own = season.profiles == profile
-    pairs = np.c_[season.truth[own].ravel(), fit.winner.scored.unseen[own].ravel()]
+    own = panel.profiles == profile
+    pairs = np.c_[panel.truth[own].ravel(), fit.winner.scored.unseen[own].ravel()]
     pairs = pairs[~np.isnan(pairs).any(axis=1)]
     cloud.plot(*pairs[:: 1 + len(pairs) // _MOST_DOTS].T, ".", color=drawing.BLUE, alpha=0.3)
     cloud.set(title="Unseen windows", ylabel="the board's normal score")
 
     calls = fit.winner.calls
     calls = calls[(calls["profile"] == profile) & calls["margin"].notna()]
-    truth = season.truth[calls["site"], np.searchsorted(season.windows, calls["window"])]
+    truth = panel.truth[calls["site"], np.searchsorted(panel.windows, calls["window"])]
     wrong = ((calls["margin"] > 0) != calls["state"]).to_numpy()
     bins = np.array_split(np.argsort(truth), min(_BINS, len(truth)))
     middles, shares = [np.median(truth[b]) for b in bins], [wrong[b].mean() for b in bins]

@@ -53,11 +53,11 @@ def _table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
 
 
 def _sections(fit: Fit, config: Config, toml: str) -> Iterator[str]:
-    yield from _worth(fit, config, skill.worth(fit.winner.calls))
-    yield _text("h2", "The logs") + _text("pre", fit.pilot.tally.summary())
-    if fit.winner.field.survey:
+    yield from _worth(fit, config, skill.skill(fit.winner.calls))
+    yield _text("h2", "The logs") + _text("pre", fit.pilot.read_summary.summary())
+    if fit.winner.field.site_effects:
         yield _text("h2", "What the pilot knows of each place")
-        yield _picture(plots.average_map(config, fit.pilot.season), "The pilot's average map")
+        yield _picture(plots.average_map(config, fit.pilot.panel), "The pilot's average map")
     for name, test in fit.winner.tests.items():
         yield _text("h2", f"Profile {name}: {test}")
         yield from _bits(fit, name)
@@ -71,7 +71,7 @@ def _worth(fit: Fit, config: Config, judged: dict[str, Any]) -> Iterator[str]:
     yield _text('p class="advice"', judged["advice"])
     for warning in fit.warnings:
         yield _text('p class="warning"', f"Warning: {warning}")
-    yield _table(*skill.ways_table(judged))
+    yield _table(*skill.methods_table(judged))
     yield _text(
         "p",
         f"State 1 is {config.state_text(config.field.threshold)}. These are {judged['calls']:,} "
@@ -124,11 +124,11 @@ def _signal(signal: Signal, outcome: Outcome) -> Iterator[str]:
 def _choice(fit: Fit) -> Iterator[str]:
     rows = []
     for candidate in fit.candidates:
-        boards = skill.worth(candidate.calls)["ways"]["boards"]
+        boards = skill.skill(candidate.calls)["ways"]["boards"]
         figures = (
             f"{boards['wrong']:.1%}",
             f"{boards['stated']:.1%}",
-            f"{candidate.surprise.mean():.4f}",
+            f"{candidate.log_loss.mean():.4f}",
         )
         rows.append(("chosen" if candidate is fit.winner else "", candidate, *figures))
     yield _table(("", "model", "wrong states", "as stated", "log loss"), rows)

@@ -54,9 +54,9 @@ def _write_model(document: Any, fit: Fit) -> None:
     _update(_section(document, "columns"), {"value": pilot.query.value, "truth": pilot.query.truth})
     from_a_file = {"mean"} if isinstance(field.mean, Surface) else set()
     settings = {"coordinates": field.coordinates} | field.model_dump(
-        exclude={"survey", *from_a_file}
+        exclude={"site_effects", *from_a_file}
     )
-    _update(_section(document, "field"), settings | {"grid": pilot.givens.grid().model_dump()})
+    _update(_section(document, "field"), settings | {"grid": pilot.inputs.grid().model_dump()})
     if fit.signal:
         for name, hypothesis in zip(("h0", "h1"), fit.signal.signal.hypotheses, strict=True):
             _update(

@@ -12,7 +12,7 @@ from fieldbit.logs.windows import Windows
 from fieldbit.pilot.fitting.inputs import Slots
 from fieldbit.pilot.fitting.parametric.labelled import Labelled
 from fieldbit.pilot.fitting.parametric.signal import Structure, Training
-from fieldbit_codegen.build import Report
+from fieldbit_codegen.build import ReportProgress
 from fieldbit_codegen.calibration import rates
 from fieldbit_codegen.calibration.selection import Simulator, best_form
 from fieldbit_codegen.common.errors import UserError
@@ -110,14 +110,14 @@ def fit_signal(
     logged: Mapping[str, Windows],
     slots: Mapping[str, Slots],
     threshold: float,
-    wishes: Mapping[str, dict[str, Any]],
-    report: Report,
+    options: Mapping[str, dict[str, Any]],
+    report: ReportProgress,
 ) -> SignalFit:
     """The best, or else raises NotApplicable. `wishes` holds the settings that the user fixed."""
     pilots = {name: _labelled(own, slots[name], threshold) for name, own in logged.items()}
     # Point sensors first, since the first profile gives the warps and they see them unblurred.
     order = sorted(pilots, key=lambda n: (pilots[n].sampling.kind != "point", -pilots[n].rarer))
-    fits = _cross_validate(Training({name: pilots[name] for name in order}), wishes, report)
+    fits = _cross_validate(Training({name: pilots[name] for name in order}), options, report)
     best = max(fits, key=lambda one: sum(outcome.auc for outcome in one.outcomes.values()))
     return replace(best, others=tuple(one for one in fits if one is not best))
 
@@ -156,7 +156,7 @@ def assign_folds(pilots: Mapping[str, Labelled]) -> list[np.ndarray]:
 
 
 def _cross_validate(
-    training: Training, wishes: Mapping[str, dict[str, Any]], report: Report
+    training: Training, options: Mapping[str, dict[str, Any]], report: ReportProgress
 ) -> list[SignalFit]:
     folds = assign_folds(training.pilots)
     parts = [
@@ -173,7 +173,7 @@ def _cross_validate(
         tried: dict[str, list[Outcome]] = {}
         for name, pilot in training.pilots.items():
             simulators = [Simulator(own_signal, own[name]) for own_signal, own in models]
-            for settings in _tests(wishes[name], likeliest=number == 0):
+            for settings in _tests(options[name], likeliest=number == 0):
                 profile = profiles[name].model_copy(update=settings)
                 try:
                     _check_buildable(signal, profile)
@@ -204,11 +204,11 @@ def _models(
     return models
 
 
-def _tests(wishes: dict[str, Any], likeliest: bool) -> list[dict[str, Any]]:
+def _tests(options: dict[str, Any], likeliest: bool) -> list[dict[str, Any]]:
     # NLRT is slow to teach, so unless it is asked for, only the likeliest structure tries it.
     names = ["wgplrt", "copula", "nlrt"] if likeliest else ["wgplrt", "copula"]
-    names = [wishes["test"]] if "test" in wishes else names
-    return [test | wishes for test in _TESTS if test["test"] in names]
+    names = [options["test"]] if "test" in options else names
+    return [test | options for test in _TESTS if test["test"] in names]
 
 
 def _check_decides(outcome: Outcome) -> None:

@@ -13,7 +13,7 @@ from fieldbit.pilot.fitting.likelihood import (
 )
 from fieldbit.pilot.fitting.panel import site_means
 from fieldbit_codegen.model.base import Array, significant
-from fieldbit_codegen.model.coregionalization import LOCAL, SHARED, SPATIAL
+from fieldbit_codegen.model.coregionalization import NUGGET, REGIONAL, SPATIAL
 from fieldbit_codegen.model.kernels import KERNELS, Kernel
 
 _PRIOR_WIDTH = 1.5
@@ -22,7 +22,7 @@ _FISHER_CORRELATION = 0.7
 
 
 @dataclass(frozen=True, eq=False)
-class Changes:
+class AnomalyModel:
     """`loadings` is (1 + profiles, 3, 2): the truth's on each part, and then each score's.
 
     A site's mean over n windows is as good as one over n × `independence` unrelated ones.
@@ -30,7 +30,7 @@ class Changes:
 
     kernel: Kernel
     loadings: Array
-    independence: float
+    effective_sample_ratio: float
 
     def own_covariance(self, kind: int) -> Array:
         """Of the truth and one score at a site, without what the whole region shares."""
@@ -49,12 +49,12 @@ class _Group:
     def covariance(self, kernel: Kernel, loadings: Array) -> Array:
         weights = np.einsum("apk,bpk->pab", loadings, loadings)[:, self.kind][:, :, self.kind]
         spatial = weights[SPATIAL] * kernel.correlation(self.distance)
-        return weights[SHARED] + spatial + weights[LOCAL] * (self.distance == 0)
+        return weights[REGIONAL] + spatial + weights[NUGGET] * (self.distance == 0)
 
 
-def fit_changes(
+def fit_anomalies(
     positions: Array, kind: np.ndarray, fold: np.ndarray, truth: Array, scores: Array
-) -> Changes:
+) -> AnomalyModel:
     """By MAP. `truth` and `scores` are tables of normal scores, and `kind` numbers each site's
     profile from 1.
     """
@@ -68,8 +68,8 @@ def fit_changes(
         if present.any():
             groups.append(_Group(cdist(places, places), kinds, Sample(table[present].T)))
     kernel, loadings = _most_probable(groups, spacing(positions), int(kind.max()))
-    loadings[:, SHARED] = _widened(loadings[:, SHARED], _seasonal_variance(truth, scores, fold))
-    return Changes(kernel, loadings, _independence(truth, scores))
+    loadings[:, REGIONAL] = _widened(loadings[:, REGIONAL], _seasonal_variance(truth, scores, fold))
+    return AnomalyModel(kernel, loadings, _independence(truth, scores))
 
 
 def unpack_loadings(u: Array, parts: int) -> Array:

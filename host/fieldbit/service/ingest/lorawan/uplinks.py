@@ -10,7 +10,7 @@ from fieldbit.service.ingest.lorawan.frames import read_health, read_windows
 from fieldbit.service.ingest.lorawan.webhooks import Uplink
 from fieldbit.service.reload.deployment import Snapshot
 from fieldbit.store.decisions import Contact, Decision
-from fieldbit.store.uplinks import STRANGERS, Note
+from fieldbit.store.uplinks import UNKNOWN_DEVICES, UplinkRecord
 from fieldbit_edge.firmware.frames import DECISIONS_PORT
 
 _ON_LORAWAN = Health(link=LORAWAN).model_dump_json(exclude_defaults=True)
@@ -22,11 +22,13 @@ class Outcome:
     rank: int  # the ms at which the network had it, so that an older message overwrites nothing
     decisions: list[Decision] = field(default_factory=list)
     contacts: list[Contact] = field(default_factory=list)
-    notes: list[Note] = field(default_factory=list)
+    notes: list[UplinkRecord] = field(default_factory=list)
     refusal: Refused | None = None
 
     def note(self, kind: str, content: dict[str, Any], rank: int | None = None) -> None:
-        self.notes.append(Note(self.sensor, kind, self.rank if rank is None else rank, content))
+        self.notes.append(
+            UplinkRecord(self.sensor, kind, self.rank if rank is None else rank, content)
+        )
 
     def refuse(self, refusal: Refused) -> None:
         self.refusal = refusal
@@ -35,7 +37,7 @@ class Outcome:
 
 def judge(uplink: Uplink, snapshot: Snapshot, now: float) -> Outcome:
     sensor = snapshot.deployment.sites.of_device(uplink.dev_eui, uplink.name)
-    outcome = Outcome(sensor or STRANGERS, round(1000 * min(max(uplink.time or now, 0), now)))
+    outcome = Outcome(sensor or UNKNOWN_DEVICES, round(1000 * min(max(uplink.time or now, 0), now)))
     if sensor is None:
         reason = (
             f"no sensor has the DevEUI {uplink.dev_eui or '(none)'} or the id {uplink.name[:60]!a}"
