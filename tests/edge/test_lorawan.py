@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from fieldbit.service.ingest.lorawan.frames import read_health, read_windows
 from fieldbit.simulation.boards import Faults, runner
 from fieldbit.simulation.network_server import busiest_day
-from fieldbit_edge.firmware.frames import decision_frame
+from fieldbit_edge.firmware.lorawan_frames import decision_frame
 from fieldbit_edge.firmware.outbox import Outbox
 from fieldbit_edge.virtual.board import run
 from fieldbit_edge.virtual.modem import airtime

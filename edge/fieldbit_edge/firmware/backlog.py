@@ -6,7 +6,7 @@ its record's.
 """
 
 from fieldbit_edge.firmware import records
-from fieldbit_edge.firmware.frames import WINDOWS, decision_frame, health_frame
+from fieldbit_edge.firmware.lorawan_frames import WINDOWS, decision_frame, health_frame
 from fieldbit_edge.firmware.outbox import LAYOUT
 
 TYPE_CHECKING = False

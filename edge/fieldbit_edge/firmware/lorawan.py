@@ -4,7 +4,7 @@ The request for the time is the link check too, so that one downlink serves both
 """
 
 from fieldbit_edge.firmware.airtime import DOWNLINK, FRAME, HOUR, SPARE_FRAME, Airtime
-from fieldbit_edge.firmware.frames import DECISIONS_PORT, HEALTH_PORT
+from fieldbit_edge.firmware.lorawan_frames import DECISIONS_PORT, HEALTH_PORT
 from fieldbit_edge.firmware.vitals import read_battery, reported
 
 TYPE_CHECKING = False

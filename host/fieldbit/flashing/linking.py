@@ -15,7 +15,7 @@ JOINED = {
     "board": ("files", "notes", "chip", "clock", "health", "outbox", "sampler", "loop"),
     "contact": ("client", "radio", "dns", "tls", "sockets", "vitals"),
     "lorawan": ("airtime", "vitals"),
-    "backlog": ("frames",),
+    "backlog": ("lorawan_frames",),
 }
 
 

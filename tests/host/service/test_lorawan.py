@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 
 from fieldbit.deployment.state import credentials
 from fieldbit_codegen.build import load_tables
-from fieldbit_edge.firmware.frames import health_frame
+from fieldbit_edge.firmware.lorawan_frames import health_frame
 from tests.support.boards import state_of
 from tests.support.deployments import SENSORS
 from tests.support.lengths import on_both_stores, sized

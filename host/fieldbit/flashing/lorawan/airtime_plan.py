@@ -9,7 +9,7 @@ from fieldbit_codegen.common.errors import UserError
 from fieldbit_codegen.config.schedule import DAY, Schedule
 from fieldbit_edge.firmware.airtime import HOUR, HOURS
 from fieldbit_edge.firmware.backlog import COPIES
-from fieldbit_edge.firmware.frames import WINDOWS
+from fieldbit_edge.firmware.lorawan_frames import WINDOWS
 from fieldbit_edge.virtual.modem import JOIN_BYTES, OVERHEAD, airtime
 
 MOST_PACKED = WINDOWS // 2  # so that the next frame always makes good a lost one

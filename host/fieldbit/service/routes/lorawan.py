@@ -12,7 +12,7 @@ from fieldbit.service.ingest.lorawan import webhooks
 from fieldbit.service.ingest.lorawan.uplinks import judge
 from fieldbit.service.monitoring.metrics import DECISIONS, FRAMES
 from fieldbit.service.routes.posts import read_body
-from fieldbit_edge.firmware.frames import DECISIONS_PORT, HEALTH_PORT
+from fieldbit_edge.firmware.lorawan_frames import DECISIONS_PORT, HEALTH_PORT
 
 router = APIRouter(prefix="/v1/lorawan")
 _JSON = {"application/json": {"schema": {"type": "object"}}}

@@ -11,7 +11,7 @@ from fieldbit.service.ingest.lorawan.webhooks import Uplink
 from fieldbit.service.reload.deployment import Snapshot
 from fieldbit.store.decisions import Contact, Decision
 from fieldbit.store.uplinks import UNKNOWN_DEVICES, UplinkRecord
-from fieldbit_edge.firmware.frames import DECISIONS_PORT
+from fieldbit_edge.firmware.lorawan_frames import DECISIONS_PORT
 
 _ON_LORAWAN = Health(link=LORAWAN).model_dump_json(exclude_defaults=True)
 
