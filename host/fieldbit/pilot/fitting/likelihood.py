@@ -1,6 +1,13 @@
-"""The likelihood of Gaussian vectors, one a window, with any of their entries missing."""
+"""The Gaussian likelihood of a pilot's windows, and MAP estimates of covariance parameters.
 
+Each window is an independent draw of one zero-mean Gaussian vector, of which any entries may be
+missing. A large network is split into neighbourhoods, which count as independent of each other
+(a block composite likelihood).
+"""
+
+import math
 from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from scipy import optimize
@@ -9,96 +16,170 @@ from scipy.spatial import KDTree
 from fieldbit.fusion.solving import inverse_root
 from fieldbit_codegen.model.base import Array
 
-_GROUP = 64  # sites that are modelled jointly; groups count as independent
-_MOST_GROUPS, _MOST_WINDOWS = 8, 600
-_JITTER, _STEP = 1e-5, 1e-6
+_MAX_NEIGHBOURHOOD_SITES = 64
+_MAX_NEIGHBOURHOODS = 8
+_MAX_WINDOWS = 600
+_JITTER = 1e-5  # added to a covariance's diagonal, so that it stays positive definite
+_DIFFERENCE_STEP = 1e-6  # in a parameter, for the covariance's forward difference
 
 
-class Sample:
-    """`residuals` has a row for each window, with NaN where a variable is missing."""
+class _Gaps(NamedTuple):
+    """The windows that each lack m variables. They are solved together, as one batch."""
+
+    windows: np.ndarray  # (n, 1) row numbers
+    variables: np.ndarray  # (n, m) column numbers: what each of those windows lacks
+
+
+class GaussianSample:
+    """Independent draws of a zero-mean Gaussian vector, one for each window.
+
+    `residuals` is (windows, variables), with NaN where a variable is missing. A long sample is
+    thinned evenly. `size` counts the values that remain.
+    """
 
     def __init__(self, residuals: Array) -> None:
         residuals = residuals[~np.isnan(residuals).all(axis=1)]
-        residuals = residuals[:: max(1, -(-len(residuals) // _MOST_WINDOWS))]
-        missing, self._values = np.isnan(residuals), np.nan_to_num(residuals)
-        self.size, lacking = int((~missing).sum()), missing.sum(axis=1)
-        # Windows that lack equally many are solved together.
-        self._gaps = [
-            (
-                np.flatnonzero(lacking == n)[:, None],
-                np.nonzero(missing[lacking == n])[1].reshape(-1, n),
-            )
-            for n in np.unique(lacking[lacking > 0])
-        ]
+        stride = max(1, math.ceil(len(residuals) / _MAX_WINDOWS))
+        residuals = residuals[::stride]
+        missing = np.isnan(residuals)
+        self.size = int((~missing).sum())
+        self._values = np.nan_to_num(residuals)
+        self._gaps = _group_gaps(missing)
 
-    def cost(self, covariance: Array) -> tuple[float, Array]:
-        """The negative log-likelihood, bar a constant, and its gradient in the covariance.
+    def negative_log_likelihood(self, covariance: Array) -> tuple[float, Array]:
+        """Return the negative log-likelihood, up to a constant, and its gradient.
 
-        A window's own precision is the whole one, corrected in the corner that it lacks.
+        `covariance` is (variables, variables), and the gradient is with respect to its entries.
+        The matrix is inverted only once. The precision of a window with gaps is a Schur complement
+        of the full precision, so only the small block of its missing variables is inverted again.
         """
-        count, width = self._values.shape
-        root = inverse_root(covariance + _JITTER * np.eye(width))
-        precision, log_determinant = root.T @ root, -2 * count * np.log(np.diag(root)).sum()
-        filled, pulled, corners = self._values.copy(), self._values @ precision, np.zeros(width**2)
-        for rows, columns in self._gaps:
-            cells = columns[:, :, None] * width + columns[:, None, :]
-            corner = precision.take(cells)
-            inverse = np.linalg.inv(corner)
-            log_determinant += np.linalg.slogdet(corner)[1].sum()
-            filled[rows, columns] = -(inverse @ pulled[rows, columns][..., None])[..., 0]
-            corners += np.bincount(cells.ravel(), inverse.ravel(), width**2)
-        solved = filled @ precision
-        lost = precision @ corners.reshape(width, width) @ precision
-        gradient = count * precision - lost - solved.T @ solved
-        return float(log_determinant + (solved * filled).sum()) / 2, gradient / 2
+        n_windows, n_variables = self._values.shape
+        whitening = inverse_root(covariance + _JITTER * np.eye(n_variables))
+        precision = whitening.T @ whitening
+        log_determinants = -2 * n_windows * np.log(np.diag(whitening)).sum()
+
+        # Fill each gap with its conditional mean, and add up the gaps' conditional covariances.
+        filled = self._values.copy()
+        weighted_values = self._values @ precision
+        gap_covariance_sum = np.zeros(n_variables**2)
+        for windows, variables in self._gaps:
+            flat_indices = variables[:, :, None] * n_variables + variables[:, None, :]
+            gap_precision = precision.take(flat_indices)  # (n, m, m)
+            gap_covariance = np.linalg.inv(gap_precision)
+            log_determinants += np.linalg.slogdet(gap_precision)[1].sum()
+            conditional_mean = -(gap_covariance @ weighted_values[windows, variables][..., None])
+            filled[windows, variables] = conditional_mean[..., 0]
+            gap_covariance_sum += np.bincount(
+                flat_indices.ravel(), gap_covariance.ravel(), n_variables**2
+            )
+
+        weighted_filled = filled @ precision
+        quadratic_forms = (weighted_filled * filled).sum()
+        lost_precision = precision @ gap_covariance_sum.reshape(precision.shape) @ precision
+        gradient = n_windows * precision - lost_precision - weighted_filled.T @ weighted_filled
+        return float(log_determinants + quadratic_forms) / 2, gradient / 2
 
 
-def most_probable(
-    samples: Sequence[Sample],
-    covariances: Callable[[Array], Sequence[Array]],
-    prior: tuple[Array, float],
+def _group_gaps(missing: np.ndarray) -> list[_Gaps]:
+    """Group the incomplete rows of a (windows, variables) mask by how many variables they lack."""
+    counts = missing.sum(axis=1)
+    groups = []
+    for count in np.unique(counts[counts > 0]):
+        windows = np.flatnonzero(counts == count)
+        _, variables = np.nonzero(missing[windows])
+        groups.append(_Gaps(windows[:, None], variables.reshape(-1, count)))
+    return groups
+
+
+class NormalPrior(NamedTuple):
+    """Independent normal priors on a parameter vector, all with the same standard deviation."""
+
+    mean: Array
+    std: float
+
+    def negative_log_density(self, parameters: Array) -> float:
+        """Return the negative log-density, up to a constant."""
+        return float(((parameters - self.mean) ** 2).sum() / (2 * self.std**2))
+
+    def gradient(self, parameters: Array) -> Array:
+        """Return the gradient of `negative_log_density`."""
+        return (parameters - self.mean) / self.std**2
+
+
+class MapEstimate(NamedTuple):
+    """The parameter vector with the highest posterior density, and how well it fits."""
+
+    parameters: Array
+    negative_log_posterior: float  # up to a constant
+
+
+def map_estimate(
+    samples: Sequence[GaussianSample],
+    covariances_at: Callable[[Array], Sequence[Array]],
+    prior: NormalPrior,
     bounds: Sequence[tuple[float, float]],
     start: Array | None = None,
-) -> tuple[Array, float]:
-    """The parameters with the highest posterior, and their cost. `covariances` gives each sample's
-    under them, and `prior` is their normal prior's centre and width.
+) -> MapEstimate:
+    """Return the maximum a posteriori (MAP) estimate of the samples' covariance parameters.
+
+    `covariances_at(parameters)` returns one covariance matrix for each sample. The search begins
+    at `start`, or at the prior's mean if there is none.
     """
-    (centre, width), size = prior, max(sum(sample.size for sample in samples), 1)
+    n_values = max(sum(sample.size for sample in samples), 1)
 
-    def cost(u: Array) -> tuple[float, Array]:
-        here = covariances(u)
-        costs = [sample.cost(matrix) for sample, matrix in zip(samples, here, strict=True)]
-        total = sum(value for value, _ in costs) + ((u - centre) ** 2).sum() / (2 * width**2)
-        gradient = (u - centre) / width**2
-        for index, step in enumerate(_STEP * np.eye(len(u))):
-            for (_, along), near, far in zip(costs, here, covariances(u + step), strict=True):
-                gradient[index] += (along * (far - near)).sum() / _STEP
-        return total / size, gradient / size
+    def objective(parameters: Array) -> tuple[float, Array]:
+        """Return the negative log-posterior and its gradient, both per observed value."""
+        covariances = covariances_at(parameters)
+        terms = [
+            sample.negative_log_likelihood(covariance)
+            for sample, covariance in zip(samples, covariances, strict=True)
+        ]
+        total = sum(value for value, _ in terms) + prior.negative_log_density(parameters)
+        # The chain rule: the exact gradient in each covariance, times its forward difference.
+        gradient = prior.gradient(parameters)
+        for index, step in enumerate(_DIFFERENCE_STEP * np.eye(len(parameters))):
+            stepped = covariances_at(parameters + step)
+            for (_, slope), before, after in zip(terms, covariances, stepped, strict=True):
+                gradient[index] += (slope * (after - before)).sum() / _DIFFERENCE_STEP
+        return total / n_values, gradient / n_values
 
-    first = centre if start is None else start
-    options = {"ftol": 1e-7, "gtol": 1e-4, "maxiter": 80}
-    best = optimize.minimize(
-        cost, first, jac=True, method="L-BFGS-B", bounds=bounds, options=options
+    result = optimize.minimize(
+        objective,
+        prior.mean if start is None else start,
+        jac=True,
+        method="L-BFGS-B",
+        bounds=bounds,
+        options={"ftol": 1e-7, "gtol": 1e-4, "maxiter": 80},
     )
-    return best.x, best.fun * size
+    return MapEstimate(result.x, result.fun * n_values)
 
 
 def neighbourhoods(positions: Array) -> list[np.ndarray]:
-    """Groups of sites, each few enough to be modelled jointly."""
-    groups = list(_halved(positions, np.arange(len(positions))))
-    return groups[:: -(-len(groups) // _MOST_GROUPS)]
+    """Split the sites into compact groups that are small enough to model jointly.
+
+    `positions` is (sites, dimensions), and each group holds row numbers of it. Of a very large
+    network, only an evenly spaced choice of the groups is returned.
+    """
+    groups = list(_bisect(positions, np.arange(len(positions))))
+    stride = math.ceil(len(groups) / _MAX_NEIGHBOURHOODS)
+    return groups[::stride]
 
 
-def _halved(positions: Array, sites: np.ndarray) -> Iterator[np.ndarray]:
-    if len(sites) <= _GROUP:
+def _bisect(positions: Array, sites: np.ndarray) -> Iterator[np.ndarray]:
+    """Yield groups of `sites`, halving them along their longest axis until each is small enough."""
+    if len(sites) <= _MAX_NEIGHBOURHOOD_SITES:
         yield sites
         return
-    order = np.argsort(positions[sites, np.ptp(positions[sites], axis=0).argmax()], kind="stable")
+    longest_axis = np.ptp(positions[sites], axis=0).argmax()
+    order = np.argsort(positions[sites, longest_axis], kind="stable")
     for half in np.array_split(sites[order], 2):
-        yield from _halved(positions, half)
+        yield from _bisect(positions, half)
 
 
-def spacing(positions: Array) -> float:
-    """The usual distance from a site to its nearest neighbour."""
-    apart = np.unique(positions, axis=0)
-    return float(np.median(KDTree(apart).query(apart, 2)[0][:, 1])) if len(apart) > 1 else 1.0
+def median_spacing(positions: Array) -> float:
+    """Return the median distance from a site to its nearest neighbour, or 1 for a single site."""
+    distinct = np.unique(positions, axis=0)
+    if len(distinct) <= 1:
+        return 1.0
+    distances, _ = KDTree(distinct).query(distinct, 2)
+    return float(np.median(distances[:, 1]))  # column 0 is the site itself

@@ -1,6 +1,11 @@
-"""The pictures in a fit's report. Each sets the real windows beside the model's own."""
+"""The plots in a fit's report that compare the logged windows with the fitted signal's.
+
+In each function, `simulated` holds (windows, slots) readings for each state. They are as a detector
+sees them: less the baseline, and times the gain.
+"""
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from fieldbit.maps import drawing
@@ -9,86 +14,104 @@ from fieldbit_codegen.calibration import rates
 from fieldbit_codegen.model.base import Array
 from fieldbit_codegen.offline.summaries import summarise
 
-_COLOURS = drawing.BLUE, drawing.ORANGE
+_STATE_COLOURS = drawing.BLUE, drawing.ORANGE
+_HISTOGRAM_BINS = 40
+_QQ_POINTS = 200
+_MAX_LAG_SLOTS = 24
 
 
-def _real(outcome: Outcome) -> list[Array]:
-    readings = outcome.profile.to_signal(outcome.pilot.readings)
-    return [readings[outcome.pilot.state == state] for state in (0, 1)]
+def _logged_by_state(outcome: Outcome) -> list[Array]:
+    """Return each state's logged windows, as the detector sees them."""
+    readings = outcome.profile.to_signal(outcome.labelled.readings)
+    return [readings[outcome.labelled.state == state] for state in (0, 1)]
 
 
 def marginals(outcome: Outcome, simulated: list[Array]) -> Figure:
-    """`simulated` holds each state's windows, as the test sees them."""
+    """Plot a histogram and a Q-Q plot for each state, of the logged and the simulated readings."""
     figure, axes = drawing.panels(2, 2, height=3.4)
-    levels = (np.arange(200) + 0.5) / 200
-    for state, (real, model) in enumerate(zip(_real(outcome), simulated, strict=True)):
-        histogram, quantiles = axes[:, state]
-        low, high = np.nanquantile(real, [0.003, 0.997])
-        edges = np.linspace(low, high, 41)
-        histogram.hist(
-            real[~np.isnan(real)],
-            edges,
-            density=True,
-            color=_COLOURS[state],
-            alpha=0.55,
-            label="logs",
-        )
-        density = np.histogram(model, edges, density=True)[0]
-        histogram.plot(
-            (edges[1:] + edges[:-1]) / 2, density, color="black", label="fitted warp, with noise"
-        )
-        histogram.set(
-            title=f"State {state}: histogram",
-            xlabel="reading, as the test sees it",
-            ylabel="density",
-        )
-        histogram.legend()
-        expected = np.quantile(model, levels)
-        quantiles.plot(expected, expected, color="black", lw=1)
-        quantiles.plot(expected, np.nanquantile(real, levels), ".", color=_COLOURS[state])
-        quantiles.set(
-            title=f"State {state}: Q-Q plot",
-            xlabel="the model's quantile",
-            ylabel="the logs' quantile",
-        )
+    for state, logged in enumerate(_logged_by_state(outcome)):
+        histogram_axes, qq_axes = axes[:, state]
+        _draw_histogram(histogram_axes, state, logged, simulated[state])
+        _draw_qq_plot(qq_axes, state, logged, simulated[state])
     return figure
 
 
-def separation(outcome: Outcome, simulated: list[Array], statistics: list[Array]) -> Figure:
-    """Autocorrelations and ROC curves. `statistics` are those of the simulated windows."""
-    figure, [(correlations, curves)] = drawing.panels(1, 2)
-    lags = list(range(1, min(outcome.profile.samples // 2, 24) + 1))
-    for state, (real, model) in enumerate(zip(_real(outcome), simulated, strict=True)):
-        filled = np.where(np.isnan(real), np.nanmean(real, axis=1, keepdims=True), real)
-        for windows, style, label in ((filled, "o", "logs"), (model, "-", "model")):
-            mean = summarise(windows, lags).mean(axis=0)
-            correlations.plot(
-                lags, mean, style, color=_COLOURS[state], label=f"state {state}, {label}"
-            )
-    correlations.set(title="Autocorrelation within a window", xlabel="lag, in slots")
-    correlations.legend()
-    for pair, style, label in (
+def _draw_histogram(axes: Axes, state: int, logged: Array, simulated: Array) -> None:
+    """Draw one state's logged readings as bars, and the simulated ones' density as a line."""
+    low, high = np.nanquantile(logged, [0.003, 0.997])
+    edges = np.linspace(low, high, _HISTOGRAM_BINS + 1)
+    readings = logged[~np.isnan(logged)]
+    colour = _STATE_COLOURS[state]
+    axes.hist(readings, edges.tolist(), density=True, color=colour, alpha=0.55, label="logs")
+    density, _ = np.histogram(simulated, edges, density=True)
+    centres = (edges[1:] + edges[:-1]) / 2
+    axes.plot(centres, density, color="black", label="fitted warp, with noise")
+    axes.set(
+        title=f"State {state}: histogram", xlabel="reading, as the test sees it", ylabel="density"
+    )
+    axes.legend()
+
+
+def _draw_qq_plot(axes: Axes, state: int, logged: Array, simulated: Array) -> None:
+    """Draw the quantiles of one state's logged readings against those of the simulated ones."""
+    probabilities = (np.arange(_QQ_POINTS) + 0.5) / _QQ_POINTS
+    expected = np.quantile(simulated, probabilities)
+    observed = np.nanquantile(logged, probabilities)
+    axes.plot(expected, expected, color="black", lw=1)
+    axes.plot(expected, observed, ".", color=_STATE_COLOURS[state])
+    axes.set(
+        title=f"State {state}: Q-Q plot", xlabel="the model's quantile", ylabel="the logs' quantile"
+    )
+
+
+def separation(
+    outcome: Outcome, simulated: list[Array], simulated_statistics: list[Array]
+) -> Figure:
+    """Plot what separates the states: their autocorrelations, and the detector's ROC curves.
+
+    `simulated_statistics` holds the detector's statistics of each state's simulated windows.
+    """
+    figure, [(autocorrelation_axes, roc_axes)] = drawing.panels(1, 2)
+    _draw_autocorrelations(autocorrelation_axes, outcome, simulated)
+    _draw_roc_curves(roc_axes, outcome, simulated_statistics)
+    return figure
+
+
+def _draw_autocorrelations(axes: Axes, outcome: Outcome, simulated: list[Array]) -> None:
+    """Draw each state's mean autocorrelation by lag. A gap is filled with its window's mean."""
+    max_lag = min(outcome.profile.samples // 2, _MAX_LAG_SLOTS)
+    lags = list(range(1, max_lag + 1))
+    for state, logged in enumerate(_logged_by_state(outcome)):
+        filled = np.where(np.isnan(logged), np.nanmean(logged, axis=1, keepdims=True), logged)
+        for windows, style, source in ((filled, "o", "logs"), (simulated[state], "-", "model")):
+            autocorrelations = summarise(windows, lags).mean(axis=0)
+            label = f"state {state}, {source}"
+            axes.plot(lags, autocorrelations, style, color=_STATE_COLOURS[state], label=label)
+    axes.set(title="Autocorrelation within a window", xlabel="lag, in slots")
+    axes.legend()
+
+
+def _draw_roc_curves(axes: Axes, outcome: Outcome, simulated_statistics: list[Array]) -> None:
+    """Draw the out-of-fold ROC curve and the simulated one, and mark the chosen threshold."""
+    for (under0, under1), style, source in (
         (outcome.by_state, "-", "unseen real windows"),
-        (statistics, "--", "simulated"),
+        (simulated_statistics, "--", "simulated"),
     ):
-        curves.plot(
-            *rates.roc(*pair)[1:],
-            style,
-            color=drawing.BLUE,
-            label=f"{label}: AUC {rates.auc(*pair):.3f}",
-        )
-    curves.plot(*outcome.error_rates, "o", color=drawing.ORANGE, label="the chosen threshold")
-    curves.plot([0, 1], [0, 1], ":", color="grey")
-    curves.set(title="ROC curve", xlabel="false-positive rate", ylabel="true-positive rate")
-    curves.legend(loc="lower right")
-    return figure
+        _, p01, p11 = rates.roc(under0, under1)
+        label = f"{source}: AUC {rates.auc(under0, under1):.3f}"
+        axes.plot(p01, p11, style, color=drawing.BLUE, label=label)
+    axes.plot(*outcome.error_rates, "o", color=drawing.ORANGE, label="the chosen threshold")
+    axes.plot([0, 1], [0, 1], ":", color="grey")
+    axes.set(title="ROC curve", xlabel="false-positive rate", ylabel="true-positive rate")
+    axes.legend(loc="lower right")
 
 
 def bars(title: str, values: dict[str, float]) -> Figure:
+    """Plot a horizontal bar for each named value, in two alternating colours."""
     figure = Figure(figsize=(10, 0.9 + 0.4 * len(values)), layout="constrained")
     axes = figure.subplots()
-    drawn = axes.barh(list(values), list(values.values()), color=_COLOURS)
-    axes.bar_label(drawn, fmt="%.3f", padding=3)
+    drawn_bars = axes.barh(list(values), list(values.values()), color=_STATE_COLOURS)
+    axes.bar_label(drawn_bars, fmt="%.3f", padding=3)
     axes.set(title=title, xlim=(0, max(0.05, 1.15 * max(values.values()))))
     axes.invert_yaxis()
     return figure

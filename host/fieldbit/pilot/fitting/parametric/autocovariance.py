@@ -1,7 +1,14 @@
-"""Maximum-likelihood kernel lengths and noise, from the windows' normal scores."""
+"""Fits the signal's kernel lengths and the sensors' noise by maximum likelihood.
 
+As in Section 7.2 of the paper, each state's readings are turned into normal scores, and those are
+taken for the Gaussian process of its equation 3. Here the scores come from ranks, and the process
+is observed with noise, by point sensors (equation 5) or integral sensors (equation 6).
+"""
+
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg, optimize
@@ -11,103 +18,183 @@ from fieldbit_codegen.model.base import Array
 from fieldbit_codegen.model.kernels import KERNELS
 from fieldbit_codegen.model.signal import Sampling
 
-_STRETCH = 64  # a longer window counts as stretches of this many readings
-_WITHIN = np.arange(-7, 8) / 8  # lags within a pair of averaging slots, and their weights
-_WEIGHTS = (1 - np.abs(_WITHIN)) / 8
+_MAX_SEGMENT_SLOTS = 64  # a longer window is cut into segments, which count as independent
+_MAX_LAG_LENGTHS = 25  # correlations stop falling at a lag of this many kernel lengths
+_SLOPE_SCORE = 0.8  # the slope of the scores is measured between minus and plus this score
 
+# An integral sensor's readings are averages. Two of them correlate as the signal does at the lags
+# around theirs (these offsets, in slots), averaged with triangular weights.
+_LAG_OFFSETS = np.arange(-7, 8) / 8
+_LAG_WEIGHTS = (1 - np.abs(_LAG_OFFSETS)) / 8
 
-def normal_scores(windows: Array) -> Array:
-    """Each value's rank as a standard normal's. NaN stays."""
-    ordered = np.sort(windows[~np.isnan(windows)])
-    ranks = np.searchsorted(ordered, windows, "left") + np.searchsorted(ordered, windows, "right")
-    return np.where(
-        np.isnan(windows), np.nan, ndtri(ranks.clip(1, 2 * len(ordered) - 1) / (2 * len(ordered)))
-    )
+# The noise's standard deviation, in normal scores.
+_MIN_NOISE, _MAX_NOISE = 0.003, 0.95
+_MIN_INITIAL_NOISE = 0.03  # near _MIN_NOISE the likelihood is flat, and a search would stay there
+_INITIAL_NOISES = 0.05, 0.3, 0.7
+_INITIAL_LENGTH_COUNT = 9
 
 
 @dataclass(frozen=True, eq=False)
-class Scores:
-    """What the likelihood needs of one state's windows."""
+class ScoreMoments:
+    """The sufficient statistics of one profile's windows in one state, as normal scores."""
 
     sampling: Sampling
-    moments: Array  # of a stretch of scores
-    stretches: float
-    steepness: float  # of the score against the reading, which turns noise_std into scores
+    second_moments: Array  # (slots, slots), of one segment of a window
+    n_segments: float  # a segment with gaps counts as a part of one
+    scores_per_unit: float  # the slope of score against reading, which turns noise_std into scores
 
     @classmethod
-    def of(cls, windows: Array, sampling: Sampling) -> "Scores":
-        scores, size = normal_scores(windows), min(_STRETCH, sampling.samples)
-        starts = np.linspace(0, sampling.samples - size, -(-sampling.samples // size)).astype(int)
-        stretches = np.concatenate([scores[:, start : start + size] for start in starts])
-        present, filled = 1.0 * ~np.isnan(stretches), np.nan_to_num(stretches)
-        # From squared differences, which gaps disturb far less than they do products.
-        squares, pairs = (filled**2).T @ present, (present.T @ present).clip(min=1)
-        variance = np.diag(squares) / np.diag(pairs)
-        differences = (squares + squares.T - 2 * filled.T @ filled) / pairs
-        moments = (variance[:, None] + variance - differences) / 2
-        if not present.all():  # gaps can still make it indefinite; a mean along each lag mends that
-            moments = linalg.toeplitz([np.diag(moments, lag).mean() for lag in range(size)])
-        low, high = np.nanquantile(windows, ndtr([-0.8, 0.8]))
-        return cls(
-            sampling, moments, present.sum() / size, 1.6 / ((high - low) or np.nanstd(windows))
-        )
+    def from_windows(cls, windows: Array, sampling: Sampling) -> "ScoreMoments":
+        """Summarise (windows, slots) readings, which are NaN where missing."""
+        segments = _cut_segments(_normal_scores(windows), sampling.samples)
+        n_segments = (~np.isnan(segments)).sum() / segments.shape[1]
+        low, high = np.nanquantile(windows, ndtr([-_SLOPE_SCORE, _SLOPE_SCORE]))
+        scores_per_unit = 2 * _SLOPE_SCORE / ((high - low) or np.nanstd(windows))
+        return cls(sampling, _second_moments(segments), n_segments, scores_per_unit)
 
     @property
-    def step(self) -> float:
+    def time_step(self) -> float:
+        """Return the time from one reading to the next, in the unit of the kernel's length."""
         sampling = self.sampling
-        return sampling.duration / (sampling.samples - (sampling.kind == "point"))
+        # A point sensor's first and last readings are at the two ends of the duration.
+        n_steps = sampling.samples - 1 if sampling.kind == "point" else sampling.samples
+        return sampling.duration / n_steps
 
-    def cost(self, kernel: str, length: float, noise_std: float) -> float:
-        """The negative log-likelihood, bar a constant."""
-        lags, shape = np.arange(len(self.moments)), KERNELS[kernel].correlation
+    def negative_log_likelihood(self, kernel_type: str, length: float, noise_std: float) -> float:
+        """Return the negative log-likelihood, up to a constant. `noise_std` is a reading's."""
+        signal_covariance = self._signal_autocovariance(kernel_type, length)
+        noise_share = np.clip((noise_std * self.scores_per_unit) ** 2, 1e-6, 0.98)
+        # The scores have a variance of 1, which the signal and the noise divide between them.
+        autocorrelation = (1 - noise_share) * signal_covariance / signal_covariance[0]
+        autocorrelation[0] += noise_share
+        cholesky = linalg.cho_factor(linalg.toeplitz(autocorrelation), check_finite=False)
+        half_log_determinant = np.log(np.diag(cholesky[0])).sum()
+        misfit = np.trace(linalg.cho_solve(cholesky, self.second_moments, check_finite=False))
+        return self.n_segments * float(half_log_determinant + misfit / 2)
+
+    def _signal_autocovariance(self, kernel_type: str, length: float) -> Array:
+        """Return the autocovariance of noise-free readings, at each lag within a segment."""
+
+        def correlation_at(lags: Array) -> Array:
+            scaled_lags = np.minimum(lags * self.time_step / length, _MAX_LAG_LENGTHS)
+            return KERNELS[kernel_type].correlation(scaled_lags)
+
+        lags = np.arange(len(self.second_moments), dtype=float)
         if self.sampling.kind == "point":
-            column = shape(np.minimum(lags * self.step / length, 25))
-        else:
-            column = (
-                shape(np.minimum(np.abs(lags[:, None] + _WITHIN) * self.step / length, 25))
-                @ _WEIGHTS
-            )
-        noise = np.clip((noise_std * self.steepness) ** 2, 1e-6, 0.98)
-        column = (1 - noise) * column / column[0] + noise * (lags == 0)
-        root = linalg.cho_factor(linalg.toeplitz(column), check_finite=False)
-        misfit = np.trace(linalg.cho_solve(root, self.moments, check_finite=False))
-        return self.stretches * float(np.log(np.diag(root[0])).sum() + misfit / 2)
+            return correlation_at(lags)
+        return correlation_at(np.abs(lags[:, None] + _LAG_OFFSETS)) @ _LAG_WEIGHTS
 
 
-def fit_dynamics(
-    profiles: Sequence[Sequence[Scores]],
-    kernels: Sequence[str],
-    tied: bool,
-    start: Array | None = None,
-) -> tuple[Array, float]:
-    """(log length 0, log length 1, each profile's noise_std), and the negative log-likelihood."""
-    first = profiles[0][0]
-    units = np.array([1 / max(scores.steepness for scores in pair) for pair in profiles])
-    total = sum(scores.stretches * len(scores.moments) for pair in profiles for scores in pair)
-
-    def unpack(u: Array) -> Array:
-        return np.r_[u[0], u[0 if tied else 1], np.exp(u[2:]) * units]
-
-    def cost(u: Array) -> float:
-        theta = unpack(u)
-        return (
-            sum(
-                pair[state].cost(kernels[state], np.exp(theta[state]), noise)
-                for pair, noise in zip(profiles, theta[2:], strict=True)
-                for state in (0, 1)
-            )
-            / total
-        )
-
-    limits = np.log([first.step / 10, 20 * first.sampling.duration])
-    bounds = [limits, limits, *[np.log([0.003, 0.95])] * len(profiles)]
-    if start is None:
-        lengths, noises = np.linspace(limits[0], limits[1], 9), np.log([0.05, 0.3, 0.7])
-        guess = min((np.r_[a, a, [n] * len(units)] for a in lengths for n in noises), key=cost)
-    else:
-        # Not from the floor, where the likelihood is flat in the noise.
-        guess = np.r_[start[:2], np.log((start[2:] / units).clip(0.03, 0.95))]
-    best = optimize.minimize(
-        cost, guess, method="L-BFGS-B", bounds=bounds, options={"eps": 1e-5, "ftol": 1e-9}
+def _normal_scores(values: Array) -> Array:
+    """Return the standard normal quantile of each value's rank. Ties share one, and NaN stays."""
+    ordered = np.sort(values[~np.isnan(values)])
+    count = len(ordered)
+    twice_rank = np.searchsorted(ordered, values, "left") + np.searchsorted(
+        ordered, values, "right"
     )
-    return unpack(best.x), best.fun * total
+    scores = ndtri(twice_rank.clip(1, 2 * count - 1) / (2 * count))
+    return np.where(np.isnan(values), np.nan, scores)
+
+
+def _cut_segments(windows: Array, n_slots: int) -> Array:
+    """Cut (windows, n_slots) values into rows of equal length, which overlap if they must."""
+    segment_slots = min(_MAX_SEGMENT_SLOTS, n_slots)
+    per_window = math.ceil(n_slots / segment_slots)
+    starts = np.linspace(0, n_slots - segment_slots, per_window).astype(int)
+    return np.concatenate([windows[:, start : start + segment_slots] for start in starts])
+
+
+def _second_moments(segments: Array) -> Array:
+    """Return the (slots, slots) mean products of (segments, slots) scores that may have gaps.
+
+    They are worked out from mean squared differences, as a variogram is. Gaps disturb those far
+    less than they disturb products.
+    """
+    present = (~np.isnan(segments)).astype(float)
+    filled = np.nan_to_num(segments)
+    # Entry (i, j) is taken over the segments that have both slot i and slot j.
+    square_sums = (filled**2).T @ present
+    pair_counts = (present.T @ present).clip(min=1)
+    variances = np.diag(square_sums) / np.diag(pair_counts)
+    squared_differences = (square_sums + square_sums.T - 2 * filled.T @ filled) / pair_counts
+    moments = (variances[:, None] + variances - squared_differences) / 2
+    if present.all():
+        return moments
+    # Gaps can still make the matrix indefinite. Taking the mean at each lag mends that.
+    return linalg.toeplitz([np.diag(moments, lag).mean() for lag in range(len(moments))])
+
+
+class Autocovariance(NamedTuple):
+    """The parameters that say how a window's readings vary together."""
+
+    log_lengths: Array  # (2,): of the kernels of state 0 and state 1
+    noise_stds: Array  # (profiles,), in the readings' unit
+
+
+class AutocovarianceFit(NamedTuple):
+    """A maximum-likelihood estimate, and how well it fits."""
+
+    estimate: Autocovariance
+    negative_log_likelihood: float  # up to a constant
+
+
+def fit_autocovariance(
+    moments: Sequence[Sequence[ScoreMoments]],
+    kernel_types: Sequence[str],
+    same_length: bool,
+    start: Autocovariance | None = None,
+) -> AutocovarianceFit:
+    """Return the maximum-likelihood length of each state's kernel, and each profile's noise.
+
+    `moments` is indexed by profile and then by state, and `kernel_types` by state. With
+    `same_length`, both states get one length. The search begins at `start`, or at the best point
+    of a coarse grid if there is none.
+
+    The optimiser's parameter vector holds the two log lengths, and then the log of each profile's
+    noise in normal scores.
+    """
+    n_profiles = len(moments)
+    units_per_score = np.array([1 / max(m.scores_per_unit for m in pair) for pair in moments])
+    n_readings = sum(m.n_segments * len(m.second_moments) for pair in moments for m in pair)
+
+    def unpack(parameters: Array) -> Autocovariance:
+        log_lengths = parameters[[0, 0] if same_length else [0, 1]]
+        return Autocovariance(log_lengths, np.exp(parameters[2:]) * units_per_score)
+
+    def objective(parameters: Array) -> float:
+        """Return the negative log-likelihood per reading."""
+        log_lengths, noise_stds = unpack(parameters)
+        lengths = [np.exp(log_length) for log_length in log_lengths]
+        total = sum(
+            pair[state].negative_log_likelihood(kernel_types[state], lengths[state], noise_std)
+            for pair, noise_std in zip(moments, noise_stds, strict=True)
+            for state in (0, 1)
+        )
+        return total / n_readings
+
+    first = moments[0][0]
+    log_length_bounds = np.log([first.time_step / 10, 20 * first.sampling.duration])
+    log_noise_bounds = np.log([_MIN_NOISE, _MAX_NOISE])
+    if start is None:
+        initial = min(_initial_grid(log_length_bounds, n_profiles), key=objective)
+    else:
+        noises = (start.noise_stds / units_per_score).clip(_MIN_INITIAL_NOISE, _MAX_NOISE)
+        initial = np.r_[start.log_lengths, np.log(noises)]
+    result = optimize.minimize(
+        objective,
+        initial,
+        method="L-BFGS-B",
+        bounds=[log_length_bounds] * 2 + [log_noise_bounds] * n_profiles,
+        options={"eps": 1e-5, "ftol": 1e-9},
+    )
+    return AutocovarianceFit(unpack(result.x), result.fun * n_readings)
+
+
+def _initial_grid(log_length_bounds: Array, n_profiles: int) -> list[Array]:
+    """Return parameter vectors to start from, each with one length and one noise throughout."""
+    shortest, longest = log_length_bounds
+    return [
+        np.r_[log_length, log_length, [log_noise] * n_profiles]
+        for log_length in np.linspace(shortest, longest, _INITIAL_LENGTH_COUNT)
+        for log_noise in np.log(_INITIAL_NOISES)
+    ]

@@ -1,14 +1,21 @@
-"""The paper's Gaussian field, from each window's truth at each site, by MAP over all windows."""
+"""Fits the paper's Gaussian field (its equation 1) to the truths of a pilot.
+
+As in Section 7.2 of the paper, the covariance parameters are MAP estimates under lognormal priors.
+The paper fits each window alone and takes the medians. Here all windows are fitted together.
+"""
+
+from functools import partial
 
 import numpy as np
 from scipy import stats
 from scipy.spatial.distance import cdist
 
 from fieldbit.pilot.fitting.likelihood import (
-    Sample,
-    most_probable,
+    GaussianSample,
+    NormalPrior,
+    map_estimate,
+    median_spacing,
     neighbourhoods,
-    spacing,
 )
 from fieldbit.pilot.fitting.panel import level_of
 from fieldbit_codegen.model.base import Array, significant
@@ -16,55 +23,110 @@ from fieldbit_codegen.model.field import FieldModel
 from fieldbit_codegen.model.kernels import KERNELS, Kernel
 from fieldbit_codegen.model.means import Plane, Surface
 
-_PRIOR_WIDTH = 1.5  # of the lognormal priors on the length and the three standard deviations
+# The priors are weak. They settle what a few sites cannot, such as a length far below the spacing.
+_PRIOR_STD = 1.5  # of each parameter's logarithm
+_PRIOR_LENGTH_SPACINGS = 2
+_PRIOR_MEDIAN_STDS = 0.7, 0.3, 0.2  # spatial part, regional effect, nugget; the residuals' RMS is 1
+
+# What a plane needs before it replaces a constant mean.
+_MIN_DEGREES_OF_FREEDOM = 5
+_MAX_P_VALUE = 1e-3
+_MIN_EXPLAINED_SHARE = 0.03  # of the truths' variance
 
 
-def fit_field(given: FieldModel, xy: Array, truths: Array) -> FieldModel:
-    """`truths` has a row for each window and a column for each site, with NaN where unknown.
+def fit_field(base_field: FieldModel, xy: Array, truths: Array) -> FieldModel:
+    """Return `base_field` with a fitted mean, kernel, regional effect and nugget.
 
-    The threshold and coordinates are `given`, and so is a mean that is a surface.
+    `xy` is (sites, 2), and `truths` is (windows, sites), with NaN where unknown. The threshold and
+    the coordinates stay as they are, and so does a mean that is a surface.
     """
-    given = with_mean(given, xy, truths)
-    positions, residuals = given.embed(xy), truths - given.mean_at(xy)
-    scale, groups = float(np.sqrt(np.nanmean(residuals**2))), neighbourhoods(positions)
-    samples = [Sample(residuals[:, sites] / scale) for sites in groups]
-    distances = [cdist(positions[sites], positions[sites]) for sites in groups]
-    # Weak priors. They settle what a few sites cannot, such as a length far below their spacing.
-    centre = np.log([2 * spacing(positions), 0.7, 0.3, 0.2])
-    bounds, fits = [(centre[0] - 4, centre[0] + 5), *[(-5, 2)] * 3], {}
-    for name in KERNELS:
+    field = with_mean(base_field, xy, truths)
+    residuals = truths - field.mean_at(xy)
+    rms = float(np.sqrt(np.nanmean(residuals**2)))
+    kernel_type, parameters = _fit_covariance(field.embed(xy), residuals / rms)
+    in_truth_units = np.exp(parameters) * [1, rms, rms, rms]
+    length, spatial_std, regional_std, nugget_std = map(significant, in_truth_units)
+    kernel = Kernel(type=kernel_type, length=length, std=spatial_std)
+    return field.model_copy(
+        update={"kernel": kernel, "shared_std": regional_std, "local_std": nugget_std}
+    )
 
-        def covariances(u: Array, name: str = name) -> list[Array]:
-            length, std, shared, local = np.exp(u)
-            kernel = Kernel(type=name, length=length, std=std)
-            return [kernel(d) + shared**2 + local**2 * (d == 0) for d in distances]
 
-        fits[name] = most_probable(samples, covariances, (centre, _PRIOR_WIDTH), bounds)
-    name = min(fits, key=lambda name: fits[name][1])
-    length, std, shared, local = map(significant, np.exp(fits[name][0]) * [1, scale, scale, scale])
-    kernel = Kernel(type=name, length=length, std=std)
-    return given.model_copy(update={"kernel": kernel, "shared_std": shared, "local_std": local})
+def _fit_covariance(positions: Array, residuals: Array) -> tuple[str, Array]:
+    """Return the most probable type of kernel, and the MAP parameter vector that goes with it.
+
+    The vector holds the logs of the kernel's length and of three standard deviations: the spatial
+    part's, the regional effect's and the nugget's. `residuals` is (windows, sites), scaled to a
+    root mean square of 1.
+    """
+    groups = neighbourhoods(positions)
+    samples = [GaussianSample(residuals[:, sites]) for sites in groups]
+    group_distances = [cdist(positions[sites], positions[sites]) for sites in groups]
+
+    prior_length = _PRIOR_LENGTH_SPACINGS * median_spacing(positions)
+    prior = NormalPrior(np.log([prior_length, *_PRIOR_MEDIAN_STDS]), _PRIOR_STD)
+    log_length_bounds = prior.mean[0] - 4, prior.mean[0] + 5
+    log_std_bounds = [(-5, 2)] * len(_PRIOR_MEDIAN_STDS)
+    bounds = [log_length_bounds, *log_std_bounds]
+
+    def covariances_at(kernel_type: str, parameters: Array) -> list[Array]:
+        length, spatial_std, regional_std, nugget_std = np.exp(parameters)
+        kernel = Kernel(type=kernel_type, length=length, std=spatial_std)
+        return [
+            kernel(distances) + regional_std**2 + np.where(distances == 0, nugget_std**2, 0)
+            for distances in group_distances
+        ]
+
+    estimates = {
+        kernel_type: map_estimate(samples, partial(covariances_at, kernel_type), prior, bounds)
+        for kernel_type in KERNELS
+    }
+    best_type = min(estimates, key=lambda name: estimates[name].negative_log_posterior)
+    return best_type, estimates[best_type].parameters
 
 
 def with_mean(field: FieldModel, xy: Array, truths: Array) -> FieldModel:
+    """Return `field` with its mean fitted to the (windows, sites) truths: a plane or a constant.
+
+    A mean that is a surface comes from the user, and is kept.
+    """
     if isinstance(field.mean, Surface):
         return field
-    return field.model_copy(update={"mean": _plane(xy, truths) or level_of(truths)})
+    return field.model_copy(update={"mean": _fit_plane(xy, truths) or level_of(truths)})
 
 
-def _plane(xy: Array, truths: Array) -> Plane | None:
-    """Only where the sites' own means clearly lie on one. Each site counts once."""
-    sites = ~np.isnan(truths).all(axis=0)
-    xy, truths = xy[sites], truths[~np.isnan(truths).all(axis=1)][:, sites]
-    by_site = np.nanmean(truths - np.nanmean(truths, axis=1, keepdims=True), axis=0)
-    centre, free = xy.mean(axis=0), len(xy) - 3
-    slopes, misfit, *_ = np.linalg.lstsq(np.c_[xy - centre, np.ones(len(xy))], by_site)
-    if free < 5 or not len(misfit) or misfit[0] <= 0:
+def _fit_plane(xy: Array, truths: Array) -> Plane | None:
+    """Return the least-squares plane through the sites' means, or None if it is not clearly there.
+
+    Each site counts once, however many windows it has. The plane must pass an F test. Neighbouring
+    sites are alike, which makes that test too lenient, so the plane must also explain enough of the
+    variance to matter.
+    """
+    has_truth = ~np.isnan(truths).all(axis=0)
+    xy = xy[has_truth]
+    truths = truths[~np.isnan(truths).all(axis=1)][:, has_truth]
+    n_sites = len(xy)
+    window_means = np.nanmean(truths, axis=1, keepdims=True)
+    site_offsets = np.nanmean(truths - window_means, axis=0)
+
+    centroid = xy.mean(axis=0)
+    design = np.c_[xy - centroid, np.ones(n_sites)]
+    coefficients, residual_sums, *_ = np.linalg.lstsq(design, site_offsets)
+    degrees_of_freedom = n_sites - design.shape[1]
+    # `residual_sums` is empty if the sites lie on one line.
+    if degrees_of_freedom < _MIN_DEGREES_OF_FREEDOM or not len(residual_sums):
         return None
-    explained = len(xy) * by_site.var() - misfit[0]
-    clear = stats.f.sf(explained / 2 / (misfit[0] / free), 2, free) < 1e-3
-    # And only if it matters, since neighbours are alike, which flatters the F test.
-    if not clear or explained / len(xy) <= 0.03 * np.nanvar(truths):
+    residual_squares = residual_sums[0]
+    if residual_squares <= 0:
         return None
-    x, y = (significant(slope, 5) for slope in slopes[:2])
-    return Plane(intercept=significant(np.nanmean(truths) - centre @ [x, y], 10), x=x, y=y)
+
+    explained_squares = n_sites * site_offsets.var() - residual_squares
+    f_statistic = explained_squares / 2 / (residual_squares / degrees_of_freedom)
+    is_significant = stats.f.sf(f_statistic, 2, degrees_of_freedom) < _MAX_P_VALUE
+    is_negligible = explained_squares / n_sites <= _MIN_EXPLAINED_SHARE * np.nanvar(truths)
+    if not is_significant or is_negligible:
+        return None
+
+    slope_x, slope_y = (significant(slope, 5) for slope in coefficients[:2])
+    intercept = significant(np.nanmean(truths) - centroid @ [slope_x, slope_y], 10)
+    return Plane(intercept=intercept, x=slope_x, y=slope_y)

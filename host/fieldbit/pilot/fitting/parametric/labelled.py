@@ -1,42 +1,85 @@
-"""A pilot's windows with their true states, and the baseline by time of day."""
+"""A pilot's windows of readings, each labelled with its true state."""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from fieldbit.logs.windows import Windows
+from fieldbit.pilot.fitting.inputs import Slots
 from fieldbit_codegen.model.base import Array
 from fieldbit_codegen.model.signal import Sampling
+from fieldbit_codegen.offline.tables import NotApplicable
+
+_MAX_READINGS = 200_000  # of one profile; more would take longer and change nothing
+_MIN_THINNED_WINDOWS = 100  # of each state, however many readings a window has
+_MIN_CYCLE_TO_NOISE = 4  # a daily cycle's mean square, over its squared standard error
 
 
 @dataclass(frozen=True, eq=False)
 class Labelled:
-    """One profile's windows, a row each. `per_day` is its slots a day, or 0 if that varies."""
+    """One profile's windows with their true states. Each array has a row for each sensor-window."""
 
     sampling: Sampling
-    per_day: int
+    slots_per_day: int  # 0 if that varies
     sensor: np.ndarray
     window: np.ndarray
-    readings: Array
-    state: np.ndarray
+    readings: Array  # (rows, slots), with NaN where a reading is missing
+    state: np.ndarray  # 0 or 1
 
     def __getitem__(self, rows: np.ndarray) -> "Labelled":
-        chosen = {
-            name: getattr(self, name)[rows] for name in ("sensor", "window", "readings", "state")
-        }
-        return replace(self, **chosen)
+        return replace(
+            self,
+            sensor=self.sensor[rows],
+            window=self.window[rows],
+            readings=self.readings[rows],
+            state=self.state[rows],
+        )
+
+    def without_windows(self, windows: np.ndarray) -> "Labelled":
+        """Return the rows whose window number is not one of `windows`."""
+        return self[~np.isin(self.window, windows)]
 
     @property
-    def rarer(self) -> int:
-        """How many windows the rarer state has."""
+    def rarer_state_count(self) -> int:
+        """Return how many rows the rarer state has."""
         return int(np.bincount(self.state, minlength=2).min())
 
     def daily_cycle(self) -> Array:
-        """Each slot's mean departure from the day's, or nothing if that is only noise."""
-        if self.per_day < 2:
+        """Return how far each slot of the day reads above its window's mean, on average.
+
+        The result is empty if the slots do not repeat daily, or if the cycle is only noise.
+        """
+        if self.slots_per_day < 2:
             return np.empty(0)
-        readings = self.readings
-        days = (readings - np.nanmean(readings, axis=1, keepdims=True)).reshape(-1, self.per_day)
+        centred = self.readings - np.nanmean(self.readings, axis=1, keepdims=True)
+        days = centred.reshape(-1, self.slots_per_day)
         counts = (~np.isnan(days)).sum(axis=0).clip(min=1)
         cycle = np.nansum(days, axis=0) / counts
-        noise = np.mean(np.nansum((days - cycle) ** 2, axis=0) / counts**2)
-        return cycle if np.mean(cycle**2) > 4 * noise else np.empty(0)
+        squared_standard_error = np.mean(np.nansum((days - cycle) ** 2, axis=0) / counts**2)
+        if np.mean(cycle**2) > _MIN_CYCLE_TO_NOISE * squared_standard_error:
+            return cycle
+        return np.empty(0)
+
+
+def label_windows(windows: Windows, slots: Slots, threshold: float) -> Labelled:
+    """Return the windows that have a truth, each labelled with its state (the paper's equation 2).
+
+    A state with very many windows is thinned at random, with a fixed seed. Raise NotApplicable if
+    no signal can be fitted to such readings.
+    """
+    if slots.sampling.times:
+        raise NotApplicable("from logs with uneven times, only the learned test can be made")
+    windows = windows[~np.isnan(windows.truth)]
+    states = (windows.truth >= threshold).astype(int)
+    max_rows_per_state = max(_MAX_READINGS // (2 * slots.sampling.samples), _MIN_THINNED_WINDOWS)
+    chosen_rows = []
+    for state in (0, 1):
+        rows = np.flatnonzero(states == state)
+        central_range = np.ptp(np.nanquantile(windows.readings[rows], [0.16, 0.84]))
+        if central_range == 0:
+            raise NotApplicable("most readings of one state are the same number")
+        chosen_rows.append(np.random.default_rng(0).permutation(rows)[:max_rows_per_state])
+    labelled = Labelled(
+        slots.sampling, slots.per_day, windows.sensor, windows.window, windows.readings, states
+    )
+    return labelled[np.sort(np.concatenate(chosen_rows))]

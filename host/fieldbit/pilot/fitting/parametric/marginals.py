@@ -1,7 +1,9 @@
-"""Maximum-likelihood warps.
+"""Fits the marginal distribution of a state's readings by maximum likelihood.
 
-Every family has the parameters (centre, log spread, shapes...), which are nearly independent of
-one another, so that they can be shared between the states or corrected one by one.
+That distribution F defines the state's warp, W = F⁻¹ ∘ Φ (the paper's equation 4).
+
+Every family has the parameter vector theta = (centre, log spread, shapes...). These are nearly
+independent of one another, so they can be shared between the states, or corrected one by one.
 """
 
 from collections.abc import Callable
@@ -13,77 +15,112 @@ from scipy import optimize, stats
 from fieldbit_codegen.model.base import Array
 from fieldbit_codegen.model.warps import TukeyGH
 
-_SCORES = np.linspace(-6, 6, 481)
+_SCORE_GRID = np.linspace(-6, 6, 481)  # on which Tukey's g-and-h is inverted
+_MIN_LOG_DENSITY = -20  # of one value, at a spread of 1
 
 
 @dataclass(frozen=True)
 class Family:
-    """`standard(*shapes)` gives the warp's parameters at centre 0 and spread 1."""
+    """A family of distributions, under the name that its warp has in `deployment.toml`.
+
+    `standard_parameters(*shapes)` returns the warp's parameters at centre 0 and spread 1. The
+    search for the shapes begins at `initial_shapes`, and stays within `shape_bounds`.
+    """
 
     name: str
-    standard: Callable[..., dict[str, float]]
-    start: tuple[float, ...] = ()
-    bounds: tuple[tuple[float, float], ...] = ()
+    standard_parameters: Callable[..., dict[str, float]]
+    initial_shapes: tuple[float, ...] = ()
+    shape_bounds: tuple[tuple[float, float], ...] = ()
 
     def clip(self, theta: Array) -> Array:
-        low, high = np.array([(-np.inf, np.inf)] * 2 + list(self.bounds)).T
+        """Return `theta` with its shapes moved within their bounds."""
+        unbounded = (-np.inf, np.inf)
+        low, high = np.array([unbounded, unbounded, *self.shape_bounds]).T
         return theta.clip(low, high)
 
-    def parameters(self, theta: Array) -> dict[str, float]:
-        own, spread = {"loc": 0.0, "scale": 1.0} | self.standard(*theta[2:]), np.exp(theta[1])
-        own |= {"loc": theta[0] + spread * own["loc"], "scale": spread * own["scale"]}
-        return {name: float(value) for name, value in own.items()}
+    def warp_parameters(self, theta: Array) -> dict[str, float]:
+        """Return the warp's named parameters for `theta`: `loc`, `scale` and any shapes."""
+        centre, log_spread, *shapes = theta
+        spread = np.exp(log_spread)
+        parameters = {"loc": 0.0, "scale": 1.0} | self.standard_parameters(*shapes)
+        parameters["loc"] = centre + spread * parameters["loc"]
+        parameters["scale"] = spread * parameters["scale"]
+        return {name: float(value) for name, value in parameters.items()}
 
-    def log_density(self, theta: Array, x: Array) -> float:
-        """The mean over `x`. A value outside the support costs much, but not everything."""
-        parameters = self.parameters(theta)
+    def mean_log_density(self, theta: Array, values: Array) -> float:
+        """Return the mean log-density of the values.
+
+        The density has a floor, so a value outside the support costs much, but not infinitely much.
+        """
+        parameters = self.warp_parameters(theta)
         if self.name == "tukey_gh":
             warp = TukeyGH(**parameters)
-            z = np.interp(x, warp.value(_SCORES), _SCORES)
-            values = stats.norm.logpdf(z) - warp.log_slope(z)
+            scores = np.interp(values, warp.value(_SCORE_GRID), _SCORE_GRID)
+            log_densities = stats.norm.logpdf(scores) - warp.log_slope(scores)
         else:
-            values = getattr(stats, self.name).logpdf(x, **parameters)
-        return float(np.maximum(values, -20 - theta[1]).mean())
+            log_densities = getattr(stats, self.name).logpdf(values, **parameters)
+        log_spread = theta[1]
+        return float(np.maximum(log_densities, _MIN_LOG_DENSITY - log_spread).mean())
 
-    def fit(self, x: Array, start: Array | None = None) -> Array:
-        low, centre, high = np.quantile(x, [0.16, 0.5, 0.84])
-        spread = (high - low) / 2 or x.std()
-        standard = (x - centre) / spread
-        first = np.r_[0, 0, self.start if start is None else start[2:]]
+    def fit(self, values: Array, start: Array | None = None) -> Array:
+        """Return the maximum-likelihood theta.
+
+        The search runs on standardised values, so it does not depend on their unit. If `start` is
+        an earlier theta, the search begins at its shapes.
+        """
+        low, median, high = np.quantile(values, [0.16, 0.5, 0.84])
+        spread = (high - low) / 2 or values.std()
+        standardised = (values - median) / spread
+        shapes = self.initial_shapes if start is None else start[2:]
         best = optimize.minimize(
-            lambda theta: -self.log_density(theta, standard),
-            first,
+            lambda theta: -self.mean_log_density(theta, standardised),
+            np.r_[0, 0, shapes],
             method="L-BFGS-B",
-            bounds=[(-5, 5), (-4, 4), *self.bounds],
+            bounds=[(-5, 5), (-4, 4), *self.shape_bounds],
             options={"eps": 1e-5, "ftol": 1e-8},
         ).x
-        return np.r_[centre + spread * best[0], np.log(spread) + best[1], best[2:]]
+        return np.r_[median + spread * best[0], np.log(spread) + best[1], best[2:]]
 
 
-FAMILIES = (
-    Family("norm", dict),
-    Family(
-        "gamma",
-        lambda skew: {"a": 4 / skew**2, "loc": -2 / skew, "scale": skew / 2},
-        (0.3,),
-        ((0.05, 1.9),),
-    ),
-    Family("lognorm", lambda s: {"s": s, "loc": -1 / s, "scale": 1 / s}, (0.2,), ((0.02, 2),)),
-    Family("t", lambda tail: {"df": 1 / tail}, (0.1,), ((0.01, 0.7),)),
-    Family("tukey_gh", lambda g, h: {"g": g, "h": h}, (0.0, 0.05), ((-1.5, 1.5), (0, 0.9))),
+NORMAL = Family("norm", dict)  # it has no shapes
+GAMMA = Family(
+    "gamma",
+    lambda skewness: {"a": 4 / skewness**2, "loc": -2 / skewness, "scale": skewness / 2},
+    initial_shapes=(0.3,),
+    shape_bounds=((0.05, 1.9),),
 )
+LOGNORMAL = Family(
+    "lognorm",
+    lambda sigma: {"s": sigma, "loc": -1 / sigma, "scale": 1 / sigma},
+    initial_shapes=(0.2,),
+    shape_bounds=((0.02, 2),),
+)
+STUDENT_T = Family(
+    "t",
+    lambda inverse_df: {"df": 1 / inverse_df},
+    initial_shapes=(0.1,),
+    shape_bounds=((0.01, 0.7),),
+)
+TUKEY_GH = Family(
+    "tukey_gh",
+    lambda g, h: {"g": g, "h": h},
+    initial_shapes=(0.0, 0.05),
+    shape_bounds=((-1.5, 1.5), (0, 0.9)),
+)
+FAMILIES = NORMAL, GAMMA, LOGNORMAL, STUDENT_T, TUKEY_GH
 
 
-def condensed(values: Array, size: int = 1000) -> Array:
-    """Evenly spaced quantiles, which stand in for any number of values in a likelihood."""
-    return np.nanquantile(values, (np.arange(size) + 0.5) / size)
+def even_quantiles(values: Array, count: int = 1000) -> Array:
+    """Return evenly spaced quantiles, which stand in for any number of values in a likelihood."""
+    return np.nanquantile(values, (np.arange(count) + 0.5) / count)
 
 
-def likeliest(x: Array, independent: float) -> Family:
-    """By BIC, counting `independent` observations."""
+def choose_family(values: Array, effective_sample_size: float) -> Family:
+    """Return the family with the lowest Bayesian information criterion (BIC) on these values."""
 
-    def cost(family: Family) -> float:
-        fit = family.log_density(family.fit(x), x)
-        return len(family.start) * np.log(independent) - 2 * independent * fit
+    def bic(family: Family) -> float:
+        log_density = family.mean_log_density(family.fit(values), values)
+        penalty = len(family.initial_shapes) * np.log(effective_sample_size)
+        return penalty - 2 * effective_sample_size * log_density
 
-    return min(FAMILIES, key=cost)
+    return min(FAMILIES, key=bic)

@@ -1,4 +1,7 @@
-"""Chooses the signal's model and each profile's test by cross-validation over whole windows."""
+"""Chooses the signal's structure and each profile's detector, by cross-validation.
+
+A fold is a set of window numbers, so a window is held out at all sensors at once.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -10,8 +13,8 @@ from scipy.special import ndtri
 
 from fieldbit.logs.windows import Windows
 from fieldbit.pilot.fitting.inputs import Slots
-from fieldbit.pilot.fitting.parametric.labelled import Labelled
-from fieldbit.pilot.fitting.parametric.signal import Structure, Training
+from fieldbit.pilot.fitting.parametric.labelled import Labelled, label_windows
+from fieldbit.pilot.fitting.parametric.signal import SignalModel, Structure, TrainingSet
 from fieldbit_codegen.build import ReportProgress
 from fieldbit_codegen.calibration import rates
 from fieldbit_codegen.calibration.selection import Simulator, best_form
@@ -22,72 +25,110 @@ from fieldbit_codegen.model.signal import Sampling, Signal
 from fieldbit_codegen.offline.tables import NotApplicable, Tables
 from fieldbit_codegen.offline.training import FOLDS
 
-_MOST_READINGS = 200_000  # of a profile; more would take longer and change nothing
-# The clip is fixed, so that the build makes the very test that was measured.
-_TESTS: tuple[dict[str, Any], ...] = (
+# Some fields of a `Profile`, by name.
+Settings = dict[str, Any]
+
+# The copula's clip is fixed here, so that the build makes the very detector that was measured.
+_DETECTOR_SETTINGS: tuple[Settings, ...] = (
     {"test": "wgplrt"},
     {"test": "copula", "copula": CopulaOptions(clip=2)},
     {"test": "copula", "copula": CopulaOptions(clip=6)},
     {"test": "nlrt"},
 )
+_MIN_TRAINING_ROWS = 3  # of the rarer state, when a fold is held out
+_MAX_ABSTAINING_SHARE = 0.5  # of either state's windows
+_BUILD_CHECK_WINDOWS = 2000
+_SMOOTHING_POINTS = 25  # that stand for each statistic in a kernel density estimate
+_NORMAL_IQR = 1.349  # the interquartile range of a standard normal
 
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
-    """A test, with the tables of each fold, which were made without that fold's windows."""
+    """One detector's cross-validation on one profile's windows.
+
+    `profile` holds the detector's settings. Each entry of `folds` has a fold's window numbers, and
+    the tables that were made without those windows.
+    """
 
     profile: Profile
-    pilot: Labelled
+    labelled: Labelled
     folds: list[tuple[np.ndarray, Tables]]
 
     def unseen(self, windows: Labelled | Windows) -> Array:
-        """Each window's statistic, by its fold's tables, or the next window's if it has no fold."""
-        numbers = np.concatenate([fold for fold, _ in self.folds])
-        owners = np.repeat(np.arange(len(self.folds)), [len(fold) for fold, _ in self.folds])
-        order = np.argsort(numbers)
-        owner = owners[order].take(np.searchsorted(numbers[order], windows.window), mode="clip")
-        statistics = np.empty(len(owner))
+        """Return each row's out-of-fold statistic, which is NaN where the detector abstains."""
+        fold_of_row = self._fold_numbers(windows.window)
+        statistics = np.empty(len(fold_of_row))
         for number, (_, tables) in enumerate(self.folds):
-            statistics[owner == number] = tables.statistics(windows.readings[owner == number])
+            in_fold = fold_of_row == number
+            statistics[in_fold] = tables.statistics(windows.readings[in_fold])
         return statistics
+
+    def _fold_numbers(self, windows: np.ndarray) -> np.ndarray:
+        """Return the fold of each window number.
+
+        A window that is in no fold takes that of the next window that is, or else of the last.
+        """
+        members = np.concatenate([fold for fold, _ in self.folds])
+        fold_sizes = [len(fold) for fold, _ in self.folds]
+        fold_of_member = np.repeat(np.arange(len(self.folds)), fold_sizes)
+        order = np.argsort(members)
+        next_member = np.searchsorted(members[order], windows)
+        return fold_of_member[order].take(next_member, mode="clip")
 
     @cached_property
     def statistics(self) -> Array:
-        return self.unseen(self.pilot)
+        """Return the out-of-fold statistic of each labelled window."""
+        return self.unseen(self.labelled)
 
     @property
     def by_state(self) -> tuple[Array, Array]:
-        return self.statistics[self.pilot.state == 0], self.statistics[self.pilot.state == 1]
+        """Return the out-of-fold statistics of the windows in state 0, and of those in state 1."""
+        states = self.labelled.state
+        return self.statistics[states == 0], self.statistics[states == 1]
 
     @cached_property
     def auc(self) -> float:
-        """Far steadier than a count of wrong bits. An abstention is as good as a coin."""
-        decided = np.mean(~np.isnan(self.statistics))
-        return float(0.5 + decided * (rates.auc(*self.by_state) - 0.5))
+        """Return the out-of-fold area under the ROC curve. An abstention counts as a coin toss.
+
+        Detectors are compared by this, since it is far steadier than a count of wrong bits.
+        """
+        decided_share = np.mean(~np.isnan(self.statistics))
+        return float(0.5 + decided_share * (rates.auc(*self.by_state) - 0.5))
 
     @cached_property
     def threshold(self) -> float:
+        """Return the lowest threshold with p01 ≤ alpha, or with no alpha the most accurate one."""
         under0, under1 = self.by_state
         if self.profile.alpha is None:
-            # A few windows make a ragged curve, whose lowest point is mostly luck.
-            under0, under1 = map(_smoothed, (under0, under1))
+            # A few windows make a ragged curve of errors, whose lowest point is mostly luck.
+            under0, under1 = _smooth(under0), _smooth(under1)
         return significant(rates.choose_threshold(under0, under1, self.profile.alpha), 7)
 
     @cached_property
     def error_rates(self) -> tuple[float, float]:
+        """Return the out-of-fold (p01, p11) at the threshold."""
         return rates.error_rates(*self.by_state, self.threshold)
 
 
-def _smoothed(statistics: Array) -> Array:
-    """A sample from a kernel density estimate, with Silverman's bandwidth."""
-    spread = min(np.nanstd(statistics), np.ptp(np.nanquantile(statistics, [0.25, 0.75])) / 1.349)
-    offsets = 0.9 * spread * len(statistics) ** -0.2 * ndtri((np.arange(25) + 0.5) / 25)
+def _smooth(statistics: Array) -> Array:
+    """Return a larger sample that follows the statistics' Gaussian kernel density estimate.
+
+    The bandwidth is from Silverman's rule of thumb.
+    """
+    interquartile_range = np.ptp(np.nanquantile(statistics, [0.25, 0.75]))
+    spread = min(np.nanstd(statistics), interquartile_range / _NORMAL_IQR)
+    bandwidth = 0.9 * spread * len(statistics) ** -0.2
+    offsets = bandwidth * ndtri((np.arange(_SMOOTHING_POINTS) + 0.5) / _SMOOTHING_POINTS)
     return (statistics[:, None] + offsets).ravel()
 
 
 @dataclass(frozen=True, eq=False)
 class SignalFit:
-    """A model of the signal, and by profile how each test did with it. `others` did worse."""
+    """A fitted signal, and how well each detector did with it.
+
+    `tried` holds, by profile name, the outcome of each detector that applied. `others` holds the
+    fits of the structures that did worse.
+    """
 
     structure: Structure
     signal: Signal
@@ -96,13 +137,20 @@ class SignalFit:
 
     @cached_property
     def outcomes(self) -> dict[str, Outcome]:
-        return {name: max(own, key=lambda one: one.auc) for name, own in self.tried.items()}
+        """Return, by profile name, the outcome with the highest AUC."""
+        return {
+            name: max(outcomes, key=lambda outcome: outcome.auc)
+            for name, outcomes in self.tried.items()
+        }
 
     def lent_to(self, sampling: Sampling) -> Profile:
-        """A profile that has too little data of its own, with the first one's noise and level."""
-        lead = next(iter(self.outcomes.values())).profile
-        level = (float(np.mean(lead.baseline)),) if lead.baseline else ()
-        borrowed = {"noise_std": lead.noise_std, "gain": lead.gain, "baseline": level}
+        """Return a profile with this sampling, for sensors that have too little data to fit one.
+
+        It borrows the first fitted profile's noise, gain and mean baseline.
+        """
+        lender = next(iter(self.outcomes.values())).profile
+        level = (float(np.mean(lender.baseline)),) if lender.baseline else ()
+        borrowed = {"noise_std": lender.noise_std, "gain": lender.gain, "baseline": level}
         return Profile(**sampling.model_dump() | borrowed)
 
 
@@ -110,44 +158,40 @@ def fit_signal(
     logged: Mapping[str, Windows],
     slots: Mapping[str, Slots],
     threshold: float,
-    options: Mapping[str, dict[str, Any]],
+    fixed_settings: Mapping[str, Settings],
     report: ReportProgress,
 ) -> SignalFit:
-    """The best, or else raises NotApplicable. `wishes` holds the settings that the user fixed."""
-    pilots = {name: _labelled(own, slots[name], threshold) for name, own in logged.items()}
-    # Point sensors first, since the first profile gives the warps and they see them unblurred.
-    order = sorted(pilots, key=lambda n: (pilots[n].sampling.kind != "point", -pilots[n].rarer))
-    fits = _cross_validate(Training({name: pilots[name] for name in order}), options, report)
-    best = max(fits, key=lambda one: sum(outcome.auc for outcome in one.outcomes.values()))
-    return replace(best, others=tuple(one for one in fits if one is not best))
+    """Return the signal whose best detectors have the highest out-of-fold AUC, over all profiles.
+
+    The mappings are by profile name, and `fixed_settings` holds what the user has fixed.
+    `threshold` is the field's. Raise NotApplicable if no signal gives every profile a detector.
+    """
+    labelled = {
+        name: label_windows(windows, slots[name], threshold) for name, windows in logged.items()
+    }
+
+    def priority(name: str) -> tuple[bool, int]:
+        """Put point sensors first: the first profile gives the warps, and averaging blurs them."""
+        return labelled[name].sampling.kind != "point", -labelled[name].rarer_state_count
+
+    training = TrainingSet({name: labelled[name] for name in sorted(labelled, key=priority)})
+    fits = _cross_validate(training, fixed_settings, report)
+    best = max(fits, key=lambda fit: sum(outcome.auc for outcome in fit.outcomes.values()))
+    return replace(best, others=tuple(fit for fit in fits if fit is not best))
 
 
-def _labelled(windows: Windows, slots: Slots, threshold: float) -> Labelled:
-    if slots.sampling.times:
-        raise NotApplicable("from logs with uneven times, only the learned test can be made")
-    windows = windows[~np.isnan(windows.truth)]
-    state, kept = (windows.truth >= threshold).astype(int), []
-    for own in (np.flatnonzero(state == 0), np.flatnonzero(state == 1)):
-        if np.ptp(np.nanquantile(windows.readings[own], [0.16, 0.84])) == 0:
-            raise NotApplicable("most readings of one state are the same number")
-        most = max(_MOST_READINGS // (2 * slots.sampling.samples), 100)
-        kept.append(np.random.default_rng(0).permutation(own)[:most])
-    every = Labelled(
-        slots.sampling, slots.per_day, windows.sensor, windows.window, windows.readings, state
-    )
-    return every[np.sort(np.concatenate(kept))]
+def assign_folds(labelled: Mapping[str, Labelled]) -> list[np.ndarray]:
+    """Return the window numbers of each fold.
 
-
-def assign_folds(pilots: Mapping[str, Labelled]) -> list[np.ndarray]:
-    """The windows of each fold: runs, or dealt in turn if a run holds most of a state."""
-    windows = np.unique(np.concatenate([pilot.window for pilot in pilots.values()]))
+    The folds are runs of consecutive windows. If one run would hold most of a state, the windows
+    are dealt to the folds in turn instead. Raise UserError if that fails too.
+    """
+    windows = np.unique(np.concatenate([rows.window for rows in labelled.values()]))
     count = min(FOLDS, len(windows))
-    for folds in (np.array_split(windows, count), [windows[k::count] for k in range(count)]):
-        if all(
-            p[~np.isin(p.window, fold)].rarer >= max(3, p.rarer / 3)
-            for p in pilots.values()
-            for fold in folds
-        ):
+    consecutive = np.array_split(windows, count)
+    interleaved = [windows[first::count] for first in range(count)]
+    for folds in (consecutive, interleaved):
+        if all(_can_hold_out(rows, fold) for rows in labelled.values() for fold in folds):
             return list(folds)
     raise UserError(
         "Too little data: nearly all of one state falls in a few windows, so no model can be "
@@ -155,72 +199,101 @@ def assign_folds(pilots: Mapping[str, Labelled]) -> list[np.ndarray]:
     )
 
 
+def _can_hold_out(labelled: Labelled, fold: np.ndarray) -> bool:
+    """Return whether enough of each state is left to train on, without the fold's windows."""
+    needed = max(_MIN_TRAINING_ROWS, labelled.rarer_state_count / 3)
+    return labelled.without_windows(fold).rarer_state_count >= needed
+
+
 def _cross_validate(
-    training: Training, options: Mapping[str, dict[str, Any]], report: ReportProgress
+    training: TrainingSet, fixed_settings: Mapping[str, Settings], report: ReportProgress
 ) -> list[SignalFit]:
-    folds = assign_folds(training.pilots)
-    parts = [
-        Training(
-            {name: p[~np.isin(p.window, fold)] for name, p in training.pilots.items()}, training
-        )
-        for fold in folds
-    ]
+    """Return a fit for each candidate structure that gives every profile a detector.
+
+    If there is none, raise NotApplicable with the reason why the last detector failed.
+    """
+    folds = assign_folds(training.labelled)
+    fold_trainings = [training.without_windows(fold) for fold in folds]
     report("Fitting warps and kernels", 0)
-    structures, fits, obstacle = training.structures(), [], NotApplicable()
+    structures = training.sample.candidate_structures()
+    fits = []
+    last_failure = NotApplicable()
     for number, structure in enumerate(structures):
         report("Cross-validating", number / len(structures))
-        (signal, profiles), *models = _models(structure, training, parts)
+        (signal, profiles), fold_models = _fit_models(structure, training, fold_trainings)
         tried: dict[str, list[Outcome]] = {}
-        for name, pilot in training.pilots.items():
-            simulators = [Simulator(own_signal, own[name]) for own_signal, own in models]
-            for settings in _tests(options[name], likeliest=number == 0):
+        for name, labelled in training.labelled.items():
+            simulators = [
+                Simulator(fold_signal, fold_profiles[name])
+                for fold_signal, fold_profiles in fold_models
+            ]
+            for settings in _detectors_to_try(fixed_settings[name], is_likeliest=number == 0):
                 profile = profiles[name].model_copy(update=settings)
                 try:
                     _check_buildable(signal, profile)
-                    tables = [one.changed(settings).reference(profile.test) for one in simulators]
-                    outcome = Outcome(profile, pilot, list(zip(folds, tables, strict=True)))
+                    tables = [
+                        simulator.changed(settings).reference(profile.test)
+                        for simulator in simulators
+                    ]
+                    outcome = Outcome(profile, labelled, list(zip(folds, tables, strict=True)))
                     _check_decides(outcome)
-                    tried.setdefault(name, []).append(outcome)
                 except NotApplicable as reason:
-                    obstacle = NotApplicable(f"profiles.{name}: {reason}")
-        if len(tried) == len(training.pilots):
+                    last_failure = NotApplicable(f"profiles.{name}: {reason}")
+                else:
+                    tried.setdefault(name, []).append(outcome)
+        if len(tried) == len(training.labelled):
             fits.append(SignalFit(structure, signal, tried))
     if not fits:
-        raise obstacle
+        raise last_failure
     return fits
 
 
-def _models(
-    structure: Structure, whole: Training, parts: list[Training]
-) -> list[tuple[Signal, dict[str, Profile]]]:
-    """The whole pilot's, and then each part's."""
-    plain = whole.sample.estimate(structure)
-    corrected = whole.corrected(structure, plain)
-    models = [whole.model(structure, corrected)]
-    for part in parts:
-        # The correction belongs to the estimator, so the folds share it.
-        own = part.sample.estimate(structure, plain).moved(corrected, plain, structure)
-        models.append(part.model(structure, own))
-    return models
+def _fit_models(
+    structure: Structure, training: TrainingSet, fold_trainings: list[TrainingSet]
+) -> tuple[SignalModel, list[SignalModel]]:
+    """Return the model fitted to the whole pilot, and those fitted with each fold held out."""
+    naive = training.sample.naive_estimate(structure)
+    corrected = training.correct_bias(structure, naive)
+    model = training.to_model(structure, corrected)
+    fold_models = []
+    for fold_training in fold_trainings:
+        fold_naive = fold_training.sample.naive_estimate(structure, start=naive)
+        # The bias belongs to the estimator, so the folds share the whole pilot's correction.
+        fold_corrected = fold_naive.shifted(structure, plus=corrected, minus=naive)
+        fold_models.append(fold_training.to_model(structure, fold_corrected))
+    return model, fold_models
 
 
-def _tests(options: dict[str, Any], likeliest: bool) -> list[dict[str, Any]]:
-    # NLRT is slow to teach, so unless it is asked for, only the likeliest structure tries it.
-    names = ["wgplrt", "copula", "nlrt"] if likeliest else ["wgplrt", "copula"]
-    names = [options["test"]] if "test" in options else names
-    return [test | options for test in _TESTS if test["test"] in names]
+def _detectors_to_try(fixed_settings: Settings, is_likeliest: bool) -> list[Settings]:
+    """Return the settings of each detector to try with a structure, including the fixed ones.
+
+    NLRT's tables are slow to make. Unless the user asks for it, only the likeliest structure
+    tries it.
+    """
+    if "test" in fixed_settings:
+        names = [fixed_settings["test"]]
+    elif is_likeliest:
+        names = ["wgplrt", "copula", "nlrt"]
+    else:
+        names = ["wgplrt", "copula"]
+    return [
+        settings | fixed_settings for settings in _DETECTOR_SETTINGS if settings["test"] in names
+    ]
 
 
 def _check_decides(outcome: Outcome) -> None:
-    if any(np.isnan(own).mean() >= 0.5 for own in outcome.by_state):
+    """Raise NotApplicable if the detector abstains too often in either state."""
+    abstaining_shares = [np.isnan(statistics).mean() for statistics in outcome.by_state]
+    if any(share >= _MAX_ABSTAINING_SHARE for share in abstaining_shares):
         raise NotApplicable(f"too many readings are missing for {outcome.profile.test}")
 
 
 def _check_buildable(signal: Signal, profile: Profile) -> None:
-    simulator = Simulator(signal, profile, 2000)
+    """Raise NotApplicable if a build could not make this detector, or its tables are too large."""
+    simulator = Simulator(signal, profile, _BUILD_CHECK_WINDOWS)
     if profile.max_table_bytes:
         size = best_form(profile.test, simulator).tables.size
         if size > profile.max_table_bytes:
             raise NotApplicable(f"{profile.test} takes {size} bytes; raise max_table_bytes")
     elif profile.test == "wgplrt":
-        simulator.reference("wgplrt")
+        simulator.reference("wgplrt")  # raises if the Laplace approximation does not apply

@@ -1,4 +1,9 @@
-"""Estimates the signal's model from pilots: warps, kernels, noise and baseline."""
+"""Estimates the signal from labelled windows: its warps, kernels, noise and baseline.
+
+The signal is the warped Gaussian process of the paper's equations 3 and 4. The naive estimate
+follows Section 7.2: it fits the warps and the kernels separately, to the readings as they are.
+Noise and averaging bias that estimate, so it is then corrected by simulation.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -7,196 +12,263 @@ from itertools import product
 
 import numpy as np
 
-from fieldbit.pilot.fitting.parametric.autocovariance import Scores, fit_dynamics
+from fieldbit.pilot.fitting.parametric.autocovariance import (
+    Autocovariance,
+    ScoreMoments,
+    fit_autocovariance,
+)
 from fieldbit.pilot.fitting.parametric.labelled import Labelled
-from fieldbit.pilot.fitting.parametric.marginals import FAMILIES, Family, condensed, likeliest
+from fieldbit.pilot.fitting.parametric.marginals import (
+    GAMMA,
+    NORMAL,
+    Family,
+    choose_family,
+    even_quantiles,
+)
 from fieldbit_codegen.config.profile import Profile
 from fieldbit_codegen.model.base import Array, significant
 from fieldbit_codegen.model.kernels import KERNELS, Kernel
 from fieldbit_codegen.model.signal import Hypothesis, Sampling, Signal, simulate_windows
 from fieldbit_codegen.model.warps import Warp
 
-_ROUNDS = 4
-_SIMULATED = 60_000  # readings of each state and profile in a round
+_CORRECTION_ROUNDS = 4
+_SIMULATED_READINGS = 60_000  # of each state and profile, in each round
+_MIN_SIMULATED_WINDOWS = 100
+_TRIMMED_QUANTILES = 25  # of 1,000, left out at each end of a trimmed mean
+_READINGS_PER_EFFECTIVE_SAMPLE = 10  # since the readings of a window are correlated
+_MIN_EFFECTIVE_SAMPLE_SIZE = 20
+_MAX_LEFT_TAIL_RATIO = 1.05  # left tail over right tail; beyond this, the readings are flipped
+
+# A signal, and by name the profiles that observe it.
+SignalModel = tuple[Signal, dict[str, Profile]]
 
 
 @dataclass(frozen=True)
 class Structure:
-    """A family and a kernel for each state. If `tied`, the states differ only in their level."""
+    """The form of a signal: a family of warps and a type of kernel for each state.
+
+    If it is `tied`, the states share all their parameters but their level.
+    """
 
     families: tuple[Family, Family]
-    kernels: tuple[str, str]
+    kernel_types: tuple[str, str]
     tied: bool = False
 
     def __str__(self) -> str:
-        parts = (
-            " / ".join(dict.fromkeys(names))
-            for names in ([f.name for f in self.families], self.kernels)
-        )
-        return ", ".join(parts) + ", only the level differs" * self.tied
+        families = " / ".join(dict.fromkeys(family.name for family in self.families))
+        kernels = " / ".join(dict.fromkeys(self.kernel_types))
+        suffix = ", only the level differs" if self.tied else ""
+        return f"{families}, {kernels}{suffix}"
 
 
 @dataclass(frozen=True, eq=False)
-class Parameters:
-    warps: tuple[Array, Array]
-    dynamics: Array  # two log lengths, then each profile's noise_std
+class SignalParameters:
+    """The numbers that make a `Structure` into a signal."""
 
-    def moved(
-        self, towards: "Parameters", away: "Parameters", structure: Structure
-    ) -> "Parameters":
-        """self + towards − away, within the bounds."""
-        first, second = (
-            family.clip(self.warps[i] + towards.warps[i] - away.warps[i])
-            for i, family in enumerate(structure.families)
+    warps: tuple[Array, Array]  # for each state: (centre, log spread, shapes...)
+    autocovariance: Autocovariance
+
+    def shifted(
+        self, structure: Structure, *, plus: "SignalParameters", minus: "SignalParameters"
+    ) -> "SignalParameters":
+        """Return self + plus − minus, within limits.
+
+        The shapes stay within their families' bounds, a log length moves by at most 1, and a noise
+        stays at half of that in `plus` or more.
+        """
+        warp0, warp1 = (
+            family.clip(self.warps[state] + plus.warps[state] - minus.warps[state])
+            for state, family in enumerate(structure.families)
         )
-        step = towards.dynamics - away.dynamics
-        lengths = self.dynamics[:2] + step[:2].clip(-1, 1)
-        noises = np.maximum(self.dynamics[2:] + step[2:], towards.dynamics[2:] / 2)
-        return Parameters((first, second), np.r_[lengths, noises])
+        length_shifts = plus.autocovariance.log_lengths - minus.autocovariance.log_lengths
+        log_lengths = self.autocovariance.log_lengths + length_shifts.clip(-1, 1)
+        noise_shifts = plus.autocovariance.noise_stds - minus.autocovariance.noise_stds
+        min_noise_stds = plus.autocovariance.noise_stds / 2
+        noise_stds = np.maximum(self.autocovariance.noise_stds + noise_shifts, min_noise_stds)
+        return SignalParameters((warp0, warp1), Autocovariance(log_lengths, noise_stds))
 
 
 @dataclass(frozen=True, eq=False)
-class Sample:
-    """Windows as the test sees them, by profile and state. The first profile gives the warps."""
+class SignalSample:
+    """Real or simulated windows as a detector sees them: less the baseline, and times the gain.
+
+    `windows[profile][state]` is (windows, slots), and `samplings` has an entry for each profile.
+    The warps are fitted to the first profile alone.
+    """
 
     samplings: list[Sampling]
     windows: list[list[Array]]
 
     @cached_property
-    def values(self) -> list[Array]:
-        return [condensed(own) for own in self.windows[0]]
+    def quantiles(self) -> list[Array]:
+        """Return evenly spaced quantiles of the first profile's readings, for each state."""
+        return [even_quantiles(windows) for windows in self.windows[0]]
 
     @cached_property
-    def scores(self) -> list[list[Scores]]:
+    def moments(self) -> list[list[ScoreMoments]]:
+        """Return the moments of the normal scores, by profile and then by state."""
         return [
-            [Scores.of(own, s) for own in pair]
-            for s, pair in zip(self.samplings, self.windows, strict=True)
+            [ScoreMoments.from_windows(windows, sampling) for windows in by_state]
+            for sampling, by_state in zip(self.samplings, self.windows, strict=True)
         ]
 
-    def estimate(self, structure: Structure, near: Parameters | None = None) -> Parameters:
-        """Maximum likelihood, as if each reading were a point of a warped Gaussian process."""
-        starts = near.warps if near else (None, None)
+    def naive_estimate(
+        self, structure: Structure, start: SignalParameters | None = None
+    ) -> SignalParameters:
+        """Return the maximum-likelihood parameters, searching from `start` if there is one.
+
+        The estimate is naive in that it takes each reading for a point of a warped Gaussian
+        process, although noise and averaging change the readings' distribution.
+        """
+        warp_starts = start.warps if start else (None, None)
         if structure.tied:
-            levels = [np.mean(values[25:-25]) for values in self.values]
-            pooled = condensed(
-                np.concatenate([v - level for v, level in zip(self.values, levels, strict=True)])
-            )
-            theta = structure.families[0].fit(pooled, starts[0])
-            first, second = (np.r_[theta[0] + level, theta[1:]] for level in levels)
+            warp0, warp1 = self._fit_tied_warps(structure.families[0], warp_starts[0])
         else:
-            first, second = map(Family.fit, structure.families, self.values, starts)
-        start = near.dynamics if near else None
-        return Parameters(
-            (first, second), fit_dynamics(self.scores, structure.kernels, structure.tied, start)[0]
+            warp0, warp1 = (
+                family.fit(self.quantiles[state], warp_starts[state])
+                for state, family in enumerate(structure.families)
+            )
+        autocovariance_fit = fit_autocovariance(
+            self.moments,
+            structure.kernel_types,
+            same_length=structure.tied,
+            start=start.autocovariance if start else None,
         )
+        return SignalParameters((warp0, warp1), autocovariance_fit.estimate)
+
+    def _fit_tied_warps(self, family: Family, start: Array | None) -> list[Array]:
+        """Fit one warp to both states together, and return it moved to each state's level."""
+        trimmed = slice(_TRIMMED_QUANTILES, -_TRIMMED_QUANTILES)
+        levels = [np.mean(quantiles[trimmed]) for quantiles in self.quantiles]
+        centred = [self.quantiles[state] - levels[state] for state in (0, 1)]
+        theta = family.fit(even_quantiles(np.concatenate(centred)), start)
+        return [np.r_[theta[0] + level, theta[1:]] for level in levels]
+
+    def candidate_structures(self) -> list[Structure]:
+        """Return the structures to compare, without repeats.
+
+        They are the likeliest; the simplest, in which only the level differs; and the Gamma warp
+        with a Matérn 5/2 kernel of the paper's Section 7.2. The likeliest does not always make the
+        best detector, so cross-validation chooses among them.
+        """
+        families = []
+        for quantiles, windows in zip(self.quantiles, self.windows[0], strict=True):
+            size = max(windows.size / _READINGS_PER_EFFECTIVE_SAMPLE, _MIN_EFFECTIVE_SAMPLE_SIZE)
+            families.append(choose_family(quantiles, effective_sample_size=size))
+
+        misfits = {}
+        for pair in product(KERNELS, KERNELS):
+            autocovariance_fit = fit_autocovariance(self.moments, pair, same_length=False)
+            misfits[pair] = autocovariance_fit.negative_log_likelihood
+        best_pair = min(misfits, key=lambda pair: misfits[pair])
+        best_for_both = min(KERNELS, key=lambda kernel_type: misfits[kernel_type, kernel_type])
+
+        likeliest = Structure((families[0], families[1]), best_pair)
+        simplest = Structure((NORMAL, NORMAL), (best_for_both, best_for_both), tied=True)
+        as_in_paper = Structure((GAMMA, GAMMA), ("matern52", "matern52"))
+        return list(dict.fromkeys([likeliest, simplest, as_in_paper]))
 
 
-class Training:
-    """Pilots, prepared for estimation. A fold is flipped as its `whole` is."""
+class TrainingSet:
+    """Each profile's labelled windows, with the baseline and the gain that make them a signal.
 
-    def __init__(self, pilots: Mapping[str, Labelled], whole: "Training | None" = None) -> None:
-        self.pilots = dict(pilots)
-        lead = next(iter(pilots.values())).readings
-        level = float(np.nanmean(lead))
-        cycles = {name: pilot.daily_cycle() for name, pilot in pilots.items()}
-        # With a baseline the signal is centred, in every profile alike.
-        self.level = level if any(map(len, cycles.values())) else 0.0
-        self.baselines = {name: self.level + cycle for name, cycle in cycles.items()}
-        centred = {
-            name: pilot.readings
-            - self.level
-            - np.resize(cycles[name] if len(cycles[name]) else 0, pilot.sampling.samples)
-            for name, pilot in pilots.items()
-        }
-        # Gamma and lognormal lean to the right, so readings that lean to the left are flipped.
-        low, middle, high = np.nanquantile(next(iter(centred.values())), [0.02, 0.5, 0.98])
-        self.gain: float = (
-            whole.gain if whole else -1.0 if middle - low > 1.05 * (high - middle) else 1.0
-        )
-        self.sample = Sample(
-            [pilot.sampling for pilot in pilots.values()],
+    `labelled` and `baselines` are by profile name, and `sample` holds the windows after both steps.
+    `gain` is 1 or −1. If it is None, it is chosen from the first profile's readings.
+    """
+
+    def __init__(self, labelled: Mapping[str, Labelled], gain: float | None = None) -> None:
+        self.labelled = dict(labelled)
+        first_name = next(iter(labelled))
+        cycles = {name: windows.daily_cycle() for name, windows in labelled.items()}
+        # If any profile has a daily cycle, the signal is centred, in every profile alike.
+        has_cycle = any(len(cycle) for cycle in cycles.values())
+        level = float(np.nanmean(labelled[first_name].readings)) if has_cycle else 0.0
+
+        self.baselines: dict[str, Array] = {}
+        centred = {}
+        for name, windows in labelled.items():
+            centred[name] = windows.readings - level
+            if len(cycles[name]):
+                centred[name] -= np.resize(cycles[name], windows.sampling.samples)
+                self.baselines[name] = level + cycles[name]
+            else:
+                self.baselines[name] = np.array([level] if level else [])
+
+        self.gain = _choose_gain(centred[first_name]) if gain is None else gain
+        self.sample = SignalSample(
+            [windows.sampling for windows in labelled.values()],
             [
-                [self.gain * centred[name][pilot.state == state] for state in (0, 1)]
-                for name, pilot in pilots.items()
+                [self.gain * centred[name][windows.state == state] for state in (0, 1)]
+                for name, windows in labelled.items()
             ],
         )
 
-    def structures(self) -> list[Structure]:
-        """The likeliest; the simplest, in which only the level differs; and the paper's own.
+    def without_windows(self, fold: np.ndarray) -> "TrainingSet":
+        """Return the training set that holds out these window numbers. It keeps this set's gain."""
+        remaining = {name: windows.without_windows(fold) for name, windows in self.labelled.items()}
+        return TrainingSet(remaining, self.gain)
 
-        The likeliest is not always the best detector, so cross-validation chooses among them.
+    def correct_bias(self, structure: Structure, naive: SignalParameters) -> SignalParameters:
+        """Return the naive estimate without the bias that noise and averaging give it.
+
+        This is indirect inference: it seeks the parameters whose simulated windows give the same
+        naive estimate as the real windows did.
         """
-        sample = self.sample
-        first, second = (
-            likeliest(v, max(w.size / 10, 20))
-            for v, w in zip(sample.values, sample.windows[0], strict=True)
-        )
-        costs = {
-            pair: fit_dynamics(sample.scores, pair, False)[1] for pair in product(KERNELS, repeat=2)
-        }
-        best = min(costs, key=costs.__getitem__)
-        common = min(KERNELS, key=lambda kernel: costs[kernel, kernel])
-        normal, gamma, *_ = FAMILIES
-        found = [
-            Structure((first, second), (best[0], best[1])),
-            Structure((normal, normal), (common, common), tied=True),
-            Structure((gamma, gamma), ("matern52", "matern52")),
-        ]
-        return list(dict.fromkeys(found))
+        parameters = naive
+        for _ in range(_CORRECTION_ROUNDS):
+            signal, profiles = self.to_model(structure, parameters)
+            windows = [_simulate_both_states(signal, profile) for profile in profiles.values()]
+            simulated_naive = replace(self.sample, windows=windows).naive_estimate(structure, naive)
+            parameters = parameters.shifted(structure, plus=naive, minus=simulated_naive)
+        return parameters
 
-    def corrected(self, structure: Structure, plain: Parameters) -> Parameters:
-        """Undo the bias that noise and averaging give the plain estimate.
+    def to_model(self, structure: Structure, parameters: SignalParameters) -> SignalModel:
+        """Return the signal and the profiles that these parameters stand for.
 
-        This seeks the parameters whose own simulated windows get the same plain estimate as the
-        real ones did (indirect inference).
+        People read the numbers, so they are rounded, to a ten-thousandth of the signal's spread.
         """
-        theta = plain
-        for _ in range(_ROUNDS):
-            signal, profiles = self.model(structure, theta)
-            windows = [
-                [
-                    simulate_windows(
-                        hypothesis,
-                        profile,
-                        max(_SIMULATED // profile.samples, 100),
-                        np.random.default_rng(1),
-                    )
-                    for hypothesis in signal.hypotheses
-                ]
-                for profile in profiles.values()
-            ]
-            theta = theta.moved(
-                plain, replace(self.sample, windows=windows).estimate(structure, plain), structure
-            )
-        return theta
+        min_log_spread = min(theta[1] for theta in parameters.warps)
+        decimals = 4 - int(np.floor(min_log_spread / np.log(10)))
+        log_lengths, noise_stds = parameters.autocovariance
 
-    def model(self, structure: Structure, theta: Parameters) -> tuple[Signal, dict[str, Profile]]:
-        """With numbers rounded for reading, to a part in ten thousand of the signal's spread."""
-        digits = 4 - int(np.floor(min(warp[1] for warp in theta.warps) / np.log(10)))
         hypotheses = []
         for state, family in enumerate(structure.families):
-            own = family.parameters(theta.warps[state])
-            rounded = {
-                name: round(v, digits) if name == "loc" else significant(v, 6)
-                for name, v in own.items()
-            }
-            kernel = Kernel(
-                type=structure.kernels[state], length=significant(np.exp(theta.dynamics[state]))
-            )
-            hypotheses.append(Hypothesis(kernel=kernel, warp=Warp(type=family.name, **rounded)))
-        profiles = {
-            name: Profile(
-                **pilot.sampling.model_dump() | {"noise_std": significant(noise, 3)},
-                gain=self.gain,
-                baseline=tuple(
-                    round(float(v), digits - 1)
-                    for v in (
-                        self.baselines[name]
-                        if len(self.baselines[name])
-                        else [self.level] * bool(self.level)
-                    )
-                ),
-            )
-            for (name, pilot), noise in zip(self.pilots.items(), theta.dynamics[2:], strict=True)
-        }
+            length = significant(np.exp(log_lengths[state]))
+            kernel = Kernel(type=structure.kernel_types[state], length=length)
+            warp = _rounded_warp(family, parameters.warps[state], decimals)
+            hypotheses.append(Hypothesis(kernel=kernel, warp=warp))
+
+        profiles = {}
+        for (name, windows), noise_std in zip(self.labelled.items(), noise_stds, strict=True):
+            sampling = windows.sampling.model_dump() | {"noise_std": significant(noise_std, 3)}
+            baseline = tuple(round(float(value), decimals - 1) for value in self.baselines[name])
+            profiles[name] = Profile(**sampling, gain=self.gain, baseline=baseline)
         return Signal(h0=hypotheses[0], h1=hypotheses[1]), profiles
+
+
+def _choose_gain(readings: Array) -> float:
+    """Return −1 for readings that are skewed to the left, and otherwise 1.
+
+    The Gamma and lognormal families are skewed to the right, so they fit such readings only when
+    those are flipped. Section 7.2 of the paper flips its temperatures too.
+    """
+    low, median, high = np.nanquantile(readings, [0.02, 0.5, 0.98])
+    return -1.0 if median - low > _MAX_LEFT_TAIL_RATIO * (high - median) else 1.0
+
+
+def _simulate_both_states(signal: Signal, profile: Profile) -> list[Array]:
+    """Return simulated (windows, slots) readings for each state, always from the same seed."""
+    count = max(_SIMULATED_READINGS // profile.samples, _MIN_SIMULATED_WINDOWS)
+    return [
+        simulate_windows(hypothesis, profile, count, np.random.default_rng(1))
+        for hypothesis in signal.hypotheses
+    ]
+
+
+def _rounded_warp(family: Family, theta: Array, loc_decimals: int) -> Warp:
+    """Return the warp for `theta`, with `loc` to these decimals and the rest to six digits."""
+    rounded = {
+        name: round(value, loc_decimals) if name == "loc" else significant(value, 6)
+        for name, value in family.warp_parameters(theta).items()
+    }
+    return Warp(type=family.name, **rounded)

@@ -1,1 +1,1 @@
-"""Fits the spatial model of truths and scores: site effects, and anomalies around them."""
+"""Fits the joint spatial model of truths and scores: static site effects, and the anomalies."""

@@ -1,144 +1,229 @@
-"""How the truth and the boards' scores change together from one window to the next."""
+"""Fits the covariance of the anomalies: the part of a truth or score that is new in each window.
+
+The model is a linear model of coregionalization with three parts: a regional effect, a spatial
+part and a nugget. Each part has two independent processes. The truth loads only on the first. A
+score loads on both, so the second is the boards' error.
+
+A variable's `kind` is `TRUTH` for the truth, and for a score its profile's number, counted from 1.
+"""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy.spatial.distance import cdist
 
 from fieldbit.pilot.fitting.likelihood import (
-    Sample,
-    most_probable,
+    GaussianSample,
+    NormalPrior,
+    map_estimate,
+    median_spacing,
     neighbourhoods,
-    spacing,
 )
 from fieldbit.pilot.fitting.panel import site_means
 from fieldbit_codegen.model.base import Array, significant
 from fieldbit_codegen.model.coregionalization import NUGGET, REGIONAL, SPATIAL
 from fieldbit_codegen.model.kernels import KERNELS, Kernel
 
-_PRIOR_WIDTH = 1.5
-_LOG_STDS = np.array([-0.5, -1.0, -1.5])  # the priors' centres: shared, spatial and local
-_FISHER_CORRELATION = 0.7
+TRUTH = 0
+ANOMALY_PARTS = 3
+
+_PRIOR_STD = 1.5
+_PRIOR_LENGTH_SPACINGS = 3
+_PRIOR_LOG_STDS = np.array([-0.5, -1.0, -1.5])  # regional effect, spatial part, nugget
+_PRIOR_FISHER_Z = 0.7  # of the correlation between a score and the truth, in each part
+_MIN_WINDOWS_FOR_SITE_MEAN = 3
 
 
 @dataclass(frozen=True, eq=False)
 class AnomalyModel:
-    """`loadings` is (1 + profiles, 3, 2): the truth's on each part, and then each score's.
+    """The fitted covariance of the anomalies, in normal scores.
 
-    A site's mean over n windows is as good as one over n × `independence` unrelated ones.
+    `kernel` gives the spatial part's correlation. `loadings` is (kinds, 3 parts, 2 processes).
+    Successive windows are correlated, so a site's mean over n windows has an effective sample size
+    of only n × `effective_sample_ratio`.
     """
 
     kernel: Kernel
     loadings: Array
     effective_sample_ratio: float
 
-    def own_covariance(self, kind: int) -> Array:
-        """Of the truth and one score at a site, without what the whole region shares."""
-        pair = self.loadings[[0, kind], SPATIAL:].reshape(2, -1)
-        return pair @ pair.T
+    def site_covariance(self, kind: int) -> Array:
+        """Return the (2, 2) covariance of the truth and one kind of score at the same site.
+
+        It leaves out the regional effect.
+        """
+        loadings = self.loadings[[TRUTH, kind], SPATIAL:].reshape(2, -1)
+        return loadings @ loadings.T
 
 
 @dataclass(frozen=True, eq=False)
-class _Group:
-    """Neighbouring sites' variables. `kind` is 0 for a truth, and a profile's number from 1."""
+class _Neighbourhood:
+    """The truths and scores of some nearby sites, which are modelled jointly."""
 
-    distance: Array
-    kind: np.ndarray
-    sample: Sample
+    distances: Array  # (variables, variables)
+    kinds: np.ndarray  # (variables,)
+    sample: GaussianSample
 
     def covariance(self, kernel: Kernel, loadings: Array) -> Array:
-        weights = np.einsum("apk,bpk->pab", loadings, loadings)[:, self.kind][:, :, self.kind]
-        spatial = weights[SPATIAL] * kernel.correlation(self.distance)
-        return weights[REGIONAL] + spatial + weights[NUGGET] * (self.distance == 0)
+        """Return the variables' covariance matrix under this kernel and these loadings."""
+        coregionalization = np.einsum("apk,bpk->pab", loadings, loadings)  # (parts, kinds, kinds)
+        sills = coregionalization[:, self.kinds][:, :, self.kinds]  # (parts, variables, variables)
+        spatial = sills[SPATIAL] * kernel.correlation(self.distances)
+        nugget = np.where(self.distances == 0, sills[NUGGET], 0)
+        return sills[REGIONAL] + spatial + nugget
 
 
 def fit_anomalies(
-    positions: Array, kind: np.ndarray, fold: np.ndarray, truth: Array, scores: Array
+    positions: Array, score_kinds: np.ndarray, folds: np.ndarray, truths: Array, scores: Array
 ) -> AnomalyModel:
-    """By MAP. `truth` and `scores` are tables of normal scores, and `kind` numbers each site's
-    profile from 1.
+    """Return the MAP estimate of the anomalies' model.
+
+    `truths` and `scores` are (sites, windows) normal scores, with NaN where unknown. `positions`
+    has a row for each site, `score_kinds` holds the kind of each site's score, and `folds` holds
+    each window's fold. The truth's regional variance is widened to allow for drift after the pilot.
     """
-    truth, scores = _anomalies(truth), _anomalies(scores)
+    truths = _to_anomalies(truths)
+    scores = _to_anomalies(scores)
+    groups = _to_neighbourhoods(positions, score_kinds, truths, scores)
+    n_profiles = int(score_kinds.max())
+    kernel, loadings = _fit_covariance(groups, median_spacing(positions), n_profiles)
+    drift_variance = _regional_drift_variance(truths, scores, folds)
+    loadings[:, REGIONAL] = _add_truth_variance(loadings[:, REGIONAL], drift_variance)
+    return AnomalyModel(kernel, loadings, _effective_sample_ratio(truths, scores))
+
+
+def unpack_loadings(parameters: Array, n_parts: int) -> Array:
+    """Return the (kinds, n_parts, 2 processes) loadings that a parameter vector stands for.
+
+    The vector begins with the truth's log standard deviation in each part. Then, for each profile,
+    come its score's log standard deviation in each part, and Fisher's z (the artanh) of the score's
+    correlation with the truth in each part. Every such vector gives a valid covariance.
+    """
+    truth_loadings = np.c_[np.exp(parameters[:n_parts]), np.zeros(n_parts)]
+    log_stds, fisher_z = parameters[n_parts:].reshape(-1, 2, n_parts).transpose(1, 0, 2)
+    # For the correlation ρ = tanh z, these are ρ and √(1 − ρ²).
+    unit_loadings = np.stack([np.tanh(fisher_z), 1 / np.cosh(fisher_z)], axis=-1)
+    score_loadings = np.exp(log_stds)[..., None] * unit_loadings
+    return np.r_[[truth_loadings], score_loadings]
+
+
+def _to_anomalies(values: Array) -> Array:
+    """Return (sites, windows) values less each site's mean.
+
+    They are scaled by √(n / (n − 1)), which restores the variance that removing the mean of n
+    windows takes away. A site with too few windows for a mean has the overall mean removed instead.
+    """
+    counts = (~np.isnan(values)).sum(axis=1, keepdims=True)
+    correction = np.sqrt(counts / (counts - 1).clip(min=1))
+    anomalies = (values - site_means(values)[:, None]) * correction
+    return np.where(counts >= _MIN_WINDOWS_FOR_SITE_MEAN, anomalies, values - np.nanmean(values))
+
+
+def _to_neighbourhoods(
+    positions: Array, score_kinds: np.ndarray, truths: Array, scores: Array
+) -> list[_Neighbourhood]:
+    """Group the truths and scores by neighbourhood, without the variables that have no values."""
     groups = []
     for sites in neighbourhoods(positions):
-        table = np.r_[truth[sites], scores[sites]]
-        present = ~np.isnan(table).all(axis=1)
-        places = np.r_[positions[sites], positions[sites]][present]
-        kinds = np.r_[0 * sites, kind[sites]][present]
-        if present.any():
-            groups.append(_Group(cdist(places, places), kinds, Sample(table[present].T)))
-    kernel, loadings = _most_probable(groups, spacing(positions), int(kind.max()))
-    loadings[:, REGIONAL] = _widened(loadings[:, REGIONAL], _seasonal_variance(truth, scores, fold))
-    return AnomalyModel(kernel, loadings, _independence(truth, scores))
+        values = np.r_[truths[sites], scores[sites]]  # (variables, windows)
+        observed = ~np.isnan(values).all(axis=1)
+        if not observed.any():
+            continue
+        points = np.r_[positions[sites], positions[sites]][observed]
+        kinds = np.r_[np.full_like(sites, TRUTH), score_kinds[sites]][observed]
+        sample = GaussianSample(values[observed].T)
+        groups.append(_Neighbourhood(cdist(points, points), kinds, sample))
+    return groups
 
 
-def unpack_loadings(u: Array, parts: int) -> Array:
-    """From the truth's log stds, then each score's log stds and Fisher's z of correlations."""
-    truth = np.c_[np.exp(u[:parts]), np.zeros(parts)]
-    log_stds, fisher = u[parts:].reshape(-1, 2, parts).transpose(1, 0, 2)
-    scores = np.exp(log_stds)[..., None] * np.stack([np.tanh(fisher), 1 / np.cosh(fisher)], axis=-1)
-    return np.r_[[truth], scores]
+def _fit_covariance(
+    groups: list[_Neighbourhood], site_spacing: float, n_profiles: int
+) -> tuple[Kernel, Array]:
+    """Return the MAP kernel and loadings, trying each type of kernel.
+
+    The parameter vector holds the kernel's log length, and then what `unpack_loadings` reads.
+    """
+    log_length = np.log(_PRIOR_LENGTH_SPACINGS * site_spacing)
+    score_prior_mean = np.r_[_PRIOR_LOG_STDS, [_PRIOR_FISHER_Z] * ANOMALY_PARTS]
+    prior_mean = np.r_[log_length, _PRIOR_LOG_STDS, np.tile(score_prior_mean, n_profiles)]
+    prior = NormalPrior(prior_mean, _PRIOR_STD)
+
+    log_std_bounds = [(-5.0, 1.0)] * ANOMALY_PARTS
+    fisher_z_bounds = [(-4.0, 4.0)] * ANOMALY_PARTS
+    score_bounds = (log_std_bounds + fisher_z_bounds) * n_profiles
+    bounds = [(log_length - 3, log_length + 4), *log_std_bounds, *score_bounds]
+
+    def covariances_at(kernel_type: str, parameters: Array) -> list[Array]:
+        kernel = Kernel(type=kernel_type, length=np.exp(parameters[0]))
+        loadings = unpack_loadings(parameters[1:], ANOMALY_PARTS)
+        return [group.covariance(kernel, loadings) for group in groups]
+
+    samples = [group.sample for group in groups]
+    estimates = {}
+    start = None
+    for kernel_type in KERNELS:
+        estimate = map_estimate(samples, partial(covariances_at, kernel_type), prior, bounds, start)
+        estimates[kernel_type] = estimate
+        start = estimate.parameters  # the next type's search begins here
+
+    best_type = min(estimates, key=lambda name: estimates[name].negative_log_posterior)
+    parameters = estimates[best_type].parameters
+    kernel = Kernel(type=best_type, length=significant(np.exp(parameters[0])))
+    return kernel, unpack_loadings(parameters[1:], ANOMALY_PARTS)
 
 
-def _most_probable(groups: list[_Group], apart: float, profiles: int) -> tuple[Kernel, Array]:
-    score_prior = np.r_[_LOG_STDS, [_FISHER_CORRELATION] * 3]
-    centre = np.r_[np.log(3 * apart), _LOG_STDS, np.tile(score_prior, profiles)]
-    stds, correlations = [(-5.0, 1.0)] * 3, [(-4.0, 4.0)] * 3
-    bounds = [(centre[0] - 3, centre[0] + 4), *stds, *(stds + correlations) * profiles]
-    fits, start = {}, None
-    for name in KERNELS:
-
-        def covariances(u: Array, name: str = name) -> list[Array]:
-            kernel, loadings = Kernel(type=name, length=np.exp(u[0])), unpack_loadings(u[1:], 3)
-            return [group.covariance(kernel, loadings) for group in groups]
-
-        samples = [group.sample for group in groups]
-        fits[name] = most_probable(samples, covariances, (centre, _PRIOR_WIDTH), bounds, start)
-        start = fits[name][0]
-    name = min(fits, key=lambda name: fits[name][1])
-    u = fits[name][0]
-    return Kernel(type=name, length=significant(np.exp(u[0]))), unpack_loadings(u[1:], 3)
-
-
-def _anomalies(table: Array) -> Array:
-    """Less each site's own mean. A site with too few windows to have one keeps its departure."""
-    counts, means = (~np.isnan(table)).sum(axis=1, keepdims=True), site_means(table)[:, None]
-    unshrunk = (table - means) * np.sqrt(counts / (counts - 1).clip(min=1))
-    return np.where(counts > 2, unshrunk, table - np.nanmean(table))
-
-
-def _regional(anomalies: Array) -> Array:
-    """Each window's mean over the sites that it has."""
+def _regional_means(anomalies: Array) -> Array:
+    """Return each window's mean over the sites that have a value, or NaN if none has."""
     counts = (~np.isnan(anomalies)).sum(axis=0)
     return np.where(counts > 0, np.nansum(anomalies, axis=0) / counts.clip(min=1), np.nan)
 
 
-def _seasonal_variance(truth: Array, scores: Array, fold: np.ndarray) -> float:
-    """How far the whole region's truth may stray, in a season to come, from what its scores say.
+def _regional_drift_variance(truths: Array, scores: Array, folds: np.ndarray) -> float:
+    """Return the variance of the drift, after the pilot, of the regional truth from its scores.
 
-    The folds show how far one season strays. Pilot and future are two, hence twice that.
+    The truth's regional mean is regressed on the scores'. The variance between the folds' mean
+    residuals shows how far one stretch of time drifts. The pilot and the future are two such
+    stretches, so their difference has twice that variance. With only one fold, the result is 0.
     """
-    y, x = _regional(truth), _regional(scores)
-    both = ~np.isnan(x + y)
-    y, x, fold = y[both], x[both], np.unique(fold[both], return_inverse=True)[1]
-    if not fold.any():
+    regional_truth = _regional_means(truths)
+    regional_score = _regional_means(scores)
+    both_known = ~np.isnan(regional_score + regional_truth)
+    x, y = regional_score[both_known], regional_truth[both_known]
+    _, fold_numbers = np.unique(folds[both_known], return_inverse=True)
+    if not fold_numbers.any():
         return 0
-    unexplained = y - x * (x @ y) / max(float(x @ x), 1e-12)
-    return 2 * float(np.var(np.bincount(fold, unexplained) / np.bincount(fold), ddof=1))
+    residuals = y - x * (x @ y) / max(float(x @ x), 1e-12)
+    fold_means = np.bincount(fold_numbers, residuals) / np.bincount(fold_numbers)
+    return 2 * float(np.var(fold_means, ddof=1))
 
 
-def _widened(shared: Array, variance: float) -> Array:
-    """Loadings with this much more variance in the truth, of which the scores know nothing."""
-    std = np.sqrt(shared[0, 0] ** 2 + variance)
-    along = shared[1:, 0] * shared[0, 0] / std
-    error = np.sqrt((shared[1:] ** 2).sum(axis=1) - along**2)
-    return np.r_[[[std, 0]], np.c_[along, error]]
+def _add_truth_variance(loadings: Array, extra_variance: float) -> Array:
+    """Return one part's (kinds, 2 processes) loadings, with more variance in the truth.
+
+    The extra variance is independent of the scores. Each score keeps its variance, and its
+    covariance with the truth.
+    """
+    old_truth_std = loadings[TRUTH, 0]
+    new_truth_std = np.sqrt(old_truth_std**2 + extra_variance)
+    score_loadings = loadings[1:]
+    on_truth = score_loadings[:, 0] * old_truth_std / new_truth_std
+    on_error = np.sqrt((score_loadings**2).sum(axis=1) - on_truth**2)
+    return np.r_[[[new_truth_std, 0]], np.c_[on_truth, on_error]]
 
 
-def _independence(truth: Array, scores: Array) -> float:
-    own = np.r_[truth - _regional(truth), scores - _regional(scores)]
-    products = own[:, 1:] * own[:, :-1]
-    if np.isnan(products).all() or not np.nanmean(own**2):
+def _effective_sample_ratio(truths: Array, scores: Array) -> float:
+    """Return the effective sample size of a site's mean, as a share of its number of windows.
+
+    This is (1 − r) / (1 + r), as for a first-order autoregression. Here r is the lag-1
+    autocorrelation of the anomalies less their regional mean. Where r is unknown, the result is 1.
+    """
+    local_anomalies = np.r_[truths - _regional_means(truths), scores - _regional_means(scores)]
+    lag_products = local_anomalies[:, 1:] * local_anomalies[:, :-1]
+    if np.isnan(lag_products).all():
         return 1
-    persistence = np.clip(np.nanmean(products) / np.nanmean(own**2), 0, 1)
-    return float((1 - persistence) / (1 + persistence))
+    variance = np.nanmean(local_anomalies**2)
+    if not variance:
+        return 1
+    autocorrelation = np.clip(np.nanmean(lag_products) / variance, 0, 1)
+    return float((1 - autocorrelation) / (1 + autocorrelation))

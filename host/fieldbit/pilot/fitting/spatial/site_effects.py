@@ -1,170 +1,274 @@
-"""From a pilot's tables to a field with a survey: what lasts at each site, beside what changes."""
+"""Fits a field with site effects: the static part of each site's truth and score.
+
+The anomalies are fitted first. They say how noisy a site's mean over the pilot is. The site effects
+are then fitted to those means, as a static spatial part, a static nugget, and for the truth also a
+regression on the site summaries. The **trend** is the field's prior mean, as a normal score.
+"""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import linalg, optimize
 
-from fieldbit.pilot.fitting.likelihood import neighbourhoods, spacing
+from fieldbit.pilot.fitting.likelihood import NormalPrior, median_spacing, neighbourhoods
 from fieldbit.pilot.fitting.panel import Panel, site_means
 from fieldbit.pilot.fitting.scoring import Scored
-from fieldbit.pilot.fitting.spatial.anomalies import AnomalyModel, fit_anomalies, unpack_loadings
+from fieldbit.pilot.fitting.spatial.anomalies import (
+    ANOMALY_PARTS,
+    TRUTH,
+    AnomalyModel,
+    fit_anomalies,
+    unpack_loadings,
+)
 from fieldbit_codegen.model.base import Array, significant
 from fieldbit_codegen.model.field import FieldModel
 from fieldbit_codegen.model.kernels import Kernel
 from fieldbit_codegen.model.normal_scores import NormalScoreTransform
 from fieldbit_codegen.model.site_effects import PilotSite, ScoreModel, SiteEffects, SiteMeans
 
-_KERNEL = "matern12"  # a few sites' means cannot choose one, and this assumes the least
-_PRIOR_WIDTH = 0.7  # in logs of standard deviations, and in Fisher's z of correlations
-_LEAST_WORTH = 3  # unrelated windows, in a site's mean over that many or more
-_MOST_SITES = 1000
+_STATIC_PARTS = 2  # the static spatial part and the static nugget
+_KERNEL_TYPE = "matern12"  # a few site means cannot choose a type, and this one assumes the least
+_PRIOR_STD = 0.7  # in logs of lengths and standard deviations, and in Fisher's z of correlations
+_PRIOR_LENGTH_SPACINGS = 2
+_PRIOR_STD_OFFSET = 0.02  # in normal scores; keeps the log finite where the site means are equal
+_MAX_SHIFT_FROM_PRIOR = 3  # of any parameter from its prior mean
+_MIN_EFFECTIVE_SAMPLE_SIZE = 3  # of a site's mean over at least that many windows
+_SLOPE_RIDGE = 1e-3  # gives a slope of 0 where the trend is flat
+_MAX_SITES = 1000
 
 
 @dataclass(frozen=True, eq=False)
 class SiteEffectsFit:
-    """`field` is the fit to the whole pilot. `seeing` gives the same, with less of the pilot."""
+    """A field with site effects, and what is needed to condition it on only a part of the pilot.
+
+    `field` is conditioned on the whole pilot. `site_summaries` has an entry for each of the
+    panel's sites.
+    """
 
     field: FieldModel
     panel: Panel
-    summaries: list[tuple[float, ...]]
-    changes: AnomalyModel
+    site_summaries: list[tuple[float, ...]]
+    anomalies: AnomalyModel
 
     @classmethod
     def fit(
-        cls, given: FieldModel, panel: Panel, scored: Scored, traits: list[tuple[float, ...]]
+        cls,
+        base_field: FieldModel,
+        panel: Panel,
+        scored: Scored,
+        site_summaries: list[tuple[float, ...]],
     ) -> "SiteEffectsFit":
-        """`given` has the threshold, the coordinates and the mean that the survey departs from."""
-        scale, names = NormalScoreTransform.of(panel.truth), list(scored.scales)
-        kind = np.array([names.index(name) + 1 if name in names else 0 for name in panel.profiles])
-        truth, positions = scale.to_score(panel.truth), given.embed(panel.xy)
-        changes = fit_anomalies(positions, kind, panel.fold, truth, scored.unseen)
+        """Fit the anomalies to the out-of-fold scores, and the site effects to the in-sample ones.
 
-        trend = scale.to_score(given.mean_at(panel.xy))
-        blank = SiteEffects(
-            scale=scale,
+        `base_field` supplies the threshold, the coordinates, and the mean to which the site effects
+        are added.
+        """
+        transform = NormalScoreTransform.of(panel.truth)
+        positions = base_field.embed(panel.xy)
+        kind_of = {profile: kind for kind, profile in enumerate(scored.scales, 1)}
+        # A site whose profile was not fitted has no scores, and so has only the truth's kind.
+        kinds = np.array([kind_of.get(profile, TRUTH) for profile in panel.profiles])
+        truth_scores = transform.to_score(panel.truth)
+        anomalies = fit_anomalies(positions, kinds, panel.fold, truth_scores, scored.unseen)
+
+        trend = transform.to_score(base_field.mean_at(panel.xy))
+        score_models = tuple(
+            _initial_score_model(profile, scored, anomalies.loadings[kind], trend, kinds == kind)
+            for profile, kind in kind_of.items()
+        )
+        prior_length = _PRIOR_LENGTH_SPACINGS * median_spacing(positions)
+        initial_effects = SiteEffects(
+            scale=transform,
             spread=significant(float(np.nanstd(panel.truth))),
-            kernel=Kernel(type=_KERNEL, length=2 * spacing(positions)),
+            kernel=Kernel(type=_KERNEL_TYPE, length=prior_length),
             local_std=0,
             summary_std=0,
-            scores=tuple(
-                _score(name, scored, changes.loadings[k], trend[kind == k], kind == k)
-                for k, name in enumerate(names, 1)
-            ),
+            scores=score_models,
             sites=(),
         )
-        unfitted = cls(_with_changes(given, changes, blank), panel, traits, changes)
-        field = unfitted.conditioned_on(scored.final, panel.truth)
+        initial_field = _assemble_field(base_field, anomalies, initial_effects)
+        initial_fit = cls(initial_field, panel, site_summaries, anomalies)
+
+        field = initial_fit.conditioned_on(scored.final, panel.truth)
         assert field.site_effects
-        survey = _with_lasting_parts(field.site_effects, changes)
-        return replace(unfitted, field=field.model_copy(update={"site_effects": survey}))
+        effects = _fit_static_parts(field.site_effects, anomalies)
+        return replace(initial_fit, field=field.model_copy(update={"site_effects": effects}))
 
     def conditioned_on(self, scores: Array, truths: Array) -> FieldModel:
-        """With these tables' site means in its survey. Its parameters stay as they are."""
-        field, panel, survey = self.field, self.panel, self.field.site_effects
-        assert survey
-        trend, positions = survey.scale.to_score(field.mean_at(panel.xy)), field.embed(panel.xy)
-        kinds = {score.profile: kind for kind, score in enumerate(survey.scores, 1)}
-        slopes = {score.profile: score.slope for score in survey.scores}
-        truth = site_means(survey.scale.to_score(truths)) - trend
-        score = site_means(scores) - trend * [slopes.get(name, 0) for name in panel.profiles]
+        """Return the field with its site effects conditioned on the site means of these values.
+
+        Both are (sites, windows), with NaN for what is unknown or held out. `scores` are normal
+        scores, and `truths` are in the truth's units. The field's parameters are not fitted again.
+        """
+        field, panel = self.field, self.panel
+        effects = field.site_effects
+        assert effects
+        kind_of = {score.profile: kind for kind, score in enumerate(effects.scores, 1)}
+        slope_of = {score.profile: score.slope for score in effects.scores}
+
+        positions = field.embed(panel.xy)
+        trend = effects.scale.to_score(field.mean_at(panel.xy))
+        slopes = [slope_of.get(profile, 0) for profile in panel.profiles]
+        truth_means = site_means(effects.scale.to_score(truths)) - trend
+        score_means = site_means(scores) - trend * slopes
+
+        # Both are (sites, 2): for the truth, and for the score.
         counts = np.c_[(~np.isnan(truths)).sum(axis=1), (~np.isnan(scores)).sum(axis=1)]
-        worth = np.maximum(
-            counts * self.changes.effective_sample_ratio, counts.clip(1, _LEAST_WORTH)
+        effective_sample_sizes = np.maximum(
+            counts * self.anomalies.effective_sample_ratio,
+            counts.clip(1, _MIN_EFFECTIVE_SAMPLE_SIZE),
         )
 
-        def site(i: int) -> PilotSite:
-            profile = str(panel.profiles[i])
-            own = self.changes.own_covariance(kinds.get(profile, 0))
-            noise = own / np.maximum.outer(worth[i], worth[i])
+        def pilot_site(site: int) -> PilotSite:
+            """Return the site's two means, with the covariance of their sampling errors."""
+            profile = str(panel.profiles[site])
+            covariance = self.anomalies.site_covariance(kind_of.get(profile, TRUTH))
+            sizes = effective_sample_sizes[site]
+            noise = covariance / np.maximum.outer(sizes, sizes)
             return PilotSite(
-                position=tuple(positions[i].tolist()),
+                position=tuple(positions[site].tolist()),
                 profile=profile,
-                truth=_rounded(truth[i]),
-                score=_rounded(score[i]),
+                truth=_round_mean(truth_means[site]),
+                score=_round_mean(score_means[site]),
                 noise=(noise[0, 0], noise[0, 1], noise[1, 1]),
-                summaries=self.summaries[i],
+                summaries=self.site_summaries[site],
             )
 
-        truths_first = np.argsort(counts[:, 0] == 0, kind="stable")
-        seen = np.sort(truths_first[counts[truths_first].any(axis=1)][:_MOST_SITES])
-        survey = survey.model_copy(update={"sites": tuple(map(site, seen))})
-        return field.model_copy(update={"site_effects": survey})
+        sites = tuple(pilot_site(site) for site in _sites_to_keep(counts))
+        conditioned = effects.model_copy(update={"sites": sites})
+        return field.model_copy(update={"site_effects": conditioned})
 
 
-def _rounded(mean: float) -> float | None:
+def _sites_to_keep(counts: np.ndarray) -> np.ndarray:
+    """Return the sites that have any values. If there are too many, prefer those with a truth.
+
+    `counts` is (sites, 2): how many truths and how many scores each site has.
+    """
+    truths_first = np.argsort(counts[:, 0] == 0, kind="stable")
+    with_values = truths_first[counts[truths_first].any(axis=1)]
+    return np.sort(with_values[:_MAX_SITES])
+
+
+def _round_mean(mean: float) -> float | None:
+    """Return a site's mean as it is stored: rounded, or None if it is unknown."""
     return None if np.isnan(mean) else round(float(mean), 5)
 
 
-def _score(name: str, scored: Scored, afresh: Array, trend: Array, sites: np.ndarray) -> ScoreModel:
-    """With no lasting parts yet. Its slope is that of the sites' own means on the field's mean."""
-    means = site_means(scored.final[sites])
+def _initial_score_model(
+    profile: str, scored: Scored, anomaly_loadings: Array, trend: Array, in_profile: np.ndarray
+) -> ScoreModel:
+    """Return a profile's score model, with its loadings on the static parts still zero.
+
+    Its slope is that of the regression of the sites' mean scores on the trend. `trend` and the mask
+    `in_profile` have an entry for each of the panel's sites.
+    """
+    means = site_means(scored.final[in_profile])
     known = ~np.isnan(means)
-    x, y = trend[known] - trend[known].mean(), means[known] - means[known].mean()
-    slope = round(float(x @ y / (x @ x + 1e-3)), 4)
-    loadings = np.r_[afresh, np.zeros((2, 2))].round(6).tolist()
-    return ScoreModel(profile=name, scale=scored.scales[name], loadings=loadings, slope=slope)
+    known_trend = trend[in_profile][known]
+    x = known_trend - known_trend.mean()
+    y = means[known] - means[known].mean()
+    slope = round(float(x @ y / (x @ x + _SLOPE_RIDGE)), 4)
+    loadings = np.r_[anomaly_loadings, np.zeros((_STATIC_PARTS, 2))].round(6).tolist()
+    return ScoreModel(profile=profile, scale=scored.scales[profile], loadings=loadings, slope=slope)
 
 
-def _with_changes(given: FieldModel, changes: AnomalyModel, survey: SiteEffects) -> FieldModel:
-    shared, spatial, local = map(significant, survey.spread * changes.loadings[0, :, 0])
-    kernel = changes.kernel.model_copy(update={"std": spatial})
-    parts = {"kernel": kernel, "shared_std": shared, "local_std": local, "site_effects": survey}
-    return given.model_copy(update=parts)
+def _assemble_field(
+    base_field: FieldModel, anomalies: AnomalyModel, effects: SiteEffects
+) -> FieldModel:
+    """Return `base_field` with the site effects, and the truth's anomalies in the truth's units."""
+    stds = effects.spread * anomalies.loadings[TRUTH, :, 0]
+    regional_std, spatial_std, nugget_std = map(significant, stds)
+    return base_field.model_copy(
+        update={
+            "kernel": anomalies.kernel.model_copy(update={"std": spatial_std}),
+            "shared_std": regional_std,
+            "local_std": nugget_std,
+            "site_effects": effects,
+        }
+    )
 
 
-def _with_lasting_parts(survey: SiteEffects, changes: AnomalyModel) -> SiteEffects:
-    """By MAP, on the sites' means."""
-    positions = np.array([site.position for site in survey.sites])
-    subsets = [tuple(survey.sites[i] for i in group) for group in neighbourhoods(positions)]
-    groups = [SiteMeans(survey.model_copy(update={"sites": sites})) for sites in subsets]
-    centre = _prior(survey, changes)
+def _fit_static_parts(effects: SiteEffects, anomalies: AnomalyModel) -> SiteEffects:
+    """Return `effects` with the MAP estimate of its parameters, fitted to its sites' means."""
+    positions = np.array([site.position for site in effects.sites])
+    groups = []
+    for members in neighbourhoods(positions):
+        sites = tuple(effects.sites[index] for index in members)
+        groups.append(SiteMeans(effects.model_copy(update={"sites": sites})))
+    prior = NormalPrior(_prior_mean(effects, anomalies), _PRIOR_STD)
 
-    def unpacked(u: Array) -> SiteEffects:
-        truth, *lasting = unpack_loadings(u[2:], 2).tolist()
-        scores = tuple(
-            score.model_copy(update={"loadings": (*score.loadings[:3], *map(tuple, own))})
-            for score, own in zip(survey.scores, lasting, strict=True)
-        )
-        length, trait_std = np.exp(u[:2]).tolist()
-        kernel = Kernel(type=_KERNEL, length=length, std=truth[0][0])
-        parts = {"kernel": kernel, "local_std": truth[1][0], "summary_std": trait_std}
-        return survey.model_copy(update=parts | {"scores": scores})
-
-    def cost(u: Array) -> float:
-        total, trial = ((u - centre) ** 2).sum() / (2 * _PRIOR_WIDTH**2), unpacked(u)
+    def negative_log_posterior(parameters: Array) -> float:
+        trial = _with_parameters(effects, parameters)
+        total = prior.negative_log_density(parameters)
         for group in groups:
             root = group.root(trial)
             whitened = linalg.solve_triangular(root, group.values, lower=True, check_finite=False)
             total += np.log(np.diag(root)).sum() + whitened @ whitened / 2
         return float(total)
 
-    bounds, options = np.c_[centre - 3, centre + 3], {"ftol": 1e-6, "eps": 1e-6}
-    return unpacked(
-        optimize.minimize(cost, centre, method="L-BFGS-B", bounds=bounds, options=options).x
+    result = optimize.minimize(
+        negative_log_posterior,
+        prior.mean,
+        method="L-BFGS-B",
+        bounds=np.c_[prior.mean - _MAX_SHIFT_FROM_PRIOR, prior.mean + _MAX_SHIFT_FROM_PRIOR],
+        options={"ftol": 1e-6, "eps": 1e-6},
+    )
+    return _with_parameters(effects, result.x)
+
+
+def _with_parameters(effects: SiteEffects, parameters: Array) -> SiteEffects:
+    """Return `effects` with the static parts that a parameter vector stands for.
+
+    The vector holds the static kernel's log length, the log of `summary_std`, and then what
+    `unpack_loadings` reads for the static spatial part and the static nugget.
+    """
+    length, summary_std = np.exp(parameters[:2]).tolist()
+    truth_loadings, *score_loadings = unpack_loadings(parameters[2:], _STATIC_PARTS).tolist()
+    (spatial_std, _), (nugget_std, _) = truth_loadings
+    scores = []
+    for score, static_loadings in zip(effects.scores, score_loadings, strict=True):
+        loadings = (*score.loadings[:ANOMALY_PARTS], *map(tuple, static_loadings))
+        scores.append(score.model_copy(update={"loadings": loadings}))
+    return effects.model_copy(
+        update={
+            "kernel": Kernel(type=_KERNEL_TYPE, length=length, std=spatial_std),
+            "local_std": nugget_std,
+            "summary_std": summary_std,
+            "scores": tuple(scores),
+        }
     )
 
 
-def _prior(survey: SiteEffects, changes: AnomalyModel) -> Array:
-    """The sites' spread is half spatial and half local, and a score follows the truth from site to
-    site as closely as it does from window to window.
+def _prior_mean(effects: SiteEffects, anomalies: AnomalyModel) -> Array:
+    """Return the prior mean of the parameter vector that `_with_parameters` reads.
+
+    Half of the variance between the sites' means is taken to be spatial, and half to be nugget. A
+    score is taken to follow the truth from site to site as closely as it does from window to
+    window. The more of the truth a score leaves unexplained, the more the site summaries may add.
     """
+    means = np.array([(site.truth, site.score) for site in effects.sites], dtype=float)
+    truth_means, score_means = means.T
+    truth_means = truth_means[~np.isnan(truth_means)]
+    profiles = np.array([site.profile for site in effects.sites])
 
-    def half(variance: float) -> float:
-        return float(np.log(np.sqrt(variance / 2) + 0.02))
+    # The scores' variance counts as one more site's truth, since one site alone shows no variance.
+    truth_variance = truth_means.var() + float(np.nanvar(score_means)) / len(truth_means)
+    truth_log_std = _log_std_of_half(truth_variance)
 
-    means = np.array([(site.truth, site.score) for site in survey.sites], dtype=float)
-    profiles = np.array([site.profile for site in survey.sites])
-    # The scores' spread counts as one more site's truth, since one site alone shows no spread.
-    truths = means[~np.isnan(means[:, 0]), 0]
-    truth = half(truths.var() + float(np.nanvar(means[:, 1])) / len(truths))
-    scores, unexplained = [], 0.0
-    for kind, score in enumerate(survey.scores, 1):
-        own = changes.own_covariance(kind)
-        rho = own[0, 1] / np.sqrt(own[0, 0] * own[1, 1])
-        spread = half(float(np.nanvar(means[profiles == score.profile, 1])))
-        scores += [spread, spread, np.arctanh(rho), np.arctanh(rho)]
-        unexplained = max(unexplained, 1 - rho**2)
-    return np.r_[
-        np.log(survey.kernel.length), truth + np.log(unexplained) / 2, truth, truth, scores
-    ]
+    score_parameters = []
+    unexplained_share = 0.0
+    for kind, score in enumerate(effects.scores, 1):
+        covariance = anomalies.site_covariance(kind)
+        correlation = covariance[0, 1] / np.sqrt(covariance[0, 0] * covariance[1, 1])
+        log_std = _log_std_of_half(float(np.nanvar(score_means[profiles == score.profile])))
+        score_parameters += [log_std] * _STATIC_PARTS + [np.arctanh(correlation)] * _STATIC_PARTS
+        unexplained_share = max(unexplained_share, 1 - correlation**2)
+
+    log_length = np.log(effects.kernel.length)
+    log_summary_std = truth_log_std + np.log(unexplained_share) / 2
+    return np.r_[log_length, log_summary_std, [truth_log_std] * _STATIC_PARTS, score_parameters]
+
+
+def _log_std_of_half(variance: float) -> float:
+    """Return the log standard deviation of a part that has half of this variance."""
+    return float(np.log(np.sqrt(variance / 2) + _PRIOR_STD_OFFSET))
