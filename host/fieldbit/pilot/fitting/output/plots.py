@@ -1,8 +1,9 @@
-"""The pictures in a fit's report that do not depend on a model of the signal."""
+"""The plots in a fit's report that need no model of the signal."""
 
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy.special import ndtr
 
@@ -12,66 +13,100 @@ from fieldbit.pilot.fitting.panel import Panel
 from fieldbit.pilot.skill import METHODS
 from fieldbit_codegen.config.schema import Config
 
-_MOST_DOTS, _BINS, _MOST_CELLS = 3000, 20, 150
+_MAX_DOTS = 3000
+_MAX_BINS = 20
+_MAX_CELLS_PER_SIDE = 150
+_BAR_HEIGHT = 0.4
 
 
-def worth(judged: dict[str, Any]) -> Figure:
-    figure, [(errors, honesty)] = drawing.panels(1, 2)
-    places = np.arange(len(judged["ways"]))
-    for offset, key, name, colour in (
-        (-0.2, "wrong", "actual", drawing.BLUE),
-        (0.2, "stated", "as stated", drawing.ORANGE),
-    ):
-        shares = [way[key] for way in judged["ways"].values()]
-        errors.barh(places + offset, shares, 0.4, color=colour, label=name)
-    errors.set_yticks(places, [METHODS[way] for way in judged["ways"]])
-    errors.set(title="Share of wrong states")
-    errors.invert_yaxis()
-    errors.legend()
-    stated, right = np.array([(band["stated"], band["right"]) for band in judged["confidence"]]).T
-    honesty.plot([0.5, 1], [0.5, 1], ":", color="grey")
-    honesty.plot(stated, right, "o-", color=drawing.BLUE)
-    honesty.set(title="The boards' map", xlabel="stated confidence", ylabel="share that was right")
+def worth(skill: dict[str, Any]) -> Figure:
+    """Plot the maps' skill: each method's error rate, and a reliability diagram for the boards."""
+    figure, [(error_axes, reliability_axes)] = drawing.panels(1, 2)
+    _draw_error_rates(error_axes, skill["ways"])
+    _draw_reliability(reliability_axes, skill["confidence"])
     return figure
 
 
+def _draw_error_rates(axes: Axes, errors_by_method: dict[str, dict[str, float]]) -> None:
+    """Draw two bars for each method: its share of wrong states, and the share that it stated."""
+    rows = np.arange(len(errors_by_method))
+    actual = [errors["wrong"] for errors in errors_by_method.values()]
+    stated = [errors["stated"] for errors in errors_by_method.values()]
+    axes.barh(rows - _BAR_HEIGHT / 2, actual, _BAR_HEIGHT, color=drawing.BLUE, label="actual")
+    axes.barh(rows + _BAR_HEIGHT / 2, stated, _BAR_HEIGHT, color=drawing.ORANGE, label="as stated")
+    axes.set_yticks(rows, [METHODS[method] for method in errors_by_method])
+    axes.set(title="Share of wrong states")
+    axes.invert_yaxis()
+    axes.legend()
+
+
+def _draw_reliability(axes: Axes, bands: list[dict[str, float]]) -> None:
+    """Draw the share of right predictions against the stated confidence, for each band of it."""
+    stated = [band["stated"] for band in bands]
+    right = [band["right"] for band in bands]
+    axes.plot([0.5, 1], [0.5, 1], ":", color="grey")
+    axes.plot(stated, right, "o-", color=drawing.BLUE)
+    axes.set(title="The boards' map", xlabel="stated confidence", ylabel="share that was right")
+
+
 def average_map(config: Config, panel: Panel) -> Figure:
+    """Map the probability of state 1 before any bit arrives, with the pilot's sites on top.
+
+    A site that had the truth is coloured by its logged share of windows in state 1.
+    """
     field = config.field
-    sides = {"nx": min(field.grid.nx, _MOST_CELLS), "ny": min(field.grid.ny, _MOST_CELLS)}
-    grid = field.grid.model_copy(update=sides)
-    truth = field.truth_at(grid.points())
-    chance = ndtr((truth.mean - field.gaussian_threshold) / np.sqrt(truth.variance))
+    nx = min(field.grid.nx, _MAX_CELLS_PER_SIDE)
+    ny = min(field.grid.ny, _MAX_CELLS_PER_SIDE)
+    grid = field.grid.model_copy(update={"nx": nx, "ny": ny})
+    prior = field.truth_at(grid.points())
+    probability = ndtr((prior.mean - field.gaussian_threshold) / np.sqrt(prior.variance))
     figure, [axes] = drawing.map_panels(1, grid, field.coordinates)
     title = "How often state 1 is expected"
-    drawing.draw_layer(axes, grid, field.coordinates, chance, title, drawing.PROBABILITY)
+    drawing.draw_layer(axes, grid, field.coordinates, probability, title, drawing.PROBABILITY)
+
     truths = panel.truth[panel.has_truth]
-    shares = (truths >= field.threshold).sum(axis=1) / (~np.isnan(truths)).sum(axis=1)
-    colours = drawing.PROBABILITY(shares)
-    axes.scatter(*panel.xy[panel.has_truth].T, 70, colours, edgecolors="black", label="as logged")
-    axes.scatter(*panel.xy[~panel.has_truth].T, 12, "black", label="a board, with no truth")
+    state1_shares = (truths >= field.threshold).sum(axis=1) / (~np.isnan(truths)).sum(axis=1)
+    colours = drawing.PROBABILITY(state1_shares)
+    axes.scatter(
+        *panel.xy[panel.has_truth].T, s=70, c=colours, edgecolors="black", label="as logged"
+    )
+    axes.scatter(*panel.xy[~panel.has_truth].T, s=12, c="black", label="a board, with no truth")
     drawing.add_heading(figure, "")
     return figure
 
 
 def scores(fit: Fit, profile: str) -> Figure:
-    assert fit.winner.scored
-    panel, threshold = fit.pilot.panel, fit.winner.field.threshold
-    figure, [(cloud, errors)] = drawing.panels(1, 2)
-    own = panel.profiles == profile
-    pairs = np.c_[panel.truth[own].ravel(), fit.winner.scored.unseen[own].ravel()]
-    pairs = pairs[~np.isnan(pairs).any(axis=1)]
-    cloud.plot(*pairs[:: 1 + len(pairs) // _MOST_DOTS].T, ".", color=drawing.BLUE, alpha=0.3)
-    cloud.set(title="Unseen windows", ylabel="the board's normal score")
-
-    calls = fit.winner.calls
-    calls = calls[(calls["profile"] == profile) & calls["margin"].notna()]
-    truth = panel.truth[calls["site"], np.searchsorted(panel.windows, calls["window"])]
-    wrong = ((calls["margin"] > 0) != calls["state"]).to_numpy()
-    bins = np.array_split(np.argsort(truth), min(_BINS, len(truth)))
-    middles, shares = [np.median(truth[b]) for b in bins], [wrong[b].mean() for b in bins]
-    errors.plot(middles, shares, "o-", color=drawing.BLUE)
-    errors.set(title="Where bits are wrong", ylabel="share of wrong bits", ylim=(0, 1))
-    for axes in (cloud, errors):
-        axes.axvline(threshold, color=drawing.ORANGE)
+    """Plot a profile's out-of-fold scores, and its share of wrong bits, against the truth."""
+    figure, [(score_axes, error_axes)] = drawing.panels(1, 2)
+    _draw_scores(score_axes, fit, profile)
+    _draw_wrong_bits(error_axes, fit, profile)
+    for axes in (score_axes, error_axes):
+        axes.axvline(fit.winner.field.threshold, color=drawing.ORANGE)
         axes.set_xlabel(fit.pilot.query.truth, parse_math=False)
     return figure
+
+
+def _draw_scores(axes: Axes, fit: Fit, profile: str) -> None:
+    """Draw a dot at each window's truth and out-of-fold score, thinned if there are too many."""
+    assert fit.winner.scored
+    panel = fit.pilot.panel
+    in_profile = panel.profiles == profile
+    dots = np.c_[panel.truth[in_profile].ravel(), fit.winner.scored.unseen[in_profile].ravel()]
+    dots = dots[~np.isnan(dots).any(axis=1)]
+    stride = 1 + len(dots) // _MAX_DOTS
+    axes.plot(*dots[::stride].T, ".", color=drawing.BLUE, alpha=0.3)
+    axes.set(title="Unseen windows", ylabel="the board's normal score")
+
+
+def _draw_wrong_bits(axes: Axes, fit: Fit, profile: str) -> None:
+    """Draw the share of wrong bits in bins of the truth, each with equally many bits."""
+    panel = fit.pilot.panel
+    predictions = fit.winner.calls
+    decided = predictions[(predictions["profile"] == profile) & predictions["margin"].notna()]
+    truths = panel.truth[decided["site"], np.searchsorted(panel.windows, decided["window"])]
+    is_wrong = ((decided["margin"] > 0) != decided["state"]).to_numpy()
+    bins = np.array_split(np.argsort(truths), min(_MAX_BINS, len(truths)))
+    median_truths = [np.median(truths[rows]) for rows in bins]
+    wrong_shares = [is_wrong[rows].mean() for rows in bins]
+    axes.plot(median_truths, wrong_shares, "o-", color=drawing.BLUE)
+    axes.set(title="Where bits are wrong", ylabel="share of wrong bits", ylim=(0, 1))
