@@ -1,4 +1,4 @@
-"""Whether boards are wrong more often than their model says, going by true values beside them."""
+"""Tests whether boards are wrong more often than the model expects, by references beside them."""
 
 from dataclasses import dataclass
 
@@ -8,42 +8,71 @@ from scipy.special import ndtr
 from fieldbit.fusion.channels import Channels
 from fieldbit_codegen.model.base import Array
 
-FEWEST_WINDOWS = 14
-_LEAST_EXCESS = 0.1  # of wrong bits; less is not worth a new pilot, however certain it is
-_STANDARD_ERRORS = 2.5
+FEWEST_WINDOWS = 14  # with fewer, boards are never judged to be worse than the model
+# An excess share of wrong bits below this is not worth a new pilot, however certain it is.
+_MIN_EXCESS = 0.1
+_MIN_STANDARD_ERRORS = 2.5  # by which the excess must lie above zero
+_MAX_AUTOCORRELATION = 0.8
+_VARIANCE_FLOOR = 1e-12  # avoids dividing by zero
 
 
 @dataclass(frozen=True)
 class Agreement:
-    """Shares of wrong bits: those seen, and those that the model expects at these true values."""
+    """How often some bits were wrong, beside what the model expects at the same true values."""
 
-    windows: int
-    wrong: float
-    expected: float
-    worse: bool
+    windows: int  # how many different windows the bits come from
+    wrong: float  # the observed share of wrong bits
+    expected: float  # the share that the model expects
+    worse: bool  # whether the observed share is clearly the higher
 
 
-def chance_of_wrong(channels: Channels, values: Array) -> Array:
-    """That each board's bit is not the state, given the true value at its site."""
+def chance_of_wrong(channels: Channels, truths: Array) -> Array:
+    """Return the probability that each bit differs from the state, given the truth at its site.
+
+    `truths`, (n,), are in the truth's own units. The Gaussian variable behind each bit is
+    conditioned on that truth, and compared with the channel's cut.
+    """
     field, variables = channels.field, channels.variables
-    truth = field.truth_at(channels.sites)
-    covariance = variables.covariance_in_place(truth)
-    slope = covariance / truth.variance
-    mean = variables.mean + slope * (field.to_gaussian(values) - truth.mean)
-    variance = np.maximum(variables.variance - slope * covariance, 1e-12 * variables.variance)
-    one = channels.p01 + channels.contrast * ndtr((mean - channels.cut) / np.sqrt(variance))
-    return np.where(values >= field.threshold, 1 - one, one)
+    prior = field.truth_at(channels.sites)
+    covariance = variables.covariance_in_place(prior)
+    slope = covariance / prior.variance
+    conditional_mean = variables.mean + slope * (field.to_gaussian(truths) - prior.mean)
+    conditional_variance = np.maximum(
+        variables.variance - slope * covariance, _VARIANCE_FLOOR * variables.variance
+    )
+    chance_above_cut = ndtr((conditional_mean - channels.cut) / np.sqrt(conditional_variance))
+    chance_of_1 = channels.p01 + channels.contrast * chance_above_cut
+    return np.where(truths >= field.threshold, 1 - chance_of_1, chance_of_1)
 
 
-def compare(window: np.ndarray, wrong: np.ndarray, chance: Array) -> Agreement:
-    """Boards err together, and for days on end. So a window counts once, and a run for less."""
-    _, row, counts = np.unique(window, return_inverse=True, return_counts=True)
-    excess = np.bincount(row, wrong - chance) / counts
-    swings = excess - excess.mean()
-    by_chance = np.mean(np.bincount(row, chance * (1 - chance)) / counts**2)
-    variance = max(np.mean(swings**2), by_chance, 1e-12)
-    persistence = np.clip(swings[1:] @ swings[:-1] / (len(excess) * variance), 0, 0.8)
-    error = np.sqrt(variance / len(excess) * (1 + persistence) / (1 - persistence))
-    clear = excess.mean() > max(_LEAST_EXCESS, _STANDARD_ERRORS * error)
-    worse = bool(clear and len(excess) >= FEWEST_WINDOWS)
-    return Agreement(len(excess), float(wrong.mean()), float(chance.mean()), worse)
+def compare(windows: np.ndarray, is_wrong: np.ndarray, chance_wrong: Array) -> Agreement:
+    """Compare the share of wrong bits with the share that the model expects.
+
+    Each argument has an entry for each bit: its window's number, whether it was wrong, and the
+    model's probability of that. Boards err together, so the test takes each window's mean as one
+    sample, however many bits the window has.
+    """
+    _, window_index, bit_counts = np.unique(windows, return_inverse=True, return_counts=True)
+    excess = np.bincount(window_index, is_wrong - chance_wrong) / bit_counts
+    # The variance that each window's excess would have if its bits erred independently.
+    binomial_variance = np.bincount(window_index, chance_wrong * (1 - chance_wrong)) / bit_counts**2
+    standard_error = _standard_error_of_mean(excess, min_variance=binomial_variance.mean())
+    is_clear = excess.mean() > max(_MIN_EXCESS, _MIN_STANDARD_ERRORS * standard_error)
+    return Agreement(
+        windows=len(excess),
+        wrong=float(is_wrong.mean()),
+        expected=float(chance_wrong.mean()),
+        worse=bool(is_clear and len(excess) >= FEWEST_WINDOWS),
+    )
+
+
+def _standard_error_of_mean(series: Array, min_variance: float) -> float:
+    """Return the standard error of a series' mean, taking it as an autoregression of order 1.
+
+    Boards err for days on end, so a run of windows counts for less than as many independent ones.
+    """
+    deviations = series - series.mean()
+    variance = max(np.mean(deviations**2), min_variance, _VARIANCE_FLOOR)
+    autocorrelation = deviations[1:] @ deviations[:-1] / (len(series) * variance)
+    autocorrelation = np.clip(autocorrelation, 0, _MAX_AUTOCORRELATION)
+    return np.sqrt(variance / len(series) * (1 + autocorrelation) / (1 - autocorrelation))

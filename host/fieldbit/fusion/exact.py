@@ -1,17 +1,28 @@
-"""S-BLUE with all sensors at once."""
+"""Exact S-BLUE, as in the paper's Algorithm 3. The notation is that of `solving`."""
 
 from functools import cached_property
 
 import numpy as np
 
 from fieldbit.fusion.channels import Channels
-from fieldbit.fusion.solving import Cache, Gain, Online, Solution, invert, pieces
+from fieldbit.fusion.solving import (
+    BYTES_PER_FLOAT,
+    Cache,
+    Kriging,
+    OnlinePhase,
+    ReducedSystem,
+    point_chunks,
+    precision_matrix,
+)
 from fieldbit_codegen.model.base import Array
 from fieldbit_codegen.model.coregionalization import Gaussians
 
 
 class Exact:
-    """Every sensor has a say at every point."""
+    """The form of S-BLUE that uses every sensor at every point.
+
+    For n sensors, the offline phase costs O(n³), and the online phase O(n) for each point.
+    """
 
     name = "exact"
 
@@ -20,23 +31,31 @@ class Exact:
 
     @cached_property
     def precision(self) -> Array:
-        return invert(self.channels.covariance())
+        """The precision matrix of all the observations, (n, n)."""
+        return precision_matrix(self.channels.covariance())
 
-    def at(self, targets: Gaussians) -> Online:
-        gains, count = Cache(), len(self.channels)
+    def at(self, targets: Gaussians) -> OnlinePhase:
+        """Return the online phase for `targets`, the field at the points to be estimated.
 
-        def gain(piece: slice) -> Gain:
-            return gains.get(
-                piece.start,
-                8 * count * len(targets[piece]),
-                lambda: Gain.of(self.precision, self.channels.cross(targets[piece])),
+        Its first call also runs the offline phase. The kriging weights are computed for a chunk of
+        points at a time, and cached as far as the memory budget allows.
+        """
+        kriging_cache = Cache()
+        sensor_count = len(self.channels)
+
+        def kriging_at(chunk: slice) -> Kriging:
+            return kriging_cache.get(
+                key=chunk.start,
+                size_bytes=BYTES_PER_FLOAT * sensor_count * len(targets[chunk]),
+                compute=lambda: Kriging.solve(self.precision, self.channels.cross(targets[chunk])),
             )
 
-        def online(residual: Array, silent: np.ndarray) -> tuple[Array, Array]:
-            solution = Solution(self.precision, silent, residual)
-            departure, explained = np.empty(len(targets)), np.empty(len(targets))
-            for piece in pieces(len(targets), count):
-                departure[piece], explained[piece] = solution.at(gain(piece))
-            return departure, explained
+        def online_phase(residuals: Array, silent: np.ndarray) -> tuple[Array, Array]:
+            system = ReducedSystem(self.precision, silent, residuals)
+            departure = np.empty(len(targets))
+            explained_variance = np.empty(len(targets))
+            for chunk in point_chunks(len(targets), sensor_count):
+                departure[chunk], explained_variance[chunk] = system.predict(kriging_at(chunk))
+            return departure, explained_variance
 
-        return online
+        return online_phase

@@ -1,35 +1,49 @@
-"""What the fusion says at each sensor's site without that sensor's bit."""
+"""Leave-one-out cross-validation: the fusion at each sensor's site, without that sensor's bit."""
 
 import numpy as np
 
 from fieldbit.fusion.channels import Channels
 from fieldbit.fusion.sblue import MOST_EXACT
-from fieldbit.fusion.solving import invert
+from fieldbit.fusion.solving import precision_matrix
 from fieldbit_codegen.model.base import Array
 
 
 def held_out_states(channels: Channels, bits: Array) -> np.ndarray:
-    """The state at each site, from the other sensors' bits (NaN where silent)."""
+    """Return the state at each sensor's site, as predicted from the other sensors' bits.
+
+    `bits`, (n,), is NaN where a sensor is silent. In a fleet that is too large for the exact form,
+    each site is predicted from the members of its tile.
+    """
     if len(channels) <= MOST_EXACT:
-        return _latent(channels, bits) >= channels.field.gaussian_threshold
-    latent = np.empty(len(channels))
-    for tile in channels.tiling().tiles:
-        members = tile.members
-        latent[members[: tile.own]] = _latent(channels[members], bits[members])[: tile.own]
+        latent = _leave_one_out_latent(channels, bits)
+    else:
+        latent = np.empty(len(channels))
+        for tile in channels.tiling().tiles:
+            at_members = _leave_one_out_latent(channels[tile.members], bits[tile.members])
+            latent[tile.core] = at_members[: tile.core_size]
     return latent >= channels.field.gaussian_threshold
 
 
-def _latent(channels: Channels, bits: Array) -> Array:
-    truth = channels.field.truth_at(channels.sites)
-    heard = np.flatnonzero(~np.isnan(bits))
-    if not len(heard):
-        return truth.mean
-    reporting = channels[heard]
-    precision, cross = invert(reporting.covariance()), reporting.cross(truth)
-    weights = precision @ (bits[heard] - reporting.mean)
-    departure = weights @ cross
-    # Removing sensor i takes its column of the precision matrix out of the weights.
-    departure[heard] -= (precision * cross[:, heard]).sum(axis=0) * weights / np.diag(precision)
-    if len(heard) == 1:  # exactly nothing is left, not a rounding error that could tip the state
-        departure[heard] = 0
-    return truth.mean + departure
+def _leave_one_out_latent(channels: Channels, bits: Array) -> Array:
+    """Return the latent estimate at each site from the other bits, (n,), on the Gaussian scale.
+
+    In the notation of `solving`, the estimate from all bits departs from the mean by αᵀ C, where
+    α = P r are the dual kriging weights. Leaving out sensor i changes α to
+    α − P[:, i] α[i] / P[i, i], so one precision matrix serves all the sites.
+    """
+    prior = channels.field.truth_at(channels.sites)
+    reporting = np.flatnonzero(~np.isnan(bits))
+    if not len(reporting):
+        return prior.mean
+    reporting_channels = channels[reporting]
+    precision = precision_matrix(reporting_channels.covariance())
+    cross_covariance = reporting_channels.cross(prior)
+    dual_weights = precision @ (bits[reporting] - reporting_channels.mean)
+    departure = dual_weights @ cross_covariance
+
+    weight_at_own_site = (precision * cross_covariance[:, reporting]).sum(axis=0)
+    departure[reporting] -= weight_at_own_site * dual_weights / np.diag(precision)
+    if len(reporting) == 1:
+        # No bit is left, so the departure is exactly zero. A rounding error could tip the state.
+        departure[reporting] = 0
+    return prior.mean + departure

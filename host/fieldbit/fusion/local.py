@@ -1,97 +1,179 @@
-"""S-BLUE for large fleets, a neighbourhood at a time."""
+"""Local S-BLUE, which fuses a large fleet one neighbourhood at a time.
+
+The regional effect correlates sensors at any distance, so a neighbourhood alone would miss most of
+what the fleet says about it. It is therefore taken out, in the truth and in the boards' errors, as
+k uncorrelated factors t of unit variance. In the notation of `solving`:
+
+    Σ = D + U Uᵀ    U, (n, k), holds the observations' loadings on the factors
+    C = E + U γ     γ, (k,), holds the field's loadings, which are the same at every point
+
+The factors are estimated from the whole fleet, as the trend is in universal kriging. What remains,
+D and E, has a short range, so it is safe to krige it from nearby sensors only. With the kriging
+weights w = D⁻¹ E of one point, the Woodbury identity gives:
+
+    V = (I + Uᵀ D⁻¹ U)⁻¹    the error covariance of the factors' estimate
+    t̂ = V Uᵀ D⁻¹ r          the factors' estimate
+    a = γ − Uᵀ w            the part of the field's loadings that the weights do not reproduce
+
+    departure from the mean = wᵀ r + aᵀ t̂
+    explained variance      = wᵀ E + γᵀ γ − aᵀ V a
+"""
 
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from fieldbit.fusion.channels import Channels
-from fieldbit.fusion.solving import Cache, Gain, Online, Solution, invert, pieces
+from fieldbit.fusion.solving import (
+    BYTES_PER_FLOAT,
+    Cache,
+    Kriging,
+    OnlinePhase,
+    ReducedSystem,
+    point_chunks,
+    precision_matrix,
+)
 from fieldbit.fusion.tiles import Tiling
 from fieldbit_codegen.model.base import Array
 from fieldbit_codegen.model.coregionalization import Gaussians
 
+_CHUNK_DIVISOR = 8  # a tile's chunks of points are this many times smaller than the exact form's
+
+
+class _Loadings(NamedTuple):
+    """How the observations and the field depend on the regional factors."""
+
+    sensors: Array  # U, (n, k)
+    field: Array  # γ, (k,)
+
+
+class _Factors(NamedTuple):
+    """The regional factors in one window."""
+
+    estimate: Array  # t̂, (k,)
+    error_covariance: Array  # V, (k, k)
+
 
 class Local:
-    """Each tile listens to its neighbourhood, and overlapping tiles are blended.
+    """The form of S-BLUE in which each tile uses only the sensors in and around it.
 
-    What the whole region shares, in the truth and in the boards' errors, is taken out as a few
-    factors and estimated from the whole fleet, as the trend is in universal kriging. What remains
-    has a short range, so it is safely local.
+    Where tiles overlap, their results are blended.
     """
 
     name = "local"
 
     def __init__(self, channels: Channels) -> None:
         self.channels = channels
-        self._precisions = Cache()
-        self._last_factors: tuple[bytes, Array, Array] | None = None
+        self._precision_cache = Cache()
+        # The latest window's observations, as bytes, and the factors estimated from them.
+        self._latest_factors: tuple[bytes, _Factors] | None = None
 
     @cached_property
     def tiling(self) -> Tiling:
         return self.channels.tiling()
 
     @cached_property
-    def _shared(self) -> tuple[Array, Array]:
-        return self.channels.shared_factors()
+    def _loadings(self) -> _Loadings:
+        return _Loadings(*self.channels.shared_factors())
 
-    def _precision(self, tile: int) -> Array:
-        members = self.tiling.tiles[tile].members
-        loadings = self._shared[0][members]
-        return self._precisions.get(
-            tile,
-            8 * len(members) ** 2,
-            lambda: invert(self.channels[members].covariance() - loadings @ loadings.T),
-        )
+    def at(self, targets: Gaussians) -> OnlinePhase:
+        """Return the online phase for `targets`, the field at the points to be estimated.
 
-    def _factors(self, columns: Array, silent: np.ndarray) -> tuple[Array, Array]:
-        """The shared factors' estimate and its covariance. `columns` is [residual, loadings]."""
-        count = columns.shape[1] - 1
-        key = columns[:, 0].tobytes() + silent.tobytes()
-        last = self._last_factors
-        if last is None or last[0] != key:
-            products = np.zeros((count, count + 1))
-            for index, tile in enumerate(self.tiling.tiles if count else ()):
-                members = tile.members
-                solved = Solution(
-                    self._precision(index), silent[members], columns[members]
-                ).solved()
-                products += solved[: tile.own, 1:].T @ columns[members[: tile.own]]
-            covariance = np.linalg.inv(np.eye(count) + products[:, 1:])
-            last = self._last_factors = key, covariance @ products[:, 0], covariance
-        return last[1], last[2]
+        Its first call also runs the offline phase. The kriging weights are computed for a chunk of
+        one tile's points at a time, and cached as far as the memory budget allows.
+        """
+        kriging_cache = Cache()
 
-    def at(self, targets: Gaussians) -> Online:
-        gains, positions = Cache(), targets.positions
+        def kriging_at(tile: int, precision: Array, points: np.ndarray, start: int) -> Kriging:
+            members = self.tiling.tiles[tile].members
+            return kriging_cache.get(
+                key=(tile, start),
+                size_bytes=BYTES_PER_FLOAT * len(members) * len(points),
+                compute=lambda: self._short_range_kriging(members, precision, targets[points]),
+            )
 
-        def gain(index: int, precision: Array, chosen: np.ndarray, start: int) -> Gain:
-            members = self.tiling.tiles[index].members
-            loadings, effect = self._shared
-
-            def make() -> Gain:
-                cross = self.channels[members].cross(targets[chosen])
-                return Gain.of(precision, cross - (loadings[members] @ effect)[:, None])
-
-            return gains.get((index, start), 8 * len(members) * len(chosen), make)
-
-        # Tiles are too small to share out: threads make them four times slower.
+        # A tile's matrices are too small for BLAS threads, which make this four times slower.
         @ThreadpoolController().wrap(limits=1, user_api="blas")
-        def online(residual: Array, silent: np.ndarray) -> tuple[Array, Array]:
-            loadings, effect = self._shared
-            columns = np.c_[residual, loadings * ~silent[:, None]]
-            factors, uncertainty = self._factors(columns, silent)
-            departure, explained, total = np.zeros((3, len(positions)))
-            for index, covered, weights in self.tiling.cover(positions):
-                members, precision = self.tiling.tiles[index].members, self._precision(index)
-                solution = Solution(precision, silent[members], columns[members])
-                for piece in pieces(len(covered), 8 * len(members)):
-                    chosen, weight = covered[piece], weights[piece]
-                    values, gained = solution.at(gain(index, precision, chosen, piece.start))
-                    left = effect[:, None] - values[1:]  # what the neighbourhood does not pass on
-                    gained = gained + effect @ effect - (left * (uncertainty @ left)).sum(axis=0)
-                    departure[chosen] += weight * (values[0] + factors @ left)
-                    explained[chosen] += weight * gained
-                    total[chosen] += weight
-            return departure / total, explained / total
+        def online_phase(residuals: Array, silent: np.ndarray) -> tuple[Array, Array]:
+            reporting_loadings = np.where(silent[:, None], 0.0, self._loadings.sensors)
+            right_sides = np.c_[residuals, reporting_loadings]
+            factors = self._factors(right_sides, silent)
 
-        return online
+            departure_sum, explained_sum, weight_sum = np.zeros((3, len(targets)))
+            for tile, tile_points, blend_weights in self.tiling.cover(targets.positions):
+                members = self.tiling.tiles[tile].members
+                precision = self._tile_precision(tile)
+                system = ReducedSystem(precision, silent[members], right_sides[members])
+                for chunk in point_chunks(len(tile_points), _CHUNK_DIVISOR * len(members)):
+                    points, weight = tile_points[chunk], blend_weights[chunk]
+                    kriging = kriging_at(tile, precision, points, chunk.start)
+                    departure, explained = self._predict(system, kriging, factors)
+                    departure_sum[points] += weight * departure
+                    explained_sum[points] += weight * explained
+                    weight_sum[points] += weight
+            return departure_sum / weight_sum, explained_sum / weight_sum
+
+        return online_phase
+
+    def _tile_precision(self, tile: int) -> Array:
+        """Return D⁻¹ for the members of the tile with this index."""
+        members = self.tiling.tiles[tile].members
+        loadings = self._loadings.sensors[members]
+
+        def compute() -> Array:
+            return precision_matrix(self.channels[members].covariance() - loadings @ loadings.T)
+
+        return self._precision_cache.get(tile, BYTES_PER_FLOAT * len(members) ** 2, compute)
+
+    def _short_range_kriging(
+        self, members: np.ndarray, precision: Array, targets: Gaussians
+    ) -> Kriging:
+        """Return the weights D⁻¹ E of a tile's members at the targets. `precision` is D⁻¹."""
+        cross_covariance = self.channels[members].cross(targets)
+        regional_part = self._loadings.sensors[members] @ self._loadings.field
+        return Kriging.solve(precision, cross_covariance - regional_part[:, None])
+
+    def _factors(self, right_sides: Array, silent: np.ndarray) -> _Factors:
+        """Return a window's regional factors, reusing the last result if the window is the same."""
+        observations = right_sides[:, 0].tobytes() + silent.tobytes()
+        latest = self._latest_factors
+        if latest is None or latest[0] != observations:
+            latest = observations, self._estimate_factors(right_sides, silent)
+            self._latest_factors = latest
+        return latest[1]
+
+    def _estimate_factors(self, right_sides: Array, silent: np.ndarray) -> _Factors:
+        """Estimate the regional factors from the whole fleet.
+
+        `right_sides` is [r, U], (n, 1 + k), with rows of zeros for the silent sensors. Each
+        sensor's row of D⁻¹ U is approximated within the tile that has the sensor in its core.
+        """
+        factor_count = right_sides.shape[1] - 1
+        products = np.zeros((factor_count, 1 + factor_count))  # Uᵀ D⁻¹ [r, U]
+        if factor_count:
+            for index, tile in enumerate(self.tiling.tiles):
+                precision = self._tile_precision(index)
+                system = ReducedSystem(precision, silent[tile.members], right_sides[tile.members])
+                solved_loadings = system.solve()[: tile.core_size, 1:]
+                products += solved_loadings.T @ right_sides[tile.core]
+        error_covariance = np.linalg.inv(np.eye(factor_count) + products[:, 1:])
+        return _Factors(error_covariance @ products[:, 0], error_covariance)
+
+    def _predict(
+        self, system: ReducedSystem, kriging: Kriging, factors: _Factors
+    ) -> tuple[Array, Array]:
+        """Return one tile's departure from the mean and its explained variance, both (m,).
+
+        This adds the regional factors to the kriging of the short-range part, by the module's last
+        two formulas. The system's right-hand sides are [r, U].
+        """
+        field_loadings = self._loadings.field
+        kriged, short_range_explained = system.predict(kriging)
+        kriged_residuals, kriged_loadings = kriged[0], kriged[1:]
+        missing_loadings = field_loadings[:, None] - kriged_loadings  # a, (k, m)
+        departure = kriged_residuals + factors.estimate @ missing_loadings
+        regional_variance = field_loadings @ field_loadings
+        factor_risk = (missing_loadings * (factors.error_covariance @ missing_loadings)).sum(axis=0)
+        return departure, short_range_explained + regional_variance - factor_risk

@@ -1,28 +1,56 @@
-"""Moments of the indicators of Gaussian variables."""
+"""Moments of the indicators of Gaussian variables, from which the bits' covariance is made."""
 
 import numpy as np
 from scipy.special import ndtr, owens_t
 
 from fieldbit_codegen.model.base import Array
 
+_MAX_SERIES_CORRELATION = 1e-5  # up to here, two terms of the series are exact to rounding
+_MIN_CORRELATION = -1 + 1e-12  # which keeps 1 + rho above zero
+_TINY = 1e-100  # replaces zero in a divisor
+
 
 def normal_density(h: Array) -> Array:
+    """Return φ(h), the density of the standard normal distribution."""
     return np.exp(-0.5 * h * h) / np.sqrt(2 * np.pi)
 
 
 def indicator_covariance(h: Array, k: Array, rho: Array) -> Array:
-    """Cov[X ≥ h, Y ≥ k] for standard normals with correlation rho, by Owen's T function."""
+    """Return the covariance of the indicators of X ≥ h and Y ≥ k. The arguments are broadcast.
+
+    X and Y are standard normal with correlation `rho`, so the result is Φ₂(h, k; ρ) − Φ(h) Φ(k).
+    Φ₂ is the bivariate normal probability that the paper's Theorem 13 needs (see its Remark 14).
+    """
     h, k, rho = np.broadcast_arrays(h, k, rho)
-    # Where rho is tiny, two terms of the series in rho are exact to rounding, and far quicker.
-    result = np.exp(-0.5 * (h * h + k * k)) / (2 * np.pi) * rho * (1 + 0.5 * h * k * rho)
-    strong = np.abs(rho) > 1e-5
-    h, k, rho = h[strong], k[strong], rho[strong].clip(-1 + 1e-12, 1)
+    # For a tiny rho, the tetrachoric series φ(h) φ(k) (ρ + h k ρ² / 2 + ...) is far quicker.
+    covariance = np.exp(-0.5 * (h * h + k * k)) / (2 * np.pi) * rho * (1 + 0.5 * h * k * rho)
+
+    correlated = np.abs(rho) > _MAX_SERIES_CORRELATION
+    h, k = h[correlated], k[correlated]
+    rho = rho[correlated].clip(_MIN_CORRELATION, 1)
     if np.array_equal(h, k):
-        result[strong] = ndtr(h) * ndtr(-h) - 2 * owens_t(h, np.sqrt((1 - rho) / (1 + rho)))
-        return result
-    h, k = np.where(h == 0, 1e-100, h), np.where(k == 0, 1e-100, k)
-    root = np.sqrt((1 - rho) * (1 + rho)).clip(min=1e-100)
-    both = (ndtr(h) + ndtr(k) - (h * k < 0)) / 2
-    both -= owens_t(h, (k - rho * h) / (h * root)) + owens_t(k, (h - rho * k) / (k * root))
-    result[strong] = both - ndtr(h) * ndtr(k)
-    return result
+        covariance[correlated] = _covariance_at_equal_levels(h, rho)
+    else:
+        covariance[correlated] = _covariance_at_any_levels(h, k, rho)
+    return covariance
+
+
+def _covariance_at_equal_levels(h: Array, rho: Array) -> Array:
+    """Return the indicators' covariance for k = h, which needs Owen's T function only once."""
+    return ndtr(h) * ndtr(-h) - 2 * owens_t(h, np.sqrt((1 - rho) / (1 + rho)))
+
+
+def _covariance_at_any_levels(h: Array, k: Array, rho: Array) -> Array:
+    """Return the indicators' covariance, by Owen's formula for Φ₂ in terms of his T function.
+
+    Φ₂(h, k; ρ) = (Φ(h) + Φ(k) − δ) / 2 − T(h, (k − ρh) / hs) − T(k, (h − ρk) / ks), where
+    s = √(1 − ρ²), and δ is 1 if h and k have opposite signs and otherwise 0.
+    """
+    h = np.where(h == 0, _TINY, h)
+    k = np.where(k == 0, _TINY, k)
+    conditional_std = np.sqrt((1 - rho) * (1 + rho)).clip(min=_TINY)
+    opposite_signs = h * k < 0
+    owens_t_of_h = owens_t(h, (k - rho * h) / (h * conditional_std))
+    owens_t_of_k = owens_t(k, (h - rho * k) / (k * conditional_std))
+    both_below = (ndtr(h) + ndtr(k) - opposite_signs) / 2 - (owens_t_of_h + owens_t_of_k)
+    return both_below - ndtr(h) * ndtr(k)

@@ -1,4 +1,4 @@
-"""Chooses the next sites, one at a time, each to lower the mean Bayes risk the most."""
+"""Chooses new sites greedily: one at a time, each to lower the mean Bayes risk the most."""
 
 import numpy as np
 from scipy.linalg import blas
@@ -7,29 +7,48 @@ from fieldbit.fusion.channels import Channels
 from fieldbit.fusion.solving import inverse_root
 from fieldbit_codegen.model.base import Array
 
+_MIN_VARIANCE = 1e-9  # avoids dividing by zero for a candidate whose bit is already known
+
 
 def choose_sites(fleet: Channels, candidates: Channels, cells: Array, count: int) -> list[int]:
-    """Positions among `candidates`, the most useful first. No candidate is chosen twice."""
+    """Return the indices of `count` different candidates, the most useful first.
+
+    `fleet` is the existing sensors, and `cells`, (m, 2), are the points whose risk counts. Adding a
+    sensor lowers the risk at a cell (the paper's Corollary 15) by Cov[bit, field]² / Var[bit]. Both
+    moments are conditional on the bits of the fleet and of the candidates chosen so far, which
+    makes them Schur complements. Each choice updates them by one step of a Cholesky factorisation.
+    """
     targets = fleet.field.truth_at(cells)
-    # What is left of each candidate's bit once the fleet's bits are known: its variance, and its
-    # covariance with the field at each cell.
-    known = np.empty((0, len(candidates)))
-    cross = candidates.cross(targets)
+    cross_covariance = candidates.cross(targets)  # (candidates, m)
+    # L⁻¹ Cov[known bits, candidates' bits], where L is the Cholesky factor for the known bits.
+    whitened = np.empty((0, len(candidates)))
     if len(fleet):
-        root = inverse_root(fleet.covariance())
-        known = root @ fleet.covariance_with(candidates)
-        cross -= known.T @ (root @ fleet.cross(targets))
-    variance = candidates.variance - (known * known).sum(axis=0)
+        inverse_cholesky = inverse_root(fleet.covariance())
+        whitened = inverse_cholesky @ fleet.covariance_with(candidates)
+        cross_covariance -= whitened.T @ (inverse_cholesky @ fleet.cross(targets))
+    variance = candidates.variance - (whitened * whitened).sum(axis=0)
+
     chosen: list[int] = []
     for _ in range(count):
-        benefit = np.einsum("ij,ij->i", cross, cross) / variance.clip(min=1e-9)
-        benefit[chosen] = -1
-        best = int(benefit.argmax())
+        sum_of_squares = np.einsum("ij,ij->i", cross_covariance, cross_covariance)
+        risk_reduction = sum_of_squares / variance.clip(min=_MIN_VARIANCE)
+        risk_reduction[chosen] = -1
+        best = int(risk_reduction.argmax())
         chosen.append(best)
-        scale = np.sqrt(max(variance[best], 1e-9))
-        between = candidates[np.array([best])].covariance_with(candidates)[0]
-        update = (between - known[:, best] @ known) / scale
-        cross = blas.dger(-1, cross[best] / scale, update, a=cross.T, overwrite_a=True).T
-        variance -= update * update
-        known = np.vstack([known, update])
+
+        # Condition all the candidates on the bit of the one just chosen.
+        best_std = np.sqrt(max(variance[best], _MIN_VARIANCE))
+        covariance_with_best = candidates[np.array([best])].covariance_with(candidates)[0]
+        new_row = (covariance_with_best - whitened[:, best] @ whitened) / best_std
+        cross_covariance = _subtract_outer_product(
+            cross_covariance, new_row, cross_covariance[best] / best_std
+        )
+        variance -= new_row * new_row
+        whitened = np.vstack([whitened, new_row])
     return chosen
+
+
+def _subtract_outer_product(matrix: Array, column: Array, row: Array) -> Array:
+    """Return matrix − outer(column, row). The matrix is overwritten, to avoid a large copy."""
+    # BLAS works in Fortran order, which is the transpose's.
+    return blas.dger(-1, row, column, a=matrix.T, overwrite_a=True).T

@@ -1,4 +1,16 @@
-"""The linear algebra of one set of sensors, any of which may be silent in a window."""
+"""The linear algebra of S-BLUE for one set of sensors, any of which may be silent in a window.
+
+The fusion's modules share this notation, for n sensors and m points:
+
+    Σ   (n, n)   the covariance of the observations
+    P   (n, n)   the precision matrix, Σ⁻¹
+    C   (n, m)   the cross-covariance of the observations with the field at the points
+    W   (n, m)   the kriging weights, P C
+    r   (n,)     the residuals: each observation minus its mean
+
+The estimate is the field's mean plus Wᵀ r (the paper's Theorem 13). Its risk is the field's
+variance minus the explained variance, which is the diagonal of Cᵀ W (Corollary 15).
+"""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -10,86 +22,108 @@ from scipy.linalg import lapack
 from fieldbit_codegen.model.base import Array
 
 T = TypeVar("T")
-# Takes the bits' residuals (zero where silent) and the mask of silent sensors, and gives the
-# departures from the mean and the variance explained.
-Online = Callable[[Array, np.ndarray], tuple[Array, Array]]
-_ENTRIES = 1 << 20  # of a sensors-by-points matrix at a time
+
+# The online phase at fixed points. It takes the residuals (zero where a sensor is silent) and the
+# mask of silent sensors, both (n,). It returns the estimate's departure from the field's mean and
+# the explained variance, both (m,).
+OnlinePhase = Callable[[Array, np.ndarray], tuple[Array, Array]]
+
+BYTES_PER_FLOAT = 8
+_ENTRIES = 1 << 20  # the size of one chunk of a sensors-by-points matrix
+_CACHE_BYTES = 400 << 20
 
 
-def pieces(points: int, sensors: int) -> Iterator[slice]:
-    step = max(1, _ENTRIES // sensors)
-    return (slice(start, start + step) for start in range(0, points, step))
+def point_chunks(point_count: int, entries_per_point: int) -> Iterator[slice]:
+    """Split the points into slices that are short enough for a matrix of bounded size."""
+    step = max(1, _ENTRIES // entries_per_point)
+    return (slice(start, start + step) for start in range(0, point_count, step))
 
 
 def inverse_root(matrix: Array) -> Array:
-    """L⁻¹, where matrix = L Lᵀ."""
-    root, failed = lapack.dpotrf(matrix, lower=True)
+    """Return L⁻¹, where L is the lower Cholesky factor: matrix = L Lᵀ.
+
+    Raise LinAlgError if the matrix is not positive definite.
+    """
+    cholesky, failed = lapack.dpotrf(matrix, lower=True)
     if failed:
         raise np.linalg.LinAlgError("the bits' covariance is not positive definite")
-    return lapack.dtrtri(root, lower=True, overwrite_c=True)[0]
+    return lapack.dtrtri(cholesky, lower=True, overwrite_c=True)[0]
 
 
-def invert(covariance: Array) -> Array:
-    root = inverse_root(covariance)
-    return root.T @ root
+def precision_matrix(covariance: Array) -> Array:
+    """Return the inverse of a covariance matrix, as L⁻ᵀ L⁻¹ from its Cholesky factor L."""
+    inverse_cholesky = inverse_root(covariance)
+    return inverse_cholesky.T @ inverse_cholesky
 
 
 @dataclass(frozen=True, eq=False)
-class Gain:
-    """The offline phase at some points: weights (sensors by points), and the variance explained."""
+class Kriging:
+    """The result of the offline phase at m points, for a window in which all n sensors report."""
 
-    weights: Array
-    explained: Array
+    weights: Array  # W, (n, m)
+    explained_variance: Array  # the diagonal of Cᵀ W, (m,)
 
     @classmethod
-    def of(cls, precision: Array, cross: Array) -> "Gain":
-        weights = precision @ cross
-        return cls(weights, np.einsum("ij,ij->j", weights, cross))
+    def solve(cls, precision: Array, cross_covariance: Array) -> "Kriging":
+        """Return the kriging weights and the explained variance, from P and C."""
+        weights = precision @ cross_covariance
+        return cls(weights, np.einsum("ij,ij->j", weights, cross_covariance))
 
 
-class Solution:
-    """Solves with the silent sensors removed, by correcting the solution that has them all.
+class ReducedSystem:
+    """Solves Σ x = b for the reporting sensors alone, using the precision matrix of all sensors.
 
-    The cost grows with the number that are silent, and nothing is factorised again but their own
-    corner of the precision matrix.
+    Let R be the reporting sensors and S the silent ones. The inverse of Σ[R, R] is the Schur
+    complement P[R, R] − P[R, S] P[S, S]⁻¹ P[S, R]. So only the block P[S, S] is factorised in each
+    window, and the cost grows with the number of silent sensors.
     """
 
-    def __init__(self, precision: Array, silent: Array, columns: Array) -> None:
-        """`columns` has a row for each sensor, zero where it is silent."""
-        self._precision, self._columns = precision, columns
+    def __init__(self, precision: Array, silent: Array, right_sides: Array) -> None:
+        """`silent` is a mask, (n,). `right_sides` is b, (n,) or (n, k), and zero where silent."""
+        self._precision = precision
+        self._right_sides = right_sides
         self._silent = np.flatnonzero(silent)
         if len(self._silent):
-            rows = precision[self._silent]
-            self._root = inverse_root(rows[:, self._silent])
-            # Values for the silent sensors that leave the others' weights as if they were gone.
-            self._columns = columns.copy()
-            self._columns[self._silent] = -self._root.T @ (self._root @ (rows @ columns))
+            silent_rows = precision[self._silent]
+            self._inverse_cholesky = inverse_root(silent_rows[:, self._silent])
+            # Fill in b[S] = −P[S, S]⁻¹ P[S, R] b[R], its best linear prediction from b[R]. The
+            # weights of all sensors then give the same result as if the silent ones were removed.
+            whitened = self._inverse_cholesky @ (silent_rows @ right_sides)
+            self._right_sides = right_sides.copy()
+            self._right_sides[self._silent] = -self._inverse_cholesky.T @ whitened
 
-    def solved(self) -> Array:
-        """Σ⁻¹ columns over the reporting sensors, and zero for the silent ones."""
-        return self._precision @ self._columns
+    def solve(self) -> Array:
+        """Return x, with the shape of b. It is Σ[R, R]⁻¹ b[R], and zero for the silent sensors."""
+        return self._precision @ self._right_sides
 
-    def at(self, gain: Gain) -> tuple[Array, Array]:
-        """Each column's prediction (columns by points), and the variance explained."""
-        explained = gain.explained
+    def predict(self, kriging: Kriging) -> tuple[Array, Array]:
+        """Return the kriging prediction from b, (m,) or (k, m), and the explained variance, (m,).
+
+        The silent sensors lower the explained variance by the diagonal of W[S]ᵀ P[S, S]⁻¹ W[S].
+        """
+        explained_variance = kriging.explained_variance
         if len(self._silent):
-            lost = self._root @ gain.weights[self._silent]
-            explained = explained - np.einsum("ij,ij->j", lost, lost)
-        return self._columns.T @ gain.weights, explained
+            whitened = self._inverse_cholesky @ kriging.weights[self._silent]
+            explained_variance = explained_variance - np.einsum("ij,ij->j", whitened, whitened)
+        return self._right_sides.T @ kriging.weights, explained_variance
 
 
 class Cache:
-    """Keeps results until its budget is spent. Later ones are made again whenever needed."""
+    """Stores results until its memory budget is spent. It never evicts one."""
 
-    def __init__(self, budget: int = 400 << 20) -> None:
-        self._left = budget
-        self._kept: dict[object, object] = {}
+    def __init__(self, budget_bytes: int = _CACHE_BYTES) -> None:
+        self._free_bytes = budget_bytes
+        self._results: dict[object, object] = {}
 
-    def get(self, key: object, size: int, make: Callable[[], T]) -> T:
-        if key in self._kept:
-            return cast(T, self._kept[key])
-        value = make()
-        if size <= self._left:
-            self._left -= size
-            self._kept[key] = value
-        return value
+    def get(self, key: object, size_bytes: int, compute: Callable[[], T]) -> T:
+        """Return the result stored under `key`, or compute it and store it if it fits.
+
+        A result that does not fit is computed again on every call.
+        """
+        if key in self._results:
+            return cast(T, self._results[key])
+        result = compute()
+        if size_bytes <= self._free_bytes:
+            self._free_bytes -= size_bytes
+            self._results[key] = result
+        return result

@@ -1,7 +1,11 @@
-"""Cuts space into tiles with about equally many sensors, for local S-BLUE."""
+"""Cuts space into tiles with about equally many sensors, for local S-BLUE.
+
+Positions here are Euclidean, as `FieldModel.embed` gives them, with d coordinates each.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from math import ceil
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -9,91 +13,154 @@ from scipy.spatial import KDTree
 from fieldbit_codegen.model.base import Array
 from fieldbit_codegen.model.kernels import Kernel
 
-CORE = 64
-MOST_MEMBERS = 320
-_FAINT = 0.02  # a sensor less correlated than this with a tile adds nothing to it
+_CORE_SENSORS = 64  # in one tile's box, at most
+_MAX_MEMBERS = 320  # of one tile: its core and its neighbours
+_MIN_CORRELATION = 0.02  # a sensor less correlated than this with a tile adds nothing to it
+_MIN_CORE_WIDTH_LENGTHS = 1e-3  # in kernel lengths, for a core whose sensors share one site
+_MARGIN_SHARE = 0.2  # of the core's width
+_MAX_MARGIN_LENGTHS = 0.75  # in kernel lengths
 
 
 @dataclass(frozen=True, eq=False)
 class Tile:
-    """A box, the sensors that it listens to, and how many of the first of them are its own."""
+    """A box in space, and the sensors from which the field in it is estimated.
+
+    `low` and `high`, (d,), are the box's corners. They are infinite on the fleet's outer sides.
+    `members` are indices of sensors: first the `core_size` that belong to the box, and then their
+    neighbours outside it. Each sensor is in the core of exactly one tile.
+    """
 
     low: Array
     high: Array
     margin: float
     members: np.ndarray
-    own: int
+    core_size: int
 
-    def weight(self, positions: Array) -> Array:
-        """1 inside the box, fading smoothly to 0 at `margin` beyond it, so tiles leave no seam."""
-        outside = np.maximum(self.low - positions, positions - self.high)
-        t = (1 - outside / self.margin).clip(0, 1)
-        return (t * t * (3 - 2 * t)).prod(axis=1)
+    @property
+    def core(self) -> np.ndarray:
+        """The indices of the sensors that belong to the box."""
+        return self.members[: self.core_size]
+
+    def blend_weights(self, positions: Array) -> Array:
+        """Return the tile's weight at each of the positions, (m, d).
+
+        It is 1 inside the box, and fades smoothly to 0 at `margin` beyond it, so that the tiles
+        leave no seams in a map.
+        """
+        distance_outside = np.maximum(self.low - positions, positions - self.high)
+        ramp = (1 - distance_outside / self.margin).clip(0, 1)
+        smoothstep = ramp * ramp * (3 - 2 * ramp)
+        return smoothstep.prod(axis=1)
 
 
 @dataclass(frozen=True, eq=False)
 class _Split:
+    """An inner node of the tree of tiles: a plane that crosses `axis` at `coordinate`."""
+
     axis: int
-    at: float
-    sides: tuple["_Split | int", "_Split | int"]
-    margins: tuple[float, float]  # the widest of any tile on each side
+    coordinate: float
+    lower: "_Subtree"
+    upper: "_Subtree"
+
+
+@dataclass(frozen=True, eq=False)
+class _Subtree:
+    """A split or one tile's index, with the widest margin of any tile under it."""
+
+    node: _Split | int
+    max_margin: float
 
 
 class Tiling:
+    """Tiles that cover all of space, as the leaves of a k-d tree over the sensors."""
+
     def __init__(self, positions: Array, kernel: Kernel) -> None:
-        self._positions, self._kernel, self._tree = positions, kernel, KDTree(positions)
+        """`positions`, (n, d), are the sensors'. `kernel` sets how far a tile's members may be."""
+        self._positions = positions
+        self._kernel = kernel
+        self._sensor_tree = KDTree(positions)
         self.tiles: list[Tile] = []
-        everywhere = np.full(positions.shape[1], np.inf)
-        count = -(-len(positions) // CORE)
-        self._root, _ = self._divide(np.arange(len(positions)), count, -everywhere, everywhere)
-
-    def _divide(
-        self, own: np.ndarray, count: int, low: Array, high: Array
-    ) -> tuple[_Split | int, float]:
-        if count == 1:
-            self.tiles.append(self._tile(own, low, high))
-            return len(self.tiles) - 1, self.tiles[-1].margin
-        axis = int(np.ptp(self._positions[own], axis=0).argmax())
-        own = own[np.argsort(self._positions[own, axis], kind="stable")]
-        cut = len(own) * (count // 2) // count
-        at = float(self._positions[own[cut - 1 : cut + 1], axis].mean())
-        on_axis = np.arange(len(low)) == axis
-        left = self._divide(own[:cut], count // 2, low, np.where(on_axis, at, high))
-        right = self._divide(own[cut:], count - count // 2, np.where(on_axis, at, low), high)
-        return _Split(axis, at, (left[0], right[0]), (left[1], right[1])), max(left[1], right[1])
-
-    def _tile(self, own: np.ndarray, low: Array, high: Array) -> Tile:
-        length = self._kernel.length
-        size = max(np.ptp(self._positions[own], axis=0).max(), 1e-3 * length)
-        margin = min(0.2 * size, 0.75 * length)
-        reach = self._kernel.reach(_FAINT) + margin / 2
-        near, far = np.maximum(low, self._tree.mins), np.minimum(high, self._tree.maxes)
-        halo = min(size / 2, reach)
-        while True:
-            radius = (far - near).max() / 2 + halo
-            found = np.setdiff1d(
-                self._tree.query_ball_point((near + far) / 2, radius, p=np.inf), own
-            )
-            others = self._positions[found := found.astype(int)]
-            distance = np.linalg.norm(others - others.clip(low, high), axis=1)
-            if halo >= reach or (distance <= halo).sum() >= MOST_MEMBERS - len(own):
-                break
-            halo = min(2 * halo, reach)
-        nearest = np.argsort(distance, kind="stable")[: MOST_MEMBERS - len(own)]
-        members = np.r_[own, found[nearest[distance[nearest] <= reach]]]
-        return Tile(low, high, margin, members, len(own))
+        infinity = np.full(positions.shape[1], np.inf)
+        tile_count = ceil(len(positions) / _CORE_SENSORS)
+        self._root = self._divide(np.arange(len(positions)), tile_count, -infinity, infinity)
 
     def cover(self, positions: Array) -> Iterator[tuple[int, np.ndarray, Array]]:
-        """(tile, the positions that it has a say in, its weight at each)."""
-        pending: list[tuple[_Split | int, np.ndarray]] = [(self._root, np.arange(len(positions)))]
+        """Find the tiles that have a weight at any of the positions, (m, d).
+
+        For each, yield its index, the indices of those positions, and its blend weights there.
+        """
+        pending = [(self._root.node, np.arange(len(positions)))]
         while pending:
-            node, chosen = pending.pop()
-            if not len(chosen):
+            node, points = pending.pop()
+            if not len(points):
                 continue
             if isinstance(node, int):
-                weight = self.tiles[node].weight(positions[chosen])
-                yield node, chosen[weight > 0], weight[weight > 0]
+                weights = self.tiles[node].blend_weights(positions[points])
+                covered = weights > 0
+                yield node, points[covered], weights[covered]
                 continue
-            beyond = positions[chosen, node.axis] - node.at
-            pending.append((node.sides[0], chosen[beyond < node.margins[0]]))
-            pending.append((node.sides[1], chosen[-beyond < node.margins[1]]))
+            above_plane = positions[points, node.axis] - node.coordinate
+            pending.append((node.lower.node, points[above_plane < node.lower.max_margin]))
+            pending.append((node.upper.node, points[-above_plane < node.upper.max_margin]))
+
+    def _divide(self, sensors: np.ndarray, tile_count: int, low: Array, high: Array) -> _Subtree:
+        """Cut a box into tiles that share its sensors evenly, and append them to `tiles`.
+
+        Each cut crosses the axis along which the sensors spread most.
+        """
+        if tile_count == 1:
+            tile = self._make_tile(sensors, low, high)
+            self.tiles.append(tile)
+            return _Subtree(len(self.tiles) - 1, tile.margin)
+
+        axis = int(np.ptp(self._positions[sensors], axis=0).argmax())
+        sensors = sensors[np.argsort(self._positions[sensors, axis], kind="stable")]
+        lower_tiles = tile_count // 2
+        upper_tiles = tile_count - lower_tiles
+        first_upper = len(sensors) * lower_tiles // tile_count
+        beside_plane = sensors[first_upper - 1 : first_upper + 1]
+        coordinate = float(self._positions[beside_plane, axis].mean())
+
+        on_axis = np.arange(len(low)) == axis
+        lower_high = np.where(on_axis, coordinate, high)
+        upper_low = np.where(on_axis, coordinate, low)
+        lower = self._divide(sensors[:first_upper], lower_tiles, low, lower_high)
+        upper = self._divide(sensors[first_upper:], upper_tiles, upper_low, high)
+        split = _Split(axis, coordinate, lower, upper)
+        return _Subtree(split, max(lower.max_margin, upper.max_margin))
+
+    def _make_tile(self, core: np.ndarray, low: Array, high: Array) -> Tile:
+        """Return the tile for a box and the sensors that belong to it."""
+        length = self._kernel.length
+        extent = np.ptp(self._positions[core], axis=0).max()
+        core_width = max(extent, _MIN_CORE_WIDTH_LENGTHS * length)
+        margin = min(_MARGIN_SHARE * core_width, _MAX_MARGIN_LENGTHS * length)
+        reach = self._kernel.reach(_MIN_CORRELATION) + margin / 2
+        neighbours = self._neighbours(core, low, high, first_halo=core_width / 2, reach=reach)
+        return Tile(low, high, margin, np.r_[core, neighbours], len(core))
+
+    def _neighbours(
+        self, core: np.ndarray, low: Array, high: Array, first_halo: float, reach: float
+    ) -> np.ndarray:
+        """Return the other sensors within `reach` of a box, nearest first, as many as a tile takes.
+
+        The search covers a halo around the box, whose width doubles until it holds enough sensors.
+        """
+        max_neighbours = _MAX_MEMBERS - len(core)
+        finite_low = np.maximum(low, self._sensor_tree.mins)
+        finite_high = np.minimum(high, self._sensor_tree.maxes)
+        centre = (finite_low + finite_high) / 2
+        half_width = (finite_high - finite_low).max() / 2
+
+        halo = min(first_halo, reach)
+        while True:
+            in_cube = self._sensor_tree.query_ball_point(centre, half_width + halo, p=np.inf)
+            candidates = np.setdiff1d(in_cube, core).astype(int)
+            positions = self._positions[candidates]
+            distance_to_box = np.linalg.norm(positions - positions.clip(low, high), axis=1)
+            if halo >= reach or (distance_to_box <= halo).sum() >= max_neighbours:
+                break
+            halo = min(2 * halo, reach)
+
+        nearest = np.argsort(distance_to_box, kind="stable")[:max_neighbours]
+        return candidates[nearest[distance_to_box[nearest] <= reach]]

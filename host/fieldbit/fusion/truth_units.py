@@ -1,4 +1,7 @@
-"""The risk in the truth's own units, for a field that is Gaussian only in its normal scores."""
+"""Converts the risk to the truth's own units, for a field that is Gaussian only in normal scores.
+
+The fusion works on the Gaussian scale, on which `SiteEffects.spread` units make one normal score.
+"""
 
 from functools import lru_cache
 
@@ -7,92 +10,155 @@ from scipy.special import ndtri
 
 from fieldbit.fusion.channels import Channels
 from fieldbit.fusion.moments import normal_density
-from fieldbit.fusion.solving import invert
+from fieldbit.fusion.solving import precision_matrix
 from fieldbit_codegen.model.base import Array
+from fieldbit_codegen.model.coregionalization import Gaussians
 from fieldbit_codegen.model.normal_scores import MAX_SCORE, NormalScoreTransform
 from fieldbit_codegen.model.site_effects import SiteEffects
 
-_SCORE_STEP, _STD_STEP, _STDS = 0.025, 0.02, 126
+# The look-up table has a row for each estimate and a column for each standard deviation of its
+# error. Both steps are in normal scores.
+_SCORE_STEP = 0.025
+_STD_STEP = 0.02
+_STD_COLUMNS = 126
+_MIN_ERROR_RATIO = 1e-6  # so that no risk is exactly zero
+
+# A quadrature rule for the expectation over a standard normal variable.
 _NODES = np.linspace(-4.5, 4.5, 25)
-_WEIGHTS = normal_density(_NODES) / normal_density(_NODES).sum()
-_MOST_ROWS, _DRAWS, _PROBES = 256, 4096, 16
+_NODE_WEIGHTS = normal_density(_NODES) / normal_density(_NODES).sum()
+
+# The simulation behind `skew_factor`.
+_MAX_CHANNELS = 256
+_MAX_REFERENCES = _MAX_CHANNELS // 4
+_WINDOWS = 4096
+_PROBE_POINTS = 16
+_PROBE_MARGIN_DEGREES = 1e-3
+_MIN_EIGENVALUE_SHARE = 1e-9  # of the largest eigenvalue
+_MIN_VARIANCE_SHARE = 1e-12  # of the prior variance
 
 
-def squared_error(survey: SiteEffects, estimate: Array, variance: Array) -> Array:
-    """Of the truth at each estimate, if the estimate's own error is Gaussian with this variance."""
-    row = (estimate / (survey.spread * _SCORE_STEP) + (MAX_SCORE / _SCORE_STEP + 0.5)).astype(
-        np.intp
-    )
-    column = (np.sqrt(variance) / (survey.spread * _STD_STEP)).astype(np.intp)
-    table = _stretch(survey.scale, survey.spread)
-    return variance * table.take(row * _STDS + np.minimum(column, _STDS - 1), mode="clip")
+def squared_error(site_effects: SiteEffects, estimate: Array, variance: Array) -> Array:
+    """Return the expected squared error of each estimate, in the truth's units.
+
+    `estimate` and its error's `variance` are on the Gaussian scale, and are broadcast together.
+    The error is taken to be Gaussian on that scale. This runs in the online phase, so it only
+    looks up a table.
+    """
+    spread = site_effects.spread
+    row_of_zero = MAX_SCORE / _SCORE_STEP + 0.5  # the half rounds to the nearest row
+    row = (estimate / (spread * _SCORE_STEP) + row_of_zero).astype(np.intp)
+    column = (np.sqrt(variance) / (spread * _STD_STEP)).astype(np.intp)
+    flat_index = row * _STD_COLUMNS + np.minimum(column, _STD_COLUMNS - 1)
+    return variance * _error_ratio_table(site_effects.scale, spread).take(flat_index, mode="clip")
 
 
 @lru_cache(maxsize=4)
-def _stretch(scale: NormalScoreTransform, spread: float) -> Array:
-    """The truth's squared error over the Gaussian's, by estimate and std. Never quite zero."""
+def _error_ratio_table(transform: NormalScoreTransform, spread: float) -> Array:
+    """Return the ratios of the squared error in the truth's units to that on the Gaussian scale.
+
+    The table has a row for each estimate and a column for each standard deviation, and is returned
+    flattened.
+    """
     scores = np.arange(-MAX_SCORE, MAX_SCORE + _SCORE_STEP / 2, _SCORE_STEP)[:, None]
-    stds = _STD_STEP * (np.arange(_STDS) + 0.5)
-    errors = _mean_square(scale, scores, stds, scale.to_value(scores))
-    return (errors / (spread * stds) ** 2).clip(min=1e-6).ravel()
+    stds = _STD_STEP * (np.arange(_STD_COLUMNS) + 0.5)
+    errors = _mean_squared_error(transform, scores, stds, transform.to_value(scores))
+    return (errors / (spread * stds) ** 2).clip(min=_MIN_ERROR_RATIO).ravel()
 
 
-def _mean_square(scale: NormalScoreTransform, centre: Array, std: Array, said: Array) -> Array:
-    """E[(truth − said)²], where the truth's normal score has this centre and std."""
-    total: Array = np.zeros(np.broadcast_shapes(centre.shape, std.shape))
-    for node, weight in zip(_NODES, _WEIGHTS, strict=True):
-        total += weight * (scale.to_value(centre + node * std) - said) ** 2
+def _mean_squared_error(
+    transform: NormalScoreTransform, score_mean: Array, score_std: Array, estimate: Array
+) -> Array:
+    """Return E[(truth − estimate)²], where the truth's normal score has this mean and std.
+
+    `estimate` is in the truth's units.
+    """
+    total: Array = np.zeros(np.broadcast_shapes(score_mean.shape, score_std.shape))
+    for node, weight in zip(_NODES, _NODE_WEIGHTS, strict=True):
+        total += weight * (transform.to_value(score_mean + node * score_std) - estimate) ** 2
     return total
 
 
 def skew_factor(channels: Channels) -> float:
-    """By how much `squared_error` falls short, on average over the signals that might come.
+    """Return the factor that makes `squared_error` right on average over all possible windows.
 
-    Bits saturate: when all say 1, the error has a long tail upwards, where a skewed truth grows
-    fastest. The ratio has no closed form, so it is simulated, with a fixed seed.
+    The fusion's error is not quite Gaussian, because bits saturate. When all of them are 1, the
+    error has a long tail upwards, where a skewed truth grows fastest. The ratio of the actual to
+    the stated squared error has no closed form, so it is simulated, with a fixed seed.
     """
-    field, rng = channels.field, np.random.default_rng(0)
+    field = channels.field
     assert field.site_effects
-    scale, spread = field.site_effects.scale, field.site_effects.spread
-    channels = channels[_sample_of(channels, rng)]
-    low, high = channels.sites.min(axis=0), channels.sites.max(axis=0)
-    margin = field.kernel.length / 100 if field.coordinates == "planar" else 1e-3
-    probes = field.truth_at(rng.uniform(low - margin, high + margin, (_PROBES, 2)))
+    transform, spread = field.site_effects.scale, field.site_effects.spread
+    rng = np.random.default_rng(0)
+    channels = channels[_sample_channels(channels, rng)]
+    probes = _draw_probes(channels, rng)
 
-    strengths, axes = np.linalg.eigh(
+    # Draw the Gaussian variables behind the observations, from their principal components.
+    component_stds, axes = _principal_components(
         field.processes.covariance(channels.variables, channels.variables)
     )
-    kept = strengths > 1e-9 * strengths[-1]
-    roots, axes = np.sqrt(strengths[kept]), axes[:, kept]
-    white = _evenly_normal(len(roots), rng)
-    hidden = (white * roots) @ axes.T / channels.std
-    chance = np.where(hidden > channels.level, channels.p11, channels.p01)
-    signals = np.where(channels.is_reference, hidden, rng.random(hidden.shape) < chance)
+    components = _latin_hypercube_normals(len(component_stds), rng)
+    standardised = (components * component_stds) @ axes.T / channels.std
+    observations = _draw_observations(channels, standardised, rng)
 
-    cross = channels.cross(probes)
-    weights = invert(channels.covariance()) @ cross
-    estimate = probes.mean + (signals - channels.mean) @ weights
-    stated = squared_error(field.site_effects, estimate, _left(probes.variance, weights * cross))
+    # Fuse each window at the probes, and find the squared error that would be stated.
+    cross_covariance = channels.cross(probes)
+    weights = precision_matrix(channels.covariance()) @ cross_covariance
+    estimate = probes.mean + (observations - channels.mean) @ weights
+    risk = _unexplained_variance(probes.variance, weights * cross_covariance)
+    stated = squared_error(field.site_effects, estimate, risk)
 
-    # Given the hidden variables the truth is exactly Gaussian, so it need not be drawn.
-    told = (axes / roots).T @ field.processes.covariance(channels.variables, probes)
-    centre, std = probes.mean + white @ told, np.sqrt(_left(probes.variance, told * told))
-    actual = _mean_square(scale, centre / spread, std / spread, field.to_truth(estimate))
+    # Given the components, the truth's normal score is exactly Gaussian, so it need not be drawn.
+    covariance_with_probes = field.processes.covariance(channels.variables, probes)
+    probe_loadings = (axes / component_stds).T @ covariance_with_probes
+    mean = probes.mean + components @ probe_loadings
+    std = np.sqrt(_unexplained_variance(probes.variance, probe_loadings * probe_loadings))
+    actual = _mean_squared_error(transform, mean / spread, std / spread, field.to_truth(estimate))
     return float(actual.mean() / stated.mean())
 
 
-def _left(variance: Array, explained_by_row: Array) -> Array:
-    return np.maximum(variance - explained_by_row.sum(axis=0), 1e-12 * variance)
+def _sample_channels(channels: Channels, rng: np.random.Generator) -> np.ndarray:
+    """Return the indices of a random sample of channels that stands for a large fleet.
+
+    References fill at most a quarter of the largest sample, and bits the rest.
+    """
+    shuffled = rng.permutation(len(channels))
+    is_reference = channels.is_reference[shuffled]
+    references = shuffled[is_reference][:_MAX_REFERENCES]
+    return np.r_[references, shuffled[~is_reference]][:_MAX_CHANNELS]
 
 
-def _sample_of(channels: Channels, rng: np.random.Generator) -> np.ndarray:
-    """Rows that stand for a large fleet: bits, and up to a quarter of references."""
-    order = rng.permutation(len(channels))
-    references = order[channels.is_reference[order]][: _MOST_ROWS // 4]
-    return np.r_[references, order[~channels.is_reference[order]]][:_MOST_ROWS]
+def _draw_probes(channels: Channels, rng: np.random.Generator) -> Gaussians:
+    """Return the field at a few random points in the sites' bounding box, slightly widened."""
+    field = channels.field
+    margin = field.kernel.length / 100 if field.coordinates == "planar" else _PROBE_MARGIN_DEGREES
+    low = channels.sites.min(axis=0) - margin
+    high = channels.sites.max(axis=0) + margin
+    return field.truth_at(rng.uniform(low, high, (_PROBE_POINTS, 2)))
 
 
-def _evenly_normal(count: int, rng: np.random.Generator) -> Array:
-    """Draws in which each of `count` variables takes each quantile once."""
-    quantiles = ndtri((np.arange(_DRAWS) + 0.5) / _DRAWS)
+def _principal_components(covariance: Array) -> tuple[Array, Array]:
+    """Return the standard deviations, (k,), and axes, (n, k), of the components that vary."""
+    eigenvalues, eigenvectors = np.linalg.eigh(covariance)
+    varies = eigenvalues > _MIN_EIGENVALUE_SHARE * eigenvalues[-1]
+    return np.sqrt(eigenvalues[varies]), eigenvectors[:, varies]
+
+
+def _latin_hypercube_normals(count: int, rng: np.random.Generator) -> Array:
+    """Draw standard normals, (windows, count), so that each column has each quantile once."""
+    quantiles = ndtri((np.arange(_WINDOWS) + 0.5) / _WINDOWS)
     return rng.permuted(np.tile(quantiles[:, None], count), axis=0)
+
+
+def _draw_observations(channels: Channels, standardised: Array, rng: np.random.Generator) -> Array:
+    """Return each channel's bit or standardised reference, (windows, n).
+
+    `standardised` holds the variables behind them, in standard deviations from their means.
+    """
+    chance_of_1 = np.where(standardised > channels.level, channels.p11, channels.p01)
+    bits = rng.random(standardised.shape) < chance_of_1
+    return np.where(channels.is_reference, standardised, bits)
+
+
+def _unexplained_variance(variance: Array, explained_terms: Array) -> Array:
+    """Return the variance, (m,), minus the sum of the terms, (n, m), but always above zero."""
+    return np.maximum(variance - explained_terms.sum(axis=0), _MIN_VARIANCE_SHARE * variance)
