@@ -1,1 +1,1 @@
-"""What a deployment would do: `evaluate`, `sweep` and `place`."""
+"""Predicts how well a deployment would do, from its model: `evaluate`, `sweep` and `place`."""

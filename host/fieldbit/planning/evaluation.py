@@ -1,8 +1,9 @@
-"""`fieldbit evaluate`: S-BLUE beside the oracle and KNN, on simulated fields."""
+"""`fieldbit evaluate`: scores S-BLUE beside the oracle and KNN, on simulated fields."""
 
 import time
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, cast
 
 import numpy as np
@@ -14,74 +15,36 @@ from fieldbit.deployment.sensor_tables import SensorTables
 from fieldbit.fusion.channels import Channels
 from fieldbit.fusion.sblue import MOST_EXACT, Estimate
 from fieldbit.planning.methods import Fused, Method, knn, oracle
-from fieldbit.planning.simulated_fields import SCORES, SimulatedFields, Truth, mean_and_error
+from fieldbit.planning.simulated_fields import (
+    SCORES,
+    SimulatedFields,
+    Truth,
+    mean_and_standard_error,
+)
 from fieldbit_codegen.build import ReportProgress
 from fieldbit_codegen.model.base import Array
 from fieldbit_codegen.output.manifest import Manifest
 
+_MAX_BATCH_BITS = 10_000  # simulated at once, which bounds the readings in memory
+
 
 @dataclass(frozen=True, eq=False)
 class Run:
-    """One simulated field, what the boards made of it, and what S-BLUE made of their bits."""
+    """One simulated window: the truth, the boards' bits, and S-BLUE's estimate from them."""
 
-    at_sites: Array
-    on_grid: Array
+    truth_at_sites: Array
+    truth_on_grid: Array
     bits: Array
-    fused: Estimate
+    estimate: Estimate
 
 
 @dataclass(frozen=True, eq=False)
 class Evaluation:
+    """The result of `evaluate`."""
+
     fields: SimulatedFields
-    summary: dict[str, Any]
-    example: Run  # the first, for a picture
-
-
-class _Contender:
-    """A method, with its scores and times so far."""
-
-    def __init__(self, make: Callable[..., Method], fields: SimulatedFields, *args: Any) -> None:
-        start = time.perf_counter()
-        self.method = make(fields, *args)
-        self._offline_seconds = time.perf_counter() - start
-        self._online_seconds = 0.0
-        self._fields = fields
-        self._scores: list[Array] = []
-
-    def score(self, run: Run) -> None:
-        start = time.perf_counter()
-        states = self.method(run.bits, run.at_sites)
-        self._online_seconds += time.perf_counter() - start
-        self._scores.append(self._fields.score(states, run.on_grid))
-
-    def summary(self) -> dict[str, float | None]:
-        summary: dict[str, float | None] = {}
-        for score, values in zip(SCORES, np.array(self._scores).T, strict=True):
-            summary |= _summarised(score, values)
-        summary["offline_seconds"] = self._offline_seconds
-        summary["online_seconds"] = self._online_seconds / len(self._scores)
-        return summary
-
-
-class _Diagnostics:
-    """How often the bits are wrong, and whether the risk that S-BLUE states is its actual error."""
-
-    def __init__(self, fields: SimulatedFields) -> None:
-        self._fields = fields
-        self._stated_risk: list[float] = []
-        self._squared_error: list[float] = []
-        self._wrong_bits: list[float] = []
-
-    def score(self, run: Run) -> None:
-        scored, states = self._fields.scored, run.at_sites >= self._fields.field.threshold
-        self._stated_risk.append(run.fused.risk[scored].mean())
-        self._squared_error.append(((run.fused.latent - run.on_grid) ** 2)[scored].mean())
-        self._wrong_bits.append(np.mean(run.bits == ~states))
-
-    def summary(self) -> dict[str, Any]:
-        stated = {"stated": float(np.mean(self._stated_risk))}
-        actual = _summarised("actual", np.array(self._squared_error))
-        return {"risk": stated | actual, **_summarised("wrong_bits", np.array(self._wrong_bits))}
+    summary: dict[str, Any]  # what `--json` prints
+    example: Run  # the first run, for a picture
 
 
 def evaluate(
@@ -93,86 +56,181 @@ def evaluate(
     report: ReportProgress,
     references: Sequence[str] = (),
 ) -> Evaluation:
-    """`references` are the ids of sensors at which S-BLUE is also given the truth."""
-    rng, tables = np.random.default_rng(seed), SensorTables(deployment, manifest)
+    """Simulate `runs` fields with the boards' bits, and score each method's maps of them.
+
+    `k` is the number of neighbours for KNN. `references` are the ids of sensors at whose sites
+    S-BLUE is also given the truth.
+    """
+    rng = np.random.default_rng(seed)
+    tables = SensorTables(deployment, manifest)
     fields = SimulatedFields(deployment, tables.channels(), rng)
     k = min(k, len(deployment.sites.ids))
-    contenders = _contenders(fields, k, deployment.sites.named(references, "--reference"))
-    diagnostics, sblue = _Diagnostics(fields), cast(Fused, contenders["sblue"].method)
-    decide = _bit_source(deployment, manifest, tables, fields.channels, rng)
+    reference_sensors = deployment.sites.named(references, "--reference")
+    scorecards = _make_scorecards(fields, k, reference_sensors)
+    diagnostics = _Diagnostics(fields)
+    sblue = cast(Fused, scorecards["sblue"].method)
+    boards = _SimulatedBoards(deployment, manifest, tables, fields.channels, rng)
 
-    example = None
-    for run in _simulate(fields, decide, sblue, runs, report):
-        example = example or run
-        diagnostics.score(run)
-        for contender in contenders.values():
-            contender.score(run)
-    assert example, "there is at least one run"
+    first_run = None
+    for run in _simulate_runs(fields, boards, sblue, runs, report):
+        first_run = first_run or run
+        diagnostics.record(run)
+        for scorecard in scorecards.values():
+            scorecard.record(run)
+    assert first_run, "there is at least one run"
 
-    methods = {name: contender.summary() for name, contender in contenders.items()}
+    methods = {name: scorecard.summary() for name, scorecard in scorecards.items()}
     summary = {"runs": runs, "seed": seed, "k": k, "methods": methods, **diagnostics.summary()}
-    return Evaluation(fields, summary, example)
+    return Evaluation(fields, summary, first_run)
 
 
-def _contenders(fields: SimulatedFields, k: int, references: np.ndarray) -> dict[str, _Contender]:
-    sites, contenders = fields.sites, {}
+class _Scorecard:
+    """One method of making a map, with its scores and times over the runs so far."""
+
+    def __init__(self, fields: SimulatedFields, make_method: Callable[[], Method]) -> None:
+        """Make the method, and take the time for that as its offline phase."""
+        start = time.perf_counter()
+        self.method = make_method()
+        self._offline_seconds = time.perf_counter() - start
+        self._total_online_seconds = 0.0
+        self._fields = fields
+        self._scores: list[Array] = []
+
+    def record(self, run: Run) -> None:
+        """Make the method's map of one run, and record its time and scores."""
+        start = time.perf_counter()
+        states = self.method(run.bits, run.truth_at_sites)
+        self._total_online_seconds += time.perf_counter() - start
+        self._scores.append(self._fields.score(states, run.truth_on_grid))
+
+    def summary(self) -> dict[str, float | None]:
+        """Return each score's mean and standard error, the offline time and a run's online time."""
+        summary: dict[str, float | None] = {}
+        for score, values in zip(SCORES, np.array(self._scores).T, strict=True):
+            summary |= _summarise(score, values)
+        summary["offline_seconds"] = self._offline_seconds
+        summary["online_seconds"] = self._total_online_seconds / len(self._scores)
+        return summary
+
+
+class _Diagnostics:
+    """Tracks how often the bits are wrong, and whether S-BLUE's stated risk is its actual error."""
+
+    def __init__(self, fields: SimulatedFields) -> None:
+        self._fields = fields
+        self._stated_risks: list[float] = []
+        self._squared_errors: list[float] = []
+        self._wrong_bit_shares: list[float] = []
+
+    def record(self, run: Run) -> None:
+        """Record one run's mean risk, mean squared error and share of wrong bits."""
+        scored_cells = self._fields.scored_cells
+        squared_error = (run.estimate.latent - run.truth_on_grid) ** 2
+        self._stated_risks.append(run.estimate.risk[scored_cells].mean())
+        self._squared_errors.append(squared_error[scored_cells].mean())
+
+        states = run.truth_at_sites >= self._fields.field.threshold
+        is_wrong = run.bits == ~states  # false for an abstention, which is NaN
+        self._wrong_bit_shares.append(np.mean(is_wrong))
+
+    def summary(self) -> dict[str, Any]:
+        """Return the means over all runs, under the keys that `--json` prints."""
+        stated = {"stated": float(np.mean(self._stated_risks))}
+        actual = _summarise("actual", np.array(self._squared_errors))
+        wrong_bits = _summarise("wrong_bits", np.array(self._wrong_bit_shares))
+        return {"risk": stated | actual, **wrong_bits}
+
+
+class _SimulatedBoards:
+    """Turns simulated fields into the bits that a deployment's boards would send."""
+
+    def __init__(
+        self,
+        deployment: Deployment,
+        manifest: Manifest,
+        tables: SensorTables,
+        channels: Channels,
+        rng: np.random.Generator,
+    ) -> None:
+        self._deployment = deployment
+        self._manifest = manifest
+        self._tables = tables
+        self._channels = channels
+        self._rng = rng
+        self._detectors = {
+            profile: fieldbit_edge.load(profile_tables)
+            for profile, profile_tables in tables.of_profile.items()
+        }
+
+    def bits(self, truth: Truth) -> Array:
+        """Return the bits for these fields, (runs, sensors), with NaN where a board abstains.
+
+        If a profile's error rates were measured, its bits are drawn at those rates, because
+        simulated readings would flatter its boards.
+        """
+        states = truth.behind_bits >= self._channels.cut
+        bits = np.empty(states.shape)
+        for profile in self._deployment.config.profiles:
+            sensors = self._deployment.sites.of_profile(profile)
+            if self._manifest.profiles[profile].rates == "measured":
+                bits[:, sensors] = self._draw_at_error_rates(sensors, states[:, sensors])
+            else:
+                bits[:, sensors] = self._run_detector(profile, states[:, sensors])
+        return bits
+
+    def _draw_at_error_rates(self, sensors: np.ndarray, states: np.ndarray) -> np.ndarray:
+        """Draw a bit for each of these sensors' states, by their channels' p01 and p11."""
+        chance_of_1 = np.where(states, self._channels.p11[sensors], self._channels.p01[sensors])
+        return self._rng.random(states.shape) < chance_of_1
+
+    def _run_detector(self, profile: str, states: np.ndarray) -> Array:
+        """Simulate a window of readings in each state, and return the board's own code's bits."""
+        sample_windows = SampleWindows(self._deployment.config, self._tables, profile)
+        windows = sample_windows.in_states(states.ravel(), self._rng)
+        bits = [self._detectors[profile].decide(readings) for readings in windows.tolist()]
+        return np.array(bits, dtype=float).reshape(states.shape)
+
+
+def _make_scorecards(
+    fields: SimulatedFields, k: int, reference_sensors: np.ndarray
+) -> dict[str, _Scorecard]:
+    """Return an empty scorecard for each method that applies, under its key in the summary.
+
+    The oracle is left out for a large fleet. If there are several profiles, S-BLUE is also scored
+    with each profile's sensors alone.
+    """
+    sites = fields.sites
+    makers: dict[str, Callable[[], Method]] = {}
     if len(sites.ids) <= MOST_EXACT:
-        contenders["oracle"] = _Contender(oracle, fields)
-    contenders["sblue"] = _Contender(Fused, fields, np.arange(len(sites.ids)), references)
+        makers["oracle"] = partial(oracle, fields)
+    makers["sblue"] = partial(Fused, fields, np.arange(len(sites.ids)), reference_sensors)
     profiles = sorted(set(sites.profiles))
     if len(profiles) > 1:
-        for name in profiles:
-            chosen = sites.of_profile(name)
-            contenders[f"sblue:{name}"] = _Contender(Fused, fields, chosen, references)
-    contenders["knn"] = _Contender(knn, fields, k)
-    return contenders
+        for profile in profiles:
+            sensors = sites.of_profile(profile)
+            makers[f"sblue:{profile}"] = partial(Fused, fields, sensors, reference_sensors)
+    makers["knn"] = partial(knn, fields, k)
+    return {name: _Scorecard(fields, make_method) for name, make_method in makers.items()}
 
 
-def _simulate(
+def _simulate_runs(
     fields: SimulatedFields,
-    decide: Callable[[Truth], Array],
+    boards: _SimulatedBoards,
     sblue: Fused,
     runs: int,
     report: ReportProgress,
 ) -> Iterator[Run]:
-    at_once = max(1, 10_000 // len(fields.sites.ids))  # which bounds the readings in memory
-    for done in range(0, runs, at_once):
-        report("Simulating fields", done / runs)
-        truth = fields.draw(min(at_once, runs - done))
-        for row, bits in enumerate(decide(truth)):
+    """Yield this many runs, which are simulated a batch at a time."""
+    batch_size = max(1, _MAX_BATCH_BITS // len(fields.sites.ids))
+    for runs_done in range(0, runs, batch_size):
+        report("Simulating fields", runs_done / runs)
+        truth = fields.draw(min(batch_size, runs - runs_done))
+        for row, bits in enumerate(boards.bits(truth)):
             at_sites = truth.at_sites[row]
             yield Run(at_sites, truth.on_grid[row], bits, sblue.estimate(bits, at_sites))
 
 
-def _summarised(name: str, values: Array) -> dict[str, float | None]:
-    mean, error = mean_and_error(values)
-    return {name: mean, f"{name}_se": error}
-
-
-def _bit_source(
-    deployment: Deployment,
-    manifest: Manifest,
-    tables: SensorTables,
-    channels: Channels,
-    rng: np.random.Generator,
-) -> Callable[[Truth], Array]:
-    """From simulated fields to bits, (runs, sensors): as measured, or by the boards' own code."""
-    config = deployment.config
-    detectors = {name: fieldbit_edge.load(own) for name, own in tables.of_profile.items()}
-
-    def decide(truth: Truth) -> Array:
-        states = truth.behind_bits >= channels.cut
-        bits = np.empty(states.shape)
-        for name in config.profiles:
-            chosen, built = deployment.sites.of_profile(name), manifest.profiles[name]
-            own = states[:, chosen]
-            if built.rates == "measured":  # simulated windows would flatter the boards
-                chance = np.where(own, channels.p11[chosen], channels.p01[chosen])
-                bits[:, chosen] = rng.random(own.shape) < chance
-                continue
-            readings = SampleWindows(config, tables, name).in_states(own.ravel(), rng)
-            decided = [detectors[name].decide(row) for row in readings.tolist()]
-            bits[:, chosen] = np.array(decided, dtype=float).reshape(own.shape)
-        return bits
-
-    return decide
+def _summarise(name: str, values: Array) -> dict[str, float | None]:
+    """Return the values' mean under the key `name`, and its standard error under `name_se`."""
+    mean, standard_error = mean_and_standard_error(values)
+    return {name: mean, f"{name}_se": standard_error}

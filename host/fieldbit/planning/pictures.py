@@ -1,5 +1,6 @@
-"""The pictures of `evaluate`, `place` and `sweep`."""
+"""Draws the pictures of `evaluate`, `place` and `sweep`."""
 
+from itertools import cycle
 from typing import NamedTuple
 
 import numpy as np
@@ -14,46 +15,67 @@ from fieldbit.planning.placement import Plan
 from fieldbit.planning.simulated_fields import SCORES
 from fieldbit.planning.sweeps import Point
 
+# Marker areas, in square points. The sensors share a total, so a large fleet has small dots.
+_TOTAL_SENSOR_AREA = 3500
+_MIN_SENSOR_AREA = 1
+_MAX_SENSOR_AREA = 30
+_SUGGESTION_AREA = 90
+
+_CURVE_MARKERS = "osD^vP"
+
 
 def draw_example(evaluation: Evaluation, title: str) -> Figure:
+    """Draw the first run's true state beside S-BLUE's state and probability, with the bits."""
     fields, run = evaluation.fields, evaluation.example
-    figure, axes = drawing.map_panels(3, fields.grid, fields.field.coordinates)
+    figure, panels = drawing.map_panels(3, fields.grid, fields.field.coordinates)
     layers = (
-        (run.on_grid >= fields.field.threshold, "True state", drawing.STATE),
-        (run.fused.state, "S-BLUE's state", drawing.STATE),
-        (run.fused.probability, "S-BLUE's probability of state 1", drawing.PROBABILITY),
+        (run.truth_on_grid >= fields.field.threshold, "True state", drawing.STATE),
+        (run.estimate.state, "S-BLUE's state", drawing.STATE),
+        (run.estimate.probability, "S-BLUE's probability of state 1", drawing.PROBABILITY),
     )
-    for panel, layer in zip(axes, layers, strict=True):
-        drawing.draw_layer(panel, fields.grid, fields.field.coordinates, *layer)
+    for panel, (values, heading, colours) in zip(panels, layers, strict=True):
+        drawing.draw_layer(panel, fields.grid, fields.field.coordinates, values, heading, colours)
         drawing.draw_sensors(panel, fields.sites.xy, run.bits)
     drawing.add_heading(figure, f"{title}: one simulated field and its reconstruction")
     return figure
 
 
 def draw_plan(deployment: Deployment, plan: Plan) -> Figure:
-    field, old, new = deployment.config.field, deployment.sites.xy, plan.sites.xy
+    """Draw the risk before and after adding the plan's sensors, on one colour scale."""
+    field = deployment.config.field
     figure, (left, right) = drawing.map_panels(2, plan.grid, field.coordinates)
-    size = np.clip(3500 / len(old), 1, 30)
-    for panel, title, risk in ((left, "Before", plan.before), (right, "After", plan.after)):
-        heading = f"{title}: mean risk {risk.mean():.4g}"
+    max_risk = max(field.variance, plan.before.max())
+    for panel, stage, risk in ((left, "Before", plan.before), (right, "After", plan.after)):
+        heading = f"{stage}: mean risk {risk.mean():.4g}"
         drawing.draw_layer(
-            panel,
-            plan.grid,
-            field.coordinates,
-            risk,
-            heading,
-            drawing.RISK,
-            max(field.variance, plan.before.max()),
+            panel, plan.grid, field.coordinates, risk, heading, drawing.RISK, max_risk
         )
-        panel.scatter(*old.T, size, "white", edgecolors="black", lw=0.5, label="sensor")
-        panel.scatter(
-            *new.T, 90, drawing.ORANGE, marker="*", edgecolors="white", lw=0.5, label="suggested"
-        )
-    drawing.add_heading(figure, f"{deployment.config.name}: {len(new)} more sensors")
+        _draw_sites(panel, deployment.sites.xy, plan.sites.xy)
+    drawing.add_heading(figure, f"{deployment.config.name}: {len(plan.sites.xy)} more sensors")
     return figure
 
 
+def _draw_sites(panel: Axes, existing: np.ndarray, suggested: np.ndarray) -> None:
+    """Mark the existing sites with dots and the suggested ones with stars. Both are (n, 2)."""
+    dot_area = np.clip(_TOTAL_SENSOR_AREA / len(existing), _MIN_SENSOR_AREA, _MAX_SENSOR_AREA)
+    x, y = existing.T
+    panel.scatter(x, y, s=dot_area, c="white", edgecolors="black", lw=0.5, label="sensor")
+    x, y = suggested.T
+    panel.scatter(
+        x,
+        y,
+        s=_SUGGESTION_AREA,
+        c=drawing.ORANGE,
+        marker="*",
+        edgecolors="white",
+        lw=0.5,
+        label="suggested",
+    )
+
+
 class _Chart(NamedTuple):
+    """One panel of the sweep's picture. It shows the points with this study and these metrics."""
+
     study: str
     metrics: tuple[str, ...]
     title: str
@@ -79,24 +101,36 @@ _CHARTS = (
 
 
 def draw_sweep(points: list[Point], title: str) -> Figure:
-    figure, axes = drawing.panels(2, 3)
-    for panel, chart in zip(axes.flat, _CHARTS, strict=True):
-        own = [p for p in points if p.study == chart.study and p.metric in chart.metrics]
-        _draw_chart(panel, chart, own)
+    """Draw a sweep's curves in six charts."""
+    figure, panels = drawing.panels(2, 3)
+    for panel, chart in zip(panels.flat, _CHARTS, strict=True):
+        chart_points = [
+            point
+            for point in points
+            if point.study == chart.study and point.metric in chart.metrics
+        ]
+        _draw_chart(panel, chart, chart_points)
     figure.suptitle(title, parse_math=False)
     return figure
 
 
 def _draw_chart(panel: Axes, chart: _Chart, points: list[Point]) -> None:
+    """Draw one chart's points, as a curve for each detector or for each of the map's scores.
+
+    Except for ROC curves, the x axis is logarithmic if all its values are positive.
+    """
+    is_roc = chart.study == "roc"
     curves: dict[str, list[tuple[float, float | None]]] = {}
     for point in points:
-        curves.setdefault(_label(point), []).append((point.x, point.value))
-    for index, (label, curve) in enumerate(curves.items()):
-        marker = "" if chart.study == "roc" else "osD^vP"[index % 6]
+        curves.setdefault(_curve_label(point), []).append((point.x, point.value))
+    styles = zip(cycle(_CURVE_MARKERS), cycle(drawing.LINES))
+    for label, curve in curves.items():
+        marker, colour = next(styles)
         x, y = np.array(curve, dtype=float).T
-        panel.plot(x, y, marker=marker, color=drawing.LINES[index % 6], label=label)
+        panel.plot(x, y, marker="" if is_roc else marker, color=colour, label=label)
+
     ticks = sorted({point.x for point in points})
-    if chart.study != "roc" and ticks and ticks[0] > 0:
+    if not is_roc and ticks and ticks[0] > 0:
         panel.set_xscale("log")
         panel.set_xticks(ticks, [f"{tick:g}" for tick in ticks])
         panel.xaxis.set_minor_locator(NullLocator())
@@ -106,7 +140,8 @@ def _draw_chart(panel: Axes, chart: _Chart, points: list[Point]) -> None:
         panel.legend()
 
 
-def _label(point: Point) -> str:
+def _curve_label(point: Point) -> str:
+    """Return the legend's text for a point's curve, such as "point: copula" or "MSE"."""
     if point.profile:
         return f"{point.profile}: {point.test}"
     return point.metric.removeprefix("map_").upper()

@@ -1,7 +1,7 @@
-"""What fewer samples or more noise would do to a profile that was fitted to a pilot.
+"""Finds what fewer samples or more noise would do to a profile that was fitted to a pilot.
 
-No model says what other readings would have been, so the pilot's own windows are thinned or made
-noisier, and the learned test is taught on them afresh.
+No model says what other readings would have been. So the pilot's own windows are thinned or made
+noisier, and the learned detector is trained on them again.
 """
 
 from dataclasses import dataclass, replace
@@ -16,78 +16,110 @@ from fieldbit_codegen.model.coregionalization import NUGGET
 from fieldbit_codegen.model.normal_scores import NormalScoreTransform
 from fieldbit_codegen.offline.training import FOLDS, RidgeTrainer
 
+_ERROR_PROCESS = 1  # of the two processes in each part of the loadings, the board's error
+
 
 @dataclass(frozen=True, eq=False)
-class Retaught:
-    """Out-of-fold scores of the windows in each state, and their correlation with the truth."""
+class PilotTrial:
+    """How well a retrained detector does on the pilot's windows, out of fold."""
 
-    statistics: tuple[Array, Array]
-    error: float
-    correlation: float
+    statistics: tuple[Array, Array]  # the scores of the windows in state 0, and of those in state 1
+    error: float  # the share of wrong bits
+    correlation: float  # of the scores with the truth's normal scores
 
 
 class PilotStudy:
+    """Retrains one profile's learned detector on changed copies of the pilot's windows."""
+
     def __init__(
-        self, profile: Profile, found: ProfileFindings, threshold: float, seed: int
+        self, profile: Profile, findings: ProfileFindings, threshold: float, seed: int
     ) -> None:
-        self._profile, self._cycle = profile, found.cycle
-        self._readings = np.array([example.readings for example in found.examples])
-        truth = np.array([example.truth for example in found.examples])
-        self._truth, self._state = (
-            NormalScoreTransform.of(truth).to_score(truth),
-            truth >= threshold,
-        )
-        rank = np.unique([example.window for example in found.examples], return_inverse=True)[1]
-        self._fold = rank * FOLDS // (rank.max() + 1)
-        self._noise = np.random.default_rng(seed).standard_normal(self._readings.shape)
-        self._retaught: dict[tuple[int, float], Retaught] = {}
+        """`threshold` is the field's, and `seed` fixes the noise that is added to the readings."""
+        self._profile = profile
+        self._slots_per_cycle = findings.cycle
+        self._readings = np.array([example.readings for example in findings.examples])
+        truths = np.array([example.truth for example in findings.examples])
+        self._truth_scores = NormalScoreTransform.of(truths).to_score(truths)
+        self._states = truths >= threshold
+
+        # Each fold is a run of consecutive windows.
+        windows = [example.window for example in findings.examples]
+        _, window_rank = np.unique(windows, return_inverse=True)
+        self._folds = window_rank * FOLDS // (window_rank.max() + 1)
+
+        self._unit_noise = np.random.default_rng(seed).standard_normal(self._readings.shape)
+        self._trials: dict[tuple[int, float], PilotTrial] = {}
 
     @property
     def has_both_states(self) -> bool:
-        return bool(self._state.any() and not self._state.all())
+        return bool(self._states.any() and not self._states.all())
 
     @property
-    def usual_step(self) -> float:
-        """From one reading to the next, which gives the scale on which noise begins to matter."""
+    def mean_step(self) -> float:
+        """The mean change from one reading to the next. Noise begins to matter on this scale."""
         return float(np.abs(np.diff(self._readings)).mean())
 
-    def retaught(self, samples: float | None = None, noise_std: float = 0) -> Retaught:
-        key = int(samples or self._profile.samples), noise_std
-        if key not in self._retaught:
-            self._retaught[key] = self._teach(*key)
-        return self._retaught[key]
+    def trial(self, samples: float | None = None, noise_std: float = 0) -> PilotTrial:
+        """Return how the detector does with this many samples and this much added noise.
 
-    def correlation_kept(self, noise_std: float) -> float:
-        """The share of the score's correlation with the truth that outlasts this added noise."""
-        clean, noisy = self.retaught().correlation, self.retaught(noise_std=noise_std).correlation
+        By default the windows are as the pilot had them. Each result is cached.
+        """
+        settings = int(samples or self._profile.samples), noise_std
+        if settings not in self._trials:
+            self._trials[settings] = self._retrain(*settings)
+        return self._trials[settings]
+
+    def attenuation(self, noise_std: float) -> float:
+        """Return the share of the score's correlation with the truth that survives added noise."""
+        clean = self.trial().correlation
+        noisy = self.trial(noise_std=noise_std).correlation
         return float(np.clip(noisy / clean, 0, 1)) if clean > 0 else 1
 
-    def _teach(self, samples: int, noise_std: float) -> Retaught:
-        readings = self._thinned(self._readings + noise_std * self._noise, samples)
-        cycles = self._profile.samples // self._cycle
-        cycle = samples if samples % cycles else samples // cycles
+    def _retrain(self, samples: int, noise_std: float) -> PilotTrial:
+        """Add noise to the pilot's windows, thin them, and cross-validate the detector on them."""
+        readings = self._thin(self._readings + noise_std * self._unit_noise, samples)
+        cycles_per_window = self._profile.samples // self._slots_per_cycle
+        # If the new slots do not divide evenly among the daily cycles, the window is one cycle.
+        slots_per_cycle = samples if samples % cycles_per_window else samples // cycles_per_window
         profile = self._profile.model_copy(update={"samples": samples, "times": ()})
-        scores = RidgeTrainer(readings, profile, cycle).fit(self._truth, self._fold).unseen
-        said = scores > np.quantile(scores, 1 - self._state.mean())
-        return Retaught(
-            (scores[~self._state], scores[self._state]),
-            float(np.mean(said != self._state)),
-            float(np.corrcoef(scores, self._truth)[0, 1]),
+        trainer = RidgeTrainer(readings, profile, slots_per_cycle)
+        scores = trainer.fit(self._truth_scores, self._folds).unseen
+
+        # This cut gives as many ones as there are windows in state 1.
+        bits = scores > np.quantile(scores, 1 - self._states.mean())
+        return PilotTrial(
+            statistics=(scores[~self._states], scores[self._states]),
+            error=float(np.mean(bits != self._states)),
+            correlation=float(np.corrcoef(scores, self._truth_scores)[0, 1]),
         )
 
-    def _thinned(self, readings: Array, samples: int) -> Array:
-        starts = np.arange(samples) * readings.shape[1] // samples
+    def _thin(self, readings: Array, samples: int) -> Array:
+        """Return the readings, (windows, slots), as taken in only `samples` longer slots.
+
+        A point sensor keeps the first reading of each new slot, and an integral sensor their mean.
+        """
+        slot_count = readings.shape[1]
+        starts = np.arange(samples) * slot_count // samples
         if self._profile.kind == "point":
             return readings[:, starts]
-        return np.add.reduceat(readings, starts, axis=1) / np.diff(starts, append=readings.shape[1])
+        lengths = np.diff(starts, append=slot_count)
+        return np.add.reduceat(readings, starts, axis=1) / lengths
 
 
-def with_own_noise(
-    channels: Channels, scores: Array, kept: float, noise: Array
+def attenuate_scores(
+    channels: Channels, scores: Array, attenuation: float, unit_noise: Array
 ) -> tuple[Channels, Array]:
-    """Channels and their drawn scores, with all but a share `kept` turned into local noise."""
-    mean, added = channels.variables.mean, np.sqrt(1 - kept**2) * channels.std
-    loadings = kept * channels.variables.loadings
-    loadings[:, NUGGET, 1] = np.hypot(loadings[:, NUGGET, 1], added)
-    noisier = replace(channels, variables=replace(channels.variables, loadings=loadings))
-    return noisier, mean + kept * (scores - mean) + added * noise
+    """Mix independent noise into the boards' scores, and return the new channels and scores.
+
+    Each score's departure from its mean is multiplied by `attenuation`, and so is its correlation
+    with the truth. The noise restores its variance, and counts in the channels as a nugget.
+    `scores` and the standard normal `unit_noise` are both (runs, sensors).
+    """
+    noise_std = np.sqrt(1 - attenuation**2) * channels.std
+    loadings = attenuation * channels.variables.loadings
+    loadings[:, NUGGET, _ERROR_PROCESS] = np.hypot(loadings[:, NUGGET, _ERROR_PROCESS], noise_std)
+    noisy_channels = replace(channels, variables=replace(channels.variables, loadings=loadings))
+
+    mean = channels.variables.mean
+    noisy_scores = mean + attenuation * (scores - mean) + noise_std * unit_noise
+    return noisy_channels, noisy_scores

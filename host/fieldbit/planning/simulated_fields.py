@@ -1,4 +1,4 @@
-"""Simulated truths for a deployment, and the scores of a map against them."""
+"""Simulates the truth for a deployment, and scores maps against it."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -14,26 +14,34 @@ from fieldbit_codegen.model.coregionalization import Gaussians
 from fieldbit_codegen.model.draws import draw_fields, draw_gaussians
 from fieldbit_codegen.model.field import FieldModel, Grid
 
+# A map's scores, as in the paper: the share of cells in the wrong state, the F1 score, and the
+# false- and true-positive rates.
 SCORES = ("mse", "f1", "fpr", "tpr")
-MOST_CELLS = 3600
+_MAX_CELLS = 3600
 
 
-def coarsened(grid: Grid, most: int = MOST_CELLS) -> Grid:
-    """The grid itself, or one over the same area with no more than about `most` cells."""
-    shrink = min(1, (most / (grid.nx * grid.ny)) ** 0.5)
-    nx, ny = (max(2, int(n * shrink)) for n in (grid.nx, grid.ny))
+def coarsen_grid(grid: Grid) -> Grid:
+    """Return a grid over the same area, with fewer cells if this one has too many to simulate."""
+    shrink = min(1, (_MAX_CELLS / (grid.nx * grid.ny)) ** 0.5)
+    nx = max(2, int(grid.nx * shrink))
+    ny = max(2, int(grid.ny * shrink))
     return grid.model_copy(update={"nx": nx, "ny": ny})
 
 
-def without_sensor(field: FieldModel, sites: Sites, points: Array) -> np.ndarray:
-    """Which of the points are no sensor's site."""
-    distance, _ = KDTree(field.embed(sites.xy)).query(field.embed(points))
-    return distance > field.processes.same_site
+def is_unmonitored(field: FieldModel, sites: Sites, points: Array) -> np.ndarray:
+    """Return a mask that is true for each of the points, (m, 2), at which no sensor stands."""
+    distance_to_sensor, _ = KDTree(field.embed(sites.xy)).query(field.embed(points))
+    return distance_to_sensor > field.processes.same_site
 
 
 @dataclass(frozen=True, eq=False)
 class Truth:
-    """The field in each of several windows, a row each, and the variable behind each bit."""
+    """The simulated field in several windows. Each array has a row for each window.
+
+    `at_sites` and `on_grid` are in the truth's units. `behind_bits` has the Gaussian variable that
+    each sensor's channel compares with its cut: the board's score if the field has site effects,
+    and otherwise the field itself.
+    """
 
     at_sites: Array
     on_grid: Array
@@ -41,17 +49,26 @@ class Truth:
 
 
 class SimulatedFields:
+    """Draws a deployment's field at its sites and on its grid, and scores maps against the draws.
+
+    `grid` is the deployment's, coarsened if it is large, and `cells`, (m, 2), are its points.
+    `scored_cells` is the mask of those that count in a map's scores.
+    """
+
     def __init__(
         self, deployment: Deployment, channels: Channels, rng: np.random.Generator
     ) -> None:
         """`channels` are those of the deployment's sensors."""
         self.channels = channels
-        self.field, self.sites = deployment.config.field, deployment.sites
-        self.grid = coarsened(self.field.grid)
+        self.field = deployment.config.field
+        self.sites = deployment.sites
+        self.grid = coarsen_grid(self.field.grid)
         self.cells = self.grid.points()
-        unmonitored = without_sensor(self.field, self.sites, self.cells)
-        # As in the paper, a map is scored where there is no sensor.
-        self.scored = unmonitored if unmonitored.any() else ~unmonitored
+
+        # As in the paper, a map is scored where there is no sensor, unless every cell has one.
+        unmonitored = is_unmonitored(self.field, self.sites, self.cells)
+        self.scored_cells = unmonitored if unmonitored.any() else np.ones_like(unmonitored)
+
         points = np.r_[self.sites.xy, self.cells]
         if self.field.site_effects:
             variables = Gaussians.join([self.field.truth_at(points), channels.variables])
@@ -60,23 +77,40 @@ class SimulatedFields:
             self._draws = draw_fields(self.field, points, rng)
 
     def draw(self, windows: int) -> Truth:
-        values, count = np.array([next(self._draws) for _ in range(windows)]), len(self.sites.ids)
-        at_sites, on_grid, scores = np.split(values, [count, count + len(self.cells)], axis=1)
-        behind_bits = scores if self.field.site_effects else at_sites
-        return Truth(self.field.to_truth(at_sites), self.field.to_truth(on_grid), behind_bits)
+        """Draw the field for this many further windows."""
+        draws = np.array([next(self._draws) for _ in range(windows)])
+        sites_end = len(self.sites.ids)
+        cells_end = sites_end + len(self.cells)
+        at_sites, on_grid, board_scores = np.split(draws, [sites_end, cells_end], axis=1)
+        return Truth(
+            at_sites=self.field.to_truth(at_sites),
+            on_grid=self.field.to_truth(on_grid),
+            behind_bits=board_scores if self.field.site_effects else at_sites,
+        )
 
-    def score(self, states: np.ndarray, latent: Array) -> Array:
-        """The four SCORES of a map's states. "mse" is the share of cells in the wrong state."""
-        said, true = states[self.scored] > 0, latent[self.scored] >= self.field.threshold
-        tn, fp, fn, tp = np.bincount(2 * true + said, minlength=4)
+    def score(self, states: np.ndarray, truth_on_grid: Array) -> Array:
+        """Return the four SCORES of a map's states, against the truth in the same cells.
+
+        A score is NaN where it is undefined, as the true-positive rate is with no cell in state 1.
+        """
+        predicted = states[self.scored_cells] > 0
+        actual = truth_on_grid[self.scored_cells] >= self.field.threshold
+        outcomes = np.where(actual, 2, 0) + predicted
+        true_neg, false_pos, false_neg, true_pos = np.bincount(outcomes, minlength=4)
         with np.errstate(invalid="ignore"):
-            mse, f1 = (fp + fn) / len(true), 2 * tp / (2 * tp + fp + fn)
-            return np.array([mse, f1, fp / (fp + tn), tp / (tp + fn)])
+            mse = (false_pos + false_neg) / len(actual)
+            f1 = 2 * true_pos / (2 * true_pos + false_pos + false_neg)
+            fpr = false_pos / (false_pos + true_neg)
+            tpr = true_pos / (true_pos + false_neg)
+        return np.array([mse, f1, fpr, tpr])
 
 
-def mean_and_error(values: Array) -> tuple[float | None, float | None]:
-    """The mean and its standard error, over the runs in which a score is defined."""
+def mean_and_standard_error(values: Array) -> tuple[float | None, float | None]:
+    """Return the mean of the values that are not NaN, and its standard error.
+
+    Either is None if there are too few such values for it.
+    """
     values = values[~np.isnan(values)]
     mean = float(values.mean()) if len(values) else None
-    error = float(values.std(ddof=1) / len(values) ** 0.5) if len(values) > 1 else None
-    return mean, error
+    standard_error = float(values.std(ddof=1) / len(values) ** 0.5) if len(values) > 1 else None
+    return mean, standard_error

@@ -1,7 +1,11 @@
-"""`fieldbit sweep`: how the bits and the map depend on samples, noise and alpha."""
+"""`fieldbit sweep`: finds how the bits and the map depend on samples, noise and alpha.
+
+A "setting" here is the name of the profile's field that is varied: "samples", "noise_std" or
+"alpha".
+"""
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
@@ -12,23 +16,37 @@ from fieldbit.deployment.folder import Deployment
 from fieldbit.deployment.sensor_tables import SensorTables
 from fieldbit.fusion.channels import Channels
 from fieldbit.fusion.sblue import Fusion
-from fieldbit.planning.pilot_sweeps import PilotStudy, Retaught, with_own_noise
-from fieldbit.planning.simulated_fields import SCORES, SimulatedFields, mean_and_error
+from fieldbit.planning.pilot_sweeps import PilotStudy, PilotTrial, attenuate_scores
+from fieldbit.planning.simulated_fields import SCORES, SimulatedFields, mean_and_standard_error
 from fieldbit_codegen.build import ReportProgress
 from fieldbit_codegen.calibration import rates
 from fieldbit_codegen.calibration.selection import DETECTORS, Simulator, Trial
 from fieldbit_codegen.common.errors import Notice, UserError
+from fieldbit_codegen.config.profile import Profile
 from fieldbit_codegen.model.base import Array, significant
 from fieldbit_codegen.offline.tables import NotApplicable
 from fieldbit_codegen.output.manifest import Manifest
 
+# The values that are tried by default.
 ALPHAS = (0.01, 0.03, 0.1, 0.2, 0.35, 0.5)
-_FACTORS = {"samples": (0.125, 0.25, 0.5, 1, 2), "noise_std": (0.3, 1, 3, 10, 30)}
-_ADDED_NOISE = (0, 0.3, 1, 3, 10)  # to a pilot's readings, in their usual steps
+_SAMPLES_FACTORS = (0.125, 0.25, 0.5, 1, 2)  # times the profiles' largest number of samples
+_NOISE_FACTORS = (0.3, 1, 3, 10, 30)  # times the profiles' largest noise_std
+_PILOT_NOISE_FACTORS = (0, 0.3, 1, 3, 10)  # times the mean step between a pilot's readings
+_MIN_SAMPLES = 5
+_MAX_SAMPLES = 4096
+# If no profile has noise, this share of the signal's spread stands in for their noise_std.
+_FALLBACK_NOISE_SHARE = 0.05
+
+# The false-positive rates at which a ROC curve is sampled. They are closest together near zero.
+_ROC_RATES = np.linspace(0, 1, 41) ** 2
 
 
 class Point(NamedTuple):
-    """A row of the CSV. In the "roc" study, `x` is the false-positive rate."""
+    """One point of a curve, and one row of the CSV file, whose columns are these fields.
+
+    `study` is the setting that was varied, and `x` its value. In the study "roc", `x` is the
+    false-positive rate. `test` is the detector. It and `profile` are empty for a map's scores.
+    """
 
     study: str
     profile: str
@@ -39,34 +57,48 @@ class Point(NamedTuple):
 
 
 class Sweep:
+    """Varies one setting of a deployment's profiles at a time, and scores the bits and the maps.
+
+    A profile that was fitted to a pilot is tried on the pilot's windows, and any other on simulated
+    windows.
+    """
+
     def __init__(
         self, deployment: Deployment, manifest: Manifest | None, windows: int, runs: int, seed: int
     ) -> None:
-        """Only a deployment with findings needs its `manifest`. Others need not even build."""
-        self.config, self.windows = deployment.config, windows
-        self.profiles = {
-            n: p for n, p in self.config.profiles.items() if n in deployment.sites.profiles
-        }
-        self._studies = self._pilot_studies(manifest, seed) if manifest else {}
-        if manifest:
-            channels = SensorTables(deployment, manifest).channels()
-        else:
-            faultless = np.zeros(len(deployment.sites.ids)), np.ones(len(deployment.sites.ids))
-            channels = Channels.of_states(self.config.field, deployment.sites.xy, *faultless)
-        rng = np.random.default_rng(seed)
-        self.fields = SimulatedFields(deployment, channels, rng)
-        # The same fields and the same luck at every setting, so that the curves are smooth.
-        self.truth = self.fields.draw(runs)
-        self.luck = rng.random(self.truth.at_sites.shape)
-        self.noise = rng.standard_normal(self.truth.at_sites.shape)
-        self._trials: dict[object, dict[str, Trial]] = {}
+        """Draw the `runs` fields on which the maps are scored.
 
-    def _pilot_studies(self, manifest: Manifest, seed: int) -> dict[str, PilotStudy]:
-        assert self.config.findings
-        found, threshold = self.config.findings.profiles, self.config.field.threshold
+        `windows` is the number of windows of each state to simulate for a detector. Only a
+        deployment with findings needs its `manifest`. Any other can be swept even if it does not
+        build.
+        """
+        self._config = deployment.config
+        self._windows = windows
+        self._profiles = {
+            name: profile
+            for name, profile in self._config.profiles.items()
+            if name in deployment.sites.profiles
+        }
+        self._pilot_studies = self._make_pilot_studies(manifest, seed) if manifest else {}
+        self._trial_cache: dict[Profile, dict[str, Trial]] = {}
+
+        # Every setting uses the same fields and random numbers, so that the curves are smooth.
+        rng = np.random.default_rng(seed)
+        self._fields = SimulatedFields(deployment, _base_channels(deployment, manifest), rng)
+        self._truth = self._fields.draw(runs)
+        self._uniform_draws = rng.random(self._truth.at_sites.shape)
+        self._normal_draws = rng.standard_normal(self._truth.at_sites.shape)
+
+    def _make_pilot_studies(self, manifest: Manifest, seed: int) -> dict[str, PilotStudy]:
+        """Return a study for each profile that was fitted to a pilot.
+
+        Raise UserError if a profile's pilot windows are all in one state.
+        """
+        findings = self._config.findings
+        assert findings
         studies = {
-            name: PilotStudy(profile, found[name], threshold, seed)
-            for name, profile in self.profiles.items()
+            name: PilotStudy(profile, findings.profiles[name], self._config.field.threshold, seed)
+            for name, profile in self._profiles.items()
             if manifest.profiles[name].site_thresholds
         }
         if not all(study.has_both_states for study in studies.values()):
@@ -74,108 +106,26 @@ class Sweep:
         return studies
 
     def default(self, setting: str) -> list[float]:
-        own = max(getattr(profile, setting) for profile in self.profiles.values())
-        if setting == "samples":
-            counts = {min(max(round(own * factor), 5), 4096) for factor in _FACTORS[setting]}
-            return sorted({min(count, own) for count in counts} if self._studies else counts)
-        if self._studies:
-            step = max(study.usual_step for study in self._studies.values())
-            return [significant(step * factor, 3) for factor in _ADDED_NOISE]
-        own = own or 0.05 * float(np.ptp(self.config.signal_model.h0.warp([-1, 1])))
-        return [significant(own * factor, 3) for factor in _FACTORS[setting]]
+        """Return the values of "samples" or "noise_std" to try if the user gives none."""
+        return self._default_samples() if setting == "samples" else self._default_noise_stds()
 
-    def trials(self, name: str, **changes: float) -> Mapping[str, Trial | Retaught]:
-        """The profile's test, or under "auto" each test that applies, in its reference form."""
-        own = self.profiles[name]
-        if name in self._studies:
-            if changes.get("samples", 0) > own.samples:
-                message = f"profiles.{name}: the pilot has only {own.samples} samples to try."
-                warnings.warn(message, Notice, 1)
-                return {}
-            return {"learned": self._studies[name].retaught(**changes)}
-        times = _resampled(own.times, int(changes.get("samples", own.samples)))
-        profile = own.model_copy(update={"baseline": (), "times": times, **changes})
-        if profile not in self._trials:
-            simulator = Simulator(self.config.signal_model, profile, self.windows)
-            found = self._trials[profile] = {}
-            for test in DETECTORS if profile.test == "auto" else [profile.test]:
-                with suppress(NotApplicable):
-                    found[test] = Trial.run(simulator.reference(test), simulator)
-        return self._trials[profile]
+    def _default_samples(self) -> list[float]:
+        """Return numbers of samples around the profiles' largest, but none above a pilot's."""
+        largest = max(profile.samples for profile in self._profiles.values())
+        limit = min(largest, _MAX_SAMPLES) if self._pilot_studies else _MAX_SAMPLES
+        counts = (max(round(largest * factor), _MIN_SAMPLES) for factor in _SAMPLES_FACTORS)
+        return sorted({min(count, limit) for count in counts})
 
-    def bit_scores(self, setting: str, value: float) -> list[Point]:
-        points = []
-        for name in self.profiles:
-            for test, trial in self.trials(name, **{setting: value}).items():
-                auc = rates.auc(*trial.statistics)
-                points.append(Point(setting, name, test, value, "auc", auc))
-                points.append(Point(setting, name, test, value, "wrong_bits", trial.error))
-        return points
-
-    def roc(self) -> list[Point]:
-        points = []
-        for name in self.profiles:
-            for test, trial in self.trials(name).items():
-                _, p01, p11 = rates.roc(*trial.statistics)
-                for limit in np.linspace(0, 1, 41) ** 2:
-                    at = int(np.argmax(p01 <= limit))
-                    points.append(Point("roc", name, test, float(p01[at]), "tpr", float(p11[at])))
-        return list(dict.fromkeys(points))
-
-    def map_scores(self, setting: str, value: float) -> list[Point]:
-        fields, bits = self.fields, np.empty(self.luck.shape)
-        groups, members = [], [fields.sites.of_profile(name) for name in self.profiles]
-        for name, sensors in zip(self.profiles, members, strict=True):
-            channels, behind_bits = self._changed(name, sensors, setting, value)
-            chance = np.where(behind_bits >= channels.cut, channels.p11, channels.p01)
-            bits[:, sensors] = self.luck[:, sensors] < chance
-            groups.append(channels)
-        in_order = Channels.join(groups)[np.argsort(np.concatenate(members))]
-        predictor = Fusion(in_order).at(fields.cells)
-        scores = [
-            fields.score(predictor.estimate(row).state, latent)
-            for row, latent in zip(bits, self.truth.on_grid, strict=True)
-        ]
-        return [
-            Point(setting, "", "", value, f"map_{score}", mean_and_error(values)[0])
-            for score, values in zip(SCORES, np.array(scores).T, strict=True)
-        ]
-
-    def _changed(
-        self, name: str, sensors: np.ndarray, setting: str, value: float
-    ) -> tuple[Channels, Array]:
-        """A profile's channels at this setting, and the variables behind its bits in each run."""
-        channels, behind_bits = self.fields.channels[sensors], self.truth.behind_bits[:, sensors]
-        if name not in self._studies:
-            p01, p11 = np.tile(self._best_rates(name, setting, value), (len(sensors), 1)).T
-            return replace(channels, p01=p01, p11=p11), behind_bits
-        if setting == "alpha":
-            in_state_0 = self.truth.at_sites[:, sensors] < self.fields.field.threshold
-            margins = (behind_bits - channels.cut)[in_state_0]
-            shift = np.quantile(margins, 1 - value) if len(margins) else 0
-            return replace(channels, cut=channels.cut + shift), behind_bits
-        kept = self._studies[name].correlation_kept(value)
-        return with_own_noise(channels, behind_bits, kept, self.noise[:, sensors])
-
-    def _best_rates(self, name: str, setting: str, value: float) -> tuple[float, float]:
-        """(p01, p11) of the profile's best test at this setting."""
-        profile = self.profiles[name]
-        alpha: float | None
-        if setting == "alpha":  # which moves only the threshold
-            alpha, trials = value, self.trials(name)
-        else:
-            alpha, trials = profile.alpha, self.trials(name, **{setting: value})
-        if not trials:
-            raise UserError(
-                f"profiles.{name}: {profile.test} cannot be made at {setting} = {value}; "
-                'use test = "auto".'
-            )
-        options = []
-        for trial in trials.values():
-            under0, under1 = trial.statistics
-            threshold = rates.choose_threshold(under0, under1, alpha)
-            options.append(rates.error_rates(under0, under1, threshold))
-        return min(options, key=lambda pair: pair[0] - pair[1])
+    def _default_noise_stds(self) -> list[float]:
+        """Return levels of noise to add to a pilot's readings, or levels around the profiles'."""
+        if self._pilot_studies:
+            step = max(study.mean_step for study in self._pilot_studies.values())
+            return [significant(step * factor, 3) for factor in _PILOT_NOISE_FACTORS]
+        noise_std = max(profile.noise_std for profile in self._profiles.values())
+        if not noise_std:
+            signal_spread = float(np.ptp(self._config.signal_model.h0.warp([-1, 1])))
+            noise_std = _FALLBACK_NOISE_SHARE * signal_spread
+        return [significant(noise_std * factor, 3) for factor in _NOISE_FACTORS]
 
     def run(
         self,
@@ -184,23 +134,172 @@ class Sweep:
         alphas: Sequence[float],
         report: ReportProgress,
     ) -> list[Point]:
-        steps = [(self.bit_scores, "samples", value) for value in samples]
-        steps += [
-            (study, "noise_std", value)
-            for value in noises
-            for study in (self.bit_scores, self.map_scores)
-        ]
-        steps += [(self.map_scores, "alpha", value) for value in alphas]
+        """Try each of these values in turn, and return the points of all the curves.
+
+        The bits are scored against samples and noise, and the maps against noise and alpha. The
+        ROC curves come last.
+        """
+        steps: list[tuple[Callable[[str, float], list[Point]], str, float]] = []
+        for count in samples:
+            steps.append((self._score_bits, "samples", count))
+        for noise_std in noises:
+            steps.append((self._score_bits, "noise_std", noise_std))
+            steps.append((self._score_maps, "noise_std", noise_std))
+        for alpha in alphas:
+            steps.append((self._score_maps, "alpha", alpha))
+
         points = []
-        for done, (study, setting, value) in enumerate(steps):
-            report(f"Varying {setting}", done / len(steps))
-            points += study(setting, value)
-        return points + self.roc()
+        for steps_done, (score, setting, value) in enumerate(steps):
+            report(f"Varying {setting}", steps_done / len(steps))
+            points += score(setting, value)
+        return points + self._roc_curves()
+
+    def _score_bits(self, setting: str, value: float) -> list[Point]:
+        """Return the AUC and the share of wrong bits of each profile's detectors at this value."""
+        points = []
+        for name in self._profiles:
+            for detector, trial in self._trials(name, **{setting: value}).items():
+                auc = rates.auc(*trial.statistics)
+                points.append(Point(setting, name, detector, value, "auc", auc))
+                points.append(Point(setting, name, detector, value, "wrong_bits", trial.error))
+        return points
+
+    def _roc_curves(self) -> list[Point]:
+        """Return the ROC curves of each profile's detectors, with no setting changed."""
+        points = []
+        for name in self._profiles:
+            for detector, trial in self._trials(name).items():
+                _, p01, p11 = rates.roc(*trial.statistics)
+                for max_p01 in _ROC_RATES:
+                    lowest_threshold = int(np.argmax(p01 <= max_p01))
+                    fpr, tpr = float(p01[lowest_threshold]), float(p11[lowest_threshold])
+                    points.append(Point("roc", name, detector, fpr, "tpr", tpr))
+        return list(dict.fromkeys(points))  # without repeats
+
+    def _score_maps(self, setting: str, value: float) -> list[Point]:
+        """Return the maps' mean scores over the simulated fields, at this value of the setting."""
+        channels, bits = self._simulate_bits(setting, value)
+        predictor = Fusion(channels).at(self._fields.cells)
+        scores_by_run = [
+            self._fields.score(predictor.estimate(run_bits).state, truth_on_grid)
+            for run_bits, truth_on_grid in zip(bits, self._truth.on_grid, strict=True)
+        ]
+        points = []
+        for score, values in zip(SCORES, np.array(scores_by_run).T, strict=True):
+            mean, _ = mean_and_standard_error(values)
+            points.append(Point(setting, "", "", value, f"map_{score}", mean))
+        return points
+
+    def _simulate_bits(self, setting: str, value: float) -> tuple[Channels, Array]:
+        """Return all the sensors' channels at this value, and their bits, (runs, sensors)."""
+        bits = np.empty(self._uniform_draws.shape)
+        channels_by_profile, sensors_by_profile = [], []
+        for name in self._profiles:
+            sensors = self._fields.sites.of_profile(name)
+            channels, variables = self._changed_channels(name, sensors, setting, value)
+            chance_of_1 = np.where(variables >= channels.cut, channels.p11, channels.p01)
+            bits[:, sensors] = self._uniform_draws[:, sensors] < chance_of_1
+            channels_by_profile.append(channels)
+            sensors_by_profile.append(sensors)
+        sensor_order = np.argsort(np.concatenate(sensors_by_profile))
+        return Channels.join(channels_by_profile)[sensor_order], bits
+
+    def _changed_channels(
+        self, name: str, sensors: np.ndarray, setting: str, value: float
+    ) -> tuple[Channels, Array]:
+        """Return one profile's channels at this value, and the variables behind its bits.
+
+        The variables are (runs, sensors). For a profile that was fitted to a pilot, alpha moves the
+        cuts, and noise weakens the scores. For any other, the setting changes the error rates.
+        """
+        channels = self._fields.channels[sensors]
+        variables = self._truth.behind_bits[:, sensors]
+        if name not in self._pilot_studies:
+            p01, p11 = self._best_error_rates(name, setting, value)
+            count = len(sensors)
+            return replace(channels, p01=np.full(count, p01), p11=np.full(count, p11)), variables
+        if setting == "alpha":
+            # Move all the cuts together, until a share alpha of the bits in state 0 are ones.
+            in_state_0 = self._truth.at_sites[:, sensors] < self._fields.field.threshold
+            heights_above_cut = (variables - channels.cut)[in_state_0]
+            shift = np.quantile(heights_above_cut, 1 - value) if len(heights_above_cut) else 0
+            return replace(channels, cut=channels.cut + shift), variables
+        attenuation = self._pilot_studies[name].attenuation(value)
+        return attenuate_scores(channels, variables, attenuation, self._normal_draws[:, sensors])
+
+    def _best_error_rates(self, name: str, setting: str, value: float) -> tuple[float, float]:
+        """Return p01 and p11 of the profile's detector with the largest p11 − p01 at this value.
+
+        Raise UserError if none of its detectors can be made there.
+        """
+        profile = self._profiles[name]
+        alpha: float | None
+        if setting == "alpha":  # which moves only the threshold, so no new trials are needed
+            alpha = value
+            trials = self._trials(name)
+        else:
+            alpha = profile.alpha
+            trials = self._trials(name, **{setting: value})
+        if not trials:
+            raise UserError(
+                f"profiles.{name}: {profile.test} cannot be made at {setting} = {value}; "
+                'use test = "auto".'
+            )
+        error_rates = []
+        for trial in trials.values():
+            in_state_0, in_state_1 = trial.statistics
+            threshold = rates.choose_threshold(in_state_0, in_state_1, alpha)
+            error_rates.append(rates.error_rates(in_state_0, in_state_1, threshold))
+        return max(error_rates, key=lambda p01_and_p11: p01_and_p11[1] - p01_and_p11[0])
+
+    def _trials(self, name: str, **changes: float) -> Mapping[str, Trial | PilotTrial]:
+        """Return the trials of a profile with some settings changed, by the detector's name.
+
+        If more samples are asked for than the profile's pilot had, warn and return no trials.
+        """
+        profile = self._profiles[name]
+        if name not in self._pilot_studies:
+            times = _resample_times(profile.times, int(changes.get("samples", profile.samples)))
+            changed = profile.model_copy(update={"baseline": (), "times": times, **changes})
+            return self._simulated_trials(changed)
+        if changes.get("samples", 0) > profile.samples:
+            message = f"profiles.{name}: the pilot has only {profile.samples} samples to try."
+            warnings.warn(message, Notice, stacklevel=1)
+            return {}
+        return {"learned": self._pilot_studies[name].trial(**changes)}
+
+    def _simulated_trials(self, profile: Profile) -> dict[str, Trial]:
+        """Try the profile's detector, or under "auto" each detector, on simulated windows.
+
+        Each runs in its reference form, and one that does not apply is left out. The result is
+        cached.
+        """
+        if profile not in self._trial_cache:
+            simulator = Simulator(self._config.signal_model, profile, self._windows)
+            detectors = list(DETECTORS) if profile.test == "auto" else [profile.test]
+            trials = {}
+            for detector in detectors:
+                with suppress(NotApplicable):
+                    trials[detector] = Trial.run(simulator.reference(detector), simulator)
+            self._trial_cache[profile] = trials
+        return self._trial_cache[profile]
 
 
-def _resampled(times: tuple[float, ...], samples: int) -> tuple[float, ...]:
-    """Uneven times, as many as asked for, that crowd where the given ones do."""
+def _base_channels(deployment: Deployment, manifest: Manifest | None) -> Channels:
+    """Return the sensors' channels as built, or without a manifest, channels that never err."""
+    if manifest:
+        return SensorTables(deployment, manifest).channels()
+    count = len(deployment.sites.ids)
+    p01, p11 = np.zeros(count), np.ones(count)
+    return Channels.of_states(deployment.config.field, deployment.sites.xy, p01, p11)
+
+
+def _resample_times(times: tuple[float, ...], samples: int) -> tuple[float, ...]:
+    """Return `samples` sampling times, which lie close together where `times` do.
+
+    Empty `times` stand for even sampling, and stay empty.
+    """
     if not times:
         return ()
-    places = np.linspace(0, len(times) - 1, samples)
-    return tuple(np.interp(places, np.arange(len(times)), times).tolist())
+    fractional_indices = np.linspace(0, len(times) - 1, samples)
+    return tuple(np.interp(fractional_indices, np.arange(len(times)), times).tolist())

@@ -17,31 +17,31 @@ from tests.support.weather import COLUMNS
 
 @pytest.fixture
 def coarse(learned):
-    """With few cells, which are quick to simulate."""
+    """Return the fitted deployment with a grid of few cells, which is quick to simulate."""
     grid = load(learned).config.field.grid
     edit(learned / "deployment.toml", f"nx = {grid.nx}, ny = {grid.ny}", "nx = 12, ny = 12")
     return learned
 
 
-def together(wrong):
-    """The mean correlation between two boards' errors. `wrong` has a column for each."""
-    return np.corrcoef(wrong.T)[np.triu_indices(wrong.shape[1], 1)].mean()
+def mean_correlation(errors):
+    """Return the mean correlation between two boards' errors. Each board has a column."""
+    return np.corrcoef(errors.T)[np.triu_indices(errors.shape[1], 1)].mean()
 
 
 def test_simulated_boards_err_as_often_and_as_much_together_as_the_pilots(cli, coarse):
     cli("replay", coarse, coarse / "later.csv", *COLUMNS, "--out", coarse / "out.csv")
     rows = pd.read_csv(coarse / "out.csv")
-    real = rows.assign(off=rows.bit - rows.truth).pivot(
-        index="window", columns="sensor", values="off"
-    )
+    rows["error"] = rows.bit - rows.truth
+    real_errors = rows.pivot(index="window", columns="sensor", values="error")
     deployment = load(coarse)
     channels = SensorTables(deployment, read_manifest(coarse)).channels()
     truth = SimulatedFields(deployment, channels, np.random.default_rng(0)).draw(2000)
-    off = 1 * (truth.behind_bits >= channels.cut) - (truth.at_sites >= channels.field.threshold)
-    assert np.abs(off).mean() == pytest.approx(real.abs().mean(axis=None), abs=0.04)
-    assert together(off) > 0.05 and together(off) == pytest.approx(
-        together(real.to_numpy()), abs=0.06
-    )
+    bits = (truth.behind_bits >= channels.cut).astype(int)
+    errors = bits - (truth.at_sites >= channels.field.threshold)
+    assert np.abs(errors).mean() == pytest.approx(real_errors.abs().mean(axis=None), abs=0.04)
+    correlation = mean_correlation(errors)
+    assert correlation > 0.05
+    assert correlation == pytest.approx(mean_correlation(real_errors.to_numpy()), abs=0.06)
 
 
 @sized("runs", 600, 30_000)

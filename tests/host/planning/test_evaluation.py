@@ -14,7 +14,10 @@ from tests.support.needs import shared_data
 
 
 def check_scores(result, expected):
-    """Within three standard errors, counting 0.002 for the reference's own."""
+    """Check that the stated risk is the actual error, and that each method's MSE is as expected.
+
+    The tolerance is three standard errors, counting 0.002 for the expected value's own.
+    """
     for name, reference in expected.items():
         row = result["methods"][name]
         assert abs(row["mse"] - reference) <= 3 * np.hypot(row["mse_se"], 0.002), name
