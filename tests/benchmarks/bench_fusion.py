@@ -10,7 +10,6 @@ import numpy as np
 from fieldbit import SBlue
 from fieldbit.deployment.examples import write_example
 from fieldbit.deployment.folder import load
-from fieldbit.fusion.channels import Channels
 from fieldbit.fusion.sblue import Fusion
 from fieldbit_codegen.build import build
 from fieldbit_codegen.model.draws import draw_fields
@@ -61,7 +60,7 @@ def run(scratch):
     contest.run([pykrige, gstools, scikit_learn], predictor.estimate, rng)
 
     field, references = surveyed_field(side=5, length=0.6, sites=50), rng.uniform(-5, 5, (100, 2))
-    channels = Channels.join([boards(field, sites), Channels.of_references(field, references)])
+    channels = boards(field, sites).with_references(references)
     signals, truth = draw_windows(channels, grid.points(), TUNING + WINDOWS, rng)
     bits = np.where(channels.is_reference, signals >= field.threshold, signals)
     predictor = Fusion(channels).at(grid.points())

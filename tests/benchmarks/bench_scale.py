@@ -7,7 +7,6 @@ from itertools import islice
 import numpy as np
 
 from fieldbit import FieldModel, Kernel, SBlue
-from fieldbit.fusion.channels import Channels
 from fieldbit.fusion.sblue import Fusion
 from fieldbit_codegen.model.draws import draw_fields
 from fieldbit_codegen.model.field import Grid
@@ -56,8 +55,7 @@ def fuse_once(count, case):
     bits, start = rng.integers(0, 2, count), time.perf_counter()
     if case == SURVEYED:
         field = surveyed_field(side=sites.max(), length=0.5, sites=50)
-        references = Channels.of_references(field, sites[:100])
-        fusion = Fusion(Channels.join([boards(field, sites), references]))
+        fusion = Fusion(boards(field, sites).with_references(sites[:100]))
         fusion.at(cells).estimate(bits, rng.normal(50, 10, 100))
     else:
         SBlue(field, sites, 0.1, 0.85).estimate(bits, cells)

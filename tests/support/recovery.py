@@ -7,9 +7,9 @@ from fieldbit.deployment.folder import load
 from fieldbit.deployment.sensor_tables import SensorTables
 from fieldbit.fusion.sblue import Fusion
 from fieldbit.logs.series import LogQuery
-from fieldbit.pilot.fitting.fit import fit
+from fieldbit.pilot.fit_folder import fit_logs
 from fieldbit.pilot.fitting.inputs import FitOptions
-from fieldbit.pilot.fitting.output.toml_writer import save
+from fieldbit.pilot.fitting.output.toml_writer import save_fit
 from fieldbit.planning.simulated_fields import SimulatedFields
 from fieldbit_codegen.build import ensure_built, ignore_progress
 from fieldbit_codegen.model.signal import simulate_states
@@ -23,10 +23,9 @@ def recover(scratch, name, kinds, windows=60, seed=1):
     simulated_logs(known, range(windows), seed).to_csv(scratch / "logs.csv", index=False)
     folder = write_unfitted(scratch / "fitted", known.folder)
     query = LogQuery([scratch / "logs.csv"], "reading", "damp")
-    save(
-        folder,
-        fit(folder, query, FitOptions(threshold=known.config.field.threshold), ignore_progress),
-    )
+    options = FitOptions(threshold=known.config.field.threshold)
+    fit, _ = fit_logs(folder, query, options, ignore_progress)
+    save_fit(folder, fit)
     fitted = load(folder)
 
     rng = np.random.default_rng(seed + 100)

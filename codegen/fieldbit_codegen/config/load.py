@@ -1,50 +1,76 @@
-"""Reads `deployment.toml` with the findings that it names."""
+"""Reads `deployment.toml`, with the findings that it names."""
 
 from pathlib import Path
 from typing import Any
 
-from pydantic import ValidationError
+from pydantic import BaseModel, ValidationError
 
 from fieldbit_codegen.common.errors import UserError
+from fieldbit_codegen.config.field import FieldSection, FieldSettings
 from fieldbit_codegen.config.findings import Findings
-from fieldbit_codegen.config.schema import Config
-from fieldbit_codegen.config.toml import FILE_NAME, read_toml, validate
+from fieldbit_codegen.config.profile import Profile, ProfileSettings
+from fieldbit_codegen.config.schema import WITHOUT_MODEL, Config
+from fieldbit_codegen.config.toml import FILE_NAME, FORMAT, read_toml, stored_keys, validate
 
 
-def read_config(folder: Path) -> Config:
+def read_config(folder: Path, ignore_model: bool = False) -> Config:
+    """Read a deployment's settings, and its model if it has one.
+
+    `ignore_model` is for work that needs no model, or replaces it. The keys that `fit` writes are
+    then not read, so a model that an edit has spoiled is no obstacle.
+    """
     path = folder / FILE_NAME
     data = read_toml(path)
-    if "window" in data and not {"signal", "findings"} & data.keys():
-        raise UserError(
-            f"{path}: there is no [signal] model yet. Estimate one from your logs with "
-            "`fieldbit fit`, or copy one from `fieldbit init DIR --example synthetic`."
-        )
-    return with_findings(data, path)
-
-
-def with_findings(data: dict[str, Any], path: Path) -> Config:
-    """The deployment in the TOML at `path`, with the findings that it names."""
-    name = data.get("findings")
+    if ignore_model or not {"signal", "findings"} & data.keys():
+        settings = {"name": default_name(folder)} | _without_model(data)
+        return validate(Config, settings, path, context=WITHOUT_MODEL)
     config = validate(Config, data | {"findings": None}, path)
-    if name is None:
+    if "findings" not in data:
         return config
-    findings = _read_findings(path.parent / str(name), path)
+    findings = _read_findings(folder / str(data["findings"]), path)
     if findings.field.coordinates != config.field.coordinates:
         raise UserError(
             f'{path}: field.coordinates was "{findings.field.coordinates}" when this was fitted; '
             "put it back, or run `fieldbit fit` again."
         )
-    field = config.field.model_copy(update={"site_effects": findings.field.site_effects})
-    return config.model_copy(update={"field": field, "findings": findings})
+    config = config.with_field(site_effects=findings.field.site_effects)
+    return config.model_copy(update={"findings": findings})
 
 
-def _read_findings(path: Path, named_in: Path) -> Findings:
+def default_name(folder: Path) -> str:
+    """Return the name of a deployment that was given none: its folder's."""
+    return folder.resolve().name or "deployment"
+
+
+def _without_model(data: dict[str, Any]) -> dict[str, Any]:
+    """Return the file's content less the keys that `fit` writes. Unknown keys stay."""
+    settings = {key: data[key] for key in data if key not in ("signal", "findings", "columns")}
+    field = _without_fitted_keys(data.get("field", {}), FieldSection, FieldSettings)
+    profiles = data.get("profiles", {})
+    if isinstance(profiles, dict):
+        profiles = {
+            name: _without_fitted_keys(section, Profile, ProfileSettings)
+            for name, section in profiles.items()
+        }
+    return settings | {"format": FORMAT, "field": field, "profiles": profiles}
+
+
+def _without_fitted_keys(section: Any, fitted: type[BaseModel], settings: type[BaseModel]) -> Any:
+    """Return a section less the keys that the class `fitted` adds to the class `settings`."""
+    if not isinstance(section, dict):
+        return section  # which validation will refuse
+    fitted_keys = stored_keys(fitted).keys() - stored_keys(settings).keys()
+    return {key: value for key, value in section.items() if key not in fitted_keys}
+
+
+def _read_findings(path: Path, config_path: Path) -> Findings:
+    """Read the findings at `path`. An error names `config_path`, the file that refers to them."""
     try:
         return Findings.model_validate_json(path.read_bytes())
-    except (OSError, ValidationError) as error:
-        problem = (
-            "is missing" if isinstance(error, OSError) else "is damaged, or from a later Fieldbit"
-        )
-        raise UserError(
-            f"{named_in}: findings: {path} {problem}; restore it, or run `fieldbit fit` again."
-        ) from None
+    except OSError:
+        problem = "is missing"
+    except ValidationError:
+        problem = "is damaged, or from a later Fieldbit"
+    raise UserError(
+        f"{config_path}: findings: {path} {problem}; restore it, or run `fieldbit fit` again."
+    )

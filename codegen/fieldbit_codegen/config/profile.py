@@ -1,4 +1,4 @@
-"""A `[profiles.NAME]` section: one kind of sensor and the test that it runs."""
+"""A `[profiles.NAME]` section: one kind of sensor and the detector that it runs."""
 
 from typing import Literal, Self
 
@@ -12,7 +12,11 @@ Summary = Literal["acf", "mean", "variance", "skewness", "kurtosis", "mode"]
 
 
 class NlrtOptions(Frozen):
-    """NLRT's settings. The defaults are the paper's; it calls `windows` J."""
+    """NLRT's settings. The defaults are the paper's, which calls `windows` J.
+
+    `windows` are simulated for each state, and those whose summaries lie within `delta` of the
+    observed window's are counted. `epsilon` is added to both counts.
+    """
 
     summaries: tuple[Summary, ...] = Field(("acf",), min_length=1)
     lags: tuple[Whole, ...] = Field((1, 2, 3, 4), min_length=1, max_length=16)
@@ -23,14 +27,18 @@ class NlrtOptions(Frozen):
 
     @field_validator("lags")
     @classmethod
-    def _positive(cls, lags: tuple[int, ...]) -> tuple[int, ...]:
+    def _check_lags_are_positive(cls, lags: tuple[int, ...]) -> tuple[int, ...]:
         if min(lags) < 1:
             raise ValueError("each lag must be 1 or more")
         return lags
 
 
 class CopulaOptions(Frozen):
-    """`clip` limits one reading's evidence. By default, the tightest that costs no accuracy."""
+    """The copula detector's settings.
+
+    `clip` limits one reading's log-likelihood ratio. By default it is the tightest limit that costs
+    no accuracy.
+    """
 
     clip: Positive | None = None
 
@@ -47,20 +55,35 @@ class Measured(Frozen):
     span: tuple[Whole, Whole] | None = None  # the pilot's first and last window
 
 
-class Profile(Sampling):
-    test: Literal["auto", "wgplrt", "nlrt", "copula", "learned"] = "auto"
+class ProfileSettings(Frozen):
+    """The keys of a profile that the user chooses. `fit` fills in a sampling that is None."""
+
+    kind: Literal["point", "integral"] | None = None
+    samples: Whole | None = Field(None, ge=2, le=4096)
+    duration: Positive | None = None
+    times: tuple[Number, ...] = ()
     form: Literal["compact", "full"] = "compact"
-    alpha: Probability | None = None
     max_table_bytes: Whole | None = Field(None, gt=0)
+    nlrt: NlrtOptions = NlrtOptions()
+
+
+class Profile(Sampling, ProfileSettings):
+    """A whole profile: how its sensors sample, and which detector they run (`test`).
+
+    `alpha` fixes the false-positive rate. `baseline`, `gain` and `offset` take raw readings to the
+    values that the signal's model describes.
+    """
+
+    test: Literal["auto", "wgplrt", "nlrt", "copula", "learned"] = "auto"
+    alpha: Probability | None = None
     baseline: tuple[Number, ...] = ()
     gain: Number = 1.0
     offset: Number = 0.0
-    nlrt: NlrtOptions = NlrtOptions()
     copula: CopulaOptions = CopulaOptions()
     measured: Measured | None = None
 
     @model_validator(mode="after")
-    def _consistent(self) -> Self:
+    def _check_keys_agree(self) -> Self:
         if self.gain == 0:
             raise ValueError("gain = 0 would erase every reading; use another value")
         if len(self.baseline) > self.samples:
@@ -73,12 +96,13 @@ class Profile(Sampling):
         return self
 
     def _baseline(self) -> Array:
+        """Return the baseline of each slot. A shorter one repeats."""
         return np.resize(self.baseline or (0.0,), self.samples)
 
     def to_signal(self, readings: Array) -> Array:
-        """Raw readings, (..., samples), as the test sees them."""
+        """Convert raw readings, (..., samples), to the values that the detector sees."""
         return self.offset + self.gain * (readings - self._baseline())
 
     def to_readings(self, values: Array) -> Array:
-        """The raw readings that the test would see as `values`."""
+        """Convert the values that the detector sees back to raw readings."""
         return (values - self.offset) / self.gain + self._baseline()

@@ -1,155 +1,171 @@
-"""The whole of `deployment.toml`."""
+"""The schema of `deployment.toml`, in which the model is optional."""
 
 import hashlib
 import json
 import math
 import re
 import sys
-from typing import Literal, Self
+from collections.abc import Iterable, Mapping
+from typing import Annotated, Any, Literal, Self, cast
 
-from pydantic import Field, ValidationInfo, field_validator, model_validator
+from pydantic import ConfigDict, Field, TypeAdapter, ValidationInfo, field_validator
 
 from fieldbit_codegen.common.errors import UserError
+from fieldbit_codegen.config.field import FieldSection, FieldSettings
 from fieldbit_codegen.config.findings import Findings
 from fieldbit_codegen.config.log_settings import LogSettings
 from fieldbit_codegen.config.presentation import Presentation
-from fieldbit_codegen.config.profile import Profile
+from fieldbit_codegen.config.profile import Profile, ProfileSettings
 from fieldbit_codegen.config.schedule import DAY, Schedule
 from fieldbit_codegen.model.base import Frozen
-from fieldbit_codegen.model.field import FieldModel, Grid
 from fieldbit_codegen.model.signal import Signal
 
-MAX_CELLS = 16_000_000
-_DEVICES = "con|prn|aux|nul|com[1-9]|lpt[1-9]"
+WITHOUT_MODEL = "without a model"  # the context in which to validate a file that has none
+HOW_TO_GET_A_MODEL = (
+    "Estimate one from your logs with `fieldbit fit`, or copy one from "
+    "`fieldbit init DIR --example synthetic`."
+)
+_WINDOWS_DEVICE_NAMES = "con|prn|aux|nul|com[1-9]|lpt[1-9]"
+_PROFILES = TypeAdapter(Annotated[dict[str, Profile], Field(min_length=1)])
+_PROFILE_SETTINGS = TypeAdapter(dict[str, ProfileSettings])
 
 
-class FieldSection(FieldModel):
-    """The field's model, with the grid to map it on and, if planar, its place on the earth."""
+class NoModel(UserError):
+    """The deployment has no model yet, and the work needs one."""
 
-    grid: Grid
-    crs: str | None = None
-
-    @property
-    def is_placed(self) -> bool:
-        """On the earth."""
-        return self.coordinates == "lonlat" or self.crs is not None
-
-    @field_validator("crs")
-    @classmethod
-    def _known(cls, crs: str | None) -> str | None:
-        import pyproj
-
-        try:
-            if crs is not None and not pyproj.CRS(crs).is_projected:
-                raise ValueError(
-                    f'{crs!r} is not projected; for degrees set coordinates = "lonlat"'
-                )
-        except pyproj.exceptions.CRSError:
-            raise ValueError(f'{crs!r} is not a known CRS; write one like "EPSG:3414"') from None
-        return crs
-
-    @model_validator(mode="after")
-    def _mappable(self) -> Self:
-        grid = self.grid
-        if grid.nx * grid.ny > MAX_CELLS:
-            raise ValueError(f"the grid has more than {MAX_CELLS:,} cells; lower nx or ny")
-        if self.coordinates == "planar":
-            return self
-        if self.crs:
-            raise ValueError("crs is for planar coordinates, and lonlat is WGS 84; remove it")
-        if max(map(abs, grid.y)) > 90:
-            raise ValueError(
-                "grid.y is latitude and must lie within ±90; are longitude (x) and latitude (y) "
-                "swapped?"
-            )
-        if grid.x[0] < -180 or grid.x[1] > 360 or grid.x[1] - grid.x[0] > 360:
-            raise ValueError(
-                'grid.x is longitude, in degrees; for metres set coordinates = "planar"'
-            )
-        return self
+    def __init__(self, path: object = "deployment.toml") -> None:
+        super().__init__(f"{path}: there is no [signal] model yet. {HOW_TO_GET_A_MODEL}")
 
 
 class Columns(Frozen):
-    """What the readings and the field are, for labels and checks. It changes no result."""
+    """The names of the reading and the truth, for labels and checks. They change no result."""
 
     value: str | None = None
     truth: str | None = None
 
 
 class Config(Frozen):
+    """A deployment's settings, and its model if it has one.
+
+    `field_settings` and `profile_settings` are the sections `[field]` and `[profiles]`. They always
+    have the keys that the user chooses. `field` and `profiles` are those same sections with the
+    model's keys too, and so raise NoModel before there is one.
+    """
+
+    model_config = ConfigDict(validate_by_name=False)
+
     format: Literal[1, 2]
     name: str = Field(min_length=1)
     columns: Columns = Columns()
     reading: LogSettings = LogSettings()
     map: Presentation = Presentation()
-    field: FieldSection
+    field_settings: FieldSection | FieldSettings = Field(alias="field")
     window: Schedule
     signal: Signal | None = None
-    profiles: dict[str, Profile] = Field(min_length=1)
+    profile_settings: Mapping[str, Profile | ProfileSettings] = Field(alias="profiles")
     findings: Findings | None = Field(None, repr=False)  # the TOML names its file
 
-    @field_validator("field")
+    @field_validator("field_settings", mode="plain")
     @classmethod
-    def _placed_for_tiles(cls, field: FieldSection, given: ValidationInfo) -> FieldSection:
-        if "map" in given.data and given.data["map"].tiles and not field.is_placed:
+    def _validate_field(cls, section: Any, info: ValidationInfo) -> FieldSettings:
+        schema = FieldSettings if info.context == WITHOUT_MODEL else FieldSection
+        field = schema.model_validate(section)
+        has_tiles = "map" in info.data and info.data["map"].tiles
+        if has_tiles and field.coordinates is not None and not field.is_placed:
             raise ValueError("map.tiles needs a place on the earth; set crs, or remove the tiles")
         return field
 
-    @field_validator("profiles")
+    @field_validator("profile_settings", mode="plain")
     @classmethod
-    def _usable_as_folders(cls, profiles: dict[str, Profile]) -> dict[str, Profile]:
-        for name in profiles:
-            if not re.fullmatch(r"\w[\w -]{0,63}(?<! )", name):
-                raise ValueError(
-                    f"the name {name!r} becomes a folder's; use letters, digits, spaces, _ and -"
-                )
-            if sys.platform == "win32" and re.fullmatch(_DEVICES, name, re.IGNORECASE):
-                raise ValueError(f"Windows allows no folder named {name!r}; rename the profile")
-        if len({name.casefold() for name in profiles}) < len(profiles):
-            raise ValueError("two names differ only in letter case; rename one")
+    def _validate_profiles(
+        cls, section: Any, info: ValidationInfo
+    ) -> Mapping[str, ProfileSettings]:
+        schema = _PROFILE_SETTINGS if info.context == WITHOUT_MODEL else _PROFILES
+        profiles = schema.validate_python(section)
+        _check_folder_names(profiles)
         return profiles
 
     @property
+    def has_model(self) -> bool:
+        return isinstance(self.field_settings, FieldSection)
+
+    @property
+    def field(self) -> FieldSection:
+        """The field's model and grid. Raises NoModel if there is none yet."""
+        if not isinstance(self.field_settings, FieldSection):
+            raise NoModel
+        return self.field_settings
+
+    @property
+    def profiles(self) -> dict[str, Profile]:
+        """Each profile with its sampling and detector. Raises NoModel if there is no model yet."""
+        if not self.has_model:
+            raise NoModel
+        return cast(dict[str, Profile], self.profile_settings)
+
+    @property
     def signal_model(self) -> Signal:
-        """For the tests that are made from one, which all but the learned test are."""
+        """The signal's model, which every detector but the learned one is made from."""
         if self.signal is None:
             raise UserError(
                 "deployment.toml has no [signal] model yet, which only the learned test can do "
-                "without. Estimate one from your logs with `fieldbit fit`, or copy one from "
-                "`fieldbit init DIR --example synthetic`."
+                f"without. {HOW_TO_GET_A_MODEL}"
             )
         return self.signal
 
-    def sampling_id(self, profile: str) -> str:
-        """Identifies which moments of a window a profile's readings stand for."""
-        own = self.profiles[profile]
-        shares = own.slot_shares()
-        start, *rest = self.window.key
-        moments = None if shares is None else shares.round(6).tolist()
-        return digest(own.kind, own.samples, moments, start % math.gcd(rest[0], DAY), rest)
+    def with_field(self, **changes: object) -> Self:
+        """Return a copy in which these attributes of the field's model are replaced."""
+        return self.model_copy(update={"field_settings": self.field.model_copy(update=changes)})
+
+    def sampling_id(self, profile_name: str) -> str:
+        """Return a digest of the moments in a window that a profile's readings stand for."""
+        profile = self.profiles[profile_name]
+        shares = profile.slot_shares()
+        slot_starts = None if shares is None else shares.round(6).tolist()
+        start, period, opens, active_seconds = self.window.key
+        # A schedule that starts some whole windows later samples at the same times of day.
+        phase = start % math.gcd(period, DAY)
+        schedule = period, opens, active_seconds
+        return digest(profile.kind, profile.samples, slot_starts, phase, schedule)
 
     def state_text(self, threshold: float) -> str:
-        """What state 1 means."""
+        """Return the condition for state 1 in the user's words, like "Humidity ≥ 85 %"."""
         return f"{self.columns.truth or 'the field'} ≥ {threshold:g} {self.map.unit}".strip()
 
     def definition(self, threshold: float) -> str:
-        name = self.map.states[1]
-        return f"{name[0].upper()}{name[1:]} is {self.state_text(threshold)}"
+        """Return the sentence that defines state 1, like "Damp is Humidity ≥ 85 %"."""
+        state_name = self.map.states[1]
+        return f"{state_name[0].upper()}{state_name[1:]} is {self.state_text(threshold)}"
 
-    def fingerprint(self, profile: str) -> str:
-        """Identifies all that a profile's measured error rates depend on.
+    def fingerprint(self, profile_name: str) -> str:
+        """Return a digest of all that a profile's measured error rates depend on.
 
         Defaults are left out, so that a later release can add a key without changing it.
         """
+        schedule_without_start = self.window.key[1:]
         return digest(
             self.signal and self.signal.model_dump(exclude_defaults=True),
-            self.profiles[profile].model_dump(exclude={"measured"}, exclude_defaults=True),
-            self.window.key[1:],
+            self.profiles[profile_name].model_dump(exclude={"measured"}, exclude_defaults=True),
+            schedule_without_start,
             self.field.threshold,
         )
 
 
 def digest(*parts: object) -> str:
-    """A hash of JSON values, in which 1 and 1.0 are the same number."""
+    """Return a hash of JSON values, in which 1 and 1.0 are the same number."""
     canonical = json.loads(json.dumps(parts), parse_int=float)
     return hashlib.sha256(json.dumps(canonical, sort_keys=True).encode()).hexdigest()[:16]
+
+
+def _check_folder_names(profile_names: Iterable[str]) -> None:
+    """Raise ValueError unless each profile's name can be the name of a folder of its own."""
+    names = list(profile_names)
+    for name in names:
+        if not re.fullmatch(r"\w[\w -]{0,63}(?<! )", name):
+            raise ValueError(
+                f"the name {name!r} becomes a folder's; use letters, digits, spaces, _ and -"
+            )
+        if sys.platform == "win32" and re.fullmatch(_WINDOWS_DEVICE_NAMES, name, re.IGNORECASE):
+            raise ValueError(f"Windows allows no folder named {name!r}; rename the profile")
+    if len({name.casefold() for name in names}) < len(names):
+        raise ValueError("two names differ only in letter case; rename one")

@@ -9,17 +9,21 @@ from pathlib import Path
 from typing import Any, TypeVar, get_args
 
 from pydantic import BaseModel, ValidationError
+from pydantic.fields import FieldInfo
 
 from fieldbit_codegen.common.encoding import encoding_of, read_text
 from fieldbit_codegen.common.errors import Notice, UserError
 
 FILE_NAME = "deployment.toml"
 FORMAT = 2
-Model = TypeVar("Model", bound=BaseModel)
+Schema = TypeVar("Schema", bound=BaseModel)
+# In the location of a mistake, a key like <Plane> is not the user's. It names a union's branch.
+_BRANCH = re.compile(r"<(\w+)>")
+_WORD_BEYOND_ASCII = re.compile(r"\S*[^\0-\x7f]\S*")
 
 
 def read_source(path: Path) -> str:
-    """The TOML in any encoding, with plain spaces for the no-break ones that pasting brings."""
+    """Return a TOML file's text in any encoding, with plain spaces for pasted no-break ones."""
     try:
         return read_text(path).replace("\xa0", " ")
     except (FileNotFoundError, NotADirectoryError):
@@ -30,11 +34,12 @@ def read_source(path: Path) -> str:
 
 
 def read_toml(path: Path) -> dict[str, Any]:
+    """Parse a TOML file. Raise UserError if it is not valid, or is from a later release."""
     text = read_source(path)
     codec = encoding_of(path)
-    if not codec.startswith("utf") and (foreign := re.search(r"\S*[^\0-\x7f]\S*", text)):
+    if not codec.startswith("utf") and (word := _WORD_BEYOND_ASCII.search(text)):
         message = (
-            f"{path} was read as {codec}, which gives {foreign[0][:40]}; if that is wrong, save it "
+            f"{path} was read as {codec}, which gives {word[0][:40]}; if that is wrong, save it "
             "as UTF-8."
         )
         warnings.warn(message, Notice, 1)
@@ -51,37 +56,58 @@ def read_toml(path: Path) -> dict[str, Any]:
     return data
 
 
-def validate(model: type[Model], data: Any, path: Path) -> Model:
-    """`data` as a `model`, or a UserError with a line for each mistake in it."""
+def validate(
+    schema: type[Schema],
+    data: Any,
+    path: Path,
+    section: Sequence[str] = (),
+    context: object = None,
+) -> Schema:
+    """Return `data` as an instance of `schema`, or raise UserError with a line for each mistake.
+
+    `section` has the keys that lead to `data`, if it is only a part of the file at `path`.
+    `context` goes to the schema's validators.
+    """
     try:
-        return model.model_validate(data)
+        return schema.model_validate(data, context=context)
     except ValidationError as error:
         lines = []
         for mistake in error.errors():
-            # A key like <Plane> is not the user's, but names the branch of a union.
             keys = [str(key) for key in mistake["loc"]]
-            place = ".".join(key for key in keys if not re.fullmatch(r"<\w+>", key))
-            lines.append(f"{path}: {place}: {_explain(mistake, _known_keys(model, keys[:-1]))}")
+            place = ".".join([*section, *(key for key in keys if not _BRANCH.fullmatch(key))])
+            lines.append(f"{path}: {place}: {_explain(mistake, _known_keys(schema, keys[:-1]))}")
         raise UserError("\n".join(dict.fromkeys(lines))) from None
 
 
-def _known_keys(model: Any, keys: Sequence[str]) -> list[str]:
+def stored_keys(schema: type[BaseModel]) -> dict[str, FieldInfo]:
+    """Return a schema's fields by the keys that they have in a file."""
+    return {field.alias or name: field for name, field in schema.model_fields.items()}
+
+
+def _known_keys(schema: type[BaseModel], keys: Sequence[str]) -> list[str]:
+    """Return the keys that a user may write in the section that `keys` lead to."""
     for key in keys:
-        if key.startswith("<"):
+        if branch := _BRANCH.fullmatch(key):
             from fieldbit_codegen.model import means
 
-            model = getattr(means, key.strip("<>"), model)
-        field = model.model_fields.get(key)
-        if field is not None:  # otherwise the key is a profile's name
-            options = (field.annotation, *get_args(field.annotation))
-            model = next((option for option in options if hasattr(option, "model_fields")), model)
-    return [key for key in model.model_fields if key != "site_effects"]  # which only `fit` writes
+            schema = getattr(means, branch[1], schema)
+        elif field := stored_keys(schema).get(key):  # otherwise the key is a profile's name
+            schema = _first_schema_in(field.annotation) or schema
+    return [key for key in stored_keys(schema) if key != "survey"]  # which only `fit` writes
 
 
-def _explain(mistake: Mapping[str, Any], known: list[str]) -> str:
+def _first_schema_in(annotation: Any) -> type[BaseModel] | None:
+    """Return the first pydantic class in a type such as `dict[str, Profile]`, if it has one."""
+    if hasattr(annotation, "model_fields"):
+        return annotation
+    return next(filter(None, map(_first_schema_in, get_args(annotation))), None)
+
+
+def _explain(mistake: Mapping[str, Any], known_keys: list[str]) -> str:
+    """Put one of pydantic's errors into words for the user, with a remedy."""
     if mistake["type"] == "extra_forbidden":
-        close = difflib.get_close_matches(str(mistake["loc"][-1]).lower(), known, n=1)
-        remedy = f"did you mean {close[0]!r}?" if close else f"use one of {', '.join(known)}."
+        close = difflib.get_close_matches(str(mistake["loc"][-1]).lower(), known_keys, n=1)
+        remedy = f"did you mean {close[0]!r}?" if close else f"use one of {', '.join(known_keys)}."
         return f"unknown key; {remedy}"
     if mistake["type"] == "missing":
         return "is missing; add it."
@@ -89,5 +115,5 @@ def _explain(mistake: Mapping[str, Any], known: list[str]) -> str:
         return str(mistake["ctx"]["error"])
     if mistake["type"] in ("model_type", "dict_type"):
         return f"must be a table, like {{ key = value }}, not {mistake['input']!r}."
-    wanted = mistake["msg"].replace("Input should", "must").replace("a valid tuple", "a list")
-    return f"{wanted}, not {mistake['input']!r}."
+    expected = mistake["msg"].replace("Input should", "must").replace("a valid tuple", "a list")
+    return f"{expected}, not {mistake['input']!r}."

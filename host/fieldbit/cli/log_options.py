@@ -2,15 +2,12 @@
 
 import functools
 import inspect
-from collections.abc import Callable, Sequence
-from pathlib import Path
+from collections.abc import Callable
 from typing import Annotated, Any, Literal
 
 import typer
 
-from fieldbit.logs.summary import ReadSummary
 from fieldbit.tabular.options import ReadOptions
-from fieldbit_codegen.common.errors import UserError
 
 Command = Callable[..., None]
 
@@ -68,32 +65,28 @@ _OPTIONS: dict[str, Any] = {
     "y_column": Annotated[str | None, _option("The column with y, or the latitude.", "COLUMN")],
     "crs": Annotated[str | None, _option("The file's coordinate system, like EPSG:32633.", "CODE")],
 }
-OF_SITES = ("encoding", "decimal", "sheet", "station_column", "x_column", "y_column", "crs")
-OF_LOGS = tuple(name for name in _OPTIONS if name not in OF_SITES[-3:])
-
-
-def check_is_no_log(target: Path, files: Sequence[Path], read_summary: ReadSummary) -> None:
-    read = [
-        *files,
-        *(Path(table.file + ending) for table in read_summary.tables for ending in ("", ".gz")),
-    ]
-    if target.exists() and any(path.is_file() and target.samefile(path) for path in read):
-        raise UserError(f"{target} is one of the logs; give the output another name.")
+_COORDINATE_OPTIONS = ("x_column", "y_column", "crs")
+# The options that apply to a list of sites, and those that apply to logs.
+OF_SITES = ("encoding", "decimal", "sheet", "station_column", *_COORDINATE_OPTIONS)
+OF_LOGS = tuple(name for name in _OPTIONS if name not in _COORDINATE_OPTIONS)
 
 
 def reading_options(*names: str) -> Callable[[Command], Command]:
-    """Give a command those options, as its parameter `reading: ReadOptions`."""
+    """Return a decorator that adds the named options to a command.
+
+    The command receives them together, as its parameter `reading: ReadOptions`.
+    """
 
     def decorate(command: Command) -> Command:
         @functools.wraps(command)
-        def gathering(**arguments: Any) -> None:
-            given = {name: arguments.pop(name) for name in names}
-            given = {
+        def wrapper(**arguments: Any) -> None:
+            values = {name: arguments.pop(name) for name in names}
+            options: dict[str, Any] = {
                 name: tuple(value) if isinstance(value, list) else value
-                for name, value in given.items()
+                for name, value in values.items()
                 if value is not None
             }
-            command(**arguments, reading=ReadOptions(**given))
+            command(**arguments, reading=ReadOptions(**options))
 
         # Typer has no groups of options: it makes one option of each parameter that it sees.
         parameters = dict(inspect.signature(command).parameters)
@@ -102,8 +95,8 @@ def reading_options(*names: str) -> Callable[[Command], Command]:
             parameters[name] = inspect.Parameter(
                 name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=_OPTIONS[name]
             )
-        gathering.__signature__ = inspect.Signature(list(parameters.values()))  # type: ignore[attr-defined]
-        gathering.__annotations__ = {name: p.annotation for name, p in parameters.items()}
-        return gathering
+        wrapper.__signature__ = inspect.Signature(list(parameters.values()))  # type: ignore[attr-defined]
+        wrapper.__annotations__ = {name: parameters[name].annotation for name in parameters}
+        return wrapper
 
     return decorate

@@ -43,15 +43,16 @@ def _root(
 
 
 def main(args: list[str] | None = None) -> None:
+    """Run a command. A user's mistake or a system error ends it with no traceback."""
     # Collecting the libraries' objects at exit takes up to half a second, and frees nothing of use.
     atexit.register(gc.freeze)
-    usual = warnings.showwarning
+    show_other_warning = warnings.showwarning
 
     def show_warning(message: Warning | str, *details: Any, **more: Any) -> None:
         if isinstance(message, Notice):
             warn(str(message))
         else:
-            usual(message, *details, **more)
+            show_other_warning(message, *details, **more)
 
     warnings.showwarning = show_warning
     for stream in (sys.stdout, sys.stderr):  # a name that the terminal cannot show is no failure

@@ -49,6 +49,7 @@ Until = Annotated[
 
 
 def _lorawan(help: str, *names: str, **limits: Any) -> Any:
+    """Declare an option that `--help` lists under LoRaWAN."""
     return typer.Option(*names, help=help, rich_help_panel="With --link lorawan", **limits)
 
 

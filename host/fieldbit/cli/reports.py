@@ -1,11 +1,41 @@
 """Results in words, for the commands that share them."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from fieldbit.cli.terminal import figure, out, show_table
 
+if TYPE_CHECKING:
+    from fieldbit.pilot.skill import Skill
+    from fieldbit_codegen.output.manifest import BuiltProfile, Manifest
+
+
+def show_build(manifest: "Manifest") -> None:
+    """Print each profile's detector, and the comparison behind it where there was a choice."""
+    rows = []
+    for name, built in manifest.profiles.items():
+        p01, p11 = figure(built.p01, 5), figure(built.p11, 5)
+        rows.append(
+            (name, built.test, built.form, p01, p11, built.rates, built.table_bytes, built.tables)
+        )
+    show_table(("profile", "test", "form", "p01", "p11", "rates", "bytes", "tables"), rows)
+    for name, built in manifest.profiles.items():
+        if len(built.candidates) > 1:
+            out.print(f"\nThe choice for {name}:")
+            _show_candidates(built)
+
+
+def _show_candidates(built: "BuiltProfile") -> None:
+    """Print the detectors that a build compared, with a star beside the one that it chose."""
+    rows = []
+    for candidate in built.candidates:
+        mark = "*" if candidate.test == built.test else ""
+        error, size = figure(candidate.error, 5), candidate.table_bytes or ""
+        rows.append((mark, candidate.test, error, size, candidate.note))
+    show_table(("", "test", "wrong bits", "bytes", "form"), rows)
+
 
 def show_simulation(result: dict[str, Any], had_faults: bool) -> None:
+    """Print what became of a simulated fleet's decisions, and how good its map was."""
     first, last = result["windows"][0], result["windows"][-1]
     span = f"window {first}" if first == last else f"windows {first} to {last}"
     out.print(
@@ -34,25 +64,10 @@ def show_simulation(result: dict[str, Any], had_faults: bool) -> None:
     out.print(f"Cells in the wrong state: {map_error}")
 
 
-def show_scores(scores: dict[str, Any]) -> None:
-    out.print(
-        f"Against the truth, on {scores['scored']:,} decisions ({scores['in_state_1']:,} in "
-        "state 1):\n"
-        f"  AUC {figure(scores['auc'])}\n"
-        f"  wrong bits {figure(scores['wrong_bits'])} (false-positive rate "
-        f"{figure(scores['fpr'])}, "
-        f"true-positive rate {figure(scores['tpr'])})\n"
-        f"  wrong states at left-out stations, from the others' bits alone, "
-        f"{figure(scores['wrong_held_out'])} (always guessing "
-        f"the commoner state: {figure(scores['wrong_guessing'])})"
-    )
-
-
-def show_skill(judged: dict[str, Any], where: str) -> None:
-    from fieldbit.pilot import skill
-
-    out.print(f"Are the boards worth it? {judged['advice']}")
-    out.print(f"From {judged['calls']:,} calls on {where}:")
-    show_table(*skill.methods_table(judged))
+def show_skill(skill: "Skill", scored_on: str) -> None:
+    """Print the advice, each method's errors and the reliability. `scored_on` is the data."""
+    out.print(f"Are the boards worth it? {skill.advice}")
+    out.print(f"From {skill.predictions:,} calls on {scored_on}:")
+    show_table(*skill.methods_table())
     out.print()
-    show_table(*skill.confidence_table(judged))
+    show_table(*skill.reliability_table())

@@ -10,56 +10,82 @@ from fieldbit.deployment.geography import Geography, read_geography
 from fieldbit.deployment.sites.read import read_sites
 from fieldbit.deployment.sites.table import SENSORS_FILE, Sites, far_from, refuse_swapped
 from fieldbit.deployment.surfaces import read_mean
+from fieldbit_codegen.build import ReportProgress, build, ensure_built
 from fieldbit_codegen.common.errors import Notice
 from fieldbit_codegen.config.load import read_config
-from fieldbit_codegen.config.schema import Config
+from fieldbit_codegen.config.schema import Config, NoModel
+from fieldbit_codegen.config.toml import FILE_NAME
 from fieldbit_codegen.model.means import MeanFile
+from fieldbit_codegen.output.manifest import Manifest
 
 _NO_GEOGRAPHY = Geography()
+_MAX_NAMED_SENSORS = 5  # in one warning
 
 
 @dataclass(frozen=True, eq=False)
 class Deployment:
+    """All that a deployment's folder says: the settings and model, the sensors, the geography."""
+
     folder: Path
     config: Config
     sites: Sites
     geography: Geography = _NO_GEOGRAPHY
-    named_files: tuple[Path, ...] = ()  # that deployment.toml names
+    named_files: tuple[Path, ...] = ()  # the geography's and the mean's, if there are any
 
 
 def load(folder: Path) -> Deployment:
+    """Read a deployment's folder. Raise UserError if it has no model, or any mistake."""
     config = read_config(folder)
-    path = folder / SENSORS_FILE
-    sites = read_sites(path, config.field.coordinates, profiles=list(config.profiles))
-    _check_near_grid(config, sites, path)
-    geography, named = _NO_GEOGRAPHY, []
+    if not config.has_model:
+        raise NoModel(folder / FILE_NAME)
+    sensors_path = folder / SENSORS_FILE
+    sites = read_sites(sensors_path, config.field.coordinates, profiles=list(config.profiles))
+    _check_near_grid(config, sites, sensors_path)
+    geography = _NO_GEOGRAPHY
+    named_files = []
     if config.map.geography:
-        named.append(folder / config.map.geography)
-        geography = read_geography(named[-1], config.map.name_property, config.field)
+        geography_path = folder / config.map.geography
+        named_files.append(geography_path)
+        geography = read_geography(geography_path, config.map.name_property, config.field)
     if isinstance(config.field.mean, MeanFile):
-        named.append(folder / config.field.mean.file)
-        config = _with_mean(folder, config, config.field.mean)
-    return Deployment(folder, config, sites, geography, tuple(named))
+        named_files.append(folder / config.field.mean.file)
+        config = _with_mean_surface(folder, config, config.field.mean)
+    return Deployment(folder, config, sites, geography, tuple(named_files))
 
 
-def _with_mean(folder: Path, config: Config, named: MeanFile) -> Config:
+def load_built(
+    folder: Path, report: ReportProgress, rebuild: bool = False
+) -> tuple[Deployment, Manifest]:
+    """Read a deployment, and build any of its tables that are missing or outdated.
+
+    With `rebuild`, all are built. The manifest that is returned holds the build's warnings.
+    """
+    deployment = load(folder)
+    make_tables = build if rebuild else ensure_built
+    return deployment, make_tables(folder, deployment.config, report)
+
+
+def _with_mean_surface(folder: Path, config: Config, mean_file: MeanFile) -> Config:
+    """Return the config with the content of the mean's file in place of its name."""
     field = config.field
-    surface = read_mean(folder, named, field.coordinates, field.crs, field.grid)
+    surface = read_mean(folder, mean_file, field.coordinates, field.crs, field.grid)
     if config.findings and config.findings.field.mean != surface:
         message = (
-            f"{folder / named.file} is not the mean that `fit` saw, so the sites' departures are "
-            "from another; check its unit, and run `fieldbit fit` again."
+            f"{folder / mean_file.file} is not the mean that `fit` saw, so the sites' departures "
+            "are from another; check its unit, and run `fieldbit fit` again."
         )
         warnings.warn(message, Notice, 1)
-    return config.model_copy(update={"field": field.model_copy(update={"mean": surface})})
+    return config.with_field(mean=surface)
 
 
 def _check_near_grid(config: Config, sites: Sites, path: Path) -> None:
+    """Warn of sites far from the grid. Raise UserError if longitude and latitude look swapped."""
     grid = config.field.grid
-    centre, half = np.mean([grid.x, grid.y], axis=1), np.ptp([grid.x, grid.y], axis=1) / 2
-    far = far_from(sites, centre, half)
+    centre = np.mean([grid.x, grid.y], axis=1)
+    half_size = np.ptp([grid.x, grid.y], axis=1) / 2
     if config.field.coordinates == "lonlat":
-        refuse_swapped(sites, path, centre, half)
-    if far.any():
-        names = ", ".join(repr(sites.ids[i]) for i in np.flatnonzero(far)[:5])
+        refuse_swapped(sites, path, centre, half_size)
+    far_sensors = np.flatnonzero(far_from(sites, centre, half_size))
+    if len(far_sensors):
+        names = ", ".join(repr(sites.ids[sensor]) for sensor in far_sensors[:_MAX_NAMED_SENSORS])
         warnings.warn(f"{path}: far from field.grid, and so on no map: {names}.", Notice, 1)

@@ -1,77 +1,59 @@
-"""What reading logs takes from a deployment, whether or not it has a model yet."""
+"""The options for reading logs that a deployment keeps, in `[reading]`."""
 
 import shlex
 from pathlib import Path
 
-from pydantic import ConfigDict
-
-from fieldbit.deployment.sites.read import read_own_sites
-from fieldbit.deployment.sites.table import SENSORS_FILE
 from fieldbit.tabular.options import ReadOptions
 from fieldbit.tabular.per_file import rule_in
 from fieldbit_codegen.common.errors import UserError
 from fieldbit_codegen.common.files import write_atomically
-from fieldbit_codegen.config.log_settings import LogSettings
-from fieldbit_codegen.config.schedule import Schedule
-from fieldbit_codegen.config.toml import FILE_NAME, read_source, read_toml, validate
-from fieldbit_codegen.model.base import Frozen
+from fieldbit_codegen.config.schema import Config
+from fieldbit_codegen.config.toml import FILE_NAME, read_source
 
 
-class _File(Frozen):
-    model_config = ConfigDict(extra="ignore")
-    reading: LogSettings = LogSettings()
-    window: Schedule
+def with_saved_options(folder: Path, config: Config, options: ReadOptions) -> ReadOptions:
+    """Return the user's options, with the deployment's saved ones for any that were not given."""
+    path, saved = folder / FILE_NAME, config.reading
+    _check_station_options(saved.station, f"{path}: reading.station")
+    _check_per_file_options(saved.per_file, f"{path}: reading.per_file")
+    return options.over(saved.model_dump())
 
 
-def for_inspection(
-    folder: Path, given: ReadOptions
-) -> tuple[tuple[str, ...], Schedule, ReadOptions]:
-    """The sensors' ids, the schedule, and the options as `with_saved_options` gives them."""
-    file = _read(folder)
-    ids = read_own_sites(folder / SENSORS_FILE, ReadOptions())[0].ids
-    return ids, file.window, given.over(file.reading.model_dump())
-
-
-def with_saved_options(folder: Path, given: ReadOptions) -> ReadOptions:
-    return given.over(_read(folder).reading.model_dump())
-
-
-def _read(folder: Path) -> _File:
-    path = folder / FILE_NAME
-    file = validate(_File, read_toml(path), path)
-    _check_stations(file.reading.station, f"{path}: reading.station")
-    _check_rules(file.reading.per_file, f"{path}: reading.per_file")
-    return file
-
-
-def save_options(folder: Path, given: ReadOptions) -> None:
+def save_options(folder: Path, config: Config, options: ReadOptions) -> Path:
+    """Add these options to the saved ones in `deployment.toml`, and return that file's path."""
     import tomlkit
 
-    _check_stations(given.station, "--keep")
-    _check_rules(given.per_file, "--keep")
-    whole = with_saved_options(folder, given).given()
+    _check_station_options(options.station, "--keep")
+    _check_per_file_options(options.per_file, "--keep")
+    merged = with_saved_options(folder, config, options).given()
     path = folder / FILE_NAME
     document = tomlkit.parse(read_source(path).rstrip("\n") + "\n")
-    document.setdefault("reading", tomlkit.table()).update(
-        {key: whole[key] for key in given.given()}
-    )
+    section = document.setdefault("reading", tomlkit.table())
+    section.update({name: merged[name] for name in options.given()})
     write_atomically(path, tomlkit.dumps(document))
+    return path
 
 
-def _check_stations(stations: tuple[str, ...], place: str) -> None:
-    """Kept, a bare id would claim the files of every later day."""
-    for text in stations:
+def _check_station_options(options: tuple[str, ...], source: str) -> None:
+    """Raise UserError for a --station that names no files. `source` says where it was written.
+
+    Once saved, a bare id would claim the files of every later day.
+    """
+    for text in options:
         if "=" not in text:
             example = shlex.quote(f"FILE={text}")
-            raise UserError(f"{place}: a kept station needs its files' names, like {example}.")
+            raise UserError(f"{source}: a kept station needs its files' names, like {example}.")
 
 
-def _check_rules(rules: tuple[str, ...], place: str) -> None:
-    """Kept, a file's own --value would stand in for whatever quantity is asked for later."""
-    for text in rules:
+def _check_per_file_options(options: tuple[str, ...], source: str) -> None:
+    """Raise UserError for a --per-file that cannot be saved. `source` says where it was written.
+
+    Once saved, a file's own --value would stand in for whatever quantity is asked for later.
+    """
+    for text in options:
         try:
-            given = rule_in(text).given
+            file_options = rule_in(text).given
         except UserError as error:
-            raise UserError(f"{place}: {error}") from None
-        if given.keys() & {"value", "truth"}:
-            raise UserError(f"{place}: --value and --truth cannot be kept, as in {text!r}.")
+            raise UserError(f"{source}: {error}") from None
+        if file_options.keys() & {"value", "truth"}:
+            raise UserError(f"{source}: --value and --truth cannot be kept, as in {text!r}.")

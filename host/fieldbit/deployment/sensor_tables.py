@@ -14,87 +14,115 @@ from fieldbit_codegen.model.field import FieldModel
 from fieldbit_codegen.output.manifest import Manifest
 from fieldbit_codegen.output.registry import TablesRecord, find_record, read_record
 
+# The tables' LEVELS are floats of this type, and the detector's threshold is the first.
+_LEVEL_TYPE = np.dtype("<f4")
+
 
 def channels_of(
     field: FieldModel,
     records: Mapping[str, TablesRecord],
-    tables: Sequence[str],
+    tables_ids: Sequence[str],
     sites: Array,
-    thresholds: Sequence[float] | None = None,
+    field_thresholds: Sequence[float] | None = None,
 ) -> Channels:
-    """For boards at `sites`, each with the tables of that id. `records` are by their own ids.
+    """Return a channel for each board at `sites`, (n, 2), given the id of the tables that it runs.
 
-    `thresholds` are those that the tables were built for, if not all the field's.
+    `records` describe every build, by the id of its profile's tables. `field_thresholds` has the
+    field's threshold that each board's tables were built for; by default it is today's.
     """
-    levels = np.full(len(sites), field.threshold) if thresholds is None else np.array(thresholds)
-    rows_by_id: dict[str, list[int]] = {}
-    for row, name in enumerate(tables):
-        rows_by_id.setdefault(name, []).append(row)
-    owner, steps = np.empty(len(tables), object), np.zeros(len(tables), int)
-    for name, own in rows_by_id.items():
-        record = find_record(records, name)
+    count = len(tables_ids)
+    if field_thresholds is None:
+        field_thresholds = [field.threshold] * count
+    built_for = np.array(field_thresholds)
+
+    # A board's tables id names a record, and how many steps its site's threshold is from its own.
+    boards_by_id: dict[str, list[int]] = {}
+    for board, tables_id in enumerate(tables_ids):
+        boards_by_id.setdefault(tables_id, []).append(board)
+    record_ids = np.empty(count, object)
+    steps = np.zeros(count, int)
+    for tables_id, boards in boards_by_id.items():
+        record = find_record(records, tables_id)
         assert record, "tables are checked before their bits are stored"
-        owner[own], steps[own] = record.tables, record.step_of(name)
+        record_ids[boards] = record.tables
+        steps[boards] = record.step_of(tables_id)
 
-    # The empty group keeps this from being no group at all.
-    groups, order = [Channels.of_references(field, sites[:0])], [np.empty(0, int)]
-    for name in dict.fromkeys(owner):
-        rows = np.flatnonzero(owner == name)
-        groups.append(_channels(field, records[name], steps[rows], sites[rows], levels[rows]))
-        order.append(rows)
-    return Channels.join(groups)[np.argsort(np.concatenate(order))]
+    groups = [Channels.empty(field)]
+    members = [np.empty(0, int)]
+    for record_id in dict.fromkeys(record_ids):
+        rows = np.flatnonzero(record_ids == record_id)
+        record = records[record_id]
+        groups.append(_channels_of_record(field, record, steps[rows], sites[rows], built_for[rows]))
+        members.append(rows)
+    original_order = np.argsort(np.concatenate(members))
+    return Channels.join(groups)[original_order]
 
 
-def _channels(
-    field: FieldModel, record: TablesRecord, steps: np.ndarray, xy: Array, levels: Array
+def _channels_of_record(
+    field: FieldModel, record: TablesRecord, steps: np.ndarray, sites: Array, built_for: Array
 ) -> Channels:
+    """Return the channels of boards whose tables all come from one build of one profile."""
     if record.sites:
-        fitted, cuts = record.sites.field, record.sites.cuts(steps)
-        return Channels.of_scores(field, xy, fitted, record.profile, cuts)
-    p01, p11 = np.full(len(xy), record.p01), np.full(len(xy), record.p11)
-    return Channels.of_states(field, xy, p01, p11, levels)
+        cuts = record.sites.cuts(steps)
+        return Channels.of_scores(field, sites, record.sites.field, record.profile, cuts)
+    p01, p11 = np.full(len(sites), record.p01), np.full(len(sites), record.p11)
+    return Channels.of_states(field, sites, p01, p11, built_for)
 
 
 class SensorTables:
-    """The tables that the latest build gives each of a deployment's sensors."""
+    """The tables that the latest build gives each of a deployment's sensors.
+
+    `records` and `of_profile` have each profile's record and constants, by the profile's name.
+    A sensor is given by its row in `sensors.csv`.
+    """
 
     def __init__(self, deployment: Deployment, manifest: Manifest) -> None:
-        self._deployment, profiles = deployment, manifest.profiles
-        self.records = {n: read_record(deployment.folder, b.tables) for n, b in profiles.items()}
-        self.of_profile = {name: load_tables(deployment.folder, name) for name in profiles}
+        self._deployment = deployment
+        self.records = {
+            profile: read_record(deployment.folder, built.tables)
+            for profile, built in manifest.profiles.items()
+        }
+        self.of_profile = {
+            profile: load_tables(deployment.folder, profile) for profile in manifest.profiles
+        }
 
     @cached_property
     def ids(self) -> list[str]:
+        """Each sensor's tables id."""
         sites = self._deployment.sites
         ids = np.empty(len(sites.ids), object)
-        for name, record in self.records.items():
-            sensors = sites.of_profile(name)
+        for profile, record in self.records.items():
+            sensors = sites.of_profile(profile)
             ids[sensors] = record.ids_at(sites.xy[sensors])
         return ids.tolist()
 
     @cached_property
     def thresholds(self) -> Array:
+        """Each sensor's threshold on its statistic: its site's, or else its profile's."""
         thresholds = np.empty(len(self.ids))
-        for name, record in self.records.items():
-            sensors = self._deployment.sites.of_profile(name)
-            thresholds[sensors] = np.frombuffer(self.of_profile[name].LEVELS, "<f4")[0]
+        for profile, record in self.records.items():
+            sensors = self._deployment.sites.of_profile(profile)
             if record.sites:
                 steps = np.array([record.step_of(self.ids[sensor]) for sensor in sensors])
                 thresholds[sensors] = record.sites.thresholds(steps)
+            else:
+                thresholds[sensors] = np.frombuffer(self.of_profile[profile].LEVELS, _LEVEL_TYPE)[0]
         return thresholds
 
     def of_sensor(self, sensor: int) -> SimpleNamespace:
-        """Its profile's tables, with its site's threshold if it has one."""
+        """Return the tables for a sensor's board: its profile's, with its own threshold and id."""
         tables = self.of_profile[self._deployment.sites.profiles[sensor]]
-        levels = self.thresholds[[sensor]].astype("<f4").tobytes() + tables.LEVELS[4:]
+        threshold = self.thresholds[[sensor]].astype(_LEVEL_TYPE).tobytes()
+        levels = threshold + tables.LEVELS[len(threshold) :]
         return SimpleNamespace(**vars(tables) | {"ID": self.ids[sensor], "LEVELS": levels})
 
     def channels(self) -> Channels:
+        """Return a channel for each sensor."""
         records = {record.tables: record for record in self.records.values()}
         deployment = self._deployment
         return channels_of(deployment.config.field, records, self.ids, deployment.sites.xy)
 
     def channels_at(self, profile: str, points: Array) -> Channels:
-        """Of boards that might be added."""
+        """Return the channels that new boards of a profile would have at (n, 2) points."""
         record, field = self.records[profile], self._deployment.config.field
         return channels_of(field, {record.tables: record}, record.ids_at(points), points)

@@ -1,8 +1,10 @@
-"""What each sensor says of the field: the paper's Theorem 1, with the right diagonal, widened.
+"""How each bit and each reference depends on the field, and the moments that S-BLUE needs of them.
 
-A bit tells whether a Gaussian variable passed a cut, and may then be flipped. In the paper that
-variable is the field itself. After a survey it is the board's score, which errs as its neighbours'
-do and changes the bit only near the cut. A reference gives the field's own value.
+These are the moments of the paper's Theorem 13, with a corrected diagonal (see docs/method.md) and
+a wider model. A bit tells whether a hidden Gaussian variable passed a cut, and may then be flipped.
+In the paper that variable is the field itself. In a model with site effects it is the board's
+score, whose errors are correlated with its neighbours' and change the bit only near the cut. A
+reference gives the field's own value.
 """
 
 from collections.abc import Sequence
@@ -10,6 +12,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.special import ndtr
 
 from fieldbit.fusion.moments import indicator_covariance, normal_density
@@ -18,17 +21,20 @@ from fieldbit_codegen.model.base import Array
 from fieldbit_codegen.model.coregionalization import REGIONAL, Gaussians
 from fieldbit_codegen.model.field import FieldModel
 
-STRAY = 0.002  # the share of a score's bits that are wrong however far it is from its cut
+STRAY_RATE = 0.002  # the share of a score's bits that are wrong however far it is from its cut
 # As a share of the field's variance. Without it, two references a step apart could tilt the map.
 REFERENCE_NOISE = 1e-4
-_TERMS = 40  # of the series for the shared part
+_MIN_BIT_VARIANCE = 1e-11  # lets faultless boards share a site
+_HERMITE_TERMS = 40  # of the series for the regional effect
 
 
 @dataclass(frozen=True, eq=False)
 class Channels:
-    """P(bit = 1) is `p01` below the cut and `p11` above it. A reference's cut is NaN.
+    """A channel for each of n boards or references, at `sites`, (n, 2).
 
-    A row's signal is its bit, or for a reference its value in standard deviations from the mean.
+    Each has a hidden Gaussian variable in `variables`. A board sends 1 with chance `p01` where its
+    variable is below its `cut`, and with chance `p11` where it is above. A channel's *output* is
+    its bit, or for a reference its variable in standard deviations from the mean.
     """
 
     field: FieldModel
@@ -37,46 +43,58 @@ class Channels:
     cut: Array
     p01: Array
     p11: Array
+    is_reference: np.ndarray
 
     @classmethod
     def of_states(
-        cls, field: FieldModel, sites: Array, p01: Array, p11: Array, levels: Array | None = None
+        cls,
+        field: FieldModel,
+        sites: Array,
+        p01: Array,
+        p11: Array,
+        thresholds: Array | None = None,
     ) -> "Channels":
-        """Bits that give the state, each with errors of its own.
+        """Return the paper's channels: each bit is its site's state, with independent errors.
 
-        With `levels`, each says whether the field reaches that, in place of its threshold.
+        With `thresholds`, each bit says whether the field reaches its own one of those, in place of
+        the field's threshold.
         """
         cut = np.full(len(sites), field.gaussian_threshold)
-        for level in set() if levels is None else set(levels.tolist()):
-            cut[levels == level] = field.model_copy(update={"threshold": level}).gaussian_threshold
-        return cls(field, sites, field.truth_at(sites), cut, p01, p11)
+        if thresholds is not None:
+            for threshold in set(thresholds.tolist()):
+                other_field = field.model_copy(update={"threshold": threshold})
+                cut[thresholds == threshold] = other_field.gaussian_threshold
+        is_reference = np.zeros(len(sites), bool)
+        return cls(field, sites, field.truth_at(sites), cut, p01, p11, is_reference)
 
     @classmethod
     def of_scores(
-        cls, field: FieldModel, sites: Array, fitted: FieldModel, profile: str, cut: Array
+        cls, field: FieldModel, sites: Array, fitted_field: FieldModel, profile: str, cut: Array
     ) -> "Channels":
-        """Bits that say whether a profile's score, as `fitted` describes it, passed `cut`.
+        """Return channels whose bits say whether a profile's score passed `cut`.
 
-        The field may have been edited or fitted again since. What carries over is how the score
+        `fitted_field` is the model that the boards' tables were made from, and describes the score.
+        `field` may have been edited or fitted again since. What carries over is how the score
         follows the truth, so where the truth is now thought higher, so is the score.
         """
-        scores = fitted.score_at(sites, profile)
-        fitted = fitted.model_copy(update={"threshold": field.threshold})
-        then, now = fitted.truth_at(sites), field.truth_at(sites)
-        rise = _height(field, now) - _height(fitted, then)
-        slope = scores.covariance_in_place(then) / np.sqrt(then.variance)
+        scores = fitted_field.score_at(sites, profile)
+        fitted_field = fitted_field.model_copy(update={"threshold": field.threshold})
+        old_truth, new_truth = fitted_field.truth_at(sites), field.truth_at(sites)
+        rise = _height_above_threshold(field, new_truth) - _height_above_threshold(
+            fitted_field, old_truth
+        )
+        slope = scores.covariance_in_place(old_truth) / np.sqrt(old_truth.variance)
         scores = replace(scores, mean=scores.mean + slope * rise)
-        stray = np.full(len(sites), STRAY)
-        return cls(field, sites, scores, cut, stray, 1 - stray)
+        stray = np.full(len(sites), STRAY_RATE)
+        return cls(field, sites, scores, cut, stray, 1 - stray, np.zeros(len(sites), bool))
 
     @classmethod
-    def of_references(cls, field: FieldModel, sites: Array) -> "Channels":
-        count = len(sites)
-        no_cut = np.full(count, np.nan)
-        return cls(field, sites, field.truth_at(sites), no_cut, np.zeros(count), np.ones(count))
+    def empty(cls, field: FieldModel) -> "Channels":
+        return cls.of_states(field, np.empty((0, 2)), np.empty(0), np.empty(0))
 
     @classmethod
     def join(cls, groups: Sequence["Channels"]) -> "Channels":
+        """Return the channels of all the groups, in order. There must be at least one group."""
         return cls(
             groups[0].field,
             np.concatenate([group.sites for group in groups]),
@@ -84,114 +102,152 @@ class Channels:
             np.concatenate([group.cut for group in groups]),
             np.concatenate([group.p01 for group in groups]),
             np.concatenate([group.p11 for group in groups]),
+            np.concatenate([group.is_reference for group in groups]),
         )
+
+    def with_references(self, sites: ArrayLike) -> "Channels":
+        """Return these channels, followed by one for a reference at each of (m, 2) sites."""
+        xy = np.asarray(sites, dtype=float).reshape(-1, 2)
+        truth = self.field.truth_at(xy)
+        count = len(xy)
+        # A reference has no cut and no flips. These values for them have no effect.
+        references = Channels(
+            self.field,
+            xy,
+            truth,
+            cut=truth.mean,
+            p01=np.zeros(count),
+            p11=np.ones(count),
+            is_reference=np.ones(count, bool),
+        )
+        return Channels.join([self, references])
 
     def __len__(self) -> int:
         return len(self.sites)
 
     def __getitem__(self, rows: np.ndarray) -> "Channels":
-        sites, variables = self.sites[rows], self.variables[rows]
         return Channels(
-            self.field, sites, variables, self.cut[rows], self.p01[rows], self.p11[rows]
+            self.field,
+            self.sites[rows],
+            self.variables[rows],
+            self.cut[rows],
+            self.p01[rows],
+            self.p11[rows],
+            self.is_reference[rows],
         )
 
     @cached_property
-    def is_reference(self) -> np.ndarray:
-        return np.isnan(self.cut)
-
-    @cached_property
     def std(self) -> Array:
+        """Each hidden variable's standard deviation."""
         return np.sqrt(self.variables.variance)
 
     @cached_property
     def level(self) -> Array:
-        """The cut, in standard deviations above the variable's mean. Zero for a reference."""
-        return np.nan_to_num((self.cut - self.variables.mean) / self.std)
+        """Each cut, in standard deviations above its variable's mean. Zero for a reference."""
+        return (self.cut - self.variables.mean) / self.std
 
     @cached_property
     def contrast(self) -> Array:
+        """How much likelier a 1 is above the cut than below it."""
         return self.p11 - self.p01
 
     @cached_property
     def mean(self) -> Array:
-        return np.where(self.is_reference, 0, self.p01 + self.contrast * ndtr(-self.level))
+        """Each output's mean, which is the paper's E[ŷ]."""
+        chance_of_one = self.p01 + self.contrast * ndtr(-self.level)
+        return np.where(self.is_reference, 0, chance_of_one)
 
     @cached_property
     def variance(self) -> Array:
-        """The floor lets faultless sensors share a site."""
-        return np.where(self.is_reference, 1 + REFERENCE_NOISE, self.mean * (1 - self.mean) + 1e-11)
+        """Each output's variance."""
+        bit_variance = self.mean * (1 - self.mean) + _MIN_BIT_VARIANCE
+        return np.where(self.is_reference, 1 + REFERENCE_NOISE, bit_variance)
 
     @cached_property
     def slope(self) -> Array:
-        """Of the signal's regression on its own variable."""
+        """The slope of each output's linear regression on its own hidden variable."""
         return np.where(self.is_reference, 1, self.contrast * normal_density(self.level)) / self.std
 
     def residuals(self, values: Array) -> Array:
-        """Each signal less its mean, from bits and from references in the truth's units."""
-        residuals, given = values - self.mean, self.is_reference
-        if given.any():
-            departure = self.field.to_gaussian(values[given]) - self.variables.mean[given]
-            residuals[given] = departure / self.std[given]
+        """Return each output less its mean, from bits and from references in the truth's units."""
+        residuals = values - self.mean
+        references = self.is_reference
+        if references.any():
+            gaussian_values = self.field.to_gaussian(values[references])
+            departure = gaussian_values - self.variables.mean[references]
+            residuals[references] = departure / self.std[references]
         return residuals
 
     def covariance(self) -> Array:
-        """Of the signals."""
-        above = np.triu(np.ones((len(self), len(self)), bool), 1)
-        matrix = self._covariance(self, above) * above
-        return matrix + matrix.T + np.diag(self.variance)
+        """Return the outputs' covariance matrix, (n, n), which is the paper's Cov[Ŷ]."""
+        upper_triangle = np.triu(np.ones((len(self), len(self)), bool), 1)
+        upper = self._covariance(self, upper_triangle) * upper_triangle
+        return upper + upper.T + np.diag(self.variance)
 
     def covariance_with(self, other: "Channels") -> Array:
-        """With the signals of sensors that are not these."""
+        """Return the outputs' covariance, (n, m), with those of m channels that are not these."""
         return self._covariance(other, np.ones((len(self), len(other)), bool))
 
-    def _covariance(self, other: "Channels", wanted: np.ndarray) -> Array:
+    def _covariance(self, other: "Channels", is_wanted: np.ndarray) -> Array:
+        """Return the covariance of these outputs with the other's. Wanted entries are exact."""
         hidden = self.field.processes.covariance(self.variables, other.variables)
         matrix = hidden * np.outer(self.slope, other.slope)  # exact unless both are bits
-        i, j = np.nonzero(wanted & ~self.is_reference[:, None] & ~other.is_reference)
-        rho = hidden[i, j] / (self.std[i] * other.std[j])
-        between = indicator_covariance(self.level[i], other.level[j], rho)
-        matrix[i, j] = between * self.contrast[i] * other.contrast[j]
+        i, j = np.nonzero(is_wanted & ~self.is_reference[:, None] & ~other.is_reference)
+        correlation = hidden[i, j] / (self.std[i] * other.std[j])
+        before_flips = indicator_covariance(self.level[i], other.level[j], correlation)
+        matrix[i, j] = before_flips * self.contrast[i] * other.contrast[j]
         return matrix
 
     def cross(self, targets: Gaussians) -> Array:
-        """Cov[signals, targets], with a row for each sensor."""
+        """Return the outputs' covariance, (n, m), with m Gaussian targets: Cov[Ŷ, g*]."""
         return self.slope[:, None] * self.field.processes.covariance(self.variables, targets)
 
     def tiling(self) -> Tiling:
+        """Cut the channels' sites into tiles, for the kernel that reaches furthest."""
         processes = self.field.processes
         longest = max(processes.spatial, processes.static, key=lambda kernel: kernel.length)
         return Tiling(self.variables.positions, longest)
 
     def shared_factors(self) -> tuple[Array, Array]:
-        """U and γ, where uncorrelated unit factors t move the signals by U t and the field by γ·t.
+        """Return the regional effect as a factor model: U, (n, k), and γ, (k,).
 
-        They carry all the covariance that the shared part puts between distant sensors. That is a
-        series in Hermite polynomials, whose first term is the shift itself. With one kind of bit
+        Uncorrelated factors t of unit variance move the outputs by U t and the field by γ·t. They
+        carry all the covariance that the regional effect puts between distant sites. That is a
+        series in Hermite polynomials, whose first term is the effect itself. With one kind of bit
         and a constant mean, the terms are parallel and one factor remains.
         """
-        shared = self.variables.loadings[:, REGIONAL]
-        if not shared.any():
+        regional = self.variables.loadings[:, REGIONAL]
+        if not regional.any():
             return np.empty((len(self), 0)), np.empty(0)
-        loadings = np.c_[self.slope[:, None] * shared, *self._higher_terms(shared)]
-        strengths, axes = np.linalg.eigh(loadings.T @ loadings)
-        axes = axes[:, strengths > 1e-7 * strengths[-1]]
-        return loadings @ axes, self.field.shared_std * axes[0]
+        loadings = np.c_[self.slope[:, None] * regional, *self._higher_hermite_terms(regional)]
+        eigenvalues, axes = np.linalg.eigh(loadings.T @ loadings)
+        principal_axes = axes[:, eigenvalues > 1e-7 * eigenvalues[-1]]
+        return loadings @ principal_axes, self.field.shared_std * principal_axes[0]
 
-    def _higher_terms(self, shared: Array) -> list[Array]:
-        """Each tables' score mixes the two shared processes in its own proportion, an angle."""
-        size, h = np.hypot(*shared.T) / self.std, self.level
-        angle = np.arctan2(shared[:, 1], shared[:, 0]).round(9)
-        angles, kind = np.unique(angle, return_inverse=True)
-        previous = np.where(self.is_reference, 0, self.contrast * normal_density(h))
-        hermite, terms = h * previous, []
-        for n in range(2, _TERMS + 1):
-            strengths, axes = np.linalg.eigh(np.cos(angles[:, None] - angles) ** n)
-            root = axes * np.sqrt(strengths.clip(min=0))
-            terms.append((hermite * size**n / np.sqrt(n))[:, None] * root[kind])
-            previous, hermite = hermite, (h * hermite - np.sqrt(n - 1) * previous) / np.sqrt(n)
+    def _higher_hermite_terms(self, regional: Array) -> list[Array]:
+        """Return the outputs' loadings on each term of the Hermite series after the first.
+
+        `regional`, (n, 2), has the variables' loadings on the two regional processes. Each tables'
+        score mixes those two in its own proportion, which is an angle. The regional parts of two
+        variables have the cosine of the difference of their angles as their correlation.
+        """
+        regional_share = np.hypot(*regional.T) / self.std
+        angle = np.arctan2(regional[:, 1], regional[:, 0]).round(9)
+        distinct_angles, angle_index = np.unique(angle, return_inverse=True)
+        cosines = np.cos(distinct_angles[:, None] - distinct_angles)
+        # Normalised Hermite polynomials at each level, times the density, by their recurrence.
+        previous = np.where(self.is_reference, 0, self.contrast * normal_density(self.level))
+        current = self.level * previous
+        terms = []
+        for n in range(2, _HERMITE_TERMS + 1):
+            eigenvalues, axes = np.linalg.eigh(cosines**n)
+            root = axes * np.sqrt(eigenvalues.clip(min=0))
+            terms.append((current * regional_share**n / np.sqrt(n))[:, None] * root[angle_index])
+            following = (self.level * current - np.sqrt(n - 1) * previous) / np.sqrt(n)
+            previous, current = current, following
         return terms
 
 
-def _height(field: FieldModel, truth: Gaussians) -> Array:
-    """How many standard deviations each mean lies above the threshold."""
+def _height_above_threshold(field: FieldModel, truth: Gaussians) -> Array:
+    """Return how many standard deviations each of the truth's means lies above the threshold."""
     return (truth.mean - field.gaussian_threshold) / np.sqrt(truth.variance)

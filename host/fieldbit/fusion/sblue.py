@@ -1,4 +1,8 @@
-"""The public face of the fusion."""
+"""S-BLUE: the best estimate of the field that is linear in a window's bits and references.
+
+This is the paper's Algorithm 3. The estimate is that of its Theorem 13, and the risk that of its
+Corollary 15. `SBlue` and `Estimate` are public. The commands and the service use `Fusion`.
+"""
 
 from dataclasses import dataclass
 from typing import Any, Literal
@@ -11,23 +15,27 @@ from fieldbit.fusion import truth_units
 from fieldbit.fusion.channels import Channels
 from fieldbit.fusion.exact import Exact
 from fieldbit.fusion.local import Local
+from fieldbit.fusion.observations import Observations
 from fieldbit_codegen.model.base import Array
 from fieldbit_codegen.model.coregionalization import Gaussians
 from fieldbit_codegen.model.field import FieldModel
 
-MOST_EXACT = 3000
-_LEAST_EXPLAINED = 0.05  # of the variance
-# The probability at which the model alone says something: a bare one, and one from a pilot.
-_SURE, _LIKELY = 0.9, 0.6
+MOST_EXACT = 3000  # channels; beyond this, "auto" takes the local form
+# A point is unknown if the observations explain less than this share of its variance, unless the
+# model alone gives its state this confidence. A model with site effects is trusted sooner.
+_MIN_EXPLAINED_SHARE = 0.05
+_MIN_CONFIDENCE, _MIN_CONFIDENCE_WITH_SITE_EFFECTS = 0.9, 0.6
+_MIN_RISK_SHARE = 1e-12  # of the variance, so that rounding cannot make a risk negative
 Method = Literal["auto", "exact", "local"]
 
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
-    """One value for each point. `risk` is the expected squared error of `latent`.
+    """The map at some points. Each array has one value for each point.
 
-    A point is `unknown` if the bits and references say next to nothing of it, and the model alone
-    does not tell its state either.
+    `latent` is the estimate of the field, and `risk` its expected squared error. `probability` is
+    the chance of state 1. `reporting` counts the bits that were used. A point is `unknown` if the
+    bits and references say next to nothing of it, and the model alone does not tell its state.
     """
 
     latent: Array
@@ -58,41 +66,49 @@ class SBlue:
     ) -> None:
         if method not in ("auto", "exact", "local"):
             raise ValueError(f'method must be "auto", "exact" or "local", not {method!r}')
-        sites = _points(sites, "sites").reshape(-1, 2)
-        rates = _rates(p01, "p01", len(sites)), _rates(p11, "p11", len(sites))
-        bits = Channels.of_states(field, sites, *rates)
-        values = Channels.of_references(field, _points(references, "references").reshape(-1, 2))
-        self._fusion = Fusion(Channels.join([bits, values]), method)
+        sites = _checked_points(sites, "sites").reshape(-1, 2)
+        p01 = _checked_rates(p01, "p01", len(sites))
+        p11 = _checked_rates(p11, "p11", len(sites))
+        boards = Channels.of_states(field, sites, p01, p11)
+        channels = boards.with_references(_checked_points(references, "references"))
+        self._fusion = Fusion(channels, method)
 
     def at(self, points: ArrayLike) -> "Predictor":
-        """For many windows at the same `points`, (..., 2). The first pays for the offline phase."""
-        return self._fusion.at(_points(points, "points"))
+        """Return a predictor for many windows at the same `points`, (..., 2).
+
+        Its first estimate pays for the offline phase, and the later ones are quick.
+        """
+        return self._fusion.at(_checked_points(points, "points"))
 
     def estimate(
         self, bits: ArrayLike, points: ArrayLike, values: ArrayLike | None = None
     ) -> Estimate:
-        """The field at `points`. `bits` has a 0 or 1 for each sensor, and `values` a number for
-        each reference. NaN or None is one that is silent.
+        """Estimate the field at `points` from one window's observations.
+
+        `bits` has a 0 or 1 for each sensor, and `values` a number for each reference. NaN or None
+        marks one that is silent.
         """
         return self.at(points).estimate(bits, values)
 
 
 class Fusion:
-    """S-BLUE on any channels. Those of bits come first, and then those of references."""
+    """S-BLUE for a set of channels, in which the boards come before the references."""
 
     def __init__(self, channels: Channels, method: Method = "auto") -> None:
-        self.channels, self.method = channels, method
-        local = method == "local" or (method == "auto" and len(channels) > MOST_EXACT)
-        self.form = (Local if local else Exact)(channels)
+        self.channels = channels
+        self.method = method
+        is_local = method == "local" or (method == "auto" and len(channels) > MOST_EXACT)
+        self.form = Local(channels) if is_local else Exact(channels)
         self.bit_count = int(np.count_nonzero(~channels.is_reference))
         self._skew_factors: dict[bool, float] = {}
 
     def at(self, points: Array) -> "Predictor":
-        return Predictor(
-            self, points.shape[:-1], self.channels.field.truth_at(points.reshape(-1, 2))
-        )
+        """Return a predictor for the field at `points`, (..., 2)."""
+        targets = self.channels.field.truth_at(points.reshape(-1, 2))
+        return Predictor(self, points.shape[:-1], targets)
 
     def skew_factor(self, with_references: bool) -> float:
+        """Return the correction of the risk for a skewed truth. It is simulated once, and kept."""
         if with_references not in self._skew_factors:
             rows = np.arange(len(self.channels) if with_references else self.bit_count)
             self._skew_factors[with_references] = truth_units.skew_factor(self.channels[rows])
@@ -100,115 +116,143 @@ class Fusion:
 
 
 class Predictor:
-    """A fusion at fixed points. It keeps the offline phase, within a bounded amount of memory."""
+    """A fusion at fixed points. It keeps the offline phase, within a bounded amount of memory.
+
+    `targets` is the field at the points, and `shape` the shape in which to return its estimates.
+    """
 
     def __init__(self, fusion: Fusion, shape: tuple[int, ...], targets: Gaussians) -> None:
-        self._fusion, self._shape, self._targets = fusion, shape, targets
-        self._variance, self._online = targets.variance, fusion.form.at(targets)
+        self._fusion = fusion
+        self._shape = shape
+        self._targets = targets
+        self._prior_variance = targets.variance
+        self._online_phase = fusion.form.at(targets)
         self._threshold = fusion.channels.field.gaussian_threshold
 
     def estimate(self, bits: ArrayLike, values: ArrayLike | None = None) -> Estimate:
-        fusion, given = self._fusion, self._checked(bits, values)
-        heard = ~np.isnan(given)
-        if self._starts_over(heard):
-            few = given[heard]
-            count = int(np.count_nonzero(heard[: fusion.bit_count]))
-            return self._only(heard).estimate(few[:count], few[count:])
-        latent, risk = self._on_gaussian_scale(given, heard)
-        above = latent - self._threshold
-        probability, state = ndtr(above / np.sqrt(risk)), (above >= 0).view(np.int8)
-        unknown = risk > (1 - _LEAST_EXPLAINED) * self._variance
+        """Estimate the field from a bit for each sensor, and a value for each reference.
+
+        NaN or None marks one that is silent. Bad arguments raise ValueError.
+        """
+        channels, bit_count = self._fusion.channels, self._fusion.bit_count
+        bits = _checked_bits(bits, bit_count)
+        values = _checked_values(values, len(channels) - bit_count)
+        return self.fuse(Observations.of(channels, bits, values))
+
+    def fuse(self, observations: Observations) -> Estimate:
+        """Estimate the field from one window's observations on this fusion's channels."""
+        fusion, is_reporting = self._fusion, observations.is_reporting
+        if _few_report(is_reporting):
+            reporting = observations.select(is_reporting)
+            return self._for_channels(reporting.channels).fuse(reporting)
+        latent, risk = self._on_gaussian_scale(observations.values, is_reporting)
+        margin = latent - self._threshold
+        probability = ndtr(margin / np.sqrt(risk))
+        unknown = self._is_unknown(risk, probability)
         field = fusion.channels.field
-        unknown &= np.abs(probability - 0.5) < (_LIKELY if field.site_effects else _SURE) - 0.5
-        if field.site_effects:
-            with_references = bool(heard[fusion.bit_count :].any())
-            factor = fusion.skew_factor(with_references) if heard.any() else 1
+        if field.site_effects:  # the field is Gaussian only in its normal scores
+            with_references = bool(is_reporting[fusion.bit_count :].any())
+            factor = fusion.skew_factor(with_references) if is_reporting.any() else 1
             risk = factor * truth_units.squared_error(field.site_effects, latent, risk)
             latent = field.to_truth(latent)
-        reporting = int(np.count_nonzero(heard[: fusion.bit_count]))
-        shaped = self._shaped
         return Estimate(
-            shaped(latent),
-            shaped(risk),
-            shaped(probability),
-            shaped(state),
-            reporting,
-            fusion.form.name,
-            shaped(unknown),
+            latent=self._reshaped(latent),
+            risk=self._reshaped(risk),
+            probability=self._reshaped(probability),
+            state=self._reshaped((margin >= 0).view(np.int8)),
+            reporting=int(np.count_nonzero(is_reporting[: fusion.bit_count])),
+            method=fusion.form.name,
+            unknown=self._reshaped(unknown),
         )
 
-    def _probability(self, given: Array) -> Array:
-        """That layer alone, which costs far less where the truth has a scale of its own."""
-        heard = ~np.isnan(given)
-        if self._starts_over(heard):
-            return self._only(heard)._probability(given[heard])
-        latent, risk = self._on_gaussian_scale(given, heard)
+    def _probability(self, observations: Observations) -> Array:
+        """Return only the chance of state 1, which saves the conversion to the truth's units."""
+        is_reporting = observations.is_reporting
+        if _few_report(is_reporting):
+            reporting = observations.select(is_reporting)
+            return self._for_channels(reporting.channels)._probability(reporting)
+        latent, risk = self._on_gaussian_scale(observations.values, is_reporting)
         return ndtr((latent - self._threshold) / np.sqrt(risk))
 
-    def _checked(self, bits: ArrayLike, values: ArrayLike | None) -> Array:
-        count = self._fusion.bit_count
-        references = len(self._fusion.channels) - count
-        bits = np.asarray(bits, dtype=float)
-        if bits.shape != (count,):
-            raise ValueError(f"bits must have shape ({count},), not {bits.shape}")
-        if not (np.isnan(bits) | (bits == 0) | (bits == 1)).all():
-            raise ValueError("each bit must be 0 or 1, or NaN or None for a silent sensor")
-        values = np.full(references, np.nan) if values is None else np.asarray(values, dtype=float)
-        if values.shape != (references,) or np.isinf(values).any():
-            raise ValueError(
-                f"values must have a number or None for each of {references} references"
-            )
-        return np.concatenate([bits, values])
+    def _for_channels(self, channels: Channels) -> "Predictor":
+        """Return a predictor at the same points, for other channels."""
+        return Predictor(Fusion(channels, self._fusion.method), self._shape, self._targets)
 
-    def _starts_over(self, heard: np.ndarray) -> bool:
-        """Whether so few report that an offline phase of their own is quicker."""
-        return 0 < 3 * int(np.count_nonzero(heard)) < len(heard)
-
-    def _only(self, heard: np.ndarray) -> "Predictor":
-        fusion = Fusion(self._fusion.channels[heard], self._fusion.method)
-        return Predictor(fusion, self._shape, self._targets)
-
-    def _on_gaussian_scale(self, given: Array, heard: np.ndarray) -> tuple[Array, Array]:
-        """The estimate and its risk."""
-        if not heard.any():
-            return self._targets.mean.copy(), self._variance.copy()
-        residuals = np.where(heard, self._fusion.channels.residuals(given), 0)
-        departure, explained = self._online(residuals, ~heard)
-        risk = np.maximum(self._variance - explained, 1e-12 * self._variance)
+    def _on_gaussian_scale(self, values: Array, is_reporting: np.ndarray) -> tuple[Array, Array]:
+        """Return the estimate and its risk, on the scale where the field is Gaussian."""
+        variance = self._prior_variance
+        if not is_reporting.any():
+            return self._targets.mean.copy(), variance.copy()
+        residuals = np.where(is_reporting, self._fusion.channels.residuals(values), 0)
+        departure, explained_variance = self._online_phase(residuals, ~is_reporting)
+        risk = np.maximum(variance - explained_variance, _MIN_RISK_SHARE * variance)
         return self._targets.mean + departure, risk
 
-    def _shaped(self, layer: np.ndarray) -> Any:
-        # The empty index makes a single point's values plain numbers.
+    def _is_unknown(self, risk: Array, probability: Array) -> np.ndarray:
+        """Return where the observations say next to nothing, and the state is in doubt."""
+        has_site_effects = self._fusion.channels.field.site_effects is not None
+        confidence = _MIN_CONFIDENCE_WITH_SITE_EFFECTS if has_site_effects else _MIN_CONFIDENCE
+        is_uninformed = risk > (1 - _MIN_EXPLAINED_SHARE) * self._prior_variance
+        return is_uninformed & (np.abs(probability - 0.5) < confidence - 0.5)
+
+    def _reshaped(self, layer: np.ndarray) -> Any:
+        """Return a value for each point in the points' shape, or a plain number for one point."""
         return layer.reshape(self._shape)[()]
 
 
-def probabilities(channels: Channels, signals: Array, points: Array) -> Array:
-    """The chance of state 1 at each point, in each of many windows. `signals` has a row for each
-    window, with each channel's bit or value, or NaN.
+def probabilities(observations: Observations, points: Array) -> Array:
+    """Return the chance of state 1, (windows, points), from several windows' observations."""
+    predictor = Fusion(observations.channels).at(points)
+    rows = [predictor._probability(window) for window in observations.each_window()]
+    return np.array(rows).reshape(-1, len(points))
+
+
+def risks(channels: Channels, is_reporting: np.ndarray, points: Array) -> Array:
+    """Return the risk at the points, (cases, points), for each row of masks of who reports.
+
+    It is on the scale where the field is Gaussian. There it does not depend on what is reported.
     """
-    predictor = Fusion(channels).at(points)
-    return np.array([predictor._probability(row) for row in signals]).reshape(-1, len(points))
+    predictor = Fusion(channels, "exact").at(points)
+    any_values = np.zeros(len(channels))
+    return np.array([predictor._on_gaussian_scale(any_values, mask)[1] for mask in is_reporting])
 
 
-def risks(channels: Channels, heard: np.ndarray, points: Array) -> Array:
-    """For each row of `heard`, the risk at the points on the scale where the field is Gaussian.
-
-    There it depends on who reports, and not on what.
-    """
-    predictor, signals = Fusion(channels, "exact").at(points), np.zeros(len(channels))
-    return np.array([predictor._on_gaussian_scale(signals, row)[1] for row in heard])
+def _few_report(is_reporting: np.ndarray) -> bool:
+    """Return whether under a third of channels report. An offline phase for those is quicker."""
+    return 0 < 3 * int(np.count_nonzero(is_reporting)) < len(is_reporting)
 
 
-def _points(values: ArrayLike, name: str) -> Array:
+def _checked_points(values: ArrayLike, name: str) -> Array:
+    """Return a caller's points as an array, (..., 2), or raise ValueError."""
     points = np.array(values, dtype=float)
-    points = points.reshape(0, 2) if points.size == 0 else points
+    if points.size == 0:
+        return points.reshape(0, 2)
     if points.shape[-1:] != (2,) or not np.isfinite(points).all():
         raise ValueError(f"{name} must be finite (x, y) pairs, of shape (..., 2)")
     return points
 
 
-def _rates(values: ArrayLike, name: str, count: int) -> Array:
+def _checked_rates(values: ArrayLike, name: str, count: int) -> Array:
+    """Return a caller's probabilities with one for each of `count` sensors, or raise ValueError."""
     rates = np.array(values, dtype=float)
     if rates.shape not in ((), (count,)) or not ((rates >= 0) & (rates <= 1)).all():
         raise ValueError(f"{name} must be one probability, or one for each of the {count} sensors")
     return np.broadcast_to(rates, count)
+
+
+def _checked_bits(values: ArrayLike, count: int) -> Array:
+    """Return a caller's bits as `count` floats, NaN where silent, or raise ValueError."""
+    bits = np.asarray(values, dtype=float)
+    if bits.shape != (count,):
+        raise ValueError(f"bits must have shape ({count},), not {bits.shape}")
+    if not (np.isnan(bits) | (bits == 0) | (bits == 1)).all():
+        raise ValueError("each bit must be 0 or 1, or NaN or None for a silent sensor")
+    return bits
+
+
+def _checked_values(values: ArrayLike | None, count: int) -> Array:
+    """Return a caller's values for `count` references, NaN where silent, or raise ValueError."""
+    truths = np.full(count, np.nan) if values is None else np.asarray(values, dtype=float)
+    if truths.shape != (count,) or np.isinf(truths).any():
+        raise ValueError(f"values must have a number or None for each of {count} references")
+    return truths

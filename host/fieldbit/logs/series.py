@@ -20,11 +20,12 @@ from fieldbit_codegen.config.schedule import Schedule
 from fieldbit_codegen.model.base import Array
 
 _EPOCH = dt.datetime(1970, 1, 1, tzinfo=dt.UTC)  # `fromtimestamp` fails before it on Windows
+RowNumbers = np.ndarray | slice  # a slice where the rows follow one another, which copies nothing
 
 
 @dataclass(frozen=True)
 class LogQuery:
-    """Which files, columns and dates. `since` is included and `until` is not."""
+    """Which files, columns and dates to read. `since` is included and `until` is not."""
 
     paths: Sequence[Path]
     value: str
@@ -36,7 +37,10 @@ class LogQuery:
 
 @dataclass(frozen=True, eq=False)
 class Series:
-    """One sensor's values (NaN if missing) and truths, each at distinct moments in order."""
+    """One sensor's readings (`value`, NaN if missing) and its truths.
+
+    Each has its own times, in Unix seconds, which are distinct and ascending.
+    """
 
     time: Array
     value: Array
@@ -45,11 +49,12 @@ class Series:
 
     @property
     def missing(self) -> int:
+        """The number of readings that are missing."""
         return int(np.isnan(self.value).sum())
 
     @property
     def step(self) -> float:
-        """The usual time between values."""
+        """The median time between readings, in seconds."""
         gaps = np.diff(self.time[~np.isnan(self.value)])
         return float(np.median(gaps)) if len(gaps) else np.inf
 
@@ -57,50 +62,63 @@ class Series:
 def read_as_written(
     query: LogQuery, ids: Sequence[str], schedule: Schedule, report: Callable[[str, float], None]
 ) -> tuple[dict[int, Series], ReadSummary]:
-    """Each sensor's records within the query's dates."""
+    """Read each sensor's series within the query's dates, with any glitches left in.
+
+    The series are keyed by the sensor's position in `ids`.
+    """
     zone = schedule.start.tzinfo
     assert zone is not None
-    since = _moment(query.since, "--from", zone, -np.inf)
-    until = _moment(query.until, "--to", zone, np.inf)
+    since = _parse_date(query.since, "--from", zone, default=-np.inf)
+    until = _parse_date(query.until, "--to", zone, default=np.inf)
     if since >= until:
         raise UserError(f"--from {query.since} must come before --to {query.until}.")
     request = ReadRequest(query.value, query.truth, SensorIds(ids), query.options)
     logs = read_logs(query.paths, request, schedule.start, report)
-    (sensor, time, values, truths, valued, _), read_summary = logs.rows, logs.read_summary
-    wanted = (time >= since) & (time < until)
-    read_summary.skip("outside --from and --to", len(wanted) - wanted.sum())
+    summary = logs.read_summary
+    sensor, time, values, truths, has_value, _ = logs.rows
+
+    is_wanted = (time >= since) & (time < until)
+    summary.skip("outside --from and --to", len(is_wanted) - is_wanted.sum())
     if not len(time):
-        raise UserError(
-            f"No row of the logs has a date that exists.\n{read_summary.summary(False)}"
-        )
-    if not wanted.any():
+        raise UserError(f"No row of the logs has a date that exists.\n{summary.summary(False)}")
+    if not is_wanted.any():
         raise UserError(f"No row is within --from and --to; {span_text(time, zone)}.")
     has_truth = ~np.isnan(truths)
-    read_summary.skip("the truth is missing", (wanted & ~valued & ~has_truth).sum())
+    summary.skip("the truth is missing", (is_wanted & ~has_value & ~has_truth).sum())
+
     series = {}
-    for position, own in _by_sensor(sensor, wanted):
-        if (np.diff(time[own]) < 0).any():
-            own = np.r_[own][np.argsort(time[own], kind="stable")]
-        read, true = (
-            own if keep.all() else np.r_[own][keep] for keep in (valued[own], has_truth[own])
-        )
-        one = series[position] = Series(
-            *merge_duplicates(logs, read, values), *merge_duplicates(logs, true, truths)
-        )
-        read_summary.skip("repeats a sensor and time", len(valued[read]) - len(one.time))
-    return series, read_summary
+    for position, rows in _rows_by_sensor(sensor, is_wanted):
+        if (np.diff(time[rows]) < 0).any():
+            rows = np.r_[rows][np.argsort(time[rows], kind="stable")]
+        value_rows, truth_rows = _rows_where(has_value, rows), _rows_where(has_truth, rows)
+        value_time, value = merge_duplicates(logs, value_rows, values)
+        truth_time, truth = merge_duplicates(logs, truth_rows, truths)
+        series[position] = Series(value_time, value, truth_time, truth)
+        summary.skip("repeats a sensor and time", len(time[value_rows]) - len(value_time))
+    return series, summary
 
 
-def _by_sensor(sensor: np.ndarray, wanted: np.ndarray) -> list[tuple[int, np.ndarray | slice]]:
-    """Each one's rows. Where they follow one another, as in a file for each, nothing is copied."""
-    edges = np.r_[0, np.flatnonzero(sensor[1:] != sensor[:-1]) + 1, len(sensor)]
-    owners = sensor[edges[:-1]]
-    if wanted.all() and np.bincount(owners).max() == 1:
-        return [(int(owners[k]), slice(edges[k], edges[k + 1])) for k in np.argsort(owners)]
+def _rows_by_sensor(sensor: np.ndarray, is_wanted: np.ndarray) -> list[tuple[int, RowNumbers]]:
+    """Return each sensor that has wanted rows, with those rows, in the sensors' order."""
+    run_edges = np.r_[0, np.flatnonzero(sensor[1:] != sensor[:-1]) + 1, len(sensor)]
+    run_sensors = sensor[run_edges[:-1]]
+    has_one_run_each = np.bincount(run_sensors).max() == 1  # as with a file for each sensor
+    if is_wanted.all() and has_one_run_each:
+        return [
+            (int(run_sensors[run]), slice(run_edges[run], run_edges[run + 1]))
+            for run in np.argsort(run_sensors)
+        ]
     # Numpy sorts numbers of two bytes in one pass.
-    rows = np.argsort(sensor.astype("u2") if sensor.max() < 1 << 16 else sensor, kind="stable")
-    groups = np.split(rows[wanted[rows]], np.cumsum(np.bincount(sensor[wanted]))[:-1])
-    return [(position, own) for position, own in enumerate(groups) if len(own)]
+    order = np.argsort(sensor.astype("u2") if sensor.max() < 1 << 16 else sensor, kind="stable")
+    group_ends = np.cumsum(np.bincount(sensor[is_wanted]))
+    groups = np.split(order[is_wanted[order]], group_ends[:-1])
+    return [(position, rows) for position, rows in enumerate(groups) if len(rows)]
+
+
+def _rows_where(condition: np.ndarray, rows: RowNumbers) -> RowNumbers:
+    """Return those of `rows` at which `condition` is true."""
+    holds = condition[rows]
+    return rows if holds.all() else np.r_[rows][holds]
 
 
 def read_series(
@@ -110,43 +128,54 @@ def read_series(
     report: Callable[[str, float], None],
     threshold: float | None = None,
 ) -> tuple[dict[int, Series], ReadSummary]:
-    """Without the truth's glitches. `threshold` is where state 1 begins, if that is known."""
-    series, read_summary = read_as_written(query, sites.ids, schedule, report)
+    """Read each sensor's series, and drop the glitches among its truths.
+
+    `threshold` is the truth at which state 1 begins, if that is known.
+    """
+    series, summary = read_as_written(query, sites.ids, schedule, report)
     if query.truth:
-        truths = _screened(
-            [one.truth for one in series.values()], query.truth, read_summary, threshold
-        )
-        for (sensor, one), truth in zip(series.items(), truths, strict=True):
-            kept = ~np.isnan(truth)
-            series[sensor] = replace(one, truth_time=one.truth_time[kept], truth=truth[kept])
-    return series, read_summary
+        truths = [logged.truth for logged in series.values()]
+        screened = _glitches_as_nan(truths, query.truth, summary, threshold)
+        for (sensor, logged), truth in zip(series.items(), screened, strict=True):
+            is_good = ~np.isnan(truth)
+            series[sensor] = replace(
+                logged, truth_time=logged.truth_time[is_good], truth=truth[is_good]
+            )
+    return series, summary
 
 
 def without_glitches(
-    series: Mapping[int, Series], column: str, read_summary: ReadSummary
+    series: Mapping[int, Series], column: str, summary: ReadSummary
 ) -> dict[int, Series]:
-    """With the values' glitches as gaps. It is for fitting: a board has its own screen."""
-    values = _screened([one.value for one in series.values()], column, read_summary)
+    """Return the series with the glitches among their readings turned into gaps.
+
+    This is for fitting. A replay leaves them in, because a board screens its own readings.
+    """
+    screened = _glitches_as_nan([logged.value for logged in series.values()], column, summary)
     return {
-        s: replace(one, value=own) for (s, one), own in zip(series.items(), values, strict=True)
+        sensor: replace(logged, value=value)
+        for (sensor, logged), value in zip(series.items(), screened, strict=True)
     }
 
 
-def _screened(
-    series: list[Array], column: str, read_summary: ReadSummary, threshold: float | None = None
+def _glitches_as_nan(
+    arrays: list[Array], column: str, summary: ReadSummary, threshold: float | None = None
 ) -> list[Array]:
-    pairs = list(zip(series, find_glitches(series, threshold), strict=True))
-    odd, counts = np.unique(np.concatenate([own[bad] for own, bad in pairs]), return_counts=True)
-    if not len(odd):
-        return series
-    read_summary.note(
-        f"{counts.sum():,} values of {column!r} lie far beyond the rest, like "
-        f"{odd[counts.argmax()]:.10g}, and count as missing: they look like glitches."
+    """Return each sensor's values of one column with NaN for a glitch, noting any in `summary`."""
+    marked = list(zip(arrays, find_glitches(arrays, threshold), strict=True))
+    glitches = np.concatenate([values[is_glitch] for values, is_glitch in marked])
+    if not len(glitches):
+        return arrays
+    distinct, counts = np.unique(glitches, return_counts=True)
+    summary.note(
+        f"{len(glitches):,} values of {column!r} lie far beyond the rest, like "
+        f"{distinct[counts.argmax()]:.10g}, and count as missing: they look like glitches."
     )
-    return [np.where(bad, np.nan, own) for own, bad in pairs]
+    return [np.where(is_glitch, np.nan, values) for values, is_glitch in marked]
 
 
-def _moment(text: str | None, option: str, zone: dt.tzinfo, default: float) -> float:
+def _parse_date(text: str | None, option: str, zone: dt.tzinfo, default: float) -> float:
+    """Return an option's ISO date in Unix seconds. It is in `zone` unless it names its own."""
     if text is None:
         return default
     try:
@@ -157,9 +186,10 @@ def _moment(text: str | None, option: str, zone: dt.tzinfo, default: float) -> f
 
 
 def span_text(times: Array, zone: dt.tzinfo | None) -> str:
+    """Return a clause for an error that gives the first and last date of the logs."""
     if not len(times):
         return "the logs have no usable rows"
-    first, last = (
-        _EPOCH.astimezone(zone) + dt.timedelta(seconds=t) for t in (times.min(), times.max())
-    )
+    epoch = _EPOCH.astimezone(zone)
+    first = epoch + dt.timedelta(seconds=times.min())
+    last = epoch + dt.timedelta(seconds=times.max())
     return f"the logs run from {first:%Y-%m-%d} to {last:%Y-%m-%d}"

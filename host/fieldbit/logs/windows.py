@@ -1,4 +1,4 @@
-"""Cuts logs into the deployment's windows and slots."""
+"""Cuts each sensor's series into the deployment's windows and slots."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -11,11 +11,18 @@ from fieldbit.logs.summary import ReadSummary
 from fieldbit_codegen.common.errors import UserError
 from fieldbit_codegen.config.schedule import DAY, Schedule
 from fieldbit_codegen.model.base import Array
+from fieldbit_codegen.model.signal import Sampling
+
+_BETWEEN_READINGS = "between a point sensor's readings"
 
 
 @dataclass(frozen=True, eq=False)
 class Windows:
-    """A row for each sensor and window that has a reading. `truth` is the window's mean."""
+    """A table with a row for each sensor and window.
+
+    `sensor` is a row of `sensors.csv`, and `window` a window's number. `readings` is (rows, slots),
+    with NaN in a gap. `truth` is the window's mean truth at that site, or NaN if it is not known.
+    """
 
     sensor: np.ndarray
     window: np.ndarray
@@ -27,6 +34,7 @@ class Windows:
 
     @classmethod
     def join(cls, parts: Sequence["Windows"], samples: int) -> "Windows":
+        """Return the rows of all the parts, of which there may be none."""
         return cls(
             np.concatenate([np.empty(0, int), *(part.sensor for part in parts)]),
             np.concatenate([np.empty(0, int), *(part.window for part in parts)]),
@@ -35,88 +43,131 @@ class Windows:
         )
 
 
+def series_of_profile(
+    series: Mapping[int, Series], sensor_profiles: Sequence[str], profile: str
+) -> dict[int, Series]:
+    """Return the series of one profile's sensors. `sensor_profiles` has each sensor's profile."""
+    return {sensor: series[sensor] for sensor in series if sensor_profiles[sensor] == profile}
+
+
+def cut_by_profile(
+    series: Mapping[int, Series],
+    sensor_profiles: Sequence[str],
+    samplings: Mapping[str, Sampling],
+    schedule: Schedule,
+    summary: ReadSummary,
+) -> dict[str, Windows]:
+    """Return each profile's windows of readings. Raise UserError if no profile has any."""
+    windows = {
+        profile: cut_windows(
+            series_of_profile(series, sensor_profiles, profile),
+            schedule,
+            sampling.kind,
+            sampling.samples,
+            summary,
+            sampling.slot_shares(),
+        )
+        for profile, sampling in samplings.items()
+    }
+    if not any(len(rows.sensor) for rows in windows.values()):
+        times = np.concatenate([sensor_series.time for sensor_series in series.values()])
+        raise UserError(
+            f"No window has any readings: {span_text(times, schedule.start.tzinfo)}, and [window] "
+            f"in deployment.toml starts on {schedule.start:%Y-%m-%d}.\n{summary.summary()}"
+        )
+    return windows
+
+
 def cut_windows(
     series: Mapping[int, Series],
     schedule: Schedule,
     kind: str,
     samples: int,
-    read_summary: ReadSummary,
-    shares: Array | None = None,
+    summary: ReadSummary,
+    slot_shares: Array | None = None,
 ) -> Windows:
-    """A point sensor takes the first reading in each slot, and an integral sensor their mean.
+    """Return a row for each sensor and window that has a reading, as a board would have taken it.
 
-    Slots are equal, unless `shares` says how far into the active time each begins.
+    A point sensor takes the first value in each slot, and an integral sensor their mean. Slots are
+    equal, unless `slot_shares` says how far into the active time each begins. Values that are not
+    used are counted in `summary`.
     """
-    parts, active_seconds = [], schedule.period_seconds * schedule.key[3] / DAY
-    shortest = 1 / samples if shares is None else np.diff(shares, append=1).min()
-    for sensor, one in series.items():
+    *_, active_seconds_a_day = schedule.key
+    active_seconds = schedule.period_seconds * active_seconds_a_day / DAY
+    shortest_share = 1 / samples if slot_shares is None else np.diff(slot_shares, append=1).min()
+    parts = []
+    for sensor, logged in series.items():
         # Loggers jitter: a row stamped 04:59:58 is the reading for 05:00.
-        slack = min(0.05 * shortest * active_seconds, one.step / 4)
-        window, share = schedule.locate(one.time + slack)
-        early, active = window < 0, ~np.isnan(share)
-        read_summary.skip("before the first window", early.sum())
-        read_summary.skip("outside the active hours", (~early & ~active).sum())
-        inside = ~early & active
-        valued = inside & ~np.isnan(one.value)
-        read_summary.skip("the value is missing", inside.sum() - valued.sum())
+        slack = min(0.05 * shortest_share * active_seconds, logged.step / 4)
+        window, share = schedule.locate(logged.time + slack)
+        is_used = _is_usable(logged.value, window, share, summary)
+        if slot_shares is not None:
+            summary.skip(_BETWEEN_READINGS, (is_used & (share < slot_shares[0])).sum())
+            is_used &= share >= slot_shares[0]
 
-        if shares is not None:
-            read_summary.skip(
-                "between a point sensor's readings", (valued & (share < shares[0])).sum()
-            )
-            valued &= share >= shares[0]
-        windows, row = np.unique(window[valued], return_inverse=True)
-        cell = row * samples + _slots(share[valued], samples, shares)
-        values = one.value[valued]
+        windows, row = np.unique(window[is_used], return_inverse=True)
+        flat_slot = row * samples + _slot_numbers(share[is_used], samples, slot_shares)
+        values = logged.value[is_used]
         if kind == "point":
-            first = np.diff(cell, prepend=-1) > 0
-            read_summary.skip("between a point sensor's readings", len(cell) - first.sum())
-            cell, values = cell[first], values[first]
-        readings = group_means(cell, values, len(windows) * samples).reshape(-1, samples)
-        located = schedule.locate(one.truth_time + _truth_slack(one, schedule))
-        truth = _mean_truths(one.truth, *located, windows)
+            is_first_in_slot = np.diff(flat_slot, prepend=-1) > 0
+            summary.skip(_BETWEEN_READINGS, len(flat_slot) - is_first_in_slot.sum())
+            flat_slot, values = flat_slot[is_first_in_slot], values[is_first_in_slot]
+        readings = group_means(flat_slot, values, len(windows) * samples).reshape(-1, samples)
+        truth = _mean_truths(logged.truth, *_locate_truths(logged, schedule), windows)
         parts.append(Windows(np.full(len(windows), sensor), windows, readings, truth))
     return Windows.join(parts, samples)
 
 
 def cut_truths(series: Mapping[int, Series], schedule: Schedule) -> Windows:
-    """A row with no readings for each sensor and window that has a truth."""
+    """Return a row, with no readings, for each sensor and window that has a truth."""
     parts = []
-    for sensor, one in series.items():
-        window, share = schedule.locate(one.truth_time + _truth_slack(one, schedule))
+    for sensor, logged in series.items():
+        window, share = _locate_truths(logged, schedule)
         windows = np.unique(window[window >= 0])
-        truth = _mean_truths(one.truth, window, share, windows)
-        parts.append(
-            Windows(np.full(len(windows), sensor), windows, np.empty((len(windows), 0)), truth)
-        )
+        truth = _mean_truths(logged.truth, window, share, windows)
+        no_readings = np.empty((len(windows), 0))
+        parts.append(Windows(np.full(len(windows), sensor), windows, no_readings, truth))
     return Windows.join(parts, 0)
 
 
-def _truth_slack(one: Series, schedule: Schedule) -> float:
-    """As for readings, but it cannot depend on a profile's slots: a station may have no board."""
-    return min(one.step / 4, 0.002 * schedule.period_seconds)
+def _is_usable(values: Array, window: np.ndarray, share: Array, summary: ReadSummary) -> np.ndarray:
+    """Return which values are numbers within a window's active time, and count the others."""
+    is_early, is_active = window < 0, ~np.isnan(share)
+    summary.skip("before the first window", is_early.sum())
+    summary.skip("outside the active hours", (~is_early & ~is_active).sum())
+    is_inside = ~is_early & is_active
+    is_usable = is_inside & ~np.isnan(values)
+    summary.skip("the value is missing", is_inside.sum() - is_usable.sum())
+    return is_usable
 
 
-def _slots(share: Array, samples: int, shares: Array | None) -> np.ndarray:
-    if shares is None:
+def _locate_truths(logged: Series, schedule: Schedule) -> tuple[np.ndarray, Array]:
+    """Return each truth's window, and how far into its active time it lies, or NaN if outside.
+
+    The slack for a logger's jitter cannot depend on a profile's slots, as the readings' does,
+    because a site with a truth may have no board.
+    """
+    slack = min(logged.step / 4, 0.002 * schedule.period_seconds)
+    return schedule.locate(logged.truth_time + slack)
+
+
+def _slot_numbers(share: Array, samples: int, slot_shares: Array | None) -> np.ndarray:
+    """Return the slot in which each share of a window's active time lies."""
+    if slot_shares is None:
         return (share * samples).astype(int).clip(max=samples - 1)
-    return np.searchsorted(shares, share, "right") - 1
+    return np.searchsorted(slot_shares, share, "right") - 1
 
 
 def _mean_truths(truths: Array, window: np.ndarray, share: Array, windows: np.ndarray) -> Array:
-    """Over each window's active hours, or all of it if the truth was taken outside them."""
-    active, anytime = (
-        group_means(np.searchsorted(windows, window[rows]), truths[rows], len(windows))
-        for rows in (np.isin(window, windows) & ~np.isnan(share), np.isin(window, windows))
-    )
-    return np.where(np.isnan(active), anytime, active)
+    """Return the mean truth in each of `windows`, given each truth's `window` and `share`.
 
+    It is the mean over the active hours, or over the whole window if those have no truth.
+    """
 
-def no_windows_error(
-    series: Mapping[int, Series], schedule: Schedule, read_summary: ReadSummary
-) -> UserError:
-    times = np.concatenate([one.time for one in series.values()])
-    return UserError(
-        f"No window has any readings: {span_text(times, schedule.start.tzinfo)}, and [window] in "
-        f"deployment.toml starts on {schedule.start:%Y-%m-%d}.\n{read_summary.summary()}"
-    )
+    def means_of(is_used: np.ndarray) -> Array:
+        rows = np.searchsorted(windows, window[is_used])
+        return group_means(rows, truths[is_used], len(windows))
+
+    is_wanted = np.isin(window, windows)
+    in_active_hours = means_of(is_wanted & ~np.isnan(share))
+    return np.where(np.isnan(in_active_hours), means_of(is_wanted), in_active_hours)

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from fieldbit.deployment.folder import Deployment
 from fieldbit.deployment.geography import Geography
 from fieldbit.deployment.sensor_tables import channels_of
-from fieldbit.fusion.channels import Channels
+from fieldbit.fusion.observations import Observations
 from fieldbit.fusion.sblue import Estimate, Fusion, Predictor
 from fieldbit.maps.cells import SHARES, Cells, cells_of
 from fieldbit.maps.completeness import NoDecisions, completeness_of, find_window
@@ -20,15 +20,16 @@ from fieldbit.store.exclusions import IN_USE
 from fieldbit.store.references import Reference
 from fieldbit.store.versions import ModelVersions, model_id
 from fieldbit_codegen.config.schema import Config
-from fieldbit_codegen.model.base import Array
 from fieldbit_codegen.model.field import FieldModel, Grid
 from fieldbit_codegen.output.registry import TablesRecord
 
-Place = tuple[float, float]
+Point = tuple[float, float]
 
 
 class _Board(NamedTuple):
-    place: Place
+    """All that decides a board's channel. `threshold` is the field's that its bit speaks of."""
+
+    site: Point
     tables: str
     threshold: float
 
@@ -37,7 +38,9 @@ class _Board(NamedTuple):
 class FusedWindow:
     """A window's decisions and references, ready to be mapped anywhere.
 
-    `bits` follows the fusion's sensors.
+    `model` is the field's model that this window is mapped with. `silent` has the site of each
+    sensor that sent no bit. `expected` is about how many bits should come, and the window is
+    `filling` while they are still arriving.
     """
 
     config: Config
@@ -46,28 +49,31 @@ class FusedWindow:
     model: FieldModel
     decisions: list[Decision]
     references: list[Reference]
-    silent: dict[str, Place]
+    silent: dict[str, Point]
     fusion: Fusion
-    bits: Array
+    observations: Observations
     expected: int
     filling: bool
 
     def on_grid(self, grid: Grid | None = None) -> "FieldMap":
+        """Return the map on a grid, by default the deployment's."""
         grid = grid or self.config.field.grid
-        return FieldMap(self, grid, self._estimate(_predictor(self.fusion, grid)))
+        return FieldMap(self, grid, _predictor(self.fusion, grid).fuse(self.observations))
 
     def at(self, points: ArrayLike) -> Estimate:
-        return self._estimate(self.fusion.at(np.array(points, dtype=float)))
-
-    def _estimate(self, predictor: Predictor) -> Estimate:
-        return predictor.estimate(self.bits, [reference.value for reference in self.references])
+        """Return the estimate at points, (..., 2)."""
+        return self.fusion.at(np.array(points, dtype=float)).fuse(self.observations)
 
     def sensors(self) -> list[tuple[str, float, float, int | None]]:
-        """(id, x, y, bit) for those that reported, then for the silent ones with no bit."""
-        heard = [(d.sensor, d.x, d.y, d.bit) for d in self.decisions]
-        return [*heard, *((sensor, x, y, None) for sensor, (x, y) in self.silent.items())]
+        """Return (id, x, y, bit) for the sensors that reported, then for the silent ones."""
+        reporting = [
+            (decision.sensor, decision.x, decision.y, decision.bit) for decision in self.decisions
+        ]
+        silent = [(sensor, x, y, None) for sensor, (x, y) in self.silent.items()]
+        return [*reporting, *silent]
 
     def facts(self) -> dict[str, object]:
+        """Return what answers and files say of the window, beside its map."""
         schedule = self.config.window
         return {
             "window": self.window,
@@ -82,7 +88,7 @@ class FusedWindow:
 
 @dataclass(frozen=True, eq=False)
 class FieldMap:
-    """The estimate's arrays are (ny, nx), with both axes ascending."""
+    """A window's map on a grid. The estimate's arrays are (ny, nx), with both axes ascending."""
 
     source: FusedWindow
     grid: Grid
@@ -90,105 +96,145 @@ class FieldMap:
 
     @property
     def cells(self) -> Cells:
+        """Which of the grid's cells are mapped, and which lie in each of the user's areas."""
         return cells_of(self.source.geography, self.grid)
 
     @cached_property
     def _shares(self) -> list[dict[str, float]]:
-        return [
-            dict(zip(SHARES, row, strict=True)) for row in self.cells.shares(self.estimate).tolist()
-        ]
+        """The shares of cells by name: first for the whole map, and then for each area."""
+        rows = self.cells.shares(self.estimate).tolist()
+        return [dict(zip(SHARES, row, strict=True)) for row in rows]
 
     @property
     def unknown_share(self) -> float:
+        """The share of mapped cells that are unknown."""
         return self._shares[0]["unknown_share"]
 
     @property
     def informed_share(self) -> float:
-        """In state 1, and not unknown."""
+        """The share of mapped cells that are in state 1, and not unknown."""
         return self._shares[0]["informed_share"]
 
     def area_shares(self) -> dict[str, dict[str, float]]:
-        """Of the areas that have mapped cells."""
+        """Return the shares of cells in each area that has any mapped cells, by the area's name."""
         areas = zip(self.cells.areas.items(), self._shares[1:], strict=True)
         return {name: shares for (name, cells), shares in areas if len(cells)}
 
     def facts(self) -> dict[str, object]:
+        """Return what answers and files say of the map, beside its layers."""
         return self.source.facts() | {"unknown_share": self.unknown_share}
 
     def shares_text(self) -> str:
-        being, unknown = self.source.config.map.being(1), self.unknown_share
-        return f"{self.informed_share:.0%} of cells are {being}, and {unknown:.0%} are unknown"
+        """Return a sentence that says how much of the map is in state 1, and how much unknown."""
+        in_state_1 = self.source.config.map.being(1)
+        return (
+            f"{self.informed_share:.0%} of cells are {in_state_1}, "
+            f"and {self.unknown_share:.0%} are unknown"
+        )
 
 
 def fuse_window(store: Store, deployment: Deployment, window: int | None) -> FusedWindow:
+    """Read a window's decisions and references, and prepare their fusion. None is the latest.
+
+    Raise NoDecisions if the window has nothing to map.
+    """
     schedule = deployment.config.window
     window = find_window(store, schedule, window)
-    decisions, references = store.window(window, IN_USE), store.references.window(window)
+    decisions = store.window(window, IN_USE)
+    references = store.references.window(window)
     if not decisions and not references:
         excluded = " that are not excluded" if store.window(window) else ""
         raise NoDecisions(f"Window {window} has no decisions{excluded}.")
-    contacts, meanings = store.contacts(), store.model_versions()
-    model = _model_for(decisions, meanings, deployment.config.field)
+    contacts, versions = store.contacts(), store.model_versions()
+    model = _model_for(decisions, versions, deployment.config.field)
 
     # Silent sensors stay in the offline phase as they were last heard, so that it is the same
     # from one window to the next, and the same on every instance.
-    places = {sensor: (x, y) for sensor, x, y, _ in deployment.sites.rows()}
+    sites = {sensor: (x, y) for sensor, x, y, _ in deployment.sites.rows()}
     boards = {
-        sensor: _Board(places[sensor], contact.tables, model.threshold)
+        sensor: _Board(sites[sensor], contact.tables, model.threshold)
         for sensor, contact in contacts.items()
-        if contact.tables and sensor in places
+        if contact.tables and sensor in sites
     }
-    boards |= {d.sensor: _Board((d.x, d.y), d.tables, _meant(d, meanings)) for d in decisions}
-    order, heard = sorted(boards), {d.sensor: d.bit for d in decisions}
+    for decision in decisions:
+        site = decision.x, decision.y
+        boards[decision.sensor] = _Board(site, decision.tables, _threshold_of(decision, versions))
+    sensors = sorted(boards)
     fusion = _fusion(
         model,
-        frozenset(meanings.tables.values()),
-        tuple(boards[sensor] for sensor in order),
+        frozenset(versions.tables.values()),
+        tuple(boards[sensor] for sensor in sensors),
         tuple((reference.x, reference.y) for reference in references),
     )
-    bits = np.array([heard.get(sensor, np.nan) for sensor in order], dtype=float)
-    added, ends = store.metadata.latecomers(), schedule.begins(window + 1)
-    silent = {s: place for s, place in places.items() if s not in heard and added.get(s, 0) < ends}
-    turnout = completeness_of(store, schedule, len(heard) + len(silent), 1, window + 1)
-    expected, filling = (turnout[0].expected, turnout[0].filling) if turnout else (0, False)
-    progress = max(expected, len(heard)), filling
+    bits = {decision.sensor: decision.bit for decision in decisions}
+    observations = Observations.of(
+        fusion.channels,
+        [bits.get(sensor, np.nan) for sensor in sensors],
+        [reference.value for reference in references],
+    )
+
+    # A sensor that was added after the window ended was not silent in it.
+    added_at, window_end = store.metadata.latecomers(), schedule.begins(window + 1)
+    silent = {
+        sensor: site
+        for sensor, site in sites.items()
+        if sensor not in bits and added_at.get(sensor, 0) < window_end
+    }
+    newest = completeness_of(store, schedule, len(bits) + len(silent), 1, window + 1)
     return FusedWindow(
-        deployment.config,
-        deployment.geography,
-        window,
-        model,
-        decisions,
-        references,
-        silent,
-        fusion,
-        bits,
-        *progress,
+        config=deployment.config,
+        geography=deployment.geography,
+        window=window,
+        model=model,
+        decisions=decisions,
+        references=references,
+        silent=silent,
+        fusion=fusion,
+        observations=observations,
+        expected=max(newest[0].expected if newest else 0, len(bits)),
+        filling=newest[0].filling if newest else False,
     )
 
 
-def _meant(decision: Decision, meanings: ModelVersions) -> float:
-    """The threshold that a bit speaks of."""
-    own = decision.threshold
-    return meanings.models[decision.model].threshold if own is None else own
+def _threshold_of(decision: Decision, versions: ModelVersions) -> float:
+    """Return the field's threshold that a bit speaks of.
+
+    Old rows do not say. They speak of the threshold of the model that they were stored under.
+    """
+    if decision.threshold is None:
+        return versions.models[decision.model].threshold
+    return decision.threshold
 
 
 def _model_for(
-    decisions: list[Decision], meanings: ModelVersions, current: FieldModel
+    decisions: list[Decision], versions: ModelVersions, current: FieldModel
 ) -> FieldModel:
-    """The current one, unless the window was first mapped for another threshold, and most of its
-    bits were not made for this one. Each bit keeps its own meaning either way.
+    """Return the model with which to map a window's decisions.
+
+    That is the current one, unless the window was first mapped for another threshold and most of
+    its bits were not made for today's. It then keeps the model that it had. Each bit keeps its own
+    meaning either way.
     """
-    fresh = sum(_meant(decision, meanings) == current.threshold for decision in decisions)
-    if not decisions or 2 * fresh > len(decisions):
+    made_for_current = sum(
+        _threshold_of(decision, versions) == current.threshold for decision in decisions
+    )
+    if not decisions or 2 * made_for_current > len(decisions):
         return current
 
-    def age(decision: Decision) -> tuple[int, bool]:
-        after_edit = meanings.models[decision.model].threshold != _meant(decision, meanings)
-        return decision.received, after_edit
+    def stored_under(decision: Decision) -> float:
+        return versions.models[decision.model].threshold
 
-    first = meanings.models[min(decisions, key=age).model].threshold
-    then = [d.model for d in decisions if meanings.models[d.model].threshold == first]
-    return current if first == current.threshold else meanings.models[statistics.mode(then)]
+    def arrival_order(decision: Decision) -> tuple[int, bool]:
+        # Within one second, a bit that was stored after an edit of the threshold is the later.
+        return decision.received, stored_under(decision) != _threshold_of(decision, versions)
+
+    first_threshold = stored_under(min(decisions, key=arrival_order))
+    if first_threshold == current.threshold:
+        return current
+    model_ids = [
+        decision.model for decision in decisions if stored_under(decision) == first_threshold
+    ]
+    return versions.models[statistics.mode(model_ids)]
 
 
 @lru_cache(maxsize=2)
@@ -196,16 +242,20 @@ def _fusion(
     model: FieldModel,
     records: frozenset[TablesRecord],
     boards: tuple[_Board, ...],
-    references: tuple[Place, ...],
+    reference_sites: tuple[Point, ...],
 ) -> Fusion:
-    sites = np.array([board.place for board in boards]).reshape(-1, 2)
-    by_id = {record.tables: record for record in records}
-    tables, thresholds = [one.tables for one in boards], [one.threshold for one in boards]
-    bits = channels_of(model, by_id, tables, sites, thresholds)
-    values = Channels.of_references(model, np.array(references).reshape(-1, 2))
-    return Fusion(Channels.join([bits, values]))
+    """Return the fusion of these boards and references. Most windows share the last one's."""
+    channels = channels_of(
+        model,
+        {record.tables: record for record in records},
+        [board.tables for board in boards],
+        np.array([board.site for board in boards]).reshape(-1, 2),
+        [board.threshold for board in boards],
+    )
+    return Fusion(channels.with_references(reference_sites))
 
 
 @lru_cache(maxsize=2)
 def _predictor(fusion: Fusion, grid: Grid) -> Predictor:
+    """Return the fusion's predictor on a grid. It holds the offline phase, and so is kept."""
     return fusion.at(grid.points().reshape(grid.ny, grid.nx, 2))

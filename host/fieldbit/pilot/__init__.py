@@ -1,1 +1,1 @@
-"""What a pilot's logs are for: `fit` and `replay`."""
+"""What logs are for: `inspect`, `fit` and `replay`."""

@@ -1,54 +1,135 @@
 """`fieldbit inspect`: the readings as they were understood, as a table and a picture."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
-from fieldbit.logs.series import LogQuery, Series
+from fieldbit.deployment.log_options import save_options, with_saved_options
+from fieldbit.deployment.sites.read import read_own_sites
+from fieldbit.deployment.sites.table import SENSORS_FILE
+from fieldbit.logs.checks.overwriting import check_is_no_log
+from fieldbit.logs.series import LogQuery, Series, read_as_written
+from fieldbit.logs.summary import ReadSummary
 from fieldbit.tabular.csv_writer import csv_blocks
+from fieldbit.tabular.options import ReadOptions
+from fieldbit_codegen.build import ReportProgress
+from fieldbit_codegen.common.files import write_atomically
+from fieldbit_codegen.config.load import read_config
+from fieldbit_codegen.model.base import Array
 
-_PLOTTED, _COLUMNS = 10, 1000  # sensors in the legend; and points across, each a low and a high
+_MAX_NAMED_SENSORS = 8  # in a note
+_MAX_LEGEND_SENSORS = 10
+_PLOT_BINS = 1000  # across a long series, each drawn as its lowest and highest value
 
 
-def readings_csv(
+def inspect_logs(
+    folder: Path,
+    query: LogQuery,
+    report: ReportProgress,
+    csv_file: Path | None = None,
+    plot_file: Path | None = None,
+    keep_options: bool = False,
+) -> tuple[ReadSummary, list[Path]]:
+    """Read logs for a deployment, which needs no model. Return their summary and the files written.
+
+    The readings go to `csv_file` and are drawn in `plot_file`, if those are given. `keep_options`
+    saves the query's reading options in the deployment.
+    """
+    config = read_config(folder, ignore_model=True)
+    full_query = replace(query, options=with_saved_options(folder, config, query.options))
+    sites, _, _ = read_own_sites(folder / SENSORS_FILE, ReadOptions())
+    series, summary = read_as_written(full_query, sites.ids, config.window, report)
+    summary.skip("the value is missing", sum(logged.missing for logged in series.values()))
+    _note_absent_sensors(summary, sites.ids, series)
+
+    written = [path for path in (csv_file, plot_file) if path]
+    for path in written:
+        check_is_no_log(path, query.paths, summary)
+    if csv_file:
+        write_atomically(csv_file, _readings_csv(series, sites.ids, bool(query.truth)))
+    if plot_file:
+        _plot(series, sites.ids, query, plot_file)
+    if keep_options:
+        written.append(save_options(folder, config, query.options))
+    return summary, written
+
+
+def _note_absent_sensors(
+    summary: ReadSummary, ids: Sequence[str], series: Mapping[int, Series]
+) -> None:
+    """Add a note that names the deployment's sensors for which the logs have no rows."""
+    absent = [sensor_id for sensor, sensor_id in enumerate(ids) if sensor not in series]
+    if not absent:
+        return
+    names = ", ".join(absent[:_MAX_NAMED_SENSORS])
+    if len(absent) > _MAX_NAMED_SENSORS:
+        names += f" and {len(absent) - _MAX_NAMED_SENSORS:,} more"
+    summary.note(f"No rows for {names}.")
+
+
+def _quantities(logged: Series, with_truth: bool) -> list[tuple[Array, Array]]:
+    """Return the times and values of a sensor's readings, and then of its truths if wanted."""
+    readings, truths = (logged.time, logged.value), (logged.truth_time, logged.truth)
+    return [readings, truths] if with_truth else [readings]
+
+
+def _readings_csv(
     series: Mapping[int, Series], ids: Sequence[str], with_truth: bool
 ) -> Iterator[str]:
+    """Return a CSV, in blocks, with a row for each sensor and time that has a number."""
+
     def rows() -> Iterator[tuple[object, ...]]:
-        for sensor, one in series.items():
-            pairs = [(one.time, one.value), (one.truth_time, one.truth)][: 1 + with_truth]
-            time = np.unique(np.concatenate([t[~np.isnan(values)] for t, values in pairs]))
-            columns = np.full((len(pairs), len(time)), None)
-            for column, (own, values) in zip(columns, pairs, strict=True):
-                known = ~np.isnan(values)
-                column[np.searchsorted(time, own[known])] = values[known].tolist()
-            moments = np.round(1000 * time).astype("M8[ms]")
-            texts = np.datetime_as_string(moments, "ms" if (time % 1).any() else "s", "UTC")
-            yield from ((ids[sensor], *row) for row in zip(texts.tolist(), *columns, strict=True))
+        for sensor, logged in series.items():
+            quantities = [
+                (times[~np.isnan(values)], values[~np.isnan(values)])
+                for times, values in _quantities(logged, with_truth)
+            ]
+            all_times = np.unique(np.concatenate([times for times, _ in quantities]))
+            columns = np.full((len(quantities), len(all_times)), None)
+            for column, (times, values) in zip(columns, quantities, strict=True):
+                column[np.searchsorted(all_times, times)] = values.tolist()
+            for row in zip(_iso_times(all_times), *columns, strict=True):
+                yield ids[sensor], *row
 
-    return csv_blocks(("sensor", "time", "value", "truth")[: 3 + with_truth], rows())
+    header = ["sensor", "time", "value", "truth"] if with_truth else ["sensor", "time", "value"]
+    return csv_blocks(header, rows())
 
 
-def plot(series: Mapping[int, Series], ids: Sequence[str], query: LogQuery, target: Path) -> None:
+def _iso_times(seconds: Array) -> list[str]:
+    """Write Unix times in UTC, with milliseconds only if any time has them."""
+    moments = np.round(1000 * seconds).astype("M8[ms]")
+    return np.datetime_as_string(moments, "ms" if (seconds % 1).any() else "s", "UTC").tolist()
+
+
+def _plot(series: Mapping[int, Series], ids: Sequence[str], query: LogQuery, target: Path) -> None:
+    """Draw each sensor's readings against time, with its truths in a second panel."""
     from fieldbit.maps import drawing
 
-    names = [query.value, query.truth] if query.truth else [query.value]
-    figure, panels = drawing.panels(len(names), 1, 3.2)
+    labels = [query.value, query.truth] if query.truth else [query.value]
+    figure, grid = drawing.panels(len(labels), 1, 3.2)
     figure.set_figwidth(11)
-    for k, (axes, name) in enumerate(zip(panels[:, 0], names, strict=True)):
-        for position, one in enumerate(series.values()):
-            time, values = (one.truth_time, one.truth) if k else (one.time, one.value)
-            if len(time) > 2 * _COLUMNS:
-                starts = np.unique(np.searchsorted(time, np.linspace(time[0], time[-1], _COLUMNS)))
-                values = np.c_[np.fmin.reduceat(values, starts), np.fmax.reduceat(values, starts)]
-                time, values = time[starts].repeat(2), values.ravel()
-            axes.plot(time.astype("M8[s]"), values, ".-", lw=0.4, ms=2, color=f"C{position}")
-        axes.set_ylabel(name, parse_math=False)
+    panels = grid[:, 0]
+    for colour, logged in enumerate(series.values()):
+        for axes, quantity in zip(panels, _quantities(logged, bool(query.truth)), strict=True):
+            times, values = _envelope(*quantity)
+            axes.plot(times.astype("M8[s]"), values, ".-", lw=0.4, ms=2, color=f"C{colour}")
+    for axes, label in zip(panels, labels, strict=True):
+        axes.set_ylabel(label, parse_math=False)
         axes.set_xlabel("UTC")
-    if len(series) <= _PLOTTED:
-        legend = figure.legend(
-            panels[0, 0].lines, [ids[s] for s in series], loc="outside right upper"
-        )
+    if len(series) <= _MAX_LEGEND_SENSORS:
+        names = [ids[sensor] for sensor in series]
+        legend = figure.legend(panels[0].lines, names, loc="outside right upper")
         for text in legend.get_texts():
             text.set_parse_math(False)
     drawing.save(figure, target)
+
+
+def _envelope(times: Array, values: Array) -> tuple[Array, Array]:
+    """Thin a long series to the lowest and highest value in each bin, so that spikes still show."""
+    if len(times) <= 2 * _PLOT_BINS:
+        return times, values
+    starts = np.unique(np.searchsorted(times, np.linspace(times[0], times[-1], _PLOT_BINS)))
+    extremes = np.c_[np.fmin.reduceat(values, starts), np.fmax.reduceat(values, starts)]
+    return times[starts].repeat(2), extremes.ravel()

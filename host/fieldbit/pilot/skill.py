@@ -1,12 +1,16 @@
-"""Are the boards worth it? Their map beside the other ways to have one, at the same stations."""
+"""The skill of the boards' map beside other methods of making one, scored at the same sites.
+
+It answers the user's question: are the boards worth it?
+"""
 
 from collections.abc import Sequence
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from fieldbit.fusion.channels import Channels
+from fieldbit.fusion.observations import Observations
 from fieldbit.fusion.sblue import probabilities
 from fieldbit_codegen.model.base import Array
 
@@ -17,136 +21,191 @@ METHODS = {
     "reference": "One reference alone",
     "both": "The boards and the reference",
 }
-_BANDS = np.linspace(0.5, 1, 6)  # of confidence
+_CONFIDENCE_EDGES = np.linspace(0.5, 1, 6)
 Table = tuple[Sequence[str], Sequence[Sequence[str]]]  # a header, and rows
-Signals = tuple[Channels, Array]  # with a row for each window, and a column for each channel
 
 
-def predict_states(
-    boards: Signals, references: Signals, points: Array, truths: Array
-) -> pd.DataFrame:
-    """A row for each known truth, in `truths` as (window, site): its `state`, and the chance of
-    state 1 by each way but guessing. Without references, the ways that need them are NaN.
+class Errors(NamedTuple):
+    """One method's errors. `stated` is the share of wrong states that its probabilities expect."""
+
+    wrong: float
+    stated: float
+    brier: float
+
+
+class ConfidenceBand(NamedTuple):
+    """A row of a reliability table: the predictions whose confidence lay from `low` to `high`.
+
+    `stated` is their mean confidence, and `right` the share of them that were right.
     """
-    channels = Channels.join([boards[0], references[0]])
+
+    low: float
+    high: float
+    predictions: int
+    stated: float
+    right: float
+
+
+@dataclass(frozen=True)
+class Skill:
+    """Each method's errors on the same predictions, and the reliability of the boards' map.
+
+    `predictions`, `sites` and `references` are counts. `methods` has the keys of METHODS, less
+    those that need a reference if there was none.
+    """
+
+    predictions: int
+    sites: int
+    references: int
+    methods: dict[str, Errors]
+    reliability: list[ConfidenceBand]
+    advice: str
+
+    @classmethod
+    def of(cls, predictions: pd.DataFrame, references: int = 1) -> "Skill":
+        """Score the table that `predict_states` made with that number of references."""
+        has_reference = predictions["reference"].notna()
+        if has_reference.any():  # so that all methods are scored on the same predictions
+            predictions = predictions[has_reference]
+        state = predictions["state"].to_numpy()
+        # With hindsight. Out of fold, a guess near one half would be wrong more often than a coin.
+        predictions = predictions.assign(guess=state.mean())
+        methods = {
+            method: _errors(predictions[method].to_numpy(), state)
+            for method in METHODS
+            if predictions[method].notna().all()
+        }
+        return cls(
+            predictions=len(predictions),
+            sites=int(predictions["site"].nunique()),
+            references=references if "reference" in methods else 0,
+            methods=methods,
+            reliability=_reliability(predictions["boards"].to_numpy(), state),
+            advice=advice({method: errors.wrong for method, errors in methods.items()}, references),
+        )
+
+    def as_json(self) -> dict[str, Any]:
+        """Return the `worth` of `replay --json`, whose keys are released."""
+        band_keys = "from", "to", "calls", "stated", "right"
+        return {
+            "calls": self.predictions,
+            "stations": self.sites,
+            "references": self.references,
+            "ways": {method: errors._asdict() for method, errors in self.methods.items()},
+            "confidence": [dict(zip(band_keys, band, strict=True)) for band in self.reliability],
+            "advice": self.advice,
+        }
+
+    def methods_table(self) -> Table:
+        """Return each method's actual and stated errors, as text."""
+        labels = dict(METHODS)
+        if self.references > 1:
+            labels["reference"] = f"{self.references} references alone"
+            labels["both"] = "The boards and the references"
+        rows = [
+            (labels[method], f"{errors.wrong:.1%}", f"{errors.stated:.1%}")
+            for method, errors in self.methods.items()
+        ]
+        return ("map from", "wrong states", "as stated"), rows
+
+    def reliability_table(self) -> Table:
+        """Return how often the boards' map was right at each level of confidence, as text."""
+        rows = [
+            (
+                f"{band.low:.0%} to {band.high:.0%}",
+                f"{band.predictions:,}",
+                f"{band.stated:.1%}",
+                f"{band.right:.1%}",
+            )
+            for band in self.reliability
+        ]
+        return ("the boards' confidence", "calls", "stated", "right"), rows
+
+
+def predict_states(observations: Observations, points: Array, truths: Array) -> pd.DataFrame:
+    """Predict the state, by each method but guessing, wherever the truth is known.
+
+    `truths` is (windows, points). The result has a row for each that is not NaN, with its `window`
+    and `site` as positions in that array, its true `state`, and a column for each method with the
+    chance of state 1. Without references, the methods that need them are NaN.
+    """
+    bits, references = observations.bits_only(), observations.references_only()
+    all_silent = Observations(bits.channels, np.full((1, len(bits.channels)), np.nan))
     window, site = np.nonzero(~np.isnan(truths))
-    nothing = np.full((1, len(boards[0])), np.nan)
-    calls = {
+    columns = {
         "window": window,
         "site": site,
-        "state": truths[window, site] >= channels.field.threshold,
-        "average": probabilities(boards[0], nothing, points)[0, site],
-        "boards": probabilities(*boards, points)[window, site],
+        "state": truths[window, site] >= observations.channels.field.threshold,
+        "average": probabilities(all_silent, points)[0, site],
+        "boards": probabilities(bits, points)[window, site],
         "reference": np.nan,
         "both": np.nan,
     }
-    if len(references[0]):
-        both = np.c_[boards[1], references[1]]
-        calls["reference"] = probabilities(*references, points)[window, site]
-        calls["both"] = probabilities(channels, both, points)[window, site]
-    return pd.DataFrame(calls)
+    if len(references.channels):
+        columns["reference"] = probabilities(references, points)[window, site]
+        columns["both"] = probabilities(observations, points)[window, site]
+    return pd.DataFrame(columns)
 
 
-def skill(calls: pd.DataFrame, references: int = 1) -> dict[str, Any]:
-    """Each way's errors, the boards' stated against actual confidence, and what to do."""
-    helped = calls[calls["reference"].notna()]
-    calls = helped if len(helped) else calls  # so that all ways are scored on the same calls
-    state = calls["state"].to_numpy()
-    # With hindsight. Out of fold, a guess near one half would be wrong more often than a coin.
-    calls = calls.assign(guess=state.mean())
-    ways = {
-        way: _errors(calls[way].to_numpy(), state) for way in METHODS if calls[way].notna().all()
-    }
-    return {
-        "calls": len(calls),
-        "stations": int(calls["site"].nunique()),
-        "references": references if "reference" in ways else 0,
-        "ways": ways,
-        "confidence": _confidence(calls["boards"].to_numpy(), state),
-        "advice": advice({way: errors["wrong"] for way, errors in ways.items()}, references),
-    }
+def _is_wrong(probability: Array, state: np.ndarray) -> Array:
+    """Return 1 for a wrong prediction and 0 for a right one. An even chance counts as a half."""
+    return np.where(probability == 0.5, 0.5, (probability > 0.5) != state)
 
 
-def methods_table(judged: dict[str, Any]) -> Table:
-    rows = [
-        (_label(way, judged["references"]), f"{errors['wrong']:.1%}", f"{errors['stated']:.1%}")
-        for way, errors in judged["ways"].items()
-    ]
-    return ("map from", "wrong states", "as stated"), rows
+def _errors(probability: Array, state: np.ndarray) -> Errors:
+    return Errors(
+        wrong=float(_is_wrong(probability, state).mean()),
+        stated=float(np.minimum(probability, 1 - probability).mean()),
+        brier=float(((probability - state) ** 2).mean()),
+    )
 
 
-def confidence_table(judged: dict[str, Any]) -> Table:
-    rows = [
-        (
-            f"{b['from']:.0%} to {b['to']:.0%}",
-            f"{b['calls']:,}",
-            f"{b['stated']:.1%}",
-            f"{b['right']:.1%}",
-        )
-        for b in judged["confidence"]
-    ]
-    return ("the boards' confidence", "calls", "stated", "right"), rows
-
-
-def _label(way: str, references: int) -> str:
-    several = {
-        "reference": f"{references} references alone",
-        "both": "The boards and the references",
-    }
-    return several[way] if references > 1 and way in several else METHODS[way]
-
-
-def _wrong(chance: Array, state: np.ndarray) -> Array:
-    return np.where(chance == 0.5, 0.5, (chance > 0.5) != state)
-
-
-def _errors(chance: Array, state: np.ndarray) -> dict[str, float]:
-    return {
-        "wrong": float(_wrong(chance, state).mean()),
-        "stated": float(np.minimum(chance, 1 - chance).mean()),
-        "brier": float(((chance - state) ** 2).mean()),
-    }
-
-
-def _confidence(chance: Array, state: np.ndarray) -> list[dict[str, float]]:
-    confidence, right = np.maximum(chance, 1 - chance), 1 - _wrong(chance, state)
-    band = np.digitize(confidence, _BANDS[1:-1])
+def _reliability(probability: Array, state: np.ndarray) -> list[ConfidenceBand]:
+    """Group the predictions by their confidence, and return the bands that have any."""
+    confidence = np.maximum(probability, 1 - probability)
+    is_right = 1 - _is_wrong(probability, state)
+    band = np.digitize(confidence, _CONFIDENCE_EDGES[1:-1])
     return [
-        {
-            "from": round(float(_BANDS[k]), 1),
-            "to": round(float(_BANDS[k + 1]), 1),
-            "calls": int((band == k).sum()),
-            "stated": float(confidence[band == k].mean()),
-            "right": float(right[band == k].mean()),
-        }
+        ConfidenceBand(
+            low=round(float(_CONFIDENCE_EDGES[k]), 1),
+            high=round(float(_CONFIDENCE_EDGES[k + 1]), 1),
+            predictions=int((band == k).sum()),
+            stated=float(confidence[band == k].mean()),
+            right=float(is_right[band == k].mean()),
+        )
         for k in np.unique(band)
     ]
 
 
 def advice(wrong: dict[str, float], references: int = 1) -> str:
-    """One sentence, from each way's share of wrong states."""
+    """Return a sentence on what to buy, from each method's share of wrong states."""
 
     def beats(new: float, old: float) -> bool:
-        """By enough to pay for: a tenth of the errors, and a point."""
+        """Return whether `new` is lower by enough to pay for: a tenth of `old`, and a point."""
         return old - new > max(0.1 * old, 0.01)
 
-    free, boards = min(wrong["guess"], wrong["average"]), wrong["boards"]
-    alone, both = wrong.get("reference", free), wrong.get("both", boards)
+    no_equipment = min(wrong["guess"], wrong["average"])
+    boards = wrong["boards"]
+    reference = wrong.get("reference", no_equipment)
+    both = wrong.get("both", boards)
     instrument = "one instrument" if references == 1 else f"{references} instruments"
-    if not beats(min(boards, alone, both), free):
+    if not beats(min(boards, reference, both), no_equipment):
         return (
-            f"Buy no boards for this: without any, {free:.0%} of states are wrong, and with them "
-            f"{boards:.0%}; try another reading, or another length of window."
+            f"Buy no boards for this: without any, {no_equipment:.0%} of states are wrong, and "
+            f"with them {boards:.0%}; try another reading, or another length of window."
         )
-    if not beats(min(boards, both), alone):
+    if not beats(min(boards, both), reference):
         return (
-            f"Buy {instrument} and no boards: that alone gets {alone:.0%} of states wrong, and "
+            f"Buy {instrument} and no boards: that alone gets {reference:.0%} of states wrong, and "
             f"with boards too {both:.0%}."
         )
     if beats(both, boards):
         return (
             f"Use the boards, and keep {instrument}: together they get {both:.0%} of states wrong, "
-            f"against {boards:.0%} for the boards alone and {alone:.0%} without them."
+            f"against {boards:.0%} for the boards alone and {reference:.0%} without them."
         )
     also = f", and with {instrument} too {both:.0%}" if "both" in wrong else ""
-    return f"Use the boards: they get {boards:.0%} of states wrong instead of {free:.0%}{also}."
+    return (
+        f"Use the boards: they get {boards:.0%} of states wrong instead of "
+        f"{no_equipment:.0%}{also}."
+    )

@@ -1,36 +1,71 @@
-"""The deployment behind `fieldbit demo`, and its live fleet."""
+"""`fieldbit demo`: the synthetic example, with a fleet that can keep running."""
 
 import signal
+import tempfile
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
 from fieldbit.deployment.examples import write_example
-from fieldbit.simulation.fleet import Simulation
+from fieldbit.deployment.folder import Deployment
+from fieldbit.simulation.boards import Faults
+from fieldbit.simulation.fleet import FleetOptions, Simulation
+from fieldbit.simulation.scratch import scratch_service
 from fieldbit_codegen.build import ignore_progress
 from fieldbit_codegen.common.files import write_atomically
 from fieldbit_codegen.config.toml import FILE_NAME, read_source
+from fieldbit_codegen.output.manifest import Manifest
+
+WINDOWS = 3  # that the fleet lives through before the map is drawn
+_LIVE_PERIOD_SECONDS = 10
 
 
-def prepare(folder: Path, live: bool) -> None:
-    """The synthetic example, unless the folder has a deployment. A live one has short windows."""
-    path = folder / FILE_NAME
-    if not path.exists():
-        write_example(folder, "synthetic")
-    if live:
-        import tomlkit
+@contextmanager
+def demo_folder(folder: Path, live: bool) -> Iterator[Path]:
+    """Yield the folder of the demo's deployment: `folder`, with the example unless it has its own.
 
-        start = datetime.now(UTC).replace(microsecond=0) - timedelta(seconds=30)
+    A live demo has a temporary folder instead, with short windows that began a moment ago.
+    """
+    if not live:
+        if not (folder / FILE_NAME).exists():
+            write_example(folder, "synthetic")
+        yield folder
+        return
+    import tomlkit
+
+    with tempfile.TemporaryDirectory() as scratch:
+        write_example(Path(scratch), "synthetic")
+        path = Path(scratch, FILE_NAME)
+        now = datetime.now(UTC).replace(microsecond=0)
+        start = now - timedelta(seconds=WINDOWS * _LIVE_PERIOD_SECONDS)
         document = tomlkit.parse(read_source(path))
-        document["window"] = {"start": start, "period": "10s"}
+        document["window"] = {"start": start, "period": f"{_LIVE_PERIOD_SECONDS}s"}
         write_atomically(path, tomlkit.dumps(document))
+        yield Path(scratch)
 
 
-def keep_running(simulation: Simulation, last: int) -> None:
-    """Live through each window after `last` as it ends, until interrupted."""
+@contextmanager
+def demo_fleet(
+    deployment: Deployment, manifest: Manifest, live: bool, port: int
+) -> Iterator[Simulation]:
+    """Yield a fleet that posts to a scratch service.
+
+    A live demo's service is on `port` and open to read, and a few of its sensors are dead.
+    """
+    faults = Faults(dead=0.02) if live else Faults()
+    with scratch_service(deployment.folder, port if live else 0, open_reads=live) as url:
+        yield Simulation(deployment, manifest, url, FleetOptions(faults))
+
+
+def keep_running(simulation: Simulation, last_window: int) -> None:
+    """Live through each window after `last_window` as it ends, until Ctrl-C or SIGTERM."""
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     schedule = simulation.deployment.config.window
-    while True:
-        time.sleep(max(0, schedule.begins(last + 2) - time.time()))
-        last = max(last + 1, schedule.window_at() - 1)
-        simulation.run([last], ignore_progress)
+    with suppress(KeyboardInterrupt):
+        while True:
+            next_window_ends = schedule.begins(last_window + 2)
+            time.sleep(max(0, next_window_ends - time.time()))
+            last_window = max(last_window + 1, schedule.window_at() - 1)
+            simulation.run([last_window], ignore_progress)

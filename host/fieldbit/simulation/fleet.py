@@ -1,11 +1,9 @@
-"""`fieldbit simulate`: a fleet that runs the firmware and posts over HTTP, and what came of it."""
+"""A fleet of virtual boards that run the firmware and post over HTTP, and what came of it."""
 
 import os
-import tempfile
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -29,52 +27,40 @@ from fieldbit.simulation import boards
 from fieldbit.simulation.boards import Faults
 from fieldbit.simulation.network_server import busiest_day, forward
 from fieldbit_codegen.build import ReportProgress
-from fieldbit_codegen.common.errors import UserError
-from fieldbit_codegen.config.schedule import Schedule
 from fieldbit_codegen.model.base import Array
 from fieldbit_codegen.output.manifest import Manifest
 
-
-@contextmanager
-def scratch_service(folder: Path, port: int = 0, open_reads: bool = False) -> Iterator[str]:
-    """A service whose store is thrown away, so that simulated bits never meet real ones."""
-    from fieldbit.service.server import in_background
-    from fieldbit.service.settings import Settings
-
-    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch:
-        # A virtual day passes in a moment, so limits in real time do not apply.
-        settings = Settings(
-            folder=folder, db=f"{scratch}/scratch.db", open_reads=open_reads, rate_limit=0
-        )
-        with in_background(settings, port) as url:
-            yield url
+BoardResult = dict[str, Any]  # what a virtual board returns when its job is over
+_MAX_THREADS = 8
+_BOARDS_PER_BATCH = 64  # whose readings are in memory at once
 
 
-def latest_finished(schedule: Schedule, count: int) -> list[int]:
-    """The latest windows that are over and have active time, oldest first."""
-    windows: list[int] = []
-    for window in range(schedule.window_at() - 1, -1, -1):
-        if len(schedule.slot_starts(window, 1)):
-            windows.append(window)
-        if len(windows) == count:
-            break
-    if not windows:
-        raise UserError("No window has finished yet; move window.start in deployment.toml back.")
-    return windows[::-1]
+@dataclass(frozen=True)
+class FleetOptions:
+    """How the virtual boards run.
+
+    `ca` is the certificate for an https service. With an `airtime_plan`, they send over LoRaWAN.
+    """
+
+    faults: Faults = field(default_factory=Faults)
+    runtime: str = "cpython"
+    seed: int = 0
+    ca: Path | None = None
+    airtime_plan: AirtimePlan | None = None
 
 
 @dataclass(frozen=True, eq=False)
-class _Life:
-    """What one board was given, a row for each window, and what it told when its job was over."""
+class _BoardRun:
+    """One sensor's run: the readings that it was given, (windows, samples), and its result."""
 
     sensor: int
     readings: Array
-    told: dict[str, Any]
+    result: BoardResult
 
 
 @dataclass(frozen=True, eq=False)
 class _Bits:
-    """Each is (windows, sensors), with NaN where there is no bit."""
+    """The bits at three stages. Each is (windows, sensors), with NaN where there is no bit."""
 
     faultless: Array  # what boards without faults would have decided
     queued: Array  # what the boards did decide
@@ -82,127 +68,138 @@ class _Bits:
 
 
 class Simulation:
+    """A virtual board for each of a deployment's sensors, posting to the service at `url`."""
+
     def __init__(
-        self,
-        deployment: Deployment,
-        manifest: Manifest,
-        url: str,
-        faults: Faults,
-        runtime: str = "cpython",
-        seed: int = 0,
-        ca: Path | None = None,
-        plan: AirtimePlan | None = None,
+        self, deployment: Deployment, manifest: Manifest, url: str, options: FleetOptions
     ) -> None:
-        """With a `plan`, the boards send over LoRaWAN."""
-        self._plan = plan
-        self.deployment, self.faults, self.runtime = deployment, faults, runtime
-        self.destination = Destination.parse(url, ca)
-        self.client = Client(url, credentials.token(deployment.folder), ca)
+        self.deployment = deployment
+        self.url = url
+        self.options = options
+        self._destination = Destination.parse(url, options.ca)
+        self.client = Client(url, credentials.token(deployment.folder), options.ca)
         self._keys = credentials.read_keys(deployment.folder)
-        self._serial = read_offers(deployment.folder).serial
-        # Apart, so that faults change nothing of the fields and readings.
-        self._rng, self._fault_rng = np.random.default_rng(seed).spawn(2)
+        self._rollout_serial = read_offers(deployment.folder).serial
+        # Two streams, so that faults change nothing of the fields and readings.
+        self._rng, self._fault_rng = np.random.default_rng(options.seed).spawn(2)
         self._tables = SensorTables(deployment, manifest)
-        self._fields = fields = SimulatedFields(deployment, self._tables.channels(), self._rng)
-        self._predictor = Fusion(fields.channels).at(fields.cells)
-        count = len(fields.sites.ids)
-        self._dead = self._fault_rng.permutation(count) < round(faults.dead * count)
+        self._fields = SimulatedFields(deployment, self._tables.channels(), self._rng)
+        self._predictor = Fusion(self._fields.channels).at(self._fields.cells)
+        count = len(deployment.sites.ids)
+        self._is_dead = self._fault_rng.permutation(count) < round(options.faults.dead * count)
 
     def holds_decisions(self) -> bool:
+        """Return whether the service has stored any decision."""
         return bool(self.client.get("/v1/windows?limit=1")["windows"])
 
-    def map_file(self, window: int | str, kind: str) -> bytes:
-        """The service's map of a window, or of the "latest"."""
-        return self.client.request("GET", f"/v1/windows/{window}/field.{kind}").content
-
     def run(self, windows: Sequence[int], report: ReportProgress) -> dict[str, Any]:
-        """Live through the windows, and compare what the service holds with a faultless fleet."""
+        """Run the boards through the windows, and return the figures of `simulate --json`.
+
+        They compare what the service then holds with what a faultless fleet would have sent.
+        """
         truth = self._fields.draw(len(windows))
-        states = truth.at_sites >= self._fields.field.threshold
-        faultless, told = self._run_boards(windows, truth, report)
-        on_air = self._forward(told) if self._plan else {}
-        bits = _Bits(faultless, self._queued(windows, told), self._stored(windows))
+        faultless, results = self._run_boards(windows, truth, report)
+        radio_use = self._forward_uplinks(results) if self.options.airtime_plan else {}
+        bits = _Bits(faultless, self._queued_bits(windows, results), self._stored_bits(windows))
         return {
             "windows": list(windows),
             "sensors": len(self.deployment.sites.ids),
-            **_delivery(bits),
-            **on_air,
-            **self._troubles(list(told.values())),
-            **self._errors(bits, states, truth),
+            **_delivery_counts(bits),
+            **radio_use,
+            **self._fault_counts(list(results.values())),
+            **self._error_rates(bits, truth),
         }
-
-    def _forward(self, told: dict[int, dict[str, Any]]) -> dict[str, float]:
-        """Posts what the gateways heard. Returns the most that any board spent in a day."""
-        airtime = downlinks = 0.0
-        names = [self.deployment.sites.ids[sensor] for sensor in told]
-        with ThreadPoolExecutor(8) as pool:
-            heard = [own["air"][0] for own in told.values()]
-            refusals = list(pool.map(partial(forward, self.client), names, heard))
-        for own, refusal in zip(told.values(), refusals, strict=True):
-            _, on_air, answers = own["air"]
-            own["failure"] = refusal or own["failure"]
-            times, lengths = [one[0] for one in on_air], [one[1] / 1000 for one in on_air]
-            airtime = max(airtime, busiest_day(times, lengths))
-            downlinks = max(downlinks, busiest_day(answers, [1] * len(answers)))
-        return {"airtime": round(airtime, 3), "downlinks": int(downlinks)}
 
     def _run_boards(
         self, windows: Sequence[int], truth: Truth, report: ReportProgress
-    ) -> tuple[Array, dict[int, dict[str, Any]]]:
-        """The faultless bits, and what each sensor's board told."""
-        faultless, told = np.empty(truth.at_sites.shape), {}
-        for name in self.deployment.config.profiles:
-            for life in self._live(name, windows, truth):
-                detector = fieldbit_edge.load(self._tables.of_sensor(life.sensor))
-                decided = [detector.decide(row) for row in life.readings.tolist()]
-                faultless[:, life.sensor] = np.array(decided, float)
-                told[life.sensor] = life.told
-                report("Running boards", len(told) / len(self.deployment.sites.ids))
-        return faultless, told
+    ) -> tuple[Array, dict[int, BoardResult]]:
+        """Run every board. Return the faultless bits, (windows, sensors), and the results."""
+        faultless = np.empty(truth.at_sites.shape)
+        results = {}
+        for profile in self.deployment.config.profiles:
+            for run in self._run_profile(profile, windows, truth):
+                detector = fieldbit_edge.load(self._tables.of_sensor(run.sensor))
+                bits = [detector.decide(readings) for readings in run.readings.tolist()]
+                faultless[:, run.sensor] = np.array(bits, float)
+                results[run.sensor] = run.result
+                report("Running boards", len(results) / len(self.deployment.sites.ids))
+        return faultless, results
 
-    def _live(self, name: str, windows: Sequence[int], truth: Truth) -> Iterator[_Life]:
-        """For each sensor of one profile."""
+    def _run_profile(self, name: str, windows: Sequence[int], truth: Truth) -> Iterator[_BoardRun]:
+        """Run the boards of one profile, several at a time, on readings that follow the truth."""
         config, sensors = self.deployment.config, self.deployment.sites.of_profile(name)
-        profile, source = config.profiles[name], SampleWindows(config, self._tables, name)
-        live = boards.runner(self.runtime)
+        profile = config.profiles[name]
+        sample_windows = SampleWindows(config, self._tables, name)
+        run_board = boards.runner(self.options.runtime)
         times = boards.read_times(config.window, windows, profile.samples, profile.slot_shares())
-        with ThreadPoolExecutor(min(8, 2 * (os.cpu_count() or 1))) as pool:
-            for group in np.array_split(sensors, 1 + len(sensors) // 64):
-                cuts = self._fields.channels.cut[group, None]
-                taken = source.for_scores(truth.behind_bits[:, group].T, cuts, self._rng)
-                readings = dict(zip(group.tolist(), taken, strict=True))
-                jobs = [self._job(sensor, own, windows, times) for sensor, own in readings.items()]
-                lives = pool.map(live, jobs, map(self._tables.of_sensor, readings))
-                for sensor, told in zip(readings, lives, strict=True):
-                    yield _Life(sensor, readings[sensor], told)
+        with ThreadPoolExecutor(min(_MAX_THREADS, 2 * (os.cpu_count() or 1))) as pool:
+            for batch in np.array_split(sensors, 1 + len(sensors) // _BOARDS_PER_BATCH):
+                cuts = self._fields.channels.cut[batch, None]
+                drawn = sample_windows.for_scores(truth.behind_bits[:, batch].T, cuts, self._rng)
+                readings = dict(zip(batch.tolist(), drawn, strict=True))
+                jobs = [self._job(sensor, readings[sensor], windows, times) for sensor in readings]
+                results = pool.map(run_board, jobs, map(self._tables.of_sensor, readings))
+                for sensor, result in zip(readings, results, strict=True):
+                    yield _BoardRun(sensor, readings[sensor], result)
 
     def _job(
         self, sensor: int, readings: Array, windows: Sequence[int], times: np.ndarray
     ) -> boards.Job:
-        name, schedule = self.deployment.sites.ids[sensor], self.deployment.config.window
-        settings = board_settings(
-            self.deployment, name, self._keys, self.destination, BoardOptions(), self._serial
-        )
-        if self._plan:
-            own = link_settings(self._plan, Device(), battery=False)
-            settings = common_settings(self.deployment, name, BoardOptions()) | own
-        if self._dead[sensor]:
+        """Describe one virtual board's run: its settings, its readings at `times`, its faults."""
+        deployment, options = self.deployment, self.options
+        sensor_id = deployment.sites.ids[sensor]
+        if options.airtime_plan:
+            settings = common_settings(deployment, sensor_id, BoardOptions())
+            settings |= link_settings(options.airtime_plan, Device(), battery=False)
+        else:
+            settings = board_settings(
+                deployment,
+                sensor_id,
+                self._keys,
+                self._destination,
+                BoardOptions(),
+                self._rollout_serial,
+            )
+        if self._is_dead[sensor]:
             readings = np.full_like(readings, np.nan)
+        schedule = deployment.config.window
         job = boards.make_job(
-            schedule, windows, times, readings, settings, self.faults, self._fault_rng
+            schedule, windows, times, readings, settings, options.faults, self._fault_rng
         )
         return job | {"windows": [windows[0], windows[-1]]}
 
-    def _queued(self, windows: Sequence[int], told: dict[int, dict[str, Any]]) -> Array:
+    def _forward_uplinks(self, results: dict[int, BoardResult]) -> dict[str, float]:
+        """Post the frames that gateways heard, as a network server would.
+
+        Return the most airtime, in seconds, and the most downlinks that any board used in a day. A
+        refusal by the service is noted as that board's failure.
+        """
+        sensor_ids = [self.deployment.sites.ids[sensor] for sensor in results]
+        heard_frames = [result["air"][0] for result in results.values()]
+        with ThreadPoolExecutor(_MAX_THREADS) as pool:
+            refusals = list(pool.map(partial(forward, self.client), sensor_ids, heard_frames))
+        airtime = downlinks = 0.0
+        for result, refusal in zip(results.values(), refusals, strict=True):
+            result["failure"] = refusal or result["failure"]
+            _, transmissions, downlink_times = result["air"]
+            times = [transmission[0] for transmission in transmissions]
+            seconds = [transmission[1] / 1000 for transmission in transmissions]
+            airtime = max(airtime, busiest_day(times, seconds))
+            downlinks = max(downlinks, busiest_day(downlink_times, [1] * len(downlink_times)))
+        return {"airtime": round(airtime, 3), "downlinks": int(downlinks)}
+
+    def _queued_bits(self, windows: Sequence[int], results: dict[int, BoardResult]) -> Array:
+        """Return the bits that the boards put in their outboxes, as (windows, sensors)."""
         bits = np.full((len(windows), len(self.deployment.sites.ids)), np.nan)
-        row = {window: position for position, window in enumerate(windows)}
-        for sensor, own in told.items():
-            for window, bit in own["queued"]:
-                if window in row:
-                    bits[row[window], sensor] = bit
+        row_of = {window: row for row, window in enumerate(windows)}
+        for sensor, result in results.items():
+            for window, bit in result["queued"]:
+                if window in row_of:
+                    bits[row_of[window], sensor] = bit
         return bits
 
-    def _stored(self, windows: Sequence[int]) -> Array:
+    def _stored_bits(self, windows: Sequence[int]) -> Array:
+        """Ask the service for the bits that it holds, and return them as (windows, sensors)."""
         sites = self.deployment.sites
         bits = np.full((len(windows), len(sites.ids)), np.nan)
         for row, window in enumerate(windows):
@@ -211,38 +208,44 @@ class Simulation:
                     bits[row, sites.index[decision["sensor"]]] = decision["bit"]
         return bits
 
-    def _troubles(self, told: list[dict[str, Any]]) -> dict[str, Any]:
+    def _fault_counts(self, results: list[BoardResult]) -> dict[str, Any]:
+        """Count the faults that struck the fleet, and give the first failure reported."""
         return {
-            "dropped": sum(own["dropped"] for own in told),
-            "reboots": sum(sum(own["cuts"].values()) for own in told),
-            "dead": int(self._dead.sum()),
-            "failure": next((own["failure"] for own in told if own["failure"]), None),
+            "dropped": sum(result["dropped"] for result in results),
+            "reboots": sum(sum(result["cuts"].values()) for result in results),
+            "dead": int(self._is_dead.sum()),
+            "failure": next((result["failure"] for result in results if result["failure"]), None),
         }
 
-    def _errors(self, bits: _Bits, states: np.ndarray, truth: Truth) -> dict[str, float]:
-        decided, wrong = ~np.isnan(bits.queued), bits.queued == ~states
+    def _error_rates(self, bits: _Bits, truth: Truth) -> dict[str, float]:
+        """Return the share of wrong bits, and the map's error with and without the faults."""
+        states = truth.at_sites >= self._fields.field.threshold
+        is_decided = ~np.isnan(bits.queued)
+        is_wrong = is_decided & (bits.queued != states)
         delivered = np.where(bits.queued == bits.stored, bits.queued, np.nan)
         return {
-            "wrong_bits": float(wrong.sum() / max(decided.sum(), 1)),
+            "wrong_bits": float(is_wrong.sum() / max(is_decided.sum(), 1)),
             "map_error": self._map_error(delivered, truth),
             "map_error_without_faults": self._map_error(bits.faultless, truth),
         }
 
     def _map_error(self, bits: Array, truth: Truth) -> float:
-        """The share of cells in the wrong state, over all windows."""
+        """Return the share of cells that these bits put in the wrong state, over all windows."""
         errors = []
-        for row, latent in zip(bits, truth.on_grid, strict=True):
-            mse, *_ = self._fields.score(self._predictor.estimate(row).state, latent)
-            errors.append(mse)
+        for window_bits, true_field in zip(bits, truth.on_grid, strict=True):
+            states = self._predictor.estimate(window_bits).state
+            wrong_share, *_ = self._fields.score(states, true_field)
+            errors.append(wrong_share)
         return float(np.mean(errors))
 
 
-def _delivery(bits: _Bits) -> dict[str, int]:
-    decided = ~np.isnan(bits.queued)
+def _delivery_counts(bits: _Bits) -> dict[str, int]:
+    """Count the sensors' windows by what became of their decisions."""
+    is_decided = ~np.isnan(bits.queued)
     return {
-        "decided": int(decided.sum()),
-        "undecided": int((~decided).sum()),
+        "decided": int(is_decided.sum()),
+        "undecided": int((~is_decided).sum()),
         "delivered": int((bits.queued == bits.stored).sum()),
         "conflicting": int((bits.queued == 1 - bits.stored).sum()),
-        "undelivered": int((decided & np.isnan(bits.stored)).sum()),
+        "undelivered": int((is_decided & np.isnan(bits.stored)).sum()),
     }

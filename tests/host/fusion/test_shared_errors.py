@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from fieldbit import FieldModel, Kernel, SBlue
 from fieldbit.fusion.agreement import chance_of_wrong, compare
 from fieldbit.fusion.channels import Channels
+from fieldbit.fusion.observations import Observations
 from fieldbit.fusion.sblue import Fusion, probabilities
 from tests.support.lengths import sized, soak
 from tests.support.surveys import boards, draw_windows, surveyed_field
@@ -22,14 +23,12 @@ PLAIN = FieldModel(kernel=Kernel(type="matern52", length=1.5, std=2), mean=1, sh
 def mixed(field=FIELD):
     """This fit's boards, an earlier fit's, some that give the state, and two references."""
     earlier, rates = surveyed_field(shared_error=0.6), (np.full(3, 0.1), np.full(3, 0.8))
-    return Channels.join(
-        [
-            boards(field, SITES[:12]),
-            boards(field, SITES[12:17], earlier),
-            Channels.of_states(field, SITES[17:], *rates),
-            Channels.of_references(field, np.r_[SITES[:1], POINTS[:1]]),
-        ]
-    )
+    groups = [
+        boards(field, SITES[:12]),
+        boards(field, SITES[12:17], earlier),
+        Channels.of_states(field, SITES[17:], *rates),
+    ]
+    return Channels.join(groups).with_references(np.r_[SITES[:1], POINTS[:1]])
 
 
 def test_the_signals_have_the_moments_that_the_fusion_takes():
@@ -48,9 +47,7 @@ def test_the_signals_have_the_moments_that_the_fusion_takes():
 @sized("windows", 4000, 60_000)
 def test_stated_risk_is_the_actual_in_the_truths_units(references, skew, threshold, windows):
     field = surveyed_field(skew, threshold)
-    channels = Channels.join(
-        [boards(field, SITES), Channels.of_references(field, SITES[:references])]
-    )
+    channels = boards(field, SITES).with_references(SITES[:references])
     signals, truth = draw_windows(channels, POINTS, windows, np.random.default_rng(0))
     predictor = Fusion(channels).at(POINTS)
     maps = [predictor.estimate(row[:20], row[20:]) for row in signals]
@@ -79,11 +76,13 @@ def test_many_boards_that_agree_are_no_proof():
 def test_both_forms_leave_out_the_silent_as_if_they_were_not_there(heard):
     channels, heard = mixed(), np.array(heard)
     signals = np.r_[np.arange(20) % 3 == 0, 61, 44]
-    alone = probabilities(channels[heard], signals[None, heard], POINTS)[0]
-    given = np.where(heard, signals, np.nan)
+    alone = probabilities(Observations(channels[heard], signals[None, heard]), POINTS)[0]
+    observations = Observations(channels, np.where(heard, signals, np.nan))
     for method in ("exact", "local"):
         fusion = Fusion(channels, method)
-        np.testing.assert_allclose(fusion.at(POINTS)._probability(given), alone, atol=1e-6)
+        np.testing.assert_allclose(
+            fusion.at(POINTS).fuse(observations).probability, alone, atol=1e-6
+        )
 
 
 @pytest.mark.parametrize("count", [700, soak(2500)])
@@ -92,7 +91,7 @@ def test_the_local_form_is_as_good_with_shared_errors_and_references(count):
     field, earlier = (surveyed_field(side=side, length=0.8, shared_error=e) for e in (0.35, 0.6))
     sites, points = rng.uniform(0, side, (2, count, 2))
     groups = boards(field, sites[20::2]), boards(field, sites[21::2], earlier)
-    channels = Channels.join([*groups, Channels.of_references(field, sites[:20])])
+    channels = Channels.join(groups).with_references(sites[:20])
     signals, truth = draw_windows(channels, points[:500], 20, rng)
     signals[rng.random(signals.shape) < 0.1] = np.nan
     results = []

@@ -1,3 +1,5 @@
+"""`fieldbit backup`."""
+
 from pathlib import Path
 from typing import Annotated
 

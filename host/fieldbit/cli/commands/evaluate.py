@@ -1,3 +1,5 @@
+"""`fieldbit evaluate`."""
+
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -21,15 +23,17 @@ def evaluate(
 ) -> None:
     """Score S-BLUE, the oracle and KNN on simulated fields."""
     from fieldbit.maps import drawing
-    from fieldbit.planning import evaluation, pictures
+    from fieldbit.planning import evaluation
+    from fieldbit.planning.outputs import save_example_picture
 
     if plot:
-        drawing.picture_format(plot)
+        drawing.picture_format(plot)  # refuses a wrong ending before the long run
     deployment, manifest = open_built(folder)
     with progress() as report:
         result = evaluation.evaluate(deployment, manifest, runs, seed, k, report, references or ())
     if plot:
-        drawing.save(pictures.draw_example(result, deployment.config.name), plot)
+        save_example_picture(result, deployment, plot)
+
     if as_json:
         show_json(result.summary)
         return
@@ -45,6 +49,7 @@ def evaluate(
 
 
 def _show_summary(summary: dict[str, Any]) -> None:
+    """Print each method's scores and times, and S-BLUE's stated risk beside its actual error."""
     from fieldbit.planning.simulated_fields import SCORES
 
     labels = {"oracle": "Oracle", "sblue": "S-BLUE", "knn": f"KNN, k = {summary['k']}"}

@@ -1,3 +1,5 @@
+"""`fieldbit fit`."""
+
 from pathlib import Path
 from typing import Annotated, Literal
 
@@ -5,10 +7,9 @@ import typer
 
 from fieldbit.cli import options as o
 from fieldbit.cli.log_options import OF_LOGS, reading_options
-from fieldbit.cli.reports import show_skill
-from fieldbit.cli.terminal import open_built, out, progress, show_build, warn
+from fieldbit.cli.reports import show_build, show_skill
+from fieldbit.cli.terminal import out, progress, show_build_warnings, warn
 from fieldbit.tabular.options import ReadOptions
-from fieldbit_codegen.common.errors import UserError
 
 
 @reading_options(*OF_LOGS)
@@ -55,34 +56,26 @@ def fit(
     reading: ReadOptions,
 ) -> None:
     """Estimate the whole model from your logs, and measure its error rates on them."""
-    from threadpoolctl import threadpool_limits
-
-    from fieldbit.deployment.log_options import with_saved_options
     from fieldbit.logs.series import LogQuery
-    from fieldbit.pilot.fitting import fit as fitting
+    from fieldbit.pilot.fit_folder import fit_folder
     from fieldbit.pilot.fitting.inputs import FitOptions
-    from fieldbit.pilot.fitting.output import report, toml_writer
-    from fieldbit.pilot.skill import skill
-    from fieldbit_codegen.common.files import write_atomically
-    from fieldbit_codegen.config.toml import FILE_NAME, read_source
+    from fieldbit.pilot.skill import Skill
 
-    report_file = report_file or folder / "fit-report.html"
-    if report_file.suffix.lower() not in (".html", ".htm"):
-        raise UserError("--report must end in .html.")
-    query = LogQuery(files, value, truth, since, until, with_saved_options(folder, reading))
-    # The matrices are small, and threads would only get in each other's way.
-    with progress() as step, threadpool_limits(1):
-        result = fitting.fit(folder, query, FitOptions(threshold, test, alpha, kind, samples), step)
-    backup = toml_writer.save(folder, result)
-    deployment, manifest = open_built(folder)
-    config = deployment.config
-    write_atomically(report_file, report.render(result, config, read_source(folder / FILE_NAME)))
+    query = LogQuery(files, value, truth, since, until, reading)
+    options = FitOptions(threshold, test, alpha, kind, samples)
+    with progress() as report:
+        saved = fit_folder(folder, query, options, report, report_file)
 
-    out.print(result.pilot.read_summary.summary())
-    out.print(f"State 1 is a mean {truth} of {config.field.threshold:g} or more.\n")
-    show_skill(skill(result.winner.calls), "unseen windows, at stations whose truth was left out")
-    out.print(f"\nChosen: {result.winner}.")
-    show_build(manifest)
-    out.print(f"\nWrote {folder / FILE_NAME} and {report_file}. The old file is {backup}.")
-    for warning in result.warnings:
+    winner = saved.fit.winner
+    show_build_warnings(saved.manifest)
+    out.print(saved.read_summary.summary())
+    out.print(f"State 1 is a mean {truth} of {winner.field.threshold:g} or more.\n")
+    skill = Skill.of(winner.predictions)
+    show_skill(skill, "unseen windows, at stations whose truth was left out")
+    out.print(f"\nChosen: {winner}.")
+    show_build(saved.manifest)
+    out.print(
+        f"\nWrote {saved.config_file} and {saved.report_file}. The old file is {saved.backup_file}."
+    )
+    for warning in saved.fit.warnings:
         warn(warning)

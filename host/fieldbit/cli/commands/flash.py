@@ -1,3 +1,5 @@
+"""`fieldbit flash`."""
+
 import os
 import re
 import sys
@@ -11,9 +13,11 @@ from fieldbit.cli.terminal import err, open_built, out, warn
 from fieldbit_codegen.common.errors import UserError
 
 
-def _wifi(ask: bool) -> tuple[str, str]:
-    ssid, password = os.environ.get("FIELDBIT_WIFI_SSID"), os.environ.get("FIELDBIT_WIFI_PASSWORD")
-    if ask and sys.stdin.isatty():
+def _wifi_credentials(may_ask: bool) -> tuple[str, str]:
+    """Return the Wi-Fi's name and password, from the environment or else from the user."""
+    ssid = os.environ.get("FIELDBIT_WIFI_SSID")
+    password = os.environ.get("FIELDBIT_WIFI_PASSWORD")
+    if may_ask and sys.stdin.isatty():
         ssid = ssid or typer.prompt("Wi-Fi name", err=True)
         if password is None:
             password = typer.prompt(
@@ -23,6 +27,7 @@ def _wifi(ask: bool) -> tuple[str, str]:
 
 
 def _may_replace_main(place: str) -> bool:
+    """Ask whether another program's main.py may be replaced. `place` names the board or folder."""
     err.print(
         f"{place} has a main.py that is not Fieldbit's. Replace it, keeping a copy? [y/N] ", end=""
     )
@@ -32,14 +37,19 @@ def _may_replace_main(place: str) -> bool:
     return agreed
 
 
-def _keys(**given: str | None) -> dict[str, str]:
+def _parse_keys(**options: str | None) -> dict[str, str]:
+    """Return the LoRaWAN keys that were given, as plain hexadecimal digits, by option name."""
     from fieldbit.deployment.state.lorawan_keys import hexadecimal
 
-    keys: dict[str, str] = {}
-    for name, text in given.items():
+    keys = {}
+    for name, text in options.items():
+        if not text:
+            continue
         digits = 32 if name == "app_key" else 16
-        if text and not keys.setdefault(name, hexadecimal(text, digits) or ""):
+        key = hexadecimal(text, digits)
+        if not key:
             raise UserError(f"--{name.replace('_', '-')} needs {digits} hexadecimal digits.")
+        keys[name] = key
     return keys
 
 
@@ -109,13 +119,13 @@ def flash(
         raise UserError("Give --port or --out, not both.")
     if not re.fullmatch("([A-Za-z]{2})?", country):
         raise UserError("--wifi-country takes a country's two letters, like GB or SG.")
-    chosen: WifiSetup | LoRaWanSetup
+    link_setup: WifiSetup | LoRaWanSetup
     if link == "wifi":
         if region or dev_eui or modem_device:
             raise UserError("--region, --dev-eui and --modem-device go with --link lorawan.")
         if not url:
             raise UserError("Give --url, the service's address, like http://192.168.1.20:8000.")
-        chosen = WifiSetup(Destination.parse(url, ca))
+        link_setup = WifiSetup(Destination.parse(url, ca))
     else:
         if not region:
             raise UserError("Give --region, like EU868 or US915: the law sets each one's band.")
@@ -127,11 +137,11 @@ def flash(
         radio = RadioSettings(
             region.upper(), spreading_factor, airtime, downlinks, sub_band, pins, modem_device
         )
-        keys = _keys(dev_eui=dev_eui, join_eui=join_eui, app_key=app_key)
-        chosen = LoRaWanSetup(radio, keys, url, out.is_terminal)
-    order = flashing.FlashRequest(
+        keys = _parse_keys(dev_eui=dev_eui, join_eui=join_eui, app_key=app_key)
+        link_setup = LoRaWanSetup(radio, keys, url, out.is_terminal)
+    request = flashing.FlashRequest(
         sensor,
-        chosen,
+        link_setup,
         driver=read_driver(driver) if driver else None,
         port=port,
         folder=target,
@@ -146,4 +156,5 @@ def flash(
         replace_main=yes,
     )
     deployment, manifest = open_built(folder)
-    flashing.flash(deployment, manifest, order, Prompts(out.print, warn, _may_replace_main, _wifi))
+    prompts = Prompts(out.print, warn, _may_replace_main, _wifi_credentials)
+    flashing.flash(deployment, manifest, request, prompts)

@@ -1,3 +1,5 @@
+"""`fieldbit init`."""
+
 from pathlib import Path
 from typing import Annotated, Literal
 
@@ -13,6 +15,7 @@ from fieldbit_codegen.common.errors import UserError
 def _window_section(
     start: str | None, period: str | None, active_hours: str | None
 ) -> dict[str, object]:
+    """Return the keys of `[window]` that these options give."""
     if not start or not period:
         raise UserError(
             "--sites needs a schedule too, like --start 2026-06-01T00:00+08:00 --period 1d."
@@ -57,7 +60,6 @@ def init(
 ) -> None:
     """Make a deployment's folder, from an example or from your own site list."""
     from fieldbit.deployment import examples
-    from fieldbit.deployment.sites.read import read_own_sites
 
     if sites is None:
         if start or period or active_hours:
@@ -69,10 +71,10 @@ def init(
     if example:
         raise UserError("Give --example or --sites, not both.")
     window = _window_section(start, period, active_hours)
-    found, coordinates, crs = read_own_sites(sites, reading)
-    examples.write_unfitted(folder, found, coordinates, crs, window)
+    sensors, coordinates = examples.write_unfitted(folder, sites, reading, window)
+    x, y = sensors.xy[0]
     out.print(
-        f"Wrote {len(found.ids)} sensors in {coordinates} coordinates to {folder}; the first is "
-        f"{found.ids[0]!r}, at x = {found.xy[0, 0]:.9g}, y = {found.xy[0, 1]:.9g}.\n"
+        f"Wrote {len(sensors.ids)} sensors in {coordinates} coordinates to {folder}; the first is "
+        f"{sensors.ids[0]!r}, at x = {x:.9g}, y = {y:.9g}.\n"
         f"Next: fieldbit fit {folder} LOGS... --value COLUMN --truth COLUMN"
     )

@@ -1,10 +1,12 @@
+"""`fieldbit inspect`."""
+
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from fieldbit.cli import options as o
-from fieldbit.cli.log_options import OF_LOGS, check_is_no_log, reading_options
+from fieldbit.cli.log_options import OF_LOGS, reading_options
 from fieldbit.cli.terminal import out, progress, show_json
 from fieldbit.tabular.options import ReadOptions
 
@@ -34,41 +36,20 @@ def inspect(
     reading: ReadOptions,
 ) -> None:
     """Show what each log is taken for, before you fit or replay it."""
-    from fieldbit.deployment import log_options as kept
-    from fieldbit.logs.series import LogQuery, read_as_written
-    from fieldbit.pilot import inspection
-    from fieldbit_codegen.common.files import write_atomically
+    from fieldbit.logs.series import LogQuery
+    from fieldbit.pilot.inspection import inspect_logs
 
-    ids, schedule, options = kept.for_inspection(folder, reading)
-    query = LogQuery(files, value, truth, since, until, options)
+    query = LogQuery(files, value, truth, since, until, reading)
     with progress() as report:
-        series, read_summary = read_as_written(query, ids, schedule, report)
-    read_summary.skip("the value is missing", sum(one.missing for one in series.values()))
-    if absent := [sensor for position, sensor in enumerate(ids) if position not in series]:
-        more = f" and {len(absent) - 8:,} more" * (len(absent) > 8)
-        read_summary.note(f"No rows for {', '.join(absent[:8])}{more}.")
-    written = [path for path in (target, plot) if path]
-    for path in written:
-        check_is_no_log(path, files, read_summary)
-    if target:
-        write_atomically(target, inspection.readings_csv(series, ids, bool(truth)))
-    if plot:
-        inspection.plot(series, ids, query, plot)
-    if keep:
-        kept.save_options(folder, reading)
-        written.append(folder / kept.FILE_NAME)
+        summary, written = inspect_logs(folder, query, report, target, plot, keep)
+
     if as_json:
-        counts = {
-            "rows": read_summary.rows,
-            "used": read_summary.used,
-            "left_out": read_summary.left_out,
-        }
-        show_json(
-            {"logs": list(map(vars, read_summary.tables)), **counts, "notes": read_summary.notes}
-        )
+        counts = {"rows": summary.rows, "used": summary.used, "left_out": summary.left_out}
+        show_json({"logs": list(map(vars, summary.tables)), **counts, "notes": summary.notes})
         return
-    for table in read_summary.tables:
-        out.print("\n".join([table.name, *(f"  {k:8} {v}" for k, v in table.facts().items()), ""]))
-    out.print(read_summary.summary(with_tables=False))
+    for table in summary.tables:
+        lines = [f"  {label:8} {text}" for label, text in table.facts().items()]
+        out.print("\n".join([table.name, *lines, ""]))
+    out.print(summary.summary(with_tables=False))
     for path in written:
         out.print(f"Wrote {path}")

@@ -1,18 +1,19 @@
-from collections import Counter
+"""`fieldbit replay`."""
+
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from fieldbit.cli import options as o
-from fieldbit.cli.log_options import OF_LOGS, check_is_no_log, reading_options
-from fieldbit.cli.reports import show_scores, show_skill
-from fieldbit.cli.terminal import open_built, out, progress, show_json, warn
+from fieldbit.cli.log_options import OF_LOGS, reading_options
+from fieldbit.cli.reports import show_skill
+from fieldbit.cli.terminal import figure, open_built, out, progress, show_json, warn
 from fieldbit.tabular.options import ReadOptions
 from fieldbit_codegen.common.errors import UserError
 
 if TYPE_CHECKING:
-    from fieldbit.client.operator import Client
+    from fieldbit.pilot.replay import Replay
 
 
 @reading_options(*OF_LOGS)
@@ -45,76 +46,68 @@ def replay(
 ) -> None:
     """Send logged readings through the boards' test and the fusion."""
     from fieldbit.client.operator import Client
-    from fieldbit.deployment.log_options import with_saved_options
     from fieldbit.deployment.state import credentials
     from fieldbit.logs.series import LogQuery
-    from fieldbit.pilot import replay as replaying
-    from fieldbit.tabular.csv_writer import csv_text
-    from fieldbit_codegen.common.files import write_atomically
+    from fieldbit.pilot.posting import post_replay
+    from fieldbit.pilot.replay import replay as replay_logs
 
     if replace and not url:
         raise UserError("--replace needs --url, the service whose bits are to be replaced.")
     deployment, manifest = open_built(folder)
     client = Client(url, credentials.token(folder), ca) if url else None
-    query = LogQuery(files, value, truth, since, until, with_saved_options(folder, reading))
+    query = LogQuery(files, value, truth, since, until, reading)
     with progress() as report:
-        result = replaying.replay(deployment, manifest, query, report, references or ())
+        result = replay_logs(deployment, manifest, query, report, references or (), target)
+    for warning in result.warnings:
+        warn(warning)
     summary = result.summary()
-    if target:
-        check_is_no_log(target, files, result.read_summary)
-        write_atomically(target, csv_text(*result.table()))
-    for doubt in result.doubts:
-        warn(doubt)
     if client:
-        posts = result.posts()
-        summary["posted"] = _post(client, "decisions", posts["decisions"], replace=replace)
-        if references:
-            summary["posted_references"] = _post(client, "references", posts["references"])
+        summary |= post_replay(client, result, replace, warn)
+
+    logs = result.read_summary
     if as_json:
-        show_json(
-            summary
-            | {
-                "notes": result.read_summary.notes,
-                "logs": list(map(vars, result.read_summary.tables)),
-            }
-        )
+        show_json(summary | {"notes": logs.notes, "logs": list(map(vars, logs.tables))})
         return
-    out.print(result.read_summary.summary())
-    _show_summary(summary)
+    out.print(logs.summary())
+    _show_summary(result, summary)
     if target:
         out.print(f"Wrote {target}")
 
 
-def _post(client: "Client", kind: str, items: list[dict[str, Any]], **more: bool) -> dict[str, int]:
-    receipt = client.post(kind, items, **more)
-    refusals = Counter(refusal["reason"] for refusal in receipt["rejected"])
-    for reason, count in refusals.items():
-        warn(f"the service refused {count:,} {kind}: {reason}.")
-    if any(refusal["code"] == "conflict" for refusal in receipt["rejected"]):
-        warn("to put these bits in place of the stored ones, give --replace.")
-    return receipt | {"rejected": refusals.total()}
-
-
-def _show_summary(summary: dict[str, Any]) -> None:
+def _show_summary(result: "Replay", summary: dict[str, Any]) -> None:
+    """Print a replay's counts, its scores if it had truths, and what became of its posts."""
     out.print(
         f"{summary['decisions']:,} decisions and {summary['abstentions']:,} abstentions, from "
         f"{summary['sensors']:,} sensors in {summary['windows']:,} windows."
     )
     if summary["references"]:
         out.print(f"{summary['references']:,} references were fused with them.")
-    if summary.get("worth"):
+    if result.skill:
+        scored_on = "these logs"
+        if result.skill_references:
+            scored_on += f", with the truth at {', '.join(result.skill_references)} as reference"
         out.print()
-        stations = ", ".join(summary["worth"]["reference_stations"])
-        where = (
-            f"these logs, with the truth at {stations} as reference" if stations else "these logs"
-        )
-        show_skill(summary["worth"], where)
+        show_skill(result.skill, scored_on)
         out.print()
     if summary.get("scored"):
-        show_scores(summary)
+        _show_bit_scores(summary)
     elif "scored" in summary:
         out.print("No decision has a truth to be scored against, apart from the references.")
     for key, heading in (("posted", "Posted"), ("posted_references", "Posted references")):
         if key in summary:
             counts = "{stored:,} stored, {duplicate:,} already there, {rejected:,} refused."
             out.print(f"{heading}: {counts.format(**summary[key])}")
+
+
+def _show_bit_scores(scores: dict[str, Any]) -> None:
+    """Print how well the bits matched the true states."""
+    out.print(
+        f"Against the truth, on {scores['scored']:,} decisions ({scores['in_state_1']:,} in "
+        "state 1):\n"
+        f"  AUC {figure(scores['auc'])}\n"
+        f"  wrong bits {figure(scores['wrong_bits'])} (false-positive rate "
+        f"{figure(scores['fpr'])}, true-positive rate {figure(scores['tpr'])})\n"
+        "  wrong states at left-out stations, from the others' bits alone, "
+        f"{figure(scores['wrong_held_out'])} (always guessing the commoner state: "
+        f"{figure(scores['wrong_guessing'])})"
+    )

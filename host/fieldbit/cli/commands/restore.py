@@ -1,3 +1,5 @@
+"""`fieldbit restore`."""
+
 from pathlib import Path
 from typing import Annotated
 
@@ -14,7 +16,7 @@ def restore(
     from fieldbit.service.backup import restore_backup
 
     contents = restore_backup(source, folder)
-    option = (
-        "--db URL, once pg_restore has filled it" if contents.store == "postgresql" else "no --db"
-    )
+    option = "no --db"
+    if contents.store == "postgresql":
+        option = "--db URL, once pg_restore has filled it"
     out.print(f"Restored {contents} from {contents.made} to {folder}. Serve it with {option}.")

@@ -1,3 +1,5 @@
+"""`fieldbit rollout`."""
+
 from typing import Annotated
 
 import typer
@@ -16,11 +18,12 @@ def rollout(
     """Offer the current tables to the boards, over the air."""
     from fieldbit.flashing.ota import roll_out
 
-    offered = roll_out(*open_built(folder), sensors or ())
+    deployment, manifest = open_built(folder)
+    offered = roll_out(deployment, manifest, sensors or ())
     largest = max(len(package.content) for package in offered.values())
-    whom = f"sensor {next(iter(offered))}" if len(offered) == 1 else f"{len(offered):,} sensors"
+    boards = f"sensor {next(iter(offered))}" if len(offered) == 1 else f"{len(offered):,} sensors"
     out.print(
-        f"Offered the current tables to {whom}, in at most {largest:,} bytes each.\n"
+        f"Offered the current tables to {boards}, in at most {largest:,} bytes each.\n"
         "A board fetches them from the service at its next contact, within 6 hours, and switches "
         "between two windows.\nThe page and /v1/sensors show the progress. A board on LoRaWAN "
         "gets no tables over the air, and needs a flash."

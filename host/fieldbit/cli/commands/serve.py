@@ -1,3 +1,5 @@
+"""`fieldbit serve`."""
+
 from typing import Annotated
 
 import typer

@@ -1,4 +1,5 @@
-from contextlib import nullcontext
+"""`fieldbit simulate`."""
+
 from pathlib import Path
 from typing import Annotated, Literal
 
@@ -9,9 +10,12 @@ from fieldbit.cli.reports import show_simulation
 from fieldbit.cli.terminal import open_built, out, progress, show_json
 from fieldbit_codegen.common.errors import UserError
 
+_VIRTUAL_PINS = (4, 5, 6)  # TX, RX and reset: a virtual modem has all three wired
 
-def _fault(help: str, most: float = 1) -> typer.models.OptionInfo:
-    return typer.Option(min=0, max=most, help=help, rich_help_panel="Faults")
+
+def _fault(help: str, maximum: float = 1) -> typer.models.OptionInfo:
+    """Declare an option that sets how often a fault strikes."""
+    return typer.Option(min=0, max=maximum, help=help, rich_help_panel="Faults")
 
 
 def simulate(
@@ -59,45 +63,51 @@ def simulate(
     from fieldbit.flashing.lorawan.airtime_plan import RadioSettings, plan_airtime
     from fieldbit.maps.formats import format_of
     from fieldbit.simulation.boards import Faults
-    from fieldbit.simulation.fleet import Simulation, latest_finished, scratch_service
-    from fieldbit_codegen.common.files import write_atomically
-    from fieldbit_codegen.config.schedule import parse_duration
-
-    kind = format_of(map_file) if map_file else None
-    deployment, manifest = open_built(folder)
-    chosen = latest_finished(deployment.config.window, windows)
-    try:
-        lasting = parse_duration(blackout) if blackout else 0
-    except ValueError as error:
-        raise UserError(f"--blackout {error}.") from None
-    faults = Faults(lose_requests, lose_answers, stalls, outages, reboots, dead, drift, lasting)
-    radio = RadioSettings(
-        (region or "").upper(), spreading_factor, airtime, downlinks, pins=(4, 5, 6)
+    from fieldbit.simulation.fleet import FleetOptions
+    from fieldbit.simulation.simulate import (
+        check_arrival,
+        latest_finished,
+        open_simulation,
+        save_map,
     )
-    on_air = plan_airtime(deployment.config.window, radio) if link == "lorawan" else None
-    if on_air and not as_json:
-        out.print(f"{on_air}\n")
-    with nullcontext(url) if url else scratch_service(folder) as address:
-        simulation = Simulation(deployment, manifest, address, faults, runtime, seed, ca, on_air)
-        if simulation.holds_decisions() and not force:
-            raise UserError(
-                f"{url} already holds decisions, which simulated ones would mix with; leave out "
-                "--url for a scratch store, or add --force."
-            )
+
+    if map_file:
+        format_of(map_file)  # refuses a wrong ending before the long run
+    blackout_seconds = _parse_blackout(blackout)
+    faults = Faults(
+        lose_requests, lose_answers, stalls, outages, reboots, dead, drift, blackout_seconds
+    )
+    deployment, manifest = open_built(folder)
+    schedule = deployment.config.window
+    window_numbers = latest_finished(schedule, windows)
+    airtime_plan = None
+    if link == "lorawan":
+        region = (region or "").upper()
+        radio = RadioSettings(region, spreading_factor, airtime, downlinks, pins=_VIRTUAL_PINS)
+        airtime_plan = plan_airtime(schedule, radio)
+        if not as_json:
+            out.print(f"{airtime_plan}\n")
+
+    options = FleetOptions(faults, runtime, seed, ca, airtime_plan)
+    with open_simulation(deployment, manifest, options, url, force) as simulation:
         with progress() as report:
-            result = simulation.run(chosen, report)
-        had_faults = faults != Faults()
+            result = simulation.run(window_numbers, report)
         if as_json:
             show_json(result)
         else:
-            show_simulation(result, had_faults)
-        arrived = result["delivered"] + result["conflicting"]
-        if result["failure"] and not arrived and not had_faults:
-            raise UserError(
-                f"No decision arrived ({result['failure']}); the service must run on this "
-                f"deployment, with the same {folder / 'secrets' / 'keys.json'}."
-            )
-        if map_file and kind:
-            write_atomically(map_file, simulation.map_file(chosen[-1], kind))
+            show_simulation(result, had_faults=faults != Faults())
+        check_arrival(simulation, result)
+        if map_file:
+            save_map(simulation, window_numbers[-1], map_file)
             if not as_json:
                 out.print(f"Wrote {map_file}")
+
+
+def _parse_blackout(text: str | None) -> int:
+    """Return --blackout in seconds, or 0 if it was not given."""
+    from fieldbit_codegen.config.schedule import parse_duration
+
+    try:
+        return parse_duration(text) if text else 0
+    except ValueError as error:
+        raise UserError(f"--blackout {error}.") from None

@@ -1,3 +1,5 @@
+"""`fieldbit sweep`."""
+
 from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -10,18 +12,6 @@ from fieldbit_codegen.common.errors import UserError
 
 if TYPE_CHECKING:
     from fieldbit.planning.sweeps import Point
-
-
-def _numbers(
-    text: str | None, option: str, kind: Callable[[str], float], low: float, high: float
-) -> list[float]:
-    try:
-        values = sorted({kind(part) for part in text.split(",")}) if text else []
-        if all(low <= value <= high for value in values):
-            return values
-    except ValueError:
-        pass
-    raise UserError(f"{option} takes numbers from {low:g} to {high:g}, with commas between them.")
 
 
 def sweep(
@@ -48,48 +38,55 @@ def sweep(
 ) -> None:
     """How many samples, and how good a sensor, do I need?"""
     from fieldbit.deployment.folder import load
-    from fieldbit.maps import drawing
-    from fieldbit.planning import pictures, sweeps
-    from fieldbit.tabular.csv_writer import csv_text
-    from fieldbit_codegen.common.files import write_atomically
+    from fieldbit.planning.outputs import sweep_files, write_sweep
+    from fieldbit.planning.sweeps import Sweep
 
-    counts = _numbers(samples, "--samples", int, 2, 4096)
-    noises = _numbers(noise, "--noise", float, 0, 1e12)
-    alphas = _numbers(alpha, "--alpha", float, 0.0001, 0.9999)
+    sample_counts = _parse_numbers(samples, "--samples", int, 2, 4096)
+    noise_stds = _parse_numbers(noise, "--noise", float, 0, 1e12)
+    alphas = _parse_numbers(alpha, "--alpha", float, 0.0001, 0.9999)
+    files = sweep_files(folder, target)
     deployment = load(folder)
-    manifest = open_built(folder)[1] if deployment.config.findings else None
-    study = sweeps.Sweep(deployment, manifest, windows, runs, seed)
+    manifest = None
+    if deployment.config.findings:  # only a fitted deployment's sweep starts from its tables
+        _, manifest = open_built(folder)
+    study, title = Sweep(deployment, manifest, windows, runs, seed), deployment.config.name
     with progress() as report:
-        points = study.run(
-            counts or study.default("samples"),
-            noises or study.default("noise_std"),
-            alphas or sweeps.ALPHAS,
-            report,
-        )
-    name = str(target or folder / "sweep").removesuffix(".png").removesuffix(".csv")
-    write_atomically(Path(f"{name}.csv"), csv_text(sweeps.Point._fields, points))
-    drawing.save(pictures.draw_sweep(points, deployment.config.name), Path(f"{name}.png"))
+        points = write_sweep(study, title, sample_counts, noise_stds, alphas, files, report)
+
     for setting in ("samples", "noise_std"):
         _show_wrong_bits(points, setting)
     if manifest:
         out.print(
             "For a profile that was fitted to a pilot, noise_std is added to the pilot's own."
         )
-    out.print(f"Wrote {name}.png and {name}.csv")
+    out.print(f"Wrote {files.picture} and {files.csv}")
+
+
+def _parse_numbers(
+    text: str | None, option: str, number_type: Callable[[str], float], low: float, high: float
+) -> list[float]:
+    """Return an option's comma-separated numbers in order, or none if it was not given."""
+    try:
+        values = sorted({number_type(part) for part in text.split(",")}) if text else []
+        if all(low <= value <= high for value in values):
+            return values
+    except ValueError:
+        pass
+    raise UserError(f"{option} takes numbers from {low:g} to {high:g}, with commas between them.")
 
 
 def _show_wrong_bits(points: "list[Point]", setting: str) -> None:
-    """A row for each value of the setting, and a column for each profile's test."""
-    cells = {
+    """Print a row for each value of a setting, with a column for each profile's detector."""
+    wrong_bits = {
         (point.x, f"{point.profile}: {point.test}"): point.value
         for point in points
         if point.study == setting and point.metric == "wrong_bits"
     }
-    tests = sorted({test for _, test in cells})
+    detectors = sorted({detector for _, detector in wrong_bits})
     rows = []
-    for x in sorted({x for x, _ in cells}):
-        shares = [figure(cells.get((x, test)), 4) for test in tests]
-        rows.append((f"{x:g}", *shares))
+    for value in sorted({value for value, _ in wrong_bits}):
+        shares = [figure(wrong_bits.get((value, detector)), 4) for detector in detectors]
+        rows.append((f"{value:g}", *shares))
     out.print(f"Wrong bits against {setting}:")
-    show_table((setting, *tests), rows)
+    show_table((setting, *detectors), rows)
     out.print()

@@ -1,5 +1,6 @@
 """What `fieldbit init` writes: an example, or a user's own sites and schedule."""
 
+from dataclasses import replace
 from importlib import resources
 from pathlib import Path
 from string import Template
@@ -7,7 +8,9 @@ from string import Template
 import numpy as np
 from pydantic import ValidationError
 
+from fieldbit.deployment.sites.read import read_own_sites
 from fieldbit.deployment.sites.table import SENSORS_FILE, Sites, sites_csv
+from fieldbit.tabular.options import ReadOptions
 from fieldbit_codegen.common.errors import UserError
 from fieldbit_codegen.common.files import write_atomically
 from fieldbit_codegen.config.schedule import Schedule
@@ -35,10 +38,12 @@ NAMES = (*_EXPERIMENTS, "singapore")
 
 
 def _text(name: str) -> str:
+    """Return the text of a file that lies beside this module."""
     return resources.files(__name__).joinpath(name).read_text(encoding="utf-8")
 
 
 def write_example(folder: Path, name: str) -> None:
+    """Make a deployment's folder from the example of that name."""
     if name not in NAMES:
         raise UserError(f"There is no example {name!r}; use one of {', '.join(NAMES)}.")
     if name == "singapore":
@@ -53,16 +58,21 @@ def write_example(folder: Path, name: str) -> None:
 
 
 def write_unfitted(
-    folder: Path, sites: Sites, coordinates: str, crs: str | None, window: dict[str, object]
-) -> None:
-    """Sensors and a schedule, for `fieldbit fit` to complete."""
+    folder: Path, site_list: Path, read_options: ReadOptions, window: dict[str, object]
+) -> tuple[Sites, str]:
+    """Make a deployment's folder with no model, from a user's list of sites and `[window]`'s keys.
+
+    Return the sensors, and which kind of coordinates they have.
+    """
     import tomlkit
 
+    sites, coordinates, crs = read_own_sites(site_list, read_options)
     try:
         schedule = Schedule.model_validate(window)
     except ValidationError as error:
         mistake = error.errors()[0]
-        option, cause = str(mistake["loc"][0]), mistake["msg"].removeprefix("Value error, ")
+        option = str(mistake["loc"][0])
+        cause = mistake["msg"].removeprefix("Value error, ")
         raise UserError(f"--{option.replace('_', '-')}: {cause}.") from None
     hours = [int(hour) if hour % 1 == 0 else hour for hour in schedule.active_hours or ()]
     toml = Template(_text("unfitted.toml")).substitute(
@@ -73,11 +83,13 @@ def write_unfitted(
         period=tomlkit.string(schedule.period).as_string(),
         hours=f"active_hours = {hours}" if hours else "# active_hours = [5, 24]",
     )
-    named = tuple(profile or "point" for profile in sites.profiles)
-    _write(folder, toml, sites_csv(Sites(sites.ids, sites.xy, named, sites.dev_euis)))
+    profiles = tuple(profile or "point" for profile in sites.profiles)
+    _write(folder, toml, sites_csv(replace(sites, profiles=profiles)))
+    return sites, coordinates
 
 
 def _write(folder: Path, toml: str, sensors: str) -> None:
+    """Write a new deployment's two files and the example drivers. Nothing is overwritten."""
     for name in (FILE_NAME, SENSORS_FILE):
         if (folder / name).exists():
             raise UserError(f"{folder / name} exists, and init never overwrites; use a new folder.")

@@ -1,1 +1,1 @@
-"""`fieldbit fit`: from logs with a truth column to a whole deployment."""
+"""From a pilot's windows and truths to a whole model. Only `output` touches files."""

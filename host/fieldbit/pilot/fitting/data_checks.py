@@ -1,4 +1,4 @@
-"""Whether a pilot has enough to be fitted, and what to say when it has little."""
+"""Whether a pilot has enough data to be fitted, and what to say when it has little."""
 
 from collections.abc import Mapping
 
@@ -9,16 +9,24 @@ from fieldbit_codegen.calibration.rates import auc
 from fieldbit_codegen.common.errors import UserError
 from fieldbit_codegen.model.base import Array
 
-FEWEST, FEW = 10, 40  # sensor-windows of the rarer state
-FEWEST_WINDOWS, FEW_WINDOWS = 3, 10
-_MOST_GAPS = 0.2  # of a window's readings; no test takes more
+# With less than the minimum a profile cannot be fitted, and with less than enough it is warned of.
+_MIN_PER_STATE, _ENOUGH_PER_STATE = 10, 40  # sensor-windows
+_MIN_WINDOWS, _ENOUGH_WINDOWS = 3, 10
+_ENOUGH_SITES = 5
+_MAX_MISSING_SHARE = 0.2  # of a window's readings; no detector takes more
+_MIN_USEFUL_AUC = 0.6
 
 
-def too_gappy(windows: Windows) -> np.ndarray:
-    return np.asarray(np.isnan(windows.readings).mean(axis=1) > _MOST_GAPS)
+def is_too_gappy(windows: Windows) -> np.ndarray:
+    """Return, for each row, whether it lacks too many readings for any detector to decide it."""
+    return np.asarray(np.isnan(windows.readings).mean(axis=1) > _MAX_MISSING_SHARE)
 
 
-def settle_threshold(given: float | None, truths: Array, warnings: list[str]) -> float:
+def choose_threshold(requested: float | None, truths: Array, warnings: list[str]) -> float:
+    """Return the field's threshold: the requested one, or else one near the truths' median.
+
+    Raise UserError unless some truths lie on each side of it.
+    """
     levels = np.unique(truths)
     if len(levels) < 2:
         problem = "never changes" if len(truths) else "has no number in any window with readings"
@@ -30,87 +38,96 @@ def settle_threshold(given: float | None, truths: Array, warnings: list[str]) ->
             "the truth has only two values, so the field's kernel is rough; a measured "
             "quantity would fit it better."
         )
-    if given is not None and not levels[0] < given <= levels[-1]:
+    if requested is not None:
+        if levels[0] < requested <= levels[-1]:
+            return requested
         raise UserError(
             f"Too little data: the windows' truths run from {levels[0]:g} to {levels[-1]:g}, all "
-            f"on one side of {given:g}. Give another --threshold, or remove field.threshold from "
-            "deployment.toml (an earlier fit may have put it there) for the median."
+            f"on one side of {requested:g}. Give another --threshold, or remove field.threshold "
+            "from deployment.toml (an earlier fit may have put it there) for the median."
         )
-    if given is not None:
-        return given
     # Midway between two truths, so that neither ties nor rounding can empty a state.
-    above = int(np.clip(np.searchsorted(levels, np.median(truths)), 1, len(levels) - 1))
-    low, high = levels[above - 1 : above + 1]
-    return round(float(low + high) / 2, 1 - int(np.floor(np.log10(high - low))))
+    above_median = int(np.clip(np.searchsorted(levels, np.median(truths)), 1, len(levels) - 1))
+    low, high = levels[above_median - 1], levels[above_median]
+    decimals = 1 - int(np.floor(np.log10(high - low)))
+    return round(float(low + high) / 2, decimals)
 
 
 def usable_profiles(
-    logged: Mapping[str, Windows], threshold: float, warnings: list[str]
+    windows: Mapping[str, Windows], threshold: float, warnings: list[str]
 ) -> list[str]:
-    """Those that have enough data to be fitted and measured."""
-    usable, counts, gappy = [], [], 0
-    for name, everything in logged.items():
-        known, short = ~np.isnan(everything.truth), too_gappy(everything)
-        own, gappy = everything[known & ~short], gappy + int((known & short).sum())
-        below, above = np.bincount(own.truth >= threshold, minlength=2)
-        rarer, windows = min(below, above), len(set(own.window))
-        has = (
-            f"profiles.{name} has {below} sensor-windows below the threshold of {threshold:g} and "
-            f"{above} above, in {windows} windows"
+    """Return the profiles that have enough data to be fitted, and warn of those with little.
+
+    Raise UserError if there are none.
+    """
+    usable, descriptions, gappy_count = [], [], 0
+    for profile, all_rows in windows.items():
+        has_truth, is_gappy = ~np.isnan(all_rows.truth), is_too_gappy(all_rows)
+        gappy_count += int((has_truth & is_gappy).sum())
+        rows = all_rows[has_truth & ~is_gappy]
+        below, above = np.bincount(rows.truth >= threshold, minlength=2)
+        rarer_count, window_count = min(below, above), len(set(rows.window))
+        description = (
+            f"profiles.{profile} has {below} sensor-windows below the threshold of {threshold:g} "
+            f"and {above} above, in {window_count} windows"
         )
-        counts.append(has)
-        if rarer < FEWEST or windows < FEWEST_WINDOWS:
+        descriptions.append(description)
+        if rarer_count < _MIN_PER_STATE or window_count < _MIN_WINDOWS:
             warnings.append(
-                f"too little data: {has}, so it borrows another's noise, and its error rates "
-                "are simulated."
+                f"too little data: {description}, so it borrows another's noise, and its error "
+                "rates are simulated."
             )
             continue
-        if np.ptp(np.nanquantile(own.readings, [0.01, 0.99])) == 0:
+        if np.ptp(np.nanquantile(rows.readings, [0.01, 0.99])) == 0:
             raise UserError(
-                f"profiles.{name}: the --value column hardly changes, so it does not separate "
+                f"profiles.{profile}: the --value column hardly changes, so it does not separate "
                 "the states."
             )
-        usable.append(name)
-        if rarer < FEW or windows < FEW_WINDOWS:
+        usable.append(profile)
+        if rarer_count < _ENOUGH_PER_STATE or window_count < _ENOUGH_WINDOWS:
             warnings.append(
-                f"little data: {has}, so the model and its error rates are rough; log for "
+                f"little data: {description}, so the model and its error rates are rough; log for "
                 "longer if you can."
             )
     if not usable:
-        raise _too_little(counts, gappy)
+        raise _too_little_data(descriptions, gappy_count)
     return usable
 
 
-def _too_little(counts: list[str], gappy: int) -> UserError:
+def _too_little_data(descriptions: list[str], gappy_count: int) -> UserError:
+    """Return the error for a pilot with no usable profile, from what each profile has."""
     message = (
-        f"Too little data: {'; '.join(counts)}. Fitting needs {FEWEST} on each side, in "
-        f"{FEWEST_WINDOWS} windows or more: log for longer, shorten window.period, or move the "
+        f"Too little data: {'; '.join(descriptions)}. Fitting needs {_MIN_PER_STATE} on each side, "
+        f"in {_MIN_WINDOWS} windows or more: log for longer, shorten window.period, or move the "
         "--threshold."
     )
-    if gappy:
+    if gappy_count:
         message += (
-            f" {gappy} more lack over a fifth of their readings; fewer --samples may suit the logs."
+            f" {gappy_count} more lack over a fifth of their readings; fewer --samples may suit "
+            "the logs."
         )
     return UserError(message)
 
 
-def few_stations(count: int) -> list[str]:
-    if count >= 5:
+def few_sites_warning(count: int) -> list[str]:
+    """Return a warning if too few sites have the truth to fit a kernel, or else none."""
+    if count >= _ENOUGH_SITES:
         return []
-    untried = (
-        " No station could be left out, so the map's errors are flattered." if count < 2 else ""
-    )
-    return [
-        f"little data: with {count} logged sites, the field's kernel is mostly a guess.{untried}"
-    ]
+    warning = f"little data: with {count} logged sites, the field's kernel is mostly a guess."
+    if count < 2:
+        warning += " No station could be left out, so the map's errors are flattered."
+    return [warning]
 
 
-def no_separation(profile: str, column: str, under0: Array, under1: Array) -> list[str]:
-    """A warning if these out-of-fold scores of each state are no better than luck."""
-    # The best of several tries on pure noise scores about this much.
-    luck = 0.5 + 2.5 * np.sqrt((1 / len(under0) + 1 / len(under1)) / 12)
-    area = auc(under0, under1)
-    if area >= max(luck, 0.6):
+def no_separation_warning(
+    profile: str, column: str | None, in_state_0: Array, in_state_1: Array
+) -> list[str]:
+    """Return a warning if the states' out-of-fold scores differ by no more than luck."""
+    # The best of several tries on pure noise gets about 2.5 standard errors above one half.
+    standard_error = np.sqrt((1 / len(in_state_0) + 1 / len(in_state_1)) / 12)
+    lucky_auc = 0.5 + 2.5 * standard_error
+    area = auc(in_state_0, in_state_1)
+    if area >= max(lucky_auc, _MIN_USEFUL_AUC):
         return []
     return [
         f"profiles.{profile}: {column!r} does not separate the states (AUC {area:.2f} on unseen "

@@ -1,24 +1,29 @@
-"""From logs to a deployment's model, with its errors measured on windows that it never saw."""
+"""From a pilot's data to a model, with its errors measured on windows that it never saw."""
 
 from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
-from fieldbit.logs.series import LogQuery, read_series, without_glitches
-from fieldbit.logs.summary import ReadSummary
-from fieldbit.logs.windows import Windows, cut_truths, cut_windows, no_windows_error
+from fieldbit.logs.windows import Windows
 from fieldbit.pilot.diagnostics import mostly_undecided
-from fieldbit.pilot.fitting import data_checks, model_selection
-from fieldbit.pilot.fitting.inputs import FitInputs, FitOptions, Slots
-from fieldbit.pilot.fitting.model_selection import Candidate
-from fieldbit.pilot.fitting.panel import Panel
+from fieldbit.pilot.fitting import data_checks
+from fieldbit.pilot.fitting.inputs import FitInputs, PilotData, Slots
+from fieldbit.pilot.fitting.model_selection import (
+    Candidate,
+    choose,
+    correlated_candidate,
+    independent_candidate,
+)
+from fieldbit.pilot.fitting.panel import Panel, rounded_mean
 from fieldbit.pilot.fitting.parametric.selection import SignalFit, fit_signal
 from fieldbit.pilot.fitting.scoring import learned_scorer, parametric_scorer, site_summaries
 from fieldbit_codegen.build import ReportProgress
 from fieldbit_codegen.common.errors import UserError
+from fieldbit_codegen.config.schema import Columns
 from fieldbit_codegen.model.base import Array
 from fieldbit_codegen.model.field import FieldModel
+from fieldbit_codegen.model.kernels import Kernel
 from fieldbit_codegen.offline.learned import tables_of
 from fieldbit_codegen.offline.tables import NotApplicable
 from fieldbit_codegen.offline.training import RidgeTrainer
@@ -26,19 +31,27 @@ from fieldbit_codegen.offline.training import RidgeTrainer
 
 @dataclass(frozen=True, eq=False)
 class Pilot:
-    """The logs, ready for fitting. `logged` has the windows of each profile that has enough."""
+    """A pilot's data, checked and ready for fitting.
+
+    `slots` has every profile, and `windows` only those with enough data to be fitted. `base_field`
+    has the threshold, the coordinates and the mean, but a placeholder for its kernel.
+    """
 
     inputs: FitInputs
-    query: LogQuery
-    read_summary: ReadSummary
+    columns: Columns
     slots: dict[str, Slots]
-    given: FieldModel  # the threshold, coordinates and mean, with no fitted parts yet
+    base_field: FieldModel
     panel: Panel
-    logged: dict[str, Windows]
+    windows: dict[str, Windows]
 
 
 @dataclass(frozen=True, eq=False)
 class Fit:
+    """The models that were tried on a pilot, and the one that won.
+
+    `signal` is the paper's model of the readings, if one was fitted.
+    """
+
     pilot: Pilot
     signal: SignalFit | None
     candidates: list[Candidate]
@@ -46,111 +59,121 @@ class Fit:
     warnings: list[str]
 
 
-def fit(folder: Path, query: LogQuery, options: FitOptions, report: ReportProgress) -> Fit:
+def fit(inputs: FitInputs, data: PilotData, report: ReportProgress) -> Fit:
+    """Fit each candidate model to a pilot, and choose among them by cross-validation.
+
+    No file is read or written. Raise UserError if the data are too few, or suit no detector.
+    """
     warnings: list[str] = []
-    pilot = _read_pilot(FitInputs.read(folder, options), query, report, warnings)
-    signal = _fit_signal(pilot, report)
-    tried = _candidates(pilot, signal, report)
-    winner = model_selection.choose(tried)
-    warnings += data_checks.few_stations(int(pilot.panel.has_truth.sum()))
-    for name in pilot.logged:
-        warnings += data_checks.no_separation(
-            name, query.value, *_unseen_by_state(pilot, winner, name)
-        )
-    return Fit(pilot, signal, tried, winner, warnings)
+    with threadpool_limits(1):  # the matrices are small, and threads would get in each other's way
+        pilot = _prepare(inputs, data, warnings)
+        signal = _fit_signal(pilot, report)
+        candidates = _fit_candidates(pilot, signal, report)
+    winner = choose(candidates)
+    warnings += data_checks.few_sites_warning(int(pilot.panel.has_truth.sum()))
+    for profile in pilot.windows:
+        scores = _out_of_fold_by_state(pilot, winner, profile)
+        warnings += data_checks.no_separation_warning(profile, data.columns.value, *scores)
+    return Fit(pilot, signal, candidates, winner, warnings)
 
 
-def _read_pilot(
-    inputs: FitInputs, query: LogQuery, report: ReportProgress, warnings: list[str]
-) -> Pilot:
-    schedule, sites = inputs.file.window, inputs.sites
-    series, read_summary = read_series(query, sites, schedule, report, inputs.threshold)
-    series = without_glitches(series, query.value, read_summary)
-    slots, logged = {}, {}
-    for name in inputs.profile_names:
-        own = {sensor: one for sensor, one in series.items() if sites.profiles[sensor] == name}
-        slots[name] = inputs.slots(name, own or series)
-        sampling = slots[name].sampling
-        logged[name] = cut_windows(
-            own, schedule, sampling.kind, sampling.samples, read_summary, sampling.slot_shares()
-        )
-        warnings += mostly_undecided(
-            sites.ids, logged[name].sensor, data_checks.too_gappy(logged[name])
-        )
-    if not any(len(windows.sensor) for windows in logged.values()):
-        raise no_windows_error(series, schedule, read_summary)
-
-    truths = np.concatenate([windows.truth for windows in logged.values()])
-    threshold = data_checks.settle_threshold(inputs.threshold, truths[~np.isnan(truths)], warnings)
-    usable = {
-        name: logged[name] for name in data_checks.usable_profiles(logged, threshold, warnings)
-    }
-    usable = {name: own[~data_checks.too_gappy(own)] for name, own in usable.items()}
-    panel = Panel.of(sites, usable, cut_truths(series, schedule), threshold)
-    comparable = {name: panel.comparable(own) for name, own in usable.items()}
-    given = inputs.field(threshold, panel.truth)
-    return Pilot(inputs, query, read_summary, slots, given, panel, comparable)
+def _prepare(inputs: FitInputs, data: PilotData, warnings: list[str]) -> Pilot:
+    """Settle the threshold, drop profiles and windows with too little data, and make the panel."""
+    for rows in data.windows.values():
+        warnings += mostly_undecided(inputs.sites.ids, rows.sensor, data_checks.is_too_gappy(rows))
+    truths = np.concatenate([rows.truth for rows in data.windows.values()])
+    threshold = data_checks.choose_threshold(inputs.threshold, truths[~np.isnan(truths)], warnings)
+    usable = {}
+    for profile in data_checks.usable_profiles(data.windows, threshold, warnings):
+        rows = data.windows[profile]
+        usable[profile] = rows[~data_checks.is_too_gappy(rows)]
+    panel = Panel.of(inputs.sites, usable, data.truths, threshold)
+    base_field = FieldModel.model_validate(
+        {
+            "mean": rounded_mean(panel.truth) if inputs.mean is None else inputs.mean,
+            "threshold": threshold,
+            "coordinates": inputs.coordinates,
+            "kernel": Kernel(type="matern52", length=1),
+        }
+    )
+    windows = {profile: panel.comparable(rows) for profile, rows in usable.items()}
+    return Pilot(inputs, data.columns, data.slots, base_field, panel, windows)
 
 
 def _fit_signal(pilot: Pilot, report: ReportProgress) -> SignalFit | None:
-    """The paper's model of the readings, unless it neither can be had nor is needed."""
-    inputs, borrowers = pilot.inputs, pilot.slots.keys() - pilot.logged.keys()
-    if inputs.options.test == "learned" and not borrowers:
+    """Fit the paper's model of the readings. Return None if the fit can and must do without it.
+
+    A profile with too little data cannot be learned, and needs this model to borrow from.
+    """
+    inputs, detector = pilot.inputs, pilot.inputs.options.test
+    has_borrowers = bool(pilot.slots.keys() - pilot.windows.keys())
+    if detector == "learned" and not has_borrowers:
         return None
-    settings = {name: inputs.fixed(name) for name in pilot.logged}
+    fixed = {profile: inputs.fixed_detector_settings(profile) for profile in pilot.windows}
     try:
-        return fit_signal(pilot.logged, pilot.slots, pilot.given.threshold, settings, report)
+        return fit_signal(pilot.windows, pilot.slots, pilot.base_field.threshold, fixed, report)
     except NotApplicable as obstacle:
-        if inputs.options.test in ("auto", None) and not borrowers:
+        if detector in ("auto", None) and not has_borrowers:
             return None
         raise UserError(f"No test suits these logs ({obstacle}).") from None
 
 
-def _candidates(pilot: Pilot, signal: SignalFit | None, report: ReportProgress) -> list[Candidate]:
-    panel, logged, options, found = pilot.panel, pilot.logged, pilot.inputs.options, []
-    teachers = {
-        name: RidgeTrainer(own.readings, pilot.slots[name].bare_profile(), pilot.slots[name].cycle)
-        for name, own in logged.items()
-    }
-    traits = site_summaries(panel, logged, teachers)
+def _fit_candidates(
+    pilot: Pilot, signal: SignalFit | None, report: ReportProgress
+) -> list[Candidate]:
+    """Fit and cross-validate the three models that docs/method.md lists, or those that apply."""
+    panel, windows, options = pilot.panel, pilot.windows, pilot.inputs.options
+    trainers = {}
+    for profile, rows in windows.items():
+        slots = pilot.slots[profile]
+        trainers[profile] = RidgeTrainer(rows.readings, slots.bare_profile(), slots.cycle)
+    summaries = site_summaries(panel, windows, trainers)
+
+    candidates = []
     if options.test in ("auto", "learned", None):
         report("Teaching the learned test", 0)
-        scorer, tests = learned_scorer(panel, logged, teachers), dict.fromkeys(logged, "learned")
-        learned = model_selection.correlated_candidate(
-            pilot.given, panel, scorer, traits, tests, options.alpha
+        scorer = learned_scorer(panel, windows, trainers)
+        detectors = dict.fromkeys(windows, "learned")
+        learned = correlated_candidate(
+            pilot.base_field, panel, scorer, summaries, detectors, options.alpha
         )
-        too_large = _too_large(pilot, learned)
-        if too_large and (options.test == "learned" or not signal):
-            raise UserError(f"No test suits these logs ({too_large}).")
-        found += [] if too_large else [learned]
+        obstacle = _size_obstacle(pilot, learned)
+        if not obstacle:
+            candidates.append(learned)
+        elif options.test == "learned" or not signal:
+            raise UserError(f"No test suits these logs ({obstacle}).")
     if signal and options.test != "learned":
         report("Fitting the field", 0.5)
-        scorer = parametric_scorer(panel, logged, signal)
-        tests = {name: outcome.profile.test for name, outcome in signal.outcomes.items()}
-        found.append(
-            model_selection.correlated_candidate(
-                pilot.given, panel, scorer, traits, tests, options.alpha
-            )
-        )
-        found.append(
-            model_selection.independent_candidate(pilot.given, panel, logged, signal.outcomes)
-        )
-    return found
+        scorer = parametric_scorer(panel, windows, signal)
+        detectors = {profile: outcome.profile.test for profile, outcome in signal.outcomes.items()}
+        candidates += [
+            correlated_candidate(
+                pilot.base_field, panel, scorer, summaries, detectors, options.alpha
+            ),
+            independent_candidate(pilot.base_field, panel, windows, signal.outcomes),
+        ]
+    return candidates
 
 
-def _too_large(pilot: Pilot, learned: Candidate) -> str | None:
-    assert learned.scored
-    for name, lesson in learned.scored.weights.items():
-        size = tables_of(lesson, pilot.slots[name].bare_profile()).size
-        if size > pilot.inputs.fixed(name).get("max_table_bytes", size):
-            return f"profiles.{name}: learned takes {size} bytes; raise max_table_bytes"
+def _size_obstacle(pilot: Pilot, learned: Candidate) -> str | None:
+    """Return a message if a profile's learned tables exceed its `max_table_bytes`, or else None."""
+    assert learned.scores
+    for profile, weights in learned.scores.weights.items():
+        size = tables_of(weights, pilot.slots[profile].bare_profile()).size
+        limit = pilot.inputs.profile_settings(profile).max_table_bytes
+        if limit and size > limit:
+            return f"profiles.{profile}: learned takes {size} bytes; raise max_table_bytes"
     return None
 
 
-def _unseen_by_state(pilot: Pilot, winner: Candidate, profile: str) -> tuple[Array, Array]:
-    """The test's own scores. A site's threshold would add what the pilot knows of the site."""
-    if not winner.scored:
+def _out_of_fold_by_state(pilot: Pilot, winner: Candidate, profile: str) -> tuple[Array, Array]:
+    """Return a profile's out-of-fold scores in the windows of state 0, and in those of state 1.
+
+    They ignore the sites' own thresholds, which would add what the pilot knows of each site.
+    """
+    if not winner.scores:  # then all sites have one threshold
         return winner.margins(profile)
-    own = pilot.panel.profiles == profile
-    scores, truth = winner.scored.unseen[own], pilot.panel.truth[own]
-    return scores[truth < pilot.given.threshold], scores[truth >= pilot.given.threshold]
+    sites = pilot.panel.profiles == profile
+    scores, truth = winner.scores.out_of_fold[sites], pilot.panel.truth[sites]
+    threshold = pilot.base_field.threshold
+    return scores[truth < threshold], scores[truth >= threshold]

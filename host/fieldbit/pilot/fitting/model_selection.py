@@ -1,4 +1,4 @@
-"""The ways to model a pilot, each tried on what it has not seen, and the choice among them."""
+"""The candidate models of a pilot, each cross-validated, and the choice among them."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -15,92 +15,110 @@ from fieldbit.pilot.fitting.cross_validation import (
 from fieldbit.pilot.fitting.panel import Panel
 from fieldbit.pilot.fitting.parametric.field import fit_field
 from fieldbit.pilot.fitting.parametric.selection import Outcome
-from fieldbit.pilot.fitting.scoring import Scored, Scorer
+from fieldbit.pilot.fitting.scoring import Scorer, Scores
 from fieldbit.pilot.fitting.spatial.site_effects import SiteEffectsFit
 from fieldbit_codegen.model.base import Array
 from fieldbit_codegen.model.field import FieldModel
 
-_RUNS = 10  # of windows, between which the error of a comparison is taken
+_WINDOW_BLOCKS = 10  # runs of windows, between which a comparison's standard error is taken
+_MIN_PROBABILITY = 1e-3  # so that no single prediction decides a log loss
 
 
 @dataclass(frozen=True, eq=False)
 class Candidate:
-    """Each profile's test, with a field. `scored` and `shifts` go with a survey."""
+    """A model of the pilot: the name of each profile's detector, and a field.
 
-    tests: dict[str, str]
+    `predictions` are those of `cross_validate`. A field with site effects comes with the boards'
+    `scores`, and with the `shifts` of each profile's cuts that keep to the user's alpha.
+    """
+
+    detectors: dict[str, str]
     field: FieldModel
-    calls: pd.DataFrame
-    scored: Scored | None
+    predictions: pd.DataFrame
+    scores: Scores | None
     shifts: dict[str, float]
 
     def __str__(self) -> str:
-        tests = " and ".join(dict.fromkeys(self.tests.values()))
+        names = " and ".join(dict.fromkeys(self.detectors.values()))
         if self.field.site_effects:
-            return f"the {tests} test, with a threshold for each site and errors that boards share"
-        return f"the {tests} test, with one threshold and independent errors"
+            return f"the {names} test, with a threshold for each site and errors that boards share"
+        return f"the {names} test, with one threshold and independent errors"
 
     @property
     def log_loss(self) -> pd.Series:
-        """Each call's log loss, which is hard on a map that is sure and wrong."""
-        chance = self.calls["boards"].where(self.calls["state"], 1 - self.calls["boards"])
-        return -np.log(chance.clip(lower=1e-3))
+        """Each prediction's log loss for the boards. It is hard on one that is sure and wrong."""
+        chance_of_1 = self.predictions["boards"]
+        chance_of_true_state = chance_of_1.where(self.predictions["state"], 1 - chance_of_1)
+        return -np.log(chance_of_true_state.clip(lower=_MIN_PROBABILITY))
 
     def margins(self, profile: str) -> tuple[Array, Array]:
-        """By how much the profile's boards passed their thresholds, in state 0 and in state 1."""
-        return _margins(self.calls, profile)
+        """Return by how much a profile's boards passed their thresholds, in state 0 and state 1."""
+        return _margins_by_state(self.predictions, profile)
 
 
 def correlated_candidate(
-    given: FieldModel,
+    base_field: FieldModel,
     panel: Panel,
     scorer: Scorer,
-    traits: list[tuple[float, ...]],
-    tests: dict[str, str],
+    site_summaries: list[tuple[float, ...]],
+    detectors: dict[str, str],
     alpha: float | None,
 ) -> Candidate:
-    scored = scorer(panel.has_truth)
-    surveyor = SiteEffectsFit.fit(given, panel, scored, traits)
-    calls, shifts = cross_validate(panel, correlated_folds(surveyor, scorer, {})), {}
+    """Fit and cross-validate the model with site effects, in which boards' errors are correlated.
+
+    With `alpha`, each profile's cuts are shifted until that share of state-0 windows sends 1.
+    """
+    scores = scorer(panel.has_truth)
+    field_fit = SiteEffectsFit.fit(base_field, panel, scores, site_summaries)
+    shifts: dict[str, float] = {}
+    predictions = cross_validate(panel, correlated_folds(field_fit, scorer, shifts={}))
     if alpha:
-        for name in tests:
-            shifts[name] = float(np.quantile(_margins(calls, name)[0], 1 - alpha, method="higher"))
-        calls = cross_validate(panel, correlated_folds(surveyor, scorer, shifts))
-    return Candidate(tests, surveyor.field, calls, scored, shifts)
+        for profile in detectors:
+            in_state_0, _ = _margins_by_state(predictions, profile)
+            shifts[profile] = float(np.quantile(in_state_0, 1 - alpha, method="higher"))
+        predictions = cross_validate(panel, correlated_folds(field_fit, scorer, shifts))
+    return Candidate(detectors, field_fit.field, predictions, scores, shifts)
 
 
 def independent_candidate(
-    given: FieldModel,
+    base_field: FieldModel,
     panel: Panel,
-    logged: Mapping[str, Windows],
+    windows: Mapping[str, Windows],
     outcomes: Mapping[str, Outcome],
 ) -> Candidate:
-    field = fit_field(given, panel.xy[panel.has_truth], panel.truth[panel.has_truth].T)
+    """Fit and cross-validate the paper's model, in which each board errs independently."""
+    field = fit_field(base_field, panel.xy[panel.has_truth], panel.truth[panel.has_truth].T)
     statistics = np.full(panel.truth.shape, np.nan)
-    for name, outcome in outcomes.items():
-        statistics[panel.cells(logged[name])] = outcome.unseen(logged[name])
-    calls = cross_validate(panel, independent_folds(field, panel, statistics, outcomes))
-    tests: dict[str, str] = {name: outcome.profile.test for name, outcome in outcomes.items()}
-    return Candidate(tests, field, calls, None, {})
+    for profile, outcome in outcomes.items():
+        statistics[panel.positions_of(windows[profile])] = outcome.unseen(windows[profile])
+    predictions = cross_validate(panel, independent_folds(field, panel, statistics, outcomes))
+    detectors: dict[str, str] = {
+        profile: outcome.profile.test for profile, outcome in outcomes.items()
+    }
+    return Candidate(detectors, field, predictions, scores=None, shifts={})
 
 
 def choose(candidates: list[Candidate]) -> Candidate:
-    """By the log loss of the boards' map.
+    """Return the candidate whose map from the boards has the lowest log loss.
 
-    Where errors are taken for independent and are not, the map is far too sure. So that model must
-    win by a standard error, both between stations and between runs of windows.
+    Where errors are taken for independent and are not, the map is far too sure. So the paper's
+    model must win by a standard error, both between sites and between runs of windows.
     """
-    best = min(
-        (one for one in candidates if one.field.site_effects), key=lambda one: one.log_loss.mean()
-    )
-    run = best.calls["window"].rank(method="dense", pct=True).mul(_RUNS).apply(np.ceil)
-    for independent in (one for one in candidates if not one.field.site_effects):
-        gain = best.log_loss - independent.log_loss
-        totals = [gain.groupby(key).sum() for key in (run, best.calls["site"])]
-        if all(own.mean() > np.nan_to_num(own.sem()) for own in totals):
-            return independent
+    correlated = [candidate for candidate in candidates if candidate.field.site_effects]
+    independent = [candidate for candidate in candidates if not candidate.field.site_effects]
+    best = min(correlated, key=lambda candidate: candidate.log_loss.mean())
+    window_rank = best.predictions["window"].rank(method="dense", pct=True)
+    window_block = np.ceil(window_rank * _WINDOW_BLOCKS)
+    for challenger in independent:
+        gain = best.log_loss - challenger.log_loss
+        by_block = gain.groupby(window_block).sum()
+        by_site = gain.groupby(best.predictions["site"]).sum()
+        if all(gains.mean() > np.nan_to_num(gains.sem()) for gains in (by_block, by_site)):
+            return challenger
     return best
 
 
-def _margins(calls: pd.DataFrame, profile: str) -> tuple[Array, Array]:
-    own = calls[(calls["profile"] == profile) & calls["margin"].notna()]
-    return own["margin"][~own["state"]].to_numpy(), own["margin"][own["state"]].to_numpy()
+def _margins_by_state(predictions: pd.DataFrame, profile: str) -> tuple[Array, Array]:
+    """Return the margins of a profile's bits where the state was 0, and where it was 1."""
+    rows = predictions[(predictions["profile"] == profile) & predictions["margin"].notna()]
+    return rows["margin"][~rows["state"]].to_numpy(), rows["margin"][rows["state"]].to_numpy()

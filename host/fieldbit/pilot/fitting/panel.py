@@ -1,7 +1,7 @@
-"""A pilot as tables, with a row for each site and a column for each window."""
+"""A pilot as a panel: arrays with a row for each site and a column for each window."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -10,13 +10,20 @@ from fieldbit.logs.windows import Windows
 from fieldbit_codegen.model.base import Array
 from fieldbit_codegen.offline.training import FOLDS
 
-_MOST_CELLS, _MOST_READINGS = 60_000, 6_000_000  # more would take longer and change nothing
-_FEW = 40
+# A larger pilot is thinned. More would take longer and change nothing.
+_MAX_SENSOR_WINDOWS, _MAX_READINGS = 60_000, 6_000_000
+_MIN_AFTER_THINNING = 40  # windows in all, and sensor-windows of each state
+_BACKFITTING_ROUNDS = 20
 
 
 @dataclass(frozen=True, eq=False)
 class Panel:
-    """The windows in which the truth is known somewhere. `sensors` are places in `sensors.csv`."""
+    """A pilot's truths, at each site in each window in which the truth is known somewhere.
+
+    For each site there is its row in `sensors.csv` (`sensors`), its `xy` and its profile. For each
+    window there is its number (`windows`) and its `fold`; a fold is a run of consecutive windows.
+    `truth` is (sites, windows), with NaN where it is not known.
+    """
 
     sensors: np.ndarray
     xy: Array
@@ -29,77 +36,88 @@ class Panel:
     def of(
         cls, sites: Sites, logged: Mapping[str, Windows], truths: Windows, threshold: float
     ) -> "Panel":
-        """`truths` also has the stations and windows that have no readings."""
-        sensors = np.unique(np.concatenate([truths.sensor, *(w.sensor for w in logged.values())]))
-        chosen = [_thinned(own, threshold, len(sensors)) for own in logged.values()]
+        """Make the panel from each profile's windows of readings, and from all the truths."""
+        sensors_with_readings = [rows.sensor for rows in logged.values()]
+        sensors = np.unique(np.concatenate([truths.sensor, *sensors_with_readings]))
+        chosen = [_thinned_windows(rows, threshold, len(sensors)) for rows in logged.values()]
         windows = np.unique(np.concatenate(chosen))
-        count = min(FOLDS, len(windows))
-        fold = np.arange(len(windows)) * count // len(windows)
+        fold_count = min(FOLDS, len(windows))
+        fold = np.arange(len(windows)) * fold_count // len(windows)
         profiles = np.array(sites.profiles)[sensors]
-        panel = cls(sensors, sites.xy[sensors], profiles, windows, fold, np.empty(0))
+        truth = np.full((len(sensors), len(windows)), np.nan)
+        panel = cls(sensors, sites.xy[sensors], profiles, windows, fold, truth)
         truths = truths[np.isin(truths.window, windows)]
-        return replace(panel, truth=panel.table(truths, truths.truth))
+        truth[panel.positions_of(truths)] = truths.truth
+        return panel
 
     @property
     def has_truth(self) -> np.ndarray:
-        """For each site."""
+        """Whether each site has the truth in any window."""
         return np.asarray(~np.isnan(self.truth).all(axis=1))
 
-    def cells(self, rows: Windows) -> tuple[np.ndarray, np.ndarray]:
-        """Where each row is in the tables."""
-        return np.searchsorted(self.sensors, rows.sensor), np.searchsorted(
-            self.windows, rows.window
-        )
-
-    def table(self, rows: Windows, values: Array) -> Array:
-        table = np.full((len(self.sensors), len(self.windows)), np.nan)
-        table[self.cells(rows)] = values
-        return table
+    def positions_of(self, rows: Windows) -> tuple[np.ndarray, np.ndarray]:
+        """Return each row's site and window as indices into the panel's arrays."""
+        site = np.searchsorted(self.sensors, rows.sensor)
+        window = np.searchsorted(self.windows, rows.window)
+        return site, window
 
     def comparable(self, rows: Windows) -> Windows:
-        """The windows of readings that stand for the same times as the truths do.
+        """Return those rows of readings that stand for the same times as the truths do.
 
         A truth is seldom missing at random: soil has no moisture reading while it is frozen.
-        Readings from such times would make a site look unlike its neighbours.
+        Readings from such times would make a site look unlike its neighbours. So a site that mostly
+        has the truth keeps only the rows that have it. Another site also keeps its rows from the
+        windows in which many sites have the truth.
         """
         rows = rows[np.isin(rows.window, self.windows)]
-        site, window = self.cells(rows)
-        known, counts = ~np.isnan(self.truth[site, window]), (~np.isnan(self.truth)).sum(axis=0)
-        covered = counts[window] >= np.quantile(counts, 0.75) / 2
-        mostly_known = 2 * np.bincount(site, known & covered) > np.bincount(site, covered)
-        return rows[known | (covered & ~mostly_known[site])]
+        site, window = self.positions_of(rows)
+        has_truth = ~np.isnan(self.truth[site, window])
+        truths_per_window = (~np.isnan(self.truth)).sum(axis=0)
+        is_well_covered = truths_per_window[window] >= np.quantile(truths_per_window, 0.75) / 2
+        covered_with_truth = np.bincount(site, has_truth & is_well_covered)
+        site_mostly_has_truth = 2 * covered_with_truth > np.bincount(site, is_well_covered)
+        return rows[has_truth | (is_well_covered & ~site_mostly_has_truth[site])]
 
 
-def _thinned(logged: Windows, threshold: float, sites: int) -> np.ndarray:
-    """The windows with a truth: all, or evenly spaced ones and enough of each state."""
-    most = max(min(_MOST_CELLS, _MOST_READINGS // logged.readings.shape[1]) // sites, _FEW)
-    known = ~np.isnan(logged.truth)
-    chosen = _evenly(logged.window[known], most)
-    for state in (logged.truth < threshold, logged.truth >= threshold):
-        if np.isin(logged.window[state], chosen).sum() < _FEW:
-            chosen = np.union1d(chosen, _evenly(logged.window[state], _FEW))
+def _thinned_windows(rows: Windows, threshold: float, site_count: int) -> np.ndarray:
+    """Return the numbers of the windows to fit: all that have a truth, unless they are too many.
+
+    They are then evenly spaced ones, with more of a state that those would leave rare.
+    """
+    max_rows = min(_MAX_SENSOR_WINDOWS, _MAX_READINGS // rows.readings.shape[1])
+    max_windows = max(max_rows // site_count, _MIN_AFTER_THINNING)
+    chosen = _evenly_spaced(rows.window[~np.isnan(rows.truth)], max_windows)
+    for in_state in (rows.truth < threshold, rows.truth >= threshold):
+        if np.isin(rows.window[in_state], chosen).sum() < _MIN_AFTER_THINNING:
+            chosen = np.union1d(chosen, _evenly_spaced(rows.window[in_state], _MIN_AFTER_THINNING))
     return chosen
 
 
-def _evenly(windows: np.ndarray, most: int) -> np.ndarray:
+def _evenly_spaced(windows: np.ndarray, max_count: int) -> np.ndarray:
+    """Return up to `max_count` of the distinct window numbers, from the first to the last."""
     windows = np.unique(windows)
-    return windows[np.linspace(0, len(windows) - 1, min(most, len(windows))).round().astype(int)]
+    positions = np.linspace(0, len(windows) - 1, min(max_count, len(windows)))
+    return windows[positions.round().astype(int)]
 
 
-def site_means(table: Array) -> Array:
-    """Each row's mean, allowing for which windows it has. NaN for a row with none."""
-    present, values = ~np.isnan(table), np.nan_to_num(table)
-    windows, sites = present.sum(axis=1), present.sum(axis=0)
-    shift = np.zeros(table.shape[1])
-    for _ in range(20):
-        means = (values.sum(axis=1) - present @ shift) / windows.clip(min=1)
-        # A little less than all of it, or a window with one site would explain that site away.
-        shift = (values.sum(axis=0) - means @ present) / (sites + 0.1)
-        shift -= np.average(shift, weights=sites > 0) if sites.any() else 0
-    return np.where(windows > 0, means, np.nan)
+def site_means(values: Array) -> Array:
+    """Return each site's mean of a (sites, windows) array with gaps, or NaN if it has no values.
+
+    It allows for which windows a site has, by backfitting the model value = site + window.
+    """
+    is_present, filled = ~np.isnan(values), np.nan_to_num(values)
+    windows_per_site, sites_per_window = is_present.sum(axis=1), is_present.sum(axis=0)
+    window_effect = np.zeros(values.shape[1])
+    for _ in range(_BACKFITTING_ROUNDS):
+        means = (filled.sum(axis=1) - is_present @ window_effect) / windows_per_site.clip(min=1)
+        # Shrunk a little, or a window with one site would explain that site away.
+        window_effect = (filled.sum(axis=0) - means @ is_present) / (sites_per_window + 0.1)
+        if sites_per_window.any():
+            window_effect -= np.average(window_effect, weights=sites_per_window > 0)
+    return np.where(windows_per_site > 0, means, np.nan)
 
 
-def level_of(truths: Array) -> float:
-    """Their mean, to a thousandth of their spread."""
+def rounded_mean(truths: Array) -> float:
+    """Return the truths' mean, rounded to about a thousandth of their standard deviation."""
     spread = np.nanstd(truths) or 1
     return round(float(np.nanmean(truths)), 3 - int(np.floor(np.log10(spread))))

@@ -1,4 +1,4 @@
-"""What a test makes of each of a pilot's windows."""
+"""The score that a detector gives to each of a pilot's windows."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -17,75 +17,93 @@ from fieldbit_codegen.offline.training import RidgeTrainer
 
 
 @dataclass(frozen=True, eq=False)
-class Scored:
-    """Normal scores, as tables of the season: from the finished test, and from one that had not
-    seen the window's fold. Each profile has its own scale, and a lesson if its test is learned.
+class Scores:
+    """The boards' scores, as (sites, windows) arrays of the panel with NaN where there is none.
+
+    `in_sample` is from the finished detector, and `out_of_fold` from one that had not seen the
+    window's fold. Each profile has a transform from its statistic to its score, and weights if its
+    detector is the learned one.
     """
 
-    final: Array
-    unseen: Array
-    scales: dict[str, NormalScoreTransform]
+    in_sample: Array
+    out_of_fold: Array
+    transforms: dict[str, NormalScoreTransform]
     weights: dict[str, DetectorWeights]
 
 
 class Scorer(Protocol):
-    def __call__(self, taught: np.ndarray) -> Scored:
-        """`taught` marks the sites whose truth the test may learn from."""
+    def __call__(self, train_sites: np.ndarray) -> Scores:
+        """Score every window, with a detector that learns only from the truths of `train_sites`."""
 
 
 def learned_scorer(
-    panel: Panel, logged: Mapping[str, Windows], teachers: Mapping[str, RidgeTrainer]
+    panel: Panel, windows: Mapping[str, Windows], trainers: Mapping[str, RidgeTrainer]
 ) -> Scorer:
-    truth = NormalScoreTransform.of(panel.truth).to_score(panel.truth)
+    """Return the scorer that trains each profile's learned detector."""
+    truth_scores = NormalScoreTransform.of(panel.truth).to_score(panel.truth)
 
-    def score(taught: np.ndarray) -> Scored:
-        final, unseen = np.full((2, *truth.shape), np.nan)
-        scales, lessons = {}, {}
-        for name, teacher in teachers.items():
-            cells = site, window = panel.cells(logged[name])
-            known = ~np.isnan(truth[cells]) & teacher.decided
-            if (known & taught[site]).any():  # or else this profile has no other site
-                known &= taught[site]
-            result = teacher.fit(np.where(known, truth[cells], np.nan), panel.fold[window])
-            scales[name], lessons[name] = (
-                NormalScoreTransform.of(result.statistics[known]),
-                result.weights,
-            )
-            final[cells], unseen[cells] = scales[name].to_score(result.statistics), result.unseen
-        return Scored(final, unseen, scales, lessons)
+    def score(train_sites: np.ndarray) -> Scores:
+        in_sample, out_of_fold = np.full((2, *truth_scores.shape), np.nan)
+        transforms, weights = {}, {}
+        for profile, trainer in trainers.items():
+            site, window = panel.positions_of(windows[profile])
+            truth = truth_scores[site, window]
+            is_training = ~np.isnan(truth) & trainer.decided
+            # A profile with none of the training sites must learn from the sites that it has.
+            if (is_training & train_sites[site]).any():
+                is_training &= train_sites[site]
+            trained = trainer.fit(np.where(is_training, truth, np.nan), panel.fold[window])
+            transforms[profile] = NormalScoreTransform.of(trained.statistics[is_training])
+            weights[profile] = trained.weights
+            in_sample[site, window] = transforms[profile].to_score(trained.statistics)
+            out_of_fold[site, window] = trained.unseen
+        return Scores(in_sample, out_of_fold, transforms, weights)
 
     return score
 
 
-def parametric_scorer(panel: Panel, logged: Mapping[str, Windows], signal: SignalFit) -> Scorer:
-    """These tests have too few parameters to remember a site, so none is left out of them."""
-    final, unseen = np.full((2, *panel.truth.shape), np.nan)
-    scales = {}
-    for name, outcome in signal.outcomes.items():
-        cells, windows = panel.cells(logged[name]), logged[name]
-        known = ~np.isnan(panel.truth[cells])
+def parametric_scorer(panel: Panel, windows: Mapping[str, Windows], signal: SignalFit) -> Scorer:
+    """Return the scorer for the detectors that are made from the signal's model.
+
+    They have too few parameters to remember a site, so it ignores which sites are for training.
+    """
+    in_sample, out_of_fold = np.full((2, *panel.truth.shape), np.nan)
+    transforms = {}
+    for profile, outcome in signal.outcomes.items():
+        rows = windows[profile]
+        positions = panel.positions_of(rows)
+        has_truth = ~np.isnan(panel.truth[positions])
         # The very tables that the build will make.
         tables = best_form(outcome.profile.test, Simulator(signal.signal, outcome.profile)).tables
-        statistics, out_of_fold = tables.statistics(windows.readings), outcome.unseen(windows)
-        scales[name] = NormalScoreTransform.of(statistics[known])
-        final[cells] = scales[name].to_score(statistics)
-        unseen[cells] = NormalScoreTransform.of(out_of_fold[known]).to_score(out_of_fold)
-    return lambda taught: Scored(final, unseen, scales, {})
+        statistics = tables.statistics(rows.readings)
+        transforms[profile] = NormalScoreTransform.of(statistics[has_truth])
+        in_sample[positions] = transforms[profile].to_score(statistics)
+        held_out = outcome.unseen(rows)
+        out_of_fold[positions] = NormalScoreTransform.of(held_out[has_truth]).to_score(held_out)
+    scores = Scores(in_sample, out_of_fold, transforms, weights={})
+    return lambda train_sites: scores
 
 
 def site_summaries(
-    panel: Panel, logged: Mapping[str, Windows], teachers: Mapping[str, RidgeTrainer]
+    panel: Panel, windows: Mapping[str, Windows], trainers: Mapping[str, RidgeTrainer]
 ) -> list[tuple[float, ...]]:
-    """For each site, its summaries' means, and how much its level and spread vary. Each is in
-    standard deviations among the profile's sites, and scaled so that a site's have a length near 1.
+    """Describe how each of the panel's sites reads in the long run. One with no readings gets ().
+
+    A site's numbers are the means of its windows' summaries, and the standard deviations of the
+    first two, which are a window's mean and spread. Each is standardised among the profile's sites,
+    and scaled so that a site's vector has a length near 1.
     """
-    traits: list[tuple[float, ...]] = [()] * len(panel.sensors)
-    for name, teacher in teachers.items():
-        site, summaries = panel.cells(logged[name])[0][teacher.decided], teacher.summary_scores
+    result: list[tuple[float, ...]] = [()] * len(panel.sensors)
+    for profile, trainer in trainers.items():
+        site, _ = panel.positions_of(windows[profile])
+        site = site[trainer.decided]
         sites = np.unique(site)
-        each = [summaries[site == one] for one in sites]
-        found = np.array([np.r_[own.mean(axis=0), own[:, :2].std(axis=0)] for own in each])
-        found = (found - found.mean(axis=0)) / found.std(axis=0).clip(min=1e-3)
-        for one, row in zip(sites, found / np.sqrt(found.shape[1]), strict=True):
-            traits[one] = tuple(row.round(4).tolist())
-    return traits
+        features = []
+        for row in sites:
+            summaries = trainer.summary_scores[site == row]
+            features.append(np.r_[summaries.mean(axis=0), summaries[:, :2].std(axis=0)])
+        standardised = (features - np.mean(features, axis=0)) / np.std(features, axis=0).clip(1e-3)
+        vectors = standardised / np.sqrt(standardised.shape[1])
+        for row, vector in zip(sites, vectors, strict=True):
+            result[row] = tuple(vector.round(4).tolist())
+    return result

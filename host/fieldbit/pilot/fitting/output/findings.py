@@ -1,4 +1,4 @@
-"""A fit as it is kept: each profile's settings and measurements, and the findings."""
+"""A fit in the form that is kept: each profile's settings and measurements, and the findings."""
 
 from typing import Any
 
@@ -14,73 +14,83 @@ from fieldbit_codegen.config.profile import CopulaOptions, Profile
 from fieldbit_codegen.config.schema import Config
 from fieldbit_codegen.model.base import significant
 
-_EXAMPLES, _FEWEST_EXAMPLES, _EXAMPLE_READINGS = 1000, 100, 30_000
+# A profile keeps as many example windows as hold this many readings, within these bounds.
+_EXAMPLE_READINGS = 30_000
+_MIN_EXAMPLES, _MAX_EXAMPLES = 100, 1000
 
 
-def profile_of(fit: Fit, name: str) -> Profile:
-    """Beside the learned test, the signal's settings stay, for the user who picks another."""
-    slots, test = fit.pilot.slots[name], fit.winner.tests.get(name)
-    if test is None:
+def fitted_profile(fit: Fit, name: str) -> Profile:
+    """Return a profile's fitted settings, without its `measured`.
+
+    Beside the learned detector the signal's settings stay, for a user who later picks another.
+    """
+    slots, detector = fit.pilot.slots[name], fit.winner.detectors.get(name)
+    if detector is None:  # the profile had too little data, and borrows from another
         assert fit.signal
         return fit.signal.lent_to(slots.sampling)
     profile = fit.signal.outcomes[name].profile if fit.signal else slots.bare_profile()
-    if test != "learned":
+    if detector != "learned":
         return profile
-    settings = {"test": test, "alpha": fit.pilot.inputs.options.alpha, "copula": CopulaOptions()}
-    return profile.model_copy(update=settings)
+    alpha = fit.pilot.inputs.options.alpha
+    return profile.model_copy(update={"test": detector, "alpha": alpha, "copula": CopulaOptions()})
 
 
 def measurements(fit: Fit, name: str) -> dict[str, Any]:
-    """The profile's `measured`, but for its fingerprint."""
-    winner, usual = fit.winner, usual_range(fit.pilot.logged[name].readings)
+    """Return the keys of a profile's `measured`, except for its fingerprint."""
+    winner = fit.winner
     if winner.field.site_effects:
-        sites = SiteThresholds.of(winner.field, name, winner.shifts.get(name, 0))
-        under0, under1 = winner.margins(name)
-        threshold, rates = sites.thresholds(np.zeros(1))[0], error_rates(under0, under1, 0)
-        windows = len(under0) + len(under1)
+        site_thresholds = SiteThresholds.of(winner.field, name, winner.shifts.get(name, 0))
+        [threshold] = site_thresholds.thresholds(np.zeros(1))  # that of an average site
+        in_state_0, in_state_1 = winner.margins(name)
+        p01, p11 = error_rates(in_state_0, in_state_1, 0)
+        window_count = len(in_state_0) + len(in_state_1)
     else:
         assert fit.signal
         outcome = fit.signal.outcomes[name]
-        threshold, rates, windows = outcome.threshold, outcome.error_rates, len(outcome.statistics)
-    p01, p11 = (round(rate, 6) for rate in rates)
-    threshold = significant(threshold, 7)
+        threshold = outcome.threshold
+        p01, p11 = outcome.error_rates
+        window_count = len(outcome.statistics)
     return {
-        "threshold": threshold,
-        "p01": p01,
-        "p11": p11,
-        "windows": windows,
-        "usual": list(usual),
+        "threshold": significant(threshold, 7),
+        "p01": round(p01, 6),
+        "p11": round(p11, 6),
+        "windows": window_count,
+        "usual": list(usual_range(fit.pilot.windows[name].readings)),
         "span": fit.pilot.panel.windows[[0, -1]].tolist(),
     }
 
 
 def findings_of(fit: Fit, config: Config) -> Findings | None:
-    """`config` is the deployment with the fit's profiles."""
+    """Return the fit's findings, or None if the paper's model won, which has none.
+
+    `config` is the deployment with the fit's profiles in it.
+    """
     pilot, winner = fit.pilot, fit.winner
-    if not winner.scored:
+    if not winner.scores:
         return None
     profiles = {
         name: ProfileFindings(
             sampling=config.sampling_id(name),
-            weights=winner.scored.weights.get(name),
+            weights=winner.scores.weights.get(name),
             shift=winner.shifts.get(name, 0),
             cycle=pilot.slots[name].cycle,
-            examples=_examples(own, winner.scored.final[pilot.panel.cells(own)]),
+            examples=_examples(rows, winner.scores.in_sample[pilot.panel.positions_of(rows)]),
         )
-        for name, own in pilot.logged.items()
+        for name, rows in pilot.windows.items()
     }
     return Findings(field=winner.field, profiles=profiles)
 
 
 def _examples(windows: Windows, scores: np.ndarray) -> tuple[Example, ...]:
-    """Windows with a truth, evenly spread from the lowest score to the highest."""
-    usable = np.flatnonzero(~np.isnan(scores + windows.truth))
-    usable, samples = usable[np.argsort(scores[usable], kind="stable")], windows.readings.shape[1]
-    count = min(max(_EXAMPLE_READINGS // samples, _FEWEST_EXAMPLES), _EXAMPLES)
+    """Pick windows with a truth, evenly from the lowest score to the highest, and fill gaps."""
+    rows = np.flatnonzero(~np.isnan(scores) & ~np.isnan(windows.truth))
+    rows = rows[np.argsort(scores[rows], kind="stable")]
+    samples = windows.readings.shape[1]
+    count = min(max(_EXAMPLE_READINGS // samples, _MIN_EXAMPLES), _MAX_EXAMPLES)
     examples = []
-    for row in usable[np.unique(np.linspace(0, len(usable) - 1, count).astype(int))]:
-        taken = np.flatnonzero(~np.isnan(windows.readings[row]))
-        filled = np.interp(np.arange(samples), taken, windows.readings[row, taken])
+    for row in rows[np.unique(np.linspace(0, len(rows) - 1, count).astype(int))]:
+        slots_read = np.flatnonzero(~np.isnan(windows.readings[row]))
+        filled = np.interp(np.arange(samples), slots_read, windows.readings[row, slots_read])
         readings = tuple(significant(reading, 7) for reading in filled)
         truth = significant(windows.truth[row], 9)
         examples.append(Example(window=int(windows.window[row]), truth=truth, readings=readings))

@@ -1,7 +1,5 @@
 """The plots in a fit's report that need no model of the signal."""
 
-from typing import Any
-
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -10,7 +8,7 @@ from scipy.special import ndtr
 from fieldbit.maps import drawing
 from fieldbit.pilot.fitting.fit import Fit
 from fieldbit.pilot.fitting.panel import Panel
-from fieldbit.pilot.skill import METHODS
+from fieldbit.pilot.skill import METHODS, ConfidenceBand, Errors, Skill
 from fieldbit_codegen.config.schema import Config
 
 _MAX_DOTS = 3000
@@ -19,19 +17,19 @@ _MAX_CELLS_PER_SIDE = 150
 _BAR_HEIGHT = 0.4
 
 
-def worth(skill: dict[str, Any]) -> Figure:
+def worth(skill: Skill) -> Figure:
     """Plot the maps' skill: each method's error rate, and a reliability diagram for the boards."""
     figure, [(error_axes, reliability_axes)] = drawing.panels(1, 2)
-    _draw_error_rates(error_axes, skill["ways"])
-    _draw_reliability(reliability_axes, skill["confidence"])
+    _draw_error_rates(error_axes, skill.methods)
+    _draw_reliability(reliability_axes, skill.reliability)
     return figure
 
 
-def _draw_error_rates(axes: Axes, errors_by_method: dict[str, dict[str, float]]) -> None:
+def _draw_error_rates(axes: Axes, errors_by_method: dict[str, Errors]) -> None:
     """Draw two bars for each method: its share of wrong states, and the share that it stated."""
     rows = np.arange(len(errors_by_method))
-    actual = [errors["wrong"] for errors in errors_by_method.values()]
-    stated = [errors["stated"] for errors in errors_by_method.values()]
+    actual = [errors.wrong for errors in errors_by_method.values()]
+    stated = [errors.stated for errors in errors_by_method.values()]
     axes.barh(rows - _BAR_HEIGHT / 2, actual, _BAR_HEIGHT, color=drawing.BLUE, label="actual")
     axes.barh(rows + _BAR_HEIGHT / 2, stated, _BAR_HEIGHT, color=drawing.ORANGE, label="as stated")
     axes.set_yticks(rows, [METHODS[method] for method in errors_by_method])
@@ -40,10 +38,10 @@ def _draw_error_rates(axes: Axes, errors_by_method: dict[str, dict[str, float]])
     axes.legend()
 
 
-def _draw_reliability(axes: Axes, bands: list[dict[str, float]]) -> None:
+def _draw_reliability(axes: Axes, bands: list[ConfidenceBand]) -> None:
     """Draw the share of right predictions against the stated confidence, for each band of it."""
-    stated = [band["stated"] for band in bands]
-    right = [band["right"] for band in bands]
+    stated = [band.stated for band in bands]
+    right = [band.right for band in bands]
     axes.plot([0.5, 1], [0.5, 1], ":", color="grey")
     axes.plot(stated, right, "o-", color=drawing.BLUE)
     axes.set(title="The boards' map", xlabel="stated confidence", ylabel="share that was right")
@@ -82,16 +80,16 @@ def scores(fit: Fit, profile: str) -> Figure:
     _draw_wrong_bits(error_axes, fit, profile)
     for axes in (score_axes, error_axes):
         axes.axvline(fit.winner.field.threshold, color=drawing.ORANGE)
-        axes.set_xlabel(fit.pilot.query.truth, parse_math=False)
+        axes.set_xlabel(fit.pilot.columns.truth, parse_math=False)
     return figure
 
 
 def _draw_scores(axes: Axes, fit: Fit, profile: str) -> None:
     """Draw a dot at each window's truth and out-of-fold score, thinned if there are too many."""
-    assert fit.winner.scored
+    assert fit.winner.scores
     panel = fit.pilot.panel
     in_profile = panel.profiles == profile
-    dots = np.c_[panel.truth[in_profile].ravel(), fit.winner.scored.unseen[in_profile].ravel()]
+    dots = np.c_[panel.truth[in_profile].ravel(), fit.winner.scores.out_of_fold[in_profile].ravel()]
     dots = dots[~np.isnan(dots).any(axis=1)]
     stride = 1 + len(dots) // _MAX_DOTS
     axes.plot(*dots[::stride].T, ".", color=drawing.BLUE, alpha=0.3)
@@ -101,7 +99,7 @@ def _draw_scores(axes: Axes, fit: Fit, profile: str) -> None:
 def _draw_wrong_bits(axes: Axes, fit: Fit, profile: str) -> None:
     """Draw the share of wrong bits in bins of the truth, each with equally many bits."""
     panel = fit.pilot.panel
-    predictions = fit.winner.calls
+    predictions = fit.winner.predictions
     decided = predictions[(predictions["profile"] == profile) & predictions["margin"].notna()]
     truths = panel.truth[decided["site"], np.searchsorted(panel.windows, decided["window"])]
     is_wrong = ((decided["margin"] > 0) != decided["state"]).to_numpy()

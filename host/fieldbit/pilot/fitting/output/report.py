@@ -1,18 +1,16 @@
-"""A fit's report, as one HTML file with its pictures inside."""
+"""A fit's report, as one HTML file with its pictures inside. Each part yields pieces of HTML."""
 
 import base64
 from collections.abc import Iterable, Iterator, Sequence
 from html import escape
-from typing import Any
 
 from matplotlib.figure import Figure
 
 from fieldbit.maps import drawing
-from fieldbit.pilot import skill
 from fieldbit.pilot.fitting.fit import Fit
-from fieldbit.pilot.fitting.output import plots
-from fieldbit.pilot.fitting.output import signal_plots as signal_pictures
+from fieldbit.pilot.fitting.output import plots, signal_plots
 from fieldbit.pilot.fitting.parametric.selection import Outcome, SignalFit
+from fieldbit.pilot.skill import Skill
 from fieldbit_codegen.calibration.rates import auc, error_rates
 from fieldbit_codegen.calibration.selection import Simulator
 from fieldbit_codegen.config.schema import Config
@@ -24,125 +22,136 @@ _STYLE = (
     ".warning,.advice{border-left:4px solid #b34700;background:#fff1e6;padding:.5em 1em}"
     ".advice{border-color:#2166ac;background:#e8eef6;font-weight:600}"
 )
+_SIMULATED_WINDOWS = 3000  # of each state, to set beside the real ones
 
 
-def render(fit: Fit, config: Config, toml: str) -> str:
+def render_report(fit: Fit, config: Config, data_summary: str, toml: str) -> str:
+    """Return the report's HTML. `config` and its text, `toml`, are those after the fit."""
     title = escape(f"Fit of {config.name}")
     return (
         f'<!doctype html><html lang="en"><meta charset="utf-8"><title>{title}</title>'
         '<meta name="viewport" '
         f'content="width=device-width"><style>{_STYLE}</style><h1>{title}</h1>\n'
-        + "\n".join(_sections(fit, config, toml))
+        + "\n".join(_sections(fit, config, data_summary, toml))
         + "</html>\n"
     )
 
 
-def _text(tag: str, text: object) -> str:
+def _element(tag: str, text: object) -> str:
+    """Return an element that holds the text, escaped. `tag` may have attributes."""
     return f"<{tag}>{escape(str(text))}</{tag.split()[0]}>"
 
 
 def _picture(figure: Figure, description: str) -> str:
+    """Return a paragraph with the figure embedded in it."""
     data = base64.b64encode(drawing.encode(figure)).decode()
     return f'<p><img alt="{escape(description)}" src="data:image/png;base64,{data}"></p>'
 
 
 def _table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
-    lines = ["".join(_text("th", cell) for cell in header)]
-    lines += ["".join(_text("td", cell) for cell in row) for row in rows]
+    lines = ["".join(_element("th", cell) for cell in header)]
+    lines += ["".join(_element("td", cell) for cell in row) for row in rows]
     return "<table>" + "".join(f"<tr>{line}</tr>" for line in lines) + "</table>"
 
 
-def _sections(fit: Fit, config: Config, toml: str) -> Iterator[str]:
-    yield from _worth(fit, config, skill.skill(fit.winner.calls))
-    yield _text("h2", "The logs") + _text("pre", fit.pilot.read_summary.summary())
+def _sections(fit: Fit, config: Config, data_summary: str, toml: str) -> Iterator[str]:
+    """Yield the whole body of the report."""
+    yield from _skill_sections(fit, config)
+    yield _element("h2", "The logs") + _element("pre", data_summary)
     if fit.winner.field.site_effects:
-        yield _text("h2", "What the pilot knows of each place")
+        yield _element("h2", "What the pilot knows of each place")
         yield _picture(plots.average_map(config, fit.pilot.panel), "The pilot's average map")
-    for name, test in fit.winner.tests.items():
-        yield _text("h2", f"Profile {name}: {test}")
-        yield from _bits(fit, name)
-    yield _text("h2", "The models and tests that were compared")
-    yield from _choice(fit)
-    yield _text("h2", "deployment.toml") + _text("pre", toml)
+    for profile, detector in fit.winner.detectors.items():
+        yield _element("h2", f"Profile {profile}: {detector}")
+        yield from _profile_section(fit, profile)
+    yield _element("h2", "The models and tests that were compared")
+    yield from _comparison_section(fit)
+    yield _element("h2", "deployment.toml") + _element("pre", toml)
 
 
-def _worth(fit: Fit, config: Config, judged: dict[str, Any]) -> Iterator[str]:
-    yield _text("h2", "Are the boards worth it?")
-    yield _text('p class="advice"', judged["advice"])
+def _skill_sections(fit: Fit, config: Config) -> Iterator[str]:
+    """Yield the advice and warnings, each method's errors, and the map's reliability."""
+    skill = Skill.of(fit.winner.predictions)
+    yield _element("h2", "Are the boards worth it?")
+    yield _element('p class="advice"', skill.advice)
     for warning in fit.warnings:
-        yield _text('p class="warning"', f"Warning: {warning}")
-    yield _table(*skill.methods_table(judged))
-    yield _text(
+        yield _element('p class="warning"', f"Warning: {warning}")
+    yield _table(*skill.methods_table())
+    yield _element(
         "p",
-        f"State 1 is {config.state_text(config.field.threshold)}. These are {judged['calls']:,} "
-        f"calls at {judged['stations']:,} stations. Each station had a board, but its truth was "
+        f"State 1 is {config.state_text(config.field.threshold)}. These are {skill.predictions:,} "
+        f"calls at {skill.sites:,} stations. Each station had a board, but its truth was "
         "left out of the fit, and so were all truths of the window and those around it. The "
         "reference was each other station in turn. Another season may still differ.",
     )
-    yield _text("h2", "Is the map as sure as it should be?")
-    yield _table(*skill.confidence_table(judged))
-    yield _picture(plots.worth(judged), "Both tables, as charts")
+    yield _element("h2", "Is the map as sure as it should be?")
+    yield _table(*skill.reliability_table())
+    yield _picture(plots.worth(skill), "Both tables, as charts")
 
 
-def _bits(fit: Fit, name: str) -> Iterator[str]:
-    under0, under1 = fit.winner.margins(name)
-    p01, p11 = error_rates(under0, under1, 0)
-    yield _text(
+def _profile_section(fit: Fit, profile: str) -> Iterator[str]:
+    """Yield how often one profile's bits were wrong out of fold, with pictures."""
+    in_state_0, in_state_1 = fit.winner.margins(profile)
+    p01, p11 = error_rates(in_state_0, in_state_1, 0)
+    yield _element(
         "p",
-        f"Of {len(under0):,} unseen sensor-windows in state 0, {p01:.1%} sent 1. Of "
-        f"{len(under1):,} in state 1, {1 - p11:.1%} sent 0. The AUC is {auc(under0, under1):.3f}.",
+        f"Of {len(in_state_0):,} unseen sensor-windows in state 0, {p01:.1%} sent 1. Of "
+        f"{len(in_state_1):,} in state 1, {1 - p11:.1%} sent 0. The AUC is "
+        f"{auc(in_state_0, in_state_1):.3f}.",
     )
-    if fit.winner.scored:
+    if fit.winner.scores:
         description = "The board's score against the truth, and wrong bits against the truth"
-        yield _picture(plots.scores(fit, name), description)
-    if fit.signal and fit.winner.tests[name] != "learned":
-        yield from _signal(fit.signal.signal, fit.signal.outcomes[name])
+        yield _picture(plots.scores(fit, profile), description)
+    if fit.signal and fit.winner.detectors[profile] != "learned":
+        yield from _signal_pictures(fit.signal.signal, fit.signal.outcomes[profile])
 
 
-def _signal(signal: Signal, outcome: Outcome) -> Iterator[str]:
-    simulator = Simulator(signal, outcome.profile, 3000)
-    statistics = list(map(simulator.reference(outcome.profile.test).statistics, simulator.fresh))
-    simulated = list(map(outcome.profile.to_signal, simulator.fresh))
-    p01, p11 = outcome.error_rates
-    q01, q11 = error_rates(statistics[0], statistics[1], outcome.threshold)
-    errors = {
-        "false positives, measured": p01,
-        "false positives, simulated": q01,
-        "misses, measured": 1 - p11,
-        "misses, simulated": 1 - q11,
+def _signal_pictures(signal: Signal, outcome: Outcome) -> Iterator[str]:
+    """Yield pictures that set a profile's real windows beside those of the fitted signal."""
+    simulator = Simulator(signal, outcome.profile, _SIMULATED_WINDOWS)
+    tables = simulator.reference(outcome.profile.test)
+    # Each list has the windows of state 0, and then those of state 1.
+    statistics = [tables.statistics(readings) for readings in simulator.fresh]
+    values = [outcome.profile.to_signal(readings) for readings in simulator.fresh]
+    measured_p01, measured_p11 = outcome.error_rates
+    simulated_p01, simulated_p11 = error_rates(statistics[0], statistics[1], outcome.threshold)
+    rates = {
+        "false positives, measured": measured_p01,
+        "false positives, simulated": simulated_p01,
+        "misses, measured": 1 - measured_p11,
+        "misses, simulated": 1 - simulated_p11,
     }
     yield _picture(
-        signal_pictures.bars("Error rates with one threshold for all sites", errors),
-        ", ".join(f"{k}: {v:.3f}" for k, v in errors.items()),
+        signal_plots.bars("Error rates with one threshold for all sites", rates),
+        ", ".join(f"{label}: {rate:.3f}" for label, rate in rates.items()),
     )
-    separation = signal_pictures.separation(outcome, simulated, statistics)
+    separation = signal_plots.separation(outcome, values, statistics)
     yield _picture(separation, "Autocorrelations and the ROC curve")
-    marginals = signal_pictures.marginals(outcome, simulated)
+    marginals = signal_plots.marginals(outcome, values)
     yield _picture(marginals, "Histograms and Q-Q plots against the fitted warps")
 
 
-def _choice(fit: Fit) -> Iterator[str]:
+def _comparison_section(fit: Fit) -> Iterator[str]:
+    """Yield the scores of every model, signal and detector that was tried."""
     rows = []
     for candidate in fit.candidates:
-        boards = skill.skill(candidate.calls)["ways"]["boards"]
-        figures = (
-            f"{boards['wrong']:.1%}",
-            f"{boards['stated']:.1%}",
-            f"{candidate.log_loss.mean():.4f}",
-        )
-        rows.append(("chosen" if candidate is fit.winner else "", candidate, *figures))
+        errors = Skill.of(candidate.predictions).methods["boards"]
+        mark = "chosen" if candidate is fit.winner else ""
+        log_loss = f"{candidate.log_loss.mean():.4f}"
+        rows.append((mark, candidate, f"{errors.wrong:.1%}", f"{errors.stated:.1%}", log_loss))
     yield _table(("", "model", "wrong states", "as stated", "log loss"), rows)
     if fit.signal:
-        yield _text("p", "The tests that need a model of the signal, of which the best went on:")
+        yield _element("p", "The tests that need a model of the signal, of which the best went on:")
         header = "", "warp, kernel (state 0 / state 1)", "profile", "test", "AUC on unseen windows"
         yield _table(header, _signal_rows(fit.signal))
 
 
 def _signal_rows(best: SignalFit) -> Iterator[tuple[object, ...]]:
-    for fitted in (best, *best.others):
-        for name, outcomes in fitted.tried.items():
+    """Yield a table's row for each signal, profile and detector that was tried."""
+    for signal_fit in (best, *best.others):
+        for profile, outcomes in signal_fit.tried.items():
             for outcome in outcomes:
-                test, clip = outcome.profile.test, outcome.profile.copula.clip
-                mark = "best" if outcome is best.outcomes[name] else ""
-                test_text = f"{test}, clip {clip:g}" if clip else test
-                yield mark, fitted.structure, name, test_text, f"{outcome.auc:.4f}"
+                detector, clip = outcome.profile.test, outcome.profile.copula.clip
+                mark = "best" if outcome is best.outcomes[profile] else ""
+                label = f"{detector}, clip {clip:g}" if clip else detector
+                yield mark, signal_fit.structure, profile, label, f"{outcome.auc:.4f}"

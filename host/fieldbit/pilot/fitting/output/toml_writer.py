@@ -1,4 +1,7 @@
-"""Writes a fit into `deployment.toml`, around the user's comments."""
+"""Writes a fit into `deployment.toml`, around the user's comments.
+
+A `document` or `section` here is one of tomlkit's, which keep a file's comments and layout.
+"""
 
 import tomllib
 from collections.abc import Mapping
@@ -9,115 +12,144 @@ from typing import Any
 import tomlkit
 
 from fieldbit.pilot.fitting.fit import Fit
-from fieldbit.pilot.fitting.output import findings as results
+from fieldbit.pilot.fitting.output.findings import findings_of, fitted_profile, measurements
 from fieldbit_codegen.common.files import write_atomically
 from fieldbit_codegen.config.findings import FOLDER
+from fieldbit_codegen.config.load import default_name
 from fieldbit_codegen.config.schema import Config, digest
 from fieldbit_codegen.config.toml import FILE_NAME, FORMAT, read_source, validate
 from fieldbit_codegen.model.means import Surface
 
-_FILLER = tomlkit.items.Comment, tomlkit.items.Whitespace
-_CHOSEN = ("test", "alpha", "baseline", "gain", "offset", "copula", "measured")
+_COMMENT_OR_BLANK = tomlkit.items.Comment, tomlkit.items.Whitespace
+# A profile's keys that a fit removes unless it sets them, and those that it never touches.
+_FITTED_KEYS = ("test", "alpha", "baseline", "gain", "offset", "copula", "measured")
+_USERS_KEYS = {"nlrt", "max_table_bytes", "form"}
+_NUMBERS_PER_LINE = 8
 
 
-def save(folder: Path, fit: Fit) -> Path:
-    """Gives where the old file is kept. Nothing is written unless it is valid."""
+def save_fit(folder: Path, fit: Fit) -> Path:
+    """Make a fit the deployment's model, and return the path at which the old TOML is kept.
+
+    Nothing is written unless the new file is valid.
+    """
     path = folder / FILE_NAME
     document = tomlkit.parse(read_source(path).rstrip("\n") + "\n")
     document.pop("findings", None)
     document["format"] = FORMAT
-    document.setdefault("name", folder.resolve().name or "deployment")
+    document.setdefault("name", default_name(folder))
     _write_model(document, fit)
 
-    def checked() -> Config:
+    def validated() -> Config:
         return validate(Config, tomllib.loads(tomlkit.dumps(document)), path)
 
-    config = checked()
-    for name in fit.winner.tests:
-        measured = results.measurements(fit, name) | {"fingerprint": config.fingerprint(name)}
+    config = validated()
+    for name in fit.winner.detectors:
+        measured = measurements(fit, name) | {"fingerprint": config.fingerprint(name)}
         _update(_section(document, "profiles", name), {"measured": measured})
-    findings = results.findings_of(fit, checked())
+    findings = findings_of(fit, validated())
     if findings:
         # Named by content, so that each backup of the TOML still finds its own.
         content = findings.model_dump_json()
-        document["findings"] = kept = f"{FOLDER}/{digest(content)[:8]}.json"
-        write_atomically(folder / kept, content + "\n")
-    names = (path.with_name(f"{FILE_NAME}.{number}.bak") for number in count(1))
-    backup = next(name for name in names if not name.exists())
+        findings_file = f"{FOLDER}/{digest(content)[:8]}.json"
+        document["findings"] = findings_file
+        write_atomically(folder / findings_file, content + "\n")
+    backups = (path.with_name(f"{FILE_NAME}.{number}.bak") for number in count(1))
+    backup = next(candidate for candidate in backups if not candidate.exists())
     write_atomically(backup, path.read_bytes())
     write_atomically(path, tomlkit.dumps(document))
     return backup
 
 
 def _write_model(document: Any, fit: Fit) -> None:
+    """Put the fit's columns, field, signal and profiles into the document."""
     pilot, field = fit.pilot, fit.winner.field
-    _update(_section(document, "columns"), {"value": pilot.query.value, "truth": pilot.query.truth})
-    from_a_file = {"mean"} if isinstance(field.mean, Surface) else set()
-    settings = {"coordinates": field.coordinates} | field.model_dump(
-        exclude={"site_effects", *from_a_file}
-    )
-    _update(_section(document, "field"), settings | {"grid": pilot.inputs.grid().model_dump()})
+    _update(_section(document, "columns"), pilot.columns.model_dump())
+
+    # The site effects go in the findings, and a mean from a file keeps that file's name.
+    left_out = {"site_effects", "mean"} if isinstance(field.mean, Surface) else {"site_effects"}
+    field_keys = {
+        "coordinates": field.coordinates,  # first, where it is new
+        **field.model_dump(exclude=left_out),
+        "grid": pilot.inputs.grid.model_dump(),
+    }
+    _update(_section(document, "field"), field_keys)
+
     if fit.signal:
         for name, hypothesis in zip(("h0", "h1"), fit.signal.signal.hypotheses, strict=True):
-            _update(
-                _section(document, "signal", name), hypothesis.model_dump(exclude_defaults=True)
-            )
+            keys = hypothesis.model_dump(exclude_defaults=True)
+            _update(_section(document, "signal", name), keys)
     else:  # an earlier one would not go with these profiles
         document.pop("signal", None)
+
     for name in pilot.slots:
-        profile, users = results.profile_of(fit, name), {"nlrt", "max_table_bytes", "form"}
-        settings = profile.model_dump(exclude_defaults=True, exclude=users)
-        _update(
-            _section(document, "profiles", name), dict.fromkeys([*settings, *_CHOSEN]) | settings
-        )
+        keys = fitted_profile(fit, name).model_dump(exclude_defaults=True, exclude=_USERS_KEYS)
+        stale_keys = {key: None for key in _FITTED_KEYS if key not in keys}
+        _update(_section(document, "profiles", name), keys | stale_keys)
 
 
 def _section(document: Any, *keys: str) -> Any:
+    """Return the section that the keys lead to, adding any level that is missing."""
+    section = document
     for depth, key in enumerate(keys, 1):
-        if key not in document:
-            inline = isinstance(document, tomlkit.items.InlineTable)
-            document[key] = tomlkit.inline_table() if inline else tomlkit.table(depth < len(keys))
-        document = document[key]
-    return document
+        if key not in section:
+            if isinstance(section, tomlkit.items.InlineTable):
+                section[key] = tomlkit.inline_table()
+            else:
+                section[key] = tomlkit.table(is_super_table=depth < len(keys))
+        section = section[key]
+    return section
 
 
-def _update(table: Any, values: Mapping[str, Any]) -> None:
-    """Set each key, or remove it for None. A value that is the same is left as it was written."""
-    tail = _take_tail(table)
+def _update(section: Any, values: Mapping[str, Any]) -> None:
+    """Set each key in a section, or remove it if its value is None.
+
+    A value that has not changed is left as it was written, and a removed key's comment stays.
+    """
+    trailing_lines = _take_trailing_lines(section)
     for key, value in values.items():
-        old = table.get(key)
+        old = section.get(key)
         if value is None:
-            comment = old is not None and table.value.item(key).trivia.comment
-            table.pop(key, None)
+            comment = old is not None and section.value.item(key).trivia.comment
+            section.pop(key, None)
             if comment:
-                table.add(tomlkit.comment(f"{key}: {comment.lstrip('# ')}"))
+                section.add(tomlkit.comment(f"{key}: {comment.lstrip('# ')}"))
         elif isinstance(old, tomlkit.items.Table) and isinstance(value, dict):
             _update(old, dict.fromkeys(old) | value)
-        elif old is None or tomlkit.item({key: _item(value)}).unwrap()[key] != old:
-            table[key] = _item(value)
-    for line in tail:
-        table.add(line)
+        elif old is None or _as_read_back(value) != old:
+            section[key] = _toml_value(value)
+    for line in trailing_lines:
+        section.add(line)
 
 
-def _take_tail(table: Any) -> list[Any]:
-    """Removes the blank line after a table's last key, and the next section's comments."""
-    body, tail = table.value.body, list[Any]()
-    while isinstance(table, tomlkit.items.Table) and body and isinstance(body[-1][1], _FILLER):
-        tail.insert(0, body.pop()[1])
-    while tail and isinstance(tail[0], tomlkit.items.Comment):
-        table.add(tail.pop(0))
-    return tail
+def _take_trailing_lines(section: Any) -> list[Any]:
+    """Remove and return the blank line after a section's last key, and the comments after that.
+
+    Those comments belong to the next section, so new keys must go before them.
+    """
+    if not isinstance(section, tomlkit.items.Table):
+        return []
+    body, lines = section.value.body, list[Any]()
+    while body and isinstance(body[-1][1], _COMMENT_OR_BLANK):
+        lines.insert(0, body.pop()[1])
+    while lines and isinstance(lines[0], tomlkit.items.Comment):  # these are this section's
+        section.add(lines.pop(0))
+    return lines
 
 
-def _item(value: Any) -> Any:
+def _as_read_back(value: Any) -> Any:
+    """Return a value as it would be read from the file, where a tuple is a list."""
+    return tomlkit.item({"key": _toml_value(value)}).unwrap()["key"]
+
+
+def _toml_value(value: Any) -> Any:
+    """Lay a value out for the file: a dict as an inline table, and a long tuple in rows."""
     if isinstance(value, dict):
-        inline = ", ".join(
-            f"{key} = {tomlkit.item(_item(own)).as_string()}" for key, own in value.items()
-        )
-        return tomlkit.value(f"{{ {inline} }}")
+        pairs = [f"{key} = {tomlkit.item(_toml_value(value[key])).as_string()}" for key in value]
+        return tomlkit.value(f"{{ {', '.join(pairs)} }}")
     if isinstance(value, tuple):
-        rows = [", ".join(map(repr, value[start : start + 8])) for start in range(0, len(value), 8)]
-        return tomlkit.array(
-            "[\n    " + ",\n    ".join(rows) + ",\n]" if len(rows) > 1 else f"[{rows[0]}]"
-        )
+        starts = range(0, len(value), _NUMBERS_PER_LINE)
+        lines = [", ".join(map(repr, value[i : i + _NUMBERS_PER_LINE])) for i in starts]
+        if len(lines) == 1:
+            return tomlkit.array(f"[{lines[0]}]")
+        return tomlkit.array("[\n    " + ",\n    ".join(lines) + ",\n]")
     return value

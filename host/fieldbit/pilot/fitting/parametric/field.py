@@ -17,7 +17,7 @@ from fieldbit.pilot.fitting.likelihood import (
     median_spacing,
     neighbourhoods,
 )
-from fieldbit.pilot.fitting.panel import level_of
+from fieldbit.pilot.fitting.panel import rounded_mean
 from fieldbit_codegen.model.base import Array, significant
 from fieldbit_codegen.model.field import FieldModel
 from fieldbit_codegen.model.kernels import KERNELS, Kernel
@@ -92,7 +92,7 @@ def with_mean(field: FieldModel, xy: Array, truths: Array) -> FieldModel:
     """
     if isinstance(field.mean, Surface):
         return field
-    return field.model_copy(update={"mean": _fit_plane(xy, truths) or level_of(truths)})
+    return field.model_copy(update={"mean": _fit_plane(xy, truths) or rounded_mean(truths)})
 
 
 def _fit_plane(xy: Array, truths: Array) -> Plane | None:

@@ -12,7 +12,7 @@ from scipy import linalg, optimize
 
 from fieldbit.pilot.fitting.likelihood import NormalPrior, median_spacing, neighbourhoods
 from fieldbit.pilot.fitting.panel import Panel, site_means
-from fieldbit.pilot.fitting.scoring import Scored
+from fieldbit.pilot.fitting.scoring import Scores
 from fieldbit.pilot.fitting.spatial.anomalies import (
     ANOMALY_PARTS,
     TRUTH,
@@ -55,7 +55,7 @@ class SiteEffectsFit:
         cls,
         base_field: FieldModel,
         panel: Panel,
-        scored: Scored,
+        scores: Scores,
         site_summaries: list[tuple[float, ...]],
     ) -> "SiteEffectsFit":
         """Fit the anomalies to the out-of-fold scores, and the site effects to the in-sample ones.
@@ -65,15 +65,15 @@ class SiteEffectsFit:
         """
         transform = NormalScoreTransform.of(panel.truth)
         positions = base_field.embed(panel.xy)
-        kind_of = {profile: kind for kind, profile in enumerate(scored.scales, 1)}
+        kind_of = {profile: kind for kind, profile in enumerate(scores.transforms, 1)}
         # A site whose profile was not fitted has no scores, and so has only the truth's kind.
         kinds = np.array([kind_of.get(profile, TRUTH) for profile in panel.profiles])
         truth_scores = transform.to_score(panel.truth)
-        anomalies = fit_anomalies(positions, kinds, panel.fold, truth_scores, scored.unseen)
+        anomalies = fit_anomalies(positions, kinds, panel.fold, truth_scores, scores.out_of_fold)
 
         trend = transform.to_score(base_field.mean_at(panel.xy))
         score_models = tuple(
-            _initial_score_model(profile, scored, anomalies.loadings[kind], trend, kinds == kind)
+            _initial_score_model(profile, scores, anomalies.loadings[kind], trend, kinds == kind)
             for profile, kind in kind_of.items()
         )
         prior_length = _PRIOR_LENGTH_SPACINGS * median_spacing(positions)
@@ -89,7 +89,7 @@ class SiteEffectsFit:
         initial_field = _assemble_field(base_field, anomalies, initial_effects)
         initial_fit = cls(initial_field, panel, site_summaries, anomalies)
 
-        field = initial_fit.conditioned_on(scored.final, panel.truth)
+        field = initial_fit.conditioned_on(scores.in_sample, panel.truth)
         assert field.site_effects
         effects = _fit_static_parts(field.site_effects, anomalies)
         return replace(initial_fit, field=field.model_copy(update={"site_effects": effects}))
@@ -155,21 +155,23 @@ def _round_mean(mean: float) -> float | None:
 
 
 def _initial_score_model(
-    profile: str, scored: Scored, anomaly_loadings: Array, trend: Array, in_profile: np.ndarray
+    profile: str, scores: Scores, anomaly_loadings: Array, trend: Array, in_profile: np.ndarray
 ) -> ScoreModel:
     """Return a profile's score model, with its loadings on the static parts still zero.
 
     Its slope is that of the regression of the sites' mean scores on the trend. `trend` and the mask
     `in_profile` have an entry for each of the panel's sites.
     """
-    means = site_means(scored.final[in_profile])
+    means = site_means(scores.in_sample[in_profile])
     known = ~np.isnan(means)
     known_trend = trend[in_profile][known]
     x = known_trend - known_trend.mean()
     y = means[known] - means[known].mean()
     slope = round(float(x @ y / (x @ x + _SLOPE_RIDGE)), 4)
     loadings = np.r_[anomaly_loadings, np.zeros((_STATIC_PARTS, 2))].round(6).tolist()
-    return ScoreModel(profile=profile, scale=scored.scales[profile], loadings=loadings, slope=slope)
+    return ScoreModel(
+        profile=profile, scale=scores.transforms[profile], loadings=loadings, slope=slope
+    )
 
 
 def _assemble_field(

@@ -1,0 +1,51 @@
+"""A window's observations: its bits and its references, in the form that the fusion takes."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fieldbit.fusion.channels import Channels
+from fieldbit_codegen.model.base import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Observations:
+    """What each channel reported in one window, or in each of several.
+
+    `values` is (channels,) or (windows, channels). A board's value is its bit, and a reference's is
+    the truth in its own units. NaN means that a channel was silent.
+    """
+
+    channels: Channels
+    values: Array
+
+    @classmethod
+    def of(
+        cls, channels: Channels, bits: ArrayLike, reference_values: ArrayLike = ()
+    ) -> "Observations":
+        """Gather the values for channels whose boards come before their references.
+
+        `Channels.with_references` gives such channels.
+        """
+        return cls(channels, np.concatenate([bits, reference_values], axis=-1, dtype=float))
+
+    @property
+    def is_reporting(self) -> np.ndarray:
+        """Whether each channel has a value, in the shape of `values`."""
+        return ~np.isnan(self.values)
+
+    def select(self, is_chosen: np.ndarray) -> "Observations":
+        """Return the observations of the channels that a mask chooses."""
+        return Observations(self.channels[is_chosen], self.values[..., is_chosen])
+
+    def bits_only(self) -> "Observations":
+        return self.select(~self.channels.is_reference)
+
+    def references_only(self) -> "Observations":
+        return self.select(self.channels.is_reference)
+
+    def each_window(self) -> Iterator["Observations"]:
+        """Yield the observations of one window after another, from those of several."""
+        return (Observations(self.channels, row) for row in self.values)

@@ -1,0 +1,100 @@
+"""`fieldbit exclude`: leaves stored bits out of the maps, or brings them back."""
+
+import time
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+from fieldbit.deployment.folder import Deployment
+from fieldbit.store import set_aside
+from fieldbit.store.decisions import Store
+from fieldbit.store.exclusions import NO_END, Exclusion
+from fieldbit_codegen.common.errors import UserError
+from fieldbit_codegen.config.schedule import Schedule
+
+_LAST_DATE_SECONDS = 2**37  # about the latest time that can be written as a date
+
+
+class Selection(NamedTuple):
+    """The bits of `sensors`, or of all if there are none, from window `first` up to `before`."""
+
+    sensors: Sequence[str]
+    first: int
+    before: int
+
+
+def exclude_bits(
+    store: Store, deployment: Deployment, selection: Selection, reason: str
+) -> Iterator[str]:
+    """Leave the selected bits out of all maps, and yield a sentence on each sensor."""
+    _, first, before = selection
+    for sensor in _checked_sensors(store, deployment, selection):
+        store.exclusions.add(Exclusion(sensor, first, before, reason, int(time.time())))
+        count = store.exclusions.bits_under(sensor, first, before)
+        yield f"Left out {count:,} stored bits of {_name(sensor)}, and any more from those windows."
+
+
+def restore_bits(store: Store, deployment: Deployment, selection: Selection) -> Iterator[str]:
+    """Use the selected bits again, and yield a sentence on each sensor when it is done.
+
+    Raise UserError at a sensor that has no exclusion in those windows.
+    """
+    for sensor in _checked_sensors(store, deployment, selection):
+        if not store.exclusions.undo(sensor, selection.first, selection.before):
+            raise UserError(
+                f"No exclusion of {_name(sensor)} touches those windows; `fieldbit exclude DIR` "
+                "lists them."
+            )
+        yield f"Undid that for {_name(sensor)}."
+
+
+def set_future_aside(store: Store, schedule: Schedule) -> str:
+    """Set aside what was stored for future windows while the clock ran fast, and say how much."""
+    now = int(time.time())
+    count = set_aside.remove_future(store.database, schedule.window_at(now), now)
+    return (
+        f"Set aside {count:,} decisions and references from after {schedule.time_text(now)}. "
+        "If that is not the time, run this again with --undo."
+    )
+
+
+def restore_future(store: Store) -> str:
+    """Put back what `set_future_aside` took, and say how much."""
+    restored, remaining = set_aside.restore_future(store.database, int(time.time()))
+    return f"Put back {restored:,} rows. {remaining:,} stay aside, since their places are taken."
+
+
+def list_exclusions(store: Store, schedule: Schedule) -> list[tuple[str, str, str, str]]:
+    """Return the sensor, the two ends and the reason of each standing exclusion, as text."""
+
+    def window_text(window: int) -> str:
+        if window == NO_END:
+            return "no end"
+        begins = schedule.begins(window)
+        if begins >= _LAST_DATE_SECONDS:
+            return str(window)
+        return f"{window} ({schedule.time_text(begins)})"
+
+    return [
+        (
+            exclusion.sensor or "(all)",
+            window_text(exclusion.first),
+            window_text(exclusion.before),
+            exclusion.reason,
+        )
+        for exclusion in store.exclusions.standing()
+    ]
+
+
+def _checked_sensors(
+    store: Store, deployment: Deployment, selection: Selection
+) -> Sequence[str | None]:
+    """Return the selected sensors, or [None] for all. Raise UserError if one is unknown."""
+    known = deployment.sites.index.keys() | store.contacts().keys()
+    for sensor in selection.sensors:
+        if sensor not in known:
+            raise UserError(f"Neither sensors.csv nor the store has a sensor {sensor!r}.")
+    return selection.sensors or [None]
+
+
+def _name(sensor: str | None) -> str:
+    return "all sensors" if sensor is None else f"sensor {sensor}"

@@ -1,0 +1,92 @@
+"""`fieldbit map`: writes what a deployment's store holds to a file."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Literal
+
+from fieldbit.deployment.folder import Deployment
+from fieldbit.deployment.time_range import windows_between
+from fieldbit.maps import formats
+from fieldbit.maps.completeness import find_window
+from fieldbit.maps.csv_export import decisions_csv, references_csv
+from fieldbit.maps.frequency import Frequency
+from fieldbit.maps.fuse import FieldMap, fuse_window
+from fieldbit.maps.period_files import write_period
+from fieldbit.maps.store_identity import check_owner
+from fieldbit.store.decisions import Store, open_existing
+from fieldbit.store.exclusions import NO_END
+from fieldbit_codegen.build import ReportProgress
+from fieldbit_codegen.common.errors import UserError
+from fieldbit_codegen.common.files import write_atomically
+
+_GIS_FORMATS = ("geojson", "tif", "tiff", "nc")
+
+
+@dataclass(frozen=True)
+class Export:
+    """What to write to `target`, whose ending gives the format. A mistake raises UserError.
+
+    `content` is a map, the stored decisions (`history`) or the stored references. It covers one
+    `window`, or the windows from `since` up to `until`, which are dates or windows' numbers. With
+    none of those, a map is of the latest window, and a CSV of rows or a NetCDF file has them all.
+    """
+
+    target: Path
+    content: Literal["map", "history", "references"] = "map"
+    window: int | Literal["latest"] | None = None
+    since: str | None = None
+    until: str | None = None
+
+    def __post_init__(self) -> None:
+        if self.format != "csv" and self.content != "map":
+            raise UserError(f"--{self.content} writes CSV; give --out a name that ends in .csv.")
+        if self.window is not None and self.is_period:
+            raise UserError("Give --window, or --from and --to, not both.")
+
+    @property
+    def is_period(self) -> bool:
+        return self.since is not None or self.until is not None
+
+    @property
+    def format(self) -> str:
+        allowed = formats.PERIOD_FORMATS if self.is_period else [*formats.FORMATS, "nc"]
+        return formats.format_of(self.target, allowed)
+
+    @property
+    def is_for_gis(self) -> bool:
+        """Whether the file needs the deployment's place on the earth."""
+        return self.format in _GIS_FORMATS
+
+
+@contextmanager
+def open_own_store(deployment: Deployment, db: str | None) -> Iterator[Store]:
+    """Open a store that exists already. Raise UserError if it is another deployment's."""
+    with open_existing(deployment.folder, db) as store:
+        check_owner(store, deployment)
+        yield store
+
+
+def write_export(
+    deployment: Deployment, db: str | None, export: Export, report: ReportProgress
+) -> FieldMap | Frequency | None:
+    """Write the file. Return the window's map or the period's sum in it, or None if it has rows."""
+    schedule = deployment.config.window
+    first, before = windows_between(schedule, export.since, export.until, NO_END)
+    number = export.window if isinstance(export.window, int) else None
+    with open_own_store(deployment, db) as store:
+        if export.window is not None:
+            first = find_window(store, schedule, number)
+            before = first + 1
+        if export.content != "map":
+            as_csv = decisions_csv if export.content == "history" else references_csv
+            write_atomically(export.target, as_csv(store, deployment, first, before, None))
+            return None
+        if export.is_period or export.format == "nc":
+            return write_period(
+                store, deployment, first, before, export.target, export.format, report
+            )
+        field_map = fuse_window(store, deployment, number).on_grid()
+        write_atomically(export.target, formats.FORMATS[export.format].render(field_map))
+        return field_map

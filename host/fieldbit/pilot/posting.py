@@ -1,0 +1,35 @@
+"""`fieldbit replay --url`: posts a replay's decisions and references to a service."""
+
+from collections import Counter
+from collections.abc import Callable
+from typing import Any
+
+from fieldbit.client.operator import Client
+from fieldbit.pilot.replay import Replay
+
+Counts = dict[str, int]  # how many were "stored", "duplicate" and "rejected"
+
+
+def post_replay(
+    client: Client, replay: Replay, replace: bool, warn: Callable[[str], None]
+) -> dict[str, Counts]:
+    """Post the decisions and any references, and return the counts under `replay --json`'s keys.
+
+    With `replace`, the bits take the place of stored ones that differ. `warn` is told of refusals.
+    """
+    receipt = client.post("decisions", replay.decisions_to_post(), replace=replace)
+    counts = {"posted": _count_and_warn(receipt, "decisions", warn)}
+    if references := replay.references_to_post():
+        receipt = client.post("references", references)
+        counts["posted_references"] = _count_and_warn(receipt, "references", warn)
+    return counts
+
+
+def _count_and_warn(receipt: dict[str, Any], kind: str, warn: Callable[[str], None]) -> Counts:
+    """Warn once of each reason for a refusal, and return the receipt with refusals as a count."""
+    refusals = receipt["rejected"]
+    for reason, count in Counter(refusal["reason"] for refusal in refusals).items():
+        warn(f"the service refused {count:,} {kind}: {reason}.")
+    if any(refusal["code"] == "conflict" for refusal in refusals):
+        warn("to put these bits in place of the stored ones, give --replace.")
+    return receipt | {"rejected": len(refusals)}

@@ -1,0 +1,82 @@
+"""Fuses a replay's bits window by window, and scores the maps against the logged truths."""
+
+import numpy as np
+import pandas as pd
+
+from fieldbit.fusion.channels import Channels
+from fieldbit.fusion.held_out import held_out_states
+from fieldbit.fusion.observations import Observations
+from fieldbit.fusion.sblue import probabilities
+from fieldbit.logs.windows import Windows
+from fieldbit.pilot.skill import Skill, predict_states
+from fieldbit_codegen.model.base import Array
+
+
+class ReplayedFleet:
+    """The bits and truths of a replay's `rows`, as arrays of windows by sensors.
+
+    `channels` has one for each of the deployment's sensors, of which the logs may have only some.
+    """
+
+    def __init__(self, channels: Channels, rows: pd.DataFrame) -> None:
+        self._all_channels = channels
+        self._sensors, sensor_index = np.unique(rows["sensor"], return_inverse=True)
+        self._windows, window_index = np.unique(rows["window"], return_inverse=True)
+        self._row_positions = window_index, sensor_index  # where each row is in the arrays
+        self._boards = channels[self._sensors]
+        self._bits = self._as_array(rows["bit"])
+        self._truths = self._as_array(rows["value"])
+
+    def probabilities(self, references: Windows) -> Array:
+        """Return, for each row, the map's chance of state 1 at its site in its window."""
+        observations = self._observations(references)
+        return probabilities(observations, self._boards.sites)[self._row_positions]
+
+    def held_out_states(self) -> Array:
+        """Return, for each row, the state at its site from the other sensors' bits alone."""
+        has_row = np.zeros(self._bits.shape, bool)
+        has_row[self._row_positions] = True
+        states = self._bits.copy()
+        for window, sensors in enumerate(has_row):
+            bits = self._bits[window, sensors]
+            states[window, sensors] = held_out_states(self._boards[sensors], bits)
+        return states[self._row_positions]
+
+    def skill(self, references: Windows) -> Skill | None:
+        """Score the maps at the sites that have truths and are not references, if there are any."""
+        has_truth = ~np.isnan(self._truths).all(axis=0)
+        is_scored = has_truth & ~np.isin(self._sensors, references.sensor)
+        if not is_scored.any():
+            return None
+        observations = self._observations(references)
+        points, truths = self._boards.sites[is_scored], self._truths[:, is_scored]
+        predictions = predict_states(observations, points, truths)
+        return Skill.of(predictions, references=int(observations.channels.is_reference.sum()))
+
+    def central_reference(self, truths: Windows) -> Windows:
+        """Return the truths of the most central site, among those whose truths are nearly whole.
+
+        The result is empty if taking that site would leave none to score.
+        """
+        sensors, counts = np.unique(truths.sensor, return_counts=True)
+        if len(sensors) < 2:
+            return truths[np.empty(0, int)]
+        candidates = sensors[counts > 0.8 * counts.max()]
+        positions = self._all_channels.variables.positions
+        distance = np.linalg.norm(positions[candidates] - positions[sensors].mean(axis=0), axis=1)
+        return truths[truths.sensor == candidates[distance.argmin()]]
+
+    def _as_array(self, column: pd.Series) -> Array:
+        """Return a column of the rows as (windows, sensors), with NaN where there is no row."""
+        array = np.full((len(self._windows), len(self._sensors)), np.nan)
+        array[self._row_positions] = column
+        return array
+
+    def _observations(self, references: Windows) -> Observations:
+        """Return every window's bits, with those of the references that lie in these windows."""
+        references = references[np.isin(references.window, self._windows)]
+        sensors, sensor_index = np.unique(references.sensor, return_inverse=True)
+        values = np.full((len(self._windows), len(sensors)), np.nan)
+        values[np.searchsorted(self._windows, references.window), sensor_index] = references.truth
+        channels = self._boards.with_references(self._all_channels.sites[sensors])
+        return Observations.of(channels, self._bits, values)

@@ -1,0 +1,61 @@
+"""`fieldbit alerts`: says what is watched and who is told, and sends a test message."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+from fieldbit.deployment import alert_rules
+from fieldbit.deployment.folder import load
+from fieldbit.deployment.state.alert_state import read_alert_state
+from fieldbit.service.alerts import delivery
+from fieldbit_codegen.common.errors import UserError
+
+
+@dataclass(frozen=True)
+class AlertSetup:
+    """A deployment's alerts. `addresses` are Apprise URLs, and `watched` names what is watched."""
+
+    folder: Path
+    deployment_name: str
+    addresses: list[str]
+    watched: list[str]
+
+    @classmethod
+    def read(cls, folder: Path) -> "AlertSetup":
+        """Read the rules and the addresses. Raise UserError for no address, or a bad one."""
+        deployment, addresses = load(folder), alert_rules.read_addresses(folder)
+        rules = alert_rules.read_rules(deployment)
+        if not addresses:
+            raise UserError(
+                f"There is nobody to tell: write one Apprise URL on each line of "
+                f"{alert_rules.addresses_path(folder)}, or set {alert_rules.VARIABLE}."
+            )
+        delivery.check(addresses)
+        watched = ["the service", "the boards", "the references", *rules.places, *rules.areas]
+        return cls(folder, deployment.config.name, addresses, watched)
+
+    @property
+    def labels(self) -> list[str]:
+        """A name for each address that gives away none of its secrets."""
+        return [delivery.label(self.addresses, address) for address in self.addresses]
+
+    def open_alerts(self) -> list[str]:
+        """Return a line for each alert that has begun and not yet ended."""
+        by_kind = read_alert_state(self.folder).open.values()
+        return [delivery.one_line(text) for alerts in by_kind for text in alerts.values()]
+
+    def send_test(self) -> Iterator[str]:
+        """Send a test message to each address, and yield the label of each that it reached.
+
+        When all have been tried, raise UserError if any was not reached.
+        """
+        title = f"Fieldbit alerts for {delivery.one_line(self.deployment_name)}: a test"
+        failures = []
+        for address, label in zip(self.addresses, self.labels, strict=True):
+            complaints = delivery.send(address, title, "Alerts will reach you this way.", False)
+            if complaints is None:
+                yield label
+            else:
+                failures.append(f"The test did not reach {label}. {' '.join(complaints)}")
+        if failures:
+            raise UserError("\n".join(failures))

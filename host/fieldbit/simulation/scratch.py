@@ -1,0 +1,24 @@
+"""A service for simulated boards to post to."""
+
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+
+@contextmanager
+def scratch_service(folder: Path, port: int = 0, open_reads: bool = False) -> Iterator[str]:
+    """Serve a deployment on loopback while the block lasts, and yield the service's URL.
+
+    Its store is thrown away, so that simulated bits never meet real ones.
+    """
+    from fieldbit.service.server import in_background
+    from fieldbit.service.settings import Settings
+
+    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch:
+        # A virtual day passes in a moment, so limits in real time do not apply.
+        settings = Settings(
+            folder=folder, db=f"{scratch}/scratch.db", open_reads=open_reads, rate_limit=0
+        )
+        with in_background(settings, port) as url:
+            yield url
