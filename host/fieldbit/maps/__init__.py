@@ -1,1 +1,1 @@
-"""From stored decisions to a map, and from a map to files."""
+"""Fuses stored decisions into maps, and writes the maps as files."""

@@ -1,4 +1,4 @@
-"""Cuts regions where RFC 7946 asks for it: at longitude 180."""
+"""Cuts polygons at longitude 180, as RFC 7946 asks of GeoJSON."""
 
 from collections.abc import Sequence
 
@@ -7,24 +7,38 @@ import shapely.affinity
 
 from fieldbit_codegen.model.base import Array
 
-
-def pieces(rings: Sequence[Array]) -> list[shapely.Polygon]:
-    """Of an outline and its holes, in longitude and latitude, with steps of less than 180°."""
-    outline, *holes = map(_enclosed, rings)
-    region = shapely.difference(outline, shapely.union_all(holes)) if holes else outline
-    return [part for part in shapely.get_parts(region) if part.area > 0]
+_PRECISION_DEGREES = 1e-10
 
 
-def _enclosed(ring: Array) -> shapely.Geometry:
-    lon, lat = np.unwrap(ring[:, 0], period=360), ring[:, 1]
-    points = np.c_[lon, lat]
-    if abs(lon[-1] - lon[0]) > 180:  # it goes round a pole
-        pole = np.copysign(90, lat.mean())
-        points = np.r_[points, [(lon[-1], pole), (lon[0], pole)]]
-    whole = shapely.make_valid(shapely.Polygon(points))
-    turns = range(int((lon.min() + 180) // 360), int((lon.max() + 180) // 360) + 1)
-    parts = []
-    for shift in (360 * turn for turn in turns):
-        part = shapely.intersection(whole, shapely.box(shift - 180, -90, shift + 180, 90))
-        parts += list(shapely.get_parts(shapely.affinity.translate(part, -shift)))
-    return shapely.union_all([part for part in parts if part.area > 0], grid_size=1e-10)
+def split_polygon(rings: Sequence[Array]) -> list[shapely.Polygon]:
+    """Return the pieces of a polygon, none of which crosses the antimeridian.
+
+    `rings` holds the exterior and then the holes, each as rows of (longitude, latitude).
+    Neighbouring points of a ring must be less than 180° of longitude apart.
+    """
+    exterior, *holes = map(_enclosed_region, rings)
+    region = shapely.difference(exterior, shapely.union_all(holes)) if holes else exterior
+    return [piece for piece in shapely.get_parts(region) if piece.area > 0]
+
+
+def _enclosed_region(ring: Array) -> shapely.Geometry:
+    """Return the region inside a ring, with all its longitudes between -180 and 180."""
+    longitudes = np.unwrap(ring[:, 0], period=360)
+    latitudes = ring[:, 1]
+    points = np.c_[longitudes, latitudes]
+    circles_a_pole = abs(longitudes[-1] - longitudes[0]) > 180
+    if circles_a_pole:
+        pole = np.copysign(90, latitudes.mean())
+        points = np.r_[points, [(longitudes[-1], pole), (longitudes[0], pole)]]
+    unwrapped = shapely.make_valid(shapely.Polygon(points))
+
+    # Cut out the part in each turn around the earth, and move it back to the first turn.
+    first_turn = int((longitudes.min() + 180) // 360)
+    last_turn = int((longitudes.max() + 180) // 360)
+    pieces = []
+    for turn in range(first_turn, last_turn + 1):
+        shift = 360 * turn
+        part = shapely.intersection(unwrapped, shapely.box(shift - 180, -90, shift + 180, 90))
+        pieces += list(shapely.get_parts(shapely.affinity.translate(part, -shift)))
+    polygons = [piece for piece in pieces if piece.area > 0]
+    return shapely.union_all(polygons, grid_size=_PRECISION_DEGREES)

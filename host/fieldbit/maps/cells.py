@@ -1,4 +1,4 @@
-"""Which cells of a grid are mapped, which lie in each area, and their share in state 1."""
+"""Finds which cells of a grid are mapped, which lie in each area, and their share in state 1."""
 
 import math
 from functools import lru_cache
@@ -12,58 +12,77 @@ from fieldbit.fusion.sblue import Estimate
 from fieldbit_codegen.model.base import Array
 from fieldbit_codegen.model.field import Grid
 
-_MOST_SHOWN = 400 * 400
-# `informed_share` leaves out of `share` the cells that are unknown.
-SHARES = ("share", "expected_share", "informed_share", "unknown_share")
+_MAX_DISPLAY_CELLS = 400 * 400
+SHARES = (
+    "share",  # of the cells that are in state 1
+    "expected_share",  # the cells' mean probability of state 1
+    "informed_share",  # of the cells that are in state 1 and are not unknown
+    "unknown_share",  # of the cells that are unknown
+)
 
 
 class Cells(NamedTuple):
-    """`inside` is (ny, nx). Each area has its cells' flat indices."""
+    """Says where a grid's cells lie in the deployment's geography.
+
+    `inside` has the shape (ny, nx), and is true for the cells within the outline. `areas` holds,
+    by name, the flat indices of each area's cells that are within the outline.
+    """
 
     inside: np.ndarray
     areas: dict[str, np.ndarray]
 
     def shares(self, estimate: Estimate) -> Array:
-        """A row of SHARES for the whole, and then for each area. NaN for one that is not mapped."""
+        """Return a row of SHARES for the whole map, and then a row for each area.
+
+        The row of an area with no mapped cell is NaN.
+        """
         unknown = np.asarray(estimate.unknown)
         layers = estimate.state, estimate.probability, estimate.state & ~unknown, unknown
         values = np.reshape(layers, (len(SHARES), -1))
-        parts = (np.flatnonzero(self.inside), *self.areas.values())
-        none = np.full(len(SHARES), np.nan)
-        return np.array([values[:, part].mean(axis=1) if len(part) else none for part in parts])
+        regions = (np.flatnonzero(self.inside), *self.areas.values())
+        unmapped = np.full(len(SHARES), np.nan)
+        rows = [values[:, cells].mean(axis=1) if len(cells) else unmapped for cells in regions]
+        return np.array(rows)
 
 
 @lru_cache(maxsize=4)
 def cells_of(geography: Geography, grid: Grid) -> Cells:
+    """Return the cells within the outline and within each area. With no outline, all are inside."""
     inside = np.ones(grid.nx * grid.ny, bool)
     if geography.outline is not None:
         inside[:] = False
-        inside[_within(geography.outline, grid)] = True
-    areas = {name: _within(shape, grid) for name, shape in geography.areas.items()}
-    return Cells(
-        inside.reshape(grid.ny, grid.nx), {n: own[inside[own]] for n, own in areas.items()}
-    )
+        inside[_cells_within(geography.outline, grid)] = True
+    areas = {}
+    for name, shape in geography.areas.items():
+        cells = _cells_within(shape, grid)
+        areas[name] = cells[inside[cells]]
+    return Cells(inside.reshape(grid.ny, grid.nx), areas)
 
 
-def _within(shape: shapely.Geometry, grid: Grid) -> np.ndarray:
-    """The cells whose centres it holds. A shape too small for that has the cell that it lies in."""
+def _cells_within(shape: shapely.Geometry, grid: Grid) -> np.ndarray:
+    """Return the flat indices of the cells whose centres lie in a shape.
+
+    A shape that is too small to hold any centre gets the one cell that it lies in.
+    """
     xs, ys = grid.axes()
     west, south, east, north = shape.bounds
     columns = np.flatnonzero((xs >= west) & (xs <= east))
     rows = np.flatnonzero((ys >= south) & (ys <= north))
     shapely.prepare(shape)
-    j, i = np.nonzero(shapely.intersects_xy(shape, xs[columns], ys[rows, None]))
-    if len(i):
-        return rows[j] * grid.nx + columns[i]
+    hit_rows, hit_columns = np.nonzero(shapely.intersects_xy(shape, xs[columns], ys[rows, None]))
+    if len(hit_rows):
+        return rows[hit_rows] * grid.nx + columns[hit_columns]
+
     point = shape.representative_point()
-    column, row = (round((at - a[0]) / (a[1] - a[0])) for at, a in ((point.x, xs), (point.y, ys)))
-    on_grid = 0 <= column < grid.nx and 0 <= row < grid.ny
-    return np.array([row * grid.nx + column] if on_grid else [], int)
+    column = round((point.x - xs[0]) / (xs[1] - xs[0]))
+    row = round((point.y - ys[0]) / (ys[1] - ys[0]))
+    is_on_grid = 0 <= column < grid.nx and 0 <= row < grid.ny
+    return np.array([row * grid.nx + column] if is_on_grid else [], int)
 
 
-def shown_grid(grid: Grid) -> Grid:
-    """For the page and the series, which need no more cells than a screen can tell apart."""
-    scale = math.sqrt(_MOST_SHOWN / (grid.nx * grid.ny))
+def display_grid(grid: Grid) -> Grid:
+    """Return the grid for the page and its chart, thinned if it is finer than a screen can show."""
+    scale = math.sqrt(_MAX_DISPLAY_CELLS / (grid.nx * grid.ny))
     if scale >= 1:
         return grid
     sizes = {"nx": max(int(grid.nx * scale), 2), "ny": max(int(grid.ny * scale), 2)}

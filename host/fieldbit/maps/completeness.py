@@ -1,15 +1,19 @@
-"""Which windows there are to map, and whether their bits are all in."""
+"""Finds the windows that can be mapped, and whether all their bits have arrived."""
 
 import time
 from dataclasses import dataclass
 
-from fieldbit.store.decisions import Counts, Store
+from fieldbit.store.decisions import Store
 from fieldbit_codegen.common.errors import UserError
 from fieldbit_codegen.config.schedule import Schedule
 
-_COMPARED = 3  # earlier windows, the fullest of which says how many bits to expect
+# The fullest of this many earlier windows says how many bits to expect.
+_COMPARED_WINDOWS = 3
+# Only this many of the newest windows can be filling.
+_MAX_FILLING_WINDOWS = 3
 # A board posts at once, or within an hour if it has to retry.
-_LEAST_WAIT, _MOST_WAIT = 60, 3600
+_MIN_WAIT_SECONDS = 60
+_MAX_WAIT_SECONDS = 3600
 
 
 class NoDecisions(UserError):
@@ -18,7 +22,11 @@ class NoDecisions(UserError):
 
 @dataclass(frozen=True)
 class Completeness:
-    """A window is `filling` while it has fewer bits than `expected`, and more may well come."""
+    """Says how much of a window's data has arrived.
+
+    `reporting` counts its bits, and `references` its references. It is `filling` while it has
+    fewer bits than `expected`, and more are likely to come.
+    """
 
     window: int
     reporting: int
@@ -28,7 +36,10 @@ class Completeness:
 
 
 def find_window(store: Store, schedule: Schedule, window: int | None) -> int:
-    """`window`, or the latest that has begun and has decisions or references."""
+    """Return `window`, or for None the latest that has begun and has decisions or references.
+
+    Raise NoDecisions if there is no such window.
+    """
     if window is not None:
         return window
     newest = store.windows(1, schedule.window_at() + 1)
@@ -40,15 +51,30 @@ def find_window(store: Store, schedule: Schedule, window: int | None) -> int:
 def completeness_of(
     store: Store, schedule: Schedule, sensors: int, limit: int, before: int
 ) -> list[Completeness]:
-    """Of the windows that have decisions or references, newest first."""
-    found, now = store.windows(limit + _COMPARED, before), time.time()
-    newest = store.latest(schedule.window_at(now) + 1) or 0
-    wait = min(max(schedule.period_seconds, _LEAST_WAIT), _MOST_WAIT)
+    """Return the completeness of up to `limit` windows before window `before`, newest first.
 
-    def turnout(own: Counts, earlier: list[Counts]) -> Completeness:
-        usual = min(max((one.decisions for one in earlier), default=0) or sensors, sensors)
-        is_open = now < max(schedule.begins(own.window + 1), own.received) + wait
-        filling = is_open and own.window > newest - _COMPARED and own.decisions < usual
-        return Completeness(*own[:3], max(usual, own.decisions), filling)
+    Only windows with decisions or references are listed. `sensors` is the size of the fleet.
+    """
+    stored = store.windows(limit + _COMPARED_WINDOWS, before)
+    now = time.time()
+    newest_window = store.latest(schedule.window_at(now) + 1) or 0
+    wait_seconds = min(max(schedule.period_seconds, _MIN_WAIT_SECONDS), _MAX_WAIT_SECONDS)
 
-    return [turnout(own, found[i + 1 : i + 1 + _COMPARED]) for i, own in enumerate(found[:limit])]
+    windows = []
+    for index, counts in enumerate(stored[:limit]):
+        earlier = stored[index + 1 : index + 1 + _COMPARED_WINDOWS]
+        fullest = max((other.decisions for other in earlier), default=0)
+        usual_bits = min(fullest, sensors) if fullest else sensors
+        window_end = schedule.begins(counts.window + 1)
+        may_get_more = now < max(window_end, counts.received) + wait_seconds
+        is_recent = counts.window > newest_window - _MAX_FILLING_WINDOWS
+        windows.append(
+            Completeness(
+                window=counts.window,
+                reporting=counts.decisions,
+                references=counts.references,
+                expected=max(usual_bits, counts.decisions),
+                filling=may_get_more and is_recent and counts.decisions < usual_bits,
+            )
+        )
+    return windows

@@ -1,4 +1,4 @@
-"""All that is stored, as CSV."""
+"""Writes the stored decisions and references as CSV."""
 
 from collections.abc import Iterable, Iterator
 from functools import lru_cache
@@ -8,42 +8,68 @@ from fieldbit.store.decisions import Decision, Store
 from fieldbit.store.references import Reference
 from fieldbit.tabular.csv_writer import csv_blocks
 
+_BYTE_ORDER_MARK = "\ufeff"
+
 
 def decisions_csv(
     store: Store, deployment: Deployment, first: int, before: int, sensor: str | None
 ) -> Iterator[str]:
-    """Every decision from window `first` until `before`, of one sensor or of all."""
+    """Return blocks of CSV text with the decisions from window `first` up to window `before`.
+
+    If `sensor` is not None, only that sensor's decisions are listed.
+    """
     header = ["sensor", "window", "bit", "tables", "begins", "received", "x", "y"]
     schedule = deployment.config.window
-    text = lru_cache(1024)(schedule.time_text)
+    time_text = lru_cache(1024)(schedule.time_text)  # neighbouring rows share their times
 
-    def row(d: Decision) -> tuple[object, ...]:
-        begins, received = text(schedule.begins(d.window)), text(d.received)
-        return d.sensor, d.window, d.bit, d.tables, begins, received, d.x, d.y
+    def row(decision: Decision) -> tuple[object, ...]:
+        return (
+            decision.sensor,
+            decision.window,
+            decision.bit,
+            decision.tables,
+            time_text(schedule.begins(decision.window)),
+            time_text(decision.received),
+            decision.x,
+            decision.y,
+        )
 
-    return csv_blocks(
-        _marked(header, deployment.sites.ids), map(row, store.history(first, before, sensor))
-    )
+    header = _header_for_excel(header, deployment.sites.ids)
+    return csv_blocks(header, map(row, store.history(first, before, sensor)))
 
 
 def references_csv(
     store: Store, deployment: Deployment, first: int, before: int, sensor: str | None
 ) -> Iterator[str]:
-    """Every reference from window `first` until `before`. It has a sensor or a name."""
+    """Return blocks of CSV text with the references from window `first` up to window `before`.
+
+    A row has a sensor if the reference was taken at a sensor's site, and otherwise a name.
+    If `sensor` is not None, only that sensor's references are listed.
+    """
     header = ["sensor", "name", "window", "value", "begins", "received", "x", "y"]
     schedule = deployment.config.window
 
-    def row(r: Reference) -> tuple[object, ...]:
-        who = (r.name, None) if r.at_sensor else (None, r.name)
-        begins = schedule.time_text(schedule.begins(r.window))
-        return *who, r.window, r.value, begins, schedule.time_text(r.received), r.x, r.y
+    def row(reference: Reference) -> tuple[object, ...]:
+        return (
+            reference.name if reference.at_sensor else None,
+            None if reference.at_sensor else reference.name,
+            reference.window,
+            reference.value,
+            schedule.time_text(schedule.begins(reference.window)),
+            schedule.time_text(reference.received),
+            reference.x,
+            reference.y,
+        )
 
-    return csv_blocks(
-        _marked(header, store.references.names()),
-        map(row, store.references.history(first, before, sensor)),
-    )
+    header = _header_for_excel(header, store.references.names())
+    return csv_blocks(header, map(row, store.references.history(first, before, sensor)))
 
 
-def _marked(header: list[str], names: Iterable[str]) -> list[str]:
-    """With a byte-order mark if Excel would else garble the names."""
-    return header if "".join(names).isascii() else ["\ufeff" + header[0], *header[1:]]
+def _header_for_excel(header: list[str], names: Iterable[str]) -> list[str]:
+    """Return the header, with a byte-order mark in front if any of the names is not ASCII.
+
+    Without the mark, Excel would garble those names.
+    """
+    if "".join(names).isascii():
+        return header
+    return [_BYTE_ORDER_MARK + header[0], *header[1:]]

@@ -1,4 +1,4 @@
-"""What all pictures share. The colours are safe for colour-blind readers."""
+"""The Matplotlib parts that all pictures share. The colours are safe for colour-blind readers."""
 
 import io
 import warnings
@@ -13,38 +13,57 @@ from matplotlib.colors import LinearSegmentedColormap, ListedColormap
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from fieldbit.maps.fonts import find_fonts
+from fieldbit.maps.fonts import assign_fonts
 from fieldbit_codegen.common.errors import UserError
 from fieldbit_codegen.common.files import write_atomically
 from fieldbit_codegen.model.base import Array
 from fieldbit_codegen.model.field import Grid
 
-BLUE, ORANGE = "#2166ac", "#d95f02"
+BLUE = "#2166ac"
+ORANGE = "#d95f02"
 LINES = [BLUE, ORANGE, "#009e73", "#cc79a7", "#56b4e9", "#000000"]
-UNKNOWN = "#c8c8c8"
-STATE = ListedColormap(["#92c5de", "#f4a460"]).with_extremes(bad=UNKNOWN)
+_UNKNOWN_GREY = "#c8c8c8"
+
+# These are the layers' colour maps. A cell that is NaN is unknown.
 _ramp = partial(LinearSegmentedColormap.from_list, "ramp")
-PROBABILITY = _ramp([BLUE, "#f7f7f7", ORANGE]).with_extremes(bad=UNKNOWN)
-FREQUENCY = _ramp(["#fff7ec", "#fc8d59", "#7f0000"]).with_extremes(bad=UNKNOWN)
+STATE = ListedColormap(["#92c5de", "#f4a460"]).with_extremes(bad=_UNKNOWN_GREY)
+PROBABILITY = _ramp([BLUE, "#f7f7f7", ORANGE]).with_extremes(bad=_UNKNOWN_GREY)
+FREQUENCY = _ramp(["#fff7ec", "#fc8d59", "#7f0000"]).with_extremes(bad=_UNKNOWN_GREY)
 RISK = "cividis"
-_STATES = ("state 0", "state 1")
-_FORMATS = ("png", "pdf", "svg", "jpg", "jpeg")
+
+_DEFAULT_STATE_NAMES = ("state 0", "state 1")
+_PICTURE_FORMATS = ("png", "pdf", "svg", "jpg", "jpeg")
+_DOTS_PER_INCH = 110
+_PANEL_WIDTH_INCHES = 5
+_MAP_WIDTH_INCHES = 3.7  # what a panel's labels and colour bar leave for the map
+_MAP_TEXT_HEIGHT_INCHES = 1.7  # for the heading, the labels and the legend
+_MIN_LATITUDE_COSINE = 0.05  # so that a map near a pole is not stretched without limit
+# The sensors' markers share this area, in square points, so they shrink as the fleet grows.
+_TOTAL_MARKER_AREA = 3500
+_MIN_MARKER_AREA = 0.05
+_MAX_MARKER_AREA = 36
 
 
 def panels(rows: int, columns: int, height: float = 4.2) -> tuple[Figure, Any]:
-    figure = Figure(figsize=(5 * columns, height * rows), layout="constrained")
+    """Return a new figure and its (rows, columns) array of axes. A row is `height` inches tall."""
+    figure = Figure(figsize=(_PANEL_WIDTH_INCHES * columns, height * rows), layout="constrained")
     return figure, figure.subplots(rows, columns, squeeze=False)
 
 
 def map_panels(columns: int, grid: Grid, coordinates: str) -> tuple[Figure, Any]:
-    """A row of panels that are as tall as the grid's shape asks."""
-    shape = _aspect(grid, coordinates) * np.ptp(grid.y) / np.ptp(grid.x)
-    figure, axes = panels(1, columns, height=1.7 + 3.7 * float(np.clip(shape, 0.3, 1.6)))
+    """Return a new figure and its one row of axes, whose height suits the grid's shape."""
+    height_per_width = _aspect_ratio(grid, coordinates) * np.ptp(grid.y) / np.ptp(grid.x)
+    map_height = _MAP_WIDTH_INCHES * float(np.clip(height_per_width, 0.3, 1.6))
+    figure, axes = panels(1, columns, height=_MAP_TEXT_HEIGHT_INCHES + map_height)
     return figure, axes[0]
 
 
-def _aspect(grid: Grid, coordinates: str) -> float:
-    return 1 / max(np.cos(np.radians(np.mean(grid.y))), 0.05) if coordinates == "lonlat" else 1
+def _aspect_ratio(grid: Grid, coordinates: str) -> float:
+    """Return how many times longer a unit of y is on the ground than a unit of x."""
+    if coordinates != "lonlat":
+        return 1
+    middle_latitude = np.radians(np.mean(grid.y))
+    return 1 / max(np.cos(middle_latitude), _MIN_LATITUDE_COSINE)
 
 
 def draw_layer(
@@ -55,22 +74,29 @@ def draw_layer(
     title: str,
     colours: Any,
     top: float = 1,
-    states: Sequence[str] = _STATES,
+    states: Sequence[str] = _DEFAULT_STATE_NAMES,
 ) -> None:
-    dx, dy = np.ptp(grid.x) / (grid.nx - 1) / 2, np.ptp(grid.y) / (grid.ny - 1) / 2
-    extent = grid.x[0] - dx, grid.x[1] + dx, grid.y[0] - dy, grid.y[1] + dy
+    """Draw a value for each cell as an image, with a title, labelled axes and a colour bar.
+
+    The colour map `colours` spans the values from 0 to `top`. If it is STATE, the colour bar is
+    labelled with the names in `states`.
+    """
+    half_width = np.ptp(grid.x) / (grid.nx - 1) / 2
+    half_height = np.ptp(grid.y) / (grid.ny - 1) / 2
+    x_limits = grid.x[0] - half_width, grid.x[1] + half_width
+    y_limits = grid.y[0] - half_height, grid.y[1] + half_height
     image = axes.imshow(
         np.reshape(values, (grid.ny, grid.nx)),
         colours,
         origin="lower",
-        extent=extent,
-        aspect=_aspect(grid, coordinates),
+        extent=(*x_limits, *y_limits),
+        aspect=_aspect_ratio(grid, coordinates),
         vmin=0,
         vmax=top,
     )
-    names = ("longitude", "latitude") if coordinates == "lonlat" else ("x", "y")
+    x_label, y_label = ("longitude", "latitude") if coordinates == "lonlat" else ("x", "y")
     axes.set_title(title, parse_math=False)
-    axes.set(xlabel=names[0], ylabel=names[1], xlim=extent[:2], ylim=extent[2:])
+    axes.set(xlabel=x_label, ylabel=y_label, xlim=x_limits, ylim=y_limits)
     axes.ticklabel_format(useOffset=False, style="plain")
     axes.xaxis.set_major_locator(MaxNLocator(5))
     bar = axes.figure.colorbar(image, cax=axes.inset_axes((1.03, 0, 0.04, 1)))
@@ -78,28 +104,33 @@ def draw_layer(
         bar.set_ticks([0.25, 0.75], labels=states, rotation=90, va="center", parse_math=False)
 
 
-def draw_sensors(axes: Axes, xy: Array, bits: Array, states: Sequence[str] = _STATES) -> None:
-    size = float(np.clip(3500 / max(len(xy), 1), 0.05, 36))
-    for label, chosen, marker, face, edge in (
-        (f"says {states[1]}", bits == 1, "^", "black", "white"),
-        (f"says {states[0]}", bits == 0, "o", "white", "black"),
-        ("silent", np.isnan(bits), "X", "#888888", "white"),
-    ):
-        if chosen.any():
-            x, y = xy[chosen].T
+def draw_sensors(
+    axes: Axes, xy: Array, bits: Array, states: Sequence[str] = _DEFAULT_STATE_NAMES
+) -> None:
+    """Mark each site in `xy`, of shape (n, 2), with its sensor's bit. A NaN bit means silent."""
+    area = float(np.clip(_TOTAL_MARKER_AREA / max(len(xy), 1), _MIN_MARKER_AREA, _MAX_MARKER_AREA))
+
+    def mark(selected: np.ndarray, label: str, marker: str, face: str, edge: str) -> None:
+        if selected.any():
+            x, y = xy[selected].T
             axes.scatter(
-                x, y, size, face, marker=marker, edgecolors=edge, lw=size**0.5 / 8, label=label
+                x, y, area, face, marker=marker, edgecolors=edge, lw=area**0.5 / 8, label=label
             )
+
+    mark(bits == 1, f"says {states[1]}", marker="^", face="black", edge="white")
+    mark(bits == 0, f"says {states[0]}", marker="o", face="white", edge="black")
+    mark(np.isnan(bits), "silent", marker="X", face="#888888", edge="white")
 
 
 def draw_references(axes: Axes, xy: Array) -> None:
+    """Mark each point in `xy`, of shape (n, 2), with a hollow diamond."""
     if len(xy):
         x, y = xy.T
         axes.scatter(x, y, 130, "none", marker="D", edgecolors="black", lw=1.5, label="reference")
 
 
 def add_heading(figure: Figure, title: str) -> None:
-    """A title, and the first panel's legend below all panels."""
+    """Put a title above all panels, and the first panel's legend below them."""
     figure.suptitle(title, parse_math=False)
     handles, labels = figure.axes[0].get_legend_handles_labels()
     if handles:
@@ -111,20 +142,23 @@ def add_heading(figure: Figure, title: str) -> None:
 
 
 def encode(figure: Figure, kind: str = "png") -> bytes:
+    """Return the figure as the content of a file in the format `kind`."""
     content = io.BytesIO()
-    find_fonts(figure)
+    assign_fonts(figure)
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph")  # `find_fonts` has said so
-        figure.savefig(content, format=kind, dpi=110)
+        warnings.filterwarnings("ignore", "Glyph")  # `assign_fonts` has warned of missing fonts
+        figure.savefig(content, format=kind, dpi=_DOTS_PER_INCH)
     return content.getvalue()
 
 
 def picture_format(path: Path) -> str:
+    """Return the format that a file's suffix names. Raise UserError if it is not a picture's."""
     kind = path.suffix.lower().lstrip(".")
-    if kind not in _FORMATS:
+    if kind not in _PICTURE_FORMATS:
         raise UserError(f"{path}: a picture's name must end in .png, .pdf, .svg or .jpg.")
     return kind
 
 
 def save(figure: Figure, path: Path) -> None:
+    """Write the figure to a file, in the format that its suffix names."""
     write_atomically(path, encode(figure, picture_format(path)))

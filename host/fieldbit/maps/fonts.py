@@ -1,4 +1,4 @@
-"""Finds fonts for names in any script, among those that are installed."""
+"""Finds installed fonts that can draw a figure's texts, in any writing system."""
 
 import warnings
 from contextlib import suppress
@@ -13,40 +13,53 @@ from fieldbit.maps.writing_systems import font_for
 from fieldbit_codegen.common.errors import Notice
 
 
-def find_fonts(figure: Figure) -> None:
-    """Give every text the fonts that it needs. Say in the figure, too, which are missing."""
-    texts, usual = figure.findobj(Text), font_manager.findfont(font_manager.FontProperties())
-    wanted = {one for text in texts for one in text.get_text() if one.isprintable()}
-    lacking = wanted - _covered(usual, frozenset(wanted))
-    if not lacking:
+def assign_fonts(figure: Figure) -> None:
+    """Give the figure's texts fallback fonts for the characters that the default font lacks.
+
+    If no installed font has a character, name the font to install, in a warning and in the figure.
+    """
+    texts = figure.findobj(Text)
+    default_font = font_manager.findfont(font_manager.FontProperties())
+    characters = {char for text in texts for char in text.get_text() if char.isprintable()}
+    missing = characters - _drawable_characters(default_font, frozenset(characters))
+    if not missing:
         return
-    families = [FT2Font(usual).family_name]
-    # Regular faces first. Matplotlib's own list of fonts misses those installed since it was made.
-    for path in sorted(
-        font_manager.findSystemFonts(), key=lambda p: ("Regular" not in p, len(p), p)
-    ):
-        if lacking and (found := _covered(path, frozenset(lacking))):
-            families.append(_registered(path))
-            lacking -= found
+    families = [FT2Font(default_font).family_name]
+    for path in _installed_fonts():
+        if missing and (drawable := _drawable_characters(path, frozenset(missing))):
+            families.append(_register_font(path))
+            missing -= drawable
     for text in texts:
         text.set_fontfamily(families)
-    if lacking:
-        fonts = ", ".join(sorted({font_for(character) for character in lacking}))
+    if missing:
+        fonts = ", ".join(sorted({font_for(character) for character in missing}))
         message = f"Some names cannot be drawn until this font is installed: {fonts}."
         figure.text(0.005, 0.005, message, size=8)
-        warnings.warn(message, Notice, 1)
+        warnings.warn(message, Notice, stacklevel=1)
+
+
+def _installed_fonts() -> list[str]:
+    """Return the paths of the system's fonts, with the regular faces first.
+
+    Matplotlib's own list will not do, since it misses fonts installed after it was made.
+    """
+    paths = font_manager.findSystemFonts()
+    return sorted(paths, key=lambda path: ("Regular" not in path, len(path), path))
 
 
 @cache
-def _covered(path: str, characters: frozenset[str]) -> set[str]:
+def _drawable_characters(path: str, characters: frozenset[str]) -> set[str]:
+    """Return the characters that a font file can draw, which is none if it cannot be read."""
     with suppress(OSError, RuntimeError):
         font = FT2Font(path)
+        # The Last Resort font has only a placeholder for each character.
         if font.scalable and "Last Resort" not in font.family_name:
-            return {one for one in characters if font.get_char_index(ord(one))}
+            return {character for character in characters if font.get_char_index(ord(character))}
     return set()
 
 
 @cache
-def _registered(path: str) -> str:
+def _register_font(path: str) -> str:
+    """Make a font file known to Matplotlib, and return its family's name."""
     font_manager.fontManager.addfont(path)
     return FT2Font(path).family_name

@@ -1,7 +1,8 @@
-"""A window's map, and a period's, in each format that `fieldbit map` and the service offer."""
+"""Renders a window's map, or a period's, in the formats of `fieldbit map` and the service."""
 
 import warnings
 from collections.abc import Callable, Collection, Iterator, Mapping
+from math import isnan
 from pathlib import Path
 from typing import NamedTuple
 
@@ -10,113 +11,145 @@ from pydantic_core import to_json
 
 from fieldbit.maps.frequency import Frequency
 from fieldbit.maps.fuse import FieldMap
-from fieldbit.maps.geojson import geojson
+from fieldbit.maps.geojson import render_geojson
 from fieldbit.tabular.csv_writer import csv_blocks
 from fieldbit_codegen.common.errors import UserError
 from fieldbit_codegen.config.schema import FieldSection
 from fieldbit_codegen.model.field import Grid
 
 LAYERS = ("latent", "risk", "probability", "state")
-Layers = Mapping[str, np.ndarray]
+_GEOTIFF_BANDS = ("probability", "state", "risk", "latent")
+Layers = Mapping[str, np.ndarray]  # arrays of shape (ny, nx), by name
 
 
-def json(field_map: FieldMap) -> bytes:
+def render_json(field_map: FieldMap) -> bytes:
+    """Return a window's map as JSON, with its facts, its areas' shares, its axes and its layers."""
     estimate = field_map.estimate
     x, y = field_map.grid.axes()
-    answer = field_map.facts() | {"reporting": estimate.reporting, "method": estimate.method}
-    arrays = {"x": x, "y": y} | {layer: getattr(estimate, layer) for layer in LAYERS}
+    arrays = {"x": x, "y": y} | {name: getattr(estimate, name) for name in LAYERS}
     arrays["unknown"] = np.asarray(estimate.unknown, np.int8)
     if field_map.source.geography.outline is not None:
         arrays["inside"] = field_map.cells.inside.view(np.int8)
-    answer["areas"] = field_map.area_shares()
-    return to_json(answer | {name: values.tolist() for name, values in arrays.items()})
+    document = field_map.facts() | {
+        "reporting": estimate.reporting,
+        "method": estimate.method,
+        "areas": field_map.area_shares(),
+    }
+    return to_json(document | {name: values.tolist() for name, values in arrays.items()})
 
 
-def csv(field_map: FieldMap) -> bytes:
+def render_csv(field_map: FieldMap) -> bytes:
+    """Return a window's map as CSV, with a row for each cell within the outline."""
     layers = {name: getattr(field_map.estimate, name) for name in LAYERS}
-    return _table(field_map.grid, layers, field_map.cells.inside)
+    return _layers_as_csv(field_map.grid, layers, field_map.cells.inside)
 
 
-def _table(grid: Grid, layers: Layers, inside: np.ndarray) -> bytes:
+def _layers_as_csv(grid: Grid, layers: Layers, inside: np.ndarray) -> bytes:
+    """Return CSV with x, y and each layer's value for the cells `inside`. NaN is left empty."""
+
     def rows() -> Iterator[list[float | None]]:
-        """One line of the grid at a time, so that a large map is never all Python numbers."""
+        # Convert one row of the grid at a time, so that a large map is never all Python numbers.
         xs, ys = grid.axes()
-        for line, (y, kept) in enumerate(zip(ys.tolist(), inside, strict=True)):
-            columns = [values[line, kept].tolist() for values in layers.values()]
-            for x, *cell in zip(xs[kept].tolist(), *columns, strict=True):
-                yield [x, y, *(value if value == value else None for value in cell)]
+        for row, (y, is_inside) in enumerate(zip(ys.tolist(), inside, strict=True)):
+            columns = [values[row, is_inside].tolist() for values in layers.values()]
+            for x, *cell in zip(xs[is_inside].tolist(), *columns, strict=True):
+                yield [x, y, *(None if isnan(value) else value for value in cell)]
 
-    return b"".join(piece.encode() for piece in csv_blocks(["x", "y", *layers], rows()))
+    return b"".join(block.encode() for block in csv_blocks(["x", "y", *layers], rows()))
 
 
-def png(field_map: FieldMap) -> bytes:
+def render_png(field_map: FieldMap) -> bytes:
+    """Return a window's map as a picture. Matplotlib is slow to import, so it is imported here."""
     from fieldbit.maps.pictures import window_picture
 
     return window_picture(field_map)
 
 
-def geotiff(field_map: FieldMap) -> bytes:
-    estimate, field = field_map.estimate, field_map.source.config.field
-    layers = {name: getattr(estimate, name) for name in ("probability", "state", "risk", "latent")}
+def render_geotiff(field_map: FieldMap) -> bytes:
+    """Return a window's map as a GeoTIFF, with the window's facts as tags."""
+    estimate = field_map.estimate
+    field = field_map.source.config.field
+    layers = {name: getattr(estimate, name) for name in _GEOTIFF_BANDS}
     tags = field_map.facts() | {"method": estimate.method}
-    return _raster(field, field_map.grid, layers, field_map.cells.inside, tags)
+    return _layers_as_geotiff(field, field_map.grid, layers, field_map.cells.inside, tags)
 
 
-def _raster(
+def _layers_as_geotiff(
     field: FieldSection, grid: Grid, layers: Layers, inside: np.ndarray, tags: Mapping[str, object]
 ) -> bytes:
+    """Return a GeoTIFF with a band for each layer, in which the cells not `inside` are NaN.
+
+    Raise UserError if rasterio is not installed.
+    """
     try:
         import rasterio
     except ImportError:
         raise UserError("GeoTIFF needs the `geotiff` extra: pip install rasterio.") from None
 
-    dx, dy = np.ptp(grid.x) / (grid.nx - 1), np.ptp(grid.y) / (grid.ny - 1)
-    # North up, and the grid's points at the centres of the pixels.
-    transform = rasterio.Affine(dx, 0, grid.x[0] - dx / 2, 0, -dy, grid.y[1] + dy / 2)
-    crs = "EPSG:4326" if field.coordinates == "lonlat" else field.crs
+    # North is up, and the grid's points are the centres of the pixels.
+    cell_width = np.ptp(grid.x) / (grid.nx - 1)
+    cell_height = np.ptp(grid.y) / (grid.ny - 1)
+    west = grid.x[0] - cell_width / 2
+    north = grid.y[1] + cell_height / 2
     has_gaps = not inside.all() or any(np.isnan(values).any() for values in layers.values())
-    options = {"compress": "deflate", "nodata": np.nan if has_gaps else None}
+    profile = {
+        "driver": "GTiff",
+        "width": grid.nx,
+        "height": grid.ny,
+        "count": len(layers),
+        "crs": "EPSG:4326" if field.coordinates == "lonlat" else field.crs,
+        "transform": rasterio.Affine(cell_width, 0, west, 0, -cell_height, north),
+        "dtype": "float32",
+        "compress": "deflate",
+        "nodata": np.nan if has_gaps else None,
+    }
     with rasterio.MemoryFile() as memory, warnings.catch_warnings():
         warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
-        size = grid.nx, grid.ny, len(layers)
-        with memory.open("GTiff", *size, crs, transform, "float32", **options) as file:
-            for band, (name, values) in enumerate(layers.items(), 1):
-                file.write(np.where(inside, values, np.nan)[::-1].astype("float32"), band)
+        with memory.open(**profile) as file:
+            for band, (name, values) in enumerate(layers.items(), start=1):
+                north_up = np.where(inside, values, np.nan)[::-1]
+                file.write(north_up.astype("float32"), band)
                 file.set_band_description(band, name)
             file.update_tags(**tags)
         return memory.read()
 
 
 class Format(NamedTuple):
+    """Says how to render a window's map in one file format, and how to label it in HTTP."""
+
     render: Callable[[FieldMap], bytes]
     media_type: str
 
 
+# These are the formats of one window's map and of a period's, by file suffix.
 FORMATS = {
-    "png": Format(png, "image/png"),
-    "csv": Format(csv, "text/csv"),
-    "geojson": Format(geojson, "application/geo+json"),
-    "tif": Format(geotiff, "image/tiff"),
-    "tiff": Format(geotiff, "image/tiff"),
-    "json": Format(json, "application/json"),
+    "png": Format(render_png, "image/png"),
+    "csv": Format(render_csv, "text/csv"),
+    "geojson": Format(render_geojson, "application/geo+json"),
+    "tif": Format(render_geotiff, "image/tiff"),
+    "tiff": Format(render_geotiff, "image/tiff"),
+    "json": Format(render_json, "application/json"),
 }
 PERIOD_FORMATS = ("nc", "png", "csv", "tif", "tiff")
 
 
 def render_frequency(frequency: Frequency, kind: str) -> bytes:
+    """Return a period's frequency map as a file of the kind "png", "csv", "tif" or "tiff"."""
     if kind == "png":
         from fieldbit.maps.pictures import frequency_picture
 
         return frequency_picture(frequency)
-    content = frequency.grid, frequency.layers(), frequency.inside
+    layers = frequency.layers()
     if kind == "csv":
-        return _table(*content)
-    first, before = frequency.period()
-    tags = {"from": first, "to": before, "windows": len(frequency.windows)}
-    return _raster(frequency.deployment.config.field, *content, tags)
+        return _layers_as_csv(frequency.grid, layers, frequency.inside)
+    begins, ends = frequency.period()
+    tags = {"from": begins, "to": ends, "windows": len(frequency.windows)}
+    field = frequency.deployment.config.field
+    return _layers_as_geotiff(field, frequency.grid, layers, frequency.inside, tags)
 
 
 def format_of(path: Path, kinds: Collection[str] = FORMATS) -> str:
+    """Return the format that a file's suffix names. Raise UserError if it is not among `kinds`."""
     kind = path.suffix.lower().lstrip(".")
     if kind not in kinds:
         raise UserError(f"{path}: this map's name must end in one of .{', .'.join(kinds)}.")

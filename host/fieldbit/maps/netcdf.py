@@ -1,8 +1,8 @@
-"""Many windows in one NetCDF file with CF attributes, written one at a time to spare memory."""
+"""Writes many windows' maps to one NetCDF file, by the Climate and Forecast (CF) conventions."""
 
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyproj
@@ -12,86 +12,123 @@ from fieldbit.maps.fuse import FieldMap
 from fieldbit_codegen.common.errors import UserError
 from fieldbit_codegen.config.schema import Config
 
-_EPOCH = "seconds since 1970-01-01 00:00:00 +00:00"
-_OF_A_WINDOW = {"window": "i8", "reporting": "i4", "threshold": "f8"}
+_TIME_UNITS = "seconds since 1970-01-01 00:00:00 +00:00"
+
+
+class _Layer(NamedTuple):
+    """Describes a variable that has a value for each window and cell."""
+
+    dtype: str
+    attributes: dict[str, Any]
 
 
 def write_netcdf(path: Path, maps: Iterable[FieldMap], frequency: Frequency) -> None:
-    """Adds each map to `frequency`, which goes into the file too."""
+    """Write the maps to a file, one at a time to spare memory.
+
+    Each map is also added to `frequency`, whose layers are written last. Raise UserError if
+    netCDF4 is not installed.
+    """
     try:
         import netCDF4
     except ImportError:
         raise UserError("NetCDF needs the `netcdf` extra: pip install netCDF4.") from None
 
-    config, outside = frequency.deployment.config, ~frequency.inside
+    config = frequency.deployment.config
+    outside = ~frequency.inside
+    layers = _describe_layers(config)
     with netCDF4.Dataset(path, "w") as file:
         file.setncatts({"Conventions": "CF-1.8", "title": config.name, "source": "Fieldbit"})
-        plane, placing = _add_plane(file, config)
-        _add_time(file)
-        layers = _layers(config)
-        for name, (kind, attributes) in layers.items():
-            _add(file, name, kind, ("time", *plane), attributes | placing)
+        dimensions, grid_mapping = _add_spatial_axes(file, config)
+        _add_time_axis(file)
+        for name, layer in layers.items():
+            attributes = layer.attributes | grid_mapping
+            _add_layer(file, name, layer.dtype, ("time", *dimensions), attributes)
         for index, field_map in enumerate(maps):
-            source, estimate = field_map.source, field_map.estimate
-            bounds = [config.window.begins(source.window + step) for step in (0, 1)]
-            file["time"][index], file["time_bounds"][index] = bounds[0], bounds
-            facts = source.window, estimate.reporting, source.model.threshold
-            for name, value in zip(_OF_A_WINDOW, facts, strict=True):
-                file[name][index] = value
-            for name, (kind, _) in layers.items():
-                file[name][index] = np.ma.array(getattr(estimate, name), kind, mask=outside)
+            _write_window_facts(file, index, field_map)
+            for name, layer in layers.items():
+                values = getattr(field_map.estimate, name)
+                file[name][index] = np.ma.array(values, layer.dtype, mask=outside)
             frequency.add(field_map)
-        for name, values in frequency.layers().items() if frequency.windows else ():
-            _add(file, name, "f4", plane, placing)[:] = np.ma.array(values, "f4", mask=outside)
+        if frequency.windows:
+            for name, values in frequency.layers().items():
+                variable = _add_layer(file, name, "f4", dimensions, grid_mapping)
+                variable[:] = np.ma.array(values, "f4", mask=outside)
 
 
-def _layers(config: Config) -> dict[str, tuple[str, dict[str, Any]]]:
-    quantity, shown = config.columns.truth or "the field", config.map
+def _describe_layers(config: Config) -> dict[str, _Layer]:
+    """Return the type and the CF attributes of each layer of a window's map, by name."""
+    quantity = config.columns.truth or "the field"
+    states = config.map.states
     flags = np.array([0, 1], "i1")
-    names = " ".join("_".join(name.split()) for name in shown.states)
-    unit = {"units": shown.unit} if shown.unit else {}
+    # Spaces separate the meanings of CF flags, so a name's own spaces become underscores.
+    state_meanings = " ".join("_".join(name.split()) for name in states)
+    units = {"units": config.map.unit} if config.map.unit else {}
     return {
-        "probability": ("f4", {"long_name": f"probability of {shown.states[1]}", "units": "1"}),
-        "state": ("i1", {"flag_values": flags, "flag_meanings": names}),
-        "unknown": ("i1", {"flag_values": flags, "flag_meanings": "informed unknown"}),
-        "latent": ("f4", {"long_name": f"estimate of {quantity}"} | unit),
-        "risk": ("f4", {"long_name": "expected squared error of the estimate"}),
+        "probability": _Layer("f4", {"long_name": f"probability of {states[1]}", "units": "1"}),
+        "state": _Layer("i1", {"flag_values": flags, "flag_meanings": state_meanings}),
+        "unknown": _Layer("i1", {"flag_values": flags, "flag_meanings": "informed unknown"}),
+        "latent": _Layer("f4", {"long_name": f"estimate of {quantity}"} | units),
+        "risk": _Layer("f4", {"long_name": "expected squared error of the estimate"}),
     }
 
 
-def _add(file: Any, name: str, kind: str, dimensions: tuple[str, ...], attributes: dict) -> Any:
-    missing = np.nan if kind == "f4" else -1
-    variable = file.createVariable(name, kind, dimensions, zlib=True, fill_value=missing)
+def _add_layer(
+    file: Any, name: str, dtype: str, dimensions: tuple[str, ...], attributes: dict[str, Any]
+) -> Any:
+    """Create and return a compressed variable. A missing value is NaN, or -1 in integers."""
+    fill_value = np.nan if dtype == "f4" else -1
+    variable = file.createVariable(name, dtype, dimensions, zlib=True, fill_value=fill_value)
     variable.setncatts(attributes)
     return variable
 
 
-def _add_time(file: Any) -> None:
+def _add_time_axis(file: Any) -> None:
+    """Create the unlimited time axis, and the variables that have one value for each window."""
     file.createDimension("time", None)
     file.createDimension("bounds", 2)
     time = file.createVariable("time", "f8", ("time",))
-    time.setncatts({"standard_name": "time", "axis": "T", "units": _EPOCH, "bounds": "time_bounds"})
+    time.setncatts(
+        {"standard_name": "time", "axis": "T", "units": _TIME_UNITS, "bounds": "time_bounds"}
+    )
     time.setncatts({"calendar": "standard", "long_name": "start of the window"})
     file.createVariable("time_bounds", "f8", ("time", "bounds"))
-    for name, kind in _OF_A_WINDOW.items():
-        file.createVariable(name, kind, ("time",))
+    file.createVariable("window", "i8", ("time",))
+    file.createVariable("reporting", "i4", ("time",))
+    file.createVariable("threshold", "f8", ("time",))
 
 
-def _add_plane(file: Any, config: Config) -> tuple[tuple[str, str], dict[str, str]]:
-    """The dimensions of a layer, and the attributes that give it a place on the earth."""
-    field, lonlat = config.field, config.field.coordinates == "lonlat"
-    crs = pyproj.CRS("EPSG:4326" if lonlat else field.crs) if field.is_placed else None
-    names = ("lon", "lat") if lonlat else ("x", "y")
-    described = {one["axis"]: one for one in crs.cs_to_cf()} if crs else {}
-    for name, axis, values in zip(names, "XY", field.grid.axes(), strict=True):
+def _write_window_facts(file: Any, index: int, field_map: FieldMap) -> None:
+    """Fill in the variables of `_add_time_axis` for the window at `index` on that axis."""
+    source = field_map.source
+    begins = source.config.window.begins(source.window)
+    ends = source.config.window.begins(source.window + 1)
+    file["time"][index] = begins
+    file["time_bounds"][index] = [begins, ends]
+    file["window"][index] = source.window
+    file["reporting"][index] = field_map.estimate.reporting
+    file["threshold"][index] = source.model.threshold
+
+
+def _add_spatial_axes(file: Any, config: Config) -> tuple[tuple[str, str], dict[str, str]]:
+    """Create the x and y axes, and the coordinate reference system (CRS) if there is one.
+
+    Return a layer's dimensions, y first, and the attributes that tie a layer to the CRS.
+    """
+    field = config.field
+    is_lonlat = field.coordinates == "lonlat"
+    crs = pyproj.CRS("EPSG:4326" if is_lonlat else field.crs) if field.is_placed else None
+    crs_axes = {attributes["axis"]: attributes for attributes in crs.cs_to_cf()} if crs else {}
+    x_name, y_name = ("lon", "lat") if is_lonlat else ("x", "y")
+    for name, axis, values in zip((x_name, y_name), "XY", field.grid.axes(), strict=True):
         file.createDimension(name, len(values))
         variable = file.createVariable(name, "f8", (name,))
-        plain = {"axis": axis, "standard_name": f"projection_{axis.lower()}_coordinate"}
-        variable.setncatts(
-            described.get(axis, plain) if lonlat else described.get(axis, {}) | plain
-        )
+        planar = {"axis": axis, "standard_name": f"projection_{axis.lower()}_coordinate"}
+        if is_lonlat:
+            variable.setncatts(crs_axes.get(axis, planar))
+        else:
+            variable.setncatts(crs_axes.get(axis, {}) | planar)
         variable[:] = values
     if crs is None:
-        return names[::-1], {}
+        return (y_name, x_name), {}
     file.createVariable("crs", "i4").setncatts(crs.to_cf())
-    return names[::-1], {"grid_mapping": "crs"}
+    return (y_name, x_name), {"grid_mapping": "crs"}

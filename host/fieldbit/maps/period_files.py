@@ -1,4 +1,4 @@
-"""`fieldbit map --from --to`: a period's maps, or their sum, in one file."""
+"""Writes a period's maps, or their summary, to one file, for `fieldbit map --from --to`."""
 
 from collections.abc import Iterator
 from itertools import chain
@@ -7,7 +7,7 @@ from pathlib import Path
 from fieldbit.deployment.folder import Deployment
 from fieldbit.maps.completeness import NoDecisions
 from fieldbit.maps.formats import render_frequency
-from fieldbit.maps.frequency import Frequency, maps_of, windows_of
+from fieldbit.maps.frequency import Frequency, map_windows, stored_windows
 from fieldbit.maps.netcdf import write_netcdf
 from fieldbit.store.decisions import Store
 from fieldbit_codegen.build import ReportProgress
@@ -23,22 +23,31 @@ def write_period(
     kind: str,
     report: ReportProgress,
 ) -> Frequency:
-    windows, grid = windows_of(store, deployment, first, before), deployment.config.field.grid
+    """Write the windows from `first` up to `before` to a file, and return their frequency map.
 
-    def reported() -> Iterator[int]:
+    `kind` is one of PERIOD_FORMATS. NetCDF holds every window's map as well as the frequency map,
+    and the other formats hold only the latter. Raise NoDecisions if no window can be mapped.
+    """
+    windows = stored_windows(store, deployment, first, before)
+    grid = deployment.config.field.grid
+
+    def windows_with_progress() -> Iterator[int]:
         for done, window in enumerate(windows):
             report("Fusing windows", done / len(windows))
             yield window
 
-    maps, frequency = maps_of(store, deployment, reported(), grid), Frequency(deployment, grid)
-    earliest = next(maps, None)
-    if earliest is None:
+    maps = map_windows(store, deployment, windows_with_progress(), grid)
+    first_map = next(maps, None)
+    if first_map is None:
         raise NoDecisions("No window of that period has decisions that are not excluded.")
+    maps = chain([first_map], maps)
+
+    frequency = Frequency(deployment, grid)
     if kind == "nc":
         with drafting(target) as draft:
-            write_netcdf(draft, chain([earliest], maps), frequency)
+            write_netcdf(draft, maps, frequency)
     else:
-        for field_map in chain([earliest], maps):
+        for field_map in maps:
             frequency.add(field_map)
         write_atomically(target, render_frequency(frequency, kind))
     return frequency

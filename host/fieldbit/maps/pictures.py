@@ -1,6 +1,6 @@
-"""A window's map, or a period's, as a picture in the deployment's own words."""
+"""Draws a window's map, or a period's, as a PNG that is labelled in the deployment's own words."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import shapely
@@ -11,86 +11,134 @@ from matplotlib.patheffects import withStroke
 
 from fieldbit.deployment.geography import Geography
 from fieldbit.maps import drawing
-from fieldbit.maps.cells import cells_of
+from fieldbit.maps.cells import SHARES, cells_of
 from fieldbit.maps.frequency import Frequency
 from fieldbit.maps.fuse import FieldMap
+from fieldbit.maps.uncertainty import uncertainty_layer
 from fieldbit_codegen.model.base import Array
 
-_MOST_NAMED = 30
-_HALO = [withStroke(linewidth=2.5, foreground="white")]
+_MAX_LABELS = 30  # with more named areas and landmarks than this, none is labelled
+_LABEL_STYLE: dict[str, Any] = {
+    "ha": "center",
+    "va": "center",
+    "size": 8,
+    "path_effects": [withStroke(linewidth=2.5, foreground="white")],
+}
+_LINE_COLOUR = "#333333"
+_GREY_NOTE = " (grey is unknown)"
+_SINGLE_PANEL_SCALE = 1.6
+
+
+class _Layer(NamedTuple):
+    """Holds what one panel shows. Its colour map spans the values from 0 to `top`."""
+
+    values: np.ndarray
+    title: str
+    colours: Any
+    top: float = 1.0
 
 
 def window_picture(field_map: FieldMap) -> bytes:
-    source, estimate, grid = field_map.source, field_map.estimate, field_map.grid
-    shown, coordinates = source.config.map, source.model.coordinates
-    figure, axes = drawing.map_panels(3, grid, coordinates)
-    sensors = np.array([sensor[1:] for sensor in source.sensors()], dtype=float).reshape(-1, 3)
-    references = np.array([(one.x, one.y) for one in source.references]).reshape(-1, 2)
-    error, grey = np.sqrt(estimate.risk), " (grey is unknown)" if field_map.unknown_share else ""
-    most = error[field_map.cells.inside].max(initial=0) if source.model.site_effects else None
-    state, chance = np.where(estimate.unknown, np.nan, [estimate.state, estimate.probability])
-    layers = (
-        (state, f"State{grey}", drawing.STATE, 1.0),
-        (chance, f"Probability of {shown.states[1]}", drawing.PROBABILITY, 1.0),
-        (error, f"Uncertainty, ± {shown.unit}", drawing.RISK, most or source.model.variance**0.5),
-    )
-    names = list(source.geography.areas)
-    shares = dict(zip(names, field_map.cells.shares(estimate)[1:, 2], strict=True))
-    for panel, layer in zip(axes, layers, strict=True):
-        drawing.draw_layer(panel, grid, coordinates, *layer, states=shown.states)
-        _draw_geography(panel, source.geography, shares if panel is axes[0] else {})
-        drawing.draw_sensors(panel, sensors[:, :2], sensors[:, 2], shown.states)
+    """Return a PNG of a window's state, probability and uncertainty, side by side."""
+    source = field_map.source
+    states = source.config.map.states
+    coordinates = source.model.coordinates
+    # A silent sensor's bit is None, which becomes NaN.
+    sensor_rows = [(x, y, bit) for _, x, y, bit in source.sensors()]
+    sensors = np.array(sensor_rows, dtype=float).reshape(-1, 3)
+    sites, bits = sensors[:, :2], sensors[:, 2]
+    references = np.array([(point.x, point.y) for point in source.references]).reshape(-1, 2)
+    area_rows = field_map.cells.shares(field_map.estimate)[1:]
+    informed_shares = area_rows[:, SHARES.index("informed_share")]
+    area_shares = dict(zip(source.geography.areas, informed_shares, strict=True))
+
+    figure, axes = drawing.map_panels(3, field_map.grid, coordinates)
+    for panel, layer in zip(axes, _window_layers(field_map), strict=True):
+        drawing.draw_layer(panel, field_map.grid, coordinates, *layer, states=states)
+        _draw_geography(panel, source.geography)
+        _label_geography(panel, source.geography, area_shares if panel is axes[0] else {})
+        drawing.draw_sensors(panel, sites, bits, states)
         drawing.draw_references(panel, references)
     filling = ", and still filling" if source.filling else ""
     drawing.add_heading(
         figure,
         f"{source.config.name}: window {source.window}, from {source.facts()['begins']}, "
-        f"{estimate.reporting:,} of {len(sensors):,} sensors reporting{filling}.\n"
+        f"{field_map.estimate.reporting:,} of {len(sites):,} sensors reporting{filling}.\n"
         f"{field_map.shares_text()}. {source.config.definition(source.model.threshold)}.",
     )
     return drawing.encode(figure)
 
 
+def _window_layers(field_map: FieldMap) -> list[_Layer]:
+    """Return the layers of state, probability and uncertainty. The first two hide unknown cells."""
+    estimate = field_map.estimate
+    wording = field_map.source.config.map
+    state = np.where(estimate.unknown, np.nan, estimate.state)
+    probability = np.where(estimate.unknown, np.nan, estimate.probability)
+    errors, top_error = uncertainty_layer(field_map)
+    note = _GREY_NOTE if field_map.unknown_share else ""
+    return [
+        _Layer(state, f"State{note}", drawing.STATE),
+        _Layer(probability, f"Probability of {wording.states[1]}", drawing.PROBABILITY),
+        _Layer(errors, f"Uncertainty, ± {wording.unit}", drawing.RISK, top_error),
+    ]
+
+
 def frequency_picture(frequency: Frequency) -> bytes:
-    deployment, grid = frequency.deployment, frequency.grid
-    config, values = deployment.config, frequency.layers()["frequency"]
+    """Return a PNG of how often each cell was in state 1 over a period."""
+    config = frequency.deployment.config
+    geography = frequency.deployment.geography
+    grid = frequency.grid
+    values = frequency.layers()["frequency"]
+    area_means = {}
+    for name, cells in cells_of(geography, grid).areas.items():
+        known_values = np.ma.masked_invalid(values.ravel()[cells])
+        if known_values.count():
+            area_means[name] = known_values.mean()
+
     figure, [panel] = drawing.map_panels(1, grid, config.field.coordinates)
-    figure.set_size_inches(1.6 * figure.get_size_inches())
-    grey = " (grey is unknown)" if np.isnan(values[frequency.inside]).any() else ""
-    title = f"Share of windows {config.map.being(1)}{grey}"
+    figure.set_size_inches(_SINGLE_PANEL_SCALE * figure.get_size_inches())
+    note = _GREY_NOTE if np.isnan(values[frequency.inside]).any() else ""
+    title = f"Share of windows {config.map.being(1)}{note}"
     drawing.draw_layer(panel, grid, config.field.coordinates, values, title, drawing.FREQUENCY)
-    areas = cells_of(deployment.geography, grid).areas
-    known = {name: np.ma.masked_invalid(values.ravel()[own]) for name, own in areas.items()}
-    _draw_geography(
-        panel, deployment.geography, {n: v.mean() for n, v in known.items() if v.count()}
-    )
-    first, before = frequency.period()
-    definitions = "; ".join(config.definition(one) for one in sorted(frequency.thresholds))
+    _draw_geography(panel, geography)
+    _label_geography(panel, geography, area_means)
+    begins, ends = frequency.period()
+    definitions = "; ".join(map(config.definition, sorted(frequency.thresholds)))
     heading = f"{config.name}: {len(frequency.windows):,} windows"
-    drawing.add_heading(figure, f"{heading}\nfrom {first} to {before}\n{definitions}.")
+    drawing.add_heading(figure, f"{heading}\nfrom {begins} to {ends}\n{definitions}.")
     return drawing.encode(figure)
 
 
-def _draw_geography(axes: Axes, geography: Geography, shares: dict[str, Any]) -> None:
+def _draw_geography(axes: Axes, geography: Geography) -> None:
+    """Draw the outline, the areas and the landmarks, and clip the panel's layer to the outline."""
     if geography.outline is not None:
-        edge = PathPatch(_path(geography.outline), fill=False, lw=1.2)
-        axes.images[0].set_clip_path(axes.add_patch(edge))
+        border = PathPatch(_polygon_path(geography.outline), fill=False, lw=1.2)
+        axes.images[0].set_clip_path(axes.add_patch(border))
     for shape in geography.areas.values():
-        axes.add_patch(PathPatch(_path(shape), fill=False, lw=0.6, edgecolor="#333333"))
+        axes.add_patch(PathPatch(_polygon_path(shape), fill=False, lw=0.6, edgecolor=_LINE_COLOUR))
     for _, shape in geography.landmarks:
-        for line in map(shapely.get_coordinates, shapely.get_parts(shape)):
-            axes.plot(*line.T, "+" if len(line) == 1 else "-", color="#333333", lw=0.8)
-    named = [*geography.areas.items(), *geography.landmarks]
-    named = [(name, shape) for name, shape in named if name]
-    for name, shape in named if len(named) <= _MOST_NAMED else ():
-        share = shares.get(name, np.nan) if shape.area else np.nan
+        for points in map(shapely.get_coordinates, shapely.get_parts(shape)):
+            style = "+" if len(points) == 1 else "-"
+            axes.plot(*points.T, style, color=_LINE_COLOUR, lw=0.8)
+
+
+def _label_geography(axes: Axes, geography: Geography, area_shares: dict[str, float]) -> None:
+    """Write the names of the areas and landmarks, and below an area's name its share, if any."""
+    features = [*geography.areas.items(), *geography.landmarks]
+    named_features = [(name, shape) for name, shape in features if name]
+    if len(named_features) > _MAX_LABELS:
+        return
+    for name, shape in named_features:
+        is_area = shape.area > 0  # a landmark may have the same name as an area
+        share = area_shares.get(name, np.nan) if is_area else np.nan
         text = name if np.isnan(share) else f"{name}\n{share:.0%}"
-        style: dict[str, Any] = {"ha": "center", "va": "center", "size": 8, "path_effects": _HALO}
-        place = shape.representative_point().coords[0]
-        axes.annotate(text, place, parse_math=False, in_layout=False, zorder=5, **style)
+        position = shape.representative_point().coords[0]
+        axes.annotate(text, position, parse_math=False, in_layout=False, zorder=5, **_LABEL_STYLE)
 
 
-def _path(shape: shapely.Geometry) -> Path:
+def _polygon_path(shape: shapely.Geometry) -> Path:
+    """Return one or more polygons as a Matplotlib path, oriented so that their holes stay open."""
     rings: list[Array] = [
         shapely.get_coordinates(ring)
         for polygon in shapely.get_parts(shape)

@@ -1,4 +1,8 @@
-"""The share in state 1, window by window. Each is kept until what it rests on changes."""
+"""Computes the time series of the share in state 1, and caches it in the store.
+
+A window's shares are stored as a summary, with a cache key. The key changes with the window's
+observations, its exclusions, the model and the geography, and then the summary is computed again.
+"""
 
 import time
 from collections.abc import Mapping
@@ -7,22 +11,31 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fieldbit.deployment.folder import Deployment
-from fieldbit.maps.cells import SHARES, cells_of, shown_grid
+from fieldbit.maps.cells import SHARES, cells_of, display_grid
 from fieldbit.maps.completeness import NoDecisions
 from fieldbit.maps.fuse import fuse_window
 from fieldbit.store.decisions import Store
 from fieldbit.store.revisions import Summary
 from fieldbit.store.versions import model_id
 from fieldbit_codegen.common.errors import UserError
+from fieldbit_codegen.config.schedule import Schedule
 from fieldbit_codegen.config.schema import digest
 
-PAGE = 10_000
-_METHOD = 1  # raise it when the fusion or SHARES change, so that all are worked out again
-_ROW = 8 * len(SHARES)  # bytes
+PAGE = 10_000  # the most windows in one answer
+# Raise this when the fusion or SHARES change, so that all summaries are computed again.
+_METHOD_VERSION = 1
+# A summary holds a row of SHARES for the whole map, and then a row for each area.
+_SHARE_DTYPE = np.dtype("<f8")
+_ROW_BYTES = _SHARE_DTYPE.itemsize * len(SHARES)
 
 
 class Series(NamedTuple):
-    """`windows` ends where the first of the `due` ones is, which lack a summary with that key."""
+    """Holds one page of the time series.
+
+    `due` has the windows whose summary is missing or outdated, each with the cache key that it
+    needs. `windows` has the points of the series, and stops before the first window that is due.
+    `next` is the window to continue from, or None at the end.
+    """
 
     windows: list[dict[str, Any]]
     next: int | None
@@ -30,9 +43,10 @@ class Series(NamedTuple):
 
 
 def maps_id(deployment: Deployment) -> str:
-    """Changes with whatever in the folder changes a share."""
+    """Return a digest of everything in the deployment's folder that can change a share."""
     field = deployment.config.field
-    return digest(_METHOD, model_id(field), field.grid.model_dump(), deployment.geography.digest)
+    geography = deployment.geography
+    return digest(_METHOD_VERSION, model_id(field), field.grid.model_dump(), geography.digest)
 
 
 def read_series(
@@ -43,64 +57,87 @@ def read_series(
     area: str | None,
     as_asked: Mapping[int, str],
 ) -> Series:
-    """Keys `as_asked` are good enough too, or a window that keeps filling would never be done."""
-    schedule, parts = deployment.config.window, [None, *deployment.geography.areas]
-    if area not in parts:
+    """Return the cached shares of an area, or of the whole map, from window `first` to `before`.
+
+    `as_asked` has the cache keys, by window, that the caller has already had computed. A summary
+    with such a key is accepted even if it is outdated by now, or a window that keeps filling
+    would never be done. Raise UserError if there is no such area.
+    """
+    schedule = deployment.config.window
+    row_names = [None, *deployment.geography.areas]
+    if area not in row_names:
         raise UserError("The deployment's geography has no area of that name.")
-    found = store.revisions.between(first, min(before, schedule.window_at() + 1), PAGE + 1)
-    after = found.popitem()[0] if len(found) > PAGE else None
-    keys = _keys(store, deployment, found)
-    kept = store.revisions.summaries(
-        first, max(keys, default=0) + 1, _ROW * parts.index(area), _ROW
-    )
+
+    revisions = store.revisions.between(first, min(before, schedule.window_at() + 1), PAGE + 1)
+    next_window = None
+    if len(revisions) > PAGE:
+        next_window, _ = revisions.popitem()
+    keys = _cache_keys(store, deployment, revisions)
+    row_offset = _ROW_BYTES * row_names.index(area)
+    cached = store.revisions.summaries(first, max(keys, default=0) + 1, row_offset, _ROW_BYTES)
     due = {
-        n: key
-        for n, key in keys.items()
-        if n not in kept or kept[n].key not in (key, as_asked.get(n))
+        window: key
+        for window, key in keys.items()
+        if window not in cached or cached[window].key not in (key, as_asked.get(window))
     }
-    after = next(iter(due), after)
-    ready = [
-        kept[n] for n in keys if (after is None or n < after) and kept[n].reporting is not None
-    ]
-    shares = np.frombuffer(b"".join(one.shares for one in ready), "<f8").reshape(-1, len(SHARES))
-    windows = [
+    if due:
+        next_window = min(due)
+
+    ready = [cached[window] for window in keys if next_window is None or window < next_window]
+    mapped = [summary for summary in ready if summary.reporting is not None]
+    return Series(_series_points(schedule, mapped), next_window, due)
+
+
+def _series_points(schedule: Schedule, summaries: list[Summary]) -> list[dict[str, Any]]:
+    """Return a point of the series for each summary, which must hold just one row of shares."""
+    packed = b"".join(summary.shares for summary in summaries)
+    rows = np.frombuffer(packed, _SHARE_DTYPE).reshape(-1, len(SHARES))
+    return [
         {
-            "window": one.window,
-            "begins": schedule.time_text(schedule.begins(one.window)),
-            "reporting": one.reporting,
-            **dict(zip(SHARES, own, strict=True)),
+            "window": summary.window,
+            "begins": schedule.time_text(schedule.begins(summary.window)),
+            "reporting": summary.reporting,
+            **dict(zip(SHARES, shares, strict=True)),
         }
-        for one, own in zip(ready, shares.tolist(), strict=True)
+        for summary, shares in zip(summaries, rows.tolist(), strict=True)
     ]
-    return Series(windows, after, due)
 
 
-def _keys(store: Store, deployment: Deployment, revisions: dict[int, int]) -> dict[int, str]:
-    common, exclusions = maps_id(deployment), store.exclusions.standing()
-    marks = [(one.first, one.before, digest(one.sensor)[:8]) for one in exclusions]
-    return {
-        n: " ".join([common, str(revision), *sorted({m for a, b, m in marks if a <= n < b})])
-        for n, revision in revisions.items()
-    }
+def _cache_keys(store: Store, deployment: Deployment, revisions: dict[int, int]) -> dict[int, str]:
+    """Return each window's cache key: the maps id, its revision, and its excluded sensors."""
+    shared_id = maps_id(deployment)
+    exclusions = [
+        (exclusion.first, exclusion.before, digest(exclusion.sensor)[:8])
+        for exclusion in store.exclusions.standing()
+    ]
+    keys = {}
+    for window, revision in revisions.items():
+        excluded = {sensor for first, before, sensor in exclusions if first <= window < before}
+        keys[window] = " ".join([shared_id, str(revision), *sorted(excluded)])
+    return keys
 
 
 def compute_summaries(
     store: Store, deployment: Deployment, due: dict[int, str], seconds: float
 ) -> int:
-    """As many as there is time for, and at least one. Returns how many.
+    """Compute and store summaries of the `due` windows for about `seconds`, and return how many.
 
-    The keys were read before the bits, so a bit that comes meanwhile makes its summary due again.
+    At least one is computed. The keys in `due` were read before the bits are, so a bit that
+    arrives in between makes its window due again. A window with nothing to map gets a summary
+    whose `reporting` is None.
     """
-    grid, until = shown_grid(deployment.config.field.grid), time.monotonic() + seconds
-    cells, made = cells_of(deployment.geography, grid), []
+    grid = display_grid(deployment.config.field.grid)
+    deadline = time.monotonic() + seconds
+    cells = cells_of(deployment.geography, grid)
+    summaries = []
     for window, key in due.items():
         try:
             estimate = fuse_window(store, deployment, window).on_grid(grid).estimate
-            shares = cells.shares(estimate).astype("<f8").tobytes()
-            made.append(Summary(window, key, estimate.reporting, shares))
+            shares = cells.shares(estimate).astype(_SHARE_DTYPE).tobytes()
+            summaries.append(Summary(window, key, estimate.reporting, shares))
         except NoDecisions:
-            made.append(Summary(window, key, None, b""))
-        if time.monotonic() > until:
+            summaries.append(Summary(window, key, None, b""))
+        if time.monotonic() > deadline:
             break
-    store.revisions.keep(made)
-    return len(made)
+    store.revisions.keep(summaries)
+    return len(summaries)

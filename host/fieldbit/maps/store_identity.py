@@ -1,4 +1,8 @@
-"""Whether a store is this deployment's. Any one sign can have an innocent cause, so they add up."""
+"""Checks that a store belongs to this deployment.
+
+A store can differ from the deployment in its name, its secret, its sites and its tables. Any one
+mismatch can have an innocent cause, so it usually takes two for the store to be refused.
+"""
 
 import warnings
 
@@ -8,72 +12,103 @@ from fieldbit.store.decisions import Store
 from fieldbit_codegen.common.errors import Notice, UserError
 from fieldbit_codegen.output.registry import find_record, read_registry
 
-_ADOPT = "fieldbit serve --adopt-store"
+_ADOPT_COMMAND = "fieldbit serve --adopt-store"
+# These are descriptions for the user, under the keys "name", "secret", "sites" and "tables".
+Mismatches = dict[str, str]
 
 
 def check_owner(store: Store, deployment: Deployment) -> None:
-    """Refuse a store that is plainly another deployment's, or that this one would misread."""
+    """Raise UserError if the store is plainly another deployment's, or this one would misread it.
+
+    A single mismatch gives only a warning.
+    """
     store.check(deployment.config)
-    signs = _signs(store, deployment)
-    if len(signs) > 1:
-        raise _foreign(store, signs)
-    _warn(store, signs)
+    mismatches = _find_mismatches(store, deployment)
+    if len(mismatches) > 1:
+        raise _foreign_store_error(store, mismatches)
+    _warn_of(store, mismatches)
 
 
 def take_over(store: Store, deployment: Deployment, adopt: bool) -> None:
-    """As a service starts. It is stricter, since it will write, and must know the boards' keys."""
+    """Check the store as a service starts, and record the fingerprint of the deployment's secret.
+
+    With `adopt`, a store that seems to be another deployment's is accepted too.
+    """
     store.check(deployment.config)
     if not adopt and not store.is_empty():
-        signs, path = _signs(store, deployment), credentials.keys_path(deployment.folder)
-        if len(signs) > 1 or ("sites" in signs and "secret" not in store.metadata.read()):
-            raise _foreign(store, signs)
-        if not path.exists() or "secret" in signs:
-            fault = "is not the one that it was served with" if path.exists() else "is missing"
-            raise UserError(
-                f"The store {store.database.name} has decisions, and {path} {fault}, so every "
-                "board would be locked out. Restore secrets/ from a backup, or name this "
-                f"deployment's own store with --db. If the secrets are lost, run `{_ADOPT}` once, "
-                "and flash every board again."
-            )
-        _warn(store, signs)
+        _check_owner_strictly(store, deployment)
     store.metadata.note("secret", credentials.read_keys(deployment.folder).fingerprint)
 
 
-def _warn(store: Store, signs: dict[str, str]) -> None:
-    for sign in signs.keys() - {"name"}:
-        warnings.warn(
-            f"is {store.database.name} this deployment's? For one, {signs[sign]}.", Notice, 1
+def _check_owner_strictly(store: Store, deployment: Deployment) -> None:
+    """Raise UserError if the store seems to be another deployment's, or its secret is not here.
+
+    This is stricter than `check_owner`, since a service writes to the store, and must know the
+    boards' keys.
+    """
+    mismatches = _find_mismatches(store, deployment)
+    has_only_sites_to_go_by = "sites" in mismatches and "secret" not in store.metadata.read()
+    if len(mismatches) > 1 or has_only_sites_to_go_by:
+        raise _foreign_store_error(store, mismatches)
+    keys_path = credentials.keys_path(deployment.folder)
+    if not keys_path.exists() or "secret" in mismatches:
+        fault = "is not the one that it was served with" if keys_path.exists() else "is missing"
+        raise UserError(
+            f"The store {store.database.name} has decisions, and {keys_path} {fault}, so every "
+            "board would be locked out. Restore secrets/ from a backup, or name this "
+            "deployment's own store with --db. If the secrets are lost, run "
+            f"`{_ADOPT_COMMAND}` once, and flash every board again."
         )
+    _warn_of(store, mismatches)
 
 
-def _foreign(store: Store, signs: dict[str, str]) -> UserError:
+def _warn_of(store: Store, mismatches: Mismatches) -> None:
+    """Warn of each mismatch, except that of the name, since a deployment may be renamed."""
+    for kind, description in mismatches.items():
+        if kind != "name":
+            message = f"is {store.database.name} this deployment's? For one, {description}."
+            warnings.warn(message, Notice, stacklevel=1)
+
+
+def _foreign_store_error(store: Store, mismatches: Mismatches) -> UserError:
+    """Return the error that refuses another deployment's store, and lists the mismatches."""
     return UserError(
         f"The store {store.database.name} seems to be another deployment's: "
-        f"{'; '.join(signs.values())}. Name the right one with --db. If it is this one's after "
-        f"all, run `{_ADOPT}` once."
+        f"{'; '.join(mismatches.values())}. Name the right one with --db. If it is this one's "
+        f"after all, run `{_ADOPT_COMMAND}` once."
     )
 
 
-def _signs(store: Store, deployment: Deployment) -> dict[str, str]:
+def _find_mismatches(store: Store, deployment: Deployment) -> Mismatches:
+    """Return the ways in which the store differs from the deployment. An empty store has none."""
     if store.is_empty():
         return {}
-    folder, name, facts = deployment.folder, deployment.config.name, store.metadata.read()
-    signs = {}
-    if facts.get("name", name) != name:
-        signs["name"] = f"it was served as {facts['name']!r}"
-    has_keys = "secret" in facts and credentials.keys_path(folder).exists()
-    if has_keys and credentials.read_keys(folder).fingerprint != facts["secret"]:
-        signs["secret"] = "its boards have other keys"
-    return signs | _signs_in_decisions(store, deployment, tables_too="secret" not in facts)
+    metadata = store.metadata.read()
+    mismatches = {}
+    if "name" in metadata and metadata["name"] != deployment.config.name:
+        mismatches["name"] = f"it was served as {metadata['name']!r}"
+    has_secret = "secret" in metadata
+    can_compare = has_secret and credentials.keys_path(deployment.folder).exists()
+    if can_compare and credentials.read_keys(deployment.folder).fingerprint != metadata["secret"]:
+        mismatches["secret"] = "its boards have other keys"
+    return mismatches | _mismatches_in_decisions(store, deployment, check_tables=not has_secret)
 
 
-def _signs_in_decisions(store: Store, deployment: Deployment, tables_too: bool) -> dict[str, str]:
-    newest = store.find([(c.window, c.sensor) for c in store.contacts().values()])
-    listed = {(sensor, x, y) for sensor, x, y, _ in deployment.sites.rows()}
-    signs = {}
-    if newest and not any((d.sensor, d.x, d.y) in listed for d in newest):
-        signs["sites"] = "none of its sensors stands where sensors.csv has it"
-    records = read_registry(deployment.folder) if tables_too else {}
-    if newest and records and not any(find_record(records, d.tables) for d in newest):
-        signs["tables"] = "none of its boards runs tables from this folder"
-    return signs
+def _mismatches_in_decisions(
+    store: Store, deployment: Deployment, check_tables: bool
+) -> Mismatches:
+    """Compare each sensor's newest decision with the deployment's sites, and perhaps its tables.
+
+    There is a mismatch only if not one of the decisions agrees.
+    """
+    newest = store.find([(contact.window, contact.sensor) for contact in store.contacts().values()])
+    sites = {(sensor, x, y) for sensor, x, y, _ in deployment.sites.rows()}
+    records = read_registry(deployment.folder) if check_tables else {}
+    if not newest:
+        return {}
+    mismatches = {}
+    if not any((decision.sensor, decision.x, decision.y) in sites for decision in newest):
+        mismatches["sites"] = "none of its sensors stands where sensors.csv has it"
+    if records and not any(find_record(records, decision.tables) for decision in newest):
+        mismatches["tables"] = "none of its boards runs tables from this folder"
+    return mismatches

@@ -1,8 +1,9 @@
-"""Which font a character calls for, so that one that is missing can be named."""
+"""Finds which font a character needs, so that a missing font can be named to the user."""
 
 import unicodedata
 
-_CJK = (
+# The Unicode name of a Chinese, Japanese or Korean character begins with one of these words.
+_CJK_SCRIPTS = (
     "CJK",
     "HIRAGANA",
     "KATAKANA",
@@ -15,16 +16,19 @@ _CJK = (
 
 
 def font_for(character: str) -> str:
+    """Return the name of the Noto font that covers a character's writing system."""
     script = unicodedata.name(character, "LATIN").replace("-", " ").split()[0]
-    if script in _CJK:
+    if script in _CJK_SCRIPTS:
         return "Noto Sans CJK"
-    if unicodedata.category(character)[0] not in "LM":
+    is_letter_or_mark = unicodedata.category(character)[0] in "LM"
+    if not is_letter_or_mark:
         return "Noto Sans Symbols"
-    return (
-        "Noto Sans" if script in ("LATIN", "GREEK", "CYRILLIC") else f"Noto Sans {script.title()}"
-    )
+    if script in ("LATIN", "GREEK", "CYRILLIC"):
+        return "Noto Sans"
+    return f"Noto Sans {script.title()}"
 
 
-def samples(text: str) -> dict[str, str]:
-    """For each font that the text calls for beyond ASCII, one of its characters."""
-    return {font_for(one): one for one in sorted(set(text)) if not one.isascii() and one.isalpha()}
+def sample_characters(text: str) -> dict[str, str]:
+    """Return one letter of the text for each font that its non-ASCII letters need, by font."""
+    letters = [char for char in sorted(set(text)) if char.isalpha() and not char.isascii()]
+    return {font_for(letter): letter for letter in letters}

@@ -1,4 +1,4 @@
-"""The page itself, and the routes that only it uses."""
+"""Serves the web page, its static files, and the routes that only the page uses."""
 
 from functools import partial
 from pathlib import Path
@@ -15,23 +15,33 @@ from fieldbit.service.context import service_of
 from fieldbit.service.monitoring.fleet import fleet_state
 from fieldbit.service.routes.dependencies import Before, Current, First, Reader, SensorId, reader
 from fieldbit.service.web import layers
-from fieldbit.service.web.page_config import setting_of
+from fieldbit.service.web.page_config import build_page_config
 from fieldbit.store.exclusions import NO_END
 from fieldbit_codegen.config.schema import digest
 from fieldbit_codegen.output.registry import find_record
 
-_FILES = Path(__file__).parents[1] / "web" / "static"
-_POLICY = "default-src 'self'; img-src 'self' data: {}; frame-ancestors 'none'; form-action 'none'"
-_MOSTLY = 0.75  # of its expected bits, for a window to be the one that the page opens on
-_RECENT = 5  # windows, which change so often that the page fetches them apart
-_SEARCHED = 20
-_BITS_SHOWN = 120
+_STATIC_FOLDER = Path(__file__).parents[1] / "web" / "static"
+_CONTENT_SECURITY_POLICY = (
+    "default-src 'self'; img-src 'self' data: {tiles_origin}; "
+    "frame-ancestors 'none'; form-action 'none'"
+)
+# The page opens on the newest window that has this share of its expected bits.
+_MIN_OPENING_SHARE = 0.75
+_MAX_SEARCHED_WINDOWS = 20
+# The newest windows change so often that the page fetches them apart from the past ones.
+_RECENT_WINDOWS = 5
+_SENSOR_HISTORY_WINDOWS = 120
+_COUNTING_SECONDS = 1  # for one answer, so that other jobs get their turn in the worker
+
 Window = Annotated[int, Query(ge=0, le=10**18)]
 router = APIRouter(prefix="/page", dependencies=[Depends(reader)], include_in_schema=False)
 
 
-class _Revalidated(StaticFiles):
-    """Or after an upgrade, a browser would run the old page against the new routes."""
+class _RevalidatedFiles(StaticFiles):
+    """Serves files that a browser must check for changes before each use.
+
+    Otherwise, after an upgrade, it would run the old page against the new routes.
+    """
 
     def file_response(self, *args: Any, **options: Any) -> Response:
         response = super().file_response(*args, **options)
@@ -40,65 +50,88 @@ class _Revalidated(StaticFiles):
 
 
 def add_page(app: FastAPI) -> None:
+    """Add the page at `/`, its files under `/static`, and its routes under `/page`."""
     app.include_router(router)
     app.mount("/static/leaflet", StaticFiles(directory=leaflet.BASE_DIR))
-    app.mount("/static", _Revalidated(directory=_FILES))
+    app.mount("/static", _RevalidatedFiles(directory=_STATIC_FOLDER))
 
     @app.get("/", include_in_schema=False)
     async def page(request: Request) -> Response:
+        """Return the page, with a policy that allows only this service and the tile server."""
         snapshot = await service_of(request).status.snapshot()
-        policy = _POLICY.format(snapshot.deployment.config.map.tiles_origin)
+        tiles_origin = snapshot.deployment.config.map.tiles_origin
+        policy = _CONTENT_SECURITY_POLICY.format(tiles_origin=tiles_origin)
         headers = {"Content-Security-Policy": policy, "Cache-Control": "no-store"}
-        return FileResponse(_FILES / "index.html", headers=headers)
+        return FileResponse(_STATIC_FOLDER / "index.html", headers=headers)
 
 
 @router.get("/versions")
 def get_versions(service: Reader, snapshot: Current) -> dict[str, Any]:
-    """Small enough to ask for every few seconds. What has a new version is fetched again."""
-    store, deployment = service.store, snapshot.deployment
+    """Return the versions of the page's config, of the past windows and of the recent ones.
+
+    The answer is small enough to ask for every few seconds, and the page fetches again whatever
+    has a new version. `recent_from` is the first recent window, and `opening` is the window that
+    the page opens on.
+    """
+    store = service.store
+    deployment = snapshot.deployment
     schedule = deployment.config.window
     before = schedule.window_at() + 1
-    newest_of = partial(completeness_of, store, schedule, len(deployment.sites.ids))
-    newest = newest_of(_RECENT, before)
-    mostly_in = _mostly_in(newest) or _mostly_in(newest_of(_SEARCHED, before)) or newest
-    recent = newest[-1].window if newest else 0
-    maps = maps_id(deployment), store.exclusions.standing()
+    newest_windows = partial(completeness_of, store, schedule, len(deployment.sites.ids))
+    recent = newest_windows(_RECENT_WINDOWS, before)
+    opening_candidates = (
+        _mostly_complete(recent)
+        or _mostly_complete(newest_windows(_MAX_SEARCHED_WINDOWS, before))
+        or recent
+    )
+    recent_from = recent[-1].window if recent else 0
+    exclusions = store.exclusions.standing()
+    past_revisions = store.revisions.total(0, recent_from)
+    recent_revisions = store.revisions.total(recent_from, before)
     return {
-        "setting": setting_of(deployment)[0],
-        "past": digest(*maps, recent, store.revisions.total(0, recent)),
-        "recent": digest(store.revisions.total(recent, before), [one.filling for one in newest]),
-        "recent_from": recent,
-        "opening": mostly_in[0].window if newest else None,
+        "config": build_page_config(deployment).version,
+        "past": digest(maps_id(deployment), exclusions, recent_from, past_revisions),
+        "recent": digest(recent_revisions, [window.filling for window in recent]),
+        "recent_from": recent_from,
+        "opening": opening_candidates[0].window if recent else None,
     }
 
 
-def _mostly_in(windows: list[Completeness]) -> list[Completeness]:
-    return [one for one in windows if one.reporting >= _MOSTLY * one.expected]
+def _mostly_complete(windows: list[Completeness]) -> list[Completeness]:
+    """Return the windows that have enough of their bits for the page to open on them."""
+    return [
+        window for window in windows if window.reporting >= _MIN_OPENING_SHARE * window.expected
+    ]
 
 
 @router.get("/setting")
-def get_setting(snapshot: Current) -> Response:
-    return Response(setting_of(snapshot.deployment)[1], media_type="application/json")
+def get_config(snapshot: Current) -> Response:
+    """Return the page's config: everything that it shows which is the same in every window."""
+    return Response(build_page_config(snapshot.deployment).content, media_type="application/json")
 
 
 @router.get("/windows")
 def get_windows(service: Reader, snapshot: Current, first: First = 0) -> list[int]:
-    return list(
-        service.store.revisions.between(first, snapshot.deployment.config.window.window_at() + 1)
-    )
+    """Return the stored windows from `first` on that have begun, oldest first."""
+    next_window = snapshot.deployment.config.window.window_at() + 1
+    return list(service.store.revisions.between(first, next_window))
 
 
 @router.get("/layer")
 async def get_layer(
     service: Reader, snapshot: Current, window: Window, layer: layers.Layer
 ) -> Response:
+    """Return one layer of a window's map, with the window's shares and observations."""
     content = await service.worker.run(layers.window_layer, snapshot.deployment, window, layer)
     return Response(content, media_type="application/json")
 
 
 @router.get("/counts")
 async def get_counts(service: Reader, snapshot: Current, first: First, before: Before) -> Response:
-    content = await service.worker.run(layers.counts, snapshot.deployment, first, before, 1)
+    """Return the counts for a period's frequency map, for as many windows as there is time for."""
+    content = await service.worker.run(
+        layers.frequency_counts, snapshot.deployment, first, before, _COUNTING_SECONDS
+    )
     return Response(content, media_type="application/json")
 
 
@@ -106,23 +139,29 @@ async def get_counts(service: Reader, snapshot: Current, first: First, before: B
 def get_sensor(
     service: Reader, snapshot: Current, sensor: SensorId, before: Before
 ) -> dict[str, Any]:
-    """Its state, its tables, its exclusions, and its bits in the windows before that one."""
+    """Return a sensor's status, tables and exclusions, and its bits up to window `before`."""
     store = service.store
     if sensor not in snapshot.deployment.sites.index:
         raise HTTPException(404, "That sensor is no longer in sensors.csv.")
     [state] = fleet_state(store, snapshot, only=sensor).sensors
-    windows = range(max(before - _BITS_SHOWN, 0), before)
-    running = (state.health and state.health.tables) or state.tables
-    record = find_record(snapshot.tables, running) if running else None
+    reported_tables_id = state.health.tables if state.health else None
+    tables_id = reported_tables_id or state.tables
+    record = find_record(snapshot.tables, tables_id) if tables_id else None
+    tables = None
+    if record is not None:
+        tables = {"id": tables_id, **record.model_dump(include={"test", "p01", "p11"})}
+    windows = range(max(before - _SENSOR_HISTORY_WINDOWS, 0), before)
+    decisions = store.find([(window, sensor) for window in windows])
+    exclusions = [
+        exclusion._asdict() | {"before": None if exclusion.before == NO_END else exclusion.before}
+        for exclusion in store.exclusions.standing()
+        if exclusion.sensor in (None, sensor)  # None stands for all sensors
+    ]
     return {
         "sensor": state,
-        "tables": record and {"id": running, **record.model_dump(include={"test", "p01", "p11"})},
+        "tables": tables,
         "first": windows.start,
         "before": windows.stop,
-        "bits": {one.window: one.bit for one in store.find([(n, sensor) for n in windows])},
-        "exclusions": [
-            one._asdict() | {"before": None if one.before == NO_END else one.before}
-            for one in store.exclusions.standing()
-            if one.sensor in (None, sensor)
-        ],
+        "bits": {decision.window: decision.bit for decision in decisions},
+        "exclusions": exclusions,
     }

@@ -1,1 +1,1 @@
-"""What the page needs beyond the public routes. None of it is an interface for other programs."""
+"""Gives the page what it needs beyond the public routes. Other programs must not rely on it."""

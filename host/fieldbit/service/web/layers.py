@@ -1,4 +1,8 @@
-"""One layer of one window, at a byte for each cell. These run in the worker's process."""
+"""Encodes map layers for the page. These functions run in the fusion worker's process.
+
+A window's layer is sent as one byte for each cell, which is called the cell's code.
+static/colours.js gives each code its colour.
+"""
 
 import base64
 import time
@@ -9,36 +13,41 @@ import numpy as np
 from pydantic_core import to_json
 
 from fieldbit.deployment.folder import Deployment
-from fieldbit.maps.cells import shown_grid
-from fieldbit.maps.frequency import Frequency, maps_of, windows_of
+from fieldbit.maps.cells import display_grid
+from fieldbit.maps.frequency import Frequency, map_windows, stored_windows
 from fieldbit.maps.fuse import FieldMap, FusedWindow, fuse_window
+from fieldbit.maps.uncertainty import uncertainty_layer
 from fieldbit.store.decisions import Store
 from fieldbit_codegen.config.schedule import DAY
 
 Layer = Literal["probability", "state", "uncertainty", "change"]
-TOP, UNKNOWN = 250, 255
-_MOST_COUNTED = 60_000  # windows, which 16 bits hold
+_MAX_CODE = 250  # the top of a continuous scale
+_UNKNOWN_CODE = 255
+# A code of the change layer is 2 × the earlier state + the present state.
+_ENTERED_CODE = 1
+_LEFT_CODE = 2
+_MAX_COUNTED_WINDOWS = 60_000  # in one answer, so that a count fits in 16 bits
 
 
 def window_layer(store: Store, deployment: Deployment, window: int, layer: Layer) -> bytes:
+    """Return JSON with one layer of a window's map, and the window's shares and observations."""
     fused = fuse_window(store, deployment, window)
-    field_map = fused.on_grid(shown_grid(deployment.config.field.grid))
-    estimate, inside = field_map.estimate, field_map.cells.inside
-    more: dict[str, Any] = {}
+    field_map = fused.on_grid(display_grid(deployment.config.field.grid))
+    estimate = field_map.estimate
+    layer_facts: dict[str, Any] = {}
     if layer == "uncertainty":
-        error = np.sqrt(estimate.risk)
-        most = error[inside].max(initial=0) if fused.model.site_effects else None
-        more["top"] = most or fused.model.variance**0.5
-        codes = (TOP * error / more["top"]).clip(0, TOP).round()
+        errors, top_error = uncertainty_layer(field_map)
+        codes = (_MAX_CODE * errors / top_error).clip(0, _MAX_CODE).round()
+        layer_facts = {"top": top_error}
     elif layer == "change":
-        codes, more = _change(store, deployment, field_map)
+        codes, layer_facts = _change_layer(store, deployment, field_map)
     else:
-        values = estimate.state if layer == "state" else (TOP * estimate.probability).round()
-        codes = np.where(estimate.unknown, UNKNOWN, np.asarray(values, np.uint8))
-    answer = field_map.facts() | more | _bits(store, deployment, fused)
+        values = estimate.state if layer == "state" else (_MAX_CODE * estimate.probability).round()
+        codes = np.where(estimate.unknown, _UNKNOWN_CODE, np.asarray(values, np.uint8))
+    answer = field_map.facts() | layer_facts | _sensor_marks(store, deployment, fused)
     answer |= {
         "layer": layer,
-        "cells": _packed(codes, "u1"),
+        "cells": _to_base64(codes, "u1"),
         "reporting": estimate.reporting,
         "informed_share": field_map.informed_share,
         "areas": field_map.area_shares(),
@@ -47,67 +56,100 @@ def window_layer(store: Store, deployment: Deployment, window: int, layer: Layer
     return to_json(answer)
 
 
-def _packed(values: np.ndarray, kind: str) -> str:
-    return base64.b64encode(values.astype(kind).tobytes()).decode()
+def _to_base64(values: np.ndarray, dtype: str) -> str:
+    return base64.b64encode(values.astype(dtype).tobytes()).decode()
 
 
-def _change(store: Store, deployment: Deployment, now: FieldMap) -> tuple[np.ndarray, dict]:
-    """Since the last window that is a day or more earlier. A code is 2 × then + now."""
-    a_day = max(round(DAY / deployment.config.window.period_seconds), 1)
-    window = now.source.window
-    earlier = store.windows(1, window - a_day + 1) or store.windows(a_day, window)[-1:]
-    if not earlier:
-        return np.full(now.cells.inside.shape, UNKNOWN), {"since": None}
-    then = fuse_window(store, deployment, earlier[0].window).on_grid(now.grid).estimate
-    codes = 2 * then.state.astype(np.uint8) + now.estimate.state.astype(np.uint8)
-    codes[np.logical_or(then.unknown, now.estimate.unknown)] = UNKNOWN
-    entered, left = (np.mean(codes[now.cells.inside] == code) for code in (1, 2))
-    return codes, {"since": earlier[0].window, "entered": entered, "left": left}
+def _change_layer(
+    store: Store, deployment: Deployment, field_map: FieldMap
+) -> tuple[np.ndarray, dict[str, Any]]:
+    """Return the codes of how each cell's state has changed since the day before, and a summary.
 
-
-def _bits(store: Store, deployment: Deployment, fused: FusedWindow) -> dict[str, Any]:
-    """A character for each listed sensor: its bit, "-" if silent, "x" if excluded, or else " ".
-
-    Those that stood elsewhere then, or are no longer listed, come apart with their places.
+    The summary has the earlier window as `since`, and the shares of the cells that `entered` and
+    `left` state 1. If there is no earlier window, `since` is None and all cells are unknown.
     """
-    excluded, heard = (
-        store.exclusions.in_window(fused.window),
-        {d.sensor: d for d in fused.decisions},
-    )
+    since = _window_to_compare(store, deployment, field_map.source.window)
+    inside = field_map.cells.inside
+    if since is None:
+        return np.full(inside.shape, _UNKNOWN_CODE), {"since": None}
+    earlier = fuse_window(store, deployment, since).on_grid(field_map.grid).estimate
+    present = field_map.estimate
+    codes = 2 * earlier.state.astype(np.uint8) + present.state.astype(np.uint8)
+    codes[np.logical_or(earlier.unknown, present.unknown)] = _UNKNOWN_CODE
+    return codes, {
+        "since": since,
+        "entered": np.mean(codes[inside] == _ENTERED_CODE),
+        "left": np.mean(codes[inside] == _LEFT_CODE),
+    }
+
+
+def _window_to_compare(store: Store, deployment: Deployment, window: int) -> int | None:
+    """Return the newest stored window that is at least a day before this one.
+
+    If the record is shorter than that, return its oldest window, or None if none is earlier.
+    """
+    windows_per_day = max(round(DAY / deployment.config.window.period_seconds), 1)
+    if day_before := store.windows(1, window - windows_per_day + 1):
+        return day_before[0].window
+    same_day = store.windows(windows_per_day, window)  # newest first
+    return same_day[-1].window if same_day else None
+
+
+def _sensor_marks(store: Store, deployment: Deployment, fused: FusedWindow) -> dict[str, Any]:
+    """Return what the page needs to draw the sensors of a window.
+
+    `bits` has a character for each row of sensors.csv: its bit, "-" if it was silent, "x" if it is
+    excluded, or " " if it was not at that site then. `others` has (sensor, x, y, bit) for the
+    sensors that have moved since, or are no longer listed.
+    """
+    excluded = store.exclusions.in_window(fused.window)
+    all_are_excluded = None in excluded
+    unmarked = {decision.sensor: decision for decision in fused.decisions}
     marks = []
     for sensor, x, y, _ in deployment.sites.rows():
-        decision = heard.get(sensor)
+        decision = unmarked.get(sensor)
         if decision and (decision.x, decision.y) == (x, y):
-            marks.append(str(heard.pop(sensor).bit))
+            marks.append(str(decision.bit))
+            del unmarked[sensor]
         elif sensor in fused.silent:
-            marks.append("x" if sensor in excluded or None in excluded else "-")
+            marks.append("x" if all_are_excluded or sensor in excluded else "-")
         else:
             marks.append(" ")
-    return {"bits": "".join(marks), "others": [(d.sensor, d.x, d.y, d.bit) for d in heard.values()]}
+    others = [(other.sensor, other.x, other.y, other.bit) for other in unmarked.values()]
+    return {"bits": "".join(marks), "others": others}
 
 
-def counts(store: Store, deployment: Deployment, first: int, before: int, seconds: float) -> bytes:
-    """Towards a period's frequency, as far as there is time for. The page adds the parts up."""
-    grid, until = shown_grid(deployment.config.field.grid), time.monotonic() + seconds
-    windows, frequency = windows_of(store, deployment, first, before), Frequency(deployment, grid)
-    taken: list[int] = []
+def frequency_counts(
+    store: Store, deployment: Deployment, first: int, before: int, seconds: float
+) -> bytes:
+    """Return JSON with each cell's counts for a frequency map, from window `first` to `before`.
 
-    def in_time() -> Iterator[int]:
-        for window in windows[:_MOST_COUNTED]:
-            if taken and time.monotonic() > until:
+    It stops after about `seconds`, but takes at least one window. The page then asks again from
+    the window `next`, and adds the answers up.
+    """
+    grid = display_grid(deployment.config.field.grid)
+    deadline = time.monotonic() + seconds
+    windows = stored_windows(store, deployment, first, before)
+    started = 0
+
+    def windows_until_deadline() -> Iterator[int]:
+        nonlocal started
+        for window in windows[:_MAX_COUNTED_WINDOWS]:
+            if started and time.monotonic() > deadline:
                 return
-            taken.append(window)
+            started += 1
             yield window
 
-    for field_map in maps_of(store, deployment, in_time(), grid):
+    frequency = Frequency(deployment, grid)
+    for field_map in map_windows(store, deployment, windows_until_deadline(), grid):
         frequency.add(field_map)
-    left = windows[len(taken) :]
+    remaining = windows[started:]
     return to_json(
         {
             "windows": len(frequency.windows),
-            "known": _packed(frequency.known, "<u2"),
-            "in_state": _packed(frequency.in_state, "<u2"),
-            "next": left[0] if left else None,
-            "remaining": len(left),
+            "known": _to_base64(frequency.known_counts, "<u2"),
+            "in_state": _to_base64(frequency.state_1_counts, "<u2"),
+            "next": remaining[0] if remaining else None,
+            "remaining": len(remaining),
         }
     )

@@ -1,8 +1,8 @@
-"""All that the page shows which does not change from window to window."""
+"""Builds the page's config: everything that it shows which is the same in every window."""
 
 import json
 from functools import lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import shapely
@@ -10,40 +10,65 @@ from pydantic_core import to_json
 
 from fieldbit.deployment.folder import Deployment
 from fieldbit.maps import writing_systems
-from fieldbit.maps.cells import shown_grid
-from fieldbit.service.web.projection import frame_of
+from fieldbit.maps.cells import display_grid
+from fieldbit.service.web.projection import describe_projection
 from fieldbit_codegen.config.schema import digest
+
+_DETAILS_ACROSS_MAP = 20_000  # a shape's details are dropped if this many would not span the map
+
+
+class PageConfig(NamedTuple):
+    """Holds the page's config as JSON, and a version that changes whenever the JSON does."""
+
+    version: str
+    content: bytes
 
 
 @lru_cache(maxsize=2)
-def setting_of(deployment: Deployment) -> tuple[str, bytes]:
-    """Its version, and its JSON."""
-    config, geography, sites = deployment.config, deployment.geography, deployment.sites
-    field, offset = config.field, config.window.start.utcoffset()
-    detail = np.ptp(field.grid.x) / 20_000
-
-    def lines(shape: shapely.Geometry) -> list[Any]:
-        parts = shapely.get_parts(shape.simplify(detail))
-        parts = shapely.get_rings(parts) if shape.area else parts
-        return [shapely.get_coordinates(part).tolist() for part in parts]
-
-    def described(name: str, shape: shapely.Geometry) -> dict[str, Any]:
-        return {"name": name, "lines": lines(shape), "at": shape.representative_point().coords[0]}
-
-    setting = {
+def build_page_config(deployment: Deployment) -> PageConfig:
+    """Return the deployment's words, schedule, grid, projection, sites and geography."""
+    config = deployment.config
+    field = config.field
+    sites = deployment.sites
+    utc_offset = config.window.start.utcoffset()
+    page_config = {
         "name": config.name,
         "quantity": config.columns.truth,
         **config.map.model_dump(include={"states", "unit", "tiles", "attribution"}),
         "being": [config.map.being(state) for state in (0, 1)],
         "start": config.window.start_seconds,
         "period": config.window.period_seconds,
-        "offset": offset.total_seconds() if offset else 0,
-        "grid": shown_grid(field.grid),
-        "frame": frame_of(field.coordinates, field.crs, field.grid),
+        "offset": utc_offset.total_seconds() if utc_offset else 0,
+        "grid": display_grid(field.grid),
+        "projection": describe_projection(field.coordinates, field.crs, field.grid),
         "sites": {"id": sites.ids, "x": sites.xy[:, 0].tolist(), "y": sites.xy[:, 1].tolist()},
-        "outline": None if geography.outline is None else lines(geography.outline),
-        "areas": [described(*area) for area in geography.areas.items()],
-        "landmarks": [described(*landmark) for landmark in geography.landmarks],
+        **_describe_geography(deployment),
     }
-    text = to_json(setting).decode()
-    return digest(text), to_json(json.loads(text) | {"fonts": writing_systems.samples(text)})
+    text = to_json(page_config).decode()
+    # The page draws these characters to learn which fonts the viewer's device lacks.
+    fonts = writing_systems.sample_characters(text)
+    return PageConfig(digest(text), to_json(json.loads(text) | {"fonts": fonts}))
+
+
+def _describe_geography(deployment: Deployment) -> dict[str, Any]:
+    """Return the outline, the areas and the landmarks as simplified lines of points.
+
+    An area or a landmark also has its name, and the point `at` which to write it.
+    """
+    geography = deployment.geography
+    tolerance = np.ptp(deployment.config.field.grid.x) / _DETAILS_ACROSS_MAP
+
+    def lines_of(shape: shapely.Geometry) -> list[Any]:
+        parts = shapely.get_parts(shape.simplify(tolerance))
+        lines = shapely.get_rings(parts) if shape.area else parts
+        return [shapely.get_coordinates(line).tolist() for line in lines]
+
+    def describe(name: str, shape: shapely.Geometry) -> dict[str, Any]:
+        label_point = shape.representative_point().coords[0]
+        return {"name": name, "lines": lines_of(shape), "at": label_point}
+
+    return {
+        "outline": None if geography.outline is None else lines_of(geography.outline),
+        "areas": [describe(name, shape) for name, shape in geography.areas.items()],
+        "landmarks": [describe(name, shape) for name, shape in geography.landmarks],
+    }

@@ -1,4 +1,4 @@
-"""How the page lays the deployment's coordinates on the screen."""
+"""Tells the page how to project the deployment's coordinates onto the screen."""
 
 from functools import lru_cache
 from typing import Any
@@ -9,47 +9,83 @@ from numpy.polynomial.polynomial import polyvander2d
 from fieldbit_codegen.model.base import Array
 from fieldbit_codegen.model.field import Grid
 
-_RADIUS, _LAST_LATITUDE = 6378137, 85  # of the web's Mercator projection
-_DEGREE = 6
-_TOLERANCE = 2e-5  # of the map's size: a pixel, at fifty times the first zoom
+# These two belong to the Web Mercator projection.
+_EARTH_RADIUS_METRES = 6378137
+_MAX_LATITUDE_DEGREES = 85
+
+_POLYNOMIAL_DEGREE = 6
+_MAX_RELATIVE_ERROR = 2e-5  # of the map's size: a pixel, at fifty times the first zoom
+# The polynomials are fitted to a square of points, which reaches this many times the grid's size
+# from its centre. That is beyond the grid, to cover the outer cells and sensors nearby.
+_SAMPLE_REACH = 0.7
+_SAMPLES_PER_SIDE = 25
 
 
 @lru_cache(maxsize=2)
-def frame_of(coordinates: str, crs: str | None, grid: Grid) -> dict[str, Any]:
-    """The kinds "lonlat" and "projected" go on the web's Mercator map, and "plain" as it is.
+def describe_projection(coordinates: str, crs: str | None, grid: Grid) -> dict[str, Any]:
+    """Return the description from which static/projection.js builds its projection.
 
-    So that the page needs no library of projections, it gets polynomials for each way. Where none
-    fits, as around a pole, the map is plain.
+    The kinds "lonlat" and "projected" are drawn on a Web Mercator map, and "plain" is drawn as it
+    is. "projected" comes with polynomials, `forward` to Web Mercator and `back` from it, so that
+    the page needs no library of projections. Where none fits, as around a pole, the map is plain.
     """
     if coordinates == "lonlat":
-        return {"kind": "lonlat" if max(map(abs, grid.y)) <= _LAST_LATITUDE else "plain"}
+        fits_mercator = max(map(abs, grid.y)) <= _MAX_LATITUDE_DEGREES
+        return {"kind": "lonlat" if fits_mercator else "plain"}
     if crs is None:
         return {"kind": "plain"}
+    points = _sample_points(grid)
+    mercator_points = _to_web_mercator(points, crs)
+    if mercator_points is None:
+        return {"kind": "plain"}
+    forward = _fit_polynomial(points, mercator_points)
+    back = _fit_polynomial(mercator_points, points)
+    if forward is None or back is None:
+        return {"kind": "plain"}
+    return {"kind": "projected", "forward": forward, "back": back}
+
+
+def _sample_points(grid: Grid) -> Array:
+    """Return evenly spaced points, of shape (n, 2), in a square that covers the grid."""
+    size = max(np.ptp(grid.x), np.ptp(grid.y))
+    centre = np.mean([grid.x, grid.y], axis=1)
+    steps = np.linspace(-_SAMPLE_REACH, _SAMPLE_REACH, _SAMPLES_PER_SIDE)
+    return np.stack(np.meshgrid(steps, steps), -1).reshape(-1, 2) * size + centre
+
+
+def _to_web_mercator(points: Array, crs: str) -> Array | None:
+    """Return the points in Web Mercator metres, or None if any lies beyond that projection."""
     from pyproj import Transformer
 
-    # Beyond the grid too, for the outer cells and for sensors nearby.
-    size, steps = max(np.ptp(grid.x), np.ptp(grid.y)), np.linspace(-0.7, 0.7, 25)
-    own = np.stack(np.meshgrid(steps, steps), -1).reshape(-1, 2) * size
-    own += np.mean([grid.x, grid.y], axis=1)
-    lon, lat = Transformer.from_crs(crs, "OGC:CRS84", always_xy=True).transform(*own.T)
-    if not (np.abs(lat) <= _LAST_LATITUDE).all():
-        return {"kind": "plain"}
-    middle = lon[len(lon) // 2]
-    lon = (lon - middle + 180) % 360 - 180 + middle
-    view = _RADIUS * np.c_[np.radians(lon), np.arcsinh(np.tan(np.radians(lat)))]
-    forward, back = _polynomial(own, view), _polynomial(view, own)
-    return (
-        {"kind": "projected", "forward": forward, "back": back}
-        if forward and back
-        else {"kind": "plain"}
-    )
-
-
-def _polynomial(source: Array, target: Array) -> dict[str, Any] | None:
-    centre, scale = source.mean(axis=0), np.ptp(source, axis=0).max() / 2
-    u, v = ((source - centre) / scale).T
-    powers = polyvander2d(u, v, [_DEGREE, _DEGREE])
-    terms = np.linalg.lstsq(powers, target)[0]
-    if np.abs(powers @ terms - target).max() > _TOLERANCE * np.ptp(target, axis=0).max():
+    transformer = Transformer.from_crs(crs, "OGC:CRS84", always_xy=True)
+    longitudes, latitudes = transformer.transform(*points.T)
+    if not (np.abs(latitudes) <= _MAX_LATITUDE_DEGREES).all():
         return None
-    return {"centre": centre.tolist(), "scale": scale, "degree": _DEGREE, "terms": terms.tolist()}
+    # Keep the longitudes within 180° of the middle one, so they do not jump at the antimeridian.
+    middle = longitudes[len(longitudes) // 2]
+    longitudes = (longitudes - middle + 180) % 360 - 180 + middle
+    x = np.radians(longitudes)
+    y = np.arcsinh(np.tan(np.radians(latitudes)))
+    return _EARTH_RADIUS_METRES * np.c_[x, y]
+
+
+def _fit_polynomial(source: Array, target: Array) -> dict[str, Any] | None:
+    """Fit a polynomial that takes the source points to the target points, by least squares.
+
+    Its variables are (u, v) = (point - centre) / scale. Row i * (degree + 1) + j of `terms` holds
+    the coefficients of u^i v^j for x and for y. Return None if the fit is not close enough.
+    """
+    centre = source.mean(axis=0)
+    scale = np.ptp(source, axis=0).max() / 2
+    u, v = ((source - centre) / scale).T
+    powers = polyvander2d(u, v, [_POLYNOMIAL_DEGREE, _POLYNOMIAL_DEGREE])
+    terms = np.linalg.lstsq(powers, target)[0]
+    largest_error = np.abs(powers @ terms - target).max()
+    if largest_error > _MAX_RELATIVE_ERROR * np.ptp(target, axis=0).max():
+        return None
+    return {
+        "centre": centre.tolist(),
+        "scale": scale,
+        "degree": _POLYNOMIAL_DEGREE,
+        "terms": terms.tolist(),
+    }
