@@ -1,49 +1,55 @@
-// Windows and dates, at the deployment's own UTC offset wherever the browser is.
+// Converts between windows and dates, at the deployment's UTC offset wherever the browser is.
 
-const DAY = 86400;
+export const DAY_SECONDS = 86400;
 
+// A time is in seconds since 1970, and a day is a text such as "2026-07-01".
 export class Calendar {
+  // Window 0 begins at the time `start`. The `period` and the UTC `offset` are in seconds.
   constructor({ start, period, offset }) {
-    Object.assign(this, { start, period, offset });
-    this.hasHours = period % DAY !== 0;
-    this.aDay = Math.max(Math.round(DAY / period), 1);
+    this.start = start;
+    this.period = period;
+    this.offset = offset;
+    this.windowsPerDay = Math.max(Math.round(DAY_SECONDS / period), 1);
   }
 
-  iso(seconds) {
-    return new Date(1000 * (seconds + this.offset)).toISOString();
+  // Return the deployment's local time in ISO format. The "Z" at its end is to be ignored.
+  #localIso(time) {
+    return new Date(1000 * (time + this.offset)).toISOString();
   }
 
-  day(window) {
-    return this.iso(this.start + window * this.period).slice(0, 10);
+  #startOf(window) {
+    return this.start + window * this.period;
   }
 
-  moment(seconds) {
-    return this.iso(seconds).slice(0, this.period % 60 ? 19 : 16).replace("T", " ");
+  // Return the day on which a window begins.
+  dayOf(window) {
+    return this.#localIso(this.#startOf(window)).slice(0, "YYYY-MM-DD".length);
   }
 
-  text(window) {
-    return this.hasHours ? this.moment(this.start + window * this.period) : this.day(window);
+  // Return a time as text. It has seconds only if the period is not a whole number of minutes.
+  formatTime(time) {
+    const pattern = this.period % 60 ? "YYYY-MM-DD hh:mm:ss" : "YYYY-MM-DD hh:mm";
+    return this.#localIso(time).slice(0, pattern.length).replace("T", " ");
   }
 
-  // How many windows have gone by at the start of a day, or so many days later.
-  position(day, later = 0) {
-    return (Date.parse(`${day}T00:00Z`) / 1000 + later * DAY - this.offset - this.start) / this.period;
+  // Return a window's start as text, with no time of day if the period is a whole number of days.
+  formatWindow(window) {
+    const isWholeDays = this.period % DAY_SECONDS === 0;
+    return isWholeDays ? this.dayOf(window) : this.formatTime(this.#startOf(window));
   }
 
-  // Where a choice of that day leads: the window that begins in it, at the same hour as `like`.
-  onDay(day, like) {
-    const first = Math.ceil(this.position(day));
-    if (first >= this.position(day, 1)) return first - 1;
-    return first + like - Math.ceil(this.position(this.day(like)));
+  // Return how many windows have passed when a day begins, or some days later. It may be a fraction.
+  windowsUntil(day, daysLater = 0) {
+    const midnight = Date.parse(`${day}T00:00Z`) / 1000 + daysLater * DAY_SECONDS - this.offset;
+    return (midnight - this.start) / this.period;
   }
-}
 
-export function nearestIndex(sorted, value, key = (one) => one) {
-  let [low, high] = [0, sorted.length - 1];
-  while (high - low > 1) {
-    const middle = (low + high) >> 1;
-    if (key(sorted[middle]) < value) low = middle;
-    else high = middle;
+  // Return the window that begins on a day, at the same time of day as `likeWindow`.
+  // If no window begins on that day, return the one that spans it.
+  windowOnDay(day, likeWindow) {
+    const firstOfDay = Math.ceil(this.windowsUntil(day));
+    if (firstOfDay >= this.windowsUntil(day, 1)) return firstOfDay - 1;
+    const indexInDay = likeWindow - Math.ceil(this.windowsUntil(this.dayOf(likeWindow)));
+    return firstOfDay + indexInDay;
   }
-  return high >= 0 && value - key(sorted[low]) <= key(sorted[high]) - value ? low : high;
 }

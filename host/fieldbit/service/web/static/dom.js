@@ -1,58 +1,66 @@
-// Everything is written as text, never as markup.
+// Builds and updates the page's elements. Everything is written as text, never as markup.
 
-export const $ = (id) => document.getElementById(id);
-export const count = (n) => n.toLocaleString("en");
-export const percent = (share) => `${Math.round(100 * share)}%`;
-export const rounded = (value, digits = 3) => String(Number(value.toPrecision(digits)));
-export const capital = (text) => text.charAt(0).toUpperCase() + text.slice(1);
+export const byId = (id) => document.getElementById(id);
 
-export const element = (tag, text = "", more = {}) =>
-  Object.assign(document.createElement(tag), { textContent: text }, more);
-
-export function parent(tag, ...children) {
-  const made = element(tag);
-  made.append(...children);
-  return made;
+// Return a new element with a text, and with any further properties.
+export function element(tag, text = "", properties = {}) {
+  return Object.assign(document.createElement(tag), { textContent: text }, properties);
 }
 
-// Only on a change, or a screen reader would say it again.
-export function say(id, text) {
-  if ($(id).textContent !== text) $(id).textContent = text;
+// Return a new element that holds the children, which are elements or strings.
+export function container(tag, ...children) {
+  const parent = element(tag);
+  parent.append(...children);
+  return parent;
 }
 
-// Keeps the keyboard's place in a list that is made anew.
-export function fill(id, children) {
-  const box = $(id);
-  const fresh = parent(box.tagName, ...children);
-  if (fresh.innerHTML === box.innerHTML) return;
-  const focused = box.contains(document.activeElement) ? document.activeElement.textContent : null;
-  box.replaceChildren(...children);
-  [...box.querySelectorAll("button")].find((one) => one.textContent === focused)?.focus();
+// Return a button that looks like a link, for the name of a sensor or an area.
+export function nameButton(name, onclick) {
+  return element("button", name, { className: "name", type: "button", onclick });
 }
 
-export function facts(id, pairs) {
-  fill(id, pairs.filter(([, text]) => text).flatMap(([name, text]) => [element("dt", name), element("dd", text)]));
+// Set an element's text, but only if it differs, or a screen reader would say it again.
+export function setText(id, text) {
+  if (byId(id).textContent !== text) byId(id).textContent = text;
 }
 
-export const nameButton = (name, onclick) => element("button", name, { className: "name", type: "button", onclick });
+// Replace an element's children, if they differ.
+// If a button had the keyboard's focus, the new button with the same text gets it.
+export function setChildren(id, children) {
+  const parent = byId(id);
+  const replacement = container(parent.tagName, ...children);
+  if (replacement.innerHTML === parent.innerHTML) return;
+  const focusedText = parent.contains(document.activeElement) ? document.activeElement.textContent : null;
+  parent.replaceChildren(...children);
+  const buttons = [...parent.querySelectorAll("button")];
+  buttons.find((button) => button.textContent === focusedText)?.focus();
+}
 
-// A cleared pen that draws in the page's own pixels, and sharply.
-export function penOf(canvas, width = canvas.clientWidth, height = canvas.clientHeight) {
+// Fill a description list with pairs of [label, text]. A pair whose text is falsy is left out.
+export function setFacts(id, facts) {
+  const present = facts.filter(([, text]) => text);
+  setChildren(id, present.flatMap(([label, text]) => [element("dt", label), element("dd", text)]));
+}
+
+// Resize and clear a canvas, and return its context.
+// The context's unit is the CSS pixel, but it draws at the screen's full resolution.
+export function resetCanvas(canvas, width = canvas.clientWidth, height = canvas.clientHeight) {
   canvas.width = Math.round(width * devicePixelRatio);
   canvas.height = Math.round(height * devicePixelRatio);
-  const pen = canvas.getContext("2d");
-  pen.scale(devicePixelRatio, devicePixelRatio);
-  pen.font = "12px system-ui, sans-serif";
-  return pen;
+  const context = canvas.getContext("2d");
+  context.scale(devicePixelRatio, devicePixelRatio);
+  context.font = "12px system-ui, sans-serif";
+  return context;
 }
 
-// Of `samples`, a character for each font, the fonts whose character this browser draws as a box.
-export function missingFonts(samples) {
-  const picture = (character) => {
-    const pen = penOf(element("canvas"), 24, 24);
-    pen.fillText(character, 2, 16);
-    return pen.canvas.toDataURL();
+// Return the names of the fonts that this device lacks. `samples` has a character for each font.
+// A font is missing if its character is drawn as the same box as one that no font has.
+export function findMissingFonts(samples) {
+  const pictureOf = (character) => {
+    const context = resetCanvas(element("canvas"), 24, 24);
+    context.fillText(character, 2, 16);
+    return context.canvas.toDataURL();
   };
-  const box = picture("\u{10FFFD}");
-  return Object.keys(samples).filter((font) => picture(samples[font]) === box);
+  const emptyBox = pictureOf("\u{10FFFD}");
+  return Object.keys(samples).filter((font) => pictureOf(samples[font]) === emptyBox);
 }

@@ -1,15 +1,17 @@
-// The fleet's table, and one sensor's panel.
+// Shows the fleet's table, and the panel of one sensor.
 
-import { css, GREY, STATES } from "./colours.js";
-import { $, count, element, facts, fill, nameButton, parent, penOf, percent, say } from "./dom.js";
+import { DAY_SECONDS } from "./calendar.js";
+import { cssColour, GREY, INK, ORANGE, STATE_COLOURS } from "./colours.js";
+import { byId, container, element, nameButton, resetCanvas, setChildren, setFacts, setText } from "./dom.js";
+import { formatCount, formatPercent } from "./text.js";
 
-const ABSTAINED = {
+// These tables give the user's words for the service's keys.
+const ABSTENTION_REASONS = {
   sensor: "the sensor failed",
   wild: "impossible readings",
   interrupted: "the board was off, or had no time",
   test: "the test failed",
 };
-const why = (health) => ABSTAINED[health.abstained_for] ?? "no cause given";
 const TROUBLES = {
   no_readings: "no readings",
   frozen: "frozen",
@@ -19,7 +21,7 @@ const TROUBLES = {
   weak_signal: "weak signal",
   refused_frames: "frames refused",
 };
-export const FILTERS = {
+export const FLEET_FILTERS = {
   "": "All sensors",
   any: "any trouble",
   silent: "silent",
@@ -29,103 +31,175 @@ export const FILTERS = {
   needs_flash: "needs a flash",
   excluded: "excluded",
 };
-const STAGES = { done: "done", fetched: "fetched", offered: "offered", refused: "refused", needs_flash: "in need of a flash" };
+const ROLLOUT_STAGES = {
+  done: "done",
+  fetched: "fetched",
+  offered: "offered",
+  refused: "refused",
+  needs_flash: "in need of a flash",
+};
 
-function whySilent({ last_seen, last_window, troubles }) {
+// A time beyond these limits is thousands of years away, so it is not shown as a date.
+const MAX_ERROR_TIME_SECONDS = 2 ** 37;
+const MAX_WINDOW_START_SECONDS = 2 ** 36;
+
+const BIT_BAR_HEIGHTS = [0.35, 0.9]; // for a 0 and for a 1, as a share of the strip's height
+
+// Return the words for a silent sensor, which depend on whether it was ever heard.
+function describeSilence({ last_seen, last_window, troubles }) {
   if (last_seen === null) return "never heard";
   if (last_window === null) return troubles.length ? "no bit yet" : "connected, no bit yet";
   return "silent";
 }
 
-function statusOf(sensor) {
-  const troubles = [
-    ...sensor.troubles.map((trouble) => TROUBLES[trouble]),
-    sensor.silent && whySilent(sensor),
-    sensor.old_tables && "old tables",
-    sensor.dropped && `dropped ${count(sensor.dropped)}`,
-  ].filter(Boolean);
-  const notes = [
-    sensor.excluded && "excluded",
-    sensor.needs_flash && "needs a flash",
-    ["offered", "fetched", "refused"].includes(sensor.rollout) && `new tables ${sensor.rollout}`,
-  ].filter(Boolean);
-  return { text: [...troubles, ...notes].join(", ") || (sensor.last_window === null ? "new" : "ok"), isBad: troubles.length > 0 };
+// Return a sensor's status as { text, hasTrouble }. The text has its troubles, and then other notes.
+function describeStatus(sensor) {
+  const troubles = sensor.troubles.map((trouble) => TROUBLES[trouble]).filter(Boolean);
+  if (sensor.silent) troubles.push(describeSilence(sensor));
+  if (sensor.old_tables) troubles.push("old tables");
+  if (sensor.dropped) troubles.push(`dropped ${formatCount(sensor.dropped)}`);
+
+  const notes = [];
+  if (sensor.excluded) notes.push("excluded");
+  if (sensor.needs_flash) notes.push("needs a flash");
+  if (["offered", "fetched", "refused"].includes(sensor.rollout)) notes.push(`new tables ${sensor.rollout}`);
+
+  const allWell = sensor.last_window === null ? "new" : "ok";
+  return { text: [...troubles, ...notes].join(", ") || allWell, hasTrouble: troubles.length > 0 };
 }
 
-export function showFleet(fleet, calendar, choose) {
-  const { total, silent, unhealthy, old_tables, dropping, rollout, matching, sensors } = fleet;
-  const stages = Object.keys(STAGES).filter((stage) => rollout[stage]);
-  const progress = stages.map((stage) => `${count(rollout[stage])} ${STAGES[stage]}`).join(", ");
-  const counts = { silent, unwell: unhealthy, "on old tables": old_tables, "with dropped bits": dropping };
-  const troubles = Object.entries(counts).filter(([, n]) => n).map(([text, n]) => `${count(n)} ${text}`);
-  say(
-    "fleet-summary",
-    `${count(total)} sensors: ${troubles.join(", ") || "all well"}.` +
-      (progress && ` Rollout: ${progress}.`) +
-      (fleet.refused_frames ? ` LoRaWAN frames refused: ${count(fleet.refused_frames)}.` : "") +
-      (fleet.unknown_device ? ` For one, ${fleet.unknown_device}.` : "") +
-      (matching < total ? ` ${count(matching)} match.` : ""),
-  );
-  $("more").hidden = sensors.length >= matching;
-  const row = (sensor) => {
-    const { text, isBad } = statusOf(sensor);
-    const last = sensor.last_window === null ? "–" : calendar.text(sensor.last_window);
-    const cells = [parent("td", nameButton(sensor.id, () => choose(sensor.id))), element("td", text), element("td", last)];
-    return Object.assign(parent("tr", ...cells), { className: isBad ? "trouble" : "" });
-  };
-  fill("fleet", sensors.map(row));
+// Return a text such as "3 silent, 1 unwell" from pairs of [count, label]. Zeros are left out.
+function listCounts(pairs) {
+  return pairs
+    .filter(([count]) => count)
+    .map(([count, label]) => `${formatCount(count)} ${label}`)
+    .join(", ");
 }
 
+// Return a few sentences on the whole fleet: its troubles, its rollout, and how many match the filter.
+function summariseFleet(fleet) {
+  const troubles = listCounts([
+    [fleet.silent, "silent"],
+    [fleet.unhealthy, "unwell"],
+    [fleet.old_tables, "on old tables"],
+    [fleet.dropping, "with dropped bits"],
+  ]);
+  const rollout = listCounts(Object.entries(ROLLOUT_STAGES).map(([stage, label]) => [fleet.rollout[stage], label]));
+  const sentences = [`${formatCount(fleet.total)} sensors: ${troubles || "all well"}.`];
+  if (rollout) sentences.push(`Rollout: ${rollout}.`);
+  if (fleet.refused_frames) sentences.push(`LoRaWAN frames refused: ${formatCount(fleet.refused_frames)}.`);
+  if (fleet.unknown_device) sentences.push(`For one, ${fleet.unknown_device}.`);
+  if (fleet.matching < fleet.total) sentences.push(`${formatCount(fleet.matching)} match.`);
+  return sentences.join(" ");
+}
+
+// Show the answer of /v1/sensors. A click on a sensor's name calls `onChoose` with its id.
+export function showFleet(fleet, calendar, onChoose) {
+  setText("fleet-summary", summariseFleet(fleet));
+  byId("more").hidden = fleet.sensors.length >= fleet.matching;
+  const rows = fleet.sensors.map((sensor) => {
+    const status = describeStatus(sensor);
+    const lastBit = sensor.last_window === null ? "–" : calendar.formatWindow(sensor.last_window);
+    const name = nameButton(sensor.id, () => onChoose(sensor.id));
+    const row = container("tr", container("td", name), element("td", status.text), element("td", lastBit));
+    row.className = status.hasTrouble ? "trouble" : "";
+    return row;
+  });
+  setChildren("fleet", rows);
+}
+
+// Return pairs of [label, text] for what a board has reported of its health.
 function healthFacts({ health, rollout }, calendar) {
   if (!health) return [];
-  const days = Math.floor(health.unchanged_seconds / 86400);
+  const facts = [];
+  if (health.battery_volts !== null) facts.push(["Battery", `${health.battery_volts} V`]);
+  if (health.rssi !== null) {
+    const margin = health.margin === null ? "" : `, ${health.margin} dB to spare`;
+    facts.push(["Signal", `${health.rssi} dBm${margin}`]);
+  }
+  if (health.link) facts.push(["Link", "LoRaWAN"]);
+  if (health.refused_frames) {
+    const reason = health.frame_refusal ? `; ${health.frame_refusal}` : "";
+    facts.push(["Frames refused", `${formatCount(health.refused_frames)}${reason}`]);
+  }
+  const unchangedDays = Math.floor(health.unchanged_seconds / DAY_SECONDS);
+  if (unchangedDays > 0) facts.push(["Reading", `unchanged for ${unchangedDays} days`]);
+  if (health.abstentions) {
+    const reason = ABSTENTION_REASONS[health.abstained_for] ?? "no cause given";
+    facts.push(["Abstentions", `${formatCount(health.abstentions)}; last: ${reason}`]);
+  }
+  if (health.resets) facts.push(["Resets", `${formatCount(health.resets)}; last: ${health.reset_cause}`]);
+  if (health.error) {
+    const hasTime = health.error_at && health.error_at < MAX_ERROR_TIME_SECONDS;
+    const time = hasTime ? ` (${calendar.formatTime(health.error_at)})` : "";
+    facts.push(["Last error", `${health.error}${time}`]);
+  }
+  if (rollout === "refused") facts.push(["New tables refused", health.refusal]);
+  facts.push(["Firmware", health.firmware]);
+  return facts;
+}
+
+// Return pairs of [label, text] for a sensor's tables, and for how often its detector is right.
+function tablesFacts({ sensor, tables }, { being }) {
+  if (!tables) return [];
   return [
-    ["Battery", health.battery_volts !== null && `${health.battery_volts} V`],
-    ["Signal", health.rssi !== null && `${health.rssi} dBm${health.margin === null ? "" : `, ${health.margin} dB to spare`}`],
-    ["Link", health.link && "LoRaWAN"],
-    ["Frames refused", health.refused_frames && `${count(health.refused_frames)}${health.frame_refusal ? `; ${health.frame_refusal}` : ""}`],
-    ["Reading", days > 0 && `unchanged for ${days} days`],
-    ["Abstentions", health.abstentions && `${count(health.abstentions)}; last: ${why(health)}`],
-    ["Resets", health.resets && `${count(health.resets)}; last: ${health.reset_cause}`],
-    ["Last error", health.error && `${health.error}${health.error_at < 2 ** 37 && health.error_at ? ` (${calendar.moment(health.error_at)})` : ""}`],
-    ["New tables refused", rollout === "refused" && health.refusal],
-    ["Firmware", health.firmware],
+    ["Tables", `${tables.id} (${sensor.profile}, ${tables.test} test)`],
+    ["Right", `${formatPercent(tables.p11)} when ${being[1]}, ${formatPercent(1 - tables.p01)} when ${being[0]}`],
   ];
 }
 
-export function showSensor({ states, being }, calendar, story, shown, goTo) {
-  const { sensor, tables, exclusions } = story;
-  const when = (window) => (window * calendar.period < 2 ** 36 ? calendar.text(window) : `window ${window}`);
-  const span = ({ first, before }) => (first ? ` from ${when(first)}` : "") + (before === null ? "" : ` until ${when(before)}`);
-  const bit = story.bits[shown];
-  say("sensor-name", sensor.id);
-  facts("sensor", [
-    ["Status", statusOf(sensor).text],
-    ["In this window", shown !== null && (bit === undefined ? "no bit" : `says ${states[bit]}`)],
-    ["Last heard", sensor.last_seen && calendar.moment(sensor.last_seen)],
-    ...healthFacts(sensor, calendar),
-    ["Tables", tables && `${tables.id} (${sensor.profile}, ${tables.test} test)`],
-    ["Right", tables && `${percent(tables.p11)} when ${being[1]}, ${percent(1 - tables.p01)} when ${being[0]}`],
-    ...exclusions.map((one) => [`Excluded${one.sensor === null ? ", like all" : ""}`, `${one.reason}${span(one) && `:${span(one)}`}`]),
-  ]);
-  drawBits(story, shown, goTo);
-  const bits = Object.values(story.bits);
-  const summary = `${bits.filter(Boolean).length} of ${bits.length} bits say ${states[1]}`;
-  const period = `${calendar.text(story.first)} to ${calendar.text(Math.max(story.before - 1, 0))}`;
-  say("sensor-span", `${period}: ${summary} (tall bars). Grey ones are excluded.`);
-  $("sensor-bits").setAttribute("aria-label", summary);
+// Return [label, text] for an exclusion, with its reason and its period.
+function exclusionFact({ sensor, reason, first, before }, calendar) {
+  const describeWindow = (window) =>
+    window * calendar.period < MAX_WINDOW_START_SECONDS ? calendar.formatWindow(window) : `window ${window}`;
+  const start = first ? ` from ${describeWindow(first)}` : "";
+  const end = before === null ? "" : ` until ${describeWindow(before)}`;
+  const label = sensor === null ? "Excluded, like all" : "Excluded";
+  return [label, start || end ? `${reason}:${start}${end}` : `${reason}`];
 }
 
-function drawBits({ first, before, bits, exclusions }, shown, goTo) {
-  const canvas = $("sensor-bits");
-  const pen = penOf(canvas);
-  const [step, height] = [canvas.clientWidth / (before - first), canvas.clientHeight];
-  const isExcluded = (n) => exclusions.some((one) => one.first <= n && (one.before === null || n < one.before));
-  for (const [window, bit] of Object.entries(bits)) {
-    pen.fillStyle = isExcluded(Number(window)) ? css(GREY) : bit ? "#d95f02" : css(STATES[0]);
-    pen.fillRect((window - first) * step, height - 4, Math.max(step - 0.5, 1), (bit ? -0.9 : -0.35) * (height - 4));
+// Show the answer of /page/sensor. `shownWindow` is the window on the map, or null.
+// A click on one of the sensor's bits calls `onChoose` with its window.
+export function showSensor(config, calendar, details, shownWindow, onChoose) {
+  const { sensor } = details;
+  const shownBit = details.bits[shownWindow];
+  const bitText = shownBit === undefined ? "no bit" : `says ${config.states[shownBit]}`;
+  setText("sensor-name", sensor.id);
+  setFacts("sensor", [
+    ["Status", describeStatus(sensor).text],
+    ["In this window", shownWindow === null ? null : bitText],
+    ["Last heard", sensor.last_seen ? calendar.formatTime(sensor.last_seen) : null],
+    ...healthFacts(sensor, calendar),
+    ...tablesFacts(details, config),
+    ...details.exclusions.map((exclusion) => exclusionFact(exclusion, calendar)),
+  ]);
+  drawBits(details, shownWindow, onChoose);
+  const bits = Object.values(details.bits);
+  const summary = `${bits.filter(Boolean).length} of ${bits.length} bits say ${config.states[1]}`;
+  const lastWindow = Math.max(details.before - 1, 0);
+  const period = `${calendar.formatWindow(details.first)} to ${calendar.formatWindow(lastWindow)}`;
+  setText("sensor-span", `${period}: ${summary} (tall bars). Grey ones are excluded.`);
+  byId("sensor-bits").setAttribute("aria-label", summary);
+}
+
+// Draw a sensor's bits as a strip of bars, tall for a 1 and short for a 0, and underline the shown one.
+function drawBits({ first, before, bits, exclusions }, shownWindow, onChoose) {
+  const canvas = byId("sensor-bits");
+  const context = resetCanvas(canvas);
+  const pixelsPerWindow = canvas.clientWidth / (before - first);
+  const barWidth = Math.max(pixelsPerWindow - 0.5, 1);
+  const baseline = canvas.clientHeight - 4;
+  const xOf = (window) => (window - first) * pixelsPerWindow;
+  const isExcluded = (window) =>
+    exclusions.some((range) => range.first <= window && (range.before === null || window < range.before));
+
+  for (const [key, bit] of Object.entries(bits)) {
+    const window = Number(key);
+    const bitColour = bit ? ORANGE : cssColour(STATE_COLOURS[0]);
+    context.fillStyle = isExcluded(window) ? cssColour(GREY) : bitColour;
+    context.fillRect(xOf(window), baseline, barWidth, -BIT_BAR_HEIGHTS[bit] * baseline);
   }
-  pen.fillStyle = "#1c2530";
-  pen.fillRect((shown - first) * step - 1, height - 3, step + 2, 3);
-  canvas.onclick = ({ offsetX }) => goTo(first + Math.floor(offsetX / step));
+  context.fillStyle = INK;
+  context.fillRect(xOf(shownWindow) - 1, baseline + 1, pixelsPerWindow + 2, 3);
+  canvas.onclick = ({ offsetX }) => onChoose(first + Math.floor(offsetX / pixelsPerWindow));
 }

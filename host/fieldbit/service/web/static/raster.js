@@ -1,43 +1,68 @@
-// A layer's cells on the screen. Each pixel is looked up in the grid, so any projection fits.
+// Paints a layer's cells. Each pixel is looked up in the grid, so this works for any projection.
 
-import { LAYERS, palette, UNKNOWN } from "./colours.js";
+import { LAYERS, palette, UNKNOWN_CODE } from "./colours.js";
+import { clamp } from "./numbers.js";
 
-const STEP = 8; // pixels between those whose place is worked out exactly
+// Only the nodes of a mesh with this spacing are projected. The pixels between are interpolated.
+const MESH_PX = 8;
 
-// `toCell(x, y)` is a pixel's place among the cells, whose centres are the whole numbers.
-export function raster({ layer, codes, nx, ny }, width, height, toCell) {
+// Return a function that gives the layer's code at a position (column, row) in the grid.
+// A continuous layer is interpolated between the four cells around, unless one of them is unknown.
+function codeSampler({ layer, codes }, { nx, ny }) {
+  const isContinuous = Boolean(LAYERS[layer].ramp);
+  return (column, row) => {
+    const nearest = codes[Math.round(row) * nx + Math.round(column)];
+    if (!isContinuous || nearest === UNKNOWN_CODE) return nearest;
+    const westColumn = clamp(Math.floor(column), 0, nx - 2);
+    const southRow = clamp(Math.floor(row), 0, ny - 2);
+    const cell = southRow * nx + westColumn;
+    const southWest = codes[cell];
+    const southEast = codes[cell + 1];
+    const northWest = codes[cell + nx];
+    const northEast = codes[cell + nx + 1];
+    if (Math.max(southWest, southEast, northWest, northEast) === UNKNOWN_CODE) return nearest;
+    const eastWeight = clamp(column - westColumn, 0, 1);
+    const northWeight = clamp(row - southRow, 0, 1);
+    const south = southWest + eastWeight * (southEast - southWest);
+    const north = northWest + eastWeight * (northEast - northWest);
+    return Math.round((1 - northWeight) * south + northWeight * north);
+  };
+}
+
+// Return a canvas of the given size with the cells painted on it. It is clear outside the grid.
+// `pixelToGrid(x, y)` returns a pixel's [column, row], where the cells' centres are whole numbers.
+export function paintCells(cells, grid, width, height, pixelToGrid) {
+  const { nx, ny } = grid;
   const image = new ImageData(width, height);
   const pixels = new Uint32Array(image.data.buffer);
-  const colours = palette(layer);
-  const smooth = Boolean(LAYERS[layer].ramp);
-  const line = (y) => Array.from({ length: Math.ceil(width / STEP) + 1 }, (_, k) => toCell(k * STEP + 0.5, y + 0.5));
+  const colours = palette(cells.layer);
+  const codeAt = codeSampler(cells, grid);
+  const nodeCount = Math.ceil(width / MESH_PX) + 1;
+  const meshRow = (y) => Array.from({ length: nodeCount }, (_, node) => pixelToGrid(node * MESH_PX + 0.5, y + 0.5));
 
-  function codeAt(i, j) {
-    const nearest = codes[Math.round(j) * nx + Math.round(i)];
-    if (!smooth || nearest === UNKNOWN) return nearest;
-    const i0 = Math.min(Math.max(Math.floor(i), 0), nx - 2);
-    const j0 = Math.min(Math.max(Math.floor(j), 0), ny - 2);
-    const s = Math.min(Math.max(i - i0, 0), 1);
-    const t = Math.min(Math.max(j - j0, 0), 1);
-    const at = j0 * nx + i0;
-    const a = codes[at], b = codes[at + 1], c = codes[at + nx], d = codes[at + nx + 1];
-    if (Math.max(a, b, c, d) === UNKNOWN) return nearest;
-    return Math.round((1 - t) * (a + s * (b - a)) + t * (c + s * (d - c)));
-  }
-
-  for (let top = 0, above = line(0); top < height; top += STEP) {
-    const below = line(top + STEP);
-    for (let y = top; y < Math.min(top + STEP, height); y++) {
-      const t = (y - top) / STEP;
-      const along = (k, axis) => above[k][axis] + t * (below[k][axis] - above[k][axis]);
-      for (let k = 0; k * STEP < width; k++) {
-        let i = along(k, 0), j = along(k, 1);
-        const di = (along(k + 1, 0) - i) / STEP, dj = (along(k + 1, 1) - j) / STEP;
-        for (let x = k * STEP; x < Math.min((k + 1) * STEP, width); x++, i += di, j += dj) {
-          if (i >= -0.5 && i < nx - 0.5 && j >= -0.5 && j < ny - 0.5) pixels[y * width + x] = colours[codeAt(i, j)];
-        }
+  // Paint the line of pixels at `y`, which lies `fraction` of the way from one mesh row to the next.
+  function paintLine(y, above, below, fraction) {
+    const interpolate = (node, axis) => above[node][axis] + fraction * (below[node][axis] - above[node][axis]);
+    for (let node = 0; node * MESH_PX < width; node++) {
+      let column = interpolate(node, 0);
+      let row = interpolate(node, 1);
+      const columnStep = (interpolate(node + 1, 0) - column) / MESH_PX;
+      const rowStep = (interpolate(node + 1, 1) - row) / MESH_PX;
+      const end = Math.min((node + 1) * MESH_PX, width);
+      for (let x = node * MESH_PX; x < end; x++) {
+        const isOnGrid = column >= -0.5 && column < nx - 0.5 && row >= -0.5 && row < ny - 0.5;
+        if (isOnGrid) pixels[y * width + x] = colours[codeAt(column, row)];
+        column += columnStep;
+        row += rowStep;
       }
     }
+  }
+
+  let above = meshRow(0);
+  for (let top = 0; top < height; top += MESH_PX) {
+    const below = meshRow(top + MESH_PX);
+    const bottom = Math.min(top + MESH_PX, height);
+    for (let y = top; y < bottom; y++) paintLine(y, above, below, (y - top) / MESH_PX);
     above = below;
   }
   const canvas = Object.assign(document.createElement("canvas"), { width, height });
