@@ -1,4 +1,4 @@
-"""The page in Chromium: a step in time with a large fleet, and the chart of a long record."""
+"""Measures the page in Chromium: a step in time with a large fleet, and a long record's chart."""
 
 import time
 
@@ -6,15 +6,16 @@ import numpy as np
 from playwright.sync_api import expect
 
 from tests.benchmarks.report import show
-from tests.support.browser import chromium, tab
+from tests.support.browser import chromium, open_tab
 from tests.support.commands import run_command
 from tests.support.deployments import SMALL, edit, write_deployment
 from tests.support.services import ServerProcess
 
-YEAR = 8760
+HOURS_PER_YEAR = 8760
 
 
-def deployment(folder, sensors, side, cells):
+def write_square_deployment(folder, sensors, side, cells):
+    """Write a deployment with random sites in a square, and `cells` cells along each side."""
     sites = np.random.default_rng(0).uniform(0, side, (sensors, 2))
     rows = "".join(f"s{i},{x:.4f},{y:.4f},point\n" for i, (x, y) in enumerate(sites))
     grid = f"x = [0, {side}], y = [0, {side}], nx = {cells}, ny = {cells}"
@@ -22,39 +23,46 @@ def deployment(folder, sensors, side, cells):
     return write_deployment(folder, toml, "id,x,y,profile\n" + rows)
 
 
-def post(server, sensors, windows):
-    """Random bits, which compress worst, with one in fifty missing."""
+def post_random_bits(server, sensors, windows):
+    """Post random bits, which compress worst, with one in fifty missing."""
     rng = np.random.default_rng(1)
-    drawn = rng.random((len(windows), sensors))
-    rows, columns = np.nonzero(drawn > 0.02)
-    bits = (drawn[rows, columns] > 0.5).astype(int)
+    draws = rng.random((len(windows), sensors))
+    rows, columns = np.nonzero(draws > 0.02)
+    bits = (draws[rows, columns] > 0.5).astype(int)
     decisions = [(f"s{s}", windows[n], b) for n, s, b in np.c_[rows, columns, bits].tolist()]
     for start in range(0, len(decisions), 10_000):
         server.post(*decisions[start : start + 10_000])
 
 
-def step(browser, folder):
-    with ServerProcess(folder, "--open-reads", fresh=True) as server, tab(browser) as page:
-        post(server, 20_000, range(6))
+def measure_step(browser, folder):
+    """Report how many bytes the page fetches to show the previous window."""
+    with ServerProcess(folder, "--open-reads", fresh=True) as server, open_tab(browser) as page:
+        post_random_bits(server, 20_000, range(6))
         server.get("/v1/series", wait=60)
         page.goto(server.url, wait_until="networkidle")
         expect(page.locator("#summary")).to_contain_text("window 5")
-        whole = sum(
+        public_bytes = sum(
             len(server.http.get(f"/v1/windows/4/{part}").content) for part in ("field", "sites")
         )
-        moved = []
+        step_bytes = []
         for window in (4, 3, 2):
             page.requests.clear()
             page.get_by_label("Previous window").click()
             expect(page.locator("#summary")).to_contain_text(f"window {window}")
-            moved.append(sum(len(request.response().body()) for request in list(page.requests)))
-    show("20,000 sensors, 400 × 400: a step in time moves", max(moved) / 1000, "KB", most=500)
-    show("20,000 sensors, 400 × 400: against the public routes", max(moved) / whole, "times")
+            step_bytes.append(
+                sum(len(request.response().body()) for request in list(page.requests))
+            )
+    show("20,000 sensors, 400 × 400: a step in time moves", max(step_bytes) / 1000, "KB", most=500)
+    show(
+        "20,000 sensors, 400 × 400: against the public routes",
+        max(step_bytes) / public_bytes,
+        "times",
+    )
 
 
 def open_chart(browser, server):
-    """The seconds until it is whole, and whether its progress was shown meanwhile."""
-    with tab(browser) as page:
+    """Return the seconds until the chart is complete, and whether it showed its progress."""
+    with open_tab(browser) as page:
         start = time.perf_counter()
         page.goto(server.url)
         page.locator("#chart[aria-busy=false], #progress:visible").first.wait_for()
@@ -63,16 +71,18 @@ def open_chart(browser, server):
         return time.perf_counter() - start, showed_progress
 
 
-def error_in(server, window):
-    [own] = server.get("/v1/series", **{"from": window, "to": window + 1})["windows"]
+def series_error(server, window):
+    """Return how far a window's cached expected share is from that of a fresh map."""
+    [point] = server.get("/v1/series", **{"from": window, "to": window + 1})["windows"]
     return abs(
-        own["expected_share"] - np.mean(server.get(f"/v1/windows/{window}/field")["probability"])
+        point["expected_share"] - np.mean(server.get(f"/v1/windows/{window}/field")["probability"])
     )
 
 
-def chart(browser, folder):
+def measure_chart(browser, folder):
+    """Report how long the chart takes with and without its cache, and whether it stays right."""
     with ServerProcess(folder, "--open-reads", fresh=True) as server:
-        post(server, 250, range(YEAR))
+        post_random_bits(server, 250, range(HOURS_PER_YEAR))
         first, showed_progress = open_chart(browser, server)
     show("A year, hourly, 250 sensors: the chart's first opening", first, "s")
     show("A year: it showed its progress", showed_progress, least=1)
@@ -81,15 +91,15 @@ def chart(browser, folder):
         show("A year: opening it again, after a restart", again, "s", most=2)
         show("A year: against the first opening", again / first, "times")
         server.post(*((f"s{sensor}", 4000, 1) for sensor in range(250)))
-        errors = [error_in(server, 4000)]
+        errors = [series_error(server, 4000)]
         run_command("exclude", folder, "--sensor", "s7", "--from", 3990, "--to", 4010)
-        errors.append(error_in(server, 4000))
+        errors.append(series_error(server, 4000))
         edit(folder / "deployment.toml", "length = 1.5", "length = 1")
-        errors.append(error_in(server, 4000))
+        errors.append(series_error(server, 4000))
         show("A year: error after late bits, an exclusion and a new model", max(errors), most=1e-9)
 
 
 def run(scratch):
     with chromium() as browser:
-        step(browser, deployment(scratch / "large", 20_000, 200, 400))
-        chart(browser, deployment(scratch / "long", 250, 10, 50))
+        measure_step(browser, write_square_deployment(scratch / "large", 20_000, 200, 400))
+        measure_chart(browser, write_square_deployment(scratch / "long", 250, 10, 50))

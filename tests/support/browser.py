@@ -1,4 +1,4 @@
-"""Chromium, and what it has drawn."""
+"""Runs Chromium, and reads what the page has drawn."""
 
 import base64
 import io
@@ -16,6 +16,7 @@ expect.set_options(timeout=1000 * PATIENCE)
 
 @contextmanager
 def chromium():
+    """Start the system's Chromium, and yield the browser."""
     with sync_playwright() as playwright:
         browser = playwright.chromium.launch(
             executable_path=program("chromium"), timeout=1000 * PATIENCE
@@ -25,10 +26,14 @@ def chromium():
 
 
 @contextmanager
-def tab(browser, **options):
-    """It fails on an error in a script, or a dialog. `requests` has all that it asked for."""
+def open_tab(browser, **options):
+    """Yield a new page, and fail at the end if a script threw an error or opened a dialog.
+
+    The page's `requests` lists every request that it has made.
+    """
     context = browser.new_context(timezone_id="America/Los_Angeles", **options)
-    page, problems = context.new_page(), []
+    page = context.new_page()
+    problems = []
     page.set_default_timeout(1000 * PATIENCE)
     page.on("pageerror", problems.append)
     page.on("dialog", problems.append)
@@ -39,7 +44,8 @@ def tab(browser, **options):
     assert not problems
 
 
-def drawn(page):
-    """The map's own pixels, as (height, width, RGBA)."""
-    address = page.eval_on_selector("#map .drawing", "canvas => canvas.toDataURL()")
-    return np.array(Image.open(io.BytesIO(base64.b64decode(address.partition(",")[2])))).astype(int)
+def map_pixels(page):
+    """Return the pixels of the map's canvas, without tiles, in the shape (height, width, RGBA)."""
+    data_url = page.eval_on_selector("#map .drawing", "canvas => canvas.toDataURL()")
+    png = base64.b64decode(data_url.partition(",")[2])
+    return np.array(Image.open(io.BytesIO(png))).astype(int)

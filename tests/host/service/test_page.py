@@ -1,4 +1,4 @@
-"""The web page, in Chromium."""
+"""Tests the web page in Chromium."""
 
 import json
 import re
@@ -10,7 +10,7 @@ from playwright.sync_api import expect
 from pyproj import Transformer
 from scipy import ndimage
 
-from tests.support.browser import chromium, drawn, tab
+from tests.support.browser import chromium, map_pixels, open_tab
 from tests.support.deployments import edit
 from tests.support.lengths import soak
 from tests.support.places import SITES, box, feature, write_geography
@@ -19,8 +19,8 @@ from tests.support.services import TOKEN, Server, board_key, signed, wait_for
 from tests.support.stores import store_on_time
 
 MARKUP = "<img src=x onerror=alert(1)>"
-WORDS = '[map]\nstates = ["dry", "<b>wet"]\nunit = "%"\n\n[field]'
-EQUATOR = 40_075_016.686
+MAP_SECTION = '[map]\nstates = ["dry", "<b>wet"]\nunit = "%"\n\n[field]'
+EQUATOR_METRES = 40_075_016.686
 
 
 @pytest.fixture(scope="module")
@@ -31,14 +31,14 @@ def browser():
 
 @pytest.fixture
 def page(browser):
-    with tab(browser, permissions=["clipboard-read", "clipboard-write"]) as opened:
+    with open_tab(browser, permissions=["clipboard-read", "clipboard-write"]) as opened:
         opened.clock.install()
         yield opened
 
 
-def hurry(page, condition):
-    """Runs the page's own timers ahead, until the locator is there."""
-    wait_for(lambda: page.clock.fast_forward(4000) or condition.count())
+def fast_forward_until(page, locator):
+    """Run the page's timers ahead until the locator matches something."""
+    wait_for(lambda: page.clock.fast_forward(4000) or locator.count())
 
 
 def summary(page, text):
@@ -51,17 +51,20 @@ def log_in(page, token=TOKEN):
 
 
 def wet_half(page):
-    """Which half of the map is orange."""
-    red, _, blue, alpha = np.moveaxis(drawn(page), 2, 0)
-    north, south = (half.sum() for half in np.array_split((red - blue) * (alpha > 0), 2))
-    return "north" if north > 0 > south else "south" if south > 0 > north else None
+    """Return the half of the map that is orange, "north" or "south", or else None."""
+    red, _, blue, alpha = np.moveaxis(map_pixels(page), 2, 0)
+    redness = np.where(alpha > 0, red - blue, 0)
+    north, south = (half.sum() for half in np.array_split(redness, 2))
+    if north > 0 > south:
+        return "north"
+    return "south" if south > 0 > north else None
 
 
-def three_days(folder):
-    """The south is wet on the first, all on the second, and the north on the third."""
-    days = {5: "ab", 29: "abcdef", 30: "ab", 53: "de"}
+def store_three_days(folder):
+    """Store bits for three days: the south is wet on day 1, all on day 2, the north on day 3."""
+    wet_sensors = {5: "ab", 29: "abcdef", 30: "ab", 53: "de"}
     store_on_time(
-        folder, None, *((s, n, int(s in wet)) for n, wet in days.items() for s in "abcdef")
+        folder, None, *((s, n, int(s in wet)) for n, wet in wet_sensors.items() for s in "abcdef")
     )
     store_on_time(folder, None, ("a", 54, 1))
 
@@ -74,65 +77,70 @@ def test_it_asks_for_the_token_and_has_empty_and_error_states(page, small):
         log_in(page)
         expect(summary(page, "No decisions yet")).to_be_visible()
         server.post(("a", 7, 1))
-        hurry(page, summary(page, "1 reporting; still filling, to about 6"))
+        fast_forward_until(page, summary(page, "1 reporting; still filling, to about 6"))
         expect(summary(page, re.compile(r"is in state 1, \d+% unknown"))).to_be_visible()
         edit(small / "deployment.toml", "[window]", '[window]\n"<b>x" = 1')
-        hurry(page, page.locator("#problems").filter(has_text="window.<b>x"))
+        fast_forward_until(page, page.locator("#problems").filter(has_text="window.<b>x"))
         edit(small / "deployment.toml", '"<b>x" = 1', "")
-    hurry(page, page.get_by_role("alert").filter(has_text="cannot be reached"))
+    fast_forward_until(page, page.get_by_role("alert").filter(has_text="cannot be reached"))
     with Server(small, port=server.port):
-        hurry(page, page.locator("#error[hidden]"))
+        fast_forward_until(page, page.locator("#error[hidden]"))
     assert all(request.url.startswith(server.url) for request in page.requests)
 
 
 @pytest.mark.parametrize(
-    ("by", "width"),
+    ("device", "width"),
     [("keyboard", 1280), soak("keyboard", 360), soak("mouse", 1280), soak("mouse", 360)],
 )
-def test_each_everyday_task_takes_three_actions_at_most(browser, page, small, by, width):
-    edit(small / "deployment.toml", "[field]", WORDS)
+def test_each_everyday_task_takes_three_actions_at_most(browser, page, small, device, width):
+    edit(small / "deployment.toml", "[field]", MAP_SECTION)
 
-    def use(key, name):
-        page.keyboard.press(key) if by == "keyboard" else page.get_by_role(
-            "button", name=name
-        ).click()
+    def activate(key, control):
+        if device == "keyboard":
+            page.keyboard.press(key)
+        else:
+            control.click()
+
+    def button(name):
+        return page.get_by_role("button", name=name)
 
     with Server(small) as server:
-        three_days(small)
+        store_three_days(small)
         page.set_viewport_size({"width": width, "height": 740})
         page.goto(server.url)
         log_in(page)
         expect(summary(page, "2026-01-03 05:00 (window 53")).to_be_visible()  # not the lone bit's
 
-        page.keyboard.press("/") if by == "keyboard" else page.get_by_role("searchbox").click()
+        activate("/", page.get_by_role("searchbox"))
         page.keyboard.type("E")
-        page.keyboard.press("Enter") if by == "keyboard" else page.click("#suggestions button")
+        activate("Enter", page.locator("#suggestions button").first)
         expect(page.locator("#sensor-name")).to_be_in_viewport()
         expect(page.locator("#sensor-span")).to_contain_text("2 of 4 bits say <b>wet")
 
-        use("w", "Worst day")
+        activate("w", button("Worst day"))
         expect(summary(page, "(window 29, 6 reporting): 100% is <b>wet")).to_be_visible()
-        use("c", "Since the day before")
+        activate("c", button("Since the day before"))
         expect(
             summary(page, re.compile(r"Since 2026-01-01 05:00, [5-8]\d% is newly <b>wet"))
         ).to_be_visible()
         page.get_by_role("button", name="Zoom in").click()
-        use("l", "Copy link")
+        activate("l", button("Copy link"))
         expect(page.get_by_text("Copied.")).to_be_visible()
-        link, seen = page.evaluate("navigator.clipboard.readText()"), drawn(page)
+        link = page.evaluate("navigator.clipboard.readText()")
+        pixels = map_pixels(page)
         assert TOKEN not in link and page.evaluate("document.documentElement.scrollWidth") <= width
 
-        with tab(browser, viewport={"width": width, "height": 740}) as other:
+        with open_tab(browser, viewport={"width": width, "height": 740}) as other:
             other.goto(link)
             log_in(other)
             expect(other.locator("#summary")).to_have_text(page.locator("#summary").text_content())
             expect(other.locator("#sensor-name")).to_have_text("e")
-            assert (drawn(other) == seen).all(axis=2).mean() > 0.9
+            assert (map_pixels(other) == pixels).all(axis=2).mean() > 0.9
 
 
 def test_it_moves_through_time_and_follows_every_change(cli, page, small):
     with Server(small, "--open-reads") as server:
-        three_days(small)
+        store_three_days(small)
         page.goto(server.url)
         expect(summary(page, "window 53")).to_be_visible()
         assert wet_half(page) == "north"
@@ -148,18 +156,22 @@ def test_it_moves_through_time_and_follows_every_change(cli, page, small):
             page.get_by_role("button", name="CSV").click()
         assert download.value.suggested_filename == "window-30.csv"
 
-        before = drawn(page)
+        before = map_pixels(page)
         edit(small / "deployment.toml", "length = 1.5", "length = 0.4")
-        hurry(page, summary(page, "unknown"))
-        assert (drawn(page) != before).any(axis=2).mean() > 0.1
+        fast_forward_until(page, summary(page, "unknown"))
+        assert (map_pixels(page) != before).any(axis=2).mean() > 0.1
         cli("exclude", small, "--sensor", "a")
-        hurry(page, summary(page, "5 reporting"))
+        fast_forward_until(page, summary(page, "5 reporting"))
         for value in (3.25, -3.25):
             server.post_references({"name": MARKUP, "x": 2, "y": 1.5, "window": 30, "value": value})
-            hurry(page, page.locator("#references").filter(has_text=f"{MARKUP}{value}"))
+            fast_forward_until(
+                page, page.locator("#references").filter(has_text=f"{MARKUP}{value}")
+            )
 
         page.get_by_role("button", name="Play").click()
-        hurry(page, summary(page, re.compile("Window 54 has no decisions that are not excluded")))
+        fast_forward_until(
+            page, summary(page, re.compile("Window 54 has no decisions that are not excluded"))
+        )
         page.get_by_label("How often").check()
         page.get_by_label("From").fill("2026-01-02")
         expect(summary(page, "in 3 windows from 2026-01-02 00:00")).to_be_visible()
@@ -176,7 +188,7 @@ def test_areas_and_sensors_have_their_panels_and_all_names_stay_text(cli, page, 
         "\n" + "".join(f"s{n},2,1.5,point\n" for n in range(600)) + "c,",
     )
     edit(small / "deployment.toml", '"small"', '"<b>bold</b>"')
-    edit(small / "deployment.toml", "[field]", WORDS)
+    edit(small / "deployment.toml", "[field]", MAP_SECTION)
     write_geography(small, feature("outline", box(0, 0, 4, 1)), feature(MARKUP, box(3, 0, 4, 1)))
     with Server(small, "--open-reads") as server:
         server.post(
@@ -193,7 +205,7 @@ def test_areas_and_sensors_have_their_panels_and_all_names_stay_text(cli, page, 
         expect(page.locator("#name")).to_have_text("<b>bold</b>")
         expect(page.locator("#areas td")).to_have_text([MARKUP, "0%", "0%"])
         rows, columns = np.nonzero(
-            (drawn(page)[..., 3] == 255) & (np.ptp(drawn(page)[..., :3], axis=2) > 9)
+            (map_pixels(page)[..., 3] == 255) & (np.ptp(map_pixels(page)[..., :3], axis=2) > 9)
         )
         assert np.ptp(columns) / np.ptp(rows) == pytest.approx(4, rel=0.03)  # the outline's shape
         page.locator("#areas button").click()
@@ -224,47 +236,50 @@ def test_areas_and_sensors_have_their_panels_and_all_names_stay_text(cli, page, 
     assert all(request.url.startswith(server.url) for request in page.requests)
 
 
-def scaling_by_tiles(page):
-    """The Mercator position of the map's corner, and a pixel's size: by where the tiles lie."""
+def viewport_from_tiles(page):
+    """Return the map's west and north edges and a pixel's size, in Mercator metres, from a tile."""
     tile = page.locator("img.leaflet-tile-loaded").first
     zoom, column, row = map(
         int, re.findall(r"/(\d+)/(\d+)/(\d+)\.png", tile.get_attribute("src"))[0]
     )
-    own, whole, side = tile.bounding_box(), page.locator("#map").bounding_box(), EQUATOR / 2**zoom
-    size = side / own["width"]
-    west = column * side - EQUATOR / 2 + (whole["x"] - own["x"]) * size
-    return west, EQUATOR / 2 - row * side - (whole["y"] - own["y"]) * size, size
+    tile_box = tile.bounding_box()
+    map_box = page.locator("#map").bounding_box()
+    tile_size = EQUATOR_METRES / 2**zoom
+    pixel_size = tile_size / tile_box["width"]
+    west = column * tile_size - EQUATOR_METRES / 2 + (map_box["x"] - tile_box["x"]) * pixel_size
+    north = EQUATOR_METRES / 2 - row * tile_size - (map_box["y"] - tile_box["y"]) * pixel_size
+    return west, north, pixel_size
 
 
 @pytest.mark.parametrize("kind", ["projected", soak("lonlat"), soak("planar")])
 def test_cells_sensors_clicks_and_tiles_agree_to_a_pixel(page, small, kind):
     site = SITES[kind]
     with TileServer() as tiles:
-        shown = f'tiles = "{tiles.template}"\nattribution = "{MARKUP}"' if site.crs else ""
-        with Server(site.write(small, shown)) as server:
+        map_settings = f'tiles = "{tiles.template}"\nattribution = "{MARKUP}"' if site.crs else ""
+        with Server(site.write(small, map_settings)) as server:
             server.post(*((s, 3, int(s in "bd")) for s in "abcde"))
             field = server.get("/v1/windows/3/field")
             page.goto(f"{server.url}/#layer=state")
             log_in(page)
             expect(summary(page, "window 3")).to_be_visible()
             page.get_by_role("button", name="Copy link").click()
-            with_sensors = drawn(page)
+            with_sensors = map_pixels(page)
             page.get_by_label("Sensors:").uncheck()
-            pixels = drawn(page)
+            pixels = map_pixels(page)
             if site.crs:
-                west, north, size = scaling_by_tiles(page)
-                to_own = Transformer.from_crs(3857, site.crs, always_xy=True).transform
+                west, north, size = viewport_from_tiles(page)
+                to_place = Transformer.from_crs(3857, site.crs, always_xy=True).transform
                 expect(page.locator(".leaflet-control-attribution")).to_have_text(MARKUP)
             else:
                 view = parse_qs(page.locator("#link").input_value())["view"][0]
                 west, _, east, north = map(float, view.split(","))
-                size, to_own = (east - west) / pixels.shape[1], lambda x, y: (x, y)
+                size, to_place = (east - west) / pixels.shape[1], lambda x, y: (x, y)
             page.locator("#map").click(position={"x": 400, "y": 150})
             expect(page.locator("#point dd")).to_have_count(4)
             clicked = json.loads(f"[{page.locator('#point dd').first.text_content()}]")
 
     def place(across, down):
-        return to_own(west + size * across, north - size * down)
+        return to_place(west + size * across, north - size * down)
 
     def nearest_pixel(x, y):
         scaled = np.hypot((xs - x) / site.size[0], (ys - y) / site.size[1])

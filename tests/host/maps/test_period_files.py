@@ -1,4 +1,4 @@
-"""Geography and time in the map files, read back by other libraries."""
+"""Checks the geography and the times in the map files, by reading them with other libraries."""
 
 import io
 import warnings
@@ -28,7 +28,8 @@ def post_bits(server):
     )
 
 
-def within(ring, field):
+def cells_within(ring, field):
+    """Return a mask of the field's cells whose centres lie inside the ring."""
     return shapely.contains_xy(shapely.Polygon(ring), *np.meshgrid(field["x"], field["y"]))
 
 
@@ -43,7 +44,7 @@ def test_netcdf_has_the_right_times_and_places(cli, small, kind):
         post_bits(server)
         fields = [server.get(f"/v1/windows/{n}/field") for n in (2, 3, 5)]
     cli("map", small, "--from", "2026-01-01T09:00", "--to", 9, "--out", small / "m.nc")
-    inside = within(site.at(outline), fields[0])
+    inside = cells_within(site.at(outline), fields[0])
     expected = np.where(inside, [field["probability"] for field in fields], np.nan)
     with xarray.open_dataset(small / "m.nc") as data:
         assert list(data.time.values) == [np.datetime64(f"2026-01-01T0{n}:00") for n in (2, 3, 5)]
@@ -77,16 +78,19 @@ def test_nothing_is_drawn_or_counted_outside_the_outline(cli, small):
         files = {
             k: server.http.get(f"/v1/windows/9/field.{k}").content for k in ("csv", "tif", "png")
         }
-        whole, part, none = (
+        map_point, west_point, away_point = (
             server.get("/v1/series", to=3, **area)["windows"][0]
             for area in ({}, {"area": "$west^"}, {"area": "away"})
         )
-    state, inside = np.array(field["state"]), within(outline, field) & ~within(pond, field)
-    assert field["inside"] == inside.tolist() and none["share"] is None
-    assert whole["share"] == pytest.approx(state[inside].mean()) != state.mean()
-    assert part["share"] == pytest.approx(state[inside & within(west, field)].mean())
+    state, inside = (
+        np.array(field["state"]),
+        cells_within(outline, field) & ~cells_within(pond, field),
+    )
+    assert field["inside"] == inside.tolist() and away_point["share"] is None
+    assert map_point["share"] == pytest.approx(state[inside].mean()) != state.mean()
+    assert west_point["share"] == pytest.approx(state[inside & cells_within(west, field)].mean())
     assert {n: a["share"] for n, a in field["areas"].items()} == {
-        "$west^": part["share"],
+        "$west^": west_point["share"],
         "tiny": state[1, 4],
     }
     assert len(files["csv"].splitlines()) == 1 + inside.sum()
@@ -99,7 +103,7 @@ def test_nothing_is_drawn_or_counted_outside_the_outline(cli, small):
     assert shapely.geometry.shape(region).equals(shapely.Polygon(outline, [pond]))
     assert "$west^" in cli("map", small, "--out", small / "m.png").stdout
 
-    def orange(content):
+    def orange_pixel_count(content):
         return (
             (np.array(Image.open(io.BytesIO(content)).convert("RGB")) == (244, 164, 96))
             .all(2)
@@ -108,7 +112,11 @@ def test_nothing_is_drawn_or_counted_outside_the_outline(cli, small):
 
     edit(small / "deployment.toml", 'geography = "land.geojson"', "")
     cli("map", small, "--out", small / "m.png")
-    assert 0.3 < orange(files["png"]) / orange((small / "m.png").read_bytes()) < 0.5
+    assert (
+        0.3
+        < orange_pixel_count(files["png"]) / orange_pixel_count((small / "m.png").read_bytes())
+        < 0.5
+    )
 
 
 def test_a_periods_map_says_how_often_each_cell_was_in_state_1(cli, small):

@@ -1,4 +1,4 @@
-"""Output files, read back by libraries that had no part in writing them."""
+"""Reads the map files back with libraries that had no part in writing them."""
 
 import csv
 import io
@@ -27,8 +27,8 @@ PLACES = {
 
 @pytest.mark.parametrize("place", [soak("lonlat"), "antimeridian", soak("projected")])
 def test_each_format_has_the_cells_in_the_right_places(cli, small, place):
-    setting, (x0, y0), (key, code) = PLACES[place]
-    toml = SMALL.replace("[field]", f"[field]\n{setting}").replace(
+    field_setting, (x0, y0), (key, code) = PLACES[place]
+    toml = SMALL.replace("[field]", f"[field]\n{field_setting}").replace(
         "nx = 9, ny = 7", "nx = 41, ny = 25"
     )
     toml = toml.replace("x = [0, 4], y = [0, 3]", f"x = [{x0}, {x0 + 4}], y = [{y0}, {y0 + 3}]")
@@ -100,8 +100,8 @@ def test_map_says_what_is_missing(cli, small):
         "Window 2 has no"
         in cli("map", small, "--window", 2, "--out", small / "m.png", ok=False).stderr
     )
-    said = cli("map", small, "--out", small / "m.png").stderr
-    assert said == "" or said.endswith("installed: Noto Sans CJK.\n")
+    stderr = cli("map", small, "--out", small / "m.png").stderr
+    assert stderr == "" or stderr.endswith("installed: Noto Sans CJK.\n")
     assert "field.crs" in cli("map", small, "--out", small / "m.tif").stderr
 
 
