@@ -1,1 +1,1 @@
-"""Talking to a running service."""
+"""The client side of a running service: its address, and requests with the operator's token."""

@@ -1,7 +1,8 @@
-"""Talks to a running service with the operator's token."""
+"""Sends requests to a running service with the operator's token."""
 
 import ssl
 from collections.abc import Sequence
+from http import HTTPStatus
 from pathlib import Path
 from typing import Any
 
@@ -10,47 +11,66 @@ import httpx
 from fieldbit.client.destination import Destination
 from fieldbit_codegen.common.errors import UserError
 
-_BATCH = 1000
+_MAX_ITEMS_PER_BATCH = 1000
+_TIMEOUT_SECONDS = 300
+_MAX_QUOTED_CHARACTERS = 200  # of a response's body, in an error message
 
 
 class Client:
+    """An HTTP client for the service's routes, which reports each failure as a UserError.
+
+    For https it trusts the certificate in the file `ca`, or else the system's certificates.
+    """
+
     def __init__(self, url: str, token: str, ca: Path | None = None) -> None:
         destination = Destination.parse(url, ca, need_ca=False)
         self._url = url.strip().rstrip("/")
         self._http = httpx.Client(
             headers={"Authorization": f"Bearer {token}"},
-            timeout=300,
+            timeout=_TIMEOUT_SECONDS,
             verify=ssl.create_default_context(cadata=destination.authority or None),
+            # A proxy that the environment names could not reach this computer's loopback.
             trust_env=not destination.is_loopback,
-            limits=httpx.Limits(max_keepalive_connections=0),  # so there is nothing to close
+            # No connection stays open, so the client need not be closed.
+            limits=httpx.Limits(max_keepalive_connections=0),
         )
 
-    def request(self, method: str, path: str, **options: Any) -> httpx.Response:
+    def request(self, method: str, path: str, **httpx_options: Any) -> httpx.Response:
+        """Send a request and return the response. Raise UserError unless its status is 200."""
         try:
-            answer = self._http.request(method, self._url + path, **options)
+            response = self._http.request(method, self._url + path, **httpx_options)
         except httpx.HTTPError as error:
             raise UserError(
                 f"Cannot reach {self._url} ({error}); is `fieldbit serve` running there?"
             ) from None
-        if answer.status_code == 401:
+        if response.status_code == HTTPStatus.UNAUTHORIZED:
             raise UserError(f"{self._url} refused the token; set FIELDBIT_TOKEN to the service's.")
-        if answer.status_code != 200:
-            raise UserError(f"{self._url}{path} answered {answer.status_code}: {answer.text[:200]}")
-        return answer
+        if response.status_code != HTTPStatus.OK:
+            body = response.text[:_MAX_QUOTED_CHARACTERS]
+            raise UserError(f"{self._url}{path} answered {response.status_code}: {body}")
+        return response
 
     def get(self, path: str) -> Any:
+        """Return the parsed JSON of a route."""
         try:
             return self.request("GET", path).json()
         except ValueError:
             raise UserError(f"{self._url} is not a Fieldbit service; check --url.") from None
 
-    def post(self, kind: str, items: Sequence[dict[str, Any]], **more: object) -> dict[str, Any]:
-        """Posts "decisions" or "references". Gives the receipts of all batches, added up."""
+    def post(
+        self, kind: str, items: Sequence[dict[str, Any]], **extra_fields: object
+    ) -> dict[str, Any]:
+        """Post the items in batches, and return one receipt that adds up those of the batches.
+
+        `kind` is "decisions" or "references". `extra_fields` go into the body of every batch.
+        The "index" of a rejected item is its position in `items`.
+        """
         total: dict[str, Any] = {"stored": 0, "duplicate": 0, "rejected": []}
-        for start in range(0, len(items), _BATCH):
-            batch = {kind: items[start : start + _BATCH], **more}
-            receipt = self.request("POST", f"/v1/{kind}", json=batch).json()
-            for refusal in receipt["rejected"]:
-                refusal["index"] += start
-            total = {name: value + receipt[name] for name, value in total.items()}
+        for start in range(0, len(items), _MAX_ITEMS_PER_BATCH):
+            body = {kind: items[start : start + _MAX_ITEMS_PER_BATCH], **extra_fields}
+            receipt = self.request("POST", f"/v1/{kind}", json=body).json()
+            for rejection in receipt["rejected"]:
+                rejection["index"] += start
+            for key in total:
+                total[key] += receipt[key]
         return total

@@ -1,6 +1,10 @@
-"""`alerts.toml`: the places and areas to watch. Whom to tell is a secret, and is kept as one."""
+"""Reads the places and areas to watch from `alerts.toml`, and the addresses to notify.
+
+An address may hold a password, so the addresses are kept with the secrets.
+"""
 
 import os
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Literal
 
@@ -18,46 +22,42 @@ from fieldbit_codegen.config.toml import read_toml, validate
 from fieldbit_codegen.model.base import Array, Frozen, Number
 
 FILE_NAME = "alerts.toml"
-VARIABLE = "FIELDBIT_ALERTS"
-_SAMPLES = 400  # points that stand for an area
+VARIABLE = "FIELDBIT_ALERTS"  # the environment variable that may hold the addresses
+_POINTS_PER_AREA = 400  # about this many points stand for an area
+_MAX_LATTICE_SIDE = 1000  # points; a thin, slanting area would otherwise need a huge lattice
+_FAR_GRID_SIZES = 1.5  # from the grid's centre, in units of its width or height
 
 
 class Place(Frozen):
+    """A point to watch, in the deployment's coordinates."""
+
     x: Number
     y: Number
 
 
 class Area(Frozen):
-    """It is in state 1 when `share` of it is."""
+    """A polygon to watch. It is in state 1 when at least `share` of it is.
 
-    outline: tuple[tuple[Number, Number], ...] | None = None  # or else the geography has it
+    Without an `outline`, it is the geography's area of the same name.
+    """
+
+    outline: tuple[tuple[Number, Number], ...] | None = None
     share: Number = Field(0.5, gt=0, le=1)
 
     @field_validator("outline")
     @classmethod
-    def _encloses(cls, outline: tuple[tuple[float, float], ...]) -> object:
+    def _check_is_polygon(cls, outline: tuple[tuple[float, float], ...]) -> object:
         if len(set(outline)) < 3 or not shapely.Polygon(outline).is_valid:
             raise ValueError("needs three or more corners, in their order around the area")
         return outline
 
 
-def points_of(name: str, watched: Place | Area, geography: Geography) -> Array:
-    """The place, or points spread evenly over the area, as far as it is within the outline."""
-    if isinstance(watched, Place):
-        return np.array([(watched.x, watched.y)], float)
-    shape = shapely.Polygon(watched.outline) if watched.outline else geography.areas[name]
-    if geography.outline is not None and (within := shape & geography.outline).area:
-        shape = within
-    side = int(min((_SAMPLES * shape.envelope.area / shape.area) ** 0.5, 1000))
-    low, high = np.reshape(shape.bounds, (2, 2))
-    x, y = np.meshgrid(*(low + (high - low) * (np.arange(side)[:, None] + 0.5) / side).T)
-    inside = shapely.contains_xy(shape, x, y)
-    if not inside.any():
-        return shapely.get_coordinates(shape.representative_point())
-    return np.c_[x[inside], y[inside]][:: 1 + inside.sum() // (2 * _SAMPLES)]
-
-
 class AlertRules(Frozen):
+    """The content of `alerts.toml`.
+
+    `confidence` is the probability that a state needs before an alert is raised or cleared.
+    """
+
     format: Literal[1] = 1
     confidence: Number = Field(0.8, gt=0.5, lt=1)
     check_every: str = "30s"
@@ -66,13 +66,54 @@ class AlertRules(Frozen):
 
     @field_validator("check_every")
     @classmethod
-    def _a_duration(cls, text: str) -> str:
+    def _check_is_duration(cls, text: str) -> str:
         parse_duration(text)
         return text
 
 
+def points_of(name: str, watched: Place | Area, geography: Geography) -> Array:
+    """Return the points at which a place or an area is evaluated, with shape (points, 2).
+
+    A place is one point. An area's points are spread evenly over the part of it that is within
+    the geography's outline, or over all of it if no part is.
+    """
+    if isinstance(watched, Place):
+        return np.array([(watched.x, watched.y)], float)
+    shape = shapely.Polygon(watched.outline) if watched.outline else geography.areas[name]
+    if geography.outline is not None:
+        within_outline = shape & geography.outline
+        if within_outline.area > 0:
+            shape = within_outline
+    return _spread_points_over(shape)
+
+
+def _spread_points_over(shape: shapely.Geometry) -> Array:
+    """Return about _POINTS_PER_AREA points of a regular lattice that lie inside the shape.
+
+    If the shape is so thin that the lattice misses it, return a single point inside it.
+    """
+    # The lattice covers the bounding box, so it needs more points if the shape fills less of that.
+    lattice_size = _POINTS_PER_AREA * shape.envelope.area / shape.area
+    side = int(min(lattice_size**0.5, _MAX_LATTICE_SIDE))
+    cell_centres = np.arange(side) + 0.5
+    west, south, east, north = shape.bounds
+    x_axis = west + (east - west) * cell_centres / side
+    y_axis = south + (north - south) * cell_centres / side
+    x, y = np.meshgrid(x_axis, y_axis)
+    is_inside = shapely.contains_xy(shape, x, y)
+    if not is_inside.any():
+        return shapely.get_coordinates(shape.representative_point())
+    points = np.c_[x[is_inside], y[is_inside]]
+    stride = 1 + len(points) // (2 * _POINTS_PER_AREA)  # thins them if there are far too many
+    return points[::stride]
+
+
 def read_rules(deployment: Deployment) -> AlertRules:
-    path, grid = deployment.folder / FILE_NAME, deployment.config.field.grid
+    """Return the rules in `alerts.toml`, or the default rules if there is no such file.
+
+    Raise UserError if an area has no shape, or if a place or an area is far from the grid.
+    """
+    path = deployment.folder / FILE_NAME
     if not path.exists():
         return AlertRules()
     rules = validate(AlertRules, read_toml(path), path)
@@ -82,16 +123,26 @@ def read_rules(deployment: Deployment) -> AlertRules:
                 f"{path}: areas.{name}: map.geography has no area of that name; mend the name, or "
                 "give an outline."
             )
-    centre, size = np.mean([grid.x, grid.y], axis=1), np.ptp([grid.x, grid.y], axis=1)
-    for section, watched in (("places", rules.places), ("areas", rules.areas)):
-        for name, one in watched.items():
-            points = points_of(name, one, deployment.geography)
-            if (np.abs(points - centre) > 1.5 * size).any(axis=1).all():
-                raise UserError(
-                    f"{path}: {section}.{name}: lies far from field.grid; are x and y swapped, or "
-                    "in another unit?"
-                )
+    _check_near_grid(rules.places, deployment, f"{path}: places")
+    _check_near_grid(rules.areas, deployment, f"{path}: areas")
     return rules
+
+
+def _check_near_grid(
+    watched_by_name: Mapping[str, Place | Area], deployment: Deployment, section_label: str
+) -> None:
+    """Raise UserError if a place, or the whole of an area, lies far from the map's grid."""
+    grid = deployment.config.field.grid
+    grid_centre = np.mean([grid.x, grid.y], axis=1)
+    grid_size = np.ptp([grid.x, grid.y], axis=1)
+    for name, watched in watched_by_name.items():
+        points = points_of(name, watched, deployment.geography)
+        is_far = (np.abs(points - grid_centre) > _FAR_GRID_SIZES * grid_size).any(axis=1)
+        if is_far.all():
+            raise UserError(
+                f"{section_label}.{name}: lies far from field.grid; are x and y swapped, or in "
+                "another unit?"
+            )
 
 
 def addresses_path(folder: Path) -> Path:
@@ -99,8 +150,14 @@ def addresses_path(folder: Path) -> Path:
 
 
 def read_addresses(folder: Path) -> list[str]:
-    """Apprise's URLs: those in FIELDBIT_ALERTS, or else one on each line of secrets/alerts."""
-    found, path = os.environ.get(VARIABLE, "").split(), addresses_path(folder)
-    if not found and path.exists():
-        found = [line.strip() for line in read_text(path).splitlines()]
-    return list(dict.fromkeys(line for line in found if line and not line.startswith("#")))
+    """Return the Apprise URLs to notify, each once.
+
+    They come from FIELDBIT_ALERTS, or else from `secrets/alerts`, which has one on each line.
+    An entry that begins with # is a comment.
+    """
+    entries = os.environ.get(VARIABLE, "").split()
+    path = addresses_path(folder)
+    if not entries and path.exists():
+        entries = [line.strip() for line in read_text(path).splitlines()]
+    addresses = [entry for entry in entries if entry and not entry.startswith("#")]
+    return list(dict.fromkeys(addresses))

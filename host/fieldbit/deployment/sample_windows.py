@@ -1,4 +1,4 @@
-"""Windows of readings such as a deployment's boards would take: from its model, or its pilot."""
+"""Draws windows of readings like those that a deployment's boards would take."""
 
 import numpy as np
 
@@ -10,37 +10,57 @@ from fieldbit_codegen.model.signal import simulate_states
 
 
 class SampleWindows:
-    """For one profile. Each method adds a last axis of samples to the shape that it is given."""
+    """A source of realistic windows of readings for one profile.
+
+    If the profile has a threshold for each site, the windows are real ones that `fit` kept from
+    the pilot. Otherwise they are simulated from the signal model. Each method returns an array
+    with the shape of its first argument, and a last axis for the window's readings.
+    """
 
     def __init__(self, config: Config, tables: SensorTables, profile: str) -> None:
-        self._config, self._profile = config, config.profiles[profile]
-        self._sites = tables.records[profile].sites
-        if self._sites and config.findings:
-            examples = np.array([e.readings for e in config.findings.profiles[profile].examples])
+        self._config = config
+        self._profile = config.profiles[profile]
+        self._site_thresholds = tables.records[profile].sites
+        if self._site_thresholds and config.findings:
+            examples = config.findings.profiles[profile].examples
+            windows = np.array([example.readings for example in examples])
             detector = fieldbit_edge.load(tables.of_profile[profile])
-            statistics = np.array([detector.statistic(row) for row in examples.tolist()])
-            order = np.argsort(statistics)[: np.count_nonzero(~np.isnan(statistics))]
-            self._examples, self._statistics = examples[order], statistics[order]
+            statistics = np.array([detector.statistic(window) for window in windows.tolist()])
+            # The windows are kept in the order of their statistics. NaNs sort last, and are cut.
+            usable_count = np.count_nonzero(~np.isnan(statistics))
+            order = np.argsort(statistics)[:usable_count]
+            self._pilot_windows = windows[order]
+            self._pilot_statistics = statistics[order]
 
     def in_states(self, states: np.ndarray, rng: np.random.Generator) -> Array:
-        """From the pilot, state 0 is a window of its lowest tenth, and state 1 of its highest."""
-        if self._sites:
-            ranks = rng.integers(1 + len(self._examples) // 10, size=states.shape)
-            return self._examples[np.where(states, -1 - ranks, ranks)]
-        values = simulate_states(self._config.signal_model, self._profile, states, rng)
-        return self._profile.to_readings(values)
+        """Return a random window for each of the states, which are 0 or 1.
+
+        Of the pilot's windows, the tenth with the lowest statistics stand for state 0, and the
+        tenth with the highest for state 1.
+        """
+        if not self._site_thresholds:
+            values = simulate_states(self._config.signal_model, self._profile, states, rng)
+            return self._profile.to_readings(values)
+        tenth = 1 + len(self._pilot_windows) // 10
+        from_lowest = rng.integers(tenth, size=states.shape)
+        from_highest = -1 - from_lowest
+        return self._pilot_windows[np.where(states, from_highest, from_lowest)]
 
     def for_scores(self, scores: Array, cuts: Array, rng: np.random.Generator) -> Array:
-        """For these values of the channels' variables. From the pilot, they are the windows that
-        come nearest to each score, on the same side of its cut.
+        """Return a window for each score, which is the value of the variable behind a board's bit.
+
+        A simulated window is in state 1 where the score reaches its cut. A pilot's window is the
+        one that comes nearest to the score while it stays on the same side of the cut.
         """
-        if not self._sites:
+        site_thresholds = self._site_thresholds
+        if not site_thresholds:
             return self.in_states(scores >= cuts, rng)
-        assert self._sites.field.site_effects
-        scale = self._sites.field.site_effects.score_of(self._sites.profile).scale
-        nearest = np.searchsorted(self._statistics, scale.to_value(scores))
-        first_above = np.searchsorted(self._statistics, scale.to_value(cuts), "right")
-        chosen = np.where(
-            scores > cuts, nearest.clip(min=first_above), nearest.clip(max=first_above - 1)
-        )
-        return self._examples[chosen.clip(0, len(self._examples) - 1)]
+        site_effects = site_thresholds.field.site_effects
+        assert site_effects
+        to_statistic = site_effects.score_of(site_thresholds.profile).scale.to_value
+        nearest = np.searchsorted(self._pilot_statistics, to_statistic(scores))
+        first_above_cut = np.searchsorted(self._pilot_statistics, to_statistic(cuts), "right")
+        nearest_above_cut = nearest.clip(min=first_above_cut)
+        nearest_below_cut = nearest.clip(max=first_above_cut - 1)
+        chosen = np.where(scores > cuts, nearest_above_cut, nearest_below_cut)
+        return self._pilot_windows[chosen.clip(0, len(self._pilot_windows) - 1)]

@@ -1,12 +1,13 @@
-"""Reads a field's mean from a CSV or a GeoTIFF."""
+"""Reads the field's mean as a surface, from a table of points or from a GeoTIFF."""
 
 import warnings
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from fieldbit.deployment.sites.points import Places, read_places
+from fieldbit.deployment.sites.point_files import read_point_file
+from fieldbit.deployment.sites.points import PointRows
 from fieldbit.tabular import headers
 from fieldbit.tabular.options import ReadOptions
 from fieldbit.tabular.parsing.numbers import SENTINELS, Numbers, with_thousands
@@ -15,22 +16,32 @@ from fieldbit_codegen.model.base import Array
 from fieldbit_codegen.model.field import Grid
 from fieldbit_codegen.model.means import MeanFile, Surface
 
-MOST_PIXELS = 1_000_000  # a finer raster is averaged down
+if TYPE_CHECKING:
+    from rasterio.io import DatasetReader
+
+_MAX_PIXELS = 1_000_000  # a finer raster is averaged down
+_OVERLAP_CHECK_CELLS = 30  # along each side of the grid
 
 
 def read_mean(
-    folder: Path, named: MeanFile, coordinates: str, crs: str | None, grid: Grid
+    folder: Path, mean_file: MeanFile, coordinates: str, crs: str | None, grid: Grid
 ) -> Surface:
-    """`coordinates`, `crs` and `grid` are the deployment's."""
-    path = folder / named.file
+    """Return the surface in the file that `field.mean` names.
+
+    `folder`, `coordinates`, `crs` and `grid` are the deployment's. Raise UserError if the surface
+    does not overlap the grid.
+    """
+    path = folder / mean_file.file
     if not path.is_file():
         raise UserError(f"field.mean: {path} does not exist; the name is relative to {folder}.")
     if path.suffix.lower() in (".tif", ".tiff"):
-        surface = _from_raster(path, named.column, "EPSG:4326" if coordinates == "lonlat" else crs)
+        deployment_crs = "EPSG:4326" if coordinates == "lonlat" else crs
+        surface = _read_geotiff(path, mean_file.column, deployment_crs)
     else:
-        surface = _from_table(path, named.column, coordinates, crs)
-    # Beyond its edge a surface stays level, which would hide a file of another place.
-    if not surface.reaches(grid.model_copy(update={"nx": 30, "ny": 30}).points()):
+        surface = _read_table(path, mean_file.column, coordinates, crs)
+    # Beyond its edge a surface stays level, so a file of another region would go unnoticed.
+    coarse_grid = grid.model_copy(update={"nx": _OVERLAP_CHECK_CELLS, "ny": _OVERLAP_CHECK_CELLS})
+    if not surface.reaches(coarse_grid.points()):
         raise UserError(
             f"{path} lies wholly outside field.grid; is it in other coordinates, or are x and y "
             "swapped?"
@@ -38,51 +49,89 @@ def read_mean(
     return surface
 
 
-def _from_table(path: Path, column: str | None, coordinates: str, crs: str | None) -> Surface:
-    places = read_places(path, ReadOptions())
-    table, rows, xy = places.table, places.rows, places.xy(coordinates, crs)
-    at = _value_column(places, column)
-    numbers = Numbers()
-    parsed = numbers.parse([row[at] for row in rows])
-    marks = numbers.thousands_marks(table, None) if table.thousands else []
-    values = with_thousands(parsed.values, parsed.doubt, marks)
-    known = np.isfinite(values) & ~np.isin(values, SENTINELS)
-    if not known.any():
-        raise UserError(f"{table.name}: the column {table.header[at]!r} holds no numbers.")
-    if not known.all():
-        first = int(known.argmin())
-        message = (
-            f"{places.labels[first]}: {rows[first][at]!r} is no number; the mean is interpolated "
-            f"there, as in {(~known).sum():,} rows in all."
-        )
-        warnings.warn(message, Notice, 1)
-    # Sorted, and with repeats averaged, so that the rows' order never matters.
-    points, point = np.unique(xy[known], axis=0, return_inverse=True)
-    means = np.bincount(point.ravel(), values[known]) / np.bincount(point.ravel())
-    xs, ys = np.unique(points[:, 0]), np.unique(points[:, 1])
-    if min(len(xs), len(ys)) > 1 and len(points) == len(xs) * len(ys):
-        return Surface.of(xs, ys, means.reshape(len(xs), len(ys)).T)
-    return Surface.of(points[:, 0], points[:, 1], means)
+def _read_table(path: Path, column_name: str | None, coordinates: str, crs: str | None) -> Surface:
+    """Return the surface through a table's points. Rows with no number are left out."""
+    points = read_point_file(path, ReadOptions())
+    xy = points.xy(coordinates, crs)
+    values = _read_values(points, _find_value_column(points, column_name))
+    has_value = ~np.isnan(values)
+    return _surface_through(xy[has_value], values[has_value])
 
 
-def _value_column(places: Places, name: str | None) -> int:
-    table, header = places.table, places.table.header
-    taken = {*places.columns, headers.first_of(header, headers.STATION)}
-    others = [index for index, cell in enumerate(header) if cell and index not in taken]
-    if name:
-        found = table.only(name, "column =")
+def _find_value_column(points: PointRows, column_name: str | None) -> int:
+    """Return the column that holds the mean, or raise UserError if that is not clear.
+
+    It is the column that the user named; or else the only one beside the coordinates and ids; or
+    else the one named "mean" or "value".
+    """
+    table = points.table
+    header = table.header
+    id_column = headers.first_of(header, headers.STATION)
+    excluded = {*points.xy_columns, id_column}
+    candidates = [column for column, name in enumerate(header) if name and column not in excluded]
+    if column_name:
+        value_column = table.only(column_name, "column =")
+    elif len(candidates) == 1:
+        value_column = candidates[0]
     else:
-        found = others[0] if len(others) == 1 else headers.first_of(header, ("mean", "value"))
-    if found is None:
-        choice = ", ".join(repr(header[index]) for index in others) or "a column that you add"
+        value_column = headers.first_of(header, ("mean", "value"))
+    if value_column is None:
+        choices = ", ".join(repr(header[column]) for column in candidates)
         raise UserError(
             f"{table.name}: say which column holds the mean, like mean = {{ file = "
-            f'"{table.file.path.name}", column = "NAME" }}, with one of {choice}.'
+            f'"{table.file.path.name}", column = "NAME" }}, with one of '
+            f"{choices or 'a column that you add'}."
         )
-    return found
+    return value_column
 
 
-def _from_raster(path: Path, band_name: str | None, crs: str | None) -> Surface:
+def _read_values(points: PointRows, column: int) -> Array:
+    """Return a column's numbers, with NaN for any other cell and for marks like -9999.
+
+    Warn if there is such a cell, and raise UserError if there is no number at all.
+    """
+    table = points.table
+    texts = [row[column] for row in points.rows]
+    parser = Numbers()
+    parsed = parser.parse(texts)
+    thousands_marks = parser.thousands_marks(table, None) if table.thousands else []
+    values = with_thousands(parsed.values, parsed.doubt, thousands_marks)
+    is_missing = ~np.isfinite(values) | np.isin(values, SENTINELS)
+    if is_missing.all():
+        raise UserError(f"{table.name}: the column {table.header[column]!r} holds no numbers.")
+    if is_missing.any():
+        first = int(is_missing.argmax())
+        message = (
+            f"{points.row_labels[first]}: {texts[first]!r} is no number; the mean is interpolated "
+            f"there, as in {is_missing.sum():,} rows in all."
+        )
+        warnings.warn(message, Notice, stacklevel=1)
+    return np.where(is_missing, np.nan, values)
+
+
+def _surface_through(xy: Array, values: Array) -> Surface:
+    """Return the surface through these values: gridded if the points fill a grid, else scattered.
+
+    The points are sorted, and values at the same point averaged, so their order never matters.
+    """
+    distinct_xy, point_indices = np.unique(xy, axis=0, return_inverse=True)
+    point_indices = point_indices.ravel()
+    means = np.bincount(point_indices, weights=values) / np.bincount(point_indices)
+    x, y = distinct_xy.T
+    x_axis, y_axis = np.unique(x), np.unique(y)
+    nx, ny = len(x_axis), len(y_axis)
+    fills_a_grid = nx > 1 and ny > 1 and len(distinct_xy) == nx * ny
+    if fills_a_grid:
+        return Surface.of(x_axis, y_axis, means.reshape(nx, ny).T)
+    return Surface.of(x, y, means)
+
+
+def _read_geotiff(path: Path, band_name: str | None, deployment_crs: str | None) -> Surface:
+    """Return one band of a GeoTIFF as a gridded surface.
+
+    The surface stays in the raster's coordinate system. If that is not the deployment's, the
+    surface records both, and transforms the points at which it is evaluated.
+    """
     try:
         import rasterio
     except ImportError:
@@ -91,27 +140,36 @@ def _from_raster(path: Path, band_name: str | None, crs: str | None) -> Surface:
         with warnings.catch_warnings():
             warnings.simplefilter("error", rasterio.errors.NotGeoreferencedWarning)
             with rasterio.open(path, driver="GTiff") as raster:
-                xs, ys, values = _pixels(raster, _band(raster, band_name, path), path)
-                own = raster.crs
+                band = _find_band(raster, band_name, path)
+                x_axis, y_axis, values = _read_band(raster, band, path)
+                raster_crs = raster.crs
     except rasterio.errors.NotGeoreferencedWarning:
         raise UserError(
             f"{path} is a picture with no coordinates; export it as a GeoTIFF."
         ) from None
     except rasterio.errors.RasterioError as error:
         raise UserError(f"{path} cannot be read as a GeoTIFF: {error}") from None
-    if own and not crs and own.is_geographic:
+
+    if raster_crs and not deployment_crs and raster_crs.is_geographic:
         raise UserError(
             f"{path} is in degrees, and the field has no place on earth; set field.crs."
         )
-    differs = own and crs and own != rasterio.CRS.from_user_input(crs)
-    return Surface.of(xs, ys, values, (crs, own.to_wkt()) if crs and differs else None)
+    if raster_crs and deployment_crs and raster_crs != rasterio.CRS.from_user_input(deployment_crs):
+        return Surface.of(x_axis, y_axis, values, (deployment_crs, raster_crs.to_wkt()))
+    return Surface.of(x_axis, y_axis, values)
 
 
-def _band(raster: Any, name: str | None, path: Path) -> int:
-    names = [own or str(number) for number, own in enumerate(raster.descriptions, 1)]
-    if name in names:
-        return names.index(name) + 1
-    if name is None and len(names) == 1:
+def _find_band(raster: "DatasetReader", band_name: str | None, path: Path) -> int:
+    """Return the number of the named band, or of the only band. Bands are counted from 1.
+
+    A band's name is its description, or its number if it has none.
+    """
+    names = [
+        description or str(number) for number, description in enumerate(raster.descriptions, 1)
+    ]
+    if band_name in names:
+        return names.index(band_name) + 1
+    if band_name is None and len(names) == 1:
         return 1
     raise UserError(
         f'{path}: say which band holds the mean, like mean = {{ file = "{path.name}", column = '
@@ -119,24 +177,48 @@ def _band(raster: Any, name: str | None, path: Path) -> int:
     )
 
 
-def _pixels(raster: Any, band: int, path: Path) -> tuple[Array, Array, Array]:
-    """The pixels' centres along each axis, ascending, and their values with no gaps."""
+def _read_band(raster: "DatasetReader", band: int, path: Path) -> tuple[Array, Array, Array]:
+    """Return the x and the y of the pixels' centres, both ascending, and the pixels' values.
+
+    The values have shape (ny, nx), and no gaps.
+    """
+    affine = raster.transform
+    is_rotated = affine.b or affine.d
+    if is_rotated or min(raster.shape) < 2:
+        raise UserError(f"{path} must have north up, and at least 2 × 2 pixels; export it again.")
+    values = _read_downsampled(raster, band)
+    if not np.isfinite(values).any():
+        raise UserError(f"{path} has no values; every pixel is marked as missing.")
+    values = _fill_gaps(values)
+
+    ny, nx = values.shape
+    x_origin, y_origin = affine.c, affine.f
+    x_step, y_step = affine.a, affine.e  # of the file's own pixels; either may be negative
+    x = x_origin + x_step * (np.arange(nx) + 0.5) * raster.width / nx
+    y = y_origin + y_step * (np.arange(ny) + 0.5) * raster.height / ny
+    x_order, y_order = np.argsort(x), np.argsort(y)
+    return x[x_order], y[y_order], values[y_order][:, x_order]
+
+
+def _read_downsampled(raster: "DatasetReader", band: int) -> Array:
+    """Return a band averaged down to _MAX_PIXELS, with its scale and offset applied.
+
+    Missing pixels are NaN.
+    """
     from rasterio.enums import Resampling
+
+    zoom = min(1, (_MAX_PIXELS / (raster.height * raster.width)) ** 0.5)
+    shape = tuple(max(2, int(side * zoom)) for side in raster.shape)
+    masked = raster.read(band, out_shape=shape, masked=True, resampling=Resampling.average)
+    unscaled = masked.astype(float).filled(np.nan)
+    return unscaled * raster.scales[band - 1] + raster.offsets[band - 1]
+
+
+def _fill_gaps(values: Array) -> Array:
+    """Return the pixels with each missing value replaced by that of the nearest known pixel."""
     from scipy import ndimage
 
-    transform = raster.transform
-    if transform.b or transform.d or min(raster.shape) < 2:
-        raise UserError(f"{path} must have north up, and at least 2 × 2 pixels; export it again.")
-    shrink = min(1, (MOST_PIXELS / (raster.height * raster.width)) ** 0.5)
-    ny, nx = (max(2, int(side * shrink)) for side in raster.shape)
-    masked = raster.read(band, out_shape=(ny, nx), masked=True, resampling=Resampling.average)
-    values = (
-        masked.astype(float).filled(np.nan) * raster.scales[band - 1] + raster.offsets[band - 1]
+    nearest_rows, nearest_columns = ndimage.distance_transform_edt(
+        ~np.isfinite(values), return_distances=False, return_indices=True
     )
-    gaps = ~np.isfinite(values)
-    if gaps.all():
-        raise UserError(f"{path} has no values; every pixel is marked as missing.")
-    nearest = ndimage.distance_transform_edt(gaps, return_distances=False, return_indices=True)
-    xs = transform.c + transform.a * (np.arange(nx) + 0.5) * raster.width / nx
-    ys = transform.f + transform.e * (np.arange(ny) + 0.5) * raster.height / ny
-    return np.sort(xs), np.sort(ys), values[tuple(nearest)][np.argsort(ys)][:, np.argsort(xs)]
+    return values[nearest_rows, nearest_columns]

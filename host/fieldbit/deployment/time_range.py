@@ -1,4 +1,4 @@
-"""`--from` and `--to`, as dates or as windows' numbers."""
+"""Turns `--from` and `--to`, which are dates or windows' numbers, into a range of windows."""
 
 import math
 import re
@@ -7,26 +7,41 @@ from datetime import datetime
 from fieldbit_codegen.common.errors import UserError
 from fieldbit_codegen.config.schedule import Schedule
 
+_WINDOW_NUMBER = re.compile("[0-9]{1,18}")  # short enough for a 64-bit integer
+
 
 def windows_between(
     schedule: Schedule,
     since: str | None,
     until: str | None,
-    endless: int,
+    default_stop: int,
     may_be_empty: bool = False,
 ) -> tuple[int, int]:
-    """The first window that the period touches, and the first after it."""
-    first = 0 if since is None else max(math.floor(_position(schedule, since, "--from")), 0)
-    before = endless if until is None else math.ceil(_position(schedule, until, "--to"))
-    if first >= before and not may_be_empty:
-        start = f"--from {since}" if since else "the start of window 0"
-        raise UserError(f"--to {until} ends the period, so must be after {start}.")
-    return first, before
+    """Return the start and stop of the range of windows that overlap the time `since` to `until`.
+
+    As in `range`, the stop is the first window that is left out. Without `since` the start is 0,
+    and without `until` the stop is `default_stop`. Raise UserError if the range is empty, unless
+    `may_be_empty`.
+    """
+    start = 0
+    if since is not None:
+        start = max(math.floor(_parse_as_windows(schedule, since, "--from")), 0)
+    stop = default_stop
+    if until is not None:
+        stop = math.ceil(_parse_as_windows(schedule, until, "--to"))
+    if start >= stop and not may_be_empty:
+        start_text = f"--from {since}" if since else "the start of window 0"
+        raise UserError(f"--to {until} ends the period, so must be after {start_text}.")
+    return start, stop
 
 
-def _position(schedule: Schedule, text: str, option: str) -> float:
-    """In windows. A date with no UTC offset has that of the schedule's start."""
-    if re.fullmatch("[0-9]{1,18}", text):
+def _parse_as_windows(schedule: Schedule, text: str, option: str) -> float:
+    """Return a date or a window's number as a count of windows since the schedule's start.
+
+    For example, the middle of window 2 gives 2.5. A date with no UTC offset has that of the
+    schedule's start. `option` is the flag to name in an error.
+    """
+    if _WINDOW_NUMBER.fullmatch(text):
         return int(text)
     try:
         moment = datetime.fromisoformat(text)
@@ -34,5 +49,6 @@ def _position(schedule: Schedule, text: str, option: str) -> float:
         raise UserError(
             f"{option} {text} is neither a date, like 2026-06-03, nor a window's number."
         ) from None
-    seconds = moment.replace(tzinfo=moment.tzinfo or schedule.start.tzinfo).timestamp()
-    return (seconds - schedule.start_seconds) / schedule.period_seconds
+    if moment.tzinfo is None:
+        moment = moment.replace(tzinfo=schedule.start.tzinfo)
+    return (moment.timestamp() - schedule.start_seconds) / schedule.period_seconds

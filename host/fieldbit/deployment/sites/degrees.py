@@ -1,7 +1,8 @@
-"""Longitudes and latitudes as people write them, in one column each or in several."""
+"""Reads longitudes and latitudes as people write them, in one column each or in several."""
 
 import re
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,70 +12,169 @@ from fieldbit.tabular.parsing.numbers import Numbers
 from fieldbit_codegen.common.errors import UserError
 from fieldbit_codegen.model.base import Array
 
-LONGITUDE = ("longitude", "lon", "long", "lng", "dec long va")
-LATITUDE = ("latitude", "lat", "dec lat va")
-_AXES = ("longitude", "EW", 360, {"w", "west"}), ("latitude", "NS", 90, {"s", "south"})
-_PART = r"(\d+(?:[.,]\d+)?)"
+LONGITUDE_HEADERS = ("longitude", "lon", "long", "lng", "dec long va")
+LATITUDE_HEADERS = ("latitude", "lat", "dec lat va")
+MAX_LONGITUDE = 360  # some sources count from 0 to 360
+MAX_LATITUDE = 90
+
+
+class _Axis(NamedTuple):
+    """What sets a column of longitudes apart from a column of latitudes."""
+
+    name: str
+    max_degrees: int
+    hemispheres: set[str]  # their letters
+    negative_words: set[str]  # in a header, these say that the angles are negative
+    hemisphere_words: set[str]  # a column of hemisphere letters has one of these in its header
+
+
+_LONGITUDE = _Axis(
+    name="longitude",
+    max_degrees=MAX_LONGITUDE,
+    hemispheres={"E", "W"},
+    negative_words={"w", "west"},
+    hemisphere_words={*LONGITUDE_HEADERS, "ew", "w", "hemisphere"},
+)
+_LATITUDE = _Axis(
+    name="latitude",
+    max_degrees=MAX_LATITUDE,
+    hemispheres={"N", "S"},
+    negative_words={"s", "south"},
+    hemisphere_words={*LATITUDE_HEADERS, "ns", "s", "hemisphere"},
+)
+_POSITIVE_WORDS = {"n", "north", "e", "east"}
+_UNIT_LETTERS = {"d", "m"}  # beside these, an "s" stands for seconds and not for south
+_MINUTE_WORDS = {"min", "mins", "minutes"}
+_SECOND_WORDS = {"sec", "secs", "seconds"}
+
+_NUMBER = r"(\d+(?:[.,]\d+)?)"
 _ANGLE = re.compile(
-    rf"([NSEW]?)\s*([-+−–]?)\s*{_PART}\s*(?:(?:[°º˚:d ]|deg)\s*(?:{_PART}\s*(?:['′’´:m ]\s*"
-    rf"(?:{_PART}\s*(?:[\"″”]|''|′′|’’)?)?)?)?)?\s*([NSEW]?)",
+    r"([NSEW]?)\s*"  # the hemisphere, if it comes first
+    r"([-+−–]?)\s*"
+    rf"{_NUMBER}\s*(?:(?:[°º˚:d ]|deg)\s*"  # degrees
+    rf"(?:{_NUMBER}\s*(?:['′’´:m ]\s*"  # minutes
+    rf"(?:{_NUMBER}\s*(?:[\"″”]|''|′′|’’)?)?)?)?)?\s*"  # seconds
+    r"([NSEW]?)",  # the hemisphere, if it comes last
     re.IGNORECASE,
 )
 
 
-def read_degrees(header: Row, rows: list[Row], columns: Sequence[int], labels: list[str]) -> Array:
-    """From the `columns` of x and y. `labels` say where each row is in its file."""
-    found = []
-    for axis, (name, sides, limit, negative) in enumerate(_AXES):
-        texts = _texts(header, rows, columns[axis], axis)
-        parsed = list(map(_parse, texts))
-        values = np.array([angle for angle, _ in parsed])
-        check_readable(values, texts, labels, f"the {name}")
-        wrong = (np.abs(values) > limit) | [letter not in sides for _, letter in parsed]
-        if wrong.any():
-            row = int(wrong.argmax())
-            raise UserError(
-                f"{labels[row]}: {texts[row]!r} cannot be a {name}; are latitude and longitude "
-                "swapped? x is longitude and y is latitude, in degrees."
-            )
-        # As in "Latitude (S)", but not "Latitude (N/S)" or one with signs of its own.
-        words = set(headers.words(header[columns[axis]]))
-        is_negative = words & negative and not words & {"n", "north", "e", "east", "d", "m"}
-        found.append(-values if is_negative and (values >= 0).all() else values)
-    return np.stack(found, axis=1)
+def read_degrees(
+    header: Row, rows: list[Row], xy_columns: Sequence[int], row_labels: list[str]
+) -> Array:
+    """Return each row's longitude and latitude in decimal degrees, with shape (rows, 2).
+
+    `row_labels` say where each row is in its file, for messages.
+    """
+    longitudes = _read_axis(_LONGITUDE, header, rows, xy_columns[0], row_labels)
+    latitudes = _read_axis(_LATITUDE, header, rows, xy_columns[1], row_labels)
+    return np.stack([longitudes, latitudes], axis=1)
 
 
-def check_readable(values: Array, texts: list[str], labels: list[str], axis: str) -> None:
-    if np.isnan(values).any():
-        row = int(np.isnan(values).argmax())
-        raise UserError(f"{labels[row]}: {axis} is {texts[row]!r}; write a number there.")
+def check_readable(values: Array, texts: list[str], row_labels: list[str], axis_name: str) -> None:
+    """Raise UserError if a coordinate could not be parsed from its text, and so is NaN."""
+    is_unreadable = np.isnan(values)
+    if is_unreadable.any():
+        row = int(is_unreadable.argmax())
+        raise UserError(f"{row_labels[row]}: {axis_name} is {texts[row]!r}; write a number there.")
 
 
-def _texts(titles: Row, rows: list[Row], first: int, axis: int) -> list[str]:
-    """With the minutes, seconds and hemisphere, where those have columns of their own."""
-    header, columns = [set(headers.words(h)) for h in titles], [first]
-    for names in ({"min", "mins", "minutes"}, {"sec", "secs", "seconds"}):
-        is_whole = all(re.fullmatch(r"-?\d+°?", row[columns[-1]]) for row in rows)
-        after = [*header, set()][columns[-1] + 1]
-        if is_whole and names & after and after - names <= header[columns[0]]:
-            columns.append(columns[-1] + 1)
-    names = {*(LONGITUDE, LATITUDE)[axis], *(("ew", "w"), ("ns", "s"))[axis], "hemisphere"}
-    letters = ({"E", "W"}, {"N", "S"})[axis]
-    texts = [" ".join(row[column] for column in columns) for row in rows]
-    for column in (column for column, words in enumerate(header) if words & names):
-        sides = [row[column].upper() for row in rows]
-        if set(sides) <= letters and not letters & set("".join(texts).upper()):
-            return [f"{text} {side}" for text, side in zip(texts, sides, strict=True)]
-    return texts
+def _read_axis(
+    axis: _Axis, header: Row, rows: list[Row], column: int, row_labels: list[str]
+) -> Array:
+    """Return the longitudes or latitudes that begin in `column`, in signed decimal degrees."""
+    texts = _angle_texts(axis, header, rows, column)
+    angles = [_parse_angle(text) for text in texts]
+    degrees = np.array([value for value, _ in angles])
+    check_readable(degrees, texts, row_labels, f"the {axis.name}")
+
+    is_out_of_range = np.abs(degrees) > axis.max_degrees
+    has_wrong_letter = [letter != "" and letter not in axis.hemispheres for _, letter in angles]
+    is_impossible = is_out_of_range | has_wrong_letter
+    if is_impossible.any():
+        row = int(is_impossible.argmax())
+        raise UserError(
+            f"{row_labels[row]}: {texts[row]!r} cannot be a {axis.name}; are latitude and "
+            "longitude swapped? x is longitude and y is latitude, in degrees."
+        )
+
+    # A column that has signs of its own takes none from its header.
+    if _header_says_negative(axis, header[column]) and (degrees >= 0).all():
+        return -degrees
+    return degrees
 
 
-def _parse(text: str) -> tuple[float, str]:
-    """Degrees (NaN if unreadable) and the hemisphere's letter, from 1.357, 1°21.4' or 1 21 25 N."""
+def _header_says_negative(axis: _Axis, column_name: str) -> bool:
+    """Return True for a name like "Latitude (S)", but not for "Latitude (N/S)"."""
+    words = set(headers.words(column_name))
+    if words & _POSITIVE_WORDS or words & _UNIT_LETTERS:
+        return False
+    return bool(words & axis.negative_words)
+
+
+def _angle_texts(axis: _Axis, header: Row, rows: list[Row], degree_column: int) -> list[str]:
+    """Return each row's angle as one text, like "1 21 25 N".
+
+    The minutes, seconds and hemisphere are joined to the degrees if they have their own columns.
+    """
+    header_words = [set(headers.words(name)) for name in header]
+    angle_columns = _angle_columns(header_words, rows, degree_column)
+    texts = [" ".join(row[column] for column in angle_columns) for row in rows]
+
+    letters = _hemisphere_letters(axis, header_words, rows)
+    if letters is None:
+        return texts
+    texts_have_letters = axis.hemispheres & set("".join(texts).upper())
+    if texts_have_letters:
+        return texts
+    return [f"{text} {letter}" for text, letter in zip(texts, letters, strict=True)]
+
+
+def _angle_columns(header_words: list[set[str]], rows: list[Row], degree_column: int) -> list[int]:
+    """Return the column of degrees, and those of minutes and seconds if they follow it.
+
+    A column continues the angle only if the one before it holds whole numbers, and if its name
+    adds nothing but the unit: "Lat min" or "min" may follow "Lat deg", but "Temp min" may not.
+    """
+    columns = [degree_column]
+    for unit_words in (_MINUTE_WORDS, _SECOND_WORDS):
+        last_column = columns[-1]
+        if last_column + 1 == len(header_words):
+            break
+        next_words = header_words[last_column + 1]
+        has_unit = bool(next_words & unit_words)
+        names_same_angle = next_words - unit_words <= header_words[degree_column]
+        has_whole_numbers = all(re.fullmatch(r"-?\d+°?", row[last_column]) for row in rows)
+        if has_unit and names_same_angle and has_whole_numbers:
+            columns.append(last_column + 1)
+    return columns
+
+
+def _hemisphere_letters(
+    axis: _Axis, header_words: list[set[str]], rows: list[Row]
+) -> list[str] | None:
+    """Return each row's hemisphere in capitals, or None if no column holds just the hemispheres."""
+    for column, words in enumerate(header_words):
+        if words & axis.hemisphere_words:
+            letters = [row[column].upper() for row in rows]
+            if set(letters) <= axis.hemispheres:
+                return letters
+    return None
+
+
+def _parse_angle(text: str) -> tuple[float, str]:
+    """Return the signed degrees and the hemisphere's letter in 1.357, 1°21.4' or 1 21 25 N.
+
+    The degrees are NaN if the text is unreadable. The letter is "" if the text has none.
+    """
     match = _ANGLE.fullmatch(text)
     if not match:
         return float(Numbers().parse([text]).values[0]), ""
-    before, sign, *parts, after = match.groups()
-    degrees, minutes, seconds = (float((part or "0").replace(",", ".")) for part in parts)
-    side = (before or after).upper()
-    angle = degrees + minutes / 60 + seconds / 3600 if max(minutes, seconds) <= 60 else np.nan
-    return -angle if sign not in ("", "+") or side in ("S", "W") else angle, side
+    letter_before, sign, *numbers, letter_after = match.groups()
+    degrees, minutes, seconds = (float((number or "0").replace(",", ".")) for number in numbers)
+    hemisphere = (letter_before or letter_after).upper()
+    if minutes > 60 or seconds > 60:
+        return np.nan, hemisphere
+    angle = degrees + minutes / 60 + seconds / 3600
+    is_negative = sign not in ("", "+") or hemisphere in ("S", "W")
+    return (-angle if is_negative else angle), hemisphere

@@ -5,116 +5,201 @@ import unicodedata
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
-from fieldbit.deployment.sites.points import Places, read_places
+from fieldbit.deployment.sites.point_files import read_point_file
+from fieldbit.deployment.sites.points import PointRows
 from fieldbit.deployment.sites.table import SENSORS_FILE, Sites, refuse_swapped
-from fieldbit.deployment.state.lorawan_keys import hexadecimal
+from fieldbit.deployment.state.lorawan_keys import EUI_DIGITS, hexadecimal
 from fieldbit.tabular import headers
 from fieldbit.tabular.csv_writer import unguard
 from fieldbit.tabular.options import ReadOptions
 from fieldbit.tabular.table import Table
 from fieldbit_codegen.common.errors import Notice, UserError
+from fieldbit_codegen.model.base import Array
 
-MAX_ID = 128
+MAX_ID = 128  # characters in a sensor's id
+_CONTROL_CHARACTER = re.compile(r"[\0-\x1f\x7f]")
+_AREA_MEDIAN_DEVIATIONS = 4
+_AREA_MARGIN_DEGREES = 0.01
+
+
+class SiteList(NamedTuple):
+    """A user's sites, with the `field.coordinates` and `field.crs` that they are in."""
+
+    sites: Sites
+    coordinates: str
+    crs: str | None
 
 
 def coordinates_of(path: Path) -> str:
-    """ "lonlat" or "planar", going by the headers."""
-    return read_places(path, ReadOptions()).system()[0]
+    """Return "lonlat" or "planar" for a site list, going by the names of its columns."""
+    coordinates, _ = read_point_file(path, ReadOptions()).coordinate_system()
+    return coordinates
 
 
-def read_own_sites(path: Path, options: ReadOptions) -> tuple[Sites, str, str | None]:
-    """A user's list that has no deployment yet, with the coordinates and `crs` that suit it."""
-    places = read_places(path, options)
-    coordinates, crs = places.system()
-    sites = _sites(places, coordinates, crs, None, need_ids=True)
+def read_own_sites(path: Path, options: ReadOptions) -> SiteList:
+    """Read a user's site list that has no deployment yet, in the coordinates that suit it."""
+    points = read_point_file(path, options)
+    coordinates, crs = points.coordinate_system()
+    sites = _to_sites(points, coordinates, crs)
     if coordinates == "lonlat":
-        # With no grid to go by, the area is where most of the sites are.
-        centre = np.median(sites.xy, axis=0)
-        spread = np.median(np.abs(sites.xy - centre), axis=0)
-        refuse_swapped(sites, path, centre, 4 * spread + 0.01)
-    return sites, coordinates, crs
+        centre, half_size = _area_of_most_sites(sites)
+        refuse_swapped(sites, path, centre, half_size)
+    return SiteList(sites, coordinates, crs)
 
 
 def read_sites(path: Path, coordinates: str, profiles: Sequence[str] | None = None) -> Sites:
-    """Their profiles must be among `profiles`, if given."""
-    places = read_places(path, ReadOptions(), profiles or ())
-    return _sites(places, coordinates, None, profiles, need_ids=True)
+    """Read a deployment's sensors. If `profiles` is given, each sensor must have one of them."""
+    points = read_point_file(path, ReadOptions(), expected_words=profiles or ())
+    return _to_sites(points, coordinates, crs=None, known_profiles=profiles)
 
 
 def read_candidates(path: Path, coordinates: str, crs: str | None, options: ReadOptions) -> Sites:
-    return _sites(read_places(path, options), coordinates, crs, None, need_ids=False)
+    """Read the sites that `place` may choose from. If the file has no ids, each id is ""."""
+    return _to_sites(read_point_file(path, options), coordinates, crs, require_ids=False)
 
 
-def _sites(
-    places: Places,
+def _area_of_most_sites(sites: Sites) -> tuple[Array, Array]:
+    """Return the centre and half the size of the rectangle that holds most of the sites.
+
+    It stands in for the grid, where there is none yet. Medians keep a stray site from moving it.
+    """
+    centre = np.median(sites.xy, axis=0)
+    median_deviation = np.median(np.abs(sites.xy - centre), axis=0)
+    return centre, _AREA_MEDIAN_DEVIATIONS * median_deviation + _AREA_MARGIN_DEGREES
+
+
+def _to_sites(
+    points: PointRows,
     coordinates: str,
     crs: str | None,
-    profiles: Sequence[str] | None,
-    need_ids: bool,
+    known_profiles: Sequence[str] | None = None,
+    require_ids: bool = True,
 ) -> Sites:
-    table, rows, options = places.table, places.rows, places.options
-    column = headers.first_of(table.header, headers.STATION)
+    """Return a sensor for each row, at its site in the deployment's `coordinates` and `crs`."""
+    ids = _read_ids(points)
+    if ids is None and require_ids:
+        raise _missing_ids_error(points)
+    xy = points.xy(coordinates, crs)
+    profiles = _read_profiles(points, known_profiles)
+    if ids is None:
+        return Sites(("",) * len(points.rows), xy, profiles)
+    return Sites(ids, xy, profiles, _read_dev_euis(points, ids))
+
+
+def _read_ids(points: PointRows) -> tuple[str, ...] | None:
+    """Return the sensors' ids once they are checked, or None if no column surely holds them."""
+    table, options = points.table, points.options
+    id_column = headers.first_of(table.header, headers.STATION)
     if options.station_column:
-        column = table.named(options.station_column, "--station-column")
-    if column is None and need_ids:
-        free = [c for c in range(len(table.header)) if c not in places.columns]
-        unique = [c for c in free if len({row[c] for row in rows} - {""}) == len(rows)]
-        advice = "name one `id`"
-        if unique and table.file.path.name != SENSORS_FILE:
-            advice += f", or choose one, like --station-column {table.number(unique[0])} here"
-        raise table.lacks("no column that surely holds the sensors' ids", advice)
-    ids = [unicodedata.normalize("NFC", unguard(row[column])) for row in rows if column is not None]
-    _check_ids(ids, places.labels, table, guessed=not options.encoding)
-    xy, column = places.xy(coordinates, crs), headers.first_of(table.header, ["profile"])
-    named = ["" if column is None else row[column] for row in rows]
-    if profiles is not None:
-        named = [
-            _profile(n, profiles, label) for n, label in zip(named, places.labels, strict=True)
-        ]
-    return Sites(tuple(ids or [""] * len(rows)), xy, tuple(named), _dev_euis(places, ids))
+        id_column = table.named(options.station_column, "--station-column")
+    if id_column is None:
+        return None
+    ids = tuple(unicodedata.normalize("NFC", unguard(row[id_column])) for row in points.rows)
+    _check_ids(ids, points.row_labels)
+    if not options.encoding:
+        _warn_if_ids_may_be_garbled(ids, table)
+    return ids
 
 
-def _dev_euis(places: Places, ids: list[str]) -> dict[str, str]:
-    """A bad one is only warned of, since a list without LoRaWAN may have any such column."""
-    column, owners = headers.first_of(places.table.header, ["dev eui"]), dict[str, list[str]]()
-    for sensor, row, label in zip(ids, places.rows, places.labels, strict=False):
-        if column is None or not row[column]:
-            continue
-        if eui := hexadecimal(row[column], 16):
-            owners.setdefault(eui, []).append(sensor)
-        if not eui or len(owners[eui]) > 1:
-            why = "is another sensor's too" if eui else "is not 16 hexadecimal digits"
-            warnings.warn(f"{label}: the DevEUI {row[column]!r} {why}, and is ignored.", Notice, 1)
-    return {eui: sensors[0] for eui, sensors in owners.items() if len(sensors) == 1}
+def _missing_ids_error(points: PointRows) -> UserError:
+    """Return the error for a list without ids. It suggests a column that could serve as them."""
+    table, rows = points.table, points.rows
+
+    def could_be_ids(column: int) -> bool:
+        distinct_cells = {row[column] for row in rows} - {""}
+        return column not in points.xy_columns and len(distinct_cells) == len(rows)
+
+    candidates = [column for column in range(len(table.header)) if could_be_ids(column)]
+    advice = "name one `id`"
+    # sensors.csv is read without options, so --station-column would not help there.
+    if candidates and table.file.path.name != SENSORS_FILE:
+        advice += f", or choose one, like --station-column {table.number(candidates[0])} here"
+    return table.lacks("no column that surely holds the sensors' ids", advice)
 
 
-def _check_ids(ids: list[str], places: list[str], table: Table, guessed: bool) -> None:
-    first: dict[str, str] = {}
-    for sensor, place in zip(ids, places, strict=False):
-        if not 0 < len(sensor) <= MAX_ID or re.search(r"[\0-\x1f\x7f]", sensor):
-            raise UserError(f"{place}: an id needs 1 to {MAX_ID} characters on one line.")
-        if first.setdefault(sensor, place) != place:
-            earlier = first[sensor].rpartition(", ")[2]
-            raise UserError(f"{place}: duplicate id {sensor!r}, as on {earlier}; rename one.")
-    foreign = next((sensor for sensor in ids if not sensor.isascii()), None)
-    if foreign and guessed and not table.encoding.startswith("utf"):
+def _check_ids(ids: Sequence[str], row_labels: list[str]) -> None:
+    """Raise UserError if an id is empty, too long or repeated, or has a control character."""
+    first_label_by_id: dict[str, str] = {}
+    for sensor, label in zip(ids, row_labels, strict=True):
+        if not 0 < len(sensor) <= MAX_ID or _CONTROL_CHARACTER.search(sensor):
+            raise UserError(f"{label}: an id needs 1 to {MAX_ID} characters on one line.")
+        first_label = first_label_by_id.setdefault(sensor, label)
+        if first_label != label:
+            first_line = first_label.rpartition(", ")[2]  # without the file's name
+            raise UserError(f"{label}: duplicate id {sensor!r}, as on {first_line}; rename one.")
+
+
+def _warn_if_ids_may_be_garbled(ids: Sequence[str], table: Table) -> None:
+    """Warn if an id has characters beyond ASCII, which depend on the guessed code page."""
+    non_ascii_id = next((sensor for sensor in ids if not sensor.isascii()), None)
+    if non_ascii_id and not table.encoding.startswith("utf"):
         message = (
-            f"{table.name} was read as {table.encoding}, which gives the id {foreign!r}; if that "
-            "is wrong, save the file as UTF-8."
+            f"{table.name} was read as {table.encoding}, which gives the id {non_ascii_id!r}; if "
+            "that is wrong, save the file as UTF-8."
         )
-        warnings.warn(message, Notice, 1)
+        warnings.warn(message, Notice, stacklevel=1)
 
 
-def _profile(name: str, profiles: Sequence[str], place: str) -> str:
-    if not name and len(profiles) == 1:
-        return profiles[0]
-    for profile in profiles:
+def _read_profiles(points: PointRows, known_profiles: Sequence[str] | None) -> tuple[str, ...]:
+    """Return each row's profile, which must be among `known_profiles` if those are given.
+
+    Without them, the profile is the cell as it is written, or "" if there is no such column.
+    """
+    column = headers.first_of(points.table.header, ["profile"])
+    names = ["" if column is None else row[column] for row in points.rows]
+    if known_profiles is None:
+        return tuple(names)
+    return tuple(
+        _match_profile(name, known_profiles, label)
+        for name, label in zip(names, points.row_labels, strict=True)
+    )
+
+
+def _match_profile(name: str, known_profiles: Sequence[str], row_label: str) -> str:
+    """Return the known profile with this name in any letter case, or raise UserError.
+
+    The name may be empty if there is only one profile.
+    """
+    if not name and len(known_profiles) == 1:
+        return known_profiles[0]
+    for profile in known_profiles:
         if profile.casefold() == name.casefold():
             return profile
     problem = f"unknown profile {name!r}" if name else "no profile is given"
     raise UserError(
-        f"{place}: {problem}; use one of {', '.join(profiles)}, or add it to deployment.toml."
+        f"{row_label}: {problem}; use one of {', '.join(known_profiles)}, or add it to "
+        "deployment.toml."
     )
+
+
+def _read_dev_euis(points: PointRows, ids: Sequence[str]) -> dict[str, str]:
+    """Return the sensor's id for each LoRaWAN DevEUI in the list.
+
+    A malformed or shared DevEUI is left out with a warning. It is no error, since a list for
+    boards without LoRaWAN may have anything in a column of that name.
+    """
+    column = headers.first_of(points.table.header, ["dev eui"])
+    if column is None:
+        return {}
+    sensors_by_eui: dict[str, list[str]] = {}
+    for sensor, row, label in zip(ids, points.rows, points.row_labels, strict=True):
+        text = row[column]
+        if not text:
+            continue
+        eui = hexadecimal(text, EUI_DIGITS)
+        if eui is None:
+            _warn_dev_eui_ignored(label, text, f"is not {EUI_DIGITS} hexadecimal digits")
+            continue
+        if eui in sensors_by_eui:
+            _warn_dev_eui_ignored(label, text, "is another sensor's too")
+        sensors_by_eui.setdefault(eui, []).append(sensor)
+    return {eui: sensors[0] for eui, sensors in sensors_by_eui.items() if len(sensors) == 1}
+
+
+def _warn_dev_eui_ignored(row_label: str, text: str, problem: str) -> None:
+    message = f"{row_label}: the DevEUI {text!r} {problem}, and is ignored."
+    warnings.warn(message, Notice, stacklevel=1)

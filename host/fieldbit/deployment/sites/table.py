@@ -1,4 +1,4 @@
-"""Where the sensors stand."""
+"""A deployment's sensors in memory: their ids, sites and profiles, as in `sensors.csv`."""
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
@@ -14,33 +14,52 @@ from fieldbit_codegen.model.base import Array
 
 SENSORS_FILE = "sensors.csv"
 COLUMNS = ("id", "x", "y", "profile")
+_COORDINATE_DECIMALS = 9
+# Distances from an area's centre, in units of half its width or height. Its edge is at 1.
+_NEAR_HALF_SIZES = 1.5
+_FAR_HALF_SIZES = 3
 
 
 @dataclass(frozen=True, eq=False)
 class Sites:
-    """Sensors in the order of their file. `xy` is (n, 2)."""
+    """A list of sensors, in the order of their file.
+
+    A sensor's position is its index in `ids`, `xy` and `profiles`.
+    """
 
     ids: tuple[str, ...]
-    xy: Array
+    xy: Array  # shape (sensors, 2), in the deployment's coordinates
     profiles: tuple[str, ...]
-    dev_euis: Mapping[str, str] = field(default_factory=dict)  # the sensor that has each
+    dev_euis: Mapping[str, str] = field(default_factory=dict)  # from LoRaWAN DevEUI to sensor id
 
     @cached_property
     def index(self) -> dict[str, int]:
+        """Return each sensor's position, by its id."""
         return {sensor: position for position, sensor in enumerate(self.ids)}
 
     @cached_property
-    def _in_lower_case(self) -> dict[str, str]:
+    def _id_by_lower_case(self) -> dict[str, str]:
+        """Return each id by its lower-case form, unless another id has the same form."""
         counts = Counter(sensor.lower() for sensor in self.ids)
         return {sensor.lower(): sensor for sensor in self.ids if counts[sensor.lower()] == 1}
 
     def of_device(self, dev_eui: str, name: str) -> str | None:
-        """The sensor that a LoRaWAN device is. The Things Stack's names have no capitals."""
-        by_name = name if name in self.index else self._in_lower_case.get(name)
-        return self.dev_euis.get(dev_eui, by_name)
+        """Return the id of the sensor that a LoRaWAN device belongs to, or None if it is unknown.
+
+        The DevEUI is tried first, and then the device's name. The name may be the id in lower
+        case, since The Things Stack allows no capitals.
+        """
+        if dev_eui in self.dev_euis:
+            return self.dev_euis[dev_eui]
+        if name in self.index:
+            return name
+        return self._id_by_lower_case.get(name)
 
     def named(self, ids: Sequence[str], option: str) -> np.ndarray:
-        """The positions of the sensors that a user has named, each once."""
+        """Return the positions of the sensors with these ids, in ascending order and each once.
+
+        Raise UserError if an id is unknown. `option` is the flag with which the user gave it.
+        """
         for sensor in ids:
             if sensor not in self.index:
                 raise UserError(
@@ -50,35 +69,47 @@ class Sites:
         return np.unique([self.index[sensor] for sensor in ids]).astype(int)
 
     def of_profile(self, name: str) -> np.ndarray:
-        """The positions of the sensors that have this profile."""
+        """Return the positions of the sensors that have this profile."""
         return np.flatnonzero(np.array(self.profiles) == name)
 
     def rows(self) -> list[tuple[str, float, float, str]]:
-        """Each sensor's COLUMNS."""
+        """Return each sensor's id, x, y and profile, as in `sensors.csv`."""
         x, y = self.xy.T.tolist()
         return list(zip(self.ids, x, y, self.profiles, strict=True))
 
 
 def sites_csv(sites: Sites) -> str:
-    rows = replace(sites, xy=sites.xy.round(9)).rows()
+    """Return the text of a `sensors.csv`. It has a `dev_eui` column if any sensor has a DevEUI."""
+    rows = replace(sites, xy=sites.xy.round(_COORDINATE_DECIMALS)).rows()
     if not sites.dev_euis:
         return csv_text(COLUMNS, rows)
-    # With dashes, or a spreadsheet would take some for numbers.
-    euis = {sensor: bytes.fromhex(eui).hex("-").upper() for eui, sensor in sites.dev_euis.items()}
-    return csv_text((*COLUMNS, "dev_eui"), [(*row, euis.get(row[0])) for row in rows])
+    # Without the dashes, a spreadsheet would take some DevEUIs for numbers.
+    eui_by_sensor = {
+        sensor: bytes.fromhex(eui).hex("-").upper() for eui, sensor in sites.dev_euis.items()
+    }
+    rows_with_euis = [(sensor, *cells, eui_by_sensor.get(sensor)) for sensor, *cells in rows]
+    return csv_text((*COLUMNS, "dev_eui"), rows_with_euis)
 
 
-def far_from(sites: Sites, centre: Array, half: Array) -> np.ndarray:
-    """Which sites lie more than an area's own width or height outside it."""
-    return np.asarray((np.abs(sites.xy - centre) > 3 * half).any(axis=1))
+def far_from(sites: Sites, centre: Array, half_size: Array) -> np.ndarray:
+    """Return a mask of the sites that lie outside a rectangle by more than its width or height.
+
+    The rectangle reaches from `centre - half_size` to `centre + half_size`.
+    """
+    offsets = np.abs(sites.xy - centre)
+    return np.asarray((offsets > _FAR_HALF_SIZES * half_size).any(axis=1))
 
 
-def refuse_swapped(sites: Sites, path: Path, centre: Array, half: Array) -> None:
-    """Refuse a site that is far from an area, and would be in it with x and y exchanged."""
-    near_if_swapped = (np.abs(sites.xy[:, ::-1] - centre) <= 1.5 * half).all(axis=1)
-    swapped = far_from(sites, centre, half) & near_if_swapped
-    if swapped.any():
-        first = int(swapped.argmax())
+def refuse_swapped(sites: Sites, path: Path, centre: Array, half_size: Array) -> None:
+    """Raise UserError if a site is far from a rectangle, but near it once x and y are swapped.
+
+    The rectangle reaches from `centre - half_size` to `centre + half_size`.
+    """
+    offsets_if_swapped = np.abs(sites.xy[:, ::-1] - centre)
+    is_near_if_swapped = (offsets_if_swapped <= _NEAR_HALF_SIZES * half_size).all(axis=1)
+    looks_swapped = far_from(sites, centre, half_size) & is_near_if_swapped
+    if looks_swapped.any():
+        first = int(looks_swapped.argmax())
         x, y = sites.xy[first]
         raise UserError(
             f"{path}: sensor {sites.ids[first]!r} at x = {x:g}, y = {y:g} is far from the rest, "

@@ -1,6 +1,6 @@
-"""Which alerts are open, and which notices each address still waits for.
+"""Records which alerts are open, and which notifications each address has yet to get.
 
-It is a file, not a table, since one of the alerts is that the database has failed.
+The record is a file rather than a database table, since one alert is that the database has failed.
 """
 
 import hashlib
@@ -10,75 +10,120 @@ from functools import cache
 from pathlib import Path
 from typing import Literal
 
-from pydantic import BaseModel, ValidationError
+from pydantic import BaseModel, Field, ValidationError
 
 from fieldbit_codegen.common.files import write_atomically
 
 FOLDER = "alerts"
-MOST_NAMED = 10  # of one kind at one time
-_MOST_WAITING = 40
+_MAX_TEXTS_PER_NOTIFICATION = 10
+_MAX_QUEUED_NOTIFICATIONS = 40  # for each address
+_ADDRESS_ID_SALT = b"fieldbit alerts"
+_ADDRESS_ID_ITERATIONS = 100_000
+_ADDRESS_ID_DIGITS = 12
 
 
 class Notification(BaseModel):
-    """Events of one kind, found together."""
+    """The news that some alerts of one kind were raised, or were cleared, in one check."""
 
-    at: int
+    at: int  # Unix time in seconds
     cleared: bool
-    texts: list[str]
-    more: int = 0
+    texts: list[str]  # one for each of the first few alerts
+    more: int = 0  # the number of further alerts, whose texts were left out
 
 
 class NotificationQueue(BaseModel):
-    notices: list[Notification] = []
-    skipped: int = 0  # events that came after it was full
+    """The notifications that wait to be sent to one address, oldest first."""
+
+    notices: list[Notification] = Field(default=[], alias="notices")
+    skipped: int = 0  # the number of alerts that were raised or cleared while the queue was full
 
 
 class AlertState(BaseModel):
+    """What the alerts remember from one check to the next, as saved in `alerts/state.json`.
+
+    An open alert has a kind, like "silent", and a subject, like the sensor that is silent.
+    The aliases are the keys in the file. Times are Unix times in seconds.
+    """
+
     format: Literal[1] = 1
-    open: dict[str, dict[str, str]] = {}  # what was said, by kind and by subject
-    waiting: dict[str, NotificationQueue] = {}  # by a digest of the address
-    window: int = -1  # the newest in which places were judged
-    checked: float | None = None  # when the store was last seen to work
-    calm_until: float = 0  # while boards catch up after a break in the service
-    fault: str | None = None  # of the alerts themselves
+    # The text of each open alert, by kind and then by subject.
+    open: dict[str, dict[str, str]] = {}
+    # The queue for each address, by its `address_id`.
+    waiting: dict[str, NotificationQueue] = Field(default={}, alias="waiting")
+    # The newest window in which the places and areas were evaluated.
+    window: int = -1
+    # When the store was last seen to work.
+    checked: float | None = Field(default=None, alias="checked")
+    # Until then, boards are catching up after a break in the service, and may well seem silent.
+    calm_until: float = Field(default=0, alias="calm_until")
+    # What is wrong with the alerts themselves, such as an address that cannot be reached.
+    fault: str | None = None
 
     def keep_mailboxes(self, addresses: Iterable[str]) -> None:
-        self.waiting = {
-            key: self.waiting.get(key, NotificationQueue()) for key in map(address_id, addresses)
-        }
+        """Keep a queue for exactly these addresses: add empty ones, and drop those of others."""
+        address_ids = [address_id(address) for address in addresses]
+        self.waiting = {key: self.waiting.get(key, NotificationQueue()) for key in address_ids}
 
-    def settle(self, kind: str, found: Mapping[str, str], ending: Callable[[str], str]) -> None:
-        """`found` is all of this kind that is so now. `ending` words the end of another subject."""
-        before = self.open.pop(kind, {})
-        self._post(False, [text for subject, text in found.items() if subject not in before])
-        self._post(True, [ending(subject) for subject in before if subject not in found])
-        if found:
+    def settle(
+        self, kind: str, active: Mapping[str, str], cleared_text: Callable[[str], str]
+    ) -> None:
+        """Make `active` the open alerts of this kind, and queue notifications of what changed.
+
+        `active` has a text for each subject whose condition holds now. An alert that was open
+        already keeps its first text. `cleared_text` gives the text for a subject that has cleared.
+        """
+        previous = self.open.pop(kind, {})
+        raised_texts = [text for subject, text in active.items() if subject not in previous]
+        self._enqueue(raised_texts, cleared=False)
+        cleared_texts = [cleared_text(subject) for subject in previous if subject not in active]
+        self._enqueue(cleared_texts, cleared=True)
+        if active:
             self.open[kind] = {
-                subject: before.get(subject, text) for subject, text in found.items()
+                subject: previous.get(subject, text) for subject, text in active.items()
             }
 
-    def _post(self, cleared: bool, texts: list[str]) -> None:
-        named, more = texts[:MOST_NAMED], len(texts[MOST_NAMED:])
-        for mailbox in self.waiting.values() if texts else ():
-            if len(mailbox.notices) < _MOST_WAITING:
-                notice = Notification(at=int(time.time()), cleared=cleared, texts=named, more=more)
-                mailbox.notices.append(notice)
-            else:
-                mailbox.skipped += len(texts)
+    def _enqueue(self, texts: list[str], cleared: bool) -> None:
+        """Add one notification of these texts to each queue. A full queue only counts them."""
+        if not texts:
+            return
+        first_texts = texts[:_MAX_TEXTS_PER_NOTIFICATION]
+        omitted_count = len(texts) - len(first_texts)
+        for queue in self.waiting.values():
+            if len(queue.notices) >= _MAX_QUEUED_NOTIFICATIONS:
+                queue.skipped += len(texts)
+                continue
+            notification = Notification(
+                at=int(time.time()), cleared=cleared, texts=first_texts, more=omitted_count
+            )
+            queue.notices.append(notification)
 
     def save(self, folder: Path) -> None:
-        write_atomically(folder / FOLDER / "state.json", self.model_dump_json(indent=2) + "\n")
+        """Write the state into the deployment's folder, atomically."""
+        write_atomically(_state_path(folder), self.model_dump_json(indent=2, by_alias=True) + "\n")
 
 
 @cache
 def address_id(address: str) -> str:
-    """A slow one, since the address may hold a password."""
-    return hashlib.pbkdf2_hmac("sha256", address.encode(), b"fieldbit alerts", 100_000).hex()[:12]
+    """Return a short digest that stands for an address in the saved state.
+
+    The digest is slow on purpose, since the address may hold a password.
+    """
+    digest = hashlib.pbkdf2_hmac(
+        "sha256", address.encode(), _ADDRESS_ID_SALT, _ADDRESS_ID_ITERATIONS
+    )
+    return digest.hex()[:_ADDRESS_ID_DIGITS]
 
 
 def read_alert_state(folder: Path) -> AlertState:
-    """A lost one costs only a repeat of the alerts that are open."""
+    """Return the saved state, or an empty one if the file is missing or damaged.
+
+    A lost state costs only a repeat of the alerts that are open.
+    """
     try:
-        return AlertState.model_validate_json((folder / FOLDER / "state.json").read_bytes())
+        return AlertState.model_validate_json(_state_path(folder).read_bytes())
     except (OSError, ValidationError):
         return AlertState()
+
+
+def _state_path(folder: Path) -> Path:
+    return folder / FOLDER / "state.json"

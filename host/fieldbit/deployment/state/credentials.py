@@ -1,4 +1,7 @@
-"""The operator's token, and the secret from which each board's key is derived."""
+"""Keeps the service's tokens, and the secret from which each board's key is derived.
+
+They are files in the deployment's `secrets/` folder, which only their owner can read.
+"""
 
 import hmac
 import os
@@ -13,56 +16,83 @@ from fieldbit_codegen.common.errors import UserError
 from fieldbit_codegen.common.files import write_atomically
 
 FOLDER = "secrets"
+_TOKEN_VARIABLE = "FIELDBIT_TOKEN"
 UPLINK_VARIABLE = "FIELDBIT_UPLINK_TOKEN"
+PRIVATE_FILE_MODE = 0o600
+_PRIVATE_FOLDER_MODE = 0o700
+_TOKEN_BYTES = 24
+_SECRET_BYTES = 32
+_FINGERPRINT_DIGITS = 16
 
 
 def token_path(folder: Path) -> Path:
     return folder / FOLDER / "token"
 
 
-def keys_path(folder: Path) -> Path:
-    return folder / FOLDER / "keys.json"
-
-
-def token(folder: Path) -> str:
-    """FIELDBIT_TOKEN, or else the folder's own, which is made on first use."""
-    if given := token_variable():
-        return given
-    return token_at(_created(token_path(folder), secrets.token_hex(24)))
-
-
 def uplink_token_path(folder: Path) -> Path:
     return folder / FOLDER / "uplink-token"
 
 
+def keys_path(folder: Path) -> Path:
+    return folder / FOLDER / "keys.json"
+
+
+def secrets_lock(folder: Path) -> FileLock:
+    """Return the lock that a process must hold while it writes to the deployment's secrets."""
+    return FileLock(folder / FOLDER / ".lock")
+
+
+def token(folder: Path) -> str:
+    """Return the operator's token: FIELDBIT_TOKEN, or else the folder's, made on first use."""
+    return token_variable() or _read_or_create_token(folder, token_path(folder))
+
+
 def uplink_token(folder: Path) -> str:
-    """The same for the token that can only post LoRaWAN messages."""
-    if given := token_variable(UPLINK_VARIABLE):
-        return given
-    return token_at(_created(uplink_token_path(folder), secrets.token_hex(24)))
+    """Return the token that can only post LoRaWAN messages.
+
+    It is FIELDBIT_UPLINK_TOKEN, or else the folder's, which is made on first use.
+    """
+    from_environment = token_variable(UPLINK_VARIABLE)
+    return from_environment or _read_or_create_token(folder, uplink_token_path(folder))
 
 
 def uplink_token_source(folder: Path) -> str:
+    """Return where a user finds the uplink token: the variable's name, or the file's path."""
     return UPLINK_VARIABLE if token_variable(UPLINK_VARIABLE) else str(uplink_token_path(folder))
 
 
-def token_variable(name: str = "FIELDBIT_TOKEN") -> str | None:
+def token_variable(name: str = _TOKEN_VARIABLE) -> str | None:
+    """Return the token in an environment variable, or None if that is unset or blank."""
     text = os.environ.get(name, "").strip()
-    return _usable(text, name) if text else None
-
-
-def token_at(path: Path) -> str:
-    return _usable(path.read_text("utf-8-sig", "replace").strip(), str(path))
-
-
-def _usable(text: str, source: str) -> str:
-    if not (text and text.isascii() and text.isprintable()):
-        raise UserError(f"{source} must hold one line of ASCII text; replace it, or remove it.")
+    if not text:
+        return None
+    _check_token(text, source=name)
     return text
 
 
+def token_at(path: Path) -> str:
+    """Return the token in a file, without any byte-order mark or white space around it."""
+    text = path.read_text(encoding="utf-8-sig", errors="replace").strip()
+    _check_token(text, source=str(path))
+    return text
+
+
+def _read_or_create_token(folder: Path, path: Path) -> str:
+    _create_if_missing(folder, path, secrets.token_hex(_TOKEN_BYTES))
+    return token_at(path)
+
+
+def _check_token(text: str, source: str) -> None:
+    """Raise UserError unless the token is one line of printable ASCII, as an HTTP header needs."""
+    if not (text and text.isascii() and text.isprintable()):
+        raise UserError(f"{source} must hold one line of ASCII text; replace it, or remove it.")
+
+
 class Keys(BaseModel):
-    """A sensor's key generation starts at 1, and rises when its key is replaced."""
+    """The content of `secrets/keys.json`, from which each board's signing key is derived.
+
+    `secret` is in hexadecimal. `generations` has an entry for each sensor whose key was replaced.
+    """
 
     format: Literal[1] = 1
     secret: str = Field(pattern="^[0-9a-f]{64}$", repr=False)
@@ -70,24 +100,32 @@ class Keys(BaseModel):
 
     @property
     def fingerprint(self) -> str:
-        """Tells this secret from another, and nothing of it."""
-        return hmac.digest(bytes.fromhex(self.secret), b"fieldbit fingerprint", "sha256").hex()[:16]
+        """Return a digest that tells this secret from another, and reveals nothing of it."""
+        return self._derive(b"fieldbit fingerprint").hex()[:_FINGERPRINT_DIGITS]
 
     def generation(self, sensor: str) -> int:
+        """Return the generation of a sensor's key: 1 at first, and one more for each new key."""
         return self.generations.get(sensor, 1)
 
     def key(self, sensor: str) -> bytes:
+        """Return the 32-byte key with which a sensor's board signs its requests."""
         label = f"fieldbit key\n{self.generation(sensor)}\n{sensor}"
-        return hmac.digest(bytes.fromhex(self.secret), label.encode(), "sha256")
+        return self._derive(label.encode())
+
+    def _derive(self, label: bytes) -> bytes:
+        """Return the HMAC-SHA256 of the label under the secret."""
+        return hmac.digest(bytes.fromhex(self.secret), label, "sha256")
 
 
 def read_keys(folder: Path) -> Keys:
-    """They are made on first use."""
-    _created(keys_path(folder), Keys(secret=secrets.token_hex(32)).model_dump_json(indent=2))
+    """Return the deployment's keys. On first use, make them from a new random secret."""
+    new_keys = Keys(secret=secrets.token_hex(_SECRET_BYTES))
+    _create_if_missing(folder, keys_path(folder), new_keys.model_dump_json(indent=2))
     return keys_in_file(folder)
 
 
 def keys_in_file(folder: Path) -> Keys:
+    """Return the keys in the deployment's file, which must exist. Raise UserError if damaged."""
     path = keys_path(folder)
     try:
         return Keys.model_validate_json(path.read_bytes())
@@ -99,20 +137,25 @@ def keys_in_file(folder: Path) -> Keys:
 
 
 def replace_key(folder: Path, sensor: str) -> Keys:
-    """Give one sensor a new key. The service stops accepting its old one."""
-    read_keys(folder)
-    with FileLock(folder / FOLDER / ".lock"):
+    """Give one sensor a new key, and return all the keys. The service then refuses the old one."""
+    read_keys(folder)  # creates the file if need be, which takes the lock itself
+    with secrets_lock(folder):
         keys = read_keys(folder)
         keys.generations[sensor] = keys.generation(sensor) + 1
-        write_atomically(keys_path(folder), keys.model_dump_json(indent=2) + "\n", 0o600)
+        content = keys.model_dump_json(indent=2) + "\n"
+        write_atomically(keys_path(folder), content, PRIVATE_FILE_MODE)
     return keys
 
 
-def _created(path: Path, content: str) -> Path:
-    if not path.exists():
-        path.parent.mkdir(0o700, exist_ok=True)
-        with FileLock(path.parent / ".lock"):
-            if not path.exists():
-                write_atomically(path.parent / ".gitignore", "*\n")
-                write_atomically(path, content + "\n", 0o600)
-    return path
+def _create_if_missing(folder: Path, path: Path, content: str) -> None:
+    """Write a private file among the deployment's secrets, unless it exists.
+
+    A `.gitignore` beside it keeps the secrets out of version control.
+    """
+    if path.exists():
+        return
+    path.parent.mkdir(_PRIVATE_FOLDER_MODE, exist_ok=True)
+    with secrets_lock(folder):
+        if not path.exists():  # another process may have written it while this one waited
+            write_atomically(path.parent / ".gitignore", "*\n")
+            write_atomically(path, content + "\n", PRIVATE_FILE_MODE)

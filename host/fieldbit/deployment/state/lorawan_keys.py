@@ -1,27 +1,38 @@
-"""`secrets/lorawan.json`: the keys with which each sensor joins a LoRaWAN network."""
+"""Keeps `secrets/lorawan.json`: the keys with which each sensor joins a LoRaWAN network."""
 
 import re
 import secrets
 from pathlib import Path
 from typing import Literal
 
-from filelock import FileLock
 from pydantic import BaseModel, Field, ValidationError
 
 from fieldbit.deployment.state import credentials
 from fieldbit_codegen.common.errors import UserError
 from fieldbit_codegen.common.files import write_atomically
 
+EUI_DIGITS = 16  # hexadecimal digits in a DevEUI or a JoinEUI
+_APP_KEY_BYTES = 16
+
+
+def _random_app_key() -> str:
+    return secrets.token_hex(_APP_KEY_BYTES).upper()
+
 
 class Device(BaseModel):
-    """In hexadecimal. Without a DevEUI, the modem keeps the one that it was made with."""
+    """One sensor's DevEUI, JoinEUI and AppKey for over-the-air activation, in hexadecimal.
+
+    If `dev_eui` is empty, the modem keeps the DevEUI that it was made with.
+    """
 
     dev_eui: str = ""
-    join_eui: str = "0" * 16
-    app_key: str = Field(default_factory=lambda: secrets.token_hex(16).upper(), repr=False)
+    join_eui: str = "0" * EUI_DIGITS
+    app_key: str = Field(default_factory=_random_app_key, repr=False)
 
 
-class _Devices(BaseModel):
+class _DevicesFile(BaseModel):
+    """The content of `secrets/lorawan.json`: a device for each sensor's id."""
+
     format: Literal[1] = 1
     sensors: dict[str, Device] = {}
 
@@ -31,23 +42,42 @@ def devices_path(folder: Path) -> Path:
 
 
 def hexadecimal(text: str, digits: int) -> str | None:
-    """In capitals, without the marks that labels and consoles put between bytes."""
-    plain = re.sub(r"0x|[\s:,'-]", "", text, flags=re.IGNORECASE).upper()
-    return plain if re.fullmatch(f"[0-9A-F]{{{digits}}}", plain) else None
+    """Return an EUI or a key as hexadecimal in capitals, or None unless it has `digits` digits.
+
+    The marks that labels and consoles put between bytes are dropped, as in 70:b3 or 0x70, 0xB3.
+    """
+    without_marks = re.sub(r"0x|[\s:,'-]", "", text, flags=re.IGNORECASE).upper()
+    is_valid = re.fullmatch(f"[0-9A-F]{{{digits}}}", without_marks)
+    return without_marks if is_valid else None
 
 
-def keep_device(folder: Path, sensor: str, given: dict[str, str], new_key: bool = False) -> Device:
-    """A sensor's keys, made on first use, with what is `given` in place of the kept ones."""
+def keep_device(
+    folder: Path, sensor: str, overrides: dict[str, str], new_key: bool = False
+) -> Device:
+    """Update a sensor's stored LoRaWAN keys, and return them. They are made on first use.
+
+    `overrides` has new values for some fields of `Device`. With `new_key`, the stored AppKey gives
+    way to a random one, unless `overrides` has one.
+    """
     path = devices_path(folder)
-    credentials.read_keys(folder)  # which makes the private folder
-    with FileLock(path.parent / ".lock"):
-        try:
-            kept = _Devices.model_validate_json(path.read_bytes()) if path.exists() else _Devices()
-        except ValidationError:
-            raise UserError(f"{path} is damaged, or from a later Fieldbit; restore it.") from None
-        old = kept.sensors.get(sensor, Device()).model_dump(
-            exclude={"app_key"} if new_key else None
-        )
-        device = kept.sensors[sensor] = Device(**old | given)
-        write_atomically(path, kept.model_dump_json(indent=2) + "\n", 0o600)
+    credentials.read_keys(folder)  # creates the private folder
+    with credentials.secrets_lock(folder):
+        devices = _read_devices(path)
+        fields = devices.sensors.get(sensor, Device()).model_dump()
+        if new_key:
+            fields["app_key"] = _random_app_key()
+        device = Device(**(fields | overrides))
+        devices.sensors[sensor] = device
+        content = devices.model_dump_json(indent=2) + "\n"
+        write_atomically(path, content, credentials.PRIVATE_FILE_MODE)
     return device
+
+
+def _read_devices(path: Path) -> _DevicesFile:
+    """Return the stored devices, or none if there is no file. Raise UserError if it is damaged."""
+    if not path.exists():
+        return _DevicesFile()
+    try:
+        return _DevicesFile.model_validate_json(path.read_bytes())
+    except ValidationError:
+        raise UserError(f"{path} is damaged, or from a later Fieldbit; restore it.") from None

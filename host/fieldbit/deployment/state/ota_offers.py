@@ -1,4 +1,7 @@
-"""The tables that `rollout` has offered to each sensor. They are copies, which no build touches."""
+"""Keeps the tables that `rollout` has offered to each sensor, for download over the air.
+
+The offered tables are copies, so a later build does not change them.
+"""
 
 import hashlib
 import time
@@ -13,26 +16,34 @@ from fieldbit_codegen.common.errors import UserError
 from fieldbit_codegen.common.files import write_atomically
 
 FOLDER = "rollout"
+_DIGEST_DIGITS = 16
 
 
 class Package(NamedTuple):
-    tables: str
+    """A detector's tables, packed as the bytes that a board downloads."""
+
+    tables: str  # the tables id
     content: bytes
 
 
 class Offer(BaseModel):
-    serial: int = Field(ge=1, lt=2**53)  # a board takes only a higher one than it has had
-    tables: str
-    package: str = Field(pattern="^[0-9a-f]{16}$")  # from its content
-    size: int
+    """The package that one sensor's board should download."""
+
+    serial: int = Field(ge=1, lt=2**53)  # a board takes only a higher serial than it has had
+    tables: str  # the tables id
+    package: str = Field(pattern="^[0-9a-f]{16}$")  # the content's digest, which names its file
+    size: int  # in bytes
 
 
 class Offers(BaseModel):
+    """The content of `rollout/offers.json`: the current offer for each sensor's id."""
+
     format: Literal[1] = 1
     sensors: dict[str, Offer] = {}
 
     @property
     def serial(self) -> int:
+        """Return the highest serial number of any offer, or 0 if there is no offer."""
         return max((offer.serial for offer in self.sensors.values()), default=0)
 
 
@@ -41,46 +52,58 @@ def offers_path(folder: Path) -> Path:
 
 
 def read_offers(folder: Path) -> Offers:
+    """Return the current offers, or none if there is no file. Raise UserError if it is damaged."""
+    path = offers_path(folder)
     try:
-        return Offers.model_validate_json(offers_path(folder).read_bytes())
+        return Offers.model_validate_json(path.read_bytes())
     except FileNotFoundError:
         return Offers()
     except ValidationError:
         raise UserError(
-            f"{offers_path(folder)} is damaged, or from a later Fieldbit; remove it, and run "
+            f"{path} is damaged, or from a later Fieldbit; remove it, and run "
             "`fieldbit rollout` again."
         ) from None
 
 
-def _name_of(content: bytes) -> str:
-    return hashlib.sha256(content).hexdigest()[:16]
-
-
 def make_offers(folder: Path, packages: Mapping[str, Package]) -> None:
-    """Offer each of these sensors its package. Other sensors keep the offer that they have."""
-    home = folder / FOLDER
-    home.mkdir(exist_ok=True)
-    with FileLock(home / ".lock"):
+    """Offer each sensor in `packages` its package. Other sensors keep the offer that they have."""
+    rollout_folder = folder / FOLDER
+    rollout_folder.mkdir(exist_ok=True)
+    with FileLock(rollout_folder / ".lock"):
         offers = read_offers(folder)
-        # From the clock, so that it still rises if this folder is lost.
+        # The serial follows the clock, so that it still rises if this folder is lost.
         serial = max(offers.serial + 1, int(time.time()))
-        names = {package: _name_of(package.content) for package in set(packages.values())}
-        for package, name in names.items():
-            write_atomically(home / f"{name}.bin", package.content)
-        for sensor, own in packages.items():
+        digests = {package: _digest(package.content) for package in set(packages.values())}
+        for package, digest in digests.items():
+            write_atomically(rollout_folder / f"{digest}.bin", package.content)
+        for sensor, package in packages.items():
             offers.sensors[sensor] = Offer(
-                serial=serial, tables=own.tables, package=names[own], size=len(own.content)
+                serial=serial,
+                tables=package.tables,
+                package=digests[package],
+                size=len(package.content),
             )
         write_atomically(offers_path(folder), offers.model_dump_json(indent=2) + "\n")
-        in_use = {offer.package for offer in offers.sensors.values()}
-        for path in home.glob("*.bin"):
-            if path.stem not in in_use:
-                path.unlink()
+        _delete_unused_packages(rollout_folder, offers)
 
 
 def read_package(folder: Path, offer: Offer) -> bytes:
-    name = f"{FOLDER}/{offer.package}.bin"
-    content = (folder / name).read_bytes() if (folder / name).is_file() else b""
-    if _name_of(content) != offer.package:
-        raise UserError(f"{name} is missing or damaged; run `fieldbit rollout` again.")
+    """Return the content of an offer's package. Raise UserError if it is missing or damaged."""
+    relative_path = f"{FOLDER}/{offer.package}.bin"
+    path = folder / relative_path
+    content = path.read_bytes() if path.is_file() else b""
+    if _digest(content) != offer.package:
+        raise UserError(f"{relative_path} is missing or damaged; run `fieldbit rollout` again.")
     return content
+
+
+def _digest(content: bytes) -> str:
+    return hashlib.sha256(content).hexdigest()[:_DIGEST_DIGITS]
+
+
+def _delete_unused_packages(rollout_folder: Path, offers: Offers) -> None:
+    """Delete the files of the packages that are no longer offered to any sensor."""
+    digests_in_use = {offer.package for offer in offers.sensors.values()}
+    for path in rollout_folder.glob("*.bin"):
+        if path.stem not in digests_in_use:
+            path.unlink()

@@ -1,0 +1,149 @@
+"""Finds the table with x and y columns in a text file or workbook, and reads its rows."""
+
+import re
+import warnings
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+
+from fieldbit.deployment.sites.degrees import LATITUDE_HEADERS, LONGITUDE_HEADERS
+from fieldbit.deployment.sites.points import PointRows
+from fieldbit.tabular import headers
+from fieldbit.tabular.chunks import Row, padded
+from fieldbit.tabular.options import ReadOptions
+from fieldbit.tabular.sheets import grids_in
+from fieldbit.tabular.sources import NotALog, files_in
+from fieldbit.tabular.table import SURE, Table, find_table
+from fieldbit_codegen.common.errors import Notice, UserError
+
+_X_HEADERS = ("x", *LONGITUDE_HEADERS, "easting", "east")
+_Y_HEADERS = ("y", *LATITUDE_HEADERS, "northing", "north")
+
+
+def read_point_table(path: Path, options: ReadOptions, expected_words: Sequence[str]) -> PointRows:
+    """Return the rows of the file's first table that has x and y columns.
+
+    If `--sheet` names several sheets, those with the same header are joined. Any other table
+    with coordinates is left out, with a warning.
+    """
+    several_sheets_named = len(options.sheet) > 1
+    errors: list[NotALog] = []
+    points: PointRows | None = None
+    for table, xy_columns in _tables_with_coordinates(path, options, expected_words, errors):
+        if points is None:
+            rows, row_labels = _read_rows(table)
+            points = PointRows(table, rows, row_labels, options, xy_columns, crs=options.crs)
+        elif several_sheets_named and table.header == points.table.header:
+            rows, row_labels = _read_rows(table)
+            points = replace(
+                points, rows=points.rows + rows, row_labels=points.row_labels + row_labels
+            )
+        else:
+            _warn_table_left_out(table)
+    if points is not None:
+        return points
+    if not errors:
+        raise UserError(f"{path} is empty.")
+    # The longest message is likely to tell the user most.
+    raise max(errors, key=lambda error: len(str(error)))
+
+
+def _warn_table_left_out(table: Table) -> None:
+    message = f"{table.name} has places too, and was left out."
+    if table.sheet:
+        message += " For sheets with the same columns, give --sheet once for each."
+    warnings.warn(message, Notice, stacklevel=1)
+
+
+def _tables_with_coordinates(
+    path: Path, options: ReadOptions, expected_words: Sequence[str], errors: list[NotALog]
+) -> Iterator[tuple[Table, tuple[int, int]]]:
+    """Yield each table that has x and y columns, together with those two columns.
+
+    For every other file or sheet, append the reason why it was passed over to `errors`.
+    """
+    for file in files_in(path):
+        try:
+            grids = list(grids_in(file, options, expected_words))
+        except NotALog as error:
+            errors.append(error)
+            continue
+        for grid in grids:
+            try:
+                table = find_table(grid, partial(_rank_as_header, options))
+                yield table, _find_xy_columns(table, options)
+            except NotALog as error:
+                errors.append(error)
+
+
+def _rank_as_header(options: ReadOptions, row: Row) -> int:
+    """Return how surely a row is the header: SURE if it names x and y, 1 if one of them, or 0."""
+    x_names = [options.x_column] if options.x_column else _X_HEADERS
+    y_names = [options.y_column] if options.y_column else _Y_HEADERS
+    has_x = headers.first_of(row, x_names) is not None
+    has_y = headers.first_of(row, y_names) is not None
+    if has_x and has_y:
+        return SURE
+    return 1 if has_x or has_y else 0
+
+
+def _find_xy_columns(table: Table, options: ReadOptions) -> tuple[int, int]:
+    """Return the columns of x and y: those that the options name, or else those with usual names.
+
+    Raise NotALog if the table lacks either.
+    """
+    x_column = _find_column(table, options.x_column, "--x-column", _X_HEADERS)
+    y_column = _find_column(table, options.y_column, "--y-column", _Y_HEADERS)
+    if x_column is None or y_column is None:
+        advice = "name them with --x-column and --y-column"
+        raise table.lacks("no columns named x and y, or lon and lat", advice)
+    return x_column, y_column
+
+
+def _find_column(
+    table: Table, chosen_name: str | None, option: str, usual_names: Sequence[str]
+) -> int | None:
+    """Return the column that the user chose with `option`, or else one with a usual name."""
+    if chosen_name:
+        return table.named(chosen_name, option)
+    return headers.first_of(table.header, usual_names)
+
+
+def _read_rows(table: Table) -> tuple[list[Row], list[str]]:
+    """Return the rows that describe points, and a label that says where each is in the file.
+
+    Empty rows and repeats of the header are skipped silently. Units and remarks are skipped
+    with a warning.
+    """
+    width = len(table.header)
+    rows: list[Row] = []
+    row_labels: list[str] = []
+    for row, label in _labelled_rows(table):
+        filled_cells = [cell for cell in row if cell]
+        if not filled_cells or row[:width] == table.header:
+            continue
+        # Units stand above the first point, have no digits, and leave some column empty.
+        is_units = not rows and len(filled_cells) < width and not re.search(r"\d", "".join(row))
+        is_remark = len(filled_cells) == 1 or re.match(r"#\s", filled_cells[0])
+        if is_units or is_remark:
+            message = f"{label}: {filled_cells[0]!r} is no site, and was left out."
+            warnings.warn(message, Notice, stacklevel=1)
+            continue
+        if len(row) > width and table.file.kind == "text":
+            raise UserError(
+                f"{label} has more cells than the header; quote cells that hold a "
+                f"{table.delimiter!r}, or use decimal points."
+            )
+        rows.append(padded(row, width))
+        row_labels.append(label)
+    if not rows:
+        raise UserError(f"{table.name} lists no sites; add a row for each.")
+    return rows, row_labels
+
+
+def _labelled_rows(table: Table) -> Iterator[tuple[Row, str]]:
+    """Yield each row below the header, with a label like "sites.csv, line 3"."""
+    for chunk in table.chunks():
+        for index, line_number in enumerate(chunk.lines):
+            yield chunk.row(index), f"{table.name}, line {line_number}"
