@@ -13,14 +13,14 @@ from tests.support.services import Server
 from tests.support.weather import COLUMNS, Weather
 
 X, Y = (axis.ravel() for axis in np.meshgrid(np.arange(5.0), np.arange(4.0)))
-PLACES = np.array([(0.3, 0.4), (3.5, 2.25), (2, 1)])
+POINTS = np.array([(0.3, 0.4), (3.5, 2.25), (2, 1)])
 
 
 def slope(x, y):
     return 1.5 + 0.5 * x - 2 * y
 
 
-def name_mean(folder, setting):
+def set_mean(folder, setting):
     edit(folder / "deployment.toml", "[field]", f"[field]\nmean = {setting}")
 
 
@@ -33,20 +33,20 @@ def write_raster(path, bands, transform, crs=None, **options):
 
 
 @pytest.mark.parametrize("rows", [slice(None), slice(None, None, -1), [0, 4, 15, 19, 7, 7]])
-@pytest.mark.parametrize("saved", [{}, {"sep": ";", "decimal": ",", "encoding": "utf-16"}])
-def test_a_table_is_linear_between_its_points_and_level_beyond(small, rows, saved):
+@pytest.mark.parametrize("csv_options", [{}, {"sep": ";", "decimal": ",", "encoding": "utf-16"}])
+def test_a_table_is_linear_between_its_points_and_level_beyond(small, rows, csv_options):
     table = pd.DataFrame({"Y": Y, "x": X, "damp (%)": slope(X, Y)}).iloc[rows]
-    table.to_csv(small / "mean.csv", index=False, **saved)
-    name_mean(small, '{ file = "mean.csv" }')
+    table.to_csv(small / "mean.csv", index=False, **csv_options)
+    set_mean(small, '{ file = "mean.csv" }')
     field = load(small).config.field
-    np.testing.assert_allclose(field.mean_at(PLACES), slope(*PLACES.T))
+    np.testing.assert_allclose(field.mean_at(POINTS), slope(*POINTS.T))
     assert field.mean_at([9, 9]) == slope(4, 3)
 
 
 @pytest.mark.parametrize("cell", ["about 3", "-9999"])
 def test_a_cell_that_is_no_number_is_named(small, cell):
     (small / "mean.csv").write_text(f"x,y,mean\n0,0,1\n4,0,{cell}\n0,3,1\n4,3,1\n")
-    name_mean(small, '{ file = "mean.csv" }')
+    set_mean(small, '{ file = "mean.csv" }')
     with pytest.warns(Notice, match=f"line 3: '{cell}' is no number"):
         assert load(small).config.field.mean_at([4, 0]) == 1
 
@@ -65,9 +65,9 @@ def test_a_raster_is_read_at_its_pixels_centres_with_its_scale_and_gaps(small):
     write_raster(small / "mean.tif", values, rasterio.Affine(1, 0, -0.5, 0, -1, 3.5), nodata=-9999)
     with rasterio.open(small / "mean.tif", "r+") as file:
         file.scales = [0.01]
-    name_mean(small, '{ file = "mean.tif" }')
+    set_mean(small, '{ file = "mean.tif" }')
     field = load(small).config.field
-    np.testing.assert_allclose(field.mean_at(PLACES), slope(*PLACES.T))
+    np.testing.assert_allclose(field.mean_at(POINTS), slope(*POINTS.T))
     assert field.mean_at([0, 3]) == pytest.approx(slope(0, 2))
 
 
@@ -95,17 +95,17 @@ def test_a_raster_in_another_system_lands_in_the_right_place(singapore):
         ("mean.tif", "not a picture", "cannot be read as a GeoTIFF"),
     ],
 )
-def test_a_file_that_will_not_do_says_why(small, name, content, message):
+def test_an_unusable_file_is_refused_with_the_reason(small, name, content, message):
     if content:
         (small / name).write_text(content)
-    name_mean(small, f'{{ file = "{name}" }}')
+    set_mean(small, f'{{ file = "{name}" }}')
     with pytest.raises(UserError, match=message):
         load(small)
 
 
-def test_the_service_maps_with_it_and_follows_an_edit(small):
+def test_the_service_maps_with_the_mean_and_follows_an_edit(small):
     edit(small / "deployment.toml", "length = 1.5", "length = 0.01")
-    name_mean(small, '{ file = "mean.csv" }')
+    set_mean(small, '{ file = "mean.csv" }')
     table = pd.DataFrame({"x": X, "y": Y, "mean": slope(X, Y)})
     table.to_csv(small / "mean.csv", index=False)
     with Server(small) as server:
@@ -116,7 +116,7 @@ def test_the_service_maps_with_it_and_follows_an_edit(small):
 
 
 @pytest.mark.soak
-def test_fit_keeps_it_and_learns_only_the_departures(cli, tmp_path):
+def test_fit_keeps_the_mean_and_learns_only_the_site_effects(cli, tmp_path):
     def stripes(xy):
         return 60 + 8 * np.sin(2 * xy[:, 0])
 

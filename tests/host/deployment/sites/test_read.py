@@ -1,3 +1,5 @@
+"""Site lists in text files and workbooks."""
+
 import numpy as np
 import pytest
 
@@ -5,7 +7,7 @@ from fieldbit.deployment.sites.read import read_sites
 from fieldbit_codegen.common.errors import Notice, UserError
 from tests.support.needs import shared_data
 
-PLACES = [[103.75, 1.35], [-70.5, -33.2625]]
+EXPECTED_XY = [[103.75, 1.35], [-70.5, -33.2625]]
 
 
 @pytest.mark.parametrize(
@@ -26,25 +28,26 @@ def test_site_lists_as_people_write_them(tmp_path, content, encoding):
     (tmp_path / "sites.csv").write_text(content, encoding)
     sites = read_sites(tmp_path / "sites.csv", "lonlat", ["only"])
     assert (sites.ids, sites.profiles) == (("A", "B"), ("only", "only"))
-    np.testing.assert_allclose(sites.xy, PLACES)
+    np.testing.assert_allclose(sites.xy, EXPECTED_XY)
 
 
-def test_the_agencys_workbook_gives_the_examples_stations(singapore):
+def test_the_agencys_workbook_gives_the_examples_sites(singapore):
     with pytest.warns(Notice, match="is no site"):
         published = read_sites(shared_data("nea") / "Stns Metadata.xlsx", "lonlat")
-    ours = read_sites(singapore / "sensors.csv", "lonlat")
-    assert (len(published.ids), len(ours.ids)) == (69, 21)
+    example = read_sites(singapore / "sensors.csv", "lonlat")
+    assert (len(published.ids), len(example.ids)) == (69, 21)
     np.testing.assert_allclose(
-        ours.xy, published.xy[[published.index[i] for i in ours.ids]], atol=1e-5
+        example.xy, published.xy[[published.index[i] for i in example.ids]], atol=1e-5
     )
 
 
 @pytest.mark.parametrize(
-    ("ids", "page"), [(("Gärten", "Île"), "cp1252"), (("Подвал дома", "Северная стена"), "cp1251")]
+    ("ids", "code_page"),
+    [(("Gärten", "Île"), "cp1252"), (("Подвал дома", "Северная стена"), "cp1251")],
 )
-def test_a_guessed_code_page_is_mentioned(tmp_path, ids, page):
-    (tmp_path / "sites.csv").write_text("id,x,y\n{},1,2\n{},3,4\n".format(*ids), page)
-    with pytest.warns(Notice, match=page):
+def test_a_guessed_code_page_is_mentioned(tmp_path, ids, code_page):
+    (tmp_path / "sites.csv").write_text("id,x,y\n{},1,2\n{},3,4\n".format(*ids), code_page)
+    with pytest.warns(Notice, match=code_page):
         assert read_sites(tmp_path / "sites.csv", "planar").ids == ids
 
 

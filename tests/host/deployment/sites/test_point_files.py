@@ -23,7 +23,7 @@ def projected(crs):
     return np.c_[Transformer.from_crs(4326, crs, always_xy=True).transform(*DEGREES.T)]
 
 
-def write(path, xy=DEGREES, crs="EPSG:4326", **options):
+def write_gis_file(path, xy=DEGREES, crs="EPSG:4326", **options):
     points = shapely.to_wkb(shapely.points(xy))
     pyogrio.raw.write(
         path, points, [np.array(IDS, object)], ["name"], crs=crs, geometry_type="Point", **options
@@ -31,7 +31,8 @@ def write(path, xy=DEGREES, crs="EPSG:4326", **options):
     return path
 
 
-def check(cli, folder, path, *options, xy=DEGREES, crs=None):
+def check_init(cli, folder, path, *options, xy=DEGREES, crs=None):
+    """Run `init` on a site list, and assert that the deployment has these sites and this `crs`."""
     cli("init", folder, "--sites", path, *SCHEDULE, *options)
     rows = list(csv.reader((folder / "sensors.csv").read_text("utf-8-sig").splitlines()))[1:]
     assert [row[0].lstrip("'") for row in rows] == IDS
@@ -40,19 +41,21 @@ def check(cli, folder, path, *options, xy=DEGREES, crs=None):
     assert (field["coordinates"], field.get("crs")) == ("planar" if crs else "lonlat", crs)
 
 
-@pytest.mark.parametrize("ending", ["gpx", "kml", "geojson", "gpkg", "shp"])
-def test_each_kind_gives_its_points(cli, tmp_path, ending):
-    driver = "KML" if ending == "kml" else None
-    check(cli, tmp_path / "d", write(tmp_path / f"sites.{ending}", driver=driver))
+@pytest.mark.parametrize("suffix", ["gpx", "kml", "geojson", "gpkg", "shp"])
+def test_each_kind_gives_its_points(cli, tmp_path, suffix):
+    driver = "KML" if suffix == "kml" else None
+    check_init(cli, tmp_path / "d", write_gis_file(tmp_path / f"sites.{suffix}", driver=driver))
 
 
 def test_a_projected_file_keeps_its_system_unless_that_stretches_distances(cli, tmp_path):
-    write(tmp_path / "utm.shp", projected(32633), "EPSG:32633")
+    write_gis_file(tmp_path / "utm.shp", projected(32633), "EPSG:32633")
     with zipfile.ZipFile(tmp_path / "sites.zip", "w") as archive:
         for part in tmp_path.glob("utm.*"):
             archive.write(part, part.name)
-    check(cli, tmp_path / "a", tmp_path / "sites.zip", xy=projected(32633), crs="EPSG:32633")
-    check(cli, tmp_path / "b", write(tmp_path / "web.gpkg", projected(3857), "EPSG:3857"))
+    check_init(cli, tmp_path / "a", tmp_path / "sites.zip", xy=projected(32633), crs="EPSG:32633")
+    check_init(
+        cli, tmp_path / "b", write_gis_file(tmp_path / "web.gpkg", projected(3857), "EPSG:3857")
+    )
 
 
 def test_crs_places_a_table(cli, tmp_path):
@@ -64,31 +67,38 @@ def test_crs_places_a_table(cli, tmp_path):
         "not known"
         in cli("init", tmp_path, "--sites", path, *SCHEDULE, *options, "utm?", ok=False).stderr
     )
-    check(cli, tmp_path / "d", path, *options, "epsg:32633", xy=projected(32633), crs="EPSG:32633")
+    check_init(
+        cli, tmp_path / "d", path, *options, "epsg:32633", xy=projected(32633), crs="EPSG:32633"
+    )
 
 
-@pytest.mark.parametrize("doubt", ["layers", "no system", "metres as degrees"])
-def test_the_option_that_a_refusal_names_settles_it(cli, tmp_path, doubt):
+@pytest.mark.parametrize("ambiguity", ["layers", "no system", "metres as degrees"])
+def test_the_option_that_a_refusal_names_settles_it(cli, tmp_path, ambiguity):
     expected = {}
-    if doubt == "layers":
-        path = write(write(tmp_path / "a.gpkg", layer="the sites"), DEGREES + 1, layer="wells")
-    elif doubt == "no system":
-        path = write(tmp_path / "a.shp", crs=None)
+    if ambiguity == "layers":
+        path = write_gis_file(
+            write_gis_file(tmp_path / "a.gpkg", layer="the sites"), DEGREES + 1, layer="wells"
+        )
+    elif ambiguity == "no system":
+        path = write_gis_file(tmp_path / "a.shp", crs=None)
     else:
-        path = write(tmp_path / "a.geojson", projected(32633), None)
+        path = write_gis_file(tmp_path / "a.geojson", projected(32633), None)
         expected = {"xy": projected(32633), "crs": "EPSG:32633"}
     [options] = options_named(cli("init", tmp_path, "--sites", path, *SCHEDULE, ok=False).stderr)
-    check(cli, tmp_path / "d", path, *options, **expected)
+    check_init(cli, tmp_path / "d", path, *options, **expected)
 
 
 @pytest.mark.parametrize("kind", ["csv", "geojson"])
 def test_a_projection_for_degrees_is_refused_until_it_is_left_out(cli, tmp_path, kind):
     rows = [f"{name},{x},{y}" for name, (x, y) in zip(IDS, DEGREES, strict=True)]
     path = tmp_path / f"a.{kind}"
-    path.write_text("\n".join(["id,lon,lat", *rows]), "utf-8") if kind == "csv" else write(path)
+    if kind == "csv":
+        path.write_text("\n".join(["id,lon,lat", *rows]), "utf-8")
+    else:
+        write_gis_file(path)
     command = "init", tmp_path, "--sites", path, *SCHEDULE, "--crs", "EPSG:32633"
     assert "leave --crs out" in cli(*command, ok=False).stderr
-    check(cli, tmp_path / "d", path)
+    check_init(cli, tmp_path / "d", path)
 
 
 def test_several_layers_or_sheets_are_read_when_each_is_named(cli, tmp_path):
@@ -109,10 +119,12 @@ def test_several_layers_or_sheets_are_read_when_each_is_named(cli, tmp_path):
             crs="EPSG:4326",
         )
     book.save(tmp_path / "a.xlsx")
-    said = cli("init", tmp_path / "first", "--sites", tmp_path / "a.xlsx", *SCHEDULE).stderr
-    assert said.count("has places too") == len(IDS) - 1
+    stderr = cli("init", tmp_path / "first", "--sites", tmp_path / "a.xlsx", *SCHEDULE).stderr
+    assert stderr.count("has places too") == len(IDS) - 1
     for kind in ("xlsx", "gpkg"):
-        check(cli, tmp_path / kind, tmp_path / f"a.{kind}", *(f"--sheet=part{k}" for k in range(3)))
+        check_init(
+            cli, tmp_path / kind, tmp_path / f"a.{kind}", *(f"--sheet=part{k}" for k in range(3))
+        )
 
 
 @pytest.mark.parametrize(
@@ -130,20 +142,20 @@ def test_an_angle_may_span_columns(cli, tmp_path, header, row, sign):
         for name, (x, y) in zip(IDS, DEGREES, strict=True)
     ]
     (path := tmp_path / "a.csv").write_text("\n".join([f"id,{header}", *rows]), "utf-8")
-    check(cli, tmp_path / "d", path, xy=sign * DEGREES)
+    check_init(cli, tmp_path / "d", path, xy=sign * DEGREES)
 
 
 @pytest.mark.parametrize(
-    ("text", "words"),
+    ("text", "message"),
     [
         ("id,x,y,Zone\nA,735000,5300000,32N\nB,265000,5300100,33N", "UTM zones 32 and 33"),
         ("id,x (km),y (km)\nA,435.1,5300.4\nB,435.2,5300.9", "is in km"),
     ],
 )
-def test_a_table_that_speaks_against_its_crs_is_refused(cli, tmp_path, text, words):
+def test_a_table_that_contradicts_its_crs_is_refused(cli, tmp_path, text, message):
     (path := tmp_path / "a.csv").write_text(text)
     command = "init", tmp_path, "--sites", path, *SCHEDULE, "--crs", "EPSG:32632"
-    assert words in cli(*command, ok=False).stderr
+    assert message in cli(*command, ok=False).stderr
 
 
 def test_a_broken_file_and_a_missing_extra_are_named(cli, tmp_path, monkeypatch):
@@ -157,4 +169,4 @@ def test_a_broken_file_and_a_missing_extra_are_named(cli, tmp_path, monkeypatch)
 def test_a_hemisphere_in_the_header_gives_the_sign(cli, tmp_path):
     rows = [f"{name},{x},{y}" for name, (x, y) in zip(IDS, DEGREES, strict=True)]
     (path := tmp_path / "a.csv").write_text("\n".join(["id,Lon (°W),Lat (S)", *rows]), "utf-8")
-    check(cli, tmp_path / "d", path, xy=-DEGREES)
+    check_init(cli, tmp_path / "d", path, xy=-DEGREES)
