@@ -5,11 +5,11 @@ from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from types import SimpleNamespace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from filelock import FileLock
 
-from fieldbit_codegen.calibration.profiles import Calibrated, calibrate
+from fieldbit_codegen.calibration.profiles import Calibration, calibrate
 from fieldbit_codegen.calibration.selection import Trial
 from fieldbit_codegen.common.errors import UserError
 from fieldbit_codegen.common.files import write_atomically
@@ -26,48 +26,58 @@ from fieldbit_codegen.output.manifest import (
     tables_path,
 )
 
+# It is called with a label for the current step, and the share of the work that is done.
 ReportProgress = Callable[[str, float], None]
 
+_LOCK_FILE = ".build.lock"
 
-class Built(NamedTuple):
+
+class _BuildOutput(NamedTuple):
+    """What a build writes for one profile: its manifest entry, its record and its tables."""
+
     entry: BuiltProfile
     record: registry.TablesRecord
-    source: str  # of the tables' module
+    module_source: str
 
 
 def ignore_progress(label: str, done: float) -> None:
-    """A `ReportProgress` that shows nothing."""
+    """Do nothing. This is the `ReportProgress` for a caller that shows no progress."""
 
 
 def build(folder: Path, config: Config, report: ReportProgress = ignore_progress) -> Manifest:
-    """Build every profile. Nothing is written unless all of them succeed."""
-    with FileLock(folder / ".build.lock"):
-        return _build(folder, config, report, {})
+    """Build every profile, and return the manifest. Nothing is written unless all succeed."""
+    with FileLock(folder / _LOCK_FILE):
+        return _build_and_write(folder, config, report, up_to_date={})
 
 
 def ensure_built(
     folder: Path, config: Config, report: ReportProgress = ignore_progress
 ) -> Manifest:
-    """Build only the profiles whose tables are missing, or older than the deployment's content."""
+    """Build only the profiles whose tables are missing or out of date, and return the manifest."""
     manifest = read_manifest(folder)
-    current = _current(folder, config)
-    if manifest and manifest.profiles == current and current.keys() == config.profiles.keys():
+    up_to_date = _up_to_date_profiles(folder, config)
+    if manifest and manifest.profiles == up_to_date and up_to_date.keys() == config.profiles.keys():
         return manifest
-    with FileLock(folder / ".build.lock"):
-        return _build(folder, config, report, _current(folder, config))
+    with FileLock(folder / _LOCK_FILE):
+        # Look again, since another process may have built while this one waited for the lock.
+        return _build_and_write(folder, config, report, _up_to_date_profiles(folder, config))
 
 
 def load_tables(folder: Path, profile: str) -> SimpleNamespace:
-    """A built profile's constants, ready for `fieldbit_edge.load`."""
+    """Return a built profile's constants, ready for `fieldbit_edge.load`.
+
+    Raise UserError if their file is missing or has been altered.
+    """
     tables = module.read_module(tables_path(folder, profile))
     if tables is None:
         raise UserError(f"{tables_path(folder, profile)} is damaged; run `fieldbit build`.")
     return tables
 
 
-def _source(config: Config, name: str) -> str:
+def _source_digest(config: Config, name: str) -> str:
+    """Return a digest of all the settings that a profile's tables are made from."""
     measured = config.profiles[name].measured
-    rates = measured and measured.model_dump(exclude={"usual", "span"})
+    rates = measured.model_dump(exclude={"usual", "span"}) if measured else None
     parts = [config.fingerprint(name), config.window.key, rates]
     if config.findings:
         parts.append(
@@ -76,55 +86,63 @@ def _source(config: Config, name: str) -> str:
     return digest(*parts)
 
 
-def _current(folder: Path, config: Config) -> dict[str, BuiltProfile]:
+def _up_to_date_profiles(folder: Path, config: Config) -> dict[str, BuiltProfile]:
+    """Return the manifest's entries that match the settings, and whose files are intact."""
     manifest = read_manifest(folder)
-    known = registry.read_registry(folder)
-    return {
-        name: built
-        for name, built in (manifest.profiles if manifest else {}).items()
-        if name in config.profiles
-        and built.source == _source(config, name)
-        and built.tables in known
-        and getattr(module.read_module(tables_path(folder, name)), "ID", None) == built.tables
-    }
+    records = registry.read_registry(folder)
+
+    def is_up_to_date(name: str, entry: BuiltProfile) -> bool:
+        if name not in config.profiles or entry.source != _source_digest(config, name):
+            return False
+        if entry.tables not in records:
+            return False
+        tables = module.read_module(tables_path(folder, name))
+        return tables is not None and entry.tables == tables.ID
+
+    entries = manifest.profiles if manifest else {}
+    return {name: entry for name, entry in entries.items() if is_up_to_date(name, entry)}
 
 
-def _build(
-    folder: Path, config: Config, report: ReportProgress, kept: dict[str, BuiltProfile]
+def _build_and_write(
+    folder: Path, config: Config, report: ReportProgress, up_to_date: dict[str, BuiltProfile]
 ) -> Manifest:
-    fresh = _build_missing(folder, config, report, kept)
-    entries = kept | {name: built.entry for name, built in fresh.items()}
+    """Build the profiles that are not up to date, write their files, and return the manifest."""
+    outputs = _build_missing(folder, config, report, up_to_date)
+    entries = up_to_date | {name: output.entry for name, output in outputs.items()}
     previous = read_manifest(folder)
     manifest = Manifest(profiles={name: entries[name] for name in config.profiles})
     # Records come first and the manifest last, so no tables ever exist without their rates.
-    for name, built in fresh.items():
-        registry.register(folder, built.record)
-        write_atomically(tables_path(folder, name), built.source)
+    for name, output in outputs.items():
+        registry.register(folder, output.record)
+        write_atomically(tables_path(folder, name), output.module_source)
     write_atomically(manifest_path(folder), manifest.model_dump_json(indent=2) + "\n")
     if previous:
-        _remove_dropped(folder, previous, manifest)
+        _remove_dropped_profiles(folder, previous, manifest)
     return manifest
 
 
 def _build_missing(
-    folder: Path, config: Config, report: ReportProgress, kept: dict[str, BuiltProfile]
-) -> dict[str, Built]:
-    def started(name: str, position: int, test: str, done: float) -> None:
-        report(f"Calibrating {test} for {name}", (position + done) / len(config.profiles))
+    folder: Path, config: Config, report: ReportProgress, up_to_date: dict[str, BuiltProfile]
+) -> dict[str, _BuildOutput]:
+    """Calibrate each profile that is not up to date, and return what is to be written for it."""
 
-    fresh = {}
-    for position, name in enumerate(config.profiles):
-        if name in kept:
+    def report_start(name: str, index: int, detector: str, done: float) -> None:
+        report(f"Calibrating {detector} for {name}", (index + done) / len(config.profiles))
+
+    outputs = {}
+    for index, name in enumerate(config.profiles):
+        if name in up_to_date:
             continue
         try:
-            calibrated = calibrate(config, name, partial(started, name, position))
+            calibration = calibrate(config, name, partial(report_start, name, index))
         except NotApplicable as reason:
             raise UserError(f"{folder / FILE_NAME}: profiles.{name}: {reason}.") from None
-        fresh[name] = _assemble(folder, config, name, calibrated)
-    return fresh
+        outputs[name] = _assemble_output(folder, config, name, calibration)
+    return outputs
 
 
-def _remove_dropped(folder: Path, previous: Manifest, manifest: Manifest) -> None:
+def _remove_dropped_profiles(folder: Path, previous: Manifest, manifest: Manifest) -> None:
+    """Delete the tables of the profiles that are in `previous` but no longer in `manifest`."""
     # On some disks, a profile whose name changed only in case still has the same folder.
     remaining = {name.casefold() for name in manifest.profiles}
     for name in previous.profiles:
@@ -134,26 +152,47 @@ def _remove_dropped(folder: Path, previous: Manifest, manifest: Manifest) -> Non
                 tables_path(folder, name).parent.rmdir()
 
 
-def _had_another_meaning(folder: Path, config: Config, name: str, tables: str) -> bool:
-    """Whether tables of this content were built before, for another threshold of the field."""
-    record, manifest = registry.read_registry(folder).get(tables), read_manifest(folder)
+def _was_built_for_another_threshold(
+    folder: Path, config: Config, name: str, tables_id: str
+) -> bool:
+    """Return whether tables with this id were built before, for another threshold of the field."""
+    record = registry.read_registry(folder).get(tables_id)
     if record is None:
         return False
     if record.built_for is not None:
         return record.built_for != config.field.threshold
-    last = manifest and manifest.profiles.get(name)
-    return bool(last and (last.tables, last.source) != (tables, _source(config, name)))
+    # A record of format 1 names no threshold. It is taken to be for the present one, unless the
+    # profile's last build had other tables or other settings.
+    manifest = read_manifest(folder)
+    last_build = manifest.profiles.get(name) if manifest else None
+    if last_build is None:
+        return False
+    return last_build.tables != tables_id or last_build.source != _source_digest(config, name)
 
 
-def _assemble(folder: Path, config: Config, name: str, calibrated: Calibrated) -> Built:
-    tables, sites, (p01, p11) = calibrated.tables, calibrated.sites, calibrated.rates
-    # The id covers what a bit means too, so a stored decision can never change its meaning.
-    meaning = {"PROFILE": name, "SCHEDULE": config.window.key, "RATES": (p01, p11)}
-    if sites:
-        meaning["SITES"] = digest(sites.model_dump_json())
-    constants = meaning | tables.constants()
-    if _had_another_meaning(folder, config, name, module.content_id(constants)):
-        constants["FIELD_THRESHOLD"] = config.field.threshold
+def _module_constants(
+    folder: Path, config: Config, name: str, calibration: Calibration
+) -> dict[str, Any]:
+    """Return the constants of a profile's tables module, whose digest is the tables id.
+
+    They include what a bit means, so that a stored decision can never change its meaning.
+    """
+    meaning = {"PROFILE": name, "SCHEDULE": config.window.key, "RATES": calibration.rates}
+    if calibration.sites:
+        meaning["SITES"] = digest(calibration.sites.model_dump_json())
+    constants = meaning | calibration.tables.constants()
+    if _was_built_for_another_threshold(folder, config, name, module.content_id(constants)):
+        constants["FIELD_THRESHOLD"] = config.field.threshold  # which gives them another id
+    return constants
+
+
+def _assemble_output(
+    folder: Path, config: Config, name: str, calibration: Calibration
+) -> _BuildOutput:
+    """Return a calibrated profile's manifest entry, record and module source."""
+    tables, sites = calibration.tables, calibration.sites
+    p01, p11 = calibration.rates
+    constants = _module_constants(folder, config, name, calibration)
     entry = BuiltProfile(
         test=tables.test,
         tables=module.content_id(constants),
@@ -162,12 +201,12 @@ def _assemble(folder: Path, config: Config, name: str, calibrated: Calibrated) -
         p11=p11,
         table_bytes=tables.size,
         form=tables.form,
-        rates="measured" if calibrated.measured else "simulated",
+        rates="measured" if calibration.is_measured else "simulated",
         max_missing=tables.max_missing,
         site_thresholds=sites is not None,
-        source=_source(config, name),
-        candidates=[_candidate(test, result) for test, result in calibrated.tried.items()],
-        warnings=[f"profiles.{name}: {warning}." for warning in calibrated.warnings],
+        source=_source_digest(config, name),
+        candidates=[_candidate(detector, trial) for detector, trial in calibration.trials.items()],
+        warnings=[f"profiles.{name}: {warning}." for warning in calibration.warnings],
     )
     record = registry.TablesRecord(
         format=2 if sites else 3,
@@ -177,11 +216,12 @@ def _assemble(folder: Path, config: Config, name: str, calibrated: Calibrated) -
         field_threshold=None if sites else config.field.threshold,
         **entry.model_dump(include={"tables", "test", "p01", "p11"}),
     )
-    return Built(entry, record, module.render(constants))
+    return _BuildOutput(entry, record, module.render(constants))
 
 
-def _candidate(test: str, result: Trial | str) -> Candidate:
+def _candidate(detector: str, result: Trial | str) -> Candidate:
+    """Return the manifest's line for a detector's trial, or for the reason why it had none."""
     if isinstance(result, str):
-        return Candidate(test=test, note=result)
+        return Candidate(test=detector, note=result)
     tables = result.tables
-    return Candidate(test=test, error=result.error, table_bytes=tables.size, note=tables.form)
+    return Candidate(test=detector, error=result.error, table_bytes=tables.size, note=tables.form)

@@ -9,9 +9,10 @@ if TYPE_CHECKING:
 
 
 def load(tables: "Any", ulab: bool = True) -> "Detector":
-    """The detector for a generated `fieldbit_tables` module.
+    """Return the detector for a generated `fieldbit_tables` module.
 
-    It runs on ulab where the firmware has it, unless `ulab` is false.
+    It runs on ulab where the firmware has it, unless `ulab` is false. Raise ValueError if the
+    tables have a newer format than this code knows.
     """
     if tables.FORMAT > 2:
         raise ValueError("these tables are from a later Fieldbit; flash the board again")
@@ -20,6 +21,6 @@ def load(tables: "Any", ulab: bool = True) -> "Detector":
         try:
             __import__("ulab")
             return __import__(name + "_ulab", None, None, ("Test",)).Test(tables)
-        except (ImportError, AttributeError, TypeError):  # none, or one built with too little
+        except (ImportError, AttributeError, TypeError):  # no ulab, or one that lacks a function
             pass
     return __import__(name, None, None, ("Test",)).Test(tables)

@@ -1,4 +1,4 @@
-"""Each online test beside the paper's literal form, on Experiment 1's signals."""
+"""Each detector's speed and memory beside the paper's literal form, on Experiment 1's signals."""
 
 import shutil
 from pathlib import Path
@@ -16,7 +16,7 @@ from fieldbit_codegen.output.module import render
 from tests.benchmarks.report import show
 from tests.support.runtimes import run_script
 
-# The contestants take turns, and each keeps its best round.
+# The detectors take turns, and each keeps its best round.
 TIMING = """
 import gc, json, time
 import fieldbit_edge, literal
@@ -24,12 +24,12 @@ def windows(name):
     values = literal.read(name)
     return [list(values[k : k + 50]) for k in range(0, len(values), 50)]
 point, integral = windows("point"), windows("integral")
-tests = {name: fieldbit_edge.load(__import__("tables_" + name)).statistic for name in TESTS}
-tests["literal wgplrt"] = getattr(literal, "wgplrt" + SUFFIX)(50)
-tests["literal nlrt"] = getattr(literal, "nlrt" + SUFFIX)(50)
+detectors = {name: fieldbit_edge.load(__import__("tables_" + name)).statistic for name in DETECTORS}
+detectors["literal wgplrt"] = getattr(literal, "wgplrt" + SUFFIX)(50)
+detectors["literal nlrt"] = getattr(literal, "nlrt" + SUFFIX)(50)
 times = {}
 for _ in range(7):
-    for name, statistic in tests.items():
+    for name, statistic in detectors.items():
         batch = integral[::20] if name == "literal nlrt" else integral if name == "nlrt" else point
         gc.collect()
         start, count = time.ticks_us(), 0
@@ -40,11 +40,12 @@ for _ in range(7):
         times[name] = min(times.get(name, 1e9), time.ticks_diff(time.ticks_us(), start) / count)
 print(json.dumps(times))
 """
-ONCE = """
+DECIDE_ONCE = """
 import fieldbit_edge
 print(fieldbit_edge.load(__import__("tables_%s")).decide([i %% 7 / 5 for i in range(50)]))
 """
-LITERAL_ONCE = "import literal\nprint(literal.%s(50)([i %% 7 / 5 for i in range(50)]))"
+LITERAL_DECIDE_ONCE = "import literal\nprint(literal.%s(50)([i %% 7 / 5 for i in range(50)]))"
+# For each runtime: a detector, a literal form, and how many times faster the detector must be.
 TARGETS = {
     "unix": [
         ("wgplrt", "wgplrt", 5),
@@ -57,7 +58,7 @@ TARGETS = {
 
 
 def smallest_heap(source, folder):
-    """The least heap, in KB, in which the Unix port compiles and runs `source`."""
+    """Return the least heap, in KB, in which the Unix port compiles and runs `source`."""
     low, high = 8, 2048
     while high - low > 1:
         middle = (low + high) // 2
@@ -69,12 +70,12 @@ def smallest_heap(source, folder):
     return high
 
 
-def taught(simulator):
-    """The learned test, with the state as its truth."""
+def train_learned(simulator):
+    """Return the learned detector's tables, trained with the state as the truth."""
     readings = np.concatenate([windows[:2000] for windows in simulator.fresh])
-    teacher = RidgeTrainer(readings, simulator.profile, simulator.profile.samples)
-    lesson = teacher.fit(np.repeat([-1.0, 1.0], 2000), np.arange(4000) % 5).weights
-    return tables_of(lesson, simulator.profile)
+    trainer = RidgeTrainer(readings, simulator.profile, simulator.profile.samples)
+    weights = trainer.fit(np.repeat([-1.0, 1.0], 2000), np.arange(4000) % 5).weights
+    return tables_of(weights, simulator.profile)
 
 
 def run(scratch):
@@ -85,40 +86,46 @@ def run(scratch):
     shutil.copy(Path(__file__).with_name("literal.py"), board)
 
     def save(name, values):
+        """Write the values to the board as float32, and return their size in bytes."""
         (board / name).write_bytes(np.asarray(values, "<f4").tobytes())
         return 4 * np.size(values)
 
     simulators = {name: Simulator(config.signal, p) for name, p in config.profiles.items()}
     for name, simulator in simulators.items():
         save(name, [windows[:100] for windows in simulator.tuning])
-    dense = clouds = 0
+    dense_bytes = cloud_bytes = 0
     for state, hypothesis in enumerate(config.signal.hypotheses):
         gaussian = approximate(hypothesis, config.profiles["point"])
-        dense += save(f"mode{state}", gaussian.mode) + save(f"precision{state}", gaussian.precision)
+        dense_bytes += save(f"mode{state}", gaussian.mode)
+        dense_bytes += save(f"precision{state}", gaussian.precision)
         examples = simulators["integral"].examples(10_000)[state]
-        clouds += save(f"cloud{state}", summarise(examples, (1, 2, 3, 4)))
-    for test, size in (("wgplrt", dense), ("nlrt", clouds)):
-        show(f"literal {test}: tables", size, "bytes")
-        show(f"literal {test}: peak heap", smallest_heap(LITERAL_ONCE % test, board), "KB")
-    tests = {"copula": ("point", 1024), "wgplrt": ("point", 3072), "nlrt": ("integral", 16384)}
-    tests["learned"] = "point", 8192
-    for test, (profile, limit) in tests.items():
+        cloud_bytes += save(f"cloud{state}", summarise(examples, (1, 2, 3, 4)))
+    for detector, size in (("wgplrt", dense_bytes), ("nlrt", cloud_bytes)):
+        show(f"literal {detector}: tables", size, "bytes")
+        heap = smallest_heap(LITERAL_DECIDE_ONCE % detector, board)
+        show(f"literal {detector}: peak heap", heap, "KB")
+    detectors = {"copula": ("point", 1024), "wgplrt": ("point", 3072), "nlrt": ("integral", 16384)}
+    detectors["learned"] = "point", 8192
+    for detector, (profile, limit) in detectors.items():
         simulator = simulators[profile]
-        tables = taught(simulator) if test == "learned" else best_form(test, simulator).tables
-        (board / f"tables_{test}.py").write_text(render(tables.constants()))
-        show(f"{test}: tables ({tables.form})", tables.size, "bytes", most=limit)
-        heap = smallest_heap(ONCE % test, board)
-        show(f"{test}: peak heap, compiling from source", heap, "KB", most=64)
+        if detector == "learned":
+            tables = train_learned(simulator)
+        else:
+            tables = best_form(detector, simulator).tables
+        (board / f"tables_{detector}.py").write_text(render(tables.constants()))
+        show(f"{detector}: tables ({tables.form})", tables.size, "bytes", most=limit)
+        heap = smallest_heap(DECIDE_ONCE % detector, board)
+        show(f"{detector}: peak heap, compiling from source", heap, "KB", most=64)
 
     for runtime, targets in TARGETS.items():
         suffix = "_ulab" if runtime == "ulab" else ""
         times = run_script(
-            runtime, f"TESTS, SUFFIX = {list(tests)}, {suffix!r}{TIMING}", board, "2m"
+            runtime, f"DETECTORS, SUFFIX = {list(detectors)}, {suffix!r}{TIMING}", board, "2m"
         )
         for name, microseconds in sorted(times.items()):
             show(f"{runtime}: {name}", microseconds, "µs")
-        for test, baseline, least in targets:
-            ratio = times[f"literal {baseline}"] / times[test]
-            show(f"{runtime}: {test} against literal {baseline}", ratio, "times", least=least)
+        for detector, baseline, least in targets:
+            ratio = times[f"literal {baseline}"] / times[detector]
+            show(f"{runtime}: {detector} against literal {baseline}", ratio, "times", least=least)
         ratio = times["copula"] / times["learned"]
         show(f"{runtime}: learned against copula", ratio, "times", least=1)

@@ -5,19 +5,20 @@ from math import log
 
 
 def read(name):
+    """Return the float32 values in a file."""
     with open(name, "rb") as file:
         return array("f", file.read())
 
 
-def wgplrt(m):
-    """Two dense quadratic forms."""
+def wgplrt(samples):
+    """Return Algorithm 1's statistic, less its constant, as two dense quadratic forms."""
     modes, precisions = [read("mode0"), read("mode1")], [read("precision0"), read("precision1")]
 
     def statistic(readings):
         forms = []
         for state in (0, 1):
             mode, precision = modes[state], precisions[state]
-            d = [readings[i] - mode[i] for i in range(m)]
+            d = [readings[i] - mode[i] for i in range(samples)]
             total, k = 0.0, 0
             for left in d:
                 row = 0.0
@@ -31,11 +32,14 @@ def wgplrt(m):
     return statistic
 
 
-def wgplrt_ulab(m):
+def wgplrt_ulab(samples):
+    """Return the same function as `wgplrt`, on ulab."""
     from ulab import numpy as np
 
     mode0, mode1 = np.array(read("mode0")), np.array(read("mode1"))
-    precision0, precision1 = (np.array(read(f"precision{i}")).reshape((m, m)) for i in (0, 1))
+    precision0, precision1 = (
+        np.array(read(f"precision{i}")).reshape((samples, samples)) for i in (0, 1)
+    )
 
     def statistic(readings):
         z = np.array(readings)
@@ -45,14 +49,14 @@ def wgplrt_ulab(m):
     return statistic
 
 
-def nlrt(m):
-    """2 x 10,000 distances between autocorrelations."""
+def nlrt(samples):
+    """Return Algorithm 2's statistic, from 2 x 10,000 distances between autocorrelations."""
     clouds = [read("cloud0"), read("cloud1")]
 
     def statistic(readings):
-        mean = sum(readings) / m
+        mean = sum(readings) / samples
         d = [value - mean for value in readings]
-        sums = [sum(d[i] * d[i + lag] for i in range(m - lag)) for lag in range(5)]
+        sums = [sum(d[i] * d[i + lag] for i in range(samples - lag)) for lag in range(5)]
         summary = [value / sums[0] for value in sums[1:]]
         counts = []
         for cloud in clouds:
@@ -70,7 +74,8 @@ def nlrt(m):
     return statistic
 
 
-def nlrt_ulab(m):
+def nlrt_ulab(samples):
+    """Return the same function as `nlrt`, on ulab."""
     from ulab import numpy as np
 
     clouds = [np.array(read(f"cloud{i}")).reshape((10000, 4)) for i in (0, 1)]

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from sklearn.metrics import roc_auc_score
 
 from fieldbit_codegen.calibration import rates
-from fieldbit_codegen.calibration.selection import Simulator, Trial, compare
+from fieldbit_codegen.calibration.selection import Simulator, Trial, compare_detectors
 from fieldbit_codegen.config.load import read_config
 from fieldbit_codegen.model.signal import simulate_windows
 from tests.support.lengths import soak
@@ -35,9 +35,9 @@ def test_without_alpha_the_threshold_is_where_the_densities_cross():
 
 
 def check_auto(signal, profile):
-    """Auto is no worse than the paper's full test, and its rates hold on windows drawn here."""
+    """Auto is no worse than the paper's full detector, and its rates hold on windows drawn here."""
     simulator = Simulator(signal, profile.model_copy(update={"test": "auto", "alpha": None}), 5000)
-    winner, results = compare(simulator, lambda *_: None)
+    winner, results = compare_detectors(simulator, lambda *_: None)
     rng = np.random.default_rng(77)
     windows = [
         profile.to_readings(simulate_windows(h, profile, 5000, rng)) for h in signal.hypotheses
@@ -46,18 +46,20 @@ def check_auto(signal, profile):
     def measure(tables, windows):
         return np.array(rates.error_rates(*map(tables.statistics, windows), tables.threshold))
 
-    stated, found = measure(winner.tables, simulator.fresh), measure(winner.tables, windows)
-    assert (np.abs(stated - found) <= 4 * np.sqrt(2 * found * (1 - found) / 5000) + 1e-3).all()
-    papers = "wgplrt" if profile.kind == "point" else "nlrt"
-    if isinstance(results[papers], Trial):
-        theirs = measure(Trial.run(simulator.reference(papers), simulator).tables, windows)
-        assert (np.diff(theirs) - np.diff(found)) / 2 <= 0.01  # about two standard errors
+    stated, observed = measure(winner.tables, simulator.fresh), measure(winner.tables, windows)
+    standard_error = np.sqrt(2 * observed * (1 - observed) / 5000)
+    assert (np.abs(stated - observed) <= 4 * standard_error + 1e-3).all()
+    paper_detector = "wgplrt" if profile.kind == "point" else "nlrt"
+    if isinstance(results[paper_detector], Trial):
+        paper_tables = Trial.run(simulator.reference(paper_detector), simulator).tables
+        paper_rates = measure(paper_tables, windows)
+        assert (np.diff(paper_rates) - np.diff(observed)) / 2 <= 0.01  # about two standard errors
     return winner.tables
 
 
 @pytest.mark.parametrize("kind", ["point", soak("integral")])
 @pytest.mark.parametrize("noise", [0.316, *map(soak, (0.1, 0.707, 1.58))])
-def test_auto_is_never_worse_than_the_papers_test_at_any_noise(built, kind, noise):
+def test_auto_is_never_worse_than_the_papers_detector_at_any_noise(built, kind, noise):
     config = read_config(built("paper"))
     chosen = check_auto(
         config.signal, config.profiles[kind].model_copy(update={"noise_std": noise})

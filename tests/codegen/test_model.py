@@ -62,9 +62,9 @@ def test_an_integral_sensor_has_the_moments_of_slot_means(samples):
 
 
 @pytest.mark.parametrize("name", KERNELS)
-@pytest.mark.parametrize("most_exact", [6000, 0], ids=["Cholesky", "waves"])
-def test_draws_have_the_fields_mean_and_covariance(name, most_exact, monkeypatch):
-    monkeypatch.setattr(draws, "MOST_EXACT", most_exact)
+@pytest.mark.parametrize("max_cholesky_sites", [6000, 0], ids=["Cholesky", "waves"])
+def test_draws_have_the_fields_mean_and_covariance(name, max_cholesky_sites, monkeypatch):
+    monkeypatch.setattr(draws, "MAX_CHOLESKY_SITES", max_cholesky_sites)
     field = FieldModel(
         kernel=Kernel(type=name, length=1),
         mean=Plane(intercept=1, x=2),

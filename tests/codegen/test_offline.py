@@ -20,7 +20,7 @@ from tests.support.models import write_model
 
 
 def literal_log_likelihood(hypothesis, sampling, z):
-    """Proposition 3, in the readings' own coordinates, with a numerical Hessian."""
+    """Return the log of Proposition 8's density, unwhitened and with a numerical Hessian."""
     marginal, m = stats.gamma(**hypothesis.warp.parameters), sampling.samples
     k = linalg.toeplitz(hypothesis.kernel(sampling.sample_times()))
 
@@ -30,20 +30,14 @@ def literal_log_likelihood(hypothesis, sampling, z):
 
     v = optimize.minimize(lambda v: -q(v), np.full(m, marginal.median()), tol=1e-10).x
     steps = 1e-3 * np.eye(m)
-    a = (
-        -np.array(
-            [
-                [q(v + s + t) - q(v + s - t) - q(v - s + t) + q(v - s - t) for s in steps]
-                for t in steps
-            ]
-        )
-        / 4e-6
-    )
+    second_differences = [
+        [q(v + s + t) - q(v + s - t) - q(v - s + t) + q(v - s - t) for s in steps] for t in steps
+    ]
+    a = -np.array(second_differences) / 4e-6
     noise = sampling.noise_std**2
     constant = q(v) - 0.5 * np.log(linalg.det(k) * linalg.det(a + np.eye(m) / noise))
-    return constant - 0.5 * ((z - v) @ linalg.inv(linalg.inv(a) + noise * np.eye(m)) * (z - v)).sum(
-        axis=1
-    )
+    precision = linalg.inv(linalg.inv(a) + noise * np.eye(m))
+    return constant - 0.5 * ((z - v) @ precision * (z - v)).sum(axis=1)
 
 
 def test_full_wgplrt_is_the_papers_statistic(tmp_path):
@@ -128,11 +122,7 @@ def test_compact_wgplrt_is_small_and_agrees_with_the_full_form(built, example, l
     full = Trial.run(simulator.reference("wgplrt"), simulator).tables
     readings = np.concatenate([windows[:3000] for windows in simulator.fresh])
     compact = fieldbit_edge.load(load_tables(built(example), "point"))
-    assert (
-        np.mean(
-            list(map(compact.decide, readings.tolist()))
-            == (full.statistics(readings) > full.threshold)
-        )
-        >= 0.999
-    )
+    compact_bits = list(map(compact.decide, readings.tolist()))
+    full_bits = full.statistics(readings) > full.threshold
+    assert np.mean(compact_bits == full_bits) >= 0.999
     assert read_manifest(built(example)).profiles["point"].table_bytes <= limit * 1024

@@ -1,3 +1,5 @@
+"""Durations, and the windows and slots of a schedule."""
+
 import numpy as np
 import pytest
 from hypothesis import given

@@ -1,4 +1,4 @@
-"""How the online tests treat gaps, glitches and streams."""
+"""How the detectors treat gaps, glitches and streams."""
 
 import math
 from types import SimpleNamespace
@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import fieldbit_edge
 
-ALL = [("wgplrt", "point"), ("nlrt", "integral"), ("copula", "point")]
+DETECTORS = [("wgplrt", "point"), ("nlrt", "integral"), ("copula", "point")]
 ANY_READING = st.none() | st.floats() | st.floats(-3, 5) | st.integers(-200, 200)
 
 
@@ -19,17 +19,17 @@ def wrong_share(tables, windows):
     return 1 - (np.mean(under0 <= tables.threshold) + np.mean(under1 > tables.threshold)) / 2
 
 
-@pytest.mark.parametrize(("test", "profile"), ALL)
-def test_the_twin_is_the_boards_own_statistic(experiment, test, profile):
-    tables, simulator = experiment(test, profile)
+@pytest.mark.parametrize(("name", "profile"), DETECTORS)
+def test_the_twin_is_the_boards_own_statistic(experiment, name, profile):
+    tables, simulator = experiment(name, profile)
     readings = np.concatenate([windows[:500] for windows in simulator.fresh])
-    own = list(map(tables.detector().statistic, readings.tolist()))
-    np.testing.assert_allclose(tables.statistics(readings), own, rtol=1e-5, atol=1e-4)
+    on_board = list(map(tables.detector().statistic, readings.tolist()))
+    np.testing.assert_allclose(tables.statistics(readings), on_board, rtol=1e-5, atol=1e-4)
 
 
-@pytest.mark.parametrize(("test", "profile"), ALL)
-def test_a_board_abstains_just_beyond_its_limit(experiment, test, profile):
-    tables, simulator = experiment(test, profile)
+@pytest.mark.parametrize(("name", "profile"), DETECTORS)
+def test_a_board_abstains_just_beyond_its_limit(experiment, name, profile):
+    tables, simulator = experiment(name, profile)
     detector, window = tables.detector(), simulator.fresh[1][0].tolist()
     for gap in range(detector.max_missing):
         window[4 * gap] = None if gap % 2 else math.nan
@@ -39,14 +39,14 @@ def test_a_board_abstains_just_beyond_its_limit(experiment, test, profile):
     assert math.isnan(detector.statistic(window))
 
 
-@pytest.mark.parametrize(("test", "profile"), ALL)
-def test_as_many_gaps_as_are_tolerated_cost_few_bits(experiment, test, profile):
-    tables, simulator = experiment(test, profile)
+@pytest.mark.parametrize(("name", "profile"), DETECTORS)
+def test_as_many_gaps_as_are_tolerated_cost_few_bits(experiment, name, profile):
+    tables, simulator = experiment(name, profile)
     clean = [windows[:1500] for windows in simulator.fresh]
     gaps = np.random.default_rng(0).random(clean[0].shape).argsort(axis=1) < tables.max_missing
     gappy = [np.where(gaps, np.nan, windows) for windows in clean]
     assert wrong_share(tables, gappy) < wrong_share(tables, clean) + (
-        0.01 if test == "copula" else 0.05
+        0.01 if name == "copula" else 0.05
     )
 
 
@@ -54,9 +54,9 @@ def test_as_many_gaps_as_are_tolerated_cost_few_bits(experiment, test, profile):
 @pytest.mark.parametrize("glitch", [85, -127, 20, 1e30])
 def test_one_wild_reading_does_not_decide_a_window(experiment, profile, glitch):
     tables, simulator = experiment("copula", profile)
-    windows = [own[:1000].copy() for own in simulator.fresh]
-    for own in windows:
-        own[np.arange(1000), np.arange(1000) % 50] = glitch
+    windows = [in_state[:1000].copy() for in_state in simulator.fresh]
+    for in_state in windows:
+        in_state[np.arange(1000), np.arange(1000) % 50] = glitch
     assert wrong_share(tables, windows) < 0.005
 
 
@@ -65,10 +65,10 @@ def test_a_sensor_stuck_on_a_wild_value_abstains(experiment, stuck):
     assert experiment("copula", "point")[0].detector().decide([stuck] * 50) is None
 
 
-@pytest.mark.parametrize(("test", "profile"), ALL)
+@pytest.mark.parametrize(("name", "profile"), DETECTORS)
 @given(st.lists(st.tuples(st.integers(0, 49), ANY_READING), max_size=14))
-def test_any_readings_give_a_bit_or_an_abstention(experiment, test, profile, changes):
-    tables, simulator = experiment(test, profile)
+def test_any_readings_give_a_bit_or_an_abstention(experiment, name, profile, changes):
+    tables, simulator = experiment(name, profile)
     window = simulator.fresh[0][0].tolist()
     for position, reading in changes:
         window[position] = reading
@@ -77,7 +77,7 @@ def test_any_readings_give_a_bit_or_an_abstention(experiment, test, profile, cha
     assert detector.decide(window) == (
         None if math.isnan(statistic) else statistic > detector.threshold
     )
-    if test == "copula":
+    if name == "copula":
         stream = detector.stream()
         for reading in window:
             stream.push(reading)

@@ -1,4 +1,4 @@
-"""The learned test: one answer on every runtime, whatever befalls a window."""
+"""The learned detector: the same answer on every runtime, also with gaps and glitches."""
 
 from dataclasses import replace
 
@@ -18,18 +18,19 @@ from tests.support.weather import NETWORK
 READINGS, DAMP = NETWORK.readings.reshape(-1, 24), NETWORK.damp.ravel()
 
 
-def teach(readings, truth=DAMP, cycle=None):
+def train(readings, truth=DAMP, cycle=None):
+    """Return trained tables, with the median statistic as threshold, and the training result."""
     samples, truth = readings.shape[1], truth[: len(readings)]
     profile = Profile(kind="point", samples=samples, duration=1, noise_std=0)
     scores, fold = NormalScoreTransform.of(truth).to_score(truth), np.arange(len(truth)) % 160 // 32
-    taught = RidgeTrainer(readings, profile, cycle or samples).fit(scores, fold)
-    tables = tables_of(taught.weights, profile)
-    return replace(tables, threshold=float(np.float32(np.nanmedian(taught.statistics)))), taught
+    result = RidgeTrainer(readings, profile, cycle or samples).fit(scores, fold)
+    tables = tables_of(result.weights, profile)
+    return replace(tables, threshold=float(np.float32(np.nanmedian(result.statistics)))), result
 
 
 @pytest.fixture(scope="module")
 def tables():
-    return teach(READINGS)[0]
+    return train(READINGS)[0]
 
 
 SHAPES = {
@@ -46,27 +47,27 @@ SHAPES = {
 
 @pytest.mark.parametrize("runtime", ["unix", "ulab"])
 @pytest.mark.parametrize("shape", [soak(s) if s == "the longest" else s for s in SHAPES])
-def test_boards_give_the_statistic_that_was_taught(runtime, shape, tmp_path):
+def test_boards_give_the_statistic_that_was_trained(runtime, shape, tmp_path):
     readings, cycle = SHAPES[shape]
     readings = readings[:800].copy()
     readings[3::20, 1] = readings[4::20, -1] = readings[5::40, ::2] = np.nan
-    tables, taught = teach(readings, cycle=cycle)
+    tables, result = train(readings, cycle=cycle)
     assert tables.size <= 8192
     write_tables(tables, tmp_path)
     statistics, bits = decide_on(runtime, readings[:100], tmp_path)
     assert {0, 1, None} == set(bits)
-    for expected in (taught.statistics[:100], tables.statistics(readings[:100])):
+    for expected in (result.statistics[:100], tables.statistics(readings[:100])):
         np.testing.assert_allclose(np.array(statistics, float), expected, atol=2e-3)
 
 
 @pytest.mark.parametrize("shape", ["a day", "pascals", "mostly dry"])
 def test_single_precision_throughout_changes_hardly_a_decision(shape):
     readings = SHAPES[shape][0][:1000]
-    tables = teach(readings)[0]
-    detector, fine = tables.detector(), tables.statistics(readings)
+    tables = train(readings)[0]
+    detector, in_float64 = tables.detector(), tables.statistics(readings)
     # The board's own code. NumPy keeps float32 through arithmetic with Python's floats.
-    coarse = [detector.statistic(list(row)) for row in readings.astype(np.float32)]
-    assert np.abs(coarse - fine).max() < 0.01 * fine.std()
+    in_float32 = [detector.statistic(list(row)) for row in readings.astype(np.float32)]
+    assert np.abs(in_float32 - in_float64).max() < 0.01 * in_float64.std()
 
 
 def test_it_compiles_loads_and_decides_in_a_64_kb_heap(tables, tmp_path):
@@ -93,7 +94,7 @@ def test_a_glitch_is_a_gap_and_a_few_gaps_change_little(tables, row, slots, glit
     assert detector.statistic(gappy) == pytest.approx(detector.statistic(clean), abs=0.5)
 
 
-def test_a_spike_within_the_years_range_is_a_gap_but_a_lasting_step_is_not(tables):
+def test_a_spike_within_the_years_range_is_a_gap_but_a_sustained_step_is_not(tables):
     detector, flat = tables.detector(), [0.0] * 24
     assert detector.statistic([*flat[:23], 70]) == detector.statistic(flat)
     assert detector.statistic([*flat[:14], *[70] * 10]) != detector.statistic(flat)
@@ -106,12 +107,12 @@ def test_no_window_takes_the_statistic_far_beyond_the_pilots(tables, window):
     assert np.isnan(statistic) or abs(statistic) < 10
 
 
-def test_where_the_mean_is_the_truth_the_test_is_a_threshold_on_it():
+def test_where_the_mean_is_the_truth_the_detector_is_a_threshold_on_it():
     truth = np.exp(READINGS.mean(axis=1) / 4)
-    taught = teach(READINGS, truth)[1]
-    assert np.mean((taught.unseen > 0) != (truth > np.median(truth))) < 0.005
+    result = train(READINGS, truth)[1]
+    assert np.mean((result.unseen > 0) != (truth > np.median(truth))) < 0.005
 
 
-def test_unseen_scores_of_pure_noise_say_nothing():
+def test_out_of_fold_scores_of_pure_noise_say_nothing():
     truth = np.random.default_rng(0).normal(size=len(READINGS))
-    assert abs(np.corrcoef(teach(READINGS, truth)[1].unseen, truth)[0, 1]) < 0.06
+    assert abs(np.corrcoef(train(READINGS, truth)[1].unseen, truth)[0, 1]) < 0.06

@@ -11,12 +11,12 @@ from tests.support.models import write_model
 from tests.support.runtimes import EDGE, decide_on, run_script, write_tables
 from tests.support.terminals import Microbit, statements
 
-TESTS = [("wgplrt", "point"), ("nlrt", "integral"), ("copula", "point"), ("copula", "integral")]
+DETECTORS = [("wgplrt", "point"), ("nlrt", "integral"), ("copula", "point"), ("copula", "integral")]
 EVERY_SUMMARY = ("acf", "mean", "variance", "skewness", "kurtosis", "mode")
 
 
-def spoiled(simulator, count):
-    """Fresh windows, a fifth of them with gaps or a glitch."""
+def windows_with_faults(simulator, count):
+    """Return held-out windows, a fifth of them with gaps or a glitch."""
     readings = np.concatenate([windows[: count // 2] for windows in simulator.fresh])
     readings[3::20, [0, 7, 8]] = readings[4::20, -1] = readings[5::40, ::2] = np.nan
     readings[6::20, 11] = -127
@@ -25,6 +25,7 @@ def spoiled(simulator, count):
 
 
 def check_agreement(runtime, tables, readings, folder):
+    """Assert that a runtime gives the host's statistics and bits for these windows."""
     write_tables(tables, folder)
     statistics, bits = decide_on(runtime, readings, folder)
     host = tables.statistics(readings)
@@ -35,16 +36,16 @@ def check_agreement(runtime, tables, readings, folder):
 
 
 @pytest.mark.parametrize("runtime", ["unix", "ulab"])
-@pytest.mark.parametrize(("test", "profile"), TESTS)
+@pytest.mark.parametrize(("name", "profile"), DETECTORS)
 @sized("windows", 200, 2000)
-def test_boards_decide_as_the_host_does(experiment, runtime, test, profile, windows, tmp_path):
-    tables, simulator = experiment(test, profile)
-    check_agreement(runtime, tables, spoiled(simulator, windows), tmp_path)
+def test_boards_decide_as_the_host_does(experiment, runtime, name, profile, windows, tmp_path):
+    tables, simulator = experiment(name, profile)
+    check_agreement(runtime, tables, windows_with_faults(simulator, windows), tmp_path)
 
 
 @pytest.mark.parametrize("runtime", ["unix", "ulab"])
 @pytest.mark.parametrize(
-    ("test", "distance"),
+    ("name", "distance"),
     [
         ("wgplrt", None),
         ("copula", None),
@@ -55,7 +56,7 @@ def test_boards_decide_as_the_host_does(experiment, runtime, test, profile, wind
 )
 @sized("windows", 80, 400)
 def test_full_forms_baselines_and_every_summary_agree_too(
-    runtime, test, distance, windows, tmp_path
+    runtime, name, distance, windows, tmp_path
 ):
     config = read_config(write_model(tmp_path / "model", "flipped"))
     options = NlrtOptions(
@@ -64,14 +65,16 @@ def test_full_forms_baselines_and_every_summary_agree_too(
     simulator = Simulator(
         config.signal, config.profiles["point"].model_copy(update={"nlrt": options}), 1000
     )
-    tables = Trial.run(simulator.reference(test), simulator).tables
+    tables = Trial.run(simulator.reference(name), simulator).tables
     (board := tmp_path / "board").mkdir()
-    check_agreement(runtime, tables, spoiled(simulator, windows), board)
+    check_agreement(runtime, tables, windows_with_faults(simulator, windows), board)
 
 
-@pytest.mark.parametrize(("test", "profile"), TESTS)
-def test_each_test_compiles_loads_and_decides_in_a_64_kb_heap(experiment, test, profile, tmp_path):
-    tables, simulator = experiment(test, profile)
+@pytest.mark.parametrize(("name", "profile"), DETECTORS)
+def test_each_detector_compiles_loads_and_decides_in_a_64_kb_heap(
+    experiment, name, profile, tmp_path
+):
+    tables, simulator = experiment(name, profile)
     write_tables(tables, tmp_path)
     window = simulator.fresh[1][0].tolist()
     script = (
@@ -101,11 +104,11 @@ print(free)
 @pytest.mark.parametrize(
     ("model", "windows"), [("pressure", 8), soak("experiment", 40), soak("pressure", 40)]
 )
-def test_the_copula_test_agrees_on_a_cortex_m0(model, windows, tmp_path):
+def test_the_copula_detector_agrees_on_a_cortex_m0(model, windows, tmp_path):
     config = read_config(write_model(tmp_path, model))
     simulator = Simulator(config.signal, config.profiles["point"], 4000)
     tables = best_form("copula", simulator).tables
-    readings = spoiled(simulator, windows).astype("<f4")
+    readings = windows_with_faults(simulator, windows).astype("<f4")
     with Microbit() as board:
         assert board.run("print(1 + 2 ** -23 == 1)") == "True", "coarser than float32"
         for name in ("base", "copula"):
@@ -129,8 +132,8 @@ def test_the_copula_test_agrees_on_a_cortex_m0(model, windows, tmp_path):
 
 
 @pytest.mark.parametrize("model", [soak("experiment"), "pressure", soak("flipped")])
-@pytest.mark.parametrize("test", ["wgplrt", "nlrt"])
-def test_single_precision_throughout_changes_no_decision(test, model, tmp_path):
+@pytest.mark.parametrize("name", ["wgplrt", "nlrt"])
+def test_single_precision_throughout_changes_no_decision(name, model, tmp_path):
     config = read_config(write_model(tmp_path, model))
     options = NlrtOptions(
         summaries=("acf", "mean"), delta=10 if model == "pressure" else 0.2, J=2000
@@ -138,18 +141,18 @@ def test_single_precision_throughout_changes_no_decision(test, model, tmp_path):
     simulator = Simulator(
         config.signal, config.profiles["point"].model_copy(update={"nlrt": options}), 4000
     )
-    tables = best_form(test, simulator).tables
+    tables = best_form(name, simulator).tables
     readings = np.concatenate([windows[:1000] for windows in simulator.fresh])
     # The board's own code. NumPy keeps float32 through arithmetic with Python's floats.
     detector = tables.detector()
-    coarse = [detector.decide(list(row)) for row in readings.astype(np.float32)]
-    if test == "wgplrt":
+    bits_in_float32 = [detector.decide(list(row)) for row in readings.astype(np.float32)]
+    if name == "wgplrt":
         assert type(detector.statistic(list(readings[0].astype(np.float32)))) is np.float32
-    assert np.mean(coarse == (tables.statistics(readings) > tables.threshold)) >= 0.999
+    assert np.mean(bits_in_float32 == (tables.statistics(readings) > tables.threshold)) >= 0.999
 
 
 def test_a_lone_row_is_counted_on_a_ulab_whose_maximum_of_it_is_a_scalar(tmp_path):
-    """As before 6.7.3, of which no build is at hand: the rest is real ulab."""
+    """No build of ulab before 6.7.3 is at hand, so its `max` is imitated on a real, newer one."""
     config = read_config(write_model(tmp_path, "experiment"))
     options = NlrtOptions(distance="chebyshev", delta=0.3, J=40)
     profile = config.profiles["point"].model_copy(update={"nlrt": options})
@@ -166,7 +169,7 @@ class np:
         return real.max(a, axis=axis)[0] if a.shape[0] == 1 else real.max(a, axis=axis)
 for name in "array frombuffer uint8 uint16 mean dot sum".split():
     setattr(np, name, getattr(real, name))
-nlrt_ulab.np, nlrt_ulab.BLOCK = np, 3
+nlrt_ulab.np, nlrt_ulab.BLOCK_ROWS = np, 3
 detector = fieldbit_edge.load(fieldbit_tables)
 assert type(detector) is nlrt_ulab.Test
 print([detector.statistic(row) for row in {windows}])

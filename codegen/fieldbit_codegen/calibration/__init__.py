@@ -1,1 +1,1 @@
-"""Thresholds, error rates, and the choice among tests and their forms."""
+"""Calibration: choosing a detector and its form, setting thresholds, and measuring error rates."""

@@ -1,4 +1,4 @@
-"""One profile's tables, threshold and error rates: simulated, or as a pilot measured them."""
+"""Calibrates one profile: its tables, threshold and error rates, simulated or from a pilot."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fieldbit_codegen.calibration.rates import error_rates
-from fieldbit_codegen.calibration.selection import Simulator, Trial, compare
+from fieldbit_codegen.calibration.selection import Simulator, Trial, compare_detectors
 from fieldbit_codegen.calibration.sites import SiteThresholds
 from fieldbit_codegen.config.profile import Measured, Profile
 from fieldbit_codegen.config.schema import Config
@@ -14,73 +14,103 @@ from fieldbit_codegen.model.base import Array
 from fieldbit_codegen.offline import learned
 from fieldbit_codegen.offline.tables import NotApplicable, Tables
 
-WEAK = 0.2  # p11 − p01 below this is little better than chance
+_MIN_USEFUL_SEPARATION = 0.2  # a p11 − p01 below this is little better than chance
+_PRECISION_CHECK_WINDOWS = 1000  # of each state
+_MAX_CHANGED_BY_FLOAT32 = 0.005  # as a share of the decisions
 
 
 @dataclass(frozen=True, eq=False)
-class Calibrated:
+class Calibration:
+    """The result of calibrating one profile.
+
+    `rates` is (p01, p11), and `is_measured` says whether a pilot gave them. `sites` is None if all
+    sites use the threshold in `tables`. `trials` holds each detector's best form, or the reason why
+    it does not apply.
+    """
+
     tables: Tables
     rates: tuple[float, float]
-    measured: bool
+    is_measured: bool
     sites: SiteThresholds | None
-    tried: dict[str, Trial | str]  # each test's best form, or why it does not apply
+    trials: dict[str, Trial | str]
     warnings: list[str]
 
 
-def calibrate(config: Config, name: str, started: Callable[[str, float], None]) -> Calibrated:
+def calibrate(config: Config, name: str, on_start: Callable[[str, float], None]) -> Calibration:
+    """Calibrate the profile of this name. Raise NotApplicable if no detector suits it.
+
+    A pilot's threshold and error rates are used if they still fit the model, and simulated ones
+    otherwise. `on_start` is as in `compare_detectors`.
+    """
     profile = config.profiles[name]
     if profile.test == "learned":
-        return _learned(config, name)
+        return _calibrate_learned(config, name)
     simulator = Simulator(config.signal_model, profile)
-    winner, tried = compare(simulator, started)
+    winner, trials = compare_detectors(simulator, on_start)
     measured, warnings = _usable_measurement(config, name)
-    sites = _site_thresholds(config, name) if measured else None
     if measured:
-        tables, rates = _thresholded(winner.tables, measured, sites), (measured.p01, measured.p11)
+        sites = _site_thresholds(config, name)
+        tables = _with_pilot_threshold(winner.tables, measured, sites)
+        rates = measured.p01, measured.p11
     else:
-        tables, rates = winner.tables, _simulated_rates(winner.tables, simulator)
-    readings = np.concatenate([windows[:1000] for windows in simulator.tuning])
-    warnings += _doubts(tables, profile, readings, *rates)
-    return Calibrated(tables, rates, measured is not None, sites, tried, warnings)
+        sites = None
+        tables = winner.tables
+        rates = _simulated_rates(tables, simulator)
+    readings = np.concatenate([windows[:_PRECISION_CHECK_WINDOWS] for windows in simulator.tuning])
+    warnings += _quality_warnings(tables, profile, readings, *rates)
+    return Calibration(tables, rates, measured is not None, sites, trials, warnings)
 
 
-def _learned(config: Config, name: str) -> Calibrated:
+def _calibrate_learned(config: Config, name: str) -> Calibration:
+    """Return the learned detector's calibration, all of which comes from the findings of `fit`.
+
+    Raise NotApplicable if there are none, or if the profile's sampling has changed since.
+    """
     profile = config.profiles[name]
-    found = config.findings.profiles.get(name) if config.findings else None
-    if not (found and found.weights and profile.measured):
+    measured = profile.measured
+    findings = config.findings.profiles.get(name) if config.findings else None
+    if not (findings and findings.weights and measured):
         raise NotApplicable("the learned test is taught by `fieldbit fit`; run it on your logs")
-    if found.sampling != config.sampling_id(name):
+    if findings.sampling != config.sampling_id(name):
         raise NotApplicable(
             "its kind, samples or times, or the [window], have changed since the learned test was "
             "taught; put them back, or run `fieldbit fit` again"
         )
-    sites, measured = _site_thresholds(config, name), profile.measured
-    tables = _thresholded(learned.tables_of(found.weights, profile), measured, sites)
+    sites = _site_thresholds(config, name)
+    tables = _with_pilot_threshold(learned.tables_of(findings.weights, profile), measured, sites)
     rates = measured.p01, measured.p11
-    warnings = _doubts(tables, profile, np.array([e.readings for e in found.examples]), *rates)
+    readings = np.array([example.readings for example in findings.examples])
+    warnings = _quality_warnings(tables, profile, readings, *rates)
     if measured.fingerprint != config.fingerprint(name):
         warnings.append(
             "the model has changed since its error rates were measured. The sites' thresholds "
             "follow field.threshold, but p01, p11 and alpha are as they were; run `fieldbit fit` "
             "again to renew them"
         )
-    return Calibrated(tables, rates, True, sites, {}, warnings)
+    return Calibration(tables, rates, is_measured=True, sites=sites, trials={}, warnings=warnings)
 
 
 def _site_thresholds(config: Config, name: str) -> SiteThresholds | None:
+    """Return the rule for the profile's site thresholds, or None if it has no findings.
+
+    The rule uses the field as it was fitted, but with the threshold that is set now.
+    """
     if not config.findings or name not in config.findings.profiles:
         return None
     field = config.findings.field.model_copy(update={"threshold": config.field.threshold})
     return SiteThresholds.of(field, name, config.findings.profiles[name].shift)
 
 
-def _thresholded(tables: Tables, measured: Measured, sites: SiteThresholds | None) -> Tables:
+def _with_pilot_threshold(
+    tables: Tables, measured: Measured, sites: SiteThresholds | None
+) -> Tables:
+    """Return the tables with an average site's threshold, or without `sites` the measured one."""
     threshold = sites.thresholds(np.zeros(1))[0] if sites else measured.threshold
     return replace(tables, threshold=float(np.float32(threshold)))
 
 
 def _usable_measurement(config: Config, name: str) -> tuple[Measured | None, list[str]]:
-    """The profile's measured rates if they are of this model, and a warning if they are not."""
+    """Return the profile's measured rates, or None and a warning if the model has changed since."""
     measured = config.profiles[name].measured
     if measured and measured.fingerprint != config.fingerprint(name):
         return None, [
@@ -91,30 +121,37 @@ def _usable_measurement(config: Config, name: str) -> tuple[Measured | None, lis
 
 
 def _simulated_rates(tables: Tables, simulator: Simulator) -> tuple[float, float]:
+    """Return (p01, p11) on simulated windows that played no part in setting the threshold."""
     under0, under1 = map(tables.statistics, simulator.fresh)
     p01, p11 = error_rates(under0, under1, tables.threshold)
     return round(p01, 6), round(p11, 6)
 
 
-def _doubts(tables: Tables, profile: Profile, readings: Array, p01: float, p11: float) -> list[str]:
-    doubts = []
-    limit = profile.max_table_bytes
-    if limit and tables.size > limit:
-        doubts.append(
-            f"no test fits max_table_bytes = {limit}; the smallest, {tables.test}, was built and "
-            f"takes {tables.size} bytes"
+def _quality_warnings(
+    tables: Tables, profile: Profile, readings: Array, p01: float, p11: float
+) -> list[str]:
+    """Return warnings if the tables are too large, too weak, or too sensitive to rounding.
+
+    `readings` are typical windows, on which single and double precision are compared.
+    """
+    warnings = []
+    max_bytes = profile.max_table_bytes
+    if max_bytes and tables.size > max_bytes:
+        warnings.append(
+            f"no test fits max_table_bytes = {max_bytes}; the smallest, {tables.test}, was built "
+            f"and takes {tables.size} bytes"
         )
-    if p11 - p01 < WEAK:
-        doubts.append(
+    if p11 - p01 < _MIN_USEFUL_SEPARATION:
+        warnings.append(
             f"the test is little better than chance (p01 = {p01:.2f}, p11 = {p11:.2f}); more "
             "samples or less noise may help, which `fieldbit sweep` shows"
         )
-    fine = tables.statistics(readings.astype(np.float64)) > tables.threshold
-    coarse = tables.statistics(readings.astype(np.float32)) > tables.threshold
-    changed = (fine != coarse).mean()
-    if changed > 0.005:
-        doubts.append(
-            f"single-precision floats change {changed:.1%} of the decisions; "
+    bits_in_float64 = tables.statistics(readings.astype(np.float64)) > tables.threshold
+    bits_in_float32 = tables.statistics(readings.astype(np.float32)) > tables.threshold
+    changed_share = (bits_in_float64 != bits_in_float32).mean()
+    if changed_share > _MAX_CHANGED_BY_FLOAT32:
+        warnings.append(
+            f"single-precision floats change {changed_share:.1%} of the decisions; "
             "have the driver subtract a constant from its readings, or raise noise_std"
         )
-    return doubts
+    return warnings

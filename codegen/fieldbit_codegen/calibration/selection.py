@@ -1,4 +1,4 @@
-"""Chooses a profile's test and that test's form, on simulated windows."""
+"""Chooses a profile's detector, and the size of its tables, on simulated windows."""
 
 from collections.abc import Callable
 from copy import copy
@@ -16,73 +16,99 @@ from fieldbit_codegen.offline import copula, nlrt, wgplrt
 from fieldbit_codegen.offline.centring import Centring
 from fieldbit_codegen.offline.tables import NotApplicable, Tables
 
-# Each yields a test's reference form, then its smaller forms from the most preferred on.
+# Each yields a detector's reference form, then its compact forms from the most preferred on.
 DETECTORS = {
     "copula": copula.candidate_tables,
     "wgplrt": wgplrt.candidate_tables,
     "nlrt": nlrt.candidate_tables,
 }
-# Windows of each state to set a threshold, and as many again to measure it.
+# How many windows of each state set a threshold. As many again measure its error rates.
 WINDOWS = {"point": 40_000, "integral": 20_000}
-_EXAMPLES, _TUNING, _FRESH = range(3)
+
+_SEED = 0xF1E1D
+_EXAMPLE_STREAM, _TUNING_STREAM, _HOLDOUT_STREAM = range(3)
+# Very long windows are drawn in smaller numbers, so that memory and time stay bounded.
+_MAX_READINGS = 8_000_000
+_MIN_WINDOW_LIMIT = 2000
+
+# How far a compact form may fall short of the reference form.
+_MAX_CHANGED_DECISIONS = 2e-4  # WGPLRT: as a share of the windows
+_MAX_STATISTIC_DRIFT = 1e-3  # WGPLRT: as a share of the typical distance from the threshold
+_MAX_EXCESS_ERROR = 0.004  # the others: in p01 + (1 − p11)
+_TIE_STANDARD_ERRORS = 1.5
 
 
 class Simulator:
-    """Three independent sets of windows of each state: to make tables, to tune, and to measure."""
+    """Simulates a profile's windows from fixed seeds, in three independent sets.
+
+    `examples` are for making tables, `tuning` for setting thresholds and choosing among detectors,
+    and `fresh` for measuring error rates. Each is a list with an array of windows for each state.
+    """
 
     def __init__(self, signal: Signal, profile: Profile, windows: int | None = None) -> None:
-        self.signal, self.profile = signal, profile
+        self.signal = signal
+        self.profile = profile
         self.windows = windows or WINDOWS[profile.kind]
-        self.frame = Centring.of(signal, profile)
-        self._examples: dict[int, list[Array]] = {}
+        self.centring = Centring.of(signal, profile)
+        self._examples_by_count: dict[int, list[Array]] = {}
 
     def changed(self, settings: dict[str, Any]) -> "Simulator":
-        """For other settings of the test, with the same windows."""
-        other = copy(self)
-        other.profile = self.profile.model_copy(update=settings)
-        other.frame = Centring.of(self.signal, other.profile)
-        return other
+        """Return a copy with other settings of the detector, which reuses the same windows."""
+        simulator = copy(self)
+        simulator.profile = self.profile.model_copy(update=settings)
+        simulator.centring = Centring.of(self.signal, simulator.profile)
+        return simulator
 
-    def _draw(self, purpose: int, count: int) -> list[Array]:
-        # Memory and time stay bounded for very long windows.
-        count = min(count, max(2000, 8_000_000 // self.profile.samples))
-        return [
-            simulate_windows(
-                hypothesis, self.profile, count, np.random.default_rng([0xF1E1D, purpose, state])
-            )
-            for state, hypothesis in enumerate(self.signal.hypotheses)
-        ]
+    def _draw(self, stream: int, count: int) -> list[Array]:
+        """Return up to `count` windows of each state, in the signal's units."""
+        count = min(count, max(_MIN_WINDOW_LIMIT, _MAX_READINGS // self.profile.samples))
+        by_state = []
+        for state, hypothesis in enumerate(self.signal.hypotheses):
+            rng = np.random.default_rng([_SEED, stream, state])
+            by_state.append(simulate_windows(hypothesis, self.profile, count, rng))
+        return by_state
 
     def examples(self, count: int) -> list[Array]:
-        """In the tests' frame."""
-        if count not in self._examples:
-            self._examples[count] = list(map(self.frame.from_signal, self._draw(_EXAMPLES, count)))
-        return self._examples[count]
+        """Return the windows that tables are made from, as centred readings."""
+        if count not in self._examples_by_count:
+            by_state = self._draw(_EXAMPLE_STREAM, count)
+            self._examples_by_count[count] = list(map(self.centring.from_signal, by_state))
+        return self._examples_by_count[count]
 
     @cached_property
     def tuning(self) -> list[Array]:
-        return list(map(self.profile.to_readings, self._draw(_TUNING, self.windows)))
+        """Return the windows that thresholds are set on, as raw readings."""
+        return list(map(self.profile.to_readings, self._draw(_TUNING_STREAM, self.windows)))
 
     @cached_property
     def fresh(self) -> list[Array]:
-        return list(map(self.profile.to_readings, self._draw(_FRESH, self.windows)))
+        """Return the held-out windows that error rates are measured on, as raw readings."""
+        return list(map(self.profile.to_readings, self._draw(_HOLDOUT_STREAM, self.windows)))
 
-    def reference(self, test: str) -> Tables:
-        """A test's reference form, which for the paper's two tests is the full one."""
-        return next(DETECTORS[test](self.signal, self.frame, self.examples))
+    def reference(self, detector: str) -> Tables:
+        """Return a detector's reference form. For WGPLRT and NLRT, that is the full form."""
+        return next(DETECTORS[detector](self.signal, self.centring, self.examples))
 
 
 @dataclass(frozen=True, eq=False)
 class Trial:
-    """Tables with their threshold set, and their statistics on the tuning windows, (2, n)."""
+    """Tables with their threshold set, and their statistics on the tuning windows.
+
+    `statistics` has a row for each state.
+    """
 
     tables: Tables
     statistics: Array
 
     @classmethod
     def run(cls, tables: Tables, simulator: Simulator) -> "Trial":
+        """Score the tuning windows with these tables, and set their threshold.
+
+        Raise NotApplicable if the detector abstains on most windows of either state.
+        """
         statistics = np.array([tables.statistics(windows) for windows in simulator.tuning])
-        if np.isnan(statistics).mean(axis=1).max() > 0.5:
+        abstention_rates = np.isnan(statistics).mean(axis=1)
+        if abstention_rates.max() > 0.5:
             raise NotApplicable(
                 f"{tables.test} cannot decide most windows of this model; check the warps' "
                 'scale and tails, or use test = "auto"'
@@ -91,76 +117,103 @@ class Trial:
         return cls(replace(tables, threshold=threshold), statistics)
 
     @cached_property
-    def wrong(self) -> np.ndarray:
-        """An abstention counts as wrong, so that a test cannot win by abstaining."""
+    def is_wrong(self) -> np.ndarray:
+        """Return which tuning windows get the wrong bit.
+
+        An abstention counts as wrong, so that a detector cannot win by abstaining.
+        """
         under0, under1 = self.statistics
         return ~np.array([under0 <= self.tables.threshold, under1 > self.tables.threshold])
 
     @property
     def error(self) -> float:
-        return float(self.wrong.mean())
+        """Return the share of wrong bits, which is the mean of p01 and 1 − p11."""
+        return float(self.is_wrong.mean())
 
-    def stands_in_for(self, reference: "Trial") -> bool:
+    def can_replace(self, reference: "Trial") -> bool:
+        """Return whether this compact form is as good as its detector's reference form."""
         if self.tables.test == "wgplrt":
-            # The same statistic too, so that a threshold from real windows carries over.
-            spread = np.nanmedian(np.abs(reference.statistics - reference.tables.threshold))
-            drift = np.nanmedian(np.abs(self.statistics - reference.statistics))
-            return (self.wrong != reference.wrong).mean() <= 2e-4 and drift <= 1e-3 * spread
-        excess = self.wrong.mean(axis=1) - reference.wrong.mean(axis=1)
-        if self.tables.frame.profile.alpha is not None:
-            excess[0] = max(excess[0], 0)  # staying under alpha makes up for no lost detection
-        return excess.sum() <= min(0.004, 0.0005 + 0.2 * reference.error)
+            return self._reproduces(reference)
+        excess_by_state = self.is_wrong.mean(axis=1) - reference.is_wrong.mean(axis=1)
+        if self.tables.centring.profile.alpha is not None:
+            # Staying further under alpha does not make up for lost detections.
+            excess_by_state[0] = max(excess_by_state[0], 0)
+        return excess_by_state.sum() <= min(_MAX_EXCESS_ERROR, 0.0005 + 0.2 * reference.error)
+
+    def _reproduces(self, reference: "Trial") -> bool:
+        """Return whether this form gives the reference's decisions, and its statistics too.
+
+        The statistics must agree so that a threshold measured on real windows carries over.
+        """
+        changed_share = (self.is_wrong != reference.is_wrong).mean()
+        margin = np.nanmedian(np.abs(reference.statistics - reference.tables.threshold))
+        drift = np.nanmedian(np.abs(self.statistics - reference.statistics))
+        return changed_share <= _MAX_CHANGED_DECISIONS and drift <= _MAX_STATISTIC_DRIFT * margin
 
     def ties_with(self, best: "Trial") -> bool:
-        difference = self.wrong.astype(float) - best.wrong
-        return difference.mean() <= 1.5 * difference.std() / np.sqrt(difference.size)
+        """Return whether this trial's error is within sampling noise of the best's, by pairs."""
+        difference = self.is_wrong.astype(float) - best.is_wrong
+        tolerance = _TIE_STANDARD_ERRORS * difference.std() / np.sqrt(difference.size)
+        return difference.mean() <= tolerance
 
 
-def best_form(test: str, simulator: Simulator) -> Trial:
-    """The smallest form that keeps the reference's accuracy, or the best that fits the limit."""
+def best_form(detector: str, simulator: Simulator) -> Trial:
+    """Return the first compact form that is as good as the detector's reference form.
+
+    If `max_table_bytes` is reached first, return the most accurate form so far. If no compact form
+    is good enough and the reference form fits, return that.
+    """
     profile = simulator.profile
-    candidates = DETECTORS[test](simulator.signal, simulator.frame, simulator.examples)
+    candidates = DETECTORS[detector](simulator.signal, simulator.centring, simulator.examples)
     reference = Trial.run(next(candidates), simulator)
-    if profile.form == "full" and test != "copula":  # which is not the paper's, and has one size
+    # "full" asks for the paper's form. The copula detector is not the paper's, and has one size.
+    if profile.form == "full" and detector != "copula":
         return reference
-    limit = profile.max_table_bytes or np.inf
+    max_bytes = profile.max_table_bytes or np.inf
     best = None
     for tables in candidates:
-        if best and tables.size > limit:
+        if best and tables.size > max_bytes:
             return best
         trial = Trial.run(tables, simulator)
-        if trial.stands_in_for(reference):
+        if trial.can_replace(reference):
             return trial
         if best is None or trial.error < best.error:
             best = trial
-    return best if best and reference.tables.size > limit else reference
+    return best if best and reference.tables.size > max_bytes else reference
 
 
-def compare(
-    simulator: Simulator, started: Callable[[str, float], None]
+def compare_detectors(
+    simulator: Simulator, on_start: Callable[[str, float], None]
 ) -> tuple[Trial, dict[str, Trial | str]]:
-    """The winner, and each test's best form or the reason why it does not apply."""
+    """Try each detector that the profile allows, and return the winner and all the results.
+
+    A detector's result is its best form, or the reason why it does not apply. Before each one,
+    `on_start` is called with its name and the share of the work that is done.
+    """
     profile = simulator.profile
-    names = [profile.test] if profile.test != "auto" else list(DETECTORS)
-    if profile.kind == "integral" and "wgplrt" in names:
-        names.remove("wgplrt")
+    detectors = list(DETECTORS) if profile.test == "auto" else [profile.test]
+    if profile.kind == "integral" and "wgplrt" in detectors:
+        detectors.remove("wgplrt")
     results: dict[str, Trial | str] = {}
-    for position, name in enumerate(names):
-        started(name, position / len(names))
+    for index, detector in enumerate(detectors):
+        on_start(detector, index / len(detectors))
         try:
-            results[name] = best_form(name, simulator)
+            results[detector] = best_form(detector, simulator)
         except NotApplicable as reason:
-            results[name] = str(reason)
-    return _winner(results, profile.max_table_bytes), results
+            results[detector] = str(reason)
+    return _choose_winner(results, profile.max_table_bytes), results
 
 
-def _winner(results: dict[str, Trial | str], max_bytes: int | None) -> Trial:
-    """The smallest of those that fit and tie for the fewest errors, or else the smallest."""
+def _choose_winner(results: dict[str, Trial | str], max_bytes: int | None) -> Trial:
+    """Return the smallest of the trials that fit `max_bytes` and tie for the fewest errors.
+
+    If none fits, return the smallest of all. Raise NotApplicable if no detector applies.
+    """
     trials = [result for result in results.values() if isinstance(result, Trial)]
     if not trials:
         raise NotApplicable("; ".join(map(str, results.values())))
-    fitting = [t for t in trials if t.tables.size <= (max_bytes or np.inf)]
-    if fitting:
-        best = min(fitting, key=lambda trial: trial.error)
-        trials = [trial for trial in fitting if trial.ties_with(best)]
+    small_enough = [trial for trial in trials if trial.tables.size <= (max_bytes or np.inf)]
+    if small_enough:
+        best = min(small_enough, key=lambda trial: trial.error)
+        trials = [trial for trial in small_enough if trial.ties_with(best)]
     return min(trials, key=lambda trial: trial.tables.size)

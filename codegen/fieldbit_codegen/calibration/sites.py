@@ -1,32 +1,38 @@
-"""Each site's own threshold, from what the pilot knows of it."""
+"""A threshold for each site, from its kriged site effects."""
 
 import numpy as np
 
 from fieldbit_codegen.model.base import Array, Frozen
 from fieldbit_codegen.model.field import FieldModel
+from fieldbit_codegen.model.normal_scores import NormalScoreTransform
 
-STEP = 0.005  # between the thresholds that a site may have, in normal scores
-MOST_STEPS = 1023
+CUT_STEP = 0.005  # between the cuts that a site may have, in normal scores
+MAX_STEPS = 1023  # to either side of the profile's cut
+_MIN_CORRELATION = 0.05
 
 
 def best_cuts(field: FieldModel, profile: str, points: Array) -> Array:
-    """The normal score above which a board at each point should send 1.
+    """Return the normal score above which a board at each point should send 1.
 
-    A score k standard deviations above its mean suggests a truth ρk above its own, so the state
-    turns at k = h / ρ. But a pilot dilutes ρ, and a bit that never changes tells the map nothing.
-    Across seasons h / √ρ gave fewer wrong bits and as good a map.
+    Let the field's threshold lie h standard deviations above the site's mean truth, and let ρ be
+    the correlation of score and truth. The cut is h / √ρ standard deviations above the mean score.
+
+    The model alone would give h / ρ, since a score k standard deviations above its mean suggests a
+    truth ρk above its mean. But a pilot underestimates ρ, and a bit that never changes tells the
+    map nothing. Across seasons, h / √ρ gave fewer wrong bits and as good a map.
     """
     truth, score = field.truth_at(points), field.score_at(points, profile)
     truth_std, score_std = np.sqrt(truth.variance), np.sqrt(score.variance)
     rho = truth.covariance_in_place(score) / (truth_std * score_std)
-    level = (field.gaussian_threshold - truth.mean) / truth_std
-    return score.mean + score_std * level / np.sqrt(rho.clip(min=0.05))
+    h = (field.gaussian_threshold - truth.mean) / truth_std
+    return score.mean + score_std * h / np.sqrt(rho.clip(min=_MIN_CORRELATION))
 
 
 class SiteThresholds(Frozen):
-    """A profile's thresholds. Its own tables cut the score at `cut`, and a site's some steps off.
+    """The rule that gives each site of a profile its threshold.
 
-    `shift` is added to each site's best cut.
+    The profile's tables cut the score at `cut`. A site's cut lies a whole number of CUT_STEP from
+    that, as near as possible to its best cut plus `shift`.
     """
 
     field: FieldModel
@@ -36,27 +42,28 @@ class SiteThresholds(Frozen):
 
     @classmethod
     def of(cls, field: FieldModel, profile: str, shift: float = 0) -> "SiteThresholds":
-        """The profile's own tables suit a site that is average in truth and score."""
+        """Return the rule whose `cut` suits a site that is average in truth and score."""
         assert field.site_effects
         cut = field.gaussian_threshold / field.site_effects.spread + shift
         return cls(field=field, profile=profile, cut=round(cut, 3), shift=shift)
 
     def steps_at(self, points: Array) -> np.ndarray:
+        """Return how many steps each point's cut lies above `cut`."""
         cuts = best_cuts(self.field, self.profile, points) + self.shift
-        return np.round((cuts - self.cut) / STEP).clip(-MOST_STEPS, MOST_STEPS).astype(int)
+        return np.round((cuts - self.cut) / CUT_STEP).clip(-MAX_STEPS, MAX_STEPS).astype(int)
 
     def thresholds(self, steps: np.ndarray) -> Array:
-        """On the statistic, as a board holds them."""
-        assert self.field.site_effects
-        values = self.field.site_effects.score_of(self.profile).scale.to_value(
-            self.cut + STEP * steps
-        )
-        # Clear of a value that many windows share, which coarse floats could else split.
-        return (values + 1e-5 * np.abs(values) + 1e-6).astype(np.float32).astype(float)
+        """Return the threshold on the statistic for each step, rounded as a board holds it."""
+        values = self._score_transform().to_value(self.cut + CUT_STEP * steps)
+        # Stay just above a value that many windows share, which a board's rounding could split.
+        nudged = values + 1e-5 * np.abs(values) + 1e-6
+        return nudged.astype(np.float32).astype(float)
 
     def cuts(self, steps: np.ndarray) -> Array:
-        """The normal scores at which those thresholds really lie."""
+        """Return the normal score at which each step's rounded threshold really lies."""
+        return self._score_transform().score_passing(self.thresholds(steps))
+
+    def _score_transform(self) -> NormalScoreTransform:
+        """Return the map between the profile's statistic and its normal score."""
         assert self.field.site_effects
-        return self.field.site_effects.score_of(self.profile).scale.score_passing(
-            self.thresholds(steps)
-        )
+        return self.field.site_effects.score_of(self.profile).scale

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import IO
 
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF8, "utf-8-sig"),
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -17,62 +17,91 @@ _CODE_PAGES = [
     f"cp{n}" for n in (1252, 1250, 1251, 1253, 1254, 1257, 1255, 1256, 932, 936, 949, 950)
 ]
 _CHUNK_BYTES = 1 << 20
-LENIENT = "fieldbit-lenient"  # for `errors`: a stray byte is read as Windows-1252
+_UTF16_SAMPLE_BYTES = 400
+_MAX_SAMPLE_LINES = 2000
+_MAX_EXPECTED_WORDS = 200
+# What other code pages look like when read as Windows-1252: runs of accents, or signs inside words.
+_GARBLED_CP1252 = re.compile(r"[^\0-\x7f]{3}|[^\W\d][£¥¹¼¾¿¯�]|[£¥¹¼¾¯�][^\W\d]|[a-z]³[a-z]")
+LENIENT = "fieldbit-lenient"  # an `errors` handler, which reads a stray byte as Windows-1252
 
 
-def _as_western(error: UnicodeError) -> tuple[str, int]:
+def _decode_as_cp1252(error: UnicodeError) -> tuple[str, int]:
+    """Return the undecodable bytes as Windows-1252 text, and the position at which to go on."""
     assert isinstance(error, UnicodeDecodeError)
     return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
 
 
-codecs.register_error(LENIENT, _as_western)
+codecs.register_error(LENIENT, _decode_as_cp1252)
 
 
 def detect(file: IO[bytes], expected: Iterable[str] = ()) -> str:
-    """A codec's name. `expected` are words that the file may hold, which settle a code page."""
-    head = chunk = file.read(_CHUNK_BYTES)
-    for mark, name in _MARKS:
+    """Return the name of the codec that a file was written with.
+
+    `expected` are words that the file may hold, which help to choose among code pages.
+    """
+    head = file.read(_CHUNK_BYTES)
+    for mark, name in _BYTE_ORDER_MARKS:
         if head.startswith(mark):
             return name
-    even, odd = head[:400:2].count(0), head[1:400:2].count(0)
-    if abs(even - odd) > len(head[:400]) / 5:
-        return "utf-16-le" if odd > even else "utf-16-be"
-    decoder = codecs.getincrementaldecoder("utf-8")("replace")
-    valid = 0
-    while chunk:
-        if not chunk.isascii():
-            text = decoder.decode(chunk, final=len(chunk) < _CHUNK_BYTES)
-            broken = text.count("\ufffd")
-            valid += len(text) - len(text.encode("ascii", "ignore")) - broken
-            # A stray byte, as a power cut leaves, does not make the rest anything but UTF-8.
-            if broken > valid / 3 + chunk.count("\ufffd".encode()):
-                return _code_page(head + b"\n" + chunk, expected)
-        chunk = file.read(_CHUNK_BYTES)
-    return "utf-8"
+    if utf16 := _unmarked_utf16(head[:_UTF16_SAMPLE_BYTES]):
+        return utf16
+    chunk = _first_chunk_not_utf8(head, file)
+    if chunk is None:
+        return "utf-8"
+    return _guess_code_page(head + b"\n" + chunk, expected)
 
 
 def encoding_of(path: Path) -> str:
+    """Return the name of the codec that the file at `path` was written with."""
     with path.open("rb") as file:
         return detect(file)
 
 
 def read_text(path: Path) -> str:
-    """A small file's text, with Unix line ends."""
+    """Return a small file's text, whatever its encoding, with Unix line ends."""
     return path.read_text(encoding_of(path), errors=LENIENT)
 
 
-def _code_page(sample: bytes, expected: Iterable[str]) -> str:
-    text = b"\n".join([line for line in sample.splitlines() if not line.isascii()][:2000])
-    words = [word.casefold() for word in expected if not word.isascii()][:200]
+def _unmarked_utf16(sample: bytes) -> str | None:
+    """Return the UTF-16 codec if zeros fill every other byte of much of the sample, or None."""
+    even_zeros, odd_zeros = sample[::2].count(0), sample[1::2].count(0)
+    if abs(even_zeros - odd_zeros) <= len(sample) / 5:
+        return None
+    return "utf-16-le" if odd_zeros > even_zeros else "utf-16-be"
+
+
+def _first_chunk_not_utf8(head: bytes, file: IO[bytes]) -> bytes | None:
+    """Return the first chunk with too many errors for UTF-8, or None. `file` continues `head`.
+
+    A stray byte, such as a power cut leaves, is tolerated in a file that is otherwise UTF-8.
+    """
+    decoder = codecs.getincrementaldecoder("utf-8")("replace")
+    valid_non_ascii = 0
+    chunk = head
+    while chunk:
+        if not chunk.isascii():
+            text = decoder.decode(chunk, final=len(chunk) < _CHUNK_BYTES)
+            replacements = text.count("\ufffd")
+            non_ascii = len(text) - len(text.encode("ascii", "ignore"))
+            valid_non_ascii += non_ascii - replacements
+            replacements_in_file = chunk.count("\ufffd".encode())  # these are not errors
+            if replacements > valid_non_ascii / 3 + replacements_in_file:
+                return chunk
+        chunk = file.read(_CHUNK_BYTES)
+    return None
+
+
+def _guess_code_page(sample: bytes, expected: Iterable[str]) -> str:
+    """Return the code page that shows the most expected words, or else the likeliest one."""
+    lines = [line for line in sample.splitlines() if not line.isascii()]
+    text = b"\n".join(lines[:_MAX_SAMPLE_LINES])
+    words = [word.casefold() for word in expected if not word.isascii()][:_MAX_EXPECTED_WORDS]
     decoded = {page: text.decode(page, "replace").casefold() for page in _CODE_PAGES}
     hits = {page: sum(word in decoded[page] for word in words) for page in _CODE_PAGES}
     if any(hits.values()):
-        return max(hits, key=hits.__getitem__)
-    # Statistics mislead on text that is nearly all digits, so they are asked only when the
-    # western code page gives nonsense: runs of accents, or signs in the middle of words.
-    if not re.search(
-        r"[^\0-\x7f]{3}|[^\W\d][£¥¹¼¾¿¯�]|[£¥¹¼¾¯�][^\W\d]|[a-z]³[a-z]", decoded["cp1252"]
-    ):
+        return max(hits, key=lambda page: hits[page])
+    # Statistical detection misleads on text that is nearly all digits, so it is the last resort.
+    if not _GARBLED_CP1252.search(decoded["cp1252"]):
         return "cp1252"
     from charset_normalizer import from_bytes
 

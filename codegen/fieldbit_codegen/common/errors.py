@@ -1,8 +1,8 @@
-"""What is shown to users without a traceback."""
+"""The error and the warning that are shown to users without a traceback."""
 
 
 class UserError(Exception):
-    """A mistake that the user can mend. The message names the place and the remedy."""
+    """A mistake that the user can correct. The message names the place and the remedy."""
 
 
 class Notice(UserWarning):

@@ -1,4 +1,4 @@
-"""The file in which `fit` keeps what it found and `deployment.toml` has no room for."""
+"""The findings: the part of a fitted model that is too large for `deployment.toml`."""
 
 from typing import Literal
 
@@ -11,12 +11,19 @@ FOLDER = "findings"
 
 
 class DetectorWeights(Frozen):
-    """The learned test's numbers. The board's own module says what each is."""
+    """The learned detector's fitted constants.
+
+    `centre` is subtracted from each reading, and the result is a glitch if it is outside `limits`.
+    A reading further than `max_deviation` from its window's median is a spike. `min_std` is the
+    least spread that is not mere rounding. `cycle` is the number of slots in the daily cycle.
+    `axes`, `curves` and `pairs` hold the regression, as `fieldbit_edge.detectors.learned` lays it
+    out.
+    """
 
     centre: float
     limits: tuple[float, float]
-    reach: float
-    floor: float
+    max_deviation: float = Field(alias="reach")
+    min_std: float = Field(alias="floor")
     cycle: int
     axes: tuple[float, ...] = ()
     curves: tuple[float, ...] = ()
@@ -32,9 +39,14 @@ class Example(Frozen):
 
 
 class ProfileFindings(Frozen):
-    """`shift` moves every site's threshold, in normal scores, to keep to the profile's alpha."""
+    """What `fit` found for one profile.
 
-    sampling: str  # what a window's readings must be for all this to hold: Config.sampling_id
+    `sampling` is the `Config.sampling_id` that all this holds for. `weights` is None unless the
+    detector is the learned one. `shift` moves every site's cut, in normal scores, to keep to the
+    profile's alpha. `cycle` is the number of slots in the daily cycle.
+    """
+
+    sampling: str
     weights: DetectorWeights | None = Field(alias="lesson")
     shift: float
     cycle: int
@@ -42,7 +54,10 @@ class ProfileFindings(Frozen):
 
 
 class Findings(Frozen):
-    """`field` is as it was fitted, so that edits to [field] do not change what a bit means."""
+    """The content of a findings file.
+
+    `field` is the field as it was fitted, so that edits to [field] do not change what a bit means.
+    """
 
     format: Literal[1] = 1
     field: FieldModel

@@ -7,18 +7,23 @@ from pydantic import BeforeValidator
 from fieldbit_codegen.model.base import Frozen
 
 
-def _text(value: object) -> object:
-    """A column's number and a mark like -99 may go without quotes."""
+def _number_to_text(value: object) -> object:
+    """Return a number as text, so that a column's number or a mark like -99 needs no quotes."""
     return str(value) if type(value) in (int, float) else value
 
 
-Text = Annotated[str, BeforeValidator(_text)]
-Texts = Annotated[
-    tuple[Text, ...], BeforeValidator(lambda v: v if isinstance(v, list | tuple) else [v])
-]
+def _to_list(value: object) -> object:
+    """Return a single value as a list of one, so that it needs no brackets."""
+    return value if isinstance(value, list | tuple) else [value]
+
+
+Text = Annotated[str, BeforeValidator(_number_to_text)]
+Texts = Annotated[tuple[Text, ...], BeforeValidator(_to_list)]
 
 
 class LogSettings(Frozen):
+    """Defaults for the flags that read logs. Each key is named after its flag."""
+
     encoding: str | None = None
     decimal: Literal[".", ","] | None = None
     date_order: Literal["dmy", "mdy", "ymd"] | None = None

@@ -14,28 +14,34 @@ from pydantic import field_validator
 from fieldbit_codegen.model.base import Array, Frozen, Number
 
 DAY = 86400
-_UNITS = {"s": 1, "m": 60, "min": 60, "h": 3600, "d": DAY, "w": 7 * DAY}
-_TERM = r"(\d+(?:\.\d+)?)\s*(min|[smhdw])\s*"
+_UNIT_SECONDS = {"s": 1, "m": 60, "min": 60, "h": 3600, "d": DAY, "w": 7 * DAY}
+_DURATION_TERM = r"(\d+(?:\.\d+)?)\s*(min|[smhdw])\s*"
 
 
 @cache
 def parse_duration(text: str) -> int:
-    """Seconds in a text such as "90s", "15m", "1h30m", "1d" or "1w"."""
+    """Return the seconds in a text such as "90s", "15m", "1h30m", "1d" or "1w".
+
+    Raise ValueError unless that is a whole number, and at least 1.
+    """
     lowered = text.strip().lower()
-    seconds = sum(float(number) * _UNITS[unit] for number, unit in re.findall(_TERM, lowered))
-    whole = round(seconds)
-    if not re.fullmatch(f"(?:{_TERM})+", lowered) or whole < 1 or abs(seconds - whole) > 1e-6:
+    terms = re.findall(_DURATION_TERM, lowered)
+    seconds = sum(float(number) * _UNIT_SECONDS[unit] for number, unit in terms)
+    rounded = round(seconds)
+    is_well_formed = re.fullmatch(f"(?:{_DURATION_TERM})+", lowered)
+    if not is_well_formed or rounded < 1 or abs(seconds - rounded) > 1e-6:
         raise ValueError(
             f'{text!r} is not a duration in whole seconds; write it like "30s", "15m", "1h" or "7d"'
         )
-    return whole
+    return rounded
 
 
 class Schedule(Frozen):
-    """Window n begins at start + n · period. All times here are Unix seconds.
+    """The timetable of windows and slots. Window n begins at start + n · period.
 
-    `active_hours` are hours of the day at start's UTC offset, and may wrap past midnight. The
-    active time within a window is cut into equal slots.
+    `active_hours` are the hours of the day in which boards sample, at start's UTC offset. They may
+    wrap past midnight. The active time within a window is cut into slots. The methods take and
+    return moments as Unix seconds.
     """
 
     start: datetime
@@ -44,7 +50,8 @@ class Schedule(Frozen):
 
     @field_validator("start", mode="before")
     @classmethod
-    def _with_offset(cls, value: Any) -> datetime:
+    def _parse_start(cls, value: Any) -> datetime:
+        """Return the start. Raise ValueError unless it is a whole second with a UTC offset."""
         moment = value
         if isinstance(value, str):
             with suppress(ValueError):
@@ -60,94 +67,107 @@ class Schedule(Frozen):
 
     @field_validator("period")
     @classmethod
-    def _a_duration(cls, text: str) -> str:
+    def _check_period(cls, text: str) -> str:
+        """Raise ValueError unless the period is a duration."""
         parse_duration(text)
         return text
 
     @field_validator("active_hours")
     @classmethod
-    def _within_a_day(cls, hours: tuple[float, float] | None) -> tuple[float, float] | None:
-        if hours and (not 0 <= hours[0] < 24 or not 0 <= hours[1] <= 24 or hours[0] == hours[1]):
+    def _check_hours(cls, hours: tuple[float, float] | None) -> tuple[float, float] | None:
+        """Raise ValueError unless these are two different hours of the day."""
+        if hours is None:
+            return None
+        opens, closes = hours
+        if not 0 <= opens < 24 or not 0 <= closes <= 24 or opens == closes:
             raise ValueError("must be two different hours from 0 to 24, like [5, 24] or [22, 6]")
         return hours
 
     @property
     def start_seconds(self) -> int:
+        """Return the moment at which window 0 begins."""
         return int(self.start.timestamp())
 
     @property
     def period_seconds(self) -> int:
+        """Return the length of a window."""
         return parse_duration(self.period)
 
     @property
     def key(self) -> tuple[int, int, int, int]:
-        """(start, period, UTC second of the day when sampling opens, seconds it stays open).
+        """Return the schedule as four numbers, which tables and records store.
 
-        Schedules with equal keys are the same schedule, however they were written.
+        They are the start, the period, the second of the UTC day at which the active hours open,
+        and the active seconds in a day. Schedules with equal keys are the same schedule, however
+        they were written.
         """
-        first, last = (round(3600 * hour) for hour in self.active_hours or (0, 24))
-        length = (last - first) % DAY or DAY
-        opens = 0 if length == DAY else (first - self._utc_offset) % DAY
-        return self.start_seconds, self.period_seconds, opens, length
+        local_opens, local_closes = (round(3600 * hour) for hour in self.active_hours or (0, 24))
+        active_per_day = (local_closes - local_opens) % DAY or DAY
+        opens = 0 if active_per_day == DAY else (local_opens - self._utc_offset_seconds) % DAY
+        return self.start_seconds, self.period_seconds, opens, active_per_day
 
     @property
-    def _utc_offset(self) -> int:
+    def _utc_offset_seconds(self) -> int:
         return int((self.start.utcoffset() or timedelta()).total_seconds())
 
     def describe(self, key: tuple[int, int, int, int]) -> str:
-        """Another schedule's `key` as the settings that give it, at this one's UTC offset."""
-        start, period, opens, length = key
-        unit = next(unit for unit in "dhms" if period % _UNITS[unit] == 0)
-        first = (opens + self._utc_offset) % DAY
-        last = (first + length) % DAY or DAY
+        """Return the settings that give another schedule's `key`, at this one's UTC offset."""
+        start, period, opens, active_per_day = key
+        unit = next(unit for unit in "dhms" if period % _UNIT_SECONDS[unit] == 0)
+        duration = f"{period // _UNIT_SECONDS[unit]}{unit}"
         hours = "no active_hours"
-        if length < DAY:
-            hours = f"active_hours = [{first / 3600:g}, {last / 3600:g}]"
-        duration = f"{period // _UNITS[unit]}{unit}"
+        if active_per_day < DAY:
+            local_opens = (opens + self._utc_offset_seconds) % DAY
+            local_closes = (local_opens + active_per_day) % DAY or DAY
+            hours = f"active_hours = [{local_opens / 3600:g}, {local_closes / 3600:g}]"
         return f'start = {self.time_text(start)}, period = "{duration}", {hours}'
 
     def time_text(self, moment: float) -> str:
-        """ISO 8601, at start's UTC offset."""
+        """Return a moment in ISO 8601, at start's UTC offset."""
         return (self.start + timedelta(seconds=moment - self.start_seconds)).isoformat()
 
     def begins(self, window: int) -> int:
+        """Return the moment at which a window begins."""
         return self.start_seconds + window * self.period_seconds
 
     def window_at(self, moment: float | None = None) -> int:
-        """The window in progress at `moment`, or now. Negative before the start."""
+        """Return the window in progress at `moment`, or now. It is negative before the start."""
         moment = time.time() if moment is None else moment
         return int((moment - self.start_seconds) // self.period_seconds)
 
     def active_seconds(self, moments: ArrayLike) -> Array:
-        """A clock that runs only during active hours."""
-        _, _, opens, length = self.key
-        days, within = np.divmod(np.asarray(moments, dtype=float) - opens, DAY)
-        return days * length + np.minimum(within, length)
+        """Return each moment's time on a clock that runs only during the active hours."""
+        _, _, opens, active_per_day = self.key
+        days, since_opening = np.divmod(np.asarray(moments, dtype=float) - opens, DAY)
+        return days * active_per_day + np.minimum(since_opening, active_per_day)
 
     def slot_starts(self, window: int, samples: int, shares: Array | None = None) -> Array:
-        """When each slot of a window begins. Empty for a window with no active time.
+        """Return the moment at which each slot of a window begins.
 
-        Slots are equal, unless `shares` says how far into the active time each begins.
+        The result is empty for a window with no active time. Slots are equal, unless `shares` says
+        how far into the active time each begins.
         """
-        _, _, opens, length = self.key
-        first, last = self.active_seconds([self.begins(window), self.begins(window + 1)])
-        if first == last:
+        _, _, opens, active_per_day = self.key
+        clock_start, clock_end = self.active_seconds([self.begins(window), self.begins(window + 1)])
+        if clock_start == clock_end:
             return np.empty(0)
-        span = last - first
-        gone = span * np.arange(samples) / samples if shares is None else span * shares
-        days, within = np.divmod(first + gone, length)
-        return days * DAY + within + opens
+        duration = clock_end - clock_start
+        elapsed = duration * np.arange(samples) / samples if shares is None else duration * shares
+        days, since_opening = np.divmod(clock_start + elapsed, active_per_day)
+        return days * DAY + since_opening + opens
 
     def locate(self, moments: ArrayLike) -> tuple[NDArray[np.int64], Array]:
-        """Each moment's window, and the share of that window's active time gone by.
+        """Return each moment's window, and the share of that window's active time that has passed.
 
-        The share is in [0, 1), or NaN outside active hours. Times `samples`, it is the slot.
+        The share is in [0, 1), or NaN outside the active hours. With equal slots, the share times
+        the number of samples gives the slot.
         """
-        start, period, opens, length = self.key
+        start, period, opens, active_per_day = self.key
         moments = np.asarray(moments, dtype=float)
         windows = ((moments - start) // period).astype(np.int64)
-        first = self.active_seconds(start + windows * period)
-        span = self.active_seconds(start + (windows + 1) * period) - first
-        active = (moments - opens) % DAY < length
-        gone = self.active_seconds(moments) - first
-        return windows, np.divide(gone, span, out=np.full(moments.shape, np.nan), where=active)
+        clock_start = self.active_seconds(start + windows * period)
+        duration = self.active_seconds(start + (windows + 1) * period) - clock_start
+        elapsed = self.active_seconds(moments) - clock_start
+        is_active = (moments - opens) % DAY < active_per_day
+        shares = np.divide(elapsed, duration, out=np.full(moments.shape, np.nan), where=is_active)
+        return windows, shares

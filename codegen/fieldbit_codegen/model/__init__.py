@@ -1,1 +1,6 @@
-"""The statistical model. Arrays in, arrays out."""
+"""The statistical model: the spatial field, and the signal that a sensor sees in each state.
+
+It works on arrays, and reads no files. "The paper" is Sheng, Xiang, Nevat and Neufeld, "Binary
+Spatial Random Field Reconstruction from Non-Gaussian Inhomogeneous Time-series Observations"
+(arXiv:2204.03343).
+"""

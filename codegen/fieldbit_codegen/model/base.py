@@ -33,4 +33,5 @@ class Frozen(BaseModel):
 
 
 def significant(value: float, digits: int = 4) -> float:
+    """Return `value` rounded to this many significant digits."""
     return float(f"{value:.{digits}g}")

@@ -1,8 +1,18 @@
-"""Gaussian variables at places, each a weighted sum of the same few hidden processes.
+"""A linear model of coregionalization (LMC), which ties the boards' scores to the truth.
 
-There are five parts, and each has two independent processes of unit variance. The truth is made of
-the first of each. A board's score is made of both, and the second is then its error. So errors are
-shared, spatial and local just as the truth is, and any two variables have a valid covariance.
+Each variable is a mean plus a weighted sum of independent latent Gaussian processes of unit
+variance. The weights are its loadings. The processes come in five parts, which geostatistics calls
+nested structures:
+
+    REGIONAL        the same at every point; new in each window
+    SPATIAL         correlated by the field's kernel; new in each window
+    NUGGET          independent between sites; new in each window
+    STATIC_SPATIAL  correlated by the site effects' kernel; the same in every window
+    STATIC_NUGGET   independent between sites; the same in every window
+
+Each part has two processes. The truth loads only on the first. A board's score loads on both, so
+the second is the board's error. Errors therefore have the same five parts as the truth, and any
+set of variables has a valid covariance matrix.
 """
 
 from collections.abc import Sequence
@@ -14,15 +24,18 @@ from scipy.spatial.distance import cdist
 from fieldbit_codegen.model.base import Array
 from fieldbit_codegen.model.kernels import Kernel
 
-# The first three are drawn afresh each window. The last two belong to a place for good.
 REGIONAL, SPATIAL, NUGGET, STATIC_SPATIAL, STATIC_NUGGET = range(5)
-LOADINGS_SHAPE = (5, 2)
-SAME_SITE = 1e-6  # in kernel lengths: places nearer than this are one site
+LOADINGS_SHAPE = (5, 2)  # parts by processes
+SAME_SITE_LENGTHS = 1e-6  # points nearer than this many kernel lengths are one site
 
 
 @dataclass(frozen=True, eq=False)
 class Gaussians:
-    """`loadings`, (n, *SHAPE), are each variable's weights on the hidden processes."""
+    """A set of n jointly Gaussian variables of the LMC, each at a point.
+
+    `positions` are as `FieldModel.embed` returns them. `loadings` has shape (n, 5, 2), and holds
+    each variable's weights on the latent processes.
+    """
 
     positions: Array
     mean: Array
@@ -31,11 +44,12 @@ class Gaussians:
     def __len__(self) -> int:
         return len(self.mean)
 
-    def __getitem__(self, chosen: np.ndarray | slice) -> "Gaussians":
-        return Gaussians(self.positions[chosen], self.mean[chosen], self.loadings[chosen])
+    def __getitem__(self, index: np.ndarray | slice) -> "Gaussians":
+        return Gaussians(self.positions[index], self.mean[index], self.loadings[index])
 
     @classmethod
     def join(cls, groups: Sequence["Gaussians"]) -> "Gaussians":
+        """Return the variables of all the groups as one set, in order."""
         return cls(
             np.concatenate([group.positions for group in groups]),
             np.concatenate([group.mean for group in groups]),
@@ -44,36 +58,49 @@ class Gaussians:
 
     @property
     def variance(self) -> Array:
+        """Return each variable's variance."""
         return self.covariance_in_place(self)
 
     def covariance_in_place(self, other: "Gaussians") -> Array:
-        """Of each variable with the other's of the same number, which is at the same place."""
+        """Return Cov[self[i], other[i]] for each i. The two must be at the same point."""
         return np.einsum("ijk,ijk->i", self.loadings, other.loadings)
 
 
 @dataclass(frozen=True)
 class Processes:
-    """How far the two spatial parts reach. The kernels' std plays no part."""
+    """The LMC's latent processes, described by the kernels of SPATIAL and STATIC_SPATIAL.
+
+    Only the kernels' correlation is used. Their `std` is already in the loadings.
+    """
 
     spatial: Kernel
     static: Kernel
 
     @property
     def same_site(self) -> float:
-        return SAME_SITE * self.spatial.length
+        """Return the distance within which two points are one site, and so share a nugget."""
+        return SAME_SITE_LENGTHS * self.spatial.length
 
     def covariance(self, a: Gaussians, b: Gaussians) -> Array:
+        """Return the matrix of Cov[a[i], b[j]].
+
+        It is the sum, over the five parts, of the part's correlation at that distance times the dot
+        product of the two variables' loadings on it.
+        """
         distance = cdist(a.positions, b.positions)
 
-        def weights(part: int) -> Array:
+        def sill(part: int) -> Array:
+            """Return the covariance that this part would give at distance 0."""
             return a.loadings[:, part] @ b.loadings[:, part].T
 
-        covariance = self.spatial.correlation(distance) * weights(SPATIAL)
+        covariance = self.spatial.correlation(distance) * sill(SPATIAL)
         if a.loadings[:, REGIONAL].any():
-            covariance += weights(REGIONAL)
+            covariance += sill(REGIONAL)
         if a.loadings[:, STATIC_SPATIAL].any():
-            covariance += self.static.correlation(distance) * weights(STATIC_SPATIAL)
-        i, j = np.divmod(np.flatnonzero(distance <= self.same_site), len(b) or 1)
+            covariance += self.static.correlation(distance) * sill(STATIC_SPATIAL)
+        # The nuggets add only to the pairs (i, j) that are at one site.
+        collocated = np.flatnonzero(distance <= self.same_site)
+        i, j = np.divmod(collocated, max(len(b), 1))
         for part in (NUGGET, STATIC_NUGGET):
             covariance[i, j] += (a.loadings[i, part] * b.loadings[j, part]).sum(axis=1)
         return covariance

@@ -1,4 +1,7 @@
-"""The latent spatial field g, whose excursions above a threshold are the state to be mapped."""
+"""The latent Gaussian random field g, whose excursion set above a threshold is to be mapped.
+
+This is the paper's (BSF1) and (BSF2), equations (1) and (2).
+"""
 
 from collections.abc import Callable
 from typing import Annotated, Any, Literal, Self
@@ -10,6 +13,9 @@ from pydantic import Discriminator, Field, Tag, model_validator
 from fieldbit_codegen.model.base import Array, Frozen, NonNegative, Number, Whole
 from fieldbit_codegen.model.coregionalization import (
     LOADINGS_SHAPE,
+    NUGGET,
+    REGIONAL,
+    SPATIAL,
     STATIC_SPATIAL,
     Gaussians,
     Processes,
@@ -23,6 +29,7 @@ WGS84_ECCENTRICITY_SQUARED = 6.69437999014e-3
 
 
 def _kind_of_mean(mean: Any) -> str:
+    """Return the tag of the member of `Mean` that pydantic should validate this value as."""
     if isinstance(mean, Plane | MeanFile | Surface):
         return f"<{type(mean).__name__}>"
     if not isinstance(mean, dict):
@@ -51,28 +58,34 @@ class Grid(Frozen):
     ny: Whole = Field(ge=2)
 
     @model_validator(mode="after")
-    def _ascending(self) -> Self:
+    def _check_ascending(self) -> Self:
+        """Raise ValueError unless both axes go from low to high."""
         for name, (low, high) in (("x", self.x), ("y", self.y)):
             if low >= high:
                 raise ValueError(f"{name} = [{low:g}, {high:g}] must go from low to high")
         return self
 
     def axes(self) -> tuple[Array, Array]:
+        """Return the cell centres' x values and y values."""
         return np.linspace(*self.x, self.nx), np.linspace(*self.y, self.ny)
 
     def points(self) -> Array:
-        """All cells as (ny · nx, 2), x varying fastest, so values reshape to (ny, nx)."""
+        """Return all cell centres, (ny · nx, 2). x varies fastest, so values reshape to a map."""
         return np.stack(np.meshgrid(*self.axes()), axis=-1).reshape(-1, 2)
 
 
 class FieldModel(Frozen):
-    """A Gaussian field: mean + a part from `kernel` + a shift shared by all + a part per site.
+    """A Gaussian random field: g = mean + spatial part + regional effect + nugget.
+
+    `kernel` is the covariance of the spatial part. `shared_std` is the standard deviation of the
+    regional effect, which all points share. `local_std` is that of the nugget, which each site has
+    alone. All three are drawn anew in each window.
 
     The state is 1 where the field is at least `threshold` (the paper's c). With "lonlat"
     coordinates, points are (longitude, latitude) in degrees and the kernel's length is in km.
 
-    With a `survey`, it is the truth's normal scores that are Gaussian, and each place also has a
-    lasting departure from the mean. `mean` and `threshold` are always in the truth's units.
+    With `site_effects`, it is the truth's normal score that is Gaussian, and each point also has a
+    static site effect. `mean` and `threshold` are always in the truth's units.
     """
 
     kernel: Kernel
@@ -85,89 +98,105 @@ class FieldModel(Frozen):
 
     @property
     def variance(self) -> float:
-        """Of what changes from window to window."""
+        """Return the variance of the anomaly, which is the sill without the site effects."""
         return self.kernel.std**2 + self.shared_std**2 + self.local_std**2
 
     @property
     def processes(self) -> Processes:
-        return Processes(
-            self.kernel, self.site_effects.kernel if self.site_effects else self.kernel
-        )
+        """Return the latent processes of the field's coregionalization model."""
+        static_kernel = self.site_effects.kernel if self.site_effects else self.kernel
+        return Processes(self.kernel, static_kernel)
 
     @property
     def gaussian_threshold(self) -> float:
-        if not self.site_effects:
+        """Return `threshold` on the scale where the field is Gaussian."""
+        effects = self.site_effects
+        if not effects:
             return self.threshold
-        return self.site_effects.spread * float(
-            self.site_effects.scale.score_reaching(self.threshold)
-        )
+        return effects.spread * float(effects.scale.score_reaching(self.threshold))
 
     def to_gaussian(self, truths: Array) -> Array:
-        return (
-            self.site_effects.spread * self.site_effects.scale.to_score(truths)
-            if self.site_effects
-            else truths
-        )
+        """Convert values from the truth's units to the scale where the field is Gaussian."""
+        effects = self.site_effects
+        if not effects:
+            return truths
+        return effects.spread * effects.scale.to_score(truths)
 
     def to_truth(self, values: Array) -> Array:
-        return (
-            self.site_effects.scale.to_value(values / self.site_effects.spread)
-            if self.site_effects
-            else values
-        )
+        """Convert values from the scale where the field is Gaussian to the truth's units."""
+        effects = self.site_effects
+        if not effects:
+            return values
+        return effects.scale.to_value(values / effects.spread)
 
     def mean_at(self, points: ArrayLike) -> Array:
+        """Return the mean, in the truth's units, at points of shape (..., 2).
+
+        Raise ValueError if the mean is a file that was not loaded, or a function whose result is
+        not one finite number for each point.
+        """
         xy = np.asarray(points, dtype=float)
         if isinstance(self.mean, MeanFile):
             raise ValueError("a mean from a file is for deployments; here, give a function")
         if not callable(self.mean):
             return np.full(xy.shape[:-1], self.mean, dtype=float)
-        flat = xy.reshape(-1, 2)
-        values = np.asarray(self.mean(flat) if len(flat) else [], dtype=float)
-        if values.shape != (len(flat),) or not np.isfinite(values).all():
+        rows = xy.reshape(-1, 2)
+        values = np.asarray(self.mean(rows) if len(rows) else [], dtype=float)
+        if values.shape != (len(rows),) or not np.isfinite(values).all():
             raise ValueError(
                 "the mean must give one finite number for each row of its (n, 2) points"
             )
         return values.reshape(xy.shape[:-1])
 
     def truth_at(self, points: Array) -> Gaussians:
-        """The field at (n, 2) points, on the scale where it is Gaussian."""
-        positions, mean = self.embed(points), self.to_gaussian(self.mean_at(points))
-        afresh = np.zeros(LOADINGS_SHAPE)
-        afresh[:STATIC_SPATIAL, 0] = self.shared_std, self.kernel.std, self.local_std
-        loadings = np.broadcast_to(afresh, (len(points), *LOADINGS_SHAPE))
+        """Return the field's variables at (n, 2) points, on the scale where it is Gaussian."""
+        positions = self.embed(points)
+        mean = self.to_gaussian(self.mean_at(points))
+        anomaly_loadings = np.zeros(LOADINGS_SHAPE)
+        anomaly_loadings[REGIONAL, 0] = self.shared_std
+        anomaly_loadings[SPATIAL, 0] = self.kernel.std
+        anomaly_loadings[NUGGET, 0] = self.local_std
+        loadings = np.broadcast_to(anomaly_loadings, (len(points), *LOADINGS_SHAPE))
         if not self.site_effects:
             return Gaussians(positions, mean, loadings)
-        lasting, spread = posterior_of(self.site_effects).at(positions), self.site_effects.spread
-        loadings = np.concatenate([loadings[:, :STATIC_SPATIAL], spread * lasting.loadings], 1)
-        return Gaussians(positions, mean + spread * lasting.mean, loadings)
+        effect = posterior_of(self.site_effects).at(positions)
+        spread = self.site_effects.spread
+        loadings = np.concatenate([loadings[:, :STATIC_SPATIAL], spread * effect.loadings], axis=1)
+        return Gaussians(positions, mean + spread * effect.mean, loadings)
 
     def score_at(self, points: Array, profile: str) -> Gaussians:
-        """The normal score of a surveyed profile's statistic, for boards at (n, 2) points."""
+        """Return the variables for the scores of a profile's boards at (n, 2) points.
+
+        The field must have site effects, from a pilot that included this profile.
+        """
         assert self.site_effects
-        score, positions = self.site_effects.score_of(profile), self.embed(points)
-        lasting = posterior_of(self.site_effects).at(positions, profile)
-        loadings = np.tile(score.loadings, (len(points), 1, 1))
-        loadings[:, STATIC_SPATIAL:] = lasting.loadings
-        trend = score.slope * self.site_effects.scale.to_score(self.mean_at(points))
-        return Gaussians(positions, trend + lasting.mean, loadings)
+        score_model = self.site_effects.score_of(profile)
+        positions = self.embed(points)
+        effect = posterior_of(self.site_effects).at(positions, profile)
+        loadings = np.tile(score_model.loadings, (len(points), 1, 1))
+        loadings[:, STATIC_SPATIAL:] = effect.loadings
+        trend = score_model.slope * self.site_effects.scale.to_score(self.mean_at(points))
+        return Gaussians(positions, trend + effect.mean, loadings)
 
     def embed(self, points: ArrayLike) -> Array:
-        """Positions between which distance is Euclidean.
+        """Return the points as positions between which distance is Euclidean.
 
-        Longitude and latitude become earth-centred km. Chords keep every kernel positive
-        definite, which great circles do not, and have no seam at the antimeridian.
+        Longitude and latitude become earth-centred (ECEF) coordinates in km, so distances are
+        chords. Chords keep every kernel positive definite, which great circles do not, and have no
+        seam at the antimeridian.
         """
         xy = np.asarray(points, dtype=float)
         if self.coordinates == "planar":
             return xy
         lon, lat = np.radians(xy[..., 0]), np.radians(xy[..., 1])
+        # The ellipsoid's radius of curvature in the prime vertical.
         radius = WGS84_RADIUS_KM / np.sqrt(1 - WGS84_ECCENTRICITY_SQUARED * np.sin(lat) ** 2)
-        ring = radius * np.cos(lat)
-        height = radius * (1 - WGS84_ECCENTRICITY_SQUARED) * np.sin(lat)
-        return np.stack([ring * np.cos(lon), ring * np.sin(lon), height], axis=-1)
+        from_axis = radius * np.cos(lat)
+        z = radius * (1 - WGS84_ECCENTRICITY_SQUARED) * np.sin(lat)
+        return np.stack([from_axis * np.cos(lon), from_axis * np.sin(lon), z], axis=-1)
 
     def covariance(self, a: ArrayLike, b: ArrayLike) -> Array:
-        """Cov[g(a_i), g(b_j)] for (n, 2) and (m, 2) points."""
-        first, second = (self.truth_at(np.asarray(points, dtype=float)) for points in (a, b))
-        return self.processes.covariance(first, second)
+        """Return the matrix of Cov[g(a[i]), g(b[j])], for (n, 2) and (m, 2) points."""
+        at_a = self.truth_at(np.asarray(a, dtype=float))
+        at_b = self.truth_at(np.asarray(b, dtype=float))
+        return self.processes.covariance(at_a, at_b)

@@ -1,4 +1,4 @@
-"""What a field's mean may be, beside a number and a function."""
+"""The field's mean, or trend, where it is neither a number nor a Python function."""
 
 import base64
 from collections.abc import Callable
@@ -10,29 +10,30 @@ from fieldbit_codegen.model.base import Array, Frozen, Number
 
 
 class Plane(Frozen):
-    """A mean of intercept + x·X + y·Y, in the deployment's own coordinates."""
+    """A linear trend: intercept + x·X + y·Y at the point (X, Y) in the deployment's coordinates."""
 
     intercept: Number = 0.0
     x: Number = 0.0
     y: Number = 0.0
 
     def __call__(self, xy: Array) -> Array:
+        """Return the mean at (n, 2) points."""
         return self.intercept + self.x * xy[:, 0] + self.y * xy[:, 1]
 
 
 class MeanFile(Frozen):
-    """How `deployment.toml` names a CSV or GeoTIFF. Loading the deployment makes it a Surface."""
+    """A mean in a CSV or GeoTIFF file. Loading the deployment replaces it with a Surface."""
 
     file: str
     column: str | None = None
 
 
 class Surface(Frozen):
-    """Values at points: linear between them, and the nearest one's beyond.
+    """A mean that is known at some points. It is linear between them, and the nearest value beyond.
 
     On a grid, `xs` and `ys` are its ascending axes, and `values` its rows. `crs` names the
-    deployment's system and then the surface's, where they differ. Arrays are packed as text, so
-    that a model stays one value that can be compared and stored.
+    deployment's coordinate system and then the surface's, where they differ. Arrays are packed as
+    text, so that a model stays one value that can be compared and stored.
     """
 
     xs: str
@@ -45,20 +46,24 @@ class Surface(Frozen):
     def of(
         cls, xs: Array, ys: Array, values: Array, crs: tuple[str, str] | None = None
     ) -> "Surface":
-        """A grid if `values` has two dimensions."""
+        """Return a surface from arrays. It is a grid if `values` has two dimensions."""
         gridded = values.ndim == 2
         return cls(xs=_pack(xs), ys=_pack(ys), values=_pack(values), gridded=gridded, crs=crs)
 
     def __call__(self, xy: Array) -> Array:
-        return _interpolator(self)(self._own(xy))
+        """Return the mean at (n, 2) points."""
+        return _interpolator(self)(self._to_surface_crs(xy))
 
     def reaches(self, xy: Array) -> bool:
-        """Whether its bounds meet those of the points."""
-        own, axes = self._own(xy), (_unpack(self.xs), _unpack(self.ys))
-        low, high = [axis.min() for axis in axes], [axis.max() for axis in axes]
-        return bool(((own.max(axis=0) >= low) & (own.min(axis=0) <= high)).all())
+        """Return whether the surface's bounding box overlaps that of the (n, 2) points."""
+        points = self._to_surface_crs(xy)
+        xs, ys = _unpack(self.xs), _unpack(self.ys)
+        low, high = [xs.min(), ys.min()], [xs.max(), ys.max()]
+        overlaps_by_axis = (points.max(axis=0) >= low) & (points.min(axis=0) <= high)
+        return bool(overlaps_by_axis.all())
 
-    def _own(self, xy: Array) -> Array:
+    def _to_surface_crs(self, xy: Array) -> Array:
+        """Convert points from the deployment's coordinate system to the surface's."""
         if not self.crs:
             return xy
         from pyproj import Transformer
@@ -68,15 +73,18 @@ class Surface(Frozen):
 
 
 def _pack(values: Array) -> str:
+    """Return the values as little-endian doubles in base64."""
     return base64.b64encode(values.astype("<f8").tobytes()).decode()
 
 
 def _unpack(text: str) -> Array:
+    """Return the flat array that `_pack` made this text from."""
     return np.frombuffer(base64.b64decode(text), "<f8").copy()
 
 
 @lru_cache(maxsize=4)
 def _interpolator(surface: Surface) -> Callable[[Array], Array]:
+    """Return the function that interpolates the surface, in the surface's coordinate system."""
     from scipy import interpolate, spatial
 
     xs, ys, values = _unpack(surface.xs), _unpack(surface.ys), _unpack(surface.values)
@@ -87,11 +95,11 @@ def _interpolator(surface: Surface) -> Callable[[Array], Array]:
     nearest = interpolate.NearestNDInterpolator(points, values)
     try:
         linear = interpolate.LinearNDInterpolator(points, values)
-    except spatial.QhullError:  # they lie on a line, or are fewer than three
+    except spatial.QhullError:  # the points lie on a line, or are fewer than three
         return nearest
 
-    def between(xy: Array) -> Array:
-        inside = linear(xy)
-        return np.where(np.isnan(inside), nearest(xy), inside)
+    def linear_or_nearest(xy: Array) -> Array:
+        inside_hull = linear(xy)
+        return np.where(np.isnan(inside_hull), nearest(xy), inside_hull)
 
-    return between
+    return linear_or_nearest

@@ -1,6 +1,11 @@
-"""Normal scores: the increasing map that makes a quantity of any shape standard normal."""
+"""The normal-score transform, or Gaussian anamorphosis.
+
+It is the increasing map that makes a quantity with any distribution F standard normal:
+score = Φ⁻¹(F(value)).
+"""
 
 from functools import lru_cache
+from typing import Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,61 +16,83 @@ from fieldbit_codegen.model.base import Array, Frozen, significant
 
 MAX_SCORE = 6.0
 SCORES = np.linspace(-MAX_SCORE, MAX_SCORE, 121)
-_FAR = 30.0
-_FAR_SCORES = np.r_[-_FAR, SCORES, _FAR]
-_MOST_OBSERVED = 3.0  # quantiles beyond this are noise, however large the sample
+_MAX_EXTRAPOLATED_SCORE = 30.0
+_KNOT_SCORES = np.r_[-_MAX_EXTRAPOLATED_SCORE, SCORES, _MAX_EXTRAPOLATED_SCORE]
+_MAX_EMPIRICAL_SCORE = 3.0  # quantiles beyond this are noise, however large the sample
 
 
 class NormalScoreTransform(Frozen):
-    """The quantity's `values` at SCORES. They are level where many tie, as dry days do in rain."""
+    """A piecewise-linear map between a quantity's values and their normal scores.
+
+    `values` holds the quantity's value at each of SCORES. It is flat where many values tie, as
+    rainfall does on dry days. Such a value has a whole interval of scores.
+    """
 
     values: tuple[float, ...] = Field(min_length=len(SCORES), max_length=len(SCORES))
 
     @classmethod
     def of(cls, sample: Array) -> "NormalScoreTransform":
-        """From a sample's quantiles, continued in a straight line beyond them."""
+        """Fit the transform to a sample's quantiles, with straight tails. NaN is ignored."""
         sample = sample[~np.isnan(sample)]
-        reach = np.clip(-ndtri(0.5 / len(sample)), 1, _MOST_OBSERVED)
-        inside = SCORES.clip(-reach, reach)
-        ends = np.array([-reach, 1 - reach, reach - 1, reach])
+        # The tails begin at the score of the sample's extremes, within limits.
+        tail_start = np.clip(-ndtri(0.5 / len(sample)), 1, _MAX_EMPIRICAL_SCORE)
+        empirical_scores = SCORES.clip(-tail_start, tail_start)
+
+        # Each tail continues the slope of the last unit of score before it.
+        ends = np.array([-tail_start, 1 - tail_start, tail_start - 1, tail_start])
         lowest, low, high, highest = np.quantile(sample, ndtr(ends))
-        slope = np.where(SCORES < 0, low - lowest, highest - high)
-        # A short tail is often only the season's. One that is level is a bound, like no rain.
-        central = np.ptp(np.quantile(sample, ndtr([-1, 1]))) / 2
-        slope = np.where(slope > 0, np.maximum(slope, central), 0)
-        values = np.quantile(sample, ndtr(inside)) + slope * (SCORES - inside)
+        tail_slope = np.where(SCORES < 0, low - lowest, highest - high)
+        # A short tail is often true only of that season, so it gets at least the central slope.
+        # A flat tail is a physical bound, such as no rain, and stays flat.
+        central_slope = np.ptp(np.quantile(sample, ndtr([-1, 1]))) / 2
+        tail_slope = np.where(tail_slope > 0, np.maximum(tail_slope, central_slope), 0)
+
+        quantiles = np.quantile(sample, ndtr(empirical_scores))
+        values = quantiles + tail_slope * (SCORES - empirical_scores)
         return cls(values=tuple(significant(value, 9) for value in values))
 
     def to_value(self, scores: ArrayLike) -> Array:
-        return np.interp(np.asarray(scores), _FAR_SCORES, _knots(self))
+        """Return the quantity's value at each normal score: the back-transform."""
+        return np.interp(np.asarray(scores), _KNOT_SCORES, _knot_values(self))
 
     def to_score(self, values: ArrayLike) -> Array:
-        """A value that many share gets the score of their middle one. NaN stays."""
+        """Return each value's normal score. Tied values get that of their middle rank.
+
+        NaN gives NaN.
+        """
         lowest, highest = self.score_reaching(values), self.score_passing(values)
-        return np.where(lowest == highest, lowest, ndtri((ndtr(lowest) + ndtr(highest)) / 2))
+        middle = ndtri((ndtr(lowest) + ndtr(highest)) / 2)
+        return np.where(lowest == highest, lowest, middle)
 
     def score_reaching(self, values: ArrayLike) -> Array:
-        """The score from which on the quantity is at least each value."""
-        return self._inverse(np.asarray(values, dtype=float), tied_below=False)
+        """Return the lowest score at which the quantity is at least each value."""
+        return self._invert(np.asarray(values, dtype=float), side="left")
 
     def score_passing(self, values: ArrayLike) -> Array:
-        """The score beyond which the quantity is more than each value."""
-        return self._inverse(np.asarray(values, dtype=float), tied_below=True)
+        """Return the score above which the quantity is more than each value."""
+        return self._invert(np.asarray(values, dtype=float), side="right")
 
-    def _inverse(self, values: Array, tied_below: bool) -> Array:
-        knots = _knots(self)
+    def _invert(self, values: Array, side: Literal["left", "right"]) -> Array:
+        """Return each value's score. `side` picks an end of a tied value's interval of scores."""
+        knots = _knot_values(self)
         values = values.clip(knots[0], knots[-1])
-        after = np.searchsorted(knots, values, "right" if tied_below else "left")
-        after = after.clip(1, len(knots) - 1)
-        low, width = knots[after - 1], knots[after] - knots[after - 1]
-        at_level_end = np.where(np.isnan(values), np.nan, float(tied_below))
-        share = np.divide(values - low, width, out=at_level_end, where=width > 0)
-        return _FAR_SCORES[after - 1] + share * (_FAR_SCORES[after] - _FAR_SCORES[after - 1])
+        upper = np.searchsorted(knots, values, side).clip(1, len(knots) - 1)
+        lower = upper - 1
+        width = knots[upper] - knots[lower]
+        # A value can fall in a flat segment only at either end of the knots.
+        fraction_if_flat = np.where(np.isnan(values), np.nan, 1.0 if side == "right" else 0.0)
+        fraction = np.divide(values - knots[lower], width, out=fraction_if_flat, where=width > 0)
+        return _KNOT_SCORES[lower] + fraction * (_KNOT_SCORES[upper] - _KNOT_SCORES[lower])
 
 
 @lru_cache(maxsize=16)
-def _knots(scale: NormalScoreTransform) -> Array:
-    """At _FAR_SCORES: the ends go on straight, for a true value that no pilot saw the like of."""
-    values, steps = np.array(scale.values), (_FAR - MAX_SCORE) / (SCORES[1] - SCORES[0])
-    below, above = values[[0, -1]] + steps * (values[[0, -1]] - values[[1, -2]])
+def _knot_values(transform: NormalScoreTransform) -> Array:
+    """Return the quantity's values at _KNOT_SCORES.
+
+    The two ends go on in a straight line, to cover a truth far from any that the pilot saw.
+    """
+    values = np.array(transform.values)
+    extra_steps = (_MAX_EXTRAPOLATED_SCORE - MAX_SCORE) / (SCORES[1] - SCORES[0])
+    below = values[0] + extra_steps * (values[0] - values[1])
+    above = values[-1] + extra_steps * (values[-1] - values[-2])
     return np.r_[below, values, above]

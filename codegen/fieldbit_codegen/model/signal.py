@@ -1,4 +1,9 @@
-"""What a sensor sees during one window, and simulation of it."""
+"""The signal model: what a sensor reads during one window, and how to simulate it.
+
+In each state the signal is a warped Gaussian process in time: the paper's (TP1) and (TP2),
+equations (3) and (4). A point sensor samples it with noise, as in equation (5). An integral sensor
+averages it over each slot, as in equation (6).
+"""
 
 import math
 from collections.abc import Iterator
@@ -13,55 +18,68 @@ from fieldbit_codegen.model.base import Array, Frozen, NonNegative, Positive, Wh
 from fieldbit_codegen.model.kernels import Kernel
 from fieldbit_codegen.model.warps import Warp
 
-_LONGEST_DENSE = 1024  # longer paths are drawn by FFT
-_AT_ONCE = 1 << 19  # values simulated at a time, which bounds memory
+_MAX_CHOLESKY_POINTS = 1024  # longer paths are drawn by FFT
+_MAX_BATCH_VALUES = 1 << 19  # simulated at a time, which bounds memory
+_JITTER = 1e-10  # on the diagonal, so that a nearly singular covariance has a Cholesky factor
+# The grid on which an integral sensor's slot is averaged. A coarser one would make a rough
+# signal's averages rougher, which flatters every detector.
+_POINTS_PER_KERNEL_LENGTH = 4
+_MIN_POINTS_PER_SLOT = 16
+_MAX_POINTS_PER_SLOT = 128
 
 
 class Hypothesis(Frozen):
-    """The signal under one state: warp(f), with f a Gaussian process of unit variance."""
+    """The signal in one state: warp(f), where f is a Gaussian process of mean 0 and variance 1."""
 
     kernel: Kernel
     warp: Warp
 
     @field_validator("kernel")
     @classmethod
-    def _unit_variance(cls, kernel: Kernel) -> Kernel:
+    def _check_unit_variance(cls, kernel: Kernel) -> Kernel:
+        """Raise ValueError unless the kernel's std is 1."""
         if kernel.std != 1:
             raise ValueError("a signal kernel's std is always 1; set the warp's scale in its place")
         return kernel
 
 
 class Signal(Frozen):
+    """The signal in state 0 and in state 1, which are the paper's hypotheses H₀ and H₁."""
+
     h0: Hypothesis
     h1: Hypothesis
 
     @property
     def hypotheses(self) -> tuple[Hypothesis, Hypothesis]:
+        """Return the two hypotheses, indexed by state."""
         return self.h0, self.h1
 
 
 class Sampling(Frozen):
-    """How a sensor observes the signal: `samples` (M or K) noisy values over `duration` (T)."""
+    """How a sensor observes the signal: `samples` noisy readings over `duration`.
+
+    The paper writes M (point) or K (integral) for `samples`, and T for `duration`. `times` lists
+    when a point sensor reads, if its readings are not evenly spaced.
+    """
 
     kind: Literal["point", "integral"]
     samples: Whole = Field(ge=2, le=4096)
     duration: Positive
     noise_std: NonNegative
-    times: tuple[NonNegative, ...] = Field((), max_length=1024)  # if they are uneven
+    times: tuple[NonNegative, ...] = Field((), max_length=1024)
 
     @model_validator(mode="before")
     @classmethod
-    def _samples_from_times(cls, given: Any) -> Any:
-        if (
-            isinstance(given, dict)
-            and isinstance(given.get("times"), list | tuple)
-            and given["times"]
-        ):
-            return {"samples": len(given["times"])} | given
-        return given
+    def _samples_from_times(cls, settings: Any) -> Any:
+        """Return the settings with `samples` defaulting to the number of `times`."""
+        times = settings.get("times") if isinstance(settings, dict) else None
+        if isinstance(times, list | tuple) and times:
+            return {"samples": len(times)} | settings
+        return settings
 
     @model_validator(mode="after")
-    def _times_fit_the_window(self) -> Self:
+    def _check_times(self) -> Self:
+        """Raise ValueError unless `times` suits the kind, the samples and the duration."""
         if not self.times:
             return self
         if self.kind != "point":
@@ -76,15 +94,15 @@ class Sampling(Frozen):
         return self
 
     def sample_times(self) -> Array:
-        """When a point sensor reads, in the unit of the signal kernels' length."""
+        """Return when a point sensor reads, in the unit of the signal kernels' length."""
         return np.array(self.times) if self.times else np.linspace(0, self.duration, self.samples)
 
     def slot_shares(self) -> Array | None:
-        """How far into a window's active time each slot begins, or None if they are equal."""
+        """Return each slot's start as a share of the active time, or None if slots are equal."""
         return self.sample_times() / self.duration if self.times else None
 
     def covariance(self, kernel: Kernel) -> Array:
-        """Of a Gaussian process at a point sensor's times."""
+        """Return the kernel's covariance matrix at a point sensor's times: the paper's Kᵢ."""
         times = self.sample_times()
         return kernel(times[:, None] - times) if self.times else linalg.toeplitz(kernel(times))
 
@@ -92,71 +110,95 @@ class Sampling(Frozen):
 def simulate_windows(
     hypothesis: Hypothesis, sampling: Sampling, count: int, rng: np.random.Generator
 ) -> Array:
-    """(count, samples) noisy values as the test sees them: after baseline, gain and offset."""
+    """Return `count` simulated windows of one state, with shape (count, samples).
+
+    They are in the signal's units. `Profile.to_readings` turns them into raw readings.
+    """
     if sampling.times:
-        root = linalg.cholesky(
-            sampling.covariance(hypothesis.kernel) + 1e-10 * np.eye(sampling.samples)
-        )
-        white, noise = rng.standard_normal((2, count, sampling.samples))
-        return hypothesis.warp.interpolated(white @ root) + sampling.noise_std * noise
-    if sampling.kind == "point":
-        per_slot, step = 1, sampling.duration / (sampling.samples - 1)
-    else:
-        # Too coarse a grid makes a rough signal's averages rougher, which flatters every test.
-        slot = sampling.duration / sampling.samples
-        per_slot = min(max(16, math.ceil(4 * slot / hypothesis.kernel.length)), 128)
-        step = slot / per_slot
+        return _simulate_uneven_windows(hypothesis, sampling, count, rng)
+    points_per_slot, step = _simulation_grid(hypothesis.kernel, sampling)
+    points = sampling.samples * points_per_slot
     windows = sampling.noise_std * rng.standard_normal((count, sampling.samples))
-    done = 0
-    for paths in _paths(hypothesis.kernel, sampling.samples * per_slot, step, count, rng):
-        values = hypothesis.warp.interpolated(paths).reshape(len(paths), -1, per_slot)
-        windows[done : done + len(paths)] += values.mean(axis=2)
-        done += len(paths)
+    start = 0
+    for paths in _draw_paths(hypothesis.kernel, points, step, count, rng):
+        warped = hypothesis.warp.interpolated(paths).reshape(len(paths), -1, points_per_slot)
+        windows[start : start + len(paths)] += warped.mean(axis=2)
+        start += len(paths)
     return windows
 
 
 def simulate_states(
     signal: Signal, sampling: Sampling, states: np.ndarray, rng: np.random.Generator
 ) -> Array:
-    """One window for each entry of `states` (0 or 1): shape `states.shape + (samples,)`."""
+    """Return a simulated window for each state (0 or 1), with shape (*states.shape, samples)."""
     windows = np.empty((*states.shape, sampling.samples))
     for state, hypothesis in enumerate(signal.hypotheses):
-        chosen = states == state
-        windows[chosen] = simulate_windows(hypothesis, sampling, int(chosen.sum()), rng)
+        in_state = states == state
+        windows[in_state] = simulate_windows(hypothesis, sampling, int(in_state.sum()), rng)
     return windows
 
 
-def _paths(
-    kernel: Kernel, length: int, step: float, count: int, rng: np.random.Generator
+def _simulate_uneven_windows(
+    hypothesis: Hypothesis, sampling: Sampling, count: int, rng: np.random.Generator
+) -> Array:
+    """Return simulated windows of a point sensor that reads at `sampling.times`."""
+    covariance = sampling.covariance(hypothesis.kernel) + _JITTER * np.eye(sampling.samples)
+    factor = linalg.cholesky(covariance)
+    white, noise = rng.standard_normal((2, count, sampling.samples))
+    return hypothesis.warp.interpolated(white @ factor) + sampling.noise_std * noise
+
+
+def _simulation_grid(kernel: Kernel, sampling: Sampling) -> tuple[int, float]:
+    """Return how many points to simulate in each slot, and the time between them."""
+    if sampling.kind == "point":
+        return 1, sampling.duration / (sampling.samples - 1)
+    slot_duration = sampling.duration / sampling.samples
+    points = math.ceil(_POINTS_PER_KERNEL_LENGTH * slot_duration / kernel.length)
+    points = min(max(_MIN_POINTS_PER_SLOT, points), _MAX_POINTS_PER_SLOT)
+    return points, slot_duration / points
+
+
+def _draw_paths(
+    kernel: Kernel, points: int, step: float, count: int, rng: np.random.Generator
 ) -> Iterator[Array]:
-    """Blocks of Gaussian paths of `length` evenly spaced points, `count` paths in all."""
-    dense = length <= _LONGEST_DENSE
-    root = (_dense_root if dense else _spectral_root)(kernel, length, step)
-    rows = max(1, _AT_ONCE // len(root))
-    for start in range(0, count, rows):
-        white = rng.standard_normal((min(rows, count - start), len(root)), dtype=np.float32)
-        if dense:
-            yield white @ root
+    """Yield `count` paths of a Gaussian process, in batches. Each has `points` at even steps."""
+    by_cholesky = points <= _MAX_CHOLESKY_POINTS
+    if by_cholesky:
+        factor = _cholesky_factor(kernel, points, step)
+    else:
+        factor = _circulant_amplitudes(kernel, points, step)
+    size = len(factor)
+    batch = max(1, _MAX_BATCH_VALUES // size)
+    for start in range(0, count, batch):
+        white = rng.standard_normal((min(batch, count - start), size), dtype=np.float32)
+        if by_cholesky:
+            yield white @ factor
         else:
-            spectrum = fft.rfft(white) * root[: len(root) // 2 + 1]
-            yield fft.irfft(spectrum, len(root))[:, :length]
+            spectrum = fft.rfft(white) * factor[: size // 2 + 1]
+            yield fft.irfft(spectrum, size)[:, :points]
 
 
 @lru_cache(maxsize=8)
-def _dense_root(kernel: Kernel, length: int, step: float) -> Array:
-    covariance = linalg.toeplitz(kernel(step * np.arange(length))) + 1e-10 * np.eye(length)
-    root = linalg.cholesky(covariance)
+def _cholesky_factor(kernel: Kernel, points: int, step: float) -> Array:
+    """Return the upper Cholesky factor of the covariance of evenly spaced points."""
+    covariance = linalg.toeplitz(kernel(step * np.arange(points))) + _JITTER * np.eye(points)
+    factor = linalg.cholesky(covariance)
     # Subnormal numbers slow a matrix product a hundredfold.
-    return np.where(np.abs(root) < 1e-12, 0, root).astype(np.float32)
+    return np.where(np.abs(factor) < 1e-12, 0, factor).astype(np.float32)
 
 
 @lru_cache(maxsize=8)
-def _spectral_root(kernel: Kernel, length: int, step: float) -> Array:
-    """Circulant embedding, on a circle long enough for the covariance to be valid on it."""
-    size = fft.next_fast_len(2 * length, real=True)
+def _circulant_amplitudes(kernel: Kernel, points: int, step: float) -> Array:
+    """Return the square roots of the eigenvalues of the covariance's circulant embedding.
+
+    The circle is doubled until the negative eigenvalues are negligible, or until it is more than 64
+    times as long as the path.
+    """
+    size = fft.next_fast_len(2 * points, real=True)
     while True:
         lags = np.arange(size)
-        spectrum = fft.fft(kernel(step * np.minimum(lags, size - lags))).real
-        if spectrum.clip(max=0).mean() > -1e-6 or size > 64 * length:
-            return np.sqrt(spectrum.clip(min=0)).astype(np.float32)
+        eigenvalues = fft.fft(kernel(step * np.minimum(lags, size - lags))).real
+        is_valid = eigenvalues.clip(max=0).mean() > -1e-6
+        if is_valid or size > 64 * points:
+            return np.sqrt(eigenvalues.clip(min=0)).astype(np.float32)
         size *= 2

@@ -1,8 +1,13 @@
-"""What a pilot found out about its places, and what follows from that for any other place.
+"""Site effects: the static part of the truth and of the boards' scores, found by cokriging.
 
-All is in normal scores. A site's mean truth and mean score are the sum of a level, a spatial part
-and a local part. The truth also follows the site's traits: how its readings behave in the long run,
-which tells of a site that never had the truth.
+Everything here is in normal scores. The data are the pilot's site means: of the truth where it was
+logged, and of the board's score at every site. The prior for each variable is the sum of
+
+- an unknown constant, as in ordinary kriging, but with a wide Gaussian prior;
+- a spatial part and a nugget, which are the two static parts of the coregionalization model;
+- for the truth only, a linear drift in the site summaries, with random coefficients. These are the
+  long-run averages of the summaries of a site's readings, so they help at a site whose truth was
+  never logged.
 """
 
 from dataclasses import dataclass
@@ -15,17 +20,27 @@ from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
 from fieldbit_codegen.model.base import Array, Frozen, NonNegative, Positive
-from fieldbit_codegen.model.coregionalization import SAME_SITE, STATIC_NUGGET, STATIC_SPATIAL
+from fieldbit_codegen.model.coregionalization import (
+    SAME_SITE_LENGTHS,
+    STATIC_NUGGET,
+    STATIC_SPATIAL,
+)
 from fieldbit_codegen.model.kernels import Kernel
 from fieldbit_codegen.model.normal_scores import NormalScoreTransform
 
 Pair = tuple[float, float]
-_LEVEL_VARIANCE = 4.0  # which leaves each level to the data
-_ENTRIES = 1 << 21  # of an observations-by-places matrix at a time
+_TRUTH = 0  # the truth's kind; the profiles' scores are kinds 1, 2, and so on
+_CONSTANT_VARIANCE = 4.0  # wide enough that the data alone set each unknown constant
+_JITTER = 1e-6
+_MAX_MATRIX_ENTRIES = 1 << 21  # of the observations-by-points matrix that is held at one time
 
 
 class ScoreModel(Frozen):
-    """A profile's statistic. `slope` is how its score follows the field's own mean."""
+    """How one profile's statistic enters the coregionalization model.
+
+    `scale` turns the statistic into its normal score. `loadings` holds that score's two weights on
+    each of the five parts. `slope` is its regression on the normal score of the field's mean.
+    """
 
     profile: str
     scale: NormalScoreTransform
@@ -34,9 +49,11 @@ class ScoreModel(Frozen):
 
 
 class PilotSite(Frozen):
-    """Means over the pilot, less what the field's own mean gives, or None where there is none.
+    """One site's data for the kriging.
 
-    `noise` holds the variance of `truth`, its covariance with `score`, and that one's variance.
+    `truth` and `score` are means over the pilot, less the trend that the field's mean gives, or
+    None where there were no data. `noise` holds their sampling errors: the variance of `truth`, the
+    covariance of the two, and the variance of `score`. `summaries` are the site summaries.
     """
 
     position: tuple[float, ...]
@@ -48,7 +65,15 @@ class PilotSite(Frozen):
 
 
 class SiteEffects(Frozen):
-    """The field's standard deviations are in units of which `spread` makes one normal score."""
+    """The fitted model of site effects, with the pilot's sites that it is conditioned on.
+
+    `scale` turns the truth into its normal score. The field's Gaussian scale is that score times
+    `spread`, and the standard deviations in `FieldModel` are on that scale.
+
+    The truth's site effect has three parameters, all in normal scores: `kernel` for its spatial
+    part, `local_std` for its nugget, and `summary_std`, the prior standard deviation of each
+    coefficient of its drift in the site summaries.
+    """
 
     scale: NormalScoreTransform
     spread: Positive
@@ -59,13 +84,16 @@ class SiteEffects(Frozen):
     sites: tuple[PilotSite, ...]
 
     def score_of(self, profile: str) -> ScoreModel:
+        """Return the model of this profile's score. The profile must have been in the pilot."""
         return next(score for score in self.scores if score.profile == profile)
 
 
 @dataclass(frozen=True, eq=False)
 class SiteEffect:
-    """A variable's lasting departure at some places: its estimate, and the loadings, (n, 2, 2),
-    of what is still unknown of it on the two lasting parts.
+    """One variable's kriged site effect at n points.
+
+    `mean` is the kriging estimate. `loadings` has shape (n, 2, 2), and expresses the kriging error
+    as weights on the two static parts.
     """
 
     mean: Array
@@ -74,116 +102,168 @@ class SiteEffect:
 
 @dataclass(frozen=True, eq=False)
 class _Variables:
-    """`kind` is 0 for the truth, and for a score one more than its number in the survey."""
+    """Site effects at some positions, each of the truth or of one profile's score.
+
+    `kind` is _TRUTH, or one more than the score's index in `SiteEffects.scores`. A row of
+    `summaries` is zero for a score, and where the site summaries are not known.
+    """
 
     positions: Array
     kind: np.ndarray
-    summaries: Array  # zero for a score, and where none are known
+    summaries: Array
 
     @property
-    def lacks_traits(self) -> np.ndarray:
-        return (self.kind == 0) & ~self.summaries.any(axis=1)
+    def lacks_summaries(self) -> np.ndarray:
+        """Return which variables are truths whose site summaries are not known."""
+        return (self.kind == _TRUTH) & ~self.summaries.any(axis=1)
 
 
 class SiteMeans:
-    """A survey's observations as arrays, and their covariance under any parameters."""
+    """The pilot's site means as arrays, whose covariance can be found for any parameters.
 
-    def __init__(self, survey: SiteEffects) -> None:
-        sites = survey.sites
-        self.kinds = {score.profile: kind for kind, score in enumerate(survey.scores, 1)}
+    `positions` and `summaries` have a row for each site. `observed` and `values` have one for each
+    mean that is known, so up to two for a site. `kinds` maps a profile to its score's kind.
+    """
+
+    def __init__(self, effects: SiteEffects) -> None:
+        sites = effects.sites
+        self.kinds = {score.profile: kind for kind, score in enumerate(effects.scores, 1)}
         self.positions = np.array([site.position for site in sites])
         self.summaries = np.zeros((len(sites), max(len(site.summaries) for site in sites)))
         for row, site in zip(self.summaries, sites, strict=True):
             row[: len(site.summaries)] = site.summaries
 
         means = np.array([(site.truth, site.score) for site in sites], dtype=float)
-        at, is_score = np.nonzero(~np.isnan(means))
-        kind = np.array([self.kinds.get(site.profile, 0) for site in sites])[at] * is_score
-        traits = np.where(is_score[:, None], 0, self.summaries[at])
-        self.observed = _Variables(self.positions[at], kind, traits)
-        self.values = means[at, is_score]
-        noise = np.array([site.noise for site in sites])[at[:, None], is_score[:, None] + is_score]
-        self._noise = np.where(at[:, None] == at, noise, 0) + 1e-6 * np.eye(len(at))
+        site_index, column = np.nonzero(~np.isnan(means))
+        is_score = column == 1
+        score_kinds = np.array([self.kinds.get(site.profile, _TRUTH) for site in sites])
+        self.observed = _Variables(
+            positions=self.positions[site_index],
+            kind=np.where(is_score, score_kinds[site_index], _TRUTH),
+            summaries=np.where(is_score[:, None], 0, self.summaries[site_index]),
+        )
+        self.values = means[site_index, column]
 
-    def root(self, survey: SiteEffects) -> Array:
-        """The Cholesky factor of the observations' covariance."""
-        covariance = _prior(survey, self.observed, self.observed) + self._noise
+        # The sum of two means' columns is the index of their covariance in `PilotSite.noise`.
+        site_noise = np.array([site.noise for site in sites])
+        noise = site_noise[site_index[:, None], column[:, None] + column]
+        same_site = site_index[:, None] == site_index
+        self._noise = np.where(same_site, noise, 0) + _JITTER * np.eye(len(site_index))
+
+    def root(self, effects: SiteEffects) -> Array:
+        """Return the lower Cholesky factor of the covariance of `values`, for these parameters."""
+        covariance = _prior_covariance(effects, self.observed, self.observed) + self._noise
         return linalg.cholesky(covariance, lower=True, check_finite=False)
 
 
-def _loadings(survey: SiteEffects, part: int) -> Array:
-    """A row for each kind of variable."""
-    truth = survey.kernel.std if part == STATIC_SPATIAL else survey.local_std
-    return np.array([(truth, 0), *(score.loadings[part] for score in survey.scores)])
+def _loadings_by_kind(effects: SiteEffects, part: int) -> Array:
+    """Return the loadings on one static part, with a row for each kind of variable."""
+    truth_std = effects.kernel.std if part == STATIC_SPATIAL else effects.local_std
+    return np.array([(truth_std, 0), *(score.loadings[part] for score in effects.scores)])
 
 
-def _prior(survey: SiteEffects, a: _Variables, b: _Variables) -> Array:
+def _prior_covariance(effects: SiteEffects, a: _Variables, b: _Variables) -> Array:
+    """Return the matrix of Cov[a[i], b[j]] before conditioning on the pilot."""
     distance = cdist(a.positions, b.positions)
-    spatial, local = _loadings(survey, STATIC_SPATIAL), _loadings(survey, STATIC_NUGGET)
-    covariance = survey.kernel.correlation(distance) * (spatial[a.kind] @ spatial[b.kind].T)
-    covariance += _LEVEL_VARIANCE * (a.kind[:, None] == b.kind)
-    covariance += survey.summary_std**2 * (a.summaries @ b.summaries.T)
-    i, j = np.nonzero(distance <= SAME_SITE * survey.kernel.length)
-    covariance[i, j] += (local[a.kind[i]] * local[b.kind[j]]).sum(axis=1)
-    covariance[i, j] += survey.summary_std**2 * (a.lacks_traits[i] & b.lacks_traits[j])
+    spatial = _loadings_by_kind(effects, STATIC_SPATIAL)
+    nugget = _loadings_by_kind(effects, STATIC_NUGGET)
+    covariance = effects.kernel.correlation(distance) * (spatial[a.kind] @ spatial[b.kind].T)
+    covariance += np.where(a.kind[:, None] == b.kind, _CONSTANT_VARIANCE, 0)
+    covariance += effects.summary_std**2 * (a.summaries @ b.summaries.T)
+
+    i, j = np.nonzero(distance <= SAME_SITE_LENGTHS * effects.kernel.length)
+    covariance[i, j] += (nugget[a.kind[i]] * nugget[b.kind[j]]).sum(axis=1)
+    # Where the site summaries are not known, their drift acts as more nugget.
+    drift_is_unknown = a.lacks_summaries[i] & b.lacks_summaries[j]
+    covariance[i, j] += np.where(drift_is_unknown, effects.summary_std**2, 0)
     return covariance
 
 
 class SiteEffectsPosterior:
-    """The lasting departures anywhere, given the survey's sites."""
+    """Cokriges the site effects at any points from the pilot's site means."""
 
-    def __init__(self, survey: SiteEffects) -> None:
-        self._survey, self._sites = survey, SiteMeans(survey)
-        self._root = self._sites.root(survey)
-        self._whitened = linalg.solve_triangular(self._root, self._sites.values, lower=True)
-        self._tree = KDTree(self._sites.positions)
+    def __init__(self, effects: SiteEffects) -> None:
+        self._effects = effects
+        self._sites = SiteMeans(effects)
+        self._cholesky = self._sites.root(effects)
+        self._whitened_means = linalg.solve_triangular(
+            self._cholesky, self._sites.values, lower=True
+        )
+        self._site_tree = KDTree(self._sites.positions)
 
     def at(self, positions: Array, profile: str | None = None) -> SiteEffect:
-        """Of the truth, or of a profile's score."""
-        step = max(1, _ENTRIES // len(self._root))
-        pieces = np.array_split(positions, 1 + len(positions) // step)
-        found = [self._at(piece, profile) for piece in pieces]
+        """Return the site effect of a profile's score, or of the truth if `profile` is None."""
+        chunk_size = max(1, _MAX_MATRIX_ENTRIES // len(self._cholesky))
+        chunks = np.array_split(positions, 1 + len(positions) // chunk_size)
+        kriged = [self._krige(chunk, profile) for chunk in chunks]
         return SiteEffect(
-            np.concatenate([piece.mean for piece in found]),
-            np.concatenate([piece.loadings for piece in found]),
+            np.concatenate([effect.mean for effect in kriged]),
+            np.concatenate([effect.loadings for effect in kriged]),
         )
 
-    def _at(self, positions: Array, profile: str | None) -> SiteEffect:
-        survey, count = self._survey, len(positions)
-        distance, nearest = self._tree.query(positions)
-        surveyed = distance <= SAME_SITE * survey.kernel.length
-        traits = self._sites.summaries[nearest] * surveyed[:, None]
-        truth = _Variables(positions, np.zeros(count, int), traits)
-        kinds = [0] if profile is None else [0, self._sites.kinds[profile]]
-        variables = [truth]
+    def _krige(self, positions: Array, profile: str | None) -> SiteEffect:
+        """Return the site effect at one chunk of positions.
+
+        A score is kriged together with the truth, so that the loadings of its error keep the
+        covariance with the truth's error.
+        """
+        count = len(positions)
+        distance, nearest = self._site_tree.query(positions)
+        is_pilot_site = distance <= SAME_SITE_LENGTHS * self._effects.kernel.length
+        summaries = np.where(is_pilot_site[:, None], self._sites.summaries[nearest], 0)
+        truth = _Variables(positions, np.full(count, _TRUTH), summaries)
+        kinds, targets = [_TRUTH], [truth]
         if profile is not None:
-            variables.append(_Variables(positions, np.full(count, kinds[1]), 0 * traits))
-        told = np.array([self._told(own) for own in variables])
+            kind = self._sites.kinds[profile]
+            kinds.append(kind)
+            targets.append(_Variables(positions, np.full(count, kind), np.zeros_like(summaries)))
 
-        # Each place's covariance of (truth, score), before and after the survey.
-        spatial, local = (_loadings(survey, p)[kinds] for p in (STATIC_SPATIAL, STATIC_NUGGET))
-        own = np.tile(local @ local.T, (count, 1, 1))
-        own[:, 0, 0] += survey.summary_std**2 * ((traits**2).sum(axis=1) + truth.lacks_traits)
-        left = own + spatial @ spatial.T + _LEVEL_VARIANCE * np.eye(len(kinds))
-        left -= np.einsum("aon,bon->nab", told, told)
-        # Elsewhere the survey says nothing of the local part. At its sites, little else is left.
-        own[surveyed] = left[surveyed]
-        loadings = np.stack([_last_row_of_root(left - own), _last_row_of_root(own)], axis=1)
-        return SiteEffect(self._whitened @ told[-1], loadings)
+        cross = np.array([self._whitened_cross_covariance(target) for target in targets])
+        estimate = self._whitened_means @ cross[-1]
 
-    def _told(self, variables: _Variables) -> Array:
-        """Covariances with the whitened observations, which are the rows."""
-        cross = _prior(self._survey, self._sites.observed, variables)
-        return linalg.solve_triangular(self._root, cross, lower=True, check_finite=False)
+        # The kriging error's covariance at each point, split into a nugget and a spatial part.
+        prior, nugget = self._prior_at_points(truth, kinds)
+        error = prior - np.einsum("aon,bon->nab", cross, cross)
+        # Away from its sites the pilot says nothing about the nugget. At its sites, little but the
+        # nugget is left, so the whole error counts as nugget.
+        nugget[is_pilot_site] = error[is_pilot_site]
+        loadings = np.stack([_last_cholesky_row(error - nugget), _last_cholesky_row(nugget)], 1)
+        return SiteEffect(estimate, loadings)
+
+    def _prior_at_points(self, truth: _Variables, kinds: list[int]) -> tuple[Array, Array]:
+        """Return the prior covariance of k kinds of variable at each point, and its nugget.
+
+        Both have shape (n, k, k). The truth's drift counts as nugget.
+        """
+        effects = self._effects
+        spatial_loadings = _loadings_by_kind(effects, STATIC_SPATIAL)[kinds]
+        nugget_loadings = _loadings_by_kind(effects, STATIC_NUGGET)[kinds]
+        nugget = np.tile(nugget_loadings @ nugget_loadings.T, (len(truth.positions), 1, 1))
+        squared_summaries = np.where(truth.lacks_summaries, 1, (truth.summaries**2).sum(axis=1))
+        nugget[:, 0, 0] += effects.summary_std**2 * squared_summaries
+        constant = _CONSTANT_VARIANCE * np.eye(len(kinds))
+        return nugget + spatial_loadings @ spatial_loadings.T + constant, nugget
+
+    def _whitened_cross_covariance(self, targets: _Variables) -> Array:
+        """Return L⁻¹ · Cov[site means, targets], where L is the site means' Cholesky factor."""
+        cross = _prior_covariance(self._effects, self._sites.observed, targets)
+        return linalg.solve_triangular(self._cholesky, cross, lower=True, check_finite=False)
 
 
-def _last_row_of_root(covariances: Array) -> Array:
-    """Of each 1 × 1 or 2 × 2 matrix's Cholesky factor, as a pair."""
-    first = np.sqrt(covariances[:, 0, 0].clip(min=1e-12))
-    along = covariances[:, -1, 0] / first
+def _last_cholesky_row(covariances: Array) -> Array:
+    """Return the last row of each 1 × 1 or 2 × 2 matrix's Cholesky factor, with shape (n, 2).
+
+    That row holds the last variable's loadings on the truth's process and on the error's.
+    """
+    truth_std = np.sqrt(covariances[:, 0, 0].clip(min=1e-12))
     if covariances.shape[1] == 1:
-        return np.c_[first, np.zeros(len(first))]
-    return np.c_[along, np.sqrt((covariances[:, 1, 1] - along**2).clip(min=0))]
+        return np.c_[truth_std, np.zeros(len(truth_std))]
+    on_truth = covariances[:, 1, 0] / truth_std
+    on_error = np.sqrt((covariances[:, 1, 1] - on_truth**2).clip(min=0))
+    return np.c_[on_truth, on_error]
 
 
-posterior_of = lru_cache(maxsize=8)(SiteEffectsPosterior)
+@lru_cache(maxsize=8)
+def posterior_of(effects: SiteEffects) -> SiteEffectsPosterior:
+    """Return the posterior of these site effects. It is cached, to factorize the system once."""
+    return SiteEffectsPosterior(effects)

@@ -1,4 +1,8 @@
-"""Warps W = F⁻¹ ∘ Φ, which give a standard normal process the marginal distribution F."""
+"""Warps W = F⁻¹ ∘ Φ, which give a standard normal process the marginal distribution F.
+
+These are the warping functions of the paper's Definition 2. Their argument f is the latent Gaussian
+value.
+"""
 
 import difflib
 import math
@@ -12,31 +16,39 @@ from scipy.special import ndtr
 
 from fieldbit_codegen.model.base import Array, Frozen
 
-REACH = 7.0  # a standard normal passes this once in 10¹² draws
+_MAX_LATENT = 7.0  # a standard normal passes this once in 10¹² draws
 _TABLE_STEPS = 1 << 14
+_EXACT_KNOTS = 561  # few, because some distributions find each quantile by a root search
 
 
 class TukeyGH:
-    """W(f) = loc + scale · (exp(g f) − 1) / g · exp(h f² / 2)."""
+    """Tukey's g-and-h warp: W(f) = loc + scale · (exp(g f) − 1) / g · exp(h f² / 2).
+
+    g sets the skewness, and h the weight of the tails. The paper prints exp(h f²), but its results
+    come from this, the standard form.
+    """
 
     def __init__(self, g: float = 0, h: float = 0, loc: float = 0, scale: float = 1) -> None:
         if h < 0:
             raise ValueError("h must be 0 or more, or the warp would not be increasing")
         self.g, self.h, self.loc, self.scale = g, h, loc, scale
 
-    def _skewed(self, f: Array) -> Array:
+    def _skew(self, f: Array) -> Array:
+        """Return (exp(g f) − 1) / g, or its limit f when g is 0."""
         return np.expm1(self.g * f) / self.g if self.g else f
 
     def value(self, f: Array) -> Array:
-        return self.loc + self.scale * self._skewed(f) * np.exp(self.h / 2 * f * f)
+        """Return W(f)."""
+        return self.loc + self.scale * self._skew(f) * np.exp(self.h / 2 * f * f)
 
     def log_slope(self, f: Array) -> Array:
-        inner = np.exp(self.g * f) + self.h * f * self._skewed(f)
+        """Return log W′(f)."""
+        inner = np.exp(self.g * f) + self.h * f * self._skew(f)
         return math.log(self.scale) + self.h / 2 * f * f + np.log(inner)
 
 
-class Quantiles:
-    """The warp of a frozen `scipy.stats` distribution."""
+class QuantileWarp:
+    """The warp W(f) = F⁻¹(Φ(f)), where F is a frozen `scipy.stats` distribution."""
 
     def __init__(self, distribution: Any) -> None:
         if np.isnan(distribution.support()).any():
@@ -44,99 +56,114 @@ class Quantiles:
         self.distribution = distribution
 
     def value(self, f: Array) -> Array:
-        # ppf(Φ(f)) saturates in the upper tail, where Φ rounds to 1.
-        upper, tail = f > 0, np.asarray(ndtr(-np.abs(f)))
+        """Return W(f)."""
+        # ppf(Φ(f)) would saturate in the upper tail, where Φ rounds to 1.
+        upper = f > 0
+        tail = np.asarray(ndtr(-np.abs(f)))
         result = np.empty(f.shape)
         result[upper] = self.distribution.isf(tail[upper])
         result[~upper] = self.distribution.ppf(tail[~upper])
         return result
 
     def log_slope(self, f: Array) -> Array:
-        return -0.5 * (f * f + math.log(2 * math.pi)) - self.distribution.logpdf(self.value(f))
+        """Return log W′(f), which is log φ(f) − log F′(W(f))."""
+        normal_log_density = -0.5 * (f * f + math.log(2 * math.pi))
+        return normal_log_density - self.distribution.logpdf(self.value(f))
 
 
 class Warp(Frozen):
-    """`tukey_gh`, or a continuous `scipy.stats` distribution, with its parameters by name."""
+    """A warp as `deployment.toml` gives it.
+
+    `type` is "tukey_gh" or the name of a continuous `scipy.stats` distribution. The other keys are
+    its parameters.
+    """
 
     model_config = ConfigDict(extra="allow")
     type: str
 
     @model_validator(mode="after")
-    def _valid(self) -> Self:
+    def _check_parameters(self) -> Self:
+        """Raise ValueError unless the type and the parameters make a warp."""
         for name, value in self.parameters.items():
             if type(value) not in (int, float, np.float64) or not math.isfinite(value):
                 raise ValueError(f"{name} must be a number, not {value!r}")
         if self.parameters.get("scale", 1) <= 0:
             raise ValueError("scale must be greater than 0")
-        _family(*self._key())
+        _make_warp(*self._cache_key())
         return self
 
     @property
     def parameters(self) -> dict[str, float]:
+        """Return the distribution's parameters by name."""
         return dict(self.model_extra or {})
 
-    def _key(self) -> tuple[str, tuple[tuple[str, float], ...]]:
+    def _cache_key(self) -> tuple[str, tuple[tuple[str, float], ...]]:
+        """Return the type and the parameters in a form that can be hashed."""
         return self.type, tuple(sorted(self.parameters.items()))
 
     def __call__(self, f: ArrayLike) -> Array:
-        return _family(*self._key()).value(np.asarray(f, dtype=float))
+        """Return W(f)."""
+        return _make_warp(*self._cache_key()).value(np.asarray(f, dtype=float))
 
     def log_slope(self, f: ArrayLike) -> Array:
-        """log W′(f)."""
-        return _family(*self._key()).log_slope(np.asarray(f, dtype=float))
+        """Return log W′(f)."""
+        return _make_warp(*self._cache_key()).log_slope(np.asarray(f, dtype=float))
 
     def interpolated(self, f: Array) -> Array:
-        """W(f) from a fine table, for the millions of values in a simulation."""
-        values, steps = _table(*self._key())
-        position = (np.clip(f, -REACH, REACH) + REACH) * (_TABLE_STEPS / (2 * REACH))
-        whole = np.floor(position)
-        index = whole.astype(np.intp)
-        return values[index] + steps[index] * (position - whole)
+        """Return W(f) from a fine table, which is quick enough for a simulation's many values."""
+        values, steps = _lookup_table(*self._cache_key())
+        steps_per_unit = _TABLE_STEPS / (2 * _MAX_LATENT)
+        position = (np.clip(f, -_MAX_LATENT, _MAX_LATENT) + _MAX_LATENT) * steps_per_unit
+        floor = np.floor(position)
+        index = floor.astype(np.intp)
+        return values[index] + steps[index] * (position - floor)
 
 
 @lru_cache(maxsize=64)
-def _family(name: str, parameters: tuple[tuple[str, float], ...]) -> TukeyGH | Quantiles:
-    given = dict(parameters)
+def _make_warp(name: str, parameters: tuple[tuple[str, float], ...]) -> TukeyGH | QuantileWarp:
+    """Return the warp of this name. Raise ValueError for a wrong name or wrong parameters."""
+    arguments = dict(parameters)
     if name == "tukey_gh":
-        _check_names(name, given, required=[], optional=["g", "h", "loc", "scale"])
-        return TukeyGH(**given)
+        _check_parameter_names(name, arguments, required=[], optional=["g", "h", "loc", "scale"])
+        return TukeyGH(**arguments)
     from scipy import stats  # slow to import, and tukey_gh does without it
 
-    known = [key for key, value in vars(stats).items() if isinstance(value, stats.rv_continuous)]
-    if name not in known:
-        close = difflib.get_close_matches(name.lower(), ["tukey_gh", *known], n=1)
+    families = [key for key, value in vars(stats).items() if isinstance(value, stats.rv_continuous)]
+    if name not in families:
+        similar = difflib.get_close_matches(name.lower(), ["tukey_gh", *families], n=1)
+        hint = f"; did you mean {similar[0]!r}?" if similar else ""
         raise ValueError(
-            f"{name!r} is neither tukey_gh nor a continuous scipy.stats distribution"
-            + (f"; did you mean {close[0]!r}?" if close else "")
+            f"{name!r} is neither tukey_gh nor a continuous scipy.stats distribution{hint}"
         )
     family = getattr(stats, name)
     shapes = (family.shapes or "").replace(",", " ").split()
-    _check_names(name, given, required=shapes, optional=["loc", "scale"])
-    return Quantiles(family(**given))
+    _check_parameter_names(name, arguments, required=shapes, optional=["loc", "scale"])
+    return QuantileWarp(family(**arguments))
 
 
-def _check_names(
-    family: str, given: dict[str, float], required: list[str], optional: list[str]
+def _check_parameter_names(
+    family: str, arguments: dict[str, float], required: list[str], optional: list[str]
 ) -> None:
+    """Raise ValueError if a parameter is unknown, or a required one is missing."""
     takes = f"{family} takes {', '.join(required + optional)}"
-    for name in given:
+    for name in arguments:
         if name not in required + optional:
             raise ValueError(f"unknown parameter {name!r}; {takes}")
     for name in required:
-        if name not in given:
+        if name not in arguments:
             raise ValueError(f"the parameter {name!r} is missing; {takes}")
 
 
 @lru_cache(maxsize=64)
-def _table(name: str, parameters: tuple[tuple[str, float], ...]) -> tuple[Array, Array]:
+def _lookup_table(name: str, parameters: tuple[tuple[str, float], ...]) -> tuple[Array, Array]:
+    """Return W at evenly spaced latent values, and the step from each entry to the next."""
     from scipy.interpolate import PchipInterpolator
 
-    # Few exact values, because some distributions find each quantile by a root search.
-    knots = np.linspace(-REACH, REACH, 561)
+    knots = np.linspace(-_MAX_LATENT, _MAX_LATENT, _EXACT_KNOTS)
     with np.errstate(all="ignore"):
-        exact = _family(name, parameters).value(knots)
+        exact = _make_warp(name, parameters).value(knots)
     finite = np.isfinite(exact)
     knots = knots[finite]
-    fine = np.linspace(-REACH, REACH, _TABLE_STEPS + 1).clip(knots[0], knots[-1])
-    values = PchipInterpolator(knots, exact[finite])(fine)
+    grid = np.linspace(-_MAX_LATENT, _MAX_LATENT, _TABLE_STEPS + 1).clip(knots[0], knots[-1])
+    values = PchipInterpolator(knots, exact[finite])(grid)
     return values, np.diff(values, append=values[-1])

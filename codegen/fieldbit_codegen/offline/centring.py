@@ -1,4 +1,8 @@
-"""The frame in which every test works: x = (reading − centre) − baseline, in the reading's unit."""
+"""Centring of readings. Every detector works on x = (reading − centre) − baseline.
+
+x is in the reading's unit. Taking the large constant off first keeps a board's low-precision floats
+accurate, as for air pressure in pascals.
+"""
 
 from dataclasses import dataclass
 
@@ -8,16 +12,24 @@ from fieldbit_codegen.config.profile import Profile
 from fieldbit_codegen.model.base import Array
 from fieldbit_codegen.model.signal import Signal
 
+_MANTISSA_BITS = 20  # which the least precise MicroPython floats still hold exactly
+_RARE_LATENT = 5.0  # a standard normal is this far out less than once in a million draws
+_MAX_LIMIT = 1e30  # well within a float32
 
-def coarse(value: float) -> float:
-    """To 20 significant bits, which the coarsest MicroPython floats still hold exactly."""
-    fraction, exponent = np.frexp(value)
-    return float(np.ldexp(np.round(fraction * 2**20), exponent - 20))
+
+def round_for_board(value: float) -> float:
+    """Return `value` rounded to a number that every board's floats hold exactly."""
+    mantissa, exponent = np.frexp(value)
+    return float(np.ldexp(np.round(mantissa * 2**_MANTISSA_BITS), exponent - _MANTISSA_BITS))
 
 
 @dataclass(frozen=True, eq=False)
 class Centring:
-    """Taking the large part off first keeps coarse floats exact, as for pressure in pascals."""
+    """Converts a profile's raw readings, or values of its signal, to centred readings.
+
+    `centre` is a typical raw reading. `baseline` is the profile's baseline less its mean, and is
+    empty if the profile has none.
+    """
 
     profile: Profile
     centre: float
@@ -25,26 +37,36 @@ class Centring:
 
     @classmethod
     def of(cls, signal: Signal, profile: Profile) -> "Centring":
+        """Return the centring whose centre lies midway between the two states' median readings."""
         median = np.mean([hypothesis.warp(0.0) for hypothesis in signal.hypotheses])
-        level = np.mean(profile.baseline or 0.0)
-        centre = coarse(float((median - profile.offset) / profile.gain + level))
-        return cls(profile, centre, (np.array(profile.baseline) - level).astype(np.float32))
+        baseline_mean = np.mean(profile.baseline or 0.0)
+        centre = round_for_board(float((median - profile.offset) / profile.gain + baseline_mean))
+        return cls(profile, centre, (np.array(profile.baseline) - baseline_mean).astype(np.float32))
 
     def from_signal(self, values: Array | float) -> Array:
-        """Values of the model's signal, in this frame."""
+        """Return values of the model's signal as centred readings."""
         profile = self.profile
         shift = np.mean(profile.baseline or 0.0) - self.centre
         return (np.asarray(values) - profile.offset) / profile.gain + shift
 
     def from_readings(self, readings: Array) -> Array:
+        """Return raw readings, (..., samples), as centred readings of the same precision."""
         x = readings - readings.dtype.type(self.centre)
-        return x - np.resize(self.baseline, x.shape[-1]) if len(self.baseline) else x
+        if len(self.baseline):
+            return x - np.resize(self.baseline, x.shape[-1])
+        return x
 
     def possible_range(self, signal: Signal) -> tuple[float, float]:
-        """Limits that under one reading in a million passes. Beyond them lies a glitch."""
+        """Return the lowest and highest centred reading that is not taken for a glitch.
+
+        Under the model, fewer than one reading in a million lies outside these limits.
+        """
+        warps = [hypothesis.warp for hypothesis in signal.hypotheses]
+        rare = np.array([-_RARE_LATENT, _RARE_LATENT])
         with np.errstate(all="ignore"):
-            ends = np.array([h.warp.interpolated(np.array([-5.0, 5.0])) for h in signal.hypotheses])
-            body = np.ptp([h.warp(np.array([-1.0, 1.0])) for h in signal.hypotheses])
-        margin = 8 * self.profile.noise_std + 2 * body
-        low, high = np.sort(self.from_signal(np.array([ends.min() - margin, ends.max() + margin])))
-        return max(low, -1e30), min(high, 1e30)
+            extremes = np.array([warp.interpolated(rare) for warp in warps])
+            central_width = np.ptp([warp(np.array([-1.0, 1.0])) for warp in warps])
+        margin = 8 * self.profile.noise_std + 2 * central_width
+        limits = self.from_signal(np.array([extremes.min() - margin, extremes.max() + margin]))
+        low, high = np.sort(limits)  # a negative gain swaps them
+        return max(low, -_MAX_LIMIT), min(high, _MAX_LIMIT)

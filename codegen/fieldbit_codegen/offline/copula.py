@@ -1,10 +1,12 @@
-"""The copula test's offline phase.
+"""The copula detector's offline phase, and its twin.
 
-From example windows of each state it keeps a piecewise-linear map to normal scores and an
-autoregression on those scores. Both maps share their knots, so a board searches once.
+The detector is a likelihood ratio test between two Gaussian copula models. For each state, the
+tables hold a piecewise-linear map from a reading to its normal score, and an autoregression on
+those scores. Both are fitted to simulated windows. The two maps share their knots, so that a board
+searches for a reading's segment only once.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,18 +16,24 @@ from scipy.special import ndtr
 from fieldbit_codegen.model.base import Array
 from fieldbit_codegen.model.signal import Signal
 from fieldbit_codegen.offline.centring import Centring
-from fieldbit_codegen.offline.tables import NotApplicable, Tables
+from fieldbit_codegen.offline.tables import DrawExamples, NotApplicable, Tables
 
-ORDER = 4  # the board's loop is unrolled for this
-READINGS = 200_000  # of each state, in at least 2,000 example windows
-SCORES = np.linspace(-3.5, 3.5, 31)
-SURPRISE = 3.5  # standard deviations, under both states, at which a jump is a glitch
-# Limits on one reading's evidence. The first is the reference; the tightest is the most robust.
-CLIPS = (16.0, 2.0, 4.0)
+_AR_ORDER = 4  # the board's loop is unrolled for this order
+_EXAMPLE_READINGS = 200_000  # of each state
+_MIN_EXAMPLE_WINDOWS = 2000
+_KNOT_SCORES = np.linspace(-3.5, 3.5, 31)
+_GLITCH_STDS = 3.5  # a reading whose innovation is larger than this in both states is a glitch
+# Limits on one reading's log-likelihood ratio. The first is the reference form's. The others are
+# tried tightest first, since that is the most robust.
+_CLIPS = (16.0, 2.0, 4.0)
 
 
-class _State(NamedTuple):
-    """One state's score map, at the knots, and its filters, by order."""
+class _StateModel(NamedTuple):
+    """One state's normal-score map and autoregressions.
+
+    `scores` and `log_slopes` have an entry for each knot. `weights` and `log_std` have one for each
+    order, as `_fit_autoregressions` returns them.
+    """
 
     scores: Array
     log_slopes: Array
@@ -34,86 +42,117 @@ class _State(NamedTuple):
 
 
 def candidate_tables(
-    signal: Signal, frame: Centring, examples: Callable[[int], list[Array]]
+    signal: Signal, centring: Centring, draw_examples: DrawExamples
 ) -> Iterator[Tables]:
-    if frame.profile.times:
+    """Yield tables for each clip, the reference first, or only for the profile's clip.
+
+    Raise NotApplicable if the readings are not evenly spaced.
+    """
+    profile = centring.profile
+    if profile.times:
         raise NotApplicable(
             'copula needs evenly spaced readings; use test = "auto", or remove times'
         )
-    windows = examples(max(2000, READINGS // frame.profile.samples))
-    knots = _knots(windows)
-    h0, h1 = (_learn_state(x, knots) for x in windows)
+    examples = draw_examples(max(_MIN_EXAMPLE_WINDOWS, _EXAMPLE_READINGS // profile.samples))
+    knots = _choose_knots(examples)
+    h0, h1 = (_fit_state(x, knots) for x in examples)
     curves = np.array([knots, h0.scores, h1.scores, h1.log_slopes - h0.log_slopes], np.float32)
     filters = np.c_[h0.weights, h1.weights, h0.log_std - h1.log_std].ravel()
+    glitch_limit = _GLITCH_STDS**2 / 2  # on the square of a filter's output
     limits = float(knots[0]), float(knots[-1])
-    # Gaps dilute the statistic. That hardly moves a threshold near zero, but does one set by alpha.
-    max_missing = frame.profile.samples // (10 if frame.profile.alpha else 5)
-    chosen = frame.profile.copula.clip
-    for clip in [chosen] if chosen else CLIPS:
-        own = {"CURVES": curves, "FILTERS": np.r_[filters, clip, SURPRISE**2 / 2].astype("f4")}
+    # Gaps dilute the statistic. That hardly matters for a threshold near zero, but it does for one
+    # that alpha sets.
+    max_missing = profile.samples // (10 if profile.alpha else 5)
+    clips = [profile.copula.clip] if profile.copula.clip else _CLIPS
+    for clip in clips:
+        constants = {"CURVES": curves, "FILTERS": np.r_[filters, clip, glitch_limit].astype("f4")}
         form = f"clipped at {clip:g}"
-        yield Tables("copula", form, frame, limits, max_missing, own, twin)
+        yield Tables("copula", form, centring, limits, max_missing, constants, twin)
 
 
-def _knots(windows: list[Array]) -> Array:
-    """Pooled quantiles, with ends a little further out. A reading beyond the ends is skipped."""
-    inner = np.quantile(np.concatenate(windows), ndtr(SCORES))
-    body = max(np.ptp(np.quantile(x, ndtr([-1, 1]))) for x in windows)
-    knots = np.r_[inner[0] - 1.5 * body, inner, inner[-1] + 1.5 * body].astype(np.float32)
-    # Coarse floats must still tell neighbours apart.
-    distinct = np.diff(knots) > 1e-5 * np.abs(knots[1:])
-    return knots[np.r_[True, distinct]].astype(float)
+def _choose_knots(examples: list[Array]) -> Array:
+    """Return quantiles of both states' readings together, and one more knot beyond each end.
+
+    A board skips a reading that lies outside the knots.
+    """
+    inner = np.quantile(np.concatenate(examples), ndtr(_KNOT_SCORES))
+    central_width = max(np.ptp(np.quantile(x, ndtr([-1, 1]))) for x in examples)
+    margin = 1.5 * central_width
+    knots = np.r_[inner[0] - margin, inner, inner[-1] + margin].astype(np.float32)
+    # A board's floats must still tell neighbouring knots apart.
+    is_distinct = np.diff(knots) > 1e-5 * np.abs(knots[1:])
+    return knots[np.r_[True, is_distinct]].astype(float)
 
 
-def _learn_state(x: Array, knots: Array) -> _State:
-    scores, log_slopes = _score_map(x, knots)
-    weights, log_std = _filters(np.interp(x, knots, scores))
-    return _State(scores, log_slopes, weights, log_std)
+def _fit_state(x: Array, knots: Array) -> _StateModel:
+    """Fit one state's normal-score map and autoregressions to its example windows."""
+    scores, log_slopes = _fit_score_map(x, knots)
+    weights, log_std = _fit_autoregressions(np.interp(x, knots, scores))
+    return _StateModel(scores, log_slopes, weights, log_std)
 
 
-def _score_map(x: Array, knots: Array) -> tuple[Array, Array]:
-    """The normal score of a reading at each knot, and the log of that map's slope."""
-    quantiles, first = np.unique(np.quantile(x, ndtr(SCORES)), return_index=True)
-    scores = SCORES[first]
+def _fit_score_map(x: Array, knots: Array) -> tuple[Array, Array]:
+    """Return the normal score of a reading at each knot, and the log of the map's slope there."""
+    quantiles, first_index = np.unique(np.quantile(x, ndtr(_KNOT_SCORES)), return_index=True)
+    scores = _KNOT_SCORES[first_index]
     slopes = np.diff(scores) / np.diff(quantiles)
+
     # Beyond the examples, continue the slope of the last few segments: one alone is noisy.
-    reach = min(3, len(slopes))
-    below = (scores[reach] - scores[0]) / (quantiles[reach] - quantiles[0])
-    above = (scores[-1] - scores[-1 - reach]) / (quantiles[-1] - quantiles[-1 - reach])
-    at_knots = np.interp(knots, quantiles, scores)
-    at_knots += below * (knots - quantiles[0]).clip(max=0)
-    at_knots += above * (knots - quantiles[-1]).clip(min=0)
-    middles = (quantiles[1:] + quantiles[:-1]) / 2
-    return at_knots, np.interp(knots, middles, np.log(slopes), np.log(below), np.log(above))
+    segments = min(3, len(slopes))
+    slope_below = (scores[segments] - scores[0]) / (quantiles[segments] - quantiles[0])
+    slope_above = (scores[-1] - scores[-1 - segments]) / (quantiles[-1] - quantiles[-1 - segments])
+    knot_scores = np.interp(knots, quantiles, scores)
+    knot_scores += slope_below * (knots - quantiles[0]).clip(max=0)
+    knot_scores += slope_above * (knots - quantiles[-1]).clip(min=0)
+
+    midpoints = (quantiles[1:] + quantiles[:-1]) / 2
+    log_slopes = np.interp(
+        knots, midpoints, np.log(slopes), left=np.log(slope_below), right=np.log(slope_above)
+    )
+    return knot_scores, log_slopes
 
 
-def _filters(scores: Array) -> tuple[Array, Array]:
-    """For each order: weights that give an innovation over √2 σ, newest score first; and log σ."""
-    weights, log_std = np.zeros((ORDER + 1, ORDER + 1)), np.zeros(ORDER + 1)
+def _fit_autoregressions(scores: Array) -> tuple[Array, Array]:
+    """Fit an autoregression of each order from 0 to _AR_ORDER, by least squares.
+
+    Return the filters' weights, a row for each order, and the log of each order's innovation
+    standard deviation σ. A row applies to the scores from the newest back, and gives the innovation
+    divided by √2 σ. Its square is then the exponent of the Gaussian density.
+    """
+    weights = np.zeros((_AR_ORDER + 1, _AR_ORDER + 1))
+    log_std = np.zeros(_AR_ORDER + 1)
     samples = scores.shape[1]
-    for order in range(ORDER + 1):
+    for order in range(_AR_ORDER + 1):
         lags = min(order, samples - 1)
-        past = np.stack([scores[:, lags - k : samples - k].ravel() for k in range(lags + 1)])
-        moments = past @ past.T / past.shape[1] + 1e-8 * np.eye(lags + 1)
-        column = linalg.solve(moments, np.eye(lags + 1)[0], assume_a="pos")
-        weights[order, : lags + 1] = column / np.sqrt(2 * column[0])
-        log_std[order] = -0.5 * np.log(column[0])
+        lagged = np.stack([scores[:, lags - k : samples - k].ravel() for k in range(lags + 1)])
+        moments = lagged @ lagged.T / lagged.shape[1] + 1e-8 * np.eye(lags + 1)
+        # The first column of the precision matrix is the innovation filter divided by σ².
+        precision = linalg.solve(moments, np.eye(lags + 1)[0], assume_a="pos")
+        weights[order, : lags + 1] = precision / np.sqrt(2 * precision[0])
+        log_std[order] = -0.5 * np.log(precision[0])
     return weights, log_std
 
 
-def twin(own: dict[str, Any], x: Array) -> Array:
-    knots, *curves = own["CURVES"]
+def twin(constants: dict[str, Any], x: Array) -> Array:
+    """Return each window's sum of clipped log-likelihood ratios.
+
+    A window with a glitch gets NaN, which leaves it to the board's code.
+    """
+    knots, scores0, scores1, log_slope_ratios = constants["CURVES"]
+    clip, glitch_limit = constants["FILTERS"][-2:]
     samples = x.shape[1]
-    filters = own["FILTERS"][:-2].reshape(ORDER + 1, -1)[np.minimum(np.arange(samples), ORDER)]
-    clip, surprise = own["FILTERS"][-2:]
+    # The first readings have a shorter past, and so use filters of a lower order.
+    order_by_slot = np.minimum(np.arange(samples), _AR_ORDER)
+    filters = constants["FILTERS"][:-2].reshape(_AR_ORDER + 1, -1)[order_by_slot]
     squares = []
-    for state in (0, 1):
-        scores = np.interp(x, knots, curves[state]).astype(x.dtype)
-        innovation = np.zeros_like(scores)
-        for lag in range(min(ORDER + 1, samples)):
-            weights = filters[lag:, state * (ORDER + 1) + lag]
-            innovation[:, lag:] += weights * scores[:, : samples - lag]
-        squares.append(innovation**2)
-    terms = squares[0] - squares[1] + filters[:, -1] + np.interp(x, knots, curves[2])
-    glitch = (np.minimum(*squares) > surprise).any(axis=1)
-    return np.where(glitch, np.nan, terms.clip(-clip, clip).sum(axis=1))
+    for state, knot_scores in enumerate((scores0, scores1)):
+        scores = np.interp(x, knots, knot_scores).astype(x.dtype)
+        innovations = np.zeros_like(scores)
+        for lag in range(min(_AR_ORDER + 1, samples)):
+            weights = filters[lag:, state * (_AR_ORDER + 1) + lag]
+            innovations[:, lag:] += weights * scores[:, : samples - lag]
+        squares.append(innovations**2)
+    log_std_ratios = filters[:, -1]
+    log_ratios = squares[0] - squares[1] + log_std_ratios + np.interp(x, knots, log_slope_ratios)
+    has_glitch = (np.minimum(*squares) > glitch_limit).any(axis=1)
+    return np.where(has_glitch, np.nan, log_ratios.clip(-clip, clip).sum(axis=1))

@@ -1,4 +1,9 @@
-"""The Laplace approximation of a warped Gaussian process: the paper's Proposition 3."""
+"""The Laplace approximation of a point sensor's likelihood: the paper's Proposition 8.
+
+The paper maximizes Q(v), its equation (10), over the noiseless readings v. This module works in
+whitened coordinates u instead, where v = W(f), f = L u and K = L Lᵀ. So a nearly singular
+covariance K is never inverted. In the code, L is `root`.
+"""
 
 import warnings
 from dataclasses import dataclass
@@ -10,60 +15,85 @@ from fieldbit_codegen.model.base import Array
 from fieldbit_codegen.model.signal import Hypothesis, Sampling
 from fieldbit_codegen.model.warps import Warp
 
-_STEP = 2e-3  # for derivatives of log W′
-_EDGE = 30.0  # a latent value this far out has reached the edge of the warp's range
+_DIFFERENCE_STEP = 2e-3  # for derivatives of log W′
+_MAX_LATENT = 30.0  # a latent value this far out has reached the edge of the warp's range
+_MAX_NEWTON_STEPS = 200
 
 
 class LaplaceFails(Exception):
+    """One of the four numbered conditions of Proposition 8 does not hold."""
+
     def __init__(self, condition: int, why: str) -> None:
         super().__init__(f"condition {condition} of the Laplace approximation fails: {why}")
 
 
 @dataclass(frozen=True, eq=False)
-class Gaussian:
-    """log p(z) ≈ log_scale − ½ (z − mode)ᵀ precision (z − mode), up to a constant of M alone."""
+class LaplaceApproximation:
+    """The paper's equation (13): log p(z) ≈ log_scale − ½ (z − mode)ᵀ precision (z − mode).
+
+    `mode` is its v̂, and `precision` is (A⁻¹ + σ²I)⁻¹. `log_scale` is log Ĉ, less a constant that
+    depends only on the number of readings, and so cancels between the two states.
+    """
 
     mode: Array
     precision: Array
     log_scale: float
 
 
-def approximate(hypothesis: Hypothesis, sampling: Sampling) -> Gaussian:
-    """Works in u, where v = W(L u) and K = L Lᵀ, so a nearly singular K is never inverted."""
+def approximate(hypothesis: Hypothesis, sampling: Sampling) -> LaplaceApproximation:
+    """Return the Gaussian approximation to the density of one state's noisy readings.
+
+    Raise LaplaceFails if the approximation does not exist.
+    """
     warp = hypothesis.warp
-    values, vectors = linalg.eigh(sampling.covariance(hypothesis.kernel))
-    root = vectors * np.sqrt(values.clip(min=0))
-    # Probing a warp's far tails makes scipy complain. The conditions below judge the result.
+    eigenvalues, eigenvectors = linalg.eigh(sampling.covariance(hypothesis.kernel))
+    root = eigenvectors * np.sqrt(eigenvalues.clip(min=0))
+    # Probing a warp's far tails makes scipy warn. The conditions below check the result.
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
-        u = _minimise(warp, root)
+        u = _find_mode(warp, root)
         f = root @ u
-        curvature, wider = _derivatives(warp, f)[1], _derivatives(warp, f, 4 * _STEP)[1]
-    if not (np.abs(curvature - wider) <= 0.05 * (1 + np.abs(wider))).all():
+        _, curvature = _log_slope_derivatives(warp, f)
+        _, coarse_curvature = _log_slope_derivatives(warp, f, 4 * _DIFFERENCE_STEP)
+    # At a kink, a second difference depends on the size of its step.
+    is_smooth = np.abs(curvature - coarse_curvature) <= 0.05 * (1 + np.abs(coarse_curvature))
+    if not is_smooth.all():
         raise LaplaceFails(3, "the density has a kink at its mode, so no second derivative")
     hessian = _hessian(root, curvature)
     if linalg.eigvalsh(hessian)[0] < 1e-6:
         raise LaplaceFails(4, "the density is flat at its mode, so A is not positive definite")
 
-    scaled = np.exp(warp.log_slope(f))[:, None] * root
-    variances, axes = linalg.eigh(scaled @ linalg.solve(hessian, scaled.T, assume_a="pos"))
+    jacobian = np.exp(warp.log_slope(f))[:, None] * root  # of v with respect to u
+    covariance = jacobian @ linalg.solve(hessian, jacobian.T, assume_a="pos")  # the paper's A⁻¹
+    variances, axes = linalg.eigh(covariance)
     variances = variances.clip(min=1e-12 * variances[-1]) + sampling.noise_std**2
-    log_scale = -0.5 * (u @ u + np.linalg.slogdet(hessian)[1] + np.log(variances).sum())
-    return Gaussian(warp(f), (axes / variances) @ axes.T, float(log_scale))
+    _, log_det_hessian = np.linalg.slogdet(hessian)
+    log_scale = -0.5 * (u @ u + log_det_hessian + np.log(variances).sum())
+    return LaplaceApproximation(
+        mode=warp(f), precision=(axes / variances) @ axes.T, log_scale=float(log_scale)
+    )
 
 
-def _derivatives(warp: Warp, f: Array, step: float = _STEP) -> tuple[Array, Array]:
-    below, at, above = warp.log_slope(f + step * np.array([[-1.0], [0.0], [1.0]]))
-    return (above - below) / (2 * step), (above - 2 * at + below) / step**2
+def _log_slope_derivatives(
+    warp: Warp, f: Array, step: float = _DIFFERENCE_STEP
+) -> tuple[Array, Array]:
+    """Return the first and second derivatives of log W′ at f, by central differences."""
+    below, middle, above = warp.log_slope(f + step * np.array([[-1.0], [0.0], [1.0]]))
+    return (above - below) / (2 * step), (above - 2 * middle + below) / step**2
 
 
 def _hessian(root: Array, curvature: Array) -> Array:
+    """Return the Hessian of −Q in u, given the second derivatives of log W′."""
     return np.eye(len(root)) + (root.T * curvature) @ root
 
 
-def _minimise(warp: Warp, root: Array) -> Array:
-    """Newton's method on ½ uᵀu + Σ log W′(L u), which is −Q."""
+def _find_mode(warp: Warp, root: Array) -> Array:
+    """Return the u that minimizes −Q = ½ uᵀu + Σ log W′(L u), by a damped Newton's method.
+
+    Raise LaplaceFails if there is no such point inside the warp's range.
+    """
 
     def cost(u: Array) -> float:
+        """Return −Q, or infinity where it is not defined."""
         value = 0.5 * u @ u + warp.log_slope(root @ u).sum()
         return float(value) if np.isfinite(value) else np.inf
 
@@ -71,21 +101,23 @@ def _minimise(warp: Warp, root: Array) -> Array:
     level = root.T @ np.ones(len(root))
     level /= (root @ level).max()
     u = min((level * shift for shift in np.linspace(-5, 5, 21)), key=cost)
-    for _ in range(200):
+    for _ in range(_MAX_NEWTON_STEPS):
         f = root @ u
-        slope, curvature = _derivatives(warp, f)
-        if np.abs(f).max() > _EDGE or not np.isfinite(curvature).all():
+        slope, curvature = _log_slope_derivatives(warp, f)
+        if np.abs(f).max() > _MAX_LATENT or not np.isfinite(curvature).all():
             raise LaplaceFails(2, "the density keeps rising towards the edge of the warp's range")
         gradient = u + root.T @ slope
-        values, vectors = linalg.eigh(_hessian(root, curvature))
-        step = vectors @ (vectors.T @ gradient / np.abs(values).clip(min=1e-3))
-        step /= max(1.0, np.abs(root @ step).max() / 2)
-        before = cost(u)
-        while cost(u - step) > before and np.abs(step).max() > 1e-9:
+        # With the eigenvalues made positive, the step goes downhill where the cost is not convex.
+        eigenvalues, eigenvectors = linalg.eigh(_hessian(root, curvature))
+        step = eigenvectors @ (eigenvectors.T @ gradient / np.abs(eigenvalues).clip(min=1e-3))
+        step /= max(1.0, np.abs(root @ step).max() / 2)  # no latent value moves by more than 2
+        cost_before = cost(u)
+        while cost(u - step) > cost_before and np.abs(step).max() > 1e-9:
             step /= 2
         u = u - step
         if np.abs(step).max() < 1e-7:
-            if np.abs(root @ u).max() > 6 and values[0] <= 0:
+            stalled_in_tail = np.abs(root @ u).max() > 6 and eigenvalues[0] <= 0
+            if stalled_in_tail:
                 break
             return u
     raise LaplaceFails(1, "the density has no maximum")

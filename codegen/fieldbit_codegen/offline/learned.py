@@ -1,4 +1,7 @@
-"""The learned test's tables, and its vectorised twin. `teaching.py` makes the numbers."""
+"""The learned detector's tables, and its twin. `training.py` fits the weights.
+
+`fieldbit_edge.detectors.learned` describes the summaries and the layout of the tables.
+"""
 
 from typing import Any
 
@@ -9,52 +12,82 @@ from fieldbit_codegen.config.profile import Profile
 from fieldbit_codegen.model.base import Array
 from fieldbit_codegen.offline.centring import Centring
 from fieldbit_codegen.offline.tables import Tables
-from fieldbit_edge.detectors.learned import SUMMARIES, phases
+from fieldbit_edge.detectors.learned import SUMMARY_COUNT, cycle_phases
 
-STARTS = 2.0 * np.arange(SUMMARIES)  # of each summary's stretch of the axis
-LATER, EARLIER = np.tril_indices(SUMMARIES, -1)  # the pairs, in the board's order
+# All summaries share one axis, on which summary j has the interval from 2j to 2j + 1.
+INTERVAL_STARTS = 2.0 * np.arange(SUMMARY_COUNT)
+# The indices of each pair of summaries, in the board's order.
+PAIR_LATER, PAIR_EARLIER = np.tril_indices(SUMMARY_COUNT, -1)
 
 
-def tables_of(lesson: DetectorWeights, profile: Profile) -> Tables:
-    """The test takes raw readings, whatever baseline and gain the profile has for other tests."""
-    frame = Centring(profile, lesson.centre, np.empty(0, np.float32))
-    arrays = {
-        "SCALES": (lesson.reach, lesson.floor),
-        "AXES": lesson.axes,
-        "CURVES": lesson.curves,
-        "PAIRS": lesson.pairs,
+def tables_of(weights: DetectorWeights, profile: Profile) -> Tables:
+    """Return the learned detector's tables, with no threshold set.
+
+    This detector takes raw readings, so the profile's baseline, gain and offset are ignored.
+    """
+    centring = Centring(profile, weights.centre, baseline=np.empty(0, np.float32))
+    constants = {
+        "CYCLE": weights.cycle,
+        "SCALES": np.array([weights.max_deviation, weights.min_std], np.float32),
+        "AXES": np.array(weights.axes, np.float32),
+        "CURVES": np.array(weights.curves, np.float32),
+        "PAIRS": np.array(weights.pairs, np.float32),
     }
-    own = {"CYCLE": lesson.cycle} | {name: np.array(v, np.float32) for name, v in arrays.items()}
-    return Tables("learned", "regression", frame, lesson.limits, profile.samples // 5, own, twin)
+    max_missing = profile.samples // 5
+    return Tables("learned", "regression", centring, weights.limits, max_missing, constants, twin)
 
 
-def summarise(x: Array, cycle: int, floor: float) -> Array:
-    """A column for each summary, in the board's order."""
-    n = x.shape[1]
+def summarise(x: Array, cycle: int, min_std: float) -> Array:
+    """Return the sixteen summaries of each window, as columns in the board's order."""
+    samples = x.shape[1]
     mean, low, high = x.mean(axis=1), x.min(axis=1), x.max(axis=1)
-    d = x - mean[:, None]
-    squares = (d * d).sum(axis=1) + n * floor * floor
-    lags = [(d[:, lag:] * d[:, :-lag]).sum(axis=1) / squares for lag in (1, 3)]
-    waves = np.array(
-        [weights for first, last, *weights in phases(cycle) for _ in range(first, last)]
-    )
-    waves = np.tile(waves, (n // cycle, 1)).astype(x.dtype)
-    steps = np.abs(np.diff(d))
-    levels = np.c_[mean, np.sqrt(squares), low, high, mean - low, high - mean, *lags]
-    shape = np.c_[d[:, n // 2 :].sum(axis=1), d @ waves]
-    return np.c_[levels, shape, steps.sum(axis=1), steps @ waves[1:, :2]]
+    deviations = x - mean[:, None]
+    sum_of_squares = (deviations * deviations).sum(axis=1) + samples * min_std * min_std
+    autocorrelations = [
+        (deviations[:, lag:] * deviations[:, :-lag]).sum(axis=1) / sum_of_squares for lag in (1, 3)
+    ]
+    trend = deviations[:, samples // 2 :].sum(axis=1)
+    harmonics = _harmonic_weights(cycle, samples).astype(x.dtype)
+    steps = np.abs(np.diff(deviations))
+    return np.c_[
+        mean,
+        np.sqrt(sum_of_squares),
+        low,
+        high,
+        mean - low,
+        high - mean,
+        *autocorrelations,
+        trend,
+        deviations @ harmonics,
+        steps.sum(axis=1),
+        steps @ harmonics[1:, :2],
+    ]
 
 
-def on_axis(summaries: Array, axes: Array) -> Array:
-    return (summaries * axes[::2] + axes[1::2]).clip(STARTS, STARTS + 1)
+def _harmonic_weights(cycle: int, samples: int) -> Array:
+    """Return each slot's cosine and sine of the cycle's first two harmonics: (samples, 4)."""
+    one_cycle = [
+        weights for start, stop, *weights in cycle_phases(cycle) for _ in range(start, stop)
+    ]
+    return np.tile(one_cycle, (samples // cycle, 1))
 
 
-def twin(own: dict[str, Any], x: Array) -> Array:
-    reach, floor = own["SCALES"]
-    knots, scores, terms = own["CURVES"].reshape(3, -1)
-    at = on_axis(summarise(x, own["CYCLE"], floor), own["AXES"])
-    u = np.interp(at, knots, scores)
-    statistic = (
-        np.interp(at, knots, terms).sum(axis=1) + (u[:, LATER] * u[:, EARLIER]) @ own["PAIRS"]
-    )
-    return np.where(np.ptp(x, axis=1) > reach, np.nan, statistic)
+def to_shared_axis(summaries: Array, axes: Array) -> Array:
+    """Return each summary's position on the shared axis, clipped to its interval."""
+    scales, shifts = axes[::2], axes[1::2]
+    return (summaries * scales + shifts).clip(INTERVAL_STARTS, INTERVAL_STARTS + 1)
+
+
+def twin(constants: dict[str, Any], x: Array) -> Array:
+    """Return each window's predicted normal score of the truth.
+
+    A window whose range is wide enough to hide a spike gets NaN, which leaves it to the board's
+    code.
+    """
+    max_deviation, min_std = constants["SCALES"]
+    knots, knot_scores, knot_effects = constants["CURVES"].reshape(3, -1)
+    positions = to_shared_axis(summarise(x, constants["CYCLE"], min_std), constants["AXES"])
+    scores = np.interp(positions, knots, knot_scores)
+    main_effects = np.interp(positions, knots, knot_effects).sum(axis=1)
+    interactions = (scores[:, PAIR_LATER] * scores[:, PAIR_EARLIER]) @ constants["PAIRS"]
+    return np.where(np.ptp(x, axis=1) > max_deviation, np.nan, main_effects + interactions)

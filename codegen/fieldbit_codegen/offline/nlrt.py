@@ -1,10 +1,11 @@
-"""NLRT's offline phase.
+"""NLRT's offline phase (the paper's Algorithm 2), and the twin of its online phase.
 
-The full form keeps the summaries of all J simulated windows of each state, at 16 bits. The
-compact forms keep weighted k-means centres of them, at 8 bits where that resolves delta.
+NLRT is the neighbourhood-density-based likelihood ratio test. The offline phase simulates J windows
+of each state. The full form keeps the summaries of all of them, at 16 bits. The compact forms keep
+weighted k-means centres of the summaries, at 8 bits where that is fine enough for the tolerance δ.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,40 +17,51 @@ from fieldbit_codegen.model.base import Array
 from fieldbit_codegen.model.signal import Signal
 from fieldbit_codegen.offline.centring import Centring
 from fieldbit_codegen.offline.summaries import UNIT_POWER, summarise
-from fieldbit_codegen.offline.tables import NotApplicable, Tables
+from fieldbit_codegen.offline.tables import DrawExamples, NotApplicable, Tables
 
-POWERS = {"euclidean": 2, "manhattan": 1, "chebyshev": 0}
-CENTRES = (32, 64, 128, 192, 256, 384, 512, 768, 1024, 1536, 3072)
+_POWERS = {"euclidean": 2, "manhattan": 1, "chebyshev": 0}  # the values of POWER in the tables
+_CENTRE_COUNTS = (32, 64, 128, 192, 256, 384, 512, 768, 1024, 1536, 3072)
+_UINT8, _UINT16 = "B", "H"  # as `array` type codes
+_MIN_8_BIT_STEPS_PER_DELTA = 6
+_LLOYD_ITERATIONS = 8
+_MAX_POSITION = 1e5  # beyond every point on the grid, as on the board
+_QUERIES_PER_BATCH = 64
 
 
-class _Weighted(NamedTuple):
-    """Points among the summaries, and how many example windows each stands for."""
+class _WeightedPoints(NamedTuple):
+    """Points in the space of summaries, and how many example windows each stands for."""
 
     points: Array
     weights: Array
 
 
 def candidate_tables(
-    signal: Signal, frame: Centring, examples: Callable[[int], list[Array]]
+    signal: Signal, centring: Centring, draw_examples: DrawExamples
 ) -> Iterator[Tables]:
-    profile, options = frame.profile, frame.profile.nlrt
-    space = _Space(profile, examples)
-    limits = frame.possible_range(signal)
+    """Yield the full form, and then compact forms from the fewest centres up.
 
-    def tables(form: str, states: list[_Weighted], item: str) -> Tables:
-        own = space.constants(states, item)
-        return Tables("nlrt", form, frame, limits, profile.samples // 10, own, twin)
+    Raise NotApplicable if a lag is too long for the window.
+    """
+    profile = centring.profile
+    space = _SummarySpace(profile, draw_examples)
+    limits = centring.possible_range(signal)
+    max_missing = profile.samples // 10
 
-    yield tables("full", [_Weighted(cloud, np.ones(len(cloud))) for cloud in space.clouds], "H")
-    item = "B" if space.span <= 255 / 6 else "H"
-    for count in CENTRES:
-        if 2 * count <= options.windows:
-            yield tables(
-                f"{count} centres", [_cluster(cloud, count) for cloud in space.clouds], item
-            )
+    def make_tables(form: str, by_state: list[_WeightedPoints], type_code: str) -> Tables:
+        constants = space.constants(by_state, type_code)
+        return Tables("nlrt", form, centring, limits, max_missing, constants, twin)
+
+    every_example = [_WeightedPoints(cloud, np.ones(len(cloud))) for cloud in space.clouds]
+    yield make_tables("full", every_example, _UINT16)
+    type_code = _UINT8 if space.span <= 255 / _MIN_8_BIT_STEPS_PER_DELTA else _UINT16
+    for count in _CENTRE_COUNTS:
+        if 2 * count <= profile.nlrt.windows:
+            centres = [_k_means(cloud, count) for cloud in space.clouds]
+            yield make_tables(f"{count} centres", centres, type_code)
 
 
 def _summary_names(profile: Profile) -> list[int | str]:
+    """Return the profile's summaries without repeats, and with "acf" replaced by its lags."""
     options = profile.nlrt
     if "acf" in options.summaries and max(options.lags) >= profile.samples:
         raise NotApplicable(
@@ -62,72 +74,97 @@ def _summary_names(profile: Profile) -> list[int | str]:
     return names
 
 
-class _Space:
-    """Each state's examples as a cloud of summaries, and a board's integer grid for them."""
+class _SummarySpace:
+    """The summaries of each state's example windows, and a board's integer grid for them.
 
-    def __init__(self, profile: Profile, examples: Callable[[int], list[Array]]) -> None:
-        self._options, self._names = profile.nlrt, _summary_names(profile)
-        # Measured in deltas, so that the ball has radius 1. Delta is in the signal's unit.
-        units = np.array([abs(profile.gain) ** UNIT_POWER.get(name, 0) for name in self._names])
-        self._units = units / profile.nlrt.delta
+    `clouds` holds an array of summaries for each state. They are measured in units of δ, so that a
+    neighbourhood has radius 1. `span` is the width that the grid must cover, in the same units.
+    """
+
+    def __init__(self, profile: Profile, draw_examples: DrawExamples) -> None:
+        self._options = profile.nlrt
+        self._names = _summary_names(profile)
+        # δ is in the signal's unit, and the summaries of centred readings are in the reading's.
+        gains = np.array([abs(profile.gain) ** UNIT_POWER.get(name, 0) for name in self._names])
+        self._scales = gains / profile.nlrt.delta
         self.clouds = [
-            summarise(x, self._names) * self._units for x in examples(profile.nlrt.windows)
+            summarise(x, self._names) * self._scales for x in draw_examples(profile.nlrt.windows)
         ]
         self._low, self._high = np.quantile(np.concatenate(self.clouds), [0.0005, 0.9995], axis=0)
-        self.span = (self._high - self._low).max() + 2
+        self.span = (self._high - self._low).max() + 2  # with a margin of δ on each side
 
-    def constants(self, states: list[_Weighted], item: str) -> dict[str, Any]:
-        """`item` is the array type code of the grid's integers."""
-        top = np.iinfo(item).max
-        radius = int(np.clip(top // self.span, 4, 256))
-        origin = self._origin(top / radius)
-        unit = np.ceil(max(weights.max() for _, weights in states) / top)
-        grid = np.c_[origin / self._units, self._units * radius].ravel()
-        own = {
+    def constants(self, by_state: list[_WeightedPoints], type_code: str) -> dict[str, Any]:
+        """Return the detector's constants, with the points rounded to integers of this type.
+
+        Points that fall outside the grid are dropped.
+        """
+        max_integer = np.iinfo(type_code).max
+        radius = int(np.clip(max_integer // self.span, 4, 256))  # δ, in steps of the grid
+        origin = self._grid_origin(max_integer / radius)
+        # Weights, and ε with them, are divided by this so that the largest fits the type.
+        weight_unit = np.ceil(max(weights.max() for _, weights in by_state) / max_integer)
+        origins_and_scales = np.c_[origin / self._scales, self._scales * radius].ravel()
+        epsilon = self._options.epsilon / weight_unit
+        constants = {
             "SUMMARIES": tuple(self._names),
-            "POWER": POWERS[self._options.distance],
+            "POWER": _POWERS[self._options.distance],
             "RADIUS": radius,
-            "ITEM": item,
-            "GRID": np.r_[grid, self._options.epsilon / unit].astype(np.float32),
+            "ITEM": type_code,
+            "GRID": np.r_[origins_and_scales, epsilon].astype(np.float32),
         }
-        for state, (points, weights) in enumerate(states):
-            rows = np.c_[np.round((points - origin) * radius), np.round(weights / unit).clip(min=1)]
-            inside = ((rows >= 0) & (rows <= top)).all(axis=1)
-            rows = rows[inside] if inside.any() else np.zeros((1, rows.shape[1]))
-            own[f"POINTS{state}"] = rows[np.argsort(rows[:, 0], kind="stable")].astype(item)
-        return own
+        for state, (points, weights) in enumerate(by_state):
+            positions = np.round((points - origin) * radius)
+            rows = np.c_[positions, np.round(weights / weight_unit).clip(min=1)]
+            on_grid = ((rows >= 0) & (rows <= max_integer)).all(axis=1)
+            # A board needs at least one row, even if its weight is 0.
+            rows = rows[on_grid] if on_grid.any() else np.zeros((1, rows.shape[1]))
+            by_first_summary = np.argsort(rows[:, 0], kind="stable")
+            constants[f"POINTS{state}"] = rows[by_first_summary].astype(type_code)
+        return constants
 
-    def _origin(self, width: float) -> Array:
-        """Where a summary's span is wider than the grid, the part around the median is kept."""
-        low, median = self._low - 1, np.median(np.concatenate(self.clouds), axis=0)
+    def _grid_origin(self, width: float) -> Array:
+        """Return the lowest corner of a grid of this width, in units of δ.
+
+        Where a summary spreads wider than the grid, the grid covers the part around its median.
+        """
+        low = self._low - 1
+        median = np.median(np.concatenate(self.clouds), axis=0)
         fits = self._high - self._low + 2 <= width
         return np.where(fits, low, np.maximum(low, median - width / 2))
 
 
-def _cluster(cloud: Array, count: int) -> _Weighted:
-    """Lloyd's algorithm: centres, and how many points each stands for."""
+def _k_means(cloud: Array, count: int) -> _WeightedPoints:
+    """Return up to `count` centres by Lloyd's algorithm, each weighted by its cluster's size."""
     centres = cloud[:count]  # the cloud is in random order
-    for _ in range(8):
-        nearest = KDTree(centres).query(cloud)[1]
-        weights = np.bincount(nearest)
-        sums = np.stack([np.bincount(nearest, column) for column in cloud.T], axis=1)
-        centres, weights = sums[weights > 0] / weights[weights > 0, None], weights[weights > 0]
-    return _Weighted(centres, weights.astype(float))
+    for _ in range(_LLOYD_ITERATIONS):
+        _, cluster = KDTree(centres).query(cloud)
+        sizes = np.bincount(cluster)
+        sums = np.stack([np.bincount(cluster, column) for column in cloud.T], axis=1)
+        occupied = sizes > 0
+        centres = sums[occupied] / sizes[occupied, None]
+    return _WeightedPoints(centres, sizes[occupied].astype(float))
 
 
-def twin(own: dict[str, Any], x: Array) -> Array:
-    grid, radius, power = own["GRID"], own["RADIUS"], own["POWER"]
-    position = (summarise(x, own["SUMMARIES"]) - grid[:-1:2]) * grid[1::2]
-    queries = np.floor(position.clip(-1e5, 1e5) + 0.5).astype(float)
-    order = np.argsort(queries[:, 0])
+def twin(constants: dict[str, Any], x: Array) -> Array:
+    """Return log((n₁ + ε) / (n₀ + ε)) for each window, which is −log Λ of Algorithm 2.
+
+    nᵢ is the weight of state i's points that lie within δ of the window's summaries.
+    """
+    grid, radius, power = constants["GRID"], constants["RADIUS"], constants["POWER"]
+    origins, scales, epsilon = grid[:-1:2], grid[1::2], grid[-1]
+    positions = (summarise(x, constants["SUMMARIES"]) - origins) * scales
+    queries = np.floor(positions.clip(-_MAX_POSITION, _MAX_POSITION) + 0.5).astype(float)
+    batches = np.array_split(np.argsort(queries[:, 0]), 1 + len(x) // _QUERIES_PER_BATCH)
     metric = ("chebyshev", "cityblock", "sqeuclidean")[power]
+    max_distance = radius**2 if metric == "sqeuclidean" else radius
     counts = np.zeros((2, len(x)))
     for state in (0, 1):
-        rows = own[f"POINTS{state}"].astype(float)
-        # As on the board, only the slab that is near in the first summary is measured.
-        for group in np.array_split(order, 1 + len(x) // 64):
-            ends = queries[group[[0, -1]], 0] + [-radius, radius + 1]
-            slab = rows[slice(*np.searchsorted(rows[:, 0], ends))]
-            near = cdist(queries[group], slab[:, :-1], metric) <= radius ** (power or 1)
-            counts[state, group] = near @ slab[:, -1]
-    return np.log((counts[1] + grid[-1]) / (counts[0] + grid[-1]))
+        rows = constants[f"POINTS{state}"].astype(float)
+        for batch in batches:
+            # As on the board, only the rows that are near in the first summary are measured.
+            bounds = queries[batch[[0, -1]], 0] + [-radius, radius + 1]
+            start, stop = np.searchsorted(rows[:, 0], bounds)
+            points, weights = rows[start:stop, :-1], rows[start:stop, -1]
+            is_neighbour = cdist(queries[batch], points, metric) <= max_distance
+            counts[state, batch] = is_neighbour @ weights
+    return np.log((counts[1] + epsilon) / (counts[0] + epsilon))

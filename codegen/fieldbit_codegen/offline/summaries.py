@@ -1,4 +1,4 @@
-"""NLRT's summaries of a window."""
+"""NLRT's summary statistics of a window: the function S in the paper's Algorithm 2."""
 
 from collections.abc import Sequence
 
@@ -11,31 +11,40 @@ UNIT_POWER: dict[int | str, int] = {"mean": 1, "mode": 1, "variance": 2}
 
 
 def summarise(x: Array, summaries: Sequence[int | str]) -> Array:
-    """A column for each summary: the autocorrelation at a lag, or a moment by name."""
-    n = x.shape[1]
+    """Return the summaries of each row of x, as columns.
+
+    An integer stands for the autocorrelation at that lag. The names are "mean", "variance", "mode",
+    "skewness" and "kurtosis".
+    """
+    samples = x.shape[1]
     mean = x.mean(axis=1)
-    d = x - mean[:, None]
-    squares = (d * d).sum(axis=1)
-    shaped = squares > 1e-11 * n * mean * mean
-    norm = np.divide(1, squares, out=np.zeros_like(squares), where=shaped)
+    deviations = x - mean[:, None]
+    sum_of_squares = (deviations * deviations).sum(axis=1)
+    # A flat window's autocorrelation, skewness and kurtosis are 0, whatever its rounding errors.
+    varies = sum_of_squares > 1e-11 * samples * mean * mean
+    normaliser = np.divide(1, sum_of_squares, out=np.zeros_like(sum_of_squares), where=varies)
     columns = []
     for summary in summaries:
         if isinstance(summary, int):
-            columns.append((d[:, :-summary] * d[:, summary:]).sum(axis=1) * norm)
+            lagged_products = deviations[:, :-summary] * deviations[:, summary:]
+            columns.append(lagged_products.sum(axis=1) * normaliser)
         elif summary == "mean":
             columns.append(mean)
         elif summary == "variance":
-            columns.append(squares / n)
+            columns.append(sum_of_squares / samples)
         elif summary == "mode":
             columns.append(_mode(x))
         else:
             power = {"skewness": 3, "kurtosis": 4}[summary]
-            columns.append(((d * np.sqrt(n * norm)[:, None]) ** power).mean(axis=1))
+            standardised = deviations * np.sqrt(samples * normaliser)[:, None]
+            columns.append((standardised**power).mean(axis=1))
     return np.stack(columns, axis=1)
 
 
 def _mode(x: Array) -> Array:
-    """The middle of the shortest interval that holds half of each row's values."""
-    ordered, half = np.sort(x, axis=1), x.shape[1] // 2
+    """Return the middle of the shortest interval that holds half of each row's values."""
+    ordered = np.sort(x, axis=1)
+    half = x.shape[1] // 2
     low, high = ordered[:, :-half], ordered[:, half:]
-    return (low + high)[np.arange(len(x)), (high - low).argmin(axis=1)] / 2
+    shortest = (high - low).argmin(axis=1)
+    return (low + high)[np.arange(len(x)), shortest] / 2

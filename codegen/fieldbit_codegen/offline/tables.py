@@ -1,4 +1,4 @@
-"""A test's constants, rounded as a board will hold them."""
+"""A detector's tables: its constants, rounded as a board will hold them."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -11,74 +11,100 @@ import fieldbit_edge
 from fieldbit_codegen.common.errors import UserError
 from fieldbit_codegen.model.base import Array
 from fieldbit_codegen.offline.centring import Centring
-from fieldbit_edge.detectors.whole import WholeWindow
+from fieldbit_edge.detectors.whole_window import WholeWindow
 
-_WHOLE_WINDOW = 1 << 24  # in the unit of TIMES
+# Given a count, it returns that many simulated windows of each state, as centred readings.
+DrawExamples = Callable[[int], list[Array]]
+
+_TICKS_PER_WINDOW = 1 << 24  # TIMES counts a window's active time in these ticks
+_WINDOWS_PER_BATCH = 2048
 
 
 class NotApplicable(UserError):
-    """This test cannot be made for this model. `test = "auto"` passes over it."""
+    """This detector cannot be made for this model. `test = "auto"` skips it."""
 
 
 @dataclass(frozen=True, eq=False)
 class Tables:
-    """`twin(own, x)` is the test vectorised over clean windows. It may answer NaN for any window
-    that it leaves to the board's own code.
+    """All that a board needs to run one detector.
+
+    `test` is the detector's name, and `form` says which of its sizes this is, as "7 diagonals"
+    does. A centred reading outside `limits` is a glitch. With more than `max_missing` readings
+    missing, a board abstains. `detector_constants` are the constants that only this detector has.
+
+    `twin(detector_constants, x)` returns the statistic of each window in x, which has no gaps. It
+    may return NaN for a window, to leave that one to the board's code.
     """
 
     test: str
     form: str
-    frame: Centring
+    centring: Centring
     limits: tuple[float, float]
     max_missing: int
-    own: dict[str, Any]
+    detector_constants: dict[str, Any]
     twin: Callable[[dict[str, Any], Array], Array]
     threshold: float = 0.0
 
     def constants(self) -> dict[str, Any]:
-        """The names and values of the generated module, with arrays as little-endian bytes."""
+        """Return the generated module's values by name, with arrays as little-endian bytes."""
+        profile = self.centring.profile
         values = {
             "FORMAT": 1,
             "TEST": self.test,
-            "SAMPLES": self.frame.profile.samples,
+            "SAMPLES": profile.samples,
             "MAX_MISSING": self.max_missing,
-            "LEVELS": np.array([self.threshold, self.frame.centre, *self.limits], np.float32),
-            "BASELINE": self.frame.baseline,
-            **self.own,
+            "LEVELS": np.array([self.threshold, self.centring.centre, *self.limits], np.float32),
+            "BASELINE": self.centring.baseline,
+            **self.detector_constants,
         }
-        shares = self.frame.profile.slot_shares()
-        if shares is not None:  # firmware that knows only format 1 would read at even times
-            values |= {"FORMAT": 2, "TIMES": np.ceil(shares * _WHOLE_WINDOW).astype(np.uint32)}
-        return {
-            name: value.astype(value.dtype.newbyteorder("<")).tobytes()
-            if isinstance(value, np.ndarray)
-            else value
-            for name, value in values.items()
-        }
+        shares = profile.slot_shares()
+        if shares is not None:
+            # Firmware that knows only format 1 would ignore TIMES, and read at even times.
+            values["FORMAT"] = 2
+            values["TIMES"] = np.ceil(shares * _TICKS_PER_WINDOW).astype(np.uint32)
+        return {name: _pack_if_array(value) for name, value in values.items()}
 
     @property
     def size(self) -> int:
+        """Return the size of the tables' arrays, in bytes."""
         return sum(len(value) for value in self.constants().values() if isinstance(value, bytes))
 
     def detector(self) -> Any:
+        """Return the board's detector, loaded with these tables."""
         return fieldbit_edge.load(SimpleNamespace(ID="", **self.constants()))
 
     def statistics(self, readings: Array) -> Array:
-        """The board's statistic for each row of raw readings, computed in their precision."""
-        x = self.frame.from_readings(readings)
+        """Return the board's statistic for each row of raw readings, or NaN where it abstains.
+
+        The arithmetic has the precision of `readings`. The twin scores the windows that it can, and
+        the board's code scores the rest.
+        """
+        x = self.centring.from_readings(readings)
         low, high = np.float32(self.limits[0]), np.float32(self.limits[1])
-        clean = np.asarray(((x >= low) & (x <= high)).all(axis=1))
-        detector = None if clean.all() else self.detector()
-        if isinstance(detector, WholeWindow):  # whose gaps are quick to fill, and slow to score
-            for row in np.flatnonzero(~clean):
-                filled = detector.filled(readings[row].tolist())
-                x[row], clean[row] = filled or np.nan, filled is not None
-        result, usable = np.full(len(x), np.nan), np.flatnonzero(clean)
-        for start in range(0, len(usable), 2048):
-            rows = usable[start : start + 2048]
-            result[rows] = self.twin(self.own, x[rows])
-        left = np.flatnonzero(np.isnan(result))
-        if len(left):
+        is_complete = np.asarray(((x >= low) & (x <= high)).all(axis=1))
+        detector = None if is_complete.all() else self.detector()
+        if isinstance(detector, WholeWindow):
+            # Its code is quick to fill gaps but slow to score, so the twin does the scoring.
+            for row in np.flatnonzero(~is_complete):
+                filled = detector.fill_gaps(readings[row].tolist())
+                x[row] = filled or np.nan
+                is_complete[row] = filled is not None
+
+        statistics = np.full(len(x), np.nan)
+        complete_rows = np.flatnonzero(is_complete)
+        for start in range(0, len(complete_rows), _WINDOWS_PER_BATCH):
+            rows = complete_rows[start : start + _WINDOWS_PER_BATCH]
+            statistics[rows] = self.twin(self.detector_constants, x[rows])
+
+        unscored = np.flatnonzero(np.isnan(statistics))
+        if len(unscored):
             detector = detector or self.detector()
-            result[left] = [detector.statistic(row) for row in readings[left].tolist()]
-        return result
+            statistics[unscored] = [detector.statistic(row) for row in readings[unscored].tolist()]
+        return statistics
+
+
+def _pack_if_array(value: Any) -> Any:
+    """Return an array as little-endian bytes, and any other value as it is."""
+    if isinstance(value, np.ndarray):
+        return value.astype(value.dtype.newbyteorder("<")).tobytes()
+    return value

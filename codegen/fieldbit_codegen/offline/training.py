@@ -1,7 +1,8 @@
-"""Teaches the learned test: ridge regression of the truth's normal score on a window's summaries.
+"""Trains the learned detector: a ridge regression of the truth's normal score on summaries.
 
-Each summary enters through its own normal score, as a line with three bends, and through its
-product with each other one. On real networks that did as well as forests, in a tenth of the bytes.
+Each summary of a window is first turned into its normal score. The features are a linear spline in
+each score, with three bends, and the product of each pair of scores. On real networks that did as
+well as random forests, in a tenth of the bytes.
 """
 
 from dataclasses import dataclass
@@ -15,35 +16,33 @@ from fieldbit_codegen.config.findings import DetectorWeights
 from fieldbit_codegen.config.profile import Profile
 from fieldbit_codegen.model.base import Array
 from fieldbit_codegen.model.normal_scores import NormalScoreTransform
-from fieldbit_codegen.offline.centring import coarse
-from fieldbit_codegen.offline.learned import EARLIER, LATER, STARTS, on_axis, summarise, tables_of
-from fieldbit_edge.detectors.learned import SUMMARIES, Screen
+from fieldbit_codegen.offline.centring import round_for_board
+from fieldbit_codegen.offline.learned import (
+    INTERVAL_STARTS,
+    PAIR_EARLIER,
+    PAIR_LATER,
+    summarise,
+    tables_of,
+    to_shared_axis,
+)
+from fieldbit_edge.detectors.learned import SUMMARY_COUNT, SpikeFilter
 
-FOLDS = 5  # each a run of whole windows, since stations share a window's weather
-_LEVELS = np.array([0.002, 0.03, 0.12, 0.3, 0.5, 0.7, 0.88, 0.97, 0.998])  # of the knots
-_BENDS = ndtri(_LEVELS[[2, 4, 6]])
-_SHAPES = 1 + len(_BENDS)  # for each summary: a line, and a V at each bend
-_CLOSEST = 1e-4  # knots nearer than this on the axis are one, which coarse floats need
-_SHARPNESS = 10  # a fit whose unseen error is a tenth larger gets under half the weight
-
-
-def _penalties() -> list[Array]:
-    """For the lines, the bends and the products; and last, one that leaves only the mean."""
-    counts = SUMMARIES, SUMMARIES * len(_BENDS), len(LATER)
-    found = [
-        np.repeat([strength, strength * curved, 8 * strength * curved], counts)
-        for strength in (0.01, 0.1, 1)
-        for curved in (1, 30)
-    ]
-    mean_alone = np.full(sum(counts), 1e3)
-    mean_alone[: _SHAPES * SUMMARIES : SUMMARIES] = 1e-3
-    return [*found, mean_alone]
+FOLDS = 5  # each is a run of whole windows, since all sites share a window's weather
+_KNOT_PROBABILITIES = np.array([0.002, 0.03, 0.12, 0.3, 0.5, 0.7, 0.88, 0.97, 0.998])
+_BEND_SCORES = ndtri(_KNOT_PROBABILITIES[[2, 4, 6]])
+_BASIS_SIZE = 1 + len(_BEND_SCORES)  # for each summary: its score, and |score − bend| for each bend
+_SPLINE_FEATURES = _BASIS_SIZE * SUMMARY_COUNT
+_MIN_KNOT_GAP = 1e-4  # nearer knots are merged, since a board's floats cannot tell them apart
+_ENSEMBLE_EXPONENT = 10  # a fit whose out-of-fold error is 10% larger gets under half the weight
+_INTERCEPT_PENALTY = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
 class TrainingResult:
-    """A lesson, and for each window its statistic, and its normal score from a fit that had not
-    seen its fold. Both are NaN where a board would abstain.
+    """The detector's weights, and what they give for each training window.
+
+    `statistics` are in-sample. `unseen` holds out-of-fold statistics as normal scores: each comes
+    from a fit that left out the window's fold. Both are NaN where a board would abstain.
     """
 
     weights: DetectorWeights
@@ -52,125 +51,195 @@ class TrainingResult:
 
 
 class RidgeTrainer:
-    """Holds all that the readings alone decide, so that lessons on other truths come quickly.
+    """Fits the learned detector to one set of windows, for any truths.
 
-    `cycle` is the number of slots after which the time of day repeats, or else all of them.
+    The features depend only on the readings, so they are computed once and each `fit` is quick.
+
+    `readings` has a row for each window. `cycle` is the number of slots after which the time of day
+    repeats, or all of a window's slots if it does not. `decided` marks the windows on which a board
+    would not abstain.
     """
 
     def __init__(self, readings: Array, profile: Profile, cycle: int) -> None:
-        blank = _screening(readings, cycle)
-        x = _mended(readings, blank, profile)
+        untrained = _fit_glitch_limits(readings, cycle)
+        x = _fill_gaps(readings, untrained, profile)
         self.decided = ~np.isnan(x[:, 0])
-        summaries = summarise(x[self.decided], cycle, blank.floor)
-        axes, self._knots, self._scores = _normalising(summaries)
-        self._blank = blank.model_copy(update={"axes": _rounded(axes)})
+        summaries = summarise(x[self.decided], cycle, untrained.min_std)
+        axes, self._knots, self._knot_scores = _fit_summary_scores(summaries)
+        self._untrained = untrained.model_copy(update={"axes": _as_float32(axes)})
 
-        at = on_axis(summaries, axes)
-        self._shapes = np.r_[[self._scores], np.abs(self._scores - _BENDS[:, None])]
-        single = [np.interp(at, self._knots, shape) for shape in self._shapes]
-        products = single[0][:, LATER] * single[0][:, EARLIER]
-        self._terms = np.c_[*single, products, np.ones(len(at))]
+        # Each row of the basis holds one of the spline's functions, at all summaries' knots.
+        bends = np.abs(self._knot_scores - _BEND_SCORES[:, None])
+        self._basis = np.r_[[self._knot_scores], bends]
+        positions = to_shared_axis(summaries, axes)
+        splines = [np.interp(positions, self._knots, function) for function in self._basis]
+        scores = splines[0]
+        products = scores[:, PAIR_LATER] * scores[:, PAIR_EARLIER]
+        intercept = np.ones(len(positions))
+        self._features = np.c_[*splines, products, intercept]
 
     @property
     def summary_scores(self) -> Array:
-        """The summaries' normal scores, for the windows that are `decided`."""
-        return self._terms[:, :SUMMARIES]
+        """Return the summaries' normal scores, with a row for each window that is `decided`."""
+        return self._features[:, :SUMMARY_COUNT]
 
     def fit(self, truth: Array, fold: np.ndarray) -> TrainingResult:
-        """`truth` has each window's normal score or NaN, and `fold` its fold's number."""
+        """Fit a ridge regression for each penalty, and return their weighted average.
+
+        For each window, `truth` holds the truth's normal score or NaN, and `fold` holds the number
+        of its cross-validation fold.
+        """
         truth, fold = truth[self.decided], fold[self.decided]
-        known = ~np.isnan(truth)
+        has_truth = ~np.isnan(truth)
         folds = np.unique(fold)
-        moments = np.array([self._moments(truth, known & (fold == k)) for k in folds])
-        whole = moments.sum(axis=0)
-        without = np.array([_solutions(whole - own) for own in moments])
+        fold_moments = np.array([self._moments(truth, has_truth & (fold == k)) for k in folds])
+        total_moments = fold_moments.sum(axis=0)
+        # Each fold's fits are made without that fold.
+        fold_fits = np.array([_ridge_fits(total_moments - moments) for moments in fold_moments])
+        ensemble_weights = _ensemble_weights(fold_fits, fold_moments)
 
-        # Fits are averaged, since with few windows the best of them is mostly the luckiest.
-        misfits = np.concatenate([without, -np.ones((*without.shape[:2], 1))], axis=2)
-        errors = ((misfits @ moments) * misfits).sum(axis=(0, 2)).clip(min=1e-12)
-        say = (errors.min() / errors) ** _SHARPNESS
-        say /= say.sum()
+        # Each fold has its own transform. Otherwise a fit that saw no wet season would call it dry.
+        out_of_fold = np.empty(len(truth))
+        for k, fits in zip(folds, fold_fits, strict=True):
+            statistics = self._features @ (ensemble_weights @ fits)
+            transform = NormalScoreTransform.of(statistics[has_truth])
+            out_of_fold[fold == k] = transform.to_score(statistics[fold == k])
 
-        # Each fold has its own scale. Or else a fit that lacks a wet season would call it dry.
-        unseen = np.empty(len(truth))
-        for k, solutions in zip(folds, without, strict=True):
-            statistics = self._terms @ (say @ solutions)
-            unseen[fold == k] = NormalScoreTransform.of(statistics[known]).to_score(
-                statistics[fold == k]
-            )
-        weights = say @ _solutions(whole)
+        coefficients = ensemble_weights @ _ridge_fits(total_moments)
         return TrainingResult(
-            self._lesson(weights), self._spread(self._terms @ weights), self._spread(unseen)
+            self._to_detector_weights(coefficients),
+            self._to_all_windows(self._features @ coefficients),
+            self._to_all_windows(out_of_fold),
         )
 
     def _moments(self, truth: Array, rows: np.ndarray) -> Array:
-        table = np.c_[self._terms[rows], truth[rows]]
-        return table.T @ table
+        """Return [X y]ᵀ [X y] over these rows, where X holds the features and y the truth."""
+        augmented = np.c_[self._features[rows], truth[rows]]
+        return augmented.T @ augmented
 
-    def _spread(self, values: Array) -> Array:
-        """From the decided windows to all."""
-        everywhere = np.full(len(self.decided), np.nan)
-        everywhere[self.decided] = values
-        return everywhere
+    def _to_all_windows(self, values: Array) -> Array:
+        """Return the decided windows' values with NaN put in for the other windows."""
+        expanded = np.full(len(self.decided), np.nan)
+        expanded[self.decided] = values
+        return expanded
 
-    def _lesson(self, weights: Array) -> DetectorWeights:
-        single, pairs, constant = np.split(weights, [_SHAPES * SUMMARIES, -1])
-        summary = (self._knots // 2).astype(int)
-        terms = (single.reshape(_SHAPES, SUMMARIES)[:, summary] * self._shapes).sum(axis=0)
-        curves = np.r_[self._knots, self._scores, terms + constant / SUMMARIES]
-        return self._blank.model_copy(update={"curves": _rounded(curves), "pairs": _rounded(pairs)})
-
-
-def _solutions(moments: Array) -> Array:
-    """The weights under each penalty. The last row and column of `moments` are the truth's."""
-    count, gram, along = max(moments[-2, -2], 1), moments[:-1, :-1], moments[:-1, -1]
-    roots = (linalg.cho_factor(gram + np.diag(np.r_[count * p, 1e-6])) for p in _penalties())
-    return np.array([linalg.cho_solve(root, along) for root in roots])
+    def _to_detector_weights(self, coefficients: Array) -> DetectorWeights:
+        """Return the regression in the board's form, with one curve for each summary's spline."""
+        spline, pairs, intercept = np.split(coefficients, [_SPLINE_FEATURES, -1])
+        summary_of_knot = (self._knots // 2).astype(int)
+        knot_coefficients = spline.reshape(_BASIS_SIZE, SUMMARY_COUNT)[:, summary_of_knot]
+        # Each summary's curve carries an equal share of the intercept.
+        effects = (knot_coefficients * self._basis).sum(axis=0) + intercept / SUMMARY_COUNT
+        curves = np.r_[self._knots, self._knot_scores, effects]
+        return self._untrained.model_copy(
+            update={"curves": _as_float32(curves), "pairs": _as_float32(pairs)}
+        )
 
 
-def _screening(readings: Array, cycle: int) -> DetectorWeights:
-    """A lesson that so far only tells glitches from readings."""
+def _ridge_penalties() -> list[Array]:
+    """Return the seven penalties. Each has an entry for every feature but the intercept.
+
+    Six of them vary the overall strength, and how much more the bends and products are penalised.
+    The last leaves only the spline of the window's mean.
+    """
+    counts = SUMMARY_COUNT, SUMMARY_COUNT * len(_BEND_SCORES), len(PAIR_LATER)
+    penalties = [
+        np.repeat([strength, strength * nonlinear, 8 * strength * nonlinear], counts)
+        for strength in (0.01, 0.1, 1)
+        for nonlinear in (1, 30)
+    ]
+    mean_only = np.full(sum(counts), 1e3)
+    mean_only[:_SPLINE_FEATURES:SUMMARY_COUNT] = 1e-3
+    return [*penalties, mean_only]
+
+
+def _ridge_fits(moments: Array) -> Array:
+    """Return the ridge coefficients, a row for each penalty, from [X y]ᵀ [X y]."""
+    gram, cross = moments[:-1, :-1], moments[:-1, -1]
+    windows = max(gram[-1, -1], 1)  # the last feature is the intercept's 1
+    fits = []
+    for penalty in _ridge_penalties():
+        ridge = np.diag(np.r_[windows * penalty, _INTERCEPT_PENALTY])
+        fits.append(linalg.cho_solve(linalg.cho_factor(gram + ridge), cross))
+    return np.array(fits)
+
+
+def _ensemble_weights(fold_fits: Array, fold_moments: Array) -> Array:
+    """Return each penalty's share of the average, by its out-of-fold squared error.
+
+    The fits are averaged because, with few windows, the best of them is mostly the luckiest.
+    `fold_fits` has shape (folds, penalties, features).
+    """
+    # With r = [β, −1], the squared error |Xβ − y|² is rᵀ [X y]ᵀ [X y] r.
+    r = np.concatenate([fold_fits, -np.ones((*fold_fits.shape[:2], 1))], axis=2)
+    errors = ((r @ fold_moments) * r).sum(axis=(0, 2)).clip(min=1e-12)
+    weights = (errors.min() / errors) ** _ENSEMBLE_EXPONENT
+    return weights / weights.sum()
+
+
+def _fit_glitch_limits(readings: Array, cycle: int) -> DetectorWeights:
+    """Return weights with no regression yet: only the centre, and the limits on a valid reading."""
     readings = readings[~np.isnan(readings).all(axis=1)]
-    centre = coarse(float(np.nanmedian(readings)))
+    centre = round_for_board(float(np.nanmedian(readings)))
     low, high = np.nanmin(readings) - centre, np.nanmax(readings) - centre
-    span = high - low  # another season may lie well outside the pilot's
-    apart = np.abs(readings - np.nanmedian(readings, axis=1, keepdims=True))
-    usual, rare = np.nanquantile(apart, [0.99, 0.9999])
-    reach = max(4 * usual, span / 4) if usual else max(2 * rare, span)
+    span = high - low
+    margin = 1.5 * span  # another season may lie well outside the pilot's range
+    deviations = np.abs(readings - np.nanmedian(readings, axis=1, keepdims=True))
+    usual, rare = np.nanquantile(deviations, [0.99, 0.9999])
+    # `usual` is 0 where nearly all windows are flat, as those of a rain gauge may be.
+    max_deviation = max(4 * usual, span / 4) if usual else max(2 * rare, span)
     return DetectorWeights(
         centre=centre,
-        limits=(float(low - 1.5 * span), float(high + 1.5 * span)),
-        reach=float(np.float32(reach)),
-        floor=float(np.float32(max(1e-3 * np.nanstd(readings), 1e-15))),
+        limits=(float(low - margin), float(high + margin)),
+        max_deviation=float(np.float32(max_deviation)),
+        min_std=float(np.float32(max(1e-3 * np.nanstd(readings), 1e-15))),
         cycle=cycle,
     )
 
 
-def _mended(readings: Array, blank: DetectorWeights, profile: Profile) -> Array:
-    """The windows as the board's own code mends them, or all NaN where it gives up."""
-    screen = Screen(SimpleNamespace(ID="", **tables_of(blank, profile).constants()))
-    x = readings - blank.centre
-    for row in np.flatnonzero(~(np.ptp(x, axis=1) <= blank.reach)):
-        x[row] = screen.filled(readings[row].tolist()) or np.nan
+def _fill_gaps(readings: Array, weights: DetectorWeights, profile: Profile) -> Array:
+    """Return centred windows, with gaps and spikes filled by the board's code.
+
+    A window on which a board would abstain is all NaN.
+    """
+    spike_filter = SpikeFilter(SimpleNamespace(ID="", **tables_of(weights, profile).constants()))
+    x = readings - weights.centre
+    is_clean = np.ptp(x, axis=1) <= weights.max_deviation  # false for a window with a NaN
+    for row in np.flatnonzero(~is_clean):
+        x[row] = spike_filter.fill_gaps(readings[row].tolist()) or np.nan
     return x
 
 
-def _normalising(summaries: Array) -> tuple[Array, Array, Array]:
-    """The lesson's axes, its knots, and the normal score at each."""
-    quantiles = np.quantile(summaries, _LEVELS, axis=0)
+def _fit_summary_scores(summaries: Array) -> tuple[Array, Array, Array]:
+    """Fit each summary's normal-score transform.
+
+    Return the scales and shifts that put the summaries on the shared axis (`DetectorWeights.axes`),
+    the knots on that axis, and the normal score at each knot. A summary that does not vary gets a
+    score of 0 throughout.
+    """
+    quantiles = np.quantile(summaries, _KNOT_PROBABILITIES, axis=0)
     low, width = quantiles[0], np.ptp(quantiles, axis=0)
-    # Enough for coarse floats to follow, and not a sum that only rounding keeps from zero.
-    varies = width > 1e-3 * np.abs(quantiles).max(axis=0) + 1e-12 * quantiles[-1, 1]
-    scale = np.divide(1, width, out=np.zeros(SUMMARIES), where=varies)
+    # A summary must vary enough for a board's floats to follow it. It must also be more than a sum
+    # that only rounding keeps from zero, which is judged against the windows' spread (summary 1).
+    largest_spread = quantiles[-1, 1]
+    varies = width > 1e-3 * np.abs(quantiles).max(axis=0) + 1e-12 * largest_spread
+    scales = np.divide(1, width, out=np.zeros(SUMMARY_COUNT), where=varies)
+    offsets = (quantiles - low) * scales  # from 0 to 1, within each summary's interval
     knots, scores = [], []
-    for start, places, moves in zip(STARTS, ((quantiles - low) * scale).T, varies, strict=True):
-        own, tie = np.unique(np.round(places / _CLOSEST) * _CLOSEST, return_inverse=True)
-        knots.append(start + (own if moves else np.array([0.0, 1.0])))
-        scores.append(np.bincount(tie, ndtri(_LEVELS)) / np.bincount(tie) if moves else np.zeros(2))
-    axes = np.c_[scale, STARTS - low * scale].ravel()
+    for summary, start in enumerate(INTERVAL_STARTS):
+        if not varies[summary]:
+            knots.append(start + np.array([0.0, 1.0]))
+            scores.append(np.zeros(2))
+            continue
+        # Quantiles that tie become one knot, with the mean of their scores.
+        rounded = np.round(offsets[:, summary] / _MIN_KNOT_GAP) * _MIN_KNOT_GAP
+        distinct, knot_index = np.unique(rounded, return_inverse=True)
+        knots.append(start + distinct)
+        scores.append(np.bincount(knot_index, ndtri(_KNOT_PROBABILITIES)) / np.bincount(knot_index))
+    axes = np.c_[scales, INTERVAL_STARTS - low * scales].ravel()
     return axes, np.concatenate(knots), np.concatenate(scores)
 
 
-def _rounded(values: Array) -> tuple[float, ...]:
-    """To a board's precision, in as few digits as give it."""
+def _as_float32(values: Array) -> tuple[float, ...]:
+    """Return the values rounded to a board's precision, in the fewest digits that give it."""
     return tuple(float(str(value)) for value in values.astype(np.float32))

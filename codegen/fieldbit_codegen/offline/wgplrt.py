@@ -1,10 +1,12 @@
-"""WGPLRT's offline phase.
+"""WGPLRT's offline phase (the paper's Algorithm 1), and the twin of its online phase.
 
-Its two quadratic forms fold into one, c + bᵀx + xᵀQx, and Q is nearly banded. The full form
-keeps every diagonal and is exactly the paper's −log Λ; the compact forms keep fewer.
+WGPLRT is the warped Gaussian process likelihood ratio test. Its statistic, −log Λ in equation (14),
+is the difference of two quadratic forms. Here they are combined into one, c + bᵀx + xᵀBx, whose
+matrix B is nearly banded. The full form keeps every diagonal of B, and is exactly the paper's
+statistic. The compact forms keep fewer.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -13,67 +15,82 @@ from fieldbit_codegen.model.base import Array
 from fieldbit_codegen.model.signal import Signal
 from fieldbit_codegen.offline import laplace
 from fieldbit_codegen.offline.centring import Centring
-from fieldbit_codegen.offline.tables import NotApplicable, Tables
+from fieldbit_codegen.offline.tables import DrawExamples, NotApplicable, Tables
 
 MAX_SAMPLES = 1024
 
 
 def candidate_tables(
-    signal: Signal, frame: Centring, examples: Callable[[int], list[Array]]
+    signal: Signal, centring: Centring, draw_examples: DrawExamples
 ) -> Iterator[Tables]:
-    profile = frame.profile
+    """Yield the full form, and then banded forms from the narrowest up. It needs no examples.
+
+    Raise NotApplicable for an integral sensor, for too many samples, or if a state has no Laplace
+    approximation.
+    """
+    profile = centring.profile
+    samples = profile.samples
     if profile.kind != "point":
         raise NotApplicable("wgplrt is for point sensors")
-    if profile.samples > MAX_SAMPLES:
+    if samples > MAX_SAMPLES:
         raise NotApplicable(f'wgplrt takes at most {MAX_SAMPLES} samples; use test = "copula"')
-    constant, linear, matrix = _fold(signal, frame)
-    limits = frame.possible_range(signal)
-    samples = profile.samples
-    # Off-diagonals count twice, as only those above the diagonal are kept.
+    constant, linear, matrix = _quadratic_form(signal, centring)
+    limits = centring.possible_range(signal)
+    max_missing = samples // 10
+    # Only the upper triangle is kept, so the entries off the diagonal count twice.
     upper = 2 * np.triu(matrix, 1) + np.diag(np.diag(matrix))
 
-    def banded(width: int) -> Tables:
+    def banded_tables(width: int) -> Tables:
         rows = [np.r_[linear[i], upper[i, i : i + width]] for i in range(samples)]
-        own = {"WIDTH": width, "FORM": np.concatenate([[constant], *rows]).astype(np.float32)}
-        return Tables("wgplrt", _form_name(width, samples), frame, limits, samples // 10, own, twin)
+        constants = {"WIDTH": width, "FORM": np.concatenate([[constant], *rows]).astype(np.float32)}
+        form = _form_name(width, samples)
+        return Tables("wgplrt", form, centring, limits, max_missing, constants, twin)
 
-    yield banded(samples)
+    yield banded_tables(samples)
     width = 1
     while width < samples:
-        yield banded(width)
-        width += 1 + width // 16
+        yield banded_tables(width)
+        width += 1 + width // 16  # every width up to 16, and then ever longer steps
 
 
 def _form_name(width: int, samples: int) -> str:
+    """Return the name that users see for a band of this width."""
     if width == samples:
         return "full"
     return "1 diagonal" if width == 1 else f"{width} diagonals"
 
 
-def _fold(signal: Signal, frame: Centring) -> tuple[float, Array, Array]:
-    samples = frame.profile.samples
-    constant, linear, matrix = 0.0, np.zeros(samples), np.zeros((samples, samples))
+def _quadratic_form(signal: Signal, centring: Centring) -> tuple[float, Array, Array]:
+    """Return c, b and B such that c + bᵀx + xᵀBx is equation (14), for centred readings x."""
+    profile = centring.profile
+    constant = 0.0
+    linear = np.zeros(profile.samples)
+    matrix = np.zeros((profile.samples, profile.samples))
+    # The statistic is state 0's negative log-likelihood, less state 1's.
     for state, sign in enumerate((1, -1)):
         try:
-            gaussian = laplace.approximate(signal.hypotheses[state], frame.profile)
+            gaussian = laplace.approximate(signal.hypotheses[state], profile)
         except laplace.LaplaceFails as failure:
             raise NotApplicable(
                 f"wgplrt cannot use signal.h{state}.warp, because {failure}. Use "
                 'test = "auto" or "copula", or a warp with a smooth peak inside its range'
             ) from None
-        mode = frame.from_signal(gaussian.mode)
-        precision = gaussian.precision * frame.profile.gain**2
+        mode = centring.from_signal(gaussian.mode)
+        precision = gaussian.precision * profile.gain**2
         constant += sign * (0.5 * float(mode @ precision @ mode) - gaussian.log_scale)
         linear -= sign * precision @ mode
         matrix += sign * 0.5 * precision
     return constant, linear, matrix
 
 
-def twin(own: dict[str, Any], x: Array) -> Array:
-    samples, form = x.shape[1], own["FORM"]
-    # Column 0 is the linear term, and column j + 1 the weight of x[j].
+def twin(constants: dict[str, Any], x: Array) -> Array:
+    """Return the banded quadratic form of each window."""
+    samples = x.shape[1]
+    form = constants["FORM"]
+    # Unpack the rows into a dense array: column 0 is the linear term, and j + 1 the weight of x[j].
     rows, columns = np.indices((samples, samples + 1))
-    stored = (columns == 0) | ((columns > rows) & (columns <= rows + own["WIDTH"]))
-    table = np.zeros(stored.shape, x.dtype)
-    table[stored] = form[1:]
-    return form[0] + ((x @ table[:, 1:].T + table[:, 0]) * x).sum(axis=1)
+    in_band = (columns > rows) & (columns <= rows + constants["WIDTH"])
+    dense = np.zeros(in_band.shape, x.dtype)
+    dense[(columns == 0) | in_band] = form[1:]
+    linear, upper = dense[:, 0], dense[:, 1:]
+    return form[0] + ((x @ upper.T + linear) * x).sum(axis=1)

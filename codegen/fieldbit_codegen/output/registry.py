@@ -1,4 +1,7 @@
-"""Every tables id ever built, kept outside `build/` because boards in the field outlive builds."""
+"""The registry: a record of every tables id that a deployment has ever built.
+
+It is kept outside `build/`, because boards in the field go on using the tables of earlier builds.
+"""
 
 import re
 from collections.abc import Mapping
@@ -7,20 +10,23 @@ from typing import Literal
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
-from fieldbit_codegen.calibration.sites import MOST_STEPS, SiteThresholds
+from fieldbit_codegen.calibration.sites import MAX_STEPS, SiteThresholds
 from fieldbit_codegen.common.errors import UserError
 from fieldbit_codegen.common.files import write_atomically
 from fieldbit_codegen.model.base import Array, Probability
 
 FOLDER = "tables"
-_IDS = 1 << 32
+_ID_COUNT = 1 << 32
 
 
 class TablesRecord(BaseModel):
-    """What the fusion needs to know of a bit. The id covers all of it, so it never changes.
+    """What the fusion needs to know about the bits that one set of tables gives.
 
-    Tables with `sites` also have an id for each threshold that a site may get: their own id, plus
-    the number of steps. So a bit names its threshold, and a new sensor needs no new record.
+    `tables` is the tables id. It is a digest that covers the rest, so a record never changes.
+
+    Tables with `sites` also have an id for each threshold that a site may get: the record's id,
+    plus the site's number of steps. So a bit's id tells its threshold, and a new sensor needs no
+    new record.
     """
 
     model_config = ConfigDict(frozen=True)
@@ -37,53 +43,63 @@ class TablesRecord(BaseModel):
 
     @property
     def built_for(self) -> float | None:
-        """The field's threshold that a bit speaks of. Format 1 did not say."""
+        """Return the field's threshold that the tables were built for, or None in format 1."""
         return self.sites.field.threshold if self.sites else self.field_threshold
 
     def id_at(self, step: int) -> str:
-        return f"{(int(self.tables, 16) + step) % _IDS:08x}" if step else self.tables
+        """Return the tables id for a site whose threshold is this many steps from the average."""
+        if step == 0:
+            return self.tables
+        return f"{(int(self.tables, 16) + step) % _ID_COUNT:08x}"
 
     def step_of(self, tables: str) -> int | None:
-        """None for an id that is not of these tables."""
+        """Return the step that a tables id stands for, or None if it is not this record's."""
         if tables == self.tables:
             return 0
         if self.sites is None or not re.fullmatch("[0-9a-f]{8}", tables):
             return None
-        step = (int(tables, 16) - int(self.tables, 16) + MOST_STEPS) % _IDS - MOST_STEPS
-        return step if step <= MOST_STEPS else None
+        difference = int(tables, 16) - int(self.tables, 16)
+        step = (difference + MAX_STEPS) % _ID_COUNT - MAX_STEPS  # ids wrap around
+        return step if step <= MAX_STEPS else None
 
     def ids_at(self, points: Array) -> list[str]:
-        """Of the tables for a board at each point."""
+        """Return the tables id for a board at each point."""
         if self.sites is None:
             return [self.tables] * len(points)
         return [self.id_at(step) for step in self.sites.steps_at(points).tolist()]
 
     def to_json(self, indent: int | None = None) -> str:
+        """Return the record as JSON, without the keys that its format does not have."""
         absent = {name for name in ("sites", "field_threshold") if getattr(self, name) is None}
         return self.model_dump_json(indent=indent, exclude=absent)
 
 
 def find_record(records: Mapping[str, TablesRecord], tables: str) -> TablesRecord | None:
-    """Among records by their own ids, the one that a board's id belongs to."""
+    """Return the record that a board's tables id belongs to, or None. `records` is keyed by id."""
     if tables in records:
         return records[tables]
-    return next((one for one in records.values() if one.step_of(tables) is not None), None)
+    for record in records.values():
+        if record.step_of(tables) is not None:
+            return record
+    return None
 
 
 def register(folder: Path, record: TablesRecord) -> None:
+    """Store a record. One that exists is never replaced, since boards may already rely on it."""
     path = folder / FOLDER / f"{record.tables}.json"
-    if not path.exists():  # boards may have been flashed under what it says
+    if not path.exists():
         write_atomically(path, record.to_json(indent=2) + "\n")
 
 
 def read_registry(folder: Path) -> dict[str, TablesRecord]:
-    """All of a deployment's records, by tables id."""
+    """Return all of a deployment's records, by tables id."""
     paths = sorted((folder / FOLDER).glob("[0-9a-f]*.json"))
     records = [read_record(folder, path.stem) for path in paths]
     return {record.tables: record for record in records}
 
 
 def read_record(folder: Path, tables: str) -> TablesRecord:
+    """Return the record with this id. Raise UserError if its file cannot be understood."""
     path = folder / FOLDER / f"{tables}.json"
     try:
         return TablesRecord.model_validate_json(path.read_bytes())

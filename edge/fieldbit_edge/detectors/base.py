@@ -1,4 +1,4 @@
-"""What every test shares. Like copula.py, this keeps to the syntax of MicroPython 1.9."""
+"""The base of every detector. Like copula.py, this keeps to the syntax of MicroPython 1.9."""
 
 from array import array
 
@@ -13,7 +13,12 @@ NAN = float("nan")
 
 
 class Detector:
-    """Tests see (reading - centre) - baseline, which stays exact where floats are coarse."""
+    """Computes a window's statistic, and compares it with the threshold.
+
+    `tables` is the tables id. A detector works on x = (reading - centre) - baseline, which stays
+    accurate in low-precision floats. LEVELS holds the threshold, the centre, and the lowest and
+    highest x that is not a glitch.
+    """
 
     def __init__(self, tables: "Any") -> None:
         self.tables = tables.ID
@@ -23,17 +28,21 @@ class Detector:
         self._baseline = array("f", tables.BASELINE)
 
     def statistic(self, readings: "Readings") -> float:
-        """Larger favours state 1. NaN when too many readings are missing."""
+        """Return the window's statistic, or NaN if too many readings are missing.
+
+        A larger value favours state 1. A missing reading is None or NaN.
+        """
         if len(readings) != self.samples:
             raise ValueError("a window has %d readings, not %d" % (self.samples, len(readings)))
         return self._statistic(readings)
 
     def decide(self, readings: "Readings") -> "int | None":
-        """0, 1, or None when too many readings are missing."""
+        """Return the window's bit, or None if too many readings are missing."""
         return self._bit(self.statistic(readings))
 
     def _bit(self, statistic: float) -> "int | None":
-        # Only NaN is neither. (Old firmware takes NaN to equal itself.)
+        """Return 1 above the threshold, 0 at or below it, and None for NaN."""
+        # NaN fails both comparisons. `!=` would not find it: in old firmware, NaN equals itself.
         if statistic > self.threshold:
             return 1
         if statistic <= self.threshold:
@@ -41,4 +50,5 @@ class Detector:
         return None
 
     def _statistic(self, readings: "Readings") -> float:
+        """Return the statistic of a window whose length has been checked."""
         raise NotImplementedError

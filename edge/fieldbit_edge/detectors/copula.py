@@ -1,4 +1,12 @@
-"""The copula test: undo each state's warp, then weigh two autoregressions on the normal scores."""
+"""The copula detector: a likelihood ratio test between two Gaussian copula models.
+
+For each state, it turns a reading into a normal score, which undoes the warp, and predicts that
+score from the last four by an autoregression. Each reading adds its log-likelihood ratio to the
+statistic, clipped so that no single reading decides.
+
+This keeps to the syntax of MicroPython 1.9. It also runs in the 9 KB heap of a micro:bit, where
+every distinct name takes memory, so the loop's names are short.
+"""
 
 from array import array
 
@@ -10,15 +18,21 @@ if TYPE_CHECKING:
 
     from fieldbit_edge.detectors.base import Readings
 
-# Readings seen, missing and used; the statistic; the filter's order; the last segment; and the
-# last four scores under each state.
-START = (0, 0, 0, 0.0, 0, 0) + (0.0,) * 8
+# A window's progress before its first reading. In order: the counts of readings seen, missing and
+# used; the sum of their log-likelihood ratios; the order of the next filter; the last reading's
+# segment between knots; and the last four scores under each state.
+_EMPTY = (0, 0, 0, 0.0, 0, 0) + (0.0,) * 8
 
 
 class Test(Detector):
-    """CURVES holds the knots, then three curves through them: the score under state 0, the score
-    under state 1, and the difference of their log-slopes. FILTERS holds, for each order from 0 to
-    4, five weights for each state and a constant; then the clip, and the limit on surprise.
+    """The copula detector in plain MicroPython.
+
+    CURVES holds the knots, then three curves through them: the score under state 0, the score under
+    state 1, and the log of the ratio of their slopes.
+
+    FILTERS holds 11 numbers for each order from 0 to 4: five weights for each state, and the log of
+    the ratio of the innovations' standard deviations. Then come the clip, and the squared output of
+    a filter above which a reading is a glitch.
     """
 
     def __init__(self, tables: "Any") -> None:
@@ -27,30 +41,42 @@ class Test(Detector):
         self._knots = list(self._curves[: len(self._curves) // 4])
         filters = array("f", tables.FILTERS)
         self._filters = [tuple(filters[k : k + 11]) for k in range(0, 55, 11)]
-        self._clip, self._surprise = filters[55], filters[56]
+        self._clip, self._glitch = filters[55], filters[56]
 
     def stream(self) -> "Stream":
         """Begin a window whose readings arrive one at a time."""
         return Stream(self)
 
     def _statistic(self, readings: "Readings") -> float:
-        return self._finish(self._feed(START, readings))
+        return self._finish(self._feed(_EMPTY, readings))
 
     def _finish(self, state: "Any") -> float:
+        """Return the statistic so far, scaled up to a full window.
+
+        It is NaN if too many readings are missing or yet to come, or if under half were used.
+        """
         seen, missing, used, total = state[:4]
         if missing + self.samples - seen > self.max_missing or 2 * used < self.samples:
             return NAN
         return total * (self.samples / used)
 
     def _feed(self, state: "Any", readings: "Readings") -> "Any":
+        """Return a window's progress after these further readings. `state` is like _EMPTY.
+
+        p and q are a reading's normal scores under state 0 and state 1, and p1 to p4 and q1 to q4
+        are the earlier ones, newest first. a0 to a4 and b0 to b4 are their filters' weights.
+        """
         seen, missing, used, total, order, k, p1, p2, p3, p4, q1, q2, q3, q4 = state
         knots, curves, baseline = self._knots, self._curves, self._baseline
         centre, low, high, clip = self._centre, self._low, self._high, self._clip
-        floor, surprise, n, loaded = -clip, self._surprise, len(knots), -1
+        floor = -clip
+        glitch = self._glitch
+        n = len(knots)
+        loaded = -1  # the order whose weights are in a0 to b4
         for x in readings:
             seen += 1
             # After a reading that cannot be used, the filters start afresh from order 0.
-            if x is None or not x <= x:
+            if x is None or not x <= x:  # None or NaN
                 missing += 1
                 order = 0
                 continue
@@ -60,6 +86,7 @@ class Test(Detector):
             if not low <= x <= high:
                 order = 0
                 continue
+            # Find the segment k that holds x. Its two ends get the weights s and t.
             while x > knots[k + 1]:
                 k += 1
             while x < knots[k]:
@@ -74,13 +101,15 @@ class Test(Detector):
             if order != loaded:
                 a0, a1, a2, a3, a4, b0, b1, b2, b3, b4, constant = self._filters[order]
                 loaded = order
+            # Squared, u and v are the exponents of the two states' Gaussian densities.
             u = a0 * p + a1 * p1 + a2 * p2 + a3 * p3 + a4 * p4
             v = b0 * q + b1 * q1 + b2 * q2 + b3 * q3 + b4 * q4
             u *= u
             v *= v
-            if u > surprise and v > surprise:  # a jump that neither state explains
+            if u > glitch and v > glitch:  # a jump that neither state explains
                 order = 0
                 continue
+            # From here on, u is the reading's log-likelihood ratio.
             u += constant - v + s * curves[j] + t * curves[j + 1]
             if u > clip:
                 u = clip
@@ -95,19 +124,22 @@ class Test(Detector):
 
 
 class Stream:
-    """One window, in constant memory. Readings that have not come yet count as missing."""
+    """Decides one window in constant memory. Readings that have not come yet count as missing."""
 
-    def __init__(self, test: Test) -> None:
-        self._test = test
-        self._state = START
+    def __init__(self, detector: Test) -> None:
+        self._detector = detector
+        self._state = _EMPTY
 
     def push(self, reading: "float | None") -> None:
-        if self._state[0] == self._test.samples:
+        """Add the next reading. Raise ValueError if the window already has all its readings."""
+        if self._state[0] == self._detector.samples:
             raise ValueError("the window is full")
-        self._state = self._test._feed(self._state, (reading,))
+        self._state = self._detector._feed(self._state, (reading,))
 
     def statistic(self) -> float:
-        return self._test._finish(self._state)
+        """Return the statistic so far, or NaN if too many readings are missing."""
+        return self._detector._finish(self._state)
 
     def decide(self) -> "int | None":
-        return self._test._bit(self.statistic())
+        """Return the bit so far, or None if too many readings are missing."""
+        return self._detector._bit(self.statistic())

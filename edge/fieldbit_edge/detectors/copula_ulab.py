@@ -1,9 +1,9 @@
-"""The copula test on ulab, for clean windows. One with a gap or a glitch takes the plain path."""
+"""The copula detector on ulab. A window with a gap or a glitch falls back to the plain code."""
 
 from ulab import numpy as np
 
 from fieldbit_edge.detectors import copula
-from fieldbit_edge.detectors.on_ulab import centring
+from fieldbit_edge.detectors.ulab_centring import make_centring
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -11,35 +11,46 @@ if TYPE_CHECKING:
 
 
 class Test(copula.Test):
+    """The copula detector, with each autoregression done as one convolution."""
+
     def __init__(self, tables: "Any") -> None:
         super().__init__(tables)
-        self._centred = centring(self)
-        n, filters = len(self._knots), self._filters
-        self._arrays = [np.array(self._curves[k : k + n]) for k in range(0, 4 * n, n)]
-        for first in (0, 5):
-            self._arrays.append(np.array(filters[4][first : first + 5]))
-            # The first four readings have a shorter past, and so filters of their own.
-            head = np.zeros((4, 4))
-            for order in range(4):
-                for lag in range(order + 1):
-                    head[order, order - lag] = filters[order][first + lag]
-            self._arrays.append(head)
-        self._arrays.append(np.array([filters[min(i, 4)][10] for i in range(self.samples)]))
+        self._centred = make_centring(self)
+        n = len(self._knots)
+        self._curve_arrays = [np.array(self._curves[k : k + n]) for k in range(0, 4 * n, n)]
+        self._filter_arrays = self._state_filters(0) + self._state_filters(1)
+        self._log_std_ratios = np.array([self._filters[min(i, 4)][10] for i in range(self.samples)])
+
+    def _state_filters(self, state: int) -> "tuple[Any, Any]":
+        """Return a state's filter of order 4, and a matrix that filters the first four scores.
+
+        Those four have a shorter past, and so use the filters of orders 0 to 3.
+        """
+        offset = 5 * state
+        head = np.zeros((4, 4))
+        for order in range(4):
+            for lag in range(order + 1):
+                head[order, order - lag] = self._filters[order][offset + lag]
+        return np.array(self._filters[4][offset : offset + 5]), head
 
     def _statistic(self, readings: "Any") -> float:
         x = self._centred(readings) if self.samples > 4 else None
-        if x is not None:
-            knots, score0, score1, slopes, a, head_a, b, head_b, constants = self._arrays
-            p, q = np.interp(x, knots, score0), np.interp(x, knots, score1)
-            u, v = np.convolve(p, a)[:-4], np.convolve(q, b)[:-4]
-            u[:4], v[:4] = np.dot(head_a, p[:4]), np.dot(head_b, q[:4])
-            u *= u
-            v *= v
-            if np.max(np.minimum(u, v)) <= self._surprise:
-                u -= v
-                u += constants
-                u += np.interp(x, knots, slopes)
-                unclipped = np.sum(u)
-                if unclipped == unclipped:  # clipping would hide a NaN
-                    return np.sum(np.clip(u, -self._clip, self._clip))
+        if x is None:
+            return super()._statistic(readings)
+        knots, curve0, curve1, log_slope_ratios = self._curve_arrays
+        filter0, head0, filter1, head1 = self._filter_arrays
+        scores0, scores1 = np.interp(x, knots, curve0), np.interp(x, knots, curve1)
+        errors0, errors1 = np.convolve(scores0, filter0)[:-4], np.convolve(scores1, filter1)[:-4]
+        errors0[:4], errors1[:4] = np.dot(head0, scores0[:4]), np.dot(head1, scores1[:4])
+        # The arithmetic is done in place, to allocate less.
+        errors0 *= errors0
+        errors1 *= errors1
+        if np.max(np.minimum(errors0, errors1)) <= self._glitch:
+            log_ratios = errors0
+            log_ratios -= errors1
+            log_ratios += self._log_std_ratios
+            log_ratios += np.interp(x, knots, log_slope_ratios)
+            unclipped = np.sum(log_ratios)
+            if unclipped == unclipped:  # not NaN, which clipping would hide
+                return np.sum(np.clip(log_ratios, -self._clip, self._clip))
         return super()._statistic(readings)

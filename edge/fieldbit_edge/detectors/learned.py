@@ -1,9 +1,12 @@
-"""The learned test: sixteen summaries of a window, and a regression on them that `fit` taught."""
+"""The learned detector: a regression of the truth's normal score on sixteen summaries of a window.
+
+`fieldbit fit` trains it.
+"""
 
 from array import array
 from math import cos, pi, sin, sqrt
 
-from fieldbit_edge.detectors.whole import WholeWindow
+from fieldbit_edge.detectors.whole_window import WholeWindow
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -11,121 +14,144 @@ if TYPE_CHECKING:
 
     from fieldbit_edge.detectors.base import Readings
 
-SUMMARIES = 16
+SUMMARY_COUNT = 16
 
 
-def phases(cycle: int) -> "list[tuple[int, int, float, float, float, float]]":
-    """A cycle of slots cut into up to eight: each one's slots, and its two harmonics' weights."""
+def cycle_phases(cycle: int) -> "list[tuple[int, int, float, float, float, float]]":
+    """Cut a cycle of slots into up to eight phases, and return a tuple for each.
+
+    It holds the phase's start and stop slots, then the cosine and sine of the first harmonic at its
+    middle, then those of the second.
+    """
     count = min(8, cycle)
-    found = []
+    phases = []
     for k in range(count):
         angle = 2 * pi * (k + 0.5) / count
-        first, last = k * cycle // count, (k + 1) * cycle // count
-        found.append((first, last, cos(angle), sin(angle), cos(2 * angle), sin(2 * angle)))
-    return found
+        start, stop = k * cycle // count, (k + 1) * cycle // count
+        phases.append((start, stop, cos(angle), sin(angle), cos(2 * angle), sin(2 * angle)))
+    return phases
 
 
-class Screen(WholeWindow):
-    """SCALES holds how far a reading may lie from its window's median, and the least spread that
-    is not mere rounding.
+class SpikeFilter(WholeWindow):
+    """Treats spikes as gaps. Training uses it alone, before there is a regression.
+
+    SCALES holds how far a reading may lie from its window's median, and the least standard
+    deviation that is not mere rounding.
     """
 
     def __init__(self, tables: "Any") -> None:
         super().__init__(tables)
-        self._reach, self._floor = array("f", tables.SCALES)
+        self._max_deviation, self._min_std = array("f", tables.SCALES)
 
-    def filled(self, readings: "Readings") -> "list[float] | None":
-        x = super().filled(readings)
-        if x is None or max(x) - min(x) <= self._reach:
+    def fill_gaps(self, readings: "Readings") -> "list[float] | None":
+        """Return the centred window with gaps and spikes filled, or None if too many are gaps."""
+        x = super().fill_gaps(readings)
+        limit = self._max_deviation
+        if x is None or max(x) - min(x) <= limit:
             return x
         median = sorted(x)[len(x) // 2]
-        kept = [readings[i] if abs(x[i] - median) <= self._reach else None for i in range(len(x))]
-        # A few such readings are glitches. Many are a real change.
-        return super().filled(kept) or x
+        despiked = [readings[i] if abs(x[i] - median) <= limit else None for i in range(len(x))]
+        # A few such readings are spikes. Too many to fill are a real change, and are kept.
+        return super().fill_gaps(despiked) or x
 
 
-class Test(Screen):
-    """Summary j, times its scale plus its shift (AXES), is clipped to the stretch from 2j to 2j + 1
-    of one axis. CURVES holds knots on that axis, then two curves through them: the summary's normal
-    score, and its own term. PAIRS weighs the product of each score with each earlier one.
+class Test(SpikeFilter):
+    """The learned detector in plain MicroPython.
+
+    All summaries share one axis. AXES holds a scale and a shift for each, which put summary j in
+    the interval from 2j to 2j + 1. CURVES holds the knots on that axis, then two curves through
+    them: the summary's normal score, and its main effect. PAIRS holds the weight of the product of
+    each score with each earlier one. CYCLE is the number of slots in the daily cycle.
     """
 
     def __init__(self, tables: "Any") -> None:
         super().__init__(tables)
-        self._cycle, self._phases = tables.CYCLE, phases(tables.CYCLE)
+        self._cycle = tables.CYCLE
+        self._phases = cycle_phases(tables.CYCLE)
         self._axes = array("f", tables.AXES)
         self._curves = array("f", tables.CURVES)
         self._pairs = array("f", tables.PAIRS)
-        self._starts: "list[int]" = []
+        self._first_knots: "list[int]" = []  # the index of each summary's first knot
         for k in range(len(self._curves) // 3):
-            if self._curves[k] == 2 * len(self._starts):
-                self._starts.append(k)
+            if self._curves[k] == 2 * len(self._first_knots):
+                self._first_knots.append(k)
 
     def _score(self, x: "Any") -> float:
-        axes, curves, pairs, starts = self._axes, self._curves, self._pairs, self._starts
-        n = len(curves) // 3
-        total, j, pair = 0.0, 0, 0
+        """Return the sum of the summaries' main effects and their pairs' interactions."""
+        axes, curves, pairs, first_knots = self._axes, self._curves, self._pairs, self._first_knots
+        knot_count = len(curves) // 3
+        total = 0.0
+        start = 0  # of this summary's interval, which is also the index of its scale
+        pair = 0
         scores: "list[float]" = []
         for summary in self._summarise(x):
-            k = starts[j >> 1]
-            at = summary * axes[j] + axes[j + 1]
-            if at < j:
-                at = j
-            elif at > j + 1:
-                at = j + 1
-            j += 2
-            while at > curves[k + 1]:
+            k = first_knots[start >> 1]
+            position = summary * axes[start] + axes[start + 1]
+            if position < start:
+                position = start
+            elif position > start + 1:
+                position = start + 1
+            start += 2
+            # Find the segment k that holds the position, and the weights of its two ends.
+            while position > curves[k + 1]:
                 k += 1
-            t = (at - curves[k]) / (curves[k + 1] - curves[k])
-            s = 1 - t
-            k += n
-            score = s * curves[k] + t * curves[k + 1]
-            k += n
-            weight = 0.0
+            right = (position - curves[k]) / (curves[k + 1] - curves[k])
+            left = 1 - right
+            k += knot_count
+            score = left * curves[k] + right * curves[k + 1]
+            k += knot_count
+            interaction = 0.0
             for earlier in scores:
-                weight += pairs[pair] * earlier
+                interaction += pairs[pair] * earlier
                 pair += 1
-            total += s * curves[k] + t * curves[k + 1] + weight * score
+            total += left * curves[k] + right * curves[k + 1] + interaction * score
             scores.append(score)
         return total
 
     def _summarise(self, x: "Any") -> "Any":
-        n, cycle = len(x), self._cycle
+        """Return the sixteen summaries of a centred window with no gaps."""
+        n = len(x)
         mean, low, high = sum(x) / n, min(x), max(x)
-        d = [value - mean for value in x]
-        squares = lag1 = lag3 = a = b = c = 0.0
-        steps: "list[float]" = []
-        add = steps.append
-        for value in d:
+        deviations = [value - mean for value in x]
+        squares = lag1 = lag3 = 0.0
+        back1 = back2 = back3 = 0.0  # the last three deviations
+        steps: "list[float]" = []  # the absolute change from each reading to the next
+        add_step = steps.append
+        for value in deviations:
             squares += value * value
-            lag1 += value * a
-            lag3 += value * c
-            add(abs(value - a))
-            c, b, a = b, a, value
+            lag1 += value * back1
+            lag3 += value * back3
+            add_step(abs(value - back1))
+            back3, back2, back1 = back2, back1, value
         steps[0] = 0.0
-        squares += n * self._floor * self._floor
+        squares += n * self._min_std * self._min_std
+
         cos1 = sin1 = cos2 = sin2 = steps_cos = steps_sin = 0.0
-        for start in range(0, n, cycle):
-            for first, last, c1, s1, c2, s2 in self._phases:
-                part = sum(d[start + first : start + last])
-                cos1 += c1 * part
-                sin1 += s1 * part
-                cos2 += c2 * part
-                sin2 += s2 * part
-                part = sum(steps[start + first : start + last])
-                steps_cos += c1 * part
-                steps_sin += s1 * part
+        for offset in range(0, n, self._cycle):
+            for start, stop, phase_cos1, phase_sin1, phase_cos2, phase_sin2 in self._phases:
+                phase_sum = sum(deviations[offset + start : offset + stop])
+                cos1 += phase_cos1 * phase_sum
+                sin1 += phase_sin1 * phase_sum
+                cos2 += phase_cos2 * phase_sum
+                sin2 += phase_sin2 * phase_sum
+                phase_sum = sum(steps[offset + start : offset + stop])
+                steps_cos += phase_cos1 * phase_sum
+                steps_sin += phase_sin1 * phase_sum
         return (
-            (
-                mean,
-                sqrt(squares),
-                low,
-                high,
-                mean - low,
-                high - mean,
-                lag1 / squares,
-                lag3 / squares,
-            )
-            + (sum(d[n // 2 :]), cos1, sin1, cos2, sin2)
-            + (sum(steps), steps_cos, steps_sin)
+            mean,
+            sqrt(squares),  # the spread
+            low,
+            high,
+            mean - low,
+            high - mean,
+            lag1 / squares,  # two autocorrelations
+            lag3 / squares,
+            sum(deviations[n // 2 :]),  # the trend
+            cos1,  # two harmonics of the cycle
+            sin1,
+            cos2,
+            sin2,
+            sum(steps),  # the roughness, and its first harmonic
+            steps_cos,
+            steps_sin,
         )

@@ -1,82 +1,103 @@
-"""The learned test on ulab. A window with a gap or a glitch is first mended on the plain path."""
+"""The learned detector on ulab. The plain code first fills any gap, glitch or spike."""
 
 from struct import pack_into
 
 from ulab import numpy as np
 
 from fieldbit_edge.detectors import learned
-from fieldbit_edge.detectors.learned import SUMMARIES
+from fieldbit_edge.detectors.learned import SUMMARY_COUNT
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from typing import Any
 
-FLOAT = "d" if np.zeros(1).itemsize == 8 else "f"
-MOST_ARGUMENTS = 256  # some ports keep a call's arguments on a small stack
+_FLOAT_CODE = "d" if np.zeros(1).itemsize == 8 else "f"  # ulab's float, as `struct` names it
+_MAX_ARGUMENTS = 256  # some ports keep a call's arguments on a small stack
 
 
 class Test(learned.Test):
-    """It packs numbers into arrays that it keeps, which is far quicker than making new ones."""
+    """The learned detector on ulab arrays.
+
+    It packs numbers into two buffers that it keeps, which is far quicker than making new arrays.
+    One holds the window, and the other the first eight summaries.
+    """
 
     def __init__(self, tables: "Any") -> None:
         super().__init__(tables)
-        self._window, self._single = np.zeros(self.samples), np.zeros(8)
-        self._formats = "%d%s" % (self.samples, FLOAT), "8" + FLOAT
+        self._window = np.zeros(self.samples)
+        self._window_format = "%d%s" % (self.samples, _FLOAT_CODE)
+        self._first_eight = np.zeros(8)
+        self._eight_format = "8" + _FLOAT_CODE
         self._weights = self._sum_weights()
-        axes, n = np.array(self._axes), len(self._curves) // 3
-        starts = np.array([2.0 * j for j in range(SUMMARIES)])
-        pairs, k = np.zeros((SUMMARIES, SUMMARIES)), 0
-        for j in range(SUMMARIES):
-            for earlier in range(j):
-                pairs[j, earlier] = self._pairs[k]
-                k += 1
-        curves = [np.array(self._curves[k : k + n]) for k in (0, n, 2 * n)]
-        self._arrays = [axes[::2].copy(), axes[1::2].copy(), starts, starts + 1, pairs] + curves
+        axes = np.array(self._axes)
+        starts = np.array([2.0 * j for j in range(SUMMARY_COUNT)])
+        self._intervals = axes[::2].copy(), axes[1::2].copy(), starts, starts + 1
+        n = len(self._curves) // 3
+        self._curve_arrays = [np.array(self._curves[k : k + n]) for k in (0, n, 2 * n)]
+        self._pair_matrix = np.zeros((SUMMARY_COUNT, SUMMARY_COUNT))
+        pair = 0
+        for later in range(SUMMARY_COUNT):
+            for earlier in range(later):
+                self._pair_matrix[later, earlier] = self._pairs[pair]
+                pair += 1
 
     def _sum_weights(self) -> "Any":
-        """Of the summaries that are sums: over the deviations, and over the steps between them."""
+        """Return two matrices that give the last eight summaries, which are weighted sums.
+
+        The first takes the deviations to the trend and the harmonics. The second takes the steps
+        between readings to the roughness and its harmonic.
+        """
         n = self.samples
-        waves = np.zeros((5, n))
-        waves[0, n // 2 :] = 1
-        for start in range(0, n, self._cycle):
+        deviation_weights = np.zeros((5, n))
+        deviation_weights[0, n // 2 :] = 1
+        for offset in range(0, n, self._cycle):
             for phase in self._phases:
+                start, stop = offset + phase[0], offset + phase[1]
                 for row in range(1, 5):
-                    waves[row, start + phase[0] : start + phase[1]] = phase[row + 1]
-        steps = waves[:3, 1:].copy()
-        steps[0, :] = 1
-        return waves, steps
+                    deviation_weights[row, start:stop] = phase[row + 1]
+        step_weights = deviation_weights[:3, 1:].copy()
+        step_weights[0, :] = 1
+        return deviation_weights, step_weights
 
     def _statistic(self, readings: "Any") -> float:
         x = self._window
         try:
-            if len(x) <= MOST_ARGUMENTS:
-                pack_into(self._formats[0], x, 0, *readings)
+            if len(x) <= _MAX_ARGUMENTS:
+                pack_into(self._window_format, x, 0, *readings)
             else:
                 x = np.array(readings)
-        except TypeError:  # a None
-            return self._with_gaps(readings)
+        except TypeError:  # a reading is None
+            return self._score_with_gaps(readings)
         x -= self._centre
         low, high, mean = np.min(x), np.max(x), np.mean(x)
-        if self._low <= low and high <= self._high and high - low <= self._reach and mean == mean:
+        in_range = self._low <= low and high <= self._high and high - low <= self._max_deviation
+        if in_range and mean == mean:  # a NaN among the readings makes the mean NaN
             return self._regress(x, mean, low, high)
-        return self._with_gaps(readings)
+        return self._score_with_gaps(readings)
 
     def _score(self, x: "Any") -> float:
         return self._regress(np.array(x), sum(x) / len(x), min(x), max(x))
 
-    def _regress(self, d: "Any", mean: float, low: float, high: float) -> float:
-        dot, single, (waves, steps) = np.dot, self._single, self._weights
-        scales, shifts, starts, ends, pairs, knots, scores, terms = self._arrays
-        d -= mean
-        later, earlier = d[1:], d[:-1]
-        squares = dot(d, d) + len(d) * self._floor * self._floor
+    def _regress(self, x: "Any", mean: float, low: float, high: float) -> float:
+        """Return the statistic of a centred window with no gaps. The array `x` is overwritten."""
+        dot = np.dot
+        deviation_weights, step_weights = self._weights
+        scales, shifts, starts, ends = self._intervals
+        knots, knot_scores, knot_effects = self._curve_arrays
+
+        x -= mean
+        later, earlier = x[1:], x[:-1]
+        squares = dot(x, x) + len(x) * self._min_std * self._min_std
         lag1 = dot(later, earlier) / squares
-        lag3 = dot(d[3:], d[:-3]) / squares if len(d) > 3 else 0.0
+        lag3 = dot(x[3:], x[:-3]) / squares if len(x) > 3 else 0.0
         summaries = mean, squares**0.5, low, high, mean - low, high - mean, lag1, lag3
-        pack_into(self._formats[1], single, 0, *summaries)
-        at = np.concatenate((single, dot(waves, d), dot(steps, abs(later - earlier))))
-        at *= scales
-        at += shifts
-        at = np.minimum(np.maximum(at, starts), ends)
-        scores = np.interp(at, knots, scores)
-        return np.sum(np.interp(at, knots, terms)) + dot(scores, dot(pairs, scores))
+        pack_into(self._eight_format, self._first_eight, 0, *summaries)
+        roughness = dot(step_weights, abs(later - earlier))
+
+        positions = np.concatenate((self._first_eight, dot(deviation_weights, x), roughness))
+        positions *= scales
+        positions += shifts
+        positions = np.minimum(np.maximum(positions, starts), ends)
+        scores = np.interp(positions, knots, knot_scores)
+        main_effects = np.sum(np.interp(positions, knots, knot_effects))
+        return main_effects + dot(scores, dot(self._pair_matrix, scores))

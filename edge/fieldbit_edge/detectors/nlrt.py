@@ -1,23 +1,28 @@
-"""NLRT's online phase: count the simulated windows whose summaries lie near this window's."""
+"""The online phase of NLRT, the neighbourhood-density-based likelihood ratio test.
+
+This is the paper's Algorithm 2. For each state, it counts the simulated windows whose summaries lie
+within delta of this window's. The statistic is log((n1 + epsilon) / (n0 + epsilon)).
+"""
 
 from array import array
 from math import floor, log
 
-from fieldbit_edge.detectors.whole import WholeWindow
+from fieldbit_edge.detectors.whole_window import WholeWindow
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from typing import Any
 
-BUCKETS = 64
-FAR = 100000  # beyond every row
+_BUCKETS = 64  # in the index of the points' first summary
+_MAX_POSITION = 100000  # beyond every point on the grid
 
 
 class Test(WholeWindow):
-    """Summaries are whole numbers on a grid, so counting needs no floats.
+    """NLRT in plain MicroPython. Summaries are rounded to a grid, so counting needs no floats.
 
-    POINTS0 and POINTS1 hold a row for each example, in order of the first summary: its summaries,
-    then its weight. A summary is a lag (1 or more) of the autocorrelation, or a moment's name.
+    Each of SUMMARIES is a lag (1 or more) of the autocorrelation, or the name of a moment. RADIUS
+    is delta in steps of the grid. POINTS0 and POINTS1 hold a row for each point of that state: its
+    summaries, then its weight. The rows are sorted by the first summary, and ITEM is their type.
     """
 
     def __init__(self, tables: "Any") -> None:
@@ -30,98 +35,111 @@ class Test(WholeWindow):
             points if tables.ITEM == "B" else array(tables.ITEM, points)
             for points in (tables.POINTS0, tables.POINTS1)
         ]
-        self._index = [_index(points, len(self._summaries) + 1) for points in self._points]
+        stride = len(self._summaries) + 1
+        self._indexes = [_make_index(points, stride) for points in self._points]
 
     def _score(self, x: "Any") -> float:
+        """Return the log of the ratio of the two states' counts of neighbours."""
         grid = self._grid
         query = []
         for i, summary in enumerate(self._summarise(x)):
             position = (summary - grid[2 * i]) * grid[2 * i + 1]
-            if position != position:
+            if position != position:  # NaN
                 return position
-            if position < -FAR:
-                query.append(-FAR)
-            elif position > FAR:
-                query.append(FAR)
+            if position < -_MAX_POSITION:
+                query.append(-_MAX_POSITION)
+            elif position > _MAX_POSITION:
+                query.append(_MAX_POSITION)
             else:
                 query.append(floor(position + 0.5))
         counts = []
         low, high = query[0] - self._radius, query[0] + self._radius
-        for state, (shift, starts) in enumerate(self._index):
+        for state, (shift, first_rows) in enumerate(self._indexes):
             # Only the rows that are near in the first summary need measuring.
-            first = starts[min(low >> shift, BUCKETS)] if low > 0 else 0
-            last = starts[min((high >> shift) + 1, BUCKETS)] if high >= 0 else 0
-            counts.append(self._count(state, query, first, last))
-        return log((counts[1] + grid[-1]) / (counts[0] + grid[-1]))
+            start = first_rows[min(low >> shift, _BUCKETS)] if low > 0 else 0
+            stop = first_rows[min((high >> shift) + 1, _BUCKETS)] if high >= 0 else 0
+            counts.append(self._count_near(state, query, start, stop))
+        epsilon = grid[-1]
+        return log((counts[1] + epsilon) / (counts[0] + epsilon))
 
     def _summarise(self, x: "Any") -> "list[float]":
+        """Return the window's summaries, in the order of SUMMARIES."""
         n = len(x)
-        mean, d = self._deviations(x)
-        dot = self._dot
-        squares = dot(d, 0)
-        # A flat window has no shape. Its rounding errors must not be given one.
-        norm = 1 / squares if squares > 1e-11 * n * mean * mean else 0.0
-        result = []
+        mean, deviations = self._deviations(x)
+        lag_product = self._lag_product
+        squares = lag_product(deviations, 0)
+        # A flat window's autocorrelation, skewness and kurtosis are 0, whatever its rounding.
+        normaliser = 1 / squares if squares > 1e-11 * n * mean * mean else 0.0
+        values = []
         for summary in self._summaries:
             if isinstance(summary, int):
-                result.append(dot(d, summary) * norm)
+                values.append(lag_product(deviations, summary) * normaliser)
             elif summary == "mean":
-                result.append(mean)
+                values.append(mean)
             elif summary == "variance":
-                result.append(squares / n)
+                values.append(squares / n)
             elif summary == "mode":
-                result.append(_mode(sorted(x)))
+                values.append(_mode(sorted(x)))
             else:
-                scale, power = (n * norm) ** 0.5, 3 if summary == "skewness" else 4
-                result.append(sum((value * scale) ** power for value in d) / n)
-        return result
+                scale = (n * normaliser) ** 0.5
+                power = 3 if summary == "skewness" else 4
+                values.append(sum((value * scale) ** power for value in deviations) / n)
+        return values
 
     def _deviations(self, x: "Any") -> "tuple[float, Any]":
+        """Return the window's mean, and each reading's deviation from it."""
         mean = sum(x) / len(x)
         return mean, [value - mean for value in x]
 
-    def _dot(self, d: "Any", lag: int) -> float:
+    def _lag_product(self, deviations: "Any", lag: int) -> float:
+        """Return the sum of the products of deviations that lie `lag` slots apart."""
         total = 0.0
-        for i in range(lag, len(d)):
-            total += d[i - lag] * d[i]
+        for i in range(lag, len(deviations)):
+            total += deviations[i - lag] * deviations[i]
         return total
 
-    def _count(self, state: int, query: "list[int]", first: int, last: int) -> float:
+    def _count_near(self, state: int, query: "list[int]", start: int, stop: int) -> float:
+        """Return the weight of a state's rows, from `start` to `stop`, within RADIUS of `query`."""
         points, power = self._points[state], self._power
         stride = len(query) + 1
         budget = self._radius ** (power or 1)
         count = 0
-        for k in range(first * stride, last * stride, stride):
-            left = budget
+        for k in range(start * stride, stop * stride, stride):
+            # Each summary uses up some of the budget, and most rows are rejected early.
+            remaining = budget
             for position in query:
-                d = points[k] - position
+                difference = points[k] - position
                 k += 1
                 if power == 2:
-                    left -= d * d
-                elif power or abs(d) > left:
-                    left -= abs(d)
-                if left < 0:
+                    remaining -= difference * difference
+                elif power or abs(difference) > remaining:  # Chebyshev: only if it is too far
+                    remaining -= abs(difference)
+                if remaining < 0:
                     break
             else:
-                count += points[k]
+                count += points[k]  # the row's weight
         return count
 
 
-def _index(points: "Any", stride: int) -> "tuple[int, array[int]]":
-    """A shift, and for each bucket the first row whose first summary >> shift reaches it."""
+def _make_index(points: "Any", stride: int) -> "tuple[int, array[int]]":
+    """Return an index of the sorted rows: a shift, and the row at which each bucket begins.
+
+    A row's bucket is its first summary >> shift. `stride` is the length of a row.
+    """
     shift = 0
-    while points[-stride] >> shift >= BUCKETS:
+    while points[-stride] >> shift >= _BUCKETS:
         shift += 1
-    starts, row = array("H"), 0
-    for bucket in range(BUCKETS + 1):
+    first_rows = array("H")
+    row = 0
+    for bucket in range(_BUCKETS + 1):
         while row * stride < len(points) and points[row * stride] >> shift < bucket:
             row += 1
-        starts.append(row)
-    return shift, starts
+        first_rows.append(row)
+    return shift, first_rows
 
 
 def _mode(ordered: "list[float]") -> float:
-    """The middle of the shortest interval that holds half of the values."""
+    """Return the middle of the shortest interval that holds half of the sorted values."""
     half = len(ordered) // 2
-    i = min(range(len(ordered) - half), key=lambda i: ordered[i + half] - ordered[i])
-    return (ordered[i] + ordered[i + half]) / 2
+    start = min(range(len(ordered) - half), key=lambda i: ordered[i + half] - ordered[i])
+    return (ordered[start] + ordered[start + half]) / 2

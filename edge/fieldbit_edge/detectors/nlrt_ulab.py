@@ -3,19 +3,21 @@
 from ulab import numpy as np
 
 from fieldbit_edge.detectors import nlrt
-from fieldbit_edge.detectors.on_ulab import centring
+from fieldbit_edge.detectors.ulab_centring import make_centring
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from typing import Any
 
-BLOCK = 128
+BLOCK_ROWS = 128
 
 
 class Test(nlrt.Test):
+    """NLRT with its sums and distances on ulab arrays. Its methods do what `nlrt.Test`'s do."""
+
     def __init__(self, tables: "Any") -> None:
         super().__init__(tables)
-        self._centred = centring(self)
+        self._centred = make_centring(self)
         stride = len(self._summaries) + 1
         dtype = np.uint8 if tables.ITEM == "B" else np.uint16
         self._rows = [
@@ -29,20 +31,23 @@ class Test(nlrt.Test):
         mean = np.mean(x)
         return mean, x - mean
 
-    def _dot(self, d: "Any", lag: int) -> float:
-        return np.dot(d[:-lag], d[lag:]) if lag else np.dot(d, d)
+    def _lag_product(self, deviations: "Any", lag: int) -> float:
+        if lag:
+            return np.dot(deviations[:-lag], deviations[lag:])
+        return np.dot(deviations, deviations)
 
-    def _count(self, state: int, query: "list[int]", first: int, last: int) -> float:
-        rows, power, size = self._rows[state], self._power, len(query)
+    def _count_near(self, state: int, query: "list[int]", start: int, stop: int) -> float:
+        rows, power = self._rows[state], self._power
+        weight_column = len(query)
         target = np.array(query)
-        budget = self._radius ** (power or 1) + 0.5
+        limit = self._radius ** (power or 1) + 0.5  # distances are whole numbers
         count = 0.0
-        for start in range(first, last, BLOCK):
-            stop = min(start + BLOCK, last)
-            if stop - start == 1:  # ulab may make the maximum along a lone row a scalar
-                return count + super()._count(state, query, start, stop)
-            d = rows[start:stop, :size] - target
-            d = d * d if power == 2 else abs(d)
-            distance = np.sum(d, axis=1) if power else np.max(d, axis=1)
-            count += np.dot(distance < budget, rows[start:stop, size])
+        for block_start in range(start, stop, BLOCK_ROWS):
+            block_stop = min(block_start + BLOCK_ROWS, stop)
+            if block_stop - block_start == 1:  # ulab may make the maximum along a lone row a scalar
+                return count + super()._count_near(state, query, block_start, block_stop)
+            terms = rows[block_start:block_stop, :weight_column] - target
+            terms = terms * terms if power == 2 else abs(terms)
+            distances = np.sum(terms, axis=1) if power else np.max(terms, axis=1)
+            count += np.dot(distances < limit, rows[block_start:block_stop, weight_column])
         return count

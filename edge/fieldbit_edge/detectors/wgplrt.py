@@ -1,8 +1,12 @@
-"""WGPLRT's online phase: the paper's two quadratic forms, folded into one banded form."""
+"""The online phase of WGPLRT, the warped Gaussian process likelihood ratio test.
+
+This is the paper's Algorithm 1. The build has combined the two quadratic forms of equation (14)
+into one, whose matrix is banded.
+"""
 
 from array import array
 
-from fieldbit_edge.detectors.whole import WholeWindow
+from fieldbit_edge.detectors.whole_window import WholeWindow
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -10,17 +14,23 @@ if TYPE_CHECKING:
 
 
 class Test(WholeWindow):
-    """FORM holds a constant, then for each i: a linear term and the weights of x[i:i + WIDTH]."""
+    """WGPLRT in plain MicroPython.
+
+    FORM holds a constant, then a row for each reading i: its linear term, and the weights of its
+    products with x[i:i + WIDTH].
+    """
 
     def __init__(self, tables: "Any") -> None:
         super().__init__(tables)
         self._width = tables.WIDTH
-        self._unpack(array("f", tables.FORM))
+        self._load_form(array("f", tables.FORM))
 
-    def _unpack(self, form: "array[float]") -> None:
+    def _load_form(self, form: "array[float]") -> None:
+        """Store the coefficients in the layout that `_score` reads."""
         self._form = form
 
     def _score(self, x: "list[float]") -> float:
+        """Return the quadratic form of the window."""
         form, width = self._form, self._width
         total = form[0]
         k = 0

@@ -3,7 +3,7 @@
 from ulab import numpy as np
 
 from fieldbit_edge.detectors import wgplrt
-from fieldbit_edge.detectors.on_ulab import centring
+from fieldbit_edge.detectors.ulab_centring import make_centring
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -11,9 +11,12 @@ if TYPE_CHECKING:
 
 
 class Test(wgplrt.Test):
-    def _unpack(self, form: "Any") -> None:
+    """WGPLRT on ulab arrays."""
+
+    def _load_form(self, form: "Any") -> None:
+        """Store the coefficients as arrays, with a row of the band for each diagonal."""
         samples, width = self.samples, self._width
-        self._centred = centring(self)
+        self._centred = make_centring(self)
         self._constant = form[0]
         self._linear = np.zeros(samples)
         self._band = np.zeros((width, samples))
@@ -24,13 +27,15 @@ class Test(wgplrt.Test):
             for lag in range(count):
                 self._band[lag, i] = form[k + 1 + lag]
             k += 1 + count
-        # Two views of one buffer. With x in each row of the first, row k of the second, whose
-        # rows are one longer, is x shifted by k. What wraps around meets a zero in the band.
+        # These are two views of one buffer, and the second has rows that are one longer. So with x
+        # in every row of `_copies`, row k of `_shifted` is x shifted by k. The values that wrap
+        # around are multiplied by zeros in the band.
         buffer = np.zeros(width * (samples + 1))
         self._copies = buffer[: width * samples].reshape((width, samples))
         self._shifted = buffer.reshape((width, samples + 1))[:, :samples]
 
     def _score(self, x: "Any") -> float:
+        """Return the quadratic form of the window, which is a list or an array."""
         if isinstance(x, list):
             x = np.array(x)
         self._copies[:, :] = x

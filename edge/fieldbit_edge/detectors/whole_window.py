@@ -1,4 +1,4 @@
-"""The base of the tests that need a whole window, and so must fill its gaps."""
+"""The base of the detectors that need a whole window, and so must fill its gaps."""
 
 from fieldbit_edge.detectors.base import NAN, Detector
 
@@ -10,19 +10,29 @@ if TYPE_CHECKING:
 
 
 class WholeWindow(Detector):
-    _centred: "Any" = None  # on ulab, a quick way with clean windows
+    """A detector that fills a window's gaps and then scores it. A subclass defines `_score`."""
+
+    _centred: "Any" = None  # on ulab, a function that quickly centres a window with no gaps
 
     def _statistic(self, readings: "Readings") -> float:
-        clean = self._centred and self._centred(readings)
-        statistic = NAN if clean is None else self._score(clean)
-        return statistic if statistic == statistic else self._with_gaps(readings)
+        """Return the statistic, by the quick path on ulab if the window allows it."""
+        x = self._centred(readings) if self._centred else None
+        if x is not None:
+            statistic = self._score(x)
+            if statistic == statistic:  # not NaN
+                return statistic
+        return self._score_with_gaps(readings)
 
-    def _with_gaps(self, readings: "Readings") -> float:
-        x = self.filled(readings)
+    def _score_with_gaps(self, readings: "Readings") -> float:
+        """Return the statistic after filling any gaps, or NaN if there are too many."""
+        x = self.fill_gaps(readings)
         return NAN if x is None else self._score(x)
 
-    def filled(self, readings: "Readings") -> "list[float] | None":
-        """Centred, with a straight line through each gap. None if too many are missing."""
+    def fill_gaps(self, readings: "Readings") -> "list[float] | None":
+        """Return the centred readings, with each gap or glitch filled by linear interpolation.
+
+        Return None if there are more than `max_missing` of them.
+        """
         centre, low, high, baseline = self._centre, self._low, self._high, self._baseline
         x = [NAN if reading is None else reading - centre for reading in readings]
         if baseline:
@@ -40,11 +50,16 @@ class WholeWindow(Detector):
         return x
 
     def _score(self, x: "list[float]") -> float:
+        """Return the statistic of a centred window with no gaps."""
         raise NotImplementedError
 
 
 def _interpolate(x: "list[float]", low: float, high: float) -> None:
-    last = -1
+    """Replace, in place, each value that is not between `low` and `high`.
+
+    A gap gets a straight line between its neighbours. One at either end gets the nearest value.
+    """
+    last = -1  # the index of the last valid value
     for i in range(len(x)):
         if low <= x[i] <= high:
             left = x[i] if last < 0 else x[last]
