@@ -19,7 +19,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.spatial.distance import cdist
+import scipy
 
 from fieldbit_codegen.model.base import Array
 from fieldbit_codegen.model.kernels import Kernel
@@ -87,7 +87,7 @@ class Processes:
         It is the sum, over the five parts, of the part's correlation at that distance times the dot
         product of the two variables' loadings on it.
         """
-        distance = cdist(a.positions, b.positions)
+        distance = scipy.spatial.distance.cdist(a.positions, b.positions)
 
         def sill(part: int) -> Array:
             """Return the covariance that this part would give at distance 0."""

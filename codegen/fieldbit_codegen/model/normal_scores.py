@@ -8,9 +8,9 @@ from functools import lru_cache
 from typing import Literal
 
 import numpy as np
+import scipy
 from numpy.typing import ArrayLike
 from pydantic import Field
-from scipy.special import ndtr, ndtri
 
 from fieldbit_codegen.model.base import Array, Frozen, significant
 
@@ -35,19 +35,19 @@ class NormalScoreTransform(Frozen):
         """Fit the transform to a sample's quantiles, with straight tails. NaN is ignored."""
         sample = sample[~np.isnan(sample)]
         # The tails begin at the score of the sample's extremes, within limits.
-        tail_start = np.clip(-ndtri(0.5 / len(sample)), 1, _MAX_EMPIRICAL_SCORE)
+        tail_start = np.clip(-scipy.special.ndtri(0.5 / len(sample)), 1, _MAX_EMPIRICAL_SCORE)
         empirical_scores = SCORES.clip(-tail_start, tail_start)
 
         # Each tail continues the slope of the last unit of score before it.
         ends = np.array([-tail_start, 1 - tail_start, tail_start - 1, tail_start])
-        lowest, low, high, highest = np.quantile(sample, ndtr(ends))
+        lowest, low, high, highest = np.quantile(sample, scipy.special.ndtr(ends))
         tail_slope = np.where(SCORES < 0, low - lowest, highest - high)
         # A short tail is often true only of that season, so it gets at least the central slope.
         # A flat tail is a physical bound, such as no rain, and stays flat.
-        central_slope = np.ptp(np.quantile(sample, ndtr([-1, 1]))) / 2
+        central_slope = np.ptp(np.quantile(sample, scipy.special.ndtr([-1, 1]))) / 2
         tail_slope = np.where(tail_slope > 0, np.maximum(tail_slope, central_slope), 0)
 
-        quantiles = np.quantile(sample, ndtr(empirical_scores))
+        quantiles = np.quantile(sample, scipy.special.ndtr(empirical_scores))
         values = quantiles + tail_slope * (SCORES - empirical_scores)
         return cls(values=tuple(significant(value, 9) for value in values))
 
@@ -61,7 +61,7 @@ class NormalScoreTransform(Frozen):
         NaN gives NaN.
         """
         lowest, highest = self.score_reaching(values), self.score_passing(values)
-        middle = ndtri((ndtr(lowest) + ndtr(highest)) / 2)
+        middle = scipy.special.ndtri((scipy.special.ndtr(lowest) + scipy.special.ndtr(highest)) / 2)
         return np.where(lowest == highest, lowest, middle)
 
     def score_reaching(self, values: ArrayLike) -> Array:

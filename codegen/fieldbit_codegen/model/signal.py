@@ -11,8 +11,8 @@ from functools import lru_cache
 from typing import Any, Literal, Self
 
 import numpy as np
+import scipy
 from pydantic import Field, field_validator, model_validator
-from scipy import fft, linalg
 
 from fieldbit_codegen.model.base import Array, Frozen, NonNegative, Positive, Whole
 from fieldbit_codegen.model.kernels import Kernel
@@ -104,7 +104,9 @@ class Sampling(Frozen):
     def covariance(self, kernel: Kernel) -> Array:
         """Return the kernel's covariance matrix at a point sensor's times: the paper's Kᵢ."""
         times = self.sample_times()
-        return kernel(times[:, None] - times) if self.times else linalg.toeplitz(kernel(times))
+        return (
+            kernel(times[:, None] - times) if self.times else scipy.linalg.toeplitz(kernel(times))
+        )
 
 
 def simulate_windows(
@@ -143,7 +145,7 @@ def _simulate_uneven_windows(
 ) -> Array:
     """Return simulated windows of a point sensor that reads at `sampling.times`."""
     covariance = sampling.covariance(hypothesis.kernel) + _JITTER * np.eye(sampling.samples)
-    factor = linalg.cholesky(covariance)
+    factor = scipy.linalg.cholesky(covariance)
     white, noise = rng.standard_normal((2, count, sampling.samples))
     return hypothesis.warp.interpolated(white @ factor) + sampling.noise_std * noise
 
@@ -174,15 +176,15 @@ def _draw_paths(
         if by_cholesky:
             yield white @ factor
         else:
-            spectrum = fft.rfft(white) * factor[: size // 2 + 1]
-            yield fft.irfft(spectrum, size)[:, :points]
+            spectrum = scipy.fft.rfft(white) * factor[: size // 2 + 1]
+            yield scipy.fft.irfft(spectrum, size)[:, :points]
 
 
 @lru_cache(maxsize=8)
 def _cholesky_factor(kernel: Kernel, points: int, step: float) -> Array:
     """Return the upper Cholesky factor of the covariance of evenly spaced points."""
-    covariance = linalg.toeplitz(kernel(step * np.arange(points))) + _JITTER * np.eye(points)
-    factor = linalg.cholesky(covariance)
+    covariance = scipy.linalg.toeplitz(kernel(step * np.arange(points))) + _JITTER * np.eye(points)
+    factor = scipy.linalg.cholesky(covariance)
     # Subnormal numbers slow a matrix product a hundredfold.
     return np.where(np.abs(factor) < 1e-12, 0, factor).astype(np.float32)
 
@@ -194,10 +196,10 @@ def _circulant_amplitudes(kernel: Kernel, points: int, step: float) -> Array:
     The circle is doubled until the negative eigenvalues are negligible, or until it is more than 64
     times as long as the path.
     """
-    size = fft.next_fast_len(2 * points, real=True)
+    size = scipy.fft.next_fast_len(2 * points, real=True)
     while True:
         lags = np.arange(size)
-        eigenvalues = fft.fft(kernel(step * np.minimum(lags, size - lags))).real
+        eigenvalues = scipy.fft.fft(kernel(step * np.minimum(lags, size - lags))).real
         is_valid = eigenvalues.clip(max=0).mean() > -1e-6
         if is_valid or size > 64 * points:
             return np.sqrt(eigenvalues.clip(min=0)).astype(np.float32)

@@ -14,10 +14,8 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
+import scipy
 from pydantic import Field
-from scipy import linalg
-from scipy.spatial import KDTree
-from scipy.spatial.distance import cdist
 
 from fieldbit_codegen.model.base import Array, Frozen, NonNegative, Positive
 from fieldbit_codegen.model.coregionalization import (
@@ -153,7 +151,7 @@ class SiteMeans:
     def root(self, effects: SiteEffects) -> Array:
         """Return the lower Cholesky factor of the covariance of `values`, for these parameters."""
         covariance = _prior_covariance(effects, self.observed, self.observed) + self._noise
-        return linalg.cholesky(covariance, lower=True, check_finite=False)
+        return scipy.linalg.cholesky(covariance, lower=True, check_finite=False)
 
 
 def _loadings_by_kind(effects: SiteEffects, part: int) -> Array:
@@ -164,7 +162,7 @@ def _loadings_by_kind(effects: SiteEffects, part: int) -> Array:
 
 def _prior_covariance(effects: SiteEffects, a: _Variables, b: _Variables) -> Array:
     """Return the matrix of Cov[a[i], b[j]] before conditioning on the pilot."""
-    distance = cdist(a.positions, b.positions)
+    distance = scipy.spatial.distance.cdist(a.positions, b.positions)
     spatial = _loadings_by_kind(effects, STATIC_SPATIAL)
     nugget = _loadings_by_kind(effects, STATIC_NUGGET)
     covariance = effects.kernel.correlation(distance) * (spatial[a.kind] @ spatial[b.kind].T)
@@ -186,10 +184,10 @@ class SiteEffectsPosterior:
         self._effects = effects
         self._sites = SiteMeans(effects)
         self._cholesky = self._sites.root(effects)
-        self._whitened_means = linalg.solve_triangular(
+        self._whitened_means = scipy.linalg.solve_triangular(
             self._cholesky, self._sites.values, lower=True
         )
-        self._site_tree = KDTree(self._sites.positions)
+        self._site_tree = scipy.spatial.KDTree(self._sites.positions)
 
     def at(self, positions: Array, profile: str | None = None) -> SiteEffect:
         """Return the site effect of a profile's score, or of the truth if `profile` is None."""
@@ -247,7 +245,7 @@ class SiteEffectsPosterior:
     def _whitened_cross_covariance(self, targets: _Variables) -> Array:
         """Return L⁻¹ · Cov[site means, targets], where L is the site means' Cholesky factor."""
         cross = _prior_covariance(self._effects, self._sites.observed, targets)
-        return linalg.solve_triangular(self._cholesky, cross, lower=True, check_finite=False)
+        return scipy.linalg.solve_triangular(self._cholesky, cross, lower=True, check_finite=False)
 
 
 def _last_cholesky_row(covariances: Array) -> Array:

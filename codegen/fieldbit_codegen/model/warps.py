@@ -10,9 +10,9 @@ from functools import lru_cache
 from typing import Any, Self
 
 import numpy as np
+import scipy
 from numpy.typing import ArrayLike
 from pydantic import ConfigDict, model_validator
-from scipy.special import ndtr
 
 from fieldbit_codegen.model.base import Array, Frozen
 
@@ -59,7 +59,7 @@ class QuantileWarp:
         """Return W(f)."""
         # ppf(Φ(f)) would saturate in the upper tail, where Φ rounds to 1.
         upper = f > 0
-        tail = np.asarray(ndtr(-np.abs(f)))
+        tail = np.asarray(scipy.special.ndtr(-np.abs(f)))
         result = np.empty(f.shape)
         result[upper] = self.distribution.isf(tail[upper])
         result[~upper] = self.distribution.ppf(tail[~upper])
