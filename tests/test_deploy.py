@@ -27,13 +27,15 @@ def files(tmp_path):
 
 
 def run(*command, **options):
-    done = subprocess.run(command, capture_output=True, text=True, timeout=PATIENCE, **options)
-    assert done.returncode == 0, done.stdout + done.stderr
-    return done.stdout + done.stderr
+    """Run a command that must succeed, and return all that it printed."""
+    result = subprocess.run(command, capture_output=True, text=True, timeout=PATIENCE, **options)
+    assert result.returncode == 0, result.stdout + result.stderr
+    return result.stdout + result.stderr
 
 
 @contextmanager
 def running(*command):
+    """Keep a command running for as long as the block lasts."""
     with subprocess.Popen(command, stderr=subprocess.DEVNULL) as process:
         try:
             yield process
@@ -54,8 +56,8 @@ def test_systemd_finds_no_fault_in_the_units(files):
     for unit in files.glob("*.service"):
         edit(unit, "/opt/fieldbit/bin", str(Path(sys.executable).parent))
     units = [*files.glob("*.service"), *files.glob("*.timer")]
-    said = run(program("systemd-analyze"), "verify", "--man=no", *units)
-    assert len(units) == 3 and "fieldbit" not in said
+    output = run(program("systemd-analyze"), "verify", "--man=no", *units)
+    assert len(units) == 3 and "fieldbit" not in output
 
 
 def test_a_board_and_an_operator_get_through_nginx(cli, small, files, tmp_path):
@@ -81,8 +83,8 @@ def test_a_board_and_an_operator_get_through_nginx(cli, small, files, tmp_path):
             wait_for_port(process, port)
             url, board = f"https://localhost:{port}", tmp_path / "board"
             cli("flash", small, "a", "--url", url, "--ca", files / "ca.pem", "--out", board)
-            _, delivered, said, _ = run_flashed(board, EXCHANGE % "")
-            assert delivered, said
+            _, delivered, output, _ = run_flashed(board, EXCHANGE % "")
+            assert delivered, output
             batch = [{"sensor": "b", "window": 3, "bit": 1, "note": "x" * 300}] * MAX_BATCH
             with httpx.Client(
                 base_url=url,

@@ -35,37 +35,42 @@ async def parse(batch: Batch):
     return {"stored": len(batch.decisions)}
 
 
-def request(body, headers):
+def encode_request(body, headers):
+    """Return the bytes of an HTTP post of decisions."""
     lines = ["POST /v1/decisions HTTP/1.1", "Host: bench", "Content-Type: application/json"]
     lines += [f"Content-Length: {len(body)}", f"Authorization: {headers['Authorization']}"]
     return "\r\n".join([*lines, "", ""]).encode() + body
 
 
-def rate(port, requests, connections):
-    """Decisions stored a second. Raw sockets, so that the client is not what is measured."""
+def measure_rate(port, requests, connections):
+    """Send the requests, and return how many decisions were stored a second.
+
+    It uses raw sockets, so that the client is not what is measured.
+    """
 
     async def send(share):
         reader, writer = await asyncio.open_connection("127.0.0.1", port)
         stored = 0
-        for one in share:
-            writer.write(one)
+        for raw_request in share:
+            writer.write(raw_request)
             head = await reader.readuntil(b"\r\n\r\n")
             length = int(re.search(rb"content-length: (\d+)", head)[1])
             stored += json.loads(await reader.readexactly(length))["stored"]
         writer.close()
         return stored
 
-    async def everything():
+    async def send_all():
         async with asyncio.timeout(120):
             return await asyncio.gather(
                 *(send(requests[k::connections]) for k in range(connections))
             )
 
     start = time.perf_counter()
-    return sum(asyncio.run(everything())) / (time.perf_counter() - start)
+    return sum(asyncio.run(send_all())) / (time.perf_counter() - start)
 
 
-def answers(port):
+def try_get(port):
+    """Return any answer from the port, or None while nothing listens there."""
     try:
         return httpx.get(f"http://127.0.0.1:{port}/", trust_env=False)
     except httpx.TransportError:
@@ -83,38 +88,42 @@ def run(scratch):
 
     def singles():
         bodies = [(d["sensor"], json.dumps({"decisions": [d]}).encode()) for d in decisions(POSTS)]
-        return [request(body, signed(keys[sensor], sensor, body)) for sensor, body in bodies]
+        return [encode_request(body, signed(keys[sensor], sensor, body)) for sensor, body in bodies]
 
     with ExitStack() as stack:
         port = free_port()
         command = [sys.executable, "-m", "uvicorn", f"{__name__}:bare", "--port", str(port)]
         baseline = stack.enter_context(subprocess.Popen([*command, "--log-level", "warning"]))
         stack.callback(baseline.terminate)
-        wait_for(lambda: answers(port))
+        wait_for(lambda: try_get(port))
         cluster = stack.enter_context(closing(Postgres()))
         for name, db in (("SQLite", scratch / "bench.db"), ("PostgreSQL", cluster.new_database())):
             with ServerProcess(folder, "--db", db, fresh=True) as server:
                 keys = {f"s{i}": board_key(folder, f"s{i}") for i in range(SENSORS)}
                 for connections in (1, 32):
                     rounds = [
-                        [rate(p, singles(), connections) for p in (port, server.port)]
+                        [measure_rate(p, singles(), connections) for p in (port, server.port)]
                         for _ in range(ROUNDS)
                     ]
-                    theirs, ours = np.median(rounds, axis=0)
+                    bare_median, service_median = np.median(rounds, axis=0)
                     label = f"{name}, {connections} at a time"
-                    show(f"{label}: bare endpoint", theirs, "a second")
-                    show(f"{label}: signed single posts", ours, "a second")
+                    show(f"{label}: bare endpoint", bare_median, "a second")
+                    show(f"{label}: signed single posts", service_median, "a second")
                     least = 0.333 if connections > 1 else None
                     # Round by round, since the machine's speed changes between them.
-                    ratio = np.median([own / baseline for baseline, own in rounds])
+                    ratio = np.median(
+                        [service_rate / bare_rate for bare_rate, service_rate in rounds]
+                    )
                     show(f"{label}: against the bare endpoint", ratio, "times", least=least)
                 bodies = [
                     json.dumps({"decisions": list(decisions(SENSORS))}).encode() for _ in range(100)
                 ]
-                batches = [request(body, {"Authorization": f"Bearer {TOKEN}"}) for body in bodies]
+                batches = [
+                    encode_request(body, {"Authorization": f"Bearer {TOKEN}"}) for body in bodies
+                ]
                 show(
                     f"{name}: batches of {SENSORS:,}, 4 at a time",
-                    rate(server.port, batches, 4),
+                    measure_rate(server.port, batches, 4),
                     "a second",
                     least=20_000,
                 )

@@ -15,9 +15,5 @@ def run(scratch):
             with ServerProcess(folder, "--db", db, "--rate-limit", 0, fresh=True) as server:
                 statuses = mixed_use(server, 100_000)
             show(f"{name}: answered", statuses.total(), "requests", least=100_000)
-            show(
-                f"{name}: with another status than 200",
-                statuses.total() - statuses[200],
-                "",
-                most=0,
-            )
+            failures = statuses.total() - statuses[200]
+            show(f"{name}: with another status than 200", failures, "", most=0)

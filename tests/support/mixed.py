@@ -26,32 +26,38 @@ READS = (
 
 
 def mixed_use(server, requests, clients=8, history=2000):
-    """On the small deployment, with short windows. Returns how often each status came."""
+    """Send a random mix of requests, and return how often each status came.
+
+    The server must run the small deployment with short windows. It first gets `history` windows.
+    """
     for start in range(0, history, 1000):
         server.post(*((s, w, w % 2) for w in range(start, start + 1000) for s in "abcdef"))
     keys = {sensor: board_key(server.folder, sensor) for sensor in "abcdef"}
-    windows, done = itertools.count(history), threading.Event()
+    windows = itertools.count(history)
+    done = threading.Event()
 
     def client(number):
         rng, statuses = random.Random(number), Counter()
-        with closing(http.client.HTTPConnection("127.0.0.1", server.port, PATIENCE)) as link:
+        with closing(http.client.HTTPConnection("127.0.0.1", server.port, PATIENCE)) as connection:
             for _ in range(requests // clients):
                 if rng.random() < 0.5:
-                    link.request(
+                    connection.request(
                         "GET", rng.choice(READS), None, {"Authorization": f"Bearer {TOKEN}"}
                     )
                 else:
                     sensor = rng.choice("abcdef")
                     decision = {"sensor": sensor, "window": next(windows), "bit": 1}
                     body = json.dumps({"decisions": [decision]}).encode()
-                    link.request("POST", "/v1/decisions", body, signed(keys[sensor], sensor, body))
-                answer = link.getresponse()
+                    connection.request(
+                        "POST", "/v1/decisions", body, signed(keys[sensor], sensor, body)
+                    )
+                answer = connection.getresponse()
                 answer.read()
                 statuses[answer.status] += 1
         return statuses
 
     def export():
-        """Over and over. One that breaks off raises an error."""
+        """Export until the clients are done, and return the row counts. A broken one raises."""
         lengths = [len(server.stored())]
         while not done.is_set():
             lengths.append(len(server.stored()))

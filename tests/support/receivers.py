@@ -14,7 +14,8 @@ from tests.support.lengths import PATIENCE
 from tests.support.services import free_port
 
 
-def _serving(handler):
+def _start_server(handler):
+    """Return an HTTP server that runs on another thread, and logs nothing."""
     handler.log_message = lambda *_: None
     server = ThreadingHTTPServer(("127.0.0.1", 0), handler)
     threading.Thread(target=server.serve_forever, args=(0.02,)).start()
@@ -22,6 +23,8 @@ def _serving(handler):
 
 
 class TileServer:
+    """Answers every GET with a green tile, and records its path and headers in `requests`."""
+
     def __enter__(self):
         self.requests = requests = []
         Image.new("RGB", (256, 256), "green").save(tile := io.BytesIO(), "png")
@@ -33,7 +36,7 @@ class TileServer:
                 self.end_headers()
                 self.wfile.write(tile.getvalue())
 
-        self._server = _serving(Handler)
+        self._server = _start_server(Handler)
         self.url = f"http://127.0.0.1:{self._server.server_port}"
         self.template = self.url + "/{z}/{x}/{y}.png"
         return self
@@ -44,10 +47,16 @@ class TileServer:
 
 
 class Webhook:
-    """It refuses with any other `status` than 200, and does not answer while `awake` is clear."""
+    """Receives Apprise's JSON messages.
+
+    It refuses them while `status` is not 200, and does not answer while the event `awake` is clear.
+    """
 
     def __init__(self):
-        self.messages, self.status, self.calls, self.awake = [], 200, 0, threading.Event()
+        self.messages = []
+        self.status = 200
+        self.calls = 0
+        self.awake = threading.Event()
         self.awake.set()
         hook = self
 
@@ -62,7 +71,7 @@ class Webhook:
                 self.send_response(status)
                 self.end_headers()
 
-        self._server = _serving(Handler)
+        self._server = _start_server(Handler)
         self.place = f"127.0.0.1:{self._server.server_port}"
         self.address = f"json://hook:hunter2@{self.place}/hunter2?rto={PATIENCE}"
 
@@ -77,6 +86,8 @@ class Webhook:
 
 
 class MailServer:
+    """Receives mail over SMTP. `address` is its Apprise URL."""
+
     def __init__(self):
         self.messages = []
         self._controller = Controller(self, "127.0.0.1", free_port(), ready_timeout=PATIENCE)
@@ -92,7 +103,10 @@ class MailServer:
         return "250 OK"
 
     def bodies(self, kind):
-        return [body.get_content() for one in self.messages if (body := one.get_body((kind,)))]
+        """Return the messages' bodies of one kind, such as "plain" or "html"."""
+        return [
+            body.get_content() for message in self.messages if (body := message.get_body((kind,)))
+        ]
 
     @property
     def text(self):

@@ -30,12 +30,13 @@ WITH_TOKEN = os.environ | {"FIELDBIT_TOKEN": TOKEN}
 
 
 def free_port():
+    """Return a loopback port that is free at the moment."""
     with socket.create_server(("127.0.0.1", 0)) as listener:
         return listener.getsockname()[1]
 
 
 def wait_for(condition):
-    """The condition's first true value."""
+    """Call `condition` until it returns a true value, and return that. Fail after PATIENCE."""
     deadline = time.monotonic() + PATIENCE
     while not (value := condition()):
         assert time.monotonic() < deadline, "gave up waiting"
@@ -57,24 +58,25 @@ class _Operator:
         )
 
     def post(self, *decisions):
-        """Each is a dict, or (sensor, window, bit) with an optional tables id."""
+        """Post decisions. Each is a dict, or (sensor, window, bit) with an optional tables id."""
         keys = "sensor", "window", "bit", "tables"
         items = [dict(zip(keys, d, strict=False)) if isinstance(d, tuple) else d for d in decisions]
         return self.http.post("/v1/decisions", json={"decisions": items})
 
     def post_references(self, *references):
-        """Each is a dict, or (sensor, window, value)."""
+        """Post references. Each is a dict, or (sensor, window, value)."""
         keys = "sensor", "window", "value"
         items = [dict(zip(keys, r, strict=True)) if isinstance(r, tuple) else r for r in references]
         return self.http.post("/v1/references", json={"references": items})
 
     def get(self, path, **parameters):
+        """Return the JSON of a GET that must succeed."""
         answer = self.http.get(path, params=parameters)
         assert answer.status_code == 200, answer.text
         return answer.json()
 
     def stored(self):
-        """Every decision, as (sensor, window, bit)."""
+        """Return every stored decision, as (sensor, window, bit)."""
         rows = [line.split(",") for line in self.http.get("/v1/decisions.csv").text.splitlines()]
         return [(sensor, int(window), int(bit)) for sensor, window, bit, *_ in rows[1:]]
 
@@ -88,7 +90,7 @@ class _Operator:
 class Server(_Operator):
     """The service on a thread of this process, with the options of `fieldbit serve`.
 
-    Its maps are made in a process of their own as ever, but a forked one.
+    Its maps are made in a process of their own as usual, but a forked one, which starts faster.
     """
 
     def __init__(self, folder, *options, port=0):
@@ -129,6 +131,8 @@ class ServerProcess(_Operator):
         return self._log.read_text()
 
     def wait(self):
+        """Wait until the service has started, connect to it, and return `self`."""
+
         def started():
             assert self.process.poll() is None, self.log
             return "startup complete" in self.log and re.search(r"http://\S+", self.log)
@@ -147,23 +151,26 @@ class ServerProcess(_Operator):
 
 
 def board_key(folder, sensor, generation=1):
-    """Written from docs/protocol.md alone, as is `signed`."""
+    """Return a board's key. This and `signed` follow docs/protocol.md, not the service's code."""
     secret = bytes.fromhex(json.loads((folder / "secrets/keys.json").read_text())["secret"])
     return hmac.digest(secret, f"fieldbit key\n{generation}\n{sensor}".encode(), "sha256")
 
 
 def signed(key, sensor, body, route="POST /v1/decisions", generation=1):
+    """Return the header with which a board would sign this request."""
     nonce = secrets.token_hex(8)
     signature = hmac.digest(key, f"{route}\n{nonce}\n".encode() + body, "sha256").hex()
     return {"Authorization": f"Fieldbit {quote(sensor, safe='')}:{generation}:{nonce}:{signature}"}
 
 
 class Postgres:
+    """A throw-away PostgreSQL cluster on a loopback port."""
+
     def __init__(self):
-        found = shutil.which("pg_ctl") or max(
+        pg_ctl = shutil.which("pg_ctl") or max(
             glob.glob("/usr/lib/postgresql/*/bin/pg_ctl"), default=None
         )
-        self._bin = Path(require(found, "PostgreSQL (Debian's postgresql)")).resolve().parent
+        self._bin = Path(require(pg_ctl, "PostgreSQL (Debian's postgresql)")).resolve().parent
         self._home, self.port = tempfile.mkdtemp(), free_port()
         # PostgreSQL refuses to run as root.
         self._user = "postgres" if os.geteuid() == 0 else None
@@ -185,15 +192,15 @@ class Postgres:
         )
 
     def crash(self):
+        """Stop the cluster with no clean shutdown."""
         self._run("pg_ctl", "stop", f"--timeout={PATIENCE}", "--mode=immediate")
 
     def new_database(self, options=""):
+        """Create a database, and return its URL. `options` are those of CREATE DATABASE."""
         import psycopg
 
-        name, address = (
-            f"db{secrets.token_hex(4)}",
-            f"postgresql://tests:hunter2@127.0.0.1:{self.port}",
-        )
+        name = f"db{secrets.token_hex(4)}"
+        address = f"postgresql://tests:hunter2@127.0.0.1:{self.port}"
         with psycopg.connect(f"{address}/postgres", autocommit=True) as connection:
             connection.execute(f"CREATE DATABASE {name} {options}")
         return f"{address}/{name}"

@@ -1,4 +1,4 @@
-"""Stores in states that take days, or a wrong clock, to come about."""
+"""Puts stores into states that would otherwise take days, or a wrong clock, to come about."""
 
 import itertools
 import json
@@ -23,10 +23,13 @@ def current_window(folder):
 
 
 def store_on_time(folder, db, *decisions):
-    """Each (sensor, window, bit), as if it had come at the end of its window."""
-    deployment, built = load(folder), read_manifest(folder).profiles
+    """Store each (sensor, window, bit) as if it had come at the end of its window."""
+    deployment = load(folder)
+    built = read_manifest(folder).profiles
     sites = {sensor: rest for sensor, *rest in deployment.sites.rows()}
-    model, schedule, rows = model_id(deployment.config.field), deployment.config.window, []
+    model = model_id(deployment.config.field)
+    schedule = deployment.config.window
+    rows = []
     for sensor, window, bit in decisions:
         x, y, profile = sites[sensor]
         received = schedule.begins(window + 1)
@@ -36,24 +39,31 @@ def store_on_time(folder, db, *decisions):
 
 
 def connect(db):
+    """Return a plain driver connection to the database at this URL."""
     if db.startswith("sqlite"):
         return sqlite3.connect(db.removeprefix("sqlite:///"), 60)
     return psycopg.connect(db)
 
 
 def run_script(db, script):
+    """Run and commit several SQL statements."""
     with closing(connect(db)) as connection:
-        (connection.executescript if db.startswith("sqlite") else connection.execute)(script)
+        if db.startswith("sqlite"):
+            connection.executescript(script)
+        else:
+            connection.execute(script)
         connection.commit()
 
 
 def query(db, statement):
+    """Return all the rows of one SQL statement."""
     with closing(connect(db)) as connection:
         return connection.execute(statement).fetchall()
 
 
 @contextmanager
 def locked(db):
+    """Hold a lock that blocks every post, for as long as the block lasts."""
     with closing(connect(db)) as connection:
         connection.execute(
             "BEGIN EXCLUSIVE" if db.startswith("sqlite") else "LOCK decisions, fleet"
@@ -62,14 +72,14 @@ def locked(db):
 
 
 def give_known_keys(folder, **generations):
-    """The all-zero secret, under which the formats' samples were made."""
+    """Give the deployment the all-zero secret, under which the formats' samples were made."""
     (folder / "secrets").mkdir()
     keys = {"format": 1, "secret": "00" * 32, "generations": generations}
     (folder / "secrets/keys.json").write_text(json.dumps(keys))
 
 
 def migrate_until_killed(folder, db, statements):
-    """In a process of its own, which dies after that many."""
+    """Migrate the store, and kill this process after that many SQL statements."""
     count = itertools.count(1)
 
     @sa.event.listens_for(sa.Engine, "after_cursor_execute")

@@ -13,9 +13,9 @@ from starlette.types import ASGIApp, Receive, Scope, Send
 
 from fieldbit.maps.completeness import NoDecisions
 from fieldbit.service import schemas
-from fieldbit.service.alerts.evaluator import Watch
+from fieldbit.service.alerts.evaluator import AlertEvaluator
 from fieldbit.service.context import Service
-from fieldbit.service.monitoring import metrics
+from fieldbit.service.monitoring.metrics import TimingMiddleware
 from fieldbit.service.routes import lorawan, posts, queries
 from fieldbit.service.routes.page import add_page
 from fieldbit.service.settings import Settings
@@ -25,28 +25,34 @@ from fieldbit_codegen.common.errors import UserError
 SETTINGS_VARIABLE = "FIELDBIT_SERVICE_SETTINGS"
 
 
-class _HeadAsGet:
-    """Monitors ask with HEAD. The server, which still sees that method, leaves out the body."""
+class _HeadAsGetMiddleware:
+    """Lets every GET route answer HEAD, which monitors use.
+
+    The HTTP server still sees the method HEAD, and so leaves out the body.
+    """
 
     def __init__(self, app: ASGIApp) -> None:
         self.app = app
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        is_head = scope.get("method") == "HEAD"
-        await self.app({**scope, "method": "GET"} if is_head else scope, receive, send)
+        if scope.get("method") == "HEAD":
+            scope = {**scope, "method": "GET"}
+        await self.app(scope, receive, send)
 
 
 def create_app(settings: Settings) -> FastAPI:
+    """Return the application. Raise UserError if the deployment or its store cannot be served."""
     service = Service(settings)
 
     @asynccontextmanager
     async def lifespan(_: FastAPI) -> AsyncIterator[None]:
-        watch = Watch(service)
-        rounds = asyncio.create_task(watch.run()) if settings.alerts else None
+        """Check the alerts while the application runs, and close the service afterwards."""
+        evaluator = AlertEvaluator(service)
+        alerts_task = asyncio.create_task(evaluator.run()) if settings.alerts else None
         yield
-        if rounds:
-            rounds.cancel()
-            await asyncio.to_thread(watch.close)
+        if alerts_task:
+            alerts_task.cancel()
+            await asyncio.to_thread(evaluator.close)
         await service.close()
 
     app = FastAPI(
@@ -56,11 +62,14 @@ def create_app(settings: Settings) -> FastAPI:
         docs_url=None,  # both viewers load scripts from elsewhere
         redoc_url=None,
         responses={code: {"model": schemas.Problem} for code in ("4XX", 422, 503)},
-        exception_handlers={UserError: _refusal, RequestValidationError: _bad_parameter},
+        exception_handlers={
+            UserError: _answer_user_error,
+            RequestValidationError: _answer_bad_parameters,
+        },
     )
     app.state.service = service
-    app.add_middleware(metrics.Timed)
-    app.add_middleware(_HeadAsGet)
+    app.add_middleware(TimingMiddleware)
+    app.add_middleware(_HeadAsGetMiddleware)
     app.include_router(posts.router)
     app.include_router(lorawan.router)
     app.include_router(queries.router)
@@ -68,24 +77,27 @@ def create_app(settings: Settings) -> FastAPI:
 
     @app.get("/healthz")
     async def health() -> dict[str, str]:
-        """Liveness. `fieldbit_store_up` in /metrics tells of the database."""
+        """Show that the service is alive. For the database, see `fieldbit_store_up` in /metrics."""
         return {"status": "ok"}
 
     return app
 
 
 def app_from_environment() -> FastAPI:
-    """How each of several worker processes gets its application."""
+    """Return the application for one of several worker processes, from SETTINGS_VARIABLE."""
     return create_app(Settings.model_validate_json(os.environ[SETTINGS_VARIABLE]))
 
 
-async def _refusal(_: Request, error: UserError) -> Response:
-    if isinstance(error, StoreUnavailable):  # where the database is stays in the log
+async def _answer_user_error(_: Request, error: UserError) -> Response:
+    """Answer with 503 for a failed store, 404 for a window without data, and otherwise 422."""
+    if isinstance(error, StoreUnavailable):  # its message names the database, so it is not sent
         detail = "The store is unavailable, and nothing was acknowledged; try again."
         return JSONResponse({"detail": detail}, 503, {"Retry-After": "5"})
-    return JSONResponse({"detail": str(error)}, 404 if isinstance(error, NoDecisions) else 422)
+    status = 404 if isinstance(error, NoDecisions) else 422
+    return JSONResponse({"detail": str(error)}, status)
 
 
-async def _bad_parameter(_: Request, error: RequestValidationError) -> Response:
+async def _answer_bad_parameters(_: Request, error: RequestValidationError) -> Response:
+    """Answer with 422, and one line that names each invalid parameter."""
     mistakes = (f"{mistake['loc'][-1]}: {mistake['msg']}" for mistake in error.errors())
     return JSONResponse({"detail": "; ".join(mistakes)}, 422)

@@ -1,4 +1,4 @@
-"""Zip and gzipped tar files, behind one face."""
+"""Writes and reads zip files and gzipped tar files through one interface."""
 
 import gzip
 import tarfile
@@ -7,39 +7,50 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import IO, NamedTuple
 
+_ZIP_MAGIC = b"PK"
+_DEFAULT_MODE = 0o600  # for a zip file that records no Unix permissions
+_READ_BYTES = 1 << 20
+
 
 class Member(NamedTuple):
+    """One file in an archive. Read its `content` before asking for the next member."""
+
     name: str
     mode: int
     content: IO[bytes]
 
 
-def write(file: IO[bytes], members: Mapping[str, Path], as_zip: bool) -> None:
+def write_archive(file: IO[bytes], members: Mapping[str, Path], as_zip: bool) -> None:
+    """Write an archive in which each name has the content of the file at its path."""
     if as_zip:
-        with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, strict_timestamps=False) as zipped:
+        with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, strict_timestamps=False) as zip_file:
             for name, path in members.items():
-                zipped.write(path, name)
+                zip_file.write(path, name)
     else:
-        with tarfile.open(fileobj=file, mode="w:gz", compresslevel=6, dereference=True) as tarred:
+        with tarfile.open(fileobj=file, mode="w:gz", compresslevel=6, dereference=True) as tar_file:
             for name, path in members.items():
-                tarred.add(path, name)
+                tar_file.add(path, name)
 
 
-def members(path: Path) -> Iterator[Member]:
-    """Plain files alone, in their order. Damage raises an error, by the end at the latest."""
+def read_members(path: Path) -> Iterator[Member]:
+    """Yield an archive's regular files in order. Damage raises an error, by the end at latest."""
     with path.open("rb") as file:
-        is_zip = file.read(2) == b"PK"
-    if is_zip:
-        with zipfile.ZipFile(path) as zipped:
-            for info in zipped.infolist():
-                if not info.is_dir():
-                    yield Member(
-                        info.filename, info.external_attr >> 16 or 0o600, zipped.open(info)
-                    )
-        return
-    with gzip.open(path) as plain, tarfile.open(fileobj=plain, mode="r|") as tarred:
-        for entry in tarred:
-            if entry.isfile() and (content := tarred.extractfile(entry)):
+        is_zip = file.read(len(_ZIP_MAGIC)) == _ZIP_MAGIC
+    yield from _zip_members(path) if is_zip else _tar_members(path)
+
+
+def _zip_members(path: Path) -> Iterator[Member]:
+    with zipfile.ZipFile(path) as zip_file:
+        for info in zip_file.infolist():
+            if not info.is_dir():
+                unix_mode = info.external_attr >> 16
+                yield Member(info.filename, unix_mode or _DEFAULT_MODE, zip_file.open(info))
+
+
+def _tar_members(path: Path) -> Iterator[Member]:
+    with gzip.open(path) as stream, tarfile.open(fileobj=stream, mode="r|") as tar_file:
+        for entry in tar_file:
+            if entry.isfile() and (content := tar_file.extractfile(entry)):
                 yield Member(entry.name, entry.mode, content)
-        while plain.read(1 << 20):  # up to the checksum
+        while stream.read(_READ_BYTES):  # gzip tests its checksum only at the very end
             pass

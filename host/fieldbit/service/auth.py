@@ -1,4 +1,7 @@
-"""Who is asking: an operator with the token, or a board with its own key."""
+"""Finds out who is asking: an operator with the token, or a board with its own key.
+
+docs/protocol.md defines a board's signature.
+"""
 
 import hmac
 import re
@@ -9,13 +12,17 @@ from urllib.parse import unquote
 from fastapi import HTTPException
 
 from fieldbit.deployment.state.credentials import Keys
-from fieldbit.service.settings import BURST
+from fieldbit.service.settings import BURST_REQUESTS
 
-_BOARD = re.compile(r"fieldbit ([\w%.~-]{1,1536}):(\d{1,9}):(\w{8,64}):([0-9a-f]{64})", re.I | re.A)
+_BOARD_HEADER = re.compile(
+    r"fieldbit (?P<sensor>[\w%.~-]{1,1536}):(?P<generation>\d{1,9})"
+    r":(?P<nonce>\w{8,64}):(?P<signature>[0-9a-f]{64})",
+    re.IGNORECASE | re.ASCII,
+)
 
 
 def unauthorised() -> HTTPException:
-    # One answer for every cause, so that it reveals nothing, not even which sensors exist.
+    """Return the 401 for every cause. It reveals nothing, not even which sensors exist."""
     return HTTPException(
         401,
         "Send `Authorization: Bearer TOKEN`, or a board's signature under its current key.",
@@ -24,59 +31,72 @@ def unauthorised() -> HTTPException:
 
 
 def has_token(authorization: str, token: str | None) -> bool:
-    scheme, _, given = authorization.partition(" ")
+    """Return whether an Authorization header has this bearer token. None matches nothing."""
+    scheme, _, presented = authorization.partition(" ")
     if token is None or scheme.lower() != "bearer":
         return False
-    return hmac.compare_digest(given.strip().encode(), token.encode())
+    return hmac.compare_digest(presented.strip().encode(), token.encode())
 
 
 def claims_board(authorization: str) -> bool:
-    return _BOARD.fullmatch(authorization) is not None
+    """Return whether an Authorization header has the form of a board's, without verifying it."""
+    return _BOARD_HEADER.fullmatch(authorization) is not None
 
 
 @dataclass(frozen=True)
 class Board:
+    """A board whose request has been verified."""
+
     sensor: str
     key: bytes
-    signature: str
+    request_signature: str
 
-    def sign(self, answer: bytes) -> dict[str, str]:
-        """The request's signature covers its nonce, so this answer fits no other request."""
-        message = b"answer\n" + self.signature.encode() + b"\n" + answer
+    def signature_headers(self, answer: bytes) -> dict[str, str]:
+        """Return the header that signs the body of the answer to this request.
+
+        It covers the request's signature, and so its nonce. The answer thus fits no other request.
+        """
+        message = b"answer\n" + self.request_signature.encode() + b"\n" + answer
         return {"Fieldbit-Signature": hmac.digest(self.key, message, "sha256").hex()}
 
 
 def verify_board(authorization: str, route: str, body: bytes, keys: Keys) -> Board:
-    match = _BOARD.fullmatch(authorization)
-    if not match:
+    """Return the board that signed this route and body. Raise a 401 unless its current key did."""
+    header = _BOARD_HEADER.fullmatch(authorization)
+    if not header:
         raise unauthorised()
-    sensor, generation, nonce, signature = unquote(match[1]), int(match[2]), match[3], match[4]
+    quoted_sensor, generation, nonce, signature = header.groups()
+    sensor = unquote(quoted_sensor)
     key = keys.key(sensor)
     expected = hmac.digest(key, f"{route}\n{nonce}\n".encode() + body, "sha256").hex()
-    signed = hmac.compare_digest(expected, signature.lower())
-    if not signed or generation != keys.generation(sensor):
+    is_authentic = hmac.compare_digest(expected, signature.lower())
+    if not is_authentic or int(generation) != keys.generation(sensor):
         raise unauthorised()
     return Board(sensor, key, expected)
 
 
 class RateLimit:
-    """A token bucket for each board. Only signed requests count, so no stranger can empty one."""
+    """A token bucket for each board. Only signed requests count, so no stranger can empty one.
+
+    A rate of 0 lifts the limit.
+    """
 
     def __init__(self, per_second: float) -> None:
-        self._rate = per_second
-        self._buckets: dict[str, tuple[float, float]] = {}
+        self._per_second = per_second
+        self._buckets: dict[str, tuple[float, float]] = {}  # by sensor: tokens, and when counted
 
-    def spend(self, sensor: str) -> None:
-        if not self._rate:
+    def count_request(self, sensor: str) -> None:
+        """Take one token from the sensor's bucket. Raise a 429 if there is none."""
+        if not self._per_second:
             return
         now = time.monotonic()
-        left, then = self._buckets.get(sensor, (BURST, now))
-        left = min(BURST, left + (now - then) * self._rate)
-        if left < 1:
+        tokens, counted_at = self._buckets.get(sensor, (BURST_REQUESTS, now))
+        tokens = min(BURST_REQUESTS, tokens + (now - counted_at) * self._per_second)
+        if tokens < 1:
             raise HTTPException(
                 429,
-                f"A board may make {BURST} requests at once and {self._rate:g} a second after "
-                "that; send decisions in batches.",
-                {"Retry-After": str(1 + int(1 / self._rate))},
+                f"A board may make {BURST_REQUESTS} requests at once and {self._per_second:g} a "
+                "second after that; send decisions in batches.",
+                {"Retry-After": str(1 + int(1 / self._per_second))},
             )
-        self._buckets[sensor] = left - 1, now
+        self._buckets[sensor] = tokens - 1, now

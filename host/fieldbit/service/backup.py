@@ -17,146 +17,197 @@ from typing import Literal
 from pydantic import BaseModel, ValidationError
 
 from fieldbit.service import archives
-from fieldbit.service.reload.file_changes import stamp_of
+from fieldbit.service.reload.file_changes import Stamp, stamp_of
 from fieldbit.store.url import DEFAULT_FILE, database_url
 from fieldbit_codegen.common.errors import UserError
 from fieldbit_codegen.common.files import replacing
 from fieldbit_codegen.config.toml import FILE_NAME, read_source
 
-MARKER = "fieldbit-backup.json"  # the first member
-_PASSING = re.compile(r"\.(.+\.tmp|(.*\.)?lock)")
-# What must fit together. A log beside these may grow meanwhile.
-_OWN = (FILE_NAME, "sensors.csv", "findings", "tables", "build", "rollout", "secrets")
-_DAMAGE = tarfile.TarError, zipfile.BadZipFile, zlib.error, EOFError, ValidationError
-_TRIES = 5
+CONTENTS_FILE = "fieldbit-backup.json"  # the first member, which marks an archive as a backup
+_TEMPORARY_NAME = re.compile(r"\.(.+\.tmp|(.*\.)?lock)")  # a file being written, or a lock
+# The files and folders that must be copied in one consistent state. A log beside them may grow.
+_CORE_NAMES = (FILE_NAME, "sensors.csv", "findings", "tables", "build", "rollout", "secrets")
+_DAMAGE_ERRORS = tarfile.TarError, zipfile.BadZipFile, zlib.error, EOFError, ValidationError
+_MAX_COPY_ATTEMPTS = 5
+_LOCK_TIMEOUT_SECONDS = 30
+_OWNER_READ_WRITE = 0o600
+
+StoreKind = Literal["sqlite", "postgresql"] | None
 
 
 class Contents(BaseModel):
+    """What a backup holds. It is stored in the backup as CONTENTS_FILE."""
+
     format: Literal[1] = 1
-    made: str
+    made: str  # an ISO 8601 time
     files: int
-    store: Literal["sqlite", "postgresql"] | None
+    store: StoreKind  # only an SQLite store is in the backup; None if there was no store
     decisions: int = 0
 
     def __str__(self) -> str:
-        return f"{self.files:,} files" + f" with {self.decisions:,} decisions" * (
-            self.store == "sqlite"
-        )
+        if self.store == "sqlite":
+            return f"{self.files:,} files with {self.decisions:,} decisions"
+        return f"{self.files:,} files"
 
 
 def back_up(folder: Path, db: str | None, target: Path) -> Contents:
-    read_source(folder / FILE_NAME)  # that it is a deployment; a mistake in it is no hindrance
+    """Write the deployment and its SQLite store to `target`, and return what the backup holds.
+
+    The service may be running. `db` is the value of `--db`. The backup is a zip file if its name
+    ends in .zip, and otherwise a gzipped tar file. It replaces only an earlier backup.
+    """
+    read_source(folder / FILE_NAME)  # checks that this is a deployment, even one with a mistake
     url = database_url(folder, db)
-    store = Path(url.database or "") if url.get_backend_name() == "sqlite" else None
-    if db and store and not store.is_file():
-        raise UserError(f"{store} does not exist; give --db as you give it to `fieldbit serve`.")
+    sqlite_path = Path(url.database or "") if url.get_backend_name() == "sqlite" else None
+    if db and sqlite_path and not sqlite_path.is_file():
+        raise UserError(
+            f"{sqlite_path} does not exist; give --db as you give it to `fieldbit serve`."
+        )
     if target.exists() and target.stat().st_size and not _is_backup(target):
         raise UserError(f"{target} exists, and is no backup; give --out another name.")
     target.parent.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(".tmp", ".backup-", target.parent) as scratch:
-        for _ in range(_TRIES):
-            stamp = _stamp(folder)
-            with suppress(FileNotFoundError):  # something was replaced meanwhile
-                members, contents = _gather(folder, store, Path(scratch))
-                if _stamp(folder) == stamp:
-                    break
-        else:
-            raise UserError(f"{folder} keeps changing; try again once `fit` or `build` is done.")
-        with replacing(target, 0o600) as file:
-            archives.write(file, members, as_zip=target.suffix.lower() == ".zip")
+        members, contents = _copy_consistently(folder, sqlite_path, Path(scratch))
+        with replacing(target, _OWNER_READ_WRITE) as file:
+            archives.write_archive(file, members, as_zip=target.suffix.lower() == ".zip")
     return contents
 
 
-def _files(folder: Path, above: frozenset[Path] = frozenset()) -> Iterator[Path]:
-    """Links are followed, but not in a circle."""
-    above |= {folder.resolve()}
+def _copy_consistently(
+    folder: Path, sqlite_path: Path | None, scratch: Path
+) -> tuple[dict[str, Path], Contents]:
+    """Call `_copy_to_scratch` until no core file changes during a call, and return that result."""
+    for _ in range(_MAX_COPY_ATTEMPTS):
+        state_before = _state_of_core_files(folder)
+        with suppress(FileNotFoundError):  # something was replaced meanwhile
+            members, contents = _copy_to_scratch(folder, sqlite_path, scratch)
+            if _state_of_core_files(folder) == state_before:
+                return members, contents
+    raise UserError(f"{folder} keeps changing; try again once `fit` or `build` is done.")
+
+
+def _state_of_core_files(folder: Path) -> tuple[list[Path], Stamp]:
+    """Return a value that changes when a core file is edited, added or removed."""
+    paths = [path for path in _walk(folder) if path.relative_to(folder).parts[0] in _CORE_NAMES]
+    return paths, stamp_of(paths)
+
+
+def _walk(folder: Path, ancestors: frozenset[Path] = frozenset()) -> Iterator[Path]:
+    """Yield every file under the folder, but no temporary one. Links are followed, not loops."""
+    ancestors |= {folder.resolve()}
     for path in sorted(folder.iterdir()):
-        if _PASSING.fullmatch(path.name):
+        if _TEMPORARY_NAME.fullmatch(path.name):
             continue
         if path.is_file():
             yield path
-        elif path.is_dir() and path.resolve() not in above:
-            yield from _files(path, above)
+        elif path.is_dir() and path.resolve() not in ancestors:
+            yield from _walk(path, ancestors)
 
 
-def _is_own(name: str) -> bool:
-    return name.partition("/")[0] in _OWN
+def _copy_to_scratch(
+    folder: Path, sqlite_path: Path | None, scratch: Path
+) -> tuple[dict[str, Path], Contents]:
+    """Copy all that goes into the backup to `scratch`, where it cannot change while it is packed.
 
-
-def _stamp(folder: Path) -> tuple[list[Path], list[object]]:
-    own = [path for path in _files(folder) if _is_own(path.relative_to(folder).as_posix())]
-    return own, stamp_of(own)
-
-
-def _gather(folder: Path, store: Path | None, scratch: Path) -> tuple[dict[str, Path], Contents]:
-    """By each name in the backup, a file that will not change while it is written."""
-    members, decisions = {MARKER: scratch / MARKER}, 0
-    has_store = store is not None and store.exists()
-    if store and has_store:
+    Return each copy's path by its name in the backup, and the Contents. `sqlite_path` is None for a
+    store in PostgreSQL.
+    """
+    members = {CONTENTS_FILE: scratch / CONTENTS_FILE}
+    store: StoreKind = None
+    decision_count = 0
+    if sqlite_path is None:
+        store = "postgresql"
+    elif sqlite_path.exists():
+        store = "sqlite"
         members[DEFAULT_FILE] = scratch / DEFAULT_FILE
-        decisions = _copy_store(store, scratch / DEFAULT_FILE)
-    for number, path in enumerate(_files(folder)):
+        decision_count = _copy_store(sqlite_path, members[DEFAULT_FILE])
+
+    for number, path in enumerate(_walk(folder)):
         name = path.relative_to(folder).as_posix()
-        main = Path(re.sub("-(wal|shm|journal)$", "", str(path)))
-        if (store and main.resolve() == store.resolve()) or name == MARKER or _is_backup(path):
+        if _belongs_to_store(path, sqlite_path) or name == CONTENTS_FILE or _is_backup(path):
             continue
-        if has_store and name.startswith(DEFAULT_FILE):  # another than the one in use
-            name = f"unused-{name}"
+        if store == "sqlite" and name.startswith(DEFAULT_FILE):
+            name = f"unused-{name}"  # the store in use takes this name in the backup
         members[name] = Path(shutil.copy2(path, scratch / str(number)))
+
     contents = Contents(
         made=datetime.now(UTC).isoformat(timespec="seconds"),
-        files=len(members) - 1,
-        store="sqlite" if has_store else None if store else "postgresql",
-        decisions=decisions,
+        files=len(members) - 1,  # without CONTENTS_FILE
+        store=store,
+        decisions=decision_count,
     )
-    members[MARKER].write_text(contents.model_dump_json(indent=2) + "\n")
+    members[CONTENTS_FILE].write_text(contents.model_dump_json(indent=2) + "\n")
     return members, contents
 
 
-def _copy_store(store: Path, copy: Path) -> int:
-    """As it is at one moment, without holding up a post. Returns how many decisions it has."""
-    copy.unlink(missing_ok=True)
+def _belongs_to_store(path: Path, sqlite_path: Path | None) -> bool:
+    """Return whether a file is the SQLite database, or one that SQLite keeps beside it."""
+    if sqlite_path is None:
+        return False
+    without_suffix = Path(re.sub("-(wal|shm|journal)$", "", str(path)))
+    return without_suffix.resolve() == sqlite_path.resolve()
+
+
+def _copy_store(sqlite_path: Path, copy_path: Path) -> int:
+    """Copy the store as it is at one moment, and return how many decisions the copy has.
+
+    This does not hold up any post.
+    """
+    copy_path.unlink(missing_ok=True)
+    uri = f"{sqlite_path.as_uri()}?mode=rw"
     try:
-        with closing(sqlite3.connect(f"{store.as_uri()}?mode=rw", 30, uri=True)) as source:
-            source.execute("VACUUM INTO ?", [str(copy)])
-        with closing(sqlite3.connect(copy)) as copied:
-            return copied.execute("SELECT count(*) FROM decisions").fetchone()[0]
+        with closing(sqlite3.connect(uri, timeout=_LOCK_TIMEOUT_SECONDS, uri=True)) as source:
+            source.execute("VACUUM INTO ?", [str(copy_path)])
+        with closing(sqlite3.connect(copy_path)) as copy:
+            return copy.execute("SELECT count(*) FROM decisions").fetchone()[0]
     except sqlite3.Error as error:
-        raise UserError(f"The store {store} cannot be copied: {error}.") from None
+        raise UserError(f"The store {sqlite_path} cannot be copied: {error}.") from None
 
 
 def _is_backup(path: Path) -> bool:
-    with suppress(*_DAMAGE, OSError, RuntimeError, StopIteration):
-        return next(archives.members(path)).name == MARKER
+    """Return whether a file is an archive that begins with CONTENTS_FILE."""
+    with suppress(*_DAMAGE_ERRORS, OSError, RuntimeError, StopIteration):
+        return next(archives.read_members(path)).name == CONTENTS_FILE
     return False
 
 
 def restore_backup(source: Path, folder: Path) -> Contents:
-    """All of it, or nothing."""
+    """Unpack a backup into a new or empty folder, and return what it held.
+
+    If any part of it is damaged, raise UserError and restore nothing.
+    """
     if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
         raise UserError(f"{folder} is not empty; move it aside, or restore to a new folder.")
-    if source.stat() and not _is_backup(source):
+    source.stat()  # so that a missing file is reported as missing, and not as damaged
+    if not _is_backup(source):
         raise UserError(f"{source} is damaged, or was not made by `fieldbit backup`.")
     folder.mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory(".tmp", ".restore-", folder) as scratch:
+    with tempfile.TemporaryDirectory(".tmp", ".restore-", folder) as scratch_name:
+        scratch = Path(scratch_name)
         try:
-            for member in archives.members(source):
-                _write(member, Path(scratch))
-            contents = Contents.model_validate_json(Path(scratch, MARKER).read_bytes())
-        except (*_DAMAGE, gzip.BadGzipFile):
+            for member in archives.read_members(source):
+                _extract(member, scratch)
+            contents = Contents.model_validate_json((scratch / CONTENTS_FILE).read_bytes())
+        except (*_DAMAGE_ERRORS, gzip.BadGzipFile):
             raise UserError(f"{source} is damaged, or from a later Fieldbit.") from None
-        Path(scratch, MARKER).unlink()
-        # deployment.toml comes last, so that nothing can serve a part of it.
-        for path in sorted(Path(scratch).iterdir(), key=lambda path: path.name == FILE_NAME):
+        (scratch / CONTENTS_FILE).unlink()
+        # deployment.toml comes last, so that nothing can serve a half-restored deployment.
+        for path in sorted(scratch.iterdir(), key=lambda path: path.name == FILE_NAME):
             path.rename(folder / path.name)
     return contents
 
 
-def _write(member: archives.Member, root: Path) -> None:
+def _extract(member: archives.Member, root: Path) -> None:
+    """Write one member under `root`. Raise TarError if its name leads outside.
+
+    The owner can always read and write the file. Nobody else can read a secret.
+    """
     path = root / member.name
     if not path.resolve().is_relative_to(root.resolve()):
         raise tarfile.TarError
-    private = PurePosixPath(member.name).parts[0] == "secrets"
-    path.parent.mkdir(0o700 if private else 0o777, parents=True, exist_ok=True)
-    with replacing(path, 0o600 if private else member.mode & 0o777 | 0o600) as file:
+    is_secret = PurePosixPath(member.name).parts[0] == "secrets"
+    folder_mode = 0o700 if is_secret else 0o777
+    file_mode = _OWNER_READ_WRITE if is_secret else (member.mode & 0o777) | _OWNER_READ_WRITE
+    path.parent.mkdir(folder_mode, parents=True, exist_ok=True)
+    with replacing(path, file_mode) as file:
         shutil.copyfileobj(member.content, file)

@@ -8,7 +8,8 @@ from pydantic import BaseModel, Field, ValidationError
 from fieldbit.store.uplinks import UplinkRecord
 from fieldbit_edge.firmware.lorawan import REPEAT
 
-Count = Annotated[int, Field(ge=0, lt=2**53)]
+COUNT_LIMIT = 2**53  # a JSON number is exact up to here
+Count = Annotated[int, Field(ge=0, lt=COUNT_LIMIT)]
 Text = Annotated[str, Field(max_length=200)]
 Trouble = Literal[
     "no_readings",
@@ -21,87 +22,118 @@ Trouble = Literal[
 ]
 LORAWAN: Final = "lorawan"
 
-FAILED_READINGS, RESETS_A_DAY = 3, 5
-FROZEN_SECONDS = 2 * 86400
-WEAK_DBM = -85
-WEAK_MARGIN = 3  # dB, for LoRa, which is heard far below the noise
+# From these values on, a board is in trouble.
+_TROUBLE_FAILED_READINGS = 3
+_TROUBLE_RESETS_PER_DAY = 5
+_TROUBLE_UNCHANGED_SECONDS = 2 * 86400
+# Below these, its signal is weak. LoRa is heard far below the noise, so its RSSI says little.
+_MIN_WIFI_RSSI_DBM = -85
+_MIN_LORA_MARGIN_DB = 3
+_LOST_FRAMES_ALLOWED = 6
 
 
 class Health(BaseModel):
+    """A board's report on itself. Every field is optional."""
+
     firmware: Text | None = None
-    tables: Text | None = Field(None, description="The id of those that it runs now.")
-    abstentions: Count = Field(0, description="In all.")
+    tables: Text | None = Field(None, description="The id of the tables that it runs now.")
+    abstentions: Count = Field(0, description="How many windows gave no bit, in all.")
     abstaining: Count = Field(0, description="The latest windows in a row that gave no bit.")
     abstained_for: Text | None = Field(None, description="sensor, wild, interrupted or test.")
-    failed_readings: Count = Field(0, description="The latest in a row.")
+    failed_readings: Count = Field(0, description="The latest readings in a row that failed.")
     unchanged_seconds: Count = Field(0, description="For how long all readings have been equal.")
-    error: Text | None = Field(None, description="The last one, with its cause.")
+    error: Text | None = Field(None, description="The last error, with its cause.")
     error_at: Count | None = None
     resets: Count = 0
-    resets_today: Count = Field(0, description="Unplanned ones, counted afresh each day.")
+    resets_today: Count = Field(0, description="Unplanned resets, counted afresh each day.")
     reset_cause: Text | None = Field(None, description="power, watchdog, button, error or radio.")
-    rssi: int | None = Field(None, ge=-200, lt=0, description="dBm.")
+    rssi: int | None = Field(None, ge=-200, lt=0, description="The signal's strength, in dBm.")
     battery_volts: float | None = Field(None, ge=0, le=1000)
     battery_low: bool = False
-    serial: Count | None = Field(None, description="The last rollout that it took or came after.")
+    serial: Count | None = Field(
+        None, description="The serial of the last offer that it took or was flashed after."
+    )
     fetched: Count | None = Field(None, description="The serial of tables that await a switch.")
     refused: Count | None = Field(None, description="The serial of tables that failed its checks.")
     refusal: Text | None = None
     # The rest come from LoRaWAN frames and their gateways.
     link: Literal["lorawan"] | None = None
     windows_a_frame: int | None = Field(None, ge=1, le=16)
-    snr: float | None = Field(None, description="dB.")
+    snr: float | None = Field(None, description="The signal-to-noise ratio, in dB.")
     margin: float | None = Field(None, description="dB above the least SNR that can be heard.")
-    refused_frames: Count = Field(0, description="In all.")
-    frame_refusal: Text | None = Field(None, description="Why, unless bits have been taken since.")
+    refused_frames: Count = Field(0, description="How many frames were refused, in all.")
+    frame_refusal: Text | None = Field(
+        None, description="Why the last frame was refused, unless bits have been taken since."
+    )
 
     @classmethod
-    def of(cls, report: Any) -> "Health":
-        """All of a report that is well formed. No fault in it may cost a board its bits."""
+    def from_report(cls, report: Any) -> "Health":
+        """Return the well-formed fields of a posted report.
+
+        The others are dropped, since no fault in its report may cost a board its bits.
+        """
         if not isinstance(report, dict):
             return cls()
         try:
             return cls.model_validate(report)
         except ValidationError as error:
-            faulty = {mistake["loc"][0] for mistake in error.errors()}
-            return cls.model_validate({k: v for k, v in report.items() if k not in faulty})
+            invalid = {mistake["loc"][0] for mistake in error.errors()}
+            valid = {name: value for name, value in report.items() if name not in invalid}
+            return cls.model_validate(valid)
 
-    def with_uplinks(self, notes: Mapping[str, UplinkRecord]) -> "Health":
-        told: dict[str, Any] = {}
+    def with_uplinks(self, records: Mapping[str, UplinkRecord]) -> "Health":
+        """Return a copy with what the sensor's LoRaWAN frames have said. `records` is by kind."""
+        updates: dict[str, Any] = {}
         if self.link == LORAWAN:
-            reports = [notes[k].content for k in ("signal", "windows", "health") if k in notes]
-            told = {name: value for report in reports for name, value in report.items()}
-            told["abstentions"] = max((one.get("abstentions", 0) for one in reports), default=0)
-        if refusal := notes.get("refusal"):
-            told["refused_frames"] = refusal.times
-            if "taken" not in notes or refusal.rank >= notes["taken"].rank:
-                told |= refusal.content
-        return self.model_copy(update=told)
+            kinds = ("signal", "windows", "health")
+            reports = [records[kind].content for kind in kinds if kind in records]
+            for report in reports:
+                updates |= report
+            # Both kinds of frame count abstentions, and each may miss some.
+            abstentions = [report.get("abstentions", 0) for report in reports]
+            updates["abstentions"] = max(abstentions, default=0)
+        if refusal := records.get("refusal"):
+            updates["refused_frames"] = refusal.times
+            accepted_since = "taken" in records and records["taken"].rank > refusal.rank
+            if not accepted_since:
+                updates |= refusal.content
+        return self.model_copy(update=updates)
 
-    def is_weak(self, slack: float = 0) -> bool:
-        """`slack` is the dB by which it must be better than weak."""
+    def has_weak_signal(self, hysteresis_db: float = 0) -> bool:
+        """Return whether the signal is known, and below its link's limit plus `hysteresis_db`."""
         if self.link == LORAWAN:
-            return self.margin is not None and self.margin < WEAK_MARGIN + slack
-        return self.rssi is not None and self.rssi < WEAK_DBM + slack
+            return self.margin is not None and self.margin < _MIN_LORA_MARGIN_DB + hysteresis_db
+        return self.rssi is not None and self.rssi < _MIN_WIFI_RSSI_DBM + hysteresis_db
 
-    def grace(self, period: int) -> int:
-        """The further windows that may pass without a bit: for six LoRaWAN frames to be lost."""
+    def extra_grace_windows(self, period_seconds: int) -> int:
+        """Return how many more windows than usual may pass before this board counts as silent.
+
+        That is 0 on Wi-Fi. On LoRaWAN it allows for _LOST_FRAMES_ALLOWED lost frames in a row.
+        """
         if self.link != LORAWAN:
             return 0
-        pack = self.windows_a_frame or 1
-        return 6 * pack if 1000 * period <= REPEAT else pack - 1 + 6 * REPEAT // (1000 * period)
+        windows_per_frame = self.windows_a_frame or 1
+        period_ms = 1000 * period_seconds
+        if period_ms <= REPEAT:
+            return _LOST_FRAMES_ALLOWED * windows_per_frame
+        # With longer windows, the board sends its frame again every REPEAT milliseconds.
+        windows_of_repeats = _LOST_FRAMES_ALLOWED * REPEAT // period_ms
+        return windows_per_frame - 1 + windows_of_repeats
 
     def troubles(self) -> list[Trouble]:
-        # Most boards are switched on in the middle of a window, and that is no trouble.
-        untold = self.link == LORAWAN and self.abstained_for is None
-        allowed = 1 if self.abstained_for == "interrupted" or untold else 0
-        found: dict[Trouble, bool] = {
-            "no_readings": self.failed_readings >= FAILED_READINGS,
-            "frozen": self.unchanged_seconds >= FROZEN_SECONDS,
-            "abstaining": self.abstaining > allowed,
-            "resetting": self.resets_today >= RESETS_A_DAY,
+        """Return all that in this report calls for a visit."""
+        # Most boards are switched on in the middle of a window, and abstain for it. That is no
+        # trouble. On LoRaWAN, the cause is not known until a health frame has come.
+        is_cause_unknown = self.link == LORAWAN and self.abstained_for is None
+        may_be_start_up = self.abstained_for == "interrupted" or is_cause_unknown
+        allowed_abstentions = 1 if may_be_start_up else 0
+        is_present: dict[Trouble, bool] = {
+            "no_readings": self.failed_readings >= _TROUBLE_FAILED_READINGS,
+            "frozen": self.unchanged_seconds >= _TROUBLE_UNCHANGED_SECONDS,
+            "abstaining": self.abstaining > allowed_abstentions,
+            "resetting": self.resets_today >= _TROUBLE_RESETS_PER_DAY,
             "low_battery": self.battery_low,
-            "weak_signal": self.is_weak(),
+            "weak_signal": self.has_weak_signal(),
             "refused_frames": self.frame_refusal is not None,
         }
-        return [trouble for trouble, present in found.items() if present]
+        return [trouble for trouble, present in is_present.items() if present]

@@ -5,7 +5,7 @@ from fastapi import Request
 from fieldbit.deployment.folder import load
 from fieldbit.maps.store_identity import take_over
 from fieldbit.service.auth import RateLimit
-from fieldbit.service.fusion_worker import Worker
+from fieldbit.service.fusion_worker import FusionWorker
 from fieldbit.service.ingest.group_commit import Writer
 from fieldbit.service.monitoring.metrics import Metrics
 from fieldbit.service.monitoring.status import Status
@@ -18,6 +18,11 @@ from fieldbit.store.url import database_url
 
 
 class Service:
+    """One worker process's store, current deployment, secrets, writer and fusion worker.
+
+    Making one creates or migrates the store, and checks that it belongs to the deployment.
+    """
+
     def __init__(self, settings: Settings) -> None:
         url = database_url(settings.folder, settings.db)
         self.settings = settings
@@ -25,18 +30,20 @@ class Service:
         self.store.database.migrate()
         take_over(self.store, load(settings.folder), settings.adopt_store)
         self.secrets = Secrets(settings.folder)
-        self.live = DeploymentReloader(settings.folder, self.store)
+        self.reloader = DeploymentReloader(settings.folder, self.store)
         self.writer = Writer(self.store)
-        self.worker = Worker(url)
-        self.status = Status(self.store, self.live, self.secrets, self.writer)
-        self.metrics = Metrics(self.store, self.live, self.status)
+        self.worker = FusionWorker(url)
+        self.status = Status(self.store, self.reloader, self.secrets, self.writer)
+        self.metrics = Metrics(self.store, self.reloader, self.status)
         self.rate_limit = RateLimit(settings.rate_limit)
 
     async def close(self) -> None:
+        """Finish the pending writes, end the fusion's process, and close the database."""
         await self.writer.close()
         self.worker.close()
         self.store.database.close()
 
 
 def service_of(request: Request) -> Service:
+    """Return the service that a request came to."""
     return request.app.state.service

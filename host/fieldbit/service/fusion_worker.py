@@ -15,7 +15,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from multiprocessing.connection import Connection
 from multiprocessing.process import BaseProcess
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import sqlalchemy as sa
 from fastapi import HTTPException
@@ -24,95 +24,122 @@ from fieldbit.store.database import Database
 from fieldbit.store.decisions import Store
 
 Result = TypeVar("Result")
-_MOST_WAITING = 64
+_MAX_PENDING_JOBS = 64
+_MAX_ATTEMPTS = 2  # at one job, if the process dies
+_NICENESS = 5  # so that the service's own process gets the CPU first
 
 
-class Worker:
+class _Child(NamedTuple):
+    """The worker's process, and the parent's end of the pipe to it."""
+
+    process: BaseProcess
+    pipe: Connection
+
+
+class FusionWorker:
+    """A child process with its own connection to the store. It starts with the first job."""
+
     def __init__(self, url: sa.URL) -> None:
         self._url = url
-        self._thread = ThreadPoolExecutor(1, "fusion")
-        self._child: tuple[BaseProcess, Connection] | None = None
-        self._lock = threading.Lock()  # over `_child` and `_closed`
+        self._thread = ThreadPoolExecutor(1, "fusion")  # waits on the pipe
+        self._child: _Child | None = None
         self._closed = False
-        self._waiting = 0
+        self._lock = threading.Lock()  # guards `_child` and `_closed`
+        self._pending_jobs = 0
 
     async def run(self, job: Callable[..., Result], *args: Any) -> Result:
-        """`job(store, *args)`. Jobs run one at a time, which bounds their memory."""
-        if self._waiting >= _MOST_WAITING:
-            raise HTTPException(503, "Too many maps are waiting; try again.", {"Retry-After": "5"})
-        self._waiting += 1
-        try:
-            return await asyncio.wrap_future(self._thread.submit(self._ask, job, args))
-        finally:
-            self._waiting -= 1
+        """Call `job(store, *args)` in the child process, and return its result or raise its error.
 
-    def _ask(self, job: Callable[..., Result], args: tuple[Any, ...]) -> Result:
-        for _ in range(2):
-            pipe = self._pipe()
+        Jobs run one at a time, which bounds their memory. Raise a 503 if too many are waiting.
+        """
+        if self._pending_jobs >= _MAX_PENDING_JOBS:
+            raise HTTPException(503, "Too many maps are waiting; try again.", {"Retry-After": "5"})
+        self._pending_jobs += 1
+        try:
+            return await asyncio.wrap_future(self._thread.submit(self._run_in_child, job, args))
+        finally:
+            self._pending_jobs -= 1
+
+    def close(self) -> None:
+        """End the process and the thread before returning.
+
+        A fusion that is under way is cut short. That loses nothing, since it stores only a cache.
+        """
+        with self._lock:
+            self._closed = True
+            if self._child:
+                self._child.process.kill()
+        self._thread.shutdown(cancel_futures=True)
+        self._stop_child()
+
+    def _run_in_child(self, job: Callable[..., Result], args: tuple[Any, ...]) -> Result:
+        """Send a job to the child and wait for its result. If the child dies, try a new one."""
+        for _ in range(_MAX_ATTEMPTS):
+            pipe = self._ensure_child().pipe
             try:
                 pipe.send((job, args))
                 result, error = pipe.recv()
             except (EOFError, OSError):
-                self._end()
+                self._stop_child()
                 continue
             if error is not None:
                 raise error
             return result
         raise HTTPException(503, "The fusion was killed, perhaps for lack of memory.")
 
-    def _pipe(self) -> Connection:
+    def _ensure_child(self) -> _Child:
+        """Return the child, and start one if there is none. Raise a 503 after `close`."""
         with self._lock:
             if self._closed:
                 raise HTTPException(503, "The service is shutting down.")
             if not self._child:
                 context = multiprocessing.get_context("spawn")
-                ours, theirs = context.Pipe()
-                with theirs:  # closed here, so that the child's death ends a read
-                    process = context.Process(target=_serve, args=(self._url, theirs), daemon=True)
+                parent_end, child_end = context.Pipe()
+                with child_end:  # closed in this process, so that the child's death ends a read
+                    args = self._url, child_end
+                    process = context.Process(target=_child_main, args=args, daemon=True)
                     process.start()
-                self._child = process, ours
-            return self._child[1]
+                self._child = _Child(process, parent_end)
+            return self._child
 
-    def _end(self) -> None:
+    def _stop_child(self) -> None:
+        """Kill the child, if there is one, and release its resources."""
         with self._lock:
-            if self._child:
-                (process, pipe), self._child = self._child, None
-                process.kill()
-                process.join()
-                pipe.close()
-
-    def close(self) -> None:
-        """Nothing of it outlives this. A long fusion is cut short: it stores only a cache."""
-        with self._lock:
-            self._closed = True
-            if self._child:
-                self._child[0].kill()
-        self._thread.shutdown(cancel_futures=True)
-        self._end()
+            child = self._child
+            self._child = None
+            if child:
+                child.process.kill()
+                child.process.join()
+                child.pipe.close()
 
 
-def _serve(url: sa.URL, pipe: Connection) -> None:
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
+def _child_main(url: sa.URL, pipe: Connection) -> None:
+    """Run the jobs that come through the pipe, until it closes."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for the parent to handle
     if hasattr(os, "nice"):
-        os.nice(5)
-    threading.Thread(target=_follow_parent, daemon=True).start()
+        os.nice(_NICENESS)
+    threading.Thread(target=_exit_with_parent, daemon=True).start()
     store = Store(Database(url))
     with suppress(EOFError, ConnectionError):
         while True:
-            pipe.send(_outcome(store, *pipe.recv()))
+            # No variable holds a job's arguments or result, so they are freed before the next wait.
+            pipe.send(_call_job(store, *pipe.recv()))
 
 
-def _outcome(
+def _call_job(
     store: Store, job: Callable[..., Result], args: tuple[Any, ...]
 ) -> tuple[Result | None, Exception | None]:
+    """Return (result, None), or (None, error) if the job raises an error."""
     try:
         return job(store, *args), None
     except Exception as error:
+        # A traceback does not survive the pipe, but a note does.
         error.add_note(f"In the fusion's process:\n{traceback.format_exc()}")
         return None, error
 
 
-def _follow_parent() -> None:
+def _exit_with_parent() -> None:
+    """Wait until the parent process has ended, and then end this one, even in mid-job."""
     if parent := multiprocessing.parent_process():
         parent.join()
         os._exit(0)

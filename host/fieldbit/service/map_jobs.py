@@ -1,28 +1,73 @@
-"""The answers that take a fusion to make. They run in the worker's process."""
+"""The answers that need a fusion.
+
+The `render_` functions run in the fusion worker's process, and return the body of a response. Their
+`window` is None for the latest.
+"""
+
+import asyncio
+import time
+from functools import partial
 
 from pydantic_core import to_json
 
 from fieldbit.deployment.folder import Deployment
+from fieldbit.maps import series
 from fieldbit.maps.formats import FORMATS, LAYERS
 from fieldbit.maps.fuse import fuse_window
+from fieldbit.service.fusion_worker import FusionWorker
 from fieldbit.store.decisions import Store
 from fieldbit_codegen.model.field import Grid
 
-
-def field(store: Store, deployment: Deployment, window: int | None, grid: Grid, kind: str) -> bytes:
-    return FORMATS[kind].render(fuse_window(store, deployment, window).on_grid(grid))
+_SERIES_JOB_SECONDS = 1  # short, so that maps get their turn between two jobs
 
 
-def point(store: Store, deployment: Deployment, window: int | None, x: float, y: float) -> bytes:
+def render_field(
+    store: Store, deployment: Deployment, window: int | None, grid: Grid, file_format: str
+) -> bytes:
+    """Return a window's map on the grid, as a file in one of the FORMATS."""
+    fused = fuse_window(store, deployment, window)
+    return FORMATS[file_format].render(fused.on_grid(grid))
+
+
+def render_point(
+    store: Store, deployment: Deployment, window: int | None, x: float, y: float
+) -> bytes:
+    """Return a window's estimate at one point, as JSON in the shape of schemas.Point."""
     fused = fuse_window(store, deployment, window)
     estimate = fused.at((x, y))
     values = {layer: getattr(estimate, layer).item() for layer in (*LAYERS, "unknown")}
-    return to_json(
-        fused.facts() | {"reporting": estimate.reporting, "method": estimate.method} | values
-    )
+    about_window = fused.facts() | {"reporting": estimate.reporting, "method": estimate.method}
+    return to_json(about_window | values)
 
 
-def sites(store: Store, deployment: Deployment, window: int | None) -> bytes:
-    sensors = fuse_window(store, deployment, window).sensors()
-    names = ("sensor", "x", "y", "bit")
-    return to_json({name: [row[i] for row in sensors] for i, name in enumerate(names)})
+def render_sites(store: Store, deployment: Deployment, window: int | None) -> bytes:
+    """Return each sensor's site and bit in a window, as JSON with a list for each column."""
+    rows = fuse_window(store, deployment, window).sensors()
+    columns = ("sensor", "x", "y", "bit")
+    return to_json({name: [row[index] for row in rows] for index, name in enumerate(columns)})
+
+
+async def fetch_series(
+    worker: FusionWorker,
+    store: Store,
+    deployment: Deployment,
+    first: int,
+    before: int,
+    area: str | None,
+    wait_seconds: float,
+) -> bytes:
+    """Return one page of the series from window `first`, as JSON in the shape of schemas.Series.
+
+    This runs on the event loop. It gives the worker up to `wait_seconds` to fuse the windows that
+    have no valid summary yet.
+    """
+    deadline = time.monotonic() + wait_seconds
+    read_page = partial(series.read_series, store, deployment, first, before, area)
+    page = await asyncio.to_thread(read_page, {})
+    requested = page.due
+    while page.due and time.monotonic() < deadline:
+        await worker.run(series.compute_summaries, deployment, page.due, _SERIES_JOB_SECONDS)
+        page = await asyncio.to_thread(read_page, requested)
+        requested = requested | page.due
+    answer = {"windows": page.windows, "next": page.next, "remaining": len(page.due)}
+    return to_json(answer, inf_nan_mode="null")

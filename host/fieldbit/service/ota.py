@@ -1,4 +1,4 @@
-"""The service's part in a rollout: which board to tell of its offer, and the signed tables."""
+"""The service's part in a rollout: it tells boards of their offers, and signs the new tables."""
 
 import base64
 import hmac
@@ -9,15 +9,22 @@ from typing import Literal
 from fieldbit.deployment.state.ota_offers import Offer, read_package
 from fieldbit.service.board_health import Health
 
-Progress = Literal["offered", "fetched", "done", "refused", "needs_flash"]
-_PREFIX = 64 + 8  # the signature and the serial
+RolloutStage = Literal["offered", "fetched", "done", "refused", "needs_flash"]
+# A download has these before the package of tables.
+_SIGNATURE_BYTES = 64  # an HMAC-SHA256, in hexadecimal
+_SERIAL = struct.Struct("<Q")
 
 
-def progress(offer: Offer | None, health: Health | None, tables: str | None) -> Progress | None:
-    """For a sensor that runs `tables`. None without an offer, or once it was flashed since."""
+def rollout_stage(
+    offer: Offer | None, health: Health | None, running_tables: str | None
+) -> RolloutStage | None:
+    """Return how far a sensor has come with its offer.
+
+    Return None if it has no offer, or its board has been flashed since the offer was made.
+    """
     if offer is None:
         return None
-    if tables == offer.tables:
+    if running_tables == offer.tables:
         return "done"
     if health is None:
         return "offered"
@@ -31,14 +38,20 @@ def progress(offer: Offer | None, health: Health | None, tables: str | None) -> 
 
 
 def announcement(offer: Offer | None, health: Health) -> dict[str, dict[str, int]]:
-    """What to add to the answer to a board's post."""
-    if offer and progress(offer, health, health.tables) == "offered":
-        return {"offer": {"serial": offer.serial, "bytes": _PREFIX + offer.size}}
+    """Return what to add to the answer to a board's post: its offer, if it has yet to fetch it."""
+    if offer and rollout_stage(offer, health, health.tables) == "offered":
+        download_bytes = _SIGNATURE_BYTES + _SERIAL.size + offer.size
+        return {"offer": {"serial": offer.serial, "bytes": download_bytes}}
     return {}
 
 
-def piece(folder: Path, offer: Offer, key: bytes, start: int, size: int) -> str:
-    """In base 64. The signature covers the serial, so no other board or later time can use it."""
-    signed = struct.pack("<Q", offer.serial) + read_package(folder, offer)
-    whole = hmac.digest(key, b"tables\n" + signed, "sha256").hex().encode() + signed
-    return base64.b64encode(whole[start : start + size]).decode()
+def read_piece(folder: Path, offer: Offer, key: bytes, start: int, size: int) -> str:
+    """Return `size` bytes of a board's download from `start`, in base 64.
+
+    The download is signed with the board's key, and the signature covers the offer's serial. So it
+    is of no use to another board, or to this board after a later offer.
+    """
+    content = _SERIAL.pack(offer.serial) + read_package(folder, offer)
+    signature = hmac.digest(key, b"tables\n" + content, "sha256").hex().encode()
+    download = signature + content
+    return base64.b64encode(download[start : start + size]).decode()

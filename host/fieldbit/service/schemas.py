@@ -5,34 +5,48 @@ from typing import Literal
 from pydantic import BaseModel, Field
 
 from fieldbit.service.board_health import Health, Trouble
-from fieldbit.service.ota import Progress
+from fieldbit.service.ota import RolloutStage
 from fieldbit.service.settings import MAX_BATCH
 from fieldbit_codegen.model.field import Grid
 
 
 class Posted(BaseModel):
+    """One sensor's bit for one window."""
+
     sensor: str
     window: int = Field(ge=0)
     bit: Literal[0, 1]
-    tables: str | None = Field(None, description="Optional while the profile has had only one.")
+    tables: str | None = Field(
+        None, description="The tables id. Optional while the profile has had only one."
+    )
 
 
 class Batch(BaseModel):
+    """The body of a post of decisions."""
+
     decisions: list[Posted] = Field(max_length=MAX_BATCH)
-    dropped: int = Field(0, ge=0, description="From a board: all it has ever had to drop.")
+    dropped: int = Field(
+        0, ge=0, description="From a board: how many decisions it has ever had to drop."
+    )
     health: Health | None = Field(None, description="From a board.")
-    replace: bool = Field(False, description="With the token: set aside stored ones that differ.")
+    replace: bool = Field(
+        False, description="With the token: set aside stored decisions that differ."
+    )
 
 
 class PieceWanted(BaseModel):
-    serial: int = Field(description="The offer's.")
+    """A board's request for `size` bytes of its new tables, from byte `start`."""
+
+    serial: int = Field(description="The offer's serial.")
     start: int = Field(ge=0, le=2**31)
     size: int = Field(ge=1, le=65536)
 
 
 class PostedReference(BaseModel):
+    """The true value in one window, at a sensor's site or at a named point."""
+
     sensor: str | None = Field(None, description="For a reference at this sensor's site.")
-    name: str | None = Field(None, description="For one elsewhere, with `x` and `y`.")
+    name: str | None = Field(None, description="For a reference elsewhere, with `x` and `y`.")
     x: float | None = None
     y: float | None = None
     window: int = Field(ge=0)
@@ -40,14 +54,20 @@ class PostedReference(BaseModel):
 
 
 class ReferenceBatch(BaseModel):
+    """The body of a post of references."""
+
     references: list[PostedReference] = Field(max_length=MAX_BATCH)
 
 
 class References(BaseModel):
+    """One window's references."""
+
     references: list[PostedReference]
 
 
 class Comparison(BaseModel):
+    """How often bits beside references were wrong, and how often the model expects that."""
+
     windows: int
     wrong: float = Field(description="The share of bits that were not the reference's state.")
     expected: float = Field(description="The share that the model expects, at those true values.")
@@ -55,10 +75,14 @@ class Comparison(BaseModel):
 
 
 class SensorComparison(Comparison):
+    """The comparison for one sensor."""
+
     sensor: str
 
 
 class Agreement(BaseModel):
+    """How the boards compare with the references that stand beside them."""
+
     refit: bool = Field(description="Whether it is time to fit again.")
     advice: str
     overall: Comparison | None
@@ -66,6 +90,8 @@ class Agreement(BaseModel):
 
 
 class Rejection(BaseModel):
+    """Why the posted item at `index` was refused, and whether to send it again later."""
+
     index: int
     code: str
     reason: str
@@ -73,16 +99,22 @@ class Rejection(BaseModel):
 
 
 class Clock(BaseModel):
+    """The service's time."""
+
     now: int = Field(description="Unix seconds.")
 
 
 class Receipt(Clock):
+    """What became of the items of a post."""
+
     stored: int
     duplicate: int
     rejected: list[Rejection]
 
 
 class FrameReceipt(BaseModel):
+    """What became of a LoRaWAN frame. The counts are of its bits."""
+
     stored: int = 0
     duplicate: int = 0
     rejected: list[Rejection] = Field([], description="Why the frame was refused, if it was.")
@@ -90,34 +122,48 @@ class FrameReceipt(BaseModel):
 
 
 class Piece(Clock):
+    """A piece of a board's new tables."""
+
     data: str = Field(description="In base 64.")
 
 
 class Decisions(BaseModel):
+    """One window's decisions."""
+
     decisions: list[Posted]
 
 
 class Window(BaseModel):
+    """A window, with how many bits (`reporting`) and references it has."""
+
     window: int
     begins: str
     reporting: int
     references: int
     expected: int = Field(description="The bits that it should get, going by the windows before.")
-    filling: bool = Field(description="It has fewer than that, and more may well come.")
+    filling: bool = Field(
+        description="Whether it has fewer bits than that, and more may well come."
+    )
 
 
 class Windows(BaseModel):
+    """One page of the windows, newest first."""
+
     windows: list[Window]
     next: int | None = Field(description="Pass it as `before` for the next page.")
 
 
 class Fused(Window):
+    """A window, and how its estimates were made."""
+
     method: Literal["exact", "local"]
     threshold: float
     model: str = Field(description="Identifies the field model that made this answer.")
 
 
 class Point(Fused):
+    """A window's estimate at one point."""
+
     latent: float
     risk: float
     probability: float
@@ -126,7 +172,7 @@ class Point(Fused):
 
 
 class Shares(BaseModel):
-    """Of the cells within the outline, or within an area. Null for an area that has none."""
+    """Shares of the cells within the outline or an area. They are null if it has no cells."""
 
     share: float | None = Field(description="In state 1.")
     expected_share: float | None = Field(description="Their mean probability.")
@@ -135,18 +181,24 @@ class Shares(BaseModel):
 
 
 class SeriesWindow(Shares):
+    """The shares in one window's map."""
+
     window: int
     begins: str
     reporting: int
 
 
 class Series(BaseModel):
+    """One page of the shares over time, oldest window first."""
+
     windows: list[SeriesWindow]
     next: int | None = Field(description="Pass it as `from` for the rest.")
     remaining: int = Field(description="Windows of this page that have yet to be fused.")
 
 
 class FieldLayers(Fused):
+    """A window's map. Each layer has a row for each `y`, and a column for each `x`."""
+
     x: list[float]
     y: list[float]
     latent: list[list[float]]
@@ -160,6 +212,8 @@ class FieldLayers(Fused):
 
 
 class WindowSites(BaseModel):
+    """The sensors of one window, as columns. A silent sensor's bit is null."""
+
     sensor: list[str]
     x: list[float]
     y: list[float]
@@ -167,6 +221,8 @@ class WindowSites(BaseModel):
 
 
 class Sensor(BaseModel):
+    """One sensor's site and present state."""
+
     id: str
     x: float
     y: float
@@ -179,36 +235,48 @@ class Sensor(BaseModel):
     dropped: int
     troubles: list[Trouble] = Field(description="What in its health calls for a visit.")
     health: Health | None
-    needs_flash: bool = Field(description="Its firmware tells no health and takes no rollout.")
-    rollout: Progress | None
+    needs_flash: bool = Field(
+        description="Whether its firmware is too old to report its health or take a rollout."
+    )
+    rollout: RolloutStage | None
     excluded: str | None = Field(description="The reason, if its bits are left out at present.")
 
 
 class Fleet(BaseModel):
+    """How many sensors are in each state, and a list of those that were asked for."""
+
     total: int
     silent: int
     old_tables: int
     dropping: int
     unhealthy: int
     needs_flash: int
-    rollout: dict[Progress, int] = Field(description="How many sensors are at each stage.")
-    refused_frames: int = Field(description="Over LoRaWAN, in all, with those of unknown devices.")
-    unknown_device: str | None = Field(description="The last that sent a frame, if any did.")
-    matching: int = Field(description="How many `search` and `trouble` leave.")
+    rollout: dict[RolloutStage, int] = Field(description="How many sensors are at each stage.")
+    refused_frames: int = Field(
+        description="How many LoRaWAN frames were refused, with those of unknown devices."
+    )
+    unknown_device: str | None = Field(
+        description="The last unknown device that sent a frame, if any did."
+    )
+    matching: int = Field(description="How many sensors pass `search` and `trouble`.")
     sensors: list[Sensor]
 
 
 class About(BaseModel):
+    """The deployment's name, grid and schedule. `start` is in Unix seconds."""
+
     name: str
     quantity: str | None = Field(description="What the field is, if the deployment says.")
     coordinates: str
     grid: Grid
     start: int
-    period: int = Field(description="Seconds.")
+    period: int = Field(description="A window's length, in seconds.")
 
 
 class Exclusion(BaseModel):
-    sensor: str | None = Field(description="Null for all.")
+    """A range of windows whose bits are left out of the maps."""
+
+    sensor: str | None = Field(description="Null for all sensors.")
     first: int
     before: int | None = Field(description="The first window after it; null if it has no end.")
     reason: str
@@ -216,6 +284,8 @@ class Exclusion(BaseModel):
 
 
 class Exclusions(BaseModel):
+    """The exclusions that are in force."""
+
     exclusions: list[Exclusion]
 
 
@@ -223,8 +293,12 @@ ProblemKind = Literal["store", "edit", "secrets", "build", "clock", "alerts"]
 
 
 class Problems(BaseModel):
+    """What is wrong with the service itself."""
+
     problems: dict[ProblemKind, str] = Field(description="Empty when all is well.")
 
 
 class Problem(BaseModel):
+    """The body of an error."""
+
     detail: str

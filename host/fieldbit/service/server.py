@@ -19,47 +19,58 @@ from fieldbit.service.app import SETTINGS_VARIABLE, create_app
 from fieldbit.service.settings import Settings
 from fieldbit_codegen.common.errors import UserError
 
+_SHUTDOWN_TIMEOUT_SECONDS = 10  # for the requests that are under way
+_MAX_WAITING_CONNECTIONS = 2048
+_STARTUP_POLL_SECONDS = 0.01
 
-def _options(level: str) -> dict[str, Any]:
-    logs = copy.deepcopy(uvicorn.config.LOGGING_CONFIG)
-    logs["formatters"]["default"]["fmt"] = "%(asctime)s %(levelprefix)s %(message)s"
-    logs["loggers"]["fieldbit"] = {"handlers": ["default"], "level": level.upper()}
+
+def _uvicorn_options(level: str) -> dict[str, Any]:
+    """Return uvicorn's options, with one log at this level for both uvicorn and Fieldbit."""
+    log_config = copy.deepcopy(uvicorn.config.LOGGING_CONFIG)
+    log_config["formatters"]["default"]["fmt"] = "%(asctime)s %(levelprefix)s %(message)s"
+    log_config["loggers"]["fieldbit"] = {"handlers": ["default"], "level": level.upper()}
     # No access log: a line for every bit would drown the rest. /metrics counts requests.
     return {
-        "log_config": logs,
+        "log_config": log_config,
         "log_level": level,
         "access_log": False,
         "proxy_headers": False,
-        "timeout_graceful_shutdown": 10,
+        "timeout_graceful_shutdown": _SHUTDOWN_TIMEOUT_SECONDS,
     }
 
 
 def _listen(host: str, port: int) -> tuple[socket.socket, str]:
+    """Return a listening socket and its URL. Port 0 takes any free port."""
     family = socket.AF_INET6 if ":" in host else socket.AF_INET
     try:
-        listener = socket.create_server((host, port), family=family, backlog=2048)
+        listener = socket.create_server(
+            (host, port), family=family, backlog=_MAX_WAITING_CONNECTIONS
+        )
     except OSError as error:
         cause = "no such address"
-        if error.errno and error.errno > 0:
+        if error.errno and error.errno > 0:  # a failed name look-up has a negative number
             # Not os.strerror, which knows none of Windows' socket errors.
             cause = str(error.strerror).partition(" (while attempting")[0]
         raise UserError(
             f"Cannot listen on {host}:{port} ({cause}); try another --host or --port."
         ) from None
     listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-    name = f"[{host}]" if family == socket.AF_INET6 else host
-    return listener, f"http://{name}:{listener.getsockname()[1]}"
+    url_host = f"[{host}]" if family == socket.AF_INET6 else host
+    return listener, f"http://{url_host}:{listener.getsockname()[1]}"
 
 
 def serve(
     settings: Settings, host: str, port: int, workers: int, ready: Callable[[str], None]
 ) -> None:
-    """Serve until interrupted. Mistakes in the deployment or the store are raised before that."""
+    """Serve until interrupted, in `workers` processes. `ready` is first called with the URL.
+
+    A mistake in the deployment or the store raises UserError before that.
+    """
     app = create_app(settings)
     listener, url = _listen(host, port)
     ready(url)
     if workers == 1:
-        _serve_here(app, listener)
+        _serve_in_this_process(app, listener)
         return
     # The application and the socket were only a trial: each worker makes its own.
     asyncio.run(app.state.service.close())
@@ -68,33 +79,35 @@ def serve(
     _serve_in_workers(settings, host, port, workers)
 
 
-def _serve_here(app: FastAPI, listener: socket.socket) -> None:
+def _serve_in_this_process(app: FastAPI, listener: socket.socket) -> None:
+    """Serve on the socket until Ctrl-C or SIGTERM."""
     # uvicorn passes the signal on once it has shut down, and that is no failure.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     with suppress(KeyboardInterrupt):
-        uvicorn.Server(uvicorn.Config(app, **_options("info"))).run([listener])
+        uvicorn.Server(uvicorn.Config(app, **_uvicorn_options("info"))).run([listener])
 
 
 def _serve_in_workers(settings: Settings, host: str, port: int, workers: int) -> None:
-    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as counters:
-        os.environ["PROMETHEUS_MULTIPROC_DIR"] = counters
+    """Serve in several processes, which get their settings through the environment."""
+    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as counters_folder:
+        os.environ["PROMETHEUS_MULTIPROC_DIR"] = counters_folder
         os.environ[SETTINGS_VARIABLE] = settings.model_dump_json()
         factory = "fieldbit.service.app:app_from_environment"
         uvicorn.run(
-            factory, factory=True, host=host, port=port, workers=workers, **_options("info")
+            factory, factory=True, host=host, port=port, workers=workers, **_uvicorn_options("info")
         )
 
 
 @contextmanager
 def in_background(settings: Settings, port: int = 0) -> Iterator[str]:
-    """A service on loopback for as long as the block lasts. Yields its URL."""
-    server = uvicorn.Server(uvicorn.Config(create_app(settings), **_options("warning")))
+    """Serve on loopback, on another thread, for as long as the block lasts. Yield the URL."""
+    server = uvicorn.Server(uvicorn.Config(create_app(settings), **_uvicorn_options("warning")))
     listener, url = _listen("127.0.0.1", port)
     thread = threading.Thread(target=server.run, args=([listener],), daemon=True)
     thread.start()
     try:
         while thread.is_alive() and not server.started:
-            time.sleep(0.01)
+            time.sleep(_STARTUP_POLL_SECONDS)
         yield url
     finally:
         server.should_exit = True

@@ -4,19 +4,26 @@ from pathlib import Path
 
 from pydantic import BaseModel
 
-MAX_BODY = 4 << 20
-MAX_BATCH = 10_000
-MAX_NESTING = 16
-MAX_CELLS = 2_000_000
-BODY_SECONDS = 60
-# A board that was offline for 10,000 windows catches up in under 900 requests.
-BURST, REQUESTS_PER_SECOND = 1000, 20.0
+MAX_BODY_BYTES = 4 << 20
+BODY_TIMEOUT_SECONDS = 60
+MAX_BATCH = 10_000  # decisions or references in one post
+MAX_NESTING = 16  # levels of JSON
+MAX_CELLS = 2_000_000  # in a map over HTTP
+MAX_MAGNITUDE = 1e12  # of a reference's value, or of a coordinate
+MAX_LONGITUDE, MAX_LATITUDE = 360, 90  # degrees, either side of 0
+
+# Each board may make a burst of requests at once, and then so many a second. A board that was
+# offline for 10,000 windows catches up in under 900 requests.
+BURST_REQUESTS = 1000
+REQUESTS_PER_SECOND = 20.0
 
 
 class Settings(BaseModel):
-    folder: Path
-    db: str | None = None
-    open_reads: bool = False
-    rate_limit: float = REQUESTS_PER_SECOND  # 0 lifts it
-    adopt_store: bool = False
-    alerts: bool = False
+    """The options of `fieldbit serve` that each worker process needs."""
+
+    folder: Path  # the deployment
+    db: str | None = None  # a URL or a file's path; by default a file in the folder
+    open_reads: bool = False  # whether anyone may read, without the token
+    rate_limit: float = REQUESTS_PER_SECOND  # for each board; 0 for no limit
+    adopt_store: bool = False  # whether to take over a store that seems to be another deployment's
+    alerts: bool = False  # whether this instance checks and sends alerts

@@ -1,1 +1,1 @@
-"""The decisions' durable home: SQLite or PostgreSQL, under migrations."""
+"""The database of decisions and references: SQLite or PostgreSQL, with Alembic migrations."""

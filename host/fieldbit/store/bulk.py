@@ -1,9 +1,10 @@
-"""The statements on the path of every post.
+"""The SQL statements that run for every post.
 
 They go to the driver as text, because building them row by row through SQLAlchemy takes several
-times as long as the database does. Values are always bound, never written into the text. Each call
-to the driver, and in SQLite each row that comes back, waits its turn beside the busy event loop, so
-there are as few as can be.
+times as long as the database does. Values are always bound, never written into the text.
+
+Each call to the driver, and in SQLite each row that comes back, has to wait for the interpreter
+while the event loop is busy. So this module makes few calls, and asks for few rows.
 """
 
 from collections.abc import Sequence
@@ -15,75 +16,105 @@ from pydantic_core import to_json
 
 from fieldbit.store.schema import decisions, last_contacts, revisions
 
-_SQLITE_ROWS = 2000  # within its limit on bound values
-_RETURNING = 'RETURNING "window", sensor'
-_NEWEST_WINS = """(sensor) DO UPDATE SET
+Rows = Sequence[tuple[Any, ...]]  # each row is in the order of its table's columns
+DecisionKey = tuple[int, str]  # the window and the sensor
+
+_MAX_SQLITE_ROWS = 2000  # in one statement, to stay within SQLite's limit on bound values
+_RETURNING_KEYS = 'RETURNING "window", sensor'
+# What to do with a row that is there already. The databases name `greatest` differently.
+_MERGE_CONTACT = """(sensor) DO UPDATE SET
     tables = CASE WHEN excluded."window" > fleet."window"
         THEN excluded.tables ELSE fleet.tables END,
     "window" = {greatest}(excluded."window", fleet."window"),
     seen = excluded.seen,
     dropped = {greatest}(excluded.dropped, fleet.dropped),
     health = coalesce(excluded.health, fleet.health)"""
-_RAISED = '("window") DO UPDATE SET revision = revisions.revision + 1'
-
-Rows = Sequence[tuple[Any, ...]]  # each in the order of its table's columns
-Keys = set[tuple[int, str]]
+_INCREMENT_REVISION = '("window") DO UPDATE SET revision = revisions.revision + 1'
 
 
-def add_rows(connection: sa.Connection, sqlite: bool, bits: Rows, contacts: Rows) -> Keys:
-    """First in its transaction. Returns the (window, sensor) of the bits that were new."""
+def add_rows(
+    connection: sa.Connection, is_sqlite: bool, decision_rows: Rows, contact_rows: Rows
+) -> set[DecisionKey]:
+    """Insert decisions, update the sensors' contacts, and return the keys of the new decisions.
+
+    A decision that is stored already stays as it is. Each window that gains a decision gets a new
+    revision. Call this first in its transaction, since on SQLite it may roll back and start again.
+    """
+    add = _add_to_sqlite if is_sqlite else _add_to_postgres
     with closing(connection.connection.cursor()) as cursor:
-        return (_add_to_sqlite if sqlite else _add_to_postgres)(cursor, bits, contacts)
+        return add(cursor, decision_rows, contact_rows)
 
 
-def _insert(table: sa.Table, source: str, on_conflict: str) -> str:
+def _insert_sql(table: sa.Table, source: str, on_conflict: str) -> str:
+    """Return an INSERT that fills all the table's columns from `source`."""
     names = ", ".join(f'"{column.name}"' for column in table.c)
     return f"INSERT INTO {table.name} ({names}) {source} ON CONFLICT {on_conflict}"
 
 
-_SQLITE_BITS = _insert(decisions, "VALUES {}", "DO NOTHING")
-_SQLITE_CONTACTS = _insert(last_contacts, "VALUES {}", _NEWEST_WINS.format(greatest="max"))
-_SQLITE_REVISIONS = _insert(revisions, "VALUES {}", _RAISED)
+_SQLITE_DECISIONS = _insert_sql(decisions, "VALUES {}", "DO NOTHING")
+_SQLITE_CONTACTS = _insert_sql(last_contacts, "VALUES {}", _MERGE_CONTACT.format(greatest="max"))
+_SQLITE_REVISIONS = _insert_sql(revisions, "VALUES {}", _INCREMENT_REVISION)
 
 
-def _add_to_sqlite(cursor: Any, bits: Rows, contacts: Rows) -> Keys:
-    if sum(cursor.execute(*call).rowcount for call in _calls(_SQLITE_BITS, bits)) == len(bits):
-        added = {row[:2] for row in bits}
-    else:  # only now is it worth asking which
+def _add_to_sqlite(cursor: Any, decision_rows: Rows, contact_rows: Rows) -> set[DecisionKey]:
+    """Do the work of `add_rows` on SQLite."""
+    inserts = _bind_in_chunks(_SQLITE_DECISIONS, decision_rows)
+    inserted = sum(cursor.execute(sql, values).rowcount for sql, values in inserts)
+    if inserted == len(decision_rows):
+        new_keys = {row[:2] for row in decision_rows}
+    else:
+        # Some were stored already. Only now is it worth the time to ask which rows are new.
         cursor.connection.rollback()
-        calls = _calls(f"{_SQLITE_BITS} {_RETURNING}", bits)
-        added = {key for call in calls for key in cursor.execute(*call).fetchall()}
-    windows = [(window, 1) for window in {window for window, _ in added}]
-    for call in _calls(_SQLITE_CONTACTS, contacts) + _calls(_SQLITE_REVISIONS, windows):
-        cursor.execute(*call)
-    return added
+        inserts = _bind_in_chunks(f"{_SQLITE_DECISIONS} {_RETURNING_KEYS}", decision_rows)
+        new_keys = set()
+        for sql, values in inserts:
+            new_keys.update(cursor.execute(sql, values).fetchall())
+
+    changed_windows = {window for window, _ in new_keys}
+    revision_rows = [(window, 1) for window in changed_windows]
+    for sql, values in _bind_in_chunks(_SQLITE_CONTACTS, contact_rows):
+        cursor.execute(sql, values)
+    for sql, values in _bind_in_chunks(_SQLITE_REVISIONS, revision_rows):
+        cursor.execute(sql, values)
+    return new_keys
 
 
-def _calls(statement: str, rows: Rows) -> list[tuple[str, list[Any]]]:
-    """Statements with their values, each bound by itself."""
-    calls = []
-    for start in range(0, len(rows), _SQLITE_ROWS):
-        part = rows[start : start + _SQLITE_ROWS]
-        marks = ",".join([f"({','.join('?' * len(part[0]))})"] * len(part))
-        calls.append((statement.format(marks), [value for row in part for value in row]))
-    return calls
+def _bind_in_chunks(template: str, rows: Rows) -> list[tuple[str, list[Any]]]:
+    """Return a statement and its flat list of values for each chunk of the rows.
+
+    The `{}` in the template becomes "(?,?),(?,?)", with one placeholder for each value.
+    """
+    statements = []
+    for start in range(0, len(rows), _MAX_SQLITE_ROWS):
+        chunk = rows[start : start + _MAX_SQLITE_ROWS]
+        row_placeholders = f"({','.join('?' * len(chunk[0]))})"
+        sql = template.format(",".join([row_placeholders] * len(chunk)))
+        statements.append((sql, [value for row in chunk for value in row]))
+    return statements
 
 
-def _from_json(table: sa.Table) -> str:
-    """A source of rows that are bound as one JSON value."""
-    kinds = ("float8" if isinstance(column.type, sa.Double) else column.type for column in table.c)
-    casts = ", ".join(f"(r->>{position})::{kind}" for position, kind in enumerate(kinds))
-    return f"SELECT {casts} FROM jsonb_array_elements(%s::jsonb) r"
+def _select_from_json(table: sa.Table) -> str:
+    """Return a PostgreSQL SELECT that unpacks the table's rows from one bound JSON array."""
+    casts = []
+    for position, column in enumerate(table.c):
+        sql_type = "float8" if isinstance(column.type, sa.Double) else column.type
+        casts.append(f"(r->>{position})::{sql_type}")
+    return f"SELECT {', '.join(casts)} FROM jsonb_array_elements(%s::jsonb) r"
 
 
-# The bits go first, since the main statement reads only them.
+# PostgreSQL inserts the decisions first, since the main SELECT reads only them.
 _POSTGRES_ALL = "WITH added AS ({}), revised AS ({}), contacts AS ({}) SELECT * FROM added".format(
-    _insert(decisions, _from_json(decisions), f"DO NOTHING {_RETURNING}"),
-    _insert(revisions, 'SELECT DISTINCT "window", 1 FROM added ORDER BY 1', _RAISED),
-    _insert(last_contacts, _from_json(last_contacts), _NEWEST_WINS.format(greatest="greatest")),
+    _insert_sql(decisions, _select_from_json(decisions), f"DO NOTHING {_RETURNING_KEYS}"),
+    _insert_sql(
+        revisions, 'SELECT DISTINCT "window", 1 FROM added ORDER BY 1', _INCREMENT_REVISION
+    ),
+    _insert_sql(
+        last_contacts, _select_from_json(last_contacts), _MERGE_CONTACT.format(greatest="greatest")
+    ),
 )
 
 
-def _add_to_postgres(cursor: Any, bits: Rows, contacts: Rows) -> Keys:
-    values = to_json(bits).decode(), to_json(contacts).decode()
+def _add_to_postgres(cursor: Any, decision_rows: Rows, contact_rows: Rows) -> set[DecisionKey]:
+    """Do the work of `add_rows` on PostgreSQL, in one statement."""
+    values = to_json(decision_rows).decode(), to_json(contact_rows).decode()
     return set(cursor.execute(_POSTGRES_ALL, values).fetchall())

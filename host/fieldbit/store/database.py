@@ -1,4 +1,4 @@
-"""Connects to a database durably, migrates it, and says when it is unavailable."""
+"""Connects to a database with durable commits, migrates it, and reports when it is unavailable."""
 
 import os
 import sqlite3
@@ -6,58 +6,60 @@ import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import sqlalchemy as sa
 from sqlalchemy.dialects import postgresql, sqlite
 
 from fieldbit_codegen.common.errors import UserError
 
-_MIGRATION_LOCK = 0xF1E1DB17
-_LOCK_SECONDS = 5
+_MIGRATION_LOCK_ID = 0xF1E1DB17  # of a PostgreSQL advisory lock
+_LOCK_TIMEOUT_SECONDS = 5
+_MAX_EXTRA_SQLITE_CONNECTIONS = 40  # beyond those that the pool keeps open
+# `tcp_user_timeout` is in milliseconds, and the others are in seconds.
+_POSTGRES_TIMEOUTS = {"connect_timeout": 5, "tcp_user_timeout": 15_000, "keepalives_idle": 10}
 
 
 class StoreUnavailable(UserError):
-    """A full disk or a lost database. The same request may succeed later."""
+    """The database failed, as when the disk is full. The same request may succeed later."""
+
+
+class RowCount(NamedTuple):
+    """How many rows a table has for one window, and the Unix time at which the last one came."""
+
+    rows: int
+    last_received: int
 
 
 class Database:
+    """A pool of connections to one SQLite file or one PostgreSQL database, for any thread.
+
+    `name` is safe to show to a user. With `create`, a missing SQLite file is made.
+    """
+
     def __init__(self, url: sa.URL, create: bool = False) -> None:
-        self.sqlite = url.get_backend_name() == "sqlite"
+        self.is_sqlite = url.get_backend_name() == "sqlite"
         self._path = Path(url.database or "")
         self._inode: int | None = None
-        self._checking = threading.Lock()
-        # Without the password and the query, which may hold one too.
-        self.name = str(self._path if self.sqlite else url.set(drivername="postgresql", query={}))
-        if self.sqlite:
+        self._inode_lock = threading.Lock()
+        if self.is_sqlite:
+            self.name = str(self._path)
             if create and not self._path.exists():
                 self._path.touch()
-            self._engine = sa.create_engine(url, creator=self._open_sqlite, max_overflow=40)
-            return
-        options = {"connect_timeout": 5, "tcp_user_timeout": 15_000, "keepalives_idle": 10}
-        # Whatever the database's own is. With SQL_ASCII, the driver would give bytes for text.
-        url = url.update_query_dict({"client_encoding": "utf8"})
-        try:
-            self._engine = sa.create_engine(url, pool_pre_ping=True, connect_args=options)
-        except ImportError:
-            raise UserError(
-                "PostgreSQL needs the `postgres` extra: pip install 'psycopg[binary]'."
-            ) from None
-
-        @sa.event.listens_for(self._engine, "connect")
-        def durable(connection: sa.engine.interfaces.DBAPIConnection, _: object) -> None:
-            connection.cursor().execute(
-                "SELECT set_config('synchronous_commit', 'on', false) "
-                "WHERE current_setting('synchronous_commit') = 'off'"
+            self._engine = sa.create_engine(
+                url, creator=self._connect_to_sqlite, max_overflow=_MAX_EXTRA_SQLITE_CONNECTIONS
             )
-            connection.cursor().execute(f"SET lock_timeout = '{_LOCK_SECONDS}s'")
-            connection.commit()
+        else:
+            # str() hides the password. The query is left out, since it may hold one too.
+            self.name = str(url.set(drivername="postgresql", query={}))
+            self._engine = _postgres_engine(url)
 
-    def _open_sqlite(self) -> sqlite3.Connection:
+    def _connect_to_sqlite(self) -> sqlite3.Connection:
+        """Return a new connection whose commits reach the disk before they return."""
         # mode=rw: a database that has gone missing must not be replaced by an empty one.
         connection = sqlite3.connect(
             f"{self._path.as_uri()}?mode=rw",
-            timeout=_LOCK_SECONDS,
+            timeout=_LOCK_TIMEOUT_SECONDS,
             uri=True,
             check_same_thread=False,
         )
@@ -66,86 +68,132 @@ class Database:
         connection.execute("PRAGMA fullfsync = ON")
         return connection
 
-    def _file(self) -> int:
-        """Which file is at the path now. SQLite goes on writing to one that was replaced."""
-        with self._checking:
-            previous, self._inode = self._inode, None
+    def _current_inode(self) -> int:
+        """Return the inode of the SQLite file, and close the pooled connections if it has changed.
+
+        An open connection would go on writing to a file that was replaced or deleted. Raise OSError
+        if there is no file.
+        """
+        with self._inode_lock:
+            previous_inode = self._inode
+            self._inode = None
             try:
                 self._inode = inode = os.stat(self._path).st_ino
             finally:
-                if self._inode != previous:
+                if self._inode != previous_inode:
                     self._engine.dispose()
             return inode
 
     @contextmanager
     def transaction(self) -> Iterator[sa.Connection]:
-        """On disk once the block has ended without an error."""
+        """Yield a connection whose writes are on disk once the block has ended without an error.
+
+        Raise StoreUnavailable for any failure of the database.
+        """
         driver_error: Any = self._engine.dialect.loaded_dbapi.Error
         try:
-            file = self._file() if self.sqlite else None
+            inode = self._current_inode() if self.is_sqlite else None
             with self._engine.begin() as connection:
                 yield connection
-            if self.sqlite and self._file() != file:
+            if self.is_sqlite and self._current_inode() != inode:
                 raise OSError("its file was replaced")
         except (sa.exc.DBAPIError, sa.exc.TimeoutError, driver_error, OSError) as error:
-            cause = str(getattr(error, "orig", error)).strip().partition("\n")[0]
+            message = str(getattr(error, "orig", error))
+            cause = message.strip().partition("\n")[0]
             raise StoreUnavailable(f"The database {self.name} is unavailable: {cause}") from error
 
     def rows(self, query: sa.Select) -> Sequence[Any]:
+        """Return all the rows of a query, which runs in a transaction of its own."""
         with self.transaction() as connection:
             return connection.execute(query).all()
 
     def insert(self, table: sa.Table) -> Any:
-        """In this database's dialect, which can say what to do on a conflict."""
-        return (sqlite if self.sqlite else postgresql).insert(table)
+        """Return an INSERT in this database's dialect, which can take an ON CONFLICT clause."""
+        dialect = sqlite if self.is_sqlite else postgresql
+        return dialect.insert(table)
 
-    def check_text(self, text: str) -> None:
-        """Refuse what this database's encoding cannot hold, which would fail every post with it."""
-        if not self.sqlite and not text.isascii():
-            with self.transaction() as connection:
-                try:
-                    connection.execute(sa.select(sa.literal(text)))
-                except sa.exc.DataError:
-                    raise UserError(
-                        f"The encoding of {self.name} cannot hold the deployment's names; use a "
-                        "database made with ENCODING 'UTF8'."
-                    ) from None
+    def check_encodable(self, text: str) -> None:
+        """Raise UserError if the database's encoding cannot hold the text.
+
+        A name that it cannot hold would otherwise fail every post that shares a commit with it.
+        """
+        if self.is_sqlite or text.isascii():
+            return
+        with self.transaction() as connection:
+            try:
+                connection.execute(sa.select(sa.literal(text)))
+            except sa.exc.DataError:
+                raise UserError(
+                    f"The encoding of {self.name} cannot hold the deployment's names; use a "
+                    "database made with ENCODING 'UTF8'."
+                ) from None
 
     def counts_by_window(
         self, table: sa.Table, limit: int, before: int | None, *conditions: Any
-    ) -> dict[int, tuple[int, int]]:
-        """For each of the table's newest windows: how many rows it has, and when the last came."""
+    ) -> dict[int, RowCount]:
+        """Count the rows that meet the conditions, in the newest `limit` windows that have any."""
         window = table.c.window
         query = sa.select(window, sa.func.count(), sa.func.max(table.c.received)).where(*conditions)
         if before is not None:
             query = query.where(window < before)
         rows = self.rows(query.group_by(window).order_by(window.desc()).limit(limit))
-        return {window: (count, received) for window, count, received in rows}
+        return {number: RowCount(count, received) for number, count, received in rows}
 
     def migrate(self) -> None:
+        """Bring the schema up to date. Raise UserError if a later Fieldbit has migrated it."""
         from alembic import command, config, migration, script
 
-        settings = config.Config()
+        alembic_config = config.Config()
         location = str(Path(__file__).with_name("migrations"))
-        settings.set_main_option("script_location", location.replace("%", "%%"))
-        known = [step.revision for step in script.ScriptDirectory(location).walk_revisions()]
+        alembic_config.set_main_option("script_location", location.replace("%", "%%"))
+        newest_first = [step.revision for step in script.ScriptDirectory(location).walk_revisions()]
         with self.transaction() as connection:
             revision = migration.MigrationContext.configure(connection).get_current_revision()
-            if revision == known[0]:
+            if revision == newest_first[0]:
                 return
-            if revision is not None and revision not in known:
+            if revision is not None and revision not in newest_first:
                 raise UserError(
                     f"The database {self.name} is from a later Fieldbit; upgrade Fieldbit."
                 )
-            # Instances that start together take turns, and a crash leaves no half-made schema.
-            lock = (
-                "BEGIN IMMEDIATE"
-                if self.sqlite
-                else f"SET LOCAL lock_timeout = 0; SELECT pg_advisory_xact_lock({_MIGRATION_LOCK})"
+            self._lock_for_migration(connection)
+            alembic_config.attributes["connection"] = connection
+            command.upgrade(alembic_config, "head")
+
+    def _lock_for_migration(self, connection: sa.Connection) -> None:
+        """Take a lock that lasts until the transaction ends.
+
+        Instances that start together then take turns, and a crash leaves no half-made schema.
+        """
+        if self.is_sqlite:
+            connection.exec_driver_sql("BEGIN IMMEDIATE")
+        else:
+            connection.exec_driver_sql(
+                f"SET LOCAL lock_timeout = 0; SELECT pg_advisory_xact_lock({_MIGRATION_LOCK_ID})"
             )
-            connection.exec_driver_sql(lock)
-            settings.attributes["connection"] = connection
-            command.upgrade(settings, "head")
 
     def close(self) -> None:
         self._engine.dispose()
+
+
+def _postgres_engine(url: sa.URL) -> sa.Engine:
+    """Return an engine for PostgreSQL. Raise UserError if the driver is not installed."""
+    # Ask for UTF-8 whatever the database's encoding. With SQL_ASCII, text would come as bytes.
+    url = url.update_query_dict({"client_encoding": "utf8"})
+    try:
+        engine = sa.create_engine(url, pool_pre_ping=True, connect_args=_POSTGRES_TIMEOUTS)
+    except ImportError:
+        raise UserError(
+            "PostgreSQL needs the `postgres` extra: pip install 'psycopg[binary]'."
+        ) from None
+    sa.event.listen(engine, "connect", _set_up_postgres_session)
+    return engine
+
+
+def _set_up_postgres_session(connection: sa.engine.interfaces.DBAPIConnection, _: object) -> None:
+    """Make a new connection's commits wait for the disk, and limit its waits for a lock."""
+    connection.cursor().execute(
+        "SELECT set_config('synchronous_commit', 'on', false) "
+        "WHERE current_setting('synchronous_commit') = 'off'"
+    )
+    connection.cursor().execute(f"SET lock_timeout = '{_LOCK_TIMEOUT_SECONDS}s'")
+    connection.commit()

@@ -1,23 +1,23 @@
-"""Reads and writes decisions."""
+"""The `Store`, which reads and writes decisions and gives access to the other tables."""
 
 import json
 import time
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import closing, contextmanager
-from operator import itemgetter
+from operator import attrgetter, itemgetter
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import sqlalchemy as sa
 
 from fieldbit.store import set_aside
-from fieldbit.store.bulk import add_rows
-from fieldbit.store.database import Database
+from fieldbit.store.bulk import DecisionKey, add_rows
+from fieldbit.store.database import Database, RowCount
 from fieldbit.store.exclusions import IN_USE, NO_END, Exclusions
 from fieldbit.store.metadata import Metadata
 from fieldbit.store.references import References
-from fieldbit.store.revisions import Revisions, touch
-from fieldbit.store.schema import decisions, last_contacts
+from fieldbit.store.revisions import Revisions, increment_revisions
+from fieldbit.store.schema import NO_WINDOW, decisions, last_contacts
 from fieldbit.store.uplinks import Uplinks
 from fieldbit.store.url import database_url
 from fieldbit.store.versions import Documents, ModelVersions
@@ -25,196 +25,249 @@ from fieldbit_codegen.common.errors import UserError
 from fieldbit_codegen.config.schema import Config
 from fieldbit_codegen.output.registry import TablesRecord, find_record
 
-_KEY = sa.tuple_(decisions.c.window, decisions.c.sensor)
+_HISTORY_PAGE_ROWS = 5000
+_MAX_KEYS_PER_QUERY = 100
+
+# Returns the (window, sensor) of a Decision. It is faster than a property, for the path of a post.
+key_of = itemgetter(0, 1)
 
 
 class Decision(NamedTuple):
+    """One sensor's bit for one window, with all that is needed to interpret it later."""
+
     window: int
     sensor: str
     bit: int
-    tables: str
+    tables: str  # the id of the tables that made the bit
     x: float
     y: float
-    model: str
-    received: int
-    threshold: float | None = None  # that its tables were built for, or else its model's
+    model: str  # the id of the deployment's field model when the decision came
+    received: int  # Unix seconds
+    # The field's threshold that its tables were built for. If None, that of its model.
+    threshold: float | None = None
 
 
 class Contact(NamedTuple):
-    """What is known of a sensor. `window` is -1 before its first decision."""
+    """The latest that the service has heard from a sensor."""
 
     sensor: str
-    window: int
-    tables: str | None
-    seen: int
-    dropped: int
-    health: str | None = None
+    window: int  # of its newest decision, or NO_WINDOW before its first
+    tables: str | None  # of that decision
+    seen: int  # Unix seconds
+    dropped: int  # how many decisions its board has ever had to drop
+    health: str | None = None  # JSON
 
 
 class Counts(NamedTuple):
+    """How many decisions in use, and how many references, one window has."""
+
     window: int
     decisions: int
     references: int
-    received: int  # when its last decision came
+    received: int  # the Unix time at which its last decision came, or 0
+
+
+class _Conventions(NamedTuple):
+    """How all stored rows number their windows and give their sites."""
+
+    schedule: tuple[int, int, int, int]  # a Schedule.key
+    coordinates: str
 
 
 class Store:
+    """A deployment's stored data. Its methods are for decisions, and its attributes for the rest.
+
+    Where a method takes `first` and `before`, they are windows, and `before` is not included.
+    `conditions` are SQLAlchemy conditions on the table `decisions`, such as IN_USE.
+    """
+
     def __init__(self, database: Database) -> None:
         self.database = database
-        self._documents = Documents(database)
-        self.references, self.exclusions = References(database), Exclusions(database)
-        self.metadata, self.revisions = Metadata(database), Revisions(database)
+        self.references = References(database)
+        self.exclusions = Exclusions(database)
+        self.metadata = Metadata(database)
+        self.revisions = Revisions(database)
         self.uplinks = Uplinks(database)
+        self._documents = Documents(database)
 
     def is_empty(self) -> bool:
-        return self._any_meaning() is None
+        """Return whether the store has neither decisions nor references."""
+        return self._conventions() is None
 
     def check(self, config: Config) -> None:
-        """Refuse a deployment under which the stored decisions would mean something else."""
-        stored = self._any_meaning()
+        """Raise UserError if the stored rows have another schedule or other coordinates."""
+        stored = self._conventions()
         if stored is None:
             return
-        schedule, coordinates = stored
         remedy = f"or start a new store with --db; {self.database.name} is unchanged."
-        if schedule != config.window.key:
+        if stored.schedule != config.window.key:
+            old_schedule = config.window.describe(stored.schedule)
             raise UserError(
                 "The window schedule in deployment.toml has changed, and stored decisions are "
-                f"numbered by the old one. Put it back ({config.window.describe(schedule)}), "
-                f"{remedy}"
+                f"numbered by the old one. Put it back ({old_schedule}), {remedy}"
             )
-        if coordinates != config.field.coordinates:
+        if stored.coordinates != config.field.coordinates:
             raise UserError(
-                f'Stored decisions have their sites in "{coordinates}" coordinates. Put '
+                f'Stored decisions have their sites in "{stored.coordinates}" coordinates. Put '
                 f"field.coordinates back in deployment.toml, {remedy}"
             )
 
-    def _any_meaning(self) -> tuple[tuple[int, int, int, int], str] | None:
-        """The schedule and coordinates of what is stored, which all rows share."""
+    def _conventions(self) -> _Conventions | None:
+        """Return the schedule and coordinates of any one stored row, or None if there is none."""
         rows = self.database.rows(sa.select(decisions.c.tables, decisions.c.model).limit(1))
-        reference, meanings = self.references.any_one(), self.model_versions()
+        reference = self.references.sample()
+        versions = self.model_versions()
         if rows:
-            record = find_record(meanings.tables, rows[0].tables)
+            record = find_record(versions.tables, rows[0].tables)
             assert record, "records are stored before any bit of theirs"
-            return record.schedule, meanings.models[rows[0].model].coordinates
+            return _Conventions(record.schedule, versions.models[rows[0].model].coordinates)
         if reference:
-            return tuple(json.loads(reference.schedule)), meanings.models[
-                reference.model
-            ].coordinates
+            schedule = tuple(json.loads(reference.schedule))
+            return _Conventions(schedule, versions.models[reference.model].coordinates)
         return None
 
-    def adopt(self, config: Config, records: Iterable[TablesRecord]) -> None:
-        """Keep a copy of all that new decisions may refer to."""
+    def register_versions(self, config: Config, records: Iterable[TablesRecord]) -> None:
+        """Store the field model and the tables records, so that new decisions can refer to them.
+
+        Raise UserError as `check` does.
+        """
         self.check(config)
-        self._documents.adopt(config.field, records)
+        self._documents.register(config.field, records)
 
     def model_versions(self) -> ModelVersions:
-        """Read these after the rows that name them, so that none is missing."""
+        """Return every stored field model and tables record.
+
+        Call this after reading the rows that refer to them, so that none is missing.
+        """
         return self._documents.model_versions()
 
     def add(self, batch: Sequence[Decision], contacts: Sequence[Contact]) -> list[int | None]:
-        """Store durably. For each decision: None if it was stored, or else the bit that stands."""
-        first: dict[tuple[int, str], Decision] = {}
-        for decision in batch:
-            first.setdefault(decision[:2], decision)
-        news = [(d.sensor, d.window, d.tables, d.received, 0, None) for d in first.values()]
-        # Both in key order, so that two instances cannot deadlock.
-        rows = sorted(first.values()), _merge([*news, *contacts])
+        """Store decisions and contacts durably. The first bit for a sensor and window is final.
+
+        Return, for each decision, None if it was stored, or else the bit that was there before it.
+        """
+        distinct = _first_by_key(batch)
+        # Plain tuples in the order of Contact's fields, since they are faster to make.
+        contacts_from_bits = [
+            (decision.sensor, decision.window, decision.tables, decision.received, 0, None)
+            for decision in distinct.values()
+        ]
+        # Both lists are in key order, so that two instances cannot deadlock.
+        decision_rows = sorted(distinct.values())
+        contact_rows = _merge_contacts([*contacts_from_bits, *contacts])
         with self.database.transaction() as connection:
-            added = add_rows(connection, self.database.sqlite, *rows)
-            repeated = [key for key in first if key not in added]
-            standing = {decision[:2]: decision.bit for decision in _find(connection, repeated)}
-        outcomes: list[int | None] = []
+            new_keys = add_rows(connection, self.database.is_sqlite, decision_rows, contact_rows)
+            repeated_keys = [key for key in distinct if key not in new_keys]
+            stored_bits = {key_of(old): old.bit for old in _find(connection, repeated_keys)}
+
+        earlier_bits: list[int | None] = []
         for decision in batch:
-            outcomes.append(standing.get(decision[:2]))
-            standing.setdefault(decision[:2], decision.bit)
-        return outcomes
+            key = key_of(decision)
+            earlier_bits.append(stored_bits.get(key))
+            stored_bits.setdefault(key, decision.bit)  # for a repeat later in the batch
+        return earlier_bits
 
     def replace(self, batch: Sequence[Decision]) -> list[int | None]:
-        """As `add`, but a stored decision that differs is set aside for the new one."""
-        outcomes = self.add(batch, [])
-        first = {decision[:2]: decision for decision in reversed(batch)}
-        with self.database.transaction() as connection:
-            replaced = {}
-            for old in sorted(_find(connection, list(first))):
-                new = first[old[:2]]
-                if (old.bit, old.tables) == (new.bit, new.tables):
-                    continue
-                key = {"window": old.window, "sensor": old.sensor}
-                # Only if it is still as it was read.
-                same = decisions.update().filter_by(**key, bit=old.bit, tables=old.tables)
-                if connection.execute(same.values(new._asdict())).rowcount:
-                    replaced[old[:2]] = old._asdict()
-            for window, sensor in sorted(replaced, key=itemgetter(1)):
-                newest = last_contacts.update().filter_by(window=window, sensor=sensor)
-                connection.execute(newest.values(tables=first[window, sensor].tables))
-            touch(self.database, connection, (window for window, _ in replaced))
-            set_aside.keep(connection, decisions, replaced.values(), "replaced", int(time.time()))
-        for index, decision in enumerate(batch):
-            if decision[:2] in replaced:
-                standing = first[decision[:2]]
-                outcomes[index] = None if decision is standing else standing.bit
-        return outcomes
+        """Store decisions, and set aside any stored one whose bit or tables differ.
 
-    def find(self, keys: list[tuple[int, str]], *conditions: Any) -> list[Decision]:
-        """Those of these (window, sensor) that are stored."""
+        Return the same as `add`. A decision that replaced another counts as stored.
+        """
+        earlier_bits = self.add(batch, [])
+        distinct = _first_by_key(batch)
+        with self.database.transaction() as connection:
+            replaced = _overwrite_differing(connection, distinct)
+            for old in sorted(replaced, key=attrgetter("sensor")):
+                # If this is the sensor's newest decision, its contact names the tables too.
+                contact = last_contacts.update().filter_by(window=old.window, sensor=old.sensor)
+                connection.execute(contact.values(tables=distinct[key_of(old)].tables))
+            increment_revisions(self.database, connection, (old.window for old in replaced))
+            old_rows = [old._asdict() for old in replaced]
+            set_aside.save_copies(connection, decisions, old_rows, "replaced", int(time.time()))
+
+        replaced_keys = set(map(key_of, replaced))
+        for index, decision in enumerate(batch):
+            if key_of(decision) in replaced_keys:
+                replacement = distinct[key_of(decision)]
+                earlier_bits[index] = None if decision is replacement else replacement.bit
+        return earlier_bits
+
+    def find(self, keys: list[DecisionKey], *conditions: Any) -> list[Decision]:
+        """Return the stored decisions that have these (window, sensor) keys, in key order."""
         with self.database.transaction() as connection:
             return sorted(_find(connection, keys, *conditions))
 
     def windows(self, limit: int, before: int | None = None) -> list[Counts]:
-        """Those that have decisions in use, or references, newest first."""
-        bits = self.database.counts_by_window(decisions, limit, before, IN_USE)
-        values = self.references.counts(limit, before)
-        found = []
-        for window in sorted(bits.keys() | values.keys(), reverse=True)[:limit]:
-            count, received = bits.get(window, (0, 0))
-            found.append(Counts(window, count, values.get(window, (0, 0))[0], received))
-        return found
+        """Return the counts of the windows with decisions in use or references, newest first."""
+        decision_counts = self.database.counts_by_window(decisions, limit, before, IN_USE)
+        reference_counts = self.references.counts(limit, before)
+        newest_first = sorted(decision_counts.keys() | reference_counts.keys(), reverse=True)
+        no_rows = RowCount(rows=0, last_received=0)
+        counts = []
+        for window in newest_first[:limit]:
+            bits = decision_counts.get(window, no_rows)
+            references = reference_counts.get(window, no_rows)
+            counts.append(Counts(window, bits.rows, references.rows, bits.last_received))
+        return counts
 
     def latest(self, before: int = NO_END) -> int | None:
-        """The newest window with decisions."""
+        """Return the newest window that has decisions, or None if none has."""
         window = decisions.c.window
         return self.database.rows(sa.select(sa.func.max(window)).where(window < before))[0][0]
 
     def window(self, window: int, *conditions: Any) -> list[Decision]:
-        """Sorted here, since the databases' collations differ."""
+        """Return one window's decisions, in the order of their sensors' ids."""
         query = sa.select(decisions).where(decisions.c.window == window, *conditions)
+        # Sorted in Python, since the databases' collations differ.
         return sorted(map(Decision._make, self.database.rows(query)))
 
     def history(self, first: int, before: int, sensor: str | None) -> Iterator[Decision]:
-        """Oldest window first. No transaction stays open while the caller is busy."""
-        query = sa.select(decisions).where(decisions.c.window < before).order_by(*_KEY.clauses)
+        """Yield one sensor's decisions, or all if `sensor` is None, oldest window first.
+
+        They are read a page at a time, so no transaction stays open while the caller is busy.
+        """
+        key_columns = decisions.c.window, decisions.c.sensor
+        page = sa.select(decisions).where(decisions.c.window < before)
         if sensor is not None:
-            query = query.where(decisions.c.sensor == sensor)
-        rows = self.database.rows(query.where(decisions.c.window >= first).limit(5000))
+            page = page.where(decisions.c.sensor == sensor)
+        page = page.order_by(*key_columns).limit(_HISTORY_PAGE_ROWS)
+
+        rows = self.database.rows(page.where(decisions.c.window >= first))
         while rows:
             yield from map(Decision._make, rows)
-            last = sa.tuple_(
-                sa.literal(rows[-1].window, sa.BigInteger), sa.literal(rows[-1].sensor)
-            )
-            rows = self.database.rows(query.where(last < _KEY).limit(5000))
+            last = rows[-1]
+            last_key = sa.tuple_(sa.literal(last.window, sa.BigInteger), sa.literal(last.sensor))
+            rows = self.database.rows(page.where(last_key < sa.tuple_(*key_columns)))
 
     def contacts(self, current: int = NO_END) -> dict[str, Contact]:
-        """Decisions for windows after `current` came under a wrong clock, and do not count."""
+        """Return the last contact of each sensor that has been heard from, by its id.
+
+        Decisions for windows after `current` came under a wrong clock, and do not count.
+        """
         with self.database.transaction() as connection:
             rows = connection.execute(sa.select(last_contacts))
-            known = {row.sensor: Contact._make(row) for row in rows}
-            ahead = {sensor for sensor, contact in known.items() if contact.window > current}
-            for sensor in ahead:
-                known[sensor] = known[sensor]._replace(window=-1, tables=None)
-            begun = decisions.c.window <= current
-            for row in set_aside.newest_decisions(connection, begun) if ahead else []:
-                if row.sensor in ahead:
-                    last = {"window": row.window, "tables": row.tables}
-                    known[row.sensor] = known[row.sensor]._replace(**last)
-        return known
+            contacts = {row.sensor: Contact._make(row) for row in rows}
+            in_future = {sensor for sensor, contact in contacts.items() if contact.window > current}
+            if not in_future:
+                return contacts
+            newest = set_aside.newest_decisions(connection, decisions.c.window <= current)
+        for sensor in in_future:
+            decision = newest.get(sensor)
+            contacts[sensor] = contacts[sensor]._replace(
+                window=decision.window if decision else NO_WINDOW,
+                tables=decision.tables if decision else None,
+            )
+        return contacts
 
 
 @contextmanager
 def open_existing(folder: Path, db: str | None) -> Iterator[Store]:
-    """A deployment's store, for reading without a service."""
+    """Open and migrate a deployment's store, for a command that works without the service.
+
+    `db` is the value of `--db`. Raise UserError if the SQLite file does not exist.
+    """
     url = database_url(folder, db)
     with closing(Database(url)) as database:
-        if database.sqlite and not Path(database.name).exists():
+        if database.is_sqlite and not Path(database.name).exists():
             raise UserError(
                 f"No decisions are stored in {url.database}. Run `fieldbit serve`, and post to it "
                 "from boards, `simulate --url` or `replay --url`; or name another store with --db."
@@ -223,26 +276,62 @@ def open_existing(folder: Path, db: str | None) -> Iterator[Store]:
         yield Store(database)
 
 
+def _first_by_key(batch: Iterable[Decision]) -> dict[DecisionKey, Decision]:
+    """Return the batch's first decision for each window and sensor."""
+    distinct: dict[DecisionKey, Decision] = {}
+    for decision in batch:
+        distinct.setdefault(key_of(decision), decision)
+    return distinct
+
+
 def _find(
-    connection: sa.Connection, keys: list[tuple[int, str]], *conditions: Any
+    connection: sa.Connection, keys: list[DecisionKey], *conditions: Any
 ) -> Iterator[Decision]:
-    # Two plain lists reach the primary key on both databases; a list of pairs scans SQLite.
+    """Yield the stored decisions that have these keys, in no set order."""
     keys = sorted(keys)
-    for start in range(0, len(keys), 100):
-        wanted = set(keys[start : start + 100])
+    for start in range(0, len(keys), _MAX_KEYS_PER_QUERY):
+        wanted = set(keys[start : start + _MAX_KEYS_PER_QUERY])
+        # Both databases use the primary key for two plain lists, while a list of pairs makes
+        # SQLite scan the table. The two lists also match other pairs, which are dropped below.
         query = sa.select(decisions).where(
             decisions.c.window.in_({window for window, _ in wanted}),
             decisions.c.sensor.in_({sensor for _, sensor in wanted}),
             *conditions,
         )
-        yield from (Decision._make(row) for row in connection.execute(query) if row[:2] in wanted)
+        for row in connection.execute(query):
+            if key_of(row) in wanted:
+                yield Decision._make(row)
 
 
-def _merge(contacts: list[tuple[Any, ...]]) -> list[tuple[Any, ...]]:
-    """For each sensor: its newest window, its highest count of drops, and its last report."""
+def _overwrite_differing(
+    connection: sa.Connection, replacements: dict[DecisionKey, Decision]
+) -> list[Decision]:
+    """Overwrite the stored decisions whose bit or tables differ, and return the old ones."""
+    replaced = []
+    for old in sorted(_find(connection, list(replacements))):
+        new = replacements[key_of(old)]
+        if (old.bit, old.tables) == (new.bit, new.tables):
+            continue
+        # This matches no row if another instance has changed it since it was read.
+        update = decisions.update().filter_by(
+            window=old.window, sensor=old.sensor, bit=old.bit, tables=old.tables
+        )
+        if connection.execute(update.values(new._asdict())).rowcount:
+            replaced.append(old)
+    return replaced
+
+
+def _merge_contacts(contacts: list[tuple[Any, ...]]) -> list[tuple[Any, ...]]:
+    """Return one contact for each sensor, in the order of their ids.
+
+    It has the sensor's newest window, its highest count of dropped decisions, and its last health.
+    """
+    by_sensor_and_window = sorted(contacts, key=itemgetter(0, 1))
     merged: dict[str, tuple[Any, ...]] = {}
-    for sensor, window, tables, seen, dropped, health in sorted(contacts, key=itemgetter(0, 1)):
-        *_, most_dropped, last_health = merged.get(sensor, (0, None))
-        dropped = max(dropped, most_dropped)
-        merged[sensor] = sensor, window, tables, seen, dropped, health or last_health
+    for sensor, window, tables, seen, dropped, health in by_sensor_and_window:
+        if sensor in merged:
+            *_, earlier_dropped, earlier_health = merged[sensor]
+            dropped = max(dropped, earlier_dropped)
+            health = health or earlier_health
+        merged[sensor] = sensor, window, tables, seen, dropped, health
     return list(merged.values())

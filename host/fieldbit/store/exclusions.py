@@ -1,4 +1,7 @@
-"""Bits that an operator has left out of the maps. The bits stay, and so does each exclusion."""
+"""Bits that an operator has left out of the maps.
+
+Nothing is deleted: the bits stay in the store, and an exclusion that is undone is marked as such.
+"""
 
 import time
 from typing import NamedTuple
@@ -6,64 +9,83 @@ from typing import NamedTuple
 import sqlalchemy as sa
 
 from fieldbit.store.database import Database
-from fieldbit.store.schema import decisions
-from fieldbit.store.schema import exclusions as table
+from fieldbit.store.schema import decisions, exclusions
 
-NO_END = 2**62
-_STANDS = table.c.undone.is_(None)
-# A condition on a row of `decisions`.
+NO_END = 2**62  # a window after all others
+_IS_ACTIVE = exclusions.c.undone.is_(None)
+# A condition on a row of `decisions`: no active exclusion covers it.
 IN_USE = ~sa.exists().where(
-    _STANDS,
-    decisions.c.window >= table.c.first,
-    decisions.c.window < table.c.before,
-    sa.or_(table.c.sensor.is_(None), table.c.sensor == decisions.c.sensor),
+    _IS_ACTIVE,
+    decisions.c.window >= exclusions.c.first,
+    decisions.c.window < exclusions.c.before,
+    sa.or_(exclusions.c.sensor.is_(None), exclusions.c.sensor == decisions.c.sensor),
 )
 
 
 class Exclusion(NamedTuple):
-    """Of one sensor, or else of all, from window `first` until `before`."""
+    """A range of windows whose bits are left out, for one sensor or for all."""
 
-    sensor: str | None
+    sensor: str | None  # None for all sensors
     first: int
-    before: int
+    before: int  # the first window after the range, or NO_END
     reason: str
-    made: int
+    made: int  # Unix seconds
 
 
-_FIELDS = [table.c[name] for name in Exclusion._fields]
+_COLUMNS = [exclusions.c[name] for name in Exclusion._fields]
 
 
 class Exclusions:
+    """Reads and writes the table of exclusions."""
+
     def __init__(self, database: Database) -> None:
         self._database = database
 
     def standing(self) -> list[Exclusion]:
-        query = sa.select(*_FIELDS).where(_STANDS).order_by(table.c.id)
+        """Return the exclusions that have not been undone, oldest first."""
+        query = sa.select(*_COLUMNS).where(_IS_ACTIVE).order_by(exclusions.c.id)
         return list(map(Exclusion._make, self._database.rows(query)))
 
     def in_window(self, window: int) -> dict[str | None, str]:
-        """The reasons, by sensor. The key None stands for all."""
-        return {e.sensor: e.reason for e in self.standing() if e.first <= window < e.before}
+        """Return why each excluded sensor is left out of a window. The key None stands for all."""
+        return {
+            exclusion.sensor: exclusion.reason
+            for exclusion in self.standing()
+            if exclusion.first <= window < exclusion.before
+        }
 
     def add(self, new: Exclusion) -> None:
-        if not any(old[:4] == new[:4] for old in self.standing()):
-            with self._database.transaction() as connection:
-                connection.execute(table.insert(), new._asdict())
+        """Store an exclusion, unless an active one differs from it only in when it was made."""
+        if any(old._replace(made=new.made) == new for old in self.standing()):
+            return
+        with self._database.transaction() as connection:
+            connection.execute(exclusions.insert(), new._asdict())
 
     def undo(self, sensor: str | None, first: int, before: int) -> bool:
-        """Lift that sensor's exclusions, or else the whole fleet's, within these windows."""
-        lift = table.update().where(_STANDS, table.c.sensor == sensor)
-        lift = lift.where(table.c.first < before, table.c.before > first)
+        """Undo a sensor's exclusions within these windows, and return whether there were any.
+
+        If `sensor` is None, undo those that were made for all sensors. The parts of an exclusion
+        that lie outside the windows stay in force, as new exclusions.
+        """
+        overlapping = exclusions.update().where(
+            _IS_ACTIVE,
+            exclusions.c.sensor == sensor,
+            exclusions.c.first < before,
+            exclusions.c.before > first,
+        )
         with self._database.transaction() as connection:
-            lifted = connection.execute(lift.values(undone=int(time.time())).returning(*_FIELDS))
-            found = list(map(Exclusion._make, lifted))
-            for old in found:
-                for rest in (old._replace(before=first), old._replace(first=before)):
-                    if rest.first < rest.before:
-                        connection.execute(table.insert(), rest._asdict())
-        return bool(found)
+            mark_undone = overlapping.values(undone=int(time.time())).returning(*_COLUMNS)
+            undone = list(map(Exclusion._make, connection.execute(mark_undone)))
+            for exclusion in undone:
+                earlier_part = exclusion._replace(before=first)
+                later_part = exclusion._replace(first=before)
+                for part in (earlier_part, later_part):
+                    if part.first < part.before:
+                        connection.execute(exclusions.insert(), part._asdict())
+        return bool(undone)
 
     def bits_under(self, sensor: str | None, first: int, before: int) -> int:
+        """Return how many stored bits an exclusion of this sensor and these windows covers."""
         window = decisions.c.window
         query = sa.select(sa.func.count()).where(window >= first, window < before)
         if sensor is not None:

@@ -1,4 +1,4 @@
-"""What a store notes of itself: whose it is, and since when it knows each sensor."""
+"""What a store records about itself: its deployment, and when each sensor was added."""
 
 import time
 from collections.abc import Sequence
@@ -10,36 +10,45 @@ from fieldbit.store.schema import decisions, facts, last_contacts, roster
 
 
 class Metadata:
+    """Reads and writes the table `facts` of named values, and the `roster` of sensors."""
+
     def __init__(self, database: Database) -> None:
         self._database = database
         insert = database.insert(facts)
-        self._put = insert.on_conflict_do_update(
+        self._upsert = insert.on_conflict_do_update(
             index_elements=["name"], set_={"value": insert.excluded.value}
         )
 
     def read(self) -> dict[str, str]:
+        """Return all the named values."""
         return dict(self._database.rows(sa.select(facts)))
 
     def note(self, name: str, value: str) -> None:
+        """Store a value under a name, in place of any earlier one."""
         with self._database.transaction() as connection:
-            connection.execute(self._put, {"name": name, "value": value})
+            connection.execute(self._upsert, {"name": name, "value": value})
 
-    def try_writing(self, to_disk: bool) -> None:
-        """Fails as a post would: on a lock, a database that only reads, or `to_disk` a full one."""
+    def check_writable(self, write_to_disk: bool) -> None:
+        """Raise StoreUnavailable if a post would fail now.
+
+        Updates that match no row find a locked or read-only database. To find a full disk as well,
+        pass `write_to_disk`, which really writes one row.
+        """
         with self._database.transaction() as connection:
             for table in (decisions, last_contacts):
                 connection.execute(table.update().where(sa.false()).values(window=0))
-            if to_disk:
-                connection.execute(self._put, {"name": "tried", "value": repr(time.time())})
+            if write_to_disk:
+                connection.execute(self._upsert, {"name": "tried", "value": repr(time.time())})
 
-    def enrol(self, sensors: Sequence[str]) -> None:
-        known = {row.sensor for row in self._database.rows(sa.select(roster.c.sensor))}
-        since = int(time.time()) if known else 0
-        rows = [{"sensor": one, "since": since} for one in sorted(set(sensors) - known)]
+    def register_sensors(self, sensors: Sequence[str]) -> None:
+        """Add the new sensors to the roster, with the present time. The first ones get time 0."""
+        registered = {row.sensor for row in self._database.rows(sa.select(roster.c.sensor))}
+        since = int(time.time()) if registered else 0
+        rows = [{"sensor": sensor, "since": since} for sensor in sorted(set(sensors) - registered)]
         if rows:
             with self._database.transaction() as connection:
                 connection.execute(self._database.insert(roster).on_conflict_do_nothing(), rows)
 
     def latecomers(self) -> dict[str, int]:
-        """When each sensor was added that was not there from the start."""
+        """Return the Unix time at which each sensor was added, except those there at the start."""
         return dict(self._database.rows(sa.select(roster).where(roster.c.since > 0)))

@@ -5,32 +5,40 @@ from typing import NamedTuple
 
 import sqlalchemy as sa
 
-from fieldbit.store.database import Database
-from fieldbit.store.revisions import touch
-from fieldbit.store.schema import reference_values as table
+from fieldbit.store.database import Database, RowCount
+from fieldbit.store.revisions import increment_revisions
+from fieldbit.store.schema import reference_values
+
+_HISTORY_PAGE_WINDOWS = 100
 
 
 class Reference(NamedTuple):
-    """`name` is a sensor's id if `at_sensor`. `schedule` is the Schedule.key, as JSON."""
+    """The truth at one place in one window."""
 
     window: int
-    name: str
+    name: str  # a sensor's id if `at_sensor`, or else a name that the operator chose
     at_sensor: bool
     x: float
     y: float
     value: float
-    model: str
-    schedule: str
-    received: int
+    model: str  # the id of the deployment's field model when the reference came
+    schedule: str  # the Schedule.key, as JSON
+    received: int  # Unix seconds
+
+    @property
+    def key(self) -> tuple[int, str]:
+        return self.window, self.name
 
     @property
     def content(self) -> tuple[bool, float, float, float]:
+        """The fields that decide whether a reference with the same key is a duplicate."""
         return self.at_sensor, self.x, self.y, self.value
 
     def as_posted(self) -> dict[str, object]:
-        who = "sensor" if self.at_sensor else "name"
+        """Return the reference in the form that `POST /v1/references` takes."""
+        name_key = "sensor" if self.at_sensor else "name"
         return {
-            who: self.name,
+            name_key: self.name,
             "x": self.x,
             "y": self.y,
             "window": self.window,
@@ -39,55 +47,80 @@ class Reference(NamedTuple):
 
 
 class References:
+    """Reads and writes the table of references."""
+
     def __init__(self, database: Database) -> None:
         self._database = database
-        insert = database.insert(table)
-        self._put = insert.on_conflict_do_update(
-            index_elements=table.primary_key,
-            set_={c.name: insert.excluded[c.name] for c in table.c if not c.primary_key},
+        insert = database.insert(reference_values)
+        updated = [column.name for column in reference_values.c if not column.primary_key]
+        self._upsert = insert.on_conflict_do_update(
+            index_elements=reference_values.primary_key,
+            set_={name: insert.excluded[name] for name in updated},
         )
 
     def put(self, batch: Sequence[Reference]) -> list[bool]:
-        """Store durably, a later value in place of an earlier. For each: whether it was news."""
-        stored = sa.select(table).where(
-            table.c.window.in_({reference.window for reference in batch}),
-            table.c.name.in_({reference.name for reference in batch}),
+        """Store references durably, and return for each whether it changed anything.
+
+        A later value replaces an earlier one with the same window and name.
+        """
+        query = sa.select(reference_values).where(
+            reference_values.c.window.in_({reference.window for reference in batch}),
+            reference_values.c.name.in_({reference.name for reference in batch}),
         )
         with self._database.transaction() as connection:
-            standing = {row[:2]: Reference._make(row).content for row in connection.execute(stored)}
-            news, changed = [], {}
+            stored = map(Reference._make, connection.execute(query))
+            contents = {reference.key: reference.content for reference in stored}
+            changes = {}
+            is_change = []
             for reference in batch:
-                news.append(standing.get(reference[:2]) != reference.content)
-                if news[-1]:
-                    standing[reference[:2]], changed[reference[:2]] = reference.content, reference
-            if changed:  # in key order, so that two instances cannot deadlock
-                connection.execute(self._put, [one._asdict() for one in sorted(changed.values())])
-                touch(self._database, connection, (window for window, _ in changed))
-        return news
+                differs = contents.get(reference.key) != reference.content
+                is_change.append(differs)
+                if differs:
+                    contents[reference.key] = reference.content
+                    changes[reference.key] = reference
+            if changes:
+                # In key order, so that two instances cannot deadlock.
+                rows = [reference._asdict() for reference in sorted(changes.values())]
+                connection.execute(self._upsert, rows)
+                increment_revisions(self._database, connection, (window for window, _ in changes))
+        return is_change
 
     def between(self, first: int, before: int) -> list[Reference]:
-        """Sorted here, since the databases' collations differ."""
-        query = sa.select(table).where(table.c.window >= first, table.c.window < before)
+        """Return the references from window `first` until `before`, by window and then name."""
+        window = reference_values.c.window
+        query = sa.select(reference_values).where(window >= first, window < before)
+        # Sorted in Python, since the databases' collations differ.
         return sorted(map(Reference._make, self._database.rows(query)))
 
     def window(self, window: int) -> list[Reference]:
+        """Return one window's references, in the order of their names."""
         return self.between(window, window + 1)
 
     def history(self, first: int, before: int, name: str | None) -> Iterator[Reference]:
-        """Oldest window first, a few windows at a time."""
-        window = table.c.window
-        query = sa.select(window).distinct().where(window < before).order_by(window).limit(100)
-        while found := self._database.rows(query.where(window >= first)):
-            block = self.between(first, found[-1].window + 1)
-            yield from (one for one in block if name in (None, one.name))
-            first = found[-1].window + 1
+        """Yield the references with this name, or all if it is None, oldest window first.
+
+        They are read a page of windows at a time.
+        """
+        window = reference_values.c.window
+        windows = sa.select(window).distinct().where(window < before).order_by(window)
+        page = windows.limit(_HISTORY_PAGE_WINDOWS)
+        while rows := self._database.rows(page.where(window >= first)):
+            next_first = rows[-1].window + 1
+            for reference in self.between(first, next_first):
+                if name is None or reference.name == name:
+                    yield reference
+            first = next_first
 
     def names(self) -> list[str]:
-        return [row.name for row in self._database.rows(sa.select(table.c.name).distinct())]
+        """Return each name that a stored reference has, once."""
+        query = sa.select(reference_values.c.name).distinct()
+        return [row.name for row in self._database.rows(query)]
 
-    def any_one(self) -> Reference | None:
-        rows = self._database.rows(sa.select(table).limit(1))
+    def sample(self) -> Reference | None:
+        """Return any one stored reference, or None if there is none."""
+        rows = self._database.rows(sa.select(reference_values).limit(1))
         return Reference._make(rows[0]) if rows else None
 
-    def counts(self, limit: int, before: int | None = None) -> dict[int, tuple[int, int]]:
-        return self._database.counts_by_window(table, limit, before)
+    def counts(self, limit: int, before: int | None = None) -> dict[int, RowCount]:
+        """Count the references in each of the newest `limit` windows that have any."""
+        return self._database.counts_by_window(reference_values, limit, before)

@@ -1,4 +1,8 @@
-"""Which windows there are and how often each has changed, with the summaries that rest on that."""
+"""Counts the changes to each window, and caches the summaries of the windows' maps.
+
+A window's revision rises with every write to its decisions or references. So a reader can tell
+cheaply whether something that it computed from the window is still valid.
+"""
 
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
@@ -10,49 +14,61 @@ from fieldbit.store.schema import revisions, summaries
 
 
 class Summary(NamedTuple):
+    """What the series needs from one window's map."""
+
     window: int
-    key: str
-    reporting: int | None
-    shares: bytes
+    key: str  # identifies all that it was computed from
+    reporting: int | None  # the number of bits, or None if there is nothing to map
+    shares: bytes  # packed by `fieldbit.maps.series`
 
 
-def touch(database: Database, connection: sa.Connection, windows: Iterable[int]) -> None:
-    """In the transaction that changes them."""
+def increment_revisions(
+    database: Database, connection: sa.Connection, windows: Iterable[int]
+) -> None:
+    """Raise each window's revision by one. Call this in the transaction that changes them."""
     rows = [{"window": window, "revision": 1} for window in sorted(set(windows))]
     if rows:
-        raised = {"revision": revisions.c.revision + 1}
-        insert = database.insert(revisions)
-        connection.execute(
-            insert.on_conflict_do_update(index_elements=["window"], set_=raised), rows
+        upsert = database.insert(revisions).on_conflict_do_update(
+            index_elements=["window"], set_={"revision": revisions.c.revision + 1}
         )
+        connection.execute(upsert, rows)
 
 
 class Revisions:
+    """Reads the windows' revisions, and reads and writes their summaries.
+
+    `first` and `before` are windows, and `before` is not included.
+    """
+
     def __init__(self, database: Database) -> None:
         self._database = database
 
     def between(self, first: int, before: int, limit: int | None = None) -> dict[int, int]:
-        """By window, oldest first."""
+        """Return the revision of each window that has ever had data, oldest window first."""
         window = revisions.c.window
         query = sa.select(revisions).where(window >= first, window < before).order_by(window)
         return dict(self._database.rows(query.limit(limit)))
 
     def total(self, first: int, before: int) -> int:
-        """It rises with any change to these windows."""
+        """Return the sum of these windows' revisions, which rises with any change to them."""
         window = revisions.c.window
         query = sa.select(sa.func.sum(revisions.c.revision)).where(window >= first, window < before)
         return int(self._database.rows(query)[0][0] or 0)
 
     def summaries(self, first: int, before: int, start: int, size: int) -> dict[int, Summary]:
-        """With only those bytes of their shares."""
-        window, key, reporting, shares = summaries.c
-        query = sa.select(window, key, reporting, sa.func.substr(shares, start + 1, size))
-        rows = self._database.rows(query.where(window >= first, window < before))
+        """Return the cached summaries by window, with `size` bytes of their shares from `start`."""
+        columns = summaries.c
+        shares = sa.func.substr(columns.shares, start + 1, size)  # SQL counts from 1
+        query = sa.select(columns.window, columns.key, columns.reporting, shares)
+        rows = self._database.rows(query.where(columns.window >= first, columns.window < before))
         return {row.window: Summary._make(row) for row in rows}
 
-    def keep(self, made: Sequence[Summary]) -> None:
+    def keep(self, new_summaries: Sequence[Summary]) -> None:
+        """Cache summaries, in place of any earlier ones of their windows."""
         insert = self._database.insert(summaries)
-        fresh = {name: insert.excluded[name] for name in Summary._fields[1:]}
+        upsert = insert.on_conflict_do_update(
+            index_elements=["window"],
+            set_={name: insert.excluded[name] for name in Summary._fields if name != "window"},
+        )
         with self._database.transaction() as connection:
-            put = insert.on_conflict_do_update(index_elements=["window"], set_=fresh)
-            connection.execute(put, [one._asdict() for one in made])
+            connection.execute(upsert, [summary._asdict() for summary in new_summaries])

@@ -1,6 +1,11 @@
-"""The tables as they are today. A change here needs a migration in `migrations/versions`."""
+"""The database's current schema. A change here needs a migration in `migrations/versions`.
+
+Times are in Unix seconds. A column named `tables` holds the id of a detector's tables.
+"""
 
 import sqlalchemy as sa
+
+NO_WINDOW = -1  # a sensor's newest window, before its first decision
 
 metadata = sa.MetaData()
 
@@ -14,13 +19,14 @@ decisions = sa.Table(
     sa.Column("tables", sa.Text, nullable=False),
     sa.Column("x", sa.Double, nullable=False),
     sa.Column("y", sa.Double, nullable=False),
-    sa.Column("model", sa.Text, nullable=False),  # as the deployment stood when it came
+    sa.Column("model", sa.Text, nullable=False),  # the id of the field model when it came
     sa.Column("received", sa.BigInteger, nullable=False),
-    sa.Column("threshold", sa.Double),  # that its tables were built for; if null, the model's
+    # The field's threshold that its tables were built for. If null, that of its model.
+    sa.Column("threshold", sa.Double),
     sqlite_with_rowid=False,
 )
 
-# A later value replaces an earlier one. `name` is a sensor's id if `at_sensor`.
+# References. A later value replaces an earlier one. `name` is a sensor's id if `at_sensor`.
 reference_values = sa.Table(
     "reference_values",
     metadata,
@@ -45,12 +51,12 @@ documents = sa.Table(
     sa.Column("content", sa.Text, nullable=False),
 )
 
-# The last that was heard of each sensor.
+# The latest that the service has heard from each sensor.
 last_contacts = sa.Table(
     "fleet",
     metadata,
     sa.Column("sensor", sa.Text, primary_key=True),
-    sa.Column("window", sa.BigInteger, nullable=False),  # its newest decision's, or -1
+    sa.Column("window", sa.BigInteger, nullable=False),  # of its newest decision, or NO_WINDOW
     sa.Column("tables", sa.Text),
     sa.Column("seen", sa.BigInteger, nullable=False),
     sa.Column("dropped", sa.BigInteger, nullable=False),
@@ -58,7 +64,8 @@ last_contacts = sa.Table(
     sqlite_with_rowid=False,
 )
 
-# Bits that no map may use: a sensor's, or all, from window `first` until `before`.
+# Bits that no map may use, from window `first` until `before`. A null `sensor` stands for all.
+# `undone` is null while the exclusion is in force.
 exclusions = sa.Table(
     "exclusions",
     metadata,
@@ -71,7 +78,7 @@ exclusions = sa.Table(
     sa.Column("undone", sa.BigInteger),
 )
 
-# Rows that had to make way in the table `origin`, each as JSON.
+# Rows that a correction took out of the table `origin`, each as JSON.
 set_aside = sa.Table(
     "set_aside",
     metadata,
@@ -91,7 +98,7 @@ roster = sa.Table(
     sqlite_with_rowid=False,
 )
 
-# Whose store this is, and when it was last tried.
+# Named values: which deployment the store belongs to, and the time of the last trial write.
 facts = sa.Table(
     "facts",
     metadata,
@@ -108,7 +115,7 @@ revisions = sa.Table(
     sqlite_with_rowid=False,
 )
 
-# What the series needs of each window's map. `key` names all that it was made from.
+# A cache of what the series needs from each window's map. `key` identifies all its inputs.
 summaries = sa.Table(
     "summaries",
     metadata,
@@ -118,7 +125,7 @@ summaries = sa.Table(
     sa.Column("shares", sa.LargeBinary, nullable=False),
 )
 
-# Of each kind of note from a sensor's LoRaWAN frames, the one with the highest rank.
+# For each sensor and each kind of record from its LoRaWAN frames, the one with the highest rank.
 uplinks = sa.Table(
     "uplinks",
     metadata,

@@ -1,75 +1,112 @@
-"""Rows that make way: for a bit that replaces them, or for the real bit of a window to come."""
+"""Moves rows to the table `set_aside`, so that a correction deletes nothing.
+
+A decision is set aside when an operator replaces it. Decisions and references are also set aside
+when they were stored while the clock ran fast, since they would take the place of the real ones.
+"""
 
 import json
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import Any, Literal
 
 import sqlalchemy as sa
 
 from fieldbit.store.database import Database
-from fieldbit.store.revisions import touch
-from fieldbit.store.schema import decisions, last_contacts, reference_values, roster, set_aside
+from fieldbit.store.revisions import increment_revisions
+from fieldbit.store.schema import (
+    NO_WINDOW,
+    decisions,
+    last_contacts,
+    reference_values,
+    roster,
+    set_aside,
+)
 
-_SKEW = 60  # seconds by which the clocks of a service and a command may differ
+_MAX_CLOCK_SKEW_SECONDS = 60  # between the clocks of a service and a command
 
 
-def keep(
-    connection: sa.Connection, origin: sa.Table, rows: Iterable[Mapping], why: str, now: int
-) -> int:
-    common = {"origin": origin.name, "why": why, "moved": now}
-    copies = [common | {"content": json.dumps(dict(row))} for row in rows]
+def save_copies(
+    connection: sa.Connection,
+    origin: sa.Table,
+    rows: Iterable[Mapping],
+    why: Literal["replaced", "future"],
+    now: int,
+) -> None:
+    """Copy rows of the table `origin` into `set_aside`, each as JSON."""
+    copies = [
+        {"origin": origin.name, "why": why, "moved": now, "content": json.dumps(dict(row))}
+        for row in rows
+    ]
     if copies:
         connection.execute(set_aside.insert(), copies)
-    return len(copies)
 
 
 def remove_future(database: Database, current: int, now: int) -> int:
-    """Set aside what was stored while the clock ran fast. Returns how many rows that was."""
+    """Set aside the rows that were stored while the clock ran fast, and return how many.
+
+    Those are the decisions and references for windows after `current`, or received after `now`.
+    """
     moved = 0
     with database.transaction() as connection:
         for table in (decisions, reference_values):
-            early = sa.or_(table.c.window > current, table.c.received > now + _SKEW)
-            rows = connection.execute(table.delete().where(early).returning(table)).mappings()
-            removed = rows.all()
-            moved += keep(connection, table, removed, "future", now)
-            touch(database, connection, (row["window"] for row in removed))
+            in_future = sa.or_(
+                table.c.window > current, table.c.received > now + _MAX_CLOCK_SKEW_SECONDS
+            )
+            delete = table.delete().where(in_future).returning(table)
+            removed = connection.execute(delete).mappings().all()
+            save_copies(connection, table, removed, "future", now)
+            increment_revisions(database, connection, (row["window"] for row in removed))
+            moved += len(removed)
         connection.execute(roster.update().where(roster.c.since > now).values(since=now))
-        _renew_contacts(connection, now)
+        _recompute_contacts(connection, now)
     return moved
 
 
 def restore_future(database: Database, now: int) -> tuple[int, int]:
-    """Put back those whose place is still free. Returns how many did go back, and did not."""
+    """Undo `remove_future`, and return how many rows went back and how many did not.
+
+    A row stays aside if another has been stored with its key in the meantime.
+    """
     restored = 0
     with database.transaction() as connection:
         query = sa.select(set_aside).where(set_aside.c.why == "future").order_by(set_aside.c.id)
-        rows = connection.execute(query).all()
-        for row in rows:
-            table = decisions if row.origin == decisions.name else reference_values
-            put = database.insert(table).on_conflict_do_nothing().returning(table.c.window)
-            if returned := connection.execute(put, json.loads(row.content)).first():
-                touch(database, connection, returned)
-                connection.execute(set_aside.delete().where(set_aside.c.id == row.id))
+        copies = connection.execute(query).all()
+        for copy in copies:
+            table = decisions if copy.origin == decisions.name else reference_values
+            insert = database.insert(table).on_conflict_do_nothing().returning(table.c.window)
+            inserted = connection.execute(insert, json.loads(copy.content)).first()
+            if inserted:
+                increment_revisions(database, connection, [inserted.window])
+                connection.execute(set_aside.delete().where(set_aside.c.id == copy.id))
                 restored += 1
-        _renew_contacts(connection, now)
-    return restored, len(rows) - restored
+        _recompute_contacts(connection, now)
+    return restored, len(copies) - restored
 
 
-def newest_decisions(connection: sa.Connection, *conditions: Any) -> list[Any]:
-    """Each sensor's, among those that meet the conditions. It reads the whole table."""
-    newest = sa.select(decisions.c.sensor, sa.func.max(decisions.c.window).label("window"))
-    keys = newest.where(*conditions).group_by(decisions.c.sensor).subquery()
-    same = (keys.c.window == decisions.c.window) & (keys.c.sensor == decisions.c.sensor)
-    return list(connection.execute(sa.select(decisions).join(keys, same)))
+def newest_decisions(connection: sa.Connection, *conditions: Any) -> dict[str, sa.Row]:
+    """Return each sensor's newest decision that meets the conditions. This scans the table."""
+    newest = (
+        sa.select(decisions.c.sensor, sa.func.max(decisions.c.window).label("window"))
+        .where(*conditions)
+        .group_by(decisions.c.sensor)
+        .subquery()
+    )
+    same_key = (newest.c.window == decisions.c.window) & (newest.c.sensor == decisions.c.sensor)
+    rows = connection.execute(sa.select(decisions).join(newest, same_key))
+    return {row.sensor: row for row in rows}
 
 
-def _renew_contacts(connection: sa.Connection, now: int) -> None:
-    newest = {row.sensor: row for row in newest_decisions(connection)}
-    for old in sorted(connection.execute(sa.select(last_contacts))):
-        last = newest.get(old.sensor)
-        window, tables, seen = (last.window, last.tables, last.received) if last else (-1, None, 0)
-        if window != old.window or old.seen > now + _SKEW:
-            # Only if no post has come in between.
-            same = last_contacts.update().filter_by(sensor=old.sensor, window=old.window)
-            seen = old.seen if old.seen <= now + _SKEW else seen
-            connection.execute(same.values(window=window, tables=tables, seen=seen))
+def _recompute_contacts(connection: sa.Connection, now: int) -> None:
+    """Make each sensor's contact name its newest stored decision, and a time that has passed."""
+    newest = newest_decisions(connection)
+    for contact in sorted(connection.execute(sa.select(last_contacts))):
+        decision = newest.get(contact.sensor)
+        window = decision.window if decision else NO_WINDOW
+        seen_in_future = contact.seen > now + _MAX_CLOCK_SKEW_SECONDS
+        if window == contact.window and not seen_in_future:
+            continue
+        tables = decision.tables if decision else None
+        received = decision.received if decision else 0
+        seen = received if seen_in_future else contact.seen
+        # This matches no row if a newer decision has been posted since the contact was read.
+        update = last_contacts.update().filter_by(sensor=contact.sensor, window=contact.window)
+        connection.execute(update.values(window=window, tables=tables, seen=seen))

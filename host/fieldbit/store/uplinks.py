@@ -1,7 +1,8 @@
-"""The newest that LoRaWAN frames have said of each sensor, whatever order they came in."""
+"""Stores the latest that LoRaWAN frames have said about each sensor, in any order of arrival."""
 
 import json
 from collections.abc import Sequence
+from operator import attrgetter
 from typing import Any, NamedTuple
 
 import sqlalchemy as sa
@@ -9,40 +10,50 @@ import sqlalchemy as sa
 from fieldbit.store.database import Database
 from fieldbit.store.schema import uplinks
 
-UNKNOWN_DEVICES = ""  # in place of a sensor, for all unknown devices
+UNKNOWN_DEVICES = ""  # the sensor id under which frames from all unknown devices are recorded
 
 
 class UplinkRecord(NamedTuple):
-    """`times` counts the notes of its kind that were the newest when they came."""
+    """One kind of information from a sensor's frames, apart from its bits.
+
+    The kinds are "health", "signal", "windows" (the tables id and abstentions in a decision frame),
+    "taken" (a decision frame was accepted) and "refusal".
+    """
 
     sensor: str
     kind: str
-    rank: int
-    content: dict[str, Any]
-    times: int = 1
+    rank: int  # a time or a window: of a sensor's records of one kind, the highest is stored
+    content: dict[str, Any]  # fields of the board's health
+    times: int = 1  # how many records of this kind were the newest when they came
 
 
 class Uplinks:
+    """Reads and writes the table of uplink records."""
+
     def __init__(self, database: Database) -> None:
         self._database = database
-        insert, old = database.insert(uplinks), uplinks.c
-        new = insert.excluded
-        self._put = insert.on_conflict_do_update(
+        insert = database.insert(uplinks)
+        old, new = uplinks.c, insert.excluded
+        is_newer = new.rank > old.rank
+        is_different_at_same_rank = (new.rank == old.rank) & (new.content != old.content)
+        self._upsert = insert.on_conflict_do_update(
             index_elements=["sensor", "kind"],
             set_={"rank": new.rank, "content": new.content, "times": old.times + 1},
-            where=(new.rank > old.rank) | ((new.rank == old.rank) & (new.content != old.content)),
+            where=is_newer | is_different_at_same_rank,
         )
 
-    def keep(self, notes: Sequence[UplinkRecord]) -> None:
-        ordered = sorted(notes, key=lambda note: note[:2])  # so that two instances cannot deadlock
-        rows = [note._asdict() | {"content": json.dumps(note.content)} for note in ordered]
+    def put(self, records: Sequence[UplinkRecord]) -> None:
+        """Store each record, unless it repeats the stored one of its kind or has a lower rank."""
+        # In key order, so that two instances cannot deadlock.
+        ordered = sorted(records, key=attrgetter("sensor", "kind"))
+        rows = [record._asdict() | {"content": json.dumps(record.content)} for record in ordered]
         with self._database.transaction() as connection:
-            connection.execute(self._put, rows)
+            connection.execute(self._upsert, rows)
 
     def read(self) -> dict[str, dict[str, UplinkRecord]]:
-        """By sensor and kind."""
-        found: dict[str, dict[str, UplinkRecord]] = {}
+        """Return all the stored records, by sensor and then by kind."""
+        records: dict[str, dict[str, UplinkRecord]] = {}
         for sensor, kind, rank, content, times in self._database.rows(sa.select(uplinks)):
-            note = UplinkRecord(sensor, kind, rank, json.loads(content), times)
-            found.setdefault(sensor, {})[kind] = note
-        return found
+            record = UplinkRecord(sensor, kind, rank, json.loads(content), times)
+            records.setdefault(sensor, {})[kind] = record
+        return records

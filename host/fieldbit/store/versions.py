@@ -1,9 +1,12 @@
-"""The store's own copy of all that gives a bit its meaning."""
+"""The store's copy of every field model and tables record that a stored row may refer to.
 
-from collections.abc import Iterable, Mapping
+With these, an old bit keeps its meaning after the deployment has been edited or fitted again.
+"""
+
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import sqlalchemy as sa
 
@@ -13,32 +16,48 @@ from fieldbit_codegen.config.schema import digest
 from fieldbit_codegen.model.field import FieldModel
 from fieldbit_codegen.output.registry import TablesRecord, find_record
 
+_MODEL_ID_LENGTH = 8
+
 
 @dataclass(frozen=True)
 class ModelVersions:
+    """All the stored tables records and field models, each by its id."""
+
     tables: dict[str, TablesRecord]
     models: dict[str, FieldModel]
-    thresholds: dict[str, float]  # what was taken for tables whose record does not say
+    # By tables id: the field's threshold that is assumed for a record that does not state one.
+    thresholds: dict[str, float]
 
     def built_for(self, record: TablesRecord) -> float | None:
-        """The field's threshold that a bit from these tables speaks of."""
-        own = record.built_for
-        return self.thresholds.get(record.tables) if own is None else own
+        """Return the field's threshold that these tables were built for, or None if unknown."""
+        if record.built_for is not None:
+            return record.built_for
+        return self.thresholds.get(record.tables)
 
 
 @lru_cache(maxsize=4)
 def model_id(field: FieldModel) -> str:
-    return digest(_model_json(field))[:8]
+    """Return the id of a field model, which is a digest of its JSON."""
+    return digest(_model_json(field))[:_MODEL_ID_LENGTH]
 
 
 def _model_json(field: FieldModel) -> str:
-    absent = (
-        set() if field.site_effects else {"site_effects"}
-    )  # so that a model without one keeps its id
-    return field.model_dump_json(include=FieldModel.model_fields.keys() - absent)
+    """Return the JSON that is stored for a field model, without the fields of any subclass."""
+    names = set(FieldModel.model_fields)
+    if not field.site_effects:
+        names.remove("site_effects")  # ids in existing stores are digests of JSON without this key
+    return field.model_dump_json(include=names)
 
 
-_READERS: Mapping[str, Any] = {
+class _Document(NamedTuple):
+    """A row of the table `documents`."""
+
+    kind: str
+    id: str
+    content: str
+
+
+_PARSERS: Mapping[str, Callable[[str], Any]] = {
     "tables": TablesRecord.model_validate_json,
     "model": FieldModel.model_validate_json,
     "threshold": float,
@@ -46,41 +65,70 @@ _READERS: Mapping[str, Any] = {
 
 
 class Documents:
+    """Reads and writes the table `documents`, which holds the ModelVersions."""
+
     def __init__(self, database: Database) -> None:
         self._database = database
-        self._known: dict[tuple[str, str], Any] = {}
+        self._cache: dict[tuple[str, str], Any] = {}  # by kind and id
 
     def model_versions(self) -> ModelVersions:
-        """Rows never change, and a survey makes them large, so each is read once."""
-        found: dict[str, dict[str, Any]] = {kind: {} for kind in _READERS}
-        for kind, name in self._database.rows(sa.select(documents.c.kind, documents.c.id)):
-            if (kind, name) not in self._known:
-                query = sa.select(documents.c.content).filter_by(kind=kind, id=name)
-                self._known[kind, name] = _READERS[kind](self._database.rows(query)[0].content)
-            found[kind][name] = self._known[kind, name]
-        return ModelVersions(*found.values())
+        """Return all the stored documents, parsed."""
+        by_kind: dict[str, dict[str, Any]] = {kind: {} for kind in _PARSERS}
+        for kind, document_id in self._database.rows(sa.select(documents.c.kind, documents.c.id)):
+            by_kind[kind][document_id] = self._load(kind, document_id)
+        return ModelVersions(by_kind["tables"], by_kind["model"], by_kind["threshold"])
 
-    def adopt(self, field: FieldModel, records: Iterable[TablesRecord]) -> None:
-        rows = [("model", model_id(field), _model_json(field))]
-        self._add(rows + [("tables", record.tables, record.to_json()) for record in records])
-        meanings = self.model_versions()
-        unsaid = [name for name, one in meanings.tables.items() if meanings.built_for(one) is None]
-        if unsaid:
-            last = self._last_thresholds(meanings)
-            self._add([("threshold", n, repr(last.get(n, field.threshold))) for n in unsaid])
+    def _load(self, kind: str, document_id: str) -> Any:
+        """Return one parsed document.
 
-    def _last_thresholds(self, meanings: ModelVersions) -> dict[str, float]:
-        """For the tables that boards run, the threshold under which their newest bit was stored."""
-        fleet = last_contacts.c
-        newest = (fleet.window == decisions.c.window) & (fleet.sensor == decisions.c.sensor)
-        query = sa.select(decisions.c.tables, decisions.c.model).join(last_contacts, newest)
-        return {
-            record.tables: meanings.models[model].threshold
-            for tables, model in self._database.rows(query.order_by(fleet.window, fleet.sensor))
-            if (record := find_record(meanings.tables, tables))
-        }
+        Documents never change, and site effects make them large, so each is read only once.
+        """
+        if (kind, document_id) not in self._cache:
+            query = sa.select(documents.c.content).filter_by(kind=kind, id=document_id)
+            content = self._database.rows(query)[0].content
+            self._cache[kind, document_id] = _PARSERS[kind](content)
+        return self._cache[kind, document_id]
 
-    def _add(self, rows: list[tuple[str, str, str]]) -> None:
-        named = [dict(zip(documents.c.keys(), row, strict=True)) for row in sorted(rows)]
+    def register(self, field: FieldModel, records: Iterable[TablesRecord]) -> None:
+        """Store a field model and tables records, unless they are stored already."""
+        model = _Document("model", model_id(field), _model_json(field))
+        tables = [_Document("tables", record.tables, record.to_json()) for record in records]
+        self._insert([model, *tables])
+        self._assume_missing_thresholds(field.threshold)
+
+    def _assume_missing_thresholds(self, default: float) -> None:
+        """Store a threshold for each tables record that has none.
+
+        For tables that a board runs, it is the threshold under which the newest bit was stored.
+        For the others it is `default`.
+        """
+        versions = self.model_versions()
+        missing = [
+            tables_id
+            for tables_id, record in versions.tables.items()
+            if versions.built_for(record) is None
+        ]
+        if missing:
+            in_use = self._thresholds_in_use(versions)
+            self._insert(
+                _Document("threshold", tables_id, repr(in_use.get(tables_id, default)))
+                for tables_id in missing
+            )
+
+    def _thresholds_in_use(self, versions: ModelVersions) -> dict[str, float]:
+        """Return, for the tables that boards run, the threshold of their newest bit's model."""
+        contact = last_contacts.c
+        is_newest = (contact.window == decisions.c.window) & (contact.sensor == decisions.c.sensor)
+        query = sa.select(decisions.c.tables, decisions.c.model).join(last_contacts, is_newest)
+        oldest_first = query.order_by(contact.window, contact.sensor)
+        thresholds = {}
+        for tables_id, model in self._database.rows(oldest_first):
+            if record := find_record(versions.tables, tables_id):
+                thresholds[record.tables] = versions.models[model].threshold
+        return thresholds
+
+    def _insert(self, new_documents: Iterable[_Document]) -> None:
+        """Store those of the documents whose kind and id are new."""
+        rows = [document._asdict() for document in sorted(new_documents)]
         with self._database.transaction() as connection:
-            connection.execute(self._database.insert(documents).on_conflict_do_nothing(), named)
+            connection.execute(self._database.insert(documents).on_conflict_do_nothing(), rows)

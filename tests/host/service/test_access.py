@@ -7,7 +7,7 @@ import subprocess
 import httpx
 import pytest
 
-from fieldbit.service.settings import BURST, MAX_BATCH, MAX_BODY
+from fieldbit.service.settings import BURST_REQUESTS, MAX_BATCH, MAX_BODY_BYTES
 from tests.support.lengths import PATIENCE
 from tests.support.needs import program
 from tests.support.services import TOKEN, Server, board_key, signed
@@ -104,8 +104,8 @@ def test_each_limit_has_its_refusal(small):
         (b'{"decisions": [], "dropped": -1}', 422, "count"),
         (b'{"decisions":' + b"[" * 100_000, 422, "nested"),
         (json.dumps({"decisions": [0] * (MAX_BATCH + 1)}).encode(), 413, "batch"),
-        (b" " * (MAX_BODY + 1), 413, "bytes"),
-        (iter([b" " * MAX_BODY, b" "]), 413, "bytes"),
+        (b" " * (MAX_BODY_BYTES + 1), 413, "bytes"),
+        (iter([b" " * MAX_BODY_BYTES, b" "]), 413, "bytes"),
         (json.dumps({"decisions": [{"sensor": '\\"' + "[" * 99}]}).encode(), 200, "bad_bit"),
     ]
     with Server(small, "--rate-limit", 0.001) as server:
@@ -120,7 +120,7 @@ def test_each_limit_has_its_refusal(small):
             )
 
         keys = {sensor: board_key(small, sensor) for sensor in "ab"}
-        assert {ask("a").status_code for _ in range(BURST)} == {200}
+        assert {ask("a").status_code for _ in range(BURST_REQUESTS)} == {200}
         assert [
             ask("a").status_code,
             ask("b").status_code,

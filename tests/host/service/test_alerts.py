@@ -39,22 +39,22 @@ def mail():
         yield server
 
 
-def tell(folder, *receivers, rules='check_every = "1s"'):
+def set_up_alerts(folder, *receivers, rules='check_every = "1s"'):
     (folder / "secrets").mkdir(exist_ok=True)
     lines = ["# Whom to tell", *(receiver.address for receiver in receivers)]
     (folder / "secrets/alerts").write_text("\r\n".join(lines), "utf-8-sig")
     (folder / "alerts.toml").write_text(rules, "utf-8")
 
 
-def settled(folder):
-    """Waits for a whole round that begins after now, and for its messages."""
+def wait_for_check(folder):
+    """Wait for a whole check that begins after now, and for the delivery of its messages."""
     for _ in range(2):
         checked = read_alert_state(folder).checked
         wait_for(lambda checked=checked: read_alert_state(folder).checked != checked)
-    wait_for(lambda: not any(box.notices for box in read_alert_state(folder).waiting.values()))
+    wait_for(lambda: not any(queue.notices for queue in read_alert_state(folder).waiting.values()))
 
 
-def report(server, sensor, **health):
+def report_health(server, sensor, **health):
     body = json.dumps({"decisions": [], "health": health}).encode()
     headers = signed(board_key(server.folder, sensor), sensor, body)
     server.http.post("/v1/decisions", content=body, headers=headers)
@@ -68,7 +68,7 @@ def kill_with_workers(server):
 @pytest.mark.soak
 def test_each_event_is_told_once_with_two_workers_and_through_a_kill(small, db, hook, mail):
     edit(small / "sensors.csv", "c,2", f"{MARKUP},2")
-    tell(small, hook, mail, rules=RULES)
+    set_up_alerts(small, hook, mail, rules=RULES)
     now, others = current_window(small), (MARKUP, "d", "e", "f")
 
     def start():
@@ -78,15 +78,15 @@ def test_each_event_is_told_once_with_two_workers_and_through_a_kill(small, db, 
 
     with start() as server:
         server.post(("a", now - 1, 1), ("b", now - 1, 1), *((s, now - 1, 0) for s in others))
-        report(server, MARKUP, failed_readings=5, error="no reading: OSError(19)")
-        settled(small)
+        report_health(server, MARKUP, failed_readings=5, error="no reading: OSError(19)")
+        wait_for_check(small)
         kill_with_workers(server)
     with start() as server:
-        settled(small)
+        wait_for_check(small)
         assert "Cleared" not in hook.text
         server.post(*((sensor, now, 0) for sensor in ("a", "b", *others)))
-        report(server, MARKUP)
-        settled(small)
+        report_health(server, MARKUP)
+        wait_for_check(small)
     for text in (hook.text, mail.text):
         for words in (
             f"Place {MARKUP} is in state 1",
@@ -105,32 +105,32 @@ def test_an_outage_is_one_message_and_a_backlog_or_a_replay_none(cli, small, hoo
     fleet = [f"s{number}" for number in range(60)]
     rows = "".join(f"{sensor},{1 + n / 30},2.9,point\n" for n, sensor in enumerate(fleet))
     (small / "sensors.csv").write_text(SENSORS + rows)
-    tell(small, hook, rules=RULES)
+    set_up_alerts(small, hook, rules=RULES)
     now = current_window(small)
     with Server(small) as server:
         server.post(
             *((s, window, window % 2) for window in range(now - 500, now - 10) for s in "ab")
         )
-        settled(small)
+        wait_for_check(small)
         assert not hook.messages
         store_on_time(small, None, *((sensor, now - 9, 0) for sensor in fleet))
-        settled(small)
+        wait_for_check(small)
         assert [message["title"] for message in hook.messages] == [
             "Fieldbit alerts for small: 60 new"
         ]
         assert hook.text.count("has sent no bit") == 10 and "And 50 more." in hook.text
         assert cli("alerts", small).stdout.count("has sent no bit") == 60
         cli("exclude", small, "--sensor", "s0")
-        settled(small)
+        wait_for_check(small)
         server.post(
             *((sensor, window, 0) for window in range(now - 8, now + 1) for sensor in fleet)
         )
-        settled(small)
+        wait_for_check(small)
     assert [message["title"][27:] for message in hook.messages[1:]] == ["1 cleared", "59 cleared"]
 
 
 def test_a_dead_receiver_holds_up_no_post_and_no_other_and_is_told_later(small, hook, mail):
-    tell(small, hook, mail)
+    set_up_alerts(small, hook, mail)
     hook.awake.clear()
     with Server(small) as server:
         edit(small / "deployment.toml", "kernel =", "kernal =")
@@ -151,9 +151,9 @@ def test_a_dead_receiver_holds_up_no_post_and_no_other_and_is_told_later(small, 
 
 @pytest.mark.soak
 def test_a_failed_store_is_told_once_and_clears_nothing_else(small, hook):
-    tell(small, hook)
+    set_up_alerts(small, hook)
     with closing(Postgres()) as cluster, Server(small, "--db", cluster.new_database()) as server:
-        report(server, "a", battery_low=True, battery_volts=3.1)
+        report_health(server, "a", battery_low=True, battery_volts=3.1)
         wait_for(lambda: "low battery (3.1 V)" in hook.text)
         cluster.crash()
         try:
@@ -167,14 +167,14 @@ def test_a_failed_store_is_told_once_and_clears_nothing_else(small, hook):
 def test_an_area_of_the_geography_is_told_in_the_deployments_words(small, hook):
     write_geography(small, feature("Low field", box(0.4, 0.4, 0.6, 0.6)))
     edit(small / "deployment.toml", "[map]", '[map]\nstates = ["dry", "wet"]\nunit = "%"')
-    tell(small, hook, rules='check_every = "1s"\n[areas."Low field"]')
+    set_up_alerts(small, hook, rules='check_every = "1s"\n[areas."Low field"]')
     with Server(small) as server:
         server.post(*((sensor, current_window(small), 1) for sensor in "abcdef"))
         assert "Area Low field is wet (the field ≥ 0 %)" in wait_for(lambda: hook.text)
 
 
 def test_references_that_say_to_fit_again_are_told(small, hook):
-    tell(small, hook)
+    set_up_alerts(small, hook)
     with Server(small) as server:
         server.post(*(("a", window, 1) for window in range(20)))
         server.post_references(*(("a", window, -2.0) for window in range(20)))
@@ -186,7 +186,7 @@ def test_references_that_say_to_fit_again_are_told(small, hook):
 def test_a_test_message_names_the_address_that_fails(cli, small, hook, mail):
     assert "nobody to tell" in cli("alerts", small, "--test", ok=False).stderr
     edit(small / "deployment.toml", '"small"', '"@everyone\\nBcc: x@example.org"')
-    tell(small, hook, mail)
+    set_up_alerts(small, hook, mail)
     hook.status = 403
     done = cli("alerts", small, "--test", ok=False)
     assert "address 1 (json)" in done.stderr and "403" in done.stderr
@@ -195,8 +195,8 @@ def test_a_test_message_names_the_address_that_fails(cli, small, hook, mail):
     hook.status = 200
     cli("alerts", small, "--test", env={"FIELDBIT_ALERTS": f"mmost://{hook.place}/token"})
     assert "everyone" in hook.messages[0]["text"] and "@everyone" not in hook.messages[0]["text"]
-    said = cli("serve", small, env={"FIELDBIT_ALERTS": "hunter2@example.org"}, ok=False).stderr
-    assert "address 1 is no URL" in said and "hunter2" not in said
+    stderr = cli("serve", small, env={"FIELDBIT_ALERTS": "hunter2@example.org"}, ok=False).stderr
+    assert "address 1 is no URL" in stderr and "hunter2" not in stderr
 
 
 @pytest.mark.parametrize(

@@ -89,7 +89,7 @@ def test_a_damaged_backup_restores_nothing(cli, small, tmp_path, name, damage):
 
 def test_no_name_in_a_backup_leads_out_of_the_folder(cli, tmp_path):
     with tarfile.open(tmp_path / "b.tgz", "w:gz") as archive:
-        for name in (backup.MARKER, "../../outside"):
+        for name in (backup.CONTENTS_FILE, "../../outside"):
             archive.addfile(tarfile.TarInfo(name), io.BytesIO())
     cli("restore", tmp_path / "b.tgz", tmp_path / "new", ok=False)
     assert not (tmp_path / "outside").exists()

@@ -17,7 +17,7 @@ from tests.support.stores import query
 
 
 def reporting(server):
-    return {one["window"]: one["reporting"] for one in server.get("/v1/windows")["windows"]}
+    return {entry["window"]: entry["reporting"] for entry in server.get("/v1/windows")["windows"]}
 
 
 def test_a_sensor_is_left_out_of_every_map_until_that_is_undone(cli, server, db, tmp_path):
@@ -25,11 +25,11 @@ def test_a_sensor_is_left_out_of_every_map_until_that_is_undone(cli, server, db,
         return cli("exclude", server.folder, "--db", db, *options, **more)
 
     server.post(("a", 1, 1), ("b", 1, 0), ("b", 0, 0))
-    whole, without = (server.get(f"/v1/windows/{n}/field")["latent"] for n in (1, 0))
-    said = exclude("--sensor", "a", "--reason", "[red] fell in the pond").stdout
-    assert "Left out 1 stored" in said and "[red] fell in the pond" in exclude().stdout
+    with_a, without_a = (server.get(f"/v1/windows/{n}/field")["latent"] for n in (1, 0))
+    output = exclude("--sensor", "a", "--reason", "[red] fell in the pond").stdout
+    assert "Left out 1 stored" in output and "[red] fell in the pond" in exclude().stdout
     server.post(("a", 2, 1))
-    assert server.get("/v1/windows/latest/field")["latent"] == without
+    assert server.get("/v1/windows/latest/field")["latent"] == without_a
     assert reporting(server) == {1: 1, 0: 1} and len(server.stored()) == 4
     assert "not excluded" in server.http.get("/v1/windows/2/field").json()["detail"]
     assert (
@@ -41,7 +41,7 @@ def test_a_sensor_is_left_out_of_every_map_until_that_is_undone(cli, server, db,
     assert (listed["sensor"], listed["first"], listed["before"]) == ("a", 0, None)
     assert "No exclusion" in exclude("--sensor", "b", "--undo", ok=False).stderr
     exclude("--sensor", "a", "--undo")
-    assert server.get("/v1/windows/1/field")["latent"] == whole
+    assert server.get("/v1/windows/1/field")["latent"] == with_a
     assert query(db, "SELECT reason FROM exclusions") == [("[red] fell in the pond",)]
 
 
@@ -117,8 +117,8 @@ def test_replay_replaces_bits_after_a_refit_only_when_told_to(cli, learned):
 
         count, before = replay()[0]["stored"], server.stored()
         edit(learned / "deployment.toml", "threshold = 62.0", "threshold = 70.0")
-        posted, said = replay()
-        assert posted["rejected"] and "--replace" in said and server.stored() == before
+        posted, output = replay()
+        assert posted["rejected"] and "--replace" in output and server.stored() == before
         assert replay("--replace")[0] == {"stored": count, "duplicate": 0, "rejected": 0}
         assert (
             server.stored() != before and server.get("/v1/windows/latest/field")["threshold"] == 70

@@ -158,33 +158,33 @@ def test_the_fleet_and_the_metrics_tell_who_is_silent(server_process):
 @pytest.mark.soak
 def test_workers_and_another_instance_share_a_database(small, db, tmp_path):
     with (
-        Server(small, "--db", db) as two,
+        Server(small, "--db", db) as second,
         ServerProcess(
             shutil.copytree(small, tmp_path / "copy"), "--db", db, "--workers", 2, fresh=True
-        ) as one,
+        ) as first,
     ):
-        one.post(("a", 0, 1), ("d", 0, 0), ("e", 0, 1))
-        two.post(("b", 1, 1))
+        first.post(("a", 0, 1), ("d", 0, 0), ("e", 0, 1))
+        second.post(("b", 1, 1))
         for path in ("/v1/windows", "/v1/sensors"):
-            assert one.get(path) == two.get(path)
-        assert len(one.stored()) == 4
-        assert 'outcome="stored"} 3.0' in one.http.get("/metrics").text
-    assert "Traceback" not in one.log and "hunter2" not in one.log
+            assert first.get(path) == second.get(path)
+        assert len(first.stored()) == 4
+        assert 'outcome="stored"} 3.0' in first.http.get("/metrics").text
+    assert "Traceback" not in first.log and "hunter2" not in first.log
 
 
 @pytest.mark.soak
 def test_instances_and_workers_on_one_database_give_the_same_answers(small, db, tmp_path):
     with (
-        ServerProcess(small, "--db", db, "--workers", 2, fresh=True, wait=False) as one,
-        ServerProcess(shutil.copytree(small, tmp_path / "copy"), "--db", db) as two,
+        ServerProcess(small, "--db", db, "--workers", 2, fresh=True, wait=False) as first,
+        ServerProcess(shutil.copytree(small, tmp_path / "copy"), "--db", db) as second,
     ):
-        one.wait().post(("a", 0, 1), ("d", 0, 0), ("e", 0, 1))
-        one.get("/v1/windows/0/field")
-        two.post(("b", 1, 1), ("a", 1, 0), ("f", 1, 0))
+        first.wait().post(("a", 0, 1), ("d", 0, 0), ("e", 0, 1))
+        first.get("/v1/windows/0/field")
+        second.post(("b", 1, 1), ("a", 1, 0), ("f", 1, 0))
         for path in ("/v1/windows", "/v1/windows/0/field", "/v1/windows/1/field", "/v1/sensors"):
-            assert one.get(path) == two.get(path)
-        assert 'outcome="stored"} 3.0' in one.http.get("/metrics").text
-    assert "Traceback" not in one.log and "hunter2" not in one.log + two.log
+            assert first.get(path) == second.get(path)
+        assert 'outcome="stored"} 3.0' in first.http.get("/metrics").text
+    assert "Traceback" not in first.log and "hunter2" not in first.log + second.log
 
 
 @sized("cells", 10, 300)

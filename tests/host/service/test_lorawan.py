@@ -35,7 +35,9 @@ def things_stack(name, payload, port, eui, when, snr):
     uplink = {
         "f_port": port,
         "frm_payload": base64.b64encode(payload).decode(),
-        "rx_metadata": [{key: value for key, value in one.items() if value} for one in gateways],
+        "rx_metadata": [
+            {key: value for key, value in gateway.items() if value} for gateway in gateways
+        ],
         "settings": {"data_rate": {"lora": {"bandwidth": 125000, "spreading_factor": 9}}},
         "received_at": moment,
     }
@@ -61,15 +63,17 @@ def chirpstack(name, payload, port, eui, when, snr):
 
 
 class Hook:
+    """A network server's side of a webhook. `kind` is 0 for The Things Stack, 1 for ChirpStack."""
+
     def __init__(self, server, kind):
-        self.server, self.route, self._make = server, ROUTES[kind], (things_stack, chirpstack)[kind]
-        self.tables, self._times = (
-            load_tables(server.folder, "point").ID,
-            itertools.count(1_780_000_000),
-        )
+        self.server = server
+        self.route = ROUTES[kind]
+        self.tables = load_tables(server.folder, "point").ID
+        self._make = (things_stack, chirpstack)[kind]
+        self._times = itertools.count(1_780_000_000)
 
     def frame(self, newest, codes, tables=None):
-        """`codes` are two bits for each window, newest first."""
+        """Return a decision frame. `codes` are two bits for each window, newest first."""
         packed = int(codes.replace(" ", "").ljust(32, "0"), 2)
         return newest.to_bytes(3) + bytes.fromhex(tables or self.tables) + packed.to_bytes(4)
 
@@ -95,21 +99,29 @@ def hook(request, small):
 @on_both_stores
 def test_repeated_and_reordered_messages_leave_the_same_state(server, kind):
     hook = Hook(server, kind)
-    told = {"battery_volts": 3.31, "battery_low": True, "abstained_for": "wild", "resets": 300}
+    health_report = {
+        "battery_volts": 3.31,
+        "battery_low": True,
+        "abstained_for": "wild",
+        "resets": 300,
+    }
     messages = [
         hook.message(health_frame({}, 0, 1), port=2, snr=9),
         hook.message(hook.frame(1, "11 10")),
         hook.message(hook.frame(17, "01 01 00 11" + "00" * 11 + "10")),
-        hook.message(health_frame(told, 7, 2), port=2, snr=-11),
+        hook.message(health_frame(health_report, 7, 2), port=2, snr=-11),
     ]
     receipts = [hook.post(messages[k]) for k in (3, 2, 2, 0, 1, 3, 1, 0)]
-    assert [(one["stored"], one["duplicate"]) for one in receipts[1:3]] == [(2, 0), (0, 2)]
+    assert [(receipt["stored"], receipt["duplicate"]) for receipt in receipts[1:3]] == [
+        (2, 0),
+        (0, 2),
+    ]
     assert server.stored() == [("a", 0, 0), ("a", 1, 1), ("a", 2, 0), ("a", 14, 1)]
     state = state_of(server)
     assert (state["last_window"], state["dropped"], state["needs_flash"]) == (14, 7, False)
     assert state["troubles"] == ["abstaining", "low_battery", "weak_signal"]
     signal = {"rssi": -101, "snr": -11, "margin": 1.5, "abstaining": 2, "tables": hook.tables}
-    assert (told | signal | {"resets": 255}).items() <= state["health"].items()
+    assert (health_report | signal | {"resets": 255}).items() <= state["health"].items()
 
 
 def test_a_device_is_found_by_its_dev_eui_or_else_by_its_name(hook):
@@ -141,7 +153,7 @@ def test_a_bad_frame_stores_nothing_and_is_counted_and_shown(hook):
     ]
     for message, code in cases:
         for _ in range(2):
-            assert [one["code"] for one in hook.post(message)["rejected"]] == [code]
+            assert [rejection["code"] for rejection in hook.post(message)["rejected"]] == [code]
     fleet, state = server.get("/v1/sensors"), state_of(server)
     assert not server.stored() and state["last_seen"] is None
     assert fleet["refused_frames"] == 10 and "'<b>\\x00'" in fleet["unknown_device"]
@@ -173,7 +185,7 @@ def test_other_events_and_ports_are_accepted_and_ignored(hook):
 def test_no_message_gives_a_5xx(hook, examples):
     leaves = st.none() | st.booleans() | st.integers() | st.floats() | st.text(max_size=9)
     junk = st.recursive(
-        leaves | st.just("0001-01-01T00:00:00"), lambda own: st.lists(own, max_size=2)
+        leaves | st.just("0001-01-01T00:00:00"), lambda children: st.lists(children, max_size=2)
     )
 
     def spoil(node, data):

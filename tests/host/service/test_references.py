@@ -121,9 +121,12 @@ def test_a_reference_beside_a_board_says_when_to_fit_again(cli, learned, drifted
         assert server.get("/v1/agreement")["overall"] is None
         options = "--url", server.url, "--reference", "s0", "--reference", "s6"
         cli("replay", learned, learned / "later.csv", *COLUMNS, *options, env=WITH_TOKEN)
-        found = server.get("/v1/agreement")
-        assert found["refit"] == drifted == ("time to fit again" in found["advice"])
-        assert [(s["sensor"], s["windows"]) for s in found["sensors"]] == [("s0", 60), ("s6", 60)]
+        agreement = server.get("/v1/agreement")
+        assert agreement["refit"] == drifted == ("time to fit again" in agreement["advice"])
+        assert [(s["sensor"], s["windows"]) for s in agreement["sensors"]] == [
+            ("s0", 60),
+            ("s6", 60),
+        ]
         assert f"fieldbit_refit_due {drifted:.1f}" in server.http.get("/metrics").text
         if drifted:  # new tables start the comparison afresh
             edit(learned / "deployment.toml", "threshold = 62.0", "threshold = 63.0")

@@ -13,7 +13,7 @@ from tests.support.stores import current_window, store_on_time
 
 
 def sensors_by_id(server):
-    return {one["id"]: one for one in server.get("/v1/sensors")["sensors"]}
+    return {sensor["id"]: sensor for sensor in server.get("/v1/sensors")["sensors"]}
 
 
 def test_a_first_bit_gives_a_map_that_is_filling_and_mostly_unknown(cli, small, tmp_path):
@@ -24,7 +24,7 @@ def test_a_first_bit_gives_a_map_that_is_filling_and_mostly_unknown(cli, small, 
         listed = server.get("/v1/windows")["windows"]
         field = server.get("/v1/windows/latest/field")
         near, far = (server.get("/v1/windows/5/point", x=x, y=0.5) for x in (0.5, 4))
-        said = cli("map", small, "--out", tmp_path / "map.png").stdout
+        output = cli("map", small, "--out", tmp_path / "map.png").stdout
         server.post(*((s, 5, 1) for s in "bcde"))
         assert not server.get("/v1/windows/5/field")["filling"]
     assert [(w["reporting"], w["expected"], w["filling"]) for w in listed] == [
@@ -36,8 +36,8 @@ def test_a_first_bit_gives_a_map_that_is_filling_and_mostly_unknown(cli, small, 
     assert (near["unknown"], far["unknown"]) == (False, True)
     share = field["unknown_share"]
     assert 0.7 < share == np.mean(field["unknown"]) < 1
-    assert f"{1 - share:.0%} of cells are in state 1, and {share:.0%} are unknown" in said
-    assert "still filling: 1 of about 5" in said
+    assert f"{1 - share:.0%} of cells are in state 1, and {share:.0%} are unknown" in output
+    assert "still filling: 1 of about 5" in output
     pixels = np.array(Image.open(tmp_path / "map.png").convert("RGB"))
     assert (pixels == 200).all(axis=2).sum() > 2 * (pixels == (244, 164, 96)).all(axis=2).sum() > 0
 
@@ -49,7 +49,7 @@ def test_what_came_under_a_fast_clock_is_not_the_latest_and_can_be_set_aside(cli
 
     def check_it_is_ignored():
         assert server.get("/v1/windows/latest/field")["window"] == now - 9
-        assert [one["window"] for one in server.get("/v1/windows")["windows"]] == [now - 9]
+        assert [entry["window"] for entry in server.get("/v1/windows")["windows"]] == [now - 9]
         a, b, *_ = sensors_by_id(server).values()
         assert (a["silent"], a["last_window"], b["silent"], b["last_window"]) == (
             True, now - 9, True, None,

@@ -1,1 +1,1 @@
-"""Tells an operator, once, when something begins or ends."""
+"""Notifies an operator once when a watched condition begins, and once when it ends."""

@@ -2,78 +2,130 @@
 
 import time
 from collections.abc import Callable
-from typing import get_args
+from functools import partial
+from typing import NamedTuple, get_args
 
 from fieldbit.deployment.state.alert_state import AlertState
 from fieldbit.service.board_health import Health, Trouble
-from fieldbit.service.monitoring.fleet import fleet_state, grace_of
+from fieldbit.service.monitoring.fleet import fleet_state, grace_windows
 from fieldbit.service.reload.deployment import Snapshot
 from fieldbit.service.schemas import Sensor
 from fieldbit.store.decisions import Store
+from fieldbit_codegen.config.schedule import DAY
 
-_RECOVERY = 5  # dB, or a signal at the limit would raise an alert every other hour
-# How each begins, and ends.
-_WORDS: dict[Trouble, tuple[Callable[[Health], str], str]] = {
-    "no_readings": (lambda h: f"gets no readings ({h.error})", "gets readings again"),
-    "frozen": (
-        lambda h: f"has had one reading for {h.unchanged_seconds // 86400} days",
+# What a weak signal must gain to clear its alert. One at the limit would otherwise raise an alert
+# every other hour.
+_SIGNAL_HYSTERESIS_DB = 5
+
+
+class _Wording(NamedTuple):
+    """The words after "Sensor ID" when a trouble begins, and when it ends."""
+
+    begins: Callable[[Health], str]
+    ends: str
+
+
+_WORDINGS: dict[Trouble, _Wording] = {
+    "no_readings": _Wording(
+        lambda health: f"gets no readings ({health.error})", "gets readings again"
+    ),
+    "frozen": _Wording(
+        lambda health: f"has had one reading for {health.unchanged_seconds // DAY} days",
         "varies again",
     ),
-    "abstaining": (lambda h: f"abstains ({h.abstained_for or 'no cause given'})", "decides again"),
-    "resetting": (lambda h: f"keeps resetting ({h.reset_cause})", "has stopped resetting"),
-    "low_battery": (lambda h: f"has a low battery ({h.battery_volts} V)", "has a good battery"),
-    "weak_signal": (lambda h: f"has a weak signal ({h.rssi} dBm)", "has a good signal again"),
-    "refused_frames": (lambda h: f"has its frames refused ({h.frame_refusal})", "has frames taken"),
+    "abstaining": _Wording(
+        lambda health: f"abstains ({health.abstained_for or 'no cause given'})", "decides again"
+    ),
+    "resetting": _Wording(
+        lambda health: f"keeps resetting ({health.reset_cause})", "has stopped resetting"
+    ),
+    "low_battery": _Wording(
+        lambda health: f"has a low battery ({health.battery_volts} V)", "has a good battery"
+    ),
+    "weak_signal": _Wording(
+        lambda health: f"has a weak signal ({health.rssi} dBm)", "has a good signal again"
+    ),
+    "refused_frames": _Wording(
+        lambda health: f"has its frames refused ({health.frame_refusal})", "has frames taken"
+    ),
 }
 
 
-class Boards:
-    """The fleet at one moment. A sensor that is excluded now is not watched."""
+class BoardAlerts:
+    """The fleet's state at one moment, from which the alerts on boards are opened and cleared.
+
+    Making one reads the store. A sensor that is excluded at that moment is not watched.
+    """
 
     def __init__(self, store: Store, snapshot: Snapshot) -> None:
-        self._schedule = schedule = snapshot.deployment.config.window
-        self._sensors = {s.id: s for s in fleet_state(store, snapshot).sensors if not s.excluded}
-        quiet = [(s.last_window, s.id) for s in self._sensors.values() if s.silent]
-        # One whose last bit came late was replayed, or is catching up: it did not fall silent.
-        self._was_live = {
-            last.sensor
-            for last in store.find([(n, sensor) for n, sensor in quiet if n is not None])
-            if last.received
-            <= schedule.begins(
-                last.window + 1 + grace_of(self._sensors[last.sensor].health, schedule)
-            )
-        }
+        self._schedule = snapshot.deployment.config.window
+        sensors = fleet_state(store, snapshot).sensors
+        self._watched = {sensor.id: sensor for sensor in sensors if not sensor.excluded}
+        self._fell_silent = self._find_fallen_silent(store)
 
-    def settle(self, ledger: AlertState) -> None:
-        known, is_calm = ledger.open.get("silent", {}), time.time() < ledger.calm_until
-        silent = {
-            name: known.get(name) or self._silence(sensor)
-            for name, sensor in self._sensors.items()
-            if sensor.silent and (name in known or (name in self._was_live and not is_calm))
-        }
-        ledger.settle("silent", silent, self._ending("reports again"))
+    def _find_fallen_silent(self, store: Store) -> set[str]:
+        """Return the ids of the silent sensors whose last bit came on time.
+
+        A sensor whose last bit came late was replayed, or is catching up. It did not fall silent.
+        """
+        last_keys = [
+            (sensor.last_window, sensor.id)
+            for sensor in self._watched.values()
+            if sensor.silent and sensor.last_window is not None
+        ]
+        on_time = set()
+        for decision in store.find(last_keys):
+            grace = grace_windows(self._watched[decision.sensor].health, self._schedule)
+            deadline = self._schedule.begins(decision.window + 1 + grace)
+            if decision.received <= deadline:
+                on_time.add(decision.sensor)
+        return on_time
+
+    def reconcile(self, state: AlertState) -> None:
+        """Open and clear the alerts on boards, so that they match the fleet's state."""
+        self._reconcile_silence(state)
         for trouble in get_args(Trouble):
-            begins, ends = _WORDS[trouble]
-            known = ledger.open.get(trouble, {})
-            unwell = {
-                name: f"Sensor {name} {begins(sensor.health)}."
-                for name, sensor in self._sensors.items()
-                if sensor.health
-                and (
-                    trouble in sensor.troubles
-                    or (name in known and _lingers(trouble, sensor.health))
-                )
-            }
-            ledger.settle(trouble, unwell, self._ending(ends))
+            self._reconcile_trouble(state, trouble)
 
-    def _silence(self, sensor: Sensor) -> str:
-        since = self._schedule.time_text(self._schedule.begins((sensor.last_window or 0) + 1))
+    def _reconcile_silence(self, state: AlertState) -> None:
+        """Open and clear the alerts on silent boards. None opens just after a service outage."""
+        open_alerts = state.open.get("silent", {})
+        is_suppressed = time.time() < state.calm_until
+        texts = {}
+        for sensor in self._watched.values():
+            may_open = sensor.id in self._fell_silent and not is_suppressed
+            if sensor.silent and (sensor.id in open_alerts or may_open):
+                texts[sensor.id] = open_alerts.get(sensor.id) or self._silence_text(sensor)
+        state.settle("silent", texts, partial(self._cleared_text, "reports again"))
+
+    def _reconcile_trouble(self, state: AlertState, trouble: Trouble) -> None:
+        """Open and clear the alerts on one kind of trouble."""
+        wording = _WORDINGS[trouble]
+        open_alerts = state.open.get(trouble, {})
+        texts = {}
+        for sensor in self._watched.values():
+            if sensor.health is None:
+                continue
+            stays_open = sensor.id in open_alerts and _is_recovering(trouble, sensor.health)
+            if trouble in sensor.troubles or stays_open:
+                texts[sensor.id] = f"Sensor {sensor.id} {wording.begins(sensor.health)}."
+        state.settle(trouble, texts, partial(self._cleared_text, wording.ends))
+
+    def _silence_text(self, sensor: Sensor) -> str:
+        """Return the sentence that opens an alert on a silent sensor."""
+        first_missing_window = (sensor.last_window or 0) + 1
+        since = self._schedule.time_text(self._schedule.begins(first_missing_window))
         return f"Sensor {sensor.id} has sent no bit since {since}."
 
-    def _ending(self, words: str) -> Callable[[str], str]:
-        gone = "is excluded or removed, and no longer watched"
-        return lambda name: f"Sensor {name} {words if name in self._sensors else gone}."
+    def _cleared_text(self, recovery: str, sensor_id: str) -> str:
+        """Return the sentence that clears a sensor's alert. It may have left, not recovered."""
+        if sensor_id not in self._watched:
+            return f"Sensor {sensor_id} is excluded or removed, and no longer watched."
+        return f"Sensor {sensor_id} {recovery}."
 
 
-def _lingers(trouble: Trouble, health: Health) -> bool:
-    return trouble == "weak_signal" and (health.rssi is None or health.is_weak(_RECOVERY))
+def _is_recovering(trouble: Trouble, health: Health) -> bool:
+    """Return whether an open alert stays open because the signal is not yet clearly good."""
+    if trouble != "weak_signal":
+        return False
+    return health.rssi is None or health.has_weak_signal(_SIGNAL_HYSTERESIS_DB)

@@ -1,84 +1,116 @@
-"""Words a message, and hands it to Apprise as plain text."""
+"""Composes a message from notifications, and sends it through Apprise as plain text."""
 
 import logging
 import re
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 from fieldbit.deployment.state.alert_state import NotificationQueue
 from fieldbit_codegen.common.errors import UserError
 from fieldbit_codegen.config.schema import Config
 
-_SECONDS = 120  # for a receiver that answers, but never finishes
-# These show text as it is. In a chat, "@everyone" or "<!channel>" in a name would call people.
-_VERBATIM = ("json", "xml", "form", "mailto")
+_SEND_TIMEOUT_SECONDS = 120  # for a receiver that answers, but never finishes
+_MAX_LINE_LENGTH = 600
+# These receivers show text as it is. In a chat, "@everyone" or "<!channel>" in a name would call
+# people.
+_VERBATIM_SCHEMES = ("json", "xml", "form", "mailto")
+
+
+class Message(NamedTuple):
+    """What is sent to one address. It `is_warning` if any alert in it is new."""
+
+    title: str
+    body: str
+    is_warning: bool
 
 
 def label(addresses: Sequence[str], address: str) -> str:
-    """Which one it is, with nothing of its secrets."""
+    """Return a name for one of the addresses that reveals no secret, like "address 2 (slack)"."""
+    name = f"address {addresses.index(address) + 1}"
     scheme = re.match(r"[A-Za-z][A-Za-z0-9+]{1,19}(?=://)", address)
-    return f"address {addresses.index(address) + 1}" + (f" ({scheme[0]})" if scheme else "")
-
-
-def _receiver(address: str) -> Any:
-    import apprise
-
-    # Its own log lines can quote an address.
-    logging.getLogger("apprise").propagate = False
-    receiver = apprise.Apprise.instantiate(address, apprise.AppriseAsset(app_id="Fieldbit"))
-    if receiver is not None and receiver.overflow_mode == apprise.OverflowMode.UPSTREAM:
-        receiver.overflow_mode = apprise.OverflowMode.SPLIT  # or it would be refused for ever
-    return receiver
+    return f"{name} ({scheme[0]})" if scheme else name
 
 
 def check(addresses: Sequence[str]) -> None:
+    """Raise UserError if Apprise does not understand one of the addresses."""
     for address in addresses:
-        if _receiver(address) is None:
+        if _make_receiver(address) is None:
             raise UserError(
                 f"Among the alerts' addresses, {label(addresses, address)} is no URL that Apprise "
                 "knows. Write it like mailtos://USER:PASSWORD@example.org or json://HOST/PATH."
             )
 
 
-def send(address: str, title: str, body: str, bad_news: bool) -> list[str] | None:
-    """None if it was delivered, or else what Apprise said of the failure, which may be secret."""
+def send(address: str, title: str, body: str, is_warning: bool) -> list[str] | None:
+    """Send a message. Return None if it was delivered, or else Apprise's lines about the failure.
+
+    Those lines may quote secrets, so keep them out of the log.
+    """
     import apprise
 
-    receiver, said = _receiver(address), []
+    receiver = _make_receiver(address)
     if receiver is None:
         return ["it is no URL that Apprise knows"]
-    if not address.lower().startswith(_VERBATIM):
-        title, body = (re.sub("[@<]", "\\g<0>\u200b", text) for text in (title, body))
+    if not address.lower().startswith(_VERBATIM_SCHEMES):
+        title = _break_mentions(title)
+        body = _break_mentions(body)
     sender = apprise.Apprise()
     sender.add(receiver)
+    log_lines: list[str] = []
     delivered = sender.notify(
         body,
         title,
-        apprise.NotifyType.WARNING if bad_news else apprise.NotifyType.SUCCESS,
+        apprise.NotifyType.WARNING if is_warning else apprise.NotifyType.SUCCESS,
         apprise.NotifyFormat.TEXT,
-        timeout=_SECONDS,
-        log_callback=lambda entry, _: said.append(entry.message),
+        timeout=_SEND_TIMEOUT_SECONDS,
+        log_callback=lambda entry, _: log_lines.append(entry.message),
         log_level=logging.WARNING,
     )
-    return None if delivered else said
+    return None if delivered else log_lines
 
 
-def compose(config: Config, mailbox: NotificationQueue) -> tuple[str, str, bool]:
-    """The title and body of one message for all that waits, and whether any of it is bad news."""
-    lines, counts = [], {False: 0, True: 0}
-    for notice in mailbox.notices:
-        counts[notice.cleared] += len(notice.texts) + notice.more
-        when = config.window.time_text(notice.at)
-        lines.append(f"{'Cleared' if notice.cleared else 'Alert'}, {when}")
-        lines += [*map(one_line, notice.texts), *[f"And {notice.more:,} more."] * bool(notice.more)]
+def compose(config: Config, queue: NotificationQueue) -> Message:
+    """Return one message for all the notifications in the queue."""
+    lines = []
+    counts = {"new": 0, "cleared": 0}
+    for notification in queue.notices:
+        events = len(notification.texts) + notification.more
+        counts["cleared" if notification.cleared else "new"] += events
+        heading = "Cleared" if notification.cleared else "Alert"
+        lines.append(f"{heading}, {config.window.time_text(notification.at)}")
+        lines.extend(map(one_line, notification.texts))
+        if notification.more:
+            lines.append(f"And {notification.more:,} more.")
         lines.append("")
-    if mailbox.skipped:
-        lines.append(f"{mailbox.skipped:,} later events did not fit. Run `fieldbit alerts`.")
-    parts = [f"{n:,} {'cleared' if cleared else 'new'}" for cleared, n in counts.items() if n]
-    title = f"Fieldbit alerts for {one_line(config.name)}: {', '.join(parts)}"
-    return title, "\n".join(lines).strip(), counts[False] > 0
+    if queue.skipped:
+        lines.append(f"{queue.skipped:,} later events did not fit. Run `fieldbit alerts`.")
+
+    summary = ", ".join(f"{count:,} {kind}" for kind, count in counts.items() if count)
+    return Message(
+        title=f"Fieldbit alerts for {one_line(config.name)}: {summary}",
+        body="\n".join(lines).strip(),
+        is_warning=counts["new"] > 0,
+    )
 
 
 def one_line(text: str) -> str:
-    """So that no name can pass for a header, or for another alert."""
-    return " ".join(re.sub(r"[\0-\x1f\x7f]", " ", text).split())[:600]
+    """Return the text as one short line, so that no name can pass for a header or another alert."""
+    printable = re.sub(r"[\0-\x1f\x7f]", " ", text)
+    return " ".join(printable.split())[:_MAX_LINE_LENGTH]
+
+
+def _break_mentions(text: str) -> str:
+    """Put a zero-width space after each `@` and `<`, so that a chat calls nobody."""
+    return re.sub("[@<]", "\\g<0>\u200b", text)
+
+
+def _make_receiver(address: str) -> Any:
+    """Return Apprise's plugin for an address, or None if it does not understand the address."""
+    import apprise
+
+    logging.getLogger("apprise").propagate = False  # its log lines can quote an address
+    receiver = apprise.Apprise.instantiate(address, apprise.AppriseAsset(app_id="Fieldbit"))
+    if receiver is not None and receiver.overflow_mode == apprise.OverflowMode.UPSTREAM:
+        # A message that is too long for the receiver would otherwise be refused for ever.
+        receiver.overflow_mode = apprise.OverflowMode.SPLIT
+    return receiver

@@ -1,10 +1,10 @@
-"""The round of checks. Of a folder's workers, the one that holds the lock makes it."""
+"""Checks all that is watched at regular intervals, and passes the changes on to the notifiers."""
 
 import asyncio
 import logging
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from functools import partial
 
@@ -21,143 +21,199 @@ from fieldbit.deployment.state.alert_state import (
 )
 from fieldbit.maps.completeness import NoDecisions
 from fieldbit.service.alerts import delivery, places
-from fieldbit.service.alerts.boards import Boards
-from fieldbit.service.alerts.notifier import Postman
+from fieldbit.service.alerts.boards import BoardAlerts
+from fieldbit.service.alerts.notifier import Notifier
 from fieldbit.service.context import Service
-from fieldbit.service.monitoring.drift import agreement
+from fieldbit.service.monitoring.drift import compare_with_references
 from fieldbit.service.reload.deployment import Snapshot
+from fieldbit.service.schemas import ProblemKind
 from fieldbit.store.database import StoreUnavailable
 from fieldbit_codegen.common.errors import UserError
 from fieldbit_codegen.config.schedule import parse_duration
 
 log = logging.getLogger("fieldbit")
-_PATIENCE = 20  # seconds, so that a busy store is not taken for a failed one
-_LONGEST_CALM = 3600  # no board waits longer to try again
-_ENDINGS = {
+
+_STORE_TIMEOUT_SECONDS = 20  # long, so that a busy store is not taken for a failed one
+_OUTAGE_INTERVALS = 3  # a longer gap between two good checks counts as an outage of the service
+_MAX_SUPPRESSION_SECONDS = 3600  # no board waits longer than this to try again
+_CLOSE_TIMEOUT_SECONDS = 5
+_PROBLEM_CLEARED_TEXTS: dict[ProblemKind, str] = {
     "store": "The store works again.",
     "edit": "The deployment's files are in order again, and are being served.",
     "secrets": "The secrets are in order again.",
     "build": "The tables are up to date.",
     "clock": "The store no longer has windows that have not begun.",
 }
+_REFIT_CLEARED_TEXT = "The references no longer say to fit again."
 
 
-class Watch:
+class AlertEvaluator:
+    """Opens and clears a service's alerts.
+
+    Each worker process has one. Of those that serve one folder, only the leader makes the checks.
+    The leader is the one that holds a lock file.
+    """
+
     def __init__(self, service: Service) -> None:
-        self._service, self._folder = service, service.settings.folder
-        self._lead = FileLock(self._folder / FOLDER / ".lock", timeout=0, thread_local=False)
-        self._ledger, self._changing = AlertState(), threading.Lock()
-        self._postmen: dict[str, Postman] = {}
-        self._store_failures, self._complaint = 0, ""
+        self._service = service
+        self._folder = service.settings.folder
+        self._leader_lock = FileLock(self._folder / FOLDER / ".lock", timeout=0, thread_local=False)
+        self._state = AlertState()
+        self._state_lock = threading.Lock()  # the notifiers' threads change the state too
+        self._notifiers: dict[str, Notifier] = {}  # by address
+        self._store_failures = 0  # checks in a row
 
     async def run(self) -> None:
+        """Make one check after another until cancelled. An error that repeats is logged once."""
+        previous_error = None
         while True:
             try:
-                await self._round()
-                self._complaint = ""
+                await self._check()
+                previous_error = None
             except Exception as error:
-                if repr(error) != self._complaint:
-                    expected = isinstance(error, UserError | OSError)
-                    log.error("The alerts could not be checked. %s", error, exc_info=not expected)
-                self._complaint = repr(error)
-            await asyncio.sleep(self._interval)
+                if repr(error) != previous_error:
+                    is_expected = isinstance(error, UserError | OSError)
+                    message = "The alerts could not be checked. %s"
+                    log.error(message, error, exc_info=not is_expected)
+                previous_error = repr(error)
+            await asyncio.sleep(self._interval_seconds)
+
+    def close(self) -> None:
+        """Give up the lead, after letting messages under way finish so that none is sent twice."""
+        deadline = time.monotonic() + _CLOSE_TIMEOUT_SECONDS
+        for notifier in self._notifiers.values():
+            notifier.wait(deadline)
+        self._leader_lock.release(force=True)
 
     @property
-    def _interval(self) -> int:
-        snapshot = self._service.live.snapshot
+    def _interval_seconds(self) -> int:
+        """The time between checks: `check_every`, or the windows' period if that is shorter."""
+        snapshot = self._service.reloader.snapshot
         period = snapshot.deployment.config.window.period_seconds
         return min(parse_duration(snapshot.alerts.check_every), period)
 
-    async def _round(self) -> None:
-        addresses = await asyncio.to_thread(self._addresses_if_leading)
-        if addresses is None:
+    async def _check(self) -> None:
+        """If this process leads, check everything once, and send the notifications that wait."""
+        addresses = await asyncio.to_thread(read_addresses, self._folder)
+        if not await asyncio.to_thread(self._try_to_lead, addresses):
             return
-        problems = await self._service.status.problems(_PATIENCE)
-        self._store_failures = self._store_failures + 1 if "store" in problems else 0
-        await self._change(partial(self._settle_problems, addresses, dict(problems)))
+        problems = await self._service.status.problems(_STORE_TIMEOUT_SECONDS)
+        store_works = "store" not in problems
+        self._store_failures = 0 if store_works else self._store_failures + 1
+        await self._update_state(partial(self._reconcile_problems, addresses, problems))
         try:
-            if addresses and "store" not in problems:
-                with suppress(StoreUnavailable, HTTPException, NoDecisions):  # until the next round
-                    await self._check_data(self._service.live.snapshot)
+            if addresses and store_works:
+                with suppress(StoreUnavailable, HTTPException, NoDecisions):  # until the next check
+                    await self._check_stored_data(self._service.reloader.snapshot)
         finally:
-            await self._change(partial(self._dispatch, addresses))
+            await self._update_state(partial(self._save_and_notify, addresses))
 
-    def _addresses_if_leading(self) -> list[str] | None:
-        addresses = read_addresses(self._folder)
-        if not self._lead.is_locked:
-            if not addresses and not read_alert_state(self._folder).fault:
-                return None
-            try:
-                self._lead.acquire()
-            except Timeout:
-                return None
-            self._ledger = read_alert_state(self._folder)
-        return addresses
+    def _try_to_lead(self, addresses: list[str]) -> bool:
+        """Return whether this process leads. Take the lead if it is free and there is work."""
+        if self._leader_lock.is_locked:
+            return True
+        # Without addresses, the only work is to clear a fault that was saved earlier.
+        if not addresses and not read_alert_state(self._folder).fault:
+            return False
+        try:
+            self._leader_lock.acquire()
+        except Timeout:
+            return False
+        self._state = read_alert_state(self._folder)
+        return True
 
-    async def _change(self, change: Callable[[AlertState], None]) -> None:
-        def locked() -> None:
-            with self._changing:
-                change(self._ledger)
+    async def _update_state(self, update: Callable[[AlertState], None]) -> None:
+        """Call `update` with the alert state, on another thread and under the state's lock."""
 
-        await asyncio.to_thread(locked)
+        def update_under_lock() -> None:
+            with self._state_lock:
+                update(self._state)
 
-    def _settle_problems(self, addresses: list[str], problems: dict, ledger: AlertState) -> None:
-        ledger.keep_mailboxes(addresses)
-        if not addresses:  # so that whoever is added next hears of what is open then
-            ledger.open = {}
+        await asyncio.to_thread(update_under_lock)
+
+    def _reconcile_problems(
+        self, addresses: list[str], problems: Mapping[ProblemKind, str], state: AlertState
+    ) -> None:
+        """Give each address a queue, and open and clear the alerts on the service itself."""
+        state.keep_mailboxes(addresses)
+        if not addresses:
+            state.open = {}  # so that whoever is added next hears of all that is open then
             return
-        for kind, ending in _ENDINGS.items():
-            # One failure may be a database's restart, and while it is down its rows are unknown.
-            if self._store_failures == 1 or (self._store_failures and kind == "clock"):
-                continue
-            found = {kind: problems[kind]} if kind in problems else {}
-            ledger.settle(kind, found, partial(str.format, ending))
+        if self._store_failures == 1:
+            return  # one failure may be only a restart of the database
+        for kind, cleared_text in _PROBLEM_CLEARED_TEXTS.items():
+            if kind == "clock" and self._store_failures:
+                continue  # the stored windows are unknown while the store is down
+            _reconcile_single_alert(state, kind, problems.get(kind), cleared_text)
         if not self._store_failures:
-            now = time.time()
-            away = now - (ledger.checked or now)
-            if away > 3 * self._interval:
-                ledger.calm_until = now + min(away, _LONGEST_CALM)
-            ledger.checked, ledger.calm_until = now, min(ledger.calm_until, now + _LONGEST_CALM)
+            self._record_good_check(state)
 
-    async def _check_data(self, snapshot: Snapshot) -> None:
-        store, rules = self._service.store, snapshot.alerts
-        await self._change((await asyncio.to_thread(Boards, store, snapshot)).settle)
-        agreed = await asyncio.to_thread(agreement, store, snapshot)
-        due = {"refit": agreed.advice} if agreed.refit else {}
-        ending = "The references no longer say to fit again."
-        await self._change(lambda ledger: ledger.settle("refit", due, lambda _: ending))
-        calls = None
+    def _record_good_check(self, state: AlertState) -> None:
+        """Record that the store works now.
+
+        After an outage, boards get as long as it lasted to catch up before they count as silent.
+        """
+        now = time.time()
+        gap_seconds = now - (state.checked or now)
+        if gap_seconds > _OUTAGE_INTERVALS * self._interval_seconds:
+            state.calm_until = now + gap_seconds
+        state.calm_until = min(state.calm_until, now + _MAX_SUPPRESSION_SECONDS)
+        state.checked = now
+
+    async def _check_stored_data(self, snapshot: Snapshot) -> None:
+        """Open and clear the alerts on the boards, on the model's fit, and on places and areas."""
+        store = self._service.store
+        board_alerts = await asyncio.to_thread(BoardAlerts, store, snapshot)
+        await self._update_state(board_alerts.reconcile)
+
+        agreement = await asyncio.to_thread(compare_with_references, store, snapshot)
+        advice = agreement.advice if agreement.refit else None
+        await self._update_state(
+            lambda state: _reconcile_single_alert(state, "refit", advice, _REFIT_CLEARED_TEXT)
+        )
+
+        rules = snapshot.alerts
+        evaluation = None
         if rules.places or rules.areas:
-            judged = self._ledger.window
-            calls = await self._service.worker.run(places.judge, snapshot.deployment, rules, judged)
-        await self._change(lambda ledger: places.settle(ledger, rules, calls))
+            evaluation = await self._service.worker.run(
+                places.evaluate_places, snapshot.deployment, rules, self._state.window
+            )
+        await self._update_state(lambda state: places.reconcile(state, rules, evaluation))
 
-    def _dispatch(self, addresses: list[str], ledger: AlertState) -> None:
-        self._postmen = {
-            address: self._postmen.get(address)
-            or Postman(address, delivery.label(addresses, address))
+    def _save_and_notify(self, addresses: list[str], state: AlertState) -> None:
+        """Save the alert state, and let each address's notifier send what waits in its queue."""
+        self._notifiers = {
+            address: self._notifiers.get(address)
+            or Notifier(address, delivery.label(addresses, address))
             for address in addresses
         }
-        failing = ", ".join(one.label for one in self._postmen.values() if one.failures)
-        advice = f"Alerts do not reach {failing}. Run `fieldbit alerts DIR --test` to see why."
-        ledger.fault = advice if failing else None
+        failing = [notifier.label for notifier in self._notifiers.values() if notifier.failures]
+        state.fault = None
+        if failing:
+            state.fault = (
+                f"Alerts do not reach {', '.join(failing)}. "
+                "Run `fieldbit alerts DIR --test` to see why."
+            )
         try:
-            ledger.save(self._folder)  # first, so that a kill repeats no more than this message
-        finally:  # a full disk is just what they should hear of
-            config = self._service.live.snapshot.deployment.config
-            for address, postman in self._postmen.items():
-                mailbox = ledger.waiting[address_id(address)]
-                postman.visit(config, mailbox, partial(self._delivered, mailbox))
+            state.save(self._folder)  # first, so that a kill repeats no more than this message
+        finally:
+            # Send even if the save failed: a full disk is just what an operator should hear of.
+            config = self._service.reloader.snapshot.deployment.config
+            for address, notifier in self._notifiers.items():
+                queue = state.waiting[address_id(address)]
+                notifier.flush(config, queue, on_delivered=partial(self._remove_delivered, queue))
 
-    def _delivered(self, mailbox: NotificationQueue, sent: NotificationQueue) -> None:
-        with self._changing, suppress(OSError):
-            del mailbox.notices[: len(sent.notices)]
-            mailbox.skipped -= sent.skipped
-            self._ledger.save(self._folder)
+    def _remove_delivered(self, queue: NotificationQueue, delivered: NotificationQueue) -> None:
+        """Take the delivered notifications off the front of a queue, and save the state."""
+        with self._state_lock, suppress(OSError):
+            del queue.notices[: len(delivered.notices)]
+            queue.skipped -= delivered.skipped
+            self._state.save(self._folder)
 
-    def close(self) -> None:
-        """Lets messages under way finish, so that they are not sent again."""
-        until = time.monotonic() + 5
-        for postman in self._postmen.values():
-            postman.wait(until)
-        self._lead.release(force=True)
+
+def _reconcile_single_alert(
+    state: AlertState, kind: str, text: str | None, cleared_text: str
+) -> None:
+    """Open the only alert of its kind with `text`, or clear it if `text` is None."""
+    texts = {} if text is None else {kind: text}
+    state.settle(kind, texts, lambda _: cleared_text)

@@ -1,4 +1,4 @@
-"""Delivers what waits for one address: on a thread of its own, and never in a flood."""
+"""Delivers the notifications for one address, on a thread of its own and at a limited rate."""
 
 import logging
 import threading
@@ -10,49 +10,70 @@ from fieldbit.service.alerts import delivery
 from fieldbit_codegen.config.schema import Config
 
 log = logging.getLogger("fieldbit")
-# In checks: after a burst of messages there is one in ten, and a dead receiver gets one in thirty.
-_BURST, _REFILL, _LONGEST_PAUSE = 5, 10, 30
+
+_BURST_MESSAGES = 5
+_CHECKS_PER_MESSAGE = 10  # once a burst is used up
+_MAX_BACKOFF_CHECKS = 30  # between attempts to reach a receiver that keeps failing
+_MAX_BACKOFF_DOUBLINGS = 10
 
 
-class Postman:
+class Notifier:
+    """Sends messages to one address, with a token bucket and exponential back-off.
+
+    Both count time in the evaluator's checks. `label` names the address without its secrets, and
+    `failures` counts the latest failed attempts in a row.
+    """
+
     def __init__(self, address: str, label: str) -> None:
-        self._address, self.label = address, label
-        self._allowance: float = _BURST
-        self._pause = 0
-        self.failures = 0  # in a row
+        self.label = label
+        self.failures = 0
+        self._address = address
+        self._tokens: float = _BURST_MESSAGES
+        self._backoff_checks = 0  # that are left before the next attempt
         self._thread: threading.Thread | None = None
 
-    def visit(
+    def flush(
         self,
         config: Config,
-        mailbox: NotificationQueue,
-        delivered: Callable[[NotificationQueue], None],
+        queue: NotificationQueue,
+        on_delivered: Callable[[NotificationQueue], None],
     ) -> None:
-        """At each check. `delivered` gets a copy of what went out, on another thread."""
-        self._allowance = min(self._allowance + 1 / _REFILL, _BURST)
+        """Start to send all that is in the queue as one message, if the limits allow it now.
+
+        Call this once at each check. It does not change the queue. After a delivery, another thread
+        calls `on_delivered` with a copy of what was sent.
+        """
+        self._tokens = min(self._tokens + 1 / _CHECKS_PER_MESSAGE, _BURST_MESSAGES)
         if self._thread and self._thread.is_alive():
             return
-        self._pause -= 1
-        if (mailbox.notices or mailbox.skipped) and self._pause <= 0 and self._allowance >= 1:
-            work = config, mailbox.model_copy(deep=True), delivered
-            self._thread = threading.Thread(target=self._deliver, args=work, daemon=True)
+        self._backoff_checks -= 1
+        has_news = bool(queue.notices or queue.skipped)
+        if has_news and self._backoff_checks <= 0 and self._tokens >= 1:
+            args = config, queue.model_copy(deep=True), on_delivered
+            self._thread = threading.Thread(target=self._deliver, args=args, daemon=True)
             self._thread.start()
+
+    def wait(self, deadline: float) -> None:
+        """Wait for a message that is under way, until a time on the monotonic clock."""
+        if self._thread:
+            self._thread.join(max(deadline - time.monotonic(), 0))
 
     def _deliver(
         self,
         config: Config,
-        mail: NotificationQueue,
-        delivered: Callable[[NotificationQueue], None],
+        queue: NotificationQueue,
+        on_delivered: Callable[[NotificationQueue], None],
     ) -> None:
-        if delivery.send(self._address, *delivery.compose(config, mail)) is None:
-            delivered(mail)
-            self.failures, self._allowance = 0, self._allowance - 1
+        """Send one message. A success costs a token, and a failure doubles the back-off."""
+        message = delivery.compose(config, queue)
+        errors = delivery.send(self._address, message.title, message.body, message.is_warning)
+        if errors is None:
+            on_delivered(queue)
+            self.failures = 0
+            self._tokens -= 1
             return
         if not self.failures:
             log.error("An alert did not reach %s, and will be tried again.", self.label)
         self.failures += 1
-        self._pause = min(2 ** min(self.failures - 1, 10), _LONGEST_PAUSE)
-
-    def wait(self, until: float) -> None:
-        if self._thread:
-            self._thread.join(max(until - time.monotonic(), 0))
+        doublings = min(self.failures - 1, _MAX_BACKOFF_DOUBLINGS)
+        self._backoff_checks = min(2**doublings, _MAX_BACKOFF_CHECKS)

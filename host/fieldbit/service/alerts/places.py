@@ -10,79 +10,129 @@ from fieldbit.deployment.folder import Deployment
 from fieldbit.deployment.state.alert_state import AlertState
 from fieldbit.maps.completeness import completeness_of
 from fieldbit.maps.fuse import fuse_window
-from fieldbit.service.monitoring.fleet import GRACE
+from fieldbit.service.monitoring.fleet import GRACE_WINDOWS
 from fieldbit.store.decisions import Store
 from fieldbit_codegen.config.presentation import Presentation
 
-_ENOUGH = 0.9  # of the expected bits, in a window that is still filling
+_MIN_REPORTING_SHARE = 0.9  # of the expected bits, to evaluate a window that is still filling
 
 
-class Call(NamedTuple):
-    """`state` is None where the map is not sure enough of either."""
+class Prediction(NamedTuple):
+    """The state of one place or area, and the sentence that tells of it."""
 
-    state: int | None
+    state: int | None  # None where the map is not sure enough of either state
     text: str
 
 
-class Calls(NamedTuple):
+class Evaluation(NamedTuple):
+    """The predictions for one window, by subject, such as "Place North gate"."""
+
     window: int
-    by_name: dict[str, Call]
+    predictions: dict[str, Prediction]
 
 
-def judge(store: Store, deployment: Deployment, rules: AlertRules, judged: int) -> Calls | None:
-    """In the newest window that is in, unless that is old news. It runs in the worker's process."""
-    schedule, now = deployment.config.window, time.time()
-    current = schedule.window_at(now)
-    oldest = max(current - 1 - GRACE, judged if judged <= current else 0)
-    found = completeness_of(store, schedule, len(deployment.sites.ids), GRACE + 2, current + 1)
-    ready = [t.window for t in found if not t.filling or t.reporting >= _ENOUGH * t.expected]
-    if not ready or ready[0] < oldest:
+def evaluate_places(
+    store: Store, deployment: Deployment, rules: AlertRules, last_evaluated: int
+) -> Evaluation | None:
+    """Predict the state of each watched place and area, in the newest window with enough bits.
+
+    Return None if there is no recent such window. This runs in the fusion worker's process.
+    """
+    window = _window_to_evaluate(store, deployment, last_evaluated)
+    if window is None:
         return None
-    fused, watched = fuse_window(store, deployment, ready[0]), _watched(rules)
-    points = [
-        points_of(n.partition(" ")[2], one, deployment.geography) for n, one in watched.items()
+    fused = fuse_window(store, deployment, window)
+    watched = _watched(rules)
+    point_sets = [
+        points_of(subject.partition(" ")[2], rule, deployment.geography)
+        for subject, rule in watched.items()
     ]
-    chances = fused.at(np.concatenate(points)).probability
-    meaning, shown = deployment.config.state_text(fused.model.threshold), deployment.config.map
-    when = f"in the window from {schedule.time_text(schedule.begins(fused.window))}"
-    calls = {}
-    for (name, one), own in zip(
-        watched.items(), np.split(chances, np.cumsum([len(p) for p in points])[:-1]), strict=True
-    ):
-        state, evidence = _call(one, own, rules.confidence, shown)
+    # Estimate all the points at once, and then split the result by subject.
+    all_probabilities = fused.at(np.concatenate(point_sets)).probability
+    boundaries = np.cumsum([len(points) for points in point_sets])[:-1]
+    probability_sets = np.split(all_probabilities, boundaries)
+
+    config = deployment.config
+    state_1 = f"{config.map.being(1)} ({config.state_text(fused.model.threshold)})"
+    begins = config.window.time_text(config.window.begins(fused.window))
+    predictions = {}
+    for (subject, rule), probabilities in zip(watched.items(), probability_sets, strict=True):
+        state, evidence = _predict(rule, probabilities, rules.confidence, config.map)
         verb = "is" if state else "is no longer"
-        calls[name] = Call(state, f"{name} {verb} {shown.being(1)} ({meaning}) {when}: {evidence}.")
-    return Calls(fused.window, calls)
+        text = f"{subject} {verb} {state_1} in the window from {begins}: {evidence}."
+        predictions[subject] = Prediction(state, text)
+    return Evaluation(fused.window, predictions)
+
+
+def reconcile(state: AlertState, rules: AlertRules, evaluation: Evaluation | None) -> None:
+    """Open and clear the alerts on places and areas.
+
+    One that has no sure prediction stays as it is. One that is no longer watched is cleared.
+    """
+    watched = _watched(rules)
+    predictions = evaluation.predictions if evaluation else {}
+    open_alerts = state.open.get("map", {})
+    texts = {subject: text for subject, text in open_alerts.items() if subject in watched}
+    for subject, prediction in predictions.items():
+        if prediction.state == 1:
+            texts[subject] = prediction.text
+        elif prediction.state == 0:
+            texts.pop(subject, None)
+
+    def cleared_text(subject: str) -> str:
+        if subject in predictions:
+            return predictions[subject].text
+        return f"{subject} is no longer watched."
+
+    state.settle("map", texts, cleared_text)
+    if evaluation:
+        state.window = evaluation.window
+
+
+def _window_to_evaluate(store: Store, deployment: Deployment, last_evaluated: int) -> int | None:
+    """Return the newest window that has enough of its bits, or None if that is too old.
+
+    It is too old if it ended more than GRACE_WINDOWS ago, or comes before `last_evaluated`. So a
+    backlog or a replay raises no alert.
+    """
+    schedule = deployment.config.window
+    current = schedule.window_at(time.time())
+    if last_evaluated > current:  # it was evaluated under a wrong clock
+        last_evaluated = 0
+    oldest_allowed = max(current - 1 - GRACE_WINDOWS, last_evaluated)
+    sensor_count = len(deployment.sites.ids)
+    newest_first = completeness_of(store, schedule, sensor_count, GRACE_WINDOWS + 2, current + 1)
+    for entry in newest_first:
+        if not entry.filling or entry.reporting >= _MIN_REPORTING_SHARE * entry.expected:
+            return entry.window if entry.window >= oldest_allowed else None
+    return None
 
 
 def _watched(rules: AlertRules) -> dict[str, Place | Area]:
+    """Return the places and areas by subject, which is "Place" or "Area", a space, and the name."""
     places = {f"Place {name}": place for name, place in rules.places.items()}
-    return places | {f"Area {name}": area for name, area in rules.areas.items()}
+    areas = {f"Area {name}": area for name, area in rules.areas.items()}
+    return places | areas
 
 
-def _call(
-    one: Place | Area, chances: np.ndarray, confidence: float, shown: Presentation
+def _predict(
+    rule: Place | Area, probabilities: np.ndarray, confidence: float, wording: Presentation
 ) -> tuple[int | None, str]:
-    surely, perhaps = np.mean(chances >= confidence), np.mean(chances > 1 - confidence)
-    needed = one.share if isinstance(one, Area) else 1
-    state = 1 if surely >= needed else 0 if perhaps < needed else None
-    if isinstance(one, Place):
-        return state, f"its probability is {chances[0]:.2f}"
-    share = surely if state else 1 - perhaps
-    return state, f"{share:.0%} of it is {shown.being(state or 0)} with {confidence:.0%} confidence"
+    """Return the state of a place or area, or None if it is unsure, and the evidence in words.
 
+    `probabilities` has the probability of state 1 at each of its points. A place has one point.
+    """
+    share_surely_1 = np.mean(probabilities >= confidence)
+    share_possibly_1 = np.mean(probabilities > 1 - confidence)
+    share_needed = rule.share if isinstance(rule, Area) else 1
+    state = None
+    if share_surely_1 >= share_needed:
+        state = 1
+    elif share_possibly_1 < share_needed:
+        state = 0
 
-def settle(ledger: AlertState, rules: AlertRules, calls: Calls | None) -> None:
-    watched, made = _watched(rules), calls.by_name if calls else {}
-    found = {name: text for name, text in ledger.open.get("map", {}).items() if name in watched}
-    for name, call in made.items():
-        if call.state == 1:
-            found[name] = call.text
-        elif call.state == 0:
-            found.pop(name, None)
-    ledger.settle(
-        "map",
-        found,
-        lambda name: made[name].text if name in made else f"{name} is no longer watched.",
-    )
-    ledger.window = calls.window if calls else ledger.window
+    if isinstance(rule, Place):
+        return state, f"its probability is {probabilities[0]:.2f}"
+    share = share_surely_1 if state else 1 - share_possibly_1
+    state_name = wording.being(state or 0)
+    return state, f"{share:.0%} of it is {state_name} with {confidence:.0%} confidence"

@@ -13,69 +13,55 @@ from fieldbit.store.decisions import Contact, Decision, Store
 
 Result = TypeVar("Result")
 log = logging.getLogger("fieldbit")
-_MOST_ROWS = 20_000
-_GATHERING = 0.01  # seconds, at most
-_PATIENCE = 20  # seconds that a request waits for a database that hangs
+
+_FULL_GROUP_ROWS = 20_000  # a group that has this many decisions takes no further request
+_MAX_GATHER_SECONDS = 0.01
+_QUIET_TURNS = 3  # of the event loop without a new request, after which a group is committed
+_WRITE_TIMEOUT_SECONDS = 20  # for a database that hangs
 
 
-class _Job(NamedTuple):
+class _PendingWrite(NamedTuple):
+    """One request's rows, and the future that gets its part of the result of `Store.add`."""
+
     decisions: list[Decision]
     contacts: list[Contact]
-    outcomes: "asyncio.Future[list[int | None]]"
+    result: "asyncio.Future[list[int | None]]"
 
 
 class Writer:
+    """Makes the requests' writes one after another, on a thread of its own.
+
+    Use it from the event loop. `failing` is true while the last write found the store unavailable.
+    """
+
     def __init__(self, store: Store) -> None:
         self._store = store
         self._thread = ThreadPoolExecutor(1, "writer")
-        self._waiting: deque[_Job] = deque()
-        self._task: asyncio.Task[None] | None = None
+        self._pending: deque[_PendingWrite] = deque()
+        self._commit_task: asyncio.Task[None] | None = None
         self.failing = False
 
-    async def write(self, decisions: list[Decision], contacts: list[Contact]) -> list[int | None]:
-        """As `Store.add`. It returns only once the rows are on disk."""
-        job = _Job(decisions, contacts, asyncio.get_running_loop().create_future())
-        self._waiting.append(job)
-        if self._task is None or self._task.done():
-            self._task = asyncio.create_task(self._drain())
-        return await job.outcomes
+    async def add(self, decisions: list[Decision], contacts: list[Contact]) -> list[int | None]:
+        """Call `Store.add` as part of the next group, and return once the rows are on disk."""
+        write = _PendingWrite(decisions, contacts, asyncio.get_running_loop().create_future())
+        self._pending.append(write)
+        if self._commit_task is None or self._commit_task.done():
+            self._commit_task = asyncio.create_task(self._commit_pending())
+        return await write.result
 
-    async def _drain(self) -> None:
-        while self._waiting:
-            await self._let_others_join()
-            jobs = self._next_group()
-            try:
-                outcomes = await self._commit(jobs)
-            except Exception as error:
-                self._fail(jobs, error)
-            else:
-                self._acknowledge(jobs, outcomes)
+    async def replace(self, decisions: list[Decision]) -> list[int | None]:
+        """Call `Store.replace`, which joins no group, and return its result."""
+        return await self.run(self._store.replace, decisions)
 
-    async def _let_others_join(self) -> None:
-        """While requests keep coming: a commit is far slower beside a busy loop than after it."""
-        until, count, quiet = time.monotonic() + _GATHERING, 0, 0
-        while quiet < 3 and time.monotonic() < until:
-            count, quiet = len(self._waiting), quiet + 1 if count == len(self._waiting) else 0
-            await asyncio.sleep(0)
+    async def run(self, write: Callable[..., Result], *args: object) -> Result:
+        """Call `write(*args)` on the writer's thread, and return its result.
 
-    def _next_group(self) -> list[_Job]:
-        jobs, rows = [], 0
-        while self._waiting and rows < _MOST_ROWS:
-            job = self._waiting.popleft()
-            jobs.append(job)
-            rows += len(job.decisions)
-        return jobs
-
-    async def _commit(self, jobs: list[_Job]) -> list[int | None]:
-        decisions = [decision for job in jobs for decision in job.decisions]
-        contacts = [contact for job in jobs for contact in job.contacts]
-        return await self.in_turn(self._store.add, decisions, contacts)
-
-    async def in_turn(self, write: Callable[..., Result], *rows: object) -> Result:
-        """Any other write, in a transaction of its own."""
+        Raise StoreUnavailable if the store fails or does not answer in time. Only the start and the
+        end of an outage are logged.
+        """
         try:
-            async with asyncio.timeout(_PATIENCE):
-                result = await asyncio.wrap_future(self._thread.submit(write, *rows))
+            async with asyncio.timeout(_WRITE_TIMEOUT_SECONDS):
+                result = await asyncio.wrap_future(self._thread.submit(write, *args))
         except (TimeoutError, StoreUnavailable) as error:
             cause = str(error) or "The database does not answer."
             if not self.failing:
@@ -87,19 +73,67 @@ class Writer:
         self.failing = False
         return result
 
-    def _fail(self, jobs: list[_Job], error: Exception) -> None:
-        for job in jobs:
-            if not job.outcomes.done():
-                job.outcomes.set_exception(error)
-
-    def _acknowledge(self, jobs: list[_Job], outcomes: list[int | None]) -> None:
-        remaining = iter(outcomes)
-        for job in jobs:
-            own = [next(remaining) for _ in job.decisions]
-            if not job.outcomes.done():
-                job.outcomes.set_result(own)
-
     async def close(self) -> None:
-        if self._task:
-            await asyncio.wait([self._task], timeout=_PATIENCE)
+        """Wait for the pending writes, up to the time-out, and then release the thread."""
+        if self._commit_task:
+            await asyncio.wait([self._commit_task], timeout=_WRITE_TIMEOUT_SECONDS)
         self._thread.shutdown(wait=False)
+
+    async def _commit_pending(self) -> None:
+        """Commit one group after another, until no write is pending."""
+        while self._pending:
+            await self._wait_for_more_requests()
+            group = self._take_group()
+            try:
+                earlier_bits = await self._commit(group)
+            except Exception as error:
+                _fail(group, error)
+            else:
+                _acknowledge(group, earlier_bits)
+
+    async def _wait_for_more_requests(self) -> None:
+        """Let the event loop run while requests keep coming, up to _MAX_GATHER_SECONDS.
+
+        A commit is far slower while the loop is busy than once it is idle.
+        """
+        deadline = time.monotonic() + _MAX_GATHER_SECONDS
+        previous_count = 0
+        quiet_turns = 0
+        while quiet_turns < _QUIET_TURNS and time.monotonic() < deadline:
+            count = len(self._pending)
+            quiet_turns = quiet_turns + 1 if count == previous_count else 0
+            previous_count = count
+            await asyncio.sleep(0)
+
+    def _take_group(self) -> list[_PendingWrite]:
+        """Remove and return the oldest pending writes, enough to fill one group."""
+        group = []
+        rows = 0
+        while self._pending and rows < _FULL_GROUP_ROWS:
+            write = self._pending.popleft()
+            group.append(write)
+            rows += len(write.decisions)
+        return group
+
+    async def _commit(self, group: list[_PendingWrite]) -> list[int | None]:
+        """Store all the group's rows in one transaction, and return the result of `Store.add`."""
+        decisions = [decision for write in group for decision in write.decisions]
+        contacts = [contact for write in group for contact in write.contacts]
+        return await self.run(self._store.add, decisions, contacts)
+
+
+def _fail(group: list[_PendingWrite], error: Exception) -> None:
+    """Raise the error in each of the group's requests that has not been cancelled."""
+    for write in group:
+        if not write.result.done():
+            write.result.set_exception(error)
+
+
+def _acknowledge(group: list[_PendingWrite], earlier_bits: list[int | None]) -> None:
+    """Give each request that has not been cancelled its part of the group's result."""
+    start = 0
+    for write in group:
+        end = start + len(write.decisions)
+        if not write.result.done():
+            write.result.set_result(earlier_bits[start:end])
+        start = end

@@ -1,66 +1,100 @@
-"""Judges posted references."""
+"""Validates and stores posted references."""
 
 import json
 import re
+import time
 import unicodedata
 from typing import Any
 
 from fieldbit.deployment.sites.read import MAX_ID
-from fieldbit.service.ingest.decisions import (
-    Refused,
-    Rules,
-    Verdict,
-    check_window_number,
-    parse_body,
-)
+from fieldbit.service.ingest.batch import BatchResult, Refused, Rules, validate_window_number
+from fieldbit.service.ingest.group_commit import Writer
+from fieldbit.service.ingest.json_body import parse_batch
 from fieldbit.service.reload.deployment import Snapshot
+from fieldbit.service.settings import MAX_LATITUDE, MAX_LONGITUDE, MAX_MAGNITUDE
+from fieldbit.store.decisions import Store
 from fieldbit.store.references import Reference
 from fieldbit.tabular.parsing.numbers import SENTINELS
 
-_LARGEST = 1e12  # of a value or a coordinate
+_CONTROL_CHARACTER = re.compile(r"[\0-\x1f\x7f]")
 
 
-def judge(body: bytes, snapshot: Snapshot, now: int) -> Verdict[Reference]:
-    items = parse_body(body, "references")["references"]
-    rules, schedule = Rules(snapshot, now), json.dumps(snapshot.deployment.config.window.key)
-    lonlat = snapshot.deployment.config.field.coordinates == "lonlat"
+async def ingest_references(
+    writer: Writer, store: Store, snapshot: Snapshot, body: bytes
+) -> dict[str, Any]:
+    """Validate and store the references in a post's body, and return the receipt."""
+    batch = validate_references(body, snapshot, int(time.time()))
+    is_change = await writer.run(store.references.put, list(batch.accepted.values()))
+    batch.counts.update("stored" if changed else "duplicate" for changed in is_change)
+    return batch.receipt()
 
-    def reference(item: Any) -> Reference:
-        if not isinstance(item, dict) or (item.get("sensor") is None) == (item.get("name") is None):
-            raise Refused("malformed", "a reference needs either a sensor, or a name with x and y")
-        window, value = check_window_number(item.get("window")), item.get("value")
-        if not _is_number(value):
-            raise Refused("bad_value", "the value must be a number, in the truth's unit")
-        if value in SENTINELS:
-            raise Refused("bad_value", f"{value:g} is a logger's mark for a missing value")
-        at_sensor = item.get("name") is None
+
+def validate_references(body: bytes, snapshot: Snapshot, now: int) -> BatchResult[Reference]:
+    """Parse a post's body, and accept or reject each of its references.
+
+    Raise HTTPException if the body as a whole is malformed.
+    """
+    items = parse_batch(body, "references")["references"]
+    config = snapshot.deployment.config
+    rules = Rules(snapshot, now)
+    schedule = json.dumps(config.window.key)
+    is_lonlat = config.field.coordinates == "lonlat"
+
+    def validate_reference(item: Any) -> Reference:
+        at_sensor = _is_at_sensor(item)
+        window = validate_window_number(item.get("window"))
+        value = _validate_value(item.get("value"))
         if at_sensor:
-            name, (x, y) = item["sensor"], rules.site_of(item["sensor"])
+            name = item["sensor"]
+            x, y = rules.site_of(name)
         else:
-            name, (x, y) = _name(item["name"]), _place(item, lonlat)
+            name = _validate_name(item["name"])
+            x, y = _validate_place(item, is_lonlat)
         rules.check_begun(window)
-        return Reference(
-            window, name, at_sensor, x, y, float(item["value"]), snapshot.model, schedule, now
-        )
+        return Reference(window, name, at_sensor, x, y, value, snapshot.model_id, schedule, now)
 
-    return Verdict(items, reference)
+    batch = BatchResult[Reference]()
+    batch.validate(items, validate_reference)
+    return batch
+
+
+def _is_at_sensor(item: Any) -> bool:
+    """Return True if the item gives a sensor, and False if a name. Raise Refused otherwise."""
+    if isinstance(item, dict):
+        has_sensor = item.get("sensor") is not None
+        has_name = item.get("name") is not None
+        if has_sensor != has_name:
+            return has_sensor
+    raise Refused("malformed", "a reference needs either a sensor, or a name with x and y")
 
 
 def _is_number(value: Any) -> bool:
-    return type(value) in (int, float) and abs(value) <= _LARGEST
+    """Return whether a JSON value is a number of a sensible size, and not `true` or `false`."""
+    return type(value) in (int, float) and abs(value) <= MAX_MAGNITUDE
 
 
-def _name(name: Any) -> str:
-    if type(name) is not str or not 0 < len(name) <= MAX_ID or re.search(r"[\0-\x1f\x7f]", name):
+def _validate_value(value: Any) -> float:
+    """Return a reference's value as a float. Raise Refused unless it can be a measurement."""
+    if not _is_number(value):
+        raise Refused("bad_value", "the value must be a number, in the truth's unit")
+    if value in SENTINELS:
+        raise Refused("bad_value", f"{value:g} is a logger's mark for a missing value")
+    return float(value)
+
+
+def _validate_name(name: Any) -> str:
+    """Return the name in Unicode's composed form. Raise Refused unless it is one short line."""
+    if type(name) is not str or not 0 < len(name) <= MAX_ID or _CONTROL_CHARACTER.search(name):
         raise Refused("malformed", f"a name needs 1 to {MAX_ID} characters on one line")
     return unicodedata.normalize("NFC", name)
 
 
-def _place(item: dict[str, Any], lonlat: bool) -> tuple[float, float]:
+def _validate_place(item: dict[str, Any], is_lonlat: bool) -> tuple[float, float]:
+    """Return the item's x and y. Raise Refused if they are missing or out of range."""
     if not (_is_number(item.get("x")) and _is_number(item.get("y"))):
         raise Refused("bad_place", "a reference with a name needs numbers for x and y")
     x, y = float(item["x"]), float(item["y"])
-    if lonlat and (abs(x) > 360 or abs(y) > 90):
+    if is_lonlat and (abs(x) > MAX_LONGITUDE or abs(y) > MAX_LATITUDE):
         raise Refused(
             "bad_place", "x is longitude and y is latitude, in degrees; are they swapped?"
         )

@@ -9,77 +9,107 @@ from fieldbit.deployment.sensor_tables import channels_of
 from fieldbit.fusion.agreement import FEWEST_WINDOWS, Agreement, chance_of_wrong, compare
 from fieldbit.service import schemas
 from fieldbit.service.reload.deployment import Snapshot
-from fieldbit.store.decisions import Decision, Store
+from fieldbit.store.decisions import Decision, Store, key_of
 from fieldbit.store.exclusions import IN_USE
 
-RECENT = 60  # windows with references
-_BESIDE = 0.01  # in kernel lengths, which allows for a hand-held position
+_MAX_WINDOWS = 60  # the newest that have references
+# A reference this near to a board stands beside it. That allows for a hand-held GPS position.
+_MAX_DISTANCE_KERNEL_LENGTHS = 0.01
 
 
 class _Pair(NamedTuple):
+    """A decision, and the truth at its site in its window."""
+
     decision: Decision
-    value: float
+    truth: float
 
 
-def agreement(store: Store, snapshot: Snapshot) -> schemas.Agreement:
-    pairs = _pairs(store, snapshot)
+def compare_with_references(store: Store, snapshot: Snapshot) -> schemas.Agreement:
+    """Return how often the bits beside references were wrong, and how often the model expects it.
+
+    The answer covers all such boards together and each by itself, and has advice for the operator.
+    """
+    pairs = _recent_pairs(store, snapshot)
     if not pairs:
         advice = "No reference stands beside a board on the current tables."
         return schemas.Agreement(refit=False, advice=advice, overall=None, sensors=[])
-    field, decisions = snapshot.deployment.config.field, [pair.decision for pair in pairs]
-    values = np.array([pair.value for pair in pairs])
-    sites = np.array([(d.x, d.y) for d in decisions])
-    channels = channels_of(field, snapshot.tables, [d.tables for d in decisions], sites)
-    chance = chance_of_wrong(channels, values)
-    wrong = np.array([d.bit for d in decisions]) != (values >= field.threshold)
-    window, sensor = (
-        np.array([d.window for d in decisions]),
-        np.array([d.sensor for d in decisions]),
-    )
 
-    overall, each = compare(window, wrong, chance), []
-    for name in np.unique(sensor).tolist():
-        own = compare(window[sensor == name], wrong[sensor == name], chance[sensor == name])
-        each.append(schemas.SensorComparison(sensor=name, **vars(own)))
+    field = snapshot.deployment.config.field
+    decisions = [pair.decision for pair in pairs]
+    truths = np.array([pair.truth for pair in pairs])
+    sites = np.array([(decision.x, decision.y) for decision in decisions])
+    bits = np.array([decision.bit for decision in decisions])
+    windows = np.array([decision.window for decision in decisions])
+    sensors = np.array([decision.sensor for decision in decisions])
+    tables_ids = [decision.tables for decision in decisions]
+
+    channels = channels_of(field, snapshot.tables, tables_ids, sites)
+    error_probabilities = chance_of_wrong(channels, truths)
+    is_wrong = bits != (truths >= field.threshold)
+
+    overall = compare(windows, is_wrong, error_probabilities)
+    by_sensor = []
+    for sensor in np.unique(sensors).tolist():
+        rows = sensors == sensor
+        comparison = compare(windows[rows], is_wrong[rows], error_probabilities[rows])
+        by_sensor.append(schemas.SensorComparison(sensor=sensor, **vars(comparison)))
+    worse_sensors = [comparison.sensor for comparison in by_sensor if comparison.worse]
     return schemas.Agreement(
         refit=overall.worse,
-        advice=_advice(overall, [one.sensor for one in each if one.worse]),
+        advice=_advice(overall, worse_sensors),
         overall=schemas.Comparison(**vars(overall)),
-        sensors=each,
+        sensors=by_sensor,
     )
 
 
-def _pairs(store: Store, snapshot: Snapshot) -> list[_Pair]:
-    """Recent decisions with a true value. Older tables are left out, so a new fit starts afresh."""
-    windows = store.references.counts(RECENT, snapshot.deployment.config.window.window_at() + 1)
-    if not windows:
+def _recent_pairs(store: Store, snapshot: Snapshot) -> list[_Pair]:
+    """Return the recent decisions in use that have a reference beside them.
+
+    Those from older tables or for another threshold are left out, so a new fit starts afresh.
+    """
+    field = snapshot.deployment.config.field
+    sites = snapshot.deployment.sites
+    truths = _recent_truths(store, snapshot)
+    if not truths:
         return []
-    field, sites = snapshot.deployment.config.field, snapshot.deployment.sites
+    pairs = []
+    for decision in store.find(list(truths), IN_USE):
+        profile = sites.profiles[sites.index[decision.sensor]]
+        has_current_threshold = decision.threshold in (None, field.threshold)
+        if snapshot.is_newest(decision.tables, profile) and has_current_threshold:
+            pairs.append(_Pair(decision, truths[key_of(decision)]))
+    return pairs
+
+
+def _recent_truths(store: Store, snapshot: Snapshot) -> dict[tuple[int, str], float]:
+    """Return the values of the recent references beside sensors, by (window, sensor)."""
+    config = snapshot.deployment.config
+    windows = store.references.counts(_MAX_WINDOWS, before=config.window.window_at() + 1)
+    if not windows:
+        return {}
     references = store.references.between(min(windows), max(windows) + 1)
-    places = field.embed([(reference.x, reference.y) for reference in references])
-    beside = KDTree(field.embed(sites.xy)).query_ball_point(places, _BESIDE * field.kernel.length)
-    values = {
-        (reference.window, sites.ids[sensor]): reference.value
-        for reference, sensors in zip(references, beside, strict=True)
-        for sensor in sensors
+    sites = snapshot.deployment.sites
+    reference_points = config.field.embed([(reference.x, reference.y) for reference in references])
+    radius = _MAX_DISTANCE_KERNEL_LENGTHS * config.field.kernel.length
+    neighbours = KDTree(config.field.embed(sites.xy)).query_ball_point(reference_points, radius)
+    return {
+        (reference.window, sites.ids[index]): reference.value
+        for reference, indices in zip(references, neighbours, strict=True)
+        for index in indices
     }
-    return [
-        _Pair(decision, values[decision[:2]])
-        for decision in store.find(list(values), IN_USE)
-        if snapshot.is_newest(decision.tables, sites.profiles[sites.index[decision.sensor]])
-        and decision.threshold in (None, field.threshold)
-    ]
 
 
-def _advice(overall: Agreement, doubtful: list[str]) -> str:
-    found = (
+def _advice(overall: Agreement, worse_sensors: list[str]) -> str:
+    """Return the result in words, with what the operator should do about it."""
+    result = (
         f"Beside the references, {overall.wrong:.0%} of bits were wrong in the last "
         f"{overall.windows} windows, where the model expects {overall.expected:.0%}."
     )
     if overall.worse:
-        return f"{found} It is time to fit again, on logs of this season."
-    if doubtful:
-        return f"{found} Check the boards at {', '.join(doubtful)}, which do worse than the rest."
+        return f"{result} It is time to fit again, on logs of this season."
+    if worse_sensors:
+        names = ", ".join(worse_sensors)
+        return f"{result} Check the boards at {names}, which do worse than the rest."
     if overall.windows < FEWEST_WINDOWS:
-        return f"{found} It takes {FEWEST_WINDOWS} windows to judge."
-    return f"{found} There is no need to fit again."
+        return f"{result} It takes {FEWEST_WINDOWS} windows to judge."
+    return f"{result} There is no need to fit again."

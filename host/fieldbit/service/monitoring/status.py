@@ -1,59 +1,70 @@
-"""What is wrong with the service itself. It answers in time, whatever the database does."""
+"""Finds what is wrong with the service itself. It answers in time, whatever the database does."""
 
 import asyncio
 import time
-from collections.abc import Callable, Coroutine
-from contextlib import suppress
-from typing import Any, Generic, TypeVar
 
 from fieldbit.deployment.state.alert_state import read_alert_state
-from fieldbit.service import schemas
 from fieldbit.service.ingest.group_commit import Writer
+from fieldbit.service.monitoring.single_flight import SingleFlight
 from fieldbit.service.reload.deployment import DeploymentReloader, Snapshot
 from fieldbit.service.reload.secrets import Secrets
-from fieldbit.store.database import StoreUnavailable
+from fieldbit.service.schemas import ProblemKind
 from fieldbit.store.decisions import Store
 
-Result = TypeVar("Result")
-PATIENCE = 3  # seconds. Prometheus waits for ten.
-_WRITE_EVERY = 60  # seconds, so that an open page does not wear out a memory card
-
-
-class Shared(Generic[Result]):
-    """Work that all who ask share, so that however long it hangs, it holds only one thread."""
-
-    def __init__(self, work: Callable[[], Coroutine[Any, Any, Result]]) -> None:
-        self._work = work
-        self._task: asyncio.Task[Result | None] | None = None
-
-    async def _unless_store_fails(self) -> Result | None:
-        with suppress(StoreUnavailable):
-            return await self._work()
-        return None
-
-    async def within(self, seconds: float) -> Result | None:
-        """None if the store fails, or the time runs out."""
-        if self._task is None or self._task.done():
-            self._task = asyncio.create_task(self._unless_store_fails())
-        done, _ = await asyncio.wait([self._task], timeout=seconds)
-        return done.pop().result() if done else None
+STATUS_TIMEOUT_SECONDS = 3  # Prometheus waits for ten
+_TRIAL_WRITE_INTERVAL_SECONDS = 60  # so that an open page does not wear out a memory card
 
 
 class Status:
-    def __init__(
-        self, store: Store, live: DeploymentReloader, secrets: Secrets, writer: Writer
-    ) -> None:
-        self._store, self._live, self._secrets, self._writer = store, live, secrets, writer
-        self._trial, self._reload = Shared(self._try_store), Shared(live.current)
-        self._next_write = 0.0
+    """The source of /v1/status, and of the problems in the metrics and the alerts."""
 
-    async def _try_store(self) -> dict[schemas.ProblemKind, str]:
-        to_disk = self._writer.failing or time.monotonic() > self._next_write
-        await self._writer.in_turn(self._store.metadata.try_writing, to_disk)
-        if to_disk:
-            self._next_write = time.monotonic() + _WRITE_EVERY
-        newest = await asyncio.to_thread(self._store.windows, 1)
-        schedule = self._live.snapshot.deployment.config.window
+    def __init__(
+        self, store: Store, reloader: DeploymentReloader, secrets: Secrets, writer: Writer
+    ) -> None:
+        self._store = store
+        self._reloader = reloader
+        self._secrets = secrets
+        self._writer = writer
+        self._store_check = SingleFlight(self._check_store)
+        self._reload = SingleFlight(reloader.current)
+        self._next_trial_write = 0.0  # on the monotonic clock
+
+    async def snapshot(self) -> Snapshot:
+        """Return the current snapshot, or the last one if a reload fails or takes too long."""
+        return await self._reload.result_within(STATUS_TIMEOUT_SECONDS) or self._reloader.snapshot
+
+    async def problems(
+        self, timeout_seconds: float = STATUS_TIMEOUT_SECONDS
+    ) -> dict[ProblemKind, str]:
+        """Return a sentence for each kind of problem that the service has now.
+
+        A store that does not answer in time counts as failed. The sentences hold no path or
+        address, since anyone may be reading.
+        """
+        data_problems, _ = await asyncio.gather(
+            self._store_check.result_within(timeout_seconds),
+            self._reload.result_within(timeout_seconds),
+        )
+        store_failed = data_problems is None
+        snapshot = self._reloader.snapshot
+        texts: dict[ProblemKind, str | None] = {
+            "store": "The store cannot be written to; see the log." if store_failed else None,
+            "edit": self._reloader.refusal,
+            "secrets": self._secrets.fault(),
+            "build": _build_problem(snapshot),
+            "alerts": (await asyncio.to_thread(read_alert_state, snapshot.deployment.folder)).fault,
+        }
+        return {kind: text for kind, text in texts.items() if text} | (data_problems or {})
+
+    async def _check_store(self) -> dict[ProblemKind, str]:
+        """Return any problem with the stored data. Raise StoreUnavailable if a post would fail."""
+        write_to_disk = self._writer.failing or time.monotonic() > self._next_trial_write
+        await self._writer.run(self._store.metadata.check_writable, write_to_disk)
+        if write_to_disk:
+            self._next_trial_write = time.monotonic() + _TRIAL_WRITE_INTERVAL_SECONDS
+
+        newest = await asyncio.to_thread(self._store.windows, limit=1)
+        schedule = self._reloader.snapshot.deployment.config.window
         if not newest or newest[0].window <= schedule.window_at():
             return {}
         begins = schedule.time_text(schedule.begins(newest[0].window))
@@ -62,25 +73,9 @@ class Status:
             "service's clock. If it is right now, run `fieldbit exclude DIR --future`."
         }
 
-    async def snapshot(self) -> Snapshot:
-        """The current one, or else the last."""
-        return await self._reload.within(PATIENCE) or self._live.snapshot
 
-    async def problems(self, patience: float = PATIENCE) -> dict[schemas.ProblemKind, str]:
-        """With no path or address in them, since anyone may be reading."""
-        tried, _ = await asyncio.gather(self._trial.within(patience), self._reload.within(patience))
-        snapshot, folder = self._live.snapshot, self._live.snapshot.deployment.folder
-        found: dict[schemas.ProblemKind, str | None] = {
-            "store": "The store cannot be written to; see the log." if tried is None else None,
-            "edit": self._live.refusal,
-            "secrets": self._secrets.fault(),
-            "build": _outdated(snapshot),
-            "alerts": await asyncio.to_thread(lambda: read_alert_state(folder).fault),
-        }
-        return {kind: text for kind, text in found.items() if text} | (tried or {})
-
-
-def _outdated(snapshot: Snapshot) -> str | None:
+def _build_problem(snapshot: Snapshot) -> str | None:
+    """Return a sentence if a profile has no tables, or has tables for another threshold."""
     config = snapshot.deployment.config
     for profile in config.profiles:
         if profile not in snapshot.newest_tables:

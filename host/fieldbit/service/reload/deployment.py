@@ -1,4 +1,4 @@
-"""The deployment as it now stands in its folder. Edits take effect without a restart."""
+"""Keeps a snapshot of the deployment up to date with its folder, so edits need no restart."""
 
 import asyncio
 import logging
@@ -11,7 +11,7 @@ from fieldbit.deployment import alert_rules
 from fieldbit.deployment.folder import Deployment, load
 from fieldbit.deployment.sites.table import SENSORS_FILE
 from fieldbit.deployment.state.ota_offers import Offers, offers_path, read_offers
-from fieldbit.service.reload.file_changes import Watched, stamp_of
+from fieldbit.service.reload.file_changes import Stamp, WatchedFiles, stamp_of
 from fieldbit.store.database import StoreUnavailable
 from fieldbit.store.decisions import Store
 from fieldbit.store.versions import model_id
@@ -22,108 +22,155 @@ from fieldbit_codegen.output.manifest import manifest_path, read_manifest
 from fieldbit_codegen.output.registry import TablesRecord
 
 log = logging.getLogger("fieldbit")
-_RETRY_SECONDS = 60
+_RETRY_SECONDS = 60  # between attempts to read a deployment that was refused
 
 
 @dataclass(frozen=True, eq=False)
 class Snapshot:
+    """The deployment as the service last read it, with the look-ups that requests need."""
+
     deployment: Deployment
-    model: str
-    tables: dict[str, TablesRecord]
-    built_for: dict[str, float | None]  # the field's threshold, for each of those
-    # For each sensor whose profile has been built on this schedule; None if it has had several.
-    only_tables: dict[str, str | None]
-    newest_tables: dict[str, str]  # for each profile
+    model_id: str  # of its field model
+    tables: dict[str, TablesRecord]  # every record that the store has, by tables id
+    built_for: dict[str, float | None]  # the field's threshold, by tables id
+    # By sensor: the tables id to assume for a decision that gives none. It is None if the profile
+    # has had several tables, and missing if the profile has never been built on this schedule.
+    default_tables: dict[str, str | None]
+    newest_tables: dict[str, str]  # the tables id of the latest build, by profile
     offers: Offers
     alerts: alert_rules.AlertRules
 
     def is_newest(self, tables: str, profile: str) -> bool:
-        """Whether an id is of the profile's latest build, whichever site's threshold it has."""
+        """Return whether a tables id is from the profile's latest build, for any site.
+
+        If the profile has no build, any id counts as the newest.
+        """
         record = self.tables.get(self.newest_tables.get(profile, ""))
         return record is None or record.step_of(tables) is not None
 
 
 def read_snapshot(folder: Path, store: Store) -> Snapshot:
+    """Read the deployment, register its model, tables and sensors in the store, and return it.
+
+    Raise UserError if it has a mistake, or does not fit the stored decisions.
+    """
     deployment = load(folder)
-    config, manifest, offers = deployment.config, read_manifest(folder), read_offers(folder)
+    config = deployment.config
+    manifest = read_manifest(folder)
+    offers = read_offers(folder)
     rules = alert_rules.read_rules(deployment)
-    store.database.check_text("".join(deployment.sites.ids) + config.name)
-    store.adopt(config, registry.read_registry(folder).values())
-    store.metadata.enrol(deployment.sites.ids)
+
+    store.database.check_encodable("".join(deployment.sites.ids) + config.name)
+    store.register_versions(config, registry.read_registry(folder).values())
+    store.metadata.register_sensors(deployment.sites.ids)
     store.metadata.note("name", config.name)
-    meanings = store.model_versions()
-    newest = {name: built.tables for name, built in (manifest.profiles if manifest else {}).items()}
+
+    versions = store.model_versions()
+    builds = manifest.profiles if manifest else {}
+    newest_tables = {profile: build.tables for profile, build in builds.items()}
     return Snapshot(
-        deployment,
-        model_id(config.field),
-        meanings.tables,
-        {name: meanings.built_for(record) for name, record in meanings.tables.items()},
-        _only_tables(deployment, meanings.tables, newest),
-        newest,
-        offers,
-        rules,
+        deployment=deployment,
+        model_id=model_id(config.field),
+        tables=versions.tables,
+        built_for={key: versions.built_for(record) for key, record in versions.tables.items()},
+        default_tables=_default_tables(deployment, versions.tables, newest_tables),
+        newest_tables=newest_tables,
+        offers=offers,
+        alerts=rules,
     )
 
 
-def _only_tables(
-    deployment: Deployment, tables: dict[str, TablesRecord], newest: dict[str, str]
+def _default_tables(
+    deployment: Deployment, tables: dict[str, TablesRecord], newest_tables: dict[str, str]
 ) -> dict[str, str | None]:
-    sites, key = deployment.sites, deployment.config.window.key
-    ids: dict[str, str | None] = {}
+    """Return the tables id to assume for each sensor, as `Snapshot.default_tables` describes."""
+    sites = deployment.sites
+    schedule_key = deployment.config.window.key
+    defaults: dict[str, str | None] = {}
     for profile in deployment.config.profiles:
-        had = [one for one in tables.values() if (one.profile, one.schedule) == (profile, key)]
-        sensors = sites.of_profile(profile)
-        names = [sites.ids[sensor] for sensor in sensors]
-        # Tables that differ only in the threshold that they stand for count as one.
-        if len({(one.test, one.p01, one.p11, one.sites) for one in had}) == 1:
-            record = next((one for one in had if one.tables == newest.get(profile)), had[0])
-            ids.update(zip(names, record.ids_at(sites.xy[sensors]), strict=True))
-        elif had:
-            ids.update(dict.fromkeys(names))
-    return ids
+        records = [
+            record
+            for record in tables.values()
+            if record.profile == profile and record.schedule == schedule_key
+        ]
+        indices = sites.of_profile(profile)
+        sensors = [sites.ids[index] for index in indices]
+        # Tables that differ only in the field's threshold that they stand for count as one.
+        variants = {(record.test, record.p01, record.p11, record.sites) for record in records}
+        if len(variants) == 1:
+            newest = [record for record in records if record.tables == newest_tables.get(profile)]
+            record = newest[0] if newest else records[0]
+            defaults.update(zip(sensors, record.ids_at(sites.xy[indices]), strict=True))
+        elif len(variants) > 1:
+            defaults.update(dict.fromkeys(sensors, None))
+    return defaults
 
 
 class DeploymentReloader:
-    """`snapshot` is the last that could be read, and `refusal` why the folder's now cannot."""
+    """Reads the deployment again when a request finds that its files have changed.
+
+    `snapshot` is the last version that could be read. `refusal` says why the version that is now in
+    the folder cannot be, and is None when all is well.
+    """
 
     def __init__(self, folder: Path, store: Store) -> None:
-        self._folder, self._store = folder, store
-        watched = (FILE_NAME, SENSORS_FILE, registry.FOLDER, "findings", alert_rules.FILE_NAME)
-        self._paths = [manifest_path(folder), offers_path(folder), *map(folder.joinpath, watched)]
-        self._stamp = stamp_of(self._paths)
-        self._adopt(read_snapshot(folder, store))
-        self._reloading, self._retry = asyncio.Lock(), 0.0
-
-    def _adopt(self, snapshot: Snapshot) -> None:
-        """A file that is newly watched changes the stamp, and so is read once more."""
-        self._files = Watched([*self._paths, *snapshot.deployment.named_files])
-        self.snapshot = snapshot
-        self.refusal: str | None = None
-
-    def _is_outdated(self, stamp: list[object]) -> bool:
-        # What was refused may have lacked a file that is not watched.
-        return stamp != self._stamp or bool(self.refusal and time.monotonic() > self._retry)
+        self._folder = folder
+        self._store = store
+        names = (FILE_NAME, SENSORS_FILE, registry.FOLDER, "findings", alert_rules.FILE_NAME)
+        self._fixed_paths = [manifest_path(folder), offers_path(folder)]
+        self._fixed_paths += [folder / name for name in names]
+        self._read_stamp = stamp_of(self._fixed_paths)
+        self._switch_to(read_snapshot(folder, store))
+        self._reload_lock = asyncio.Lock()
+        self._retry_at = 0.0  # on the monotonic clock
 
     async def current(self) -> Snapshot:
+        """Return the snapshot, after reloading it if it is out of date.
+
+        Raise StoreUnavailable if a reload is due and the store fails.
+        """
         if self._is_outdated(self._files.stamp()):
-            async with self._reloading:
+            async with self._reload_lock:
                 stamp = self._files.stamp()
-                if self._is_outdated(stamp):
+                if self._is_outdated(stamp):  # another request may have reloaded it meanwhile
                     await asyncio.to_thread(self._reload)
-                    self._stamp = stamp
+                    self._read_stamp = stamp
         return self.snapshot
 
+    def _is_outdated(self, stamp: Stamp) -> bool:
+        """Return whether the files have changed, or a refused version is due another attempt."""
+        if stamp != self._read_stamp:
+            return True
+        # A refused version may have lacked a file that is not watched.
+        return self.refusal is not None and time.monotonic() > self._retry_at
+
     def _reload(self) -> None:
+        """Switch to the deployment in the folder. If it has a mistake, keep the old one."""
         try:
-            self._adopt(read_snapshot(self._folder, self._store))
+            self._switch_to(read_snapshot(self._folder, self._store))
             log.info("Reloaded the deployment.")
         except StoreUnavailable:
             raise
         except Exception as error:
-            cause = str(error).replace(self._store.database.name, "the store")
-            cause = cause.replace(f"{self._folder}{os.sep}", "")
-            refusal = f"An edit was refused, so the deployment is served as it was before. {cause}"
-            if refusal != self.refusal:
-                expected = isinstance(error, UserError | OSError)
-                log.error("%s", refusal, exc_info=not expected)
-            self.refusal, self._retry = refusal, time.monotonic() + _RETRY_SECONDS
+            self._refuse(error)
+
+    def _switch_to(self, snapshot: Snapshot) -> None:
+        """Serve this snapshot from now on, and also watch the files that it names.
+
+        A file that is newly watched changes the stamp, so the deployment is then read once more.
+        """
+        self._files = WatchedFiles([*self._fixed_paths, *snapshot.deployment.named_files])
+        self.snapshot = snapshot
+        self.refusal: str | None = None
+
+    def _refuse(self, error: Exception) -> None:
+        """Record why an edit was refused, and log that unless it is the same as last time."""
+        # Anyone may be reading /v1/status, so the text names neither the database nor the folder.
+        cause = str(error).replace(self._store.database.name, "the store")
+        cause = cause.replace(f"{self._folder}{os.sep}", "")
+        refusal = f"An edit was refused, so the deployment is served as it was before. {cause}"
+        if refusal != self.refusal:
+            is_expected = isinstance(error, UserError | OSError)
+            log.error("%s", refusal, exc_info=not is_expected)
+        self.refusal = refusal
+        self._retry_at = time.monotonic() + _RETRY_SECONDS

@@ -1,13 +1,18 @@
-"""Notices when files change."""
+"""Notices when files change, and reads them again."""
 
 import asyncio
 import os
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from pathlib import Path
+from typing import Generic, TypeVar
+
+Value = TypeVar("Value")
+Stamp = list[tuple[int, int, int, int] | None]  # an entry for each file; None for a missing one
 
 
-def stamp_of(paths: Iterable[str | Path]) -> list[object]:
-    stamp: list[object] = []
+def stamp_of(paths: Iterable[str | Path]) -> Stamp:
+    """Return a value that changes when any of the files is edited, replaced, made or deleted."""
+    stamp: Stamp = []
     for path in paths:
         try:
             status = os.stat(path)
@@ -17,21 +22,44 @@ def stamp_of(paths: Iterable[str | Path]) -> list[object]:
     return stamp
 
 
-class Watched:
-    """For the event loop. The requests that it takes up in one turn share one look at the files.
+class WatchedFiles:
+    """Gives the stamp of some files, with at most one look at them in each turn of the event loop.
 
-    All of them had arrived before that look, so none can miss an edit that was made before it.
+    All the requests that the loop takes up in one turn had arrived before that look. So none of
+    them can miss an edit that was made before it was sent. Use this only on the event loop.
     """
 
     def __init__(self, paths: Iterable[Path]) -> None:
-        self.paths = list(map(str, paths))
-        self._stamp: list[object] | None = None
+        self._paths = list(map(str, paths))
+        self._stamp: Stamp | None = None
 
-    def stamp(self) -> list[object]:
+    def stamp(self) -> Stamp:
+        """Return the files' stamp, as it was at the first call in this turn of the loop."""
         if self._stamp is None:
-            self._stamp = stamp_of(self.paths)
-            asyncio.get_running_loop().call_soon(self._forget)
+            self._stamp = stamp_of(self._paths)
+            asyncio.get_running_loop().call_soon(self._forget_stamp)
         return self._stamp
 
-    def _forget(self) -> None:
+    def _forget_stamp(self) -> None:
         self._stamp = None
+
+
+class Reloaded(Generic[Value]):
+    """A value that `read` takes from a small file, at first use and after each change to the file.
+
+    Use this only on the event loop. The value is `initial` until `read` has returned one.
+    """
+
+    def __init__(self, path: Path, read: Callable[[], Value], initial: Value) -> None:
+        self._file = WatchedFiles([path])
+        self._read = read
+        self._value = initial
+        self._read_stamp: Stamp | None = None
+
+    def current(self) -> Value:
+        """Return the value, after reading it again if the file has changed."""
+        stamp = self._file.stamp()
+        if stamp != self._read_stamp:
+            self._read_stamp = stamp
+            self._value = self._read()
+        return self._value

@@ -1,72 +1,83 @@
-"""The tokens and the keys as they now stand. No other fault can keep a replaced one valid."""
+"""Keeps the tokens and the boards' keys up to date with their files.
+
+They are reloaded apart from the deployment, so a mistake there cannot keep a replaced secret valid.
+"""
 
 import logging
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 
 from fieldbit.deployment.state import credentials
-from fieldbit.service.reload.file_changes import Watched
+from fieldbit.service.reload.file_changes import Reloaded
 from fieldbit_codegen.common.errors import UserError
 
 log = logging.getLogger("fieldbit")
 
 
-class _Token:
-    """That of a variable, or else of a file as it now stands."""
-
-    def __init__(self, path: Path, variable: str | None) -> None:
-        self._path, self._file = path, None if variable else Watched([path])
-        self._text, self._stamp = variable, list[object]()
-
-    def current(self) -> str | None:
-        """None while its file is missing or spoilt."""
-        if self._file and (stamp := self._file.stamp()) != self._stamp:
-            self._stamp = stamp
-            try:
-                self._text = credentials.token_at(self._path)
-            except (UserError, OSError) as error:
-                self._text = None
-                log.error("That token is not valid now. %s", error)
-        return self._text
-
-
 class Secrets:
-    """For the event loop's thread alone."""
+    """The deployment's current secrets. Use this only on the event loop.
+
+    Any that do not exist yet are made at the start. A token in an environment variable takes the
+    place of its file.
+    """
 
     def __init__(self, folder: Path) -> None:
         self._folder = folder
         credentials.token(folder)
-        self._keys = credentials.read_keys(folder)
+        self._last_good_keys = credentials.read_keys(folder)
         with suppress(OSError):  # the secrets may be mounted to be read only
             credentials.uplink_token(folder)
-        self._token = _Token(credentials.token_path(folder), credentials.token_variable())
-        variable = credentials.token_variable(credentials.UPLINK_VARIABLE)
-        self._uplink_token = _Token(credentials.uplink_token_path(folder), variable)
-        self._keys_file = Watched([credentials.keys_path(folder)])
-        self._keys_stamp: list[object] = []
+
+        self._env_token = credentials.token_variable()
+        self._env_uplink_token = credentials.token_variable(credentials.UPLINK_VARIABLE)
+        self._file_token = _token_in(credentials.token_path(folder))
+        self._file_uplink_token = _token_in(credentials.uplink_token_path(folder))
+        self._keys = Reloaded(credentials.keys_path(folder), self._read_keys, self._last_good_keys)
         self._keys_fault: str | None = None
 
     @property
     def token(self) -> str | None:
-        return self._token.current()
+        """The operator's token, or None while its file is missing or damaged."""
+        return self._env_token or self._file_token.current()
 
     @property
     def uplink_token(self) -> str | None:
-        return self._uplink_token.current()
+        """The token for LoRaWAN webhooks, or None while its file is missing or damaged."""
+        return self._env_uplink_token or self._file_uplink_token.current()
 
     @property
     def keys(self) -> credentials.Keys:
-        """The last good ones, so that a mishap locks out no board."""
-        if (stamp := self._keys_file.stamp()) != self._keys_stamp:
-            self._keys_stamp, self._keys_fault = stamp, None
-            try:
-                self._keys = credentials.keys_in_file(self._folder)
-            except (UserError, OSError):
-                self._keys_fault = "secrets/keys.json is missing or damaged; restore it."
-                log.error("%s", self._keys_fault)
-        return self._keys
+        """The boards' keys."""
+        return self._keys.current()
 
     def fault(self) -> str | None:
-        if self.keys and self.token is None:
+        """Return what is wrong with the operator's token or the keys, or None if nothing is."""
+        self._keys.current()  # brings `_keys_fault` up to date
+        if self.token is None:
             return "secrets/token is missing, or not one line of ASCII text, so no token is valid."
         return self._keys_fault
+
+    def _read_keys(self) -> credentials.Keys:
+        """Return the file's keys, or else the last good ones, so a mishap locks out no board."""
+        self._keys_fault = None
+        try:
+            self._last_good_keys = credentials.keys_in_file(self._folder)
+        except (UserError, OSError):
+            self._keys_fault = "secrets/keys.json is missing or damaged; restore it."
+            log.error("%s", self._keys_fault)
+        return self._last_good_keys
+
+
+def _token_in(path: Path) -> Reloaded[str | None]:
+    """Return a token that follows its file."""
+    return Reloaded(path, partial(_read_token, path), initial=None)
+
+
+def _read_token(path: Path) -> str | None:
+    """Return the token in a file. If the file is missing or damaged, log that and return None."""
+    try:
+        return credentials.token_at(path)
+    except (UserError, OSError) as error:
+        log.error("That token is not valid now. %s", error)
+        return None

@@ -1,24 +1,37 @@
-"""What the routes that read have in common: who may ask, and for what."""
+"""What the routes share: the check of the token, common parameters, and reading a body."""
 
+import asyncio
 from typing import Annotated
 
-from fastapi import Depends, Path, Query, Request
+from fastapi import Depends, HTTPException, Path, Query, Request
 from fastapi.security import HTTPBearer
+from starlette.requests import ClientDisconnect
 
 from fieldbit.deployment.sites.read import MAX_ID
 from fieldbit.maps.completeness import find_window
 from fieldbit.service import auth
 from fieldbit.service.context import Service, service_of
 from fieldbit.service.reload.deployment import Snapshot
-from fieldbit.service.settings import MAX_CELLS
+from fieldbit.service.settings import (
+    BODY_TIMEOUT_SECONDS,
+    MAX_BODY_BYTES,
+    MAX_CELLS,
+    MAX_MAGNITUDE,
+)
 
-LAST = 10**18
+MAX_INTEGER = 10**18  # in a parameter, so that it fits the databases' 64 bits
+_MAX_CONTENT_LENGTH_DIGITS = 19
 
 
 async def reader(
     request: Request, _: Annotated[object, Depends(HTTPBearer(auto_error=False))]
 ) -> Service:
-    service, authorization = service_of(request), request.headers.get("authorization", "")
+    """Return the service if the request may read from it, and otherwise raise a 401.
+
+    The unused parameter makes the OpenAPI description show that a token is needed.
+    """
+    service = service_of(request)
+    authorization = request.headers.get("authorization", "")
     if not service.settings.open_reads and not auth.has_token(authorization, service.secrets.token):
         raise auth.unauthorised()
     return service
@@ -27,27 +40,53 @@ async def reader(
 Reader = Annotated[Service, Depends(reader)]
 
 
-async def _current(service: Reader) -> Snapshot:
-    return await service.live.current()
+async def _current_snapshot(service: Reader) -> Snapshot:
+    return await service.reloader.current()
 
 
-async def _window(
+async def _parse_window(
     n: Annotated[str, Path(pattern="^(latest|[0-9]{1,18})$", description="A number, or `latest`.")],
 ) -> int | None:
+    """Return the window's number in the path, or None for `latest`."""
     return None if n == "latest" else int(n)
 
 
-Current = Annotated[Snapshot, Depends(_current)]
-WindowNumber = Annotated[int | None, Depends(_window)]
+Current = Annotated[Snapshot, Depends(_current_snapshot)]
+WindowOrLatest = Annotated[int | None, Depends(_parse_window)]
 
 
-def _found(service: Reader, snapshot: Current, window: WindowNumber) -> int:
+def _resolve_window(service: Reader, snapshot: Current, window: WindowOrLatest) -> int:
+    """Return the window's number in the path, and look it up in the store if it is `latest`."""
     return find_window(service.store, snapshot.deployment.config.window, window)
 
 
-Found = Annotated[int, Depends(_found)]
+ResolvedWindow = Annotated[int, Depends(_resolve_window)]
 SensorId = Annotated[str | None, Query(max_length=MAX_ID, pattern="^[^\\x00]*$")]
-Side = Annotated[int | None, Query(ge=2, le=MAX_CELLS, description="In place of the grid's own.")]
-Coordinate = Annotated[float, Query(ge=-1e12, le=1e12, allow_inf_nan=False)]
-First = Annotated[int, Query(alias="from", ge=0, le=LAST)]
-Before = Annotated[int, Query(alias="to", ge=0, le=LAST)]
+GridSide = Annotated[
+    int | None, Query(ge=2, le=MAX_CELLS, description="Cells along this axis, if not the grid's.")
+]
+Coordinate = Annotated[float, Query(ge=-MAX_MAGNITUDE, le=MAX_MAGNITUDE, allow_inf_nan=False)]
+First = Annotated[int, Query(alias="from", ge=0, le=MAX_INTEGER)]
+Before = Annotated[int, Query(alias="to", ge=0, le=MAX_INTEGER)]
+
+
+async def read_body(request: Request) -> bytes:
+    """Return a request's body. Raise a 413 if it is too large, and a 408 if it is too slow."""
+    length = request.headers.get("content-length", "0")
+    if len(length) > _MAX_CONTENT_LENGTH_DIGITS or int(length) > MAX_BODY_BYTES:
+        raise _body_too_large()
+    body = bytearray()
+    try:
+        async with asyncio.timeout(BODY_TIMEOUT_SECONDS):
+            async for chunk in request.stream():
+                body += chunk
+                if len(body) > MAX_BODY_BYTES:  # a chunked body declares no length
+                    raise _body_too_large()
+    except (TimeoutError, ClientDisconnect):
+        detail = f"The body did not arrive within {BODY_TIMEOUT_SECONDS} s."
+        raise HTTPException(408, detail) from None
+    return bytes(body)
+
+
+def _body_too_large() -> HTTPException:
+    return HTTPException(413, f"A body may have {MAX_BODY_BYTES} bytes; split the batch.")

@@ -1,72 +1,64 @@
-"""The webhooks. What is refused still gets 200: a server disables a webhook that keeps failing."""
+"""The webhooks for LoRaWAN network servers.
 
-import time
+A refused frame still gets status 200, because a server disables a webhook that keeps failing.
+"""
+
 from typing import Any
 
 from fastapi import APIRouter, HTTPException, Request
 
 from fieldbit.service import auth, schemas
-from fieldbit.service.context import Service, service_of
-from fieldbit.service.ingest import decisions
+from fieldbit.service.context import service_of
+from fieldbit.service.counters import count_frame
+from fieldbit.service.ingest.json_body import parse_json
 from fieldbit.service.ingest.lorawan import webhooks
-from fieldbit.service.ingest.lorawan.uplinks import judge
-from fieldbit.service.monitoring.metrics import DECISIONS, FRAMES
-from fieldbit.service.routes.posts import read_body
-from fieldbit_edge.firmware.lorawan_frames import DECISIONS_PORT, HEALTH_PORT
+from fieldbit.service.ingest.lorawan.uplinks import ingest_uplink
+from fieldbit.service.routes.dependencies import read_body
 
 router = APIRouter(prefix="/v1/lorawan")
-_JSON = {"application/json": {"schema": {"type": "object"}}}
-_DESCRIBED = {"requestBody": {"required": True, "content": _JSON}, "security": [{"HTTPBearer": []}]}
+_ANY_JSON_OBJECT = {"application/json": {"schema": {"type": "object"}}}
+_OPENAPI_EXTRA = {
+    "requestBody": {"required": True, "content": _ANY_JSON_OBJECT},
+    "security": [{"HTTPBearer": []}],
+}
 
 
-@router.post("/things-stack", openapi_extra=_DESCRIBED)
+@router.post("/things-stack", openapi_extra=_OPENAPI_EXTRA)
 async def post_things_stack(request: Request) -> schemas.FrameReceipt:
-    """The Things Stack's uplink webhook. Other events and ports are ignored."""
-    message = await _message(request, "deviceInfo", "chirpstack")
-    return await _take(service_of(request), webhooks.from_things_stack(message))
+    """Take an uplink from The Things Stack's webhook. Other events and ports are ignored."""
+    message = await _read_message(request, other_key="deviceInfo", other_route="chirpstack")
+    uplink = webhooks.from_things_stack(message)
+    service = service_of(request)
+    return await ingest_uplink(service.writer, service.store, service.reloader, uplink)
 
 
-@router.post("/chirpstack", openapi_extra=_DESCRIBED)
+@router.post("/chirpstack", openapi_extra=_OPENAPI_EXTRA)
 async def post_chirpstack(request: Request, event: str = "up") -> schemas.FrameReceipt:
-    """ChirpStack v4's HTTP integration, as JSON. Other events and ports are ignored."""
-    message = await _message(request, "end_device_ids", "things-stack")
+    """Take an uplink from ChirpStack v4's HTTP integration, as JSON.
+
+    Other events and ports are ignored.
+    """
+    message = await _read_message(request, other_key="end_device_ids", other_route="things-stack")
     uplink = webhooks.from_chirpstack(message) if event == "up" else None
-    return await _take(service_of(request), uplink)
+    service = service_of(request)
+    return await ingest_uplink(service.writer, service.store, service.reloader, uplink)
 
 
-async def _message(request: Request, foreign: str, its_route: str) -> dict[str, Any]:
-    """`foreign` is a key that only the other server's messages have."""
-    secrets, given = service_of(request).secrets, request.headers.get("authorization", "")
-    if not (auth.has_token(given, secrets.token) or auth.has_token(given, secrets.uplink_token)):
+async def _read_message(request: Request, other_key: str, other_route: str) -> dict[str, Any]:
+    """Check the request's token, and return the network server's message.
+
+    Only the other kind of server's messages have `other_key`. Those get a 422 that points to
+    `other_route`.
+    """
+    secrets = service_of(request).secrets
+    authorization = request.headers.get("authorization", "")
+    is_operator = auth.has_token(authorization, secrets.token)
+    if not is_operator and not auth.has_token(authorization, secrets.uplink_token):
         raise auth.unauthorised()
-    message = decisions.parse_json(await read_body(request))
+    message = parse_json(await read_body(request))
     if not isinstance(message, dict):
         raise HTTPException(422, "The body must be the network server's message, a JSON object.")
-    if foreign in message:
-        FRAMES.labels("wrong_route").inc()
-        raise HTTPException(422, f"This server's messages go to {router.prefix}/{its_route}.")
+    if other_key in message:
+        count_frame("wrong_route")
+        raise HTTPException(422, f"This server's messages go to {router.prefix}/{other_route}.")
     return message
-
-
-async def _take(service: Service, uplink: webhooks.Uplink | None) -> schemas.FrameReceipt:
-    if uplink is None or uplink.port not in (DECISIONS_PORT, HEALTH_PORT):
-        FRAMES.labels("ignored").inc()
-        return schemas.FrameReceipt(ignored=True)
-    outcome = judge(uplink, await service.live.current(), time.time())
-    standing = []
-    if outcome.contacts:
-        standing = await service.writer.write(outcome.decisions, outcome.contacts)
-    new, pairs = standing.count(None), zip(outcome.decisions, standing, strict=True)
-    conflicts = [one.window for one, bit in pairs if bit == 1 - one.bit]
-    if conflicts:
-        reason = f"another bit is stored for window {conflicts[0]}, and the first stands"
-        outcome.refuse(decisions.Refused("conflict", reason))
-    await service.writer.in_turn(service.store.uplinks.keep, outcome.notes)
-
-    counts = {"stored": new, "duplicate": len(standing) - new - len(conflicts)}
-    for name, count in (counts | {"conflict": len(conflicts)}).items():
-        DECISIONS.labels(name).inc(count)
-    refusal = outcome.refusal
-    FRAMES.labels(refusal.code if refusal else "taken").inc()
-    rejected = [schemas.Rejection(index=0, retry=False, **vars(refusal))] if refusal else []
-    return schemas.FrameReceipt(stored=new, duplicate=counts["duplicate"], rejected=rejected)

@@ -7,70 +7,70 @@ from typing import Any
 from fastapi import APIRouter, HTTPException, Request, Response
 from pydantic import BaseModel, ValidationError
 from pydantic_core import to_json
-from starlette.requests import ClientDisconnect
 
 from fieldbit.service import auth, ota, schemas
 from fieldbit.service.context import Service, service_of
-from fieldbit.service.ingest import decisions, references
-from fieldbit.service.monitoring.metrics import DECISIONS
-from fieldbit.service.settings import BODY_SECONDS, MAX_BODY
+from fieldbit.service.ingest.decisions import ingest_decisions
+from fieldbit.service.ingest.references import ingest_references
+from fieldbit.service.routes.dependencies import read_body
 
 router = APIRouter()
 
 
-def _body(model: type[BaseModel]) -> dict[str, Any]:
-    """Bodies are read by hand: a signature is over their bytes, and each item is judged alone."""
+def _describe_body(model: type[BaseModel]) -> dict[str, Any]:
+    """Return the OpenAPI entries for a route that needs authorisation and takes this body.
+
+    FastAPI cannot derive them, since these routes read their own bodies: a signature covers the
+    exact bytes, and each item is accepted or refused by itself.
+    """
     schema = model.model_json_schema()
-    parts = schema.pop("$defs", {})
-
-    def written_out(node: Any) -> Any:
-        if isinstance(node, list):
-            return [written_out(item) for item in node]
-        if not isinstance(node, dict):
-            return node
-        if "$ref" in node:
-            return written_out(parts[node["$ref"].rpartition("/")[2]])
-        return {key: written_out(value) for key, value in node.items()}
-
-    body = {"required": True, "content": {"application/json": {"schema": written_out(schema)}}}
-    return {"requestBody": body, "security": [{"HTTPBearer": []}]}
+    definitions = schema.pop("$defs", {})
+    content = {"application/json": {"schema": _inline_refs(schema, definitions)}}
+    return {"requestBody": {"required": True, "content": content}, "security": [{"HTTPBearer": []}]}
 
 
-@router.post("/v1/decisions", response_model=schemas.Receipt, openapi_extra=_body(schemas.Batch))
+def _inline_refs(node: Any, definitions: dict[str, Any]) -> Any:
+    """Return a part of a JSON schema with each `$ref` replaced by its definition."""
+    if isinstance(node, list):
+        return [_inline_refs(item, definitions) for item in node]
+    if not isinstance(node, dict):
+        return node
+    if "$ref" in node:
+        name = node["$ref"].rpartition("/")[2]
+        return _inline_refs(definitions[name], definitions)
+    return {key: _inline_refs(value, definitions) for key, value in node.items()}
+
+
+@router.post(
+    "/v1/decisions", response_model=schemas.Receipt, openapi_extra=_describe_body(schemas.Batch)
+)
 async def post_decisions(request: Request) -> Response:
     """Store decisions. The answer comes once they are on disk, and posting again is harmless."""
-    service, authorization = service_of(request), request.headers.get("authorization", "")
-    operator = auth.has_token(authorization, service.secrets.token)
-    if not operator and not auth.claims_board(authorization):
+    service = service_of(request)
+    authorization = request.headers.get("authorization", "")
+    is_operator = auth.has_token(authorization, service.secrets.token)
+    if not is_operator and not auth.claims_board(authorization):
         raise auth.unauthorised()
     body = await read_body(request)
-    snapshot = await service.live.current()
-    board = None if operator else _admit_board(service, authorization, "POST /v1/decisions", body)
-
-    verdict = decisions.judge(body, snapshot, board, int(time.time()))
-    accepted = list(verdict.accepted.values())
-    if verdict.replace:
-        standing = await service.writer.in_turn(service.store.replace, accepted)
-    else:
-        standing = await service.writer.write(accepted, verdict.contacts)
-    decisions.settle(verdict, standing)
-
-    for outcome, count in verdict.counts.items():
-        DECISIONS.labels(outcome).inc(count)
-    receipt = verdict.receipt()
-    if board and verdict.health:
-        receipt |= ota.announcement(snapshot.offers.sensors.get(board.sensor), verdict.health)
+    snapshot = await service.reloader.current()
+    board = None
+    if not is_operator:
+        board = _admit_board(service, authorization, "POST /v1/decisions", body)
+    receipt = await ingest_decisions(service.writer, snapshot, body, board)
     return _answer(receipt, board)
 
 
-@router.post("/v1/tables", response_model=schemas.Piece, openapi_extra=_body(schemas.PieceWanted))
+@router.post(
+    "/v1/tables", response_model=schemas.Piece, openapi_extra=_describe_body(schemas.PieceWanted)
+)
 async def post_for_tables(request: Request) -> Response:
-    """A piece of the tables on offer to the board that signed the request."""
-    service, authorization = service_of(request), request.headers.get("authorization", "")
+    """Return a piece of the tables that are on offer to the board that signed the request."""
+    service = service_of(request)
+    authorization = request.headers.get("authorization", "")
     if not auth.claims_board(authorization):
         raise auth.unauthorised()
     body = await read_body(request)
-    snapshot = await service.live.current()
+    snapshot = await service.reloader.current()
     board = _admit_board(service, authorization, "POST /v1/tables", body)
     try:
         wanted = schemas.PieceWanted.model_validate_json(body)
@@ -79,13 +79,16 @@ async def post_for_tables(request: Request) -> Response:
     offer = snapshot.offers.sensors.get(board.sensor)
     if offer is None or offer.serial != wanted.serial:
         raise HTTPException(404, "Those tables are not on offer to this sensor.")
-    folder = service.settings.folder
-    data = await asyncio.to_thread(ota.piece, folder, offer, board.key, wanted.start, wanted.size)
-    return _answer({"data": data}, board)
+    piece = await asyncio.to_thread(
+        ota.read_piece, service.settings.folder, offer, board.key, wanted.start, wanted.size
+    )
+    return _answer({"data": piece}, board)
 
 
 @router.post(
-    "/v1/references", response_model=schemas.Receipt, openapi_extra=_body(schemas.ReferenceBatch)
+    "/v1/references",
+    response_model=schemas.Receipt,
+    openapi_extra=_describe_body(schemas.ReferenceBatch),
 )
 async def post_references(request: Request) -> Response:
     """Store true values. The answer comes once they are on disk. A later value wins."""
@@ -93,55 +96,36 @@ async def post_references(request: Request) -> Response:
     if not auth.has_token(request.headers.get("authorization", ""), service.secrets.token):
         raise auth.unauthorised()
     body = await read_body(request)
-    verdict = references.judge(body, await service.live.current(), int(time.time()))
-    accepted = list(verdict.accepted.values())
-    news = await service.writer.in_turn(service.store.references.put, accepted)
-    verdict.counts.update("stored" if new else "duplicate" for new in news)
-    return _answer(verdict.receipt(), None)
+    snapshot = await service.reloader.current()
+    receipt = await ingest_references(service.writer, service.store, snapshot, body)
+    return _answer(receipt, board=None)
 
 
 @router.get("/v1/time", response_model=schemas.Clock)
 async def get_time(request: Request) -> Response:
-    """The service's clock. The answer to a board's signed request is signed."""
-    service, authorization = service_of(request), request.headers.get("authorization", "")
+    """Return the service's time. The answer to a board's signed request is signed."""
+    authorization = request.headers.get("authorization", "")
     board = None
     if auth.claims_board(authorization):
-        board = _admit_board(service, authorization, "GET /v1/time", b"")
+        board = _admit_board(service_of(request), authorization, "GET /v1/time", b"")
     return _answer({}, board)
 
 
 def _admit_board(service: Service, authorization: str, route: str, body: bytes) -> auth.Board:
+    """Return the board that signed a request. Raise a 401, or a 429 if it asks too often."""
     board = auth.verify_board(authorization, route, body, service.secrets.keys)
-    service.rate_limit.spend(board.sensor)
+    service.rate_limit.count_request(board.sensor)
     return board
 
 
 def _answer(content: dict[str, Any], board: auth.Board | None) -> Response:
-    """With the time. A board gets it more finely, and signed, since it sets its clock by it."""
+    """Return a JSON response with the content and the time.
+
+    A board sets its clock by the answer, so it also gets the time in milliseconds, and a signature.
+    """
     content = content | {"now": int(time.time())}
     if board:
         content["now_ms"] = time.time_ns() // 10**6
     body = to_json(content)
-    return Response(
-        body, headers=board.sign(body) if board else None, media_type="application/json"
-    )
-
-
-async def read_body(request: Request) -> bytes:
-    declared = request.headers.get("content-length", "0")
-    if len(declared) >= 20 or int(declared) > MAX_BODY:
-        raise _too_large()
-    body = bytearray()
-    try:
-        async with asyncio.timeout(BODY_SECONDS):
-            async for chunk in request.stream():
-                body += chunk
-                if len(body) > MAX_BODY:
-                    raise _too_large()
-    except (TimeoutError, ClientDisconnect):
-        raise HTTPException(408, f"The body did not arrive within {BODY_SECONDS} s.") from None
-    return bytes(body)
-
-
-def _too_large() -> HTTPException:
-    return HTTPException(413, f"A body may have {MAX_BODY} bytes; split the batch.")
+    headers = board.signature_headers(body) if board else None
+    return Response(body, headers=headers, media_type="application/json")

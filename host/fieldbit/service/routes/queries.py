@@ -1,39 +1,34 @@
-"""The routes that read: for the token's holders, or for anyone with --open-reads."""
+"""The routes that only read. They need the token, unless the service runs with --open-reads."""
 
-import asyncio
-import time
 from collections.abc import Iterator
-from functools import partial
 from itertools import chain
 from typing import Annotated, Literal
 
 from fastapi import APIRouter, Depends, HTTPException, Query, Response
 from fastapi.responses import StreamingResponse
 from prometheus_client import CONTENT_TYPE_LATEST
-from pydantic_core import to_json
 
 from fieldbit.deployment.time_range import windows_between
-from fieldbit.maps import series
 from fieldbit.maps.completeness import completeness_of
 from fieldbit.maps.csv_export import decisions_csv, references_csv
 from fieldbit.maps.formats import FORMATS
 from fieldbit.service import map_jobs, schemas
-from fieldbit.service.monitoring.drift import agreement
-from fieldbit.service.monitoring.fleet import Filter, fleet_state
+from fieldbit.service.monitoring.drift import compare_with_references
+from fieldbit.service.monitoring.fleet import TroubleFilter, fleet_state
 from fieldbit.service.routes.dependencies import (
-    LAST,
+    MAX_INTEGER,
     Before,
     Coordinate,
     Current,
     First,
-    Found,
+    GridSide,
     Reader,
+    ResolvedWindow,
     SensorId,
-    Side,
-    WindowNumber,
+    WindowOrLatest,
     reader,
 )
-from fieldbit.service.settings import MAX_CELLS
+from fieldbit.service.settings import MAX_CELLS, MAX_LATITUDE, MAX_LONGITUDE
 from fieldbit.store.exclusions import NO_END
 
 router = APIRouter(dependencies=[Depends(reader)])
@@ -41,15 +36,14 @@ router = APIRouter(dependencies=[Depends(reader)])
 
 @router.get("/v1/deployment")
 def get_deployment(snapshot: Current) -> schemas.About:
-    """The deployment's name, grid and schedule."""
+    """Return the deployment's name, grid and schedule."""
     config = snapshot.deployment.config
     start, period, *_ = config.window.key
-    field = config.field
     return schemas.About(
         name=config.name,
         quantity=config.columns.truth,
-        coordinates=field.coordinates,
-        grid=field.grid,
+        coordinates=config.field.coordinates,
+        grid=config.field.grid,
         start=start,
         period=period,
     )
@@ -60,46 +54,52 @@ def list_windows(
     service: Reader,
     snapshot: Current,
     limit: Annotated[int, Query(ge=1, le=1000)] = 100,
-    before: Annotated[int | None, Query(ge=0, le=LAST)] = None,
+    before: Annotated[int | None, Query(ge=0, le=MAX_INTEGER)] = None,
 ) -> schemas.Windows:
-    """Windows that have decisions or references, newest first."""
-    schedule, sensors = snapshot.deployment.config.window, len(snapshot.deployment.sites.ids)
-    before = min(LAST if before is None else before, schedule.window_at() + 1)
-    found = completeness_of(service.store, schedule, sensors, limit + 1, before)
-    return schemas.Windows(
-        windows=[
-            schemas.Window(begins=schedule.time_text(schedule.begins(one.window)), **vars(one))
-            for one in found[:limit]
-        ],
-        next=found[limit - 1].window if len(found) > limit else None,
-    )
+    """List the windows that have decisions or references, newest first."""
+    schedule = snapshot.deployment.config.window
+    sensor_count = len(snapshot.deployment.sites.ids)
+    first_future_window = schedule.window_at() + 1
+    before = min(MAX_INTEGER if before is None else before, first_future_window)
+    # One window more than the page holds tells whether there is a next page.
+    listed = completeness_of(service.store, schedule, sensor_count, limit + 1, before)
+    windows = [
+        schemas.Window(begins=schedule.time_text(schedule.begins(entry.window)), **vars(entry))
+        for entry in listed[:limit]
+    ]
+    has_next_page = len(listed) > limit
+    return schemas.Windows(windows=windows, next=windows[-1].window if has_next_page else None)
 
 
 @router.get("/v1/windows/{n}/decisions")
-def get_decisions(service: Reader, window: Found) -> schemas.Decisions:
-    """A window's decisions, as they were posted. Excluded ones are among them."""
-    decisions = service.store.window(window)
-    return schemas.Decisions.model_validate({"decisions": [d._asdict() for d in decisions]})
+def get_decisions(service: Reader, window: ResolvedWindow) -> schemas.Decisions:
+    """Return a window's decisions, as they were posted. Excluded ones are among them."""
+    decisions = [decision._asdict() for decision in service.store.window(window)]
+    return schemas.Decisions.model_validate({"decisions": decisions})
 
 
 @router.get("/v1/windows/{n}/references", response_model_exclude_none=True)
-def get_references(service: Reader, window: Found) -> schemas.References:
-    """A window's references as they were posted, each with its place."""
-    stored = service.store.references.window(window)
-    return schemas.References.model_validate({"references": [one.as_posted() for one in stored]})
+def get_references(service: Reader, window: ResolvedWindow) -> schemas.References:
+    """Return a window's references as they were posted, each with its place."""
+    references = [reference.as_posted() for reference in service.store.references.window(window)]
+    return schemas.References.model_validate({"references": references})
 
 
 @router.get("/v1/agreement")
 def get_agreement(service: Reader, snapshot: Current) -> schemas.Agreement:
-    """How boards compare with references beside them, and whether it is time to fit again."""
-    return agreement(service.store, snapshot)
+    """Compare boards with the references beside them, and say whether it is time to fit again."""
+    return compare_with_references(service.store, snapshot)
 
 
 @router.get("/v1/windows/{n}/field", response_model=schemas.FieldLayers)
 async def get_field(
-    service: Reader, snapshot: Current, window: WindowNumber, nx: Side = None, ny: Side = None
+    service: Reader,
+    snapshot: Current,
+    window: WindowOrLatest,
+    nx: GridSide = None,
+    ny: GridSide = None,
 ) -> Response:
-    """The map, as `ny` rows of `nx` with both axes ascending."""
+    """Return the map, as `ny` rows of `nx` with both axes ascending."""
     return await get_field_file(service, snapshot, window, "json", nx, ny)
 
 
@@ -107,12 +107,12 @@ async def get_field(
 async def get_field_file(
     service: Reader,
     snapshot: Current,
-    window: WindowNumber,
+    window: WindowOrLatest,
     kind: Literal["png", "csv", "geojson", "tif", "tiff", "json"],
-    nx: Side = None,
-    ny: Side = None,
+    nx: GridSide = None,
+    ny: GridSide = None,
 ) -> Response:
-    """The map as a picture, a table, regions with sensors, or a GeoTIFF."""
+    """Return the map as a picture, a table, regions with sensors, or a GeoTIFF."""
     grid = snapshot.deployment.config.field.grid
     grid = grid.model_copy(update={"nx": nx or grid.nx, "ny": ny or grid.ny})
     if grid.nx * grid.ny > MAX_CELLS:
@@ -120,25 +120,28 @@ async def get_field_file(
             422,
             f"A map over HTTP may have {MAX_CELLS} cells; pass nx and ny, or use `fieldbit map`.",
         )
-    content = await service.worker.run(map_jobs.field, snapshot.deployment, window, grid, kind)
+    content = await service.worker.run(
+        map_jobs.render_field, snapshot.deployment, window, grid, kind
+    )
     return Response(content, media_type=FORMATS[kind].media_type)
 
 
 @router.get("/v1/windows/{n}/point", response_model=schemas.Point)
 async def get_point(
-    service: Reader, snapshot: Current, window: WindowNumber, x: Coordinate, y: Coordinate
+    service: Reader, snapshot: Current, window: WindowOrLatest, x: Coordinate, y: Coordinate
 ) -> Response:
-    """The estimate at any one place."""
-    if snapshot.deployment.config.field.coordinates == "lonlat" and (abs(x) > 360 or abs(y) > 90):
+    """Return the estimate at any one point."""
+    is_lonlat = snapshot.deployment.config.field.coordinates == "lonlat"
+    if is_lonlat and (abs(x) > MAX_LONGITUDE or abs(y) > MAX_LATITUDE):
         raise HTTPException(422, "x is longitude and y is latitude, in degrees; are they swapped?")
-    content = await service.worker.run(map_jobs.point, snapshot.deployment, window, x, y)
+    content = await service.worker.run(map_jobs.render_point, snapshot.deployment, window, x, y)
     return Response(content, media_type="application/json")
 
 
 @router.get("/v1/windows/{n}/sites", response_model=schemas.WindowSites)
-async def get_sites(service: Reader, snapshot: Current, window: WindowNumber) -> Response:
-    """Where each sensor stood in this window, and its bit, or null if it was silent."""
-    content = await service.worker.run(map_jobs.sites, snapshot.deployment, window)
+async def get_sites(service: Reader, snapshot: Current, window: WindowOrLatest) -> Response:
+    """Return where each sensor stood in this window, and its bit, or null if it was silent."""
+    content = await service.worker.run(map_jobs.render_sites, snapshot.deployment, window)
     return Response(content, media_type="application/json")
 
 
@@ -147,11 +150,12 @@ def get_history(
     service: Reader,
     snapshot: Current,
     first: First = 0,
-    before: Before = LAST,
+    before: Before = MAX_INTEGER,
     sensor: SensorId = None,
 ) -> Response:
-    """All decisions from window `from` until, but without, window `to`."""
-    return _streamed(decisions_csv(service.store, snapshot.deployment, first, before, sensor))
+    """Export the decisions as CSV, from window `from` up to but not including window `to`."""
+    blocks = decisions_csv(service.store, snapshot.deployment, first, before, sensor)
+    return _stream_csv(blocks)
 
 
 @router.get("/v1/references.csv", response_class=Response)
@@ -159,28 +163,31 @@ def get_reference_history(
     service: Reader,
     snapshot: Current,
     first: First = 0,
-    before: Before = LAST,
+    before: Before = MAX_INTEGER,
     sensor: SensorId = None,
 ) -> Response:
-    """All references from window `from` until, but without, window `to`."""
-    return _streamed(references_csv(service.store, snapshot.deployment, first, before, sensor))
+    """Export the references as CSV, from window `from` up to but not including window `to`."""
+    blocks = references_csv(service.store, snapshot.deployment, first, before, sensor)
+    return _stream_csv(blocks)
 
 
-def _streamed(blocks: Iterator[str]) -> Response:
+def _stream_csv(blocks: Iterator[str]) -> Response:
+    """Return a response that sends the blocks of a CSV file as they are made."""
     # The first block is read here, while a failure can still be answered with 503.
-    return StreamingResponse(chain([next(blocks)], blocks), media_type="text/csv")
+    first_block = next(blocks)
+    return StreamingResponse(chain([first_block], blocks), media_type="text/csv")
 
 
 @router.get("/v1/sensors")
 def list_sensors(
     service: Reader,
     snapshot: Current,
-    limit: Annotated[int | None, Query(ge=0, le=LAST)] = None,
+    limit: Annotated[int | None, Query(ge=0, le=MAX_INTEGER)] = None,
     trouble_first: bool = False,
     search: Annotated[str, Query(description="A part of the id, in any case.")] = "",
-    trouble: Filter | None = None,
+    trouble: TroubleFilter | None = None,
 ) -> schemas.Fleet:
-    """The fleet's state. The counts cover all sensors, whatever the limit."""
+    """List the sensors, each with its state. The counts cover all sensors, whatever the limit."""
     return fleet_state(service.store, snapshot, limit, trouble_first, search, trouble)
 
 
@@ -189,41 +196,37 @@ async def get_series(
     service: Reader,
     snapshot: Current,
     since: Annotated[str | None, Query(alias="from", description="A window or a date.")] = None,
-    until: Annotated[str | None, Query(alias="to", description="The first not to give.")] = None,
+    until: Annotated[str | None, Query(alias="to", description="The first to leave out.")] = None,
     area: str | None = None,
     wait: Annotated[float, Query(ge=0, le=60, description="Seconds to spend on fusing.")] = 20,
 ) -> Response:
-    """The share in state 1 in each window, oldest first, as far as `wait` allows."""
-    deployment, deadline = snapshot.deployment, time.monotonic() + wait
-    first, before = windows_between(deployment.config.window, since, until, LAST, may_be_empty=True)
-    read = partial(series.read_series, service.store, deployment, first, before, area)
-    found = await asyncio.to_thread(read, {})
-    asked = found.due
-    while found.due and time.monotonic() < deadline:
-        # A second at a time, so that maps get their turn.
-        await service.worker.run(series.compute_summaries, deployment, found.due, 1)
-        found = await asyncio.to_thread(read, asked)
-        asked = asked | found.due
-    answer = {"windows": found.windows, "next": found.next, "remaining": len(found.due)}
-    return Response(to_json(answer, inf_nan_mode="null"), media_type="application/json")
+    """Return the share in state 1 in each window, oldest first, as far as `wait` allows."""
+    deployment = snapshot.deployment
+    schedule = deployment.config.window
+    first, before = windows_between(schedule, since, until, MAX_INTEGER, may_be_empty=True)
+    content = await map_jobs.fetch_series(
+        service.worker, service.store, deployment, first, before, area, wait
+    )
+    return Response(content, media_type="application/json")
 
 
 @router.get("/v1/exclusions")
 def list_exclusions(service: Reader) -> schemas.Exclusions:
-    """Which bits are left out of the maps, and why."""
-    found = [one._asdict() for one in service.store.exclusions.standing()]
-    for one in found:
-        one["before"] = None if one["before"] == NO_END else one["before"]
-    return schemas.Exclusions.model_validate({"exclusions": found})
+    """List which bits are left out of the maps, and why."""
+    exclusions = [exclusion._asdict() for exclusion in service.store.exclusions.standing()]
+    for exclusion in exclusions:
+        if exclusion["before"] == NO_END:
+            exclusion["before"] = None
+    return schemas.Exclusions.model_validate({"exclusions": exclusions})
 
 
 @router.get("/v1/status")
 async def get_status(service: Reader) -> schemas.Problems:
-    """What is wrong with the service itself. It answers even when the database does not."""
+    """Return what is wrong with the service itself. This answers even if the database is down."""
     return schemas.Problems(problems=await service.status.problems())
 
 
 @router.get("/metrics", response_class=Response)
 async def get_metrics(service: Reader) -> Response:
-    """Prometheus metrics."""
+    """Return the Prometheus metrics."""
     return Response(await service.metrics.exposition(), media_type=CONTENT_TYPE_LATEST)

@@ -1,4 +1,4 @@
-"""Alembic's entry point. `Store` supplies the connection, and owns the transaction."""
+"""Alembic's entry point. `Database.migrate` supplies the connection, and owns the transaction."""
 
 from alembic import context
 

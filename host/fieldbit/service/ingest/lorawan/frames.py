@@ -1,23 +1,84 @@
-"""Reads the frames that `fieldbit_edge.firmware.lorawan_frames` writes."""
+"""Decodes the frames that `fieldbit_edge.firmware.lorawan_frames` writes.
+
+docs/protocol.md gives their layout.
+"""
 
 import struct
 from typing import Any, NamedTuple
 
-from fieldbit.service.ingest.decisions import Refused
+from fieldbit.service.ingest.batch import Refused
 from fieldbit_edge.firmware import lorawan_frames
 
-_DECISION_BYTES, _WRAP = 11, 1 << 24
-_ABSTAINED = 1
+_DECISION_FRAME_BYTES = 11
+_WINDOW_MODULUS = 1 << 24  # a frame has only the low 24 bits of its newest window
+# What each two-bit code says of its window. The code 0 says nothing, and None is an abstention.
+_BIT_BY_CODE = {1: None, 2: 0, 3: 1}
 
 
-class Windows(NamedTuple):
-    """What a decision frame says of each window, newest first: its bit, or None if it abstained."""
+class DecisionFrame(NamedTuple):
+    """The content of a decision frame."""
 
     tables: str
-    bits: dict[int, int | None]
+    bits: dict[int, int | None]  # by window, newest first; None where the board abstained
 
 
-def _checked(payload: bytes | None, size: int) -> bytes:
+class HealthFrame(NamedTuple):
+    """The content of a health frame. Its counts stop at the most that their bits can hold."""
+
+    health: dict[str, Any]  # fields of board_health.Health
+    dropped: int  # how many decisions the board has ever had to drop
+
+
+def read_windows(payload: bytes | None, current: int) -> DecisionFrame:
+    """Decode a decision frame. Raise Refused if it is malformed.
+
+    Of the windows that its 24 bits could mean, the nearest to the `current` window is taken.
+    """
+    frame = _validate_size(payload, _DECISION_FRAME_BYTES)
+    wrapped_window = int.from_bytes(frame[:3])
+    tables = frame[3:7].hex()
+    codes = int.from_bytes(frame[7:])
+
+    wraps = max(round((current - wrapped_window) / _WINDOW_MODULUS), 0)
+    newest = wrapped_window + wraps * _WINDOW_MODULUS
+    bits = {}
+    for age in range(lorawan_frames.WINDOWS):
+        code = _bit_field(codes, shift=30 - 2 * age, width=2)  # the newest is in the highest bits
+        if code in _BIT_BY_CODE:
+            bits[newest - age] = _BIT_BY_CODE[code]
+    if any(window < 0 for window in bits):
+        raise Refused("bad_window", "the frame speaks of windows before the first")
+    return DecisionFrame(tables, bits)
+
+
+def read_health(payload: bytes | None) -> HealthFrame:
+    """Decode a health frame. Raise Refused if it is malformed, or of an unknown format."""
+    frame = _validate_size(payload, struct.calcsize(lorawan_frames.HEALTH_LAYOUT))
+    header, causes, errors, resets, centivolts, abstentions, unchanged_hours, dropped = (
+        struct.unpack(lorawan_frames.HEALTH_LAYOUT, frame)
+    )
+    frame_format = _bit_field(header, shift=4, width=4)
+    if frame_format != lorawan_frames.HEALTH_FORMAT:
+        raise Refused("malformed", f"the health frame has the unknown format {frame_format}")
+
+    health = {
+        "windows_a_frame": _bit_field(header, shift=1, width=3) + 1,
+        "battery_low": bool(_bit_field(header, shift=0, width=1)),
+        "reset_cause": _text_of(_bit_field(causes, shift=5, width=3), lorawan_frames.RESET_CAUSES),
+        "abstained_for": _text_of(_bit_field(causes, shift=2, width=3), lorawan_frames.ABSTENTIONS),
+        "failed_readings": _bit_field(causes, shift=0, width=2),
+        "error": _text_of(_bit_field(errors, shift=4, width=4), lorawan_frames.ERRORS),
+        "resets_today": _bit_field(errors, shift=0, width=4),
+        "resets": resets,
+        "battery_volts": centivolts / 100 if centivolts else None,
+        "abstentions": abstentions,
+        "unchanged_seconds": 3600 * unchanged_hours,
+    }
+    return HealthFrame(health, dropped)
+
+
+def _validate_size(payload: bytes | None, size: int) -> bytes:
+    """Return the payload. Raise Refused if it could not be decoded, or has another size."""
     if payload is None:
         raise Refused("malformed", "the payload is not base 64")
     if len(payload) != size:
@@ -25,40 +86,11 @@ def _checked(payload: bytes | None, size: int) -> bytes:
     return payload
 
 
-def read_windows(payload: bytes | None, current: int) -> Windows:
-    """Of the windows that its 24 bits could mean, the nearest to the `current` one."""
-    frame = _checked(payload, _DECISION_BYTES)
-    short, codes = int.from_bytes(frame[:3]), int.from_bytes(frame[7:])
-    newest = short + _WRAP * max(round((current - short) / _WRAP), 0)
-    said = {newest - age: codes >> 30 - 2 * age & 3 for age in range(lorawan_frames.WINDOWS)}
-    bits = {n: None if code == _ABSTAINED else code - 2 for n, code in said.items() if code}
-    if min(bits, default=0) < 0:
-        raise Refused("bad_window", "the frame speaks of windows before the first")
-    return Windows(frame[3:7].hex(), bits)
+def _bit_field(value: int, shift: int, width: int) -> int:
+    """Return the number in the `width` bits that lie above the lowest `shift` bits."""
+    return (value >> shift) & ((1 << width) - 1)
 
 
-def read_health(payload: bytes | None) -> tuple[dict[str, Any], int]:
-    """The fields of its health, and the decisions that it has dropped. Large counts are capped."""
-    frame = _checked(payload, struct.calcsize(lorawan_frames.HEALTH_LAYOUT))
-    head, causes, errors, resets, volts, abstentions, hours, dropped = struct.unpack(
-        lorawan_frames.HEALTH_LAYOUT, frame
-    )
-    if head >> 4 != lorawan_frames.HEALTH_FORMAT:
-        raise Refused("malformed", f"the health frame has the unknown format {head >> 4}")
-
-    def text(texts: tuple[str, ...], place: int) -> str | None:
-        return texts[place - 1] if 0 < place <= len(texts) else None
-
-    return {
-        "windows_a_frame": (head >> 1 & 7) + 1,
-        "battery_low": bool(head & 1),
-        "reset_cause": text(lorawan_frames.RESET_CAUSES, causes >> 5),
-        "abstained_for": text(lorawan_frames.ABSTENTIONS, causes >> 2 & 7),
-        "failed_readings": causes & 3,
-        "error": text(lorawan_frames.ERRORS, errors >> 4),
-        "resets_today": errors & 15,
-        "resets": resets,
-        "battery_volts": volts / 100 or None,
-        "abstentions": abstentions,
-        "unchanged_seconds": 3600 * hours,
-    }, dropped
+def _text_of(code: int, texts: tuple[str, ...]) -> str | None:
+    """Return the text that a code stands for, counting from 1, or None for any other code."""
+    return texts[code - 1] if 0 < code <= len(texts) else None

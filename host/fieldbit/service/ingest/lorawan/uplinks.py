@@ -1,81 +1,154 @@
-"""An uplink's bits, and what it says of its board. A frame is taken or refused whole."""
+"""Stores an uplink's bits, and what it says about its board.
 
+A frame is accepted or refused as a whole. The exception is a conflict with a stored bit, after
+which the frame's other bits are still stored.
+"""
+
+import time
 from dataclasses import dataclass, field
 from itertools import takewhile
 from typing import Any
 
+from fieldbit.service import schemas
 from fieldbit.service.board_health import LORAWAN, Health
-from fieldbit.service.ingest.decisions import Refused, Rules
+from fieldbit.service.counters import count_decisions, count_frame
+from fieldbit.service.ingest.batch import Refused, Rules
+from fieldbit.service.ingest.decisions import DecisionBatch, store_and_count
+from fieldbit.service.ingest.group_commit import Writer
 from fieldbit.service.ingest.lorawan.frames import read_health, read_windows
 from fieldbit.service.ingest.lorawan.webhooks import Uplink
-from fieldbit.service.reload.deployment import Snapshot
-from fieldbit.store.decisions import Contact, Decision
+from fieldbit.service.reload.deployment import DeploymentReloader, Snapshot
+from fieldbit.store.decisions import Contact, Store
+from fieldbit.store.schema import NO_WINDOW
 from fieldbit.store.uplinks import UNKNOWN_DEVICES, UplinkRecord
-from fieldbit_edge.firmware.lorawan_frames import DECISIONS_PORT
+from fieldbit_edge.firmware.lorawan_frames import DECISIONS_PORT, HEALTH_PORT
 
-_ON_LORAWAN = Health(link=LORAWAN).model_dump_json(exclude_defaults=True)
+# A contact's health says only which link the board uses. The rest is in its uplink records.
+_CONTACT_HEALTH_JSON = Health(link=LORAWAN).model_dump_json(exclude_defaults=True)
+_MAX_QUOTED_NAME_LENGTH = 60
 
 
 @dataclass
-class Outcome:
-    sensor: str
-    rank: int  # the ms at which the network had it, so that an older message overwrites nothing
-    decisions: list[Decision] = field(default_factory=list)
-    contacts: list[Contact] = field(default_factory=list)
-    notes: list[UplinkRecord] = field(default_factory=list)
+class DecodedUplink:
+    """All that is to be stored for one uplink, and why it was refused, if it was."""
+
+    sensor: str  # or UNKNOWN_DEVICES
+    received_ms: int  # the Unix time at which the network had it
+    batch: DecisionBatch = field(default_factory=DecisionBatch)
+    records: list[UplinkRecord] = field(default_factory=list)
     refusal: Refused | None = None
 
-    def note(self, kind: str, content: dict[str, Any], rank: int | None = None) -> None:
-        self.notes.append(
-            UplinkRecord(self.sensor, kind, self.rank if rank is None else rank, content)
-        )
+    def add_record(self, kind: str, content: dict[str, Any], rank: int | None = None) -> None:
+        """Add a record. Its rank is by default the time, so an older message overwrites nothing."""
+        if rank is None:
+            rank = self.received_ms
+        self.records.append(UplinkRecord(self.sensor, kind, rank, content))
 
     def refuse(self, refusal: Refused) -> None:
+        """Mark the frame as refused, and record the reason for the sensor's health."""
         self.refusal = refusal
-        self.note("refusal", {"frame_refusal": refusal.reason})
+        self.add_record("refusal", {"frame_refusal": refusal.reason})
 
 
-def judge(uplink: Uplink, snapshot: Snapshot, now: float) -> Outcome:
-    sensor = snapshot.deployment.sites.of_device(uplink.dev_eui, uplink.name)
-    outcome = Outcome(sensor or UNKNOWN_DEVICES, round(1000 * min(max(uplink.time or now, 0), now)))
-    if sensor is None:
-        reason = (
-            f"no sensor has the DevEUI {uplink.dev_eui or '(none)'} or the id {uplink.name[:60]!a}"
+async def ingest_uplink(
+    writer: Writer, store: Store, reloader: DeploymentReloader, uplink: Uplink | None
+) -> schemas.FrameReceipt:
+    """Decode and store an uplink, and return the receipt.
+
+    `uplink` is None for any other event. That is ignored, as is an uplink on another port.
+    """
+    if uplink is None or uplink.port not in (DECISIONS_PORT, HEALTH_PORT):
+        count_frame("ignored")
+        return schemas.FrameReceipt(ignored=True)
+
+    decoded = decode_uplink(uplink, await reloader.current(), time.time())
+    batch = decoded.batch
+    if decoded.refusal is None:
+        await store_and_count(writer, batch)
+    if batch.rejected:  # by now, only for conflicts
+        window = batch.accepted[batch.rejected[0]["index"]].window
+        reason = f"another bit is stored for window {window}, and the first stands"
+        decoded.refuse(Refused("conflict", reason))
+    await writer.run(store.uplinks.put, decoded.records)
+
+    count_decisions({name: batch.counts[name] for name in ("stored", "duplicate", "conflict")})
+    count_frame(decoded.refusal.code if decoded.refusal else "taken")
+    return _receipt(decoded)
+
+
+def _receipt(decoded: DecodedUplink) -> schemas.FrameReceipt:
+    """Return the answer to the network server, for an uplink that has been stored or refused."""
+    counts = decoded.batch.counts
+    rejected = []
+    if refusal := decoded.refusal:
+        rejected.append(
+            schemas.Rejection(index=0, code=refusal.code, reason=refusal.reason, retry=False)
         )
-        outcome.refuse(Refused("unknown_sensor", reason))
-        return outcome
+    return schemas.FrameReceipt(
+        stored=counts["stored"], duplicate=counts["duplicate"], rejected=rejected
+    )
+
+
+def decode_uplink(uplink: Uplink, snapshot: Snapshot, now: float) -> DecodedUplink:
+    """Find the uplink's sensor, decode and validate its frame, and return what is to be stored."""
+    received = min(max(uplink.time or now, 0), now)
+    sensor = snapshot.deployment.sites.of_device(uplink.dev_eui, uplink.name)
+    decoded = DecodedUplink(sensor or UNKNOWN_DEVICES, received_ms=round(1000 * received))
+    if sensor is None:
+        name = uplink.name[:_MAX_QUOTED_NAME_LENGTH]
+        reason = f"no sensor has the DevEUI {uplink.dev_eui or '(none)'} or the id {name!a}"
+        decoded.refuse(Refused("unknown_sensor", reason))
+        return decoded
+
+    dropped = 0
     try:
-        dropped = 0
         if uplink.port == DECISIONS_PORT:
-            _take_windows(outcome, uplink, snapshot, int(now))
+            _add_decisions(decoded, uplink.payload, Rules(snapshot, int(now)))
         else:
-            report, dropped = read_health(uplink.payload)
-            outcome.note("health", report)
+            health, dropped = read_health(uplink.payload)
+            decoded.add_record("health", health)
     except Refused as refusal:
-        outcome.refuse(refusal)
-        return outcome
-    outcome.contacts.append(Contact(sensor, -1, None, int(now), dropped, _ON_LORAWAN))
+        decoded.refuse(refusal)
+        return decoded
+
+    contact = Contact(sensor, NO_WINDOW, None, int(now), dropped, _CONTACT_HEALTH_JSON)
+    decoded.batch.contacts.append(contact)
     if uplink.rssi is not None and uplink.snr is not None:
-        # The least that LoRa can demodulate is −7.5 dB at SF7, and 2.5 dB less at each step up.
-        factor = uplink.spreading_factor
-        margin = round(uplink.snr - 10 + 2.5 * factor, 1) if factor else None
-        outcome.note("signal", {"rssi": round(uplink.rssi), "snr": uplink.snr, "margin": margin})
-    return outcome
+        margin = _link_margin_db(uplink.snr, uplink.spreading_factor)
+        signal = {"rssi": round(uplink.rssi), "snr": uplink.snr, "margin": margin}
+        decoded.add_record("signal", signal)
+    return decoded
 
 
-def _take_windows(outcome: Outcome, uplink: Uplink, snapshot: Snapshot, now: int) -> None:
-    rules, current = Rules(snapshot, now), snapshot.deployment.config.window.window_at(now)
-    tables, bits = read_windows(uplink.payload, current)
-    # An abstention is held to the same rules as a bit.
-    items = [
-        {"sensor": outcome.sensor, "window": window, "bit": bit or 0, "tables": tables}
-        for window, bit in bits.items()
-    ]
-    checked = list(map(rules.decision, items))
-    outcome.decisions = [one for one in checked if bits[one.window] is not None]
-    outcome.note("taken", {})
+def _add_decisions(decoded: DecodedUplink, payload: bytes | None, rules: Rules) -> None:
+    """Add a decision frame's bits and records. Raise Refused, and add none, if any is invalid."""
+    tables, bits = read_windows(payload, rules.current_window)
+    decisions = []
+    for window, bit in bits.items():
+        # An abstention is not stored, but it is held to the same rules as a bit.
+        item = {"sensor": decoded.sensor, "window": window, "bit": bit or 0, "tables": tables}
+        decision = rules.validate_decision(item)
+        if bit is not None:
+            decisions.append(decision)
+    decoded.batch.accepted = dict(enumerate(decisions))
+
+    decoded.add_record("taken", {})
     if bits:
-        own = list(bits.values())
-        run = len(list(takewhile(lambda bit: bit is None, own)))
-        told = {"tables": tables, "abstaining": run, "abstentions": own.count(None)}
-        outcome.note("windows", told, max(bits))
+        newest_first = list(bits.values())
+        latest_abstentions = list(takewhile(lambda bit: bit is None, newest_first))
+        health = {
+            "tables": tables,
+            "abstaining": len(latest_abstentions),
+            "abstentions": newest_first.count(None),
+        }
+        decoded.add_record("windows", health, rank=max(bits))
+
+
+def _link_margin_db(snr: float, spreading_factor: int | None) -> float | None:
+    """Return how far the SNR is above the least that LoRa can demodulate, if that is known.
+
+    That least is 10 − 2.5 × SF dB: −7.5 dB at SF7, and 2.5 dB less at each step up.
+    """
+    if not spreading_factor:
+        return None
+    return round(snr - 10 + 2.5 * spreading_factor, 1)

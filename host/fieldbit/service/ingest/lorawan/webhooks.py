@@ -1,4 +1,7 @@
-"""The uplink in a network server's JSON. Both servers leave out whatever is empty or zero."""
+"""Finds the uplink in the JSON of The Things Stack or ChirpStack.
+
+Both servers leave out whatever is empty or zero, so any field may be missing.
+"""
 
 import base64
 import datetime as dt
@@ -6,82 +9,110 @@ from typing import Any, NamedTuple
 
 from fieldbit.deployment.state.lorawan_keys import hexadecimal
 
+_DEV_EUI_DIGITS = 16
+_SPREADING_FACTORS = range(5, 13)
+# The signals that a radio can report. A console's simulated uplink has an RSSI of 42.
+_SNR_LIMIT_DB = 100
+_MIN_RSSI_DBM, _MAX_RSSI_DBM = -200, -1
+
 
 class Uplink(NamedTuple):
-    """`payload` is None if it is not base 64. The signal is that at the gateway that heard best."""
+    """One frame from a device. `rssi` and `snr` are those at the gateway that heard it best."""
 
-    dev_eui: str
-    name: str
+    dev_eui: str  # empty if the message has no valid one
+    name: str  # the device's name at the network server
     port: int
-    payload: bytes | None
-    time: float | None  # Unix seconds, when the network had it
+    payload: bytes | None  # None if it was not base 64
+    time: float | None  # the Unix time at which the network had it
     rssi: float | None
     snr: float | None
     spreading_factor: int | None
 
 
-def _at(message: Any, kind: Any, *keys: str) -> Any:
-    """What is under those keys, or None unless it is of that kind."""
-    for key in keys:
-        message = message.get(key) if isinstance(message, dict) else None
-    return message if isinstance(message, kind) and not isinstance(message, bool) else None
-
-
 def from_things_stack(message: Any) -> Uplink | None:
-    """None for any other event."""
-    up = _at(message, dict, "uplink_message")
-    if up is None:
+    """Return the uplink in a message from The Things Stack, or None for any other event."""
+    uplink = _lookup(message, dict, "uplink_message")
+    if uplink is None:
         return None
-    return _uplink(
-        _at(message, str, "end_device_ids", "dev_eui"),
-        _at(message, str, "end_device_ids", "device_id"),
-        _at(up, int, "f_port"),
-        up.get("frm_payload"),
-        _at(up, str, "received_at") or _at(message, str, "received_at"),
-        _at(up, list, "rx_metadata"),
-        _at(up, int, "settings", "data_rate", "lora", "spreading_factor"),
+    return _make_uplink(
+        dev_eui=_lookup(message, str, "end_device_ids", "dev_eui"),
+        name=_lookup(message, str, "end_device_ids", "device_id"),
+        port=_lookup(uplink, int, "f_port"),
+        base64_payload=uplink.get("frm_payload"),
+        iso_time=_lookup(uplink, str, "received_at") or _lookup(message, str, "received_at"),
+        gateways=_lookup(uplink, list, "rx_metadata"),
+        spreading_factor=_lookup(uplink, int, "settings", "data_rate", "lora", "spreading_factor"),
     )
 
 
 def from_chirpstack(message: Any) -> Uplink:
-    return _uplink(
-        _at(message, str, "deviceInfo", "devEui"),
-        _at(message, str, "deviceInfo", "deviceName"),
-        _at(message, int, "fPort"),
-        message.get("data"),
-        _at(message, str, "time"),
-        _at(message, list, "rxInfo"),
-        _at(message, int, "txInfo", "modulation", "lora", "spreadingFactor"),
+    """Return the uplink in an "up" event from ChirpStack v4."""
+    return _make_uplink(
+        dev_eui=_lookup(message, str, "deviceInfo", "devEui"),
+        name=_lookup(message, str, "deviceInfo", "deviceName"),
+        port=_lookup(message, int, "fPort"),
+        base64_payload=message.get("data"),
+        iso_time=_lookup(message, str, "time"),
+        gateways=_lookup(message, list, "rxInfo"),
+        spreading_factor=_lookup(message, int, "txInfo", "modulation", "lora", "spreadingFactor"),
     )
 
 
-def _uplink(
+def _lookup(value: Any, expected_type: Any, *keys: str) -> Any:
+    """Return what is under a path of keys in nested objects, or None unless it has that type."""
+    for key in keys:
+        value = value.get(key) if isinstance(value, dict) else None
+    # To Python, a bool is an int.
+    return value if isinstance(value, expected_type) and not isinstance(value, bool) else None
+
+
+def _make_uplink(
+    *,
     dev_eui: str | None,
     name: str | None,
     port: int | None,
-    data: Any,
-    time: str | None,
+    base64_payload: Any,
+    iso_time: str | None,
     gateways: list[Any] | None,
-    factor: int | None,
+    spreading_factor: int | None,
 ) -> Uplink:
+    """Return an Uplink from a message's raw fields, of which any may be missing or impossible."""
+    snr, rssi = _best_signal(gateways or [])
+    return Uplink(
+        dev_eui=hexadecimal(dev_eui or "", _DEV_EUI_DIGITS) or "",
+        name=name or "",
+        port=port or 0,
+        payload=_decode_payload(base64_payload),
+        time=_parse_time(iso_time),
+        rssi=rssi,
+        snr=snr,
+        spreading_factor=spreading_factor if spreading_factor in _SPREADING_FACTORS else None,
+    )
+
+
+def _decode_payload(base64_payload: Any) -> bytes | None:
+    """Return the payload's bytes, or None if it is not base 64. A missing payload is empty."""
     try:
-        payload = base64.b64decode(data or "", validate=True)
+        return base64.b64decode(base64_payload or "", validate=True)
     except (ValueError, TypeError):
-        payload = None
+        return None
+
+
+def _parse_time(iso_time: str | None) -> float | None:
+    """Return an ISO 8601 time as Unix seconds, or None if it is missing or invalid."""
     try:
-        seconds = dt.datetime.fromisoformat(time or "").timestamp()
+        return dt.datetime.fromisoformat(iso_time or "").timestamp()
     except (ValueError, OverflowError, OSError):
-        seconds = None
-    signals = [
-        (
-            _at(one, int | float, "snr") or 0,
-            _at(one, int | float, "rssi") or _at(one, int | float, "channel_rssi") or 0,
-        )
-        for one in gateways or ()
-    ]
-    # A console's simulated uplink has an RSSI of 42.
-    possible = [(snr, rssi) for snr, rssi in signals if abs(snr) < 100 and -200 <= rssi <= -1]
-    snr, rssi = max(possible, default=(None, None))
-    factor = factor if factor and 5 <= factor <= 12 else None
-    eui = hexadecimal(dev_eui or "", 16) or ""
-    return Uplink(eui, name or "", port or 0, payload, seconds, rssi, snr, factor)
+        return None
+
+
+def _best_signal(gateways: list[Any]) -> tuple[float | None, float | None]:
+    """Return the SNR and RSSI at the gateway with the best SNR, or Nones if none is plausible."""
+    number = int | float
+    signals = []
+    for gateway in gateways:
+        snr = _lookup(gateway, number, "snr") or 0
+        rssi = _lookup(gateway, number, "rssi") or _lookup(gateway, number, "channel_rssi") or 0
+        if abs(snr) < _SNR_LIMIT_DB and _MIN_RSSI_DBM <= rssi <= _MAX_RSSI_DBM:
+            signals.append((snr, rssi))
+    return max(signals, default=(None, None))

@@ -1,4 +1,4 @@
-"""Decisions, what they mean, and the fleet's state."""
+"""Create the decisions, the documents that they refer to, and the sensors' last contacts."""
 
 import sqlalchemy as sa
 from alembic import op
@@ -9,7 +9,7 @@ down_revision = None
 
 def upgrade() -> None:
     def required(**columns: type[sa.types.TypeEngine]) -> list[sa.Column]:
-        return [sa.Column(name, kind, nullable=False) for name, kind in columns.items()]
+        return [sa.Column(name, type_, nullable=False) for name, type_ in columns.items()]
 
     op.create_table(
         "decisions",

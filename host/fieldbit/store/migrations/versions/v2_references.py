@@ -1,4 +1,4 @@
-"""References: true values from an instrument or a visit."""
+"""Create the references: true values from an instrument or a visit."""
 
 import sqlalchemy as sa
 from alembic import op

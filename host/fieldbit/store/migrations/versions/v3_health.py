@@ -1,4 +1,4 @@
-"""Each board's last report on itself."""
+"""Add each board's last report on its health."""
 
 import sqlalchemy as sa
 from alembic import op

@@ -1,4 +1,4 @@
-"""What a bit was built to mean, exclusions, rows set aside, and whose store this is."""
+"""Add each decision's threshold, the exclusions, the rows set aside, and the store's metadata."""
 
 import sqlalchemy as sa
 from alembic import op
@@ -7,8 +7,9 @@ revision = "4"
 down_revision = "3"
 
 
-def _needed(kind: type[sa.types.TypeEngine], *names: str) -> list[sa.Column]:
-    return [sa.Column(name, kind, nullable=False) for name in names]
+def _required(type_: type[sa.types.TypeEngine], *names: str) -> list[sa.Column]:
+    """Return a NOT NULL column of this type for each name."""
+    return [sa.Column(name, type_, nullable=False) for name in names]
 
 
 def upgrade() -> None:
@@ -17,22 +18,22 @@ def upgrade() -> None:
         "exclusions",
         sa.Column("id", sa.Integer, primary_key=True),
         sa.Column("sensor", sa.Text),
-        *_needed(sa.BigInteger, "first", "before", "made"),
-        *_needed(sa.Text, "reason"),
+        *_required(sa.BigInteger, "first", "before", "made"),
+        *_required(sa.Text, "reason"),
         sa.Column("undone", sa.BigInteger),
     )
     op.create_table(
         "set_aside",
         sa.Column("id", sa.Integer, primary_key=True),
-        *_needed(sa.Text, "origin", "why", "content"),
-        *_needed(sa.BigInteger, "moved"),
+        *_required(sa.Text, "origin", "why", "content"),
+        *_required(sa.BigInteger, "moved"),
     )
     op.create_table(
         "roster",
         sa.Column("sensor", sa.Text, primary_key=True),
-        *_needed(sa.BigInteger, "since"),
+        *_required(sa.BigInteger, "since"),
         sqlite_with_rowid=False,
     )
     op.create_table(
-        "facts", sa.Column("name", sa.Text, primary_key=True), *_needed(sa.Text, "value")
+        "facts", sa.Column("name", sa.Text, primary_key=True), *_required(sa.Text, "value")
     )

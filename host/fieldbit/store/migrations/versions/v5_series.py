@@ -1,4 +1,4 @@
-"""A count of each window's changes, and summaries that hold until the next."""
+"""Create the count of each window's changes, and the cache of its map's summary."""
 
 import sqlalchemy as sa
 from alembic import op

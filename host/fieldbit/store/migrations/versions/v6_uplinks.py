@@ -1,4 +1,4 @@
-"""What LoRaWAN frames say beside their bits."""
+"""Create the records of what LoRaWAN frames say apart from their bits."""
 
 import sqlalchemy as sa
 from alembic import op

@@ -49,14 +49,14 @@ def test_lost_secrets_are_not_made_anew_over_decisions(cli, small, db, tmp_path)
     with Server(small, "--db", db) as server:
         server.post(("a", 0, 1))
         key, body = board_key(small, "a"), b'{"decisions": []}'
-        (small / "secrets").rename(tmp_path / "kept")
+        (small / "secrets").rename(tmp_path / "old-secrets")
         answer = server.http.post("/v1/decisions", content=body, headers=signed(key, "a", body))
         assert answer.status_code == 200 and "secrets" in server.get("/v1/status")["problems"]
     assert "is missing" in refusal(cli, small, "--db", db) and not (small / "secrets").exists()
     cli("flash", small, "a", "--url", "http://127.0.0.1:1", "--out", tmp_path / "board")
-    said = refusal(cli, small, "--db", db)
-    assert "Restore secrets/" in said and "--adopt-store" in said and "hunter2" not in said
-    shutil.copytree(tmp_path / "kept", small / "secrets", dirs_exist_ok=True)
+    stderr = refusal(cli, small, "--db", db)
+    assert "Restore secrets/" in stderr and "--adopt-store" in stderr and "hunter2" not in stderr
+    shutil.copytree(tmp_path / "old-secrets", small / "secrets", dirs_exist_ok=True)
     Server(small, "--db", db).close()
     shutil.rmtree(small / "secrets")
     Server(small, "--db", db, "--adopt-store").close()
@@ -85,7 +85,7 @@ def test_another_deployments_store_is_refused(cli, small, db, tmp_path, kind):
 
 
 @pytest.mark.parametrize(
-    "given",
+    "address",
     [
         "host=db.internal dbname=fieldbit password=hunter2",
         " 'dbname=fieldbit user=hunter2'",
@@ -95,10 +95,10 @@ def test_another_deployments_store_is_refused(cli, small, db, tmp_path, kind):
         "mysql://fieldbit:hunter2@db/fieldbit",
     ],
 )
-def test_a_servers_address_never_becomes_a_file(cli, small, tmp_path, monkeypatch, given):
+def test_a_servers_address_never_becomes_a_file(cli, small, tmp_path, monkeypatch, address):
     monkeypatch.chdir(tmp_path)
-    said = refusal(cli, small, "--db", given)
-    assert "postgresql://USER@HOST" in said and "hunter2" not in said
+    stderr = refusal(cli, small, "--db", address)
+    assert "postgresql://USER@HOST" in stderr and "hunter2" not in stderr
     assert os.listdir() == ["small"]
 
 

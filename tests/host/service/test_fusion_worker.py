@@ -12,7 +12,7 @@ import pytest
 import sqlalchemy as sa
 from fastapi import HTTPException
 
-from fieldbit.service.fusion_worker import Worker
+from fieldbit.service.fusion_worker import FusionWorker
 from tests.support.lengths import PATIENCE
 from tests.support.services import wait_for
 
@@ -23,15 +23,15 @@ def linger(store, mark):
 
 
 def die_in_mid_answer(store, mark):
-    """The first time."""
+    """Kill the process halfway through sending its answer, but only the first time."""
 
-    def half(pipe, data):
+    def send_half(pipe, data):
         os.write(pipe.fileno(), data[: len(data) // 2])
         os.kill(os.getpid(), signal.SIGKILL)
 
     if not mark.exists():
         mark.touch()
-        Connection._send = half
+        Connection._send = send_half
     return "whole"
 
 
@@ -41,7 +41,7 @@ def fail(store):
 
 @pytest.fixture
 def worker(tmp_path):
-    worker = Worker(sa.URL.create("sqlite", database=str(tmp_path / "unused.db")))
+    worker = FusionWorker(sa.URL.create("sqlite", database=str(tmp_path / "unused.db")))
     yield worker
     worker.close()
 
