@@ -15,6 +15,8 @@ from typing import Any
 import uvicorn
 from fastapi import FastAPI
 
+from fieldbit.deployment.alert_rules import read_addresses
+from fieldbit.service.alerts import delivery
 from fieldbit.service.app import SETTINGS_VARIABLE, create_app
 from fieldbit.service.settings import Settings
 from fieldbit_codegen.common.errors import UserError
@@ -64,8 +66,10 @@ def serve(
 ) -> None:
     """Serve until interrupted, in `workers` processes. `ready` is first called with the URL.
 
-    A mistake in the deployment or the store raises UserError before that.
+    A mistake in the deployment, its alerts' addresses or the store raises UserError before that.
     """
+    if settings.alerts:
+        delivery.check(read_addresses(settings.folder))
     app = create_app(settings)
     listener, url = _listen(host, port)
     ready(url)

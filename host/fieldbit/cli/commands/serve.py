@@ -36,31 +36,20 @@ def serve(
     ] = False,
 ) -> None:
     """Collect the boards' bits, and serve the map and its web page."""
-    import os
-
-    from fieldbit.deployment.alert_rules import read_addresses
-    from fieldbit.deployment.state import credentials
+    from fieldbit.deployment.state.credentials import token_source
     from fieldbit.service import server
-    from fieldbit.service.alerts import delivery
     from fieldbit.service.settings import REQUESTS_PER_SECOND, Settings
 
+    def announce(url: str) -> None:
+        out.print(f"Serving {folder} at {url} (the token is in {token_source(folder)})")
+
     open_built(folder)
-    limit = REQUESTS_PER_SECOND if rate_limit is None else rate_limit
     settings = Settings(
         folder=folder.absolute(),
         db=db,
         open_reads=open_reads,
-        rate_limit=limit,
+        rate_limit=REQUESTS_PER_SECOND if rate_limit is None else rate_limit,
         adopt_store=adopt_store,
         alerts=alerts,
     )
-    if alerts:
-        delivery.check(read_addresses(folder))
-    where = "FIELDBIT_TOKEN" if os.environ.get("FIELDBIT_TOKEN") else credentials.token_path(folder)
-    server.serve(
-        settings,
-        host,
-        port,
-        workers,
-        lambda url: out.print(f"Serving {folder} at {url} (the token is in {where})"),
-    )
+    server.serve(settings, host, port, workers, announce)

@@ -47,6 +47,11 @@ def token(folder: Path) -> str:
     return token_variable() or _read_or_create_token(folder, token_path(folder))
 
 
+def token_source(folder: Path) -> str:
+    """Return where a user finds the operator's token: the variable's name, or the file's path."""
+    return _TOKEN_VARIABLE if token_variable() else str(token_path(folder))
+
+
 def uplink_token(folder: Path) -> str:
     """Return the token that can only post LoRaWAN messages.
 
