@@ -2,28 +2,50 @@
 
 import numpy as np
 
+_SPARE_FACTOR = 1.3
+_MIN_PROGRESS = 0.002  # so that a buffer is at most some 500 times as long as its values
 
-class Growing:
-    """With `rarely_varies`, it takes no room while all its values are one, and may be read-only."""
 
-    def __init__(self, rarely_varies: bool = False) -> None:
-        self._room, self._size, self._is_one = np.empty(0), 0, rarely_varies
+class ColumnBuffer:
+    """Collects one column of a table, whose length is not known in advance.
 
-    def add(self, part: np.ndarray, done: float) -> None:
-        """`done` is the share of the file that was read. Room that stays empty costs nothing."""
-        size, before = self._size + len(part), self.values
-        if self._is_one:
-            first = (before if self._size else part)[:1].copy()
-            self._is_one = part.tobytes() == first.tobytes() * len(part)
-        if self._is_one:
-            self._room, self._size = first, size
-            return
-        if size > len(self._room):
-            spare = 1.3 if done < 1 or self._size else 1
-            self._room = np.empty(int(spare * size / max(done, 0.002)), part.dtype)
-            self._room[: self._size] = before
-        self._room[self._size : size], self._size = part, size
+    With `usually_constant`, it stores a single value for as long as all are the same, and `values`
+    is then a read-only view.
+    """
+
+    def __init__(self, usually_constant: bool = False) -> None:
+        self._storage = np.empty(0)
+        self._size = 0
+        self._is_constant = usually_constant
+
+    def append(self, part: np.ndarray, progress: float) -> None:
+        """Add values at the end. `progress` is the share of the file that has been read.
+
+        The storage grows to the length that `progress` predicts, with some to spare. That costs no
+        memory, since the system gives none to pages that are never written.
+        """
+        old_values = self.values
+        new_size = self._size + len(part)
+        if self._is_constant:
+            constant = (old_values if self._size else part)[:1].copy()
+            # As bytes, NaN equals NaN.
+            self._is_constant = part.tobytes() == constant.tobytes() * len(part)
+            if self._is_constant:
+                self._storage = constant
+                self._size = new_size
+                return
+        if new_size > len(self._storage):
+            is_whole_file = progress >= 1 and not self._size
+            spare_factor = 1 if is_whole_file else _SPARE_FACTOR
+            capacity = int(spare_factor * new_size / max(progress, _MIN_PROGRESS))
+            self._storage = np.empty(capacity, part.dtype)
+            self._storage[: self._size] = old_values
+        self._storage[self._size : new_size] = part
+        self._size = new_size
 
     @property
     def values(self) -> np.ndarray:
-        return np.broadcast_to(self._room, self._size) if self._is_one else self._room[: self._size]
+        """All the values so far, without a copy."""
+        if self._is_constant:
+            return np.broadcast_to(self._storage, self._size)
+        return self._storage[: self._size]

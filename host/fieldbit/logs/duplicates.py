@@ -1,156 +1,258 @@
-"""Rows that disagree on one sensor and time. A few are averaged, and many are a fault."""
+"""Merges rows that have the same sensor and time.
+
+Rows that agree become one. A few that disagree are averaged. Many that disagree mean that two
+series were taken for one, and the error then suggests the option that tells them apart.
+"""
 
 import datetime as dt
 import shlex
+from typing import NamedTuple
 
 import numpy as np
 
-from fieldbit.logs.layout.detect import where
-from fieldbit.logs.layout.sensor_ids import UNKNOWN
+from fieldbit.logs.layout.detect import where_option
+from fieldbit.logs.layout.sensor_ids import UNKNOWN_SENSOR
 from fieldbit.logs.layout.sensor_source import station_option
 from fieldbit.logs.read import Logs
-from fieldbit.logs.times.detect import kind_of
-from fieldbit.tabular.chunks import padded
+from fieldbit.logs.table_reader import TableReader
+from fieldbit.logs.times.detect import TimeKind, time_kind
+from fieldbit.tabular.chunks import Row, padded
+from fieldbit.tabular.parsing.timestamps import DAY_SECONDS
 from fieldbit_codegen.common.errors import UserError
 from fieldbit_codegen.model.base import Array
 
-_MANY = 0.05  # of a sensor's moments
-_ROUNDING = 0.02  # of the values' spread: two exports of one record may differ by that
+_MAX_CONFLICT_SHARE = 0.05  # of a sensor's distinct times, for conflicts within one table
+_MIN_TIMES_FOR_A_SLIP = 10  # with fewer readings, even one conflict is the rule
+_MAX_CONFLICTS_BETWEEN_TABLES = 2
+_ROUNDING_SHARE = 0.02  # of the values' standard deviation: two exports may differ by that much
+# Two exports of one record, of which one has lost the seconds, agree at every other switch.
+_MIN_AGREEMENT_OF_EXPORTS = 0.45
+_CLOCKS_BACK_MONTHS = (2, 3, 4, 9, 10, 11)  # in either hemisphere
+_MIN_CLOCK_CHANGE_GAP_SECONDS = 300 * DAY_SECONDS
+
+
+class _Remedy(NamedTuple):
+    """Advice on how to tell two rows apart. It is the start of a sentence, which the error ends."""
+
+    advice: str
+    per_file_hint: str = ""
 
 
 def merge_duplicates(logs: Logs, rows: np.ndarray | slice, values: Array) -> tuple[Array, Array]:
-    """One sensor's moments and their values. `rows` are in the order of time."""
+    """Return one sensor's distinct times, and the value at each.
+
+    `rows` selects that sensor's rows, in order of time. `values` is the value or the truth of all
+    the rows in `logs`. Raise UserError if the rows seem to come from more than one series.
+    """
     time = logs.rows.time[rows]
-    if len(logs.gatherers) > 1 and not isinstance(rows, slice):
-        _refuse_turns(logs, rows, values)
+    if len(logs.readers) > 1 and not isinstance(rows, slice):
+        _check_tables_do_not_alternate(logs, rows, values)
     if (time[1:] > time[:-1]).all():
         return time, values[rows]
-    rows = np.r_[rows]
-    fresh = np.diff(time, prepend=-np.inf) > 0
-    present = ~np.isnan(values[rows])
-    moment, rows = (np.cumsum(fresh) - 1)[present], rows[present]
-    order = np.lexsort((values[rows], moment))  # so that the rows' order never matters
-    moment, rows = moment[order], rows[order]
-    new = (np.diff(moment, prepend=-1) > 0) | (np.diff(values[rows], prepend=np.nan) != 0)
-    moment, rows, size = moment[new], rows[new], int(fresh.sum())
-    if len(again := np.flatnonzero(np.diff(moment) == 0)):
-        _judge(logs, rows[again], rows[again + 1], values, size, float(np.std(values[rows])))
-    return time[fresh], group_means(moment, values[rows], size)
+
+    is_new_time = np.diff(time, prepend=-np.inf) > 0
+    time_count = int(is_new_time.sum())
+    rows = np.r_[rows]  # a slice becomes an array of indices
+    time_index, rows = _distinct_values(np.cumsum(is_new_time) - 1, rows, values)
+    conflicts = np.flatnonzero(np.diff(time_index) == 0)
+    if len(conflicts):
+        tolerance = _ROUNDING_SHARE * float(np.std(values[rows]))
+        _check_conflicts(logs, rows[conflicts], rows[conflicts + 1], values, time_count, tolerance)
+    return time[is_new_time], group_means(time_index, values[rows], time_count)
 
 
 def group_means(groups: np.ndarray, values: Array, size: int) -> Array:
-    """Of each group's values, or NaN if it has none."""
-    counts, sums = np.bincount(groups, minlength=size), np.bincount(groups, values, size)
+    """Return the mean of the values in each group from 0 to `size - 1`, or NaN for an empty one."""
+    counts = np.bincount(groups, minlength=size)
+    sums = np.bincount(groups, weights=values, minlength=size)
     return np.divide(sums, counts, out=np.full(size, np.nan), where=counts > 0)
 
 
-def _refuse_turns(logs: Logs, rows: np.ndarray, values: Array) -> None:
-    """Two loggers that were taken for one sensor need not share any time: they may take turns."""
-    rows = rows[logs.inferred[logs.table_of(rows)] & ~np.isnan(values[rows])]
-    apart = np.diff(logs.rows.time[rows], prepend=-np.inf, append=np.inf) > 0
-    rows = rows[apart[:-1] & apart[1:]]
-    tables = logs.table_of(rows)
-    turns = np.flatnonzero(np.diff(tables))
-    if len(turns) <= 2 * len(np.unique(tables)) or logs.request.options.average_repeats:
+def _distinct_values(
+    time_index: np.ndarray, rows: np.ndarray, values: Array
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return `time_index` and `rows`, with one row for each distinct value at each time.
+
+    Missing values are dropped. The result is sorted by time and then by value, so that the order
+    of the rows in the files never matters.
+    """
+    is_present = ~np.isnan(values[rows])
+    time_index, rows = time_index[is_present], rows[is_present]
+    order = np.lexsort((values[rows], time_index))
+    time_index, rows = time_index[order], rows[order]
+    is_new_time = np.diff(time_index, prepend=-1) > 0
+    is_new_value = np.diff(values[rows], prepend=np.nan) != 0
+    is_distinct = is_new_time | is_new_value
+    return time_index[is_distinct], rows[is_distinct]
+
+
+def _check_tables_do_not_alternate(logs: Logs, rows: np.ndarray, values: Array) -> None:
+    """Raise UserError if a sensor's rows keep switching between tables, as time goes on.
+
+    Two loggers that were taken for one sensor need not share any time, so they may never conflict.
+    """
+    rows = rows[logs.has_inferred_sensor[logs.table_indices(rows)] & ~np.isnan(values[rows])]
+    has_gap = np.diff(logs.rows.time[rows], prepend=-np.inf, append=np.inf) > 0
+    rows = rows[has_gap[:-1] & has_gap[1:]]  # those that share their time with no other
+    tables = logs.table_indices(rows)
+    switches = np.flatnonzero(np.diff(tables))
+    if len(switches) <= 2 * len(np.unique(tables)) or logs.request.options.average_repeats:
         return
-    # Two exports of one record, of which one has lost the seconds, agree at every other turn.
-    if np.mean(values[rows[turns]] == values[rows[turns + 1]]) < 0.45:
-        pair = np.sort(rows[turns[len(turns) // 2] + np.arange(2)])
-        first, second = (logs.gatherers[position].table for position in logs.table_of(pair))
-        remedy, alone = _remedy(logs, pair)
-        raise UserError(
-            f"{first.name} and {second.name} were both taken for {_sensor(logs, pair)!r}, and run "
-            f"side by side like two loggers. {remedy} keep both with --average-repeats{alone}"
-        )
+    agreement = np.mean(values[rows[switches]] == values[rows[switches + 1]])
+    if agreement >= _MIN_AGREEMENT_OF_EXPORTS:
+        return
+    middle_switch = switches[len(switches) // 2]
+    pair = np.sort(rows[middle_switch : middle_switch + 2])
+    first_name, second_name = _table_names(logs, pair)
+    remedy = _suggest_remedy(logs, pair)
+    raise UserError(
+        f"{first_name} and {second_name} were both taken for {_sensor_id(logs, pair[0])!r}, and "
+        f"run side by side like two loggers. {remedy.advice} keep both with "
+        f"--average-repeats{remedy.per_file_hint}"
+    )
 
 
-def _sensor(logs: Logs, rows: np.ndarray) -> str:
-    return logs.request.stations.ids[logs.rows.sensor[rows[0]]]
-
-
-def _judge(
-    logs: Logs, first: np.ndarray, second: np.ndarray, values: Array, moments: int, spread: float
+def _check_conflicts(
+    logs: Logs,
+    lower_rows: np.ndarray,
+    higher_rows: np.ndarray,
+    values: Array,
+    time_count: int,
+    tolerance: float,
 ) -> None:
-    """`first` and `second` are the pairs of rows that disagree."""
-    time, apart = logs.rows.time[first], logs.table_of(first) != logs.table_of(second)
-    gaps = np.diff(time)
-    seasons = np.split(time, np.flatnonzero(gaps > 300 * 86400) + 1)
-    clocks = not apart.any() and gaps.all() and all(np.ptp(own) < 3600 for own in seasons)
-    clocks = clocks and 2 * len(time) < moments and _clocks_go_back(time)
-    between = apart & (values[second] - values[first] > _ROUNDING * spread)
-    # One such pair may be a slip, unless the readings are so few that it is the rule.
-    allowed = max(_MANY * moments, moments >= 10 or values is logs.rows.truth)
-    many = between.sum() > 2 or (~apart).sum() > allowed
-    pair = int(between.argmax())
-    rows = np.sort([first[pair], second[pair]])
-    if many and not clocks and not logs.request.options.average_repeats:
-        remedy, alone = _remedy(logs, rows)
+    """Raise UserError if too many pairs of rows disagree, or else note that they are averaged.
+
+    Each of `lower_rows` has the same time as that of `higher_rows`, but a lower value. The sensor
+    has `time_count` distinct times. Two tables may differ by `tolerance` through rounding alone.
+    """
+    is_across_tables = logs.table_indices(lower_rows) != logs.table_indices(higher_rows)
+    is_clock_change = not is_across_tables.any() and _is_repeated_hour(
+        logs.rows.time[lower_rows], time_count
+    )
+    tables_disagree = is_across_tables & (values[higher_rows] - values[lower_rows] > tolerance)
+
+    # One conflict may be a slip, unless the readings are very few. Truths are often few.
+    allows_a_slip = time_count >= _MIN_TIMES_FOR_A_SLIP or values is logs.rows.truth
+    max_within_tables = max(_MAX_CONFLICT_SHARE * time_count, 1 if allows_a_slip else 0)
+    are_too_many = (
+        tables_disagree.sum() > _MAX_CONFLICTS_BETWEEN_TABLES
+        or (~is_across_tables).sum() > max_within_tables
+    )
+
+    cited = int(tables_disagree.argmax())  # the first between tables, or else the very first
+    pair = np.sort([lower_rows[cited], higher_rows[cited]])
+    if are_too_many and not is_clock_change and not logs.request.options.average_repeats:
+        remedy = _suggest_remedy(logs, pair)
         raise UserError(
-            f"{_cite(logs, rows, values)}, and {len(time):,} rows disagree like that. "
-            f"{remedy} take their means with --average-repeats{alone}"
+            f"{_cite_conflict(logs, pair, values)}, and {len(lower_rows):,} rows disagree like "
+            f"that. {remedy.advice} take their means with --average-repeats{remedy.per_file_hint}"
         )
     if "repeats" not in logs.read_summary.examples:
-        example = logs.read_summary.examples["repeats"] = _cite(logs, rows, values)
-        advice = " If the clocks went back there, name the zone, like --timezone Europe/Berlin."
-        logs.read_summary.note(
-            f"Rows that disagree were averaged (first: {example}).{advice * bool(clocks)}"
-        )
+        example = logs.read_summary.first_example("repeats", _cite_conflict(logs, pair, values))
+        note = f"Rows that disagree were averaged (first: {example})."
+        if is_clock_change:
+            note += " If the clocks went back there, name the zone, like --timezone Europe/Berlin."
+        logs.read_summary.note(note)
 
 
-def _clocks_go_back(time: Array) -> bool:
-    """Wherever they do, it is in these months."""
-    return bool(
-        np.isin(
-            time.astype("M8[s]").astype("M8[M]").astype(int) % 12 + 1, (2, 3, 4, 9, 10, 11)
-        ).all()
-    )
+def _is_repeated_hour(conflict_times: Array, time_count: int) -> bool:
+    """Return whether the conflicts could all come from the hour in which the clocks go back.
+
+    They must lie within one hour of each year, in spring or autumn. No time may have three values,
+    and most of the sensor's `time_count` times must have only one.
+    """
+    gaps = np.diff(conflict_times)
+    if not gaps.all() or 2 * len(conflict_times) >= time_count:
+        return False
+    years = np.split(conflict_times, np.flatnonzero(gaps > _MIN_CLOCK_CHANGE_GAP_SECONDS) + 1)
+    if any(np.ptp(times) >= 3600 for times in years):
+        return False
+    months = conflict_times.astype("M8[s]").astype("M8[M]").astype(int) % 12 + 1
+    return bool(np.isin(months, _CLOCKS_BACK_MONTHS).all())
 
 
-def _cite(logs: Logs, rows: np.ndarray, values: Array) -> str:
-    names = [logs.gatherers[position].table.name for position in logs.table_of(rows)]
-    lines, sensor = logs.rows.line[rows], _sensor(logs, rows)
-    other = f"{names[1]}, " * (names[0] != names[1])
-    when = dt.datetime(1970, 1, 1) + dt.timedelta(seconds=logs.rows.time[rows[0]])
+def _sensor_id(logs: Logs, row: int) -> str:
+    return logs.request.sensor_ids.ids[logs.rows.sensor[row]]
+
+
+def _table_names(logs: Logs, rows: np.ndarray) -> list[str]:
+    return [logs.readers[index].table.name for index in logs.table_indices(rows)]
+
+
+def _cite_conflict(logs: Logs, pair: np.ndarray, values: Array) -> str:
+    """Return where two rows are, and what each of them gives, for a message."""
+    first, second = pair
+    first_name, second_name = _table_names(logs, pair)
+    first_place = f"{first_name}, line {logs.rows.line[first]}"
+    second_place = f"line {logs.rows.line[second]}"
+    if second_name != first_name:
+        second_place = f"{second_name}, {second_place}"
+    time = dt.datetime(1970, 1, 1) + dt.timedelta(seconds=logs.rows.time[first])
     return (
-        f"{names[0]}, line {lines[0]} and {other}line {lines[1]} give {values[rows[0]]:g} and "
-        f"{values[rows[1]]:g} for {sensor!r} at {when:%Y-%m-%d %H:%M:%S} UTC"
+        f"{first_place} and {second_place} give {values[first]:g} and {values[second]:g} for "
+        f"{_sensor_id(logs, first)!r} at {time:%Y-%m-%d %H:%M:%S} UTC"
     )
 
 
-def _remedy(logs: Logs, rows: np.ndarray) -> tuple[str, str]:
-    """The way to tell those rows apart, and the same for their table alone."""
-    positions = logs.table_of(rows)
-    table, other = (logs.gatherers[position].table for position in positions)
-    if table.file.path != other.file.path:
-        ids, own = logs.request.stations.ids, logs.rows.sensor[rows[0]]
-        is_one = logs.gatherers[positions[1]].layout.origin.sensor != UNKNOWN and len(ids) > 1
-        option = station_option(other, ids[(own + 1) % len(ids)], table)
-        whose = f"say whose it is, like {option} " * is_one
-        return f"Leave one of the files out, {whose}or", ""
-    if table.sheet != other.sheet:
-        option = f"--sheet {shlex.quote(table.sheet)}"
-        return f"Choose a sheet with {option} or", table.file.alone(option)
-    cells = logs.cells(positions[0], logs.rows.line[rows].tolist())
-    if positions[0] != positions[1] or len(cells) != 2:
-        return "Remove one part of the file, or", ""
-    layout = logs.gatherers[positions[0]].layout
-    taken = {*layout.times.columns, *(c for one in layout.series for c in (one.value, one.truth))}
-    first, second = (padded(row, len(table.header)) for row in cells)
-    differing = [c for c in range(len(table.header)) if first[c] != second[c] and c not in taken]
-    # What tells such rows apart takes few values, and a measurement or a row's number many.
-    levels = {c: set(table.first.column(c).to_pylist()) for c in differing}
-    for column in sorted(differing, key=lambda c: len(levels[c])):
-        kind, label = kind_of([first[column], second[column]]), table.label(column)
-        is_dated = "clock" not in layout.times.at and not logs.gatherers[positions[0]].timed
-        numbers = [int(cell) for cell in levels[column] if cell.strip().isdecimal()]
-        hours = len(numbers) > 5 and (
-            max(numbers) <= 24 or all(n % 100 < 60 and n <= 2400 for n in numbers)
-        )
-        if kind == "stamp" or (is_dated and (kind == "clock" or hours)):
-            columns = [column] if kind == "stamp" else [*layout.times.columns, column]
-            options = " ".join(f"--time-column {table.number(c)}" for c in columns)
-            return f"If column {label} has their times, give {options} or", table.alone(options)
-        if 2 * len(levels[column]) <= len(table.first):
-            option = where(table, column, first[column])
-            return f"They differ in column {label}, so choose with {option} or", table.alone(option)
-    return "If several readings do share a time,", ""
+def _suggest_remedy(logs: Logs, pair: np.ndarray) -> _Remedy:
+    """Return how to tell two rows apart: by their files, their sheets, or one of their columns."""
+    first_index, second_index = logs.table_indices(pair)
+    first_reader, second_reader = logs.readers[first_index], logs.readers[second_index]
+    first_table, second_table = first_reader.table, second_reader.table
+
+    if first_table.file.path != second_table.file.path:
+        ids = logs.request.sensor_ids.ids
+        if second_reader.layout.sensor_source.sensor == UNKNOWN_SENSOR or len(ids) < 2:
+            return _Remedy("Leave one of the files out, or")
+        another_id = ids[(logs.rows.sensor[pair[0]] + 1) % len(ids)]
+        option = station_option(second_table, another_id, other=first_table)
+        return _Remedy(f"Leave one of the files out, say whose it is, like {option} or")
+
+    if first_table.sheet != second_table.sheet:
+        option = f"--sheet {shlex.quote(first_table.sheet)}"
+        return _Remedy(f"Choose a sheet with {option} or", first_table.file.per_file_hint(option))
+
+    rows = logs.reread_lines(first_index, logs.rows.line[pair].tolist())
+    if first_index != second_index or len(rows) != 2:
+        return _Remedy("Remove one part of the file, or")
+    first_row, second_row = (padded(row, len(first_table.header)) for row in rows)
+    return _suggest_column(first_reader, first_row, second_row)
+
+
+def _suggest_column(reader: TableReader, first_row: Row, second_row: Row) -> _Remedy:
+    """Return how to tell two rows of one table apart, by an unused column in which they differ.
+
+    That column may hold their times or hours, or something like a depth.
+    """
+    table, layout = reader.table, reader.layout
+    used_columns: set[int | None] = set(layout.times.columns)
+    for mapping in layout.mappings:
+        used_columns |= {mapping.value, mapping.truth}
+    distinct_cells = {
+        column: set(table.first.column(column).to_pylist())
+        for column in range(len(table.header))
+        if first_row[column] != second_row[column] and column not in used_columns
+    }
+    has_only_dates = "clock" not in layout.times.parts and not reader.has_time_of_day
+
+    # What tells such rows apart takes few values, and a measurement or a row's number takes many.
+    for column, cells in sorted(distinct_cells.items(), key=lambda item: len(item[1])):
+        label = table.label(column)
+        kind = time_kind([first_row[column], second_row[column]])
+        is_missing_clock = has_only_dates and (kind is TimeKind.CLOCK or _look_like_hours(cells))
+        if kind is TimeKind.TIMESTAMP or is_missing_clock:
+            columns = [column] if kind is TimeKind.TIMESTAMP else [*layout.times.columns, column]
+            options = " ".join(f"--time-column {table.number(part)}" for part in columns)
+            advice = f"If column {label} has their times, give {options} or"
+            return _Remedy(advice, table.per_file_hint(options))
+        if 2 * len(cells) <= len(table.first):
+            option = where_option(table, column, first_row[column])
+            advice = f"They differ in column {label}, so choose with {option} or"
+            return _Remedy(advice, table.per_file_hint(option))
+    return _Remedy("If several readings do share a time,")
+
+
+def _look_like_hours(cells: set[str]) -> bool:
+    """Return whether more than five of the cells are integers, and all those are hours or hhmm."""
+    numbers = [int(cell) for cell in cells if cell.strip().isdecimal()]
+    return len(numbers) > 5 and all(number % 100 < 60 and number <= 2400 for number in numbers)

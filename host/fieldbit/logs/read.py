@@ -1,7 +1,6 @@
-"""Reads logs of any layout into arrays, with an account of what each was taken for."""
+"""Reads logs of any layout into arrays, with a summary of how each one was understood."""
 
 import datetime as dt
-import difflib
 import re
 import shlex
 from collections.abc import Callable, Iterator, Sequence
@@ -11,53 +10,60 @@ from pathlib import Path
 
 import numpy as np
 
-from fieldbit.logs.accounts import account_of
-from fieldbit.logs.checks.consistency import refuse_rivals
-from fieldbit.logs.checks.units import refuse_mixed_units
-from fieldbit.logs.layout.detect import ReadRequest, quantities_in
-from fieldbit.logs.sections import gather_sections
+from fieldbit.logs.checks.consistency import check_joinable
+from fieldbit.logs.checks.request import check_request_was_met, note_unknown_ids
+from fieldbit.logs.layout.detect import ReadRequest
+from fieldbit.logs.sections import read_sections
+from fieldbit.logs.summarize_table import summarize_table
 from fieldbit.logs.summary import ReadSummary
-from fieldbit.logs.table_reader import Gatherer, Rows
+from fieldbit.logs.table_reader import Rows, TableReader
 from fieldbit.tabular.chunks import Row
-from fieldbit.tabular.logger_formats import COMPANIONS
-from fieldbit.tabular.per_file import is_called, rule_in
+from fieldbit.tabular.logger_formats import METADATA_FILE
 from fieldbit.tabular.sheets import SheetGrid, grids_in
-from fieldbit.tabular.sources import File, Near, NotALog, files_in
+from fieldbit.tabular.sources import File, MatchLevel, NotALog, files_in
 from fieldbit.tabular.table import Table, find_table
-from fieldbit_codegen.common.errors import UserError
+
+_MAX_LISTED_SKIPS = 10
 
 
 @dataclass(frozen=True, eq=False)
 class Logs:
-    """The rows of each table follow one another. `ends` are where each table's stop."""
+    """The rows of all the logs, one table after another.
+
+    `readers`, `paths` and `table_ends` have an entry for each table that gave any rows.
+    """
 
     rows: Rows
     read_summary: ReadSummary
     request: ReadRequest
-    gatherers: list[Gatherer]
-    paths: list[Path]  # as the user gave them, one for each table
-    ends: np.ndarray
+    readers: list[TableReader]
+    paths: list[Path]  # as the user gave them, so perhaps a folder or an archive
+    table_ends: np.ndarray  # the index after each table's last row
 
     @cached_property
-    def inferred(self) -> np.ndarray:
-        """Which tables were taken for one sensor's, without the user saying so."""
-        return np.array([one.layout.origin.is_one_inferred for one in self.gatherers])
+    def has_inferred_sensor(self) -> np.ndarray:
+        """A mask of the tables that were taken for one sensor's, without the user saying so."""
+        sources = (reader.layout.sensor_source for reader in self.readers)
+        return np.array([source.is_one_inferred_sensor for source in sources])
 
-    def table_of(self, rows: np.ndarray) -> np.ndarray:
-        return np.searchsorted(self.ends, rows, "right")
+    def table_indices(self, rows: np.ndarray) -> np.ndarray:
+        """Return the index of the table that each of those rows came from."""
+        return np.searchsorted(self.table_ends, rows, "right")
 
-    def cells(self, position: int, lines: Sequence[int]) -> list[Row]:
-        """Those lines of a table, from its file again."""
-        wanted = self.gatherers[position].table
-        return [
-            chunk.row(index)
-            for file in files_in(self.paths[position])
-            if file.path == wanted.file.path
-            for table, _ in _tables(file, self.request, [])
-            if table.sheet == wanted.sheet
-            for chunk in table.chunks()
-            for index in np.flatnonzero(np.isin(chunk.lines, lines)).tolist()
-        ]
+    def reread_lines(self, table_index: int, lines: Sequence[int]) -> list[Row]:
+        """Return the cells of those lines of a table, by reading its file again."""
+        wanted = self.readers[table_index].table
+        rows = []
+        for file in files_in(self.paths[table_index]):
+            if file.path != wanted.file.path:
+                continue
+            for table, _ in _tables_in(file, self.request, skipped=[]):
+                if table.sheet != wanted.sheet:
+                    continue
+                for chunk in table.chunks():
+                    indices = np.flatnonzero(np.isin(chunk.lines, lines)).tolist()
+                    rows += [chunk.row(index) for index in indices]
+        return rows
 
 
 def read_logs(
@@ -66,145 +72,143 @@ def read_logs(
     start: dt.datetime,
     report: Callable[[str, float], None],
 ) -> Logs:
-    """Times that name no zone are at the offset of `start`, unless the options name another."""
-    read_summary, found, origins = ReadSummary(), list[Gatherer](), []
+    """Read every log in those files, folders and archives. Raise UserError if one leaves a doubt.
 
-    def progress(number: int, done: float) -> None:
-        report("Reading logs", (number + done) / len(paths))
+    `start` is the deployment's. Times that name no zone are at its offset, unless the options name
+    another. `report` is called with a message and the share of the work that is done.
+    """
+    read_summary = ReadSummary()
 
-    for number, path in enumerate(paths):
-        own = _read(path, len(paths) > 1, request, read_summary, partial(progress, number))
-        found += own
-        origins += [path for one in own if one.parts]
-    _note_strangers(
-        set().union(*(one.strangers for one in found)), request.stations.ids, read_summary
+    def report_progress(paths_done: int, progress: float) -> None:
+        report("Reading logs", (paths_done + progress) / len(paths))
+
+    all_readers: list[TableReader] = []
+    table_paths: list[Path] = []
+    for index, path in enumerate(paths):
+        path_readers = _read_path(
+            path, request, read_summary, len(paths) > 1, partial(report_progress, index)
+        )
+        all_readers += path_readers
+        table_paths += [path for reader in path_readers if reader.has_rows]
+    note_unknown_ids(all_readers, request, read_summary)
+    check_request_was_met(all_readers, request, read_summary)
+
+    readers = [reader for reader in all_readers if reader.has_rows]
+    has_common_delimiter = len({reader.table.delimiter for reader in readers}) == 1
+    table_rows = []
+    for reader, orders in zip(readers, _date_orders(readers, start), strict=True):
+        table_rows.append(reader.finish(orders, start.tzinfo or dt.UTC, has_common_delimiter))
+        read_summary.tables.append(summarize_table(reader, table_rows[-1], orders[0]))
+    check_joinable(list(zip(readers, read_summary.tables, strict=True)))
+
+    table_ends = np.cumsum([len(rows.time) for rows in table_rows])
+    return Logs(
+        _join_and_clear(table_rows), read_summary, request, readers, table_paths, table_ends
     )
-    _check(found, request, read_summary)
-    gatherers = [one for one in found if one.parts]
-    parts, are_alike = [], len({one.table.delimiter for one in gatherers}) == 1
-    for gatherer, orders in zip(gatherers, _date_orders(gatherers, start), strict=True):
-        parts.append(gatherer.finish(orders, start.tzinfo or dt.UTC, are_alike))
-        read_summary.tables.append(account_of(gatherer, parts[-1], orders[0]))
-    refuse_rivals(list(zip(gatherers, read_summary.tables, strict=True)))
-    ends = np.cumsum([len(part.time) for part in parts])
-    columns = list(zip(*parts, strict=True))
-    parts.clear()
-    rows = Rows(*(_joined(columns.pop(0)) for _ in Rows._fields))
-    return Logs(rows, read_summary, request, gatherers, origins, ends)
 
 
-def _joined(arrays: Sequence[np.ndarray]) -> np.ndarray:
-    return arrays[0] if len(arrays) == 1 else np.concatenate(arrays)
+def _join_and_clear(table_rows: list[Rows]) -> Rows:
+    """Return the rows of all the tables as one, and empty the list.
+
+    Each column's parts are freed as soon as it is joined, so only one column is ever held twice.
+    """
+    if len(table_rows) == 1:
+        return table_rows.pop()
+    parts_by_column = list(zip(*table_rows, strict=True))
+    table_rows.clear()
+    return Rows(*(np.concatenate(parts_by_column.pop(0)) for _ in Rows._fields))
 
 
-def _read(
+def _read_path(
     path: Path,
-    has_company: bool,
     request: ReadRequest,
     read_summary: ReadSummary,
-    report: Callable[[float], None],
-) -> list[Gatherer]:
-    """What is no log is passed over, as long as the path has some log."""
-    found: list[Gatherer] = []
-    passed: list[NotALog] = []
+    has_other_paths: bool,
+    report_progress: Callable[[float], None],
+) -> list[TableReader]:
+    """Read each log in a file, folder or archive, and return their readers.
+
+    Whatever is not a log is skipped with a note. If nothing is a log, raise the error of what came
+    closest to being one.
+    """
+    readers: list[TableReader] = []
+    skipped: list[NotALog] = []
     for file in files_in(path):
-        if file.chosen or not COMPANIONS.match(file.path.name):
-            file = replace(file, among_others=has_company or not file.chosen)
-            for table, own in _tables(file, request, passed):
-                found += gather_sections(table, own, read_summary, passed, report)
-    if not found:
-        empty = NotALog(str(path), "holds no files")
-        raise max(passed, key=lambda error: (error.nearness, len(str(error))), default=empty)
-    for error in passed[:10]:
-        read_summary.note(f"Passed over {error.name}, which {error.why}.")
-    if len(passed) > 10:
-        read_summary.note(f"Passed over {len(passed) - 10:,} more in {path}.")
-    if any(error.nearness >= Near.TABLE for error in passed):
+        if not file.is_named_by_user and METADATA_FILE.match(file.path.name):
+            continue
+        file = replace(file, shares_options=has_other_paths or not file.is_named_by_user)
+        for table, table_request in _tables_in(file, request, skipped):
+            readers += read_sections(table, table_request, read_summary, skipped, report_progress)
+    if not readers:
+        no_files = NotALog(str(path), "holds no files")
+        raise max(skipped, key=lambda error: (error.match_level, len(str(error))), default=no_files)
+    _note_skipped(path, skipped, read_summary)
+    return readers
+
+
+def _note_skipped(path: Path, skipped: list[NotALog], read_summary: ReadSummary) -> None:
+    """Tell the user which files and tables were not read, and why."""
+    for error in skipped[:_MAX_LISTED_SKIPS]:
+        read_summary.note(f"Passed over {error.name}, which {error.reason}.")
+    if len(skipped) > _MAX_LISTED_SKIPS:
+        read_summary.note(f"Passed over {len(skipped) - _MAX_LISTED_SKIPS:,} more in {path}.")
+    if any(error.match_level >= MatchLevel.TABLE for error in skipped):
         read_summary.note(
             "If one of those is a log, inspect it alone for the option that reads it, and give "
             "that with --per-file."
         )
-    return found
 
 
-def _tables(
-    file: File, request: ReadRequest, passed: list[NotALog]
+def _tables_in(
+    file: File, request: ReadRequest, skipped: list[NotALog]
 ) -> Iterator[tuple[Table, ReadRequest]]:
-    """Each with the request as it holds for that table."""
-    whole = request.narrowed(file)
+    """Yield each table in a file, with the request as `--per-file` changes it for that table.
+
+    The errors of a file that holds no table, and of sheets of raw counts, are added to `skipped`.
+    """
+    file_request = request.for_file(file)
+    expected_words = [*file_request.quantities.values(), *request.sensor_ids.ids]
     try:
-        for grid in grids_in(file, whole.options, [*whole.quantities, *request.stations.ids]):
-            if not grid.sheet or any(grid.lines):
-                if isinstance(grid, SheetGrid) and grid.one_of_several:
-                    grid.file = replace(file, among_others=True)
-                own = request.narrowed(file, grid.sheet)
-                table = find_table(grid, own.rank)
-                raw = table.format.passed_over
-                if raw and re.fullmatch(raw, table.sheet) and not own.options.sheet:
-                    option = f"--sheet {shlex.quote(table.sheet)}"
-                    advice = f"; to read them, give {option}{file.alone(option)}"
-                    passed.append(NotALog(table.name, "has raw counts", advice, Near.TABLE))
-                else:
-                    yield table, own
+        for grid in grids_in(file, file_request.options, expected_words):
+            if grid.sheet and not any(grid.lines):  # workbooks often have blank sheets
+                continue
+            if isinstance(grid, SheetGrid) and grid.has_other_sheets:
+                grid.file = replace(file, shares_options=True)
+            table_request = request.for_file(file, grid.sheet)
+            table = find_table(grid, table_request.header_rank)
+            pattern = table.format.skipped_sheets
+            if pattern and re.fullmatch(pattern, table.sheet) and not table_request.options.sheet:
+                option = f"--sheet {shlex.quote(table.sheet)}"
+                advice = f"; to read them, give {option}{file.per_file_hint(option)}"
+                skipped.append(NotALog(table.name, "has raw counts", advice, MatchLevel.TABLE))
+            else:
+                yield table, table_request
     except NotALog as error:
-        passed.append(error)
+        skipped.append(error)
 
 
-def _date_orders(gatherers: list[Gatherer], start: dt.datetime) -> list[list[str]]:
-    """A table whose dates fit several orders follows others like it, unless that scatters it."""
-    orders = [g.dates.candidates(g.table.format.continuous, start.timestamp()) for g in gatherers]
-    kinds = [(one.table.format.name, one.dates.mark) for one in gatherers]
-    certain: dict[tuple[str, str], set[str]] = {}
-    for kind, own in zip(kinds, orders, strict=True):
-        certain.setdefault(kind, set()).update(own if len(own) == 1 else ())
-    return [
-        like if len(like := list(certain[kind])) == 1 and g.dates.may_follow(like[0], own) else own
-        for g, kind, own in zip(gatherers, kinds, orders, strict=True)
+def _date_orders(readers: list[TableReader], start: dt.datetime) -> list[list[str]]:
+    """Return the date orders that remain possible for each table.
+
+    A table whose dates fit several orders takes that of the other tables with the same format and
+    separator, if those all agree, and if that does not scatter its days.
+    """
+
+    def group(reader: TableReader) -> tuple[str, str]:
+        return reader.table.format.name, reader.local_times.separator
+
+    candidates = [
+        reader.local_times.candidate_orders(reader.table.format.is_continuous, start.timestamp())
+        for reader in readers
     ]
+    sure_orders: dict[tuple[str, str], set[str]] = {group(reader): set() for reader in readers}
+    for reader, orders in zip(readers, candidates, strict=True):
+        if len(orders) == 1:
+            sure_orders[group(reader)].update(orders)
 
-
-def _note_strangers(strangers: set[str], ids: Sequence[str], read_summary: ReadSummary) -> None:
-    names = []
-    for name in sorted(strangers)[:12]:
-        close = difflib.get_close_matches(name, ids[:5000], 1, 0.8)
-        names.append(repr(name[:40]) + (f" (did you mean {close[0]!r}?)" if close else ""))
-    if names:
-        more = f", and {len(strangers) - len(names):,} more" * (len(strangers) > len(names))
-        read_summary.note(f"Not in sensors.csv: {', '.join(names)}{more}.")
-
-
-def _check(found: list[Gatherer], request: ReadRequest, read_summary: ReadSummary) -> None:
-    for text in dict.fromkeys(text for one in found for text in one.request.options.where):
-        tables = [one.table for one in found if text in one.request.options.where]
-        if not any(table.matching(text.partition("=")[0]) for table in tables):
-            raise tables[0].lacks(f"no column {text.partition('=')[0]!r}", "check --where")
-    for pattern, _ in map(rule_in, request.options.per_file):
-        if not any(is_called(pattern, one.table.file.path, one.table.sheet) for one in found):
-            read_summary.note(f"No log is called {pattern!r}, so --per-file changed none.")
-    gatherers = [one for one in found if one.parts]
-    for option, name in zip(("value", "truth"), request.quantities, strict=False):
-        if all(getattr(series, option) is None for one in gatherers for series in one.used):
-            raise _nothing(found, request, read_summary, option, name)
-        refuse_mixed_units(gatherers, option, name)
-
-
-def _nothing(
-    found: list[Gatherer], request: ReadRequest, read_summary: ReadSummary, option: str, name: str
-) -> UserError:
-    table, layout = found[0].table, found[0].layout
-    others = quantities_in(table, layout)
-    if others and (not read_summary.rows or option == "truth"):
-        return UserError(
-            f"No row of the logs is of {name!r}; check --{option}. {table.name} has "
-            f"{', '.join(map(repr, others))}."
-        )
-    if not any(one.parts for one in found):
-        return UserError(
-            f"No row of the logs has {request.value!r}, a readable time and a known sensor.\n"
-            + read_summary.summary()
-        )
-    return UserError(
-        f"No log has a column {name!r}; check --{option}. {table.name} has "
-        f"{', '.join(map(table.label, range(len(table.header))[:40]))}. A file with a column for "
-        "each sensor holds what it is named after."
-    )
+    remaining = []
+    for reader, orders in zip(readers, candidates, strict=True):
+        group_orders = list(sure_orders[group(reader)])
+        adopts = len(group_orders) == 1 and reader.local_times.can_adopt(group_orders[0], orders)
+        remaining.append(group_orders if adopts else orders)
+    return remaining

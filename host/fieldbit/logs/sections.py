@@ -1,4 +1,4 @@
-"""Walks through a table. Joined files, and some exports, go on under another header."""
+"""Reads a file section by section. Joined files, and some exports, go on under another header."""
 
 from collections.abc import Callable, Iterator
 
@@ -6,81 +6,110 @@ import numpy as np
 
 from fieldbit.logs.layout.detect import ReadRequest
 from fieldbit.logs.summary import ReadSummary
-from fieldbit.logs.table_reader import Gatherer
-from fieldbit.logs.times.detect import find_times
+from fieldbit.logs.table_reader import TableReader
+from fieldbit.logs.times.detect import find_time_columns
 from fieldbit.tabular import headers
 from fieldbit.tabular.chunks import Chunk, Row
-from fieldbit.tabular.parsing.timestamps import Stamps
-from fieldbit.tabular.prefetch import ahead
+from fieldbit.tabular.parsing.timestamps import Timestamps
+from fieldbit.tabular.prefetch import prefetch
 from fieldbit.tabular.sources import NotALog
 from fieldbit.tabular.table import Table
 
 
-def gather_sections(
-    first: Table,
+def read_sections(
+    first_section: Table,
     request: ReadRequest,
     read_summary: ReadSummary,
-    passed: list[NotALog],
-    report: Callable[[float], None],
-) -> Iterator[Gatherer]:
-    """One for each section that is a log. The others go to `passed`."""
-    table: Table | None = first
-    while table:
-        try:
-            gatherer = Gatherer(table, request, read_summary)
-        except NotALog as error:
-            passed.append(error)
-            table = _walk(table, None, report)
-        else:
-            table = _walk(table, gatherer, report)
-            yield gatherer
+    skipped: list[NotALog],
+    report_progress: Callable[[float], None],
+) -> Iterator[TableReader]:
+    """Yield a reader for each section that is a log, once it has read that section's rows.
 
-
-def _walk(table: Table, gatherer: Gatherer | None, report: Callable[[float], None]) -> Table | None:
-    """As far as the next section, which it returns."""
-    times = gatherer.layout.times if gatherer else find_times(table, (), ())
-    if times is None:
-        return None
-    name = table.header[times.columns[0]] if table.format.sections and table.format.below else ""
-    by_title = gatherer is not None and gatherer.layout.origin.column is None
-    following = None
-
-    def timed() -> Iterator[tuple[Chunk, Stamps]]:
-        nonlocal following
-        for chunk in table.chunks():
-            stamps = times.read(chunk)
-            at, titles = _next_header(table, chunk, stamps, name, by_title)
-            if at:
-                yield (chunk, stamps) if at == len(chunk) else (chunk[:at], times.read(chunk[:at]))
-            if at < len(chunk):
-                following = table.continued(chunk.row(at), titles or table.titles, chunk[at + 1 :])
-                return
-
-    for chunk, stamps in ahead(timed()):
-        if gatherer:
-            gatherer.take(chunk, stamps)
-        report(chunk.done)
-    return following
-
-
-def _next_header(
-    table: Table, chunk: Chunk, stamps: Stamps, name: str, by_title: bool
-) -> tuple[int, list[Row]]:
-    """Where a header is that changes anything, or else the chunk's end; and the titles above it.
-
-    `name` is the time column's, which a header begins one of its own names like.
+    The errors of the other sections are added to `skipped`.
     """
+    section: Table | None = first_section
+    while section:
+        try:
+            reader = TableReader(section, request, read_summary)
+        except NotALog as error:
+            skipped.append(error)
+            section = _read_section(section, None, report_progress)
+        else:
+            section = _read_section(section, reader, report_progress)
+            yield reader
+
+
+def _read_section(
+    table: Table, reader: TableReader | None, report_progress: Callable[[float], None]
+) -> Table | None:
+    """Give a section's rows to the reader, if there is one, and return any next section."""
+    time_columns = reader.layout.times if reader else find_time_columns(table, (), ())
+    if time_columns is None:
+        return None
+    may_have_sections = table.format.may_have_sections and table.format.header_rows > 0
+    time_name = table.header[time_columns.columns[0]] if may_have_sections else ""
+    titles_matter = reader is not None and reader.layout.sensor_source.column is None
+    next_section = None
+
+    def chunks_with_times() -> Iterator[tuple[Chunk, Timestamps]]:
+        """Yield the chunks up to the next header, and set `next_section` if there is one."""
+        nonlocal next_section
+        for chunk in table.chunks():
+            times = time_columns.read(chunk)
+            boundary = _find_next_header(table, chunk, times, time_name, titles_matter)
+            if boundary is None:
+                yield chunk, times
+                continue
+            index, titles = boundary
+            if index > 0:
+                yield chunk[:index], time_columns.read(chunk[:index])
+            header, rest_of_chunk = chunk.row(index), chunk[index + 1 :]
+            next_section = table.next_section(header, titles or table.titles, rest_of_chunk)
+            return
+
+    for chunk, times in prefetch(chunks_with_times()):
+        if reader:
+            reader.read_chunk(chunk, times)
+        report_progress(chunk.progress)
+    return next_section
+
+
+def _find_next_header(
+    table: Table, chunk: Chunk, times: Timestamps, time_name: str, titles_matter: bool
+) -> tuple[int, list[Row]] | None:
+    """Return the index of the chunk's first header that starts a section, and the titles above it.
+
+    A mere repeat of the header starts none, unless it has titles and `titles_matter`, because they
+    may name another sensor. If the time column has no name, no header can be recognised.
+    """
+    if not headers.bare(time_name):
+        return None
     titles: list[Row] = []
-    last, start = -1, headers.bare(name)[:1]
-    for index in np.flatnonzero(stamps.timeless).tolist() if start else ():
-        row, titles = chunk.row(index), titles if index == last + 1 else []
-        is_header = name in row[1:] or (
-            len(row) >= max(len(table.header) - 1, 2)
-            and any(headers.bare(cell)[:1] == start for cell in row)
-            and not any(cell[:1].isdigit() and cell not in table.header for cell in row)
-        )
-        if is_header and (row != table.header or (by_title and titles)):
-            return index, titles
-        titles += [row] if row and not is_header else []
-        last = index
-    return len(chunk), []
+    previous_index = -1
+    for index in np.flatnonzero(times.unreadable).tolist():
+        if index != previous_index + 1:  # records lie between, so those were no titles
+            titles = []
+        previous_index = index
+        row = chunk.row(index)
+        if _is_header(row, table.header, time_name):
+            if row != table.header or (titles_matter and titles):
+                return index, titles
+        elif row:
+            titles.append(row)
+    return None
+
+
+def _is_header(row: Row, current_header: Row, time_name: str) -> bool:
+    """Return whether a row without a readable time is a header.
+
+    It is if it has the time column's name after its first cell. Otherwise it must be about as wide
+    as the current header, have a name that starts with the same word, and have no new numbers.
+    """
+    if time_name in row[1:]:
+        return True
+    first_word = headers.bare(time_name)[:1]
+    return (
+        len(row) >= max(len(current_header) - 1, 2)
+        and any(headers.bare(cell)[:1] == first_word for cell in row)
+        and not any(cell[:1].isdigit() and cell not in current_header for cell in row)
+    )

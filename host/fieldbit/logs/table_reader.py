@@ -1,4 +1,8 @@
-"""Gathers a table's rows chunk by chunk, and settles doubts at the end, on all the evidence."""
+"""Reads one table's rows chunk by chunk.
+
+The date order, the time zone and the thousands marks are settled only at the end, when all the
+evidence is in.
+"""
 
 import datetime as dt
 import re
@@ -7,272 +11,419 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fieldbit.logs.column_buffer import Growing
-from fieldbit.logs.layout.detect import ColumnMapping, ReadRequest, where
-from fieldbit.logs.layout.sensor_ids import UNKNOWN
+from fieldbit.logs.column_buffer import ColumnBuffer
+from fieldbit.logs.layout.detect import (
+    ROLES,
+    ColumnMapping,
+    ReadRequest,
+    detect_layout,
+    where_option,
+)
+from fieldbit.logs.layout.sensor_ids import UNKNOWN_SENSOR
 from fieldbit.logs.summary import ReadSummary
-from fieldbit.logs.times.date_order import Dates, order_in
+from fieldbit.logs.times.date_order import LocalTimes, order_in_header
 from fieldbit.logs.times.timezone import find_zone
 from fieldbit.tabular import headers
-from fieldbit.tabular.chunks import Chunk, Row, distinct, padded
+from fieldbit.tabular.chunks import Chunk, Row, factorize, padded
 from fieldbit.tabular.parsing import timezones
-from fieldbit.tabular.parsing.numbers import SENTINELS, Numbers, Parsed, usual_mark, with_thousands
-from fieldbit.tabular.parsing.timestamps import Stamps
+from fieldbit.tabular.parsing.numbers import (
+    SENTINELS,
+    Numbers,
+    Parsed,
+    usual_decimal_mark,
+    with_thousands,
+)
+from fieldbit.tabular.parsing.timestamps import NOON_SECONDS, Timestamps
 from fieldbit.tabular.table import Table
 from fieldbit_codegen.common.errors import UserError
 from fieldbit_codegen.model.base import Array
 
-STRANGER = "not a sensor in sensors.csv"
+_MAX_UNKNOWN_IDS = 1000  # once so many are collected for the user, no more are looked for
+_MAX_CITED_COLUMNS = 30
+_MAX_HEADINGS_CHECKED = 1000  # in each chunk
+_MAX_HEADING_WORDS = 3
 
 
 class Rows(NamedTuple):
-    """In no order. `sensor` is a position among the ids, and NaN is missing."""
+    """Rows of logs as arrays of one length, in no particular order."""
 
-    sensor: np.ndarray
-    time: Array
-    value: Array
-    truth: Array
-    valued: np.ndarray  # whether the row has a place for a value, or only for a truth
-    line: np.ndarray
+    sensor: np.ndarray  # the position in sensors.csv
+    time: Array  # Unix seconds
+    value: Array  # NaN if it is missing
+    truth: Array  # NaN if it is missing
+    valued: np.ndarray  # whether the row has a column for a value, and not only for a truth
+    line: np.ndarray  # the line number in its file
 
 
-class Gatherer:
+class ConstantKey(NamedTuple):
+    """A column that must have the same text in all the rows of one sensor and quantity."""
+
+    column: int
+    sensor: int
+    quantity: str  # "" unless the table is read as melted
+
+
+class _Exclusion(NamedTuple):
+    """A reason to leave out some rows of a chunk."""
+
+    reason: str
+    rows: np.ndarray  # a mask
+    cited_columns: Iterable[int | None]  # those to quote from the first such row
+
+
+class _Buffers:
+    """The columns of the rows that have been kept so far, apart from their times."""
+
+    def __init__(self) -> None:
+        self.sensor = ColumnBuffer()
+        self.line = ColumnBuffer()
+        self.valued = ColumnBuffer(usually_constant=True)
+        self.utc_offset = ColumnBuffer(usually_constant=True)
+        self.numbers = {role: ColumnBuffer() for role in ROLES}
+        self.ambiguous_marks = {role: ColumnBuffer(usually_constant=True) for role in ROLES}
+
+
+class TableReader:
+    """Turns one table into Rows. Call `read_chunk` for each chunk, and then `finish` once.
+
+    Its constructor raises NotALog if the table is not a log. Its attributes keep what the table
+    showed, for the summary and for the checks between tables.
+    """
+
     def __init__(self, table: Table, request: ReadRequest, read_summary: ReadSummary) -> None:
-        self.table, self.request, self.read_summary = table, request, read_summary
-        self.layout, self.filters = request.layout(table), request.filters(table)
-        self.numbers = Numbers(
-            (*request.options.missing, *table.format.missing),
-            request.options.decimal or usual_mark(table.delimiter),
-        )
-        given = request.options.date_order
-        stated = order_in(" ".join(table.header[c] for c in self.layout.times.columns))
-        self.dates = Dates(
-            given if given and request.is_for(table, "date_order") else stated, given
-        )
-        self.parts: dict[str, Growing] = {}
-        self.used: set[ColumnMapping] = set()
-        self.strangers: set[str] = set()
-        self.zone = self._strange_zone = ""
-        self.timed = False
-        self.suffixes: dict[str, set[str]] = {}  # the units after the value's and truth's numbers
-        self.constants: dict[tuple[int, int, str], str] = {}  # by column, sensor and quantity
+        self.table = table
+        self.request = request
+        self.read_summary = read_summary
+        self.layout = detect_layout(table, request)
+        self.local_times = LocalTimes(self._fixed_date_order(), request.options.date_order)
 
-    def take(self, chunk: Chunk, stamps: Stamps) -> None:
-        self._strange_zone = self._strange_zone or stamps.strange_zone
-        self.timed |= stamps.timed
-        timeless = stamps.timeless
-        filled = ~timeless
-        filled[timeless] = [_is_filled(chunk.row(i)) for i in np.flatnonzero(timeless).tolist()]
-        self._refuse_another_block(chunk, np.flatnonzero(timeless & filled).tolist())
-        faults: list[tuple[str, np.ndarray, Iterable[int | None]]] = [
-            ("more cells than the header has", chunk.beyond(len(self.table.header)), range(30)),
-            ("no readable time", timeless, self.layout.times.at.values()),
+        self.used_mappings: set[ColumnMapping] = set()  # those that have had any row
+        self.unknown_ids: set[str] = set()  # ids that are not in sensors.csv
+        self.cell_units: dict[str, set[str]] = {role: set() for role in ROLES}  # as in "950 mV"
+        self.constants: dict[ConstantKey, str] = {}
+        self.has_time_of_day = False
+        self.zone_description = "as in its cells"
+
+        self._row_filters = request.row_filters(table)
+        self._number_parser = Numbers(
+            missing_marks=(*request.options.missing, *table.format.missing_marks),
+            likely_mark=request.options.decimal or usual_decimal_mark(table.delimiter),
+        )
+        self._buffers = _Buffers()
+        self._unknown_zone = ""
+
+    def _fixed_date_order(self) -> str | None:
+        """Return the order that the user gave for this very table, or else that in its header."""
+        option = self.request.options.date_order
+        if option and self.request.is_binding("date_order", self.table):
+            return option
+        return order_in_header(" ".join(self.table.header[c] for c in self.layout.times.columns))
+
+    @property
+    def has_rows(self) -> bool:
+        """Whether any row has been kept."""
+        return bool(self.used_mappings)
+
+    def read_chunk(self, chunk: Chunk, times: Timestamps) -> None:
+        """Store the chunk's usable rows, and count the others in the summary with their reasons."""
+        self._unknown_zone = self._unknown_zone or times.unknown_zone
+        self.has_time_of_day |= times.has_time_of_day
+        has_no_time = times.unreadable
+        has_content = ~has_no_time
+        has_content[has_no_time] = [
+            _has_content(chunk.row(index)) for index in np.flatnonzero(has_no_time).tolist()
         ]
-        for series in self.layout.series:
-            keep = filled & self._of_quantity(chunk, series)
-            self.read_summary.rows += int(keep.sum())
-            sensor = self._sensors(chunk, series, keep & ~timeless)
-            unknown = (STRANGER, sensor == UNKNOWN, [self.layout.origin.column])
-            for reason, wrong, columns in (*faults, *self._unwanted(chunk, series), unknown):
-                if (wrong := wrong & keep).any():
-                    self.read_summary.skip(reason, wrong.sum(), self._cite(chunk, wrong, columns))
-                    keep &= ~wrong
-            if keep.any():
-                self._check_constants(chunk, series, sensor, keep)
-                self._keep(chunk, series, stamps, sensor, keep)
+        self._check_no_other_sensor_heading(chunk, np.flatnonzero(has_no_time & has_content))
 
-    def _keep(
+        is_too_wide = chunk.wider_than(len(self.table.header))
+        malformed = [
+            _Exclusion("more cells than the header has", is_too_wide, range(_MAX_CITED_COLUMNS)),
+            _Exclusion("no readable time", has_no_time, self.layout.times.parts.values()),
+        ]
+        for mapping in self.layout.mappings:
+            keep = has_content & self._rows_of_quantity(chunk, mapping.quantity)
+            self.read_summary.rows += int(keep.sum())
+            sensor = self._read_sensors(chunk, mapping, keep & ~has_no_time)
+            unknown = _Exclusion(
+                "not a sensor in sensors.csv",
+                sensor == UNKNOWN_SENSOR,
+                [self.layout.sensor_source.column],
+            )
+            for exclusion in (*malformed, *self._where_exclusions(chunk, mapping), unknown):
+                excluded = exclusion.rows & keep
+                if excluded.any():
+                    example = self._cite_first(chunk, excluded, exclusion.cited_columns)
+                    self.read_summary.skip(exclusion.reason, excluded.sum(), example)
+                    keep &= ~excluded
+            if keep.any():
+                self._check_constants(chunk, mapping, sensor, keep)
+                self._store(chunk, mapping, times, sensor, keep)
+
+    def _store(
         self,
         chunk: Chunk,
-        series: ColumnMapping,
-        stamps: Stamps,
+        mapping: ColumnMapping,
+        times: Timestamps,
         sensor: np.ndarray,
         keep: np.ndarray,
     ) -> None:
-        part = {
-            "sensor": sensor,
-            "valued": np.full(len(keep), series.value is not None),
-            "offset": stamps.offset.astype("f4"),
-            "line": chunk.lines.astype("u4"),
-        }
-        rows = slice(None) if keep.all() else keep
-        part = {name: array[rows] for name, array in part.items()}
-        for name, column in (("value", series.value), ("truth", series.truth)):
-            parsed = self._numbers(chunk, column, keep)
-            self._check_units(self.suffixes.setdefault(name, set()), parsed.units)
-            part |= {name: parsed.values, f"{name} doubt": parsed.doubt}
-        for name, array in part.items():
-            rarely_varies = name in ("valued", "offset") or name.endswith("doubt")
-            self.parts.setdefault(name, Growing(rarely_varies)).add(array, chunk.done)
-        self.dates.add(stamps, rows, chunk.done)
-        self.used.add(series)
+        """Append the rows in the mask `keep` to the buffers."""
+        buffers, progress = self._buffers, chunk.progress
+        rows = slice(None) if keep.all() else keep  # a slice copies nothing
+        buffers.sensor.append(sensor[rows], progress)
+        buffers.line.append(chunk.lines.astype(np.uint32)[rows], progress)
+        buffers.valued.append(np.full(len(keep), mapping.value is not None)[rows], progress)
+        buffers.utc_offset.append(times.offset.astype(np.float32)[rows], progress)
+        for role in ROLES:
+            parsed = self._read_numbers(chunk, mapping.column(role), keep)
+            self._record_cell_units(role, parsed.units)
+            buffers.numbers[role].append(parsed.values, progress)
+            buffers.ambiguous_marks[role].append(parsed.doubt, progress)
+        self.local_times.append(times, rows, progress)
+        self.used_mappings.add(mapping)
 
-    def _unwanted(
-        self, chunk: Chunk, series: ColumnMapping
-    ) -> Iterator[tuple[str, np.ndarray, list[int]]]:
-        """A choice among the value's rows leaves the truth's alone."""
-        for column, wanted in self.filters.items():
-            if column not in self.layout.quantity_columns or self._naming(wanted, series).any():
-                yield "not chosen by --where", ~_has(chunk, column, wanted), [column]
+    def _where_exclusions(self, chunk: Chunk, mapping: ColumnMapping) -> Iterator[_Exclusion]:
+        """Yield the rows that each column of `--where` leaves out.
 
-    def _of_quantity(self, chunk: Chunk, series: ColumnMapping) -> np.ndarray:
-        found = np.full(len(chunk), not self.layout.quantity_columns)
-        for codes, names in map(distinct, map(chunk.column, self.layout.quantity_columns)):
-            found |= self._naming(names, series)[codes]
-        return found
+        In a melted table, a choice among the value's quantities does not affect the truth's rows.
+        """
+        for column, accepted in self._row_filters.items():
+            chooses_quantity = column in self.layout.quantity_columns
+            if not chooses_quantity or self._names_quantity(accepted, mapping.quantity).any():
+                is_accepted = _rows_with_cell(chunk, column, accepted)
+                yield _Exclusion("not chosen by --where", ~is_accepted, [column])
 
-    def _naming(self, names: list[str], series: ColumnMapping) -> np.ndarray:
-        """Which of the names are of its quantity."""
-        if self.table.format.entities:
-            ending = r"[\W_]".join(headers.words(series.quantity))
-            return np.array(
-                [bool(re.search(rf"(?i)(?<![^\W_]){ending}(_\d+)?$", n)) for n in names], bool
-            )
-        loosely = [" ".join(headers.words(name)) for name in names]
-        matching = {loosely[i] for i in headers.matching(names, series.quantity)}
-        return np.array([name in matching for name in loosely], bool)
+    def _rows_of_quantity(self, chunk: Chunk, quantity: str) -> np.ndarray:
+        """Return a mask of the rows of that quantity. Unless the table is melted, that is all."""
+        if not self.layout.quantity_columns:
+            return np.ones(len(chunk), bool)
+        rows = np.zeros(len(chunk), bool)
+        for column in self.layout.quantity_columns:
+            codes, names = factorize(chunk.column(column))
+            rows |= self._names_quantity(names, quantity)[codes]
+        return rows
 
-    def _sensors(self, chunk: Chunk, series: ColumnMapping, used: np.ndarray) -> np.ndarray:
-        column, stations = self.layout.origin.column, self.request.stations
-        if column is None or series.sensor != UNKNOWN:
-            return np.full(len(chunk), series.sensor, np.int32)
-        codes, texts = distinct(chunk.column(column))
-        found = stations.in_cells(texts, self.table.format.around_id)
-        if (found == UNKNOWN).any() and len(self.strangers) < 1000:
-            self.strangers.update(texts[i] for i in np.unique(codes[used]) if found[i] == UNKNOWN)
-        return found[codes]
+    def _names_quantity(self, names: list[str], quantity: str) -> np.ndarray:
+        """Return a mask of the names that stand for the quantity."""
+        if self.table.format.sensor_names_quantity:
+            # It ends the name, but for a number: "sensor.barn_temperature_2".
+            ending = r"[\W_]".join(headers.words(quantity))
+            pattern = re.compile(rf"(?i)(?<![^\W_]){ending}(_\d+)?$")
+            return np.array([bool(pattern.search(name)) for name in names], bool)
+        # Other spellings of a matching name count too, such as "TEMP" beside "Temp".
+        spellings = [" ".join(headers.words(name)) for name in names]
+        accepted = {spellings[index] for index in headers.matching(names, quantity)}
+        return np.array([spelling in accepted for spelling in spellings], bool)
 
-    def _numbers(self, chunk: Chunk, column: int | None, keep: np.ndarray) -> Parsed:
-        size = int(keep.sum())
+    def _read_sensors(
+        self, chunk: Chunk, mapping: ColumnMapping, records: np.ndarray
+    ) -> np.ndarray:
+        """Return each row's sensor, and remember the unknown ids in the mask `records`."""
+        column = self.layout.sensor_source.column
+        if column is None or mapping.sensor != UNKNOWN_SENSOR:
+            return np.full(len(chunk), mapping.sensor, np.int32)
+        codes, texts = factorize(chunk.column(column))
+        sensors = self.request.sensor_ids.in_cells(texts, self.table.format.text_around_id)
+        is_unknown = sensors == UNKNOWN_SENSOR
+        if is_unknown.any() and len(self.unknown_ids) < _MAX_UNKNOWN_IDS:
+            used_codes = np.unique(codes[records])
+            self.unknown_ids.update(texts[code] for code in used_codes if is_unknown[code])
+        return sensors[codes]
+
+    def _read_numbers(self, chunk: Chunk, column: int | None, keep: np.ndarray) -> Parsed:
+        """Return a column's numbers in the rows to keep, or all NaN if there is no such column."""
         if column is None:
+            size = int(keep.sum())
             return Parsed(np.full(size, np.nan), np.zeros(size, bool), np.zeros(size, np.uint8))
         cells = chunk.column(column)
-        parsed = self.numbers.parse(cells if keep.all() else cells.filter(keep))
-        if parsed.unreadable.any() and "text" not in self.read_summary.examples:
-            wrong = keep.copy()
-            wrong[keep] = parsed.unreadable
-            first = self.read_summary.examples["text"] = self._cite(chunk, wrong, [column])
+        parsed = self._number_parser.parse(cells if keep.all() else cells.filter(keep))
+        if parsed.unreadable.any():
+            unreadable = keep.copy()
+            unreadable[keep] = parsed.unreadable
+            example = self._cite_first(chunk, unreadable, [column])
+            first = self.read_summary.first_example("text", example)
             self.read_summary.note(f"Cells that are not numbers count as missing (first: {first}).")
         return parsed
 
-    def _refuse_another_block(self, chunk: Chunk, timeless: list[int]) -> None:
-        """In one sensor's table, a line like "Plot 2" begins another's rows."""
-        origin, stations = self.layout.origin, self.request.stations
-        if not origin.is_one_inferred or origin.column is not None:
+    def _check_no_other_sensor_heading(self, chunk: Chunk, rows_without_time: np.ndarray) -> None:
+        """Raise UserError if, in one sensor's table, a line like "Plot 2" starts another's rows."""
+        source, sensor_ids = self.layout.sensor_source, self.request.sensor_ids
+        if not source.is_one_inferred_sensor or source.column is not None:
             return
-        for index in timeless[:1000]:
+        table_id = sensor_ids.ids[source.sensor]
+        for index in rows_without_time[:_MAX_HEADINGS_CHECKED].tolist():
             text = " ".join(chunk.row(index)).strip()
-            ids = stations.in_label(text) if len(headers.words(text)) <= 3 else set()
-            if ids and stations.ids[origin.sensor] not in ids and not text.isdigit():
+            if text.isdigit() or len(headers.words(text)) > _MAX_HEADING_WORDS:
+                continue
+            ids = sensor_ids.in_label(text)
+            if ids and table_id not in ids:
                 raise UserError(
                     f"{self.table.name}: line {chunk.lines[index]} says {text!r} among the rows of "
-                    f"{stations.ids[origin.sensor]!r}; repeat the header below it, or remove it."
+                    f"{table_id!r}; repeat the header below it, or remove it."
                 )
 
-    def _check_units(self, seen: set[str], more: frozenset[str]) -> None:
-        """Dashboards scale each number by itself, as from 950 mV to 1.06 V."""
-        seen |= more
-        if len(seen) > 1:
+    def _record_cell_units(self, role: str, units: frozenset[str]) -> None:
+        """Remember the units that follow a role's numbers, and raise UserError if they differ.
+
+        Dashboards scale each number by itself, so that 950 mV may be followed by 1.06 V.
+        """
+        self.cell_units[role] |= units
+        if len(self.cell_units[role]) > 1:
+            listed = " and ".join(sorted(self.cell_units[role]))
             raise UserError(
-                f"{self.table.name}: its cells have one quantity in {' and '.join(sorted(seen))}; "
+                f"{self.table.name}: its cells have one quantity in {listed}; "
                 "export the numbers unformatted, or convert them to one unit."
             )
 
     def _check_constants(
-        self, chunk: Chunk, series: ColumnMapping, sensor: np.ndarray, keep: np.ndarray
+        self, chunk: Chunk, mapping: ColumnMapping, sensor: np.ndarray, keep: np.ndarray
     ) -> None:
-        for column in self.layout.constant:
-            codes, texts = distinct(chunk.column(column))
+        """Raise UserError if one sensor's rows differ in a column such as their unit or depth."""
+        table = self.table
+        for column in self.layout.constant_columns:
+            codes, texts = factorize(chunk.column(column))
+            # Each row's sensor and text become one integer, so that numpy finds the distinct pairs.
             pairs = sensor[keep].astype(np.int64) * len(texts) + codes[keep]
-            for own, code in (divmod(pair, len(texts)) for pair in np.unique(pairs).tolist()):
-                if not (text := texts[code]):
+            for pair in np.unique(pairs).tolist():
+                row_sensor, code = divmod(pair, len(texts))
+                text = texts[code]
+                if not text:
                     continue
-                first = self.constants.setdefault((column, own, series.quantity), text)
-                if headers.words(first) != headers.words(text):
+                key = ConstantKey(column, row_sensor, mapping.quantity)
+                first_text = self.constants.setdefault(key, text)
+                if headers.words(first_text) != headers.words(text):
                     raise UserError(
-                        f"{self.table.name}: the rows of {self.request.stations.ids[own]!r} have "
-                        f"both {first!r} and {text!r} in column {self.table.label(column)}; choose "
-                        f"with {self.table.offer(where(self.table, column, first))}"
+                        f"{table.name}: the rows of {self.request.sensor_ids.ids[row_sensor]!r} "
+                        f"have both {first_text!r} and {text!r} in column {table.label(column)}; "
+                        f"choose with {table.option_hint(where_option(table, column, first_text))}"
                     )
 
-    def _cite(self, chunk: Chunk, wrong: np.ndarray, columns: Iterable[int | None]) -> str:
-        index = int(wrong.argmax())
+    def _cite_first(self, chunk: Chunk, rows: np.ndarray, columns: Iterable[int | None]) -> str:
+        """Return the file, the line and those cells of the first row in a mask, for a message."""
+        index = int(rows.argmax())
         row = padded(chunk.row(index), len(self.table.header))
-        cells = " ".join(row[c] for c in columns if c is not None and c < len(row))
-        return f"{self.table.name}, line {chunk.lines[index]}: {cells[:60]!r}"
+        cells = [row[column] for column in columns if column is not None and column < len(row)]
+        return f"{self.table.name}, line {chunk.lines[index]}: {' '.join(cells)[:60]!r}"
 
-    def finish(self, orders: list[str], own_zone: dt.tzinfo, are_alike: bool) -> Rows:
-        """`are_alike` says whether all the command's tables have one delimiter."""
-        table, options = self.table, self.request.options
-        local = self.dates.settle(table, orders)
-        if self.dates.example and options.date_order not in (None, orders[0]):
-            first = self.read_summary.examples.setdefault("own order", table.name)
+    def finish(
+        self, date_orders: list[str], deployment_zone: dt.tzinfo, has_common_delimiter: bool
+    ) -> Rows:
+        """Return the table's rows, with their times in UTC, and release the buffers.
+
+        `date_orders` are the orders that are still possible. `has_common_delimiter` says whether
+        all the tables in this command have the same delimiter.
+        """
+        buffers, self._buffers = self._buffers, _Buffers()
+        sensor = buffers.sensor.values
+        local = self._finish_local_times(date_orders)
+        time = self._to_utc(local, buffers.utc_offset.values, sensor, deployment_zone)
+
+        marks = self._thousands_marks(has_common_delimiter) if self.table.thousands else []
+        numbers = {role: buffers.numbers[role].values for role in ROLES}
+        for role, values in numbers.items():
+            with_thousands(values, buffers.ambiguous_marks[role].values, marks)
+            _blank_sentinels(values)
+
+        rows = Rows(
+            sensor=sensor,
+            time=time,
+            value=numbers["value"],
+            truth=numbers["truth"],
+            valued=buffers.valued.values,
+            line=buffers.line.values,
+        )
+        exists = ~np.isnan(time)
+        self.read_summary.skip("no such date or time", len(exists) - exists.sum())
+        return rows if exists.all() else Rows(*(column[exists] for column in rows))
+
+    def _finish_local_times(self, date_orders: list[str]) -> Array:
+        """Return the local times, with a time of day for any that have only a date."""
+        local = self.local_times.finish(self.table, date_orders)
+        option = self.request.options.date_order
+        if self.local_times.ambiguous_example and option not in (None, date_orders[0]):
+            first = self.read_summary.first_example("own order", self.table.name)
             self.read_summary.note(
                 f"Logs that show another order than --date-order keep it (first: {first})."
             )
-        if not self.timed and all(series.value is None for series in self.layout.series):
-            local += 43200  # a truth for a whole day belongs where most of that day does
-        elif not self.timed:
+        if self.has_time_of_day:
+            return local
+        if all(mapping.value is None for mapping in self.layout.mappings):
+            local += NOON_SECONDS  # a truth for a whole day belongs where most of that day does
+        else:
             self.read_summary.note(
                 "Readings with no time of day were put at midnight; see --time-column."
             )
-        whole = {name: self.parts.pop(name).values for name in list(self.parts)}
-        sensor, offset = whole["sensor"], whole.pop("offset")
-        naive, self.zone = np.isnan(offset), "as in its cells"
-        if naive.all():
-            time = self._to_utc(local, sensor, own_zone)
-        else:
-            time = local - offset
-            if naive.any():
-                time[naive] = self._to_utc(local[naive], sensor[naive], own_zone)
-        marks = self._thousands_marks(are_alike) if table.thousands else []
-        for name in ("value", "truth"):
-            values = with_thousands(whole[name], whole[f"{name} doubt"], marks)
-            low = np.flatnonzero(values <= max(SENTINELS))
-            values[low[np.isin(values[low], SENTINELS)]] = np.nan
-        rows = Rows(sensor, time, *(whole[name] for name in Rows._fields[2:]))
-        real = ~np.isnan(time)
-        self.read_summary.skip("no such date or time", len(real) - real.sum())
-        return rows if real.all() else Rows(*(column[real] for column in rows))
+        return local
 
-    def _to_utc(self, local: Array, sensor: np.ndarray, own: dt.tzinfo) -> Array:
-        """For the times whose cells name no zone."""
-        zone, self.zone = find_zone(
+    def _to_utc(
+        self, local: Array, utc_offset: Array, sensor: np.ndarray, deployment_zone: dt.tzinfo
+    ) -> Array:
+        """Return Unix times, by each row's own offset if it has one, or else the table's zone."""
+        is_naive = np.isnan(utc_offset)
+        if is_naive.all():
+            return self._naive_to_utc(local, sensor, deployment_zone)
+        time = local - utc_offset
+        if is_naive.any():
+            time[is_naive] = self._naive_to_utc(local[is_naive], sensor[is_naive], deployment_zone)
+        return time
+
+    def _naive_to_utc(self, local: Array, sensor: np.ndarray, deployment_zone: dt.tzinfo) -> Array:
+        """Find the table's zone, and return Unix times for local times whose cells name none."""
+        zone, self.zone_description = find_zone(
             self.table,
             self.layout.times.columns,
             local,
-            strange=self._strange_zone,
-            given=self.request.options.timezone,
-            own=own,
+            unknown_zone=self._unknown_zone,
+            timezone_option=self.request.options.timezone,
+            deployment_zone=deployment_zone,
             read_summary=self.read_summary,
         )
         return timezones.to_utc(local, zone, sensor)
 
-    def _thousands_marks(self, are_alike: bool) -> list[int]:
-        table, given = self.table, self.request.options.decimal
-        is_firm, usual = self.request.is_for(table, "decimal"), usual_mark(table.delimiter)
-        marks = self.numbers.thousands_marks(table, given, is_firm)
-        if is_firm or ord(usual) not in marks or self.numbers.shown:
+    def _thousands_marks(self, has_common_delimiter: bool) -> list[int]:
+        """Return the character codes of the table's thousands marks.
+
+        A `--decimal` that was given for all tables may contradict the usual mark for this one's
+        delimiter. If no number decides between them, the user gets a note on which one was taken.
+        """
+        table, parser = self.table, self._number_parser
+        option = self.request.options.decimal
+        is_binding = self.request.is_binding("decimal", table)
+        usual = usual_decimal_mark(table.delimiter)
+        marks = parser.thousands_marks(table, option, is_binding)
+        if not option or is_binding or ord(usual) not in marks or parser.proven_decimal_mark:
             return marks
-        # Without the option, the table would have been read otherwise, and with no doubt.
-        is_for_others = not are_alike and table.delimiter in ",;"
-        taken, other = (usual, given) if is_for_others else (given, usual)
-        first = self.read_summary.examples.setdefault(f"mark {usual}{taken}", table.name)
+
+        # Among mixed kinds of file, a comma or semicolon table keeps its usual mark, since the
+        # option was probably meant for the others.
+        if not has_common_delimiter and table.delimiter in ",;":
+            decimal, alternative, meaning = usual, option, "decimal"
+            marks = [ord(option)]
+        else:
+            decimal, alternative, meaning = option, usual, "thousands"
+        first = self.read_summary.first_example(f"mark {usual}{decimal}", table.name)
         self.read_summary.note(
-            f"In {first}, numbers like 1{usual}234 were taken to have a "
-            f"{'decimal' if is_for_others else 'thousands'} mark; if that is wrong, give it "
-            f"--decimal {other} with --per-file."
+            f"In {first}, numbers like 1{usual}234 were taken to have a {meaning} mark; if that is "
+            f"wrong, give it --decimal {alternative} with --per-file."
         )
-        return [ord(given or "")] if is_for_others else marks
+        return marks
 
 
-def _is_filled(row: Row) -> bool:
-    """With more than a comment or a rule."""
+def _blank_sentinels(values: Array) -> None:
+    """Replace numbers like -9999 by NaN, in place."""
+    low_rows = np.flatnonzero(values <= max(SENTINELS))  # `isin` on all rows would be slow
+    values[low_rows[np.isin(values[low_rows], SENTINELS)]] = np.nan
+
+
+def _has_content(row: Row) -> bool:
+    """Return whether a row is more than a blank, a comment, or a rule like "-----"."""
     return bool("".join(row).strip("-=")) and not row[0].startswith("#")
 
 
-def _has(chunk: Chunk, column: int, wanted: list[str]) -> np.ndarray:
-    codes, texts = distinct(chunk.column(column))
-    folded = {text.strip().casefold() for text in wanted}
-    same = np.isin(Numbers().parse(texts).values, Numbers().parse(wanted).values)
-    return (same | np.array([text.casefold() in folded for text in texts], bool))[codes]
+def _rows_with_cell(chunk: Chunk, column: int, accepted: list[str]) -> np.ndarray:
+    """Return a mask of the rows whose cell is an accepted text in any case, or the same number."""
+    codes, texts = factorize(chunk.column(column))
+    accepted_texts = {text.strip().casefold() for text in accepted}
+    is_same_text = np.array([text.casefold() in accepted_texts for text in texts], bool)
+    is_same_number = np.isin(Numbers().parse(texts).values, Numbers().parse(accepted).values)
+    return (is_same_text | is_same_number)[codes]

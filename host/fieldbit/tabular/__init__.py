@@ -1,1 +1,1 @@
-"""The one reader of tabular input (logs and site lists), and the one writer of CSV."""
+"""Reads tables from files (logs and site lists), and writes CSV. It knows nothing of sensors."""

@@ -1,4 +1,4 @@
-"""Splits a text file into cells: by Arrow where its lines are regular, and else by `csv`."""
+"""Splits a text file into cells: with Arrow where its lines are regular, and else with `csv`."""
 
 import codecs
 import csv
@@ -13,89 +13,114 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.csv
 
-from fieldbit.tabular.chunks import Chunk, ColumnChunk, Row, RowChunk, tidy
+from fieldbit.tabular.chunks import Chunk, ColumnChunk, Row, RowChunk, clean_row
 from fieldbit.tabular.sources import File, NotALog
 from fieldbit_codegen.common import encoding as encodings
 from fieldbit_codegen.common.errors import UserError
 
-SEARCHED = 200  # rows in which a header is looked for
-Mends = Sequence[tuple[str, str]]  # patterns, and what to write for them
-_BLOCK = 1 << 22  # characters
-_LONGEST_LINE = 1 << 20
+HEAD_ROWS = 200  # the first rows of a file, in which its header is looked for
+Substitutions = Sequence[tuple[str, str]]  # (pattern, replacement), applied before splitting
+
+_BLOCK_CHARS = 1 << 22
+_MAX_LINE_CHARS = 1 << 20
+_BINARY_SAMPLE_CHARS = 20_000
+_NUL_RUN = re.compile("\0{8,}")
+# A control character that text does not have, or the stand-in for a byte that did not decode.
+_BINARY_CHARACTER = re.compile("[\0-\x08\x0e-\x19\x1c-\x1f\ufffd]")
 
 
 class TextGrid:
-    sheet, delimiters, has_thousands = "", ",;\t| ", True
+    """The cells of a text file, for whichever delimiter turns out to be the right one.
 
-    def __init__(self, file: File, encoding: str | None, expected: Iterable[str]) -> None:
+    `lines` holds the file's first lines. `expected_words`, such as the sensors' ids, help to guess
+    the encoding when none is given.
+    """
+
+    sheet = ""
+    delimiters = ",;\t| "  # those worth trying
+    may_have_thousands_marks = True
+
+    def __init__(self, file: File, encoding: str | None, expected_words: Iterable[str]) -> None:
         self.file = file
         try:
             with file.open() as stream:
-                self.encoding = codecs.lookup(encoding or encodings.detect(stream, expected)).name
-            with self._text() as text:
-                self.lines = [text.readline(_LONGEST_LINE) for _ in range(SEARCHED)]
-                self._is_plain = self.encoding == "utf-8" and text.newlines in ("\n", "\r\n")
+                name = encoding or encodings.detect(stream, expected_words)
+                self.encoding = codecs.lookup(name).name
+            with self._open_text() as text:
+                lines = [text.readline(_MAX_LINE_CHARS) for _ in range(HEAD_ROWS)]
+                has_usual_newlines = text.newlines in ("\n", "\r\n")
         except (LookupError, UnicodeError):
             advice = "try --encoding utf-8 or --encoding cp1252"
             raise UserError(f"{file.path} cannot be read as {encoding!r}; {advice}") from None
-        too_long = any(len(line) == _LONGEST_LINE for line in self.lines)
-        # A power cut leaves runs of NULs in a good log.
-        start = re.sub("\0{8,}", "", "".join(self.lines)[:20_000])
-        odd = len(re.findall("[\0-\x08\x0e-\x19\x1c-\x1f\ufffd]", start))
-        if too_long or odd > 4 + len(start) / 50 or start.startswith("%PDF"):
+        if _looks_binary(lines):
             advice = "; export it as CSV or xlsx with the program that wrote it."
             raise NotALog(str(file.path), "is binary, and not a table in text", advice)
-        self.lines = [line.rstrip("\n") for line in self.lines if line]
+        self.lines = [line.rstrip("\n") for line in lines if line]
+        # Arrow takes UTF-8, and decoding what is that already would cost a fifth of the time.
+        self._can_read_bytes = self.encoding == "utf-8" and has_usual_newlines
 
     @contextmanager
-    def _text(self) -> Iterator[io.TextIOWrapper]:
+    def _open_text(self) -> Iterator[io.TextIOWrapper]:
         with self.file.open() as stream:
             yield io.TextIOWrapper(stream, self.encoding, errors=encodings.LENIENT)
 
     def head(self, delimiter: str) -> list[Row]:
-        """Line by line, so that a stray quote in a title cannot swallow the header."""
+        """Return the first lines split into cells, or no rows if the delimiter cannot be right.
+
+        Each line is split alone, so that a stray quote in a title cannot swallow the header.
+        """
         try:
-            return [tidy(next(_reader([line], delimiter), [])) for line in self.lines]
+            return [clean_row(_split_line(line, delimiter)) for line in self.lines]
         except csv.Error:  # a cell of 128 KB, so this is not the delimiter
             return []
 
-    def chunks(self, delimiter: str, skip: int, mends: Mends = ()) -> Iterator[Chunk]:
-        with self._text() as text:
-            # Arrow takes UTF-8, and decoding what is that already would cost a fifth of the time.
-            stream: IO[Any] = text.buffer if self._is_plain else text  # type: ignore[assignment]
-            for _ in range(skip):
+    def chunks(
+        self, delimiter: str, skip_rows: int, substitutions: Substitutions = ()
+    ) -> Iterator[Chunk]:
+        """Yield the rows after the first `skip_rows` lines, a few megabytes at a time."""
+        with self._open_text() as text:
+            stream: Any = text.buffer if self._can_read_bytes else text
+            for _ in range(skip_rows):
                 stream.readline()
-            line, read = skip + 1, 0
-            while block := stream.read(_BLOCK):
-                data = _utf8(block + stream.readline())
-                read += len(block)
-                for pattern, written in mends:
-                    data = re.sub(pattern, written, data.decode(), flags=re.MULTILINE).encode()
+            next_line = skip_rows + 1
+            size_read = 0
+            while block := stream.read(_BLOCK_CHARS):
+                data = _as_utf8(block + stream.readline())  # so that it ends with a whole line
+                for pattern, replacement in substitutions:
+                    data = re.sub(pattern, replacement, data.decode(), flags=re.MULTILINE).encode()
+                size_read += len(block)
+                progress = min(size_read / self.file.size, 1)
                 chunk: Chunk
-                done = min(read / self.file.size, 1)
-                if columns := _regular(data, delimiter):
-                    chunk = ColumnChunk(columns, line + np.arange(len(columns[0])), done)
-                    line += len(chunk)
+                if columns := _split_with_arrow(data, delimiter):
+                    chunk = ColumnChunk(columns, next_line + np.arange(len(columns[0])), progress)
+                    next_line += len(chunk)
                 else:
-                    rows, lines = self._irregular(data.decode(), stream, delimiter, line)
-                    chunk, line = RowChunk(rows, np.array(lines[:-1]), done), lines[-1]
+                    rows, lines = self._split_with_csv(data.decode(), stream, delimiter, next_line)
+                    next_line = lines.pop()
+                    chunk = RowChunk(rows, np.array(lines), progress)
                 yield chunk
 
-    def _irregular(
-        self, block: str, rest: IO[Any], delimiter: str, first: int
+    def _split_with_csv(
+        self, block: str, rest_of_file: IO[Any], delimiter: str, first_line: int
     ) -> tuple[list[Row], list[int]]:
-        """The rows, with the line of each and of the next. A quoted cell may go on in `rest`."""
-        own = io.StringIO(block).readlines()
-        reader = _reader(chain(own, (_utf8(line).decode() for line in rest)), delimiter)
+        """Return a block's rows, and the line numbers of those rows and of the row after them.
+
+        A quoted cell may go on past the block's end, and is then completed from `rest_of_file`.
+        Raise UserError if a quote is never closed.
+        """
+        block_lines = io.StringIO(block).readlines()
+        later_lines = (_as_utf8(line).decode() for line in rest_of_file)
+        reader = _csv_reader(chain(block_lines, later_lines), delimiter)
         rows: list[Row] = []
-        lines = [first]
+        lines = [first_line]
         try:
-            while reader.line_num < len(own):
+            while reader.line_num < len(block_lines):
                 rows.append(next(reader))
-                lines.append(first + reader.line_num)
-                if lines[-1] - lines[-2] > 1 and _holds_rows(rows[-1], rows, delimiter):
-                    lines.pop()
+                next_line = first_line + reader.line_num
+                spans_lines = next_line - lines[-1] > 1
+                if spans_lines and _last_row_swallowed_others(rows, delimiter):
                     raise csv.Error
+                lines.append(next_line)
         except csv.Error:
             raise UserError(
                 f'{self.file.path}: a quote (") on line {lines[-1]} is never closed; close it or '
@@ -104,8 +129,18 @@ class TextGrid:
         return rows, lines
 
 
-def _utf8(lines: str | bytes) -> bytes:
-    """Valid, and with Unix line ends."""
+def _looks_binary(lines: list[str]) -> bool:
+    """Return whether a file's first lines are too long, or too odd, to be text."""
+    if any(len(line) == _MAX_LINE_CHARS for line in lines):
+        return True
+    # A power cut leaves runs of NULs in a good log, so they do not count.
+    sample = _NUL_RUN.sub("", "".join(lines)[:_BINARY_SAMPLE_CHARS])
+    max_odd_characters = 4 + len(sample) / 50
+    return len(_BINARY_CHARACTER.findall(sample)) > max_odd_characters or sample.startswith("%PDF")
+
+
+def _as_utf8(lines: str | bytes) -> bytes:
+    """Return the lines as valid UTF-8 with Unix line ends. A `str` has such line ends already."""
     if isinstance(lines, str):
         return lines.encode()
     if b"\r" in lines:
@@ -113,23 +148,39 @@ def _utf8(lines: str | bytes) -> bytes:
     return lines if lines.isascii() else lines.decode(errors=encodings.LENIENT).encode()
 
 
-def _reader(lines: Iterable[str], delimiter: str) -> Any:
+def _csv_reader(lines: Iterable[str], delimiter: str) -> Any:
     return csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
 
 
-def _holds_rows(row: Row, rows: list[Row], delimiter: str) -> bool:
-    """A quoted cell may span lines. One that holds whole rows comes from an unclosed quote."""
-    marks = max(max(map(len, rows[-3:])) - 1, 1)
-    return any(line.count(delimiter) >= marks for cell in row for line in cell.split("\n")[1:])
+def _split_line(line: str, delimiter: str) -> Row:
+    return next(_csv_reader([line], delimiter), [])
 
 
-def _regular(data: bytes, delimiter: str) -> list[pa.Array] | None:
-    """The columns, if each line is one row and all are equally wide."""
-    last, quoted = data[data.rfind(b"\n", 0, -1) + 1 :].decode(), b'"' in data
-    if delimiter == " " or (quoted and (f'{delimiter} "'.encode() in data or last.count('"') % 2)):
+def _last_row_swallowed_others(rows: list[Row], delimiter: str) -> bool:
+    """Return whether a cell of the last row holds a line with a whole row's worth of delimiters.
+
+    A quoted cell may span lines, but one that holds whole rows comes from an unclosed quote.
+    """
+    width = max(map(len, rows[-3:]))
+    delimiters_per_row = max(width - 1, 1)
+    inner_lines = (line for cell in rows[-1] for line in cell.split("\n")[1:])
+    return any(line.count(delimiter) >= delimiters_per_row for line in inner_lines)
+
+
+def _split_with_arrow(data: bytes, delimiter: str) -> list[pa.Array] | None:
+    """Return a block's columns, or None unless each line is one row and all are equally wide."""
+    if delimiter == " ":
         return None
+    last_line = data[data.rfind(b"\n", 0, -1) + 1 :].decode()
+    has_quotes = b'"' in data
+    if has_quotes:
+        has_space_before_quote = f'{delimiter} "'.encode() in data  # which Arrow would not skip
+        ends_inside_quotes = last_line.count('"') % 2 == 1
+        if has_space_before_quote or ends_inside_quotes:
+            return None
     try:
-        names = list(map(str, range(len(next(_reader([last], delimiter), []) or [""]))))
+        width = max(len(_split_line(last_line, delimiter)), 1)
+        names = [str(column) for column in range(width)]
         table = pyarrow.csv.read_csv(
             pa.BufferReader(data),
             pyarrow.csv.ReadOptions(
@@ -142,6 +193,11 @@ def _regular(data: bytes, delimiter: str) -> list[pa.Array] | None:
         )
     except (pa.ArrowInvalid, csv.Error):
         return None
-    if quoted and len(table) != data.count(b"\n") + (not data.endswith(b"\n")):
-        return None
-    return [c.chunk(0) if c.num_chunks == 1 else c.combine_chunks() for c in table.columns]
+    if has_quotes:
+        line_count = data.count(b"\n") + (0 if data.endswith(b"\n") else 1)
+        if len(table) != line_count:  # a quoted cell spans lines
+            return None
+    return [
+        column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
+        for column in table.columns
+    ]

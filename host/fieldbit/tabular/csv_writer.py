@@ -1,33 +1,39 @@
-"""Writes CSV that a spreadsheet opens with every text still a text."""
+"""Writes CSV in which a spreadsheet will not take any text for a formula."""
 
 import csv
 import io
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import chain, islice
 
-_FORMULA = ("=", "+", "-", "@", "\t", "\r")
+_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+_BLOCK_ROWS = 5000
 
 
-def guard(cell: object) -> object:
-    """An apostrophe in front keeps a spreadsheet from running a text as a formula."""
-    risky = isinstance(cell, str) and cell.lstrip("' ").startswith(_FORMULA)
-    return f"'{cell}" if risky else cell
+def escape_formula(cell: object) -> object:
+    """Return the cell, with an apostrophe in front if a spreadsheet would run it as a formula."""
+    is_risky = isinstance(cell, str) and cell.lstrip("' ").startswith(_FORMULA_STARTS)
+    return f"'{cell}" if is_risky else cell
 
 
 def unguard(text: str) -> str:
-    return text[1:] if text.startswith("'") and guard(text[1:]) == text else text
+    """Return the text without the apostrophe that `escape_formula` put in front, if it did."""
+    was_escaped = text.startswith("'") and escape_formula(text[1:]) == text
+    return text[1:] if was_escaped else text
 
 
 def csv_blocks(header: Sequence[str], rows: Iterable[Sequence[object]]) -> Iterator[str]:
-    """The file, a few thousand rows at a time. None is an empty cell."""
+    """Yield a CSV file's text, a few thousand rows at a time. None becomes an empty cell."""
     remaining = chain([header], rows)
-    while block := list(islice(remaining, 5000)):
+    while block := list(islice(remaining, _BLOCK_ROWS)):
         text = io.StringIO()
-        csv.writer(text, lineterminator="\n").writerows(map(guard, row) for row in block)
+        csv.writer(text, lineterminator="\n").writerows(map(escape_formula, row) for row in block)
         yield text.getvalue()
 
 
 def csv_text(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
-    """With a byte-order mark where there is more than ASCII, which Excel would else garble."""
+    """Return a whole CSV file's text.
+
+    If it is not all ASCII, it starts with a byte-order mark, without which Excel would garble it.
+    """
     text = "".join(csv_blocks(header, rows))
     return text if text.isascii() else "\ufeff" + text

@@ -1,4 +1,4 @@
-"""The points in a GPX, KML, GeoJSON, GeoPackage or shape file, as a table."""
+"""Reads the points in a GPX, KML, GeoJSON, GeoPackage or shape file, as a table."""
 
 import shlex
 import warnings
@@ -16,88 +16,135 @@ from fieldbit.tabular.table import Table
 from fieldbit_codegen.common.errors import Notice, UserError
 from fieldbit_codegen.model.base import Array
 
-_ENDINGS = (".gpx", ".kml", ".kmz", ".geojson", ".json", ".gpkg", ".shp")
+_GIS_SUFFIXES = (".gpx", ".kml", ".kmz", ".geojson", ".json", ".gpkg", ".shp")
+_GPX_PATH_LAYERS = ("route_points", "track_points")  # read only when they are asked for
 
 
 class Points(NamedTuple):
-    """`table` has their attributes, and `crs` is None if the file names none."""
+    """The point features of a GIS file."""
 
-    table: Table
-    xy: Array
+    table: Table  # a row of attributes for each point
+    xy: Array  # shape (points, 2)
+    crs: str | None  # None if the file names no coordinate system
+
+
+class _Layer(NamedTuple):
+    """One layer of a GIS file. Each array has an entry for each feature."""
+
     crs: str | None
+    attributes: dict[str, np.ndarray]
+    geometries: np.ndarray
+    is_point: np.ndarray
 
 
 def is_gis(path: Path) -> bool:
+    """Return whether the file has a GIS format's suffix, or is a zip with a shapefile in it."""
     if path.suffix.lower() == ".zip" and zipfile.is_zipfile(path):
         with zipfile.ZipFile(path) as archive:
             return any(name.lower().endswith(".shp") for name in archive.namelist())
-    return path.suffix.lower() in _ENDINGS
+    return path.suffix.lower() in _GIS_SUFFIXES
 
 
-def read_points(path: Path, layers: tuple[str, ...], encoding: str | None) -> Points:
+def read_points(path: Path, layer_names: tuple[str, ...], encoding: str | None) -> Points:
+    """Return the points of the named layers, or of the only layer that has any.
+
+    Features that are not points are left out with a warning.
+    """
+    layers = _choose_layers(path, _read_point_layers(path, layer_names, encoding), layer_names)
+    import shapely
+
+    geometries = np.concatenate([layer.geometries for layer in layers])
+    is_point = np.concatenate([layer.is_point for layer in layers])
+    if not is_point.all():
+        warnings.warn(
+            f"{path}: {(~is_point).sum():,} features are no points, and were left out.", Notice, 1
+        )
+    table = _attribute_table(path, layers, feature_numbers=1 + np.flatnonzero(is_point))
+    return Points(table, shapely.get_coordinates(geometries[is_point]), layers[0].crs)
+
+
+def _read_point_layers(
+    path: Path, layer_names: tuple[str, ...], encoding: str | None
+) -> dict[str, _Layer]:
+    """Return each layer that has at least one point, by its name."""
     try:
         import pyogrio
     except ImportError:
         raise UserError(f"{path} needs the `gis` extra: pip install pyogrio.") from None
     import shapely
 
-    for _ in files_in(path):  # which holds an archive to the limit
+    for _ in files_in(path):  # this raises if an archive unpacks to more than the limit
         pass
-    found = {}
+    layers = {}
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            names = [name for name, _ in pyogrio.list_layers(path.resolve())]
-            for name in names:
-                meta, _, shapes, fields = pyogrio.raw.read(
+            for name, _ in pyogrio.list_layers(path.resolve()):
+                metadata, _, wkb, columns = pyogrio.raw.read(
                     path.resolve(), layer=name, encoding=encoding, force_2d=True
                 )
-                if shapes is None or (
-                    name in ("route_points", "track_points") and name not in layers
-                ):
+                if wkb is None or (name in _GPX_PATH_LAYERS and name not in layer_names):
                     continue
-                shapes = shapely.from_wkb(shapes)
-                is_point = shapely.get_num_coordinates(shapes) == 1
+                geometries = shapely.from_wkb(wkb)
+                is_point = shapely.get_num_coordinates(geometries) == 1
                 if is_point.any():
-                    found[name] = meta, fields, shapes, is_point
+                    attributes = dict(zip(metadata["fields"], columns, strict=True))
+                    layers[name] = _Layer(metadata["crs"], attributes, geometries, is_point)
     except (RuntimeError, UnicodeError) as error:
         problem = str(error).replace(str(path.resolve()), path.name).partition("; It might")[0]
         raise UserError(
             f"{path} cannot be read as a GIS file ({problem}); export it again."
         ) from None
-    chosen = [name for name in found if name in layers or not layers]
-    if not found:
+    return layers
+
+
+def _choose_layers(path: Path, layers: dict[str, _Layer], names: tuple[str, ...]) -> list[_Layer]:
+    """Return the named layers or the only one. Raise UserError unless they share one CRS."""
+    if not layers:
         raise UserError(f"{path} has no points or waypoints; export the sites as points.")
-    systems = {found[name][0]["crs"] for name in chosen}
-    if len(systems) != 1 or (chosen[1:] and not layers):
+    chosen = [layer for name, layer in layers.items() if name in names or not names]
+    needs_choice = len(chosen) > 1 and not names
+    if needs_choice or len({layer.crs for layer in chosen}) != 1:
         raise UserError(
-            f"{path} has points in the layers {', '.join(map(repr, found))}; choose any "
-            f"that are in one system, like --sheet {shlex.quote(next(iter(found)))}"
+            f"{path} has points in the layers {', '.join(map(repr, layers))}; choose any "
+            f"that are in one system, like --sheet {shlex.quote(next(iter(layers)))}"
         )
-    shapes, is_point = (np.concatenate([found[name][k] for name in chosen]) for k in (2, 3))
-    if not is_point.all():
-        warnings.warn(
-            f"{path}: {(~is_point).sum():,} features are no points, and were left out.", Notice, 1
-        )
+    return chosen
+
+
+def _attribute_table(path: Path, layers: list[_Layer], feature_numbers: np.ndarray) -> Table:
+    """Return a table with a row for each point, and a column for each attribute that any has."""
     records = []
-    for meta, fields, _, points in (found[name] for name in chosen):
-        columns = dict(zip(meta["fields"], (own[points].tolist() for own in fields), strict=True))
-        records += [{n: _text(c[i]) for n, c in columns.items()} for i in range(points.sum())]
-    is_kml = path.suffix.lower() in (".kml", ".kmz")  # whose `id` is the XML element's
-    header = [
-        field
-        for field in dict.fromkeys(field for name in chosen for field in found[name][0]["fields"])
-        if any(one.get(field) for one in records)
-        and not (is_kml and headers.words(field) == ["id"])
-    ]
-    rows = [[one.get(field, "") for field in header] for one in records]
-    file = File(path, lambda: path.open("rb"), 0, True, "features")
-    first = RowChunk(rows, 1 + np.flatnonzero(is_point), 1)
-    table = Table(file, "", Format("GIS"), [header], [], "", "utf-8", False, first, iter(()))
-    return Points(table, shapely.get_coordinates(shapes[is_point]), *systems)
+    for layer in layers:
+        columns = {
+            name: values[layer.is_point].tolist() for name, values in layer.attributes.items()
+        }
+        for point in range(layer.is_point.sum()):
+            records.append({name: _as_text(values[point]) for name, values in columns.items()})
+
+    names = dict.fromkeys(name for layer in layers for name in layer.attributes)
+    header = [name for name in names if any(record.get(name) for record in records)]
+    if path.suffix.lower() in (".kml", ".kmz"):  # whose `id` is the XML element's, not the site's
+        header = [name for name in header if headers.words(name) != ["id"]]
+    rows = [[record.get(name, "") for name in header] for record in records]
+    return Table(
+        File(path, lambda: path.open("rb"), size=0, is_named_by_user=True, kind="features"),
+        sheet="",
+        format=Format("GIS"),
+        header_variants=[header],
+        titles=[],
+        delimiter="",
+        encoding="utf-8",
+        thousands=False,
+        first=RowChunk(rows, feature_numbers, progress=1),
+        later_chunks=iter(()),
+    )
 
 
-def _text(value: object) -> str:
+def _as_text(value: object) -> str:
+    """Return an attribute as a cell's text: 7.0 becomes "7", and NaN or None becomes ""."""
     if isinstance(value, float):
-        return "" if np.isnan(value) else str(int(value)) if value.is_integer() else repr(value)
+        if np.isnan(value):
+            return ""
+        return str(int(value)) if value.is_integer() else repr(value)
     return "" if value is None else str(value).strip()

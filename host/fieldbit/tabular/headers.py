@@ -5,92 +5,118 @@ import unicodedata
 from collections.abc import Iterable, Sequence
 from functools import lru_cache
 
-_BRACKETS = re.compile(r"\(.*?\)|\[.*?\]")
-_UNIT = re.compile(
-    r"deg\w*|[cfk]|celsius|fahrenheit|kelvin|pct|percent|[hk]?pa|m?bar|[kcm]m|mv|pp[mb]|[μu]g|m3"
-)
-# Or else the name of another quantity, or what tells one column from another.
-_MAYBE_UNIT = re.compile(r"in|[msv]|\d+|ms|sec\w*|utc|gmt|local|wgs|wgs84|dd")
-_SUMMARIES = {"max", "min", "maximum", "minimum", "std", "sd"}
-_HUMID = re.compile(r"hum|moist|damp|feucht|^rh$")
-# Columns that may tell one station's series apart.
-LAYER = re.compile(r"(?i)(?:depth|height|level|channel|port|probe)(?:[\W_].*)?")
+# The names of a column of sensor ids, in order of preference.
 STATION = (
     *("id", "sensor", "sensor id", "station", "station id", "station no", "stn", "stn no"),
     *("stn id", "site", "site id", "device", "device id", "node", "logger", "code", "name"),
-    *(
-        "sensor name",
-        "station name",
-        "stn name",
-        "site name",
-        "location",
-        "site no",
-        "station number",
-    ),
-    *("logger id", "node id", "mote id", "site code", "station code", "entity id"),
+    *("sensor name", "station name", "stn name", "site name", "location", "site no"),
+    *("station number", "logger id", "node id", "mote id", "site code", "station code"),
+    "entity id",
 )
+# A column that may tell apart several series of one sensor: "depth", "Height (m)", "port_no".
+LAYER_COLUMN = re.compile(r"(?i)(?:depth|height|level|channel|port|probe)(?:[\W_].*)?")
+
+_WORD = re.compile(r"[^\W_]+")
+_BRACKETED = re.compile(r"\(.*?\)|\[.*?\]")
+# A word that is surely a unit: "degc", "hpa", "cm", "ppm".
+_UNIT = re.compile(
+    r"deg\w*|[cfk]|celsius|fahrenheit|kelvin|pct|percent|[hk]?pa|m?bar|[kcm]m|mv|pp[mb]|[μu]g|m3"
+)
+# A word that may be a unit, but may also name another quantity or tell two columns apart: the
+# "in" of "Rain in" or "Temp In", or the "2" of "Temp 2".
+_MAYBE_UNIT = re.compile(r"in|[msv]|\d+|ms|sec\w*|utc|gmt|local|wgs|wgs84|dd")
+_HUMIDITY_NAME = re.compile(r"hum|moist|damp|feucht|^rh$")
+_STATISTIC_WORDS = {"max", "min", "maximum", "minimum", "std", "sd"}
 
 
 def words(text: str) -> list[str]:
-    """Lower-case runs of letters and digits."""
+    """Return the runs of letters and digits in lower case: "Temp_1 (°C)" gives temp, 1 and c."""
     return list(_words(text))
 
 
 @lru_cache(maxsize=4096)  # finding a header asks about the same few cells thousands of times
 def _words(text: str) -> tuple[str, ...]:
-    plain = unicodedata.normalize("NFKC", text.replace("º", "°")).casefold()
-    return tuple(re.findall(r"[^\W_]+", plain))
+    normalized = unicodedata.normalize("NFKC", text.replace("º", "°")).casefold()
+    return tuple(_WORD.findall(normalized))
 
 
 def bare(text: str) -> list[str]:
-    """The words of a header outside its brackets."""
-    return list(_bare(text))
+    """Return the words that are outside any brackets: "Temp_1 (°C)" gives temp and 1."""
+    return list(_unbracketed_words(text))
 
 
 @lru_cache(maxsize=4096)
-def _bare(text: str) -> tuple[str, ...]:
-    return _words(_BRACKETS.sub(" ", text))
+def _unbracketed_words(text: str) -> tuple[str, ...]:
+    return _words(_BRACKETED.sub(" ", text))
 
 
-def is_unit(word: str, of: str) -> bool:
-    """Whether a word is surely a unit that the quantity could have. RH is a quantity too."""
-    if word in ("rh", "pct", "percent"):
-        return bool(_HUMID.search(of.casefold())) or (word != "rh" and "temp" not in of.casefold())
-    return bool(_UNIT.fullmatch(word))
+def is_unit(word: str, quantity: str = "") -> bool:
+    """Return whether a lower-case word is surely a unit that the quantity could have.
+
+    "rh" is a quantity too, so it is a unit only of a humidity. No temperature is in per cent.
+    """
+    if word not in ("rh", "pct", "percent"):
+        return bool(_UNIT.fullmatch(word))
+    if _HUMIDITY_NAME.search(quantity.casefold()):
+        return True
+    return word != "rh" and "temp" not in quantity.casefold()
 
 
 def matching(header: Sequence[str], name: str) -> list[int]:
-    """The columns that match `name` most strictly: as written, bar brackets, or bar a unit."""
-    wanted = _words(name)
-    if not wanted:
-        return [i for i, cell in enumerate(header) if cell and cell == name.strip()]
-    for same in (
+    """Return the columns that match `name` under the strictest rule that matches any.
+
+    For "Air Temp", the rules accept in turn:
+
+    1. The same text.
+    2. The same words, as in "air_temp".
+    3. The same letters outside brackets, as in "AirTemp (°C)".
+    4. The same words and then a unit, as in "air_temp_degC".
+
+    Several columns mean that the user must choose among them.
+    """
+    name_words = _words(name)
+    if not name_words:
+        return [column for column, cell in enumerate(header) if cell and cell == name.strip()]
+    for is_match in (
         lambda cell: cell == name,
-        lambda cell: _words(cell) == wanted,
-        lambda cell: "".join(_bare(cell)) == "".join(wanted),
+        lambda cell: _words(cell) == name_words,
+        lambda cell: "".join(_unbracketed_words(cell)) == "".join(name_words),
     ):
-        if found := [index for index, cell in enumerate(header) if same(cell)]:
-            # "Temp (max)" beside "Temp avg" is a choice.
-            if _SUMMARIES & set(_words(header[found[0]])) - set(wanted):
-                return [
-                    i
-                    for i, cell in enumerate(header)
-                    if i in found or _bare(cell)[: len(wanted)] == wanted
-                ]
-            return found
-    size = len(wanted)
-    tails = {i: _bare(cell)[size:] for i, cell in enumerate(header) if _bare(cell)[:size] == wanted}
-    found = [
-        index
-        for index, tail in tails.items()
-        if all(is_unit(word, name) or _MAYBE_UNIT.fullmatch(word) for word in tail)
+        columns = [column for column, cell in enumerate(header) if is_match(cell)]
+        if not columns:
+            continue
+        extra_words = set(_words(header[columns[0]])) - set(name_words)
+        if extra_words & _STATISTIC_WORDS:  # "Temp (max)" must not win over "Temp avg"
+            return sorted({*columns, *_words_after(header, name_words)})
+        return columns
+    return _matching_with_unit(header, name)
+
+
+def _matching_with_unit(header: Sequence[str], name: str) -> list[int]:
+    """Return the columns whose names are `name` and then only words that may be units."""
+    endings = _words_after(header, _words(name))
+    columns = [
+        column
+        for column, ending in endings.items()
+        if all(is_unit(word, name) or _MAYBE_UNIT.fullmatch(word) for word in ending)
     ]
-    # "Temp In" beside "Temp Out" is a choice.
-    if len(found) == 1 and tails[found[0]] == ("in",):
-        return list(tails)
-    return found
+    if len(columns) == 1 and endings[columns[0]] == ("in",):
+        return list(endings)  # "Temp In" must not win over "Temp Out"
+    return columns
+
+
+def _words_after(header: Sequence[str], prefix: tuple[str, ...]) -> dict[int, tuple[str, ...]]:
+    """Return, for each column whose unbracketed words start with `prefix`, the words after it."""
+    return {
+        column: cell_words[len(prefix) :]
+        for column, cell_words in enumerate(map(_unbracketed_words, header))
+        if cell_words[: len(prefix)] == prefix
+    }
 
 
 def first_of(header: Sequence[str], names: Iterable[str]) -> int | None:
-    """The column that has the earliest of `names`."""
-    return next((found[0] for name in names if (found := matching(header, name))), None)
+    """Return the first column that matches the earliest of `names`, or None if none matches."""
+    for name in names:
+        if columns := matching(header, name):
+            return columns[0]
+    return None

@@ -1,4 +1,4 @@
-"""Settles what a file cannot say for itself. Each field but `kept` is a command-line option."""
+"""The options that settle what a file cannot say for itself."""
 
 from dataclasses import dataclass, fields, replace
 from typing import Any
@@ -6,6 +6,8 @@ from typing import Any
 
 @dataclass(frozen=True)
 class ReadOptions:
+    """How to read files. Each field but `saved_names` is the command-line option of that name."""
+
     encoding: str | None = None
     decimal: str | None = None  # "." or ","
     date_order: str | None = None  # "dmy", "mdy" or "ymd"
@@ -21,22 +23,29 @@ class ReadOptions:
     x_column: str | None = None
     y_column: str | None = None
     crs: str | None = None
-    kept: tuple[str, ...] = ()  # the names of those that come from the deployment
+    saved_names: tuple[str, ...] = ()  # the options whose values come from deployment.toml
 
     def given(self) -> dict[str, Any]:
+        """Return the options that are set, by name."""
         values = {field.name: getattr(self, field.name) for field in fields(self)}
-        del values["kept"]
+        del values["saved_names"]
         return {name: value for name, value in values.items() if value not in (None, ())}
 
-    def over(self, kept: dict[str, Any]) -> "ReadOptions":
-        """With those that are kept in place of any that were not given. Rules for files add up."""
-        rules = tuple(dict.fromkeys((*kept.get("per_file", ()), *self.per_file)))
-        stations = self.station
-        if all("=" in text for text in stations):  # the first that fits a file holds
-            files = {text.partition("=")[0] for text in stations}
-            stations += tuple(
-                t for t in kept.get("station", ()) if t.partition("=")[0] not in files
+    def over(self, saved: dict[str, Any]) -> "ReadOptions":
+        """Return these options, with a deployment's saved ones in place of any that are not set.
+
+        `--per-file` rules and `--station FILE=ID` add to the saved ones, and take precedence.
+        """
+        # Of the rules that fit a file, the last one holds.
+        per_file = tuple(dict.fromkeys((*saved.get("per_file", ()), *self.per_file)))
+        # Of the FILE=ID pairs that fit a file, the first one holds. A bare ID replaces all pairs.
+        station = self.station
+        if all("=" in pair for pair in station):
+            files = {pair.partition("=")[0] for pair in station}
+            station += tuple(
+                pair for pair in saved.get("station", ()) if pair.partition("=")[0] not in files
             )
-        given = self.given()
-        whole: dict[str, Any] = kept | given | {"per_file": rules, "station": stations}
-        return replace(self, **whole, kept=tuple(name for name in kept if name not in given))
+        explicit = self.given()
+        merged: dict[str, Any] = saved | explicit | {"per_file": per_file, "station": station}
+        saved_names = tuple(name for name in saved if name not in explicit)
+        return replace(self, **merged, saved_names=saved_names)

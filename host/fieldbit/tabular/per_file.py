@@ -1,4 +1,4 @@
-"""Options for some of the files alone, and the names by which those files go."""
+"""Parses the rules of `--per-file`, and matches a rule's pattern against files and sheets."""
 
 import re
 import shlex
@@ -7,51 +7,68 @@ from functools import cache
 from pathlib import PurePath
 from typing import Any, NamedTuple
 
-from fieldbit.tabular.parsing.timestamps import ORDERS
+from fieldbit.tabular.parsing.timestamps import DATE_ORDERS
 from fieldbit_codegen.common.errors import UserError
 
-_ONCE = ("value", "truth", "encoding", "decimal", "date-order", "timezone", "station-column")
-_REPEATED = ("missing", "time-column", "sheet", "where")
-_CHOICES = {"decimal": (".", ","), "date-order": ORDERS}
+_SINGLE = ("value", "truth", "encoding", "decimal", "date-order", "timezone", "station-column")
+_REPEATABLE = ("missing", "time-column", "sheet", "where")
+_ALLOWED_OPTIONS = _SINGLE + _REPEATABLE
+_CHOICES = {"decimal": (".", ","), "date-order": DATE_ORDERS}
+# An option as a word of its own: "--sheet 2" or "--sheet=2", but not "a--b.csv".
+_OPTION = re.compile(r"(?:^|\s)--[a-z-]+(?![^\s=])")
 
 
 class Rule(NamedTuple):
+    """The options that hold for the files and sheets that match a pattern."""
+
     pattern: str
     given: dict[str, Any]  # by the names of ReadOptions' fields, with "value" and "truth"
 
 
 @cache
 def rule_in(text: str) -> Rule:
-    """From a text like `barn*.csv --date-order mdy`. The name needs no quotes of its own."""
+    """Parse a rule like `barn*.csv --date-order mdy`. Raise UserError if it is malformed.
 
-    def wrong(why: str) -> UserError:
-        return UserError(f"--per-file {shlex.quote(text)}: {why}.")
+    The pattern is everything before the first option, so it needs no quotes of its own.
+    """
 
-    start = re.search(r"(?:^|\s)--[a-z-]+(?![^\s=])", text)
-    if not start or not (pattern := text[: start.start()].strip()):
-        raise wrong("put a file's name and its options in one text, like 'a.csv --date-order mdy'")
+    def error(problem: str) -> UserError:
+        return UserError(f"--per-file {shlex.quote(text)}: {problem}.")
+
+    first_option = _OPTION.search(text)
+    pattern = text[: first_option.start()].strip() if first_option else ""
+    if not first_option or not pattern:
+        raise error("put a file's name and its options in one text, like 'a.csv --date-order mdy'")
     try:
-        words = iter(shlex.split(text[start.start() :]))
+        words = iter(shlex.split(text[first_option.start() :]))
     except ValueError:
-        raise wrong("a quote in it is not closed") from None
-    given: dict[str, Any] = {}
+        raise error("a quote in it is not closed") from None
+
+    options: dict[str, Any] = {}
     for word in words:
-        name, sign, rest = word.removeprefix("--").partition("=")
         if not word.startswith("--"):
-            raise wrong(f"{word!r} is no option; put a name with spaces in quotes of its own")
-        if name not in _ONCE + _REPEATED:
-            raise wrong(f"it takes --{', --'.join(_ONCE + _REPEATED)}, and not --{name}")
-        value, key = rest if sign else next(words, None), name.replace("-", "_")
-        if value is None or value not in _CHOICES.get(name, (value,)):
-            raise wrong(f"--{name} needs {' or '.join(_CHOICES.get(name, ['a value']))}")
-        given[key] = (*given.get(key, ()), value) if name in _REPEATED else value
-    return Rule(pattern, given)
+            raise error(f"{word!r} is no option; put a name with spaces in quotes of its own")
+        name, equals_sign, attached_value = word.removeprefix("--").partition("=")
+        if name not in _ALLOWED_OPTIONS:
+            raise error(f"it takes --{', --'.join(_ALLOWED_OPTIONS)}, and not --{name}")
+        value = attached_value if equals_sign else next(words, None)
+        choices = _CHOICES.get(name)
+        if value is None or (choices and value not in choices):
+            raise error(f"--{name} needs {' or '.join(choices or ['a value'])}")
+        field = name.replace("-", "_")
+        options[field] = (*options.get(field, ()), value) if name in _REPEATABLE else value
+    return Rule(pattern, options)
 
 
-def is_called(pattern: str, path: PurePath, sheet: str = "") -> bool:
-    """By the path or its end, one of the two folders above, the sheet, or path/sheet."""
-    files = ["/".join(path.parts[-size:]) for size in (1, 2, 3)] + [str(path)]
-    files += [f"{file}.gz" for file in files]
-    sheets = [sheet, *(f"{file}/{sheet}" for file in files)] if sheet else []
-    names = (*files, *path.parts[-3:-1], *sheets)
+def matches_file(pattern: str, path: PurePath, sheet: str = "") -> bool:
+    """Return whether a pattern, which may have wildcards, names this file or sheet.
+
+    It may name the whole path, its last one to three parts, one of the two folders above the file,
+    the sheet, or "path/sheet". A gzipped file goes by its name with or without ".gz".
+    """
+    file_names = ["/".join(path.parts[-count:]) for count in (1, 2, 3)] + [str(path)]
+    file_names += [f"{name}.gz" for name in file_names]
+    folder_names = path.parts[-3:-1]
+    sheet_names = [sheet, *(f"{name}/{sheet}" for name in file_names)] if sheet else []
+    names = (*file_names, *folder_names, *sheet_names)
     return any(name == pattern or fnmatchcase(name, pattern) for name in names)

@@ -1,4 +1,4 @@
-"""Lets two stages of the reading work at once. Arrow and numpy need no lock of Python's."""
+"""Lets two stages of the reading work at once, since Arrow and numpy release the GIL."""
 
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -8,12 +8,15 @@ from typing import TypeVar
 Item = TypeVar("Item")
 
 
-def ahead(items: Iterator[Item]) -> Iterator[Item]:
-    """Makes each item while the one before is in use. A small file needs no thread."""
+def prefetch(items: Iterator[Item]) -> Iterator[Item]:
+    """Yield the items, while a thread computes the next one. No item may be None.
+
+    The first two are computed in the caller's thread, so a file of one chunk starts no thread.
+    """
     yield from islice(items, 1)
-    coming = next(items, None)
+    item = next(items, None)
     with ThreadPoolExecutor(1) as pool:
-        while coming is not None:
-            following = pool.submit(next, items, None)
-            yield coming
-            coming = following.result()
+        while item is not None:
+            next_item = pool.submit(next, items, None)
+            yield item
+            item = next_item.result()

@@ -1,4 +1,4 @@
-"""The files in folders and archives, as streams. Nothing is unpacked to disk."""
+"""Opens the files in folders and archives as streams. Nothing is unpacked to disk."""
 
 import gzip
 import shlex
@@ -14,135 +14,182 @@ from typing import IO, Any
 
 from fieldbit_codegen.common.errors import UserError
 
-# An archive may unpack to RATIO times its size, within these bounds. Logs pack 5 to 30 times.
-RATIO, LEAST, MOST = 100, 200_000_000, 4_000_000_000
-_DEEPEST = 3
-_DAMAGE = (zipfile.BadZipFile, gzip.BadGzipFile, zlib.error, EOFError, NotImplementedError)
+# An archive may unpack to this many times its size, within the two bounds. Logs pack 5 to 30 times.
+_MAX_UNPACK_RATIO = 100
+_MIN_BUDGET_BYTES = 200_000_000
+_MAX_BUDGET_BYTES = 4_000_000_000
+_MAX_ARCHIVE_DEPTH = 3
+_BLOCK_BYTES = 1 << 20
+
+_GZIP_MAGIC = b"\x1f\x8b"
+_ZIP_MAGICS = (b"PK\x03\x04", b"PK\x05\x06")  # the second is an empty archive's
+_KINDS_BY_MAGIC = {b"\xd0\xcf\x11\xe0": "workbook", b"PAR1": "parquet"}  # the first is xls
+_WORKBOOK_MEMBERS = {"xl/workbook.xml", "xl/workbook.bin", "content.xml"}  # xlsx, xlsb and ods
+_ZIP_ENCRYPTED_FLAG = 1
+_HIDDEN_PREFIXES = (".", "~$", "__MACOSX")  # "~$" starts the name of Office's lock files
+_DAMAGE_ERRORS = (zipfile.BadZipFile, gzip.BadGzipFile, zlib.error, EOFError, NotImplementedError)
 
 
-class Near(IntEnum):
-    """How much of a log something is."""
+class MatchLevel(IntEnum):
+    """How close something came to being a log. The closest miss gives the most useful error."""
 
-    FILE, TABLE, VALUES = range(3)
+    FILE = 0  # it holds no table
+    TABLE = 1  # it is a table, but not of the wanted values
+    VALUES = 2  # it has the values, but no times or no known sensor
 
 
 class NotALog(UserError):
-    """Among the files of a folder or an archive, it is passed over. `why` quotes none of it."""
+    """A file or table is not a log. Among the files of a folder or an archive, it is skipped.
 
-    def __init__(self, name: str, why: str, advice: str = "", nearness: Near = Near.FILE) -> None:
-        super().__init__(f"{name} {why}{advice or '.'}")
-        self.name, self.why, self.nearness = name, why, nearness
+    `reason` completes a sentence that starts with the name, and quotes none of the file's content.
+    """
+
+    def __init__(
+        self, name: str, reason: str, advice: str = "", match_level: MatchLevel = MatchLevel.FILE
+    ) -> None:
+        super().__init__(f"{name} {reason}{advice or '.'}")
+        self.name = name
+        self.reason = reason
+        self.match_level = match_level
 
 
 @dataclass(frozen=True)
 class File:
-    """`path` goes on into archives. A file is `chosen` if the user named that very one."""
+    """A file to read, on disk or inside an archive."""
 
-    path: PurePath
+    path: PurePath  # it goes on into archives, as in logs.zip/june/S1.csv
     open: Callable[[], AbstractContextManager[IO[bytes]]]
-    size: int
-    chosen: bool
-    kind: str = "text"  # or "workbook" or "parquet"
-    among_others: bool = False  # logs or sheets, to which the same options go
+    size: int  # in bytes, unpacked
+    is_named_by_user: bool  # False if it was found in a folder or a zip
+    kind: str = "text"  # or "workbook", "parquet", or "features" for a GIS file
+    shares_options: bool = False  # whether the same options go to other logs or sheets too
 
-    def alone(self, options: str, sheet: str = "") -> str:
-        """What a refusal adds to the options that it names, which may not suit the others."""
+    def per_file_hint(self, options: str, sheet: str = "") -> str:
+        """Return a line for an error message, on how to give `options` to this file alone.
+
+        Options that suit one file may not suit the others. With no others, the hint is empty.
+        """
+        if not self.shares_options:
+            return ""
         name = f"{self.path}/{sheet}" if sheet else self.path
-        return f"\nFor it alone: --per-file {shlex.quote(f'{name} {options}')}" * self.among_others
+        return f"\nFor it alone: --per-file {shlex.quote(f'{name} {options}')}"
 
 
-class Allowance:
-    """The bytes that a file and all within it may still unpack to."""
+class UnpackBudget:
+    """Limits the bytes that a file, with all the archives inside it, may unpack to."""
 
-    def __init__(self, name: object, size: int) -> None:
-        self._name, self._limit = name, min(max(RATIO * size, LEAST), MOST)
-        self._left = self._limit
+    def __init__(self, path: PurePath, packed_bytes: int) -> None:
+        self._path = path
+        in_proportion = _MAX_UNPACK_RATIO * packed_bytes
+        self._limit_bytes = min(max(in_proportion, _MIN_BUDGET_BYTES), _MAX_BUDGET_BYTES)
+        self._spent_bytes = 0
 
     def spend(self, size: int) -> None:
-        self._left -= size
-        if self._left < 0:
+        """Count `size` more bytes, and raise UserError if that passes the limit."""
+        self._spent_bytes += size
+        if self._spent_bytes > self._limit_bytes:
+            limit_mb = self._limit_bytes // 10**6
             raise UserError(
-                f"{self._name} unpacks to more than the limit of {self._limit // 10**6:,} MB for a "
+                f"{self._path} unpacks to more than the limit of {limit_mb:,} MB for a "
                 "file of its size; if it is genuine, unpack it yourself, or save it as CSV."
             )
 
 
 def files_in(path: Path) -> Iterator[File]:
-    """Each can be opened only until the next is asked for."""
+    """Yield the file at `path`, or each file in that folder or archive, in order of name.
+
+    A file can be opened only until the next one is asked for, because its archive may then close.
+    """
     if not path.exists():
         raise UserError(f"{path} does not exist.")
-    found = [path]
+    disk_paths = [path]
     if path.is_dir():
-        found = [p for p in path.rglob("*") if p.is_file() and _is_shown(p.relative_to(path))]
-    for one in sorted(found):
-        size = one.stat().st_size
-        file = File(one, partial(_opened, one), size, one == path)
-        yield from _unpacked(file, Allowance(one, size), 0)
+        disk_paths = [
+            entry
+            for entry in path.rglob("*")
+            if entry.is_file() and not _is_hidden(entry.relative_to(path))
+        ]
+    for disk_path in sorted(disk_paths):
+        size = disk_path.stat().st_size
+        file = File(disk_path, partial(_open_binary, disk_path), size, disk_path == path)
+        yield from _unpack(file, UnpackBudget(disk_path, size), depth=0)
 
 
-def _opened(path: Path) -> IO[bytes]:
+def _open_binary(path: Path) -> IO[bytes]:
     return path.open("rb")
 
 
-def _is_shown(path: PurePath) -> bool:
-    return not any(part.startswith((".", "~$", "__MACOSX")) for part in path.parts if part != "..")
-
-
-def _unpacked(file: File, allowance: Allowance, depth: int) -> Iterator[File]:
-    with file.open() as stream:
-        magic = stream.read(4)
-    if depth > _DEEPEST:
-        raise UserError(f"{file.path} lies too deep in archives; unpack them yourself.")
-    if magic[:2] == b"\x1f\x8b":
-        path = file.path.with_suffix("") if file.path.suffix.lower() == ".gz" else file.path
-        inner = replace(file, path=path, open=partial(_gunzipped, file))
-        yield from _unpacked(_measured(inner, file.path, allowance.spend), allowance, depth + 1)
-    elif magic[:2] == b"PK" and magic[2:] in (b"\x03\x04", b"\x05\x06"):
-        yield from _members(file, allowance, depth)
-    else:
-        kinds = {b"\xd0\xcf\x11\xe0": "workbook", b"PAR1": "parquet"}
-        yield replace(file, kind=kinds.get(magic, "text"))
-
-
 @contextmanager
-def _gunzipped(file: File) -> Iterator[Any]:
+def _open_gzip(file: File) -> Iterator[Any]:
     with file.open() as packed, gzip.open(packed) as stream:
         yield stream
 
 
-def _measured(file: File, name: PurePath, spend: Callable[[int], object]) -> File:
-    """Unpacks it once for nothing, so that damage and excess show before any row is read."""
+def _is_hidden(path: PurePath) -> bool:
+    return any(part.startswith(_HIDDEN_PREFIXES) for part in path.parts if part != "..")
+
+
+def _unpack(file: File, budget: UnpackBudget, depth: int) -> Iterator[File]:
+    """Yield the files inside an archive, or else the file itself. Its first bytes say which."""
+    with file.open() as stream:
+        magic = stream.read(4)
+    if depth > _MAX_ARCHIVE_DEPTH:
+        raise UserError(f"{file.path} lies too deep in archives; unpack them yourself.")
+    if magic.startswith(_GZIP_MAGIC):
+        path = file.path.with_suffix("") if file.path.suffix.lower() == ".gz" else file.path
+        inner = replace(file, path=path, open=partial(_open_gzip, file))
+        inner = _verify_and_measure(inner, file.path, budget)
+        yield from _unpack(inner, budget, depth + 1)
+    elif magic in _ZIP_MAGICS:
+        yield from _unpack_zip(file, budget, depth)
+    else:
+        yield replace(file, kind=_KINDS_BY_MAGIC.get(magic, "text"))
+
+
+def _verify_and_measure(file: File, archive_path: PurePath, budget: UnpackBudget | None) -> File:
+    """Return a packed file with its true size, which is charged to the budget if there is one.
+
+    It unpacks the file once and discards the result, so that damage or excess raises UserError
+    before any row is read.
+    """
     size = 0
     try:
         with file.open() as stream:
-            while block := stream.read(1 << 20):
+            while block := stream.read(_BLOCK_BYTES):
                 size += len(block)
-                spend(len(block))
-    except _DAMAGE as error:
-        raise UserError(f"{name} cannot be unpacked ({error}); copy or pack it again.") from None
+                if budget:
+                    budget.spend(len(block))
+    except _DAMAGE_ERRORS as error:
+        raise UserError(
+            f"{archive_path} cannot be unpacked ({error}); copy or pack it again."
+        ) from None
     return replace(file, size=size)
 
 
-def _members(file: File, allowance: Allowance, depth: int) -> Iterator[File]:
+def _unpack_zip(file: File, budget: UnpackBudget, depth: int) -> Iterator[File]:
+    """Yield the files in a zip. If the zip is a workbook, check its parts and yield it whole."""
     with file.open() as stream:
         try:
             archive = zipfile.ZipFile(stream)
-        except _DAMAGE:
+        except _DAMAGE_ERRORS:
             raise UserError(
                 f"{file.path} is not a readable workbook or zip archive; copy or save it again."
             ) from None
         members = sorted(archive.infolist(), key=lambda member: member.filename)
-        allowance.spend(sum(member.file_size for member in members))
-        if any(member.flag_bits & 1 for member in members):
+        budget.spend(sum(member.file_size for member in members))
+        if any(member.flag_bits & _ZIP_ENCRYPTED_FLAG for member in members):
             raise UserError(f"{file.path} has a password; unpack it yourself.")
-        if any(member.compress_type not in (0, zipfile.ZIP_DEFLATED) for member in members):
+        usual_methods = (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED)
+        if any(member.compress_type not in usual_methods for member in members):
             raise UserError(f"{file.path} is packed in an unusual way; unpack it yourself.")
-        is_book = {"xl/workbook.xml", "xl/workbook.bin", "content.xml"} & set(archive.namelist())
+
+        is_workbook = not _WORKBOOK_MEMBERS.isdisjoint(archive.namelist())
         for member in members:
-            inside = PurePath(member.filename.lstrip("/"))
-            inner = File(file.path / inside, partial(archive.open, member), 0, False)
-            inner = _measured(inner, file.path, int)  # its size is already counted
-            if not is_book and not member.is_dir() and _is_shown(inside):
-                yield from _unpacked(inner, allowance, depth + 1)
-    if is_book:
+            member_path = PurePath(member.filename.lstrip("/"))
+            open_member = partial(archive.open, member)
+            inner = File(file.path / member_path, open_member, size=0, is_named_by_user=False)
+            inner = _verify_and_measure(inner, file.path, budget=None)  # it was charged above
+            if not is_workbook and not member.is_dir() and not _is_hidden(member_path):
+                yield from _unpack(inner, budget, depth + 1)
+    if is_workbook:
         yield replace(file, kind="workbook")

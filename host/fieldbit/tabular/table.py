@@ -1,235 +1,206 @@
-"""Finds the table in a grid: by a known format's signature, or else by its header."""
+"""A table with its header, and how to find one in a grid of cells."""
 
 import re
-from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import chain, takewhile
 
 import numpy as np
 
 from fieldbit.tabular import headers
-from fieldbit.tabular.chunks import Chunk, Row, RowChunk, padded, spread
-from fieldbit.tabular.logger_formats import GENERAL, Format, Head, recognise
-from fieldbit.tabular.prefetch import ahead
+from fieldbit.tabular.chunks import Chunk, Row, RowChunk, padded
+from fieldbit.tabular.header_search import (
+    SURE,
+    HeaderLocation,
+    HeaderRank,
+    delimiter_score,
+    has_no_number,
+    search_header,
+)
+from fieldbit.tabular.logger_formats import GENERIC_FORMAT, FileHead, Format, recognise_format
+from fieldbit.tabular.prefetch import prefetch
 from fieldbit.tabular.sheets import Grid
-from fieldbit.tabular.sources import File, Near, NotALog
+from fieldbit.tabular.sources import File, MatchLevel, NotALog
 from fieldbit_codegen.common.errors import UserError
 
-# How surely a row is the header: 0 if nothing says so, and SURE or more if it has all it needs.
-Rank = Callable[[Row], int]
-SURE = 4
-_DATE = re.compile(
-    r"'?(?:[A-Za-z]{3,9},? )?(?:\d{1,4}[-/.年] ?\d\d?[-/.月] ?\d"
-    r"|\d\d?[- /.]*[A-Za-z]{3,9}[- /.,]+\d\d)"
-)
-_NUMBER = re.compile(r"[-+−]?[\d.,: ]*\d[.,]?(?:[eE][-+]?\d+)?")
+__all__ = ["SURE", "Table", "find_table"]
+
+_COLUMN_NUMBER = re.compile(r"(?P<hash>#?)(?P<number>[1-9]\d{0,4})")  # "3" or "#3"
+_MAX_UNIT_ROWS = 3
+_MAX_LISTED_COLUMNS = 40
 
 
 @dataclass(frozen=True)
 class Table:
+    """The header and the records of one file or sheet.
+
+    The first chunk of records stays in memory, as a sample from which to work out the layout. The
+    later chunks can be read only once. Columns count from 0 here, and from 1 for the user.
+    """
+
     file: File
-    sheet: str
+    sheet: str  # "" unless the file is a workbook
     format: Format
-    names: list[Row]  # the header, with "" for a column that has no name; then other names
-    titles: list[Row]  # the rows above it
+    header_variants: list[Row]  # the header, and then rows of other names for the same columns
+    titles: list[Row]  # the rows above the header
     delimiter: str
     encoding: str
-    thousands: bool  # whether a number might have such marks
+    thousands: bool  # whether its numbers might have thousands marks
     first: Chunk
-    rest: Iterator[Chunk]
+    later_chunks: Iterator[Chunk]
     below_header: Sequence[Row] = ()  # the rows before the first record, which may have units
 
     @property
     def name(self) -> str:
+        """The file and sheet, as messages name them."""
         return f"{self.file.path}, sheet {self.sheet!r}" if self.sheet else str(self.file.path)
 
     @property
     def header(self) -> Row:
-        return self.names[0]
+        """The columns' names, with "" for a column that has none."""
+        return self.header_variants[0]
+
+    def header_without(self, columns: Sequence[int]) -> Row:
+        """Return the header with "" for those columns, so that no name matches them."""
+        return ["" if column in columns else name for column, name in enumerate(self.header)]
 
     def chunks(self) -> Iterator[Chunk]:
-        return filter(len, chain([self.first], self.rest))
+        """Return an iterator over the chunks of records, none of which is empty."""
+        return filter(len, chain([self.first], self.later_chunks))
 
-    def continued(self, header: Row, titles: list[Row], start: Chunk) -> "Table":
-        """The table that follows this one in the same file, with the rows that are left."""
-        first = start if len(start) else _first(self.rest)
-        return replace(self, names=[header], titles=titles, below_header=(), first=first)
+    def next_section(self, header: Row, titles: list[Row], rest_of_chunk: Chunk) -> "Table":
+        """Return the table that follows this one in the same file, under another header."""
+        first = rest_of_chunk if len(rest_of_chunk) else _next_filled_chunk(self.later_chunks)
+        return replace(self, header_variants=[header], titles=titles, below_header=(), first=first)
 
     def matching(self, name: str) -> list[int]:
-        """The columns with that name, or else the one with that number. `#3` is always a number."""
-        number = re.fullmatch(r"(#?)([1-9]\d{0,4})", name.strip())
-        if number and (number[1] or number[2] not in self.header):
-            return [int(number[2]) - 1] if int(number[2]) <= len(self.header) else []
-        return next(filter(None, (headers.matching(row, name) for row in self.names)), [])
+        """Return the columns with that name, or else the column with that number.
+
+        "3" is a name if a column is headed 3, and otherwise a number. "#3" is always a number.
+        """
+        match = _COLUMN_NUMBER.fullmatch(name.strip())
+        if match and (match["hash"] or match["number"] not in self.header):
+            column = int(match["number"]) - 1
+            return [column] if column < len(self.header) else []
+        for names in self.header_variants:
+            if columns := headers.matching(names, name):
+                return columns
+        return []
 
     def only(self, name: str, option: str) -> int | None:
-        """The column that the user named, which must not be in doubt."""
-        found = self.matching(name)
-        if len(found) > 1:
-            raise self.choice(f"{name!r} matches the columns", found, option)
-        return found[0] if found else None
+        """Return the column that the user named with `option`, or None if there is none.
+
+        Raise UserError if the name matches several.
+        """
+        columns = self.matching(name)
+        if len(columns) > 1:
+            raise self.ambiguity_error(f"{name!r} matches the columns", columns, option)
+        return columns[0] if columns else None
 
     def named(self, name: str, option: str) -> int:
+        """Return the column that the user named with `option`. Raise unless exactly one matches."""
         column = self.only(name, option)
         if column is None:
             raise self.lacks(f"no column {name!r}", f"check {option}")
         return column
 
     def label(self, column: int) -> str:
-        return (
-            f"{column + 1} {self.header[column][:70]!r}" if self.header[column] else f"{column + 1}"
-        )
+        """Return a column's number and name for a message, as in: 3 'Temp'."""
+        name = self.header[column]
+        return f"{column + 1} {name[:70]!r}" if name else f"{column + 1}"
+
+    def column_list(self) -> str:
+        """Return the labels of the columns for a message, or of the first if there are many."""
+        return ", ".join(map(self.label, range(min(len(self.header), _MAX_LISTED_COLUMNS))))
 
     def number(self, column: int) -> str:
-        """What to type for it."""
-        return f"'#{column + 1}'" if str(column + 1) in self.header else str(column + 1)
+        """Return what to type in a shell to choose a column: 3, or '#3' if a column is headed 3."""
+        number = str(column + 1)
+        return f"'#{number}'" if number in self.header else number
 
-    def choice(self, problem: str, columns: Sequence[int], option: str) -> UserError:
+    def per_file_hint(self, options: str) -> str:
+        """Return a line on how to give `options` to this table alone, or "" if it has no others."""
+        return self.file.per_file_hint(options, self.sheet)
+
+    def option_hint(self, options: str) -> str:
+        """Return the end of an error message: the options, and the same for this table alone."""
+        return options + self.per_file_hint(options)
+
+    def ambiguity_error(self, problem: str, columns: Sequence[int], option: str) -> UserError:
+        """Return an error that lists the columns, and asks the user to choose one with `option`."""
+        labels = " and ".join(map(self.label, columns[:8]))
+        example = self.option_hint(f"{option} {self.number(columns[0])}")
         return UserError(
-            f"{self.name}: {problem} {' and '.join(map(self.label, columns[:8]))}; choose one by "
-            f"its number, like {self.offer(f'{option} {self.number(columns[0])}')}"
+            f"{self.name}: {problem} {labels}; choose one by its number, like {example}"
         )
 
-    def alone(self, options: str) -> str:
-        return self.file.alone(options, self.sheet)
+    def lacks(
+        self, what: str, advice: str, match_level: MatchLevel = MatchLevel.TABLE, hint: str = ""
+    ) -> NotALog:
+        """Return an error that says what the table lacks, and lists the columns that it has.
 
-    def offer(self, options: str) -> str:
-        """The end of a refusal: those options for all tables, and for this one."""
-        return options + self.alone(options)
-
-    def lacks(self, what: str, advice: str, nearness: Near = Near.TABLE, end: str = "") -> NotALog:
+        `what` follows the word "has", as in "no column 'Temp'". `hint` ends the message.
+        """
         if any(self.header):
-            seen = "Its columns are " + ", ".join(map(self.label, range(len(self.header))[:40]))
+            contents = f"Its columns are {self.column_list()}"
         else:
-            cells = enumerate(self.first.row(0)[:16] if len(self.first) else [], 1)
-            seen = "It has no header row, so name columns by number. Its first row is "
-            seen += ", ".join(f"{number} {cell[:30]!r}" for number, cell in cells)
-        return NotALog(self.name, f"has {what}", f"; {advice}. {seen}.{end}", nearness)
+            first_row = self.first.row(0)[:16] if len(self.first) else []
+            cells = [f"{number} {cell[:30]!r}" for number, cell in enumerate(first_row, 1)]
+            contents = "It has no header row, so name columns by number. Its first row is "
+            contents += ", ".join(cells)
+        return NotALog(self.name, f"has {what}", f"; {advice}. {contents}.{hint}", match_level)
 
 
-def find_table(grid: Grid, rank: Rank) -> Table:
+def find_table(grid: Grid, rank: HeaderRank) -> Table:
+    """Return the table in a grid. Raise NotALog if the grid is empty.
+
+    A known format's signature says where the header is. In any other grid, `rank` says how much
+    each row looks like the header.
+    """
     if not any(line.strip() for line in grid.lines):
         raise NotALog(str(grid.file.path), "is empty", "; it needs a header row and the records.")
-    known, at = recognise(grid.lines) or (GENERAL, -1)
-    if known is GENERAL:
-        delimiter, rows, at, headed = _search(grid, rank)
-        goes_on = headed and _goes_on(rows[at : at + 2], rank)
-        at, below = at + goes_on, int(headed)
-        names = _names(rows, at, goes_on) if headed else [[""] * max(map(len, rows[at:]))]
+    if recognised := recognise_format(grid.lines):
+        file_format, header_index = recognised
+        location = _locate_known_header(grid, file_format, header_index)
     else:
-        split = {d: grid.head(d) for d in known.delimiters if d in grid.delimiters}
-        split = split or {"\t": grid.head("\t")}
-        delimiter = max(split, key=lambda d: _fit(split[d][at:]))
-        rows, below = [*split[delimiter], []], known.below
-        head = Head(grid.file.path.name, grid.lines, rows, at)
-        names = known.names(head) if known.names else [rows[at]]
-    rest = ahead(grid.chunks(delimiter, at + below, known.mends))
+        file_format = GENERIC_FORMAT
+        location = search_header(grid, rank)
+
+    chunks = prefetch(
+        grid.chunks(location.delimiter, location.first_record, file_format.substitutions)
+    )
+    width = len(location.header_variants[0])
+    rows_below = location.rows[location.title_rows + 1 :][:_MAX_UNIT_ROWS]
     return Table(
-        grid.file,
-        grid.sheet,
-        known,
-        [padded(row, len(names[0])) for row in names],
-        rows[:at],
-        delimiter,
-        grid.encoding,
-        known.thousands and grid.has_thousands,
-        _first(rest),
-        rest,
-        list(takewhile(_has_no_number, rows[at + 1 : at + 4])),
+        file=grid.file,
+        sheet=grid.sheet,
+        format=file_format,
+        header_variants=[padded(names, width) for names in location.header_variants],
+        titles=location.rows[: location.title_rows],
+        delimiter=location.delimiter,
+        encoding=grid.encoding,
+        thousands=file_format.may_have_thousands_marks and grid.may_have_thousands_marks,
+        first=_next_filled_chunk(chunks),
+        later_chunks=chunks,
+        below_header=list(takewhile(has_no_number, rows_below)),
     )
 
 
-def _has_no_number(row: Row) -> bool:
-    return not any(_DATE.match(cell) or _NUMBER.fullmatch(cell) for cell in row)
+def _locate_known_header(grid: Grid, file_format: Format, header_index: int) -> HeaderLocation:
+    """Return the best of a known format's delimiters, and the columns' names in that format."""
+    delimiters = [mark for mark in file_format.delimiters if mark in grid.delimiters] or ["\t"]
+    splits = {delimiter: grid.head(delimiter) for delimiter in delimiters}
+    best = max(splits, key=lambda delimiter: delimiter_score(splits[delimiter][header_index:]))
+    rows = [*splits[best], []]  # a signature may point just past the last line
+    if file_format.column_names:
+        head = FileHead(grid.file.path.name, grid.lines, rows, header_index)
+        variants = file_format.column_names(head)
+    else:
+        variants = [rows[header_index]]
+    first_record = header_index + file_format.header_rows
+    return HeaderLocation(best, rows, header_index, first_record, variants)
 
 
-def _goes_on(rows: list[Row], rank: Rank) -> bool:
-    """Whether a header of stations has their quantities in the next row."""
-    if len(rows) < 2 or rank(rows[0]) != SURE + 1 or rows[1][:1] != [""]:
-        return False
-    upper, lower = padded(rows[0], len(rows[1])), rows[1]
-    is_merged = any(b and not a for a, b in zip(upper, lower, strict=False))
-    return _has_no_number(lower) and (is_merged or rank(lower) >= SURE - 1)
-
-
-def _names(rows: list[Row], at: int, is_lower_half: bool) -> list[Row]:
-    """The header; and the same with the row above, whose cells may be merged."""
-    header, above = rows[at], rows[at - 1] if at else []
-    if len(above) < 2:
-        return [header]
-    both = zip(spread(above, len(header)), header, strict=False)
-    names = [f"{a} {b}".strip() for a, b in both]
-    if not is_lower_half:
-        return [header, names]
-    width = max(len(header), len(above))  # a cell that is merged downwards has its name above
-    return [
-        [b or a for a, b in zip(padded(above, width), padded(header, width), strict=True)],
-        names,
-    ]
-
-
-def _first(chunks: Iterator[Chunk]) -> Chunk:
-    return next(filter(len, chunks), RowChunk([], np.empty(0, int), 1))
-
-
-def _search(grid: Grid, rank: Rank) -> tuple[str, list[Row], int, bool]:
-    """The delimiter, the first rows, and the header's place or else the first record's."""
-    others = any(mark in line for line in grid.lines[-2:] for mark in ",;\t|")
-    split = {
-        d: rows for d in grid.delimiters if (d != " " or not others) and (rows := grid.head(d))
-    }
-    split = split or {",": [[]]}
-    found = {delimiter: _header(rows, rank) for delimiter, rows in split.items()}
-
-    def merit(delimiter: str) -> tuple[object, ...]:
-        level, at = found[delimiter]
-        return (
-            max(level, 0),
-            delimiter != " " and len(split[delimiter][at]) > 1,
-            _fit(split[delimiter][at:]),
-        )
-
-    best = max(found, key=merit)
-    return best, split[best], found[best][1], found[best][0] >= 0
-
-
-def _fit(rows: Sequence[Row]) -> tuple[int, int]:
-    """How well a delimiter explains the rows below the first."""
-    width = len(rows[0]) if rows else 0
-    return (width > 1) * sum(width // 2 < len(row) <= width for row in rows[1:]), width
-
-
-def _header(rows: Sequence[Row], rank: Rank) -> tuple[int, int]:
-    """The best row's rank and place; or -1, and the first record's place."""
-    candidates, records = list[tuple[int, int]](), []
-    for index, row in enumerate(rows):
-        filled = [cell for cell in row if cell]
-        if len(row) < 2:
-            continue
-        dated = any(map(_DATE.match, filled))
-        level = 0 if dated else rank(row)
-        numeric = 2 * sum(bool(_NUMBER.fullmatch(cell)) for cell in filled) >= len(filled)
-        if dated or (numeric and level < SURE):
-            records.append(index)
-            if any(own >= SURE and 2 * len(rows[i]) > len(row) for own, i in candidates):
-                break
-        else:
-            candidates.append((level, index))
-    usual = Counter(len(rows[i]) for i in records[-20:]).most_common(1)[0][0] if records else 2
-    body = next((i for i in records if len(rows[i]) == usual), len(rows))
-    fitting = [(level, i) for level, i in candidates if level >= SURE or len(rows[i]) >= usual - 1]
-    fitting = [(level, i) for level, i in fitting if level or i < body or not records[1:]]
-    if not fitting:
-        return -1, min(body, len(rows) - 1)
-
-    def merit(candidate: tuple[int, int]) -> tuple[int, ...]:
-        level, index = candidate
-        # Titles come before the header, and its units and its repeats after.
-        return (
-            level,
-            len(rows[index]) >= usual,
-            index if 0 < level < SURE and index < body else -index,
-        )
-
-    return max(fitting, key=merit)
+def _next_filled_chunk(chunks: Iterator[Chunk]) -> Chunk:
+    """Return the next chunk that has any rows, or an empty chunk at the end of the file."""
+    return next(filter(len, chunks), RowChunk([], np.empty(0, int), progress=1))

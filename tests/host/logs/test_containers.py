@@ -92,6 +92,6 @@ LONG = (LOG + LOG[10:] * 50_000).encode()
 def test_one_that_is_too_large_or_damaged_is_refused(
     cli, folder, tmp_path, monkeypatch, content, words
 ):
-    monkeypatch.setattr(sources, "LEAST", 10**6)
+    monkeypatch.setattr(sources, "_MIN_BUDGET_BYTES", 10**6)
     (tmp_path / "S1.log").write_bytes(content)
     assert words in cli("inspect", folder, tmp_path / "S1.log", "--value", "Temp", ok=False).stderr

@@ -296,8 +296,8 @@ TYPICAL = (
 @pytest.mark.parametrize("chunk", [pytest.param(37, id="in chunks"), soak(1 << 15, id="whole")])
 @pytest.mark.parametrize("form", [form if form in TYPICAL else soak(form) for form in FORMS])
 def test_every_form_gives_the_clean_result(tmp_path, monkeypatch, form, chunk):
-    monkeypatch.setattr(grids, "_CHUNK", chunk)
-    monkeypatch.setattr(csv_reader, "_BLOCK", 30 * chunk)
+    monkeypatch.setattr(grids, "_CHUNK_ROWS", chunk)
+    monkeypatch.setattr(csv_reader, "_BLOCK_CHARS", 30 * chunk)
     assert check(tmp_path, FORMS[form]).used in (286, 286 + 288)  # a truth may have its own row
 
 

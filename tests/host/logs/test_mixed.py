@@ -6,7 +6,7 @@ import json
 import openpyxl
 import pytest
 
-from tests.support.doubtful_logs import CASES, IDS, PLAIN, TIMES, log, sheets, write
+from tests.support.ambiguous_logs import CASES, IDS, PLAIN, TIMES, log, sheets, write
 from tests.support.inspecting import bare_deployment, options_named, readings
 
 OTHER = "RH;Temp;Zeit\n80;1,234;25.06.2026 10:00\n80;1,5;26.06.2026 10:00\n"

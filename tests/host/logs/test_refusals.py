@@ -5,7 +5,7 @@ import datetime as dt
 import openpyxl
 import pytest
 
-from tests.support.doubtful_logs import CASES, IDS, PLAIN, TIMES, log, sheets, write
+from tests.support.ambiguous_logs import CASES, IDS, PLAIN, TIMES, log, sheets, write
 from tests.support.inspecting import bare_deployment, options_named, readings
 
 

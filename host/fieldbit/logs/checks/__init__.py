@@ -1,1 +1,1 @@
-"""Checks logs for glitches, and for tables that must not be joined."""
+"""Checks logs for glitches, for tables that must not be joined, and against what was asked for."""

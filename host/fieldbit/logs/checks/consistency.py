@@ -1,150 +1,224 @@
-"""Tables that each read well alone, and should not be joined into one record."""
+"""Refuses tables that each read well alone, but should not be joined into one record."""
 
 import re
 import shlex
-from collections.abc import Iterator
 from itertools import combinations, permutations
+from typing import NamedTuple
 
-from fieldbit.logs.layout.detect import QUANTITIES, where
-from fieldbit.logs.layout.quantities import differ
+from fieldbit.logs.layout.detect import QUANTITY_COLUMN_NAMES, ROLES, where_option
+from fieldbit.logs.layout.quantities import are_different_quantities
 from fieldbit.logs.summary import TableSummary
-from fieldbit.logs.table_reader import Gatherer
+from fieldbit.logs.table_reader import TableReader
 from fieldbit.tabular import headers
+from fieldbit.tabular.parsing.timestamps import DAY_SECONDS
 from fieldbit.tabular.table import Table
 from fieldbit_codegen.common.errors import UserError
 
-Read = tuple[Gatherer, TableSummary]
+ReadTable = tuple[TableReader, TableSummary]
+
+# "10cm", "10 cm", "0,3m" or "4in". A bare "m" or "in" must touch its number.
 _DEPTH = re.compile(r"(?i)(\d+(?:[.,]\d+)?)(?:[ _-]?([cm]m|inch(?:es)?)|(m|in))(?![a-z])")
-# In 10h15m, 10h-15m-30s and 2026y05m, the m is no metre.
-_STAMP = re.compile(r"(?i)\d+[hy]\d\d?m(?!m)|\d+h[ _-]\d\d?m[ _-]?\d\d?s")
-_MILLIMETRES = {"mm": 1, "cm": 10, "m": 1000, "in": 25.4}
-_MONTH = 31 * 86400
-_SUMMARY = re.compile(r"(?i)summary|stat(?:istic)?s\b|overview|pivot|averages|means\b")
+# In "10h15m", "10h-15m-30s" and "2026y05m", the m is no metre.
+_MINUTES_OR_MONTHS = re.compile(r"(?i)\d+[hy]\d\d?m(?!m)|\d+h[ _-]\d\d?m[ _-]?\d\d?s")
+_UNIT_MILLIMETRES = {"mm": 1, "cm": 10, "m": 1000, "in": 25.4}  # by their first two letters
+_SUMMARY_NAME = re.compile(r"(?i)summary|stat(?:istic)?s\b|overview|pivot|averages|means\b")
+_MONTH_SECONDS = 31 * DAY_SECONDS
+_MAX_COMPARED = 100  # headers or quantities, of which every pair is compared
 
 
-def refuse_rivals(tables: list[Read]) -> None:
-    for role in ("value", "truth"):
-        own = [(gatherer, account) for gatherer, account in tables if role in account.ranges]
-        _refuse_moved_columns([gatherer for gatherer, _ in own], role)
-        _refuse_depths(own)
-        _refuse_summaries(own)
-    valued = [(gatherer, account) for gatherer, account in tables if "value" in account.ranges]
-    _refuse_other_rows([gatherer for gatherer, _ in valued])
-    _refuse_daily_figures(valued)
+class _RowQuantity(NamedTuple):
+    """A cell that says which quantity its row holds."""
+
+    table: Table
+    cell: str
+    option: str  # the option that would read only such rows
 
 
-def _refuse_moved_columns(gatherers: list[Gatherer], role: str) -> None:
-    """One number may serve files that have other names for a column, but not another quantity."""
-    numbered: dict[tuple[str, ...], tuple[Table, int]] = {}
-    for one in gatherers:
-        name, column = getattr(one.request, role), getattr(one.layout.series[0], role)
-        is_number = role not in one.request.own and re.fullmatch(r"#?\d+", name)
-        if is_number and column is not None and _plain(one.table.header[column]) not in ("", name):
-            numbered.setdefault(tuple(map(_plain, one.table.header)), (one.table, column))
-    for (table, column), (other, _) in permutations(list(numbered.values())[:100], 2):
-        name, rival = table.header[column], other.header[column]
-        moved = [c for c, cell in enumerate(other.header) if _plain(cell) == _plain(name)]
-        if column not in moved and (moved or differ(name, rival)):
+def check_joinable(tables: list[ReadTable]) -> None:
+    """Raise UserError if the tables seem to mix quantities or depths, or to include a summary."""
+    for role in ROLES:
+        with_role = _with_numbers(tables, role)
+        _check_numbered_columns([reader for reader, _ in with_role], role)
+        _check_same_depth(with_role)
+        _check_no_summary_sheet(with_role)
+    with_values = _with_numbers(tables, "value")
+    _check_same_row_quantity([reader for reader, _ in with_values])
+    _check_no_daily_summary(with_values)
+
+
+def _with_numbers(tables: list[ReadTable], role: str) -> list[ReadTable]:
+    """Return the tables that gave any number in that role."""
+    return [(reader, summary) for reader, summary in tables if role in summary.ranges]
+
+
+def _check_numbered_columns(readers: list[TableReader], role: str) -> None:
+    """Raise UserError if an option like `--value 3` picks different quantities in two tables.
+
+    The column may have different names in them. But it must not have moved to another place, or
+    be named after another known quantity.
+    """
+    columns_by_header: dict[tuple[str, ...], tuple[Table, int]] = {}
+    for reader in readers:
+        option = reader.request.quantities[role]
+        column = reader.layout.mappings[0].column(role)
+        is_shared = role not in reader.request.per_file_names
+        if column is None or not is_shared or not re.fullmatch(r"#?\d+", option):
+            continue
+        header = tuple(map(_plain_name, reader.table.header))
+        if header[column] not in ("", option):
+            columns_by_header.setdefault(header, (reader.table, column))
+
+    compared = list(columns_by_header.values())[:_MAX_COMPARED]
+    for (table, column), (other, _) in permutations(compared, 2):
+        name, other_name = table.header[column], other.header[column]
+        places = [
+            c for c, cell in enumerate(other.header) if _plain_name(cell) == _plain_name(name)
+        ]
+        if column not in places and (places or are_different_quantities(name, other_name)):
+            hint = other.per_file_hint(f"--{role} {other.number(places[0])}") if places else ""
             raise UserError(
-                f"{other.name}: column {column + 1} is {rival!r}, but {name!r} in {table.name}; "
-                f"give its name, like --{role} {shlex.quote(_plain(name))}"
-                + (other.alone(f"--{role} {other.number(moved[0])}") if moved else "")
+                f"{other.name}: column {column + 1} is {other_name!r}, but {name!r} in "
+                f"{table.name}; give its name, like --{role} {shlex.quote(_plain_name(name))}{hint}"
             )
 
 
-def _refuse_other_rows(gatherers: list[Gatherer]) -> None:
-    """A column like "value" may hold one sensor's temperature, and another's humidity."""
-    named: dict[str, tuple[Table, str, str]] = {}  # with the cell, and the option for its rows
-    for one in gatherers:
-        table = one.table
-        for (column, sensor, chosen), text in one.constants.items():
-            if table.format.entities and not chosen:  # as sensor.barn_temperature_2
-                own = headers.words(one.request.stations.ids[sensor])
-                words = [word for word in headers.words(text)[1:] if not word.isdigit()]
-                rest = [word for word in words if word not in own]
-                is_last = bool(rest) and rest[-1] == words[-1]
-                option = f"--value {rest[-1]}" if is_last else where(table, column, text)
-                named.setdefault(" ".join(rest), (table, text, option))
-            elif not chosen and headers.first_of([table.header[column]], QUANTITIES) == 0:
-                named.setdefault(text, (table, text, f"--value {shlex.quote(text)}"))
-    for first, second in combinations(list(named)[:100], 2):
-        if differ(first, second):
-            (table, text, option), (other, rival, _) = named[first], named[second]
-            place = f" in {other.name}" * (other is not table)
-            raise UserError(
-                f"{table.name}: {text!r} is another quantity than {rival!r}{place}; choose one, "
-                f"like {option}"
-            )
-
-
-def _plain(name: str) -> str:
-    """Without its brackets, which may hold a serial number."""
+def _plain_name(name: str) -> str:
+    """Return a column's name in lower case, without brackets, which may hold a serial number."""
     return " ".join(headers.bare(name))
 
 
-def _depths(table: Table) -> Iterator[float]:
-    """In millimetres, from the most particular name that has one."""
-    for name in (table.sheet, table.file.path.stem, table.file.path.parent.name):
-        if found := _DEPTH.findall(_STAMP.sub(" ", name)):
-            for number, *units in found:
-                size = _MILLIMETRES["".join(units)[:2].lower()]
-                yield round(float(number.replace(",", ".")) * size)
-            return
+def _check_same_row_quantity(readers: list[TableReader]) -> None:
+    """Raise UserError if a column like "value" has one sensor's temperature and another's humidity.
+
+    That can happen when `--value` names the column of a melted table, and not a quantity in it.
+    """
+    quantities: dict[str, _RowQuantity] = {}
+    for reader in readers:
+        table = reader.table
+        for key, cell in reader.constants.items():
+            if key.quantity:  # these rows were chosen by their quantity
+                continue
+            if table.format.sensor_names_quantity:
+                name, is_ending = _entity_quantity(cell, reader.request.sensor_ids.ids[key.sensor])
+                if is_ending:
+                    option = f"--value {name.split()[-1]}"
+                else:
+                    option = where_option(table, key.column, cell)
+                quantities.setdefault(name, _RowQuantity(table, cell, option))
+            elif headers.first_of([table.header[key.column]], QUANTITY_COLUMN_NAMES) is not None:
+                option = f"--value {shlex.quote(cell)}"
+                quantities.setdefault(cell, _RowQuantity(table, cell, option))
+
+    for first_name, second_name in combinations(list(quantities)[:_MAX_COMPARED], 2):
+        if are_different_quantities(first_name, second_name):
+            first, second = quantities[first_name], quantities[second_name]
+            place = "" if second.table is first.table else f" in {second.table.name}"
+            raise UserError(
+                f"{first.table.name}: {first.cell!r} is another quantity than "
+                f"{second.cell!r}{place}; choose one, like {first.option}"
+            )
 
 
-def _refuse_depths(tables: list[Read]) -> None:
-    """Even where their times do not meet, so that no rows disagree."""
-    first: dict[str, tuple[set[float], Table]] = {}
-    for gatherer, account in tables:
-        table, depths = gatherer.table, set(_depths(gatherer.table))
-        if not depths or gatherer.request.options.average_repeats:
+def _entity_quantity(entity: str, sensor_id: str) -> tuple[str, bool]:
+    """Return the quantity in a Home Assistant entity, and whether the entity ends with it.
+
+    For the sensor "barn", "sensor.barn_temperature_2" gives "temperature" and True.
+    """
+    words = [word for word in headers.words(entity)[1:] if not word.isdigit()]
+    id_words = headers.words(sensor_id)
+    quantity_words = [word for word in words if word not in id_words]
+    is_ending = bool(quantity_words) and quantity_words[-1] == words[-1]
+    return " ".join(quantity_words), is_ending
+
+
+def _check_same_depth(tables: list[ReadTable]) -> None:
+    """Raise UserError if two tables of one sensor are named after different depths.
+
+    Their times need not overlap, so no rows may disagree to show it.
+    """
+    first_by_sensor: dict[str, tuple[set[int], Table]] = {}
+    for reader, summary in tables:
+        table = reader.table
+        depths = _depths_mm(table)
+        if not depths or reader.request.options.average_repeats:
             continue
-        for sensor in account.stations:
-            known, other = first.setdefault(sensor, (depths, table))
-            if not known & depths:
-                choice = "Leave one of the files out"
-                if other.file.path == table.file.path:
-                    choice = f"Choose a sheet with --sheet {shlex.quote(other.sheet)}"
+        for sensor_id in summary.stations:
+            first_depths, first = first_by_sensor.setdefault(sensor_id, (depths, table))
+            if first_depths.isdisjoint(depths):
+                advice = "Leave one of the files out"
+                if first.file.path == table.file.path:
+                    advice = f"Choose a sheet with --sheet {shlex.quote(first.sheet)}"
                 raise UserError(
-                    f"{other.name} and {table.name} are both of {sensor!r}, and are named after "
-                    f"different depths. {choice} or join them with --average-repeats"
+                    f"{first.name} and {table.name} are both of {sensor_id!r}, and are named after "
+                    f"different depths. {advice} or join them with --average-repeats"
                 )
 
 
-def _sheets(accounts: list[TableSummary]) -> str:
-    names = dict.fromkeys(account.sheet for account in accounts if account.sheet)
-    return " ".join(f"--sheet {shlex.quote(name)}" for name in names)
+def _depths_mm(table: Table) -> set[int]:
+    """Return the depths in the name of the sheet, or else of the file, or else of the folder."""
+    for name in (table.sheet, table.file.path.stem, table.file.path.parent.name):
+        depths = set()
+        for number, long_unit, short_unit in _DEPTH.findall(_MINUTES_OR_MONTHS.sub(" ", name)):
+            unit_mm = _UNIT_MILLIMETRES[(long_unit or short_unit)[:2].lower()]
+            depths.add(round(float(number.replace(",", ".")) * unit_mm))
+        if depths:
+            return depths
+    return set()
 
 
-def _refuse_summaries(tables: list[Read]) -> None:
-    """A sheet of each sensor's mean and last date looks like a short log."""
-    for gatherer, account in tables:
-        if not _SUMMARY.search(account.sheet) or gatherer.request.options.sheet:
+def _check_no_summary_sheet(tables: list[ReadTable]) -> None:
+    """Raise UserError for a short sheet with a name like "Summary", unless sheets were chosen.
+
+    A sheet with each sensor's mean and last date would otherwise pass for a short log.
+    """
+    for reader, summary in tables:
+        if not _SUMMARY_NAME.search(summary.sheet) or reader.request.options.sheet:
             continue
-        rest = [a for _, a in tables if a.file == account.file and not _SUMMARY.search(a.sheet)]
-        if 2 * account.rows < sum(other.rows for other in rest):
-            options = _sheets(rest)
+        data_sheets = [
+            other
+            for _, other in tables
+            if other.file == summary.file and not _SUMMARY_NAME.search(other.sheet)
+        ]
+        if _is_much_shorter(summary, data_sheets):
+            options = _sheet_options(data_sheets)
             raise UserError(
-                f"{account.name} looks like a summary of the other sheets, and would be read as "
+                f"{summary.name} looks like a summary of the other sheets, and would be read as "
                 f"more of their rows; name those to read, like {options}"
-                + gatherer.table.file.alone(options)
+                + reader.table.file.per_file_hint(options)
             )
 
 
-def _refuse_daily_figures(tables: list[Read]) -> None:
-    """Whatever it is called, a few bare dates beside a sensor's log are no readings of it."""
-    timed = [(account, set(account.stations)) for gatherer, account in tables if gatherer.timed]
-    for gatherer, account in tables:
-        if gatherer.timed or gatherer.request.options.average_repeats:
+def _check_no_daily_summary(tables: list[ReadTable]) -> None:
+    """Raise UserError for a short table of bare dates within a month of the same sensors' logs.
+
+    Whatever it is called, such a table holds daily figures, and no further readings.
+    """
+    timed_tables = [
+        (summary, set(summary.stations)) for reader, summary in tables if reader.has_time_of_day
+    ]
+    for reader, summary in tables:
+        if reader.has_time_of_day or reader.request.options.average_repeats:
             continue
-        logs = [other for other, sensors in timed if not sensors.isdisjoint(account.stations)]
-        spans = [moment for other in logs for moment in other.span or ()]
-        if not spans or not account.span or 2 * account.rows >= sum(one.rows for one in logs):
+        logs = [log for log, sensors in timed_tables if not sensors.isdisjoint(summary.stations)]
+        log_times = [time for log in logs for time in log.span or ()]
+        if not log_times or not summary.span or not _is_much_shorter(summary, logs):
             continue
-        if min(spans) - _MONTH <= account.span[0] and account.span[1] <= max(spans) + _MONTH:
-            options = _sheets([other for other, _ in timed if other.file == account.file])
-            choice = f"Choose the sheets with {options}" if options else "Leave it out"
+        start, end = summary.span
+        if min(log_times) - _MONTH_SECONDS <= start and end <= max(log_times) + _MONTH_SECONDS:
+            options = _sheet_options([log for log, _ in timed_tables if log.file == summary.file])
+            advice = f"Choose the sheets with {options}" if options else "Leave it out"
             raise UserError(
-                f"{account.name} has only dates, and looks like a summary of {logs[0].name}. "
-                f"{choice} or join them with --average-repeats"
+                f"{summary.name} has only dates, and looks like a summary of {logs[0].name}. "
+                f"{advice} or join them with --average-repeats"
             )
+
+
+def _is_much_shorter(table: TableSummary, others: list[TableSummary]) -> bool:
+    """Return whether a table has fewer than half as many rows as the others together."""
+    return 2 * table.rows < sum(other.rows for other in others)
+
+
+def _sheet_options(tables: list[TableSummary]) -> str:
+    """Return the `--sheet` options that choose those tables."""
+    names = dict.fromkeys(table.sheet for table in tables if table.sheet)
+    return " ".join(f"--sheet {shlex.quote(name)}" for name in names)

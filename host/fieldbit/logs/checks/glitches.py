@@ -6,37 +6,48 @@ import numpy as np
 
 from fieldbit_codegen.model.base import Array
 
-_GAP = 1.5  # times the range of all the other values
-_FEWEST_LEVELS = 20  # with fewer distinct values, as in counts, a wide gap means nothing
+_BULK_QUANTILES = (0.05, 0.95)  # no glitch lies between these
+_MIN_GAP_RATIO = 1.5  # of a wide gap to the range of the values below it
+_MIN_DISTINCT_VALUES = 20  # with fewer below it, as in counts, a wide gap means nothing
+# Two different glitches may follow each other by chance. A real event goes on changing for longer.
+_MIN_EVENT_CHANGES = 2
 
 
 def find_glitches(series: Sequence[Array], threshold: float | None = None) -> list[np.ndarray]:
-    """Which values of each series, in time order, are cut off from all others by a wide gap.
+    """Return a mask of the glitches in each series, whose values must be in order of time.
 
-    A long tail has no such gap. Nor is it a glitch if it moves on through other such values, or
-    if the `threshold` of the state lies in the gap: that is the very event to be mapped.
+    A glitch is cut off by a wide gap from the other values of all the series, like a lone 85 among
+    readings near 20. A long tail has no such gap. A stretch of far values that keep changing is no
+    glitch. Nor is any value if the state's `threshold` lies in the gap, since that is the very
+    event to be mapped.
     """
-    everything = np.concatenate([np.empty(0), *series])
-    everything = everything[~np.isnan(everything)]
-    if not len(everything):
+    pooled = np.concatenate([np.empty(0), *series])
+    pooled = pooled[~np.isnan(pooled)]
+    if not len(pooled):
         return [np.zeros(len(values), bool) for values in series]
-    low, high = -_highest(-everything), _highest(everything)
-    if threshold is not None:
-        low, high = (-np.inf if threshold <= low else low), (np.inf if threshold > high else high)
-    return [_isolated(values, (values < low) | (values > high)) for values in series]
+    low = -_highest_before_gap(-pooled)
+    high = _highest_before_gap(pooled)
+    if threshold is not None and threshold <= low:
+        low = -np.inf
+    if threshold is not None and threshold > high:
+        high = np.inf
+    return [_without_events(values, (values < low) | (values > high)) for values in series]
 
 
-def _highest(values: Array) -> float:
-    """The last value before the first wide gap."""
-    bottom, top = np.quantile(values, [0.05, 0.95], method="lower")
-    levels = np.unique(values[values >= bottom])
-    wide = (np.diff(levels) > _GAP * (levels[:-1] - bottom)) & (levels[:-1] >= top)
-    wide[:_FEWEST_LEVELS] = False
-    return float(levels[wide.argmax()] if wide.any() else levels[-1])
+def _highest_before_gap(values: Array) -> float:
+    """Return the last value before the first wide gap above the bulk, or else the greatest."""
+    bulk_low, bulk_high = np.quantile(values, _BULK_QUANTILES, method="lower")
+    distinct = np.unique(values[values >= bulk_low])
+    gap_starts = distinct[:-1]
+    is_wide = np.diff(distinct) > _MIN_GAP_RATIO * (gap_starts - bulk_low)
+    is_wide &= gap_starts >= bulk_high
+    is_wide[:_MIN_DISTINCT_VALUES] = False
+    return float(gap_starts[is_wide.argmax()] if is_wide.any() else distinct[-1])
 
 
-def _isolated(values: Array, far: np.ndarray) -> np.ndarray:
-    run = np.cumsum(~far)  # far values that follow one another have the same number
-    moves = far[1:] & far[:-1] & (np.diff(values) != 0)
-    # Two different glitches may meet by chance. A real event goes on for longer.
-    return far & (np.bincount(run[1:], moves, len(values) + 1)[run] < 2)
+def _without_events(values: Array, is_far: np.ndarray) -> np.ndarray:
+    """Return the mask of far values, without the runs of them that keep changing."""
+    run = np.cumsum(~is_far)  # far values that follow one another have the same number
+    is_change = is_far[1:] & is_far[:-1] & (np.diff(values) != 0)
+    changes_by_run = np.bincount(run[1:], weights=is_change, minlength=len(values) + 1)
+    return is_far & (changes_by_run[run] < _MIN_EVENT_CHANGES)

@@ -1,71 +1,94 @@
-"""The units that logs state, so that readings in different ones are not pooled."""
+"""Compares the units that logs state, so that readings in different units are not pooled."""
 
 import re
 from collections.abc import Iterator
 from itertools import combinations
 
-from fieldbit.logs.layout.sensor_ids import UNKNOWN
-from fieldbit.logs.table_reader import Gatherer
+from fieldbit.logs.layout.detect import NUMBER_COLUMN_NAMES
+from fieldbit.logs.layout.sensor_ids import UNKNOWN_SENSOR
+from fieldbit.logs.table_reader import TableReader
 from fieldbit.tabular import headers
 from fieldbit.tabular.chunks import padded
 from fieldbit_codegen.common.errors import UserError
 
+# Each unit has a pattern for its spellings, as lower-case words with spaces between them.
 _DEGREES = r"(?:deg(?:rees?)? ?)?"
-# These count wherever they stand in a column's name.
-_WORDS = {
+# These count wherever they stand in a column's name, as in "temp_degC_mean".
+_DISTINCTIVE_UNITS = {
     "°C": rf"{_DEGREES}(?:c|celsius)",
     "°F": rf"{_DEGREES}(?:f|fahrenheit)",
     "K": rf"{_DEGREES}(?:k|kelvin)",
     "hPa": r"hpa|mbar",
     **{unit: unit.lower() for unit in ("Pa", "kPa", "inHg", "mmHg", "psi", "ppm", "ppb")},
 }
-# These may mean something else, unless they fill a cell or a pair of brackets.
-_WHOLE = _WORDS | {
+# The others may mean something else, so they must fill a cell or a pair of brackets, as in "(mm)".
+_ALL_UNITS = _DISTINCTIVE_UNITS | {
     "%": r"percent(?: r[hf])?|rh percent|pct",
     "m³/m³": r"c?m ?3 c?m ?3",
     "inches": r"inch(?:es)?",
     **{unit: unit.lower() for unit in ("V", "mV", "m", "cm", "mm", "ft")},
 }
+_BRACKETED_TEXT = re.compile(r"[(\[]([^)\]]*)")
+_UNIT_COLUMN_NAME = re.compile(r"(?i)units?")
 
 
-def refuse_mixed_units(gatherers: list[Gatherer], role: str, name: str) -> None:
-    """`role` is "value" or "truth", and `name` is what the user calls it."""
-    places: dict[frozenset[str], str] = {}
-    for one in gatherers:
-        for units in filter(None, _stated(one, role, name)):
-            places.setdefault(frozenset(units), one.table.name)
-    for first, second in combinations(places, 2):
-        if not first & second:
-            both = " but ".join(f"{min(units)} in {places[units]}" for units in (first, second))
-            raise UserError(f"{name!r} is in {both}; convert the logs to one unit.")
+def check_same_units(readers: list[TableReader], role: str, name: str) -> None:
+    """Raise UserError if the logs state two different units for one quantity.
+
+    `role` is "value" or "truth", and `name` is what the user calls that quantity.
+    """
+    first_tables: dict[frozenset[str], str] = {}
+    for reader in readers:
+        for units in filter(None, _stated_units(reader, role, name)):
+            first_tables.setdefault(frozenset(units), reader.table.name)
+    for first, second in combinations(first_tables, 2):
+        if first.isdisjoint(second):
+            raise UserError(
+                f"{name!r} is in {min(first)} in {first_tables[first]} but "
+                f"{min(second)} in {first_tables[second]}; convert the logs to one unit."
+            )
 
 
-def _stated(gatherer: Gatherer, role: str, name: str) -> Iterator[set[str]]:
-    """What each of its columns may be in, by its name, the rows below that, or its cells."""
-    table, stations = gatherer.table, gatherer.request.stations
-    own = [one for one in gatherer.used if getattr(one, role) is not None]
-    for series in own:
-        title = table.header[column := getattr(series, role)]
-        words = set(headers.words(title)) - set(headers.words(name))
-        wholes = re.findall(r"[(\[]([^)\]]*)", title)
-        wholes += [padded(row, column + 1)[column] for row in table.below_header]
-        yield {
-            unit
-            for texts, known in ((words, _WORDS), (wholes, _WHOLE))
-            for text in texts
-            for unit in _named(text, known)
-            if stations.named(text) == UNKNOWN
-        }
+def _stated_units(reader: TableReader, role: str, name: str) -> Iterator[set[str]]:
+    """Yield the units that each statement in a table allows for that role. A set may be empty.
+
+    A unit may be stated in the header, in a column of units, or after each number.
+    """
+    table = reader.table
+    for mapping in reader.used_mappings:
+        column = mapping.column(role)
+        if column is None:
+            continue
+        yield _units_in_header(reader, column, name)
         # Beside a named quantity, a column "Unit" with C and F may tell flats or devices apart.
-        is_plain = headers.first_of([title], ("value", "reading")) is not None
-        for (other, _, quantity), text in gatherer.constants.items():
-            is_unit = re.fullmatch(r"(?i)units?", table.header[other])
-            if is_unit and quantity == series.quantity and (is_plain or len(text) > 1):
-                yield _named(text, _WHOLE)
-    for text in gatherer.suffixes.get(role, ()):
-        yield _named(text, _WHOLE)
+        # So one letter counts only beside a column with a name like "value".
+        has_general_name = headers.first_of([table.header[column]], NUMBER_COLUMN_NAMES) is not None
+        for key, cell in reader.constants.items():
+            is_unit = _UNIT_COLUMN_NAME.fullmatch(table.header[key.column])
+            if is_unit and key.quantity == mapping.quantity and (has_general_name or len(cell) > 1):
+                yield _units_spelt(cell, _ALL_UNITS)
+    for text in reader.cell_units[role]:
+        yield _units_spelt(text, _ALL_UNITS)
 
 
-def _named(text: str, known: dict[str, str]) -> set[str]:
-    plain = " ".join(headers.words(text.replace("%", " percent ")))
-    return {unit for unit, pattern in known.items() if re.fullmatch(pattern, plain)}
+def _units_in_header(reader: TableReader, column: int, name: str) -> set[str]:
+    """Return the units in a column's name and in the rows just below it.
+
+    The words of the quantity's own `name` do not count, and nor does a sensor's id, such as C.
+    """
+    column_name = reader.table.header[column]
+    words = set(headers.words(column_name)) - set(headers.words(name))
+    phrases = _BRACKETED_TEXT.findall(column_name)
+    phrases += [padded(row, column + 1)[column] for row in reader.table.below_header]
+    units = set()
+    for texts, spellings in ((words, _DISTINCTIVE_UNITS), (phrases, _ALL_UNITS)):
+        for text in texts:
+            if reader.request.sensor_ids.lookup(text) == UNKNOWN_SENSOR:
+                units |= _units_spelt(text, spellings)
+    return units
+
+
+def _units_spelt(text: str, spellings: dict[str, str]) -> set[str]:
+    """Return the units of which the whole text is a spelling."""
+    words = " ".join(headers.words(text.replace("%", " percent ")))
+    return {unit for unit, pattern in spellings.items() if re.fullmatch(pattern, words)}

@@ -1,204 +1,263 @@
-"""Works out where a log keeps its values: in a column, in one for each station, or in rows."""
+"""Works out where a table keeps its values. There are three layouts:
+
+- Long: a column for each quantity, as in "time,sensor,Temp". The sensor may also be in a label.
+- Wide: a column for each sensor, as in "time,S1,S2".
+- Melted: a row for each quantity, as in "time,sensor,variable,value".
+"""
 
 import difflib
 import re
 import shlex
 from dataclasses import dataclass, field, replace
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
-from fieldbit.logs.layout.sensor_ids import UNKNOWN, SensorIds
-from fieldbit.logs.layout.sensor_source import Attribution, Origin
-from fieldbit.logs.layout.wide import ROLES, StationColumns
+from fieldbit.logs.layout.sensor_ids import UNKNOWN_SENSOR, SensorIds
+from fieldbit.logs.layout.sensor_source import SensorFinder, SensorSource
+from fieldbit.logs.layout.wide import WideLayoutFinder, is_column_number
 from fieldbit.logs.times.columns import TimeColumns
-from fieldbit.logs.times.detect import differing_times, find_times, names_a_time
+from fieldbit.logs.times.detect import differing_time_columns, find_time_columns, has_time_name
 from fieldbit.tabular import headers
-from fieldbit.tabular.chunks import Row, distinct
+from fieldbit.tabular.chunks import Row, factorize
+from fieldbit.tabular.header_search import SURE
 from fieldbit.tabular.options import ReadOptions
-from fieldbit.tabular.per_file import is_called, rule_in
-from fieldbit.tabular.sources import File, Near, NotALog
-from fieldbit.tabular.table import SURE, Table
+from fieldbit.tabular.per_file import matches_file, rule_in
+from fieldbit.tabular.sources import File, MatchLevel, NotALog
+from fieldbit.tabular.table import Table
 from fieldbit_codegen.common.errors import UserError
 
-QUANTITIES = ("variable", "parameter", "field", "measurement", "quantity", "metric")
+ROLES = ("value", "truth")  # what a column of numbers may be read as
+# The names of a melted table's columns.
+QUANTITY_COLUMN_NAMES = ("variable", "parameter", "field", "measurement", "quantity", "metric")
+NUMBER_COLUMN_NAMES = ("value", "reading")
+_MAX_CELLS_SEARCHED_FOR_IDS = 50  # in each row that may be the header
+_MAX_LAYERS = 12
 
 
 @dataclass(frozen=True)
 class ColumnMapping:
-    """The columns of the value and the truth, for one station or for those in a station column."""
+    """The columns of the value and the truth, for one sensor or for all in a column of ids."""
 
     value: int | None
     truth: int | None
-    sensor: int = UNKNOWN
-    quantity: str = ""  # only the rows that have this in a quantity column
+    sensor: int = UNKNOWN_SENSOR  # which is unknown if each row names its own
+    quantity: str = ""  # in a melted table, only the rows of this quantity are read
+
+    def column(self, role: str) -> int | None:
+        """Return the column for "value" or for "truth"."""
+        return self.value if role == "value" else self.truth
 
 
 @dataclass(frozen=True)
 class Layout:
+    """Where a table keeps its times, values and sensors."""
+
     times: TimeColumns
-    series: list[ColumnMapping]
-    origin: Origin
-    quantity_columns: list[int] = field(default_factory=list)
-    constant: list[int] = field(default_factory=list)  # one sensor's readings must agree in these
+    mappings: list[ColumnMapping]  # one; or one for each sensor if wide, or each role if melted
+    sensor_source: SensorSource
+    quantity_columns: list[int] = field(default_factory=list)  # empty unless it is read as melted
+    constant_columns: list[int] = field(default_factory=list)  # a sensor's rows must agree in these
+
+
+class _MeltedColumns(NamedTuple):
+    """The columns that may name each row's quantity in a melted table, and that of its number."""
+
+    quantity_columns: list[int]
+    number_column: int
 
 
 @dataclass(frozen=True)
 class ReadRequest:
-    value: str
+    """What the user asked to read from the logs, and how."""
+
+    value: str  # a column's name or number, or a quantity
     truth: str | None
-    stations: SensorIds
+    sensor_ids: SensorIds
     options: ReadOptions
-    own: frozenset[str] = frozenset()  # the options that --per-file gave
-
-    def narrowed(self, file: File, sheet: str = "") -> "ReadRequest":
-        """With what --per-file says of that file or sheet. Of two rules, the later one holds."""
-        given = {
-            name: value
-            for rule in map(rule_in, self.options.per_file)
-            if is_called(rule.pattern, file.path, sheet)
-            for name, value in rule.given.items()
-        }
-        own, value = frozenset(given), given.pop("value", self.value)
-        truth = given.pop("truth", self.truth)
-        if truth and not self.truth:
-            raise UserError("--truth within --per-file needs a --truth for the other files too.")
-        return ReadRequest(value, truth, self.stations, replace(self.options, **given), own)
-
-    def is_for(self, table: Table, option: str) -> bool:
-        """Whether the option was meant for this very table, and so overrules what it shows."""
-        return option in self.own or not (table.file.among_others or option in self.options.kept)
+    per_file_names: frozenset[str] = frozenset()  # the options that `--per-file` has set
 
     @property
-    def quantities(self) -> list[str]:
-        return [self.value, self.truth] if self.truth else [self.value]
+    def quantities(self) -> dict[str, str]:
+        """The user's name for the value, and for the truth if there is one, by role."""
+        return {"value": self.value, "truth": self.truth} if self.truth else {"value": self.value}
 
-    def rank(self, row: Row) -> int:
-        named = _melted(row) or any(
-            headers.matching(row, name) for name in self.quantities if not _is_number(name)
-        )
-        # A column that is chosen by its number is no station's.
-        cells = [cell for cell in row[:50] if cell == self.value or not _is_number(self.value)]
-        holds = 2 if named else int(any(map(self.stations.in_header, cells)))
-        given = [name for name in self.options.time_column if not _is_number(name)]
-        timed = names_a_time(row) or headers.first_of(row, given) is not None
-        return SURE + holds if holds and timed else 3 if named else 2 if timed else holds
+    def for_file(self, file: File, sheet: str = "") -> "ReadRequest":
+        """Return the request with the `--per-file` rules for that file or sheet applied in turn."""
+        overrides = {}
+        for rule in map(rule_in, self.options.per_file):
+            if matches_file(rule.pattern, file.path, sheet):
+                overrides.update(rule.given)
+        names = frozenset(overrides)
+        value = overrides.pop("value", self.value)
+        truth = overrides.pop("truth", self.truth)
+        if truth and not self.truth:
+            raise UserError("--truth within --per-file needs a --truth for the other files too.")
+        return ReadRequest(value, truth, self.sensor_ids, replace(self.options, **overrides), names)
 
-    def layout(self, table: Table) -> Layout:
-        matches = [table.matching(name) for name in self.quantities]
-        valued = [column for found in matches for column in found]
-        self._refuse_blocks(table, matches[0])
-        times = find_times(table, self.options.time_column, valued)
-        timing = list(times.at.values()) if times else []
-        attribution = Attribution(table, self.stations, self.options)
-        wide = StationColumns(attribution, self.quantities).find(matches, timing)
-        series = [
-            ColumnMapping(own.get(0), own.get(1), sensor) for sensor, own in sorted(wide.items())
-        ]
-        melted, quantity_columns = _melted(table.header), list[int]()
-        if table.format.entities and not valued:
-            melted = [0], 1
-        if not series and not valued and not melted:
-            raise self._no_value(table)
-        if not times:
-            advice = "name it or them with --time-column"
-            raise table.lacks("no column of dates and times", advice, Near.VALUES)
-        if series:
-            return Layout(times, series, Origin("its columns' names"))
-        if valued:
-            value, truth, *_ = *map(table.only, self.quantities, ROLES), None
-            series = [ColumnMapping(value, truth)]
-        elif melted:
-            quantity_columns, value = melted
-            series = [ColumnMapping(value, None, quantity=self.value)]
-            series += [ColumnMapping(None, value, quantity=self.truth)] if self.truth else []
-        origin = attribution.origin([*timing, *valued], None if quantity_columns else value)
-        constant = [
-            column
-            for column, cell in enumerate(table.header)
-            if column not in valued
-            and (re.fullmatch(table.format.constant, cell, re.I) or _is_layer(table, column))
-        ]
-        constant += melted[0] if melted and (not valued or melted[1] in valued) else []
-        constant += (
-            [origin.column] if origin.column is not None and origin.sensor != UNKNOWN else []
-        )
-        series = [
-            ColumnMapping(one.value, one.truth, origin.sensor, one.quantity) for one in series
-        ]
-        return Layout(times, series, origin, quantity_columns, sorted(set(constant)))
+    def is_binding(self, option: str, table: Table) -> bool:
+        """Return whether an option was meant for this very table, and so overrules what it shows.
 
-    def _refuse_blocks(self, table: Table, valued: list[int]) -> None:
-        """Sensors side by side, each after times of its own."""
-        starts = differing_times(table) if len(valued) != 1 else []
-        if not starts:
-            return
-        others = [c for c in range(len(table.header)) if c not in starts]
-        named = valued or [c for c in others if self.stations.in_header(table.header[c])]
-        if all(any(a < c < b for c in named) for a, b in pairwise([*starts, len(table.header)])):
-            raise UserError(
-                f"{table.name}: the columns {' and '.join(map(table.label, starts[:8]))} each have "
-                "the times of those after them; put each block on a sheet or in a file of its own."
-            )
+        It was if `--per-file` set it, or if it was typed for a command that reads only this table.
+        """
+        is_general = table.file.shares_options or option in self.options.saved_names
+        return option in self.per_file_names or not is_general
 
-    def _no_value(self, table: Table) -> NotALog:
-        wanted = "".join(headers.words(self.value))
-        names = ["".join(headers.bare(cell)) for cell in table.header]
-        close = [name for name in names if wanted in name]
-        close = close or difflib.get_close_matches(wanted, names, 1, 0.6)
-        advice, end = "check --value", ""
-        if close and close[0]:
-            column = names.index(close[0])
-            option = f"--value {table.number(column)}"
-            advice, end = (
-                f"for {table.header[column]!r}, give {option} instead",
-                table.alone(option),
-            )
-        return table.lacks(f"no column {self.value!r}, nor one for each sensor", advice, end=end)
+    def header_rank(self, row: Row) -> int:
+        """Return how much a row looks like a log's header, on the scale in header_search.py."""
+        names = [name for name in self.quantities.values() if not is_column_number(name)]
+        has_quantity = _melted_columns(row) or any(headers.matching(row, name) for name in names)
+        time_names = [name for name in self.options.time_column if not is_column_number(name)]
+        has_time = has_time_name(row) or headers.first_of(row, time_names) is not None
+        if has_quantity:
+            return SURE + 2 if has_time else SURE - 1
 
-    def filters(self, table: Table) -> dict[int, list[str]]:
-        """From --where, for the columns that this table has."""
-        found: dict[int, list[str]] = {}
+        cells = row[:_MAX_CELLS_SEARCHED_FOR_IDS]
+        if is_column_number(self.value):  # the table is then not wide, unless that is a sensor's id
+            cells = [cell for cell in cells if cell == self.value]
+        if any(map(self.sensor_ids.in_header, cells)):
+            return SURE + 1 if has_time else 1
+        return 2 if has_time else 0
+
+    def row_filters(self, table: Table) -> dict[int, list[str]]:
+        """Return the cells that `--where` accepts, for each of its columns that this table has."""
+        filters: dict[int, list[str]] = {}
         for text in self.options.where:
-            name, sign, wanted = text.partition("=")
-            if not sign:
+            name, equals_sign, cell = text.partition("=")
+            if not equals_sign:
                 raise UserError(f"--where {text} needs a column and a value, like depth=10.")
             if (column := table.only(name, "--where")) is not None:
-                found.setdefault(column, []).append(wanted)
-        return found
+                filters.setdefault(column, []).append(cell)
+        return filters
 
 
-def _is_number(name: str) -> bool:
-    return name.lstrip("#").isdigit()
+def detect_layout(table: Table, request: ReadRequest) -> Layout:
+    """Return the table's layout. Raise NotALog if it lacks the values or the times."""
+    matches = {role: table.matching(name) for role, name in request.quantities.items()}
+    value_columns = [column for columns in matches.values() for column in columns]
+    _check_no_side_by_side_blocks(table, request.sensor_ids, matches["value"])
+    times = find_time_columns(table, request.options.time_column, value_columns)
+    time_columns = list(times.parts.values()) if times else []
+    sensor_finder = SensorFinder(table, request.sensor_ids, request.options)
+
+    wide = WideLayoutFinder(sensor_finder, request.quantities).find(matches, time_columns)
+    melted = _melted_columns(table.header)
+    if table.format.sensor_names_quantity and not value_columns:
+        melted = _MeltedColumns([0], 1)  # Home Assistant's entity_id and state
+    if not wide and not value_columns and not melted:
+        raise _no_value_error(table, request.value)
+    if not times:
+        advice = "name it or them with --time-column"
+        raise table.lacks("no column of dates and times", advice, MatchLevel.VALUES)
+
+    if wide:
+        mappings = [
+            ColumnMapping(columns.get("value"), columns.get("truth"), sensor)
+            for sensor, columns in sorted(wide.items())
+        ]
+        return Layout(times, mappings, SensorSource("its columns' names"))
+
+    if melted and not value_columns:
+        quantity_columns = melted.quantity_columns
+        source = sensor_finder.find(time_columns, value_column=None)
+        mappings = [ColumnMapping(melted.number_column, None, source.sensor, request.value)]
+        if request.truth:
+            mappings.append(ColumnMapping(None, melted.number_column, source.sensor, request.truth))
+    else:
+        quantity_columns = []
+        value = table.only(request.value, "--value")
+        truth = table.only(request.truth, "--truth") if request.truth else None
+        source = sensor_finder.find([*time_columns, *value_columns], value)
+        mappings = [ColumnMapping(value, truth, source.sensor)]
+    constant_columns = _constant_columns(table, value_columns, melted, source)
+    return Layout(times, mappings, source, quantity_columns, constant_columns)
 
 
-def _is_layer(table: Table, column: int) -> bool:
-    """A depth that is a tag, or that changes with every row among a few, is no measurement."""
-    if not headers.LAYER.fullmatch(table.header[column]):
-        return False
-    codes, levels = distinct(table.first.column(column))
-    alternates = 2 * len(levels) <= min(len(codes), 24) and np.mean(np.diff(codes) != 0) > 0.9
-    return "_field" in table.header or bool(alternates)
-
-
-def _melted(header: Row) -> tuple[list[int], int] | None:
-    """In a table with a row for each quantity: the columns that may name it, and its number's."""
-    names = [column for name in QUANTITIES for column in headers.matching(header, name)]
-    # In a plain table, "field" beside "variable" is a piece of land.
-    if len(names) > 1 and not any(header[column].startswith("_") for column in names):
-        names = [column for column in names if headers.words(header[column]) != ["field"]]
-    number = headers.first_of(header, ("value", "reading"))
-    return (names, number) if names and number is not None else None
-
-
-def where(table: Table, column: int, cell: str) -> str:
-    """The option that keeps the rows with that cell."""
+def where_option(table: Table, column: int, cell: str) -> str:
+    """Return the `--where` option that keeps the rows with that cell in that column."""
     name = table.header[column]
-    if not name or "=" in name or table.matching(name) != [column] or name.startswith("-"):
+    if not name or "=" in name or name.startswith("-") or table.matching(name) != [column]:
         name = table.number(column).strip("'")
     return f"--where {shlex.quote(f'{name}={cell}')}"
 
 
-def quantities_in(table: Table, layout: Layout) -> list[str]:
-    found = (distinct(table.first.column(column))[1] for column in layout.quantity_columns)
-    return [text for texts in found for text in texts if text][:20]
+def _melted_columns(header: Row) -> _MeltedColumns | None:
+    """Return the columns of a melted table, or None if the header is not one's."""
+    columns = [c for name in QUANTITY_COLUMN_NAMES for c in headers.matching(header, name)]
+    # Beside "variable", a "field" is a piece of land, except in InfluxDB, which has "_field".
+    if len(columns) > 1 and not any(header[column].startswith("_") for column in columns):
+        columns = [column for column in columns if headers.words(header[column]) != ["field"]]
+    number_column = headers.first_of(header, NUMBER_COLUMN_NAMES)
+    if not columns or number_column is None:
+        return None
+    return _MeltedColumns(columns, number_column)
+
+
+def _constant_columns(
+    table: Table, value_columns: list[int], melted: _MeltedColumns | None, source: SensorSource
+) -> list[int]:
+    """Return the columns in which a change would mix two series of one sensor, such as a unit."""
+    pattern = table.format.constant_columns
+    columns = {
+        column
+        for column, name in enumerate(table.header)
+        if column not in value_columns
+        if re.fullmatch(pattern, name, re.IGNORECASE) or _is_layer_column(table, column)
+    }
+    if melted and (not value_columns or melted.number_column in value_columns):
+        columns.update(melted.quantity_columns)
+    if source.column is not None and source.sensor != UNKNOWN_SENSOR:
+        columns.add(source.column)
+    return sorted(columns)
+
+
+def _is_layer_column(table: Table, column: int) -> bool:
+    """Return whether a column like "depth" tells series apart, and is not itself a measurement.
+
+    It does if it is a tag in InfluxDB, or if it changes in nearly every row among a few values.
+    """
+    if not headers.LAYER_COLUMN.fullmatch(table.header[column]):
+        return False
+    if "_field" in table.header:
+        return True
+    codes, layers = factorize(table.first.column(column))
+    has_few_values = len(layers) <= min(len(codes) / 2, _MAX_LAYERS)
+    return has_few_values and bool(np.mean(np.diff(codes) != 0) > 0.9)
+
+
+def _check_no_side_by_side_blocks(
+    table: Table, sensor_ids: SensorIds, value_columns: list[int]
+) -> None:
+    """Raise UserError if each series has times of its own, as in "time,S1,time,S2"."""
+    if len(value_columns) == 1:
+        return
+    starts = differing_time_columns(table)
+    if not starts:
+        return
+    series_columns = value_columns or [
+        column
+        for column, name in enumerate(table.header)
+        if column not in starts and sensor_ids.in_header(name)
+    ]
+    blocks = pairwise([*starts, len(table.header)])
+    if all(any(start < column < end for column in series_columns) for start, end in blocks):
+        raise UserError(
+            f"{table.name}: the columns {' and '.join(map(table.label, starts[:8]))} each have "
+            "the times of those after them; put each block on a sheet or in a file of its own."
+        )
+
+
+def _no_value_error(table: Table, value: str) -> NotALog:
+    """Return the error for a table without the value, and suggest a column with a similar name."""
+    wanted = "".join(headers.words(value))
+    names = ["".join(headers.bare(name)) for name in table.header]
+    similar = [name for name in names if wanted in name]
+    similar = similar or difflib.get_close_matches(wanted, names, n=1, cutoff=0.6)
+    problem = f"no column {value!r}, nor one for each sensor"
+    if not similar or not similar[0]:
+        return table.lacks(problem, "check --value")
+    column = names.index(similar[0])
+    option = f"--value {table.number(column)}"
+    advice = f"for {table.header[column]!r}, give {option} instead"
+    return table.lacks(problem, advice, hint=table.per_file_hint(option))

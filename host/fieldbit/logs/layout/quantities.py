@@ -1,10 +1,11 @@
-"""The few quantities that loggers commonly write, so that one is not taken for another."""
+"""Knows the few quantities that loggers commonly write, so that one is not taken for another."""
 
 import re
 
 from fieldbit.tabular import headers
 
-_KINDS = {
+# A pattern for the lower-case words that name each quantity.
+_QUANTITY_WORDS = {
     "temperature": r"temp(?:s|eratur[ea]?s?)?|tair|tsoil",
     "humidity": r"rh|hum(?:id(?:ity)?)?|damp|(?:luft)?feuchte",
     "moisture": r"moisture|vwc|swc|damp|(?:boden)?feuchte",
@@ -15,28 +16,46 @@ _KINDS = {
     "rain": r"rain(?:fall)?|precip(?:itation)?",
     "wind": r"wind",
 }
-HOUSEKEEPING = {"battery", "signal"}  # never what a value under an unknown name stands for
+# A logger reports these about itself. A `--value` with an unknown name never stands for them.
+HOUSEKEEPING_QUANTITIES = {"battery", "signal"}
 _MEDIA = {"air", "soil", "water"}
-_FILLER = re.compile(
+# A word that may stand beside a quantity in a name, as in "Hourly soil moisture 10cm export".
+_FILLER_WORD = re.compile(
     r"\d+(?:[cm]?m)?|air|soil|water|relative|speed|level|data|logs?|export|values|readings|all|hourly"
 )
 
 
-def kinds_in(text: str) -> set[str]:
+def quantities_named(text: str) -> set[str]:
+    """Return the known quantities that a text names: "Temp_RH" has temperature and humidity."""
     words = headers.words(text)
-    return {kind for kind, names in _KINDS.items() for word in words if re.fullmatch(names, word)}
+    return {
+        quantity
+        for quantity, pattern in _QUANTITY_WORDS.items()
+        if any(re.fullmatch(pattern, word) for word in words)
+    }
 
 
-def differ(first: str, second: str) -> bool:
-    """Whether the names are surely of different things, as air and soil temperature are."""
-    media = [_MEDIA.intersection(headers.words(text)) for text in (first, second)]
-    pairs = (kinds_in(first), kinds_in(second)), media
-    return any(a and b and not a & b for a, b in pairs)
+def are_different_quantities(first: str, second: str) -> bool:
+    """Return whether two names surely mean different things.
+
+    "Temp" and "RH" do, and so do "Air temp" and "Soil temp". "Temp" and an unknown name do not.
+    """
+    first_media = _MEDIA.intersection(headers.words(first))
+    second_media = _MEDIA.intersection(headers.words(second))
+    differ_in_quantity = _conflict(quantities_named(first), quantities_named(second))
+    return differ_in_quantity or _conflict(first_media, second_media)
 
 
-def is_only_a_quantity(text: str) -> bool:
-    """As "Battery 2026" is, and "Wind farm" is not."""
-    rest = [
-        w for w in headers.bare(text) if not _FILLER.fullmatch(w) and not headers.is_unit(w, "")
+def _conflict(first: set[str], second: set[str]) -> bool:
+    """Return whether both sets have members, and none in common."""
+    return bool(first and second) and first.isdisjoint(second)
+
+
+def names_only_a_quantity(text: str) -> bool:
+    """Return whether a name is just a quantity, as "Battery 2026" is and "Wind farm" is not."""
+    words = [
+        word
+        for word in headers.bare(text)
+        if not _FILLER_WORD.fullmatch(word) and not headers.is_unit(word)
     ]
-    return bool(rest) and all(map(kinds_in, rest))
+    return bool(words) and all(map(quantities_named, words))

@@ -1,9 +1,19 @@
-"""Finds the deployment's sensors in a file's cells, headers, titles and name."""
+"""Finds the deployment's sensor ids in a file's cells, headers, titles and name.
+
+A sensor is referred to by its position in sensors.csv. Two terms recur:
+
+- A *short id*, such as 7 or B, turns up anywhere by chance. It counts only if the words around it
+  say that it is an id, as in "logger 7".
+- A *lookalike* has the form of an id but is not in sensors.csv, as S11 where there is only an S1.
+  It shows that a file is from some other sensor.
+"""
 
 import re
 import unicodedata
 from collections.abc import Sequence
+from enum import Enum, auto
 from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,196 +21,301 @@ from fieldbit.tabular import headers
 from fieldbit.tabular.csv_writer import unguard
 from fieldbit.tabular.parsing.timestamps import MONTHS
 
-UNKNOWN = -1
-Span = tuple[int, int, int]  # a sensor, its id's first word, and the word after
-# A short id, such as 7 or B, turns up anywhere by chance. The words around it say if it is one.
-_FOR = re.compile(
+UNKNOWN_SENSOR = -1
+# It stands where a date or the like was removed. It is a letter, so it keeps its neighbours apart.
+PLACEHOLDER = "ǂ"
+_MAX_ID_WORDS = 8
+
+# The word before a number shows whether it is an id, as in "logger 7", or not, as in "channel 7".
+_ID_WORD = re.compile(
     r"station|stn|site|sensor|logger|node|mote|plot|device|board|ibutton|hobo|serial|title|id"
     r"|location"
 )
-_AGAINST = re.compile(
+_NON_ID_WORD = re.compile(
     r"ch|chan|channel|kanal|port|input|part|month|week|day|year|v|ver|version|firmware|fw|rev|run"
     r"|sheet|table|tab|page|copy|export|download|backup|batch|file|config|configuration|depth|level"
     r"|trial|test|round|visit|model|type"
 )
-_NEUTRAL = ("no", "nr", "num", "number", "id", "name", "code")
-_UNIT = re.compile(r"[cmk]?m|s|sec\w*|min\w*|h|hours?|days?|wire|bits?|hz|v|of")
+_LINKING_WORDS = ("no", "nr", "num", "number", "id", "name", "code")  # as in "logger no 7"
+_ATTACHED_ID_WORD = re.compile(rf"(?<![a-z])({_ID_WORD.pattern})(?=\d)")  # as in "logger7"
+# The word after a number that is no id: "7 cm", "10 min", "1 wire", "2 of 3".
+_MEASURE_WORD = re.compile(r"[cmk]?m|s|sec\w*|min\w*|h|hours?|days?|wire|bits?|hz|v|of")
+
 _MONTH = rf"(?<![a-z])(?:{'|'.join(MONTHS)})(?:[a-z]*(?:ary|ch|il|ust|ber)|[ey])?(?![a-z])"
 _YEAR = r"(?:19|20)\d\d"
-_OFFSET = r"(?:[-+][01]\d[_:]?(?:00|30|45))?"
-_CLOCK = rf"(?:[-_t ]\d\d?(?:[-_.:h]?\d\d){{1,2}}{_OFFSET}(?!\d))?"
-# In this order: decimals, whole dates, parts of dates, and versions and times.
-_NO_IDS = [
+_UTC_OFFSET = r"(?:[-+][01]\d[_:]?(?:00|30|45))?"
+_CLOCK = rf"(?:[-_t ]\d\d?(?:[-_.:h]?\d\d){{1,2}}{_UTC_OFFSET}(?!\d))?"  # "_08-30-00", if any
+# Numbers that are no ids. They are removed from a lower-case text in this order.
+_NON_ID_NUMBERS = [
     re.compile(rf"(?<!\d)(?:{pattern})(?!\d)")
     for pattern in (
+        # a long decimal: "0.050000"
         r"\d\.\d{5,7}",
+        # a date with the year first: "2026-06-03_0830", "20260603"
         rf"{_YEAR}(?:[-_./ ]\d\d?(?!\d)){{2}}{_CLOCK}|{_YEAR}[01]\d[0-3]\d(?:\d{{2,6}}|{_CLOCK})",
+        # a date with the year last: "3.6.2026", "03-06-26"
         rf"(?:\d\d?[-_./ ]){{2}}{_YEAR}{_CLOCK}|\d\d?([-_./])\d\d?\1\d\d{_CLOCK}",
+        # a date with a month's name: "7 june", "jun 3, 2026"
         rf"(?:(?<![a-z])\d\d?[-_ .]?)?{_MONTH}(?:[-_ .,]*\d{{1,4}}(?!\d)){{0,2}}",
+        # a month in ISO 8601: "2026-06"
         rf"(?<!\d-){_YEAR}-\d\d",
+        # other parts of dates: "2026_6", "06_2026"
         rf"(?:\d\d?[-_./])?{_YEAR}[-_./ ]?\d\d?|\d\d?[-_./]{_YEAR}",
+        # a version or a time: "v2.7", "8:30"
         r"(?:(?<![a-z])v ?)?\d+(?:[.:]\d+)+",
     )
 ]
-GAP = "ǂ"  # stands where one of those was
+_COPY_NUMBER_OR_DEGREES = re.compile(r"\(\d+\)|[°º] ?[CFK]\b")  # "(2)" or "°C"
+_DEGREE_SIGN = re.compile(r"[°º] ?(?=[CFK](?![^\W_]))")  # the "°" of "°C"
+_BEFORE_BRACKETED_SCALE = re.compile(r"(?<=[(\[])(?=[CFK][)\]])")  # just before the C of "(C)"
+_INTEGER_AS_FLOAT = re.compile(r"^(\d+)\.0$")  # "7.0", as a spreadsheet may write the id 7
+_DIGITS_AND_LETTERS = re.compile(r"[^\d ].*\d|\d.*[^\d ]")  # "s1", but not "1" or "north"
+_SIGN = re.compile(r"[+*]|^-|-(?![^\W_])")  # the sign in "A+" or "A-", but not the dash in "A-1"
+
+
+class _Cue(Enum):
+    """What the words around a possible id say of it."""
+
+    ID = auto()  # "logger 7"
+    NONE = auto()  # "temp 7"
+    NOT_ID = auto()  # "channel 7" or "7 cm"
+
+
+class _Span(NamedTuple):
+    """The place of an id or a lookalike among a text's words, as `words[start:end]`."""
+
+    sensor: int
+    start: int
+    end: int
+
+    def contains(self, start: int, end: int) -> bool:
+        return self.start <= start and end <= self.end
+
+    def touches(self, other: "_Span") -> bool:
+        """Return whether the two spans overlap or are next to each other."""
+        return self.start <= other.end and other.start <= self.end
 
 
 class SensorIds:
+    """The ids in sensors.csv, indexed so that they can be found however a file writes them."""
+
     def __init__(self, ids: Sequence[str]) -> None:
         self.ids = ids
-        self._exact = {sensor: position for position, sensor in enumerate(ids)}
-        self._loose: dict[str, list[int]] = {}
-        for position, sensor in enumerate(ids):
-            if key := _key(headers.words(sensor)):
-                self._loose.setdefault(key, []).append(position)
-        self._shapes = {
-            _shape(key) for key in self._loose if re.search(r"[^\d ].*\d|\d.*[^\d ]", key)
-        }
-        self._shapes |= {_shape(finer) for key in self._loose for finer in _bearings(key)}
-        sizes = (len(key.split()) for key in (*self._loose, *self._shapes))
-        self._longest = min(max(sizes, default=1), 8)
+        self._by_id = {sensor_id: sensor for sensor, sensor_id in enumerate(ids)}
+        self._by_key: dict[str, list[int]] = {}
+        for sensor, sensor_id in enumerate(ids):
+            if key := _loose_key(headers.words(sensor_id)):
+                self._by_key.setdefault(key, []).append(sensor)
 
-    def named(self, text: str) -> int:
-        """The sensor whose id is the whole text, but for its case, spacing and leading zeros."""
-        for own in (text, unicodedata.normalize("NFC", unguard(text))):
-            if own in self._exact:
-                return self._exact[own]
-        text = re.sub(r"^(\d+)\.0$", r"\1", text)
-        found = self._loose.get(_key(headers.words(text)), [])
-        found = [sensor for sensor in found if _signs(text) == _signs(self.ids[sensor])]
-        return found[0] if len(found) == 1 else UNKNOWN
+        self._lookalike_shapes: set[str] = set()
+        for key in self._by_key:
+            if _DIGITS_AND_LETTERS.search(key):
+                self._lookalike_shapes.add(_id_shape(key))
+            self._lookalike_shapes.update(map(_id_shape, _finer_bearings(key)))
+        word_counts = (len(key.split()) for key in (*self._by_key, *self._lookalike_shapes))
+        self._max_words = min(max(word_counts, default=1), _MAX_ID_WORDS)
 
-    def in_cells(self, texts: Sequence[str], around: str) -> np.ndarray:
-        """With the pattern `around`, the id may be a part of the rest of a text."""
-        return np.array([self._in_cell(text, around) for text in texts], np.int32)
+    def lookup(self, text: str) -> int:
+        """Return the sensor whose id is the whole text, or UNKNOWN_SENSOR.
 
-    def _in_cell(self, text: str, around: str) -> int:
-        if (sensor := self.named(text)) != UNKNOWN or not around:
+        Letter case, spacing and leading zeros may differ, as long as only one sensor fits.
+        """
+        for spelling in (text, unicodedata.normalize("NFC", unguard(text))):
+            if spelling in self._by_id:
+                return self._by_id[spelling]
+        text = _INTEGER_AS_FLOAT.sub(r"\1", text)
+        sensors = self._by_key.get(_loose_key(headers.words(text)), [])
+        sensors = [sensor for sensor in sensors if _signs(text) == _signs(self.ids[sensor])]
+        return sensors[0] if len(sensors) == 1 else UNKNOWN_SENSOR
+
+    def in_cells(self, texts: Sequence[str], text_around_id: str) -> np.ndarray:
+        """Return the sensor that each text names, or UNKNOWN_SENSOR.
+
+        If the pattern `text_around_id` is not empty, what it matches is removed, and the id may be
+        any part of the rest. So "sensor.barn_temperature_2" can name the sensor "barn".
+        """
+        return np.array([self._in_cell(text, text_around_id) for text in texts], np.int32)
+
+    def _in_cell(self, text: str, text_around_id: str) -> int:
+        sensor = self.lookup(text)
+        if sensor != UNKNOWN_SENSOR or not text_around_id:
             return sensor
-        ids = self.in_label(re.sub(around, " ", text), alone=True)
-        return self.named(*ids) if len(ids) == 1 else UNKNOWN
+        ids = self.in_label(re.sub(text_around_id, " ", text), allow_lone_id=True)
+        return self.lookup(ids.pop()) if len(ids) == 1 else UNKNOWN_SENSOR
 
-    def looks_like_one(self, text: str) -> bool:
-        """Whether it is an id but for its numbers, as S11 is where there is an S1."""
-        return _shape(_key(headers.words(text))) in self._shapes
+    def has_id_shape(self, text: str) -> bool:
+        """Return whether the text is an id but for its numbers, as S11 is where there is an S1."""
+        return _id_shape(_loose_key(headers.words(text))) in self._lookalike_shapes
 
-    @staticmethod
-    def is_short(sensor: str) -> bool:
-        text = "".join(headers.words(sensor))
-        return len(text) < (5 if text.isdigit() else 3 if text.isalpha() else 2)
+    def in_label(self, text: str, allow_lone_id: bool = False, is_prose: bool = False) -> set[str]:
+        """Return the ids and the lookalikes in a title, or in the name of a file, folder or sheet.
 
-    def in_label(self, text: str, alone: bool = False, is_prose: bool = False) -> set[str]:
-        """The ids that a title or a name has, and what looks like one. "(2)" marks a copy."""
-        if (sensor := self.named(text)) != UNKNOWN:
+        With `allow_lone_id`, a short id counts if it is the only number, as in "temp_7". In prose,
+        even a lookalike needs a word like "logger" before it.
+        """
+        if (sensor := self.lookup(text)) != UNKNOWN_SENSOR:
             return {self.ids[sensor]}
-        text = re.sub(r"\(\d+\)|[°º] ?[CFK]\b", f" {GAP} ", text)
+        text = _COPY_NUMBER_OR_DEGREES.sub(f" {PLACEHOLDER} ", text)
         words = headers.words(text)
-        found = self._strangers(words, self._spans(words, text))
-        alike = {" ".join(words[a:b]).upper() for a, b in found if _cue(words, a, b) >= is_prose}
-        return alike | {self.ids[sensor] for sensor in self._within(text, alone, False)}
-
-    def _strangers(self, words: list[str], spans: list[Span]) -> list[tuple[int, int]]:
-        """The runs of words that look like an id, and are neither one nor a part of one."""
-        return [
-            (a, b)
-            for a in range(len(words))
-            for b in range(a + 1, min(a + self._longest, len(words)) + 1)
-            if _shape(key := _key(words[a:b])) in self._shapes and key not in self._loose
-            if not any(start <= a and b <= end for _, start, end in spans)
-            if not headers.is_unit(key, "")
-        ]
+        accepted_cues = (_Cue.ID,) if is_prose else (_Cue.ID, _Cue.NONE)
+        lookalikes = {
+            " ".join(words[span.start : span.end]).upper()
+            for span in self._lookalike_spans(words, self._id_spans(words, text))
+            if _cue(words, span.start, span.end) in accepted_cues
+        }
+        sensors = self._search(text, allow_lone_id=allow_lone_id, allow_years=False)
+        return lookalikes | {self.ids[sensor] for sensor in sensors}
 
     def in_header(self, text: str) -> dict[int, list[str]]:
-        """The sensors that a column's name has, each with the name's other words."""
-        if (sensor := self.named(text)) != UNKNOWN:
-            return {sensor: []}
-        spans = self._spans(words := headers.words(text), text)
-        # As in "S11 north", where there are a "north" and an S1.
-        if any(a <= y and x <= b for a, b in self._strangers(words, spans) for _, x, y in spans):
-            return {}
-        text = re.sub(r"[°º] ?(?=[CFK](?![^\W_]))", " deg", text)
-        unit_apart = re.sub(r"(?<=[(\[])(?=[CFK][)\]])", "deg", text)
-        return self._within(unit_apart, True, True) or self._within(text, True, True)
+        """Return the sensors in a column's name, each with the name's other words.
 
-    def _within(self, text: str, alone: bool, years: bool) -> dict[int, list[str]]:
-        """A short id needs a word like "logger" before it; or, if `alone` is enough, to be the
-        text's only number, dates and versions apart. One like 2026 needs that word, or `years`.
+        "Logger S1 Temp" gives the sensor S1 with ["temp"].
         """
+        if (sensor := self.lookup(text)) != UNKNOWN_SENSOR:
+            return {sensor: []}
         words = headers.words(text)
-        spans = self._spans(words, text)
-        if long := [(s, a, b) for s, a, b in spans if not self.is_short(self.ids[s])]:
-            return {sensor: _without(words, a, b) for sensor, a, b in long}
-        plain = unicodedata.normalize("NFKC", text).casefold()
-        for pattern in _NO_IDS:
-            plain = pattern.sub(f" {GAP} ", plain)
-        words = headers.words(re.sub(rf"(?<![a-z])({_FOR.pattern})(?=\d)", r"\1 ", plain))
-        in_years = [i for i, word in enumerate(words) if re.fullmatch(_YEAR, word)]
-        numbers = {
-            i for i, word in enumerate(words) if word.isdigit() and _cue(words, i, i + 1) >= 0
+        id_spans = self._id_spans(words, text)
+        # "S11 north" is not the sensor "north", where there is also an S1.
+        for lookalike in self._lookalike_spans(words, id_spans):
+            if any(map(lookalike.touches, id_spans)):
+                return {}
+        # The C of "°C" is never a sensor called C, and that of "(C)" only if there is no other.
+        text = _DEGREE_SIGN.sub(" deg", text)
+        for spelling in (_BEFORE_BRACKETED_SCALE.sub("deg", text), text):
+            if sensors := self._search(spelling, allow_lone_id=True, allow_years=True):
+                return sensors
+        return {}
+
+    def _search(self, text: str, allow_lone_id: bool, allow_years: bool) -> dict[int, list[str]]:
+        """Return the sensors in a text, each with its other words. Long ids exclude short ones."""
+        words = headers.words(text)
+        long_ids = {
+            span.sensor: _other_words(words, span)
+            for span in self._id_spans(words, text)
+            if not is_short_id(self.ids[span.sensor])
         }
-        cued, lone = {}, {}
-        for sensor, start, end in self._spans(words, text):
-            cue, own = _cue(words, start, end), " ".join(words[start:end])
-            like_a_month = re.fullmatch(r"0\d", own) and own != self.ids[sensor]
-            like_a_date = like_a_month or (start in in_years and not years)
-            is_only = numbers <= {*range(start, end), *in_years} or not own[0].isdigit()
-            if cue > 0:
-                cued[sensor] = _without(words, start, end)
-            elif alone and cue == 0 and is_only and not like_a_date:
-                lone[sensor] = _without(words, start, end)
-        return cued or lone
+        return long_ids or self._search_short_ids(text, allow_lone_id, allow_years)
 
-    def _spans(self, words: list[str], text: str) -> list[Span]:
-        """The ids among the words, without those that lie in a longer one."""
-        found: list[Span] = []
-        for size in range(min(len(words), self._longest), 0, -1):
-            for start in range(len(words) - size + 1):
-                sensors = self._loose.get(_key(words[start : start + size]), [])
-                sensors = [s for s in sensors if _signs(self.ids[s]) <= _signs(text)]
-                if len(sensors) > 1:  # as 7 and 007, or A and A+
-                    sensors = [s for s in sensors if self._is_spelt(s, text)]
-                inside = any(a <= start and start + size <= b for _, a, b in found)
-                if len(sensors) == 1 and not inside:
-                    found.append((sensors[0], start, start + size))
-        return found
+    def _search_short_ids(
+        self, text: str, allow_lone_id: bool, allow_years: bool
+    ) -> dict[int, list[str]]:
+        """Return the sensors whose ids follow a word like "logger", each with the other words.
 
-    def _is_spelt(self, sensor: int, text: str) -> bool:
-        return bool(re.search(rf"(?<![^\W_]){re.escape(self.ids[sensor])}(?![^\W_]|[-+*])", text))
+        If there are none, `allow_lone_id` accepts an id when the text has no other number, apart
+        from dates and versions. A lone id like 2026 also needs `allow_years`.
+        """
+        words = _words_without_dates(text)
+        years = {index for index, word in enumerate(words) if re.fullmatch(_YEAR, word)}
+        numbers = {
+            index
+            for index, word in enumerate(words)
+            if word.isdigit() and _cue(words, index, index + 1) is not _Cue.NOT_ID
+        }
+        introduced, lone = {}, {}
+        for span in self._id_spans(words, text):
+            cue = _cue(words, span.start, span.end)
+            if cue is _Cue.ID:
+                introduced[span.sensor] = _other_words(words, span)
+            elif cue is _Cue.NONE and allow_lone_id:
+                written = " ".join(words[span.start : span.end])
+                may_be_month = re.fullmatch(r"0\d", written) and written != self.ids[span.sensor]
+                may_be_year = span.start in years and not allow_years
+                other_numbers = numbers - years - set(range(span.start, span.end))
+                is_one_of_several = written[0].isdigit() and other_numbers
+                if not (may_be_month or may_be_year or is_one_of_several):
+                    lone[span.sensor] = _other_words(words, span)
+        return introduced or lone
+
+    def _id_spans(self, words: list[str], text: str) -> list[_Span]:
+        """Return the ids among a text's words, longest first, without those inside a longer one."""
+        spans: list[_Span] = []
+        for length in range(min(len(words), self._max_words), 0, -1):
+            for start in range(len(words) - length + 1):
+                end = start + length
+                sensors = self._by_key.get(_loose_key(words[start:end]), [])
+                sensors = [sensor for sensor in sensors if _signs(self.ids[sensor]) <= _signs(text)]
+                if len(sensors) > 1:  # such as 7 and 007, or A and A+
+                    sensors = [s for s in sensors if _is_spelt_exactly(self.ids[s], text)]
+                if len(sensors) == 1 and not any(span.contains(start, end) for span in spans):
+                    spans.append(_Span(sensors[0], start, end))
+        return spans
+
+    def _lookalike_spans(self, words: list[str], id_spans: list[_Span]) -> list[_Span]:
+        """Return the runs of words that look like an id, but are neither one nor a part of one."""
+        spans = []
+        for start in range(len(words)):
+            for end in range(start + 1, min(start + self._max_words, len(words)) + 1):
+                key = _loose_key(words[start:end])
+                if _id_shape(key) not in self._lookalike_shapes or key in self._by_key:
+                    continue
+                is_part_of_id = any(span.contains(start, end) for span in id_spans)
+                if not is_part_of_id and not headers.is_unit(key):  # "m3" beside a sensor M1
+                    spans.append(_Span(UNKNOWN_SENSOR, start, end))
+        return spans
 
 
-def _key(words: Sequence[str]) -> str:
-    # A spreadsheet turns the id 007 into 7.
-    return " ".join(word.lstrip("0") or "0" if word.isdigit() else word for word in words)
+def is_short_id(sensor_id: str) -> bool:
+    """Return whether an id could turn up by chance: one of under five digits or three letters."""
+    text = "".join(headers.words(sensor_id))
+    if text.isdigit():
+        return len(text) < 5
+    return len(text) < (3 if text.isalpha() else 2)
 
 
-def _shape(key: str) -> str:
+def _loose_key(words: Sequence[str]) -> str:
+    """Join an id's words without leading zeros, since a spreadsheet turns the id 007 into 7."""
+    return " ".join((word.lstrip("0") or "0") if word.isdigit() else word for word in words)
+
+
+def _id_shape(key: str) -> str:
+    """Return the key with a 9 for each one or two digits, so that "s1" and "s11" are both "s9"."""
     return re.sub(r"\d\d?", "9", key)
 
 
-def _bearings(key: str) -> list[str]:
-    """Where there is a "north", a "north east" is another place."""
-    finer = list(product(("north", "south"), ("east", "west")))
-    return [key.replace(w, " ".join(pair)) for w in key.split() for pair in finer if w in pair]
+def _finer_bearings(key: str) -> list[str]:
+    """Return the names of other places near a compass point: "north east" for "north"."""
+    return [
+        key.replace(word, " ".join(bearing))
+        for word in key.split()
+        for bearing in product(("north", "south"), ("east", "west"))
+        if word in bearing
+    ]
 
 
 def _signs(text: str) -> set[str]:
-    """What tells A+ from A-."""
-    return set(re.findall(r"[+*]|^-|-(?![^\W_])", text))
+    """Return the signs in a text, which are all that tells the id A+ from A-."""
+    return set(_SIGN.findall(text))
 
 
-def _cue(words: list[str], start: int, end: int) -> int:
-    """1 if those words are said to be an id, -1 if something else, and 0 if nothing is said."""
-    if end < len(words) and words[start].isdigit() and _UNIT.fullmatch(words[end]):
-        return -1
+def _is_spelt_exactly(sensor_id: str, text: str) -> bool:
+    """Return whether the text has the id letter for letter, as a word with no sign after it."""
+    return bool(re.search(rf"(?<![^\W_]){re.escape(sensor_id)}(?![^\W_]|[-+*])", text))
+
+
+def _words_without_dates(text: str) -> list[str]:
+    """Return the words with a placeholder for each date or version, and "logger7" as two words."""
+    text = unicodedata.normalize("NFKC", text).casefold()
+    for pattern in _NON_ID_NUMBERS:
+        text = pattern.sub(f" {PLACEHOLDER} ", text)
+    return headers.words(_ATTACHED_ID_WORD.sub(r"\1 ", text))
+
+
+def _cue(words: list[str], start: int, end: int) -> _Cue:
+    """Return what the neighbours of `words[start:end]` say about its being an id."""
+    if end < len(words) and words[start].isdigit() and _MEASURE_WORD.fullmatch(words[end]):
+        return _Cue.NOT_ID
     before = words[:start]
-    while len(before) > 1 and before[-1] in _NEUTRAL:
+    while len(before) > 1 and before[-1] in _LINKING_WORDS:
         before.pop()
-    last = before[-1] if before else ""
-    return 1 if _FOR.fullmatch(last) else -1 if _AGAINST.fullmatch(last) else 0
+    previous_word = before[-1] if before else ""
+    if _ID_WORD.fullmatch(previous_word):
+        return _Cue.ID
+    return _Cue.NOT_ID if _NON_ID_WORD.fullmatch(previous_word) else _Cue.NONE
 
 
-def _without(words: list[str], start: int, end: int) -> list[str]:
-    before = words[:start]
-    while before and (before[-1] in _NEUTRAL or _FOR.fullmatch(before[-1])):
+def _other_words(words: list[str], span: _Span) -> list[str]:
+    """Return the words without an id, and without any like "logger no" that introduce it."""
+    before = words[: span.start]
+    while before and (before[-1] in _LINKING_WORDS or _ID_WORD.fullmatch(before[-1])):
         before.pop()
-    return [word for word in before + words[end:] if word != GAP]
+    return [word for word in before + words[span.end :] if word != PLACEHOLDER]

@@ -1,4 +1,4 @@
-"""Works out which sensor a table's rows are from. It stops where chance could explain the signs."""
+"""Works out which sensor a table's rows are from, and refuses where the signs could be chance."""
 
 import re
 import shlex
@@ -7,191 +7,285 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fieldbit.logs.layout.labels import declared_ids, labels_of
-from fieldbit.logs.layout.sensor_ids import UNKNOWN, SensorIds
+from fieldbit.logs.layout.sensor_ids import UNKNOWN_SENSOR, SensorIds, is_short_id
+from fieldbit.logs.layout.sensor_labels import declared_ids, find_labels
 from fieldbit.tabular import headers
-from fieldbit.tabular.chunks import distinct
+from fieldbit.tabular.chunks import distinct_texts, factorize
 from fieldbit.tabular.options import ReadOptions
-from fieldbit.tabular.per_file import is_called
-from fieldbit.tabular.sources import Near, NotALog
+from fieldbit.tabular.per_file import matches_file
+from fieldbit.tabular.sources import MatchLevel, NotALog
 from fieldbit.tabular.table import Table
 from fieldbit_codegen.common.errors import UserError
 
-_PROBES = ("sensor", "id", "code", "plot")
-_GIVEN = "--station"
+_FROM_OPTION = "--station"
+# A column with such a name may only number the probes of the logger that the file is named after.
+_PROBE_COLUMN_NAMES = ("sensor", "id", "code", "plot")
+_SITE_COLUMN_NAME = re.compile("(?i)station|stn|site")
+_MAX_ROW_NUMBER_DIGITS = 17  # so that it fits in 64 bits
 
 
-class Origin(NamedTuple):
-    """One `sensor`, or those in a `column`. With both, that column must name only one."""
+class SensorSource(NamedTuple):
+    """Where a table's rows get their sensor: one `sensor` for all, or each its own from a `column`.
 
-    how: str
-    sensor: int = UNKNOWN
+    With both, all rows go to `sensor`, and the column must have the same text in all of them.
+    """
+
+    description: str  # for the user, such as "its folder's name"
+    sensor: int = UNKNOWN_SENSOR
     column: int | None = None
 
     @property
-    def is_one_inferred(self) -> bool:
+    def is_one_inferred_sensor(self) -> bool:
         """Whether all rows go to one sensor, which the user did not name."""
-        return self.sensor != UNKNOWN and self.how != _GIVEN
+        return self.sensor != UNKNOWN_SENSOR and self.description != _FROM_OPTION
 
 
-def station_option(table: Table, sensor: str, other: Table | None = None) -> str:
-    """The option that gives the table to that sensor, and not the `other`."""
+def station_option(table: Table, sensor_id: str, other: Table | None = None) -> str:
+    """Return a `--station FILE=ID` option that fits this table, and not the `other` one."""
     path = table.file.path
-    names = [path.name] * table.file.chosen + [str(path)]
-    own = (name for name in names if not other or not is_called(name, other.file.path, other.sheet))
-    name = next(own, table.sheet)
-    return f"--station {shlex.quote(f'{name}={sensor}')}"
+    names = [path.name, str(path)] if table.file.is_named_by_user else [str(path)]
+    if other:
+        names = [name for name in names if not matches_file(name, other.file.path, other.sheet)]
+    name = names[0] if names else table.sheet
+    return f"--station {shlex.quote(f'{name}={sensor_id}')}"
 
 
-class Attribution:
-    def __init__(self, table: Table, stations: SensorIds, options: ReadOptions) -> None:
-        self.table, self.stations, self.options = table, stations, options
+class SensorFinder:
+    """Weighs the evidence on one table's sensor: the options, its columns and its labels.
 
-    def origin(self, taken: Sequence[int], value: int | None) -> Origin:
-        """By the options, or else a column of ids, or else the labels."""
-        table, named, columns = self.table, self.options.station_column, self._columns(taken)
-        known = table.matching(named)[:1] if named else self._with_sensors(columns)
-        sure = any(map(self._is_sure, known))
-        known = [column for column in known if not self._is_other_id(column, known)]
-        if (given := self.given(sure)) is not None:
-            return Origin(_GIVEN, given, next(iter(known or columns), None))
-        if named:
-            return self._in_column(table.named(named, "--station-column"))
-        if any(not np.array_equal(self._sensors(c), self._sensors(known[0])) for c in known[1:]):
-            raise table.choice("the sensor could be in column", sorted(known), "--station-column")
-        if sure:
-            return self._in_column(known[0])
-        if alike := [c for c in columns if not known and self._has_strangers(c)]:
-            return self._in_column(alike[0])
-        # A column called "sensor" may count the probes of the logger that the file is named after.
-        if known and headers.first_of([table.header[known[0]]], _PROBES) is None:
-            return self._in_column(known[0])
-        labelled = self._labelled(value, *known[:1])
-        if known:
-            if labelled and set(self._sensors(known[0]).tolist()) - {UNKNOWN, labelled.sensor}:
-                says = f"{labelled.how} says {self.stations.ids[labelled.sensor]!r}"
-                why = f"{says}, but column {table.label(known[0])} names others"
-                raise self._unsure(why, labelled.sensor, known[0])
-            return self._in_column(known[0])
-        if labelled:  # a station's own number may be in the column, and mine in the name
-            own = [c for c in columns if re.search("(?i)station|stn|site", table.header[c])]
-            return labelled._replace(column=next(iter(own), None))
-        return self._unlabelled(taken, columns)
+    Columns are judged on the table's first chunk.
+    """
 
-    def _unlabelled(self, taken: Sequence[int], columns: list[int]) -> Origin:
-        table, declared = self.table, declared_ids(self.table)
-        others = self._with_sensors([c for c in range(len(table.header)) if c not in taken])
-        sure = list(filter(self._is_sure, others))
-        if columns and not table.format.station and not sure:
-            return self._in_column(columns[0])  # whose rows will be counted as strangers'
-        if len(self.stations.ids) == 1 and table.file.chosen:
-            return Origin("the only sensor", 0)
-        if declared and not table.file.chosen:
-            raise self._of_a_stranger(declared[0])
-        says = f"It names {declared[0]!r}, which is not in sensors.csv" if declared else ""
-        others = sure or [column for column in others if not self._counts_rows(column)]
-        raise self._unsure(says or "Nothing in it or its name is surely an id", 0, *others[:1])
+    def __init__(self, table: Table, sensor_ids: SensorIds, options: ReadOptions) -> None:
+        self.table = table
+        self.sensor_ids = sensor_ids
+        self.options = options
 
-    def _labelled(self, value: int | None, *column: int) -> Origin | None:
-        labels, stations = labels_of(self.table, self.stations, value), self.stations
+    def find(self, used_columns: Sequence[int], value_column: int | None) -> SensorSource:
+        """Return the source of the sensor: the options, or else a column of ids, or else a label.
+
+        `used_columns` hold times and values. Raise UserError if the evidence is weak or conflicts,
+        and NotALog if the table is from a sensor that is not in sensors.csv.
+        """
+        table = self.table
+        chosen_name = self.options.station_column
+        candidates = self._candidate_columns(used_columns)
+        if chosen_name:
+            id_columns = table.matching(chosen_name)[:1]
+        else:
+            id_columns = self._with_known_ids(candidates)
+        has_long_ids = any(map(self._has_long_id, id_columns))
+        id_columns = [c for c in id_columns if not self._is_unrelated_id(c, id_columns)]
+
+        sensor = self.sensor_from_option(has_id_column=has_long_ids)
+        if sensor is not None:
+            return SensorSource(_FROM_OPTION, sensor, next(iter(id_columns or candidates), None))
+        if chosen_name:
+            return self._column_source(table.named(chosen_name, "--station-column"))
+        if id_columns:
+            return self._from_id_columns(id_columns, has_long_ids, value_column)
+        for column in candidates:
+            if self._has_lookalikes(column):
+                return self._column_source(column)
+        if labelled := self._from_labels(value_column):
+            # A column may have a network's own number for the site. It must then be constant.
+            site_columns = (c for c in candidates if _SITE_COLUMN_NAME.search(table.header[c]))
+            return labelled._replace(column=next(site_columns, None))
+        return self._without_evidence(used_columns, candidates)
+
+    def has_sensor_column(self, used_columns: Sequence[int]) -> bool:
+        """Return whether the user chose a column of ids, or the table has one with known ids."""
+        if self.options.station_column:
+            return True
+        return bool(self._with_known_ids(self._candidate_columns(used_columns)))
+
+    def sensor_from_option(self, has_id_column: bool) -> int | None:
+        """Return the sensor that `--station` gives this table, or None if it gives none.
+
+        The first FILE=ID that fits the table holds. A bare ID holds for the other tables, unless
+        they have a column of ids. Raise UserError for an id that is not in sensors.csv.
+        """
+        default_sensor = None
+        for text in self.options.station:
+            pattern, sensor_id = self._split_station_option(text)
+            sensor = self.sensor_ids.lookup(sensor_id)
+            if sensor == UNKNOWN_SENSOR:
+                known_id = self.sensor_ids.ids[0]
+                example = shlex.quote(f"{pattern}={known_id}" if pattern else known_id)
+                raise UserError(
+                    f"sensors.csv has no {sensor_id!r}; give one that it has, like "
+                    f"--station {example}"
+                )
+            if pattern and matches_file(pattern, self.table.file.path, self.table.sheet):
+                return sensor
+            if not pattern and not has_id_column:
+                default_sensor = sensor
+        return default_sensor
+
+    def _split_station_option(self, text: str) -> tuple[str, str]:
+        """Return the FILE and the ID in "FILE=ID". FILE is "" for a bare id, which may have "="."""
+        if text in self.sensor_ids.ids:
+            return "", text
+        before, _, after = text.partition("=")
+        return (before, after) if after else ("", before)
+
+    def _from_id_columns(
+        self, id_columns: list[int], has_long_ids: bool, value_column: int | None
+    ) -> SensorSource:
+        """Return the first column of ids, unless another one or a label contradicts it."""
+        table = self.table
+        column, *others = id_columns
+        if any(not np.array_equal(self._sensors(c), self._sensors(column)) for c in others):
+            problem = "the sensor could be in column"
+            raise table.ambiguity_error(problem, sorted(id_columns), "--station-column")
+
+        has_probe_name = headers.first_of([table.header[column]], _PROBE_COLUMN_NAMES) is not None
+        if has_probe_name and not has_long_ids:
+            labelled = self._from_labels(value_column, suggested_column=column)
+            if labelled and self._known_sensors(column) - {labelled.sensor}:
+                reason = (
+                    f"{labelled.description} says {self.sensor_ids.ids[labelled.sensor]!r}, "
+                    f"but column {table.label(column)} names others"
+                )
+                raise self._unsure_error(reason, labelled.sensor, column)
+        return self._column_source(column)
+
+    def _from_labels(
+        self, value_column: int | None, suggested_column: int | None = None
+    ) -> SensorSource | None:
+        """Return the one sensor that all the labels name, or None if there are no labels.
+
+        Raise an error if they disagree, or name only sensors that are not in sensors.csv.
+        """
+        labels = find_labels(self.table, self.sensor_ids, value_column)
         if not labels:
             return None
-        common = set.intersection(*(label.ids for label in labels))
-        known = [s for one in labels for s in map(stations.named, sorted(one.ids)) if s != UNKNOWN]
-        if len(common) == 1 and (sensor := stations.named(*common)) != UNKNOWN:
-            return Origin(min(labels, key=lambda label: len(label.ids)).how, sensor)
-        why = ", but ".join(map(str, labels))
-        if not known and (self.table.sheet or not self.table.file.chosen):
-            raise self._of_a_stranger(min(labels[0].ids))
-        if not known:
-            why += ", which is not in sensors.csv"
-        raise self._unsure(why, known[0] if known else 0, *column)
+        common_ids = set.intersection(*(label.ids for label in labels))
+        sensor = self.sensor_ids.lookup(*common_ids) if len(common_ids) == 1 else UNKNOWN_SENSOR
+        if sensor != UNKNOWN_SENSOR:
+            clearest = min(labels, key=lambda label: len(label.ids))
+            return SensorSource(clearest.place, sensor)
 
-    def _in_column(self, column: int) -> Origin:
-        """Some loggers write their id in the first row alone."""
-        codes, texts = distinct(self.table.first.column(column))
-        is_once = len(texts) == 2 and not texts[1] and np.count_nonzero(codes == 0) == 1
-        sensor = int(self._sensors(column)[0]) if is_once else UNKNOWN
-        return Origin(f"column {self.table.label(column)}", sensor, column)
+        reason = ", but ".join(map(str, labels))
+        sensors = (self.sensor_ids.lookup(text) for label in labels for text in sorted(label.ids))
+        known_sensors = [sensor for sensor in sensors if sensor != UNKNOWN_SENSOR]
+        if known_sensors:
+            raise self._unsure_error(reason, known_sensors[0], suggested_column)
+        if self.table.sheet or not self.table.file.is_named_by_user:
+            raise self._unlisted_sensor_error(min(labels[0].ids))
+        raise self._unsure_error(f"{reason}, which is not in sensors.csv", 0, suggested_column)
 
-    def _of_a_stranger(self, sensor: str) -> NotALog:
-        option = station_option(self.table, self.stations.ids[0])
-        why = f"is from {sensor!r}, which is not in sensors.csv"
-        return NotALog(
-            self.table.name, why, f"; add it there, or say whose it is, like {option}", Near.VALUES
+    def _without_evidence(self, used_columns: Sequence[int], candidates: list[int]) -> SensorSource:
+        """Return a source when no label and no usual column has a known id, or raise an error."""
+        table = self.table
+        free_columns = [column for column in range(len(table.header)) if column not in used_columns]
+        with_ids = self._with_known_ids(free_columns)
+        with_long_ids = list(filter(self._has_long_id, with_ids))
+        if candidates and not table.format.sensor_id_pattern and not with_long_ids:
+            return self._column_source(candidates[0])  # its rows will be left out, with their ids
+        if len(self.sensor_ids.ids) == 1 and table.file.is_named_by_user:
+            return SensorSource("the only sensor", 0)
+
+        reason = "Nothing in it or its name is surely an id"
+        if declared := declared_ids(table):
+            if not table.file.is_named_by_user:
+                raise self._unlisted_sensor_error(declared[0])
+            reason = f"It names {declared[0]!r}, which is not in sensors.csv"
+        suggestions = with_long_ids or [c for c in with_ids if not self._is_row_counter(c)]
+        raise self._unsure_error(reason, 0, next(iter(suggestions), None))
+
+    def _column_source(self, column: int) -> SensorSource:
+        """Return a column as the source. An id in the first row alone holds for all rows."""
+        codes, texts = factorize(self.table.first.column(column))
+        is_only_in_first_row = (
+            len(texts) == 2 and not texts[1] and np.count_nonzero(codes == 0) == 1
         )
+        sensor = int(self._sensors(column)[0]) if is_only_in_first_row else UNKNOWN_SENSOR
+        return SensorSource(f"column {self.table.label(column)}", sensor, column)
 
-    def _unsure(self, why: str, sensor: int, column: int | None = None) -> UserError:
-        other = "put just the id in the file's name"
+    def _unlisted_sensor_error(self, sensor_id: str) -> NotALog:
+        """Return the error for a table from a sensor that is not in sensors.csv."""
+        option = station_option(self.table, self.sensor_ids.ids[0])
+        reason = f"is from {sensor_id!r}, which is not in sensors.csv"
+        advice = f"; add it there, or say whose it is, like {option}"
+        return NotALog(self.table.name, reason, advice, MatchLevel.VALUES)
+
+    def _unsure_error(self, reason: str, sensor: int, column: int | None) -> UserError:
+        """Return an error that asks for the sensor, and suggests that sensor and that column."""
+        table = self.table
+        alternative = "put just the id in the file's name"
         if column is not None:
-            option = self.table.offer(f"--station-column {self.table.number(column)}")
-            other = f"take column {self.table.label(column)} with {option}"
+            option = table.option_hint(f"--station-column {table.number(column)}")
+            alternative = f"take column {table.label(column)} with {option}"
         return UserError(
-            f"{self.table.name}: which sensor is this from? {why[0].upper()}{why[1:]}. Say it like "
-            f"{station_option(self.table, self.stations.ids[sensor])} or {other}"
+            f"{table.name}: which sensor is this from? {reason[0].upper()}{reason[1:]}. Say it "
+            f"like {station_option(table, self.sensor_ids.ids[sensor])} or {alternative}"
         )
 
-    def given(self, has_its_own: bool) -> int | None:
-        """From --station. A bare id is for the files that have no column of sensors."""
-        found = None
-        for text in self.options.station:
-            pattern, _, sensor = (
-                ("", "", text) if text in self.stations.ids else text.partition("=")
-            )
-            pattern, sensor = (pattern, sensor) if sensor else ("", pattern)
-            if self.stations.named(sensor) == UNKNOWN:
-                raise UserError(
-                    f"sensors.csv has no {sensor!r}; give one that it has, like --station "
-                    + shlex.quote(f"{pattern}=" * bool(pattern) + self.stations.ids[0])
-                )
-            if pattern and is_called(pattern, self.table.file.path, self.table.sheet):
-                return self.stations.named(sensor)
-            if not pattern and not has_its_own:
-                found = self.stations.named(sensor)
-        return found
+    def _candidate_columns(self, used_columns: Sequence[int]) -> list[int]:
+        """Return the columns whose names suggest ids, the likeliest first.
 
-    def _columns(self, taken: Sequence[int]) -> list[int]:
-        """Those whose names allow it. A bare "id" that counts the rows is none."""
-        header = ["" if i in taken else cell for i, cell in enumerate(self.table.header)]
-        found = [i for name in headers.STATION for i in headers.matching(header, name)]
-        found.sort(key=lambda index: headers.words(header[index]) == ["id"])
-        if not self._with_sensors(found):
-            found += self._with_sensors(headers.matching(header, "plot"))
-        if pattern := self.table.format.station_columns:
-            declared = [i for i, cell in enumerate(header) if cell and re.fullmatch(pattern, cell)]
-            declared = [c for c in declared if not headers.LAYER.fullmatch(header[c])]
-            found += self._with_sensors(declared) or declared * (len(declared) == 1)
-        ids = [c for c in found if headers.bare(header[c])[:1] == ["id"]]
-        return [c for c in dict.fromkeys(found) if c not in ids or not self._counts_rows(c)]
+        A bare "id" comes after the other usual names, and is left out if it only counts the rows.
+        """
+        header = self.table.header_without(used_columns)
+        columns = [column for name in headers.STATION for column in headers.matching(header, name)]
+        columns.sort(key=lambda column: headers.words(header[column]) == ["id"])
+        if not self._with_known_ids(columns):
+            columns += self._with_known_ids(headers.matching(header, "plot"))
+        if pattern := self.table.format.sensor_columns:
+            in_format = [
+                column
+                for column, name in enumerate(header)
+                if name and re.fullmatch(pattern, name) and not headers.LAYER_COLUMN.fullmatch(name)
+            ]
+            columns += in_format if len(in_format) == 1 else self._with_known_ids(in_format)
+        return [
+            column
+            for column in dict.fromkeys(columns)
+            if not (headers.bare(header[column])[:1] == ["id"] and self._is_row_counter(column))
+        ]
 
-    def _is_other_id(self, column: int, known: list[int]) -> bool:
-        """A bare "id" is something else, beside a column with surer ids or with more of them."""
-        if headers.words(self.table.header[column]) != ["id"] or self._is_sure(column):
+    def _is_unrelated_id(self, column: int, id_columns: list[int]) -> bool:
+        """Return whether a column called just "id" seems to be about something other than sensors.
+
+        It does if it has only short ids, and another column has long ones, or ids in more rows.
+        """
+        if headers.words(self.table.header[column]) != ["id"] or self._has_long_id(column):
             return False
-        found = {c: np.count_nonzero(self._sensors(c) != UNKNOWN) for c in known}
-        return any(self._is_sure(c) or found[c] > found[column] for c in known)
+        id_counts = {c: np.count_nonzero(self._sensors(c) != UNKNOWN_SENSOR) for c in id_columns}
+        return any(self._has_long_id(c) or id_counts[c] > id_counts[column] for c in id_columns)
 
-    def _counts_rows(self, column: int) -> bool:
-        codes, texts = distinct(self.table.first.column(column))
-        numbers = [int(text) for text in texts[:1000] if text.isdecimal() and len(text) < 18]
-        once = np.mean(np.bincount(codes) == 1) > 0.9 if len(codes) else False
-        return len(numbers) > 1 and bool(once) and set(np.abs(np.diff(numbers))) == {1}
+    def _is_row_counter(self, column: int) -> bool:
+        """Return whether a column counts up or down by one, and seldom repeats a number."""
+        codes, texts = factorize(self.table.first.column(column))
+        numbers = [
+            int(text)
+            for text in texts[:1000]
+            if text.isdecimal() and len(text) <= _MAX_ROW_NUMBER_DIGITS
+        ]
+        if len(numbers) < 2:
+            return False
+        seldom_repeats = np.mean(np.bincount(codes) == 1) > 0.9
+        return bool(seldom_repeats) and set(np.abs(np.diff(numbers))) == {1}
 
     def _sensors(self, column: int) -> np.ndarray:
-        codes, texts = distinct(self.table.first.column(column))
-        return self.stations.in_cells(texts, self.table.format.around_id)[codes]
+        """Return the sensor that each row has in that column, or UNKNOWN_SENSOR."""
+        codes, texts = factorize(self.table.first.column(column))
+        return self.sensor_ids.in_cells(texts, self.table.format.text_around_id)[codes]
 
-    def _has_strangers(self, column: int) -> bool:
-        texts = distinct(self.table.first.column(column))[1]
-        return any(map(self.stations.looks_like_one, texts[:100]))
+    def _known_sensors(self, column: int) -> set[int]:
+        return set(np.unique(self._sensors(column)).tolist()) - {UNKNOWN_SENSOR}
 
-    def _is_sure(self, column: int) -> bool:
-        """Whether it has an id that could not be there by chance."""
-        sensors = set(np.unique(self._sensors(column)).tolist()) - {UNKNOWN}
-        return not all(self.stations.is_short(self.stations.ids[sensor]) for sensor in sensors)
+    def _with_known_ids(self, columns: Sequence[int]) -> list[int]:
+        """Return those of the columns that have any id from sensors.csv."""
+        return [column for column in columns if (self._sensors(column) != UNKNOWN_SENSOR).any()]
 
-    def _with_sensors(self, columns: Sequence[int]) -> list[int]:
-        return [column for column in columns if (self._sensors(column) != UNKNOWN).any()]
+    def _has_long_id(self, column: int) -> bool:
+        """Return whether the column has an id that could not be there by chance."""
+        ids = (self.sensor_ids.ids[sensor] for sensor in self._known_sensors(column))
+        return not all(map(is_short_id, ids))
 
-    def has_sensor_column(self, taken: Sequence[int]) -> bool:
-        return bool(self.options.station_column or self._with_sensors(self._columns(taken)))
+    def _has_lookalikes(self, column: int) -> bool:
+        """Return whether the column has texts in the form of the ids, such as S11 beside S1."""
+        texts = distinct_texts(self.table.first.column(column))
+        return any(map(self.sensor_ids.has_id_shape, texts[:100]))

@@ -6,89 +6,124 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fieldbit.tabular.chunks import Cells, Chunk, distinct
+from fieldbit.tabular.chunks import Cells, Chunk, factorize
 from fieldbit.tabular.parsing.numbers import Numbers
 from fieldbit.tabular.parsing.timestamps import (
-    Stamps,
-    clock_notation,
-    day_seconds,
+    DAY_SECONDS,
+    NOON_SECONDS,
+    Timestamps,
+    date_seconds,
+    detect_clock_notation,
     month_number,
     parse_clocks,
-    parse_stamps,
+    parse_timestamps,
 )
-from fieldbit.tabular.parsing.timezones import to_utc, zone_of, zone_offset
+from fieldbit.tabular.parsing.timezones import MAX_OFFSET_HOURS, lookup_zone, to_utc, zone_offset
 from fieldbit_codegen.model.base import Array
+
+# The column of each part of a time. The day is in one of:
+#   "date", which may have a time of day too
+#   "year", "month" and "day"
+#   "year" and "day of year"
+# Optional are "clock" (a time of day, or an hour), "minute", "second", "am pm" and "zone".
+TimeParts = dict[str, int]
+
+_OFFSET_HOURS = re.compile(r"[-+]?\d\d?(\.\d+)?")  # "8", "-3.5"
 
 
 @dataclass
 class TimeColumns:
-    """`at` has the column of each part: a date, or a year and the like; a clock; a zone."""
+    """The columns that hold a table's times."""
 
-    at: dict[str, int]
-    abbreviations: Mapping[str, float]
-    note: str = ""
-    notation: str = ""
+    parts: TimeParts
+    zone_abbreviations: Mapping[str, float]  # the format's own, in hours east of UTC
+    note: str = ""  # for the user, if another column could have been the time
+    clock_notation: str = ""  # set by the first chunk that shows it
 
     @property
     def columns(self) -> list[int]:
-        return [column for part, column in self.at.items() if part != "zone"]
+        """The columns of all the parts but the zone."""
+        return [column for part, column in self.parts.items() if part != "zone"]
 
-    def read(self, chunk: Chunk) -> Stamps:
-        cells = {part: chunk.column(index) for part, index in self.at.items()}
+    def read(self, chunk: Chunk) -> Timestamps:
+        """Return the time of each row in the chunk."""
+        cells = {part: chunk.column(column) for part, column in self.parts.items()}
         if "date" in cells:
-            stamps = parse_stamps(cells["date"])
+            times = parse_timestamps(cells["date"])
         else:
-            stamps = Stamps.unread(len(chunk))
-            stamps.local[0] = _from_parts(cells)
+            times = Timestamps.blank(len(chunk))
+            times.local[0] = _dates_from_parts(cells)
         if "clock" in cells:
-            self.notation = self.notation or clock_notation(cells["clock"])
-            clocks = parse_clocks(cells["clock"], self.notation)
-            stamps.local = stamps.local // 86400 * 86400 + clocks.local
-            stamps.offset = np.where(np.isnan(clocks.offset), stamps.offset, clocks.offset)
-            stamps.strange_zone, stamps.timed = clocks.strange_zone, True
-        for part, seconds in (("minute", 60), ("second", 1)):
-            if part in cells:
-                stamps.local += seconds * _numbers(cells[part])
-        if "half" in cells:
-            codes, texts = distinct(cells["half"])
-            is_pm = np.array([text[:1] in "pP" and bool(text) for text in texts], bool)[codes]
-            hour = stamps.local % 86400 // 3600
-            stamps.local += 43200 * (is_pm & (hour < 12)) - 43200 * (~is_pm & (hour == 12))
+            self._apply_clock(times, cells["clock"])
+        if "minute" in cells:
+            times.local += 60 * _parse_numbers(cells["minute"])
+        if "second" in cells:
+            times.local += _parse_numbers(cells["second"])
+        if "am pm" in cells:
+            _apply_am_pm(times, cells["am pm"])
         if "zone" in cells:
-            self._apply_zones(stamps, cells["zone"])
-        return stamps
+            self._apply_zones(times, cells["zone"])
+        return times
 
-    def _apply_zones(self, stamps: Stamps, cells: Cells) -> None:
-        codes, texts = distinct(cells)
+    def _apply_clock(self, times: Timestamps, cells: Cells) -> None:
+        """Replace each row's time of day by the one in `cells`."""
+        self.clock_notation = self.clock_notation or detect_clock_notation(cells)
+        clocks = parse_clocks(cells, self.clock_notation)
+        midnight = times.local // DAY_SECONDS * DAY_SECONDS
+        times.local = midnight + clocks.local
+        times.offset = np.where(np.isnan(clocks.offset), times.offset, clocks.offset)
+        times.unknown_zone = clocks.unknown_zone
+        times.has_time_of_day = True
+
+    def _apply_zones(self, times: Timestamps, cells: Cells) -> None:
+        """Set the UTC offset from a column of zones, in the rows that have none yet."""
+        codes, texts = factorize(cells)
         for code, text in enumerate(texts):
-            rows = (codes == code) & np.isnan(stamps.offset)
-            hours = _numbers([text])[0] if re.fullmatch(r"[-+]?\d\d?(\.\d+)?", text) else np.nan
-            hours = self.abbreviations.get(text, hours)
-            if np.isnan(stamps.local[:, rows]).all():
+            rows = (codes == code) & np.isnan(times.offset)
+            if np.isnan(times.local[:, rows]).all():
                 continue
-            if abs(hours) <= 14:
-                stamps.offset[rows] = 3600 * hours
+            hours = _parse_numbers([text])[0] if _OFFSET_HOURS.fullmatch(text) else np.nan
+            hours = self.zone_abbreviations.get(text, hours)
+            # A zone like Europe/Berlin needs the date, so the date order must not be in doubt.
+            has_sure_dates = len(times.local) == 1
+            if abs(hours) <= MAX_OFFSET_HOURS:
+                times.offset[rows] = 3600 * hours
             elif not np.isnan(offset := zone_offset(text)):
-                stamps.offset[rows] = offset
-            elif (zone := zone_of(text)) and len(stamps.local) == 1:
-                local = stamps.local[0, rows]
-                stamps.offset[rows] = local - to_utc(local, zone, np.zeros(len(local)))
+                times.offset[rows] = offset
+            elif (zone := lookup_zone(text)) and has_sure_dates:
+                local = times.local[0, rows]
+                times.offset[rows] = local - to_utc(local, zone, sensor=np.zeros(len(local)))
             elif text:
-                stamps.strange_zone = text
+                times.unknown_zone = text
 
 
-def _numbers(cells: Cells) -> Array:
+def parse_numbers_or_months(cells: Cells) -> Array:
+    """Return the number in each cell, where the name of a month stands for 1 to 12."""
+    codes, texts = factorize(cells)
+    return _parse_numbers([str(month_number(text) or text) for text in texts])[codes]
+
+
+def _parse_numbers(cells: Cells) -> Array:
     return Numbers().parse(cells).values
 
 
-def month_numbers(cells: Cells) -> Array:
-    codes, texts = distinct(cells)
-    return _numbers([str(month_number(text) or text) for text in texts])[codes]
-
-
-def _from_parts(cells: Mapping[str, Cells]) -> Array:
-    year = _numbers(cells["year"])
+def _dates_from_parts(cells: Mapping[str, Cells]) -> Array:
+    """Return seconds since 1970 from a year with a month and day, or with a day of the year."""
+    year = _parse_numbers(cells["year"])
     if "day of year" not in cells:
-        return day_seconds(year, month_numbers(cells["month"]), _numbers(cells["day"]))
-    day, one = _numbers(cells["day of year"]), np.ones(len(year))
-    return day_seconds(year, one, one) + np.where((day >= 1) & (day < 367), day - 1, np.nan) * 86400
+        month = parse_numbers_or_months(cells["month"])
+        return date_seconds(year, month, _parse_numbers(cells["day"]))
+    ones = np.ones(len(year))
+    new_year = date_seconds(year, month=ones, day=ones)
+    day = _parse_numbers(cells["day of year"])
+    days_after_new_year = np.where((day >= 1) & (day < 367), day - 1, np.nan)
+    return new_year + days_after_new_year * DAY_SECONDS
+
+
+def _apply_am_pm(times: Timestamps, cells: Cells) -> None:
+    """Move the times to a 24-hour clock, by a column of AM and PM. 12 AM is midnight."""
+    codes, texts = factorize(cells)
+    is_pm = np.array([text.startswith(("p", "P")) for text in texts], bool)[codes]
+    hour = times.local % DAY_SECONDS // 3600
+    times.local[is_pm & (hour < 12)] += NOON_SECONDS
+    times.local[~is_pm & (hour == 12)] -= NOON_SECONDS

@@ -2,282 +2,440 @@
 
 import re
 from collections.abc import Sequence
+from enum import Enum, auto
 from functools import cache
 from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 
-from fieldbit.logs.times.columns import TimeColumns, month_numbers
+from fieldbit.logs.times.columns import TimeColumns, TimeParts, parse_numbers_or_months
 from fieldbit.tabular import headers
-from fieldbit.tabular.chunks import Row, clean, distinct
-from fieldbit.tabular.parsing.timestamps import parse_stamps
-from fieldbit.tabular.parsing.timezones import zone_of
+from fieldbit.tabular.chunks import Row, clean_cell, distinct_texts
+from fieldbit.tabular.parsing.timestamps import DAY_SECONDS, MAX_YEAR, MIN_YEAR, parse_timestamps
+from fieldbit.tabular.parsing.timezones import lookup_zone
 from fieldbit.tabular.table import Table
 from fieldbit_codegen.common.errors import UserError
 
-_HOUR = ("hour", "hr", "hh", "hhmm", "hrmn", "uur", "stunde")
-_STAMP = (
+
+class TimeKind(Enum):
+    """What most of a column's cells hold."""
+
+    TIMESTAMP = auto()  # a date with a time of day
+    DATE = auto()
+    CLOCK = auto()  # a time of day
+    OTHER = auto()
+
+
+class _DatePart(NamedTuple):
+    """The usual names of a column with one part of a date, and the range of its numbers."""
+
+    names: tuple[str, ...]
+    low: int
+    high: int
+
+
+# The names of columns, each list in order of preference.
+_TIMESTAMP_NAMES = (
     *("timestamp", "datetime", "date time", "date and time", "time stamp", "unix", "unix time"),
     *("unix timestamp", "epoch", "epoch time", "created at", "recorded at", "measured at"),
     *("observed at", "local time", "utc time", "utc", "zeitstempel", "when"),
 )
-_DATE = ("date", "datum", "fecha", "local date", "yyyymmdd")
-_CLOCK = ("time", "time of day", "zeit", "uhrzeit", "heure", "hora", "tijd", *_HOUR)
-_DOUBTFUL = ("ts", "t", "day")  # which name measurements too
-_PARTS = {
-    "year": (("year", "yr", "yyyy", "yy"), 0, 2200),
-    "month": (("month", "mon", "mo", "mm"), 1, 12),
-    "day": (("day", "dy", "dd"), 1, 31),
-    "day of year": (("day of year", "doy", "jday", "julian day", "yday"), 1, 366),
+_DATE_NAMES = ("date", "datum", "fecha", "local date", "yyyymmdd")
+_HOUR_NAMES = ("hour", "hr", "hh", "hhmm", "hrmn", "uur", "stunde")
+_CLOCK_NAMES = ("time", "time of day", "zeit", "uhrzeit", "heure", "hora", "tijd", *_HOUR_NAMES)
+_SHORT_NAMES = ("ts", "t")  # which name measurements too, such as soil temperature
+_DATED_COLUMN_NAMES = (*_TIMESTAMP_NAMES, "ts", *_DATE_NAMES, *_CLOCK_NAMES, "t", "day")
+_ZONE_NAMES = ("timezone", "time zone", "tz", "tz cd", "utc offset")
+_DATE_PARTS = {
+    "year": _DatePart(("year", "yr", "yyyy", "yy"), 0, MAX_YEAR),
+    "month": _DatePart(("month", "mon", "mo", "mm"), 1, 12),
+    "day": _DatePart(("day", "dy", "dd"), 1, 31),
+    "day of year": _DatePart(("day of year", "doy", "jday", "julian day", "yday"), 1, 366),
 }
-_ZONE = ("timezone", "time zone", "tz", "tz cd", "utc offset")
-_WITHIN_NAMES = re.compile(r"(?i)time|date|datum|zeit|epoch")
-_HALF = re.compile(r"(?i)[ap]\.?m\.?")
-_SAMPLE = 100
+# Each part's sure names, and the short ones that count only just after the part before it.
+_CLOCK_PART_NAMES = {
+    "minute": (("minute", "minutes"), ("min", "mm", "mn", "mi")),
+    "second": (("second", "seconds"), ("sec", "ss")),
+}
+_TIME_WORD = re.compile(r"(?i)time|date|datum|zeit|epoch")  # anywhere in a name: "LogDate"
+
+# A time of day, perhaps after a spreadsheet's dummy date: "8:30", "PM 8:30", "1899-12-30 08:30".
+_CLOCK_CELL = re.compile(r"(?:(?:1899|190[04]|1970)-\d\d-\d\d[T ])?\D{0,4}\d\d?[:h时時]\d")
+# Part of a date or time that is more than a bare number: "6/3", "8:30", "3.6.26", "3Jun".
+_WRITTEN_TIME = re.compile(r"\d[-/:h年时 ].*\d|\d\.\d+\.\d|\d[A-Za-z]{3}")
+_AM_PM = re.compile(r"(?i)[ap]\.?m\.?")
+# "UTC+2", "+0200", "Europe/Berlin" or "CEST", but not the words "WET" and "WEST".
+_SURE_ZONE = re.compile(r"(?:UTC|GMT)(?:[-+].+)?|[-+]\d\d:?\d\d|\w+/\w+|(?!WE)[A-Z]{2,3}T")
+# These search a column's texts, one on each line.
+_ISO_DATE_DAY = re.compile(r"(?m)^\d{4}-\d\d-(\d\d)")  # the 03 of "2026-06-03"
+_DAY_AND_MONTH = re.compile(r"(?m)^(\d\d?)[-/.](\d\d?)[-/.]\d\d")  # the 14 and 6 of "14/6/2026"
+
+_SAMPLE_ROWS = 100
+_MAX_COUNT_CHARS = 7  # a longer number is no mere count
+_ZONE_STEP_SECONDS = 900  # any two zones differ by a whole number of quarter hours
 
 
-def names_a_time(row: Row) -> bool:
-    names = (*_STAMP, *_DATE, *_CLOCK, *_DOUBTFUL[:2], *_PARTS["year"][0])
+def find_time_columns(
+    table: Table, names: Sequence[str], value_columns: Sequence[int]
+) -> TimeColumns | None:
+    """Return the table's time columns, or None if it has no dates.
+
+    They are those that `--time-column` gives in `names`, or else those of the table's format, or
+    else a guess among the columns that do not hold values.
+    """
+    finder = _TimeFinder(table, value_columns)
+    if len(names) == 1 and not table.matching(names[0]):
+        names = re.split(r"[,+]", names[0])  # a list, like "date,time"
+    columns = [table.named(name, "--time-column") for name in names] or _format_columns(table)
+    am_pm_columns = finder.am_pm_columns()
+    columns = [column for column in columns if column not in am_pm_columns]
+
+    parts = finder.assign_parts(columns) if columns else finder.guess_parts()
+    if parts and len(names) == 1:
+        parts = finder.complete_parts(parts["date"])
+    if "date" not in parts and "year" not in parts:
+        return None
+    if am_pm_columns and ("clock" in parts or finder.has_timestamps(parts)):
+        parts["am pm"] = am_pm_columns[0]
+    if table.file.kind == "workbook" and "date" in parts:
+        _check_not_half_swapped(table, parts["date"])
+    if (zone_column := finder.zone_column()) is not None:
+        parts["zone"] = zone_column
+    return TimeColumns(parts, table.format.zone_abbreviations, finder.note)
+
+
+def has_time_name(row: Row) -> bool:
+    """Return whether any cell of the row is a usual name for a time column."""
+    year_names = _DATE_PARTS["year"].names
+    names = (*_TIMESTAMP_NAMES, *_DATE_NAMES, *_CLOCK_NAMES, *_SHORT_NAMES, *year_names)
     return headers.first_of(row, names) is not None
 
 
-def kind_of(cells: Sequence[str]) -> str:
-    """ "stamp", "date", "clock", or "" for cells that are mostly none of them."""
+def time_kind(cells: Sequence[str]) -> TimeKind:
+    """Return the kind of time that more than half of the cells with digits hold."""
     cells = [cell for cell in cells if re.search(r"\d", cell)]
-    timeless = r"(?:(?:1899|190[04]|1970)-\d\d-\d\d[T ])?\D{0,4}\d\d?[:h时時]\d"
-    if 2 * sum(bool(re.match(timeless, cell)) for cell in cells) > len(cells):
-        return "clock"
-    local = np.fmax.reduce(parse_stamps(cells).local)
+    if 2 * sum(bool(_CLOCK_CELL.match(cell)) for cell in cells) > len(cells):
+        return TimeKind.CLOCK
+    local = np.fmax.reduce(parse_timestamps(cells).local)  # in whichever date order fits
     local = local[~np.isnan(local)]
-    return "" if 2 * len(local) <= len(cells) else "stamp" if (local % 86400).any() else "date"
+    if 2 * len(local) <= len(cells):
+        return TimeKind.OTHER
+    return TimeKind.TIMESTAMP if (local % DAY_SECONDS).any() else TimeKind.DATE
 
 
-class _Finder:
-    def __init__(self, table: Table, taken: Sequence[int]) -> None:
-        self.table, self.note = table, ""
-        self.header = ["" if i in taken else cell for i, cell in enumerate(table.header)]
-        self.free = [i for i in range(len(table.header)) if i not in taken]
-        self.cells = cache(self._cells)
-        self.kind = cache(lambda column: kind_of(self.cells(column)))
-        self._sample = table.first[:_SAMPLE]
-
-    def _cells(self, column: int) -> list[str]:
-        return list(map(clean, self._sample.column(column).to_pylist()))
-
-    def called(self, names: Sequence[str]) -> list[int]:
-        """In the order of the names. "Time (UTC)" counts beside a plain "Time"."""
-        bare = [" ".join(headers.bare(cell)) for cell in self.header]
-        found = [
-            i for name in names for row in (self.header, bare) for i in headers.matching(row, name)
-        ]
-        return list(dict.fromkeys(found))
-
-    def is_text(self, column: int) -> bool:
-        return any(
-            re.search(r"\d[-/:h年时 ].*\d|\d\.\d+\.\d|\d[A-Za-z]{3}", c) for c in self.cells(column)
-        )
-
-    def counts(self, column: int, low: int, high: int) -> bool:
-        values = month_numbers(self.cells(column))
-        values = values[~np.isnan(values)]
-        return bool(len(values)) and bool(
-            ((values >= low) & (values <= high) & (values % 1 == 0)).all()
-        )
-
-    def given(self, columns: list[int]) -> dict[str, int]:
-        """The parts that those columns are: largest first, unless their names say otherwise."""
-        if len(columns) == 1 or not self.counts(columns[0], 0, 2200) or self.kind(columns[0]):
-            if len(columns) == 2 and self.kind(columns[1]) in ("date", "stamp"):
-                columns = columns[::-1]
-            return dict(zip(("date", "clock", "minute", "second"), columns, strict=False))
-        named = {
-            part: [c for c in self.called(own[0]) if c in columns] for part, own in _PARTS.items()
-        }
-        parts = ["year", "month", "day"]
-        if all(named[part] for part in parts):
-            parts.sort(key=lambda part: columns.index(named[part][0]))
-        elif (
-            len(columns) == 2
-            or named["day of year"]
-            or not self.counts(columns[1], 1, 12)
-            or not self.counts(columns[2], 1, 31)
-        ):
-            parts = ["year", "day of year"]
-        at = dict(zip([*parts, "clock", "minute", "second"], columns, strict=False))
-        if not named["year"] and not self.counts(at["year"], 1900, 2200):
-            raise UserError(
-                f"{self.table.name}: column {self.table.label(at['year'])} holds no year. Give the "
-                "time's columns in the order of year, month, day, hour and minute."
-            )
-        return at
-
-    def guessed(self) -> dict[str, int] | None:
-        names = (*_STAMP, *_DOUBTFUL[:1], *_DATE, *_CLOCK, *_DOUBTFUL[1:])
-        dated = [c for c in self.called(names) if self.kind(c) in ("stamp", "date")]
-        # Under such names, a number of five digits is more likely a count than a spreadsheet's day.
-        doubtful = self.called((*_DOUBTFUL[:2], *_HOUR))
-        dated = [c for c in dated if c not in doubtful or max(map(len, self.cells(c))) > 7]
-        at = {"date": self._choose(dated, named=True)} if dated else self._parts()
-        if not at:
-            others = [
-                c for c in self.free if self.is_text(c) or _WITHIN_NAMES.search(self.header[c])
-            ]
-            others = [c for c in others if self.kind(c) in ("stamp", "date")]
-            varying = [c for c in others if len(set(filter(None, self.cells(c)))) > 1]
-            varying = [c for c in others if c in varying or (varying and self._clocks_of(c))]
-            # One that is named but unreadable will say so, row by row.
-            unreadable = [
-                c for c in self.called((*_STAMP, *_DATE, "time")) if self.kind(c) != "clock"
-            ]
-            found = varying or unreadable[:1] or others
-            if not found:
-                return None
-            at = {"date": self._choose(found, named=False)}
-        if "date" not in at or self.kind(at["date"]) == "date":
-            at |= self.clock(at)
-        return at
-
-    def _choose(self, columns: list[int], named: bool) -> int:
-        """Among columns that each hold dates."""
-        columns = [c for c in columns if self.kind(c) == "stamp"] or columns
-        if len(columns) == 1:
-            return columns[0]
-        first, *others = (parse_stamps(self.cells(column)) for column in columns)
-        gaps = np.array([np.fmax.reduce(o.local) - np.fmax.reduce(first.local) for o in others])
-        gaps = np.nan_to_num(gaps)
-        zoned = [
-            column
-            for column, own in zip(columns, (first, *others), strict=True)
-            if not np.isnan(own.offset).all() or re.search("(?i)utc|gmt", self.header[column])
-        ]
-        # The same moments, in local time and in UTC.
-        if not gaps.any() or (zoned and not (gaps % 900).any() and len(zoned) < len(columns)):
-            return (zoned or columns)[0]
-        bare = [headers.bare(self.header[column])[:1] for column in columns]
-        if not named or bare.count(bare[0]) > 1:
-            raise self.table.choice("the time could be in column", columns, "--time-column")
-        self.note = (
-            f"The time was taken from column {self.table.label(columns[0])}, and not from "
-            f"{self.table.label(columns[1])}; --time-column sets it."
-        )
-        return columns[0]
-
-    def _parts(self) -> dict[str, int]:
-        found = {
-            part: sorted(c for c in self.called(names) if self.counts(c, low, high))
-            for part, (names, low, high) in _PARTS.items()
-        }
-        for parts in (("year", "month", "day"), ("year", "day of year")):
-            if all(found[part] for part in parts):
-                # Of a part's namesakes, such as MM and mm, the one that stands with the others.
-                choices = list(product(*(found[part] for part in parts)))
-                together = [own for own in choices if max(own) - min(own) < len(parts)]
-                chosen = together or choices
-                at = dict(zip(parts, chosen[0], strict=True))
-                if len(chosen) > 1:
-                    example = ",".join(map(self.table.number, (at | self.clock(at)).values()))
-                    raise UserError(
-                        f"{self.table.name}: several columns could be parts of the date; name all "
-                        f"of the time's, like {self.table.offer(f'--time-column {example}')}"
-                    )
-                return at
-        return {}
-
-    def _clocks_of(self, date: int) -> list[int]:
-        """UTC_TIME for UTC_DATE, so that no date is joined to the clock of another zone."""
-        words = headers.words(self.header[date])
-        twin = ["time" if word == "date" else word for word in words]
-        return [c for c in self.free if headers.words(self.header[c]) == twin != words]
-
-    def clock(self, at: dict[str, int]) -> dict[str, int]:
-        last = max(at.values())
-        named = self._clocks_of(last) or self.called((*_CLOCK, *_STAMP))
-        named = [c for c in named if c not in at.values()]
-        named = [c for c in named if self.kind(c) != "date" and any(self.cells(c))]
-        found = named or [c for c in self.free if self.is_text(c) and self.kind(c) == "clock"]
-        dates = list(zip(*map(self.cells, at.values()), strict=True))
-        if not named and (len(found) > 1 or len(set(dates)) == len(dates)):
-            found = [c for c in found if c == last + 1]
-        if not found:
-            return {}
-        parts = {"clock": found[0]}
-        if self.counts(found[0], 0, 24):
-            for part, sure, short in (
-                ("minute", ("minute", "minutes"), ("min", "mm", "mn", "mi")),
-                ("second", ("second", "seconds"), ("sec", "ss")),
-            ):
-                beside = [c for c in self.called(short) if c == max(parts.values()) + 1]
-                fitting = [c for c in (*self.called(sure), *beside) if self.counts(c, 0, 60)]
-                parts |= {part: fitting[0]} if fitting else {}
-        return parts
-
-    def completed(self, column: int) -> dict[str, int]:
-        """One half of a time names the whole."""
-        at, kind = {"date": column}, self.kind(column)
-        if kind == "date":
-            return at | self.clock(at)
-        guess = None if kind == "stamp" else self.guessed()
-        if not guess or self.kind(guess.get("date", 0)) == "stamp":
-            return at
-        return {part: own for part, own in guess.items() if own != column} | {"clock": column}
-
-    def halves(self) -> list[int]:
-        """The columns of AM and PM."""
-        first = self._sample.row(0) if len(self._sample) else []
-        found = [c for c in self.free if c < len(first) and _HALF.fullmatch(first[c])]
-        return [c for c in found if all(_HALF.fullmatch(cell) for cell in self.cells(c) if cell)]
-
-    def zone(self) -> dict[str, int]:
-        """A mere "zone" may be of irrigation, unless its cells leave no doubt."""
-        sure = r"(?:UTC|GMT)(?:[-+].+)?|[-+]\d\d:?\d\d|\w+/\w+|(?!WE)[A-Z]{2,3}T"
-        for column in self.called(("zone",)):
-            cells = set(filter(None, self.cells(column)))
-            if cells and all(re.fullmatch(sure, cell) and zone_of(cell) for cell in cells):
-                return {"zone": column}
-        return {"zone": found[0]} if (found := self.called(_ZONE)) else {}
+def differing_time_columns(table: Table) -> list[int]:
+    """Return the columns that are named and filled like times, if they differ within any row."""
+    named = [column for column, name in enumerate(table.header) if _TIME_WORD.search(name)]
+    if len(named) < 2:
+        return []
+    finder = _TimeFinder(table, ())
+    columns = list(filter(finder.has_dates, named))
+    rows = zip(*map(finder.cells, columns), strict=True)
+    return columns if any(map(_has_variety, rows)) else []
 
 
-def differing_times(table: Table) -> list[int]:
-    """The columns that are named and filled like times, unless all have the same."""
-    finder = _Finder(table, ())
-    found = [c for c, name in enumerate(table.header) if _WITHIN_NAMES.search(name)]
-    found = [c for c in found if len(found) > 1 and finder.kind(c) in ("stamp", "date")]
-    rows = zip(*map(finder.cells, found), strict=True)
-    return found if any(len(set(filter(None, row))) > 1 for row in rows) else []
+def _has_variety(cells: Sequence[str]) -> bool:
+    """Return whether the cells that are not empty have more than one text."""
+    return len(set(filter(None, cells))) > 1
 
 
-def _refuse_half_swapped(table: Table, column: int) -> None:
-    """A spreadsheet that expects the other order makes dates only of those that fit it."""
-    cells = "\n".join(distinct(table.first.column(column))[1])
-    days = re.findall(r"(?m)^\d{4}-\d\d-(\d\d)", cells)
-    texts = re.findall(r"(?m)^(\d\d?)[-/.](\d\d?)[-/.]\d\d", cells)
-    if days and texts and max(days) <= "12" and all(max(map(int, pair)) > 12 for pair in texts):
+def _format_columns(table: Table) -> list[int]:
+    """Return the time columns that the table's format prescribes, largest part first."""
+    return [
+        column
+        for pattern in table.format.time_columns
+        for column, name in enumerate(table.header)
+        if re.fullmatch(pattern, name)
+    ]
+
+
+def _check_not_half_swapped(table: Table, column: int) -> None:
+    """Raise UserError if a spreadsheet has swapped day and month in some of a column's dates.
+
+    A spreadsheet that expects the month first turns "12/6/2026" into 6 December. It cannot do that
+    with "13/6/2026", and leaves that as text.
+    """
+    cells = "\n".join(distinct_texts(table.first.column(column)))
+    converted_days = [int(day) for day in _ISO_DATE_DAY.findall(cells)]
+    unconverted_days = [max(map(int, pair)) for pair in _DAY_AND_MONTH.findall(cells)]
+    if converted_days and unconverted_days and max(converted_days) <= 12 < min(unconverted_days):
         raise UserError(
             f"{table.name}: column {table.label(column)} has dates up to the 12th, and texts after "
             "it, so the spreadsheet has swapped days and months; use the file it was made from."
         )
 
 
-def find_times(table: Table, names: Sequence[str], taken: Sequence[int]) -> TimeColumns | None:
-    """`names` are the user's, and `taken` the columns that hold values."""
-    finder = _Finder(table, taken)
-    if len(names) == 1 and not table.matching(names[0]):
-        names = re.split(r"[,+]", names[0])
-    columns = [table.named(name, "--time-column") for name in names] or [
-        index
-        for pattern in table.format.time
-        for index, cell in enumerate(table.header)
-        if re.fullmatch(pattern, cell)
-    ]
-    halves = finder.halves()
-    columns = [column for column in columns if column not in halves]
-    at = finder.given(columns) if columns else finder.guessed()
-    if at and len(names) == 1:
-        at = finder.completed(at["date"])
-    if not at or not {"date", "year"} & at.keys():
-        return None
-    if halves and ("clock" in at or finder.kind(at.get("date", 0)) == "stamp"):
-        at["half"] = halves[0]
-    if table.file.kind == "workbook" and "date" in at:
-        _refuse_half_swapped(table, at["date"])
-    return TimeColumns(at | finder.zone(), table.format.abbreviations, finder.note)
+class _TimeFinder:
+    """Judges which of a table's columns hold times, from its header and its first rows."""
+
+    def __init__(self, table: Table, value_columns: Sequence[int]) -> None:
+        self.table = table
+        self.note = ""  # for the user, if another column could have been the time
+        self._sample = table.first[:_SAMPLE_ROWS]
+        self._free_columns = [c for c in range(len(table.header)) if c not in value_columns]
+        self._header = table.header_without(value_columns)
+        self.cells = cache(self._sample_cells)
+        self.kind = cache(lambda column: time_kind(self.cells(column)))
+
+    def _sample_cells(self, column: int) -> list[str]:
+        return list(map(clean_cell, self._sample.column(column).to_pylist()))
+
+    def has_dates(self, column: int) -> bool:
+        """Return whether the column holds dates, with or without a time of day."""
+        return self.kind(column) in (TimeKind.TIMESTAMP, TimeKind.DATE)
+
+    def has_timestamps(self, parts: TimeParts) -> bool:
+        """Return whether the date's column, or else the table's first, has times of day too."""
+        return self.kind(parts.get("date", 0)) is TimeKind.TIMESTAMP
+
+    def _has_written_times(self, column: int) -> bool:
+        """Return whether any cell looks like a date or time, and is not just a number."""
+        return any(map(_WRITTEN_TIME.search, self.cells(column)))
+
+    def _has_integers(self, column: int, low: int, high: int) -> bool:
+        """Return whether the column has numbers, and all are integers from `low` to `high`."""
+        values = parse_numbers_or_months(self.cells(column))
+        values = values[~np.isnan(values)]
+        is_in_range = (values >= low) & (values <= high) & (values % 1 == 0)
+        return len(values) > 0 and bool(is_in_range.all())
+
+    def _fits_part(self, column: int, part: str) -> bool:
+        """Return whether the column's numbers could be that part of a date."""
+        return self._has_integers(column, _DATE_PARTS[part].low, _DATE_PARTS[part].high)
+
+    def _columns_named(self, names: Sequence[str]) -> list[int]:
+        """Return the columns with any of those names, in the order of the names.
+
+        "Time (UTC)" counts even beside a plain "Time".
+        """
+        unbracketed = [" ".join(headers.bare(cell)) for cell in self._header]
+        columns = []
+        for name in names:
+            columns += headers.matching(self._header, name) + headers.matching(unbracketed, name)
+        return list(dict.fromkeys(columns))
+
+    def assign_parts(self, columns: list[int]) -> TimeParts:
+        """Return the part of the time that each of these columns holds.
+
+        They go from the largest part to the smallest, unless their names or cells say otherwise.
+        """
+        starts_with_year = (
+            len(columns) > 1
+            and self._fits_part(columns[0], "year")
+            and self.kind(columns[0]) is TimeKind.OTHER
+        )
+        if starts_with_year:
+            return self._assign_numeric_parts(columns)
+        if len(columns) == 2 and self.has_dates(columns[1]):  # the clock was named first
+            columns = columns[::-1]
+        return dict(zip(("date", "clock", "minute", "second"), columns, strict=False))
+
+    def _assign_numeric_parts(self, columns: list[int]) -> TimeParts:
+        """Return the parts for columns of numbers, such as a year, a month, a day and an hour."""
+        named = {
+            part: [column for column in self._columns_named(names) if column in columns]
+            for part, (names, _, _) in _DATE_PARTS.items()
+        }
+        date_parts = ["year", "month", "day"]
+        if all(named[part] for part in date_parts):
+            date_parts.sort(key=lambda part: columns.index(named[part][0]))
+        elif (
+            len(columns) == 2
+            or named["day of year"]
+            or not self._fits_part(columns[1], "month")
+            or not self._fits_part(columns[2], "day")
+        ):
+            date_parts = ["year", "day of year"]
+        parts = dict(zip([*date_parts, "clock", "minute", "second"], columns, strict=False))
+        if not named["year"] and not self._has_integers(parts["year"], MIN_YEAR, MAX_YEAR):
+            raise UserError(
+                f"{self.table.name}: column {self.table.label(parts['year'])} holds no year. Give "
+                "the time's columns in the order of year, month, day, hour and minute."
+            )
+        return parts
+
+    def guess_parts(self) -> TimeParts:
+        """Return the likeliest columns for the time, or no parts if nothing looks like a date."""
+        parts = self._named_date() or self._named_date_parts() or self._unnamed_date()
+        if parts and ("date" not in parts or self.kind(parts["date"]) is TimeKind.DATE):
+            parts |= self._clock_parts(parts)
+        return parts
+
+    def _named_date(self) -> TimeParts:
+        """Return the date, if a column with a name like "time" or "date" holds dates."""
+        columns = list(filter(self.has_dates, self._columns_named(_DATED_COLUMN_NAMES)))
+        # Under such names, a number of five digits is more likely a count than a spreadsheet's day.
+        may_be_counts = self._columns_named((*_SHORT_NAMES, *_HOUR_NAMES))
+        columns = [
+            column
+            for column in columns
+            if column not in may_be_counts or max(map(len, self.cells(column))) > _MAX_COUNT_CHARS
+        ]
+        return {"date": self._choose_date(columns, by_name=True)} if columns else {}
+
+    def _named_date_parts(self) -> TimeParts:
+        """Return columns named year, month and day, or else year and day of year, if there are any.
+
+        Raise UserError if several sets of columns would do.
+        """
+        candidates = {
+            part: sorted(c for c in self._columns_named(names) if self._fits_part(c, part))
+            for part, (names, _, _) in _DATE_PARTS.items()
+        }
+        for date_parts in (("year", "month", "day"), ("year", "day of year")):
+            choices = list(product(*(candidates[part] for part in date_parts)))
+            if not choices:
+                continue
+            # Of namesakes such as MM and mm, prefer the one that stands beside the other parts.
+            adjacent = [choice for choice in choices if max(choice) - min(choice) < len(date_parts)]
+            choices = adjacent or choices
+            parts = dict(zip(date_parts, choices[0], strict=True))
+            if len(choices) > 1:
+                columns = (parts | self._clock_parts(parts)).values()
+                option = f"--time-column {','.join(map(self.table.number, columns))}"
+                raise UserError(
+                    f"{self.table.name}: several columns could be parts of the date; name all "
+                    f"of the time's, like {self.table.option_hint(option)}"
+                )
+            return parts
+        return {}
+
+    def _unnamed_date(self) -> TimeParts:
+        """Return the date from any column that holds dates, and preferably dates that change."""
+        dated = [
+            column
+            for column in self._free_columns
+            if self._has_written_times(column) or _TIME_WORD.search(self._header[column])
+            if self.has_dates(column)
+        ]
+        changing = [column for column in dated if _has_variety(self.cells(column))]
+        if changing:  # a constant date competes with them if it has a clock of its own
+            changing = [c for c in dated if c in changing or self._paired_clocks(c)]
+        # A column that has the name of a time, but is unreadable, will be reported row by row.
+        unreadable = [
+            column
+            for column in self._columns_named((*_TIMESTAMP_NAMES, *_DATE_NAMES, "time"))
+            if self.kind(column) is not TimeKind.CLOCK
+        ]
+        columns = changing or unreadable[:1] or dated
+        return {"date": self._choose_date(columns, by_name=False)} if columns else {}
+
+    def _choose_date(self, columns: list[int], by_name: bool) -> int:
+        """Return one of several columns of dates, or raise UserError if the user must choose.
+
+        Columns with the same moments are all as good. Otherwise, if they were found `by_name`,
+        the one with the preferred name is taken, with a note.
+        """
+        columns = [c for c in columns if self.kind(c) is TimeKind.TIMESTAMP] or columns
+        if len(columns) == 1:
+            return columns[0]
+        times = [parse_timestamps(self.cells(column)) for column in columns]
+        local = np.array([np.fmax.reduce(column_times.local) for column_times in times])
+        differences = np.nan_to_num(local[1:] - local[0])
+        with_zone = [
+            column
+            for column, column_times in zip(columns, times, strict=True)
+            if not np.isnan(column_times.offset).all()
+            or re.search("(?i)utc|gmt", self._header[column])
+        ]
+        are_local_and_utc = (
+            0 < len(with_zone) < len(columns) and not (differences % _ZONE_STEP_SECONDS).any()
+        )
+        if not differences.any() or are_local_and_utc:
+            return (with_zone or columns)[0]
+
+        first_words = [headers.bare(self._header[column])[:1] for column in columns]
+        if not by_name or first_words.count(first_words[0]) > 1:
+            raise self.table.ambiguity_error(
+                "the time could be in column", columns, "--time-column"
+            )
+        self.note = (
+            f"The time was taken from column {self.table.label(columns[0])}, and not from "
+            f"{self.table.label(columns[1])}; --time-column sets it."
+        )
+        return columns[0]
+
+    def _paired_clocks(self, date_column: int) -> list[int]:
+        """Return the columns named like this one, with "time" for "date": UTC_TIME for UTC_DATE.
+
+        This keeps a date from being joined to the clock of another zone.
+        """
+        date_words = headers.words(self._header[date_column])
+        if "date" not in date_words:
+            return []
+        clock_words = ["time" if word == "date" else word for word in date_words]
+        return [c for c in self._free_columns if headers.words(self._header[c]) == clock_words]
+
+    def _clock_parts(self, date_parts: TimeParts) -> TimeParts:
+        """Return the clock that goes with a date, and any minute and second if it is an hour."""
+        clock = self._clock_column(date_parts)
+        if clock is None:
+            return {}
+        parts = {"clock": clock}
+        if self._has_integers(clock, 0, 24):
+            for part, (sure_names, short_names) in _CLOCK_PART_NAMES.items():
+                columns = self._columns_named(sure_names)
+                next_column = max(parts.values()) + 1
+                if next_column in self._columns_named(short_names):
+                    columns.append(next_column)
+                columns = [column for column in columns if self._has_integers(column, 0, 60)]
+                if columns:
+                    parts[part] = columns[0]
+        return parts
+
+    def _clock_column(self, date_parts: TimeParts) -> int | None:
+        """Return the column with the date's time of day, by its name or else by its cells."""
+        date_columns = list(date_parts.values())
+        last = max(date_columns)
+        named = self._paired_clocks(last) or self._columns_named((*_CLOCK_NAMES, *_TIMESTAMP_NAMES))
+        for column in named:
+            is_free = column not in date_columns
+            if is_free and self.kind(column) is not TimeKind.DATE and any(self.cells(column)):
+                return column
+
+        clocks = [
+            column
+            for column in self._free_columns
+            if self._has_written_times(column) and self.kind(column) is TimeKind.CLOCK
+        ]
+        # One of several clocks, or one in a log with a row a day, may be something else, such as
+        # the time of the day's maximum. It counts only if it comes just after the date.
+        dates = list(zip(*map(self.cells, date_columns), strict=True))
+        is_daily = len(set(dates)) == len(dates)
+        if len(clocks) > 1 or is_daily:
+            clocks = [column for column in clocks if column == last + 1]
+        return clocks[0] if clocks else None
+
+    def complete_parts(self, column: int) -> TimeParts:
+        """Return all the parts when the user named one column, which may be a date or a clock."""
+        parts = {"date": column}
+        if self.kind(column) is TimeKind.TIMESTAMP:
+            return parts
+        if self.kind(column) is TimeKind.DATE:
+            return parts | self._clock_parts(parts)
+        guess = self.guess_parts()
+        if not guess or self.has_timestamps(guess):
+            return parts
+        return {part: other for part, other in guess.items() if other != column} | {"clock": column}
+
+    def am_pm_columns(self) -> list[int]:
+        """Return the columns that hold only AM and PM."""
+        first_row = self._sample.row(0) if len(self._sample) else []
+        return [
+            column
+            for column in self._free_columns
+            if column < len(first_row) and _AM_PM.fullmatch(first_row[column])
+            if all(_AM_PM.fullmatch(cell) for cell in self.cells(column) if cell)
+        ]
+
+    def zone_column(self) -> int | None:
+        """Return the column of time zones, if there is one.
+
+        A column called just "zone" may be about irrigation, so its cells must leave no doubt.
+        """
+        for column in self._columns_named(("zone",)):
+            cells = set(filter(None, self.cells(column)))
+            if cells and all(_SURE_ZONE.fullmatch(cell) and lookup_zone(cell) for cell in cells):
+                return column
+        return next(iter(self._columns_named(_ZONE_NAMES)), None)

@@ -1,4 +1,4 @@
-"""Finds the zone of a table's times, where its cells name none."""
+"""Finds the time zone of a table whose cells name none."""
 
 import datetime as dt
 from collections.abc import Sequence
@@ -10,6 +10,8 @@ from fieldbit.logs.summary import ReadSummary
 from fieldbit.tabular import headers
 from fieldbit.tabular.chunks import padded
 from fieldbit.tabular.parsing import timezones
+from fieldbit.tabular.parsing.timestamps import DAY_SECONDS, NOON_SECONDS
+from fieldbit.tabular.parsing.timezones import StatedZone
 from fieldbit.tabular.table import Table
 from fieldbit_codegen.common.errors import UserError
 from fieldbit_codegen.model.base import Array
@@ -17,60 +19,82 @@ from fieldbit_codegen.model.base import Array
 
 def find_zone(
     table: Table,
-    columns: Sequence[int],
+    time_columns: Sequence[int],
     local: Array,
     *,
-    strange: str,
-    given: str | None,
-    own: dt.tzinfo,
+    unknown_zone: str,
+    timezone_option: str | None,
+    deployment_zone: dt.tzinfo,
     read_summary: ReadSummary,
 ) -> tuple[dt.tzinfo, str]:
-    """The zone to read `local` in, and how to tell the user of it.
+    """Return the zone in which to read the `local` times, and a description of it for the user.
 
-    `strange` is an unknown zone in the table's cells, and `own` the default.
+    The table's format decides first, then what the table states, then `--timezone`, and last the
+    deployment's zone. Raise UserError if the table states a zone that cannot be trusted, and
+    `--timezone` is not given. `unknown_zone` is such a zone that was met in the table's cells.
     """
-    if table.format.zone == "UTC" and not strange:
+    if table.format.zone == "UTC" and not unknown_zone:
         return dt.UTC, "UTC, as always in this format"
-    named = timezones.Named(strange, None) if strange else _stated(table, columns, given, own)
-    if named and named.zone and _agree(named.zone, named.region, local):
-        return named.zone, f"{named.zone}, as it says"
-    if named and not given and named.is_hint:
-        read_summary.note(f"The zone {named.text!r} is unknown or has several meanings.")
-    elif named and not given:
-        raise UserError(
-            f"{table.name}: the time zone {named.text!r} is unknown or has several meanings; "
-            "give it like --timezone +08:00 or "
-            + table.offer(f"--timezone {named.region or 'Europe/Berlin'}")
-        )
-    zone = timezones.parse_zone(given) if given else own
-    zone = timezones.without_summer(zone) if table.format.zone == "standard" else zone
-    if not given:
-        read_summary.note(f"Times that name no zone were read as {zone}; --timezone sets it.")
-    return zone, f"{zone}, from {'--timezone' if given else 'window.start'}"
+
+    if unknown_zone:
+        stated: StatedZone | None = StatedZone(unknown_zone, None)
+    else:
+        stated = _zone_in_header(table, time_columns, deployment_zone)
+    if not stated and not timezone_option:
+        stated = _zone_in_titles_or_name(table, deployment_zone)
+    if stated and stated.zone and _agrees_with_region(stated.zone, stated.region, local):
+        return stated.zone, f"{stated.zone}, as it says"
+
+    if stated and not timezone_option:
+        if not stated.is_hint:
+            raise UserError(
+                f"{table.name}: the time zone {stated.text!r} is unknown or has several meanings; "
+                "give it like --timezone +08:00 or "
+                + table.option_hint(f"--timezone {stated.region or 'Europe/Berlin'}")
+            )
+        read_summary.note(f"The zone {stated.text!r} is unknown or has several meanings.")
+
+    zone = timezones.parse_zone(timezone_option) if timezone_option else deployment_zone
+    if table.format.zone == "standard":
+        zone = timezones.standard_time(zone)
+    if timezone_option:
+        return zone, f"{zone}, from --timezone"
+    read_summary.note(f"Times that name no zone were read as {zone}; --timezone sets it.")
+    return zone, f"{zone}, from window.start"
 
 
-def _stated(
-    table: Table, columns: Sequence[int], given: str | None, own: dt.tzinfo
-) -> timezones.Named | None:
-    """What its header says or, if no zone is given, its titles or name."""
-    units = padded(table.first.row(0), len(table.header))
-    texts = [table.header[column] for column in columns]
-    texts += [units[column] for column in columns if not units[column][:1].isdigit()]
-    if (named := timezones.in_header(" ".join(texts), own)) or given:
-        return named
-    in_name = headers.words(table.file.path.stem)[-1:] == ["utc"]
+def _zone_in_header(
+    table: Table, time_columns: Sequence[int], deployment_zone: dt.tzinfo
+) -> StatedZone | None:
+    """Return the zone in the time columns' names, or in a row of units just below them."""
+    first_row = padded(table.first.row(0), len(table.header))
+    names = [table.header[column] for column in time_columns]
+    units = [first_row[column] for column in time_columns if not first_row[column][:1].isdigit()]
+    return timezones.zone_in_header(" ".join(names + units), deployment_zone)
+
+
+def _zone_in_titles_or_name(table: Table, deployment_zone: dt.tzinfo) -> StatedZone | None:
+    """Return the zone in the table's titles, or else UTC for a file named like "S1_utc.csv"."""
+    titles = list(table.titles)
+    if headers.words(table.file.path.stem)[-1:] == ["utc"]:
+        titles.append(["Time zone: UTC"])
     try:
-        return timezones.in_titles([*table.titles, *[["Time zone: UTC"]] * in_name], own)
-    except timezones.SeveralZones as several:
+        return timezones.zone_in_titles(titles, deployment_zone)
+    except timezones.SeveralZones as zones:
         raise UserError(
-            f"{table.name}: its places are in {several}; export them all in one zone."
+            f"{table.name}: its places are in {zones}; export them all in one zone."
         ) from None
 
 
-def _agree(zone: dt.tzinfo, region: str, local: Array) -> bool:
-    """Whether the region's clocks, if there is a region, show that zone on all those days."""
+def _agrees_with_region(zone: dt.tzinfo, region: str, local: Array) -> bool:
+    """Return whether the region's clocks show that zone at noon on each day of the log.
+
+    They do not for "Pacific Standard Time" in July. With no region, there is nothing to check.
+    """
     if not region:
         return True
-    noons = np.unique(local[~np.isnan(local)] // 86400) * 86400 + 43200
-    stated, regional = (timezones.to_utc(noons, z, noons) for z in (zone, ZoneInfo(region)))
-    return np.array_equal(stated, regional)
+    noons = np.unique(local[~np.isnan(local)] // DAY_SECONDS) * DAY_SECONDS + NOON_SECONDS
+    sensor = np.zeros(len(noons))
+    in_zone = timezones.to_utc(noons, zone, sensor)
+    in_region = timezones.to_utc(noons, ZoneInfo(region), sensor)
+    return np.array_equal(in_zone, in_region)

@@ -1,4 +1,8 @@
-"""Groups text cells by shape, so that a pattern runs once a shape and not once a cell."""
+"""Groups text cells by shape, so that a pattern runs once for each shape and not for each cell.
+
+A text's shape has a 9 in place of each digit: the shape of "2026-06-03" is "9999-99-99". A column
+of a million dates has only a few shapes, and numpy reads all the digits of one shape at once.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -10,50 +14,68 @@ import pyarrow.compute as pc
 from fieldbit.tabular.chunks import Cells, as_array
 from fieldbit_codegen.model.base import Array
 
-LONGEST = 80  # bytes. A longer text is no number or date
-_MASK = bytes.maketrans(b"0123456789", b"9" * 10)
+_MAX_TEXT_BYTES = 80  # a longer text is no number or date
+_MAX_INT32_DIGITS = 9
+_DIGITS_TO_NINES = bytes.maketrans(b"0123456789", b"9" * 10)
 
 
 @dataclass(frozen=True)
 class Digits:
-    """Those of all the texts of one shape: a row of bytes for each, and where its digits are."""
+    """The digits of all the texts of one shape. Its methods count only digits, from 0."""
 
-    texts: np.ndarray
-    places: list[int]
+    text_bytes: np.ndarray  # shape (texts, bytes in each)
+    positions: list[int]  # which of those bytes are digits
 
-    def number(self, first: int, last: int) -> np.ndarray:
-        """What each text's digits from the `first` until the `last` spell."""
-        total = np.zeros(len(self.texts), np.int32 if last - first < 10 else float)
-        for place in self.places[first:last]:
+    def integer(self, start: int, stop: int) -> np.ndarray:
+        """Return the number that each text's digits `start:stop` spell.
+
+        For "2026-06-03", the digits 4:6 give 6.
+        """
+        dtype = np.int32 if stop - start <= _MAX_INT32_DIGITS else float
+        total = np.zeros(len(self.text_bytes), dtype)
+        for position in self.positions[start:stop]:
             total *= 10
-            total += self.texts[:, place] - np.uint8(ord("0"))
+            total += self.text_bytes[:, position] - np.uint8(ord("0"))
         return total
 
-    def decimal(self, whole: int, last: int) -> Array:
-        return self.number(0, whole) + self.number(whole, last) / 10.0 ** (last - whole)
+    def decimal(self, point: int, stop: int) -> Array:
+        """Return the number in each text's first `stop` digits, with `point` before the point."""
+        return self.integer(0, point) + self.integer(point, stop) / 10.0 ** (stop - point)
 
 
-def by_shape(cells: Cells) -> Iterator[tuple[str, np.ndarray, Digits]]:
-    """(shape, positions of its texts, their digits). A shape has a 9 for each digit."""
+def group_by_shape(cells: Cells) -> Iterator[tuple[str, np.ndarray, Digits]]:
+    """Yield each shape, the indices of the cells that have it, and their digits.
+
+    Empty and very long cells are left out.
+    """
     array = as_array(cells)
     if not len(array):
         return
-    _, offsets, content = array.buffers()
-    starts = np.frombuffer(offsets, np.int32, len(array) + 1, 4 * array.offset)
-    data = content[starts[0] : starts[-1]].to_pybytes() if content else b""
+    # Arrow keeps all the texts in one buffer, and where each starts as an int32 in another.
+    _, offset_buffer, text_buffer = array.buffers()
+    starts = np.frombuffer(offset_buffer, np.int32, count=len(array) + 1, offset=4 * array.offset)
+    data = text_buffer[starts[0] : starts[-1]].to_pybytes() if text_buffer else b""
     starts = starts - starts[0]
-    masked = pa.StringArray.from_buffers(
-        len(array), pa.py_buffer(starts), pa.py_buffer(data.translate(_MASK))
+    cell_shapes = pa.StringArray.from_buffers(
+        len(array), pa.py_buffer(starts), pa.py_buffer(data.translate(_DIGITS_TO_NINES))
     )
-    encoded = pc.dictionary_encode(masked)
-    codes, shapes = encoded.indices.to_numpy(), encoded.dictionary.to_pylist()
-    groups = [np.arange(len(codes))]
-    if len(shapes) > 1:
+    encoded = pc.dictionary_encode(cell_shapes)
+    codes = encoded.indices.to_numpy()
+    shapes = encoded.dictionary.to_pylist()
+    if len(shapes) == 1:
+        groups = [np.arange(len(codes))]
+    else:
         groups = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
-    flat = np.frombuffer(data, np.uint8)
+
+    all_bytes = np.frombuffer(data, np.uint8)
     for shape, rows in zip(shapes, groups, strict=True):
-        raw = shape.encode()
-        if 0 < len(raw) <= LONGEST:
-            windows = np.lib.stride_tricks.sliding_window_view(flat, len(raw))
-            texts = flat.reshape(-1, len(raw)) if len(shapes) == 1 else windows[starts[rows]]
-            yield shape, rows, Digits(texts, [i for i, byte in enumerate(raw) if byte == ord("9")])
+        shape_bytes = shape.encode()
+        length = len(shape_bytes)
+        if not 0 < length <= _MAX_TEXT_BYTES:
+            continue
+        if len(shapes) == 1:
+            text_bytes = all_bytes.reshape(-1, length)  # which needs no copy
+        else:
+            text_bytes = np.lib.stride_tricks.sliding_window_view(all_bytes, length)[starts[rows]]
+        positions = [index for index, byte in enumerate(shape_bytes) if byte == ord("9")]
+        yield shape, rows, Digits(text_bytes, positions)

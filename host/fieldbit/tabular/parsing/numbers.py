@@ -1,4 +1,9 @@
-"""Numbers as people write them."""
+"""Parses numbers as people write them: with either decimal mark, thousands marks and units.
+
+"1,234" is ambiguous, since it may be 1.234 or 1234. It is first read as 1.234, and its mark is
+recorded. When the whole table has been seen, `Numbers.thousands_marks` says which marks were
+thousands marks after all, and `with_thousands` corrects those numbers.
+"""
 
 import re
 from collections.abc import Sequence
@@ -8,178 +13,246 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from fieldbit.tabular.chunks import Cells, as_array, distinct
-from fieldbit.tabular.parsing.digit_patterns import by_shape
+from fieldbit.tabular.chunks import Cells, as_array, factorize
+from fieldbit.tabular.parsing.digit_patterns import group_by_shape
 from fieldbit.tabular.table import Table
 from fieldbit_codegen.common.errors import UserError
 from fieldbit_codegen.model.base import Array
 
-MISSING = {
+# Numbers that loggers write for a missing value.
+SENTINELS = (-999, -999.9, -999.99, -9999, -9999.9, -9999.99, -99999, -999999)
+_MISSING_TEXTS = {
     *("", "-", "--", "---", "—", "–", "−", "?", ".", "*", "x", "m", "na", "n/a", "n.a.", "nan"),
     *("nd", "n.d.", "nil", "none", "null", "missing", "#n/a", "#nv", "#value!", "#div/0!", "\\n"),
 }
-SENTINELS = (-999, -999.9, -999.99, -9999, -9999.9, -9999.99, -99999, -999999)
-_TRUTHS = {"true": 1.0, "yes": 1.0, "on": 1.0, "false": 0.0, "no": 0.0, "off": 0.0}
-_PLAIN_NUMBER = r"^-?\d+(\.\d*)?([eE][-+]?\d{1,2})?$"
-_NUMBER = re.compile(
-    r"'?(?P<number>[-+−–]?(?P<body>9[9.,'’ \xa0\u202f]*(?<=[9.,])|[.,]9+)(?:[eE][-+−]?9+)?)"
+_BOOLEANS = {"true": 1.0, "yes": 1.0, "on": 1.0, "false": 0.0, "no": 0.0, "off": 0.0}
+
+# Patterns for Arrow, on the cells themselves.
+_PLAIN_NUMBER = r"^-?\d+(\.\d*)?([eE][-+]?\d{1,2})?$"  # "-21.5", "2e-3"
+_AMBIGUOUS_NUMBER = r"^[-+]?[1-9]\d{0,2}[.,]\d{3}$"  # "1,234", but not "0,234" or "1234,567"
+
+# Patterns on shapes, which have a 9 for each digit.
+# A number with any marks, and perhaps a unit: "−9 999,9", "99.9 °C", "99%RH".
+_NUMBER_SHAPE = re.compile(
+    r"'?(?P<number>[-+−–]?(?P<mantissa>9[9.,'’ \xa0\u202f]*(?<=[9.,])|[.,]9+)(?:[eE][-+−]?9+)?)"
     r"\s*(?:%(?:\s?RH)?|(?:[°º]\s?)?(?P<unit>[CFK]|[hk]?Pa|m?bar|[kcm]?m|m?V|pp[mb])?)"
 )
-_ACCOUNTING = re.compile(r"\(([\d.,' ]+)\)|([\d.,' ]+)-")
-_NARROW = {wide: wide - 0xFEE0 for wide in range(0xFF01, 0xFF5F)}
-_PLAIN = str.maketrans({"−": "-", "–": "-"} | dict.fromkeys("'’ \xa0\u202f"))
+_AMBIGUOUS_SHAPE = re.compile(r"[-+−–]?9{1,3}[.,]999")
+_UNGROUPED_MANTISSA = re.compile(r"9*(?P<decimal>[.,]?)9*")  # "9999,9"
+# "9.999.999,9" or "9 999".
+_GROUPED_MANTISSA = re.compile(
+    r"9{1,3}(?P<thousands>\D)999(?:(?P=thousands)999)*(?:(?P<decimal>[.,])9*)?"
+)
+
+_ACCOUNTING_NEGATIVE = re.compile(r"\(([\d.,' ]+)\)|([\d.,' ]+)-")  # "(1.5)" or "1.5-"
+_FULL_WIDTH_TO_ASCII = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
+# Dashes become minus signs, and the apostrophes and spaces that group digits are removed.
+_SIGNS_AND_SPACES = str.maketrans({"−": "-", "–": "-"} | dict.fromkeys("'’ \xa0\u202f"))
 
 
 @dataclass(frozen=True)
 class Parsed:
-    """`doubt` holds the code of the mark in a number like 1,234, which may be 1234, or else 0."""
+    """The numbers in some cells. Each array has an entry for each cell."""
 
-    values: Array
-    unreadable: np.ndarray
-    doubt: np.ndarray
-    units: frozenset[str] = frozenset()  # those that follow the numbers
+    values: Array  # NaN where a cell is missing or unreadable
+    unreadable: np.ndarray  # True where a cell is neither a number nor a mark for a missing one
+    doubt: np.ndarray  # the character code of the mark in an ambiguous number like 1,234, or 0
+    units: frozenset[str] = frozenset()  # those that follow any of the numbers
 
 
 class Numbers:
-    """Reads one table's numbers, and learns from them which decimal mark it uses."""
+    """Parses one table's numbers, and learns from them which decimal mark the table uses.
 
-    def __init__(self, missing: Sequence[str] = (), likely: str = "") -> None:
-        """Once the `likely` decimal mark is seen to be one, nothing can put it in doubt."""
-        self._likely = likely
-        self._missing = MISSING | {mark.strip().casefold() for mark in missing}
-        self._missing_numbers = Numbers().parse(missing).values if missing else np.empty(0)
-        self._decimal_marks: set[str] = set()
-        self._doubtful: dict[str, str] = {}
+    `missing_marks` are further texts or numbers that stand for a missing value. `likely_mark` is
+    the expected decimal mark: once a number has proved it, plain numbers are no longer checked for
+    ambiguity, which saves time.
+    """
+
+    def __init__(self, missing_marks: Sequence[str] = (), likely_mark: str = "") -> None:
+        self._likely_mark = likely_mark
+        self._missing_texts = _MISSING_TEXTS | {mark.strip().casefold() for mark in missing_marks}
+        self._missing_numbers = (
+            Numbers().parse(missing_marks).values if missing_marks else np.empty(0)
+        )
+        self._proven_marks: set[str] = set()  # those seen where only a decimal mark can be
+        self._ambiguous_examples: dict[str, str] = {}  # the first such number with each mark
 
     def parse(self, cells: Cells) -> Parsed:
-        """Arrow reads the plain numbers, and patterns the rest."""
-        array, mark = as_array(cells), "."
-        content = array.buffers()[2].to_pybytes() if len(array) else b""
-        if b" " in content:
+        """Return the cells' numbers. Arrow reads the plain ones, and patterns read the rest."""
+        array = as_array(cells)
+        all_text = array.buffers()[2].to_pybytes() if len(array) else b""
+        if b" " in all_text:
             array = pc.ascii_trim_whitespace(array)
-        if b"," in content and b"." not in content:
-            mark = ","
-        pointed = array if mark == "." else pc.replace_substring(array, ",", ".")
-        try:
-            has_gaps = pc.min(pc.binary_length(pointed)).as_py() == 0
-            filled = pc.if_else(pc.equal(pointed, ""), None, pointed) if has_gaps else pointed
-            values = filled.cast(pa.float64())
-        except pa.ArrowInvalid:
-            plain = pc.match_substring_regex(pointed, _PLAIN_NUMBER)
-            values = pc.if_else(plain, pointed, None).cast(pa.float64())
-        values = values.to_numpy(zero_copy_only=False, writable=True)
+        mark = "," if b"," in all_text and b"." not in all_text else "."
+
+        values = _parse_plain(array, mark)
         is_plain = np.isfinite(values)
-        doubt = self._doubts(array, mark, is_plain)
+        ambiguous_mark = self._find_ambiguous(array, mark, is_plain)
         if len(self._missing_numbers):
             values[np.isin(values, self._missing_numbers)] = np.nan
-        unreadable, units = np.zeros(len(values), bool), frozenset[str]()
-        if len(rows := np.flatnonzero(~is_plain)):
-            rest = self._by_patterns(array.take(rows))
-            values[rows], unreadable[rows], doubt[rows], units = vars(rest).values()
-        return Parsed(values, unreadable, doubt, units)
+        unreadable = np.zeros(len(values), bool)
 
-    def _doubts(self, array: pa.Array, mark: str, is_plain: np.ndarray) -> np.ndarray:
-        doubt = np.zeros(len(array), np.uint8)
-        if mark == self._likely and mark in self._decimal_marks:
-            return doubt
-        at = pc.find_substring(array, mark).to_numpy()
-        marked = is_plain & (at >= 0)
-        rows = np.flatnonzero(marked & (pc.binary_length(array).to_numpy() - at == 4))
-        unsure = pc.match_substring_regex(array.take(rows), r"^[-+]?[1-9]\d{0,2}[.,]\d{3}$")
-        rows = rows[unsure.to_numpy(zero_copy_only=False)]
-        doubt[rows] = ord(mark)
+        other_rows = np.flatnonzero(~is_plain)
+        if not len(other_rows):
+            return Parsed(values, unreadable, ambiguous_mark)
+        others = self._parse_by_shape(array.take(other_rows))
+        values[other_rows] = others.values
+        unreadable[other_rows] = others.unreadable
+        ambiguous_mark[other_rows] = others.doubt
+        return Parsed(values, unreadable, ambiguous_mark, others.units)
+
+    def _find_ambiguous(self, array: pa.Array, mark: str, is_plain: np.ndarray) -> np.ndarray:
+        """Return the mark's code for each plain number like 1,234, and 0 for the other cells.
+
+        Any other plain number with that mark, such as 21,5, proves that it is a decimal mark.
+        """
+        ambiguous_mark = np.zeros(len(array), np.uint8)
+        if mark == self._likely_mark and mark in self._proven_marks:
+            return ambiguous_mark
+        mark_position = pc.find_substring(array, mark).to_numpy()
+        has_mark = is_plain & (mark_position >= 0)
+        has_three_decimals = pc.binary_length(array).to_numpy() - mark_position == len(",234")
+        rows = np.flatnonzero(has_mark & has_three_decimals)
+        is_ambiguous = pc.match_substring_regex(array.take(rows), _AMBIGUOUS_NUMBER)
+        rows = rows[is_ambiguous.to_numpy(zero_copy_only=False)]
+        ambiguous_mark[rows] = ord(mark)
         if len(rows):
-            self._doubtful.setdefault(mark, array[rows[0]].as_py())
-        if marked.sum() > len(rows):
-            self._decimal_marks.add(mark)
-        return doubt
+            self._ambiguous_examples.setdefault(mark, array[rows[0]].as_py())
+        if has_mark.sum() > len(rows):
+            self._proven_marks.add(mark)
+        return ambiguous_mark
 
-    def _by_patterns(self, cells: Cells) -> Parsed:
-        codes, texts = distinct(cells)
-        values, doubt = np.full(len(texts), np.nan), np.zeros(len(texts), np.uint8)
-        marked = np.fromiter(map(self._missing.__contains__, map(str.casefold, texts)), bool)
-        objects, units = np.array(texts, dtype=object), set()
-        for shape, rows, digits in by_shape(texts):
-            if any(map(str.isdigit, shape.replace("9", ""))) or _ACCOUNTING.fullmatch(shape):
-                plain = [_conventional(texts[row]) for row in rows]
-                if plain != objects[rows].tolist():
-                    again = self._by_patterns(plain)
-                    values[rows], doubt[rows] = again.values, again.doubt
+    def _parse_by_shape(self, cells: Cells) -> Parsed:
+        """Return the numbers in cells that Arrow cannot read. Each distinct text is read once."""
+        codes, texts = factorize(cells)
+        text_array = np.array(texts, dtype=object)
+        values = np.full(len(texts), np.nan)
+        ambiguous_mark = np.zeros(len(texts), np.uint8)
+        units = set()
+        for shape, rows, digits in group_by_shape(texts):
+            has_other_digits = any(map(str.isdigit, shape.replace("9", "")))
+            if has_other_digits or _ACCOUNTING_NEGATIVE.fullmatch(shape):
+                rewritten = [_in_usual_notation(texts[row]) for row in rows]
+                if rewritten != text_array[rows].tolist():
+                    parsed = self._parse_by_shape(rewritten)
+                    values[rows] = parsed.values
+                    ambiguous_mark[rows] = parsed.doubt
                     continue
-            match = _NUMBER.fullmatch(shape)
-            marks = _marks(match["body"]) if match else None
+
+            match = _NUMBER_SHAPE.fullmatch(shape)
+            marks = _find_marks(match["mantissa"]) if match else None
             if not match or marks is None:
-                values[rows] = _TRUTHS.get(shape.casefold(), np.nan)
+                values[rows] = _BOOLEANS.get(shape.casefold(), np.nan)
                 continue
             decimal, thousands = marks
-            units.add(match["unit"])
-            table = _PLAIN | str.maketrans({thousands or "_": None, decimal or "_": "."})
-            first, last = match.span("number")
-            if decimal in ("", ".") and shape == match["number"].translate(table):
-                values[rows] = objects[rows].astype(float)
-            else:
-                # All at once, which is several times quicker than a cell at a time.
-                joined = "\n".join([text[first:last] for text in objects[rows].tolist()])
-                values[rows] = list(map(float, joined.translate(table).split("\n")))
-            unsure = np.zeros(len(rows), bool)
-            if re.fullmatch(r"[-+−–]?9{1,3}[.,]999", match["number"]):
-                unsure = digits.number(0, 1) > 0
-            if unsure.any():
-                doubt[rows[unsure]] = ord(decimal)
-                self._doubtful.setdefault(decimal, texts[rows[unsure.argmax()]])
-            if decimal and not unsure.all():
-                self._decimal_marks.add(decimal)
-        marked |= np.isin(values, self._missing_numbers)
-        values[marked | ~np.isfinite(values)] = np.nan
-        unreadable = np.isnan(values) & ~marked
-        return Parsed(values[codes], unreadable[codes], doubt[codes], frozenset(units - {None}))
+            values[rows] = _to_floats(text_array[rows], match, decimal, thousands)
+            if match["unit"]:
+                units.add(match["unit"])
+
+            is_ambiguous = np.zeros(len(rows), bool)
+            if _AMBIGUOUS_SHAPE.fullmatch(match["number"]):
+                is_ambiguous = digits.integer(0, 1) > 0  # 0,234 can only be a fraction
+            if is_ambiguous.any():
+                ambiguous_mark[rows[is_ambiguous]] = ord(decimal)
+                self._ambiguous_examples.setdefault(decimal, texts[rows[is_ambiguous.argmax()]])
+            if decimal and not is_ambiguous.all():
+                self._proven_marks.add(decimal)
+
+        is_missing = np.array([text.casefold() in self._missing_texts for text in texts], bool)
+        is_missing |= np.isin(values, self._missing_numbers)
+        values[is_missing | ~np.isfinite(values)] = np.nan
+        unreadable = np.isnan(values) & ~is_missing
+        return Parsed(values[codes], unreadable[codes], ambiguous_mark[codes], frozenset(units))
 
     @property
-    def shown(self) -> str:
-        """The decimal mark, if the numbers so far decide it."""
-        return min(self._decimal_marks) if len(self._decimal_marks) == 1 else ""
+    def proven_decimal_mark(self) -> str:
+        """The decimal mark if the numbers so far prove exactly one, and otherwise ""."""
+        return min(self._proven_marks) if len(self._proven_marks) == 1 else ""
 
-    def thousands_marks(self, table: Table, decimal: str | None, is_firm: bool = True) -> list[int]:
-        """The `doubt` codes of the numbers that must be multiplied by 1000."""
-        if not (decimal and is_firm):
-            decimal = self.shown or decimal
+    def thousands_marks(
+        self, table: Table, decimal_option: str | None, option_is_binding: bool = True
+    ) -> list[int]:
+        """Return the character codes of the ambiguous marks that are thousands marks.
+
+        A binding `--decimal` decides first, then what the numbers prove, and then any other
+        `--decimal`. With none of these, raise UserError unless each ambiguous mark is the usual
+        decimal mark for the table's delimiter.
+        """
+        if decimal_option and option_is_binding:
+            decimal: str | None = decimal_option
+        else:
+            decimal = self.proven_decimal_mark or decimal_option
         if decimal:
-            return [ord(mark) for mark in self._doubtful if mark != decimal]
-        usual = usual_mark(table.delimiter)
-        for mark, example in self._doubtful.items():
-            if mark != usual:
+            return [ord(mark) for mark in self._ambiguous_examples if mark != decimal]
+        for mark, example in self._ambiguous_examples.items():
+            if mark != usual_decimal_mark(table.delimiter):
                 raise UserError(
                     f"{table.name}: {example!r} may have a decimal mark or a thousands mark; say "
                     "which mark is the decimal one with --decimal , or --decimal ."
-                    + table.alone(f"--decimal {mark}")
+                    + table.per_file_hint(f"--decimal {mark}")
                 )
         return []
 
 
-def usual_mark(delimiter: str) -> str:
-    """Semicolons go with decimal commas, and other delimiters with points."""
+def usual_decimal_mark(delimiter: str) -> str:
+    """Return a comma for a table with semicolons, and a point for any other."""
     return "," if delimiter == ";" else "."
 
 
-def with_thousands(values: Array, doubt: np.ndarray, marks: list[int]) -> Array:
-    """`values`, changed in place wherever the `doubt` is one of the thousands marks."""
-    if not marks:
-        return values
-    thousands = np.isin(doubt, marks)
-    values[thousands] = np.round(1000 * values[thousands])
+def with_thousands(values: Array, ambiguous_mark: np.ndarray, thousands_marks: list[int]) -> Array:
+    """Multiply by 1000 each value whose ambiguous mark is a thousands mark, and return `values`.
+
+    The array is changed in place.
+    """
+    if thousands_marks:
+        has_thousands = np.isin(ambiguous_mark, thousands_marks)
+        values[has_thousands] = np.round(1000 * values[has_thousands])
     return values
 
 
-def _conventional(text: str) -> str:
-    """With ordinary digits for full-width ones, and -1.5 for (1.5) or 1.5-."""
-    text = text.translate(_NARROW)
-    negative = _ACCOUNTING.fullmatch(text)
+def _parse_plain(array: pa.Array, decimal_mark: str) -> Array:
+    """Return the numbers that Arrow can read with that decimal mark, and NaN for other cells."""
+    if decimal_mark == ",":
+        array = pc.replace_substring(array, ",", ".")
+    try:
+        has_empty_cells = pc.min(pc.binary_length(array)).as_py() == 0
+        with_nulls = pc.if_else(pc.equal(array, ""), None, array) if has_empty_cells else array
+        values = with_nulls.cast(pa.float64())
+    except pa.ArrowInvalid:
+        is_plain = pc.match_substring_regex(array, _PLAIN_NUMBER)
+        values = pc.if_else(is_plain, array, None).cast(pa.float64())
+    return values.to_numpy(zero_copy_only=False, writable=True)
+
+
+def _to_floats(
+    texts: np.ndarray, shape_match: re.Match[str], decimal: str, thousands: str
+) -> Array | list[float]:
+    """Return the numbers in texts of one shape, given that shape's match and its two marks."""
+    # "_" stands in for a mark that the shape does not have, since no number has that character.
+    to_python = _SIGNS_AND_SPACES | str.maketrans({thousands or "_": None, decimal or "_": "."})
+    if decimal in ("", ".") and shape_match.string == shape_match["number"].translate(to_python):
+        return texts.astype(float)
+    # One translation of all the texts is several times quicker than one for each.
+    start, end = shape_match.span("number")
+    joined = "\n".join([text[start:end] for text in texts.tolist()])
+    return list(map(float, joined.translate(to_python).split("\n")))
+
+
+def _in_usual_notation(text: str) -> str:
+    """Return the text with ordinary digits for full-width ones, and -1.5 for (1.5) or 1.5-."""
+    text = text.translate(_FULL_WIDTH_TO_ASCII)
+    negative = _ACCOUNTING_NEGATIVE.fullmatch(text)
     return f"-{negative[1] or negative[2]}" if negative else text
 
 
-def _marks(body: str) -> tuple[str, str] | None:
-    """The decimal and thousands marks in a number's shape, or None if it is no number."""
-    if plain := re.fullmatch(r"9*([.,]?)9*", body):
-        return plain[1], ""
-    grouped = re.fullmatch(r"9{1,3}(?P<mark>\D)999(?:(?P=mark)999)*(?:([.,])9*)?", body)
-    return (grouped[2] or "", grouped[1]) if grouped and grouped[1] != grouped[2] else None
+def _find_marks(mantissa: str) -> tuple[str, str] | None:
+    """Return the decimal mark and the thousands mark in a shape, or None if it is no number.
+
+    "9.999,9" gives a comma and a point. A mark that is absent is "".
+    """
+    if ungrouped := _UNGROUPED_MANTISSA.fullmatch(mantissa):
+        return ungrouped["decimal"], ""
+    grouped = _GROUPED_MANTISSA.fullmatch(mantissa)
+    if not grouped or grouped["decimal"] == grouped["thousands"]:
+        return None
+    return grouped["decimal"] or "", grouped["thousands"]

@@ -1,4 +1,7 @@
-"""Parses the text of dates and times. Which order and zone they have is settled elsewhere."""
+"""Parses the text of dates and times. Their date order and their zone are settled elsewhere.
+
+Most patterns here match shapes, in lower case and with a 9 for each digit (see digit_patterns.py).
+"""
 
 import re
 from dataclasses import dataclass
@@ -6,210 +9,317 @@ from dataclasses import dataclass
 import numpy as np
 import pyarrow as pa
 
-from fieldbit.tabular.chunks import Cells, as_array, clean, distinct
-from fieldbit.tabular.parsing.digit_patterns import Digits, by_shape
-from fieldbit.tabular.parsing.timezones import ZONE, ZONES, zone_offset
+from fieldbit.tabular.chunks import Cells, as_array, clean_cell, distinct_texts
+from fieldbit.tabular.parsing.digit_patterns import Digits, group_by_shape
+from fieldbit.tabular.parsing.timezones import ZONE_HOURS, ZONE_PATTERN, zone_offset
 from fieldbit_codegen.model.base import Array
 
-ORDERS = ("dmy", "mdy", "ymd")
+DAY_SECONDS = 86400
+NOON_SECONDS = DAY_SECONDS // 2
+DATE_ORDERS = ("dmy", "mdy", "ymd")
 MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
-_OTHER_MONTHS = {"mär": 3, "mrz": 3, "mrt": 3, "mai": 5, "mei": 5, "okt": 10, "dez": 12}
-_HALVES = {
+_GERMAN_AND_DUTCH_MONTHS = {"mär": 3, "mrz": 3, "mrt": 3, "mai": 5, "mei": 5, "okt": 10, "dez": 12}
+_AM_PM_SPELLINGS = {
     "am": r"a\.? ?m\.?|a|dop\.?|vorm\.?|fm|ap\.|π\.?μ\.?|上午|午前|오전",
     "pm": r"p\.? ?m\.?|p|odp\.?|nachm\.?|em|ip\.|μ\.?μ\.?|下午|午後|오후",
 }
+
+# "8", "08:30", "8h30", "083000", "8:5:7", "8:30:00.25 pm cest".
 _CLOCK = (
-    r"(?P<H>99?)(?:[:.h]?(?P<M>99)|:(?P<M1>9))?(?:[:.]?(?P<S>99)|:(?P<S1>9))?(?:[.,](?P<F>9+))?"
-    r"\s*(?P<half>[ap]m)?\s*" + ZONE
+    r"(?P<hour>99?)(?:[:.h]?(?P<minute>99)|:(?P<short_minute>9))?"
+    r"(?:[:.]?(?P<second>99)|:(?P<short_second>9))?(?:[.,](?P<fraction>9+))?"
+    r"\s*(?P<am_pm>[ap]m)?\s*" + ZONE_PATTERN
 )
-_NAME = r"(?P<name>[a-zä]{3,9})\.?"
+_MONTH_NAME = r"(?P<month_name>[a-zä]{3,9})\.?"
 _DATES = (
-    r"(?P<y>9999)[-/.年] ?(?P<m>99?)[-/.月] ?(?P<d>99?)[日.]?",
-    r"(?P<a>99?)[-/.] ?(?P<b>99?)[-/.] ?(?P<c>9999|99)(?!9)",
-    rf"(?P<d>99?)(?:st|nd|rd|th|\.)?[- /]?{_NAME}[- /,]*(?P<y>9999|99)(?!9)",
-    rf"{_NAME}[- /](?P<d>99?)(?:st|nd|rd|th)?[- /,]+(?P<y>9999|99)(?!9)",
-    rf"(?P<y>9999)[- /]{_NAME}[- /](?P<d>99?)",
-    r"(?P<y>9999)(?P<m>99)(?P<d>99)",
+    # "2026-06-03", "2026年6月3日"
+    r"(?P<year>9999)[-/.年] ?(?P<month>99?)[-/.月] ?(?P<day>99?)[日.]?",
+    # "03/06/2026", "3.6.26": the only form whose order is ambiguous
+    r"(?P<left>99?)[-/.] ?(?P<middle>99?)[-/.] ?(?P<right>9999|99)(?!9)",
+    # "3rd June 2026", "03-Jun-26"
+    rf"(?P<day>99?)(?:st|nd|rd|th|\.)?[- /]?{_MONTH_NAME}[- /,]*(?P<year>9999|99)(?!9)",
+    # "June 3, 2026"
+    rf"{_MONTH_NAME}[- /](?P<day>99?)(?:st|nd|rd|th)?[- /,]+(?P<year>9999|99)(?!9)",
+    # "2026-Jun-03"
+    rf"(?P<year>9999)[- /]{_MONTH_NAME}[- /](?P<day>99?)",
+    # "20260603"
+    r"(?P<year>9999)(?P<month>99)(?P<day>99)",
 )
 _WEEKDAY = r"'?(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,?\s+)?"
-_STAMPS = [re.compile(rf"{_WEEKDAY}{date}(?:(?:[t_,\s-]*|\s+at\s+){_CLOCK})?") for date in _DATES]
-_STAMPS.append(re.compile(rf"{_WEEKDAY}{_NAME} (?P<d>99?) {_CLOCK} (?P<y>9999)"))  # as C writes it
-_TIME_OF_DAY = re.compile(rf"(?:9999-99-99[t ])?{_CLOCK}")
-_ISO = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d(?::[\d.]+)?(Z)?")
-_NUMBER = re.compile(r"(9{5}|9{9,}|9(?=[.,]9+e))(?:[.,](9+))?(?:e\+?(99))?")
-_EXCEL_EPOCH = -25569 * 86400
-_MONTH_STARTS = np.arange("1900-01", "2201-02", dtype="datetime64[M]").astype("M8[D]").astype(float)
+_TIMESTAMP_SHAPES = [
+    *(re.compile(rf"{_WEEKDAY}{date}(?:(?:[t_,\s-]*|\s+at\s+){_CLOCK})?") for date in _DATES),
+    # "Wed Jun 3 08:30:00 2026", as C writes it
+    re.compile(rf"{_WEEKDAY}{_MONTH_NAME} (?P<day>99?) {_CLOCK} (?P<year>9999)"),
+]
+# A spreadsheet may put a dummy date before a time of day: "1899-12-30 08:30".
+_TIME_OF_DAY_SHAPE = re.compile(rf"(?:9999-99-99[t ])?{_CLOCK}")
+# A time of day as a bare number: "8", "0830", "8.5".
+_BARE_CLOCK_SHAPE = re.compile(r"(?P<integer>9{1,4})(?:[.,](?P<fraction>9+))?")
+# A spreadsheet's day, "46176.25"; or a Unix time, "1780474000" or "1.780474e+09".
+_NUMERIC_TIME_SHAPE = re.compile(
+    r"(?P<integer>9{5}|9{9,}|9(?=[.,]9+e))(?:[.,](?P<fraction>9+))?(?:e\+?(?P<exponent>99))?"
+)
+_COMPACT_TIME_LENGTHS = (10, 12, 14)  # of yyyymmddhh, and with minutes, and with seconds
+_SPREADSHEET_DAY_DIGITS = 5
+
+# Patterns on the cells themselves. Those with (?m) search a column's texts, one on each line.
+_ISO_TIMESTAMP = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d(?::[\d.]+)?(?P<utc>Z)?")
+_HHMM_NUMBER = re.compile(r"(?m)^\d{3,4}(?:\.0)?$")  # "830", "1430.0"
+# A number above 1 whose decimals are not two digits of minutes: "8.5", "8.75", "8.333".
+_UNUSUAL_DECIMAL_CLOCK = re.compile(r"(?m)^(?:\d\d|[2-9]|1(?![.,]0+$))[.,](?:\d|[6-9]\d|\d{3,})$")
+_MINUTE_DECIMALS = re.compile(r"([0-5]\d?)?")  # "15", or the "3" that is left of "30"
+
+_SPREADSHEET_EPOCH_SECONDS = -25569 * DAY_SECONDS  # its day 0 is 30 December 1899
+# A bare number before 1980 or after 2065 is more likely a count of seconds since some start.
+_MIN_NUMERIC_TIME_SECONDS = 3.1e8
+_MAX_NUMERIC_TIME_SECONDS = 3e9
+MIN_YEAR, MAX_YEAR = 1900, 2200
+# The first day of each month of those years and of the month after them, in days since 1970.
+_MONTH_START_DAYS = np.arange("1900-01", "2201-02", dtype="M8[M]").astype("M8[D]").astype(float)
 
 
 @dataclass
-class Stamps:
-    """Seconds on the writer's clock since 1970 (NaN where unreadable), and UTC offsets."""
+class Timestamps:
+    """The times in some cells, as their writer's clock showed them."""
 
-    local: Array  # a row for each of ORDERS if the order of day and month matters, or else one
-    offset: Array  # NaN where the text gives none
-    doubtful: str = ""  # a date whose order matters
-    strange_zone: str = ""
-    timed: bool = False  # whether any text has more than a date
+    # Seconds since 1970 on that clock, or NaN where a cell is unreadable. The shape is (1, cells),
+    # or (3, cells) with a row for each of DATE_ORDERS if any date's order is ambiguous.
+    local: Array
+    offset: Array  # seconds east of UTC, or NaN where the cell names no zone
+    ambiguous_example: str = ""  # a date whose order matters, such as "03/06/2026"
+    unknown_zone: str = ""  # a zone in the cells that is unknown or has several meanings
+    has_time_of_day: bool = False  # whether any cell has more than a date
 
     @property
-    def timeless(self) -> np.ndarray:
+    def unreadable(self) -> np.ndarray:
+        """A mask of the cells that are no time in any date order."""
         return np.asarray(np.isnan(self.local).all(axis=0))
 
     @classmethod
-    def unread(cls, size: int) -> "Stamps":
+    def blank(cls, size: int) -> "Timestamps":
+        """Return `size` unreadable times, to be filled in."""
         return cls(np.full((1, size), np.nan), np.full(size, np.nan))
 
 
-def day_seconds(year: np.ndarray, month: np.ndarray, day: np.ndarray) -> Array:
-    """The start of each date, or NaN where there is no such date."""
-    if (short := year < 100).any():
-        year = year + short * np.where(year < 70, 2000, 1900)
-    valid = (year >= 1900) & (year <= 2200) & (month >= 1) & (month <= 12) & (day >= 1)
-    months = np.where(valid, (year - 1900) * 12 + month - 1, 0).astype(np.intp)
-    days = _MONTH_STARTS[months] + (day - 1)
-    days[~valid | (days >= _MONTH_STARTS[1:][months])] = np.nan
-    return days * 86400
+def date_seconds(year: np.ndarray, month: np.ndarray, day: np.ndarray) -> Array:
+    """Return the start of each date in seconds since 1970, or NaN where there is no such date.
+
+    A year of two digits is from 1970 to 2069.
+    """
+    if (is_short := year < 100).any():
+        year = np.where(is_short, year + np.where(year < 70, 2000, 1900), year)
+    is_valid = (year >= MIN_YEAR) & (year <= MAX_YEAR) & (month >= 1) & (month <= 12) & (day >= 1)
+    month_index = np.where(is_valid, (year - MIN_YEAR) * 12 + month - 1, 0).astype(np.intp)
+    days = _MONTH_START_DAYS[month_index] + (day - 1)
+    is_past_month_end = days >= _MONTH_START_DAYS[1:][month_index]
+    days[~is_valid | is_past_month_end] = np.nan
+    return days * DAY_SECONDS
 
 
 def month_number(name: str) -> int:
-    """0 if it is none."""
+    """Return 1 to 12 for a month's name or abbreviation, and 0 for any other text."""
     start = name[:3].lower()
-    return MONTHS.index(start) + 1 if start in MONTHS else _OTHER_MONTHS.get(start, 0)
+    return MONTHS.index(start) + 1 if start in MONTHS else _GERMAN_AND_DUTCH_MONTHS.get(start, 0)
 
 
-def _plain(shape: str) -> str:
-    """With the marks of other languages as in English. No digit comes or goes."""
-    shape = re.sub(
-        r"[时時分]", ":", re.sub(r"分(?!9)|秒", "", " ".join(clean(shape).lower().split()))
-    )
-    shape = re.sub(r" \([a-z ]+\)$", "", shape) if "gmt" in shape else shape  # as JavaScript adds
-    for half, marks in _HALVES.items():
-        shape = re.sub(rf" ?(?=[^\0-\x7f])(?:{marks}) ?(9[9:]*)$", rf" \1 {half}", shape)
-        shape = re.sub(rf"(?<=9) ?(?:{marks})(?= [a-z+-]|$)", half, shape)
+def _normalize_shape(shape: str) -> str:
+    """Return a shape in lower case, with the marks of other languages written as in English.
+
+    For example, "午後9時99分" becomes "9:99pm". No digit is added or removed.
+    """
+    shape = " ".join(clean_cell(shape).lower().split())
+    shape = re.sub(r"分(?!9)|秒", "", shape)  # the marks for minutes and seconds, at the end
+    shape = re.sub(r"[时時分]", ":", shape)  # those for hours and minutes, between numbers
+    if "gmt" in shape:  # JavaScript adds a name like "(central european time)"
+        shape = re.sub(r" \([a-z ]+\)$", "", shape)
+    for am_pm, spellings in _AM_PM_SPELLINGS.items():
+        # A spelling that is not in ASCII may come before the time. Any may come after it.
+        shape = re.sub(rf" ?(?=[^\0-\x7f])(?:{spellings}) ?(9[9:]*)$", rf" \1 {am_pm}", shape)
+        shape = re.sub(rf"(?<=9) ?(?:{spellings})(?= [a-z+-]|$)", am_pm, shape)
     return shape.strip()
 
 
-def parse_stamps(cells: Cells) -> Stamps:
-    """Dates with or without a time, Unix times, and spreadsheets' day numbers."""
-    if plain := _all_iso(cells):
-        return plain
-    stamps = Stamps.unread(len(cells))
-    for shape, rows, digits in by_shape(cells):
-        shape = _plain(shape)
-        match = next(filter(None, (pattern.fullmatch(shape) for pattern in _STAMPS)), None)
+def parse_timestamps(cells: Cells) -> Timestamps:
+    """Parse dates with or without a time of day, Unix times, and spreadsheets' day numbers."""
+    if iso_times := _parse_iso(cells):
+        return iso_times
+    times = Timestamps.blank(len(cells))
+    for shape, rows, digits in group_by_shape(cells):
+        shape = _normalize_shape(shape)
+        match = next(filter(None, (form.fullmatch(shape) for form in _TIMESTAMP_SHAPES)), None)
         fields = _Fields(match, digits) if match else None
-        local = fields.dates() + fields.clock() if fields else np.full(len(rows), np.nan)
-        # Digits such as 201206030500 are a date, where they make one.
-        number = _NUMBER.fullmatch(shape)
-        if number and not (len(shape) in (10, 12, 14) and np.mean(local < 3e9) > 0.5):
-            stamps.timed |= len(shape) > 5
-            stamps.local[:, rows], stamps.offset[rows] = _from_numbers(number, digits)
+        local = fields.dates() + fields.time_of_day() if fields else np.full(len(rows), np.nan)
+
+        number = _NUMERIC_TIME_SHAPE.fullmatch(shape)
+        if number and not _are_compact_dates(shape, local):
+            times.has_time_of_day |= len(shape) > _SPREADSHEET_DAY_DIGITS
+            times.local[:, rows], times.offset[rows] = _parse_numeric_times(number, digits)
         elif fields:
-            if fields.has("a") and not stamps.doubtful:
-                stamps.doubtful = clean(digits.texts[0].tobytes().decode())
-                stamps.local = np.repeat(stamps.local, len(ORDERS), axis=0)
-            where = slice(None) if len(rows) == len(cells) else rows
-            stamps.local[:, where], stamps.offset[where] = local, fields.offset(stamps)
-            stamps.timed |= fields.has("H")
-    return stamps
+            if fields.has_ambiguous_order and not times.ambiguous_example:
+                times.ambiguous_example = clean_cell(digits.text_bytes[0].tobytes().decode())
+                times.local = np.repeat(times.local, len(DATE_ORDERS), axis=0)
+            selection = slice(None) if len(rows) == len(cells) else rows  # a slice is faster
+            times.local[:, selection] = local
+            times.offset[selection] = fields.offset()
+            times.unknown_zone = fields.unknown_zone or times.unknown_zone
+            times.has_time_of_day |= fields.has("hour")
+    return times
 
 
-def _all_iso(cells: Cells) -> Stamps | None:
-    """The commonest case, which Arrow reads five times as fast."""
+def _are_compact_dates(shape: str, read_as_dates: Array) -> bool:
+    """Return whether digits like 202606030500 mostly make dates, and so are no Unix times."""
+    if len(shape) not in _COMPACT_TIME_LENGTHS:
+        return False
+    return bool(np.mean(read_as_dates < _MAX_NUMERIC_TIME_SECONDS) > 0.5)
+
+
+def _parse_iso(cells: Cells) -> Timestamps | None:
+    """Return the times if all are in ISO 8601, in UTC or with no zone, and otherwise None.
+
+    This is the commonest case, and Arrow reads it five times as fast as the patterns do.
+    """
     array = as_array(cells)
-    first = _ISO.fullmatch(array[0].as_py()) if len(array) else None
+    first = _ISO_TIMESTAMP.fullmatch(array[0].as_py()) if len(array) else None
     if not first:
         return None
+    is_utc = bool(first["utc"])
     try:
-        moments = array.cast(pa.timestamp("us", first[1] and "UTC")).cast(pa.int64())
+        microseconds = array.cast(pa.timestamp("us", "UTC" if is_utc else None)).cast(pa.int64())
     except pa.ArrowInvalid:
         return None
-    local = moments.to_numpy() / 1e6
-    if local.min() < 0 or local.max() >= 86400 * _MONTH_STARTS[-1]:
+    local = microseconds.to_numpy() / 1e6
+    if local.min() < 0 or local.max() >= DAY_SECONDS * _MONTH_START_DAYS[-1]:
         return None
-    return Stamps(local[None], np.full(len(local), 0.0 if first[1] else np.nan), timed=True)
+    offset = np.full(len(local), 0.0 if is_utc else np.nan)
+    return Timestamps(local[np.newaxis], offset, has_time_of_day=True)
 
 
-def clock_notation(cells: Cells) -> str:
-    """What a column's bare numbers count, where any of them shows it: "hhmm", "h.mm" or "hours"."""
-    texts = "\n".join(distinct(cells)[1])
-    if re.search(r"(?m)^\d{3,4}(?:\.0)?$", texts):
+def _parse_numeric_times(match: re.Match[str], digits: Digits) -> tuple[Array, Array]:
+    """Return the times and UTC offsets for Unix times, or for a spreadsheet's local days."""
+    point = len(match["integer"])
+    mantissa_end = point + len(match["fraction"] or "")
+    exponent = digits.integer(mantissa_end, mantissa_end + len(match["exponent"] or ""))
+    numbers = digits.decimal(point, mantissa_end) * 10.0**exponent
+
+    # Its size shows a Unix time's unit: seconds from 1e8, milliseconds from 1e11, and so on.
+    units_per_second = 1000.0 ** np.floor((np.log10(numbers.clip(min=1e8)) - 8) / 3)
+    as_unix_time = np.round(numbers / units_per_second, 6)
+    as_spreadsheet_day = np.round(numbers * DAY_SECONDS) + _SPREADSHEET_EPOCH_SECONDS
+    is_day = numbers < 10**_SPREADSHEET_DAY_DIGITS
+    local = np.where(is_day, as_spreadsheet_day, as_unix_time)
+    is_plausible = (local > _MIN_NUMERIC_TIME_SECONDS) & (local < _MAX_NUMERIC_TIME_SECONDS)
+    return np.where(is_plausible, local, np.nan), np.where(is_day, np.nan, 0.0)
+
+
+def detect_clock_notation(cells: Cells) -> str:
+    """Return how a column writes times of day as bare numbers, or "" if no cell shows that.
+
+    Half past eight is 830 in the notation "hhmm", 8.30 in "h.mm", and 8.5 in "hours".
+    """
+    texts = "\n".join(distinct_texts(cells))
+    if _HHMM_NUMBER.search(texts):
         return "hhmm"
-    if not re.search(r"(?m)^(?:\d\d|[2-9]|1(?![.,]0+$))[.,](?:\d|[6-9]\d|\d{3,})$", texts):
+    if not _UNUSUAL_DECIMAL_CLOCK.search(texts):
         return ""
-    # A spreadsheet drops the zero of 9.30. Halves and quarters are of hours.
-    parts = {part.rstrip("0") for part in re.findall(r"[.,](\d+)", texts)}
-    are_minutes = all(re.fullmatch(r"([0-5]\d?)?", part) for part in parts)
-    return "h.mm" if are_minutes and parts - {"", "5", "25"} else "hours"
+    # A spreadsheet drops the zero of 9.30, so 9.3 may have minutes. Halves and quarters are hours.
+    decimals = {digits.rstrip("0") for digits in re.findall(r"[.,](\d+)", texts)}
+    could_be_minutes = all(map(_MINUTE_DECIMALS.fullmatch, decimals))
+    are_halves_or_quarters = decimals <= {"", "5", "25"}
+    return "h.mm" if could_be_minutes and not are_halves_or_quarters else "hours"
 
 
-def parse_clocks(cells: Cells, notation: str = "") -> Stamps:
-    """Times of day: 5, 05:00, 5:00 PM, 0500, 24:00, 5.5, or a spreadsheet's fraction of a day."""
-    stamps = Stamps.unread(len(cells))
-    for shape, rows, digits in by_shape(cells):
-        shape = _plain(shape)
-        bare = re.fullmatch(r"(9{1,4})(?:[.,](9+))?", shape)
-        if bare and (notation or len(bare[2] or "99") != 2):
-            value = digits.decimal(len(bare[1]), shape.count("9"))
-            if notation in ("hhmm", "h.mm"):
-                value = value if notation == "hhmm" else np.round(100 * value)
-                is_clock = (value % 100 < 60) & (value % 1 == 0)
-                value = np.where(is_clock, value // 100 + value % 100 / 60, np.nan)
-            hours = value if notation else np.where(value <= 1, 24 * value, value)
-            stamps.local[0, rows] = np.where(hours <= 24, np.round(3600 * hours), np.nan)
-        elif match := _TIME_OF_DAY.fullmatch(shape):
+def parse_clocks(cells: Cells, notation: str = "") -> Timestamps:
+    """Parse times of day into seconds since midnight.
+
+    They may be like 5, 05:00, 5:00 PM, 0500, 24:00 or 5.5, or a spreadsheet's fraction of a day.
+    `notation` is from `detect_clock_notation`. Without one, two decimals are minutes, as in 9.15.
+    """
+    times = Timestamps.blank(len(cells))
+    for shape, rows, digits in group_by_shape(cells):
+        shape = _normalize_shape(shape)
+        number = _BARE_CLOCK_SHAPE.fullmatch(shape)
+        decimal_count = len(number["fraction"] or "") if number else 0
+        if number and (notation or decimal_count not in (0, 2)):
+            values = digits.decimal(len(number["integer"]), shape.count("9"))
+            hours = _clock_hours(values, notation)
+            times.local[0, rows] = np.where(hours <= 24, np.round(3600 * hours), np.nan)
+        elif match := _TIME_OF_DAY_SHAPE.fullmatch(shape):
             fields = _Fields(match, digits)
-            stamps.local[0, rows], stamps.offset[rows] = fields.clock(), fields.offset(stamps)
-    return stamps
+            times.local[0, rows] = fields.time_of_day()
+            times.offset[rows] = fields.offset()
+            times.unknown_zone = fields.unknown_zone or times.unknown_zone
+    return times
 
 
-def _from_numbers(match: re.Match[str], digits: Digits) -> tuple[Array, Array]:
-    whole, last = len(match[1]), len(match[1]) + len(match[2] or "")
-    numbers = digits.decimal(whole, last) * 10.0 ** digits.number(last, last + len(match[3] or ""))
-    days = numbers < 1e5
-    # Unix time in seconds, or in thousandths of the unit before.
-    unix = numbers / 1000.0 ** np.floor((np.log10(numbers.clip(min=1e8)) - 8) / 3)
-    local = np.where(days, np.round(numbers * 86400) + _EXCEL_EPOCH, np.round(unix, 6))
-    # Anything else, before 1980 or after 2065, is more likely a count of seconds since a start.
-    return np.where((local > 3.1e8) & (local < 3e9), local, np.nan), np.where(days, np.nan, 0.0)
+def _clock_hours(values: Array, notation: str) -> Array:
+    """Return the hours since midnight for numbers in that notation, or NaN where one is no time."""
+    if not notation:
+        return np.where(values <= 1, 24 * values, values)  # up to 1, it is a fraction of a day
+    if notation == "hours":
+        return values
+    hhmm = values if notation == "hhmm" else np.round(100 * values)
+    is_valid = (hhmm % 100 < 60) & (hhmm % 1 == 0)
+    return np.where(is_valid, hhmm // 100 + hhmm % 100 / 60, np.nan)
 
 
 class _Fields:
-    """The numbers that a pattern's groups cover, in all texts of one shape."""
+    """Reads the year, the hour and so on from all the texts of one shape, given its match."""
 
     def __init__(self, match: re.Match[str], digits: Digits) -> None:
-        self.match, self.digits = match, digits
+        self.match = match
+        self.digits = digits
 
     def has(self, group: str) -> bool:
+        """Return whether the pattern has that group, and the group matched any text."""
         return bool(self.match.groupdict().get(group))
 
     def __getitem__(self, group: str) -> np.ndarray:
+        """Return the number that a group covers in each text, or one 0 if the group is absent."""
         if not self.has(group):
             return np.zeros(1, np.int32)
-        first = self.match.string.count("9", 0, self.match.start(group))
-        return self.digits.number(first, first + len(self.match[group]))
+        digits_before = self.match.string.count("9", 0, self.match.start(group))
+        return self.digits.integer(digits_before, digits_before + len(self.match[group]))
+
+    @property
+    def has_ambiguous_order(self) -> bool:
+        return self.has("left")
+
+    @property
+    def unknown_zone(self) -> str:
+        """The zone's abbreviation if it is not a known one and has no offset, and otherwise ""."""
+        if self.has("sign") or not self.has("zone") or self.match["zone"] in ZONE_HOURS:
+            return ""
+        return self.match["zone"].upper()
 
     def dates(self) -> Array:
-        if self.has("a"):
-            a, b, c = self["a"], self["b"], self["c"]
-            year_first = len(self.match["c"]) == len(self.match["a"]) == 2
-            ymd = day_seconds(a, b, c) if year_first else np.full(len(a), np.nan)
-            return np.array([day_seconds(c, b, a), day_seconds(c, a, b), ymd])
-        month = self["m"] + (month_number(self.match["name"]) if self.has("name") else 0)
-        return day_seconds(self["y"], month, self["d"])
+        """Return the dates in seconds since 1970, with a row for each order if it is ambiguous."""
+        if not self.has_ambiguous_order:
+            named_month = month_number(self.match["month_name"]) if self.has("month_name") else 0
+            return date_seconds(self["year"], self["month"] + named_month, self["day"])
+        left, middle, right = self["left"], self["middle"], self["right"]
+        dmy = date_seconds(year=right, month=middle, day=left)
+        mdy = date_seconds(year=right, month=left, day=middle)
+        if len(self.match["left"]) == len(self.match["right"]) == 2:
+            ymd = date_seconds(year=left, month=middle, day=right)
+        else:
+            ymd = np.full(len(left), np.nan)
+        return np.array([dmy, mdy, ymd])
 
-    def clock(self) -> Array:
-        hour, minute, second = self["H"], self["M"] + self["M1"], self["S"] + self["S1"]
-        if self.has("half"):
-            hour = np.where(hour > 12, hour, hour % 12 + 12 * self.match["half"].startswith("p"))
-        seconds = (
-            3600 * hour + 60 * minute + second + self["F"] / 10.0 ** len(self.match["F"] or "")
-        )
+    def time_of_day(self) -> Array:
+        """Return the seconds since midnight, or NaN where the text is no time. Hour 24 is one."""
+        hour = self["hour"]
+        minute = self["minute"] + self["short_minute"]  # at most one of the two is present
+        second = self["second"] + self["short_second"]
+        if self.has("am_pm"):
+            first_hour = 12 if self.match["am_pm"] == "pm" else 0
+            hour = np.where(hour > 12, hour, hour % 12 + first_hour)
+        fraction = self["fraction"] / 10.0 ** len(self.match["fraction"] or "")
+        seconds = 3600 * hour + 60 * minute + second + fraction
         return np.where((hour <= 24) & (minute < 60) & (second <= 60), seconds, np.nan)
 
-    def offset(self, stamps: Stamps) -> np.ndarray | float:
-        if self.has("sign"):
-            return (3600 * self["zh"] + 60 * self["zm"]) * (1 if self.match["sign"] == "+" else -1)
-        if self.has("zone") and self.match["zone"] not in ZONES:
-            stamps.strange_zone = self.match["zone"].upper()
-        return zone_offset(self.match["zone"] or "")
+    def offset(self) -> np.ndarray | float:
+        """Return the seconds east of UTC, or NaN if the texts name no known zone."""
+        if not self.has("sign"):
+            return zone_offset(self.match["zone"] or "")
+        seconds = 3600 * self["zone_hours"] + 60 * self["zone_minutes"]
+        return seconds if self.match["sign"] == "+" else -seconds

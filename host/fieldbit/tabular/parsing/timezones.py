@@ -1,4 +1,4 @@
-"""Time zones: as cells, headers and titles name them, and from local times to Unix times."""
+"""Reads time zones as cells, headers and titles name them, and converts local times to UTC."""
 
 import datetime as dt
 import re
@@ -12,8 +12,9 @@ import numpy as np
 from fieldbit_codegen.common.errors import UserError
 from fieldbit_codegen.model.base import Array
 
-# Only abbreviations that mean one thing.
-ZONES = {
+MAX_OFFSET_HOURS = 14
+# Hours east of UTC, for the abbreviations that mean only one thing.
+ZONE_HOURS = {
     **dict.fromkeys(("z", "ut", "utc", "gmt", "wet"), 0),
     "west": 1,
     "cet": 1,
@@ -35,8 +36,8 @@ ZONES = {
     "mdt": -6,
     "pdt": -7,
 }
-# These mean several things. In a header, one that is the deployment's own offset is believed.
-_SEVERAL = {
+# These mean several things. In a header, one is believed if it can mean the deployment's offset.
+_AMBIGUOUS_ZONE_HOURS = {
     "pst": (-8, 8),
     "mst": (-7,),
     "cst": (-6, 8),
@@ -44,6 +45,7 @@ _SEVERAL = {
     "ist": (5.5, 1),
     "bst": (1, 6),
 }
+# The IANA zone and the winter offset in hours, for names like "Pacific Standard Time".
 _REGIONS = {
     "pacific": ("America/Los_Angeles", -8),
     "mountain": ("America/Denver", -7),
@@ -53,36 +55,65 @@ _REGIONS = {
     "central european": ("Europe/Berlin", 1),
     "eastern european": ("Europe/Helsinki", 2),
 }
-ZONE = r"(?P<zone>[a-z]{1,5})?\s*(?:(?P<sign>[-+−])(?P<zh>\d\d?):?(?P<zm>\d\d)?)?"
+# A zone in a cell, in lower case: "z", "cest", "+08:00" or "gmt+8". It also matches nothing.
+ZONE_PATTERN = (
+    r"(?P<zone>[a-z]{1,5})?\s*(?:(?P<sign>[-+−])(?P<zone_hours>\d\d?):?(?P<zone_minutes>\d\d)?)?"
+)
+
+# How a header may name a zone.
+_IANA_NAME = re.compile(r"[A-Z][a-z]+/[A-Z][\w/-]+")  # "Europe/Berlin"
+_WINDOWS_NAME = re.compile(r"\((?:UTC|GMT)[-+]\d\d:\d\d\) [A-Z][a-z]+")  # "(UTC+01:00) Amsterdam"
+# "GMT+02:00" or "(+0800)"; also "GMT.04.00", which lost its sign when R renamed the column.
+_OFFSET = re.compile(r"(?i:utc|gmt) ?[-+− ._] ?\d[\d:.]*|(?<=[ (\[])[-+−]\d\d:?\d\d")
+_SPACED_SIGN = re.compile(r" ?([-+−]) ?")
+_UTC_IN_FULL = re.compile("(?i)coordinated universal|greenwich mean")
+# "Pacific Daylight Time".
+_SEASONAL_NAME = re.compile(r"(?i)([a-z][a-z ]*) (standard|daylight|summer) time")
+# "(Pacific)" or "Pacific Time".
+_REGION_NAME = re.compile(rf"(?i)[(\[]({'|'.join(_REGIONS)})[)\]]|\b({'|'.join(_REGIONS)}) time")
+_SEASONAL_ABBREVIATION = re.compile(r"[A-Z]{1,3}[SD]T")  # "AKST", "ADT"
+_BRACKETED_ABBREVIATION = re.compile(r"[(\[]((?!LST|LMT|DST)[A-Z]{2,3}T)[)\]]")  # "(ICT)"
+
+# How a title may lead up to one: "Time zone: " or "All times are in ".
+_ZONE_INTRODUCTION = re.compile(
+    r"(?i)(?:time[ _]?zone|zeitzone|utc[ _]offset)\W*?[:= ] *|times? (?:are |is )?in "
+)
+# An iButton's "Mission Start: Wed Jun 03 08:00:00 CEST 2026".
+_MISSION_START = re.compile(r"(?i)mission start.*:\d\d (?P<zone>[a-z]{3}\S*) \d{4}")
+_OFFSET_SECONDS = re.compile(r"-?[1-4]?\d{1,4}")  # "7200"
 
 
-class Named(NamedTuple):
-    """A zone as a file names it. `zone` is None if that leaves it in doubt."""
+class StatedZone(NamedTuple):
+    """A time zone as a file states it."""
 
     text: str
-    zone: dt.tzinfo | None
-    region: str = ""  # whose clocks must agree with it, since programs misuse "Standard Time"
-    is_hint: bool = False  # the zone of the computer that read the logger out
+    zone: dt.tzinfo | None  # None if the text is unknown or has several meanings
+    # An IANA zone whose clocks must agree with `zone`, since programs misuse "Standard Time".
+    region: str = ""
+    is_hint: bool = False  # whether it is only the zone of the computer that read the logger out
 
 
 class SeveralZones(Exception):
-    """A table's places have those, so no one option could settle it."""
+    """A table's places are in several zones, which the message lists. No option can settle that."""
 
 
 def zone_offset(text: str) -> float:
-    """Seconds east of UTC for a text like "Z", "+08:00" or "GMT+8". NaN if it is none."""
-    match = re.fullmatch(ZONE, text.strip().casefold())
-    if not match or not (match["zone"] in ZONES or (match["sign"] and not match["zone"])):
+    """Return the seconds east of UTC for a text like "Z", "+08:00" or "GMT+8", or else NaN."""
+    match = re.fullmatch(ZONE_PATTERN, text.strip().casefold())
+    if not match or (match["zone"] and match["zone"] not in ZONE_HOURS):
         return np.nan
     if not match["sign"]:
-        return 3600.0 * ZONES[match["zone"]]
-    seconds = 3600.0 * int(match["zh"]) + 60 * int(match["zm"] or 0)
-    return np.nan if seconds > 14 * 3600 else seconds if match["sign"] == "+" else -seconds
+        return 3600.0 * ZONE_HOURS[match["zone"]] if match["zone"] else np.nan
+    seconds = 3600.0 * int(match["zone_hours"]) + 60 * int(match["zone_minutes"] or 0)
+    if seconds > MAX_OFFSET_HOURS * 3600:
+        return np.nan
+    return seconds if match["sign"] == "+" else -seconds
 
 
-def zone_of(text: str) -> dt.tzinfo | None:
+def lookup_zone(text: str) -> dt.tzinfo | None:
+    """Return the zone for an offset, an abbreviation or an IANA name, or None if it is unknown."""
     if not np.isnan(offset := zone_offset(text)):
-        return _fixed(offset / 3600)
+        return _fixed_zone(offset / 3600)
     try:
         return ZoneInfo(text)
     except (KeyError, ValueError, OSError):
@@ -90,109 +121,152 @@ def zone_of(text: str) -> dt.tzinfo | None:
 
 
 def parse_zone(text: str) -> dt.tzinfo:
-    zone = zone_of(text)
+    """Return the zone that `--timezone` names. Raise UserError if it is unknown."""
+    zone = lookup_zone(text)
     if zone is None:
         advice = "give it like --timezone +08:00 or --timezone Europe/Berlin"
         raise UserError(f"The zone {text!r} is not known; {advice}")
     return zone
 
 
-def _fixed(hours: float) -> dt.tzinfo:
+def _fixed_zone(hours: float) -> dt.tzinfo:
     return dt.timezone(dt.timedelta(hours=hours))
 
 
-def without_summer(zone: dt.tzinfo) -> dt.tzinfo:
+def standard_time(zone: dt.tzinfo) -> dt.tzinfo:
+    """Return a zone's fixed offset without daylight saving, in either hemisphere."""
     year = dt.date.today().year
     offsets = [zone.utcoffset(dt.datetime(year, month, 1)) or dt.timedelta() for month in (1, 7)]
     return dt.timezone(min(offsets))
 
 
-def in_header(text: str, own: dt.tzinfo) -> Named | None:
-    """The zone in a time column's header. `own` is the deployment's."""
-    for name in re.findall(r"[A-Z][a-z]+/[A-Z][\w/-]+", text):
-        if zone := zone_of(name):
-            return Named(name, zone)
-    # "GMT.04.00", as R renames it, has lost its sign.
-    offset = r"(?i:utc|gmt) ?[-+− ._] ?\d[\d:.]*|(?<=[ (\[])[-+−]\d\d:?\d\d"
-    # Windows names a zone by its winter offset and its cities.
-    if match := re.search(r"\((?:UTC|GMT)[-+]\d\d:\d\d\) [A-Z][a-z]+", text):
-        return Named(match[0], None)
-    if match := re.search(offset, text):
-        return Named(match[0], zone_of(re.sub(r" ?([-+−]) ?", r"\1", match[0])))
-    if re.search("(?i)coordinated universal|greenwich mean", text):
-        return Named("UTC", dt.UTC)
-    long = re.findall(r"(?i)([a-z][a-z ]*) (standard|daylight|summer) time", text)
-    if long and not long[0][0].lower().endswith("local"):
-        name, season = long[0][0].lower(), long[0][1].lower()
-        region, hours = _REGIONS.get(name, ("", 0)) if len(long) == 1 else ("", 0)
-        zone = _fixed(hours + (season != "standard")) if region else None
-        return Named(f"{' '.join(long[0])} Time", zone, region)
-    if match := re.search(
-        rf"(?i)[(\[]({'|'.join(_REGIONS)})[)\]]|\b({'|'.join(_REGIONS)}) time", text
-    ):
-        return Named(match[0].strip("()[]"), None, _REGIONS[(match[1] or match[2]).lower()][0])
-    found = [
-        word
-        for word in re.findall(r"[A-Za-z]+", text)
-        if (word.lower() in ZONES and (word.isupper() or word.lower() not in ("wet", "west")))
-        or word.lower() in _SEVERAL
-        or (re.fullmatch(r"[A-Z]{1,3}[SD]T", word) and word not in ("LST", "DST", "LAST", "FIRST"))
-    ]
-    found = list(dict.fromkeys(found)) or re.findall(
-        r"[(\[]((?!LST|LMT|DST)[A-Z]{2,3}T)[)\]]", text
-    )
-    if len(found) != 1:
-        return Named("/".join(found), None) if found else None
-    usual = own.utcoffset(None)
-    if usual is not None and usual.total_seconds() / 3600 in _SEVERAL.get(found[0].lower(), ()):
-        return Named(found[0], own)
-    return Named(found[0], zone_of(found[0].lower()))
+def zone_in_header(text: str, deployment_zone: dt.tzinfo) -> StatedZone | None:
+    """Return the zone that a time column's header states, or None if it states none."""
+    for name in _IANA_NAME.findall(text):
+        if zone := lookup_zone(name):
+            return StatedZone(name, zone)
+    if match := _WINDOWS_NAME.search(text):
+        return StatedZone(match[0], None)  # Windows gives the winter offset all year
+    if match := _OFFSET.search(text):
+        return StatedZone(match[0], lookup_zone(_SPACED_SIGN.sub(r"\1", match[0])))
+    if _UTC_IN_FULL.search(text):
+        return StatedZone("UTC", dt.UTC)
+    return _zone_by_region(text) or _zone_by_abbreviation(text, deployment_zone)
 
 
-def in_titles(rows: Sequence[Sequence[str]], own: dt.tzinfo) -> Named | None:
-    """From a line like "Time zone: UTC+2" or "All times are in UTC", or a table of two."""
-    titles = [" ".join(row) for row in rows]
-    for at, names in enumerate(rows):
-        below = takewhile(bool, rows[at + 1 :] if len(names) > 2 else ())
-        records = [dict(zip(names, cells, strict=False)) for cells in below]
-        offsets = {facts.get("utc_offset_seconds", "") for facts in records}
-        if found := [_fixed(int(s) / 3600) for s in offsets if re.fullmatch(r"-?[1-4]?\d{1,4}", s)]:
-            if found[1:]:
-                raise SeveralZones(", ".join(sorted(map(str, found))))
-            return Named(str(found[0]), found[0])
-        titles += [f"{name}: {cell}" for facts in records[:1] for name, cell in facts.items()]
-    lead = r"(?i)(?:time[ _]?zone|zeitzone|utc[ _]offset)\W*?[:= ] *|times? (?:are |is )?in "
-    for title in titles:
-        if match := re.search(lead, title):
-            rest = title[match.end() :].strip()
-            if zone := zone_of(rest):
-                return Named(rest, zone)
-            if named := in_header(f" {rest}", own):
-                return named
-        if match := re.search(r"(?i)mission start.*:\d\d ([a-z]{3}\S*) \d{4}", title):
-            named = in_header(f"({match[1]})", own) or Named(match[1], None)
-            return named._replace(is_hint=True)
+def _zone_by_region(text: str) -> StatedZone | None:
+    """Return the zone in a name like "Pacific Daylight Time". "Pacific Time" leaves it open."""
+    seasonal_names = _SEASONAL_NAME.findall(text)
+    if seasonal_names and not seasonal_names[0][0].lower().endswith("local"):
+        name, season = seasonal_names[0]
+        full_name = f"{name} {season} Time"
+        if len(seasonal_names) > 1 or name.lower() not in _REGIONS:
+            return StatedZone(full_name, None)
+        region, winter_hours = _REGIONS[name.lower()]
+        hours = winter_hours if season.lower() == "standard" else winter_hours + 1
+        return StatedZone(full_name, _fixed_zone(hours), region)
+    if match := _REGION_NAME.search(text):
+        region, _ = _REGIONS[(match[1] or match[2]).lower()]
+        return StatedZone(match[0].strip("()[]"), None, region)
     return None
 
 
-def to_utc(local: Array, zone: dt.tzinfo, series: np.ndarray) -> Array:
-    """Unix times. An hour that the clocks repeat is told apart by its order within a series."""
-    if (fixed := zone.utcoffset(None)) is not None:
-        return local - fixed.total_seconds() if fixed else local
+def _zone_by_abbreviation(text: str, deployment_zone: dt.tzinfo) -> StatedZone | None:
+    """Return the zone in an abbreviation like "CEST". Two, as in "EST/EDT", leave it open."""
+    words = dict.fromkeys(re.findall(r"[A-Za-z]+", text))
+    abbreviations = list(filter(_is_abbreviation, words)) or _BRACKETED_ABBREVIATION.findall(text)
+    if not abbreviations:
+        return None
+    if len(abbreviations) > 1:
+        return StatedZone("/".join(abbreviations), None)
+    [abbreviation] = abbreviations
+    possible_hours = _AMBIGUOUS_ZONE_HOURS.get(abbreviation.lower(), ())
+    deployment_offset = deployment_zone.utcoffset(None)
+    if deployment_offset is not None and deployment_offset.total_seconds() / 3600 in possible_hours:
+        return StatedZone(abbreviation, deployment_zone)
+    return StatedZone(abbreviation, lookup_zone(abbreviation.lower()))
+
+
+def _is_abbreviation(word: str) -> bool:
+    """Return whether a word looks like a zone's abbreviation, whether or not it is a known one."""
+    lower = word.lower()
+    if lower in ("wet", "west"):  # which are ordinary words too
+        return word.isupper()
+    if lower in ZONE_HOURS or lower in _AMBIGUOUS_ZONE_HOURS:
+        return True
+    is_something_else = word in ("LST", "DST", "LAST", "FIRST")
+    return bool(_SEASONAL_ABBREVIATION.fullmatch(word)) and not is_something_else
+
+
+def zone_in_titles(rows: Sequence[Sequence[str]], deployment_zone: dt.tzinfo) -> StatedZone | None:
+    """Return the zone that the rows above a header state, or None if they state none.
+
+    It may be in a line like "Time zone: UTC+2" or "All times are in UTC". It may also be in a small
+    table of places, under a name like "timezone" or "utc_offset_seconds". Raise SeveralZones if
+    those places have different offsets.
+    """
+    titles = [" ".join(row) for row in rows]
+    for index, names in enumerate(rows):
+        if len(names) <= 2:
+            continue
+        rows_below = takewhile(bool, rows[index + 1 :])
+        places = [dict(zip(names, cells, strict=False)) for cells in rows_below]
+        offsets = {place.get("utc_offset_seconds", "") for place in places}
+        zones = [_fixed_zone(int(s) / 3600) for s in offsets if _OFFSET_SECONDS.fullmatch(s)]
+        if len(zones) > 1:
+            raise SeveralZones(", ".join(sorted(map(str, zones))))
+        if zones:
+            return StatedZone(str(zones[0]), zones[0])
+        if places:
+            titles += [f"{name}: {cell}" for name, cell in places[0].items()]
+    for title in titles:
+        if stated := _zone_in_title(title, deployment_zone):
+            return stated
+    return None
+
+
+def _zone_in_title(title: str, deployment_zone: dt.tzinfo) -> StatedZone | None:
+    """Return the zone after words like "Time zone:", or in the start of an iButton's mission."""
+    if match := _ZONE_INTRODUCTION.search(title):
+        rest = title[match.end() :].strip()
+        if zone := lookup_zone(rest):
+            return StatedZone(rest, zone)
+        if stated := zone_in_header(f" {rest}", deployment_zone):
+            return stated
+    if match := _MISSION_START.search(title):
+        text = match["zone"]
+        stated = zone_in_header(f"({text})", deployment_zone) or StatedZone(text, None)
+        return stated._replace(is_hint=True)
+    return None
+
+
+def to_utc(local: Array, zone: dt.tzinfo, sensor: np.ndarray) -> Array:
+    """Return Unix times for `local`, which is in seconds since 1970 on that zone's clocks.
+
+    When the clocks go back, an hour occurs twice. A time in that hour is taken as summer time when
+    a sensor first has it, and as winter time when the same sensor has it again. A time that the
+    clocks skip gives NaN.
+    """
+    if (fixed_offset := zone.utcoffset(None)) is not None:
+        return local - fixed_offset.total_seconds() if fixed_offset else local
     import pandas as pd
 
-    whole = np.floor(local)
-    index = pd.DatetimeIndex(pd.to_datetime(whole, unit="s"))
+    whole_seconds = np.floor(local)
+    index = pd.DatetimeIndex(pd.to_datetime(whole_seconds, unit="s"))
 
-    def convert(summer: bool) -> Array:
-        moments = index.tz_localize(zone, np.full(len(index), summer), nonexistent="NaT")
+    def unix_seconds(is_summer: bool) -> Array:
+        moments = index.tz_localize(zone, np.full(len(index), is_summer), nonexistent="NaT")
         return (moments - pd.Timestamp(0, tz="UTC")).total_seconds().to_numpy()
 
-    early, late = convert(True), convert(False)
-    result = early + (local - whole)
-    twice = np.flatnonzero(early < late)
-    if np.nansum(np.sign(np.diff(local))) < 0:  # the newest row comes first
-        twice = twice[::-1]
-    again = twice[pd.DataFrame({"s": series[twice], "t": local[twice]}).duplicated().to_numpy()]
-    result[again] += (late - early)[again]
-    return result
+    earlier = unix_seconds(is_summer=True)
+    later = unix_seconds(is_summer=False)
+    utc = earlier + (local - whole_seconds)
+
+    ambiguous_rows = np.flatnonzero(earlier < later)
+    is_newest_first = np.nansum(np.sign(np.diff(local))) < 0
+    if is_newest_first:
+        ambiguous_rows = ambiguous_rows[::-1]
+    pairs = pd.DataFrame({"sensor": sensor[ambiguous_rows], "time": local[ambiguous_rows]})
+    repeated_rows = ambiguous_rows[pairs.duplicated().to_numpy()]
+    utc[repeated_rows] += (later - earlier)[repeated_rows]
+    return utc
