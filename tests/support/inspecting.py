@@ -1,4 +1,4 @@
-"""`fieldbit inspect` on a deployment that has only sensors and a schedule."""
+"""Runs `fieldbit inspect` on a deployment that has only sensors and a schedule."""
 
 import csv
 import re
@@ -20,17 +20,20 @@ def bare_deployment(folder, ids, start="2026-01-01T00:00:00Z"):
 
 
 def readings(folder, *arguments):
-    """[sensor, time, value] for each, with the truth too if that is asked for."""
+    """Run `inspect`, and return [sensor, time, value] for each reading, then any truth."""
     run_command("inspect", folder, *arguments, "--out", folder / "read.csv")
     with (folder / "read.csv").open(encoding="utf-8", newline="") as file:
         rows = list(csv.reader(file))[1:]
-    return [[unguard(s), time, *(float(v) if v else None for v in own)] for s, time, *own in rows]
+    return [
+        [unguard(s), time, *(float(v) if v else None for v in numbers)]
+        for s, time, *numbers in rows
+    ]
 
 
 def options_named(message):
-    """Each way out that a refusal offers, as a user would paste it."""
+    """Return each set of options that an error message suggests, as a user would paste it."""
     word = r"""(?:'[^']*'|"[^"]*"|[^\s'"])+"""
-    found = re.findall(
+    options = re.findall(
         rf"--average-repeats|--[a-z-]+ {word}(?: --(?:time-column|sheet) {word})*", message
     )
-    return [shlex.split(text) for text in found]
+    return [shlex.split(text) for text in options]

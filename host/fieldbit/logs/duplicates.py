@@ -187,7 +187,7 @@ def _cite_conflict(logs: Logs, pair: np.ndarray, values: Array) -> str:
     second_place = f"line {logs.rows.line[second]}"
     if second_name != first_name:
         second_place = f"{second_name}, {second_place}"
-    time = dt.datetime(1970, 1, 1) + dt.timedelta(seconds=logs.rows.time[first])
+    time = dt.datetime(1970, 1, 1) + dt.timedelta(seconds=float(logs.rows.time[first]))
     return (
         f"{first_place} and {second_place} give {values[first]:g} and {values[second]:g} for "
         f"{_sensor_id(logs, first)!r} at {time:%Y-%m-%d %H:%M:%S} UTC"

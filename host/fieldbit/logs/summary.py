@@ -114,7 +114,7 @@ class ReadSummary:
             self.notes.append(text)
 
     def summary(self, with_tables: bool = True) -> str:
-        """Return the counts and notes as text, optionally with a line on each of the first tables."""
+        """Return the counts and notes as text, with a line on the first tables if asked."""
         lines = [f"Used {self.used:,} of {self.rows:,} rows."]
         for reason, count in self.left_out.most_common():
             example = f" (first: {self.examples[reason]})" if reason in self.examples else ""

@@ -154,24 +154,31 @@ _ISMN_TIME = r"\d{4}/\d\d/\d\d \d\d:\d\d +"
 _ISMN_NOTE = "ISMN's flags were not applied; --where flag=G keeps only the good values."
 _CEOP_COLUMNS = "date time actual_date actual_time CSE network station lat lon elevation from to"
 _US_ZONE_HOURS = {
-    "AST": -4, "CST": -6, "CDT": -5, "MST": -7, "PST": -8,
-    "AKST": -9, "AKDT": -8, "HST": -10,
+    "AST": -4,
+    "CST": -6,
+    "CDT": -5,
+    "MST": -7,
+    "PST": -8,
+    "AKST": -9,
+    "AKDT": -8,
+    "HST": -10,
 }
 
 GENERIC_FORMAT = Format("table", may_have_thousands_marks=True, is_continuous=False)
-# The comment above each format shows what its signature matches.
+# The comment above each format has, in backquotes, an example of what its signature matches.
 FORMATS = (
-    # #,"Date Time, GMT+02:00","Temp, °C (LGR S/N: 123, SEN S/N: 123)"
+    # `#,"Date Time, GMT+02:00","Temp, °C (LGR S/N: 123, SEN S/N: 123)"`
     Format(
         "HOBOware",
         r"^(?P<header>).*\bLGR S/N|^Plot Title:.*\n(?P<header2>)(?:#,)?Date"
         r"|^(?P<header3>)Date Time.{1,3}GMT ?[-+].*\*[CF]",
         column_names=_hobo_names,
-        sensor_id_pattern=r'(?:LGR S/N|SEN S/N|Serial Number): ?(\d+)|(?:Plot Title|LBL): *([^")\t\n,;]+)',
+        sensor_id_pattern=r"(?:LGR S/N|SEN S/N|Serial Number): ?(\d+)"
+        r'|(?:Plot Title|LBL): *([^")\t\n,;]+)',
         missing_marks=_HOBO_MISSING_MARKS,
         may_have_thousands_marks=True,
     ),
-    # #,Date-Time (CEST),Ch: 1 - Temperature (°C)
+    # `#,Date-Time (CEST),Ch: 1 - Temperature (°C)`
     Format(
         "HOBOconnect",
         r"^(?P<header>)#,Date-Time \(",
@@ -179,7 +186,7 @@ FORMATS = (
         missing_marks=_HOBO_MISSING_MARKS,
         may_have_thousands_marks=True,
     ),
-    # "TOA5","barn","CR1000","1234", and then rows of names, units and kinds of processing
+    # `"TOA5","barn","CR1000","1234"`, and then rows of names, units and kinds of processing
     Format(
         "Campbell TOA5",
         r"^TOA5,.*\n(?P<header>)",
@@ -187,7 +194,7 @@ FORMATS = (
         sensor_id_pattern=r'TOA5"?[,;\t]"?([^",;\t]*)"?[,;\t][^,;\t]*[,;\t]"?([^",;\t]*)',
         missing_marks=("-7999", "7999", "-2147483648", "INF", "-INF"),
     ),
-    # 101,2026,154,830,21.5 on at least three lines, with no header
+    # `101,2026,154,830,21.5` on at least three lines, with no header
     Format(
         "Campbell mixed array",
         r"\A(?P<header>)(?:\d{1,4},(?:19|20)\d\d,[1-3]?\d?\d,\d{1,4}(?:,[-+.\dE]+)+\n){3}",
@@ -197,7 +204,7 @@ FORMATS = (
         constant_columns="array",
         missing_marks=("-6999", "6999"),
     ),
-    # z6-01234,Port 1, and two lines below that: Timestamp,°C Soil Temperature
+    # `z6-01234,Port 1`, and two lines below that `Timestamp,°C Soil Temperature`
     Format(
         "METER",
         r"\A.*,Port ?\d.*\n.*\n(?P<header>)(?:Timestamps?|Measurement Time)\b",
@@ -206,7 +213,7 @@ FORMATS = (
         sensor_id_pattern=r'\A.*\n\W*([^",;\t]+)',
         skipped_sheets=r"(?i).*\braw\b.*",
     ),
-    # 0;2026.06.03 08:00;4;21.5;21.6;21.7;1500;202;0 with no header
+    # `0;2026.06.03 08:00;4;21.5;21.6;21.7;1500;202;0`, with no header
     Format(
         "TOMST",
         rf"\A(?:sep=.\n)?(?P<header>)\d+,{_DATE}[^,\n]*(?:,-?[\d.]+){{5,8}},\d{{1,3}},[01],?$",
@@ -219,7 +226,7 @@ FORMATS = (
         sensor_id_pattern=r"\A.*?(?<!\d)(9\d{7})(?!\d)",
         missing_marks=("-200", "65336"),
     ),
-    # Date/Time,Unit,Value below lines that describe the mission
+    # `Date/Time,Unit,Value`, below lines that describe the mission
     Format(
         "iButton",
         r"^(?P<header>)Date/Time,Unit,Value",
@@ -231,7 +238,7 @@ FORMATS = (
         ),
         sensor_id_pattern=r"Registration Number: *(\w+)",
     ),
-    # ,Time,1 and then lines that start with S/N, Type, Description and Property
+    # `,Time,1`, and then lines that start with S/N, Type, Description and Property
     Format(
         "Tinytag",
         r"^,Time,1\b.*\nS/N,.*\nType,.*\nDescription,.*\n(?P<header>)Property,",
@@ -239,7 +246,7 @@ FORMATS = (
         may_have_sections=False,
         sensor_id_pattern=r"(?m)^(?:S/N|Description)[,;\t]+([^,;\t\n]+)",
     ),
-    # "Temp Hi Low" above "Date Time Out Temp Temp"
+    # `Temp Hi Low` above `Date Time Out Temp Temp`
     Format(
         "Davis WeatherLink",
         r"^[ ,]*Temp[ ,]+Hi[ ,]+Low[ ,].*\n(?P<header>) *Date[ ,]+Time[ ,]",
@@ -249,13 +256,13 @@ FORMATS = (
         time_columns=("Date", "Time"),
         missing_marks=("------",),
     ),
-    # "Date & Time","Temp - °C"
+    # `"Date & Time","Temp - °C"`
     Format(
         "Davis weatherlink.com",
         r"^(?P<header>)Date & Time,.*\b(?:Temp|Hum|Barometer) - ",
         may_have_thousands_marks=True,
     ),
-    # A line with the network, the site and five decimals, and then: 2026/06/03 08:00 0.25 G M
+    # A line with the network, the site and five decimals, and then `2026/06/03 08:00 0.25 G M`
     Format(
         "ISMN",
         rf"\A[^\s/]+ +\S+ +\S.*?(?: +-?\d+\.\d+){{5}}.*\n+(?P<header>){_ISMN_TIME}",
@@ -267,7 +274,7 @@ FORMATS = (
         sensor_id_pattern=r"\A.*\n\S+ +\S+ +(\S.*?) +-?\d+\.\d+",
         note=_ISMN_NOTE,
     ),
-    # 2026/06/03 08:00 2026/06/03 08:00 and the site and value, with no header
+    # `2026/06/03 08:00 2026/06/03 08:00` and the site and value, with no header
     Format(
         "ISMN (CEOP)",
         rf"\A(?P<header>){_ISMN_TIME * 2}",
@@ -278,7 +285,7 @@ FORMATS = (
         zone="UTC",
         note=_ISMN_NOTE,
     ),
-    # ,result,table,_time,_value,_field
+    # `,result,table,_time,_value,_field`
     Format(
         "InfluxDB annotated CSV",
         r"^(?P<header>),?result,table,.*\b_time\b"
@@ -288,7 +295,7 @@ FORMATS = (
         sensor_columns=r"_measurement|(?!_|result$|table$).+",
         constant_columns="_field|_measurement",
     ),
-    # name,tags,time,temp
+    # `name,tags,time,temp`
     Format(
         "InfluxDB 1 CSV",
         r"^(?P<header>)name,tags,time,",
@@ -298,7 +305,7 @@ FORMATS = (
         text_around_id=r"[^,=]*(?:depth|height|level)=[^,]*",
         constant_columns="name|tags",
     ),
-    # entity_id,state,last_changed above ids like sensor.barn_temperature_2
+    # `entity_id,state,last_changed`, above ids like sensor.barn_temperature_2
     Format(
         "Home Assistant",
         r"^(?P<header>)entity_id,state,last_changed",
@@ -311,7 +318,7 @@ FORMATS = (
         missing_marks=("unknown", "unavailable"),
         note="Home Assistant records only changes, so a steady value leaves gaps.",
     ),
-    # TIMESTAMP_START,TIMESTAMP_END,TA
+    # `TIMESTAMP_START,TIMESTAMP_END,TA`
     Format(
         "AmeriFlux",
         r"^(?P<header>)(?:.*,)?TIMESTAMP_START,TIMESTAMP_END\b",
@@ -319,7 +326,7 @@ FORMATS = (
         zone="standard",
         sensor_id_pattern=r"# Site: *([^,\s]+)|\b(?:AMF|FLX)_([^_]+)_",
     ),
-    # # STN,YYYYMMDD,HH,T
+    # `# STN,YYYYMMDD,HH,T`
     Format(
         "KNMI",
         r"^(?P<header>)#? *STN,YYYYMMDD,",
@@ -327,7 +334,7 @@ FORMATS = (
         zone="UTC",
         note="KNMI's numbers were kept as written: most are in tenths, and its RH is rain.",
     ),
-    # STATIONS_ID;MESS_DATUM;TT_TU
+    # `STATIONS_ID;MESS_DATUM;TT_TU`
     Format(
         "DWD",
         r"^(?P<header>) *STATIONS_ID,MESS_DATUM(?:_BEGINN)?,",
@@ -336,7 +343,7 @@ FORMATS = (
         zone="UTC",
         sensor_columns="STATIONS_ID",
     ),
-    # "STATION","DATE","QUALITY_CONTROL","TMP"
+    # `"STATION","DATE","QUALITY_CONTROL","TMP"`
     Format(
         "NOAA ISD",
         r"^(?P<header>)STATION,DATE,.*\bQUALITY_CONTROL\b",
@@ -347,7 +354,7 @@ FORMATS = (
         zone="UTC",
         note="NOAA's numbers were kept as written, in tenths, without their quality codes.",
     ),
-    # A row of names above a row of widths and types, such as: 5s 15s 20d
+    # A row of names above a row of widths and types, such as `5s 15s 20d`
     Format(
         "USGS RDB",
         r"^(?P<header>)\w+(?:,\w+)+\n\d+[sdn](?:,\d+[sdn])+$",

@@ -20,7 +20,7 @@ IDS = [
     *("1", "2", "3", "06", "7", "10", "2026", "007", "1-2", "A", "B", "C", "A+", "A-", "S1", "S10"),
     *("S1 b", "T1", "north", "north 2", "Küche", "北", "55501234", "a,b", 'say "x"', "=1+1"),
 ]
-STRANGERS = {"S1": "S11", "S10": "S12 north", "north 2": "north 3", "S1 b": "S2 b"}
+LOOKALIKES = {"S1": "S11", "S10": "S12 north", "north 2": "north 3", "S1 b": "S2 b"}
 NAMES = ["Temp", "Temp (°C)", "temp_degC", "TEMP [C]", "Temp (2 m)", "Temp, °C"]
 OTHERS = ["RH", "RH (%)", "TS", "T", "DD", "zone", "min", "Temp flag", "V", "Dew Temp", "day", "id"]
 TITLES = [
@@ -58,8 +58,10 @@ def logs(draw):
     ids = draw(st.lists(st.sampled_from(IDS), min_size=2, max_size=8, unique=True))
     sensors = ids[: draw(st.integers(1, 2))]
     # A logger that is not in the deployment, with an id like those that are.
-    strangers = [STRANGERS[one] for one in ids if one in STRANGERS][: draw(st.integers(0, 1))]
-    sensors += strangers
+    lookalikes = [LOOKALIKES[sensor] for sensor in ids if sensor in LOOKALIKES][
+        : draw(st.integers(0, 1))
+    ]
+    sensors += lookalikes
     start = draw(st.datetimes(dt.datetime(2026, 1, 1), dt.datetime(2027, 1, 1)))
     start = start.replace(minute=0, second=0, microsecond=0, tzinfo=dt.UTC)
     times = [start + dt.timedelta(hours=k) for k in range(draw(st.integers(3, 30)))]
@@ -89,7 +91,7 @@ def logs(draw):
         files = {stem.format(""): [[column, *header], *(r for s in sensors for r in rows(s, s))]}
     elif layout == "wide":
         join = draw(st.sampled_from(["{0} {1}", "{1}_{0}", "{1} ({0})", "Station {0}: {1}"])).format
-        columns = [join(s, one) for s in sensors for one in (name, *others)]
+        columns = [join(s, quantity) for s in sensors for quantity in (name, *others)]
         width = len(time.split("|"))
         body = [
             [*parts[0][:width], *(cell for part in parts for cell in part[width:])]
@@ -100,10 +102,12 @@ def logs(draw):
         mark = draw(st.sampled_from([" ", "_", "ger "]))
         files = {stem.format(mark + s): [header, *rows(s)] for s in sensors}
     else:
-        said = (lambda s: [[f"Station: {s}"]]) if layout == "title" else (lambda s: [])
-        files = {stem.format("x" * n): [*said(s), header, *rows(s)] for n, s in enumerate(sensors)}
+        titles_of = (lambda s: [[f"Station: {s}"]]) if layout == "title" else (lambda s: [])
+        files = {
+            stem.format("x" * n): [*titles_of(s), header, *rows(s)] for n, s in enumerate(sensors)
+        }
     files = {name: [*titles, *content] for name, content in files.items()}
-    written = {key: value for key, value in written.items() if key[0] not in strangers}
+    written = {key: value for key, value in written.items() if key[0] not in lookalikes}
     return ids, files, draw(st.sampled_from(",;\t")), written
 
 
@@ -129,8 +133,8 @@ def test_it_returns_what_was_written_or_refuses(examples):
         outcomes["read"] += 1
         assert written == {
             (ids[sensor], time): value
-            for sensor, one in series.items()
-            for time, value in zip(one.time.tolist(), one.value.tolist(), strict=True)
+            for sensor, record in series.items()
+            for time, value in zip(record.time.tolist(), record.value.tolist(), strict=True)
         }
 
     check()

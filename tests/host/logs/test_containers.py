@@ -14,7 +14,7 @@ from tests.support.inspecting import bare_deployment, readings
 LOG = "time,Temp\n2026-06-14 18:00,1.234\n2026-06-14 19:00,14.6\n"
 
 
-def of(*sensors):
+def readings_of(*sensors):
     moments = ("2026-06-14T18:00:00Z", 1.234), ("2026-06-14T19:00:00Z", 14.6)
     return [[sensor, *moment] for sensor in sensors for moment in moments]
 
@@ -48,7 +48,9 @@ def test_a_folder_gives_every_log_in_it_and_names_what_it_passed_over(
     (tmp_path / "logs/S2").mkdir(parents=True)
     for name, content in members.items():
         (tmp_path / "logs" / name).write_bytes(content)
-    assert readings(folder, tmp_path / "logs", "--value", "Temp") == of("S1", "S2", "S3", "S4")
+    assert readings(folder, tmp_path / "logs", "--value", "Temp") == readings_of(
+        "S1", "S2", "S3", "S4"
+    )
 
     def only_reading(file, mode="r", *more, opener=builtins.open, **options):
         assert not set(mode) & set("wax+"), file
@@ -56,9 +58,9 @@ def test_a_folder_gives_every_log_in_it_and_names_what_it_passed_over(
 
     for module in (builtins, io):
         monkeypatch.setattr(module, "open", only_reading)
-    said = cli("inspect", folder, tmp_path / "logs", "--value", "Temp").stdout
-    assert said.count("Passed over") == 2 and "photo.jpg, which is binary" in said
-    assert "hunter2" not in said
+    output = cli("inspect", folder, tmp_path / "logs", "--value", "Temp").stdout
+    assert output.count("Passed over") == 2 and "photo.jpg, which is binary" in output
+    assert "hunter2" not in output
 
 
 @pytest.mark.parametrize("zone", ["Asia/Tokyo", None])
@@ -69,7 +71,7 @@ def test_parquet_keeps_its_times_and_numbers(folder, tmp_path, zone):
         times.tz_convert(zone),
     )
     frame.astype({"Temp": "float32"}).to_parquet(tmp_path / "log.parquet")
-    assert readings(folder, tmp_path / "log.parquet", "--value", "Temp") == of("S2")
+    assert readings(folder, tmp_path / "log.parquet", "--value", "Temp") == readings_of("S2")
 
 
 LONG = (LOG + LOG[10:] * 50_000).encode()

@@ -320,8 +320,8 @@ def test_it_is_recognised_and_read(cli, tmp_path, case):
     (tmp_path / name).write_text(text, "utf-8", newline="\r\n")
     arguments = bare_deployment(tmp_path / "d", IDS), tmp_path / name, "--value", value
     assert readings(*arguments) == expected(sensor)
-    told = json.loads(cli("inspect", *arguments, "--json").stdout)
-    assert {log["format"] for log in told["logs"]} == {case.partition(",")[0]}
+    report = json.loads(cli("inspect", *arguments, "--json").stdout)
+    assert {log["format"] for log in report["logs"]} == {case.partition(",")[0]}
 
 
 @pytest.mark.parametrize(

@@ -9,7 +9,7 @@ RNG = np.random.default_rng(0)
 MILD = RNG.normal(12, 5, 5000).round(1)
 
 
-def spoiled(values, at):
+def with_glitches(values, at):
     series = values.copy()
     series[list(at)] = list(at.values())
     return series
@@ -21,8 +21,8 @@ def spoiled(values, at):
     ids=["one", "several kinds", "stuck for a week"],
 )
 def test_glitches_are_found_and_nothing_else(at):
-    found = find_glitches([MILD, spoiled(MILD, at)])
-    assert not found[0].any() and np.flatnonzero(found[1]).tolist() == sorted(at)
+    glitches = find_glitches([MILD, with_glitches(MILD, at)])
+    assert not glitches[0].any() and np.flatnonzero(glitches[1]).tolist() == sorted(at)
 
 
 @pytest.mark.parametrize(
@@ -30,8 +30,8 @@ def test_glitches_are_found_and_nothing_else(at):
     [
         RNG.lognormal(0, 1, 5000),
         np.where(RNG.random(5000) < 0.9, 0, RNG.exponential(1.5, 5000).round(1)),
-        spoiled(RNG.poisson(0.2, 5000).astype(float), {5: 40}),
-        spoiled(MILD, {50: 200, 51: 340, 52: 280, 53: 150}),
+        with_glitches(RNG.poisson(0.2, 5000).astype(float), {5: 40}),
+        with_glitches(MILD, {50: 200, 51: 340, 52: 280, 53: 150}),
         np.full(10, np.nan),
         np.empty(0),
     ],
@@ -42,6 +42,6 @@ def test_real_extremes_stay(values):
 
 
 def test_spikes_beyond_the_threshold_are_what_is_mapped():
-    spills = spoiled(MILD, {7: 300, 900: 450})
+    spills = with_glitches(MILD, {7: 300, 900: 450})
     assert find_glitches([spills], threshold=15)[0].sum() == 2
     assert not find_glitches([spills], threshold=100)[0].any()

@@ -25,8 +25,8 @@ def test_it_shows_what_a_file_was_taken_for(cli, tmp_path):
         "--truth",
         "RH",
     )
-    said = cli("inspect", *arguments, *OPTIONS, "--plot", tmp_path / "plot.png").stdout
-    assert [line.split(None, 1) for line in said.splitlines()[1:9]] == [
+    output = cli("inspect", *arguments, *OPTIONS, "--plot", tmp_path / "plot.png").stdout
+    assert [line.split(None, 1) for line in output.splitlines()[1:9]] == [
         ["format", "table (utf-8)"],
         ["station", "=a, from column 2 'Raum'"],
         ["time", "column 1 'Zeit', read as dmy"],
@@ -36,7 +36,7 @@ def test_it_shows_what_a_file_was_taken_for(cli, tmp_path):
         ["span", "2026-01-03 09:00 to 2026-01-03 09:20 UTC, 3 rows"],
         ["step", "10 min"],
     ]
-    assert "No rows for $b$." in said
+    assert "No rows for $b$." in output
     assert (np.array(Image.open(tmp_path / "plot.png"))[..., :3] == (31, 119, 180)).all(-1).any()
     assert readings(*arguments, *OPTIONS) == [
         ["=a", "2026-01-03T09:00:00Z", 1.5, None],
@@ -63,5 +63,5 @@ def test_kept_options_serve_later_commands_and_cost_no_build(cli, small, tmp_pat
     done = cli("replay", *arguments)
     assert "log.csv: table; a; column 3 'Temp', from 0.5 to 6.5; 2026-01-03 09:00" in done.stdout
     assert "Calibrating" not in done.stderr
-    told = json.loads(cli("inspect", *arguments, "--date-order", "mdy", "--json").stdout)
-    assert (told["logs"][0]["date_order"], told["logs"][0]["zone"][:9]) == ("mdy", "UTC+01:00")
+    report = json.loads(cli("inspect", *arguments, "--date-order", "mdy", "--json").stdout)
+    assert (report["logs"][0]["date_order"], report["logs"][0]["zone"][:9]) == ("mdy", "UTC+01:00")

@@ -12,8 +12,7 @@ from hypothesis import strategies as st
 from fieldbit.deployment.sites.table import Sites
 from fieldbit.logs.series import LogQuery, read_series
 from fieldbit.logs.windows import cut_windows
-from fieldbit.tabular import csv_reader
-from fieldbit.tabular import sheets as grids
+from fieldbit.tabular import csv_reader, sheets
 from fieldbit.tabular.options import ReadOptions
 from fieldbit_codegen.build import ignore_progress
 from fieldbit_codegen.common.errors import UserError
@@ -296,7 +295,7 @@ TYPICAL = (
 @pytest.mark.parametrize("chunk", [pytest.param(37, id="in chunks"), soak(1 << 15, id="whole")])
 @pytest.mark.parametrize("form", [form if form in TYPICAL else soak(form) for form in FORMS])
 def test_every_form_gives_the_clean_result(tmp_path, monkeypatch, form, chunk):
-    monkeypatch.setattr(grids, "_CHUNK_ROWS", chunk)
+    monkeypatch.setattr(sheets, "_CHUNK_ROWS", chunk)
     monkeypatch.setattr(csv_reader, "_BLOCK_CHARS", 30 * chunk)
     assert check(tmp_path, FORMS[form]).used in (286, 286 + 288)  # a truth may have its own row
 

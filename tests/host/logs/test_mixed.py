@@ -10,8 +10,8 @@ from tests.support.ambiguous_logs import CASES, IDS, PLAIN, TIMES, log, sheets, 
 from tests.support.inspecting import bare_deployment, options_named, readings
 
 OTHER = "RH;Temp;Zeit\n80;1,234;25.06.2026 10:00\n80;1,5;26.06.2026 10:00\n"
-OF_OTHER = [["P1-1", "2026-06-25T10:00:00Z", 1.234], ["P1-1", "2026-06-26T10:00:00Z", 1.5]]
-OF_S1 = [["S1", f"{t:%FT%T}Z", 10.5 + k] for k, t in enumerate(TIMES)]
+OTHER_READINGS = [["P1-1", "2026-06-25T10:00:00Z", 1.234], ["P1-1", "2026-06-26T10:00:00Z", 1.5]]
+S1_READINGS = [["S1", f"{t:%FT%T}Z", 10.5 + k] for k, t in enumerate(TIMES)]
 
 
 @pytest.fixture
@@ -40,8 +40,8 @@ def test_the_option_for_one_file_settles_it_and_leaves_the_others_alone(cli, tmp
     arguments = bare_deployment(tmp_path / "d", IDS), *paths, "--value", "Temp"
     options = options_named(cli("inspect", *arguments, ok=False).stderr)[-1]
     assert options[0] == "--per-file"
-    found = [row for row in readings(*arguments, *options) if row[0] in (sensor, "P1-1")]
-    assert found == [[sensor, *row[1:]] for row in OF_S1] + OF_OTHER
+    result = [row for row in readings(*arguments, *options) if row[0] in (sensor, "P1-1")]
+    assert result == [[sensor, *row[1:]] for row in S1_READINGS] + OTHER_READINGS
 
 
 def test_a_zone_for_one_file(cli, inspecting):
@@ -49,7 +49,7 @@ def test_a_zone_for_one_file(cli, inspecting):
     options = options_named(cli("inspect", *arguments, ok=False).stderr)[-1]
     assert readings(*arguments, *options)[::8] == [
         ["S1", "2026-06-04T06:00:00Z", 10.5],
-        OF_OTHER[0],
+        OTHER_READINGS[0],
     ]
 
 
@@ -60,7 +60,10 @@ def test_a_file_keeps_the_order_and_the_mark_that_it_shows(cli, inspecting):
         "P1-1.csv": OTHER,
     }
     arguments = *inspecting(files), "--date-order", "mdy", "--decimal", "."
-    assert readings(*arguments) == OF_S1 + [["S2", *row[1:]] for row in OF_S1] + OF_OTHER
+    assert (
+        readings(*arguments)
+        == S1_READINGS + [["S2", *row[1:]] for row in S1_READINGS] + OTHER_READINGS
+    )
     assert "show another order than --date-order" in cli("inspect", *arguments).stdout
     assert readings(*arguments, "--per-file", "P1-1.csv --decimal .")[-2][2] == 1234
 
@@ -83,8 +86,8 @@ def test_days_that_lie_a_month_apart_are_pointed_out(cli, inspecting, order, is_
 def test_one_sheet_can_have_options_of_its_own(inspecting):
     arguments = inspecting({"a.xlsx": sheets({"S1": 1, "S2": 1}), "b.xlsx": sheets({"S2": 1})})
     rules = "a.xlsx/S2 --timezone=-08:00", "--per-file", "b.* --timezone +08:00"
-    found = readings(*arguments, "--per-file", *rules)
-    assert [row[1][11:13] for row in found[::8]] == ["08", "00", "16"]
+    result = readings(*arguments, "--per-file", *rules)
+    assert [row[1][11:13] for row in result[::8]] == ["08", "00", "16"]
 
 
 @pytest.mark.parametrize(
@@ -110,9 +113,9 @@ def test_kept_rules_add_up(cli, inspecting):
     arguments = inspecting({"S1.csv": PLAIN, "S2.csv": PLAIN})
     for rule in ("S1* --timezone +01:00", "S2* --timezone +02:00", "S3* --missing 0"):
         cli("inspect", *arguments, "--per-file", rule, "--keep")
-    told = json.loads(cli("inspect", *arguments, "--json").stdout)
-    assert [one["zone"][:9] for one in told["logs"]] == ["UTC+01:00", "UTC+02:00"]
-    assert "No log is called 'S3*'" in " ".join(told["notes"])
+    report = json.loads(cli("inspect", *arguments, "--json").stdout)
+    assert [table["zone"][:9] for table in report["logs"]] == ["UTC+01:00", "UTC+02:00"]
+    assert "No log is called 'S3*'" in " ".join(report["notes"])
     assert readings(*arguments, "--per-file", "S1* --timezone +03:00")[0][1][11:13] == "05"
     failed = cli("inspect", *arguments, "--per-file", "S1* --value 2", "--keep", ok=False)
     assert "cannot be kept" in failed.stderr
@@ -123,7 +126,7 @@ def test_one_number_is_not_taken_for_two_quantities(cli, inspecting):
     message = cli("inspect", *arguments, ok=False).stderr
     assert "column 2 is 'RH', but 'Temp'" in message
     by_name, alone = (readings(*arguments, *options) for options in options_named(message))
-    assert by_name == alone == OF_S1 + [["S2", *row[1:]] for row in OF_S1]
+    assert by_name == alone == S1_READINGS + [["S2", *row[1:]] for row in S1_READINGS]
     assert readings(*inspecting({"S2.csv": PLAIN.replace("Temp", "Teplota")}, 2)) == alone
     arguments = inspecting({"S2.csv": PLAIN.replace("Temp", "Battery")}, 2)
     assert "column 2 is 'Battery'" in cli("inspect", *arguments, ok=False).stderr
@@ -154,7 +157,7 @@ def test_minutes_and_months_in_a_name_are_no_depths(cli, inspecting, stamp):
 def test_sheets_for_depths_are_chosen_among(cli, inspecting):
     arguments = inspecting({"S1.xlsx": sheets({"10 cm": 1, "30 cm": 3})})
     chosen, joined = options_named(cli("inspect", *arguments, ok=False).stderr)
-    assert readings(*arguments, *chosen) == OF_S1
+    assert readings(*arguments, *chosen) == S1_READINGS
     assert readings(*arguments, *joined)[0][2] == 21
 
 
@@ -171,14 +174,14 @@ def test_a_summary_is_not_read_as_more_rows(cli, inspecting):
     alone.active.title = "Overview"
     for row in (["station", "time", "Temp"], ["S1", TIMES[0], 10.5]):
         alone.active.append(row)
-    assert readings(*inspecting({"a.xlsx": alone})) == OF_S1[:1]
+    assert readings(*inspecting({"a.xlsx": alone})) == S1_READINGS[:1]
 
 
 def test_a_table_of_stations_holds_what_it_is_named_after(cli, inspecting, tmp_path):
     wide = log("time,S1,S2", "{t},{v},3")
     files = {"Wind farm.csv": wide, "Battery 2026.csv": wide.replace("2026", "2027")}
     arguments = inspecting(files | {"Relative humidity.csv": log("time,S1,S2", "{t},80,90")})
-    assert readings(*arguments, "--truth", "RH")[:8] == [[*row, 80] for row in OF_S1]
+    assert readings(*arguments, "--truth", "RH")[:8] == [[*row, 80] for row in S1_READINGS]
     assert "named after another quantity" in cli("inspect", *arguments).stdout
     arguments = arguments[0], tmp_path / "logs/Battery 2026.csv", "--value", "reading"
     [options] = options_named(cli("inspect", *arguments, ok=False).stderr)
@@ -191,7 +194,7 @@ def test_a_mark_for_one_kind_of_file_does_not_scale_another(cli, inspecting):
         {"S1.txt": points.replace(",", "\t").replace(".", ","), "S2.csv": points}
     )
     options = options_named(cli("inspect", *arguments, ok=False).stderr)[0]
-    assert readings(*arguments, *options) == OF_S1 + [["S2", *row[1:]] for row in OF_S1]
+    assert readings(*arguments, *options) == S1_READINGS + [["S2", *row[1:]] for row in S1_READINGS]
     assert "to have a decimal mark" in cli("inspect", *arguments, *options, "--keep").stdout
     alone = arguments[0], arguments[1] / "S2.csv", *arguments[2:]
     assert "to have a thousands mark" in cli("inspect", *alone).stdout
@@ -254,8 +257,8 @@ def test_kept_stations_add_up(cli, inspecting):
     ],
 )
 def test_units_are_not_pooled_wherever_they_stand(cli, inspecting, header, row, value, same, other):
-    one, two, odd = (log(header, row).replace("UNIT", unit) for unit in (*same, other))
-    assert len(readings(*inspecting({"S1.csv": one, "S2.csv": two}, value))) == 16
+    first, second, odd = (log(header, row).replace("UNIT", unit) for unit in (*same, other))
+    assert len(readings(*inspecting({"S1.csv": first, "S2.csv": second}, value))) == 16
     assert "to one unit" in cli("inspect", *inspecting({"S2.csv": odd}, value), ok=False).stderr
 
 
@@ -281,7 +284,7 @@ def test_one_sensors_humidity_is_not_pooled_with_anothers_temperature(
     ]
     arguments = inspecting({"a.csv": log(header, *rows)}, value)
     [options] = options_named(cli("inspect", *arguments, ok=False).stderr)
-    assert readings(*arguments, *options) == OF_S1
+    assert readings(*arguments, *options) == S1_READINGS
 
 
 @pytest.mark.parametrize(
@@ -329,4 +332,4 @@ def test_dates_in_a_path_are_no_ids(inspecting, name, sensor):
 
 def test_a_title_with_numbers_is_no_header_of_stations(inspecting):
     rows = log("time;RH;Temp", "{t};80;{v}").replace(".", ",")
-    assert readings(*inspecting({"S1.csv": "End time;min 10,2,3\n" + rows}, 3)) == OF_S1
+    assert readings(*inspecting({"S1.csv": "End time;min 10,2,3\n" + rows}, 3)) == S1_READINGS

@@ -101,10 +101,10 @@ def test_a_file_with_no_header_is_read_by_numbers(cli, tmp_path):
     folder = bare_deployment(tmp_path / "d", IDS)
     assert "no header row" in cli("inspect", folder, path, "--value", "Temp", ok=False).stderr
     assert "--time-column" in cli("inspect", folder, path, "--value", 7, ok=False).stderr
-    found = readings(
+    result = readings(
         folder, path, "--value", 7, "--time-column", "2,3,4,5,6", "--station-column", 1
     )
-    assert found[-1] == ["S1", "2026-06-04T15:00:00Z", 17.5]
+    assert result[-1] == ["S1", "2026-06-04T15:00:00Z", 17.5]
 
 
 def test_two_files_that_disagree_are_not_averaged_in_silence(cli, tmp_path):
@@ -170,14 +170,16 @@ def test_a_loggers_numbered_channels_are_no_sensors(cli, tmp_path, name, options
 
 def test_a_title_does_not_name_the_column_of_row_numbers_below_it(tmp_path):
     path = write(tmp_path / "a.csv", "Site,7\n" + log(",time,Temp", "{k},{t},{v}"))
-    found = readings(bare_deployment(tmp_path / "d", IDS), path, "--value", "Temp")
-    assert [row[0] for row in found] == ["7"] * len(TIMES)
+    result = readings(bare_deployment(tmp_path / "d", IDS), path, "--value", "Temp")
+    assert [row[0] for row in result] == ["7"] * len(TIMES)
 
 
 def test_merged_cells_give_each_station_its_own_quantities(tmp_path):
     path = write(tmp_path / "a.csv", log("time,S1,,S2,\n,RH,Temp,RH,Temp", "{t},80,{v},90,3"))
-    found = readings(bare_deployment(tmp_path / "d", IDS), path, "--value", "Temp", "--truth", "RH")
-    assert [row[2:] for row in found[::8]] == [[10.5, 80], [3, 90]]
+    result = readings(
+        bare_deployment(tmp_path / "d", IDS), path, "--value", "Temp", "--truth", "RH"
+    )
+    assert [row[2:] for row in result[::8]] == [[10.5, 80], [3, 90]]
 
 
 @pytest.mark.parametrize(
@@ -186,14 +188,14 @@ def test_merged_cells_give_each_station_its_own_quantities(tmp_path):
 def test_a_clock_with_a_point_has_minutes_or_parts_of_an_hour(tmp_path, clocks, read):
     rows = "".join(f"2026-06-04,{clock},1\n" for clock in clocks.split())
     path = write(tmp_path / "S1.csv", "date,time,Temp\n" + rows)
-    found = readings(bare_deployment(tmp_path / "d", IDS), path, "--value", "Temp")
-    assert [row[1][11:16] for row in found] == read.split()
+    result = readings(bare_deployment(tmp_path / "d", IDS), path, "--value", "Temp")
+    assert [row[1][11:16] for row in result] == read.split()
 
 
 def test_a_fraction_is_no_hhmm(cli, tmp_path):
     path = write(tmp_path / "S1.csv", "date,hhmm,Temp\n2026-06-04,930,1\n2026-06-04,9.45,2\n")
-    found = readings(bare_deployment(tmp_path / "d", IDS), path, "--value", "Temp")
-    assert found == [["S1", "2026-06-04T09:30:00Z", 1]]
+    result = readings(bare_deployment(tmp_path / "d", IDS), path, "--value", "Temp")
+    assert result == [["S1", "2026-06-04T09:30:00Z", 1]]
 
 
 @pytest.mark.parametrize(
@@ -215,8 +217,8 @@ def test_another_files_order_of_dates_does_not_scatter_a_log(cli, tmp_path):
     arguments = bare_deployment(tmp_path / "d", IDS), tmp_path / "logs", "--value", "Temp"
     message = cli("inspect", *arguments, ok=False).stderr
     assert "S2.csv: dates like '06/01/2026" in message
-    found = [readings(*arguments, *options) for options in options_named(message)]
-    assert [[row[1][:10] for row in own[:3]] for own in found] == [
+    results = [readings(*arguments, *options) for options in options_named(message)]
+    assert [[row[1][:10] for row in result[:3]] for result in results] == [
         ["2026-05-14", "2026-01-06", "2026-02-06"],
         *[["2026-05-14", "2026-06-01", "2026-06-02"]] * 2,
     ]
@@ -234,8 +236,8 @@ def test_the_option_for_one_of_a_folders_files_leaves_its_namesakes_alone(cli, t
 def test_a_date_keeps_to_the_clock_of_its_own_zone(tmp_path):
     rows = "".join(f"20260604,0{h}00,2026060{3 + h // 6},{(h + 18) % 24:02}00,1\n" for h in (5, 6))
     path = write(tmp_path / "S1.csv", "UTC_DATE,UTC_TIME,LST_DATE,LST_TIME,Temp\n" + rows)
-    found = readings(bare_deployment(tmp_path / "d", IDS), path, "--value", "Temp")
-    assert [row[1] for row in found] == ["2026-06-04T05:00:00Z", "2026-06-04T06:00:00Z"]
+    result = readings(bare_deployment(tmp_path / "d", IDS), path, "--value", "Temp")
+    assert [row[1] for row in result] == ["2026-06-04T05:00:00Z", "2026-06-04T06:00:00Z"]
 
 
 @pytest.mark.parametrize(

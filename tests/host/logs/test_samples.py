@@ -46,5 +46,5 @@ def test_a_deployment_in_a_code_page_is_not_garbled_in_silence(cli, tmp_path):
     shutil.copy(
         FILES / "deployment_gbk.toml", bare_deployment(tmp_path, ["P4"]) / "deployment.toml"
     )
-    said = cli("inspect", tmp_path, FILES / "davis_P4.txt", "--value", "Out Hum").stderr
-    assert said.count("save it as UTF-8") == 1
+    stderr = cli("inspect", tmp_path, FILES / "davis_P4.txt", "--value", "Out Hum").stderr
+    assert stderr.count("save it as UTF-8") == 1

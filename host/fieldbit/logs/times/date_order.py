@@ -121,7 +121,7 @@ class LocalTimes:
 
         def implausibility(order: str) -> tuple[float, float]:
             days = self._days[order]
-            return np.ptp(days), abs(days[0] - start_seconds / DAY_SECONDS)
+            return float(np.ptp(days)), abs(days[0] - start_seconds / DAY_SECONDS)
 
         # 03/06/12 could open with the year. It does not if that scatters the rows over more time,
         # or puts a single day further from the deployment's start.
