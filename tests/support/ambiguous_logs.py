@@ -9,7 +9,7 @@ TIMES = [dt.datetime(2026, 6, 4, 8 + k) for k in range(8)]
 
 
 def log(header, *rows):
-    """Return a log. Each row is a template, with the time `t`, the value `v` and the row's number `k`."""
+    """Return a log. Each row is a template with the time `t`, value `v` and row number `k`."""
     body = [row.format(t=t, v=10.5 + k, k=k + 1) for k, t in enumerate(TIMES) for row in rows]
     return "\n".join([header, *body] if header else body) + "\n"
 
