@@ -278,3 +278,23 @@ def test_a_choice_among_the_values_rows_keeps_the_truths(cli, tmp_path):
     arguments = bare_deployment(tmp_path / "d", IDS), path, "--value", "temp", "--truth", "damp"
     [options] = options_named(cli("inspect", *arguments, ok=False).stderr)
     assert readings(*arguments, *options)[0] == ["S1", "2026-06-04T08:00:00Z", 10.5, 10.5]
+
+
+@pytest.mark.parametrize(
+    ("name", "ids"),
+    [
+        ("log 1-2 June 3.csv", ["1-2", "1"]),
+        ("logger =1+1 June 3.csv", ["=1+1", "1"]),
+        ("log 1-2_2026-06.csv", ["1-2", "06"]),
+    ],
+)
+def test_an_id_that_runs_into_a_date_does_not_give_way_to_another(cli, tmp_path, name, ids):
+    folder, path = bare_deployment(tmp_path / "d", ids), write(tmp_path / name, PLAIN)
+    refusal = cli("inspect", folder, path, "--value", "Temp", ok=False).stderr
+    assert "which sensor" in refusal and all(repr(sensor) in refusal for sensor in ids)
+
+
+def test_the_end_of_a_date_is_no_id(tmp_path):
+    folder = bare_deployment(tmp_path / "d", ["1-2", "7"])
+    path = write(tmp_path / "2026-1-2 logger 7.csv", PLAIN)
+    assert {sensor for sensor, *_ in readings(folder, path, "--value", "Temp")} == {"7"}

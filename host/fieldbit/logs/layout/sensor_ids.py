@@ -224,7 +224,25 @@ class SensorIds:
                 is_one_of_several = written[0].isdigit() and other_numbers
                 if not (may_be_month or may_be_year or is_one_of_several):
                     lone[span.sensor] = _other_words(words, span)
-        return introduced or lone
+        sensors = introduced or lone
+        return sensors | self._ids_taken_for_dates(text, words) if sensors else {}
+
+    def _ids_taken_for_dates(self, text: str, remaining_words: list[str]) -> dict[int, list[str]]:
+        """Return the ids of several words that a text spells out, but that went with its dates.
+
+        In "1-2 June 3", removing "2 June 3" leaves the id 1. If 1-2 is an id too, either may be
+        meant. An id that only ends a date, as in "2026-1-2", does not count.
+        """
+        words = headers.words(text)
+        remaining = {span.sensor for span in self._id_spans(remaining_words, text)}
+        return {
+            span.sensor: _other_words(words, span)
+            for span in self._id_spans(words, text)
+            if span.end - span.start > 1
+            and span.sensor not in remaining
+            and _is_spelt_exactly(self.ids[span.sensor], text)
+            and not re.search(rf"\d[-_./]{re.escape(self.ids[span.sensor])}", text)
+        }
 
     def _id_spans(self, words: list[str], text: str) -> list[_Span]:
         """Return the ids among a text's words, longest first, without those inside a longer one."""
