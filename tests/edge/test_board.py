@@ -1,6 +1,8 @@
 """The hardware layer on the Unix port: real sockets, files and TLS, and stand-ins for the rest."""
 
 import asyncio
+import inspect
+import re
 import shutil
 import socket
 import ssl
@@ -12,9 +14,11 @@ import pytest
 import trustme
 
 from fieldbit.deployment.folder import load
+from fieldbit_edge.firmware.loop import Firmware
+from fieldbit_edge.firmware.outbox import Outbox
 from tests.support.boards import labels, state_of
 from tests.support.deployments import edit
-from tests.support.flashed import EXCHANGE, run_flashed
+from tests.support.flashed import EXCHANGE, FIRMWARE_HEAP, run_flashed
 from tests.support.lengths import PATIENCE, sized, soak
 from tests.support.services import WITH_TOKEN, Server
 
@@ -63,7 +67,7 @@ HURRY = "board.ticks_ms = lambda: 400 * time.ticks_ms(); firmware.clock.__init__
         soak("synthetic", "n000", ("noise_std = 0.1", "noise_std = 0.2"), 10_000),
     ],
 )
-def test_window_after_window_and_a_rollout_fit_64_kb_and_leak_nothing(
+def test_window_after_window_and_a_rollout_fit_the_heap_and_leak_nothing(
     cli, built, tmp_path, example, sensor, change, windows, quick_builds
 ):
     folder, board = shutil.copytree(built(example), tmp_path / "deployment"), tmp_path / "board"
@@ -77,7 +81,7 @@ def test_window_after_window_and_a_rollout_fit_64_kb_and_leak_nothing(
         cli("rollout", folder, "--sensor", sensor)
         offers.rename(f"{offers}.held")
         script = f"WINDOWS, OFFERS = {windows}, {str(offers)!r}{MONTHS}"
-        early, late = run_flashed(board, script, heap="64k")
+        early, late = run_flashed(board, script, heap=FIRMWARE_HEAP)
         assert late[1:] == early[1:] == [3, None]
         assert [window for _, window, _ in server.stored()][:windows] == list(range(windows))
         assert state_of(server, sensor)["rollout"] == "done"
@@ -86,7 +90,7 @@ def test_window_after_window_and_a_rollout_fit_64_kb_and_leak_nothing(
 
 
 @sized("queued", 400, 11_000)
-def test_a_full_outbox_of_refusals_goes_through_a_64_kb_heap(cli, built, queued, tmp_path):
+def test_a_full_outbox_of_refusals_goes_through_the_heap(cli, built, queued, tmp_path):
     folder = shutil.copytree(built("paper"), tmp_path / "deployment")
     backlog = f"for window in range({queued}): firmware.outbox.add(window % 5000, 1, '0badc0de')"
     with Server(folder) as server:
@@ -94,7 +98,7 @@ def test_a_full_outbox_of_refusals_goes_through_a_64_kb_heap(cli, built, queued,
         script = (
             EXCHANGE % f"board.log = lambda *words: said.clear() or said.extend(words)\n{backlog}"
         )
-        _, empty, last_said, _ = run_flashed(tmp_path / "board", script, heap="64k")
+        _, empty, last_said, _ = run_flashed(tmp_path / "board", script, heap=FIRMWARE_HEAP)
     assert not empty
     assert last_said == "refused: no build of this deployment has that tables id"
 
@@ -295,7 +299,7 @@ def test_names_are_resolved_without_blocking(cli, small, tmp_path):
         thread.start()
         script = f"""
 import json, time
-from fieldbit_edge.firmware.contact import resolve
+from fieldbit_edge.firmware.dns import resolve
 port = {resolver.getsockname()[1]}
 print(json.dumps(resolve("maps.example.test", "127.0.0.1", lambda: time.sleep_ms(1), port)))
 """
@@ -303,7 +307,7 @@ print(json.dumps(resolve("maps.example.test", "127.0.0.1", lambda: time.sleep_ms
         thread.join()
 
 
-def test_collecting_often_is_only_for_loading_into_a_small_heap(cli, small, tmp_path):
+def test_the_firmware_leaves_the_collectors_threshold_alone(cli, small, tmp_path):
     cli("flash", small, "a", "--url", "http://127.0.0.1:1", "--out", tmp_path)
     script = """
 import gc, fieldbit_settings as settings
@@ -313,7 +317,37 @@ board.feed = lambda: seen.append(gc.threshold())
 Firmware(board, Clock(board, 3600)).sample(True)
 print(list(set(seen + [gc.threshold()])))
 """
-    assert run_flashed(tmp_path, script, heap="64k") == [-1]
+    assert run_flashed(tmp_path, script, heap=FIRMWARE_HEAP) == [-1]
+
+
+def test_a_traceback_names_the_sources_module_function_and_line(cli, small, tmp_path):
+    cli("flash", small, "a", "--url", "http://127.0.0.1:1", "--out", tmp_path)
+    assert not list(tmp_path.glob("fieldbit_edge/**/*.py"))
+    script = """
+import io, json, sys, fieldbit_settings as settings
+from fieldbit_edge.firmware.board import Board, Clock, Firmware
+board, traceback = Board(settings), io.StringIO()
+firmware = Firmware(board, Clock(board, 3600))
+firmware.outbox.add(0, 1, "0badc0de")
+firmware.sample(True)
+board.files.size = lambda name: 1 / 0
+try:
+    firmware.queue(1, 1)
+except ZeroDivisionError as error:
+    sys.print_exception(error, traceback)
+print(json.dumps(traceback.getvalue()))
+"""
+    traceback = run_flashed(tmp_path, script, heap=FIRMWARE_HEAP)
+    frames = re.findall(r'File "(fieldbit_edge/.+)", line (\d+), in (\w+)', traceback)
+    calls = [
+        (Firmware.queue, "outbox.add("),
+        (Outbox.add, "self._count("),
+        (Outbox._count, ".count("),
+    ]
+    for (path, line, name), (function, call) in zip(frames[:3], calls, strict=True):
+        assert (path, name) == (function.__module__.replace(".", "/") + ".py", function.__name__)
+        lines, first_line = inspect.getsourcelines(function)
+        assert call in lines[int(line) - first_line]
 
 
 def test_the_settings_and_main_of_the_first_release_still_start_it(cli, small, tmp_path):

@@ -1,4 +1,4 @@
-"""The files that `flash` writes, on the Unix port in 64 KB, with the modem on a pseudo-terminal."""
+"""The files that `flash` writes, on the Unix port, with the modem on a pseudo-terminal."""
 
 import os
 import shutil
@@ -11,6 +11,7 @@ from fieldbit.client.operator import Client
 from fieldbit.deployment.folder import load
 from fieldbit.simulation.network_server import forward
 from tests.support.boards import DAY, HOUR, state_of
+from tests.support.flashed import FIRMWARE_HEAP
 from tests.support.lengths import soak
 from tests.support.modems import SerialModem, check_budget
 from tests.support.services import TOKEN, Server
@@ -65,17 +66,17 @@ def live_until(command, folder, line, end, said):
 
 
 @pytest.mark.parametrize(
-    ("example", "heap", "days", "outage"),
+    ("example", "days", "outage"),
     [
-        ("small", 64, 4, 1),
-        soak("small", 64, 30, 3),
-        soak("synthetic", 64, 30, 3),
-        soak("paper", 68, 30, 3),
-        soak("learned", 68, 40, 3),
+        ("small", 4, 1),
+        soak("small", 30, 3),
+        soak("synthetic", 30, 3),
+        soak("paper", 30, 3),
+        soak("learned", 40, 3),
     ],
 )
 def test_losses_an_outage_and_power_cuts_cost_no_bit(
-    cli, built, tmp_path, micropython, example, heap, days, outage
+    cli, built, tmp_path, micropython, example, days, outage
 ):
     folder, board = shutil.copytree(built(example), tmp_path / "deployment"), tmp_path / "board"
     deployment = load(folder)
@@ -85,7 +86,7 @@ def test_losses_an_outage_and_power_cuts_cost_no_bit(
         "outages": [[start + days * DAY // 3, start + days * DAY // 3 + outage * DAY]],
         "modem_faults": [[start + 5 * HOUR, "busy"]],
     }
-    said, command = [], [micropython, "-X", f"heapsize={heap}k", "script.py"]
+    said, command = [], [micropython, "-X", f"heapsize={FIRMWARE_HEAP}", "script.py"]
     with closing(SerialModem(job, start - HOUR)) as line:
         options = "--link", "lorawan", "--region", "EU868", "--modem-device", line.device
         cli("flash", folder, sensor, *options, "--out", board)

@@ -7,6 +7,9 @@ import subprocess
 from tests.support.lengths import PATIENCE
 from tests.support.needs import program
 
+# The heap that the firmware must fit on the Unix port. A Pico W has about 168 KB.
+FIRMWARE_HEAP = "112k"
+
 # Queues one decision, runs whatever is put in at %s, and makes one contact.
 EXCHANGE = """
 import json, time, fieldbit_settings as settings

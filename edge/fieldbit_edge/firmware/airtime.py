@@ -1,12 +1,17 @@
 """What a board has sent in each of the last 25 hours, so that no 24 of them exceed its budget."""
 
-TYPE_CHECKING = False
+from fieldbit_edge.firmware import const
+
+TYPE_CHECKING = const(False)
 if TYPE_CHECKING:
     from typing import Any
 
-HOUR, HOURS = 3600000, 25
+HOUR = const(3600000)
+HOURS = const(25)
 # An hour's number counts three things, in ten bits each. A spare frame is one that could wait.
-FRAME, SPARE_FRAME, DOWNLINK = 1, 1 << 10, 1 << 20
+FRAME = const(1)
+SPARE_FRAME = const(1 << 10)
+DOWNLINK = const(1 << 20)
 
 
 class Airtime:

@@ -5,19 +5,19 @@ outage or a gap, are owed further passes. A place in the outbox is 512 times its
 its record's.
 """
 
-from fieldbit_edge.firmware import records
+from fieldbit_edge.firmware import const, records
 from fieldbit_edge.firmware.lorawan_frames import WINDOWS, decision_frame, health_frame
 from fieldbit_edge.firmware.outbox import LAYOUT
 
-TYPE_CHECKING = False
+TYPE_CHECKING = const(False)
 if TYPE_CHECKING:
     from typing import Any
 
-COPIES = 7  # of which all are lost once in 4,000 times, where three frames in ten are
-MOST_DEBTS = 4
+COPIES = const(7)  # of which all are lost once in 4,000 times, where three frames in ten are
+MOST_DEBTS = const(4)
 
 
-class Part:
+class Resender:
     """In the link's state, the newest frame had the places from "first" until "sent", and the
     newest window "window". It is to go out "again" times more, unless newer frames repeat it. Each
     of the "debts" is [passes, next place, first place, end]. "sure" has "first" and "debts" as they

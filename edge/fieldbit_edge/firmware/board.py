@@ -5,6 +5,7 @@ import sys
 
 import machine
 
+from fieldbit_edge.firmware import const
 from fieldbit_edge.firmware.chip import Chip
 from fieldbit_edge.firmware.clock import FILE, Clock
 from fieldbit_edge.firmware.files import Files
@@ -12,25 +13,14 @@ from fieldbit_edge.firmware.loop import Firmware, recover
 
 gc = __import__("gc")  # so that mypy does not hold it to CPython's module
 
-TYPE_CHECKING = False
+TYPE_CHECKING = const(False)
 if TYPE_CHECKING:
-    from collections.abc import Callable
     from typing import Any
-
-# With less heap free than this, one part of the firmware makes way for the next. On rp2, TLS takes
-# its buffers from the heap too.
-SPARE, SPARE_FOR_TLS = 40000, 90000
-_RESIDENT = list(sys.modules)
 
 
 class Board(Chip):
     def __init__(self, settings: "Any") -> None:
         super().__init__(settings, Files(settings.STATE), sys.platform, machine, __import__("time"))
-        if hasattr(settings, "LINK") and self._is_short():
-            # A module's names stay for good. Loaded alone now, they leave the heap in one piece.
-            for name in ("modem", "backlog", "lorawan"):
-                self.packed(__import__, "fieldbit_edge.firmware." + name)
-                self._unload()
 
     def log(self, *words: object) -> None:
         print("fieldbit:", *words)
@@ -38,10 +28,10 @@ class Board(Chip):
     def driver(self) -> "Any":
         # Imported here, so that a driver that fails to start is tried again at the next reading.
         self.feed()
-        return sys.modules.get("fieldbit_driver") or self.packed(__import__, "fieldbit_driver")
+        return __import__("fieldbit_driver")
 
     def flashed(self) -> "Any":
-        tables = self.packed(__import__, "fieldbit_tables")
+        tables = __import__("fieldbit_tables")
         del sys.modules["fieldbit_tables"]  # a detector keeps what it needs of them
         return tables
 
@@ -52,62 +42,13 @@ class Board(Chip):
         except ImportError:
             return None
 
-    def part(self, name: str, firmware: "Any") -> "Any":
-        if list(self.parts) != [name]:
-            self.make_room()
-        return self.packed(super().part, name, firmware)
-
-    def make_room(self) -> None:
-        if self._is_short():
-            self.parts.clear()
-            self._unload()
-
-    def package(self, name: str, newer_than: int) -> "Any":
-        tables = self.packed(super().package, name, newer_than)
-        if self._is_short():
-            self._unload()  # the code that read them, to make room for their detector
-        return tables
-
-    def _unload(self) -> None:
-        """Each module that is not resident goes, as soon as nothing uses it."""
-        for module in list(sys.modules):
-            if module.startswith("fieldbit_edge") and module not in _RESIDENT:
-                parent, _, own = module.rpartition(".")
-                del sys.modules[module]
-                if hasattr(sys.modules.get(parent), own):
-                    delattr(sys.modules[parent], own)
-
-    def packed(self, load: "Callable[..., Any]", *args: object) -> "Any":
-        """Call something that loads code, leaving a small heap in one piece."""
-        return _collecting(1024 if self._is_short() else -1, load, args)
-
-    def burst(self, work: "Callable[..., Any]", *args: object) -> "Any":
-        """Call something that makes much garbage, which must not scatter what it keeps."""
-        self.tidy()
-        free = gc.mem_free()
-        return _collecting(free // 4 if free < SPARE // 2 else -1, work, args)
-
-    def _is_short(self) -> bool:
-        self.tidy()
-        tls = self.settings.CA and self.platform == "rp2"
-        return gc.mem_free() < (SPARE_FOR_TLS if tls else SPARE)
-
-    def tidy(self) -> None:
+    def collect(self) -> None:
         """Before a burst of work. Collecting then keeps a small heap from fragmenting."""
         self.feed()
         gc.collect()
 
     def random(self, size: int) -> bytes:
         return os.urandom(size)
-
-
-def _collecting(threshold: int, work: "Callable[..., Any]", args: "Any") -> "Any":
-    before = gc.threshold()
-    gc.threshold(threshold)
-    try:
-        return work(*args)
-    finally:
-        gc.threshold(before)
 
 
 def run(settings: "Any", tables: "Any" = None) -> None:

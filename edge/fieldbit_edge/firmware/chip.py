@@ -1,20 +1,21 @@
 """A chip's clocks, watchdog, sleep and reset. Its modules are passed in, so stand-ins fit too."""
 
+from fieldbit_edge.firmware import const
 from fieldbit_edge.firmware.notes import Notes
 
-TYPE_CHECKING = False
+TYPE_CHECKING = const(False)
 if TYPE_CHECKING:
     from typing import Any
 
-WATCHDOG = 8000  # ms; the RP2040 allows no more than 8388
+WATCHDOG = const(8000)  # ms; the RP2040 allows no more than 8388
 # The watchdog runs on through light sleep, and an RP2040 hangs for good if it fires there.
-LONGEST_WATCHED = 6000
-LONGEST = 3600000  # rp2's light sleep refuses 72 minutes, and ticks must not wrap unseen
-SHORTEST = 20  # below this it saves nothing, and an ESP32 takes 0 to mean for ever
-WAKING = 3000  # from the end of a deep sleep until the board can surely read
+LONGEST_WATCHED = const(6000)
+LONGEST = const(3600000)  # rp2's light sleep refuses 72 minutes, and ticks must not wrap unseen
+SHORTEST = const(20)  # below this it saves nothing, and an ESP32 takes 0 to mean for ever
+WAKING = const(3000)  # from the end of a deep sleep until the board can surely read
 # A boot costs an ESP32 about as much as this many ms of light sleep.
-WORTH_A_BOOT = 60000
-GRACE = 30000  # awake after a person's reset, so that the board can be flashed again
+WORTH_A_BOOT = const(60000)
+GRACE = const(30000)  # awake after a person's reset, so that the board can be flashed again
 
 
 class Chip:
@@ -25,7 +26,6 @@ class Chip:
 
     sockets: "Any" = None  # in place of the system's
     uart: "Any" = None  # to a modem
-    linked = False  # whether the link has run since the start
 
     def __init__(
         self, settings: "Any", files: "Any", platform: str, machine: "Any", time: "Any"
@@ -38,7 +38,6 @@ class Chip:
         # A Pico's deep sleep is a light one that ends in a reset, and so only loses the clock.
         self.deep = platform == "esp32" and (settings.BATTERY or settings.DEEP_SLEEP)
         self.notes = Notes(files)
-        self.parts: "dict[str, Any]" = {}
         self.wlan: "Any" = None  # while the radio may be on
         self.woke = self._cause()
         self.carried = None  # the time and the last contact, as `restart` left them
@@ -58,16 +57,6 @@ class Chip:
             if machine.reset_cause() == getattr(machine, name + "_RESET", None):
                 return cause
         return "button"
-
-    def part(self, name: str, firmware: "Any") -> "Any":
-        """The `Part` of that module of the firmware. Keep no hold on it, so that it can go."""
-        if name not in self.parts:
-            module = __import__("fieldbit_edge.firmware." + name, None, None, ("Part",))
-            self.parts[name] = module.Part(firmware)
-        return self.parts[name]
-
-    def make_room(self) -> None:
-        """Let the parts go, if the heap is short."""
 
     def package(self, name: str, newer_than: int) -> "Any":
         """The tables in that file, which came over the air."""

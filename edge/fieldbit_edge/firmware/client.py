@@ -3,18 +3,19 @@
 import json
 from binascii import hexlify
 
+from fieldbit_edge.firmware import const
 from fieldbit_edge.firmware.signing import sign
 from fieldbit_edge.firmware.sockets import Sockets
 
-TYPE_CHECKING = False
+TYPE_CHECKING = const(False)
 if TYPE_CHECKING:
     from collections.abc import Callable
     from typing import Any
 
     from fieldbit_edge.firmware.clock import Clock
 
-TIMEOUT = 20000  # ms for each of joining Wi-Fi, connecting, and the exchange itself
-LONGEST_ANSWER = 6000
+TIMEOUT = const(20000)  # ms for each of joining Wi-Fi, connecting, and the exchange itself
+LONGEST_ANSWER = const(6000)
 REFUSED = (104, 111)  # ECONNRESET, which is lwIP's word for it, and ECONNREFUSED
 
 
@@ -98,7 +99,7 @@ class Client:
             settings.KEY, (b"answer\n", signature, b"\n", answer)
         ):
             raise OSError("the answer is not signed")
-        self._hardware.tidy()
+        self._hardware.collect()
         content = json.loads(answer)
         self._clock.set(content["now_ms"], content["now_ms"] + self._clock.tick() - sent)
         return content
@@ -116,7 +117,7 @@ class Client:
             piece = stream.read(256)
             if piece:
                 self.was_heard = True
-                self._hardware.tidy()
+                self._hardware.collect()
                 data += piece
             end = data.find(b"\r\n\r\n")
             if end >= 0:

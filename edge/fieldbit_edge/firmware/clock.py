@@ -1,16 +1,18 @@
 """Unix time in whole ms, never a float: single precision would be out by a minute."""
 
-from fieldbit_edge.firmware import records
+from fieldbit_edge.firmware import const, records
 
-TYPE_CHECKING = False
+TYPE_CHECKING = const(False)
 if TYPE_CHECKING:
     from typing import Any
 
 FILE = "clock.v1"
-DAY = 86400000
+DAY = const(86400000)
 # How fast a clock may drift, in parts per million: a crystal; and the RC oscillator of a sleeping
 # ESP32, until its own drift is known, and at best.
-CRYSTAL, ASLEEP, ASLEEP_AT_BEST = 25, 10000, 1000
+CRYSTAL = const(25)
+ASLEEP = const(10000)
+ASLEEP_AT_BEST = const(1000)
 
 
 class Clock:

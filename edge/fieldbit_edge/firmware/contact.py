@@ -1,20 +1,23 @@
 """One contact with the service, and what to do with its answers, or with its silence."""
 
+from fieldbit_edge.firmware import const
 from fieldbit_edge.firmware.client import Client
 from fieldbit_edge.firmware.radio import Radio
 from fieldbit_edge.firmware.vitals import read_battery, reported
 
-TYPE_CHECKING = False
+TYPE_CHECKING = const(False)
 if TYPE_CHECKING:
     from typing import Any
 
-MINUTE, HOUR = 60000, 3600000
-HEARTBEAT = 6 * HOUR
+MINUTE = const(60000)
+HOUR = const(3600000)
+HEARTBEAT = const(6 * HOUR)
 # A stuck radio looks just like an outage, so resets go on through one, but seldom.
-FIRST_RESET, NEXT_RESET = 10 * MINUTE, 2 * HOUR
+FIRST_RESET = const(10 * MINUTE)
+NEXT_RESET = const(2 * HOUR)
 
 
-class Part:
+class WifiLink:
     def __init__(self, firmware: "Any") -> None:
         self._firmware, self._hardware = firmware, firmware.hardware
         self._health, self._outbox, self._kept = firmware.health, firmware.outbox, firmware.kept
@@ -46,7 +49,7 @@ class Part:
 
     def deliver(self) -> bool:
         """Join, and post what is queued. False if it broke off to let a window be decided."""
-        told, clock, burst = self._health.told, self._firmware.clock, self._hardware.burst
+        told, clock = self._health.told, self._firmware.clock
         read_battery(self._firmware)
         self._client.join(self.radio)
         told["rssi"] = self.radio.strength()
@@ -55,10 +58,10 @@ class Part:
             self._client.get_time()
             self._hardware.log("connected")
         # With nothing to send, an empty batch still sets the clock and shows life.
-        body = burst(self._next_body) or self._client.encode([], self._outbox.dropped, told)
+        body = self._next_body() or self._client.encode([], self._outbox.dropped, told)
         while body:
-            self._outbox.settle(burst(self._must_retry, body))
-            body = burst(self._next_body)
+            self._outbox.settle(self._must_retry(body))
+            body = self._next_body()
             if body and self._firmware.has_window():
                 return False
         reported(self._firmware)
@@ -66,6 +69,7 @@ class Part:
 
     # These two are apart so that what one builds is gone from a small heap before the other runs.
     def _next_body(self) -> bytes:
+        self._hardware.collect()
         batch = self._outbox.batch()
         if batch is None:
             return b""
@@ -84,7 +88,7 @@ class Part:
     def _fetch(self) -> None:
         """A failure here holds up no bit. The next contact brings the offer again."""
         try:
-            self._hardware.tidy()
+            self._hardware.collect()
             from fieldbit_edge.firmware.fetching import fetch
 
             fetch(self._hardware, self._client, self._offer, self._firmware.has_window)

@@ -1,14 +1,15 @@
 """Turns a window into a bit or an abstention, on the newest tables that the board has."""
 
 from fieldbit_edge import load
+from fieldbit_edge.firmware import const
 from fieldbit_edge.firmware.files import CURRENT
 
-TYPE_CHECKING = False
+TYPE_CHECKING = const(False)
 if TYPE_CHECKING:
     from typing import Any
 
 
-class Part:
+class Inference:
     def __init__(self, firmware: "Any") -> None:
         self._hardware, self._health = firmware.hardware, firmware.health
         self._detector: "Any" = None
@@ -58,12 +59,13 @@ class Part:
             # So that the next window is taken for those that are left.
             self._health.kept["lost"] = True
             raise ValueError("the window's tables are lost")
-        return self._hardware.burst(self._detector.decide, readings)
+        self._hardware.collect()
+        return self._detector.decide(readings)
 
     def _load(self, ulab: bool) -> None:
         """Apart, so that no stack holds on to the tables while the detector works on its copy."""
         self._detector = None
-        self._detector = self._hardware.packed(load, self.tables()[0], ulab)
+        self._detector = load(self.tables()[0], ulab)
 
     def _watch(self, window: int, readings: "Any") -> int:
         """Notes for how long the sensor has given one value. Returns how many are missing."""

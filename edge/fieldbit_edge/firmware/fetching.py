@@ -2,16 +2,16 @@
 
 from binascii import a2b_base64
 
-from fieldbit_edge.firmware import package
+from fieldbit_edge.firmware import const, package
 from fieldbit_edge.firmware.files import READY
 
-TYPE_CHECKING = False
+TYPE_CHECKING = const(False)
 if TYPE_CHECKING:
     from collections.abc import Callable
     from typing import Any
 
 PART = "part.v1."
-PIECE = 384  # small, since a heap that has been in use has only small gaps
+PIECE = const(384)  # small, since a heap that has been in use has only small gaps
 
 
 def fetch(hardware: "Any", client: "Any", offer: "Any", must_stop: "Callable[[], bool]") -> None:
@@ -23,7 +23,7 @@ def fetch(hardware: "Any", client: "Any", offer: "Any", must_stop: "Callable[[],
     while files.size(name) < offer["bytes"]:
         if must_stop():
             return
-        hardware.tidy()
+        hardware.collect()
         body = '{"serial":%d,"start":%d,"size":%d}' % (serial, files.size(name), PIECE)
         piece = a2b_base64(client.post("/v1/tables", body.encode())["data"])
         try:

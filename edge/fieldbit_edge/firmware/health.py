@@ -1,6 +1,8 @@
 """What a board tells of itself at each contact, so that a person can decide on a visit."""
 
-TYPE_CHECKING = False
+from fieldbit_edge.firmware import const
+
+TYPE_CHECKING = const(False)
 if TYPE_CHECKING:
     from typing import Any
 

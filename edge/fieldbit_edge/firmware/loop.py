@@ -2,32 +2,33 @@
 
 import struct
 
+from fieldbit_edge.firmware import const
+from fieldbit_edge.firmware.deciding import Inference
 from fieldbit_edge.firmware.files import READY
 from fieldbit_edge.firmware.health import Health, note_failure
 from fieldbit_edge.firmware.outbox import ABSTAINED, Outbox
 from fieldbit_edge.firmware.sampler import FILE, Sampler
 
-TYPE_CHECKING = False
+TYPE_CHECKING = const(False)
 if TYPE_CHECKING:
     from typing import Any
 
     from fieldbit_edge.firmware.clock import Clock
 
-HOUR = 3600000
-RESETTING = 10000  # ms between readings in which a reset surely fits
-RETRY = 600000  # until sampling starts again after a failure
+HOUR = const(3600000)
+RESETTING = const(10000)  # ms between readings in which a reset surely fits
+RETRY = const(600000)  # until sampling starts again after a failure
 
 
 class Firmware:
-    """`hardware` is a `board.Board`, or a virtual one.
-
-    Deciding, the link and switching are parts that it loads when needed, and that never overlap.
-    """
+    """`hardware` is a `board.Board`, or a virtual one."""
 
     def __init__(self, hardware: "Any", clock: "Clock") -> None:
         self.hardware, self.clock, self.kept = hardware, clock, hardware.notes.kept
         self.health, self.outbox = Health(hardware, clock), Outbox(hardware.files)
-        self.link = getattr(hardware.settings, "LINK", "contact")  # the name of its part
+        self._is_lorawan = hasattr(hardware.settings, "LINK")
+        self._inference = Inference(self)
+        self._link: "Any" = None
         self.sampler: "Any" = None
         self.must_reset = False
         self._done = -1
@@ -45,7 +46,9 @@ class Firmware:
         pause = max(min(until_reading, until_contact), 0)
         if between_windows and self._has_new_tables():
             self._stop_sampling(0)
-            hardware.part("switching", self).switch()
+            from fieldbit_edge.firmware.switching import OtaActivator
+
+            OtaActivator(self).switch()
             self._announce()
         elif self.must_reset and (between_windows or until_reading > RESETTING):
             self._save_window()
@@ -91,7 +94,7 @@ class Firmware:
         return bool(self.sampler and self.sampler.finished)
 
     def _start_sampling(self) -> None:
-        tables, source = self.hardware.part("deciding", self).tables()
+        tables, source = self._inference.tables()
         self.health.told["tables"], self.health.told["serial"] = tables.ID, source.SERIAL
         self.sampler = Sampler(self.hardware, tables, source.READS, self.health.read, self._done)
 
@@ -106,10 +109,10 @@ class Firmware:
 
     def _decide(self, window: int, readings: "Any") -> None:
         tables = self.health.told["tables"]
-        self.queue(window, self.hardware.part("deciding", self).decide(window, readings, tables))
+        self.queue(window, self._inference.decide(window, readings, tables))
 
     def queue(self, window: int, bit: "int | None") -> None:
-        if bit is not None or self.link != "contact":
+        if bit is not None or self._is_lorawan:
             self.outbox.add(window, ABSTAINED if bit is None else bit, self.health.told["tables"])
         self.kept["crashes"] = max(self.kept.get("crashes", 0) - 1, 0)
         self._announce()
@@ -122,9 +125,20 @@ class Firmware:
         self.health.told["fetched"] = serial
         return serial is not None
 
+    def link(self) -> "Any":
+        if self._link is None and self._is_lorawan:
+            from fieldbit_edge.firmware.lorawan import LoraLink
+
+            self._link = LoraLink(self)
+        elif self._link is None:
+            from fieldbit_edge.firmware.contact import WifiLink
+
+            self._link = WifiLink(self)
+        return self._link
+
     def exchange(self) -> None:
         self._has_new_tables()
-        self._plan(self.hardware.part(self.link, self).exchange())
+        self._plan(self.link().exchange())
         if self.clock.uptime - self._saved_at > HOUR:
             self._saved_at = self.clock.uptime
             self.hardware.notes.save()
@@ -146,7 +160,7 @@ class Firmware:
 
 def recover(hardware: "Any", clock: "Clock", error: Exception) -> None:
     """After anything unforeseen: note it, and reset, less and less often if it keeps coming."""
-    hardware.tidy()
+    hardware.collect()
     note_failure(hardware, clock, "resetting after", error)
     crashes = hardware.notes.kept["crashes"] = min(hardware.notes.count("crashes"), 10)
     until = clock.tick() + (2500 << crashes)

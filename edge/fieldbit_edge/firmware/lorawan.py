@@ -3,56 +3,46 @@
 The request for the time is the link check too, so that one downlink serves both.
 """
 
+from fieldbit_edge.firmware import const
 from fieldbit_edge.firmware.airtime import DOWNLINK, FRAME, HOUR, SPARE_FRAME, Airtime
+from fieldbit_edge.firmware.backlog import Resender
 from fieldbit_edge.firmware.lorawan_frames import DECISIONS_PORT, HEALTH_PORT
+from fieldbit_edge.firmware.modem import Modem
 from fieldbit_edge.firmware.vitals import read_battery, reported
 
-TYPE_CHECKING = False
+TYPE_CHECKING = const(False)
 if TYPE_CHECKING:
     from collections.abc import Callable
     from typing import Any
 
-MINUTE = 60000
-TRIES, OUTAGE = 4, HOUR  # a check is tried that often in half an hour; longer silence is an outage
-REJOIN = 48 * HOUR  # without one, after which the network may have forgotten the session
-REPEAT = 2 * HOUR  # at most, until a frame that no newer one repeats is sent again
-FAULTS = 3  # in a row, until the modem is reset
+MINUTE = const(60000)
+TRIES = const(4)
+OUTAGE = const(HOUR)  # a check is tried that often in half an hour; longer silence is an outage
+REJOIN = const(48 * HOUR)  # without one, after which the network may have forgotten the session
+REPEAT = const(2 * HOUR)  # at most, until a frame that no newer one repeats is sent again
+FAULTS = const(3)  # in a row, until the modem is reset
 # Refusals after which nothing was sent. After others, an empty frame may have been.
 UNSENT = ("AT_BUSY_ERROR", "AT_NO_NETWORK_JOINED", "AT_COMMAND_NOT_FOUND")
 
 
-class Part:
-    """Its `state` lasts through resets. All times in it are `Airtime`'s.
-
-    The backlog and the modem are parts of their own, since a small heap holds only one of them.
-    """
+class LoraLink:
+    """Its `state` lasts through resets. All times in it are `Airtime`'s."""
 
     def __init__(self, firmware: "Any") -> None:
         self._firmware, hardware = firmware, firmware.hardware
         self._hardware, self._settings = hardware, hardware.settings
         state = self.state = firmware.kept.setdefault("lorawan.v1", {})
         self._airtime = Airtime(hardware, firmware.clock, state)
-        if not hardware.linked and hardware.woke != "sleep":
+        if hardware.woke != "sleep":
             # Boards that get their power back together must not all join together.
             hold = self._airtime.now(False) + firmware.jitter(15000)
             state.update(hold=max(hold, state.get("hold", 0)), set_up=False)
             if hardware.woke in ("power", "button", "prompt"):
                 state.update(hold=hold, joins=0, join_at=0, checks=0)
-        hardware.linked = True
-
-    def backlog(self) -> "Any":
-        return self._hardware.part("backlog", self._firmware)
-
-    def modem(self) -> "Any":
-        return self._hardware.part("modem", self._firmware)
+        self.resender, self.modem = Resender(firmware), Modem(firmware)
 
     def exchange(self) -> int:
         """Sends at most one frame. Returns the ms until the next."""
-        pause = self._hardware.packed(self._exchange)
-        self._hardware.make_room()
-        return pause
-
-    def _exchange(self) -> int:
         due, act = self._next()
         if due <= 0:
             self._attempt(act)
@@ -71,7 +61,7 @@ class Part:
         else:
             check_at = 0 if timeless and not state.get("checks") else state.get("check_at", 0)
             wishes = [(check_at, FRAME + DOWNLINK, self._check)]
-            unsent = self.backlog().unsent()
+            unsent = self.resender.unsent()
             if unsent >= pack and "due" not in state:  # spread, since all boards decide at once
                 state["due"] = now + self._firmware.jitter(min(period * 3 // 4, 10 * MINUTE))
             if unsent:
@@ -110,13 +100,13 @@ class Part:
 
     def _reset(self) -> None:
         try:
-            self.modem().reset()
+            self.modem.reset()
         except Exception as error:
             self._firmware.health.failed("modem failed", error)
 
     def _has_joined(self) -> bool:
         """Wakes the modem first, and sets it up if it may have changed."""
-        state, modem = self.state, self.modem()
+        state, modem = self.state, self.modem
         modem.ask("")
         if not state.get("set_up"):
             modem.set_up()
@@ -129,7 +119,6 @@ class Part:
 
     def _on_air(self, cost: int, method: str, *args: object) -> "tuple[bool, Any]":
         """Whether that method of the modem was called, and its result."""
-        self._hardware.make_room()  # for writing the notes
         self._airtime.spend(cost)
         may_have_sent = False
         try:
@@ -137,7 +126,7 @@ class Part:
                 return False, None
             may_have_sent = True
             self._hold(self._settings.GAP)
-            return True, getattr(self.modem(), method)(*args)
+            return True, getattr(self.modem, method)(*args)
         except OSError as error:
             if len(error.args) > 1 or str(error).split(" ")[-1] in UNSENT:
                 may_have_sent = False
@@ -167,7 +156,7 @@ class Part:
     def _check(self) -> None:
         firmware, state, every = self._firmware, self.state, self._settings.CHECK
         read_battery(firmware)
-        frame = self.backlog().health(firmware.health.told, firmware.outbox.dropped)
+        frame = self.resender.health(firmware.health.told, firmware.outbox.dropped)
         sent, seconds = self._on_air(FRAME + DOWNLINK, "send_for_time", HEALTH_PORT, frame)
         if not sent:
             return
@@ -181,11 +170,10 @@ class Part:
             return
         firmware.clock.set(1000 * seconds, 1000 * seconds + 1200)
         self._airtime.now(not self._hardware.deep)
-        self.backlog().answered(now - state.get("unanswered", now) > OUTAGE)
+        self.resender.answered(now - state.get("unanswered", now) > OUTAGE)
         state.pop("unanswered", None)
         state.update(checks=0, check_at=now + every + firmware.jitter(10 * MINUTE))
         reported(firmware)
-        self._hardware.make_room()
         self._hardware.notes.save()
 
     def _send(self, cost: int, frame: bytes) -> bool:
@@ -195,9 +183,9 @@ class Part:
         return True
 
     def _send_newest(self, cost: int = FRAME) -> None:
-        frame, first, end, window = self.backlog().newest()
+        frame, first, end, window = self.resender.newest()
         if self._send(cost, frame):
-            self.backlog().sent_newest(first, end, window)
+            self.resender.sent_newest(first, end, window)
             self.state.pop("due", None)
             if cost == FRAME:
                 self.state["newest_at"] = self.state["last"]
@@ -206,6 +194,6 @@ class Part:
         self._send_newest(FRAME + SPARE_FRAME)
 
     def _send_owed(self) -> None:
-        frame, debt, end = self.backlog().owed()
+        frame, debt, end = self.resender.owed()
         if self._send(FRAME + SPARE_FRAME, frame):
-            self.backlog().sent_owed(debt, end)
+            self.resender.sent_owed(debt, end)

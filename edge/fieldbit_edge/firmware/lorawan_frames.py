@@ -2,12 +2,15 @@
 
 import struct
 
-TYPE_CHECKING = False
+from fieldbit_edge.firmware import const
+
+TYPE_CHECKING = const(False)
 if TYPE_CHECKING:
     from typing import Any
 
-DECISIONS_PORT, HEALTH_PORT = 1, 2
-WINDOWS = 16  # in a frame
+DECISIONS_PORT = const(1)
+HEALTH_PORT = const(2)
+WINDOWS = const(16)  # in a frame
 HEALTH_FORMAT, HEALTH_LAYOUT = 1, ">BBBBHBBH"
 # A frame has a text's place here, counted from 1. Add to the ends only.
 RESET_CAUSES = ("power", "watchdog", "button", "error", "radio")

@@ -2,15 +2,19 @@
 
 from binascii import hexlify
 
-TYPE_CHECKING = False
+from fieldbit_edge.firmware import const
+
+TYPE_CHECKING = const(False)
 if TYPE_CHECKING:
     from typing import Any
 
-BAUD = 115200
-ANSWERING, BOOTING, ON_AIR = 2000, 3000, 30000  # ms
+BAUD = const(115200)
+ANSWERING = const(2000)
+BOOTING = const(3000)
+ON_AIR = const(30000)  # ms
 
 
-class Part:
+class Modem:
     """Each failure is an OSError whose text ends with the modem's own words, and has no key.
 
     If the duty cycle forbids a frame, the error's second argument is the ms to wait.

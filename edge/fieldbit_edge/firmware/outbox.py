@@ -6,17 +6,17 @@ sent again from its start, and the service takes repeats as harmless.
 
 from binascii import hexlify, unhexlify
 
-from fieldbit_edge.firmware import records
+from fieldbit_edge.firmware import const, records
 
-TYPE_CHECKING = False
+TYPE_CHECKING = const(False)
 if TYPE_CHECKING:
     from typing import Any
 
 LAYOUT = "<IB4s"  # window, bit, tables id
-ABSTAINED = 2  # in place of a bit, for a link that reports each such window
-PER_FILE = 336
-FILES = 32  # all but one are full when the oldest is dropped: 10,416 decisions
-BATCH = 12  # so that an answer refusing every one still fits a small heap
+ABSTAINED = const(2)  # in place of a bit, for a link that reports each such window
+PER_FILE = const(336)
+FILES = const(32)  # all but one are full when the oldest is dropped: 10,416 decisions
+BATCH = const(12)  # so that an answer refusing every one still fits a small heap
 
 
 class Outbox:

@@ -3,9 +3,10 @@
 import json
 import struct
 
+from fieldbit_edge.firmware import const
 from fieldbit_edge.firmware.signing import sign
 
-TYPE_CHECKING = False
+TYPE_CHECKING = const(False)
 if TYPE_CHECKING:
     from collections.abc import Iterator
     from typing import Any

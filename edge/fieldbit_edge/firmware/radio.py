@@ -1,6 +1,8 @@
 """The Wi-Fi radio of a Pico W or an ESP32. Any call to it may fail, and none may stop the next."""
 
-TYPE_CHECKING = False
+from fieldbit_edge.firmware import const
+
+TYPE_CHECKING = const(False)
 if TYPE_CHECKING:
     from collections.abc import Callable
     from typing import Any

@@ -6,7 +6,9 @@ Each record ends in three bytes of its SHA-256. The format's version is in the f
 import struct
 from hashlib import sha256
 
-TYPE_CHECKING = False
+from fieldbit_edge.firmware import const
+
+TYPE_CHECKING = const(False)
 if TYPE_CHECKING:
     from collections.abc import Iterable, Iterator
     from typing import Any

@@ -3,20 +3,21 @@
 from array import array
 from binascii import unhexlify
 
-from fieldbit_edge.firmware import records
+from fieldbit_edge.firmware import const, records
 
-TYPE_CHECKING = False
+TYPE_CHECKING = const(False)
 if TYPE_CHECKING:
     from collections.abc import Callable, Iterator
     from typing import Any
 
-DAY = 86400000
+DAY = const(86400000)
 FILE = "window.v1"
 DONE = "done.v1"  # FILE, once its window is decided
 TRIES = "tries.v1"  # a record for each time that a restored window was to be decided
 LAYOUT = "<I4sIBf"  # window, tables id, the reading's number, the slot's count, the slot's mean
 # Each append erases a block, and so does every 200th record. These keep the flash for decades.
-SAVE_MS, RECORD_MS = 90000, 300
+SAVE_MS = const(90000)
+RECORD_MS = const(300)
 NAN = float("nan")
 
 

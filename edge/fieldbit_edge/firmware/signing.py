@@ -3,7 +3,9 @@
 from binascii import hexlify
 from hashlib import sha256
 
-TYPE_CHECKING = False
+from fieldbit_edge.firmware import const
+
+TYPE_CHECKING = const(False)
 if TYPE_CHECKING:
     from collections.abc import Iterable
 

@@ -6,17 +6,18 @@ That is one rename, so a power cut leaves the old tables or the new.
 from array import array
 
 from fieldbit_edge import load
+from fieldbit_edge.firmware import const
 from fieldbit_edge.firmware.files import CURRENT, READY
 from fieldbit_edge.firmware.health import describe
 
-TYPE_CHECKING = False
+TYPE_CHECKING = const(False)
 if TYPE_CHECKING:
     from typing import Any
 
-MOST_CHECKS = 3
+MOST_CHECKS = const(3)
 
 
-class Part:
+class OtaActivator:
     def __init__(self, firmware: "Any") -> None:
         self._hardware, self._told = firmware.hardware, firmware.health.told
 
@@ -30,7 +31,7 @@ class Part:
             self._check(*self._load())
             hardware.files.rename(READY, CURRENT)
         except Exception as error:
-            hardware.tidy()
+            hardware.collect()
             told["refused"], told["refusal"] = told["fetched"], describe(error)
             hardware.log("new tables refused:", told["refusal"])
             notes.save()
@@ -42,11 +43,12 @@ class Part:
         tables = hardware.package(READY, self._told["serial"])
         if list(tables.SCHEDULE) != list(hardware.settings.SCHEDULE):
             raise ValueError("they have another schedule; flash the board")
-        return hardware.packed(load, tables), tables.END, tables.BITS
+        return load(tables), tables.END, tables.BITS
 
     def _check(self, detector: "Any", start: int, bits: "list[int]") -> None:
         hardware, size = self._hardware, 4 * detector.samples
         for number, bit in enumerate(bits):
             readings = array("f", hardware.files.read(READY, start + number * size, size))
-            if hardware.burst(detector.decide, readings) != bit:
+            hardware.collect()
+            if detector.decide(readings) != bit:
                 raise ValueError("the board decides a known window wrongly")

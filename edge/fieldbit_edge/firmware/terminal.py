@@ -1,4 +1,4 @@
-"""A serial device of the Unix port, as a UART. It stays loaded, so it is joined to no other."""
+"""A serial device of the Unix port, as a UART."""
 
 import select
 

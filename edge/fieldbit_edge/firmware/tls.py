@@ -2,7 +2,9 @@
 
 import ssl
 
-TYPE_CHECKING = False
+from fieldbit_edge.firmware import const
+
+TYPE_CHECKING = const(False)
 if TYPE_CHECKING:
     from typing import Any
 

@@ -1,10 +1,12 @@
 """What either link brings up to date before it reports a board's health."""
 
-TYPE_CHECKING = False
+from fieldbit_edge.firmware import const
+
+TYPE_CHECKING = const(False)
 if TYPE_CHECKING:
     from typing import Any
 
-DAY = 86400000
+DAY = const(86400000)
 
 
 def read_battery(firmware: "Any") -> None:

@@ -64,7 +64,7 @@ class VirtualBoard(Chip):
         self.wifi.power_off()
         self.wifi.cure("reset")
         self.machine.restarted(cause)
-        self.uart, self.linked = None, False
+        self.uart = None
         if self.modem and cause == self.machine.PWRON_RESET:
             self.modem.restart()
         self.booted = self.own_time
@@ -158,14 +158,7 @@ class VirtualBoard(Chip):
             self._link.close()
         self._link = None
 
-    def packed(self, load: "Callable[..., Any]", *args: object) -> "Any":
-        return load(*args)
-
-    def burst(self, work: "Callable[..., Any]", *args: object) -> "Any":
-        self.feed()
-        return work(*args)
-
-    def tidy(self) -> None:
+    def collect(self) -> None:
         """A host has heap to spare."""
         self.feed()
 
@@ -207,11 +200,11 @@ class Observed(Firmware):
     def _has_sent_all(self) -> bool:
         if not self.hardware.modem:
             return self.outbox.is_empty()
-        link = self.hardware.part(self.link, self)
+        link = self.link()
         state = link.state
         checked = state.get("check_at", 0) - self.hardware.settings.CHECK - 600000
         is_sure = "unanswered" not in state and checked >= state.get("newest_at", 0)
-        return is_sure and not (state["debts"] or state["again"] or link.backlog().unsent())
+        return is_sure and not (state["debts"] or state["again"] or link.resender.unsent())
 
     def sample(self, decide: bool) -> int:
         """A modem's board lives for hours before and after its windows, and is spared reading."""

@@ -119,7 +119,8 @@ def read(board):
     result["reading_ms"] = time.ticks_diff(time.ticks_ms(), began)
 def trial(link):
     import fieldbit_settings as settings
-    from fieldbit_edge.firmware.board import Board, Clock, Firmware, describe
+    from fieldbit_edge.firmware.board import Board, Clock, Firmware
+    from fieldbit_edge.firmware.health import describe
     settings.WATCHDOG = False  # which could not be stopped again
     board = Board(settings)
     board.woke = "prompt"
@@ -142,7 +143,7 @@ WIFI_TRIAL = (
     _TRIAL
     + """
 def wifi(board, firmware, describe):
-    contact = board.part("contact", firmware)
+    contact = firmware.link()
     try:
         contact.radio.wake()
         contact.radio.off()  # or a join from before this flash would pass for a new one
@@ -165,7 +166,8 @@ MODEM_TRIAL = (
     _TRIAL
     + """
 def modem(board, firmware, describe):
-    modem = board.part("modem", firmware)
+    from fieldbit_edge.firmware.modem import Modem
+    modem = Modem(firmware)
     try:
         modem.reset()
         modem.ask("")

@@ -15,7 +15,6 @@ import numpy as np
 
 from fieldbit.deployment.examples import DRIVERS
 from fieldbit.deployment.sample_windows import SampleWindows
-from fieldbit.flashing.linking import JOINED, link
 from fieldbit_codegen.common.encoding import read_text
 from fieldbit_codegen.common.errors import UserError
 from fieldbit_codegen.output.module import render
@@ -34,6 +33,9 @@ _MODULES = tuple(
 )
 # Ours to replace. A board's state is in a folder of another name, and is kept.
 OWNED = ("fieldbit_edge", *_MODULES)
+_WIFI_MODULES = "contact", "client", "radio", "sockets", "fetching"
+_LORAWAN_MODULES = "lorawan", "airtime", "backlog", "lorawan_frames", "modem"
+_OPTIONAL_MODULES = {"tls": "CA", "dns": "LOOK_UP", "terminal": "DEVICE"}
 
 
 def read_driver(path: Path) -> str:
@@ -79,18 +81,14 @@ def sources(
     tables: SimpleNamespace, settings: dict[str, Any], driver: str, ulab: bool
 ) -> dict[str, str]:
     """Each module's source, by its path without the ending."""
-    others = ["contact"] if "LINK" in settings else ["lorawan", "backlog", "modem"]
-    unneeded = {
-        name: name != "vitals" for whole in others for name in (whole, *JOINED.get(whole, ()))
-    }
-    optional = {"tls": "CA", "dns": "LOOK_UP", "terminal": "DEVICE", "fetching": "HOST"}
-    unneeded |= {name: not settings.get(key) for name, key in optional.items()}
-    firmware = {name: text for name, text in _modules("firmware").items() if not unneeded.get(name)}
+    unneeded = set(_WIFI_MODULES if "LINK" in settings else _LORAWAN_MODULES)
+    unneeded |= {name for name, key in _OPTIONAL_MODULES.items() if not settings.get(key)}
+    firmware = {name: text for name, text in _modules("firmware").items() if name not in unneeded}
     # With every test, since a rollout may bring tables for another.
     tests = {
         name: text for name, text in _modules("detectors").items() if ulab or "ulab" not in name
     }
-    folders = {"": _modules(""), "detectors/": tests, "firmware/": link(firmware)}
+    folders = {"": _modules(""), "detectors/": tests, "firmware/": firmware}
     modules = {
         f"fieldbit_edge/{folder}{name}": own[name]
         for folder, own in folders.items()
@@ -114,9 +112,7 @@ def _modules(folder: str) -> dict[str, str]:
 def bundle(modules: dict[str, str], compiled: bool) -> dict[str, bytes]:
     """Each file's content by its path, with `main.py` last."""
     if compiled:
-        files = {
-            f"{name}.mpy": _compile(text, f"{Path(name).name}.py") for name, text in modules.items()
-        }
+        files = {f"{name}.mpy": _compile(text, f"{name}.py") for name, text in modules.items()}
     else:
         files = {f"{name}.py": text.encode() for name, text in modules.items()}
     return files | {"main.py": MAIN.encode()}
@@ -132,11 +128,7 @@ def _compile(source: str, name: str) -> bytes:
     with tempfile.TemporaryDirectory() as scratch:
         path, output = Path(scratch, "module.py"), Path(scratch, "module.mpy")
         path.write_text(source, encoding="utf-8")
-        # Only the user's driver keeps its line numbers and assertions.
-        flags = [] if "driver" in name else ["-O3"]
-        process = mpy_cross.run(
-            *flags, "-s", name, "-o", str(output), str(path), stderr=subprocess.PIPE
-        )
+        process = mpy_cross.run("-s", name, "-o", str(output), str(path), stderr=subprocess.PIPE)
         complaint = process.communicate()[1].decode(errors="replace").strip()
         if process.returncode:
             cause, line = complaint.rpartition("\n")[2], re.search(r"line \d+", complaint)

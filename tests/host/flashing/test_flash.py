@@ -13,7 +13,7 @@ from fieldbit.cli.main import main
 from fieldbit.flashing import bundle, transport
 from fieldbit.flashing.settings import state_folder
 from tests.support.deployments import edit
-from tests.support.flashed import run_flashed
+from tests.support.flashed import FIRMWARE_HEAP, run_flashed
 from tests.support.lengths import soak
 from tests.support.services import Server, board_key, wait_for
 from tests.support.terminals import UnixBoard, pretend
@@ -51,7 +51,7 @@ def test_a_flashed_board_boots_samples_and_posts(cli, small, tmp_path, micropyth
         assert "The service answered the board" in done.stdout
         assert "Pico W: about 1.6 days" in done.stdout and "flash with --battery" in done.stdout
         assert not [name for name in files_in(board.folder) if "ulab" in name]
-        command = [micropython, "-X", "heapsize=64k", "main.py"]
+        command = [micropython, "-X", f"heapsize={FIRMWARE_HEAP}", "main.py"]
         with subprocess.Popen(
             command, cwd=board.folder, env=os.environ | {"MICROPYPATH": ":.frozen"}
         ) as running:
