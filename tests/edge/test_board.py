@@ -49,7 +49,7 @@ def live(windows):
     firmware.exchange()
     gc.collect()
     with open("main.py") as file:
-        return gc.mem_free(), file.fileno(), firmware.health.told.get("error")
+        return gc.mem_free(), file.fileno(), firmware.health.told.error
 live(WINDOWS // 5)
 os.rename(OFFERS + ".held", OFFERS)
 print(__import__("json").dumps([live(WINDOWS // 2), live(WINDOWS)]))

@@ -127,7 +127,7 @@ def test_a_modem_in_any_state_is_set_up_once_and_sleeps(small, modem):
     assert (
         board.spent["awake"] < 0.03 * sum(board.spent.values()) and board.boots.count("sleep") > 300
     )
-    assert job["app_key"] not in " ".join(board.said) + str(board.notes.kept)
+    assert job["app_key"] not in " ".join(board.said) + str(board.state.as_dict())
 
 
 def test_joins_back_off_as_lorawan_requires(small):

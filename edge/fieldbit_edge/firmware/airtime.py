@@ -17,18 +17,18 @@ DOWNLINK = const(1 << 20)
 class Airtime:
     """Its time is the ms that the board has lived, so no power cut or wrong clock refills it."""
 
-    def __init__(self, hardware: "Any", clock: "Any", state: "dict[str, Any]") -> None:
+    def __init__(self, hardware: "Any", clock: "Any", state: "Any") -> None:
         self._hardware, self._clock, self._state = hardware, clock, state
-        self._hours = state.setdefault("hours", [0] * HOURS)
+        self._hours = state.hourly_usage = getattr(state, "hourly_usage", [0] * HOURS)
 
     def now(self, counts: bool = True) -> int:
         """Without `counts`, what has passed since the last call was a change of the clock."""
         hardware, state = self._hardware, self._state
-        then, stamp = state.get("lived", 0), self._clock.tick()
+        then, stamp = state.lived_ms, self._clock.tick()
         if hardware.deep:  # whose sleep ends in a reset, and leaves only the real-time clock
             stamp = 1000 * int(hardware.times.time())
-        passed = max(stamp - state.get("stamp", stamp), 0) if counts else 0
-        state["stamp"], state["lived"] = stamp, then + passed
+        passed = max(stamp - state.stamp_ms, 0) if counts and state.stamp_ms is not None else 0
+        state.stamp_ms, state.lived_ms = stamp, then + passed
         for hour in range(then // HOUR, min((then + passed) // HOUR, then // HOUR + HOURS)):
             self._hours[(hour + 1) % HOURS] = 0
         return then + passed
@@ -44,9 +44,9 @@ class Airtime:
 
     def spend(self, cost: int) -> None:
         """Before sending, and on flash."""
-        self._last = self._state["lived"] // HOUR % HOURS
+        self._last = self._state.lived_ms // HOUR % HOURS
         self._hours[self._last] += cost
-        self._hardware.notes.save()
+        self._hardware.state.save()
 
     def refund(self, cost: int) -> None:
         self._hours[self._last] -= cost

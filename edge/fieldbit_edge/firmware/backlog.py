@@ -25,12 +25,13 @@ class Resender:
     """
 
     def __init__(self, firmware: "Any") -> None:
-        hardware, state = firmware.hardware, firmware.kept["lorawan.v1"]
+        hardware, state = firmware.hardware, firmware.state.lorawan
         self._numbers, self._files, self._state = firmware.outbox.numbers, hardware.files, state
         self._pack = hardware.settings.PACK
         self._copies = min(COPIES, WINDOWS // self._pack)
-        if not 0 <= state.get("sent", -1) <= self._end():  # new, or the files are gone
-            state.update(first=0, sent=0, window=0, again=0, debts=[], sure=[0, []])
+        if not 0 <= state.newest_end <= self._end():  # new, or the files are gone
+            state.newest_start = state.newest_end = state.newest_window = state.repeats_left = 0
+            state.resend_ranges, state.confirmed = [], [0, []]
 
     def _count(self, number: int) -> int:
         return records.count(self._files, "outbox.v1.%d" % number, LAYOUT)
@@ -56,7 +57,7 @@ class Resender:
         return health_frame(told, dropped, self._pack)
 
     def unsent(self) -> int:
-        return len(self._rows(self._state["sent"], self._end()))
+        return len(self._rows(self._state.newest_end, self._end()))
 
     def newest(self) -> "tuple[bytes, int, int, int]":
         """The frame of the latest windows, with its first place, its end and its newest window."""
@@ -74,18 +75,19 @@ class Resender:
     def sent_newest(self, first: int, end: int, window: int) -> None:
         state, unsent = self._state, self.unsent()
         if not unsent:
-            state["again"] = max(state["again"] - 1, 0)
+            state.repeats_left = max(state.repeats_left - 1, 0)
             return
-        if unsent > self._pack + 2 or self._rows(state["sent"], first):
-            self._owe(self._copies, state["first"], end)
-        elif state["again"] and (
-            window - state["window"] > self._pack + 2 or first >= state["sent"]
+        if unsent > self._pack + 2 or self._rows(state.newest_end, first):
+            self._owe(self._copies, state.newest_start, end)
+        elif state.repeats_left and (
+            window - state.newest_window > self._pack + 2 or first >= state.newest_end
         ):
-            self._owe(state["again"], state["first"], state["sent"])
-        state.update(first=first, sent=end, window=window, again=self._copies - 1)
+            self._owe(state.repeats_left, state.newest_start, state.newest_end)
+        state.newest_start, state.newest_end, state.newest_window = first, end, window
+        state.repeats_left = self._copies - 1
 
     def _owe(self, passes: int, first: int, end: int) -> None:
-        debts = self._state["debts"]
+        debts = self._state.resend_ranges
         if passes <= 0 or first >= end:
             return
         if debts and (len(debts) == MOST_DEBTS or debts[-1][1] >= first):
@@ -95,7 +97,7 @@ class Resender:
 
     def owed(self) -> "tuple[bytes, list[int], int]":
         """The next frame of the debt with the most passes to go; that debt; and the frame's end."""
-        debt = max(self._state["debts"])
+        debt = max(self._state.resend_ranges)
         rows = self._rows(debt[1], debt[3])
         rows = rows[: _fitting(rows)]
         if not rows:  # dropped from a full outbox
@@ -108,18 +110,18 @@ class Resender:
         if end >= debt[3]:
             debt[0], debt[1] = debt[0] - 1, debt[2]
             if not debt[0]:
-                self._state["debts"].remove(debt)
+                self._state.resend_ranges.remove(debt)
 
     def answered(self, after_an_outage: bool) -> None:
         """The network is there. What it must have had by now can go."""
         state = self._state
         if after_an_outage:  # all that was sent since its last answer may be lost
-            first, state["debts"] = state["sure"]
-            left = max(WINDOWS - (state["first"] - first), 0) // self._pack  # in other frames
-            self._owe(self._copies - left, first, state["sent"])
-            state["again"] = self._copies - 1 if state["sent"] else 0
-        state["sure"] = [state["first"], [list(debt) for debt in state["debts"]]]
-        needed = min([debt[2] for debt in state["debts"]] + [state["first"]])
+            first, state.resend_ranges = state.confirmed
+            left = max(WINDOWS - (state.newest_start - first), 0) // self._pack  # in other frames
+            self._owe(self._copies - left, first, state.newest_end)
+            state.repeats_left = self._copies - 1 if state.newest_end else 0
+        state.confirmed = [state.newest_start, [list(debt) for debt in state.resend_ranges]]
+        needed = min([debt[2] for debt in state.resend_ranges] + [state.newest_start])
         while len(self._numbers) > 1 and 512 * self._numbers[1] <= needed:
             self._files.remove("outbox.v1.%d" % self._numbers.pop(0))
 

@@ -68,8 +68,8 @@ def run(settings: "Any", tables: "Any" = None) -> None:
             __import__("__main__").feeder = timer  # type: ignore[attr-defined]
             timer.init(period=1000, callback=board.feed)
         board.files.remove(FILE)
-        board.notes.kept["restart"] = ["prompt", None]
-        board.notes.save()
+        board.state.restart = ["prompt", None]
+        board.state.save()
         raise
 
 

@@ -1,7 +1,7 @@
 """A chip's clocks, watchdog, sleep and reset. Its modules are passed in, so stand-ins fit too."""
 
 from fieldbit_edge.firmware import const
-from fieldbit_edge.firmware.notes import Notes
+from fieldbit_edge.firmware.notes import BoardState
 
 TYPE_CHECKING = const(False)
 if TYPE_CHECKING:
@@ -37,12 +37,12 @@ class Chip:
         self._light = settings.BATTERY and hasattr(machine, "lightsleep")
         # A Pico's deep sleep is a light one that ends in a reset, and so only loses the clock.
         self.deep = platform == "esp32" and (settings.BATTERY or settings.DEEP_SLEEP)
-        self.notes = Notes(files)
+        self.state = BoardState(files)
         self.wlan: "Any" = None  # while the radio may be on
         self.woke = self._cause()
         self.carried = None  # the time and the last contact, as `restart` left them
-        note = self.notes.kept.pop("restart", None)
-        if note and self.notes.save() and self.woke != "power":  # it may be used only once
+        note, self.state.restart = self.state.restart, None
+        if note and self.state.save() and self.woke != "power":  # it may be used only once
             self.woke, self.carried = note
         self._started = self.ticks_ms() if self.woke not in ("sleep", "radio") else None
         self._watchdog = None
@@ -102,7 +102,7 @@ class Chip:
         return self.deep and ms > least and not self._grace_left()
 
     def deep_sleep(self, ms: int) -> None:
-        self.notes.save()
+        self.state.save()
         if self.wlan:
             self.wlan.active(False)
         self.machine.deepsleep(ms - WAKING)
@@ -110,8 +110,8 @@ class Chip:
     def restart(self, why: str, times: "list[int] | None") -> None:
         """Reset, if this port can. The next start finds `why` and `times`."""
         if hasattr(self.machine, "reset"):
-            self.notes.kept["restart"] = [why, times]
-            self.notes.save()
+            self.state.restart = [why, times]
+            self.state.save()
             self.machine.reset()
 
     def kept_time(self) -> "int | None":

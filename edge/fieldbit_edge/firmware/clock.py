@@ -22,7 +22,7 @@ class Clock:
     """
 
     def __init__(self, hardware: "Any", period: int) -> None:
-        self._hardware, self._period, self._kept = hardware, period, hardware.notes.kept
+        self._hardware, self._period, self._state = hardware, period, hardware.state
         self._ticks = hardware.ticks_ms()
         self.uptime = 0
         self._boot: "int | None" = None  # the time at which uptime was 0
@@ -43,7 +43,13 @@ class Clock:
     def _set_trust(self) -> None:
         drift = CRYSTAL
         if self._hardware.deep:
-            drift = min(max(2 * self._kept.get("ppm", ASLEEP), ASLEEP_AT_BEST), ASLEEP)
+            drift = min(
+                max(
+                    2 * (ASLEEP if self._state.drift_ppm is None else self._state.drift_ppm),
+                    ASLEEP_AT_BEST,
+                ),
+                ASLEEP,
+            )
         self._trust = self._period * 500000000 // drift
 
     def tick(self) -> int:
@@ -78,16 +84,16 @@ class Clock:
 
     def _measure_drift(self, own: "int | None", now: int) -> None:
         """From the sum of a day's corrections, since warmth by day and cold by night cancel."""
-        since, corrected = self._kept.get("drift", (now, 0))
+        since, corrected = self._state.drift or (now, 0)
         if own is None or now < since:
             since, corrected = now, 0
         else:
             corrected += now - own
         if now - since >= DAY:
-            self._kept["ppm"] = abs(corrected) * 1000000 // (now - since)
+            self._state.drift_ppm = abs(corrected) * 1000000 // (now - since)
             since, corrected = now, 0
             self._set_trust()
-        self._kept["drift"] = [since, corrected]
+        self._state.drift = [since, corrected]
 
     def _forget(self) -> None:
         self._hardware.files.remove(FILE)

@@ -2,6 +2,7 @@
 
 from fieldbit_edge.firmware import const
 from fieldbit_edge.firmware.client import Client
+from fieldbit_edge.firmware.notes import LoraState
 from fieldbit_edge.firmware.radio import Radio
 from fieldbit_edge.firmware.vitals import read_battery, reported
 
@@ -20,10 +21,10 @@ NEXT_RESET = const(2 * HOUR)
 class WifiLink:
     def __init__(self, firmware: "Any") -> None:
         self._firmware, self._hardware = firmware, firmware.hardware
-        self._health, self._outbox, self._kept = firmware.health, firmware.outbox, firmware.kept
+        self._health, self._outbox, self._state = firmware.health, firmware.outbox, firmware.state
         self._client = Client(firmware.hardware, firmware.clock, firmware.idle)
         self.radio, self._offer = Radio(firmware.hardware), None
-        self._kept.pop("lorawan.v1", None)  # whose places in the outbox are about to mean nothing
+        self._state.lorawan = LoraState()  # whose places in the outbox are about to mean nothing
 
     def exchange(self) -> int:
         """Returns the ms until the next."""
@@ -38,11 +39,11 @@ class WifiLink:
         if failed or (done and not self._outbox.is_empty()):
             pause = self._back_off()
         else:
-            self._kept["backoff"], pause = 0, HEARTBEAT if done else 0
+            self._state.backoff_ms, pause = 0, HEARTBEAT if done else 0
         if failed and not self._client.was_heard:
             self._escalate(pause)
         else:
-            self._kept.pop("silence", None)
+            self._state.silence = None
         if hardware.settings.BATTERY and done:
             self.radio.off()
         return pause
@@ -52,13 +53,13 @@ class WifiLink:
         told, clock = self._health.told, self._firmware.clock
         read_battery(self._firmware)
         self._client.join(self.radio)
-        told["rssi"] = self.radio.strength()
+        told.rssi = self.radio.strength()
         # Also after a failure: a wrong clock makes a good certificate look bad.
-        if self._kept.get("backoff") or clock.now() is None:
+        if self._state.backoff_ms or clock.now() is None:
             self._client.get_time()
             self._hardware.log("connected")
         # With nothing to send, an empty batch still sets the clock and shows life.
-        body = self._next_body() or self._client.encode([], self._outbox.dropped, told)
+        body = self._next_body() or self._client.encode([], self._outbox.dropped, told.as_dict())
         while body:
             self._outbox.settle(self._must_retry(body))
             body = self._next_body()
@@ -73,7 +74,7 @@ class WifiLink:
         batch = self._outbox.batch()
         if batch is None:
             return b""
-        return self._client.encode(batch, self._outbox.dropped, self._health.told)
+        return self._client.encode(batch, self._outbox.dropped, self._health.told.as_dict())
 
     def _must_retry(self, body: bytes) -> bool:
         answer = self._client.post("/v1/decisions", body)
@@ -100,18 +101,16 @@ class WifiLink:
         shortest, longest = 2000, min(max(1000 * hardware.settings.SCHEDULE[1], 30000), HOUR // 4)
         if hardware.settings.BATTERY or hardware.deep:  # each try costs charge
             shortest, longest = MINUTE, HOUR
-        backoff = self._kept["backoff"] = min(
-            max(2 * self._kept.get("backoff", 0), shortest), longest
-        )
+        backoff = self._state.backoff_ms = min(max(2 * self._state.backoff_ms, shortest), longest)
         return backoff // 2 + self._firmware.jitter(backoff // 2)
 
     def _escalate(self, pause: int) -> None:
         """Nothing came back. Try again; then leave the network; then power off; then reset."""
-        tries, until_reset = self._kept.get("silence", (0, FIRST_RESET))
+        tries, until_reset = self._state.silence or (0, FIRST_RESET)
         if tries == 1:
             self.radio.leave()
         elif tries > 1:
             self.radio.off()
         if tries > 2 and until_reset <= 0:
             self._firmware.must_reset, until_reset, pause = True, NEXT_RESET, 0
-        self._kept["silence"] = [tries + 1, until_reset - pause]
+        self._state.silence = [tries + 1, until_reset - pause]

@@ -41,14 +41,14 @@ class Inference:
                 bit = self._test(readings, tables, False)
             why = "wild"
             if missing > self._detector.max_missing:
-                why = "sensor" if health.kept.get("unread") == window else "interrupted"
+                why = "sensor" if health.state.unread_window == window else "interrupted"
         except Exception as error:
             self._detector = None
             health.failed("cannot decide", error)
         if bit is None:
             health.abstained(why)
         else:
-            health.told["abstaining"] = 0
+            health.told.abstaining = 0
         self._hardware.log("window", window, "abstains: " + why if bit is None else "bit %d" % bit)
         return bit
 
@@ -57,7 +57,7 @@ class Inference:
             self._load(ulab)
         if self._detector.tables != tables:
             # So that the next window is taken for those that are left.
-            self._health.kept["lost"] = True
+            self._health.state.tables_lost = True
             raise ValueError("the window's tables are lost")
         self._hardware.collect()
         return self._detector.decide(readings)
@@ -69,7 +69,7 @@ class Inference:
 
     def _watch(self, window: int, readings: "Any") -> int:
         """Notes for how long the sensor has given one value. Returns how many are missing."""
-        kept, told = self._health.kept, self._health.told
+        state, told = self._health.state, self._health.told
         missing, value, varies = 0, None, False
         for reading in readings:
             if reading != reading:
@@ -78,12 +78,12 @@ class Inference:
                 varies = varies or (value is not None and reading != value)
                 value = reading
         if varies:
-            kept.pop("same", None)
-            told["unchanged_seconds"] = 0
+            state.same_reading = None
+            told.unchanged_seconds = 0
         elif 2 * missing < len(readings):
-            text, first = kept.get("same", ("", 0))
+            text, first = state.same_reading or ("", 0)
             if text != repr(value) or first > window:
                 first = window
-            kept["same"] = [repr(value), first]
-            told["unchanged_seconds"] = (window + 1 - first) * self._hardware.settings.SCHEDULE[1]
+            state.same_reading = [repr(value), first]
+            told.unchanged_seconds = (window + 1 - first) * self._hardware.settings.SCHEDULE[1]
         return missing

@@ -36,7 +36,7 @@ def fetch(hardware: "Any", client: "Any", offer: "Any", must_stop: "Callable[[],
     try:
         if package.verify(hardware, name) != serial:
             raise ValueError("they are not those on offer")
-        hardware.notes.kept["checks"] = 0
+        hardware.state.ota_checks = 0
         files.rename(name, READY)
     finally:
         files.remove(name)

@@ -17,30 +17,29 @@ def describe(error: BaseException) -> str:
 
 
 def note_failure(hardware: "Any", clock: "Clock", doing: str, error: BaseException) -> None:
-    told = hardware.notes.kept.setdefault("health", {})
-    told["error"] = "%s: %s" % (doing, describe(error))
-    told["error_at"] = (clock.now() or 0) // 1000 or None
-    hardware.log(told["error"])
+    told = hardware.state.report
+    told.error = "%s: %s" % (doing, describe(error))
+    told.error_at = (clock.now() or 0) // 1000 or None
+    hardware.log(told.error)
 
 
 class Health:
     """`told` is the report, whose fields are in docs/protocol.md."""
 
     def __init__(self, hardware: "Any", clock: "Clock") -> None:
-        self._hardware, self._clock, self.kept = hardware, clock, hardware.notes.kept
-        is_new = "health" not in self.kept
-        self.told: "dict[str, Any]" = self.kept.setdefault("health", {"resets": 0})
-        self.told.update(firmware=hardware.settings.FIRMWARE, serial=hardware.settings.SERIAL)
+        self._hardware, self._clock, self.state = hardware, clock, hardware.state
+        self.told = told = self.state.report
+        is_new = not told.as_dict()
+        if is_new:
+            told.resets = 0
+        told.firmware, told.serial = hardware.settings.FIRMWARE, hardware.settings.SERIAL
         if hardware.woke != "sleep":
             if not is_new and hardware.woke != "prompt":
-                self._count("resets")
-                self.told["reset_cause"] = hardware.woke
+                self.told.resets += 1
+                self.told.reset_cause = hardware.woke
                 if hardware.woke != "radio":
-                    self._count("resets_today")
-            hardware.notes.save()
-
-    def _count(self, name: str) -> None:
-        self.told[name] = self.told.get(name, 0) + 1
+                    self.told.resets_today += 1
+            hardware.state.save()
 
     def failed(self, doing: str, error: BaseException) -> None:
         note_failure(self._hardware, self._clock, doing, error)
@@ -51,15 +50,15 @@ class Health:
             reading = self._hardware.driver().read()
             if reading is None or float(reading) - float(reading) != 0:
                 raise ValueError("the driver gave %s" % reading)
-            self.told["failed_readings"] = 0
+            self.told.failed_readings = 0
             return float(reading)
         except Exception as error:
             self.failed("no reading", error)
-            self._count("failed_readings")
-            self.kept["unread"] = window
+            self.told.failed_readings += 1
+            self.state.unread_window = window
             return None
 
     def abstained(self, why: str) -> None:
-        self._count("abstentions")
-        self._count("abstaining")
-        self.told["abstained_for"] = why
+        self.told.abstentions += 1
+        self.told.abstaining += 1
+        self.told.abstained_for = why

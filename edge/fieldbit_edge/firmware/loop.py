@@ -24,7 +24,7 @@ class Firmware:
     """`hardware` is a `board.Board`, or a virtual one."""
 
     def __init__(self, hardware: "Any", clock: "Clock") -> None:
-        self.hardware, self.clock, self.kept = hardware, clock, hardware.notes.kept
+        self.hardware, self.clock, self.state = hardware, clock, hardware.state
         self.health, self.outbox = Health(hardware, clock), Outbox(hardware.files)
         self._is_lorawan = hasattr(hardware.settings, "LINK")
         self._inference = Inference(self)
@@ -35,9 +35,9 @@ class Firmware:
         self._start_at = self._contact_at = self._saved_at = 0  # in uptime
         now = clock.now()
         if hardware.woke == "sleep" and now:
-            self._contact_at = clock.uptime + self.kept.get("due", 0) - now
+            self._contact_at = clock.uptime + self.state.contact_due_ms - now
         elif hardware.woke not in ("sleep", "radio"):
-            self.kept["backoff"] = 0
+            self.state.backoff_ms = 0
 
     def step(self) -> None:
         hardware = self.hardware
@@ -74,7 +74,8 @@ class Firmware:
             due = self.sampler.poll(now)
             if decide and self.has_window():
                 self.sampler.hand_over(self._decide)
-                if self.kept.pop("lost", None):
+                if self.state.tables_lost:
+                    self.state.tables_lost = None
                     self._stop_sampling(0)
             return due - (self.clock.now() or now)
         except Exception as error:
@@ -95,7 +96,7 @@ class Firmware:
 
     def _start_sampling(self) -> None:
         tables, source = self._inference.tables()
-        self.health.told["tables"], self.health.told["serial"] = tables.ID, source.SERIAL
+        self.health.told.tables, self.health.told.serial = tables.ID, source.SERIAL
         self.sampler = Sampler(self.hardware, tables, source.READS, self.health.read, self._done)
 
     def _stop_sampling(self, ms: int) -> None:
@@ -108,13 +109,13 @@ class Firmware:
             self.sampler.save()
 
     def _decide(self, window: int, readings: "Any") -> None:
-        tables = self.health.told["tables"]
+        tables = self.health.told.tables
         self.queue(window, self._inference.decide(window, readings, tables))
 
     def queue(self, window: int, bit: "int | None") -> None:
         if bit is not None or self._is_lorawan:
-            self.outbox.add(window, ABSTAINED if bit is None else bit, self.health.told["tables"])
-        self.kept["crashes"] = max(self.kept.get("crashes", 0) - 1, 0)
+            self.outbox.add(window, ABSTAINED if bit is None else bit, self.health.told.tables)
+        self.state.crashes = max(self.state.crashes - 1, 0)
         self._announce()
 
     def _has_new_tables(self) -> bool:
@@ -122,7 +123,7 @@ class Firmware:
         files, serial = self.hardware.files, None
         if files.size(READY) > 72:
             serial = struct.unpack("<Q", files.read(READY, 64, 8))[0]
-        self.health.told["fetched"] = serial
+        self.health.told.fetched = serial
         return serial is not None
 
     def link(self) -> "Any":
@@ -141,28 +142,28 @@ class Firmware:
         self._plan(self.link().exchange())
         if self.clock.uptime - self._saved_at > HOUR:
             self._saved_at = self.clock.uptime
-            self.hardware.notes.save()
+            self.hardware.state.save()
 
     def jitter(self, most: int) -> int:
         return most * self.hardware.random(1)[0] // 255
 
     def _announce(self) -> None:
         """There is news. Boards spread their posts, since all decide at once."""
-        if not self.kept.get("backoff"):
+        if not self.state.backoff_ms:
             spread = self.jitter(min(100 * self.hardware.settings.SCHEDULE[1], 10000))
             self._plan(min(self._contact_at - self.clock.tick(), spread))
 
     def _plan(self, pause: int) -> None:
         """Also in the notes, since deep sleep forgets everything else."""
         self._contact_at = self.clock.tick() + pause
-        self.kept["due"] = (self.clock.now() or 0) + pause
+        self.state.contact_due_ms = (self.clock.now() or 0) + pause
 
 
 def recover(hardware: "Any", clock: "Clock", error: Exception) -> None:
     """After anything unforeseen: note it, and reset, less and less often if it keeps coming."""
     hardware.collect()
     note_failure(hardware, clock, "resetting after", error)
-    crashes = hardware.notes.kept["crashes"] = min(hardware.notes.count("crashes"), 10)
+    crashes = hardware.state.crashes = min(hardware.state.crashes + 1, 10)
     until = clock.tick() + (2500 << crashes)
     while clock.tick() < until:
         hardware.rest(until - clock.uptime)

@@ -31,14 +31,18 @@ class LoraLink:
     def __init__(self, firmware: "Any") -> None:
         self._firmware, hardware = firmware, firmware.hardware
         self._hardware, self._settings = hardware, hardware.settings
-        state = self.state = firmware.kept.setdefault("lorawan.v1", {})
+        state = self.state = firmware.state.lorawan
         self._airtime = Airtime(hardware, firmware.clock, state)
         if hardware.woke != "sleep":
             # Boards that get their power back together must not all join together.
             hold = self._airtime.now(False) + firmware.jitter(15000)
-            state.update(hold=max(hold, state.get("hold", 0)), set_up=False)
+            state.hold = max(hold, state.hold)
+            state.set_up = False
             if hardware.woke in ("power", "button", "prompt"):
-                state.update(hold=hold, joins=0, join_at=0, checks=0)
+                state.hold = hold
+                state.failed_joins = 0
+                state.join_at = 0
+                state.failed_checks = 0
         self.resender, self.modem = Resender(firmware), Modem(firmware)
 
     def exchange(self) -> int:
@@ -52,31 +56,39 @@ class LoraLink:
     def _next(self) -> "tuple[int, Any]":
         state, now = self.state, self._airtime.now()
         pack, period = self._settings.PACK, 1000 * self._settings.SCHEDULE[1]
-        timeless, last = self._firmware.clock.now() is None, state.get("last", 0)
+        timeless, last = self._firmware.clock.now() is None, state.last_sent_at
         # Some downlinks are kept for a power cut, after which nothing is read without them.
-        is_urgent = timeless or not state.get("joined") or 0 < state.get("checks", 0) < TRIES
+        is_urgent = timeless or not state.joined or 0 < state.failed_checks < TRIES
         keep = 0 if is_urgent else min(self._settings.BUDGET[2] // 2, TRIES)
-        if not state.get("joined"):
-            wishes = [(state.get("join_at", 0), self._settings.JOIN[0] + DOWNLINK, self._join)]
+        if not state.joined:
+            wishes = [(state.join_at, self._settings.JOIN[0] + DOWNLINK, self._join)]
         else:
-            check_at = 0 if timeless and not state.get("checks") else state.get("check_at", 0)
+            check_at = 0 if timeless and not state.failed_checks else state.check_at
             wishes = [(check_at, FRAME + DOWNLINK, self._check)]
             unsent = self.resender.unsent()
-            if unsent >= pack and "due" not in state:  # spread, since all boards decide at once
-                state["due"] = now + self._firmware.jitter(min(period * 3 // 4, 10 * MINUTE))
+            if (
+                unsent >= pack and state.newest_due is None
+            ):  # spread, since all boards decide at once
+                state.newest_due = now + self._firmware.jitter(min(period * 3 // 4, 10 * MINUTE))
             if unsent:
-                latest = state.get("newest_at", 0) + (pack + 1) * period
-                wishes.append((state.get("due", latest), FRAME, self._send_newest))
-            elif state["again"]:
+                latest = state.newest_at + (pack + 1) * period
+                wishes.append(
+                    (
+                        latest if state.newest_due is None else state.newest_due,
+                        FRAME,
+                        self._send_newest,
+                    )
+                )
+            elif state.repeats_left:
                 pause = min((pack + 1) * period, REPEAT)
                 wishes.append((last + pause, FRAME + SPARE_FRAME, self._send_again))
-            if state["debts"] and "unanswered" not in state:
+            if state.resend_ranges and state.unanswered_since is None:
                 wishes.append((last + 2 * MINUTE, FRAME + SPARE_FRAME, self._send_owed))
         best: "tuple[int, Any]" = 6 * HOUR, None
         for at, cost, act in wishes:
             if not self._airtime.allows(cost, keep):
                 at = max(at, now - now % HOUR + HOUR)
-            pause = max(at, state.get("hold", 0)) - now
+            pause = max(at, state.hold) - now
             if max(pause, 0) < best[0]:
                 best = max(pause, 0), act
         return best
@@ -86,14 +98,14 @@ class LoraLink:
         state = self.state
         try:
             act()
-            state["faults"] = 0
+            state.faults = 0
         except Exception as error:
             if isinstance(error, OSError) and len(error.args) > 1:  # the duty cycle
                 self._hold(min(error.args[1], 24 * HOUR) + 1000)
                 return
             self._firmware.health.failed("modem failed", error)
-            faults = state["faults"] = state.get("faults", 0) + 1
-            state["set_up"] = False
+            faults = state.faults = state.faults + 1
+            state.set_up = False
             self._hold(min(5000 << min(faults, 10), HOUR))
             if faults % FAULTS == 0:
                 self._reset()
@@ -108,14 +120,14 @@ class LoraLink:
         """Wakes the modem first, and sets it up if it may have changed."""
         state, modem = self.state, self.modem
         modem.ask("")
-        if not state.get("set_up"):
+        if not state.set_up:
             modem.set_up()
-        state["set_up"], state["joined"] = True, modem.has_joined()
+        state.set_up, state.joined = True, modem.has_joined()
         modem.keep_rate()
-        return state["joined"]
+        return state.joined
 
     def _hold(self, ms: int) -> None:
-        self.state["hold"] = max(self._airtime.now() + ms, self.state.get("hold", 0))
+        self.state.hold = max(self._airtime.now() + ms, self.state.hold)
 
     def _on_air(self, cost: int, method: str, *args: object) -> "tuple[bool, Any]":
         """Whether that method of the modem was called, and its result."""
@@ -138,57 +150,64 @@ class LoraLink:
     def _back_off(self, name: str, first: int, factor: int, longest: int) -> int:
         """The time of the next try, after one that had no answer."""
         state, now = self.state, self._airtime.now()
-        state.setdefault("unanswered", now)
-        state[name] = min(state.get(name, 0) + 1, 12)
-        pause = min(first * factor ** (state[name] - 1), longest)
+        if state.unanswered_since is None:
+            state.unanswered_since = now
+        setattr(state, name, min(getattr(state, name) + 1, 12))
+        pause = min(first * factor ** (getattr(state, name) - 1), longest)
         return now + pause + self._firmware.jitter(pause // 4)
 
     def _join(self) -> None:
         cost, longest = self._settings.JOIN
         tried, joined = self._on_air(cost + DOWNLINK, "join")
         if joined:
-            self.state.update(joined=True, joined_at=self._airtime.now(), joins=0)
+            self.state.joined = True
+            self.state.joined_at = self._airtime.now()
+            self.state.failed_joins = 0
             self._hardware.log("joined")
         elif tried:
             self._firmware.health.failed("cannot join", OSError("no answer"))
-            self.state["join_at"] = self._back_off("joins", 15000, 3, longest)
+            self.state.join_at = self._back_off("failed_joins", 15000, 3, longest)
 
     def _check(self) -> None:
         firmware, state, every = self._firmware, self.state, self._settings.CHECK
         read_battery(firmware)
-        frame = self.resender.health(firmware.health.told, firmware.outbox.dropped)
+        frame = self.resender.health(firmware.health.told.as_dict(), firmware.outbox.dropped)
         sent, seconds = self._on_air(FRAME + DOWNLINK, "send_for_time", HEALTH_PORT, frame)
         if not sent:
             return
         now = self._airtime.now()
         if seconds is None:
             first, factor = (15000, 3) if firmware.clock.now() is None else (MINUTE, 5)
-            state["check_at"] = self._back_off("checks", first, factor, every // 2)
-            if now - max(state["unanswered"], state.get("joined_at", 0)) > REJOIN:
-                state.update(joined=False, joined_at=now)
+            state.check_at = self._back_off("failed_checks", first, factor, every // 2)
+            if now - max(state.unanswered_since, state.joined_at) > REJOIN:
+                state.joined = False
+                state.joined_at = now
                 self._reset()
             return
         firmware.clock.set(1000 * seconds, 1000 * seconds + 1200)
         self._airtime.now(not self._hardware.deep)
-        self.resender.answered(now - state.get("unanswered", now) > OUTAGE)
-        state.pop("unanswered", None)
-        state.update(checks=0, check_at=now + every + firmware.jitter(10 * MINUTE))
+        self.resender.answered(
+            state.unanswered_since is not None and now - state.unanswered_since > OUTAGE
+        )
+        state.unanswered_since = None
+        state.failed_checks = 0
+        state.check_at = now + every + firmware.jitter(10 * MINUTE)
         reported(firmware)
-        self._hardware.notes.save()
+        self._hardware.state.save()
 
     def _send(self, cost: int, frame: bytes) -> bool:
         if frame and not self._on_air(cost, "send", DECISIONS_PORT, frame)[0]:
             return False
-        self.state["last"] = self._airtime.now()
+        self.state.last_sent_at = self._airtime.now()
         return True
 
     def _send_newest(self, cost: int = FRAME) -> None:
         frame, first, end, window = self.resender.newest()
         if self._send(cost, frame):
             self.resender.sent_newest(first, end, window)
-            self.state.pop("due", None)
+            self.state.newest_due = None
             if cost == FRAME:
-                self.state["newest_at"] = self.state["last"]
+                self.state.newest_at = self.state.last_sent_at
 
     def _send_again(self) -> None:
         self._send_newest(FRAME + SPARE_FRAME)

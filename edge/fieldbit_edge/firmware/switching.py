@@ -23,24 +23,25 @@ class OtaActivator:
 
     def switch(self) -> None:
         """Or else tell why not."""
-        hardware, told, notes = self._hardware, self._told, self._hardware.notes
+        hardware, told, state = self._hardware, self._told, self._hardware.state
         try:
-            if notes.count("checks") > MOST_CHECKS:
+            state.ota_checks += 1
+            if state.ota_checks > MOST_CHECKS:
                 raise ValueError("the board reset each time that it checked them")
-            notes.save()
+            state.save()
             self._check(*self._load())
             hardware.files.rename(READY, CURRENT)
         except Exception as error:
             hardware.collect()
-            told["refused"], told["refusal"] = told["fetched"], describe(error)
-            hardware.log("new tables refused:", told["refusal"])
-            notes.save()
+            told.refused, told.refusal = told.fetched, describe(error)
+            hardware.log("new tables refused:", told.refusal)
+            state.save()
             hardware.files.remove(READY)
 
     def _load(self) -> "tuple[Any, int, list[int]]":
         """Apart, so that the tables can go once the detector has its copy."""
         hardware = self._hardware
-        tables = hardware.package(READY, self._told["serial"])
+        tables = hardware.package(READY, self._told.serial)
         if list(tables.SCHEDULE) != list(hardware.settings.SCHEDULE):
             raise ValueError("they have another schedule; flash the board")
         return load(tables), tables.END, tables.BITS

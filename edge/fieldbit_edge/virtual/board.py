@@ -202,9 +202,9 @@ class Observed(Firmware):
             return self.outbox.is_empty()
         link = self.link()
         state = link.state
-        checked = state.get("check_at", 0) - self.hardware.settings.CHECK - 600000
-        is_sure = "unanswered" not in state and checked >= state.get("newest_at", 0)
-        return is_sure and not (state["debts"] or state["again"] or link.resender.unsent())
+        checked = state.check_at - self.hardware.settings.CHECK - 600000
+        is_sure = state.unanswered_since is None and checked >= state.newest_at
+        return is_sure and not (state.resend_ranges or state.repeats_left or link.resender.unsent())
 
     def sample(self, decide: bool) -> int:
         """A modem's board lives for hours before and after its windows, and is spared reading."""

@@ -126,15 +126,19 @@ def trial(link):
     board.woke = "prompt"
     firmware = Firmware(board, Clock(board, settings.SCHEDULE[1]))
     told = firmware.health.told
-    told.update(tables=TABLES, fetched=None, failed_readings=0, abstaining=0, unchanged_seconds=0)
+    told.tables = TABLES
+    told.fetched = None
+    told.failed_readings = 0
+    told.abstaining = 0
+    told.unchanged_seconds = 0
     try:
         read(board)
     except Exception as error:
         result["driver_error"] = repr(error)
     link(board, firmware, describe)
-    result.update(volts=told.get("battery_volts"), rssi=told.get("rssi"))
-    board.notes.kept["restart"] = ["prompt", None]
-    board.notes.save()
+    result.update(volts=told.battery_volts, rssi=told.rssi)
+    board.state.restart = ["prompt", None]
+    board.state.save()
 result = {}
 """
 )
