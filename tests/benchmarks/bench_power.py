@@ -1,6 +1,6 @@
 """A board's duty cycle beside one without --battery, and the wear of a Pico's flash."""
 
-from fieldbit.flashing.battery import BOARDS
+from fieldbit.flashing.battery import BOARD_NAMES
 from tests.benchmarks.report import show
 from tests.support.commands import run_command
 from tests.support.deployments import write_deployment
@@ -15,7 +15,7 @@ SCHEDULES = (30, 50), (60, 50), (110, 50), (135, 133), (210, 360), (600, 50), (3
 def run(scratch):
     folder, flashed = write_deployment(scratch / "small"), scratch / "board"
     run_command("flash", folder, "a", "--url", "http://127.0.0.1:1", "--out", flashed)
-    for platform, board in BOARDS.items():
+    for platform, board in BOARD_NAMES.items():
         plain = daily_duty(folder, platform, 1, battery=False).days()
         show(f"{board}, without --battery: 2,000 mAh last", plain, "days")
         for kind, (reads, most) in KINDS.items():

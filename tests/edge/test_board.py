@@ -49,7 +49,7 @@ def live(windows):
     firmware.exchange()
     gc.collect()
     with open("main.py") as file:
-        return gc.mem_free(), file.fileno(), firmware.health.told.error
+        return gc.mem_free(), file.fileno(), firmware.health.report.error
 live(WINDOWS // 5)
 os.rename(OFFERS + ".held", OFFERS)
 print(__import__("json").dumps([live(WINDOWS // 2), live(WINDOWS)]))
@@ -341,8 +341,8 @@ print(json.dumps(traceback.getvalue()))
     frames = re.findall(r'File "(fieldbit_edge/.+)", line (\d+), in (\w+)', traceback)
     calls = [
         (Firmware.queue, "outbox.add("),
-        (Outbox.add, "self._count("),
-        (Outbox._count, ".count("),
+        (Outbox.add, "self.count("),
+        (Outbox.count, ".count("),
     ]
     for (path, line, name), (function, call) in zip(frames[:3], calls, strict=True):
         assert (path, name) == (function.__module__.replace(".", "/") + ".py", function.__name__)

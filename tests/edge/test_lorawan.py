@@ -13,8 +13,8 @@ from fieldbit.simulation.boards import Faults, runner
 from fieldbit.simulation.network_server import busiest_day
 from fieldbit_edge.firmware.lorawan_frames import decision_frame
 from fieldbit_edge.firmware.outbox import Outbox
+from fieldbit_edge.virtual.airtime import airtime_ms
 from fieldbit_edge.virtual.board import run
-from fieldbit_edge.virtual.modem import airtime
 from tests.support.boards import DAY, HOUR, Watched
 from tests.support.deployments import edit
 from tests.support.lengths import soak
@@ -30,7 +30,7 @@ def live(job, tables):
 
 
 def test_airtime_is_that_of_the_things_stacks_formula():
-    assert [airtime(24, factor) for factor in range(7, 13)] == [62, 114, 206, 371, 824, 1483]
+    assert [airtime_ms(24, factor) for factor in range(7, 13)] == [62, 114, 206, 371, 824, 1483]
 
 
 @given(

@@ -10,16 +10,16 @@ from fieldbit_edge.firmware import outbox as module
 from fieldbit_edge.firmware.files import Files
 from fieldbit_edge.firmware.outbox import Outbox
 from fieldbit_edge.virtual.board import Reset
-from fieldbit_edge.virtual.parts import MemoryFiles
+from fieldbit_edge.virtual.fake_io import MemoryFiles
 
 TABLES = "00c0ffee"
 
 
 def drain(outbox, keep=lambda batch: False):
     sent = []
-    while (batch := outbox.batch()) is not None:
+    while (batch := outbox.next_batch()) is not None:
         sent += batch
-        outbox.settle(keep(batch))
+        outbox.ack(keep(batch))
     return [window for window, _, _ in sent]
 
 
@@ -42,7 +42,7 @@ def test_a_decision_to_retry_stays_without_holding_up_the_others():
     for window in range(800):
         outbox.add(window, 1, TABLES)
     assert drain(outbox, lambda batch: batch[0][0] == 0) == list(range(800))
-    assert drain(outbox) == list(range(module.PER_FILE))
+    assert drain(outbox) == list(range(module.RECORDS_PER_FILE))
     assert outbox.is_empty()
 
 
@@ -76,7 +76,7 @@ def test_whatever_was_queued_is_sent_or_counted_as_dropped(actions):
             raise Reset
 
     with pytest.MonkeyPatch.context() as patch:
-        for name, value in {"PER_FILE": 4, "FILES": 3, "BATCH": 3}.items():
+        for name, value in {"RECORDS_PER_FILE": 4, "MAX_FILES": 3, "BATCH_SIZE": 3}.items():
             patch.setattr(module, name, value)
         files = MemoryFiles(step)
         outbox, queued, sent = Outbox(files), set(), set()
@@ -85,16 +85,16 @@ def test_whatever_was_queued_is_sent_or_counted_as_dropped(actions):
                 if action == "add":
                     outbox.add(window, window % 2, TABLES)
                     queued.add((window, window % 2, TABLES))
-                elif (batch := outbox.batch()) is not None:
+                elif (batch := outbox.next_batch()) is not None:
                     sent.update(batch if action == "send" else ())
-                    outbox.settle(action == "hold")
+                    outbox.ack(action == "hold")
                 continue
             outbox = Outbox(files)
         countdown[0] = -1
         outbox = Outbox(files)
-        while (batch := outbox.batch()) is not None:
+        while (batch := outbox.next_batch()) is not None:
             sent.update(batch)
-            outbox.settle(False)
+            outbox.ack(False)
     assert len(queued - sent) <= outbox.dropped
     assert all(bit == window % 2 and tables == TABLES for window, bit, tables in sent)
     assert outbox.is_empty()

@@ -122,7 +122,7 @@ class CutOnce(Watched):
             self.job["countdown"] -= 1
             if self.job["countdown"] == -1:
                 self.cut_at = self.time
-                self._cut(name)
+                self.cut_power(name)
 
 
 @sized("stride", 7, 1)
@@ -192,14 +192,14 @@ def test_tables_that_are_not_whole_or_not_new_are_refused(cli, service, harm):
 def test_tables_that_fail_their_known_windows_are_refused_once(cli, service, monkeypatch):
     job, old, expected = prepare(service, range(3))
     refit(cli, service.folder)
-    known = ota.known_windows
+    known = ota.choose_known_windows
 
     def miscomputed(*args):
         own = known(*args)
         return KnownWindows(own.windows, [*own.bits[:-1], 0])
 
     with monkeypatch.context() as patch:
-        patch.setattr(ota, "known_windows", miscomputed)
+        patch.setattr(ota, "choose_known_windows", miscomputed)
         cli("rollout", service.folder)
     board = Watched(job, old)
     run(board)

@@ -16,7 +16,7 @@ from fieldbit_codegen.output.manifest import read_manifest
 from fieldbit_codegen.output.registry import read_registry
 from fieldbit_edge.firmware.clock import Clock
 from fieldbit_edge.firmware.files import Files
-from fieldbit_edge.firmware.notes import BoardState
+from fieldbit_edge.firmware.nvstate import BoardState
 from fieldbit_edge.firmware.outbox import Outbox
 from fieldbit_edge.firmware.sampler import Sampler
 from tests.support.services import Server, signed
@@ -71,12 +71,12 @@ def test_a_board_finds_its_outbox_its_window_and_its_clock(tmp_path):
         [],
     )
     outbox = Outbox(files)
-    assert (outbox.dropped, outbox.batch()) == (336, [(4, 1, point.ID), (5, 0, point.ID)])
+    assert (outbox.dropped, outbox.next_batch()) == (336, [(4, 1, point.ID), (5, 0, point.ID)])
     board = SimpleNamespace(
         files=files,
         state=BoardState(files),
-        deep=False,
-        kept_time=lambda: 1767830460,
+        sleeps_deeply=False,
+        read_rtc=lambda: 1767830460,
         ticks_ms=int,
         ticks_diff=int.__sub__,
         feed=int,

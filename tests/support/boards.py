@@ -57,7 +57,7 @@ class Watched(VirtualBoard):
 
     def boot(self):
         super().boot()
-        self.boots.append(self.woke)
+        self.boots.append(self.reset_cause)
 
     def read(self):
         self.read_at.append(self.time)

@@ -18,7 +18,7 @@ board, said = Board(settings), []
 board.log = lambda *words: said.append(" ".join(map(str, words)))
 board.ticks_ms = lambda: time.ticks_ms() // 45  # so that a time-out takes 15 minutes
 firmware = Firmware(board, Clock(board, 3600))
-firmware.outbox.add(3, 1, board.flashed().ID)
+firmware.outbox.add(3, 1, board.flashed_tables().ID)
 %s
 firmware.exchange()
 with open("main.py") as file:

@@ -20,7 +20,7 @@ from fieldbit.simulation.boards import Faults, make_job, read_times
 from fieldbit.simulation.network_server import busiest_day
 from fieldbit_codegen.build import ensure_built, load_tables
 from fieldbit_codegen.model.signal import simulate_states
-from fieldbit_edge.virtual.modem import Modem
+from fieldbit_edge.virtual.fake_modem import Modem
 
 LOSSY = Faults(lose_requests=0.3, lose_answers=0.3)
 

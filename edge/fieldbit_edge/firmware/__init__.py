@@ -1,7 +1,8 @@
-"""The firmware. `loop.py` is the board's day, and `board.py` its hardware.
+"""The firmware. `loop.py` is the board's day, `board.py` its hardware and `nvstate.py` its state.
 
 The same source runs on MicroPython and on CPython. Annotations are quoted, and their imports stand
-under `TYPE_CHECKING`, so they cost a board nothing.
+under `TYPE_CHECKING`, so they cost a board nothing. Imports are relative, which is shorter on the
+board's flash and heap.
 """
 
 try:

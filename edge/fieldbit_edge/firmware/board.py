@@ -1,85 +1,105 @@
-"""A real board: rp2, esp32, or the Unix port, which has no Wi-Fi or RTC."""
+"""A real board: rp2, esp32, or the Unix port, which has no Wi-Fi or real-time clock."""
 
+import gc
 import os
 import sys
+import time
 
 import machine
 
-from fieldbit_edge.firmware import const
-from fieldbit_edge.firmware.chip import Chip
-from fieldbit_edge.firmware.clock import FILE, Clock
-from fieldbit_edge.firmware.files import Files
-from fieldbit_edge.firmware.loop import Firmware, recover
-
-gc = __import__("gc")  # so that mypy does not hold it to CPython's module
+from . import const
+from .clock import CLOCK_FILE, Clock
+from .files import Files
+from .hal import Hardware
+from .loop import Firmware, recover
 
 TYPE_CHECKING = const(False)
 if TYPE_CHECKING:
     from typing import Any
 
 
-class Board(Chip):
+class Board(Hardware):
+    """The hardware that this code runs on. `settings` is the module `fieldbit_settings`."""
+
     def __init__(self, settings: "Any") -> None:
-        super().__init__(settings, Files(settings.STATE), sys.platform, machine, __import__("time"))
+        super().__init__(settings, Files(settings.STATE), sys.platform, machine, time)
 
     def log(self, *words: object) -> None:
+        """Print a line on the serial console."""
         print("fieldbit:", *words)
 
     def driver(self) -> "Any":
-        # Imported here, so that a driver that fails to start is tried again at the next reading.
+        """Return the user's driver. If it fails to start, the next call tries again."""
         self.feed()
-        return __import__("fieldbit_driver")
+        import fieldbit_driver
 
-    def flashed(self) -> "Any":
-        tables = __import__("fieldbit_tables")
-        del sys.modules["fieldbit_tables"]  # a detector keeps what it needs of them
-        return tables
+        return fieldbit_driver
+
+    def flashed_tables(self) -> "Any":
+        """Return the tables that `flash` wrote."""
+        import fieldbit_tables
+
+        # A detector copies what it needs of them, so the module need not stay on the heap.
+        del sys.modules["fieldbit_tables"]
+        return fieldbit_tables
 
     def network(self) -> "Any":
-        """None where the system does the joining."""
+        """Return the `network` module, or None where the operating system does the joining."""
         try:
             return __import__("network") if self.settings.SSID else None
         except ImportError:
             return None
 
     def collect(self) -> None:
-        """Before a burst of work. Collecting then keeps a small heap from fragmenting."""
+        """Collect the garbage. Doing so before a burst of work keeps the heap in one piece."""
         self.feed()
         gc.collect()
 
     def random(self, size: int) -> bytes:
+        """Return `size` random bytes."""
         return os.urandom(size)
 
 
 def run(settings: "Any", tables: "Any" = None) -> None:
-    """Run for ever. Anything unforeseen resets the board, whose state is all on flash."""
-    if settings.FORMAT == 1:  # whose main.py passes the tables
-        settings.SCHEDULE, settings.SERIAL, settings.FIRMWARE = tables.SCHEDULE, 0, ""
+    """Run the firmware for ever. Anything unforeseen resets the board, whose state is on flash.
+
+    Only a `main.py` of format 1 passes `tables`, since its settings lack the schedule.
+    """
+    if settings.FORMAT == 1:
+        settings.SCHEDULE = tables.SCHEDULE
+        settings.SERIAL = 0
+        settings.FIRMWARE = ""
         settings.BATTERY = settings.WPA3 = settings.COUNTRY = None
     board = Board(settings)
     try:
-        _live(board, Clock(board, settings.SCHEDULE[1]))
+        _run_loop(board, Clock(board, settings.SCHEDULE[1]))
     except KeyboardInterrupt:
-        # Someone is at the prompt. The watchdog cannot be stopped and would cut their work
-        # short, and their editor may set the RTC to local time.
-        if settings.WATCHDOG and hasattr(machine, "Timer"):
-            # Kept in __main__, since rp2 cancels a timer that nothing refers to.
-            timer = machine.Timer(0 if sys.platform == "esp32" else -1)
-            __import__("__main__").feeder = timer  # type: ignore[attr-defined]
-            timer.init(period=1000, callback=board.feed)
-        board.files.remove(FILE)
-        board.state.restart = ["prompt", None]
-        board.state.save()
+        _stop_for_prompt(board)
         raise
 
 
-def _live(board: Board, clock: Clock) -> None:
+def _run_loop(board: Board, clock: Clock) -> None:
+    """Run the main loop until it fails, and then reset the board if this port can."""
     try:
-        firmware: "Any" = Firmware(board, clock)
+        firmware = Firmware(board, clock)
         while True:
             firmware.step()
     except Exception as error:
         if not hasattr(machine, "reset"):
             raise
-        firmware = None
+        firmware = None  # to free its heap, since the error may be a lack of that
         recover(board, clock, error)
+
+
+def _stop_for_prompt(board: Board) -> None:
+    """Prepare the board for a person who has interrupted it, and is now at its prompt."""
+    # The watchdog cannot be stopped and would cut their work short, so a timer feeds it.
+    if board.settings.WATCHDOG and hasattr(machine, "Timer"):
+        timer = machine.Timer(0 if sys.platform == "esp32" else -1)
+        # rp2 cancels a timer that nothing refers to.
+        __import__("__main__").feeder = timer  # type: ignore[attr-defined]
+        timer.init(period=1000, callback=board.feed)
+    # Their editor may set the real-time clock to local time, so it is no longer trusted.
+    board.files.remove(CLOCK_FILE)
+    board.state.restart = ["prompt", None]
+    board.state.save()

@@ -1,100 +1,118 @@
-"""Unix time in whole ms, never a float: single precision would be out by a minute."""
+"""Unix time in whole ms. It is never a float, since single precision would be out by a minute."""
 
-from fieldbit_edge.firmware import const, records
+from . import const, record_log
 
 TYPE_CHECKING = const(False)
 if TYPE_CHECKING:
-    from typing import Any
+    from .hal import Hardware
 
-FILE = "clock.v1"
-DAY = const(86400000)
-# How fast a clock may drift, in parts per million: a crystal; and the RC oscillator of a sleeping
-# ESP32, until its own drift is known, and at best.
-CRYSTAL = const(25)
-ASLEEP = const(10000)
-ASLEEP_AT_BEST = const(1000)
+CLOCK_FILE = "clock.v1"  # holds a recent time at which the clock was set
+_DAY_MS = const(86400000)
+# How fast a clock may drift, in parts per million.
+_CRYSTAL_PPM = const(25)
+ASLEEP_PPM = const(10000)  # the RC oscillator of a sleeping ESP32, until its drift is measured
+_MIN_ASLEEP_PPM = const(1000)  # the same at best
+_RTC_SLACK_MS = const(2000)  # the real-time clock has only whole seconds
+_MAX_BOOT_MS = const(30000)  # more ticks than this at the start did not count from the reset
+_USUAL_BOOT_MS = const(1000)
 
 
 class Clock:
-    """Trusted from a signed answer until it could be out by half a window.
+    """The time, which is trusted from a signed answer until it could be out by half a window.
 
-    FILE says when that answer came.
+    `period` is a window's length in seconds. `uptime` is the ms since the start, as of the last
+    `tick`, and `synced` is the Unix time at which the clock was last set.
     """
 
-    def __init__(self, hardware: "Any", period: int) -> None:
-        self._hardware, self._period, self._state = hardware, period, hardware.state
+    def __init__(self, hardware: "Hardware", period: int) -> None:
+        self._hardware = hardware
+        self._period = period
         self._ticks = hardware.ticks_ms()
         self.uptime = 0
-        self._boot: "int | None" = None  # the time at which uptime was 0
-        self._noted = self.synced = 0
-        self._set_trust()
-        for (noted,) in records.read(hardware.files, FILE, "<q"):
-            self._noted = self.synced = noted
-        # The real-time clock counts only if it ran on since this firmware set it.
-        kept = hardware.kept_time()
-        if kept and self._noted and -2000 <= kept * 1000 - self._noted < self._trust:
-            self._boot = kept * 1000 + 500
-            return
-        self._forget()
-        if hardware.carried:  # through a reset of our own. Ticks count from it.
-            then, self.synced = hardware.carried
-            self._boot = then + (self._ticks if 0 <= self._ticks < 30000 else 1000)
+        self._boot_time: "int | None" = None  # the Unix time at which the uptime was 0
+        self._on_flash = self.synced = 0  # the first is the time in CLOCK_FILE
+        self._update_trust()
+        for (time_on_flash,) in record_log.read(hardware.files, CLOCK_FILE, "<q"):
+            self._on_flash = self.synced = time_on_flash
 
-    def _set_trust(self) -> None:
-        drift = CRYSTAL
-        if self._hardware.deep:
-            drift = min(
-                max(
-                    2 * (ASLEEP if self._state.drift_ppm is None else self._state.drift_ppm),
-                    ASLEEP_AT_BEST,
-                ),
-                ASLEEP,
-            )
-        self._trust = self._period * 500000000 // drift
+        # The real-time clock counts only if it has run on since this firmware set it.
+        rtc_seconds = hardware.read_rtc()
+        if rtc_seconds and self._on_flash:
+            elapsed_ms = rtc_seconds * 1000 - self._on_flash
+            if -_RTC_SLACK_MS <= elapsed_ms < self._trust_ms:
+                self._boot_time = rtc_seconds * 1000 + 500
+                return
+        self._forget()
+        if hardware.saved_time:  # the firmware reset the board itself, and ticks count from then
+            reset_time, self.synced = hardware.saved_time
+            boot_ms = self._ticks if 0 <= self._ticks < _MAX_BOOT_MS else _USUAL_BOOT_MS
+            self._boot_time = reset_time + boot_ms
+
+    def _update_trust(self) -> None:
+        """Work out for how long the clock can be trusted once it has been set."""
+        drift_ppm = _CRYSTAL_PPM
+        if self._hardware.sleeps_deeply:
+            drift_ppm = ASLEEP_PPM
+            measured_ppm = self._hardware.state.drift_ppm
+            if measured_ppm is not None:
+                drift_ppm = min(max(2 * measured_ppm, _MIN_ASLEEP_PPM), ASLEEP_PPM)
+        half_window_ms = 500 * self._period
+        self._trust_ms = half_window_ms * 1000000 // drift_ppm
 
     def tick(self) -> int:
-        """Ms since boot. Ticks wrap after days, and this is called at least hourly."""
+        """Advance the uptime and return it. Ticks wrap after days, and this is called hourly."""
         ticks = self._hardware.ticks_ms()
         self.uptime += self._hardware.ticks_diff(ticks, self._ticks)
         self._ticks = ticks
         return self.uptime
 
     def now(self) -> "int | None":
+        """Return the Unix time in ms, or None if it is unknown or no longer trusted."""
         self.tick()
-        if self._boot is not None and self._boot + self.uptime - self.synced < self._trust:
-            return self._boot + self.uptime
-        return None
+        if self._boot_time is None:
+            return None
+        now = self._boot_time + self.uptime
+        return now if now - self.synced < self._trust_ms else None
 
-    def to_carry(self) -> "list[int] | None":
+    def time_to_save(self) -> "list[int] | None":
+        """Return [now, synced] for the start after a planned reset, or None without a time."""
         now = self.now()
         return None if now is None else [now, self.synced]
 
     def set(self, earliest: int, latest: int) -> None:
-        """It is now between these two. A clock that agrees with that is left alone."""
-        own = self.now()
-        now = min(max(earliest if own is None else own, earliest), latest)
-        if self._hardware.deep:
-            self._measure_drift(own, now)
-        self._boot, self.synced = now - self.uptime, now
-        self._hardware.keep_time((now + 500) // 1000)
-        if not 0 <= now - self._noted < self._trust // 4:
+        """Set the clock, given that it is now between two times. One that agrees is not moved."""
+        hardware = self._hardware
+        before = self.now()
+        now = min(max(earliest if before is None else before, earliest), latest)
+        if hardware.sleeps_deeply:
+            self._measure_drift(before, now)
+        self._boot_time = now - self.uptime
+        self.synced = now
+        hardware.set_rtc((now + 500) // 1000)
+        # To spare the flash, the file is renewed only when a quarter of its trust has run out.
+        if not 0 <= now - self._on_flash < self._trust_ms // 4:
             self._forget()
-            if records.append(self._hardware.files, FILE, "<q", [(now,)]):
-                self._noted = now
+            if record_log.append(hardware.files, CLOCK_FILE, "<q", [(now,)]):
+                self._on_flash = now
 
-    def _measure_drift(self, own: "int | None", now: int) -> None:
-        """From the sum of a day's corrections, since warmth by day and cold by night cancel."""
-        since, corrected = self._state.drift or (now, 0)
-        if own is None or now < since:
-            since, corrected = now, 0
+    def _measure_drift(self, before: "int | None", now: int) -> None:
+        """Add up the clock's corrections, and take its drift from the sum of each whole day.
+
+        A day is used because warmth by day and cold by night cancel.
+        """
+        state = self._hardware.state
+        since, corrections_ms = state.drift or (now, 0)
+        if before is None or now < since:
+            since, corrections_ms = now, 0
         else:
-            corrected += now - own
-        if now - since >= DAY:
-            self._state.drift_ppm = abs(corrected) * 1000000 // (now - since)
-            since, corrected = now, 0
-            self._set_trust()
-        self._state.drift = [since, corrected]
+            corrections_ms += now - before
+        if now - since >= _DAY_MS:
+            state.drift_ppm = abs(corrections_ms) * 1000000 // (now - since)
+            since, corrections_ms = now, 0
+            self._update_trust()
+        state.drift = [since, corrections_ms]
 
     def _forget(self) -> None:
-        self._hardware.files.remove(FILE)
-        self._noted = 0
+        """Remove the file that lets the next start trust the real-time clock."""
+        self._hardware.files.remove(CLOCK_FILE)
+        self._on_flash = 0

@@ -1,41 +1,57 @@
-"""Looks up a name without blocking. `getaddrinfo` takes no time-out, and outlasts a watchdog."""
+"""Looks up a name without blocking. `getaddrinfo` takes no time-out, and outlasts a watchdog.
+
+The messages are those of RFC 1035, section 4.1.
+"""
 
 import os
 import select
 import socket
 
-from fieldbit_edge.firmware import const
+from . import const
 
 TYPE_CHECKING = const(False)
 if TYPE_CHECKING:
     from collections.abc import Callable
 
+_WAITS_PER_QUERY = const(200)  # after which the query is taken as lost, and sent again
+_MAX_MESSAGE_BYTES = const(512)
+_ANSWER_COUNT_AT = const(7)  # the low byte of the header's ANCOUNT
+_POINTER = const(0xC0)  # a label's length from here on begins a pointer to another name
+_RECORD_HEAD_BYTES = const(10)  # its type, class, time to live and the length of its data
+
 
 def resolve(host: str, server: str, wait: "Callable[[], None]", port: int = 53) -> str:
-    """The host's IPv4 address. `wait` raises once the time is up."""
+    """Ask a name server for the host's IPv4 address. `wait` raises once the time is up."""
     name = b"".join([bytes([len(label)]) + label.encode() for label in host.strip(".").split(".")])
+    # A random id; a header for one recursive question; the name; and type A in class IN.
     query = os.urandom(2) + b"\1\0\0\1\0\0\0\0\0\0" + name + b"\0\0\1\0\1"
     sock = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
     try:
         sock.connect(socket.getaddrinfo(server, port)[0][-1])
         poller = select.poll()
         poller.register(sock, select.POLLIN)
-        turn, answer = 0, b""
-        while answer[:2] != query[:2]:
-            if turn % 200 == 0:
+        waits = 0
+        answer = b""
+        while answer[:2] != query[:2]:  # until an answer has the query's id
+            if waits % _WAITS_PER_QUERY == 0:
                 sock.send(query)
-            turn += 1
+            waits += 1
             wait()
             if poller.poll(0):
-                answer = sock.recv(512)
+                answer = sock.recv(_MAX_MESSAGE_BYTES)
     finally:
         sock.close()
-    at = len(query)
-    for _ in range(answer[7]):
-        while 0 < answer[at] < 0xC0:  # a name ends in a zero, or in a pointer of two bytes
-            at += answer[at] + 1
-        at += 12 if answer[at] else 11
-        if answer[at - 10 : at - 8] == b"\0\1":
-            return "%d.%d.%d.%d" % tuple(answer[at : at + 4])
-        at += answer[at - 2] << 8 | answer[at - 1]
+
+    offset = len(query)  # the answer repeats the question, and then has its records
+    for _ in range(answer[_ANSWER_COUNT_AT]):
+        # Skip the record's name, which ends in a zero or in a pointer of two bytes.
+        while 0 < answer[offset] < _POINTER:
+            offset += answer[offset] + 1
+        offset += 2 if answer[offset] else 1
+        is_address = answer[offset : offset + 2] == b"\0\1"
+        offset += _RECORD_HEAD_BYTES
+        if is_address:
+            return "%d.%d.%d.%d" % tuple(answer[offset : offset + 4])
+        data_length = answer[offset - 2] << 8 | answer[offset - 1]
+        offset += data_length
     raise OSError("no such name as " + host)

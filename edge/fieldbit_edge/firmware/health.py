@@ -1,64 +1,106 @@
-"""What a board tells of itself at each contact, so that a person can decide on a visit."""
+"""Keeps the board's report on itself up to date, so that a person can decide on a visit."""
 
-from fieldbit_edge.firmware import const
+from . import const
 
 TYPE_CHECKING = const(False)
 if TYPE_CHECKING:
-    from typing import Any
+    from .clock import Clock
+    from .hal import Hardware
 
-    from fieldbit_edge.firmware.clock import Clock
+_DAY_MS = const(86400000)
+_MAX_ERROR_BYTES = const(100)
+_QUESTION_MARK = const(63)
 
 
 def describe(error: BaseException) -> str:
-    """Short, and in ASCII: a driver's message must not be able to spoil a post."""
-    own = type(error) is OSError and not str(error).isdigit()  # which says enough by itself
-    text = (str(error) if own else repr(error)).encode()[:100]
-    return bytes(byte if 32 <= byte < 127 else 63 for byte in text).decode()
+    """Return an error's text, short and in ASCII, so that no driver's message can spoil a post."""
+    # An OSError with words, as the firmware raises them, needs no class name.
+    has_words = type(error) is OSError and not str(error).isdigit()
+    text = (str(error) if has_words else repr(error)).encode()[:_MAX_ERROR_BYTES]
+    return bytes(byte if 32 <= byte < 127 else _QUESTION_MARK for byte in text).decode()
 
 
-def note_failure(hardware: "Any", clock: "Clock", doing: str, error: BaseException) -> None:
-    told = hardware.state.report
-    told.error = "%s: %s" % (doing, describe(error))
-    told.error_at = (clock.now() or 0) // 1000 or None
-    hardware.log(told.error)
+def record_error(hardware: "Hardware", clock: "Clock", doing: str, error: BaseException) -> None:
+    """Put an error in the report and in the log, after a few words on what the board was doing."""
+    report = hardware.state.report
+    report.error = "%s: %s" % (doing, describe(error))
+    report.error_at = (clock.now() or 0) // 1000 or None
+    hardware.log(report.error)
 
 
 class Health:
-    """`told` is the report, whose fields are in docs/protocol.md."""
+    """Records resets, errors, failed readings and abstentions in `report`.
 
-    def __init__(self, hardware: "Any", clock: "Clock") -> None:
-        self._hardware, self._clock, self.state = hardware, clock, hardware.state
-        self.told = told = self.state.report
-        is_new = not told.as_dict()
-        if is_new:
-            told.resets = 0
-        told.firmware, told.serial = hardware.settings.FIRMWARE, hardware.settings.SERIAL
-        if hardware.woke != "sleep":
-            if not is_new and hardware.woke != "prompt":
-                self.told.resets += 1
-                self.told.reset_cause = hardware.woke
-                if hardware.woke != "radio":
-                    self.told.resets_today += 1
-            hardware.state.save()
+    Creating it counts the reset that started the board, unless that was expected.
+    """
+
+    def __init__(self, hardware: "Hardware", clock: "Clock") -> None:
+        self._hardware = hardware
+        self._clock = clock
+        report = self.report = hardware.state.report
+        is_first_start = not report.as_dict()
+        if is_first_start:
+            report.resets = 0
+        report.firmware = hardware.settings.FIRMWARE
+        report.serial = hardware.settings.SERIAL
+        cause = hardware.reset_cause
+        if cause == "sleep":
+            return
+        if not is_first_start and cause != "prompt":
+            report.resets += 1
+            report.reset_cause = cause
+            if cause != "radio":
+                report.resets_today += 1
+        hardware.state.save()
 
     def failed(self, doing: str, error: BaseException) -> None:
-        note_failure(self._hardware, self._clock, doing, error)
+        """Record an error, as `record_error` does."""
+        record_error(self._hardware, self._clock, doing, error)
 
     def read(self, window: int) -> "float | None":
-        """A reading from the driver, or None."""
+        """Return a reading from the driver, or record why there is none and return None."""
         try:
             reading = self._hardware.driver().read()
+            # x - x is 0 unless x is NaN or infinite.
             if reading is None or float(reading) - float(reading) != 0:
                 raise ValueError("the driver gave %s" % reading)
-            self.told.failed_readings = 0
+            self.report.failed_readings = 0
             return float(reading)
         except Exception as error:
             self.failed("no reading", error)
-            self.told.failed_readings += 1
-            self.state.unread_window = window
+            self.report.failed_readings += 1
+            self._hardware.state.unread_window = window
             return None
 
-    def abstained(self, why: str) -> None:
-        self.told.abstentions += 1
-        self.told.abstaining += 1
-        self.told.abstained_for = why
+    def abstained(self, reason: str) -> None:
+        """Count a window that gave no bit."""
+        self.report.abstentions += 1
+        self.report.abstaining += 1
+        self.report.abstained_for = reason
+
+    def read_battery(self) -> None:
+        """Put the battery's voltage in the report, if the driver can measure it.
+
+        Call this while the radio is off: it would load the battery, and shares a Pico W's pin.
+        """
+        report = self.report
+        report.battery_volts = None
+        report.battery_low = False
+        driver = None
+        try:
+            driver = self._hardware.driver()
+            if hasattr(driver, "battery"):
+                report.battery_volts = round(1000 * driver.battery()) / 1000
+                report.battery_low = report.battery_volts < getattr(driver, "LOW_BATTERY", 0)
+        except Exception as error:
+            self.failed("no battery voltage" if driver else "no reading", error)
+
+    def delivered(self) -> None:
+        """Note that the report has arrived. Only then may a new day's count of resets begin."""
+        state = self._hardware.state
+        now = self._clock.now() or 0
+        if state.day_began_ms is None:
+            state.day_began_ms = now
+        if not 0 <= now - state.day_began_ms < _DAY_MS:
+            state.day_began_ms = now
+            self.report.resets_today = 0

@@ -2,169 +2,220 @@
 
 import struct
 
-from fieldbit_edge.firmware import const
-from fieldbit_edge.firmware.deciding import Inference
-from fieldbit_edge.firmware.files import READY
-from fieldbit_edge.firmware.health import Health, note_failure
-from fieldbit_edge.firmware.outbox import ABSTAINED, Outbox
-from fieldbit_edge.firmware.sampler import FILE, Sampler
+from . import const
+from .files import READY_TABLES
+from .health import Health, record_error
+from .inference import Inference
+from .outbox import ABSTAINED, Outbox
+from .sampler import WINDOW_FILE, Sampler
 
 TYPE_CHECKING = const(False)
 if TYPE_CHECKING:
-    from typing import Any
+    from collections.abc import Sequence
 
-    from fieldbit_edge.firmware.clock import Clock
+    from .clock import Clock
+    from .hal import Hardware
+    from .lorawan import LoraLink
+    from .wifi_link import WifiLink
 
-HOUR = const(3600000)
-RESETTING = const(10000)  # ms between readings in which a reset surely fits
-RETRY = const(600000)  # until sampling starts again after a failure
+_HOUR_MS = const(3600000)
+_RESET_MS = const(10000)  # a pause between readings in which a reset surely fits
+_RETRY_MS = const(600000)  # until sampling starts again after a failure
+_POLL_MS = const(10)  # between two looks at a network that is being waited for
+_MAX_SPREAD_MS = const(10000)  # of the posts of boards that decide at the same moment
+_CRASH_PAUSE_MS = const(2500)  # before a reset. It doubles with each crash
+_MAX_CRASHES = const(10)
+_SERIAL_AT = const(64)  # where a file of tables has its serial, as `ota_tables.py` lays it out
 
 
 class Firmware:
-    """`hardware` is a `board.Board`, or a virtual one."""
+    """The main loop. Each call of `step` does the next thing that is due.
 
-    def __init__(self, hardware: "Any", clock: "Clock") -> None:
-        self.hardware, self.clock, self.state = hardware, clock, hardware.state
-        self.health, self.outbox = Health(hardware, clock), Outbox(hardware.files)
+    Times whose names end in `_at` are in the clock's uptime.
+    """
+
+    def __init__(self, hardware: "Hardware", clock: "Clock") -> None:
+        self.hardware = hardware
+        self.clock = clock
+        self.state = hardware.state
+        self.health = Health(hardware, clock)
+        self.outbox = Outbox(hardware.files)
+        self.sampler: "Sampler | None" = None
+        self._inference = Inference(hardware, self.health)
         self._is_lorawan = hasattr(hardware.settings, "LINK")
-        self._inference = Inference(self)
-        self._link: "Any" = None
-        self.sampler: "Any" = None
-        self.must_reset = False
-        self._done = -1
-        self._start_at = self._contact_at = self._saved_at = 0  # in uptime
+        self._link: "WifiLink | LoraLink | None" = None
+        self._last_window = -1  # that of the sampler that was stopped last
+        self._sample_at = self._contact_at = self._saved_at = 0
         now = clock.now()
-        if hardware.woke == "sleep" and now:
+        if hardware.reset_cause == "sleep" and now:
             self._contact_at = clock.uptime + self.state.contact_due_ms - now
-        elif hardware.woke not in ("sleep", "radio"):
+        elif hardware.reset_cause not in ("sleep", "radio"):
             self.state.backoff_ms = 0
 
     def step(self) -> None:
+        """Take any reading that is due. Then switch tables, reset, make contact, or sleep."""
         hardware = self.hardware
-        until_reading, until_contact = self.sample(True), self._contact_at - self.clock.tick()
+        until_reading = self.sample(may_decide=True)
+        until_contact = self._contact_at - self.clock.tick()
+        pause_ms = max(min(until_reading, until_contact), 0)
         between_windows = not (self.sampler and self.sampler.is_open)
-        pause = max(min(until_reading, until_contact), 0)
         if between_windows and self._has_new_tables():
-            self._stop_sampling(0)
-            from fieldbit_edge.firmware.switching import OtaActivator
-
-            OtaActivator(self).switch()
-            self._announce()
-        elif self.must_reset and (between_windows or until_reading > RESETTING):
+            self._switch_tables()
+        elif hardware.must_reset and (between_windows or until_reading > _RESET_MS):
             self._save_window()
-            self.must_reset = False
+            hardware.must_reset = False
             hardware.log("resetting, in case the radio is stuck")
-            hardware.restart("radio", self.clock.to_carry())
+            hardware.restart("radio", self.clock.time_to_save())
         elif until_contact <= 0:
             self.exchange()
-        elif hardware.fits_deep_sleep(pause):
+        elif hardware.fits_deep_sleep(pause_ms):
             self._save_window()
-            hardware.deep_sleep(pause)
+            hardware.deep_sleep(pause_ms)
         else:
-            hardware.rest(pause)
+            hardware.rest(pause_ms)
 
-    def sample(self, decide: bool) -> int:
-        """Take any reading that is due, and return the ms until the next."""
+    # Sampling and deciding.
+
+    def sample(self, may_decide: bool) -> int:
+        """Take any reading that is due, and return the ms until the next.
+
+        With `may_decide`, also start sampling when that is due, and decide finished windows.
+        """
         try:
-            if decide and not self.sampler and self.clock.tick() >= self._start_at:
+            if may_decide and not self.sampler and self.clock.tick() >= self._sample_at:
                 self._start_sampling()
             now = self.clock.now()
-            if not self.sampler or now is None:  # rather no decision than one in a guessed window
-                return HOUR if self.sampler else max(self._start_at - self.clock.uptime, 10)
-            due = self.sampler.poll(now)
-            if decide and self.has_window():
+            if not self.sampler:
+                return max(self._sample_at - self.clock.uptime, _POLL_MS)
+            if now is None:  # no decision is better than one in a guessed window
+                return _HOUR_MS
+            next_reading = self.sampler.poll(now)
+            if may_decide and self.has_window():
                 self.sampler.hand_over(self._decide)
                 if self.state.tables_lost:
                     self.state.tables_lost = None
                     self._stop_sampling(0)
-            return due - (self.clock.now() or now)
+            return next_reading - (self.clock.now() or now)
         except Exception as error:
-            # The window goes, or it would fail again. The board lives on, and can say why.
-            self._stop_sampling(RETRY)
-            self.hardware.files.remove(FILE)
+            # Drop the window, or it would fail again. The board lives on, and can report why.
+            self._stop_sampling(_RETRY_MS)
+            self.hardware.files.remove(WINDOW_FILE)
             self.health.failed("cannot sample", error)
             self.health.abstained("test")
-            return RETRY
+            return _RETRY_MS
 
     def idle(self) -> None:
-        """The network calls this whenever it has to wait, so it cannot delay a reading."""
-        self.hardware.sleep_ms(max(min(self.sample(False), 10), 0))
+        """Wait a moment, and take any reading that is due.
+
+        A link calls this whenever it has to wait, so that it cannot delay a reading.
+        """
+        until_reading = self.sample(may_decide=False)
+        self.hardware.sleep_ms(max(min(until_reading, _POLL_MS), 0))
 
     def has_window(self) -> bool:
-        """Whether one awaits its decision."""
+        """Return whether a finished window awaits its decision."""
         return bool(self.sampler and self.sampler.finished)
 
     def _start_sampling(self) -> None:
-        tables, source = self._inference.tables()
-        self.health.told.tables, self.health.told.serial = tables.ID, source.SERIAL
-        self.sampler = Sampler(self.hardware, tables, source.READS, self.health.read, self._done)
+        """Start a sampler for the newest tables that the board has."""
+        tables, origin = self._inference.load_tables()
+        self.state.report.tables = tables.ID
+        self.state.report.serial = origin.SERIAL
+        self.sampler = Sampler(
+            self.hardware, tables, origin.READS, self.health.read, self._last_window
+        )
 
-    def _stop_sampling(self, ms: int) -> None:
+    def _stop_sampling(self, pause_ms: int) -> None:
+        """Drop the sampler. A new one starts after the pause."""
         if self.sampler:
-            self._done = self.sampler.window
-        self.sampler, self._start_at = None, self.clock.tick() + ms
+            self._last_window = self.sampler.window
+        self.sampler = None
+        self._sample_at = self.clock.tick() + pause_ms
 
     def _save_window(self) -> None:
         if self.sampler:
             self.sampler.save()
 
-    def _decide(self, window: int, readings: "Any") -> None:
-        tables = self.health.told.tables
-        self.queue(window, self._inference.decide(window, readings, tables))
+    def _decide(self, window: int, readings: "Sequence[float] | None") -> None:
+        self.queue(window, self._inference.decide(window, readings, self.state.report.tables))
 
     def queue(self, window: int, bit: "int | None") -> None:
+        """Put a decision in the outbox, and plan its post. Only LoRaWAN sends abstentions."""
         if bit is not None or self._is_lorawan:
-            self.outbox.add(window, ABSTAINED if bit is None else bit, self.health.told.tables)
+            self.outbox.add(window, ABSTAINED if bit is None else bit, self.state.report.tables)
         self.state.crashes = max(self.state.crashes - 1, 0)
-        self._announce()
+        self._contact_soon()
+
+    # New tables.
 
     def _has_new_tables(self) -> bool:
-        """Read from the file itself, so that the report is right after any power cut."""
-        files, serial = self.hardware.files, None
-        if files.size(READY) > 72:
-            serial = struct.unpack("<Q", files.read(READY, 64, 8))[0]
-        self.health.told.fetched = serial
+        """Return whether downloaded tables wait to be activated, and report their serial.
+
+        The serial is read from the file itself, so that the report is right after any power cut.
+        """
+        files = self.hardware.files
+        serial = None
+        if files.size(READY_TABLES) > _SERIAL_AT + 8:
+            serial = struct.unpack("<Q", files.read(READY_TABLES, _SERIAL_AT, 8))[0]
+        self.state.report.fetched = serial
         return serial is not None
 
-    def link(self) -> "Any":
-        if self._link is None and self._is_lorawan:
-            from fieldbit_edge.firmware.lorawan import LoraLink
+    def _switch_tables(self) -> None:
+        """Activate the downloaded tables, and let the service know soon how that went."""
+        self._stop_sampling(0)
+        self._inference.detector = None  # its heap is needed for checking the new one
+        from .ota_activate import activate
 
-            self._link = LoraLink(self)
-        elif self._link is None:
-            from fieldbit_edge.firmware.contact import WifiLink
+        activate(self.hardware)
+        self._contact_soon()
 
-            self._link = WifiLink(self)
+    # Contacts.
+
+    def link(self) -> "WifiLink | LoraLink":
+        """Return the board's link, which is set up on first use. A board carries only one kind."""
+        if self._link is None:
+            hardware, clock, health, outbox = self.hardware, self.clock, self.health, self.outbox
+            if self._is_lorawan:
+                from .lorawan import LoraLink
+
+                self._link = LoraLink(hardware, clock, health, outbox, self.idle)
+            else:
+                from .wifi_link import WifiLink
+
+                self._link = WifiLink(hardware, clock, health, outbox, self.idle, self.has_window)
         return self._link
 
     def exchange(self) -> None:
-        self._has_new_tables()
-        self._plan(self.link().exchange())
-        if self.clock.uptime - self._saved_at > HOUR:
+        """Make one contact, and plan the next. Save the state too, at most once an hour."""
+        self._has_new_tables()  # which brings the report up to date
+        self._plan_contact(self.link().exchange())
+        if self.clock.uptime - self._saved_at > _HOUR_MS:
             self._saved_at = self.clock.uptime
-            self.hardware.state.save()
+            self.state.save()
 
-    def jitter(self, most: int) -> int:
-        return most * self.hardware.random(1)[0] // 255
+    def _contact_soon(self) -> None:
+        """Bring the next contact forward, unless the link is backing off.
 
-    def _announce(self) -> None:
-        """There is news. Boards spread their posts, since all decide at once."""
+        All boards decide at once, so each waits at random for up to a tenth of a period.
+        """
         if not self.state.backoff_ms:
-            spread = self.jitter(min(100 * self.hardware.settings.SCHEDULE[1], 10000))
-            self._plan(min(self._contact_at - self.clock.tick(), spread))
+            period_ms = 1000 * self.hardware.settings.SCHEDULE[1]
+            delay_ms = self.hardware.jitter(min(period_ms // 10, _MAX_SPREAD_MS))
+            self._plan_contact(min(self._contact_at - self.clock.tick(), delay_ms))
 
-    def _plan(self, pause: int) -> None:
-        """Also in the notes, since deep sleep forgets everything else."""
-        self._contact_at = self.clock.tick() + pause
-        self.state.contact_due_ms = (self.clock.now() or 0) + pause
+    def _plan_contact(self, pause_ms: int) -> None:
+        """Set the time of the next contact, also in the state, which outlasts a deep sleep."""
+        self._contact_at = self.clock.tick() + pause_ms
+        self.state.contact_due_ms = (self.clock.now() or 0) + pause_ms
 
 
-def recover(hardware: "Any", clock: "Clock", error: Exception) -> None:
-    """After anything unforeseen: note it, and reset, less and less often if it keeps coming."""
+def recover(hardware: "Hardware", clock: "Clock", error: Exception) -> None:
+    """Record an unforeseen error and reset the board, after a longer pause each time it comes."""
     hardware.collect()
-    note_failure(hardware, clock, "resetting after", error)
-    crashes = hardware.state.crashes = min(hardware.state.crashes + 1, 10)
-    until = clock.tick() + (2500 << crashes)
-    while clock.tick() < until:
-        hardware.rest(until - clock.uptime)
-    hardware.restart("error", clock.to_carry())
+    record_error(hardware, clock, "resetting after", error)
+    state = hardware.state
+    state.crashes = min(state.crashes + 1, _MAX_CRASHES)
+    reset_at = clock.tick() + (_CRASH_PAUSE_MS << state.crashes)
+    while clock.tick() < reset_at:
+        hardware.rest(reset_at - clock.uptime)
+    hardware.restart("error", clock.time_to_save())

@@ -1,218 +1,294 @@
-"""The LoRaWAN link: when to join, to ask for the time, and to send which frame.
+"""The LoRaWAN link: when to join, when to ask for the time, and when to send which frame.
 
 The request for the time is the link check too, so that one downlink serves both.
 """
 
-from fieldbit_edge.firmware import const
-from fieldbit_edge.firmware.airtime import DOWNLINK, FRAME, HOUR, SPARE_FRAME, Airtime
-from fieldbit_edge.firmware.backlog import Resender
-from fieldbit_edge.firmware.lorawan_frames import DECISIONS_PORT, HEALTH_PORT
-from fieldbit_edge.firmware.modem import Modem
-from fieldbit_edge.firmware.vitals import read_battery, reported
+from . import const
+from .lorawan_airtime import DOWNLINK, FRAME, SPARE_FRAME, AirtimeBudget
+from .lorawan_frames import DECISIONS_PORT, HEALTH_PORT, health_frame
+from .lorawan_modem import Modem
+from .lorawan_resend import Resender
 
 TYPE_CHECKING = const(False)
 if TYPE_CHECKING:
     from collections.abc import Callable
     from typing import Any
 
-MINUTE = const(60000)
-TRIES = const(4)
-OUTAGE = const(HOUR)  # a check is tried that often in half an hour; longer silence is an outage
-REJOIN = const(48 * HOUR)  # without one, after which the network may have forgotten the session
-REPEAT = const(2 * HOUR)  # at most, until a frame that no newer one repeats is sent again
-FAULTS = const(3)  # in a row, until the modem is reset
+    from .clock import Clock
+    from .hal import Hardware
+    from .health import Health
+    from .outbox import Outbox
+
+    Action = Callable[[], None]
+
+_MINUTE_MS = const(60000)
+_HOUR_MS = const(3600000)
+REPEAT = const(2 * _HOUR_MS)  # the most ms until a frame that no newer one repeats is sent again
+_MAX_IDLE_MS = const(6 * _HOUR_MS)
+_RESEND_GAP_MS = const(2 * _MINUTE_MS)  # between the frames of a resend range
+_START_SPREAD_MS = const(15000)
+_MAX_SPREAD_MS = const(10 * _MINUTE_MS)  # of the frames and checks of different boards
+_FIRST_RETRY_MS = const(15000)  # after a join or an urgent check that had no answer
+_CHECK_TRIES = const(4)  # a check is tried this often in half an hour
+_MAX_COUNTED_TRIES = const(12)
+_OUTAGE_MS = const(_HOUR_MS)  # a longer silence is an outage
+_REJOIN_MS = const(48 * _HOUR_MS)  # of silence, after which the network may have lost the session
+_TIME_SLACK_MS = const(1200)  # the network's time has whole seconds, and takes a moment to read
+_FAULT_PAUSE_MS = const(5000)  # it doubles with each fault of the modem
+_FAULTS_PER_RESET = const(3)
 # Refusals after which nothing was sent. After others, an empty frame may have been.
-UNSENT = ("AT_BUSY_ERROR", "AT_NO_NETWORK_JOINED", "AT_COMMAND_NOT_FOUND")
+_NOTHING_SENT = ("AT_BUSY_ERROR", "AT_NO_NETWORK_JOINED", "AT_COMMAND_NOT_FOUND")
 
 
 class LoraLink:
-    """Its `state` lasts through resets. All times in it are `Airtime`'s."""
+    """Sends the outbox and the health report through the modem, within the airtime budget.
 
-    def __init__(self, firmware: "Any") -> None:
-        self._firmware, hardware = firmware, firmware.hardware
-        self._hardware, self._settings = hardware, hardware.settings
-        state = self.state = firmware.state.lorawan
-        self._airtime = Airtime(hardware, firmware.clock, state)
-        if hardware.woke != "sleep":
-            # Boards that get their power back together must not all join together.
-            hold = self._airtime.now(False) + firmware.jitter(15000)
+    All that it must remember is in `state`, and all its times are those of `AirtimeBudget.now`.
+    It calls `idle` whenever it waits.
+    """
+
+    def __init__(
+        self,
+        hardware: "Hardware",
+        clock: "Clock",
+        health: "Health",
+        outbox: "Outbox",
+        idle: "Callable[[], None]",
+    ) -> None:
+        self._hardware = hardware
+        self._settings = hardware.settings
+        self._clock = clock
+        self._health = health
+        self._outbox = outbox
+        state = self.state = hardware.state.lorawan
+        self._budget = AirtimeBudget(hardware, clock)
+        self._modem = Modem(hardware, clock, idle)
+        self.resender = Resender(outbox, state, hardware.settings.PACK)
+        self.resender.reconcile()
+        if hardware.reset_cause == "sleep":
+            return
+        state.set_up = False
+        # Boards that get their power back together must not all join together.
+        hold = self._budget.now(clock_jumped=True) + hardware.jitter(_START_SPREAD_MS)
+        if hardware.reset_cause in ("power", "button", "prompt"):  # someone may be waiting for it
+            state.hold = hold
+            state.failed_joins = state.join_at = state.failed_checks = 0
+        else:
             state.hold = max(hold, state.hold)
-            state.set_up = False
-            if hardware.woke in ("power", "button", "prompt"):
-                state.hold = hold
-                state.failed_joins = 0
-                state.join_at = 0
-                state.failed_checks = 0
-        self.resender, self.modem = Resender(firmware), Modem(firmware)
 
     def exchange(self) -> int:
-        """Sends at most one frame. Returns the ms until the next."""
-        due, act = self._next()
-        if due <= 0:
-            self._attempt(act)
-            due = self._next()[0]
-        return max(due, 0)
+        """Send at most one frame, and return the ms until the next."""
+        pause_ms, action = self._next_action()
+        if action and pause_ms == 0:
+            self._attempt(action)
+            pause_ms, _ = self._next_action()
+        return pause_ms
 
-    def _next(self) -> "tuple[int, Any]":
-        state, now = self.state, self._airtime.now()
-        pack, period = self._settings.PACK, 1000 * self._settings.SCHEDULE[1]
-        timeless, last = self._firmware.clock.now() is None, state.last_sent_at
+    # Choosing what to do.
+
+    def _next_action(self) -> "tuple[int, Action | None]":
+        """Return the ms until the budget allows the first of the due actions, and that action."""
+        state = self.state
+        now = self._budget.now()
+        has_time = self._clock.now() is not None
         # Some downlinks are kept for a power cut, after which nothing is read without them.
-        is_urgent = timeless or not state.joined or 0 < state.failed_checks < TRIES
-        keep = 0 if is_urgent else min(self._settings.BUDGET[2] // 2, TRIES)
-        if not state.joined:
-            wishes = [(state.join_at, self._settings.JOIN[0] + DOWNLINK, self._join)]
-        else:
-            check_at = 0 if timeless and not state.failed_checks else state.check_at
-            wishes = [(check_at, FRAME + DOWNLINK, self._check)]
-            unsent = self.resender.unsent()
-            if (
-                unsent >= pack and state.newest_due is None
-            ):  # spread, since all boards decide at once
-                state.newest_due = now + self._firmware.jitter(min(period * 3 // 4, 10 * MINUTE))
-            if unsent:
-                latest = state.newest_at + (pack + 1) * period
-                wishes.append(
-                    (
-                        latest if state.newest_due is None else state.newest_due,
-                        FRAME,
-                        self._send_newest,
-                    )
-                )
-            elif state.repeats_left:
-                pause = min((pack + 1) * period, REPEAT)
-                wishes.append((last + pause, FRAME + SPARE_FRAME, self._send_again))
-            if state.resend_ranges and state.unanswered_since is None:
-                wishes.append((last + 2 * MINUTE, FRAME + SPARE_FRAME, self._send_owed))
-        best: "tuple[int, Any]" = 6 * HOUR, None
-        for at, cost, act in wishes:
-            if not self._airtime.allows(cost, keep):
-                at = max(at, now - now % HOUR + HOUR)
-            pause = max(at, state.hold) - now
-            if max(pause, 0) < best[0]:
-                best = max(pause, 0), act
-        return best
+        is_urgent = not has_time or not state.joined or 0 < state.failed_checks < _CHECK_TRIES
+        reserve = 0 if is_urgent else min(self._settings.BUDGET[2] // 2, _CHECK_TRIES)
+        next_hour = now - now % _HOUR_MS + _HOUR_MS
+        first_pause_ms = _MAX_IDLE_MS
+        first_action = None
+        for due, cost, action in self._due_actions(now, has_time):
+            if not self._budget.allows(cost, reserve):
+                due = max(due, next_hour)
+            pause_ms = max(due, state.hold, now) - now
+            if pause_ms < first_pause_ms:
+                first_pause_ms, first_action = pause_ms, action
+        return first_pause_ms, first_action
 
-    def _attempt(self, act: "Callable[[], None]") -> None:
-        """A modem that keeps failing is reset."""
+    def _due_actions(self, now: int, has_time: bool) -> "list[tuple[int, int, Action]]":
+        """Return (when it is due, its cost, the action) for all that waits, most urgent first."""
+        state = self.state
+        if not state.joined:
+            return [(state.join_at, self._settings.JOIN[0] + DOWNLINK, self._join)]
+        check_at = state.check_at if has_time or state.failed_checks else 0
+        actions: "list[tuple[int, int, Action]]" = [(check_at, FRAME + DOWNLINK, self._check)]
+
+        pack = self._settings.PACK
+        period_ms = 1000 * self._settings.SCHEDULE[1]
+        overdue_ms = (pack + 1) * period_ms  # by then the next frame should have been full
+        unsent = self.resender.count_unsent()
+        if unsent >= pack and state.newest_due is None:
+            # All boards decide at once, so each waits at random.
+            state.newest_due = now + self._hardware.jitter(min(period_ms * 3 // 4, _MAX_SPREAD_MS))
+        if unsent:
+            due = state.newest_at + overdue_ms if state.newest_due is None else state.newest_due
+            actions.append((due, FRAME, self._send_newest))
+        elif state.repeats_left:
+            due = state.last_sent_at + min(overdue_ms, REPEAT)
+            actions.append((due, FRAME + SPARE_FRAME, self._repeat_newest))
+        if state.resend_ranges and state.unanswered_since is None:
+            actions.append((state.last_sent_at + _RESEND_GAP_MS, FRAME + SPARE_FRAME, self._resend))
+        return actions
+
+    def _hold(self, ms: int) -> None:
+        """Send nothing for at least `ms`."""
+        self.state.hold = max(self._budget.now() + ms, self.state.hold)
+
+    def _back_off(self, tries: int, first_ms: int, factor: int, max_ms: int) -> int:
+        """Record that a try had no answer, and return the time of the next.
+
+        The pause starts at `first_ms`, and grows by `factor` with each of the `tries` so far.
+        """
+        now = self._budget.now()
+        if self.state.unanswered_since is None:
+            self.state.unanswered_since = now
+        pause_ms = min(first_ms * factor ** (tries - 1), max_ms)
+        return now + pause_ms + self._hardware.jitter(pause_ms // 4)
+
+    # Using the modem.
+
+    def _attempt(self, action: "Action") -> None:
+        """Carry out an action. If the modem fails, wait; and if it keeps failing, reset it."""
         state = self.state
         try:
-            act()
+            action()
             state.faults = 0
         except Exception as error:
-            if isinstance(error, OSError) and len(error.args) > 1:  # the duty cycle
-                self._hold(min(error.args[1], 24 * HOUR) + 1000)
+            if isinstance(error, OSError) and len(error.args) > 1:  # the duty cycle's wait, in ms
+                self._hold(min(error.args[1], 24 * _HOUR_MS) + 1000)
                 return
-            self._firmware.health.failed("modem failed", error)
-            faults = state.faults = state.faults + 1
+            self._health.failed("modem failed", error)
+            state.faults += 1
             state.set_up = False
-            self._hold(min(5000 << min(faults, 10), HOUR))
-            if faults % FAULTS == 0:
-                self._reset()
+            self._hold(min(_FAULT_PAUSE_MS << min(state.faults, 10), _HOUR_MS))
+            if state.faults % _FAULTS_PER_RESET == 0:
+                self._reset_modem()
 
-    def _reset(self) -> None:
+    def _reset_modem(self) -> None:
         try:
-            self.modem.reset()
+            self._modem.reset()
         except Exception as error:
-            self._firmware.health.failed("modem failed", error)
+            self._health.failed("modem failed", error)
 
-    def _has_joined(self) -> bool:
-        """Wakes the modem first, and sets it up if it may have changed."""
-        state, modem = self.state, self.modem
+    def _wake_modem(self) -> None:
+        """Wake the modem, set it up if it may have changed, and find whether it has joined."""
+        state = self.state
+        modem = self._modem
         modem.ask("")
         if not state.set_up:
             modem.set_up()
-        state.set_up, state.joined = True, modem.has_joined()
-        modem.keep_rate()
-        return state.joined
+        state.joined = modem.has_joined()
+        state.set_up = True
+        modem.restore_rate()
 
-    def _hold(self, ms: int) -> None:
-        self.state.hold = max(self._airtime.now() + ms, self.state.hold)
+    def _transmit(
+        self, cost: int, send: "Callable[[], Any]", is_join: bool = False
+    ) -> "tuple[bool, Any]":
+        """Pay from the budget and call `send`. Return whether it was called, and its result.
 
-    def _on_air(self, cost: int, method: str, *args: object) -> "tuple[bool, Any]":
-        """Whether that method of the modem was called, and its result."""
-        self._airtime.spend(cost)
+        A join is left out if the modem has a session, and a frame if it has none. The cost is
+        refunded whenever it is certain that nothing was sent.
+        """
+        self._budget.spend(cost)
         may_have_sent = False
         try:
-            if self._has_joined() == (method == "join"):
+            self._wake_modem()
+            if self.state.joined == is_join:
                 return False, None
             may_have_sent = True
             self._hold(self._settings.GAP)
-            return True, getattr(self.modem, method)(*args)
+            return True, send()
         except OSError as error:
-            if len(error.args) > 1 or str(error).split(" ")[-1] in UNSENT:
+            is_duty_cycle = len(error.args) > 1
+            if is_duty_cycle or str(error).split(" ")[-1] in _NOTHING_SENT:
                 may_have_sent = False
             raise
         finally:
             if not may_have_sent:
-                self._airtime.refund(cost)
+                self._budget.refund(cost)
 
-    def _back_off(self, name: str, first: int, factor: int, longest: int) -> int:
-        """The time of the next try, after one that had no answer."""
-        state, now = self.state, self._airtime.now()
-        if state.unanswered_since is None:
-            state.unanswered_since = now
-        setattr(state, name, min(getattr(state, name) + 1, 12))
-        pause = min(first * factor ** (getattr(state, name) - 1), longest)
-        return now + pause + self._firmware.jitter(pause // 4)
+    # The actions.
 
     def _join(self) -> None:
-        cost, longest = self._settings.JOIN
-        tried, joined = self._on_air(cost + DOWNLINK, "join")
+        """Try once to join the network, and plan the next try if that fails."""
+        state = self.state
+        cost, max_pause_ms = self._settings.JOIN
+        tried, joined = self._transmit(cost + DOWNLINK, self._modem.join, is_join=True)
         if joined:
-            self.state.joined = True
-            self.state.joined_at = self._airtime.now()
-            self.state.failed_joins = 0
+            state.joined = True
+            state.joined_at = self._budget.now()
+            state.failed_joins = 0
             self._hardware.log("joined")
         elif tried:
-            self._firmware.health.failed("cannot join", OSError("no answer"))
-            self.state.join_at = self._back_off("failed_joins", 15000, 3, longest)
+            self._health.failed("cannot join", OSError("no answer"))
+            state.failed_joins = min(state.failed_joins + 1, _MAX_COUNTED_TRIES)
+            state.join_at = self._back_off(state.failed_joins, _FIRST_RETRY_MS, 3, max_pause_ms)
 
     def _check(self) -> None:
-        firmware, state, every = self._firmware, self.state, self._settings.CHECK
-        read_battery(firmware)
-        frame = self.resender.health(firmware.health.told.as_dict(), firmware.outbox.dropped)
-        sent, seconds = self._on_air(FRAME + DOWNLINK, "send_for_time", HEALTH_PORT, frame)
-        if not sent:
-            return
-        now = self._airtime.now()
-        if seconds is None:
-            first, factor = (15000, 3) if firmware.clock.now() is None else (MINUTE, 5)
-            state.check_at = self._back_off("failed_checks", first, factor, every // 2)
-            if now - max(state.unanswered_since, state.joined_at) > REJOIN:
-                state.joined = False
-                state.joined_at = now
-                self._reset()
-            return
-        firmware.clock.set(1000 * seconds, 1000 * seconds + 1200)
-        self._airtime.now(not self._hardware.deep)
-        self.resender.answered(
-            state.unanswered_since is not None and now - state.unanswered_since > OUTAGE
+        """Check the link: send the health report with a request for the time."""
+        self._health.read_battery()
+        report = self._health.report.as_dict()
+        frame = health_frame(report, self._outbox.dropped, self._settings.PACK)
+        sent, seconds = self._transmit(
+            FRAME + DOWNLINK, lambda: self._modem.send_for_time(HEALTH_PORT, frame)
         )
+        if sent and seconds is None:
+            self._check_failed()
+        elif sent:
+            self._check_answered(seconds)
+
+    def _check_failed(self) -> None:
+        """Plan the next check, sooner if the board has no time. After two days, join afresh."""
+        state = self.state
+        now = self._budget.now()
+        first_ms, factor = (_FIRST_RETRY_MS, 3) if self._clock.now() is None else (_MINUTE_MS, 5)
+        max_pause_ms = self._settings.CHECK // 2
+        state.failed_checks = min(state.failed_checks + 1, _MAX_COUNTED_TRIES)
+        state.check_at = self._back_off(state.failed_checks, first_ms, factor, max_pause_ms)
+        silent_since = max(state.unanswered_since or 0, state.joined_at)
+        if now - silent_since > _REJOIN_MS:
+            state.joined = False
+            state.joined_at = now
+            self._reset_modem()
+
+    def _check_answered(self, seconds: int) -> None:
+        """Set the clock to the network's time, let the resender know, and plan the next check."""
+        state = self.state
+        now = self._budget.now()
+        self._clock.set(1000 * seconds, 1000 * seconds + _TIME_SLACK_MS)
+        # On a board that sleeps deeply, the budget runs on the real-time clock that was just set.
+        self._budget.now(clock_jumped=self._hardware.sleeps_deeply)
+        silence_ms = 0 if state.unanswered_since is None else now - state.unanswered_since
+        self.resender.network_answered(after_outage=silence_ms > _OUTAGE_MS)
         state.unanswered_since = None
         state.failed_checks = 0
-        state.check_at = now + every + firmware.jitter(10 * MINUTE)
-        reported(firmware)
+        state.check_at = now + self._settings.CHECK + self._hardware.jitter(_MAX_SPREAD_MS)
+        self._health.delivered()
         self._hardware.state.save()
 
     def _send(self, cost: int, frame: bytes) -> bool:
-        if frame and not self._on_air(cost, "send", DECISIONS_PORT, frame)[0]:
-            return False
-        self.state.last_sent_at = self._airtime.now()
+        """Send a frame of decisions, and return whether it went out. An empty one is skipped."""
+        if frame:
+            sent, _ = self._transmit(cost, lambda: self._modem.send(DECISIONS_PORT, frame))
+            if not sent:
+                return False
+        self.state.last_sent_at = self._budget.now()
         return True
 
-    def _send_newest(self, cost: int = FRAME) -> None:
-        frame, first, end, window = self.resender.newest()
-        if self._send(cost, frame):
-            self.resender.sent_newest(first, end, window)
+    def _send_newest(self, is_repeat: bool = False) -> None:
+        """Send the frame of the latest windows. A repeat uses the budget's spare frames."""
+        frame, start, end, window = self.resender.newest_frame()
+        if self._send(FRAME + SPARE_FRAME if is_repeat else FRAME, frame):
+            self.resender.sent_newest(start, end, window)
             self.state.newest_due = None
-            if cost == FRAME:
+            if not is_repeat:
                 self.state.newest_at = self.state.last_sent_at
 
-    def _send_again(self) -> None:
-        self._send_newest(FRAME + SPARE_FRAME)
+    def _repeat_newest(self) -> None:
+        self._send_newest(is_repeat=True)
 
-    def _send_owed(self) -> None:
-        frame, debt, end = self.resender.owed()
+    def _resend(self) -> None:
+        """Send the next frame of older windows that must go out again."""
+        frame, resend_range, next_position = self.resender.next_resend()
         if self._send(FRAME + SPARE_FRAME, frame):
-            self.resender.sent_owed(debt, end)
+            self.resender.sent_resend(resend_range, next_position)

@@ -2,17 +2,24 @@
 
 import struct
 
-from fieldbit_edge.firmware import const
+from . import const
 
 TYPE_CHECKING = const(False)
 if TYPE_CHECKING:
     from typing import Any
 
+    from .outbox import Row
+
 DECISIONS_PORT = const(1)
 HEALTH_PORT = const(2)
-WINDOWS = const(16)  # in a frame
-HEALTH_FORMAT, HEALTH_LAYOUT = 1, ">BBBBHBBH"
-# A frame has a text's place here, counted from 1. Add to the ends only.
+WINDOWS = const(16)  # in a frame of decisions
+# A window has a code of two bits in that frame, which is 0 if nothing is known of it.
+_ABSTAINED_CODE = const(1)
+_ZERO_CODE = const(2)  # for a bit of 0. The next is for a bit of 1
+
+HEALTH_FORMAT = const(1)
+HEALTH_LAYOUT = ">BBBBHBBH"
+# For each of these texts, a frame has its position here, counted from 1. Add to the ends only.
 RESET_CAUSES = ("power", "watchdog", "button", "error", "radio")
 ABSTENTIONS = ("sensor", "wild", "interrupted", "test")
 ERRORS = (
@@ -27,37 +34,49 @@ ERRORS = (
 )
 
 
-def decision_frame(rows: "list[Any]") -> bytes:
-    """`rows` are the outbox's, oldest first, with one tables id and within WINDOWS."""
-    newest, codes = rows[-1][0], bytearray(4)
+def decision_frame(rows: "list[Row]") -> bytes:
+    """Return the frame for some of the outbox's rows.
+
+    They must be oldest first, have one tables id, and span no more than WINDOWS windows.
+    """
+    newest_window, _, tables_id = rows[-1]
+    codes = bytearray(WINDOWS // 4)
     for window, bit, _ in rows:
-        at, shift = (newest - window) // 4, 6 - (newest - window) % 4 * 2
-        known = codes[at] >> shift & 3
-        if known < 2:  # after a power cut, a window may be there twice
-            codes[at] += ((1 if bit > 1 else 2 + bit) - known) << shift
-    return struct.pack(">I", newest & 0xFFFFFF)[1:] + rows[-1][2] + bytes(codes)
+        index, place_in_byte = divmod(newest_window - window, 4)
+        shift = 6 - 2 * place_in_byte
+        code = _ABSTAINED_CODE if bit > 1 else _ZERO_CODE + bit
+        # After a power cut, a window may be there twice. Its first bit then stands.
+        earlier_code = codes[index] >> shift & 3
+        if earlier_code < _ZERO_CODE:
+            codes[index] += (code - earlier_code) << shift
+    window_bytes = struct.pack(">I", newest_window & 0xFFFFFF)[1:]
+    return window_bytes + tables_id + bytes(codes)
 
 
-def health_frame(told: "dict[str, Any]", dropped: int, pack: int) -> bytes:
-    """It leaves a byte of the smallest frame for the request for the time."""
+def health_frame(report: "dict[str, Any]", dropped: int, pack: int) -> bytes:
+    """Return the frame for a health report. `pack` is the board's new windows to a frame.
 
-    def place(name: str, texts: "Any") -> int:
-        text = (told.get(name) or "").split(":")[0]
+    It is a byte shorter than the smallest frame allowed, to leave room for a request for the time.
+    """
+
+    def position(name: str, texts: "tuple[str, ...]") -> int:
+        text = (report.get(name) or "").split(":")[0]
         return texts.index(text) + 1 if text in texts else 0
 
-    def count(name: str, most: int, unit: int = 1) -> int:
-        return min(told.get(name, 0) // unit, most)
+    def capped(name: str, limit: int, unit: int = 1) -> int:
+        return min(report.get(name, 0) // unit, limit)
 
+    centivolts = round(100 * (report.get("battery_volts") or 0))
     return struct.pack(
         HEALTH_LAYOUT,
-        HEALTH_FORMAT << 4 | (pack - 1) << 1 | int(told.get("battery_low", 0)),
-        place("reset_cause", RESET_CAUSES) << 5
-        | place("abstained_for", ABSTENTIONS) << 2
-        | count("failed_readings", 3),
-        place("error", ERRORS) << 4 | count("resets_today", 15),
-        count("resets", 255),
-        min(max(round(100 * (told.get("battery_volts") or 0)), 0), 65535),
-        count("abstentions", 255),
-        count("unchanged_seconds", 255, 3600),
+        HEALTH_FORMAT << 4 | (pack - 1) << 1 | int(report.get("battery_low", 0)),
+        position("reset_cause", RESET_CAUSES) << 5
+        | position("abstained_for", ABSTENTIONS) << 2
+        | capped("failed_readings", 3),
+        position("error", ERRORS) << 4 | capped("resets_today", 15),
+        capped("resets", 255),
+        min(max(centivolts, 0), 65535),
+        capped("abstentions", 255),
+        capped("unchanged_seconds", 255, unit=3600),
         min(dropped, 65535),
     )

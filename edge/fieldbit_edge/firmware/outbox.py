@@ -6,86 +6,123 @@ sent again from its start, and the service takes repeats as harmless.
 
 from binascii import hexlify, unhexlify
 
-from fieldbit_edge.firmware import const, records
+from . import const, record_log
 
 TYPE_CHECKING = const(False)
 if TYPE_CHECKING:
-    from typing import Any
+    from collections.abc import Iterator
 
-LAYOUT = "<IB4s"  # window, bit, tables id
-ABSTAINED = const(2)  # in place of a bit, for a link that reports each such window
-PER_FILE = const(336)
-FILES = const(32)  # all but one are full when the oldest is dropped: 10,416 decisions
-BATCH = const(12)  # so that an answer refusing every one still fits a small heap
+    from .files import Files
+
+    Row = tuple[int, int, bytes]  # the window, the bit and the tables id
+
+ABSTAINED = const(2)  # in place of a bit, on a link that reports each such window
+RECORDS_PER_FILE = const(336)
+MAX_FILES = const(32)  # all but one are full when the oldest is dropped: 10,416 decisions
+BATCH_SIZE = const(12)  # so that an answer that refuses every one still fits the heap
+_LAYOUT = "<IB4s"  # of a Row
+_FILE = "outbox.v1.%d"
+_DROPPED_FILE = "dropped.v1.%d"  # an empty file, whose name holds the count
 
 
 class Outbox:
-    def __init__(self, files: "Any") -> None:
-        self._files = files
-        self.numbers = self._listed("outbox.v1.")
-        self.dropped = max(self._listed("dropped.v1.") + [0])
-        self._next = max(self.numbers + [0]) + 1
-        self._cursor = self._end = (0, 0)  # a file's number, and a position in it
-        self._held = -1  # the latest file with a decision that must be sent again
+    """A queue of decisions on flash. When it is full, the oldest file is dropped.
 
-    def _listed(self, prefix: str) -> "list[int]":
+    `file_numbers` lists its files, oldest first. `dropped` counts the decisions ever lost so.
+    """
+
+    def __init__(self, files: "Files") -> None:
+        self._files = files
+        self.file_numbers = self._list(_FILE)
+        self.dropped = max(self._list(_DROPPED_FILE) + [0])
+        self._next_number = max(self.file_numbers + [0]) + 1
+        # Each of these two is a file's number and an index in it.
+        self._cursor = (0, 0)  # where the next batch starts
+        self._batch_end = (0, 0)  # where the batch that is being sent ends
+        self._retry_file = -1  # the latest file with a decision that must be sent again
+
+    def _list(self, pattern: str) -> "list[int]":
+        """Return the numbers of the files whose names fit a pattern that ends in %d, in order."""
+        prefix = pattern[:-2]
         endings = [name[len(prefix) :] for name in self._files.names() if name.startswith(prefix)]
         return sorted([int(ending) for ending in endings if ending.isdigit()])
 
-    def _count(self, number: int) -> int:
-        return records.count(self._files, "outbox.v1.%d" % number, LAYOUT)
+    def count(self, number: int) -> int:
+        """Return the number of records in one file."""
+        return record_log.count(self._files, _FILE % number, _LAYOUT)
+
+    def read(self, number: int, start: int, stop: int) -> "Iterator[Row]":
+        """Yield the undamaged rows of one file, from the index `start` and before `stop`."""
+        return record_log.read(self._files, _FILE % number, _LAYOUT, start, stop)
+
+    def remove(self, number: int) -> None:
+        """Remove a file whose decisions have all arrived."""
+        self._files.remove(_FILE % number)
+        self.file_numbers.remove(number)
 
     def is_empty(self) -> bool:
-        return not self.numbers
+        return not self.file_numbers
 
-    def add(self, window: int, bit: int, tables: str) -> None:
-        numbers = self.numbers
-        if not numbers or self._count(numbers[-1]) >= PER_FILE:
-            if len(numbers) >= FILES:
+    def add(self, window: int, bit: int, tables_id: str) -> None:
+        """Queue a decision. If the outbox or the disk is full, older ones make room for it."""
+        numbers = self.file_numbers
+        if not numbers or self.count(numbers[-1]) >= RECORDS_PER_FILE:
+            if len(numbers) >= MAX_FILES:
                 self._drop_oldest()
-            numbers.append(self._next)
-            self._next += 1
-        row = window, bit, unhexlify(tables)
-        while not records.append(self._files, "outbox.v1.%d" % numbers[-1], LAYOUT, [row]):
+            numbers.append(self._next_number)
+            self._next_number += 1
+        row = window, bit, unhexlify(tables_id)
+        while not record_log.append(self._files, _FILE % numbers[-1], _LAYOUT, [row]):
             if len(numbers) == 1:
                 self.dropped += 1
                 return
             self._drop_oldest()
 
     def _drop_oldest(self) -> None:
-        number = self.numbers.pop(0)
-        name = "outbox.v1.%d" % number
-        start = self._cursor[1] if self._cursor[0] == number != self._held else 0
-        lost = sum(1 for _ in records.read(self._files, name, LAYOUT, start))
+        """Drop the oldest file, and count those of its decisions that have not been delivered."""
+        files = self._files
+        number = self.file_numbers.pop(0)
+        is_partly_delivered = number == self._cursor[0] and number != self._retry_file
+        start = self._cursor[1] if is_partly_delivered else 0
+        lost = sum(1 for _ in self.read(number, start, self.count(number)))
         if not lost:
-            self._files.remove(name)
+            files.remove(_FILE % number)
             return
         # One rename both drops the decisions and counts them, so no power cut can part the two.
         self.dropped += lost
-        self._files.rename(name, "dropped.v1.%d" % self.dropped)
-        self._files.empty("dropped.v1.%d" % self.dropped)
-        for total in self._listed("dropped.v1.")[:-1]:
-            self._files.remove("dropped.v1.%d" % total)
+        files.rename(_FILE % number, _DROPPED_FILE % self.dropped)
+        files.empty(_DROPPED_FILE % self.dropped)
+        for earlier_count in self._list(_DROPPED_FILE)[:-1]:
+            files.remove(_DROPPED_FILE % earlier_count)
 
-    def batch(self) -> "list[tuple[int, int, str]] | None":
-        """The next decisions of this pass through the outbox, or None at its end."""
-        for number in self.numbers:
-            start = self._cursor[1] if number == self._cursor[0] else 0
-            size = self._count(number)
-            if number >= self._cursor[0] and (start < size or number != self._held):
-                self._end = number, min(start + BATCH, size)
-                rows = records.read(
-                    self._files, "outbox.v1.%d" % number, LAYOUT, start, self._end[1]
-                )
-                return [(n, bit, hexlify(own).decode()) for n, bit, own in rows if bit != ABSTAINED]
-        self._cursor, self._end, self._held = (0, 0), (0, 0), -1
+    def next_batch(self) -> "list[tuple[int, int, str]] | None":
+        """Return the next decisions of this pass through the outbox, or None at its end.
+
+        Each is (window, bit, tables id). Abstentions are left out. The same batch comes again
+        until `ack` is called.
+        """
+        cursor_file, cursor_index = self._cursor
+        for number in self.file_numbers:
+            start = cursor_index if number == cursor_file else 0
+            size = self.count(number)
+            if number >= cursor_file and (start < size or number != self._retry_file):
+                stop = min(start + BATCH_SIZE, size)
+                self._batch_end = number, stop
+                return [
+                    (window, bit, hexlify(tables_id).decode())
+                    for window, bit, tables_id in self.read(number, start, stop)
+                    if bit != ABSTAINED
+                ]
+        self._cursor = self._batch_end = (0, 0)
+        self._retry_file = -1
         return None
 
-    def settle(self, keep: bool) -> None:
-        """The last batch was answered. With `keep`, its file stays for the next pass."""
-        number, position = self._cursor = self._end
-        if keep:
-            self._held = number
-        if number in self.numbers and number != self._held and position >= self._count(number):
-            self._files.remove("outbox.v1.%d" % number)
-            self.numbers.remove(number)
+    def ack(self, retry: bool) -> None:
+        """Move past the batch that was answered. With `retry`, its file stays for the next pass."""
+        self._cursor = self._batch_end
+        number, index = self._cursor
+        if retry:
+            self._retry_file = number
+        may_go = number in self.file_numbers and number != self._retry_file
+        if may_go and index >= self.count(number):
+            self.remove(number)

@@ -4,29 +4,38 @@ import errno
 import select
 import socket
 
-from fieldbit_edge.firmware import const
+from . import const
 
 TYPE_CHECKING = const(False)
 if TYPE_CHECKING:
     from collections.abc import Callable
     from typing import Any
 
+    from .hal import Hardware
+
 
 class Sockets:
-    def __init__(self, board: "Any") -> None:
-        self._board = board
-        self._layers: "list[Any]" = []
+    """Opens and closes one connection at a time, with TLS on top for an https service."""
+
+    def __init__(self, hardware: "Hardware") -> None:
+        self._hardware = hardware
+        self._layers: "list[Any]" = []  # the socket, and then any TLS stream on it
 
     def connect(self, verify: bool, wait: "Callable[[], None]") -> "Any":
-        """A stream. `hang_up` must follow, even if this fails."""
-        board, settings = self._board, self._board.settings
-        host = settings.HOST
-        if board.wlan and settings.LOOK_UP:
-            from fieldbit_edge.firmware.dns import resolve
+        """Connect to the service, and return the stream. `hang_up` must follow, even on failure.
 
-            host = resolve(host, board.wlan.ifconfig()[3], wait)
+        `verify` asks for a check of the certificate. `wait` raises once the time is up.
+        """
+        hardware = self._hardware
+        settings = hardware.settings
+        host = settings.HOST
+        if hardware.wlan and settings.LOOK_UP:
+            from .dns import resolve
+
+            name_server = hardware.wlan.ifconfig()[3]
+            host = resolve(host, name_server, wait)
         family = socket.AF_INET6 if ":" in host else socket.AF_INET
-        board.feed()
+        hardware.feed()
         address = socket.getaddrinfo(host, settings.PORT, family, socket.SOCK_STREAM)[0][-1]
         sock = socket.socket(family, socket.SOCK_STREAM)
         self._layers.append(sock)
@@ -41,7 +50,7 @@ class Sockets:
         while not poller.poll(0):
             wait()
         if settings.CA:
-            from fieldbit_edge.firmware.tls import wrap
+            from .tls_socket import wrap
 
             self._layers.append(wrap(sock, settings.HOST, settings.CA if verify else None))
         return self._layers[-1]

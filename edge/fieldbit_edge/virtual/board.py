@@ -1,65 +1,99 @@
-"""Runs the real firmware through a stretch of the past, in CPython or MicroPython."""
+"""Runs the real firmware through a stretch of the past, in CPython or MicroPython.
+
+A job is a dictionary that JSON can hold. Its times are true Unix times in ms. Its keys are:
+
+- "settings": the constants of `fieldbit_settings`, with KEY and CA in hexadecimal;
+- "begin", "end", "limit": when the board is switched on, when its last window ends, and when it
+  is stopped even if its outbox is not empty;
+- "times", "readings": each reading and its time; and "slot", how far from that time it is given;
+- "seed": for all that happens by chance;
+- "network": the chance of each fault of a request; "outages": [start, end] of each;
+- "reboots": the times of power cuts; "cuts": their chance at each named step, or at any for "*";
+- "drift_ppm": how much too fast the board's clock runs.
+
+It may also have "platform" ("esp32" or "rp2"), "windows" (the first and last that count),
+"reading_ms", "offline" (to need no service), and the keys that the fake parts describe.
+"""
 
 import json
 import os
 from binascii import unhexlify
 
-from fieldbit_edge.firmware.chip import Chip
 from fieldbit_edge.firmware.clock import Clock
+from fieldbit_edge.firmware.hal import Hardware
 from fieldbit_edge.firmware.loop import Firmware, recover
-from fieldbit_edge.virtual import ports
-from fieldbit_edge.virtual.modem import Modem
-from fieldbit_edge.virtual.parts import Link, MemoryFiles, ObligingLink
+from fieldbit_edge.virtual import fake_machine
+from fieldbit_edge.virtual.fake_io import FaultyConnection, MemoryFiles, OfflineConnection
+from fieldbit_edge.virtual.fake_modem import Modem
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from collections.abc import Callable
+    from collections.abc import Callable, Sequence
     from typing import Any
 
-# What things take, in ms. A write is mostly its erase, and a reading includes its bookkeeping.
-BOOT, WRITE, READING, REQUEST = 700, 50, 10, 300
-DOWNTIME = 4300  # without power, in a cut
-ENOMEM = 12
+# How long things take.
+READING_MS = 10  # with its bookkeeping
+_BOOT_MS = 700
+_WRITE_MS = 50  # most of which is the erase
+_REQUEST_MS = 300
+_POWER_CUT_MS = 4300
+
+_MINUTE_MS = 60000
+_MILLION = 1000000
+_ENOMEM = 12
 
 
 class Reset(BaseException):
-    """Not an Exception, so that the firmware cannot catch it."""
+    """Ends the firmware when the board resets. It is no Exception, so that nothing catches it."""
 
 
-class VirtualBoard(Chip):
-    """As `Board`. `job` holds its readings with their true times, and its faults.
+class VirtualBoard(Hardware):
+    """Stands in for `firmware.board.Board`, and for its driver and its sockets, during one job.
 
-    `spent` is the ms "awake", in "light" and "deep" sleep, and with the "radio" on.
+    `time` is the true time, and `board_time` the same on the board's drifting clock. `spent` holds
+    the ms "awake", in "light" and "deep" sleep, and with the "radio" on. `cuts` counts the power
+    cuts by their step, `queued` has each (window, bit), and `failure` is the link's last error.
     """
 
+    files: "Any"
+
     def __init__(self, job: "dict[str, Any]", tables: "Any") -> None:
-        self.job, self.tables, self.platform = job, tables, job.get("platform", "esp32")
-        self.time = self.own_time = job["begin"]
-        self.booted = self.own_time + 100000  # so that ticks wrap soon after the start
+        self.job = job
+        self.tables = tables
+        self.platform = job.get("platform", "esp32")
+        self.time = self.board_time = job["begin"]
+        self.ticks_origin = self.board_time + 100000  # so that ticks wrap soon after the start
         settings = dict(job["settings"])
         settings.update({name: unhexlify(settings[name]) for name in ("KEY", "CA")})
         self.settings = type("Settings", (), settings)
-        self.files = MemoryFiles(self.step)
-        self.times = ports.Time(self)
-        self.machine = ports.Machine(self, self.times)
-        self.wifi = (ports.PicoNetwork if self.platform == "rp2" else ports.Network)(self)
+
         self.spent = {"awake": 0, "light": 0, "deep": 0, "radio": 0}
         self.cuts: "dict[str, int]" = {}
         self.queued: "list[tuple[int, int]]" = []
         self.failure = ""
         self._reboots = sorted(job["reboots"])
-        self._seed, self._reading, self._drifted = job["seed"], 0, 0
-        self._link: "Any" = None
+        self._random_state = job["seed"]
+        self._reading_index = 0
+        self._drift_remainder = 0
+
+        self.files = MemoryFiles(self.step)
+        self.time_module = fake_machine.Time(self)
+        self.machine = fake_machine.Machine(self, self.time_module)
+        is_pico = self.platform == "rp2"
+        self.wifi = fake_machine.PicoNetwork(self) if is_pico else fake_machine.Network(self)
         self.sockets = self
-        self.modem: "Any" = None
-        if "LINK" in settings:
-            self.modem = Modem(job, lambda: self.time, self.chance)
+        self._connection: "FaultyConnection | OfflineConnection | None" = None
+        self.modem = Modem(job, lambda: self.time, self.chance) if "LINK" in settings else None
+
+    # Time, chance and power.
 
     def boot(self) -> None:
-        self.spend("awake", BOOT)
-        super().__init__(self.settings, self.files, self.platform, self.machine, self.times)
+        """Start the board, with nothing in RAM."""
+        self.spend("awake", _BOOT_MS)
+        super().__init__(self.settings, self.files, self.platform, self.machine, self.time_module)
 
     def reboot(self, cause: int) -> None:
+        """Put the hardware in its state after a reset with that cause, and raise `Reset`."""
         self.hang_up()
         self.wifi.power_off()
         self.wifi.cure("reset")
@@ -67,123 +101,159 @@ class VirtualBoard(Chip):
         self.uart = None
         if self.modem and cause == self.machine.PWRON_RESET:
             self.modem.restart()
-        self.booted = self.own_time
+        self.ticks_origin = self.board_time
         raise Reset
 
-    def spend(self, state: str, ms: int) -> None:
-        """Let `ms` pass on the board's own clock, unless the power or the watchdog ends them."""
-        true, self._drifted = divmod(ms * 1000000 + self._drifted, 1000000 + self.job["drift_ppm"])
-        if self._reboots and self._reboots[0] <= self.time + true:
+    def spend(self, mode: str, ms: int) -> None:
+        """Let `ms` pass on the board's own clock, unless a power cut or the watchdog ends them."""
+        rate = _MILLION + self.job["drift_ppm"]
+        true_ms, self._drift_remainder = divmod(ms * _MILLION + self._drift_remainder, rate)
+        if self._reboots and self._reboots[0] <= self.time + true_ms:
             self.time = max(self._reboots.pop(0), self.time)
-            self._cut("reboot")
-        self.time += true
-        self.own_time += ms
-        self.spent[state] += true
+            self.cut_power("reboot")
+        self.time += true_ms
+        self.board_time += ms
+        self.spent[mode] += true_ms
         if self.wifi.is_on:
-            self.spent["radio"] += true
+            self.spent["radio"] += true_ms
         machine = self.machine
-        machine.unfed += ms
-        if 0 < machine.timeout < machine.unfed:
+        machine.unfed_ms += ms
+        if 0 < machine.watchdog_ms < machine.unfed_ms:
             self.reboot(machine.WDT_RESET)
 
-    def nap(self, ms: int) -> None:
-        # The network's naps are taken ten at a time, or a time-out would take 2,000 turns.
-        self.spend("awake", 100 if ms == 10 and self.job["slot"] > 1000 else max(ms, 1))
+    def wait_awake(self, ms: int) -> None:
+        """Let the time of a `time.sleep_ms` pass."""
+        # A link's waits of 10 ms are taken ten at a time, or a time-out would take 2,000 turns.
+        is_link_waiting = ms == 10 and self.job["slot"] > 1000
+        self.spend("awake", 100 if is_link_waiting else max(ms, 1))
+
+    def _next_random(self) -> int:
+        """Return 64 bits from a linear congruential generator, the same on both runtimes."""
+        product = self._random_state * 6364136223846793005
+        self._random_state = (product + 1442695040888963407) % (1 << 64)
+        return self._random_state
 
     def chance(self, probability: float) -> bool:
-        # Not `random`, which differs between the runtimes.
-        self._seed = (self._seed * 6364136223846793005 + 1442695040888963407) % (1 << 64)
-        return self._seed >> 40 < probability * (1 << 24)
+        """Return True with that probability."""
+        return self._next_random() >> 40 < probability * (1 << 24)
 
     def step(self, name: str) -> None:
-        """Called wherever the power could fail."""
-        rate = self.job["cuts"]
-        if rate and self.time < self.job["end"] and self.chance(rate.get(name, rate.get("*", 0))):
-            self._cut(name)
+        """Mark a point at which the power could fail, and cut it by the job's chance."""
+        chances = self.job["cuts"]
+        may_fail = chances and self.time < self.job["end"]
+        if may_fail and self.chance(chances.get(name, chances.get("*", 0))):
+            self.cut_power(name)
         if name.startswith("after append"):
-            self.spend("awake", WRITE)
+            self.spend("awake", _WRITE_MS)
 
-    def _cut(self, name: str) -> None:
-        self.cuts[name] = self.cuts.get(name, 0) + 1
-        self.time += DOWNTIME
+    def cut_power(self, step: str) -> None:
+        """Cut the power for a few seconds, and count that under the step's name."""
+        self.cuts[step] = self.cuts.get(step, 0) + 1
+        self.time += _POWER_CUT_MS
         self.reboot(self.machine.PWRON_RESET)
 
+    # In place of a real board's methods.
+
     def log(self, *words: object) -> None:
+        """Print nothing, but keep the cause of a link's failure."""
         doing, _, cause = str(words[0]).partition(": ")
         if doing in ("post failed", "refused", "modem failed", "cannot join"):
             self.failure = cause
 
-    def driver(self) -> "Any":
+    def driver(self) -> "VirtualBoard":
         self.feed()
         return self
 
-    def read(self) -> "float | None":
-        """The reading whose true time is nearest, so a clock that drifts reads the wrong ones."""
-        times, i = self.job["times"], self._reading
-        while i + 1 < len(times) and times[i] + times[i + 1] < 2 * self.time:
-            i += 1
-        self._reading = i
-        near = times and abs(times[i] - self.time) <= self.job["slot"]
-        self.spend("awake", self.job.get("reading_ms", READING))
-        return self.job["readings"][i] if near else None
-
-    def flashed(self) -> "Any":
+    def flashed_tables(self) -> "Any":
         return self.tables
 
-    def network(self) -> "Any":
+    def network(self) -> "fake_machine.Network":
         return self.wifi
 
+    def collect(self) -> None:
+        """Only feed the watchdog, since a host has heap to spare."""
+        self.feed()
+
     def random(self, size: int) -> bytes:
+        """Return random bytes. A single one, as for jitter, follows the seed. A nonce does not."""
         if size > 1:
             return os.urandom(size)
-        self.chance(0)
-        return bytes([self._seed >> 56])
+        return bytes([self._next_random() >> 56])
 
-    def connect(self, verify: bool, wait: "Callable[[], None]") -> "Any":
+    # In place of the driver and the sockets.
+
+    def read(self) -> "float | None":
+        """Return the reading whose true time is nearest, or None if none is near.
+
+        A board whose clock drifts therefore reads the wrong ones.
+        """
+        times = self.job["times"]
+        index = self._reading_index
+        while index + 1 < len(times) and times[index] + times[index + 1] < 2 * self.time:
+            index += 1
+        self._reading_index = index
+        is_near = times and abs(times[index] - self.time) <= self.job["slot"]
+        self.spend("awake", self.job.get("reading_ms", READING_MS))
+        return self.job["readings"][index] if is_near else None
+
+    def connect(
+        self, verify: bool, wait: "Callable[[], None]"
+    ) -> "FaultyConnection | OfflineConnection":
+        """Connect as `firmware.sockets.Sockets` does, with any faults that the job brings."""
         self.step("connect")
         if self.wifi.fault() == "ENOMEM":
-            raise OSError(ENOMEM)
-        answered = self.time + REQUEST
-        while self.time < answered or self.wifi.fault() or not self.wifi.isconnected():
+            raise OSError(_ENOMEM)
+        connected_at = self.time + _REQUEST_MS
+        while self.time < connected_at or self.wifi.fault() or not self.wifi.isconnected():
             wait()
         faults = [name for name, rate in sorted(self.job["network"].items()) if self.chance(rate)]
         if self.job.get("offline"):
-            self._link = ObligingLink(self.settings.KEY)
+            self._connection = OfflineConnection(self.settings.KEY)
         else:
-            self._link = Link(self.settings, verify, faults[0] if faults else "", self.step)
-        return self._link
+            fault = faults[0] if faults else ""
+            self._connection = FaultyConnection(self.settings, verify, fault, self.step)
+        return self._connection
 
     def hang_up(self) -> None:
-        if self._link:
-            self._link.close()
-        self._link = None
-
-    def collect(self) -> None:
-        """A host has heap to spare."""
-        self.feed()
+        """Close the connection, if there is one."""
+        if self._connection:
+            self._connection.close()
+        self._connection = None
 
 
 class VirtualClock(Clock):
-    """The service tells today's time. Given that, this clock takes its own day's."""
+    """A clock that takes the job's time whenever it is set, since the service tells today's."""
+
+    _hardware: VirtualBoard
 
     def set(self, earliest: int, latest: int) -> None:
         super().set(self._hardware.time, self._hardware.time)
 
 
-class Observed(Firmware):
-    """If the job names its `windows`, a lack of readings before and after them is no trouble."""
+class ObservedFirmware(Firmware):
+    """The firmware, which also records its bits, and can tell when its job is done.
+
+    If the job names its "windows", the board neither reads nor decides outside them, so that the
+    lack of readings there is not reported as trouble.
+    """
+
+    hardware: VirtualBoard
 
     def __init__(self, hardware: VirtualBoard, clock: Clock) -> None:
         super().__init__(hardware, clock)
         read = self.health.read
-        self.health.read = lambda window: read(window) if self._is_lived(window) else None  # type: ignore[method-assign]
 
-    def _is_lived(self, window: int) -> bool:
+        def read_within_job(window: int) -> "float | None":
+            return read(window) if self._is_in_job(window) else None
+
+        self.health.read = read_within_job  # type: ignore[method-assign]
+
+    def _is_in_job(self, window: int) -> bool:
         first, last = self.hardware.job.get("windows", (window, window))
         return first <= window <= last
 
-    def _decide(self, window: int, readings: "Any") -> None:
-        if self._is_lived(window):
+    def _decide(self, window: int, readings: "Sequence[float] | None") -> None:
+        if self._is_in_job(window):
             super()._decide(window, readings)
 
     def queue(self, window: int, bit: "int | None") -> None:
@@ -192,64 +262,89 @@ class Observed(Firmware):
             self.hardware.queued.append((window, bit))
 
     def has_work_before(self, end: int) -> bool:
+        """Return whether a window that began before that time is undecided, or any bit unsent."""
         start, period = self.hardware.settings.SCHEDULE[:2]
         sampler = self.sampler
-        undecided = sampler and sampler.is_open and 1000 * (start + sampler.window * period) < end
-        return undecided or self.has_window() or not self._has_sent_all()
+        if sampler and sampler.is_open and 1000 * (start + sampler.window * period) < end:
+            return True
+        return self.has_window() or not self._has_sent_all()
 
     def _has_sent_all(self) -> bool:
+        """Return whether the link has nothing left to send.
+
+        On LoRaWAN, the network must also have answered a check since the last new frame.
+        """
         if not self.hardware.modem:
             return self.outbox.is_empty()
-        link = self.link()
+        link: "Any" = self.link()
         state = link.state
-        checked = state.check_at - self.hardware.settings.CHECK - 600000
-        is_sure = state.unanswered_since is None and checked >= state.newest_at
-        return is_sure and not (state.resend_ranges or state.repeats_left or link.resender.unsent())
+        # A check is planned this long after the last answer, at most.
+        max_check_pause_ms = self.hardware.settings.CHECK + 10 * _MINUTE_MS
+        answered_at = state.check_at - max_check_pause_ms
+        if state.unanswered_since is not None or answered_at < state.newest_at:
+            return False
+        return not (state.resend_ranges or state.repeats_left or link.resender.count_unsent())
 
-    def sample(self, decide: bool) -> int:
-        """A modem's board lives for hours before and after its windows, and is spared reading."""
-        board, sampler = self.hardware, self.sampler
-        if board.modem and "windows" in board.job and sampler and not self.has_window():
-            early = board.job["times"][0] - board.time - 600000
-            if early > 0 or sampler.window > board.job["windows"][1]:
-                return early if early > 0 else 3600000
-        return super().sample(decide)
+    def sample(self, may_decide: bool) -> int:
+        """Sample as usual, but not in the many hours that a LoRaWAN job has around its windows."""
+        board = self.hardware
+        if board.modem and "windows" in board.job and self.sampler and not self.has_window():
+            until_start = board.job["times"][0] - 10 * _MINUTE_MS - board.time
+            if until_start > 0:
+                return until_start
+            if self.sampler.window > board.job["windows"][1]:
+                return 60 * _MINUTE_MS
+        return super().sample(may_decide)
 
 
 def run(board: VirtualBoard) -> "dict[str, Any]":
-    """Until the job's end, and then until the outbox is empty or the job's limit."""
-    job = board.job
+    """Run the board's job, through any resets, and return what came of it.
+
+    The result has the board's "queued", "cuts", "failure" and "spent", and the outbox's "dropped".
+    On LoRaWAN, "air" has the network's uplinks, all that was on the air, and the downlinks.
+    """
     while True:
         try:
-            board.boot()
-            clock = (Clock if board.modem else VirtualClock)(board, board.settings.SCHEDULE[1])
-            firmware = Observed(board, clock)
-            try:
-                firmware.sample(True)  # which finds any window that was left unfinished
-                while board.time < job["limit"]:
-                    over = board.time >= job["end"] and clock.now() is not None
-                    if over and not firmware.has_work_before(job["end"]):
-                        break
-                    firmware.step()
-            except Exception as error:
-                recover(board, clock, error)
+            firmware = _boot_and_run(board)
+            break
         except Reset:
-            continue
-        network = board.modem.network if board.modem else None
-        return {
-            "air": network and (network.uplinks, network.on_air, network.downlinks),
-            "queued": board.queued,
-            "cuts": board.cuts,
-            "dropped": firmware.outbox.dropped,
-            "failure": board.failure,
-            "spent": board.spent,
-        }
+            pass
+    network = board.modem.network if board.modem else None
+    return {
+        "air": network and (network.uplinks, network.on_air, network.downlinks),
+        "queued": board.queued,
+        "cuts": board.cuts,
+        "dropped": firmware.outbox.dropped,
+        "failure": board.failure,
+        "spent": board.spent,
+    }
+
+
+def _boot_and_run(board: VirtualBoard) -> ObservedFirmware:
+    """Run the firmware until the job's end, and on until all is sent or the job's limit comes."""
+    job = board.job
+    board.boot()
+    period = board.settings.SCHEDULE[1]
+    # The fake modem tells the job's own time.
+    clock = Clock(board, period) if board.modem else VirtualClock(board, period)
+    firmware = ObservedFirmware(board, clock)
+    try:
+        firmware.sample(may_decide=True)  # which finds any window that was left unfinished
+        while board.time < job["limit"]:
+            is_over = board.time >= job["end"] and clock.now() is not None
+            if is_over and not firmware.has_work_before(job["end"]):
+                break
+            firmware.step()
+    except Exception as error:
+        recover(board, clock, error)
+    return firmware
 
 
 def main() -> None:
-    """In a MicroPython process: the job comes as a line on standard input."""
+    """In a MicroPython process, run the job on standard input's first line and print the result."""
     import sys
 
-    __import__("gc").threshold(1 << 20)  # or what a long life keeps is scattered over the heap
+    # Collect after each megabyte, or what a long job keeps is scattered over the heap.
+    __import__("gc").threshold(1 << 20)
     job = json.loads(sys.stdin.readline())
     print(json.dumps(run(VirtualBoard(job, __import__("fieldbit_tables")))))

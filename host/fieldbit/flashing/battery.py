@@ -6,87 +6,105 @@ from types import SimpleNamespace
 from typing import Any
 
 from fieldbit_codegen.config.schedule import DAY
-from fieldbit_edge.virtual.board import READING, VirtualBoard, run
+from fieldbit_edge.virtual.board import READING_MS, VirtualBoard, run
 
-CAPACITY = 2000  # mAh
-BOARDS = {"rp2": "Pico W", "esp32": "ESP32 module"}
-# In mA, with what the radio adds. docs/boards.md gives the sources.
-CURRENTS = {
+CAPACITY_MAH = 2000
+BOARD_NAMES = {"rp2": "Pico W", "esp32": "ESP32 module"}
+# "radio" is what the radio adds. docs/boards.md gives the sources.
+_CURRENTS_MA = {
     "rp2": {"awake": 22, "radio": 31, "light": 1.5, "deep": 1.5},
     "esp32": {"awake": 44, "radio": 56, "light": 0.8, "deep": 0.01},
 }
-DEVELOPMENT_BOARD = 3.8  # mA that an ESP32 DevKitC's regulator and USB bridge add
+_DEVELOPMENT_BOARD_MA = 3.8  # what an ESP32 DevKitC's regulator and USB bridge add
+_MAX_DAYS = 730  # by then the cell's own leakage decides
 
 
 @dataclass(frozen=True)
-class Duty:
-    """`shares` of the time: "awake", in "light" and "deep" sleep, and with the "radio" on."""
+class DutyCycle:
+    """A board's shares of time "awake", in "light" and "deep" sleep, and with the "radio" on."""
 
     platform: str
     shares: dict[str, float]
 
-    def days(self, extra: float = 0) -> float:
-        own = sum(share * CURRENTS[self.platform][state] for state, share in self.shares.items())
-        return CAPACITY / (own + extra) / 24
+    def days(self, extra_ma: float = 0) -> float:
+        """Return the days that the battery lasts, with any further current that always flows."""
+        currents_ma = _CURRENTS_MA[self.platform]
+        mean_ma = sum(share * currents_ma[mode] for mode, share in self.shares.items())
+        return CAPACITY_MAH / (mean_ma + extra_ma) / 24
 
     def __str__(self) -> str:
-        life = _rounded(self.days())
+        life = _format_days(self.days())
         if self.platform == "esp32" and self.shares["awake"] < 0.5:
-            life += f", or {_rounded(self.days(DEVELOPMENT_BOARD))} on a development board"
-        awake, radio = (f"{100 * self.shares[state]:.3g}%" for state in ("awake", "radio"))
-        radio = f", radio on {radio}" if self.shares["radio"] else ""
-        return f"{BOARDS[self.platform]}: {life} (awake {awake} of the time{radio})"
+            life += f", or {_format_days(self.days(_DEVELOPMENT_BOARD_MA))} on a development board"
+        shares = f"awake {100 * self.shares['awake']:.3g}% of the time"
+        if self.shares["radio"]:
+            shares += f", radio on {100 * self.shares['radio']:.3g}%"
+        return f"{BOARD_NAMES[self.platform]}: {life} ({shares})"
 
 
-def _rounded(days: float) -> str:
-    if days > 730:  # by then the cell's own leakage decides
+def _format_days(days: float) -> str:
+    """Return a battery's life in words, to two significant digits."""
+    if days > _MAX_DAYS:
         return "over two years"
-    return f"about {float(f'{days:.2g}'):g} days"
+    rounded = float(f"{days:.2g}")
+    return f"about {rounded:g} days"
 
 
-class _Metered(VirtualBoard):
-    """Counts only what is spent between two times, so that switching on is left out."""
+class _MeteredBoard(VirtualBoard):
+    """Adds up in `metered_ms` what is spent in the job's "metered" stretch, after switching on."""
 
-    def spend(self, state: str, ms: int) -> None:
-        first, last = self.job["metered"]
-        within = max(0, min(self.time + ms, last) - max(self.time, first))
-        self.job["totals"][state] += within
-        self.job["totals"]["radio"] += within * self.wifi.is_on
-        super().spend(state, ms)
+    def __init__(self, job: dict[str, Any], tables: SimpleNamespace) -> None:
+        super().__init__(job, tables)
+        self.metered_ms = dict.fromkeys(_CURRENTS_MA[self.platform], 0)
+
+    def spend(self, mode: str, ms: int) -> None:
+        start, end = self.job["metered"]
+        overlap_ms = max(0, min(self.time + ms, end) - max(self.time, start))
+        self.metered_ms[mode] += overlap_ms
+        if self.wifi.is_on:
+            self.metered_ms["radio"] += overlap_ms
+        super().spend(mode, ms)
 
 
 def measure(
-    tables: SimpleNamespace, settings: dict[str, Any], platform: str, reading_ms: int = READING
-) -> Duty:
-    """Runs the firmware with these settings for a few windows, or through a day's active hours."""
-    _, period, _, active = tables.SCHEDULE
-    windows = 2 * settings.get("PACK", 1) if active == DAY else math.ceil(DAY / period)
+    tables: SimpleNamespace, settings: dict[str, Any], platform: str, reading_ms: int = READING_MS
+) -> DutyCycle:
+    """Return the duty cycle of the firmware with these settings, as run on a virtual board.
+
+    It runs for two posts or frames, or through a whole day if only some hours are active.
+    """
+    _, period, _, active_seconds = tables.SCHEDULE
+    windows = 2 * settings.get("PACK", 1) if active_seconds == DAY else math.ceil(DAY / period)
     job = steady_job(tables, settings, platform, windows)
-    totals = dict.fromkeys(CURRENTS[platform], 0)
-    run(_Metered(job | {"reading_ms": reading_ms, "totals": totals}, tables))
-    first, last = job["metered"]
-    return Duty(platform, {state: ms / (last - first) for state, ms in totals.items()})
+    board = _MeteredBoard(job | {"reading_ms": reading_ms}, tables)
+    run(board)
+    start, end = job["metered"]
+    return DutyCycle(platform, {mode: ms / (end - start) for mode, ms in board.metered_ms.items()})
 
 
 def steady_job(
     tables: SimpleNamespace, settings: dict[str, Any], platform: str, windows: int
 ) -> dict[str, Any]:
-    """A virtual board's job with no fault and no service. Its "metered" windows come last."""
-    start, period, *_ = tables.SCHEDULE
-    first = 1000 * (start + period * math.ceil((240 if "LINK" in settings else 120) / period))
-    last = first + 1000 * period * windows
+    """Return a virtual board's job with no fault and no service.
+
+    The board first has time to settle. "metered" holds the start and end of the windows after that.
+    """
+    schedule_start, period, *_ = tables.SCHEDULE
+    settling_seconds = 240 if "LINK" in settings else 120
+    start_ms = 1000 * (schedule_start + period * math.ceil(settling_seconds / period))
+    end_ms = start_ms + 1000 * period * windows
+    virtual_settings = {"KEY": "00", "CA": "", "SSID": "any", "DEVICE": "", "PINS": (4, 5, None)}
     return {
-        "settings": settings
-        | {"KEY": "00", "CA": "", "SSID": "any", "DEVICE": "", "PINS": (4, 5, None)},
+        "settings": settings | virtual_settings,
         "platform": platform,
         "offline": True,
-        "begin": 1000 * start,
-        "end": last,
-        "limit": last,
-        "metered": (first, last),
-        "times": [first],  # one reading, which serves for all
+        "begin": 1000 * schedule_start,
+        "end": end_ms,
+        "limit": end_ms,
+        "metered": (start_ms, end_ms),
+        "times": [start_ms],  # one reading, which serves for all
         "readings": [0.0],
-        "slot": last,
+        "slot": end_ms,
         "seed": 0,
         "network": {},
         "outages": [],

@@ -3,9 +3,11 @@
 from collections.abc import Callable
 from typing import Any
 
+from fieldbit.flashing.board_scripts import script
 from fieldbit.flashing.transport import Remote
 
-# By the words that the firmware uses for each failure.
+_TRIAL_SECONDS = 180
+# The remedy for each failure, by words in the firmware's text for it. The first match counts.
 _REMEDIES = {
     "no such network": "check FIELDBIT_WIFI_SSID, that the network has 2.4 GHz and is in reach, "
     "and --wifi-country for channels 12 and 13",
@@ -24,14 +26,14 @@ _REMEDIES = {
 
 
 def run_trial(
-    remote: Remote,
-    script: str,
-    tables: str,
-    say: Callable[[str], None],
-    warn: Callable[[str], None],
+    remote: Remote, tables_id: str, say: Callable[[str], None], warn: Callable[[str], None]
 ) -> dict[str, Any]:
-    """Tells of the driver. The result has "reading_ms", and what the script found of its link."""
-    result = remote.run(script, timeout=180, doing="try its sensor and network", TABLES=tables)
+    """Have the board try its driver and its link, and tell the user how the driver did.
+
+    Return all that the board found, as `board_scripts/checks.py` describes it.
+    """
+    program = script("checks", "trial", tables_id=tables_id)
+    result = remote.run(program, timeout=_TRIAL_SECONDS, doing="try its sensor and network")
     if "reading" in result:
         volts = f", and the battery has {result['volts']} V" if result["volts"] else ""
         say(f"The driver reads {result['reading']}{volts}.")
@@ -43,21 +45,26 @@ def run_trial(
 def report_wifi(
     result: dict[str, Any], say: Callable[[str], None], warn: Callable[[str], None]
 ) -> None:
-    """A failure only warns: the field may be elsewhere."""
+    """Tell the user whether the board reached the service in its trial.
+
+    A failure is only a warning, since the field's network may be out of the desk's reach.
+    """
     if "failure" in result:
-        warn(f"the board did not reach the service ({_explained(result)}). It will keep trying.")
+        warn(f"the board did not reach the service ({_explain(result)}). It will keep trying.")
     else:
         signal = f", over Wi-Fi at {result['rssi']} dBm" if result["rssi"] else ""
         say(f"The service answered the board{signal}.")
 
 
-def _explained(result: dict[str, Any]) -> str:
+def _explain(result: dict[str, Any]) -> str:
+    """Return the trial's failure, followed by its remedy."""
     failure = result["failure"]
-    # Neither port's status always tells these two apart, and a scan does.
-    if failure.startswith("cannot join") and failure.endswith("timed out") and "seen" in result:
-        cause = (
-            "it is in reach, so probably a wrong password" if result["seen"] else "no such network"
-        )
-        failure = f"cannot join Wi-Fi: {cause}"
+    join_timed_out = failure.startswith("cannot join") and failure.endswith("timed out")
+    # Neither port's status always tells these two causes apart, and a scan does.
+    if join_timed_out and "seen" in result:
+        if result["seen"]:
+            failure = "cannot join Wi-Fi: it is in reach, so probably a wrong password"
+        else:
+            failure = "cannot join Wi-Fi: no such network"
     remedy = next(text for words, text in _REMEDIES.items() if words in failure.lower())
     return f"{failure}; {remedy}"

@@ -6,7 +6,7 @@ import subprocess
 import tempfile
 from functools import lru_cache
 from importlib import resources
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 from types import SimpleNamespace
 from typing import Any
 
@@ -19,27 +19,42 @@ from fieldbit_codegen.common.encoding import read_text
 from fieldbit_codegen.common.errors import UserError
 from fieldbit_codegen.output.module import render
 
-MARK = "# Written by `fieldbit flash`."
-MAIN = f"""{MARK}
+MARK = "# Written by `fieldbit flash`."  # the first line of a main.py that is ours
+_MAIN = f"""{MARK}
 import fieldbit_settings
 from fieldbit_edge.firmware.board import run
 
 run(fieldbit_settings)
 """
-_MODULES = tuple(
-    f"fieldbit_{name}.{ending}"
-    for name in ("settings", "tables", "driver")
-    for ending in ("py", "mpy")
+# The paths that a flash replaces. A board's state is in a folder of another name, and is kept.
+OWNED_PATHS = (
+    "fieldbit_edge",
+    *(
+        f"fieldbit_{name}.{suffix}"
+        for name in ("settings", "tables", "driver")
+        for suffix in ("py", "mpy")
+    ),
 )
-# Ours to replace. A board's state is in a folder of another name, and is kept.
-OWNED = ("fieldbit_edge", *_MODULES)
-_WIFI_MODULES = "contact", "client", "radio", "sockets", "fetching"
-_LORAWAN_MODULES = "lorawan", "airtime", "backlog", "lorawan_frames", "modem"
-_OPTIONAL_MODULES = {"tls": "CA", "dns": "LOOK_UP", "terminal": "DEVICE"}
+# The firmware's modules that only some boards need, each with the setting that calls for it.
+_NEEDED_ONLY_WITH = {
+    "wifi_link": "HOST",
+    "wifi": "HOST",
+    "http_client": "HOST",
+    "sockets": "HOST",
+    "ota_download": "HOST",
+    "tls_socket": "CA",
+    "dns": "LOOK_UP",
+    "lorawan": "LINK",
+    "lorawan_airtime": "LINK",
+    "lorawan_frames": "LINK",
+    "lorawan_modem": "LINK",
+    "lorawan_resend": "LINK",
+    "unix_uart": "DEVICE",
+}
 
 
 def read_driver(path: Path) -> str:
-    """The source of a user's driver, once it is known to compile and to have `read`."""
+    """Return the source of a user's driver. Raise UserError unless it compiles and has `read`."""
     if not path.is_file():
         raise UserError(
             f"The driver {path} does not exist; `fieldbit init` puts examples in DIR/drivers."
@@ -57,80 +72,93 @@ def read_driver(path: Path) -> str:
 
 
 def _may_define_read(source: str) -> bool:
+    """Return False only if the source has neither the name `read` nor an import of `*`."""
     try:
         tree = ast.parse(source)
     except SyntaxError:  # MicroPython accepts it, which is what counts
         return True
     names = {
-        getattr(node, key, None) for node in ast.walk(tree) for key in ("name", "asname", "id")
+        getattr(node, field, None) for node in ast.walk(tree) for field in ("name", "asname", "id")
     }
     return "read" in names or "*" in names
 
 
-def playback_driver(readings: SampleWindows, reads: int) -> str:
-    """The playback example, loaded with one window in state 1."""
-    [window] = readings.in_states(np.ones(1, int), np.random.default_rng(0))
+def playback_driver(sample_windows: SampleWindows, reads: int) -> str:
+    """Return the source of the playback example, loaded with one window in state 1.
+
+    It gives each slot's number `reads` times.
+    """
+    [window] = sample_windows.in_states(np.ones(1, int), np.random.default_rng(0))
     # As an array, which takes an eighth of the heap that a tuple of floats would.
     numbers = f"__import__('array').array('f', {window.astype('<f4').tobytes()!r})"
     source = (DRIVERS / "playback.py").read_text(encoding="utf-8")
-    loaded = f"NUMBERS = {numbers}\nREPEAT = {reads}"
-    return re.sub(r"NUMBERS = .*\nREPEAT = 1", lambda _: loaded, source)
+    constants = f"NUMBERS = {numbers}\nREPEAT = {reads}"
+    return re.sub(r"NUMBERS = .*\nREPEAT = 1", lambda _: constants, source)
 
 
-def sources(
+def module_sources(
     tables: SimpleNamespace, settings: dict[str, Any], driver: str, ulab: bool
 ) -> dict[str, str]:
-    """Each module's source, by its path without the ending."""
-    unneeded = set(_WIFI_MODULES if "LINK" in settings else _LORAWAN_MODULES)
-    unneeded |= {name for name, key in _OPTIONAL_MODULES.items() if not settings.get(key)}
-    firmware = {name: text for name, text in _modules("firmware").items() if name not in unneeded}
-    # With every test, since a rollout may bring tables for another.
-    tests = {
-        name: text for name, text in _modules("detectors").items() if ulab or "ulab" not in name
-    }
-    folders = {"": _modules(""), "detectors/": tests, "firmware/": firmware}
-    modules = {
-        f"fieldbit_edge/{folder}{name}": own[name]
-        for folder, own in folders.items()
-        for name in sorted(own)
-    }
-    return modules | {
+    """Return the source of each module that the board needs, by its path without the suffix.
+
+    Every detector is included, since a rollout may bring tables for another one. Their ulab forms
+    are included only with `ulab`.
+    """
+    unneeded = {name for name, setting in _NEEDED_ONLY_WITH.items() if not settings.get(setting)}
+    sources = _read_package("")
+    for path, source in _read_package("detectors").items():
+        if ulab or "ulab" not in path:
+            sources[path] = source
+    for path, source in _read_package("firmware").items():
+        if PurePosixPath(path).name not in unneeded:
+            sources[path] = source
+    return sources | {
         "fieldbit_tables": render(vars(tables)),
         "fieldbit_settings": "".join(f"{name} = {value!a}\n" for name, value in settings.items()),
         "fieldbit_driver": driver,
     }
 
 
-def _modules(folder: str) -> dict[str, str]:
-    return {
-        file.name.removesuffix(".py"): file.read_text(encoding="utf-8")
-        for file in (resources.files("fieldbit_edge") / folder).iterdir()
-        if file.name.endswith(".py")
-    }
+def _read_package(folder: str) -> dict[str, str]:
+    """Return the sources in one folder of `fieldbit_edge`, by their paths without the suffix."""
+    sources = {}
+    for file in (resources.files("fieldbit_edge") / folder).iterdir():
+        if file.name.endswith(".py"):
+            path = PurePosixPath("fieldbit_edge", folder, file.name.removesuffix(".py"))
+            sources[str(path)] = file.read_text(encoding="utf-8")
+    return dict(sorted(sources.items()))
 
 
-def bundle(modules: dict[str, str], compiled: bool) -> dict[str, bytes]:
-    """Each file's content by its path, with `main.py` last."""
+def make_files(sources: dict[str, str], compiled: bool) -> dict[str, bytes]:
+    """Return the content of each of the board's files by its path, with `main.py` last."""
     if compiled:
-        files = {f"{name}.mpy": _compile(text, f"{name}.py") for name, text in modules.items()}
+        files = {f"{path}.mpy": _compile(source, f"{path}.py") for path, source in sources.items()}
     else:
-        files = {f"{name}.py": text.encode() for name, text in modules.items()}
-    return files | {"main.py": MAIN.encode()}
+        files = {f"{path}.py": source.encode() for path, source in sources.items()}
+    return files | {"main.py": _MAIN.encode()}
 
 
 def mpy_version() -> int:
-    """The version of the bytecode that mpy-cross writes."""
+    """Return the version of the bytecode that mpy-cross writes."""
     return _compile("", "empty.py")[1]
 
 
-@lru_cache(maxsize=64)
-def _compile(source: str, name: str) -> bytes:
+@lru_cache(maxsize=128)
+def _compile(source: str, path: str) -> bytes:
+    """Return a module's bytecode, or raise SyntaxError.
+
+    A traceback on the board will show `path`, and the source's line numbers.
+    """
     with tempfile.TemporaryDirectory() as scratch:
-        path, output = Path(scratch, "module.py"), Path(scratch, "module.mpy")
-        path.write_text(source, encoding="utf-8")
-        process = mpy_cross.run("-s", name, "-o", str(output), str(path), stderr=subprocess.PIPE)
-        complaint = process.communicate()[1].decode(errors="replace").strip()
+        source_file = Path(scratch, "module.py")
+        output_file = Path(scratch, "module.mpy")
+        source_file.write_text(source, encoding="utf-8")
+        process = mpy_cross.run(
+            "-s", path, "-o", str(output_file), str(source_file), stderr=subprocess.PIPE
+        )
+        message = process.communicate()[1].decode(errors="replace").strip()
         if process.returncode:
-            cause, line = complaint.rpartition("\n")[2], re.search(r"line \d+", complaint)
+            cause = message.rpartition("\n")[2]
+            line = re.search(r"line \d+", message)
             raise SyntaxError(f"{cause} on {line[0]}" if line else cause)
-        return output.read_bytes()
+        return output_file.read_bytes()

@@ -10,7 +10,7 @@ from fieldbit.deployment.sample_windows import SampleWindows
 from fieldbit.deployment.sensor_tables import SensorTables
 from fieldbit.flashing import battery, bundle, install
 from fieldbit.flashing.board_check import run_trial
-from fieldbit.flashing.known_answers import known_windows
+from fieldbit.flashing.known_answers import choose_known_windows
 from fieldbit.flashing.link_setup import FlashContext, LoRaWanSetup, Prompts, WifiSetup
 from fieldbit.flashing.settings import (
     BoardOptions,
@@ -21,7 +21,7 @@ from fieldbit.flashing.settings import (
 from fieldbit.flashing.transport import Remote, find_port
 from fieldbit_codegen.common.errors import UserError
 from fieldbit_codegen.output.manifest import Manifest
-from fieldbit_edge.virtual.board import READING
+from fieldbit_edge.virtual.board import READING_MS
 
 
 @dataclass(frozen=True)
@@ -40,80 +40,94 @@ class FlashRequest:
 
 @dataclass(frozen=True)
 class _Sensor:
+    """What the deployment knows of the sensor that is being flashed."""
+
     deployment: Deployment
     profile: str
     tables: SimpleNamespace
-    readings: SampleWindows
+    sample_windows: SampleWindows
 
 
 def flash(deployment: Deployment, manifest: Manifest, order: FlashRequest, user: Prompts) -> None:
-    profile, tables = profile_of(deployment, order.sensor), SensorTables(deployment, manifest)
-    own = tables.of_sensor(deployment.sites.index[order.sensor])
-    sensor = _Sensor(deployment, profile, own, SampleWindows(deployment.config, tables, profile))
+    """Write one sensor's firmware to a board or a folder, and tell the user how that went."""
+    profile = profile_of(deployment, order.sensor)
+    sensor_tables = SensorTables(deployment, manifest)
+    tables = sensor_tables.of_sensor(deployment.sites.index[order.sensor])
+    sample_windows = SampleWindows(deployment.config, sensor_tables, profile)
+    sensor = _Sensor(deployment, profile, tables, sample_windows)
     if order.folder:
         _flash_folder(sensor, order, order.folder, user)
     else:
         _flash_board(sensor, order, user)
 
 
-def _fitting(
-    sensor: _Sensor, order: FlashRequest, facts: install.BoardFacts | None, user: Prompts
+def _check_link(
+    sensor: _Sensor, request: FlashRequest, facts: install.BoardFacts | None, user: Prompts
 ) -> FlashContext:
-    fitting = FlashContext(
-        sensor.deployment, order.sensor, order.options, order.new_key, facts, user
+    """Return the context for the link's setup. Raise UserError if the link cannot work in it."""
+    context = FlashContext(
+        sensor.deployment, request.sensor, request.options, request.new_key, facts, user
     )
-    order.link.check(fitting)
-    return fitting
+    request.link.check(context)
+    return context
 
 
-def _flash_folder(sensor: _Sensor, order: FlashRequest, folder: Path, user: Prompts) -> None:
-    fitting = _fitting(sensor, order, None, user)
+def _flash_folder(sensor: _Sensor, request: FlashRequest, folder: Path, user: Prompts) -> None:
+    """Write the files to a folder, from which the user copies them to a board."""
+    context = _check_link(sensor, request, None, user)
     if install.has_foreign_main(folder):
-        _confirm_replacing(str(folder), order, user)
-    driver, settings = _driver(sensor, order, user), order.link.settings(fitting)
+        _confirm_replacing(str(folder), request, user)
+    driver = _choose_driver(sensor, request, user)
+    settings = request.link.settings(context)
 
     # The board is unknown, so it gets the ulab forms in case it can use them.
-    files = bundle.bundle(bundle.sources(sensor.tables, settings, driver, True), compiled=True)
+    sources = bundle.module_sources(sensor.tables, settings, driver, ulab=True)
+    files = bundle.make_files(sources, compiled=True)
     install.write_folder(folder, files, settings["STATE"])
     user.say(
-        f"Wrote {len(files)} files for sensor {order.sensor} to {folder}. They hold "
-        f"{order.link.secrets}."
+        f"Wrote {len(files)} files for sensor {request.sensor} to {folder}. They hold "
+        f"{request.link.secrets}."
     )
-    order.link.report(fitting, None)
-    user.say(_battery_life(sensor, order, settings, None, None))
+    request.link.report(context, None)
+    user.say(_describe_battery_life(sensor, request, settings, platform=None, driver_ms=None))
 
 
-def _flash_board(sensor: _Sensor, order: FlashRequest, user: Prompts) -> None:
-    remote = Remote(order.port or find_port(user.say), user.say)
-    facts = install.probe(remote, state_folder(order.sensor))
-    fitting = _fitting(sensor, order, facts, user)
-    _check_options(order.options, facts, user)
+def _flash_board(sensor: _Sensor, request: FlashRequest, user: Prompts) -> None:
+    """Check the board on a serial port, install the files on it, try them, and start it."""
+    remote = Remote(request.port or find_port(user.say), user.say)
+    facts = install.probe(remote, state_folder(request.sensor))
+    context = _check_link(sensor, request, facts, user)
+    _check_options(request.options, facts, user)
     if facts.foreign_main:
-        _confirm_replacing("The board", order, user)
-    driver, settings = _driver(sensor, order, user), order.link.settings(fitting)
+        _confirm_replacing("The board", request, user)
+    driver = _choose_driver(sensor, request, user)
+    settings = request.link.settings(context)
 
     compiled = facts.mpy == bundle.mpy_version()
-    files = bundle.bundle(bundle.sources(sensor.tables, settings, driver, facts.ulab), compiled)
+    sources = bundle.module_sources(sensor.tables, settings, driver, facts.ulab)
+    files = bundle.make_files(sources, compiled)
     install.check_room(facts, files)
-    found = f"Found {facts}."
+    message = f"Found {facts}."
     if not compiled:
-        found += " It runs other bytecode than mpy-cross makes, so it gets source."
-    user.say(found)
+        message += " It runs other bytecode than mpy-cross makes, so it gets source."
+    user.say(message)
 
-    known = known_windows(sensor.tables, sensor.readings)
+    known = choose_known_windows(sensor.tables, sensor.sample_windows)
     install.install(remote, facts, files, settings, known, user.say)
-    tried = run_trial(remote, order.link.trial, sensor.tables.ID, user.say, user.warn)
-    order.link.report(fitting, tried)
-    done = f"The board is now sensor {order.sensor}."
+    trial = run_trial(remote, sensor.tables.ID, user.say, user.warn)
+    request.link.report(context, trial)
+    message = f"The board is now sensor {request.sensor}."
     if facts.is_physical:
         remote.reset()
     else:
-        done += " Start it with `micropython main.py`."
-    user.say(done)
-    user.say(_battery_life(sensor, order, settings, facts.platform, tried.get("reading_ms")))
+        message += " Start it with `micropython main.py`."
+    user.say(message)
+    driver_ms = trial.get("reading_ms")
+    user.say(_describe_battery_life(sensor, request, settings, facts.platform, driver_ms))
 
 
 def _check_options(options: BoardOptions, facts: install.BoardFacts, user: Prompts) -> None:
+    """Raise UserError for an option that this board cannot follow, and warn of known faults."""
     version = tuple(facts.version[:2])
     if facts.platform == "esp32" and options.country:
         user.warn("an ESP32's radio takes its channels from the router, not from --wifi-country.")
@@ -137,32 +151,40 @@ def _check_options(options: BoardOptions, facts: install.BoardFacts, user: Promp
         )
 
 
-def _confirm_replacing(place: str, order: FlashRequest, user: Prompts) -> None:
-    if not order.replace_main and not user.may_replace_main(place):
+def _confirm_replacing(place: str, request: FlashRequest, user: Prompts) -> None:
+    """Raise UserError unless the user agrees to replace another program's `main.py`."""
+    if not request.replace_main and not user.may_replace_main(place):
         raise UserError("Nothing was changed: answer y, or pass --yes, to replace that main.py.")
 
 
-def _driver(sensor: _Sensor, order: FlashRequest, user: Prompts) -> str:
-    if order.driver is not None:
-        return order.driver
+def _choose_driver(sensor: _Sensor, request: FlashRequest, user: Prompts) -> str:
+    """Return the source of the user's driver. If there is none, warn and return a playback one."""
+    if request.driver is not None:
+        return request.driver
     user.warn("no --driver was given, so this board will play back made-up readings.")
-    return bundle.playback_driver(
-        sensor.readings, reads_per_slot(sensor.deployment, sensor.profile)
-    )
+    reads = reads_per_slot(sensor.deployment, sensor.profile)
+    return bundle.playback_driver(sensor.sample_windows, reads)
 
 
-def _battery_life(
+def _describe_battery_life(
     sensor: _Sensor,
-    order: FlashRequest,
+    request: FlashRequest,
     settings: dict[str, Any],
     platform: str | None,
-    reading_ms: int | None,
+    driver_ms: int | None,
 ) -> str:
-    platforms = [name for name in battery.BOARDS if name == platform] or list(battery.BOARDS)
-    taken = READING + (reading_ms or 0)
-    lines = [f"  {battery.measure(sensor.tables, settings, name, taken)}" for name in platforms]
-    hint = "" if settings["BATTERY"] else "\nFor a longer life, flash with --battery."
-    return (
-        f"Battery life on {battery.CAPACITY:,} mAh, as an estimate that leaves out the "
-        f"{order.link.left_out} own current:\n" + "\n".join(lines) + hint
-    )
+    """Return an estimate of the battery's life on this platform, or on each if it is unknown.
+
+    `driver_ms` is how long the driver took for a reading, if that was measured.
+    """
+    platforms = [platform] if platform in battery.BOARD_NAMES else list(battery.BOARD_NAMES)
+    reading_ms = READING_MS + (driver_ms or 0)
+    lines = [
+        f"Battery life on {battery.CAPACITY_MAH:,} mAh, as an estimate that leaves out the "
+        f"{request.link.uncounted_parts} own current:"
+    ]
+    for name in platforms:
+        lines.append(f"  {battery.measure(sensor.tables, settings, name, reading_ms)}")
+    if not settings["BATTERY"]:
+        lines.append("For a longer life, flash with --battery.")
+    return "\n".join(lines)

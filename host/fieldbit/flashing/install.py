@@ -9,35 +9,40 @@ from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
 from typing import Any
 
-from fieldbit.flashing import board_scripts
-from fieldbit.flashing.bundle import MARK, OWNED
+from fieldbit.flashing.board_scripts import script
+from fieldbit.flashing.bundle import MARK, OWNED_PATHS
 from fieldbit.flashing.known_answers import KnownWindows
 from fieldbit.flashing.transport import Remote
 from fieldbit_codegen.common.errors import UserError
 from fieldbit_codegen.common.files import write_atomically
-from fieldbit_edge.firmware.chip import LONGEST_WATCHED
-from fieldbit_edge.firmware.files import CURRENT, READY
-from fieldbit_edge.firmware.outbox import FILES
+from fieldbit_edge.firmware.files import CURRENT_TABLES, READY_TABLES
+from fieldbit_edge.firmware.hal import MAX_UNFED_MS
+from fieldbit_edge.firmware.outbox import MAX_FILES
 
-OLDEST = (1, 22, 0)  # the first whose `ssl` can verify a certificate on both ports
+MIN_VERSION = (1, 22, 0)  # the first MicroPython whose `ssl` verifies a certificate on both ports
 SELF_TEST_SECONDS = 300
-_STATE_BYTES = (FILES + 12) * 4096  # the outbox; and windows, notes and tables from a rollout
-_DRAFT, _WINDOWS = "fieldbit_main.tmp", "fieldbit_check.tmp"
+# The outbox's blocks, and 12 more for windows, the board's state and tables from a rollout.
+_STATE_BYTES = (MAX_FILES + 12) * 4096
+_MAIN_DRAFT = "fieldbit_main.tmp"  # main.py, until the board has passed its checks
+_KNOWN_WINDOWS_FILE = "fieldbit_check.tmp"
 
 
 @dataclass(frozen=True)
 class BoardFacts:
-    version: list[int]
+    """What a board tells of itself before it is flashed."""
+
+    version: list[int]  # of MicroPython
     platform: str
-    mpy: int
-    ulab: bool
-    network: bool
+    mpy: int  # the version of the bytecode that it runs
+    ulab: bool  # whether it has that module
+    network: bool  # likewise
     block_bytes: int  # a file takes up whole blocks
     room: int  # free bytes, counting those that an earlier flash of this sensor holds
-    foreign_main: bool
+    foreign_main: bool  # whether it has another program's main.py
 
     @property
     def is_physical(self) -> bool:
+        """Whether it is a real board, and not the Unix port."""
         return self.platform not in ("linux", "darwin")
 
     def __str__(self) -> str:
@@ -48,27 +53,33 @@ class BoardFacts:
 
 
 def probe(remote: Remote, state_folder: str) -> BoardFacts:
-    facts = BoardFacts(
-        **remote.run(board_scripts.PROBE, MARK=MARK.encode(), OURS=(*OWNED, state_folder))
-    )
-    if tuple(facts.version) < OLDEST:
-        raise UserError(f"The board has {facts}: install {OLDEST[0]}.{OLDEST[1]} or later.")
+    """Ask the board about itself. Raise UserError if its MicroPython is too old."""
+    our_paths = (*OWNED_PATHS, state_folder)
+    answer = remote.run(script("filesystem", "probe", mark=MARK.encode(), our_paths=our_paths))
+    facts = BoardFacts(**answer)
+    if tuple(facts.version) < MIN_VERSION:
+        major, minor, _ = MIN_VERSION
+        raise UserError(f"The board has {facts}: install {major}.{minor} or later.")
     return facts
 
 
 def check_room(facts: BoardFacts, files: dict[str, bytes]) -> None:
+    """Raise UserError unless the board has room for the files and for a full outbox."""
     blocks = sum(math.ceil(len(content) / facts.block_bytes) for content in files.values())
-    needed = _STATE_BYTES + blocks * facts.block_bytes
-    if needed > facts.room:
+    needed_bytes = _STATE_BYTES + blocks * facts.block_bytes
+    if needed_bytes > facts.room:
         raise UserError(
-            f"The board is too full: the firmware and its outbox need {needed // 1024} KB and it "
-            f"has {facts.room // 1024} KB, so remove some of its files."
+            f"The board is too full: the firmware and its outbox need {needed_bytes // 1024} KB "
+            f"and it has {facts.room // 1024} KB, so remove some of its files."
         )
 
 
-def _replaced(state_folder: str) -> tuple[str, ...]:
-    """Tables from a rollout go too, since they would run in place of the flashed ones."""
-    return (*OWNED, f"{state_folder}/{READY}", f"{state_folder}/{CURRENT}")
+def _replaced_paths(state_folder: str) -> list[str]:
+    """Return the paths that a flash removes.
+
+    Tables from a rollout are among them, since they would run in place of the flashed ones.
+    """
+    return [*OWNED_PATHS, f"{state_folder}/{READY_TABLES}", f"{state_folder}/{CURRENT_TABLES}"]
 
 
 def install(
@@ -79,49 +90,58 @@ def install(
     known: KnownWindows,
     say: Callable[[str], None],
 ) -> None:
-    """Copy, verify and test. The board then runs these files from its next reset."""
-    staged = {_DRAFT if name == "main.py" else name: content for name, content in files.items()}
-    staged[_WINDOWS] = known.windows.tobytes()
+    """Copy the files to the board, verify them, and test its detector on the known windows.
+
+    The board then runs these files from its next reset. If a step fails, raise UserError and leave
+    the board with no `main.py`.
+    """
+    staged = dict(files)
+    staged[_MAIN_DRAFT] = staged.pop("main.py")
+    staged[_KNOWN_WINDOWS_FILE] = known.windows.tobytes()
     folders = sorted({str(PurePosixPath(name).parent) for name in staged} - {"."})
-    old = _replaced(settings["STATE"])
-    backup = remote.run(
-        board_scripts.CLEAR, KEEP_MAIN=facts.foreign_main, OWNED=old, FOLDERS=folders
+    clear = script(
+        "filesystem",
+        "clear",
+        keep_main=facts.foreign_main,
+        old_paths=_replaced_paths(settings["STATE"]),
+        new_folders=folders,
     )
-    if backup:
+    if backup := remote.run(clear):
         say(f"The board's own main.py is kept as {backup}.")
-    _copy_verified(remote, staged)
+    _copy_and_verify(remote, staged)
     say(f"Copied and verified {len(files)} files, {sum(map(len, files.values())):,} bytes.")
-    slowest = _run_self_test(remote, known.bits)
-    if settings["WATCHDOG"] and slowest > LONGEST_WATCHED:
+    slowest_ms = _run_self_test(remote, known.bits)
+    if settings["WATCHDOG"] and slowest_ms > MAX_UNFED_MS:
         raise UserError(
-            f"A decision takes this board {slowest / 1000:.1f} s, which the watchdog would cut "
+            f"A decision takes this board {slowest_ms / 1000:.1f} s, which the watchdog would cut "
             "short: leave out --watchdog, or set max_table_bytes for its profile."
         )
     say(f"The board agrees with the host on {len(known.bits)} built-in windows.")
-    remote.run(board_scripts.COMMIT, DRAFT=_DRAFT)
+    remote.run(script("filesystem", "commit", draft=_MAIN_DRAFT))
 
 
-def _copy_verified(remote: Remote, staged: dict[str, bytes]) -> None:
+def _copy_and_verify(remote: Remote, files: dict[str, bytes]) -> None:
+    """Copy the files to the board. Raise UserError if one arrives with another digest."""
     with tempfile.TemporaryDirectory() as scratch:
-        _write(Path(scratch), staged)
-        remote.copy(Path(scratch), list(staged))
-    digests = remote.run(board_scripts.DIGESTS, NAMES=list(staged))
-    for name, content in staged.items():
+        _write_files(Path(scratch), files)
+        remote.copy(Path(scratch), list(files))
+    digests = remote.run(script("filesystem", "digests", names=list(files)))
+    for name, content in files.items():
         if digests[name] != hashlib.sha256(content).hexdigest():
             raise UserError(f"{name} arrived damaged: check the cable, and flash again.")
 
 
 def _run_self_test(remote: Remote, expected: list[int | None]) -> int:
-    """Returns the ms of its slowest decision."""
+    """Have the board decide the known windows, and return the ms of its slowest decision.
+
+    Raise UserError unless it gives the expected bits.
+    """
+    program = script("checks", "self_test", path=_KNOWN_WINDOWS_FILE, count=len(expected))
     doing = "decide its built-in windows; set max_table_bytes for its profile, or use fewer samples"
-    result = remote.run(
-        board_scripts.SELF_TEST, SELF_TEST_SECONDS, doing, WINDOWS=_WINDOWS, COUNT=len(expected)
-    )
-    if result["error"]:
-        remedy = (
-            "set max_table_bytes for its profile" if "Memory" in result["error"] else "flash again"
-        )
-        raise UserError(f"The board cannot run its test ({result['error']}): {remedy}.")
+    result = remote.run(program, SELF_TEST_SECONDS, doing)
+    if error := result["error"]:
+        remedy = "set max_table_bytes for its profile" if "Memory" in error else "flash again"
+        raise UserError(f"The board cannot run its test ({error}): {remedy}.")
     if result["bits"] != expected:
         raise UserError(
             f"The board decided {result['bits']} where the host decides {expected}, so it was not "
@@ -131,12 +151,16 @@ def _run_self_test(remote: Remote, expected: list[int | None]) -> int:
 
 
 def has_foreign_main(folder: Path) -> bool:
+    """Return whether the folder has a `main.py` that `flash` did not write."""
     main = folder / "main.py"
     return main.exists() and not main.read_bytes().startswith(MARK.encode())
 
 
 def write_folder(folder: Path, files: dict[str, bytes], state_folder: str) -> None:
-    """As `install`, for a folder. Whatever an earlier flash left of another sensor's key goes."""
+    """Write the files to a folder, in place of those of any earlier flash.
+
+    So nothing of another sensor's key is left. Another program's `main.py` is kept as a backup.
+    """
     if (folder / "fieldbit_edge" / "virtual").exists():
         raise UserError(f"{folder} holds Fieldbit's own source; give --out a folder of its own.")
     if has_foreign_main(folder):
@@ -144,14 +168,16 @@ def write_folder(folder: Path, files: dict[str, bytes], state_folder: str) -> No
         while backup.exists():
             backup = backup.with_name(backup.name + "~")
         (folder / "main.py").rename(backup)
-    for path in (folder / name for name in ("main.py", *_replaced(state_folder))):
+    for name in ("main.py", *_replaced_paths(state_folder)):
+        path = folder / name
         if path.is_dir():
             shutil.rmtree(path)
         else:
             path.unlink(missing_ok=True)
-    _write(folder, files)
+    _write_files(folder, files)
 
 
-def _write(folder: Path, files: dict[str, bytes]) -> None:
+def _write_files(folder: Path, files: dict[str, bytes]) -> None:
+    """Write each file. The settings hold secrets, so only their owner may read them."""
     for name, content in files.items():
         write_atomically(folder / name, content, 0o600 if "settings" in name else 0o666)

@@ -9,29 +9,34 @@ import fieldbit_edge
 from fieldbit.deployment.sample_windows import SampleWindows
 from fieldbit_codegen.model.base import Array
 
-_DRAWN, _EACH = 64, 4
+_DRAWN_WINDOWS = 64  # from which the clearest are chosen
+_WINDOWS_PER_BIT = 4
 
 
 @dataclass(frozen=True, eq=False)
 class KnownWindows:
-    """A row of single-precision readings for each bit."""
+    """Windows of single-precision readings, one to a row, and the host's decision on each."""
 
     windows: Array
     bits: list[int | None]
 
 
-def known_windows(tables: SimpleNamespace, readings: SampleWindows) -> KnownWindows:
-    """An empty window, and four of each bit, of which one has a gap if the test allows any."""
+def choose_known_windows(tables: SimpleNamespace, sample_windows: SampleWindows) -> KnownWindows:
+    """Return an empty window and four of each bit. One of each four has a gap, if any is allowed.
+
+    They lie far from the threshold, since near it a board's coarser floats may rightly differ.
+    """
     detector = fieldbit_edge.load(tables)
-    drawn = readings.in_states(np.arange(_DRAWN) % 2, np.random.default_rng(0)).astype("<f4")
-    gapped = np.arange(_DRAWN) >= _DRAWN * 3 // 4
-    drawn[gapped, detector.samples // 2] = np.nan
-    margins = np.array([detector.statistic(row) for row in drawn.tolist()]) - detector.threshold
-    chosen = []
-    # Far from the threshold, since on it a board's coarser floats may rightly differ.
-    for side in (-margins, margins):
-        clear = [row for row in np.argsort(-side) if side[row] > 0]
-        with_gap = [row for row in clear if gapped[row]][:1]
-        chosen += with_gap + [row for row in clear if not gapped[row]][: _EACH - len(with_gap)]
-    windows = np.vstack([np.full_like(drawn[0], np.nan), drawn[chosen]])
+    states = np.arange(_DRAWN_WINDOWS) % 2
+    drawn = sample_windows.in_states(states, np.random.default_rng(0)).astype("<f4")
+    has_gap = np.arange(_DRAWN_WINDOWS) >= _DRAWN_WINDOWS * 3 // 4
+    drawn[has_gap, detector.samples // 2] = np.nan
+    above = np.array([detector.statistic(row) for row in drawn.tolist()]) - detector.threshold
+    chosen_rows = []
+    for margins in (-above, above):  # for a bit of 0, and then of 1
+        clearest_first = [row for row in np.argsort(-margins) if margins[row] > 0]
+        with_gap = [row for row in clearest_first if has_gap[row]][:1]
+        without_gap = [row for row in clearest_first if not has_gap[row]]
+        chosen_rows += with_gap + without_gap[: _WINDOWS_PER_BIT - len(with_gap)]
+    windows = np.vstack([np.full_like(drawn[0], np.nan), drawn[chosen_rows]])
     return KnownWindows(windows, [detector.decide(row) for row in windows.tolist()])

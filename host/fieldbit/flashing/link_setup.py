@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, ClassVar
 
 from fieldbit.client.destination import Destination
 from fieldbit.deployment.folder import Deployment
@@ -10,12 +10,12 @@ from fieldbit.deployment.sites.table import SENSORS_FILE
 from fieldbit.deployment.state import credentials
 from fieldbit.deployment.state.lorawan_keys import hexadecimal, keep_device
 from fieldbit.deployment.state.ota_offers import read_offers
-from fieldbit.flashing import board_check, board_scripts
+from fieldbit.flashing import board_check
 from fieldbit.flashing.install import BoardFacts
 from fieldbit.flashing.lorawan import airtime_plan, provisioning
 from fieldbit.flashing.settings import BoardOptions, board_settings, common_settings
 from fieldbit_codegen.common.errors import UserError
-from fieldbit_edge.firmware.clock import ASLEEP
+from fieldbit_edge.firmware.clock import ASLEEP_PPM
 
 
 @dataclass(frozen=True)
@@ -24,13 +24,13 @@ class Prompts:
 
     say: Callable[[str], None]
     warn: Callable[[str], None]
-    may_replace_main: Callable[[str], bool]  # given the place that has it
-    wifi: Callable[[bool], tuple[str, str]]  # name and password, given whether to ask for them
+    may_replace_main: Callable[[str], bool]  # takes the place that has that main.py
+    wifi: Callable[[bool], tuple[str, str]]  # takes whether to ask; gives name and password
 
 
 @dataclass(frozen=True)
 class FlashContext:
-    """The sensor that a board is to be. `facts` are None for a folder, whose board is unknown."""
+    """What a link's setup needs to know. `facts` is None for a folder, whose board is unknown."""
 
     deployment: Deployment
     sensor: str
@@ -42,106 +42,142 @@ class FlashContext:
 
 @dataclass(frozen=True)
 class WifiSetup:
-    destination: Destination
-    secrets, trial, left_out = (
-        "its key and the Wi-Fi password",
-        board_scripts.WIFI_TRIAL,
-        "sensor's",
-    )
+    """The steps of `flash` for a board that posts to `destination` over Wi-Fi."""
 
-    def check(self, fitting: FlashContext) -> None:
-        host, facts, user = self.destination.host, fitting.facts, fitting.user
-        physical = facts is not None and facts.is_physical
-        if facts and physical and not facts.network:
+    destination: Destination
+
+    # Words for messages: the secrets in the board's files, and what the battery estimate omits.
+    secrets: ClassVar[str] = "its key and the Wi-Fi password"
+    uncounted_parts: ClassVar[str] = "sensor's"
+
+    def check(self, context: FlashContext) -> None:
+        """Raise UserError if the board could never reach the service, and warn of risks."""
+        host = self.destination.host
+        facts = context.facts
+        is_physical = facts is not None and facts.is_physical
+        if facts and is_physical and not facts.network:
             raise UserError(
                 f"The board ({facts}) has no Wi-Fi: a Pico W needs the firmware made for the W."
             )
         if self.destination.is_loopback:
             problem = f"a physical board could never reach {host}, which is its own address"
-            if physical:
+            if is_physical:
                 raise UserError(f"Give --url this computer's address on the network: {problem}.")
-            user.warn(f"{problem}.")
-        if fitting.options.watchdog and host.endswith(".local"):
-            user.warn("looking up a .local name can outlast the watchdog; an IP address is safer.")
+            context.user.warn(f"{problem}.")
+        if context.options.watchdog and host.endswith(".local"):
+            context.user.warn(
+                "looking up a .local name can outlast the watchdog; an IP address is safer."
+            )
 
-    def settings(self, fitting: FlashContext) -> dict[str, Any]:
-        """If a new key was ordered, the old one stops working here."""
-        facts, folder, sensor = fitting.facts, fitting.deployment.folder, fitting.sensor
-        ssid, password = fitting.user.wifi(facts is None or facts.is_physical)
+    def settings(self, context: FlashContext) -> dict[str, Any]:
+        """Return the board's settings. If a new key was asked for, the old one stops working."""
+        facts = context.facts
+        folder = context.deployment.folder
+        ssid, password = context.user.wifi(facts is None or facts.is_physical)
         if not ssid and facts is None:
-            fitting.user.warn("FIELDBIT_WIFI_SSID is not set, so these files will join no Wi-Fi.")
+            context.user.warn("FIELDBIT_WIFI_SSID is not set, so these files will join no Wi-Fi.")
         if not ssid and facts and facts.is_physical:
             raise UserError(
                 "The board needs Wi-Fi: set FIELDBIT_WIFI_SSID and FIELDBIT_WIFI_PASSWORD."
             )
         serial = read_offers(folder).serial
-        keys = (
-            credentials.replace_key(folder, sensor)
-            if fitting.new_key
-            else credentials.read_keys(folder)
+        if context.new_key:
+            keys = credentials.replace_key(folder, context.sensor)
+        else:
+            keys = credentials.read_keys(folder)
+        options = replace(context.options, ssid=ssid, password=password)
+        return board_settings(
+            context.deployment, context.sensor, keys, self.destination, options, serial
         )
-        options = replace(fitting.options, ssid=ssid, password=password)
-        return board_settings(fitting.deployment, sensor, keys, self.destination, options, serial)
 
-    def report(self, fitting: FlashContext, tried: dict[str, Any] | None) -> None:
-        if tried is not None:
-            board_check.report_wifi(tried, fitting.user.say, fitting.user.warn)
+    def report(self, context: FlashContext, trial: dict[str, Any] | None) -> None:
+        """Tell the user how the board's trial went, if there was one."""
+        if trial is not None:
+            board_check.report_wifi(trial, context.user.say, context.user.warn)
 
 
 @dataclass(frozen=True)
 class LoRaWanSetup:
-    """`keys` are those of a `Device` that the user gave. `url` is only printed."""
+    """The steps of `flash` for a board with a LoRaWAN modem.
+
+    `keys` holds those fields of a `Device` that the user gave. `url` is the service's, and is only
+    printed. The AppKey is printed only with `shows_secrets`.
+    """
 
     radio: airtime_plan.RadioSettings
     keys: dict[str, str] = field(default_factory=dict, repr=False)
     url: str | None = None
     shows_secrets: bool = False
-    secrets, trial, left_out = "its AppKey", board_scripts.MODEM_TRIAL, "sensor's and the modem's"
 
-    def check(self, fitting: FlashContext) -> None:
-        plan = airtime_plan.plan_airtime(fitting.deployment.config.window, self.radio)
-        facts, options, warn = fitting.facts, fitting.options, fitting.user.warn
+    # As for `WifiSetup`.
+    secrets: ClassVar[str] = "its AppKey"
+    uncounted_parts: ClassVar[str] = "sensor's and the modem's"
+
+    def _plan(self, context: FlashContext) -> airtime_plan.AirtimePlan:
+        return airtime_plan.plan_airtime(context.deployment.config.window, self.radio)
+
+    def check(self, context: FlashContext) -> None:
+        """Raise UserError if the airtime, the wiring or the DevEUI cannot work. Warn of risks."""
+        plan = self._plan(context)
+        facts = context.facts
         if facts and facts.is_physical == bool(self.radio.device):
             raise UserError(
                 f"The board has {facts}. --modem-device is for the Unix port, which has no pins, "
                 "and --tx-pin and --rx-pin are for all others."
             )
-        if self.radio.pins[2] is None and not self.radio.device:
-            warn("without --reset-pin, a modem that stops answering needs a visit.")
-        sleeps = (options.battery or options.deep_sleep) and (
-            not facts or facts.platform == "esp32"
-        )
-        if sleeps and 500_000_000 // ASLEEP * plan.period < 2 * plan.check_every:
-            warn(
+        _, _, reset_pin = self.radio.pins
+        if reset_pin is None and not self.radio.device:
+            context.user.warn("without --reset-pin, a modem that stops answering needs a visit.")
+
+        sleeps = context.options.battery or context.options.deep_sleep
+        may_be_esp32 = not facts or facts.platform == "esp32"
+        # By this time a sleeping ESP32's clock may have drifted by half a window.
+        clock_trust_ms = 500 * 1_000_000 // ASLEEP_PPM * plan.period
+        if sleeps and may_be_esp32 and clock_trust_ms < 2 * plan.check_every_ms:
+            context.user.warn(
                 "a sleeping ESP32's clock may be half a window out between two checks of the link, "
                 "and it then stops reading; use longer windows, or a Pico."
             )
-        owner = fitting.deployment.sites.dev_euis.get(self.keys.get("dev_eui", ""), fitting.sensor)
-        if owner != fitting.sensor:
+
+        owner = context.deployment.sites.dev_euis.get(self.keys.get("dev_eui", ""), context.sensor)
+        if owner != context.sensor:
             raise UserError(f"{SENSORS_FILE} gives that --dev-eui to the sensor {owner!r}.")
 
-    def settings(self, fitting: FlashContext) -> dict[str, Any]:
-        deployment, sensor = fitting.deployment, fitting.sensor
-        euis = [eui for eui, own in deployment.sites.dev_euis.items() if own == sensor]
-        listed = {"dev_eui": euis[0]} if euis else {}
-        if euis and self.keys.get("dev_eui", euis[0]) != euis[0]:
-            fitting.user.warn(f"{SENSORS_FILE} has the DevEUI {euis[0]} for this sensor; mend it.")
-        device = keep_device(deployment.folder, sensor, listed | self.keys, fitting.new_key)
-        plan = airtime_plan.plan_airtime(deployment.config.window, self.radio)
-        own = airtime_plan.link_settings(plan, device, fitting.options.battery)
-        return common_settings(deployment, sensor, fitting.options) | own
+    def settings(self, context: FlashContext) -> dict[str, Any]:
+        """Store the device's keys among the deployment's secrets, and return its settings."""
+        deployment, sensor = context.deployment, context.sensor
+        keys = dict(self.keys)
+        listed_euis = [eui for eui, owner in deployment.sites.dev_euis.items() if owner == sensor]
+        if listed_euis:
+            listed_eui = listed_euis[0]
+            keys.setdefault("dev_eui", listed_eui)
+            if keys["dev_eui"] != listed_eui:
+                context.user.warn(
+                    f"{SENSORS_FILE} has the DevEUI {listed_eui} for this sensor; mend it."
+                )
+        device = keep_device(deployment.folder, sensor, keys, context.new_key)
+        link = airtime_plan.link_settings(self._plan(context), device, context.options.battery)
+        return common_settings(deployment, sensor, context.options) | link
 
-    def report(self, fitting: FlashContext, tried: dict[str, Any] | None) -> None:
-        deployment, sensor, user = fitting.deployment, fitting.sensor, fitting.user
-        device, found = keep_device(deployment.folder, sensor, {}), tried or {}
-        if tried is not None:
-            provisioning.report_modem(tried, user.say, user.warn)
-        if eui := hexadecimal(found.get("dev_eui", ""), 16):
-            device = device.model_copy(update={"dev_eui": eui})
-        if eui == "0" * 16:
-            user.warn("the modem has no DevEUI of its own; flash again with --dev-eui.")
-        if (owner := deployment.sites.dev_euis.get(device.dev_eui, sensor)) != sensor:
+    def report(self, context: FlashContext, trial: dict[str, Any] | None) -> None:
+        """Tell the user of any trial, of the airtime, and what to enter in the network server."""
+        deployment, sensor, user = context.deployment, context.sensor, context.user
+        device = keep_device(deployment.folder, sensor, {})
+        modem_version = ""
+        if trial is not None:
+            provisioning.report_modem(trial, user.say, user.warn)
+            modem_version = trial.get("version", "")
+            modem_eui = hexadecimal(trial.get("dev_eui", ""), 16)
+            if modem_eui:
+                device = device.model_copy(update={"dev_eui": modem_eui})
+            if modem_eui == "0" * 16:
+                user.warn("the modem has no DevEUI of its own; flash again with --dev-eui.")
+        owner = deployment.sites.dev_euis.get(device.dev_eui, sensor)
+        if owner != sensor:
             user.warn(f"{SENSORS_FILE} gives this DevEUI to {owner!r}, which would get its bits.")
-        user.say(str(airtime_plan.plan_airtime(deployment.config.window, self.radio)))
-        facts = self.radio, device, found.get("version", ""), self.url, self.shows_secrets
-        user.say(provisioning.what_to_enter(deployment, sensor, *facts))
+        user.say(str(self._plan(context)))
+        user.say(
+            provisioning.describe_registration(
+                deployment, sensor, self.radio, device, modem_version, self.url, self.shows_secrets
+            )
+        )

@@ -9,45 +9,61 @@ from fieldbit.deployment.folder import Deployment
 from fieldbit.deployment.sample_windows import SampleWindows
 from fieldbit.deployment.sensor_tables import SensorTables
 from fieldbit.deployment.state.ota_offers import Package, make_offers
-from fieldbit.flashing.known_answers import KnownWindows, known_windows
+from fieldbit.flashing.known_answers import KnownWindows, choose_known_windows
 from fieldbit.flashing.settings import profile_of, reads_per_slot
 from fieldbit_codegen.output.manifest import Manifest
 
-_FOR_THE_HOST = ("PROFILE", "RATES", "SITES", "FIELD_THRESHOLD")
+_HOST_ONLY_CONSTANTS = ("PROFILE", "RATES", "SITES", "FIELD_THRESHOLD")
 
 
 def roll_out(
     deployment: Deployment, manifest: Manifest, sensors: Sequence[str]
 ) -> dict[str, Package]:
-    """Offers each sensor, or else every one, the tables that `flash` would give it."""
+    """Offer each sensor the tables that `flash` would give it, and return the packages by sensor.
+
+    If no sensors are named, all of them get an offer.
+    """
     profiles = {name: profile_of(deployment, name) for name in sensors or deployment.sites.ids}
-    tables = SensorTables(deployment, manifest)
-    readings = {
-        name: SampleWindows(deployment.config, tables, name) for name in {*profiles.values()}
+    sensor_tables = SensorTables(deployment, manifest)
+    sample_windows = {
+        profile: SampleWindows(deployment.config, sensor_tables, profile)
+        for profile in set(profiles.values())
     }
-    by_id: dict[str, Package] = {}
-    packages = {}
+    by_tables_id: dict[str, Package] = {}
+    by_sensor = {}
     for sensor, profile in profiles.items():
-        own = tables.of_sensor(deployment.sites.index[sensor])
-        if own.ID not in by_id:
-            known = known_windows(own, readings[profile])
-            by_id[own.ID] = pack(own, reads_per_slot(deployment, profile), known)
-        packages[sensor] = by_id[own.ID]
-    make_offers(deployment.folder, packages)
-    return packages
+        tables = sensor_tables.of_sensor(deployment.sites.index[sensor])
+        if tables.ID not in by_tables_id:
+            known = choose_known_windows(tables, sample_windows[profile])
+            reads = reads_per_slot(deployment, profile)
+            by_tables_id[tables.ID] = _make_package(tables, reads, known)
+        by_sensor[sensor] = by_tables_id[tables.ID]
+    make_offers(deployment.folder, by_sensor)
+    return by_sensor
 
 
-def pack(tables: SimpleNamespace, reads: int, known: KnownWindows) -> Package:
-    """As `firmware/package.py` reads it, once the service has put a signature and serial first."""
-    needed = {name: value for name, value in vars(tables).items() if name not in _FOR_THE_HOST}
-    arrays = {name: value for name, value in needed.items() if isinstance(value, bytes)}
-    described = {
+def _make_package(tables: SimpleNamespace, reads: int, known: KnownWindows) -> Package:
+    """Return the tables in the form that `firmware/ota_tables.py` reads.
+
+    The service puts a signature and the offer's serial in front, for each board.
+    """
+    arrays = {}
+    constants = {}
+    for name, value in vars(tables).items():
+        if name in _HOST_ONLY_CONSTANTS:
+            continue
+        if isinstance(value, bytes):
+            arrays[name] = value
+        else:
+            constants[name] = value
+    header = {
         "format": 1,
-        "constants": {name: value for name, value in needed.items() if name not in arrays},
-        "arrays": [(name, len(value)) for name, value in arrays.items()],
+        "constants": constants,
+        "arrays": [(name, len(data)) for name, data in arrays.items()],
         "reads": reads,
         "bits": known.bits,
     }
-    header = json.dumps(described, separators=(",", ":")).encode()
-    parts = struct.pack("<I", len(header)), header, *arrays.values(), known.windows.tobytes()
+    header_json = json.dumps(header, separators=(",", ":")).encode()
+    header_length = struct.pack("<I", len(header_json))
+    parts = [header_length, header_json, *arrays.values(), known.windows.tobytes()]
     return Package(tables.ID, b"".join(parts))

@@ -13,11 +13,13 @@ from fieldbit.deployment.sites.table import SENSORS_FILE
 from fieldbit.deployment.state.credentials import Keys
 from fieldbit_codegen.common.errors import UserError
 
-READS_PER_SLOT = 16  # for an integral sensor
+_INTEGRAL_READS_PER_SLOT = 16
 
 
 @dataclass(frozen=True)
 class BoardOptions:
+    """The user's choices for a board's Wi-Fi and power. docs/boards.md describes each."""
+
     ssid: str = ""
     password: str = ""
     watchdog: bool = False
@@ -29,14 +31,16 @@ class BoardOptions:
 
 @cache
 def firmware_version() -> str:
-    """The release, and a digest of the board's code, which may change within one."""
-    digest, edge = hashlib.sha256(), Path(str(resources.files("fieldbit_edge")))
+    """Return the release, plus a digest of the board's code, which may change within a release."""
+    digest = hashlib.sha256()
+    edge = Path(str(resources.files("fieldbit_edge")))
     for path in sorted([*edge.glob("firmware/*.py"), *edge.glob("detectors/*.py")]):
         digest.update(path.read_text(encoding="utf-8").encode())
     return f"{metadata.version('fieldbit')}+{digest.hexdigest()[:6]}"
 
 
 def profile_of(deployment: Deployment, sensor: str) -> str:
+    """Return the name of a sensor's profile. Raise UserError if there is no such sensor."""
     sites = deployment.sites
     if sensor not in sites.index:
         raise UserError(
@@ -47,11 +51,16 @@ def profile_of(deployment: Deployment, sensor: str) -> str:
 
 
 def reads_per_slot(deployment: Deployment, profile: str) -> int:
-    return 1 if deployment.config.profiles[profile].kind == "point" else READS_PER_SLOT
+    """Return how often a board reads its sensor in each slot."""
+    is_point = deployment.config.profiles[profile].kind == "point"
+    return 1 if is_point else _INTEGRAL_READS_PER_SLOT
 
 
 def state_folder(sensor: str) -> str:
-    """Named for the sensor, so that a board given a new identity never posts the old one's bits."""
+    """Return the name of the folder in which a board keeps its state.
+
+    It depends on the sensor, so that a board with a new identity never posts the old one's bits.
+    """
     return f"fieldbit_state_{hashlib.sha256(sensor.encode()).hexdigest()[:8]}"
 
 
@@ -63,7 +72,10 @@ def board_settings(
     options: BoardOptions,
     serial: int,
 ) -> dict[str, Any]:
-    """The constants of `fieldbit_settings`. The board will take only offers after `serial`."""
+    """Return the constants of a Wi-Fi board's `fieldbit_settings`.
+
+    The board will take only offers of tables that come after `serial`.
+    """
     return common_settings(deployment, sensor, options) | {
         "KEY": keys.key(sensor),
         "GENERATION": keys.generation(sensor),
@@ -81,7 +93,7 @@ def board_settings(
 
 
 def common_settings(deployment: Deployment, sensor: str, options: BoardOptions) -> dict[str, Any]:
-    """Those of a board on either link."""
+    """Return the constants of `fieldbit_settings` that a board has on either link."""
     return {
         "FORMAT": 2,
         "FIRMWARE": firmware_version(),

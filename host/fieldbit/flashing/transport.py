@@ -13,42 +13,50 @@ from typing import Any, TypeVar
 from fieldbit_codegen.common.errors import UserError
 
 Result = TypeVar("Result")
-_ASLEEP = "If the board is asleep, press its reset button, or switch it off and on"
+_COMMAND_SECONDS = 30
+_COPY_SECONDS = 600
+_RETRY_SECONDS = 0.25
+_WAKE_HINT = "If the board is asleep, press its reset button, or switch it off and on"
 
 
-class NotThere(UserError):
-    """No port, or no prompt on it, so nothing has been run. A sleeping board looks like this."""
+class NoBoardError(UserError):
+    """There is no port, or no prompt on it, so nothing was run. A sleeping board looks so."""
 
 
-def patience() -> float:
-    """The seconds to wait for a board: long enough to find its button, if someone is there."""
+def wait_seconds() -> float:
+    """Return how long to wait for a board: long enough to find its button, if someone is there."""
     return 60 if sys.stdin.isatty() else 20
 
 
-def _patiently(attempt: Callable[[], Result], say: Callable[[str], None]) -> Result:
-    """Once reset, the firmware stays awake for long enough to be caught."""
+def _retry_until_awake(attempt: Callable[[], Result], say: Callable[[str], None]) -> Result:
+    """Return the result of `attempt`, which is tried again for a while if no board answers.
+
+    The user is asked to reset the board. The firmware then stays awake long enough to be caught.
+    """
     try:
         return attempt()
-    except NotThere:
-        say(f"No board answers yet. {_ASLEEP}; waiting for {patience():g} s.")
-    deadline = time.monotonic() + patience()
+    except NoBoardError:
+        say(f"No board answers yet. {_WAKE_HINT}; waiting for {wait_seconds():g} s.")
+    deadline = time.monotonic() + wait_seconds()
     while time.monotonic() < deadline:
-        with suppress(NotThere):
+        with suppress(NoBoardError):
             return attempt()
-        time.sleep(0.25)
+        time.sleep(_RETRY_SECONDS)
     return attempt()
 
 
 def find_port(say: Callable[[str], None]) -> str:
-    return _patiently(_only_port, say)
+    """Return the port of the only board that is plugged in, waiting for it if need be."""
+    return _retry_until_awake(_only_port, say)
 
 
 def _only_port() -> str:
+    """Return the only USB serial port. Raise UserError if there is none, or several."""
     from serial.tools.list_ports import comports
 
     ports = sorted(port.device for port in comports() if port.vid is not None)
     if not ports:
-        raise NotThere(
+        raise NoBoardError(
             "No board was found: plug one in with a data cable, reset it if it sleeps, name its "
             "--port, or use --out FOLDER."
         )
@@ -59,62 +67,66 @@ def _only_port() -> str:
     return ports[0]
 
 
-def _exists(port: str) -> bool:
+def _port_exists(port: str) -> bool:
     if os.name != "nt":
         return os.path.exists(port)
     from serial.tools.list_ports import comports
 
     # COM3 is no file, and may be written \\.\COM3.
-    return any(port.upper().endswith(found.device.upper()) for found in comports())
+    return any(port.upper().endswith(entry.device.upper()) for entry in comports())
 
 
 class Remote:
+    """Runs programs on the board at a port, and copies files to it. It raises UserError."""
+
     def __init__(self, port: str, say: Callable[[str], None]) -> None:
-        self.port, self._say = port, say
-        self._was_there = False
+        self.port = port
+        self._say = say
+        self._port_was_seen = False
 
     def _mpremote(self, *args: str, timeout: float, doing: str, cwd: Path | None = None) -> str:
-        return _patiently(lambda: self._attempt(args, timeout, doing, cwd), self._say)
+        """Run an mpremote command and return its output, waiting for the board if need be."""
+        return _retry_until_awake(lambda: self._attempt(args, timeout, doing, cwd), self._say)
 
     def _attempt(self, args: tuple[str, ...], timeout: float, doing: str, cwd: Path | None) -> str:
-        if not _exists(self.port):
-            raise self._vanished()
-        self._was_there = True
-        port = (
-            os.path.abspath(self.port)
-            if os.path.exists(self.port) and os.name != "nt"
-            else self.port
-        )
+        """Run an mpremote command once, and return its output. `doing` is as for `run`."""
+        if not _port_exists(self.port):
+            raise self._missing_port_error()
+        self._port_was_seen = True
+        is_file = os.name != "nt" and os.path.exists(self.port)
+        port = os.path.abspath(self.port) if is_file else self.port  # since `cwd` may differ
         # `resume` skips the soft reset, which would end the Unix port, and stop the timer that
         # keeps a board's watchdog quiet.
         command = [sys.executable, "-m", "mpremote", "connect", f"port:{port}", "resume", *args]
         try:
-            done = subprocess.run(
+            process = subprocess.run(
                 command, capture_output=True, stdin=subprocess.DEVNULL, timeout=timeout, cwd=cwd
             )
         except subprocess.TimeoutExpired:
             if not doing:
-                raise self._trouble("could not enter raw repl") from None
+                raise self._explain_failure("could not enter raw repl") from None
             raise UserError(f"The board took over {timeout:g} s to {doing}.") from None
-        output = (done.stdout + done.stderr).decode(errors="replace")
-        if done.returncode:
-            raise self._trouble(output)
+        output = (process.stdout + process.stderr).decode(errors="replace")
+        if process.returncode:
+            raise self._explain_failure(output)
         return output
 
-    def _vanished(self) -> NotThere:
+    def _missing_port_error(self) -> NoBoardError:
+        """Return the error for a port that has gone, or that was never there."""
         cause = (
             f"The port {self.port} has gone, as it does when a board sleeps or resets."
-            if self._was_there
+            if self._port_was_seen
             else f"There is no board at {self.port}: a sleeping board may have no port."
         )
-        return NotThere(
-            f"{cause} {_ASLEEP} while `flash` waits; else check the name and the cable."
+        return NoBoardError(
+            f"{cause} {_WAKE_HINT} while `flash` waits; else check the name and the cable."
         )
 
-    def _trouble(self, output: str) -> UserError:
+    def _explain_failure(self, output: str) -> UserError:
+        """Return the error, with its remedy, for the output of an mpremote command that failed."""
         port = self.port
-        if not _exists(port):
-            return self._vanished()
+        if not _port_exists(port):
+            return self._missing_port_error()
         if "failed to access" in output:
             if os.name != "nt" and not os.access(port, os.R_OK | os.W_OK):
                 return UserError(
@@ -124,8 +136,8 @@ class Remote:
                 f"The port {port} is busy: close the editor or serial monitor that holds it."
             )
         if "could not enter raw repl" in output:
-            return NotThere(
-                f"Nothing on {port} answers as MicroPython: install that. {_ASLEEP} while "
+            return NoBoardError(
+                f"Nothing on {port} answers as MicroPython: install that. {_WAKE_HINT} while "
                 "`flash` waits."
             )
         if "No space left" in output or "ENOSPC" in output or "OSError: 28" in output:
@@ -137,22 +149,24 @@ class Remote:
             f"Flashing {port} stopped ({cause}): run the same command again to finish it."
         )
 
-    def run(self, script: str, timeout: float = 30, doing: str = "", **names: object) -> Any:
-        """Run a script with the given variables, and return what it leaves in `result`.
+    def run(self, program: str, timeout: float = _COMMAND_SECONDS, doing: str = "") -> Any:
+        """Run a program on the board, and return what it leaves in `result`, by way of JSON.
 
-        `doing` names a long one's work, for when it is too slow.
+        `doing` names the work of a long program, for the message if it takes over `timeout`
+        seconds. Without it, a time-out is taken to mean that no board answers.
         """
-        setup = "".join(f"{name} = {value!a}\n" for name, value in names.items())
-        finish = "\nimport json\nprint('\\nfieldbit=' + json.dumps(result))"
-        output = self._mpremote(
-            "exec", f"result = None\n{setup}{script}{finish}", timeout=timeout, doing=doing
-        )
+        print_result = "import json\nprint('\\nfieldbit=' + json.dumps(result))"
+        source = f"result = None\n{program}\n{print_result}"
+        output = self._mpremote("exec", source, timeout=timeout, doing=doing)
         return json.loads(output.rpartition("\nfieldbit=")[2].splitlines()[0])
 
     def copy(self, folder: Path, names: list[str]) -> None:
-        steps = [word for name in names for word in ("fs", "cp", name, f":{name}", "+")]
-        self._mpremote(*steps[:-1], timeout=600, doing="take its files", cwd=folder)
+        """Copy the named files from a folder to the same paths on the board."""
+        # "+" separates mpremote's commands, so the last one is left off.
+        args = [word for name in names for word in ("fs", "cp", name, f":{name}", "+")][:-1]
+        self._mpremote(*args, timeout=_COPY_SECONDS, doing="take its files", cwd=folder)
 
     def reset(self) -> None:
-        with suppress(NotThere):  # its port may go before mpremote has let go of it
-            self._attempt(("reset",), 30, "", None)
+        """Reset the board, which starts its `main.py`."""
+        with suppress(NoBoardError):  # its port may go before mpremote has let go of it
+            self._attempt(("reset",), _COMMAND_SECONDS, doing="", cwd=None)

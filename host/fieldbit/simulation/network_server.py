@@ -10,41 +10,52 @@ import numpy as np
 from fieldbit.client.operator import Client
 from fieldbit_codegen.config.schedule import DAY
 
-_RSSI, _SNR = -104, 3.5
+_RSSI_DBM = -104
+_SNR_DB = 3.5
 
 
-def _time(ms: int) -> str:
-    return dt.datetime.fromtimestamp(ms / 1000, dt.UTC).strftime("%Y-%m-%dT%H:%M:%S.%f000Z")
+def _format_time(unix_ms: int) -> str:
+    """Return a time as The Things Stack writes it, with nanoseconds."""
+    return dt.datetime.fromtimestamp(unix_ms / 1000, dt.UTC).strftime("%Y-%m-%dT%H:%M:%S.%f000Z")
 
 
-def things_stack(name: str, ms: int, port: int, payload: bytes, factor: int) -> dict[str, Any]:
+def _things_stack_message(
+    device_id: str, unix_ms: int, port: int, payload: bytes, spreading_factor: int
+) -> dict[str, Any]:
+    """Return the webhook's message for one frame. Empty fields are left out, as they are there."""
+    gateway = {"gateway_ids": {"gateway_id": "virtual"}, "rssi": _RSSI_DBM, "snr": _SNR_DB}
+    data_rate = {"lora": {"bandwidth": 125000, "spreading_factor": spreading_factor}}
     uplink = {
         "f_port": port,
         "frm_payload": base64.b64encode(payload).decode(),
-        "rx_metadata": [{"gateway_ids": {"gateway_id": "virtual"}, "rssi": _RSSI, "snr": _SNR}],
-        "settings": {"data_rate": {"lora": {"bandwidth": 125000, "spreading_factor": factor}}},
-        "received_at": _time(ms),
+        "rx_metadata": [gateway],
+        "settings": {"data_rate": data_rate},
+        "received_at": _format_time(unix_ms),
     }
-    filled = {key: value for key, value in uplink.items() if value}
     return {
-        "end_device_ids": {"device_id": name},
-        "received_at": _time(ms),
-        "uplink_message": filled,
+        "end_device_ids": {"device_id": device_id},
+        "received_at": _format_time(unix_ms),
+        "uplink_message": {key: value for key, value in uplink.items() if value},
     }
 
 
 def forward(client: Client, sensor: str, uplinks: Sequence[Any]) -> str | None:
-    """Returns why the service refused a frame, if it did."""
+    """Post a sensor's uplinks to the service. Return the reason for the last refusal, if any.
+
+    The uplinks are as `fake_modem.Network` records them.
+    """
     refusal = None
-    for ms, port, payload, factor in uplinks:
-        message = things_stack(sensor, ms, port, bytes.fromhex(payload), factor)
+    for unix_ms, port, payload_hex, spreading_factor in uplinks:
+        payload = bytes.fromhex(payload_hex)
+        message = _things_stack_message(sensor, unix_ms, port, payload, spreading_factor)
         receipt = client.request("POST", "/v1/lorawan/things-stack", json=message).json()
-        refusal = next((one["reason"] for one in receipt["rejected"]), refusal)
+        if receipt["rejected"]:
+            refusal = receipt["rejected"][0]["reason"]
     return refusal
 
 
 def busiest_day(times: Sequence[int], amounts: Sequence[float]) -> float:
-    """The most in any 24 hours. `times` are in ms, and in order."""
+    """Return the largest sum of the amounts within any 24 hours. `times` are in ms, in order."""
     totals = np.r_[0, np.cumsum(amounts)]
-    ends = np.searchsorted(times, np.add(times, 1000 * DAY))
-    return float((totals[ends] - totals[:-1]).max(initial=0))
+    day_ends = np.searchsorted(times, np.add(times, 1000 * DAY))
+    return float((totals[day_ends] - totals[:-1]).max(initial=0))

@@ -12,8 +12,7 @@ from fieldbit.deployment.sample_windows import SampleWindows
 from fieldbit.deployment.sensor_tables import SensorTables
 from fieldbit.flashing import bundle, install, transport
 from fieldbit.flashing.board_check import report_wifi, run_trial
-from fieldbit.flashing.board_scripts import WIFI_TRIAL
-from fieldbit.flashing.known_answers import known_windows
+from fieldbit.flashing.known_answers import choose_known_windows
 from fieldbit.flashing.settings import state_folder
 from fieldbit_codegen.output.manifest import read_manifest
 from tests.support.flashed import run_flashed
@@ -51,10 +50,9 @@ class Direct:
     def __init__(self, folder, boot):
         self.folder, self.boot = folder, boot
 
-    def run(self, script, timeout, doing, **names):
-        setup = "".join(f"{name} = {value!r}\n" for name, value in names.items())
+    def run(self, script, timeout, doing):
         ending = "print(__import__('json').dumps(result))"
-        return run_flashed(self.folder, self.boot + setup + script + ending)
+        return run_flashed(self.folder, self.boot + script + ending)
 
 
 @pytest.mark.parametrize(
@@ -86,7 +84,7 @@ def test_the_trial_names_what_failed(
         url = URL if service == "absent" else server.url
         cli("flash", small, "a", "--url", url, "--out", tmp_path / "board")
         remote, user = Direct(tmp_path / "board", boot), (said.append, said.append)
-        report_wifi(run_trial(remote, WIFI_TRIAL, "0badc0de", *user), *user)
+        report_wifi(run_trial(remote, "0badc0de", *user), *user)
     assert said[0].startswith("The driver reads") and expected in said[1]
 
 
@@ -96,17 +94,17 @@ def test_the_known_windows_have_both_bits_a_gap_and_an_abstention(built, example
     tables = SensorTables(deployment, read_manifest(deployment.folder))
     for sensor, profile in enumerate(deployment.sites.profiles[:6]):
         own = tables.of_sensor(sensor)
-        known = known_windows(own, SampleWindows(deployment.config, tables, profile))
+        known = choose_known_windows(own, SampleWindows(deployment.config, tables, profile))
         assert known.bits == [None, 0, 0, 0, 0, 1, 1, 1, 1]
         gaps = [sum(value != value for value in row) for row in known.windows.tolist()]
         assert gaps.count(1) == 2 * (fieldbit_edge.load(own).max_missing > 0)
 
 
 def changed_detector(monkeypatch, old, new):
-    sources = bundle.sources
+    sources = bundle.module_sources
     monkeypatch.setattr(
         bundle,
-        "sources",
+        "module_sources",
         lambda *args: {name: text.replace(old, new) for name, text in sources(*args).items()},
     )
 
@@ -133,7 +131,7 @@ def test_a_slow_self_test_is_called_slow(cli, small, tmp_path, monkeypatch):
 
 @pytest.mark.soak
 def test_a_decision_that_the_watchdog_would_cut_short_is_refused(cli, small, tmp_path, monkeypatch):
-    monkeypatch.setattr(install, "LONGEST_WATCHED", -1)
+    monkeypatch.setattr(install, "MAX_UNFED_MS", -1)
     with UnixBoard(tmp_path / "board") as board:
         done = cli("flash", small, "a", "--url", URL, "--port", board.port, "--watchdog", ok=False)
     assert "leave out --watchdog" in done.stderr and not (board.folder / "main.py").exists()
@@ -144,13 +142,13 @@ def test_a_sleeping_board_is_waited_for_and_keeps_the_first_releases_outbox(
     cli, small, tmp_path, monkeypatch
 ):
     port, samples = tmp_path / "ttyACM0", Path(__file__).parents[2] / "formats/v1/board"
-    monkeypatch.setattr(transport, "patience", lambda: 900)
+    monkeypatch.setattr(transport, "wait_seconds", lambda: 900)
     with Server(small) as server, UnixBoard(tmp_path / "board") as board:
         state = shutil.copytree(samples, board.folder / state_folder("a"))
         (board.folder / "main.py").write_text(bundle.MARK)
         (board.folder / "fieldbit_edge/firmware").mkdir(parents=True)
         (board.folder / "fieldbit_edge/firmware/uplink.mpy").write_bytes(b"M")
-        exists = transport._exists
+        exists = transport._port_exists
 
         def reset_once_missed(name):
             found = exists(name)
@@ -158,7 +156,7 @@ def test_a_sleeping_board_is_waited_for_and_keeps_the_first_releases_outbox(
                 os.symlink(board.port, port)
             return found
 
-        monkeypatch.setattr(transport, "_exists", reset_once_missed)
+        monkeypatch.setattr(transport, "_port_exists", reset_once_missed)
         done = cli("flash", small, "a", "--url", server.url, "--port", port, "--battery")
     assert "press its reset button" in done.stdout and "is now sensor a" in done.stdout
     assert not (board.folder / "fieldbit_edge/firmware/uplink.mpy").exists()
@@ -167,13 +165,15 @@ def test_a_sleeping_board_is_waited_for_and_keeps_the_first_releases_outbox(
 
 
 def test_a_port_that_vanishes_is_put_down_to_sleep(tmp_path, monkeypatch):
-    monkeypatch.setattr(transport, "patience", lambda: 0)
+    monkeypatch.setattr(transport, "wait_seconds", lambda: 0)
     with UnixBoard(tmp_path / "board") as board:
         (tmp_path / "port").symlink_to(board.port)
         line = transport.Remote(str(tmp_path / "port"), print)
         assert line.run("result = 7") == 7
         (tmp_path / "port").unlink()
-        with pytest.raises(transport.NotThere, match="has gone, as it does when a board sleeps"):
+        with pytest.raises(
+            transport.NoBoardError, match="has gone, as it does when a board sleeps"
+        ):
             line.run("result = 7")
 
 

@@ -99,7 +99,7 @@ def test_it_asks_before_replacing_main_keeps_the_outbox_and_mends_an_interrupted
     ("fault", "message"), [("copy", "arrived damaged"), ("answer", "where the host decides")]
 )
 def test_a_board_that_fails_its_checks_is_not_started(small, tmp_path, monkeypatch, fault, message):
-    copy, sources = transport.Remote.copy, bundle.sources
+    copy, sources = transport.Remote.copy, bundle.module_sources
 
     def damaging(self, folder, names):
         (folder / "fieldbit_tables.mpy").write_bytes(b"M")
@@ -115,7 +115,7 @@ def test_a_board_that_fails_its_checks_is_not_started(small, tmp_path, monkeypat
         *(
             (transport.Remote, "copy", damaging)
             if fault == "copy"
-            else (bundle, "sources", miscomputing)
+            else (bundle, "module_sources", miscomputing)
         )
     )
     with UnixBoard(tmp_path / "board") as board, pytest.raises(SystemExit, match=message):
@@ -148,7 +148,7 @@ def test_an_unfit_board_gets_one_sentence_and_no_files(cli, small, tmp_path, cha
 
 
 def test_a_missing_or_busy_port_gets_one_sentence(cli, small, tmp_path, monkeypatch):
-    monkeypatch.setattr(transport, "patience", lambda: 0)
+    monkeypatch.setattr(transport, "wait_seconds", lambda: 0)
 
     def complaint(port):
         [line] = cli(

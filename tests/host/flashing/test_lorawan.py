@@ -59,7 +59,7 @@ def test_keys_are_kept_as_secrets_and_a_board_gets_only_its_link(cli, small, tmp
     assert "AB" * 16 not in done.stdout.upper() and token not in done.stdout
     assert "a bit has a delay of up to 10 min" in done.stdout
     assert stat.S_IMODE((small / "secrets/lorawan.json").stat().st_mode) == 0o600
-    assert not list(board.rglob("contact.*")) and list(board.rglob("lorawan.mpy"))
+    assert not list(board.rglob("wifi*")) and list(board.rglob("lorawan.mpy"))
     cli(*command)
     modem, _, service_key = run_flashed(board, SETTINGS)
     assert {"APPKEY=" + "AB" * 16, "DEVEUI=AC1F09FFFE000007"} < {*modem.split()} and not service_key

@@ -7,19 +7,28 @@ from typing import Any, NamedTuple
 from fieldbit.deployment.state.lorawan_keys import Device
 from fieldbit_codegen.common.errors import UserError
 from fieldbit_codegen.config.schedule import DAY, Schedule
-from fieldbit_edge.firmware.airtime import HOUR, HOURS
-from fieldbit_edge.firmware.backlog import COPIES
+from fieldbit_edge.firmware.lorawan_airtime import BUDGET_HOURS, HOUR_MS
 from fieldbit_edge.firmware.lorawan_frames import WINDOWS
-from fieldbit_edge.virtual.modem import JOIN_BYTES, OVERHEAD, airtime
+from fieldbit_edge.firmware.lorawan_resend import COPIES
+from fieldbit_edge.virtual.airtime import JOIN_BYTES, OVERHEAD_BYTES, airtime_ms
 
-MOST_PACKED = WINDOWS // 2  # so that the next frame always makes good a lost one
-_LIVE_SHARE = 0.6  # of the frames that checks leave. The rest is for a backlog
+_MAX_PACK = WINDOWS // 2  # so that the next frame always makes good a lost one
+# The most that new windows may take of the frames that checks leave. The rest is for resending.
+_MAX_LIVE_SHARE = 0.6
+_MIN_CHECKS = 3
+_PAYLOAD_BYTES = 11
+_MAC_BYTES = 3  # room for a few bytes of the network's own commands
+_MIN_GAP_MS = 10_000
+_MIN_SPREADING_FACTOR = 7
+_DEFAULT_SPREADING_FACTORS = 10, 9, 8, 7  # the longest reach first
 
 
 class Region(NamedTuple):
+    """What the plan needs to know of a LoRaWAN region."""
+
     band: int  # RUI3's number for it
-    slowest: int  # spreading factor that carries 11 bytes
-    first: int = 12  # that of data rate 0
+    max_spreading_factor: int  # the highest that carries 11 bytes
+    factor_at_rate_0: int = 12  # the spreading factor of data rate 0
     sub_band: int = 0  # The Things Network's, where there are several
 
 
@@ -38,7 +47,7 @@ REGIONS = {
 
 @dataclass(frozen=True)
 class RadioSettings:
-    """What the user chose. `airtime` is in seconds a day."""
+    """The user's choices for a modem. `airtime`, in seconds, and `downlinks` are daily limits."""
 
     region: str = "EU868"
     spreading_factor: int | None = None
@@ -51,112 +60,159 @@ class RadioSettings:
 
 @dataclass(frozen=True)
 class AirtimePlan:
-    """`frames`, `live` and `checks` are counts in the 25 hours that a board keeps account of."""
+    """How a board spends its airtime. The counts are for the 25 hours that it keeps account of."""
 
     radio: RadioSettings
-    period: int
-    factor: int
-    pack: int
-    frames: int
-    live: int
-    checks: int
+    period: int  # of a window, in seconds
+    spreading_factor: int
+    pack: int  # new windows to a frame
+    frames: int  # that the airtime allows
+    live_frames: int  # those that new windows take
+    checks: int  # those that checks of the link may take, each with a downlink
 
     @property
-    def check_every(self) -> int:
-        """In ms. A check may take two tries, and an outage shorter than a frame costs nothing."""
-        least = 60 * HOUR // self.checks
-        return max(least, min(12_000 * self.period, 6 * HOUR))
+    def check_every_ms(self) -> int:
+        """The pause between checks of the link.
+
+        A check may take two tries. The pause may be as long as 12 windows, since an outage that is
+        shorter than the windows in a frame costs nothing.
+        """
+        min_ms = 60 * HOUR_MS // self.checks
+        twelve_windows_ms = 12_000 * self.period
+        return max(min_ms, min(twelve_windows_ms, 6 * HOUR_MS))
 
     def __str__(self) -> str:
-        copies, radio = min(COPIES, WINDOWS // self.pack), self.radio
+        radio = self.radio
+        copies = min(COPIES, WINDOWS // self.pack)
         each = "each window" if self.pack == 1 else f"every {self.pack} windows"
-        delay = (self.pack - 1) * self.period + min(0.75 * self.period, 600) + 10
-        used = _frame_ms(self.factor) * (self.live + self.checks) * 24 / HOURS / 1000
+        # A bit waits for its frame to fill, then at random, and then for the frame to go out.
+        delay_seconds = (self.pack - 1) * self.period + min(0.75 * self.period, 600) + 10
+        used_ms = _frame_ms(self.spreading_factor) * (self.live_frames + self.checks)
+        daily_seconds = used_ms * 24 / BUDGET_HOURS / 1000
         return (
-            f"At SF{self.factor} it sends a frame for {each}, so a bit has a delay of up to "
-            f"{_duration(delay)}, and more if frames are lost.\nEach bit goes out {copies} times "
-            f"or more: where 3 frames in 10 are lost, {100 * 0.3**copies:.2g}% of bits are.\n"
-            f"That takes up to {used:.1f} s of the day's {radio.airtime:g} s on the air. It checks "
-            f"the link every {_duration(self.check_every / 1000)}, within {radio.downlinks} "
-            "downlinks a day."
+            f"At SF{self.spreading_factor} it sends a frame for {each}, so a bit has a delay of up "
+            f"to {_format_duration(delay_seconds)}, and more if frames are lost.\n"
+            f"Each bit goes out {copies} times or more: where 3 frames in 10 are lost, "
+            f"{100 * 0.3**copies:.2g}% of bits are.\n"
+            f"That takes up to {daily_seconds:.1f} s of the day's {radio.airtime:g} s on the air. "
+            f"It checks the link every {_format_duration(self.check_every_ms / 1000)}, within "
+            f"{radio.downlinks} downlinks a day."
         )
 
 
-def _duration(seconds: float) -> str:
-    unit, size = ("h", 3600) if seconds >= 5400 else ("min", 60) if seconds >= 90 else ("s", 1)
-    return f"{seconds / size:.2g} {unit}"
+def _format_duration(seconds: float) -> str:
+    """Return a duration to two significant digits, in seconds, minutes or hours."""
+    if seconds >= 1.5 * 3600:
+        return f"{seconds / 3600:.2g} h"
+    if seconds >= 1.5 * 60:
+        return f"{seconds / 60:.2g} min"
+    return f"{seconds:.2g} s"
 
 
-def _frame_ms(factor: int) -> int:
-    """With room for a few bytes of the network's own commands."""
-    return airtime(OVERHEAD + 11 + 3, factor)
+def _frame_ms(spreading_factor: int) -> int:
+    """Return the airtime that is allowed for each frame."""
+    return airtime_ms(OVERHEAD_BYTES + _PAYLOAD_BYTES + _MAC_BYTES, spreading_factor)
+
+
+def _gap_ms(spreading_factor: int) -> int:
+    """Return the least time between two frames. It keeps Europe's duty cycle of 1% everywhere."""
+    return max(100 * _frame_ms(spreading_factor), _MIN_GAP_MS)
 
 
 def plan_airtime(schedule: Schedule, radio: RadioSettings) -> AirtimePlan:
-    """By default, at the longest reach that still gives each bit all its copies."""
+    """Return the plan for a schedule, or raise UserError if its windows cannot fit the airtime.
+
+    Unless the user chose a spreading factor, the plan has the longest reach that still gives each
+    bit all its copies. If none does, it has the lowest factor.
+    """
     if radio.region not in REGIONS:
         raise UserError(f"--region {radio.region} is not known; use one of {', '.join(REGIONS)}.")
-    region, given = REGIONS[radio.region], radio.spreading_factor
-    if given and given > region.slowest:
-        raise UserError(f"{radio.region} allows no --spreading-factor above {region.slowest}.")
+    region = REGIONS[radio.region]
+    user_factor = radio.spreading_factor
+    if user_factor and user_factor > region.max_spreading_factor:
+        raise UserError(
+            f"{radio.region} allows no --spreading-factor above {region.max_spreading_factor}."
+        )
     if radio.sub_band and not region.sub_band:
         raise UserError(f"{radio.region} has no sub-bands; leave --sub-band out.")
-    plans = [_plan(schedule, radio, factor) for factor in ([given] if given else range(10, 6, -1))]
-    chosen = next((one for one in plans if one and one.pack <= WINDOWS // COPIES), plans[-1])
-    if chosen is None:
-        faster = " a lower --spreading-factor," if given and _plan(schedule, radio, 7) else ""
+
+    plan = None
+    for spreading_factor in (user_factor,) if user_factor else _DEFAULT_SPREADING_FACTORS:
+        plan = _plan_at(schedule, radio, spreading_factor)
+        if plan and plan.pack <= WINDOWS // COPIES:
+            break
+    if plan is None:
+        lower_would_fit = user_factor and _plan_at(schedule, radio, _MIN_SPREADING_FACTOR)
+        hint = " a lower --spreading-factor," if lower_would_fit else ""
         raise UserError(
             f"Windows of {schedule.period} cannot fit {radio.airtime:g} s of airtime a day at "
-            f"SF{given or 7}, even {MOST_PACKED} to a frame. Use{faster} a longer window.period, "
-            "fewer active hours, or on a network of your own a higher --airtime."
+            f"SF{user_factor or _MIN_SPREADING_FACTOR}, even {_MAX_PACK} to a frame. Use{hint} a "
+            "longer window.period, fewer active hours, or on a network of your own a higher "
+            "--airtime."
         )
-    return chosen
+    return plan
 
 
-def _plan(schedule: Schedule, radio: RadioSettings, factor: int) -> AirtimePlan | None:
-    _, period, _, active = schedule.key
-    frames = int(1000 * radio.airtime // _frame_ms(factor))
+def _plan_at(schedule: Schedule, radio: RadioSettings, spreading_factor: int) -> AirtimePlan | None:
+    """Return the plan with the fewest windows to a frame at that factor, or None if none fits."""
+    _, period, _, active_seconds = schedule.key
+    frames = int(1000 * radio.airtime // _frame_ms(spreading_factor))
     checks = min(radio.downlinks, frames // 3)
-    span = HOURS * 3600
-    windows = min(span / period, (active + span - DAY) / period + 2)
-    for pack in range(1, MOST_PACKED + 1):
-        live = math.ceil(windows / pack) + (active < DAY)
-        has_time = 1000 * pack * period >= 2 * _gap(factor)
-        if checks >= 3 and live <= _LIVE_SHARE * (frames - checks) and has_time:
-            return AirtimePlan(radio, period, factor, pack, frames, live, checks)
+    if checks < _MIN_CHECKS:
+        return None
+    budget_seconds = BUDGET_HOURS * 3600
+    # At most this many windows have active time within the budget's hours.
+    windows = min(budget_seconds / period, (active_seconds + budget_seconds - DAY) / period + 2)
+    for pack in range(1, _MAX_PACK + 1):
+        live_frames = math.ceil(windows / pack)
+        if active_seconds < DAY:  # the day's last frame may not be full
+            live_frames += 1
+        fits_budget = live_frames <= _MAX_LIVE_SHARE * (frames - checks)
+        fits_duty_cycle = 1000 * pack * period >= 2 * _gap_ms(spreading_factor)
+        if fits_budget and fits_duty_cycle:
+            return AirtimePlan(radio, period, spreading_factor, pack, frames, live_frames, checks)
     return None
 
 
-def _gap(factor: int) -> int:
-    """The ms between two frames, which keeps to Europe's duty cycle of 1% everywhere."""
-    return max(100 * _frame_ms(factor), 10_000)
-
-
-def link_settings(chosen: AirtimePlan, device: Device, battery: bool) -> dict[str, Any]:
-    """What `firmware/lorawan.py` needs beside any board's settings."""
-    radio, factor = chosen.radio, chosen.factor
-    region, rate = REGIONS[radio.region], str(REGIONS[radio.region].first - factor)
-    sub_band = radio.sub_band or region.sub_band
-    # In this order: a new band resets the mask and the rate.
-    modem = {"NWM": "1", "NJM": "1", "CLASS": "A", "BAND": str(region.band)}
-    modem |= {"MASK": f"{1 << sub_band - 1:04X}"} if sub_band else {}
-    modem |= {"DEVEUI": device.dev_eui} if device.dev_eui else {}
-    modem |= {"APPEUI": device.join_eui, "APPKEY": device.app_key}
-    modem |= {"ADR": "0", "DR": rate, "CFM": "0", "LPM": str(int(battery))}
-    modem |= {"LPMLVL": "2"} if battery else {}
-    join_ms = airtime(JOIN_BYTES, region.slowest if region.sub_band else factor)
+def link_settings(plan: AirtimePlan, device: Device, battery: bool) -> dict[str, Any]:
+    """Return the settings that `firmware/lorawan.py` needs beside those of any board."""
+    radio = plan.radio
+    region = REGIONS[radio.region]
+    data_rate = str(region.factor_at_rate_0 - plan.spreading_factor)
+    modem = _modem_settings(radio, data_rate, device, battery)
+    spare_frames = plan.frames - plan.live_frames - plan.checks
+    # Where there are sub-bands, the modem chooses a join's rate itself, so allow for the slowest.
+    join_factor = region.max_spreading_factor if region.sub_band else plan.spreading_factor
+    join_ms = airtime_ms(JOIN_BYTES, join_factor)
+    join_cost = math.ceil(join_ms / _frame_ms(plan.spreading_factor))  # in frames
     # LoRaWAN allows 8.7 s of joining a day, after the first 11 hours.
-    longest = max(12_500 * join_ms, HOURS * HOUR // chosen.checks)
+    max_join_pause_ms = max(12_500 * join_ms, BUDGET_HOURS * HOUR_MS // plan.checks)
     return {
         "FORMAT": 3,
         "LINK": "lorawan",
         "MODEM": " ".join(f"{name}={value}" for name, value in modem.items()),
-        "RATE": rate,
+        "RATE": data_rate,
         "PINS": radio.pins,
         "DEVICE": radio.device,
-        "PACK": chosen.pack,
-        "BUDGET": (chosen.frames, chosen.frames - chosen.live - chosen.checks, chosen.checks),
-        "GAP": _gap(factor),
-        "CHECK": chosen.check_every,
-        "JOIN": (math.ceil(join_ms / _frame_ms(factor)), longest),
+        "PACK": plan.pack,
+        "BUDGET": (plan.frames, spare_frames, plan.checks),
+        "GAP": _gap_ms(plan.spreading_factor),
+        "CHECK": plan.check_every_ms,
+        "JOIN": (join_cost, max_join_pause_ms),
     }
+
+
+def _modem_settings(
+    radio: RadioSettings, data_rate: str, device: Device, battery: bool
+) -> dict[str, str]:
+    """Return RUI3's settings in the order to set them: a new band resets the mask and the rate."""
+    region = REGIONS[radio.region]
+    settings = {"NWM": "1", "NJM": "1", "CLASS": "A", "BAND": str(region.band)}
+    if sub_band := radio.sub_band or region.sub_band:
+        settings["MASK"] = f"{1 << (sub_band - 1):04X}"
+    if device.dev_eui:
+        settings["DEVEUI"] = device.dev_eui
+    settings |= {"APPEUI": device.join_eui, "APPKEY": device.app_key}
+    settings |= {"ADR": "0", "DR": data_rate, "CFM": "0"}
+    settings |= {"LPM": "1", "LPMLVL": "2"} if battery else {"LPM": "0"}
+    return settings

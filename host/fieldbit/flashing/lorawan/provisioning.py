@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable
+from typing import Any
 
 from fieldbit.deployment.folder import Deployment
 from fieldbit.deployment.sites.table import SENSORS_FILE
@@ -9,8 +10,9 @@ from fieldbit.deployment.state import credentials
 from fieldbit.deployment.state.lorawan_keys import Device, devices_path
 from fieldbit.flashing.lorawan.airtime_plan import REGIONS, RadioSettings
 
-_OLDEST, _HANGS = (4, 0, 5), (4, 2, 2)  # RUI3's versions
-# By the words that the firmware uses for each failure.
+_MIN_RUI3_VERSION = (4, 0, 5)
+_HANGING_RUI3_VERSION = (4, 2, 2)
+# The remedy for each failure, by words in the firmware's text for it. The first match counts.
 _REMEDIES = {
     "AT: no answer": "check that the board's TX goes to the modem's RX and its RX to the TX, that "
     "they share a ground, and that the modem has RUI3, which talks at 115200 baud",
@@ -22,55 +24,73 @@ _REMEDIES = {
 }
 
 
-def version_of(text: str) -> tuple[int, ...]:
-    return tuple(map(int, re.findall(r"\d+", "".join(re.findall(r"\d+\.\d+\.\d+", text)[:1]))))
+def _parse_version(text: str) -> tuple[int, ...]:
+    """Return (4, 2, 4) for a text like "RUI_4.2.4_RAK3172-E", or () if it has no version."""
+    match = re.search(r"(\d+)\.(\d+)\.(\d+)", text)
+    return tuple(map(int, match.groups())) if match else ()
 
 
-def report_modem(result: dict, say: Callable[[str], None], warn: Callable[[str], None]) -> None:
-    """`result` is the trial's. A failure only warns, since the modem may be wired up later."""
-    if "failure" in result:
-        remedy = next(text for words, text in _REMEDIES.items() if words in result["failure"])
-        warn(f"the modem failed its check ({result['failure']}); {remedy}. The board keeps trying.")
+def report_modem(
+    trial: dict[str, Any], say: Callable[[str], None], warn: Callable[[str], None]
+) -> None:
+    """Tell the user how the modem did in the board's trial, and warn of a faulty RUI3 version.
+
+    A failure is only a warning, since the modem may be wired up later.
+    """
+    if "failure" in trial:
+        remedy = next(text for words, text in _REMEDIES.items() if words in trial["failure"])
+        warn(f"the modem failed its check ({trial['failure']}); {remedy}. The board keeps trying.")
     else:
-        say(f"The modem has {result['version']}, and took its settings.")
-    version = version_of(result.get("version", ""))
-    if version and (version < _OLDEST or version == _HANGS):
-        fault = "can stay busy for good" if version == _HANGS else "can hang, or not report a frame"
-        warn(f"RUI3 {'.'.join(map(str, version))} {fault}; install 4.2.4 or later on the modem.")
+        say(f"The modem has {trial['version']}, and took its settings.")
+    version = _parse_version(trial.get("version", ""))
+    if version == _HANGING_RUI3_VERSION:
+        fault = "can stay busy for good"
+    elif version and version < _MIN_RUI3_VERSION:
+        fault = "can hang, or not report a frame"
+    else:
+        return
+    warn(f"RUI3 {'.'.join(map(str, version))} {fault}; install 4.2.4 or later on the modem.")
 
 
-def what_to_enter(
+def describe_registration(
     deployment: Deployment,
     sensor: str,
     radio: RadioSettings,
     device: Device,
-    version: str,
+    modem_version: str,
     url: str | None,
     shows_secrets: bool,
 ) -> str:
-    folder, base = deployment.folder, (url or "https://YOUR-SERVICE").rstrip("/")
+    """Return the text that tells the user what to enter in the network server for this device.
+
+    `modem_version` is "" if it is unknown. The webhook's token is made here, if there is none yet.
+    """
+    folder = deployment.folder
+    base = (url or "https://YOUR-SERVICE").rstrip("/")
     credentials.uplink_token(folder)
     sub_band = radio.sub_band or REGIONS[radio.region].sub_band
-    lorawan = "1.0.4" if version_of(version) >= (4, 2) else "1.0.3"
+    lorawan = "1.0.4" if _parse_version(modem_version) >= (4, 2) else "1.0.3"
     rows = {
         "Activation": "OTAA, class A",
         "Region": radio.region + (f", sub-band {sub_band}" if sub_band else ""),
-        "LoRaWAN": lorawan if version else "1.0.4 from RUI3 4.2, and 1.0.3 before",
+        "LoRaWAN": lorawan if modem_version else "1.0.4 from RUI3 4.2, and 1.0.3 before",
         "DevEUI": device.dev_eui or "the one on the modem's label",
         "JoinEUI": device.join_eui,
         "AppKey": device.app_key if shows_secrets else f"in {devices_path(folder)}",
-        "Name": _name(deployment, sensor, device),
+        "Name": _describe_name(deployment, sensor, device),
         "Webhook": f"{base}/v1/lorawan/things-stack or {base}/v1/lorawan/chirpstack, as JSON",
         "Header": f"Authorization: Bearer TOKEN, from {credentials.uplink_token_source(folder)}",
     }
-    return "\n".join(["Enter in the network server:", *(f"  {k:11}{v}" for k, v in rows.items())])
+    lines = [f"  {label:11}{value}" for label, value in rows.items()]
+    return "\n".join(["Enter in the network server:", *lines])
 
 
-def _name(deployment: Deployment, sensor: str, device: Device) -> str:
+def _describe_name(deployment: Deployment, sensor: str, device: Device) -> str:
+    """Return advice on how to name the device, so that the service knows its sensor."""
     sites = deployment.sites
     if sites.dev_euis.get(device.dev_eui) == sensor:
         return f"any, since {SENSORS_FILE} has its DevEUI"
-    # The Things Stack allows only these.
+    # The Things Stack allows only such names.
     is_allowed = re.fullmatch(r"[a-z0-9](?:-?[a-z0-9]){2,35}", sensor.lower())
     if is_allowed and sites.of_device("", sensor.lower()) == sensor:
         return sensor.lower()

@@ -125,7 +125,7 @@ class LoraState(_Fields):
 class BoardState(_Fields):
     """The whole state of a board. It starts from what is on flash, unless that is damaged."""
 
-    report: HealthReport
+    report: HealthReport  # posted at each contact
     lorawan: LoraState  # empty on a Wi-Fi board
 
     # Resets and the clock.
@@ -165,13 +165,14 @@ class BoardState(_Fields):
         self.lorawan = LoraState()
         try:
             stored = dict(self._read())
-        except (OSError, ValueError, TypeError):
-            return
-        self.report.load(stored.pop("health", {}))
-        self.lorawan.load(stored.pop("lorawan.v1", {}))
-        self.load(stored)
+            self.report.load(stored.pop("health", {}))
+            self.lorawan.load(stored.pop("lorawan.v1", {}))
+            self.load(stored)
+        except (OSError, ValueError, TypeError, AttributeError):
+            pass
 
     def _read(self) -> "Any":
+        """Return the JSON that is on flash, or an empty object if there is none."""
         size = self._files.size(_FILE)
         return json.loads(self._files.read(_FILE, 0, size)) if size else {}
 

@@ -1,14 +1,16 @@
-"""The Wi-Fi radio of a Pico W or an ESP32. Any call to it may fail, and none may stop the next."""
+"""The Wi-Fi radio of a Pico W or an ESP32."""
 
-from fieldbit_edge.firmware import const
+from . import const
 
 TYPE_CHECKING = const(False)
 if TYPE_CHECKING:
     from collections.abc import Callable
     from typing import Any
 
-# What `status()` says of a join that fails: the CYW43's numbers, then the ESP32's.
-CAUSES = (
+    from .hal import Hardware
+
+# What `WLAN.status()` returns when a join fails: the CYW43's numbers, and then the ESP32's.
+_JOIN_FAILURES = (
     ("no such network", (-2, 201)),
     ("wrong password", (-3, 15, 202, 204)),
     ("the network has another kind of security", (210, 211)),
@@ -17,53 +19,63 @@ CAUSES = (
 
 
 class Radio:
-    def __init__(self, hardware: "Any") -> None:
-        self._hardware, self._settings = hardware, hardware.settings
+    """Joins and leaves the Wi-Fi. Any call to the radio may fail, and none may stop the next."""
+
+    def __init__(self, hardware: "Hardware") -> None:
+        self._hardware = hardware
 
     def wake(self) -> "Any":
-        network = self._hardware.network()
+        """Return the WLAN interface, or None where the operating system does the joining."""
+        hardware = self._hardware
+        network = hardware.network()
         if network:
-            if self._settings.COUNTRY and hasattr(network, "country"):  # read as it powers up
-                network.country(self._settings.COUNTRY)
-            self._hardware.wlan = network.WLAN(network.STA_IF)
-        return self._hardware.wlan
+            # The radio reads its country as it powers up.
+            if hardware.settings.COUNTRY and hasattr(network, "country"):
+                network.country(hardware.settings.COUNTRY)
+            hardware.wlan = network.WLAN(network.STA_IF)
+        return hardware.wlan
 
     def join(self, wait: "Callable[[], None]") -> None:
-        """`wait` raises OSError once the time is up."""
-        settings, cause = self._settings, None
+        """Join the network, or raise OSError with the cause. `wait` raises once the time is up."""
+        settings = self._hardware.settings
+        cause = None
         try:
             wlan = self.wake()
             if wlan is None or wlan.isconnected():
                 return
             options = {}
-            if settings.WPA3 and hasattr(wlan, "deinit"):  # an ESP32 chooses by itself
+            # Only a Pico W has `deinit`. An ESP32 chooses its security by itself.
+            if settings.WPA3 and hasattr(wlan, "deinit"):
                 options["security"] = wlan.SEC_WPA2_WPA3
             wlan.active(True)
             wlan.connect(settings.SSID, settings.PASSWORD or None, **options)
             while not wlan.isconnected():
                 # A bad status may pass, or be left from the last try, so it ends nothing.
-                for text, numbers in CAUSES:
-                    if wlan.status() in numbers:
+                for text, statuses in _JOIN_FAILURES:
+                    if wlan.status() in statuses:
                         cause = text
                 wait()
         except Exception as error:
             self.leave()  # or an ESP32 would go on trying, and refuse the next `connect`
             raise OSError("cannot join Wi-Fi: %s" % (cause or error))
 
-    def strength(self) -> "int | None":
-        """In dBm."""
+    def rssi(self) -> "int | None":
+        """Return the signal's strength in dBm, or None if the radio cannot tell."""
         return self._try("status", "rssi")
 
     def leave(self) -> None:
+        """Leave the network."""
         self._try("disconnect")
 
     def off(self) -> None:
+        """Leave the network, and cut the radio's power."""
         self.leave()
         self._try("active", False)
         self._try("deinit")  # only this cuts a CYW43's power, and any later call restores it
         self._hardware.wlan = None
 
     def _try(self, method: str, *args: object) -> "Any":
+        """Return the result of a method of the WLAN interface, or None if it fails."""
         try:
             return getattr(self._hardware.wlan, method)(*args)
         except Exception:

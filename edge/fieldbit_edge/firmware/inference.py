@@ -1,0 +1,116 @@
+"""Turns a window into a bit or an abstention, on the newest tables that the board has."""
+
+from .. import load
+from . import const
+from .files import CURRENT_TABLES
+
+TYPE_CHECKING = const(False)
+if TYPE_CHECKING:
+    from collections.abc import Sequence
+    from typing import Any
+
+    from .hal import Hardware
+    from .health import Health
+
+
+class Inference:
+    """Runs the detector, which is loaded for the first window and kept for those after it."""
+
+    def __init__(self, hardware: "Hardware", health: "Health") -> None:
+        self._hardware = hardware
+        self._health = health
+        self.detector: "Any" = None
+
+    def load_tables(self) -> "tuple[Any, Any]":
+        """Return the newest tables, and the object that holds their SERIAL and READS.
+
+        Tables from a rollout hold those themselves, and the settings hold them for flashed tables.
+        Tables from a rollout that cannot be read are removed.
+        """
+        hardware = self._hardware
+        if hardware.files.size(CURRENT_TABLES):
+            from .ota_tables import read_tables
+
+            try:
+                tables = read_tables(hardware, CURRENT_TABLES, hardware.settings.SERIAL)
+                return tables, tables
+            except (ValueError, OSError) as error:
+                self._health.failed("back on the flashed tables", error)
+                hardware.files.remove(CURRENT_TABLES)
+        return hardware.flashed_tables(), hardware.settings
+
+    def decide(
+        self, window: int, readings: "Sequence[float] | None", tables_id: str
+    ) -> "int | None":
+        """Return the window's bit, or record why the board abstains and return None.
+
+        The readings were taken for the tables with that id. They are None if deciding on them has
+        twice ended in a reset.
+        """
+        health = self._health
+        bit = None
+        reason = "test"
+        try:
+            if readings is None:
+                raise RuntimeError("the board reset each time")
+            missing = self._inspect(window, readings)
+            try:
+                bit = self._run_detector(readings, tables_id, ulab=True)
+            except Exception as error:  # builds of ulab differ, so plain Python has a try too
+                health.failed("deciding again without ulab", error)
+                self.detector = None
+                bit = self._run_detector(readings, tables_id, ulab=False)
+            if missing <= self.detector.max_missing:
+                reason = "wild"
+            elif self._hardware.state.unread_window == window:
+                reason = "sensor"
+            else:
+                reason = "interrupted"
+        except Exception as error:
+            self.detector = None
+            health.failed("cannot decide", error)
+        if bit is None:
+            health.abstained(reason)
+            self._hardware.log("window", window, "abstains: " + reason)
+        else:
+            health.report.abstaining = 0
+            self._hardware.log("window", window, "bit %d" % bit)
+        return bit
+
+    def _run_detector(
+        self, readings: "Sequence[float]", tables_id: str, ulab: bool
+    ) -> "int | None":
+        """Return the decision of the detector with that id. Raise ValueError if it is gone."""
+        if not self.detector or self.detector.tables != tables_id:
+            self.detector = None  # so that the heap never holds two
+            self.detector = load(self.load_tables()[0], ulab)
+        if self.detector.tables != tables_id:
+            # This makes the loop sample the next window for the tables that are left.
+            self._hardware.state.tables_lost = True
+            raise ValueError("the window's tables are lost")
+        self._hardware.collect()
+        return self.detector.decide(readings)
+
+    def _inspect(self, window: int, readings: "Sequence[float]") -> int:
+        """Return how many readings are missing, and report for how long all have been equal."""
+        state = self._hardware.state
+        missing = 0
+        last_reading = None
+        varies = False
+        for reading in readings:
+            if reading != reading:  # NaN
+                missing += 1
+            else:
+                varies = varies or (last_reading is not None and reading != last_reading)
+                last_reading = reading
+        if varies:
+            state.same_reading = None
+            state.report.unchanged_seconds = 0
+        elif 2 * missing < len(readings):
+            repeated, first_window = state.same_reading or ("", 0)
+            if repeated != repr(last_reading) or first_window > window:
+                first_window = window
+            state.same_reading = [repr(last_reading), first_window]
+            period = self._hardware.settings.SCHEDULE[1]
+            state.report.unchanged_seconds = (window + 1 - first_window) * period
+        return missing

@@ -1,0 +1,217 @@
+"""A LoRaWAN modem on a UART that speaks RAK's RUI3 commands. docs/lorawan.md has the sources."""
+
+from binascii import hexlify
+
+from . import const
+
+TYPE_CHECKING = const(False)
+if TYPE_CHECKING:
+    from collections.abc import Callable, Iterator
+    from typing import Any
+
+    from .clock import Clock
+    from .hal import Hardware
+
+_BAUD = const(115200)
+_ANSWER_MS = const(2000)  # the most that it takes to answer a command
+_BOOT_MS = const(3000)  # to start
+_ON_AIR_MS = const(30000)  # to join, or to send a frame
+_RESET_PULSE_MS = const(100)
+_COMMAND_TRIES = const(3)  # since it may lose the byte that wakes it
+_READ_BYTES = const(64)
+_MAX_LINE_BYTES = const(128)
+_MAX_EVENTS = const(6)
+
+
+class Modem:
+    """Sends AT commands and awaits their answers. It calls `idle` while it waits.
+
+    Each failure is an OSError whose text ends with the modem's own words, and holds no key. If the
+    duty cycle forbids a frame, the error's second argument is the ms to wait.
+    """
+
+    def __init__(self, hardware: "Hardware", clock: "Clock", idle: "Callable[[], None]") -> None:
+        self._hardware = hardware
+        self._clock = clock
+        self._idle = idle
+        self._buffer = b""  # what has come of the next lines
+        self._events: "list[str]" = []  # since the last command, without their "+EVT:"
+
+    def _uart(self) -> "Any":
+        """Return the UART. It is opened only once, since that glitch can upset the modem."""
+        hardware = self._hardware
+        if hardware.uart is None:
+            if hardware.settings.DEVICE:
+                from .unix_uart import UnixUart
+
+                hardware.uart = UnixUart(hardware.settings.DEVICE)
+            else:
+                machine = hardware.machine
+                tx, rx, _ = hardware.settings.PINS
+                # On rp2, TX pins 0, 12, 16 and 28 go with UART 0, and the others with UART 1.
+                number = (tx + 4) // 8 % 2 if hardware.platform == "rp2" else 1
+                hardware.uart = machine.UART(number, _BAUD, tx=machine.Pin(tx), rx=machine.Pin(rx))
+        return hardware.uart
+
+    def _read_line(self, deadline: int) -> "str | None":
+        """Return the next line's printable characters, or None if none comes by that uptime."""
+        while self._clock.tick() < deadline + _ANSWER_MS:  # a modem may babble for ever
+            line, newline, rest = self._buffer.partition(b"\n")
+            if newline:
+                self._buffer = rest
+                return bytes([byte for byte in line if 32 <= byte < 127]).decode()
+            data = self._uart().read(_READ_BYTES)
+            if data:
+                self._buffer = self._buffer[-_MAX_LINE_BYTES:] + data.replace(b"\r", b"\n")
+            elif self._clock.tick() >= deadline:
+                break
+            else:
+                self._idle()
+        return None
+
+    def _read_lines(self, ms: int) -> "Iterator[str]":
+        """Yield the lines that come within `ms`. Raise OSError at a restart or a duty cycle's wait.
+
+        Events are also kept in `_events`, since they come at any time and in any order.
+        """
+        deadline = self._clock.tick() + ms
+        while True:
+            line = self._read_line(deadline)
+            if line is None:
+                return
+            if line.startswith("Current Work Mode"):  # the last line of its banner
+                raise OSError("it restarted")
+            if line.startswith("+EVT:"):
+                event = line[5:].replace(" ", "_")  # versions differ in their spelling
+                self._events = (self._events + [event])[-_MAX_EVENTS:]
+            elif line.startswith("Restricted_Wait_"):
+                wait_ms = line[16:-3]  # as in Restricted_Wait_1500_ms
+                if wait_ms.isdigit():
+                    raise OSError(line, int(wait_ms))
+            if line:
+                yield line
+
+    def _drain(self, ms: int) -> None:
+        """Discard all that the modem has sent, and all that it sends within `ms`."""
+        deadline = self._clock.tick() + ms
+        while self._read_line(deadline) is not None:
+            pass
+        self._buffer = b""
+
+    def ask(self, name: str, value: object = "?") -> str:
+        """Send `AT+name=value`, or a bare `AT` for no name. Return the value in the answer."""
+        command = "AT+%s=%s" % (name, value) if name else "AT"
+        answer = status = ""
+        for _ in range(_COMMAND_TRIES):
+            self._drain(0)
+            self._events = []
+            self._uart().write(command.encode() + b"\r\n")
+            status = "no answer"
+            for line in self._read_lines(_ANSWER_MS):
+                if line == "OK":
+                    return answer
+                if line.startswith("AT_") or line == "COMMAND_LOCKED":
+                    status = line
+                    break
+                if line != command and line[0] != "+":  # neither an echo nor an event
+                    answer = line.split("=")[-1]
+            # A garbled command was not carried out, and a bare AT is harmless to repeat.
+            may_repeat = status == "AT_COMMAND_NOT_FOUND" or (not name and status == "no answer")
+            if not may_repeat:
+                break
+        raise OSError("%s: %s" % (command.split("=")[0], status))
+
+    def _await_event(self, prefix: str, ms: int) -> "str | None":
+        """Return the first event with that prefix since the last command, or None after `ms`."""
+        lines = self._read_lines(ms)
+        while True:
+            for event in self._events:
+                if event.startswith(prefix):
+                    return event
+            try:
+                next(lines)
+            except StopIteration:
+                return None
+
+    def _await_radio(self, prefix: str) -> str:
+        """Return the event that ends a join or a frame. Raise OSError if it does not come."""
+        event = self._await_event(prefix, _ON_AIR_MS)
+        if event is None:
+            raise OSError("no %s event" % prefix)
+        return event
+
+    def reset(self) -> None:
+        """Reset the modem, which ends its session.
+
+        Its pin is used if that is wired, since a modem that hangs hears no ATZ.
+        """
+        machine = self._hardware.machine
+        reset_pin = self._hardware.settings.PINS[2]
+        if reset_pin is None:
+            self._uart().write(b"\r\nATZ\r\n")
+        else:
+            pin = machine.Pin(reset_pin, machine.Pin.OUT, value=0)
+            self._drain(_RESET_PULSE_MS)
+            pin.init(machine.Pin.IN)
+        self._drain(_BOOT_MS)
+
+    def set_up(self) -> None:
+        """Give the modem our settings. Only those that differ are set, to spare its flash."""
+        changed = False
+        for setting in self._hardware.settings.MODEM.split():
+            name, value = setting.split("=")
+            if self.ask(name).upper() != value:
+                changed = True
+                if name == "NWM":  # which restarts some versions, with or without an answer
+                    self._uart().write(b"AT+NWM=1\r\n")
+                    self._drain(_BOOT_MS)
+                    self.ask("")
+                else:
+                    self.ask(name, value)
+        if changed and self.has_joined():  # that session may be under other keys
+            self.reset()
+
+    def has_joined(self) -> bool:
+        return self.ask("NJS") == "1"
+
+    def restore_rate(self) -> None:
+        """Set our data rate, if a join has changed it. The budget counts frames at that rate."""
+        rate = self._hardware.settings.RATE
+        if self.ask("DR") != rate:
+            self.ask("DR", rate)
+
+    def join(self) -> bool:
+        """Try to join, and return whether it worked. It tries once, so that we time the pauses."""
+        self.ask("JOIN", "1:0:8:0")
+        return self._await_radio("JOIN") == "JOINED"
+
+    def send(self, port: int, frame: bytes) -> None:
+        """Send a frame, and wait until it has gone out."""
+        self.ask("SEND", "%d:%s" % (port, hexlify(frame).decode()))
+        self._await_radio("TX_DONE")
+
+    def send_for_time(self, port: int, frame: bytes) -> "int | None":
+        """Send a frame with a request for the time. Return Unix seconds, or None with no answer.
+
+        The modem's clock is read only just after an answer, since at other times it may be stale.
+        """
+        self.ask("TIMEREQ", 1)
+        self.send(port, frame)
+        if self._await_event("TIMEREQ", _ANSWER_MS) != "TIMEREQ_OK":
+            return None
+        return _parse_time(self.ask("LTIME"))
+
+
+def _parse_time(text: str) -> int:
+    """Return the Unix seconds of a time like "15h08m55s on 08/17/2026", which is in UTC."""
+    numbers = "".join([character if character.isdigit() else " " for character in text]).split()
+    hour, minute, second, month, day, year = map(int, numbers)
+    if not (2025 <= year < 2100 and 1 <= month <= 12):
+        raise OSError("its time is " + text)
+    # Years are counted from March, so that a leap day comes last.
+    if month < 3:
+        year -= 1
+    months_since_march = (month + 9) % 12
+    day_of_year = (153 * months_since_march + 2) // 5 + day
+    days = 365 * year + year // 4 + day_of_year - 719484  # which makes 1 January 1970 day 0
+    return ((days * 24 + hour) * 60 + minute) * 60 + second

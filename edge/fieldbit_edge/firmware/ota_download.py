@@ -1,0 +1,55 @@
+"""Downloads the tables on offer, a piece at a time, and goes on where a break left off."""
+
+from binascii import a2b_base64
+
+from . import const
+from .files import READY_TABLES
+from .ota_tables import verify
+
+TYPE_CHECKING = const(False)
+if TYPE_CHECKING:
+    from collections.abc import Callable
+
+    from .hal import Hardware
+    from .http_client import Client
+
+_PARTIAL_PREFIX = "part.v1."  # and then the offer's serial
+_PIECE_BYTES = const(384)  # small, since a heap that has been in use has only small gaps
+
+
+def download(
+    hardware: "Hardware", client: "Client", offer: "dict[str, int]", must_stop: "Callable[[], bool]"
+) -> None:
+    """Download the offered tables, verify them, and leave them in the file READY_TABLES.
+
+    If `must_stop()` becomes true, return early and keep the pieces for the next call.
+    """
+    files = hardware.files
+    serial = offer["serial"]
+    name = _PARTIAL_PREFIX + str(serial)
+    # Remove what is left of other offers, and of this one if a power cut tore its last piece.
+    for other in files.names():
+        if other.startswith(_PARTIAL_PREFIX) and (other != name or files.size(name) % _PIECE_BYTES):
+            files.remove(other)
+
+    while files.size(name) < offer["bytes"]:
+        if must_stop():
+            return
+        hardware.collect()
+        body = '{"serial":%d,"start":%d,"size":%d}' % (serial, files.size(name), _PIECE_BYTES)
+        piece = a2b_base64(client.post("/v1/tables", body.encode())["data"])
+        try:
+            if not piece:
+                raise ValueError("they are cut short")
+            files.append(name, [piece])
+        except Exception:  # on a full disk, the outbox needs the room more
+            files.remove(name)
+            raise
+
+    try:
+        if verify(hardware, name) != serial:
+            raise ValueError("they are not those on offer")
+        hardware.state.ota_checks = 0
+        files.rename(name, READY_TABLES)
+    finally:
+        files.remove(name)

@@ -1,0 +1,160 @@
+"""The Wi-Fi link: one contact with the service, and what to do with its answers or its silence."""
+
+from . import const
+from .http_client import Client
+from .nvstate import LoraState
+from .wifi import Radio
+
+TYPE_CHECKING = const(False)
+if TYPE_CHECKING:
+    from collections.abc import Callable
+
+    from .clock import Clock
+    from .hal import Hardware
+    from .health import Health
+    from .outbox import Outbox
+
+_MINUTE_MS = const(60000)
+_HOUR_MS = const(3600000)
+_HEARTBEAT_MS = const(6 * _HOUR_MS)  # between contacts when there is nothing to send
+_FIRST_BACKOFF_MS = const(2000)
+# A stuck radio looks just like an outage, so resets go on through one, but seldom.
+_FIRST_RESET_MS = const(10 * _MINUTE_MS)
+_NEXT_RESET_MS = const(2 * _HOUR_MS)
+
+
+class WifiLink:
+    """Posts the outbox and the health report, and downloads any tables that are on offer.
+
+    It calls `idle` whenever it waits, and breaks off a long contact once `must_stop()` is true.
+    """
+
+    def __init__(
+        self,
+        hardware: "Hardware",
+        clock: "Clock",
+        health: "Health",
+        outbox: "Outbox",
+        idle: "Callable[[], None]",
+        must_stop: "Callable[[], bool]",
+    ) -> None:
+        self._hardware = hardware
+        self._clock = clock
+        self._health = health
+        self._outbox = outbox
+        self._must_stop = must_stop
+        self._client = Client(hardware, clock, idle)
+        self.radio = Radio(hardware)
+        self._offer: "dict[str, int] | None" = None  # from the latest answer
+        # If the board was on LoRaWAN before, that link's positions in the outbox will mean nothing.
+        hardware.state.lorawan = LoraState()
+
+    def exchange(self) -> int:
+        """Make one contact, and return the ms until the next."""
+        state = self._hardware.state
+        failed = broke_off = False
+        try:
+            broke_off = not self.deliver()
+            if not broke_off and self._offer:
+                self._download(self._offer)
+        except Exception as error:
+            self._health.failed("post failed", error)
+            failed = True
+
+        if failed or not (broke_off or self._outbox.is_empty()):
+            pause_ms = self._back_off()
+        else:
+            state.backoff_ms = 0
+            pause_ms = 0 if broke_off else _HEARTBEAT_MS
+        if failed and not self._client.was_heard:
+            self._revive_radio(pause_ms)
+        else:
+            state.silence = None
+        if self._hardware.settings.BATTERY and not broke_off:
+            self.radio.off()
+        return pause_ms
+
+    def deliver(self) -> bool:
+        """Join the Wi-Fi and post what is queued. Return False if it broke off for a window."""
+        health = self._health
+        health.read_battery()
+        self._client.join(self.radio)
+        health.report.rssi = self.radio.rssi()
+        # Get the time after a failure too: a wrong clock makes a good certificate look bad.
+        if self._hardware.state.backoff_ms or self._clock.now() is None:
+            self._client.get_time()
+            self._hardware.log("connected")
+        # With nothing to send, an empty batch still sets the clock and shows life.
+        body = self._next_body() or self._encode([])
+        while body:
+            must_retry = self._post(body)
+            self._outbox.ack(must_retry)
+            body = self._next_body()
+            if body and self._must_stop():
+                return False
+        health.delivered()
+        return True
+
+    def _encode(self, batch: "list[tuple[int, int, str]]") -> bytes:
+        return self._client.encode(batch, self._outbox.dropped, self._health.report.as_dict())
+
+    def _next_body(self) -> bytes:
+        """Return the body of a post for the outbox's next batch, or b"" if there is none."""
+        self._hardware.collect()
+        batch = self._outbox.next_batch()
+        return b"" if batch is None else self._encode(batch)
+
+    def _post(self, body: bytes) -> bool:
+        """Post a batch, and return whether the service wants any of it again later."""
+        self._hardware.collect()
+        answer = self._client.post("/v1/decisions", body)
+        self._offer = answer.get("offer")
+        refusals = answer["rejected"]
+        if refusals:
+            error = OSError(refusals[0]["reason"])
+            if refusals[0]["code"] == "unknown_sensor":  # all other batches would be refused too
+                raise error
+            self._health.failed("refused", error)
+        return any(refusal["retry"] for refusal in refusals)
+
+    def _download(self, offer: "dict[str, int]") -> None:
+        """Download new tables. A failure holds up no bit, and the next contact tries again."""
+        try:
+            self._hardware.collect()
+            from .ota_download import download
+
+            download(self._hardware, self._client, offer, self._must_stop)
+        except Exception as error:
+            self._health.failed("cannot fetch new tables", error)
+
+    def _back_off(self) -> int:
+        """Double the back-off within its limits, and return a random pause in its upper half."""
+        hardware = self._hardware
+        if hardware.settings.BATTERY or hardware.sleeps_deeply:  # each try costs charge
+            min_ms = _MINUTE_MS
+            max_ms = _HOUR_MS
+        else:
+            period_ms = 1000 * hardware.settings.SCHEDULE[1]
+            min_ms = _FIRST_BACKOFF_MS
+            max_ms = min(max(period_ms, _MINUTE_MS // 2), _HOUR_MS // 4)
+        backoff_ms = min(max(2 * hardware.state.backoff_ms, min_ms), max_ms)
+        hardware.state.backoff_ms = backoff_ms
+        return backoff_ms // 2 + hardware.jitter(backoff_ms // 2)
+
+    def _revive_radio(self, pause_ms: int) -> None:
+        """Take the next step after a contact in which nothing came back.
+
+        The steps are to try again, to leave the network, to cut the radio's power, and to reset.
+        """
+        state = self._hardware.state
+        tries, until_reset_ms = state.silence or (0, _FIRST_RESET_MS)
+        if tries == 1:
+            self.radio.leave()
+        elif tries > 1:
+            self.radio.off()
+        if tries > 2 and until_reset_ms <= 0:
+            self._hardware.must_reset = True
+            until_reset_ms = _NEXT_RESET_MS
+        else:
+            until_reset_ms -= pause_ms
+        state.silence = [tries + 1, until_reset_ms]

@@ -1,0 +1,251 @@
+"""Stand-ins for `time`, `machine` and `network` on rp2 and esp32, which fail as those are known to.
+
+Each is given the `VirtualBoard`, which owns the true time and counts what is spent. The methods
+that MicroPython also has do what its documentation says.
+"""
+
+import time as real_time
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from typing import Any
+
+_TICKS_PERIOD = 1 << 30  # where ticks_ms wraps around, on both ports
+_JOIN_MS = 3000
+_WAKE_UP_MS = 1  # from a light sleep
+_LWIP_TIMER_MS = 64
+_RTC_START_MS = 1609459200000  # 1 January 2021
+_RP2_TX_PINS = (0, 12, 16, 28), (4, 8, 20, 24)  # for each UART. Each RX pin is one higher
+_RSSI_DBM = -67
+_EPERM = 1
+
+
+class Time:
+    """The module `time`."""
+
+    def __init__(self, board: "Any") -> None:
+        self._board = board
+        self.rtc_lead_ms = 0  # of the real-time clock over the board's own time
+
+    def ticks_ms(self) -> int:
+        return (self._board.board_time - self._board.ticks_origin) % _TICKS_PERIOD
+
+    def ticks_diff(self, later: int, earlier: int) -> int:
+        half_period = _TICKS_PERIOD // 2
+        return (later - earlier + half_period) % _TICKS_PERIOD - half_period
+
+    def sleep_ms(self, ms: int) -> None:
+        self._board.wait_awake(ms)
+
+    def time(self) -> int:
+        return (self._board.board_time + self.rtc_lead_ms) // 1000
+
+    def gmtime(self, seconds: int) -> "tuple[int, ...]":
+        # Kept for setting the RTC, since the runtimes share no way back from a date to seconds.
+        self.last_converted = seconds
+        return tuple(real_time.gmtime(seconds))[:8]
+
+
+class Pin:
+    """`machine.Pin`. The only output that the firmware has is the one to a modem's reset."""
+
+    IN = 0
+    OUT = 1
+    board: "Any" = None  # set in each board's own subclass
+
+    def __init__(self, number: int, mode: int = IN, value: int = 1) -> None:
+        self.number = number
+        self._is_low = mode == self.OUT and not value
+
+    def init(self, mode: int) -> None:
+        """Release the pin, which restarts the modem if it was held low."""
+        if self._is_low:
+            self.board.modem.restart()
+
+
+class Machine:
+    """The module `machine`, which is also its own RTC and WDT objects.
+
+    With the job's "wakes_early", a Pico's light sleep is cut short as in MicroPython 1.24 and 1.25.
+    """
+
+    PWRON_RESET = 1
+    HARD_RESET = 2
+    WDT_RESET = 3
+    DEEPSLEEP_RESET = 4
+    SOFT_RESET = 5
+
+    def __init__(self, board: "Any", time: Time) -> None:
+        self._board = board
+        self._time = time
+        self._cause = self.PWRON_RESET
+        self.watchdog_ms = 0  # its time-out, or 0 while it is off
+        self.unfed_ms = 0
+        self.Pin = type("Pin", (Pin,), {"board": board})
+
+    def restarted(self, cause: int) -> None:
+        """Stop the watchdog, and lose the real-time clock unless it lasts through that reset."""
+        self._cause = cause
+        self.watchdog_ms = 0
+        if cause == self.PWRON_RESET or self._board.platform == "rp2":
+            self._time.rtc_lead_ms = _RTC_START_MS - self._board.board_time
+
+    def reset_cause(self) -> int:
+        return self._cause
+
+    def reset(self) -> None:
+        self._board.reboot(self.WDT_RESET if self._board.platform == "rp2" else self.SOFT_RESET)
+
+    def UART(self, number: int, baud: int, tx: "Pin", rx: "Pin") -> "Any":
+        """Return the board's modem. On rp2, raise ValueError unless the pins are that UART's."""
+        tx_pins = _RP2_TX_PINS[number]
+        pins_fit = tx.number in tx_pins and rx.number - 1 in tx_pins
+        if self._board.platform == "rp2" and not pins_fit:
+            raise ValueError("bad TX pin")
+        return self._board.modem
+
+    def RTC(self) -> "Machine":
+        return self
+
+    def datetime(self, moment: "tuple[int, ...]") -> None:
+        """Set the real-time clock to the moment that `gmtime` converted last."""
+        self._time.rtc_lead_ms = self._time.last_converted * 1000 - self._board.board_time
+
+    def WDT(self, timeout: int) -> "Machine":
+        self.watchdog_ms = timeout
+        self.unfed_ms = 0
+        return self
+
+    def feed(self) -> None:
+        self.unfed_ms = 0
+
+    def lightsleep(self, ms: int) -> None:
+        """Sleep lightly. Raise SystemExit where the real chip would never wake."""
+        board = self._board
+        if board.platform == "rp2":
+            if ms >= (1 << 32) // 1000:
+                raise ValueError("sleep too long")
+            # lwIP's timer ends it: always in 1.24 and 1.25, and later while the radio is on.
+            if board.job.get("wakes_early") or board.wifi.is_on:
+                ms = min(ms, _LWIP_TIMER_MS)
+            if self.watchdog_ms and self.unfed_ms + ms > self.watchdog_ms:
+                raise SystemExit("an RP2040 hangs if its watchdog fires in light sleep")
+        elif not ms:
+            raise SystemExit("an ESP32 sleeps for ever")
+        board.spend("light", ms)
+        board.spend("awake", _WAKE_UP_MS)
+
+    def deepsleep(self, ms: int) -> None:
+        """Sleep, and then reset. On rp2 the sleep is only a light one."""
+        self.watchdog_ms = 0
+        if self._board.platform == "rp2":
+            self.lightsleep(ms)
+            self.reset()
+        self._board.wifi.power_off()
+        self._board.spend("deep", ms)
+        self._board.reboot(self.DEEPSLEEP_RESET)
+
+
+class Network:
+    """An ESP32's module `network`, which is also its own WLAN object.
+
+    Each of the job's "radio_faults" is [time, fault, cure]. The faults are:
+
+    - "dead link": it says that it is connected, and nothing gets through;
+    - "EPERM": every call fails, but for `active` and `deinit`;
+    - "ENOMEM": no socket can be had.
+
+    The cure is the least that ends the fault: "leave", "power" or "reset".
+    """
+
+    STA_IF = 0
+    GOT_IP = 1010
+    CONNECTING = 1001
+    NO_NETWORK = 201
+
+    def __init__(self, board: "Any") -> None:
+        self._board = board
+        self._coming_faults = sorted(board.job.get("radio_faults", []))
+        self._fault = self._cure = ""
+        self.is_on = False
+        self._joined_at: "int | None" = None  # when the join is, or will be, complete
+
+    def fault(self) -> str:
+        """Return the fault that the radio has now, or "" for none."""
+        while self._coming_faults and self._coming_faults[0][0] <= self._board.time:
+            _, self._fault, self._cure = self._coming_faults.pop(0)
+        return self._fault
+
+    def cure(self, *cures: str) -> None:
+        """End the fault, if one of these is its cure."""
+        if self.fault() and self._cure in cures:
+            self._fault = ""
+
+    def power_off(self) -> None:
+        self.is_on = False
+        self._joined_at = None
+        self.cure("leave", "power")
+
+    def _fail_if_stuck(self) -> None:
+        if self.fault() == "EPERM":
+            raise OSError(_EPERM)
+
+    def _in_outage(self) -> bool:
+        now = self._board.time
+        return any(start <= now < end for start, end in self._board.job["outages"])
+
+    def country(self, code: str) -> None:
+        pass
+
+    def WLAN(self, interface: int) -> "Network":
+        return self
+
+    def active(self, on: bool) -> None:
+        if on:
+            self.is_on = True
+        else:
+            self.power_off()
+
+    def connect(self, ssid: str, key: "str | None", **options: int) -> None:
+        """Begin to join. An ESP32 refuses while it is still joined, or still trying."""
+        self._fail_if_stuck()
+        self._board.step("join")
+        is_busy = self._joined_at is not None and self._board.platform == "esp32"
+        if not self.is_on or is_busy:
+            raise OSError("Wifi Internal Error")
+        self._joined_at = self._board.time + _JOIN_MS
+
+    def disconnect(self) -> None:
+        self._fail_if_stuck()
+        self._joined_at = None
+        self.cure("leave")
+
+    def isconnected(self) -> bool:
+        self._fail_if_stuck()
+        if self._joined_at is None or self._board.time < self._joined_at:
+            return False
+        return self.fault() == "dead link" or not self._in_outage()
+
+    def status(self, parameter: str = "") -> int:
+        if self.isconnected():
+            return _RSSI_DBM if parameter == "rssi" else self.GOT_IP
+        return self.NO_NETWORK if self._in_outage() else self.CONNECTING
+
+
+class PicoNetwork(Network):
+    """A Pico W's `network`. Its CYW43 has power until `deinit`, and most calls restore that."""
+
+    GOT_IP = 3
+    CONNECTING = 1
+    NO_NETWORK = -2
+    SEC_WPA2_WPA3 = 0x01400004
+
+    def active(self, on: bool) -> None:
+        self.is_on = True
+
+    def disconnect(self) -> None:
+        self.is_on = True
+        super().disconnect()
+
+    def deinit(self) -> None:
+        self.power_off()

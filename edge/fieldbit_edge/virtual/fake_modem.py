@@ -1,0 +1,301 @@
+"""A stand-in for a RAK3172 modem with RUI3, and for the LoRaWAN network behind it.
+
+It answers as RAK's manual and source do, and fails as their change log and forum describe.
+"""
+
+import time
+from binascii import hexlify, unhexlify
+
+from fieldbit_edge.virtual.airtime import JOIN_BYTES, OVERHEAD_BYTES, airtime_ms
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from collections.abc import Callable
+    from typing import Any
+
+_FACTORY_SETTINGS = {
+    "VER": "RUI_4.2.4_RAK3172-E",
+    "NWM": "1",
+    "NJM": "1",
+    "CLASS": "A",
+    "BAND": "4",
+    "MASK": "01FF",
+    "DEVEUI": "AC1F09FFFE000001",
+    "APPEUI": "0" * 16,
+    "APPKEY": "0" * 32,
+    "ADR": "1",
+    "DR": "0",
+    "CFM": "1",
+    "LPM": "0",
+    "LPMLVL": "2",
+}
+_HEX_DIGITS = {"DEVEUI": 16, "APPEUI": 16, "APPKEY": 32, "MASK": 4}
+# RUI3's numbers for regions.
+_EU868 = "4"
+_US915 = "5"
+_LOW_BANDS = "0", "1"  # which need the modem's other hardware
+_BANDS_WITH_MASK = "1", "5", "6"
+_BANDS_WITH_DWELL_TIME = "5", "6", "8", "9", "10", "11"
+
+_BOOT_MS = 400
+_LISTEN_MS = 6000  # after each transmission, until its receive windows have closed
+_DOZE_MS = 3  # without a command, after which a modem in low-power mode sleeps
+_GARBLE_CHANCE = 0.05  # for the byte that wakes it
+
+
+class Network:
+    """The gateways and the network server, which lose frames as the job says.
+
+    `uplinks` has (time, port, payload in hex, spreading factor) for each frame that arrived.
+    `on_air` has (time, ms, whether it is a join) for all that was sent. `downlinks` has times.
+    """
+
+    def __init__(self, job: "dict[str, Any]", chance: "Callable[[float], bool]") -> None:
+        self._job = job
+        self._chance = chance
+        self.uplinks: "list[tuple[int, int, str, int]]" = []
+        self.on_air: "list[tuple[int, int, bool]]" = []
+        self.downlinks: "list[int]" = []
+        self.has_session = False
+
+    def hears(self, now: int, ms: int, is_join: bool) -> bool:
+        """Record a transmission, and return whether a gateway heard it."""
+        self.on_air.append((now, ms, is_join))
+        if any(start <= now < end for start, end in self._job["outages"]):
+            return False
+        return not self._chance(self._job["network"].get("lose request", 0))
+
+    def answers(self, now: int) -> bool:
+        """Record a downlink, and return whether it reached the modem."""
+        self.downlinks.append(now)
+        return not self._chance(self._job["network"].get("lose answer", 0))
+
+
+class Modem:
+    """The modem, which is also its own UART. `writes` counts the settings written to its flash.
+
+    The job's "modem" changes its factory settings, and the network knows only the job's "app_key"
+    if there is one. Each of the job's "modem_faults" is [time, fault]:
+
+    - "reboot": it restarts, and has lost its session;
+    - "busy": each frame gets AT_BUSY_ERROR, until a reset;
+    - "mute": each frame gets OK and no event, until a reset;
+    - "deaf": it answers nothing, until its reset pin or a power cut;
+    - "answers due": MAC answers take room in the next frame;
+    - "forgotten": the network has lost the session.
+    """
+
+    def __init__(
+        self, job: "dict[str, Any]", now: "Callable[[], int]", chance: "Callable[[float], bool]"
+    ) -> None:
+        self._now = now
+        self._chance = chance
+        self.network = Network(job, chance)
+        self.settings = dict(_FACTORY_SETTINGS)
+        self.settings.update(job.get("modem", {}))
+        self._app_key = job.get("app_key")
+        self._coming_faults = sorted(job.get("modem_faults", []))
+        self._actions = {"JOIN": self._join, "SEND": self._send, "TIMEREQ": self._request_time}
+        self.writes = 0
+        self.restart()
+
+    def restart(self) -> None:
+        """Lose the session and any fault, and print the banner once booted."""
+        self._booted_at = self._used_at = self._now()
+        self._input = b""
+        self._output: "list[list[Any]]" = []  # each is [when it can be read, bytes]
+        self._fault = ""
+        self._joined_at: "int | None" = None
+        self._busy_until = 0
+        self._duty_cycle_until = 0
+        self._mac_bytes = 0  # of MAC answers that wait for the next frame
+        self._wants_time = self._has_time = False
+        self._print(_BOOT_MS, "RAKwireless RAK3172", "Version: " + self.settings["VER"])
+        self._print(_BOOT_MS, "Current Work Mode: LoRaWAN.")
+
+    def _print(self, delay_ms: int, *lines: str) -> None:
+        """Send lines to the board, after a delay."""
+        text = "".join([line + "\r\n" for line in lines])
+        self._output.append([self._now() + delay_ms, text.encode()])
+
+    def _start_due_faults(self) -> None:
+        """Bring on each of the job's faults whose time has come."""
+        while self._coming_faults and self._coming_faults[0][0] <= self._now():
+            _, fault = self._coming_faults.pop(0)
+            if fault == "reboot":
+                self.restart()
+            elif fault == "answers due":
+                self._mac_bytes = 3
+            elif fault == "forgotten":
+                self.network.has_session = False
+            else:
+                self._fault = fault
+
+    # The UART.
+
+    def read(self, size: int) -> "bytes | None":
+        """Return up to `size` bytes that the modem has printed, or None if there are none."""
+        self._start_due_faults()
+        for piece in self._output:
+            readable_at, data = piece
+            if readable_at <= self._now():
+                piece[1] = data[size:]
+                if not piece[1]:
+                    self._output.remove(piece)
+                return data[:size]
+        return None
+
+    def write(self, data: bytes) -> None:
+        """Take bytes from the board, and answer each whole line among them."""
+        self._start_due_faults()
+        now = self._now()
+        if self._fault == "deaf" or now < self._booted_at + _BOOT_MS:
+            return
+        is_asleep = self.settings["LPM"] == "1" and now > self._used_at + _DOZE_MS
+        if is_asleep and self._chance(_GARBLE_CHANCE):
+            data = bytes([data[0] | 0x80]) + data[1:]
+        self._used_at = now
+        lines = (self._input + data).replace(b"\r", b"\n").split(b"\n")
+        self._input = lines.pop()
+        for line in lines:
+            if line:
+                command = "".join([chr(byte) for byte in line]).upper()
+                if self.settings.get("echo"):
+                    self._output.append([now, line + b"\n\r"])
+                self._print(0, *self._answer(command))
+
+    # The commands. Each returns the lines of its answer.
+
+    def _answer(self, command: str) -> "list[str]":
+        """Carry out any command."""
+        settings = self.settings
+        if command == "AT":
+            return ["OK"]
+        if command == "AT+NWM=1":
+            settings["NWM"] = "1"
+        if command in ("ATZ", "AT+NWM=1"):
+            self.restart()
+            return []
+        name, _, value = command[3:].partition("=")
+        read_only = {"NJS": "1" if self._is_joined() else "0", "LTIME": self._time_text()}
+        is_known = name in _FACTORY_SETTINGS or name in read_only or name in self._actions
+        if not command.startswith("AT+") or not is_known:
+            return ["AT_COMMAND_NOT_FOUND"]
+        if settings["NWM"] != "1" and name not in ("NWM", "VER", "LPM", "LPMLVL"):
+            return ["AT_MODE_NO_SUPPORT"]
+        if name == "MASK" and settings["BAND"] not in _BANDS_WITH_MASK:
+            return ["AT_ERROR" if value == "?" else "AT_PARAM_ERROR"]
+        if name in self._actions:
+            return self._actions[name](value)
+        if value == "?":
+            return ["AT+%s=%s" % (name, read_only.get(name) or settings[name]), "OK"]
+        return ["AT_PARAM_ERROR"] if name in read_only else self._set(name, value)
+
+    def _set(self, name: str, value: str) -> "list[str]":
+        """Change a setting. A new band resets the rate and the mask, and ends the session."""
+        if name in _HEX_DIGITS and len(value) != _HEX_DIGITS[name]:
+            return ["AT_PARAM_ERROR"]
+        if name == "BAND":
+            if value in _LOW_BANDS:
+                return ["AT_UNSUPPORTED_BAND"]
+            self.settings["DR"] = "0"
+            self.settings["MASK"] = _FACTORY_SETTINGS["MASK"]
+            self._joined_at = None
+        self.settings[name] = value
+        self.writes += 1
+        return ["OK"]
+
+    def _join(self, value: str) -> "list[str]":
+        """Try once to join. An event tells later how that went."""
+        if self._refusal():
+            return self._refusal()
+        spreading_factor = 10 if self.settings["BAND"] == _US915 else self._spreading_factor()
+        heard = self._transmit(airtime_ms(JOIN_BYTES, spreading_factor), is_join=True)
+        self._joined_at = None
+        if heard and self._app_key in (None, self.settings["APPKEY"]):
+            self.network.has_session = True
+            if self.network.answers(self._now()):
+                self._joined_at = self._busy_until
+        self._print_events("JOINED" if self._joined_at else "JOIN_FAILED_RX_TIMEOUT")
+        return ["OK"]
+
+    def _request_time(self, value: str) -> "list[str]":
+        """Have the next frame ask the network for the time."""
+        self._wants_time = self._is_joined()
+        return ["OK" if self._wants_time else "AT_NO_NETWORK_JOINED"]
+
+    def _send(self, value: str) -> "list[str]":
+        """Send a frame, given as "port:payload in hex". Events tell later how that went."""
+        if not self._is_joined():
+            return ["AT_NO_NETWORK_JOINED"]
+        if self._refusal():
+            return self._refusal()
+        port, _, payload_hex = value.partition(":")
+        payload = unhexlify(payload_hex)
+        mac_bytes = self._mac_bytes + 1 if self._wants_time else self._mac_bytes
+        spreading_factor = self._spreading_factor()
+        is_limited = self.settings["BAND"] in _BANDS_WITH_DWELL_TIME and spreading_factor == 10
+        fits = len(payload) + mac_bytes <= (11 if is_limited else 51)
+        if not fits:  # an empty frame then takes the MAC commands
+            payload, port = b"", "0"
+
+        ms = airtime_ms(OVERHEAD_BYTES + len(payload) + mac_bytes, spreading_factor)
+        arrived = self._transmit(ms, is_join=False) and self.network.has_session
+        if arrived:
+            uplink = self._now(), int(port), hexlify(payload).decode(), spreading_factor
+            self.network.uplinks.append(uplink)
+        self._finish_frame(arrived)
+        return ["OK" if fits else "AT_PARAM_ERROR"]
+
+    # The radio.
+
+    def _finish_frame(self, arrived: bool) -> None:
+        """Have the network answer if the frame asked it to, and print the frame's events."""
+        is_confirmed = self.settings["CFM"] == "1"
+        needs_answer = is_confirmed or self._wants_time
+        answered = arrived and needs_answer and self.network.answers(self._now())
+        if is_confirmed:
+            events = ["SEND_CONFIRMED_OK" if answered else "SEND_CONFIRMED_FAILED(4)"]
+        else:
+            events = ["TX_DONE"]
+        if self._wants_time:
+            events.append("TIMEREQ_OK" if answered else "TIMEREQ_FAILED")
+            self._has_time = self._has_time or answered
+        self._print_events(*events)
+        self._mac_bytes = 0
+        self._wants_time = False
+
+    def _is_joined(self) -> bool:
+        return self._joined_at is not None and self._now() >= self._joined_at
+
+    def _time_text(self) -> str:
+        """Return the modem's time, which counts from its start until the network has set it."""
+        ms = self._now() if self._has_time else self._now() - self._booted_at
+        year, month, day, hour, minute, second = time.gmtime(ms // 1000)[:6]
+        return "%02dh%02dm%02ds on %02d/%02d/%04d" % (hour, minute, second, month, day, year)
+
+    def _spreading_factor(self) -> int:
+        at_rate_0 = 10 if self.settings["BAND"] == _US915 else 12
+        return at_rate_0 - int(self.settings["DR"])
+
+    def _refusal(self) -> "list[str]":
+        """Return the lines with which the modem refuses to transmit now, or none if it can."""
+        now = self._now()
+        if self._fault == "busy" or now < self._busy_until:
+            return ["AT_BUSY_ERROR"]
+        if now < self._duty_cycle_until:
+            return ["Restricted_Wait_%d_ms" % (self._duty_cycle_until - now), "AT_BUSY_ERROR"]
+        return []
+
+    def _transmit(self, ms: int, is_join: bool) -> bool:
+        """Transmit for `ms`, and return whether a gateway heard it."""
+        now = self._now()
+        self._busy_until = now + ms + _LISTEN_MS
+        if self.settings["BAND"] == _EU868:  # whose duty cycle is 1%
+            self._duty_cycle_until = now + 100 * ms
+        return self._fault != "mute" and self.network.hears(now, ms, is_join)
+
+    def _print_events(self, *events: str) -> None:
+        """Print events when the transmission and its receive windows are over."""
+        if self._fault != "mute":
+            self._print(self._busy_until - self._now(), *["+EVT:" + event for event in events])

@@ -1,0 +1,132 @@
+"""Runs on a board: tries the new firmware's detector, driver and link.
+
+The firmware is imported inside the functions, once any older one has been forgotten.
+"""
+
+import gc
+import os
+import sys
+from array import array
+
+time = __import__("time")  # so that mypy does not hold it to CPython's module
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from typing import Any
+
+    from fieldbit_edge.firmware.loop import Firmware
+
+
+def _forget_firmware() -> None:
+    """Drop the firmware that has run since the last reset, so that imports find the new files."""
+    for name in list(sys.modules):
+        if name.startswith("fieldbit"):
+            del sys.modules[name]
+    for name in ("fieldbit_settings", "fieldbit_tables", "run"):  # which `main.py` imported
+        globals().pop(name, None)
+    gc.collect()
+
+
+def self_test(path: str, count: int) -> "dict[str, Any]":
+    """Decide the windows in a file, and remove it. Return "bits", the slowest's "ms", "error"."""
+    _forget_firmware()
+    result: dict[str, Any] = {"bits": [], "ms": 0, "error": None}
+    try:
+        # The firmware is loaded too, since the detector must fit the heap beside it.
+        __import__("fieldbit_settings")
+        __import__("fieldbit_edge.firmware.board")
+        detector = __import__("fieldbit_edge").load(__import__("fieldbit_tables"))
+        with open(path, "rb") as file:
+            for _ in range(count):
+                readings = array("f", file.read(4 * detector.samples))
+                began = time.ticks_ms()
+                result["bits"].append(detector.decide(readings))
+                result["ms"] = max(result["ms"], time.ticks_diff(time.ticks_ms(), began))
+    except Exception as error:
+        result["error"] = repr(error)
+    os.remove(path)
+    return result
+
+
+def trial(tables_id: str) -> "dict[str, Any]":
+    """Try the driver and then the link, and return what each found, with "volts" and "rssi"."""
+    _forget_firmware()
+    import fieldbit_settings as settings
+
+    from fieldbit_edge.firmware.board import Board, Clock, Firmware
+
+    settings.WATCHDOG = False  # which could not be stopped again
+    board = Board(settings)
+    board.reset_cause = "prompt"
+    firmware = Firmware(board, Clock(board, settings.SCHEDULE[1]))
+    report = board.state.report
+    report.tables = tables_id
+    report.fetched = None
+    report.failed_readings = report.abstaining = report.unchanged_seconds = 0
+
+    result = _try_driver(firmware)
+    result.update(_try_modem(firmware) if hasattr(settings, "LINK") else _try_wifi(firmware))
+    result.update(volts=report.battery_volts, rssi=report.rssi)
+    board.state.restart = ["prompt", None]  # so that the coming reset is not counted
+    board.state.save()
+    return result
+
+
+def _try_driver(firmware: "Firmware") -> "dict[str, Any]":
+    """Return a "reading" and its "reading_ms", or else a "driver_error"."""
+    try:
+        driver = firmware.hardware.driver()
+        began = time.ticks_ms()
+        reading = driver.read()
+        if reading is None:
+            raise ValueError("it gave None")
+        reading_ms = time.ticks_diff(time.ticks_ms(), began)
+        return {"reading": repr(float(reading)), "reading_ms": reading_ms}
+    except Exception as error:
+        return {"driver_error": repr(error)}
+
+
+def _try_wifi(firmware: "Firmware") -> "dict[str, Any]":
+    """Post an empty batch. Return any "failure", and then whether a scan has "seen" the Wi-Fi."""
+    from fieldbit_edge.firmware.health import describe
+
+    board = firmware.hardware
+    link: Any = firmware.link()
+    outbox: Any = firmware.outbox
+    result: dict[str, Any] = {}
+    try:
+        link.radio.wake()
+        link.radio.off()  # or a join from before this flash would pass for a new one
+        outbox.next_batch = lambda: None  # what is queued can wait
+        outbox.ack = lambda retry: None
+        link.deliver()
+    except Exception as error:
+        result["failure"] = describe(error)
+        try:
+            names = [network[0] for network in board.wlan.scan()]
+            result["seen"] = board.settings.SSID.encode() in names
+        except Exception:
+            pass
+    link.radio.off()
+    return result
+
+
+def _try_modem(firmware: "Firmware") -> "dict[str, Any]":
+    """Set the modem up, and return its "version" and "dev_eui", or a "failure".
+
+    It does not join, since the network does not know the device yet.
+    """
+    from fieldbit_edge.firmware.health import describe
+    from fieldbit_edge.firmware.lorawan_modem import Modem
+
+    modem = Modem(firmware.hardware, firmware.clock, firmware.idle)
+    result = {}
+    try:
+        modem.reset()
+        modem.ask("")
+        result["version"] = modem.ask("VER")
+        modem.set_up()
+        result["dev_eui"] = modem.ask("DEVEUI")
+    except Exception as error:
+        result["failure"] = describe(error)
+    return result

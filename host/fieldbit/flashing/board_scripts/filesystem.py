@@ -1,0 +1,99 @@
+"""Runs on a board: looks at its files, clears the old firmware, and starts the new."""
+
+import binascii
+import hashlib
+import os
+import sys
+
+_DIRECTORY_BIT = 0x4000
+
+
+def _walk(path: str) -> list[tuple[str, bool, int]]:
+    """Return (path, whether it is a folder, size) for all at or below a path, a folder last."""
+    try:
+        status = os.stat(path)
+    except OSError:
+        return []
+    is_folder = bool(status[0] & _DIRECTORY_BIT)
+    entries = []
+    if is_folder:
+        for name in os.listdir(path):
+            entries += _walk(path + "/" + name)
+    entries.append((path, is_folder, status[6]))
+    return entries
+
+
+def _has_module(name: str) -> bool:
+    try:
+        __import__(name)
+    except ImportError:
+        return False
+    return True
+
+
+def probe(mark: bytes, our_paths: tuple[str, ...]) -> dict[str, object]:
+    """Return the fields of `install.BoardFacts`. A `main.py` of ours starts with `mark`."""
+    try:
+        with open("main.py", "rb") as file:
+            foreign_main = file.read(len(mark)) != mark
+    except OSError:
+        foreign_main = False
+    disk = os.statvfs(os.getcwd())
+    block_bytes, free_blocks = disk[0], disk[4]
+    our_blocks = 0
+    for path in our_paths:
+        for _, is_folder, size in _walk(path):
+            if not is_folder:
+                our_blocks += (size + block_bytes - 1) // block_bytes
+    return {
+        "version": sys.implementation.version[:3],
+        "platform": sys.platform,
+        "mpy": getattr(sys.implementation, "_mpy", 0) & 0xFF,
+        "ulab": _has_module("ulab"),
+        "network": _has_module("network"),
+        "block_bytes": block_bytes,
+        "room": (free_blocks + our_blocks) * block_bytes,
+        "foreign_main": foreign_main,
+    }
+
+
+def clear(keep_main: bool, old_paths: list[str], new_folders: list[str]) -> str | None:
+    """Remove `main.py` and the old paths, and make the new folders.
+
+    With `keep_main`, rename `main.py` instead, and return its new name. It goes first and comes
+    back last, so a board that is cut off in between never runs a mixture.
+    """
+    backup = None
+    if keep_main:
+        backup = "main.py.bak"
+        while backup in os.listdir():
+            backup += "~"
+        os.rename("main.py", backup)
+    for old_path in ["main.py"] + old_paths:  # noqa: RUF005 (MicroPython has no [a, *b])
+        for path, is_folder, _ in _walk(old_path):
+            if is_folder:
+                os.rmdir(path)
+            else:
+                os.remove(path)
+    for folder in new_folders:
+        os.mkdir(folder)
+    return backup
+
+
+def digests(names: list[str]) -> dict[str, str]:
+    """Return each file's SHA-256, in hexadecimal."""
+    by_name = {}
+    for name in names:
+        digest = hashlib.sha256()
+        with open(name, "rb") as file:
+            while piece := file.read(256):
+                digest.update(piece)
+        by_name[name] = binascii.hexlify(digest.digest()).decode()
+    return by_name
+
+
+def commit(draft: str) -> None:
+    """Make the draft the board's `main.py`, so that the firmware runs from the next reset."""
+    os.rename(draft, "main.py")
+    if hasattr(os, "sync"):
+        os.sync()
