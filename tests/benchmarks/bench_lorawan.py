@@ -4,10 +4,10 @@ from dataclasses import replace
 
 from fieldbit.simulation.network_server import busiest_day
 from fieldbit_edge.virtual.board import VirtualBoard
-from fieldbit_edge.virtual.board import run as live
+from fieldbit_edge.virtual.board import run as run_job
 from tests.benchmarks.report import show
 from tests.support.deployments import SMALL, write_deployment
-from tests.support.modems import LOSSY, bits_heard, prepare
+from tests.support.modems import LOSSY, bits_heard, prepare_job
 
 SEEDS = range(100, 105)
 # The period, the windows in a month, the radio, and the share of bits that must arrive.
@@ -27,9 +27,11 @@ def run(scratch):
         folder = write_deployment(scratch / str(number), SMALL.replace('"1h"', f'"{period}"'))
         decided = arrived = wrong = airtime = downlinks = 0
         for seed in SEEDS[: 1 if windows > 10_000 else None]:
-            job, tables, _ = prepare(folder, range(400, 400 + windows), faults, radio, seed=seed)
-            told = live(VirtualBoard(job, tables))
-            (uplinks, on_air, answers), queued = told["air"], dict(told["queued"])
+            job, tables, _ = prepare_job(
+                folder, range(400, 400 + windows), faults, radio, seed=seed
+            )
+            result = run_job(VirtualBoard(job, tables))
+            (uplinks, on_air, answers), queued = result["air"], dict(result["queued"])
             heard = bits_heard(uplinks)
             decided, arrived = decided + len(queued), arrived + len(heard.keys() & queued.keys())
             wrong += len(heard.items() - queued.items())

@@ -6,9 +6,11 @@ import re
 import shutil
 import socket
 import ssl
+import subprocess
 import threading
 from contextlib import contextmanager, suppress
 from datetime import UTC, datetime, timedelta
+from pathlib import Path
 
 import pytest
 import trustme
@@ -16,7 +18,7 @@ import trustme
 from fieldbit.deployment.folder import load
 from fieldbit_edge.firmware.loop import Firmware
 from fieldbit_edge.firmware.outbox import Outbox
-from tests.support.boards import labels, state_of
+from tests.support.boards import state_of, stored_tables_ids
 from tests.support.deployments import edit
 from tests.support.flashed import EXCHANGE, FIRMWARE_HEAP, run_flashed
 from tests.support.lengths import PATIENCE, sized, soak
@@ -85,7 +87,7 @@ def test_window_after_window_and_a_rollout_fit_the_heap_and_leak_nothing(
         assert late[1:] == early[1:] == [3, None]
         assert [window for _, window, _ in server.stored()][:windows] == list(range(windows))
         assert state_of(server, sensor)["rollout"] == "done"
-        assert len(set(labels(server))) == 2
+        assert len(set(stored_tables_ids(server))) == 2
     assert abs(late[0] - early[0]) <= 1024
 
 
@@ -96,11 +98,12 @@ def test_a_full_outbox_of_refusals_goes_through_the_heap(cli, built, queued, tmp
     with Server(folder) as server:
         cli("flash", folder, "n001", "--url", server.url, "--out", tmp_path / "board")
         script = (
-            EXCHANGE % f"board.log = lambda *words: said.clear() or said.extend(words)\n{backlog}"
+            EXCHANGE
+            % f"board.log = lambda *words: printed.clear() or printed.extend(words)\n{backlog}"
         )
-        _, empty, last_said, _ = run_flashed(tmp_path / "board", script, heap=FIRMWARE_HEAP)
+        _, empty, last_printed, _ = run_flashed(tmp_path / "board", script, heap=FIRMWARE_HEAP)
     assert not empty
-    assert last_said == "refused: no build of this deployment has that tables id"
+    assert last_printed == "refused: no build of this deployment has that tables id"
 
 
 @contextmanager
@@ -153,10 +156,12 @@ def test_https_takes_the_signed_time_first_and_posts_only_to_a_verified_service(
             "--out",
             tmp_path / "board",
         )
-        has_time, delivered, said, free_descriptor = run_flashed(tmp_path / "board", EXCHANGE % "")
+        has_time, delivered, printed, free_descriptor = run_flashed(
+            tmp_path / "board", EXCHANGE % ""
+        )
         assert free_descriptor == 3
-        assert has_time, said
-        assert delivered == (certificate == "good"), said
+        assert has_time, printed
+        assert delivered == (certificate == "good"), printed
         assert server.stored() == [("a", 3, 1)] * delivered
         if delivered:
             for runtime in ("cpython", "micropython"):
@@ -183,9 +188,9 @@ def test_a_silent_or_absent_service_costs_a_time_out_and_no_socket(cli, small, t
             tmp_path,
         )
         often = f"{HURRY}\nfor _ in range(10): firmware.exchange()"
-        has_time, delivered, said, free_descriptor = run_flashed(tmp_path, EXCHANGE % often)
+        has_time, delivered, printed, free_descriptor = run_flashed(tmp_path, EXCHANGE % often)
     assert not has_time and not delivered
-    assert said.count("timed out" if listening else "post failed") == 11
+    assert printed.count("timed out" if listening else "post failed") == 11
     assert free_descriptor == 3
 
 
@@ -271,9 +276,9 @@ class network:
         def connect(self, ssid, key, security): machine.calls.append([ssid, key, security])
 sys.modules["network"] = network
 """
-    script = (EXCHANGE % HURRY).replace('" ".join(said), free', "said, machine.calls")
-    *_, said, calls = run_flashed(tmp_path, "EPOCH = 0" + STAND_INS + radio + script)
-    assert said == ["post failed: cannot join Wi-Fi: wrong password"]
+    script = (EXCHANGE % HURRY).replace('" ".join(printed), free', "printed, machine.calls")
+    *_, printed, calls = run_flashed(tmp_path, "EPOCH = 0" + STAND_INS + radio + script)
+    assert printed == ["post failed: cannot join Wi-Fi: wrong password"]
     joining = calls[calls.index("SG") :]
     assert joining[1:4] == [True, ['barn "7"\\ é', "'); print('x", 0x01400004], "fed"]
     assert calls[0] == 8000 and "left" in joining
@@ -348,6 +353,14 @@ print(json.dumps(traceback.getvalue()))
         assert (path, name) == (function.__module__.replace(".", "/") + ".py", function.__name__)
         lines, first_line = inspect.getsourcelines(function)
         assert call in lines[int(line) - first_line]
+
+
+def test_no_module_has_the_name_of_one_of_micropythons(micropython):
+    listing = subprocess.check_output([micropython, "-c", "help('modules')"], text=True)
+    built_in = {word.split("/")[0] for word in listing.split()} | {"network", "rp2", "esp32"}
+    assert "socket" in built_in
+    ours = {path.stem for path in Path(inspect.getfile(Firmware)).parent.glob("*.py")}
+    assert not ours & built_in
 
 
 def test_the_settings_and_main_of_the_first_release_still_start_it(cli, small, tmp_path):

@@ -8,14 +8,16 @@ import fieldbit_edge
 from fieldbit_edge.firmware.outbox import Outbox
 from fieldbit_edge.firmware.sampler import Sampler
 from fieldbit_edge.virtual.board import run
-from tests.support.boards import HOUR, Watched, prepare, state_of, stored
+from tests.support.boards import HOUR, RecordingBoard, prepare_job, state_of, stored_bits
 from tests.support.services import board_key, signed
 
 
 @pytest.fixture
 def board(service):
-    job, tables, expected = prepare(service, range(4), options={"watchdog": True}, platform="rp2")
-    board = Watched(job, tables)
+    job, tables, expected = prepare_job(
+        service, range(4), options={"watchdog": True}, platform="rp2"
+    )
+    board = RecordingBoard(job, tables)
     board.expected = expected
     return board
 
@@ -48,7 +50,7 @@ def test_a_low_or_unreadable_battery_costs_no_bit(service, board, volts, trouble
     board.battery, board.LOW_BATTERY = lambda: volts, 3.3
     run(board)
     assert state_of(service)["troubles"] == troubles
-    assert stored(service) == board.expected
+    assert stored_bits(service) == board.expected
 
 
 @pytest.mark.parametrize(
@@ -73,7 +75,7 @@ def test_a_dead_sensor_does_not_look_like_a_new_board(service, board, read, trou
 def test_a_board_switched_on_in_mid_window_is_in_no_trouble(service, board):
     times = board.job["times"]
     run(
-        Watched(
+        RecordingBoard(
             board.job | {"begin": times[10], "end": times[21], "limit": times[21]}, board.tables
         )
     )
@@ -83,22 +85,22 @@ def test_a_board_switched_on_in_mid_window_is_in_no_trouble(service, board):
 
 @pytest.mark.parametrize(("hours", "troubles"), [(40, []), (50, ["frozen"])])
 def test_one_reading_for_days_is_flagged_through_deep_sleep(service, hours, troubles):
-    job, tables, _ = prepare(service, range(hours + 2), options={"battery": True})
+    job, tables, _ = prepare_job(service, range(hours + 2), options={"battery": True})
     job["readings"][40:] = [1.1] * 20 * hours
-    run(Watched(job, tables))
+    run(RecordingBoard(job, tables))
     assert state_of(service)["troubles"] == troubles
 
 
-def test_a_test_that_raises_costs_one_window_and_no_reset(service, board, monkeypatch):
+def test_a_detector_that_raises_costs_one_window_and_no_reset(service, board, monkeypatch):
     patch_decide(monkeypatch, board, lambda: 1 / 0)
     run(board)
     assert board.boots == ["power"]
-    assert stored(service) == {w: bit for w, bit in board.expected.items() if w != 1}
+    assert stored_bits(service) == {w: bit for w, bit in board.expected.items() if w != 1}
     health = state_of(service)["health"]
     assert health["abstained_for"] == "test" and "cannot decide: ZeroDivision" in health["error"]
 
 
-def test_a_test_that_raises_only_on_ulab_costs_nothing(service, board, monkeypatch):
+def test_a_detector_that_raises_only_on_ulab_costs_nothing(service, board, monkeypatch):
     failures = [TypeError("input must be an ndarray")]
 
     def once():
@@ -107,14 +109,14 @@ def test_a_test_that_raises_only_on_ulab_costs_nothing(service, board, monkeypat
 
     patch_decide(monkeypatch, board, once)
     run(board)
-    assert stored(service) == board.expected and not failures
+    assert stored_bits(service) == board.expected and not failures
 
 
-def test_a_test_that_hangs_costs_one_window_and_three_resets(service, board, monkeypatch):
+def test_a_detector_that_hangs_costs_one_window_and_three_resets(service, board, monkeypatch):
     patch_decide(monkeypatch, board, lambda: board.spend("awake", 9000))
     run(board)
     assert board.boots == ["power"] + 3 * ["watchdog"]
-    assert stored(service) == {w: bit for w, bit in board.expected.items() if w != 1}
+    assert stored_bits(service) == {w: bit for w, bit in board.expected.items() if w != 1}
     health = state_of(service)["health"]
     assert (health["resets"], health["reset_cause"]) == (3, "watchdog")
 
@@ -141,7 +143,7 @@ def test_damaged_and_stray_files_do_not_stop_a_board(service, board, junk):
     for name in ("notes.v1", "window.v1", "done.v1", "tables.v1", "ready.v1", "outbox.v1.1.bak"):
         board.files.content[name] = junk
     run(board)
-    assert stored(service) == board.expected and board.boots == ["power"]
+    assert stored_bits(service) == board.expected and board.boots == ["power"]
 
 
 def test_a_long_window_is_restored_under_the_watchdog(service, board):

@@ -15,16 +15,16 @@ from fieldbit_edge.firmware.lorawan_frames import decision_frame
 from fieldbit_edge.firmware.outbox import Outbox
 from fieldbit_edge.virtual.airtime import airtime_ms
 from fieldbit_edge.virtual.board import run
-from tests.support.boards import DAY, HOUR, Watched
+from tests.support.boards import DAY, HOUR, RecordingBoard
 from tests.support.deployments import edit
 from tests.support.lengths import soak
-from tests.support.modems import LOSSY, bits_heard, check_budget, heard, prepare
+from tests.support.modems import LOSSY, bits_heard, check_budget, decode_uplinks, prepare_job
 
 BATTERY = {"battery": True, "watchdog": True}
 
 
-def live(job, tables):
-    board = Watched(job, tables)
+def run_job(job, tables):
+    board = RecordingBoard(job, tables)
     run(board)
     return board, board.modem.network
 
@@ -64,10 +64,10 @@ def test_the_service_reads_a_frame_as_the_board_meant_it(newest, codes, later):
 def test_a_month_of_losses_and_a_three_day_outage(small, window, days, seed, quick_builds):
     edit(small / "deployment.toml", '"1h"', window)
     count = days * {"1h": 24, "1d": 1, "15m": 96, "5m": 288}[window.split('"')[1]]
-    job, tables, bits = prepare(
+    job, tables, bits = prepare_job(
         small, range(96, 96 + count), replace(LOSSY, blackout=3 * 86400), seed=seed
     )
-    board, network = live(job, tables)
+    board, network = run_job(job, tables)
     queued, got = dict(board.queued), bits_heard(network.uplinks)
     assert got.items() <= queued.items() <= bits.items()
     assert len(got) >= 0.999 * len(queued) and len(queued) > 0.97 * len(bits)
@@ -82,44 +82,46 @@ def test_a_month_of_losses_and_a_three_day_outage(small, window, days, seed, qui
 def test_power_cuts_at_any_step_lose_nothing_that_was_queued(small, windows, runtime):
     cuts = {"*": 0.002, **{f"{when} append outbox": 0.05 for when in ("before", "torn", "after")}}
     radio = {"airtime": 60, "downlinks": 60}
-    job, tables, _ = prepare(
+    job, tables, _ = prepare_job(
         small, range(windows), replace(LOSSY, blackout=86400), radio, cuts=cuts
     )
-    told = runner(runtime)(job, tables)
-    uplinks, on_air, downlinks = told["air"]
-    assert sum(told["cuts"].values()) > windows / 5 and len(told["queued"]) > windows / 2
-    assert dict(told["queued"]).items() <= bits_heard(uplinks).items()
+    result = runner(runtime)(job, tables)
+    uplinks, on_air, downlinks = result["air"]
+    assert sum(result["cuts"].values()) > windows / 5 and len(result["queued"]) > windows / 2
+    assert dict(result["queued"]).items() <= bits_heard(uplinks).items()
     check_budget(on_air, downlinks, 60, 60)
 
 
 def test_a_board_that_keeps_losing_power_gets_no_new_budget(small):
-    job, tables, _ = prepare(small, range(48), Faults(reboots=3))
-    network = live(job, tables)[1]
+    job, tables, _ = prepare_job(small, range(48), Faults(reboots=3))
+    network = run_job(job, tables)[1]
     check_budget(network.on_air, network.downlinks)
     assert len(network.downlinks) > 12
 
 
 @pytest.mark.parametrize("fault", ["reboot", "busy", "mute", "deaf", "answers due", "forgotten"])
 def test_it_recovers_its_modem_and_delays_no_reading(small, fault):
-    job, tables, bits = prepare(
+    job, tables, bits = prepare_job(
         small, range(72), radio={"region": "US915"}, options=BATTERY, platform="rp2"
     )
-    board, network = live(job | {"modem_faults": [[job["times"][100], fault]]}, tables)
+    board, network = run_job(job | {"modem_faults": [[job["times"][100], fault]]}, tables)
     assert bits_heard(network.uplinks) == bits
     late = np.array(board.read_at)[np.searchsorted(board.read_at, np.subtract(job["times"], 2000))]
     assert np.abs(late - job["times"]).max() < 1500  # the network's time has whole seconds
     assert board.boots == ["power"]
     joins = sum(is_join for *_, is_join in network.on_air)
     assert joins == 1 + (fault != "answers due")
-    assert any("modem failed" in said for said in board.said) == (fault != "forgotten")
+    assert any("modem failed" in line for line in board.printed) == (fault != "forgotten")
 
 
 @pytest.mark.parametrize(
     "modem", [{}, {"NWM": "0", "echo": True}, {"BAND": "6", "CLASS": "C"}], ids=range(3)
 )
 def test_a_modem_in_any_state_is_set_up_once_and_sleeps(small, modem):
-    job, tables, bits = prepare(small, range(30), options=BATTERY, platform="esp32", modem=modem)
-    board, network = live(job | {"reboots": [job["times"][0] - HOUR]}, tables)
+    job, tables, bits = prepare_job(
+        small, range(30), options=BATTERY, platform="esp32", modem=modem
+    )
+    board, network = run_job(job | {"reboots": [job["times"][0] - HOUR]}, tables)
     assert bits_heard(network.uplinks) == bits
     wanted = {tuple(setting.split("=")) for setting in job["settings"]["MODEM"].split()}
     assert wanted <= board.modem.settings.items()
@@ -127,13 +129,13 @@ def test_a_modem_in_any_state_is_set_up_once_and_sleeps(small, modem):
     assert (
         board.spent["awake"] < 0.03 * sum(board.spent.values()) and board.boots.count("sleep") > 300
     )
-    assert job["app_key"] not in " ".join(board.said) + str(board.state.as_dict())
+    assert job["app_key"] not in " ".join(board.printed) + str(board.state.as_dict())
 
 
 def test_joins_back_off_as_lorawan_requires(small):
     radio = {"spreading_factor": 12, "airtime": 800, "downlinks": 500}
-    job, tables, _ = prepare(small, range(96), radio=radio, app_key="another")
-    board, network = live(job | {"limit": job["end"]}, tables)
+    job, tables, _ = prepare_job(small, range(96), radio=radio, app_key="another")
+    board, network = run_job(job | {"limit": job["end"]}, tables)
     times, lengths, _ = np.array(network.on_air).T
     since = times - job["begin"]
     assert (
@@ -146,21 +148,23 @@ def test_joins_back_off_as_lorawan_requires(small):
 
 def test_short_windows_are_packed_and_wait_no_longer_than_flash_says(small, quick_builds):
     edit(small / "deployment.toml", '"1h"', '"1m"')
-    job, tables, bits = prepare(small, range(600))
-    network, pack = live(job, tables)[1], job["settings"]["PACK"]
+    job, tables, bits = prepare_job(small, range(600))
+    network, pack = run_job(job, tables)[1], job["settings"]["PACK"]
     start = 1000 * tables.SCHEDULE[0]
-    delays = [time - start - 60_000 * (n + 1) for n, (*_, time) in heard(network.uplinks).items()]
+    delays = [
+        time - start - 60_000 * (n + 1) for n, (*_, time) in decode_uplinks(network.uplinks).items()
+    ]
     assert pack > 2 and bits_heard(network.uplinks) == bits
     assert max(delays[:-pack]) <= 60_000 * (pack - 1) + 55_000
     assert len(network.uplinks) < 600 / pack + 15
 
 
 def test_abstentions_and_health_go_out_too(small):
-    job, tables, bits = prepare(small, range(30))
+    job, tables, bits = prepare_job(small, range(30))
     job["readings"][10 * tables.SAMPLES :] = [None] * 20 * tables.SAMPLES
-    network = live(job, tables)[1]
-    said = {window: own[:2] for window, own in heard(network.uplinks).items()}
-    assert said == {n: (bits[n] if n < 10 else None, tables.ID) for n in range(30)}
+    network = run_job(job, tables)[1]
+    decisions = {window: entry[:2] for window, entry in decode_uplinks(network.uplinks).items()}
+    assert decisions == {n: (bits[n] if n < 10 else None, tables.ID) for n in range(30)}
     *_, last = (bytes.fromhex(payload) for _, port, payload, _ in network.uplinks if port == 2)
     expected = {
         "abstentions": 20,
@@ -172,16 +176,19 @@ def test_abstentions_and_health_go_out_too(small):
 
 
 def test_an_outbox_from_wi_fi_goes_out_whole_each_bit_under_its_own_tables(small):
-    job, tables, _ = prepare(small, range(900, 903), radio={"airtime": 400})
-    board = Watched(job, tables)
+    job, tables, _ = prepare_job(small, range(900, 903), radio={"airtime": 400})
+    board = RecordingBoard(job, tables)
     old = {
         n: (n % 3 % 2, f"0badc0d{n // 100}")
         for n in itertools.chain(range(350), range(380, 500, 9))
     }
     outbox = Outbox(board.files)
-    for window, (bit, own) in old.items():
-        outbox.add(window, bit, own)
+    for window, (bit, tables_id) in old.items():
+        outbox.add(window, bit, tables_id)
     run(board)
     assert (
-        old.items() <= {n: own[:2] for n, own in heard(board.modem.network.uplinks).items()}.items()
+        old.items()
+        <= {
+            n: entry[:2] for n, entry in decode_uplinks(board.modem.network.uplinks).items()
+        }.items()
     )

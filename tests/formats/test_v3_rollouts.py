@@ -11,7 +11,13 @@ import pytest
 
 from fieldbit_codegen.output.manifest import read_manifest
 from fieldbit_edge.virtual.board import run
-from tests.support.boards import Watched, labels, prepare, state_of, stored
+from tests.support.boards import (
+    RecordingBoard,
+    prepare_job,
+    state_of,
+    stored_bits,
+    stored_tables_ids,
+)
 from tests.support.services import Server, board_key, signed
 from tests.support.stores import give_known_keys
 
@@ -43,12 +49,15 @@ def test_the_store_keeps_its_health_and_the_offer_is_served_as_the_board_got_it(
 
 
 def test_a_board_finds_its_new_tables_its_window_and_its_counts(service, quick_builds):
-    job, tables, _ = prepare(service, range(4), begin=EXPECTED["time"])
+    job, tables, _ = prepare_job(service, range(4), begin=EXPECTED["time"])
     job["settings"] |= EXPECTED["settings"] | {"PORT": service.port}
     tables.ID = EXPECTED["old"]
-    board = Watched(job, tables)
+    board = RecordingBoard(job, tables)
     board.files.content = {path.name: path.read_bytes() for path in (SAMPLES / "board").iterdir()}
     run(board)
-    assert list(stored(service)) == [0, 1, 2, 3] and labels(service)[3] == EXPECTED["new"]
+    assert (
+        list(stored_bits(service)) == [0, 1, 2, 3]
+        and stored_tables_ids(service)[3] == EXPECTED["new"]
+    )
     assert len(board.read_at) == 8  # of 20, since the others were on its flash
     assert state_of(service)["health"]["resets"] == 2

@@ -13,7 +13,7 @@ from fieldbit.tabular.options import ReadOptions
 from fieldbit_codegen.config.load import read_config
 from fieldbit_edge.virtual.board import VirtualBoard, run
 from tests.support.boards import state_of
-from tests.support.modems import bits_heard, prepare
+from tests.support.modems import bits_heard, prepare_job
 from tests.support.services import Server
 
 SAMPLES = Path(__file__).with_name("v6")
@@ -30,7 +30,7 @@ def test_it_restores_with_its_keys_its_options_and_what_frames_said(cli, tmp_pat
 
 
 def test_the_board_still_sends_what_it_owes(small):
-    job, tables, _ = prepare(small, range(70, 72))
+    job, tables, _ = prepare_job(small, range(70, 72))
     board = VirtualBoard(job, tables)
     board.files.content = {path.name: path.read_bytes() for path in (SAMPLES / "board").iterdir()}
     assert dict(EXPECTED["owed"]).items() <= bits_heard(run(board)["air"][0]).items()

@@ -17,8 +17,8 @@ from fieldbit_edge.virtual.board import VirtualBoard
 HOUR, DAY = 3_600_000, 86_400_000
 
 
-def prepare(server, windows, faults=None, sensor="a", options=None, **changes):
-    """A job, its tables, and the bit that a faultless board decides in each window."""
+def prepare_job(server, windows, faults=None, sensor="a", options=None, **changes):
+    """Return a job, its tables, and the bit that a faultless board decides in each window."""
     deployment, rng = load(server.folder), np.random.default_rng(5)
     config = deployment.config
     ensure_built(server.folder, config)
@@ -33,26 +33,28 @@ def prepare(server, windows, faults=None, sensor="a", options=None, **changes):
     return job | changes, tables, dict(zip(windows, bits, strict=True))
 
 
-def stored(server):
+def stored_bits(server):
+    """Return the bit that the service holds for each window."""
     return {window: bit for _, window, bit in server.stored()}
 
 
-def labels(server):
-    """Each stored decision's tables id."""
+def stored_tables_ids(server):
+    """Return each stored decision's tables id."""
     rows = [line.split(",") for line in server.http.get("/v1/decisions.csv").text.splitlines()]
     return [row[rows[0].index("tables")] for row in rows[1:]]
 
 
 def state_of(server, sensor="a"):
-    return next(one for one in server.get("/v1/sensors")["sensors"] if one["id"] == sensor)
+    """Return a sensor's entry in /v1/sensors."""
+    return next(entry for entry in server.get("/v1/sensors")["sensors"] if entry["id"] == sensor)
 
 
-class Watched(VirtualBoard):
-    """Notes when it reads, boots and calls, what it prints, and where the power could fail."""
+class RecordingBoard(VirtualBoard):
+    """Records when it reads, boots and calls, what it prints, and where the power could fail."""
 
     def __init__(self, job, tables):
         super().__init__(job, tables)
-        self.read_at, self.called_at, self.boots, self.said = [], [], [], []
+        self.read_at, self.called_at, self.boots, self.printed = [], [], [], []
         self.steps = Counter()
 
     def boot(self):
@@ -68,7 +70,7 @@ class Watched(VirtualBoard):
         return super().connect(verify, wait)
 
     def log(self, *words):
-        self.said.append(" ".join(map(str, words)))
+        self.printed.append(" ".join(map(str, words)))
         super().log(*words)
 
     def step(self, name):

@@ -10,8 +10,11 @@ from fieldbit.flashing.settings import BoardOptions, board_settings
 from fieldbit_codegen.build import load_tables
 
 
-def retimed(folder, period, samples, reads, **options):
-    """The small deployment's tables and settings. The copula test takes any number of samples."""
+def with_schedule(folder, period, samples, reads, **options):
+    """Return the small deployment's tables and settings, with another period and samples.
+
+    They need no new build, since the copula detector takes any number of samples.
+    """
     deployment, keys = load(folder), credentials.read_keys(folder)
     destination = Destination.parse("http://127.0.0.1:1", None)
     settings = board_settings(deployment, "a", keys, destination, BoardOptions(**options), 0)
@@ -21,5 +24,6 @@ def retimed(folder, period, samples, reads, **options):
 
 
 def daily_duty(folder, platform, reads, **options):
-    tables, settings = retimed(folder, 86400, 24, reads, **{"battery": True} | options)
+    """Return the duty cycle, which is with --battery unless the options say otherwise."""
+    tables, settings = with_schedule(folder, 86400, 24, reads, **{"battery": True} | options)
     return battery.measure(tables, settings, platform)

@@ -14,8 +14,8 @@ FIRMWARE_HEAP = "112k"
 EXCHANGE = """
 import json, time, fieldbit_settings as settings
 from fieldbit_edge.firmware.board import Board, Clock, Firmware
-board, said = Board(settings), []
-board.log = lambda *words: said.append(" ".join(map(str, words)))
+board, printed = Board(settings), []
+board.log = lambda *words: printed.append(" ".join(map(str, words)))
 board.ticks_ms = lambda: time.ticks_ms() // 45  # so that a time-out takes 15 minutes
 firmware = Firmware(board, Clock(board, 3600))
 firmware.outbox.add(3, 1, board.flashed_tables().ID)
@@ -24,12 +24,12 @@ firmware.exchange()
 with open("main.py") as file:
     free = file.fileno()
 has_time = firmware.clock.now() is not None
-print(json.dumps([has_time, firmware.outbox.is_empty(), " ".join(said), free]))
+print(json.dumps([has_time, firmware.outbox.is_empty(), " ".join(printed), free]))
 """
 
 
 def run_flashed(folder, script, heap="1m"):
-    """Runs a script beside the files. Returns its last line, read as JSON."""
+    """Run a script beside the files, and return its last line, read as JSON."""
     (folder / "script.py").write_text(script)
     done = subprocess.run(
         [program("micropython"), "-X", f"heapsize={heap}", "script.py"],

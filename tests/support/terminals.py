@@ -16,8 +16,8 @@ from tests.support.needs import program, require
 MICROBIT = Path("/usr/share/firmware-microbit-micropython/firmware.hex")
 
 
-def pretend(**changes):
-    """A boot script after which the board gives other answers about itself."""
+def boot_script(**changes):
+    """Return a boot script after which the board gives other answers about itself."""
     return f"""
 import sys as real, os as real_os
 class sys:
@@ -33,7 +33,7 @@ real.modules.update(sys=sys, os=os, network=os)
 
 
 class UnixBoard:
-    """`port` is what mpremote opens, and `folder` is the board's file system."""
+    """The Unix port at its prompt. mpremote opens `port`, and `folder` is its file system."""
 
     def __init__(self, folder, boot=""):
         folder.mkdir(exist_ok=True)
@@ -57,11 +57,11 @@ class UnixBoard:
         self._thread.start()
 
     def _await_prompt(self):
-        """mpremote allows a board ten seconds, which should not go on starting it."""
-        said = b""
-        while not said.endswith(b">>> "):
-            assert select.select([self._board], [], [], PATIENCE)[0], said
-            said += os.read(self._board, 4096)
+        """Wait for the prompt, so that starting does not use up mpremote's ten seconds."""
+        printed = b""
+        while not printed.endswith(b">>> "):
+            assert select.select([self._board], [], [], PATIENCE)[0], printed
+            printed += os.read(self._board, 4096)
 
     def _relay(self):
         while self._running:
@@ -105,7 +105,7 @@ class Microbit:
         return data[: -len(ending)].decode()
 
     def run(self, source):
-        """Its UART holds 64 bytes, so a long source goes in pieces that it acknowledges."""
+        """Run source and return its output. The UART holds 64 bytes, so it goes in pieces."""
         self._exchange("s='';gc.collect()")
         if len(source) < 60:
             return self._exchange(source)
@@ -114,7 +114,7 @@ class Microbit:
         return self._exchange("exec(s)")
 
     def set_bytes(self, name, data):
-        """As numbers, because the firmware would keep each short bytes literal for ever."""
+        """Set a bytearray, sent as numbers: the firmware keeps short bytes literals for ever."""
         self.run("def put(a,i,b):\n for x in b:a[i]=x;i+=1")
         self.run(f"{name}=0")
         self.run(f"{name}=bytearray({len(data)})")
@@ -141,7 +141,7 @@ class Microbit:
 
 
 def statements(path):
-    """A module's source without comments, docstrings, annotations and imports of its package.
+    """Yield a module's statements without comments, docstrings, annotations or our imports.
 
     A class comes a method at a time, since 9 KB of heap cannot compile more at once.
     """

@@ -5,7 +5,7 @@ from littlefs import LittleFS, UserContext
 
 from fieldbit.flashing import battery
 from fieldbit_edge.virtual.board import VirtualBoard, run
-from tests.support.duty import retimed
+from tests.support.duty import with_schedule
 
 BLOCK, BLOCKS = 4096, 212  # the 848 KB that MicroPython leaves for files
 CYCLES = 100_000  # the least that the W25Q16JV's data sheet promises for each block
@@ -15,6 +15,8 @@ GEOMETRY = {"read_size": 32, "prog_size": 256, "cache_size": 1024, "lookahead_si
 
 
 class _Flash(UserContext):
+    """A flash chip in memory, which counts each block's erases."""
+
     def __init__(self):
         super().__init__(BLOCK * BLOCKS)
         self.erases = np.zeros(BLOCKS, int)
@@ -33,30 +35,37 @@ class _Flash(UserContext):
 
 
 def _writes(folder, period, samples, reads):
-    """Those of a steady stretch, which includes the hourly ones, and its seconds."""
-    tables, settings = retimed(folder, period, samples, reads)
+    """Return the writes of a steady stretch that includes the hourly ones, and its seconds."""
+    tables, settings = with_schedule(folder, period, samples, reads)
     job = battery.steady_job(tables, settings, "rp2", -(-3700 // period))
     board, writes = VirtualBoard(job, tables), []
     board.read = lambda: 1 + board.time % 7001 / 7001
     first, last = job["metered"]
 
-    def noting(method):
-        def noted(name, *more):
-            more = [b"".join(more[0])] if method.__name__ == "append" else more
+    def recording(method):
+        def recorded(name, *args):
+            if method.__name__ == "append":
+                data = b"".join(args[0])
+                write, args = ("append", name, data), ([data],)
+            else:
+                write = method.__name__, name, *args
             if first <= board.time < last:
-                writes.append((method.__name__, name, *more))
-            method(name, *([more] if method.__name__ == "append" else more))
+                writes.append(write)
+            method(name, *args)
 
-        return noted
+        return recorded
 
     for name in ("append", "rename", "remove"):
-        setattr(board.files, name, noting(getattr(board.files, name)))
+        setattr(board.files, name, recording(getattr(board.files, name)))
     run(board)
     return writes, (last - first) / 1000
 
 
 def years_of_flash(folder, flashed, period, samples, reads, erases):
-    """Until its most worn block is spent, after `erases` in all. `flashed` holds its files."""
+    """Return the years until the most worn block is spent, from a replay of `erases` erases.
+
+    `flashed` is a folder with the board's files.
+    """
     flash = _Flash()
     disk = LittleFS(flash, block_size=BLOCK, block_count=BLOCKS, block_cycles=100, **GEOMETRY)
     disk.mkdir("state")
@@ -71,12 +80,12 @@ def years_of_flash(folder, flashed, period, samples, reads, erases):
     rounds, present = 0, set()
     while flash.erases.sum() < erases:
         rounds += 1
-        for action, name, *more in writes:
+        for action, name, *args in writes:
             if action == "append":
                 with disk.open(f"state/{name}", "ab" if name in present else "wb") as file:
-                    file.write(more[0])
+                    file.write(args[0])
                 present.add(name)
             elif name in present:
-                getattr(disk, action)(*(f"state/{one}" for one in (name, *more)))
-                present = present - {name} | set(more)
+                getattr(disk, action)(*(f"state/{path}" for path in (name, *args)))
+                present = present - {name} | set(args)
     return CYCLES / flash.erases.max() * rounds * seconds / YEAR

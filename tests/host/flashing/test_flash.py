@@ -16,13 +16,13 @@ from tests.support.deployments import edit
 from tests.support.flashed import FIRMWARE_HEAP, run_flashed
 from tests.support.lengths import soak
 from tests.support.services import Server, board_key, wait_for
-from tests.support.terminals import UnixBoard, pretend
+from tests.support.terminals import UnixBoard, boot_script
 
 URL = "http://127.0.0.1:1"
 
 
 def files_in(folder):
-    """But for the board's own notes."""
+    """Return each file's content by its path, but for the board's saved state."""
     paths = [path for path in folder.rglob("*") if path.is_file() and path.name != "notes.v1"]
     return {str(path.relative_to(folder)): path.read_bytes() for path in paths}
 
@@ -125,7 +125,7 @@ def test_a_board_that_fails_its_checks_is_not_started(small, tmp_path, monkeypat
 
 @pytest.mark.soak
 def test_another_bytecode_version_gets_source(cli, small, tmp_path):
-    with UnixBoard(tmp_path / "board", pretend(mpy=7)) as board:
+    with UnixBoard(tmp_path / "board", boot_script(mpy=7)) as board:
         assert "gets source" in cli("flash", small, "d", "--url", URL, "--port", board.port).stdout
     assert {name.rpartition(".")[2] for name in files_in(board.folder)} == {"py"}
 
@@ -139,7 +139,7 @@ def test_another_bytecode_version_gets_source(cli, small, tmp_path):
     ],
 )
 def test_an_unfit_board_gets_one_sentence_and_no_files(cli, small, tmp_path, changes, message):
-    with UnixBoard(tmp_path / "board", pretend(**changes)) as board:
+    with UnixBoard(tmp_path / "board", boot_script(**changes)) as board:
         last = cli(
             "flash", small, "a", "--url", URL, "--port", board.port, ok=False
         ).stderr.splitlines()[-1]

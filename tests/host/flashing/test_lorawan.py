@@ -18,7 +18,7 @@ LINK = "--link", "lorawan", "--region"
 SETTINGS = "import json, fieldbit_settings as s; print(json.dumps([s.MODEM, s.PACK, s.KEY.hex()]))"
 
 
-def kept(folder, sensor="a"):
+def stored_keys(folder, sensor="a"):
     return json.loads((folder / "secrets/lorawan.json").read_text())["sensors"][sensor]
 
 
@@ -45,7 +45,7 @@ def test_it_checks_the_modem_and_says_what_to_enter(cli, small, tmp_path, region
     assert ("can stay busy" in done.stderr) == (region == "EU433")
     if modem == {}:
         assert "DevEUI     AC1F09FFFE000001" in done.stdout and "US915, sub-band 2" in done.stdout
-        wanted = {"BAND": "5", "MASK": "0002", "DR": "0", "APPKEY": kept(small)["app_key"]}
+        wanted = {"BAND": "5", "MASK": "0002", "DR": "0", "APPKEY": stored_keys(small)["app_key"]}
         assert wanted.items() <= line.modem.settings.items()
 
 
@@ -64,7 +64,10 @@ def test_keys_are_kept_as_secrets_and_a_board_gets_only_its_link(cli, small, tmp
     modem, _, service_key = run_flashed(board, SETTINGS)
     assert {"APPKEY=" + "AB" * 16, "DEVEUI=AC1F09FFFE000007"} < {*modem.split()} and not service_key
     cli(*command, "--new-key")
-    assert kept(small)["app_key"] != "AB" * 16 and kept(small)["dev_eui"] == "AC1F09FFFE000007"
+    assert (
+        stored_keys(small)["app_key"] != "AB" * 16
+        and stored_keys(small)["dev_eui"] == "AC1F09FFFE000007"
+    )
     cli("flash", small, "a", "--url", "http://192.0.2.1", "--out", board)
     assert not list(board.rglob("lorawan.*"))
 
@@ -78,8 +81,8 @@ def test_a_site_lists_dev_euis_are_kept_and_bad_ones_named(cli, tmp_path):
     )
     (tmp_path / "sites.csv").write_text("\n".join(["id,x,y,DevEUI", *rows]))
     schedule = "--start", "2026-01-01T00:00Z", "--period", "1d"
-    said = cli("init", tmp_path / "d", "--sites", tmp_path / "sites.csv", *schedule).stderr
-    assert "line 3: the DevEUI '1.23E+15' is not" in said and "another sensor's too" in said
+    warnings = cli("init", tmp_path / "d", "--sites", tmp_path / "sites.csv", *schedule).stderr
+    assert "line 3: the DevEUI '1.23E+15' is not" in warnings and "another sensor's too" in warnings
     assert read_sites(tmp_path / "d/sensors.csv", "planar").dev_euis == {"0000000000001E10": "a"}
 
 

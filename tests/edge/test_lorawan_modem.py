@@ -24,7 +24,7 @@ from fieldbit_edge.firmware.board import Board, Clock, Firmware
 settings.READS, ms = 1, 0
 class Fast(Board):
     def log(self, *words):
-        print("said", *words)
+        print("printed", *words)
     def random(self, size):
         return bytes([ms % 251])
     def sleep_ms(self, pause):
@@ -41,7 +41,7 @@ while True:
 """
 
 
-def live_until(command, folder, line, end, said):
+def live_until(command, folder, line, end, printed):
     """Then the power is cut."""
     (folder / "script.py").write_text(LOCKSTEP)
     booted = line.now
@@ -52,14 +52,14 @@ def live_until(command, folder, line, end, said):
         try:
             while line.now < end:
                 text = board.stdout.readline().decode()
-                assert text, said[-9:]
+                assert text, printed[-9:]
                 if text[0].isdigit():
                     line.pump(line.now)
                     line.pump(booted + int(text))
                     board.stdin.write(b"\n")
                     board.stdin.flush()
                 else:
-                    said.append(text.split())
+                    printed.append(text.split())
         finally:
             board.kill()
     line.modem.restart()
@@ -86,15 +86,17 @@ def test_losses_an_outage_and_power_cuts_cost_no_bit(
         "outages": [[start + days * DAY // 3, start + days * DAY // 3 + outage * DAY]],
         "modem_faults": [[start + 5 * HOUR, "busy"]],
     }
-    said, command = [], [micropython, "-X", f"heapsize={FIRMWARE_HEAP}", "script.py"]
+    printed, command = [], [micropython, "-X", f"heapsize={FIRMWARE_HEAP}", "script.py"]
     with closing(SerialModem(job, start - HOUR)) as line:
         options = "--link", "lorawan", "--region", "EU868", "--modem-device", line.device
         cli("flash", folder, sensor, *options, "--out", board)
         assert sum(path.stat().st_size for path in board.rglob("*.*py")) <= 48 * 1024
         for end in (0.1 * days, 0.9 * days, days + 2):
-            live_until(command, board, line, start + int(end * DAY), said)
-    assert not [words for words in said if "MemoryError" in " ".join(words)]
-    decided = {int(words[2]): int(words[4]) for words in said if words[1::2] == ["window", "bit"]}
+            live_until(command, board, line, start + int(end * DAY), printed)
+    assert not [words for words in printed if "MemoryError" in " ".join(words)]
+    decided = {
+        int(words[2]): int(words[4]) for words in printed if words[1::2] == ["window", "bit"]
+    }
     last = deployment.config.window.window_at(start / 1000 + days * 86400)
     network = line.modem.network
     with Server(folder) as server:

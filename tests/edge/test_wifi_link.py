@@ -3,7 +3,7 @@
 import pytest
 
 from fieldbit_edge.virtual.board import run
-from tests.support.boards import DAY, HOUR, Watched, prepare, state_of, stored
+from tests.support.boards import DAY, HOUR, RecordingBoard, prepare_job, state_of, stored_bits
 from tests.support.lengths import sized, soak
 
 KINDS = {
@@ -16,8 +16,8 @@ KINDS = {
 
 def board_of(service, kind, windows, **changes):
     platform, options = KINDS[kind]
-    job, tables, expected = prepare(service, range(windows), options=options, platform=platform)
-    return Watched(job | changes, tables), expected
+    job, tables, expected = prepare_job(service, range(windows), options=options, platform=platform)
+    return RecordingBoard(job | changes, tables), expected
 
 
 @pytest.mark.parametrize("kind", ["pico", *map(soak, list(KINDS)[1:])])
@@ -40,9 +40,9 @@ def test_a_stuck_radio_costs_no_bit_and_gets_no_more_than_it_needs(
     onsets = range(job["begin"] + 3 * HOUR + HOUR // 2, job["end"] - HOUR, 19 * HOUR)
     # With no time after the end, so that a slow recovery would show.
     faults = [[onset, fault, cure] for onset in onsets]
-    board = Watched(job | {"radio_faults": faults, "limit": job["end"]}, board.tables)
+    board = RecordingBoard(job | {"radio_faults": faults, "limit": job["end"]}, board.tables)
     run(board)
-    assert stored(service) == expected
+    assert stored_bits(service) == expected
     assert "watchdog" not in board.boots
     if "battery" not in kind:
         assert board.boots.count("radio") == (len(onsets) if cure == "reset" else 0)
@@ -59,7 +59,7 @@ def test_a_long_outage_costs_no_window_though_the_board_resets(service, kind, da
     first = board.job["begin"] + 27 * HOUR
     board.job["outages"] = [[first, first + days * DAY]]
     run(board)
-    assert stored(service) == expected
+    assert stored_bits(service) == expected
     assert 5 * days < board.boots.count("radio") <= 12 * days + 1
     assert state_of(service)["health"]["error"].endswith("no such network")
 

@@ -12,7 +12,13 @@ from fieldbit.flashing import ota
 from fieldbit.flashing.known_answers import KnownWindows
 from fieldbit_codegen.build import load_tables
 from fieldbit_edge.virtual.board import run
-from tests.support.boards import Watched, labels, prepare, state_of, stored
+from tests.support.boards import (
+    RecordingBoard,
+    prepare_job,
+    state_of,
+    stored_bits,
+    stored_tables_ids,
+)
 from tests.support.deployments import edit
 from tests.support.lengths import sized, soak
 from tests.support.services import Server, board_key, signed
@@ -21,7 +27,7 @@ pytestmark = pytest.mark.usefixtures("quick_builds")
 
 
 def refit(cli, folder, test="wgplrt"):
-    """Builds tables of another test, whose bits often differ."""
+    """Builds tables of another detector, whose bits often differ."""
     edit(
         folder / "deployment.toml",
         'noise_std = 0.1\ntest = "copula"',
@@ -60,8 +66,8 @@ def download(server, sensor="a"):
 
 @pytest.mark.parametrize("options", [{}, {"battery": True}])
 def test_a_board_switches_between_windows_and_the_fleet_shows_it(cli, service, options):
-    job, old, _ = prepare(service, range(6), options=options)
-    new, board, stages = refit(cli, service.folder), Watched(job, old), []
+    job, old, _ = prepare_job(service, range(6), options=options)
+    new, board, stages = refit(cli, service.folder), RecordingBoard(job, old), []
     read = board.read
 
     def read_and_watch():
@@ -76,44 +82,44 @@ def test_a_board_switches_between_windows_and_the_fleet_shows_it(cli, service, o
     board.read = read_and_watch
     run(board)
     assert list(dict.fromkeys(stages)) == [None, "offered", "done"]
-    assert labels(service) == [old.ID] * 2 + [new.ID] * 4
+    assert stored_tables_ids(service) == [old.ID] * 2 + [new.ID] * 4
     fleet = service.get("/v1/sensors")
     assert fleet["rollout"] == {"done": 1} and fleet["old_tables"] == 0
     assert 'fieldbit_rollout{stage="done"} 1' in service.http.get("/metrics").text
 
 
 def test_tables_fetched_in_mid_window_wait_for_its_end(cli, service):
-    job, old, expected = prepare(service, range(2))
+    job, old, expected = prepare_job(service, range(2))
     new = refit(cli, service.folder)
     cli("rollout", service.folder)
-    board = Watched(job | {"reboots": [job["times"][5] + 9000]}, old)  # which makes it call
+    board = RecordingBoard(job | {"reboots": [job["times"][5] + 9000]}, old)  # which makes it call
     offer_at(board, service, 3)
     run(board)
-    assert labels(service) == [old.ID, new.ID] and stored(service)[0] == expected[0]
+    assert stored_tables_ids(service) == [old.ID, new.ID] and stored_bits(service)[0] == expected[0]
 
 
 @pytest.mark.soak
 def test_a_later_build_changes_no_offer(cli, service):
-    job, old, _ = prepare(service, range(1))
+    job, old, _ = prepare_job(service, range(1))
     new = refit(cli, service.folder)
     cli("rollout", service.folder)
     edit(service.folder / "deployment.toml", "alpha = 0.4", "alpha = 0.2")
     cli("build", service.folder)
-    run(Watched(job, old))
-    assert labels(service) == [new.ID] != [load_tables(service.folder, "point").ID]
+    run(RecordingBoard(job, old))
+    assert stored_tables_ids(service) == [new.ID] != [load_tables(service.folder, "point").ID]
 
 
 def test_a_rollout_may_change_the_samples_and_the_kind(cli, service):
-    job, old, _ = prepare(service, range(3))
+    job, old, _ = prepare_job(service, range(3))
     edit(service.folder / "sensors.csv", "a,0.5,0.5,point", "a,0.5,0.5,integral")
     cli("rollout", service.folder)
-    board = Watched(job, old)
+    board = RecordingBoard(job, old)
     run(board)
-    assert labels(service) == [load_tables(service.folder, "integral").ID] * 3
+    assert stored_tables_ids(service) == [load_tables(service.folder, "integral").ID] * 3
     assert len([t for t in board.read_at if t < job["end"]]) == 3 * 12 * 16
 
 
-class CutOnce(Watched):
+class CutOnce(RecordingBoard):
     """Loses power at its nth step after the first window."""
 
     def step(self, name):
@@ -130,13 +136,15 @@ class CutOnce(Watched):
 def test_a_power_cut_at_any_step_leaves_old_or_new_tables_and_true_labels(
     cli, service, stride, platform
 ):
-    drawn = np.reshape(prepare(service, range(100))[0]["readings"], (100, 20))
-    job, old, _ = prepare(service, range(4), platform=platform)
+    drawn = np.reshape(prepare_job(service, range(100))[0]["readings"], (100, 20))
+    job, old, _ = prepare_job(service, range(4), platform=platform)
     new = refit(cli, service.folder)
     cli("rollout", service.folder)
     detectors = {tables.ID: fieldbit_edge.load(tables) for tables in (old, new)}
     # Windows on which the two differ, so that a wrong label shows.
-    bits = {name: [one.decide(row) for row in drawn.tolist()] for name, one in detectors.items()}
+    bits = {
+        name: list(map(detector.decide, drawn.tolist())) for name, detector in detectors.items()
+    }
     row = next(i for i in range(100) if {bits[old.ID][i], bits[new.ID][i]} == {0, 1})
     job["readings"] = drawn[row].tolist() * 4
     cuts = set()
@@ -145,13 +153,13 @@ def test_a_power_cut_at_any_step_leaves_old_or_new_tables_and_true_labels(
         offer_at(board, service, 3)
         queued, append = [], board.files.append
 
-        def noting(name, pieces, append=append, queued=queued):
+        def recording(name, pieces, append=append, queued=queued):
             pieces = list(pieces)
             if name.startswith("outbox"):
                 queued.append((pieces[-1][0], pieces[-1][4], pieces[-1][5:9].hex()))
             append(name, pieces)
 
-        board.files.append = noting
+        board.files.append = recording
         run(board)
         assert all(bit == bits[label][row] for _, bit, label in queued)
         assert {window for window, _, _ in queued} == {0, 1, 2, 3}
@@ -166,11 +174,11 @@ def test_a_power_cut_at_any_step_leaves_old_or_new_tables_and_true_labels(
     "harm", [soak("truncated"), "altered", soak("another board's"), "replayed"]
 )
 def test_tables_that_are_not_whole_or_not_new_are_refused(cli, service, harm):
-    job, old, _ = prepare(service, range(2))
+    job, old, _ = prepare_job(service, range(2))
     new = refit(cli, service.folder)
     cli("rollout", service.folder)
     earlier, others = download(service), download(service, "b")
-    board, running = Watched(job, old), old.ID
+    board, running = RecordingBoard(job, old), old.ID
     if harm == "replayed":
         edit(service.folder / "deployment.toml", "alpha = 0.4", "alpha = 0.2")
         cli("rollout", service.folder)
@@ -184,48 +192,48 @@ def test_tables_that_are_not_whole_or_not_new_are_refused(cli, service, harm):
         "replayed": earlier,
     }[harm]
     run(board)
-    assert labels(service) == [running] * 2 and running != new.ID
+    assert stored_tables_ids(service) == [running] * 2 and running != new.ID
     cause = "no newer" if harm == "replayed" else "cut short, altered or another"
     assert cause in state_of(service)["health"]["refusal"]
 
 
 def test_tables_that_fail_their_known_windows_are_refused_once(cli, service, monkeypatch):
-    job, old, expected = prepare(service, range(3))
+    job, old, expected = prepare_job(service, range(3))
     refit(cli, service.folder)
     known = ota.choose_known_windows
 
     def miscomputed(*args):
-        own = known(*args)
-        return KnownWindows(own.windows, [*own.bits[:-1], 0])
+        correct = known(*args)
+        return KnownWindows(correct.windows, [*correct.bits[:-1], 0])
 
     with monkeypatch.context() as patch:
         patch.setattr(ota, "choose_known_windows", miscomputed)
         cli("rollout", service.folder)
-    board = Watched(job, old)
+    board = RecordingBoard(job, old)
     run(board)
-    assert stored(service) == expected and board.steps["after rename part"] == 1
+    assert stored_bits(service) == expected and board.steps["after rename part"] == 1
     state = state_of(service)
     assert state["rollout"] == "refused" and "known window wrongly" in state["health"]["refusal"]
 
 
 @pytest.mark.soak
 def test_tables_that_hang_the_board_are_given_up(cli, service, monkeypatch):
-    job, old, expected = prepare(service, range(2), options={"watchdog": True})
+    job, old, expected = prepare_job(service, range(2), options={"watchdog": True})
     kind = type(fieldbit_edge.load(refit(cli, service.folder)))
     cli("rollout", service.folder)
-    board = Watched(job, old)
+    board = RecordingBoard(job, old)
     monkeypatch.setattr(kind, "decide", lambda *_: board.spend("awake", 9000))
     run(board)
-    assert board.boots.count("watchdog") == 3 and stored(service) == expected
+    assert board.boots.count("watchdog") == 3 and stored_bits(service) == expected
     assert state_of(service)["rollout"] == "refused"
 
 
 @pytest.mark.parametrize("trouble", ["damaged on the host", soak("no room")])
 def test_tables_that_cannot_be_fetched_hold_up_no_bit(cli, service, trouble):
-    job, old, expected = prepare(service, range(2))
+    job, old, expected = prepare_job(service, range(2))
     refit(cli, service.folder)
     cli("rollout", service.folder)
-    board = Watched(job, old)
+    board = RecordingBoard(job, old)
     if trouble == "no room":
         append = board.files.append
 
@@ -239,13 +247,13 @@ def test_tables_that_cannot_be_fetched_hold_up_no_bit(cli, service, trouble):
         for path in (service.folder / "rollout").glob("*.bin"):
             path.write_bytes(path.read_bytes()[::-1])
     run(board)
-    assert stored(service) == expected
+    assert stored_bits(service) == expected
     assert not [name for name in board.files.names() if name.startswith("part")]
     assert state_of(service)["health"]["error"].startswith("cannot fetch new tables")
 
 
 def test_a_board_of_the_first_release_carries_on_and_is_shown_as_needing_a_flash(cli, service):
-    _, old, _ = prepare(service, range(1))
+    _, old, _ = prepare_job(service, range(1))
     refit(cli, service.folder)
     cli("rollout", service.folder, "--sensor", "a")
     decision = {"sensor": "a", "window": 1, "bit": 1, "tables": old.ID}
@@ -258,16 +266,16 @@ def test_a_board_of_the_first_release_carries_on_and_is_shown_as_needing_a_flash
 
 @pytest.mark.soak
 def test_a_flash_outranks_an_earlier_rollout(cli, service):
-    job, old, _ = prepare(service, range(1))
+    job, old, _ = prepare_job(service, range(1))
     refit(cli, service.folder)
     cli("rollout", service.folder)
     job["settings"]["SERIAL"] = json.loads((service.folder / "rollout/offers.json").read_text())[
         "sensors"
     ]["a"]["serial"]
-    board = Watched(job, old)
+    board = RecordingBoard(job, old)
     board.files.content["tables.v1"] = download(service)
     run(board)
-    assert labels(service) == [old.ID] and state_of(service)["rollout"] is None
+    assert stored_tables_ids(service) == [old.ID] and state_of(service)["rollout"] is None
 
 
 @pytest.mark.soak

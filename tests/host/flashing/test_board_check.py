@@ -18,7 +18,7 @@ from fieldbit_codegen.output.manifest import read_manifest
 from tests.support.flashed import run_flashed
 from tests.support.lengths import soak
 from tests.support.services import Server
-from tests.support.terminals import UnixBoard, pretend
+from tests.support.terminals import UnixBoard, boot_script
 
 URL = "http://127.0.0.1:1"
 RADIO = """
@@ -44,7 +44,7 @@ sys.modules.update(time=time, network=network)
 """
 
 
-class Direct:
+class FolderRemote:
     """As `Remote`, on files that `flash --out` wrote, which spares a whole flash for each case."""
 
     def __init__(self, folder, boot):
@@ -79,13 +79,13 @@ def test_the_trial_names_what_failed(
     if service == "unreachable":
         boot += "class socket:\n    AF_INET = SOCK_STREAM = 0\n"
         boot += "    def getaddrinfo(*_): raise OSError(113)\nsys.modules['socket'] = socket\n"
-    said = []
+    printed = []
     with Server(served) as server:
         url = URL if service == "absent" else server.url
         cli("flash", small, "a", "--url", url, "--out", tmp_path / "board")
-        remote, user = Direct(tmp_path / "board", boot), (said.append, said.append)
+        remote, user = FolderRemote(tmp_path / "board", boot), (printed.append, printed.append)
         report_wifi(run_trial(remote, "0badc0de", *user), *user)
-    assert said[0].startswith("The driver reads") and expected in said[1]
+    assert printed[0].startswith("The driver reads") and expected in printed[1]
 
 
 @pytest.mark.parametrize("example", ["small", "learned", "paper", soak("synthetic")])
@@ -93,11 +93,13 @@ def test_the_known_windows_have_both_bits_a_gap_and_an_abstention(built, example
     deployment = load(built(example))
     tables = SensorTables(deployment, read_manifest(deployment.folder))
     for sensor, profile in enumerate(deployment.sites.profiles[:6]):
-        own = tables.of_sensor(sensor)
-        known = choose_known_windows(own, SampleWindows(deployment.config, tables, profile))
+        sensor_tables = tables.of_sensor(sensor)
+        known = choose_known_windows(
+            sensor_tables, SampleWindows(deployment.config, tables, profile)
+        )
         assert known.bits == [None, 0, 0, 0, 0, 1, 1, 1, 1]
         gaps = [sum(value != value for value in row) for row in known.windows.tolist()]
-        assert gaps.count(1) == 2 * (fieldbit_edge.load(own).max_missing > 0)
+        assert gaps.count(1) == 2 * (fieldbit_edge.load(sensor_tables).max_missing > 0)
 
 
 def changed_detector(monkeypatch, old, new):
@@ -151,10 +153,10 @@ def test_a_sleeping_board_is_waited_for_and_keeps_the_first_releases_outbox(
         exists = transport._port_exists
 
         def reset_once_missed(name):
-            found = exists(name)
-            if not found:
+            is_there = exists(name)
+            if not is_there:
                 os.symlink(board.port, port)
-            return found
+            return is_there
 
         monkeypatch.setattr(transport, "_port_exists", reset_once_missed)
         done = cli("flash", small, "a", "--url", server.url, "--port", port, "--battery")
@@ -186,7 +188,7 @@ def test_a_port_that_vanishes_is_put_down_to_sleep(tmp_path, monkeypatch):
     ],
 )
 def test_options_that_a_pico_cannot_follow_are_named(cli, small, tmp_path, option, message):
-    with UnixBoard(tmp_path / "board", pretend(platform="rp2", version=(1, 24, 1))) as board:
+    with UnixBoard(tmp_path / "board", boot_script(platform="rp2", version=(1, 24, 1))) as board:
         command = "flash", small, "a", "--url", "http://maps.example.test", "--port", board.port
         assert message in cli(*command, option, ok=False).stderr  # at the latest, for want of Wi-Fi
 
