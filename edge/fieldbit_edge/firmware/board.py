@@ -51,7 +51,11 @@ class Board(Hardware):
             return None
 
     def collect(self) -> None:
-        """Collect the garbage. Doing so before a burst of work keeps the heap in one piece."""
+        """Collect the garbage.
+
+        Call this before loading anything that stays, and before a burst of work. Otherwise what
+        stays is scattered between the garbage, and the free heap is left in small pieces.
+        """
         self.feed()
         gc.collect()
 

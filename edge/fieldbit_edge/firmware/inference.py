@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 
 
 class Inference:
-    """Runs the detector, which is loaded for the first window and kept for those after it."""
+    """Runs the detector, which is loaded once and kept from window to window."""
 
     def __init__(self, hardware: "Hardware", health: "Health") -> None:
         self._hardware = hardware
@@ -28,6 +28,7 @@ class Inference:
         Tables from a rollout that cannot be read are removed.
         """
         hardware = self._hardware
+        hardware.collect()
         if hardware.files.size(CURRENT_TABLES):
             from .ota_tables import read_tables
 
@@ -38,6 +39,19 @@ class Inference:
                 self._health.failed("back on the flashed tables", error)
                 hardware.files.remove(CURRENT_TABLES)
         return hardware.flashed_tables(), hardware.settings
+
+    def preload(self, tables: "Any") -> None:
+        """Load the detector before its first window, while the free heap is still in one piece.
+
+        An import may need several KB in one piece, for MicroPython's pool of names. A board that
+        sleeps deeply does not preload, since it starts afresh for nearly every reading.
+        """
+        if self.detector or self._hardware.sleeps_deeply:
+            return
+        try:
+            self.detector = load(tables)
+        except Exception:
+            pass  # `decide` tries again, and reports the error
 
     def decide(
         self, window: int, readings: "Sequence[float] | None", tables_id: str
@@ -83,7 +97,10 @@ class Inference:
         """Return the decision of the detector with that id. Raise ValueError if it is gone."""
         if not self.detector or self.detector.tables != tables_id:
             self.detector = None  # so that the heap never holds two
-            self.detector = load(self.load_tables()[0], ulab)
+            tables, _ = self.load_tables()
+            self._hardware.collect()
+            self.detector = load(tables, ulab)
+            del tables  # the detector has its own copy
         if self.detector.tables != tables_id:
             # This makes the loop sample the next window for the tables that are left.
             self._hardware.state.tables_lost = True

@@ -119,6 +119,7 @@ class Firmware:
     def _start_sampling(self) -> None:
         """Start a sampler for the newest tables that the board has."""
         tables, origin = self._inference.load_tables()
+        self._inference.preload(tables)
         self.state.report.tables = tables.ID
         self.state.report.serial = origin.SERIAL
         self.sampler = Sampler(
@@ -164,6 +165,7 @@ class Firmware:
         """Activate the downloaded tables, and let the service know soon how that went."""
         self._stop_sampling(0)
         self._inference.detector = None  # its heap is needed for checking the new one
+        self.hardware.collect()
         from .ota_activate import activate
 
         activate(self.hardware)
@@ -187,6 +189,7 @@ class Firmware:
 
     def exchange(self) -> None:
         """Make one contact, and plan the next. Save the state too, at most once an hour."""
+        self.hardware.collect()
         self._has_new_tables()  # which brings the report up to date
         self._plan_contact(self.link().exchange())
         if self.clock.uptime - self._saved_at > _HOUR_MS:

@@ -102,6 +102,7 @@ class Modem:
         """Send `AT+name=value`, or a bare `AT` for no name. Return the value in the answer."""
         command = "AT+%s=%s" % (name, value) if name else "AT"
         answer = status = ""
+        self._hardware.collect()
         for _ in range(_COMMAND_TRIES):
             self._drain(0)
             self._events = []
@@ -204,8 +205,9 @@ class Modem:
 
 def _parse_time(text: str) -> int:
     """Return the Unix seconds of a time like "15h08m55s on 08/17/2026", which is in UTC."""
-    numbers = "".join([character if character.isdigit() else " " for character in text]).split()
-    hour, minute, second, month, day, year = map(int, numbers)
+    # It goes through the bytes, since MicroPython would keep each character for good.
+    digits = bytes([byte if 48 <= byte <= 57 else 32 for byte in text.encode()])  # others to spaces
+    hour, minute, second, month, day, year = map(int, digits.decode().split())
     if not (2025 <= year < 2100 and 1 <= month <= 12):
         raise OSError("its time is " + text)
     # Years are counted from March, so that a leap day comes last.

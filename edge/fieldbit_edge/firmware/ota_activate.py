@@ -45,6 +45,7 @@ def _check(hardware: "Hardware") -> None:
     tables = read_tables(hardware, READY_TABLES, hardware.state.report.serial)
     if list(tables.SCHEDULE) != list(hardware.settings.SCHEDULE):
         raise ValueError("they have another schedule; flash the board")
+    hardware.collect()
     detector = load(tables)
     windows_at = tables.WINDOWS_AT
     known_bits = tables.BITS
