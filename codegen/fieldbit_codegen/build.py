@@ -1,6 +1,5 @@
 """`fieldbit build`: from a deployment's model to tables, thresholds and error rates on disk."""
 
-from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
@@ -13,6 +12,7 @@ from fieldbit_codegen.calibration.profiles import Calibration, calibrate
 from fieldbit_codegen.calibration.selection import Trial
 from fieldbit_codegen.common.errors import UserError
 from fieldbit_codegen.common.files import write_atomically
+from fieldbit_codegen.common.progress import ReportProgress, ignore_progress
 from fieldbit_codegen.config.schema import Config, digest
 from fieldbit_codegen.config.toml import FILE_NAME
 from fieldbit_codegen.offline.tables import NotApplicable
@@ -26,9 +26,6 @@ from fieldbit_codegen.output.manifest import (
     tables_path,
 )
 
-# It is called with a label for the current step, and the share of the work that is done.
-ReportProgress = Callable[[str, float], None]
-
 _LOCK_FILE = ".build.lock"
 
 
@@ -38,10 +35,6 @@ class _BuildOutput(NamedTuple):
     entry: BuiltProfile
     record: registry.TablesRecord
     module_source: str
-
-
-def ignore_progress(label: str, done: float) -> None:
-    """Do nothing. This is the `ReportProgress` for a caller that shows no progress."""
 
 
 def build(folder: Path, config: Config, report: ReportProgress = ignore_progress) -> Manifest:

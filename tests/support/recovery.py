@@ -11,7 +11,8 @@ from fieldbit.pilot.fit_folder import fit_logs
 from fieldbit.pilot.fitting.inputs import FitOptions
 from fieldbit.pilot.fitting.output.toml_writer import save_fit
 from fieldbit.planning.simulated_fields import SimulatedFields
-from fieldbit_codegen.build import ensure_built, ignore_progress
+from fieldbit_codegen.build import ensure_built
+from fieldbit_codegen.common.progress import ignore_progress
 from fieldbit_codegen.model.signal import simulate_states
 from tests.support.logs import simulated_logs
 from tests.support.models import write_model, write_unfitted

@@ -1,1 +1,1 @@
-"""Errors and file handling that the build and the host share."""
+"""What the build and the host share: errors, progress and file handling."""

@@ -1,7 +1,7 @@
 """What the commands share: results on standard output, progress and warnings on standard error."""
 
 import json
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -9,6 +9,8 @@ from typing import TYPE_CHECKING
 from rich.console import Console
 from rich.progress import Progress
 from rich.table import Table
+
+from fieldbit_codegen.common.progress import ReportProgress
 
 if TYPE_CHECKING:
     from fieldbit.deployment.folder import Deployment
@@ -45,7 +47,7 @@ def show_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
 
 
 @contextmanager
-def progress() -> Iterator[Callable[[str, float], None]]:
+def progress() -> Iterator[ReportProgress]:
     """Yield a function `report(label, share done)` that shows progress while the block lasts.
 
     On a terminal it draws a bar. Elsewhere it prints each label once.

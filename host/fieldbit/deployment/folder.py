@@ -10,8 +10,9 @@ from fieldbit.deployment.geography import Geography, read_geography
 from fieldbit.deployment.sites.read import read_sites
 from fieldbit.deployment.sites.table import SENSORS_FILE, Sites, far_from, refuse_swapped
 from fieldbit.deployment.surfaces import read_mean
-from fieldbit_codegen.build import ReportProgress, build, ensure_built
+from fieldbit_codegen.build import build, ensure_built
 from fieldbit_codegen.common.errors import Notice
+from fieldbit_codegen.common.progress import ReportProgress
 from fieldbit_codegen.config.load import read_config
 from fieldbit_codegen.config.schema import Config, NoModel
 from fieldbit_codegen.config.toml import FILE_NAME

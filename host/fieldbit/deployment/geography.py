@@ -16,7 +16,7 @@ from fieldbit.deployment.sites.degrees import MAX_LATITUDE, MAX_LONGITUDE
 from fieldbit.deployment.sites.points import LONLAT_CRS
 from fieldbit_codegen.common.encoding import read_text
 from fieldbit_codegen.common.errors import Notice, UserError
-from fieldbit_codegen.config.schema import FieldSection
+from fieldbit_codegen.config.field import FieldSection
 from fieldbit_codegen.model.base import Array
 
 _POLYGON_TYPES = ("Polygon", "MultiPolygon")

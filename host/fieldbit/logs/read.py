@@ -22,6 +22,7 @@ from fieldbit.tabular.logger_formats import METADATA_FILE
 from fieldbit.tabular.sheets import SheetGrid, grids_in
 from fieldbit.tabular.sources import File, MatchLevel, NotALog, files_in
 from fieldbit.tabular.table import Table, find_table
+from fieldbit_codegen.common.progress import ReportProgress
 
 _MAX_LISTED_SKIPS = 10
 
@@ -70,7 +71,7 @@ def read_logs(
     paths: Sequence[Path],
     request: ReadRequest,
     start: dt.datetime,
-    report: Callable[[str, float], None],
+    report: ReportProgress,
 ) -> Logs:
     """Read every log in those files, folders and archives. Raise UserError if one leaves a doubt.
 

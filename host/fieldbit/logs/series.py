@@ -1,7 +1,7 @@
 """Each sensor's readings and truths, in the order of time."""
 
 import datetime as dt
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -16,6 +16,7 @@ from fieldbit.logs.read import read_logs
 from fieldbit.logs.summary import ReadSummary
 from fieldbit.tabular.options import ReadOptions
 from fieldbit_codegen.common.errors import UserError
+from fieldbit_codegen.common.progress import ReportProgress
 from fieldbit_codegen.config.schedule import Schedule
 from fieldbit_codegen.model.base import Array
 
@@ -60,7 +61,7 @@ class Series:
 
 
 def read_as_written(
-    query: LogQuery, ids: Sequence[str], schedule: Schedule, report: Callable[[str, float], None]
+    query: LogQuery, ids: Sequence[str], schedule: Schedule, report: ReportProgress
 ) -> tuple[dict[int, Series], ReadSummary]:
     """Read each sensor's series within the query's dates, with any glitches left in.
 
@@ -125,7 +126,7 @@ def read_series(
     query: LogQuery,
     sites: Sites,
     schedule: Schedule,
-    report: Callable[[str, float], None],
+    report: ReportProgress,
     threshold: float | None = None,
 ) -> tuple[dict[int, Series], ReadSummary]:
     """Read each sensor's series, and drop the glitches among its truths.

@@ -17,9 +17,9 @@ from fieldbit.maps.period_files import write_period
 from fieldbit.maps.store_identity import check_owner
 from fieldbit.store.decisions import Store, open_existing
 from fieldbit.store.exclusions import NO_END
-from fieldbit_codegen.build import ReportProgress
 from fieldbit_codegen.common.errors import UserError
 from fieldbit_codegen.common.files import write_atomically
+from fieldbit_codegen.common.progress import ReportProgress
 
 _GIS_FORMATS = ("geojson", "tif", "tiff", "nc")
 

@@ -14,7 +14,7 @@ from fieldbit.maps.fuse import FieldMap
 from fieldbit.maps.geojson import render_geojson
 from fieldbit.tabular.csv_writer import csv_blocks
 from fieldbit_codegen.common.errors import UserError
-from fieldbit_codegen.config.schema import FieldSection
+from fieldbit_codegen.config.field import FieldSection
 from fieldbit_codegen.model.field import Grid
 
 LAYERS = ("latent", "risk", "probability", "state")

@@ -9,7 +9,7 @@ import shapely
 
 from fieldbit.maps import antimeridian
 from fieldbit.maps.fuse import FieldMap, FusedWindow
-from fieldbit_codegen.config.schema import FieldSection
+from fieldbit_codegen.config.field import FieldSection
 from fieldbit_codegen.model.base import Array
 
 UNPLACED = (

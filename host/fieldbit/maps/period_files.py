@@ -10,8 +10,8 @@ from fieldbit.maps.formats import render_frequency
 from fieldbit.maps.frequency import Frequency, map_windows, stored_windows
 from fieldbit.maps.netcdf import write_netcdf
 from fieldbit.store.decisions import Store
-from fieldbit_codegen.build import ReportProgress
 from fieldbit_codegen.common.files import drafting, write_atomically
+from fieldbit_codegen.common.progress import ReportProgress
 
 
 def write_period(

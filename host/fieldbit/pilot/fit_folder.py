@@ -15,9 +15,9 @@ from fieldbit.pilot.fitting.from_series import pilot_from_series
 from fieldbit.pilot.fitting.inputs import FitInputs, FitOptions, default_grid
 from fieldbit.pilot.fitting.output.report import render_report
 from fieldbit.pilot.fitting.output.toml_writer import save_fit
-from fieldbit_codegen.build import ReportProgress
 from fieldbit_codegen.common.errors import UserError
 from fieldbit_codegen.common.files import write_atomically
+from fieldbit_codegen.common.progress import ReportProgress
 from fieldbit_codegen.config.load import read_config
 from fieldbit_codegen.config.schema import Columns
 from fieldbit_codegen.config.toml import FILE_NAME, read_source

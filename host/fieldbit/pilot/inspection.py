@@ -1,6 +1,6 @@
 """`fieldbit inspect`: the readings as they were understood, as a table and a picture."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -15,6 +15,7 @@ from fieldbit.logs.summary import ReadSummary
 from fieldbit.tabular.csv_writer import csv_blocks
 from fieldbit.tabular.options import ReadOptions
 from fieldbit_codegen.common.files import write_atomically
+from fieldbit_codegen.common.progress import ReportProgress
 from fieldbit_codegen.config.load import read_config
 from fieldbit_codegen.model.base import Array
 
@@ -26,7 +27,7 @@ _PLOT_BINS = 1000  # across a long series, each drawn as its lowest and highest 
 def inspect_logs(
     folder: Path,
     query: LogQuery,
-    report: Callable[[str, float], None],
+    report: ReportProgress,
     csv_file: Path | None = None,
     plot_file: Path | None = None,
     keep_options: bool = False,

@@ -20,10 +20,10 @@ from fieldbit.pilot.diagnostics import replay_warnings
 from fieldbit.pilot.replayed_fleet import ReplayedFleet
 from fieldbit.pilot.skill import Skill
 from fieldbit.tabular.csv_writer import csv_text
-from fieldbit_codegen.build import ReportProgress
 from fieldbit_codegen.calibration.rates import auc
 from fieldbit_codegen.common.errors import UserError
 from fieldbit_codegen.common.files import write_atomically
+from fieldbit_codegen.common.progress import ReportProgress
 from fieldbit_codegen.output.manifest import Manifest
 
 _STATE_COLUMNS = ("bit", "truth", "held_out")  # each is 0, 1 or NaN

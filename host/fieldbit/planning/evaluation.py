@@ -21,7 +21,7 @@ from fieldbit.planning.simulated_fields import (
     Truth,
     mean_and_standard_error,
 )
-from fieldbit_codegen.build import ReportProgress
+from fieldbit_codegen.common.progress import ReportProgress
 from fieldbit_codegen.model.base import Array
 from fieldbit_codegen.output.manifest import Manifest
 

@@ -14,9 +14,9 @@ from fieldbit.planning.placement import Plan, plan_sites
 from fieldbit.planning.sweeps import ALPHAS, Point, Sweep
 from fieldbit.tabular.csv_writer import csv_text
 from fieldbit.tabular.options import ReadOptions
-from fieldbit_codegen.build import ReportProgress
 from fieldbit_codegen.common.errors import UserError
 from fieldbit_codegen.common.files import write_atomically
+from fieldbit_codegen.common.progress import ReportProgress
 from fieldbit_codegen.output.manifest import Manifest
 
 

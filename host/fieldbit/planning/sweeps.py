@@ -18,10 +18,10 @@ from fieldbit.fusion.channels import Channels
 from fieldbit.fusion.sblue import Fusion
 from fieldbit.planning.pilot_sweeps import PilotStudy, PilotTrial, attenuate_scores
 from fieldbit.planning.simulated_fields import SCORES, SimulatedFields, mean_and_standard_error
-from fieldbit_codegen.build import ReportProgress
 from fieldbit_codegen.calibration import rates
 from fieldbit_codegen.calibration.selection import DETECTORS, Simulator, Trial
 from fieldbit_codegen.common.errors import Notice, UserError
+from fieldbit_codegen.common.progress import ReportProgress
 from fieldbit_codegen.config.profile import Profile
 from fieldbit_codegen.model.base import Array, significant
 from fieldbit_codegen.offline.tables import NotApplicable

@@ -13,8 +13,8 @@ from fieldbit.deployment.folder import Deployment
 from fieldbit.simulation.boards import Faults
 from fieldbit.simulation.fleet import FleetOptions, Simulation
 from fieldbit.simulation.scratch import scratch_service
-from fieldbit_codegen.build import ignore_progress
 from fieldbit_codegen.common.files import write_atomically
+from fieldbit_codegen.common.progress import ignore_progress
 from fieldbit_codegen.config.toml import FILE_NAME, read_source
 from fieldbit_codegen.output.manifest import Manifest
 

@@ -26,7 +26,7 @@ from fieldbit.planning.simulated_fields import SimulatedFields, Truth
 from fieldbit.simulation import boards
 from fieldbit.simulation.boards import Faults
 from fieldbit.simulation.network_server import busiest_day, forward
-from fieldbit_codegen.build import ReportProgress
+from fieldbit_codegen.common.progress import ReportProgress
 from fieldbit_codegen.model.base import Array
 from fieldbit_codegen.output.manifest import Manifest
 

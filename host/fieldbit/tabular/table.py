@@ -10,7 +10,6 @@ import numpy as np
 from fieldbit.tabular import headers
 from fieldbit.tabular.chunks import Chunk, Row, RowChunk, padded
 from fieldbit.tabular.header_search import (
-    SURE,
     HeaderLocation,
     HeaderRank,
     delimiter_score,
@@ -22,8 +21,6 @@ from fieldbit.tabular.prefetch import prefetch
 from fieldbit.tabular.sheets import Grid
 from fieldbit.tabular.sources import File, MatchLevel, NotALog
 from fieldbit_codegen.common.errors import UserError
-
-__all__ = ["SURE", "Table", "find_table"]
 
 _COLUMN_NUMBER = re.compile(r"(?P<hash>#?)(?P<number>[1-9]\d{0,4})")  # "3" or "#3"
 _MAX_UNIT_ROWS = 3

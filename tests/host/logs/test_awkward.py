@@ -10,8 +10,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from fieldbit.logs.series import LogQuery, read_as_written
-from fieldbit_codegen.build import ignore_progress
 from fieldbit_codegen.common.errors import UserError
+from fieldbit_codegen.common.progress import ignore_progress
 from fieldbit_codegen.config.schedule import Schedule
 from tests.support.lengths import sized
 

@@ -14,8 +14,8 @@ from fieldbit.logs.series import LogQuery, read_series
 from fieldbit.logs.windows import cut_windows
 from fieldbit.tabular import csv_reader, sheets
 from fieldbit.tabular.options import ReadOptions
-from fieldbit_codegen.build import ignore_progress
 from fieldbit_codegen.common.errors import UserError
+from fieldbit_codegen.common.progress import ignore_progress
 from fieldbit_codegen.config.schedule import Schedule
 from tests.support.lengths import sized, soak
 

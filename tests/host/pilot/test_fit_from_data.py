@@ -8,7 +8,7 @@ from fieldbit.logs.windows import Windows
 from fieldbit.pilot.fit_folder import read_fit_inputs
 from fieldbit.pilot.fitting.fit import fit
 from fieldbit.pilot.fitting.inputs import FitOptions, PilotData, Slots
-from fieldbit_codegen.build import ignore_progress
+from fieldbit_codegen.common.progress import ignore_progress
 from fieldbit_codegen.config.load import read_config
 from fieldbit_codegen.config.schema import Columns
 from fieldbit_codegen.model.signal import Sampling

@@ -11,10 +11,11 @@ from fieldbit.deployment.sites.degrees import LATITUDE_HEADERS, LONGITUDE_HEADER
 from fieldbit.deployment.sites.points import PointRows
 from fieldbit.tabular import headers
 from fieldbit.tabular.chunks import Row, padded
+from fieldbit.tabular.header_search import SURE
 from fieldbit.tabular.options import ReadOptions
 from fieldbit.tabular.sheets import grids_in
 from fieldbit.tabular.sources import NotALog, files_in
-from fieldbit.tabular.table import SURE, Table, find_table
+from fieldbit.tabular.table import Table, find_table
 from fieldbit_codegen.common.errors import Notice, UserError
 
 _X_HEADERS = ("x", *LONGITUDE_HEADERS, "easting", "east")

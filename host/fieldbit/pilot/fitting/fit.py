@@ -18,8 +18,8 @@ from fieldbit.pilot.fitting.model_selection import (
 from fieldbit.pilot.fitting.panel import Panel, rounded_mean
 from fieldbit.pilot.fitting.parametric.selection import SignalFit, fit_signal
 from fieldbit.pilot.fitting.scoring import learned_scorer, parametric_scorer, site_summaries
-from fieldbit_codegen.build import ReportProgress
 from fieldbit_codegen.common.errors import UserError
+from fieldbit_codegen.common.progress import ReportProgress
 from fieldbit_codegen.config.schema import Columns
 from fieldbit_codegen.model.base import Array
 from fieldbit_codegen.model.field import FieldModel

@@ -15,10 +15,10 @@ from fieldbit.logs.windows import Windows
 from fieldbit.pilot.fitting.inputs import Slots
 from fieldbit.pilot.fitting.parametric.labelled import Labelled, label_windows
 from fieldbit.pilot.fitting.parametric.signal import SignalModel, Structure, TrainingSet
-from fieldbit_codegen.build import ReportProgress
 from fieldbit_codegen.calibration import rates
 from fieldbit_codegen.calibration.selection import Simulator, best_form
 from fieldbit_codegen.common.errors import UserError
+from fieldbit_codegen.common.progress import ReportProgress
 from fieldbit_codegen.config.profile import CopulaOptions, Profile
 from fieldbit_codegen.model.base import Array, significant
 from fieldbit_codegen.model.signal import Sampling, Signal
