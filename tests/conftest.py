@@ -15,7 +15,7 @@ from hypothesis import HealthCheck, settings
 
 from fieldbit.deployment.examples import write_example
 from fieldbit_codegen.build import ensure_built
-from fieldbit_codegen.calibration.selection import WINDOWS, Simulator, best_form
+from fieldbit_codegen.calibration.selection import CALIBRATION_WINDOWS, Simulator, best_form
 from fieldbit_codegen.config.load import read_config
 from tests.support.commands import run_command
 from tests.support.deployments import write_deployment
@@ -24,7 +24,7 @@ from tests.support.needs import program
 from tests.support.services import Postgres, Server, ServerProcess
 from tests.support.weather import fit_network
 
-FULL_WINDOWS = dict(WINDOWS)
+FULL_WINDOWS = dict(CALIBRATION_WINDOWS)
 settings.register_profile(
     "seeded",
     derandomize=True,
@@ -61,7 +61,7 @@ def built(tmp_path_factory):
     def get(name):
         folder = root / f"built-{name}"
         # At full size, even if the first test to ask has quick builds.
-        with FileLock(f"{folder}.lock"), mock.patch.dict(WINDOWS, FULL_WINDOWS):
+        with FileLock(f"{folder}.lock"), mock.patch.dict(CALIBRATION_WINDOWS, FULL_WINDOWS):
             if name == "small":
                 if not folder.exists():
                     write_deployment(folder)
@@ -100,8 +100,8 @@ def learned(built, tmp_path):
 @pytest.fixture
 def quick_builds(monkeypatch):
     """Tables built in this process are calibrated on a tenth of the usual windows."""
-    for kind, count in WINDOWS.items():
-        monkeypatch.setitem(WINDOWS, kind, count // 10)
+    for kind, count in CALIBRATION_WINDOWS.items():
+        monkeypatch.setitem(CALIBRATION_WINDOWS, kind, count // 10)
 
 
 @pytest.fixture(params=["quick", soak("full")])
@@ -149,7 +149,7 @@ def experiment(request, tmp_path_factory):
     @cache
     def get(test, name):
         # As in the examples: the paper's tests with its alpha, and the copula test without.
-        simulator = simulators[name].changed({"alpha": None} if test == "copula" else {})
+        simulator = simulators[name].with_settings({"alpha": None} if test == "copula" else {})
         return best_form(test, simulator).tables, simulator
 
     return get

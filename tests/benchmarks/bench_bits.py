@@ -22,12 +22,12 @@ def run(scratch):
             simulator = Simulator(config.signal, profile.model_copy(update={"noise_std": noise}))
             winner, trials = compare_detectors(simulator, lambda *_: None)
             for detector, trial in trials.items():
-                p01, p11 = rates_on(trial.tables, simulator.fresh)
+                p01, p11 = rates_on(trial.tables, simulator.holdout)
                 mark = " (chosen)" if trial is winner else ""
                 show(f"{name}, noise {noise}: {detector}{mark}", (p01 + 1 - p11) / 2)
                 if noise == 0.1 and (name, detector) != ("point", "nlrt"):
                     show_rates_with_faults(
-                        trial.tables, [windows[:10_000] for windows in simulator.fresh]
+                        trial.tables, [windows[:10_000] for windows in simulator.holdout]
                     )
 
 

@@ -72,7 +72,7 @@ def smallest_heap(source, folder):
 
 def train_learned(simulator):
     """Return the learned detector's tables, trained with the state as the truth."""
-    readings = np.concatenate([windows[:2000] for windows in simulator.fresh])
+    readings = np.concatenate([windows[:2000] for windows in simulator.holdout])
     trainer = RidgeTrainer(readings, simulator.profile, simulator.profile.samples)
     weights = trainer.fit(np.repeat([-1.0, 1.0], 2000), np.arange(4000) % 5).weights
     return tables_of(weights, simulator.profile)

@@ -15,7 +15,7 @@ from fieldbit_codegen.build import build
 from fieldbit_codegen.model.draws import draw_fields
 from fieldbit_codegen.model.field import Grid
 from tests.benchmarks.report import show
-from tests.support.surveys import boards, draw_windows, surveyed_field
+from tests.support.site_effects import boards, draw_windows, field_with_site_effects
 
 WINDOWS, TUNING = 100, 20
 
@@ -59,7 +59,10 @@ def run(scratch):
     contest = Contest("", grid, sites, bits, bits, truth)
     contest.run([pykrige, gstools, scikit_learn], predictor.estimate, rng)
 
-    field, references = surveyed_field(side=5, length=0.6, sites=50), rng.uniform(-5, 5, (100, 2))
+    field, references = (
+        field_with_site_effects(side=5, length=0.6, sites=50),
+        rng.uniform(-5, 5, (100, 2)),
+    )
     channels = boards(field, sites).with_references(references)
     signals, truth = draw_windows(channels, grid.points(), TUNING + WINDOWS, rng)
     bits = np.where(channels.is_reference, signals >= field.threshold, signals)

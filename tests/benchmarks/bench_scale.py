@@ -11,9 +11,9 @@ from fieldbit.fusion.sblue import Fusion
 from fieldbit_codegen.model.draws import draw_fields
 from fieldbit_codegen.model.field import Grid
 from tests.benchmarks.report import measure_process, show
-from tests.support.surveys import boards, surveyed_field
+from tests.support.site_effects import boards, field_with_site_effects
 
-SURVEYED = "surveyed"  # in place of a shared_std: a pilot of 50 sites, shared errors and references
+WITH_SITE_EFFECTS = "site effects"  # in place of a shared_std: a pilot of 50 sites, and references
 
 
 def fleet(sensors, cells, shared_std):
@@ -25,12 +25,12 @@ def fleet(sensors, cells, shared_std):
 
 
 def run(scratch):
-    for case in ("0", "1", SURVEYED):
+    for case in ("0", "1", WITH_SITE_EFFECTS):
         seconds = {}
         for sensors in (10_000, 100_000):
             _, memory, output = measure_process([sys.executable, "-m", __name__, sensors, case])
             seconds[sensors] = float(output)
-        label = "shared, 100 references" if case == SURVEYED else f"shared_std {case}"
+        label = "shared, 100 references" if case == WITH_SITE_EFFECTS else f"shared_std {case}"
         label += ": 100,000 sensors, a million cells"
         show(f"{label}, time", seconds[100_000], "s", most=60)
         show(f"{label}, memory", memory, "GB", most=4)
@@ -51,10 +51,12 @@ def run(scratch):
 
 def fuse_once(count, case):
     """Seconds, for a fleet that is new to the process."""
-    field, sites, cells, rng = fleet(count, 10 * count, 0 if case == SURVEYED else float(case))
+    field, sites, cells, rng = fleet(
+        count, 10 * count, 0 if case == WITH_SITE_EFFECTS else float(case)
+    )
     bits, start = rng.integers(0, 2, count), time.perf_counter()
-    if case == SURVEYED:
-        field = surveyed_field(side=sites.max(), length=0.5, sites=50)
+    if case == WITH_SITE_EFFECTS:
+        field = field_with_site_effects(side=sites.max(), length=0.5, sites=50)
         fusion = Fusion(boards(field, sites).with_references(sites[:100]))
         fusion.at(cells).estimate(bits, rng.normal(50, 10, 100))
     else:

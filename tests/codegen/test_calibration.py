@@ -46,12 +46,12 @@ def check_auto(signal, profile):
     def measure(tables, windows):
         return np.array(rates.error_rates(*map(tables.statistics, windows), tables.threshold))
 
-    stated, observed = measure(winner.tables, simulator.fresh), measure(winner.tables, windows)
+    stated, observed = measure(winner.tables, simulator.holdout), measure(winner.tables, windows)
     standard_error = np.sqrt(2 * observed * (1 - observed) / 5000)
     assert (np.abs(stated - observed) <= 4 * standard_error + 1e-3).all()
     paper_detector = "wgplrt" if profile.kind == "point" else "nlrt"
     if isinstance(results[paper_detector], Trial):
-        paper_tables = Trial.run(simulator.reference(paper_detector), simulator).tables
+        paper_tables = Trial.run(simulator.reference_tables(paper_detector), simulator).tables
         paper_rates = measure(paper_tables, windows)
         assert (np.diff(paper_rates) - np.diff(observed)) / 2 <= 0.01  # about two standard errors
     return winner.tables

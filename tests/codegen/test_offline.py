@@ -46,9 +46,9 @@ def test_full_wgplrt_is_the_papers_statistic(tmp_path):
         update={"samples": 6, "duration": 4, "baseline": (25, 27)}
     )
     simulator = Simulator(config.signal, profile, 50)
-    z = profile.to_signal(simulator.fresh[0])
+    z = profile.to_signal(simulator.holdout[0])
     under0, under1 = (literal_log_likelihood(h, profile, z) for h in config.signal.hypotheses)
-    statistics = simulator.reference("wgplrt").statistics(simulator.fresh[0])
+    statistics = simulator.reference_tables("wgplrt").statistics(simulator.holdout[0])
     np.testing.assert_allclose(statistics, under1 - under0, atol=2e-3)
 
 
@@ -97,20 +97,22 @@ def test_summaries_are_the_textbook_ones():
 @pytest.mark.soak
 def test_full_nlrt_counts_the_papers_neighbours(experiment):
     _, simulator = experiment("nlrt", "integral")
-    readings = np.concatenate([windows[:500] for windows in simulator.fresh])
+    readings = np.concatenate([windows[:500] for windows in simulator.holdout])
     trees = [KDTree(summarise(x, (1, 2, 3, 4))) for x in simulator.examples(10_000)]
     n0, n1 = (
         tree.query_ball_point(summarise(readings, (1, 2, 3, 4)), 0.1, return_length=True)
         for tree in trees
     )
-    difference = simulator.reference("nlrt").statistics(readings) + np.log((n0 + 0.1) / (n1 + 0.1))
+    difference = simulator.reference_tables("nlrt").statistics(readings) + np.log(
+        (n0 + 0.1) / (n1 + 0.1)
+    )
     assert np.median(np.abs(difference)) < 0.01 and np.mean(np.abs(difference) < 0.2) > 0.97
 
 
 def test_compact_nlrt_keeps_the_full_forms_true_positive_rate(experiment):
     compact, simulator = experiment("nlrt", "integral")
-    full = Trial.run(simulator.reference("nlrt"), simulator).tables
-    rates = [np.mean(t.statistics(simulator.fresh[1]) > t.threshold) for t in (full, compact)]
+    full = Trial.run(simulator.reference_tables("nlrt"), simulator).tables
+    rates = [np.mean(t.statistics(simulator.holdout[1]) > t.threshold) for t in (full, compact)]
     assert compact.size <= 16 * 1024 < full.size
     assert rates[0] - rates[1] <= 0.01
 
@@ -119,8 +121,8 @@ def test_compact_nlrt_keeps_the_full_forms_true_positive_rate(experiment):
 def test_compact_wgplrt_is_small_and_agrees_with_the_full_form(built, example, limit):
     config = read_config(built(example))
     simulator = Simulator(config.signal, config.profiles["point"])
-    full = Trial.run(simulator.reference("wgplrt"), simulator).tables
-    readings = np.concatenate([windows[:3000] for windows in simulator.fresh])
+    full = Trial.run(simulator.reference_tables("wgplrt"), simulator).tables
+    readings = np.concatenate([windows[:3000] for windows in simulator.holdout])
     compact = fieldbit_edge.load(load_tables(built(example), "point"))
     compact_bits = list(map(compact.decide, readings.tolist()))
     full_bits = full.statistics(readings) > full.threshold

@@ -10,7 +10,7 @@ from fieldbit_codegen.config.schedule import Schedule, parse_duration
 
 def test_singapores_slots_are_the_hours_five_to_twenty_three():
     schedule = Schedule(start="2012-06-03T00:00+08:00", period="7d", active_hours=(5, 24))
-    hours = (schedule.slot_starts(2, 133) - schedule.begins(2)) / 3600
+    hours = (schedule.slot_starts(2, 133) - schedule.window_start(2)) / 3600
     assert hours.tolist() == [24 * day + hour for day in range(7) for hour in range(5, 24)]
 
 

@@ -3,11 +3,11 @@
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from tests.support.surveys import surveyed_field
+from tests.support.site_effects import field_with_site_effects
 
 
 def test_site_effects_are_those_of_kriging():
-    field = surveyed_field()
+    field = field_with_site_effects()
     effects = field.site_effects
     [score] = effects.scores
     # The pilot's sites, one point among them and one far away.

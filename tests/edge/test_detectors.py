@@ -22,7 +22,7 @@ def wrong_share(tables, windows):
 @pytest.mark.parametrize(("name", "profile"), DETECTORS)
 def test_the_twin_is_the_boards_own_statistic(experiment, name, profile):
     tables, simulator = experiment(name, profile)
-    readings = np.concatenate([windows[:500] for windows in simulator.fresh])
+    readings = np.concatenate([windows[:500] for windows in simulator.holdout])
     on_board = list(map(tables.detector().statistic, readings.tolist()))
     np.testing.assert_allclose(tables.statistics(readings), on_board, rtol=1e-5, atol=1e-4)
 
@@ -30,7 +30,7 @@ def test_the_twin_is_the_boards_own_statistic(experiment, name, profile):
 @pytest.mark.parametrize(("name", "profile"), DETECTORS)
 def test_a_board_abstains_just_beyond_its_limit(experiment, name, profile):
     tables, simulator = experiment(name, profile)
-    detector, window = tables.detector(), simulator.fresh[1][0].tolist()
+    detector, window = tables.detector(), simulator.holdout[1][0].tolist()
     for gap in range(detector.max_missing):
         window[4 * gap] = None if gap % 2 else math.nan
     assert detector.decide(window) in (0, 1)
@@ -42,7 +42,7 @@ def test_a_board_abstains_just_beyond_its_limit(experiment, name, profile):
 @pytest.mark.parametrize(("name", "profile"), DETECTORS)
 def test_as_many_gaps_as_are_tolerated_cost_few_bits(experiment, name, profile):
     tables, simulator = experiment(name, profile)
-    clean = [windows[:1500] for windows in simulator.fresh]
+    clean = [windows[:1500] for windows in simulator.holdout]
     gaps = np.random.default_rng(0).random(clean[0].shape).argsort(axis=1) < tables.max_missing
     gappy = [np.where(gaps, np.nan, windows) for windows in clean]
     assert wrong_share(tables, gappy) < wrong_share(tables, clean) + (
@@ -54,7 +54,7 @@ def test_as_many_gaps_as_are_tolerated_cost_few_bits(experiment, name, profile):
 @pytest.mark.parametrize("glitch", [85, -127, 20, 1e30])
 def test_one_wild_reading_does_not_decide_a_window(experiment, profile, glitch):
     tables, simulator = experiment("copula", profile)
-    windows = [in_state[:1000].copy() for in_state in simulator.fresh]
+    windows = [in_state[:1000].copy() for in_state in simulator.holdout]
     for in_state in windows:
         in_state[np.arange(1000), np.arange(1000) % 50] = glitch
     assert wrong_share(tables, windows) < 0.005
@@ -69,7 +69,7 @@ def test_a_sensor_stuck_on_a_wild_value_abstains(experiment, stuck):
 @given(st.lists(st.tuples(st.integers(0, 49), ANY_READING), max_size=14))
 def test_any_readings_give_a_bit_or_an_abstention(experiment, name, profile, changes):
     tables, simulator = experiment(name, profile)
-    window = simulator.fresh[0][0].tolist()
+    window = simulator.holdout[0][0].tolist()
     for position, reading in changes:
         window[position] = reading
     detector = tables.detector()

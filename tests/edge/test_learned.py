@@ -22,7 +22,10 @@ def train(readings, truth=DAMP, cycle=None):
     """Return trained tables, with the median statistic as threshold, and the training result."""
     samples, truth = readings.shape[1], truth[: len(readings)]
     profile = Profile(kind="point", samples=samples, duration=1, noise_std=0)
-    scores, fold = NormalScoreTransform.of(truth).to_score(truth), np.arange(len(truth)) % 160 // 32
+    scores, fold = (
+        NormalScoreTransform.from_sample(truth).to_score(truth),
+        np.arange(len(truth)) % 160 // 32,
+    )
     result = RidgeTrainer(readings, profile, cycle or samples).fit(scores, fold)
     tables = tables_of(result.weights, profile)
     return replace(tables, threshold=float(np.float32(np.nanmedian(result.statistics)))), result
@@ -110,9 +113,9 @@ def test_no_window_takes_the_statistic_far_beyond_the_pilots(tables, window):
 def test_where_the_mean_is_the_truth_the_detector_is_a_threshold_on_it():
     truth = np.exp(READINGS.mean(axis=1) / 4)
     result = train(READINGS, truth)[1]
-    assert np.mean((result.unseen > 0) != (truth > np.median(truth))) < 0.005
+    assert np.mean((result.out_of_fold > 0) != (truth > np.median(truth))) < 0.005
 
 
 def test_out_of_fold_scores_of_pure_noise_say_nothing():
     truth = np.random.default_rng(0).normal(size=len(READINGS))
-    assert abs(np.corrcoef(train(READINGS, truth)[1].unseen, truth)[0, 1]) < 0.06
+    assert abs(np.corrcoef(train(READINGS, truth)[1].out_of_fold, truth)[0, 1]) < 0.06

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import fieldbit_edge
-from fieldbit.simulation.boards import Faults, runner
+from fieldbit.simulation.boards import Faults, make_runner
 from fieldbit_edge.virtual.board import VirtualBoard, run
 from tests.support.boards import RecordingBoard, prepare_job, stored_bits
 from tests.support.deployments import edit
@@ -34,7 +34,7 @@ def test_through_power_cuts_each_queued_decision_arrives_once(
     job, tables, expected = prepare_job(
         service, range(windows), faults, cuts={"*": 0.025} | dict.fromkeys(rare, 0.06)
     )
-    result = runner(runtime)(job, tables)
+    result = make_runner(runtime)(job, tables)
     assert sum(result["cuts"].values()) >= 2.5 * windows
 
     with closing(sqlite3.connect(service.folder / "decisions.db")) as connection:

@@ -8,8 +8,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from fieldbit.service.ingest.lorawan.frames import read_health, read_windows
-from fieldbit.simulation.boards import Faults, runner
+from fieldbit.service.ingest.lorawan.frames import decode_decision_frame, decode_health_frame
+from fieldbit.simulation.boards import Faults, make_runner
 from fieldbit.simulation.network_server import busiest_day
 from fieldbit_edge.firmware.lorawan_frames import decision_frame
 from fieldbit_edge.firmware.outbox import Outbox
@@ -44,7 +44,7 @@ def test_the_service_reads_a_frame_as_the_board_meant_it(newest, codes, later):
     ]
     abstaining_again = [(window, 2, tables) for window, _, tables in rows[:1]]
     frame = decision_frame(rows[::-1] + abstaining_again)
-    assert read_windows(frame, newest + later) == (
+    assert decode_decision_frame(frame, newest + later) == (
         "0badc0de",
         {n: None if b == 2 else b for n, b, _ in rows},
     )
@@ -85,7 +85,7 @@ def test_power_cuts_at_any_step_lose_nothing_that_was_queued(small, windows, run
     job, tables, _ = prepare_job(
         small, range(windows), replace(LOSSY, blackout=86400), radio, cuts=cuts
     )
-    result = runner(runtime)(job, tables)
+    result = make_runner(runtime)(job, tables)
     uplinks, on_air, downlinks = result["air"]
     assert sum(result["cuts"].values()) > windows / 5 and len(result["queued"]) > windows / 2
     assert dict(result["queued"]).items() <= bits_heard(uplinks).items()
@@ -172,7 +172,7 @@ def test_abstentions_and_health_go_out_too(small):
         "failed_readings": 3,
         "error": "no reading",
     }
-    assert expected.items() <= read_health(last)[0].items()
+    assert expected.items() <= decode_health_frame(last)[0].items()
 
 
 def test_an_outbox_from_wi_fi_goes_out_whole_each_bit_under_its_own_tables(small):

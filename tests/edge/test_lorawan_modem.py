@@ -7,9 +7,9 @@ from contextlib import closing
 
 import pytest
 
-from fieldbit.client.operator import Client
+from fieldbit.client.operator import OperatorClient
 from fieldbit.deployment.folder import load
-from fieldbit.simulation.network_server import forward
+from fieldbit.simulation.network_server import forward_uplinks
 from tests.support.boards import DAY, HOUR, state_of
 from tests.support.flashed import FIRMWARE_HEAP
 from tests.support.lengths import soak
@@ -80,7 +80,7 @@ def test_losses_an_outage_and_power_cuts_cost_no_bit(
 ):
     folder, board = shutil.copytree(built(example), tmp_path / "deployment"), tmp_path / "board"
     deployment = load(folder)
-    sensor, start = deployment.sites.ids[0], 1000 * deployment.config.window.begins(0)
+    sensor, start = deployment.sites.ids[0], 1000 * deployment.config.window.window_start(0)
     job = {
         "network": {"lose request": 0.3},
         "outages": [[start + days * DAY // 3, start + days * DAY // 3 + outage * DAY]],
@@ -100,7 +100,7 @@ def test_losses_an_outage_and_power_cuts_cost_no_bit(
     last = deployment.config.window.window_at(start / 1000 + days * 86400)
     network = line.modem.network
     with Server(folder) as server:
-        assert forward(Client(server.url, TOKEN), sensor, network.uplinks) is None
+        assert forward_uplinks(OperatorClient(server.url, TOKEN), sensor, network.uplinks) is None
         stored = {window: bit for _, window, bit in server.stored()}
         assert state_of(server, sensor)["health"]["resets"] == 2
     wanted = {window for window in decided if window < last}

@@ -17,7 +17,7 @@ EVERY_SUMMARY = ("acf", "mean", "variance", "skewness", "kurtosis", "mode")
 
 def windows_with_faults(simulator, count):
     """Return held-out windows, a fifth of them with gaps or a glitch."""
-    readings = np.concatenate([windows[: count // 2] for windows in simulator.fresh])
+    readings = np.concatenate([windows[: count // 2] for windows in simulator.holdout])
     readings[3::20, [0, 7, 8]] = readings[4::20, -1] = readings[5::40, ::2] = np.nan
     readings[6::20, 11] = -127
     readings[7::40, 2] = np.inf
@@ -65,7 +65,7 @@ def test_full_forms_baselines_and_every_summary_agree_too(
     simulator = Simulator(
         config.signal, config.profiles["point"].model_copy(update={"nlrt": options}), 1000
     )
-    tables = Trial.run(simulator.reference(name), simulator).tables
+    tables = Trial.run(simulator.reference_tables(name), simulator).tables
     (board := tmp_path / "board").mkdir()
     check_agreement(runtime, tables, windows_with_faults(simulator, windows), board)
 
@@ -76,7 +76,7 @@ def test_each_detector_compiles_loads_and_decides_in_a_64_kb_heap(
 ):
     tables, simulator = experiment(name, profile)
     write_tables(tables, tmp_path)
-    window = simulator.fresh[1][0].tolist()
+    window = simulator.holdout[1][0].tolist()
     script = (
         "import fieldbit_edge, fieldbit_tables\n"
         f"print(fieldbit_edge.load(fieldbit_tables).decide({window}))"
@@ -142,7 +142,7 @@ def test_single_precision_throughout_changes_no_decision(name, model, tmp_path):
         config.signal, config.profiles["point"].model_copy(update={"nlrt": options}), 4000
     )
     tables = best_form(name, simulator).tables
-    readings = np.concatenate([windows[:1000] for windows in simulator.fresh])
+    readings = np.concatenate([windows[:1000] for windows in simulator.holdout])
     # The board's own code. NumPy keeps float32 through arithmetic with Python's floats.
     detector = tables.detector()
     bits_in_float32 = [detector.decide(list(row)) for row in readings.astype(np.float32)]
@@ -157,7 +157,7 @@ def test_a_lone_row_is_counted_on_a_ulab_whose_maximum_of_it_is_a_scalar(tmp_pat
     options = NlrtOptions(distance="chebyshev", delta=0.3, J=40)
     profile = config.profiles["point"].model_copy(update={"nlrt": options})
     simulator = Simulator(config.signal, profile, 200)
-    tables, windows = simulator.reference("nlrt"), simulator.fresh[0][:100].tolist()
+    tables, windows = simulator.reference_tables("nlrt"), simulator.holdout[0][:100].tolist()
     (board := tmp_path / "board").mkdir()
     write_tables(tables, board)
     script = f"""

@@ -27,4 +27,4 @@ def test_it_restores_with_its_meanings_its_exclusions_and_its_alerts(cli, tmp_pa
     address = "json://127.0.0.1:1"
     said = cli("alerts", folder, env={"FIELDBIT_ALERTS": address}).stdout
     assert "weir, east" in said and "Place weir is in state 1." in said
-    assert len(read_alert_state(folder).waiting[address_id(address)].notices) == 1
+    assert len(read_alert_state(folder).queues[address_id(address)].notifications) == 1

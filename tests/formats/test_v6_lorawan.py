@@ -8,7 +8,7 @@ import json
 from pathlib import Path
 
 from fieldbit.deployment.log_options import with_saved_options
-from fieldbit.deployment.state.lorawan_keys import keep_device
+from fieldbit.deployment.state.lorawan_keys import update_device
 from fieldbit.tabular.options import ReadOptions
 from fieldbit_codegen.config.load import read_config
 from fieldbit_edge.virtual.board import VirtualBoard, run
@@ -25,7 +25,7 @@ def test_it_restores_with_its_keys_its_options_and_what_frames_said(cli, tmp_pat
     cli("restore", SAMPLES / "backup.zip", folder)
     with Server(folder) as server:
         assert EXPECTED["health"].items() <= state_of(server)["health"].items()
-    assert keep_device(folder, "a", {}).app_key == "11" * 16
+    assert update_device(folder, "a", {}).app_key == "11" * 16
     assert with_saved_options(folder, read_config(folder), ReadOptions()).missing == ("999.9",)
 
 

@@ -9,7 +9,7 @@ from fieldbit.client.destination import Destination
 from fieldbit.deployment.folder import load
 from fieldbit.deployment.state import credentials
 from fieldbit.flashing.settings import BoardOptions, board_settings
-from fieldbit.simulation.boards import Faults, make_job, read_times
+from fieldbit.simulation.boards import Faults, make_job, slot_times_ms
 from fieldbit_codegen.build import ensure_built, load_tables
 from fieldbit_codegen.model.signal import simulate_states
 from fieldbit_edge.virtual.board import VirtualBoard
@@ -24,10 +24,13 @@ def prepare_job(server, windows, faults=None, sensor="a", options=None, **change
     ensure_built(server.folder, config)
     profile, tables = config.profiles["point"], load_tables(server.folder, "point")
     readings = simulate_states(config.signal, profile, rng.integers(0, 2, len(windows)), rng)
-    keys, destination = credentials.read_keys(server.folder), Destination.parse(server.url, None)
+    keys, destination = (
+        credentials.read_or_create_keys(server.folder),
+        Destination.parse(server.url, None),
+    )
     options = BoardOptions(**options or {})
     settings = board_settings(deployment, sensor, keys, destination, options, 0)
-    times = read_times(config.window, windows, profile.samples)
+    times = slot_times_ms(config.window, windows, profile.samples)
     job = make_job(config.window, windows, times, readings, settings, faults or Faults(), rng)
     bits = map(fieldbit_edge.load(tables).decide, readings.tolist())
     return job | changes, tables, dict(zip(windows, bits, strict=True))

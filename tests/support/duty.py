@@ -15,7 +15,7 @@ def with_schedule(folder, period, samples, reads, **options):
 
     They need no new build, since the copula detector takes any number of samples.
     """
-    deployment, keys = load(folder), credentials.read_keys(folder)
+    deployment, keys = load(folder), credentials.read_or_create_keys(folder)
     destination = Destination.parse("http://127.0.0.1:1", None)
     settings = board_settings(deployment, "a", keys, destination, BoardOptions(**options), 0)
     schedule = (settings["SCHEDULE"][0], period, 0, 86400)

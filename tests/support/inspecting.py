@@ -5,7 +5,7 @@ import re
 import shlex
 
 from fieldbit.deployment.sites.table import COLUMNS
-from fieldbit.tabular.csv_writer import csv_text, unguard
+from fieldbit.tabular.csv_writer import csv_text, unescape_formula
 from tests.support.commands import run_command
 
 
@@ -25,7 +25,7 @@ def readings(folder, *arguments):
     with (folder / "read.csv").open(encoding="utf-8", newline="") as file:
         rows = list(csv.reader(file))[1:]
     return [
-        [unguard(s), time, *(float(v) if v else None for v in numbers)]
+        [unescape_formula(s), time, *(float(v) if v else None for v in numbers)]
         for s, time, *numbers in rows
     ]
 

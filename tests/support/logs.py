@@ -19,7 +19,7 @@ def simulated_logs(deployment, windows, seed):
     latent = np.array(list(islice(draw_fields(config.field, sites.xy, rng), len(windows))))
     frames = []
     for name, profile in config.profiles.items():
-        chosen = sites.of_profile(name)
+        chosen = sites.positions_with_profile(name)
         states = config.field.threshold <= latent[:, chosen].T
         readings = profile.to_readings(simulate_states(config.signal, profile, states, rng))
         times = np.concatenate([config.window.slot_starts(w, profile.samples) for w in windows])

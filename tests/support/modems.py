@@ -16,7 +16,7 @@ from fieldbit.deployment.folder import load
 from fieldbit.deployment.state.lorawan_keys import Device
 from fieldbit.flashing.lorawan.airtime_plan import RadioSettings, link_settings, plan_airtime
 from fieldbit.flashing.settings import BoardOptions, common_settings
-from fieldbit.simulation.boards import Faults, make_job, read_times
+from fieldbit.simulation.boards import Faults, make_job, slot_times_ms
 from fieldbit.simulation.network_server import busiest_day
 from fieldbit_codegen.build import ensure_built, load_tables
 from fieldbit_codegen.model.signal import simulate_states
@@ -37,7 +37,7 @@ def prepare_job(folder, windows, faults=None, radio=None, options=None, seed=5, 
     device = Device()
     settings = common_settings(deployment, "a", options)
     settings |= link_settings(plan, device, options.battery)
-    times = read_times(config.window, windows, profile.samples)
+    times = slot_times_ms(config.window, windows, profile.samples)
     job = make_job(config.window, windows, times, readings, settings, faults or Faults(), rng)
     job |= {"windows": [windows[0], windows[-1]], "app_key": device.app_key}
     bits = map(fieldbit_edge.load(tables).decide, readings.tolist())

@@ -54,7 +54,7 @@ class Region(NamedTuple):
         return write_deployment(folder, toml, "\n".join(lines))
 
 
-SITES = {
+REGIONS = {
     # So tall that Mercator stretches its north a tenth more than its south.
     "lonlat": Region("EPSG:4326", (24, 67), (2, 0.8), 130),
     # So far from its central meridian that its grid leans by ten degrees.

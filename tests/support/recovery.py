@@ -36,7 +36,7 @@ def recover(scratch, name, kinds, windows=60, seed=1):
     states = truth.at_sites >= world.field.threshold
     readings = np.empty((*states.shape, 48))
     for kind, profile in known.config.profiles.items():
-        chosen = known.sites.of_profile(kind)
+        chosen = known.sites.positions_with_profile(kind)
         values = simulate_states(known.config.signal, profile, states[:, chosen], rng)
         readings[:, chosen] = profile.to_readings(values)
 

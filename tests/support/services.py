@@ -101,7 +101,7 @@ class Server(_Operator):
         with ExitStack() as stack:
             stack.enter_context(mock.patch("multiprocessing.get_context", return_value=FORKS))
             with mock.patch.dict(os.environ, FIELDBIT_TOKEN=TOKEN):
-                self._connect(stack.enter_context(server.in_background(settings, port)))
+                self._connect(stack.enter_context(server.serve_in_background(settings, port)))
             stack.enter_context(self.http)
             self.close = stack.pop_all().close
 

@@ -12,7 +12,7 @@ import sqlalchemy as sa
 
 from fieldbit.deployment.folder import load
 from fieldbit.store.database import Database
-from fieldbit.store.decisions import Decision, open_existing
+from fieldbit.store.decisions import Decision, open_existing_store
 from fieldbit.store.url import database_url
 from fieldbit.store.versions import model_id
 from fieldbit_codegen.output.manifest import read_manifest
@@ -32,9 +32,9 @@ def store_on_time(folder, db, *decisions):
     rows = []
     for sensor, window, bit in decisions:
         x, y, profile = sites[sensor]
-        received = schedule.begins(window + 1)
+        received = schedule.window_start(window + 1)
         rows.append(Decision(window, sensor, bit, built[profile].tables, x, y, model, received))
-    with open_existing(folder, db) as store:
+    with open_existing_store(folder, db) as store:
         store.add(rows, [])
 
 

@@ -122,7 +122,7 @@ def _usable_measurement(config: Config, name: str) -> tuple[Measured | None, lis
 
 def _simulated_rates(tables: Tables, simulator: Simulator) -> tuple[float, float]:
     """Return (p01, p11) on simulated windows that played no part in setting the threshold."""
-    under0, under1 = map(tables.statistics, simulator.fresh)
+    under0, under1 = map(tables.statistics, simulator.holdout)
     p01, p11 = error_rates(under0, under1, tables.threshold)
     return round(p01, 6), round(p11, 6)
 

@@ -23,7 +23,7 @@ DETECTORS = {
     "nlrt": nlrt.candidate_tables,
 }
 # How many windows of each state set a threshold. As many again measure its error rates.
-WINDOWS = {"point": 40_000, "integral": 20_000}
+CALIBRATION_WINDOWS = {"point": 40_000, "integral": 20_000}
 
 _SEED = 0xF1E1D
 _EXAMPLE_STREAM, _TUNING_STREAM, _HOLDOUT_STREAM = range(3)
@@ -42,17 +42,17 @@ class Simulator:
     """Simulates a profile's windows from fixed seeds, in three independent sets.
 
     `examples` are for making tables, `tuning` for setting thresholds and choosing among detectors,
-    and `fresh` for measuring error rates. Each is a list with an array of windows for each state.
+    and `holdout` for measuring error rates. Each is a list with an array of windows for each state.
     """
 
     def __init__(self, signal: Signal, profile: Profile, windows: int | None = None) -> None:
         self.signal = signal
         self.profile = profile
-        self.windows = windows or WINDOWS[profile.kind]
+        self.windows = windows or CALIBRATION_WINDOWS[profile.kind]
         self.centring = Centring.of(signal, profile)
         self._examples_by_count: dict[int, list[Array]] = {}
 
-    def changed(self, settings: dict[str, Any]) -> "Simulator":
+    def with_settings(self, settings: dict[str, Any]) -> "Simulator":
         """Return a copy with other settings of the detector, which reuses the same windows."""
         simulator = copy(self)
         simulator.profile = self.profile.model_copy(update=settings)
@@ -81,11 +81,11 @@ class Simulator:
         return list(map(self.profile.to_readings, self._draw(_TUNING_STREAM, self.windows)))
 
     @cached_property
-    def fresh(self) -> list[Array]:
+    def holdout(self) -> list[Array]:
         """Return the held-out windows that error rates are measured on, as raw readings."""
         return list(map(self.profile.to_readings, self._draw(_HOLDOUT_STREAM, self.windows)))
 
-    def reference(self, detector: str) -> Tables:
+    def reference_tables(self, detector: str) -> Tables:
         """Return a detector's reference form. For WGPLRT and NLRT, that is the full form."""
         return next(DETECTORS[detector](self.signal, self.centring, self.examples))
 

@@ -23,7 +23,7 @@ def best_cuts(field: FieldModel, profile: str, points: Array) -> Array:
     """
     truth, score = field.truth_at(points), field.score_at(points, profile)
     truth_std, score_std = np.sqrt(truth.variance), np.sqrt(score.variance)
-    rho = truth.covariance_in_place(score) / (truth_std * score_std)
+    rho = truth.collocated_covariance(score) / (truth_std * score_std)
     h = (field.gaussian_threshold - truth.mean) / truth_std
     return score.mean + score_std * h / np.sqrt(rho.clip(min=_MIN_CORRELATION))
 
@@ -66,4 +66,4 @@ class SiteThresholds(Frozen):
     def _score_transform(self) -> NormalScoreTransform:
         """Return the map between the profile's statistic and its normal score."""
         assert self.field.site_effects
-        return self.field.site_effects.score_of(self.profile).scale
+        return self.field.site_effects.score_model(self.profile).scale

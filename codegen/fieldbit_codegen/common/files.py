@@ -17,26 +17,26 @@ _RETRY_SECONDS = 0.1
 def write_atomically(path: Path, content: str | bytes | Iterator[str], mode: int = 0o666) -> None:
     """Replace `path` with `content` (text as UTF-8), flushed to disk. Creates missing folders."""
     pieces: Iterable[str | bytes] = [content] if isinstance(content, str | bytes) else content
-    with replacing(path, mode) as file:
+    with atomic_file(path, mode) as file:
         for piece in pieces:
             file.write(piece.encode() if isinstance(piece, str) else piece)
 
 
 @contextmanager
-def replacing(path: Path, mode: int = 0o666) -> Iterator[BinaryIO]:
+def atomic_file(path: Path, mode: int = 0o666) -> Iterator[BinaryIO]:
     """Yield an open temporary file, which replaces `path` if the block ends without an error."""
     with (
-        drafting(path) as temporary,
+        atomic_path(path) as temporary,
         open(temporary, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as file,
     ):
         yield file
 
 
 @contextmanager
-def drafting(path: Path) -> Iterator[Path]:
+def atomic_path(path: Path) -> Iterator[Path]:
     """Yield a temporary path, whose file replaces `path` if the block ends without an error.
 
-    Use it in place of `replacing` for a library that opens the file itself.
+    Use it in place of `atomic_file` for a library that opens the file itself.
     """
     path.parent.mkdir(parents=True, exist_ok=True)
     temporary = path.with_name(f".{path.name}.{secrets.token_hex(4)}.tmp")

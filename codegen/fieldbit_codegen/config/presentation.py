@@ -56,7 +56,7 @@ class Presentation(Frozen):
         scheme, subdomain, host = match.groups()
         return f"{scheme}*.{host}" if subdomain else f"{scheme}{host}"
 
-    def being(self, state: int) -> str:
+    def state_phrase(self, state: int) -> str:
         """Return the words for a state that can follow "is", such as "wet" or "in state 1"."""
         name = self.states[state]
         return f"in {name}" if name == f"state {state}" else name

@@ -5,7 +5,7 @@ from typing import Literal, Self
 import numpy as np
 from pydantic import Field, field_validator, model_validator
 
-from fieldbit_codegen.model.base import Array, Frozen, Number, Positive, Probability, Whole
+from fieldbit_codegen.model.base import Array, Frozen, Integer, Number, Positive, Probability
 from fieldbit_codegen.model.signal import Sampling
 
 Summary = Literal["acf", "mean", "variance", "skewness", "kurtosis", "mode"]
@@ -19,11 +19,11 @@ class NlrtOptions(Frozen):
     """
 
     summaries: tuple[Summary, ...] = Field(("acf",), min_length=1)
-    lags: tuple[Whole, ...] = Field((1, 2, 3, 4), min_length=1, max_length=16)
+    lags: tuple[Integer, ...] = Field((1, 2, 3, 4), min_length=1, max_length=16)
     distance: Literal["euclidean", "manhattan", "chebyshev"] = "euclidean"
     delta: Positive = 0.1
     epsilon: Positive = 0.1
-    windows: Whole = Field(10_000, ge=16, le=30_000, validation_alias="J")
+    windows: Integer = Field(10_000, ge=16, le=30_000, validation_alias="J")
 
     @field_validator("lags")
     @classmethod
@@ -49,21 +49,21 @@ class Measured(Frozen):
     threshold: Number
     p01: Probability
     p11: Probability
-    windows: Whole = Field(ge=1)
+    windows: Integer = Field(ge=1)
     fingerprint: str
     usual: tuple[Number, Number] | None = None  # the range of nearly all windows' mean readings
-    span: tuple[Whole, Whole] | None = None  # the pilot's first and last window
+    span: tuple[Integer, Integer] | None = None  # the pilot's first and last window
 
 
 class ProfileSettings(Frozen):
     """The keys of a profile that the user chooses. `fit` fills in a sampling that is None."""
 
     kind: Literal["point", "integral"] | None = None
-    samples: Whole | None = Field(None, ge=2, le=4096)
+    samples: Integer | None = Field(None, ge=2, le=4096)
     duration: Positive | None = None
     times: tuple[Number, ...] = ()
     form: Literal["compact", "full"] = "compact"
-    max_table_bytes: Whole | None = Field(None, gt=0)
+    max_table_bytes: Integer | None = Field(None, gt=0)
     nlrt: NlrtOptions = NlrtOptions()
 
 

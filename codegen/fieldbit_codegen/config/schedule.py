@@ -13,8 +13,8 @@ from pydantic import field_validator
 
 from fieldbit_codegen.model.base import Array, Frozen, Number
 
-DAY = 86400
-_UNIT_SECONDS = {"s": 1, "m": 60, "min": 60, "h": 3600, "d": DAY, "w": 7 * DAY}
+DAY_SECONDS = 86400
+_UNIT_SECONDS = {"s": 1, "m": 60, "min": 60, "h": 3600, "d": DAY_SECONDS, "w": 7 * DAY_SECONDS}
 _DURATION_TERM = r"(\d+(?:\.\d+)?)\s*(min|[smhdw])\s*"
 
 
@@ -102,8 +102,12 @@ class Schedule(Frozen):
         they were written.
         """
         local_opens, local_closes = (round(3600 * hour) for hour in self.active_hours or (0, 24))
-        active_per_day = (local_closes - local_opens) % DAY or DAY
-        opens = 0 if active_per_day == DAY else (local_opens - self._utc_offset_seconds) % DAY
+        active_per_day = (local_closes - local_opens) % DAY_SECONDS or DAY_SECONDS
+        opens = (
+            0
+            if active_per_day == DAY_SECONDS
+            else (local_opens - self._utc_offset_seconds) % DAY_SECONDS
+        )
         return self.start_seconds, self.period_seconds, opens, active_per_day
 
     @property
@@ -116,9 +120,9 @@ class Schedule(Frozen):
         unit = next(unit for unit in "dhms" if period % _UNIT_SECONDS[unit] == 0)
         duration = f"{period // _UNIT_SECONDS[unit]}{unit}"
         hours = "no active_hours"
-        if active_per_day < DAY:
-            local_opens = (opens + self._utc_offset_seconds) % DAY
-            local_closes = (local_opens + active_per_day) % DAY or DAY
+        if active_per_day < DAY_SECONDS:
+            local_opens = (opens + self._utc_offset_seconds) % DAY_SECONDS
+            local_closes = (local_opens + active_per_day) % DAY_SECONDS or DAY_SECONDS
             hours = f"active_hours = [{local_opens / 3600:g}, {local_closes / 3600:g}]"
         return f'start = {self.time_text(start)}, period = "{duration}", {hours}'
 
@@ -126,7 +130,7 @@ class Schedule(Frozen):
         """Return a moment in ISO 8601, at start's UTC offset."""
         return (self.start + timedelta(seconds=moment - self.start_seconds)).isoformat()
 
-    def begins(self, window: int) -> int:
+    def window_start(self, window: int) -> int:
         """Return the moment at which a window begins."""
         return self.start_seconds + window * self.period_seconds
 
@@ -138,7 +142,7 @@ class Schedule(Frozen):
     def active_seconds(self, moments: ArrayLike) -> Array:
         """Return each moment's time on a clock that runs only during the active hours."""
         _, _, opens, active_per_day = self.key
-        days, since_opening = np.divmod(np.asarray(moments, dtype=float) - opens, DAY)
+        days, since_opening = np.divmod(np.asarray(moments, dtype=float) - opens, DAY_SECONDS)
         return days * active_per_day + np.minimum(since_opening, active_per_day)
 
     def slot_starts(self, window: int, samples: int, shares: Array | None = None) -> Array:
@@ -148,13 +152,15 @@ class Schedule(Frozen):
         how far into the active time each begins.
         """
         _, _, opens, active_per_day = self.key
-        clock_start, clock_end = self.active_seconds([self.begins(window), self.begins(window + 1)])
+        clock_start, clock_end = self.active_seconds(
+            [self.window_start(window), self.window_start(window + 1)]
+        )
         if clock_start == clock_end:
             return np.empty(0)
         duration = clock_end - clock_start
         elapsed = duration * np.arange(samples) / samples if shares is None else duration * shares
         days, since_opening = np.divmod(clock_start + elapsed, active_per_day)
-        return days * DAY + since_opening + opens
+        return days * DAY_SECONDS + since_opening + opens
 
     def locate(self, moments: ArrayLike) -> tuple[NDArray[np.int64], Array]:
         """Return each moment's window, and the share of that window's active time that has passed.
@@ -168,6 +174,6 @@ class Schedule(Frozen):
         clock_start = self.active_seconds(start + windows * period)
         duration = self.active_seconds(start + (windows + 1) * period) - clock_start
         elapsed = self.active_seconds(moments) - clock_start
-        is_active = (moments - opens) % DAY < active_per_day
+        is_active = (moments - opens) % DAY_SECONDS < active_per_day
         shares = np.divide(elapsed, duration, out=np.full(moments.shape, np.nan), where=is_active)
         return windows, shares

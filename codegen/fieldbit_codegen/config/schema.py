@@ -16,7 +16,7 @@ from fieldbit_codegen.config.findings import Findings
 from fieldbit_codegen.config.log_settings import LogSettings
 from fieldbit_codegen.config.presentation import Presentation
 from fieldbit_codegen.config.profile import Profile, ProfileSettings
-from fieldbit_codegen.config.schedule import DAY, Schedule
+from fieldbit_codegen.config.schedule import DAY_SECONDS, Schedule
 from fieldbit_codegen.model.base import Frozen
 from fieldbit_codegen.model.signal import Signal
 
@@ -124,7 +124,7 @@ class Config(Frozen):
         slot_starts = None if shares is None else shares.round(6).tolist()
         start, period, opens, active_seconds = self.window.key
         # A schedule that starts some whole windows later samples at the same times of day.
-        phase = start % math.gcd(period, DAY)
+        phase = start % math.gcd(period, DAY_SECONDS)
         schedule = period, opens, active_seconds
         return digest(profile.kind, profile.samples, slot_starts, phase, schedule)
 

@@ -13,7 +13,7 @@ Number = Annotated[float, Field(strict=True)]
 Positive = Annotated[Number, Field(gt=0)]
 NonNegative = Annotated[Number, Field(ge=0)]
 Probability = Annotated[Number, Field(gt=0, lt=1)]
-Whole = Annotated[int, Field(strict=True)]
+Integer = Annotated[int, Field(strict=True)]
 
 
 class Frozen(BaseModel):
@@ -32,6 +32,6 @@ class Frozen(BaseModel):
     )
 
 
-def significant(value: float, digits: int = 4) -> float:
+def round_significant(value: float, digits: int = 4) -> float:
     """Return `value` rounded to this many significant digits."""
     return float(f"{value:.{digits}g}")

@@ -59,9 +59,9 @@ class Gaussians:
     @property
     def variance(self) -> Array:
         """Return each variable's variance."""
-        return self.covariance_in_place(self)
+        return self.collocated_covariance(self)
 
-    def covariance_in_place(self, other: "Gaussians") -> Array:
+    def collocated_covariance(self, other: "Gaussians") -> Array:
         """Return Cov[self[i], other[i]] for each i. The two must be at the same point."""
         return np.einsum("ijk,ijk->i", self.loadings, other.loadings)
 
@@ -77,7 +77,7 @@ class Processes:
     static: Kernel
 
     @property
-    def same_site(self) -> float:
+    def same_site_distance(self) -> float:
         """Return the distance within which two points are one site, and so share a nugget."""
         return SAME_SITE_LENGTHS * self.spatial.length
 
@@ -99,7 +99,7 @@ class Processes:
         if a.loadings[:, STATIC_SPATIAL].any():
             covariance += self.static.correlation(distance) * sill(STATIC_SPATIAL)
         # The nuggets add only to the pairs (i, j) that are at one site.
-        collocated = np.flatnonzero(distance <= self.same_site)
+        collocated = np.flatnonzero(distance <= self.same_site_distance)
         i, j = np.divmod(collocated, max(len(b), 1))
         for part in (NUGGET, STATIC_NUGGET):
             covariance[i, j] += (a.loadings[i, part] * b.loadings[j, part]).sum(axis=1)

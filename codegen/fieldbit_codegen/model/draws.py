@@ -63,7 +63,7 @@ def draw_gaussians(
 
 def _distinct_sites(positions: Array, processes: Processes) -> tuple[Array, np.ndarray]:
     """Return the positions of the distinct sites, and each given position's index among them."""
-    pairs = KDTree(positions).query_pairs(processes.same_site, output_type="ndarray")
+    pairs = KDTree(positions).query_pairs(processes.same_site_distance, output_type="ndarray")
     first_at_site = np.arange(len(positions))
     np.minimum.at(first_at_site, pairs[:, 1], pairs[:, 0])
     distinct, site_index = np.unique(first_at_site, return_inverse=True)

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from pydantic import Discriminator, Field, Tag, model_validator
 
-from fieldbit_codegen.model.base import Array, Frozen, NonNegative, Number, Whole
+from fieldbit_codegen.model.base import Array, Frozen, Integer, NonNegative, Number
 from fieldbit_codegen.model.coregionalization import (
     LOADINGS_SHAPE,
     NUGGET,
@@ -54,8 +54,8 @@ class Grid(Frozen):
 
     x: tuple[Number, Number]
     y: tuple[Number, Number]
-    nx: Whole = Field(ge=2)
-    ny: Whole = Field(ge=2)
+    nx: Integer = Field(ge=2)
+    ny: Integer = Field(ge=2)
 
     @model_validator(mode="after")
     def _check_ascending(self) -> Self:
@@ -170,7 +170,7 @@ class FieldModel(Frozen):
         The field must have site effects, from a pilot that included this profile.
         """
         assert self.site_effects
-        score_model = self.site_effects.score_of(profile)
+        score_model = self.site_effects.score_model(profile)
         positions = self.embed(points)
         effect = posterior_of(self.site_effects).at(positions, profile)
         loadings = np.tile(score_model.loadings, (len(points), 1, 1))

@@ -85,7 +85,7 @@ class Kernel(Frozen):
         max_r = _range_in_lengths(self.type, _MIN_CORRELATION)
         return KERNELS[self.type].correlation(np.minimum(r, max_r))
 
-    def reach(self, correlation: float) -> float:
+    def practical_range(self, correlation: float) -> float:
         """Return the practical range: the distance at which the correlation falls to this value."""
         return self.length * _range_in_lengths(self.type, correlation)
 

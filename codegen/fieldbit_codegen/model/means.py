@@ -43,7 +43,7 @@ class Surface(Frozen):
     crs: tuple[str, str] | None = None
 
     @classmethod
-    def of(
+    def from_arrays(
         cls, xs: Array, ys: Array, values: Array, crs: tuple[str, str] | None = None
     ) -> "Surface":
         """Return a surface from arrays. It is a grid if `values` has two dimensions."""
@@ -54,7 +54,7 @@ class Surface(Frozen):
         """Return the mean at (n, 2) points."""
         return _interpolator(self)(self._to_surface_crs(xy))
 
-    def reaches(self, xy: Array) -> bool:
+    def overlaps(self, xy: Array) -> bool:
         """Return whether the surface's bounding box overlaps that of the (n, 2) points."""
         points = self._to_surface_crs(xy)
         xs, ys = _unpack(self.xs), _unpack(self.ys)

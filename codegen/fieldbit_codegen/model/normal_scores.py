@@ -12,7 +12,7 @@ import scipy
 from numpy.typing import ArrayLike
 from pydantic import Field
 
-from fieldbit_codegen.model.base import Array, Frozen, significant
+from fieldbit_codegen.model.base import Array, Frozen, round_significant
 
 MAX_SCORE = 6.0
 SCORES = np.linspace(-MAX_SCORE, MAX_SCORE, 121)
@@ -31,7 +31,7 @@ class NormalScoreTransform(Frozen):
     values: tuple[float, ...] = Field(min_length=len(SCORES), max_length=len(SCORES))
 
     @classmethod
-    def of(cls, sample: Array) -> "NormalScoreTransform":
+    def from_sample(cls, sample: Array) -> "NormalScoreTransform":
         """Fit the transform to a sample's quantiles, with straight tails. NaN is ignored."""
         sample = sample[~np.isnan(sample)]
         # The tails begin at the score of the sample's extremes, within limits.
@@ -49,7 +49,7 @@ class NormalScoreTransform(Frozen):
 
         quantiles = np.quantile(sample, scipy.special.ndtr(empirical_scores))
         values = quantiles + tail_slope * (SCORES - empirical_scores)
-        return cls(values=tuple(significant(value, 9) for value in values))
+        return cls(values=tuple(round_significant(value, 9) for value in values))
 
     def to_value(self, scores: ArrayLike) -> Array:
         """Return the quantity's value at each normal score: the back-transform."""

@@ -14,7 +14,7 @@ import numpy as np
 import scipy
 from pydantic import Field, field_validator, model_validator
 
-from fieldbit_codegen.model.base import Array, Frozen, NonNegative, Positive, Whole
+from fieldbit_codegen.model.base import Array, Frozen, Integer, NonNegative, Positive
 from fieldbit_codegen.model.kernels import Kernel
 from fieldbit_codegen.model.warps import Warp
 
@@ -63,7 +63,7 @@ class Sampling(Frozen):
     """
 
     kind: Literal["point", "integral"]
-    samples: Whole = Field(ge=2, le=4096)
+    samples: Integer = Field(ge=2, le=4096)
     duration: Positive
     noise_std: NonNegative
     times: tuple[NonNegative, ...] = Field((), max_length=1024)

@@ -81,7 +81,7 @@ class SiteEffects(Frozen):
     scores: tuple[ScoreModel, ...]
     sites: tuple[PilotSite, ...]
 
-    def score_of(self, profile: str) -> ScoreModel:
+    def score_model(self, profile: str) -> ScoreModel:
         """Return the model of this profile's score. The profile must have been in the pilot."""
         return next(score for score in self.scores if score.profile == profile)
 
@@ -148,7 +148,7 @@ class SiteMeans:
         same_site = site_index[:, None] == site_index
         self._noise = np.where(same_site, noise, 0) + _JITTER * np.eye(len(site_index))
 
-    def root(self, effects: SiteEffects) -> Array:
+    def cholesky_factor(self, effects: SiteEffects) -> Array:
         """Return the lower Cholesky factor of the covariance of `values`, for these parameters."""
         covariance = _prior_covariance(effects, self.observed, self.observed) + self._noise
         return scipy.linalg.cholesky(covariance, lower=True, check_finite=False)
@@ -183,7 +183,7 @@ class SiteEffectsPosterior:
     def __init__(self, effects: SiteEffects) -> None:
         self._effects = effects
         self._sites = SiteMeans(effects)
-        self._cholesky = self._sites.root(effects)
+        self._cholesky = self._sites.cholesky_factor(effects)
         self._whitened_means = scipy.linalg.solve_triangular(
             self._cholesky, self._sites.values, lower=True
         )

@@ -41,13 +41,13 @@ _INTERCEPT_PENALTY = 1e-6
 class TrainingResult:
     """The detector's weights, and what they give for each training window.
 
-    `statistics` are in-sample. `unseen` holds out-of-fold statistics as normal scores: each comes
+    `statistics` are in-sample. `out_of_fold` holds statistics as normal scores: each comes
     from a fit that left out the window's fold. Both are NaN where a board would abstain.
     """
 
     weights: DetectorWeights
     statistics: Array
-    unseen: Array
+    out_of_fold: Array
 
 
 class RidgeTrainer:
@@ -102,7 +102,7 @@ class RidgeTrainer:
         out_of_fold = np.empty(len(truth))
         for k, fits in zip(folds, fold_fits, strict=True):
             statistics = self._features @ (ensemble_weights @ fits)
-            transform = NormalScoreTransform.of(statistics[has_truth])
+            transform = NormalScoreTransform.from_sample(statistics[has_truth])
             out_of_fold[fold == k] = transform.to_score(statistics[fold == k])
 
         coefficients = ensemble_weights @ _ridge_fits(total_moments)

@@ -23,7 +23,9 @@ if TYPE_CHECKING:
 
 _MINUTE_MS = const(60000)
 _HOUR_MS = const(3600000)
-REPEAT = const(2 * _HOUR_MS)  # the most ms until a frame that no newer one repeats is sent again
+MAX_REPEAT_PAUSE_MS = const(
+    2 * _HOUR_MS
+)  # the most ms until a frame that no newer one repeats is sent again
 _MAX_IDLE_MS = const(6 * _HOUR_MS)
 _RESEND_GAP_MS = const(2 * _MINUTE_MS)  # between the frames of a resend range
 _START_SPREAD_MS = const(15000)
@@ -124,7 +126,7 @@ class LoraLink:
             due = state.newest_at + overdue_ms if state.newest_due is None else state.newest_due
             actions.append((due, FRAME, self._send_newest))
         elif state.repeats_left:
-            due = state.last_sent_at + min(overdue_ms, REPEAT)
+            due = state.last_sent_at + min(overdue_ms, MAX_REPEAT_PAUSE_MS)
             actions.append((due, FRAME + SPARE_FRAME, self._repeat_newest))
         if state.resend_ranges and state.unanswered_since is None:
             actions.append((state.last_sent_at + _RESEND_GAP_MS, FRAME + SPARE_FRAME, self._resend))

@@ -21,8 +21,8 @@ class Destination:
 
     host: str
     port: int
-    prefix: str  # the path that comes before each route, like "/fieldbit", or ""
-    authority: bytes  # the CA's certificate in DER; empty if none was given, as for http
+    path_prefix: str  # the path that comes before each route, like "/fieldbit", or ""
+    ca_certificate: bytes  # the CA's certificate in DER; empty if none was given, as for http
 
     @classmethod
     def parse(cls, url: str, ca: Path | None, need_ca: bool = True) -> "Destination":

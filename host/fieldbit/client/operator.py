@@ -16,7 +16,7 @@ _TIMEOUT_SECONDS = 300
 _MAX_QUOTED_CHARACTERS = 200  # of a response's body, in an error message
 
 
-class Client:
+class OperatorClient:
     """An HTTP client for the service's routes, which reports each failure as a UserError.
 
     For https it trusts the certificate in the file `ca`, or else the system's certificates.
@@ -28,7 +28,7 @@ class Client:
         self._http = httpx.Client(
             headers={"Authorization": f"Bearer {token}"},
             timeout=_TIMEOUT_SECONDS,
-            verify=ssl.create_default_context(cadata=destination.authority or None),
+            verify=ssl.create_default_context(cadata=destination.ca_certificate or None),
             # A proxy that the environment names could not reach this computer's loopback.
             trust_env=not destination.is_loopback,
             # No connection stays open, so the client need not be closed.

@@ -22,7 +22,7 @@ from fieldbit_codegen.config.toml import read_toml, validate
 from fieldbit_codegen.model.base import Array, Frozen, Number
 
 FILE_NAME = "alerts.toml"
-VARIABLE = "FIELDBIT_ALERTS"  # the environment variable that may hold the addresses
+ADDRESSES_VARIABLE = "FIELDBIT_ALERTS"  # the environment variable that may hold the addresses
 _POINTS_PER_AREA = 400  # about this many points stand for an area
 _MAX_LATTICE_SIDE = 1000  # points; a thin, slanting area would otherwise need a huge lattice
 _FAR_GRID_SIZES = 1.5  # from the grid's centre, in units of its width or height
@@ -71,7 +71,7 @@ class AlertRules(Frozen):
         return text
 
 
-def points_of(name: str, watched: Place | Area, geography: Geography) -> Array:
+def sample_points(name: str, watched: Place | Area, geography: Geography) -> Array:
     """Return the points at which a place or an area is evaluated, with shape (points, 2).
 
     A place is one point. An area's points are spread evenly over the part of it that is within
@@ -136,7 +136,7 @@ def _check_near_grid(
     grid_centre = np.mean([grid.x, grid.y], axis=1)
     grid_size = np.ptp([grid.x, grid.y], axis=1)
     for name, watched in watched_by_name.items():
-        points = points_of(name, watched, deployment.geography)
+        points = sample_points(name, watched, deployment.geography)
         is_far = (np.abs(points - grid_centre) > _FAR_GRID_SIZES * grid_size).any(axis=1)
         if is_far.all():
             raise UserError(
@@ -155,7 +155,7 @@ def read_addresses(folder: Path) -> list[str]:
     They come from FIELDBIT_ALERTS, or else from `secrets/alerts`, which has one on each line.
     An entry that begins with # is a comment.
     """
-    entries = os.environ.get(VARIABLE, "").split()
+    entries = os.environ.get(ADDRESSES_VARIABLE, "").split()
     path = addresses_path(folder)
     if not entries and path.exists():
         entries = [line.strip() for line in read_text(path).splitlines()]

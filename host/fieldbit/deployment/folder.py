@@ -8,7 +8,7 @@ import numpy as np
 
 from fieldbit.deployment.geography import Geography, read_geography
 from fieldbit.deployment.sites.read import read_sites
-from fieldbit.deployment.sites.table import SENSORS_FILE, Sites, far_from, refuse_swapped
+from fieldbit.deployment.sites.table import SENSORS_FILE, Sites, check_not_swapped, far_from
 from fieldbit.deployment.surfaces import read_mean
 from fieldbit_codegen.build import build, ensure_built
 from fieldbit_codegen.common.errors import Notice
@@ -85,7 +85,7 @@ def _check_near_grid(config: Config, sites: Sites, path: Path) -> None:
     centre = np.mean([grid.x, grid.y], axis=1)
     half_size = np.ptp([grid.x, grid.y], axis=1) / 2
     if config.field.coordinates == "lonlat":
-        refuse_swapped(sites, path, centre, half_size)
+        check_not_swapped(sites, path, centre, half_size)
     far_sensors = np.flatnonzero(far_from(sites, centre, half_size))
     if len(far_sensors):
         names = ", ".join(repr(sites.ids[sensor]) for sensor in far_sensors[:_MAX_NAMED_SENSORS])

@@ -4,7 +4,7 @@ import shlex
 from pathlib import Path
 
 from fieldbit.tabular.options import ReadOptions
-from fieldbit.tabular.per_file import rule_in
+from fieldbit.tabular.per_file import parse_rule
 from fieldbit_codegen.common.errors import UserError
 from fieldbit_codegen.common.files import write_atomically
 from fieldbit_codegen.config.schema import Config
@@ -16,7 +16,7 @@ def with_saved_options(folder: Path, config: Config, options: ReadOptions) -> Re
     path, saved = folder / FILE_NAME, config.reading
     _check_station_options(saved.station, f"{path}: reading.station")
     _check_per_file_options(saved.per_file, f"{path}: reading.per_file")
-    return options.over(saved.model_dump())
+    return options.with_saved(saved.model_dump())
 
 
 def save_options(folder: Path, config: Config, options: ReadOptions) -> Path:
@@ -25,11 +25,11 @@ def save_options(folder: Path, config: Config, options: ReadOptions) -> Path:
 
     _check_station_options(options.station, "--keep")
     _check_per_file_options(options.per_file, "--keep")
-    merged = with_saved_options(folder, config, options).given()
+    merged = with_saved_options(folder, config, options).set_options()
     path = folder / FILE_NAME
     document = tomlkit.parse(read_source(path).rstrip("\n") + "\n")
     section = document.setdefault("reading", tomlkit.table())
-    section.update({name: merged[name] for name in options.given()})
+    section.update({name: merged[name] for name in options.set_options()})
     write_atomically(path, tomlkit.dumps(document))
     return path
 
@@ -52,7 +52,7 @@ def _check_per_file_options(options: tuple[str, ...], source: str) -> None:
     """
     for text in options:
         try:
-            file_options = rule_in(text).given
+            file_options = parse_rule(text).options
         except UserError as error:
             raise UserError(f"{source}: {error}") from None
         if file_options.keys() & {"value", "truth"}:

@@ -57,7 +57,7 @@ class SampleWindows:
             return self.in_states(scores >= cuts, rng)
         site_effects = site_thresholds.field.site_effects
         assert site_effects
-        to_statistic = site_effects.score_of(site_thresholds.profile).scale.to_value
+        to_statistic = site_effects.score_model(site_thresholds.profile).scale.to_value
         nearest = np.searchsorted(self._pilot_statistics, to_statistic(scores))
         first_above_cut = np.searchsorted(self._pilot_statistics, to_statistic(cuts), "right")
         nearest_above_cut = nearest.clip(min=first_above_cut)

@@ -92,7 +92,7 @@ class SensorTables:
         sites = self._deployment.sites
         ids = np.empty(len(sites.ids), object)
         for profile, record in self.records.items():
-            sensors = sites.of_profile(profile)
+            sensors = sites.positions_with_profile(profile)
             ids[sensors] = record.ids_at(sites.xy[sensors])
         return ids.tolist()
 
@@ -101,7 +101,7 @@ class SensorTables:
         """Each sensor's threshold on its statistic: its site's, or else its profile's."""
         thresholds = np.empty(len(self.ids))
         for profile, record in self.records.items():
-            sensors = self._deployment.sites.of_profile(profile)
+            sensors = self._deployment.sites.positions_with_profile(profile)
             if record.sites:
                 steps = np.array([record.step_of(self.ids[sensor]) for sensor in sensors])
                 thresholds[sensors] = record.sites.thresholds(steps)

@@ -10,7 +10,7 @@ from fieldbit.deployment.sites.point_files import read_point_file
 from fieldbit.deployment.sites.points import PointRows
 from fieldbit.tabular import headers
 from fieldbit.tabular.options import ReadOptions
-from fieldbit.tabular.parsing.numbers import SENTINELS, Numbers, with_thousands
+from fieldbit.tabular.parsing.numbers import SENTINELS, NumberParser, apply_thousands_marks
 from fieldbit_codegen.common.errors import Notice, UserError
 from fieldbit_codegen.model.base import Array
 from fieldbit_codegen.model.field import Grid
@@ -41,7 +41,7 @@ def read_mean(
         surface = _read_table(path, mean_file.column, coordinates, crs)
     # Beyond its edge a surface stays level, so a file of another region would go unnoticed.
     coarse_grid = grid.model_copy(update={"nx": _OVERLAP_CHECK_CELLS, "ny": _OVERLAP_CHECK_CELLS})
-    if not surface.reaches(coarse_grid.points()):
+    if not surface.overlaps(coarse_grid.points()):
         raise UserError(
             f"{path} lies wholly outside field.grid; is it in other coordinates, or are x and y "
             "swapped?"
@@ -66,15 +66,15 @@ def _find_value_column(points: PointRows, column_name: str | None) -> int:
     """
     table = points.table
     header = table.header
-    id_column = headers.first_of(header, headers.STATION)
+    id_column = headers.first_matching(header, headers.SENSOR_COLUMN_NAMES)
     excluded = {*points.xy_columns, id_column}
     candidates = [column for column, name in enumerate(header) if name and column not in excluded]
     if column_name:
-        value_column = table.only(column_name, "column =")
+        value_column = table.find_column(column_name, "column =")
     elif len(candidates) == 1:
         value_column = candidates[0]
     else:
-        value_column = headers.first_of(header, ("mean", "value"))
+        value_column = headers.first_matching(header, ("mean", "value"))
     if value_column is None:
         choices = ", ".join(repr(header[column]) for column in candidates)
         raise UserError(
@@ -92,10 +92,10 @@ def _read_values(points: PointRows, column: int) -> Array:
     """
     table = points.table
     texts = [row[column] for row in points.rows]
-    parser = Numbers()
+    parser = NumberParser()
     parsed = parser.parse(texts)
-    thousands_marks = parser.thousands_marks(table, None) if table.thousands else []
-    values = with_thousands(parsed.values, parsed.doubt, thousands_marks)
+    thousands_marks = parser.thousands_marks(table, None) if table.may_have_thousands_marks else []
+    values = apply_thousands_marks(parsed.values, parsed.ambiguous_mark, thousands_marks)
     is_missing = ~np.isfinite(values) | np.isin(values, SENTINELS)
     if is_missing.all():
         raise UserError(f"{table.name}: the column {table.header[column]!r} holds no numbers.")
@@ -122,8 +122,8 @@ def _surface_through(xy: Array, values: Array) -> Surface:
     nx, ny = len(x_axis), len(y_axis)
     fills_a_grid = nx > 1 and ny > 1 and len(distinct_xy) == nx * ny
     if fills_a_grid:
-        return Surface.of(x_axis, y_axis, means.reshape(nx, ny).T)
-    return Surface.of(x, y, means)
+        return Surface.from_arrays(x_axis, y_axis, means.reshape(nx, ny).T)
+    return Surface.from_arrays(x, y, means)
 
 
 def _read_geotiff(path: Path, band_name: str | None, deployment_crs: str | None) -> Surface:
@@ -155,8 +155,8 @@ def _read_geotiff(path: Path, band_name: str | None, deployment_crs: str | None)
             f"{path} is in degrees, and the field has no place on earth; set field.crs."
         )
     if raster_crs and deployment_crs and raster_crs != rasterio.CRS.from_user_input(deployment_crs):
-        return Surface.of(x_axis, y_axis, values, (deployment_crs, raster_crs.to_wkt()))
-    return Surface.of(x_axis, y_axis, values)
+        return Surface.from_arrays(x_axis, y_axis, values, (deployment_crs, raster_crs.to_wkt()))
+    return Surface.from_arrays(x_axis, y_axis, values)
 
 
 def _find_band(raster: "DatasetReader", band_name: str | None, path: Path) -> int:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from types import SimpleNamespace
 from typing import Any
 
-from fieldbit_codegen.config.schedule import DAY
+from fieldbit_codegen.config.schedule import DAY_SECONDS
 from fieldbit_edge.virtual.board import READING_MS, VirtualBoard, run
 
 CAPACITY_MAH = 2000
@@ -74,7 +74,11 @@ def measure(
     It runs for two posts or frames, or through a whole day if only some hours are active.
     """
     _, period, _, active_seconds = tables.SCHEDULE
-    windows = 2 * settings.get("PACK", 1) if active_seconds == DAY else math.ceil(DAY / period)
+    windows = (
+        2 * settings.get("PACK", 1)
+        if active_seconds == DAY_SECONDS
+        else math.ceil(DAY_SECONDS / period)
+    )
     job = steady_job(tables, settings, platform, windows)
     board = _MeteredBoard(job | {"reading_ms": reading_ms}, tables)
     run(board)

@@ -48,17 +48,17 @@ class _Sensor:
     sample_windows: SampleWindows
 
 
-def flash(deployment: Deployment, manifest: Manifest, order: FlashRequest, user: Prompts) -> None:
+def flash(deployment: Deployment, manifest: Manifest, request: FlashRequest, user: Prompts) -> None:
     """Write one sensor's firmware to a board or a folder, and tell the user how that went."""
-    profile = profile_of(deployment, order.sensor)
+    profile = profile_of(deployment, request.sensor)
     sensor_tables = SensorTables(deployment, manifest)
-    tables = sensor_tables.of_sensor(deployment.sites.index[order.sensor])
+    tables = sensor_tables.of_sensor(deployment.sites.index[request.sensor])
     sample_windows = SampleWindows(deployment.config, sensor_tables, profile)
     sensor = _Sensor(deployment, profile, tables, sample_windows)
-    if order.folder:
-        _flash_folder(sensor, order, order.folder, user)
+    if request.folder:
+        _flash_folder(sensor, request, request.folder, user)
     else:
-        _flash_board(sensor, order, user)
+        _flash_board(sensor, request, user)
 
 
 def _check_link(

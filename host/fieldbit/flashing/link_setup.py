@@ -8,7 +8,7 @@ from fieldbit.client.destination import Destination
 from fieldbit.deployment.folder import Deployment
 from fieldbit.deployment.sites.table import SENSORS_FILE
 from fieldbit.deployment.state import credentials
-from fieldbit.deployment.state.lorawan_keys import hexadecimal, keep_device
+from fieldbit.deployment.state.lorawan_keys import normalise_hex, update_device
 from fieldbit.deployment.state.ota_offers import read_offers
 from fieldbit.flashing import board_check
 from fieldbit.flashing.install import BoardFacts
@@ -84,7 +84,7 @@ class WifiSetup:
         if context.new_key:
             keys = credentials.replace_key(folder, context.sensor)
         else:
-            keys = credentials.read_keys(folder)
+            keys = credentials.read_or_create_keys(folder)
         options = replace(context.options, ssid=ssid, password=password)
         return board_settings(
             context.deployment, context.sensor, keys, self.destination, options, serial
@@ -155,19 +155,19 @@ class LoRaWanSetup:
                 context.user.warn(
                     f"{SENSORS_FILE} has the DevEUI {listed_eui} for this sensor; mend it."
                 )
-        device = keep_device(deployment.folder, sensor, keys, context.new_key)
+        device = update_device(deployment.folder, sensor, keys, context.new_key)
         link = airtime_plan.link_settings(self._plan(context), device, context.options.battery)
         return common_settings(deployment, sensor, context.options) | link
 
     def report(self, context: FlashContext, trial: dict[str, Any] | None) -> None:
         """Tell the user of any trial, of the airtime, and what to enter in the network server."""
         deployment, sensor, user = context.deployment, context.sensor, context.user
-        device = keep_device(deployment.folder, sensor, {})
+        device = update_device(deployment.folder, sensor, {})
         modem_version = ""
         if trial is not None:
             provisioning.report_modem(trial, user.say, user.warn)
             modem_version = trial.get("version", "")
-            modem_eui = hexadecimal(trial.get("dev_eui", ""), 16)
+            modem_eui = normalise_hex(trial.get("dev_eui", ""), 16)
             if modem_eui:
                 device = device.model_copy(update={"dev_eui": modem_eui})
             if modem_eui == "0" * 16:

@@ -8,7 +8,7 @@ from scipy.special import ndtr
 from fieldbit.fusion.channels import Channels
 from fieldbit_codegen.model.base import Array
 
-FEWEST_WINDOWS = 14  # with fewer, boards are never judged to be worse than the model
+MIN_WINDOWS = 14  # with fewer, boards are never judged to be worse than the model
 # An excess share of wrong bits below this is not worth a new pilot, however certain it is.
 _MIN_EXCESS = 0.1
 _MIN_STANDARD_ERRORS = 2.5  # by which the excess must lie above zero
@@ -26,7 +26,7 @@ class Agreement:
     worse: bool  # whether the observed share is clearly the higher
 
 
-def chance_of_wrong(channels: Channels, truths: Array) -> Array:
+def wrong_bit_probability(channels: Channels, truths: Array) -> Array:
     """Return the probability that each bit differs from the state, given the truth at its site.
 
     `truths`, (n,), are in the truth's own units. The Gaussian variable behind each bit is
@@ -34,7 +34,7 @@ def chance_of_wrong(channels: Channels, truths: Array) -> Array:
     """
     field, variables = channels.field, channels.variables
     prior = field.truth_at(channels.sites)
-    covariance = variables.covariance_in_place(prior)
+    covariance = variables.collocated_covariance(prior)
     slope = covariance / prior.variance
     conditional_mean = variables.mean + slope * (field.to_gaussian(truths) - prior.mean)
     conditional_variance = np.maximum(
@@ -45,7 +45,9 @@ def chance_of_wrong(channels: Channels, truths: Array) -> Array:
     return np.where(truths >= field.threshold, 1 - chance_of_1, chance_of_1)
 
 
-def compare(windows: np.ndarray, is_wrong: np.ndarray, chance_wrong: Array) -> Agreement:
+def compare_error_rates(
+    windows: np.ndarray, is_wrong: np.ndarray, chance_wrong: Array
+) -> Agreement:
     """Compare the share of wrong bits with the share that the model expects.
 
     Each argument has an entry for each bit: its window's number, whether it was wrong, and the
@@ -62,7 +64,7 @@ def compare(windows: np.ndarray, is_wrong: np.ndarray, chance_wrong: Array) -> A
         windows=len(excess),
         wrong=float(is_wrong.mean()),
         expected=float(chance_wrong.mean()),
-        worse=bool(is_clear and len(excess) >= FEWEST_WINDOWS),
+        worse=bool(is_clear and len(excess) >= MIN_WINDOWS),
     )
 
 

@@ -83,7 +83,7 @@ class Channels:
         rise = _height_above_threshold(field, new_truth) - _height_above_threshold(
             fitted_field, old_truth
         )
-        slope = scores.covariance_in_place(old_truth) / np.sqrt(old_truth.variance)
+        slope = scores.collocated_covariance(old_truth) / np.sqrt(old_truth.variance)
         scores = replace(scores, mean=scores.mean + slope * rise)
         stray = np.full(len(sites), STRAY_RATE)
         return cls(field, sites, scores, cut, stray, 1 - stray, np.zeros(len(sites), bool))

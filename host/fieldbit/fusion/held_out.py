@@ -3,18 +3,18 @@
 import numpy as np
 
 from fieldbit.fusion.channels import Channels
-from fieldbit.fusion.sblue import MOST_EXACT
+from fieldbit.fusion.sblue import MAX_EXACT_CHANNELS
 from fieldbit.fusion.solving import precision_matrix
 from fieldbit_codegen.model.base import Array
 
 
-def held_out_states(channels: Channels, bits: Array) -> np.ndarray:
+def leave_one_out_states(channels: Channels, bits: Array) -> np.ndarray:
     """Return the state at each sensor's site, as predicted from the other sensors' bits.
 
     `bits`, (n,), is NaN where a sensor is silent. In a fleet that is too large for the exact form,
     each site is predicted from the members of its tile.
     """
-    if len(channels) <= MOST_EXACT:
+    if len(channels) <= MAX_EXACT_CHANNELS:
         latent = _leave_one_out_latent(channels, bits)
     else:
         latent = np.empty(len(channels))

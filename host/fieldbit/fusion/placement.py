@@ -4,7 +4,7 @@ import numpy as np
 from scipy.linalg import blas
 
 from fieldbit.fusion.channels import Channels
-from fieldbit.fusion.solving import inverse_root
+from fieldbit.fusion.solving import inverse_cholesky_factor
 from fieldbit_codegen.model.base import Array
 
 _MIN_VARIANCE = 1e-9  # avoids dividing by zero for a candidate whose bit is already known
@@ -23,7 +23,7 @@ def choose_sites(fleet: Channels, candidates: Channels, cells: Array, count: int
     # L⁻¹ Cov[known bits, candidates' bits], where L is the Cholesky factor for the known bits.
     whitened = np.empty((0, len(candidates)))
     if len(fleet):
-        inverse_cholesky = inverse_root(fleet.covariance())
+        inverse_cholesky = inverse_cholesky_factor(fleet.covariance())
         whitened = inverse_cholesky @ fleet.covariance_with(candidates)
         cross_covariance -= whitened.T @ (inverse_cholesky @ fleet.cross(targets))
     variance = candidates.variance - (whitened * whitened).sum(axis=0)

@@ -20,7 +20,7 @@ from fieldbit_codegen.model.base import Array
 from fieldbit_codegen.model.coregionalization import Gaussians
 from fieldbit_codegen.model.field import FieldModel
 
-MOST_EXACT = 3000  # channels; beyond this, "auto" takes the local form
+MAX_EXACT_CHANNELS = 3000  # channels; beyond this, "auto" takes the local form
 # A point is unknown if the observations explain less than this share of its variance, unless the
 # model alone gives its state this confidence. A model with site effects is trusted sooner.
 _MIN_EXPLAINED_SHARE = 0.05
@@ -97,7 +97,7 @@ class Fusion:
     def __init__(self, channels: Channels, method: Method = "auto") -> None:
         self.channels = channels
         self.method = method
-        is_local = method == "local" or (method == "auto" and len(channels) > MOST_EXACT)
+        is_local = method == "local" or (method == "auto" and len(channels) > MAX_EXACT_CHANNELS)
         self.form = Local(channels) if is_local else Exact(channels)
         self.bit_count = int(np.count_nonzero(~channels.is_reference))
         self._skew_factors: dict[bool, float] = {}

@@ -29,17 +29,17 @@ T = TypeVar("T")
 OnlinePhase = Callable[[Array, np.ndarray], tuple[Array, Array]]
 
 BYTES_PER_FLOAT = 8
-_ENTRIES = 1 << 20  # the size of one chunk of a sensors-by-points matrix
+_MAX_CHUNK_ENTRIES = 1 << 20  # the size of one chunk of a sensors-by-points matrix
 _CACHE_BYTES = 400 << 20
 
 
 def point_chunks(point_count: int, entries_per_point: int) -> Iterator[slice]:
     """Split the points into slices that are short enough for a matrix of bounded size."""
-    step = max(1, _ENTRIES // entries_per_point)
+    step = max(1, _MAX_CHUNK_ENTRIES // entries_per_point)
     return (slice(start, start + step) for start in range(0, point_count, step))
 
 
-def inverse_root(matrix: Array) -> Array:
+def inverse_cholesky_factor(matrix: Array) -> Array:
     """Return L⁻¹, where L is the lower Cholesky factor: matrix = L Lᵀ.
 
     Raise LinAlgError if the matrix is not positive definite.
@@ -52,7 +52,7 @@ def inverse_root(matrix: Array) -> Array:
 
 def precision_matrix(covariance: Array) -> Array:
     """Return the inverse of a covariance matrix, as L⁻ᵀ L⁻¹ from its Cholesky factor L."""
-    inverse_cholesky = inverse_root(covariance)
+    inverse_cholesky = inverse_cholesky_factor(covariance)
     return inverse_cholesky.T @ inverse_cholesky
 
 
@@ -85,7 +85,7 @@ class ReducedSystem:
         self._silent = np.flatnonzero(silent)
         if len(self._silent):
             silent_rows = precision[self._silent]
-            self._inverse_cholesky = inverse_root(silent_rows[:, self._silent])
+            self._inverse_cholesky = inverse_cholesky_factor(silent_rows[:, self._silent])
             # Fill in b[S] = −P[S, S]⁻¹ P[S, R] b[R], its best linear prediction from b[R]. The
             # weights of all sensors then give the same result as if the silent ones were removed.
             whitened = self._inverse_cholesky @ (silent_rows @ right_sides)

@@ -135,7 +135,7 @@ class Tiling:
         extent = np.ptp(self._positions[core], axis=0).max()
         core_width = max(extent, _MIN_CORE_WIDTH_LENGTHS * length)
         margin = min(_MARGIN_SHARE * core_width, _MAX_MARGIN_LENGTHS * length)
-        reach = self._kernel.reach(_MIN_CORRELATION) + margin / 2
+        reach = self._kernel.practical_range(_MIN_CORRELATION) + margin / 2
         neighbours = self._neighbours(core, low, high, first_halo=core_width / 2, reach=reach)
         return Tile(low, high, margin, np.r_[core, neighbours], len(core))
 

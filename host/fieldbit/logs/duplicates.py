@@ -229,7 +229,7 @@ def _suggest_column(reader: TableReader, first_row: Row, second_row: Row) -> _Re
     for mapping in layout.mappings:
         used_columns |= {mapping.value, mapping.truth}
     distinct_cells = {
-        column: set(table.first.column(column).to_pylist())
+        column: set(table.first_chunk.column(column).to_pylist())
         for column in range(len(table.header))
         if first_row[column] != second_row[column] and column not in used_columns
     }
@@ -242,10 +242,10 @@ def _suggest_column(reader: TableReader, first_row: Row, second_row: Row) -> _Re
         is_missing_clock = has_only_dates and (kind is TimeKind.CLOCK or _look_like_hours(cells))
         if kind is TimeKind.TIMESTAMP or is_missing_clock:
             columns = [column] if kind is TimeKind.TIMESTAMP else [*layout.times.columns, column]
-            options = " ".join(f"--time-column {table.number(part)}" for part in columns)
+            options = " ".join(f"--time-column {table.column_argument(part)}" for part in columns)
             advice = f"If column {label} has their times, give {options} or"
             return _Remedy(advice, table.per_file_hint(options))
-        if 2 * len(cells) <= len(table.first):
+        if 2 * len(cells) <= len(table.first_chunk):
             option = where_option(table, column, first_row[column])
             advice = f"They differ in column {label}, so choose with {option} or"
             return _Remedy(advice, table.per_file_hint(option))

@@ -82,7 +82,7 @@ def _find_next_header(
     A mere repeat of the header starts none, unless it has titles and `titles_matter`, because they
     may name another sensor. If the time column has no name, no header can be recognised.
     """
-    if not headers.bare(time_name):
+    if not headers.unbracketed_words(time_name):
         return None
     titles: list[Row] = []
     previous_index = -1
@@ -107,9 +107,9 @@ def _is_header(row: Row, current_header: Row, time_name: str) -> bool:
     """
     if time_name in row[1:]:
         return True
-    first_word = headers.bare(time_name)[:1]
+    first_word = headers.unbracketed_words(time_name)[:1]
     return (
         len(row) >= max(len(current_header) - 1, 2)
-        and any(headers.bare(cell)[:1] == first_word for cell in row)
+        and any(headers.unbracketed_words(cell)[:1] == first_word for cell in row)
         and not any(cell[:1].isdigit() and cell not in current_header for cell in row)
     )

@@ -81,7 +81,7 @@ def read_as_written(
     is_wanted = (time >= since) & (time < until)
     summary.skip("outside --from and --to", len(is_wanted) - is_wanted.sum())
     if not len(time):
-        raise UserError(f"No row of the logs has a date that exists.\n{summary.summary(False)}")
+        raise UserError(f"No row of the logs has a date that exists.\n{summary.as_text(False)}")
     if not is_wanted.any():
         raise UserError(f"No row is within --from and --to; {span_text(time, zone)}.")
     has_truth = ~np.isnan(truths)

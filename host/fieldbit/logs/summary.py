@@ -113,7 +113,7 @@ class ReadSummary:
         if text not in self.notes:
             self.notes.append(text)
 
-    def summary(self, with_tables: bool = True) -> str:
+    def as_text(self, with_tables: bool = True) -> str:
         """Return the counts and notes as text, with a line on the first tables if asked."""
         lines = [f"Used {self.used:,} of {self.rows:,} rows."]
         for reason, count in self.left_out.most_common():

@@ -28,10 +28,10 @@ from fieldbit.tabular.chunks import Chunk, Row, factorize, padded
 from fieldbit.tabular.parsing import timezones
 from fieldbit.tabular.parsing.numbers import (
     SENTINELS,
-    Numbers,
-    Parsed,
+    NumberParser,
+    ParsedNumbers,
+    apply_thousands_marks,
     usual_decimal_mark,
-    with_thousands,
 )
 from fieldbit.tabular.parsing.timestamps import NOON_SECONDS, Timestamps
 from fieldbit.tabular.table import Table
@@ -51,7 +51,9 @@ class Rows(NamedTuple):
     time: Array  # Unix seconds
     value: Array  # NaN if it is missing
     truth: Array  # NaN if it is missing
-    valued: np.ndarray  # whether the row has a column for a value, and not only for a truth
+    has_value_column: (
+        np.ndarray
+    )  # whether the row has a column for a value, and not only for a truth
     line: np.ndarray  # the line number in its file
 
 
@@ -77,7 +79,7 @@ class _Buffers:
     def __init__(self) -> None:
         self.sensor = ColumnBuffer()
         self.line = ColumnBuffer()
-        self.valued = ColumnBuffer(usually_constant=True)
+        self.has_value_column = ColumnBuffer(usually_constant=True)
         self.utc_offset = ColumnBuffer(usually_constant=True)
         self.numbers = {role: ColumnBuffer() for role in ROLES}
         self.ambiguous_marks = {role: ColumnBuffer(usually_constant=True) for role in ROLES}
@@ -105,7 +107,7 @@ class TableReader:
         self.zone_description = "as in its cells"
 
         self._row_filters = request.row_filters(table)
-        self._number_parser = Numbers(
+        self._number_parser = NumberParser(
             missing_marks=(*request.options.missing, *table.format.missing_marks),
             likely_mark=request.options.decimal or usual_decimal_mark(table.delimiter),
         )
@@ -172,13 +174,15 @@ class TableReader:
         rows = slice(None) if keep.all() else keep  # a slice copies nothing
         buffers.sensor.append(sensor[rows], progress)
         buffers.line.append(chunk.lines.astype(np.uint32)[rows], progress)
-        buffers.valued.append(np.full(len(keep), mapping.value is not None)[rows], progress)
+        buffers.has_value_column.append(
+            np.full(len(keep), mapping.value is not None)[rows], progress
+        )
         buffers.utc_offset.append(times.offset.astype(np.float32)[rows], progress)
         for role in ROLES:
             parsed = self._read_numbers(chunk, mapping.column(role), keep)
             self._record_cell_units(role, parsed.units)
             buffers.numbers[role].append(parsed.values, progress)
-            buffers.ambiguous_marks[role].append(parsed.doubt, progress)
+            buffers.ambiguous_marks[role].append(parsed.ambiguous_mark, progress)
         self.local_times.append(times, rows, progress)
         self.used_mappings.add(mapping)
 
@@ -230,11 +234,13 @@ class TableReader:
             self.unknown_ids.update(texts[code] for code in used_codes if is_unknown[code])
         return sensors[codes]
 
-    def _read_numbers(self, chunk: Chunk, column: int | None, keep: np.ndarray) -> Parsed:
+    def _read_numbers(self, chunk: Chunk, column: int | None, keep: np.ndarray) -> ParsedNumbers:
         """Return a column's numbers in the rows to keep, or all NaN if there is no such column."""
         if column is None:
             size = int(keep.sum())
-            return Parsed(np.full(size, np.nan), np.zeros(size, bool), np.zeros(size, np.uint8))
+            return ParsedNumbers(
+                np.full(size, np.nan), np.zeros(size, bool), np.zeros(size, np.uint8)
+            )
         cells = chunk.column(column)
         parsed = self._number_parser.parse(cells if keep.all() else cells.filter(keep))
         if parsed.unreadable.any():
@@ -318,10 +324,14 @@ class TableReader:
         local = self._finish_local_times(date_orders)
         time = self._to_utc(local, buffers.utc_offset.values, sensor, deployment_zone)
 
-        marks = self._thousands_marks(has_common_delimiter) if self.table.thousands else []
+        marks = (
+            self._thousands_marks(has_common_delimiter)
+            if self.table.may_have_thousands_marks
+            else []
+        )
         numbers = {role: buffers.numbers[role].values for role in ROLES}
         for role, values in numbers.items():
-            with_thousands(values, buffers.ambiguous_marks[role].values, marks)
+            apply_thousands_marks(values, buffers.ambiguous_marks[role].values, marks)
             _blank_sentinels(values)
 
         rows = Rows(
@@ -329,7 +339,7 @@ class TableReader:
             time=time,
             value=numbers["value"],
             truth=numbers["truth"],
-            valued=buffers.valued.values,
+            has_value_column=buffers.has_value_column.values,
             line=buffers.line.values,
         )
         exists = ~np.isnan(time)
@@ -425,5 +435,7 @@ def _rows_with_cell(chunk: Chunk, column: int, accepted: list[str]) -> np.ndarra
     codes, texts = factorize(chunk.column(column))
     accepted_texts = {text.strip().casefold() for text in accepted}
     is_same_text = np.array([text.casefold() in accepted_texts for text in texts], bool)
-    is_same_number = np.isin(Numbers().parse(texts).values, Numbers().parse(accepted).values)
+    is_same_number = np.isin(
+        NumberParser().parse(texts).values, NumberParser().parse(accepted).values
+    )
     return (is_same_text | is_same_number)[codes]

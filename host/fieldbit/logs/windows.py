@@ -9,7 +9,7 @@ from fieldbit.logs.duplicates import group_means
 from fieldbit.logs.series import Series, span_text
 from fieldbit.logs.summary import ReadSummary
 from fieldbit_codegen.common.errors import UserError
-from fieldbit_codegen.config.schedule import DAY, Schedule
+from fieldbit_codegen.config.schedule import DAY_SECONDS, Schedule
 from fieldbit_codegen.model.base import Array
 from fieldbit_codegen.model.signal import Sampling
 
@@ -73,7 +73,7 @@ def cut_by_profile(
         times = np.concatenate([sensor_series.time for sensor_series in series.values()])
         raise UserError(
             f"No window has any readings: {span_text(times, schedule.start.tzinfo)}, and [window] "
-            f"in deployment.toml starts on {schedule.start:%Y-%m-%d}.\n{summary.summary()}"
+            f"in deployment.toml starts on {schedule.start:%Y-%m-%d}.\n{summary.as_text()}"
         )
     return windows
 
@@ -93,7 +93,7 @@ def cut_windows(
     used are counted in `summary`.
     """
     *_, active_seconds_a_day = schedule.key
-    active_seconds = schedule.period_seconds * active_seconds_a_day / DAY
+    active_seconds = schedule.period_seconds * active_seconds_a_day / DAY_SECONDS
     shortest_share = 1 / samples if slot_shares is None else np.diff(slot_shares, append=1).min()
     parts = []
     for sensor, logged in series.items():

@@ -13,7 +13,7 @@ from fieldbit_codegen.model.base import Array
 from fieldbit_codegen.model.field import Grid
 
 _MAX_DISPLAY_CELLS = 400 * 400
-SHARES = (
+SHARE_NAMES = (
     "share",  # of the cells that are in state 1
     "expected_share",  # the cells' mean probability of state 1
     "informed_share",  # of the cells that are in state 1 and are not unknown
@@ -32,15 +32,15 @@ class Cells(NamedTuple):
     areas: dict[str, np.ndarray]
 
     def shares(self, estimate: Estimate) -> Array:
-        """Return a row of SHARES for the whole map, and then a row for each area.
+        """Return a row of SHARE_NAMES for the whole map, and then a row for each area.
 
         The row of an area with no mapped cell is NaN.
         """
         unknown = np.asarray(estimate.unknown)
         layers = estimate.state, estimate.probability, estimate.state & ~unknown, unknown
-        values = np.reshape(layers, (len(SHARES), -1))
+        values = np.reshape(layers, (len(SHARE_NAMES), -1))
         regions = (np.flatnonzero(self.inside), *self.areas.values())
-        unmapped = np.full(len(SHARES), np.nan)
+        unmapped = np.full(len(SHARE_NAMES), np.nan)
         rows = [values[:, cells].mean(axis=1) if len(cells) else unmapped for cells in regions]
         return np.array(rows)
 

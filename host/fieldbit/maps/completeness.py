@@ -42,7 +42,7 @@ def find_window(store: Store, schedule: Schedule, window: int | None) -> int:
     """
     if window is not None:
         return window
-    newest = store.windows(1, schedule.window_at() + 1)
+    newest = store.window_counts(1, schedule.window_at() + 1)
     if not newest:
         raise NoDecisions("No decisions are stored yet, but for any that are excluded.")
     return newest[0].window
@@ -55,9 +55,9 @@ def completeness_of(
 
     Only windows with decisions or references are listed. `sensors` is the size of the fleet.
     """
-    stored = store.windows(limit + _COMPARED_WINDOWS, before)
+    stored = store.window_counts(limit + _COMPARED_WINDOWS, before)
     now = time.time()
-    newest_window = store.latest(schedule.window_at(now) + 1) or 0
+    newest_window = store.latest_window(schedule.window_at(now) + 1) or 0
     wait_seconds = min(max(schedule.period_seconds, _MIN_WAIT_SECONDS), _MAX_WAIT_SECONDS)
 
     windows = []
@@ -65,7 +65,7 @@ def completeness_of(
         earlier = stored[index + 1 : index + 1 + _COMPARED_WINDOWS]
         fullest = max((other.decisions for other in earlier), default=0)
         usual_bits = min(fullest, sensors) if fullest else sensors
-        window_end = schedule.begins(counts.window + 1)
+        window_end = schedule.window_start(counts.window + 1)
         may_get_more = now < max(window_end, counts.received) + wait_seconds
         is_recent = counts.window > newest_window - _MAX_FILLING_WINDOWS
         windows.append(

@@ -21,15 +21,15 @@ from fieldbit_codegen.model.field import Grid
 
 BLUE = "#2166ac"
 ORANGE = "#d95f02"
-LINES = [BLUE, ORANGE, "#009e73", "#cc79a7", "#56b4e9", "#000000"]
+LINE_COLOURS = [BLUE, ORANGE, "#009e73", "#cc79a7", "#56b4e9", "#000000"]
 _UNKNOWN_GREY = "#c8c8c8"
 
 # These are the layers' colour maps. A cell that is NaN is unknown.
 _ramp = partial(LinearSegmentedColormap.from_list, "ramp")
-STATE = ListedColormap(["#92c5de", "#f4a460"]).with_extremes(bad=_UNKNOWN_GREY)
-PROBABILITY = _ramp([BLUE, "#f7f7f7", ORANGE]).with_extremes(bad=_UNKNOWN_GREY)
-FREQUENCY = _ramp(["#fff7ec", "#fc8d59", "#7f0000"]).with_extremes(bad=_UNKNOWN_GREY)
-RISK = "cividis"
+STATE_COLOURS = ListedColormap(["#92c5de", "#f4a460"]).with_extremes(bad=_UNKNOWN_GREY)
+PROBABILITY_COLOURS = _ramp([BLUE, "#f7f7f7", ORANGE]).with_extremes(bad=_UNKNOWN_GREY)
+FREQUENCY_COLOURS = _ramp(["#fff7ec", "#fc8d59", "#7f0000"]).with_extremes(bad=_UNKNOWN_GREY)
+RISK_COLOURS = "cividis"
 
 _DEFAULT_STATE_NAMES = ("state 0", "state 1")
 _PICTURE_FORMATS = ("png", "pdf", "svg", "jpg", "jpeg")
@@ -100,7 +100,7 @@ def draw_layer(
     axes.ticklabel_format(useOffset=False, style="plain")
     axes.xaxis.set_major_locator(MaxNLocator(5))
     bar = axes.figure.colorbar(image, cax=axes.inset_axes((1.03, 0, 0.04, 1)))
-    if colours is STATE:
+    if colours is STATE_COLOURS:
         bar.set_ticks([0.25, 0.75], labels=states, rotation=90, va="center", parse_math=False)
 
 

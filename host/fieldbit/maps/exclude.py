@@ -29,7 +29,7 @@ def exclude_bits(
     _, first, before = selection
     for sensor in _checked_sensors(store, deployment, selection):
         store.exclusions.add(Exclusion(sensor, first, before, reason, int(time.time())))
-        count = store.exclusions.bits_under(sensor, first, before)
+        count = store.exclusions.count_covered_bits(sensor, first, before)
         yield f"Left out {count:,} stored bits of {_name(sensor)}, and any more from those windows."
 
 
@@ -69,7 +69,7 @@ def list_exclusions(store: Store, schedule: Schedule) -> list[tuple[str, str, st
     def window_text(window: int) -> str:
         if window == NO_END:
             return "no end"
-        begins = schedule.begins(window)
+        begins = schedule.window_start(window)
         if begins >= _LAST_DATE_SECONDS:
             return str(window)
         return f"{window} ({schedule.time_text(begins)})"
@@ -81,7 +81,7 @@ def list_exclusions(store: Store, schedule: Schedule) -> list[tuple[str, str, st
             window_text(exclusion.before),
             exclusion.reason,
         )
-        for exclusion in store.exclusions.standing()
+        for exclusion in store.exclusions.active()
     ]
 
 

@@ -14,8 +14,8 @@ from fieldbit.maps.csv_export import decisions_csv, references_csv
 from fieldbit.maps.frequency import Frequency
 from fieldbit.maps.fuse import FieldMap, fuse_window
 from fieldbit.maps.period_files import write_period
-from fieldbit.maps.store_identity import check_owner
-from fieldbit.store.decisions import Store, open_existing
+from fieldbit.maps.store_identity import check_store_owner
+from fieldbit.store.decisions import Store, open_existing_store
 from fieldbit.store.exclusions import NO_END
 from fieldbit_codegen.common.errors import UserError
 from fieldbit_codegen.common.files import write_atomically
@@ -63,8 +63,8 @@ class Export:
 @contextmanager
 def open_own_store(deployment: Deployment, db: str | None) -> Iterator[Store]:
     """Open a store that exists already. Raise UserError if it is another deployment's."""
-    with open_existing(deployment.folder, db) as store:
-        check_owner(store, deployment)
+    with open_existing_store(deployment.folder, db) as store:
+        check_store_owner(store, deployment)
         yield store
 
 

@@ -17,7 +17,7 @@ from fieldbit_codegen.common.errors import UserError
 from fieldbit_codegen.config.field import FieldSection
 from fieldbit_codegen.model.field import Grid
 
-LAYERS = ("latent", "risk", "probability", "state")
+LAYER_NAMES = ("latent", "risk", "probability", "state")
 _GEOTIFF_BANDS = ("probability", "state", "risk", "latent")
 Layers = Mapping[str, np.ndarray]  # arrays of shape (ny, nx), by name
 
@@ -26,7 +26,7 @@ def render_json(field_map: FieldMap) -> bytes:
     """Return a window's map as JSON, with its facts, its areas' shares, its axes and its layers."""
     estimate = field_map.estimate
     x, y = field_map.grid.axes()
-    arrays = {"x": x, "y": y} | {name: getattr(estimate, name) for name in LAYERS}
+    arrays = {"x": x, "y": y} | {name: getattr(estimate, name) for name in LAYER_NAMES}
     arrays["unknown"] = np.asarray(estimate.unknown, np.int8)
     if field_map.source.geography.outline is not None:
         arrays["inside"] = field_map.cells.inside.view(np.int8)
@@ -40,7 +40,7 @@ def render_json(field_map: FieldMap) -> bytes:
 
 def render_csv(field_map: FieldMap) -> bytes:
     """Return a window's map as CSV, with a row for each cell within the outline."""
-    layers = {name: getattr(field_map.estimate, name) for name in LAYERS}
+    layers = {name: getattr(field_map.estimate, name) for name in LAYER_NAMES}
     return _layers_as_csv(field_map.grid, layers, field_map.cells.inside)
 
 

@@ -76,6 +76,6 @@ class Frequency:
     def period(self) -> tuple[str, str]:
         """Return the times at which the first window begins and the last one ends, as text."""
         schedule = self.deployment.config.window
-        begins = schedule.begins(self.windows[0])
-        ends = schedule.begins(self.windows[-1] + 1)
+        begins = schedule.window_start(self.windows[0])
+        ends = schedule.window_start(self.windows[-1] + 1)
         return schedule.time_text(begins), schedule.time_text(ends)

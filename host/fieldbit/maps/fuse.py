@@ -13,7 +13,7 @@ from fieldbit.deployment.geography import Geography
 from fieldbit.deployment.sensor_tables import channels_of
 from fieldbit.fusion.observations import Observations
 from fieldbit.fusion.sblue import Estimate, Fusion, Predictor
-from fieldbit.maps.cells import SHARES, Cells, cells_of
+from fieldbit.maps.cells import SHARE_NAMES, Cells, cells_of
 from fieldbit.maps.completeness import NoDecisions, completeness_of, find_window
 from fieldbit.store.decisions import Decision, Store
 from fieldbit.store.exclusions import IN_USE
@@ -77,7 +77,7 @@ class FusedWindow:
         schedule = self.config.window
         return {
             "window": self.window,
-            "begins": schedule.time_text(schedule.begins(self.window)),
+            "begins": schedule.time_text(schedule.window_start(self.window)),
             "threshold": self.model.threshold,
             "model": model_id(self.model),
             "references": len(self.references),
@@ -103,7 +103,7 @@ class FieldMap:
     def _shares(self) -> list[dict[str, float]]:
         """The shares of cells by name: first for the whole map, and then for each area."""
         rows = self.cells.shares(self.estimate).tolist()
-        return [dict(zip(SHARES, row, strict=True)) for row in rows]
+        return [dict(zip(SHARE_NAMES, row, strict=True)) for row in rows]
 
     @property
     def unknown_share(self) -> float:
@@ -126,7 +126,7 @@ class FieldMap:
 
     def shares_text(self) -> str:
         """Return a sentence that says how much of the map is in state 1, and how much unknown."""
-        in_state_1 = self.source.config.map.being(1)
+        in_state_1 = self.source.config.map.state_phrase(1)
         return (
             f"{self.informed_share:.0%} of cells are {in_state_1}, "
             f"and {self.unknown_share:.0%} are unknown"
@@ -140,10 +140,10 @@ def fuse_window(store: Store, deployment: Deployment, window: int | None) -> Fus
     """
     schedule = deployment.config.window
     window = find_window(store, schedule, window)
-    decisions = store.window(window, IN_USE)
+    decisions = store.decisions_in(window, IN_USE)
     references = store.references.window(window)
     if not decisions and not references:
-        excluded = " that are not excluded" if store.window(window) else ""
+        excluded = " that are not excluded" if store.decisions_in(window) else ""
         raise NoDecisions(f"Window {window} has no decisions{excluded}.")
     contacts, versions = store.contacts(), store.model_versions()
     model = _model_for(decisions, versions, deployment.config.field)
@@ -174,7 +174,7 @@ def fuse_window(store: Store, deployment: Deployment, window: int | None) -> Fus
     )
 
     # A sensor that was added after the window ended was not silent in it.
-    added_at, window_end = store.metadata.latecomers(), schedule.begins(window + 1)
+    added_at, window_end = store.metadata.sensors_added_later(), schedule.window_start(window + 1)
     silent = {
         sensor: site
         for sensor, site in sites.items()

@@ -12,7 +12,7 @@ from fieldbit.maps.fuse import FieldMap, FusedWindow
 from fieldbit_codegen.config.field import FieldSection
 from fieldbit_codegen.model.base import Array
 
-UNPLACED = (
+NO_CRS_WARNING = (
     "The coordinates are the deployment's own planar ones, with no place on the earth. Set "
     'field.crs in deployment.toml, like crs = "EPSG:3414", to line them up with other layers.'
 )
@@ -37,7 +37,7 @@ def render_geojson(field_map: FieldMap) -> bytes:
         "unknown_share": field_map.unknown_share,
     }
     if not source.config.field.is_placed:
-        collection["note"] = UNPLACED
+        collection["note"] = NO_CRS_WARNING
     collection["features"] = _region_features(field_map, project) + _point_features(source, project)
     return json.dumps(collection).encode()
 

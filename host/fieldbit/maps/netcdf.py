@@ -100,8 +100,8 @@ def _add_time_axis(file: Any) -> None:
 def _write_window_facts(file: Any, index: int, field_map: FieldMap) -> None:
     """Fill in the variables of `_add_time_axis` for the window at `index` on that axis."""
     source = field_map.source
-    begins = source.config.window.begins(source.window)
-    ends = source.config.window.begins(source.window + 1)
+    begins = source.config.window.window_start(source.window)
+    ends = source.config.window.window_start(source.window + 1)
     file["time"][index] = begins
     file["time_bounds"][index] = [begins, ends]
     file["window"][index] = source.window

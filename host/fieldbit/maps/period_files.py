@@ -10,7 +10,7 @@ from fieldbit.maps.formats import render_frequency
 from fieldbit.maps.frequency import Frequency, map_windows, stored_windows
 from fieldbit.maps.netcdf import write_netcdf
 from fieldbit.store.decisions import Store
-from fieldbit_codegen.common.files import drafting, write_atomically
+from fieldbit_codegen.common.files import atomic_path, write_atomically
 from fieldbit_codegen.common.progress import ReportProgress
 
 
@@ -44,7 +44,7 @@ def write_period(
 
     frequency = Frequency(deployment, grid)
     if kind == "nc":
-        with drafting(target) as draft:
+        with atomic_path(target) as draft:
             write_netcdf(draft, maps, frequency)
     else:
         for field_map in maps:

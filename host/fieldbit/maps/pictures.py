@@ -11,7 +11,7 @@ from matplotlib.patheffects import withStroke
 
 from fieldbit.deployment.geography import Geography
 from fieldbit.maps import drawing
-from fieldbit.maps.cells import SHARES, cells_of
+from fieldbit.maps.cells import SHARE_NAMES, cells_of
 from fieldbit.maps.frequency import Frequency
 from fieldbit.maps.fuse import FieldMap
 from fieldbit.maps.uncertainty import uncertainty_layer
@@ -49,7 +49,7 @@ def window_picture(field_map: FieldMap) -> bytes:
     sites, bits = sensors[:, :2], sensors[:, 2]
     references = np.array([(point.x, point.y) for point in source.references]).reshape(-1, 2)
     area_rows = field_map.cells.shares(field_map.estimate)[1:]
-    informed_shares = area_rows[:, SHARES.index("informed_share")]
+    informed_shares = area_rows[:, SHARE_NAMES.index("informed_share")]
     area_shares = dict(zip(source.geography.areas, informed_shares, strict=True))
 
     figure, axes = drawing.map_panels(3, field_map.grid, coordinates)
@@ -78,9 +78,9 @@ def _window_layers(field_map: FieldMap) -> list[_Layer]:
     errors, top_error = uncertainty_layer(field_map)
     note = _GREY_NOTE if field_map.unknown_share else ""
     return [
-        _Layer(state, f"State{note}", drawing.STATE),
-        _Layer(probability, f"Probability of {wording.states[1]}", drawing.PROBABILITY),
-        _Layer(errors, f"Uncertainty, ± {wording.unit}", drawing.RISK, top_error),
+        _Layer(state, f"State{note}", drawing.STATE_COLOURS),
+        _Layer(probability, f"Probability of {wording.states[1]}", drawing.PROBABILITY_COLOURS),
+        _Layer(errors, f"Uncertainty, ± {wording.unit}", drawing.RISK_COLOURS, top_error),
     ]
 
 
@@ -99,8 +99,10 @@ def frequency_picture(frequency: Frequency) -> bytes:
     figure, [panel] = drawing.map_panels(1, grid, config.field.coordinates)
     figure.set_size_inches(_SINGLE_PANEL_SCALE * figure.get_size_inches())
     note = _GREY_NOTE if np.isnan(values[frequency.inside]).any() else ""
-    title = f"Share of windows {config.map.being(1)}{note}"
-    drawing.draw_layer(panel, grid, config.field.coordinates, values, title, drawing.FREQUENCY)
+    title = f"Share of windows {config.map.state_phrase(1)}{note}"
+    drawing.draw_layer(
+        panel, grid, config.field.coordinates, values, title, drawing.FREQUENCY_COLOURS
+    )
     _draw_geography(panel, geography)
     _label_geography(panel, geography, area_means)
     begins, ends = frequency.period()

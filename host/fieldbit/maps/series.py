@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fieldbit.deployment.folder import Deployment
-from fieldbit.maps.cells import SHARES, cells_of, display_grid
+from fieldbit.maps.cells import SHARE_NAMES, cells_of, display_grid
 from fieldbit.maps.completeness import NoDecisions
 from fieldbit.maps.fuse import fuse_window
 from fieldbit.store.decisions import Store
@@ -21,25 +21,25 @@ from fieldbit_codegen.common.errors import UserError
 from fieldbit_codegen.config.schedule import Schedule
 from fieldbit_codegen.config.schema import digest
 
-PAGE = 10_000  # the most windows in one answer
-# Raise this when the fusion or SHARES change, so that all summaries are computed again.
+MAX_PAGE_WINDOWS = 10_000  # the most windows in one answer
+# Raise this when the fusion or SHARE_NAMES change, so that all summaries are computed again.
 _METHOD_VERSION = 1
-# A summary holds a row of SHARES for the whole map, and then a row for each area.
+# A summary holds a row of SHARE_NAMES for the whole map, and then a row for each area.
 _SHARE_DTYPE = np.dtype("<f8")
-_ROW_BYTES = _SHARE_DTYPE.itemsize * len(SHARES)
+_ROW_BYTES = _SHARE_DTYPE.itemsize * len(SHARE_NAMES)
 
 
 class Series(NamedTuple):
     """Holds one page of the time series.
 
-    `due` has the windows whose summary is missing or outdated, each with the cache key that it
-    needs. `windows` has the points of the series, and stops before the first window that is due.
+    `stale_keys` has the windows whose summary is missing or outdated, each with the cache key that
+    it needs. `windows` has the points of the series, and stops before the first stale window.
     `next` is the window to continue from, or None at the end.
     """
 
     windows: list[dict[str, Any]]
     next: int | None
-    due: dict[int, str]
+    stale_keys: dict[int, str]
 
 
 def maps_id(deployment: Deployment) -> str:
@@ -55,22 +55,24 @@ def read_series(
     first: int,
     before: int,
     area: str | None,
-    as_asked: Mapping[int, str],
+    requested_keys: Mapping[int, str],
 ) -> Series:
     """Return the cached shares of an area, or of the whole map, from window `first` to `before`.
 
-    `as_asked` has the cache keys, by window, that the caller has already had computed. A summary
-    with such a key is accepted even if it is outdated by now, or a window that keeps filling
-    would never be done. Raise UserError if there is no such area.
+    `requested_keys` has the cache keys, by window, that the caller has already had computed. A
+    summary with such a key is accepted even if it is outdated by now, or a window that keeps
+    filling would never be done. Raise UserError if there is no such area.
     """
     schedule = deployment.config.window
     row_names = [None, *deployment.geography.areas]
     if area not in row_names:
         raise UserError("The deployment's geography has no area of that name.")
 
-    revisions = store.revisions.between(first, min(before, schedule.window_at() + 1), PAGE + 1)
+    revisions = store.revisions.between(
+        first, min(before, schedule.window_at() + 1), MAX_PAGE_WINDOWS + 1
+    )
     next_window = None
-    if len(revisions) > PAGE:
+    if len(revisions) > MAX_PAGE_WINDOWS:
         next_window, _ = revisions.popitem()
     keys = _cache_keys(store, deployment, revisions)
     row_offset = _ROW_BYTES * row_names.index(area)
@@ -78,7 +80,7 @@ def read_series(
     due = {
         window: key
         for window, key in keys.items()
-        if window not in cached or cached[window].key not in (key, as_asked.get(window))
+        if window not in cached or cached[window].key not in (key, requested_keys.get(window))
     }
     if due:
         next_window = min(due)
@@ -91,13 +93,13 @@ def read_series(
 def _series_points(schedule: Schedule, summaries: list[Summary]) -> list[dict[str, Any]]:
     """Return a point of the series for each summary, which must hold just one row of shares."""
     packed = b"".join(summary.shares for summary in summaries)
-    rows = np.frombuffer(packed, _SHARE_DTYPE).reshape(-1, len(SHARES))
+    rows = np.frombuffer(packed, _SHARE_DTYPE).reshape(-1, len(SHARE_NAMES))
     return [
         {
             "window": summary.window,
-            "begins": schedule.time_text(schedule.begins(summary.window)),
+            "begins": schedule.time_text(schedule.window_start(summary.window)),
             "reporting": summary.reporting,
-            **dict(zip(SHARES, shares, strict=True)),
+            **dict(zip(SHARE_NAMES, shares, strict=True)),
         }
         for summary, shares in zip(summaries, rows.tolist(), strict=True)
     ]
@@ -108,7 +110,7 @@ def _cache_keys(store: Store, deployment: Deployment, revisions: dict[int, int])
     shared_id = maps_id(deployment)
     exclusions = [
         (exclusion.first, exclusion.before, digest(exclusion.sensor)[:8])
-        for exclusion in store.exclusions.standing()
+        for exclusion in store.exclusions.active()
     ]
     keys = {}
     for window, revision in revisions.items():
@@ -120,9 +122,9 @@ def _cache_keys(store: Store, deployment: Deployment, revisions: dict[int, int])
 def compute_summaries(
     store: Store, deployment: Deployment, due: dict[int, str], seconds: float
 ) -> int:
-    """Compute and store summaries of the `due` windows for about `seconds`, and return how many.
+    """Compute and store summaries of the stale windows for about `seconds`, and return how many.
 
-    At least one is computed. The keys in `due` were read before the bits are, so a bit that
+    At least one is computed. The keys in `stale_keys` were read before the bits are, so a bit that
     arrives in between makes its window due again. A window with nothing to map gets a summary
     whose `reporting` is None.
     """
@@ -139,5 +141,5 @@ def compute_summaries(
             summaries.append(Summary(window, key, None, b""))
         if time.monotonic() > deadline:
             break
-    store.revisions.keep(summaries)
+    store.revisions.put_summaries(summaries)
     return len(summaries)

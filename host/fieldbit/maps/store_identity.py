@@ -17,34 +17,34 @@ _ADOPT_COMMAND = "fieldbit serve --adopt-store"
 Mismatches = dict[str, str]
 
 
-def check_owner(store: Store, deployment: Deployment) -> None:
+def check_store_owner(store: Store, deployment: Deployment) -> None:
     """Raise UserError if the store is plainly another deployment's, or this one would misread it.
 
     A single mismatch gives only a warning.
     """
-    store.check(deployment.config)
+    store.check_compatible(deployment.config)
     mismatches = _find_mismatches(store, deployment)
     if len(mismatches) > 1:
         raise _foreign_store_error(store, mismatches)
     _warn_of(store, mismatches)
 
 
-def take_over(store: Store, deployment: Deployment, adopt: bool) -> None:
+def claim_store(store: Store, deployment: Deployment, adopt: bool) -> None:
     """Check the store as a service starts, and record the fingerprint of the deployment's secret.
 
     With `adopt`, a store that seems to be another deployment's is accepted too.
     """
-    store.check(deployment.config)
+    store.check_compatible(deployment.config)
     if not adopt and not store.is_empty():
         _check_owner_strictly(store, deployment)
-    store.metadata.note("secret", credentials.read_keys(deployment.folder).fingerprint)
+    store.metadata.put("secret", credentials.read_or_create_keys(deployment.folder).fingerprint)
 
 
 def _check_owner_strictly(store: Store, deployment: Deployment) -> None:
     """Raise UserError if the store seems to be another deployment's, or its secret is not here.
 
-    This is stricter than `check_owner`, since a service writes to the store, and must know the
-    boards' keys.
+    This is stricter than `check_store_owner`, since a service writes to the store, and must know
+    the boards' keys.
     """
     mismatches = _find_mismatches(store, deployment)
     has_only_sites_to_go_by = "sites" in mismatches and "secret" not in store.metadata.read()
@@ -89,7 +89,10 @@ def _find_mismatches(store: Store, deployment: Deployment) -> Mismatches:
         mismatches["name"] = f"it was served as {metadata['name']!r}"
     has_secret = "secret" in metadata
     can_compare = has_secret and credentials.keys_path(deployment.folder).exists()
-    if can_compare and credentials.read_keys(deployment.folder).fingerprint != metadata["secret"]:
+    if (
+        can_compare
+        and credentials.read_or_create_keys(deployment.folder).fingerprint != metadata["secret"]
+    ):
         mismatches["secret"] = "its boards have other keys"
     return mismatches | _mismatches_in_decisions(store, deployment, check_tables=not has_secret)
 

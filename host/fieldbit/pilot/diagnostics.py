@@ -12,7 +12,7 @@ from fieldbit.pilot.skill import Skill
 from fieldbit.tabular.headers import matching
 from fieldbit_codegen.config.profile import Measured
 from fieldbit_codegen.config.schema import Config
-from fieldbit_codegen.model.base import Array, significant
+from fieldbit_codegen.model.base import Array, round_significant
 
 # Of the windows, the share that may lie outside a range that 2% of the pilot's lay outside.
 _MAX_UNUSUAL_SHARE = 0.1
@@ -53,7 +53,7 @@ def _score_warnings(config: Config, windows: np.ndarray, skill: Skill) -> list[s
     first, last = next(filter(None, spans), (0, -1))
     share_in_pilot = np.mean((windows >= first) & (windows <= last))
     if share_in_pilot:
-        pilot_end = config.window.time_text(config.window.begins(last + 1))
+        pilot_end = config.window.time_text(config.window.window_start(last + 1))
         warnings.append(
             f"{share_in_pilot:.0%} of the scored windows lie within the pilot, which flatters "
             f"every score; for later ones alone, add --from {pilot_end}."
@@ -92,7 +92,7 @@ def mostly_undecided(ids: Sequence[str], sensor: np.ndarray, abstained: np.ndarr
 def usual_range(readings: Array) -> tuple[float, float]:
     """Return the range that holds the mean readings of all but 2% of the windows."""
     low, high = np.quantile(np.nanmean(readings, axis=1), [0.01, 0.99])
-    return significant(low, 7), significant(high, 7)
+    return round_significant(low, 7), round_significant(high, 7)
 
 
 def _outside_the_pilot(profile: str, measured: Measured | None, readings: Array) -> list[str]:

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from fieldbit.deployment.folder import load_built
 from fieldbit.deployment.log_options import with_saved_options
-from fieldbit.deployment.sites.read import coordinates_of, read_sites
+from fieldbit.deployment.sites.read import detect_coordinates, read_sites
 from fieldbit.deployment.sites.table import SENSORS_FILE, Sites
 from fieldbit.deployment.surfaces import read_mean
 from fieldbit.logs.series import LogQuery, read_series
@@ -53,7 +53,7 @@ def fit_folder(
     deployment, manifest = load_built(folder, report)
     config_file = folder / FILE_NAME
     html = render_report(
-        result, deployment.config, read_summary.summary(), read_source(config_file)
+        result, deployment.config, read_summary.as_text(), read_source(config_file)
     )
     write_atomically(report_file, html)
     return SavedFit(result, read_summary, manifest, config_file, backup_file, report_file)
@@ -76,7 +76,7 @@ def read_fit_inputs(folder: Path, options: FitOptions) -> FitInputs:
     """Read what a fit takes from a deployment's folder. Any earlier model there is ignored."""
     config = read_config(folder, ignore_model=True)
     field, sensors_path = config.field_settings, folder / SENSORS_FILE
-    coordinates = field.coordinates or coordinates_of(sensors_path)
+    coordinates = field.coordinates or detect_coordinates(sensors_path)
     sites = read_sites(sensors_path, coordinates, list(config.profile_settings) or None)
     sites = _with_profiles(sites, default=options.kind or "point", path=sensors_path)
     grid = field.grid or default_grid(sites.xy, coordinates)

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from fieldbit.deployment.log_options import save_options, with_saved_options
-from fieldbit.deployment.sites.read import read_own_sites
+from fieldbit.deployment.sites.read import read_site_list
 from fieldbit.deployment.sites.table import SENSORS_FILE
 from fieldbit.logs.checks.overwriting import check_is_no_log
 from fieldbit.logs.series import LogQuery, Series, read_as_written
@@ -39,7 +39,7 @@ def inspect_logs(
     """
     config = read_config(folder, ignore_model=True)
     full_query = replace(query, options=with_saved_options(folder, config, query.options))
-    sites, _, _ = read_own_sites(folder / SENSORS_FILE, ReadOptions())
+    sites, _, _ = read_site_list(folder / SENSORS_FILE, ReadOptions())
     series, summary = read_as_written(full_query, sites.ids, config.window, report)
     summary.skip("the value is missing", sum(logged.missing for logged in series.values()))
     _note_absent_sensors(summary, sites.ids, series)

@@ -4,14 +4,14 @@ from collections import Counter
 from collections.abc import Callable
 from typing import Any
 
-from fieldbit.client.operator import Client
+from fieldbit.client.operator import OperatorClient
 from fieldbit.pilot.replay import Replay
 
 Counts = dict[str, int]  # how many were "stored", "duplicate" and "rejected"
 
 
 def post_replay(
-    client: Client, replay: Replay, replace: bool, warn: Callable[[str], None]
+    client: OperatorClient, replay: Replay, replace: bool, warn: Callable[[str], None]
 ) -> dict[str, Counts]:
     """Post the decisions and any references, and return the counts under `replay --json`'s keys.
 

@@ -127,7 +127,7 @@ def replay(
     query = replace(query, options=with_saved_options(deployment.folder, config, query.options))
     if references and not query.truth:
         raise UserError("--reference needs --truth, the column that holds the true values.")
-    reference_sensors = sites.named(references, "--reference")
+    reference_sensors = sites.positions_of(references, "--reference")
     tables = SensorTables(deployment, manifest)
     series, read_summary = read_series(query, sites, config.window, report, config.field.threshold)
     windows = cut_by_profile(series, sites.profiles, config.profiles, config.window, read_summary)
@@ -147,7 +147,7 @@ def replay(
     if query.truth:
         state = rows["value"] >= config.field.threshold
         rows["truth"] = state.where(rows["value"].notna()).astype(float)
-        rows["held_out"] = fleet.held_out_states()
+        rows["held_out"] = fleet.leave_one_out_states()
         # If the user named no reference, one is tried, to show what an instrument would add.
         tried_truths = fused_truths if references else fleet.central_reference(truths)
         skill = fleet.skill(tried_truths)

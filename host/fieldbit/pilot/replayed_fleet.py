@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from fieldbit.fusion.channels import Channels
-from fieldbit.fusion.held_out import held_out_states
+from fieldbit.fusion.held_out import leave_one_out_states
 from fieldbit.fusion.observations import Observations
 from fieldbit.fusion.sblue import probabilities
 from fieldbit.logs.windows import Windows
@@ -32,14 +32,14 @@ class ReplayedFleet:
         observations = self._observations(references)
         return probabilities(observations, self._boards.sites)[self._row_positions]
 
-    def held_out_states(self) -> Array:
+    def leave_one_out_states(self) -> Array:
         """Return, for each row, the state at its site from the other sensors' bits alone."""
         has_row = np.zeros(self._bits.shape, bool)
         has_row[self._row_positions] = True
         states = self._bits.copy()
         for window, sensors in enumerate(has_row):
             bits = self._bits[window, sensors]
-            states[window, sensors] = held_out_states(self._boards[sensors], bits)
+            states[window, sensors] = leave_one_out_states(self._boards[sensors], bits)
         return states[self._row_positions]
 
     def skill(self, references: Windows) -> Skill | None:

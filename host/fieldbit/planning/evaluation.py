@@ -13,7 +13,7 @@ from fieldbit.deployment.folder import Deployment
 from fieldbit.deployment.sample_windows import SampleWindows
 from fieldbit.deployment.sensor_tables import SensorTables
 from fieldbit.fusion.channels import Channels
-from fieldbit.fusion.sblue import MOST_EXACT, Estimate
+from fieldbit.fusion.sblue import MAX_EXACT_CHANNELS, Estimate
 from fieldbit.planning.methods import Fused, Method, knn, oracle
 from fieldbit.planning.simulated_fields import (
     SCORES,
@@ -65,7 +65,7 @@ def evaluate(
     tables = SensorTables(deployment, manifest)
     fields = SimulatedFields(deployment, tables.channels(), rng)
     k = min(k, len(deployment.sites.ids))
-    reference_sensors = deployment.sites.named(references, "--reference")
+    reference_sensors = deployment.sites.positions_of(references, "--reference")
     scorecards = _make_scorecards(fields, k, reference_sensors)
     diagnostics = _Diagnostics(fields)
     sblue = cast(Fused, scorecards["sblue"].method)
@@ -168,10 +168,10 @@ class _SimulatedBoards:
         If a profile's error rates were measured, its bits are drawn at those rates, because
         simulated readings would flatter its boards.
         """
-        states = truth.behind_bits >= self._channels.cut
+        states = truth.channel_variables >= self._channels.cut
         bits = np.empty(states.shape)
         for profile in self._deployment.config.profiles:
-            sensors = self._deployment.sites.of_profile(profile)
+            sensors = self._deployment.sites.positions_with_profile(profile)
             if self._manifest.profiles[profile].rates == "measured":
                 bits[:, sensors] = self._draw_at_error_rates(sensors, states[:, sensors])
             else:
@@ -201,13 +201,13 @@ def _make_scorecards(
     """
     sites = fields.sites
     makers: dict[str, Callable[[], Method]] = {}
-    if len(sites.ids) <= MOST_EXACT:
+    if len(sites.ids) <= MAX_EXACT_CHANNELS:
         makers["oracle"] = partial(oracle, fields)
     makers["sblue"] = partial(Fused, fields, np.arange(len(sites.ids)), reference_sensors)
     profiles = sorted(set(sites.profiles))
     if len(profiles) > 1:
         for profile in profiles:
-            sensors = sites.of_profile(profile)
+            sensors = sites.positions_with_profile(profile)
             makers[f"sblue:{profile}"] = partial(Fused, fields, sensors, reference_sensors)
     makers["knn"] = partial(knn, fields, k)
     return {name: _Scorecard(fields, make_method) for name, make_method in makers.items()}

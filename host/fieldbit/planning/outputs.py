@@ -11,7 +11,7 @@ from fieldbit.maps import drawing
 from fieldbit.planning import pictures
 from fieldbit.planning.evaluation import Evaluation
 from fieldbit.planning.placement import Plan, plan_sites
-from fieldbit.planning.sweeps import ALPHAS, Point, Sweep
+from fieldbit.planning.sweeps import DEFAULT_ALPHAS, CurvePoint, Sweep
 from fieldbit.tabular.csv_writer import csv_text
 from fieldbit.tabular.options import ReadOptions
 from fieldbit_codegen.common.errors import UserError
@@ -80,14 +80,14 @@ def write_sweep(
     alphas: Sequence[float],
     files: OutputFiles,
     report: ReportProgress,
-) -> list[Point]:
+) -> list[CurvePoint]:
     """Run a sweep over these values, or over the default ones for an empty list, and write it."""
     points = sweep.run(
-        samples or sweep.default("samples"),
-        noise_stds or sweep.default("noise_std"),
-        alphas or ALPHAS,
+        samples or sweep.default_values("samples"),
+        noise_stds or sweep.default_values("noise_std"),
+        alphas or DEFAULT_ALPHAS,
         report,
     )
-    write_atomically(files.csv, csv_text(Point._fields, points))
+    write_atomically(files.csv, csv_text(CurvePoint._fields, points))
     drawing.save(pictures.draw_sweep(points, title), files.picture)
     return points

@@ -13,7 +13,7 @@ from fieldbit.maps import drawing
 from fieldbit.planning.evaluation import Evaluation
 from fieldbit.planning.placement import Plan
 from fieldbit.planning.simulated_fields import SCORES
-from fieldbit.planning.sweeps import Point
+from fieldbit.planning.sweeps import CurvePoint
 
 # Marker areas, in square points. The sensors share a total, so a large fleet has small dots.
 _TOTAL_SENSOR_AREA = 3500
@@ -29,9 +29,9 @@ def draw_example(evaluation: Evaluation, title: str) -> Figure:
     fields, run = evaluation.fields, evaluation.example
     figure, panels = drawing.map_panels(3, fields.grid, fields.field.coordinates)
     layers = (
-        (run.truth_on_grid >= fields.field.threshold, "True state", drawing.STATE),
-        (run.estimate.state, "S-BLUE's state", drawing.STATE),
-        (run.estimate.probability, "S-BLUE's probability of state 1", drawing.PROBABILITY),
+        (run.truth_on_grid >= fields.field.threshold, "True state", drawing.STATE_COLOURS),
+        (run.estimate.state, "S-BLUE's state", drawing.STATE_COLOURS),
+        (run.estimate.probability, "S-BLUE's probability of state 1", drawing.PROBABILITY_COLOURS),
     )
     for panel, (values, heading, colours) in zip(panels, layers, strict=True):
         drawing.draw_layer(panel, fields.grid, fields.field.coordinates, values, heading, colours)
@@ -44,11 +44,14 @@ def draw_plan(deployment: Deployment, plan: Plan) -> Figure:
     """Draw the risk before and after adding the plan's sensors, on one colour scale."""
     field = deployment.config.field
     figure, (left, right) = drawing.map_panels(2, plan.grid, field.coordinates)
-    max_risk = max(field.variance, plan.before.max())
-    for panel, stage, risk in ((left, "Before", plan.before), (right, "After", plan.after)):
+    max_risk = max(field.variance, plan.risk_before.max())
+    for panel, stage, risk in (
+        (left, "Before", plan.risk_before),
+        (right, "After", plan.risk_after),
+    ):
         heading = f"{stage}: mean risk {risk.mean():.4g}"
         drawing.draw_layer(
-            panel, plan.grid, field.coordinates, risk, heading, drawing.RISK, max_risk
+            panel, plan.grid, field.coordinates, risk, heading, drawing.RISK_COLOURS, max_risk
         )
         _draw_sites(panel, deployment.sites.xy, plan.sites.xy)
     drawing.add_heading(figure, f"{deployment.config.name}: {len(plan.sites.xy)} more sensors")
@@ -100,7 +103,7 @@ _CHARTS = (
 )
 
 
-def draw_sweep(points: list[Point], title: str) -> Figure:
+def draw_sweep(points: list[CurvePoint], title: str) -> Figure:
     """Draw a sweep's curves in six charts."""
     figure, panels = drawing.panels(2, 3)
     for panel, chart in zip(panels.flat, _CHARTS, strict=True):
@@ -114,7 +117,7 @@ def draw_sweep(points: list[Point], title: str) -> Figure:
     return figure
 
 
-def _draw_chart(panel: Axes, chart: _Chart, points: list[Point]) -> None:
+def _draw_chart(panel: Axes, chart: _Chart, points: list[CurvePoint]) -> None:
     """Draw one chart's points, as a curve for each detector or for each of the map's scores.
 
     Except for ROC curves, the x axis is logarithmic if all its values are positive.
@@ -123,7 +126,7 @@ def _draw_chart(panel: Axes, chart: _Chart, points: list[Point]) -> None:
     curves: dict[str, list[tuple[float, float | None]]] = {}
     for point in points:
         curves.setdefault(_curve_label(point), []).append((point.x, point.value))
-    styles = zip(cycle(_CURVE_MARKERS), cycle(drawing.LINES))
+    styles = zip(cycle(_CURVE_MARKERS), cycle(drawing.LINE_COLOURS))
     for label, curve in curves.items():
         marker, colour = next(styles)
         x, y = np.array(curve, dtype=float).T
@@ -140,7 +143,7 @@ def _draw_chart(panel: Axes, chart: _Chart, points: list[Point]) -> None:
         panel.legend()
 
 
-def _curve_label(point: Point) -> str:
+def _curve_label(point: CurvePoint) -> str:
     """Return the legend's text for a point's curve, such as "point: copula" or "MSE"."""
     if point.profile:
         return f"{point.profile}: {point.test}"

@@ -39,7 +39,7 @@ class PilotStudy:
         self._slots_per_cycle = findings.cycle
         self._readings = np.array([example.readings for example in findings.examples])
         truths = np.array([example.truth for example in findings.examples])
-        self._truth_scores = NormalScoreTransform.of(truths).to_score(truths)
+        self._truth_scores = NormalScoreTransform.from_sample(truths).to_score(truths)
         self._states = truths >= threshold
 
         # Each fold is a run of consecutive windows.
@@ -83,7 +83,7 @@ class PilotStudy:
         slots_per_cycle = samples if samples % cycles_per_window else samples // cycles_per_window
         profile = self._profile.model_copy(update={"samples": samples, "times": ()})
         trainer = RidgeTrainer(readings, profile, slots_per_cycle)
-        scores = trainer.fit(self._truth_scores, self._folds).unseen
+        scores = trainer.fit(self._truth_scores, self._folds).out_of_fold
 
         # This cut gives as many ones as there are windows in state 1.
         bits = scores > np.quantile(scores, 1 - self._states.mean())

@@ -26,19 +26,20 @@ _GRID_CANDIDATES = 10_000  # a grid with more cells is thinned to about this man
 class Plan:
     """The suggested sites, the most useful first.
 
-    `before` and `after` hold the risk in each cell of `grid`, without and with the new sensors.
+    `risk_before` and `risk_after` hold the risk in each cell of `grid`, without and with the new
+    sensors.
     """
 
     sites: Sites
     grid: Grid
-    before: Array
-    after: Array
+    risk_before: Array
+    risk_after: Array
 
     def summary(self) -> dict[str, object]:
         """Return the mean risks and the sites, as `--json` prints them."""
         return {
-            "risk_before": float(self.before.mean()),
-            "risk_after": float(self.after.mean()),
+            "risk_before": float(self.risk_before.mean()),
+            "risk_after": float(self.risk_after.mean()),
             "sites": [dict(zip(COLUMNS, row, strict=True)) for row in self.sites.rows()],
         }
 

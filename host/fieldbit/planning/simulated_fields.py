@@ -31,21 +31,21 @@ def coarsen_grid(grid: Grid) -> Grid:
 def is_unmonitored(field: FieldModel, sites: Sites, points: Array) -> np.ndarray:
     """Return a mask that is true for each of the points, (m, 2), at which no sensor stands."""
     distance_to_sensor, _ = KDTree(field.embed(sites.xy)).query(field.embed(points))
-    return distance_to_sensor > field.processes.same_site
+    return distance_to_sensor > field.processes.same_site_distance
 
 
 @dataclass(frozen=True, eq=False)
 class Truth:
     """The simulated field in several windows. Each array has a row for each window.
 
-    `at_sites` and `on_grid` are in the truth's units. `behind_bits` has the Gaussian variable that
+    `at_sites` and `on_grid` are in the truth's units. `channel_variables` has the variable that
     each sensor's channel compares with its cut: the board's score if the field has site effects,
     and otherwise the field itself.
     """
 
     at_sites: Array
     on_grid: Array
-    behind_bits: Array
+    channel_variables: Array
 
 
 class SimulatedFields:
@@ -85,7 +85,7 @@ class SimulatedFields:
         return Truth(
             at_sites=self.field.to_truth(at_sites),
             on_grid=self.field.to_truth(on_grid),
-            behind_bits=board_scores if self.field.site_effects else at_sites,
+            channel_variables=board_scores if self.field.site_effects else at_sites,
         )
 
     def score(self, states: np.ndarray, truth_on_grid: Array) -> Array:

@@ -23,12 +23,12 @@ from fieldbit_codegen.calibration.selection import DETECTORS, Simulator, Trial
 from fieldbit_codegen.common.errors import Notice, UserError
 from fieldbit_codegen.common.progress import ReportProgress
 from fieldbit_codegen.config.profile import Profile
-from fieldbit_codegen.model.base import Array, significant
+from fieldbit_codegen.model.base import Array, round_significant
 from fieldbit_codegen.offline.tables import NotApplicable
 from fieldbit_codegen.output.manifest import Manifest
 
 # The values that are tried by default.
-ALPHAS = (0.01, 0.03, 0.1, 0.2, 0.35, 0.5)
+DEFAULT_ALPHAS = (0.01, 0.03, 0.1, 0.2, 0.35, 0.5)
 _SAMPLES_FACTORS = (0.125, 0.25, 0.5, 1, 2)  # times the profiles' largest number of samples
 _NOISE_FACTORS = (0.3, 1, 3, 10, 30)  # times the profiles' largest noise_std
 _PILOT_NOISE_FACTORS = (0, 0.3, 1, 3, 10)  # times the mean step between a pilot's readings
@@ -41,7 +41,7 @@ _FALLBACK_NOISE_SHARE = 0.05
 _ROC_RATES = np.linspace(0, 1, 41) ** 2
 
 
-class Point(NamedTuple):
+class CurvePoint(NamedTuple):
     """One point of a curve, and one row of the CSV file, whose columns are these fields.
 
     `study` is the setting that was varied, and `x` its value. In the study "roc", `x` is the
@@ -105,7 +105,7 @@ class Sweep:
             raise UserError("The pilot's windows all lie on one side of field.threshold; move it.")
         return studies
 
-    def default(self, setting: str) -> list[float]:
+    def default_values(self, setting: str) -> list[float]:
         """Return the values of "samples" or "noise_std" to try if the user gives none."""
         return self._default_samples() if setting == "samples" else self._default_noise_stds()
 
@@ -120,12 +120,12 @@ class Sweep:
         """Return levels of noise to add to a pilot's readings, or levels around the profiles'."""
         if self._pilot_studies:
             step = max(study.mean_step for study in self._pilot_studies.values())
-            return [significant(step * factor, 3) for factor in _PILOT_NOISE_FACTORS]
+            return [round_significant(step * factor, 3) for factor in _PILOT_NOISE_FACTORS]
         noise_std = max(profile.noise_std for profile in self._profiles.values())
         if not noise_std:
             signal_spread = float(np.ptp(self._config.signal_model.h0.warp([-1, 1])))
             noise_std = _FALLBACK_NOISE_SHARE * signal_spread
-        return [significant(noise_std * factor, 3) for factor in _NOISE_FACTORS]
+        return [round_significant(noise_std * factor, 3) for factor in _NOISE_FACTORS]
 
     def run(
         self,
@@ -133,13 +133,13 @@ class Sweep:
         noises: Sequence[float],
         alphas: Sequence[float],
         report: ReportProgress,
-    ) -> list[Point]:
+    ) -> list[CurvePoint]:
         """Try each of these values in turn, and return the points of all the curves.
 
         The bits are scored against samples and noise, and the maps against noise and alpha. The
         ROC curves come last.
         """
-        steps: list[tuple[Callable[[str, float], list[Point]], str, float]] = []
+        steps: list[tuple[Callable[[str, float], list[CurvePoint]], str, float]] = []
         for count in samples:
             steps.append((self._score_bits, "samples", count))
         for noise_std in noises:
@@ -154,17 +154,17 @@ class Sweep:
             points += score(setting, value)
         return points + self._roc_curves()
 
-    def _score_bits(self, setting: str, value: float) -> list[Point]:
+    def _score_bits(self, setting: str, value: float) -> list[CurvePoint]:
         """Return the AUC and the share of wrong bits of each profile's detectors at this value."""
         points = []
         for name in self._profiles:
             for detector, trial in self._trials(name, **{setting: value}).items():
                 auc = rates.auc(*trial.statistics)
-                points.append(Point(setting, name, detector, value, "auc", auc))
-                points.append(Point(setting, name, detector, value, "wrong_bits", trial.error))
+                points.append(CurvePoint(setting, name, detector, value, "auc", auc))
+                points.append(CurvePoint(setting, name, detector, value, "wrong_bits", trial.error))
         return points
 
-    def _roc_curves(self) -> list[Point]:
+    def _roc_curves(self) -> list[CurvePoint]:
         """Return the ROC curves of each profile's detectors, with no setting changed."""
         points = []
         for name in self._profiles:
@@ -173,10 +173,10 @@ class Sweep:
                 for max_p01 in _ROC_RATES:
                     lowest_threshold = int(np.argmax(p01 <= max_p01))
                     fpr, tpr = float(p01[lowest_threshold]), float(p11[lowest_threshold])
-                    points.append(Point("roc", name, detector, fpr, "tpr", tpr))
+                    points.append(CurvePoint("roc", name, detector, fpr, "tpr", tpr))
         return list(dict.fromkeys(points))  # without repeats
 
-    def _score_maps(self, setting: str, value: float) -> list[Point]:
+    def _score_maps(self, setting: str, value: float) -> list[CurvePoint]:
         """Return the maps' mean scores over the simulated fields, at this value of the setting."""
         channels, bits = self._simulate_bits(setting, value)
         predictor = Fusion(channels).at(self._fields.cells)
@@ -187,7 +187,7 @@ class Sweep:
         points = []
         for score, values in zip(SCORES, np.array(scores_by_run).T, strict=True):
             mean, _ = mean_and_standard_error(values)
-            points.append(Point(setting, "", "", value, f"map_{score}", mean))
+            points.append(CurvePoint(setting, "", "", value, f"map_{score}", mean))
         return points
 
     def _simulate_bits(self, setting: str, value: float) -> tuple[Channels, Array]:
@@ -195,7 +195,7 @@ class Sweep:
         bits = np.empty(self._uniform_draws.shape)
         channels_by_profile, sensors_by_profile = [], []
         for name in self._profiles:
-            sensors = self._fields.sites.of_profile(name)
+            sensors = self._fields.sites.positions_with_profile(name)
             channels, variables = self._changed_channels(name, sensors, setting, value)
             chance_of_1 = np.where(variables >= channels.cut, channels.p11, channels.p01)
             bits[:, sensors] = self._uniform_draws[:, sensors] < chance_of_1
@@ -213,7 +213,7 @@ class Sweep:
         cuts, and noise weakens the scores. For any other, the setting changes the error rates.
         """
         channels = self._fields.channels[sensors]
-        variables = self._truth.behind_bits[:, sensors]
+        variables = self._truth.channel_variables[:, sensors]
         if name not in self._pilot_studies:
             p01, p11 = self._best_error_rates(name, setting, value)
             count = len(sensors)
@@ -280,7 +280,7 @@ class Sweep:
             trials = {}
             for detector in detectors:
                 with suppress(NotApplicable):
-                    trials[detector] = Trial.run(simulator.reference(detector), simulator)
+                    trials[detector] = Trial.run(simulator.reference_tables(detector), simulator)
             self._trial_cache[profile] = trials
         return self._trial_cache[profile]
 

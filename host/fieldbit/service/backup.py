@@ -20,7 +20,7 @@ from fieldbit.service import archives
 from fieldbit.service.reload.file_changes import Stamp, stamp_of
 from fieldbit.store.url import DEFAULT_FILE, database_url
 from fieldbit_codegen.common.errors import UserError
-from fieldbit_codegen.common.files import replacing
+from fieldbit_codegen.common.files import atomic_file
 from fieldbit_codegen.config.toml import FILE_NAME, read_source
 
 CONTENTS_FILE = "fieldbit-backup.json"  # the first member, which marks an archive as a backup
@@ -68,7 +68,7 @@ def back_up(folder: Path, db: str | None, target: Path) -> Contents:
     target.parent.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(".tmp", ".backup-", target.parent) as scratch:
         members, contents = _copy_consistently(folder, sqlite_path, Path(scratch))
-        with replacing(target, _OWNER_READ_WRITE) as file:
+        with atomic_file(target, _OWNER_READ_WRITE) as file:
             archives.write_archive(file, members, as_zip=target.suffix.lower() == ".zip")
     return contents
 
@@ -209,5 +209,5 @@ def _extract(member: archives.Member, root: Path) -> None:
     folder_mode = 0o700 if is_secret else 0o777
     file_mode = _OWNER_READ_WRITE if is_secret else (member.mode & 0o777) | _OWNER_READ_WRITE
     path.parent.mkdir(folder_mode, parents=True, exist_ok=True)
-    with replacing(path, file_mode) as file:
+    with atomic_file(path, file_mode) as file:
         shutil.copyfileobj(member.content, file)

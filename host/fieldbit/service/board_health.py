@@ -6,7 +6,7 @@ from typing import Annotated, Any, Final, Literal
 from pydantic import BaseModel, Field, ValidationError
 
 from fieldbit.store.uplinks import UplinkRecord
-from fieldbit_edge.firmware.lorawan import REPEAT
+from fieldbit_edge.firmware.lorawan import MAX_REPEAT_PAUSE_MS
 
 COUNT_LIMIT = 2**53  # a JSON number is exact up to here
 Count = Annotated[int, Field(ge=0, lt=COUNT_LIMIT)]
@@ -114,10 +114,10 @@ class Health(BaseModel):
             return 0
         windows_per_frame = self.windows_a_frame or 1
         period_ms = 1000 * period_seconds
-        if period_ms <= REPEAT:
+        if period_ms <= MAX_REPEAT_PAUSE_MS:
             return _LOST_FRAMES_ALLOWED * windows_per_frame
-        # With longer windows, the board sends its frame again every REPEAT milliseconds.
-        windows_of_repeats = _LOST_FRAMES_ALLOWED * REPEAT // period_ms
+        # With longer windows, the board sends its frame again after MAX_REPEAT_PAUSE_MS.
+        windows_of_repeats = _LOST_FRAMES_ALLOWED * MAX_REPEAT_PAUSE_MS // period_ms
         return windows_per_frame - 1 + windows_of_repeats
 
     def troubles(self) -> list[Trouble]:

@@ -3,7 +3,7 @@
 from fastapi import Request
 
 from fieldbit.deployment.folder import load
-from fieldbit.maps.store_identity import take_over
+from fieldbit.maps.store_identity import claim_store
 from fieldbit.service.auth import RateLimit
 from fieldbit.service.fusion_worker import FusionWorker
 from fieldbit.service.ingest.group_commit import Writer
@@ -28,7 +28,7 @@ class Service:
         self.settings = settings
         self.store = Store(Database(url, create=True))
         self.store.database.migrate()
-        take_over(self.store, load(settings.folder), settings.adopt_store)
+        claim_store(self.store, load(settings.folder), settings.adopt_store)
         self.secrets = Secrets(settings.folder)
         self.reloader = DeploymentReloader(settings.folder, self.store)
         self.writer = Writer(self.store)

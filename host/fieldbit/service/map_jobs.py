@@ -12,7 +12,7 @@ from pydantic_core import to_json
 
 from fieldbit.deployment.folder import Deployment
 from fieldbit.maps import series
-from fieldbit.maps.formats import FORMATS, LAYERS
+from fieldbit.maps.formats import FORMATS, LAYER_NAMES
 from fieldbit.maps.fuse import fuse_window
 from fieldbit.service.fusion_worker import FusionWorker
 from fieldbit.store.decisions import Store
@@ -35,7 +35,7 @@ def render_point(
     """Return a window's estimate at one point, as JSON in the shape of schemas.Point."""
     fused = fuse_window(store, deployment, window)
     estimate = fused.at((x, y))
-    values = {layer: getattr(estimate, layer).item() for layer in (*LAYERS, "unknown")}
+    values = {layer: getattr(estimate, layer).item() for layer in (*LAYER_NAMES, "unknown")}
     about_window = fused.facts() | {"reporting": estimate.reporting, "method": estimate.method}
     return to_json(about_window | values)
 
@@ -64,10 +64,10 @@ async def fetch_series(
     deadline = time.monotonic() + wait_seconds
     read_page = partial(series.read_series, store, deployment, first, before, area)
     page = await asyncio.to_thread(read_page, {})
-    requested = page.due
-    while page.due and time.monotonic() < deadline:
-        await worker.run(series.compute_summaries, deployment, page.due, _SERIES_JOB_SECONDS)
+    requested = page.stale_keys
+    while page.stale_keys and time.monotonic() < deadline:
+        await worker.run(series.compute_summaries, deployment, page.stale_keys, _SERIES_JOB_SECONDS)
         page = await asyncio.to_thread(read_page, requested)
-        requested = requested | page.due
-    answer = {"windows": page.windows, "next": page.next, "remaining": len(page.due)}
+        requested = requested | page.stale_keys
+    answer = {"windows": page.windows, "next": page.next, "remaining": len(page.stale_keys)}
     return to_json(answer, inf_nan_mode="null")

@@ -69,7 +69,7 @@ def serve(
     A mistake in the deployment, its alerts' addresses or the store raises UserError before that.
     """
     if settings.alerts:
-        delivery.check(read_addresses(settings.folder))
+        delivery.check_addresses(read_addresses(settings.folder))
     app = create_app(settings)
     listener, url = _listen(host, port)
     ready(url)
@@ -103,7 +103,7 @@ def _serve_in_workers(settings: Settings, host: str, port: int, workers: int) ->
 
 
 @contextmanager
-def in_background(settings: Settings, port: int = 0) -> Iterator[str]:
+def serve_in_background(settings: Settings, port: int = 0) -> Iterator[str]:
     """Serve on loopback, on another thread, for as long as the block lasts. Yield the URL."""
     server = uvicorn.Server(uvicorn.Config(create_app(settings), **_uvicorn_options("warning")))
     listener, url = _listen("127.0.0.1", port)

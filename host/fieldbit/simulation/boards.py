@@ -44,7 +44,7 @@ class Faults:
     blackout: int = 0  # seconds of one outage for all boards, in the middle
 
 
-def read_times(
+def slot_times_ms(
     schedule: Schedule, windows: Sequence[int], samples: int, shares: Array | None = None
 ) -> np.ndarray:
     """Return the start of each slot of the windows, in Unix ms."""
@@ -66,9 +66,9 @@ def make_job(
     `readings` has a row for each window, and `times` an entry for each reading, in Unix ms.
     """
     period_ms = 1000 * schedule.period_seconds
-    starts = [1000 * schedule.begins(window) for window in windows]
+    starts = [1000 * schedule.window_start(window) for window in windows]
     begin = starts[0]
-    end = 1000 * schedule.begins(windows[-1] + 1)
+    end = 1000 * schedule.window_start(windows[-1] + 1)
     # A simulated reading is already its slot's mean, so it is read once.
     job_settings = settings | {"KEY": settings["KEY"].hex(), "CA": settings["CA"].hex(), "READS": 1}
     job: Job = {
@@ -107,7 +107,7 @@ def make_job(
     return job
 
 
-def runner(runtime: str) -> Callable[[Job, SimpleNamespace], dict[str, Any]]:
+def make_runner(runtime: str) -> Callable[[Job, SimpleNamespace], dict[str, Any]]:
     """Return a function that runs a job with a board's tables, and returns the job's result.
 
     `runtime` is "cpython" or "micropython". Raise UserError if the latter is not installed.

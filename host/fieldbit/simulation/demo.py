@@ -65,7 +65,7 @@ def keep_running(simulation: Simulation, last_window: int) -> None:
     schedule = simulation.deployment.config.window
     with suppress(KeyboardInterrupt):
         while True:
-            next_window_ends = schedule.begins(last_window + 2)
+            next_window_ends = schedule.window_start(last_window + 2)
             time.sleep(max(0, next_window_ends - time.time()))
             last_window = max(last_window + 1, schedule.window_at() - 1)
             simulation.run([last_window], ignore_progress)

@@ -12,7 +12,7 @@ import numpy as np
 
 import fieldbit_edge
 from fieldbit.client.destination import Destination
-from fieldbit.client.operator import Client
+from fieldbit.client.operator import OperatorClient
 from fieldbit.deployment.folder import Deployment
 from fieldbit.deployment.sample_windows import SampleWindows
 from fieldbit.deployment.sensor_tables import SensorTables
@@ -25,7 +25,7 @@ from fieldbit.fusion.sblue import Fusion
 from fieldbit.planning.simulated_fields import SimulatedFields, Truth
 from fieldbit.simulation import boards
 from fieldbit.simulation.boards import Faults
-from fieldbit.simulation.network_server import busiest_day, forward
+from fieldbit.simulation.network_server import busiest_day, forward_uplinks
 from fieldbit_codegen.common.progress import ReportProgress
 from fieldbit_codegen.model.base import Array
 from fieldbit_codegen.output.manifest import Manifest
@@ -77,8 +77,8 @@ class Simulation:
         self.url = url
         self.options = options
         self._destination = Destination.parse(url, options.ca)
-        self.client = Client(url, credentials.token(deployment.folder), options.ca)
-        self._keys = credentials.read_keys(deployment.folder)
+        self.client = OperatorClient(url, credentials.operator_token(deployment.folder), options.ca)
+        self._keys = credentials.read_or_create_keys(deployment.folder)
         self._rollout_serial = read_offers(deployment.folder).serial
         # Two streams, so that faults change nothing of the fields and readings.
         self._rng, self._fault_rng = np.random.default_rng(options.seed).spawn(2)
@@ -127,15 +127,17 @@ class Simulation:
 
     def _run_profile(self, name: str, windows: Sequence[int], truth: Truth) -> Iterator[_BoardRun]:
         """Run the boards of one profile, several at a time, on readings that follow the truth."""
-        config, sensors = self.deployment.config, self.deployment.sites.of_profile(name)
+        config, sensors = self.deployment.config, self.deployment.sites.positions_with_profile(name)
         profile = config.profiles[name]
         sample_windows = SampleWindows(config, self._tables, name)
-        run_board = boards.runner(self.options.runtime)
-        times = boards.read_times(config.window, windows, profile.samples, profile.slot_shares())
+        run_board = boards.make_runner(self.options.runtime)
+        times = boards.slot_times_ms(config.window, windows, profile.samples, profile.slot_shares())
         with ThreadPoolExecutor(min(_MAX_THREADS, 2 * (os.cpu_count() or 1))) as pool:
             for batch in np.array_split(sensors, 1 + len(sensors) // _BOARDS_PER_BATCH):
                 cuts = self._fields.channels.cut[batch, None]
-                drawn = sample_windows.for_scores(truth.behind_bits[:, batch].T, cuts, self._rng)
+                drawn = sample_windows.for_scores(
+                    truth.channel_variables[:, batch].T, cuts, self._rng
+                )
                 readings = dict(zip(batch.tolist(), drawn, strict=True))
                 jobs = [self._job(sensor, readings[sensor], windows, times) for sensor in readings]
                 results = pool.map(run_board, jobs, map(self._tables.of_sensor, readings))
@@ -177,7 +179,9 @@ class Simulation:
         sensor_ids = [self.deployment.sites.ids[sensor] for sensor in results]
         heard_frames = [result["air"][0] for result in results.values()]
         with ThreadPoolExecutor(_MAX_THREADS) as pool:
-            refusals = list(pool.map(partial(forward, self.client), sensor_ids, heard_frames))
+            refusals = list(
+                pool.map(partial(forward_uplinks, self.client), sensor_ids, heard_frames)
+            )
         airtime = downlinks = 0.0
         for result, refusal in zip(results.values(), refusals, strict=True):
             result["failure"] = refusal or result["failure"]

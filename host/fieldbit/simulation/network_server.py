@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from fieldbit.client.operator import Client
-from fieldbit_codegen.config.schedule import DAY
+from fieldbit.client.operator import OperatorClient
+from fieldbit_codegen.config.schedule import DAY_SECONDS
 
 _RSSI_DBM = -104
 _SNR_DB = 3.5
@@ -39,7 +39,7 @@ def _things_stack_message(
     }
 
 
-def forward(client: Client, sensor: str, uplinks: Sequence[Any]) -> str | None:
+def forward_uplinks(client: OperatorClient, sensor: str, uplinks: Sequence[Any]) -> str | None:
     """Post a sensor's uplinks to the service. Return the reason for the last refusal, if any.
 
     The uplinks are as `fake_modem.Network` records them.
@@ -57,5 +57,5 @@ def forward(client: Client, sensor: str, uplinks: Sequence[Any]) -> str | None:
 def busiest_day(times: Sequence[int], amounts: Sequence[float]) -> float:
     """Return the largest sum of the amounts within any 24 hours. `times` are in ms, in order."""
     totals = np.r_[0, np.cumsum(amounts)]
-    day_ends = np.searchsorted(times, np.add(times, 1000 * DAY))
+    day_ends = np.searchsorted(times, np.add(times, 1000 * DAY_SECONDS))
     return float((totals[day_ends] - totals[:-1]).max(initial=0))

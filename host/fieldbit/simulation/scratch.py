@@ -12,7 +12,7 @@ def scratch_service(folder: Path, port: int = 0, open_reads: bool = False) -> It
 
     Its store is thrown away, so that simulated bits never meet real ones.
     """
-    from fieldbit.service.server import in_background
+    from fieldbit.service.server import serve_in_background
     from fieldbit.service.settings import Settings
 
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch:
@@ -20,5 +20,5 @@ def scratch_service(folder: Path, port: int = 0, open_reads: bool = False) -> It
         settings = Settings(
             folder=folder, db=f"{scratch}/scratch.db", open_reads=open_reads, rate_limit=0
         )
-        with in_background(settings, port) as url:
+        with serve_in_background(settings, port) as url:
             yield url

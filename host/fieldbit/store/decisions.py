@@ -58,7 +58,7 @@ class Contact(NamedTuple):
     health: str | None = None  # JSON
 
 
-class Counts(NamedTuple):
+class WindowCounts(NamedTuple):
     """How many decisions in use, and how many references, one window has."""
 
     window: int
@@ -94,7 +94,7 @@ class Store:
         """Return whether the store has neither decisions nor references."""
         return self._conventions() is None
 
-    def check(self, config: Config) -> None:
+    def check_compatible(self, config: Config) -> None:
         """Raise UserError if the stored rows have another schedule or other coordinates."""
         stored = self._conventions()
         if stored is None:
@@ -129,9 +129,9 @@ class Store:
     def register_versions(self, config: Config, records: Iterable[TablesRecord]) -> None:
         """Store the field model and the tables records, so that new decisions can refer to them.
 
-        Raise UserError as `check` does.
+        Raise UserError as `check_compatible` does.
         """
-        self.check(config)
+        self.check_compatible(config)
         self._documents.register(config.field, records)
 
     def model_versions(self) -> ModelVersions:
@@ -196,7 +196,7 @@ class Store:
         with self.database.transaction() as connection:
             return sorted(_find(connection, keys, *conditions))
 
-    def windows(self, limit: int, before: int | None = None) -> list[Counts]:
+    def window_counts(self, limit: int, before: int | None = None) -> list[WindowCounts]:
         """Return the counts of the windows with decisions in use or references, newest first."""
         decision_counts = self.database.counts_by_window(decisions, limit, before, IN_USE)
         reference_counts = self.references.counts(limit, before)
@@ -206,15 +206,15 @@ class Store:
         for window in newest_first[:limit]:
             bits = decision_counts.get(window, no_rows)
             references = reference_counts.get(window, no_rows)
-            counts.append(Counts(window, bits.rows, references.rows, bits.last_received))
+            counts.append(WindowCounts(window, bits.rows, references.rows, bits.last_received))
         return counts
 
-    def latest(self, before: int = NO_END) -> int | None:
+    def latest_window(self, before: int = NO_END) -> int | None:
         """Return the newest window that has decisions, or None if none has."""
         window = decisions.c.window
         return self.database.rows(sa.select(sa.func.max(window)).where(window < before))[0][0]
 
-    def window(self, window: int, *conditions: Any) -> list[Decision]:
+    def decisions_in(self, window: int, *conditions: Any) -> list[Decision]:
         """Return one window's decisions, in the order of their sensors' ids."""
         query = sa.select(decisions).where(decisions.c.window == window, *conditions)
         # Sorted in Python, since the databases' collations differ.
@@ -260,7 +260,7 @@ class Store:
 
 
 @contextmanager
-def open_existing(folder: Path, db: str | None) -> Iterator[Store]:
+def open_existing_store(folder: Path, db: str | None) -> Iterator[Store]:
     """Open and migrate a deployment's store, for a command that works without the service.
 
     `db` is the value of `--db`. Raise UserError if the SQLite file does not exist.

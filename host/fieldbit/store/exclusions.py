@@ -41,22 +41,22 @@ class Exclusions:
     def __init__(self, database: Database) -> None:
         self._database = database
 
-    def standing(self) -> list[Exclusion]:
+    def active(self) -> list[Exclusion]:
         """Return the exclusions that have not been undone, oldest first."""
         query = sa.select(*_COLUMNS).where(_IS_ACTIVE).order_by(exclusions.c.id)
         return list(map(Exclusion._make, self._database.rows(query)))
 
-    def in_window(self, window: int) -> dict[str | None, str]:
+    def reasons_in_window(self, window: int) -> dict[str | None, str]:
         """Return why each excluded sensor is left out of a window. The key None stands for all."""
         return {
             exclusion.sensor: exclusion.reason
-            for exclusion in self.standing()
+            for exclusion in self.active()
             if exclusion.first <= window < exclusion.before
         }
 
     def add(self, new: Exclusion) -> None:
         """Store an exclusion, unless an active one differs from it only in when it was made."""
-        if any(old._replace(made=new.made) == new for old in self.standing()):
+        if any(old._replace(made=new.made) == new for old in self.active()):
             return
         with self._database.transaction() as connection:
             connection.execute(exclusions.insert(), new._asdict())
@@ -84,7 +84,7 @@ class Exclusions:
                         connection.execute(exclusions.insert(), part._asdict())
         return bool(undone)
 
-    def bits_under(self, sensor: str | None, first: int, before: int) -> int:
+    def count_covered_bits(self, sensor: str | None, first: int, before: int) -> int:
         """Return how many stored bits an exclusion of this sensor and these windows covers."""
         window = decisions.c.window
         query = sa.select(sa.func.count()).where(window >= first, window < before)

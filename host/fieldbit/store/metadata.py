@@ -23,7 +23,7 @@ class Metadata:
         """Return all the named values."""
         return dict(self._database.rows(sa.select(facts)))
 
-    def note(self, name: str, value: str) -> None:
+    def put(self, name: str, value: str) -> None:
         """Store a value under a name, in place of any earlier one."""
         with self._database.transaction() as connection:
             connection.execute(self._upsert, {"name": name, "value": value})
@@ -49,6 +49,6 @@ class Metadata:
             with self._database.transaction() as connection:
                 connection.execute(self._database.insert(roster).on_conflict_do_nothing(), rows)
 
-    def latecomers(self) -> dict[str, int]:
+    def sensors_added_later(self) -> dict[str, int]:
         """Return the Unix time at which each sensor was added, except those there at the start."""
         return dict(self._database.rows(sa.select(roster).where(roster.c.since > 0)))

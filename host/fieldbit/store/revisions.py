@@ -63,7 +63,7 @@ class Revisions:
         rows = self._database.rows(query.where(columns.window >= first, columns.window < before))
         return {row.window: Summary._make(row) for row in rows}
 
-    def keep(self, new_summaries: Sequence[Summary]) -> None:
+    def put_summaries(self, new_summaries: Sequence[Summary]) -> None:
         """Cache summaries, in place of any earlier ones of their windows."""
         insert = self._database.insert(summaries)
         upsert = insert.on_conflict_do_update(

@@ -15,7 +15,7 @@ def escape_formula(cell: object) -> object:
     return f"'{cell}" if is_risky else cell
 
 
-def unguard(text: str) -> str:
+def unescape_formula(text: str) -> str:
     """Return the text without the apostrophe that `escape_formula` put in front, if it did."""
     was_escaped = text.startswith("'") and escape_formula(text[1:]) == text
     return text[1:] if was_escaped else text

@@ -135,8 +135,8 @@ def _attribute_table(path: Path, layers: list[_Layer], feature_numbers: np.ndarr
         titles=[],
         delimiter="",
         encoding="utf-8",
-        thousands=False,
-        first=RowChunk(rows, feature_numbers, progress=1),
+        may_have_thousands_marks=False,
+        first_chunk=RowChunk(rows, feature_numbers, progress=1),
         later_chunks=iter(()),
     )
 

@@ -9,13 +9,13 @@ from fieldbit.tabular.chunks import Row, fill_merged_cells, padded
 from fieldbit.tabular.sheets import Grid
 
 # The caller knows which columns it needs, so it says how much a row looks like the header:
-#   0               nothing says that it is
-#   1 to SURE - 1   it has some of those columns
-#   SURE or more    it has all of them
-# In a log, SURE - 1 is a row that names the quantity but no time, and SURE + 1 is a row
+#   0                    nothing says that it is
+#   1 to SURE_RANK - 1   it has some of those columns
+#   SURE_RANK or more    it has all of them
+# In a log, SURE_RANK - 1 is a row that names the quantity but no time, and SURE_RANK + 1 is a row
 # that names a time and sensors, but not the quantity.
 HeaderRank = Callable[[Row], int]
-SURE = 4
+SURE_RANK = 4
 _NO_HEADER = -1  # the rank of a table that has no header
 
 # The start of a date: "2026-06-03", "3.6.26", "2026年6月3", "Wed, 3 Jun 2026".
@@ -105,7 +105,7 @@ def _best_header(rows: Sequence[Row], rank: HeaderRank) -> _Candidate:
     def is_possible(candidate: _Candidate) -> bool:
         is_wide_enough = len(rows[candidate.row_index]) >= usual_width - 1
         is_above_records = candidate.row_index < first_record or len(records) < 2
-        if candidate.rank >= SURE:
+        if candidate.rank >= SURE_RANK:
             return True
         return is_wide_enough and (candidate.rank > 0 or is_above_records)
 
@@ -113,7 +113,7 @@ def _best_header(rows: Sequence[Row], rank: HeaderRank) -> _Candidate:
         # Titles come before the header, so of equal partial matches the last one wins. Its units
         # and its repeats come after it, so otherwise the first one wins.
         index = candidate.row_index
-        prefers_last = 0 < candidate.rank < SURE and index < first_record
+        prefers_last = 0 < candidate.rank < SURE_RANK and index < first_record
         return candidate.rank, len(rows[index]) >= usual_width, index if prefers_last else -index
 
     no_header = _Candidate(_NO_HEADER, min(first_record, len(rows) - 1))
@@ -135,12 +135,12 @@ def _classify_rows(rows: Sequence[Row], rank: HeaderRank) -> tuple[list[_Candida
         has_date = any(map(_DATE_START.match, cells))
         row_rank = 0 if has_date else rank(row)
         is_numeric = 2 * sum(bool(_NUMBER.fullmatch(cell)) for cell in cells) >= len(cells)
-        is_record = has_date or (is_numeric and row_rank < SURE)
+        is_record = has_date or (is_numeric and row_rank < SURE_RANK)
         if not is_record:
             candidates.append(_Candidate(row_rank, index))
             continue
         records.append(index)
-        sure_headers = (rows[header.row_index] for header in candidates if header.rank >= SURE)
+        sure_headers = (rows[header.row_index] for header in candidates if header.rank >= SURE_RANK)
         if any(2 * len(header) > len(row) for header in sure_headers):
             break
     return candidates, records
@@ -151,12 +151,12 @@ def _is_two_row_header(rows: list[Row], rank: HeaderRank) -> bool:
 
     For example, "time,S1,,S2," above ",Temp,RH,Temp,RH".
     """
-    if len(rows) < 2 or rank(rows[0]) != SURE + 1 or rows[1][:1] != [""]:
+    if len(rows) < 2 or rank(rows[0]) != SURE_RANK + 1 or rows[1][:1] != [""]:
         return False
     lower = rows[1]
     upper = padded(rows[0], len(lower))
     has_merged_cell = any(below and not above for above, below in zip(upper, lower, strict=False))
-    return has_no_number(lower) and (has_merged_cell or rank(lower) >= SURE - 1)
+    return has_no_number(lower) and (has_merged_cell or rank(lower) >= SURE_RANK - 1)
 
 
 def _header_variants(rows: list[Row], index: int, has_two_rows: bool) -> list[Row]:

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 from functools import lru_cache
 
 # The names of a column of sensor ids, in order of preference.
-STATION = (
+SENSOR_COLUMN_NAMES = (
     *("id", "sensor", "sensor id", "station", "station id", "station no", "stn", "stn no"),
     *("stn id", "site", "site id", "device", "device id", "node", "logger", "code", "name"),
     *("sensor name", "station name", "stn name", "site name", "location", "site no"),
@@ -40,7 +40,7 @@ def _words(text: str) -> tuple[str, ...]:
     return tuple(_WORD.findall(normalized))
 
 
-def bare(text: str) -> list[str]:
+def unbracketed_words(text: str) -> list[str]:
     """Return the words that are outside any brackets: "Temp_1 (°C)" gives temp and 1."""
     return list(_unbracketed_words(text))
 
@@ -114,7 +114,7 @@ def _words_after(header: Sequence[str], prefix: tuple[str, ...]) -> dict[int, tu
     }
 
 
-def first_of(header: Sequence[str], names: Iterable[str]) -> int | None:
+def first_matching(header: Sequence[str], names: Iterable[str]) -> int | None:
     """Return the first column that matches the earliest of `names`, or None if none matches."""
     for name in names:
         if columns := matching(header, name):

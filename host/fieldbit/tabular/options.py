@@ -25,13 +25,13 @@ class ReadOptions:
     crs: str | None = None
     saved_names: tuple[str, ...] = ()  # the options whose values come from deployment.toml
 
-    def given(self) -> dict[str, Any]:
+    def set_options(self) -> dict[str, Any]:
         """Return the options that are set, by name."""
         values = {field.name: getattr(self, field.name) for field in fields(self)}
         del values["saved_names"]
         return {name: value for name, value in values.items() if value not in (None, ())}
 
-    def over(self, saved: dict[str, Any]) -> "ReadOptions":
+    def with_saved(self, saved: dict[str, Any]) -> "ReadOptions":
         """Return these options, with a deployment's saved ones in place of any that are not set.
 
         `--per-file` rules and `--station FILE=ID` add to the saved ones, and take precedence.
@@ -45,7 +45,7 @@ class ReadOptions:
             station += tuple(
                 pair for pair in saved.get("station", ()) if pair.partition("=")[0] not in files
             )
-        explicit = self.given()
+        explicit = self.set_options()
         merged: dict[str, Any] = saved | explicit | {"per_file": per_file, "station": station}
         saved_names = tuple(name for name in saved if name not in explicit)
         return replace(self, **merged, saved_names=saved_names)

@@ -22,11 +22,11 @@ class Rule(NamedTuple):
     """The options that hold for the files and sheets that match a pattern."""
 
     pattern: str
-    given: dict[str, Any]  # by the names of ReadOptions' fields, with "value" and "truth"
+    options: dict[str, Any]  # by the names of ReadOptions' fields, with "value" and "truth"
 
 
 @cache
-def rule_in(text: str) -> Rule:
+def parse_rule(text: str) -> Rule:
     """Parse a rule like `barn*.csv --date-order mdy`. Raise UserError if it is malformed.
 
     The pattern is everything before the first option, so it needs no quotes of its own.

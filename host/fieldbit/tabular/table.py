@@ -42,8 +42,8 @@ class Table:
     titles: list[Row]  # the rows above the header
     delimiter: str
     encoding: str
-    thousands: bool  # whether its numbers might have thousands marks
-    first: Chunk
+    may_have_thousands_marks: bool  # whether its numbers might have thousands marks
+    first_chunk: Chunk
     later_chunks: Iterator[Chunk]
     below_header: Sequence[Row] = ()  # the rows before the first record, which may have units
 
@@ -63,12 +63,14 @@ class Table:
 
     def chunks(self) -> Iterator[Chunk]:
         """Return an iterator over the chunks of records, none of which is empty."""
-        return filter(len, chain([self.first], self.later_chunks))
+        return filter(len, chain([self.first_chunk], self.later_chunks))
 
     def next_section(self, header: Row, titles: list[Row], rest_of_chunk: Chunk) -> "Table":
         """Return the table that follows this one in the same file, under another header."""
         first = rest_of_chunk if len(rest_of_chunk) else _next_filled_chunk(self.later_chunks)
-        return replace(self, header_variants=[header], titles=titles, below_header=(), first=first)
+        return replace(
+            self, header_variants=[header], titles=titles, below_header=(), first_chunk=first
+        )
 
     def matching(self, name: str) -> list[int]:
         """Return the columns with that name, or else the column with that number.
@@ -84,7 +86,7 @@ class Table:
                 return columns
         return []
 
-    def only(self, name: str, option: str) -> int | None:
+    def find_column(self, name: str, option: str) -> int | None:
         """Return the column that the user named with `option`, or None if there is none.
 
         Raise UserError if the name matches several.
@@ -94,11 +96,11 @@ class Table:
             raise self.ambiguity_error(f"{name!r} matches the columns", columns, option)
         return columns[0] if columns else None
 
-    def named(self, name: str, option: str) -> int:
+    def require_column(self, name: str, option: str) -> int:
         """Return the column that the user named with `option`. Raise unless exactly one matches."""
-        column = self.only(name, option)
+        column = self.find_column(name, option)
         if column is None:
-            raise self.lacks(f"no column {name!r}", f"check {option}")
+            raise self.missing_error(f"no column {name!r}", f"check {option}")
         return column
 
     def label(self, column: int) -> str:
@@ -110,7 +112,7 @@ class Table:
         """Return the labels of the columns for a message, or of the first if there are many."""
         return ", ".join(map(self.label, range(min(len(self.header), _MAX_LISTED_COLUMNS))))
 
-    def number(self, column: int) -> str:
+    def column_argument(self, column: int) -> str:
         """Return what to type in a shell to choose a column: 3, or '#3' if a column is headed 3."""
         number = str(column + 1)
         return f"'#{number}'" if number in self.header else number
@@ -126,12 +128,12 @@ class Table:
     def ambiguity_error(self, problem: str, columns: Sequence[int], option: str) -> UserError:
         """Return an error that lists the columns, and asks the user to choose one with `option`."""
         labels = " and ".join(map(self.label, columns[:8]))
-        example = self.option_hint(f"{option} {self.number(columns[0])}")
+        example = self.option_hint(f"{option} {self.column_argument(columns[0])}")
         return UserError(
             f"{self.name}: {problem} {labels}; choose one by its number, like {example}"
         )
 
-    def lacks(
+    def missing_error(
         self, what: str, advice: str, match_level: MatchLevel = MatchLevel.TABLE, hint: str = ""
     ) -> NotALog:
         """Return an error that says what the table lacks, and lists the columns that it has.
@@ -141,7 +143,7 @@ class Table:
         if any(self.header):
             contents = f"Its columns are {self.column_list()}"
         else:
-            first_row = self.first.row(0)[:16] if len(self.first) else []
+            first_row = self.first_chunk.row(0)[:16] if len(self.first_chunk) else []
             cells = [f"{number} {cell[:30]!r}" for number, cell in enumerate(first_row, 1)]
             contents = "It has no header row, so name columns by number. Its first row is "
             contents += ", ".join(cells)
@@ -176,8 +178,9 @@ def find_table(grid: Grid, rank: HeaderRank) -> Table:
         titles=location.rows[: location.title_rows],
         delimiter=location.delimiter,
         encoding=grid.encoding,
-        thousands=file_format.may_have_thousands_marks and grid.may_have_thousands_marks,
-        first=_next_filled_chunk(chunks),
+        may_have_thousands_marks=file_format.may_have_thousands_marks
+        and grid.may_have_thousands_marks,
+        first_chunk=_next_filled_chunk(chunks),
         later_chunks=chunks,
         below_header=list(takewhile(has_no_number, rows_below)),
     )

@@ -9,15 +9,15 @@ import shapely
 from fieldbit.deployment.folder import load
 from fieldbit_codegen.common.errors import Notice, UserError
 from tests.support.deployments import edit
-from tests.support.places import SITES, Region, box, feature, write_geography
+from tests.support.places import REGIONS, Region, box, feature, write_geography
 
 MEADOW = box(1, 1, 2, 2)
 
 
 @pytest.mark.parametrize(
     "region",
-    [*SITES.values(), Region("EPSG:4326", (178, -18), (1, 1), 100)],
-    ids=[*SITES, "dateline"],
+    [*REGIONS.values(), Region("EPSG:4326", (178, -18), (1, 1), 100)],
+    ids=[*REGIONS, "dateline"],
 )
 def test_degrees_are_transformed_to_the_deployments_coordinates(tmp_path, region):
     corners = region.in_degrees(box(2.5, 1, 3, 2))
@@ -30,7 +30,7 @@ def test_degrees_are_transformed_to_the_deployments_coordinates(tmp_path, region
 
 @pytest.mark.parametrize("names_its_crs", [False, True])
 def test_a_file_in_the_projected_system_is_taken_as_that(tmp_path, names_its_crs):
-    region = SITES["projected"]
+    region = REGIONS["projected"]
     crs = {"crs": {"type": "name", "properties": {"name": "urn:ogc:def:crs:EPSG::32633"}}}
     write_geography(
         region.write(tmp_path), feature("field", region.at(MEADOW)), **crs if names_its_crs else {}
@@ -121,4 +121,4 @@ def test_a_bad_file_is_named(small, text, message):
 )
 def test_a_mistake_in_the_map_section_is_named(tmp_path, map_section, message):
     with pytest.raises(UserError, match=message):
-        load(SITES["planar"].write(tmp_path, map_section))
+        load(REGIONS["planar"].write(tmp_path, map_section))

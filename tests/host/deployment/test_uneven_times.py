@@ -83,7 +83,7 @@ def test_sweep_keeps_their_pattern(cli, uneven):
 
 
 @pytest.mark.soak
-def test_fit_teaches_the_learned_test_on_them(cli, tmp_path):
+def test_fit_trains_the_learned_detector_on_them(cli, tmp_path):
     weather = Weather(stations=8, days=40)
     folder = weather.write_unfitted(tmp_path / "pilot")
     with (folder / "deployment.toml").open("a") as toml:

@@ -12,7 +12,7 @@ from fieldbit import FieldModel, Kernel, Plane, SBlue
 from fieldbit.fusion import exact as exact_form
 from fieldbit.fusion import solving
 from fieldbit.fusion.channels import Channels
-from fieldbit.fusion.held_out import held_out_states
+from fieldbit.fusion.held_out import leave_one_out_states
 from fieldbit.fusion.moments import indicator_covariance
 from fieldbit.fusion.placement import choose_sites
 from fieldbit_codegen.model.draws import draw_fields
@@ -39,7 +39,7 @@ def both_above(h, k, rho):
 
 @pytest.fixture(scope="module")
 def literal():
-    """Theorem 1 and its corollary, with a bit's own variance on the diagonal."""
+    """Theorem 13 and its corollary, with a bit's own variance on the diagonal."""
     sigma = FIELD.variance**0.5
     h, rho = (
         (FIELD.threshold - FIELD.mean_at(SITES)) / sigma,
@@ -107,7 +107,7 @@ def test_a_grid_too_large_to_keep_gives_the_same_answer(monkeypatch):
     points = np.random.default_rng(1).uniform(0, 4, (40, 25, 2))
     bits = [1, 0, None, 1, 1, 0, 0, 1, 1]
     whole = SBlue(FIELD, SITES, P01, P11).estimate(bits, points)
-    monkeypatch.setattr(solving, "_ENTRIES", 900)
+    monkeypatch.setattr(solving, "_MAX_CHUNK_ENTRIES", 900)
     monkeypatch.setattr(exact_form, "Cache", lambda: solving.Cache(20_000))
     predictor = SBlue(FIELD, SITES, P01, P11).at(points)
     for _ in range(2):
@@ -190,7 +190,9 @@ def test_held_out_states_are_those_without_the_sensors_own_bit(bits):
         fusion.estimate(np.where(np.arange(9) == i, np.nan, bits), SITES[i]).state for i in range(9)
     ]
     assert (
-        held_out_states(Channels.of_states(FIELD, SITES, P01, P11), np.array(bits, float)).tolist()
+        leave_one_out_states(
+            Channels.of_states(FIELD, SITES, P01, P11), np.array(bits, float)
+        ).tolist()
         == expected
     )
 

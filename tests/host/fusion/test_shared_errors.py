@@ -6,14 +6,14 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from fieldbit import FieldModel, Kernel, SBlue
-from fieldbit.fusion.agreement import chance_of_wrong, compare
+from fieldbit.fusion.agreement import compare_error_rates, wrong_bit_probability
 from fieldbit.fusion.channels import Channels
 from fieldbit.fusion.observations import Observations
 from fieldbit.fusion.sblue import Fusion, probabilities
 from tests.support.lengths import sized, soak
-from tests.support.surveys import boards, draw_windows, surveyed_field
+from tests.support.site_effects import boards, draw_windows, field_with_site_effects
 
-FIELD = surveyed_field()
+FIELD = field_with_site_effects()
 RNG = np.random.default_rng(1)
 SITES = np.r_[[site.position for site in FIELD.site_effects.sites], RNG.uniform(0, 6, (12, 2))]
 POINTS = RNG.uniform(0, 6, (40, 2))
@@ -22,7 +22,7 @@ PLAIN = FieldModel(kernel=Kernel(type="matern52", length=1.5, std=2), mean=1, sh
 
 def mixed(field=FIELD):
     """This fit's boards, an earlier fit's, some that give the state, and two references."""
-    earlier, rates = surveyed_field(shared_error=0.6), (np.full(3, 0.1), np.full(3, 0.8))
+    earlier, rates = field_with_site_effects(shared_error=0.6), (np.full(3, 0.1), np.full(3, 0.8))
     groups = [
         boards(field, SITES[:12]),
         boards(field, SITES[12:17], earlier),
@@ -46,7 +46,7 @@ def test_the_signals_have_the_moments_that_the_fusion_takes():
 @pytest.mark.parametrize(("skew", "threshold"), [(0.01, 50), soak(0.6, 50), soak(0.6, 42)])
 @sized("windows", 4000, 60_000)
 def test_stated_risk_is_the_actual_in_the_truths_units(references, skew, threshold, windows):
-    field = surveyed_field(skew, threshold)
+    field = field_with_site_effects(skew, threshold)
     channels = boards(field, SITES).with_references(SITES[:references])
     signals, truth = draw_windows(channels, POINTS, windows, np.random.default_rng(0))
     predictor = Fusion(channels).at(POINTS)
@@ -88,7 +88,9 @@ def test_both_forms_leave_out_the_silent_as_if_they_were_not_there(heard):
 @pytest.mark.parametrize("count", [700, soak(2500)])
 def test_the_local_form_is_as_good_with_shared_errors_and_references(count):
     side, rng = (count / 2.5) ** 0.5, np.random.default_rng(0)
-    field, earlier = (surveyed_field(side=side, length=0.8, shared_error=e) for e in (0.35, 0.6))
+    field, earlier = (
+        field_with_site_effects(side=side, length=0.8, shared_error=e) for e in (0.35, 0.6)
+    )
     sites, points = rng.uniform(0, side, (2, count, 2))
     groups = boards(field, sites[20::2]), boards(field, sites[21::2], earlier)
     channels = Channels.join(groups).with_references(sites[:20])
@@ -120,14 +122,14 @@ def test_the_map_passes_through_a_reference_whatever_the_bits_say(value):
 
 
 def test_a_perfect_score_keeps_its_meaning_when_the_field_is_fitted_again():
-    survey = FIELD.site_effects.model_copy(
+    effects = FIELD.site_effects.model_copy(
         update={"sites": FIELD.site_effects.sites[:1], "summary_std": 0}
     )
     perfect = (0.7, 0), (0.5, 0), (0.2, 0), (0.35, 0), (0.2, 0)
-    score = survey.scores[0].model_copy(update={"loadings": perfect})
-    site = survey.sites[0].model_copy(update={"truth": 0.3, "score": 0.3, "noise": (1e-4,) * 3})
+    score = effects.scores[0].model_copy(update={"loadings": perfect})
+    site = effects.sites[0].model_copy(update={"truth": 0.3, "score": 0.3, "noise": (1e-4,) * 3})
     then = FIELD.model_copy(
-        update={"site_effects": survey.model_copy(update={"scores": (score,), "sites": (site,)})}
+        update={"site_effects": effects.model_copy(update={"scores": (score,), "sites": (site,)})}
     )
     now = then.model_copy(update={"mean": 58.0})
     state = Channels.of_states(now, SITES, np.zeros(20), np.ones(20))
@@ -163,13 +165,13 @@ def test_bad_arguments_are_named(call, message):
 def test_boards_that_keep_to_their_model_seldom_call_for_a_new_fit_and_others_do():
     channels, seasons = boards(FIELD, SITES[:3]), 100
     bits, truth = draw_windows(channels, SITES[:3], 60 * seasons, np.random.default_rng(0))
-    chance = chance_of_wrong(channels[np.tile([0, 1, 2], len(bits))], truth.ravel())
+    chance = wrong_bit_probability(channels[np.tile([0, 1, 2], len(bits))], truth.ravel())
     wrong, window = (bits != (truth >= 50)).ravel(), np.repeat(range(60), 3)
     assert chance.mean() == pytest.approx(wrong.mean(), abs=0.01)
 
     def alarms(wrong):
         pairs = zip(wrong.reshape(seasons, -1), chance.reshape(seasons, -1), strict=True)
-        return sum(compare(window, *pair).worse for pair in pairs)
+        return sum(compare_error_rates(window, *pair).worse for pair in pairs)
 
     assert alarms(wrong) <= 3
     assert alarms((truth >= 50).ravel()) >= 85  # boards that are stuck at 0

@@ -318,8 +318,8 @@ def test_a_truth_with_only_a_date_goes_to_that_days_window(tmp_path):
 
 def test_glitches_in_the_truth_are_left_out_and_counted_aloud(tmp_path):
     text = table(sep=";", number=comma) + "S1;2024-03-11 00:30;1,5;6553,5\n"
-    assert "lie far beyond the rest, like 6553.5" in check(tmp_path, text).summary()
-    assert "far beyond" not in check(tmp_path, text, missing=("6553.5",)).summary()
+    assert "lie far beyond the rest, like 6553.5" in check(tmp_path, text).as_text()
+    assert "far beyond" not in check(tmp_path, text, missing=("6553.5",)).as_text()
 
 
 def test_a_code_page_is_settled_by_the_sensors_names(tmp_path):
@@ -344,7 +344,7 @@ def test_the_hour_that_the_clocks_repeat_is_told_apart(tmp_path, step):
     later, berlin = schedule.start - SCHEDULE.start, ZoneInfo("Europe/Berlin")
     text = table(when=lambda t: f"{(t + later).astimezone(berlin):%F %R}", rows=ROWS[::step])
     check(tmp_path, text, schedule=schedule, timezone="Europe/Berlin")
-    assert "--timezone Europe/Berlin" in read(tmp_path, text, schedule=schedule)[1].summary()
+    assert "--timezone Europe/Berlin" in read(tmp_path, text, schedule=schedule)[1].as_text()
 
 
 EARLY = [row for row in ROWS if row[1].day < 13]
@@ -416,7 +416,7 @@ def test_it_says_how_many_rows_it_used_and_why_it_left_others(tmp_path):
     extra = (
         "S9,2024-03-11 00:00,1,1\nS1,soon,1,1\nS1,2024-03-01 00:00,1,1\n" + table().splitlines()[1]
     )
-    summary = check(tmp_path, table() + extra).summary()
+    summary = check(tmp_path, table() + extra).as_text()
     assert summary.startswith("Used 286 of 292 rows.\n  2 left out: the value is missing")
     for line in (
         "not a sensor in sensors.csv (first: ",

@@ -16,7 +16,7 @@ from fieldbit.maps import drawing
 from fieldbit_codegen.common.errors import Notice
 from tests.support.deployments import edit
 from tests.support.needs import require
-from tests.support.places import SITES, box, feature, write_geography
+from tests.support.places import REGIONS, box, feature, write_geography
 from tests.support.services import Server
 
 BITS = {2: "110001", 3: "001110", 5: "101010", 9: "111111"}
@@ -34,9 +34,9 @@ def cells_within(ring, field):
 
 
 @pytest.mark.filterwarnings("ignore::rasterio.errors.NotGeoreferencedWarning")
-@pytest.mark.parametrize("kind", SITES)
+@pytest.mark.parametrize("kind", REGIONS)
 def test_netcdf_has_the_right_times_and_places(cli, small, kind):
-    site, outline = SITES[kind], [(0.1, 0.1), (3.9, 0.1), (0.1, 2.93), (0.1, 0.1)]
+    site, outline = REGIONS[kind], [(0.1, 0.1), (3.9, 0.1), (0.1, 2.93), (0.1, 0.1)]
     site.write(small, 'unit = "%"\nstates = ["dry", "very wet"]')
     edit(small / "deployment.toml", "2026-01-01T00:00:00Z", "2026-01-01T08:00:00+08:00")
     write_geography(small, feature("outline", site.in_degrees(outline)))

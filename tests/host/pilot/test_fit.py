@@ -11,7 +11,7 @@ import fieldbit_edge
 from fieldbit import FieldModel, Kernel
 from fieldbit.deployment.folder import load
 from fieldbit.pilot.fitting.parametric.field import fit_field
-from fieldbit.pilot.fitting.parametric.labelled import Labelled
+from fieldbit.pilot.fitting.parametric.labelled import LabelledWindows
 from fieldbit.pilot.fitting.parametric.selection import assign_folds
 from fieldbit_codegen.build import load_tables
 from fieldbit_codegen.model.draws import draw_fields
@@ -78,7 +78,7 @@ def test_the_fields_parts_are_recovered_despite_gaps(tmp_path, mean):
 
 def test_folds_hold_whole_windows():
     window = np.tile([3, 4, 7, 8, 9, 10, 11, 20], 6)
-    pilot = Labelled(
+    pilot = LabelledWindows(
         None, 0, np.repeat(range(6), 8), window, np.zeros((48, 2)), np.arange(48) // 8 % 2
     )
     assert [fold.tolist() for fold in assign_folds({"p": pilot})] == [

@@ -1,4 +1,4 @@
-"""A deployment that `fit` has taught: its report, its thresholds, and its maps of later days."""
+"""A deployment that `fit` has trained: its report, its thresholds, and its maps of later days."""
 
 import json
 import re
@@ -277,7 +277,7 @@ def test_an_awkward_pilot_still_gives_a_useful_and_honest_map(cli, tmp_path, cas
 
 @pytest.mark.soak
 @pytest.mark.usefixtures("quick_builds")
-def test_profiles_get_their_own_lessons_and_one_with_no_logs_borrows(cli, tmp_path):
+def test_profiles_get_their_own_weights_and_one_with_no_logs_borrows(cli, tmp_path):
     folder = NETWORK.write_unfitted(tmp_path / "pilot")
     sites = pd.read_csv(folder / "sensors.csv").assign(profile=["point", "integral"] * 7)
     sites.loc[14] = "s14", 5, 5, "spare"

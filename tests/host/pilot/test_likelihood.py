@@ -12,7 +12,7 @@ from fieldbit.pilot.fitting.panel import site_means
 from fieldbit.pilot.fitting.spatial.anomalies import fit_anomalies
 from fieldbit_codegen.model.coregionalization import Gaussians
 from fieldbit_codegen.model.draws import draw_gaussians
-from tests.support.surveys import surveyed_field
+from tests.support.site_effects import field_with_site_effects
 
 RNG = np.random.default_rng(0)
 VALUES, ROOT = RNG.normal(size=(6, 4)), RNG.normal(size=(4, 6))
@@ -45,7 +45,7 @@ def test_a_site_that_missed_the_wet_windows_is_not_called_dry():
 
 
 def test_the_loadings_and_kernel_of_simulated_anomalies_are_recovered():
-    field, rng = surveyed_field(), np.random.default_rng(0)
+    field, rng = field_with_site_effects(), np.random.default_rng(0)
     xy = rng.uniform(0, 8, (24, 2))
     variables = Gaussians.join([field.truth_at(xy), field.score_at(xy, "point")])
     anomaly_loadings = variables.loadings * [[1], [1], [1], [0], [0]]  # without the static parts

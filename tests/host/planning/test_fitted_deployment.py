@@ -36,7 +36,7 @@ def test_simulated_boards_err_as_often_and_as_much_together_as_the_pilots(cli, c
     deployment = load(coarse)
     channels = SensorTables(deployment, read_manifest(coarse)).channels()
     truth = SimulatedFields(deployment, channels, np.random.default_rng(0)).draw(2000)
-    bits = (truth.behind_bits >= channels.cut).astype(int)
+    bits = (truth.channel_variables >= channels.cut).astype(int)
     errors = bits - (truth.at_sites >= channels.field.threshold)
     assert np.abs(errors).mean() == pytest.approx(real_errors.abs().mean(axis=None), abs=0.04)
     correlation = mean_correlation(errors)

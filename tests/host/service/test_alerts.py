@@ -49,9 +49,11 @@ def set_up_alerts(folder, *receivers, rules='check_every = "1s"'):
 def wait_for_check(folder):
     """Wait for a whole check that begins after now, and for the delivery of its messages."""
     for _ in range(2):
-        checked = read_alert_state(folder).checked
-        wait_for(lambda checked=checked: read_alert_state(folder).checked != checked)
-    wait_for(lambda: not any(queue.notices for queue in read_alert_state(folder).waiting.values()))
+        checked = read_alert_state(folder).store_checked_at
+        wait_for(lambda checked=checked: read_alert_state(folder).store_checked_at != checked)
+    wait_for(
+        lambda: not any(queue.notifications for queue in read_alert_state(folder).queues.values())
+    )
 
 
 def report_health(server, sensor, **health):

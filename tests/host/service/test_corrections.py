@@ -83,7 +83,7 @@ def test_whatever_was_said_last_of_a_window_holds(tmp_path):
                     exclusions.undo(sensor, first, first + length)
                 else:
                     exclusions.add(Exclusion(sensor, first, first + length, "", 0))
-            assert {(s, w) for w in range(11) for s in exclusions.in_window(w)} == left_out
+            assert {(s, w) for w in range(11) for s in exclusions.reasons_in_window(w)} == left_out
 
         check()
 

@@ -13,7 +13,7 @@ from scipy import ndimage
 from tests.support.browser import chromium, map_pixels, open_tab
 from tests.support.deployments import edit
 from tests.support.lengths import soak
-from tests.support.places import SITES, box, feature, write_geography
+from tests.support.places import REGIONS, box, feature, write_geography
 from tests.support.receivers import TileServer
 from tests.support.services import TOKEN, Server, board_key, signed, wait_for
 from tests.support.stores import store_on_time
@@ -253,7 +253,7 @@ def viewport_from_tiles(page):
 
 @pytest.mark.parametrize("kind", ["projected", soak("lonlat"), soak("planar")])
 def test_cells_sensors_clicks_and_tiles_agree_to_a_pixel(page, small, kind):
-    site = SITES[kind]
+    site = REGIONS[kind]
     with TileServer() as tiles:
         map_settings = f'tiles = "{tiles.template}"\nattribution = "{MARKUP}"' if site.crs else ""
         with Server(site.write(small, map_settings)) as server:

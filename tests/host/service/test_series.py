@@ -60,7 +60,7 @@ def test_it_is_right_after_every_kind_of_change_and_redoes_only_what_it_must(cli
 
 
 def test_it_is_paged_and_bounded_by_windows_or_dates(small, monkeypatch):
-    monkeypatch.setattr(series, "PAGE", 3)
+    monkeypatch.setattr(series, "MAX_PAGE_WINDOWS", 3)
     with Server(small) as server:
         server.post(*(("a", n, 1) for n in (0, 5, 23, 24, 30, 48)))
 

@@ -7,7 +7,7 @@ import socket
 import httpx
 import pytest
 
-from fieldbit.service.server import in_background
+from fieldbit.service.server import serve_in_background
 from fieldbit.service.settings import Settings
 from tests.support.deployments import edit
 from tests.support.lengths import PATIENCE
@@ -22,7 +22,7 @@ def refusal(cli, folder, *options):
 
 def test_a_replaced_or_removed_token_stops_working_at_once(small):
     path = small / "secrets/token"
-    with in_background(Settings(folder=small)) as url:
+    with serve_in_background(Settings(folder=small)) as url:
 
         def statuses(token):
             headers = {"Authorization": f"Bearer {token}"}

@@ -13,4 +13,4 @@ def test_readers_do_not_take_each_other_for_a_replaced_file(tmp_path):
         database.migrate()
         store = Store(database)
         with ThreadPoolExecutor(6) as pool:
-            assert list(pool.map(store.window, range(600))) == [[]] * 600
+            assert list(pool.map(store.decisions_in, range(600))) == [[]] * 600

@@ -3,7 +3,7 @@
 from hypothesis import given
 from hypothesis import strategies as st
 
-from fieldbit.tabular.parsing.numbers import Numbers
+from fieldbit.tabular.parsing.numbers import NumberParser
 
 
 def comma(value):
@@ -15,4 +15,4 @@ def comma(value):
     st.sampled_from([repr, comma]),
 )
 def test_any_number_is_read_back_exactly(values, write):
-    assert Numbers().parse(list(map(write, values))).values.tolist() == values
+    assert NumberParser().parse(list(map(write, values))).values.tolist() == values

@@ -68,7 +68,7 @@ def fit(
 
     winner = saved.fit.winner
     show_build_warnings(saved.manifest)
-    out.print(saved.read_summary.summary())
+    out.print(saved.read_summary.as_text())
     out.print(f"State 1 is a mean {truth} of {winner.field.threshold:g} or more.\n")
     skill = Skill.of(winner.predictions)
     show_skill(skill, "unseen windows, at stations whose truth was left out")

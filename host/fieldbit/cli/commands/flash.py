@@ -39,14 +39,14 @@ def _may_replace_main(place: str) -> bool:
 
 def _parse_keys(**options: str | None) -> dict[str, str]:
     """Return the LoRaWAN keys that were given, as plain hexadecimal digits, by option name."""
-    from fieldbit.deployment.state.lorawan_keys import hexadecimal
+    from fieldbit.deployment.state.lorawan_keys import normalise_hex
 
     keys = {}
     for name, text in options.items():
         if not text:
             continue
         digits = 32 if name == "app_key" else 16
-        key = hexadecimal(text, digits)
+        key = normalise_hex(text, digits)
         if not key:
             raise UserError(f"--{name.replace('_', '-')} needs {digits} hexadecimal digits.")
         keys[name] = key

@@ -50,6 +50,6 @@ def inspect(
     for table in summary.tables:
         lines = [f"  {label:8} {text}" for label, text in table.facts().items()]
         out.print("\n".join([table.name, *lines, ""]))
-    out.print(summary.summary(with_tables=False))
+    out.print(summary.as_text(with_tables=False))
     for path in written:
         out.print(f"Wrote {path}")

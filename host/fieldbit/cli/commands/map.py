@@ -45,7 +45,7 @@ def map(
     from fieldbit.deployment.folder import load
     from fieldbit.maps.export import Export, write_export
     from fieldbit.maps.fuse import FieldMap
-    from fieldbit.maps.geojson import UNPLACED
+    from fieldbit.maps.geojson import NO_CRS_WARNING
 
     if history and references:
         raise UserError("Give --history or --references, not both.")
@@ -64,7 +64,7 @@ def map(
     else:
         _show_period(result, export, deployment.config.map)
     if export.is_for_gis and not deployment.config.field.is_placed:
-        warn(UNPLACED)
+        warn(NO_CRS_WARNING)
 
 
 def _parse_window(text: str | None) -> int | Literal["latest"] | None:
@@ -106,7 +106,7 @@ def _show_period(frequency: "Frequency", export: "Export", words: "Presentation"
     if len(frequency.thresholds) > 1:
         warn("the threshold changed within this period, so state 1 has more than one meaning.")
     begins, ends = frequency.period()
-    what = "the maps of" if export.format == "nc" else f"how often {words.being(1)}, in"
+    what = "the maps of" if export.format == "nc" else f"how often {words.state_phrase(1)}, in"
     out.print(
         f"Wrote {export.target}: {what} {len(frequency.windows):,} windows from {begins} to {ends}."
     )

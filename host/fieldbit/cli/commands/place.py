@@ -50,7 +50,9 @@ def place(
         return
     rows = [(sensor, f"{x:.8g}", f"{y:.8g}", name) for sensor, x, y, name in plan.sites.rows()]
     show_table(COLUMNS, rows)
-    out.print(f"\nMean risk falls from {plan.before.mean():.4g} to {plan.after.mean():.4g}.")
+    out.print(
+        f"\nMean risk falls from {plan.risk_before.mean():.4g} to {plan.risk_after.mean():.4g}."
+    )
     out.print(
         f"Wrote {files.csv} and {files.picture}. To adopt the sites, add those rows to "
         f"{SENSORS_FILE}."

@@ -45,7 +45,7 @@ def replay(
     reading: ReadOptions,
 ) -> None:
     """Send logged readings through the boards' test and the fusion."""
-    from fieldbit.client.operator import Client
+    from fieldbit.client.operator import OperatorClient
     from fieldbit.deployment.state import credentials
     from fieldbit.logs.series import LogQuery
     from fieldbit.pilot.posting import post_replay
@@ -54,7 +54,7 @@ def replay(
     if replace and not url:
         raise UserError("--replace needs --url, the service whose bits are to be replaced.")
     deployment, manifest = open_built(folder)
-    client = Client(url, credentials.token(folder), ca) if url else None
+    client = OperatorClient(url, credentials.operator_token(folder), ca) if url else None
     query = LogQuery(files, value, truth, since, until, reading)
     with progress() as report:
         result = replay_logs(deployment, manifest, query, report, references or (), target)
@@ -68,7 +68,7 @@ def replay(
     if as_json:
         show_json(summary | {"notes": logs.notes, "logs": list(map(vars, logs.tables))})
         return
-    out.print(logs.summary())
+    out.print(logs.as_text())
     _show_summary(result, summary)
     if target:
         out.print(f"Wrote {target}")

@@ -11,7 +11,7 @@ from fieldbit.cli.terminal import figure, open_built, out, progress, show_table
 from fieldbit_codegen.common.errors import UserError
 
 if TYPE_CHECKING:
-    from fieldbit.planning.sweeps import Point
+    from fieldbit.planning.sweeps import CurvePoint
 
 
 def sweep(
@@ -75,7 +75,7 @@ def _parse_numbers(
     raise UserError(f"{option} takes numbers from {low:g} to {high:g}, with commas between them.")
 
 
-def _show_wrong_bits(points: "list[Point]", setting: str) -> None:
+def _show_wrong_bits(points: "list[CurvePoint]", setting: str) -> None:
     """Print a row for each value of a setting, with a column for each profile's detector."""
     wrong_bits = {
         (point.x, f"{point.profile}: {point.test}"): point.value

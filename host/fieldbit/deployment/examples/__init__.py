@@ -8,7 +8,7 @@ from string import Template
 import numpy as np
 from pydantic import ValidationError
 
-from fieldbit.deployment.sites.read import read_own_sites
+from fieldbit.deployment.sites.read import read_site_list
 from fieldbit.deployment.sites.table import SENSORS_FILE, Sites, sites_csv
 from fieldbit.tabular.options import ReadOptions
 from fieldbit_codegen.common.errors import UserError
@@ -66,7 +66,7 @@ def write_unfitted(
     """
     import tomlkit
 
-    sites, coordinates, crs = read_own_sites(site_list, read_options)
+    sites, coordinates, crs = read_site_list(site_list, read_options)
     try:
         schedule = Schedule.model_validate(window)
     except ValidationError as error:

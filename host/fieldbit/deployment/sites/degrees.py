@@ -8,7 +8,7 @@ import numpy as np
 
 from fieldbit.tabular import headers
 from fieldbit.tabular.chunks import Row
-from fieldbit.tabular.parsing.numbers import Numbers
+from fieldbit.tabular.parsing.numbers import NumberParser
 from fieldbit_codegen.common.errors import UserError
 from fieldbit_codegen.model.base import Array
 
@@ -169,7 +169,7 @@ def _parse_angle(text: str) -> tuple[float, str]:
     """
     match = _ANGLE.fullmatch(text)
     if not match:
-        return float(Numbers().parse([text]).values[0]), ""
+        return float(NumberParser().parse([text]).values[0]), ""
     letter_before, sign, *numbers, letter_after = match.groups()
     degrees, minutes, seconds = (float((number or "0").replace(",", ".")) for number in numbers)
     hemisphere = (letter_before or letter_after).upper()

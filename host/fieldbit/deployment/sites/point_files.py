@@ -70,7 +70,7 @@ def _check_table_fits_projection(points: PointRows) -> None:
 
 def _utm_zones(points: PointRows) -> list[int]:
     """Return the distinct numbers in the table's column of UTM zones, if it has one, in order."""
-    zone_column = headers.first_of(points.table.header, ("utm zone", "zone"))
+    zone_column = headers.first_matching(points.table.header, ("utm zone", "zone"))
     if zone_column is None:
         return []
     matches = (_UTM_ZONE.fullmatch(row[zone_column]) for row in points.rows)
@@ -85,7 +85,7 @@ def _read_gis_file(path: Path, options: ReadOptions) -> PointRows:
     """
     layer = gis.read_points(path, options.sheet, options.encoding)
     table = layer.table
-    attributes = table.first
+    attributes = table.first_chunk
     rows = [padded(attributes.row(i), len(table.header)) for i in range(len(attributes))]
     row_labels = [f"{table.name}, feature {number}" for number in attributes.lines]
     crs = options.crs or layer.crs

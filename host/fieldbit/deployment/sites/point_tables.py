@@ -11,7 +11,7 @@ from fieldbit.deployment.sites.degrees import LATITUDE_HEADERS, LONGITUDE_HEADER
 from fieldbit.deployment.sites.points import PointRows
 from fieldbit.tabular import headers
 from fieldbit.tabular.chunks import Row, padded
-from fieldbit.tabular.header_search import SURE
+from fieldbit.tabular.header_search import SURE_RANK
 from fieldbit.tabular.options import ReadOptions
 from fieldbit.tabular.sheets import grids_in
 from fieldbit.tabular.sources import NotALog, files_in
@@ -79,13 +79,13 @@ def _tables_with_coordinates(
 
 
 def _rank_as_header(options: ReadOptions, row: Row) -> int:
-    """Return how surely a row is the header: SURE if it names x and y, 1 if one of them, or 0."""
+    """Rank a row as the header: SURE_RANK if it names x and y, 1 if only one of them, or 0."""
     x_names = [options.x_column] if options.x_column else _X_HEADERS
     y_names = [options.y_column] if options.y_column else _Y_HEADERS
-    has_x = headers.first_of(row, x_names) is not None
-    has_y = headers.first_of(row, y_names) is not None
+    has_x = headers.first_matching(row, x_names) is not None
+    has_y = headers.first_matching(row, y_names) is not None
     if has_x and has_y:
-        return SURE
+        return SURE_RANK
     return 1 if has_x or has_y else 0
 
 
@@ -98,7 +98,7 @@ def _find_xy_columns(table: Table, options: ReadOptions) -> tuple[int, int]:
     y_column = _find_column(table, options.y_column, "--y-column", _Y_HEADERS)
     if x_column is None or y_column is None:
         advice = "name them with --x-column and --y-column"
-        raise table.lacks("no columns named x and y, or lon and lat", advice)
+        raise table.missing_error("no columns named x and y, or lon and lat", advice)
     return x_column, y_column
 
 
@@ -107,8 +107,8 @@ def _find_column(
 ) -> int | None:
     """Return the column that the user chose with `option`, or else one with a usual name."""
     if chosen_name:
-        return table.named(chosen_name, option)
-    return headers.first_of(table.header, usual_names)
+        return table.require_column(chosen_name, option)
+    return headers.first_matching(table.header, usual_names)
 
 
 def _read_rows(table: Table) -> tuple[list[Row], list[str]]:

@@ -9,7 +9,7 @@ from fieldbit.deployment.sites.degrees import check_readable, read_degrees
 from fieldbit.tabular import headers
 from fieldbit.tabular.chunks import Row
 from fieldbit.tabular.options import ReadOptions
-from fieldbit.tabular.parsing.numbers import Numbers, with_thousands
+from fieldbit.tabular.parsing.numbers import NumberParser, apply_thousands_marks
 from fieldbit.tabular.table import Table
 from fieldbit_codegen.common.errors import UserError
 from fieldbit_codegen.model.base import Array
@@ -92,15 +92,15 @@ class PointRows:
         x_texts = [row[x_column] for row in self.rows]
         y_texts = [row[y_column] for row in self.rows]
         # One parser reads both columns, so that either can show which mark is the decimal one.
-        parser = Numbers()
+        parser = NumberParser()
         x, y = parser.parse(x_texts), parser.parse(y_texts)
         check_readable(x.values, x_texts, self.row_labels, "x")
         check_readable(y.values, y_texts, self.row_labels, "y")
         xy = np.c_[x.values, y.values]
-        if not self.table.thousands:
+        if not self.table.may_have_thousands_marks:
             return xy
         thousands_marks = parser.thousands_marks(self.table, self.options.decimal)
-        return with_thousands(xy, np.c_[x.doubt, y.doubt], thousands_marks)
+        return apply_thousands_marks(xy, np.c_[x.ambiguous_mark, y.ambiguous_mark], thousands_marks)
 
     def _reproject(self, xy: Array, source_crs: str, target_crs: str) -> Array:
         """Return `xy` in `target_crs`. Raise UserError if a point cannot be transformed."""
@@ -120,5 +120,5 @@ def is_longitude_header(column_name: str) -> bool:
 
     Words in brackets do not count, so "X (longitude)" is a plain x.
     """
-    words_outside_brackets = " ".join(headers.bare(column_name))
+    words_outside_brackets = " ".join(headers.unbracketed_words(column_name))
     return bool(re.search(r"\b(?:longitude|(?:lon|long|lng)\b)", words_outside_brackets))

@@ -11,16 +11,16 @@ import numpy as np
 
 from fieldbit.deployment.sites.point_files import read_point_file
 from fieldbit.deployment.sites.points import PointRows
-from fieldbit.deployment.sites.table import SENSORS_FILE, Sites, refuse_swapped
-from fieldbit.deployment.state.lorawan_keys import EUI_DIGITS, hexadecimal
+from fieldbit.deployment.sites.table import SENSORS_FILE, Sites, check_not_swapped
+from fieldbit.deployment.state.lorawan_keys import EUI_DIGITS, normalise_hex
 from fieldbit.tabular import headers
-from fieldbit.tabular.csv_writer import unguard
+from fieldbit.tabular.csv_writer import unescape_formula
 from fieldbit.tabular.options import ReadOptions
 from fieldbit.tabular.table import Table
 from fieldbit_codegen.common.errors import Notice, UserError
 from fieldbit_codegen.model.base import Array
 
-MAX_ID = 128  # characters in a sensor's id
+MAX_ID_LENGTH = 128  # characters in a sensor's id
 _CONTROL_CHARACTER = re.compile(r"[\0-\x1f\x7f]")
 _AREA_MEDIAN_DEVIATIONS = 4
 _AREA_MARGIN_DEGREES = 0.01
@@ -34,20 +34,20 @@ class SiteList(NamedTuple):
     crs: str | None
 
 
-def coordinates_of(path: Path) -> str:
+def detect_coordinates(path: Path) -> str:
     """Return "lonlat" or "planar" for a site list, going by the names of its columns."""
     coordinates, _ = read_point_file(path, ReadOptions()).coordinate_system()
     return coordinates
 
 
-def read_own_sites(path: Path, options: ReadOptions) -> SiteList:
+def read_site_list(path: Path, options: ReadOptions) -> SiteList:
     """Read a user's site list that has no deployment yet, in the coordinates that suit it."""
     points = read_point_file(path, options)
     coordinates, crs = points.coordinate_system()
     sites = _to_sites(points, coordinates, crs)
     if coordinates == "lonlat":
         centre, half_size = _area_of_most_sites(sites)
-        refuse_swapped(sites, path, centre, half_size)
+        check_not_swapped(sites, path, centre, half_size)
     return SiteList(sites, coordinates, crs)
 
 
@@ -93,12 +93,14 @@ def _to_sites(
 def _read_ids(points: PointRows) -> tuple[str, ...] | None:
     """Return the sensors' ids once they are checked, or None if no column surely holds them."""
     table, options = points.table, points.options
-    id_column = headers.first_of(table.header, headers.STATION)
+    id_column = headers.first_matching(table.header, headers.SENSOR_COLUMN_NAMES)
     if options.station_column:
-        id_column = table.named(options.station_column, "--station-column")
+        id_column = table.require_column(options.station_column, "--station-column")
     if id_column is None:
         return None
-    ids = tuple(unicodedata.normalize("NFC", unguard(row[id_column])) for row in points.rows)
+    ids = tuple(
+        unicodedata.normalize("NFC", unescape_formula(row[id_column])) for row in points.rows
+    )
     _check_ids(ids, points.row_labels)
     if not options.encoding:
         _warn_if_ids_may_be_garbled(ids, table)
@@ -117,16 +119,18 @@ def _missing_ids_error(points: PointRows) -> UserError:
     advice = "name one `id`"
     # sensors.csv is read without options, so --station-column would not help there.
     if candidates and table.file.path.name != SENSORS_FILE:
-        advice += f", or choose one, like --station-column {table.number(candidates[0])} here"
-    return table.lacks("no column that surely holds the sensors' ids", advice)
+        advice += (
+            f", or choose one, like --station-column {table.column_argument(candidates[0])} here"
+        )
+    return table.missing_error("no column that surely holds the sensors' ids", advice)
 
 
 def _check_ids(ids: Sequence[str], row_labels: list[str]) -> None:
     """Raise UserError if an id is empty, too long or repeated, or has a control character."""
     first_label_by_id: dict[str, str] = {}
     for sensor, label in zip(ids, row_labels, strict=True):
-        if not 0 < len(sensor) <= MAX_ID or _CONTROL_CHARACTER.search(sensor):
-            raise UserError(f"{label}: an id needs 1 to {MAX_ID} characters on one line.")
+        if not 0 < len(sensor) <= MAX_ID_LENGTH or _CONTROL_CHARACTER.search(sensor):
+            raise UserError(f"{label}: an id needs 1 to {MAX_ID_LENGTH} characters on one line.")
         first_label = first_label_by_id.setdefault(sensor, label)
         if first_label != label:
             first_line = first_label.rpartition(", ")[2]  # without the file's name
@@ -149,7 +153,7 @@ def _read_profiles(points: PointRows, known_profiles: Sequence[str] | None) -> t
 
     Without them, the profile is the cell as it is written, or "" if there is no such column.
     """
-    column = headers.first_of(points.table.header, ["profile"])
+    column = headers.first_matching(points.table.header, ["profile"])
     names = ["" if column is None else row[column] for row in points.rows]
     if known_profiles is None:
         return tuple(names)
@@ -182,7 +186,7 @@ def _read_dev_euis(points: PointRows, ids: Sequence[str]) -> dict[str, str]:
     A malformed or shared DevEUI is left out with a warning. It is no error, since a list for
     boards without LoRaWAN may have anything in a column of that name.
     """
-    column = headers.first_of(points.table.header, ["dev eui"])
+    column = headers.first_matching(points.table.header, ["dev eui"])
     if column is None:
         return {}
     sensors_by_eui: dict[str, list[str]] = {}
@@ -190,7 +194,7 @@ def _read_dev_euis(points: PointRows, ids: Sequence[str]) -> dict[str, str]:
         text = row[column]
         if not text:
             continue
-        eui = hexadecimal(text, EUI_DIGITS)
+        eui = normalise_hex(text, EUI_DIGITS)
         if eui is None:
             _warn_dev_eui_ignored(label, text, f"is not {EUI_DIGITS} hexadecimal digits")
             continue

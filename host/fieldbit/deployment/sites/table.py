@@ -43,7 +43,7 @@ class Sites:
         counts = Counter(sensor.lower() for sensor in self.ids)
         return {sensor.lower(): sensor for sensor in self.ids if counts[sensor.lower()] == 1}
 
-    def of_device(self, dev_eui: str, name: str) -> str | None:
+    def sensor_of_device(self, dev_eui: str, name: str) -> str | None:
         """Return the id of the sensor that a LoRaWAN device belongs to, or None if it is unknown.
 
         The DevEUI is tried first, and then the device's name. The name may be the id in lower
@@ -55,7 +55,7 @@ class Sites:
             return name
         return self._id_by_lower_case.get(name)
 
-    def named(self, ids: Sequence[str], option: str) -> np.ndarray:
+    def positions_of(self, ids: Sequence[str], option: str) -> np.ndarray:
         """Return the positions of the sensors with these ids, in ascending order and each once.
 
         Raise UserError if an id is unknown. `option` is the flag with which the user gave it.
@@ -68,7 +68,7 @@ class Sites:
                 )
         return np.unique([self.index[sensor] for sensor in ids]).astype(int)
 
-    def of_profile(self, name: str) -> np.ndarray:
+    def positions_with_profile(self, name: str) -> np.ndarray:
         """Return the positions of the sensors that have this profile."""
         return np.flatnonzero(np.array(self.profiles) == name)
 
@@ -100,7 +100,7 @@ def far_from(sites: Sites, centre: Array, half_size: Array) -> np.ndarray:
     return np.asarray((offsets > _FAR_HALF_SIZES * half_size).any(axis=1))
 
 
-def refuse_swapped(sites: Sites, path: Path, centre: Array, half_size: Array) -> None:
+def check_not_swapped(sites: Sites, path: Path, centre: Array, half_size: Array) -> None:
     """Raise UserError if a site is far from a rectangle, but near it once x and y are swapped.
 
     The rectangle reaches from `centre - half_size` to `centre + half_size`.

@@ -34,7 +34,7 @@ class Notification(BaseModel):
 class NotificationQueue(BaseModel):
     """The notifications that wait to be sent to one address, oldest first."""
 
-    notices: list[Notification] = Field(default=[], alias="notices")
+    notifications: list[Notification] = Field(default=[], alias="notices")
     skipped: int = 0  # the number of alerts that were raised or cleared while the queue was full
 
 
@@ -49,22 +49,22 @@ class AlertState(BaseModel):
     # The text of each open alert, by kind and then by subject.
     open: dict[str, dict[str, str]] = {}
     # The queue for each address, by its `address_id`.
-    waiting: dict[str, NotificationQueue] = Field(default={}, alias="waiting")
+    queues: dict[str, NotificationQueue] = Field(default={}, alias="waiting")
     # The newest window in which the places and areas were evaluated.
     window: int = -1
     # When the store was last seen to work.
-    checked: float | None = Field(default=None, alias="checked")
+    store_checked_at: float | None = Field(default=None, alias="checked")
     # Until then, boards are catching up after a break in the service, and may well seem silent.
-    calm_until: float = Field(default=0, alias="calm_until")
+    suppress_until: float = Field(default=0, alias="calm_until")
     # What is wrong with the alerts themselves, such as an address that cannot be reached.
     fault: str | None = None
 
-    def keep_mailboxes(self, addresses: Iterable[str]) -> None:
+    def set_addresses(self, addresses: Iterable[str]) -> None:
         """Keep a queue for exactly these addresses: add empty ones, and drop those of others."""
         address_ids = [address_id(address) for address in addresses]
-        self.waiting = {key: self.waiting.get(key, NotificationQueue()) for key in address_ids}
+        self.queues = {key: self.queues.get(key, NotificationQueue()) for key in address_ids}
 
-    def settle(
+    def reconcile(
         self, kind: str, active: Mapping[str, str], cleared_text: Callable[[str], str]
     ) -> None:
         """Make `active` the open alerts of this kind, and queue notifications of what changed.
@@ -88,14 +88,14 @@ class AlertState(BaseModel):
             return
         first_texts = texts[:_MAX_TEXTS_PER_NOTIFICATION]
         omitted_count = len(texts) - len(first_texts)
-        for queue in self.waiting.values():
-            if len(queue.notices) >= _MAX_QUEUED_NOTIFICATIONS:
+        for queue in self.queues.values():
+            if len(queue.notifications) >= _MAX_QUEUED_NOTIFICATIONS:
                 queue.skipped += len(texts)
                 continue
             notification = Notification(
                 at=int(time.time()), cleared=cleared, texts=first_texts, more=omitted_count
             )
-            queue.notices.append(notification)
+            queue.notifications.append(notification)
 
     def save(self, folder: Path) -> None:
         """Write the state into the deployment's folder, atomically."""

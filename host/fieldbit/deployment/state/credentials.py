@@ -42,14 +42,14 @@ def secrets_lock(folder: Path) -> FileLock:
     return FileLock(folder / FOLDER / ".lock")
 
 
-def token(folder: Path) -> str:
+def operator_token(folder: Path) -> str:
     """Return the operator's token: FIELDBIT_TOKEN, or else the folder's, made on first use."""
-    return token_variable() or _read_or_create_token(folder, token_path(folder))
+    return token_from_environment() or _read_or_create_token(folder, token_path(folder))
 
 
 def token_source(folder: Path) -> str:
     """Return where a user finds the operator's token: the variable's name, or the file's path."""
-    return _TOKEN_VARIABLE if token_variable() else str(token_path(folder))
+    return _TOKEN_VARIABLE if token_from_environment() else str(token_path(folder))
 
 
 def uplink_token(folder: Path) -> str:
@@ -57,16 +57,20 @@ def uplink_token(folder: Path) -> str:
 
     It is FIELDBIT_UPLINK_TOKEN, or else the folder's, which is made on first use.
     """
-    from_environment = token_variable(UPLINK_VARIABLE)
+    from_environment = token_from_environment(UPLINK_VARIABLE)
     return from_environment or _read_or_create_token(folder, uplink_token_path(folder))
 
 
 def uplink_token_source(folder: Path) -> str:
     """Return where a user finds the uplink token: the variable's name, or the file's path."""
-    return UPLINK_VARIABLE if token_variable(UPLINK_VARIABLE) else str(uplink_token_path(folder))
+    return (
+        UPLINK_VARIABLE
+        if token_from_environment(UPLINK_VARIABLE)
+        else str(uplink_token_path(folder))
+    )
 
 
-def token_variable(name: str = _TOKEN_VARIABLE) -> str | None:
+def token_from_environment(name: str = _TOKEN_VARIABLE) -> str | None:
     """Return the token in an environment variable, or None if that is unset or blank."""
     text = os.environ.get(name, "").strip()
     if not text:
@@ -75,7 +79,7 @@ def token_variable(name: str = _TOKEN_VARIABLE) -> str | None:
     return text
 
 
-def token_at(path: Path) -> str:
+def read_token_file(path: Path) -> str:
     """Return the token in a file, without any byte-order mark or white space around it."""
     text = path.read_text(encoding="utf-8-sig", errors="replace").strip()
     _check_token(text, source=str(path))
@@ -84,7 +88,7 @@ def token_at(path: Path) -> str:
 
 def _read_or_create_token(folder: Path, path: Path) -> str:
     _create_if_missing(folder, path, secrets.token_hex(_TOKEN_BYTES))
-    return token_at(path)
+    return read_token_file(path)
 
 
 def _check_token(text: str, source: str) -> None:
@@ -122,14 +126,14 @@ class Keys(BaseModel):
         return hmac.digest(bytes.fromhex(self.secret), label, "sha256")
 
 
-def read_keys(folder: Path) -> Keys:
+def read_or_create_keys(folder: Path) -> Keys:
     """Return the deployment's keys. On first use, make them from a new random secret."""
     new_keys = Keys(secret=secrets.token_hex(_SECRET_BYTES))
     _create_if_missing(folder, keys_path(folder), new_keys.model_dump_json(indent=2))
-    return keys_in_file(folder)
+    return read_existing_keys(folder)
 
 
-def keys_in_file(folder: Path) -> Keys:
+def read_existing_keys(folder: Path) -> Keys:
     """Return the keys in the deployment's file, which must exist. Raise UserError if damaged."""
     path = keys_path(folder)
     try:
@@ -143,9 +147,9 @@ def keys_in_file(folder: Path) -> Keys:
 
 def replace_key(folder: Path, sensor: str) -> Keys:
     """Give one sensor a new key, and return all the keys. The service then refuses the old one."""
-    read_keys(folder)  # creates the file if need be, which takes the lock itself
+    read_or_create_keys(folder)  # creates the file if need be, which takes the lock itself
     with secrets_lock(folder):
-        keys = read_keys(folder)
+        keys = read_or_create_keys(folder)
         keys.generations[sensor] = keys.generation(sensor) + 1
         content = keys.model_dump_json(indent=2) + "\n"
         write_atomically(keys_path(folder), content, PRIVATE_FILE_MODE)

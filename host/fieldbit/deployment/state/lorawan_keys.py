@@ -41,7 +41,7 @@ def devices_path(folder: Path) -> Path:
     return folder / credentials.FOLDER / "lorawan.json"
 
 
-def hexadecimal(text: str, digits: int) -> str | None:
+def normalise_hex(text: str, digits: int) -> str | None:
     """Return an EUI or a key as hexadecimal in capitals, or None unless it has `digits` digits.
 
     The marks that labels and consoles put between bytes are dropped, as in 70:b3 or 0x70, 0xB3.
@@ -51,7 +51,7 @@ def hexadecimal(text: str, digits: int) -> str | None:
     return without_marks if is_valid else None
 
 
-def keep_device(
+def update_device(
     folder: Path, sensor: str, overrides: dict[str, str], new_key: bool = False
 ) -> Device:
     """Update a sensor's stored LoRaWAN keys, and return them. They are made on first use.
@@ -60,7 +60,7 @@ def keep_device(
     way to a random one, unless `overrides` has one.
     """
     path = devices_path(folder)
-    credentials.read_keys(folder)  # creates the private folder
+    credentials.read_or_create_keys(folder)  # creates the private folder
     with credentials.secrets_lock(folder):
         devices = _read_devices(path)
         fields = devices.sensors.get(sensor, Device()).model_dump()

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from fieldbit.deployment.state.lorawan_keys import Device
 from fieldbit_codegen.common.errors import UserError
-from fieldbit_codegen.config.schedule import DAY, Schedule
+from fieldbit_codegen.config.schedule import DAY_SECONDS, Schedule
 from fieldbit_edge.firmware.lorawan_airtime import BUDGET_HOURS, HOUR_MS
 from fieldbit_edge.firmware.lorawan_frames import WINDOWS
 from fieldbit_edge.firmware.lorawan_resend import COPIES
@@ -162,10 +162,12 @@ def _plan_at(schedule: Schedule, radio: RadioSettings, spreading_factor: int) ->
         return None
     budget_seconds = BUDGET_HOURS * 3600
     # At most this many windows have active time within the budget's hours.
-    windows = min(budget_seconds / period, (active_seconds + budget_seconds - DAY) / period + 2)
+    windows = min(
+        budget_seconds / period, (active_seconds + budget_seconds - DAY_SECONDS) / period + 2
+    )
     for pack in range(1, _MAX_PACK + 1):
         live_frames = math.ceil(windows / pack)
-        if active_seconds < DAY:  # the day's last frame may not be full
+        if active_seconds < DAY_SECONDS:  # the day's last frame may not be full
             live_frames += 1
         fits_budget = live_frames <= _MAX_LIVE_SHARE * (frames - checks)
         fits_duty_cycle = 1000 * pack * period >= 2 * _gap_ms(spreading_factor)

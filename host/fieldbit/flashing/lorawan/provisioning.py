@@ -92,7 +92,7 @@ def _describe_name(deployment: Deployment, sensor: str, device: Device) -> str:
         return f"any, since {SENSORS_FILE} has its DevEUI"
     # The Things Stack allows only such names.
     is_allowed = re.fullmatch(r"[a-z0-9](?:-?[a-z0-9]){2,35}", sensor.lower())
-    if is_allowed and sites.of_device("", sensor.lower()) == sensor:
+    if is_allowed and sites.sensor_of_device("", sensor.lower()) == sensor:
         return sensor.lower()
     return (
         f"{sensor} in ChirpStack. The Things Stack allows no such name, so there put the DevEUI in "

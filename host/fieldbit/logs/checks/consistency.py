@@ -75,7 +75,11 @@ def _check_numbered_columns(readers: list[TableReader], role: str) -> None:
             c for c, cell in enumerate(other.header) if _plain_name(cell) == _plain_name(name)
         ]
         if column not in places and (places or are_different_quantities(name, other_name)):
-            hint = other.per_file_hint(f"--{role} {other.number(places[0])}") if places else ""
+            hint = (
+                other.per_file_hint(f"--{role} {other.column_argument(places[0])}")
+                if places
+                else ""
+            )
             raise UserError(
                 f"{other.name}: column {column + 1} is {other_name!r}, but {name!r} in "
                 f"{table.name}; give its name, like --{role} {shlex.quote(_plain_name(name))}{hint}"
@@ -84,7 +88,7 @@ def _check_numbered_columns(readers: list[TableReader], role: str) -> None:
 
 def _plain_name(name: str) -> str:
     """Return a column's name in lower case, without brackets, which may hold a serial number."""
-    return " ".join(headers.bare(name))
+    return " ".join(headers.unbracketed_words(name))
 
 
 def _check_same_row_quantity(readers: list[TableReader]) -> None:
@@ -105,7 +109,10 @@ def _check_same_row_quantity(readers: list[TableReader]) -> None:
                 else:
                     option = where_option(table, key.column, cell)
                 quantities.setdefault(name, _RowQuantity(table, cell, option))
-            elif headers.first_of([table.header[key.column]], QUANTITY_COLUMN_NAMES) is not None:
+            elif (
+                headers.first_matching([table.header[key.column]], QUANTITY_COLUMN_NAMES)
+                is not None
+            ):
                 option = f"--value {shlex.quote(cell)}"
                 quantities.setdefault(cell, _RowQuantity(table, cell, option))
 

@@ -7,7 +7,7 @@ from fieldbit.logs.layout.detect import ReadRequest
 from fieldbit.logs.summary import ReadSummary
 from fieldbit.logs.table_reader import TableReader
 from fieldbit.tabular.chunks import distinct_texts
-from fieldbit.tabular.per_file import matches_file, rule_in
+from fieldbit.tabular.per_file import matches_file, parse_rule
 from fieldbit_codegen.common.errors import UserError
 
 _MAX_LISTED_IDS = 12
@@ -42,7 +42,7 @@ def check_request_was_met(
     """
     _check_where_columns(readers)
     tables = [reader.table for reader in readers]
-    for pattern, _ in map(rule_in, request.options.per_file):
+    for pattern, _ in map(parse_rule, request.options.per_file):
         if not any(matches_file(pattern, table.file.path, table.sheet) for table in tables):
             read_summary.note(f"No log is called {pattern!r}, so --per-file changed none.")
 
@@ -61,7 +61,7 @@ def _check_where_columns(readers: list[TableReader]) -> None:
         name, _, _ = condition.partition("=")
         tables = [reader.table for reader in readers if condition in reader.request.options.where]
         if not any(table.matching(name) for table in tables):
-            raise tables[0].lacks(f"no column {name!r}", "check --where")
+            raise tables[0].missing_error(f"no column {name!r}", "check --where")
 
 
 def _no_rows_error(
@@ -73,7 +73,7 @@ def _no_rows_error(
     melted_quantities = [
         text
         for column in readers[0].layout.quantity_columns
-        for text in distinct_texts(table.first.column(column))
+        for text in distinct_texts(table.first_chunk.column(column))
         if text
     ]
     if melted_quantities and (not read_summary.rows or role == "truth"):
@@ -84,7 +84,7 @@ def _no_rows_error(
     if not any(reader.has_rows for reader in readers):
         return UserError(
             f"No row of the logs has {request.value!r}, a readable time and a known sensor.\n"
-            + read_summary.summary()
+            + read_summary.as_text()
         )
     return UserError(
         f"No log has a column {name!r}; check --{role}. {table.name} has {table.column_list()}. "

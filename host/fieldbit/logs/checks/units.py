@@ -62,7 +62,9 @@ def _stated_units(reader: TableReader, role: str, name: str) -> Iterator[set[str
         yield _units_in_header(reader, column, name)
         # Beside a named quantity, a column "Unit" with C and F may tell flats or devices apart.
         # So one letter counts only beside a column with a name like "value".
-        has_general_name = headers.first_of([table.header[column]], NUMBER_COLUMN_NAMES) is not None
+        has_general_name = (
+            headers.first_matching([table.header[column]], NUMBER_COLUMN_NAMES) is not None
+        )
         for key, cell in reader.constants.items():
             is_unit = _UNIT_COLUMN_NAME.fullmatch(table.header[key.column])
             if is_unit and key.quantity == mapping.quantity and (has_general_name or len(cell) > 1):

@@ -21,9 +21,9 @@ from fieldbit.logs.times.columns import TimeColumns
 from fieldbit.logs.times.detect import differing_time_columns, find_time_columns, has_time_name
 from fieldbit.tabular import headers
 from fieldbit.tabular.chunks import Row, factorize
-from fieldbit.tabular.header_search import SURE
+from fieldbit.tabular.header_search import SURE_RANK
 from fieldbit.tabular.options import ReadOptions
-from fieldbit.tabular.per_file import matches_file, rule_in
+from fieldbit.tabular.per_file import matches_file, parse_rule
 from fieldbit.tabular.sources import File, MatchLevel, NotALog
 from fieldbit.tabular.table import Table
 from fieldbit_codegen.common.errors import UserError
@@ -86,9 +86,9 @@ class ReadRequest:
     def for_file(self, file: File, sheet: str = "") -> "ReadRequest":
         """Return the request with the `--per-file` rules for that file or sheet applied in turn."""
         overrides = {}
-        for rule in map(rule_in, self.options.per_file):
+        for rule in map(parse_rule, self.options.per_file):
             if matches_file(rule.pattern, file.path, sheet):
-                overrides.update(rule.given)
+                overrides.update(rule.options)
         names = frozenset(overrides)
         value = overrides.pop("value", self.value)
         truth = overrides.pop("truth", self.truth)
@@ -109,15 +109,15 @@ class ReadRequest:
         names = [name for name in self.quantities.values() if not is_column_number(name)]
         has_quantity = _melted_columns(row) or any(headers.matching(row, name) for name in names)
         time_names = [name for name in self.options.time_column if not is_column_number(name)]
-        has_time = has_time_name(row) or headers.first_of(row, time_names) is not None
+        has_time = has_time_name(row) or headers.first_matching(row, time_names) is not None
         if has_quantity:
-            return SURE + 2 if has_time else SURE - 1
+            return SURE_RANK + 2 if has_time else SURE_RANK - 1
 
         cells = row[:_MAX_CELLS_SEARCHED_FOR_IDS]
         if is_column_number(self.value):  # the table is then not wide, unless that is a sensor's id
             cells = [cell for cell in cells if cell == self.value]
         if any(map(self.sensor_ids.in_header, cells)):
-            return SURE + 1 if has_time else 1
+            return SURE_RANK + 1 if has_time else 1
         return 2 if has_time else 0
 
     def row_filters(self, table: Table) -> dict[int, list[str]]:
@@ -127,7 +127,7 @@ class ReadRequest:
             name, equals_sign, cell = text.partition("=")
             if not equals_sign:
                 raise UserError(f"--where {text} needs a column and a value, like depth=10.")
-            if (column := table.only(name, "--where")) is not None:
+            if (column := table.find_column(name, "--where")) is not None:
                 filters.setdefault(column, []).append(cell)
         return filters
 
@@ -149,7 +149,7 @@ def detect_layout(table: Table, request: ReadRequest) -> Layout:
         raise _no_value_error(table, request.value)
     if not times:
         advice = "name it or them with --time-column"
-        raise table.lacks("no column of dates and times", advice, MatchLevel.VALUES)
+        raise table.missing_error("no column of dates and times", advice, MatchLevel.VALUES)
 
     if wide:
         mappings = [
@@ -166,8 +166,8 @@ def detect_layout(table: Table, request: ReadRequest) -> Layout:
             mappings.append(ColumnMapping(None, melted.number_column, source.sensor, request.truth))
     else:
         quantity_columns = []
-        value = table.only(request.value, "--value")
-        truth = table.only(request.truth, "--truth") if request.truth else None
+        value = table.find_column(request.value, "--value")
+        truth = table.find_column(request.truth, "--truth") if request.truth else None
         source = sensor_finder.find([*time_columns, *value_columns], value)
         mappings = [ColumnMapping(value, truth, source.sensor)]
     constant_columns = _constant_columns(table, value_columns, melted, source)
@@ -178,7 +178,7 @@ def where_option(table: Table, column: int, cell: str) -> str:
     """Return the `--where` option that keeps the rows with that cell in that column."""
     name = table.header[column]
     if not name or "=" in name or name.startswith("-") or table.matching(name) != [column]:
-        name = table.number(column).strip("'")
+        name = table.column_argument(column).strip("'")
     return f"--where {shlex.quote(f'{name}={cell}')}"
 
 
@@ -188,7 +188,7 @@ def _melted_columns(header: Row) -> _MeltedColumns | None:
     # Beside "variable", a "field" is a piece of land, except in InfluxDB, which has "_field".
     if len(columns) > 1 and not any(header[column].startswith("_") for column in columns):
         columns = [column for column in columns if headers.words(header[column]) != ["field"]]
-    number_column = headers.first_of(header, NUMBER_COLUMN_NAMES)
+    number_column = headers.first_matching(header, NUMBER_COLUMN_NAMES)
     if not columns or number_column is None:
         return None
     return _MeltedColumns(columns, number_column)
@@ -221,7 +221,7 @@ def _is_layer_column(table: Table, column: int) -> bool:
         return False
     if "_field" in table.header:
         return True
-    codes, layers = factorize(table.first.column(column))
+    codes, layers = factorize(table.first_chunk.column(column))
     has_few_values = len(layers) <= min(len(codes) / 2, _MAX_LAYERS)
     return has_few_values and bool(np.mean(np.diff(codes) != 0) > 0.9)
 
@@ -251,13 +251,13 @@ def _check_no_side_by_side_blocks(
 def _no_value_error(table: Table, value: str) -> NotALog:
     """Return the error for a table without the value, and suggest a column with a similar name."""
     wanted = "".join(headers.words(value))
-    names = ["".join(headers.bare(name)) for name in table.header]
+    names = ["".join(headers.unbracketed_words(name)) for name in table.header]
     similar = [name for name in names if wanted in name]
     similar = similar or difflib.get_close_matches(wanted, names, n=1, cutoff=0.6)
     problem = f"no column {value!r}, nor one for each sensor"
     if not similar or not similar[0]:
-        return table.lacks(problem, "check --value")
+        return table.missing_error(problem, "check --value")
     column = names.index(similar[0])
-    option = f"--value {table.number(column)}"
+    option = f"--value {table.column_argument(column)}"
     advice = f"for {table.header[column]!r}, give {option} instead"
-    return table.lacks(problem, advice, hint=table.per_file_hint(option))
+    return table.missing_error(problem, advice, hint=table.per_file_hint(option))

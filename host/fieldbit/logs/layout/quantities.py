@@ -55,7 +55,7 @@ def names_only_a_quantity(text: str) -> bool:
     """Return whether a name is just a quantity, as "Battery 2026" is and "Wind farm" is not."""
     words = [
         word
-        for word in headers.bare(text)
+        for word in headers.unbracketed_words(text)
         if not _FILLER_WORD.fullmatch(word) and not headers.is_unit(word)
     ]
     return bool(words) and all(map(quantities_named, words))

@@ -18,7 +18,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fieldbit.tabular import headers
-from fieldbit.tabular.csv_writer import unguard
+from fieldbit.tabular.csv_writer import unescape_formula
 from fieldbit.tabular.parsing.timestamps import MONTHS
 
 UNKNOWN_SENSOR = -1
@@ -120,7 +120,7 @@ class SensorIds:
 
         Letter case, spacing and leading zeros may differ, as long as only one sensor fits.
         """
-        for spelling in (text, unicodedata.normalize("NFC", unguard(text))):
+        for spelling in (text, unicodedata.normalize("NFC", unescape_formula(text))):
             if spelling in self._by_id:
                 return self._by_id[spelling]
         text = _INTEGER_AS_FLOAT.sub(r"\1", text)

@@ -81,7 +81,7 @@ class SensorFinder:
         if sensor is not None:
             return SensorSource(_FROM_OPTION, sensor, next(iter(id_columns or candidates), None))
         if chosen_name:
-            return self._column_source(table.named(chosen_name, "--station-column"))
+            return self._column_source(table.require_column(chosen_name, "--station-column"))
         if id_columns:
             return self._from_id_columns(id_columns, has_long_ids, value_column)
         for column in candidates:
@@ -139,7 +139,9 @@ class SensorFinder:
             problem = "the sensor could be in column"
             raise table.ambiguity_error(problem, sorted(id_columns), "--station-column")
 
-        has_probe_name = headers.first_of([table.header[column]], _PROBE_COLUMN_NAMES) is not None
+        has_probe_name = (
+            headers.first_matching([table.header[column]], _PROBE_COLUMN_NAMES) is not None
+        )
         if has_probe_name and not has_long_ids:
             labelled = self._from_labels(value_column, suggested_column=column)
             if labelled and self._known_sensors(column) - {labelled.sensor}:
@@ -196,7 +198,7 @@ class SensorFinder:
 
     def _column_source(self, column: int) -> SensorSource:
         """Return a column as the source. An id in the first row alone holds for all rows."""
-        codes, texts = factorize(self.table.first.column(column))
+        codes, texts = factorize(self.table.first_chunk.column(column))
         is_only_in_first_row = (
             len(texts) == 2 and not texts[1] and np.count_nonzero(codes == 0) == 1
         )
@@ -215,7 +217,7 @@ class SensorFinder:
         table = self.table
         alternative = "put just the id in the file's name"
         if column is not None:
-            option = table.option_hint(f"--station-column {table.number(column)}")
+            option = table.option_hint(f"--station-column {table.column_argument(column)}")
             alternative = f"take column {table.label(column)} with {option}"
         return UserError(
             f"{table.name}: which sensor is this from? {reason[0].upper()}{reason[1:]}. Say it "
@@ -228,7 +230,11 @@ class SensorFinder:
         A bare "id" comes after the other usual names, and is left out if it only counts the rows.
         """
         header = self.table.header_without(used_columns)
-        columns = [column for name in headers.STATION for column in headers.matching(header, name)]
+        columns = [
+            column
+            for name in headers.SENSOR_COLUMN_NAMES
+            for column in headers.matching(header, name)
+        ]
         columns.sort(key=lambda column: headers.words(header[column]) == ["id"])
         if not self._with_known_ids(columns):
             columns += self._with_known_ids(headers.matching(header, "plot"))
@@ -242,7 +248,10 @@ class SensorFinder:
         return [
             column
             for column in dict.fromkeys(columns)
-            if not (headers.bare(header[column])[:1] == ["id"] and self._is_row_counter(column))
+            if not (
+                headers.unbracketed_words(header[column])[:1] == ["id"]
+                and self._is_row_counter(column)
+            )
         ]
 
     def _is_unrelated_id(self, column: int, id_columns: list[int]) -> bool:
@@ -257,7 +266,7 @@ class SensorFinder:
 
     def _is_row_counter(self, column: int) -> bool:
         """Return whether a column counts up or down by one, and seldom repeats a number."""
-        codes, texts = factorize(self.table.first.column(column))
+        codes, texts = factorize(self.table.first_chunk.column(column))
         numbers = [
             int(text)
             for text in texts[:1000]
@@ -270,7 +279,7 @@ class SensorFinder:
 
     def _sensors(self, column: int) -> np.ndarray:
         """Return the sensor that each row has in that column, or UNKNOWN_SENSOR."""
-        codes, texts = factorize(self.table.first.column(column))
+        codes, texts = factorize(self.table.first_chunk.column(column))
         return self.sensor_ids.in_cells(texts, self.table.format.text_around_id)[codes]
 
     def _known_sensors(self, column: int) -> set[int]:
@@ -287,5 +296,5 @@ class SensorFinder:
 
     def _has_lookalikes(self, column: int) -> bool:
         """Return whether the column has texts in the form of the ids, such as S11 beside S1."""
-        texts = distinct_texts(self.table.first.column(column))
+        texts = distinct_texts(self.table.first_chunk.column(column))
         return any(map(self.sensor_ids.has_id_shape, texts[:100]))

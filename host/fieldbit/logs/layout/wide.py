@@ -94,7 +94,7 @@ class WideLayoutFinder:
         for column, name in enumerate(header):
             sensors = self.sensor_ids.in_header(name)
             if len(sensors) > 1:  # as in "1 Temp (probe 2)"
-                sensors = self.sensor_ids.in_header(" ".join(headers.bare(name)))
+                sensors = self.sensor_ids.in_header(" ".join(headers.unbracketed_words(name)))
             if len(sensors) == 1:
                 sensor, other_words = sensors.popitem()
                 sensor_columns[column] = _SensorColumn(sensor, tuple(other_words))
@@ -205,7 +205,7 @@ def _has_phrase(text: str, phrase: str) -> bool:
 
 def _split_by_brackets(name: str, words: tuple[str, ...]) -> tuple[list[str], list[str]]:
     """Return those of the words that are outside the brackets of a name, and those inside."""
-    unbracketed = set(headers.bare(name))
+    unbracketed = set(headers.unbracketed_words(name))
     unbracketed |= {f"deg{word}" for word in unbracketed}  # `in_header` writes "°C" as "degc"
     outside = [word for word in words if word in unbracketed]
     inside = [word for word in words if word not in unbracketed]

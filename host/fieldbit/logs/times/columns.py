@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fieldbit.tabular.chunks import Cells, Chunk, factorize
-from fieldbit.tabular.parsing.numbers import Numbers
+from fieldbit.tabular.parsing.numbers import NumberParser
 from fieldbit.tabular.parsing.timestamps import (
     DAY_SECONDS,
     NOON_SECONDS,
@@ -104,7 +104,7 @@ def parse_numbers_or_months(cells: Cells) -> Array:
 
 
 def _parse_numbers(cells: Cells) -> Array:
-    return Numbers().parse(cells).values
+    return NumberParser().parse(cells).values
 
 
 def _dates_from_parts(cells: Mapping[str, Cells]) -> Array:

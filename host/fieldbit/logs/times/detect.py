@@ -87,7 +87,9 @@ def find_time_columns(
     finder = _TimeFinder(table, value_columns)
     if len(names) == 1 and not table.matching(names[0]):
         names = re.split(r"[,+]", names[0])  # a list, like "date,time"
-    columns = [table.named(name, "--time-column") for name in names] or _format_columns(table)
+    columns = [table.require_column(name, "--time-column") for name in names] or _format_columns(
+        table
+    )
     am_pm_columns = finder.am_pm_columns()
     columns = [column for column in columns if column not in am_pm_columns]
 
@@ -109,7 +111,7 @@ def has_time_name(row: Row) -> bool:
     """Return whether any cell of the row is a usual name for a time column."""
     year_names = _DATE_PARTS["year"].names
     names = (*_TIMESTAMP_NAMES, *_DATE_NAMES, *_CLOCK_NAMES, *_SHORT_NAMES, *year_names)
-    return headers.first_of(row, names) is not None
+    return headers.first_matching(row, names) is not None
 
 
 def time_kind(cells: Sequence[str]) -> TimeKind:
@@ -156,7 +158,7 @@ def _check_not_half_swapped(table: Table, column: int) -> None:
     A spreadsheet that expects the month first turns "12/6/2026" into 6 December. It cannot do that
     with "13/6/2026", and leaves that as text.
     """
-    cells = "\n".join(distinct_texts(table.first.column(column)))
+    cells = "\n".join(distinct_texts(table.first_chunk.column(column)))
     converted_days = [int(day) for day in _ISO_DATE_DAY.findall(cells)]
     unconverted_days = [max(map(int, pair)) for pair in _DAY_AND_MONTH.findall(cells)]
     if converted_days and unconverted_days and max(converted_days) <= 12 < min(unconverted_days):
@@ -172,7 +174,7 @@ class _TimeFinder:
     def __init__(self, table: Table, value_columns: Sequence[int]) -> None:
         self.table = table
         self.note = ""  # for the user, if another column could have been the time
-        self._sample = table.first[:_SAMPLE_ROWS]
+        self._sample = table.first_chunk[:_SAMPLE_ROWS]
         self._free_columns = [c for c in range(len(table.header)) if c not in value_columns]
         self._header = table.header_without(value_columns)
         self.cells = cache(self._sample_cells)
@@ -209,7 +211,7 @@ class _TimeFinder:
 
         "Time (UTC)" counts even beside a plain "Time".
         """
-        unbracketed = [" ".join(headers.bare(cell)) for cell in self._header]
+        unbracketed = [" ".join(headers.unbracketed_words(cell)) for cell in self._header]
         columns = []
         for name in names:
             columns += headers.matching(self._header, name) + headers.matching(unbracketed, name)
@@ -293,7 +295,7 @@ class _TimeFinder:
             parts = dict(zip(date_parts, choices[0], strict=True))
             if len(choices) > 1:
                 columns = (parts | self._clock_parts(parts)).values()
-                option = f"--time-column {','.join(map(self.table.number, columns))}"
+                option = f"--time-column {','.join(map(self.table.column_argument, columns))}"
                 raise UserError(
                     f"{self.table.name}: several columns could be parts of the date; name all "
                     f"of the time's, like {self.table.option_hint(option)}"
@@ -345,7 +347,7 @@ class _TimeFinder:
         if not differences.any() or are_local_and_utc:
             return (with_zone or columns)[0]
 
-        first_words = [headers.bare(self._header[column])[:1] for column in columns]
+        first_words = [headers.unbracketed_words(self._header[column])[:1] for column in columns]
         if not by_name or first_words.count(first_words[0]) > 1:
             raise self.table.ambiguity_error(
                 "the time could be in column", columns, "--time-column"

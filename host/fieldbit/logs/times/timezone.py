@@ -67,7 +67,7 @@ def _zone_in_header(
     table: Table, time_columns: Sequence[int], deployment_zone: dt.tzinfo
 ) -> StatedZone | None:
     """Return the zone in the time columns' names, or in a row of units just below them."""
-    first_row = padded(table.first.row(0), len(table.header))
+    first_row = padded(table.first_chunk.row(0), len(table.header))
     names = [table.header[column] for column in time_columns]
     units = [first_row[column] for column in time_columns if not first_row[column][:1].isdigit()]
     return timezones.zone_in_header(" ".join(names + units), deployment_zone)

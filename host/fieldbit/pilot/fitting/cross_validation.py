@@ -13,8 +13,8 @@ import pandas as pd
 from fieldbit.fusion.channels import Channels
 from fieldbit.fusion.observations import Observations
 from fieldbit.pilot.fitting.panel import Panel
-from fieldbit.pilot.fitting.parametric.field import with_mean
-from fieldbit.pilot.fitting.parametric.selection import Outcome
+from fieldbit.pilot.fitting.parametric.field import with_fitted_mean
+from fieldbit.pilot.fitting.parametric.selection import DetectorOutcome
 from fieldbit.pilot.fitting.scoring import Scorer
 from fieldbit.pilot.fitting.spatial.site_effects import SiteEffectsFit
 from fieldbit.pilot.skill import predict_states
@@ -75,7 +75,7 @@ def correlated_folds(
 
 
 def independent_folds(
-    field: FieldModel, panel: Panel, statistics: Array, outcomes: Mapping[str, Outcome]
+    field: FieldModel, panel: Panel, statistics: Array, outcomes: Mapping[str, DetectorOutcome]
 ) -> FitFold:
     """Return the function that fits the paper's model to a fold.
 
@@ -89,7 +89,7 @@ def independent_folds(
 
     def fit_fold(train_sites: np.ndarray, train_windows: np.ndarray) -> Fleet:
         train_truths = panel.truth[train_sites][:, train_windows]
-        refitted = with_mean(field, panel.xy[train_sites], train_truths.T)
+        refitted = with_fitted_mean(field, panel.xy[train_sites], train_truths.T)
         return Fleet(sites, Channels.of_states(refitted, panel.xy[sites], p01, p11), margins)
 
     return lambda train_sites: partial(fit_fold, train_sites)

@@ -145,12 +145,14 @@ def _fit_candidates(
     if signal and options.test != "learned":
         report("Fitting the field", 0.5)
         scorer = parametric_scorer(panel, windows, signal)
-        detectors = {profile: outcome.profile.test for profile, outcome in signal.outcomes.items()}
+        detectors = {
+            profile: outcome.profile.test for profile, outcome in signal.best_outcomes.items()
+        }
         candidates += [
             correlated_candidate(
                 pilot.base_field, panel, scorer, summaries, detectors, options.alpha
             ),
-            independent_candidate(pilot.base_field, panel, windows, signal.outcomes),
+            independent_candidate(pilot.base_field, panel, windows, signal.best_outcomes),
         ]
     return candidates
 

@@ -11,10 +11,10 @@ from fieldbit.logs.summary import ReadSummary
 from fieldbit.logs.windows import cut_by_profile, cut_truths, series_of_profile
 from fieldbit.pilot.fitting.inputs import FitInputs, PilotData, Slots
 from fieldbit_codegen.common.errors import Notice, UserError
-from fieldbit_codegen.config.schedule import DAY
+from fieldbit_codegen.config.schedule import DAY_SECONDS
 from fieldbit_codegen.config.schema import Columns
 from fieldbit_codegen.config.toml import validate
-from fieldbit_codegen.model.base import significant
+from fieldbit_codegen.model.base import round_significant
 from fieldbit_codegen.model.signal import Sampling
 
 _MAX_SAMPLES = 240  # when the logs set the number
@@ -53,15 +53,15 @@ def _choose_slots(
         options.kind or settings.kind or ("integral" if "integral" in profile.lower() else "point")
     )
     _, period, _, active_seconds_a_day = inputs.config.window.key
-    if period >= DAY:
-        active_seconds = period * active_seconds_a_day / DAY
+    if period >= DAY_SECONDS:
+        active_seconds = period * active_seconds_a_day / DAY_SECONDS
     else:
         active_seconds = min(period, active_seconds_a_day)
     active_hours = active_seconds / _HOUR
     if settings.times:
         return Slots(_uneven_sampling(inputs, profile, kind, active_hours, config_path), 0)
 
-    whole_days = 0 if period % DAY else period // DAY
+    whole_days = 0 if period % DAY_SECONDS else period // DAY_SECONDS
     samples = (
         options.samples or settings.samples or _samples_for(active_seconds, whole_days, series)
     )
@@ -74,7 +74,12 @@ def _choose_slots(
     else:
         duration = active_hours
     sampling = Sampling.model_validate(
-        {"kind": kind, "samples": samples, "duration": significant(duration, 6), "noise_std": 0}
+        {
+            "kind": kind,
+            "samples": samples,
+            "duration": round_significant(duration, 6),
+            "noise_std": 0,
+        }
     )
     per_day = samples // whole_days if whole_days and samples % whole_days == 0 else 0
     return Slots(sampling, per_day)

@@ -13,7 +13,7 @@ import numpy as np
 from scipy import optimize
 from scipy.spatial import KDTree
 
-from fieldbit.fusion.solving import inverse_root
+from fieldbit.fusion.solving import inverse_cholesky_factor
 from fieldbit_codegen.model.base import Array
 
 _MAX_NEIGHBOURHOOD_SITES = 64
@@ -54,7 +54,7 @@ class GaussianSample:
         of the full precision, so only the small block of its missing variables is inverted again.
         """
         n_windows, n_variables = self._values.shape
-        whitening = inverse_root(covariance + _JITTER * np.eye(n_variables))
+        whitening = inverse_cholesky_factor(covariance + _JITTER * np.eye(n_variables))
         precision = whitening.T @ whitening
         log_determinants = -2 * n_windows * np.log(np.diag(whitening)).sum()
 

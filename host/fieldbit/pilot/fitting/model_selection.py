@@ -14,7 +14,7 @@ from fieldbit.pilot.fitting.cross_validation import (
 )
 from fieldbit.pilot.fitting.panel import Panel
 from fieldbit.pilot.fitting.parametric.field import fit_field
-from fieldbit.pilot.fitting.parametric.selection import Outcome
+from fieldbit.pilot.fitting.parametric.selection import DetectorOutcome
 from fieldbit.pilot.fitting.scoring import Scorer, Scores
 from fieldbit.pilot.fitting.spatial.site_effects import SiteEffectsFit
 from fieldbit_codegen.model.base import Array
@@ -84,13 +84,15 @@ def independent_candidate(
     base_field: FieldModel,
     panel: Panel,
     windows: Mapping[str, Windows],
-    outcomes: Mapping[str, Outcome],
+    outcomes: Mapping[str, DetectorOutcome],
 ) -> Candidate:
     """Fit and cross-validate the paper's model, in which each board errs independently."""
     field = fit_field(base_field, panel.xy[panel.has_truth], panel.truth[panel.has_truth].T)
     statistics = np.full(panel.truth.shape, np.nan)
     for profile, outcome in outcomes.items():
-        statistics[panel.positions_of(windows[profile])] = outcome.unseen(windows[profile])
+        statistics[panel.positions_of(windows[profile])] = outcome.out_of_fold_statistics(
+            windows[profile]
+        )
     predictions = cross_validate(panel, independent_folds(field, panel, statistics, outcomes))
     detectors: dict[str, str] = {
         profile: outcome.profile.test for profile, outcome in outcomes.items()

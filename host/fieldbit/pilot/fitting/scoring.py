@@ -40,7 +40,7 @@ def learned_scorer(
     panel: Panel, windows: Mapping[str, Windows], trainers: Mapping[str, RidgeTrainer]
 ) -> Scorer:
     """Return the scorer that trains each profile's learned detector."""
-    truth_scores = NormalScoreTransform.of(panel.truth).to_score(panel.truth)
+    truth_scores = NormalScoreTransform.from_sample(panel.truth).to_score(panel.truth)
 
     def score(train_sites: np.ndarray) -> Scores:
         in_sample, out_of_fold = np.full((2, *truth_scores.shape), np.nan)
@@ -53,10 +53,10 @@ def learned_scorer(
             if (is_training & train_sites[site]).any():
                 is_training &= train_sites[site]
             trained = trainer.fit(np.where(is_training, truth, np.nan), panel.fold[window])
-            transforms[profile] = NormalScoreTransform.of(trained.statistics[is_training])
+            transforms[profile] = NormalScoreTransform.from_sample(trained.statistics[is_training])
             weights[profile] = trained.weights
             in_sample[site, window] = transforms[profile].to_score(trained.statistics)
-            out_of_fold[site, window] = trained.unseen
+            out_of_fold[site, window] = trained.out_of_fold
         return Scores(in_sample, out_of_fold, transforms, weights)
 
     return score
@@ -69,17 +69,19 @@ def parametric_scorer(panel: Panel, windows: Mapping[str, Windows], signal: Sign
     """
     in_sample, out_of_fold = np.full((2, *panel.truth.shape), np.nan)
     transforms = {}
-    for profile, outcome in signal.outcomes.items():
+    for profile, outcome in signal.best_outcomes.items():
         rows = windows[profile]
         positions = panel.positions_of(rows)
         has_truth = ~np.isnan(panel.truth[positions])
         # The very tables that the build will make.
         tables = best_form(outcome.profile.test, Simulator(signal.signal, outcome.profile)).tables
         statistics = tables.statistics(rows.readings)
-        transforms[profile] = NormalScoreTransform.of(statistics[has_truth])
+        transforms[profile] = NormalScoreTransform.from_sample(statistics[has_truth])
         in_sample[positions] = transforms[profile].to_score(statistics)
-        held_out = outcome.unseen(rows)
-        out_of_fold[positions] = NormalScoreTransform.of(held_out[has_truth]).to_score(held_out)
+        held_out = outcome.out_of_fold_statistics(rows)
+        out_of_fold[positions] = NormalScoreTransform.from_sample(held_out[has_truth]).to_score(
+            held_out
+        )
     scores = Scores(in_sample, out_of_fold, transforms, weights={})
     return lambda train_sites: scores
 

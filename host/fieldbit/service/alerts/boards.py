@@ -11,7 +11,7 @@ from fieldbit.service.monitoring.fleet import fleet_state, grace_windows
 from fieldbit.service.reload.deployment import Snapshot
 from fieldbit.service.schemas import Sensor
 from fieldbit.store.decisions import Store
-from fieldbit_codegen.config.schedule import DAY
+from fieldbit_codegen.config.schedule import DAY_SECONDS
 
 # What a weak signal must gain to clear its alert. One at the limit would otherwise raise an alert
 # every other hour.
@@ -30,7 +30,7 @@ _WORDINGS: dict[Trouble, _Wording] = {
         lambda health: f"gets no readings ({health.error})", "gets readings again"
     ),
     "frozen": _Wording(
-        lambda health: f"has had one reading for {health.unchanged_seconds // DAY} days",
+        lambda health: f"has had one reading for {health.unchanged_seconds // DAY_SECONDS} days",
         "varies again",
     ),
     "abstaining": _Wording(
@@ -76,7 +76,7 @@ class BoardAlerts:
         on_time = set()
         for decision in store.find(last_keys):
             grace = grace_windows(self._watched[decision.sensor].health, self._schedule)
-            deadline = self._schedule.begins(decision.window + 1 + grace)
+            deadline = self._schedule.window_start(decision.window + 1 + grace)
             if decision.received <= deadline:
                 on_time.add(decision.sensor)
         return on_time
@@ -90,13 +90,13 @@ class BoardAlerts:
     def _reconcile_silence(self, state: AlertState) -> None:
         """Open and clear the alerts on silent boards. None opens just after a service outage."""
         open_alerts = state.open.get("silent", {})
-        is_suppressed = time.time() < state.calm_until
+        is_suppressed = time.time() < state.suppress_until
         texts = {}
         for sensor in self._watched.values():
             may_open = sensor.id in self._fell_silent and not is_suppressed
             if sensor.silent and (sensor.id in open_alerts or may_open):
                 texts[sensor.id] = open_alerts.get(sensor.id) or self._silence_text(sensor)
-        state.settle("silent", texts, partial(self._cleared_text, "reports again"))
+        state.reconcile("silent", texts, partial(self._cleared_text, "reports again"))
 
     def _reconcile_trouble(self, state: AlertState, trouble: Trouble) -> None:
         """Open and clear the alerts on one kind of trouble."""
@@ -109,12 +109,12 @@ class BoardAlerts:
             stays_open = sensor.id in open_alerts and _is_recovering(trouble, sensor.health)
             if trouble in sensor.troubles or stays_open:
                 texts[sensor.id] = f"Sensor {sensor.id} {wording.begins(sensor.health)}."
-        state.settle(trouble, texts, partial(self._cleared_text, wording.ends))
+        state.reconcile(trouble, texts, partial(self._cleared_text, wording.ends))
 
     def _silence_text(self, sensor: Sensor) -> str:
         """Return the sentence that opens an alert on a silent sensor."""
         first_missing_window = (sensor.last_window or 0) + 1
-        since = self._schedule.time_text(self._schedule.begins(first_missing_window))
+        since = self._schedule.time_text(self._schedule.window_start(first_missing_window))
         return f"Sensor {sensor.id} has sent no bit since {since}."
 
     def _cleared_text(self, recovery: str, sensor_id: str) -> str:

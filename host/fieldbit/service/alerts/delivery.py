@@ -24,20 +24,21 @@ class Message(NamedTuple):
     is_warning: bool
 
 
-def label(addresses: Sequence[str], address: str) -> str:
+def address_label(addresses: Sequence[str], address: str) -> str:
     """Return a name for one of the addresses that reveals no secret, like "address 2 (slack)"."""
     name = f"address {addresses.index(address) + 1}"
     scheme = re.match(r"[A-Za-z][A-Za-z0-9+]{1,19}(?=://)", address)
     return f"{name} ({scheme[0]})" if scheme else name
 
 
-def check(addresses: Sequence[str]) -> None:
+def check_addresses(addresses: Sequence[str]) -> None:
     """Raise UserError if Apprise does not understand one of the addresses."""
     for address in addresses:
         if _make_receiver(address) is None:
             raise UserError(
-                f"Among the alerts' addresses, {label(addresses, address)} is no URL that Apprise "
-                "knows. Write it like mailtos://USER:PASSWORD@example.org or json://HOST/PATH."
+                f"Among the alerts' addresses, {address_label(addresses, address)} is no URL that "
+                "Apprise knows. Write it like mailtos://USER:PASSWORD@example.org or "
+                "json://HOST/PATH."
             )
 
 
@@ -73,7 +74,7 @@ def compose(config: Config, queue: NotificationQueue) -> Message:
     """Return one message for all the notifications in the queue."""
     lines = []
     counts = {"new": 0, "cleared": 0}
-    for notification in queue.notices:
+    for notification in queue.notifications:
         events = len(notification.texts) + notification.more
         counts["cleared" if notification.cleared else "new"] += events
         heading = "Cleared" if notification.cleared else "Alert"

@@ -135,7 +135,7 @@ class AlertEvaluator:
         self, addresses: list[str], problems: Mapping[ProblemKind, str], state: AlertState
     ) -> None:
         """Give each address a queue, and open and clear the alerts on the service itself."""
-        state.keep_mailboxes(addresses)
+        state.set_addresses(addresses)
         if not addresses:
             state.open = {}  # so that whoever is added next hears of all that is open then
             return
@@ -154,11 +154,11 @@ class AlertEvaluator:
         After an outage, boards get as long as it lasted to catch up before they count as silent.
         """
         now = time.time()
-        gap_seconds = now - (state.checked or now)
+        gap_seconds = now - (state.store_checked_at or now)
         if gap_seconds > _OUTAGE_INTERVALS * self._interval_seconds:
-            state.calm_until = now + gap_seconds
-        state.calm_until = min(state.calm_until, now + _MAX_SUPPRESSION_SECONDS)
-        state.checked = now
+            state.suppress_until = now + gap_seconds
+        state.suppress_until = min(state.suppress_until, now + _MAX_SUPPRESSION_SECONDS)
+        state.store_checked_at = now
 
     async def _check_stored_data(self, snapshot: Snapshot) -> None:
         """Open and clear the alerts on the boards, on the model's fit, and on places and areas."""
@@ -184,7 +184,7 @@ class AlertEvaluator:
         """Save the alert state, and let each address's notifier send what waits in its queue."""
         self._notifiers = {
             address: self._notifiers.get(address)
-            or Notifier(address, delivery.label(addresses, address))
+            or Notifier(address, delivery.address_label(addresses, address))
             for address in addresses
         }
         failing = [notifier.label for notifier in self._notifiers.values() if notifier.failures]
@@ -200,13 +200,13 @@ class AlertEvaluator:
             # Send even if the save failed: a full disk is just what an operator should hear of.
             config = self._service.reloader.snapshot.deployment.config
             for address, notifier in self._notifiers.items():
-                queue = state.waiting[address_id(address)]
+                queue = state.queues[address_id(address)]
                 notifier.flush(config, queue, on_delivered=partial(self._remove_delivered, queue))
 
     def _remove_delivered(self, queue: NotificationQueue, delivered: NotificationQueue) -> None:
         """Take the delivered notifications off the front of a queue, and save the state."""
         with self._state_lock, suppress(OSError):
-            del queue.notices[: len(delivered.notices)]
+            del queue.notifications[: len(delivered.notifications)]
             queue.skipped -= delivered.skipped
             self._state.save(self._folder)
 
@@ -216,4 +216,4 @@ def _reconcile_single_alert(
 ) -> None:
     """Open the only alert of its kind with `text`, or clear it if `text` is None."""
     texts = {} if text is None else {kind: text}
-    state.settle(kind, texts, lambda _: cleared_text)
+    state.reconcile(kind, texts, lambda _: cleared_text)

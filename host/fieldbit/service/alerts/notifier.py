@@ -47,7 +47,7 @@ class Notifier:
         if self._thread and self._thread.is_alive():
             return
         self._backoff_checks -= 1
-        has_news = bool(queue.notices or queue.skipped)
+        has_news = bool(queue.notifications or queue.skipped)
         if has_news and self._backoff_checks <= 0 and self._tokens >= 1:
             args = config, queue.model_copy(deep=True), on_delivered
             self._thread = threading.Thread(target=self._deliver, args=args, daemon=True)

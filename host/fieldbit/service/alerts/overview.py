@@ -28,16 +28,16 @@ class AlertSetup:
         if not addresses:
             raise UserError(
                 f"There is nobody to tell: write one Apprise URL on each line of "
-                f"{alert_rules.addresses_path(folder)}, or set {alert_rules.VARIABLE}."
+                f"{alert_rules.addresses_path(folder)}, or set {alert_rules.ADDRESSES_VARIABLE}."
             )
-        delivery.check(addresses)
+        delivery.check_addresses(addresses)
         watched = ["the service", "the boards", "the references", *rules.places, *rules.areas]
         return cls(folder, deployment.config.name, addresses, watched)
 
     @property
     def labels(self) -> list[str]:
         """A name for each address that gives away none of its secrets."""
-        return [delivery.label(self.addresses, address) for address in self.addresses]
+        return [delivery.address_label(self.addresses, address) for address in self.addresses]
 
     def open_alerts(self) -> list[str]:
         """Return a line for each alert that has begun and not yet ended."""

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fieldbit.deployment.alert_rules import AlertRules, Area, Place, points_of
+from fieldbit.deployment.alert_rules import AlertRules, Area, Place, sample_points
 from fieldbit.deployment.folder import Deployment
 from fieldbit.deployment.state.alert_state import AlertState
 from fieldbit.maps.completeness import completeness_of
@@ -44,7 +44,7 @@ def evaluate_places(
     fused = fuse_window(store, deployment, window)
     watched = _watched(rules)
     point_sets = [
-        points_of(subject.partition(" ")[2], rule, deployment.geography)
+        sample_points(subject.partition(" ")[2], rule, deployment.geography)
         for subject, rule in watched.items()
     ]
     # Estimate all the points at once, and then split the result by subject.
@@ -53,8 +53,8 @@ def evaluate_places(
     probability_sets = np.split(all_probabilities, boundaries)
 
     config = deployment.config
-    state_1 = f"{config.map.being(1)} ({config.state_text(fused.model.threshold)})"
-    begins = config.window.time_text(config.window.begins(fused.window))
+    state_1 = f"{config.map.state_phrase(1)} ({config.state_text(fused.model.threshold)})"
+    begins = config.window.time_text(config.window.window_start(fused.window))
     predictions = {}
     for (subject, rule), probabilities in zip(watched.items(), probability_sets, strict=True):
         state, evidence = _predict(rule, probabilities, rules.confidence, config.map)
@@ -84,7 +84,7 @@ def reconcile(state: AlertState, rules: AlertRules, evaluation: Evaluation | Non
             return predictions[subject].text
         return f"{subject} is no longer watched."
 
-    state.settle("map", texts, cleared_text)
+    state.reconcile("map", texts, cleared_text)
     if evaluation:
         state.window = evaluation.window
 
@@ -134,5 +134,5 @@ def _predict(
     if isinstance(rule, Place):
         return state, f"its probability is {probabilities[0]:.2f}"
     share = share_surely_1 if state else 1 - share_possibly_1
-    state_name = wording.being(state or 0)
+    state_name = wording.state_phrase(state or 0)
     return state, f"{share:.0%} of it is {state_name} with {confidence:.0%} confidence"

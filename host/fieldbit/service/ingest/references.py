@@ -6,7 +6,7 @@ import time
 import unicodedata
 from typing import Any
 
-from fieldbit.deployment.sites.read import MAX_ID
+from fieldbit.deployment.sites.read import MAX_ID_LENGTH
 from fieldbit.service.ingest.batch import BatchResult, Refused, Rules, validate_window_number
 from fieldbit.service.ingest.group_commit import Writer
 from fieldbit.service.ingest.json_body import parse_batch
@@ -84,8 +84,12 @@ def _validate_value(value: Any) -> float:
 
 def _validate_name(name: Any) -> str:
     """Return the name in Unicode's composed form. Raise Refused unless it is one short line."""
-    if type(name) is not str or not 0 < len(name) <= MAX_ID or _CONTROL_CHARACTER.search(name):
-        raise Refused("malformed", f"a name needs 1 to {MAX_ID} characters on one line")
+    if (
+        type(name) is not str
+        or not 0 < len(name) <= MAX_ID_LENGTH
+        or _CONTROL_CHARACTER.search(name)
+    ):
+        raise Refused("malformed", f"a name needs 1 to {MAX_ID_LENGTH} characters on one line")
     return unicodedata.normalize("NFC", name)
 
 

@@ -6,7 +6,12 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from fieldbit.deployment.sensor_tables import channels_of
-from fieldbit.fusion.agreement import FEWEST_WINDOWS, Agreement, chance_of_wrong, compare
+from fieldbit.fusion.agreement import (
+    MIN_WINDOWS,
+    Agreement,
+    compare_error_rates,
+    wrong_bit_probability,
+)
 from fieldbit.service import schemas
 from fieldbit.service.reload.deployment import Snapshot
 from fieldbit.store.decisions import Decision, Store, key_of
@@ -44,14 +49,14 @@ def compare_with_references(store: Store, snapshot: Snapshot) -> schemas.Agreeme
     tables_ids = [decision.tables for decision in decisions]
 
     channels = channels_of(field, snapshot.tables, tables_ids, sites)
-    error_probabilities = chance_of_wrong(channels, truths)
+    error_probabilities = wrong_bit_probability(channels, truths)
     is_wrong = bits != (truths >= field.threshold)
 
-    overall = compare(windows, is_wrong, error_probabilities)
+    overall = compare_error_rates(windows, is_wrong, error_probabilities)
     by_sensor = []
     for sensor in np.unique(sensors).tolist():
         rows = sensors == sensor
-        comparison = compare(windows[rows], is_wrong[rows], error_probabilities[rows])
+        comparison = compare_error_rates(windows[rows], is_wrong[rows], error_probabilities[rows])
         by_sensor.append(schemas.SensorComparison(sensor=sensor, **vars(comparison)))
     worse_sensors = [comparison.sensor for comparison in by_sensor if comparison.worse]
     return schemas.Agreement(
@@ -110,6 +115,6 @@ def _advice(overall: Agreement, worse_sensors: list[str]) -> str:
     if worse_sensors:
         names = ", ".join(worse_sensors)
         return f"{result} Check the boards at {names}, which do worse than the rest."
-    if overall.windows < FEWEST_WINDOWS:
-        return f"{result} It takes {FEWEST_WINDOWS} windows to judge."
+    if overall.windows < MIN_WINDOWS:
+        return f"{result} It takes {MIN_WINDOWS} windows to judge."
     return f"{result} There is no need to fit again."

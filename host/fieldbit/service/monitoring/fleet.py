@@ -16,7 +16,7 @@ from fieldbit.service.schemas import Fleet, Sensor
 from fieldbit.store.decisions import Contact, Store
 from fieldbit.store.schema import NO_WINDOW
 from fieldbit.store.uplinks import UNKNOWN_DEVICES, UplinkRecord
-from fieldbit_codegen.config.schedule import DAY, Schedule
+from fieldbit_codegen.config.schedule import DAY_SECONDS, Schedule
 
 # A sensor counts as silent once this many windows of active time have passed after its newest.
 GRACE_WINDOWS = 2
@@ -95,8 +95,8 @@ def _read_sensors(
     ]
     healths = [_health_of(contact, uplinks.get(contact.sensor)) for contact in contacts]
     graces = [grace_windows(health, schedule) for health in healths]
-    silences = _are_silent(contacts, graces, schedule, store.metadata.latecomers())
-    reasons = store.exclusions.in_window(current)
+    silences = _are_silent(contacts, graces, schedule, store.metadata.sensors_added_later())
+    reasons = store.exclusions.reasons_in_window(current)
     reason_for_all = reasons.get(None)
 
     sensors = []
@@ -154,7 +154,9 @@ def _are_silent(
     was added after the start: then the window in which it was added counts as its newest.
     """
     start, period, _, active_seconds_per_day = schedule.key
-    active_seconds_per_window = min(period, active_seconds_per_day * math.ceil(period / DAY))
+    active_seconds_per_window = min(
+        period, active_seconds_per_day * math.ceil(period / DAY_SECONDS)
+    )
     newest_windows = np.array([contact.window for contact in contacts])
     for index, contact in enumerate(contacts):
         if contact.window == NO_WINDOW and contact.sensor in added_at:

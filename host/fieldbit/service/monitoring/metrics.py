@@ -100,7 +100,7 @@ def _store_gauges(store: Store, snapshot: Snapshot) -> Iterator[GaugeMetricFamil
     refit = compare_with_references(store, snapshot).refit
     yield GaugeMetricFamily("fieldbit_refit_due", "1 if the references say to fit again.", refit)
 
-    latest = store.latest(snapshot.deployment.config.window.window_at() + 1)
+    latest = store.latest_window(snapshot.deployment.config.window.window_at() + 1)
     if latest is not None:
         yield GaugeMetricFamily("fieldbit_latest_window", "The newest with decisions.", latest)
 

@@ -63,11 +63,11 @@ class Status:
         if write_to_disk:
             self._next_trial_write = time.monotonic() + _TRIAL_WRITE_INTERVAL_SECONDS
 
-        newest = await asyncio.to_thread(self._store.windows, limit=1)
+        newest = await asyncio.to_thread(self._store.window_counts, limit=1)
         schedule = self._reloader.snapshot.deployment.config.window
         if not newest or newest[0].window <= schedule.window_at():
             return {}
-        begins = schedule.time_text(schedule.begins(newest[0].window))
+        begins = schedule.time_text(schedule.window_start(newest[0].window))
         return {
             "clock": f"The store has windows that have not begun, up to {begins}. Check the "
             "service's clock. If it is right now, run `fieldbit exclude DIR --future`."

@@ -63,7 +63,7 @@ def read_snapshot(folder: Path, store: Store) -> Snapshot:
     store.database.check_encodable("".join(deployment.sites.ids) + config.name)
     store.register_versions(config, registry.read_registry(folder).values())
     store.metadata.register_sensors(deployment.sites.ids)
-    store.metadata.note("name", config.name)
+    store.metadata.put("name", config.name)
 
     versions = store.model_versions()
     builds = manifest.profiles if manifest else {}
@@ -93,7 +93,7 @@ def _default_tables(
             for record in tables.values()
             if record.profile == profile and record.schedule == schedule_key
         ]
-        indices = sites.of_profile(profile)
+        indices = sites.positions_with_profile(profile)
         sensors = [sites.ids[index] for index in indices]
         # Tables that differ only in the field's threshold that they stand for count as one.
         variants = {(record.test, record.p01, record.p11, record.sites) for record in records}

@@ -24,13 +24,13 @@ class Secrets:
 
     def __init__(self, folder: Path) -> None:
         self._folder = folder
-        credentials.token(folder)
-        self._last_good_keys = credentials.read_keys(folder)
+        credentials.operator_token(folder)
+        self._last_good_keys = credentials.read_or_create_keys(folder)
         with suppress(OSError):  # the secrets may be mounted to be read only
             credentials.uplink_token(folder)
 
-        self._env_token = credentials.token_variable()
-        self._env_uplink_token = credentials.token_variable(credentials.UPLINK_VARIABLE)
+        self._env_token = credentials.token_from_environment()
+        self._env_uplink_token = credentials.token_from_environment(credentials.UPLINK_VARIABLE)
         self._file_token = _token_in(credentials.token_path(folder))
         self._file_uplink_token = _token_in(credentials.uplink_token_path(folder))
         self._keys = Reloaded(credentials.keys_path(folder), self._read_keys, self._last_good_keys)
@@ -62,7 +62,7 @@ class Secrets:
         """Return the file's keys, or else the last good ones, so a mishap locks out no board."""
         self._keys_fault = None
         try:
-            self._last_good_keys = credentials.keys_in_file(self._folder)
+            self._last_good_keys = credentials.read_existing_keys(self._folder)
         except (UserError, OSError):
             self._keys_fault = "secrets/keys.json is missing or damaged; restore it."
             log.error("%s", self._keys_fault)
@@ -77,7 +77,7 @@ def _token_in(path: Path) -> Reloaded[str | None]:
 def _read_token(path: Path) -> str | None:
     """Return the token in a file. If the file is missing or damaged, log that and return None."""
     try:
-        return credentials.token_at(path)
+        return credentials.read_token_file(path)
     except (UserError, OSError) as error:
         log.error("That token is not valid now. %s", error)
         return None

@@ -7,7 +7,7 @@ from fastapi import Depends, HTTPException, Path, Query, Request
 from fastapi.security import HTTPBearer
 from starlette.requests import ClientDisconnect
 
-from fieldbit.deployment.sites.read import MAX_ID
+from fieldbit.deployment.sites.read import MAX_ID_LENGTH
 from fieldbit.maps.completeness import find_window
 from fieldbit.service import auth
 from fieldbit.service.context import Service, service_of
@@ -23,7 +23,7 @@ MAX_INTEGER = 10**18  # in a parameter, so that it fits the databases' 64 bits
 _MAX_CONTENT_LENGTH_DIGITS = 19
 
 
-async def reader(
+async def require_read_access(
     request: Request, _: Annotated[object, Depends(HTTPBearer(auto_error=False))]
 ) -> Service:
     """Return the service if the request may read from it, and otherwise raise a 401.
@@ -37,10 +37,10 @@ async def reader(
     return service
 
 
-Reader = Annotated[Service, Depends(reader)]
+ReadableService = Annotated[Service, Depends(require_read_access)]
 
 
-async def _current_snapshot(service: Reader) -> Snapshot:
+async def _current_snapshot(service: ReadableService) -> Snapshot:
     return await service.reloader.current()
 
 
@@ -51,23 +51,25 @@ async def _parse_window(
     return None if n == "latest" else int(n)
 
 
-Current = Annotated[Snapshot, Depends(_current_snapshot)]
+CurrentSnapshot = Annotated[Snapshot, Depends(_current_snapshot)]
 WindowOrLatest = Annotated[int | None, Depends(_parse_window)]
 
 
-def _resolve_window(service: Reader, snapshot: Current, window: WindowOrLatest) -> int:
+def _resolve_window(
+    service: ReadableService, snapshot: CurrentSnapshot, window: WindowOrLatest
+) -> int:
     """Return the window's number in the path, and look it up in the store if it is `latest`."""
     return find_window(service.store, snapshot.deployment.config.window, window)
 
 
 ResolvedWindow = Annotated[int, Depends(_resolve_window)]
-SensorId = Annotated[str | None, Query(max_length=MAX_ID, pattern="^[^\\x00]*$")]
+SensorId = Annotated[str | None, Query(max_length=MAX_ID_LENGTH, pattern="^[^\\x00]*$")]
 GridSide = Annotated[
     int | None, Query(ge=2, le=MAX_CELLS, description="Cells along this axis, if not the grid's.")
 ]
 Coordinate = Annotated[float, Query(ge=-MAX_MAGNITUDE, le=MAX_MAGNITUDE, allow_inf_nan=False)]
-First = Annotated[int, Query(alias="from", ge=0, le=MAX_INTEGER)]
-Before = Annotated[int, Query(alias="to", ge=0, le=MAX_INTEGER)]
+FirstWindow = Annotated[int, Query(alias="from", ge=0, le=MAX_INTEGER)]
+BeforeWindow = Annotated[int, Query(alias="to", ge=0, le=MAX_INTEGER)]
 
 
 async def read_body(request: Request) -> bytes:

@@ -13,7 +13,14 @@ from fieldbit.maps.completeness import Completeness, completeness_of
 from fieldbit.maps.series import maps_id
 from fieldbit.service.context import service_of
 from fieldbit.service.monitoring.fleet import fleet_state
-from fieldbit.service.routes.dependencies import Before, Current, First, Reader, SensorId, reader
+from fieldbit.service.routes.dependencies import (
+    BeforeWindow,
+    CurrentSnapshot,
+    FirstWindow,
+    ReadableService,
+    SensorId,
+    require_read_access,
+)
 from fieldbit.service.web import layers
 from fieldbit.service.web.page_config import build_page_config
 from fieldbit.store.exclusions import NO_END
@@ -34,7 +41,9 @@ _SENSOR_HISTORY_WINDOWS = 120
 _COUNTING_SECONDS = 1  # for one answer, so that other jobs get their turn in the worker
 
 Window = Annotated[int, Query(ge=0, le=10**18)]
-router = APIRouter(prefix="/page", dependencies=[Depends(reader)], include_in_schema=False)
+router = APIRouter(
+    prefix="/page", dependencies=[Depends(require_read_access)], include_in_schema=False
+)
 
 
 class _RevalidatedFiles(StaticFiles):
@@ -66,7 +75,7 @@ def add_page(app: FastAPI) -> None:
 
 
 @router.get("/versions")
-def get_versions(service: Reader, snapshot: Current) -> dict[str, Any]:
+def get_versions(service: ReadableService, snapshot: CurrentSnapshot) -> dict[str, Any]:
     """Return the versions of the page's config, of the past windows and of the recent ones.
 
     The answer is small enough to ask for every few seconds, and the page fetches again whatever
@@ -85,7 +94,7 @@ def get_versions(service: Reader, snapshot: Current) -> dict[str, Any]:
         or recent
     )
     recent_from = recent[-1].window if recent else 0
-    exclusions = store.exclusions.standing()
+    exclusions = store.exclusions.active()
     past_revisions = store.revisions.total(0, recent_from)
     recent_revisions = store.revisions.total(recent_from, before)
     return {
@@ -105,13 +114,15 @@ def _mostly_complete(windows: list[Completeness]) -> list[Completeness]:
 
 
 @router.get("/setting")
-def get_config(snapshot: Current) -> Response:
+def get_config(snapshot: CurrentSnapshot) -> Response:
     """Return the page's config: everything that it shows which is the same in every window."""
     return Response(build_page_config(snapshot.deployment).content, media_type="application/json")
 
 
 @router.get("/windows")
-def get_windows(service: Reader, snapshot: Current, first: First = 0) -> list[int]:
+def get_windows(
+    service: ReadableService, snapshot: CurrentSnapshot, first: FirstWindow = 0
+) -> list[int]:
     """Return the stored windows from `first` on that have begun, oldest first."""
     next_window = snapshot.deployment.config.window.window_at() + 1
     return list(service.store.revisions.between(first, next_window))
@@ -119,7 +130,7 @@ def get_windows(service: Reader, snapshot: Current, first: First = 0) -> list[in
 
 @router.get("/layer")
 async def get_layer(
-    service: Reader, snapshot: Current, window: Window, layer: layers.Layer
+    service: ReadableService, snapshot: CurrentSnapshot, window: Window, layer: layers.Layer
 ) -> Response:
     """Return one layer of a window's map, with the window's shares and observations."""
     content = await service.worker.run(layers.window_layer, snapshot.deployment, window, layer)
@@ -127,7 +138,9 @@ async def get_layer(
 
 
 @router.get("/counts")
-async def get_counts(service: Reader, snapshot: Current, first: First, before: Before) -> Response:
+async def get_counts(
+    service: ReadableService, snapshot: CurrentSnapshot, first: FirstWindow, before: BeforeWindow
+) -> Response:
     """Return the counts for a period's frequency map, for as many windows as there is time for."""
     content = await service.worker.run(
         layers.frequency_counts, snapshot.deployment, first, before, _COUNTING_SECONDS
@@ -137,7 +150,7 @@ async def get_counts(service: Reader, snapshot: Current, first: First, before: B
 
 @router.get("/sensor")
 def get_sensor(
-    service: Reader, snapshot: Current, sensor: SensorId, before: Before
+    service: ReadableService, snapshot: CurrentSnapshot, sensor: SensorId, before: BeforeWindow
 ) -> dict[str, Any]:
     """Return a sensor's status, tables and exclusions, and its bits up to window `before`."""
     store = service.store
@@ -154,7 +167,7 @@ def get_sensor(
     decisions = store.find([(window, sensor) for window in windows])
     exclusions = [
         exclusion._asdict() | {"before": None if exclusion.before == NO_END else exclusion.before}
-        for exclusion in store.exclusions.standing()
+        for exclusion in store.exclusions.active()
         if exclusion.sensor in (None, sensor)  # None stands for all sensors
     ]
     return {

@@ -17,25 +17,25 @@ from fieldbit.service.monitoring.drift import compare_with_references
 from fieldbit.service.monitoring.fleet import TroubleFilter, fleet_state
 from fieldbit.service.routes.dependencies import (
     MAX_INTEGER,
-    Before,
+    BeforeWindow,
     Coordinate,
-    Current,
-    First,
+    CurrentSnapshot,
+    FirstWindow,
     GridSide,
-    Reader,
+    ReadableService,
     ResolvedWindow,
     SensorId,
     WindowOrLatest,
-    reader,
+    require_read_access,
 )
 from fieldbit.service.settings import MAX_CELLS, MAX_LATITUDE, MAX_LONGITUDE
 from fieldbit.store.exclusions import NO_END
 
-router = APIRouter(dependencies=[Depends(reader)])
+router = APIRouter(dependencies=[Depends(require_read_access)])
 
 
 @router.get("/v1/deployment")
-def get_deployment(snapshot: Current) -> schemas.About:
+def get_deployment(snapshot: CurrentSnapshot) -> schemas.About:
     """Return the deployment's name, grid and schedule."""
     config = snapshot.deployment.config
     start, period, *_ = config.window.key
@@ -51,8 +51,8 @@ def get_deployment(snapshot: Current) -> schemas.About:
 
 @router.get("/v1/windows")
 def list_windows(
-    service: Reader,
-    snapshot: Current,
+    service: ReadableService,
+    snapshot: CurrentSnapshot,
     limit: Annotated[int, Query(ge=1, le=1000)] = 100,
     before: Annotated[int | None, Query(ge=0, le=MAX_INTEGER)] = None,
 ) -> schemas.Windows:
@@ -64,7 +64,9 @@ def list_windows(
     # One window more than the page holds tells whether there is a next page.
     listed = completeness_of(service.store, schedule, sensor_count, limit + 1, before)
     windows = [
-        schemas.Window(begins=schedule.time_text(schedule.begins(entry.window)), **vars(entry))
+        schemas.Window(
+            begins=schedule.time_text(schedule.window_start(entry.window)), **vars(entry)
+        )
         for entry in listed[:limit]
     ]
     has_next_page = len(listed) > limit
@@ -72,29 +74,29 @@ def list_windows(
 
 
 @router.get("/v1/windows/{n}/decisions")
-def get_decisions(service: Reader, window: ResolvedWindow) -> schemas.Decisions:
+def get_decisions(service: ReadableService, window: ResolvedWindow) -> schemas.Decisions:
     """Return a window's decisions, as they were posted. Excluded ones are among them."""
-    decisions = [decision._asdict() for decision in service.store.window(window)]
+    decisions = [decision._asdict() for decision in service.store.decisions_in(window)]
     return schemas.Decisions.model_validate({"decisions": decisions})
 
 
 @router.get("/v1/windows/{n}/references", response_model_exclude_none=True)
-def get_references(service: Reader, window: ResolvedWindow) -> schemas.References:
+def get_references(service: ReadableService, window: ResolvedWindow) -> schemas.References:
     """Return a window's references as they were posted, each with its place."""
     references = [reference.as_posted() for reference in service.store.references.window(window)]
     return schemas.References.model_validate({"references": references})
 
 
 @router.get("/v1/agreement")
-def get_agreement(service: Reader, snapshot: Current) -> schemas.Agreement:
+def get_agreement(service: ReadableService, snapshot: CurrentSnapshot) -> schemas.Agreement:
     """Compare boards with the references beside them, and say whether it is time to fit again."""
     return compare_with_references(service.store, snapshot)
 
 
 @router.get("/v1/windows/{n}/field", response_model=schemas.FieldLayers)
 async def get_field(
-    service: Reader,
-    snapshot: Current,
+    service: ReadableService,
+    snapshot: CurrentSnapshot,
     window: WindowOrLatest,
     nx: GridSide = None,
     ny: GridSide = None,
@@ -105,8 +107,8 @@ async def get_field(
 
 @router.get("/v1/windows/{n}/field.{kind}", response_class=Response)
 async def get_field_file(
-    service: Reader,
-    snapshot: Current,
+    service: ReadableService,
+    snapshot: CurrentSnapshot,
     window: WindowOrLatest,
     kind: Literal["png", "csv", "geojson", "tif", "tiff", "json"],
     nx: GridSide = None,
@@ -128,7 +130,11 @@ async def get_field_file(
 
 @router.get("/v1/windows/{n}/point", response_model=schemas.Point)
 async def get_point(
-    service: Reader, snapshot: Current, window: WindowOrLatest, x: Coordinate, y: Coordinate
+    service: ReadableService,
+    snapshot: CurrentSnapshot,
+    window: WindowOrLatest,
+    x: Coordinate,
+    y: Coordinate,
 ) -> Response:
     """Return the estimate at any one point."""
     is_lonlat = snapshot.deployment.config.field.coordinates == "lonlat"
@@ -139,7 +145,9 @@ async def get_point(
 
 
 @router.get("/v1/windows/{n}/sites", response_model=schemas.WindowSites)
-async def get_sites(service: Reader, snapshot: Current, window: WindowOrLatest) -> Response:
+async def get_sites(
+    service: ReadableService, snapshot: CurrentSnapshot, window: WindowOrLatest
+) -> Response:
     """Return where each sensor stood in this window, and its bit, or null if it was silent."""
     content = await service.worker.run(map_jobs.render_sites, snapshot.deployment, window)
     return Response(content, media_type="application/json")
@@ -147,10 +155,10 @@ async def get_sites(service: Reader, snapshot: Current, window: WindowOrLatest) 
 
 @router.get("/v1/decisions.csv", response_class=Response)
 def get_history(
-    service: Reader,
-    snapshot: Current,
-    first: First = 0,
-    before: Before = MAX_INTEGER,
+    service: ReadableService,
+    snapshot: CurrentSnapshot,
+    first: FirstWindow = 0,
+    before: BeforeWindow = MAX_INTEGER,
     sensor: SensorId = None,
 ) -> Response:
     """Export the decisions as CSV, from window `from` up to but not including window `to`."""
@@ -160,10 +168,10 @@ def get_history(
 
 @router.get("/v1/references.csv", response_class=Response)
 def get_reference_history(
-    service: Reader,
-    snapshot: Current,
-    first: First = 0,
-    before: Before = MAX_INTEGER,
+    service: ReadableService,
+    snapshot: CurrentSnapshot,
+    first: FirstWindow = 0,
+    before: BeforeWindow = MAX_INTEGER,
     sensor: SensorId = None,
 ) -> Response:
     """Export the references as CSV, from window `from` up to but not including window `to`."""
@@ -180,8 +188,8 @@ def _stream_csv(blocks: Iterator[str]) -> Response:
 
 @router.get("/v1/sensors")
 def list_sensors(
-    service: Reader,
-    snapshot: Current,
+    service: ReadableService,
+    snapshot: CurrentSnapshot,
     limit: Annotated[int | None, Query(ge=0, le=MAX_INTEGER)] = None,
     trouble_first: bool = False,
     search: Annotated[str, Query(description="A part of the id, in any case.")] = "",
@@ -193,8 +201,8 @@ def list_sensors(
 
 @router.get("/v1/series", response_model=schemas.Series)
 async def get_series(
-    service: Reader,
-    snapshot: Current,
+    service: ReadableService,
+    snapshot: CurrentSnapshot,
     since: Annotated[str | None, Query(alias="from", description="A window or a date.")] = None,
     until: Annotated[str | None, Query(alias="to", description="The first to leave out.")] = None,
     area: str | None = None,
@@ -211,9 +219,9 @@ async def get_series(
 
 
 @router.get("/v1/exclusions")
-def list_exclusions(service: Reader) -> schemas.Exclusions:
+def list_exclusions(service: ReadableService) -> schemas.Exclusions:
     """List which bits are left out of the maps, and why."""
-    exclusions = [exclusion._asdict() for exclusion in service.store.exclusions.standing()]
+    exclusions = [exclusion._asdict() for exclusion in service.store.exclusions.active()]
     for exclusion in exclusions:
         if exclusion["before"] == NO_END:
             exclusion["before"] = None
@@ -221,12 +229,12 @@ def list_exclusions(service: Reader) -> schemas.Exclusions:
 
 
 @router.get("/v1/status")
-async def get_status(service: Reader) -> schemas.Problems:
+async def get_status(service: ReadableService) -> schemas.Problems:
     """Return what is wrong with the service itself. This answers even if the database is down."""
     return schemas.Problems(problems=await service.status.problems())
 
 
 @router.get("/metrics", response_class=Response)
-async def get_metrics(service: Reader) -> Response:
+async def get_metrics(service: ReadableService) -> Response:
     """Return the Prometheus metrics."""
     return Response(await service.metrics.exposition(), media_type=CONTENT_TYPE_LATEST)

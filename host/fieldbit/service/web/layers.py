@@ -18,7 +18,7 @@ from fieldbit.maps.frequency import Frequency, map_windows, stored_windows
 from fieldbit.maps.fuse import FieldMap, FusedWindow, fuse_window
 from fieldbit.maps.uncertainty import uncertainty_layer
 from fieldbit.store.decisions import Store
-from fieldbit_codegen.config.schedule import DAY
+from fieldbit_codegen.config.schedule import DAY_SECONDS
 
 Layer = Literal["probability", "state", "uncertainty", "change"]
 _MAX_CODE = 250  # the top of a continuous scale
@@ -88,10 +88,10 @@ def _window_to_compare(store: Store, deployment: Deployment, window: int) -> int
 
     If the record is shorter than that, return its oldest window, or None if none is earlier.
     """
-    windows_per_day = max(round(DAY / deployment.config.window.period_seconds), 1)
-    if day_before := store.windows(1, window - windows_per_day + 1):
+    windows_per_day = max(round(DAY_SECONDS / deployment.config.window.period_seconds), 1)
+    if day_before := store.window_counts(1, window - windows_per_day + 1):
         return day_before[0].window
-    same_day = store.windows(windows_per_day, window)  # newest first
+    same_day = store.window_counts(windows_per_day, window)  # newest first
     return same_day[-1].window if same_day else None
 
 
@@ -102,7 +102,7 @@ def _sensor_marks(store: Store, deployment: Deployment, fused: FusedWindow) -> d
     excluded, or " " if it was not at that site then. `others` has (sensor, x, y, bit) for the
     sensors that have moved since, or are no longer listed.
     """
-    excluded = store.exclusions.in_window(fused.window)
+    excluded = store.exclusions.reasons_in_window(fused.window)
     all_are_excluded = None in excluded
     unmarked = {decision.sensor: decision for decision in fused.decisions}
     marks = []

@@ -35,7 +35,7 @@ def build_page_config(deployment: Deployment) -> PageConfig:
         "name": config.name,
         "quantity": config.columns.truth,
         **config.map.model_dump(include={"states", "unit", "tiles", "attribution"}),
-        "being": [config.map.being(state) for state in (0, 1)],
+        "being": [config.map.state_phrase(state) for state in (0, 1)],
         "start": config.window.start_seconds,
         "period": config.window.period_seconds,
         "offset": utc_offset.total_seconds() if utc_offset else 0,

@@ -2,7 +2,7 @@
 
 "1,234" is ambiguous, since it may be 1.234 or 1234. It is first read as 1.234, and its mark is
 recorded. When the whole table has been seen, `Numbers.thousands_marks` says which marks were
-thousands marks after all, and `with_thousands` corrects those numbers.
+thousands marks after all, and `apply_thousands_marks` corrects those numbers.
 """
 
 import re
@@ -51,16 +51,18 @@ _SIGNS_AND_SPACES = str.maketrans({"−": "-", "–": "-"} | dict.fromkeys("'’
 
 
 @dataclass(frozen=True)
-class Parsed:
+class ParsedNumbers:
     """The numbers in some cells. Each array has an entry for each cell."""
 
     values: Array  # NaN where a cell is missing or unreadable
     unreadable: np.ndarray  # True where a cell is neither a number nor a mark for a missing one
-    doubt: np.ndarray  # the character code of the mark in an ambiguous number like 1,234, or 0
+    ambiguous_mark: (
+        np.ndarray
+    )  # the character code of the mark in an ambiguous number like 1,234, or 0
     units: frozenset[str] = frozenset()  # those that follow any of the numbers
 
 
-class Numbers:
+class NumberParser:
     """Parses one table's numbers, and learns from them which decimal mark the table uses.
 
     `missing_marks` are further texts or numbers that stand for a missing value. `likely_mark` is
@@ -72,12 +74,12 @@ class Numbers:
         self._likely_mark = likely_mark
         self._missing_texts = _MISSING_TEXTS | {mark.strip().casefold() for mark in missing_marks}
         self._missing_numbers = (
-            Numbers().parse(missing_marks).values if missing_marks else np.empty(0)
+            NumberParser().parse(missing_marks).values if missing_marks else np.empty(0)
         )
         self._proven_marks: set[str] = set()  # those seen where only a decimal mark can be
         self._ambiguous_examples: dict[str, str] = {}  # the first such number with each mark
 
-    def parse(self, cells: Cells) -> Parsed:
+    def parse(self, cells: Cells) -> ParsedNumbers:
         """Return the cells' numbers. Arrow reads the plain ones, and patterns read the rest."""
         array = as_array(cells)
         all_text = array.buffers()[2].to_pybytes() if len(array) else b""
@@ -94,12 +96,12 @@ class Numbers:
 
         other_rows = np.flatnonzero(~is_plain)
         if not len(other_rows):
-            return Parsed(values, unreadable, ambiguous_mark)
+            return ParsedNumbers(values, unreadable, ambiguous_mark)
         others = self._parse_by_shape(array.take(other_rows))
         values[other_rows] = others.values
         unreadable[other_rows] = others.unreadable
-        ambiguous_mark[other_rows] = others.doubt
-        return Parsed(values, unreadable, ambiguous_mark, others.units)
+        ambiguous_mark[other_rows] = others.ambiguous_mark
+        return ParsedNumbers(values, unreadable, ambiguous_mark, others.units)
 
     def _find_ambiguous(self, array: pa.Array, mark: str, is_plain: np.ndarray) -> np.ndarray:
         """Return the mark's code for each plain number like 1,234, and 0 for the other cells.
@@ -122,7 +124,7 @@ class Numbers:
             self._proven_marks.add(mark)
         return ambiguous_mark
 
-    def _parse_by_shape(self, cells: Cells) -> Parsed:
+    def _parse_by_shape(self, cells: Cells) -> ParsedNumbers:
         """Return the numbers in cells that Arrow cannot read. Each distinct text is read once."""
         codes, texts = factorize(cells)
         text_array = np.array(texts, dtype=object)
@@ -136,7 +138,7 @@ class Numbers:
                 if rewritten != text_array[rows].tolist():
                     parsed = self._parse_by_shape(rewritten)
                     values[rows] = parsed.values
-                    ambiguous_mark[rows] = parsed.doubt
+                    ambiguous_mark[rows] = parsed.ambiguous_mark
                     continue
 
             match = _NUMBER_SHAPE.fullmatch(shape)
@@ -162,7 +164,9 @@ class Numbers:
         is_missing |= np.isin(values, self._missing_numbers)
         values[is_missing | ~np.isfinite(values)] = np.nan
         unreadable = np.isnan(values) & ~is_missing
-        return Parsed(values[codes], unreadable[codes], ambiguous_mark[codes], frozenset(units))
+        return ParsedNumbers(
+            values[codes], unreadable[codes], ambiguous_mark[codes], frozenset(units)
+        )
 
     @property
     def proven_decimal_mark(self) -> str:
@@ -199,7 +203,9 @@ def usual_decimal_mark(delimiter: str) -> str:
     return "," if delimiter == ";" else "."
 
 
-def with_thousands(values: Array, ambiguous_mark: np.ndarray, thousands_marks: list[int]) -> Array:
+def apply_thousands_marks(
+    values: Array, ambiguous_mark: np.ndarray, thousands_marks: list[int]
+) -> Array:
     """Multiply by 1000 each value whose ambiguous mark is a thousands mark, and return `values`.
 
     The array is changed in place.

@@ -12,7 +12,7 @@ from fieldbit_codegen.calibration.sites import SiteThresholds
 from fieldbit_codegen.config.findings import Example, Findings, ProfileFindings
 from fieldbit_codegen.config.profile import CopulaOptions, Profile
 from fieldbit_codegen.config.schema import Config
-from fieldbit_codegen.model.base import significant
+from fieldbit_codegen.model.base import round_significant
 
 # A profile keeps as many example windows as hold this many readings, within these bounds.
 _EXAMPLE_READINGS = 30_000
@@ -27,8 +27,8 @@ def fitted_profile(fit: Fit, name: str) -> Profile:
     slots, detector = fit.pilot.slots[name], fit.winner.detectors.get(name)
     if detector is None:  # the profile had too little data, and borrows from another
         assert fit.signal
-        return fit.signal.lent_to(slots.sampling)
-    profile = fit.signal.outcomes[name].profile if fit.signal else slots.bare_profile()
+        return fit.signal.borrowed_profile(slots.sampling)
+    profile = fit.signal.best_outcomes[name].profile if fit.signal else slots.bare_profile()
     if detector != "learned":
         return profile
     alpha = fit.pilot.inputs.options.alpha
@@ -46,12 +46,12 @@ def measurements(fit: Fit, name: str) -> dict[str, Any]:
         window_count = len(in_state_0) + len(in_state_1)
     else:
         assert fit.signal
-        outcome = fit.signal.outcomes[name]
+        outcome = fit.signal.best_outcomes[name]
         threshold = outcome.threshold
         p01, p11 = outcome.error_rates
         window_count = len(outcome.statistics)
     return {
-        "threshold": significant(threshold, 7),
+        "threshold": round_significant(threshold, 7),
         "p01": round(p01, 6),
         "p11": round(p11, 6),
         "windows": window_count,
@@ -91,7 +91,7 @@ def _examples(windows: Windows, scores: np.ndarray) -> tuple[Example, ...]:
     for row in rows[np.unique(np.linspace(0, len(rows) - 1, count).astype(int))]:
         slots_read = np.flatnonzero(~np.isnan(windows.readings[row]))
         filled = np.interp(np.arange(samples), slots_read, windows.readings[row, slots_read])
-        readings = tuple(significant(reading, 7) for reading in filled)
-        truth = significant(windows.truth[row], 9)
+        readings = tuple(round_significant(reading, 7) for reading in filled)
+        truth = round_significant(windows.truth[row], 9)
         examples.append(Example(window=int(windows.window[row]), truth=truth, readings=readings))
     return tuple(examples)

@@ -17,7 +17,7 @@ _MAX_CELLS_PER_SIDE = 150
 _BAR_HEIGHT = 0.4
 
 
-def worth(skill: Skill) -> Figure:
+def plot_skill(skill: Skill) -> Figure:
     """Plot the maps' skill: each method's error rate, and a reliability diagram for the boards."""
     figure, [(error_axes, reliability_axes)] = drawing.panels(1, 2)
     _draw_error_rates(error_axes, skill.methods)
@@ -47,7 +47,7 @@ def _draw_reliability(axes: Axes, bands: list[ConfidenceBand]) -> None:
     axes.set(title="The boards' map", xlabel="stated confidence", ylabel="share that was right")
 
 
-def average_map(config: Config, panel: Panel) -> Figure:
+def plot_average_map(config: Config, panel: Panel) -> Figure:
     """Map the probability of state 1 before any bit arrives, with the pilot's sites on top.
 
     A site that had the truth is coloured by its logged share of windows in state 1.
@@ -60,11 +60,13 @@ def average_map(config: Config, panel: Panel) -> Figure:
     probability = ndtr((prior.mean - field.gaussian_threshold) / np.sqrt(prior.variance))
     figure, [axes] = drawing.map_panels(1, grid, field.coordinates)
     title = "How often state 1 is expected"
-    drawing.draw_layer(axes, grid, field.coordinates, probability, title, drawing.PROBABILITY)
+    drawing.draw_layer(
+        axes, grid, field.coordinates, probability, title, drawing.PROBABILITY_COLOURS
+    )
 
     truths = panel.truth[panel.has_truth]
     state1_shares = (truths >= field.threshold).sum(axis=1) / (~np.isnan(truths)).sum(axis=1)
-    colours = drawing.PROBABILITY(state1_shares)
+    colours = drawing.PROBABILITY_COLOURS(state1_shares)
     axes.scatter(
         *panel.xy[panel.has_truth].T, s=70, c=colours, edgecolors="black", label="as logged"
     )
@@ -73,7 +75,7 @@ def average_map(config: Config, panel: Panel) -> Figure:
     return figure
 
 
-def scores(fit: Fit, profile: str) -> Figure:
+def plot_scores(fit: Fit, profile: str) -> Figure:
     """Plot a profile's out-of-fold scores, and its share of wrong bits, against the truth."""
     figure, [(score_axes, error_axes)] = drawing.panels(1, 2)
     _draw_scores(score_axes, fit, profile)

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from fieldbit.maps import drawing
 from fieldbit.pilot.fitting.fit import Fit
 from fieldbit.pilot.fitting.output import plots, signal_plots
-from fieldbit.pilot.fitting.parametric.selection import Outcome, SignalFit
+from fieldbit.pilot.fitting.parametric.selection import DetectorOutcome, SignalFit
 from fieldbit.pilot.skill import Skill
 from fieldbit_codegen.calibration.rates import auc, error_rates
 from fieldbit_codegen.calibration.selection import Simulator
@@ -60,7 +60,7 @@ def _sections(fit: Fit, config: Config, data_summary: str, toml: str) -> Iterato
     yield _element("h2", "The logs") + _element("pre", data_summary)
     if fit.winner.field.site_effects:
         yield _element("h2", "What the pilot knows of each place")
-        yield _picture(plots.average_map(config, fit.pilot.panel), "The pilot's average map")
+        yield _picture(plots.plot_average_map(config, fit.pilot.panel), "The pilot's average map")
     for profile, detector in fit.winner.detectors.items():
         yield _element("h2", f"Profile {profile}: {detector}")
         yield from _profile_section(fit, profile)
@@ -86,7 +86,7 @@ def _skill_sections(fit: Fit, config: Config) -> Iterator[str]:
     )
     yield _element("h2", "Is the map as sure as it should be?")
     yield _table(*skill.reliability_table())
-    yield _picture(plots.worth(skill), "Both tables, as charts")
+    yield _picture(plots.plot_skill(skill), "Both tables, as charts")
 
 
 def _profile_section(fit: Fit, profile: str) -> Iterator[str]:
@@ -101,18 +101,18 @@ def _profile_section(fit: Fit, profile: str) -> Iterator[str]:
     )
     if fit.winner.scores:
         description = "The board's score against the truth, and wrong bits against the truth"
-        yield _picture(plots.scores(fit, profile), description)
+        yield _picture(plots.plot_scores(fit, profile), description)
     if fit.signal and fit.winner.detectors[profile] != "learned":
-        yield from _signal_pictures(fit.signal.signal, fit.signal.outcomes[profile])
+        yield from _signal_pictures(fit.signal.signal, fit.signal.best_outcomes[profile])
 
 
-def _signal_pictures(signal: Signal, outcome: Outcome) -> Iterator[str]:
+def _signal_pictures(signal: Signal, outcome: DetectorOutcome) -> Iterator[str]:
     """Yield pictures that set a profile's real windows beside those of the fitted signal."""
     simulator = Simulator(signal, outcome.profile, _SIMULATED_WINDOWS)
-    tables = simulator.reference(outcome.profile.test)
+    tables = simulator.reference_tables(outcome.profile.test)
     # Each list has the windows of state 0, and then those of state 1.
-    statistics = [tables.statistics(readings) for readings in simulator.fresh]
-    values = [outcome.profile.to_signal(readings) for readings in simulator.fresh]
+    statistics = [tables.statistics(readings) for readings in simulator.holdout]
+    values = [outcome.profile.to_signal(readings) for readings in simulator.holdout]
     measured_p01, measured_p11 = outcome.error_rates
     simulated_p01, simulated_p11 = error_rates(statistics[0], statistics[1], outcome.threshold)
     rates = {
@@ -122,12 +122,12 @@ def _signal_pictures(signal: Signal, outcome: Outcome) -> Iterator[str]:
         "misses, simulated": 1 - simulated_p11,
     }
     yield _picture(
-        signal_plots.bars("Error rates with one threshold for all sites", rates),
+        signal_plots.plot_bars("Error rates with one threshold for all sites", rates),
         ", ".join(f"{label}: {rate:.3f}" for label, rate in rates.items()),
     )
-    separation = signal_plots.separation(outcome, values, statistics)
+    separation = signal_plots.plot_separation(outcome, values, statistics)
     yield _picture(separation, "Autocorrelations and the ROC curve")
-    marginals = signal_plots.marginals(outcome, values)
+    marginals = signal_plots.plot_marginals(outcome, values)
     yield _picture(marginals, "Histograms and Q-Q plots against the fitted warps")
 
 
@@ -148,10 +148,10 @@ def _comparison_section(fit: Fit) -> Iterator[str]:
 
 def _signal_rows(best: SignalFit) -> Iterator[tuple[object, ...]]:
     """Yield a table's row for each signal, profile and detector that was tried."""
-    for signal_fit in (best, *best.others):
-        for profile, outcomes in signal_fit.tried.items():
+    for signal_fit in (best, *best.runners_up):
+        for profile, outcomes in signal_fit.all_outcomes.items():
             for outcome in outcomes:
                 detector, clip = outcome.profile.test, outcome.profile.copula.clip
-                mark = "best" if outcome is best.outcomes[profile] else ""
+                mark = "best" if outcome is best.best_outcomes[profile] else ""
                 label = f"{detector}, clip {clip:g}" if clip else detector
                 yield mark, signal_fit.structure, profile, label, f"{outcome.auc:.4f}"

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from fieldbit.maps import drawing
-from fieldbit.pilot.fitting.parametric.selection import Outcome
+from fieldbit.pilot.fitting.parametric.selection import DetectorOutcome
 from fieldbit_codegen.calibration import rates
 from fieldbit_codegen.model.base import Array
 from fieldbit_codegen.offline.summaries import summarise
@@ -20,13 +20,13 @@ _QQ_POINTS = 200
 _MAX_LAG_SLOTS = 24
 
 
-def _logged_by_state(outcome: Outcome) -> list[Array]:
+def _logged_by_state(outcome: DetectorOutcome) -> list[Array]:
     """Return each state's logged windows, as the detector sees them."""
     readings = outcome.profile.to_signal(outcome.labelled.readings)
     return [readings[outcome.labelled.state == state] for state in (0, 1)]
 
 
-def marginals(outcome: Outcome, simulated: list[Array]) -> Figure:
+def plot_marginals(outcome: DetectorOutcome, simulated: list[Array]) -> Figure:
     """Plot a histogram and a Q-Q plot for each state, of the logged and the simulated readings."""
     figure, axes = drawing.panels(2, 2, height=3.4)
     for state, logged in enumerate(_logged_by_state(outcome)):
@@ -64,8 +64,8 @@ def _draw_qq_plot(axes: Axes, state: int, logged: Array, simulated: Array) -> No
     )
 
 
-def separation(
-    outcome: Outcome, simulated: list[Array], simulated_statistics: list[Array]
+def plot_separation(
+    outcome: DetectorOutcome, simulated: list[Array], simulated_statistics: list[Array]
 ) -> Figure:
     """Plot what separates the states: their autocorrelations, and the detector's ROC curves.
 
@@ -77,7 +77,7 @@ def separation(
     return figure
 
 
-def _draw_autocorrelations(axes: Axes, outcome: Outcome, simulated: list[Array]) -> None:
+def _draw_autocorrelations(axes: Axes, outcome: DetectorOutcome, simulated: list[Array]) -> None:
     """Draw each state's mean autocorrelation by lag. A gap is filled with its window's mean."""
     max_lag = min(outcome.profile.samples // 2, _MAX_LAG_SLOTS)
     lags = list(range(1, max_lag + 1))
@@ -91,10 +91,12 @@ def _draw_autocorrelations(axes: Axes, outcome: Outcome, simulated: list[Array])
     axes.legend()
 
 
-def _draw_roc_curves(axes: Axes, outcome: Outcome, simulated_statistics: list[Array]) -> None:
+def _draw_roc_curves(
+    axes: Axes, outcome: DetectorOutcome, simulated_statistics: list[Array]
+) -> None:
     """Draw the out-of-fold ROC curve and the simulated one, and mark the chosen threshold."""
     for (under0, under1), style, source in (
-        (outcome.by_state, "-", "unseen real windows"),
+        (outcome.statistics_by_state, "-", "unseen real windows"),
         (simulated_statistics, "--", "simulated"),
     ):
         _, p01, p11 = rates.roc(under0, under1)
@@ -106,7 +108,7 @@ def _draw_roc_curves(axes: Axes, outcome: Outcome, simulated_statistics: list[Ar
     axes.legend(loc="lower right")
 
 
-def bars(title: str, values: dict[str, float]) -> Figure:
+def plot_bars(title: str, values: dict[str, float]) -> Figure:
     """Plot a horizontal bar for each named value, in two alternating colours."""
     figure = Figure(figsize=(10, 0.9 + 0.4 * len(values)), layout="constrained")
     axes = figure.subplots()

@@ -18,7 +18,7 @@ from fieldbit.pilot.fitting.likelihood import (
     neighbourhoods,
 )
 from fieldbit.pilot.fitting.panel import rounded_mean
-from fieldbit_codegen.model.base import Array, significant
+from fieldbit_codegen.model.base import Array, round_significant
 from fieldbit_codegen.model.field import FieldModel
 from fieldbit_codegen.model.kernels import KERNELS, Kernel
 from fieldbit_codegen.model.means import Plane, Surface
@@ -40,12 +40,12 @@ def fit_field(base_field: FieldModel, xy: Array, truths: Array) -> FieldModel:
     `xy` is (sites, 2), and `truths` is (windows, sites), with NaN where unknown. The threshold and
     the coordinates stay as they are, and so does a mean that is a surface.
     """
-    field = with_mean(base_field, xy, truths)
+    field = with_fitted_mean(base_field, xy, truths)
     residuals = truths - field.mean_at(xy)
     rms = float(np.sqrt(np.nanmean(residuals**2)))
     kernel_type, parameters = _fit_covariance(field.embed(xy), residuals / rms)
     in_truth_units = np.exp(parameters) * [1, rms, rms, rms]
-    length, spatial_std, regional_std, nugget_std = map(significant, in_truth_units)
+    length, spatial_std, regional_std, nugget_std = map(round_significant, in_truth_units)
     kernel = Kernel(type=kernel_type, length=length, std=spatial_std)
     return field.model_copy(
         update={"kernel": kernel, "shared_std": regional_std, "local_std": nugget_std}
@@ -85,7 +85,7 @@ def _fit_covariance(positions: Array, residuals: Array) -> tuple[str, Array]:
     return best_type, estimates[best_type].parameters
 
 
-def with_mean(field: FieldModel, xy: Array, truths: Array) -> FieldModel:
+def with_fitted_mean(field: FieldModel, xy: Array, truths: Array) -> FieldModel:
     """Return `field` with its mean fitted to the (windows, sites) truths: a plane or a constant.
 
     A mean that is a surface comes from the user, and is kept.
@@ -127,6 +127,6 @@ def _fit_plane(xy: Array, truths: Array) -> Plane | None:
     if not is_significant or is_negligible:
         return None
 
-    slope_x, slope_y = (significant(slope, 5) for slope in coefficients[:2])
-    intercept = significant(np.nanmean(truths) - centroid @ [slope_x, slope_y], 10)
+    slope_x, slope_y = (round_significant(slope, 5) for slope in coefficients[:2])
+    intercept = round_significant(np.nanmean(truths) - centroid @ [slope_x, slope_y], 10)
     return Plane(intercept=intercept, x=slope_x, y=slope_y)

@@ -16,7 +16,7 @@ _MIN_CYCLE_TO_NOISE = 4  # a daily cycle's mean square, over its squared standar
 
 
 @dataclass(frozen=True, eq=False)
-class Labelled:
+class LabelledWindows:
     """One profile's windows with their true states. Each array has a row for each sensor-window."""
 
     sampling: Sampling
@@ -26,7 +26,7 @@ class Labelled:
     readings: Array  # (rows, slots), with NaN where a reading is missing
     state: np.ndarray  # 0 or 1
 
-    def __getitem__(self, rows: np.ndarray) -> "Labelled":
+    def __getitem__(self, rows: np.ndarray) -> "LabelledWindows":
         return replace(
             self,
             sensor=self.sensor[rows],
@@ -35,7 +35,7 @@ class Labelled:
             state=self.state[rows],
         )
 
-    def without_windows(self, windows: np.ndarray) -> "Labelled":
+    def without_windows(self, windows: np.ndarray) -> "LabelledWindows":
         """Return the rows whose window number is not one of `windows`."""
         return self[~np.isin(self.window, windows)]
 
@@ -61,7 +61,7 @@ class Labelled:
         return np.empty(0)
 
 
-def label_windows(windows: Windows, slots: Slots, threshold: float) -> Labelled:
+def label_windows(windows: Windows, slots: Slots, threshold: float) -> LabelledWindows:
     """Return the windows that have a truth, each labelled with its state (the paper's equation 2).
 
     A state with very many windows is thinned at random, with a fixed seed. Raise NotApplicable if
@@ -79,7 +79,7 @@ def label_windows(windows: Windows, slots: Slots, threshold: float) -> Labelled:
         if central_range == 0:
             raise NotApplicable("most readings of one state are the same number")
         chosen_rows.append(np.random.default_rng(0).permutation(rows)[:max_rows_per_state])
-    labelled = Labelled(
+    labelled = LabelledWindows(
         slots.sampling, slots.per_day, windows.sensor, windows.window, windows.readings, states
     )
     return labelled[np.sort(np.concatenate(chosen_rows))]

@@ -13,14 +13,14 @@ from scipy.special import ndtri
 
 from fieldbit.logs.windows import Windows
 from fieldbit.pilot.fitting.inputs import Slots
-from fieldbit.pilot.fitting.parametric.labelled import Labelled, label_windows
+from fieldbit.pilot.fitting.parametric.labelled import LabelledWindows, label_windows
 from fieldbit.pilot.fitting.parametric.signal import SignalModel, Structure, TrainingSet
 from fieldbit_codegen.calibration import rates
 from fieldbit_codegen.calibration.selection import Simulator, best_form
 from fieldbit_codegen.common.errors import UserError
 from fieldbit_codegen.common.progress import ReportProgress
 from fieldbit_codegen.config.profile import CopulaOptions, Profile
-from fieldbit_codegen.model.base import Array, significant
+from fieldbit_codegen.model.base import Array, round_significant
 from fieldbit_codegen.model.signal import Sampling, Signal
 from fieldbit_codegen.offline.tables import NotApplicable, Tables
 from fieldbit_codegen.offline.training import FOLDS
@@ -43,7 +43,7 @@ _NORMAL_IQR = 1.349  # the interquartile range of a standard normal
 
 
 @dataclass(frozen=True, eq=False)
-class Outcome:
+class DetectorOutcome:
     """One detector's cross-validation on one profile's windows.
 
     `profile` holds the detector's settings. Each entry of `folds` has a fold's window numbers, and
@@ -51,10 +51,10 @@ class Outcome:
     """
 
     profile: Profile
-    labelled: Labelled
+    labelled: LabelledWindows
     folds: list[tuple[np.ndarray, Tables]]
 
-    def unseen(self, windows: Labelled | Windows) -> Array:
+    def out_of_fold_statistics(self, windows: LabelledWindows | Windows) -> Array:
         """Return each row's out-of-fold statistic, which is NaN where the detector abstains."""
         fold_of_row = self._fold_numbers(windows.window)
         statistics = np.empty(len(fold_of_row))
@@ -78,10 +78,10 @@ class Outcome:
     @cached_property
     def statistics(self) -> Array:
         """Return the out-of-fold statistic of each labelled window."""
-        return self.unseen(self.labelled)
+        return self.out_of_fold_statistics(self.labelled)
 
     @property
-    def by_state(self) -> tuple[Array, Array]:
+    def statistics_by_state(self) -> tuple[Array, Array]:
         """Return the out-of-fold statistics of the windows in state 0, and of those in state 1."""
         states = self.labelled.state
         return self.statistics[states == 0], self.statistics[states == 1]
@@ -93,21 +93,21 @@ class Outcome:
         Detectors are compared by this, since it is far steadier than a count of wrong bits.
         """
         decided_share = np.mean(~np.isnan(self.statistics))
-        return float(0.5 + decided_share * (rates.auc(*self.by_state) - 0.5))
+        return float(0.5 + decided_share * (rates.auc(*self.statistics_by_state) - 0.5))
 
     @cached_property
     def threshold(self) -> float:
         """Return the lowest threshold with p01 ≤ alpha, or with no alpha the most accurate one."""
-        under0, under1 = self.by_state
+        under0, under1 = self.statistics_by_state
         if self.profile.alpha is None:
             # A few windows make a ragged curve of errors, whose lowest point is mostly luck.
             under0, under1 = _smooth(under0), _smooth(under1)
-        return significant(rates.choose_threshold(under0, under1, self.profile.alpha), 7)
+        return round_significant(rates.choose_threshold(under0, under1, self.profile.alpha), 7)
 
     @cached_property
     def error_rates(self) -> tuple[float, float]:
         """Return the out-of-fold (p01, p11) at the threshold."""
-        return rates.error_rates(*self.by_state, self.threshold)
+        return rates.error_rates(*self.statistics_by_state, self.threshold)
 
 
 def _smooth(statistics: Array) -> Array:
@@ -126,29 +126,29 @@ def _smooth(statistics: Array) -> Array:
 class SignalFit:
     """A fitted signal, and how well each detector did with it.
 
-    `tried` holds, by profile name, the outcome of each detector that applied. `others` holds the
-    fits of the structures that did worse.
+    `all_outcomes` holds, by profile name, the outcome of each detector that applied. `runners_up`
+    holds the fits of the structures that did worse.
     """
 
     structure: Structure
     signal: Signal
-    tried: dict[str, list[Outcome]]
-    others: tuple["SignalFit", ...] = ()
+    all_outcomes: dict[str, list[DetectorOutcome]]
+    runners_up: tuple["SignalFit", ...] = ()
 
     @cached_property
-    def outcomes(self) -> dict[str, Outcome]:
+    def best_outcomes(self) -> dict[str, DetectorOutcome]:
         """Return, by profile name, the outcome with the highest AUC."""
         return {
             name: max(outcomes, key=lambda outcome: outcome.auc)
-            for name, outcomes in self.tried.items()
+            for name, outcomes in self.all_outcomes.items()
         }
 
-    def lent_to(self, sampling: Sampling) -> Profile:
+    def borrowed_profile(self, sampling: Sampling) -> Profile:
         """Return a profile with this sampling, for sensors that have too little data to fit one.
 
         It borrows the first fitted profile's noise, gain and mean baseline.
         """
-        lender = next(iter(self.outcomes.values())).profile
+        lender = next(iter(self.best_outcomes.values())).profile
         level = (float(np.mean(lender.baseline)),) if lender.baseline else ()
         borrowed = {"noise_std": lender.noise_std, "gain": lender.gain, "baseline": level}
         return Profile(**sampling.model_dump() | borrowed)
@@ -176,11 +176,11 @@ def fit_signal(
 
     training = TrainingSet({name: labelled[name] for name in sorted(labelled, key=priority)})
     fits = _cross_validate(training, fixed_settings, report)
-    best = max(fits, key=lambda fit: sum(outcome.auc for outcome in fit.outcomes.values()))
-    return replace(best, others=tuple(fit for fit in fits if fit is not best))
+    best = max(fits, key=lambda fit: sum(outcome.auc for outcome in fit.best_outcomes.values()))
+    return replace(best, runners_up=tuple(fit for fit in fits if fit is not best))
 
 
-def assign_folds(labelled: Mapping[str, Labelled]) -> list[np.ndarray]:
+def assign_folds(labelled: Mapping[str, LabelledWindows]) -> list[np.ndarray]:
     """Return the window numbers of each fold.
 
     The folds are runs of consecutive windows. If one run would hold most of a state, the windows
@@ -199,7 +199,7 @@ def assign_folds(labelled: Mapping[str, Labelled]) -> list[np.ndarray]:
     )
 
 
-def _can_hold_out(labelled: Labelled, fold: np.ndarray) -> bool:
+def _can_hold_out(labelled: LabelledWindows, fold: np.ndarray) -> bool:
     """Return whether enough of each state is left to train on, without the fold's windows."""
     needed = max(_MIN_TRAINING_ROWS, labelled.rarer_state_count / 3)
     return labelled.without_windows(fold).rarer_state_count >= needed
@@ -221,7 +221,7 @@ def _cross_validate(
     for number, structure in enumerate(structures):
         report("Cross-validating", number / len(structures))
         (signal, profiles), fold_models = _fit_models(structure, training, fold_trainings)
-        tried: dict[str, list[Outcome]] = {}
+        tried: dict[str, list[DetectorOutcome]] = {}
         for name, labelled in training.labelled.items():
             simulators = [
                 Simulator(fold_signal, fold_profiles[name])
@@ -232,10 +232,12 @@ def _cross_validate(
                 try:
                     _check_buildable(signal, profile)
                     tables = [
-                        simulator.changed(settings).reference(profile.test)
+                        simulator.with_settings(settings).reference_tables(profile.test)
                         for simulator in simulators
                     ]
-                    outcome = Outcome(profile, labelled, list(zip(folds, tables, strict=True)))
+                    outcome = DetectorOutcome(
+                        profile, labelled, list(zip(folds, tables, strict=True))
+                    )
                     _check_decides(outcome)
                 except NotApplicable as reason:
                     last_failure = NotApplicable(f"profiles.{name}: {reason}")
@@ -281,9 +283,9 @@ def _detectors_to_try(fixed_settings: Settings, is_likeliest: bool) -> list[Sett
     ]
 
 
-def _check_decides(outcome: Outcome) -> None:
+def _check_decides(outcome: DetectorOutcome) -> None:
     """Raise NotApplicable if the detector abstains too often in either state."""
-    abstaining_shares = [np.isnan(statistics).mean() for statistics in outcome.by_state]
+    abstaining_shares = [np.isnan(statistics).mean() for statistics in outcome.statistics_by_state]
     if any(share >= _MAX_ABSTAINING_SHARE for share in abstaining_shares):
         raise NotApplicable(f"too many readings are missing for {outcome.profile.test}")
 
@@ -296,4 +298,4 @@ def _check_buildable(signal: Signal, profile: Profile) -> None:
         if size > profile.max_table_bytes:
             raise NotApplicable(f"{profile.test} takes {size} bytes; raise max_table_bytes")
     elif profile.test == "wgplrt":
-        simulator.reference("wgplrt")  # raises if the Laplace approximation does not apply
+        simulator.reference_tables("wgplrt")  # raises if the Laplace approximation does not apply

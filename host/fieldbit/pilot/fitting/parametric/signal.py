@@ -17,7 +17,7 @@ from fieldbit.pilot.fitting.parametric.autocovariance import (
     ScoreMoments,
     fit_autocovariance,
 )
-from fieldbit.pilot.fitting.parametric.labelled import Labelled
+from fieldbit.pilot.fitting.parametric.labelled import LabelledWindows
 from fieldbit.pilot.fitting.parametric.marginals import (
     GAMMA,
     NORMAL,
@@ -26,7 +26,7 @@ from fieldbit.pilot.fitting.parametric.marginals import (
     even_quantiles,
 )
 from fieldbit_codegen.config.profile import Profile
-from fieldbit_codegen.model.base import Array, significant
+from fieldbit_codegen.model.base import Array, round_significant
 from fieldbit_codegen.model.kernels import KERNELS, Kernel
 from fieldbit_codegen.model.signal import Hypothesis, Sampling, Signal, simulate_windows
 from fieldbit_codegen.model.warps import Warp
@@ -176,7 +176,7 @@ class TrainingSet:
     `gain` is 1 or −1. If it is None, it is chosen from the first profile's readings.
     """
 
-    def __init__(self, labelled: Mapping[str, Labelled], gain: float | None = None) -> None:
+    def __init__(self, labelled: Mapping[str, LabelledWindows], gain: float | None = None) -> None:
         self.labelled = dict(labelled)
         first_name = next(iter(labelled))
         cycles = {name: windows.daily_cycle() for name, windows in labelled.items()}
@@ -233,14 +233,16 @@ class TrainingSet:
 
         hypotheses = []
         for state, family in enumerate(structure.families):
-            length = significant(np.exp(log_lengths[state]))
+            length = round_significant(np.exp(log_lengths[state]))
             kernel = Kernel(type=structure.kernel_types[state], length=length)
             warp = _rounded_warp(family, parameters.warps[state], decimals)
             hypotheses.append(Hypothesis(kernel=kernel, warp=warp))
 
         profiles = {}
         for (name, windows), noise_std in zip(self.labelled.items(), noise_stds, strict=True):
-            sampling = windows.sampling.model_dump() | {"noise_std": significant(noise_std, 3)}
+            sampling = windows.sampling.model_dump() | {
+                "noise_std": round_significant(noise_std, 3)
+            }
             baseline = tuple(round(float(value), decimals - 1) for value in self.baselines[name])
             profiles[name] = Profile(**sampling, gain=self.gain, baseline=baseline)
         return Signal(h0=hypotheses[0], h1=hypotheses[1]), profiles
@@ -268,7 +270,7 @@ def _simulate_both_states(signal: Signal, profile: Profile) -> list[Array]:
 def _rounded_warp(family: Family, theta: Array, loc_decimals: int) -> Warp:
     """Return the warp for `theta`, with `loc` to these decimals and the rest to six digits."""
     rounded = {
-        name: round(value, loc_decimals) if name == "loc" else significant(value, 6)
+        name: round(value, loc_decimals) if name == "loc" else round_significant(value, 6)
         for name, value in family.warp_parameters(theta).items()
     }
     return Warp(type=family.name, **rounded)

@@ -21,7 +21,7 @@ from fieldbit.pilot.fitting.likelihood import (
     neighbourhoods,
 )
 from fieldbit.pilot.fitting.panel import site_means
-from fieldbit_codegen.model.base import Array, significant
+from fieldbit_codegen.model.base import Array, round_significant
 from fieldbit_codegen.model.coregionalization import NUGGET, REGIONAL, SPATIAL
 from fieldbit_codegen.model.kernels import KERNELS, Kernel
 
@@ -169,7 +169,7 @@ def _fit_covariance(
 
     best_type = min(estimates, key=lambda name: estimates[name].negative_log_posterior)
     parameters = estimates[best_type].parameters
-    kernel = Kernel(type=best_type, length=significant(np.exp(parameters[0])))
+    kernel = Kernel(type=best_type, length=round_significant(np.exp(parameters[0])))
     return kernel, unpack_loadings(parameters[1:], ANOMALY_PARTS)
 
 

@@ -20,7 +20,7 @@ from fieldbit.pilot.fitting.spatial.anomalies import (
     fit_anomalies,
     unpack_loadings,
 )
-from fieldbit_codegen.model.base import Array, significant
+from fieldbit_codegen.model.base import Array, round_significant
 from fieldbit_codegen.model.field import FieldModel
 from fieldbit_codegen.model.kernels import Kernel
 from fieldbit_codegen.model.normal_scores import NormalScoreTransform
@@ -63,7 +63,7 @@ class SiteEffectsFit:
         `base_field` supplies the threshold, the coordinates, and the mean to which the site effects
         are added.
         """
-        transform = NormalScoreTransform.of(panel.truth)
+        transform = NormalScoreTransform.from_sample(panel.truth)
         positions = base_field.embed(panel.xy)
         kind_of = {profile: kind for kind, profile in enumerate(scores.transforms, 1)}
         # A site whose profile was not fitted has no scores, and so has only the truth's kind.
@@ -79,7 +79,7 @@ class SiteEffectsFit:
         prior_length = _PRIOR_LENGTH_SPACINGS * median_spacing(positions)
         initial_effects = SiteEffects(
             scale=transform,
-            spread=significant(float(np.nanstd(panel.truth))),
+            spread=round_significant(float(np.nanstd(panel.truth))),
             kernel=Kernel(type=_KERNEL_TYPE, length=prior_length),
             local_std=0,
             summary_std=0,
@@ -179,7 +179,7 @@ def _assemble_field(
 ) -> FieldModel:
     """Return `base_field` with the site effects, and the truth's anomalies in the truth's units."""
     stds = effects.spread * anomalies.loadings[TRUTH, :, 0]
-    regional_std, spatial_std, nugget_std = map(significant, stds)
+    regional_std, spatial_std, nugget_std = map(round_significant, stds)
     return base_field.model_copy(
         update={
             "kernel": anomalies.kernel.model_copy(update={"std": spatial_std}),
@@ -203,7 +203,7 @@ def _fit_static_parts(effects: SiteEffects, anomalies: AnomalyModel) -> SiteEffe
         trial = _with_parameters(effects, parameters)
         total = prior.negative_log_density(parameters)
         for group in groups:
-            root = group.root(trial)
+            root = group.cholesky_factor(trial)
             whitened = linalg.solve_triangular(root, group.values, lower=True, check_finite=False)
             total += np.log(np.diag(root)).sum() + whitened @ whitened / 2
         return float(total)

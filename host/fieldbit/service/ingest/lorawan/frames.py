@@ -29,7 +29,7 @@ class HealthFrame(NamedTuple):
     dropped: int  # how many decisions the board has ever had to drop
 
 
-def read_windows(payload: bytes | None, current: int) -> DecisionFrame:
+def decode_decision_frame(payload: bytes | None, current: int) -> DecisionFrame:
     """Decode a decision frame. Raise Refused if it is malformed.
 
     Of the windows that its 24 bits could mean, the nearest to the `current` window is taken.
@@ -51,7 +51,7 @@ def read_windows(payload: bytes | None, current: int) -> DecisionFrame:
     return DecisionFrame(tables, bits)
 
 
-def read_health(payload: bytes | None) -> HealthFrame:
+def decode_health_frame(payload: bytes | None) -> HealthFrame:
     """Decode a health frame. Raise Refused if it is malformed, or of an unknown format."""
     frame = _validate_size(payload, struct.calcsize(lorawan_frames.HEALTH_LAYOUT))
     header, causes, errors, resets, centivolts, abstentions, unchanged_hours, dropped = (

@@ -15,7 +15,7 @@ from fieldbit.service.counters import count_decisions, count_frame
 from fieldbit.service.ingest.batch import Refused, Rules
 from fieldbit.service.ingest.decisions import DecisionBatch, store_and_count
 from fieldbit.service.ingest.group_commit import Writer
-from fieldbit.service.ingest.lorawan.frames import read_health, read_windows
+from fieldbit.service.ingest.lorawan.frames import decode_decision_frame, decode_health_frame
 from fieldbit.service.ingest.lorawan.webhooks import Uplink
 from fieldbit.service.reload.deployment import DeploymentReloader, Snapshot
 from fieldbit.store.decisions import Contact, Store
@@ -92,7 +92,7 @@ def _receipt(decoded: DecodedUplink) -> schemas.FrameReceipt:
 def decode_uplink(uplink: Uplink, snapshot: Snapshot, now: float) -> DecodedUplink:
     """Find the uplink's sensor, decode and validate its frame, and return what is to be stored."""
     received = min(max(uplink.time or now, 0), now)
-    sensor = snapshot.deployment.sites.of_device(uplink.dev_eui, uplink.name)
+    sensor = snapshot.deployment.sites.sensor_of_device(uplink.dev_eui, uplink.name)
     decoded = DecodedUplink(sensor or UNKNOWN_DEVICES, received_ms=round(1000 * received))
     if sensor is None:
         name = uplink.name[:_MAX_QUOTED_NAME_LENGTH]
@@ -105,7 +105,7 @@ def decode_uplink(uplink: Uplink, snapshot: Snapshot, now: float) -> DecodedUpli
         if uplink.port == DECISIONS_PORT:
             _add_decisions(decoded, uplink.payload, Rules(snapshot, int(now)))
         else:
-            health, dropped = read_health(uplink.payload)
+            health, dropped = decode_health_frame(uplink.payload)
             decoded.add_record("health", health)
     except Refused as refusal:
         decoded.refuse(refusal)
@@ -122,7 +122,7 @@ def decode_uplink(uplink: Uplink, snapshot: Snapshot, now: float) -> DecodedUpli
 
 def _add_decisions(decoded: DecodedUplink, payload: bytes | None, rules: Rules) -> None:
     """Add a decision frame's bits and records. Raise Refused, and add none, if any is invalid."""
-    tables, bits = read_windows(payload, rules.current_window)
+    tables, bits = decode_decision_frame(payload, rules.current_window)
     decisions = []
     for window, bit in bits.items():
         # An abstention is not stored, but it is held to the same rules as a bit.

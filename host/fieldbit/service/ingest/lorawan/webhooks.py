@@ -7,7 +7,7 @@ import base64
 import datetime as dt
 from typing import Any, NamedTuple
 
-from fieldbit.deployment.state.lorawan_keys import hexadecimal
+from fieldbit.deployment.state.lorawan_keys import normalise_hex
 
 _DEV_EUI_DIGITS = 16
 _SPREADING_FACTORS = range(5, 13)
@@ -79,7 +79,7 @@ def _make_uplink(
     """Return an Uplink from a message's raw fields, of which any may be missing or impossible."""
     snr, rssi = _best_signal(gateways or [])
     return Uplink(
-        dev_eui=hexadecimal(dev_eui or "", _DEV_EUI_DIGITS) or "",
+        dev_eui=normalise_hex(dev_eui or "", _DEV_EUI_DIGITS) or "",
         name=name or "",
         port=port or 0,
         payload=_decode_payload(base64_payload),

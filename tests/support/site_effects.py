@@ -1,4 +1,4 @@
-"""A field with a survey, made up and not fitted, and windows drawn from it."""
+"""A field with a effects, made up and not fitted, and windows drawn from it."""
 
 from itertools import islice
 
@@ -13,7 +13,9 @@ from fieldbit_codegen.model.normal_scores import SCORES, NormalScoreTransform
 from fieldbit_codegen.model.site_effects import PilotSite, ScoreModel, SiteEffects
 
 
-def surveyed_field(skew=0.4, threshold=50.0, side=6, length=2.0, shared_error=0.35, sites=8):
+def field_with_site_effects(
+    skew=0.4, threshold=50.0, side=6, length=2.0, shared_error=0.35, sites=8
+):
     """Its truth is about 50 ± 10. The pilot's sites lie in a square of this side."""
     rng = np.random.default_rng(0)
     truths = (
@@ -31,7 +33,7 @@ def surveyed_field(skew=0.4, threshold=50.0, side=6, length=2.0, shared_error=0.
         )
         for i in range(sites)
     ]
-    survey = SiteEffects(
+    effects = SiteEffects(
         scale=NormalScoreTransform(values=tuple(truths)),
         spread=10,
         kernel=Kernel(type="matern12", length=length, std=0.35),
@@ -45,7 +47,7 @@ def surveyed_field(skew=0.4, threshold=50.0, side=6, length=2.0, shared_error=0.
         sites=tuple(pilot),
     )
     kernel = Kernel(type="matern32", length=length, std=5)
-    parts = {"kernel": kernel, "shared_std": 7, "local_std": 2, "site_effects": survey}
+    parts = {"kernel": kernel, "shared_std": 7, "local_std": 2, "site_effects": effects}
     return FieldModel(mean=50, threshold=threshold, **parts)
 
 
