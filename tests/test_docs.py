@@ -21,3 +21,12 @@ def test_every_link_between_pages_arrives():
                 assert anchor in [
                     re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings
                 ], (page, anchor)
+
+
+def test_every_path_that_the_developers_page_names_exists():
+    packages = {"edge": "edge/fieldbit_edge", "codegen": "codegen/fieldbit_codegen"}
+    paths = re.findall(r"`(\w+)/([\w/]*(?:\.py|/))`", (ROOT / "docs/development.md").read_text())
+    assert len(paths) > 20
+    for first, rest in paths:
+        folder = first if first == "tests" else packages.get(first, f"host/fieldbit/{first}")
+        assert (ROOT / folder / rest).exists(), f"{first}/{rest}"
