@@ -20,7 +20,7 @@ from fieldbit.logs.table_reader import Rows, TableReader
 from fieldbit.tabular.chunks import Row
 from fieldbit.tabular.logger_formats import METADATA_FILE
 from fieldbit.tabular.sheets import SheetGrid, grids_in
-from fieldbit.tabular.sources import File, MatchLevel, NotALog, files_in
+from fieldbit.tabular.sources import File, MatchLevel, UnusableFile, files_in
 from fieldbit.tabular.table import Table, find_table
 from fieldbit_codegen.common.progress import ReportProgress
 
@@ -133,7 +133,7 @@ def _read_path(
     closest to being one.
     """
     readers: list[TableReader] = []
-    skipped: list[NotALog] = []
+    skipped: list[UnusableFile] = []
     for file in files_in(path):
         if not file.is_named_by_user and METADATA_FILE.match(file.path.name):
             continue
@@ -141,13 +141,13 @@ def _read_path(
         for table, table_request in _tables_in(file, request, skipped):
             readers += read_sections(table, table_request, read_summary, skipped, report_progress)
     if not readers:
-        no_files = NotALog(str(path), "holds no files")
+        no_files = UnusableFile(str(path), "holds no files")
         raise max(skipped, key=lambda error: (error.match_level, len(str(error))), default=no_files)
     _note_skipped(path, skipped, read_summary)
     return readers
 
 
-def _note_skipped(path: Path, skipped: list[NotALog], read_summary: ReadSummary) -> None:
+def _note_skipped(path: Path, skipped: list[UnusableFile], read_summary: ReadSummary) -> None:
     """Tell the user which files and tables were not read, and why."""
     for error in skipped[:_MAX_LISTED_SKIPS]:
         read_summary.note(f"Passed over {error.name}, which {error.reason}.")
@@ -161,7 +161,7 @@ def _note_skipped(path: Path, skipped: list[NotALog], read_summary: ReadSummary)
 
 
 def _tables_in(
-    file: File, request: ReadRequest, skipped: list[NotALog]
+    file: File, request: ReadRequest, skipped: list[UnusableFile]
 ) -> Iterator[tuple[Table, ReadRequest]]:
     """Yield each table in a file, with the request as `--per-file` changes it for that table.
 
@@ -181,10 +181,10 @@ def _tables_in(
             if pattern and re.fullmatch(pattern, table.sheet) and not table_request.options.sheet:
                 option = f"--sheet {shlex.quote(table.sheet)}"
                 advice = f"; to read them, give {option}{file.per_file_hint(option)}"
-                skipped.append(NotALog(table.name, "has raw counts", advice, MatchLevel.TABLE))
+                skipped.append(UnusableFile(table.name, "has raw counts", advice, MatchLevel.TABLE))
             else:
                 yield table, table_request
-    except NotALog as error:
+    except UnusableFile as error:
         skipped.append(error)
 
 

@@ -12,7 +12,7 @@ from fieldbit.tabular import headers
 from fieldbit.tabular.chunks import Chunk, Row
 from fieldbit.tabular.parsing.timestamps import Timestamps
 from fieldbit.tabular.prefetch import prefetch
-from fieldbit.tabular.sources import NotALog
+from fieldbit.tabular.sources import UnusableFile
 from fieldbit.tabular.table import Table
 
 
@@ -20,7 +20,7 @@ def read_sections(
     first_section: Table,
     request: ReadRequest,
     read_summary: ReadSummary,
-    skipped: list[NotALog],
+    skipped: list[UnusableFile],
     report_progress: Callable[[float], None],
 ) -> Iterator[TableReader]:
     """Yield a reader for each section that is a log, once it has read that section's rows.
@@ -31,7 +31,7 @@ def read_sections(
     while section:
         try:
             reader = TableReader(section, request, read_summary)
-        except NotALog as error:
+        except UnusableFile as error:
             skipped.append(error)
             section = _read_section(section, None, report_progress)
         else:

@@ -88,7 +88,7 @@ class _Buffers:
 class TableReader:
     """Turns one table into Rows. Call `read_chunk` for each chunk, and then `finish` once.
 
-    Its constructor raises NotALog if the table is not a log. Its attributes keep what the table
+    Its constructor raises UnusableFile if the table is not a log. Its attributes keep what the table
     showed, for the summary and for the checks between tables.
     """
 

@@ -15,7 +15,7 @@ from fieldbit.maps.cells import SHARE_NAMES, cells_of, display_grid
 from fieldbit.maps.completeness import NoDecisions
 from fieldbit.maps.fuse import fuse_window
 from fieldbit.store.decisions import Store
-from fieldbit.store.revisions import Summary
+from fieldbit.store.revisions import MapSummary
 from fieldbit.store.versions import model_id
 from fieldbit_codegen.common.errors import UserError
 from fieldbit_codegen.config.schedule import Schedule
@@ -90,7 +90,7 @@ def read_series(
     return Series(_series_points(schedule, mapped), next_window, due)
 
 
-def _series_points(schedule: Schedule, summaries: list[Summary]) -> list[dict[str, Any]]:
+def _series_points(schedule: Schedule, summaries: list[MapSummary]) -> list[dict[str, Any]]:
     """Return a point of the series for each summary, which must hold just one row of shares."""
     packed = b"".join(summary.shares for summary in summaries)
     rows = np.frombuffer(packed, _SHARE_DTYPE).reshape(-1, len(SHARE_NAMES))
@@ -136,9 +136,9 @@ def compute_summaries(
         try:
             estimate = fuse_window(store, deployment, window).on_grid(grid).estimate
             shares = cells.shares(estimate).astype(_SHARE_DTYPE).tobytes()
-            summaries.append(Summary(window, key, estimate.reporting, shares))
+            summaries.append(MapSummary(window, key, estimate.reporting, shares))
         except NoDecisions:
-            summaries.append(Summary(window, key, None, b""))
+            summaries.append(MapSummary(window, key, None, b""))
         if time.monotonic() > deadline:
             break
     store.revisions.put_summaries(summaries)

@@ -13,7 +13,7 @@ from fieldbit.store.database import Database
 from fieldbit.store.schema import revisions, summaries
 
 
-class Summary(NamedTuple):
+class MapSummary(NamedTuple):
     """What the series needs from one window's map."""
 
     window: int
@@ -55,20 +55,20 @@ class Revisions:
         query = sa.select(sa.func.sum(revisions.c.revision)).where(window >= first, window < before)
         return int(self._database.rows(query)[0][0] or 0)
 
-    def summaries(self, first: int, before: int, start: int, size: int) -> dict[int, Summary]:
+    def summaries(self, first: int, before: int, start: int, size: int) -> dict[int, MapSummary]:
         """Return the cached summaries by window, with `size` bytes of their shares from `start`."""
         columns = summaries.c
         shares = sa.func.substr(columns.shares, start + 1, size)  # SQL counts from 1
         query = sa.select(columns.window, columns.key, columns.reporting, shares)
         rows = self._database.rows(query.where(columns.window >= first, columns.window < before))
-        return {row.window: Summary._make(row) for row in rows}
+        return {row.window: MapSummary._make(row) for row in rows}
 
-    def put_summaries(self, new_summaries: Sequence[Summary]) -> None:
+    def put_summaries(self, new_summaries: Sequence[MapSummary]) -> None:
         """Cache summaries, in place of any earlier ones of their windows."""
         insert = self._database.insert(summaries)
         upsert = insert.on_conflict_do_update(
             index_elements=["window"],
-            set_={name: insert.excluded[name] for name in Summary._fields if name != "window"},
+            set_={name: insert.excluded[name] for name in MapSummary._fields if name != "window"},
         )
         with self._database.transaction() as connection:
             connection.execute(upsert, [summary._asdict() for summary in new_summaries])

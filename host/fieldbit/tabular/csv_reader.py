@@ -14,7 +14,7 @@ import pyarrow as pa
 import pyarrow.csv
 
 from fieldbit.tabular.chunks import Chunk, ColumnChunk, Row, RowChunk, clean_row
-from fieldbit.tabular.sources import File, NotALog
+from fieldbit.tabular.sources import File, UnusableFile
 from fieldbit_codegen.common import encoding as encodings
 from fieldbit_codegen.common.errors import UserError
 
@@ -54,7 +54,7 @@ class TextGrid:
             raise UserError(f"{file.path} cannot be read as {encoding!r}; {advice}") from None
         if _looks_binary(lines):
             advice = "; export it as CSV or xlsx with the program that wrote it."
-            raise NotALog(str(file.path), "is binary, and not a table in text", advice)
+            raise UnusableFile(str(file.path), "is binary, and not a table in text", advice)
         self.lines = [line.rstrip("\n") for line in lines if line]
         # Arrow takes UTF-8, and decoding what is that already would cost a fifth of the time.
         self._can_read_bytes = self.encoding == "utf-8" and has_usual_newlines

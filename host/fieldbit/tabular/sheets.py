@@ -15,7 +15,7 @@ import pyarrow.compute as pc
 from fieldbit.tabular.chunks import Chunk, ColumnChunk, Row, RowChunk, clean_row
 from fieldbit.tabular.csv_reader import HEAD_ROWS, Substitutions, TextGrid
 from fieldbit.tabular.options import ReadOptions
-from fieldbit.tabular.sources import File, NotALog, UnpackBudget
+from fieldbit.tabular.sources import File, UnpackBudget, UnusableFile
 from fieldbit_codegen.common.errors import UserError
 
 _CHUNK_ROWS = 1 << 15
@@ -113,7 +113,7 @@ def grids_in(file: File, options: ReadOptions, expected_words: Iterable[str]) ->
 
 
 def _read_sheets(file: File, wanted: Sequence[str]) -> Iterator[SheetGrid]:
-    """Yield the wanted sheets of a workbook. Raise NotALog if it is damaged."""
+    """Yield the wanted sheets of a workbook. Raise UnusableFile if it is damaged."""
     from python_calamine import CalamineError, CalamineWorkbook
 
     try:
@@ -123,11 +123,11 @@ def _read_sheets(file: File, wanted: Sequence[str]) -> Iterator[SheetGrid]:
                 yield SheetGrid(file, name, cells, has_other_sheets=len(book.sheet_names) > 1)
     except CalamineError as error:
         reason = "is not a readable workbook"
-        raise NotALog(str(file.path), reason, f" ({error}); save it again.") from None
+        raise UnusableFile(str(file.path), reason, f" ({error}); save it again.") from None
 
 
 def _choose_sheets(file: File, names: list[str], wanted: Sequence[str]) -> list[str]:
-    """Return the sheets that `wanted` gives by name or number. Raise NotALog if there are none.
+    """Return the sheets that `wanted` gives by name or number. Raise UnusableFile if there are none.
 
     All are read if none is asked for, and a workbook's only sheet is read whatever is asked for.
     """
@@ -141,7 +141,7 @@ def _choose_sheets(file: File, names: list[str], wanted: Sequence[str]) -> list[
         advice = (
             f"; choose one of {', '.join(map(repr, names))}, like --sheet {shlex.quote(names[0])}"
         )
-        raise NotALog(str(file.path), f"has no sheet {wanted[0]!r}", advice)
+        raise UnusableFile(str(file.path), f"has no sheet {wanted[0]!r}", advice)
     return list(dict.fromkeys(chosen))
 
 

@@ -38,7 +38,7 @@ class MatchLevel(IntEnum):
     VALUES = 2  # it has the values, but no times or no known sensor
 
 
-class NotALog(UserError):
+class UnusableFile(UserError):
     """A file or table is not a log. Among the files of a folder or an archive, it is skipped.
 
     `reason` completes a sentence that starts with the name, and quotes none of the file's content.

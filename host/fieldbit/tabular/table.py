@@ -19,7 +19,7 @@ from fieldbit.tabular.header_search import (
 from fieldbit.tabular.logger_formats import GENERIC_FORMAT, FileHead, Format, recognise_format
 from fieldbit.tabular.prefetch import prefetch
 from fieldbit.tabular.sheets import Grid
-from fieldbit.tabular.sources import File, MatchLevel, NotALog
+from fieldbit.tabular.sources import File, MatchLevel, UnusableFile
 from fieldbit_codegen.common.errors import UserError
 
 _COLUMN_NUMBER = re.compile(r"(?P<hash>#?)(?P<number>[1-9]\d{0,4})")  # "3" or "#3"
@@ -135,7 +135,7 @@ class Table:
 
     def missing_error(
         self, what: str, advice: str, match_level: MatchLevel = MatchLevel.TABLE, hint: str = ""
-    ) -> NotALog:
+    ) -> UnusableFile:
         """Return an error that says what the table lacks, and lists the columns that it has.
 
         `what` follows the word "has", as in "no column 'Temp'". `hint` ends the message.
@@ -147,17 +147,19 @@ class Table:
             cells = [f"{number} {cell[:30]!r}" for number, cell in enumerate(first_row, 1)]
             contents = "It has no header row, so name columns by number. Its first row is "
             contents += ", ".join(cells)
-        return NotALog(self.name, f"has {what}", f"; {advice}. {contents}.{hint}", match_level)
+        return UnusableFile(self.name, f"has {what}", f"; {advice}. {contents}.{hint}", match_level)
 
 
 def find_table(grid: Grid, rank: HeaderRank) -> Table:
-    """Return the table in a grid. Raise NotALog if the grid is empty.
+    """Return the table in a grid. Raise UnusableFile if the grid is empty.
 
     A known format's signature says where the header is. In any other grid, `rank` says how much
     each row looks like the header.
     """
     if not any(line.strip() for line in grid.lines):
-        raise NotALog(str(grid.file.path), "is empty", "; it needs a header row and the records.")
+        raise UnusableFile(
+            str(grid.file.path), "is empty", "; it needs a header row and the records."
+        )
     if recognised := recognise_format(grid.lines):
         file_format, header_index = recognised
         location = _locate_known_header(grid, file_format, header_index)

@@ -14,7 +14,7 @@ from fieldbit.tabular.chunks import Row, padded
 from fieldbit.tabular.header_search import SURE_RANK
 from fieldbit.tabular.options import ReadOptions
 from fieldbit.tabular.sheets import grids_in
-from fieldbit.tabular.sources import NotALog, files_in
+from fieldbit.tabular.sources import UnusableFile, files_in
 from fieldbit.tabular.table import Table, find_table
 from fieldbit_codegen.common.errors import Notice, UserError
 
@@ -29,7 +29,7 @@ def read_point_table(path: Path, options: ReadOptions, expected_words: Sequence[
     with coordinates is left out, with a warning.
     """
     several_sheets_named = len(options.sheet) > 1
-    errors: list[NotALog] = []
+    errors: list[UnusableFile] = []
     points: PointRows | None = None
     for table, xy_columns in _tables_with_coordinates(path, options, expected_words, errors):
         if points is None:
@@ -58,7 +58,7 @@ def _warn_table_left_out(table: Table) -> None:
 
 
 def _tables_with_coordinates(
-    path: Path, options: ReadOptions, expected_words: Sequence[str], errors: list[NotALog]
+    path: Path, options: ReadOptions, expected_words: Sequence[str], errors: list[UnusableFile]
 ) -> Iterator[tuple[Table, tuple[int, int]]]:
     """Yield each table that has x and y columns, together with those two columns.
 
@@ -67,14 +67,14 @@ def _tables_with_coordinates(
     for file in files_in(path):
         try:
             grids = list(grids_in(file, options, expected_words))
-        except NotALog as error:
+        except UnusableFile as error:
             errors.append(error)
             continue
         for grid in grids:
             try:
                 table = find_table(grid, partial(_rank_as_header, options))
                 yield table, _find_xy_columns(table, options)
-            except NotALog as error:
+            except UnusableFile as error:
                 errors.append(error)
 
 
@@ -92,7 +92,7 @@ def _rank_as_header(options: ReadOptions, row: Row) -> int:
 def _find_xy_columns(table: Table, options: ReadOptions) -> tuple[int, int]:
     """Return the columns of x and y: those that the options name, or else those with usual names.
 
-    Raise NotALog if the table lacks either.
+    Raise UnusableFile if the table lacks either.
     """
     x_column = _find_column(table, options.x_column, "--x-column", _X_HEADERS)
     y_column = _find_column(table, options.y_column, "--y-column", _Y_HEADERS)

@@ -24,7 +24,7 @@ from fieldbit.tabular.chunks import Row, factorize
 from fieldbit.tabular.header_search import SURE_RANK
 from fieldbit.tabular.options import ReadOptions
 from fieldbit.tabular.per_file import matches_file, parse_rule
-from fieldbit.tabular.sources import File, MatchLevel, NotALog
+from fieldbit.tabular.sources import File, MatchLevel, UnusableFile
 from fieldbit.tabular.table import Table
 from fieldbit_codegen.common.errors import UserError
 
@@ -133,7 +133,7 @@ class ReadRequest:
 
 
 def detect_layout(table: Table, request: ReadRequest) -> Layout:
-    """Return the table's layout. Raise NotALog if it lacks the values or the times."""
+    """Return the table's layout. Raise UnusableFile if it lacks the values or the times."""
     matches = {role: table.matching(name) for role, name in request.quantities.items()}
     value_columns = [column for columns in matches.values() for column in columns]
     _check_no_side_by_side_blocks(table, request.sensor_ids, matches["value"])
@@ -248,7 +248,7 @@ def _check_no_side_by_side_blocks(
         )
 
 
-def _no_value_error(table: Table, value: str) -> NotALog:
+def _no_value_error(table: Table, value: str) -> UnusableFile:
     """Return the error for a table without the value, and suggest a column with a similar name."""
     wanted = "".join(headers.words(value))
     names = ["".join(headers.unbracketed_words(name)) for name in table.header]

@@ -13,7 +13,7 @@ from fieldbit.tabular import headers
 from fieldbit.tabular.chunks import distinct_texts, factorize
 from fieldbit.tabular.options import ReadOptions
 from fieldbit.tabular.per_file import matches_file
-from fieldbit.tabular.sources import MatchLevel, NotALog
+from fieldbit.tabular.sources import MatchLevel, UnusableFile
 from fieldbit.tabular.table import Table
 from fieldbit_codegen.common.errors import UserError
 
@@ -65,7 +65,7 @@ class SensorFinder:
         """Return the source of the sensor: the options, or else a column of ids, or else a label.
 
         `used_columns` hold times and values. Raise UserError if the evidence is weak or conflicts,
-        and NotALog if the table is from a sensor that is not in sensors.csv.
+        and UnusableFile if the table is from a sensor that is not in sensors.csv.
         """
         table = self.table
         chosen_name = self.options.station_column
@@ -205,12 +205,12 @@ class SensorFinder:
         sensor = int(self._sensors(column)[0]) if is_only_in_first_row else UNKNOWN_SENSOR
         return SensorSource(f"column {self.table.label(column)}", sensor, column)
 
-    def _unlisted_sensor_error(self, sensor_id: str) -> NotALog:
+    def _unlisted_sensor_error(self, sensor_id: str) -> UnusableFile:
         """Return the error for a table from a sensor that is not in sensors.csv."""
         option = station_option(self.table, self.sensor_ids.ids[0])
         reason = f"is from {sensor_id!r}, which is not in sensors.csv"
         advice = f"; add it there, or say whose it is, like {option}"
-        return NotALog(self.table.name, reason, advice, MatchLevel.VALUES)
+        return UnusableFile(self.table.name, reason, advice, MatchLevel.VALUES)
 
     def _unsure_error(self, reason: str, sensor: int, column: int | None) -> UserError:
         """Return an error that asks for the sensor, and suggests that sensor and that column."""

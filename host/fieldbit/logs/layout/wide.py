@@ -17,7 +17,7 @@ from fieldbit.logs.layout.sensor_source import SensorFinder
 from fieldbit.tabular import headers
 from fieldbit.tabular.chunks import Row
 from fieldbit.tabular.logger_formats import GENERIC_FORMAT
-from fieldbit.tabular.sources import MatchLevel, NotALog
+from fieldbit.tabular.sources import MatchLevel, UnusableFile
 from fieldbit.tabular.table import Table
 
 # A column's role is "value" or "truth", after the option that names its quantity.
@@ -161,7 +161,9 @@ class WideLayoutFinder:
         if table_role is None and unnamed and not named:
             option = self.table.option_hint(f"--value {shlex.quote(self._quantity_label)}")
             reason = f"is named after another quantity than {self.quantities['value']!r}"
-            raise NotALog(self.table.name, reason, f"; to read it, give {option}", MatchLevel.TABLE)
+            raise UnusableFile(
+                self.table.name, reason, f"; to read it, give {option}", MatchLevel.TABLE
+            )
         if table_role is None or any(role == table_role for _, role in named):
             return named
         return named | unnamed
