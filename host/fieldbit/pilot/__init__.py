@@ -1,1 +1,1 @@
-"""What logs are for: `inspect`, `fit` and `replay`."""
+"""The commands that use logs: `inspect`, `fit` and `replay`."""

@@ -14,10 +14,10 @@ from fieldbit_codegen.config.profile import Measured
 from fieldbit_codegen.config.schema import Config
 from fieldbit_codegen.model.base import Array, round_significant
 
-# Of the windows, the share that may lie outside a range that 2% of the pilot's lay outside.
+# The share of windows that may lie outside the usual range, which held 98% of the pilot's windows.
 _MAX_UNUSUAL_SHARE = 0.1
 _MIN_UNUSUAL_WINDOWS = 3
-_MAX_EXCESS_ERROR = 0.08  # of wrong states, beyond what the map expects
+_MAX_EXCESS_ERROR = 0.08  # the actual share of wrong states, less the share that the map expects
 _MIN_SCORED_WINDOWS = 10
 _MAX_NAMED_SENSORS = 8
 
@@ -29,10 +29,14 @@ def replay_warnings(
     rows: pd.DataFrame,
     skill: Skill | None,
 ) -> list[str]:
-    """Return a warning for each reason to distrust a replay. `rows` are the replay's."""
+    """Return a warning for each reason to distrust a replay.
+
+    `windows` has the logged windows of each profile, and `rows` is `Replay.rows`.
+    """
     config = deployment.config
     abstained = rows["bit"].isna().to_numpy()
     warnings = mostly_undecided(deployment.sites.ids, rows["sensor"].to_numpy(), abstained)
+    # Compare the names of the columns that the model was fitted to with those that are replayed.
     for fitted, asked in ((config.columns.value, query.value), (config.columns.truth, query.truth)):
         if fitted and asked and not (matching([fitted], asked) or matching([asked], fitted)):
             warnings.append(
@@ -47,10 +51,15 @@ def replay_warnings(
 
 
 def _score_warnings(config: Config, windows: np.ndarray, skill: Skill) -> list[str]:
-    """Warn if the scored windows were in the pilot or are few, or if the map was too sure."""
+    """Warn if the scored windows were in the pilot or are few, or if the map was too sure.
+
+    `windows` has the numbers of the scored windows.
+    """
     warnings = []
     spans = [profile.measured.span for profile in config.profiles.values() if profile.measured]
-    first, last = next(filter(None, spans), (0, -1))
+    # A span is the pilot's first and last window, and all profiles have the same span.
+    empty_span = (0, -1)
+    first, last = next(filter(None, spans), empty_span)
     share_in_pilot = np.mean((windows >= first) & (windows <= last))
     if share_in_pilot:
         pilot_end = config.window.time_text(config.window.window_start(last + 1))
@@ -75,9 +84,11 @@ def _score_warnings(config: Config, windows: np.ndarray, skill: Skill) -> list[s
 def mostly_undecided(ids: Sequence[str], sensor: np.ndarray, abstained: np.ndarray) -> list[str]:
     """Return a warning that names the sensors whose windows mostly give no bit, if there are any.
 
-    `sensor` and `abstained` have an entry for each sensor and window.
+    `sensor` and `abstained` have an entry for each sensor-window: the sensor's position in `ids`,
+    and whether the board abstained.
     """
-    sensors = np.flatnonzero(2 * np.bincount(sensor, abstained) > np.bincount(sensor))
+    abstention_counts, window_counts = np.bincount(sensor, abstained), np.bincount(sensor)
+    sensors = np.flatnonzero(2 * abstention_counts > window_counts)
     if not len(sensors):
         return []
     names = ", ".join(repr(ids[position]) for position in sensors[:_MAX_NAMED_SENSORS])
@@ -90,13 +101,19 @@ def mostly_undecided(ids: Sequence[str], sensor: np.ndarray, abstained: np.ndarr
 
 
 def usual_range(readings: Array) -> tuple[float, float]:
-    """Return the range that holds the mean readings of all but 2% of the windows."""
+    """Return the range that holds the mean readings of all but 2% of the windows.
+
+    `readings` is (windows, slots).
+    """
     low, high = np.quantile(np.nanmean(readings, axis=1), [0.01, 0.99])
-    return round_significant(low, 7), round_significant(high, 7)
+    return round_significant(low, digits=7), round_significant(high, digits=7)
 
 
 def _outside_the_pilot(profile: str, measured: Measured | None, readings: Array) -> list[str]:
-    """Return a warning if many windows' mean readings lie outside the pilot's usual range."""
+    """Return a warning if many windows' mean readings lie outside the pilot's usual range.
+
+    `measured` is what the fit recorded for the profile, and `readings` is (windows, slots).
+    """
     if not (measured and measured.usual and len(readings)):
         return []
     low, high = measured.usual

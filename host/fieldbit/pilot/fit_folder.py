@@ -27,7 +27,10 @@ from fieldbit_codegen.output.manifest import Manifest
 
 @dataclass(frozen=True, eq=False)
 class SavedFit:
-    """A fit that is now the deployment's model, with its build. `backup_file` is the old TOML."""
+    """A fit that is now the deployment's model, with the manifest of the tables built from it.
+
+    `backup_file` is a copy of `deployment.toml` as it was before the fit.
+    """
 
     fit: Fit
     read_summary: ReadSummary
@@ -87,7 +90,11 @@ def read_fit_inputs(folder: Path, options: FitOptions) -> FitInputs:
 
 
 def _with_profiles(sites: Sites, default: str, path: Path) -> Sites:
-    """Return the sites with one spelling for each profile, or with `default` if none has one."""
+    """Return the sites with one spelling for each profile's name.
+
+    If no site has a profile, they all get `default`. `path` is only named in errors.
+    """
+    # Names that differ only in case are one profile. In reverse order, the first spelling wins.
     spellings = {name.casefold(): name for name in reversed(sites.profiles)}
     if "" in spellings and len(spellings) > 1:
         raise UserError(f"{path}: some sensors have no profile; give each one.")

@@ -21,7 +21,7 @@ from fieldbit_codegen.model.base import Array
 
 _MAX_NAMED_SENSORS = 8  # in a note
 _MAX_LEGEND_SENSORS = 10
-_PLOT_BINS = 1000  # across a long series, each drawn as its lowest and highest value
+_PLOT_BINS = 1000  # a long series is cut into this many bins of time
 
 
 def inspect_logs(
@@ -35,7 +35,7 @@ def inspect_logs(
     """Read logs for a deployment, which needs no model. Return their summary and the files written.
 
     The readings go to `csv_file` and are drawn in `plot_file`, if those are given. `keep_options`
-    saves the query's reading options in the deployment.
+    saves the query's options, which say how the logs are read, in the deployment.
     """
     config = read_config(folder, ignore_model=True)
     full_query = replace(query, options=with_saved_options(folder, config, query.options))
@@ -48,7 +48,7 @@ def inspect_logs(
     for path in written:
         check_is_no_log(path, query.paths, summary)
     if csv_file:
-        write_atomically(csv_file, _readings_csv(series, sites.ids, bool(query.truth)))
+        write_atomically(csv_file, _readings_csv(series, sites.ids, with_truth=bool(query.truth)))
     if plot_file:
         _plot(series, sites.ids, query, plot_file)
     if keep_options:
@@ -78,7 +78,10 @@ def _quantities(logged: Series, with_truth: bool) -> list[tuple[Array, Array]]:
 def _readings_csv(
     series: Mapping[int, Series], ids: Sequence[str], with_truth: bool
 ) -> Iterator[str]:
-    """Return a CSV, in blocks, with a row for each sensor and time that has a number."""
+    """Return a CSV, in blocks of text, with a row for each sensor and time that has a value.
+
+    `series` is keyed by the sensor's position in `ids`.
+    """
 
     def rows() -> Iterator[tuple[object, ...]]:
         for sensor, logged in series.items():
@@ -87,6 +90,8 @@ def _readings_csv(
                 for times, values in _quantities(logged, with_truth)
             ]
             all_times = np.unique(np.concatenate([times for times, _ in quantities]))
+            # Readings and truths have their own times. A cell with no value stays None, and is
+            # written empty.
             columns = np.full((len(quantities), len(all_times)), None)
             for column, (times, values) in zip(columns, quantities, strict=True):
                 column[np.searchsorted(all_times, times)] = values.tolist()
@@ -98,9 +103,10 @@ def _readings_csv(
 
 
 def _iso_times(seconds: Array) -> list[str]:
-    """Write Unix times in UTC, with milliseconds only if any time has them."""
+    """Return Unix times as ISO 8601 text in UTC, with milliseconds only if any time has them."""
     moments = np.round(1000 * seconds).astype("M8[ms]")
-    return np.datetime_as_string(moments, "ms" if (seconds % 1).any() else "s", "UTC").tolist()
+    has_fractions = (seconds % 1).any()
+    return np.datetime_as_string(moments, "ms" if has_fractions else "s", "UTC").tolist()
 
 
 def _plot(series: Mapping[int, Series], ids: Sequence[str], query: LogQuery, target: Path) -> None:
@@ -108,11 +114,12 @@ def _plot(series: Mapping[int, Series], ids: Sequence[str], query: LogQuery, tar
     from fieldbit.maps import drawing
 
     labels = [query.value, query.truth] if query.truth else [query.value]
-    figure, grid = drawing.panels(len(labels), 1, 3.2)
+    figure, grid = drawing.panels(rows=len(labels), columns=1, height=3.2)
     figure.set_figwidth(11)
     panels = grid[:, 0]
     for colour, logged in enumerate(series.values()):
-        for axes, quantity in zip(panels, _quantities(logged, bool(query.truth)), strict=True):
+        quantities = _quantities(logged, with_truth=bool(query.truth))
+        for axes, quantity in zip(panels, quantities, strict=True):
             times, values = _envelope(*quantity)
             axes.plot(times.astype("M8[s]"), values, ".-", lw=0.4, ms=2, color=f"C{colour}")
     for axes, label in zip(panels, labels, strict=True):
@@ -122,7 +129,7 @@ def _plot(series: Mapping[int, Series], ids: Sequence[str], query: LogQuery, tar
         names = [ids[sensor] for sensor in series]
         legend = figure.legend(panels[0].lines, names, loc="outside right upper")
         for text in legend.get_texts():
-            text.set_parse_math(False)
+            text.set_parse_math(False)  # a $ in a sensor's id does not begin a formula
     drawing.save(figure, target)
 
 
@@ -131,5 +138,6 @@ def _envelope(times: Array, values: Array) -> tuple[Array, Array]:
     if len(times) <= 2 * _PLOT_BINS:
         return times, values
     starts = np.unique(np.searchsorted(times, np.linspace(times[0], times[-1], _PLOT_BINS)))
+    # (bins, 2): each bin's lowest and highest value. Both are drawn at the bin's first time.
     extremes = np.c_[np.fmin.reduceat(values, starts), np.fmax.reduceat(values, starts)]
     return times[starts].repeat(2), extremes.ravel()

@@ -35,14 +35,15 @@ class Replay:
 
     - `sensor` (a row of `sensors.csv`), `window`, and the detector's `statistic`.
     - `bit`, or NaN where the board would abstain.
-    - `evidence`: the statistic, less what the site's own threshold adds to the profile's.
+    - `evidence`: statistic − (site's threshold − profile's threshold). Sites with different
+      thresholds can be compared by this number.
     - `probability`: the map's chance of state 1 at the site.
     - `value`: the truth, or NaN.
     - If the logs have truths: the true state (`truth`), and the state that the map gives from the
       other sensors' bits alone (`held_out`).
 
-    `references` are the truths that were fused. `skill` was scored with the truths of
-    `skill_references` as references.
+    `references` are the truths that were fused. `skill` is None if no site could be scored.
+    `skill_references` has the ids of the sensors that served as references when `skill` was scored.
     """
 
     deployment: Deployment
@@ -57,7 +58,8 @@ class Replay:
     def csv(self) -> str:
         """Return the rows as `replay --out` writes them."""
         state_columns = [name for name in _STATE_COLUMNS if name in self.rows]
-        columns = ["sensor", "window", "statistic", *state_columns, "probability"]
+        value_columns = ["statistic", *state_columns, "probability"]
+        columns = ["sensor", "window", *value_columns]
         ids = self.deployment.sites.ids
 
         def cell(column: str, value: float) -> object:
@@ -67,7 +69,7 @@ class Replay:
 
         def lines() -> Iterator[list[object]]:
             for sensor, window, *values in self.rows[columns].itertuples(index=False):
-                yield [ids[sensor], window, *map(cell, columns[2:], values)]
+                yield [ids[sensor], window, *map(cell, value_columns, values)]
 
         return csv_text(columns, lines())
 
@@ -103,8 +105,9 @@ class Replay:
             "references": len(self.references.truth),
         }
         if "truth" in self.rows:
-            summary |= _bit_scores(decided[~decided["sensor"].isin(self.references.sensor)])
-            summary["worth"] = None
+            is_reference = decided["sensor"].isin(self.references.sensor)
+            summary |= _bit_scores(decided[~is_reference])
+            summary["worth"] = None  # the key for the skill; it stays None if no site was scored
         if self.skill:
             summary["worth"] = self.skill.as_json() | {"reference_stations": self.skill_references}
         return summary
@@ -146,9 +149,9 @@ def replay(
     skill, skill_references = None, []
     if query.truth:
         state = rows["value"] >= config.field.threshold
-        rows["truth"] = state.where(rows["value"].notna()).astype(float)
+        rows["truth"] = state.where(rows["value"].notna()).astype(float)  # NaN if unknown
         rows["held_out"] = fleet.leave_one_out_states()
-        # If the user named no reference, one is tried, to show what an instrument would add.
+        # If the user named no reference, try a central site, to show what an instrument would add.
         tried_truths = fused_truths if references else fleet.central_reference(truths)
         skill = fleet.skill(tried_truths)
         skill_references = [sites.ids[sensor] for sensor in np.unique(tried_truths.sensor)]
@@ -165,7 +168,10 @@ def replay(
 def _decide(
     windows: Windows, tables: SensorTables, profile: str, report: ReportProgress
 ) -> pd.DataFrame:
-    """Run the boards' own detector on one profile's windows, and return their rows of a Replay."""
+    """Run the boards' own detector on one profile's windows, and return their rows of a Replay.
+
+    The class `Replay` describes the columns.
+    """
     detector = fieldbit_edge.load(tables.of_profile[profile])
     statistic = np.empty(len(windows.readings))
     for row, readings in enumerate(windows.readings):
@@ -185,7 +191,11 @@ def _decide(
 
 
 def _bit_scores(decided: pd.DataFrame) -> dict[str, Any]:
-    """Score the bits of those rows whose truth is known. A score with nothing to count is None."""
+    """Return the error rates of the bits, from those of a Replay's rows whose truth is known.
+
+    "fpr" and "tpr" are the false-positive and true-positive rates. "wrong_guessing" is the error
+    rate of always guessing the commoner state. A rate is None if there are no rows to count.
+    """
     scored = decided[decided["truth"].notna()]
     state_0, state_1 = scored[scored["truth"] == 0], scored[scored["truth"] == 1]
 

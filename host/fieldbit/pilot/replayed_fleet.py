@@ -15,7 +15,12 @@ from fieldbit_codegen.model.base import Array
 class ReplayedFleet:
     """The bits and truths of a replay's `rows`, as arrays of windows by sensors.
 
-    `channels` has one for each of the deployment's sensors, of which the logs may have only some.
+    `rows` is `Replay.rows`. `channels` has a channel for each of the deployment's sensors, but the
+    logs may have only some of those sensors.
+
+    `_windows` and `_sensors` are the sorted numbers of the windows and sensors in the rows, and
+    `_boards` has those sensors' channels. `_bits` and `_truths` are (windows, sensors), with NaN
+    for no value. An argument `references` holds the truths to fuse with the bits, and may be empty.
     """
 
     def __init__(self, channels: Channels, rows: pd.DataFrame) -> None:
@@ -37,13 +42,16 @@ class ReplayedFleet:
         has_row = np.zeros(self._bits.shape, bool)
         has_row[self._row_positions] = True
         states = self._bits.copy()
-        for window, sensors in enumerate(has_row):
-            bits = self._bits[window, sensors]
-            states[window, sensors] = leave_one_out_states(self._boards[sensors], bits)
+        for window, is_logged in enumerate(has_row):
+            bits = self._bits[window, is_logged]
+            states[window, is_logged] = leave_one_out_states(self._boards[is_logged], bits)
         return states[self._row_positions]
 
     def skill(self, references: Windows) -> Skill | None:
-        """Score the maps at the sites that have truths and are not references, if there are any."""
+        """Score the maps at the sites that have truths and are not references.
+
+        Return None if there is no such site.
+        """
         has_truth = ~np.isnan(self._truths).all(axis=0)
         is_scored = has_truth & ~np.isin(self._sensors, references.sensor)
         if not is_scored.any():
@@ -54,9 +62,10 @@ class ReplayedFleet:
         return Skill.of(predictions, references=int(observations.channels.is_reference.sum()))
 
     def central_reference(self, truths: Windows) -> Windows:
-        """Return the truths of the most central site, among those whose truths are nearly whole.
+        """Return the truths of one central site, to try as a reference.
 
-        The result is empty if taking that site would leave none to score.
+        Only the sites with over 80% as many truths as the best-logged site are considered. The
+        result is empty if taking a site would leave no other site to score.
         """
         sensors, counts = np.unique(truths.sensor, return_counts=True)
         if len(sensors) < 2:
@@ -73,7 +82,7 @@ class ReplayedFleet:
         return array
 
     def _observations(self, references: Windows) -> Observations:
-        """Return every window's bits, with those of the references that lie in these windows."""
+        """Return every window's bits and references. References in other windows are left out."""
         references = references[np.isin(references.window, self._windows)]
         sensors, sensor_index = np.unique(references.sensor, return_inverse=True)
         values = np.full((len(self._windows), len(sensors)), np.nan)

@@ -1,6 +1,9 @@
 """The skill of the boards' map beside other methods of making one, scored at the same sites.
 
 It answers the user's question: are the boards worth it?
+
+A **method** is one way to get the chance of state 1 at a site in a window; `METHODS` lists them. A
+prediction's **confidence** is the chance that it gives to the likelier state, from 0.5 to 1.
 """
 
 from collections.abc import Sequence
@@ -26,7 +29,11 @@ Table = tuple[Sequence[str], Sequence[Sequence[str]]]  # a header, and rows
 
 
 class Errors(NamedTuple):
-    """One method's errors. `stated` is the share of wrong states that its probabilities expect."""
+    """One method's errors.
+
+    `wrong` is the share of states that the method got wrong, and `stated` is the share that its own
+    probabilities expect to be wrong. `brier` is the mean squared error of the probabilities.
+    """
 
     wrong: float
     stated: float
@@ -50,8 +57,8 @@ class ConfidenceBand(NamedTuple):
 class Skill:
     """Each method's errors on the same predictions, and the reliability of the boards' map.
 
-    `predictions`, `sites` and `references` are counts. `methods` has the keys of METHODS, less
-    those that need a reference if there was none.
+    `predictions`, `sites` and `references` are counts. `methods` has the keys of METHODS, but lacks
+    "reference" and "both" if there was no reference.
     """
 
     predictions: int
@@ -68,7 +75,8 @@ class Skill:
         if has_reference.any():  # so that all methods are scored on the same predictions
             predictions = predictions[has_reference]
         state = predictions["state"].to_numpy()
-        # With hindsight. Out of fold, a guess near one half would be wrong more often than a coin.
+        # The guess is the share of state 1 in these same rows. If the states are about equally
+        # common, a share taken from other folds would be wrong more often than a coin toss.
         predictions = predictions.assign(guess=state.mean())
         methods = {
             method: _errors(predictions[method].to_numpy(), state)
@@ -85,8 +93,8 @@ class Skill:
         )
 
     def as_json(self) -> dict[str, Any]:
-        """Return the `worth` of `replay --json`, whose keys are released."""
-        band_keys = "from", "to", "calls", "stated", "right"
+        """Return the `worth` of `replay --json`. Its keys are public, and must not change."""
+        band_keys = "from", "to", "calls", "stated", "right"  # ConfidenceBand's fields, in order
         return {
             "calls": self.predictions,
             "stations": self.sites,
@@ -125,11 +133,13 @@ class Skill:
 def predict_states(observations: Observations, points: Array, truths: Array) -> pd.DataFrame:
     """Predict the state, by each method but guessing, wherever the truth is known.
 
-    `truths` is (windows, points). The result has a row for each that is not NaN, with its `window`
-    and `site` as positions in that array, its true `state`, and a column for each method with the
-    chance of state 1. Without references, the methods that need them are NaN.
+    `points` is (points, 2), and `truths` is (windows, points). The result has a row for each truth
+    that is not NaN, with its `window` and `site` as positions in `truths`, its true `state`, and a
+    column for each method with the chance of state 1. Without references, the columns "reference"
+    and "both" are NaN.
     """
     bits, references = observations.bits_only(), observations.references_only()
+    # One window in which no board reports. Its map is the prior, which is the pilot's average map.
     all_silent = Observations(bits.channels, np.full((1, len(bits.channels)), np.nan))
     window, site = np.nonzero(~np.isnan(truths))
     columns = {
@@ -153,6 +163,7 @@ def _is_wrong(probability: Array, state: np.ndarray) -> Array:
 
 
 def _errors(probability: Array, state: np.ndarray) -> Errors:
+    """Return a method's errors, from each prediction's chance of state 1 and its true state."""
     return Errors(
         wrong=float(_is_wrong(probability, state).mean()),
         stated=float(np.minimum(probability, 1 - probability).mean()),
@@ -178,14 +189,21 @@ def _reliability(probability: Array, state: np.ndarray) -> list[ConfidenceBand]:
 
 
 def advice(wrong: dict[str, float], references: int = 1) -> str:
-    """Return a sentence on what to buy, from each method's share of wrong states."""
+    """Return a sentence on what to buy, from each method's share of wrong states.
+
+    `wrong` has the keys of `Skill.methods`, and `references` is the number of references.
+    """
 
     def beats(new: float, old: float) -> bool:
-        """Return whether `new` is lower by enough to pay for: a tenth of `old`, and a point."""
+        """Return whether the error rate `new` is enough below `old` to be worth paying for.
+
+        The gain must exceed both a tenth of `old` and one percentage point.
+        """
         return old - new > max(0.1 * old, 0.01)
 
     no_equipment = min(wrong["guess"], wrong["average"])
     boards = wrong["boards"]
+    # If no reference was tried, a reference is taken to add nothing.
     reference = wrong.get("reference", no_equipment)
     both = wrong.get("both", boards)
     instrument = "one instrument" if references == 1 else f"{references} instruments"

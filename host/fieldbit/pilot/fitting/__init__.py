@@ -1,1 +1,1 @@
-"""From a pilot's windows and truths to a whole model. Only `output` touches files."""
+"""Fits a whole model to a pilot's readings and truths. Only `output` touches files."""

@@ -1,6 +1,9 @@
 """Tries a model on what it has not seen: other windows, at sites whose truth was left out.
 
 Sets of sites and of windows are boolean masks over the panel's rows and columns.
+
+A **fold** is a run of consecutive windows that are held out together. A board's **margin** in a
+window is its statistic or score less its threshold, so the bit is 1 if the margin is positive.
 """
 
 from collections.abc import Callable, Iterator, Mapping
@@ -29,8 +32,8 @@ _SITE_GROUPS = 5  # whose truths are left out in turn
 class Fleet:
     """The boards as one fold's fit would have set them up.
 
-    `sites` has the panel's row of each board, in the order of `channels`. `margins`, (boards,
-    windows), says by how much each passed its threshold, so its bit is 1 where that is positive.
+    `sites` has the panel's row of each board, in the order of `channels`. `margins` is (boards,
+    windows), with NaN where a board gave no bit.
     """
 
     sites: np.ndarray
@@ -38,7 +41,7 @@ class Fleet:
     margins: Array
 
 
-# A model is fitted to a fold in two steps, so that the costly first one is shared between folds:
+# A model is fitted to a fold in two steps, so that the folds share the costly first step:
 # `fit_fold(train_sites)(train_windows)` gives the fleet.
 FitWindows = Callable[[np.ndarray], Fleet]
 FitFold = Callable[[np.ndarray], FitWindows]
@@ -50,6 +53,8 @@ def correlated_folds(
     """Return the function that fits the model with site effects to a fold.
 
     The detector and the site effects are fitted again. The kernels and variances stay as they are.
+
+    `shifts` has, by profile, a number that is added to every board's cut.
     """
     panel = field_fit.panel
 
@@ -60,13 +65,15 @@ def correlated_folds(
             train_scores = np.where(train_windows, scores.out_of_fold, np.nan)
             train_truths = np.where(train_sites[:, None] & train_windows, panel.truth, np.nan)
             field = field_fit.conditioned_on(train_scores, train_truths)
-            members, groups = [], []
-            for profile in scores.transforms:
+            sites_by_profile, channels_by_profile = [], []
+            for profile in scores.transforms:  # the profiles that have a detector
                 rows = np.flatnonzero(panel.profiles == profile)
                 cuts = best_cuts(field, profile, panel.xy[rows]) + shifts.get(profile, 0)
-                members.append(rows)
-                groups.append(Channels.of_scores(field, panel.xy[rows], field, profile, cuts))
-            sites, channels = np.concatenate(members), Channels.join(groups)
+                sites_by_profile.append(rows)
+                channels_by_profile.append(
+                    Channels.of_scores(field, panel.xy[rows], field, profile, cuts)
+                )
+            sites, channels = np.concatenate(sites_by_profile), Channels.join(channels_by_profile)
             return Fleet(sites, channels, scores.out_of_fold[sites] - channels.cut[:, None])
 
         return fit_windows
@@ -79,8 +86,9 @@ def independent_folds(
 ) -> FitFold:
     """Return the function that fits the paper's model to a fold.
 
-    `statistics`, (sites, windows), are out of fold already. Only the field's mean could remember a
-    site, so only that is fitted again.
+    `statistics`, (sites, windows), are out of fold already. `outcomes` has each profile's detector.
+    The field's mean is the only part of this model that could overfit to a site's truths, so only
+    the mean is fitted again.
     """
     sites = np.flatnonzero(np.isin(panel.profiles, list(outcomes)))
     site_outcomes = [outcomes[profile] for profile in panel.profiles[sites]]
@@ -96,7 +104,7 @@ def independent_folds(
 
 
 def cross_validate(panel: Panel, fit_fold: FitFold) -> pd.DataFrame:
-    """Predict each known truth from a fit that saw neither its site's truths nor its fold's.
+    """Predict each known truth from a fit that saw no truth of the same site or the same fold.
 
     The columns are those of `predict_states`, with `site` as the panel's row and `window` as the
     window's number. There is also the `profile` of the site's board, and that board's `margin`.
@@ -110,14 +118,17 @@ def cross_validate(panel: Panel, fit_fold: FitFold) -> pd.DataFrame:
                 continue  # there is nothing to train on
             fleet = fit_windows(~test_windows)
             reference = _reference_site(
-                panel, train_sites & ~test_sites, test_windows, group + fold
+                panel, train_sites & ~test_sites, test_windows, turn=group + fold
             )
             parts.append(_predict_fold(panel, fleet, test_sites, test_windows, reference))
     return pd.concat(parts, ignore_index=True)
 
 
 def _site_splits(panel: Panel) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Yield (test sites, training sites). A lone site is both, and is tried on other windows."""
+    """Yield masks of (test sites, training sites), so that each site with truths is tested once.
+
+    If only one site has truths, that site is in both masks, and only windows are held out.
+    """
     sites = np.flatnonzero(panel.has_truth)
     for first in range(min(_SITE_GROUPS, len(sites))):
         test_sites = np.isin(np.arange(len(panel.sensors)), sites[first::_SITE_GROUPS])
@@ -128,9 +139,10 @@ def _site_splits(panel: Panel) -> Iterator[tuple[np.ndarray, np.ndarray]]:
 def _reference_site(
     panel: Panel, allowed_sites: np.ndarray, windows: np.ndarray, turn: int
 ) -> np.ndarray:
-    """Return an array with the row of the site that stands for an instrument, or an empty one.
+    """Choose a site to act as the reference. Return an array of its panel row, or an empty array.
 
-    The allowed sites that have most of these windows' truths take turns.
+    The candidates are the allowed sites with over 80% as many truths in these windows as the best
+    allowed site. `turn` counts through the candidates, and wraps round at the end.
     """
     truth_counts = np.where(allowed_sites, (~np.isnan(panel.truth[:, windows])).sum(axis=1), 0)
     candidates = np.flatnonzero(truth_counts > 0.8 * truth_counts.max())
@@ -144,7 +156,10 @@ def _predict_fold(
     test_windows: np.ndarray,
     reference: np.ndarray,
 ) -> pd.DataFrame:
-    """Return one fold's rows of `cross_validate`, from all the boards' bits and the reference."""
+    """Return one fold's rows of `cross_validate`, from all the boards' bits and the reference.
+
+    `reference` holds the panel's row of the reference site, or is empty.
+    """
     truth = panel.truth[:, test_windows]
     margins = np.full(truth.shape, np.nan)
     margins[fleet.sites] = fleet.margins[:, test_windows]
@@ -153,6 +168,8 @@ def _predict_fold(
     observations = Observations.of(channels, bits[fleet.sites].T, truth[reference].T)
     predictions = predict_states(observations, panel.xy[test_sites], truth[test_sites].T)
 
+    # The predictions count only test sites and test windows. Convert those positions to the
+    # panel's.
     site = np.flatnonzero(test_sites)[predictions["site"]]
     window = predictions["window"].to_numpy()
     return predictions.assign(

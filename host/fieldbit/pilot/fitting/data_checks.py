@@ -1,4 +1,7 @@
-"""Whether a pilot has enough data to be fitted, and what to say when it has little."""
+"""Whether a pilot has enough data to be fitted, and what to say when it has little.
+
+A function that takes a list `warnings` appends its warnings to that list.
+"""
 
 from collections.abc import Mapping
 
@@ -9,11 +12,11 @@ from fieldbit_codegen.calibration.rates import auc
 from fieldbit_codegen.common.errors import UserError
 from fieldbit_codegen.model.base import Array
 
-# With less than the minimum a profile cannot be fitted, and with less than enough it is warned of.
+# Below a _MIN count, a profile cannot be fitted. Below an _ENOUGH count, the user is warned.
 _MIN_PER_STATE, _ENOUGH_PER_STATE = 10, 40  # sensor-windows
 _MIN_WINDOWS, _ENOUGH_WINDOWS = 3, 10
 _ENOUGH_SITES = 5
-_MAX_MISSING_SHARE = 0.2  # of a window's readings; no detector takes more
+_MAX_MISSING_SHARE = 0.2  # of a window's readings; with more missing, every detector abstains
 _MIN_USEFUL_AUC = 0.6
 
 
@@ -25,7 +28,7 @@ def is_too_gappy(windows: Windows) -> np.ndarray:
 def choose_threshold(requested: float | None, truths: Array, warnings: list[str]) -> float:
     """Return the field's threshold: the requested one, or else one near the truths' median.
 
-    Raise UserError unless some truths lie on each side of it.
+    `truths` is flat, with no NaN. Raise UserError unless truths lie on both sides of the threshold.
     """
     levels = np.unique(truths)
     if len(levels) < 2:
@@ -49,6 +52,7 @@ def choose_threshold(requested: float | None, truths: Array, warnings: list[str]
     # Midway between two truths, so that neither ties nor rounding can empty a state.
     above_median = int(np.clip(np.searchsorted(levels, np.median(truths)), 1, len(levels) - 1))
     low, high = levels[above_median - 1], levels[above_median]
+    # Keep enough decimals to show two significant digits of the gap between `low` and `high`.
     decimals = 1 - int(np.floor(np.log10(high - low)))
     return round(float(low + high) / 2, decimals)
 
@@ -78,7 +82,8 @@ def usable_profiles(
                 "rates are simulated."
             )
             continue
-        if np.ptp(np.nanquantile(rows.readings, [0.01, 0.99])) == 0:
+        is_nearly_constant = np.ptp(np.nanquantile(rows.readings, [0.01, 0.99])) == 0
+        if is_nearly_constant:
             raise UserError(
                 f"profiles.{profile}: the --value column hardly changes, so it does not separate "
                 "the states."
@@ -95,7 +100,11 @@ def usable_profiles(
 
 
 def _too_little_data(descriptions: list[str], gappy_count: int) -> UserError:
-    """Return the error for a pilot with no usable profile, from what each profile has."""
+    """Return the error for a pilot with no usable profile.
+
+    `descriptions` say how much data each profile has. `gappy_count` is the number of sensor-windows
+    that have a truth, but lack too many readings.
+    """
     message = (
         f"Too little data: {'; '.join(descriptions)}. Fitting needs {_MIN_PER_STATE} on each side, "
         f"in {_MIN_WINDOWS} windows or more: log for longer, shorten window.period, or move the "
@@ -110,7 +119,7 @@ def _too_little_data(descriptions: list[str], gappy_count: int) -> UserError:
 
 
 def few_sites_warning(count: int) -> list[str]:
-    """Return a warning if too few sites have the truth to fit a kernel, or else none."""
+    """Return a warning if `count` sites with truths are too few to fit a kernel, or else []."""
     if count >= _ENOUGH_SITES:
         return []
     warning = f"little data: with {count} logged sites, the field's kernel is mostly a guess."
@@ -122,8 +131,13 @@ def few_sites_warning(count: int) -> list[str]:
 def no_separation_warning(
     profile: str, column: str | None, in_state_0: Array, in_state_1: Array
 ) -> list[str]:
-    """Return a warning if the states' out-of-fold scores differ by no more than luck."""
-    # The best of several tries on pure noise gets about 2.5 standard errors above one half.
+    """Return a warning if the scores separate the two states no better than luck, or else [].
+
+    `in_state_0` and `in_state_1` are the out-of-fold scores of the windows in each state. `column`
+    is the name of the readings' column.
+    """
+    # This is the standard error of an AUC on pure noise (from the Mann-Whitney U test). The best of
+    # several detectors would then reach about 2.5 standard errors above one half.
     standard_error = np.sqrt((1 / len(in_state_0) + 1 / len(in_state_1)) / 12)
     lucky_auc = 0.5 + 2.5 * standard_error
     area = auc(in_state_0, in_state_1)

@@ -1,4 +1,8 @@
-"""From a pilot's data to a model, with its errors measured on windows that it never saw."""
+"""Fits a model to a pilot's data, and measures its errors on windows that the fit never saw.
+
+The **parametric** detectors (copula, WGPLRT and NLRT) are made from a fitted signal. The learned
+detector needs no signal.
+"""
 
 from dataclasses import dataclass
 
@@ -49,7 +53,7 @@ class Pilot:
 class Fit:
     """The models that were tried on a pilot, and the one that won.
 
-    `signal` is the paper's model of the readings, if one was fitted.
+    `signal` is the paper's model of the readings, or None if that model was not fitted.
     """
 
     pilot: Pilot
@@ -101,9 +105,13 @@ def _prepare(inputs: FitInputs, data: PilotData, warnings: list[str]) -> Pilot:
 
 
 def _fit_signal(pilot: Pilot, report: ReportProgress) -> SignalFit | None:
-    """Fit the paper's model of the readings. Return None if the fit can and must do without it.
+    """Fit the paper's model of the readings.
 
-    A profile with too little data cannot be learned, and needs this model to borrow from.
+    Return None if only the learned detector will be used: because the user asked for it, or because
+    no signal suits the logs and the user left the choice open.
+
+    A profile with too little data is a **borrower**: it takes the signal and the noise that were
+    fitted to other profiles. So if there are borrowers, a signal is always needed.
     """
     inputs, detector = pilot.inputs, pilot.inputs.options.test
     has_borrowers = bool(pilot.slots.keys() - pilot.windows.keys())
@@ -121,7 +129,11 @@ def _fit_signal(pilot: Pilot, report: ReportProgress) -> SignalFit | None:
 def _fit_candidates(
     pilot: Pilot, signal: SignalFit | None, report: ReportProgress
 ) -> list[Candidate]:
-    """Fit and cross-validate the three models that docs/method.md lists, or those that apply."""
+    """Fit and cross-validate each of three models that the options and the data allow.
+
+    They are the learned detector with site effects, the best parametric detector with site effects,
+    and that same parametric detector in the paper's model.
+    """
     panel, windows, options = pilot.panel, pilot.windows, pilot.inputs.options
     trainers = {}
     for profile, rows in windows.items():
@@ -140,7 +152,7 @@ def _fit_candidates(
         obstacle = _size_obstacle(pilot, learned)
         if not obstacle:
             candidates.append(learned)
-        elif options.test == "learned" or not signal:
+        elif options.test == "learned" or not signal:  # no other detector can take its place
             raise UserError(f"No test suits these logs ({obstacle}).")
     if signal and options.test != "learned":
         report("Fitting the field", 0.5)
@@ -171,9 +183,10 @@ def _size_obstacle(pilot: Pilot, learned: Candidate) -> str | None:
 def _out_of_fold_by_state(pilot: Pilot, winner: Candidate, profile: str) -> tuple[Array, Array]:
     """Return a profile's out-of-fold scores in the windows of state 0, and in those of state 1.
 
-    They ignore the sites' own thresholds, which would add what the pilot knows of each site.
+    The scores ignore the sites' own thresholds, so they show what the readings alone can tell,
+    without what the pilot knows of each site.
     """
-    if not winner.scores:  # then all sites have one threshold
+    if not winner.scores:  # the paper's model won, in which all sites have one threshold
         return winner.margins(profile)
     sites = pilot.panel.profiles == profile
     scores, truth = winner.scores.out_of_fold[sites], pilot.panel.truth[sites]

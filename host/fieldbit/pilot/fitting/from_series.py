@@ -17,7 +17,7 @@ from fieldbit_codegen.config.toml import validate
 from fieldbit_codegen.model.base import round_significant
 from fieldbit_codegen.model.signal import Sampling
 
-_MAX_SAMPLES = 240  # when the logs set the number
+_MAX_SAMPLES = 240  # slots in a window, when their number is chosen from the logs
 _HOUR = 3600  # seconds; a fitted model measures time in hours, unless the user chose a duration
 
 
@@ -47,7 +47,11 @@ def pilot_from_series(
 def _choose_slots(
     inputs: FitInputs, profile: str, series: Mapping[int, Series], config_path: Path
 ) -> Slots:
-    """Return a profile's slots: as the options say, or else its settings, or else the series."""
+    """Return a profile's slots.
+
+    The user's options come first, then the profile's settings. What neither gives is chosen to suit
+    the series. `config_path` is only named in errors.
+    """
     settings, options = inputs.profile_settings(profile), inputs.options
     kind = (
         options.kind or settings.kind or ("integral" if "integral" in profile.lower() else "point")
@@ -59,8 +63,9 @@ def _choose_slots(
         active_seconds = min(period, active_seconds_a_day)
     active_hours = active_seconds / _HOUR
     if settings.times:
-        return Slots(_uneven_sampling(inputs, profile, kind, active_hours, config_path), 0)
+        return Slots(_uneven_sampling(inputs, profile, kind, active_hours, config_path), per_day=0)
 
+    # The window's length in days, or 0 if that is not a whole number.
     whole_days = 0 if period % DAY_SECONDS else period // DAY_SECONDS
     samples = (
         options.samples or settings.samples or _samples_for(active_seconds, whole_days, series)
@@ -69,7 +74,7 @@ def _choose_slots(
     all_have_durations = all(other.duration for other in inputs.config.profile_settings.values())
     if settings.duration and all_have_durations:
         duration = settings.duration
-    elif kind == "point":  # the model ends at the last reading, which a whole slot follows
+    elif kind == "point":  # the duration ends at the last reading, one slot before the end
         duration = active_hours * (1 - 1 / samples)
     else:
         duration = active_hours
@@ -77,11 +82,12 @@ def _choose_slots(
         {
             "kind": kind,
             "samples": samples,
-            "duration": round_significant(duration, 6),
-            "noise_std": 0,
+            "duration": round_significant(duration, digits=6),
+            "noise_std": 0,  # the noise is fitted later
         }
     )
-    per_day = samples // whole_days if whole_days and samples % whole_days == 0 else 0
+    repeats_daily = whole_days and samples % whole_days == 0
+    per_day = samples // whole_days if repeats_daily else 0
     return Slots(sampling, per_day)
 
 
@@ -95,13 +101,14 @@ def _uneven_sampling(
     duration = settings.duration or active_hours
     keys = {"kind": kind, "times": settings.times, "duration": duration, "noise_std": 0}
     sampling = validate(Sampling, keys, config_path, section=("profiles", profile))
-    # A fit of even slots leaves a duration that ends at the last of them, a little short.
+    # An earlier fit with even slots saves a duration that is one slot short of the active hours.
+    # If the user then adds `times`, that duration is probably not what they mean.
     if active_hours / 2 <= duration < active_hours:
         message = (
             f"profiles.{profile}: times are shares of duration = {duration:g}, and a window has "
             f"{active_hours:g} active hours; if they are meant as hours, remove duration."
         )
-        warnings.warn(message, Notice, 1)
+        warnings.warn(message, Notice, stacklevel=1)
     return sampling
 
 
@@ -111,6 +118,7 @@ def _samples_for(active_seconds: float, whole_days: int, series: Mapping[int, Se
     `whole_days` is the window's length in days, or 0 if that is no whole number.
     """
     step = float(np.median([logged.step for logged in series.values()]))
+    # Round down, but allow for a step that was measured as slightly too long.
     values_per_window = int(active_seconds / step + 0.25)
     if values_per_window < 2:
         raise UserError(
@@ -119,7 +127,8 @@ def _samples_for(active_seconds: float, whole_days: int, series: Mapping[int, Se
         )
     if values_per_window <= _MAX_SAMPLES:
         return values_per_window
-    # Take the most slots that give each day as many, and if possible each slot as many values.
+    # Try counts from the largest down, each of which gives every day the same number of slots.
+    # Prefer a count that also gives every slot the same number of logged values.
     multiple = whole_days if 0 < whole_days <= _MAX_SAMPLES // 2 else 1
     counts = range(_MAX_SAMPLES // multiple * multiple, _MAX_SAMPLES // 4, -multiple)
     return next((count for count in counts if values_per_window % count == 0), counts[0])

@@ -1,6 +1,6 @@
 """What a fit is given: the deployment as it stands, the user's options, and the pilot's data.
 
-All of it is plain data. Where it comes from is the caller's business.
+These are plain data: nothing here reads a file.
 """
 
 from dataclasses import dataclass
@@ -22,7 +22,11 @@ _DEFAULT_GRID_SIDE = 50  # cells, if the area is square
 
 @dataclass(frozen=True)
 class FitOptions:
-    """The options that fix what a fit would otherwise choose. `test` names a detector."""
+    """The options that fix what a fit would otherwise choose. None leaves the choice to the fit.
+
+    `threshold` is the field's, and `test` names a detector. `alpha` is the highest false-positive
+    rate allowed. `kind` is "point" or "integral", and `samples` is the number of slots in a window.
+    """
 
     threshold: float | None = None
     test: str | None = None
@@ -35,8 +39,9 @@ class FitOptions:
 class FitInputs:
     """What a fit takes from the deployment and from the user.
 
-    `config` needs no model. Each of the `sites` has a profile. `coordinates` and `grid` are the
-    config's, or what suits the sites if it has none. `mean` is the user's, if they gave a file.
+    `config` may lack a model. Each of the `sites` has a profile. `coordinates` and `grid` come from
+    the config, or are chosen to suit the sites if the config lacks them. `mean` is the field's mean
+    from the user's file, or None if the mean is to be fitted.
     """
 
     config: Config
@@ -75,14 +80,17 @@ class FitInputs:
 
 @dataclass(frozen=True)
 class Slots:
-    """A profile's sampling, and how many of its slots make a day, or 0 if that varies."""
+    """A profile's sampling, and the number of its slots in a day.
+
+    `per_day` is 0 if the slots do not fall at the same times on each day of a window.
+    """
 
     sampling: Sampling
     per_day: int
 
     @property
     def cycle(self) -> int:
-        """The number of slots after which the time of day repeats, or else all of a window's."""
+        """The number of slots in a day, or in a whole window if there is no usable daily cycle."""
         return self.per_day if self.per_day >= _MIN_SLOTS_PER_DAY else self.sampling.samples
 
     def bare_profile(self) -> Profile:
@@ -95,8 +103,8 @@ class PilotData:
     """A pilot's windows of readings and its truths.
 
     `slots` and `windows` have an entry for each profile. A row of `windows` also has its site's
-    truth in that window, if it is known. `truths` has every known truth, with those of the sites
-    and windows that have no readings. `columns` names the two quantities, for labels.
+    truth in that window, if the truth is known. `truths` has every known truth, even where there
+    are no readings. `columns` has the logs' names for the reading and the truth, for use in labels.
     """
 
     slots: dict[str, Slots]
@@ -109,13 +117,16 @@ def default_grid(xy: np.ndarray, coordinates: str) -> Grid:
     """Return a grid of about 2,500 nearly square cells that covers the (n, 2) sites."""
     low, high = xy.min(axis=0), xy.max(axis=0)
     extent = high - low
-    longest_side = extent.max() or (0.02 if coordinates == "lonlat" else 2.0)
-    # Hardly beyond the sites, where the map is only the prior; but never a thin strip.
+    side_for_one_site = 0.02 if coordinates == "lonlat" else 2.0
+    longest_side = extent.max() or side_for_one_site
+    # The margin is only 1%, since far from the sites the map is only the prior. But a short side
+    # is widened to a quarter of the longest side, so that the grid is never a thin strip.
     margin = np.maximum(longest_side / 100, (longest_side / 4 - extent) / 2)
-    decimals = 1 - int(np.floor(np.log10(margin.min())))
-    x, y = np.round([low - margin, high + margin], decimals).T
+    decimals = 1 - int(np.floor(np.log10(margin.min())))  # two significant digits of the margin
+    x, y = np.round([low - margin, high + margin], decimals).T  # each is (lowest, highest)
     aspect = np.ptp(y) / np.ptp(x)
     if coordinates == "lonlat":
+        # A degree of longitude is shorter than a degree of latitude, by the latitude's cosine.
         aspect = aspect / np.cos(np.radians(y.mean()))
         x, y = x.clip(-180, 360), y.clip(-90, 90)
     nx = max(round(_DEFAULT_GRID_SIDE * aspect**-0.5), 2)

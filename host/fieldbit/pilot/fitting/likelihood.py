@@ -24,7 +24,7 @@ _DIFFERENCE_STEP = 1e-6  # in a parameter, for the covariance's forward differen
 
 
 class _Gaps(NamedTuple):
-    """The windows that each lack m variables. They are solved together, as one batch."""
+    """The n windows that each lack exactly m variables. They are solved together, as one batch."""
 
     windows: np.ndarray  # (n, 1) row numbers
     variables: np.ndarray  # (n, m) column numbers: what each of those windows lacks
@@ -33,8 +33,9 @@ class _Gaps(NamedTuple):
 class GaussianSample:
     """Independent draws of a zero-mean Gaussian vector, one for each window.
 
-    `residuals` is (windows, variables), with NaN where a variable is missing. A long sample is
-    thinned evenly. `size` counts the values that remain.
+    `residuals` is (windows, variables), with NaN where a variable is missing. Of a long sample,
+    only evenly spaced windows are kept. `size` counts the values that remain. `_values` has the
+    kept residuals with 0 in each gap, and `_gaps` says where the gaps are.
     """
 
     def __init__(self, residuals: Array) -> None:
@@ -52,6 +53,11 @@ class GaussianSample:
         `covariance` is (variables, variables), and the gradient is with respect to its entries.
         The matrix is inverted only once. The precision of a window with gaps is a Schur complement
         of the full precision, so only the small block of its missing variables is inverted again.
+
+        Let P be the full precision, x a window's values with 0 in the gaps, and G the block of P
+        for the missing variables. Given the observed values, the missing ones have the covariance
+        G⁻¹ and the mean −G⁻¹ (P x)[missing]. The observed values' covariance has the
+        log-determinant log det(covariance) + log det(G).
         """
         n_windows, n_variables = self._values.shape
         whitening = inverse_cholesky_factor(covariance + _JITTER * np.eye(n_variables))
@@ -60,8 +66,8 @@ class GaussianSample:
 
         # Fill each gap with its conditional mean, and add up the gaps' conditional covariances.
         filled = self._values.copy()
-        weighted_values = self._values @ precision
-        gap_covariance_sum = np.zeros(n_variables**2)
+        weighted_values = self._values @ precision  # P x, for each window
+        gap_covariance_sum = np.zeros(n_variables**2)  # a flattened (variables, variables) matrix
         for windows, variables in self._gaps:
             flat_indices = variables[:, :, None] * n_variables + variables[:, None, :]
             gap_precision = precision.take(flat_indices)  # (n, m, m)
@@ -69,12 +75,15 @@ class GaussianSample:
             log_determinants += np.linalg.slogdet(gap_precision)[1].sum()
             conditional_mean = -(gap_covariance @ weighted_values[windows, variables][..., None])
             filled[windows, variables] = conditional_mean[..., 0]
+            # Add each window's G⁻¹ at the rows and columns of its missing variables.
             gap_covariance_sum += np.bincount(
                 flat_indices.ravel(), gap_covariance.ravel(), n_variables**2
             )
 
         weighted_filled = filled @ precision
         quadratic_forms = (weighted_filled * filled).sum()
+        # Each window adds its own precision, P − P G⁻¹ P, to the gradient, less (P x)(P x)ᵀ with
+        # the gaps in x filled.
         lost_precision = precision @ gap_covariance_sum.reshape(precision.shape) @ precision
         gradient = n_windows * precision - lost_precision - weighted_filled.T @ weighted_filled
         return float(log_determinants + quadratic_forms) / 2, gradient / 2
@@ -135,7 +144,8 @@ def map_estimate(
             for sample, covariance in zip(samples, covariances, strict=True)
         ]
         total = sum(value for value, _ in terms) + prior.negative_log_density(parameters)
-        # The chain rule: the exact gradient in each covariance, times its forward difference.
+        # The chain rule: the exact gradient with respect to each covariance (`slope`), times that
+        # covariance's derivative with respect to the parameter, by a forward difference.
         gradient = prior.gradient(parameters)
         for index, step in enumerate(_DIFFERENCE_STEP * np.eye(len(parameters))):
             stepped = covariances_at(parameters + step)
@@ -181,5 +191,5 @@ def median_spacing(positions: Array) -> float:
     distinct = np.unique(positions, axis=0)
     if len(distinct) <= 1:
         return 1.0
-    distances, _ = KDTree(distinct).query(distinct, 2)
+    distances, _ = KDTree(distinct).query(distinct, k=2)
     return float(np.median(distances[:, 1]))  # column 0 is the site itself

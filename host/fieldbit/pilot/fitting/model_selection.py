@@ -1,4 +1,8 @@
-"""The candidate models of a pilot, each cross-validated, and the choice among them."""
+"""The candidate models of a pilot, each cross-validated, and the choice among them.
+
+A board's **margin** is its statistic or score less its threshold. **Alpha** is the highest
+false-positive rate that the user allows.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -28,8 +32,10 @@ _MIN_PROBABILITY = 1e-3  # so that no single prediction decides a log loss
 class Candidate:
     """A model of the pilot: the name of each profile's detector, and a field.
 
-    `predictions` are those of `cross_validate`. A field with site effects comes with the boards'
-    `scores`, and with the `shifts` of each profile's cuts that keep to the user's alpha.
+    `predictions` is the table from `cross_validate`. If the field has site effects, `scores` has
+    the boards' scores, and `shifts` has, by profile, the number that is added to every cut to keep
+    the false-positive rate within alpha. In the paper's model, `scores` is None and `shifts` is
+    empty.
     """
 
     detectors: dict[str, str]
@@ -46,13 +52,13 @@ class Candidate:
 
     @property
     def log_loss(self) -> pd.Series:
-        """Each prediction's log loss for the boards. It is hard on one that is sure and wrong."""
+        """The log loss of each prediction from the boards: −log(chance given to the true state)."""
         chance_of_1 = self.predictions["boards"]
         chance_of_true_state = chance_of_1.where(self.predictions["state"], 1 - chance_of_1)
         return -np.log(chance_of_true_state.clip(lower=_MIN_PROBABILITY))
 
     def margins(self, profile: str) -> tuple[Array, Array]:
-        """Return by how much a profile's boards passed their thresholds, in state 0 and state 1."""
+        """Return the margins of a profile's boards: in windows of state 0, and of state 1."""
         return _margins_by_state(self.predictions, profile)
 
 
@@ -75,6 +81,7 @@ def correlated_candidate(
     if alpha:
         for profile in detectors:
             in_state_0, _ = _margins_by_state(predictions, profile)
+            # Only a share alpha of the margins in state 0 lie above this shift.
             shifts[profile] = float(np.quantile(in_state_0, 1 - alpha, method="higher"))
         predictions = cross_validate(panel, correlated_folds(field_fit, scorer, shifts))
     return Candidate(detectors, field_fit.field, predictions, scores, shifts)
@@ -103,18 +110,21 @@ def independent_candidate(
 def choose(candidates: list[Candidate]) -> Candidate:
     """Return the candidate whose map from the boards has the lowest log loss.
 
-    Where errors are taken for independent and are not, the map is far too sure. So the paper's
-    model must win by a standard error, both between sites and between runs of windows.
+    The paper's model takes the boards' errors to be independent. If they are not, its map is far
+    too sure. So that model is chosen only if its mean gain in log loss exceeds one standard error,
+    both when the gains are summed by site and when they are summed by runs of windows.
     """
     correlated = [candidate for candidate in candidates if candidate.field.site_effects]
     independent = [candidate for candidate in candidates if not candidate.field.site_effects]
     best = min(correlated, key=lambda candidate: candidate.log_loss.mean())
+    # Number the runs of consecutive windows from 1 to _WINDOW_BLOCKS.
     window_rank = best.predictions["window"].rank(method="dense", pct=True)
     window_block = np.ceil(window_rank * _WINDOW_BLOCKS)
     for challenger in independent:
         gain = best.log_loss - challenger.log_loss
         by_block = gain.groupby(window_block).sum()
         by_site = gain.groupby(best.predictions["site"]).sum()
+        # `sem` is the standard error of the mean. With only one group it is NaN, and counts as 0.
         if all(gains.mean() > np.nan_to_num(gains.sem()) for gains in (by_block, by_site)):
             return challenger
     return best

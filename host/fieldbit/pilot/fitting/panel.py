@@ -10,7 +10,7 @@ from fieldbit.logs.windows import Windows
 from fieldbit_codegen.model.base import Array
 from fieldbit_codegen.offline.training import FOLDS
 
-# A larger pilot is thinned. More would take longer and change nothing.
+# A larger pilot is thinned, since more data would slow the fit without changing its result.
 _MAX_SENSOR_WINDOWS, _MAX_READINGS = 60_000, 6_000_000
 _MIN_AFTER_THINNING = 40  # windows in all, and sensor-windows of each state
 _BACKFITTING_ROUNDS = 20
@@ -18,11 +18,12 @@ _BACKFITTING_ROUNDS = 20
 
 @dataclass(frozen=True, eq=False)
 class Panel:
-    """A pilot's truths, at each site in each window in which the truth is known somewhere.
+    """A pilot's truths, at all its sites and in the windows that are used for fitting.
 
     For each site there is its row in `sensors.csv` (`sensors`), its `xy` and its profile. For each
-    window there is its number (`windows`) and its `fold`; a fold is a run of consecutive windows.
-    `truth` is (sites, windows), with NaN where it is not known.
+    window there is its number (`windows`) and its `fold`. A fold is a run of consecutive windows
+    that cross-validation holds out together. `sensors` and `windows` are sorted. `truth` is (sites,
+    windows), with NaN where the truth is not known.
     """
 
     sensors: np.ndarray
@@ -42,11 +43,12 @@ class Panel:
         chosen = [_thinned_windows(rows, threshold, len(sensors)) for rows in logged.values()]
         windows = np.unique(np.concatenate(chosen))
         fold_count = min(FOLDS, len(windows))
-        fold = np.arange(len(windows)) * fold_count // len(windows)
+        fold = np.arange(len(windows)) * fold_count // len(windows)  # runs of about equal length
         profiles = np.array(sites.profiles)[sensors]
         truth = np.full((len(sensors), len(windows)), np.nan)
         panel = cls(sensors, sites.xy[sensors], profiles, windows, fold, truth)
         truths = truths[np.isin(truths.window, windows)]
+        # The panel holds this same array, so this fills in `panel.truth`.
         truth[panel.positions_of(truths)] = truths.truth
         return panel
 
@@ -62,29 +64,36 @@ class Panel:
         return site, window
 
     def comparable(self, rows: Windows) -> Windows:
-        """Return those rows of readings that stand for the same times as the truths do.
+        """Return the rows of readings that come from the same times as the truths do.
 
-        A truth is seldom missing at random: soil has no moisture reading while it is frozen.
-        Readings from such times would make a site look unlike its neighbours. So a site that mostly
-        has the truth keeps only the rows that have it. Another site also keeps its rows from the
-        windows in which many sites have the truth.
+        A truth is seldom missing at random: for example, soil moisture is not measured while the
+        soil is frozen. Readings from such times would make a site look unlike its neighbours.
+
+        A row that has a truth is always kept. A row without a truth is kept only if its window is
+        **well covered** (many sites have the truth then), and its own site lacks the truth in at
+        least half of such windows.
         """
         rows = rows[np.isin(rows.window, self.windows)]
         site, window = self.positions_of(rows)
         has_truth = ~np.isnan(self.truth[site, window])
         truths_per_window = (~np.isnan(self.truth)).sum(axis=0)
-        is_well_covered = truths_per_window[window] >= np.quantile(truths_per_window, 0.75) / 2
+        usual_truth_count = np.quantile(truths_per_window, 0.75)
+        is_well_covered = truths_per_window[window] >= usual_truth_count / 2
+        # For each site, count its well-covered rows, and those of them that have a truth.
+        covered = np.bincount(site, is_well_covered)
         covered_with_truth = np.bincount(site, has_truth & is_well_covered)
-        site_mostly_has_truth = 2 * covered_with_truth > np.bincount(site, is_well_covered)
+        site_mostly_has_truth = 2 * covered_with_truth > covered
         return rows[has_truth | (is_well_covered & ~site_mostly_has_truth[site])]
 
 
 def _thinned_windows(rows: Windows, threshold: float, site_count: int) -> np.ndarray:
     """Return the numbers of the windows to fit: all that have a truth, unless they are too many.
 
-    They are then evenly spaced ones, with more of a state that those would leave rare.
+    If they are too many, evenly spaced windows are chosen. If a state is rare in the chosen
+    windows, more windows with that state are added.
     """
-    max_rows = min(_MAX_SENSOR_WINDOWS, _MAX_READINGS // rows.readings.shape[1])
+    slot_count = rows.readings.shape[1]
+    max_rows = min(_MAX_SENSOR_WINDOWS, _MAX_READINGS // slot_count)
     max_windows = max(max_rows // site_count, _MIN_AFTER_THINNING)
     chosen = _evenly_spaced(rows.window[~np.isnan(rows.truth)], max_windows)
     for in_state in (rows.truth < threshold, rows.truth >= threshold):
@@ -101,17 +110,21 @@ def _evenly_spaced(windows: np.ndarray, max_count: int) -> np.ndarray:
 
 
 def site_means(values: Array) -> Array:
-    """Return each site's mean of a (sites, windows) array with gaps, or NaN if it has no values.
+    """Return each site's mean of a (sites, windows) array with gaps, or NaN for an empty row.
 
-    It allows for which windows a site has, by backfitting the model value = site + window.
+    A plain mean would be too high for a site that was logged only in windows with high values. So
+    this fits the model value = site's mean + window's effect, by backfitting: it estimates each of
+    the two terms in turn from the other.
     """
     is_present, filled = ~np.isnan(values), np.nan_to_num(values)
     windows_per_site, sites_per_window = is_present.sum(axis=1), is_present.sum(axis=0)
     window_effect = np.zeros(values.shape[1])
     for _ in range(_BACKFITTING_ROUNDS):
         means = (filled.sum(axis=1) - is_present @ window_effect) / windows_per_site.clip(min=1)
-        # Shrunk a little, or a window with one site would explain that site away.
+        # The 0.1 shrinks the effect towards 0. Without it, the effect of a window that has only
+        # one site would absorb that site's whole value.
         window_effect = (filled.sum(axis=0) - means @ is_present) / (sites_per_window + 0.1)
+        # Centre the effects on 0, over the windows that have values.
         if sites_per_window.any():
             window_effect -= np.average(window_effect, weights=sites_per_window > 0)
     return np.where(windows_per_site > 0, means, np.nan)
@@ -120,4 +133,5 @@ def site_means(values: Array) -> Array:
 def rounded_mean(truths: Array) -> float:
     """Return the truths' mean, rounded to about a thousandth of their standard deviation."""
     spread = np.nanstd(truths) or 1
-    return round(float(np.nanmean(truths)), 3 - int(np.floor(np.log10(spread))))
+    decimals = 3 - int(np.floor(np.log10(spread)))
+    return round(float(np.nanmean(truths)), decimals)

@@ -1,4 +1,8 @@
-"""The score that a detector gives to each of a pilot's windows."""
+"""The score that a detector gives to each of a pilot's windows.
+
+The mappings `windows` and `trainers` are by profile name. A trainer holds the same rows as its
+profile's windows, and its mask `decided` marks the rows on which a board would not abstain.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -20,9 +24,9 @@ from fieldbit_codegen.offline.training import RidgeTrainer
 class Scores:
     """The boards' scores, as (sites, windows) arrays of the panel with NaN where there is none.
 
-    `in_sample` is from the finished detector, and `out_of_fold` from one that had not seen the
-    window's fold. Each profile has a transform from its statistic to its score, and weights if its
-    detector is the learned one.
+    `in_sample` is from the finished detector, and `out_of_fold` from a detector that was made
+    without the window's fold. `transforms` has, by profile, the map from a statistic to its score.
+    `weights` has an entry only for the profiles with the learned detector.
     """
 
     in_sample: Array
@@ -32,6 +36,8 @@ class Scores:
 
 
 class Scorer(Protocol):
+    """A function from a mask of the panel's training sites to the boards' scores."""
+
     def __call__(self, train_sites: np.ndarray) -> Scores:
         """Score every window, with a detector that learns only from the truths of `train_sites`."""
 
@@ -56,7 +62,7 @@ def learned_scorer(
             transforms[profile] = NormalScoreTransform.from_sample(trained.statistics[is_training])
             weights[profile] = trained.weights
             in_sample[site, window] = transforms[profile].to_score(trained.statistics)
-            out_of_fold[site, window] = trained.out_of_fold
+            out_of_fold[site, window] = trained.out_of_fold  # these are normal scores already
         return Scores(in_sample, out_of_fold, transforms, weights)
 
     return score
@@ -65,7 +71,8 @@ def learned_scorer(
 def parametric_scorer(panel: Panel, windows: Mapping[str, Windows], signal: SignalFit) -> Scorer:
     """Return the scorer for the detectors that are made from the signal's model.
 
-    They have too few parameters to remember a site, so it ignores which sites are for training.
+    These detectors have too few parameters to overfit to one site. So the scorer always returns the
+    same scores, whichever sites are for training.
     """
     in_sample, out_of_fold = np.full((2, *panel.truth.shape), np.nan)
     transforms = {}
@@ -73,15 +80,14 @@ def parametric_scorer(panel: Panel, windows: Mapping[str, Windows], signal: Sign
         rows = windows[profile]
         positions = panel.positions_of(rows)
         has_truth = ~np.isnan(panel.truth[positions])
-        # The very tables that the build will make.
+        # These are the same tables that the build will make.
         tables = best_form(outcome.profile.test, Simulator(signal.signal, outcome.profile)).tables
         statistics = tables.statistics(rows.readings)
         transforms[profile] = NormalScoreTransform.from_sample(statistics[has_truth])
         in_sample[positions] = transforms[profile].to_score(statistics)
         held_out = outcome.out_of_fold_statistics(rows)
-        out_of_fold[positions] = NormalScoreTransform.from_sample(held_out[has_truth]).to_score(
-            held_out
-        )
+        held_out_transform = NormalScoreTransform.from_sample(held_out[has_truth])
+        out_of_fold[positions] = held_out_transform.to_score(held_out)
     scores = Scores(in_sample, out_of_fold, transforms, weights={})
     return lambda train_sites: scores
 
@@ -89,23 +95,24 @@ def parametric_scorer(panel: Panel, windows: Mapping[str, Windows], signal: Sign
 def site_summaries(
     panel: Panel, windows: Mapping[str, Windows], trainers: Mapping[str, RidgeTrainer]
 ) -> list[tuple[float, ...]]:
-    """Describe how each of the panel's sites reads in the long run. One with no readings gets ().
+    """Return the site summaries of each of the panel's sites, or () for a site with no readings.
 
-    A site's numbers are the means of its windows' summaries, and the standard deviations of the
-    first two, which are a window's mean and spread. Each is standardised among the profile's sites,
-    and scaled so that a site's vector has a length near 1.
+    A site's vector has the mean over its windows of each summary's normal score. It ends with the
+    standard deviations of the first two of those scores, which are for a window's mean and spread.
+    Each entry is standardised among the profile's sites, and the vector is scaled to a length near
+    1.
     """
     result: list[tuple[float, ...]] = [()] * len(panel.sensors)
     for profile, trainer in trainers.items():
-        site, _ = panel.positions_of(windows[profile])
-        site = site[trainer.decided]
-        sites = np.unique(site)
+        site_of_row, _ = panel.positions_of(windows[profile])
+        site_of_row = site_of_row[trainer.decided]
+        sites = np.unique(site_of_row)
         features = []
-        for row in sites:
-            summaries = trainer.summary_scores[site == row]
+        for site in sites:
+            summaries = trainer.summary_scores[site_of_row == site]  # (windows, summaries)
             features.append(np.r_[summaries.mean(axis=0), summaries[:, :2].std(axis=0)])
         standardised = (features - np.mean(features, axis=0)) / np.std(features, axis=0).clip(1e-3)
         vectors = standardised / np.sqrt(standardised.shape[1])
-        for row, vector in zip(sites, vectors, strict=True):
-            result[row] = tuple(vector.round(4).tolist())
+        for site, vector in zip(sites, vectors, strict=True):
+            result[site] = tuple(vector.round(4).tolist())
     return result

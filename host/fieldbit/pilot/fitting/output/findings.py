@@ -1,4 +1,8 @@
-"""A fit in the form that is kept: each profile's settings and measurements, and the findings."""
+"""Turns a fit into what is saved: each profile's settings and error rates, and the findings.
+
+A profile's `measured` is its section of `deployment.toml` with the threshold and the error rates
+that were found on real windows. An argument `name` is a profile's name.
+"""
 
 from typing import Any
 
@@ -22,7 +26,8 @@ _MIN_EXAMPLES, _MAX_EXAMPLES = 100, 1000
 def fitted_profile(fit: Fit, name: str) -> Profile:
     """Return a profile's fitted settings, without its `measured`.
 
-    Beside the learned detector the signal's settings stay, for a user who later picks another.
+    A profile with the learned detector still keeps the settings that were fitted with the signal,
+    such as its noise, in case the user later picks another detector.
     """
     slots, detector = fit.pilot.slots[name], fit.winner.detectors.get(name)
     if detector is None:  # the profile had too little data, and borrows from another
@@ -32,17 +37,23 @@ def fitted_profile(fit: Fit, name: str) -> Profile:
     if detector != "learned":
         return profile
     alpha = fit.pilot.inputs.options.alpha
+    # The copula's options go back to their defaults, since the learned detector does not use them.
     return profile.model_copy(update={"test": detector, "alpha": alpha, "copula": CopulaOptions()})
 
 
-def measurements(fit: Fit, name: str) -> dict[str, Any]:
-    """Return the keys of a profile's `measured`, except for its fingerprint."""
+def measured_keys(fit: Fit, name: str) -> dict[str, Any]:
+    """Return the keys of a profile's `measured`, except for its fingerprint.
+
+    "usual" is the range of nearly all windows' mean readings, and "span" is the pilot's first and
+    last window.
+    """
     winner = fit.winner
     if winner.field.site_effects:
         site_thresholds = SiteThresholds.of(winner.field, name, winner.shifts.get(name, 0))
-        [threshold] = site_thresholds.thresholds(np.zeros(1))  # that of an average site
+        # An average site's threshold lies zero steps from the profile's.
+        [threshold] = site_thresholds.thresholds(steps=np.zeros(1))
         in_state_0, in_state_1 = winner.margins(name)
-        p01, p11 = error_rates(in_state_0, in_state_1, 0)
+        p01, p11 = error_rates(in_state_0, in_state_1, threshold=0)  # a margin above 0 sends 1
         window_count = len(in_state_0) + len(in_state_1)
     else:
         assert fit.signal
@@ -51,7 +62,7 @@ def measurements(fit: Fit, name: str) -> dict[str, Any]:
         p01, p11 = outcome.error_rates
         window_count = len(outcome.statistics)
     return {
-        "threshold": round_significant(threshold, 7),
+        "threshold": round_significant(threshold, digits=7),
         "p01": round(p01, 6),
         "p11": round(p11, 6),
         "windows": window_count,
@@ -82,16 +93,21 @@ def findings_of(fit: Fit, config: Config) -> Findings | None:
 
 
 def _examples(windows: Windows, scores: np.ndarray) -> tuple[Example, ...]:
-    """Pick windows with a truth, evenly from the lowest score to the highest, and fill gaps."""
+    """Return example windows that have a truth, spread evenly from the lowest score to the highest.
+
+    `scores` has an entry for each row of `windows`. Gaps in the readings are filled by
+    interpolation.
+    """
     rows = np.flatnonzero(~np.isnan(scores) & ~np.isnan(windows.truth))
     rows = rows[np.argsort(scores[rows], kind="stable")]
     samples = windows.readings.shape[1]
     count = min(max(_EXAMPLE_READINGS // samples, _MIN_EXAMPLES), _MAX_EXAMPLES)
     examples = []
-    for row in rows[np.unique(np.linspace(0, len(rows) - 1, count).astype(int))]:
+    evenly_spaced = np.unique(np.linspace(0, len(rows) - 1, count).astype(int))
+    for row in rows[evenly_spaced]:
         slots_read = np.flatnonzero(~np.isnan(windows.readings[row]))
         filled = np.interp(np.arange(samples), slots_read, windows.readings[row, slots_read])
-        readings = tuple(round_significant(reading, 7) for reading in filled)
-        truth = round_significant(windows.truth[row], 9)
+        readings = tuple(round_significant(reading, digits=7) for reading in filled)
+        truth = round_significant(windows.truth[row], digits=9)
         examples.append(Example(window=int(windows.window[row]), truth=truth, readings=readings))
     return tuple(examples)

@@ -1,4 +1,8 @@
-"""The plots in a fit's report that need no model of the signal."""
+"""The plots in a fit's report that need no model of the signal.
+
+A method's **stated** share of wrong states is the share that its own probabilities expect. A
+prediction's **confidence** is the chance that it gives to the likelier state.
+"""
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -19,7 +23,7 @@ _BAR_HEIGHT = 0.4
 
 def plot_skill(skill: Skill) -> Figure:
     """Plot the maps' skill: each method's error rate, and a reliability diagram for the boards."""
-    figure, [(error_axes, reliability_axes)] = drawing.panels(1, 2)
+    figure, [(error_axes, reliability_axes)] = drawing.panels(rows=1, columns=2)
     _draw_error_rates(error_axes, skill.methods)
     _draw_reliability(reliability_axes, skill.reliability)
     return figure
@@ -42,7 +46,7 @@ def _draw_reliability(axes: Axes, bands: list[ConfidenceBand]) -> None:
     """Draw the share of right predictions against the stated confidence, for each band of it."""
     stated = [band.stated for band in bands]
     right = [band.right for band in bands]
-    axes.plot([0.5, 1], [0.5, 1], ":", color="grey")
+    axes.plot([0.5, 1], [0.5, 1], ":", color="grey")  # where a perfectly reliable map would lie
     axes.plot(stated, right, "o-", color=drawing.BLUE)
     axes.set(title="The boards' map", xlabel="stated confidence", ylabel="share that was right")
 
@@ -57,8 +61,9 @@ def plot_average_map(config: Config, panel: Panel) -> Figure:
     ny = min(field.grid.ny, _MAX_CELLS_PER_SIDE)
     grid = field.grid.model_copy(update={"nx": nx, "ny": ny})
     prior = field.truth_at(grid.points())
+    # The chance that the Gaussian field reaches its threshold. `ndtr` is the standard normal CDF.
     probability = ndtr((prior.mean - field.gaussian_threshold) / np.sqrt(prior.variance))
-    figure, [axes] = drawing.map_panels(1, grid, field.coordinates)
+    figure, [axes] = drawing.map_panels(columns=1, grid=grid, coordinates=field.coordinates)
     title = "How often state 1 is expected"
     drawing.draw_layer(
         axes, grid, field.coordinates, probability, title, drawing.PROBABILITY_COLOURS
@@ -71,13 +76,13 @@ def plot_average_map(config: Config, panel: Panel) -> Figure:
         *panel.xy[panel.has_truth].T, s=70, c=colours, edgecolors="black", label="as logged"
     )
     axes.scatter(*panel.xy[~panel.has_truth].T, s=12, c="black", label="a board, with no truth")
-    drawing.add_heading(figure, "")
+    drawing.add_heading(figure, title="")  # only for the legend
     return figure
 
 
 def plot_scores(fit: Fit, profile: str) -> Figure:
     """Plot a profile's out-of-fold scores, and its share of wrong bits, against the truth."""
-    figure, [(score_axes, error_axes)] = drawing.panels(1, 2)
+    figure, [(score_axes, error_axes)] = drawing.panels(rows=1, columns=2)
     _draw_scores(score_axes, fit, profile)
     _draw_wrong_bits(error_axes, fit, profile)
     for axes in (score_axes, error_axes):
@@ -104,6 +109,7 @@ def _draw_wrong_bits(axes: Axes, fit: Fit, profile: str) -> None:
     predictions = fit.winner.predictions
     decided = predictions[(predictions["profile"] == profile) & predictions["margin"].notna()]
     truths = panel.truth[decided["site"], np.searchsorted(panel.windows, decided["window"])]
+    # A board sends 1 where its margin over its threshold is positive.
     is_wrong = ((decided["margin"] > 0) != decided["state"]).to_numpy()
     bins = np.array_split(np.argsort(truths), min(_MAX_BINS, len(truths)))
     median_truths = [np.median(truths[rows]) for rows in bins]

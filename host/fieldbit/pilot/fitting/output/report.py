@@ -22,7 +22,7 @@ _STYLE = (
     ".warning,.advice{border-left:4px solid #b34700;background:#fff1e6;padding:.5em 1em}"
     ".advice{border-color:#2166ac;background:#e8eef6;font-weight:600}"
 )
-_SIMULATED_WINDOWS = 3000  # of each state, to set beside the real ones
+_SIMULATED_WINDOWS = 3000  # of each state, to compare with the real windows
 
 
 def render_report(fit: Fit, config: Config, data_summary: str, toml: str) -> str:
@@ -92,7 +92,7 @@ def _skill_sections(fit: Fit, config: Config) -> Iterator[str]:
 def _profile_section(fit: Fit, profile: str) -> Iterator[str]:
     """Yield how often one profile's bits were wrong out of fold, with pictures."""
     in_state_0, in_state_1 = fit.winner.margins(profile)
-    p01, p11 = error_rates(in_state_0, in_state_1, 0)
+    p01, p11 = error_rates(in_state_0, in_state_1, threshold=0)  # a margin above 0 sends 1
     yield _element(
         "p",
         f"Of {len(in_state_0):,} unseen sensor-windows in state 0, {p01:.1%} sent 1. Of "
@@ -107,12 +107,12 @@ def _profile_section(fit: Fit, profile: str) -> Iterator[str]:
 
 
 def _signal_pictures(signal: Signal, outcome: DetectorOutcome) -> Iterator[str]:
-    """Yield pictures that set a profile's real windows beside those of the fitted signal."""
+    """Yield pictures that compare a profile's real windows with simulated ones from the signal."""
     simulator = Simulator(signal, outcome.profile, _SIMULATED_WINDOWS)
     tables = simulator.reference_tables(outcome.profile.test)
     # Each list has the windows of state 0, and then those of state 1.
     statistics = [tables.statistics(readings) for readings in simulator.holdout]
-    values = [outcome.profile.to_signal(readings) for readings in simulator.holdout]
+    signal_values = [outcome.profile.to_signal(readings) for readings in simulator.holdout]
     measured_p01, measured_p11 = outcome.error_rates
     simulated_p01, simulated_p11 = error_rates(statistics[0], statistics[1], outcome.threshold)
     rates = {
@@ -125,14 +125,14 @@ def _signal_pictures(signal: Signal, outcome: DetectorOutcome) -> Iterator[str]:
         signal_plots.plot_bars("Error rates with one threshold for all sites", rates),
         ", ".join(f"{label}: {rate:.3f}" for label, rate in rates.items()),
     )
-    separation = signal_plots.plot_separation(outcome, values, statistics)
+    separation = signal_plots.plot_separation(outcome, signal_values, statistics)
     yield _picture(separation, "Autocorrelations and the ROC curve")
-    marginals = signal_plots.plot_marginals(outcome, values)
+    marginals = signal_plots.plot_marginals(outcome, signal_values)
     yield _picture(marginals, "Histograms and Q-Q plots against the fitted warps")
 
 
 def _comparison_section(fit: Fit) -> Iterator[str]:
-    """Yield the scores of every model, signal and detector that was tried."""
+    """Yield tables of how well each model, signal and detector that was tried did."""
     rows = []
     for candidate in fit.candidates:
         errors = Skill.of(candidate.predictions).methods["boards"]

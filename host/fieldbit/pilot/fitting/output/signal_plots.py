@@ -1,7 +1,9 @@
 """The plots in a fit's report that compare the logged windows with the fitted signal's.
 
-In each function, `simulated` holds (windows, slots) readings for each state. They are as a detector
-sees them: less the baseline, and times the gain.
+In each function, `simulated` holds (windows, slots) readings: one array for a single state, or a
+list with an array for each state. The readings are as a detector sees them, which is (reading −
+baseline) × gain. An `outcome` holds a detector's cross-validation, with the logged windows that it
+used.
 """
 
 import numpy as np
@@ -28,7 +30,7 @@ def _logged_by_state(outcome: DetectorOutcome) -> list[Array]:
 
 def plot_marginals(outcome: DetectorOutcome, simulated: list[Array]) -> Figure:
     """Plot a histogram and a Q-Q plot for each state, of the logged and the simulated readings."""
-    figure, axes = drawing.panels(2, 2, height=3.4)
+    figure, axes = drawing.panels(rows=2, columns=2, height=3.4)
     for state, logged in enumerate(_logged_by_state(outcome)):
         histogram_axes, qq_axes = axes[:, state]
         _draw_histogram(histogram_axes, state, logged, simulated[state])
@@ -71,7 +73,7 @@ def plot_separation(
 
     `simulated_statistics` holds the detector's statistics of each state's simulated windows.
     """
-    figure, [(autocorrelation_axes, roc_axes)] = drawing.panels(1, 2)
+    figure, [(autocorrelation_axes, roc_axes)] = drawing.panels(rows=1, columns=2)
     _draw_autocorrelations(autocorrelation_axes, outcome, simulated)
     _draw_roc_curves(roc_axes, outcome, simulated_statistics)
     return figure
@@ -84,6 +86,7 @@ def _draw_autocorrelations(axes: Axes, outcome: DetectorOutcome, simulated: list
     for state, logged in enumerate(_logged_by_state(outcome)):
         filled = np.where(np.isnan(logged), np.nanmean(logged, axis=1, keepdims=True), logged)
         for windows, style, source in ((filled, "o", "logs"), (simulated[state], "-", "model")):
+            # Given whole numbers, `summarise` returns each window's autocorrelations at those lags.
             autocorrelations = summarise(windows, lags).mean(axis=0)
             label = f"state {state}, {source}"
             axes.plot(lags, autocorrelations, style, color=_STATE_COLOURS[state], label=label)
@@ -95,15 +98,15 @@ def _draw_roc_curves(
     axes: Axes, outcome: DetectorOutcome, simulated_statistics: list[Array]
 ) -> None:
     """Draw the out-of-fold ROC curve and the simulated one, and mark the chosen threshold."""
-    for (under0, under1), style, source in (
+    for (in_state_0, in_state_1), style, source in (
         (outcome.statistics_by_state, "-", "unseen real windows"),
         (simulated_statistics, "--", "simulated"),
     ):
-        _, p01, p11 = rates.roc(under0, under1)
-        label = f"{source}: AUC {rates.auc(under0, under1):.3f}"
+        _, p01, p11 = rates.roc(in_state_0, in_state_1)
+        label = f"{source}: AUC {rates.auc(in_state_0, in_state_1):.3f}"
         axes.plot(p01, p11, style, color=drawing.BLUE, label=label)
     axes.plot(*outcome.error_rates, "o", color=drawing.ORANGE, label="the chosen threshold")
-    axes.plot([0, 1], [0, 1], ":", color="grey")
+    axes.plot([0, 1], [0, 1], ":", color="grey")  # the curve of random guessing
     axes.set(title="ROC curve", xlabel="false-positive rate", ylabel="true-positive rate")
     axes.legend(loc="lower right")
 

@@ -12,7 +12,7 @@ from typing import Any
 import tomlkit
 
 from fieldbit.pilot.fitting.fit import Fit
-from fieldbit.pilot.fitting.output.findings import findings_of, fitted_profile, measurements
+from fieldbit.pilot.fitting.output.findings import findings_of, fitted_profile, measured_keys
 from fieldbit_codegen.common.files import write_atomically
 from fieldbit_codegen.config.findings import FOLDER
 from fieldbit_codegen.config.load import default_name
@@ -21,8 +21,9 @@ from fieldbit_codegen.config.toml import FILE_NAME, FORMAT, read_source, validat
 from fieldbit_codegen.model.means import Surface
 
 _COMMENT_OR_BLANK = tomlkit.items.Comment, tomlkit.items.Whitespace
-# A profile's keys that a fit removes unless it sets them, and those that it never touches.
+# A fit removes each of these keys from a profile, unless the fit has a new value for the key.
 _FITTED_KEYS = ("test", "alpha", "baseline", "gain", "offset", "copula", "measured")
+# A fit never changes these keys of a profile.
 _USERS_KEYS = {"nlrt", "max_table_bytes", "form"}
 _NUMBERS_PER_LINE = 8
 
@@ -34,7 +35,7 @@ def save_fit(folder: Path, fit: Fit) -> Path:
     """
     path = folder / FILE_NAME
     document = tomlkit.parse(read_source(path).rstrip("\n") + "\n")
-    document.pop("findings", None)
+    document.pop("findings", None)  # those of an earlier fit
     document["format"] = FORMAT
     document.setdefault("name", default_name(folder))
     _write_model(document, fit)
@@ -44,11 +45,13 @@ def save_fit(folder: Path, fit: Fit) -> Path:
 
     config = validated()
     for name in fit.winner.detectors:
-        measured = measurements(fit, name) | {"fingerprint": config.fingerprint(name)}
+        # The fingerprint identifies the settings for which these error rates hold.
+        measured = measured_keys(fit, name) | {"fingerprint": config.fingerprint(name)}
         _update(_section(document, "profiles", name), {"measured": measured})
     findings = findings_of(fit, validated())
     if findings:
-        # Named by content, so that each backup of the TOML still finds its own.
+        # The file is named by its content, so a later fit never overwrites the findings that a
+        # backup of the TOML refers to.
         content = findings.model_dump_json()
         findings_file = f"{FOLDER}/{digest(content)[:8]}.json"
         document["findings"] = findings_file
@@ -68,7 +71,7 @@ def _write_model(document: Any, fit: Fit) -> None:
     # The site effects go in the findings, and a mean from a file keeps that file's name.
     left_out = {"site_effects", "mean"} if isinstance(field.mean, Surface) else {"site_effects"}
     field_keys = {
-        "coordinates": field.coordinates,  # first, where it is new
+        "coordinates": field.coordinates,  # in a new section, this key is written first
         **field.model_dump(exclude=left_out),
         "grid": pilot.inputs.grid.model_dump(),
     }
@@ -78,7 +81,7 @@ def _write_model(document: Any, fit: Fit) -> None:
         for name, hypothesis in zip(("h0", "h1"), fit.signal.signal.hypotheses, strict=True):
             keys = hypothesis.model_dump(exclude_defaults=True)
             _update(_section(document, "signal", name), keys)
-    else:  # an earlier one would not go with these profiles
+    else:  # the signal of an earlier fit would not suit the new profiles
         document.pop("signal", None)
 
     for name in pilot.slots:
@@ -95,6 +98,7 @@ def _section(document: Any, *keys: str) -> Any:
             if isinstance(section, tomlkit.items.InlineTable):
                 section[key] = tomlkit.inline_table()
             else:
+                # A super table holds only other tables, and gets no [header] line of its own.
                 section[key] = tomlkit.table(is_super_table=depth < len(keys))
         section = section[key]
     return section
@@ -114,6 +118,7 @@ def _update(section: Any, values: Mapping[str, Any]) -> None:
             if comment:
                 section.add(tomlkit.comment(f"{key}: {comment.lstrip('# ')}"))
         elif isinstance(old, tomlkit.items.Table) and isinstance(value, dict):
+            # Every old key starts as None, so the keys that `value` lacks are removed.
             _update(old, dict.fromkeys(old) | value)
         elif old is None or _as_read_back(value) != old:
             section[key] = _toml_value(value)
@@ -128,10 +133,12 @@ def _take_trailing_lines(section: Any) -> list[Any]:
     """
     if not isinstance(section, tomlkit.items.Table):
         return []
+    # `body` is tomlkit's list of (key, item) pairs, which includes comments and blank lines.
     body, lines = section.value.body, list[Any]()
     while body and isinstance(body[-1][1], _COMMENT_OR_BLANK):
         lines.insert(0, body.pop()[1])
-    while lines and isinstance(lines[0], tomlkit.items.Comment):  # these are this section's
+    # Put back the comments that directly follow the last key, since they belong to this section.
+    while lines and isinstance(lines[0], tomlkit.items.Comment):
         section.add(lines.pop(0))
     return lines
 

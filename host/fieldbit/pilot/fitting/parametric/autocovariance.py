@@ -19,11 +19,11 @@ from fieldbit_codegen.model.kernels import KERNELS
 from fieldbit_codegen.model.signal import Sampling
 
 _MAX_SEGMENT_SLOTS = 64  # a longer window is cut into segments, which count as independent
-_MAX_LAG_LENGTHS = 25  # correlations stop falling at a lag of this many kernel lengths
+_MAX_LAG_LENGTHS = 25  # a longer lag, in kernel lengths, counts as this long
 _SLOPE_SCORE = 0.8  # the slope of the scores is measured between minus and plus this score
 
-# An integral sensor's readings are averages. Two of them correlate as the signal does at the lags
-# around theirs (these offsets, in slots), averaged with triangular weights.
+# An integral sensor's readings are averages over a slot. So the covariance of two readings k slots
+# apart is a mean of the signal's correlations at the lags k + offset, with triangular weights.
 _LAG_OFFSETS = np.arange(-7, 8) / 8
 _LAG_WEIGHTS = (1 - np.abs(_LAG_OFFSETS)) / 8
 
@@ -36,7 +36,11 @@ _INITIAL_LENGTH_COUNT = 9
 
 @dataclass(frozen=True, eq=False)
 class ScoreMoments:
-    """The sufficient statistics of one profile's windows in one state, as normal scores."""
+    """The sufficient statistics of one profile's windows in one state, as normal scores.
+
+    A long window is cut into **segments** of equal length, which count as independent.
+    `second_moments[i, j]` is the mean over the segments of score i times score j.
+    """
 
     sampling: Sampling
     second_moments: Array  # (slots, slots), of one segment of a window
@@ -48,6 +52,8 @@ class ScoreMoments:
         """Summarise (windows, slots) readings, which are NaN where missing."""
         segments = _cut_segments(_normal_scores(windows), sampling.samples)
         n_segments = (~np.isnan(segments)).sum() / segments.shape[1]
+        # These two readings have the scores −_SLOPE_SCORE and +_SLOPE_SCORE. If they are equal, the
+        # standard deviation stands in for their distance.
         low, high = np.nanquantile(windows, ndtr([-_SLOPE_SCORE, _SLOPE_SCORE]))
         scores_per_unit = 2 * _SLOPE_SCORE / ((high - low) or np.nanstd(windows))
         return cls(sampling, _second_moments(segments), n_segments, scores_per_unit)
@@ -61,7 +67,11 @@ class ScoreMoments:
         return sampling.duration / n_steps
 
     def negative_log_likelihood(self, kernel_type: str, length: float, noise_std: float) -> float:
-        """Return the negative log-likelihood, up to a constant. `noise_std` is a reading's."""
+        """Return the negative log-likelihood, up to a constant.
+
+        That is n_segments × (log det C + trace(C⁻¹ second_moments)) / 2, where C is the correlation
+        matrix of a segment's scores. `noise_std` is in the readings' unit.
+        """
         signal_covariance = self._signal_autocovariance(kernel_type, length)
         noise_share = np.clip((noise_std * self.scores_per_unit) ** 2, 1e-6, 0.98)
         # The scores have a variance of 1, which the signal and the noise divide between them.
@@ -86,12 +96,15 @@ class ScoreMoments:
 
 
 def _normal_scores(values: Array) -> Array:
-    """Return the standard normal quantile of each value's rank. Ties share one, and NaN stays."""
+    """Return the standard normal quantile of each value's rank.
+
+    Equal values get the score of their mean rank, and NaN stays NaN.
+    """
     ordered = np.sort(values[~np.isnan(values)])
     count = len(ordered)
-    twice_rank = np.searchsorted(ordered, values, "left") + np.searchsorted(
-        ordered, values, "right"
-    )
+    count_below = np.searchsorted(ordered, values, "left")
+    count_at_or_below = np.searchsorted(ordered, values, "right")
+    twice_rank = count_below + count_at_or_below  # the rank lies midway between the two counts
     scores = ndtri(twice_rank.clip(1, 2 * count - 1) / (2 * count))
     return np.where(np.isnan(values), np.nan, scores)
 
@@ -107,8 +120,11 @@ def _cut_segments(windows: Array, n_slots: int) -> Array:
 def _second_moments(segments: Array) -> Array:
     """Return the (slots, slots) mean products of (segments, slots) scores that may have gaps.
 
-    They are worked out from mean squared differences, as a variogram is. Gaps disturb those far
-    less than they disturb products.
+    The products are computed from mean squared differences, as in a variogram:
+
+        E[xy] = (E[x²] + E[y²] − E[(x − y)²]) / 2
+
+    Gaps disturb the mean squared differences far less than they disturb the products.
     """
     present = (~np.isnan(segments)).astype(float)
     filled = np.nan_to_num(segments)
@@ -154,6 +170,8 @@ def fit_autocovariance(
     noise in normal scores.
     """
     n_profiles = len(moments)
+    # For each profile, the factor that turns a noise in normal scores into the readings' unit. A
+    # `pair` is one profile's moments in the two states.
     units_per_score = np.array([1 / max(m.scores_per_unit for m in pair) for pair in moments])
     n_readings = sum(m.n_segments * len(m.second_moments) for pair in moments for m in pair)
 
@@ -172,6 +190,7 @@ def fit_autocovariance(
         )
         return total / n_readings
 
+    # A length may run from a tenth of a time step to 20 windows, as the first profile has them.
     first = moments[0][0]
     log_length_bounds = np.log([first.time_step / 10, 20 * first.sampling.duration])
     log_noise_bounds = np.log([_MIN_NOISE, _MAX_NOISE])
@@ -191,7 +210,11 @@ def fit_autocovariance(
 
 
 def _initial_grid(log_length_bounds: Array, n_profiles: int) -> list[Array]:
-    """Return parameter vectors to start from, each with one length and one noise throughout."""
+    """Return parameter vectors to start from.
+
+    Each vector holds a log length for each state and a log noise for each profile. Within a vector,
+    the two lengths are equal, and so are all the noises.
+    """
     shortest, longest = log_length_bounds
     return [
         np.r_[log_length, log_length, [log_noise] * n_profiles]

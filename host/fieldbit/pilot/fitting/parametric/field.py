@@ -23,9 +23,10 @@ from fieldbit_codegen.model.field import FieldModel
 from fieldbit_codegen.model.kernels import KERNELS, Kernel
 from fieldbit_codegen.model.means import Plane, Surface
 
-# The priors are weak. They settle what a few sites cannot, such as a length far below the spacing.
+# The priors are weak. They matter only where the data say little, as for a kernel's length that is
+# far below the spacing of the sites.
 _PRIOR_STD = 1.5  # of each parameter's logarithm
-_PRIOR_LENGTH_SPACINGS = 2
+_PRIOR_LENGTH_SPACINGS = 2  # the prior's median length, in distances between neighbouring sites
 _PRIOR_MEDIAN_STDS = 0.7, 0.3, 0.2  # spatial part, regional effect, nugget; the residuals' RMS is 1
 
 # What a plane needs before it replaces a constant mean.
@@ -44,7 +45,7 @@ def fit_field(base_field: FieldModel, xy: Array, truths: Array) -> FieldModel:
     residuals = truths - field.mean_at(xy)
     rms = float(np.sqrt(np.nanmean(residuals**2)))
     kernel_type, parameters = _fit_covariance(field.embed(xy), residuals / rms)
-    in_truth_units = np.exp(parameters) * [1, rms, rms, rms]
+    in_truth_units = np.exp(parameters) * [1, rms, rms, rms]  # the length was never scaled
     length, spatial_std, regional_std, nugget_std = map(round_significant, in_truth_units)
     kernel = Kernel(type=kernel_type, length=length, std=spatial_std)
     return field.model_copy(
@@ -56,8 +57,8 @@ def _fit_covariance(positions: Array, residuals: Array) -> tuple[str, Array]:
     """Return the most probable type of kernel, and the MAP parameter vector that goes with it.
 
     The vector holds the logs of the kernel's length and of three standard deviations: the spatial
-    part's, the regional effect's and the nugget's. `residuals` is (windows, sites), scaled to a
-    root mean square of 1.
+    part's, the regional effect's and the nugget's. `positions` is (sites, dimensions), and
+    `residuals` is (windows, sites), scaled to a root mean square of 1.
     """
     groups = neighbourhoods(positions)
     samples = [GaussianSample(residuals[:, sites]) for sites in groups]
@@ -96,11 +97,12 @@ def with_fitted_mean(field: FieldModel, xy: Array, truths: Array) -> FieldModel:
 
 
 def _fit_plane(xy: Array, truths: Array) -> Plane | None:
-    """Return the least-squares plane through the sites' means, or None if it is not clearly there.
+    """Return the least-squares plane through the sites' means, or None if there is no clear slope.
 
-    Each site counts once, however many windows it has. The plane must pass an F test. Neighbouring
-    sites are alike, which makes that test too lenient, so the plane must also explain enough of the
-    variance to matter.
+    `xy` is (sites, 2), and `truths` is (windows, sites) with NaN where unknown. Each site counts
+    once, however many windows it has. The plane must pass an F test. Neighbouring sites are alike,
+    which makes that test too lenient, so the plane must also explain enough of the variance to
+    matter.
     """
     has_truth = ~np.isnan(truths).all(axis=0)
     xy = xy[has_truth]
@@ -121,12 +123,13 @@ def _fit_plane(xy: Array, truths: Array) -> Plane | None:
         return None
 
     explained_squares = n_sites * site_offsets.var() - residual_squares
-    f_statistic = explained_squares / 2 / (residual_squares / degrees_of_freedom)
-    is_significant = stats.f.sf(f_statistic, 2, degrees_of_freedom) < _MAX_P_VALUE
+    n_slopes = 2
+    f_statistic = explained_squares / n_slopes / (residual_squares / degrees_of_freedom)
+    is_significant = stats.f.sf(f_statistic, n_slopes, degrees_of_freedom) < _MAX_P_VALUE
     is_negligible = explained_squares / n_sites <= _MIN_EXPLAINED_SHARE * np.nanvar(truths)
     if not is_significant or is_negligible:
         return None
 
-    slope_x, slope_y = (round_significant(slope, 5) for slope in coefficients[:2])
-    intercept = round_significant(np.nanmean(truths) - centroid @ [slope_x, slope_y], 10)
+    slope_x, slope_y = (round_significant(slope, digits=5) for slope in coefficients[:2])
+    intercept = round_significant(np.nanmean(truths) - centroid @ [slope_x, slope_y], digits=10)
     return Plane(intercept=intercept, x=slope_x, y=slope_y)

@@ -10,7 +10,7 @@ from fieldbit_codegen.model.base import Array
 from fieldbit_codegen.model.signal import Sampling
 from fieldbit_codegen.offline.tables import NotApplicable
 
-_MAX_READINGS = 200_000  # of one profile; more would take longer and change nothing
+_MAX_READINGS = 200_000  # of one profile; more would slow the fit without changing its result
 _MIN_THINNED_WINDOWS = 100  # of each state, however many readings a window has
 _MIN_CYCLE_TO_NOISE = 4  # a daily cycle's mean square, over its squared standard error
 
@@ -20,7 +20,7 @@ class LabelledWindows:
     """One profile's windows with their true states. Each array has a row for each sensor-window."""
 
     sampling: Sampling
-    slots_per_day: int  # 0 if that varies
+    slots_per_day: int  # 0 if the slots do not repeat daily
     sensor: np.ndarray
     window: np.ndarray
     readings: Array  # (rows, slots), with NaN where a reading is missing
@@ -45,14 +45,15 @@ class LabelledWindows:
         return int(np.bincount(self.state, minlength=2).min())
 
     def daily_cycle(self) -> Array:
-        """Return how far each slot of the day reads above its window's mean, on average.
+        """Return, for each slot of the day, the average of reading − its window's mean reading.
 
-        The result is empty if the slots do not repeat daily, or if the cycle is only noise.
+        The result is (slots_per_day,). It is empty if the slots do not repeat daily, or if the
+        cycle is too weak to tell from noise.
         """
         if self.slots_per_day < 2:
             return np.empty(0)
         centred = self.readings - np.nanmean(self.readings, axis=1, keepdims=True)
-        days = centred.reshape(-1, self.slots_per_day)
+        days = centred.reshape(-1, self.slots_per_day)  # a row for each day at each sensor
         counts = (~np.isnan(days)).sum(axis=0).clip(min=1)
         cycle = np.nansum(days, axis=0) / counts
         squared_standard_error = np.mean(np.nansum((days - cycle) ** 2, axis=0) / counts**2)
@@ -75,6 +76,7 @@ def label_windows(windows: Windows, slots: Slots, threshold: float) -> LabelledW
     chosen_rows = []
     for state in (0, 1):
         rows = np.flatnonzero(states == state)
+        # For normal readings, these quantiles lie one standard deviation each side of the mean.
         central_range = np.ptp(np.nanquantile(windows.readings[rows], [0.16, 0.84]))
         if central_range == 0:
             raise NotApplicable("most readings of one state are the same number")

@@ -4,6 +4,8 @@ That distribution F defines the state's warp, W = F⁻¹ ∘ Φ (the paper's equ
 
 Every family has the parameter vector theta = (centre, log spread, shapes...). These are nearly
 independent of one another, so they can be shared between the states, or corrected one by one.
+The **shapes** are the family's other parameters, such as a skewness. A family's name and the warp's
+parameters are those of `scipy.stats`, except for Tukey's g-and-h, which SciPy lacks.
 """
 
 from collections.abc import Callable
@@ -55,11 +57,14 @@ class Family:
         parameters = self.warp_parameters(theta)
         if self.name == "tukey_gh":
             warp = TukeyGH(**parameters)
+            # The warp has no inverse in closed form, so interpolate. A value's density is then its
+            # normal score's density, divided by the warp's slope there.
             scores = np.interp(values, warp.value(_SCORE_GRID), _SCORE_GRID)
             log_densities = stats.norm.logpdf(scores) - warp.log_slope(scores)
         else:
             log_densities = getattr(stats, self.name).logpdf(values, **parameters)
         log_spread = theta[1]
+        # A density scales as 1 / spread, so the floor must scale too.
         return float(np.maximum(log_densities, _MIN_LOG_DENSITY - log_spread).mean())
 
     def fit(self, values: Array, start: Array | None = None) -> Array:
@@ -68,21 +73,23 @@ class Family:
         The search runs on standardised values, so it does not depend on their unit. If `start` is
         an earlier theta, the search begins at its shapes.
         """
+        # For normal values, `low` and `high` lie one standard deviation from the median.
         low, median, high = np.quantile(values, [0.16, 0.5, 0.84])
         spread = (high - low) / 2 or values.std()
         standardised = (values - median) / spread
         shapes = self.initial_shapes if start is None else start[2:]
         best = optimize.minimize(
             lambda theta: -self.mean_log_density(theta, standardised),
-            np.r_[0, 0, shapes],
+            np.r_[0, 0, shapes],  # the standardised values have centre 0 and log spread 0
             method="L-BFGS-B",
             bounds=[(-5, 5), (-4, 4), *self.shape_bounds],
             options={"eps": 1e-5, "ftol": 1e-8},
         ).x
+        # Convert the centre and the log spread back to the values' own unit.
         return np.r_[median + spread * best[0], np.log(spread) + best[1], best[2:]]
 
 
-NORMAL = Family("norm", dict)  # it has no shapes
+NORMAL = Family("norm", standard_parameters=dict)  # no shapes, so `dict()` gives no parameters
 GAMMA = Family(
     "gamma",
     lambda skewness: {"a": 4 / skewness**2, "loc": -2 / skewness, "scale": skewness / 2},
@@ -111,12 +118,15 @@ FAMILIES = NORMAL, GAMMA, LOGNORMAL, STUDENT_T, TUKEY_GH
 
 
 def even_quantiles(values: Array, count: int = 1000) -> Array:
-    """Return evenly spaced quantiles, which stand in for any number of values in a likelihood."""
+    """Return evenly spaced quantiles, as a small sample that can replace the values in a fit."""
     return np.nanquantile(values, (np.arange(count) + 0.5) / count)
 
 
 def choose_family(values: Array, effective_sample_size: float) -> Family:
-    """Return the family with the lowest Bayesian information criterion (BIC) on these values."""
+    """Return the family with the lowest Bayesian information criterion (BIC) on these values.
+
+    `effective_sample_size` is the number of independent readings that the values are worth.
+    """
 
     def bic(family: Family) -> float:
         log_density = family.mean_log_density(family.fit(values), values)

@@ -1,6 +1,10 @@
 """Chooses the signal's structure and each profile's detector, by cross-validation.
 
 A fold is a set of window numbers, so a window is held out at all sensors at once.
+
+A signal's **structure** is its family of warps and its type of kernel in each state. A window's
+statistic is **out of fold** if it comes from tables that were made without the window's fold.
+**Alpha** is the highest false-positive rate that the user allows.
 """
 
 from collections.abc import Mapping
@@ -28,7 +32,8 @@ from fieldbit_codegen.offline.training import FOLDS
 # Some fields of a `Profile`, by name.
 Settings = dict[str, Any]
 
-# The copula's clip is fixed here, so that the build makes the very detector that was measured.
+# The copula's clip, which limits the evidence from any one reading, is fixed here, so that the
+# build makes the same detector as was measured.
 _DETECTOR_SETTINGS: tuple[Settings, ...] = (
     {"test": "wgplrt"},
     {"test": "copula", "copula": CopulaOptions(clip=2)},
@@ -38,7 +43,7 @@ _DETECTOR_SETTINGS: tuple[Settings, ...] = (
 _MIN_TRAINING_ROWS = 3  # of the rarer state, when a fold is held out
 _MAX_ABSTAINING_SHARE = 0.5  # of either state's windows
 _BUILD_CHECK_WINDOWS = 2000
-_SMOOTHING_POINTS = 25  # that stand for each statistic in a kernel density estimate
+_SMOOTHING_POINTS = 25  # each statistic becomes this many points in a kernel density estimate
 _NORMAL_IQR = 1.349  # the interquartile range of a standard normal
 
 
@@ -46,8 +51,8 @@ _NORMAL_IQR = 1.349  # the interquartile range of a standard normal
 class DetectorOutcome:
     """One detector's cross-validation on one profile's windows.
 
-    `profile` holds the detector's settings. Each entry of `folds` has a fold's window numbers, and
-    the tables that were made without those windows.
+    `profile` holds the detector's settings, and `labelled` the windows with their true states. Each
+    entry of `folds` has a fold's window numbers, and the tables made without those windows.
     """
 
     profile: Profile
@@ -66,7 +71,8 @@ class DetectorOutcome:
     def _fold_numbers(self, windows: np.ndarray) -> np.ndarray:
         """Return the fold of each window number.
 
-        A window that is in no fold takes that of the next window that is, or else of the last.
+        A window may be in no fold, for example if it has no truth. It then gets the fold of the
+        next window that is in a fold, or of the last such window if none follows.
         """
         members = np.concatenate([fold for fold, _ in self.folds])
         fold_sizes = [len(fold) for fold, _ in self.folds]
@@ -97,12 +103,17 @@ class DetectorOutcome:
 
     @cached_property
     def threshold(self) -> float:
-        """Return the lowest threshold with p01 ≤ alpha, or with no alpha the most accurate one."""
-        under0, under1 = self.statistics_by_state
+        """Return the detector's threshold.
+
+        With an alpha, it is the lowest threshold that keeps p01 ≤ alpha. Without an alpha, it is
+        the threshold with the lowest sum of the two error rates, p01 + (1 − p11).
+        """
+        in_state_0, in_state_1 = self.statistics_by_state
         if self.profile.alpha is None:
             # A few windows make a ragged curve of errors, whose lowest point is mostly luck.
-            under0, under1 = _smooth(under0), _smooth(under1)
-        return round_significant(rates.choose_threshold(under0, under1, self.profile.alpha), 7)
+            in_state_0, in_state_1 = _smooth(in_state_0), _smooth(in_state_1)
+        threshold = rates.choose_threshold(in_state_0, in_state_1, self.profile.alpha)
+        return round_significant(threshold, digits=7)
 
     @cached_property
     def error_rates(self) -> tuple[float, float]:
@@ -118,6 +129,7 @@ def _smooth(statistics: Array) -> Array:
     interquartile_range = np.ptp(np.nanquantile(statistics, [0.25, 0.75]))
     spread = min(np.nanstd(statistics), interquartile_range / _NORMAL_IQR)
     bandwidth = 0.9 * spread * len(statistics) ** -0.2
+    # Each statistic is replaced by evenly spaced quantiles of a normal distribution around it.
     offsets = bandwidth * ndtri((np.arange(_SMOOTHING_POINTS) + 0.5) / _SMOOTHING_POINTS)
     return (statistics[:, None] + offsets).ravel()
 
@@ -171,7 +183,10 @@ def fit_signal(
     }
 
     def priority(name: str) -> tuple[bool, int]:
-        """Put point sensors first: the first profile gives the warps, and averaging blurs them."""
+        """Return a sort key: point sensors first, and then those with most rows of the rarer state.
+
+        The warps are fitted to the first profile, and an integral sensor's averaging blurs them.
+        """
         return labelled[name].sampling.kind != "point", -labelled[name].rarer_state_count
 
     training = TrainingSet({name: labelled[name] for name in sorted(labelled, key=priority)})
@@ -183,8 +198,9 @@ def fit_signal(
 def assign_folds(labelled: Mapping[str, LabelledWindows]) -> list[np.ndarray]:
     """Return the window numbers of each fold.
 
-    The folds are runs of consecutive windows. If one run would hold most of a state, the windows
-    are dealt to the folds in turn instead. Raise UserError if that fails too.
+    The folds are runs of consecutive windows. If one run would hold most of a state's windows, the
+    folds are interleaved instead: of k folds, each takes every k-th window. Raise UserError if a
+    fold still holds most of a state's windows.
     """
     windows = np.unique(np.concatenate([rows.window for rows in labelled.values()]))
     count = min(FOLDS, len(windows))
@@ -220,14 +236,15 @@ def _cross_validate(
     last_failure = NotApplicable()
     for number, structure in enumerate(structures):
         report("Cross-validating", number / len(structures))
+        is_likeliest = number == 0  # the structure with the highest likelihood comes first
         (signal, profiles), fold_models = _fit_models(structure, training, fold_trainings)
-        tried: dict[str, list[DetectorOutcome]] = {}
+        outcomes: dict[str, list[DetectorOutcome]] = {}
         for name, labelled in training.labelled.items():
             simulators = [
                 Simulator(fold_signal, fold_profiles[name])
                 for fold_signal, fold_profiles in fold_models
             ]
-            for settings in _detectors_to_try(fixed_settings[name], is_likeliest=number == 0):
+            for settings in _detectors_to_try(fixed_settings[name], is_likeliest):
                 profile = profiles[name].model_copy(update=settings)
                 try:
                     _check_buildable(signal, profile)
@@ -242,9 +259,10 @@ def _cross_validate(
                 except NotApplicable as reason:
                     last_failure = NotApplicable(f"profiles.{name}: {reason}")
                 else:
-                    tried.setdefault(name, []).append(outcome)
-        if len(tried) == len(training.labelled):
-            fits.append(SignalFit(structure, signal, tried))
+                    outcomes.setdefault(name, []).append(outcome)
+        every_profile_has_detector = len(outcomes) == len(training.labelled)
+        if every_profile_has_detector:
+            fits.append(SignalFit(structure, signal, outcomes))
     if not fits:
         raise last_failure
     return fits
@@ -253,14 +271,18 @@ def _cross_validate(
 def _fit_models(
     structure: Structure, training: TrainingSet, fold_trainings: list[TrainingSet]
 ) -> tuple[SignalModel, list[SignalModel]]:
-    """Return the model fitted to the whole pilot, and those fitted with each fold held out."""
+    """Return the model fitted to the whole pilot, and those fitted with each fold held out.
+
+    A naive estimate ignores the bias from noise and averaging, and a corrected estimate removes it.
+    """
     naive = training.sample.naive_estimate(structure)
     corrected = training.correct_bias(structure, naive)
     model = training.to_model(structure, corrected)
     fold_models = []
     for fold_training in fold_trainings:
         fold_naive = fold_training.sample.naive_estimate(structure, start=naive)
-        # The bias belongs to the estimator, so the folds share the whole pilot's correction.
+        # The bias comes from the method, so each fold reuses the whole pilot's correction:
+        # fold_corrected = fold_naive + (corrected − naive).
         fold_corrected = fold_naive.shifted(structure, plus=corrected, minus=naive)
         fold_models.append(fold_training.to_model(structure, fold_corrected))
     return model, fold_models
@@ -269,8 +291,8 @@ def _fit_models(
 def _detectors_to_try(fixed_settings: Settings, is_likeliest: bool) -> list[Settings]:
     """Return the settings of each detector to try with a structure, including the fixed ones.
 
-    NLRT's tables are slow to make. Unless the user asks for it, only the likeliest structure
-    tries it.
+    `is_likeliest` says whether the structure is the one with the highest likelihood. NLRT's tables
+    are slow to make, so NLRT is tried only with that structure, unless the user asks for NLRT.
     """
     if "test" in fixed_settings:
         names = [fixed_settings["test"]]
@@ -291,7 +313,10 @@ def _check_decides(outcome: DetectorOutcome) -> None:
 
 
 def _check_buildable(signal: Signal, profile: Profile) -> None:
-    """Raise NotApplicable if a build could not make this detector, or its tables are too large."""
+    """Raise NotApplicable if a build could not make this detector, or its tables are too large.
+
+    With no limit on size, only WGPLRT needs a check.
+    """
     simulator = Simulator(signal, profile, _BUILD_CHECK_WINDOWS)
     if profile.max_table_bytes:
         size = best_form(profile.test, simulator).tables.size

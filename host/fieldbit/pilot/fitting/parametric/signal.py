@@ -3,6 +3,10 @@
 The signal is the warped Gaussian process of the paper's equations 3 and 4. The naive estimate
 follows Section 7.2: it fits the warps and the kernels separately, to the readings as they are.
 Noise and averaging bias that estimate, so it is then corrected by simulation.
+
+A detector sees (reading − baseline) × gain. The **baseline** is the usual reading at each time of
+day, and the **gain** is 1, or −1 to flip the readings. **Theta** is a warp's parameter vector:
+(centre, log spread, shapes...).
 """
 
 from collections.abc import Mapping
@@ -47,7 +51,7 @@ SignalModel = tuple[Signal, dict[str, Profile]]
 class Structure:
     """The form of a signal: a family of warps and a type of kernel for each state.
 
-    If it is `tied`, the states share all their parameters but their level.
+    If `tied` is true, the two states differ only in their level, which is their warp's centre.
     """
 
     families: tuple[Family, Family]
@@ -73,8 +77,8 @@ class SignalParameters:
     ) -> "SignalParameters":
         """Return self + plus − minus, within limits.
 
-        The shapes stay within their families' bounds, a log length moves by at most 1, and a noise
-        stays at half of that in `plus` or more.
+        The warps' shapes stay within their families' bounds. Each log length moves by at most 1.
+        Each profile's noise is at least half of that profile's noise in `plus`.
         """
         warp0, warp1 = (
             family.clip(self.warps[state] + plus.warps[state] - minus.warps[state])
@@ -137,7 +141,10 @@ class SignalSample:
         return SignalParameters((warp0, warp1), autocovariance_fit.estimate)
 
     def _fit_tied_warps(self, family: Family, start: Array | None) -> list[Array]:
-        """Fit one warp to both states together, and return it moved to each state's level."""
+        """Fit one warp to both states together, and return it moved to each state's level.
+
+        The result has a theta for each state. A state's level is the trimmed mean of its readings.
+        """
         trimmed = slice(_TRIMMED_QUANTILES, -_TRIMMED_QUANTILES)
         levels = [np.mean(quantiles[trimmed]) for quantiles in self.quantiles]
         centred = [self.quantiles[state] - levels[state] for state in (0, 1)]
@@ -147,9 +154,10 @@ class SignalSample:
     def candidate_structures(self) -> list[Structure]:
         """Return the structures to compare, without repeats.
 
-        They are the likeliest; the simplest, in which only the level differs; and the Gamma warp
-        with a Matérn 5/2 kernel of the paper's Section 7.2. The likeliest does not always make the
-        best detector, so cross-validation chooses among them.
+        The first is the structure with the highest likelihood. The second is the simplest, in which
+        the states differ only in level. The third is the Gamma warp with a Matérn 5/2 kernel, from
+        the paper's Section 7.2. The first does not always make the best detector, so
+        cross-validation chooses among them.
         """
         families = []
         for quantiles, windows in zip(self.quantiles, self.windows[0], strict=True):
@@ -157,7 +165,7 @@ class SignalSample:
             families.append(choose_family(quantiles, effective_sample_size=size))
 
         misfits = {}
-        for pair in product(KERNELS, KERNELS):
+        for pair in product(KERNELS, KERNELS):  # a type of kernel for state 0, and one for state 1
             autocovariance_fit = fit_autocovariance(self.moments, pair, same_length=False)
             misfits[pair] = autocovariance_fit.negative_log_likelihood
         best_pair = min(misfits, key=lambda pair: misfits[pair])
@@ -172,15 +180,18 @@ class SignalSample:
 class TrainingSet:
     """Each profile's labelled windows, with the baseline and the gain that make them a signal.
 
-    `labelled` and `baselines` are by profile name, and `sample` holds the windows after both steps.
-    `gain` is 1 or −1. If it is None, it is chosen from the first profile's readings.
+    `labelled` and `baselines` are by profile name. A baseline has a value for each slot of the day,
+    or one value for all slots, or is empty if nothing is subtracted. `sample` holds (readings −
+    baseline) × gain. `gain` is 1 or −1; if the argument is None, the gain is chosen from the first
+    profile's readings.
     """
 
     def __init__(self, labelled: Mapping[str, LabelledWindows], gain: float | None = None) -> None:
         self.labelled = dict(labelled)
         first_name = next(iter(labelled))
         cycles = {name: windows.daily_cycle() for name, windows in labelled.items()}
-        # If any profile has a daily cycle, the signal is centred, in every profile alike.
+        # If any profile has a daily cycle, the first profile's mean reading is subtracted from
+        # every profile, so that all profiles still observe the same signal.
         has_cycle = any(len(cycle) for cycle in cycles.values())
         level = float(np.nanmean(labelled[first_name].readings)) if has_cycle else 0.0
 
@@ -189,6 +200,7 @@ class TrainingSet:
         for name, windows in labelled.items():
             centred[name] = windows.readings - level
             if len(cycles[name]):
+                # `resize` repeats the cycle for each day of the window.
                 centred[name] -= np.resize(cycles[name], windows.sampling.samples)
                 self.baselines[name] = level + cycles[name]
             else:
@@ -218,7 +230,8 @@ class TrainingSet:
         for _ in range(_CORRECTION_ROUNDS):
             signal, profiles = self.to_model(structure, parameters)
             windows = [_simulate_both_states(signal, profile) for profile in profiles.values()]
-            simulated_naive = replace(self.sample, windows=windows).naive_estimate(structure, naive)
+            simulated = replace(self.sample, windows=windows)
+            simulated_naive = simulated.naive_estimate(structure, start=naive)
             parameters = parameters.shifted(structure, plus=naive, minus=simulated_naive)
         return parameters
 
@@ -228,7 +241,8 @@ class TrainingSet:
         People read the numbers, so they are rounded, to a ten-thousandth of the signal's spread.
         """
         min_log_spread = min(theta[1] for theta in parameters.warps)
-        decimals = 4 - int(np.floor(min_log_spread / np.log(10)))
+        log10_spread = min_log_spread / np.log(10)
+        decimals = 4 - int(np.floor(log10_spread))
         log_lengths, noise_stds = parameters.autocovariance
 
         hypotheses = []
@@ -241,7 +255,7 @@ class TrainingSet:
         profiles = {}
         for (name, windows), noise_std in zip(self.labelled.items(), noise_stds, strict=True):
             sampling = windows.sampling.model_dump() | {
-                "noise_std": round_significant(noise_std, 3)
+                "noise_std": round_significant(noise_std, digits=3)
             }
             baseline = tuple(round(float(value), decimals - 1) for value in self.baselines[name])
             profiles[name] = Profile(**sampling, gain=self.gain, baseline=baseline)
@@ -255,7 +269,8 @@ def _choose_gain(readings: Array) -> float:
     those are flipped. Section 7.2 of the paper flips its temperatures too.
     """
     low, median, high = np.nanquantile(readings, [0.02, 0.5, 0.98])
-    return -1.0 if median - low > _MAX_LEFT_TAIL_RATIO * (high - median) else 1.0
+    left_tail, right_tail = median - low, high - median
+    return -1.0 if left_tail > _MAX_LEFT_TAIL_RATIO * right_tail else 1.0
 
 
 def _simulate_both_states(signal: Signal, profile: Profile) -> list[Array]:
@@ -270,7 +285,7 @@ def _simulate_both_states(signal: Signal, profile: Profile) -> list[Array]:
 def _rounded_warp(family: Family, theta: Array, loc_decimals: int) -> Warp:
     """Return the warp for `theta`, with `loc` to these decimals and the rest to six digits."""
     rounded = {
-        name: round(value, loc_decimals) if name == "loc" else round_significant(value, 6)
+        name: round(value, loc_decimals) if name == "loc" else round_significant(value, digits=6)
         for name, value in family.warp_parameters(theta).items()
     }
     return Warp(type=family.name, **rounded)

@@ -29,7 +29,7 @@ TRUTH = 0
 ANOMALY_PARTS = 3
 
 _PRIOR_STD = 1.5
-_PRIOR_LENGTH_SPACINGS = 3
+_PRIOR_LENGTH_SPACINGS = 3  # the prior's median length, in distances between neighbouring sites
 _PRIOR_LOG_STDS = np.array([-0.5, -1.0, -1.5])  # regional effect, spatial part, nugget
 _PRIOR_FISHER_Z = 0.7  # of the correlation between a score and the truth, in each part
 _MIN_WINDOWS_FOR_SITE_MEAN = 3
@@ -53,20 +53,29 @@ class AnomalyModel:
 
         It leaves out the regional effect.
         """
+        # The parts from SPATIAL on are the spatial part and the nugget. Each of the two rows holds
+        # one variable's loadings on the four processes of those parts.
         loadings = self.loadings[[TRUTH, kind], SPATIAL:].reshape(2, -1)
         return loadings @ loadings.T
 
 
 @dataclass(frozen=True, eq=False)
 class _Neighbourhood:
-    """The truths and scores of some nearby sites, which are modelled jointly."""
+    """The truths and scores of some nearby sites, which are modelled jointly.
+
+    A **variable** is the truth or the score at one site.
+    """
 
     distances: Array  # (variables, variables)
     kinds: np.ndarray  # (variables,)
     sample: GaussianSample
 
     def covariance(self, kernel: Kernel, loadings: Array) -> Array:
-        """Return the variables' covariance matrix under this kernel and these loadings."""
+        """Return the variables' covariance matrix under this kernel and these loadings.
+
+        `loadings` is (kinds, parts, processes). A **sill** is the covariance that one part gives to
+        two variables at a distance of zero.
+        """
         coregionalization = np.einsum("apk,bpk->pab", loadings, loadings)  # (parts, kinds, kinds)
         sills = coregionalization[:, self.kinds][:, :, self.kinds]  # (parts, variables, variables)
         spatial = sills[SPATIAL] * kernel.correlation(self.distances)
@@ -101,6 +110,7 @@ def unpack_loadings(parameters: Array, n_parts: int) -> Array:
     correlation with the truth in each part. Every such vector gives a valid covariance.
     """
     truth_loadings = np.c_[np.exp(parameters[:n_parts]), np.zeros(n_parts)]
+    # `log_stds` and `fisher_z` are each (profiles, n_parts).
     log_stds, fisher_z = parameters[n_parts:].reshape(-1, 2, n_parts).transpose(1, 0, 2)
     # For the correlation ρ = tanh z, these are ρ and √(1 − ρ²).
     unit_loadings = np.stack([np.tanh(fisher_z), 1 / np.cosh(fisher_z)], axis=-1)
@@ -123,7 +133,11 @@ def _to_anomalies(values: Array) -> Array:
 def _to_neighbourhoods(
     positions: Array, score_kinds: np.ndarray, truths: Array, scores: Array
 ) -> list[_Neighbourhood]:
-    """Group the truths and scores by neighbourhood, without the variables that have no values."""
+    """Group the truths and scores by neighbourhood, without the variables that have no values.
+
+    `truths` and `scores` are (sites, windows) anomalies. A variable is the truth or the score at
+    one site. `positions` and `score_kinds` have an entry for each site.
+    """
     groups = []
     for sites in neighbourhoods(positions):
         values = np.r_[truths[sites], scores[sites]]  # (variables, windows)
@@ -174,25 +188,32 @@ def _fit_covariance(
 
 
 def _regional_means(anomalies: Array) -> Array:
-    """Return each window's mean over the sites that have a value, or NaN if none has."""
+    """Return each window's mean over the sites that have a value, or NaN if none has.
+
+    `anomalies` is (sites, windows).
+    """
     counts = (~np.isnan(anomalies)).sum(axis=0)
     return np.where(counts > 0, np.nansum(anomalies, axis=0) / counts.clip(min=1), np.nan)
 
 
 def _regional_drift_variance(truths: Array, scores: Array, folds: np.ndarray) -> float:
-    """Return the variance of the drift, after the pilot, of the regional truth from its scores.
+    """Return the variance of a slow drift between the regional truth and the regional score.
 
-    The truth's regional mean is regressed on the scores'. The variance between the folds' mean
+    In another season, the same scores may go with a different truth. To measure that, the truth's
+    regional mean is regressed on the scores' regional mean. The variance between the folds' mean
     residuals shows how far one stretch of time drifts. The pilot and the future are two such
     stretches, so their difference has twice that variance. With only one fold, the result is 0.
+
+    `truths` and `scores` are (sites, windows) anomalies, and `folds` has each window's fold.
     """
     regional_truth = _regional_means(truths)
     regional_score = _regional_means(scores)
     both_known = ~np.isnan(regional_score + regional_truth)
     x, y = regional_score[both_known], regional_truth[both_known]
     _, fold_numbers = np.unique(folds[both_known], return_inverse=True)
-    if not fold_numbers.any():
+    if not fold_numbers.any():  # the numbers count from 0, so there is at most one fold
         return 0
+    # A least-squares line through the origin, with the slope (x·y) / (x·x).
     residuals = y - x * (x @ y) / max(float(x @ x), 1e-12)
     fold_means = np.bincount(fold_numbers, residuals) / np.bincount(fold_numbers)
     return 2 * float(np.var(fold_means, ddof=1))
@@ -207,6 +228,8 @@ def _add_truth_variance(loadings: Array, extra_variance: float) -> Array:
     old_truth_std = loadings[TRUTH, 0]
     new_truth_std = np.sqrt(old_truth_std**2 + extra_variance)
     score_loadings = loadings[1:]
+    # The loading on the truth's process shrinks to keep the covariance with the truth. The loading
+    # on the error's process then grows to keep the score's variance.
     on_truth = score_loadings[:, 0] * old_truth_std / new_truth_std
     on_error = np.sqrt((score_loadings**2).sum(axis=1) - on_truth**2)
     return np.r_[[[new_truth_std, 0]], np.c_[on_truth, on_error]]
@@ -217,6 +240,7 @@ def _effective_sample_ratio(truths: Array, scores: Array) -> float:
 
     This is (1 − r) / (1 + r), as for a first-order autoregression. Here r is the lag-1
     autocorrelation of the anomalies less their regional mean. Where r is unknown, the result is 1.
+    `truths` and `scores` are (sites, windows) anomalies.
     """
     local_anomalies = np.r_[truths - _regional_means(truths), scores - _regional_means(scores)]
     lag_products = local_anomalies[:, 1:] * local_anomalies[:, :-1]

@@ -3,6 +3,11 @@
 The anomalies are fitted first. They say how noisy a site's mean over the pilot is. The site effects
 are then fitted to those means, as a static spatial part, a static nugget, and for the truth also a
 regression on the site summaries. The **trend** is the field's prior mean, as a normal score.
+
+The **static parts** are that spatial part and that nugget. A variable's `kind` is its index in the
+anomalies' loadings: `TRUTH` for the truth, and for a score its profile's number, counted from 1. An
+**in-sample** score is from the finished detector, and an **out-of-fold** score is from a detector
+that was made without that window.
 """
 
 from dataclasses import dataclass, replace
@@ -29,7 +34,7 @@ from fieldbit_codegen.model.site_effects import PilotSite, ScoreModel, SiteEffec
 _STATIC_PARTS = 2  # the static spatial part and the static nugget
 _KERNEL_TYPE = "matern12"  # a few site means cannot choose a type, and this one assumes the least
 _PRIOR_STD = 0.7  # in logs of lengths and standard deviations, and in Fisher's z of correlations
-_PRIOR_LENGTH_SPACINGS = 2
+_PRIOR_LENGTH_SPACINGS = 2  # the prior's median length, in distances between neighbouring sites
 _PRIOR_STD_OFFSET = 0.02  # in normal scores; keeps the log finite where the site means are equal
 _MAX_SHIFT_FROM_PRIOR = 3  # of any parameter from its prior mean
 _MIN_EFFECTIVE_SAMPLE_SIZE = 3  # of a site's mean over at least that many windows
@@ -42,7 +47,7 @@ class SiteEffectsFit:
     """A field with site effects, and what is needed to condition it on only a part of the pilot.
 
     `field` is conditioned on the whole pilot. `site_summaries` has an entry for each of the
-    panel's sites.
+    panel's sites. `anomalies` is the fitted covariance of the part that is new in each window.
     """
 
     field: FieldModel
@@ -73,10 +78,14 @@ class SiteEffectsFit:
 
         trend = transform.to_score(base_field.mean_at(panel.xy))
         score_models = tuple(
-            _initial_score_model(profile, scores, anomalies.loadings[kind], trend, kinds == kind)
+            _initial_score_model(
+                profile, scores, anomalies.loadings[kind], trend, in_profile=kinds == kind
+            )
             for profile, kind in kind_of.items()
         )
         prior_length = _PRIOR_LENGTH_SPACINGS * median_spacing(positions)
+        # The static parts begin as placeholders. `conditioned_on` then adds the sites' means, and
+        # `_fit_static_parts` fits the static parts to those means.
         initial_effects = SiteEffects(
             scale=transform,
             spread=round_significant(float(np.nanstd(panel.truth))),
@@ -108,6 +117,8 @@ class SiteEffectsFit:
 
         positions = field.embed(panel.xy)
         trend = effects.scale.to_score(field.mean_at(panel.xy))
+        # A site's expected truth is the trend, and its expected score is the trend times its
+        # profile's slope. The site effects explain what remains of the site's means.
         slopes = [slope_of.get(profile, 0) for profile in panel.profiles]
         truth_means = site_means(effects.scale.to_score(truths)) - trend
         score_means = site_means(scores) - trend * slopes
@@ -124,6 +135,8 @@ class SiteEffectsFit:
             profile = str(panel.profiles[site])
             covariance = self.anomalies.site_covariance(kind_of.get(profile, TRUTH))
             sizes = effective_sample_sizes[site]
+            # The (2, 2) covariance of the two means. The covariance between a mean of n windows and
+            # a mean of m of those same windows is the covariance in one window, over max(n, m).
             noise = covariance / np.maximum.outer(sizes, sizes)
             return PilotSite(
                 position=tuple(positions[site].tolist()),
@@ -144,7 +157,8 @@ def _sites_to_keep(counts: np.ndarray) -> np.ndarray:
 
     `counts` is (sites, 2): how many truths and how many scores each site has.
     """
-    truths_first = np.argsort(counts[:, 0] == 0, kind="stable")
+    lacks_truth = counts[:, 0] == 0
+    truths_first = np.argsort(lacks_truth, kind="stable")
     with_values = truths_first[counts[truths_first].any(axis=1)]
     return np.sort(with_values[:_MAX_SITES])
 
@@ -159,8 +173,9 @@ def _initial_score_model(
 ) -> ScoreModel:
     """Return a profile's score model, with its loadings on the static parts still zero.
 
-    Its slope is that of the regression of the sites' mean scores on the trend. `trend` and the mask
-    `in_profile` have an entry for each of the panel's sites.
+    The model's slope comes from regressing the sites' mean scores on the trend. `anomaly_loadings`
+    is (3 parts, 2 processes). `trend` and the mask `in_profile` have an entry for each of the
+    panel's sites.
     """
     means = site_means(scores.in_sample[in_profile])
     known = ~np.isnan(means)
@@ -177,7 +192,9 @@ def _initial_score_model(
 def _assemble_field(
     base_field: FieldModel, anomalies: AnomalyModel, effects: SiteEffects
 ) -> FieldModel:
-    """Return `base_field` with the site effects, and the truth's anomalies in the truth's units."""
+    """Return `base_field` with the site effects and the covariance of the truth's anomalies."""
+    # The truth loads only on process 0 of each part, so those loadings are its standard deviations.
+    # `spread` converts them from normal scores to the truth's units.
     stds = effects.spread * anomalies.loadings[TRUTH, :, 0]
     regional_std, spatial_std, nugget_std = map(round_significant, stds)
     return base_field.model_copy(
@@ -205,6 +222,8 @@ def _fit_static_parts(effects: SiteEffects, anomalies: AnomalyModel) -> SiteEffe
         for group in groups:
             root = group.cholesky_factor(trial)
             whitened = linalg.solve_triangular(root, group.values, lower=True, check_finite=False)
+            # The Gaussian negative log-likelihood: (log det C + vᵀ C⁻¹ v) / 2, where C = root rootᵀ
+            # is the covariance of the group's site means, v.
             total += np.log(np.diag(root)).sum() + whitened @ whitened / 2
         return float(total)
 
@@ -226,6 +245,7 @@ def _with_parameters(effects: SiteEffects, parameters: Array) -> SiteEffects:
     """
     length, summary_std = np.exp(parameters[:2]).tolist()
     truth_loadings, *score_loadings = unpack_loadings(parameters[2:], _STATIC_PARTS).tolist()
+    # The truth loads only on the first of each part's two processes.
     (spatial_std, _), (nugget_std, _) = truth_loadings
     scores = []
     for score, static_loadings in zip(effects.scores, score_loadings, strict=True):
@@ -248,12 +268,14 @@ def _prior_mean(effects: SiteEffects, anomalies: AnomalyModel) -> Array:
     score is taken to follow the truth from site to site as closely as it does from window to
     window. The more of the truth a score leaves unexplained, the more the site summaries may add.
     """
+    # With dtype=float, a mean that is None becomes NaN.
     means = np.array([(site.truth, site.score) for site in effects.sites], dtype=float)
     truth_means, score_means = means.T
     truth_means = truth_means[~np.isnan(truth_means)]
     profiles = np.array([site.profile for site in effects.sites])
 
-    # The scores' variance counts as one more site's truth, since one site alone shows no variance.
+    # A few truths understate the variance between sites, and a single truth shows none. So add the
+    # scores' variance, with a weight that falls as more sites have the truth.
     truth_variance = truth_means.var() + float(np.nanvar(score_means)) / len(truth_means)
     truth_log_std = _log_std_of_half(truth_variance)
 
@@ -263,10 +285,13 @@ def _prior_mean(effects: SiteEffects, anomalies: AnomalyModel) -> Array:
         covariance = anomalies.site_covariance(kind)
         correlation = covariance[0, 1] / np.sqrt(covariance[0, 0] * covariance[1, 1])
         log_std = _log_std_of_half(float(np.nanvar(score_means[profiles == score.profile])))
+        # For each static part a log standard deviation, and then for each a correlation as Fisher's
+        # z.
         score_parameters += [log_std] * _STATIC_PARTS + [np.arctanh(correlation)] * _STATIC_PARTS
         unexplained_share = max(unexplained_share, 1 - correlation**2)
 
     log_length = np.log(effects.kernel.length)
+    # summary_std = the truth's standard deviation in one part × √unexplained_share.
     log_summary_std = truth_log_std + np.log(unexplained_share) / 2
     return np.r_[log_length, log_summary_std, [truth_log_std] * _STATIC_PARTS, score_parameters]
 
