@@ -59,7 +59,7 @@ def create_app(settings: Settings) -> FastAPI:
         title="Fieldbit",
         version=metadata.version("fieldbit"),
         lifespan=lifespan,
-        docs_url=None,  # both viewers load scripts from elsewhere
+        docs_url=None,  # FastAPI's two API viewers would load scripts from other hosts
         redoc_url=None,
         responses={code: {"model": schemas.Problem} for code in ("4XX", 422, 503)},
         exception_handlers={
@@ -84,13 +84,16 @@ def create_app(settings: Settings) -> FastAPI:
 
 
 def app_from_environment() -> FastAPI:
-    """Return the application for one of several worker processes, from SETTINGS_VARIABLE."""
+    """Return the application for one of several worker processes.
+
+    The parent process has put the settings, as JSON, in the environment variable SETTINGS_VARIABLE.
+    """
     return create_app(Settings.model_validate_json(os.environ[SETTINGS_VARIABLE]))
 
 
 async def _answer_user_error(_: Request, error: UserError) -> Response:
     """Answer with 503 for a failed store, 404 for a window without data, and otherwise 422."""
-    if isinstance(error, StoreUnavailable):  # its message names the database, so it is not sent
+    if isinstance(error, StoreUnavailable):  # its message names the database, so send another
         detail = "The store is unavailable, and nothing was acknowledged; try again."
         return JSONResponse({"detail": detail}, 503, {"Retry-After": "5"})
     status = 404 if isinstance(error, NoDecisions) else 422

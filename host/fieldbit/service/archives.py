@@ -33,21 +33,26 @@ def write_archive(file: IO[bytes], members: Mapping[str, Path], as_zip: bool) ->
 
 
 def read_members(path: Path) -> Iterator[Member]:
-    """Yield an archive's regular files in order. Damage raises an error, by the end at latest."""
+    """Yield an archive's regular files in order.
+
+    A damaged archive raises an error, but perhaps only after its last file has been yielded.
+    """
     with path.open("rb") as file:
         is_zip = file.read(len(_ZIP_MAGIC)) == _ZIP_MAGIC
     yield from _zip_members(path) if is_zip else _tar_members(path)
 
 
 def _zip_members(path: Path) -> Iterator[Member]:
+    """Yield the files of a zip file, without its folders."""
     with zipfile.ZipFile(path) as zip_file:
         for info in zip_file.infolist():
             if not info.is_dir():
-                unix_mode = info.external_attr >> 16
+                unix_mode = info.external_attr >> 16  # zip keeps it in the upper 16 bits
                 yield Member(info.filename, unix_mode or _DEFAULT_MODE, zip_file.open(info))
 
 
 def _tar_members(path: Path) -> Iterator[Member]:
+    """Yield the regular files of a gzipped tar file, in one pass over the stream."""
     with gzip.open(path) as stream, tarfile.open(fileobj=stream, mode="r|") as tar_file:
         for entry in tar_file:
             if entry.isfile() and (content := tar_file.extractfile(entry)):

@@ -22,7 +22,10 @@ _BOARD_HEADER = re.compile(
 
 
 def unauthorised() -> HTTPException:
-    """Return the 401 for every cause. It reveals nothing, not even which sensors exist."""
+    """Return the error for a request that is not authorised.
+
+    The error is the same for every cause, so that it does not reveal which sensors exist.
+    """
     return HTTPException(
         401,
         "Send `Authorization: Bearer TOKEN`, or a board's signature under its current key.",
@@ -31,7 +34,10 @@ def unauthorised() -> HTTPException:
 
 
 def has_token(authorization: str, token: str | None) -> bool:
-    """Return whether an Authorization header has this bearer token. None matches nothing."""
+    """Return whether an Authorization header has this bearer token.
+
+    If `token` is None, no token is valid at present, and the result is False.
+    """
     scheme, _, presented = authorization.partition(" ")
     if token is None or scheme.lower() != "bearer":
         return False
@@ -45,7 +51,10 @@ def claims_board(authorization: str) -> bool:
 
 @dataclass(frozen=True)
 class Board:
-    """A board whose request has been verified."""
+    """A board whose request has been verified.
+
+    `key` is the board's secret key, and `request_signature` is the HMAC of its request, in hex.
+    """
 
     sensor: str
     key: bytes
@@ -54,14 +63,19 @@ class Board:
     def signature_headers(self, answer: bytes) -> dict[str, str]:
         """Return the header that signs the body of the answer to this request.
 
-        It covers the request's signature, and so its nonce. The answer thus fits no other request.
+        The signed message includes the request's signature, which depends on the request's nonce.
+        So the answer cannot be replayed as the answer to another request.
         """
         message = b"answer\n" + self.request_signature.encode() + b"\n" + answer
         return {"Fieldbit-Signature": hmac.digest(self.key, message, "sha256").hex()}
 
 
 def verify_board(authorization: str, route: str, body: bytes, keys: Keys) -> Board:
-    """Return the board that signed this route and body. Raise a 401 unless its current key did."""
+    """Return the board that signed this route and body.
+
+    `route` is the method and the path, such as "POST /v1/decisions". Raise a 401 unless the
+    signature was made with the board's current key.
+    """
     header = _BOARD_HEADER.fullmatch(authorization)
     if not header:
         raise unauthorised()
@@ -70,20 +84,23 @@ def verify_board(authorization: str, route: str, body: bytes, keys: Keys) -> Boa
     key = keys.key(sensor)
     expected = hmac.digest(key, f"{route}\n{nonce}\n".encode() + body, "sha256").hex()
     is_authentic = hmac.compare_digest(expected, signature.lower())
+    # A key's generation goes up by one each time that the sensor is given a new key.
     if not is_authentic or int(generation) != keys.generation(sensor):
         raise unauthorised()
     return Board(sensor, key, expected)
 
 
 class RateLimit:
-    """A token bucket for each board. Only signed requests count, so no stranger can empty one.
+    """Limits each board's requests, with a token bucket for each sensor.
 
-    A rate of 0 lifts the limit.
+    Only signed requests are counted, so a stranger cannot empty a board's bucket. A bucket holds up
+    to BURST_REQUESTS tokens, and gains `per_second` tokens a second. A rate of 0 means no limit.
     """
 
     def __init__(self, per_second: float) -> None:
         self._per_second = per_second
-        self._buckets: dict[str, tuple[float, float]] = {}  # by sensor: tokens, and when counted
+        # By sensor: the tokens left, and the monotonic time at which they were counted.
+        self._buckets: dict[str, tuple[float, float]] = {}
 
     def count_request(self, sensor: str) -> None:
         """Take one token from the sensor's bucket. Raise a 429 if there is none."""
@@ -93,10 +110,11 @@ class RateLimit:
         tokens, counted_at = self._buckets.get(sensor, (BURST_REQUESTS, now))
         tokens = min(BURST_REQUESTS, tokens + (now - counted_at) * self._per_second)
         if tokens < 1:
+            seconds_for_a_token = 1 + int(1 / self._per_second)  # rounded up
             raise HTTPException(
                 429,
                 f"A board may make {BURST_REQUESTS} requests at once and {self._per_second:g} a "
                 "second after that; send decisions in batches.",
-                {"Retry-After": str(1 + int(1 / self._per_second))},
+                {"Retry-After": str(seconds_for_a_token)},
             )
         self._buckets[sensor] = tokens - 1, now

@@ -1,4 +1,8 @@
-"""`fieldbit backup` and `restore`: a deployment's folder with its SQLite store, as one file."""
+"""`fieldbit backup` and `restore`: a deployment's folder with its SQLite store, as one file.
+
+The "core files" are the ones that define the deployment (_CORE_NAMES). A backup must have all of
+them as they were at one moment.
+"""
 
 import gzip
 import re
@@ -25,7 +29,7 @@ from fieldbit_codegen.config.toml import FILE_NAME, read_source
 
 CONTENTS_FILE = "fieldbit-backup.json"  # the first member, which marks an archive as a backup
 _TEMPORARY_NAME = re.compile(r"\.(.+\.tmp|(.*\.)?lock)")  # a file being written, or a lock
-# The files and folders that must be copied in one consistent state. A log beside them may grow.
+# The core files and their folders. Any other file, such as a log, may change during a backup.
 _CORE_NAMES = (FILE_NAME, "sensors.csv", "findings", "tables", "build", "rollout", "secrets")
 _DAMAGE_ERRORS = tarfile.TarError, zipfile.BadZipFile, zlib.error, EOFError, ValidationError
 _MAX_COPY_ATTEMPTS = 5
@@ -54,7 +58,8 @@ def back_up(folder: Path, db: str | None, target: Path) -> Contents:
     """Write the deployment and its SQLite store to `target`, and return what the backup holds.
 
     The service may be running. `db` is the value of `--db`. The backup is a zip file if its name
-    ends in .zip, and otherwise a gzipped tar file. It replaces only an earlier backup.
+    ends in .zip, and otherwise a gzipped tar file. An existing `target` is replaced only if it is
+    empty or an earlier backup.
     """
     read_source(folder / FILE_NAME)  # checks that this is a deployment, even one with a mistake
     url = database_url(folder, db)
@@ -66,7 +71,10 @@ def back_up(folder: Path, db: str | None, target: Path) -> Contents:
     if target.exists() and target.stat().st_size and not _is_backup(target):
         raise UserError(f"{target} exists, and is no backup; give --out another name.")
     target.parent.mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory(".tmp", ".backup-", target.parent) as scratch:
+    # This name matches _TEMPORARY_NAME, so the scratch folder is never itself backed up.
+    with tempfile.TemporaryDirectory(
+        suffix=".tmp", prefix=".backup-", dir=target.parent
+    ) as scratch:
         members, contents = _copy_consistently(folder, sqlite_path, Path(scratch))
         with atomic_file(target, _OWNER_READ_WRITE) as file:
             archives.write_archive(file, members, as_zip=target.suffix.lower() == ".zip")
@@ -78,22 +86,26 @@ def _copy_consistently(
 ) -> tuple[dict[str, Path], Contents]:
     """Call `_copy_to_scratch` until no core file changes during a call, and return that result."""
     for _ in range(_MAX_COPY_ATTEMPTS):
-        state_before = _state_of_core_files(folder)
-        with suppress(FileNotFoundError):  # something was replaced meanwhile
+        fingerprint_before = _fingerprint_core_files(folder)
+        with suppress(FileNotFoundError):  # a file was removed during the copy, so try again
             members, contents = _copy_to_scratch(folder, sqlite_path, scratch)
-            if _state_of_core_files(folder) == state_before:
+            if _fingerprint_core_files(folder) == fingerprint_before:
                 return members, contents
     raise UserError(f"{folder} keeps changing; try again once `fit` or `build` is done.")
 
 
-def _state_of_core_files(folder: Path) -> tuple[list[Path], Stamp]:
+def _fingerprint_core_files(folder: Path) -> tuple[list[Path], Stamp]:
     """Return a value that changes when a core file is edited, added or removed."""
     paths = [path for path in _walk(folder) if path.relative_to(folder).parts[0] in _CORE_NAMES]
     return paths, stamp_of(paths)
 
 
 def _walk(folder: Path, ancestors: frozenset[Path] = frozenset()) -> Iterator[Path]:
-    """Yield every file under the folder, but no temporary one. Links are followed, not loops."""
+    """Yield every file under the folder, except temporary files.
+
+    Symbolic links are followed. `ancestors` are the folders that the walk is already inside: a link
+    to one of them is skipped, since it would make a loop.
+    """
     ancestors |= {folder.resolve()}
     for path in sorted(folder.iterdir()):
         if _TEMPORARY_NAME.fullmatch(path.name):
@@ -107,7 +119,7 @@ def _walk(folder: Path, ancestors: frozenset[Path] = frozenset()) -> Iterator[Pa
 def _copy_to_scratch(
     folder: Path, sqlite_path: Path | None, scratch: Path
 ) -> tuple[dict[str, Path], Contents]:
-    """Copy all that goes into the backup to `scratch`, where it cannot change while it is packed.
+    """Copy the backup's files to `scratch`, where they cannot change while they are packed.
 
     Return each copy's path by its name in the backup, and the Contents. `sqlite_path` is None for a
     store in PostgreSQL.
@@ -124,10 +136,12 @@ def _copy_to_scratch(
 
     for number, path in enumerate(_walk(folder)):
         name = path.relative_to(folder).as_posix()
+        # The store and CONTENTS_FILE have their members already. Earlier backups are left out.
         if _belongs_to_store(path, sqlite_path) or name == CONTENTS_FILE or _is_backup(path):
             continue
         if store == "sqlite" and name.startswith(DEFAULT_FILE):
-            name = f"unused-{name}"  # the store in use takes this name in the backup
+            # This is not the store that --db names, which is called DEFAULT_FILE in the backup.
+            name = f"unused-{name}"
         members[name] = Path(shutil.copy2(path, scratch / str(number)))
 
     contents = Contents(
@@ -151,10 +165,10 @@ def _belongs_to_store(path: Path, sqlite_path: Path | None) -> bool:
 def _copy_store(sqlite_path: Path, copy_path: Path) -> int:
     """Copy the store as it is at one moment, and return how many decisions the copy has.
 
-    This does not hold up any post.
+    A running service can go on storing posts during the copy.
     """
     copy_path.unlink(missing_ok=True)
-    uri = f"{sqlite_path.as_uri()}?mode=rw"
+    uri = f"{sqlite_path.as_uri()}?mode=rw"  # unlike the default mode, it never creates the file
     try:
         with closing(sqlite3.connect(uri, timeout=_LOCK_TIMEOUT_SECONDS, uri=True)) as source:
             source.execute("VACUUM INTO ?", [str(copy_path)])
@@ -174,7 +188,7 @@ def _is_backup(path: Path) -> bool:
 def restore_backup(source: Path, folder: Path) -> Contents:
     """Unpack a backup into a new or empty folder, and return what it held.
 
-    If any part of it is damaged, raise UserError and restore nothing.
+    If any part of the backup is damaged, raise UserError and restore nothing.
     """
     if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
         raise UserError(f"{folder} is not empty; move it aside, or restore to a new folder.")
@@ -182,7 +196,7 @@ def restore_backup(source: Path, folder: Path) -> Contents:
     if not _is_backup(source):
         raise UserError(f"{source} is damaged, or was not made by `fieldbit backup`.")
     folder.mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory(".tmp", ".restore-", folder) as scratch_name:
+    with tempfile.TemporaryDirectory(suffix=".tmp", prefix=".restore-", dir=folder) as scratch_name:
         scratch = Path(scratch_name)
         try:
             for member in archives.read_members(source):

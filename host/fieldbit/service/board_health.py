@@ -1,4 +1,4 @@
-"""A board's report on itself, and what in it calls for a visit."""
+"""A board's report on itself (its health), and the troubles in it that call for a visit."""
 
 from collections.abc import Mapping
 from typing import Annotated, Any, Final, Literal
@@ -22,11 +22,12 @@ Trouble = Literal[
 ]
 LORAWAN: Final = "lorawan"
 
-# From these values on, a board is in trouble.
+# A board is in trouble if its report has one of these values, or a higher one.
 _TROUBLE_FAILED_READINGS = 3
 _TROUBLE_RESETS_PER_DAY = 5
 _TROUBLE_UNCHANGED_SECONDS = 2 * 86400
-# Below these, its signal is weak. LoRa is heard far below the noise, so its RSSI says little.
+# A signal below these limits is weak. LoRa can be received far below the noise, so its RSSI says
+# little, and its margin of signal-to-noise ratio is used instead.
 _MIN_WIFI_RSSI_DBM = -85
 _MIN_LORA_MARGIN_DB = 3
 _LOST_FRAMES_ALLOWED = 6
@@ -70,7 +71,8 @@ class Health(BaseModel):
     def from_report(cls, report: Any) -> "Health":
         """Return the well-formed fields of a posted report.
 
-        The others are dropped, since no fault in its report may cost a board its bits.
+        Malformed fields are dropped, so that a mistake in a board's report never causes the post
+        with its bits to be refused.
         """
         if not isinstance(report, dict):
             return cls()
@@ -82,20 +84,26 @@ class Health(BaseModel):
             return cls.model_validate(valid)
 
     def with_uplinks(self, records: Mapping[str, UplinkRecord]) -> "Health":
-        """Return a copy with what the sensor's LoRaWAN frames have said. `records` is by kind."""
+        """Return a copy, updated with what the sensor's LoRaWAN frames have reported.
+
+        `records` has the newest record of each kind: "signal" is from the gateways, "windows" from
+        a decision frame, and "health" from a health frame. "refusal" is for the last refused frame
+        and "taken" for the last accepted decision frame, and the `rank` of these two is their time.
+        """
         updates: dict[str, Any] = {}
         if self.link == LORAWAN:
             kinds = ("signal", "windows", "health")
             reports = [records[kind].content for kind in kinds if kind in records]
             for report in reports:
                 updates |= report
-            # Both kinds of frame count abstentions, and each may miss some.
+            # Decision frames and health frames both count abstentions, and either count may be too
+            # low. So the higher count is used.
             abstentions = [report.get("abstentions", 0) for report in reports]
             updates["abstentions"] = max(abstentions, default=0)
         if refusal := records.get("refusal"):
             updates["refused_frames"] = refusal.times
             accepted_since = "taken" in records and records["taken"].rank > refusal.rank
-            if not accepted_since:
+            if not accepted_since:  # so the reason for the refusal still applies
                 updates |= refusal.content
         return self.model_copy(update=updates)
 
@@ -108,22 +116,26 @@ class Health(BaseModel):
     def extra_grace_windows(self, period_seconds: int) -> int:
         """Return how many more windows than usual may pass before this board counts as silent.
 
-        That is 0 on Wi-Fi. On LoRaWAN it allows for _LOST_FRAMES_ALLOWED lost frames in a row.
+        The result is 0 on Wi-Fi. On LoRaWAN, it is the time in which _LOST_FRAMES_ALLOWED frames in
+        a row would be sent and lost.
         """
         if self.link != LORAWAN:
             return 0
         windows_per_frame = self.windows_a_frame or 1
         period_ms = 1000 * period_seconds
+        # With short windows, each new frame repeats the bits of the frames before it.
         if period_ms <= MAX_REPEAT_PAUSE_MS:
             return _LOST_FRAMES_ALLOWED * windows_per_frame
-        # With longer windows, the board sends its frame again after MAX_REPEAT_PAUSE_MS.
+        # With longer windows, the board sends the same frame again every MAX_REPEAT_PAUSE_MS. So
+        # allow for the wait until a frame is full, and then for the time of the repeats.
         windows_of_repeats = _LOST_FRAMES_ALLOWED * MAX_REPEAT_PAUSE_MS // period_ms
         return windows_per_frame - 1 + windows_of_repeats
 
     def troubles(self) -> list[Trouble]:
-        """Return all that in this report calls for a visit."""
-        # Most boards are switched on in the middle of a window, and abstain for it. That is no
-        # trouble. On LoRaWAN, the cause is not known until a health frame has come.
+        """Return the troubles that this report shows. Each one calls for a visit to the board."""
+        # Most boards are switched on in the middle of a window, and abstain for that window. This
+        # one abstention is not a trouble. On LoRaWAN, the cause of an abstention is not known until
+        # a health frame has come.
         is_cause_unknown = self.link == LORAWAN and self.abstained_for is None
         may_be_start_up = self.abstained_for == "interrupted" or is_cause_unknown
         allowed_abstentions = 1 if may_be_start_up else 0

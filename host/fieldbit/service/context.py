@@ -20,7 +20,9 @@ from fieldbit.store.url import database_url
 class Service:
     """One worker process's store, current deployment, secrets, writer and fusion worker.
 
-    Making one creates or migrates the store, and checks that it belongs to the deployment.
+    Making a Service creates or migrates the store, and checks that the store belongs to the
+    deployment. `reloader` has the snapshot of the deployment, `writer` makes all the writes for
+    posts, and `worker` runs the fusion in a child process.
     """
 
     def __init__(self, settings: Settings) -> None:

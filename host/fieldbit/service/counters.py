@@ -1,4 +1,4 @@
-"""The Prometheus counters, which the service raises as it answers requests."""
+"""The Prometheus counters, which the service increments as it answers requests."""
 
 from collections.abc import Mapping
 

@@ -1,7 +1,9 @@
-"""Runs fusion in a process of its own, so that however long it takes, ingest never waits.
+"""Runs the fusion in a child process, so that posts never wait for it, however long it takes.
 
-It is a bare process, because a ProcessPoolExecutor does not survive the kill of its worker well: it
-hangs on half an answer, and its thread races with the interpreter's exit.
+The child is a plain multiprocessing.Process. A ProcessPoolExecutor copes badly when its worker is
+killed: it hangs on a half-written answer, and its thread races with the interpreter's exit.
+
+A "job" here is a function that the child calls, with the store as its first argument.
 """
 
 import asyncio
@@ -25,7 +27,7 @@ from fieldbit.store.decisions import Store
 
 Result = TypeVar("Result")
 _MAX_PENDING_JOBS = 64
-_MAX_ATTEMPTS = 2  # at one job, if the process dies
+_MAX_ATTEMPTS = 2  # for one job, if the child dies while running it
 _NICENESS = 5  # so that the service's own process gets the CPU first
 
 
@@ -37,11 +39,15 @@ class _Child(NamedTuple):
 
 
 class FusionWorker:
-    """A child process with its own connection to the store. It starts with the first job."""
+    """Runs jobs in a child process, which has its own connection to the store.
+
+    The child is started for the first job. `_child` is None until then, and again after the child
+    has been stopped. One thread sends the jobs and waits for their results.
+    """
 
     def __init__(self, url: sa.URL) -> None:
         self._url = url
-        self._thread = ThreadPoolExecutor(1, "fusion")  # waits on the pipe
+        self._thread = ThreadPoolExecutor(max_workers=1, thread_name_prefix="fusion")
         self._child: _Child | None = None
         self._closed = False
         self._lock = threading.Lock()  # guards `_child` and `_closed`
@@ -63,12 +69,13 @@ class FusionWorker:
     def close(self) -> None:
         """End the process and the thread before returning.
 
-        A fusion that is under way is cut short. That loses nothing, since it stores only a cache.
+        A job that is under way is killed. Nothing is lost by that, since a job writes only cached
+        results to the store.
         """
         with self._lock:
             self._closed = True
             if self._child:
-                self._child.process.kill()
+                self._child.process.kill()  # this ends the thread's wait on the pipe
         self._thread.shutdown(cancel_futures=True)
         self._stop_child()
 
@@ -95,7 +102,9 @@ class FusionWorker:
             if not self._child:
                 context = multiprocessing.get_context("spawn")
                 parent_end, child_end = context.Pipe()
-                with child_end:  # closed in this process, so that the child's death ends a read
+                # Close this process's copy of `child_end` once the child has its own. Otherwise a
+                # read from the pipe would wait for ever after the child's death.
+                with child_end:
                     args = self._url, child_end
                     process = context.Process(target=_child_main, args=args, daemon=True)
                     process.start()
@@ -139,7 +148,7 @@ def _call_job(
 
 
 def _exit_with_parent() -> None:
-    """Wait until the parent process has ended, and then end this one, even in mid-job."""
+    """Wait until the parent process has ended, and then exit, even during a job."""
     if parent := multiprocessing.parent_process():
         parent.join()
         os._exit(0)

@@ -1,7 +1,7 @@
-"""The answers that need a fusion.
+"""Builds the answers that need a fusion.
 
-The `render_` functions run in the fusion worker's process, and return the body of a response. Their
-`window` is None for the latest.
+The `render_` functions run in the fusion worker's process, and return the body of a response. A
+`window` of None means the latest window.
 """
 
 import asyncio
@@ -18,7 +18,7 @@ from fieldbit.service.fusion_worker import FusionWorker
 from fieldbit.store.decisions import Store
 from fieldbit_codegen.model.field import Grid
 
-_SERIES_JOB_SECONDS = 1  # short, so that maps get their turn between two jobs
+_SERIES_JOB_SECONDS = 1  # for each job; short, so that requests for maps can run in between
 
 
 def render_field(
@@ -56,18 +56,21 @@ async def fetch_series(
     area: str | None,
     wait_seconds: float,
 ) -> bytes:
-    """Return one page of the series from window `first`, as JSON in the shape of schemas.Series.
+    """Return one page of the shares over time, as JSON in the shape of schemas.Series.
 
-    This runs on the event loop. It gives the worker up to `wait_seconds` to fuse the windows that
-    have no valid summary yet.
+    The page begins at window `first`, and ends before window `before` at the latest. `area` is None
+    for the whole map. This runs on the event loop. It gives the worker up to `wait_seconds` to fuse
+    the stale windows, which are those whose map summary is missing or out of date.
     """
     deadline = time.monotonic() + wait_seconds
     read_page = partial(series.read_series, store, deployment, first, before, area)
-    page = await asyncio.to_thread(read_page, {})
+    page = await asyncio.to_thread(read_page, requested_keys={})
+    # The cache keys, by window, of the summaries that this call has asked for. Such a summary is
+    # accepted even if new bits have come since, or a window that is filling would never be done.
     requested = page.stale_keys
     while page.stale_keys and time.monotonic() < deadline:
         await worker.run(series.compute_summaries, deployment, page.stale_keys, _SERIES_JOB_SECONDS)
-        page = await asyncio.to_thread(read_page, requested)
+        page = await asyncio.to_thread(read_page, requested_keys=requested)
         requested = requested | page.stale_keys
     answer = {"windows": page.windows, "next": page.next, "remaining": len(page.stale_keys)}
     return to_json(answer, inf_nan_mode="null")

@@ -10,7 +10,7 @@ from fieldbit.deployment.state.ota_offers import Offer, read_package
 from fieldbit.service.board_health import Health
 
 RolloutStage = Literal["offered", "fetched", "done", "refused", "needs_flash"]
-# A download has these before the package of tables.
+# A download is a signature, then the offer's serial, and then the package of tables.
 _SIGNATURE_BYTES = 64  # an HMAC-SHA256, in hexadecimal
 _SERIAL = struct.Struct("<Q")
 
@@ -18,9 +18,10 @@ _SERIAL = struct.Struct("<Q")
 def rollout_stage(
     offer: Offer | None, health: Health | None, running_tables: str | None
 ) -> RolloutStage | None:
-    """Return how far a sensor has come with its offer.
+    """Return how far a sensor has come with its offer of new tables.
 
-    Return None if it has no offer, or its board has been flashed since the offer was made.
+    `running_tables` is the id of the tables that its board runs now, if that is known. Return None
+    if the sensor has no offer, or its board has been flashed since the offer was made.
     """
     if offer is None:
         return None
@@ -28,9 +29,9 @@ def rollout_stage(
         return "done"
     if health is None:
         return "offered"
-    if health.serial is None:
+    if health.serial is None:  # its firmware is too old for a rollout
         return "needs_flash"
-    if health.serial >= offer.serial:
+    if health.serial >= offer.serial:  # yet it runs other tables, so it was flashed
         return None
     if health.refused == offer.serial:
         return "refused"
@@ -38,7 +39,10 @@ def rollout_stage(
 
 
 def announcement(offer: Offer | None, health: Health) -> dict[str, dict[str, int]]:
-    """Return what to add to the answer to a board's post: its offer, if it has yet to fetch it."""
+    """Return the keys that tell a board of its offer, to add to the answer to its post.
+
+    Return {} unless the board has an offer that it still has to fetch.
+    """
     if offer and rollout_stage(offer, health, health.tables) == "offered":
         download_bytes = _SIGNATURE_BYTES + _SERIAL.size + offer.size
         return {"offer": {"serial": offer.serial, "bytes": download_bytes}}
@@ -48,8 +52,8 @@ def announcement(offer: Offer | None, health: Health) -> dict[str, dict[str, int
 def read_piece(folder: Path, offer: Offer, key: bytes, start: int, size: int) -> str:
     """Return `size` bytes of a board's download from `start`, in base 64.
 
-    The download is signed with the board's key, and the signature covers the offer's serial. So it
-    is of no use to another board, or to this board after a later offer.
+    The download is signed with the board's key, and the signature covers the offer's serial. So
+    another board rejects the download, and so does this board once it has taken a later offer.
     """
     content = _SERIAL.pack(offer.serial) + read_package(folder, offer)
     signature = hmac.digest(key, b"tables\n" + content, "sha256").hex().encode()

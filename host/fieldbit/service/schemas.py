@@ -66,7 +66,7 @@ class References(BaseModel):
 
 
 class Comparison(BaseModel):
-    """How often bits beside references were wrong, and how often the model expects that."""
+    """How often the bits of boards beside references were wrong, and what the model expects."""
 
     windows: int
     wrong: float = Field(description="The share of bits that were not the reference's state.")
@@ -90,7 +90,11 @@ class Agreement(BaseModel):
 
 
 class Rejection(BaseModel):
-    """Why the posted item at `index` was refused, and whether to send it again later."""
+    """Why one posted item was refused.
+
+    `index` is the item's position in the posted list. `code` is for programs, and `reason` is for
+    people. `retry` says whether to send the item again later.
+    """
 
     index: int
     code: str
@@ -105,7 +109,7 @@ class Clock(BaseModel):
 
 
 class Receipt(Clock):
-    """What became of the items of a post."""
+    """How many items of a post were stored, how many were duplicates, and which were refused."""
 
     stored: int
     duplicate: int
@@ -134,7 +138,10 @@ class Decisions(BaseModel):
 
 
 class Window(BaseModel):
-    """A window, with how many bits (`reporting`) and references it has."""
+    """A window, with how many bits (`reporting`) and references it has.
+
+    `begins` is the time at which the window begins.
+    """
 
     window: int
     begins: str
@@ -154,7 +161,10 @@ class Windows(BaseModel):
 
 
 class Fused(Window):
-    """A window, and how its estimates were made."""
+    """A window, and how its estimates were made.
+
+    `threshold` is the field's threshold, from which the state is 1.
+    """
 
     method: Literal["exact", "local"]
     threshold: float
@@ -162,7 +172,11 @@ class Fused(Window):
 
 
 class Point(Fused):
-    """A window's estimate at one point."""
+    """A window's estimate at one point.
+
+    `latent` is the estimate of the field, `risk` is its expected squared error, and `probability`
+    is that of state 1.
+    """
 
     latent: float
     risk: float
@@ -221,7 +235,12 @@ class WindowSites(BaseModel):
 
 
 class Sensor(BaseModel):
-    """One sensor's site and present state."""
+    """One sensor's site and present condition.
+
+    `last_window` and `tables` are those of its newest decision, and `last_seen` is the Unix time of
+    its last contact. It is `silent` if its bits are overdue, and has `old_tables` if its board does
+    not run the latest build. `dropped` counts the decisions that its board has had to drop.
+    """
 
     id: str
     x: float
@@ -243,7 +262,10 @@ class Sensor(BaseModel):
 
 
 class Fleet(BaseModel):
-    """How many sensors are in each state, and a list of those that were asked for."""
+    """How many sensors are in each condition, and a list of the sensors that were asked for.
+
+    `dropping` counts the sensors that have dropped decisions, and `unhealthy` those with troubles.
+    """
 
     total: int
     silent: int
@@ -274,7 +296,10 @@ class About(BaseModel):
 
 
 class Exclusion(BaseModel):
-    """A range of windows whose bits are left out of the maps."""
+    """A range of windows whose bits are left out of the maps.
+
+    `first` is the first window of the range, and `made` is the Unix time of the exclusion.
+    """
 
     sensor: str | None = Field(description="Null for all sensors.")
     first: int

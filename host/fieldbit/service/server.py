@@ -31,7 +31,7 @@ def _uvicorn_options(level: str) -> dict[str, Any]:
     log_config = copy.deepcopy(uvicorn.config.LOGGING_CONFIG)
     log_config["formatters"]["default"]["fmt"] = "%(asctime)s %(levelprefix)s %(message)s"
     log_config["loggers"]["fieldbit"] = {"handlers": ["default"], "level": level.upper()}
-    # No access log: a line for every bit would drown the rest. /metrics counts requests.
+    # No access log: a line for every post would hide the other lines. /metrics counts requests.
     return {
         "log_config": log_config,
         "log_level": level,
@@ -51,7 +51,8 @@ def _listen(host: str, port: int) -> tuple[socket.socket, str]:
     except OSError as error:
         cause = "no such address"
         if error.errno and error.errno > 0:  # a failed name look-up has a negative number
-            # Not os.strerror, which knows none of Windows' socket errors.
+            # Cut off the address that Python appends. os.strerror would give the bare text, but it
+            # knows none of Windows' socket errors.
             cause = str(error.strerror).partition(" (while attempting")[0]
         raise UserError(
             f"Cannot listen on {host}:{port} ({cause}); try another --host or --port."
@@ -64,9 +65,10 @@ def _listen(host: str, port: int) -> tuple[socket.socket, str]:
 def serve(
     settings: Settings, host: str, port: int, workers: int, ready: Callable[[str], None]
 ) -> None:
-    """Serve until interrupted, in `workers` processes. `ready` is first called with the URL.
+    """Serve until interrupted, in `workers` processes.
 
-    A mistake in the deployment, its alerts' addresses or the store raises UserError before that.
+    `ready` is called with the URL before the serving begins. A mistake in the deployment, its
+    alerts' addresses or the store raises UserError before `ready` is called.
     """
     if settings.alerts:
         delivery.check_addresses(read_addresses(settings.folder))
@@ -76,7 +78,7 @@ def serve(
     if workers == 1:
         _serve_in_this_process(app, listener)
         return
-    # The application and the socket were only a trial: each worker makes its own.
+    # The application and the socket were made only to find mistakes. Each worker makes its own.
     asyncio.run(app.state.service.close())
     port = listener.getsockname()[1]
     listener.close()
@@ -85,27 +87,36 @@ def serve(
 
 def _serve_in_this_process(app: FastAPI, listener: socket.socket) -> None:
     """Serve on the socket until Ctrl-C or SIGTERM."""
-    # uvicorn passes the signal on once it has shut down, and that is no failure.
+    # After shutting down, uvicorn raises the signal again. Let SIGTERM then raise KeyboardInterrupt
+    # as Ctrl-C does, so that both end in a normal exit.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     with suppress(KeyboardInterrupt):
-        uvicorn.Server(uvicorn.Config(app, **_uvicorn_options("info"))).run([listener])
+        uvicorn.Server(uvicorn.Config(app, **_uvicorn_options(level="info"))).run([listener])
 
 
 def _serve_in_workers(settings: Settings, host: str, port: int, workers: int) -> None:
     """Serve in several processes, which get their settings through the environment."""
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as counters_folder:
+        # The workers keep their Prometheus counters in this folder, so /metrics can sum them.
         os.environ["PROMETHEUS_MULTIPROC_DIR"] = counters_folder
         os.environ[SETTINGS_VARIABLE] = settings.model_dump_json()
         factory = "fieldbit.service.app:app_from_environment"
         uvicorn.run(
-            factory, factory=True, host=host, port=port, workers=workers, **_uvicorn_options("info")
+            factory,
+            factory=True,
+            host=host,
+            port=port,
+            workers=workers,
+            **_uvicorn_options(level="info"),
         )
 
 
 @contextmanager
 def serve_in_background(settings: Settings, port: int = 0) -> Iterator[str]:
     """Serve on loopback, on another thread, for as long as the block lasts. Yield the URL."""
-    server = uvicorn.Server(uvicorn.Config(create_app(settings), **_uvicorn_options("warning")))
+    server = uvicorn.Server(
+        uvicorn.Config(create_app(settings), **_uvicorn_options(level="warning"))
+    )
     listener, url = _listen("127.0.0.1", port)
     thread = threading.Thread(target=server.run, args=([listener],), daemon=True)
     thread.start()

@@ -12,8 +12,8 @@ MAX_CELLS = 2_000_000  # in a map over HTTP
 MAX_MAGNITUDE = 1e12  # of a reference's value, or of a coordinate
 MAX_LONGITUDE, MAX_LATITUDE = 360, 90  # degrees, either side of 0
 
-# Each board may make a burst of requests at once, and then so many a second. A board that was
-# offline for 10,000 windows catches up in under 900 requests.
+# Each board may make BURST_REQUESTS at once, and then REQUESTS_PER_SECOND. A board that was offline
+# for 10,000 windows catches up in under 900 requests.
 BURST_REQUESTS = 1000
 REQUESTS_PER_SECOND = 20.0
 

@@ -1,4 +1,8 @@
-"""Alerts on boards that fall silent, or whose health turns bad."""
+"""Alerts on boards that fall silent, or whose health turns bad.
+
+To reconcile is to open and clear alerts until they match the conditions that hold now. In the
+AlertState, the kind of these alerts is "silent" or a Trouble, and their subject is a sensor's id.
+"""
 
 import time
 from collections.abc import Callable
@@ -13,9 +17,10 @@ from fieldbit.service.schemas import Sensor
 from fieldbit.store.decisions import Store
 from fieldbit_codegen.config.schedule import DAY_SECONDS
 
-# What a weak signal must gain to clear its alert. One at the limit would otherwise raise an alert
-# every other hour.
+# How far above the limit a weak signal must rise to clear its alert. Otherwise a signal that is
+# near the limit would open and clear an alert again and again.
 _SIGNAL_HYSTERESIS_DB = 5
+_SILENT_KIND = "silent"  # the key of the alerts on silent boards in the AlertState
 
 
 class _Wording(NamedTuple):
@@ -52,9 +57,10 @@ _WORDINGS: dict[Trouble, _Wording] = {
 
 
 class BoardAlerts:
-    """The fleet's state at one moment, from which the alerts on boards are opened and cleared.
+    """The fleet at one moment, from which the alerts on boards are opened and cleared.
 
-    Making one reads the store. A sensor that is excluded at that moment is not watched.
+    Making a BoardAlerts reads the store. `_watched` has every sensor that is not excluded, by id.
+    `_fell_silent` has the ids of the watched sensors that posted on time until they became silent.
     """
 
     def __init__(self, store: Store, snapshot: Snapshot) -> None:
@@ -66,7 +72,8 @@ class BoardAlerts:
     def _find_fallen_silent(self, store: Store) -> set[str]:
         """Return the ids of the silent sensors whose last bit came on time.
 
-        A sensor whose last bit came late was replayed, or is catching up. It did not fall silent.
+        If a sensor's last bit came late, the bit is from a replayed log, or from a board that is
+        still posting old decisions. Such a sensor only seems silent, and needs no alert.
         """
         last_keys = [
             (sensor.last_window, sensor.id)
@@ -76,6 +83,7 @@ class BoardAlerts:
         on_time = set()
         for decision in store.find(last_keys):
             grace = grace_windows(self._watched[decision.sensor].health, self._schedule)
+            # A bit is on time until `grace` windows after the end of its own window.
             deadline = self._schedule.window_start(decision.window + 1 + grace)
             if decision.received <= deadline:
                 on_time.add(decision.sensor)
@@ -88,28 +96,32 @@ class BoardAlerts:
             self._reconcile_trouble(state, trouble)
 
     def _reconcile_silence(self, state: AlertState) -> None:
-        """Open and clear the alerts on silent boards. None opens just after a service outage."""
-        open_alerts = state.open.get("silent", {})
+        """Open and clear the alerts on silent boards.
+
+        No new alert opens just after an outage of the service, while the boards are catching up.
+        """
+        open_alerts = state.open.get(_SILENT_KIND, {})
         is_suppressed = time.time() < state.suppress_until
-        texts = {}
+        should_be_open = {}  # each alert's text, by sensor
         for sensor in self._watched.values():
             may_open = sensor.id in self._fell_silent and not is_suppressed
             if sensor.silent and (sensor.id in open_alerts or may_open):
-                texts[sensor.id] = open_alerts.get(sensor.id) or self._silence_text(sensor)
-        state.reconcile("silent", texts, partial(self._cleared_text, "reports again"))
+                should_be_open[sensor.id] = open_alerts.get(sensor.id) or self._silence_text(sensor)
+        cleared_text = partial(self._cleared_text, recovery="reports again")
+        state.reconcile(_SILENT_KIND, should_be_open, cleared_text)
 
     def _reconcile_trouble(self, state: AlertState, trouble: Trouble) -> None:
         """Open and clear the alerts on one kind of trouble."""
         wording = _WORDINGS[trouble]
         open_alerts = state.open.get(trouble, {})
-        texts = {}
+        should_be_open = {}  # each alert's text, by sensor
         for sensor in self._watched.values():
             if sensor.health is None:
                 continue
             stays_open = sensor.id in open_alerts and _is_recovering(trouble, sensor.health)
             if trouble in sensor.troubles or stays_open:
-                texts[sensor.id] = f"Sensor {sensor.id} {wording.begins(sensor.health)}."
-        state.reconcile(trouble, texts, partial(self._cleared_text, wording.ends))
+                should_be_open[sensor.id] = f"Sensor {sensor.id} {wording.begins(sensor.health)}."
+        state.reconcile(trouble, should_be_open, partial(self._cleared_text, recovery=wording.ends))
 
     def _silence_text(self, sensor: Sensor) -> str:
         """Return the sentence that opens an alert on a silent sensor."""
@@ -117,8 +129,12 @@ class BoardAlerts:
         since = self._schedule.time_text(self._schedule.window_start(first_missing_window))
         return f"Sensor {sensor.id} has sent no bit since {since}."
 
-    def _cleared_text(self, recovery: str, sensor_id: str) -> str:
-        """Return the sentence that clears a sensor's alert. It may have left, not recovered."""
+    def _cleared_text(self, sensor_id: str, recovery: str) -> str:
+        """Return the sentence that clears a sensor's alert.
+
+        `recovery` is the words for a sensor that has recovered, such as "reports again". An alert
+        is also cleared when its sensor is no longer watched.
+        """
         if sensor_id not in self._watched:
             return f"Sensor {sensor_id} is excluded or removed, and no longer watched."
         return f"Sensor {sensor_id} {recovery}."

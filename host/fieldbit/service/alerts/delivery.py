@@ -1,4 +1,8 @@
-"""Composes a message from notifications, and sends it through Apprise as plain text."""
+"""Composes a message from notifications, and sends it through Apprise as plain text.
+
+Apprise is a library that sends to mail, chats and webhooks. An address is one of its URLs, and a
+receiver is the service behind an address.
+"""
 
 import logging
 import re
@@ -11,13 +15,13 @@ from fieldbit_codegen.config.schema import Config
 
 _SEND_TIMEOUT_SECONDS = 120  # for a receiver that answers, but never finishes
 _MAX_LINE_LENGTH = 600
-# These receivers show text as it is. In a chat, "@everyone" or "<!channel>" in a name would call
-# people.
+# These receivers show text as it is. Any other may be a chat, where "@everyone" or "<!channel>" in
+# the name of a sensor or a place would notify many people.
 _VERBATIM_SCHEMES = ("json", "xml", "form", "mailto")
 
 
 class Message(NamedTuple):
-    """What is sent to one address. It `is_warning` if any alert in it is new."""
+    """What is sent to one address. `is_warning` is true if it tells of any new alert."""
 
     title: str
     body: str
@@ -71,7 +75,11 @@ def send(address: str, title: str, body: str, is_warning: bool) -> list[str] | N
 
 
 def compose(config: Config, queue: NotificationQueue) -> Message:
-    """Return one message for all the notifications in the queue."""
+    """Return one message for all the notifications in the queue.
+
+    A notification has `texts` for its first few alerts, and counts the rest in `more`. The queue's
+    `skipped` counts the changes of alerts that came while it was full.
+    """
     lines = []
     counts = {"new": 0, "cleared": 0}
     for notification in queue.notifications:
@@ -95,13 +103,16 @@ def compose(config: Config, queue: NotificationQueue) -> Message:
 
 
 def one_line(text: str) -> str:
-    """Return the text as one short line, so that no name can pass for a header or another alert."""
+    """Return the text as one short line, without control characters.
+
+    A name with a line break in it could otherwise look like a mail header or like another alert.
+    """
     printable = re.sub(r"[\0-\x1f\x7f]", " ", text)
     return " ".join(printable.split())[:_MAX_LINE_LENGTH]
 
 
 def _break_mentions(text: str) -> str:
-    """Put a zero-width space after each `@` and `<`, so that a chat calls nobody."""
+    """Put a zero-width space after each `@` and `<`, so that a chat sees no mention."""
     return re.sub("[@<]", "\\g<0>\u200b", text)
 
 
@@ -112,6 +123,7 @@ def _make_receiver(address: str) -> Any:
     logging.getLogger("apprise").propagate = False  # its log lines can quote an address
     receiver = apprise.Apprise.instantiate(address, apprise.AppriseAsset(app_id="Fieldbit"))
     if receiver is not None and receiver.overflow_mode == apprise.OverflowMode.UPSTREAM:
-        # A message that is too long for the receiver would otherwise be refused for ever.
+        # By default (UPSTREAM), Apprise sends a message whole. If it were too long for the
+        # receiver, every attempt would fail. So let Apprise split it.
         receiver.overflow_mode = apprise.OverflowMode.SPLIT
     return receiver

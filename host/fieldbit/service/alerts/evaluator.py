@@ -1,4 +1,9 @@
-"""Checks all that is watched at regular intervals, and passes the changes on to the notifiers."""
+"""Checks the alerts' conditions at regular intervals, and passes the changes to the notifiers.
+
+`state` is always the AlertState, which has the open alerts and each address's queue of
+notifications. An address is an Apprise URL to notify. To reconcile is to open and clear alerts
+until they match the conditions that hold now.
+"""
 
 import asyncio
 import logging
@@ -34,8 +39,9 @@ from fieldbit_codegen.config.schedule import parse_duration
 log = logging.getLogger("fieldbit")
 
 _STORE_TIMEOUT_SECONDS = 20  # long, so that a busy store is not taken for a failed one
-_OUTAGE_INTERVALS = 3  # a longer gap between two good checks counts as an outage of the service
-_MAX_SUPPRESSION_SECONDS = 3600  # no board waits longer than this to try again
+# If the store was last seen to work more than this many checks ago, the service had an outage.
+_OUTAGE_INTERVALS = 3
+_MAX_SUPPRESSION_SECONDS = 3600  # no board waits longer than this to retry a post
 _CLOSE_TIMEOUT_SECONDS = 5
 _PROBLEM_CLEARED_TEXTS: dict[ProblemKind, str] = {
     "store": "The store works again.",
@@ -50,8 +56,9 @@ _REFIT_CLEARED_TEXT = "The references no longer say to fit again."
 class AlertEvaluator:
     """Opens and clears a service's alerts.
 
-    Each worker process has one. Of those that serve one folder, only the leader makes the checks.
-    The leader is the one that holds a lock file.
+    Each worker process has an evaluator. Of the evaluators for one folder, only the leader makes
+    the checks. The leader is the evaluator that holds `_leader_lock`, a lock file.
+    `_store_failures` counts the latest checks in a row at which the store did not work.
     """
 
     def __init__(self, service: Service) -> None:
@@ -61,7 +68,7 @@ class AlertEvaluator:
         self._state = AlertState()
         self._state_lock = threading.Lock()  # the notifiers' threads change the state too
         self._notifiers: dict[str, Notifier] = {}  # by address
-        self._store_failures = 0  # checks in a row
+        self._store_failures = 0
 
     async def run(self) -> None:
         """Make one check after another until cancelled. An error that repeats is logged once."""
@@ -79,7 +86,11 @@ class AlertEvaluator:
             await asyncio.sleep(self._interval_seconds)
 
     def close(self) -> None:
-        """Give up the lead, after letting messages under way finish so that none is sent twice."""
+        """Stop being the leader.
+
+        Messages that are being sent get a few seconds to finish first, so that the next leader does
+        not send them again.
+        """
         deadline = time.monotonic() + _CLOSE_TIMEOUT_SECONDS
         for notifier in self._notifiers.values():
             notifier.wait(deadline)
@@ -103,23 +114,29 @@ class AlertEvaluator:
         await self._update_state(partial(self._reconcile_problems, addresses, problems))
         try:
             if addresses and store_works:
-                with suppress(StoreUnavailable, HTTPException, NoDecisions):  # until the next check
+                # These errors are temporary, so the next check simply tries again. An HTTPException
+                # means that the fusion worker is busy or was killed.
+                with suppress(StoreUnavailable, HTTPException, NoDecisions):
                     await self._check_stored_data(self._service.reloader.snapshot)
         finally:
             await self._update_state(partial(self._save_and_notify, addresses))
 
     def _try_to_lead(self, addresses: list[str]) -> bool:
-        """Return whether this process leads. Take the lead if it is free and there is work."""
+        """Return whether this process is the leader.
+
+        It becomes the leader if no other process is, and there is something to do.
+        """
         if self._leader_lock.is_locked:
             return True
-        # Without addresses, the only work is to clear a fault that was saved earlier.
+        # Without addresses, the only thing to do is to clear a saved `fault`, which says that an
+        # earlier address could not be reached.
         if not addresses and not read_alert_state(self._folder).fault:
             return False
         try:
             self._leader_lock.acquire()
         except Timeout:
             return False
-        self._state = read_alert_state(self._folder)
+        self._state = read_alert_state(self._folder)  # continue from the previous leader's state
         return True
 
     async def _update_state(self, update: Callable[[AlertState], None]) -> None:
@@ -137,13 +154,14 @@ class AlertEvaluator:
         """Give each address a queue, and open and clear the alerts on the service itself."""
         state.set_addresses(addresses)
         if not addresses:
-            state.open = {}  # so that whoever is added next hears of all that is open then
+            # The alerts open again when an address is added, so that it is told of them all.
+            state.open = {}
             return
         if self._store_failures == 1:
             return  # one failure may be only a restart of the database
         for kind, cleared_text in _PROBLEM_CLEARED_TEXTS.items():
             if kind == "clock" and self._store_failures:
-                continue  # the stored windows are unknown while the store is down
+                continue  # this problem is found in the store, so it is unknown now
             _reconcile_single_alert(state, kind, problems.get(kind), cleared_text)
         if not self._store_failures:
             self._record_good_check(state)
@@ -151,10 +169,11 @@ class AlertEvaluator:
     def _record_good_check(self, state: AlertState) -> None:
         """Record that the store works now.
 
-        After an outage, boards get as long as it lasted to catch up before they count as silent.
+        After an outage of the service, the boards need time to post again. So alerts on silent
+        boards are suppressed for as long as the outage lasted, up to _MAX_SUPPRESSION_SECONDS.
         """
         now = time.time()
-        gap_seconds = now - (state.store_checked_at or now)
+        gap_seconds = now - (state.store_checked_at or now)  # 0 at the very first check
         if gap_seconds > _OUTAGE_INTERVALS * self._interval_seconds:
             state.suppress_until = now + gap_seconds
         state.suppress_until = min(state.suppress_until, now + _MAX_SUPPRESSION_SECONDS)
@@ -169,19 +188,23 @@ class AlertEvaluator:
         agreement = await asyncio.to_thread(compare_with_references, store, snapshot)
         advice = agreement.advice if agreement.refit else None
         await self._update_state(
-            lambda state: _reconcile_single_alert(state, "refit", advice, _REFIT_CLEARED_TEXT)
+            lambda state: _reconcile_single_alert(
+                state, kind="refit", text=advice, cleared_text=_REFIT_CLEARED_TEXT
+            )
         )
 
         rules = snapshot.alerts
         evaluation = None
         if rules.places or rules.areas:
+            last_evaluated_window = self._state.window
             evaluation = await self._service.worker.run(
-                places.evaluate_places, snapshot.deployment, rules, self._state.window
+                places.evaluate_places, snapshot.deployment, rules, last_evaluated_window
             )
         await self._update_state(lambda state: places.reconcile(state, rules, evaluation))
 
     def _save_and_notify(self, addresses: list[str], state: AlertState) -> None:
         """Save the alert state, and let each address's notifier send what waits in its queue."""
+        # Keep the notifiers of the addresses that remain, and make one for each new address.
         self._notifiers = {
             address: self._notifiers.get(address)
             or Notifier(address, delivery.address_label(addresses, address))
@@ -195,16 +218,21 @@ class AlertEvaluator:
                 "Run `fieldbit alerts DIR --test` to see why."
             )
         try:
-            state.save(self._folder)  # first, so that a kill repeats no more than this message
+            # Save before sending, so that a crash can repeat only the message being sent.
+            state.save(self._folder)
         finally:
-            # Send even if the save failed: a full disk is just what an operator should hear of.
+            # Send even if the save failed, since the operator needs to hear of a full disk.
             config = self._service.reloader.snapshot.deployment.config
             for address, notifier in self._notifiers.items():
                 queue = state.queues[address_id(address)]
                 notifier.flush(config, queue, on_delivered=partial(self._remove_delivered, queue))
 
     def _remove_delivered(self, queue: NotificationQueue, delivered: NotificationQueue) -> None:
-        """Take the delivered notifications off the front of a queue, and save the state."""
+        """Take the delivered notifications off the front of a queue, and save the state.
+
+        `delivered` is the copy of the queue that was sent, and the queue may have grown since.
+        `skipped` counts the changes of alerts that did not fit into a full queue.
+        """
         with self._state_lock, suppress(OSError):
             del queue.notifications[: len(delivered.notifications)]
             queue.skipped -= delivered.skipped
@@ -215,5 +243,6 @@ def _reconcile_single_alert(
     state: AlertState, kind: str, text: str | None, cleared_text: str
 ) -> None:
     """Open the only alert of its kind with `text`, or clear it if `text` is None."""
-    texts = {} if text is None else {kind: text}
-    state.reconcile(kind, texts, lambda _: cleared_text)
+    subject = kind  # an alert is identified by its kind and its subject
+    should_be_open = {} if text is None else {subject: text}
+    state.reconcile(kind, should_be_open, lambda _: cleared_text)

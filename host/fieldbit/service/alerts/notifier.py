@@ -12,7 +12,7 @@ from fieldbit_codegen.config.schema import Config
 log = logging.getLogger("fieldbit")
 
 _BURST_MESSAGES = 5
-_CHECKS_PER_MESSAGE = 10  # once a burst is used up
+_CHECKS_PER_MESSAGE = 10  # the rate at which the token bucket refills
 _MAX_BACKOFF_CHECKS = 30  # between attempts to reach a receiver that keeps failing
 _MAX_BACKOFF_DOUBLINGS = 10
 
@@ -20,8 +20,10 @@ _MAX_BACKOFF_DOUBLINGS = 10
 class Notifier:
     """Sends messages to one address, with a token bucket and exponential back-off.
 
-    Both count time in the evaluator's checks. `label` names the address without its secrets, and
-    `failures` counts the latest failed attempts in a row.
+    Both measure time by counting calls of `flush`, which the evaluator makes once at each check.
+    `_tokens` is how many messages may be sent now, and `_backoff_checks` is how many checks are
+    left before the next attempt. `label` names the address without its secrets, and `failures`
+    counts the latest failed attempts in a row.
     """
 
     def __init__(self, address: str, label: str) -> None:
@@ -29,7 +31,7 @@ class Notifier:
         self.failures = 0
         self._address = address
         self._tokens: float = _BURST_MESSAGES
-        self._backoff_checks = 0  # that are left before the next attempt
+        self._backoff_checks = 0
         self._thread: threading.Thread | None = None
 
     def flush(
@@ -44,9 +46,10 @@ class Notifier:
         calls `on_delivered` with a copy of what was sent.
         """
         self._tokens = min(self._tokens + 1 / _CHECKS_PER_MESSAGE, _BURST_MESSAGES)
-        if self._thread and self._thread.is_alive():
+        if self._thread and self._thread.is_alive():  # the previous message is still being sent
             return
         self._backoff_checks -= 1
+        # `skipped` counts the changes of alerts that did not fit into the queue.
         has_news = bool(queue.notifications or queue.skipped)
         if has_news and self._backoff_checks <= 0 and self._tokens >= 1:
             args = config, queue.model_copy(deep=True), on_delivered
@@ -67,12 +70,12 @@ class Notifier:
         """Send one message. A success costs a token, and a failure doubles the back-off."""
         message = delivery.compose(config, queue)
         errors = delivery.send(self._address, message.title, message.body, message.is_warning)
-        if errors is None:
+        if errors is None:  # it was delivered
             on_delivered(queue)
             self.failures = 0
             self._tokens -= 1
             return
-        if not self.failures:
+        if not self.failures:  # log only the first failure in a row
             log.error("An alert did not reach %s, and will be tried again.", self.label)
         self.failures += 1
         doublings = min(self.failures - 1, _MAX_BACKOFF_DOUBLINGS)

@@ -22,7 +22,7 @@ class AlertSetup:
 
     @classmethod
     def read(cls, folder: Path) -> "AlertSetup":
-        """Read the rules and the addresses. Raise UserError for no address, or a bad one."""
+        """Read the rules and the addresses. Raise UserError for a bad address, or for none."""
         deployment, addresses = load(folder), alert_rules.read_addresses(folder)
         rules = alert_rules.read_rules(deployment)
         if not addresses:
@@ -45,15 +45,16 @@ class AlertSetup:
         return [delivery.one_line(text) for alerts in by_kind for text in alerts.values()]
 
     def send_test(self) -> Iterator[str]:
-        """Send a test message to each address, and yield the label of each that it reached.
+        """Send a test message to each address, and yield the label of each address that got it.
 
-        When all have been tried, raise UserError if any was not reached.
+        After all the addresses have been tried, raise UserError if any did not get the message.
         """
         title = f"Fieldbit alerts for {delivery.one_line(self.deployment_name)}: a test"
         failures = []
         for address, label in zip(self.addresses, self.labels, strict=True):
-            complaints = delivery.send(address, title, "Alerts will reach you this way.", False)
-            if complaints is None:
+            body = "Alerts will reach you this way."
+            complaints = delivery.send(address, title, body, is_warning=False)
+            if complaints is None:  # it was delivered
                 yield label
             else:
                 failures.append(f"The test did not reach {label}. {' '.join(complaints)}")

@@ -1,4 +1,9 @@
-"""Alerts on places and areas that enter or leave state 1."""
+"""Alerts on places and areas that enter or leave state 1.
+
+Each watched place or area is the "subject" of its alert, written like "Place North gate". Its
+`rule` is its entry in alerts.toml. A prediction is sure if the map gives the predicted state at
+least the probability `confidence` of alerts.toml.
+"""
 
 import time
 from typing import NamedTuple
@@ -14,7 +19,8 @@ from fieldbit.service.monitoring.fleet import GRACE_WINDOWS
 from fieldbit.store.decisions import Store
 from fieldbit_codegen.config.presentation import Presentation
 
-_MIN_REPORTING_SHARE = 0.9  # of the expected bits, to evaluate a window that is still filling
+_MIN_REPORTING_SHARE = 0.9  # of the expected bits, to evaluate a window while more may come
+_ALERT_KIND = "map"  # the key of these alerts in the AlertState
 
 
 class Prediction(NamedTuple):
@@ -36,73 +42,78 @@ def evaluate_places(
 ) -> Evaluation | None:
     """Predict the state of each watched place and area, in the newest window with enough bits.
 
-    Return None if there is no recent such window. This runs in the fusion worker's process.
+    `last_evaluated` is the window of the previous evaluation. Return None if no recent window has
+    enough bits. This runs in the fusion worker's process.
     """
     window = _window_to_evaluate(store, deployment, last_evaluated)
     if window is None:
         return None
     fused = fuse_window(store, deployment, window)
     watched = _watched(rules)
-    point_sets = [
-        sample_points(subject.partition(" ")[2], rule, deployment.geography)
-        for subject, rule in watched.items()
-    ]
+    point_sets = []  # an array of shape (points, 2) for each subject
+    for subject, rule in watched.items():
+        _, _, name = subject.partition(" ")
+        point_sets.append(sample_points(name, rule, deployment.geography))
     # Estimate all the points at once, and then split the result by subject.
     all_probabilities = fused.at(np.concatenate(point_sets)).probability
     boundaries = np.cumsum([len(points) for points in point_sets])[:-1]
     probability_sets = np.split(all_probabilities, boundaries)
 
     config = deployment.config
-    state_1 = f"{config.map.state_phrase(1)} ({config.state_text(fused.model.threshold)})"
+    # For example, "damp (Humidity ≥ 85 %)".
+    state_1_text = f"{config.map.state_phrase(1)} ({config.state_text(fused.model.threshold)})"
     begins = config.window.time_text(config.window.window_start(fused.window))
     predictions = {}
     for (subject, rule), probabilities in zip(watched.items(), probability_sets, strict=True):
         state, evidence = _predict(rule, probabilities, rules.confidence, config.map)
-        verb = "is" if state else "is no longer"
-        text = f"{subject} {verb} {state_1} in the window from {begins}: {evidence}."
+        verb = "is" if state else "is no longer"  # the text is not used if the state is None
+        text = f"{subject} {verb} {state_1_text} in the window from {begins}: {evidence}."
         predictions[subject] = Prediction(state, text)
     return Evaluation(fused.window, predictions)
 
 
-def reconcile(state: AlertState, rules: AlertRules, evaluation: Evaluation | None) -> None:
-    """Open and clear the alerts on places and areas.
+def reconcile(alert_state: AlertState, rules: AlertRules, evaluation: Evaluation | None) -> None:
+    """Open the alerts on the subjects that are surely in state 1, and clear those in state 0.
 
-    One that has no sure prediction stays as it is. One that is no longer watched is cleared.
+    A subject's alert stays as it is if its prediction is not sure, or if `evaluation` is None. The
+    alert on a subject that is no longer watched is cleared.
     """
     watched = _watched(rules)
     predictions = evaluation.predictions if evaluation else {}
-    open_alerts = state.open.get("map", {})
-    texts = {subject: text for subject, text in open_alerts.items() if subject in watched}
+    open_alerts = alert_state.open.get(_ALERT_KIND, {})
+    should_be_open = {subject: text for subject, text in open_alerts.items() if subject in watched}
     for subject, prediction in predictions.items():
         if prediction.state == 1:
-            texts[subject] = prediction.text
+            should_be_open[subject] = prediction.text
         elif prediction.state == 0:
-            texts.pop(subject, None)
+            should_be_open.pop(subject, None)
 
     def cleared_text(subject: str) -> str:
         if subject in predictions:
             return predictions[subject].text
         return f"{subject} is no longer watched."
 
-    state.reconcile("map", texts, cleared_text)
+    alert_state.reconcile(_ALERT_KIND, should_be_open, cleared_text)
     if evaluation:
-        state.window = evaluation.window
+        alert_state.window = evaluation.window  # the next `last_evaluated`
 
 
 def _window_to_evaluate(store: Store, deployment: Deployment, last_evaluated: int) -> int | None:
-    """Return the newest window that has enough of its bits, or None if that is too old.
+    """Return the newest window that has enough of its bits, or None if that window is too old.
 
-    It is too old if it ended more than GRACE_WINDOWS ago, or comes before `last_evaluated`. So a
-    backlog or a replay raises no alert.
+    A window is too old if more than GRACE_WINDOWS whole windows have passed since its end, or if it
+    comes before the window `last_evaluated`. So old decisions that are posted late open no alert.
     """
     schedule = deployment.config.window
     current = schedule.window_at(time.time())
-    if last_evaluated > current:  # it was evaluated under a wrong clock
+    if last_evaluated > current:  # the clock was wrong at the last evaluation
         last_evaluated = 0
     oldest_allowed = max(current - 1 - GRACE_WINDOWS, last_evaluated)
     sensor_count = len(deployment.sites.ids)
-    newest_first = completeness_of(store, schedule, sensor_count, GRACE_WINDOWS + 2, current + 1)
+    limit = GRACE_WINDOWS + 2  # the most windows from `oldest_allowed` to `current`
+    newest_first = completeness_of(store, schedule, sensor_count, limit, before=current + 1)
     for entry in newest_first:
+        # A window is `filling` while it lacks bits that are still likely to come.
         if not entry.filling or entry.reporting >= _MIN_REPORTING_SHARE * entry.expected:
             return entry.window if entry.window >= oldest_allowed else None
     return None
@@ -118,12 +129,13 @@ def _watched(rules: AlertRules) -> dict[str, Place | Area]:
 def _predict(
     rule: Place | Area, probabilities: np.ndarray, confidence: float, wording: Presentation
 ) -> tuple[int | None, str]:
-    """Return the state of a place or area, or None if it is unsure, and the evidence in words.
+    """Return the state of a place or area, or None if neither is sure, and the evidence in words.
 
-    `probabilities` has the probability of state 1 at each of its points. A place has one point.
+    `probabilities`, of shape (points,), has the probability of state 1 at each of its points. A
+    place has one point. An area is in state 1 when at least `rule.share` of its points are.
     """
     share_surely_1 = np.mean(probabilities >= confidence)
-    share_possibly_1 = np.mean(probabilities > 1 - confidence)
+    share_possibly_1 = np.mean(probabilities > 1 - confidence)  # those not surely in state 0
     share_needed = rule.share if isinstance(rule, Area) else 1
     state = None
     if share_surely_1 >= share_needed:
@@ -133,6 +145,7 @@ def _predict(
 
     if isinstance(rule, Place):
         return state, f"its probability is {probabilities[0]:.2f}"
-    share = share_surely_1 if state else 1 - share_possibly_1
+    share_surely_0 = 1 - share_possibly_1
+    share = share_surely_1 if state else share_surely_0
     state_name = wording.state_phrase(state or 0)
     return state, f"{share:.0%} of it is {state_name} with {confidence:.0%} confidence"

@@ -55,7 +55,11 @@ class BatchResult(Generic[Item]):
 
 
 class Rules:
-    """What the deployment accepts at the Unix time `now`, worked out once for a whole batch."""
+    """Checks posted items against the deployment, as it is at the Unix time `now`.
+
+    One Rules serves a whole batch. `_schedule_key` is the schedule as a tuple of numbers, which can
+    be compared with the schedule that tables were built for.
+    """
 
     def __init__(self, snapshot: Snapshot, now: int) -> None:
         schedule = snapshot.deployment.config.window
@@ -92,9 +96,10 @@ class Rules:
             raise Refused("future_window", reason)
 
     def _resolve_tables(self, tables_id: str | None, sensor: str) -> tuple[str, float | None]:
-        """Return a decision's tables id, and the field's threshold that they were built for.
+        """Return a decision's tables id, and the field's threshold that the tables were built for.
 
-        `tables_id` is None if the post left it out. Raise Refused if the tables are unknown or
+        `tables_id` is None if the post left it out. The sensor's default is then used, if its
+        profile has had only one set of tables. Raise Refused if the tables are unknown or
         ambiguous, or belong to another schedule.
         """
         snapshot = self._snapshot
@@ -125,7 +130,10 @@ def validate_window_number(window: Any) -> int:
 
 
 def _check_decision_types(item: Any) -> None:
-    """Raise Refused unless the item has a decision's fields. JSON's `true` is not an integer."""
+    """Raise Refused unless the item has a decision's fields, each of the right type.
+
+    The checks use `type`, because `isinstance` would take JSON's `true` for an integer.
+    """
     if not isinstance(item, dict) or type(item.get("sensor")) is not str:
         raise Refused("malformed", "a decision needs a sensor's id, as text")
     bit = item.get("bit")

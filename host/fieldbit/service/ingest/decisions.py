@@ -18,13 +18,13 @@ from fieldbit.store.schema import NO_WINDOW
 
 
 class DecisionBatch(BatchResult[Decision]):
-    """The decisions of one post or frame, with what came beside them."""
+    """The decisions of one post or frame, with what the sender said about itself."""
 
     def __init__(self) -> None:
         super().__init__()
-        self.contacts: list[Contact] = []  # that of the board that sent it, if one did
+        self.contacts: list[Contact] = []  # the sending board's contact; empty for an operator
         self.health: Health | None = None  # from a board's signed post
-        self.replace = False  # whether to set aside stored decisions that differ
+        self.replace = False  # whether these decisions replace stored ones that differ
 
 
 async def ingest_decisions(
@@ -32,8 +32,8 @@ async def ingest_decisions(
 ) -> dict[str, Any]:
     """Validate and store the decisions in a post's body, and return the receipt.
 
-    `board` signed the body, or is None for an operator. A board's receipt also tells it of any new
-    tables that are on offer.
+    `board` is the board that signed the body, or None for an operator. A board's receipt also tells
+    the board of any new tables that are on offer.
     """
     batch = validate_decisions(body, snapshot, board, int(time.time()))
     await store_and_count(writer, batch)
@@ -49,11 +49,12 @@ def validate_decisions(
 ) -> DecisionBatch:
     """Parse a post's body, and accept or reject each of its decisions.
 
+    `board` is the board that signed the body, or None for an operator. `now` is the Unix time.
     Raise HTTPException if the body as a whole is malformed, or asks for what a board may not do.
     """
-    content = parse_batch(body, "decisions")
+    content = parse_batch(body, key="decisions")
     items = content["decisions"]
-    dropped = content.get("dropped", 0)
+    dropped = content.get("dropped", 0)  # how many decisions the board has had to drop, in all
     if type(dropped) is not int or not 0 <= dropped < COUNT_LIMIT:
         raise HTTPException(422, "`dropped` must be a count.")
 
@@ -69,15 +70,19 @@ def validate_decisions(
     if board and board.sensor in snapshot.deployment.sites.index:
         batch.health = Health.from_report(content.get("health"))
         health_json = batch.health.model_dump_json(exclude_defaults=True)
-        batch.contacts.append(Contact(board.sensor, NO_WINDOW, None, now, dropped, health_json))
+        # The store takes the contact's window and tables from the decisions themselves.
+        contact = Contact(
+            board.sensor, NO_WINDOW, tables=None, seen=now, dropped=dropped, health=health_json
+        )
+        batch.contacts.append(contact)
     return batch
 
 
 async def store_and_count(writer: Writer, batch: DecisionBatch) -> None:
     """Store the batch's accepted decisions durably, and add their outcomes to its counts.
 
-    A decision is a duplicate if the same bit was stored already. If the other bit was, the decision
-    is rejected as a conflict.
+    A decision is a duplicate if the same bit is already stored for its sensor and window. If the
+    opposite bit is stored, the decision is rejected as a conflict.
     """
     decisions = list(batch.accepted.values())
     if batch.replace:

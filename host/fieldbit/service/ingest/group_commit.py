@@ -1,4 +1,9 @@
-"""Group commit: requests that arrive while the disk is busy share the next transaction."""
+"""Group commit: requests that arrive while the disk is busy share the next transaction.
+
+A "group" is the requests that share one transaction. The result of storing decisions is their
+"earlier bits": for each decision, None if it was stored, or else the bit that the store already had
+for its sensor and window.
+"""
 
 import asyncio
 import logging
@@ -21,7 +26,7 @@ _WRITE_TIMEOUT_SECONDS = 20  # for a database that hangs
 
 
 class _PendingWrite(NamedTuple):
-    """One request's rows, and the future that gets its part of the result of `Store.add`."""
+    """One request's rows, and the future that gets the earlier bits of its decisions."""
 
     decisions: list[Decision]
     contacts: list[Contact]
@@ -31,18 +36,19 @@ class _PendingWrite(NamedTuple):
 class Writer:
     """Makes the requests' writes one after another, on a thread of its own.
 
-    Use it from the event loop. `failing` is true while the last write found the store unavailable.
+    Use it from the event loop. `failing` is true if the last write found the store unavailable.
+    `_pending` has the requests that wait for a group, and `_commit_task` runs while there are any.
     """
 
     def __init__(self, store: Store) -> None:
         self._store = store
-        self._thread = ThreadPoolExecutor(1, "writer")
+        self._thread = ThreadPoolExecutor(max_workers=1, thread_name_prefix="writer")
         self._pending: deque[_PendingWrite] = deque()
         self._commit_task: asyncio.Task[None] | None = None
         self.failing = False
 
     async def add(self, decisions: list[Decision], contacts: list[Contact]) -> list[int | None]:
-        """Call `Store.add` as part of the next group, and return once the rows are on disk."""
+        """Store the rows with the next group. Return the earlier bits once they are on disk."""
         write = _PendingWrite(decisions, contacts, asyncio.get_running_loop().create_future())
         self._pending.append(write)
         if self._commit_task is None or self._commit_task.done():
@@ -50,7 +56,7 @@ class Writer:
         return await write.result
 
     async def replace(self, decisions: list[Decision]) -> list[int | None]:
-        """Call `Store.replace`, which joins no group, and return its result."""
+        """Store decisions in place of any that differ, in no group. Return the earlier bits."""
         return await self.run(self._store.replace, decisions)
 
     async def run(self, write: Callable[..., Result], *args: object) -> Result:
@@ -94,7 +100,8 @@ class Writer:
     async def _wait_for_more_requests(self) -> None:
         """Let the event loop run while requests keep coming, up to _MAX_GATHER_SECONDS.
 
-        A commit is far slower while the loop is busy than once it is idle.
+        Stop once no request has come for _QUIET_TURNS turns of the loop. The wait pays, because a
+        commit is far slower while the loop is busy than when the loop is idle.
         """
         deadline = time.monotonic() + _MAX_GATHER_SECONDS
         previous_count = 0
@@ -103,7 +110,7 @@ class Writer:
             count = len(self._pending)
             quiet_turns = quiet_turns + 1 if count == previous_count else 0
             previous_count = count
-            await asyncio.sleep(0)
+            await asyncio.sleep(0)  # lets the loop make one turn
 
     def _take_group(self) -> list[_PendingWrite]:
         """Remove and return the oldest pending writes, enough to fill one group."""
@@ -116,7 +123,7 @@ class Writer:
         return group
 
     async def _commit(self, group: list[_PendingWrite]) -> list[int | None]:
-        """Store all the group's rows in one transaction, and return the result of `Store.add`."""
+        """Store all the group's rows in one transaction, and return the earlier bits."""
         decisions = [decision for write in group for decision in write.decisions]
         contacts = [contact for write in group for contact in write.contacts]
         return await self.run(self._store.add, decisions, contacts)
@@ -130,7 +137,7 @@ def _fail(group: list[_PendingWrite], error: Exception) -> None:
 
 
 def _acknowledge(group: list[_PendingWrite], earlier_bits: list[int | None]) -> None:
-    """Give each request that has not been cancelled its part of the group's result."""
+    """Give each request that has not been cancelled the earlier bits of its own decisions."""
     start = 0
     for write in group:
         end = start + len(write.decisions)

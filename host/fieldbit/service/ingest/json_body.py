@@ -10,7 +10,8 @@ from pydantic_core import from_json
 from fieldbit.service.settings import MAX_BATCH, MAX_NESTING
 
 _UTF8_BOM = b"\xef\xbb\xbf"
-# The closing quote is optional, so that a string that never ends is matched in linear time too.
+# Matches one JSON string. The closing quote is optional, so that a string that never ends is
+# matched in linear time too.
 _JSON_STRING = re.compile(rb'"[^"\\]*+(?:\\.[^"\\]*+)*+"?', re.DOTALL)
 # By a byte's value: how it changes the depth of nesting.
 _DEPTH_CHANGE = np.zeros(256, np.int8)
@@ -45,6 +46,8 @@ def _check_nesting(body: bytes) -> None:
     opening_brackets = body.count(b"[") + body.count(b"{")
     if opening_brackets <= MAX_NESTING:
         return
+    # Remove the strings, whose brackets do not count. The depth at each byte is then the running
+    # sum of +1 for each opening bracket and -1 for each closing one.
     outside_strings = np.frombuffer(_JSON_STRING.sub(b"", body), np.uint8)
     depths = _DEPTH_CHANGE[outside_strings].cumsum(dtype=np.int32)
     if depths.max(initial=0) > MAX_NESTING:

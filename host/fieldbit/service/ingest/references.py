@@ -24,6 +24,7 @@ async def ingest_references(
 ) -> dict[str, Any]:
     """Validate and store the references in a post's body, and return the receipt."""
     batch = validate_references(body, snapshot, int(time.time()))
+    # For each reference: True if it is new or differs from the stored one.
     is_change = await writer.run(store.references.put, list(batch.accepted.values()))
     batch.counts.update("stored" if changed else "duplicate" for changed in is_change)
     return batch.receipt()
@@ -34,13 +35,14 @@ def validate_references(body: bytes, snapshot: Snapshot, now: int) -> BatchResul
 
     Raise HTTPException if the body as a whole is malformed.
     """
-    items = parse_batch(body, "references")["references"]
+    items = parse_batch(body, key="references")["references"]
     config = snapshot.deployment.config
     rules = Rules(snapshot, now)
-    schedule = json.dumps(config.window.key)
+    schedule = json.dumps(config.window.key)  # stored to say how the windows are numbered
     is_lonlat = config.field.coordinates == "lonlat"
 
     def validate_reference(item: Any) -> Reference:
+        """Return the Reference to store for one posted item, or raise Refused."""
         at_sensor = _is_at_sensor(item)
         window = validate_window_number(item.get("window"))
         value = _validate_value(item.get("value"))
@@ -59,7 +61,10 @@ def validate_references(body: bytes, snapshot: Snapshot, now: int) -> BatchResul
 
 
 def _is_at_sensor(item: Any) -> bool:
-    """Return True if the item gives a sensor, and False if a name. Raise Refused otherwise."""
+    """Return True for a reference at a sensor's site, and False for one at a named point.
+
+    Raise Refused unless the item has exactly one of `sensor` and `name`.
+    """
     if isinstance(item, dict):
         has_sensor = item.get("sensor") is not None
         has_name = item.get("name") is not None

@@ -17,8 +17,9 @@ from fieldbit.service.reload.deployment import Snapshot
 from fieldbit.store.decisions import Decision, Store, key_of
 from fieldbit.store.exclusions import IN_USE
 
-_MAX_WINDOWS = 60  # the newest that have references
-# A reference this near to a board stands beside it. That allows for a hand-held GPS position.
+_MAX_WINDOWS = 60  # to compare, taking the newest windows that have references
+# A reference stands "beside" a board if it is within this distance, in lengths of the kernel. The
+# distance is not 0, because a position from a hand-held GPS has an error.
 _MAX_DISTANCE_KERNEL_LENGTHS = 0.01
 
 
@@ -30,9 +31,10 @@ class _Pair(NamedTuple):
 
 
 def compare_with_references(store: Store, snapshot: Snapshot) -> schemas.Agreement:
-    """Return how often the bits beside references were wrong, and how often the model expects it.
+    """Return how often the bits beside references were wrong, and what the model expects.
 
-    The answer covers all such boards together and each by itself, and has advice for the operator.
+    The answer has a comparison for all the boards that have a reference beside them, a comparison
+    for each of these boards, and advice for the operator.
     """
     pairs = _recent_pairs(store, snapshot)
     if not pairs:
@@ -40,6 +42,7 @@ def compare_with_references(store: Store, snapshot: Snapshot) -> schemas.Agreeme
         return schemas.Agreement(refit=False, advice=advice, overall=None, sensors=[])
 
     field = snapshot.deployment.config.field
+    # Each array has one entry for each pair; `sites` has the shape (pairs, 2).
     decisions = [pair.decision for pair in pairs]
     truths = np.array([pair.truth for pair in pairs])
     sites = np.array([(decision.x, decision.y) for decision in decisions])
@@ -68,9 +71,10 @@ def compare_with_references(store: Store, snapshot: Snapshot) -> schemas.Agreeme
 
 
 def _recent_pairs(store: Store, snapshot: Snapshot) -> list[_Pair]:
-    """Return the recent decisions in use that have a reference beside them.
+    """Return each recent decision that has a reference beside it, with that reference's value.
 
-    Those from older tables or for another threshold are left out, so a new fit starts afresh.
+    Excluded decisions are left out. So are decisions from older tables or for another threshold of
+    the field, so that the comparison starts again after a new fit.
     """
     field = snapshot.deployment.config.field
     sites = snapshot.deployment.sites
@@ -80,6 +84,7 @@ def _recent_pairs(store: Store, snapshot: Snapshot) -> list[_Pair]:
     pairs = []
     for decision in store.find(list(truths), IN_USE):
         profile = sites.profiles[sites.index[decision.sensor]]
+        # A decision's threshold is None if its tables do not record the threshold they are for.
         has_current_threshold = decision.threshold in (None, field.threshold)
         if snapshot.is_newest(decision.tables, profile) and has_current_threshold:
             pairs.append(_Pair(decision, truths[key_of(decision)]))
@@ -94,8 +99,10 @@ def _recent_truths(store: Store, snapshot: Snapshot) -> dict[tuple[int, str], fl
         return {}
     references = store.references.between(min(windows), max(windows) + 1)
     sites = snapshot.deployment.sites
+    # `embed` gives coordinates in which distance is Euclidean, even for longitude and latitude.
     reference_points = config.field.embed([(reference.x, reference.y) for reference in references])
     radius = _MAX_DISTANCE_KERNEL_LENGTHS * config.field.kernel.length
+    # For each reference, the indices of the sensors that are within the radius.
     neighbours = KDTree(config.field.embed(sites.xy)).query_ball_point(reference_points, radius)
     return {
         (reference.window, sites.ids[index]): reference.value

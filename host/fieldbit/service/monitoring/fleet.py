@@ -1,4 +1,8 @@
-"""The state of each sensor: whether it is silent or in trouble, and which tables it runs."""
+"""The condition of each sensor: whether it is silent or in trouble, and which tables it runs.
+
+A sensor's "grace" is the number of windows that may pass after the window of its newest decision
+before it counts as silent. A Contact is the store's record of the last time it was heard from.
+"""
 
 import math
 import re
@@ -18,7 +22,7 @@ from fieldbit.store.schema import NO_WINDOW
 from fieldbit.store.uplinks import UNKNOWN_DEVICES, UplinkRecord
 from fieldbit_codegen.config.schedule import DAY_SECONDS, Schedule
 
-# A sensor counts as silent once this many windows of active time have passed after its newest.
+# The usual grace, counted in active time. A board on LoRaWAN gets more.
 GRACE_WINDOWS = 2
 _EMPTY_HEALTH = Health()
 _COMBINING_ACCENT = re.compile("[\u0300-\u036f]")
@@ -39,17 +43,20 @@ def fleet_state(
 ) -> Fleet:
     """Return counts over the whole fleet, and a list of up to `limit` sensors.
 
-    `search` and `trouble` filter the list, and `trouble_first` sorts it. With `only`, the result is
-    as if the fleet had no other sensor than that one.
+    `search` is a part of an id, and `trouble` a condition; both filter the list. `trouble_first`
+    puts the sensors that are not well first. If `only` is a sensor's id, the result is as if the
+    fleet had only that sensor.
     """
     uplinks = store.uplinks.read()
     sensors = _read_sensors(store, snapshot, uplinks, only)
 
     matching = [sensor for sensor in sensors if trouble is None or _matches(sensor, trouble)]
     if trouble_first:
-        matching.sort(key=_is_well)
+        matching.sort(key=_is_well)  # False sorts before True
     matching = _search(matching, search)
 
+    # Each sensor's last refused LoRaWAN frame, whose `times` counts all its refusals. All the
+    # devices that match no sensor share the id UNKNOWN_DEVICES.
     refusals = {
         sensor: records["refusal"] for sensor, records in uplinks.items() if "refusal" in records
     }
@@ -70,7 +77,7 @@ def fleet_state(
 
 
 def grace_windows(health: Health | None, schedule: Schedule) -> int:
-    """Return how many windows may pass after a board's newest before it counts as silent."""
+    """Return a board's grace, in windows. `health` is None if the board has reported none."""
     extra = health.extra_grace_windows(schedule.period_seconds) if health else 0
     return GRACE_WINDOWS + extra
 
@@ -81,14 +88,18 @@ def _read_sensors(
     uplinks: dict[str, dict[str, UplinkRecord]],
     only: str | None,
 ) -> list[Sensor]:
-    """Return the state of every sensor in the order of sensors.csv, or of the `only` one."""
+    """Return an entry for each sensor in the order of sensors.csv, or just for the sensor `only`.
+
+    `uplinks` has the records from LoRaWAN frames, by sensor and then by kind.
+    """
     schedule = snapshot.deployment.config.window
     current = schedule.window_at()
     rows = snapshot.deployment.sites.rows()
     if only is not None:
-        rows = [row for row in rows if row[0] == only]
+        rows = [row for row in rows if row[0] == only]  # a row is (id, x, y, profile)
 
     stored_contacts = store.contacts(current)
+    # A sensor that has never been heard from gets an empty contact.
     contacts = [
         stored_contacts.get(sensor) or Contact(sensor, NO_WINDOW, tables=None, seen=0, dropped=0)
         for sensor, *_ in rows
@@ -97,7 +108,7 @@ def _read_sensors(
     graces = [grace_windows(health, schedule) for health in healths]
     silences = _are_silent(contacts, graces, schedule, store.metadata.sensors_added_later())
     reasons = store.exclusions.reasons_in_window(current)
-    reason_for_all = reasons.get(None)
+    reason_for_all = reasons.get(None)  # None is the key of an exclusion of all sensors
 
     sensors = []
     for row, contact, health, is_silent in zip(rows, contacts, healths, silences, strict=True):
@@ -126,20 +137,24 @@ def _sensor_state(
     sensor_id, x, y, profile = row
     # A board may have switched tables since its newest decision.
     running_tables = health.tables if health and health.tables else contact.tables
+    # `seen` is 0 for never, and is in the future if the service's clock was wrong then.
+    last_seen = min(contact.seen, int(time.time())) or None
+    # Firmware that can take a rollout over Wi-Fi always reports a serial. `link` is None on Wi-Fi.
+    has_old_firmware = health is not None and health.serial is None and health.link is None
     return Sensor(
         id=sensor_id,
         x=x,
         y=y,
         profile=profile,
         last_window=None if contact.window == NO_WINDOW else contact.window,
-        last_seen=min(contact.seen, int(time.time())) or None,
+        last_seen=last_seen,
         tables=contact.tables,
         silent=is_silent,
         old_tables=running_tables is not None and not snapshot.is_newest(running_tables, profile),
         dropped=contact.dropped,
         troubles=health.troubles() if health else [],
         health=None if health == _EMPTY_HEALTH else health,
-        needs_flash=health is not None and health.serial is None and health.link is None,
+        needs_flash=has_old_firmware,
         rollout=rollout_stage(snapshot.offers.sensors.get(sensor_id), health, running_tables),
         excluded=exclusion_reason,
     )
@@ -148,12 +163,15 @@ def _sensor_state(
 def _are_silent(
     contacts: list[Contact], graces: list[int], schedule: Schedule, added_at: dict[str, int]
 ) -> list[bool]:
-    """Return, for each contact, whether more than its grace has passed since its newest window.
+    """Return, for each contact, whether its sensor's grace has run out.
 
-    Only the schedule's active hours count. A sensor that has never sent a bit is silent, unless it
-    was added after the start: then the window in which it was added counts as its newest.
+    Only the schedule's active hours count. `graces` has an entry for each contact. `added_at` has
+    the Unix time at which a sensor was added, for the sensors that were not there from the start. A
+    sensor that has never sent a bit is silent, unless it is in `added_at`: then its grace counts
+    from the window in which it was added.
     """
     start, period, _, active_seconds_per_day = schedule.key
+    # A window has at most the active hours of the days that it lasts.
     active_seconds_per_window = min(
         period, active_seconds_per_day * math.ceil(period / DAY_SECONDS)
     )
@@ -162,19 +180,25 @@ def _are_silent(
         if contact.window == NO_WINDOW and contact.sensor in added_at:
             newest_windows[index] = schedule.window_at(added_at[contact.sensor])
     newest_ends = start + (newest_windows + 1) * period
+    # `active_seconds` gives a moment's time on a clock that runs only in the active hours.
     quiet_seconds = schedule.active_seconds(time.time()) - schedule.active_seconds(newest_ends)
     is_overdue = quiet_seconds > np.array(graces) * active_seconds_per_window
-    return ((newest_windows < 0) | is_overdue).tolist()
+    has_no_window = newest_windows < 0  # NO_WINDOW is negative
+    return (has_no_window | is_overdue).tolist()
 
 
 def _matches(sensor: Sensor, trouble: TroubleFilter) -> bool:
-    """Return whether a sensor passes the filter, which is "any", a Trouble, or a Sensor's field."""
+    """Return whether a sensor passes the filter `trouble`.
+
+    The filter is "any", a Trouble, or the name of a field of Sensor, such as "silent".
+    """
     if trouble == "any":
         return not _is_well(sensor)
     return trouble in sensor.troubles or bool(getattr(sensor, trouble, False))
 
 
 def _is_well(sensor: Sensor) -> bool:
+    """Return whether nothing about the sensor needs the operator's attention."""
     return not (sensor.silent or sensor.old_tables or sensor.dropped or sensor.troubles)
 
 

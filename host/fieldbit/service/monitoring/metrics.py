@@ -27,7 +27,10 @@ _STORE_GAUGES_TIMEOUT_SECONDS = 2 * STATUS_TIMEOUT_SECONDS
 
 
 class TimingMiddleware:
-    """Times requests by their route's pattern, so that no user's text becomes a label."""
+    """Records how long each request takes, labelled with its route's pattern.
+
+    The pattern is used and not the path, so that a user's text never becomes a label.
+    """
 
     def __init__(self, app: ASGIApp) -> None:
         self.app = app
@@ -50,6 +53,7 @@ class Metrics:
 
     def __init__(self, store: Store, reloader: DeploymentReloader, status: Status) -> None:
         async def read_store_gauges() -> list[GaugeMetricFamily]:
+            # `_store_gauges` is a generator, so it reads the store on the thread that runs `list`.
             return await asyncio.to_thread(list, _store_gauges(store, reloader.snapshot))
 
         self._status = status
@@ -58,14 +62,16 @@ class Metrics:
     async def exposition(self) -> bytes:
         """Return all the metrics in Prometheus's text format.
 
-        The gauges that need the store are left out while it fails or is too slow.
+        The gauges that need the store are left out while the store fails or is too slow.
         """
         problems = await self._status.problems()
         store_works = "store" not in problems
         has_problem = {kind: kind in problems for kind in get_args(ProblemKind)}
         gauges = [
             GaugeMetricFamily("fieldbit_store_up", "1 if the store works.", store_works),
-            _labelled_gauge("fieldbit_problem", "1 while /v1/status has it.", "kind", has_problem),
+            _labelled_gauge(
+                "fieldbit_problem", "1 while /v1/status has it.", label="kind", values=has_problem
+            ),
         ]
         if store_works:
             gauges += await self._store_gauges.result_within(_STORE_GAUGES_TIMEOUT_SECONDS) or []
@@ -92,15 +98,16 @@ def _store_gauges(store: Store, snapshot: Snapshot) -> Iterator[GaugeMetricFamil
     """Yield the gauges that are read from the store."""
     fleet = fleet_state(store, snapshot, limit=0)
     states = {state: getattr(fleet, state) for state in _SENSOR_STATES}
-    yield _labelled_gauge("fieldbit_sensors", "Sensors by state.", "state", states)
+    yield _labelled_gauge("fieldbit_sensors", "Sensors by state.", label="state", values=states)
 
     stages = {stage: fleet.rollout.get(stage, 0) for stage in get_args(RolloutStage)}
-    yield _labelled_gauge("fieldbit_rollout", "Sensors by stage.", "stage", stages)
+    yield _labelled_gauge("fieldbit_rollout", "Sensors by stage.", label="stage", values=stages)
 
     refit = compare_with_references(store, snapshot).refit
     yield GaugeMetricFamily("fieldbit_refit_due", "1 if the references say to fit again.", refit)
 
-    latest = store.latest_window(snapshot.deployment.config.window.window_at() + 1)
+    current_window = snapshot.deployment.config.window.window_at()
+    latest = store.latest_window(before=current_window + 1)
     if latest is not None:
         yield GaugeMetricFamily("fieldbit_latest_window", "The newest with decisions.", latest)
 

@@ -11,7 +11,11 @@ Result = TypeVar("Result")
 
 
 class SingleFlight(Generic[Result]):
-    """A job that runs at most once at a time. However long it hangs, it holds only one thread."""
+    """Runs a job for several callers, but never twice at the same time.
+
+    A caller that comes during a run waits for that run. So a job that hangs blocks only one thread,
+    however many callers there are. `_task` is the latest run, or None before the first.
+    """
 
     def __init__(self, job: Callable[[], Coroutine[Any, Any, Result]]) -> None:
         self._job = job
@@ -28,6 +32,7 @@ class SingleFlight(Generic[Result]):
         return done.pop().result() if done else None
 
     async def _run_job(self) -> Result | None:
+        """Return the job's result, or None if the store is unavailable."""
         with suppress(StoreUnavailable):
             return await self._job()
         return None

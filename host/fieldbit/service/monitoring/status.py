@@ -1,4 +1,4 @@
-"""Finds what is wrong with the service itself. It answers in time, whatever the database does."""
+"""Finds what is wrong with the service itself, within a time limit even if the database hangs."""
 
 import asyncio
 import time
@@ -11,8 +11,10 @@ from fieldbit.service.reload.secrets import Secrets
 from fieldbit.service.schemas import ProblemKind
 from fieldbit.store.decisions import Store
 
-STATUS_TIMEOUT_SECONDS = 3  # Prometheus waits for ten
-_TRIAL_WRITE_INTERVAL_SECONDS = 60  # so that an open page does not wear out a memory card
+STATUS_TIMEOUT_SECONDS = 3  # well within the 10 s that Prometheus waits by default
+# A trial write stores one row, to find a full disk. The web page asks for the status often, and a
+# write each time would wear out a memory card.
+_TRIAL_WRITE_INTERVAL_SECONDS = 60
 
 
 class Status:
@@ -38,18 +40,18 @@ class Status:
     ) -> dict[ProblemKind, str]:
         """Return a sentence for each kind of problem that the service has now.
 
-        A store that does not answer in time counts as failed. The sentences hold no path or
-        address, since anyone may be reading.
+        A store that does not answer in time counts as failed. The sentences contain no path or
+        address, since the status may be public.
         """
         data_problems, _ = await asyncio.gather(
             self._store_check.result_within(timeout_seconds),
             self._reload.result_within(timeout_seconds),
         )
-        store_failed = data_problems is None
+        store_failed = data_problems is None  # it is {} if the store works and all is well
         snapshot = self._reloader.snapshot
         texts: dict[ProblemKind, str | None] = {
             "store": "The store cannot be written to; see the log." if store_failed else None,
-            "edit": self._reloader.refusal,
+            "edit": self._reloader.load_error,
             "secrets": self._secrets.fault(),
             "build": _build_problem(snapshot),
             "alerts": (await asyncio.to_thread(read_alert_state, snapshot.deployment.folder)).fault,
@@ -57,7 +59,11 @@ class Status:
         return {kind: text for kind, text in texts.items() if text} | (data_problems or {})
 
     async def _check_store(self) -> dict[ProblemKind, str]:
-        """Return any problem with the stored data. Raise StoreUnavailable if a post would fail."""
+        """Check that the store can be written, and return any problem with its data, or else {}.
+
+        Raise StoreUnavailable if a post would fail.
+        """
+        # Only a real write finds a full disk. Make one now and then, and always after a failure.
         write_to_disk = self._writer.failing or time.monotonic() > self._next_trial_write
         await self._writer.run(self._store.metadata.check_writable, write_to_disk)
         if write_to_disk:
@@ -75,15 +81,19 @@ class Status:
 
 
 def _build_problem(snapshot: Snapshot) -> str | None:
-    """Return a sentence if a profile has no tables, or has tables for another threshold."""
+    """Return a sentence if a profile's tables are missing or out of date, and otherwise None.
+
+    Tables are out of date if they were built for another threshold of the field.
+    """
     config = snapshot.deployment.config
     for profile in config.profiles:
         if profile not in snapshot.newest_tables:
             return f"The profile {profile} has no tables yet. Run `fieldbit build`."
-        built_for = snapshot.built_for.get(snapshot.newest_tables[profile], config.field.threshold)
-        if built_for != config.field.threshold:
+        tables_id = snapshot.newest_tables[profile]
+        tables_threshold = snapshot.built_for.get(tables_id, config.field.threshold)
+        if tables_threshold != config.field.threshold:
             return (
-                f"The tables were built for a threshold of {built_for:g}, and their bits are still "
-                "fused as that. Run `fieldbit rollout`."
+                f"The tables were built for a threshold of {tables_threshold:g}, and their bits "
+                "are still fused as that. Run `fieldbit rollout`."
             )
     return None

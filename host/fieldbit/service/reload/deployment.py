@@ -1,4 +1,9 @@
-"""Keeps a snapshot of the deployment up to date with its folder, so edits need no restart."""
+"""Keeps a snapshot of the deployment up to date with its folder, so edits need no restart.
+
+A "stamp" is a value that changes whenever one of the watched files does. A TablesRecord describes
+one build of one profile. A build whose threshold depends on the site has several tables ids, which
+share one record.
+"""
 
 import asyncio
 import logging
@@ -22,7 +27,7 @@ from fieldbit_codegen.output.manifest import manifest_path, read_manifest
 from fieldbit_codegen.output.registry import TablesRecord
 
 log = logging.getLogger("fieldbit")
-_RETRY_SECONDS = 60  # between attempts to read a deployment that was refused
+_RETRY_SECONDS = 60  # between attempts to read a deployment that could not be loaded
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,9 +35,9 @@ class Snapshot:
     """The deployment as the service last read it, with the look-ups that requests need."""
 
     deployment: Deployment
-    model_id: str  # of its field model
+    model_id: str  # the id of the deployment's field model
     tables: dict[str, TablesRecord]  # every record that the store has, by tables id
-    built_for: dict[str, float | None]  # the field's threshold, by tables id
+    built_for: dict[str, float | None]  # by tables id: the field's threshold at their build
     # By sensor: the tables id to assume for a decision that gives none. It is None if the profile
     # has had several tables, and missing if the profile has never been built on this schedule.
     default_tables: dict[str, str | None]
@@ -41,11 +46,12 @@ class Snapshot:
     alerts: alert_rules.AlertRules
 
     def is_newest(self, tables: str, profile: str) -> bool:
-        """Return whether a tables id is from the profile's latest build, for any site.
+        """Return whether the tables id `tables` is one of the ids of the profile's latest build.
 
         If the profile has no build, any id counts as the newest.
         """
         record = self.tables.get(self.newest_tables.get(profile, ""))
+        # `step_of` returns None for an id that does not belong to the record.
         return record is None or record.step_of(tables) is not None
 
 
@@ -83,7 +89,12 @@ def read_snapshot(folder: Path, store: Store) -> Snapshot:
 def _default_tables(
     deployment: Deployment, tables: dict[str, TablesRecord], newest_tables: dict[str, str]
 ) -> dict[str, str | None]:
-    """Return the tables id to assume for each sensor, as `Snapshot.default_tables` describes."""
+    """Return, by sensor, the tables id to assume for a decision that gives none.
+
+    The id is None if the sensor's profile has had several different tables, so that no id can be
+    assumed. A sensor is left out if its profile has never been built on the present schedule.
+    `tables` has the records by tables id, and `newest_tables` the latest build's id by profile.
+    """
     sites = deployment.sites
     schedule_key = deployment.config.window.key
     defaults: dict[str, str | None] = {}
@@ -95,11 +106,12 @@ def _default_tables(
         ]
         indices = sites.positions_with_profile(profile)
         sensors = [sites.ids[index] for index in indices]
-        # Tables that differ only in the field's threshold that they stand for count as one.
+        # Builds count as one variant if they have the same detector, error rates and adjustments
+        # for sites, even if they were made for different thresholds of the field.
         variants = {(record.test, record.p01, record.p11, record.sites) for record in records}
         if len(variants) == 1:
             newest = [record for record in records if record.tables == newest_tables.get(profile)]
-            record = newest[0] if newest else records[0]
+            record = newest[0] if newest else records[0]  # any will do, but prefer the newest
             defaults.update(zip(sensors, record.ids_at(sites.xy[indices]), strict=True))
         elif len(variants) > 1:
             defaults.update(dict.fromkeys(sensors, None))
@@ -109,8 +121,10 @@ def _default_tables(
 class DeploymentReloader:
     """Reads the deployment again when a request finds that its files have changed.
 
-    `snapshot` is the last version that could be read. `refusal` says why the version that is now in
-    the folder cannot be, and is None when all is well.
+    `snapshot` is the last version of the deployment that could be loaded. If the version that is
+    now in the folder cannot be loaded, `load_error` says why, and the load is tried again at
+    `_retry_at`. Otherwise `load_error` is None. `_files` are the watched files: the `_fixed_paths`
+    that every deployment has, and the files that deployment.toml names.
     """
 
     def __init__(self, folder: Path, store: Store) -> None:
@@ -119,7 +133,7 @@ class DeploymentReloader:
         names = (FILE_NAME, SENSORS_FILE, registry.FOLDER, "findings", alert_rules.FILE_NAME)
         self._fixed_paths = [manifest_path(folder), offers_path(folder)]
         self._fixed_paths += [folder / name for name in names]
-        self._read_stamp = stamp_of(self._fixed_paths)
+        self._stamp_at_last_load = stamp_of(self._fixed_paths)
         self._switch_to(read_snapshot(folder, store))
         self._reload_lock = asyncio.Lock()
         self._retry_at = 0.0  # on the monotonic clock
@@ -134,15 +148,15 @@ class DeploymentReloader:
                 stamp = self._files.stamp()
                 if self._is_outdated(stamp):  # another request may have reloaded it meanwhile
                     await asyncio.to_thread(self._reload)
-                    self._read_stamp = stamp
+                    self._stamp_at_last_load = stamp
         return self.snapshot
 
     def _is_outdated(self, stamp: Stamp) -> bool:
-        """Return whether the files have changed, or a refused version is due another attempt."""
-        if stamp != self._read_stamp:
+        """Return whether the files have changed, or it is time to retry a load that failed."""
+        if stamp != self._stamp_at_last_load:
             return True
-        # A refused version may have lacked a file that is not watched.
-        return self.refusal is not None and time.monotonic() > self._retry_at
+        # The load may have failed for lack of a file that is not watched, so it is retried.
+        return self.load_error is not None and time.monotonic() > self._retry_at
 
     def _reload(self) -> None:
         """Switch to the deployment in the folder. If it has a mistake, keep the old one."""
@@ -150,9 +164,9 @@ class DeploymentReloader:
             self._switch_to(read_snapshot(self._folder, self._store))
             log.info("Reloaded the deployment.")
         except StoreUnavailable:
-            raise
+            raise  # this is no mistake in the deployment, so the next request tries again
         except Exception as error:
-            self._refuse(error)
+            self._record_load_error(error)
 
     def _switch_to(self, snapshot: Snapshot) -> None:
         """Serve this snapshot from now on, and also watch the files that it names.
@@ -161,16 +175,16 @@ class DeploymentReloader:
         """
         self._files = WatchedFiles([*self._fixed_paths, *snapshot.deployment.named_files])
         self.snapshot = snapshot
-        self.refusal: str | None = None
+        self.load_error: str | None = None
 
-    def _refuse(self, error: Exception) -> None:
-        """Record why an edit was refused, and log that unless it is the same as last time."""
-        # Anyone may be reading /v1/status, so the text names neither the database nor the folder.
+    def _record_load_error(self, error: Exception) -> None:
+        """Set `load_error`, log it unless it is unchanged, and set the time of the next attempt."""
+        # /v1/status may be public, so the text names neither the database nor the folder.
         cause = str(error).replace(self._store.database.name, "the store")
         cause = cause.replace(f"{self._folder}{os.sep}", "")
-        refusal = f"An edit was refused, so the deployment is served as it was before. {cause}"
-        if refusal != self.refusal:
+        load_error = f"An edit was refused, so the deployment is served as it was before. {cause}"
+        if load_error != self.load_error:
             is_expected = isinstance(error, UserError | OSError)
-            log.error("%s", refusal, exc_info=not is_expected)
-        self.refusal = refusal
+            log.error("%s", load_error, exc_info=not is_expected)
+        self.load_error = load_error
         self._retry_at = time.monotonic() + _RETRY_SECONDS

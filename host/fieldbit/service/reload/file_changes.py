@@ -1,4 +1,7 @@
-"""Notices when files change, and reads them again."""
+"""Notices when files change, and reads them again.
+
+A "stamp" of some files has their times, sizes and inode numbers. If it is unchanged, so are they.
+"""
 
 import asyncio
 import os
@@ -23,10 +26,11 @@ def stamp_of(paths: Iterable[str | Path]) -> Stamp:
 
 
 class WatchedFiles:
-    """Gives the stamp of some files, with at most one look at them in each turn of the event loop.
+    """Gives the stamp of some files, and computes it at most once in each turn of the event loop.
 
-    All the requests that the loop takes up in one turn had arrived before that look. So none of
-    them can miss an edit that was made before it was sent. Use this only on the event loop.
+    All the requests that the loop handles in one turn had arrived before the stamp was computed. So
+    a request always sees an edit that was made before the request was sent. `_stamp` is None until
+    the first call in a turn. Use this class only on the event loop.
     """
 
     def __init__(self, paths: Iterable[Path]) -> None:
@@ -54,12 +58,12 @@ class Reloaded(Generic[Value]):
         self._file = WatchedFiles([path])
         self._read = read
         self._value = initial
-        self._read_stamp: Stamp | None = None
+        self._stamp_at_last_read: Stamp | None = None
 
     def current(self) -> Value:
         """Return the value, after reading it again if the file has changed."""
         stamp = self._file.stamp()
-        if stamp != self._read_stamp:
-            self._read_stamp = stamp
+        if stamp != self._stamp_at_last_read:
+            self._stamp_at_last_read = stamp
             self._value = self._read()
         return self._value

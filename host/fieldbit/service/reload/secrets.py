@@ -1,6 +1,7 @@
 """Keeps the tokens and the boards' keys up to date with their files.
 
-They are reloaded apart from the deployment, so a mistake there cannot keep a replaced secret valid.
+The secrets are reloaded separately from the deployment. So a replaced secret stops being valid even
+while a mistake in the deployment prevents its reload.
 """
 
 import logging
@@ -18,16 +19,16 @@ log = logging.getLogger("fieldbit")
 class Secrets:
     """The deployment's current secrets. Use this only on the event loop.
 
-    Any that do not exist yet are made at the start. A token in an environment variable takes the
-    place of its file.
+    Secrets that do not exist yet are created at the start. A token in an environment variable takes
+    the place of its file. `_keys_fault` says why the keys' file could not be read, or is None.
     """
 
     def __init__(self, folder: Path) -> None:
         self._folder = folder
-        credentials.operator_token(folder)
+        credentials.operator_token(folder)  # creates it if there is none
         self._last_good_keys = credentials.read_or_create_keys(folder)
-        with suppress(OSError):  # the secrets may be mounted to be read only
-            credentials.uplink_token(folder)
+        with suppress(OSError):  # the folder may be read-only, and this token is optional
+            credentials.uplink_token(folder)  # creates it if there is none
 
         self._env_token = credentials.token_from_environment()
         self._env_uplink_token = credentials.token_from_environment(credentials.UPLINK_VARIABLE)
@@ -59,7 +60,11 @@ class Secrets:
         return self._keys_fault
 
     def _read_keys(self) -> credentials.Keys:
-        """Return the file's keys, or else the last good ones, so a mishap locks out no board."""
+        """Return the keys in their file, and update `_keys_fault`.
+
+        If the file is missing or damaged, return the last good keys, so that the boards can still
+        post.
+        """
         self._keys_fault = None
         try:
             self._last_good_keys = credentials.read_existing_keys(self._folder)
@@ -70,7 +75,7 @@ class Secrets:
 
 
 def _token_in(path: Path) -> Reloaded[str | None]:
-    """Return a token that follows its file."""
+    """Return a holder of the token in a file, which reads the file again whenever it changes."""
     return Reloaded(path, partial(_read_token, path), initial=None)
 
 

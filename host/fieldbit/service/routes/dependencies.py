@@ -75,6 +75,7 @@ BeforeWindow = Annotated[int, Query(alias="to", ge=0, le=MAX_INTEGER)]
 async def read_body(request: Request) -> bytes:
     """Return a request's body. Raise a 413 if it is too large, and a 408 if it is too slow."""
     length = request.headers.get("content-length", "0")
+    # Test the digits first, since int() raises an error for a very long number.
     if len(length) > _MAX_CONTENT_LENGTH_DIGITS or int(length) > MAX_BODY_BYTES:
         raise _body_too_large()
     body = bytearray()

@@ -47,8 +47,8 @@ async def post_chirpstack(request: Request, event: str = "up") -> schemas.FrameR
 async def _read_message(request: Request, other_key: str, other_route: str) -> dict[str, Any]:
     """Check the request's token, and return the network server's message.
 
-    Only the other kind of server's messages have `other_key`. Those get a 422 that points to
-    `other_route`.
+    `other_key` is a JSON key that only the other kind of network server sends. A message with that
+    key was posted to the wrong route, and gets a 422 that points to `other_route`.
     """
     secrets = service_of(request).secrets
     authorization = request.headers.get("authorization", "")

@@ -32,7 +32,7 @@ _CONTENT_SECURITY_POLICY = (
     "default-src 'self'; img-src 'self' data: {tiles_origin}; "
     "frame-ancestors 'none'; form-action 'none'"
 )
-# The page opens on the newest window that has this share of its expected bits.
+# When it is loaded, the page shows the newest window that has this share of its expected bits.
 _MIN_OPENING_SHARE = 0.75
 _MAX_SEARCHED_WINDOWS = 20
 # The newest windows change so often that the page fetches them apart from the past ones.
@@ -78,16 +78,17 @@ def add_page(app: FastAPI) -> None:
 def get_versions(service: ReadableService, snapshot: CurrentSnapshot) -> dict[str, Any]:
     """Return the versions of the page's config, of the past windows and of the recent ones.
 
-    The answer is small enough to ask for every few seconds, and the page fetches again whatever
-    has a new version. `recent_from` is the first recent window, and `opening` is the window that
-    the page opens on.
+    A version is a digest that changes when its data does. The page asks for the versions every few
+    seconds, and fetches again whatever has a new version. `recent_from` is the first of the recent
+    windows. `opening` is the window to show when the page is loaded, or None if there is no window.
     """
     store = service.store
     deployment = snapshot.deployment
     schedule = deployment.config.window
     before = schedule.window_at() + 1
     newest_windows = partial(completeness_of, store, schedule, len(deployment.sites.ids))
-    recent = newest_windows(_RECENT_WINDOWS, before)
+    recent = newest_windows(_RECENT_WINDOWS, before)  # newest first
+    # Prefer a recent window with most of its bits, then an older one, and then any recent window.
     opening_candidates = (
         _mostly_complete(recent)
         or _mostly_complete(newest_windows(_MAX_SEARCHED_WINDOWS, before))
@@ -95,7 +96,8 @@ def get_versions(service: ReadableService, snapshot: CurrentSnapshot) -> dict[st
     )
     recent_from = recent[-1].window if recent else 0
     exclusions = store.exclusions.active()
-    past_revisions = store.revisions.total(0, recent_from)
+    # A sum of revisions rises with every change to any of its windows.
+    past_revisions = store.revisions.total(first=0, before=recent_from)
     recent_revisions = store.revisions.total(recent_from, before)
     return {
         "config": build_page_config(deployment).version,
@@ -107,7 +109,7 @@ def get_versions(service: ReadableService, snapshot: CurrentSnapshot) -> dict[st
 
 
 def _mostly_complete(windows: list[Completeness]) -> list[Completeness]:
-    """Return the windows that have enough of their bits for the page to open on them."""
+    """Return the windows that have enough of their bits to be shown when the page is loaded."""
     return [
         window for window in windows if window.reporting >= _MIN_OPENING_SHARE * window.expected
     ]
@@ -141,7 +143,10 @@ async def get_layer(
 async def get_counts(
     service: ReadableService, snapshot: CurrentSnapshot, first: FirstWindow, before: BeforeWindow
 ) -> Response:
-    """Return the counts for a period's frequency map, for as many windows as there is time for."""
+    """Return how often each cell was in state 1, from window `first` up to window `before`.
+
+    The answer covers only as many windows as can be fused in _COUNTING_SECONDS.
+    """
     content = await service.worker.run(
         layers.frequency_counts, snapshot.deployment, first, before, _COUNTING_SECONDS
     )
@@ -152,13 +157,16 @@ async def get_counts(
 def get_sensor(
     service: ReadableService, snapshot: CurrentSnapshot, sensor: SensorId, before: BeforeWindow
 ) -> dict[str, Any]:
-    """Return a sensor's status, tables and exclusions, and its bits up to window `before`."""
+    """Return a sensor's entry in the fleet, its tables, its exclusions and its latest bits.
+
+    The bits are those of the _SENSOR_HISTORY_WINDOWS windows before window `before`.
+    """
     store = service.store
     if sensor not in snapshot.deployment.sites.index:
         raise HTTPException(404, "That sensor is no longer in sensors.csv.")
-    [state] = fleet_state(store, snapshot, only=sensor).sensors
-    reported_tables_id = state.health.tables if state.health else None
-    tables_id = reported_tables_id or state.tables
+    [entry] = fleet_state(store, snapshot, only=sensor).sensors
+    reported_tables_id = entry.health.tables if entry.health else None
+    tables_id = reported_tables_id or entry.tables  # or else that of its newest decision
     record = find_record(snapshot.tables, tables_id) if tables_id else None
     tables = None
     if record is not None:
@@ -171,7 +179,7 @@ def get_sensor(
         if exclusion.sensor in (None, sensor)  # None stands for all sensors
     ]
     return {
-        "sensor": state,
+        "sensor": entry,
         "tables": tables,
         "first": windows.start,
         "before": windows.stop,

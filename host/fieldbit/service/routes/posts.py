@@ -20,8 +20,9 @@ router = APIRouter()
 def _describe_body(model: type[BaseModel]) -> dict[str, Any]:
     """Return the OpenAPI entries for a route that needs authorisation and takes this body.
 
-    FastAPI cannot derive them, since these routes read their own bodies: a signature covers the
-    exact bytes, and each item is accepted or refused by itself.
+    FastAPI cannot derive these entries, because the routes read their own bodies. They do so
+    because a signature covers the exact bytes, and because each item is accepted or refused by
+    itself.
     """
     schema = model.model_json_schema()
     definitions = schema.pop("$defs", {})
@@ -36,7 +37,7 @@ def _inline_refs(node: Any, definitions: dict[str, Any]) -> Any:
     if not isinstance(node, dict):
         return node
     if "$ref" in node:
-        name = node["$ref"].rpartition("/")[2]
+        name = node["$ref"].rpartition("/")[2]  # from "#/$defs/NAME"
         return _inline_refs(definitions[name], definitions)
     return {key: _inline_refs(value, definitions) for key, value in node.items()}
 
@@ -49,6 +50,7 @@ async def post_decisions(request: Request) -> Response:
     service = service_of(request)
     authorization = request.headers.get("authorization", "")
     is_operator = auth.has_token(authorization, service.secrets.token)
+    # Refuse a stranger before reading the body. A board's signature can be verified only after.
     if not is_operator and not auth.claims_board(authorization):
         raise auth.unauthorised()
     body = await read_body(request)
@@ -91,7 +93,10 @@ async def post_for_tables(request: Request) -> Response:
     openapi_extra=_describe_body(schemas.ReferenceBatch),
 )
 async def post_references(request: Request) -> Response:
-    """Store true values. The answer comes once they are on disk. A later value wins."""
+    """Store references, which are true values. The answer comes once they are on disk.
+
+    A later value for the same window and the same sensor or name replaces the earlier one.
+    """
     service = service_of(request)
     if not auth.has_token(request.headers.get("authorization", ""), service.secrets.token):
         raise auth.unauthorised()
@@ -107,12 +112,15 @@ async def get_time(request: Request) -> Response:
     authorization = request.headers.get("authorization", "")
     board = None
     if auth.claims_board(authorization):
-        board = _admit_board(service_of(request), authorization, "GET /v1/time", b"")
+        board = _admit_board(service_of(request), authorization, "GET /v1/time", body=b"")
     return _answer({}, board)
 
 
 def _admit_board(service: Service, authorization: str, route: str, body: bytes) -> auth.Board:
-    """Return the board that signed a request. Raise a 401, or a 429 if it asks too often."""
+    """Return the board that signed a request, and count the request against its rate limit.
+
+    Raise a 401 if the signature is not valid, and a 429 if the board makes too many requests.
+    """
     board = auth.verify_board(authorization, route, body, service.secrets.keys)
     service.rate_limit.count_request(board.sensor)
     return board
@@ -121,7 +129,8 @@ def _admit_board(service: Service, authorization: str, route: str, body: bytes) 
 def _answer(content: dict[str, Any], board: auth.Board | None) -> Response:
     """Return a JSON response with the content and the time.
 
-    A board sets its clock by the answer, so it also gets the time in milliseconds, and a signature.
+    `board` is None unless a board signed the request. A board sets its clock by the answer, so the
+    answer to a board also has the time in milliseconds, and a signature.
     """
     content = content | {"now": int(time.time())}
     if board:

@@ -38,7 +38,7 @@ router = APIRouter(dependencies=[Depends(require_read_access)])
 def get_deployment(snapshot: CurrentSnapshot) -> schemas.About:
     """Return the deployment's name, grid and schedule."""
     config = snapshot.deployment.config
-    start, period, *_ = config.window.key
+    start, period, *_ = config.window.key  # both in seconds
     return schemas.About(
         name=config.name,
         quantity=config.columns.truth,
@@ -61,7 +61,7 @@ def list_windows(
     sensor_count = len(snapshot.deployment.sites.ids)
     first_future_window = schedule.window_at() + 1
     before = min(MAX_INTEGER if before is None else before, first_future_window)
-    # One window more than the page holds tells whether there is a next page.
+    # Ask for one window more than the page holds, to learn whether there is a next page.
     listed = completeness_of(service.store, schedule, sensor_count, limit + 1, before)
     windows = [
         schemas.Window(
@@ -75,14 +75,14 @@ def list_windows(
 
 @router.get("/v1/windows/{n}/decisions")
 def get_decisions(service: ReadableService, window: ResolvedWindow) -> schemas.Decisions:
-    """Return a window's decisions, as they were posted. Excluded ones are among them."""
+    """Return a window's decisions as they were posted, including any that are excluded."""
     decisions = [decision._asdict() for decision in service.store.decisions_in(window)]
     return schemas.Decisions.model_validate({"decisions": decisions})
 
 
 @router.get("/v1/windows/{n}/references", response_model_exclude_none=True)
 def get_references(service: ReadableService, window: ResolvedWindow) -> schemas.References:
-    """Return a window's references as they were posted, each with its place."""
+    """Return a window's references as they were posted, each with its coordinates."""
     references = [reference.as_posted() for reference in service.store.references.window(window)]
     return schemas.References.model_validate({"references": references})
 
@@ -101,8 +101,8 @@ async def get_field(
     nx: GridSide = None,
     ny: GridSide = None,
 ) -> Response:
-    """Return the map, as `ny` rows of `nx` with both axes ascending."""
-    return await get_field_file(service, snapshot, window, "json", nx, ny)
+    """Return the map as `ny` rows of `nx` cells, with both axes ascending."""
+    return await get_field_file(service, snapshot, window, kind="json", nx=nx, ny=ny)
 
 
 @router.get("/v1/windows/{n}/field.{kind}", response_class=Response)
@@ -114,7 +114,10 @@ async def get_field_file(
     nx: GridSide = None,
     ny: GridSide = None,
 ) -> Response:
-    """Return the map as a picture, a table, regions with sensors, or a GeoTIFF."""
+    """Return the map as a file: a PNG picture, a CSV table, GeoJSON, a GeoTIFF or JSON.
+
+    The GeoJSON has the map's regions and the sensors.
+    """
     grid = snapshot.deployment.config.field.grid
     grid = grid.model_copy(update={"nx": nx or grid.nx, "ny": ny or grid.ny})
     if grid.nx * grid.ny > MAX_CELLS:
@@ -208,7 +211,11 @@ async def get_series(
     area: str | None = None,
     wait: Annotated[float, Query(ge=0, le=60, description="Seconds to spend on fusing.")] = 20,
 ) -> Response:
-    """Return the share in state 1 in each window, oldest first, as far as `wait` allows."""
+    """Return the share of the map, or of one `area`, that is in state 1 in each window.
+
+    The oldest window comes first. If the windows cannot all be fused within `wait` seconds, the
+    answer stops early, and its `next` says where to continue.
+    """
     deployment = snapshot.deployment
     schedule = deployment.config.window
     first, before = windows_between(schedule, since, until, MAX_INTEGER, may_be_empty=True)

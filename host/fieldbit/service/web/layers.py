@@ -30,7 +30,11 @@ _MAX_COUNTED_WINDOWS = 60_000  # in one answer, so that a count fits in 16 bits
 
 
 def window_layer(store: Store, deployment: Deployment, window: int, layer: Layer) -> bytes:
-    """Return JSON with one layer of a window's map, and the window's shares and observations."""
+    """Return JSON with one layer of a window's map, and the window's shares and observations.
+
+    `cells` has the codes, of shape (ny, nx), in base 64. A probability from 0 to 1 becomes a code
+    from 0 to _MAX_CODE, and so does a standard error from 0 to `top`. A state is its own code.
+    """
     fused = fuse_window(store, deployment, window)
     field_map = fused.on_grid(display_grid(deployment.config.field.grid))
     estimate = field_map.estimate
@@ -47,7 +51,7 @@ def window_layer(store: Store, deployment: Deployment, window: int, layer: Layer
     answer = field_map.facts() | layer_facts | _sensor_marks(store, deployment, fused)
     answer |= {
         "layer": layer,
-        "cells": _to_base64(codes, "u1"),
+        "cells": _to_base64(codes, dtype="u1"),
         "reporting": estimate.reporting,
         "informed_share": field_map.informed_share,
         "areas": field_map.area_shares(),
@@ -57,16 +61,18 @@ def window_layer(store: Store, deployment: Deployment, window: int, layer: Layer
 
 
 def _to_base64(values: np.ndarray, dtype: str) -> str:
+    """Return the array's bytes in base 64, row by row, after converting it to `dtype`."""
     return base64.b64encode(values.astype(dtype).tobytes()).decode()
 
 
 def _change_layer(
     store: Store, deployment: Deployment, field_map: FieldMap
 ) -> tuple[np.ndarray, dict[str, Any]]:
-    """Return the codes of how each cell's state has changed since the day before, and a summary.
+    """Return the codes of how each cell's state has changed since the day before, and some facts.
 
-    The summary has the earlier window as `since`, and the shares of the cells that `entered` and
-    `left` state 1. If there is no earlier window, `since` is None and all cells are unknown.
+    The codes have the shape (ny, nx). The facts are the earlier window as `since`, and the shares
+    of the cells within the outline that `entered` and `left` state 1. If there is no earlier
+    window, `since` is None and all cells are unknown.
     """
     since = _window_to_compare(store, deployment, field_map.source.window)
     inside = field_map.cells.inside
@@ -84,14 +90,14 @@ def _change_layer(
 
 
 def _window_to_compare(store: Store, deployment: Deployment, window: int) -> int | None:
-    """Return the newest stored window that is at least a day before this one.
+    """Return the newest stored window that is at least a day before `window`.
 
-    If the record is shorter than that, return its oldest window, or None if none is earlier.
+    If there is no such window, return the oldest stored window before `window`, or else None.
     """
     windows_per_day = max(round(DAY_SECONDS / deployment.config.window.period_seconds), 1)
-    if day_before := store.window_counts(1, window - windows_per_day + 1):
+    if day_before := store.window_counts(limit=1, before=window - windows_per_day + 1):
         return day_before[0].window
-    same_day = store.window_counts(windows_per_day, window)  # newest first
+    same_day = store.window_counts(limit=windows_per_day, before=window)  # newest first
     return same_day[-1].window if same_day else None
 
 
@@ -103,7 +109,8 @@ def _sensor_marks(store: Store, deployment: Deployment, fused: FusedWindow) -> d
     sensors that have moved since, or are no longer listed.
     """
     excluded = store.exclusions.reasons_in_window(fused.window)
-    all_are_excluded = None in excluded
+    all_are_excluded = None in excluded  # None is the key of an exclusion of all sensors
+    # A decision is removed from here when it gets a mark. Those that remain become `others`.
     unmarked = {decision.sensor: decision for decision in fused.decisions}
     marks = []
     for sensor, x, y, _ in deployment.sites.rows():
@@ -124,31 +131,34 @@ def frequency_counts(
 ) -> bytes:
     """Return JSON with each cell's counts for a frequency map, from window `first` to `before`.
 
-    It stops after about `seconds`, but takes at least one window. The page then asks again from
-    the window `next`, and adds the answers up.
+    `known` counts the windows in which a cell's state was not unknown, and `in_state` those in
+    which it was 1. Both have the shape (ny, nx), as 16-bit numbers in base 64.
+
+    The counting stops after about `seconds`, but covers at least one window. The page then asks
+    again from the window `next`, and adds the answers up.
     """
     grid = display_grid(deployment.config.field.grid)
     deadline = time.monotonic() + seconds
     windows = stored_windows(store, deployment, first, before)
-    started = 0
+    windows_taken = 0
 
     def windows_until_deadline() -> Iterator[int]:
-        nonlocal started
+        nonlocal windows_taken
         for window in windows[:_MAX_COUNTED_WINDOWS]:
-            if started and time.monotonic() > deadline:
+            if windows_taken and time.monotonic() > deadline:
                 return
-            started += 1
+            windows_taken += 1
             yield window
 
     frequency = Frequency(deployment, grid)
     for field_map in map_windows(store, deployment, windows_until_deadline(), grid):
         frequency.add(field_map)
-    remaining = windows[started:]
+    remaining = windows[windows_taken:]
     return to_json(
         {
             "windows": len(frequency.windows),
-            "known": _to_base64(frequency.known_counts, "<u2"),
-            "in_state": _to_base64(frequency.state_1_counts, "<u2"),
+            "known": _to_base64(frequency.known_counts, dtype="<u2"),
+            "in_state": _to_base64(frequency.state_1_counts, dtype="<u2"),
             "next": remaining[0] if remaining else None,
             "remaining": len(remaining),
         }

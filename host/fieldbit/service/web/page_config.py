@@ -14,7 +14,7 @@ from fieldbit.maps.cells import display_grid
 from fieldbit.service.web.projection import describe_projection
 from fieldbit_codegen.config.schema import digest
 
-_DETAILS_ACROSS_MAP = 20_000  # a shape's details are dropped if this many would not span the map
+_DETAILS_ACROSS_MAP = 20_000  # details smaller than the map's width over this are dropped
 
 
 class PageConfig(NamedTuple):
@@ -35,6 +35,7 @@ def build_page_config(deployment: Deployment) -> PageConfig:
         "name": config.name,
         "quantity": config.columns.truth,
         **config.map.model_dump(include={"states", "unit", "tiles", "attribution"}),
+        # For each state, the words that can follow "is", such as "wet".
         "being": [config.map.state_phrase(state) for state in (0, 1)],
         "start": config.window.start_seconds,
         "period": config.window.period_seconds,
@@ -45,7 +46,8 @@ def build_page_config(deployment: Deployment) -> PageConfig:
         **_describe_geography(deployment),
     }
     text = to_json(page_config).decode()
-    # The page draws these characters to learn which fonts the viewer's device lacks.
+    # A sample of each writing system in the text. The page draws these characters to learn which
+    # fonts the viewer's device lacks.
     fonts = writing_systems.sample_characters(text)
     return PageConfig(digest(text), to_json(json.loads(text) | {"fonts": fonts}))
 
@@ -59,6 +61,7 @@ def _describe_geography(deployment: Deployment) -> dict[str, Any]:
     tolerance = np.ptp(deployment.config.field.grid.x) / _DETAILS_ACROSS_MAP
 
     def lines_of(shape: shapely.Geometry) -> list[Any]:
+        """Return a polygon's rings, or any other shape's parts, each as a list of [x, y]."""
         parts = shapely.get_parts(shape.simplify(tolerance))
         lines = shapely.get_rings(parts) if shape.area else parts
         return [shapely.get_coordinates(line).tolist() for line in lines]

@@ -14,7 +14,7 @@ _EARTH_RADIUS_METRES = 6378137
 _MAX_LATITUDE_DEGREES = 85
 
 _POLYNOMIAL_DEGREE = 6
-_MAX_RELATIVE_ERROR = 2e-5  # of the map's size: a pixel, at fifty times the first zoom
+_MAX_RELATIVE_ERROR = 2e-5  # of the map's size, which is about a pixel when zoomed in 50 times
 # The polynomials are fitted to a square of points, which reaches this many times the grid's size
 # from its centre. That is beyond the grid, to cover the outer cells and sensors nearby.
 _SAMPLE_REACH = 0.7
@@ -25,9 +25,11 @@ _SAMPLES_PER_SIDE = 25
 def describe_projection(coordinates: str, crs: str | None, grid: Grid) -> dict[str, Any]:
     """Return the description from which static/projection.js builds its projection.
 
-    The kinds "lonlat" and "projected" are drawn on a Web Mercator map, and "plain" is drawn as it
-    is. "projected" comes with polynomials, `forward` to Web Mercator and `back` from it, so that
-    the page needs no library of projections. Where none fits, as around a pole, the map is plain.
+    `crs` is the coordinate reference system, if the deployment names one. The kinds "lonlat" and
+    "projected" are drawn on a Web Mercator map, and "plain" is drawn without a projection.
+    "projected" comes with two polynomials, `forward` to Web Mercator and `back` from it, so that
+    the page needs no library of projections. If no polynomial fits, as around a pole, the kind is
+    "plain".
     """
     if coordinates == "lonlat":
         fits_mercator = max(map(abs, grid.y)) <= _MAX_LATITUDE_DEGREES
@@ -47,6 +49,7 @@ def describe_projection(coordinates: str, crs: str | None, grid: Grid) -> dict[s
 
 def _sample_points(grid: Grid) -> Array:
     """Return evenly spaced points, of shape (n, 2), in a square that covers the grid."""
+    # `grid.x` and `grid.y` each hold the first and the last cell centre on that axis.
     size = max(np.ptp(grid.x), np.ptp(grid.y))
     centre = np.mean([grid.x, grid.y], axis=1)
     steps = np.linspace(-_SAMPLE_REACH, _SAMPLE_REACH, _SAMPLES_PER_SIDE)
@@ -54,16 +57,20 @@ def _sample_points(grid: Grid) -> Array:
 
 
 def _to_web_mercator(points: Array, crs: str) -> Array | None:
-    """Return the points in Web Mercator metres, or None if any lies beyond that projection."""
+    """Convert points of shape (n, 2) from `crs` to Web Mercator metres, in the same shape.
+
+    Return None if any point is too near a pole for Web Mercator.
+    """
     from pyproj import Transformer
 
-    transformer = Transformer.from_crs(crs, "OGC:CRS84", always_xy=True)
+    transformer = Transformer.from_crs(crs, "OGC:CRS84", always_xy=True)  # to lon and lat
     longitudes, latitudes = transformer.transform(*points.T)
     if not (np.abs(latitudes) <= _MAX_LATITUDE_DEGREES).all():
         return None
     # Keep the longitudes within 180° of the middle one, so they do not jump at the antimeridian.
     middle = longitudes[len(longitudes) // 2]
     longitudes = (longitudes - middle + 180) % 360 - 180 + middle
+    # Mercator's formulas on the unit sphere.
     x = np.radians(longitudes)
     y = np.arcsinh(np.tan(np.radians(latitudes)))
     return _EARTH_RADIUS_METRES * np.c_[x, y]
@@ -72,8 +79,9 @@ def _to_web_mercator(points: Array, crs: str) -> Array | None:
 def _fit_polynomial(source: Array, target: Array) -> dict[str, Any] | None:
     """Fit a polynomial that takes the source points to the target points, by least squares.
 
-    Its variables are (u, v) = (point - centre) / scale. Row i * (degree + 1) + j of `terms` holds
-    the coefficients of u^i v^j for x and for y. Return None if the fit is not close enough.
+    `source` and `target` have the shape (n, 2). The polynomial's variables are (u, v) = (point -
+    centre) / scale. Row i * (degree + 1) + j of `terms` holds the coefficients of u^i v^j for the
+    target's x and y. Return None if the fit is not close enough.
     """
     centre = source.mean(axis=0)
     scale = np.ptp(source, axis=0).max() / 2

@@ -23,7 +23,7 @@ class DecisionFrame(NamedTuple):
 
 
 class HealthFrame(NamedTuple):
-    """The content of a health frame. Its counts stop at the most that their bits can hold."""
+    """The content of a health frame. A count that is too large for its field is capped."""
 
     health: dict[str, Any]  # fields of board_health.Health
     dropped: int  # how many decisions the board has ever had to drop
@@ -32,18 +32,22 @@ class HealthFrame(NamedTuple):
 def decode_decision_frame(payload: bytes | None, current: int) -> DecisionFrame:
     """Decode a decision frame. Raise Refused if it is malformed.
 
-    Of the windows that its 24 bits could mean, the nearest to the `current` window is taken.
+    `payload` is None if it was not base 64, and `current` is the present window. The frame is
+    big-endian: 3 bytes with the low 24 bits of its newest window's number, 4 bytes of tables id,
+    and 4 bytes with a two-bit code for each of 16 windows, newest first.
     """
     frame = _validate_size(payload, _DECISION_FRAME_BYTES)
     wrapped_window = int.from_bytes(frame[:3])
     tables = frame[3:7].hex()
     codes = int.from_bytes(frame[7:])
 
+    # Of the window numbers that have these low 24 bits, take the one nearest to `current`.
     wraps = max(round((current - wrapped_window) / _WINDOW_MODULUS), 0)
     newest = wrapped_window + wraps * _WINDOW_MODULUS
     bits = {}
     for age in range(lorawan_frames.WINDOWS):
-        code = _bit_field(codes, shift=30 - 2 * age, width=2)  # the newest is in the highest bits
+        # The newest window, of age 0, has the top two of the 32 bits.
+        code = _bit_field(codes, shift=30 - 2 * age, width=2)
         if code in _BIT_BY_CODE:
             bits[newest - age] = _BIT_BY_CODE[code]
     if any(window < 0 for window in bits):
@@ -52,7 +56,11 @@ def decode_decision_frame(payload: bytes | None, current: int) -> DecisionFrame:
 
 
 def decode_health_frame(payload: bytes | None) -> HealthFrame:
-    """Decode a health frame. Raise Refused if it is malformed, or of an unknown format."""
+    """Decode a health frame. Raise Refused if it is malformed, or of an unknown format.
+
+    `payload` is None if it was not base 64. The first three bytes (`header`, `causes` and `errors`)
+    each pack several bit fields. A voltage of 0 means that the battery was not measured.
+    """
     frame = _validate_size(payload, struct.calcsize(lorawan_frames.HEALTH_LAYOUT))
     header, causes, errors, resets, centivolts, abstentions, unchanged_hours, dropped = (
         struct.unpack(lorawan_frames.HEALTH_LAYOUT, frame)
@@ -92,5 +100,5 @@ def _bit_field(value: int, shift: int, width: int) -> int:
 
 
 def _text_of(code: int, texts: tuple[str, ...]) -> str | None:
-    """Return the text that a code stands for, counting from 1, or None for any other code."""
+    """Return a code's text, where 1 is the first text. Return None for 0 or an unknown code."""
     return texts[code - 1] if 0 < code <= len(texts) else None

@@ -1,7 +1,10 @@
 """Stores an uplink's bits, and what it says about its board.
 
-A frame is accepted or refused as a whole. The exception is a conflict with a stored bit, after
-which the frame's other bits are still stored.
+An uplink is a frame as the network server passes it on. A frame is accepted or refused as a whole.
+The exception is a conflict with a stored bit, after which the frame's other bits are still stored.
+
+All else that a frame says is stored as UplinkRecords, of the kinds that UplinkRecord lists. Of a
+sensor's records of one kind, the store keeps only the one with the highest `rank`.
 """
 
 import time
@@ -33,13 +36,17 @@ class DecodedUplink:
     """All that is to be stored for one uplink, and why it was refused, if it was."""
 
     sensor: str  # or UNKNOWN_DEVICES
-    received_ms: int  # the Unix time at which the network had it
+    received_ms: int  # the Unix time at which the network server received the frame
     batch: DecisionBatch = field(default_factory=DecisionBatch)
     records: list[UplinkRecord] = field(default_factory=list)
     refusal: Refused | None = None
 
     def add_record(self, kind: str, content: dict[str, Any], rank: int | None = None) -> None:
-        """Add a record. Its rank is by default the time, so an older message overwrites nothing."""
+        """Add a record to be stored.
+
+        By default its rank is the frame's time, so that an older frame cannot overwrite a newer
+        one.
+        """
         if rank is None:
             rank = self.received_ms
         self.records.append(UplinkRecord(self.sensor, kind, rank, content))
@@ -47,7 +54,7 @@ class DecodedUplink:
     def refuse(self, refusal: Refused) -> None:
         """Mark the frame as refused, and record the reason for the sensor's health."""
         self.refusal = refusal
-        self.add_record("refusal", {"frame_refusal": refusal.reason})
+        self.add_record(kind="refusal", content={"frame_refusal": refusal.reason})
 
 
 async def ingest_uplink(
@@ -55,7 +62,8 @@ async def ingest_uplink(
 ) -> schemas.FrameReceipt:
     """Decode and store an uplink, and return the receipt.
 
-    `uplink` is None for any other event. That is ignored, as is an uplink on another port.
+    `uplink` is None if the network server posted another kind of event, such as a join. Such an
+    event is ignored, and so is an uplink on a port that Fieldbit does not use.
     """
     if uplink is None or uplink.port not in (DECISIONS_PORT, HEALTH_PORT):
         count_frame("ignored")
@@ -65,8 +73,9 @@ async def ingest_uplink(
     batch = decoded.batch
     if decoded.refusal is None:
         await store_and_count(writer, batch)
-    if batch.rejected:  # by now, only for conflicts
-        window = batch.accepted[batch.rejected[0]["index"]].window
+    if batch.rejected:  # only `store_and_count` rejects a frame's bits, and only for a conflict
+        first_conflict = batch.rejected[0]["index"]
+        window = batch.accepted[first_conflict].window
         reason = f"another bit is stored for window {window}, and the first stands"
         decoded.refuse(Refused("conflict", reason))
     await writer.run(store.uplinks.put, decoded.records)
@@ -91,6 +100,7 @@ def _receipt(decoded: DecodedUplink) -> schemas.FrameReceipt:
 
 def decode_uplink(uplink: Uplink, snapshot: Snapshot, now: float) -> DecodedUplink:
     """Find the uplink's sensor, decode and validate its frame, and return what is to be stored."""
+    # Use the network server's time if it gave one, but never a time in the future.
     received = min(max(uplink.time or now, 0), now)
     sensor = snapshot.deployment.sites.sensor_of_device(uplink.dev_eui, uplink.name)
     decoded = DecodedUplink(sensor or UNKNOWN_DEVICES, received_ms=round(1000 * received))
@@ -106,33 +116,40 @@ def decode_uplink(uplink: Uplink, snapshot: Snapshot, now: float) -> DecodedUpli
             _add_decisions(decoded, uplink.payload, Rules(snapshot, int(now)))
         else:
             health, dropped = decode_health_frame(uplink.payload)
-            decoded.add_record("health", health)
+            decoded.add_record(kind="health", content=health)
     except Refused as refusal:
         decoded.refuse(refusal)
         return decoded
 
-    contact = Contact(sensor, NO_WINDOW, None, int(now), dropped, _CONTACT_HEALTH_JSON)
+    # The store takes the contact's window and tables from the decisions themselves.
+    contact = Contact(
+        sensor, NO_WINDOW, tables=None, seen=int(now), dropped=dropped, health=_CONTACT_HEALTH_JSON
+    )
     decoded.batch.contacts.append(contact)
     if uplink.rssi is not None and uplink.snr is not None:
         margin = _link_margin_db(uplink.snr, uplink.spreading_factor)
         signal = {"rssi": round(uplink.rssi), "snr": uplink.snr, "margin": margin}
-        decoded.add_record("signal", signal)
+        decoded.add_record(kind="signal", content=signal)
     return decoded
 
 
 def _add_decisions(decoded: DecodedUplink, payload: bytes | None, rules: Rules) -> None:
-    """Add a decision frame's bits and records. Raise Refused, and add none, if any is invalid."""
+    """Add a decision frame's bits and records to `decoded`.
+
+    If any bit is invalid, raise Refused and add nothing.
+    """
     tables, bits = decode_decision_frame(payload, rules.current_window)
     decisions = []
     for window, bit in bits.items():
-        # An abstention is not stored, but it is held to the same rules as a bit.
+        # An abstention (None) is not stored. It is validated as if it were a 0, to check its window
+        # and tables.
         item = {"sensor": decoded.sensor, "window": window, "bit": bit or 0, "tables": tables}
         decision = rules.validate_decision(item)
         if bit is not None:
             decisions.append(decision)
     decoded.batch.accepted = dict(enumerate(decisions))
 
-    decoded.add_record("taken", {})
+    decoded.add_record(kind="taken", content={})  # marks the time of the last accepted frame
     if bits:
         newest_first = list(bits.values())
         latest_abstentions = list(takewhile(lambda bit: bit is None, newest_first))
@@ -141,13 +158,15 @@ def _add_decisions(decoded: DecodedUplink, payload: bytes | None, rules: Rules) 
             "abstaining": len(latest_abstentions),
             "abstentions": newest_first.count(None),
         }
-        decoded.add_record("windows", health, rank=max(bits))
+        newest_window = max(bits)  # as the rank, so that a resent old frame overwrites nothing
+        decoded.add_record(kind="windows", content=health, rank=newest_window)
 
 
 def _link_margin_db(snr: float, spreading_factor: int | None) -> float | None:
-    """Return how far the SNR is above the least that LoRa can demodulate, if that is known.
+    """Return how many dB the SNR is above the lowest SNR that LoRa can demodulate.
 
-    That least is 10 − 2.5 × SF dB: −7.5 dB at SF7, and 2.5 dB less at each step up.
+    For the spreading factor SF, the lowest SNR is 10 − 2.5 × SF dB, such as −7.5 dB at SF7. Return
+    None if the spreading factor is not known.
     """
     if not spreading_factor:
         return None

@@ -11,7 +11,8 @@ from fieldbit.deployment.state.lorawan_keys import normalise_hex
 
 _DEV_EUI_DIGITS = 16
 _SPREADING_FACTORS = range(5, 13)
-# The signals that a radio can report. A console's simulated uplink has an RSSI of 42.
+# The range of signals that a real radio can report. An uplink that is simulated in a network
+# server's console has an RSSI of 42, which is outside it.
 _SNR_LIMIT_DB = 100
 _MIN_RSSI_DBM, _MAX_RSSI_DBM = -200, -1
 
@@ -23,7 +24,7 @@ class Uplink(NamedTuple):
     name: str  # the device's name at the network server
     port: int
     payload: bytes | None  # None if it was not base 64
-    time: float | None  # the Unix time at which the network had it
+    time: float | None  # the Unix time at which the network server received the frame
     rssi: float | None
     snr: float | None
     spreading_factor: int | None
@@ -59,7 +60,7 @@ def from_chirpstack(message: Any) -> Uplink:
 
 
 def _lookup(value: Any, expected_type: Any, *keys: str) -> Any:
-    """Return what is under a path of keys in nested objects, or None unless it has that type."""
+    """Return `value[keys[0]][keys[1]]...`, or None if that is missing or of another type."""
     for key in keys:
         value = value.get(key) if isinstance(value, dict) else None
     # To Python, a bool is an int.
@@ -107,11 +108,14 @@ def _parse_time(iso_time: str | None) -> float | None:
 
 
 def _best_signal(gateways: list[Any]) -> tuple[float | None, float | None]:
-    """Return the SNR and RSSI at the gateway with the best SNR, or Nones if none is plausible."""
+    """Return the (SNR, RSSI) at the gateway with the best SNR.
+
+    Return (None, None) if no gateway reports a plausible signal.
+    """
     number = int | float
     signals = []
     for gateway in gateways:
-        snr = _lookup(gateway, number, "snr") or 0
+        snr = _lookup(gateway, number, "snr") or 0  # the servers leave out a value of 0
         rssi = _lookup(gateway, number, "rssi") or _lookup(gateway, number, "channel_rssi") or 0
         if abs(snr) < _SNR_LIMIT_DB and _MIN_RSSI_DBM <= rssi <= _MAX_RSSI_DBM:
             signals.append((snr, rssi))
