@@ -26,7 +26,7 @@ class Destination:
 
     @classmethod
     def parse(cls, url: str, ca: Path | None, need_ca: bool = True) -> "Destination":
-        """Return the destination for `--url` and `--ca`. Raise UserError if they do not agree.
+        """Return the destination for `--url` and `--ca`. Raise UserError if either is wrong.
 
         A board has no certificates of its own, so an https URL needs `ca`. A caller that can use
         the system's certificates passes `need_ca=False`.
@@ -62,7 +62,7 @@ class Destination:
     def needs_dns(self) -> bool:
         """Return whether a board must ask a DNS server for the host's address.
 
-        A `.local` name needs none, since it is left to the firmware's own multicast look-up.
+        A `.local` name needs no DNS server, since the firmware looks it up by multicast.
         """
         return not (self._ip_address or self.is_loopback or self.host.endswith(".local"))
 

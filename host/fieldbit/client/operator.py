@@ -60,7 +60,9 @@ class OperatorClient:
     def post(
         self, kind: str, items: Sequence[dict[str, Any]], **extra_fields: object
     ) -> dict[str, Any]:
-        """Post the items in batches, and return one receipt that adds up those of the batches.
+        """Post the items in batches, and return the sum of the service's receipts for the batches.
+
+        A receipt has the counts "stored" and "duplicate", and a list of the "rejected" items.
 
         `kind` is "decisions" or "references". `extra_fields` go into the body of every batch.
         The "index" of a rejected item is its position in `items`.

@@ -90,11 +90,12 @@ def sample_points(name: str, watched: Place | Area, geography: Geography) -> Arr
 def _spread_points_over(shape: shapely.Geometry) -> Array:
     """Return about _POINTS_PER_AREA points of a regular lattice that lie inside the shape.
 
-    If the shape is so thin that the lattice misses it, return a single point inside it.
+    The result is an array (points, 2). If the shape is so thin that the lattice misses it, the
+    result is a single point inside the shape.
     """
-    # The lattice covers the bounding box, so it needs more points if the shape fills less of that.
-    lattice_size = _POINTS_PER_AREA * shape.envelope.area / shape.area
-    side = int(min(lattice_size**0.5, _MAX_LATTICE_SIDE))
+    # The lattice covers the bounding box, so it needs more points if the shape fills little of it.
+    lattice_points = _POINTS_PER_AREA * shape.envelope.area / shape.area
+    side = int(min(lattice_points**0.5, _MAX_LATTICE_SIDE))  # the points along each axis
     cell_centres = np.arange(side) + 0.5
     west, south, east, north = shape.bounds
     x_axis = west + (east - west) * cell_centres / side
@@ -131,7 +132,10 @@ def read_rules(deployment: Deployment) -> AlertRules:
 def _check_near_grid(
     watched_by_name: Mapping[str, Place | Area], deployment: Deployment, section_label: str
 ) -> None:
-    """Raise UserError if a place, or the whole of an area, lies far from the map's grid."""
+    """Raise UserError if a place, or the whole of an area, lies far from the map's grid.
+
+    `section_label` starts the message, and is like "alerts.toml: places".
+    """
     grid = deployment.config.field.grid
     grid_centre = np.mean([grid.x, grid.y], axis=1)
     grid_size = np.ptp([grid.x, grid.y], axis=1)

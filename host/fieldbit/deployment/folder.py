@@ -31,7 +31,7 @@ class Deployment:
     config: Config
     sites: Sites
     geography: Geography = _NO_GEOGRAPHY
-    named_files: tuple[Path, ...] = ()  # the geography's and the mean's, if there are any
+    named_files: tuple[Path, ...] = ()  # the files of `map.geography` and `field.mean`, if any
 
 
 def load(folder: Path) -> Deployment:
@@ -59,7 +59,7 @@ def load_built(
 ) -> tuple[Deployment, Manifest]:
     """Read a deployment, and build any of its tables that are missing or outdated.
 
-    With `rebuild`, all are built. The manifest that is returned holds the build's warnings.
+    With `rebuild`, all tables are built. The manifest that is returned holds the build's warnings.
     """
     deployment = load(folder)
     make_tables = build if rebuild else ensure_built
@@ -67,7 +67,10 @@ def load_built(
 
 
 def _with_mean_surface(folder: Path, config: Config, mean_file: MeanFile) -> Config:
-    """Return the config with the content of the mean's file in place of its name."""
+    """Return the config with the surface from the mean's file in place of that file's name.
+
+    Warn if the model was fitted with a different mean.
+    """
     field = config.field
     surface = read_mean(folder, mean_file, field.coordinates, field.crs, field.grid)
     if config.findings and config.findings.field.mean != surface:

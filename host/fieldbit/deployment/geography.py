@@ -115,7 +115,7 @@ def _read_features(path: Path, name_property: str, field_section: FieldSection) 
 def _read_feature_collection(path: Path) -> dict[str, Any]:
     """Return a GeoJSON file's top object, with its list of "features".
 
-    A file that holds a lone feature or geometry gets a list of one.
+    If the file holds just one feature or geometry, that is the list's only item.
     """
     if not path.is_file():
         raise UserError(f"map.geography names {path}, which does not exist.")
@@ -134,9 +134,10 @@ def _read_feature_collection(path: Path) -> dict[str, Any]:
 
 
 def _parse_feature(item: Any, label: str, name_property: str) -> list[_Feature]:
-    """Return a GeoJSON feature as a list of one, or of one for each part of a GeometryCollection.
+    """Return a _Feature for each shape of a GeoJSON feature.
 
-    The names of its properties may be in any letter case.
+    Only a GeometryCollection has several shapes. `label` names the feature in messages. The names
+    of the feature's properties may be in any letter case.
     """
     if not isinstance(item, dict) or not isinstance(item.get("properties") or {}, dict):
         raise UserError(f"{label} is no GeoJSON feature.")
@@ -196,7 +197,7 @@ def _choose_transform(
         raise UserError(f'{path}: its "crs" is not known; export it in WGS 84.') from None
     grid_x = field_section.grid.x
     grid_passes_180 = field_section.coordinates == "lonlat" and grid_x[1] > 180
-    min_longitude = np.mean(grid_x) - 180
+    min_longitude = np.mean(grid_x) - 180  # half way round the earth from the grid's centre
 
     def transform(xy: Array) -> Array:
         transformed = np.stack(transformer.transform(*xy.T), axis=1)
@@ -210,10 +211,11 @@ def _choose_transform(
 def _is_in_planar_coordinates(
     crs_member: Any, features: list[_Feature], field_section: FieldSection
 ) -> bool:
-    """Return whether the features are to be taken as in a planar deployment's own coordinates.
+    """Return whether the features need no transform, being in a planar deployment's coordinates.
 
-    They are if the deployment has no `field.crs` to transform them to, or if the file names no
-    system and its coordinates are too large for degrees.
+    That is assumed if the deployment has no `field.crs` to transform them to, or if the file names
+    no system and its coordinates are too large for degrees. `crs_member` is the file's "crs"
+    object, or None.
     """
     coordinates = shapely.get_coordinates([feature.shape for feature in features])
     max_x, max_y = np.abs(coordinates).max(axis=0)
@@ -238,13 +240,15 @@ def _reproject(feature: _Feature, transform: _Transform) -> _Feature:
 def _find_outline(polygons: list[_Feature], name_property: str) -> list[_Feature]:
     """Return the polygons that make up the outline, of which there may be none.
 
-    They are those that are marked as the outline. If none is, they are the unnamed polygons,
-    provided that these hold all the named ones. Raise UserError for any other unnamed polygon.
+    The outline is the polygons that the user marked as the outline. If no polygon is marked, it is
+    the unnamed polygons, provided that every named polygon lies in them. Raise UserError for an
+    unnamed polygon in any other case. `name_property` is used only in messages.
     """
     marked = [polygon for polygon in polygons if polygon.marked_as_outline]
     unnamed = [polygon for polygon in polygons if not (polygon.name or polygon.marked_as_outline)]
     if not unnamed:
         return marked
+    # One inner point stands for each named polygon, whose edge may slightly cross the outline.
     named_points = [polygon.shape.representative_point() for polygon in polygons if polygon.name]
     unnamed_hold_named = shapely.intersects(_union(unnamed), named_points).all()
     label = unnamed[0].label

@@ -23,8 +23,8 @@ def save_options(folder: Path, config: Config, options: ReadOptions) -> Path:
     """Add these options to the saved ones in `deployment.toml`, and return that file's path."""
     import tomlkit
 
-    _check_station_options(options.station, "--keep")
-    _check_per_file_options(options.per_file, "--keep")
+    _check_station_options(options.station, source="--keep")
+    _check_per_file_options(options.per_file, source="--keep")
     merged = with_saved_options(folder, config, options).set_options()
     path = folder / FILE_NAME
     document = tomlkit.parse(read_source(path).rstrip("\n") + "\n")
@@ -37,7 +37,7 @@ def save_options(folder: Path, config: Config, options: ReadOptions) -> Path:
 def _check_station_options(options: tuple[str, ...], source: str) -> None:
     """Raise UserError for a --station that names no files. `source` says where it was written.
 
-    Once saved, a bare id would claim the files of every later day.
+    A saved id without a FILE would assign the logs of every later command to that one sensor.
     """
     for text in options:
         if "=" not in text:
@@ -48,7 +48,8 @@ def _check_station_options(options: tuple[str, ...], source: str) -> None:
 def _check_per_file_options(options: tuple[str, ...], source: str) -> None:
     """Raise UserError for a --per-file that cannot be saved. `source` says where it was written.
 
-    Once saved, a file's own --value would stand in for whatever quantity is asked for later.
+    A rule must not hold --value or --truth. Once saved, that option would override the quantity
+    that any later command asks for.
     """
     for text in options:
         try:

@@ -15,6 +15,10 @@ class SampleWindows:
     If the profile has a threshold for each site, the windows are real ones that `fit` kept from
     the pilot. Otherwise they are simulated from the signal model. Each method returns an array
     with the shape of its first argument, and a last axis for the window's readings.
+
+    `_site_thresholds` is None if all sites share one threshold. Otherwise `_pilot_windows`, with
+    shape (windows, slots), is sorted by rising statistic, and `_pilot_statistics` has those
+    statistics.
     """
 
     def __init__(self, config: Config, tables: SensorTables, profile: str) -> None:
@@ -26,7 +30,7 @@ class SampleWindows:
             windows = np.array([example.readings for example in examples])
             detector = fieldbit_edge.load(tables.of_profile[profile])
             statistics = np.array([detector.statistic(window) for window in windows.tolist()])
-            # The windows are kept in the order of their statistics. NaNs sort last, and are cut.
+            # Sort the windows by their statistics. NaNs sort last, and those windows are dropped.
             usable_count = np.count_nonzero(~np.isnan(statistics))
             order = np.argsort(statistics)[:usable_count]
             self._pilot_windows = windows[order]
@@ -43,14 +47,16 @@ class SampleWindows:
             return self._profile.to_readings(values)
         tenth = 1 + len(self._pilot_windows) // 10
         from_lowest = rng.integers(tenth, size=states.shape)
-        from_highest = -1 - from_lowest
+        from_highest = -1 - from_lowest  # the same indices, counted from the end
         return self._pilot_windows[np.where(states, from_highest, from_lowest)]
 
     def for_scores(self, scores: Array, cuts: Array, rng: np.random.Generator) -> Array:
-        """Return a window for each score, which is the value of the variable behind a board's bit.
+        """Return a window of readings for each score. `cuts` has the threshold for each score.
 
-        A simulated window is in state 1 where the score reaches its cut. A pilot's window is the
-        one that comes nearest to the score while it stays on the same side of the cut.
+        If windows are simulated, a window is drawn in state 1 where the score reaches its cut, and
+        in state 0 elsewhere. Otherwise the score and the cut are converted to statistics. The
+        pilot's window with the nearest statistic is chosen, among those on the score's side of
+        the cut, so that the window gives the same bit as the score.
         """
         site_thresholds = self._site_thresholds
         if not site_thresholds:
@@ -58,8 +64,9 @@ class SampleWindows:
         site_effects = site_thresholds.field.site_effects
         assert site_effects
         to_statistic = site_effects.score_model(site_thresholds.profile).scale.to_value
+        # All of the following are indices into the sorted pilot windows.
         nearest = np.searchsorted(self._pilot_statistics, to_statistic(scores))
-        first_above_cut = np.searchsorted(self._pilot_statistics, to_statistic(cuts), "right")
+        first_above_cut = np.searchsorted(self._pilot_statistics, to_statistic(cuts), side="right")
         nearest_above_cut = nearest.clip(min=first_above_cut)
         nearest_below_cut = nearest.clip(max=first_above_cut - 1)
         chosen = np.where(scores > cuts, nearest_above_cut, nearest_below_cut)

@@ -1,4 +1,9 @@
-"""Which tables each sensor runs, and what a bit from any tables says of the field."""
+"""Which tables each sensor runs, and what a bit from any tables says of the field.
+
+A record (TablesRecord) describes one build of one profile's tables, and `record.tables` is its
+tables id. If `record.sites` is set, each site has its own threshold, which is a whole number of
+"steps" from the average threshold. A board's tables id is then the record's id plus its steps.
+"""
 
 from collections.abc import Mapping, Sequence
 from functools import cached_property
@@ -25,17 +30,18 @@ def channels_of(
     sites: Array,
     field_thresholds: Sequence[float] | None = None,
 ) -> Channels:
-    """Return a channel for each board at `sites`, (n, 2), given the id of the tables that it runs.
+    """Return a channel for each board, given the id of the tables that the board runs.
 
-    `records` describe every build, by the id of its profile's tables. `field_thresholds` has the
-    field's threshold that each board's tables were built for; by default it is today's.
+    `sites` has shape (boards, 2). `records` has the record of every build, by its tables id.
+    `field_thresholds` has the field's threshold that each board's tables were built for. By
+    default that is the current `field.threshold`.
     """
     count = len(tables_ids)
     if field_thresholds is None:
         field_thresholds = [field.threshold] * count
     built_for = np.array(field_thresholds)
 
-    # A board's tables id names a record, and how many steps its site's threshold is from its own.
+    # Find each board's record and steps. Each distinct tables id is looked up only once.
     boards_by_id: dict[str, list[int]] = {}
     for board, tables_id in enumerate(tables_ids):
         boards_by_id.setdefault(tables_id, []).append(board)
@@ -47,6 +53,8 @@ def channels_of(
         record_ids[boards] = record.tables
         steps[boards] = record.step_of(tables_id)
 
+    # Make a group of channels for each record. `members` has the boards' indices for each group.
+    # Both lists start with an empty entry, so that they can be joined even if there are no boards.
     groups = [Channels.empty(field)]
     members = [np.empty(0, int)]
     for record_id in dict.fromkeys(record_ids):
@@ -61,7 +69,12 @@ def channels_of(
 def _channels_of_record(
     field: FieldModel, record: TablesRecord, steps: np.ndarray, sites: Array, built_for: Array
 ) -> Channels:
-    """Return the channels of boards whose tables all come from one build of one profile."""
+    """Return the channels of boards whose tables all come from one build of one profile.
+
+    `sites` has shape (boards, 2). For each board, `steps` gives its site's threshold, and
+    `built_for` the field's threshold that its tables were built for. With a threshold for each
+    site, a bit says that a score passed its cut. Otherwise a bit is a noisy copy of the state.
+    """
     if record.sites:
         cuts = record.sites.cuts(steps)
         return Channels.of_scores(field, sites, record.sites.field, record.profile, cuts)
@@ -73,7 +86,8 @@ class SensorTables:
     """The tables that the latest build gives each of a deployment's sensors.
 
     `records` and `of_profile` have each profile's record and constants, by the profile's name.
-    A sensor is given by its row in `sensors.csv`.
+    A sensor is given by its row in `sensors.csv`, from 0. In a profile's constants, `ID` is the
+    tables id, and `LEVELS` is packed 32-bit floats, of which the first is the detector's threshold.
     """
 
     def __init__(self, deployment: Deployment, manifest: Manifest) -> None:

@@ -39,7 +39,8 @@ def read_mean(
         surface = _read_geotiff(path, mean_file.column, deployment_crs)
     else:
         surface = _read_table(path, mean_file.column, coordinates, crs)
-    # Beyond its edge a surface stays level, so a file of another region would go unnoticed.
+    # A surface keeps its edge's values beyond that edge. So without this check, a file for another
+    # region would go unnoticed.
     coarse_grid = grid.model_copy(update={"nx": _OVERLAP_CHECK_CELLS, "ny": _OVERLAP_CHECK_CELLS})
     if not surface.overlaps(coarse_grid.points()):
         raise UserError(
@@ -61,8 +62,8 @@ def _read_table(path: Path, column_name: str | None, coordinates: str, crs: str 
 def _find_value_column(points: PointRows, column_name: str | None) -> int:
     """Return the column that holds the mean, or raise UserError if that is not clear.
 
-    It is the column that the user named; or else the only one beside the coordinates and ids; or
-    else the one named "mean" or "value".
+    It is the column that the user named; or else the only column other than the coordinates and
+    ids; or else the column named "mean" or "value".
     """
     table = points.table
     header = table.header
@@ -70,7 +71,7 @@ def _find_value_column(points: PointRows, column_name: str | None) -> int:
     excluded = {*points.xy_columns, id_column}
     candidates = [column for column, name in enumerate(header) if name and column not in excluded]
     if column_name:
-        value_column = table.find_column(column_name, "column =")
+        value_column = table.find_column(column_name, option="column =")  # the key in the TOML
     elif len(candidates) == 1:
         value_column = candidates[0]
     else:
@@ -94,7 +95,9 @@ def _read_values(points: PointRows, column: int) -> Array:
     texts = [row[column] for row in points.rows]
     parser = NumberParser()
     parsed = parser.parse(texts)
-    thousands_marks = parser.thousands_marks(table, None) if table.may_have_thousands_marks else []
+    thousands_marks = (
+        parser.thousands_marks(table, decimal_option=None) if table.may_have_thousands_marks else []
+    )
     values = apply_thousands_marks(parsed.values, parsed.ambiguous_mark, thousands_marks)
     is_missing = ~np.isfinite(values) | np.isin(values, SENTINELS)
     if is_missing.all():
@@ -112,7 +115,8 @@ def _read_values(points: PointRows, column: int) -> Array:
 def _surface_through(xy: Array, values: Array) -> Surface:
     """Return the surface through these values: gridded if the points fill a grid, else scattered.
 
-    The points are sorted, and values at the same point averaged, so their order never matters.
+    `xy` has shape (points, 2), and `values` has shape (points,). The points are sorted, and values
+    at the same point are averaged, so the order of the points does not matter.
     """
     distinct_xy, point_indices = np.unique(xy, axis=0, return_inverse=True)
     point_indices = point_indices.ravel()
@@ -122,6 +126,7 @@ def _surface_through(xy: Array, values: Array) -> Surface:
     nx, ny = len(x_axis), len(y_axis)
     fills_a_grid = nx > 1 and ny > 1 and len(distinct_xy) == nx * ny
     if fills_a_grid:
+        # The points are sorted by x and then by y, and a gridded surface has shape (ny, nx).
         return Surface.from_arrays(x_axis, y_axis, means.reshape(nx, ny).T)
     return Surface.from_arrays(x, y, means)
 
@@ -182,6 +187,7 @@ def _read_band(raster: "DatasetReader", band: int, path: Path) -> tuple[Array, A
 
     The values have shape (ny, nx), and no gaps.
     """
+    # From a pixel's column and row: x = a * column + b * row + c, and y = d * column + e * row + f.
     affine = raster.transform
     is_rotated = affine.b or affine.d
     if is_rotated or min(raster.shape) < 2:
@@ -194,6 +200,7 @@ def _read_band(raster: "DatasetReader", band: int, path: Path) -> tuple[Array, A
     ny, nx = values.shape
     x_origin, y_origin = affine.c, affine.f
     x_step, y_step = affine.a, affine.e  # of the file's own pixels; either may be negative
+    # After downsampling, one pixel is as wide as `raster.width / nx` of the file's own pixels.
     x = x_origin + x_step * (np.arange(nx) + 0.5) * raster.width / nx
     y = y_origin + y_step * (np.arange(ny) + 0.5) * raster.height / ny
     x_order, y_order = np.argsort(x), np.argsort(y)
@@ -207,7 +214,7 @@ def _read_downsampled(raster: "DatasetReader", band: int) -> Array:
     """
     from rasterio.enums import Resampling
 
-    zoom = min(1, (_MAX_PIXELS / (raster.height * raster.width)) ** 0.5)
+    zoom = min(1, (_MAX_PIXELS / (raster.height * raster.width)) ** 0.5)  # the factor on each side
     shape = tuple(max(2, int(side * zoom)) for side in raster.shape)
     masked = raster.read(band, out_shape=shape, masked=True, resampling=Resampling.average)
     unscaled = masked.astype(float).filled(np.nan)

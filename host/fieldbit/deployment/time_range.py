@@ -38,8 +38,8 @@ def windows_between(
 def _parse_as_windows(schedule: Schedule, text: str, option: str) -> float:
     """Return a date or a window's number as a count of windows since the schedule's start.
 
-    For example, the middle of window 2 gives 2.5. A date with no UTC offset has that of the
-    schedule's start. `option` is the flag to name in an error.
+    For example, the middle of window 2 gives 2.5. A date without a UTC offset takes the offset of
+    the schedule's start. `option` is the flag to name in an error.
     """
     if _WINDOW_NUMBER.fullmatch(text):
         return int(text)

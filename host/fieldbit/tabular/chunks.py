@@ -1,4 +1,7 @@
-"""Chunks of consecutive rows, with every cell as text, and small helpers for rows and cells."""
+"""Chunks of consecutive rows, with every cell as text, and small helpers for rows and cells.
+
+A cell is "cleaned" when `clean_cell` has removed its surrounding spaces and invisible characters.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -74,7 +77,8 @@ class ColumnChunk:
         is_wider = np.zeros(len(self), bool)
         for column in self.columns[width:]:
             codes, texts = factorize(column)
-            is_wider |= np.array(list(map(bool, texts)), bool)[codes]
+            is_filled_by_code = np.array(list(map(bool, texts)), bool)
+            is_wider |= is_filled_by_code[codes]
         return is_wider
 
 
@@ -82,12 +86,15 @@ Chunk = RowChunk | ColumnChunk
 
 
 def as_array(cells: Cells) -> pa.Array:
-    """Return the cells as an Arrow array of strings, without a copy if they are one already."""
+    """Return the cells as an Arrow array of strings, with no copy if they are in Arrow already."""
     return cells if isinstance(cells, pa.Array) else pa.array(cells, pa.string())
 
 
 def clean_cell(cell: str) -> str:
-    """Return a cell without the spaces, marks and NULs that editors and power cuts leave."""
+    """Return a cell without spaces or invisible marks at its ends, and without any NULs.
+
+    Editors add the marks. A logger's file may hold NULs after a power cut.
+    """
     return cell.replace("\0", "").strip().strip(_INVISIBLE_MARKS).strip()
 
 

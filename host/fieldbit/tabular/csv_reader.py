@@ -33,11 +33,12 @@ class TextGrid:
     """The cells of a text file, for whichever delimiter turns out to be the right one.
 
     `lines` holds the file's first lines. `expected_words`, such as the sensors' ids, help to guess
-    the encoding when none is given.
+    the encoding when none is given. `_can_read_bytes` is True if the file is UTF-8 with Unix or
+    Windows line ends, so that its bytes can go to Arrow without being decoded first.
     """
 
-    sheet = ""
-    delimiters = ",;\t| "  # those worth trying
+    sheet = ""  # a text file has no sheets
+    delimiters = ",;\t| "  # each of these characters is tried as the delimiter
     may_have_thousands_marks = True
 
     def __init__(self, file: File, encoding: str | None, expected_words: Iterable[str]) -> None:
@@ -56,7 +57,7 @@ class TextGrid:
             advice = "; export it as CSV or xlsx with the program that wrote it."
             raise UnusableFile(str(file.path), "is binary, and not a table in text", advice)
         self.lines = [line.rstrip("\n") for line in lines if line]
-        # Arrow takes UTF-8, and decoding what is that already would cost a fifth of the time.
+        # Arrow takes UTF-8. Decoding and encoding it again would cost a fifth of the reading time.
         self._can_read_bytes = self.encoding == "utf-8" and has_usual_newlines
 
     @contextmanager
@@ -71,13 +72,17 @@ class TextGrid:
         """
         try:
             return [clean_row(_split_line(line, delimiter)) for line in self.lines]
-        except csv.Error:  # a cell of 128 KB, so this is not the delimiter
+        except csv.Error:  # a cell passes the csv module's limit of 128 KB: the wrong delimiter
             return []
 
     def chunks(
         self, delimiter: str, skip_rows: int, substitutions: Substitutions = ()
     ) -> Iterator[Chunk]:
-        """Yield the rows after the first `skip_rows` lines, a few megabytes at a time."""
+        """Yield the rows after the first `skip_rows` lines, a few megabytes at a time.
+
+        `substitutions` are (pattern, replacement) pairs, applied to the text before it is split.
+        Arrow splits each block if it can. Otherwise the slower `csv` module splits the block.
+        """
         with self._open_text() as text:
             stream: Any = text.buffer if self._can_read_bytes else text
             for _ in range(skip_rows):
@@ -96,14 +101,16 @@ class TextGrid:
                     next_line += len(chunk)
                 else:
                     rows, lines = self._split_with_csv(data.decode(), stream, delimiter, next_line)
-                    next_line = lines.pop()
+                    next_line = lines.pop()  # the last number is that of the row after the block
                     chunk = RowChunk(rows, np.array(lines), progress)
                 yield chunk
 
     def _split_with_csv(
         self, block: str, rest_of_file: IO[Any], delimiter: str, first_line: int
     ) -> tuple[list[Row], list[int]]:
-        """Return a block's rows, and the line numbers of those rows and of the row after them.
+        """Return a block's rows, and the line number at which each row starts.
+
+        The list of line numbers has one extra entry at its end: the line after the last row.
 
         A quoted cell may go on past the block's end, and is then completed from `rest_of_file`.
         Raise UserError if a quote is never closed.
@@ -119,7 +126,7 @@ class TextGrid:
                 next_line = first_line + reader.line_num
                 spans_lines = next_line - lines[-1] > 1
                 if spans_lines and _last_row_swallowed_others(rows, delimiter):
-                    raise csv.Error
+                    raise csv.Error  # the handler below reports it as an unclosed quote
                 lines.append(next_line)
         except csv.Error:
             raise UserError(
@@ -135,12 +142,15 @@ def _looks_binary(lines: list[str]) -> bool:
         return True
     # A power cut leaves runs of NULs in a good log, so they do not count.
     sample = _NUL_RUN.sub("", "".join(lines)[:_BINARY_SAMPLE_CHARS])
-    max_odd_characters = 4 + len(sample) / 50
+    max_odd_characters = 4 + len(sample) / 50  # 2%, and a few more so that a short text passes
     return len(_BINARY_CHARACTER.findall(sample)) > max_odd_characters or sample.startswith("%PDF")
 
 
 def _as_utf8(lines: str | bytes) -> bytes:
-    """Return the lines as valid UTF-8 with Unix line ends. A `str` has such line ends already."""
+    """Return the lines as valid UTF-8 with Unix line ends.
+
+    A `str` comes from a stream in text mode, which has converted the line ends already.
+    """
     if isinstance(lines, str):
         return lines.encode()
     if b"\r" in lines:
@@ -159,9 +169,9 @@ def _split_line(line: str, delimiter: str) -> Row:
 def _last_row_swallowed_others(rows: list[Row], delimiter: str) -> bool:
     """Return whether a cell of the last row holds a line with a whole row's worth of delimiters.
 
-    A quoted cell may span lines, but one that holds whole rows comes from an unclosed quote.
+    A quoted cell may span lines, but a cell that holds whole rows comes from an unclosed quote.
     """
-    width = max(map(len, rows[-3:]))
+    width = max(map(len, rows[-3:]))  # a damaged row may be short, so include two earlier rows
     delimiters_per_row = max(width - 1, 1)
     inner_lines = (line for cell in rows[-1] for line in cell.split("\n")[1:])
     return any(line.count(delimiter) >= delimiters_per_row for line in inner_lines)
@@ -169,8 +179,9 @@ def _last_row_swallowed_others(rows: list[Row], delimiter: str) -> bool:
 
 def _split_with_arrow(data: bytes, delimiter: str) -> list[pa.Array] | None:
     """Return a block's columns, or None unless each line is one row and all are equally wide."""
-    if delimiter == " ":
+    if delimiter == " ":  # Arrow cannot treat a run of spaces as one delimiter
         return None
+    # The search for the line's start leaves out the last byte, which may be the line's own end.
     last_line = data[data.rfind(b"\n", 0, -1) + 1 :].decode()
     has_quotes = b'"' in data
     if has_quotes:
@@ -197,6 +208,7 @@ def _split_with_arrow(data: bytes, delimiter: str) -> list[pa.Array] | None:
         line_count = data.count(b"\n") + (0 if data.endswith(b"\n") else 1)
         if len(table) != line_count:  # a quoted cell spans lines
             return None
+    # Arrow may return a column in several pieces, which are joined into one array.
     return [
         column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
         for column in table.columns

@@ -11,8 +11,9 @@ _BLOCK_ROWS = 5000
 
 def escape_formula(cell: object) -> object:
     """Return the cell, with an apostrophe in front if a spreadsheet would run it as a formula."""
-    is_risky = isinstance(cell, str) and cell.lstrip("' ").startswith(_FORMULA_STARTS)
-    return f"'{cell}" if is_risky else cell
+    # A text like '=1 gets a second apostrophe, so that `unescape_formula` restores it exactly.
+    looks_like_formula = isinstance(cell, str) and cell.lstrip("' ").startswith(_FORMULA_STARTS)
+    return f"'{cell}" if looks_like_formula else cell
 
 
 def unescape_formula(text: str) -> str:
@@ -33,7 +34,7 @@ def csv_blocks(header: Sequence[str], rows: Iterable[Sequence[object]]) -> Itera
 def csv_text(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
     """Return a whole CSV file's text.
 
-    If it is not all ASCII, it starts with a byte-order mark, without which Excel would garble it.
+    A text that is not all ASCII starts with a byte-order mark, so that Excel reads it as UTF-8.
     """
     text = "".join(csv_blocks(header, rows))
     return text if text.isascii() else "\ufeff" + text

@@ -66,7 +66,10 @@ def read_points(path: Path, layer_names: tuple[str, ...], encoding: str | None) 
 def _read_point_layers(
     path: Path, layer_names: tuple[str, ...], encoding: str | None
 ) -> dict[str, _Layer]:
-    """Return each layer that has at least one point, by its name."""
+    """Return each layer that has at least one point, by its name.
+
+    The points along a GPX route or track are left out, unless `layer_names` names their layer.
+    """
     try:
         import pyogrio
     except ImportError:
@@ -83,7 +86,8 @@ def _read_point_layers(
                 metadata, _, wkb, columns = pyogrio.raw.read(
                     path.resolve(), layer=name, encoding=encoding, force_2d=True
                 )
-                if wkb is None or (name in _GPX_PATH_LAYERS and name not in layer_names):
+                is_unwanted_gpx_path = name in _GPX_PATH_LAYERS and name not in layer_names
+                if wkb is None or is_unwanted_gpx_path:  # `wkb` is None if there is no geometry
                     continue
                 geometries = shapely.from_wkb(wkb)
                 is_point = shapely.get_num_coordinates(geometries) == 1
@@ -91,6 +95,7 @@ def _read_point_layers(
                     attributes = dict(zip(metadata["fields"], columns, strict=True))
                     layers[name] = _Layer(metadata["crs"], attributes, geometries, is_point)
     except (RuntimeError, UnicodeError) as error:
+        # Shorten GDAL's message: drop the full path, and its advice to programmers at the end.
         problem = str(error).replace(str(path.resolve()), path.name).partition("; It might")[0]
         raise UserError(
             f"{path} cannot be read as a GIS file ({problem}); export it again."
@@ -99,7 +104,11 @@ def _read_point_layers(
 
 
 def _choose_layers(path: Path, layers: dict[str, _Layer], names: tuple[str, ...]) -> list[_Layer]:
-    """Return the named layers or the only one. Raise UserError unless they share one CRS."""
+    """Return the layers in `names`, or the only layer if `names` is empty.
+
+    Raise UserError if there is no such layer, if several layers need a choice, or if the chosen
+    layers are in different coordinate systems.
+    """
     if not layers:
         raise UserError(f"{path} has no points or waypoints; export the sites as points.")
     chosen = [layer for name, layer in layers.items() if name in names or not names]
@@ -113,7 +122,10 @@ def _choose_layers(path: Path, layers: dict[str, _Layer], names: tuple[str, ...]
 
 
 def _attribute_table(path: Path, layers: list[_Layer], feature_numbers: np.ndarray) -> Table:
-    """Return a table with a row for each point, and a column for each attribute that any has."""
+    """Return a table with a row for each point, and a column for each attribute that is used.
+
+    `feature_numbers` has each point's number in the file, from 1. They serve as line numbers.
+    """
     records = []
     for layer in layers:
         columns = {
@@ -124,7 +136,7 @@ def _attribute_table(path: Path, layers: list[_Layer], feature_numbers: np.ndarr
 
     names = dict.fromkeys(name for layer in layers for name in layer.attributes)
     header = [name for name in names if any(record.get(name) for record in records)]
-    if path.suffix.lower() in (".kml", ".kmz"):  # whose `id` is the XML element's, not the site's
+    if path.suffix.lower() in (".kml", ".kmz"):  # in KML, `id` names an XML element, not a site
         header = [name for name in header if headers.words(name) != ["id"]]
     rows = [[record.get(name, "") for name in header] for record in records]
     return Table(

@@ -53,7 +53,9 @@ def _unbracketed_words(text: str) -> tuple[str, ...]:
 def is_unit(word: str, quantity: str = "") -> bool:
     """Return whether a lower-case word is surely a unit that the quantity could have.
 
-    "rh" is a quantity too, so it is a unit only of a humidity. No temperature is in per cent.
+    `quantity` is the quantity's name, like "Air Temp". Two units depend on it. "rh" (relative
+    humidity) also names a quantity, so it counts as a unit only if `quantity` is a humidity.
+    "pct" and "percent" count for any quantity except a temperature.
     """
     if word not in ("rh", "pct", "percent"):
         return bool(_UNIT.fullmatch(word))
@@ -72,10 +74,10 @@ def matching(header: Sequence[str], name: str) -> list[int]:
     3. The same letters outside brackets, as in "AirTemp (°C)".
     4. The same words and then a unit, as in "air_temp_degC".
 
-    Several columns mean that the user must choose among them.
+    The result is [] if no column matches. If it has several columns, the user must choose one.
     """
     name_words = _words(name)
-    if not name_words:
+    if not name_words:  # a name with no letter or digit, like "%", must match exactly
         return [column for column, cell in enumerate(header) if cell and cell == name.strip()]
     for is_match in (
         lambda cell: cell == name,
@@ -86,7 +88,9 @@ def matching(header: Sequence[str], name: str) -> list[int]:
         if not columns:
             continue
         extra_words = set(_words(header[columns[0]])) - set(name_words)
-        if extra_words & _STATISTIC_WORDS:  # "Temp (max)" must not win over "Temp avg"
+        # "Temp (max)" matches "Temp" by rule 3, but the user may mean "Temp avg". So offer every
+        # column that starts with the name.
+        if extra_words & _STATISTIC_WORDS:
             return sorted({*columns, *_words_after(header, name_words)})
         return columns
     return _matching_with_unit(header, name)
@@ -100,8 +104,10 @@ def _matching_with_unit(header: Sequence[str], name: str) -> list[int]:
         for column, ending in endings.items()
         if all(is_unit(word, name) or _MAYBE_UNIT.fullmatch(word) for word in ending)
     ]
+    # "in" may mean inches or indoors, so "Temp In" must not be preferred to "Temp Out". Offer every
+    # column that starts with the name.
     if len(columns) == 1 and endings[columns[0]] == ("in",):
-        return list(endings)  # "Temp In" must not win over "Temp Out"
+        return list(endings)
     return columns
 
 
@@ -115,7 +121,7 @@ def _words_after(header: Sequence[str], prefix: tuple[str, ...]) -> dict[int, tu
 
 
 def first_matching(header: Sequence[str], names: Iterable[str]) -> int | None:
-    """Return the first column that matches the earliest of `names`, or None if none matches."""
+    """Try `names` in order, and return the first column that matches, or None if none does."""
     for name in names:
         if columns := matching(header, name):
             return columns[0]

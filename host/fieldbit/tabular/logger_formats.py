@@ -1,4 +1,9 @@
-"""The known formats of loggers and data portals. docs/files.md has the source of each."""
+"""The known formats of loggers and data portals. docs/files.md has the source of each.
+
+A format's signature is a pattern that recognises the format in a file's first lines. A function
+that names a format's columns returns a list of rows: the header, and then any rows of other names
+for the same columns. A user may choose a column by any of its names.
+"""
 
 import re
 from collections.abc import Callable, Mapping
@@ -29,7 +34,10 @@ ColumnNames = Callable[[FileHead], list[Row]]
 
 @dataclass(frozen=True)
 class Format:
-    """How to recognise and read one kind of file. What it leaves out is found as in any table."""
+    """How to recognise and read one kind of file.
+
+    What a format does not specify, such as the time's columns, is detected as in any other table.
+    """
 
     name: str
     # A pattern for the first lines, after their quotes are removed and each delimiter has become a
@@ -45,8 +53,8 @@ class Format:
     time_columns: tuple[str, ...] = ()  # patterns for the time's parts; later ones may be absent
     zone: str = ""  # "UTC", or "standard" for local time without daylight saving
     zone_abbreviations: Mapping[str, float] = field(default_factory=dict)  # hours east of UTC
-    # Whether its records have no long gaps. A month's jump at midnight then shows that the dates
-    # were read in the wrong order.
+    # Whether the records have no long gaps. If so, and the time jumps by a month at midnight, then
+    # the day and the month were read in the wrong order.
     is_continuous: bool = True
 
     sensor_id_pattern: str = ""  # its groups are ids, in the file's name or above the records
@@ -61,7 +69,8 @@ class Format:
     note: str = ""  # shown to the user whenever such a file is read
 
 
-# All but the quantity in "Ch: 1 - Temp, °C (LGR S/N: 1, LBL: soil)", and the label in it.
+# In "Ch: 1 - Temp, °C (LGR S/N: 1, LBL: soil)", the first pattern matches everything except "Temp",
+# and the second captures the label "soil".
 _HOBO_DECORATION = re.compile(r"^Ch: ?\d+ *- *|\s*[,(].*")
 _HOBO_LABEL = re.compile(r"LBL: *([^)]*)")
 _METER_PORT = re.compile(r"Port ?(\d)")
@@ -88,7 +97,11 @@ def _hobo_names(head: FileHead) -> list[Row]:
 
 
 def _meter_names(head: FileHead) -> list[Row]:
-    """Return names for "°C Soil Temperature" below "Port 2", with and without port and unit."""
+    """Return four names for each column of a METER file, whose top row names the ports.
+
+    "°C Soil Temperature" below "Port 2" gives "Port 2 °C Soil Temperature", "°C Soil Temperature",
+    "Port 2 Soil Temperature" and "Soil Temperature".
+    """
     header = head.header
     matches = map(_METER_PORT.match, fill_merged_cells(head.rows[0], len(header)))
     ports = [f"Port {match[1]}" if match else "" for match in matches]
@@ -99,14 +112,18 @@ def _meter_names(head: FileHead) -> list[Row]:
 
 
 def _tinytag_names(head: FileHead) -> list[Row]:
-    """Return the names in the "Property" row, since the top row only numbers the channels."""
+    """Return the names in the "Property" row, since the top row only numbers the channels.
+
+    The first two columns, which hold the record's number and its time, have no names in that row.
+    """
     return [["", "Time", *head.header[2:]]]
 
 
 def _davis_names(head: FileHead) -> list[Row]:
     """Return names that run over two lines, joined both ways: "Temp Out" and "Out Temp".
 
-    The words are either between tabs, or above the right-aligned numbers of their column.
+    The file either has tabs between its columns, or has columns of fixed width. In the second
+    case the numbers are right-aligned, so the first record shows where each column ends.
     """
     upper_line, lower_line = head.lines[head.header_index - 1 : head.header_index + 1]
     if "\t" in lower_line:
@@ -137,7 +154,11 @@ def _join_rows(first: Row, second: Row) -> Row:
 
 
 def _ismn_names(*leading_names: str) -> ColumnNames:
-    """Return a rule for ISMN files, in which only the file's name says what the value is."""
+    """Return a rule that names the columns of an International Soil Moisture Network file.
+
+    `leading_names` are for the columns before the value. Only the file's name says which quantity
+    the value is. Its column gets three names, like "sm", "soil moisture" and "value".
+    """
 
     def column_names(head: FileHead) -> list[Row]:
         match = _ISMN_VARIABLE.search(head.file_name)
@@ -312,7 +333,7 @@ FORMATS = (
         time_columns=("last_changed",),
         zone="UTC",
         sensor_columns="entity_id",
-        text_around_id=r"^\w+\.|_\d+$",  # the domain, and the number of a namesake
+        text_around_id=r"^\w+\.|_\d+$",  # the "sensor." in front, and a "_2" at the end
         sensor_names_quantity=True,
         constant_columns="entity_id",
         missing_marks=("unknown", "unavailable"),
@@ -371,12 +392,18 @@ _DELIMITER = re.compile(r" *[,;\t] *")
 
 
 def recognise_format(lines: list[str]) -> tuple[Format, int] | None:
-    """Return the first format whose signature matches, and the index of the line that it marks."""
+    """Return the first format whose signature matches, and the index of the header's line.
+
+    In a format without a header, the index is that of the first record. Return None if no format
+    matches.
+    """
     text = "\n".join(line[:_MAX_SIGNATURE_LINE_CHARS] for line in lines) + "\n"
+    # The signatures expect a text without quotes, and with a comma for every delimiter.
     text = _DELIMITER.sub(",", _QUOTE_OR_BYTE_ORDER_MARK.sub("", text))
     for file_format in FORMATS:
         if match := re.search(file_format.signature, text, re.MULTILINE):
-            # The groups of the alternatives that did not match start at -1.
+            # Each alternative of a signature has an empty named group that marks the header. The
+            # groups of the alternatives that did not match start at -1, so `max` skips them.
             header_start = max(match.start(group) for group in match.groupdict())
             return file_format, text.count("\n", 0, header_start)
     return None

@@ -34,11 +34,13 @@ class ReadOptions:
     def with_saved(self, saved: dict[str, Any]) -> "ReadOptions":
         """Return these options, with a deployment's saved ones in place of any that are not set.
 
-        `--per-file` rules and `--station FILE=ID` add to the saved ones, and take precedence.
+        `saved` has the options from `deployment.toml`, by name. New `--per-file` rules and
+        `--station FILE=ID` pairs are added to the saved ones, and take precedence over them.
         """
-        # Of the rules that fit a file, the last one holds.
+        # If several rules match a file, the last rule wins, so the saved rules go first.
         per_file = tuple(dict.fromkeys((*saved.get("per_file", ()), *self.per_file)))
-        # Of the FILE=ID pairs that fit a file, the first one holds. A bare ID replaces all pairs.
+        # If several FILE=ID pairs match a file, the first pair wins, so the saved pairs go last.
+        # If the user gave an ID without a FILE, the saved pairs are not used at all.
         station = self.station
         if all("=" in pair for pair in station):
             files = {pair.partition("=")[0] for pair in station}

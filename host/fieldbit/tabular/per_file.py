@@ -63,8 +63,9 @@ def parse_rule(text: str) -> Rule:
 def matches_file(pattern: str, path: PurePath, sheet: str = "") -> bool:
     """Return whether a pattern, which may have wildcards, names this file or sheet.
 
-    It may name the whole path, its last one to three parts, one of the two folders above the file,
-    the sheet, or "path/sheet". A gzipped file goes by its name with or without ".gz".
+    The pattern may name the whole path, the path's last one to three parts, one of the two folders
+    above the file, the sheet, or "path/sheet". The `path` of a gzipped file has lost its ".gz", so
+    each file name is tried with that suffix too.
     """
     file_names = ["/".join(path.parts[-count:]) for count in (1, 2, 3)] + [str(path)]
     file_names += [f"{name}.gz" for name in file_names]

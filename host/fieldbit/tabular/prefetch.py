@@ -11,7 +11,8 @@ Item = TypeVar("Item")
 def prefetch(items: Iterator[Item]) -> Iterator[Item]:
     """Yield the items, while a thread computes the next one. No item may be None.
 
-    The first two are computed in the caller's thread, so a file of one chunk starts no thread.
+    The first two items are computed in the caller's thread. So no thread is started if there is
+    only one item, as for a small file that fits in one chunk.
     """
     yield from islice(items, 1)
     item = next(items, None)

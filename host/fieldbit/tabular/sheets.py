@@ -68,10 +68,14 @@ class ParquetGrid(SheetGrid):
         names, first_columns = next(batches, ([], []))
         batches.close()
         first_rows = zip(*(column.to_pylist() for column in first_columns), strict=True)
-        super().__init__(file, "", [names, *first_rows])
+        super().__init__(file, sheet="", cells=[names, *first_rows])
 
     def _batches(self, batch_rows: int) -> Generator[tuple[Row, list[pa.Array]], None, None]:
-        """Yield the columns' names and their cells as text, `batch_rows` rows at a time."""
+        """Yield the columns' names and their cells as text, `batch_rows` rows at a time.
+
+        It also sets `_row_count` to the number of records in the file. Parquet is compressed, so
+        it raises UserError if the file has far too many records for its size.
+        """
         import pyarrow.parquet
 
         try:
@@ -88,7 +92,10 @@ class ParquetGrid(SheetGrid):
     def chunks(
         self, delimiter: str, skip_rows: int, substitutions: Substitutions = ()
     ) -> Iterator[Chunk]:
-        """Yield all the records. Their line numbers start at 2, as they would below a header."""
+        """Yield all the records. Their line numbers start at 2, as they would below a header.
+
+        The arguments are ignored, since Parquet has no delimiter, and no rows above its records.
+        """
         rows_read = 0
         for _, columns in self._batches(2 * _CHUNK_ROWS):
             lines = 2 + rows_read + np.arange(len(columns[0]))
@@ -127,9 +134,10 @@ def _read_sheets(file: File, wanted: Sequence[str]) -> Iterator[SheetGrid]:
 
 
 def _choose_sheets(file: File, names: list[str], wanted: Sequence[str]) -> list[str]:
-    """Return the sheets that `wanted` gives by name or number. Raise UnusableFile if there are none.
+    """Return the names of the sheets that `wanted` gives by name, or by number from 1.
 
-    All are read if none is asked for, and a workbook's only sheet is read whatever is asked for.
+    `names` are all the workbook's sheets. They are all returned if `wanted` is empty, or if the
+    workbook has only one sheet. Raise UnusableFile if none of the wanted sheets exists.
     """
     if not wanted or len(names) == 1:
         return names
@@ -160,8 +168,10 @@ def _cell_text(cell: object) -> str:
 def _column_text(column: pa.Array) -> pa.Array:
     """Return a Parquet column as text. Times that have a zone are written in UTC, with a "Z"."""
     if pa.types.is_timestamp(column.type) and column.type.tz:
+        # Arrow stores such times in UTC, so a cast to the type without a zone gives UTC.
         utc = column.cast(pa.timestamp(column.type.unit)).cast(pa.string())
-        return pc.binary_join_element_wise(utc, "Z", "").fill_null("")
+        separator = ""
+        return pc.binary_join_element_wise(utc, "Z", separator).fill_null("")
     try:
         return column.cast(pa.string()).fill_null("")
     except (pa.ArrowNotImplementedError, pa.ArrowInvalid):  # lists, structures and bytes

@@ -1,4 +1,8 @@
-"""Opens the files in folders and archives as streams. Nothing is unpacked to disk."""
+"""Opens the files in folders and archives as streams. Nothing is unpacked to disk.
+
+A budget (UnpackBudget) limits the bytes that one file may unpack to, so that a tiny archive cannot
+use up the memory.
+"""
 
 import gzip
 import shlex
@@ -14,7 +18,8 @@ from typing import IO, Any
 
 from fieldbit_codegen.common.errors import UserError
 
-# An archive may unpack to this many times its size, within the two bounds. Logs pack 5 to 30 times.
+# An archive may unpack to this many times its size, within the two bounds below. A real log
+# unpacks to between 5 and 30 times its packed size.
 _MAX_UNPACK_RATIO = 100
 _MIN_BUDGET_BYTES = 200_000_000
 _MAX_BUDGET_BYTES = 4_000_000_000
@@ -31,7 +36,11 @@ _DAMAGE_ERRORS = (zipfile.BadZipFile, gzip.BadGzipFile, zlib.error, EOFError, No
 
 
 class MatchLevel(IntEnum):
-    """How close something came to being a log. The closest miss gives the most useful error."""
+    """How close an unusable file or table came to being a log.
+
+    Each level names the last thing that was found: only a file, a table in it, or the wanted
+    values in that table. The error with the highest level is the most useful one to show.
+    """
 
     FILE = 0  # it holds no table
     TABLE = 1  # it is a table, but not of the wanted values
@@ -41,7 +50,8 @@ class MatchLevel(IntEnum):
 class UnusableFile(UserError):
     """A file or table is not a log. Among the files of a folder or an archive, it is skipped.
 
-    `reason` completes a sentence that starts with the name, and quotes none of the file's content.
+    The message is `name`, `reason` and `advice` in a row, like "a.csv", "is empty" and "; it needs
+    a header row.". `reason` quotes none of the file's content.
     """
 
     def __init__(
@@ -67,7 +77,8 @@ class File:
     def per_file_hint(self, options: str, sheet: str = "") -> str:
         """Return a line for an error message, on how to give `options` to this file alone.
 
-        Options that suit one file may not suit the others. With no others, the hint is empty.
+        Options that suit one file may not suit the other files that are read with it. The hint
+        is "" if no other file or sheet shares the options.
         """
         if not self.shares_options:
             return ""
@@ -98,7 +109,7 @@ class UnpackBudget:
 def files_in(path: Path) -> Iterator[File]:
     """Yield the file at `path`, or each file in that folder or archive, in order of name.
 
-    A file can be opened only until the next one is asked for, because its archive may then close.
+    Read each file before taking the next from the iterator, because its archive may then close.
     """
     if not path.exists():
         raise UserError(f"{path} does not exist.")
@@ -111,7 +122,8 @@ def files_in(path: Path) -> Iterator[File]:
         ]
     for disk_path in sorted(disk_paths):
         size = disk_path.stat().st_size
-        file = File(disk_path, partial(_open_binary, disk_path), size, disk_path == path)
+        open_file = partial(_open_binary, disk_path)
+        file = File(disk_path, open_file, size, is_named_by_user=disk_path == path)
         yield from _unpack(file, UnpackBudget(disk_path, size), depth=0)
 
 
@@ -130,7 +142,10 @@ def _is_hidden(path: PurePath) -> bool:
 
 
 def _unpack(file: File, budget: UnpackBudget, depth: int) -> Iterator[File]:
-    """Yield the files inside an archive, or else the file itself. Its first bytes say which."""
+    """Yield the files inside `file` if it is an archive, or else the file itself.
+
+    The file's first bytes (its magic number) tell its kind. `depth` counts the archives around it.
+    """
     with file.open() as stream:
         magic = stream.read(4)
     if depth > _MAX_ARCHIVE_DEPTH:
@@ -149,8 +164,8 @@ def _unpack(file: File, budget: UnpackBudget, depth: int) -> Iterator[File]:
 def _verify_and_measure(file: File, archive_path: PurePath, budget: UnpackBudget | None) -> File:
     """Return a packed file with its true size, which is charged to the budget if there is one.
 
-    It unpacks the file once and discards the result, so that damage or excess raises UserError
-    before any row is read.
+    The file is unpacked once and the result is discarded. So a file that is damaged or too large
+    raises UserError before any row is read. `archive_path` is the archive to name in that error.
     """
     size = 0
     try:
@@ -188,7 +203,8 @@ def _unpack_zip(file: File, budget: UnpackBudget, depth: int) -> Iterator[File]:
             member_path = PurePath(member.filename.lstrip("/"))
             open_member = partial(archive.open, member)
             inner = File(file.path / member_path, open_member, size=0, is_named_by_user=False)
-            inner = _verify_and_measure(inner, file.path, budget=None)  # it was charged above
+            # The sizes of all the members were charged to the budget above.
+            inner = _verify_and_measure(inner, file.path, budget=None)
             if not is_workbook and not member.is_dir() and not _is_hidden(member_path):
                 yield from _unpack(inner, budget, depth + 1)
     if is_workbook:

@@ -33,6 +33,7 @@ class Table:
 
     The first chunk of records stays in memory, as a sample from which to work out the layout. The
     later chunks can be read only once. Columns count from 0 here, and from 1 for the user.
+    `header_variants` holds the header, and then any rows of other names for the same columns.
     """
 
     file: File
@@ -66,7 +67,10 @@ class Table:
         return filter(len, chain([self.first_chunk], self.later_chunks))
 
     def next_section(self, header: Row, titles: list[Row], rest_of_chunk: Chunk) -> "Table":
-        """Return the table that follows this one in the same file, under another header."""
+        """Return the table that follows this one in the same file, under another header.
+
+        `rest_of_chunk` has the rows of the current chunk that come after the new header.
+        """
         first = rest_of_chunk if len(rest_of_chunk) else _next_filled_chunk(self.later_chunks)
         return replace(
             self, header_variants=[header], titles=titles, below_header=(), first_chunk=first
@@ -109,7 +113,7 @@ class Table:
         return f"{column + 1} {name[:70]!r}" if name else f"{column + 1}"
 
     def column_list(self) -> str:
-        """Return the labels of the columns for a message, or of the first if there are many."""
+        """Return the labels of the columns for a message, up to _MAX_LISTED_COLUMNS of them."""
         return ", ".join(map(self.label, range(min(len(self.header), _MAX_LISTED_COLUMNS))))
 
     def column_argument(self, column: int) -> str:
@@ -118,11 +122,17 @@ class Table:
         return f"'#{number}'" if number in self.header else number
 
     def per_file_hint(self, options: str) -> str:
-        """Return a line on how to give `options` to this table alone, or "" if it has no others."""
+        """Return a line for an error message, on how to give `options` to this table alone.
+
+        The line is "" if no other table is read with the same options.
+        """
         return self.file.per_file_hint(options, self.sheet)
 
     def option_hint(self, options: str) -> str:
-        """Return the end of an error message: the options, and the same for this table alone."""
+        """Return the end of an error message, which suggests `options`, like "--decimal ,".
+
+        If other tables are read too, it adds how to give the options to this table alone.
+        """
         return options + self.per_file_hint(options)
 
     def ambiguity_error(self, problem: str, columns: Sequence[int], option: str) -> UserError:
@@ -138,7 +148,8 @@ class Table:
     ) -> UnusableFile:
         """Return an error that says what the table lacks, and lists the columns that it has.
 
-        `what` follows the word "has", as in "no column 'Temp'". `hint` ends the message.
+        `what` follows the word "has", as in "no column 'Temp'". `advice` says what to do, and
+        `hint` ends the message. `match_level` says how close the table came to being usable.
         """
         if any(self.header):
             contents = f"Its columns are {self.column_list()}"
@@ -190,6 +201,7 @@ def find_table(grid: Grid, rank: HeaderRank) -> Table:
 
 def _locate_known_header(grid: Grid, file_format: Format, header_index: int) -> HeaderLocation:
     """Return the best of a known format's delimiters, and the columns' names in that format."""
+    # A sheet offers only the tab, which is then used even if the format does not list it.
     delimiters = [mark for mark in file_format.delimiters if mark in grid.delimiters] or ["\t"]
     splits = {delimiter: grid.head(delimiter) for delimiter in delimiters}
     best = max(splits, key=lambda delimiter: delimiter_score(splits[delimiter][header_index:]))
@@ -200,7 +212,9 @@ def _locate_known_header(grid: Grid, file_format: Format, header_index: int) -> 
     else:
         variants = [rows[header_index]]
     first_record = header_index + file_format.header_rows
-    return HeaderLocation(best, rows, header_index, first_record, variants)
+    return HeaderLocation(
+        best, rows, title_rows=header_index, first_record=first_record, header_variants=variants
+    )
 
 
 def _next_filled_chunk(chunks: Iterator[Chunk]) -> Chunk:

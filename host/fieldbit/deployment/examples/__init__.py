@@ -50,9 +50,11 @@ def write_example(folder: Path, name: str) -> None:
         _write(folder, _text("singapore.toml"), _text("singapore.csv"))
         return
     cells = Grid(x=(-5, 5), y=(-5, 5), nx=50, ny=50).points()
-    # A typical layout: of the first 40 seeds, this one's stated risk is nearest the median.
-    xy = np.random.default_rng(20).choice(cells, 250, replace=False)
-    sites = Sites(tuple(f"n{i:03}" for i in range(250)), xy, ("point", "integral") * 125)
+    # This seed gives a typical layout: among the first 40 seeds, its risk is nearest the median.
+    sensor_count = 250
+    xy = np.random.default_rng(seed=20).choice(cells, sensor_count, replace=False)
+    ids = tuple(f"n{i:03}" for i in range(sensor_count))
+    sites = Sites(ids, xy, profiles=("point", "integral") * (sensor_count // 2))
     toml = Template(_text("experiment.toml")).substitute(_EXPERIMENTS[name], name=name)
     _write(folder, toml, sites_csv(sites))
 
@@ -60,9 +62,10 @@ def write_example(folder: Path, name: str) -> None:
 def write_unfitted(
     folder: Path, site_list: Path, read_options: ReadOptions, window: dict[str, object]
 ) -> tuple[Sites, str]:
-    """Make a deployment's folder with no model, from a user's list of sites and `[window]`'s keys.
+    """Make a deployment's folder with no model, from a user's list of sites and a schedule.
 
-    Return the sensors, and which kind of coordinates they have.
+    `window` is the schedule, with the keys of the `[window]` section of `deployment.toml`. Return
+    the sensors, and their kind of coordinates: "lonlat" or "planar".
     """
     import tomlkit
 
@@ -74,6 +77,7 @@ def write_unfitted(
         option = str(mistake["loc"][0])
         cause = mistake["msg"].removeprefix("Value error, ")
         raise UserError(f"--{option.replace('_', '-')}: {cause}.") from None
+    # A whole hour is written as 5, and not as 5.0.
     hours = [int(hour) if hour % 1 == 0 else hour for hour in schedule.active_hours or ()]
     toml = Template(_text("unfitted.toml")).substitute(
         name=tomlkit.string(folder.resolve().name or "deployment").as_string(),

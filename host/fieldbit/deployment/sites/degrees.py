@@ -98,7 +98,7 @@ def _read_axis(
             "longitude swapped? x is longitude and y is latitude, in degrees."
         )
 
-    # A column that has signs of its own takes none from its header.
+    # A header like "Latitude (S)" negates the angles, unless some of them are negative already.
     if _header_says_negative(axis, header[column]) and (degrees >= 0).all():
         return -degrees
     return degrees
@@ -107,6 +107,7 @@ def _read_axis(
 def _header_says_negative(axis: _Axis, column_name: str) -> bool:
     """Return True for a name like "Latitude (S)", but not for "Latitude (N/S)"."""
     words = set(headers.words(column_name))
+    # In "Lat (d m s)", the unit letters show that "s" stands for seconds and not for south.
     if words & _POSITIVE_WORDS or words & _UNIT_LETTERS:
         return False
     return bool(words & axis.negative_words)
@@ -133,8 +134,9 @@ def _angle_texts(axis: _Axis, header: Row, rows: list[Row], degree_column: int) 
 def _angle_columns(header_words: list[set[str]], rows: list[Row], degree_column: int) -> list[int]:
     """Return the column of degrees, and those of minutes and seconds if they follow it.
 
-    A column continues the angle only if the one before it holds whole numbers, and if its name
-    adds nothing but the unit: "Lat min" or "min" may follow "Lat deg", but "Temp min" may not.
+    `header_words` has the set of words in each column's name. A column continues the angle only if
+    the previous column holds whole numbers, and if its own name adds nothing but the unit:
+    "Lat min" or "min" may follow "Lat deg", but "Temp min" may not.
     """
     columns = [degree_column]
     for unit_words in (_MINUTE_WORDS, _SECOND_WORDS):
@@ -143,7 +145,7 @@ def _angle_columns(header_words: list[set[str]], rows: list[Row], degree_column:
             break
         next_words = header_words[last_column + 1]
         has_unit = bool(next_words & unit_words)
-        names_same_angle = next_words - unit_words <= header_words[degree_column]
+        names_same_angle = (next_words - unit_words).issubset(header_words[degree_column])
         has_whole_numbers = all(re.fullmatch(r"-?\d+°?", row[last_column]) for row in rows)
         if has_unit and names_same_angle and has_whole_numbers:
             columns.append(last_column + 1)
@@ -153,7 +155,10 @@ def _angle_columns(header_words: list[set[str]], rows: list[Row], degree_column:
 def _hemisphere_letters(
     axis: _Axis, header_words: list[set[str]], rows: list[Row]
 ) -> list[str] | None:
-    """Return each row's hemisphere in capitals, or None if no column holds just the hemispheres."""
+    """Return each row's letter (N or S, or E or W) from a separate column of hemispheres.
+
+    Return None if there is no such column. `header_words` has the words in each column's name.
+    """
     for column, words in enumerate(header_words):
         if words & axis.hemisphere_words:
             letters = [row[column].upper() for row in rows]
@@ -169,6 +174,7 @@ def _parse_angle(text: str) -> tuple[float, str]:
     """
     match = _ANGLE.fullmatch(text)
     if not match:
+        # It may still be a number in another notation, like 1.357e0.
         return float(NumberParser().parse([text]).values[0]), ""
     letter_before, sign, *numbers, letter_after = match.groups()
     degrees, minutes, seconds = (float((number or "0").replace(",", ".")) for number in numbers)

@@ -49,7 +49,7 @@ def _check_crs_is_known(crs: str) -> None:
 def _check_table_fits_projection(points: PointRows) -> None:
     """Raise UserError if a table contradicts a projected `--crs`.
 
-    It does so if its x column is in degrees or in km, or if its rows are in several UTM zones.
+    That is so if the x column is in degrees or in km, or if the rows are in several UTM zones.
     """
     table = points.table
     x_name = table.header[points.xy_columns[0]]
@@ -69,7 +69,7 @@ def _check_table_fits_projection(points: PointRows) -> None:
 
 
 def _utm_zones(points: PointRows) -> list[int]:
-    """Return the distinct numbers in the table's column of UTM zones, if it has one, in order."""
+    """Return the sorted, distinct numbers in the column of UTM zones, or [] if there is none."""
     zone_column = headers.first_matching(points.table.header, ("utm zone", "zone"))
     if zone_column is None:
         return []
@@ -85,7 +85,7 @@ def _read_gis_file(path: Path, options: ReadOptions) -> PointRows:
     """
     layer = gis.read_points(path, options.sheet, options.encoding)
     table = layer.table
-    attributes = table.first_chunk
+    attributes = table.first_chunk  # a GIS file's table has all its rows in one chunk
     rows = [padded(attributes.row(i), len(table.header)) for i in range(len(attributes))]
     row_labels = [f"{table.name}, feature {number}" for number in attributes.lines]
     crs = options.crs or layer.crs

@@ -79,7 +79,10 @@ def _tables_with_coordinates(
 
 
 def _rank_as_header(options: ReadOptions, row: Row) -> int:
-    """Rank a row as the header: SURE_RANK if it names x and y, 1 if only one of them, or 0."""
+    """Return how much a row looks like the header, where a higher rank is more convincing.
+
+    The rank is SURE_RANK if the row names both x and y, 1 if it names only one, and otherwise 0.
+    """
     x_names = [options.x_column] if options.x_column else _X_HEADERS
     y_names = [options.y_column] if options.y_column else _Y_HEADERS
     has_x = headers.first_matching(row, x_names) is not None
@@ -124,13 +127,14 @@ def _read_rows(table: Table) -> tuple[list[Row], list[str]]:
         filled_cells = [cell for cell in row if cell]
         if not filled_cells or row[:width] == table.header:
             continue
-        # Units stand above the first point, have no digits, and leave some column empty.
+        # A row of units comes before the first point, has no digits, and leaves some column empty.
         is_units = not rows and len(filled_cells) < width and not re.search(r"\d", "".join(row))
         is_remark = len(filled_cells) == 1 or re.match(r"#\s", filled_cells[0])
         if is_units or is_remark:
             message = f"{label}: {filled_cells[0]!r} is no site, and was left out."
             warnings.warn(message, Notice, stacklevel=1)
             continue
+        # Only in a text file can a stray delimiter have moved cells into the wrong columns.
         if len(row) > width and table.file.kind == "text":
             raise UserError(
                 f"{label} has more cells than the header; quote cells that hold a "

@@ -35,7 +35,7 @@ class PointRows:
 
     @property
     def in_degrees(self) -> bool:
-        """Return whether the CRS, or else the x column's name, says that the points are degrees."""
+        """Return whether the points are in degrees, by the CRS or else by the x column's name."""
         if self.crs:
             import pyproj
 
@@ -53,7 +53,7 @@ class PointRows:
         import pyproj
 
         projection = pyproj.CRS(self.crs)
-        # The web's Mercator stretches distances, twofold at 60°.
+        # Web Mercator stretches distances (twofold at latitude 60°), so degrees are used instead.
         if projection.to_epsg() == _WEB_MERCATOR_EPSG:
             return "lonlat", None
         authority_and_code = projection.to_authority()  # like ("EPSG", "32633")
@@ -64,7 +64,8 @@ class PointRows:
     def xy(self, coordinates: str, crs: str | None = None) -> Array:
         """Return the points in a deployment's `coordinates` and `crs`, with shape (rows, 2).
 
-        A table that names no system of its own is taken to be in the deployment's already.
+        `coordinates` is "lonlat" or "planar". A table that names no coordinate system of its own
+        is assumed to be in the deployment's system already.
         """
         target_crs = LONLAT_CRS if coordinates == "lonlat" else crs
         source_crs = self.crs or (LONLAT_CRS if self.in_degrees else None)

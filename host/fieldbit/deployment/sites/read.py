@@ -65,7 +65,8 @@ def read_candidates(path: Path, coordinates: str, crs: str | None, options: Read
 def _area_of_most_sites(sites: Sites) -> tuple[Array, Array]:
     """Return the centre and half the size of the rectangle that holds most of the sites.
 
-    It stands in for the grid, where there is none yet. Medians keep a stray site from moving it.
+    Both are (x, y) in degrees. The rectangle stands in for the map's grid, which does not exist
+    yet. It is based on medians, so that one stray site cannot move it.
     """
     centre = np.median(sites.xy, axis=0)
     median_deviation = np.median(np.abs(sites.xy - centre), axis=0)
@@ -91,7 +92,10 @@ def _to_sites(
 
 
 def _read_ids(points: PointRows) -> tuple[str, ...] | None:
-    """Return the sensors' ids once they are checked, or None if no column surely holds them."""
+    """Return the sensors' ids, and raise UserError if one is not valid.
+
+    Return None if no column has a usual name for ids, and `--station-column` was not given.
+    """
     table, options = points.table, points.options
     id_column = headers.first_matching(table.header, headers.SENSOR_COLUMN_NAMES)
     if options.station_column:
@@ -108,7 +112,7 @@ def _read_ids(points: PointRows) -> tuple[str, ...] | None:
 
 
 def _missing_ids_error(points: PointRows) -> UserError:
-    """Return the error for a list without ids. It suggests a column that could serve as them."""
+    """Return the error for a list without ids. It suggests a column to use as the ids."""
     table, rows = points.table, points.rows
 
     def could_be_ids(column: int) -> bool:
@@ -132,7 +136,7 @@ def _check_ids(ids: Sequence[str], row_labels: list[str]) -> None:
         if not 0 < len(sensor) <= MAX_ID_LENGTH or _CONTROL_CHARACTER.search(sensor):
             raise UserError(f"{label}: an id needs 1 to {MAX_ID_LENGTH} characters on one line.")
         first_label = first_label_by_id.setdefault(sensor, label)
-        if first_label != label:
+        if first_label != label:  # an earlier row has the same id
             first_line = first_label.rpartition(", ")[2]  # without the file's name
             raise UserError(f"{label}: duplicate id {sensor!r}, as on {first_line}; rename one.")
 
@@ -151,7 +155,7 @@ def _warn_if_ids_may_be_garbled(ids: Sequence[str], table: Table) -> None:
 def _read_profiles(points: PointRows, known_profiles: Sequence[str] | None) -> tuple[str, ...]:
     """Return each row's profile, which must be among `known_profiles` if those are given.
 
-    Without them, the profile is the cell as it is written, or "" if there is no such column.
+    Without `known_profiles`, the profile is the cell's text, or "" if there is no profile column.
     """
     column = headers.first_matching(points.table.header, ["profile"])
     names = ["" if column is None else row[column] for row in points.rows]
@@ -183,8 +187,8 @@ def _match_profile(name: str, known_profiles: Sequence[str], row_label: str) -> 
 def _read_dev_euis(points: PointRows, ids: Sequence[str]) -> dict[str, str]:
     """Return the sensor's id for each LoRaWAN DevEUI in the list.
 
-    A malformed or shared DevEUI is left out with a warning. It is no error, since a list for
-    boards without LoRaWAN may have anything in a column of that name.
+    A DevEUI that is malformed, or that several sensors share, is left out with a warning. That is
+    not an error, since a list for boards without LoRaWAN may have anything in the DevEUI column.
     """
     column = headers.first_matching(points.table.header, ["dev eui"])
     if column is None:

@@ -15,7 +15,7 @@ from fieldbit_codegen.model.base import Array
 SENSORS_FILE = "sensors.csv"
 COLUMNS = ("id", "x", "y", "profile")
 _COORDINATE_DECIMALS = 9
-# Distances from an area's centre, in units of half its width or height. Its edge is at 1.
+# Distances from a rectangle's centre, in units of half its width or height. Its edge is at 1.
 _NEAR_HALF_SIZES = 1.5
 _FAR_HALF_SIZES = 3
 
@@ -24,7 +24,7 @@ _FAR_HALF_SIZES = 3
 class Sites:
     """A list of sensors, in the order of their file.
 
-    A sensor's position is its index in `ids`, `xy` and `profiles`.
+    A sensor's "position" is not its site, but its index in `ids`, `xy` and `profiles`.
     """
 
     ids: tuple[str, ...]

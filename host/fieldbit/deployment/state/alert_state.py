@@ -1,6 +1,7 @@
 """Records which alerts are open, and which notifications each address has yet to get.
 
-The record is a file rather than a database table, since one alert is that the database has failed.
+An address is a URL to which notifications are sent. The record is a file rather than a database
+table, because one of the alerts reports that the database has failed.
 """
 
 import hashlib
@@ -50,17 +51,17 @@ class AlertState(BaseModel):
     open: dict[str, dict[str, str]] = {}
     # The queue for each address, by its `address_id`.
     queues: dict[str, NotificationQueue] = Field(default={}, alias="waiting")
-    # The newest window in which the places and areas were evaluated.
+    # The newest window in which the places and areas were evaluated, or -1 before the first.
     window: int = -1
     # When the store was last seen to work.
     store_checked_at: float | None = Field(default=None, alias="checked")
-    # Until then, boards are catching up after a break in the service, and may well seem silent.
+    # Until this time, boards are catching up after a break in the service, and may seem silent.
     suppress_until: float = Field(default=0, alias="calm_until")
     # What is wrong with the alerts themselves, such as an address that cannot be reached.
     fault: str | None = None
 
     def set_addresses(self, addresses: Iterable[str]) -> None:
-        """Keep a queue for exactly these addresses: add empty ones, and drop those of others."""
+        """Add an empty queue for each new address, and drop the queues of unlisted addresses."""
         address_ids = [address_id(address) for address in addresses]
         self.queues = {key: self.queues.get(key, NotificationQueue()) for key in address_ids}
 
@@ -83,7 +84,10 @@ class AlertState(BaseModel):
             }
 
     def _enqueue(self, texts: list[str], cleared: bool) -> None:
-        """Add one notification of these texts to each queue. A full queue only counts them."""
+        """Add one notification with these alerts' texts to the queue of each address.
+
+        `cleared` is False if the alerts were raised. A full queue only counts them as skipped.
+        """
         if not texts:
             return
         first_texts = texts[:_MAX_TEXTS_PER_NOTIFICATION]
@@ -117,7 +121,7 @@ def address_id(address: str) -> str:
 def read_alert_state(folder: Path) -> AlertState:
     """Return the saved state, or an empty one if the file is missing or damaged.
 
-    A lost state costs only a repeat of the alerts that are open.
+    Losing the saved state does little harm: the open alerts are only notified a second time.
     """
     try:
         return AlertState.model_validate_json(_state_path(folder).read_bytes())

@@ -1,6 +1,7 @@
 """Keeps the service's tokens, and the secret from which each board's key is derived.
 
-They are files in the deployment's `secrets/` folder, which only their owner can read.
+They are files in the deployment's `secrets/` folder, which only their owner can read. In every
+function here, `folder` is the deployment's folder.
 """
 
 import hmac
@@ -43,7 +44,10 @@ def secrets_lock(folder: Path) -> FileLock:
 
 
 def operator_token(folder: Path) -> str:
-    """Return the operator's token: FIELDBIT_TOKEN, or else the folder's, made on first use."""
+    """Return the operator's token: FIELDBIT_TOKEN, or else the token in `secrets/token`.
+
+    That file is created on first use.
+    """
     return token_from_environment() or _read_or_create_token(folder, token_path(folder))
 
 
@@ -55,7 +59,8 @@ def token_source(folder: Path) -> str:
 def uplink_token(folder: Path) -> str:
     """Return the token that can only post LoRaWAN messages.
 
-    It is FIELDBIT_UPLINK_TOKEN, or else the folder's, which is made on first use.
+    It is FIELDBIT_UPLINK_TOKEN, or else the token in `secrets/uplink-token`. That file is created
+    on first use.
     """
     from_environment = token_from_environment(UPLINK_VARIABLE)
     return from_environment or _read_or_create_token(folder, uplink_token_path(folder))
@@ -147,7 +152,8 @@ def read_existing_keys(folder: Path) -> Keys:
 
 def replace_key(folder: Path, sensor: str) -> Keys:
     """Give one sensor a new key, and return all the keys. The service then refuses the old one."""
-    read_or_create_keys(folder)  # creates the file if need be, which takes the lock itself
+    # Creating the file takes the lock too, so that must happen before the lock is held here.
+    read_or_create_keys(folder)
     with secrets_lock(folder):
         keys = read_or_create_keys(folder)
         keys.generations[sensor] = keys.generation(sensor) + 1

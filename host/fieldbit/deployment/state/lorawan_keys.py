@@ -56,8 +56,8 @@ def update_device(
 ) -> Device:
     """Update a sensor's stored LoRaWAN keys, and return them. They are made on first use.
 
-    `overrides` has new values for some fields of `Device`. With `new_key`, the stored AppKey gives
-    way to a random one, unless `overrides` has one.
+    `overrides` has new values for some fields of `Device`. With `new_key`, the stored AppKey is
+    replaced by a random key, unless `overrides` has an "app_key".
     """
     path = devices_path(folder)
     credentials.read_or_create_keys(folder)  # creates the private folder
@@ -74,7 +74,7 @@ def update_device(
 
 
 def _read_devices(path: Path) -> _DevicesFile:
-    """Return the stored devices, or none if there is no file. Raise UserError if it is damaged."""
+    """Return the stored devices. Without a file there are none; a damaged file raises UserError."""
     if not path.exists():
         return _DevicesFile()
     try:

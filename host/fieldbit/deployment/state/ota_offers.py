@@ -1,6 +1,7 @@
 """Keeps the tables that `rollout` has offered to each sensor, for download over the air.
 
-The offered tables are copies, so a later build does not change them.
+A package is a detector's tables, packed as the bytes that a board downloads. The packages are
+copies, so a later build does not change them. `folder` is always the deployment's folder.
 """
 
 import hashlib
@@ -52,7 +53,7 @@ def offers_path(folder: Path) -> Path:
 
 
 def read_offers(folder: Path) -> Offers:
-    """Return the current offers, or none if there is no file. Raise UserError if it is damaged."""
+    """Return the current offers. Without a file there are none; a damaged file raises UserError."""
     path = offers_path(folder)
     try:
         return Offers.model_validate_json(path.read_bytes())

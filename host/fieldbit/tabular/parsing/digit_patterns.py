@@ -21,7 +21,11 @@ _DIGITS_TO_NINES = bytes.maketrans(b"0123456789", b"9" * 10)
 
 @dataclass(frozen=True)
 class Digits:
-    """The digits of all the texts of one shape. Its methods count only digits, from 0."""
+    """The digits of all the texts of one shape.
+
+    The methods number a text's digits from 0, and skip its other characters. They return an array
+    with an entry for each text.
+    """
 
     text_bytes: np.ndarray  # shape (texts, bytes in each)
     positions: list[int]  # which of those bytes are digits
@@ -39,7 +43,10 @@ class Digits:
         return total
 
     def decimal(self, point: int, stop: int) -> Array:
-        """Return the number in each text's first `stop` digits, with `point` before the point."""
+        """Return each text's first `stop` digits as a decimal number.
+
+        The first `point` digits are the whole part. For "21,75", point=2 and stop=4 give 21.75.
+        """
         return self.integer(0, point) + self.integer(point, stop) / 10.0 ** (stop - point)
 
 
@@ -51,7 +58,9 @@ def group_by_shape(cells: Cells) -> Iterator[tuple[str, np.ndarray, Digits]]:
     array = as_array(cells)
     if not len(array):
         return
-    # Arrow keeps all the texts in one buffer, and where each starts as an int32 in another.
+    # Arrow keeps all the texts end to end in one buffer. Another buffer has an int32 (4 bytes) for
+    # the start of each text, and one more for the end of the last. `array` may be a slice of these
+    # buffers, which begins at the text numbered `array.offset`.
     _, offset_buffer, text_buffer = array.buffers()
     starts = np.frombuffer(offset_buffer, np.int32, count=len(array) + 1, offset=4 * array.offset)
     data = text_buffer[starts[0] : starts[-1]].to_pybytes() if text_buffer else b""
@@ -62,10 +71,13 @@ def group_by_shape(cells: Cells) -> Iterator[tuple[str, np.ndarray, Digits]]:
     encoded = pc.dictionary_encode(cell_shapes)
     codes = encoded.indices.to_numpy()
     shapes = encoded.dictionary.to_pylist()
+    # `groups` has, for each shape, the indices of its cells.
     if len(shapes) == 1:
         groups = [np.arange(len(codes))]
     else:
-        groups = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
+        cells_in_shape_order = np.argsort(codes, kind="stable")
+        group_ends = np.cumsum(np.bincount(codes))
+        groups = np.split(cells_in_shape_order, group_ends[:-1])
 
     all_bytes = np.frombuffer(data, np.uint8)
     for shape, rows in zip(shapes, groups, strict=True):
@@ -73,6 +85,7 @@ def group_by_shape(cells: Cells) -> Iterator[tuple[str, np.ndarray, Digits]]:
         length = len(shape_bytes)
         if not 0 < length <= _MAX_TEXT_BYTES:
             continue
+        # `text_bytes` has a row for each of these cells: the `length` bytes from the cell's start.
         if len(shapes) == 1:
             text_bytes = all_bytes.reshape(-1, length)  # which needs no copy
         else:

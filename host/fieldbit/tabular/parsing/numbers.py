@@ -1,8 +1,12 @@
 """Parses numbers as people write them: with either decimal mark, thousands marks and units.
 
 "1,234" is ambiguous, since it may be 1.234 or 1234. It is first read as 1.234, and its mark is
-recorded. When the whole table has been seen, `Numbers.thousands_marks` says which marks were
-thousands marks after all, and `apply_thousands_marks` corrects those numbers.
+recorded. When the whole table has been seen, `NumberParser.thousands_marks` says which marks were
+thousands marks after all, and `apply_thousands_marks` corrects those numbers. A number like "21,5"
+"proves" that the comma is a decimal mark, since a thousands mark could not stand there.
+
+A plain number, like "-21.5" or "2e-3", has no unit and no grouping of digits, so Arrow can read it.
+The other cells are read by their shape, which is the text with a 9 in place of each digit.
 """
 
 import re
@@ -56,10 +60,9 @@ class ParsedNumbers:
 
     values: Array  # NaN where a cell is missing or unreadable
     unreadable: np.ndarray  # True where a cell is neither a number nor a mark for a missing one
-    ambiguous_mark: (
-        np.ndarray
-    )  # the character code of the mark in an ambiguous number like 1,234, or 0
-    units: frozenset[str] = frozenset()  # those that follow any of the numbers
+    # The character code of the mark in an ambiguous number like 1,234, and 0 for any other cell.
+    ambiguous_mark: np.ndarray
+    units: frozenset[str] = frozenset()  # the units that are written after any of the numbers
 
 
 class NumberParser:
@@ -68,6 +71,9 @@ class NumberParser:
     `missing_marks` are further texts or numbers that stand for a missing value. `likely_mark` is
     the expected decimal mark: once a number has proved it, plain numbers are no longer checked for
     ambiguity, which saves time.
+
+    Over all calls of `parse`, `_proven_marks` collects the marks that are proved to be decimal
+    marks, and `_ambiguous_examples` keeps the first ambiguous number with each mark.
     """
 
     def __init__(self, missing_marks: Sequence[str] = (), likely_mark: str = "") -> None:
@@ -76,15 +82,17 @@ class NumberParser:
         self._missing_numbers = (
             NumberParser().parse(missing_marks).values if missing_marks else np.empty(0)
         )
-        self._proven_marks: set[str] = set()  # those seen where only a decimal mark can be
-        self._ambiguous_examples: dict[str, str] = {}  # the first such number with each mark
+        self._proven_marks: set[str] = set()
+        self._ambiguous_examples: dict[str, str] = {}
 
     def parse(self, cells: Cells) -> ParsedNumbers:
         """Return the cells' numbers. Arrow reads the plain ones, and patterns read the rest."""
         array = as_array(cells)
+        # Arrow's third buffer holds the text of all the cells, end to end.
         all_text = array.buffers()[2].to_pybytes() if len(array) else b""
         if b" " in all_text:
             array = pc.ascii_trim_whitespace(array)
+        # The decimal mark of the plain numbers. Cells with the other mark are read by shape below.
         mark = "," if b"," in all_text and b"." not in all_text else "."
 
         values = _parse_plain(array, mark)
@@ -104,9 +112,10 @@ class NumberParser:
         return ParsedNumbers(values, unreadable, ambiguous_mark, others.units)
 
     def _find_ambiguous(self, array: pa.Array, mark: str, is_plain: np.ndarray) -> np.ndarray:
-        """Return the mark's code for each plain number like 1,234, and 0 for the other cells.
+        """Return `ord(mark)` for each plain number like 1,234, and 0 for the other cells.
 
         Any other plain number with that mark, such as 21,5, proves that it is a decimal mark.
+        The proof and the first ambiguous number are remembered.
         """
         ambiguous_mark = np.zeros(len(array), np.uint8)
         if mark == self._likely_mark and mark in self._proven_marks:
@@ -114,13 +123,15 @@ class NumberParser:
         mark_position = pc.find_substring(array, mark).to_numpy()
         has_mark = is_plain & (mark_position >= 0)
         has_three_decimals = pc.binary_length(array).to_numpy() - mark_position == len(",234")
+        # The cheap test of the length leaves few cells for the slow pattern.
         rows = np.flatnonzero(has_mark & has_three_decimals)
         is_ambiguous = pc.match_substring_regex(array.take(rows), _AMBIGUOUS_NUMBER)
         rows = rows[is_ambiguous.to_numpy(zero_copy_only=False)]
         ambiguous_mark[rows] = ord(mark)
         if len(rows):
             self._ambiguous_examples.setdefault(mark, array[rows[0]].as_py())
-        if has_mark.sum() > len(rows):
+        has_unambiguous_number = has_mark.sum() > len(rows)
+        if has_unambiguous_number:
             self._proven_marks.add(mark)
         return ambiguous_mark
 
@@ -132,8 +143,9 @@ class NumberParser:
         ambiguous_mark = np.zeros(len(texts), np.uint8)
         units = set()
         for shape, rows, digits in group_by_shape(texts):
-            has_other_digits = any(map(str.isdigit, shape.replace("9", "")))
-            if has_other_digits or _ACCOUNTING_NEGATIVE.fullmatch(shape):
+            # Full-width digits, and negatives like (1.5), are rewritten and then parsed again.
+            has_non_ascii_digits = any(map(str.isdigit, shape.replace("9", "")))
+            if has_non_ascii_digits or _ACCOUNTING_NEGATIVE.fullmatch(shape):
                 rewritten = [_in_usual_notation(texts[row]) for row in rows]
                 if rewritten != text_array[rows].tolist():
                     parsed = self._parse_by_shape(rewritten)
@@ -143,7 +155,7 @@ class NumberParser:
 
             match = _NUMBER_SHAPE.fullmatch(shape)
             marks = _find_marks(match["mantissa"]) if match else None
-            if not match or marks is None:
+            if not match or marks is None:  # not a number, but a word like "yes" gives 1 or 0
                 values[rows] = _BOOLEANS.get(shape.casefold(), np.nan)
                 continue
             decimal, thousands = marks
@@ -153,7 +165,8 @@ class NumberParser:
 
             is_ambiguous = np.zeros(len(rows), bool)
             if _AMBIGUOUS_SHAPE.fullmatch(match["number"]):
-                is_ambiguous = digits.integer(0, 1) > 0  # 0,234 can only be a fraction
+                first_digit = digits.integer(start=0, stop=1)
+                is_ambiguous = first_digit > 0  # 0,234 can only be a fraction
             if is_ambiguous.any():
                 ambiguous_mark[rows[is_ambiguous]] = ord(decimal)
                 self._ambiguous_examples.setdefault(decimal, texts[rows[is_ambiguous.argmax()]])
@@ -171,6 +184,7 @@ class NumberParser:
     @property
     def proven_decimal_mark(self) -> str:
         """The decimal mark if the numbers so far prove exactly one, and otherwise ""."""
+        # `min` only takes the one element out of the set.
         return min(self._proven_marks) if len(self._proven_marks) == 1 else ""
 
     def thousands_marks(
@@ -178,9 +192,15 @@ class NumberParser:
     ) -> list[int]:
         """Return the character codes of the ambiguous marks that are thousands marks.
 
-        A binding `--decimal` decides first, then what the numbers prove, and then any other
-        `--decimal`. With none of these, raise UserError unless each ambiguous mark is the usual
-        decimal mark for the table's delimiter.
+        They are all the ambiguous marks except the decimal mark, so [] means that no number needs
+        correcting. The decimal mark is the first of these that is known:
+
+        1. `decimal_option`, which is the user's `--decimal`, if `option_is_binding`.
+        2. The mark that the table's numbers prove.
+        3. `decimal_option`, even if it is not binding.
+
+        If none is known, raise UserError unless each ambiguous mark is the usual decimal mark for
+        the table's delimiter.
         """
         if decimal_option and option_is_binding:
             decimal: str | None = decimal_option
@@ -199,7 +219,7 @@ class NumberParser:
 
 
 def usual_decimal_mark(delimiter: str) -> str:
-    """Return a comma for a table with semicolons, and a point for any other."""
+    """Return the usual decimal mark: a comma if the delimiter is a semicolon, and else a point."""
     return "," if delimiter == ";" else "."
 
 
@@ -208,7 +228,8 @@ def apply_thousands_marks(
 ) -> Array:
     """Multiply by 1000 each value whose ambiguous mark is a thousands mark, and return `values`.
 
-    The array is changed in place.
+    For example, "1,234" was read as 1.234, and becomes 1234. `ambiguous_mark` has the shape of
+    `values`, and holds character codes, as `thousands_marks` does. `values` is changed in place.
     """
     if thousands_marks:
         has_thousands = np.isin(ambiguous_mark, thousands_marks)
@@ -224,7 +245,7 @@ def _parse_plain(array: pa.Array, decimal_mark: str) -> Array:
         has_empty_cells = pc.min(pc.binary_length(array)).as_py() == 0
         with_nulls = pc.if_else(pc.equal(array, ""), None, array) if has_empty_cells else array
         values = with_nulls.cast(pa.float64())
-    except pa.ArrowInvalid:
+    except pa.ArrowInvalid:  # some cell is not a number, so pick out the numbers with a pattern
         is_plain = pc.match_substring_regex(array, _PLAIN_NUMBER)
         values = pc.if_else(is_plain, array, None).cast(pa.float64())
     return values.to_numpy(zero_copy_only=False, writable=True)
@@ -233,9 +254,14 @@ def _parse_plain(array: pa.Array, decimal_mark: str) -> Array:
 def _to_floats(
     texts: np.ndarray, shape_match: re.Match[str], decimal: str, thousands: str
 ) -> Array | list[float]:
-    """Return the numbers in texts of one shape, given that shape's match and its two marks."""
+    """Return the numbers in texts of one shape.
+
+    `shape_match` is the match of _NUMBER_SHAPE on that shape, whose group "number" leaves out any
+    unit. `decimal` and `thousands` are the shape's marks, or "" for a mark that it does not have.
+    """
     # "_" stands in for a mark that the shape does not have, since no number has that character.
     to_python = _SIGNS_AND_SPACES | str.maketrans({thousands or "_": None, decimal or "_": "."})
+    # If there is no unit and nothing to translate, the texts are in Python's notation already.
     if decimal in ("", ".") and shape_match.string == shape_match["number"].translate(to_python):
         return texts.astype(float)
     # One translation of all the texts is several times quicker than one for each.
@@ -245,7 +271,7 @@ def _to_floats(
 
 
 def _in_usual_notation(text: str) -> str:
-    """Return the text with ordinary digits for full-width ones, and -1.5 for (1.5) or 1.5-."""
+    """Return the text with full-width characters made ASCII, and (1.5) or 1.5- made -1.5."""
     text = text.translate(_FULL_WIDTH_TO_ASCII)
     negative = _ACCOUNTING_NEGATIVE.fullmatch(text)
     return f"-{negative[1] or negative[2]}" if negative else text

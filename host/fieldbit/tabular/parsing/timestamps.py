@@ -1,6 +1,8 @@
 """Parses the text of dates and times. Their date order and their zone are settled elsewhere.
 
 Most patterns here match shapes, in lower case and with a 9 for each digit (see digit_patterns.py).
+A date order says how to read a date like 03/06/26: it is "dmy", "mdy" or "ymd". A clock is a time
+of day without a date.
 """
 
 import re
@@ -104,14 +106,16 @@ class Timestamps:
 def date_seconds(year: np.ndarray, month: np.ndarray, day: np.ndarray) -> Array:
     """Return the start of each date in seconds since 1970, or NaN where there is no such date.
 
-    A year of two digits is from 1970 to 2069.
+    The three arrays of integers broadcast together. A year of two digits is from 1970 to 2069.
     """
     if (is_short := year < 100).any():
         year = np.where(is_short, year + np.where(year < 70, 2000, 1900), year)
     is_valid = (year >= MIN_YEAR) & (year <= MAX_YEAR) & (month >= 1) & (month <= 12) & (day >= 1)
+    # The months since January of MIN_YEAR. An invalid date uses month 0, and becomes NaN below.
     month_index = np.where(is_valid, (year - MIN_YEAR) * 12 + month - 1, 0).astype(np.intp)
     days = _MONTH_START_DAYS[month_index] + (day - 1)
-    is_past_month_end = days >= _MONTH_START_DAYS[1:][month_index]
+    next_month_start = _MONTH_START_DAYS[1:][month_index]
+    is_past_month_end = days >= next_month_start
     days[~is_valid | is_past_month_end] = np.nan
     return days * DAY_SECONDS
 
@@ -133,8 +137,9 @@ def _normalize_shape(shape: str) -> str:
     if "gmt" in shape:  # JavaScript adds a name like "(central european time)"
         shape = re.sub(r" \([a-z ]+\)$", "", shape)
     for am_pm, spellings in _AM_PM_SPELLINGS.items():
-        # A spelling that is not in ASCII may come before the time. Any may come after it.
+        # A spelling that is not in ASCII may come before the time, and is moved behind it.
         shape = re.sub(rf" ?(?=[^\0-\x7f])(?:{spellings}) ?(9[9:]*)$", rf" \1 {am_pm}", shape)
+        # Any spelling behind the time, at the end or before a zone, becomes "am" or "pm".
         shape = re.sub(rf"(?<=9) ?(?:{spellings})(?= [a-z+-]|$)", am_pm, shape)
     return shape.strip()
 
@@ -150,12 +155,15 @@ def parse_timestamps(cells: Cells) -> Timestamps:
         fields = _Fields(match, digits) if match else None
         local = fields.dates() + fields.time_of_day() if fields else np.full(len(rows), np.nan)
 
+        # A run of digits may fit both ways: as a date like 2026060305, and as a Unix time.
         number = _NUMERIC_TIME_SHAPE.fullmatch(shape)
         if number and not _are_compact_dates(shape, local):
+            # A spreadsheet's whole day number, like 46176, is the only number with no time of day.
             times.has_time_of_day |= len(shape) > _SPREADSHEET_DAY_DIGITS
             times.local[:, rows], times.offset[rows] = _parse_numeric_times(number, digits)
-        elif fields:
+        elif fields:  # the cells of a shape that fits neither way stay NaN
             if fields.has_ambiguous_order and not times.ambiguous_example:
+                # From the first ambiguous date on, `times.local` has a row for each date order.
                 times.ambiguous_example = clean_cell(digits.text_bytes[0].tobytes().decode())
                 times.local = np.repeat(times.local, len(DATE_ORDERS), axis=0)
             selection = slice(None) if len(rows) == len(cells) else rows  # a slice is faster
@@ -167,7 +175,11 @@ def parse_timestamps(cells: Cells) -> Timestamps:
 
 
 def _are_compact_dates(shape: str, read_as_dates: Array) -> bool:
-    """Return whether digits like 202606030500 mostly make dates, and so are no Unix times."""
+    """Return whether runs of digits, like 202606030500, are dates rather than Unix times.
+
+    `read_as_dates` has the cells' seconds since 1970 when they are read as yyyymmddhh and so on, or
+    NaN where that fails. The cells are dates if more than half of them give a date before 2065.
+    """
     if len(shape) not in _COMPACT_TIME_LENGTHS:
         return False
     return bool(np.mean(read_as_dates < _MAX_NUMERIC_TIME_SECONDS) > 0.5)
@@ -189,13 +201,19 @@ def _parse_iso(cells: Cells) -> Timestamps | None:
         return None
     local = microseconds.to_numpy() / 1e6
     if local.min() < 0 or local.max() >= DAY_SECONDS * _MONTH_START_DAYS[-1]:
+        # A time is before 1970 or after MAX_YEAR. The patterns then judge each cell separately.
         return None
     offset = np.full(len(local), 0.0 if is_utc else np.nan)
     return Timestamps(local[np.newaxis], offset, has_time_of_day=True)
 
 
 def _parse_numeric_times(match: re.Match[str], digits: Digits) -> tuple[Array, Array]:
-    """Return the times and UTC offsets for Unix times, or for a spreadsheet's local days."""
+    """Return the seconds since 1970, and the UTC offsets, for times that are written as numbers.
+
+    A number below 100,000 is a spreadsheet's count of days in local time, so its offset is NaN
+    (unknown). A larger number is a Unix time, whose offset is 0. An implausible time gives NaN.
+    `match` is the match of _NUMERIC_TIME_SHAPE on the cells' shape, and `digits` are their digits.
+    """
     point = len(match["integer"])
     mantissa_end = point + len(match["fraction"] or "")
     exponent = digits.integer(mantissa_end, mantissa_end + len(match["exponent"] or ""))
@@ -219,9 +237,11 @@ def detect_clock_notation(cells: Cells) -> str:
     texts = "\n".join(distinct_texts(cells))
     if _HHMM_NUMBER.search(texts):
         return "hhmm"
+    # Only a number like 8.5, 8.75 or 8.333, whose decimals are not written as minutes, shows more.
     if not _UNUSUAL_DECIMAL_CLOCK.search(texts):
         return ""
-    # A spreadsheet drops the zero of 9.30, so 9.3 may have minutes. Halves and quarters are hours.
+    # A spreadsheet drops the zero of 9.30, so 9.3 may mean 9:30. But if the only decimals are .5
+    # and .25, they are more likely to be fractions of an hour.
     decimals = {digits.rstrip("0") for digits in re.findall(r"[.,](\d+)", texts)}
     could_be_minutes = all(map(_MINUTE_DECIMALS.fullmatch, decimals))
     are_halves_or_quarters = decimals <= {"", "5", "25"}
@@ -232,15 +252,17 @@ def parse_clocks(cells: Cells, notation: str = "") -> Timestamps:
     """Parse times of day into seconds since midnight.
 
     They may be like 5, 05:00, 5:00 PM, 0500, 24:00 or 5.5, or a spreadsheet's fraction of a day.
-    `notation` is from `detect_clock_notation`. Without one, two decimals are minutes, as in 9.15.
+    `notation` says how bare numbers are written: "hhmm" (830), "h.mm" (8.30), "hours" (8.5), or ""
+    if that is unknown. With "", two decimals are minutes, so 9.15 is 9:15.
     """
     times = Timestamps.blank(len(cells))
     for shape, rows, digits in group_by_shape(cells):
         shape = _normalize_shape(shape)
         number = _BARE_CLOCK_SHAPE.fullmatch(shape)
         decimal_count = len(number["fraction"] or "") if number else 0
+        # Without a notation, numbers like 830 and 9.15 are left to the pattern for times of day.
         if number and (notation or decimal_count not in (0, 2)):
-            values = digits.decimal(len(number["integer"]), shape.count("9"))
+            values = digits.decimal(point=len(number["integer"]), stop=shape.count("9"))
             hours = _clock_hours(values, notation)
             times.local[0, rows] = np.where(hours <= 24, np.round(3600 * hours), np.nan)
         elif match := _TIME_OF_DAY_SHAPE.fullmatch(shape):
@@ -252,7 +274,11 @@ def parse_clocks(cells: Cells, notation: str = "") -> Timestamps:
 
 
 def _clock_hours(values: Array, notation: str) -> Array:
-    """Return the hours since midnight for numbers in that notation, or NaN where one is no time."""
+    """Return the hours since midnight for bare numbers, or NaN where the minutes are not valid.
+
+    Half past eight is 830 in the notation "hhmm", 8.30 in "h.mm", and 8.5 in "hours". The notation
+    is "" if it is unknown.
+    """
     if not notation:
         return np.where(values <= 1, 24 * values, values)  # up to 1, it is a fraction of a day
     if notation == "hours":
@@ -263,7 +289,12 @@ def _clock_hours(values: Array, notation: str) -> Array:
 
 
 class _Fields:
-    """Reads the year, the hour and so on from all the texts of one shape, given its match."""
+    """Reads the year, the hour and so on from all the texts of one shape.
+
+    `match` is a pattern's match on the shape, whose named groups say where each field is. `digits`
+    are the texts' digits. `self["hour"]` gives the hour of every text, as an array. A date like
+    03/06/26, whose order is ambiguous, has the groups "left", "middle" and "right".
+    """
 
     def __init__(self, match: re.Match[str], digits: Digits) -> None:
         self.match = match
@@ -274,7 +305,10 @@ class _Fields:
         return bool(self.match.groupdict().get(group))
 
     def __getitem__(self, group: str) -> np.ndarray:
-        """Return the number that a group covers in each text, or one 0 if the group is absent."""
+        """Return the number that a group covers in each text.
+
+        If the group is absent, return the array [0], which broadcasts over the texts.
+        """
         if not self.has(group):
             return np.zeros(1, np.int32)
         digits_before = self.match.string.count("9", 0, self.match.start(group))
@@ -292,26 +326,33 @@ class _Fields:
         return self.match["zone"].upper()
 
     def dates(self) -> Array:
-        """Return the dates in seconds since 1970, with a row for each order if it is ambiguous."""
+        """Return the start of each date in seconds since 1970, or NaN if there is no such date.
+
+        The shape is (texts,), or (3, texts) for dmy, mdy and ymd if the order is ambiguous.
+        """
         if not self.has_ambiguous_order:
+            # The month is either a number or a name. The absent one is 0, so they can be added.
             named_month = month_number(self.match["month_name"]) if self.has("month_name") else 0
             return date_seconds(self["year"], self["month"] + named_month, self["day"])
         left, middle, right = self["left"], self["middle"], self["right"]
         dmy = date_seconds(year=right, month=middle, day=left)
         mdy = date_seconds(year=right, month=left, day=middle)
-        if len(self.match["left"]) == len(self.match["right"]) == 2:
+        if (
+            len(self.match["left"]) == len(self.match["right"]) == 2
+        ):  # only yy/mm/dd can be ymd here
             ymd = date_seconds(year=left, month=middle, day=right)
         else:
             ymd = np.full(len(left), np.nan)
         return np.array([dmy, mdy, ymd])
 
     def time_of_day(self) -> Array:
-        """Return the seconds since midnight, or NaN where the text is no time. Hour 24 is one."""
+        """Return the seconds since midnight, or NaN where the time is not valid. 24:00 is valid."""
         hour = self["hour"]
         minute = self["minute"] + self["short_minute"]  # at most one of the two is present
         second = self["second"] + self["short_second"]
         if self.has("am_pm"):
             first_hour = 12 if self.match["am_pm"] == "pm" else 0
+            # 12 am is hour 0, and 12 pm is hour 12. An hour above 12, as in "14:00 pm", is kept.
             hour = np.where(hour > 12, hour, hour % 12 + first_hour)
         fraction = self["fraction"] / 10.0 ** len(self.match["fraction"] or "")
         seconds = 3600 * hour + 60 * minute + second + fraction

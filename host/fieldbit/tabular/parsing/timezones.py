@@ -1,4 +1,9 @@
-"""Reads time zones as cells, headers and titles name them, and converts local times to UTC."""
+"""Reads time zones as cells, headers and titles name them, and converts local times to UTC.
+
+Titles are the rows above a table's header. Where a function returns a StatedZone or None, None
+means that the text states no zone. A StatedZone whose `zone` is None means that the text does state
+a zone, but that its offset cannot be known from the text.
+"""
 
 import datetime as dt
 import re
@@ -36,7 +41,8 @@ ZONE_HOURS = {
     "mdt": -6,
     "pdt": -7,
 }
-# These mean several things. In a header, one is believed if it can mean the deployment's offset.
+# These abbreviations have several meanings. A header's abbreviation is accepted if one of the
+# offsets listed here is the deployment's offset.
 _AMBIGUOUS_ZONE_HOURS = {
     "pst": (-8, 8),
     "mst": (-7,),
@@ -74,7 +80,7 @@ _REGION_NAME = re.compile(rf"(?i)[(\[]({'|'.join(_REGIONS)})[)\]]|\b({'|'.join(_
 _SEASONAL_ABBREVIATION = re.compile(r"[A-Z]{1,3}[SD]T")  # "AKST", "ADT"
 _BRACKETED_ABBREVIATION = re.compile(r"[(\[]((?!LST|LMT|DST)[A-Z]{2,3}T)[)\]]")  # "(ICT)"
 
-# How a title may lead up to one: "Time zone: " or "All times are in ".
+# The words that may come before a zone in a title: "Time zone: " or "All times are in ".
 _ZONE_INTRODUCTION = re.compile(
     r"(?i)(?:time[ _]?zone|zeitzone|utc[ _]offset)\W*?[:= ] *|times? (?:are |is )?in "
 )
@@ -90,11 +96,14 @@ class StatedZone(NamedTuple):
     zone: dt.tzinfo | None  # None if the text is unknown or has several meanings
     # An IANA zone whose clocks must agree with `zone`, since programs misuse "Standard Time".
     region: str = ""
-    is_hint: bool = False  # whether it is only the zone of the computer that read the logger out
+    is_hint: bool = False  # whether it is only the zone of the computer that downloaded the log
 
 
 class SeveralZones(Exception):
-    """A table's places are in several zones, which the message lists. No option can settle that."""
+    """A table's locations are in several time zones, so no one `--timezone` can be right.
+
+    The message lists the zones.
+    """
 
 
 def zone_offset(text: str) -> float:
@@ -134,7 +143,10 @@ def _fixed_zone(hours: float) -> dt.tzinfo:
 
 
 def standard_time(zone: dt.tzinfo) -> dt.tzinfo:
-    """Return a zone's fixed offset without daylight saving, in either hemisphere."""
+    """Return a zone's fixed offset without daylight saving, in either hemisphere.
+
+    It is the smaller of the offsets in January and in July, since daylight saving adds to it.
+    """
     year = dt.date.today().year
     offsets = [zone.utcoffset(dt.datetime(year, month, 1)) or dt.timedelta() for month in (1, 7)]
     return dt.timezone(min(offsets))
@@ -146,42 +158,51 @@ def zone_in_header(text: str, deployment_zone: dt.tzinfo) -> StatedZone | None:
         if zone := lookup_zone(name):
             return StatedZone(name, zone)
     if match := _WINDOWS_NAME.search(text):
-        return StatedZone(match[0], None)  # Windows gives the winter offset all year
+        return StatedZone(match[0], zone=None)  # Microsoft Windows shows the winter offset all year
     if match := _OFFSET.search(text):
-        return StatedZone(match[0], lookup_zone(_SPACED_SIGN.sub(r"\1", match[0])))
+        without_spaces = _SPACED_SIGN.sub(r"\1", match[0])  # "GMT + 2" becomes "GMT+2"
+        return StatedZone(match[0], lookup_zone(without_spaces))
     if _UTC_IN_FULL.search(text):
         return StatedZone("UTC", dt.UTC)
     return _zone_by_region(text) or _zone_by_abbreviation(text, deployment_zone)
 
 
 def _zone_by_region(text: str) -> StatedZone | None:
-    """Return the zone in a name like "Pacific Daylight Time". "Pacific Time" leaves it open."""
-    seasonal_names = _SEASONAL_NAME.findall(text)
+    """Return the zone in a name like "Pacific Daylight Time", or None if there is no such name.
+
+    "Pacific Time" does not say whether daylight saving applies, so its `zone` is None.
+    """
+    seasonal_names = _SEASONAL_NAME.findall(text)  # pairs like ("Pacific", "Daylight")
+    # "Local Standard Time" names no region.
     if seasonal_names and not seasonal_names[0][0].lower().endswith("local"):
         name, season = seasonal_names[0]
         full_name = f"{name} {season} Time"
         if len(seasonal_names) > 1 or name.lower() not in _REGIONS:
-            return StatedZone(full_name, None)
+            return StatedZone(full_name, zone=None)
         region, winter_hours = _REGIONS[name.lower()]
         hours = winter_hours if season.lower() == "standard" else winter_hours + 1
         return StatedZone(full_name, _fixed_zone(hours), region)
     if match := _REGION_NAME.search(text):
         region, _ = _REGIONS[(match[1] or match[2]).lower()]
-        return StatedZone(match[0].strip("()[]"), None, region)
+        return StatedZone(match[0].strip("()[]"), zone=None, region=region)
     return None
 
 
 def _zone_by_abbreviation(text: str, deployment_zone: dt.tzinfo) -> StatedZone | None:
-    """Return the zone in an abbreviation like "CEST". Two, as in "EST/EDT", leave it open."""
+    """Return the zone in an abbreviation like "CEST", or None if the text has no abbreviation.
+
+    With several abbreviations, as in "EST/EDT", the result's `zone` is None. An abbreviation with
+    several meanings, like "CST", is taken as the deployment's zone if it can mean that offset.
+    """
     words = dict.fromkeys(re.findall(r"[A-Za-z]+", text))
     abbreviations = list(filter(_is_abbreviation, words)) or _BRACKETED_ABBREVIATION.findall(text)
     if not abbreviations:
         return None
     if len(abbreviations) > 1:
-        return StatedZone("/".join(abbreviations), None)
+        return StatedZone("/".join(abbreviations), zone=None)
     [abbreviation] = abbreviations
     possible_hours = _AMBIGUOUS_ZONE_HOURS.get(abbreviation.lower(), ())
-    deployment_offset = deployment_zone.utcoffset(None)
+    deployment_offset = deployment_zone.utcoffset(None)  # None unless the offset is fixed
     if deployment_offset is not None and deployment_offset.total_seconds() / 3600 in possible_hours:
         return StatedZone(abbreviation, deployment_zone)
     return StatedZone(abbreviation, lookup_zone(abbreviation.lower()))
@@ -194,6 +215,7 @@ def _is_abbreviation(word: str) -> bool:
         return word.isupper()
     if lower in ZONE_HOURS or lower in _AMBIGUOUS_ZONE_HOURS:
         return True
+    # These fit the pattern but name no zone. LST is local standard time, and DST daylight saving.
     is_something_else = word in ("LST", "DST", "LAST", "FIRST")
     return bool(_SEASONAL_ABBREVIATION.fullmatch(word)) and not is_something_else
 
@@ -201,24 +223,25 @@ def _is_abbreviation(word: str) -> bool:
 def zone_in_titles(rows: Sequence[Sequence[str]], deployment_zone: dt.tzinfo) -> StatedZone | None:
     """Return the zone that the rows above a header state, or None if they state none.
 
-    It may be in a line like "Time zone: UTC+2" or "All times are in UTC". It may also be in a small
-    table of places, under a name like "timezone" or "utc_offset_seconds". Raise SeveralZones if
-    those places have different offsets.
+    The zone may be in a line like "Time zone: UTC+2" or "All times are in UTC". It may also be in a
+    small table of locations, in a column like "timezone" or "utc_offset_seconds". Raise
+    SeveralZones if those locations have different offsets.
     """
     titles = [" ".join(row) for row in rows]
+    # Try each row of three or more cells as the header of such a table, which an empty row ends.
     for index, names in enumerate(rows):
         if len(names) <= 2:
             continue
         rows_below = takewhile(bool, rows[index + 1 :])
-        places = [dict(zip(names, cells, strict=False)) for cells in rows_below]
-        offsets = {place.get("utc_offset_seconds", "") for place in places}
+        locations = [dict(zip(names, cells, strict=False)) for cells in rows_below]
+        offsets = {location.get("utc_offset_seconds", "") for location in locations}
         zones = [_fixed_zone(int(s) / 3600) for s in offsets if _OFFSET_SECONDS.fullmatch(s)]
         if len(zones) > 1:
             raise SeveralZones(", ".join(sorted(map(str, zones))))
         if zones:
             return StatedZone(str(zones[0]), zones[0])
-        if places:
-            titles += [f"{name}: {cell}" for name, cell in places[0].items()]
+        if locations:  # make titles like "timezone: Europe/Berlin", for the search below
+            titles += [f"{name}: {cell}" for name, cell in locations[0].items()]
     for title in titles:
         if stated := _zone_in_title(title, deployment_zone):
             return stated
@@ -226,22 +249,29 @@ def zone_in_titles(rows: Sequence[Sequence[str]], deployment_zone: dt.tzinfo) ->
 
 
 def _zone_in_title(title: str, deployment_zone: dt.tzinfo) -> StatedZone | None:
-    """Return the zone after words like "Time zone:", or in the start of an iButton's mission."""
+    """Return the zone that one title states after words like "Time zone:", or else None.
+
+    An iButton logger's line "Mission Start: Wed Jun 03 08:00:00 CEST 2026" counts too, but only
+    as a hint, since its zone is that of the computer that downloaded the log.
+    """
     if match := _ZONE_INTRODUCTION.search(title):
         rest = title[match.end() :].strip()
         if zone := lookup_zone(rest):
             return StatedZone(rest, zone)
+        # An offset like +0800 is recognised only after a space or a bracket.
         if stated := zone_in_header(f" {rest}", deployment_zone):
             return stated
     if match := _MISSION_START.search(title):
         text = match["zone"]
-        stated = zone_in_header(f"({text})", deployment_zone) or StatedZone(text, None)
+        stated = zone_in_header(f"({text})", deployment_zone) or StatedZone(text, zone=None)
         return stated._replace(is_hint=True)
     return None
 
 
 def to_utc(local: Array, zone: dt.tzinfo, sensor: np.ndarray) -> Array:
     """Return Unix times for `local`, which is in seconds since 1970 on that zone's clocks.
+
+    `sensor` says which sensor each time belongs to. It and `local` have shape (rows,).
 
     When the clocks go back, an hour occurs twice. A time in that hour is taken as summer time when
     a sensor first has it, and as winter time when the same sensor has it again. A time that the
@@ -258,12 +288,13 @@ def to_utc(local: Array, zone: dt.tzinfo, sensor: np.ndarray) -> Array:
         moments = index.tz_localize(zone, np.full(len(index), is_summer), nonexistent="NaT")
         return (moments - pd.Timestamp(0, tz="UTC")).total_seconds().to_numpy()
 
+    # These two differ only for the times in an hour that occurs twice.
     earlier = unix_seconds(is_summer=True)
     later = unix_seconds(is_summer=False)
     utc = earlier + (local - whole_seconds)
 
     ambiguous_rows = np.flatnonzero(earlier < later)
-    is_newest_first = np.nansum(np.sign(np.diff(local))) < 0
+    is_newest_first = np.nansum(np.sign(np.diff(local))) < 0  # most steps go back in time
     if is_newest_first:
         ambiguous_rows = ambiguous_rows[::-1]
     pairs = pd.DataFrame({"sensor": sensor[ambiguous_rows], "time": local[ambiguous_rows]})
