@@ -1,4 +1,9 @@
-"""`fieldbit build`: from a deployment's model to tables, thresholds and error rates on disk."""
+"""`fieldbit build`: from a deployment's model to tables, thresholds and error rates on disk.
+
+For each profile, a build writes three things. The tables module holds the constants that go onto a
+board. The record, in the registry, tells the fusion what the bits from those tables mean, and is
+kept for ever. The entry, in the manifest, describes the latest build.
+"""
 
 from contextlib import suppress
 from functools import partial
@@ -30,7 +35,7 @@ _LOCK_FILE = ".build.lock"
 
 
 class _BuildOutput(NamedTuple):
-    """What a build writes for one profile: its manifest entry, its record and its tables."""
+    """What a build writes for one profile: its manifest entry, its record and its tables module."""
 
     entry: BuiltProfile
     record: registry.TablesRecord
@@ -49,6 +54,7 @@ def ensure_built(
     """Build only the profiles whose tables are missing or out of date, and return the manifest."""
     manifest = read_manifest(folder)
     up_to_date = _up_to_date_profiles(folder, config)
+    # There is nothing to do if every entry is up to date, and every profile has an entry.
     if manifest and manifest.profiles == up_to_date and up_to_date.keys() == config.profiles.keys():
         return manifest
     with FileLock(folder / _LOCK_FILE):
@@ -70,6 +76,7 @@ def load_tables(folder: Path, profile: str) -> SimpleNamespace:
 def _source_digest(config: Config, name: str) -> str:
     """Return a digest of all the settings that a profile's tables are made from."""
     measured = config.profiles[name].measured
+    # `usual`, `span` and the findings' examples only describe the pilot, and change no tables.
     rates = measured.model_dump(exclude={"usual", "span"}) if measured else None
     parts = [config.fingerprint(name), config.window.key, rates]
     if config.findings:
@@ -120,6 +127,7 @@ def _build_missing(
     """Calibrate each profile that is not up to date, and return what is to be written for it."""
 
     def report_start(name: str, index: int, detector: str, done: float) -> None:
+        """Report that a detector's trial starts. `done` is the share done of profile `index`."""
         report(f"Calibrating {detector} for {name}", (index + done) / len(config.profiles))
 
     outputs = {}
@@ -154,8 +162,8 @@ def _was_built_for_another_threshold(
         return False
     if record.built_for is not None:
         return record.built_for != config.field.threshold
-    # A record of format 1 names no threshold. It is taken to be for the present one, unless the
-    # profile's last build had other tables or other settings.
+    # A record of format 1 names no threshold. Assume that it was built for the present threshold,
+    # unless the profile's last build had other tables or other settings.
     manifest = read_manifest(folder)
     last_build = manifest.profiles.get(name) if manifest else None
     if last_build is None:
@@ -168,14 +176,16 @@ def _module_constants(
 ) -> dict[str, Any]:
     """Return the constants of a profile's tables module, whose digest is the tables id.
 
-    They include what a bit means, so that a stored decision can never change its meaning.
+    Besides the detector's constants, they include all that gives a bit its meaning. So a change of
+    meaning gives a new id, and the decisions stored under the old id keep their meaning.
     """
     meaning = {"PROFILE": name, "SCHEDULE": config.window.key, "RATES": calibration.rates}
     if calibration.sites:
         meaning["SITES"] = digest(calibration.sites.model_dump_json())
     constants = meaning | calibration.tables.constants()
     if _was_built_for_another_threshold(folder, config, name, module.content_id(constants)):
-        constants["FIELD_THRESHOLD"] = config.field.threshold  # which gives them another id
+        # The id is taken by a record with another meaning. One more constant gives a new id.
+        constants["FIELD_THRESHOLD"] = config.field.threshold
     return constants
 
 
@@ -202,6 +212,7 @@ def _assemble_output(
         warnings=[f"profiles.{name}: {warning}." for warning in calibration.warnings],
     )
     record = registry.TablesRecord(
+        # A record holds the field's threshold within `sites` (format 2), or by itself (format 3).
         format=2 if sites else 3,
         profile=name,
         schedule=config.window.key,
@@ -213,7 +224,10 @@ def _assemble_output(
 
 
 def _candidate(detector: str, result: Trial | str) -> Candidate:
-    """Return the manifest's line for a detector's trial, or for the reason why it had none."""
+    """Return the manifest's line for one detector.
+
+    `result` is the detector's trial on simulated windows, or the reason why it does not apply.
+    """
     if isinstance(result, str):
         return Candidate(test=detector, note=result)
     tables = result.tables

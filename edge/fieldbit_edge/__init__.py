@@ -20,6 +20,7 @@ def load(tables: "Any", ulab: bool = True) -> "Detector":
     if ulab:
         try:
             __import__("ulab")
+            # With a last argument, `__import__` returns the named module and not its top package.
             return __import__(name + "_ulab", None, None, ("Test",)).Test(tables)
         except (ImportError, AttributeError, TypeError):  # no ulab, or one that lacks a function
             pass

@@ -1,4 +1,8 @@
-"""Calibrates one profile: its tables, threshold and error rates, simulated or from a pilot."""
+"""Calibrates one profile: its tables, threshold and error rates, simulated or from a pilot.
+
+A profile's `measured` holds the threshold and rates that `fit` found on a pilot. Its fingerprint is
+a digest of the model at that time, which shows whether the model has changed since.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -23,9 +27,9 @@ _MAX_CHANGED_BY_FLOAT32 = 0.005  # as a share of the decisions
 class Calibration:
     """The result of calibrating one profile.
 
-    `rates` is (p01, p11), and `is_measured` says whether a pilot gave them. `sites` is None if all
-    sites use the threshold in `tables`. `trials` holds each detector's best form, or the reason why
-    it does not apply.
+    `rates` is (p01, p11), and `is_measured` says whether a pilot gave them. `sites` gives each site
+    its own threshold, and is None if all sites use the threshold in `tables`. `trials` maps each
+    detector's name to the trial of its best form, or to the reason why the detector does not apply.
     """
 
     tables: Tables
@@ -40,14 +44,15 @@ def calibrate(config: Config, name: str, on_start: Callable[[str, float], None])
     """Calibrate the profile of this name. Raise NotApplicable if no detector suits it.
 
     A pilot's threshold and error rates are used if they still fit the model, and simulated ones
-    otherwise. `on_start` is as in `compare_detectors`.
+    otherwise. Before each detector is tried, `on_start` is called with the detector's name and the
+    share of the work that is done.
     """
     profile = config.profiles[name]
     if profile.test == "learned":
         return _calibrate_learned(config, name)
     simulator = Simulator(config.signal_model, profile)
     winner, trials = compare_detectors(simulator, on_start)
-    measured, warnings = _usable_measurement(config, name)
+    measured, warnings = _usable_pilot_rates(config, name)
     if measured:
         sites = _site_thresholds(config, name)
         tables = _with_pilot_threshold(winner.tables, measured, sites)
@@ -64,7 +69,7 @@ def calibrate(config: Config, name: str, on_start: Callable[[str, float], None])
 def _calibrate_learned(config: Config, name: str) -> Calibration:
     """Return the learned detector's calibration, all of which comes from the findings of `fit`.
 
-    Raise NotApplicable if there are none, or if the profile's sampling has changed since.
+    Raise NotApplicable if the profile has no findings, or if its sampling has changed since `fit`.
     """
     profile = config.profiles[name]
     measured = profile.measured
@@ -104,13 +109,22 @@ def _site_thresholds(config: Config, name: str) -> SiteThresholds | None:
 def _with_pilot_threshold(
     tables: Tables, measured: Measured, sites: SiteThresholds | None
 ) -> Tables:
-    """Return the tables with an average site's threshold, or without `sites` the measured one."""
-    threshold = sites.thresholds(np.zeros(1))[0] if sites else measured.threshold
+    """Return the tables with a threshold from the pilot.
+
+    With `sites`, that is the threshold of an average site. Otherwise it is the one in `measured`.
+    """
+    # A site's threshold is chosen by a number of steps from the average, so the average has 0
+    # steps.
+    threshold = sites.thresholds(steps=np.zeros(1))[0] if sites else measured.threshold
     return replace(tables, threshold=float(np.float32(threshold)))
 
 
-def _usable_measurement(config: Config, name: str) -> tuple[Measured | None, list[str]]:
-    """Return the profile's measured rates, or None and a warning if the model has changed since."""
+def _usable_pilot_rates(config: Config, name: str) -> tuple[Measured | None, list[str]]:
+    """Return the profile's `measured` section, and a list of warnings.
+
+    The section is None if the profile has none. It is also None, with a warning, if the model has
+    changed since the pilot.
+    """
     measured = config.profiles[name].measured
     if measured and measured.fingerprint != config.fingerprint(name):
         return None, [
@@ -132,7 +146,8 @@ def _quality_warnings(
 ) -> list[str]:
     """Return warnings if the tables are too large, too weak, or too sensitive to rounding.
 
-    `readings` are typical windows, on which single and double precision are compared.
+    `readings` are typical windows, (windows, samples). The bits that they give in single and in
+    double precision are compared.
     """
     warnings = []
     max_bytes = profile.max_table_bytes

@@ -20,12 +20,15 @@ def _sort_decided(statistics: Array) -> Array:
 def roc(under0: Array, under1: Array) -> tuple[Array, Array, Array]:
     """Return the ROC curve: every useful threshold in ascending order, with its p01 and p11.
 
-    Thresholds lie midway between values, so that a board's rounding cannot move a tie across one.
+    Each threshold lies midway between two distinct statistics. So a board's rounding cannot move a
+    statistic that many windows share across the threshold.
     """
     under0, under1 = _sort_decided(under0), _sort_decided(under1)
     values = np.union1d(under0, under1)
+    # Whether two neighbouring values are far enough apart for a board's floats to separate them.
     is_clear_gap = np.diff(values) > 1e-5 * np.abs(values[1:]) + 1e-6
     midpoints = ((values[1:] + values[:-1]) / 2)[is_clear_gap]
+    # Add a threshold below every value and one above, so that the curve reaches both its ends.
     extremes = values[[0, -1]]
     below_all, above_all = extremes + (1 + 1e-3 * np.abs(extremes)) * [-1, 1]
     thresholds = np.r_[below_all, midpoints, above_all]
@@ -39,7 +42,8 @@ def roc(under0: Array, under1: Array) -> tuple[Array, Array, Array]:
 def auc(under0: Array, under1: Array) -> float:
     """Return the area under the ROC curve.
 
-    It is the chance that a window in state 1 scores above one in state 0. Ties count half.
+    It is the chance that a window in state 1 has a larger statistic than a window in state 0. Ties
+    count half.
     """
     under0, under1 = _sort_decided(under0), _sort_decided(under1)
     below = np.searchsorted(under0, under1, "left")
@@ -56,7 +60,9 @@ def choose_threshold(under0: Array, under1: Array, alpha: float | None) -> float
     if alpha is not None:
         threshold = thresholds[np.argmax(p01 <= alpha + 1e-12)]
     else:
-        # The minimum is flat and its exact place is noise, so take the middle of the flat part.
+        # The loss is flat near its minimum, so chance decides which threshold is the very best.
+        # Take the middle one of all the thresholds whose loss is within sampling noise of the
+        # least.
         loss = p01 + 1 - p11
         sampling_noise = 0.5 * np.sqrt(loss.min() / min(len(under0), len(under1)))
         nearly_best = thresholds[loss <= loss.min() + sampling_noise + 1e-12]
@@ -65,7 +71,10 @@ def choose_threshold(under0: Array, under1: Array, alpha: float | None) -> float
 
 
 def error_rates(under0: Array, under1: Array, threshold: float) -> tuple[float, float]:
-    """Return (p01, p11). Half a count is added to each outcome, so that neither is ever 0 or 1."""
+    """Return (p01, p11).
+
+    Half a window is added to the counts of both 0s and 1s, so that no rate is exactly 0 or 1.
+    """
 
     def share_above(statistics: Array) -> float:
         decided = _sort_decided(statistics)

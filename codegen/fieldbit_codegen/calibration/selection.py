@@ -1,4 +1,9 @@
-"""Chooses a profile's detector, and the size of its tables, on simulated windows."""
+"""Chooses a profile's detector, and the size of its tables, on simulated windows.
+
+A form is one size of a detector's tables. The reference form is the one that the others must match
+in accuracy: the paper's full form, or the copula detector with its loosest clip. A trial is a form
+with its results on simulated windows. The tuning windows are those that set the thresholds.
+"""
 
 from collections.abc import Callable
 from copy import copy
@@ -42,7 +47,8 @@ class Simulator:
     """Simulates a profile's windows from fixed seeds, in three independent sets.
 
     `examples` are for making tables, `tuning` for setting thresholds and choosing among detectors,
-    and `holdout` for measuring error rates. Each is a list with an array of windows for each state.
+    and `holdout` for measuring error rates. Each is a list with an array (windows, samples) for
+    each state. `windows` is how many of each state `tuning` and `holdout` ask for.
     """
 
     def __init__(self, signal: Signal, profile: Profile, windows: int | None = None) -> None:
@@ -53,14 +59,17 @@ class Simulator:
         self._examples_by_count: dict[int, list[Array]] = {}
 
     def with_settings(self, settings: dict[str, Any]) -> "Simulator":
-        """Return a copy with other settings of the detector, which reuses the same windows."""
+        """Return a copy with other settings of the detector. The copy reuses the same windows."""
         simulator = copy(self)
         simulator.profile = self.profile.model_copy(update=settings)
         simulator.centring = Centring.of(self.signal, simulator.profile)
         return simulator
 
     def _draw(self, stream: int, count: int) -> list[Array]:
-        """Return up to `count` windows of each state, in the signal's units."""
+        """Return up to `count` windows of each state, in the signal's units.
+
+        `stream` selects the random seed, and so which of the three independent sets is drawn.
+        """
         count = min(count, max(_MIN_WINDOW_LIMIT, _MAX_READINGS // self.profile.samples))
         by_state = []
         for state, hypothesis in enumerate(self.signal.hypotheses):
@@ -94,7 +103,7 @@ class Simulator:
 class Trial:
     """Tables with their threshold set, and their statistics on the tuning windows.
 
-    `statistics` has a row for each state.
+    `statistics` has shape (2, windows), with a row for each state. NaN is an abstention.
     """
 
     tables: Tables
@@ -118,7 +127,7 @@ class Trial:
 
     @cached_property
     def is_wrong(self) -> np.ndarray:
-        """Return which tuning windows get the wrong bit.
+        """Return which tuning windows get the wrong bit, with shape (2, windows).
 
         An abstention counts as wrong, so that a detector cannot win by abstaining.
         """
@@ -136,14 +145,16 @@ class Trial:
             return self._reproduces(reference)
         excess_by_state = self.is_wrong.mean(axis=1) - reference.is_wrong.mean(axis=1)
         if self.tables.centring.profile.alpha is not None:
-            # Staying further under alpha does not make up for lost detections.
+            # With alpha set, fewer false positives (state 0) must not excuse more misses (state 1).
             excess_by_state[0] = max(excess_by_state[0], 0)
-        return excess_by_state.sum() <= min(_MAX_EXCESS_ERROR, 0.0005 + 0.2 * reference.error)
+        # Where the reference form makes very few errors, the allowance shrinks in proportion.
+        allowed_excess = min(_MAX_EXCESS_ERROR, 0.0005 + 0.2 * reference.error)
+        return excess_by_state.sum() <= allowed_excess
 
     def _reproduces(self, reference: "Trial") -> bool:
-        """Return whether this form gives the reference's decisions, and its statistics too.
+        """Return whether this form gives nearly the same bits and statistics as the reference form.
 
-        The statistics must agree so that a threshold measured on real windows carries over.
+        The statistics must agree so that a threshold from a pilot is valid for either form.
         """
         changed_share = (self.is_wrong != reference.is_wrong).mean()
         margin = np.nanmedian(np.abs(reference.statistics - reference.tables.threshold))
@@ -151,7 +162,11 @@ class Trial:
         return changed_share <= _MAX_CHANGED_DECISIONS and drift <= _MAX_STATISTIC_DRIFT * margin
 
     def ties_with(self, best: "Trial") -> bool:
-        """Return whether this trial's error is within sampling noise of the best's, by pairs."""
+        """Return whether this trial's error is within sampling noise of the best trial's.
+
+        Both trials ran on the same windows, so this is a paired test on the difference in each
+        window.
+        """
         difference = self.is_wrong.astype(float) - best.is_wrong
         tolerance = _TIE_STANDARD_ERRORS * difference.std() / np.sqrt(difference.size)
         return difference.mean() <= tolerance
@@ -160,8 +175,9 @@ class Trial:
 def best_form(detector: str, simulator: Simulator) -> Trial:
     """Return the first compact form that is as good as the detector's reference form.
 
-    If `max_table_bytes` is reached first, return the most accurate form so far. If no compact form
-    is good enough and the reference form fits, return that.
+    If the forms outgrow `max_table_bytes` first, return the most accurate form so far. If no
+    compact form is good enough and the reference form is within that limit, return the reference
+    form.
     """
     profile = simulator.profile
     candidates = DETECTORS[detector](simulator.signal, simulator.centring, simulator.examples)

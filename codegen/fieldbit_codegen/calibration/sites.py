@@ -1,4 +1,8 @@
-"""A threshold for each site, from its kriged site effects."""
+"""A threshold for each site, from its kriged site effects.
+
+A site's cut is the normal score above which its board sends 1. Cuts are rounded to whole steps of
+CUT_STEP from the profile's cut, and `steps` always counts those steps.
+"""
 
 import numpy as np
 
@@ -18,8 +22,9 @@ def best_cuts(field: FieldModel, profile: str, points: Array) -> Array:
     the correlation of score and truth. The cut is h / √ρ standard deviations above the mean score.
 
     The model alone would give h / ρ, since a score k standard deviations above its mean suggests a
-    truth ρk above its mean. But a pilot underestimates ρ, and a bit that never changes tells the
-    map nothing. Across seasons, h / √ρ gave fewer wrong bits and as good a map.
+    truth ρk above its mean. But a pilot underestimates ρ, so that cut lies too far out, where the
+    bit hardly ever changes and tells the map nothing. In tests on seasons other than the pilot's,
+    h / √ρ gave fewer wrong bits and an equally good map.
     """
     truth, score = field.truth_at(points), field.score_at(points, profile)
     truth_std, score_std = np.sqrt(truth.variance), np.sqrt(score.variance)
@@ -31,8 +36,9 @@ def best_cuts(field: FieldModel, profile: str, points: Array) -> Array:
 class SiteThresholds(Frozen):
     """The rule that gives each site of a profile its threshold.
 
-    The profile's tables cut the score at `cut`. A site's cut lies a whole number of CUT_STEP from
-    that, as near as possible to its best cut plus `shift`.
+    `cut` is the cut of an average site, which the profile's tables use. Each site's cut lies a
+    whole number of CUT_STEP from `cut`, as near as possible to the site's best cut plus `shift`.
+    `shift` moves all the cuts together, so that the false-positive rate is the profile's alpha.
     """
 
     field: FieldModel
@@ -44,6 +50,7 @@ class SiteThresholds(Frozen):
     def of(cls, field: FieldModel, profile: str, shift: float = 0) -> "SiteThresholds":
         """Return the rule whose `cut` suits a site that is average in truth and score."""
         assert field.site_effects
+        # Dividing by `spread` gives the field's threshold as a normal score of the truth.
         cut = field.gaussian_threshold / field.site_effects.spread + shift
         return cls(field=field, profile=profile, cut=round(cut, 3), shift=shift)
 
@@ -55,7 +62,8 @@ class SiteThresholds(Frozen):
     def thresholds(self, steps: np.ndarray) -> Array:
         """Return the threshold on the statistic for each step, rounded as a board holds it."""
         values = self._score_transform().to_value(self.cut + CUT_STEP * steps)
-        # Stay just above a value that many windows share, which a board's rounding could split.
+        # Many windows may have exactly this statistic. Put the threshold just above it, so that a
+        # board's rounding cannot give some of those windows a 1 and others a 0.
         nudged = values + 1e-5 * np.abs(values) + 1e-6
         return nudged.astype(np.float32).astype(float)
 

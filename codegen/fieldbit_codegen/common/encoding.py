@@ -65,15 +65,17 @@ def read_text(path: Path) -> str:
 def _unmarked_utf16(sample: bytes) -> str | None:
     """Return the UTF-16 codec if zeros fill every other byte of much of the sample, or None."""
     even_zeros, odd_zeros = sample[::2].count(0), sample[1::2].count(0)
+    # In UTF-16, each ASCII character has one zero byte: the second if it is little-endian.
     if abs(even_zeros - odd_zeros) <= len(sample) / 5:
         return None
     return "utf-16-le" if odd_zeros > even_zeros else "utf-16-be"
 
 
 def _first_chunk_not_utf8(head: bytes, file: IO[bytes]) -> bytes | None:
-    """Return the first chunk with too many errors for UTF-8, or None. `file` continues `head`.
+    """Return the first chunk with too many errors to be UTF-8, or None if the file is UTF-8.
 
-    A stray byte, such as a power cut leaves, is tolerated in a file that is otherwise UTF-8.
+    `head` is the first chunk, which has already been read from `file`. A few invalid bytes, as a
+    power cut may leave, are tolerated in a file that is otherwise UTF-8.
     """
     decoder = codecs.getincrementaldecoder("utf-8")("replace")
     valid_non_ascii = 0
@@ -81,10 +83,13 @@ def _first_chunk_not_utf8(head: bytes, file: IO[bytes]) -> bytes | None:
     while chunk:
         if not chunk.isascii():
             text = decoder.decode(chunk, final=len(chunk) < _CHUNK_BYTES)
+            # The decoder puts the replacement character U+FFFD in place of each invalid sequence.
             replacements = text.count("\ufffd")
             non_ascii = len(text) - len(text.encode("ascii", "ignore"))
             valid_non_ascii += non_ascii - replacements
-            replacements_in_file = chunk.count("\ufffd".encode())  # these are not errors
+            # A U+FFFD that the file itself holds is not an error. Allow one error for every three
+            # valid characters beyond ASCII so far.
+            replacements_in_file = chunk.count("\ufffd".encode())
             if replacements > valid_non_ascii / 3 + replacements_in_file:
                 return chunk
         chunk = file.read(_CHUNK_BYTES)

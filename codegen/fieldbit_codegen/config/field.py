@@ -55,7 +55,8 @@ class FieldSettings(Frozen):
         return self
 
 
-# In this order of bases the keys keep FieldModel's order, on which a model's id depends.
+# Keep this order of the base classes. It makes the keys come in the same order as in FieldModel,
+# and a model's id depends on that order.
 class FieldSection(FieldSettings, FieldModel):
     """The whole of `[field]`: the field's model, with the grid to map it on."""
 

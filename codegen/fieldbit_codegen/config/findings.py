@@ -13,11 +13,11 @@ FOLDER = "findings"
 class DetectorWeights(Frozen):
     """The learned detector's fitted constants.
 
-    `centre` is subtracted from each reading, and the result is a glitch if it is outside `limits`.
-    A reading further than `max_deviation` from its window's median is a spike. `min_std` is the
-    least spread that is not mere rounding. `cycle` is the number of slots in the daily cycle.
-    `axes`, `curves` and `pairs` hold the regression, as `fieldbit_edge.detectors.learned` lays it
-    out.
+    `centre` is subtracted from each reading. If the result is outside `limits`, the reading is a
+    glitch. A reading further than `max_deviation` from its window's median is a spike. A board
+    treats both as missing. `min_std` is the least standard deviation of a window that is not mere
+    rounding. `cycle` is the number of slots in the daily cycle. `axes`, `curves` and `pairs` hold
+    the regression, in the layout that `fieldbit_edge.detectors.learned.Test` describes.
     """
 
     centre: float
@@ -41,9 +41,10 @@ class Example(Frozen):
 class ProfileFindings(Frozen):
     """What `fit` found for one profile.
 
-    `sampling` is the `Config.sampling_id` that all this holds for. `weights` is None unless the
-    detector is the learned one. `shift` moves every site's cut, in normal scores, to keep to the
-    profile's alpha. `cycle` is the number of slots in the daily cycle.
+    `sampling` is the profile's `Config.sampling_id` at the time of the fit. The findings are valid
+    only for that sampling. `weights` is None unless the detector is the learned one. `shift` is
+    added to every site's cut, in normal scores, so that the false-positive rate is the profile's
+    alpha. `cycle` is the number of slots in the daily cycle.
     """
 
     sampling: str

@@ -17,13 +17,14 @@ def read_config(folder: Path, ignore_model: bool = False) -> Config:
     """Read a deployment's settings, and its model if it has one.
 
     `ignore_model` is for work that needs no model, or replaces it. The keys that `fit` writes are
-    then not read, so a model that an edit has spoiled is no obstacle.
+    then not read, so a mistake in them raises no error.
     """
     path = folder / FILE_NAME
     data = read_toml(path)
     if ignore_model or not {"signal", "findings"} & data.keys():
         settings = {"name": default_name(folder)} | _without_model(data)
         return validate(Config, settings, path, context=WITHOUT_MODEL)
+    # In the TOML, `findings` is a file's name. That file's content is read and put in below.
     config = validate(Config, data | {"findings": None}, path)
     if "findings" not in data:
         return config
@@ -43,7 +44,7 @@ def default_name(folder: Path) -> str:
 
 
 def _without_model(data: dict[str, Any]) -> dict[str, Any]:
-    """Return the file's content less the keys that `fit` writes. Unknown keys stay."""
+    """Return the file's content without the keys that `fit` writes. Unknown keys are kept."""
     settings = {key: data[key] for key in data if key not in ("signal", "findings", "columns")}
     field = _without_fitted_keys(data.get("field", {}), FieldSection, FieldSettings)
     profiles = data.get("profiles", {})
@@ -56,9 +57,9 @@ def _without_model(data: dict[str, Any]) -> dict[str, Any]:
 
 
 def _without_fitted_keys(section: Any, fitted: type[BaseModel], settings: type[BaseModel]) -> Any:
-    """Return a section less the keys that the class `fitted` adds to the class `settings`."""
+    """Return a section without the keys that the class `fitted` adds to the class `settings`."""
     if not isinstance(section, dict):
-        return section  # which validation will refuse
+        return section  # validation will report that it is not a table
     fitted_keys = stored_keys(fitted).keys() - stored_keys(settings).keys()
     return {key: value for key, value in section.items() if key not in fitted_keys}
 

@@ -8,7 +8,7 @@ from fieldbit_codegen.model.base import Frozen
 
 
 def _number_to_text(value: object) -> object:
-    """Return a number as text, so that a column's number or a mark like -99 needs no quotes."""
+    """Return a number as text, so that a column's number or a code like -99 needs no quotes."""
     return str(value) if type(value) in (int, float) else value
 
 

@@ -33,6 +33,8 @@ class Presentation(Frozen):
         """Raise ValueError unless the URL has {x}, {y} and {z}. It may also have {s} and {r}."""
         if tiles is None:
             return None
+        # {-y} counts as {y}. It numbers the rows from the south. {s} is a subdomain, and {r} marks
+        # tiles of high resolution.
         placeholders = {name.lstrip("-") for name in re.findall(r"\{(.*?)\}", tiles)}
         if not _TILE_URL.fullmatch(tiles) or placeholders - {"s", "r"} != {"x", "y", "z"}:
             raise ValueError('must be like "https://tiles.example.org/{z}/{x}/{y}.png"')

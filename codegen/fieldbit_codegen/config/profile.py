@@ -36,15 +36,19 @@ class NlrtOptions(Frozen):
 class CopulaOptions(Frozen):
     """The copula detector's settings.
 
-    `clip` limits one reading's log-likelihood ratio. By default it is the tightest limit that costs
-    no accuracy.
+    `clip` limits one reading's log-likelihood ratio. If it is None, the build chooses the lowest
+    limit that loses no accuracy.
     """
 
     clip: Positive | None = None
 
 
 class Measured(Frozen):
-    """A threshold and error rates from real windows, which replace the simulated ones."""
+    """A threshold and error rates from real windows, which replace the simulated ones.
+
+    `windows` is how many windows they were measured on. `fingerprint` is the `Config.fingerprint`
+    at that time, and they are valid while it is unchanged.
+    """
 
     threshold: Number
     p01: Probability
@@ -70,8 +74,8 @@ class ProfileSettings(Frozen):
 class Profile(Sampling, ProfileSettings):
     """A whole profile: how its sensors sample, and which detector they run (`test`).
 
-    `alpha` fixes the false-positive rate. `baseline`, `gain` and `offset` take raw readings to the
-    values that the signal's model describes.
+    `alpha` fixes the false-positive rate. The values that the signal's model describes are
+    offset + gain · (reading − baseline), where `baseline` has a value for each slot.
     """
 
     test: Literal["auto", "wgplrt", "nlrt", "copula", "learned"] = "auto"
@@ -96,7 +100,7 @@ class Profile(Sampling, ProfileSettings):
         return self
 
     def _baseline(self) -> Array:
-        """Return the baseline of each slot. A shorter one repeats."""
+        """Return the baseline of each slot. A `baseline` shorter than the window is repeated."""
         return np.resize(self.baseline or (0.0,), self.samples)
 
     def to_signal(self, readings: Array) -> Array:

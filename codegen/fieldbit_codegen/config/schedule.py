@@ -22,7 +22,7 @@ _DURATION_TERM = r"(\d+(?:\.\d+)?)\s*(min|[smhdw])\s*"
 def parse_duration(text: str) -> int:
     """Return the seconds in a text such as "90s", "15m", "1h30m", "1d" or "1w".
 
-    Raise ValueError unless that is a whole number, and at least 1.
+    Raise ValueError unless the text gives a whole number of seconds, and at least 1.
     """
     lowered = text.strip().lower()
     terms = re.findall(_DURATION_TERM, lowered)
@@ -42,6 +42,10 @@ class Schedule(Frozen):
     `active_hours` are the hours of the day in which boards sample, at start's UTC offset. They may
     wrap past midnight. The active time within a window is cut into slots. The methods take and
     return moments as Unix seconds.
+
+    The active clock is a count of seconds that advances only during the active hours. In the
+    methods, `opens` is the second of the UTC day at which those hours begin, and `active_per_day`
+    is their length in seconds.
     """
 
     start: datetime
@@ -102,6 +106,7 @@ class Schedule(Frozen):
         they were written.
         """
         local_opens, local_closes = (round(3600 * hour) for hour in self.active_hours or (0, 24))
+        # The modulo handles hours that pass midnight. A result of 0 means the whole day.
         active_per_day = (local_closes - local_opens) % DAY_SECONDS or DAY_SECONDS
         opens = (
             0
@@ -115,8 +120,12 @@ class Schedule(Frozen):
         return int((self.start.utcoffset() or timedelta()).total_seconds())
 
     def describe(self, key: tuple[int, int, int, int]) -> str:
-        """Return the settings that give another schedule's `key`, at this one's UTC offset."""
+        """Return the `[window]` settings, as text, that would give this `key`.
+
+        The key may be another schedule's. Times are written at this schedule's UTC offset.
+        """
         start, period, opens, active_per_day = key
+        # The largest of days, hours, minutes and seconds in which the period is a whole number.
         unit = next(unit for unit in "dhms" if period % _UNIT_SECONDS[unit] == 0)
         duration = f"{period // _UNIT_SECONDS[unit]}{unit}"
         hours = "no active_hours"
@@ -148,8 +157,8 @@ class Schedule(Frozen):
     def slot_starts(self, window: int, samples: int, shares: Array | None = None) -> Array:
         """Return the moment at which each slot of a window begins.
 
-        The result is empty for a window with no active time. Slots are equal, unless `shares` says
-        how far into the active time each begins.
+        The result is empty for a window with no active time. There are `samples` equal slots,
+        unless `shares` gives each slot's start as a share of the active time, from 0 to 1.
         """
         _, _, opens, active_per_day = self.key
         clock_start, clock_end = self.active_seconds(
@@ -159,6 +168,7 @@ class Schedule(Frozen):
             return np.empty(0)
         duration = clock_end - clock_start
         elapsed = duration * np.arange(samples) / samples if shares is None else duration * shares
+        # Convert from the active clock back to Unix seconds.
         days, since_opening = np.divmod(clock_start + elapsed, active_per_day)
         return days * DAY_SECONDS + since_opening + opens
 

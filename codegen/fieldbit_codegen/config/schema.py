@@ -68,6 +68,7 @@ class Config(Frozen):
     @field_validator("field_settings", mode="plain")
     @classmethod
     def _validate_field(cls, section: Any, info: ValidationInfo) -> FieldSettings:
+        """Validate `[field]`, with the model's keys unless the context is WITHOUT_MODEL."""
         schema = FieldSettings if info.context == WITHOUT_MODEL else FieldSection
         field = schema.model_validate(section)
         has_tiles = "map" in info.data and info.data["map"].tiles
@@ -80,6 +81,7 @@ class Config(Frozen):
     def _validate_profiles(
         cls, section: Any, info: ValidationInfo
     ) -> Mapping[str, ProfileSettings]:
+        """Validate `[profiles]`, with the model's keys unless the context is WITHOUT_MODEL."""
         schema = _PROFILE_SETTINGS if info.context == WITHOUT_MODEL else _PROFILES
         profiles = schema.validate_python(section)
         _check_folder_names(profiles)
@@ -123,7 +125,8 @@ class Config(Frozen):
         shares = profile.slot_shares()
         slot_starts = None if shares is None else shares.round(6).tolist()
         start, period, opens, active_seconds = self.window.key
-        # A schedule that starts some whole windows later samples at the same times of day.
+        # Only the start's phase matters: a schedule that starts a whole number of windows or days
+        # later is treated as sampling at the same times of day.
         phase = start % math.gcd(period, DAY_SECONDS)
         schedule = period, opens, active_seconds
         return digest(profile.kind, profile.samples, slot_starts, phase, schedule)
@@ -140,7 +143,8 @@ class Config(Frozen):
     def fingerprint(self, profile_name: str) -> str:
         """Return a digest of all that a profile's measured error rates depend on.
 
-        Defaults are left out, so that a later release can add a key without changing it.
+        Keys at their defaults are left out, so that a later release can add a key without changing
+        the digest.
         """
         schedule_without_start = self.window.key[1:]
         return digest(
@@ -161,6 +165,7 @@ def _check_folder_names(profile_names: Iterable[str]) -> None:
     """Raise ValueError unless each profile's name can be the name of a folder of its own."""
     names = list(profile_names)
     for name in names:
+        # Up to 64 characters. The first is not a space or a hyphen, and the last is not a space.
         if not re.fullmatch(r"\w[\w -]{0,63}(?<! )", name):
             raise ValueError(
                 f"the name {name!r} becomes a folder's; use letters, digits, spaces, _ and -"

@@ -1,4 +1,4 @@
-"""Reads a TOML file, however it was saved, and explains what is wrong with it."""
+"""Reads a TOML file in any encoding, and explains what is wrong with it."""
 
 import difflib
 import re
@@ -17,13 +17,14 @@ from fieldbit_codegen.common.errors import Notice, UserError
 FILE_NAME = "deployment.toml"
 FORMAT = 2
 Schema = TypeVar("Schema", bound=BaseModel)
-# In the location of a mistake, a key like <Plane> is not the user's. It names a union's branch.
+# Pydantic locates a mistake by a list of keys. A key like <Plane> is not in the user's file: it
+# names the branch of the union `Mean` that pydantic tried.
 _BRANCH = re.compile(r"<(\w+)>")
 _WORD_BEYOND_ASCII = re.compile(r"\S*[^\0-\x7f]\S*")
 
 
 def read_source(path: Path) -> str:
-    """Return a TOML file's text in any encoding, with plain spaces for pasted no-break ones."""
+    """Return a TOML file's text, whatever its encoding. No-break spaces become plain spaces."""
     try:
         return read_text(path).replace("\xa0", " ")
     except (FileNotFoundError, NotADirectoryError):
@@ -42,7 +43,7 @@ def read_toml(path: Path) -> dict[str, Any]:
             f"{path} was read as {codec}, which gives {word[0][:40]}; if that is wrong, save it "
             "as UTF-8."
         )
-        warnings.warn(message, Notice, 1)
+        warnings.warn(message, Notice, stacklevel=1)
     try:
         data = tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
@@ -85,15 +86,19 @@ def stored_keys(schema: type[BaseModel]) -> dict[str, FieldInfo]:
 
 
 def _known_keys(schema: type[BaseModel], keys: Sequence[str]) -> list[str]:
-    """Return the keys that a user may write in the section that `keys` lead to."""
+    """Return the keys that a user may write in one section of a file of this `schema`.
+
+    `keys` is the path to the section, as pydantic gives it, such as ["profiles", "roof", "nlrt"].
+    """
     for key in keys:
         if branch := _BRANCH.fullmatch(key):
+            # A key like <Plane> names the class that describes this kind of mean.
             from fieldbit_codegen.model import means
 
             schema = getattr(means, branch[1], schema)
         elif field := stored_keys(schema).get(key):  # otherwise the key is a profile's name
             schema = _first_schema_in(field.annotation) or schema
-    return [key for key in stored_keys(schema) if key != "survey"]  # which only `fit` writes
+    return [key for key in stored_keys(schema) if key != "survey"]  # only `fit` writes that key
 
 
 def _first_schema_in(annotation: Any) -> type[BaseModel] | None:

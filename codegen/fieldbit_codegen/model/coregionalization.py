@@ -33,8 +33,8 @@ SAME_SITE_LENGTHS = 1e-6  # points nearer than this many kernel lengths are one 
 class Gaussians:
     """A set of n jointly Gaussian variables of the LMC, each at a point.
 
-    `positions` are as `FieldModel.embed` returns them. `loadings` has shape (n, 5, 2), and holds
-    each variable's weights on the latent processes.
+    `positions` are Euclidean coordinates, (n, 2) or (n, 3), from `FieldModel.embed`. `mean` has
+    shape (n,). `loadings` has shape (n, 5, 2): variables by parts by processes.
     """
 
     positions: Array
@@ -62,7 +62,7 @@ class Gaussians:
         return self.collocated_covariance(self)
 
     def collocated_covariance(self, other: "Gaussians") -> Array:
-        """Return Cov[self[i], other[i]] for each i. The two must be at the same point."""
+        """Return Cov[self[i], other[i]] for each i. Each such pair must be at one point."""
         return np.einsum("ijk,ijk->i", self.loadings, other.loadings)
 
 

@@ -44,7 +44,8 @@ def draw_gaussians(
 ) -> Iterator[Array]:
     """Yield independent joint draws of `variables`, without end.
 
-    The static parts stand for what is still unknown of the site effects, so each draw renews them.
+    The known part of the site effects is in the variables' mean. The static parts stand for the
+    unknown rest, so they too are drawn anew each time.
     """
     sites, site_of_variable = _distinct_sites(variables.positions, processes)
     kernels = {SPATIAL: processes.spatial, STATIC_SPATIAL: processes.static}
@@ -53,7 +54,8 @@ def draw_gaussians(
         for part, kernel in kernels.items()
     }
     while True:
-        # White noise is right for the two nuggets. The other parts are overwritten.
+        # `latent` is (sites, parts, processes). Independent values are right for the two nuggets.
+        # The regional part is then made equal at all sites, and the spatial parts are replaced.
         latent = rng.standard_normal((len(sites), *LOADINGS_SHAPE))
         latent[:, REGIONAL] = latent[0, REGIONAL]
         for part, draws in spatial_draws.items():
@@ -64,6 +66,7 @@ def draw_gaussians(
 def _distinct_sites(positions: Array, processes: Processes) -> tuple[Array, np.ndarray]:
     """Return the positions of the distinct sites, and each given position's index among them."""
     pairs = KDTree(positions).query_pairs(processes.same_site_distance, output_type="ndarray")
+    # Each pair (i, j), with i < j, is at one site. Give each position the lowest index at its site.
     first_at_site = np.arange(len(positions))
     np.minimum.at(first_at_site, pairs[:, 1], pairs[:, 0])
     distinct, site_index = np.unique(first_at_site, return_inverse=True)
@@ -71,7 +74,10 @@ def _distinct_sites(positions: Array, processes: Processes) -> tuple[Array, np.n
 
 
 def _draw_process(kernel: Kernel, positions: Array, rng: np.random.Generator) -> Iterator[Array]:
-    """Return endless draws of a process with mean 0 and this kernel, by a method that scales."""
+    """Return endless draws of a process with mean 0 and this kernel, at these positions.
+
+    The draws are exact, unless there are too many positions for a Cholesky factor.
+    """
     if len(positions) <= MAX_CHOLESKY_SITES:
         return _cholesky_draws(kernel, positions, rng)
     return _spectral_draws(kernel, positions, rng)
@@ -80,7 +86,7 @@ def _draw_process(kernel: Kernel, positions: Array, rng: np.random.Generator) ->
 def _cholesky_draws(kernel: Kernel, positions: Array, rng: np.random.Generator) -> Iterator[Array]:
     """Yield exact Gaussian draws: white noise times the covariance's Cholesky factor."""
     covariance = kernel(cdist(positions, positions))
-    covariance.flat[:: len(positions) + 1] *= 1 + _RELATIVE_JITTER
+    covariance.flat[:: len(positions) + 1] *= 1 + _RELATIVE_JITTER  # the diagonal
     factor = linalg.cholesky(covariance, lower=True, overwrite_a=True)
     while True:
         yield from rng.standard_normal((_DRAWS_PER_BATCH, len(positions))) @ factor.T
@@ -104,4 +110,5 @@ def _spectral_draws(kernel: Kernel, positions: Array, rng: np.random.Generator) 
             np.cos((chunk @ frequencies + phases).astype(np.float32)).sum(axis=1, dtype=float)
             for chunk in np.array_split(scaled, 1 + len(scaled) // _SITES_PER_CHUNK)
         ]
+        # A cosine with a random phase has variance ½, so this scale gives the sum variance std².
         yield kernel.std * np.sqrt(2 / _WAVES) * np.concatenate(sums)

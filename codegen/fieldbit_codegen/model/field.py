@@ -84,8 +84,9 @@ class FieldModel(Frozen):
     The state is 1 where the field is at least `threshold` (the paper's c). With "lonlat"
     coordinates, points are (longitude, latitude) in degrees and the kernel's length is in km.
 
-    With `site_effects`, it is the truth's normal score that is Gaussian, and each point also has a
-    static site effect. `mean` and `threshold` are always in the truth's units.
+    With `site_effects`, each point also has a static site effect, and the field is Gaussian only on
+    another scale: the truth's normal score times `site_effects.spread`. `site_effects.scale` is
+    that normal-score transform. `mean` and `threshold` are always in the truth's units.
     """
 
     kernel: Kernel
@@ -152,6 +153,7 @@ class FieldModel(Frozen):
         """Return the field's variables at (n, 2) points, on the scale where it is Gaussian."""
         positions = self.embed(points)
         mean = self.to_gaussian(self.mean_at(points))
+        # Loadings are (parts, processes), and the truth loads only on process 0 of each part.
         anomaly_loadings = np.zeros(LOADINGS_SHAPE)
         anomaly_loadings[REGIONAL, 0] = self.shared_std
         anomaly_loadings[SPATIAL, 0] = self.kernel.std
@@ -161,6 +163,8 @@ class FieldModel(Frozen):
             return Gaussians(positions, mean, loadings)
         effect = posterior_of(self.site_effects).at(positions)
         spread = self.site_effects.spread
+        # The parts before STATIC_SPATIAL are the anomaly's. The two static parts get the kriging
+        # error of the site effect, which `spread` converts from normal scores to the field's scale.
         loadings = np.concatenate([loadings[:, :STATIC_SPATIAL], spread * effect.loadings], axis=1)
         return Gaussians(positions, mean + spread * effect.mean, loadings)
 
@@ -174,16 +178,18 @@ class FieldModel(Frozen):
         positions = self.embed(points)
         effect = posterior_of(self.site_effects).at(positions, profile)
         loadings = np.tile(score_model.loadings, (len(points), 1, 1))
+        # In the two static parts, the site effect's kriging error replaces the prior's loadings.
         loadings[:, STATIC_SPATIAL:] = effect.loadings
+        # The score's trend is a regression on the normal score of the field's mean.
         trend = score_model.slope * self.site_effects.scale.to_score(self.mean_at(points))
         return Gaussians(positions, trend + effect.mean, loadings)
 
     def embed(self, points: ArrayLike) -> Array:
-        """Return the points as positions between which distance is Euclidean.
+        """Return points, (..., 2), as positions between which distance is Euclidean.
 
-        Longitude and latitude become earth-centred (ECEF) coordinates in km, so distances are
-        chords. Chords keep every kernel positive definite, which great circles do not, and have no
-        seam at the antimeridian.
+        Planar points are unchanged. Longitude and latitude become earth-centred (ECEF) coordinates
+        in km, (..., 3), so distances are chords. Chords keep every kernel positive definite, which
+        great circles do not, and have no seam at the antimeridian.
         """
         xy = np.asarray(points, dtype=float)
         if self.coordinates == "planar":

@@ -53,7 +53,7 @@ KERNELS = {
     "matern32": KernelFamily(matern32, 1.5),
     "matern52": KernelFamily(matern52, 2.5),
 }
-# Correlations stop falling here: subnormal numbers would slow the arithmetic a hundredfold.
+# The least correlation that is returned. Subnormal numbers would slow the arithmetic a hundredfold.
 _MIN_CORRELATION = 1e-30
 
 

@@ -31,9 +31,10 @@ class MeanFile(Frozen):
 class Surface(Frozen):
     """A mean that is known at some points. It is linear between them, and the nearest value beyond.
 
-    On a grid, `xs` and `ys` are its ascending axes, and `values` its rows. `crs` names the
-    deployment's coordinate system and then the surface's, where they differ. Arrays are packed as
-    text, so that a model stays one value that can be compared and stored.
+    If `gridded`, `xs` and `ys` are the grid's ascending axes, and `values` is (len(ys), len(xs)),
+    row by row. Otherwise all three have an entry for each point. `crs` is (the deployment's
+    coordinate system, the surface's), or None if they are the same. Arrays are packed as text, so
+    that a model stays one value that can be compared and stored.
     """
 
     xs: str

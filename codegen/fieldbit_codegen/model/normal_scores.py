@@ -2,6 +2,8 @@
 
 It is the increasing map that makes a quantity with any distribution F standard normal:
 score = Φ⁻¹(F(value)).
+
+The map is linear between its knots. They are SCORES, and one more far out at each end.
 """
 
 from functools import lru_cache
@@ -38,12 +40,14 @@ class NormalScoreTransform(Frozen):
         tail_start = np.clip(-scipy.special.ndtri(0.5 / len(sample)), 1, _MAX_EMPIRICAL_SCORE)
         empirical_scores = SCORES.clip(-tail_start, tail_start)
 
-        # Each tail continues the slope of the last unit of score before it.
+        # Beyond ±tail_start the map is a straight line. Its slope is the change in value over the
+        # last unit of score before the tail: from `lowest` to `low`, or from `high` to `highest`.
         ends = np.array([-tail_start, 1 - tail_start, tail_start - 1, tail_start])
         lowest, low, high, highest = np.quantile(sample, scipy.special.ndtr(ends))
         tail_slope = np.where(SCORES < 0, low - lowest, highest - high)
-        # A short tail is often true only of that season, so it gets at least the central slope.
-        # A flat tail is a physical bound, such as no rain, and stays flat.
+        # Another season may have more extreme values than the sample, so a tail gets at least the
+        # slope between scores −1 and 1. But a flat tail is a physical bound, such as no rain, and
+        # stays flat.
         central_slope = np.ptp(np.quantile(sample, scipy.special.ndtr([-1, 1]))) / 2
         tail_slope = np.where(tail_slope > 0, np.maximum(tail_slope, central_slope), 0)
 
@@ -56,9 +60,10 @@ class NormalScoreTransform(Frozen):
         return np.interp(np.asarray(scores), _KNOT_SCORES, _knot_values(self))
 
     def to_score(self, values: ArrayLike) -> Array:
-        """Return each value's normal score. Tied values get that of their middle rank.
+        """Return each value's normal score, or NaN for NaN.
 
-        NaN gives NaN.
+        A tied value has an interval of scores, and gets the score at the middle of that interval's
+        probability.
         """
         lowest, highest = self.score_reaching(values), self.score_passing(values)
         middle = scipy.special.ndtri((scipy.special.ndtr(lowest) + scipy.special.ndtr(highest)) / 2)
@@ -73,13 +78,18 @@ class NormalScoreTransform(Frozen):
         return self._invert(np.asarray(values, dtype=float), side="right")
 
     def _invert(self, values: Array, side: Literal["left", "right"]) -> Array:
-        """Return each value's score. `side` picks an end of a tied value's interval of scores."""
+        """Return each value's score.
+
+        A tied value has an interval of scores. "left" gives its lowest score, and "right" its
+        highest.
+        """
         knots = _knot_values(self)
         values = values.clip(knots[0], knots[-1])
         upper = np.searchsorted(knots, values, side).clip(1, len(knots) - 1)
         lower = upper - 1
         width = knots[upper] - knots[lower]
-        # A value can fall in a flat segment only at either end of the knots.
+        # `fraction` is how far each value lies from the lower knot to the upper. The two knots can
+        # be equal (`width` is 0) only at an end of the map, and there `side` chooses between them.
         fraction_if_flat = np.where(np.isnan(values), np.nan, 1.0 if side == "right" else 0.0)
         fraction = np.divide(values - knots[lower], width, out=fraction_if_flat, where=width > 0)
         return _KNOT_SCORES[lower] + fraction * (_KNOT_SCORES[upper] - _KNOT_SCORES[lower])

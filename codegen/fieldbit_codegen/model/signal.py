@@ -21,8 +21,8 @@ from fieldbit_codegen.model.warps import Warp
 _MAX_CHOLESKY_POINTS = 1024  # longer paths are drawn by FFT
 _MAX_BATCH_VALUES = 1 << 19  # simulated at a time, which bounds memory
 _JITTER = 1e-10  # on the diagonal, so that a nearly singular covariance has a Cholesky factor
-# The grid on which an integral sensor's slot is averaged. A coarser one would make a rough
-# signal's averages rougher, which flatters every detector.
+# The grid on which an integral sensor's slot is averaged. With a coarser grid, a rough signal's
+# averages would vary too much, and every detector would seem better than it is.
 _POINTS_PER_KERNEL_LENGTH = 4
 _MIN_POINTS_PER_SLOT = 16
 _MAX_POINTS_PER_SLOT = 128
@@ -86,6 +86,7 @@ class Sampling(Frozen):
             raise ValueError("times is for point sensors; an integral sensor's slots are equal")
         if len(self.times) != self.samples:
             raise ValueError(f"times has {len(self.times)} values; remove samples = {self.samples}")
+        # Each time must be clearly before the next, and the last time before `duration`.
         if (np.diff([*self.times, self.duration]) < 1e-6 * self.duration).any():
             raise ValueError(
                 f"times must rise, and stay below duration = {self.duration:g}, which is when the "
@@ -123,6 +124,7 @@ def simulate_windows(
     windows = sampling.noise_std * rng.standard_normal((count, sampling.samples))
     start = 0
     for paths in _draw_paths(hypothesis.kernel, points, step, count, rng):
+        # `paths` is a batch of latent paths. `warped` is (windows, samples, points in a slot).
         warped = hypothesis.warp.interpolated(paths).reshape(len(paths), -1, points_per_slot)
         windows[start : start + len(paths)] += warped.mean(axis=2)
         start += len(paths)
@@ -163,7 +165,11 @@ def _simulation_grid(kernel: Kernel, sampling: Sampling) -> tuple[int, float]:
 def _draw_paths(
     kernel: Kernel, points: int, step: float, count: int, rng: np.random.Generator
 ) -> Iterator[Array]:
-    """Yield `count` paths of a Gaussian process, in batches. Each has `points` at even steps."""
+    """Yield `count` paths of a Gaussian process, in batches of shape (paths, points).
+
+    A path's points are `step` apart in time. Short paths are white noise times a Cholesky factor.
+    Long paths are white noise filtered by FFT, which is the circulant embedding method.
+    """
     by_cholesky = points <= _MAX_CHOLESKY_POINTS
     if by_cholesky:
         factor = _cholesky_factor(kernel, points, step)
@@ -193,8 +199,9 @@ def _cholesky_factor(kernel: Kernel, points: int, step: float) -> Array:
 def _circulant_amplitudes(kernel: Kernel, points: int, step: float) -> Array:
     """Return the square roots of the eigenvalues of the covariance's circulant embedding.
 
-    The circle is doubled until the negative eigenvalues are negligible, or until it is more than 64
-    times as long as the path.
+    The embedding puts the path's points on a circle of `size` points, whose covariance matrix the
+    FFT diagonalizes. `size` is doubled until the negative eigenvalues are negligible, or until it
+    is more than 64 times `points`.
     """
     size = scipy.fft.next_fast_len(2 * points, real=True)
     while True:

@@ -8,6 +8,10 @@ logged, and of the board's score at every site. The prior for each variable is t
 - for the truth only, a linear drift in the site summaries, with random coefficients. These are the
   long-run averages of the summaries of a site's readings, so they help at a site whose truth was
   never logged.
+
+A variable's kind is a number that says what it is: 0 for the truth, and 1, 2 and so on for the
+profiles' scores. Its loadings on a static part are two weights: one on the truth's process, and one
+on the process of the board's error.
 """
 
 from dataclasses import dataclass
@@ -37,7 +41,8 @@ class ScoreModel(Frozen):
     """How one profile's statistic enters the coregionalization model.
 
     `scale` turns the statistic into its normal score. `loadings` holds that score's two weights on
-    each of the five parts. `slope` is its regression on the normal score of the field's mean.
+    each of the five parts of the model. `slope` is the coefficient of the score's regression on the
+    normal score of the field's mean.
     """
 
     profile: str
@@ -119,8 +124,10 @@ class _Variables:
 class SiteMeans:
     """The pilot's site means as arrays, whose covariance can be found for any parameters.
 
-    `positions` and `summaries` have a row for each site. `observed` and `values` have one for each
-    mean that is known, so up to two for a site. `kinds` maps a profile to its score's kind.
+    `positions` and `summaries` have a row for each site. A site has up to two known means: of the
+    truth, and of the score. `values` holds all the known means, `observed` says which variable each
+    is a mean of, and `_noise` is the covariance of their sampling errors. `kinds` maps a profile to
+    its score's kind.
     """
 
     def __init__(self, effects: SiteEffects) -> None:
@@ -131,9 +138,12 @@ class SiteMeans:
         for row, site in zip(self.summaries, sites, strict=True):
             row[: len(site.summaries)] = site.summaries
 
+        # Column 0 is the truth and column 1 the score. None becomes NaN.
         means = np.array([(site.truth, site.score) for site in sites], dtype=float)
         site_index, column = np.nonzero(~np.isnan(means))
         is_score = column == 1
+        # The default, for a profile with no model of its score, is not used: its sites have no
+        # score.
         score_kinds = np.array([self.kinds.get(site.profile, _TRUTH) for site in sites])
         self.observed = _Variables(
             positions=self.positions[site_index],
@@ -142,7 +152,8 @@ class SiteMeans:
         )
         self.values = means[site_index, column]
 
-        # The sum of two means' columns is the index of their covariance in `PilotSite.noise`.
+        # `PilotSite.noise` is (truth with truth, truth with score, score with score). So for two
+        # means at one site, the sum of their columns (0, 1 or 2) is the index of their covariance.
         site_noise = np.array([site.noise for site in sites])
         noise = site_noise[site_index[:, None], column[:, None] + column]
         same_site = site_index[:, None] == site_index
@@ -155,7 +166,7 @@ class SiteMeans:
 
 
 def _loadings_by_kind(effects: SiteEffects, part: int) -> Array:
-    """Return the loadings on one static part, with a row for each kind of variable."""
+    """Return the loadings on one static part, (kinds, 2), with a row for each kind of variable."""
     truth_std = effects.kernel.std if part == STATIC_SPATIAL else effects.local_std
     return np.array([(truth_std, 0), *(score.loadings[part] for score in effects.scores)])
 
@@ -165,10 +176,12 @@ def _prior_covariance(effects: SiteEffects, a: _Variables, b: _Variables) -> Arr
     distance = scipy.spatial.distance.cdist(a.positions, b.positions)
     spatial = _loadings_by_kind(effects, STATIC_SPATIAL)
     nugget = _loadings_by_kind(effects, STATIC_NUGGET)
+    # Sum the spatial part, the unknown constant of each kind, and the drift in the site summaries.
     covariance = effects.kernel.correlation(distance) * (spatial[a.kind] @ spatial[b.kind].T)
     covariance += np.where(a.kind[:, None] == b.kind, _CONSTANT_VARIANCE, 0)
     covariance += effects.summary_std**2 * (a.summaries @ b.summaries.T)
 
+    # The nugget adds only to the pairs (i, j) that are at one site.
     i, j = np.nonzero(distance <= SAME_SITE_LENGTHS * effects.kernel.length)
     covariance[i, j] += (nugget[a.kind[i]] * nugget[b.kind[j]]).sum(axis=1)
     # Where the site summaries are not known, their drift acts as more nugget.
@@ -178,7 +191,12 @@ def _prior_covariance(effects: SiteEffects, a: _Variables, b: _Variables) -> Arr
 
 
 class SiteEffectsPosterior:
-    """Cokriges the site effects at any points from the pilot's site means."""
+    """Cokriges the site effects at any points from the pilot's site means.
+
+    `_cholesky` is L, the lower Cholesky factor of the site means' covariance. To whiten is to
+    multiply by L⁻¹. The kriging estimate is then the dot product of the whitened means with a
+    target's whitened cross-covariance.
+    """
 
     def __init__(self, effects: SiteEffects) -> None:
         self._effects = effects
@@ -216,14 +234,18 @@ class SiteEffectsPosterior:
             kinds.append(kind)
             targets.append(_Variables(positions, np.full(count, kind), np.zeros_like(summaries)))
 
+        # `cross` is (targets, site means, positions). The last target is the one that was asked
+        # for.
         cross = np.array([self._whitened_cross_covariance(target) for target in targets])
         estimate = self._whitened_means @ cross[-1]
 
-        # The kriging error's covariance at each point, split into a nugget and a spatial part.
+        # The kriging error's covariance at each point, (positions, targets, targets), is the
+        # prior's less what the site means explain. It is then split into a nugget and a spatial
+        # part.
         prior, nugget = self._prior_at_points(truth, kinds)
         error = prior - np.einsum("aon,bon->nab", cross, cross)
-        # Away from its sites the pilot says nothing about the nugget. At its sites, little but the
-        # nugget is left, so the whole error counts as nugget.
+        # Away from the pilot's sites, the nugget keeps its prior. At those sites the spatial part
+        # is nearly known, so the whole error counts as nugget.
         nugget[is_pilot_site] = error[is_pilot_site]
         loadings = np.stack([_last_cholesky_row(error - nugget), _last_cholesky_row(nugget)], 1)
         return SiteEffect(estimate, loadings)
@@ -231,12 +253,15 @@ class SiteEffectsPosterior:
     def _prior_at_points(self, truth: _Variables, kinds: list[int]) -> tuple[Array, Array]:
         """Return the prior covariance of k kinds of variable at each point, and its nugget.
 
-        Both have shape (n, k, k). The truth's drift counts as nugget.
+        Both have shape (n, k, k). `truth` gives the n points and their site summaries, and `kinds`
+        begins with _TRUTH. The truth's drift in the site summaries counts as nugget.
         """
         effects = self._effects
         spatial_loadings = _loadings_by_kind(effects, STATIC_SPATIAL)[kinds]
         nugget_loadings = _loadings_by_kind(effects, STATIC_NUGGET)[kinds]
         nugget = np.tile(nugget_loadings @ nugget_loadings.T, (len(truth.positions), 1, 1))
+        # The drift's variance is summary_std² · Σ summaries². Unknown summaries count as a sum of
+        # 1.
         squared_summaries = np.where(truth.lacks_summaries, 1, (truth.summaries**2).sum(axis=1))
         nugget[:, 0, 0] += effects.summary_std**2 * squared_summaries
         constant = _CONSTANT_VARIANCE * np.eye(len(kinds))
@@ -251,7 +276,8 @@ class SiteEffectsPosterior:
 def _last_cholesky_row(covariances: Array) -> Array:
     """Return the last row of each 1 × 1 or 2 × 2 matrix's Cholesky factor, with shape (n, 2).
 
-    That row holds the last variable's loadings on the truth's process and on the error's.
+    `covariances` is (n, 1, 1) for the truth alone, or (n, 2, 2) for the truth and a score. The row
+    holds the last variable's loadings on the truth's process and on the board's error.
     """
     truth_std = np.sqrt(covariances[:, 0, 0].clip(min=1e-12))
     if covariances.shape[1] == 1:

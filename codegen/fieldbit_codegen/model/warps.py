@@ -16,7 +16,7 @@ from pydantic import ConfigDict, model_validator
 
 from fieldbit_codegen.model.base import Array, Frozen
 
-_MAX_LATENT = 7.0  # a standard normal passes this once in 10¹² draws
+_MAX_LATENT = 7.0  # a standard normal exceeds this about once in 10¹² draws
 _TABLE_STEPS = 1 << 14
 _EXACT_KNOTS = 561  # few, because some distributions find each quantile by a root search
 
@@ -43,6 +43,7 @@ class TukeyGH:
 
     def log_slope(self, f: Array) -> Array:
         """Return log W′(f)."""
+        # W′(f) = scale · exp(h f² / 2) · inner
         inner = np.exp(self.g * f) + self.h * f * self._skew(f)
         return math.log(self.scale) + self.h / 2 * f * f + np.log(inner)
 
@@ -89,7 +90,7 @@ class Warp(Frozen):
                 raise ValueError(f"{name} must be a number, not {value!r}")
         if self.parameters.get("scale", 1) <= 0:
             raise ValueError("scale must be greater than 0")
-        _make_warp(*self._cache_key())
+        _make_warp(*self._cache_key())  # raises ValueError for a wrong name or parameter
         return self
 
     @property
@@ -111,6 +112,7 @@ class Warp(Frozen):
 
     def interpolated(self, f: Array) -> Array:
         """Return W(f) from a fine table, which is quick enough for a simulation's many values."""
+        # Interpolate linearly. `steps` holds the rise from each of the table's values to the next.
         values, steps = _lookup_table(*self._cache_key())
         steps_per_unit = _TABLE_STEPS / (2 * _MAX_LATENT)
         position = (np.clip(f, -_MAX_LATENT, _MAX_LATENT) + _MAX_LATENT) * steps_per_unit
@@ -159,6 +161,8 @@ def _lookup_table(name: str, parameters: tuple[tuple[str, float], ...]) -> tuple
     """Return W at evenly spaced latent values, and the step from each entry to the next."""
     from scipy.interpolate import PchipInterpolator
 
+    # Compute W exactly at a few knots, and fill the fine table by monotone interpolation. Far in a
+    # tail W may not be finite, and there the table keeps the last finite value.
     knots = np.linspace(-_MAX_LATENT, _MAX_LATENT, _EXACT_KNOTS)
     with np.errstate(all="ignore"):
         exact = _make_warp(name, parameters).value(knots)

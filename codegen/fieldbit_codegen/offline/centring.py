@@ -38,6 +38,7 @@ class Centring:
     @classmethod
     def of(cls, signal: Signal, profile: Profile) -> "Centring":
         """Return the centring whose centre lies midway between the two states' median readings."""
+        # A warp takes the latent value 0 to the median of that state's signal.
         median = np.mean([hypothesis.warp(0.0) for hypothesis in signal.hypotheses])
         baseline_mean = np.mean(profile.baseline or 0.0)
         centre = round_for_board(float((median - profile.offset) / profile.gain + baseline_mean))
@@ -57,15 +58,17 @@ class Centring:
         return x
 
     def possible_range(self, signal: Signal) -> tuple[float, float]:
-        """Return the lowest and highest centred reading that is not taken for a glitch.
+        """Return the lowest and highest centred reading that a board accepts as real.
 
-        Under the model, fewer than one reading in a million lies outside these limits.
+        A reading outside these limits is a glitch: a fault of the sensor, which the board treats as
+        missing. Under the model, fewer than one reading in a million lies outside them.
         """
         warps = [hypothesis.warp for hypothesis in signal.hypotheses]
         rare = np.array([-_RARE_LATENT, _RARE_LATENT])
         with np.errstate(all="ignore"):
             extremes = np.array([warp.interpolated(rare) for warp in warps])
             central_width = np.ptp([warp(np.array([-1.0, 1.0])) for warp in warps])
+        # Leave room for the noise, and for a real signal that is wider than the model's.
         margin = 8 * self.profile.noise_std + 2 * central_width
         limits = self.from_signal(np.array([extremes.min() - margin, extremes.max() + margin]))
         low, high = np.sort(limits)  # a negative gain swaps them

@@ -4,6 +4,11 @@ The detector is a likelihood ratio test between two Gaussian copula models. For 
 tables hold a piecewise-linear map from a reading to its normal score, and an autoregression on
 those scores. Both are fitted to simulated windows. The two maps share their knots, so that a board
 searches for a reading's segment only once.
+
+An innovation is the error of the autoregression's prediction of a score, and a filter is the
+weights that give it from that score and the earlier ones. The clip is the limit on one reading's
+log-likelihood ratio. A glitch is a reading that neither state explains.
+`fieldbit_edge.detectors.copula.Test` describes the layout of the tables.
 """
 
 from collections.abc import Iterator
@@ -31,8 +36,9 @@ _CLIPS = (16.0, 2.0, 4.0)
 class _StateModel(NamedTuple):
     """One state's normal-score map and autoregressions.
 
-    `scores` and `log_slopes` have an entry for each knot. `weights` and `log_std` have one for each
-    order, as `_fit_autoregressions` returns them.
+    `scores` and `log_slopes` hold the map's value and the log of its slope at each knot. `weights`
+    has a row for each order of the autoregression, and `log_std` an entry for each order, as
+    `_fit_autoregressions` returns them.
     """
 
     scores: Array
@@ -44,9 +50,10 @@ class _StateModel(NamedTuple):
 def candidate_tables(
     signal: Signal, centring: Centring, draw_examples: DrawExamples
 ) -> Iterator[Tables]:
-    """Yield tables for each clip, the reference first, or only for the profile's clip.
+    """Yield tables for each of _CLIPS in turn, or only for the profile's clip if it sets one.
 
-    Raise NotApplicable if the readings are not evenly spaced.
+    The first tables are the reference form, which the later ones are compared with. Raise
+    NotApplicable if the readings are not evenly spaced.
     """
     profile = centring.profile
     if profile.times:
@@ -60,8 +67,9 @@ def candidate_tables(
     filters = np.c_[h0.weights, h1.weights, h0.log_std - h1.log_std].ravel()
     glitch_limit = _GLITCH_STDS**2 / 2  # on the square of a filter's output
     limits = float(knots[0]), float(knots[-1])
-    # Gaps dilute the statistic. That hardly matters for a threshold near zero, but it does for one
-    # that alpha sets.
+    # Gaps make the statistic less accurate. That hardly matters for a threshold near zero, but it
+    # does for a threshold that alpha sets. So with alpha a tenth of the readings may be missing,
+    # and without alpha a fifth.
     max_missing = profile.samples // (10 if profile.alpha else 5)
     clips = [profile.copula.clip] if profile.copula.clip else _CLIPS
     for clip in clips:
@@ -76,6 +84,7 @@ def _choose_knots(examples: list[Array]) -> Array:
     A board skips a reading that lies outside the knots.
     """
     inner = np.quantile(np.concatenate(examples), ndtr(_KNOT_SCORES))
+    # The distance from normal score −1 to +1, which is about two standard deviations.
     central_width = max(np.ptp(np.quantile(x, ndtr([-1, 1]))) for x in examples)
     margin = 1.5 * central_width
     knots = np.r_[inner[0] - margin, inner, inner[-1] + margin].astype(np.float32)
@@ -92,12 +101,16 @@ def _fit_state(x: Array, knots: Array) -> _StateModel:
 
 
 def _fit_score_map(x: Array, knots: Array) -> tuple[Array, Array]:
-    """Return the normal score of a reading at each knot, and the log of the map's slope there."""
+    """Return the normal score of a reading at each knot, and the log of the map's slope there.
+
+    The map is fitted to `x`, which holds one state's example windows.
+    """
     quantiles, first_index = np.unique(np.quantile(x, ndtr(_KNOT_SCORES)), return_index=True)
     scores = _KNOT_SCORES[first_index]
     slopes = np.diff(scores) / np.diff(quantiles)
 
-    # Beyond the examples, continue the slope of the last few segments: one alone is noisy.
+    # Beyond the examples, continue the slope of the last few segments. The slope of a single
+    # segment would be noisy.
     segments = min(3, len(slopes))
     slope_below = (scores[segments] - scores[0]) / (quantiles[segments] - quantiles[0])
     slope_above = (scores[-1] - scores[-1 - segments]) / (quantiles[-1] - quantiles[-1 - segments])
@@ -115,44 +128,54 @@ def _fit_score_map(x: Array, knots: Array) -> tuple[Array, Array]:
 def _fit_autoregressions(scores: Array) -> tuple[Array, Array]:
     """Fit an autoregression of each order from 0 to _AR_ORDER, by least squares.
 
-    Return the filters' weights, a row for each order, and the log of each order's innovation
-    standard deviation σ. A row applies to the scores from the newest back, and gives the innovation
-    divided by √2 σ. Its square is then the exponent of the Gaussian density.
+    `scores` holds normal scores, (windows, samples). Return the filters' weights, with a row for
+    each order and a column for each lag, and the log of each order's innovation standard deviation
+    σ.
+
+    A row's dot product with the scores, newest first, is the innovation e divided by √2 σ. The
+    square of that product is e² / 2σ², the exponent of the Gaussian density.
     """
     weights = np.zeros((_AR_ORDER + 1, _AR_ORDER + 1))
     log_std = np.zeros(_AR_ORDER + 1)
     samples = scores.shape[1]
     for order in range(_AR_ORDER + 1):
         lags = min(order, samples - 1)
+        # Row k holds the scores k slots before those of row 0, from all windows.
         lagged = np.stack([scores[:, lags - k : samples - k].ravel() for k in range(lags + 1)])
         moments = lagged @ lagged.T / lagged.shape[1] + 1e-8 * np.eye(lags + 1)
-        # The first column of the precision matrix is the innovation filter divided by σ².
-        precision = linalg.solve(moments, np.eye(lags + 1)[0], assume_a="pos")
-        weights[order, : lags + 1] = precision / np.sqrt(2 * precision[0])
-        log_std[order] = -0.5 * np.log(precision[0])
+        # The first column of the inverse of `moments` is the innovation filter divided by σ². The
+        # filter's first weight is 1, so the column's first entry is 1 / σ².
+        first_column = linalg.solve(moments, np.eye(lags + 1)[0], assume_a="pos")
+        weights[order, : lags + 1] = first_column / np.sqrt(2 * first_column[0])
+        log_std[order] = -0.5 * np.log(first_column[0])
     return weights, log_std
 
 
 def twin(constants: dict[str, Any], x: Array) -> Array:
     """Return each window's sum of clipped log-likelihood ratios.
 
-    A window with a glitch gets NaN, which leaves it to the board's code.
+    A window with a glitch gets NaN, which tells `Tables.statistics` to run the board's code on it.
     """
+    # CURVES has four rows with an entry for each knot. FILTERS has a row for each order (state 0's
+    # weights, state 1's weights, and log(σ₀ / σ₁)), and then two more numbers.
     knots, scores0, scores1, log_slope_ratios = constants["CURVES"]
     clip, glitch_limit = constants["FILTERS"][-2:]
     samples = x.shape[1]
     # The first readings have a shorter past, and so use filters of a lower order.
     order_by_slot = np.minimum(np.arange(samples), _AR_ORDER)
     filters = constants["FILTERS"][:-2].reshape(_AR_ORDER + 1, -1)[order_by_slot]
-    squares = []
+    exponents = []
     for state, knot_scores in enumerate((scores0, scores1)):
         scores = np.interp(x, knots, knot_scores).astype(x.dtype)
         innovations = np.zeros_like(scores)
         for lag in range(min(_AR_ORDER + 1, samples)):
             weights = filters[lag:, state * (_AR_ORDER + 1) + lag]
             innovations[:, lag:] += weights * scores[:, : samples - lag]
-        squares.append(innovations**2)
+        exponents.append(innovations**2)
     log_std_ratios = filters[:, -1]
-    log_ratios = squares[0] - squares[1] + log_std_ratios + np.interp(x, knots, log_slope_ratios)
-    has_glitch = (np.minimum(*squares) > glitch_limit).any(axis=1)
+    # In each state, a reading's density is slope · exp(−exponent) / σ, times a constant.
+    log_ratios = (
+        exponents[0] - exponents[1] + log_std_ratios + np.interp(x, knots, log_slope_ratios)
+    )
+    has_glitch = (np.minimum(*exponents) > glitch_limit).any(axis=1)
     return np.where(has_glitch, np.nan, log_ratios.clip(-clip, clip).sum(axis=1))

@@ -1,8 +1,13 @@
 """The Laplace approximation of a point sensor's likelihood: the paper's Proposition 8.
 
-The paper maximizes Q(v), its equation (10), over the noiseless readings v. This module works in
-whitened coordinates u instead, where v = W(f), f = L u and K = L Lᵀ. So a nearly singular
-covariance K is never inverted. In the code, L is `root`.
+A window's noiseless readings are v = W(f), where W is the warp, and the latent values f are
+Gaussian with covariance K. Q(v), the paper's equation (10), is the log of the density of v, less a
+constant. The approximation is a Gaussian around the mode of Q. Its precision matrix A is the
+Hessian of −Q at that mode.
+
+The paper maximizes Q over v. This module works in whitened coordinates u instead, where f = L u and
+K = L Lᵀ. So a nearly singular K is never inverted. In the code, L is `root`, with shape (samples,
+samples).
 """
 
 import warnings
@@ -29,10 +34,14 @@ class LaplaceFails(Exception):
 
 @dataclass(frozen=True, eq=False)
 class LaplaceApproximation:
-    """The paper's equation (13): log p(z) ≈ log_scale − ½ (z − mode)ᵀ precision (z − mode).
+    """A Gaussian approximation to the density p of a window's noisy readings z.
 
-    `mode` is its v̂, and `precision` is (A⁻¹ + σ²I)⁻¹. `log_scale` is log Ĉ, less a constant that
-    depends only on the number of readings, and so cancels between the two states.
+    This is the paper's equation (13): log p(z) ≈ log_scale − ½ (z − mode)ᵀ precision (z − mode).
+
+    `mode`, (samples,), is the paper's v̂. `precision`, (samples, samples), is (A⁻¹ + σ²I)⁻¹, where
+    σ is the noise's standard deviation. `log_scale` is the log of the density's height at the mode
+    (the paper's log Ĉ). It omits a constant that depends only on the number of readings, and so
+    cancels between the two states.
     """
 
     mode: Array
@@ -57,16 +66,23 @@ def approximate(hypothesis: Hypothesis, sampling: Sampling) -> LaplaceApproximat
     # At a kink, a second difference depends on the size of its step.
     is_smooth = np.abs(curvature - coarse_curvature) <= 0.05 * (1 + np.abs(coarse_curvature))
     if not is_smooth.all():
-        raise LaplaceFails(3, "the density has a kink at its mode, so no second derivative")
+        raise LaplaceFails(
+            condition=3, why="the density has a kink at its mode, so no second derivative"
+        )
     hessian = _hessian(root, curvature)
-    if linalg.eigvalsh(hessian)[0] < 1e-6:
-        raise LaplaceFails(4, "the density is flat at its mode, so A is not positive definite")
+    smallest_eigenvalue = linalg.eigvalsh(hessian)[0]
+    if smallest_eigenvalue < 1e-6:
+        raise LaplaceFails(
+            condition=4, why="the density is flat at its mode, so A is not positive definite"
+        )
 
     jacobian = np.exp(warp.log_slope(f))[:, None] * root  # of v with respect to u
     covariance = jacobian @ linalg.solve(hessian, jacobian.T, assume_a="pos")  # the paper's A⁻¹
+    # Add the noise along the covariance's principal axes, where inverting is only a division.
     variances, axes = linalg.eigh(covariance)
     variances = variances.clip(min=1e-12 * variances[-1]) + sampling.noise_std**2
     _, log_det_hessian = np.linalg.slogdet(hessian)
+    # The log of: exp(−½ uᵀu) / √(det(hessian) · det(A⁻¹ + σ²I)).
     log_scale = -0.5 * (u @ u + log_det_hessian + np.log(variances).sum())
     return LaplaceApproximation(
         mode=warp(f), precision=(axes / variances) @ axes.T, log_scale=float(log_scale)
@@ -82,7 +98,10 @@ def _log_slope_derivatives(
 
 
 def _hessian(root: Array, curvature: Array) -> Array:
-    """Return the Hessian of −Q in u, given the second derivatives of log W′."""
+    """Return the Hessian of −Q in u: I + Lᵀ diag(curvature) L.
+
+    `curvature`, (samples,), holds the second derivative of log W′ at each latent value.
+    """
     return np.eye(len(root)) + (root.T * curvature) @ root
 
 
@@ -97,7 +116,8 @@ def _find_mode(warp: Warp, root: Array) -> Array:
         value = 0.5 * u @ u + warp.log_slope(root @ u).sum()
         return float(value) if np.isfinite(value) else np.inf
 
-    # Start from the best overall level, so that a dip at the median is not taken for the peak.
+    # `level` is a direction of u that raises all the latent values together, by at most 1. Start
+    # from the best point along it, so that a dip at the median is not taken for the peak.
     level = root.T @ np.ones(len(root))
     level /= (root @ level).max()
     u = min((level * shift for shift in np.linspace(-5, 5, 21)), key=cost)
@@ -105,7 +125,9 @@ def _find_mode(warp: Warp, root: Array) -> Array:
         f = root @ u
         slope, curvature = _log_slope_derivatives(warp, f)
         if np.abs(f).max() > _MAX_LATENT or not np.isfinite(curvature).all():
-            raise LaplaceFails(2, "the density keeps rising towards the edge of the warp's range")
+            raise LaplaceFails(
+                condition=2, why="the density keeps rising towards the edge of the warp's range"
+            )
         gradient = u + root.T @ slope
         # With the eigenvalues made positive, the step goes downhill where the cost is not convex.
         eigenvalues, eigenvectors = linalg.eigh(_hessian(root, curvature))
@@ -116,8 +138,9 @@ def _find_mode(warp: Warp, root: Array) -> Array:
             step /= 2
         u = u - step
         if np.abs(step).max() < 1e-7:
+            # Far out in a tail, where the cost is not convex, tiny steps do not mean a minimum.
             stalled_in_tail = np.abs(root @ u).max() > 6 and eigenvalues[0] <= 0
             if stalled_in_tail:
                 break
             return u
-    raise LaplaceFails(1, "the density has no maximum")
+    raise LaplaceFails(condition=1, why="the density has no maximum")

@@ -38,7 +38,11 @@ def tables_of(weights: DetectorWeights, profile: Profile) -> Tables:
 
 
 def summarise(x: Array, cycle: int, min_std: float) -> Array:
-    """Return the sixteen summaries of each window, as columns in the board's order."""
+    """Return the summaries of each window, (windows, 16), in the board's order.
+
+    `cycle` is the number of slots in the daily cycle. `min_std` is added in quadrature to each
+    window's standard deviation, so that a flat window causes no division by zero.
+    """
     samples = x.shape[1]
     mean, low, high = x.mean(axis=1), x.min(axis=1), x.max(axis=1)
     deviations = x - mean[:, None]
@@ -51,21 +55,22 @@ def summarise(x: Array, cycle: int, min_std: float) -> Array:
     steps = np.abs(np.diff(deviations))
     return np.c_[
         mean,
-        np.sqrt(sum_of_squares),
+        np.sqrt(sum_of_squares),  # the spread
         low,
         high,
         mean - low,
         high - mean,
         *autocorrelations,
         trend,
-        deviations @ harmonics,
-        steps.sum(axis=1),
-        steps @ harmonics[1:, :2],
+        deviations @ harmonics,  # four columns: the cosine and sine of two harmonics
+        steps.sum(axis=1),  # the roughness
+        steps @ harmonics[1:, :2],  # two columns: the first harmonic of the roughness
     ]
 
 
 def _harmonic_weights(cycle: int, samples: int) -> Array:
     """Return each slot's cosine and sine of the cycle's first two harmonics: (samples, 4)."""
+    # A phase is a run of slots, from `start` to `stop`, which all get the same four weights.
     one_cycle = [
         weights for start, stop, *weights in cycle_phases(cycle) for _ in range(start, stop)
     ]
@@ -73,18 +78,25 @@ def _harmonic_weights(cycle: int, samples: int) -> Array:
 
 
 def to_shared_axis(summaries: Array, axes: Array) -> Array:
-    """Return each summary's position on the shared axis, clipped to its interval."""
+    """Return each summary's position on the shared axis, clipped to its interval.
+
+    Summary j has the interval from 2j to 2j + 1, so one table of knots serves all the summaries.
+    `summaries` and the result are (windows, 16). `axes` holds a scale and a shift for each summary,
+    alternating.
+    """
     scales, shifts = axes[::2], axes[1::2]
     return (summaries * scales + shifts).clip(INTERVAL_STARTS, INTERVAL_STARTS + 1)
 
 
 def twin(constants: dict[str, Any], x: Array) -> Array:
-    """Return each window's predicted normal score of the truth.
+    """Return each window's statistic, which is its predicted normal score of the truth.
 
-    A window whose range is wide enough to hide a spike gets NaN, which leaves it to the board's
-    code.
+    A window whose range is over `max_deviation` may hold a spike. It gets NaN, which tells
+    `Tables.statistics` to run the board's code on it.
     """
     max_deviation, min_std = constants["SCALES"]
+    # CURVES holds the knots on the shared axis, the summary's normal score at each knot, and its
+    # main effect there. PAIRS holds a coefficient for the product of each pair of scores.
     knots, knot_scores, knot_effects = constants["CURVES"].reshape(3, -1)
     positions = to_shared_axis(summarise(x, constants["CYCLE"], min_std), constants["AXES"])
     scores = np.interp(positions, knots, knot_scores)

@@ -3,6 +3,9 @@
 NLRT is the neighbourhood-density-based likelihood ratio test. The offline phase simulates J windows
 of each state. The full form keeps the summaries of all of them, at 16 bits. The compact forms keep
 weighted k-means centres of the summaries, at 8 bits where that is fine enough for the tolerance δ.
+
+A window's neighbours are the stored points within δ of its summaries. A board stores the points as
+integers on a grid. `fieldbit_edge.detectors.nlrt.Test` describes the layout of the tables.
 """
 
 from collections.abc import Iterator
@@ -29,7 +32,10 @@ _QUERIES_PER_BATCH = 64
 
 
 class _WeightedPoints(NamedTuple):
-    """Points in the space of summaries, and how many example windows each stands for."""
+    """Points in the space of summaries, and how many example windows each point stands for.
+
+    `points` has shape (n, summaries), and `weights` has shape (n,).
+    """
 
     points: Array
     weights: Array
@@ -53,8 +59,10 @@ def candidate_tables(
 
     every_example = [_WeightedPoints(cloud, np.ones(len(cloud))) for cloud in space.clouds]
     yield make_tables("full", every_example, _UINT16)
+    # Use 8 bits if a grid of 255 steps covers the span and still has enough steps in each δ.
     type_code = _UINT8 if space.span <= 255 / _MIN_8_BIT_STEPS_PER_DELTA else _UINT16
     for count in _CENTRE_COUNTS:
+        # Centres are worth having only if there are at most half as many as there are examples.
         if 2 * count <= profile.nlrt.windows:
             centres = [_k_means(cloud, count) for cloud in space.clouds]
             yield make_tables(f"{count} centres", centres, type_code)
@@ -77,8 +85,10 @@ def _summary_names(profile: Profile) -> list[int | str]:
 class _SummarySpace:
     """The summaries of each state's example windows, and a board's integer grid for them.
 
-    `clouds` holds an array of summaries for each state. They are measured in units of δ, so that a
-    neighbourhood has radius 1. `span` is the width that the grid must cover, in the same units.
+    `clouds` holds an array (windows, summaries) for each state. The summaries are multiplied by
+    `_scales`, which puts them in units of δ, so that a neighbourhood has radius 1. In the same
+    units, `_low` and `_high` bound nearly all values of each summary, and `span` is the width that
+    the grid must cover.
     """
 
     def __init__(self, profile: Profile, draw_examples: DrawExamples) -> None:
@@ -101,8 +111,10 @@ class _SummarySpace:
         max_integer = np.iinfo(type_code).max
         radius = int(np.clip(max_integer // self.span, 4, 256))  # δ, in steps of the grid
         origin = self._grid_origin(max_integer / radius)
-        # Weights, and ε with them, are divided by this so that the largest fits the type.
+        # The points' weights and ε are all divided by this, so that the largest weight fits the
+        # integer type. That leaves the ratio of the counts as it is.
         weight_unit = np.ceil(max(weights.max() for _, weights in by_state) / max_integer)
+        # On a board, a summary's position on the grid is (summary − origin) · scale.
         origins_and_scales = np.c_[origin / self._scales, self._scales * radius].ravel()
         epsilon = self._options.epsilon / weight_unit
         constants = {
@@ -129,7 +141,7 @@ class _SummarySpace:
         """
         low = self._low - 1
         median = np.median(np.concatenate(self.clouds), axis=0)
-        fits = self._high - self._low + 2 <= width
+        fits = self._high - self._low + 2 <= width  # with a margin of δ on each side
         return np.where(fits, low, np.maximum(low, median - width / 2))
 
 
@@ -150,10 +162,14 @@ def twin(constants: dict[str, Any], x: Array) -> Array:
 
     nᵢ is the weight of state i's points that lie within δ of the window's summaries.
     """
+    # GRID holds each summary's origin and scale, alternating, and then ε. RADIUS is δ in steps of
+    # the grid. A row of POINTS0 or POINTS1 holds a point's position on the grid, and then its
+    # weight. Those rows are sorted by the first summary.
     grid, radius, power = constants["GRID"], constants["RADIUS"], constants["POWER"]
     origins, scales, epsilon = grid[:-1:2], grid[1::2], grid[-1]
     positions = (summarise(x, constants["SUMMARIES"]) - origins) * scales
     queries = np.floor(positions.clip(-_MAX_POSITION, _MAX_POSITION) + 0.5).astype(float)
+    # Each batch holds the indices of windows that are close together in the first summary.
     batches = np.array_split(np.argsort(queries[:, 0]), 1 + len(x) // _QUERIES_PER_BATCH)
     metric = ("chebyshev", "cityblock", "sqeuclidean")[power]
     max_distance = radius**2 if metric == "sqeuclidean" else radius
@@ -161,7 +177,7 @@ def twin(constants: dict[str, Any], x: Array) -> Array:
     for state in (0, 1):
         rows = constants[f"POINTS{state}"].astype(float)
         for batch in batches:
-            # As on the board, only the rows that are near in the first summary are measured.
+            # As on the board, find distances only to the rows that are near in the first summary.
             bounds = queries[batch[[0, -1]], 0] + [-radius, radius + 1]
             start, stop = np.searchsorted(rows[:, 0], bounds)
             points, weights = rows[start:stop, :-1], rows[start:stop, -1]

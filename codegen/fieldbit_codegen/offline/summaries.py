@@ -11,10 +11,10 @@ UNIT_POWER: dict[int | str, int] = {"mean": 1, "mode": 1, "variance": 2}
 
 
 def summarise(x: Array, summaries: Sequence[int | str]) -> Array:
-    """Return the summaries of each row of x, as columns.
+    """Return the summaries of each window in x, with shape (windows, summaries).
 
-    An integer stands for the autocorrelation at that lag. The names are "mean", "variance", "mode",
-    "skewness" and "kurtosis".
+    Each of `summaries` is an integer, for the autocorrelation at that lag, or else "mean",
+    "variance", "mode", "skewness" or "kurtosis".
     """
     samples = x.shape[1]
     mean = x.mean(axis=1)

@@ -28,12 +28,13 @@ class NotApplicable(UserError):
 class Tables:
     """All that a board needs to run one detector.
 
-    `test` is the detector's name, and `form` says which of its sizes this is, as "7 diagonals"
-    does. A centred reading outside `limits` is a glitch. With more than `max_missing` readings
-    missing, a board abstains. `detector_constants` are the constants that only this detector has.
+    `test` is the detector's name, and `form` names the size of these tables, such as "7 diagonals".
+    A centred reading outside `limits` is a glitch: a fault of the sensor, which is not used. With
+    more than `max_missing` readings missing, a board abstains. `detector_constants` are the
+    constants that only this detector has.
 
     `twin(detector_constants, x)` returns the statistic of each window in x, which has no gaps. It
-    may return NaN for a window, to leave that one to the board's code.
+    returns NaN for a window that only the board's code can handle.
     """
 
     test: str
@@ -76,15 +77,16 @@ class Tables:
     def statistics(self, readings: Array) -> Array:
         """Return the board's statistic for each row of raw readings, or NaN where it abstains.
 
-        The arithmetic has the precision of `readings`. The twin scores the windows that it can, and
-        the board's code scores the rest.
+        `readings` has shape (windows, samples), and the arithmetic is done in its dtype. The twin
+        computes the statistics that it can, and the board's slower code computes the rest.
         """
         x = self.centring.from_readings(readings)
         low, high = np.float32(self.limits[0]), np.float32(self.limits[1])
         is_complete = np.asarray(((x >= low) & (x <= high)).all(axis=1))
         detector = None if is_complete.all() else self.detector()
         if isinstance(detector, WholeWindow):
-            # Its code is quick to fill gaps but slow to score, so the twin does the scoring.
+            # The board's code is quick to fill gaps but slow to compute a statistic. So it only
+            # fills the gaps here. It returns None for a window with too many.
             for row in np.flatnonzero(~is_complete):
                 filled = detector.fill_gaps(readings[row].tolist())
                 x[row] = filled or np.nan

@@ -3,6 +3,11 @@
 Each summary of a window is first turned into its normal score. The features are a linear spline in
 each score, with three bends, and the product of each pair of scores. On real networks that did as
 well as random forests, in a tenth of the bytes.
+
+A bend is a score at which a spline may change its slope. In the tables, all summaries share one
+axis, on which summary j has the interval from 2j to 2j + 1. A spike is a reading far from its
+window's median. In the formulas, X holds the features, with a row for each window, and y the
+truths.
 """
 
 from dataclasses import dataclass
@@ -41,8 +46,9 @@ _INTERCEPT_PENALTY = 1e-6
 class TrainingResult:
     """The detector's weights, and what they give for each training window.
 
-    `statistics` are in-sample. `out_of_fold` holds statistics as normal scores: each comes
-    from a fit that left out the window's fold. Both are NaN where a board would abstain.
+    `statistics` come from the fit to all the windows. `out_of_fold` holds statistics as normal
+    scores, and each comes from a fit that left out that window's cross-validation fold. Both are
+    NaN where a board would abstain.
     """
 
     weights: DetectorWeights
@@ -58,6 +64,12 @@ class RidgeTrainer:
     `readings` has a row for each window. `cycle` is the number of slots after which the time of day
     repeats, or all of a window's slots if it does not. `decided` marks the windows on which a board
     would not abstain.
+
+    `_features` has a row for each decided window. Its columns are the 16 summaries' scores, then
+    |score − bend| of all 16 for each bend in turn, then the product of each pair of scores, and
+    last a 1 for the intercept. `_knots` holds all summaries' knots on the shared axis, and
+    `_basis`, (_BASIS_SIZE, knots), the spline's basis functions at those knots. `_untrained` holds
+    all the detector's constants but the regression.
     """
 
     def __init__(self, readings: Array, profile: Profile, cycle: int) -> None:
@@ -98,7 +110,9 @@ class RidgeTrainer:
         fold_fits = np.array([_ridge_fits(total_moments - moments) for moments in fold_moments])
         ensemble_weights = _ensemble_weights(fold_fits, fold_moments)
 
-        # Each fold has its own transform. Otherwise a fit that saw no wet season would call it dry.
+        # Each fold's statistics become normal scores by a transform that is fitted to that fit's
+        # statistics on all windows. A fit that left out the only wet season gives low statistics
+        # for it, and one shared transform would then make that season look dry.
         out_of_fold = np.empty(len(truth))
         for k, fits in zip(folds, fold_fits, strict=True):
             statistics = self._features @ (ensemble_weights @ fits)
@@ -124,9 +138,12 @@ class RidgeTrainer:
         return expanded
 
     def _to_detector_weights(self, coefficients: Array) -> DetectorWeights:
-        """Return the regression in the board's form, with one curve for each summary's spline."""
+        """Return the regression in the board's form, with one curve for each summary's spline.
+
+        `coefficients` has an entry for each column of `_features`.
+        """
         spline, pairs, intercept = np.split(coefficients, [_SPLINE_FEATURES, -1])
-        summary_of_knot = (self._knots // 2).astype(int)
+        summary_of_knot = (self._knots // 2).astype(int)  # summary j's interval starts at 2j
         knot_coefficients = spline.reshape(_BASIS_SIZE, SUMMARY_COUNT)[:, summary_of_knot]
         # Each summary's curve carries an equal share of the intercept.
         effects = (knot_coefficients * self._basis).sum(axis=0) + intercept / SUMMARY_COUNT
@@ -137,11 +154,13 @@ class RidgeTrainer:
 
 
 def _ridge_penalties() -> list[Array]:
-    """Return the seven penalties. Each has an entry for every feature but the intercept.
+    """Return the seven ridge penalties. Each has an entry for every feature but the intercept.
 
-    Six of them vary the overall strength, and how much more the bends and products are penalised.
-    The last leaves only the spline of the window's mean.
+    Six of them combine an overall `strength` with `nonlinear`, the factor by which the bends and
+    the products are penalised more than the scores. The seventh suppresses every feature but the
+    spline of the window's mean.
     """
+    # How many features there are of each kind: scores, bends and products.
     counts = SUMMARY_COUNT, SUMMARY_COUNT * len(_BEND_SCORES), len(PAIR_LATER)
     penalties = [
         np.repeat([strength, strength * nonlinear, 8 * strength * nonlinear], counts)
@@ -149,14 +168,16 @@ def _ridge_penalties() -> list[Array]:
         for nonlinear in (1, 30)
     ]
     mean_only = np.full(sum(counts), 1e3)
+    # The mean is summary 0, so its features are the first of each group of SUMMARY_COUNT.
     mean_only[:_SPLINE_FEATURES:SUMMARY_COUNT] = 1e-3
     return [*penalties, mean_only]
 
 
 def _ridge_fits(moments: Array) -> Array:
-    """Return the ridge coefficients, a row for each penalty, from [X y]ᵀ [X y]."""
+    """Return the ridge coefficients, (penalties, features), given `moments` = [X y]ᵀ [X y]."""
     gram, cross = moments[:-1, :-1], moments[:-1, -1]
-    windows = max(gram[-1, -1], 1)  # the last feature is the intercept's 1
+    # The last feature is always 1, so its sum of squares is the number of windows.
+    windows = max(gram[-1, -1], 1)
     fits = []
     for penalty in _ridge_penalties():
         ridge = np.diag(np.r_[windows * penalty, _INTERCEPT_PENALTY])
@@ -165,10 +186,11 @@ def _ridge_fits(moments: Array) -> Array:
 
 
 def _ensemble_weights(fold_fits: Array, fold_moments: Array) -> Array:
-    """Return each penalty's share of the average, by its out-of-fold squared error.
+    """Return each penalty's share of the average. A lower out-of-fold error gets a larger share.
 
-    The fits are averaged because, with few windows, the best of them is mostly the luckiest.
-    `fold_fits` has shape (folds, penalties, features).
+    The fits are averaged because, with few windows, the fit with the lowest error is often best
+    only by chance. `fold_fits`, (folds, penalties, features), holds the coefficients β that were
+    fitted without each fold. `fold_moments` holds each fold's own [X y]ᵀ [X y].
     """
     # With r = [β, −1], the squared error |Xβ − y|² is rᵀ [X y]ᵀ [X y] r.
     r = np.concatenate([fold_fits, -np.ones((*fold_fits.shape[:2], 1))], axis=2)
@@ -178,16 +200,24 @@ def _ensemble_weights(fold_fits: Array, fold_moments: Array) -> Array:
 
 
 def _fit_glitch_limits(readings: Array, cycle: int) -> DetectorWeights:
-    """Return weights with no regression yet: only the centre, and the limits on a valid reading."""
+    """Return the detector's constants with no regression yet.
+
+    They hold only the centre, and the limits beyond which a reading is a glitch or a spike.
+    `readings` is (windows, samples), with NaN for a missing reading.
+    """
     readings = readings[~np.isnan(readings).all(axis=1)]
     centre = round_for_board(float(np.nanmedian(readings)))
     low, high = np.nanmin(readings) - centre, np.nanmax(readings) - centre
     span = high - low
     margin = 1.5 * span  # another season may lie well outside the pilot's range
     deviations = np.abs(readings - np.nanmedian(readings, axis=1, keepdims=True))
-    usual, rare = np.nanquantile(deviations, [0.99, 0.9999])
-    # `usual` is 0 where nearly all windows are flat, as those of a rain gauge may be.
-    max_deviation = max(4 * usual, span / 4) if usual else max(2 * rare, span)
+    usual_deviation, rare_deviation = np.nanquantile(deviations, [0.99, 0.9999])
+    # A spike must lie far beyond the usual deviation, and be a large part of the whole range. The
+    # usual deviation is 0 where nearly all windows are flat, as those of a rain gauge may be. There
+    # the limit is wide enough to keep every reading of the pilot.
+    max_deviation = (
+        max(4 * usual_deviation, span / 4) if usual_deviation else max(2 * rare_deviation, span)
+    )
     return DetectorWeights(
         centre=centre,
         limits=(float(low - margin), float(high + margin)),
@@ -211,7 +241,7 @@ def _fill_gaps(readings: Array, weights: DetectorWeights, profile: Profile) -> A
 
 
 def _fit_summary_scores(summaries: Array) -> tuple[Array, Array, Array]:
-    """Fit each summary's normal-score transform.
+    """Fit each summary's normal-score transform to `summaries`, (windows, 16).
 
     Return the scales and shifts that put the summaries on the shared axis (`DetectorWeights.axes`),
     the knots on that axis, and the normal score at each knot. A summary that does not vary gets a
@@ -219,8 +249,9 @@ def _fit_summary_scores(summaries: Array) -> tuple[Array, Array, Array]:
     """
     quantiles = np.quantile(summaries, _KNOT_PROBABILITIES, axis=0)
     low, width = quantiles[0], np.ptp(quantiles, axis=0)
-    # A summary must vary enough for a board's floats to follow it. It must also be more than a sum
-    # that only rounding keeps from zero, which is judged against the windows' spread (summary 1).
+    # A summary counts as varying only if its width passes two tests. It must be large beside the
+    # summary's own size, so that a board's floats can follow it. It must also be large beside the
+    # windows' spread (summary 1), or else the summary is a zero with rounding errors.
     largest_spread = quantiles[-1, 1]
     varies = width > 1e-3 * np.abs(quantiles).max(axis=0) + 1e-12 * largest_spread
     scales = np.divide(1, width, out=np.zeros(SUMMARY_COUNT), where=varies)

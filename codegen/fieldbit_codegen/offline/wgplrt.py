@@ -23,10 +23,10 @@ MAX_SAMPLES = 1024
 def candidate_tables(
     signal: Signal, centring: Centring, draw_examples: DrawExamples
 ) -> Iterator[Tables]:
-    """Yield the full form, and then banded forms from the narrowest up. It needs no examples.
+    """Yield the full form, and then banded forms from the narrowest to the widest.
 
-    Raise NotApplicable for an integral sensor, for too many samples, or if a state has no Laplace
-    approximation.
+    `draw_examples` is not used. Raise NotApplicable for an integral sensor, for too many samples,
+    or if a state has no Laplace approximation.
     """
     profile = centring.profile
     samples = profile.samples
@@ -41,6 +41,7 @@ def candidate_tables(
     upper = 2 * np.triu(matrix, 1) + np.diag(np.diag(matrix))
 
     def banded_tables(width: int) -> Tables:
+        # FORM is c, and then for each reading i: b[i], and row i of the band from the diagonal on.
         rows = [np.r_[linear[i], upper[i, i : i + width]] for i in range(samples)]
         constants = {"WIDTH": width, "FORM": np.concatenate([[constant], *rows]).astype(np.float32)}
         form = _form_name(width, samples)
@@ -61,7 +62,10 @@ def _form_name(width: int, samples: int) -> str:
 
 
 def _quadratic_form(signal: Signal, centring: Centring) -> tuple[float, Array, Array]:
-    """Return c, b and B such that c + bᵀx + xᵀBx is equation (14), for centred readings x."""
+    """Return c, b and B such that c + bᵀx + xᵀBx is the statistic, for centred readings x.
+
+    The shape of b is (samples,), and that of B is (samples, samples).
+    """
     profile = centring.profile
     constant = 0.0
     linear = np.zeros(profile.samples)
@@ -76,7 +80,8 @@ def _quadratic_form(signal: Signal, centring: Centring) -> tuple[float, Array, A
                 'test = "auto" or "copula", or a warp with a smooth peak inside its range'
             ) from None
         mode = centring.from_signal(gaussian.mode)
-        precision = gaussian.precision * profile.gain**2
+        precision = gaussian.precision * profile.gain**2  # from the signal's unit to the reading's
+        # Expand ½ (x − mode)ᵀ precision (x − mode) − log_scale in powers of x.
         constant += sign * (0.5 * float(mode @ precision @ mode) - gaussian.log_scale)
         linear -= sign * precision @ mode
         matrix += sign * 0.5 * precision
@@ -84,10 +89,16 @@ def _quadratic_form(signal: Signal, centring: Centring) -> tuple[float, Array, A
 
 
 def twin(constants: dict[str, Any], x: Array) -> Array:
-    """Return the banded quadratic form of each window."""
+    """Return c + bᵀx + xᵀBx for each window x.
+
+    FORM holds c, and then a row for each reading i. That row holds b[i], and then the coefficients
+    of x[i] · x[j] for j from i to i + WIDTH − 1. The last rows are shorter, since j must stay
+    within the window.
+    """
     samples = x.shape[1]
     form = constants["FORM"]
-    # Unpack the rows into a dense array: column 0 is the linear term, and j + 1 the weight of x[j].
+    # Unpack FORM's rows into a dense array. In row i, column 0 holds b[i], and column j + 1 holds
+    # the coefficient of x[i] · x[j].
     rows, columns = np.indices((samples, samples + 1))
     in_band = (columns > rows) & (columns <= rows + constants["WIDTH"])
     dense = np.zeros(in_band.shape, x.dtype)

@@ -37,6 +37,7 @@ def _literal(value: Any) -> str:
 def read_module(path: Path) -> SimpleNamespace | None:
     """Return the module's constants without running it, or None if it is missing or altered."""
     try:
+        # Every statement should be `NAME = literal`. Anything else raises one of the errors below.
         statements: list[Any] = ast.parse(path.read_bytes()).body
         constants = {line.targets[0].id: ast.literal_eval(line.value) for line in statements}
         stated_id = constants.pop("ID")

@@ -1,6 +1,9 @@
 """The registry: a record of every tables id that a deployment has ever built.
 
 It is kept outside `build/`, because boards in the field go on using the tables of earlier builds.
+
+A record says what the bits from one set of tables mean. Where each site has its own threshold, a
+site's step is the whole number of `sites.CUT_STEP` by which its cut lies above the average site's.
 """
 
 import re
@@ -22,7 +25,8 @@ _ID_COUNT = 1 << 32
 class TablesRecord(BaseModel):
     """What the fusion needs to know about the bits that one set of tables gives.
 
-    `tables` is the tables id. It is a digest that covers the rest, so a record never changes.
+    `tables` is the tables id, and `test` is the detector's name. The id is a digest that covers the
+    other attributes, so a record never changes.
 
     Tables with `sites` also have an id for each threshold that a site may get: the record's id,
     plus the site's number of steps. So a bit's id tells its threshold, and a new sensor needs no
@@ -53,13 +57,14 @@ class TablesRecord(BaseModel):
         return f"{(int(self.tables, 16) + step) % _ID_COUNT:08x}"
 
     def step_of(self, tables: str) -> int | None:
-        """Return the step that a tables id stands for, or None if it is not this record's."""
+        """Return the step that the id `tables` stands for, or None if it is not this record's."""
         if tables == self.tables:
             return 0
         if self.sites is None or not re.fullmatch("[0-9a-f]{8}", tables):
             return None
         difference = int(tables, 16) - int(self.tables, 16)
-        step = (difference + MAX_STEPS) % _ID_COUNT - MAX_STEPS  # ids wrap around
+        # Ids wrap around at 2³². Undo that, for a step of -MAX_STEPS or more.
+        step = (difference + MAX_STEPS) % _ID_COUNT - MAX_STEPS
         return step if step <= MAX_STEPS else None
 
     def ids_at(self, points: Array) -> list[str]:
@@ -85,7 +90,7 @@ def find_record(records: Mapping[str, TablesRecord], tables: str) -> TablesRecor
 
 
 def register(folder: Path, record: TablesRecord) -> None:
-    """Store a record. One that exists is never replaced, since boards may already rely on it."""
+    """Store a record, unless its id already has one, which boards may be relying on."""
     path = folder / FOLDER / f"{record.tables}.json"
     if not path.exists():
         write_atomically(path, record.to_json(indent=2) + "\n")

@@ -16,14 +16,15 @@ class Detector:
     """Computes a window's statistic, and compares it with the threshold.
 
     `tables` is the tables id. A detector works on x = (reading - centre) - baseline, which stays
-    accurate in low-precision floats. LEVELS holds the threshold, the centre, and the lowest and
-    highest x that is not a glitch.
+    accurate in low-precision floats. An x outside `_low` to `_high` is a glitch, and is not used.
     """
 
     def __init__(self, tables: "Any") -> None:
         self.tables = tables.ID
         self.samples = tables.SAMPLES
         self.max_missing = tables.MAX_MISSING
+        # The centre is a typical reading. The baseline is a repeating pattern with a value for each
+        # slot, and may be empty.
         self.threshold, self._centre, self._low, self._high = array("f", tables.LEVELS)
         self._baseline = array("f", tables.BASELINE)
 

@@ -35,11 +35,16 @@ class Test(Detector):
     a filter above which a reading is a glitch.
     """
 
+    # A filter's output is the innovation (the error of the predicted score) divided by its standard
+    # deviation and by the square root of 2. The clip limits one reading's log-likelihood ratio. In
+    # the methods, `state` is a window's progress, laid out like _EMPTY, and not the state 0 or 1.
     def __init__(self, tables: "Any") -> None:
         Detector.__init__(self, tables)
         self._curves = array("f", tables.CURVES)
+        # The knots are the first of the four equal parts of CURVES.
         self._knots = list(self._curves[: len(self._curves) // 4])
         filters = array("f", tables.FILTERS)
+        # 5 orders of 11 numbers each take the first 55 places.
         self._filters = [tuple(filters[k : k + 11]) for k in range(0, 55, 11)]
         self._clip, self._glitch = filters[55], filters[56]
 
@@ -55,6 +60,9 @@ class Test(Detector):
 
         It is NaN if too many readings are missing or yet to come, or if under half were used.
         """
+        # `seen` counts all readings so far, and `missing` those that were None or NaN. `used`
+        # counts those that were neither missing nor glitches, and `total` is the sum of their
+        # log-likelihood ratios.
         seen, missing, used, total = state[:4]
         if missing + self.samples - seen > self.max_missing or 2 * used < self.samples:
             return NAN
@@ -72,7 +80,7 @@ class Test(Detector):
         floor = -clip
         glitch = self._glitch
         n = len(knots)
-        loaded = -1  # the order whose weights are in a0 to b4
+        loaded = -1  # the order whose weights are in a0 to b4, or -1 for none yet
         for x in readings:
             seen += 1
             # After a reading that cannot be used, the filters start afresh from order 0.
@@ -93,6 +101,7 @@ class Test(Detector):
                 k -= 1
             t = (x - knots[k]) / (knots[k + 1] - knots[k])
             s = 1 - t
+            # Each step of n moves j to the same segment of the next curve.
             j = k + n
             p = s * curves[j] + t * curves[j + 1]
             j += n
@@ -109,7 +118,9 @@ class Test(Detector):
             if u > glitch and v > glitch:  # a jump that neither state explains
                 order = 0
                 continue
-            # From here on, u is the reading's log-likelihood ratio.
+            # From here on, u is the reading's log-likelihood ratio: the difference of the
+            # exponents, plus the logs of the ratios of the standard deviations (`constant`) and of
+            # the slopes.
             u += constant - v + s * curves[j] + t * curves[j + 1]
             if u > clip:
                 u = clip
@@ -128,11 +139,11 @@ class Stream:
 
     def __init__(self, detector: Test) -> None:
         self._detector = detector
-        self._state = _EMPTY
+        self._state = _EMPTY  # the window's progress, which only the detector's methods change
 
     def push(self, reading: "float | None") -> None:
         """Add the next reading. Raise ValueError if the window already has all its readings."""
-        if self._state[0] == self._detector.samples:
+        if self._state[0] == self._detector.samples:  # the count of readings seen
             raise ValueError("the window is full")
         self._state = self._detector._feed(self._state, (reading,))
 

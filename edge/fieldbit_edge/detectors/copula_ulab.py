@@ -17,8 +17,11 @@ class Test(copula.Test):
         super().__init__(tables)
         self._centred = make_centring(self)
         n = len(self._knots)
+        # The four parts of CURVES: the knots, each state's score, and the log of the slopes' ratio.
         self._curve_arrays = [np.array(self._curves[k : k + n]) for k in range(0, 4 * n, n)]
         self._filter_arrays = self._state_filters(0) + self._state_filters(1)
+        # Slot i uses the filters of order min(i, 4). Each order's numbers are five weights for each
+        # state, and then at index 10 the log of the ratio of the innovations' standard deviations.
         self._log_std_ratios = np.array([self._filters[min(i, 4)][10] for i in range(self.samples)])
 
     def _state_filters(self, state: int) -> "tuple[Any, Any]":
@@ -26,7 +29,7 @@ class Test(copula.Test):
 
         Those four have a shorter past, and so use the filters of orders 0 to 3.
         """
-        offset = 5 * state
+        offset = 5 * state  # each order has five weights for state 0, then five for state 1
         head = np.zeros((4, 4))
         for order in range(4):
             for lag in range(order + 1):
@@ -34,17 +37,21 @@ class Test(copula.Test):
         return np.array(self._filters[4][offset : offset + 5]), head
 
     def _statistic(self, readings: "Any") -> float:
+        # x is None if the window has a gap or a glitch, or is too short for a filter of order 4.
         x = self._centred(readings) if self.samples > 4 else None
         if x is None:
             return super()._statistic(readings)
         knots, curve0, curve1, log_slope_ratios = self._curve_arrays
         filter0, head0, filter1, head1 = self._filter_arrays
         scores0, scores1 = np.interp(x, knots, curve0), np.interp(x, knots, curve1)
+        # The errors are the scaled innovations under each state. The convolution's last four values
+        # lie past the window's end. Its first four are replaced by those of the shorter filters.
         errors0, errors1 = np.convolve(scores0, filter0)[:-4], np.convolve(scores1, filter1)[:-4]
         errors0[:4], errors1[:4] = np.dot(head0, scores0[:4]), np.dot(head1, scores1[:4])
         # The arithmetic is done in place, to allocate less.
         errors0 *= errors0
         errors1 *= errors1
+        # A reading whose squared error is over the limit in both states is a glitch.
         if np.max(np.minimum(errors0, errors1)) <= self._glitch:
             log_ratios = errors0
             log_ratios -= errors1

@@ -18,10 +18,10 @@ SUMMARY_COUNT = 16
 
 
 def cycle_phases(cycle: int) -> "list[tuple[int, int, float, float, float, float]]":
-    """Cut a cycle of slots into up to eight phases, and return a tuple for each.
+    """Divide a cycle of `cycle` slots into up to eight phases, and return a tuple for each.
 
-    It holds the phase's start and stop slots, then the cosine and sine of the first harmonic at its
-    middle, then those of the second.
+    The tuple is (start slot, stop slot, cos a, sin a, cos 2a, sin 2a), where a is the angle of the
+    phase's middle within the cycle.
     """
     count = min(8, cycle)
     phases = []
@@ -33,10 +33,10 @@ def cycle_phases(cycle: int) -> "list[tuple[int, int, float, float, float, float
 
 
 class SpikeFilter(WholeWindow):
-    """Treats spikes as gaps. Training uses it alone, before there is a regression.
+    """Treats spikes as gaps. Training uses this class alone, before there is a regression.
 
-    SCALES holds how far a reading may lie from its window's median, and the least standard
-    deviation that is not mere rounding.
+    A spike is a reading more than `_max_deviation` from its window's median. `_min_std` is the
+    least standard deviation that is not mere rounding.
     """
 
     def __init__(self, tables: "Any") -> None:
@@ -51,7 +51,8 @@ class SpikeFilter(WholeWindow):
             return x
         median = sorted(x)[len(x) // 2]
         despiked = [readings[i] if abs(x[i] - median) <= limit else None for i in range(len(x))]
-        # A few such readings are spikes. Too many to fill are a real change, and are kept.
+        # A few readings far from the median are spikes. If there are too many to fill, the call
+        # returns None. They are then taken for a real change, and x is kept as it is.
         return super().fill_gaps(despiked) or x
 
 
@@ -72,6 +73,8 @@ class Test(SpikeFilter):
         self._curves = array("f", tables.CURVES)
         self._pairs = array("f", tables.PAIRS)
         self._first_knots: "list[int]" = []  # the index of each summary's first knot
+        # The knots are the first third of CURVES. Summary j's first knot is exactly 2j, and the
+        # length of the list so far is the j whose first knot comes next.
         for k in range(len(self._curves) // 3):
             if self._curves[k] == 2 * len(self._first_knots):
                 self._first_knots.append(k)
@@ -79,10 +82,10 @@ class Test(SpikeFilter):
     def _score(self, x: "Any") -> float:
         """Return the sum of the summaries' main effects and their pairs' interactions."""
         axes, curves, pairs, first_knots = self._axes, self._curves, self._pairs, self._first_knots
-        knot_count = len(curves) // 3
+        knot_count = len(curves) // 3  # CURVES has three equal parts
         total = 0.0
-        start = 0  # of this summary's interval, which is also the index of its scale
-        pair = 0
+        start = 0  # 2j for summary j: the start of its interval, and the index of its scale
+        pair = 0  # the index of the next weight in PAIRS
         scores: "list[float]" = []
         for summary in self._summarise(x):
             k = first_knots[start >> 1]
@@ -97,6 +100,8 @@ class Test(SpikeFilter):
                 k += 1
             right = (position - curves[k]) / (curves[k + 1] - curves[k])
             left = 1 - right
+            # Each step of knot_count moves k to the same segment of the next curve: first the
+            # normal score, and then the main effect.
             k += knot_count
             score = left * curves[k] + right * curves[k + 1]
             k += knot_count
@@ -123,9 +128,10 @@ class Test(SpikeFilter):
             lag3 += value * back3
             add_step(abs(value - back1))
             back3, back2, back1 = back2, back1, value
-        steps[0] = 0.0
-        squares += n * self._min_std * self._min_std
+        steps[0] = 0.0  # the first reading has none before it
+        squares += n * self._min_std * self._min_std  # so that a flat window does not divide by 0
 
+        # Fourier sums over the daily cycle. All the slots of a phase share one cosine and sine.
         cos1 = sin1 = cos2 = sin2 = steps_cos = steps_sin = 0.0
         for offset in range(0, n, self._cycle):
             for start, stop, phase_cos1, phase_sin1, phase_cos2, phase_sin2 in self._phases:

@@ -28,10 +28,14 @@ class Test(learned.Test):
         self._window_format = "%d%s" % (self.samples, _FLOAT_CODE)
         self._first_eight = np.zeros(8)
         self._eight_format = "8" + _FLOAT_CODE
+        # These weights make summaries from readings. They are not the regression's.
         self._weights = self._sum_weights()
         axes = np.array(self._axes)
         starts = np.array([2.0 * j for j in range(SUMMARY_COUNT)])
+        # For each summary: its scale, its shift, and the two ends of its interval on the shared
+        # axis.
         self._intervals = axes[::2].copy(), axes[1::2].copy(), starts, starts + 1
+        # CURVES has three equal parts: the knots, the normal scores and the main effects.
         n = len(self._curves) // 3
         self._curve_arrays = [np.array(self._curves[k : k + n]) for k in (0, n, 2 * n)]
         self._pair_matrix = np.zeros((SUMMARY_COUNT, SUMMARY_COUNT))
@@ -44,17 +48,21 @@ class Test(learned.Test):
     def _sum_weights(self) -> "Any":
         """Return two matrices that give the last eight summaries, which are weighted sums.
 
-        The first takes the deviations to the trend and the harmonics. The second takes the steps
-        between readings to the roughness and its harmonic.
+        The first, (5, n), times the n deviations from the mean gives the trend and four harmonic
+        terms. The second, (3, n - 1), times the steps between readings gives the roughness and its
+        two harmonic terms.
         """
         n = self.samples
         deviation_weights = np.zeros((5, n))
         deviation_weights[0, n // 2 :] = 1
         for offset in range(0, n, self._cycle):
             for phase in self._phases:
+                # A phase is (start, stop, cos a, sin a, cos 2a, sin 2a). The last four fill rows 1
+                # to 4.
                 start, stop = offset + phase[0], offset + phase[1]
                 for row in range(1, 5):
                     deviation_weights[row, start:stop] = phase[row + 1]
+        # Reuse rows 1 and 2, the first harmonic. Row 0 becomes the plain sum of the steps.
         step_weights = deviation_weights[:3, 1:].copy()
         step_weights[0, :] = 1
         return deviation_weights, step_weights
@@ -70,6 +78,7 @@ class Test(learned.Test):
             return self._score_with_gaps(readings)
         x -= self._centre
         low, high, mean = np.min(x), np.max(x), np.mean(x)
+        # Whether the window has no glitch, and a range too narrow to hold a spike.
         in_range = self._low <= low and high <= self._high and high - low <= self._max_deviation
         if in_range and mean == mean:  # a NaN among the readings makes the mean NaN
             return self._regress(x, mean, low, high)
@@ -94,6 +103,7 @@ class Test(learned.Test):
         pack_into(self._eight_format, self._first_eight, 0, *summaries)
         roughness = dot(step_weights, abs(later - earlier))
 
+        # Put all 16 summaries on the shared axis, each clipped to its own interval.
         positions = np.concatenate((self._first_eight, dot(deviation_weights, x), roughness))
         positions *= scales
         positions += shifts

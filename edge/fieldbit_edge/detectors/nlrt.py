@@ -35,13 +35,16 @@ class Test(WholeWindow):
             points if tables.ITEM == "B" else array(tables.ITEM, points)
             for points in (tables.POINTS0, tables.POINTS1)
         ]
+        # A row holds the summaries and a weight. Each state's index is (shift, first_rows): a row's
+        # bucket is its first summary >> shift, and first_rows holds the row at which each bucket
+        # begins.
         stride = len(self._summaries) + 1
         self._indexes = [_make_index(points, stride) for points in self._points]
 
     def _score(self, x: "Any") -> float:
         """Return the log of the ratio of the two states' counts of neighbours."""
         grid = self._grid
-        query = []
+        query = []  # this window's summaries, as whole steps of the grid
         for i, summary in enumerate(self._summarise(x)):
             position = (summary - grid[2 * i]) * grid[2 * i + 1]
             if position != position:  # NaN
@@ -55,7 +58,8 @@ class Test(WholeWindow):
         counts = []
         low, high = query[0] - self._radius, query[0] + self._radius
         for state, (shift, first_rows) in enumerate(self._indexes):
-            # Only the rows that are near in the first summary need measuring.
+            # Only the rows whose first summary is from `low` to `high` can be neighbours. The index
+            # gives the first row of low's bucket, and the first row after high's bucket.
             start = first_rows[min(low >> shift, _BUCKETS)] if low > 0 else 0
             stop = first_rows[min((high >> shift) + 1, _BUCKETS)] if high >= 0 else 0
             counts.append(self._count_near(state, query, start, stop))
@@ -102,6 +106,8 @@ class Test(WholeWindow):
         """Return the weight of a state's rows, from `start` to `stop`, within RADIUS of `query`."""
         points, power = self._points[state], self._power
         stride = len(query) + 1
+        # A neighbour's sum of |difference| ** power is at most `budget`. With power 0 (Chebyshev),
+        # each difference alone must be at most `budget`.
         budget = self._radius ** (power or 1)
         count = 0
         for k in range(start * stride, stop * stride, stride):
@@ -112,12 +118,13 @@ class Test(WholeWindow):
                 k += 1
                 if power == 2:
                     remaining -= difference * difference
-                elif power or abs(difference) > remaining:  # Chebyshev: only if it is too far
+                elif power or abs(difference) > remaining:
+                    # Manhattan always subtracts. Chebyshev subtracts only to reject the row.
                     remaining -= abs(difference)
                 if remaining < 0:
                     break
             else:
-                count += points[k]  # the row's weight
+                count += points[k]  # the row is a neighbour, and k has reached its weight
         return count
 
 
@@ -127,6 +134,7 @@ def _make_index(points: "Any", stride: int) -> "tuple[int, array[int]]":
     A row's bucket is its first summary >> shift. `stride` is the length of a row.
     """
     shift = 0
+    # Find the least shift that gives a bucket to the largest first summary, in the last row.
     while points[-stride] >> shift >= _BUCKETS:
         shift += 1
     first_rows = array("H")

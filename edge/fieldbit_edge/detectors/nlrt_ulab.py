@@ -40,11 +40,15 @@ class Test(nlrt.Test):
         rows, power = self._rows[state], self._power
         weight_column = len(query)
         target = np.array(query)
+        # `power` is 2 (Euclidean, compared as squares), 1 (Manhattan) or 0 (Chebyshev). Distances
+        # are whole numbers, so with 0.5 added, `<` also accepts a distance equal to the radius.
         limit = self._radius ** (power or 1) + 0.5  # distances are whole numbers
         count = 0.0
         for block_start in range(start, stop, BLOCK_ROWS):
             block_stop = min(block_start + BLOCK_ROWS, stop)
-            if block_stop - block_start == 1:  # ulab may make the maximum along a lone row a scalar
+            # For a block of one row, ulab may return a scalar in place of an array of distances.
+            # Such a block is always the last, and the plain code counts it.
+            if block_stop - block_start == 1:
                 return count + super()._count_near(state, query, block_start, block_stop)
             terms = rows[block_start:block_stop, :weight_column] - target
             terms = terms * terms if power == 2 else abs(terms)

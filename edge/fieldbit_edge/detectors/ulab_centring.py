@@ -15,7 +15,7 @@ def make_centring(detector: "Any") -> "Callable[[Any], Any]":
     makes the statistic NaN, and the caller then falls back to the plain code.
     """
     centre, low, high = detector._centre, detector._low, detector._high
-    cycle = detector._baseline
+    cycle = detector._baseline  # one cycle of the baseline, which is repeated to fill the window
     baseline = None
     if cycle:
         baseline = np.array([cycle[i % len(cycle)] for i in range(detector.samples)])

@@ -16,8 +16,8 @@ if TYPE_CHECKING:
 class Test(WholeWindow):
     """WGPLRT in plain MicroPython.
 
-    FORM holds a constant, then a row for each reading i: its linear term, and the weights of its
-    products with x[i:i + WIDTH].
+    FORM is the quadratic form. It holds a constant, then a row for each reading i: the coefficient
+    of x[i], and the coefficients of the products of x[i] with each of x[i:i + WIDTH].
     """
 
     def __init__(self, tables: "Any") -> None:
@@ -33,7 +33,7 @@ class Test(WholeWindow):
         """Return the quadratic form of the window."""
         form, width = self._form, self._width
         total = form[0]
-        k = 0
+        k = 0  # the index in `form` of the last coefficient that was used
         for i in range(len(x)):
             k += 1
             row = form[k]

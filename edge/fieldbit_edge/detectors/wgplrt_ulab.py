@@ -19,7 +19,10 @@ class Test(wgplrt.Test):
         self._centred = make_centring(self)
         self._constant = form[0]
         self._linear = np.zeros(samples)
+        # _band[lag, i] is the coefficient of x[i] * x[i + lag], and _linear[i] is that of x[i].
         self._band = np.zeros((width, samples))
+        # After the constant, `form` has a row for each i: the linear coefficient, and then one
+        # coefficient for each lag that stays within the window.
         k = 1
         for i in range(samples):
             self._linear[i] = form[k]
@@ -38,6 +41,7 @@ class Test(wgplrt.Test):
         """Return the quadratic form of the window, which is a list or an array."""
         if isinstance(x, list):
             x = np.array(x)
+        # `_shifted` shares its memory with `_copies`, so this sets _shifted[lag, i] to x[i + lag].
         self._copies[:, :] = x
         rows = np.sum(self._band * self._shifted, axis=0)
         return self._constant + np.dot(rows + self._linear, x)

@@ -31,7 +31,7 @@ class WholeWindow(Detector):
     def fill_gaps(self, readings: "Readings") -> "list[float] | None":
         """Return the centred readings, with each gap or glitch filled by linear interpolation.
 
-        Return None if there are more than `max_missing` of them.
+        Return None if there are more than `max_missing` gaps and glitches.
         """
         centre, low, high, baseline = self._centre, self._low, self._high, self._baseline
         x = [NAN if reading is None else reading - centre for reading in readings]
@@ -57,9 +57,9 @@ class WholeWindow(Detector):
 def _interpolate(x: "list[float]", low: float, high: float) -> None:
     """Replace, in place, each value that is not between `low` and `high`.
 
-    A gap gets a straight line between its neighbours. One at either end gets the nearest value.
+    A gap gets a straight line between its neighbours, or at an end of x the nearest valid value.
     """
-    last = -1  # the index of the last valid value
+    last = -1  # the index of the last valid value, or -1 before the first
     for i in range(len(x)):
         if low <= x[i] <= high:
             left = x[i] if last < 0 else x[last]
