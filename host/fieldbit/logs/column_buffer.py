@@ -11,6 +11,9 @@ class ColumnBuffer:
 
     With `usually_constant`, it stores a single value for as long as all are the same, and `values`
     is then a read-only view.
+
+    `_size` counts the values. While `_is_constant`, `_storage` holds only their one common value.
+    Otherwise the values are the first `_size` entries of `_storage`.
     """
 
     def __init__(self, usually_constant: bool = False) -> None:
@@ -21,14 +24,14 @@ class ColumnBuffer:
     def append(self, part: np.ndarray, progress: float) -> None:
         """Add values at the end. `progress` is the share of the file that has been read.
 
-        The storage grows to the length that `progress` predicts, with some to spare. That costs no
-        memory, since the system gives none to pages that are never written.
+        The storage grows to the final length that `progress` predicts, plus a margin. The margin
+        costs no memory, since the operating system allocates a page only when it is first written.
         """
         old_values = self.values
         new_size = self._size + len(part)
         if self._is_constant:
             constant = (old_values if self._size else part)[:1].copy()
-            # As bytes, NaN equals NaN.
+            # Compare the bytes, so that NaN equals NaN.
             self._is_constant = part.tobytes() == constant.tobytes() * len(part)
             if self._is_constant:
                 self._storage = constant

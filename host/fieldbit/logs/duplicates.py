@@ -1,7 +1,11 @@
 """Merges rows that have the same sensor and time.
 
-Rows that agree become one. A few that disagree are averaged. Many that disagree mean that two
-series were taken for one, and the error then suggests the option that tells them apart.
+Rows that agree become one row. A *conflict* is a pair of rows with the same sensor and time but
+different values. If conflicts are few, their values are averaged. Many conflicts mean that two
+series were taken for one series, and the error then suggests the option that tells them apart.
+
+`rows`, `pair` and the like are indices into `logs.rows`. `values` is a whole column of `logs.rows`:
+either the value or the truth.
 """
 
 import datetime as dt
@@ -15,24 +19,29 @@ from fieldbit.logs.layout.sensor_ids import UNKNOWN_SENSOR
 from fieldbit.logs.layout.sensor_source import station_option
 from fieldbit.logs.read import Logs
 from fieldbit.logs.table_reader import TableReader
-from fieldbit.logs.times.detect import TimeKind, time_kind
+from fieldbit.logs.times.kinds import TimeKind, time_kind
 from fieldbit.tabular.chunks import Row, padded
 from fieldbit.tabular.parsing.timestamps import DAY_SECONDS
 from fieldbit_codegen.common.errors import UserError
 from fieldbit_codegen.model.base import Array
 
 _MAX_CONFLICT_SHARE = 0.05  # of a sensor's distinct times, for conflicts within one table
-_MIN_TIMES_FOR_A_SLIP = 10  # with fewer readings, even one conflict is the rule
+_MIN_TIMES_FOR_A_SLIP = 10  # with fewer times, even one conflict is too many to be an accident
 _MAX_CONFLICTS_BETWEEN_TABLES = 2
 _ROUNDING_SHARE = 0.02  # of the values' standard deviation: two exports may differ by that much
-# Two exports of one record, of which one has lost the seconds, agree at every other switch.
+# If a log was exported twice, and one export has lost the seconds, each reading appears in both
+# tables. The values then agree at about half of the switches from one table to the other.
 _MIN_AGREEMENT_OF_EXPORTS = 0.45
 _CLOCKS_BACK_MONTHS = (2, 3, 4, 9, 10, 11)  # in either hemisphere
 _MIN_CLOCK_CHANGE_GAP_SECONDS = 300 * DAY_SECONDS
 
 
 class _Remedy(NamedTuple):
-    """Advice on how to tell two rows apart. It is the start of a sentence, which the error ends."""
+    """Advice on how to tell two rows apart.
+
+    `advice` is the start of a sentence, which the error message completes. `per_file_hint` is a
+    last line on how to give the suggested option to one file alone.
+    """
 
     advice: str
     per_file_hint: str = ""
@@ -45,6 +54,7 @@ def merge_duplicates(logs: Logs, rows: np.ndarray | slice, values: Array) -> tup
     the rows in `logs`. Raise UserError if the rows seem to come from more than one series.
     """
     time = logs.rows.time[rows]
+    # Rows in a slice lie table after table, so they cannot alternate between the tables.
     if len(logs.readers) > 1 and not isinstance(rows, slice):
         _check_tables_do_not_alternate(logs, rows, values)
     if (time[1:] > time[:-1]).all():
@@ -53,7 +63,9 @@ def merge_duplicates(logs: Logs, rows: np.ndarray | slice, values: Array) -> tup
     is_new_time = np.diff(time, prepend=-np.inf) > 0
     time_count = int(is_new_time.sum())
     rows = np.r_[rows]  # a slice becomes an array of indices
-    time_index, rows = _distinct_values(np.cumsum(is_new_time) - 1, rows, values)
+    time_index = np.cumsum(is_new_time) - 1  # the position of each row among the distinct times
+    time_index, rows = _distinct_values(time_index, rows, values)
+    # Neighbours that still have the same time must have different values.
     conflicts = np.flatnonzero(np.diff(time_index) == 0)
     if len(conflicts):
         tolerance = _ROUNDING_SHARE * float(np.std(values[rows]))
@@ -73,8 +85,9 @@ def _distinct_values(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return `time_index` and `rows`, with one row for each distinct value at each time.
 
-    Missing values are dropped. The result is sorted by time and then by value, so that the order
-    of the rows in the files never matters.
+    `time_index` has the position of each row's time among the distinct times. Missing values are
+    dropped. The result is sorted by time and then by value, so that the order of the rows in the
+    files never matters.
     """
     is_present = ~np.isnan(values[rows])
     time_index, rows = time_index[is_present], rows[is_present]
@@ -89,18 +102,22 @@ def _distinct_values(
 def _check_tables_do_not_alternate(logs: Logs, rows: np.ndarray, values: Array) -> None:
     """Raise UserError if a sensor's rows keep switching between tables, as time goes on.
 
-    Two loggers that were taken for one sensor need not share any time, so they may never conflict.
+    That shows two loggers that were taken for one sensor. Their times may all differ, so no
+    conflict would reveal the mistake. `rows` are one sensor's rows, in order of time. Tables whose
+    sensor the user named are not checked.
     """
     rows = rows[logs.has_inferred_sensor[logs.table_indices(rows)] & ~np.isnan(values[rows])]
     has_gap = np.diff(logs.rows.time[rows], prepend=-np.inf, append=np.inf) > 0
-    rows = rows[has_gap[:-1] & has_gap[1:]]  # those that share their time with no other
+    rows = rows[has_gap[:-1] & has_gap[1:]]  # the rows whose time no other row has
     tables = logs.table_indices(rows)
     switches = np.flatnonzero(np.diff(tables))
-    if len(switches) <= 2 * len(np.unique(tables)) or logs.request.options.average_repeats:
+    # A table that fills a gap in another table causes two switches: into it and out of it.
+    has_few_switches = len(switches) <= 2 * len(np.unique(tables))
+    if has_few_switches or logs.request.options.average_repeats:
         return
     agreement = np.mean(values[rows[switches]] == values[rows[switches + 1]])
     if agreement >= _MIN_AGREEMENT_OF_EXPORTS:
-        return
+        return  # the tables are two exports of the same log
     middle_switch = switches[len(switches) // 2]
     pair = np.sort(rows[middle_switch : middle_switch + 2])
     first_name, second_name = _table_names(logs, pair)
@@ -122,8 +139,9 @@ def _check_conflicts(
 ) -> None:
     """Raise UserError if too many pairs of rows disagree, or else note that they are averaged.
 
-    Each of `lower_rows` has the same time as that of `higher_rows`, but a lower value. The sensor
-    has `time_count` distinct times. Two tables may differ by `tolerance` through rounding alone.
+    Conflict i is the pair `lower_rows[i]` and `higher_rows[i]`, which have the same time and a
+    lower and a higher value. The sensor has `time_count` distinct times. The values of two tables
+    may differ by `tolerance` through rounding alone.
     """
     is_across_tables = logs.table_indices(lower_rows) != logs.table_indices(higher_rows)
     is_clock_change = not is_across_tables.any() and _is_repeated_hour(
@@ -131,7 +149,8 @@ def _check_conflicts(
     )
     tables_disagree = is_across_tables & (values[higher_rows] - values[lower_rows] > tolerance)
 
-    # One conflict may be a slip, unless the readings are very few. Truths are often few.
+    # A single conflict may be a slip (an accident), unless the sensor has very few times. Truths
+    # are often few, so they are always allowed one conflict.
     allows_a_slip = time_count >= _MIN_TIMES_FOR_A_SLIP or values is logs.rows.truth
     max_within_tables = max(_MAX_CONFLICT_SHARE * time_count, 1 if allows_a_slip else 0)
     are_too_many = (
@@ -139,7 +158,8 @@ def _check_conflicts(
         or (~is_across_tables).sum() > max_within_tables
     )
 
-    cited = int(tables_disagree.argmax())  # the first between tables, or else the very first
+    # Cite the first conflict between tables. If there is none, `argmax` gives the first of all.
+    cited = int(tables_disagree.argmax())
     pair = np.sort([lower_rows[cited], higher_rows[cited]])
     if are_too_many and not is_clock_change and not logs.request.options.average_repeats:
         remedy = _suggest_remedy(logs, pair)
@@ -158,15 +178,18 @@ def _check_conflicts(
 def _is_repeated_hour(conflict_times: Array, time_count: int) -> bool:
     """Return whether the conflicts could all come from the hour in which the clocks go back.
 
-    They must lie within one hour of each year, in spring or autumn. No time may have three values,
-    and most of the sensor's `time_count` times must have only one.
+    In each year, the conflicts must lie within one hour, in spring or autumn. No time may have
+    three values, and most of the sensor's `time_count` times must have a single value.
+    `conflict_times` are in Unix seconds, in ascending order.
     """
     gaps = np.diff(conflict_times)
-    if not gaps.all() or 2 * len(conflict_times) >= time_count:
+    has_three_values_at_a_time = not gaps.all()
+    if has_three_values_at_a_time or 2 * len(conflict_times) >= time_count:
         return False
     years = np.split(conflict_times, np.flatnonzero(gaps > _MIN_CLOCK_CHANGE_GAP_SECONDS) + 1)
     if any(np.ptp(times) >= 3600 for times in years):
         return False
+    # "M8[M]" counts the months since January 1970. The result is 1 to 12.
     months = conflict_times.astype("M8[s]").astype("M8[M]").astype(int) % 12 + 1
     return bool(np.isin(months, _CLOCKS_BACK_MONTHS).all())
 
@@ -204,6 +227,7 @@ def _suggest_remedy(logs: Logs, pair: np.ndarray) -> _Remedy:
         ids = logs.request.sensor_ids.ids
         if second_reader.layout.sensor_source.sensor == UNKNOWN_SENSOR or len(ids) < 2:
             return _Remedy("Leave one of the files out, or")
+        # Any other id will do as an example, so take the next in sensors.csv.
         another_id = ids[(logs.rows.sensor[pair[0]] + 1) % len(ids)]
         option = station_option(second_table, another_id, other=first_table)
         return _Remedy(f"Leave one of the files out, say whose it is, like {option} or")
@@ -213,6 +237,7 @@ def _suggest_remedy(logs: Logs, pair: np.ndarray) -> _Remedy:
         return _Remedy(f"Choose a sheet with {option} or", first_table.file.per_file_hint(option))
 
     rows = logs.reread_lines(first_index, logs.rows.line[pair].tolist())
+    # The rows are in different sections of one file, or could not be found in it again.
     if first_index != second_index or len(rows) != 2:
         return _Remedy("Remove one part of the file, or")
     first_row, second_row = (padded(row, len(first_table.header)) for row in rows)
@@ -228,6 +253,7 @@ def _suggest_column(reader: TableReader, first_row: Row, second_row: Row) -> _Re
     used_columns: set[int | None] = set(layout.times.columns)
     for mapping in layout.mappings:
         used_columns |= {mapping.value, mapping.truth}
+    # For each unused column in which the rows differ, its distinct texts at the start of the table.
     distinct_cells = {
         column: set(table.first_chunk.column(column).to_pylist())
         for column in range(len(table.header))
@@ -235,7 +261,8 @@ def _suggest_column(reader: TableReader, first_row: Row, second_row: Row) -> _Re
     }
     has_only_dates = "clock" not in layout.times.parts and not reader.has_time_of_day
 
-    # What tells such rows apart takes few values, and a measurement or a row's number takes many.
+    # Try the columns with the fewest distinct texts first. A column like a depth has few texts,
+    # while a measurement or a row number has many.
     for column, cells in sorted(distinct_cells.items(), key=lambda item: len(item[1])):
         label = table.label(column)
         kind = time_kind([first_row[column], second_row[column]])
@@ -245,7 +272,8 @@ def _suggest_column(reader: TableReader, first_row: Row, second_row: Row) -> _Re
             options = " ".join(f"--time-column {table.column_argument(part)}" for part in columns)
             advice = f"If column {label} has their times, give {options} or"
             return _Remedy(advice, table.per_file_hint(options))
-        if 2 * len(cells) <= len(table.first_chunk):
+        has_repeating_texts = 2 * len(cells) <= len(table.first_chunk)
+        if has_repeating_texts:
             option = where_option(table, column, first_row[column])
             advice = f"They differ in column {label}, so choose with {option} or"
             return _Remedy(advice, table.per_file_hint(option))
@@ -253,6 +281,9 @@ def _suggest_column(reader: TableReader, first_row: Row, second_row: Row) -> _Re
 
 
 def _look_like_hours(cells: set[str]) -> bool:
-    """Return whether more than five of the cells are integers, and all those are hours or hhmm."""
+    """Return whether the cells look like times of day, written as hours (8) or as hhmm (830).
+
+    More than five cells must be integers, and each of those integers must be such a time.
+    """
     numbers = [int(cell) for cell in cells if cell.strip().isdecimal()]
     return len(numbers) > 5 and all(number % 100 < 60 and number <= 2400 for number in numbers)

@@ -1,4 +1,8 @@
-"""Reads logs of any layout into arrays, with a summary of how each one was understood."""
+"""Reads logs of any layout into arrays, with a summary of how each one was understood.
+
+A *reader* is the TableReader of one table. A *date order*, such as "dmy", is the order of the day,
+the month and the year in a date.
+"""
 
 import datetime as dt
 import re
@@ -43,7 +47,7 @@ class Logs:
 
     @cached_property
     def has_inferred_sensor(self) -> np.ndarray:
-        """A mask of the tables that were taken for one sensor's, without the user saying so."""
+        """For each table, whether all its rows went to one sensor that the user did not name."""
         sources = (reader.layout.sensor_source for reader in self.readers)
         return np.array([source.is_one_inferred_sensor for source in sources])
 
@@ -52,7 +56,10 @@ class Logs:
         return np.searchsorted(self.table_ends, rows, "right")
 
     def reread_lines(self, table_index: int, lines: Sequence[int]) -> list[Row]:
-        """Return the cells of those lines of a table, by reading its file again."""
+        """Return the cells of those lines of a table, by reading its file again.
+
+        `lines` are line numbers in the file. The result is in the order of the file.
+        """
         wanted = self.readers[table_index].table
         rows = []
         for file in files_in(self.paths[table_index]):
@@ -73,10 +80,12 @@ def read_logs(
     start: dt.datetime,
     report: ReportProgress,
 ) -> Logs:
-    """Read every log in those files, folders and archives. Raise UserError if one leaves a doubt.
+    """Read every log in those files, folders and archives.
 
-    `start` is the deployment's. Times that name no zone are at its offset, unless the options name
-    another. `report` is called with a message and the share of the work that is done.
+    Raise UserError if a log can be understood in more than one way. `start` is the start of the
+    deployment's first window. Times that name no zone are read at the UTC offset of `start`, unless
+    the options name another zone. `report` is called with a message and the share of the work that
+    is done.
     """
     read_summary = ReadSummary()
 
@@ -87,7 +96,11 @@ def read_logs(
     table_paths: list[Path] = []
     for index, path in enumerate(paths):
         path_readers = _read_path(
-            path, request, read_summary, len(paths) > 1, partial(report_progress, index)
+            path,
+            request,
+            read_summary,
+            has_other_paths=len(paths) > 1,
+            report_progress=partial(report_progress, index),
         )
         all_readers += path_readers
         table_paths += [path for reader in path_readers if reader.has_rows]
@@ -99,7 +112,8 @@ def read_logs(
     table_rows = []
     for reader, orders in zip(readers, _date_orders(readers, start), strict=True):
         table_rows.append(reader.finish(orders, start.tzinfo or dt.UTC, has_common_delimiter))
-        read_summary.tables.append(summarize_table(reader, table_rows[-1], orders[0]))
+        # `finish` has checked that all the remaining orders give the same times.
+        read_summary.tables.append(summarize_table(reader, table_rows[-1], date_order=orders[0]))
     check_joinable(list(zip(readers, read_summary.tables, strict=True)))
 
     table_ends = np.cumsum([len(rows.time) for rows in table_rows])
@@ -109,7 +123,7 @@ def read_logs(
 
 
 def _join_and_clear(table_rows: list[Rows]) -> Rows:
-    """Return the rows of all the tables as one, and empty the list.
+    """Return the rows of all the tables joined together, and empty the list.
 
     Each column's parts are freed as soon as it is joined, so only one column is ever held twice.
     """
@@ -129,8 +143,9 @@ def _read_path(
 ) -> list[TableReader]:
     """Read each log in a file, folder or archive, and return their readers.
 
-    Whatever is not a log is skipped with a note. If nothing is a log, raise the error of what came
-    closest to being one.
+    A file or table that is not a log is skipped with a note. If no log is found, raise the error of
+    the file or table that came closest to being a log. `has_other_paths` says whether the command
+    reads further paths with the same options.
     """
     readers: list[TableReader] = []
     skipped: list[UnusableFile] = []
@@ -142,6 +157,7 @@ def _read_path(
             readers += read_sections(table, table_request, read_summary, skipped, report_progress)
     if not readers:
         no_files = UnusableFile(str(path), "holds no files")
+        # Among errors that came equally close, the longest message tells the user most.
         raise max(skipped, key=lambda error: (error.match_level, len(str(error))), default=no_files)
     _note_skipped(path, skipped, read_summary)
     return readers
@@ -153,7 +169,8 @@ def _note_skipped(path: Path, skipped: list[UnusableFile], read_summary: ReadSum
         read_summary.note(f"Passed over {error.name}, which {error.reason}.")
     if len(skipped) > _MAX_LISTED_SKIPS:
         read_summary.note(f"Passed over {len(skipped) - _MAX_LISTED_SKIPS:,} more in {path}.")
-    if any(error.match_level >= MatchLevel.TABLE for error in skipped):
+    has_skipped_a_table = any(error.match_level >= MatchLevel.TABLE for error in skipped)
+    if has_skipped_a_table:
         read_summary.note(
             "If one of those is a log, inspect it alone for the option that reads it, and give "
             "that with --per-file."
@@ -165,11 +182,15 @@ def _tables_in(
 ) -> Iterator[tuple[Table, ReadRequest]]:
     """Yield each table in a file, with the request as `--per-file` changes it for that table.
 
-    The errors of a file that holds no table, and of sheets of raw counts, are added to `skipped`.
+    If the file holds no table, its error is added to `skipped`. An error is also added for each
+    sheet that the logger's format fills with raw counts (numbers that are not yet in physical
+    units).
     """
     file_request = request.for_file(file)
+    # Words that the file should contain. They help to recognise its text encoding.
     expected_words = [*file_request.quantities.values(), *request.sensor_ids.ids]
     try:
+        # A grid is the cells of one file or sheet, before its header has been found.
         for grid in grids_in(file, file_request.options, expected_words):
             if grid.sheet and not any(grid.lines):  # workbooks often have blank sheets
                 continue
@@ -177,8 +198,9 @@ def _tables_in(
                 grid.file = replace(file, shares_options=True)
             table_request = request.for_file(file, grid.sheet)
             table = find_table(grid, table_request.header_rank)
-            pattern = table.format.skipped_sheets
-            if pattern and re.fullmatch(pattern, table.sheet) and not table_request.options.sheet:
+            raw_sheet_pattern = table.format.skipped_sheets
+            has_raw_counts = raw_sheet_pattern and re.fullmatch(raw_sheet_pattern, table.sheet)
+            if has_raw_counts and not table_request.options.sheet:
                 option = f"--sheet {shlex.quote(table.sheet)}"
                 advice = f"; to read them, give {option}{file.per_file_hint(option)}"
                 skipped.append(UnusableFile(table.name, "has raw counts", advice, MatchLevel.TABLE))
@@ -191,8 +213,10 @@ def _tables_in(
 def _date_orders(readers: list[TableReader], start: dt.datetime) -> list[list[str]]:
     """Return the date orders that remain possible for each table.
 
-    A table whose dates fit several orders takes that of the other tables with the same format and
-    separator, if those all agree, and if that does not scatter its days.
+    Tables form a group if they have the same format and the same separator in their dates. A table
+    whose dates fit several orders adopts the order of its group, if the tables that are sure of
+    their order all agree. It does not adopt an order that would put its consecutive days a month
+    apart.
     """
 
     def group(reader: TableReader) -> tuple[str, str]:

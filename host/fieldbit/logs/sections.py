@@ -1,4 +1,8 @@
-"""Reads a file section by section. Joined files, and some exports, go on under another header."""
+"""Reads a file section by section.
+
+A *section* is a header with the rows below it. A file has several sections if it was joined from
+several files, and in some exports. *Titles* are the lines of text just above a header.
+"""
 
 from collections.abc import Callable, Iterator
 
@@ -33,7 +37,7 @@ def read_sections(
             reader = TableReader(section, request, read_summary)
         except UnusableFile as error:
             skipped.append(error)
-            section = _read_section(section, None, report_progress)
+            section = _read_section(section, reader=None, report_progress=report_progress)
         else:
             section = _read_section(section, reader, report_progress)
             yield reader
@@ -42,12 +46,20 @@ def read_sections(
 def _read_section(
     table: Table, reader: TableReader | None, report_progress: Callable[[float], None]
 ) -> Table | None:
-    """Give a section's rows to the reader, if there is one, and return any next section."""
-    time_columns = reader.layout.times if reader else find_time_columns(table, (), ())
+    """Give a section's rows to the reader, and return the next section, or None after the last.
+
+    `reader` is None for a section that is not a log. Its rows are then only searched for the next
+    header, which is recognised among the rows that have no readable time.
+    """
+    time_columns = (
+        reader.layout.times if reader else find_time_columns(table, names=(), value_columns=())
+    )
     if time_columns is None:
         return None
     may_have_sections = table.format.may_have_sections and table.format.header_rows > 0
+    # With an empty name, no further header is looked for.
     time_name = table.header[time_columns.columns[0]] if may_have_sections else ""
+    # Without a column of ids, the titles may be what names the sensor.
     titles_matter = reader is not None and reader.layout.sensor_source.column is None
     next_section = None
 
@@ -79,15 +91,16 @@ def _find_next_header(
 ) -> tuple[int, list[Row]] | None:
     """Return the index of the chunk's first header that starts a section, and the titles above it.
 
-    A mere repeat of the header starts none, unless it has titles and `titles_matter`, because they
-    may name another sensor. If the time column has no name, no header can be recognised.
+    Return None if no section starts in the chunk. `time_name` is the name of the current time
+    column; if it is empty, no header can be recognised. An exact repeat of the current header
+    starts a section only if `titles_matter` and it has titles, which may name another sensor.
     """
     if not headers.unbracketed_words(time_name):
         return None
     titles: list[Row] = []
     previous_index = -1
     for index in np.flatnonzero(times.unreadable).tolist():
-        if index != previous_index + 1:  # records lie between, so those were no titles
+        if index != previous_index + 1:  # rows of data came after the lines collected so far
             titles = []
         previous_index = index
         row = chunk.row(index)
@@ -102,8 +115,9 @@ def _find_next_header(
 def _is_header(row: Row, current_header: Row, time_name: str) -> bool:
     """Return whether a row without a readable time is a header.
 
-    It is if it has the time column's name after its first cell. Otherwise it must be about as wide
-    as the current header, have a name that starts with the same word, and have no new numbers.
+    The row is a header if any cell but its first is `time_name`, the name of the time column. It is
+    also a header if it is about as wide as the current header, has a cell that starts with the
+    first word of `time_name`, and has no number that the current header lacks.
     """
     if time_name in row[1:]:
         return True

@@ -1,4 +1,8 @@
-"""Each sensor's readings and truths, in the order of time."""
+"""Each sensor's readings and truths, in the order of time.
+
+A dict of series is keyed by the sensor's position in sensors.csv. A *glitch* is a value far from
+all the others, which a logger wrote by mistake.
+"""
 
 import datetime as dt
 from collections.abc import Mapping, Sequence
@@ -81,7 +85,9 @@ def read_as_written(
     is_wanted = (time >= since) & (time < until)
     summary.skip("outside --from and --to", len(is_wanted) - is_wanted.sum())
     if not len(time):
-        raise UserError(f"No row of the logs has a date that exists.\n{summary.as_text(False)}")
+        raise UserError(
+            f"No row of the logs has a date that exists.\n{summary.as_text(with_tables=False)}"
+        )
     if not is_wanted.any():
         raise UserError(f"No row is within --from and --to; {span_text(time, zone)}.")
     has_truth = ~np.isnan(truths)
@@ -90,6 +96,7 @@ def read_as_written(
     series = {}
     for position, rows in _rows_by_sensor(sensor, is_wanted):
         if (np.diff(time[rows]) < 0).any():
+            # Sort the rows by time. `np.r_` turns a slice into an array of indices.
             rows = np.r_[rows][np.argsort(time[rows], kind="stable")]
         value_rows, truth_rows = _rows_where(has_value, rows), _rows_where(has_truth, rows)
         value_time, value = merge_duplicates(logs, value_rows, values)
@@ -100,7 +107,11 @@ def read_as_written(
 
 
 def _rows_by_sensor(sensor: np.ndarray, is_wanted: np.ndarray) -> list[tuple[int, RowNumbers]]:
-    """Return each sensor that has wanted rows, with those rows, in the sensors' order."""
+    """Return each sensor that has wanted rows, with those rows, in the sensors' order.
+
+    `sensor` and the mask `is_wanted` have an entry for each row of the logs.
+    """
+    # A run is a stretch of consecutive rows of one sensor. Run i is from edge i to edge i + 1.
     run_edges = np.r_[0, np.flatnonzero(sensor[1:] != sensor[:-1]) + 1, len(sensor)]
     run_sensors = sensor[run_edges[:-1]]
     has_one_run_each = np.bincount(run_sensors).max() == 1  # as with a file for each sensor
@@ -109,7 +120,7 @@ def _rows_by_sensor(sensor: np.ndarray, is_wanted: np.ndarray) -> list[tuple[int
             (int(run_sensors[run]), slice(run_edges[run], run_edges[run + 1]))
             for run in np.argsort(run_sensors)
         ]
-    # Numpy sorts numbers of two bytes in one pass.
+    # Numpy uses a radix sort for 16-bit integers, which is much faster.
     order = np.argsort(sensor.astype("u2") if sensor.max() < 1 << 16 else sensor, kind="stable")
     group_ends = np.cumsum(np.bincount(sensor[is_wanted]))
     groups = np.split(order[is_wanted[order]], group_ends[:-1])
@@ -150,7 +161,8 @@ def without_glitches(
 ) -> dict[int, Series]:
     """Return the series with the glitches among their readings turned into gaps.
 
-    This is for fitting. A replay leaves them in, because a board screens its own readings.
+    `column` is the readings' name, for the note in `summary`. This is for fitting. A replay leaves
+    the glitches in, because a board screens its own readings.
     """
     screened = _glitches_as_nan([logged.value for logged in series.values()], column, summary)
     return {
@@ -162,7 +174,11 @@ def without_glitches(
 def _glitches_as_nan(
     arrays: list[Array], column: str, summary: ReadSummary, threshold: float | None = None
 ) -> list[Array]:
-    """Return each sensor's values of one column with NaN for a glitch, noting any in `summary`."""
+    """Return each sensor's array with NaN in place of its glitches, and note them in `summary`.
+
+    `column` is the name of the values, for the note. `threshold` is the truth at which state 1
+    begins, if the values are truths.
+    """
     marked = list(zip(arrays, find_glitches(arrays, threshold), strict=True))
     glitches = np.concatenate([values[is_glitch] for values, is_glitch in marked])
     if not len(glitches):
@@ -176,7 +192,10 @@ def _glitches_as_nan(
 
 
 def _parse_date(text: str | None, option: str, zone: dt.tzinfo, default: float) -> float:
-    """Return an option's ISO date in Unix seconds. It is in `zone` unless it names its own."""
+    """Return an option's ISO date in Unix seconds, or `default` if the option was not given.
+
+    The date is read in `zone`, unless it has its own UTC offset.
+    """
     if text is None:
         return default
     try:

@@ -1,4 +1,7 @@
-"""Builds the summary of a table that has been read, and notes what is odd about it."""
+"""Builds the summary of a table that has been read, and notes what is odd about it.
+
+A *role* is what a column of numbers is read as: "value" (the readings) or "truth".
+"""
 
 import numpy as np
 
@@ -13,7 +16,10 @@ _STEP_SAMPLE_ROWS = 1_000_000
 
 
 def summarize_table(reader: TableReader, rows: Rows, date_order: str) -> TableSummary:
-    """Return how the reader understood its table, and add the table's notes to the read summary."""
+    """Return how the reader understood its table, and add the table's notes to the read summary.
+
+    `date_order`, such as "dmy", is the order in which the dates were read.
+    """
     table, layout, read_summary = reader.table, reader.layout, reader.read_summary
     steps = _time_steps(rows)
     for note in filter(None, (table.format.note, layout.times.note)):
@@ -29,6 +35,7 @@ def summarize_table(reader: TableReader, rows: Rows, date_order: str) -> TableSu
     for role, values in zip(ROLES, (rows.value, rows.truth), strict=True):
         if description := _describe_columns(reader, role):
             columns[role] = description
+            # `fmin` ignores NaN, so `low` is NaN only if the column has no numbers.
             low = np.fmin.reduce(values, initial=np.nan)
             if not np.isnan(low):
                 ranges[role] = float(low), float(np.fmax.reduce(values))
@@ -75,7 +82,10 @@ def _distinct_sensors(rows: Rows) -> list[int]:
 
 
 def _time_steps(rows: Rows) -> Array:
-    """Return the seconds between the distinct times of the first row's sensor, in a sample."""
+    """Return the seconds between one sensor's consecutive distinct times.
+
+    The sensor is that of the first row. Only the first `_STEP_SAMPLE_ROWS` rows are used.
+    """
     if not len(rows.time):
         return np.empty(0)
     is_first_sensor = rows.sensor[:_STEP_SAMPLE_ROWS] == rows.sensor[0]
@@ -87,8 +97,13 @@ def _days_seem_swapped(steps: Array) -> bool:
     """Return whether a log has about a day of rows, then a month's gap, and so on several times.
 
     That is what consecutive days become when day and month are swapped.
+
+    `steps` are the seconds between consecutive times.
     """
     is_leap = steps > SWAPPED_GAP_DAYS * DAY_SECONDS
     leap_count = is_leap.sum()
     days_covered = steps[~is_leap].sum() / DAY_SECONDS
-    return bool(leap_count >= 2 and (leap_count - 1) / 2 < days_covered <= leap_count + 1)
+    # n leaps separate n + 1 stretches of rows. Each stretch covers at most a day, and the n - 1
+    # inner stretches must cover more than half a day on average.
+    has_a_day_between_leaps = (leap_count - 1) / 2 < days_covered <= leap_count + 1
+    return bool(leap_count >= 2 and has_a_day_between_leaps)

@@ -85,7 +85,8 @@ class ReadSummary:
 
     rows: int = 0
     left_out: Counter[str] = field(default_factory=Counter)  # rows, by the reason
-    examples: dict[str, str] = field(default_factory=dict)  # the first, by reason or note's topic
+    # The first example of each reason in `left_out`, and of each topic that a note is about.
+    examples: dict[str, str] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
     tables: list[TableSummary] = field(default_factory=list)
 
@@ -114,7 +115,10 @@ class ReadSummary:
             self.notes.append(text)
 
     def as_text(self, with_tables: bool = True) -> str:
-        """Return the counts and notes as text, with a line on the first tables if asked."""
+        """Return the counts and the notes as text.
+
+        `with_tables` adds a line for each of the first few tables.
+        """
         lines = [f"Used {self.used:,} of {self.rows:,} rows."]
         for reason, count in self.left_out.most_common():
             example = f" (first: {self.examples[reason]})" if reason in self.examples else ""

@@ -2,6 +2,12 @@
 
 The date order, the time zone and the thousands marks are settled only at the end, when all the
 evidence is in.
+
+A *role* is what a column of numbers is read as: "value" (the readings) or "truth". A *mapping*
+(ColumnMapping) gives the columns of both roles, and a table has a mapping for each sensor if each
+sensor has its own column. A *melted* table has a row for each quantity, as in
+"time,sensor,variable,value". A *local* time is in seconds since 1970 on the logger's clock, before
+any time zone is applied.
 """
 
 import datetime as dt
@@ -51,14 +57,12 @@ class Rows(NamedTuple):
     time: Array  # Unix seconds
     value: Array  # NaN if it is missing
     truth: Array  # NaN if it is missing
-    has_value_column: (
-        np.ndarray
-    )  # whether the row has a column for a value, and not only for a truth
+    has_value_column: np.ndarray  # False if the row was read only for its truth
     line: np.ndarray  # the line number in its file
 
 
 class ConstantKey(NamedTuple):
-    """A column that must have the same text in all the rows of one sensor and quantity."""
+    """Identifies a column that must have one text in all the rows of a sensor and quantity."""
 
     column: int
     sensor: int
@@ -70,7 +74,7 @@ class _Exclusion(NamedTuple):
 
     reason: str
     rows: np.ndarray  # a mask
-    cited_columns: Iterable[int | None]  # those to quote from the first such row
+    cited_columns: Iterable[int | None]  # the columns that the summary quotes from the first row
 
 
 class _Buffers:
@@ -80,16 +84,31 @@ class _Buffers:
         self.sensor = ColumnBuffer()
         self.line = ColumnBuffer()
         self.has_value_column = ColumnBuffer(usually_constant=True)
+        # In seconds east of UTC, or NaN where the cell names no zone.
         self.utc_offset = ColumnBuffer(usually_constant=True)
         self.numbers = {role: ColumnBuffer() for role in ROLES}
+        # For a number like 1,234, whose mark may be a decimal or a thousands mark, the character
+        # code of that mark. It is 0 for other numbers.
         self.ambiguous_marks = {role: ColumnBuffer(usually_constant=True) for role in ROLES}
 
 
 class TableReader:
     """Turns one table into Rows. Call `read_chunk` for each chunk, and then `finish` once.
 
-    Its constructor raises UnusableFile if the table is not a log. Its attributes keep what the table
-    showed, for the summary and for the checks between tables.
+    The constructor raises UnusableFile if the table is not a log. These attributes keep what was
+    found in the table, for the summary and for the checks between tables:
+
+    - `layout`: the columns of the times, the values and the sensors.
+    - `local_times`: the times of the rows, in each date order that is still possible.
+    - `used_mappings`: the mappings from which any row has been kept.
+    - `unknown_ids`: the ids in the table that are not in sensors.csv.
+    - `cell_units`: for each role, the units that follow its numbers, as in "950 mV".
+    - `constants`: the first text seen in each column that must not change, such as a unit or depth.
+    - `has_time_of_day`: whether any row has more than a date.
+    - `zone_description`: the time zone and how it was found, for the user.
+
+    `_row_filters` has the cells that `--where` accepts, by column. `_unknown_zone` is the first
+    zone in the cells that could not be understood, or "". `_buffers` holds the rows kept so far.
     """
 
     def __init__(self, table: Table, request: ReadRequest, read_summary: ReadSummary) -> None:
@@ -97,11 +116,13 @@ class TableReader:
         self.request = request
         self.read_summary = read_summary
         self.layout = detect_layout(table, request)
-        self.local_times = LocalTimes(self._fixed_date_order(), request.options.date_order)
+        self.local_times = LocalTimes(
+            fixed_order=self._fixed_date_order(), default_order=request.options.date_order
+        )
 
-        self.used_mappings: set[ColumnMapping] = set()  # those that have had any row
-        self.unknown_ids: set[str] = set()  # ids that are not in sensors.csv
-        self.cell_units: dict[str, set[str]] = {role: set() for role in ROLES}  # as in "950 mV"
+        self.used_mappings: set[ColumnMapping] = set()
+        self.unknown_ids: set[str] = set()
+        self.cell_units: dict[str, set[str]] = {role: set() for role in ROLES}
         self.constants: dict[ConstantKey, str] = {}
         self.has_time_of_day = False
         self.zone_description = "as in its cells"
@@ -115,7 +136,10 @@ class TableReader:
         self._unknown_zone = ""
 
     def _fixed_date_order(self) -> str | None:
-        """Return the order that the user gave for this very table, or else that in its header."""
+        """Return the date order that was stated for this very table, or None if there is none.
+
+        An option that was meant for this table is preferred to a header like "Date (dd/mm/yy)".
+        """
         option = self.request.options.date_order
         if option and self.request.is_binding("date_order", self.table):
             return option
@@ -131,6 +155,8 @@ class TableReader:
         self._unknown_zone = self._unknown_zone or times.unknown_zone
         self.has_time_of_day |= times.has_time_of_day
         has_no_time = times.unreadable
+        # A row with a time has content. A row without a time may be only a blank or a comment, and
+        # is then ignored and not counted.
         has_content = ~has_no_time
         has_content[has_no_time] = [
             _has_content(chunk.row(index)) for index in np.flatnonzero(has_no_time).tolist()
@@ -151,6 +177,7 @@ class TableReader:
                 sensor == UNKNOWN_SENSOR,
                 [self.layout.sensor_source.column],
             )
+            # A row that has several faults is counted only under the first of them.
             for exclusion in (*malformed, *self._where_exclusions(chunk, mapping), unknown):
                 excluded = exclusion.rows & keep
                 if excluded.any():
@@ -169,7 +196,10 @@ class TableReader:
         sensor: np.ndarray,
         keep: np.ndarray,
     ) -> None:
-        """Append the rows in the mask `keep` to the buffers."""
+        """Append the rows in the mask `keep` to the buffers.
+
+        `sensor` and `keep` have an entry for each row of the chunk.
+        """
         buffers, progress = self._buffers, chunk.progress
         rows = slice(None) if keep.all() else keep  # a slice copies nothing
         buffers.sensor.append(sensor[rows], progress)
@@ -189,7 +219,9 @@ class TableReader:
     def _where_exclusions(self, chunk: Chunk, mapping: ColumnMapping) -> Iterator[_Exclusion]:
         """Yield the rows that each column of `--where` leaves out.
 
-        In a melted table, a choice among the value's quantities does not affect the truth's rows.
+        In a melted table, `--where` may choose among the names of one quantity, such as the
+        value's. That condition is not applied to the rows of the other quantity, or it would leave
+        them all out.
         """
         for column, accepted in self._row_filters.items():
             chooses_quantity = column in self.layout.quantity_columns
@@ -198,7 +230,7 @@ class TableReader:
                 yield _Exclusion("not chosen by --where", ~is_accepted, [column])
 
     def _rows_of_quantity(self, chunk: Chunk, quantity: str) -> np.ndarray:
-        """Return a mask of the rows of that quantity. Unless the table is melted, that is all."""
+        """Return a mask of the rows of that quantity, or of all rows if the table is not melted."""
         if not self.layout.quantity_columns:
             return np.ones(len(chunk), bool)
         rows = np.zeros(len(chunk), bool)
@@ -210,7 +242,8 @@ class TableReader:
     def _names_quantity(self, names: list[str], quantity: str) -> np.ndarray:
         """Return a mask of the names that stand for the quantity."""
         if self.table.format.sensor_names_quantity:
-            # It ends the name, but for a number: "sensor.barn_temperature_2".
+            # The quantity is the last whole word or words of the name, and only a number may follow
+            # it: "sensor.barn_temperature_2". `[^\W_]` is a letter or a digit.
             ending = r"[\W_]".join(headers.words(quantity))
             pattern = re.compile(rf"(?i)(?<![^\W_]){ending}(_\d+)?$")
             return np.array([bool(pattern.search(name)) for name in names], bool)
@@ -220,9 +253,13 @@ class TableReader:
         return np.array([spelling in accepted for spelling in spellings], bool)
 
     def _read_sensors(
-        self, chunk: Chunk, mapping: ColumnMapping, records: np.ndarray
+        self, chunk: Chunk, mapping: ColumnMapping, is_record: np.ndarray
     ) -> np.ndarray:
-        """Return each row's sensor, and remember the unknown ids in the mask `records`."""
+        """Return each row's sensor as its position in sensors.csv, or UNKNOWN_SENSOR.
+
+        Ids that are not in sensors.csv are added to `unknown_ids`, but only from the rows in the
+        mask `is_record`.
+        """
         column = self.layout.sensor_source.column
         if column is None or mapping.sensor != UNKNOWN_SENSOR:
             return np.full(len(chunk), mapping.sensor, np.int32)
@@ -230,7 +267,7 @@ class TableReader:
         sensors = self.request.sensor_ids.in_cells(texts, self.table.format.text_around_id)
         is_unknown = sensors == UNKNOWN_SENSOR
         if is_unknown.any() and len(self.unknown_ids) < _MAX_UNKNOWN_IDS:
-            used_codes = np.unique(codes[records])
+            used_codes = np.unique(codes[is_record])
             self.unknown_ids.update(texts[code] for code in used_codes if is_unknown[code])
         return sensors[codes]
 
@@ -239,11 +276,14 @@ class TableReader:
         if column is None:
             size = int(keep.sum())
             return ParsedNumbers(
-                np.full(size, np.nan), np.zeros(size, bool), np.zeros(size, np.uint8)
+                values=np.full(size, np.nan),
+                unreadable=np.zeros(size, bool),
+                ambiguous_mark=np.zeros(size, np.uint8),
             )
         cells = chunk.column(column)
         parsed = self._number_parser.parse(cells if keep.all() else cells.filter(keep))
         if parsed.unreadable.any():
+            # Turn the mask over the kept rows into a mask over all the rows of the chunk.
             unreadable = keep.copy()
             unreadable[keep] = parsed.unreadable
             example = self._cite_first(chunk, unreadable, [column])
@@ -252,7 +292,11 @@ class TableReader:
         return parsed
 
     def _check_no_other_sensor_heading(self, chunk: Chunk, rows_without_time: np.ndarray) -> None:
-        """Raise UserError if, in one sensor's table, a line like "Plot 2" starts another's rows."""
+        """Raise UserError if a line like "Plot 2" seems to start the rows of another sensor.
+
+        This is checked only if the whole table was taken for one sensor, from its name or title.
+        `rows_without_time` are the indices of the chunk's rows that could be such a heading.
+        """
         source, sensor_ids = self.layout.sensor_source, self.request.sensor_ids
         if not source.is_one_inferred_sensor or source.column is not None:
             return
@@ -284,7 +328,11 @@ class TableReader:
     def _check_constants(
         self, chunk: Chunk, mapping: ColumnMapping, sensor: np.ndarray, keep: np.ndarray
     ) -> None:
-        """Raise UserError if one sensor's rows differ in a column such as their unit or depth."""
+        """Raise UserError if one sensor's rows differ in a column such as their unit or depth.
+
+        The first text of each such column is remembered in `constants`. `sensor` and the mask
+        `keep` have an entry for each row of the chunk.
+        """
         table = self.table
         for column in self.layout.constant_columns:
             codes, texts = factorize(chunk.column(column))
@@ -342,6 +390,7 @@ class TableReader:
             has_value_column=buffers.has_value_column.values,
             line=buffers.line.values,
         )
+        # The time is NaN for a date like 31 June, or for an hour that the clocks skip in spring.
         exists = ~np.isnan(time)
         self.read_summary.skip("no such date or time", len(exists) - exists.sum())
         return rows if exists.all() else Rows(*(column[exists] for column in rows))
@@ -350,15 +399,17 @@ class TableReader:
         """Return the local times, with a time of day for any that have only a date."""
         local = self.local_times.finish(self.table, date_orders)
         option = self.request.options.date_order
-        if self.local_times.ambiguous_example and option not in (None, date_orders[0]):
+        if self.local_times.ambiguous_example and option is not None and option != date_orders[0]:
             first = self.read_summary.first_example("own order", self.table.name)
             self.read_summary.note(
                 f"Logs that show another order than --date-order keep it (first: {first})."
             )
         if self.has_time_of_day:
             return local
-        if all(mapping.value is None for mapping in self.layout.mappings):
-            local += NOON_SECONDS  # a truth for a whole day belongs where most of that day does
+        has_only_truths = all(mapping.value is None for mapping in self.layout.mappings)
+        if has_only_truths:
+            # At noon, a truth for a whole day falls in the window that covers most of that day.
+            local += NOON_SECONDS
         else:
             self.read_summary.note(
                 "Readings with no time of day were put at midnight; see --time-column."
@@ -368,7 +419,11 @@ class TableReader:
     def _to_utc(
         self, local: Array, utc_offset: Array, sensor: np.ndarray, deployment_zone: dt.tzinfo
     ) -> Array:
-        """Return Unix times, by each row's own offset if it has one, or else the table's zone."""
+        """Return Unix times, by each row's own offset if it has one, or else the table's zone.
+
+        `utc_offset` is in seconds east of UTC, or NaN for a *naive* time, whose cell names no zone.
+        Each row's `sensor` is needed to resolve the hour that occurs twice when the clocks go back.
+        """
         is_naive = np.isnan(utc_offset)
         if is_naive.all():
             return self._naive_to_utc(local, sensor, deployment_zone)
@@ -393,19 +448,22 @@ class TableReader:
     def _thousands_marks(self, has_common_delimiter: bool) -> list[int]:
         """Return the character codes of the table's thousands marks.
 
-        A `--decimal` that was given for all tables may contradict the usual mark for this one's
-        delimiter. If no number decides between them, the user gets a note on which one was taken.
+        A `--decimal` that was given for all tables may contradict the decimal mark that is usual
+        with this table's delimiter. If no number in the table shows which mark is right, the user
+        gets a note on the choice. `has_common_delimiter` says whether all the tables have the same
+        delimiter.
         """
         table, parser = self.table, self._number_parser
         option = self.request.options.decimal
         is_binding = self.request.is_binding("decimal", table)
         usual = usual_decimal_mark(table.delimiter)
         marks = parser.thousands_marks(table, option, is_binding)
-        if not option or is_binding or ord(usual) not in marks or parser.proven_decimal_mark:
+        general_option_overrules_usual = not is_binding and ord(usual) in marks
+        if not option or not general_option_overrules_usual or parser.proven_decimal_mark:
             return marks
 
-        # Among mixed kinds of file, a comma or semicolon table keeps its usual mark, since the
-        # option was probably meant for the others.
+        # Among mixed kinds of file, a comma or semicolon table keeps its usual decimal mark, since
+        # the option was probably meant for the other files.
         if not has_common_delimiter and table.delimiter in ",;":
             decimal, alternative, meaning = usual, option, "decimal"
             marks = [ord(option)]
@@ -420,18 +478,21 @@ class TableReader:
 
 
 def _blank_sentinels(values: Array) -> None:
-    """Replace numbers like -9999 by NaN, in place."""
+    """Replace numbers like -9999, which loggers write for a missing value, by NaN, in place."""
     low_rows = np.flatnonzero(values <= max(SENTINELS))  # `isin` on all rows would be slow
     values[low_rows[np.isin(values[low_rows], SENTINELS)]] = np.nan
 
 
 def _has_content(row: Row) -> bool:
-    """Return whether a row is more than a blank, a comment, or a rule like "-----"."""
+    """Return whether a row is more than a blank, a comment, or a dividing line like "-----"."""
     return bool("".join(row).strip("-=")) and not row[0].startswith("#")
 
 
 def _rows_with_cell(chunk: Chunk, column: int, accepted: list[str]) -> np.ndarray:
-    """Return a mask of the rows whose cell is an accepted text in any case, or the same number."""
+    """Return a mask of the rows whose cell in that column equals any of the `accepted` texts.
+
+    Letter case is ignored, and numbers are compared as numbers, so "10.0" equals "10".
+    """
     codes, texts = factorize(chunk.column(column))
     accepted_texts = {text.strip().casefold() for text in accepted}
     is_same_text = np.array([text.casefold() in accepted_texts for text in texts], bool)

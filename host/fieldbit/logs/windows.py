@@ -1,4 +1,10 @@
-"""Cuts each sensor's series into the deployment's windows and slots."""
+"""Cuts each sensor's series into the deployment's windows and slots.
+
+`series` is keyed by the sensor's position in sensors.csv. `samples` is the number of slots in a
+window. A time's `share` is the part of its window's active time that has passed, from 0 to 1, or
+NaN outside the active hours. `slot_shares`, of shape (slots,), is the share at which each slot
+begins.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -14,6 +20,10 @@ from fieldbit_codegen.model.base import Array
 from fieldbit_codegen.model.signal import Sampling
 
 _BETWEEN_READINGS = "between a point sensor's readings"
+# Loggers jitter: a row stamped 04:59:58 is the reading for 05:00. So each time is moved later by a
+# slack, which is at most this share of the shortest slot, or for a truth, this share of the period.
+_READING_SLACK_SHARE = 0.05
+_TRUTH_SLACK_SHARE = 0.002
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +44,7 @@ class Windows:
 
     @classmethod
     def join(cls, parts: Sequence["Windows"], samples: int) -> "Windows":
-        """Return the rows of all the parts, of which there may be none."""
+        """Return the rows of all the parts together. `parts` may be empty."""
         return cls(
             np.concatenate([np.empty(0, int), *(part.sensor for part in parts)]),
             np.concatenate([np.empty(0, int), *(part.window for part in parts)]),
@@ -88,24 +98,27 @@ def cut_windows(
 ) -> Windows:
     """Return a row for each sensor and window that has a reading, as a board would have taken it.
 
-    A point sensor takes the first value in each slot, and an integral sensor their mean. Slots are
-    equal, unless `slot_shares` says how far into the active time each begins. Values that are not
-    used are counted in `summary`.
+    `kind` is "point" or "integral". A point sensor takes the first value in each slot, and an
+    integral sensor takes the mean of the slot's values. If `slot_shares` is None, the slots are of
+    equal length. Values that are not used are counted in `summary`.
     """
     *_, active_seconds_a_day = schedule.key
     active_seconds = schedule.period_seconds * active_seconds_a_day / DAY_SECONDS
     shortest_share = 1 / samples if slot_shares is None else np.diff(slot_shares, append=1).min()
     parts = []
     for sensor, logged in series.items():
-        # Loggers jitter: a row stamped 04:59:58 is the reading for 05:00.
-        slack = min(0.05 * shortest_share * active_seconds, logged.step / 4)
+        # A row stamped just before a slot belongs in that slot, since loggers jitter. The slack
+        # stays well below the time between rows (`step`), so that the row before is not moved too.
+        slack = min(_READING_SLACK_SHARE * shortest_share * active_seconds, logged.step / 4)
         window, share = schedule.locate(logged.time + slack)
         is_used = _is_usable(logged.value, window, share, summary)
         if slot_shares is not None:
+            # Values before the first slot begins belong to no slot.
             summary.skip(_BETWEEN_READINGS, (is_used & (share < slot_shares[0])).sum())
             is_used &= share >= slot_shares[0]
 
         windows, row = np.unique(window[is_used], return_inverse=True)
+        # Each value's index in the flattened array of readings, which is (windows, slots).
         flat_slot = row * samples + _slot_numbers(share[is_used], samples, slot_shares)
         values = logged.value[is_used]
         if kind == "point":
@@ -127,11 +140,14 @@ def cut_truths(series: Mapping[int, Series], schedule: Schedule) -> Windows:
         truth = _mean_truths(logged.truth, window, share, windows)
         no_readings = np.empty((len(windows), 0))
         parts.append(Windows(np.full(len(windows), sensor), windows, no_readings, truth))
-    return Windows.join(parts, 0)
+    return Windows.join(parts, samples=0)
 
 
 def _is_usable(values: Array, window: np.ndarray, share: Array, summary: ReadSummary) -> np.ndarray:
-    """Return which values are numbers within a window's active time, and count the others."""
+    """Return a mask of the values that are numbers and lie within a window's active time.
+
+    The other values are counted in `summary`. `window` and `share` have an entry for each value.
+    """
     is_early, is_active = window < 0, ~np.isnan(share)
     summary.skip("before the first window", is_early.sum())
     summary.skip("outside the active hours", (~is_early & ~is_active).sum())
@@ -142,12 +158,13 @@ def _is_usable(values: Array, window: np.ndarray, share: Array, summary: ReadSum
 
 
 def _locate_truths(logged: Series, schedule: Schedule) -> tuple[np.ndarray, Array]:
-    """Return each truth's window, and how far into its active time it lies, or NaN if outside.
+    """Return each truth's window, and its share of that window's active time.
 
-    The slack for a logger's jitter cannot depend on a profile's slots, as the readings' does,
-    because a site with a truth may have no board.
+    Each time is first moved later by a small slack, to allow for a logger's jitter. For readings,
+    the slack depends on the profile's slots. Here it cannot, because a site with a truth may have
+    no board.
     """
-    slack = min(logged.step / 4, 0.002 * schedule.period_seconds)
+    slack = min(logged.step / 4, _TRUTH_SLACK_SHARE * schedule.period_seconds)
     return schedule.locate(logged.truth_time + slack)
 
 
@@ -161,7 +178,8 @@ def _slot_numbers(share: Array, samples: int, slot_shares: Array | None) -> np.n
 def _mean_truths(truths: Array, window: np.ndarray, share: Array, windows: np.ndarray) -> Array:
     """Return the mean truth in each of `windows`, given each truth's `window` and `share`.
 
-    It is the mean over the active hours, or over the whole window if those have no truth.
+    `windows` are distinct and ascending. The mean is over the active hours, or over the whole
+    window if the active hours have no truth. It is NaN for a window with no truth at all.
     """
 
     def means_of(is_used: np.ndarray) -> Array:

@@ -1,4 +1,9 @@
-"""Refuses tables that each read well alone, but should not be joined into one record."""
+"""Refuses tables that each read well alone, but should not be joined into one series.
+
+A *role* is what a column of numbers is read as: "value" (the readings) or "truth". A *melted* table
+has a row for each quantity, as in "time,sensor,variable,value". A summary's `stations` are the ids
+of its table's sensors.
+"""
 
 import re
 import shlex
@@ -54,30 +59,36 @@ def _with_numbers(tables: list[ReadTable], role: str) -> list[ReadTable]:
 def _check_numbered_columns(readers: list[TableReader], role: str) -> None:
     """Raise UserError if an option like `--value 3` picks different quantities in two tables.
 
-    The column may have different names in them. But it must not have moved to another place, or
-    be named after another known quantity.
+    The column may have different names in the two tables. It is an error only if the first table's
+    name stands at another position in the second table, or if the two names are different known
+    quantities.
     """
+    # One table for each distinct header, with the column that the number picks in it.
     columns_by_header: dict[tuple[str, ...], tuple[Table, int]] = {}
     for reader in readers:
         option = reader.request.quantities[role]
         column = reader.layout.mappings[0].column(role)
-        is_shared = role not in reader.request.per_file_names
-        if column is None or not is_shared or not re.fullmatch(r"#?\d+", option):
+        is_for_all_files = role not in reader.request.per_file_names
+        if column is None or not is_for_all_files or not re.fullmatch(r"#?\d+", option):
             continue
         header = tuple(map(_plain_name, reader.table.header))
+        # A column with no name cannot be compared. A column that is headed "3" was picked by its
+        # name, and not by its position.
         if header[column] not in ("", option):
             columns_by_header.setdefault(header, (reader.table, column))
 
     compared = list(columns_by_header.values())[:_MAX_COMPARED]
     for (table, column), (other, _) in permutations(compared, 2):
         name, other_name = table.header[column], other.header[column]
-        places = [
+        same_name_columns = [
             c for c, cell in enumerate(other.header) if _plain_name(cell) == _plain_name(name)
         ]
-        if column not in places and (places or are_different_quantities(name, other_name)):
+        if column not in same_name_columns and (
+            same_name_columns or are_different_quantities(name, other_name)
+        ):
             hint = (
-                other.per_file_hint(f"--{role} {other.column_argument(places[0])}")
-                if places
+                other.per_file_hint(f"--{role} {other.column_argument(same_name_columns[0])}")
+                if same_name_columns
                 else ""
             )
             raise UserError(
@@ -95,6 +106,8 @@ def _check_same_row_quantity(readers: list[TableReader]) -> None:
     """Raise UserError if a column like "value" has one sensor's temperature and another's humidity.
 
     That can happen when `--value` names the column of a melted table, and not a quantity in it.
+
+    `reader.constants` has, for each sensor, the text in the column that names the quantity.
     """
     quantities: dict[str, _RowQuantity] = {}
     for reader in readers:
@@ -103,6 +116,7 @@ def _check_same_row_quantity(readers: list[TableReader]) -> None:
             if key.quantity:  # these rows were chosen by their quantity
                 continue
             if table.format.sensor_names_quantity:
+                # The cell is a Home Assistant entity, such as "sensor.barn_temperature".
                 name, is_ending = _entity_quantity(cell, reader.request.sensor_ids.ids[key.sensor])
                 if is_ending:
                     option = f"--value {name.split()[-1]}"
@@ -131,6 +145,7 @@ def _entity_quantity(entity: str, sensor_id: str) -> tuple[str, bool]:
 
     For the sensor "barn", "sensor.barn_temperature_2" gives "temperature" and True.
     """
+    # The first word is only the kind of entity, such as "sensor".
     words = [word for word in headers.words(entity)[1:] if not word.isdigit()]
     id_words = headers.words(sensor_id)
     quantity_words = [word for word in words if word not in id_words]
@@ -141,7 +156,7 @@ def _entity_quantity(entity: str, sensor_id: str) -> tuple[str, bool]:
 def _check_same_depth(tables: list[ReadTable]) -> None:
     """Raise UserError if two tables of one sensor are named after different depths.
 
-    Their times need not overlap, so no rows may disagree to show it.
+    The tables may cover different times, so the mistake would not show as rows that disagree.
     """
     first_by_sensor: dict[str, tuple[set[int], Table]] = {}
     for reader, summary in tables:
@@ -162,7 +177,10 @@ def _check_same_depth(tables: list[ReadTable]) -> None:
 
 
 def _depths_mm(table: Table) -> set[int]:
-    """Return the depths in the name of the sheet, or else of the file, or else of the folder."""
+    """Return the depths in the name of the sheet, or else of the file, or else of the folder.
+
+    They are in millimetres. The set is empty if none of the names has a depth.
+    """
     for name in (table.sheet, table.file.path.stem, table.file.path.parent.name):
         depths = set()
         for number, long_unit, short_unit in _DEPTH.findall(_MINUTES_OR_MONTHS.sub(" ", name)):
@@ -174,7 +192,7 @@ def _depths_mm(table: Table) -> set[int]:
 
 
 def _check_no_summary_sheet(tables: list[ReadTable]) -> None:
-    """Raise UserError for a short sheet with a name like "Summary", unless sheets were chosen.
+    """Raise UserError for a short sheet with a name like "Summary", unless `--sheet` was given.
 
     A sheet with each sensor's mean and last date would otherwise pass for a short log.
     """
@@ -196,9 +214,11 @@ def _check_no_summary_sheet(tables: list[ReadTable]) -> None:
 
 
 def _check_no_daily_summary(tables: list[ReadTable]) -> None:
-    """Raise UserError for a short table of bare dates within a month of the same sensors' logs.
+    """Raise UserError if a table seems to be a daily summary of the other logs.
 
-    Whatever it is called, such a table holds daily figures, and no further readings.
+    Such a table has dates with no time of day, is much shorter than the logs of the same sensors,
+    and lies within a month of their span. Whatever its name, it holds daily figures and not
+    readings.
     """
     timed_tables = [
         (summary, set(summary.stations)) for reader, summary in tables if reader.has_time_of_day

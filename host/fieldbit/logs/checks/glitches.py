@@ -1,4 +1,9 @@
-"""Finds a logger's glitches, such as the 85 °C of a DS18B20 or a mark of 999.9."""
+"""Finds a logger's glitches, such as the 85 °C of a DS18B20, or 999.9 for a missing value.
+
+The *bulk* is the values between the 5% and 95% quantiles. A *far* value is separated from the bulk
+by a wide gap in which no value lies. An *event* is a run of far values that keep changing, and so
+is real.
+"""
 
 from collections.abc import Sequence
 
@@ -7,7 +12,7 @@ import numpy as np
 from fieldbit_codegen.model.base import Array
 
 _BULK_QUANTILES = (0.05, 0.95)  # no glitch lies between these
-_MIN_GAP_RATIO = 1.5  # of a wide gap to the range of the values below it
+_MIN_GAP_RATIO = 1.5  # a wide gap is this many times the range of the values below it
 _MIN_DISTINCT_VALUES = 20  # with fewer below it, as in counts, a wide gap means nothing
 # Two different glitches may follow each other by chance. A real event goes on changing for longer.
 _MIN_EVENT_CHANGES = 2
@@ -16,15 +21,16 @@ _MIN_EVENT_CHANGES = 2
 def find_glitches(series: Sequence[Array], threshold: float | None = None) -> list[np.ndarray]:
     """Return a mask of the glitches in each series, whose values must be in order of time.
 
-    A glitch is cut off by a wide gap from the other values of all the series, like a lone 85 among
-    readings near 20. A long tail has no such gap. A stretch of far values that keep changing is no
-    glitch. Nor is any value if the state's `threshold` lies in the gap, since that is the very
-    event to be mapped.
+    A wide gap separates a glitch from the other values of all the series, like a lone 85 among
+    readings near 20. A long tail has no such gap. A run of far values that keep changing is not a
+    glitch. If the state's `threshold` lies on the far side of the last ordinary value, no value on
+    that side is a glitch, since such values are the very thing to be mapped.
     """
     pooled = np.concatenate([np.empty(0), *series])
     pooled = pooled[~np.isnan(pooled)]
     if not len(pooled):
         return [np.zeros(len(values), bool) for values in series]
+    # `low` and `high` are the least and the greatest value that is not far.
     low = -_highest_before_gap(-pooled)
     high = _highest_before_gap(pooled)
     if threshold is not None and threshold <= low:
@@ -35,7 +41,10 @@ def find_glitches(series: Sequence[Array], threshold: float | None = None) -> li
 
 
 def _highest_before_gap(values: Array) -> float:
-    """Return the last value before the first wide gap above the bulk, or else the greatest."""
+    """Return the last value before the first wide gap above the bulk.
+
+    If there is no such gap, return the greatest value.
+    """
     bulk_low, bulk_high = np.quantile(values, _BULK_QUANTILES, method="lower")
     distinct = np.unique(values[values >= bulk_low])
     gap_starts = distinct[:-1]
@@ -47,7 +56,7 @@ def _highest_before_gap(values: Array) -> float:
 
 def _without_events(values: Array, is_far: np.ndarray) -> np.ndarray:
     """Return the mask of far values, without the runs of them that keep changing."""
-    run = np.cumsum(~is_far)  # far values that follow one another have the same number
+    run = np.cumsum(~is_far)  # numbers the runs: consecutive far values get the same number
     is_change = is_far[1:] & is_far[:-1] & (np.diff(values) != 0)
     changes_by_run = np.bincount(run[1:], weights=is_change, minlength=len(values) + 1)
     return is_far & (changes_by_run[run] < _MIN_EVENT_CHANGES)

@@ -1,4 +1,8 @@
-"""Checks that the logs held what the user asked for, so that a mistyped name does not pass."""
+"""Checks that the logs held what the user asked for, so that a mistyped name does not pass.
+
+A *role* is what a column of numbers is read as: "value" (the readings) or "truth". A *melted* table
+has a row for each quantity, as in "time,sensor,variable,value".
+"""
 
 import difflib
 
@@ -18,7 +22,7 @@ _MAX_LISTED_QUANTITIES = 20
 def note_unknown_ids(
     readers: list[TableReader], request: ReadRequest, read_summary: ReadSummary
 ) -> None:
-    """Tell the user of the ids that are not in sensors.csv, each with any similar id that is."""
+    """Tell the user which ids are not in sensors.csv, and suggest a similar known id for each."""
     unknown_ids = sorted({text for reader in readers for text in reader.unknown_ids})
     if not unknown_ids:
         return
@@ -38,7 +42,8 @@ def check_request_was_met(
 ) -> None:
     """Raise UserError unless the value and any truth were found, and each of them in one unit.
 
-    A `--where` that fits no table is an error too. A `--per-file` that fits none gets a note.
+    A `--where` that fits no table is an error too. A `--per-file` that fits no table only gets a
+    note.
     """
     _check_where_columns(readers)
     tables = [reader.table for reader in readers]
@@ -76,6 +81,7 @@ def _no_rows_error(
         for text in distinct_texts(table.first_chunk.column(column))
         if text
     ]
+    # If rows were counted, their quantity was found, so a missing value has another cause.
     if melted_quantities and (not read_summary.rows or role == "truth"):
         listed = ", ".join(map(repr, melted_quantities[:_MAX_LISTED_QUANTITIES]))
         return UserError(

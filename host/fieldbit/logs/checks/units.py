@@ -1,4 +1,7 @@
-"""Compares the units that logs state, so that readings in different units are not pooled."""
+"""Compares the units that logs state, so that readings in different units are not pooled.
+
+A *role* is what a column of numbers is read as: "value" (the readings) or "truth".
+"""
 
 import re
 from collections.abc import Iterator
@@ -37,6 +40,7 @@ def check_same_units(readers: list[TableReader], role: str, name: str) -> None:
 
     `role` is "value" or "truth", and `name` is what the user calls that quantity.
     """
+    # For each set of units that a statement allows, the name of the first table with it.
     first_tables: dict[frozenset[str], str] = {}
     for reader in readers:
         for units in filter(None, _stated_units(reader, role, name)):
@@ -50,9 +54,10 @@ def check_same_units(readers: list[TableReader], role: str, name: str) -> None:
 
 
 def _stated_units(reader: TableReader, role: str, name: str) -> Iterator[set[str]]:
-    """Yield the units that each statement in a table allows for that role. A set may be empty.
+    """Yield a set of possible units for each place where the table may state the role's unit.
 
-    A unit may be stated in the header, in a column of units, or after each number.
+    A unit may be stated in the header, in a column of units, or after each number. A set is empty
+    if its place has no known unit. `name` is what the user calls the quantity.
     """
     table = reader.table
     for mapping in reader.used_mappings:
@@ -60,8 +65,8 @@ def _stated_units(reader: TableReader, role: str, name: str) -> Iterator[set[str
         if column is None:
             continue
         yield _units_in_header(reader, column, name)
-        # Beside a named quantity, a column "Unit" with C and F may tell flats or devices apart.
-        # So one letter counts only beside a column with a name like "value".
+        # In a column called "Unit", C and F may be the names of apartments or devices. So a single
+        # letter counts as a unit only if the numbers' column has a general name like "value".
         has_general_name = (
             headers.first_matching([table.header[column]], NUMBER_COLUMN_NAMES) is not None
         )
@@ -91,6 +96,9 @@ def _units_in_header(reader: TableReader, column: int, name: str) -> set[str]:
 
 
 def _units_spelt(text: str, spellings: dict[str, str]) -> set[str]:
-    """Return the units of which the whole text is a spelling."""
+    """Return the units of which the whole text is a spelling.
+
+    `spellings` has a regular expression for each unit.
+    """
     words = " ".join(headers.words(text.replace("%", " percent ")))
     return {unit for unit, pattern in spellings.items() if re.fullmatch(pattern, words)}

@@ -3,6 +3,9 @@
 - Long: a column for each quantity, as in "time,sensor,Temp". The sensor may also be in a label.
 - Wide: a column for each sensor, as in "time,S1,S2".
 - Melted: a row for each quantity, as in "time,sensor,variable,value".
+
+A *role* is what a column of numbers is read as: "value" (the readings) or "truth". A *label* is a
+text outside the rows, such as a title or the file's name.
 """
 
 import difflib
@@ -97,15 +100,22 @@ class ReadRequest:
         return ReadRequest(value, truth, self.sensor_ids, replace(self.options, **overrides), names)
 
     def is_binding(self, option: str, table: Table) -> bool:
-        """Return whether an option was meant for this very table, and so overrules what it shows.
+        """Return whether an option was meant for this very table, and so overrules its contents.
 
-        It was if `--per-file` set it, or if it was typed for a command that reads only this table.
+        That is so if `--per-file` set the option, or if the option was typed for a command that
+        reads only this table. An option that was saved in deployment.toml is never meant for one
+        table alone.
         """
         is_general = table.file.shares_options or option in self.options.saved_names
         return option in self.per_file_names or not is_general
 
     def header_rank(self, row: Row) -> int:
-        """Return how much a row looks like a log's header, on the scale in header_search.py."""
+        """Return how much a row looks like a log's header. A higher rank is more alike.
+
+        From the highest rank to the lowest, the row names: the quantity and a time; sensors and a
+        time; only the quantity; only a time; only sensors; or nothing (0). A row of SURE_RANK or
+        more has all the columns that a log needs.
+        """
         names = [name for name in self.quantities.values() if not is_column_number(name)]
         has_quantity = _melted_columns(row) or any(headers.matching(row, name) for name in names)
         time_names = [name for name in self.options.time_column if not is_column_number(name)]
@@ -114,7 +124,9 @@ class ReadRequest:
             return SURE_RANK + 2 if has_time else SURE_RANK - 1
 
         cells = row[:_MAX_CELLS_SEARCHED_FOR_IDS]
-        if is_column_number(self.value):  # the table is then not wide, unless that is a sensor's id
+        if is_column_number(self.value):
+            # With `--value 3` the table is not wide, so other ids in the row are no evidence. Only
+            # a cell "3" counts, since it may be the column of a sensor with that id.
             cells = [cell for cell in cells if cell == self.value]
         if any(map(self.sensor_ids.in_header, cells)):
             return SURE_RANK + 1 if has_time else 1
@@ -134,6 +146,7 @@ class ReadRequest:
 
 def detect_layout(table: Table, request: ReadRequest) -> Layout:
     """Return the table's layout. Raise UnusableFile if it lacks the values or the times."""
+    # For each role, the columns that match the name that the user gave.
     matches = {role: table.matching(name) for role, name in request.quantities.items()}
     value_columns = [column for columns in matches.values() for column in columns]
     _check_no_side_by_side_blocks(table, request.sensor_ids, matches["value"])
@@ -144,7 +157,8 @@ def detect_layout(table: Table, request: ReadRequest) -> Layout:
     wide = WideLayoutFinder(sensor_finder, request.quantities).find(matches, time_columns)
     melted = _melted_columns(table.header)
     if table.format.sensor_names_quantity and not value_columns:
-        melted = _MeltedColumns([0], 1)  # Home Assistant's entity_id and state
+        # Home Assistant's first columns are "entity_id", which names the quantity, and "state".
+        melted = _MeltedColumns(quantity_columns=[0], number_column=1)
     if not wide and not value_columns and not melted:
         raise _no_value_error(table, request.value)
     if not times:
@@ -161,10 +175,21 @@ def detect_layout(table: Table, request: ReadRequest) -> Layout:
     if melted and not value_columns:
         quantity_columns = melted.quantity_columns
         source = sensor_finder.find(time_columns, value_column=None)
-        mappings = [ColumnMapping(melted.number_column, None, source.sensor, request.value)]
+        mappings = [
+            ColumnMapping(
+                value=melted.number_column, truth=None, sensor=source.sensor, quantity=request.value
+            )
+        ]
         if request.truth:
-            mappings.append(ColumnMapping(None, melted.number_column, source.sensor, request.truth))
-    else:
+            mappings.append(
+                ColumnMapping(
+                    value=None,
+                    truth=melted.number_column,
+                    sensor=source.sensor,
+                    quantity=request.truth,
+                )
+            )
+    else:  # the long layout
         quantity_columns = []
         value = table.find_column(request.value, "--value")
         truth = table.find_column(request.truth, "--truth") if request.truth else None
@@ -177,13 +202,14 @@ def detect_layout(table: Table, request: ReadRequest) -> Layout:
 def where_option(table: Table, column: int, cell: str) -> str:
     """Return the `--where` option that keeps the rows with that cell in that column."""
     name = table.header[column]
+    # Use the column's number if its name would be misread on a command line, or is not unique.
     if not name or "=" in name or name.startswith("-") or table.matching(name) != [column]:
         name = table.column_argument(column).strip("'")
     return f"--where {shlex.quote(f'{name}={cell}')}"
 
 
 def _melted_columns(header: Row) -> _MeltedColumns | None:
-    """Return the columns of a melted table, or None if the header is not one's."""
+    """Return the columns of a melted table, or None if the header is not that of a melted table."""
     columns = [c for name in QUANTITY_COLUMN_NAMES for c in headers.matching(header, name)]
     # Beside "variable", a "field" is a piece of land, except in InfluxDB, which has "_field".
     if len(columns) > 1 and not any(header[column].startswith("_") for column in columns):
@@ -205,8 +231,10 @@ def _constant_columns(
         if column not in value_columns
         if re.fullmatch(pattern, name, re.IGNORECASE) or _is_layer_column(table, column)
     }
+    # If the numbers of a melted table are read, the rows that are read must be of one quantity.
     if melted and (not value_columns or melted.number_column in value_columns):
         columns.update(melted.quantity_columns)
+    # All rows go to one sensor, so a column of ids must not name several.
     if source.column is not None and source.sensor != UNKNOWN_SENSOR:
         columns.add(source.column)
     return sorted(columns)
@@ -215,7 +243,9 @@ def _constant_columns(
 def _is_layer_column(table: Table, column: int) -> bool:
     """Return whether a column like "depth" tells series apart, and is not itself a measurement.
 
-    It does if it is a tag in InfluxDB, or if it changes in nearly every row among a few values.
+    That is so in an export from InfluxDB (which has a column "_field"), where such a column is a
+    tag. It is also so if the column has only a few values, and changes between them in nearly every
+    row.
     """
     if not headers.LAYER_COLUMN.fullmatch(table.header[column]):
         return False
@@ -231,7 +261,7 @@ def _check_no_side_by_side_blocks(
 ) -> None:
     """Raise UserError if each series has times of its own, as in "time,S1,time,S2"."""
     if len(value_columns) == 1:
-        return
+        return  # there is only one series
     starts = differing_time_columns(table)
     if not starts:
         return
@@ -240,6 +270,7 @@ def _check_no_side_by_side_blocks(
         for column, name in enumerate(table.header)
         if column not in starts and sensor_ids.in_header(name)
     ]
+    # A block runs from one time column to the next, or to the end of the header.
     blocks = pairwise([*starts, len(table.header)])
     if all(any(start < column < end for column in series_columns) for start, end in blocks):
         raise UserError(

@@ -6,6 +6,10 @@ A sensor is referred to by its position in sensors.csv. Two terms recur:
   say that it is an id, as in "logger 7".
 - A *lookalike* has the form of an id but is not in sensors.csv, as S11 where there is only an S1.
   It shows that a file is from some other sensor.
+
+An id's *key* is its lower-case words without leading zeros, so "S-007" and "s 7" have the same key.
+Its *shape* is the key with each number replaced by 9s. Its *signs* are any +, - or * that tell ids
+like A+ and A- apart. A *cue* is what the words around a possible id say about it.
 """
 
 import re
@@ -97,7 +101,12 @@ class _Span(NamedTuple):
 
 
 class SensorIds:
-    """The ids in sensors.csv, indexed so that they can be found however a file writes them."""
+    """The ids in sensors.csv, indexed so that they can be found however a file writes them.
+
+    `_by_id` gives the sensor of an exact id, and `_by_key` gives all the sensors with a key.
+    `_lookalike_shapes` are the shapes that a lookalike can have. `_max_words` is the greatest
+    number of words to try as one id.
+    """
 
     def __init__(self, ids: Sequence[str]) -> None:
         self.ids = ids
@@ -109,6 +118,7 @@ class SensorIds:
 
         self._lookalike_shapes: set[str] = set()
         for key in self._by_key:
+            # Any number has the shape of the id 7, so only an id like S1 has such lookalikes.
             if _DIGITS_AND_LETTERS.search(key):
                 self._lookalike_shapes.add(_id_shape(key))
             self._lookalike_shapes.update(map(_id_shape, _finer_bearings(key)))
@@ -120,6 +130,8 @@ class SensorIds:
 
         Letter case, spacing and leading zeros may differ, as long as only one sensor fits.
         """
+        # A CSV file may have a quote before an id, to keep a spreadsheet from running it as a
+        # formula.
         for spelling in (text, unicodedata.normalize("NFC", unescape_formula(text))):
             if spelling in self._by_id:
                 return self._by_id[spelling]
@@ -137,6 +149,7 @@ class SensorIds:
         return np.array([self._in_cell(text, text_around_id) for text in texts], np.int32)
 
     def _in_cell(self, text: str, text_around_id: str) -> int:
+        """Return the sensor that one text names, as `in_cells` describes, or UNKNOWN_SENSOR."""
         sensor = self.lookup(text)
         if sensor != UNKNOWN_SENSOR or not text_around_id:
             return sensor
@@ -144,14 +157,15 @@ class SensorIds:
         return self.lookup(ids.pop()) if len(ids) == 1 else UNKNOWN_SENSOR
 
     def has_id_shape(self, text: str) -> bool:
-        """Return whether the text is an id but for its numbers, as S11 is where there is an S1."""
+        """Return whether the text differs from an id only in its numbers, as S11 does from S1."""
         return _id_shape(_loose_key(headers.words(text))) in self._lookalike_shapes
 
     def in_label(self, text: str, allow_lone_id: bool = False, is_prose: bool = False) -> set[str]:
         """Return the ids and the lookalikes in a title, or in the name of a file, folder or sheet.
 
-        With `allow_lone_id`, a short id counts if it is the only number, as in "temp_7". In prose,
-        even a lookalike needs a word like "logger" before it.
+        With `allow_lone_id`, a short id counts if it is the only number, as in "temp_7". `is_prose`
+        is for free text such as a title, in which a lookalike counts only after a word like
+        "logger".
         """
         if (sensor := self.lookup(text)) != UNKNOWN_SENSOR:
             return {self.ids[sensor]}
@@ -175,11 +189,12 @@ class SensorIds:
             return {sensor: []}
         words = headers.words(text)
         id_spans = self._id_spans(words, text)
-        # "S11 north" is not the sensor "north", where there is also an S1.
+        # If the sensors are "north" and S1, "S11 north" is some other sensor, and not "north".
         for lookalike in self._lookalike_spans(words, id_spans):
             if any(map(lookalike.touches, id_spans)):
                 return {}
-        # The C of "°C" is never a sensor called C, and that of "(C)" only if there is no other.
+        # The C of "°C" is never a sensor called C. The C of "(C)" is that sensor only if the name
+        # has no other id. Writing "degC" hides the letter from the search.
         text = _DEGREE_SIGN.sub(" deg", text)
         for spelling in (_BEFORE_BRACKETED_SCALE.sub("deg", text), text):
             if sensors := self._search(spelling, allow_lone_id=True, allow_years=True):
@@ -187,7 +202,11 @@ class SensorIds:
         return {}
 
     def _search(self, text: str, allow_lone_id: bool, allow_years: bool) -> dict[int, list[str]]:
-        """Return the sensors in a text, each with its other words. Long ids exclude short ones."""
+        """Return the sensors in a text, each with the text's other words.
+
+        Short ids are looked for only if the text has no long id. The two flags apply to that
+        search: see `_search_short_ids`.
+        """
         words = headers.words(text)
         long_ids = {
             span.sensor: _other_words(words, span)
@@ -201,10 +220,12 @@ class SensorIds:
     ) -> dict[int, list[str]]:
         """Return the sensors whose ids follow a word like "logger", each with the other words.
 
-        If there are none, `allow_lone_id` accepts an id when the text has no other number, apart
-        from dates and versions. A lone id like 2026 also needs `allow_years`.
+        If no id follows such a word, `allow_lone_id` accepts a *lone* id: an id in a text that has
+        no other number, apart from dates and versions. A lone id that could be a year, like 2026,
+        also needs `allow_years`.
         """
         words = _words_without_dates(text)
+        # `years` and `numbers` are positions in `words`.
         years = {index for index, word in enumerate(words) if re.fullmatch(_YEAR, word)}
         numbers = {
             index
@@ -218,6 +239,7 @@ class SensorIds:
                 introduced[span.sensor] = _other_words(words, span)
             elif cue is _Cue.NONE and allow_lone_id:
                 written = " ".join(words[span.start : span.end])
+                # "06" is more likely June than the sensor 6, unless the id is written "06" too.
                 may_be_month = re.fullmatch(r"0\d", written) and written != self.ids[span.sensor]
                 may_be_year = span.start in years and not allow_years
                 other_numbers = numbers - years - set(range(span.start, span.end))
@@ -228,10 +250,11 @@ class SensorIds:
         return sensors | self._ids_taken_for_dates(text, words) if sensors else {}
 
     def _ids_taken_for_dates(self, text: str, remaining_words: list[str]) -> dict[int, list[str]]:
-        """Return the ids of several words that a text spells out, but that went with its dates.
+        """Return the ids of several words that were lost when the text's dates were removed.
 
-        In "1-2 June 3", removing "2 June 3" leaves the id 1. If 1-2 is an id too, either may be
-        meant. An id that only ends a date, as in "2026-1-2", does not count.
+        `remaining_words` are the words after that removal. In "1-2 June 3", removing "2 June 3"
+        leaves the id 1. If 1-2 is an id too, either may be meant. An id that only ends a date, as
+        in "2026-1-2", does not count. Each sensor comes with the text's other words.
         """
         words = headers.words(text)
         remaining = {span.sensor for span in self._id_spans(remaining_words, text)}
@@ -245,12 +268,17 @@ class SensorIds:
         }
 
     def _id_spans(self, words: list[str], text: str) -> list[_Span]:
-        """Return the ids among a text's words, longest first, without those inside a longer one."""
+        """Return the spans of the ids among a text's words, longest first.
+
+        An id inside a longer id is left out. The words have lost their signs and letter case, so
+        `text` is used to choose among ids with the same key.
+        """
         spans: list[_Span] = []
         for length in range(min(len(words), self._max_words), 0, -1):
             for start in range(len(words) - length + 1):
                 end = start + length
                 sensors = self._by_key.get(_loose_key(words[start:end]), [])
+                # The text must have all the signs of the id.
                 sensors = [sensor for sensor in sensors if _signs(self.ids[sensor]) <= _signs(text)]
                 if len(sensors) > 1:  # such as 7 and 007, or A and A+
                     sensors = [s for s in sensors if _is_spelt_exactly(self.ids[s], text)]
@@ -259,7 +287,7 @@ class SensorIds:
         return spans
 
     def _lookalike_spans(self, words: list[str], id_spans: list[_Span]) -> list[_Span]:
-        """Return the runs of words that look like an id, but are neither one nor a part of one."""
+        """Return the spans of words that have an id's shape, but are not an id or part of an id."""
         spans = []
         for start in range(len(words)):
             for end in range(start + 1, min(start + self._max_words, len(words)) + 1):
@@ -267,13 +295,16 @@ class SensorIds:
                 if _id_shape(key) not in self._lookalike_shapes or key in self._by_key:
                     continue
                 is_part_of_id = any(span.contains(start, end) for span in id_spans)
-                if not is_part_of_id and not headers.is_unit(key):  # "m3" beside a sensor M1
+                if not is_part_of_id and not headers.is_unit(key):  # "m3" has the shape of M1
                     spans.append(_Span(UNKNOWN_SENSOR, start, end))
         return spans
 
 
 def is_short_id(sensor_id: str) -> bool:
-    """Return whether an id could turn up by chance: one of under five digits or three letters."""
+    """Return whether an id is so short that it could appear in a text by chance.
+
+    That is a number of up to four digits, a word of up to two letters, or a single character.
+    """
     text = "".join(headers.words(sensor_id))
     if text.isdigit():
         return len(text) < 5
@@ -291,7 +322,10 @@ def _id_shape(key: str) -> str:
 
 
 def _finer_bearings(key: str) -> list[str]:
-    """Return the names of other places near a compass point: "north east" for "north"."""
+    """Return the key with each compass point made more exact, as "north east" is for "north".
+
+    If a sensor is called "north", such a name is a lookalike: it means some other place.
+    """
     return [
         key.replace(word, " ".join(bearing))
         for word in key.split()
@@ -306,7 +340,10 @@ def _signs(text: str) -> set[str]:
 
 
 def _is_spelt_exactly(sensor_id: str, text: str) -> bool:
-    """Return whether the text has the id letter for letter, as a word with no sign after it."""
+    """Return whether the text has the id letter for letter, as a whole word.
+
+    No letter or digit may touch the id, and no sign may follow it.
+    """
     return bool(re.search(rf"(?<![^\W_]){re.escape(sensor_id)}(?![^\W_]|[-+*])", text))
 
 
@@ -319,7 +356,7 @@ def _words_without_dates(text: str) -> list[str]:
 
 
 def _cue(words: list[str], start: int, end: int) -> _Cue:
-    """Return what the neighbours of `words[start:end]` say about its being an id."""
+    """Return whether the neighbours of `words[start:end]` suggest that those words are an id."""
     if end < len(words) and words[start].isdigit() and _MEASURE_WORD.fullmatch(words[end]):
         return _Cue.NOT_ID
     before = words[:start]
@@ -332,7 +369,7 @@ def _cue(words: list[str], start: int, end: int) -> _Cue:
 
 
 def _other_words(words: list[str], span: _Span) -> list[str]:
-    """Return the words without an id, and without any like "logger no" that introduce it."""
+    """Return the words without the id at `span`, and without words like "logger no" before it."""
     before = words[: span.start]
     while before and (before[-1] in _LINKING_WORDS or _ID_WORD.fullmatch(before[-1])):
         before.pop()

@@ -2,6 +2,9 @@
 
 A label is any place outside the records: a format's own id, a title, or the name of the value's
 column, the sheet, the file or a folder.
+
+A *short id*, such as 7 or B, may appear in a name by chance. Any other id is a *long id*. A label
+is *weak* if it has only a short id, with no word like "logger" before it.
 """
 
 import re
@@ -15,7 +18,7 @@ _DATE_FOLDER = re.compile(r"(?:^|/)(?:19|20)\d\d(?:/\d\d?){0,2}$")  # "2026" to 
 
 
 class Label(NamedTuple):
-    """The ids in one label. Some may only look like those in sensors.csv."""
+    """The ids in one label, including any that have the form of an id but are not known."""
 
     place: str  # for messages, such as "its sheet's name"
     ids: set[str]
@@ -42,10 +45,11 @@ def declared_ids(table: Table) -> list[str]:
 def find_labels(
     table: Table, sensor_ids: SensorIds, value_column: int | None = None
 ) -> list[Label]:
-    """Return the most specific labels that have any id. They must all agree on the sensor.
+    """Return the most specific labels that have any id. The caller checks that they agree.
 
     The value's column is the most specific, and then the sheet, the file and the folder. A short id
-    may be only the number of a day or a download, so a more trustworthy label is added to it.
+    may be only the number of a day or a download. So if the most specific label has only short ids,
+    a more trustworthy label is put before it, if there is any.
     """
     if value_column is not None and (label := _column_label(table, sensor_ids, value_column)):
         return [label]
@@ -56,33 +60,41 @@ def find_labels(
     if not labels or labels[0].has_long_id:
         return labels
 
-    better = [label for label in file_labels + folder_labels if label.has_long_id]
+    more_trusted = [label for label in file_labels + folder_labels if label.has_long_id]
+    # Besides a long id, a weak sheet name is checked against a clear id in the file or folder, and
+    # any other weak label is checked against the folder.
     if labels[0].is_weak and sheet_labels:
         file_name_is_id = sensor_ids.lookup(table.file.path.stem) != UNKNOWN_SENSOR
-        better += [label for label in file_labels if file_name_is_id or not label.is_weak]
-        better += [label for label in folder_labels[:1] if not label.is_weak]
+        more_trusted += [label for label in file_labels if file_name_is_id or not label.is_weak]
+        more_trusted += [label for label in folder_labels[:1] if not label.is_weak]
     elif labels[0].is_weak:
-        better += folder_labels[:1]
+        more_trusted += folder_labels[:1]
+    # If only a folder names the sensor, the folder above it must agree too.
     outer_folder_labels = [] if sheet_labels or file_labels else folder_labels[1:]
-    return better[:1] + labels + outer_folder_labels
+    return more_trusted[:1] + labels + outer_folder_labels
 
 
 def _column_label(table: Table, sensor_ids: SensorIds, column: int) -> Label | None:
     """Return the label in a column's name like "S1 Temp", if it has long ids and other words.
 
-    "T1" is no label, although a sensor may be called that. Nor is "Temp Sensor 2", which may be one
-    of a logger's probes.
+    Otherwise return None. A column called just "T1" is not a label, although a sensor may be called
+    T1. Nor is "Temp Sensor 2", which may be one of a logger's probes.
     """
     if table.format.sensor_id_pattern:
-        return None
+        return None  # this format has its ids in a fixed place
     sensors = sensor_ids.in_header(table.header[column])
     ids = {sensor_ids.ids[sensor] for sensor, other_words in sensors.items() if other_words}
     return Label("its column's name", ids) if ids and not any(map(is_short_id, ids)) else None
 
 
 def _name_label(place: str, name: str, sensor_ids: SensorIds, allow_lone_id: bool = False) -> Label:
-    """Return the label in the name of a sheet, a file or a folder."""
-    # After a placeholder, a short id is no longer the whole name, and so needs an introduction.
+    """Return the label in the name of a sheet, a file or a folder.
+
+    `place` describes the name, for messages. With `allow_lone_id`, a short id counts if it is the
+    only number in the name.
+    """
+    # `in_label` accepts a short id that is the whole text. With a dummy word in front, it finds a
+    # short id only after a word like "logger", so it finds nothing in a weak label.
     is_weak = not sensor_ids.in_label(f"{PLACEHOLDER} {name}")
     return Label(place, sensor_ids.in_label(name, allow_lone_id), is_weak)
 
@@ -90,12 +102,14 @@ def _name_label(place: str, name: str, sensor_ids: SensorIds, allow_lone_id: boo
 def _file_labels(table: Table, sensor_ids: SensorIds) -> list[Label]:
     """Return the labels in the format's own ids, the file's name and the table's titles."""
     path = table.file.path
+    # An id may contain a dot, so the extension is kept if the whole name is an id.
     name = path.name if sensor_ids.lookup(path.name) != UNKNOWN_SENSOR else path.stem
     declared = declared_ids(table)
     if sensors := sorted(set(map(sensor_ids.lookup, declared)) - {UNKNOWN_SENSOR}):
         labels = [Label("its own id", {sensor_ids.ids[sensor]}) for sensor in sensors]
         return labels + _with_ids(Label("its name", sensor_ids.in_label(name)))
 
+    # The format states no id that is in sensors.csv.
     for declared_id in declared:  # a logger called CR1000_2 is not the sensor 2
         name = name.replace(declared_id, " ")
     if _is_date_folder(path.parent) and re.fullmatch(r"0\d", name) and name not in sensor_ids.ids:
@@ -109,9 +123,10 @@ def _file_labels(table: Table, sensor_ids: SensorIds) -> list[Label]:
 
 
 def _folder_labels(table: Table, sensor_ids: SensorIds) -> list[Label]:
-    """Return the label of the file's folder, and if it has one, that of the folder above too.
+    """Return the labels of the file's folder and of the folder above it.
 
-    Folders for years, months and days are skipped, unless the year is a sensor's id.
+    Return [] if the file's folder names no id. Folders for years, months and days are skipped,
+    unless the year is a sensor's id.
     """
     folder = table.file.path.parent
     while _is_date_folder(folder) and not (len(folder.name) == 4 and folder.name in sensor_ids.ids):

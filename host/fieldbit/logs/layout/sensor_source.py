@@ -1,4 +1,12 @@
-"""Works out which sensor a table's rows are from, and refuses where the signs could be chance."""
+"""Works out which sensor a table's rows are from, and raises an error if the evidence is weak.
+
+A `sensor` is a position in sensors.csv, or UNKNOWN_SENSOR. These terms recur:
+
+- A *short id*, such as 7 or B, may appear anywhere by chance. Any other id is a *long id*.
+- A *lookalike* has the form of an id but is not in sensors.csv, as S11 where there is only an S1.
+- A *label* is a place outside the rows that names a sensor, such as a title or the file's name.
+- `used_columns` hold times and values. `candidates` are other columns whose names suggest ids.
+"""
 
 import re
 import shlex
@@ -21,13 +29,16 @@ _FROM_OPTION = "--station"
 # A column with such a name may only number the probes of the logger that the file is named after.
 _PROBE_COLUMN_NAMES = ("sensor", "id", "code", "plot")
 _SITE_COLUMN_NAME = re.compile("(?i)station|stn|site")
+_EXAMPLE_SENSOR = 0  # the sensor whose id an error message shows, when any id will do
 _MAX_ROW_NUMBER_DIGITS = 17  # so that it fits in 64 bits
 
 
 class SensorSource(NamedTuple):
-    """Where a table's rows get their sensor: one `sensor` for all, or each its own from a `column`.
+    """Where a table's rows get their sensor.
 
-    With both, all rows go to `sensor`, and the column must have the same text in all of them.
+    With only `sensor`, all rows are from that sensor. With only `column`, each row has its id in
+    that column. With both, all rows go to `sensor`, and the column must have the same text in all
+    rows.
     """
 
     description: str  # for the user, such as "its folder's name"
@@ -46,6 +57,7 @@ def station_option(table: Table, sensor_id: str, other: Table | None = None) -> 
     names = [path.name, str(path)] if table.file.is_named_by_user else [str(path)]
     if other:
         names = [name for name in names if not matches_file(name, other.file.path, other.sheet)]
+    # If the two tables are in the same file, only the name of the sheet tells them apart.
     name = names[0] if names else table.sheet
     return f"--station {shlex.quote(f'{name}={sensor_id}')}"
 
@@ -79,7 +91,9 @@ class SensorFinder:
 
         sensor = self.sensor_from_option(has_id_column=has_long_ids)
         if sensor is not None:
-            return SensorSource(_FROM_OPTION, sensor, next(iter(id_columns or candidates), None))
+            # If the table has a column of ids too, that column must have the same id in all rows.
+            constant_column = next(iter(id_columns or candidates), None)
+            return SensorSource(_FROM_OPTION, sensor, constant_column)
         if chosen_name:
             return self._column_source(table.require_column(chosen_name, "--station-column"))
         if id_columns:
@@ -102,15 +116,16 @@ class SensorFinder:
     def sensor_from_option(self, has_id_column: bool) -> int | None:
         """Return the sensor that `--station` gives this table, or None if it gives none.
 
-        The first FILE=ID that fits the table holds. A bare ID holds for the other tables, unless
-        they have a column of ids. Raise UserError for an id that is not in sensors.csv.
+        The first `--station FILE=ID` that fits the table applies. If none fits, a bare `--station
+        ID` applies, unless the table has its own column of ids (`has_id_column`). Raise UserError
+        for an id that is not in sensors.csv.
         """
         default_sensor = None
         for text in self.options.station:
             pattern, sensor_id = self._split_station_option(text)
             sensor = self.sensor_ids.lookup(sensor_id)
             if sensor == UNKNOWN_SENSOR:
-                known_id = self.sensor_ids.ids[0]
+                known_id = self.sensor_ids.ids[_EXAMPLE_SENSOR]
                 example = shlex.quote(f"{pattern}={known_id}" if pattern else known_id)
                 raise UserError(
                     f"sensors.csv has no {sensor_id!r}; give one that it has, like "
@@ -123,7 +138,10 @@ class SensorFinder:
         return default_sensor
 
     def _split_station_option(self, text: str) -> tuple[str, str]:
-        """Return the FILE and the ID in "FILE=ID". FILE is "" for a bare id, which may have "="."""
+        """Return the FILE and the ID in "FILE=ID", or "" and the ID if there is no FILE.
+
+        An id in sensors.csv may itself contain "=", and is then not split.
+        """
         if text in self.sensor_ids.ids:
             return "", text
         before, _, after = text.partition("=")
@@ -132,7 +150,10 @@ class SensorFinder:
     def _from_id_columns(
         self, id_columns: list[int], has_long_ids: bool, value_column: int | None
     ) -> SensorSource:
-        """Return the first column of ids, unless another one or a label contradicts it."""
+        """Return the first column of ids as the source.
+
+        Raise UserError if another column of ids, or a label, contradicts that column.
+        """
         table = self.table
         column, *others = id_columns
         if any(not np.array_equal(self._sensors(c), self._sensors(column)) for c in others):
@@ -143,6 +164,8 @@ class SensorFinder:
             headers.first_matching([table.header[column]], _PROBE_COLUMN_NAMES) is not None
         )
         if has_probe_name and not has_long_ids:
+            # Short ids under a name like "sensor" may only number the probes of one logger. So the
+            # column must not name other sensors than a label does.
             labelled = self._from_labels(value_column, suggested_column=column)
             if labelled and self._known_sensors(column) - {labelled.sensor}:
                 reason = (
@@ -157,7 +180,8 @@ class SensorFinder:
     ) -> SensorSource | None:
         """Return the one sensor that all the labels name, or None if there are no labels.
 
-        Raise an error if they disagree, or name only sensors that are not in sensors.csv.
+        Raise an error if the labels disagree, or name only sensors that are not in sensors.csv. The
+        error offers `suggested_column` as a column that the user could choose instead.
         """
         labels = find_labels(self.table, self.sensor_ids, value_column)
         if not labels:
@@ -173,12 +197,19 @@ class SensorFinder:
         known_sensors = [sensor for sensor in sensors if sensor != UNKNOWN_SENSOR]
         if known_sensors:
             raise self._unsure_error(reason, known_sensors[0], suggested_column)
+        # A sheet, or a file found in a folder, can be skipped. A file that the user named cannot.
         if self.table.sheet or not self.table.file.is_named_by_user:
             raise self._unlisted_sensor_error(min(labels[0].ids))
-        raise self._unsure_error(f"{reason}, which is not in sensors.csv", 0, suggested_column)
+        raise self._unsure_error(
+            f"{reason}, which is not in sensors.csv", _EXAMPLE_SENSOR, suggested_column
+        )
 
     def _without_evidence(self, used_columns: Sequence[int], candidates: list[int]) -> SensorSource:
-        """Return a source when no label and no usual column has a known id, or raise an error."""
+        """Return a source when no label and no usual column has a known id, or raise an error.
+
+        The source is then a column whose name suggests ids, or else the only sensor of the
+        deployment.
+        """
         table = self.table
         free_columns = [column for column in range(len(table.header)) if column not in used_columns]
         with_ids = self._with_known_ids(free_columns)
@@ -186,19 +217,21 @@ class SensorFinder:
         if candidates and not table.format.sensor_id_pattern and not with_long_ids:
             return self._column_source(candidates[0])  # its rows will be left out, with their ids
         if len(self.sensor_ids.ids) == 1 and table.file.is_named_by_user:
-            return SensorSource("the only sensor", 0)
+            return SensorSource("the only sensor", sensor=0)
 
         reason = "Nothing in it or its name is surely an id"
+        # These are ids that the logger's format has in a fixed place, such as a serial number.
         if declared := declared_ids(table):
             if not table.file.is_named_by_user:
                 raise self._unlisted_sensor_error(declared[0])
             reason = f"It names {declared[0]!r}, which is not in sensors.csv"
         suggestions = with_long_ids or [c for c in with_ids if not self._is_row_counter(c)]
-        raise self._unsure_error(reason, 0, next(iter(suggestions), None))
+        raise self._unsure_error(reason, _EXAMPLE_SENSOR, next(iter(suggestions), None))
 
     def _column_source(self, column: int) -> SensorSource:
         """Return a column as the source. An id in the first row alone holds for all rows."""
         codes, texts = factorize(self.table.first_chunk.column(column))
+        # The column has two distinct texts: the first row's, which occurs once, and the empty text.
         is_only_in_first_row = (
             len(texts) == 2 and not texts[1] and np.count_nonzero(codes == 0) == 1
         )
@@ -207,7 +240,7 @@ class SensorFinder:
 
     def _unlisted_sensor_error(self, sensor_id: str) -> UnusableFile:
         """Return the error for a table from a sensor that is not in sensors.csv."""
-        option = station_option(self.table, self.sensor_ids.ids[0])
+        option = station_option(self.table, self.sensor_ids.ids[_EXAMPLE_SENSOR])
         reason = f"is from {sensor_id!r}, which is not in sensors.csv"
         advice = f"; add it there, or say whose it is, like {option}"
         return UnusableFile(self.table.name, reason, advice, MatchLevel.VALUES)
@@ -227,7 +260,8 @@ class SensorFinder:
     def _candidate_columns(self, used_columns: Sequence[int]) -> list[int]:
         """Return the columns whose names suggest ids, the likeliest first.
 
-        A bare "id" comes after the other usual names, and is left out if it only counts the rows.
+        A column called just "id" comes after those with the other usual names, and is left out if
+        it only counts the rows. A column called "plot" counts only if no usual column has an id.
         """
         header = self.table.header_without(used_columns)
         columns = [
@@ -239,6 +273,7 @@ class SensorFinder:
         if not self._with_known_ids(columns):
             columns += self._with_known_ids(headers.matching(header, "plot"))
         if pattern := self.table.format.sensor_columns:
+            # The columns that the logger's format uses for ids, apart from any like "depth".
             in_format = [
                 column
                 for column, name in enumerate(header)
@@ -257,7 +292,8 @@ class SensorFinder:
     def _is_unrelated_id(self, column: int, id_columns: list[int]) -> bool:
         """Return whether a column called just "id" seems to be about something other than sensors.
 
-        It does if it has only short ids, and another column has long ones, or ids in more rows.
+        That is so if the column has only short ids, and another of `id_columns` has long ids, or
+        has known ids in more rows.
         """
         if headers.words(self.table.header[column]) != ["id"] or self._has_long_id(column):
             return False
@@ -290,7 +326,7 @@ class SensorFinder:
         return [column for column in columns if (self._sensors(column) != UNKNOWN_SENSOR).any()]
 
     def _has_long_id(self, column: int) -> bool:
-        """Return whether the column has an id that could not be there by chance."""
+        """Return whether the column has a known id that is too long to be there by chance."""
         ids = (self.sensor_ids.ids[sensor] for sensor in self._known_sensors(column))
         return not all(map(is_short_id, ids))
 

@@ -1,4 +1,10 @@
-"""Recognises a wide table, which has a column for each sensor: "S1", or "S1 Temperature"."""
+"""Recognises a wide table, which has a column for each sensor: "S1", or "S1 Temperature".
+
+A *role* is what a column of numbers is read as: "value" (the readings) or "truth". A `sensor` is a
+position in sensors.csv. A *short id*, such as 7 or B, may appear in a name by chance. A *label* is
+a text outside the rows: the name of the sheet, file or folder, or a title above the header.
+GENERIC_FORMAT is that of a table from no known logger.
+"""
 
 import re
 import shlex
@@ -20,8 +26,7 @@ from fieldbit.tabular.logger_formats import GENERIC_FORMAT
 from fieldbit.tabular.sources import MatchLevel, UnusableFile
 from fieldbit.tabular.table import Table
 
-# A column's role is "value" or "truth", after the option that names its quantity.
-# These are the columns that could serve, by sensor and role.
+# The columns that could hold each sensor's numbers in each role.
 _ColumnsBySensorAndRole = dict[tuple[int, str], list[int]]
 
 # A word in brackets that may be part of a unit: those of "(m3/m3)", "(g/l)" or "(W/m2)".
@@ -36,7 +41,12 @@ class _SensorColumn(NamedTuple):
 
 
 class WideLayoutFinder:
-    """Finds each sensor's columns in one table. `quantities` has the user's name for each role."""
+    """Finds each sensor's columns in one table.
+
+    `quantities` has the user's name for each role, as in {"value": "Temp"}. `_quantity_label` is
+    the label that says which quantity the whole table holds, such as a sheet called "Humidity", or
+    "".
+    """
 
     def __init__(self, sensor_finder: SensorFinder, quantities: dict[str, str]) -> None:
         self.sensor_finder = sensor_finder
@@ -48,7 +58,7 @@ class WideLayoutFinder:
     def find(
         self, matches: dict[str, list[int]], time_columns: list[int]
     ) -> dict[int, dict[str, int]]:
-        """Return each sensor's column for each role, or nothing if the table is not wide.
+        """Return each sensor's column for each role, or {} if the table is not wide.
 
         `matches` has the columns that match each role's name. Raise UserError if a sensor has
         several columns for one role.
@@ -61,7 +71,7 @@ class WideLayoutFinder:
             return {}
         candidates = self._assign_roles(header, sensor_columns)
         sensors = {sensor for sensor, _ in candidates}
-        # One such column may be chance, as in "Temp 2". Several may be a logger's channels.
+        # A single column may name a sensor by chance, as "Temp 2" does.
         if not sensors or (len(sensors) == 1 and any(matches.values())):
             return {}
         if self._are_channels(sensors, sensor_columns):
@@ -78,7 +88,11 @@ class WideLayoutFinder:
         return columns_by_sensor
 
     def _full_header(self, time_columns: list[int]) -> Row:
-        """Return the names of all but the time columns, joined to the row above if they repeat."""
+        """Return the header, with "" for the time columns.
+
+        If names repeat, as "Temp" does under "S1" and under "S2", each name is joined to the cell
+        above it. `header_variants[1]` has those joined names.
+        """
         table = self.table
         header = table.header_without(time_columns)
         names = list(filter(None, header))
@@ -89,7 +103,7 @@ class WideLayoutFinder:
         return header
 
     def _sensor_columns(self, header: Row) -> dict[int, _SensorColumn]:
-        """Return the columns whose names have exactly one sensor."""
+        """Return the columns whose names contain the id of exactly one sensor."""
         sensor_columns = {}
         for column, name in enumerate(header):
             sensors = self.sensor_ids.in_header(name)
@@ -105,7 +119,10 @@ class WideLayoutFinder:
     ) -> bool:
         """Return whether the role's option picks an ordinary column, so the table is not wide.
 
-        It does if it is a number, names one column in full, or matches a column with no sensor.
+        `matches` are the columns that the option matches. The option picks an ordinary column if it
+        is a column number, or matches a column that names no sensor. It also does if it matches a
+        single column, and either is that column's full name or the table is in a known logger's
+        format.
         """
         name = self.quantities[role]
         if is_column_number(name) or any(column not in sensor_columns for column in matches):
@@ -118,7 +135,8 @@ class WideLayoutFinder:
     def _are_channels(self, sensors: set[int], sensor_columns: dict[int, _SensorColumn]) -> bool:
         """Return whether the table is one logger's, whose columns are named like sensors by chance.
 
-        "Temp 1" and "Temp 2" in "logger_7.csv" are the channels of 7, and not the sensors 1 and 2.
+        "Temp 1" and "Temp 2" in "logger_7.csv" are the channels (inputs) of logger 7, and not the
+        sensors 1 and 2.
         """
         table = self.table
         ids = {self.sensor_ids.ids[sensor] for sensor in sensors}
@@ -128,8 +146,12 @@ class WideLayoutFinder:
         if not are_short:
             return False
         labels = [label for label in find_labels(table, self.sensor_ids) if len(label.ids) == 1]
+        # A label names the logger if it clearly has an id, or has an id that no column has. A weak
+        # label has only a short id, with no word like "logger" before it.
         if any(not label.is_weak or not label.ids <= ids for label in labels):
             return True
+        # Columns called just "1" and "2" are sensors. Names like "Temp 1" are channels if there is
+        # a weak label, or if the format is a known logger's.
         has_more_than_ids = any(len(headers.words(table.header[c])) > 1 for c in sensor_columns)
         return has_more_than_ids and (bool(labels) or table.format is not GENERIC_FORMAT)
 
@@ -144,7 +166,9 @@ class WideLayoutFinder:
         table_role = self._table_role()
         default_role = table_role or "value"
         has_several_sensors = len({sensor for sensor, _ in sensor_columns.values()}) > 1
+        # How many columns have the same words beside their ids.
         wording_counts = Counter(other_words for _, other_words in sensor_columns.values())
+        # The columns that name their quantity, and the columns that have only an id and a unit.
         named: _ColumnsBySensorAndRole = {}
         unnamed: _ColumnsBySensorAndRole = {}
         for column, (sensor, other_words) in sensor_columns.items():
@@ -158,6 +182,7 @@ class WideLayoutFinder:
             if _has_only_units(header[column], outside, inside, self.quantities[default_role]):
                 unnamed.setdefault((sensor, default_role), []).append(column)
 
+        # All the columns hold the quantity that the table is named after, which was not asked for.
         if table_role is None and unnamed and not named:
             option = self.table.option_hint(f"--value {shlex.quote(self._quantity_label)}")
             reason = f"is named after another quantity than {self.quantities['value']!r}"
@@ -174,9 +199,10 @@ class WideLayoutFinder:
         return next(roles, None)
 
     def _table_role(self) -> str | None:
-        """Return the role of the columns that name only a sensor, or None if they have neither.
+        """Return the role of the columns that name only a sensor, such as "S1".
 
-        They hold the value, unless the sheet, file, title or folder is named after something else.
+        They hold the value, unless the sheet, file, title or folder is named after another
+        quantity. Return None if that quantity is neither the value nor the truth.
         """
         table = self.table
         for label in (table.sheet, table.file.path.stem, *map(" ".join, table.titles)):
@@ -189,6 +215,7 @@ class WideLayoutFinder:
         for role, name in self.quantities.items():
             if quantities_named(name) and not are_different_quantities(name, label):
                 return role
+        # Housekeeping is what a logger reports about itself, such as its battery's voltage.
         is_housekeeping = quantities_named(label) <= HOUSEKEEPING_QUANTITIES
         if is_housekeeping or are_different_quantities(self.quantities["value"], label):
             return None
@@ -215,7 +242,10 @@ def _split_by_brackets(name: str, words: tuple[str, ...]) -> tuple[list[str], li
 
 
 def _has_only_units(name: str, outside: list[str], inside: list[str], quantity: str) -> bool:
-    """Return whether the words outside and inside a name's brackets are units of that quantity."""
+    """Return whether the words outside and inside a name's brackets are units of that quantity.
+
+    `name` is the column's whole name. A "%" is not among the words, so it is checked in `name`.
+    """
     if "%" in name and "temp" in quantity.casefold():
         return False
     if not all(headers.is_unit(word, quantity) for word in outside):
@@ -224,7 +254,11 @@ def _has_only_units(name: str, outside: list[str], inside: list[str], quantity: 
 
 
 def _quantity_label(table: Table) -> str:
-    """Return the table's most specific label that has a quantity, or "" if that says more too."""
+    """Return the label that says which quantity the whole table holds, or "" if none does.
+
+    Only the most specific label with a known quantity is considered. It does not count if it has
+    other words too, as "Wind farm" has.
+    """
     labels = [table.sheet, table.file.path.stem, *(" ".join(row).strip() for row in table.titles)]
     # A file that the user named may lie in a project's folder, which could be called anything.
     if not table.file.is_named_by_user:

@@ -1,4 +1,9 @@
-"""Reads a time that may be spread over several columns."""
+"""Reads a time that may be spread over several columns.
+
+A *clock* is a time of day. In Timestamps, `local` is in seconds since 1970 on the logger's clock.
+Its shape is (1, rows), or (3, rows) with a version for each date order if that order is in doubt.
+`offset` is (rows,), in seconds east of UTC, or NaN where it is not known.
+"""
 
 import re
 from collections.abc import Mapping
@@ -38,7 +43,7 @@ class TimeColumns:
     parts: TimeParts
     zone_abbreviations: Mapping[str, float]  # the format's own, in hours east of UTC
     note: str = ""  # for the user, if another column could have been the time
-    clock_notation: str = ""  # set by the first chunk that shows it
+    clock_notation: str = ""  # "hhmm", "h.mm" or "hours", once a chunk has shown which
 
     @property
     def columns(self) -> list[int]:
@@ -82,6 +87,8 @@ class TimeColumns:
             rows = (codes == code) & np.isnan(times.offset)
             if np.isnan(times.local[:, rows]).all():
                 continue
+            # Try the text as a number of hours or an abbreviation of the format's, then as an
+            # offset like "UTC+2", and then as the name of a zone.
             hours = _parse_numbers([text])[0] if _OFFSET_HOURS.fullmatch(text) else np.nan
             hours = self.zone_abbreviations.get(text, hours)
             # A zone like Europe/Berlin needs the date, so the date order must not be in doubt.

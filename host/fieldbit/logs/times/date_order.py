@@ -1,4 +1,8 @@
-"""Decides whether a table's dates have the day, the month or the year first."""
+"""Decides whether a table's dates have the day, the month or the year first.
+
+An *order* is "dmy", "mdy" or "ymd". A date like 03/06/2026 is *ambiguous*: its meaning depends on
+the order. A *local* time is in seconds since 1970 on the logger's clock.
+"""
 
 import re
 from copy import deepcopy
@@ -7,6 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from fieldbit.logs.column_buffer import ColumnBuffer
+from fieldbit.tabular.chunks import distinct_texts
 from fieldbit.tabular.parsing.timestamps import DATE_ORDERS, DAY_SECONDS, Timestamps
 from fieldbit.tabular.table import Table
 from fieldbit_codegen.common.errors import UserError
@@ -17,6 +22,9 @@ SWAPPED_GAP_DAYS = 27
 _MAX_TYPO_SHARE = 0.05  # of the dates, which may fail to fit an order that was given
 _PART_NAMES = {"d": "the day", "m": "the month", "y": "the year"}
 _ORDER_IN_HEADER = re.compile(r"(?i)\b(dd?|mm?|yy+)[-/.](dd?|mm?)[-/.](dd?|yy+)\b")
+# These search a column's texts, one on each line.
+_ISO_DATE_DAY = re.compile(r"(?m)^\d{4}-\d\d-(\d\d)")  # the 03 of "2026-06-03"
+_DAY_AND_MONTH = re.compile(r"(?m)^(\d\d?)[-/.](\d\d?)[-/.]\d\d")  # the 14 and 6 of "14/6/2026"
 
 
 def order_in_header(header: str) -> str | None:
@@ -26,11 +34,34 @@ def order_in_header(header: str) -> str | None:
     return order if order in DATE_ORDERS else None
 
 
+def check_not_half_swapped(table: Table, column: int) -> None:
+    """Raise UserError if a spreadsheet has swapped day and month in some of a column's dates.
+
+    A spreadsheet that expects the month first turns "12/6/2026" into 6 December. It cannot do that
+    with "13/6/2026", and leaves that as text.
+    """
+    cells = "\n".join(distinct_texts(table.first_chunk.column(column)))
+    # Cells that the spreadsheet converted to dates are read as ISO dates. In a cell that stayed
+    # text, the greater of the first two numbers is the day.
+    converted_days = [int(day) for day in _ISO_DATE_DAY.findall(cells)]
+    unconverted_days = [max(map(int, pair)) for pair in _DAY_AND_MONTH.findall(cells)]
+    if converted_days and unconverted_days and max(converted_days) <= 12 < min(unconverted_days):
+        raise UserError(
+            f"{table.name}: column {table.label(column)} has dates up to the 12th, and texts after "
+            "it, so the spreadsheet has swapped days and months; use the file it was made from."
+        )
+
+
 class LocalTimes:
     """Collects a table's local times chunk by chunk, in each date order that still fits them all.
 
-    A `fixed_order` was stated for this very table, so no other is tried. A `default_order` was
-    given for all tables, and holds unless this one shows another.
+    A `fixed_order` was stated for this very table, so no other order is tried. A `default_order`
+    was given for all tables, and holds unless this table's dates show another order. `_given_order`
+    is whichever of the two applies, or None.
+
+    `_buffers` has the times as they are read in each order that is still possible.
+    `ambiguous_example` is the first ambiguous date. While it is "", all the orders share one
+    buffer.
     """
 
     def __init__(self, fixed_order: str | None, default_order: str | None) -> None:
@@ -46,11 +77,12 @@ class LocalTimes:
     def append(self, times: Timestamps, rows: np.ndarray | slice, progress: float) -> None:
         """Store the times of those rows, and drop each order that one of them rules out.
 
-        An order that was given is never dropped, since a date that misfits it may be a typo.
+        An order that was given is never dropped, since a date that does not fit it may be a typo.
         """
         if times.ambiguous_example and not self.ambiguous_example:
             self.ambiguous_example = times.ambiguous_example
             self._buffers = {order: deepcopy(shared) for order, shared in self._buffers.items()}
+        # The shape is (3, rows), for the DATE_ORDERS, or (1, rows) if no date is ambiguous.
         local = times.local[:, rows]
         is_readable = ~np.isnan(local).all(axis=0)
         if self._fixed_order:
@@ -86,7 +118,7 @@ class LocalTimes:
         return days_by_order
 
     def _consecutive_orders(self, orders: list[str]) -> list[str]:
-        """Return the orders in which the days follow one another, and do not leap by months."""
+        """Return the orders in which the table's days are mostly less than a month apart."""
         consecutive = []
         for order in orders:
             gaps = np.diff(self._days[order])
@@ -95,9 +127,10 @@ class LocalTimes:
         return consecutive
 
     def can_adopt(self, order: str, candidates: list[str]) -> bool:
-        """Return whether other tables' order can decide among the candidates of this one.
+        """Return whether this table may take the `order` of the other tables.
 
-        It cannot if it scatters days that follow one another in another candidate order.
+        `candidates` are the orders that its own dates allow. The table does not take an order that
+        puts its days a month apart, if another candidate makes them consecutive.
         """
         is_undecided = bool(self.ambiguous_example) and len(candidates) > 1
         return is_undecided and order in (self._consecutive_orders(candidates) or candidates)
@@ -105,7 +138,7 @@ class LocalTimes:
     def candidate_orders(self, is_continuous: bool, start_seconds: float) -> list[str]:
         """Return the orders that the table does not rule out.
 
-        `is_continuous` says that its format has no long gaps. `start_seconds` is the deployment's
+        `is_continuous` says that the format has no long gaps. `start_seconds` is the deployment's
         start, as a Unix time.
         """
         orders = list(self._buffers)
@@ -116,25 +149,28 @@ class LocalTimes:
             if misfit_share <= _MAX_TYPO_SHARE:
                 return [self._order_shown_by_gaps(orders, is_continuous) or self._given_order]
             orders.remove(self._given_order)
+        # The table has no readable date, so any order will do.
         if not all(len(self._days[order]) for order in orders):
             return orders[:1]
 
         def implausibility(order: str) -> tuple[float, float]:
+            """Return the span in days, and then the days between the first date and the start."""
             days = self._days[order]
             return float(np.ptp(days)), abs(days[0] - start_seconds / DAY_SECONDS)
 
-        # 03/06/12 could open with the year. It does not if that scatters the rows over more time,
-        # or puts a single day further from the deployment's start.
+        # 03/06/12 could have the year first. Rule that out if another order gives the rows a
+        # shorter span, or the same span and a first day that is nearer to the deployment's start.
         if "ymd" in orders and implausibility("ymd") > min(map(implausibility, orders)):
             orders.remove("ymd")
         shown_order = self._order_shown_by_gaps(orders, is_continuous)
         return [shown_order] if shown_order else orders
 
     def _order_shown_by_gaps(self, orders: list[str], is_continuous: bool) -> str | None:
-        """Return the only order in which the days follow one another, if that is evidence enough.
+        """Return the only order in which the days follow one another, or None if that is in doubt.
 
-        A log in no known format may really have a row each month. There it is enough only for the
-        day first with dots, as in 03.06.2026 and 04.06.2026.
+        `is_continuous` says that the format has no long gaps. A log in another format may really
+        have one row each month. For such a log, the order is accepted only if it has the day first
+        and the dates have dots, as in 03.06.2026 and 04.06.2026.
         """
         consecutive = self._consecutive_orders(orders)
         if len(consecutive) != 1:
@@ -169,7 +205,7 @@ class LocalTimes:
             )
 
     def _undecided_error(self, table: Table, orders: list[str]) -> UserError:
-        """Return the error for dates that fit several orders, or no single one."""
+        """Return the error for dates that fit several `orders`, or for no order that fits all."""
         first_parts = " or ".join(_PART_NAMES[order[0]] for order in orders)
         problem = f"could have {first_parts} first" if orders else "come in mixed orders"
         choices = " or ".join(f"--date-order {order}" for order in orders or ("dmy", "mdy"))

@@ -1,8 +1,12 @@
-"""Finds a table's time columns, by their names and their contents."""
+"""Finds a table's time columns, by their names and their contents.
+
+A time may be spread over several columns. Its *parts* (TimeParts) map the name of each part to its
+column, as in {"date": 0, "clock": 1}, and are empty if no time was found. A *clock* is a time of
+day, and a *timestamp* is a date with a time of day.
+"""
 
 import re
 from collections.abc import Sequence
-from enum import Enum, auto
 from functools import cache
 from itertools import product
 from typing import NamedTuple
@@ -10,21 +14,14 @@ from typing import NamedTuple
 import numpy as np
 
 from fieldbit.logs.times.columns import TimeColumns, TimeParts, parse_numbers_or_months
+from fieldbit.logs.times.date_order import check_not_half_swapped
+from fieldbit.logs.times.kinds import TimeKind, time_kind
 from fieldbit.tabular import headers
-from fieldbit.tabular.chunks import Row, clean_cell, distinct_texts
-from fieldbit.tabular.parsing.timestamps import DAY_SECONDS, MAX_YEAR, MIN_YEAR, parse_timestamps
+from fieldbit.tabular.chunks import Row, clean_cell
+from fieldbit.tabular.parsing.timestamps import MAX_YEAR, MIN_YEAR, parse_timestamps
 from fieldbit.tabular.parsing.timezones import lookup_zone
 from fieldbit.tabular.table import Table
 from fieldbit_codegen.common.errors import UserError
-
-
-class TimeKind(Enum):
-    """What most of a column's cells hold."""
-
-    TIMESTAMP = auto()  # a date with a time of day
-    DATE = auto()
-    CLOCK = auto()  # a time of day
-    OTHER = auto()
 
 
 class _DatePart(NamedTuple):
@@ -60,16 +57,11 @@ _CLOCK_PART_NAMES = {
 }
 _TIME_WORD = re.compile(r"(?i)time|date|datum|zeit|epoch")  # anywhere in a name: "LogDate"
 
-# A time of day, perhaps after a spreadsheet's dummy date: "8:30", "PM 8:30", "1899-12-30 08:30".
-_CLOCK_CELL = re.compile(r"(?:(?:1899|190[04]|1970)-\d\d-\d\d[T ])?\D{0,4}\d\d?[:h时時]\d")
 # Part of a date or time that is more than a bare number: "6/3", "8:30", "3.6.26", "3Jun".
 _WRITTEN_TIME = re.compile(r"\d[-/:h年时 ].*\d|\d\.\d+\.\d|\d[A-Za-z]{3}")
 _AM_PM = re.compile(r"(?i)[ap]\.?m\.?")
 # "UTC+2", "+0200", "Europe/Berlin" or "CEST", but not the words "WET" and "WEST".
 _SURE_ZONE = re.compile(r"(?:UTC|GMT)(?:[-+].+)?|[-+]\d\d:?\d\d|\w+/\w+|(?!WE)[A-Z]{2,3}T")
-# These search a column's texts, one on each line.
-_ISO_DATE_DAY = re.compile(r"(?m)^\d{4}-\d\d-(\d\d)")  # the 03 of "2026-06-03"
-_DAY_AND_MONTH = re.compile(r"(?m)^(\d\d?)[-/.](\d\d?)[-/.]\d\d")  # the 14 and 6 of "14/6/2026"
 
 _SAMPLE_ROWS = 100
 _MAX_COUNT_CHARS = 7  # a longer number is no mere count
@@ -87,21 +79,21 @@ def find_time_columns(
     finder = _TimeFinder(table, value_columns)
     if len(names) == 1 and not table.matching(names[0]):
         names = re.split(r"[,+]", names[0])  # a list, like "date,time"
-    columns = [table.require_column(name, "--time-column") for name in names] or _format_columns(
-        table
-    )
+    chosen_columns = [table.require_column(name, "--time-column") for name in names]
+    columns = chosen_columns or _format_columns(table)
     am_pm_columns = finder.am_pm_columns()
     columns = [column for column in columns if column not in am_pm_columns]
 
     parts = finder.assign_parts(columns) if columns else finder.guess_parts()
     if parts and len(names) == 1:
+        # `assign_parts` calls a single column "date", whatever it holds.
         parts = finder.complete_parts(parts["date"])
     if "date" not in parts and "year" not in parts:
         return None
     if am_pm_columns and ("clock" in parts or finder.has_timestamps(parts)):
         parts["am pm"] = am_pm_columns[0]
     if table.file.kind == "workbook" and "date" in parts:
-        _check_not_half_swapped(table, parts["date"])
+        check_not_half_swapped(table, parts["date"])
     if (zone_column := finder.zone_column()) is not None:
         parts["zone"] = zone_column
     return TimeColumns(parts, table.format.zone_abbreviations, finder.note)
@@ -114,24 +106,15 @@ def has_time_name(row: Row) -> bool:
     return headers.first_matching(row, names) is not None
 
 
-def time_kind(cells: Sequence[str]) -> TimeKind:
-    """Return the kind of time that more than half of the cells with digits hold."""
-    cells = [cell for cell in cells if re.search(r"\d", cell)]
-    if 2 * sum(bool(_CLOCK_CELL.match(cell)) for cell in cells) > len(cells):
-        return TimeKind.CLOCK
-    local = np.fmax.reduce(parse_timestamps(cells).local)  # in whichever date order fits
-    local = local[~np.isnan(local)]
-    if 2 * len(local) <= len(cells):
-        return TimeKind.OTHER
-    return TimeKind.TIMESTAMP if (local % DAY_SECONDS).any() else TimeKind.DATE
-
-
 def differing_time_columns(table: Table) -> list[int]:
-    """Return the columns that are named and filled like times, if they differ within any row."""
+    """Return the columns that have the names and the cells of times, if their times differ.
+
+    Return [] if there are fewer than two such columns, or if they agree in every row of the sample.
+    """
     named = [column for column, name in enumerate(table.header) if _TIME_WORD.search(name)]
     if len(named) < 2:
         return []
-    finder = _TimeFinder(table, ())
+    finder = _TimeFinder(table, value_columns=())
     columns = list(filter(finder.has_dates, named))
     rows = zip(*map(finder.cells, columns), strict=True)
     return columns if any(map(_has_variety, rows)) else []
@@ -152,24 +135,13 @@ def _format_columns(table: Table) -> list[int]:
     ]
 
 
-def _check_not_half_swapped(table: Table, column: int) -> None:
-    """Raise UserError if a spreadsheet has swapped day and month in some of a column's dates.
-
-    A spreadsheet that expects the month first turns "12/6/2026" into 6 December. It cannot do that
-    with "13/6/2026", and leaves that as text.
-    """
-    cells = "\n".join(distinct_texts(table.first_chunk.column(column)))
-    converted_days = [int(day) for day in _ISO_DATE_DAY.findall(cells)]
-    unconverted_days = [max(map(int, pair)) for pair in _DAY_AND_MONTH.findall(cells)]
-    if converted_days and unconverted_days and max(converted_days) <= 12 < min(unconverted_days):
-        raise UserError(
-            f"{table.name}: column {table.label(column)} has dates up to the 12th, and texts after "
-            "it, so the spreadsheet has swapped days and months; use the file it was made from."
-        )
-
-
 class _TimeFinder:
-    """Judges which of a table's columns hold times, from its header and its first rows."""
+    """Judges which of a table's columns hold times, from its header and its first rows.
+
+    `_sample` is those first rows. `cells(column)` gives a column's texts in the sample, and
+    `kind(column)` gives their TimeKind. `_free_columns` are the columns that do not hold values,
+    and `_header` has "" in place of the names of the other columns.
+    """
 
     def __init__(self, table: Table, value_columns: Sequence[int]) -> None:
         self.table = table
@@ -188,7 +160,10 @@ class _TimeFinder:
         return self.kind(column) in (TimeKind.TIMESTAMP, TimeKind.DATE)
 
     def has_timestamps(self, parts: TimeParts) -> bool:
-        """Return whether the date's column, or else the table's first, has times of day too."""
+        """Return whether the date's column has times of day too.
+
+        If the date is spread over several columns, the table's first column is judged instead.
+        """
         return self.kind(parts.get("date", 0)) is TimeKind.TIMESTAMP
 
     def _has_written_times(self, column: int) -> bool:
@@ -220,7 +195,8 @@ class _TimeFinder:
     def assign_parts(self, columns: list[int]) -> TimeParts:
         """Return the part of the time that each of these columns holds.
 
-        They go from the largest part to the smallest, unless their names or cells say otherwise.
+        The columns are taken to run from the largest part to the smallest, unless their names or
+        cells say otherwise. `columns` are those that the user or the format gave.
         """
         starts_with_year = (
             len(columns) > 1
@@ -241,6 +217,7 @@ class _TimeFinder:
         }
         date_parts = ["year", "month", "day"]
         if all(named[part] for part in date_parts):
+            # The names show in which order the year, the month and the day were given.
             date_parts.sort(key=lambda part: columns.index(named[part][0]))
         elif (
             len(columns) == 2
@@ -248,6 +225,7 @@ class _TimeFinder:
             or not self._fits_part(columns[1], "month")
             or not self._fits_part(columns[2], "day")
         ):
+            # The columns after the year cannot be a month and a day.
             date_parts = ["year", "day of year"]
         parts = dict(zip([*date_parts, "clock", "minute", "second"], columns, strict=False))
         if not named["year"] and not self._has_integers(parts["year"], MIN_YEAR, MAX_YEAR):
@@ -260,14 +238,16 @@ class _TimeFinder:
     def guess_parts(self) -> TimeParts:
         """Return the likeliest columns for the time, or no parts if nothing looks like a date."""
         parts = self._named_date() or self._named_date_parts() or self._unnamed_date()
-        if parts and ("date" not in parts or self.kind(parts["date"]) is TimeKind.DATE):
+        lacks_time_of_day = "date" not in parts or self.kind(parts["date"]) is TimeKind.DATE
+        if parts and lacks_time_of_day:
             parts |= self._clock_parts(parts)
         return parts
 
     def _named_date(self) -> TimeParts:
         """Return the date, if a column with a name like "time" or "date" holds dates."""
         columns = list(filter(self.has_dates, self._columns_named(_DATED_COLUMN_NAMES)))
-        # Under such names, a number of five digits is more likely a count than a spreadsheet's day.
+        # A spreadsheet stores a date as a number of five digits. But under a name like "t" or
+        # "hour", such a number is more likely a count, so only longer cells are accepted there.
         may_be_counts = self._columns_named((*_SHORT_NAMES, *_HOUR_NAMES))
         columns = [
             column
@@ -289,7 +269,7 @@ class _TimeFinder:
             choices = list(product(*(candidates[part] for part in date_parts)))
             if not choices:
                 continue
-            # Of namesakes such as MM and mm, prefer the one that stands beside the other parts.
+            # Both MM (month) and mm (minute) may fit a part. Prefer columns that are side by side.
             adjacent = [choice for choice in choices if max(choice) - min(choice) < len(date_parts)]
             choices = adjacent or choices
             parts = dict(zip(date_parts, choices[0], strict=True))
@@ -312,7 +292,8 @@ class _TimeFinder:
             if self.has_dates(column)
         ]
         changing = [column for column in dated if _has_variety(self.cells(column))]
-        if changing:  # a constant date competes with them if it has a clock of its own
+        if changing:
+            # A date that does not change is a candidate too, if it has a clock column of its own.
             changing = [c for c in dated if c in changing or self._paired_clocks(c)]
         # A column that has the name of a time, but is unreadable, will be reported row by row.
         unreadable = [
@@ -326,13 +307,15 @@ class _TimeFinder:
     def _choose_date(self, columns: list[int], by_name: bool) -> int:
         """Return one of several columns of dates, or raise UserError if the user must choose.
 
-        Columns with the same moments are all as good. Otherwise, if they were found `by_name`,
-        the one with the preferred name is taken, with a note.
+        If the columns hold the same moments, a column that states its zone is preferred. If they
+        differ, and were found by their names (`by_name`), the first column is taken and `note`
+        tells the user. `columns` are in order of preference.
         """
         columns = [c for c in columns if self.kind(c) is TimeKind.TIMESTAMP] or columns
         if len(columns) == 1:
             return columns[0]
         times = [parse_timestamps(self.cells(column)) for column in columns]
+        # The shape is (columns, rows). `fmax` takes a date order in which the cell can be read.
         local = np.array([np.fmax.reduce(column_times.local) for column_times in times])
         differences = np.nan_to_num(local[1:] - local[0])
         with_zone = [
@@ -347,6 +330,7 @@ class _TimeFinder:
         if not differences.any() or are_local_and_utc:
             return (with_zone or columns)[0]
 
+        # Names that start alike, such as "Time start" and "Time end", give no reason to choose.
         first_words = [headers.unbracketed_words(self._header[column])[:1] for column in columns]
         if not by_name or first_words.count(first_words[0]) > 1:
             raise self.table.ambiguity_error(
@@ -370,18 +354,25 @@ class _TimeFinder:
         return [c for c in self._free_columns if headers.words(self._header[c]) == clock_words]
 
     def _clock_parts(self, date_parts: TimeParts) -> TimeParts:
-        """Return the clock that goes with a date, and any minute and second if it is an hour."""
+        """Return the part "clock" for a date, or no parts if the table has no time of day.
+
+        If the clock column holds only whole hours, any columns of minutes and seconds are added.
+        """
         clock = self._clock_column(date_parts)
         if clock is None:
             return {}
         parts = {"clock": clock}
-        if self._has_integers(clock, 0, 24):
+        if self._has_integers(clock, low=0, high=24):
             for part, (sure_names, short_names) in _CLOCK_PART_NAMES.items():
                 columns = self._columns_named(sure_names)
+                # A short name like "min" may mean something else, so it counts only in the column
+                # just after the previous part.
                 next_column = max(parts.values()) + 1
                 if next_column in self._columns_named(short_names):
                     columns.append(next_column)
-                columns = [column for column in columns if self._has_integers(column, 0, 60)]
+                columns = [
+                    column for column in columns if self._has_integers(column, low=0, high=60)
+                ]
                 if columns:
                     parts[part] = columns[0]
         return parts
@@ -401,8 +392,8 @@ class _TimeFinder:
             for column in self._free_columns
             if self._has_written_times(column) and self.kind(column) is TimeKind.CLOCK
         ]
-        # One of several clocks, or one in a log with a row a day, may be something else, such as
-        # the time of the day's maximum. It counts only if it comes just after the date.
+        # If there are several clocks, or the log has one row a day, a clock may be something else,
+        # such as the time of the day's maximum. It then counts only if it is just after the date.
         dates = list(zip(*map(self.cells, date_columns), strict=True))
         is_daily = len(set(dates)) == len(dates)
         if len(clocks) > 1 or is_daily:
@@ -416,6 +407,8 @@ class _TimeFinder:
             return parts
         if self.kind(column) is TimeKind.DATE:
             return parts | self._clock_parts(parts)
+        # The column holds no dates. Take it as the clock, if other columns give a date without a
+        # time of day. Otherwise it stays the date, and its rows will be reported as unreadable.
         guess = self.guess_parts()
         if not guess or self.has_timestamps(guess):
             return parts

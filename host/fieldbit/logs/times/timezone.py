@@ -1,4 +1,8 @@
-"""Finds the time zone of a table whose cells name none."""
+"""Finds the time zone of a table whose cells name none.
+
+`local` times are in seconds since 1970 on the logger's clock. A table's *titles* are the lines
+above its header.
+"""
 
 import datetime as dt
 from collections.abc import Sequence
@@ -31,13 +35,14 @@ def find_zone(
 
     The table's format decides first, then what the table states, then `--timezone`, and last the
     deployment's zone. Raise UserError if the table states a zone that cannot be trusted, and
-    `--timezone` is not given. `unknown_zone` is such a zone that was met in the table's cells.
+    `--timezone` is not given. `unknown_zone` is a zone in the table's cells that could not be
+    understood, or "".
     """
     if table.format.zone == "UTC" and not unknown_zone:
         return dt.UTC, "UTC, as always in this format"
 
     if unknown_zone:
-        stated: StatedZone | None = StatedZone(unknown_zone, None)
+        stated: StatedZone | None = StatedZone(unknown_zone, zone=None)
     else:
         stated = _zone_in_header(table, time_columns, deployment_zone)
     if not stated and not timezone_option:
@@ -46,6 +51,7 @@ def find_zone(
         return stated.zone, f"{stated.zone}, as it says"
 
     if stated and not timezone_option:
+        # A hint is only the zone of the computer that downloaded the log, so it may be ignored.
         if not stated.is_hint:
             raise UserError(
                 f"{table.name}: the time zone {stated.text!r} is unknown or has several meanings; "
@@ -55,6 +61,7 @@ def find_zone(
         read_summary.note(f"The zone {stated.text!r} is unknown or has several meanings.")
 
     zone = timezones.parse_zone(timezone_option) if timezone_option else deployment_zone
+    # Loggers of this format do not change to summer time.
     if table.format.zone == "standard":
         zone = timezones.standard_time(zone)
     if timezone_option:
@@ -69,6 +76,7 @@ def _zone_in_header(
     """Return the zone in the time columns' names, or in a row of units just below them."""
     first_row = padded(table.first_chunk.row(0), len(table.header))
     names = [table.header[column] for column in time_columns]
+    # A cell that starts with a digit is a time, and not a unit.
     units = [first_row[column] for column in time_columns if not first_row[column][:1].isdigit()]
     return timezones.zone_in_header(" ".join(names + units), deployment_zone)
 
@@ -89,12 +97,13 @@ def _zone_in_titles_or_name(table: Table, deployment_zone: dt.tzinfo) -> StatedZ
 def _agrees_with_region(zone: dt.tzinfo, region: str, local: Array) -> bool:
     """Return whether the region's clocks show that zone at noon on each day of the log.
 
-    They do not for "Pacific Standard Time" in July. With no region, there is nothing to check.
+    `region` is an IANA name like "America/Los_Angeles", whose clocks do not show "Pacific Standard
+    Time" in July. If `region` is "", there is nothing to check.
     """
     if not region:
         return True
     noons = np.unique(local[~np.isnan(local)] // DAY_SECONDS) * DAY_SECONDS + NOON_SECONDS
-    sensor = np.zeros(len(noons))
+    sensor = np.zeros(len(noons))  # `to_utc` needs a sensor for each time, and any will do
     in_zone = timezones.to_utc(noons, zone, sensor)
     in_region = timezones.to_utc(noons, ZoneInfo(region), sensor)
     return np.array_equal(in_zone, in_region)
