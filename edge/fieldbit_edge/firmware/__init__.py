@@ -1,4 +1,4 @@
-"""The firmware. `loop.py` is the board's day, `board.py` its hardware and `nvstate.py` its state.
+"""The firmware. `loop.py` is the main loop, `board.py` the hardware and `nvstate.py` the state.
 
 The same source runs on MicroPython and on CPython. Annotations are quoted, and their imports stand
 under `TYPE_CHECKING`, so they cost a board nothing. Imports are relative, which is shorter on the
@@ -10,5 +10,5 @@ try:
 except ImportError:
 
     def const(value: int) -> int:
-        """Return the value. MicroPython's compiler writes such a constant in place."""
+        """Return the value. This stands in for MicroPython's compile-time `const`."""
         return value

@@ -29,14 +29,14 @@ class Board(Hardware):
         print("fieldbit:", *words)
 
     def driver(self) -> "Any":
-        """Return the user's driver. If it fails to start, the next call tries again."""
+        """Return the user's driver. If its import fails, the next call tries again."""
         self.feed()
         import fieldbit_driver
 
         return fieldbit_driver
 
     def flashed_tables(self) -> "Any":
-        """Return the tables that `flash` wrote."""
+        """Return the tables that `fieldbit flash` wrote."""
         import fieldbit_tables
 
         # A detector copies what it needs of them, so the module need not stay on the heap.
@@ -53,8 +53,8 @@ class Board(Hardware):
     def collect(self) -> None:
         """Collect the garbage.
 
-        Call this before loading anything that stays, and before a burst of work. Otherwise what
-        stays is scattered between the garbage, and the free heap is left in small pieces.
+        Call this before loading long-lived objects, and before a burst of work. Otherwise those
+        objects are scattered between the garbage, and the free heap is left in small pieces.
         """
         self.feed()
         gc.collect()
@@ -65,9 +65,9 @@ class Board(Hardware):
 
 
 def run(settings: "Any", tables: "Any" = None) -> None:
-    """Run the firmware for ever. Anything unforeseen resets the board, whose state is on flash.
+    """Run the firmware for ever. An unexpected error resets the board, whose state is on flash.
 
-    Only a `main.py` of format 1 passes `tables`, since its settings lack the schedule.
+    `tables` is needed only with settings of FORMAT 1, the oldest, which lack the schedule.
     """
     if settings.FORMAT == 1:
         settings.SCHEDULE = tables.SCHEDULE
@@ -76,14 +76,15 @@ def run(settings: "Any", tables: "Any" = None) -> None:
         settings.BATTERY = settings.WPA3 = settings.COUNTRY = None
     board = Board(settings)
     try:
-        _run_loop(board, Clock(board, settings.SCHEDULE[1]))
+        period_seconds = settings.SCHEDULE[1]
+        _run_loop(board, Clock(board, period_seconds))
     except KeyboardInterrupt:
         _stop_for_prompt(board)
         raise
 
 
 def _run_loop(board: Board, clock: Clock) -> None:
-    """Run the main loop until it fails, and then reset the board if this port can."""
+    """Run the main loop until it fails, and then reset the board if its MicroPython port can."""
     try:
         firmware = Firmware(board, clock)
         while True:
@@ -91,19 +92,20 @@ def _run_loop(board: Board, clock: Clock) -> None:
     except Exception as error:
         if not hasattr(machine, "reset"):
             raise
-        firmware = None  # to free its heap, since the error may be a lack of that
+        firmware = None  # to free its heap, since the error may be a lack of memory
         recover(board, clock, error)
 
 
 def _stop_for_prompt(board: Board) -> None:
     """Prepare the board for a person who has interrupted it, and is now at its prompt."""
-    # The watchdog cannot be stopped and would cut their work short, so a timer feeds it.
+    # The watchdog cannot be stopped and would reset the board as they work, so a timer feeds it.
     if board.settings.WATCHDOG and hasattr(machine, "Timer"):
+        # An ESP32 has only hardware timers, numbered from 0. On rp2, -1 asks for a virtual one.
         timer = machine.Timer(0 if sys.platform == "esp32" else -1)
         # rp2 cancels a timer that nothing refers to.
         __import__("__main__").feeder = timer  # type: ignore[attr-defined]
         timer.init(period=1000, callback=board.feed)
     # Their editor may set the real-time clock to local time, so it is no longer trusted.
     board.files.remove(CLOCK_FILE)
-    board.state.restart = ["prompt", None]
+    board.state.restart = ["prompt", None]  # the cause of the next start, and no saved time
     board.state.save()

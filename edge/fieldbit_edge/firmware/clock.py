@@ -1,4 +1,4 @@
-"""Unix time in whole ms. It is never a float, since single precision would be out by a minute."""
+"""Unix time in whole ms. It is never a float: single precision would be wrong by a minute."""
 
 from . import const, record_log
 
@@ -11,17 +11,18 @@ _DAY_MS = const(86400000)
 # How fast a clock may drift, in parts per million.
 _CRYSTAL_PPM = const(25)
 ASLEEP_PPM = const(10000)  # the RC oscillator of a sleeping ESP32, until its drift is measured
-_MIN_ASLEEP_PPM = const(1000)  # the same at best
+_MIN_ASLEEP_PPM = const(1000)  # the least that is assumed once the drift is measured
 _RTC_SLACK_MS = const(2000)  # the real-time clock has only whole seconds
-_MAX_BOOT_MS = const(30000)  # more ticks than this at the start did not count from the reset
+_MAX_BOOT_MS = const(30000)  # if the ticks are higher at the start, the reset did not zero them
 _USUAL_BOOT_MS = const(1000)
 
 
 class Clock:
-    """The time, which is trusted from a signed answer until it could be out by half a window.
+    """The time. Once set, it is trusted for `_trust_ms`: until it could be half a window wrong.
 
     `period` is a window's length in seconds. `uptime` is the ms since the start, as of the last
-    `tick`, and `synced` is the Unix time at which the clock was last set.
+    `tick`, and `synced` is the Unix time at which the clock was last set. `_on_flash` is an earlier
+    such time, kept in CLOCK_FILE, or 0.
     """
 
     def __init__(self, hardware: "Hardware", period: int) -> None:
@@ -30,17 +31,17 @@ class Clock:
         self._ticks = hardware.ticks_ms()
         self.uptime = 0
         self._boot_time: "int | None" = None  # the Unix time at which the uptime was 0
-        self._on_flash = self.synced = 0  # the first is the time in CLOCK_FILE
+        self._on_flash = self.synced = 0
         self._update_trust()
         for (time_on_flash,) in record_log.read(hardware.files, CLOCK_FILE, "<q"):
             self._on_flash = self.synced = time_on_flash
 
-        # The real-time clock counts only if it has run on since this firmware set it.
+        # Use the real-time clock only if it has kept running since this firmware set it.
         rtc_seconds = hardware.read_rtc()
         if rtc_seconds and self._on_flash:
             elapsed_ms = rtc_seconds * 1000 - self._on_flash
             if -_RTC_SLACK_MS <= elapsed_ms < self._trust_ms:
-                self._boot_time = rtc_seconds * 1000 + 500
+                self._boot_time = rtc_seconds * 1000 + 500  # the middle of that second
                 return
         self._forget()
         if hardware.saved_time:  # the firmware reset the board itself, and ticks count from then
@@ -55,12 +56,13 @@ class Clock:
             drift_ppm = ASLEEP_PPM
             measured_ppm = self._hardware.state.drift_ppm
             if measured_ppm is not None:
+                # Assume twice the measured drift as a margin, within fixed limits.
                 drift_ppm = min(max(2 * measured_ppm, _MIN_ASLEEP_PPM), ASLEEP_PPM)
         half_window_ms = 500 * self._period
         self._trust_ms = half_window_ms * 1000000 // drift_ppm
 
     def tick(self) -> int:
-        """Advance the uptime and return it. Ticks wrap after days, and this is called hourly."""
+        """Advance the uptime and return it. Call this at least hourly, since the ticks wrap."""
         ticks = self._hardware.ticks_ms()
         self.uptime += self._hardware.ticks_diff(ticks, self._ticks)
         self._ticks = ticks
@@ -80,16 +82,17 @@ class Clock:
         return None if now is None else [now, self.synced]
 
     def set(self, earliest: int, latest: int) -> None:
-        """Set the clock, given that it is now between two times. One that agrees is not moved."""
+        """Set the clock, given that the true time is between two Unix times in ms."""
         hardware = self._hardware
         before = self.now()
+        # Move the clock as little as possible: not at all if it is already between the two.
         now = min(max(earliest if before is None else before, earliest), latest)
         if hardware.sleeps_deeply:
             self._measure_drift(before, now)
         self._boot_time = now - self.uptime
         self.synced = now
-        hardware.set_rtc((now + 500) // 1000)
-        # To spare the flash, the file is renewed only when a quarter of its trust has run out.
+        hardware.set_rtc((now + 500) // 1000)  # rounded to whole seconds
+        # To spare the flash, renew CLOCK_FILE only once its age is a quarter of `_trust_ms`.
         if not 0 <= now - self._on_flash < self._trust_ms // 4:
             self._forget()
             if record_log.append(hardware.files, CLOCK_FILE, "<q", [(now,)]):
@@ -98,11 +101,12 @@ class Clock:
     def _measure_drift(self, before: "int | None", now: int) -> None:
         """Add up the clock's corrections, and take its drift from the sum of each whole day.
 
-        A day is used because warmth by day and cold by night cancel.
+        `before` and `now` are the clock's time before and after it is set. A whole day is used
+        because the drifts of the warm day and the cold night cancel.
         """
         state = self._hardware.state
         since, corrections_ms = state.drift or (now, 0)
-        if before is None or now < since:
+        if before is None or now < since:  # the correction is unknown, so start a new sum
             since, corrections_ms = now, 0
         else:
             corrections_ms += now - before

@@ -21,7 +21,7 @@ class Files:
         try:
             os.mkdir(folder)
         except OSError:
-            pass
+            pass  # it exists already
 
     def _path(self, name: str) -> str:
         return self._folder + "/" + name
@@ -32,7 +32,7 @@ class Files:
     def size(self, name: str) -> int:
         """Return a file's size in bytes, or 0 if it does not exist."""
         try:
-            return os.stat(self._path(name))[6]
+            return os.stat(self._path(name))[6]  # st_size
         except OSError:
             return 0
 
@@ -54,7 +54,7 @@ class Files:
         open(self._path(name), "wb").close()
 
     def rename(self, name: str, new_name: str) -> None:
-        """Rename a file, in place of any that has the new name."""
+        """Rename a file, replacing any file that has the new name."""
         os.rename(self._path(name), self._path(new_name))
 
     def remove(self, name: str) -> None:

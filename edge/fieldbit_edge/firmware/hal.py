@@ -14,9 +14,9 @@ if TYPE_CHECKING:
     from .files import Files
 
 _WATCHDOG_MS = const(8000)  # the RP2040 allows no more than 8388
-# The watchdog runs on through light sleep, and an RP2040 hangs for good if it fires there.
+# The watchdog runs on through light sleep, and an RP2040 hangs for ever if it fires there.
 MAX_UNFED_MS = const(6000)
-# rp2's light sleep refuses 72 minutes, and the ticks must not wrap around unseen.
+# rp2's light sleep refuses 72 minutes, and the clock must see each wrap of the ticks.
 _MAX_SLEEP_MS = const(3600000)
 # A shorter light sleep saves nothing, and an ESP32 takes 0 to mean for ever.
 _MIN_SLEEP_MS = const(20)
@@ -31,7 +31,8 @@ class Hardware:
 
     `reset_cause` tells why the board started: "power", "sleep", "watchdog" or "button"; or else
     "radio", "error" or "prompt" if the firmware itself stopped. `saved_time` is what
-    `Clock.time_to_save` returned before such a stop.
+    `Clock.time_to_save` returned before such a stop. The grace time is the half minute after a
+    start in which the board stays awake, so that a person can flash it again.
     """
 
     sockets: "Any" = None  # a virtual board's, to be used in place of `sockets.Sockets`
@@ -56,6 +57,7 @@ class Hardware:
         self.time_module = time_module
         self.ticks_ms: "Callable[[], int]" = time_module.ticks_ms
         self.ticks_diff: "Callable[[int, int], int]" = time_module.ticks_diff
+        # Some ports count their seconds from the year 2000, and the others from 1970.
         self._epoch = _UNIX_TIME_OF_2000 if time_module.gmtime(0)[0] == 2000 else 0
         self._sleeps_lightly = settings.BATTERY and hasattr(machine, "lightsleep")
         # A Pico's deep sleep is a light one that ends in a reset, and so only loses the clock.
@@ -68,9 +70,11 @@ class Hardware:
         self.saved_time: "list[int] | None" = None
         restart = self.state.restart
         self.state.restart = None
-        # The note may serve only one start, so it counts only once it is gone from the flash.
+        # `restart` is [cause, saved time], left by the firmware for the next start alone. So it is
+        # used only if `save` has erased it from flash, and never after a power cut.
         if restart and self.state.save() and self.reset_cause != "power":
             self.reset_cause, self.saved_time = restart
+        # The firmware's own planned restarts get no grace time, since no person is there.
         self._grace_began = None if self.reset_cause in ("sleep", "radio") else self.ticks_ms()
 
         self._watchdog = None
@@ -85,10 +89,10 @@ class Hardware:
         for name, cause in (("PWRON", "power"), ("DEEPSLEEP", "sleep"), ("WDT", "watchdog")):
             if machine.reset_cause() == getattr(machine, name + "_RESET", None):
                 return cause
-        return "button"
+        return "button"  # any other cause is taken to be a person's reset
 
     def feed(self, _: object = None) -> None:
-        """Feed the watchdog, if there is one. The argument lets a timer call this."""
+        """Feed the watchdog, if there is one. The unused argument suits a timer's callback."""
         if self._watchdog:
             self._watchdog.feed()
 
@@ -97,7 +101,7 @@ class Hardware:
         return ms * self.random(1)[0] // 255
 
     def sleep_ms(self, ms: int) -> None:
-        """Wait while awake. Like `rest`, it may return early: the loop then looks at the clock."""
+        """Wait for up to `ms` while awake. It returns early if the watchdog must be fed."""
         self.feed()
         self.time_module.sleep_ms(min(ms, _WATCHDOG_MS // 4 if self._watchdog else _MAX_SLEEP_MS))
 
@@ -105,21 +109,23 @@ class Hardware:
         """Return the ms for which the board must still stay awake after a person's reset."""
         if self._grace_began is not None:
             left_ms = _GRACE_MS - self.ticks_diff(self.ticks_ms(), self._grace_began)
+            # The time left is above _GRACE_MS only if the ticks have wrapped around.
             if 0 < left_ms <= _GRACE_MS:
                 return left_ms
-            self._grace_began = None
+            self._grace_began = None  # the grace time is over
         return 0
 
     def rest(self, ms: int) -> None:
         """Wait for up to `ms`, in the cheapest sleep that keeps the RAM."""
         grace_ms = self._grace_left() if self._sleeps_lightly or self.sleeps_deeply else 0
         if grace_ms or not self._sleeps_lightly or ms < _MIN_SLEEP_MS:
-            self.sleep_ms(min(ms, grace_ms or ms))
+            self.sleep_ms(min(ms, grace_ms or ms))  # awake, until any grace time ends at most
             return
         max_nap_ms = MAX_UNFED_MS if self._watchdog else _MAX_SLEEP_MS
         began = self.ticks_ms()
         left_ms = total_ms = min(ms, _MAX_SLEEP_MS)
-        # Any interrupt ends a light sleep, and on a Pico W with 1.24 or 1.25 one comes every 64 ms.
+        # Sleep again and again, since any interrupt ends a light sleep. A Pico W with MicroPython
+        # 1.24 or 1.25 has an interrupt every 64 ms.
         while left_ms >= _MIN_SLEEP_MS:
             self.feed()
             self.machine.lightsleep(min(left_ms, max_nap_ms))
@@ -128,6 +134,8 @@ class Hardware:
 
     def fits_deep_sleep(self, ms: int) -> bool:
         """Return whether a pause of `ms` should be spent in deep sleep."""
+        # The pause must repay the boot that follows: in charge if the board could sleep lightly
+        # instead, and otherwise by being several times as long as the boot.
         min_ms = _BOOT_COST_MS if self._sleeps_lightly else 5 * _WAKE_UP_MS
         return self.sleeps_deeply and ms > min_ms and not self._grace_left()
 
@@ -139,14 +147,14 @@ class Hardware:
         self.machine.deepsleep(ms - _WAKE_UP_MS)
 
     def restart(self, cause: str, saved_time: "list[int] | None") -> None:
-        """Reset the board, if this port can. The next start finds both arguments."""
+        """Reset the board if its port can. It starts with this `reset_cause` and `saved_time`."""
         if hasattr(self.machine, "reset"):
             self.state.restart = [cause, saved_time]
             self.state.save()
             self.machine.reset()
 
     def read_rtc(self) -> "int | None":
-        """Return the real-time clock's Unix seconds, or None if the power has been off."""
+        """Return the real-time clock's Unix seconds, or None if it is absent or lost power."""
         if hasattr(self.machine, "RTC") and self.reset_cause != "power":
             return int(self.time_module.time()) + self._epoch
         return None
@@ -155,5 +163,5 @@ class Hardware:
         """Set the real-time clock, if there is one, to a Unix time."""
         if hasattr(self.machine, "RTC"):
             moment = self.time_module.gmtime(seconds - self._epoch)
-            # It takes the date, the weekday, the time of day and the subseconds.
+            # `datetime` takes the date, the weekday, the time of day and the subseconds.
             self.machine.RTC().datetime(moment[:3] + (moment[6],) + moment[3:6] + (0,))

@@ -1,4 +1,4 @@
-"""Keeps the board's report on itself up to date, so that a person can decide on a visit."""
+"""Keeps the board's health report up to date. It tells a person whether the board needs a visit."""
 
 from . import const
 
@@ -14,9 +14,10 @@ _QUESTION_MARK = const(63)
 
 def describe(error: BaseException) -> str:
     """Return an error's text, short and in ASCII, so that no driver's message can spoil a post."""
-    # An OSError with words, as the firmware raises them, needs no class name.
+    # The firmware's own OSErrors have a message in words, which is clear without the class name.
     has_words = type(error) is OSError and not str(error).isdigit()
     text = (str(error) if has_words else repr(error)).encode()[:_MAX_ERROR_BYTES]
+    # Bytes 32 to 126 are printable ASCII.
     return bytes(byte if 32 <= byte < 127 else _QUESTION_MARK for byte in text).decode()
 
 
@@ -24,7 +25,7 @@ def record_error(hardware: "Hardware", clock: "Clock", doing: str, error: BaseEx
     """Put an error in the report and in the log, after a few words on what the board was doing."""
     report = hardware.state.report
     report.error = "%s: %s" % (doing, describe(error))
-    report.error_at = (clock.now() or 0) // 1000 or None
+    report.error_at = (clock.now() or 0) // 1000 or None  # None if the time is unknown
     hardware.log(report.error)
 
 
@@ -44,12 +45,12 @@ class Health:
         report.firmware = hardware.settings.FIRMWARE
         report.serial = hardware.settings.SERIAL
         cause = hardware.reset_cause
-        if cause == "sleep":
+        if cause == "sleep":  # waking from deep sleep is no reset
             return
-        if not is_first_start and cause != "prompt":
+        if not is_first_start and cause != "prompt":  # "prompt": a person had stopped the board
             report.resets += 1
             report.reset_cause = cause
-            if cause != "radio":
+            if cause != "radio":  # a reset of a stuck radio is planned
                 report.resets_today += 1
         hardware.state.save()
 
@@ -73,15 +74,16 @@ class Health:
             return None
 
     def abstained(self, reason: str) -> None:
-        """Count a window that gave no bit."""
-        self.report.abstentions += 1
-        self.report.abstaining += 1
+        """Count a window that gave no bit. `HealthReport.abstained_for` lists the reasons."""
+        self.report.abstentions += 1  # in all
+        self.report.abstaining += 1  # in a row
         self.report.abstained_for = reason
 
     def read_battery(self) -> None:
         """Put the battery's voltage in the report, if the driver can measure it.
 
-        Call this while the radio is off: it would load the battery, and shares a Pico W's pin.
+        Call this while the radio is off. The radio loads the battery, and on a Pico W it shares the
+        pin that measures the voltage.
         """
         report = self.report
         report.battery_volts = None
@@ -93,10 +95,12 @@ class Health:
                 report.battery_volts = round(1000 * driver.battery()) / 1000
                 report.battery_low = report.battery_volts < getattr(driver, "LOW_BATTERY", 0)
         except Exception as error:
+            # A driver that cannot even be imported gives no readings either, which matters more.
             self.failed("no battery voltage" if driver else "no reading", error)
 
     def delivered(self) -> None:
-        """Note that the report has arrived. Only then may a new day's count of resets begin."""
+        """Note that the report has reached the service. Once a day, zero `resets_today`."""
+        # The count is zeroed only here, so that no reset goes unreported.
         state = self._hardware.state
         now = self._clock.now() or 0
         if state.day_began_ms is None:

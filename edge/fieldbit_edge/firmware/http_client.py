@@ -27,7 +27,7 @@ _ECONNREFUSED = const(111)
 class Client:
     """An HTTP client that never blocks: it calls `idle` while it waits. It raises OSError.
 
-    `was_heard` tells whether anything has come back since `join`, and so that the radio works.
+    `was_heard` tells whether anything has come back since `join`, which shows that the radio works.
     """
 
     def __init__(self, hardware: "Hardware", clock: "Clock", idle: "Callable[[], None]") -> None:
@@ -47,7 +47,7 @@ class Client:
     def get_time(self) -> None:
         """Set the clock from the service.
 
-        No certificate can be checked before the clock is set, so only the signature protects this.
+        No certificate can be checked before the clock is set, so only the signature is checked.
         """
         self._request("GET", "/v1/time", b"", verify=False)
 
@@ -55,6 +55,7 @@ class Client:
         self, decisions: "list[tuple[int, int, str]]", dropped: int, health: "dict[str, Any]"
     ) -> bytes:
         """Return the JSON body of a post. Each decision is (window, bit, tables id)."""
+        # `dropped` counts the decisions that a full outbox has ever lost.
         sensor = json.dumps(self._hardware.settings.SENSOR)
         item_layout = '{"sensor":%s,"window":%d,"bit":%d,"tables":"%s"}'
         items = ",".join([item_layout % ((sensor,) + decision) for decision in decisions])
@@ -83,7 +84,7 @@ class Client:
         nonce = hexlify(self._hardware.random(_NONCE_BYTES)).decode()
         signature = sign(key, (("%s %s\n%s\n" % (method, route, nonce)).encode(), body))
         head = self._head(method, route, nonce, signature, len(body))
-        failure = "no route"
+        failure = "no route"  # the words for an error in the steps that follow
         try:
             self._start_timeout()
             stream = self._sockets.connect(verify, self._wait)
@@ -95,7 +96,7 @@ class Client:
             headers, answer_body = self._receive(stream)
         except OSError as error:
             if error.args and error.args[0] in (_ECONNRESET, _ECONNREFUSED):
-                self.was_heard = True
+                self.was_heard = True  # even a refusal shows that the radio works
                 raise OSError("the connection was refused")
             raise OSError("%s: %s" % (failure, error))
         finally:
@@ -112,17 +113,19 @@ class Client:
         self._hardware.collect()
         answer = json.loads(answer_body)
         round_trip_ms = self._clock.tick() - sent_at
+        # The service read its clock at some moment during the round trip.
         self._clock.set(answer["now_ms"], answer["now_ms"] + round_trip_ms)
         return answer
 
     def _head(self, method: str, route: str, nonce: str, signature: bytes, size: int) -> bytes:
         """Return a request's first line and headers, for a body of `size` bytes."""
         settings = self._hardware.settings
-        host = "[%s]" % settings.HOST if ":" in settings.HOST else settings.HOST
+        host = "[%s]" % settings.HOST if ":" in settings.HOST else settings.HOST  # IPv6
+        # Each byte of the id is percent-encoded, so that any id is safe in a header.
         escaped_sensor = "".join(["%%%02X" % byte for byte in settings.SENSOR.encode()])
         credentials = "%s:%d:%s:%s" % (
             escaped_sensor,
-            settings.GENERATION,
+            settings.GENERATION,  # which of the sensor's successive keys this board has
             nonce,
             signature.decode(),
         )
@@ -137,7 +140,7 @@ class Client:
         """Write all of the data to a stream that may take only some at a time."""
         unsent = memoryview(data)
         while len(unsent):
-            written = stream.write(unsent) or 0
+            written = stream.write(unsent) or 0  # None if the stream can take nothing yet
             unsent = unsent[written:]
             if len(unsent):
                 self._wait()
@@ -156,6 +159,7 @@ class Client:
             if headers_end >= 0:
                 headers = data[:headers_end].lower()
                 body_start = headers_end + 4
+                # With no Content-Length, the body ends only when the connection closes.
                 body_size = int(_header(headers, b"content-length") or _MAX_ANSWER_BYTES)
                 if is_closed or len(data) - body_start >= body_size:
                     return headers, data[body_start:]

@@ -24,8 +24,8 @@ class Inference:
     def load_tables(self) -> "tuple[Any, Any]":
         """Return the newest tables, and the object that holds their SERIAL and READS.
 
-        Tables from a rollout hold those themselves, and the settings hold them for flashed tables.
-        Tables from a rollout that cannot be read are removed.
+        That object is the tables themselves if they came from a rollout, and otherwise the
+        settings. READS is the measurements in a slot. Unreadable tables from a rollout are removed.
         """
         hardware = self._hardware
         hardware.collect()
@@ -33,6 +33,7 @@ class Inference:
             from .ota_tables import read_tables
 
             try:
+                # Tables from a rollout count only if their serial is above the flashed one.
                 tables = read_tables(hardware, CURRENT_TABLES, hardware.settings.SERIAL)
                 return tables, tables
             except (ValueError, OSError) as error:
@@ -58,28 +59,29 @@ class Inference:
     ) -> "int | None":
         """Return the window's bit, or record why the board abstains and return None.
 
-        The readings were taken for the tables with that id. They are None if deciding on them has
-        twice ended in a reset.
+        The readings were taken for the tables with that id. They are None if the board has twice
+        reset while deciding this window.
         """
         health = self._health
         bit = None
-        reason = "test"
+        reason = "test"  # the reason to abstain if an error is raised below
         try:
             if readings is None:
                 raise RuntimeError("the board reset each time")
             missing = self._inspect(window, readings)
             try:
                 bit = self._run_detector(readings, tables_id, ulab=True)
-            except Exception as error:  # builds of ulab differ, so plain Python has a try too
+            except Exception as error:  # builds of ulab differ, so try again in plain Python
                 health.failed("deciding again without ulab", error)
                 self.detector = None
                 bit = self._run_detector(readings, tables_id, ulab=False)
+            # Find the reason to report, in case the detector gave no bit.
             if missing <= self.detector.max_missing:
-                reason = "wild"
+                reason = "wild"  # there were enough readings, but neither state gives such values
             elif self._hardware.state.unread_window == window:
-                reason = "sensor"
+                reason = "sensor"  # the driver failed during this window
             else:
-                reason = "interrupted"
+                reason = "interrupted"  # the board was not sampling for part of the window
         except Exception as error:
             self.detector = None
             health.failed("cannot decide", error)
@@ -87,14 +89,15 @@ class Inference:
             health.abstained(reason)
             self._hardware.log("window", window, "abstains: " + reason)
         else:
-            health.report.abstaining = 0
+            health.report.abstaining = 0  # the count of abstentions in a row
             self._hardware.log("window", window, "bit %d" % bit)
         return bit
 
     def _run_detector(
         self, readings: "Sequence[float]", tables_id: str, ulab: bool
     ) -> "int | None":
-        """Return the decision of the detector with that id. Raise ValueError if it is gone."""
+        """Return the bit, or None to abstain. Raise ValueError if those tables are gone."""
+        # A detector's `tables` is its tables id. `ulab` allows MicroPython's array library.
         if not self.detector or self.detector.tables != tables_id:
             self.detector = None  # so that the heap never holds two
             tables, _ = self.load_tables()
@@ -109,7 +112,7 @@ class Inference:
         return self.detector.decide(readings)
 
     def _inspect(self, window: int, readings: "Sequence[float]") -> int:
-        """Return how many readings are missing, and report for how long all have been equal."""
+        """Return how many readings are missing. Report for how long the sensor has seemed stuck."""
         state = self._hardware.state
         missing = 0
         last_reading = None
@@ -123,8 +126,9 @@ class Inference:
         if varies:
             state.same_reading = None
             state.report.unchanged_seconds = 0
-        elif 2 * missing < len(readings):
+        elif 2 * missing < len(readings):  # with half or more missing, the window tells nothing
             repeated, first_window = state.same_reading or ("", 0)
+            # A run of equal readings starts here if the value is new, or the clock was put back.
             if repeated != repr(last_reading) or first_window > window:
                 first_window = window
             state.same_reading = [repr(last_reading), first_window]

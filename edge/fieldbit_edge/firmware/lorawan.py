@@ -1,6 +1,7 @@
 """The LoRaWAN link: when to join, when to ask for the time, and when to send which frame.
 
-The request for the time is the link check too, so that one downlink serves both.
+A check is a health frame with a request for the time. The answer both sets the clock and shows that
+the link works. A cost is a sum of the units FRAME, SPARE_FRAME and DOWNLINK of the airtime budget.
 """
 
 from . import const
@@ -23,13 +24,12 @@ if TYPE_CHECKING:
 
 _MINUTE_MS = const(60000)
 _HOUR_MS = const(3600000)
-MAX_REPEAT_PAUSE_MS = const(
-    2 * _HOUR_MS
-)  # the most ms until a frame that no newer one repeats is sent again
+# The longest wait before the newest frame is sent again, if no newer frame has repeated it.
+MAX_REPEAT_PAUSE_MS = const(2 * _HOUR_MS)
 _MAX_IDLE_MS = const(6 * _HOUR_MS)
 _RESEND_GAP_MS = const(2 * _MINUTE_MS)  # between the frames of a resend range
 _START_SPREAD_MS = const(15000)
-_MAX_SPREAD_MS = const(10 * _MINUTE_MS)  # of the frames and checks of different boards
+_MAX_SPREAD_MS = const(10 * _MINUTE_MS)  # the longest random delay of a frame or a check
 _FIRST_RETRY_MS = const(15000)  # after a join or an urgent check that had no answer
 _CHECK_TRIES = const(4)  # a check is tried this often in half an hour
 _MAX_COUNTED_TRIES = const(12)
@@ -45,8 +45,9 @@ _NOTHING_SENT = ("AT_BUSY_ERROR", "AT_NO_NETWORK_JOINED", "AT_COMMAND_NOT_FOUND"
 class LoraLink:
     """Sends the outbox and the health report through the modem, within the airtime budget.
 
-    All that it must remember is in `state`, and all its times are those of `AirtimeBudget.now`.
-    It calls `idle` whenever it waits.
+    All that it must remember is in `state`, a `LoraState`, and all its times are those of
+    `AirtimeBudget.now`. Nothing is sent before `state.hold`. An action is a method that sends one
+    frame or join request. The link calls `idle` whenever it waits.
     """
 
     def __init__(
@@ -69,10 +70,11 @@ class LoraLink:
         self.resender.reconcile()
         if hardware.reset_cause == "sleep":
             return
-        state.set_up = False
+        state.set_up = False  # the modem's settings must be checked again
         # Boards that get their power back together must not all join together.
         hold = self._budget.now(clock_jumped=True) + hardware.jitter(_START_SPREAD_MS)
-        if hardware.reset_cause in ("power", "button", "prompt"):  # someone may be waiting for it
+        # A person may be waiting at the board after these starts, so drop any back-off.
+        if hardware.reset_cause in ("power", "button", "prompt"):
             state.hold = hold
             state.failed_joins = state.join_at = state.failed_checks = 0
         else:
@@ -89,19 +91,21 @@ class LoraLink:
     # Choosing what to do.
 
     def _next_action(self) -> "tuple[int, Action | None]":
-        """Return the ms until the budget allows the first of the due actions, and that action."""
+        """Return the ms until the next action, and that action, or None if nothing is due."""
         state = self.state
         now = self._budget.now()
         has_time = self._clock.now() is not None
-        # Some downlinks are kept for a power cut, after which nothing is read without them.
+        # After a power cut, the board cannot sample until downlinks have let it join and get the
+        # time. So routine checks must leave a reserve of downlinks, which only urgent ones may use.
         is_urgent = not has_time or not state.joined or 0 < state.failed_checks < _CHECK_TRIES
-        reserve = 0 if is_urgent else min(self._settings.BUDGET[2] // 2, _CHECK_TRIES)
+        daily_downlinks = self._settings.BUDGET[2]
+        reserve = 0 if is_urgent else min(daily_downlinks // 2, _CHECK_TRIES)
         next_hour = now - now % _HOUR_MS + _HOUR_MS
         first_pause_ms = _MAX_IDLE_MS
         first_action = None
         for due, cost, action in self._due_actions(now, has_time):
             if not self._budget.allows(cost, reserve):
-                due = max(due, next_hour)
+                due = max(due, next_hour)  # when the oldest hour's usage leaves the budget
             pause_ms = max(due, state.hold, now) - now
             if pause_ms < first_pause_ms:
                 first_pause_ms, first_action = pause_ms, action
@@ -111,23 +115,27 @@ class LoraLink:
         """Return (when it is due, its cost, the action) for all that waits, most urgent first."""
         state = self.state
         if not state.joined:
-            return [(state.join_at, self._settings.JOIN[0] + DOWNLINK, self._join)]
+            join_cost = self._settings.JOIN[0]
+            return [(state.join_at, join_cost + DOWNLINK, self._join)]
+        # A board without the time checks at once, unless it is backing off after a failed check.
         check_at = state.check_at if has_time or state.failed_checks else 0
         actions: "list[tuple[int, int, Action]]" = [(check_at, FRAME + DOWNLINK, self._check)]
 
-        pack = self._settings.PACK
+        pack = self._settings.PACK  # the number of new windows that fills a frame
         period_ms = 1000 * self._settings.SCHEDULE[1]
         overdue_ms = (pack + 1) * period_ms  # by then the next frame should have been full
         unsent = self.resender.count_unsent()
         if unsent >= pack and state.newest_due is None:
-            # All boards decide at once, so each waits at random.
+            # The frame is full. All boards decide at the same time, so each waits a random time.
             state.newest_due = now + self._hardware.jitter(min(period_ms * 3 // 4, _MAX_SPREAD_MS))
         if unsent:
+            # A frame that is not full yet goes out anyway once it is overdue.
             due = state.newest_at + overdue_ms if state.newest_due is None else state.newest_due
             actions.append((due, FRAME, self._send_newest))
         elif state.repeats_left:
             due = state.last_sent_at + min(overdue_ms, MAX_REPEAT_PAUSE_MS)
             actions.append((due, FRAME + SPARE_FRAME, self._repeat_newest))
+        # Older windows are sent again only while the network answers.
         if state.resend_ranges and state.unanswered_since is None:
             actions.append((state.last_sent_at + _RESEND_GAP_MS, FRAME + SPARE_FRAME, self._resend))
         return actions
@@ -156,12 +164,15 @@ class LoraLink:
             action()
             state.faults = 0
         except Exception as error:
-            if isinstance(error, OSError) and len(error.args) > 1:  # the duty cycle's wait, in ms
-                self._hold(min(error.args[1], 24 * _HOUR_MS) + 1000)
+            if isinstance(error, OSError) and len(error.args) > 1:
+                # This is no fault: the duty cycle forbids sending yet. Wait a second extra.
+                duty_cycle_wait_ms = error.args[1]
+                self._hold(min(duty_cycle_wait_ms, 24 * _HOUR_MS) + 1000)
                 return
             self._health.failed("modem failed", error)
             state.faults += 1
-            state.set_up = False
+            state.set_up = False  # the modem's settings must be checked again
+            # The pause doubles with each fault in a row, up to an hour.
             self._hold(min(_FAULT_PAUSE_MS << min(state.faults, 10), _HOUR_MS))
             if state.faults % _FAULTS_PER_RESET == 0:
                 self._reset_modem()
@@ -173,10 +184,10 @@ class LoraLink:
             self._health.failed("modem failed", error)
 
     def _wake_modem(self) -> None:
-        """Wake the modem, set it up if it may have changed, and find whether it has joined."""
+        """Wake the modem, check its settings if in doubt, and find whether it has joined."""
         state = self.state
         modem = self._modem
-        modem.ask("")
+        modem.ask("")  # a bare AT, which wakes it
         if not state.set_up:
             modem.set_up()
         state.joined = modem.has_joined()
@@ -188,8 +199,8 @@ class LoraLink:
     ) -> "tuple[bool, Any]":
         """Pay from the budget and call `send`. Return whether it was called, and its result.
 
-        A join is left out if the modem has a session, and a frame if it has none. The cost is
-        refunded whenever it is certain that nothing was sent.
+        A join is skipped if the modem has a session, and a frame is skipped if it has none. The
+        cost is refunded whenever it is certain that nothing was sent.
         """
         self._budget.spend(cost)
         may_have_sent = False
@@ -198,9 +209,10 @@ class LoraLink:
             if self.state.joined == is_join:
                 return False, None
             may_have_sent = True
-            self._hold(self._settings.GAP)
+            self._hold(self._settings.GAP)  # the least ms between two frames
             return True, send()
         except OSError as error:
+            # The modem's error has a second argument for a duty cycle, and ends with its status.
             is_duty_cycle = len(error.args) > 1
             if is_duty_cycle or str(error).split(" ")[-1] in _NOTHING_SENT:
                 may_have_sent = False
@@ -224,13 +236,17 @@ class LoraLink:
         elif tried:
             self._health.failed("cannot join", OSError("no answer"))
             state.failed_joins = min(state.failed_joins + 1, _MAX_COUNTED_TRIES)
-            state.join_at = self._back_off(state.failed_joins, _FIRST_RETRY_MS, 3, max_pause_ms)
+            factor = 3  # by which the pause grows with each failure
+            state.join_at = self._back_off(
+                state.failed_joins, _FIRST_RETRY_MS, factor, max_pause_ms
+            )
 
     def _check(self) -> None:
         """Check the link: send the health report with a request for the time."""
         self._health.read_battery()
         report = self._health.report.as_dict()
         frame = health_frame(report, self._outbox.dropped, self._settings.PACK)
+        # `seconds` is the network's Unix time, or None if no answer came.
         sent, seconds = self._transmit(
             FRAME + DOWNLINK, lambda: self._modem.send_for_time(HEALTH_PORT, frame)
         )
@@ -240,18 +256,18 @@ class LoraLink:
             self._check_answered(seconds)
 
     def _check_failed(self) -> None:
-        """Plan the next check, sooner if the board has no time. After two days, join afresh."""
+        """Plan the next check, sooner if the clock is unset. After two silent days, rejoin."""
         state = self.state
         now = self._budget.now()
         first_ms, factor = (_FIRST_RETRY_MS, 3) if self._clock.now() is None else (_MINUTE_MS, 5)
-        max_pause_ms = self._settings.CHECK // 2
+        max_pause_ms = self._settings.CHECK // 2  # CHECK is the usual ms between checks
         state.failed_checks = min(state.failed_checks + 1, _MAX_COUNTED_TRIES)
         state.check_at = self._back_off(state.failed_checks, first_ms, factor, max_pause_ms)
         silent_since = max(state.unanswered_since or 0, state.joined_at)
         if now - silent_since > _REJOIN_MS:
             state.joined = False
-            state.joined_at = now
-            self._reset_modem()
+            state.joined_at = now  # so that the two days are counted afresh
+            self._reset_modem()  # which ends its session
 
     def _check_answered(self, seconds: int) -> None:
         """Set the clock to the network's time, let the resender know, and plan the next check."""
@@ -269,7 +285,7 @@ class LoraLink:
         self._hardware.state.save()
 
     def _send(self, cost: int, frame: bytes) -> bool:
-        """Send a frame of decisions, and return whether it went out. An empty one is skipped."""
+        """Send a frame of decisions, and return whether it went out. b"" counts as sent."""
         if frame:
             sent, _ = self._transmit(cost, lambda: self._modem.send(DECISIONS_PORT, frame))
             if not sent:
@@ -279,6 +295,7 @@ class LoraLink:
 
     def _send_newest(self, is_repeat: bool = False) -> None:
         """Send the frame of the latest windows. A repeat uses the budget's spare frames."""
+        # `start` and `end` are positions in the outbox, and `window` is the frame's latest window.
         frame, start, end, window = self.resender.newest_frame()
         if self._send(FRAME + SPARE_FRAME if is_repeat else FRAME, frame):
             self.resender.sent_newest(start, end, window)

@@ -1,4 +1,8 @@
-"""What a board has sent in each of the last 25 hours, so that no 24 of them exceed its budget."""
+"""What a board has sent in each of the last 25 hours, so that no 24 hours exceed its budget.
+
+A cost, like an hour's usage, packs three counts of ten bits each into one integer: frames, spare
+frames and downlinks. It is a sum of the units FRAME, SPARE_FRAME and DOWNLINK.
+"""
 
 from . import const
 
@@ -9,9 +13,8 @@ if TYPE_CHECKING:
 
 HOUR_MS = const(3600000)
 BUDGET_HOURS = const(25)
-# A cost, like an hour's usage, is one number that holds three counts of ten bits each.
 FRAME = const(1)
-SPARE_FRAME = const(1 << 10)  # a frame that could wait. It counts as a FRAME too
+SPARE_FRAME = const(1 << 10)  # a repeat, which could wait. Its cost has a FRAME too
 DOWNLINK = const(1 << 20)
 _COUNT_RANGE = const(1 << 10)
 
@@ -19,7 +22,8 @@ _COUNT_RANGE = const(1 << 10)
 class AirtimeBudget:
     """Keeps account of frames and downlinks, against the limits in the setting BUDGET.
 
-    Its time is the ms that the board has lived, so that no power cut or wrong clock refills it.
+    Its time is `lived_ms`: how long the board has run, over all its starts. So no power cut or
+    wrong clock refills the budget. `_usage` is a ring of each hour's total cost.
     """
 
     def __init__(self, hardware: "Hardware", clock: "Clock") -> None:
@@ -36,8 +40,9 @@ class AirtimeBudget:
         With `clock_jumped`, what has passed on the clock since the last call does not count.
         """
         state = self._state
+        # The stamp is the time on a local clock. `lived_ms` grows by the change in the stamp.
         stamp_ms = self._clock.tick()
-        if self._hardware.sleeps_deeply:  # which ends in a reset, and leaves only the RTC
+        if self._hardware.sleeps_deeply:  # deep sleep restarts the uptime, so use the RTC
             stamp_ms = 1000 * int(self._hardware.time_module.time())
         last_hour = state.lived_ms // HOUR_MS
         passed_ms = 0
@@ -45,6 +50,7 @@ class AirtimeBudget:
             passed_ms = max(stamp_ms - state.stamp_ms, 0)
         state.stamp_ms = stamp_ms
         state.lived_ms += passed_ms
+        # Each hour that has begun since the last call takes over the oldest entry of the ring.
         for hour in range(last_hour, min(state.lived_ms // HOUR_MS, last_hour + BUDGET_HOURS)):
             self._usage[(hour + 1) % BUDGET_HOURS] = 0
         return state.lived_ms
@@ -54,7 +60,7 @@ class AirtimeBudget:
         frames, spare_frames, downlinks = self._hardware.settings.BUDGET
         limits = (FRAME, frames), (SPARE_FRAME, spare_frames), (DOWNLINK, downlinks - reserve)
         for unit, limit in limits:
-            wanted = cost // unit % _COUNT_RANGE
+            wanted = cost // unit % _COUNT_RANGE  # unpacks this unit's count
             if wanted:
                 used = sum([usage // unit % _COUNT_RANGE for usage in self._usage])
                 if used + wanted > limit:
@@ -63,6 +69,7 @@ class AirtimeBudget:
 
     def spend(self, cost: int) -> None:
         """Add a cost to this hour's usage, on flash. Call this before sending."""
+        # Keep this hour's index in the ring, for `refund`.
         self._spent_in = self._state.lived_ms // HOUR_MS % BUDGET_HOURS
         self._usage[self._spent_in] += cost
         self._hardware.state.save()

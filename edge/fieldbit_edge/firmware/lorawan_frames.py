@@ -35,17 +35,20 @@ ERRORS = (
 
 
 def decision_frame(rows: "list[Row]") -> bytes:
-    """Return the frame for some of the outbox's rows.
+    """Return the frame for some of the outbox's rows, each (window, bit, tables id).
 
     They must be oldest first, have one tables id, and span no more than WINDOWS windows.
     """
+    # The frame has 3 bytes of the newest window's number, 4 of the tables id, and 4 of codes.
+    # Each window has a code of two bits: 0 unknown, 1 abstained, 2 a bit of 0, 3 a bit of 1.
+    # The newest window's code comes first, in the highest bits of the first byte.
     newest_window, _, tables_id = rows[-1]
     codes = bytearray(WINDOWS // 4)
     for window, bit, _ in rows:
         index, place_in_byte = divmod(newest_window - window, 4)
         shift = 6 - 2 * place_in_byte
-        code = _ABSTAINED_CODE if bit > 1 else _ZERO_CODE + bit
-        # After a power cut, a window may be there twice. Its first bit then stands.
+        code = _ABSTAINED_CODE if bit > 1 else _ZERO_CODE + bit  # the outbox's ABSTAINED is 2
+        # After a power cut, a window may be in the rows twice. Its first bit is then kept.
         earlier_code = codes[index] >> shift & 3
         if earlier_code < _ZERO_CODE:
             codes[index] += (code - earlier_code) << shift
@@ -54,12 +57,13 @@ def decision_frame(rows: "list[Row]") -> bytes:
 
 
 def health_frame(report: "dict[str, Any]", dropped: int, pack: int) -> bytes:
-    """Return the frame for a health report. `pack` is the board's new windows to a frame.
+    """Return the frame for a health report. `pack` counts the new windows in a frame of decisions.
 
-    It is a byte shorter than the smallest frame allowed, to leave room for a request for the time.
+    It has 10 bytes. The slowest data rate allows 11, and a request for the time takes one.
     """
 
     def position(name: str, texts: "tuple[str, ...]") -> int:
+        # The position in `texts`, from 1, of the field's words before any colon; or 0 if absent.
         text = (report.get(name) or "").split(":")[0]
         return texts.index(text) + 1 if text in texts else 0
 
@@ -69,14 +73,17 @@ def health_frame(report: "dict[str, Any]", dropped: int, pack: int) -> bytes:
     centivolts = round(100 * (report.get("battery_volts") or 0))
     return struct.pack(
         HEALTH_LAYOUT,
+        # The format (4 bits), pack - 1 (3 bits) and a low battery (1 bit).
         HEALTH_FORMAT << 4 | (pack - 1) << 1 | int(report.get("battery_low", 0)),
+        # The cause of the last reset (3 bits), of the last abstention (3), and failed readings (2).
         position("reset_cause", RESET_CAUSES) << 5
         | position("abstained_for", ABSTENTIONS) << 2
         | capped("failed_readings", 3),
+        # The last error (4 bits) and today's resets (4 bits).
         position("error", ERRORS) << 4 | capped("resets_today", 15),
         capped("resets", 255),
         min(max(centivolts, 0), 65535),
         capped("abstentions", 255),
-        capped("unchanged_seconds", 255, unit=3600),
+        capped("unchanged_seconds", 255, unit=3600),  # in hours
         min(dropped, 65535),
     )

@@ -13,11 +13,11 @@ if TYPE_CHECKING:
     from .hal import Hardware
 
 _BAUD = const(115200)
-_ANSWER_MS = const(2000)  # the most that it takes to answer a command
+_ANSWER_MS = const(2000)  # the longest that the modem takes to answer a command
 _BOOT_MS = const(3000)  # to start
 _ON_AIR_MS = const(30000)  # to join, or to send a frame
 _RESET_PULSE_MS = const(100)
-_COMMAND_TRIES = const(3)  # since it may lose the byte that wakes it
+_COMMAND_TRIES = const(3)  # since the modem may lose the byte that wakes it
 _READ_BYTES = const(64)
 _MAX_LINE_BYTES = const(128)
 _MAX_EVENTS = const(6)
@@ -26,8 +26,9 @@ _MAX_EVENTS = const(6)
 class Modem:
     """Sends AT commands and awaits their answers. It calls `idle` while it waits.
 
-    Each failure is an OSError whose text ends with the modem's own words, and holds no key. If the
-    duty cycle forbids a frame, the error's second argument is the ms to wait.
+    Each failure is an OSError whose text ends with the modem's own words, and never holds a secret
+    key. If the duty cycle forbids a frame, the error's second argument is the ms to wait. An event
+    is a line that starts with "+EVT:", which the modem prints when a radio operation ends.
     """
 
     def __init__(self, hardware: "Hardware", clock: "Clock", idle: "Callable[[], None]") -> None:
@@ -38,10 +39,10 @@ class Modem:
         self._events: "list[str]" = []  # since the last command, without their "+EVT:"
 
     def _uart(self) -> "Any":
-        """Return the UART. It is opened only once, since that glitch can upset the modem."""
+        """Return the UART. It is opened only once: the glitch of opening can upset the modem."""
         hardware = self._hardware
         if hardware.uart is None:
-            if hardware.settings.DEVICE:
+            if hardware.settings.DEVICE:  # the path of a serial device, on the Unix port
                 from .unix_uart import UnixUart
 
                 hardware.uart = UnixUart(hardware.settings.DEVICE)
@@ -54,14 +55,17 @@ class Modem:
         return hardware.uart
 
     def _read_line(self, deadline: int) -> "str | None":
-        """Return the next line's printable characters, or None if none comes by that uptime."""
-        while self._clock.tick() < deadline + _ANSWER_MS:  # a modem may babble for ever
+        """Return the next line's printable characters, or None if none comes by `deadline`."""
+        # `deadline` is in ms of uptime. Bytes that keep coming are read a little past it, but not
+        # for ever, since a faulty modem may never end its line.
+        while self._clock.tick() < deadline + _ANSWER_MS:
             line, newline, rest = self._buffer.partition(b"\n")
             if newline:
                 self._buffer = rest
                 return bytes([byte for byte in line if 32 <= byte < 127]).decode()
             data = self._uart().read(_READ_BYTES)
             if data:
+                # Keep only the end of a line that is too long, to protect the heap.
                 self._buffer = self._buffer[-_MAX_LINE_BYTES:] + data.replace(b"\r", b"\n")
             elif self._clock.tick() >= deadline:
                 break
@@ -70,16 +74,16 @@ class Modem:
         return None
 
     def _read_lines(self, ms: int) -> "Iterator[str]":
-        """Yield the lines that come within `ms`. Raise OSError at a restart or a duty cycle's wait.
+        """Yield the lines that come within `ms`. Keep the events among them in `_events` too.
 
-        Events are also kept in `_events`, since they come at any time and in any order.
+        Raise OSError if the modem says that it has restarted, or that the duty cycle needs a wait.
         """
         deadline = self._clock.tick() + ms
         while True:
             line = self._read_line(deadline)
             if line is None:
                 return
-            if line.startswith("Current Work Mode"):  # the last line of its banner
+            if line.startswith("Current Work Mode"):  # the last line that it prints at a start
                 raise OSError("it restarted")
             if line.startswith("+EVT:"):
                 event = line[5:].replace(" ", "_")  # versions differ in their spelling
@@ -100,6 +104,7 @@ class Modem:
 
     def ask(self, name: str, value: object = "?") -> str:
         """Send `AT+name=value`, or a bare `AT` for no name. Return the value in the answer."""
+        # The value "?" asks for a setting. A command that is answered by a bare OK returns "".
         command = "AT+%s=%s" % (name, value) if name else "AT"
         answer = status = ""
         self._hardware.collect()
@@ -111,7 +116,7 @@ class Modem:
             for line in self._read_lines(_ANSWER_MS):
                 if line == "OK":
                     return answer
-                if line.startswith("AT_") or line == "COMMAND_LOCKED":
+                if line.startswith("AT_") or line == "COMMAND_LOCKED":  # an error status
                     status = line
                     break
                 if line != command and line[0] != "+":  # neither an echo nor an event
@@ -120,6 +125,7 @@ class Modem:
             may_repeat = status == "AT_COMMAND_NOT_FOUND" or (not name and status == "no answer")
             if not may_repeat:
                 break
+        # The value is left out of the message, since it may be a secret key.
         raise OSError("%s: %s" % (command.split("=")[0], status))
 
     def _await_event(self, prefix: str, ms: int) -> "str | None":
@@ -130,7 +136,7 @@ class Modem:
                 if event.startswith(prefix):
                     return event
             try:
-                next(lines)
+                next(lines)  # reading a line adds any event to `_events`
             except StopIteration:
                 return None
 
@@ -144,7 +150,7 @@ class Modem:
     def reset(self) -> None:
         """Reset the modem, which ends its session.
 
-        Its pin is used if that is wired, since a modem that hangs hears no ATZ.
+        The reset pin is used if it is wired, since a modem that hangs ignores the command ATZ.
         """
         machine = self._hardware.machine
         reset_pin = self._hardware.settings.PINS[2]
@@ -152,18 +158,20 @@ class Modem:
             self._uart().write(b"\r\nATZ\r\n")
         else:
             pin = machine.Pin(reset_pin, machine.Pin.OUT, value=0)
-            self._drain(_RESET_PULSE_MS)
-            pin.init(machine.Pin.IN)
+            self._drain(_RESET_PULSE_MS)  # as a wait, while the pin is held low
+            pin.init(machine.Pin.IN)  # which releases the pin
         self._drain(_BOOT_MS)
 
     def set_up(self) -> None:
         """Give the modem our settings. Only those that differ are set, to spare its flash."""
         changed = False
+        # MODEM is a text like "NWM=1 BAND=4".
         for setting in self._hardware.settings.MODEM.split():
             name, value = setting.split("=")
             if self.ask(name).upper() != value:
                 changed = True
-                if name == "NWM":  # which restarts some versions, with or without an answer
+                if name == "NWM":
+                    # This selects LoRaWAN mode. Some versions then restart, perhaps with no answer.
                     self._uart().write(b"AT+NWM=1\r\n")
                     self._drain(_BOOT_MS)
                     self.ask("")
@@ -173,7 +181,7 @@ class Modem:
             self.reset()
 
     def has_joined(self) -> bool:
-        return self.ask("NJS") == "1"
+        return self.ask("NJS") == "1"  # the network join status
 
     def restore_rate(self) -> None:
         """Set our data rate, if a join has changed it. The budget counts frames at that rate."""
@@ -182,7 +190,8 @@ class Modem:
             self.ask("DR", rate)
 
     def join(self) -> bool:
-        """Try to join, and return whether it worked. It tries once, so that we time the pauses."""
+        """Try to join, and return whether it worked. The caller plans any further tries."""
+        # The fields: join now, no joining at power-up, 8 s between tries, and no further tries.
         self.ask("JOIN", "1:0:8:0")
         return self._await_radio("JOIN") == "JOINED"
 
@@ -205,8 +214,9 @@ class Modem:
 
 def _parse_time(text: str) -> int:
     """Return the Unix seconds of a time like "15h08m55s on 08/17/2026", which is in UTC."""
-    # It goes through the bytes, since MicroPython would keep each character for good.
-    digits = bytes([byte if 48 <= byte <= 57 else 32 for byte in text.encode()])  # others to spaces
+    # Loop over bytes, since MicroPython would intern each character of a string and never free it.
+    # Bytes 48 to 57 are the digits, and all others become a space (32).
+    digits = bytes([byte if 48 <= byte <= 57 else 32 for byte in text.encode()])
     hour, minute, second, month, day, year = map(int, digits.decode().split())
     if not (2025 <= year < 2100 and 1 <= month <= 12):
         raise OSError("its time is " + text)
@@ -214,6 +224,7 @@ def _parse_time(text: str) -> int:
     if month < 3:
         year -= 1
     months_since_march = (month + 9) % 12
+    # From March on, each five months have 153 days: 31, 30, 31, 30 and 31.
     day_of_year = (153 * months_since_march + 2) // 5 + day
     days = 365 * year + year // 4 + day_of_year - 719484  # which makes 1 January 1970 day 0
     return ((days * 24 + hour) * 60 + minute) * 60 + second

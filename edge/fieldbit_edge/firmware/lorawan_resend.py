@@ -1,7 +1,8 @@
 """Chooses which of the outbox's windows to send next, on a link that acknowledges no frame.
 
-Each window goes out in several frames. Windows that cannot have had their share, because of an
-outage or a gap, form a resend range, which gets further passes.
+A frame holds up to WINDOWS windows, so each window is repeated in several frames. Windows that were
+sent too few times, because of an outage or a gap, form a resend range: [passes left, next position,
+start, end]. A pass sends the whole range once more.
 
 A record's position in the outbox is 512 times its file's number, plus its index in that file.
 """
@@ -14,10 +15,10 @@ if TYPE_CHECKING:
     from .nvstate import LoraState
     from .outbox import Outbox, Row
 
-COPIES = const(7)  # where three frames in ten are lost, all of these are once in 4,000 times
+COPIES = const(7)  # if 3 frames in 10 are lost, 1 window in 4,000 loses all of its copies
 _MAX_RANGES = const(4)
 _FILE_SPAN = const(512)  # the positions that each file takes up
-_MAX_LATE_WINDOWS = const(2)  # that a frame may have beyond its share, and still be on time
+_MAX_LATE_WINDOWS = const(2)  # a frame with this many more new windows than `pack` is still on time
 # The members of a resend range.
 _PASSES = const(0)  # that are left
 _NEXT = const(1)  # the position that this pass has reached
@@ -28,7 +29,9 @@ _END = const(3)
 class Resender:
     """Makes frames from the outbox, and keeps track of what has gone out in `state`.
 
-    `pack` is the number of new windows that each frame brings.
+    `pack` is the number of new windows in each frame, and `_copies` how often each window should be
+    sent. The newest frame that was sent covers the positions `state.newest_start` to `newest_end`,
+    and must go out `state.repeats_left` more times.
     """
 
     def __init__(self, outbox: "Outbox", state: "LoraState", pack: int) -> None:
@@ -40,10 +43,11 @@ class Resender:
     def reconcile(self) -> None:
         """Start afresh if the state is new, or if the files that it refers to are gone."""
         state = self._state
+        # `newest_end` is -1 in a new state, and is past the outbox's end if files are gone.
         if not 0 <= state.newest_end <= self._end():
             state.newest_start = state.newest_end = state.newest_window = state.repeats_left = 0
             state.resend_ranges = []
-            state.confirmed = [0, []]
+            state.confirmed = [0, []]  # [newest_start, resend_ranges] at the network's last answer
 
     def _file_end(self, number: int) -> int:
         """Return the position after a file's last record."""
@@ -55,15 +59,16 @@ class Resender:
         return self._file_end(numbers[-1]) if numbers else 0
 
     def _read(self, start: int, end: int) -> "tuple[list[int], list[Row]]":
-        """Return the positions and rows of the undamaged records in a range, up to a frameful."""
+        """Return the positions and rows of the first WINDOWS undamaged records in a range."""
         outbox = self._outbox
         positions: "list[int]" = []
         rows: "list[Row]" = []
         for number in outbox.file_numbers:
             file_start = _FILE_SPAN * number
-            if start - _FILE_SPAN < file_start < end:
+            if start - _FILE_SPAN < file_start < end:  # the file overlaps the range
                 stop = min(outbox.count(number), end - file_start)
                 for index in range(max(start - file_start, 0), stop):
+                    # One record at a time, since a damaged one yields no row and has no position.
                     for row in outbox.read(number, index, index + 1):
                         positions.append(file_start + index)
                         rows.append(row)
@@ -72,11 +77,11 @@ class Resender:
         return positions, rows
 
     def _count(self, start: int, end: int) -> int:
-        """Return the number of undamaged records in a range, up to a frameful."""
+        """Return the number of undamaged records in a range, but at most WINDOWS."""
         return len(self._read(start, end)[0])
 
     def count_unsent(self) -> int:
-        """Return the number of windows that have been in no frame yet, up to a frameful."""
+        """Return the number of windows that have been in no frame yet, but at most WINDOWS."""
         return self._count(self._state.newest_end, self._end())
 
     def newest_frame(self) -> "tuple[bytes, int, int, int]":
@@ -88,9 +93,11 @@ class Resender:
         end = self._end()
         start = end - WINDOWS
         in_last_file = end % _FILE_SPAN
+        # If the last file has too few records to fill a frame, start in the file before it.
         if in_last_file < WINDOWS and len(numbers) > 1:
             start = self._file_end(numbers[-2]) - (WINDOWS - in_last_file)
         positions, rows = self._read(start, end)
+        # Drop the oldest rows until the rest can share one frame.
         while _count_fitting(rows) < len(rows):
             positions.pop(0)
             rows.pop(0)
@@ -99,18 +106,21 @@ class Resender:
         return decision_frame(rows), positions[0], end, rows[-1][0]
 
     def sent_newest(self, start: int, end: int, window: int) -> None:
-        """Record that the frame from `newest_frame` went out, and plan for what it leaves short."""
+        """Record that the frame from `newest_frame` went out, and plan any needed resend."""
+        # The arguments are that frame's start and end positions, and its latest window.
         state = self._state
         unsent = self.count_unsent()
         if not unsent:  # it was a repeat
             state.repeats_left = max(state.repeats_left - 1, 0)
             return
-        max_step = self._pack + _MAX_LATE_WINDOWS
+        max_step = self._pack + _MAX_LATE_WINDOWS  # the most new windows in a timely frame
+        # Any records between the previous frame's end and this frame's start were left out.
         if unsent > max_step or self._count(state.newest_end, start):
             # Windows have piled up, or some were left out, so later frames repeat them too seldom.
             self._add_range(self._copies, state.newest_start, end)
         elif window - state.newest_window > max_step or start >= state.newest_end:
-            # After a gap, this frame and the next no longer repeat all of the one before.
+            # After a gap, new frames no longer repeat all windows of the previous frame. So that
+            # frame gets its remaining repeats as a resend range.
             self._add_range(state.repeats_left, state.newest_start, state.newest_end)
         state.newest_start = start
         state.newest_end = end
@@ -120,7 +130,8 @@ class Resender:
     def _add_range(self, passes: int, start: int, end: int) -> None:
         """Plan further passes over a range of positions.
 
-        It is merged with the last range if that one has reached it, or if there are too many.
+        The new range is merged with the last range if that range's pass has reached `start`, or if
+        there are too many ranges.
         """
         ranges = self._state.resend_ranges
         if passes <= 0 or start >= end:
@@ -133,16 +144,17 @@ class Resender:
         ranges.append([passes, start, start, end])
 
     def next_resend(self) -> "tuple[bytes, list[int], int]":
-        """Return the next frame of the range with most passes left, that range, and where to go on.
+        """Return the next frame to resend, its resend range, and the position that follows it.
 
         The frame is empty if its records were dropped from a full outbox.
         """
-        resend_range = max(self._state.resend_ranges)
+        resend_range = max(self._state.resend_ranges)  # the range with the most passes left
         end = resend_range[_END]
         positions, rows = self._read(resend_range[_NEXT], end)
         if not rows:
             return b"", resend_range, end
         fitting = _count_fitting(rows)
+        # Go on at the first undamaged record after those that fit in this frame.
         later_positions, _ = self._read(positions[fitting - 1] + 1, end)
         next_position = later_positions[0] if later_positions else end
         return decision_frame(rows[:fitting]), resend_range, next_position
@@ -157,14 +169,15 @@ class Resender:
                 self._state.resend_ranges.remove(resend_range)
 
     def network_answered(self, after_outage: bool) -> None:
-        """Record that the network is there, and remove the files that it must have had by now.
+        """Record that the network has answered, and remove the files that need no more sending.
 
-        After an outage, all that was sent since its last answer may be lost, and goes out again.
+        After an outage, all that was sent since the previous answer may be lost, and is sent again.
         """
         state = self._state
         if after_outage:
+            # Go back to `newest_start` and the ranges as they were at the previous answer.
             start, state.resend_ranges = state.confirmed
-            # The newest frames will still repeat the oldest of those windows this often.
+            # Each new frame moves on by `pack` windows, so this many will still hold `start`.
             coming_copies = max(WINDOWS - (state.newest_start - start), 0) // self._pack
             self._add_range(self._copies - coming_copies, start, state.newest_end)
             state.repeats_left = self._copies - 1 if state.newest_end else 0
@@ -172,12 +185,13 @@ class Resender:
         state.confirmed = [state.newest_start, [list(resend_range) for resend_range in ranges]]
         first_needed = min([resend_range[_START] for resend_range in ranges] + [state.newest_start])
         numbers = self._outbox.file_numbers
+        # The oldest file can go if the next file starts at or before the first needed position.
         while len(numbers) > 1 and _FILE_SPAN * numbers[1] <= first_needed:
             self._outbox.remove(numbers[0])
 
 
 def _count_fitting(rows: "list[Row]") -> int:
-    """Return how many of the first rows can share a frame.
+    """Return how many of the first rows, each (window, bit, tables id), can share a frame.
 
     They must have one tables id, be in order, and span no more than WINDOWS windows.
     """

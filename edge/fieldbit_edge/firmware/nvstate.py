@@ -24,7 +24,7 @@ class _Fields:
     STORED_KEYS: "dict[str, str]" = {}  # for each field whose key on flash is not its name
 
     def load(self, stored: "dict[str, Any]") -> None:
-        """Set the fields that the stored object has."""
+        """Set the fields from a JSON object that `as_dict` made."""
         names = {key: name for name, key in self.STORED_KEYS.items()}
         for key, value in stored.items():
             setattr(self, names.get(key, key), value)
@@ -45,7 +45,9 @@ class HealthReport(_Fields):
 
     firmware: str = ""  # its version
     tables: str = ""  # the id of the tables in use
-    serial: int = 0  # the offer that those came from, or the last one before it was flashed
+    serial: int = (
+        0  # the offer that those came from, or the last offer before the board was flashed
+    )
     fetched: "int | None" = None  # the serial of downloaded tables that wait to be activated
     refused: "int | None" = None  # the serial of the last tables that failed their checks
     refusal: "str | None" = None  # why they failed
@@ -77,7 +79,7 @@ class LoraState(_Fields):
     # The airtime budget.
     hourly_usage: "list[int]"  # what was sent in each of the last 25 hours
     lived_ms: int = 0  # for how long the board has run, over all its starts
-    stamp_ms: "int | None" = None  # the board's own clock when `lived_ms` was last advanced
+    stamp_ms: "int | None" = None  # the uptime or real-time clock when `lived_ms` last grew
     hold: int = 0  # nothing is sent before this time
 
     # The modem, and the session with the network.
@@ -89,10 +91,10 @@ class LoraState(_Fields):
     join_at: int = 0  # when to try to join
     failed_checks: int = 0  # link checks in a row that had no answer
     check_at: int = 0  # when to check the link
-    unanswered_since: "int | None" = None  # the first join or check since the last answer
+    unanswered_since: "int | None" = None  # when joins or checks began to go unanswered
 
     # The frame of the newest windows.
-    newest_due: "int | None" = None  # when to send it, once it has its share of new windows
+    newest_due: "int | None" = None  # when to send it; None until it has PACK new windows
     newest_at: int = 0  # when it was last sent with new windows
     newest_start: int = 0  # the position of its first record
     newest_end: int = -1  # the position after its last record; -1 before the link has run
@@ -168,6 +170,7 @@ class BoardState(_Fields):
             self.report.load(stored.pop("health", {}))
             self.lorawan.load(stored.pop("lorawan.v1", {}))
             self.load(stored)
+        # A damaged file raises one of these. The fields that were not loaded keep their defaults.
         except (OSError, ValueError, TypeError, AttributeError):
             pass
 
@@ -181,11 +184,12 @@ class BoardState(_Fields):
         fields = self.as_dict()
         text = json.dumps(fields).encode()
         try:
-            # The sizes are compared first, which mostly spares the heap a second copy.
+            # Compare the sizes first: if they differ, the file need not be read into the heap.
             if self._files.size(_FILE) == len(text) and self._read() == fields:
                 return True
         except (OSError, ValueError):
-            pass
+            pass  # the file is damaged, so write it again
+        # Write a draft and rename it, so that a power cut leaves either the old state or the new.
         try:
             self._files.remove(_DRAFT)
             self._files.append(_DRAFT, [text])

@@ -1,6 +1,6 @@
 """Checks downloaded tables, and makes them the current ones.
 
-That is one rename, so a power cut leaves either the old tables or the new.
+The switch is one rename, so a power cut leaves either the old tables or the new.
 """
 
 from array import array
@@ -23,7 +23,7 @@ def activate(hardware: "Hardware") -> None:
     """Switch to the downloaded tables. If they fail a check, keep the old ones and report why."""
     state = hardware.state
     try:
-        # The try is counted on flash first, since tables that hang the board end it in a reset.
+        # Count the try on flash first, since bad tables may hang the board until it resets.
         state.ota_checks += 1
         if state.ota_checks > _MAX_CHECKS:
             raise ValueError("the board reset each time that it checked them")
@@ -33,7 +33,7 @@ def activate(hardware: "Hardware") -> None:
     except Exception as error:
         hardware.collect()
         report = state.report
-        report.refused = report.fetched
+        report.refused = report.fetched  # the serial of these tables
         report.refusal = describe(error)
         hardware.log("new tables refused:", report.refusal)
         state.save()
@@ -41,7 +41,8 @@ def activate(hardware: "Hardware") -> None:
 
 
 def _check(hardware: "Hardware") -> None:
-    """Raise ValueError unless the downloaded tables fit this board, and give their known bits."""
+    """Raise ValueError unless the downloaded tables fit this board and pass their self-test."""
+    # The file ends with test windows. The detector must give the bits that the host found for them.
     tables = read_tables(hardware, READY_TABLES, hardware.state.report.serial)
     if list(tables.SCHEDULE) != list(hardware.settings.SCHEDULE):
         raise ValueError("they have another schedule; flash the board")
@@ -49,7 +50,7 @@ def _check(hardware: "Hardware") -> None:
     detector = load(tables)
     windows_at = tables.WINDOWS_AT
     known_bits = tables.BITS
-    del tables  # the detector has its own copy, so this one can leave the heap
+    del tables  # the detector has its own copy, so the tables can leave the heap
     window_bytes = _FLOAT_BYTES * detector.samples
     for index, bit in enumerate(known_bits):
         offset = windows_at + index * window_bytes

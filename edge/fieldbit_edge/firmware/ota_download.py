@@ -1,4 +1,4 @@
-"""Downloads the tables on offer, a piece at a time, and goes on where a break left off."""
+"""Downloads the tables on offer, a piece at a time, and resumes an interrupted download."""
 
 from binascii import a2b_base64
 
@@ -22,12 +22,14 @@ def download(
 ) -> None:
     """Download the offered tables, verify them, and leave them in the file READY_TABLES.
 
-    If `must_stop()` becomes true, return early and keep the pieces for the next call.
+    `offer` has their "serial" and their size in "bytes". If `must_stop()` becomes true, return
+    early and keep the pieces for the next call.
     """
     files = hardware.files
     serial = offer["serial"]
     name = _PARTIAL_PREFIX + str(serial)
-    # Remove what is left of other offers, and of this one if a power cut tore its last piece.
+    # Remove the partial downloads of other offers. Remove this offer's too if it does not end on a
+    # whole piece, as after a power cut during a write.
     for other in files.names():
         if other.startswith(_PARTIAL_PREFIX) and (other != name or files.size(name) % _PIECE_BYTES):
             files.remove(other)
@@ -42,14 +44,14 @@ def download(
             if not piece:
                 raise ValueError("they are cut short")
             files.append(name, [piece])
-        except Exception:  # on a full disk, the outbox needs the room more
+        except Exception:  # on a full disk, give the room back to the outbox
             files.remove(name)
             raise
 
     try:
         if verify(hardware, name) != serial:
             raise ValueError("they are not those on offer")
-        hardware.state.ota_checks = 0
+        hardware.state.ota_checks = 0  # no try has yet been made to activate these tables
         files.rename(name, READY_TABLES)
     finally:
-        files.remove(name)
+        files.remove(name)  # which is still there only if a step above failed

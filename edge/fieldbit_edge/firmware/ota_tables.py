@@ -1,7 +1,7 @@
 """Reads tables that came over the air: data alone, signed for this board.
 
 The file has a signature, the offer's serial, the length of a JSON header, that header, the arrays,
-and last some windows with known bits. docs/protocol.md has the details.
+and last some test windows with known bits. docs/protocol.md has the details.
 """
 
 import json
@@ -27,9 +27,9 @@ class Tables:
     """Holds the same constants as the module `fieldbit_tables`, and these others."""
 
     SERIAL: int  # the offer's
-    READS: int  # in each slot
-    BITS: "list[int | None]"  # of the known windows
-    WINDOWS_AT: int  # the offset of the known windows, which stay in the file
+    READS: int  # the measurements in each slot
+    BITS: "list[int | None]"  # the right decision for each test window
+    WINDOWS_AT: int  # the offset of the test windows, which stay in the file
 
 
 def _signed_parts(hardware: "Hardware", name: str) -> "Iterator[bytes]":
@@ -50,7 +50,7 @@ def verify(hardware: "Hardware", name: str) -> int:
 
 
 def read_tables(hardware: "Hardware", name: str, newer_than: int) -> "Any":
-    """Return the file's `Tables`. Raise ValueError unless they are sound and newer by serial."""
+    """Return the file's `Tables`. Raise ValueError unless valid, with a serial > `newer_than`."""
     files = hardware.files
     tables = Tables()
     tables.SERIAL = verify(hardware, name)

@@ -1,7 +1,7 @@
 """Decisions that await the service's answer, in numbered files of one flash block each.
 
 Progress within a file is kept in RAM alone, which spares the flash: after a reset the file is
-sent again from its start, and the service takes repeats as harmless.
+sent again from its start, and the service ignores the repeats.
 """
 
 from binascii import hexlify, unhexlify
@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
     Row = tuple[int, int, bytes]  # the window, the bit and the tables id
 
-ABSTAINED = const(2)  # in place of a bit, on a link that reports each such window
+ABSTAINED = const(2)  # in place of a bit, on a link that sends abstentions too
 RECORDS_PER_FILE = const(336)
 MAX_FILES = const(32)  # all but one are full when the oldest is dropped: 10,416 decisions
 BATCH_SIZE = const(12)  # so that an answer that refuses every one still fits the heap
@@ -28,12 +28,16 @@ _DROPPED_FILE = "dropped.v1.%d"  # an empty file, whose name holds the count
 class Outbox:
     """A queue of decisions on flash. When it is full, the oldest file is dropped.
 
-    `file_numbers` lists its files, oldest first. `dropped` counts the decisions ever lost so.
+    `file_numbers` lists its files, oldest first. `dropped` counts all decisions that were dropped.
+    A pass sends the outbox once from start to end, batch by batch. `_cursor` is where the next
+    batch starts, as (file number, index). `_retry_file` is the number of the latest file that must
+    be sent again in the next pass, or -1.
     """
 
     def __init__(self, files: "Files") -> None:
         self._files = files
         self.file_numbers = self._list(_FILE)
+        # The count of dropped decisions is kept on flash as the number in a file's name.
         self.dropped = max(self._list(_DROPPED_FILE) + [0])
         self._next_number = max(self.file_numbers + [0]) + 1
         # Each of these two is a file's number and an index in it.
@@ -52,11 +56,11 @@ class Outbox:
         return record_log.count(self._files, _FILE % number, _LAYOUT)
 
     def read(self, number: int, start: int, stop: int) -> "Iterator[Row]":
-        """Yield the undamaged rows of one file, from the index `start` and before `stop`."""
+        """Yield (window, bit, tables id) for one file's undamaged records in range(start, stop)."""
         return record_log.read(self._files, _FILE % number, _LAYOUT, start, stop)
 
     def remove(self, number: int) -> None:
-        """Remove a file whose decisions have all arrived."""
+        """Remove a file whose decisions have all reached the service."""
         self._files.remove(_FILE % number)
         self.file_numbers.remove(number)
 
@@ -73,7 +77,7 @@ class Outbox:
             self._next_number += 1
         row = window, bit, unhexlify(tables_id)
         while not record_log.append(self._files, _FILE % numbers[-1], _LAYOUT, [row]):
-            if len(numbers) == 1:
+            if len(numbers) == 1:  # no older file is left to drop, so this decision is lost
                 self.dropped += 1
                 return
             self._drop_oldest()
@@ -82,13 +86,15 @@ class Outbox:
         """Drop the oldest file, and count those of its decisions that have not been delivered."""
         files = self._files
         number = self.file_numbers.pop(0)
+        # Decisions before the cursor were delivered, unless the service wants the file again.
         is_partly_delivered = number == self._cursor[0] and number != self._retry_file
         start = self._cursor[1] if is_partly_delivered else 0
         lost = sum(1 for _ in self.read(number, start, self.count(number)))
         if not lost:
             files.remove(_FILE % number)
             return
-        # One rename both drops the decisions and counts them, so no power cut can part the two.
+        # The count is kept in the new name of the emptied file. So one rename both drops the
+        # decisions and counts them, and a power cut cannot come between the two.
         self.dropped += lost
         files.rename(_FILE % number, _DROPPED_FILE % self.dropped)
         files.empty(_DROPPED_FILE % self.dropped)
@@ -98,14 +104,17 @@ class Outbox:
     def next_batch(self) -> "list[tuple[int, int, str]] | None":
         """Return the next decisions of this pass through the outbox, or None at its end.
 
-        Each is (window, bit, tables id). Abstentions are left out. The same batch comes again
-        until `ack` is called.
+        Each is (window, bit, tables id). The same batch comes again until `ack` is called. It is []
+        if its records are all abstentions or damaged, and must then be acknowledged too.
         """
         cursor_file, cursor_index = self._cursor
         for number in self.file_numbers:
             start = cursor_index if number == cursor_file else 0
             size = self.count(number)
-            if number >= cursor_file and (start < size or number != self._retry_file):
+            # Skip a file that was sent to its end and stays for the next pass. Any other file with
+            # nothing left gives an empty batch, so that `ack` removes it.
+            awaits_next_pass = start >= size and number == self._retry_file
+            if number >= cursor_file and not awaits_next_pass:
                 stop = min(start + BATCH_SIZE, size)
                 self._batch_end = number, stop
                 return [
@@ -113,6 +122,7 @@ class Outbox:
                     for window, bit, tables_id in self.read(number, start, stop)
                     if bit != ABSTAINED
                 ]
+        # The pass is over, and the next one starts from the oldest file.
         self._cursor = self._batch_end = (0, 0)
         self._retry_file = -1
         return None
@@ -123,6 +133,7 @@ class Outbox:
         number, index = self._cursor
         if retry:
             self._retry_file = number
-        may_go = number in self.file_numbers and number != self._retry_file
-        if may_go and index >= self.count(number):
+        # Remove the file once it is all sent. A full outbox may have dropped it in the meantime.
+        is_removable = number in self.file_numbers and number != self._retry_file
+        if is_removable and index >= self.count(number):
             self.remove(number)

@@ -39,7 +39,7 @@ def _pieces(padding: int, layout: str, rows: "Iterable[Any]") -> "Iterator[bytes
 
 def append(files: "Files", name: str, layout: str, rows: "Iterable[Any]") -> bool:
     """Add a record for each row. Return False if the disk is full or failing."""
-    # Fill up a record that was torn, so that those after it start in the right place.
+    # A power cut may have left half a record. Pad it, so that new records are aligned.
     padding = -files.size(name) % (struct.calcsize(layout) + _CHECKSUM_BYTES)
     try:
         files.append(name, _pieces(padding, layout, rows))
@@ -51,13 +51,13 @@ def append(files: "Files", name: str, layout: str, rows: "Iterable[Any]") -> boo
 def read(
     files: "Files", name: str, layout: str, start: int = 0, stop: int = 1 << 20
 ) -> "Iterator[Any]":
-    """Yield the row of each undamaged record, from the index `start` and before `stop`."""
+    """Yield the row of each undamaged record in range(start, stop), which by default is all."""
     size = struct.calcsize(layout) + _CHECKSUM_BYTES
     stop = min(stop, count(files, name, layout))
     for first in range(start, stop, _RECORDS_PER_READ):
         try:
             data = files.read(name, first * size, min(_RECORDS_PER_READ, stop - first) * size)
-        except OSError:  # a damaged block, which must not stop the board for good
+        except OSError:  # a damaged block, which must not stop the board for ever
             continue
         for offset in range(0, len(data), size):
             record = data[offset : offset + size]

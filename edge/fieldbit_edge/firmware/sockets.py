@@ -29,6 +29,7 @@ class Sockets:
         hardware = self._hardware
         settings = hardware.settings
         host = settings.HOST
+        # LOOK_UP is set if the host is a name for DNS. `getaddrinfo` would block while it asks.
         if hardware.wlan and settings.LOOK_UP:
             from .dns import resolve
 
@@ -45,11 +46,12 @@ class Sockets:
         except OSError as error:
             if error.errno != errno.EINPROGRESS:
                 raise
+        # The socket becomes writable once the connection has been made or has failed.
         poller = select.poll()
         poller.register(sock, select.POLLOUT)
         while not poller.poll(0):
             wait()
-        if settings.CA:
+        if settings.CA:  # the root certificate, which only an https service has
             from .tls_socket import wrap
 
             self._layers.append(wrap(sock, settings.HOST, settings.CA if verify else None))

@@ -2,7 +2,7 @@
 
 import select
 
-termios = __import__("termios")  # so that mypy does not hold it to CPython's module
+termios = __import__("termios")  # so that mypy does not check it against CPython's module
 
 
 class UnixUart:

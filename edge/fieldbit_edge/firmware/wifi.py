@@ -19,7 +19,7 @@ _JOIN_FAILURES = (
 
 
 class Radio:
-    """Joins and leaves the Wi-Fi. Any call to the radio may fail, and none may stop the next."""
+    """Joins and leaves the Wi-Fi. Any call to the radio may fail, and the next must still run."""
 
     def __init__(self, hardware: "Hardware") -> None:
         self._hardware = hardware
@@ -44,13 +44,14 @@ class Radio:
             if wlan is None or wlan.isconnected():
                 return
             options = {}
-            # Only a Pico W has `deinit`. An ESP32 chooses its security by itself.
+            # A Pico W, known by its `deinit`, must be told to use WPA3. An ESP32 finds that itself.
             if settings.WPA3 and hasattr(wlan, "deinit"):
                 options["security"] = wlan.SEC_WPA2_WPA3
             wlan.active(True)
             wlan.connect(settings.SSID, settings.PASSWORD or None, **options)
             while not wlan.isconnected():
-                # A bad status may pass, or be left from the last try, so it ends nothing.
+                # A bad status may be temporary, or left from the last try. So keep waiting, and
+                # only remember it as the cause to report at a time-out.
                 for text, statuses in _JOIN_FAILURES:
                     if wlan.status() in statuses:
                         cause = text

@@ -18,7 +18,7 @@ _MINUTE_MS = const(60000)
 _HOUR_MS = const(3600000)
 _HEARTBEAT_MS = const(6 * _HOUR_MS)  # between contacts when there is nothing to send
 _FIRST_BACKOFF_MS = const(2000)
-# A stuck radio looks just like an outage, so resets go on through one, but seldom.
+# A stuck radio looks just like an outage, so the board resets during outages too, but seldom.
 _FIRST_RESET_MS = const(10 * _MINUTE_MS)
 _NEXT_RESET_MS = const(2 * _HOUR_MS)
 
@@ -26,7 +26,8 @@ _NEXT_RESET_MS = const(2 * _HOUR_MS)
 class WifiLink:
     """Posts the outbox and the health report, and downloads any tables that are on offer.
 
-    It calls `idle` whenever it waits, and breaks off a long contact once `must_stop()` is true.
+    It calls `idle` whenever it waits. It breaks off a long contact once `must_stop()` is true,
+    which means that a finished window awaits its decision.
     """
 
     def __init__(
@@ -46,7 +47,7 @@ class WifiLink:
         self._client = Client(hardware, clock, idle)
         self.radio = Radio(hardware)
         self._offer: "dict[str, int] | None" = None  # from the latest answer
-        # If the board was on LoRaWAN before, that link's positions in the outbox will mean nothing.
+        # If the board was on LoRaWAN before, forget that link's positions in the outbox.
         hardware.state.lorawan = LoraState()
 
     def exchange(self) -> int:
@@ -61,6 +62,7 @@ class WifiLink:
             self._health.failed("post failed", error)
             failed = True
 
+        # Decisions that are left after a whole contact are those that the service wants again.
         if failed or not (broke_off or self._outbox.is_empty()):
             pause_ms = self._back_off()
         else:
@@ -69,22 +71,23 @@ class WifiLink:
         if failed and not self._client.was_heard:
             self._revive_radio(pause_ms)
         else:
-            state.silence = None
+            state.silence = None  # the radio works, so `_revive_radio` starts again from step 0
         if self._hardware.settings.BATTERY and not broke_off:
             self.radio.off()
         return pause_ms
 
     def deliver(self) -> bool:
-        """Join the Wi-Fi and post what is queued. Return False if it broke off for a window."""
+        """Join the Wi-Fi and post what is queued. Return False if `must_stop` cut that short."""
         health = self._health
         health.read_battery()
         self._client.join(self.radio)
         health.report.rssi = self.radio.rssi()
-        # Get the time after a failure too: a wrong clock makes a good certificate look bad.
+        # Get the time if it is unknown. Get it after a failed contact too, which `backoff_ms`
+        # shows, since a wrong clock makes a good certificate look bad.
         if self._hardware.state.backoff_ms or self._clock.now() is None:
             self._client.get_time()
             self._hardware.log("connected")
-        # With nothing to send, an empty batch still sets the clock and shows life.
+        # With nothing to send, an empty batch still sets the clock and delivers the report.
         body = self._next_body() or self._encode([])
         while body:
             must_retry = self._post(body)
@@ -96,6 +99,7 @@ class WifiLink:
         return True
 
     def _encode(self, batch: "list[tuple[int, int, str]]") -> bytes:
+        """Return the body of a post: a batch of (window, bit, tables id), and the health report."""
         return self._client.encode(batch, self._outbox.dropped, self._health.report.as_dict())
 
     def _next_body(self) -> bytes:
@@ -118,7 +122,7 @@ class WifiLink:
         return any(refusal["retry"] for refusal in refusals)
 
     def _download(self, offer: "dict[str, int]") -> None:
-        """Download new tables. A failure holds up no bit, and the next contact tries again."""
+        """Download new tables. A failure is only recorded, and the next contact tries again."""
         try:
             self._hardware.collect()
             from .ota_download import download
@@ -136,6 +140,7 @@ class WifiLink:
         else:
             period_ms = 1000 * hardware.settings.SCHEDULE[1]
             min_ms = _FIRST_BACKOFF_MS
+            # One period, but from half a minute to a quarter of an hour.
             max_ms = min(max(period_ms, _MINUTE_MS // 2), _HOUR_MS // 4)
         backoff_ms = min(max(2 * hardware.state.backoff_ms, min_ms), max_ms)
         hardware.state.backoff_ms = backoff_ms
@@ -144,9 +149,11 @@ class WifiLink:
     def _revive_radio(self, pause_ms: int) -> None:
         """Take the next step after a contact in which nothing came back.
 
-        The steps are to try again, to leave the network, to cut the radio's power, and to reset.
+        The steps are to try again, to leave the network, to cut the radio's power, and to reset the
+        board. `pause_ms` is the time until the next contact.
         """
         state = self._hardware.state
+        # `tries` counts the earlier contacts in a row that heard nothing. At 0, just try again.
         tries, until_reset_ms = state.silence or (0, _FIRST_RESET_MS)
         if tries == 1:
             self.radio.leave()

@@ -5,10 +5,13 @@ A job is a dictionary that JSON can hold. Its times are true Unix times in ms. I
 - "settings": the constants of `fieldbit_settings`, with KEY and CA in hexadecimal;
 - "begin", "end", "limit": when the board is switched on, when its last window ends, and when it
   is stopped even if its outbox is not empty;
-- "times", "readings": each reading and its time; and "slot", how far from that time it is given;
+- "times", "readings": each reading and its time;
+- "slot": for how many ms before and after its time the sensor gives a reading;
 - "seed": for all that happens by chance;
-- "network": the chance of each fault of a request; "outages": [start, end] of each;
-- "reboots": the times of power cuts; "cuts": their chance at each named step, or at any for "*";
+- "network": the chance of each fault of a request, by the fault's name;
+- "outages": the [start, end] of each outage of the network;
+- "reboots": the times of planned power cuts;
+- "cuts": the chance of a power cut at each named step, such as "connect". "*" is for all others;
 - "drift_ppm": how much too fast the board's clock runs.
 
 It may also have "platform" ("esp32" or "rp2"), "windows" (the first and last that count),
@@ -44,7 +47,7 @@ _ENOMEM = 12
 
 
 class Reset(BaseException):
-    """Ends the firmware when the board resets. It is no Exception, so that nothing catches it."""
+    """Ends the firmware when the board resets. The firmware's `except Exception` lets it pass."""
 
 
 class VirtualBoard(Hardware):
@@ -53,6 +56,7 @@ class VirtualBoard(Hardware):
     `time` is the true time, and `board_time` the same on the board's drifting clock. `spent` holds
     the ms "awake", in "light" and "deep" sleep, and with the "radio" on. `cuts` counts the power
     cuts by their step, `queued` has each (window, bit), and `failure` is the link's last error.
+    `ticks_origin` is the `board_time` at which `ticks_ms` is 0.
     """
 
     files: "Any"
@@ -96,8 +100,8 @@ class VirtualBoard(Hardware):
         """Put the hardware in its state after a reset with that cause, and raise `Reset`."""
         self.hang_up()
         self.wifi.power_off()
-        self.wifi.cure("reset")
-        self.machine.restarted(cause)
+        self.wifi.clear_fault_cured_by("reset")
+        self.machine.apply_reset(cause)
         self.uart = None
         if self.modem and cause == self.machine.PWRON_RESET:
             self.modem.restart()
@@ -105,7 +109,11 @@ class VirtualBoard(Hardware):
         raise Reset
 
     def spend(self, mode: str, ms: int) -> None:
-        """Let `ms` pass on the board's own clock, unless a power cut or the watchdog ends them."""
+        """Let `ms` pass on the board's own clock, and count them under `mode` in `spent`.
+
+        Raise `Reset` if a power cut comes or the watchdog fires in that time.
+        """
+        # Convert to true time. The remainder is carried over, so that short waits drift too.
         rate = _MILLION + self.job["drift_ppm"]
         true_ms, self._drift_remainder = divmod(ms * _MILLION + self._drift_remainder, rate)
         if self._reboots and self._reboots[0] <= self.time + true_ms:
@@ -123,7 +131,8 @@ class VirtualBoard(Hardware):
 
     def wait_awake(self, ms: int) -> None:
         """Let the time of a `time.sleep_ms` pass."""
-        # A link's waits of 10 ms are taken ten at a time, or a time-out would take 2,000 turns.
+        # A waiting link polls every 10 ms, so one time-out would take 2,000 polls. To run faster,
+        # each such wait lasts 100 ms, if the slots are so long that this costs no reading.
         is_link_waiting = ms == 10 and self.job["slot"] > 1000
         self.spend("awake", 100 if is_link_waiting else max(ms, 1))
 
@@ -135,6 +144,7 @@ class VirtualBoard(Hardware):
 
     def chance(self, probability: float) -> bool:
         """Return True with that probability."""
+        # Compare the top 24 bits, which are the generator's most random ones.
         return self._next_random() >> 40 < probability * (1 << 24)
 
     def step(self, name: str) -> None:
@@ -143,7 +153,7 @@ class VirtualBoard(Hardware):
         may_fail = chances and self.time < self.job["end"]
         if may_fail and self.chance(chances.get(name, chances.get("*", 0))):
             self.cut_power(name)
-        if name.startswith("after append"):
+        if name.startswith("after append"):  # a write to flash has just ended, and took time
             self.spend("awake", _WRITE_MS)
 
     def cut_power(self, step: str) -> None:
@@ -156,6 +166,7 @@ class VirtualBoard(Hardware):
 
     def log(self, *words: object) -> None:
         """Print nothing, but keep the cause of a link's failure."""
+        # The firmware logs an error as "what it was doing: the cause".
         doing, _, cause = str(words[0]).partition(": ")
         if doing in ("post failed", "refused", "modem failed", "cannot join"):
             self.failure = cause
@@ -175,7 +186,11 @@ class VirtualBoard(Hardware):
         self.feed()
 
     def random(self, size: int) -> bytes:
-        """Return random bytes. A single one, as for jitter, follows the seed. A nonce does not."""
+        """Return random bytes.
+
+        A single byte is for jitter, and follows the job's seed so that a run can be repeated.
+        More bytes are for a nonce, and are truly random.
+        """
         if size > 1:
             return os.urandom(size)
         return bytes([self._next_random() >> 56])
@@ -189,6 +204,7 @@ class VirtualBoard(Hardware):
         """
         times = self.job["times"]
         index = self._reading_index
+        # Move on while the present is past the midpoint between this reading and the next.
         while index + 1 < len(times) and times[index] + times[index + 1] < 2 * self.time:
             index += 1
         self._reading_index = index
@@ -204,13 +220,14 @@ class VirtualBoard(Hardware):
         if self.wifi.fault() == "ENOMEM":
             raise OSError(_ENOMEM)
         connected_at = self.time + _REQUEST_MS
+        # A stuck radio or an outage keeps this waiting until `wait` raises at its time-out.
         while self.time < connected_at or self.wifi.fault() or not self.wifi.isconnected():
             wait()
         faults = [name for name, rate in sorted(self.job["network"].items()) if self.chance(rate)]
         if self.job.get("offline"):
             self._connection = OfflineConnection(self.settings.KEY)
         else:
-            fault = faults[0] if faults else ""
+            fault = faults[0] if faults else ""  # a connection has at most one fault
             self._connection = FaultyConnection(self.settings, verify, fault, self.step)
         return self._connection
 
@@ -222,7 +239,7 @@ class VirtualBoard(Hardware):
 
 
 class VirtualClock(Clock):
-    """A clock that takes the job's time whenever it is set, since the service tells today's."""
+    """A clock that is always set to the job's time, not the present time that the service gives."""
 
     _hardware: VirtualBoard
 
@@ -249,6 +266,7 @@ class ObservedFirmware(Firmware):
         self.health.read = read_within_job  # type: ignore[method-assign]
 
     def _is_in_job(self, window: int) -> bool:
+        # If the job names no windows, every window is in it.
         first, last = self.hardware.job.get("windows", (window, window))
         return first <= window <= last
 
@@ -278,7 +296,8 @@ class ObservedFirmware(Firmware):
             return self.outbox.is_empty()
         link: "Any" = self.link()
         state = link.state
-        # A check is planned this long after the last answer, at most.
+        # `state` is the link's `LoraState`. It does not keep the time of the last answer. But the
+        # next check is planned at most this long after it, which gives the earliest it can be.
         max_check_pause_ms = self.hardware.settings.CHECK + 10 * _MINUTE_MS
         answered_at = state.check_at - max_check_pause_ms
         if state.unanswered_since is not None or answered_at < state.newest_at:
@@ -286,13 +305,18 @@ class ObservedFirmware(Firmware):
         return not (state.resend_ranges or state.repeats_left or link.resender.count_unsent())
 
     def sample(self, may_decide: bool) -> int:
-        """Sample as usual, but not in the many hours that a LoRaWAN job has around its windows."""
+        """Take any reading that is due, and return the ms until the next.
+
+        A LoRaWAN job runs for many hours before and after its windows. To save time, the board
+        samples only from ten minutes before the first reading until the end of the last window.
+        """
         board = self.hardware
         if board.modem and "windows" in board.job and self.sampler and not self.has_window():
             until_start = board.job["times"][0] - 10 * _MINUTE_MS - board.time
             if until_start > 0:
                 return until_start
-            if self.sampler.window > board.job["windows"][1]:
+            last_window = board.job["windows"][1]
+            if self.sampler.window > last_window:
                 return 60 * _MINUTE_MS
         return super().sample(may_decide)
 
@@ -308,7 +332,7 @@ def run(board: VirtualBoard) -> "dict[str, Any]":
             firmware = _boot_and_run(board)
             break
         except Reset:
-            pass
+            pass  # boot again
     network = board.modem.network if board.modem else None
     return {
         "air": network and (network.uplinks, network.on_air, network.downlinks),
@@ -321,11 +345,11 @@ def run(board: VirtualBoard) -> "dict[str, Any]":
 
 
 def _boot_and_run(board: VirtualBoard) -> ObservedFirmware:
-    """Run the firmware until the job's end, and on until all is sent or the job's limit comes."""
+    """Run the firmware until the job's end, and then until all is sent or its "limit" comes."""
     job = board.job
     board.boot()
     period = board.settings.SCHEDULE[1]
-    # The fake modem tells the job's own time.
+    # The fake modem gives the job's own time, so a LoRaWAN board can use the real `Clock`.
     clock = Clock(board, period) if board.modem else VirtualClock(board, period)
     firmware = ObservedFirmware(board, clock)
     try:
@@ -336,7 +360,7 @@ def _boot_and_run(board: VirtualBoard) -> ObservedFirmware:
                 break
             firmware.step()
     except Exception as error:
-        recover(board, clock, error)
+        recover(board, clock, error)  # which ends by raising `Reset`
     return firmware
 
 
@@ -344,7 +368,7 @@ def main() -> None:
     """In a MicroPython process, run the job on standard input's first line and print the result."""
     import sys
 
-    # Collect after each megabyte, or what a long job keeps is scattered over the heap.
+    # Collect after each megabyte, or a long job's lasting objects would fragment the heap.
     __import__("gc").threshold(1 << 20)
     job = json.loads(sys.stdin.readline())
     print(json.dumps(run(VirtualBoard(job, __import__("fieldbit_tables")))))

@@ -19,7 +19,10 @@ def _kind(name: str) -> str:
 
 
 class MemoryFiles:
-    """Stands in for `firmware.files.Files`. It calls `step(name)` wherever the power could fail."""
+    """Stands in for `firmware.files.Files`. It keeps each file's bytes in `content`.
+
+    It calls `step(name)` wherever the power could fail. That call raises if the power is cut.
+    """
 
     def __init__(self, step: "Callable[[str], None]") -> None:
         self.content: "dict[str, bytes]" = {}
@@ -37,7 +40,8 @@ class MemoryFiles:
     def append(self, name: str, pieces: "Iterable[bytes]") -> None:
         """Append to a file, passing through the state that a cut in the middle would leave.
 
-        That is a part of the data, and then perhaps erased flash. The data itself decides which.
+        A power cut there leaves the first part of the data, perhaps followed by erased flash
+        (0xFF). The data's own bytes serve as the random choices, so that a run can be repeated.
         """
         data = b"".join(list(pieces))
         before = self.content.get(name, b"")
@@ -68,7 +72,8 @@ class MemoryFiles:
 class FaultyConnection:
     """A real connection to the service, which takes no virtual time.
 
-    `fault` is "stall", "lose request", "lose answer", or "" for none.
+    `fault` is "stall" (no data can be written), "lose request", "lose answer", or "" for none. With
+    the first two, no socket is opened. `step(name)` is called wherever the power could fail.
     """
 
     def __init__(
@@ -86,7 +91,7 @@ class FaultyConnection:
             self._socket = wrap(self._socket, settings.HOST, settings.CA if verify else None)
 
     def write(self, data: bytes) -> "int | None":
-        """Return how many bytes were taken, or None if none can be now."""
+        """Return how many bytes were taken, or None if the connection is stalled."""
         self._step("before send")
         if self._socket is None:
             return None if self._fault == "stall" else len(data)
@@ -135,6 +140,7 @@ class OfflineConnection:
 
     def read(self, size: int) -> bytes:
         """Return a whole answer that rejects nothing, signed for the request."""
+        # The signature ends the Authorization header, which comes just before Content-Type.
         request_signature = self._request.split(b"\r\nContent-Type")[0][-_SIGNATURE_BYTES:]
         body = b'{"now_ms":0,"rejected":[]}'
         head = "HTTP/1.0 200 OK\r\nContent-Length: %d\r\nFieldbit-Signature: " % len(body)

@@ -1,7 +1,8 @@
-"""Stand-ins for `time`, `machine` and `network` on rp2 and esp32, which fail as those are known to.
+"""Stand-ins for `time`, `machine` and `network` on rp2 and esp32, with those ports' known faults.
 
-Each is given the `VirtualBoard`, which owns the true time and counts what is spent. The methods
-that MicroPython also has do what its documentation says.
+Each is given the `VirtualBoard`, which owns the true `time` and the board's drifting `board_time`.
+Its `spend(mode, ms)` lets time pass. A method that MicroPython also has does what MicroPython's
+documentation says.
 """
 
 import time as real_time
@@ -25,7 +26,7 @@ class Time:
 
     def __init__(self, board: "Any") -> None:
         self._board = board
-        self.rtc_lead_ms = 0  # of the real-time clock over the board's own time
+        self.rtc_lead_ms = 0  # how far the real-time clock is ahead of `board_time`
 
     def ticks_ms(self) -> int:
         return (self._board.board_time - self._board.ticks_origin) % _TICKS_PERIOD
@@ -41,7 +42,8 @@ class Time:
         return (self._board.board_time + self.rtc_lead_ms) // 1000
 
     def gmtime(self, seconds: int) -> "tuple[int, ...]":
-        # Kept for setting the RTC, since the runtimes share no way back from a date to seconds.
+        # `Machine.datetime` needs these seconds to set the real-time clock, since CPython and
+        # MicroPython have no common function that turns a date back into seconds.
         self.last_converted = seconds
         return tuple(real_time.gmtime(seconds))[:8]
 
@@ -66,6 +68,7 @@ class Pin:
 class Machine:
     """The module `machine`, which is also its own RTC and WDT objects.
 
+    `unfed_ms` is the time since the watchdog was fed, and `watchdog_ms` its time-out, or 0 if off.
     With the job's "wakes_early", a Pico's light sleep is cut short as in MicroPython 1.24 and 1.25.
     """
 
@@ -83,10 +86,11 @@ class Machine:
         self.unfed_ms = 0
         self.Pin = type("Pin", (Pin,), {"board": board})
 
-    def restarted(self, cause: int) -> None:
-        """Stop the watchdog, and lose the real-time clock unless it lasts through that reset."""
+    def apply_reset(self, cause: int) -> None:
+        """Record a reset's cause, stop the watchdog, and perhaps lose the real-time clock."""
         self._cause = cause
         self.watchdog_ms = 0
+        # An ESP32 keeps its real-time clock unless the power is cut. An rp2 never keeps it.
         if cause == self.PWRON_RESET or self._board.platform == "rp2":
             self._time.rtc_lead_ms = _RTC_START_MS - self._board.board_time
 
@@ -94,6 +98,7 @@ class Machine:
         return self._cause
 
     def reset(self) -> None:
+        # An rp2 resets itself by means of its watchdog, and reports that as the cause.
         self._board.reboot(self.WDT_RESET if self._board.platform == "rp2" else self.SOFT_RESET)
 
     def UART(self, number: int, baud: int, tx: "Pin", rx: "Pin") -> "Any":
@@ -123,14 +128,15 @@ class Machine:
         """Sleep lightly. Raise SystemExit where the real chip would never wake."""
         board = self._board
         if board.platform == "rp2":
-            if ms >= (1 << 32) // 1000:
+            if ms >= (1 << 32) // 1000:  # the sleep's microseconds must fit 32 bits
                 raise ValueError("sleep too long")
-            # lwIP's timer ends it: always in 1.24 and 1.25, and later while the radio is on.
+            # The network stack's timer ends the sleep. In MicroPython 1.24 and 1.25 it always does,
+            # and in later versions only while the radio is on.
             if board.job.get("wakes_early") or board.wifi.is_on:
                 ms = min(ms, _LWIP_TIMER_MS)
             if self.watchdog_ms and self.unfed_ms + ms > self.watchdog_ms:
                 raise SystemExit("an RP2040 hangs if its watchdog fires in light sleep")
-        elif not ms:
+        elif not ms:  # an ESP32 takes 0 to mean no time limit
             raise SystemExit("an ESP32 sleeps for ever")
         board.spend("light", ms)
         board.spend("awake", _WAKE_UP_MS)
@@ -140,7 +146,7 @@ class Machine:
         self.watchdog_ms = 0
         if self._board.platform == "rp2":
             self.lightsleep(ms)
-            self.reset()
+            self.reset()  # which raises, so the rest is for an ESP32
         self._board.wifi.power_off()
         self._board.spend("deep", ms)
         self._board.reboot(self.DEEPSLEEP_RESET)
@@ -155,7 +161,8 @@ class Network:
     - "EPERM": every call fails, but for `active` and `deinit`;
     - "ENOMEM": no socket can be had.
 
-    The cure is the least that ends the fault: "leave", "power" or "reset".
+    The cure is the mildest action that ends the fault: "leave" (leaving the network), "power"
+    (cutting the radio's power) or "reset" (resetting the board).
     """
 
     STA_IF = 0
@@ -176,15 +183,15 @@ class Network:
             _, self._fault, self._cure = self._coming_faults.pop(0)
         return self._fault
 
-    def cure(self, *cures: str) -> None:
-        """End the fault, if one of these is its cure."""
-        if self.fault() and self._cure in cures:
+    def clear_fault_cured_by(self, *actions: str) -> None:
+        """End the radio's fault, if its cure is one of these actions."""
+        if self.fault() and self._cure in actions:
             self._fault = ""
 
     def power_off(self) -> None:
         self.is_on = False
         self._joined_at = None
-        self.cure("leave", "power")
+        self.clear_fault_cured_by("leave", "power")
 
     def _fail_if_stuck(self) -> None:
         if self.fault() == "EPERM":
@@ -218,7 +225,7 @@ class Network:
     def disconnect(self) -> None:
         self._fail_if_stuck()
         self._joined_at = None
-        self.cure("leave")
+        self.clear_fault_cured_by("leave")
 
     def isconnected(self) -> bool:
         self._fail_if_stuck()
@@ -233,7 +240,7 @@ class Network:
 
 
 class PicoNetwork(Network):
-    """A Pico W's `network`. Its CYW43 has power until `deinit`, and most calls restore that."""
+    """A Pico W's `network`. Only `deinit` cuts its radio's power, and most calls restore power."""
 
     GOT_IP = 3
     CONNECTING = 1

@@ -1,6 +1,9 @@
 """A stand-in for a RAK3172 modem with RUI3, and for the LoRaWAN network behind it.
 
-It answers as RAK's manual and source do, and fails as their change log and forum describe.
+It answers as RAK's manual and source do, and fails as their change log and forum describe. Times
+are true Unix times in ms, and `chance(p)` returns True with probability p. The main settings are
+NWM (1 for LoRaWAN mode), BAND (the region), DR (the data rate), CFM (1 for confirmed frames) and
+LPM (1 for low-power mode).
 """
 
 import time
@@ -40,7 +43,10 @@ _BANDS_WITH_DWELL_TIME = "5", "6", "8", "9", "10", "11"
 _BOOT_MS = 400
 _LISTEN_MS = 6000  # after each transmission, until its receive windows have closed
 _DOZE_MS = 3  # without a command, after which a modem in low-power mode sleeps
-_GARBLE_CHANCE = 0.05  # for the byte that wakes it
+_GARBLE_CHANCE = 0.05  # that the byte that wakes the modem is garbled
+_MAC_ANSWER_BYTES = 3  # that the fault "answers due" adds to a frame
+_MAX_PAYLOAD_BYTES = 51
+_MAX_DWELL_PAYLOAD_BYTES = 11  # at spreading factor 10, where a region limits a frame's airtime
 
 
 class Network:
@@ -59,7 +65,7 @@ class Network:
         self.has_session = False
 
     def hears(self, now: int, ms: int, is_join: bool) -> bool:
-        """Record a transmission, and return whether a gateway heard it."""
+        """Record a transmission that lasts `ms`, and return whether a gateway heard it."""
         self.on_air.append((now, ms, is_join))
         if any(start <= now < end for start, end in self._job["outages"]):
             return False
@@ -74,8 +80,12 @@ class Network:
 class Modem:
     """The modem, which is also its own UART. `writes` counts the settings written to its flash.
 
-    The job's "modem" changes its factory settings, and the network knows only the job's "app_key"
-    if there is one. Each of the job's "modem_faults" is [time, fault]:
+    `_joined_at` is when its session begins, or None without one. `_busy_until` is when the last
+    transmission's receive windows close. `_mac_bytes` is the size of the MAC answers (LoRaWAN's own
+    control messages) that wait for the next frame.
+
+    The job's "modem" overrides the factory settings. If the job has an "app_key", the network lets
+    the modem join only with that key. Each of the job's "modem_faults" is [time, fault]:
 
     - "reboot": it restarts, and has lost its session;
     - "busy": each frame gets AT_BUSY_ERROR, until a reset;
@@ -119,13 +129,13 @@ class Modem:
         self._output.append([self._now() + delay_ms, text.encode()])
 
     def _start_due_faults(self) -> None:
-        """Bring on each of the job's faults whose time has come."""
+        """Start each of the job's faults whose time has come."""
         while self._coming_faults and self._coming_faults[0][0] <= self._now():
             _, fault = self._coming_faults.pop(0)
             if fault == "reboot":
                 self.restart()
             elif fault == "answers due":
-                self._mac_bytes = 3
+                self._mac_bytes = _MAC_ANSWER_BYTES
             elif fault == "forgotten":
                 self.network.has_session = False
             else:
@@ -153,21 +163,21 @@ class Modem:
             return
         is_asleep = self.settings["LPM"] == "1" and now > self._used_at + _DOZE_MS
         if is_asleep and self._chance(_GARBLE_CHANCE):
-            data = bytes([data[0] | 0x80]) + data[1:]
+            data = bytes([data[0] | 0x80]) + data[1:]  # garble the first byte
         self._used_at = now
         lines = (self._input + data).replace(b"\r", b"\n").split(b"\n")
-        self._input = lines.pop()
+        self._input = lines.pop()  # the start of a line that has not ended yet
         for line in lines:
             if line:
                 command = "".join([chr(byte) for byte in line]).upper()
                 if self.settings.get("echo"):
                     self._output.append([now, line + b"\n\r"])
-                self._print(0, *self._answer(command))
+                self._print(0, *self._answer(command))  # with no delay
 
     # The commands. Each returns the lines of its answer.
 
     def _answer(self, command: str) -> "list[str]":
-        """Carry out any command."""
+        """Carry out a command, and return the lines of its answer."""
         settings = self.settings
         if command == "AT":
             return ["OK"]
@@ -175,12 +185,13 @@ class Modem:
             settings["NWM"] = "1"
         if command in ("ATZ", "AT+NWM=1"):
             self.restart()
-            return []
+            return []  # it restarts without an answer
         name, _, value = command[3:].partition("=")
         read_only = {"NJS": "1" if self._is_joined() else "0", "LTIME": self._time_text()}
         is_known = name in _FACTORY_SETTINGS or name in read_only or name in self._actions
         if not command.startswith("AT+") or not is_known:
             return ["AT_COMMAND_NOT_FOUND"]
+        # Outside LoRaWAN mode, only a few general commands work.
         if settings["NWM"] != "1" and name not in ("NWM", "VER", "LPM", "LPMLVL"):
             return ["AT_MODE_NO_SUPPORT"]
         if name == "MASK" and settings["BAND"] not in _BANDS_WITH_MASK:
@@ -206,7 +217,7 @@ class Modem:
         return ["OK"]
 
     def _join(self, value: str) -> "list[str]":
-        """Try once to join. An event tells later how that went."""
+        """Try once to join. Return the answer's lines; a later event tells the outcome."""
         if self._refusal():
             return self._refusal()
         spreading_factor = 10 if self.settings["BAND"] == _US915 else self._spreading_factor()
@@ -215,7 +226,7 @@ class Modem:
         if heard and self._app_key in (None, self.settings["APPKEY"]):
             self.network.has_session = True
             if self.network.answers(self._now()):
-                self._joined_at = self._busy_until
+                self._joined_at = self._busy_until  # once the receive windows have closed
         self._print_events("JOINED" if self._joined_at else "JOIN_FAILED_RX_TIMEOUT")
         return ["OK"]
 
@@ -225,18 +236,20 @@ class Modem:
         return ["OK" if self._wants_time else "AT_NO_NETWORK_JOINED"]
 
     def _send(self, value: str) -> "list[str]":
-        """Send a frame, given as "port:payload in hex". Events tell later how that went."""
+        """Send a frame, given as "port:payload in hex". Later events tell the outcome."""
         if not self._is_joined():
             return ["AT_NO_NETWORK_JOINED"]
         if self._refusal():
             return self._refusal()
         port, _, payload_hex = value.partition(":")
         payload = unhexlify(payload_hex)
+        # A request for the time is a MAC command of one byte.
         mac_bytes = self._mac_bytes + 1 if self._wants_time else self._mac_bytes
         spreading_factor = self._spreading_factor()
         is_limited = self.settings["BAND"] in _BANDS_WITH_DWELL_TIME and spreading_factor == 10
-        fits = len(payload) + mac_bytes <= (11 if is_limited else 51)
-        if not fits:  # an empty frame then takes the MAC commands
+        max_bytes = _MAX_DWELL_PAYLOAD_BYTES if is_limited else _MAX_PAYLOAD_BYTES
+        fits = len(payload) + mac_bytes <= max_bytes
+        if not fits:  # the modem then sends the MAC commands alone, in an empty frame
             payload, port = b"", "0"
 
         ms = airtime_ms(OVERHEAD_BYTES + len(payload) + mac_bytes, spreading_factor)
@@ -275,11 +288,12 @@ class Modem:
         return "%02dh%02dm%02ds on %02d/%02d/%04d" % (hour, minute, second, month, day, year)
 
     def _spreading_factor(self) -> int:
+        """Return the spreading factor, which falls by one with each step of the data rate."""
         at_rate_0 = 10 if self.settings["BAND"] == _US915 else 12
         return at_rate_0 - int(self.settings["DR"])
 
     def _refusal(self) -> "list[str]":
-        """Return the lines with which the modem refuses to transmit now, or none if it can."""
+        """Return the lines with which the modem refuses to transmit now, or [] if it can."""
         now = self._now()
         if self._fault == "busy" or now < self._busy_until:
             return ["AT_BUSY_ERROR"]
