@@ -13,6 +13,7 @@ Command = Callable[..., None]
 
 
 def _option(help: str, metavar: str | None = None) -> typer.models.OptionInfo:
+    """Declare an option that `--help` lists among those for reading files."""
     return typer.Option(help=help, metavar=metavar, rich_help_panel="Reading files (rarely needed)")
 
 
@@ -74,13 +75,15 @@ OF_LOGS = tuple(name for name in _OPTIONS if name not in _COORDINATE_OPTIONS)
 def reading_options(*names: str) -> Callable[[Command], Command]:
     """Return a decorator that adds the named options to a command.
 
-    The command receives them together, as its parameter `reading: ReadOptions`.
+    The command receives them together, as its parameter `reading: ReadOptions`. Here "reading"
+    means the reading of files, and not a sensor's reading.
     """
 
     def decorate(command: Command) -> Command:
         @functools.wraps(command)
         def wrapper(**arguments: Any) -> None:
             values = {name: arguments.pop(name) for name in names}
+            # An option that was not given is None, and keeps its default in ReadOptions.
             options: dict[str, Any] = {
                 name: tuple(value) if isinstance(value, list) else value
                 for name, value in values.items()
@@ -89,6 +92,7 @@ def reading_options(*names: str) -> Callable[[Command], Command]:
             command(**arguments, reading=ReadOptions(**options))
 
         # Typer has no groups of options: it makes one option of each parameter that it sees.
+        # So the wrapper's signature has a parameter for each option, in place of `reading`.
         parameters = dict(inspect.signature(command).parameters)
         del parameters["reading"]
         for name in names:

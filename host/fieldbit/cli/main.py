@@ -22,6 +22,7 @@ app = typer.Typer(
     rich_markup_mode="markdown",
 )
 
+# Each module in `commands` holds one command, which is the function with the module's name.
 for module in pkgutil.iter_modules(commands.__path__):
     command = getattr(import_module(f"{commands.__name__}.{module.name}"), module.name)
     app.command()(command)
@@ -49,13 +50,15 @@ def main(args: list[str] | None = None) -> None:
     show_other_warning = warnings.showwarning
 
     def show_warning(message: Warning | str, *details: Any, **more: Any) -> None:
+        """Print a Notice as a plain line for the user, and any other warning as Python does."""
         if isinstance(message, Notice):
             warn(str(message))
         else:
             show_other_warning(message, *details, **more)
 
     warnings.showwarning = show_warning
-    for stream in (sys.stdout, sys.stderr):  # a name that the terminal cannot show is no failure
+    # A character that the terminal cannot show is printed as an escape, and raises no error.
+    for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
     try:

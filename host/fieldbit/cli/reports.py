@@ -10,10 +10,10 @@ if TYPE_CHECKING:
 
 
 def show_build(manifest: "Manifest") -> None:
-    """Print each profile's detector, and the comparison behind it where there was a choice."""
+    """Print each profile's detector, and the candidates if the build chose it from several."""
     rows = []
     for name, built in manifest.profiles.items():
-        p01, p11 = figure(built.p01, 5), figure(built.p11, 5)
+        p01, p11 = figure(built.p01, digits=5), figure(built.p11, digits=5)
         rows.append(
             (name, built.test, built.form, p01, p11, built.rates, built.table_bytes, built.tables)
         )
@@ -29,13 +29,16 @@ def _show_candidates(built: "BuiltProfile") -> None:
     rows = []
     for candidate in built.candidates:
         mark = "*" if candidate.test == built.test else ""
-        error, size = figure(candidate.error, 5), candidate.table_bytes or ""
+        error, size = figure(candidate.error, digits=5), candidate.table_bytes or ""
         rows.append((mark, candidate.test, error, size, candidate.note))
     show_table(("", "test", "wrong bits", "bytes", "form"), rows)
 
 
 def show_simulation(result: dict[str, Any], had_faults: bool) -> None:
-    """Print what became of a simulated fleet's decisions, and how good its map was."""
+    """Print what became of a simulated fleet's decisions, and how good its map was.
+
+    `result` is what `Simulation.run` returns.
+    """
     first, last = result["windows"][0], result["windows"][-1]
     span = f"window {first}" if first == last else f"windows {first} to {last}"
     out.print(
@@ -52,12 +55,12 @@ def show_simulation(result: dict[str, Any], had_faults: bool) -> None:
     ):
         if result[key]:
             out.print(f"  {result[key]:,} {meaning}")
-    if "airtime" in result:
+    if "airtime" in result:  # only on LoRaWAN
         out.print(
             f"A board's busiest day: {result['airtime']:.1f} s on the air, and "
             f"{result['downlinks']} downlinks."
         )
-    out.print(f"Wrong bits: {figure(result['wrong_bits'], 4)}")
+    out.print(f"Wrong bits: {figure(result['wrong_bits'], digits=4)}")
     map_error = figure(result["map_error"])
     if had_faults:
         map_error += f" ({figure(result['map_error_without_faults'])} without the faults)"
@@ -65,7 +68,10 @@ def show_simulation(result: dict[str, Any], had_faults: bool) -> None:
 
 
 def show_skill(skill: "Skill", scored_on: str) -> None:
-    """Print the advice, each method's errors and the reliability. `scored_on` is the data."""
+    """Print whether the boards are worth having, each method's errors, and the reliability table.
+
+    `scored_on` names the data that the skill was measured on, such as "these logs".
+    """
     out.print(f"Are the boards worth it? {skill.advice}")
     out.print(f"From {skill.predictions:,} calls on {scored_on}:")
     show_table(*skill.methods_table())

@@ -39,7 +39,8 @@ def show_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
     table = Table(*header, box=None, pad_edge=False)
     for row in rows:
         table.add_row(*map(str, row))
-    # As wide as it needs: a narrow terminal should wrap a figure, never cut it.
+    # The table is laid out for a very wide console, since Rich would cut numbers short to fit a
+    # narrow one. The terminal then wraps any long line.
     wide = Console(markup=False, highlight=False, emoji=False, width=1000)
     with wide.capture() as captured:
         wide.print(table)
@@ -68,7 +69,10 @@ def progress() -> Iterator[ReportProgress]:
 
 
 def open_built(folder: Path, rebuild: bool = False) -> "tuple[Deployment, Manifest]":
-    """Call `load_built`, showing the build's progress and its warnings."""
+    """Read a deployment, build its missing or outdated tables, and return it with its manifest.
+
+    With `rebuild`, all its tables are built. The build's progress and warnings are shown.
+    """
     from fieldbit.deployment.folder import load_built
 
     with progress() as report:

@@ -10,13 +10,14 @@ from fieldbit_edge.virtual.board import READING_MS, VirtualBoard, run
 
 CAPACITY_MAH = 2000
 BOARD_NAMES = {"rp2": "Pico W", "esp32": "ESP32 module"}
-# "radio" is what the radio adds. docs/boards.md gives the sources.
+# Each platform's current while awake, and in light and deep sleep. "radio" is the extra current
+# while the radio is on. docs/boards.md gives the sources.
 _CURRENTS_MA = {
     "rp2": {"awake": 22, "radio": 31, "light": 1.5, "deep": 1.5},
     "esp32": {"awake": 44, "radio": 56, "light": 0.8, "deep": 0.01},
 }
 _DEVELOPMENT_BOARD_MA = 3.8  # what an ESP32 DevKitC's regulator and USB bridge add
-_MAX_DAYS = 730  # by then the cell's own leakage decides
+_MAX_DAYS = 730  # beyond this, the battery's self-discharge limits its life
 
 
 @dataclass(frozen=True)
@@ -34,6 +35,7 @@ class DutyCycle:
 
     def __str__(self) -> str:
         life = _format_days(self.days())
+        # A development board's extra current matters only if the board mostly sleeps.
         if self.platform == "esp32" and self.shares["awake"] < 0.5:
             life += f", or {_format_days(self.days(_DEVELOPMENT_BOARD_MA))} on a development board"
         shares = f"awake {100 * self.shares['awake']:.3g}% of the time"
@@ -51,13 +53,18 @@ def _format_days(days: float) -> str:
 
 
 class _MeteredBoard(VirtualBoard):
-    """Adds up in `metered_ms` what is spent in the job's "metered" stretch, after switching on."""
+    """A virtual board that adds up, in `metered_ms`, its time in each power mode.
+
+    Only the time between the start and the end in `job["metered"]` counts, so that the work of
+    starting up is left out.
+    """
 
     def __init__(self, job: dict[str, Any], tables: SimpleNamespace) -> None:
         super().__init__(job, tables)
         self.metered_ms = dict.fromkeys(_CURRENTS_MA[self.platform], 0)
 
     def spend(self, mode: str, ms: int) -> None:
+        """Let `ms` pass in a power mode, and count the part that is within the metered time."""
         start, end = self.job["metered"]
         overlap_ms = max(0, min(self.time + ms, end) - max(self.time, start))
         self.metered_ms[mode] += overlap_ms
@@ -71,14 +78,13 @@ def measure(
 ) -> DutyCycle:
     """Return the duty cycle of the firmware with these settings, as run on a virtual board.
 
-    It runs for two posts or frames, or through a whole day if only some hours are active.
+    The board runs for as long as it takes to send twice: two posts, or two LoRaWAN frames. If only
+    some hours of the day are active, it runs through a whole day instead.
     """
     _, period, _, active_seconds = tables.SCHEDULE
-    windows = (
-        2 * settings.get("PACK", 1)
-        if active_seconds == DAY_SECONDS
-        else math.ceil(DAY_SECONDS / period)
-    )
+    windows_per_send = settings.get("PACK", 1)  # only a LoRaWAN board has PACK
+    is_always_active = active_seconds == DAY_SECONDS
+    windows = 2 * windows_per_send if is_always_active else math.ceil(DAY_SECONDS / period)
     job = steady_job(tables, settings, platform, windows)
     board = _MeteredBoard(job | {"reading_ms": reading_ms}, tables)
     run(board)
@@ -89,14 +95,18 @@ def measure(
 def steady_job(
     tables: SimpleNamespace, settings: dict[str, Any], platform: str, windows: int
 ) -> dict[str, Any]:
-    """Return a virtual board's job with no fault and no service.
+    """Return the job of a virtual board that runs with no fault and needs no service.
 
-    The board first has time to settle. "metered" holds the start and end of the windows after that.
+    The board first gets time to join its network and set its clock, and then runs through `windows`
+    windows. The job's "metered" holds the start and the end of those windows, in Unix ms.
+    `fieldbit_edge.virtual.board` describes the other keys.
     """
     schedule_start, period, *_ = tables.SCHEDULE
-    settling_seconds = 240 if "LINK" in settings else 120
+    is_lorawan = "LINK" in settings
+    settling_seconds = 240 if is_lorawan else 120
     start_ms = 1000 * (schedule_start + period * math.ceil(settling_seconds / period))
     end_ms = start_ms + 1000 * period * windows
+    # Stand-ins for the secrets and the wiring, which do not affect the duty cycle.
     virtual_settings = {"KEY": "00", "CA": "", "SSID": "any", "DEVICE": "", "PINS": (4, 5, None)}
     return {
         "settings": settings | virtual_settings,
@@ -106,7 +116,8 @@ def steady_job(
         "end": end_ms,
         "limit": end_ms,
         "metered": (start_ms, end_ms),
-        "times": [start_ms],  # one reading, which serves for all
+        # There is one reading, and its "slot" is so wide that the driver gives it at any time.
+        "times": [start_ms],
         "readings": [0.0],
         "slot": end_ms,
         "seed": 0,

@@ -1,4 +1,7 @@
-"""The last step of `flash`: the board reads, joins and calls as it will in the field."""
+"""The last step of `flash`, the "trial".
+
+The board takes a reading, joins its network and calls the service, as it will in the field.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -30,7 +33,7 @@ def run_trial(
 ) -> dict[str, Any]:
     """Have the board try its driver and its link, and tell the user how the driver did.
 
-    Return all that the board found, as `board_scripts/checks.py` describes it.
+    Return the board's results, whose keys `trial` in `board_scripts/checks.py` describes.
     """
     program = script("checks", "trial", tables_id=tables_id)
     result = remote.run(program, timeout=_TRIAL_SECONDS, doing="try its sensor and network")
@@ -47,7 +50,7 @@ def report_wifi(
 ) -> None:
     """Tell the user whether the board reached the service in its trial.
 
-    A failure is only a warning, since the field's network may be out of the desk's reach.
+    A failure is only a warning, since the board may be flashed far from the Wi-Fi that it will use.
     """
     if "failure" in result:
         warn(f"the board did not reach the service ({_explain(result)}). It will keep trying.")
@@ -60,7 +63,8 @@ def _explain(result: dict[str, Any]) -> str:
     """Return the trial's failure, followed by its remedy."""
     failure = result["failure"]
     join_timed_out = failure.startswith("cannot join") and failure.endswith("timed out")
-    # Neither port's status always tells these two causes apart, and a scan does.
+    # On both the Pico W and the ESP32, a wrong password and an absent network can each look like a
+    # time-out. "seen" tells them apart: it is whether the board's scan found the network's name.
     if join_timed_out and "seen" in result:
         if result["seen"]:
             failure = "cannot join Wi-Fi: it is in reach, so probably a wrong password"

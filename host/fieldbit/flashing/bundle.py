@@ -26,7 +26,7 @@ from fieldbit_edge.firmware.board import run
 
 run(fieldbit_settings)
 """
-# The paths that a flash replaces. A board's state is in a folder of another name, and is kept.
+# The paths that `flash` replaces. A board's saved data is in a folder of another name, and is kept.
 OWNED_PATHS = (
     "fieldbit_edge",
     *(
@@ -36,6 +36,7 @@ OWNED_PATHS = (
     ),
 )
 # The firmware's modules that only some boards need, each with the setting that calls for it.
+# Only a Wi-Fi board has HOST, and only a LoRaWAN board has LINK.
 _NEEDED_ONLY_WITH = {
     "wifi_link": "HOST",
     "wifi": "HOST",
@@ -72,11 +73,15 @@ def read_driver(path: Path) -> str:
 
 
 def _may_define_read(source: str) -> bool:
-    """Return False only if the source has neither the name `read` nor an import of `*`."""
+    """Return whether a driver's source may define `read`.
+
+    The answer is False only if the name `read` occurs nowhere, and nothing is imported with `*`.
+    """
     try:
         tree = ast.parse(source)
-    except SyntaxError:  # MicroPython accepts it, which is what counts
+    except SyntaxError:  # only CPython's parser refuses it, since mpy-cross has compiled it
         return True
+    # A definition or an import has a `name`, `import as` has an `asname`, and a variable an `id`.
     names = {
         getattr(node, field, None) for node in ast.walk(tree) for field in ("name", "asname", "id")
     }
@@ -84,15 +89,17 @@ def _may_define_read(source: str) -> bool:
 
 
 def playback_driver(sample_windows: SampleWindows, reads: int) -> str:
-    """Return the source of the playback example, loaded with one window in state 1.
+    """Return the source of a driver that plays back one made-up window in state 1.
 
-    It gives each slot's number `reads` times.
+    It is the example `playback.py` with other constants. It gives each slot's reading `reads`
+    times, once for each measurement that the board takes in that slot.
     """
     [window] = sample_windows.in_states(np.ones(1, int), np.random.default_rng(0))
-    # As an array, which takes an eighth of the heap that a tuple of floats would.
+    # The readings go in an array, which takes an eighth of the heap that a tuple of floats would.
     numbers = f"__import__('array').array('f', {window.astype('<f4').tobytes()!r})"
     source = (DRIVERS / "playback.py").read_text(encoding="utf-8")
     constants = f"NUMBERS = {numbers}\nREPEAT = {reads}"
+    # The replacement is a function, so that `re` leaves the backslashes in the bytes alone.
     return re.sub(r"NUMBERS = .*\nREPEAT = 1", lambda _: constants, source)
 
 
@@ -101,11 +108,11 @@ def module_sources(
 ) -> dict[str, str]:
     """Return the source of each module that the board needs, by its path without the suffix.
 
-    Every detector is included, since a rollout may bring tables for another one. Their ulab forms
-    are included only with `ulab`.
+    Every detector is included, since a rollout may bring tables for another one. The detectors'
+    modules that need ulab, MicroPython's module for arrays, are included only if `ulab` is set.
     """
     unneeded = {name for name, setting in _NEEDED_ONLY_WITH.items() if not settings.get(setting)}
-    sources = _read_package("")
+    sources = _read_package(folder="")  # the top level
     for path, source in _read_package("detectors").items():
         if ulab or "ulab" not in path:
             sources[path] = source
@@ -140,7 +147,8 @@ def make_files(sources: dict[str, str], compiled: bool) -> dict[str, bytes]:
 
 def mpy_version() -> int:
     """Return the version of the bytecode that mpy-cross writes."""
-    return _compile("", "empty.py")[1]
+    bytecode = _compile(source="", path="empty.py")
+    return bytecode[1]  # an .mpy file starts with "M", and then the version
 
 
 @lru_cache(maxsize=128)

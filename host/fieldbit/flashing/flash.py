@@ -26,16 +26,20 @@ from fieldbit_edge.virtual.board import READING_MS
 
 @dataclass(frozen=True)
 class FlashRequest:
-    """What to flash, and where: into `folder`, or else onto the board at `port` or the only one."""
+    """What to flash, and where.
+
+    The files go into `folder` if that is given, and otherwise onto the board at `port`. If neither
+    is given, they go onto the only board that is plugged in.
+    """
 
     sensor: str
     link: WifiSetup | LoRaWanSetup
-    driver: str | None = None  # its source
+    driver: str | None = None  # the source code of the user's driver
     port: str | None = None
     folder: Path | None = None
-    options: BoardOptions = field(default_factory=BoardOptions)  # but for the Wi-Fi's secrets
-    new_key: bool = False
-    replace_main: bool = False  # another program's, without asking
+    options: BoardOptions = field(default_factory=BoardOptions)  # with no SSID or password yet
+    new_key: bool = False  # whether to replace the sensor's key
+    replace_main: bool = False  # whether to replace another program's main.py without asking
 
 
 @dataclass(frozen=True)
@@ -64,7 +68,10 @@ def flash(deployment: Deployment, manifest: Manifest, request: FlashRequest, use
 def _check_link(
     sensor: _Sensor, request: FlashRequest, facts: install.BoardFacts | None, user: Prompts
 ) -> FlashContext:
-    """Return the context for the link's setup. Raise UserError if the link cannot work in it."""
+    """Return the context for the link's setup. Raise UserError if the link cannot work.
+
+    `facts` is None if the files go to a folder, since the board is then unknown.
+    """
     context = FlashContext(
         sensor.deployment, request.sensor, request.options, request.new_key, facts, user
     )
@@ -74,13 +81,13 @@ def _check_link(
 
 def _flash_folder(sensor: _Sensor, request: FlashRequest, folder: Path, user: Prompts) -> None:
     """Write the files to a folder, from which the user copies them to a board."""
-    context = _check_link(sensor, request, None, user)
+    context = _check_link(sensor, request, facts=None, user=user)
     if install.has_foreign_main(folder):
         _confirm_replacing(str(folder), request, user)
     driver = _choose_driver(sensor, request, user)
     settings = request.link.settings(context)
 
-    # The board is unknown, so it gets the ulab forms in case it can use them.
+    # The board is unknown, so it gets the detectors' ulab modules in case it can use them.
     sources = bundle.module_sources(sensor.tables, settings, driver, ulab=True)
     files = bundle.make_files(sources, compiled=True)
     install.write_folder(folder, files, settings["STATE"])
@@ -88,7 +95,7 @@ def _flash_folder(sensor: _Sensor, request: FlashRequest, folder: Path, user: Pr
         f"Wrote {len(files)} files for sensor {request.sensor} to {folder}. They hold "
         f"{request.link.secrets}."
     )
-    request.link.report(context, None)
+    request.link.report(context, trial=None)
     user.say(_describe_battery_life(sensor, request, settings, platform=None, driver_ms=None))
 
 
@@ -103,7 +110,7 @@ def _flash_board(sensor: _Sensor, request: FlashRequest, user: Prompts) -> None:
     driver = _choose_driver(sensor, request, user)
     settings = request.link.settings(context)
 
-    compiled = facts.mpy == bundle.mpy_version()
+    compiled = facts.mpy == bundle.mpy_version()  # only if the board can run our bytecode
     sources = bundle.module_sources(sensor.tables, settings, driver, facts.ulab)
     files = bundle.make_files(sources, compiled)
     install.check_room(facts, files)
@@ -131,7 +138,7 @@ def _check_options(options: BoardOptions, facts: install.BoardFacts, user: Promp
     version = tuple(facts.version[:2])
     if facts.platform == "esp32" and options.country:
         user.warn("an ESP32's radio takes its channels from the router, not from --wifi-country.")
-    if facts.platform != "rp2":
+    if facts.platform != "rp2":  # the remaining checks are for a Pico
         return
     if options.deep_sleep:
         raise UserError(
@@ -152,13 +159,16 @@ def _check_options(options: BoardOptions, facts: install.BoardFacts, user: Promp
 
 
 def _confirm_replacing(place: str, request: FlashRequest, user: Prompts) -> None:
-    """Raise UserError unless the user agrees to replace another program's `main.py`."""
+    """Raise UserError unless the user agrees to replace another program's `main.py`.
+
+    `place` names the board or the folder that has that file, for the question.
+    """
     if not request.replace_main and not user.may_replace_main(place):
         raise UserError("Nothing was changed: answer y, or pass --yes, to replace that main.py.")
 
 
 def _choose_driver(sensor: _Sensor, request: FlashRequest, user: Prompts) -> str:
-    """Return the source of the user's driver. If there is none, warn and return a playback one."""
+    """Return the source of the user's driver, or else of a driver that plays back readings."""
     if request.driver is not None:
         return request.driver
     user.warn("no --driver was given, so this board will play back made-up readings.")
@@ -173,9 +183,10 @@ def _describe_battery_life(
     platform: str | None,
     driver_ms: int | None,
 ) -> str:
-    """Return an estimate of the battery's life on this platform, or on each if it is unknown.
+    """Return an estimate of the battery's life, as text.
 
-    `driver_ms` is how long the driver took for a reading, if that was measured.
+    If `platform` is None or has no published currents, there is an estimate for each known one.
+    `driver_ms` is how long the driver took for a reading, or None if that was not timed.
     """
     platforms = [platform] if platform in battery.BOARD_NAMES else list(battery.BOARD_NAMES)
     reading_ms = READING_MS + (driver_ms or 0)

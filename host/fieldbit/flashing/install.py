@@ -1,4 +1,8 @@
-"""Puts a bundle on a board, or in a folder."""
+"""Puts one board's files on that board, or in a folder.
+
+A `main.py` is "foreign" if it is another program's, and `flash` did not write it. The "known
+windows" are readings that the host has already decided, on which the board tests its detector.
+"""
 
 import hashlib
 import math
@@ -21,7 +25,8 @@ from fieldbit_edge.firmware.outbox import MAX_FILES
 
 MIN_VERSION = (1, 22, 0)  # the first MicroPython whose `ssl` verifies a certificate on both ports
 SELF_TEST_SECONDS = 300
-# The outbox's blocks, and 12 more for windows, the board's state and tables from a rollout.
+# The flash that a running board fills: a block of 4,096 bytes for each of the outbox's files, and
+# 12 more blocks for saved readings, its other saved data, and tables from a rollout.
 _STATE_BYTES = (MAX_FILES + 12) * 4096
 _MAIN_DRAFT = "fieldbit_main.tmp"  # main.py, until the board has passed its checks
 _KNOWN_WINDOWS_FILE = "fieldbit_check.tmp"
@@ -34,8 +39,8 @@ class BoardFacts:
     version: list[int]  # of MicroPython
     platform: str
     mpy: int  # the version of the bytecode that it runs
-    ulab: bool  # whether it has that module
-    network: bool  # likewise
+    ulab: bool  # whether it has ulab, MicroPython's module for arrays
+    network: bool  # whether it has the module `network`, which Wi-Fi needs
     block_bytes: int  # a file takes up whole blocks
     room: int  # free bytes, counting those that an earlier flash of this sensor holds
     foreign_main: bool  # whether it has another program's main.py
@@ -75,9 +80,10 @@ def check_room(facts: BoardFacts, files: dict[str, bytes]) -> None:
 
 
 def _replaced_paths(state_folder: str) -> list[str]:
-    """Return the paths that a flash removes.
+    """Return the paths that are removed before the new files are written.
 
-    Tables from a rollout are among them, since they would run in place of the flashed ones.
+    Tables from an earlier rollout are among them, since the board would otherwise run those tables
+    in place of the newly flashed ones.
     """
     return [*OWNED_PATHS, f"{state_folder}/{READY_TABLES}", f"{state_folder}/{CURRENT_TABLES}"]
 
@@ -95,6 +101,7 @@ def install(
     The board then runs these files from its next reset. If a step fails, raise UserError and leave
     the board with no `main.py`.
     """
+    # `main.py` is copied under another name, and gets its own only after every check has passed.
     staged = dict(files)
     staged[_MAIN_DRAFT] = staged.pop("main.py")
     staged[_KNOWN_WINDOWS_FILE] = known.windows.tobytes()
@@ -134,9 +141,10 @@ def _copy_and_verify(remote: Remote, files: dict[str, bytes]) -> None:
 def _run_self_test(remote: Remote, expected: list[int | None]) -> int:
     """Have the board decide the known windows, and return the ms of its slowest decision.
 
-    Raise UserError unless it gives the expected bits.
+    Raise UserError unless the board gives the `expected` bits, in which None is an abstention.
     """
     program = script("checks", "self_test", path=_KNOWN_WINDOWS_FILE, count=len(expected))
+    # This completes the message for a time-out, "The board took over 300 s to ...".
     doing = "decide its built-in windows; set max_table_bytes for its profile, or use fewer samples"
     result = remote.run(program, SELF_TEST_SECONDS, doing)
     if error := result["error"]:
@@ -157,10 +165,12 @@ def has_foreign_main(folder: Path) -> bool:
 
 
 def write_folder(folder: Path, files: dict[str, bytes], state_folder: str) -> None:
-    """Write the files to a folder, in place of those of any earlier flash.
+    """Write the files to a folder, after removing those that an earlier `flash` wrote there.
 
-    So nothing of another sensor's key is left. Another program's `main.py` is kept as a backup.
+    The removal ensures that no file with another sensor's key is left. Another program's `main.py`
+    is kept as a backup.
     """
+    # No board gets `virtual`, so a folder that has it is the source, which must not be removed.
     if (folder / "fieldbit_edge" / "virtual").exists():
         raise UserError(f"{folder} holds Fieldbit's own source; give --out a folder of its own.")
     if has_foreign_main(folder):

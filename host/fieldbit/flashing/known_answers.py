@@ -1,4 +1,4 @@
-"""Windows with the host's decisions, on which a board proves its tables and its arithmetic."""
+"""Windows with the host's decisions, on which a board tests its tables and its arithmetic."""
 
 from dataclasses import dataclass
 from types import SimpleNamespace
@@ -15,25 +15,32 @@ _WINDOWS_PER_BIT = 4
 
 @dataclass(frozen=True, eq=False)
 class KnownWindows:
-    """Windows of single-precision readings, one to a row, and the host's decision on each."""
+    """Windows of float32 readings, (windows, samples), and the host's bit for each.
+
+    A missing reading is NaN, and a bit is None where the detector abstains.
+    """
 
     windows: Array
     bits: list[int | None]
 
 
 def choose_known_windows(tables: SimpleNamespace, sample_windows: SampleWindows) -> KnownWindows:
-    """Return an empty window and four of each bit. One of each four has a gap, if any is allowed.
+    """Return a window with no readings, up to four windows that give 0, and up to four that give 1.
 
-    They lie far from the threshold, since near it a board's coarser floats may rightly differ.
+    One of each four has a gap, which is a missing reading, if the detector can decide such a
+    window. The windows' statistics lie far from the threshold, because near it a correct board may
+    give the other bit: its floats are less precise than the host's.
     """
     detector = fieldbit_edge.load(tables)
     states = np.arange(_DRAWN_WINDOWS) % 2
     drawn = sample_windows.in_states(states, np.random.default_rng(0)).astype("<f4")
-    has_gap = np.arange(_DRAWN_WINDOWS) >= _DRAWN_WINDOWS * 3 // 4
+    has_gap = np.arange(_DRAWN_WINDOWS) >= _DRAWN_WINDOWS * 3 // 4  # the last quarter
     drawn[has_gap, detector.samples // 2] = np.nan
-    above = np.array([detector.statistic(row) for row in drawn.tolist()]) - detector.threshold
+    statistics = np.array([detector.statistic(row) for row in drawn.tolist()])
+    above = statistics - detector.threshold
     chosen_rows = []
-    for margins in (-above, above):  # for a bit of 0, and then of 1
+    # A margin is how far a statistic lies on the wanted side of the threshold: for 0, then for 1.
+    for margins in (-above, above):
         clearest_first = [row for row in np.argsort(-margins) if margins[row] > 0]
         with_gap = [row for row in clearest_first if has_gap[row]][:1]
         without_gap = [row for row in clearest_first if not has_gap[row]]

@@ -1,4 +1,9 @@
-"""What `flash` does differently for Wi-Fi and for LoRaWAN."""
+"""What `flash` does differently for Wi-Fi and for LoRaWAN.
+
+Each link has a class with three steps, which `flash` calls in turn: `check`, `settings` and
+`report`. The "trial" is the board's first try of its driver and its link, once it has its files.
+Its result is the dictionary from `board_check.run_trial`, or None if the files went to a folder.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -24,8 +29,10 @@ class Prompts:
 
     say: Callable[[str], None]
     warn: Callable[[str], None]
-    may_replace_main: Callable[[str], bool]  # takes the place that has that main.py
-    wifi: Callable[[bool], tuple[str, str]]  # takes whether to ask; gives name and password
+    # Asks whether to replace another program's main.py, on the board or in the folder it is given.
+    may_replace_main: Callable[[str], bool]
+    # Returns the Wi-Fi's name and password. The argument is whether it may ask the user for them.
+    wifi: Callable[[bool], tuple[str, str]]
 
 
 @dataclass(frozen=True)
@@ -51,7 +58,7 @@ class WifiSetup:
     uncounted_parts: ClassVar[str] = "sensor's"
 
     def check(self, context: FlashContext) -> None:
-        """Raise UserError if the board could never reach the service, and warn of risks."""
+        """Raise UserError if the board could never reach the service. Warn of likely trouble."""
         host = self.destination.host
         facts = context.facts
         is_physical = facts is not None and facts.is_physical
@@ -73,7 +80,8 @@ class WifiSetup:
         """Return the board's settings. If a new key was asked for, the old one stops working."""
         facts = context.facts
         folder = context.deployment.folder
-        ssid, password = context.user.wifi(facts is None or facts.is_physical)
+        may_ask = facts is None or facts.is_physical  # the Unix port needs no Wi-Fi
+        ssid, password = context.user.wifi(may_ask)
         if not ssid and facts is None:
             context.user.warn("FIELDBIT_WIFI_SSID is not set, so these files will join no Wi-Fi.")
         if not ssid and facts and facts.is_physical:
@@ -100,8 +108,9 @@ class WifiSetup:
 class LoRaWanSetup:
     """The steps of `flash` for a board with a LoRaWAN modem.
 
-    `keys` holds those fields of a `Device` that the user gave. `url` is the service's, and is only
-    printed. The AppKey is printed only with `shows_secrets`.
+    `keys` holds whichever of "dev_eui", "join_eui" and "app_key" the user gave. `url` is the
+    service's address, which is used only in the printed instructions. Those include the AppKey only
+    if `shows_secrets` is set.
     """
 
     radio: airtime_plan.RadioSettings
@@ -109,7 +118,7 @@ class LoRaWanSetup:
     url: str | None = None
     shows_secrets: bool = False
 
-    # As for `WifiSetup`.
+    # Words for messages: the secrets in the board's files, and what the battery estimate omits.
     secrets: ClassVar[str] = "its AppKey"
     uncounted_parts: ClassVar[str] = "sensor's and the modem's"
 
@@ -117,10 +126,15 @@ class LoRaWanSetup:
         return airtime_plan.plan_airtime(context.deployment.config.window, self.radio)
 
     def check(self, context: FlashContext) -> None:
-        """Raise UserError if the airtime, the wiring or the DevEUI cannot work. Warn of risks."""
+        """Raise UserError if the airtime, the wiring or the DevEUI cannot work.
+
+        Warn of choices that may cause trouble in the field.
+        """
         plan = self._plan(context)
         facts = context.facts
-        if facts and facts.is_physical == bool(self.radio.device):
+        # A real board reaches its modem through pins, and the Unix port through a serial device.
+        uses_serial_device = bool(self.radio.device)
+        if facts and facts.is_physical == uses_serial_device:
             raise UserError(
                 f"The board has {facts}. --modem-device is for the Unix port, which has no pins, "
                 "and --tx-pin and --rx-pin are for all others."
@@ -131,20 +145,24 @@ class LoRaWanSetup:
 
         sleeps = context.options.battery or context.options.deep_sleep
         may_be_esp32 = not facts or facts.platform == "esp32"
-        # By this time a sleeping ESP32's clock may have drifted by half a window.
-        clock_trust_ms = 500 * 1_000_000 // ASLEEP_PPM * plan.period
+        # A sleeping ESP32's clock may drift by half a window in `clock_trust_ms`. Each check of the
+        # link sets the clock, and the factor of 2 allows for one check that gets no answer.
+        half_window_ms = 1000 * plan.period // 2
+        clock_trust_ms = half_window_ms * 1_000_000 // ASLEEP_PPM
         if sleeps and may_be_esp32 and clock_trust_ms < 2 * plan.check_every_ms:
             context.user.warn(
                 "a sleeping ESP32's clock may be half a window out between two checks of the link, "
                 "and it then stops reading; use longer windows, or a Pico."
             )
 
-        owner = context.deployment.sites.dev_euis.get(self.keys.get("dev_eui", ""), context.sensor)
+        given_eui = self.keys.get("dev_eui", "")
+        # A DevEUI that sensors.csv does not list is free for this sensor.
+        owner = context.deployment.sites.dev_euis.get(given_eui, context.sensor)
         if owner != context.sensor:
             raise UserError(f"{SENSORS_FILE} gives that --dev-eui to the sensor {owner!r}.")
 
     def settings(self, context: FlashContext) -> dict[str, Any]:
-        """Store the device's keys among the deployment's secrets, and return its settings."""
+        """Store the device's keys among the deployment's secrets. Return the board's settings."""
         deployment, sensor = context.deployment, context.sensor
         keys = dict(self.keys)
         listed_euis = [eui for eui, owner in deployment.sites.dev_euis.items() if owner == sensor]
@@ -162,12 +180,12 @@ class LoRaWanSetup:
     def report(self, context: FlashContext, trial: dict[str, Any] | None) -> None:
         """Tell the user of any trial, of the airtime, and what to enter in the network server."""
         deployment, sensor, user = context.deployment, context.sensor, context.user
-        device = update_device(deployment.folder, sensor, {})
+        device = update_device(deployment.folder, sensor, overrides={})  # only reads the keys
         modem_version = ""
         if trial is not None:
             provisioning.report_modem(trial, user.say, user.warn)
             modem_version = trial.get("version", "")
-            modem_eui = normalise_hex(trial.get("dev_eui", ""), 16)
+            modem_eui = normalise_hex(trial.get("dev_eui", ""), digits=16)
             if modem_eui:
                 device = device.model_copy(update={"dev_eui": modem_eui})
             if modem_eui == "0" * 16:

@@ -13,6 +13,7 @@ from fieldbit.flashing.known_answers import KnownWindows, choose_known_windows
 from fieldbit.flashing.settings import profile_of, reads_per_slot
 from fieldbit_codegen.output.manifest import Manifest
 
+# Constants of the tables that no board uses, and that a package therefore leaves out.
 _HOST_ONLY_CONSTANTS = ("PROFILE", "RATES", "SITES", "FIELD_THRESHOLD")
 
 
@@ -21,7 +22,8 @@ def roll_out(
 ) -> dict[str, Package]:
     """Offer each sensor the tables that `flash` would give it, and return the packages by sensor.
 
-    If no sensors are named, all of them get an offer.
+    A package is the file of tables that a board downloads. If no sensors are named, every sensor
+    gets an offer.
     """
     profiles = {name: profile_of(deployment, name) for name in sensors or deployment.sites.ids}
     sensor_tables = SensorTables(deployment, manifest)
@@ -45,7 +47,9 @@ def roll_out(
 def _make_package(tables: SimpleNamespace, reads: int, known: KnownWindows) -> Package:
     """Return the tables in the form that `firmware/ota_tables.py` reads.
 
-    The service puts a signature and the offer's serial in front, for each board.
+    `reads` is the number of measurements in a slot. The layout is the header's length in 4 bytes,
+    the JSON header, the arrays in the header's order, and the known windows' readings as float32.
+    The service puts a signature and the offer's serial in front of that, for each board.
     """
     arrays = {}
     constants = {}

@@ -43,23 +43,25 @@ def profile_of(deployment: Deployment, sensor: str) -> str:
     """Return the name of a sensor's profile. Raise UserError if there is no such sensor."""
     sites = deployment.sites
     if sensor not in sites.index:
+        example_id = sites.ids[0]
         raise UserError(
             f"{deployment.folder / SENSORS_FILE} has no sensor {sensor!r}; add it, or use one "
-            f"like {sites.ids[0]!r}."
+            f"like {example_id!r}."
         )
     return sites.profiles[sites.index[sensor]]
 
 
 def reads_per_slot(deployment: Deployment, profile: str) -> int:
-    """Return how often a board reads its sensor in each slot."""
+    """Return the number of measurements that a board of this profile takes in each slot."""
     is_point = deployment.config.profiles[profile].kind == "point"
     return 1 if is_point else _INTEGRAL_READS_PER_SLOT
 
 
 def state_folder(sensor: str) -> str:
-    """Return the name of the folder in which a board keeps its state.
+    """Return the name of the folder in which a board keeps its outbox and its other saved data.
 
-    It depends on the sensor, so that a board with a new identity never posts the old one's bits.
+    The name depends on the sensor. So a board that is flashed as another sensor never posts the
+    bits that it queued as the earlier one.
     """
     return f"fieldbit_state_{hashlib.sha256(sensor.encode()).hexdigest()[:8]}"
 
@@ -74,11 +76,11 @@ def board_settings(
 ) -> dict[str, Any]:
     """Return the constants of a Wi-Fi board's `fieldbit_settings`.
 
-    The board will take only offers of tables that come after `serial`.
+    `serial` is that of the latest rollout. The board will take only offers with a higher serial.
     """
     return common_settings(deployment, sensor, options) | {
         "KEY": keys.key(sensor),
-        "GENERATION": keys.generation(sensor),
+        "GENERATION": keys.generation(sensor),  # 1 at first, and one more for each new key
         "HOST": destination.host,
         "PORT": destination.port,
         "PREFIX": destination.path_prefix,
@@ -93,9 +95,12 @@ def board_settings(
 
 
 def common_settings(deployment: Deployment, sensor: str, options: BoardOptions) -> dict[str, Any]:
-    """Return the constants of `fieldbit_settings` that a board has on either link."""
+    """Return the constants of `fieldbit_settings` that a board has on either link.
+
+    KEY, CA and SERIAL are left empty or 0 here. `board_settings` fills them in for Wi-Fi.
+    """
     return {
-        "FORMAT": 2,
+        "FORMAT": 2,  # the version of this set of constants
         "FIRMWARE": firmware_version(),
         "SENSOR": sensor,
         "KEY": b"",

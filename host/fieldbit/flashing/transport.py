@@ -20,18 +20,22 @@ _WAKE_HINT = "If the board is asleep, press its reset button, or switch it off a
 
 
 class NoBoardError(UserError):
-    """There is no port, or no prompt on it, so nothing was run. A sleeping board looks so."""
+    """There is no port, or no MicroPython prompt on it, so nothing was run.
+
+    A board that is asleep causes this error too.
+    """
 
 
 def wait_seconds() -> float:
-    """Return how long to wait for a board: long enough to find its button, if someone is there."""
+    """Return how long to wait for a board. A user at a terminal gets time to press its reset."""
     return 60 if sys.stdin.isatty() else 20
 
 
 def _retry_until_awake(attempt: Callable[[], Result], say: Callable[[str], None]) -> Result:
     """Return the result of `attempt`, which is tried again for a while if no board answers.
 
-    The user is asked to reset the board. The firmware then stays awake long enough to be caught.
+    The user is asked to reset the board. After a reset, the firmware stays awake for long enough
+    that one of the attempts reaches it. If the last attempt fails too, its NoBoardError is raised.
     """
     try:
         return attempt()
@@ -54,6 +58,7 @@ def _only_port() -> str:
     """Return the only USB serial port. Raise UserError if there is none, or several."""
     from serial.tools.list_ports import comports
 
+    # Only a USB port has a vendor id.
     ports = sorted(port.device for port in comports() if port.vid is not None)
     if not ports:
         raise NoBoardError(
@@ -72,12 +77,15 @@ def _port_exists(port: str) -> bool:
         return os.path.exists(port)
     from serial.tools.list_ports import comports
 
-    # COM3 is no file, and may be written \\.\COM3.
+    # On Windows a port such as COM3 is not a file. It may also be written as \\.\COM3.
     return any(port.upper().endswith(entry.device.upper()) for entry in comports())
 
 
 class Remote:
-    """Runs programs on the board at a port, and copies files to it. It raises UserError."""
+    """Runs programs on the board at a port, and copies files to it.
+
+    Every failure is raised as a UserError. `say` prints a message for the user.
+    """
 
     def __init__(self, port: str, say: Callable[[str], None]) -> None:
         self.port = port
@@ -89,21 +97,25 @@ class Remote:
         return _retry_until_awake(lambda: self._attempt(args, timeout, doing, cwd), self._say)
 
     def _attempt(self, args: tuple[str, ...], timeout: float, doing: str, cwd: Path | None) -> str:
-        """Run an mpremote command once, and return its output. `doing` is as for `run`."""
+        """Run an mpremote command once, and return its output.
+
+        `doing` completes the message for a time-out: "The board took over 30 s to ...". If it is
+        empty, a time-out is taken to mean that no board answers.
+        """
         if not _port_exists(self.port):
             raise self._missing_port_error()
         self._port_was_seen = True
         is_file = os.name != "nt" and os.path.exists(self.port)
         port = os.path.abspath(self.port) if is_file else self.port  # since `cwd` may differ
-        # `resume` skips the soft reset, which would end the Unix port, and stop the timer that
-        # keeps a board's watchdog quiet.
+        # `resume` skips mpremote's soft reset. That reset would end MicroPython's Unix port, and on
+        # a real board it would stop the timer that feeds the watchdog.
         command = [sys.executable, "-m", "mpremote", "connect", f"port:{port}", "resume", *args]
         try:
             process = subprocess.run(
                 command, capture_output=True, stdin=subprocess.DEVNULL, timeout=timeout, cwd=cwd
             )
         except subprocess.TimeoutExpired:
-            if not doing:
+            if not doing:  # report it as mpremote reports a board that gives no prompt
                 raise self._explain_failure("could not enter raw repl") from None
             raise UserError(f"The board took over {timeout:g} s to {doing}.") from None
         output = (process.stdout + process.stderr).decode(errors="replace")
@@ -168,5 +180,5 @@ class Remote:
 
     def reset(self) -> None:
         """Reset the board, which starts its `main.py`."""
-        with suppress(NoBoardError):  # its port may go before mpremote has let go of it
+        with suppress(NoBoardError):  # the port may vanish before mpremote has closed it
             self._attempt(("reset",), _COMMAND_SECONDS, doing="", cwd=None)

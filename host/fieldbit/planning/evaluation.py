@@ -1,4 +1,8 @@
-"""`fieldbit evaluate`: scores S-BLUE beside the oracle and KNN, on simulated fields."""
+"""`fieldbit evaluate`: scores S-BLUE beside the oracle and KNN, on simulated fields.
+
+The oracle is kriging of the true field at the sites, and KNN is a vote among the nearest sensors'
+bits. A "run" is one simulated window. A map's "scores" are the four measures in SCORES.
+"""
 
 import time
 from collections.abc import Callable, Iterator, Sequence
@@ -32,9 +36,9 @@ _MAX_BATCH_BITS = 10_000  # simulated at once, which bounds the readings in memo
 class Run:
     """One simulated window: the truth, the boards' bits, and S-BLUE's estimate from them."""
 
-    truth_at_sites: Array
-    truth_on_grid: Array
-    bits: Array
+    truth_at_sites: Array  # (sensors,)
+    truth_on_grid: Array  # (cells,)
+    bits: Array  # (sensors,), with NaN where a board abstains
     estimate: Estimate
 
 
@@ -130,7 +134,8 @@ class _Diagnostics:
         self._squared_errors.append(squared_error[scored_cells].mean())
 
         states = run.truth_at_sites >= self._fields.field.threshold
-        is_wrong = run.bits == ~states  # false for an abstention, which is NaN
+        # Unlike `bits != states`, this does not count an abstention (NaN) as wrong.
+        is_wrong = run.bits == ~states
         self._wrong_bit_shares.append(np.mean(is_wrong))
 
     def summary(self) -> dict[str, Any]:
@@ -165,8 +170,8 @@ class _SimulatedBoards:
     def bits(self, truth: Truth) -> Array:
         """Return the bits for these fields, (runs, sensors), with NaN where a board abstains.
 
-        If a profile's error rates were measured, its bits are drawn at those rates, because
-        simulated readings would flatter its boards.
+        If a profile's error rates were measured on real windows, its bits are drawn at those rates,
+        because simulated readings would make its boards look better than they are.
         """
         states = truth.channel_variables >= self._channels.cut
         bits = np.empty(states.shape)
@@ -179,12 +184,15 @@ class _SimulatedBoards:
         return bits
 
     def _draw_at_error_rates(self, sensors: np.ndarray, states: np.ndarray) -> np.ndarray:
-        """Draw a bit for each of these sensors' states, by their channels' p01 and p11."""
+        """Draw a bit for each of the `states`, (runs, sensors), by the sensors' p01 and p11."""
         chance_of_1 = np.where(states, self._channels.p11[sensors], self._channels.p01[sensors])
         return self._rng.random(states.shape) < chance_of_1
 
     def _run_detector(self, profile: str, states: np.ndarray) -> Array:
-        """Simulate a window of readings in each state, and return the board's own code's bits."""
+        """Simulate a window of readings for each of the `states`, and return the detector's bits.
+
+        The states and the bits are (runs, sensors). The detector is the code that a board runs.
+        """
         sample_windows = SampleWindows(self._deployment.config, self._tables, profile)
         windows = sample_windows.in_states(states.ravel(), self._rng)
         bits = [self._detectors[profile].decide(readings) for readings in windows.tolist()]
@@ -197,7 +205,8 @@ def _make_scorecards(
     """Return an empty scorecard for each method that applies, under its key in the summary.
 
     The oracle is left out for a large fleet. If there are several profiles, S-BLUE is also scored
-    with each profile's sensors alone.
+    with each profile's sensors alone. `k` is the number of neighbours for KNN, and
+    `reference_sensors` are the indices of the sensors at whose sites S-BLUE is given the truth.
     """
     sites = fields.sites
     makers: dict[str, Callable[[], Method]] = {}

@@ -10,9 +10,10 @@ from fieldbit.fusion.sblue import Estimate, Fusion
 from fieldbit.planning.simulated_fields import SimulatedFields
 from fieldbit_codegen.model.base import Array
 
-# From a window's bits and the true field at the sites, to each cell's state.
+# A method takes a window's bits and the truths at the sites, both (sensors,), and returns each
+# cell's state, (cells,). It may ignore either argument.
 Method = Callable[[Array, Array], np.ndarray]
-_JITTER = 1e-8  # as a share of the variance, so that two sensors can share a site
+_JITTER = 1e-8  # times the variance: keeps the covariance invertible if two sensors share a site
 
 
 def oracle(fields: SimulatedFields) -> Method:
@@ -22,10 +23,11 @@ def oracle(fields: SimulatedFields) -> Method:
     covariance = model.processes.covariance(at_sites, at_sites)
     covariance += _JITTER * model.variance * np.eye(len(xy))
     cross_covariance = model.processes.covariance(at_sites, at_cells)
-    weights = linalg.cho_solve(linalg.cho_factor(covariance), cross_covariance)
+    # The simple kriging weights, (sensors, cells).
+    kriging_weights = linalg.cho_solve(linalg.cho_factor(covariance), cross_covariance)
 
     def states(bits: Array, truths: Array) -> np.ndarray:
-        departure = (model.to_gaussian(truths) - at_sites.mean) @ weights
+        departure = (model.to_gaussian(truths) - at_sites.mean) @ kriging_weights
         return at_cells.mean + departure >= model.gaussian_threshold
 
     return states
@@ -34,38 +36,41 @@ def oracle(fields: SimulatedFields) -> Method:
 def knn(fields: SimulatedFields, k: int) -> Method:
     """Return the method that gives each cell the majority of its k nearest sensors' bits.
 
-    The nearest sensor breaks a tie, and a silent one has no vote.
+    The nearest sensor breaks a tie, and a sensor that abstains has no vote.
     """
     tree = KDTree(fields.field.embed(fields.sites.xy))
+    # `nearest` is (cells, k): the indices of each cell's sensors, the nearest first.
     _, nearest = tree.query(fields.field.embed(fields.cells), np.arange(1, k + 1))
-    weights = np.r_[1.5, np.ones(k - 1)]
+    vote_sizes = np.r_[1.5, np.ones(k - 1)]  # the extra half vote only breaks ties
 
     def states(bits: Array, truths: Array) -> np.ndarray:
-        votes = np.nan_to_num(bits - 0.5)
-        return votes[nearest] @ weights > 0
+        votes = np.nan_to_num(bits - 0.5)  # +0.5 for a 1, -0.5 for a 0, and 0 for no bit
+        return votes[nearest] @ vote_sizes > 0
 
     return states
 
 
 class Fused:
-    """S-BLUE as a Method. It uses the bits of `sensors`, and the truths at `references`.
+    """S-BLUE as a Method, which is called with a window's bits and truths and returns the states.
 
-    Both are arrays of rows in `sensors.csv`.
+    It uses the bits of `sensors`, and the truths at the sites of `reference_sensors`. Both are
+    arrays of indices into the deployment's sensors.
     """
 
     def __init__(
-        self, fields: SimulatedFields, sensors: np.ndarray, references: np.ndarray
+        self, fields: SimulatedFields, sensors: np.ndarray, reference_sensors: np.ndarray
     ) -> None:
-        channels = fields.channels[sensors].with_references(fields.sites.xy[references])
+        channels = fields.channels[sensors].with_references(fields.sites.xy[reference_sensors])
         self._predictor = Fusion(channels).at(fields.cells)
         self._sensors = sensors
-        self._references = references
-        # The first estimate runs the offline phase, which `evaluate` times apart.
-        self._predictor.estimate(np.zeros(len(sensors)), np.zeros(len(references)))
+        self._reference_sensors = reference_sensors
+        # The first estimate runs the offline phase. A dummy one is made here, so that `evaluate`
+        # does not count that work as online time.
+        self._predictor.estimate(np.zeros(len(sensors)), np.zeros(len(reference_sensors)))
 
     def estimate(self, bits: Array, truths: Array) -> Estimate:
         """Estimate the field in each cell, from every sensor's bit and the truth at every site."""
-        return self._predictor.estimate(bits[self._sensors], truths[self._references])
+        return self._predictor.estimate(bits[self._sensors], truths[self._reference_sensors])
 
     def __call__(self, bits: Array, truths: Array) -> np.ndarray:
         return self.estimate(bits, truths).state

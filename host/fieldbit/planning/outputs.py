@@ -39,7 +39,7 @@ def placement_files(
     """Return the files for `place`, with defaults. Raise UserError if the CSV is an input."""
     csv = csv or folder / "placement.csv"
     picture = picture or csv.with_suffix(".png")
-    drawing.picture_format(picture)
+    drawing.picture_format(picture)  # refuses a wrong ending before the long run
     for source in (folder / SENSORS_FILE, candidates_file):
         if source and source.resolve() == csv.resolve():
             raise UserError(f"--out would overwrite {csv}; give it another name.")
@@ -67,7 +67,7 @@ def write_placement(
 
 
 def sweep_files(folder: Path, name: Path | None) -> OutputFiles:
-    """Return the files for `sweep`. `name` may have the ending of either, or none."""
+    """Return the files for `sweep`. `name` may end in .csv or .png, or have no ending."""
     stem = str(name or folder / "sweep").removesuffix(".png").removesuffix(".csv")
     return OutputFiles(Path(f"{stem}.csv"), Path(f"{stem}.png"))
 
@@ -81,7 +81,10 @@ def write_sweep(
     files: OutputFiles,
     report: ReportProgress,
 ) -> list[CurvePoint]:
-    """Run a sweep over these values, or over the default ones for an empty list, and write it."""
+    """Run a sweep over these values, write its table and picture, and return its points.
+
+    If `samples`, `noise_stds` or `alphas` is empty, default values are tried in its place.
+    """
     points = sweep.run(
         samples or sweep.default_values("samples"),
         noise_stds or sweep.default_values("noise_std"),

@@ -27,7 +27,9 @@ _CURVE_MARKERS = "osD^vP"
 def draw_example(evaluation: Evaluation, title: str) -> Figure:
     """Draw the first run's true state beside S-BLUE's state and probability, with the bits."""
     fields, run = evaluation.fields, evaluation.example
-    figure, panels = drawing.map_panels(3, fields.grid, fields.field.coordinates)
+    figure, panels = drawing.map_panels(
+        columns=3, grid=fields.grid, coordinates=fields.field.coordinates
+    )
     layers = (
         (run.truth_on_grid >= fields.field.threshold, "True state", drawing.STATE_COLOURS),
         (run.estimate.state, "S-BLUE's state", drawing.STATE_COLOURS),
@@ -43,7 +45,9 @@ def draw_example(evaluation: Evaluation, title: str) -> Figure:
 def draw_plan(deployment: Deployment, plan: Plan) -> Figure:
     """Draw the risk before and after adding the plan's sensors, on one colour scale."""
     field = deployment.config.field
-    figure, (left, right) = drawing.map_panels(2, plan.grid, field.coordinates)
+    figure, (left, right) = drawing.map_panels(
+        columns=2, grid=plan.grid, coordinates=field.coordinates
+    )
     max_risk = max(field.variance, plan.risk_before.max())
     for panel, stage, risk in (
         (left, "Before", plan.risk_before),
@@ -77,7 +81,11 @@ def _draw_sites(panel: Axes, existing: np.ndarray, suggested: np.ndarray) -> Non
 
 
 class _Chart(NamedTuple):
-    """One panel of the sweep's picture. It shows the points with this study and these metrics."""
+    """One panel of the sweep's picture.
+
+    It shows each CurvePoint that has this `study` (the setting that was varied, or "roc") and one
+    of these `metrics`.
+    """
 
     study: str
     metrics: tuple[str, ...]
@@ -105,7 +113,7 @@ _CHARTS = (
 
 def draw_sweep(points: list[CurvePoint], title: str) -> Figure:
     """Draw a sweep's curves in six charts."""
-    figure, panels = drawing.panels(2, 3)
+    figure, panels = drawing.panels(rows=2, columns=3)
     for panel, chart in zip(panels.flat, _CHARTS, strict=True):
         chart_points = [
             point
@@ -145,6 +153,6 @@ def _draw_chart(panel: Axes, chart: _Chart, points: list[CurvePoint]) -> None:
 
 def _curve_label(point: CurvePoint) -> str:
     """Return the legend's text for a point's curve, such as "point: copula" or "MSE"."""
-    if point.profile:
+    if point.profile:  # only a detector's points have a profile, and a map's have none
         return f"{point.profile}: {point.test}"
     return point.metric.removeprefix("map_").upper()

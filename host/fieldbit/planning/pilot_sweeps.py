@@ -1,7 +1,8 @@
 """Finds what fewer samples or more noise would do to a profile that was fitted to a pilot.
 
-No model says what other readings would have been. So the pilot's own windows are thinned or made
-noisier, and the learned detector is trained on them again.
+Such a profile has no model from which to simulate readings with other settings. So the pilot's own
+windows are thinned to fewer slots, or made noisier, and the learned detector is trained on them
+again. A "trial" is the cross-validated result of one such training.
 """
 
 from dataclasses import dataclass, replace
@@ -16,7 +17,8 @@ from fieldbit_codegen.model.coregionalization import NUGGET
 from fieldbit_codegen.model.normal_scores import NormalScoreTransform
 from fieldbit_codegen.offline.training import FOLDS, RidgeTrainer
 
-_ERROR_PROCESS = 1  # of the two processes in each part of the loadings, the board's error
+# Loadings are (sensors, parts, 2). On the last axis, this is the process of the board's error.
+_ERROR_PROCESS = 1
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +31,12 @@ class PilotTrial:
 
 
 class PilotStudy:
-    """Retrains one profile's learned detector on changed copies of the pilot's windows."""
+    """Retrains one profile's learned detector on changed copies of the pilot's windows.
+
+    Each example is one site's window. `_readings` is (examples, slots), and so is `_unit_noise`,
+    the standard normal noise that every trial scales and adds. `_truth_scores`, `_states` and
+    `_folds` have an entry for each example. `_trials` is a cache, by (samples, noise_std).
+    """
 
     def __init__(
         self, profile: Profile, findings: ProfileFindings, threshold: float, seed: int
@@ -42,10 +49,11 @@ class PilotStudy:
         self._truth_scores = NormalScoreTransform.from_sample(truths).to_score(truths)
         self._states = truths >= threshold
 
-        # Each fold is a run of consecutive windows.
+        # The windows are split, in order of time, into FOLDS folds of about equal length.
         windows = [example.window for example in findings.examples]
         _, window_rank = np.unique(windows, return_inverse=True)
-        self._folds = window_rank * FOLDS // (window_rank.max() + 1)
+        window_count = window_rank.max() + 1
+        self._folds = window_rank * FOLDS // window_count
 
         self._unit_noise = np.random.default_rng(seed).standard_normal(self._readings.shape)
         self._trials: dict[tuple[int, float], PilotTrial] = {}
@@ -99,7 +107,7 @@ class PilotStudy:
         A point sensor keeps the first reading of each new slot, and an integral sensor their mean.
         """
         slot_count = readings.shape[1]
-        starts = np.arange(samples) * slot_count // samples
+        starts = np.arange(samples) * slot_count // samples  # the first old slot in each new one
         if self._profile.kind == "point":
             return readings[:, starts]
         lengths = np.diff(starts, append=slot_count)
@@ -117,6 +125,7 @@ def attenuate_scores(
     """
     noise_std = np.sqrt(1 - attenuation**2) * channels.std
     loadings = attenuation * channels.variables.loadings
+    # The noise is independent of the nugget that is already there, so their variances add.
     loadings[:, NUGGET, _ERROR_PROCESS] = np.hypot(loadings[:, NUGGET, _ERROR_PROCESS], noise_std)
     noisy_channels = replace(channels, variables=replace(channels.variables, loadings=loadings))
 

@@ -67,6 +67,7 @@ def plan_sites(
     tables = SensorTables(deployment, manifest)
     fleet_channels = tables.channels()
     free_channels = tables.channels_at(profile, candidates.xy[free])
+    # `free` holds indices into `candidates`, and `chosen` holds indices into `free`.
     chosen = np.array(choose_sites(fleet_channels, free_channels, grid.points(), count))
 
     chosen_ids = [candidates.ids[index] for index in free[chosen]]
@@ -79,7 +80,8 @@ def plan_sites(
 def _profile_to_add(manifest: Manifest, requested: str | None) -> str:
     """Return the requested profile, or by default the one with the largest p11 − p01.
 
-    Raise UserError if the requested one is unknown.
+    That difference is largest for the profile with the fewest errors. Raise UserError if the
+    requested profile is unknown.
     """
     profiles = manifest.profiles
     if not requested:
@@ -110,9 +112,9 @@ def _check_size(sites: Sites, candidates: Sites) -> None:
 
 
 def _free_candidates(field: FieldModel, sites: Sites, candidates: Sites, needed: int) -> np.ndarray:
-    """Return the indices of the candidates that have neither a sensor's site nor a sensor's id.
+    """Return the indices of the free candidates, where no sensor stands and whose id none has.
 
-    Raise UserError if there are fewer than `needed`.
+    Raise UserError if fewer than `needed` are free.
     """
     is_free = is_unmonitored(field, sites, candidates.xy) & ~np.isin(candidates.ids, sites.ids)
     if needed > is_free.sum():
@@ -130,7 +132,7 @@ def _fill_empty_ids(ids: list[str], taken: set[str]) -> tuple[str, ...]:
 
 
 def _risk_before_and_after(fleet: Channels, added: Channels, grid: Grid) -> tuple[Array, Array]:
-    """Return each cell's risk while the added sensors are silent, and once they report too."""
+    """Return each cell's risk with the present `fleet` alone, and with the `added` sensors too."""
     channels = Channels.join([fleet, added])
     fleet_reports = np.arange(len(channels)) < len(fleet)
     all_report = np.ones(len(channels), bool)

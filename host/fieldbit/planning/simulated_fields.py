@@ -22,7 +22,7 @@ _MAX_CELLS = 3600
 
 def coarsen_grid(grid: Grid) -> Grid:
     """Return a grid over the same area, with fewer cells if this one has too many to simulate."""
-    shrink = min(1, (_MAX_CELLS / (grid.nx * grid.ny)) ** 0.5)
+    shrink = min(1, (_MAX_CELLS / (grid.nx * grid.ny)) ** 0.5)  # the factor for each axis
     nx = max(2, int(grid.nx * shrink))
     ny = max(2, int(grid.ny * shrink))
     return grid.model_copy(update={"nx": nx, "ny": ny})
@@ -43,22 +43,25 @@ class Truth:
     and otherwise the field itself.
     """
 
-    at_sites: Array
-    on_grid: Array
-    channel_variables: Array
+    at_sites: Array  # (windows, sensors)
+    on_grid: Array  # (windows, cells)
+    channel_variables: Array  # (windows, sensors)
 
 
 class SimulatedFields:
     """Draws a deployment's field at its sites and on its grid, and scores maps against the draws.
 
     `grid` is the deployment's, coarsened if it is large, and `cells`, (m, 2), are its points.
-    `scored_cells` is the mask of those that count in a map's scores.
+    `scored_cells` is the mask of the cells that count in a map's scores.
+
+    `_draws` yields one vector of Gaussian values for each window: the field at the sites, then at
+    the cells, and then, only if the field has site effects, each board's score.
     """
 
     def __init__(
         self, deployment: Deployment, channels: Channels, rng: np.random.Generator
     ) -> None:
-        """`channels` are those of the deployment's sensors."""
+        """`channels` has one channel for each of the deployment's sensors."""
         self.channels = channels
         self.field = deployment.config.field
         self.sites = deployment.sites
@@ -91,11 +94,12 @@ class SimulatedFields:
     def score(self, states: np.ndarray, truth_on_grid: Array) -> Array:
         """Return the four SCORES of a map's states, against the truth in the same cells.
 
-        A score is NaN where it is undefined, as the true-positive rate is with no cell in state 1.
+        Both arguments are (cells,). A score is NaN where it is undefined: for example, the
+        true-positive rate if no cell is truly in state 1.
         """
         predicted = states[self.scored_cells] > 0
         actual = truth_on_grid[self.scored_cells] >= self.field.threshold
-        outcomes = np.where(actual, 2, 0) + predicted
+        outcomes = np.where(actual, 2, 0) + predicted  # 0 to 3, in the order of the next line
         true_neg, false_pos, false_neg, true_pos = np.bincount(outcomes, minlength=4)
         with np.errstate(invalid="ignore"):
             mse = (false_pos + false_neg) / len(actual)
@@ -108,7 +112,7 @@ class SimulatedFields:
 def mean_and_standard_error(values: Array) -> tuple[float | None, float | None]:
     """Return the mean of the values that are not NaN, and its standard error.
 
-    Either is None if there are too few such values for it.
+    The mean is None if there is no such value, and the standard error if there are fewer than two.
     """
     values = values[~np.isnan(values)]
     mean = float(values.mean()) if len(values) else None

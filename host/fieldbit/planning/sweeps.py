@@ -1,7 +1,9 @@
 """`fieldbit sweep`: finds how the bits and the map depend on samples, noise and alpha.
 
 A "setting" here is the name of the profile's field that is varied: "samples", "noise_std" or
-"alpha".
+"alpha", which is the false-positive rate that a detector's threshold is set for. A "trial" holds
+one detector's statistics on windows in state 0 and on windows in state 1, and its share of wrong
+bits. A map's "scores" are the four measures in SCORES.
 """
 
 import warnings
@@ -45,7 +47,8 @@ class CurvePoint(NamedTuple):
     """One point of a curve, and one row of the CSV file, whose columns are these fields.
 
     `study` is the setting that was varied, and `x` its value. In the study "roc", `x` is the
-    false-positive rate. `test` is the detector. It and `profile` are empty for a map's scores.
+    false-positive rate. `metric` names what `value` measures, such as "auc". `test` is the
+    detector. Both `test` and `profile` are empty for a map's scores.
     """
 
     study: str
@@ -59,8 +62,13 @@ class CurvePoint(NamedTuple):
 class Sweep:
     """Varies one setting of a deployment's profiles at a time, and scores the bits and the maps.
 
-    A profile that was fitted to a pilot is tried on the pilot's windows, and any other on simulated
-    windows.
+    A profile that was fitted to a pilot is tried on the pilot's windows, by its entry in
+    `_pilot_studies`. Any other profile is tried on simulated windows. In the methods, `name` is a
+    profile's name.
+
+    `_truth` holds the simulated fields, one for each run. `_uniform_draws` and `_normal_draws` are
+    fixed random numbers, (runs, sensors), for drawing the bits and for adding noise to the boards'
+    scores.
     """
 
     def __init__(
@@ -69,8 +77,8 @@ class Sweep:
         """Draw the `runs` fields on which the maps are scored.
 
         `windows` is the number of windows of each state to simulate for a detector. Only a
-        deployment with findings needs its `manifest`. Any other can be swept even if it does not
-        build.
+        deployment with findings needs its `manifest`. For any other deployment it is None, so that
+        the sweep works even if the tables cannot be built.
         """
         self._config = deployment.config
         self._windows = windows
@@ -99,7 +107,7 @@ class Sweep:
         studies = {
             name: PilotStudy(profile, findings.profiles[name], self._config.field.threshold, seed)
             for name, profile in self._profiles.items()
-            if manifest.profiles[name].site_thresholds
+            if manifest.profiles[name].site_thresholds  # only a fit to a pilot gives these
         }
         if not all(study.has_both_states for study in studies.values()):
             raise UserError("The pilot's windows all lie on one side of field.threshold; move it.")
@@ -110,19 +118,27 @@ class Sweep:
         return self._default_samples() if setting == "samples" else self._default_noise_stds()
 
     def _default_samples(self) -> list[float]:
-        """Return numbers of samples around the profiles' largest, but none above a pilot's."""
+        """Return the numbers of samples to try: multiples of the largest that any profile has.
+
+        With a pilot, none exceeds that largest number, since its windows can only be thinned.
+        """
         largest = max(profile.samples for profile in self._profiles.values())
         limit = min(largest, _MAX_SAMPLES) if self._pilot_studies else _MAX_SAMPLES
         counts = (max(round(largest * factor), _MIN_SAMPLES) for factor in _SAMPLES_FACTORS)
         return sorted({min(count, limit) for count in counts})
 
     def _default_noise_stds(self) -> list[float]:
-        """Return levels of noise to add to a pilot's readings, or levels around the profiles'."""
+        """Return the values of noise_std to try.
+
+        With a pilot, they are the noise to add to its readings. Otherwise they are multiples of the
+        largest noise_std that any profile has.
+        """
         if self._pilot_studies:
             step = max(study.mean_step for study in self._pilot_studies.values())
             return [round_significant(step * factor, 3) for factor in _PILOT_NOISE_FACTORS]
         noise_std = max(profile.noise_std for profile in self._profiles.values())
         if not noise_std:
+            # The range of the readings in state 0, between normal scores of -1 and 1.
             signal_spread = float(np.ptp(self._config.signal_model.h0.warp([-1, 1])))
             noise_std = _FALLBACK_NOISE_SHARE * signal_spread
         return [round_significant(noise_std * factor, 3) for factor in _NOISE_FACTORS]
@@ -139,6 +155,7 @@ class Sweep:
         The bits are scored against samples and noise, and the maps against noise and alpha. The
         ROC curves come last.
         """
+        # Each step is (the method that scores it, the setting, its value).
         steps: list[tuple[Callable[[str, float], list[CurvePoint]], str, float]] = []
         for count in samples:
             steps.append((self._score_bits, "samples", count))
@@ -171,8 +188,9 @@ class Sweep:
             for detector, trial in self._trials(name).items():
                 _, p01, p11 = rates.roc(*trial.statistics)
                 for max_p01 in _ROC_RATES:
-                    lowest_threshold = int(np.argmax(p01 <= max_p01))
-                    fpr, tpr = float(p01[lowest_threshold]), float(p11[lowest_threshold])
+                    # p01 falls as the threshold rises. Take the lowest threshold within max_p01.
+                    index = int(np.argmax(p01 <= max_p01))
+                    fpr, tpr = float(p01[index]), float(p11[index])
                     points.append(CurvePoint("roc", name, detector, fpr, "tpr", tpr))
         return list(dict.fromkeys(points))  # without repeats
 
@@ -187,7 +205,9 @@ class Sweep:
         points = []
         for score, values in zip(SCORES, np.array(scores_by_run).T, strict=True):
             mean, _ = mean_and_standard_error(values)
-            points.append(CurvePoint(setting, "", "", value, f"map_{score}", mean))
+            points.append(
+                CurvePoint(setting, profile="", test="", x=value, metric=f"map_{score}", value=mean)
+            )
         return points
 
     def _simulate_bits(self, setting: str, value: float) -> tuple[Channels, Array]:
@@ -201,6 +221,7 @@ class Sweep:
             bits[:, sensors] = self._uniform_draws[:, sensors] < chance_of_1
             channels_by_profile.append(channels)
             sensors_by_profile.append(sensors)
+        # The joined channels are grouped by profile. This puts them back in the sensors' order.
         sensor_order = np.argsort(np.concatenate(sensors_by_profile))
         return Channels.join(channels_by_profile)[sensor_order], bits
 
@@ -209,8 +230,10 @@ class Sweep:
     ) -> tuple[Channels, Array]:
         """Return one profile's channels at this value, and the variables behind its bits.
 
-        The variables are (runs, sensors). For a profile that was fitted to a pilot, alpha moves the
-        cuts, and noise weakens the scores. For any other, the setting changes the error rates.
+        `sensors` are the indices of the profile's sensors. The variables, (runs, sensors), are what
+        the channels compare with their cuts. For a profile that was fitted to a pilot, alpha moves
+        the cuts, and noise weakens the boards' scores. For any other profile, the setting changes
+        only the error rates.
         """
         channels = self._fields.channels[sensors]
         variables = self._truth.channel_variables[:, sensors]
@@ -224,13 +247,14 @@ class Sweep:
             heights_above_cut = (variables - channels.cut)[in_state_0]
             shift = np.quantile(heights_above_cut, 1 - value) if len(heights_above_cut) else 0
             return replace(channels, cut=channels.cut + shift), variables
+        # The setting is "noise_std", since maps are never scored against "samples".
         attenuation = self._pilot_studies[name].attenuation(value)
         return attenuate_scores(channels, variables, attenuation, self._normal_draws[:, sensors])
 
     def _best_error_rates(self, name: str, setting: str, value: float) -> tuple[float, float]:
         """Return p01 and p11 of the profile's detector with the largest p11 − p01 at this value.
 
-        Raise UserError if none of its detectors can be made there.
+        Raise UserError if none of the profile's detectors can be made at this value of the setting.
         """
         profile = self._profiles[name]
         alpha: float | None
@@ -260,6 +284,7 @@ class Sweep:
         profile = self._profiles[name]
         if name not in self._pilot_studies:
             times = _resample_times(profile.times, int(changes.get("samples", profile.samples)))
+            # The baseline is given by slot, and may not fit the new slots, so it is dropped.
             changed = profile.model_copy(update={"baseline": (), "times": times, **changes})
             return self._simulated_trials(changed)
         if changes.get("samples", 0) > profile.samples:
@@ -271,8 +296,8 @@ class Sweep:
     def _simulated_trials(self, profile: Profile) -> dict[str, Trial]:
         """Try the profile's detector, or under "auto" each detector, on simulated windows.
 
-        Each runs in its reference form, and one that does not apply is left out. The result is
-        cached.
+        Each detector runs in its reference form, which is not cut down to fit a board. A detector
+        that does not apply to the profile is left out. The result is cached.
         """
         if profile not in self._trial_cache:
             simulator = Simulator(self._config.signal_model, profile, self._windows)

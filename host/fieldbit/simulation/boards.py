@@ -47,7 +47,10 @@ class Faults:
 def slot_times_ms(
     schedule: Schedule, windows: Sequence[int], samples: int, shares: Array | None = None
 ) -> np.ndarray:
-    """Return the start of each slot of the windows, in Unix ms."""
+    """Return the start of each slot of the windows, in Unix ms, as one flat array.
+
+    `shares` says how far into the active time each slot begins. If it is None, the slots are equal.
+    """
     seconds = np.concatenate([schedule.slot_starts(window, samples, shares) for window in windows])
     return np.round(1000 * seconds).astype(np.int64)
 
@@ -69,16 +72,19 @@ def make_job(
     starts = [1000 * schedule.window_start(window) for window in windows]
     begin = starts[0]
     end = 1000 * schedule.window_start(windows[-1] + 1)
-    # A simulated reading is already its slot's mean, so it is read once.
+    # A job is JSON, so bytes go as hexadecimal. A simulated reading is already its slot's mean, so
+    # the board takes one measurement a slot.
     job_settings = settings | {"KEY": settings["KEY"].hex(), "CA": settings["CA"].hex(), "READS": 1}
+    half_shortest_slot_ms = int(np.diff(times).min()) // 2 + 1
     job: Job = {
         "settings": job_settings,
-        # It is switched on early enough to have the time, even on a bad network.
+        # The board is switched on early enough to set its clock, even on a bad network.
         "begin": begin - min(10 * _MINUTE_MS, 20 * period_ms),
         "end": end,
+        # After its last window, the board has until this time to empty its outbox.
         "limit": end + min(4 * _HOUR_MS, 200 * period_ms),
         "times": times.tolist(),
-        "slot": int(np.diff(times).min()) // 2 + 1,
+        "slot": half_shortest_slot_ms,  # a reading is given within this distance of its time
         "readings": [None if math.isnan(value) else value for value in readings.ravel().tolist()],
         "seed": int(rng.integers(2**62)),
         "network": {
@@ -91,14 +97,16 @@ def make_job(
         ],
         "reboots": rng.integers(begin, end, rng.poisson(faults.reboots * len(windows))).tolist(),
         "drift_ppm": round(rng.uniform(-1, 1) * faults.drift_ppm),
-        "cuts": {},
+        "cuts": {},  # no power cuts at named steps of the firmware
     }
     if faults.blackout:
-        blackout_start = max((begin + end) // 2 - 500 * faults.blackout, begin)
-        blackout_end = blackout_start + 1000 * faults.blackout
+        blackout_ms = 1000 * faults.blackout
+        middle = (begin + end) // 2
+        blackout_start = max(middle - blackout_ms // 2, begin)
+        blackout_end = blackout_start + blackout_ms
         job["outages"].append([blackout_start, blackout_end])
         job["limit"] += max(blackout_end - end, 0)
-    if "LINK" in settings:
+    if "LINK" in settings:  # a LoRaWAN board
         # Joining may take several tries, and windows that must be sent again wait for airtime.
         job["begin"] = begin - 6 * _HOUR_MS
         job["limit"] += 10 * _DAY_MS
@@ -127,8 +135,9 @@ def make_runner(runtime: str) -> Callable[[Job, SimpleNamespace], dict[str, Any]
 def _run_on_micropython(program: str, job: Job, tables: SimpleNamespace) -> dict[str, Any]:
     """Run a job in a new process of MicroPython's Unix port, and return its result."""
     edge_folder = Path(str(resources.files("fieldbit_edge"))).parent
+    # Modules come from the working folder, from those built into MicroPython, and from our source.
     module_path = os.pathsep.join(["", ".frozen", str(edge_folder)])
-    heap_megabytes = 8 + len(job["times"]) // 5000
+    heap_megabytes = 8 + len(job["times"]) // 5000  # the heap must hold the job's readings too
     script = "from fieldbit_edge.virtual.board import main; main()"
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, "fieldbit_tables.py").write_text(render(vars(tables)), encoding="utf-8")

@@ -1,4 +1,7 @@
-"""`fieldbit demo`: the synthetic example, with a fleet that can keep running."""
+"""`fieldbit demo`: the synthetic example, with a fleet that can keep running.
+
+A "live" demo is one with --serve, whose fleet goes on posting bits in real time.
+"""
 
 import signal
 import tempfile
@@ -24,9 +27,10 @@ _LIVE_PERIOD_SECONDS = 10
 
 @contextmanager
 def demo_folder(folder: Path, live: bool) -> Iterator[Path]:
-    """Yield the folder of the demo's deployment: `folder`, with the example unless it has its own.
+    """Yield the folder of the demo's deployment.
 
-    A live demo has a temporary folder instead, with short windows that began a moment ago.
+    That is `folder`, into which the synthetic example is written unless it has a deployment
+    already. A live demo gets a temporary folder instead, with short windows that began just now.
     """
     if not live:
         if not (folder / FILE_NAME).exists():
@@ -50,9 +54,10 @@ def demo_folder(folder: Path, live: bool) -> Iterator[Path]:
 def demo_fleet(
     deployment: Deployment, manifest: Manifest, live: bool, port: int
 ) -> Iterator[Simulation]:
-    """Yield a fleet that posts to a scratch service.
+    """Yield a fleet that posts to a service whose store is thrown away afterwards.
 
-    A live demo's service is on `port` and open to read, and a few of its sensors are dead.
+    In a live demo, the service is on `port` and can be read without a token, and a few sensors are
+    dead. Otherwise the service takes any free port.
     """
     faults = Faults(dead=0.02) if live else Faults()
     with scratch_service(deployment.folder, port if live else 0, open_reads=live) as url:
@@ -60,12 +65,15 @@ def demo_fleet(
 
 
 def keep_running(simulation: Simulation, last_window: int) -> None:
-    """Live through each window after `last_window` as it ends, until Ctrl-C or SIGTERM."""
+    """Simulate each window after `last_window` as soon as it ends, until Ctrl-C or SIGTERM."""
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     schedule = simulation.deployment.config.window
     with suppress(KeyboardInterrupt):
         while True:
-            next_window_ends = schedule.window_start(last_window + 2)
+            next_window = last_window + 1
+            next_window_ends = schedule.window_start(next_window + 1)
             time.sleep(max(0, next_window_ends - time.time()))
-            last_window = max(last_window + 1, schedule.window_at() - 1)
+            # If the simulation has fallen behind the clock, it skips to the latest finished window.
+            latest_finished = schedule.window_at() - 1
+            last_window = max(next_window, latest_finished)
             simulation.run([last_window], ignore_progress)

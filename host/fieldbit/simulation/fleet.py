@@ -68,7 +68,13 @@ class _Bits:
 
 
 class Simulation:
-    """A virtual board for each of a deployment's sensors, posting to the service at `url`."""
+    """A virtual board for each of a deployment's sensors, posting to the service at `url`.
+
+    In the methods, `sensor` is an index into the deployment's sensors, and `results` holds what
+    each virtual board returned, by that index. `_fields` draws the truth and scores maps against
+    it, and `_predictor` fuses bits into those maps. `_is_dead` marks the sensors that give no
+    readings.
+    """
 
     def __init__(
         self, deployment: Deployment, manifest: Manifest, url: str, options: FleetOptions
@@ -86,7 +92,8 @@ class Simulation:
         self._fields = SimulatedFields(deployment, self._tables.channels(), self._rng)
         self._predictor = Fusion(self._fields.channels).at(self._fields.cells)
         count = len(deployment.sites.ids)
-        self._is_dead = self._fault_rng.permutation(count) < round(options.faults.dead * count)
+        dead_count = round(options.faults.dead * count)
+        self._is_dead = self._fault_rng.permutation(count) < dead_count  # a random choice of them
 
     def holds_decisions(self) -> bool:
         """Return whether the service has stored any decision."""
@@ -95,7 +102,7 @@ class Simulation:
     def run(self, windows: Sequence[int], report: ReportProgress) -> dict[str, Any]:
         """Run the boards through the windows, and return the figures of `simulate --json`.
 
-        They compare what the service then holds with what a faultless fleet would have sent.
+        The figures compare what the service then holds with what a faultless fleet would have sent.
         """
         truth = self._fields.draw(len(windows))
         faultless, results = self._run_boards(windows, truth, report)
@@ -113,7 +120,11 @@ class Simulation:
     def _run_boards(
         self, windows: Sequence[int], truth: Truth, report: ReportProgress
     ) -> tuple[Array, dict[int, BoardResult]]:
-        """Run every board. Return the faultless bits, (windows, sensors), and the results."""
+        """Run every board, and return the faultless bits and each board's result.
+
+        The faultless bits, (windows, sensors), are what the detectors decide when they are given
+        all the readings directly.
+        """
         faultless = np.empty(truth.at_sites.shape)
         results = {}
         for profile in self.deployment.config.profiles:
@@ -134,20 +145,24 @@ class Simulation:
         times = boards.slot_times_ms(config.window, windows, profile.samples, profile.slot_shares())
         with ThreadPoolExecutor(min(_MAX_THREADS, 2 * (os.cpu_count() or 1))) as pool:
             for batch in np.array_split(sensors, 1 + len(sensors) // _BOARDS_PER_BATCH):
+                scores = truth.channel_variables[:, batch].T  # (sensors, windows)
                 cuts = self._fields.channels.cut[batch, None]
-                drawn = sample_windows.for_scores(
-                    truth.channel_variables[:, batch].T, cuts, self._rng
-                )
-                readings = dict(zip(batch.tolist(), drawn, strict=True))
+                # `drawn` is (sensors, windows, samples).
+                drawn = sample_windows.for_scores(scores, cuts, self._rng)
+                batch_sensors = batch.tolist()
+                readings = dict(zip(batch_sensors, drawn, strict=True))
                 jobs = [self._job(sensor, readings[sensor], windows, times) for sensor in readings]
-                results = pool.map(run_board, jobs, map(self._tables.of_sensor, readings))
-                for sensor, result in zip(readings, results, strict=True):
+                results = pool.map(run_board, jobs, map(self._tables.of_sensor, batch_sensors))
+                for sensor, result in zip(batch_sensors, results, strict=True):
                     yield _BoardRun(sensor, readings[sensor], result)
 
     def _job(
         self, sensor: int, readings: Array, windows: Sequence[int], times: np.ndarray
     ) -> boards.Job:
-        """Describe one virtual board's run: its settings, its readings at `times`, its faults."""
+        """Return the job of one virtual board: its settings, its readings and its faults.
+
+        `readings` is (windows, samples), and `times` has the time of each reading, in Unix ms.
+        """
         deployment, options = self.deployment, self.options
         sensor_id = deployment.sites.ids[sensor]
         if options.airtime_plan:
@@ -177,6 +192,7 @@ class Simulation:
         refusal by the service is noted as that board's failure.
         """
         sensor_ids = [self.deployment.sites.ids[sensor] for sensor in results]
+        # A result's "air" is (the frames that were heard, all transmissions, the downlinks' times).
         heard_frames = [result["air"][0] for result in results.values()]
         with ThreadPoolExecutor(_MAX_THREADS) as pool:
             refusals = list(
@@ -186,8 +202,8 @@ class Simulation:
         for result, refusal in zip(results.values(), refusals, strict=True):
             result["failure"] = refusal or result["failure"]
             _, transmissions, downlink_times = result["air"]
-            times = [transmission[0] for transmission in transmissions]
-            seconds = [transmission[1] / 1000 for transmission in transmissions]
+            times = [start_ms for start_ms, _, _ in transmissions]
+            seconds = [duration_ms / 1000 for _, duration_ms, _ in transmissions]
             airtime = max(airtime, busiest_day(times, seconds))
             downlinks = max(downlinks, busiest_day(downlink_times, [1] * len(downlink_times)))
         return {"airtime": round(airtime, 3), "downlinks": int(downlinks)}
@@ -216,6 +232,7 @@ class Simulation:
         """Count the faults that struck the fleet, and give the first failure reported."""
         return {
             "dropped": sum(result["dropped"] for result in results),
+            # A result's "cuts" counts the board's power cuts, by the step at which they struck.
             "reboots": sum(sum(result["cuts"].values()) for result in results),
             "dead": int(self._is_dead.sum()),
             "failure": next((result["failure"] for result in results if result["failure"]), None),
@@ -226,6 +243,7 @@ class Simulation:
         states = truth.at_sites >= self._fields.field.threshold
         is_decided = ~np.isnan(bits.queued)
         is_wrong = is_decided & (bits.queued != states)
+        # Only bits that the service holds unchanged go into the map. NaN equals nothing.
         delivered = np.where(bits.queued == bits.stored, bits.queued, np.nan)
         return {
             "wrong_bits": float(is_wrong.sum() / max(is_decided.sum(), 1)),
@@ -244,7 +262,11 @@ class Simulation:
 
 
 def _delivery_counts(bits: _Bits) -> dict[str, int]:
-    """Count the sensors' windows by what became of their decisions."""
+    """Count the pairs of a sensor and a window, by what became of the decision.
+
+    A decision is "conflicting" if the service holds the opposite bit, and "undelivered" if it holds
+    no bit.
+    """
     is_decided = ~np.isnan(bits.queued)
     return {
         "decided": int(is_decided.sum()),

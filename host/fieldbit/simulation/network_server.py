@@ -22,7 +22,10 @@ def _format_time(unix_ms: int) -> str:
 def _things_stack_message(
     device_id: str, unix_ms: int, port: int, payload: bytes, spreading_factor: int
 ) -> dict[str, Any]:
-    """Return the webhook's message for one frame. Empty fields are left out, as they are there."""
+    """Return the message that The Things Stack would post to its webhook for one frame.
+
+    That server leaves out fields that are empty or zero, and so does this function.
+    """
     gateway = {"gateway_ids": {"gateway_id": "virtual"}, "rssi": _RSSI_DBM, "snr": _SNR_DB}
     data_rate = {"lora": {"bandwidth": 125000, "spreading_factor": spreading_factor}}
     uplink = {
@@ -42,7 +45,7 @@ def _things_stack_message(
 def forward_uplinks(client: OperatorClient, sensor: str, uplinks: Sequence[Any]) -> str | None:
     """Post a sensor's uplinks to the service. Return the reason for the last refusal, if any.
 
-    The uplinks are as `fake_modem.Network` records them.
+    Each uplink is (Unix ms, LoRaWAN port, payload in hexadecimal, spreading factor).
     """
     refusal = None
     for unix_ms, port, payload_hex, spreading_factor in uplinks:
@@ -56,6 +59,7 @@ def forward_uplinks(client: OperatorClient, sensor: str, uplinks: Sequence[Any])
 
 def busiest_day(times: Sequence[int], amounts: Sequence[float]) -> float:
     """Return the largest sum of the amounts within any 24 hours. `times` are in ms, in order."""
-    totals = np.r_[0, np.cumsum(amounts)]
+    totals = np.r_[0, np.cumsum(amounts)]  # totals[i] is the sum of the amounts before index i
+    # For the day that starts at each time, the index of the first time that is no longer in it.
     day_ends = np.searchsorted(times, np.add(times, 1000 * DAY_SECONDS))
     return float((totals[day_ends] - totals[:-1]).max(initial=0))

@@ -10,7 +10,8 @@ from pathlib import Path
 def scratch_service(folder: Path, port: int = 0, open_reads: bool = False) -> Iterator[str]:
     """Serve a deployment on loopback while the block lasts, and yield the service's URL.
 
-    Its store is thrown away, so that simulated bits never meet real ones.
+    The service's store is temporary, so that simulated bits never mix with real ones. A `port` of 0
+    means any free port. With `open_reads`, reading needs no token.
     """
     from fieldbit.service.server import serve_in_background
     from fieldbit.service.settings import Settings

@@ -21,7 +21,8 @@ def latest_finished(schedule: Schedule, count: int) -> list[int]:
     """Return the latest `count` windows that are over and have active time, oldest first."""
     windows: list[int] = []
     for window in range(schedule.window_at() - 1, -1, -1):
-        if len(schedule.slot_starts(window, 1)):
+        has_active_time = len(schedule.slot_starts(window, samples=1)) > 0
+        if has_active_time:
             windows.append(window)
         if len(windows) == count:
             break
@@ -38,7 +39,7 @@ def open_simulation(
     url: str | None = None,
     force: bool = False,
 ) -> Iterator[Simulation]:
-    """Yield a fleet that posts to the service at `url`, or else to a scratch one.
+    """Yield a fleet that posts to the service at `url`, or else to one with a temporary store.
 
     Raise UserError if that service holds decisions already, unless `force` is set.
     """
@@ -54,8 +55,10 @@ def open_simulation(
 
 def check_arrival(simulation: Simulation, result: dict[str, Any]) -> None:
     """Raise UserError if a run's posts all failed, although no fault was asked for."""
+    # A conflicting decision did reach the service, which already held the opposite bit.
     arrived = result["delivered"] + result["conflicting"]
-    if result["failure"] and not arrived and simulation.options.faults == Faults():
+    is_faultless = simulation.options.faults == Faults()
+    if result["failure"] and not arrived and is_faultless:
         raise UserError(
             f"No decision arrived ({result['failure']}); the service must run on this "
             f"deployment, with the same {keys_path(simulation.deployment.folder)}."

@@ -25,12 +25,12 @@ def demo(
     with demo_folder(folder, live=serve) as deployment_folder:
         deployment, manifest = open_built(deployment_folder)
         show_build(manifest)
-        with demo_fleet(deployment, manifest, serve, port) as simulation:
+        with demo_fleet(deployment, manifest, live=serve, port=port) as simulation:
             windows = latest_finished(deployment.config.window, WINDOWS)
             with progress() as report:
                 result = simulation.run(windows, report)
             out.print()
-            show_simulation(result, had_faults=serve)
+            show_simulation(result, had_faults=serve)  # a live demo has a few dead sensors
             save_map(simulation, "latest", folder / "map.png")
             out.print(f"Wrote {folder / 'map.png'}")
             if serve:

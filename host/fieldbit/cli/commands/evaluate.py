@@ -40,7 +40,8 @@ def evaluate(
     _show_summary(result.summary)
     if references:
         out.print(f"S-BLUE also had the truth at {', '.join(references)}.")
-    if any(built.site_thresholds for built in manifest.profiles.values()):
+    was_fitted_to_pilot = any(built.site_thresholds for built in manifest.profiles.values())
+    if was_fitted_to_pilot:
         out.print("Bits were drawn with errors as large and as correlated as the fit found them.")
     elif any(built.rates == "measured" for built in manifest.profiles.values()):
         out.print("Bits were drawn at the error rates measured on real windows.")
@@ -55,6 +56,7 @@ def _show_summary(summary: dict[str, Any]) -> None:
     labels = {"oracle": "Oracle", "sblue": "S-BLUE", "knn": f"KNN, k = {summary['k']}"}
     rows = []
     for name, entry in summary["methods"].items():
+        # Any other name is "sblue:PROFILE", for S-BLUE with only that profile's sensors.
         label = labels.get(name) or f"S-BLUE, {name.removeprefix('sblue:')} only"
         scores = [f"{figure(entry[score])} ± {figure(entry[f'{score}_se'])}" for score in SCORES]
         times = [f"{1000 * entry[key]:.2f} ms" for key in ("offline_seconds", "online_seconds")]
@@ -66,5 +68,5 @@ def _show_summary(summary: dict[str, Any]) -> None:
         "unmonitored cells in the wrong state.\n"
         f"Risk: stated {risk['stated']:.4g}, actual squared error {risk['actual']:.4g} ± "
         f"{figure(risk['actual_se'])}\n"
-        f"Wrong bits: {figure(summary['wrong_bits'], 4)}"
+        f"Wrong bits: {figure(summary['wrong_bits'], digits=4)}"
     )

@@ -38,14 +38,14 @@ def exclude(
     selects_bits = bool(sensors) or since is not None or until is not None
     if future and selects_bits:
         raise UserError("--future chooses its own bits; leave out --sensor, --from and --to.")
-    if not future and not selects_bits and (undo or reason != _NO_REASON):
+    asks_for_change = undo or reason != _NO_REASON  # and not only for the list
+    if asks_for_change and not future and not selects_bits:
         raise UserError("Say which bits, with --sensor, --from or --to.")
     reason = reason.strip() or _NO_REASON
     deployment = load(folder)
     schedule = deployment.config.window
-    selection = exclusions.Selection(
-        sensors or (), *windows_between(schedule, since, until, NO_END)
-    )
+    first_window, stop_window = windows_between(schedule, since, until, default_stop=NO_END)
+    selection = exclusions.Selection(sensors or (), first_window, stop_window)
 
     with open_own_store(deployment, db) as store:
         if future and undo:

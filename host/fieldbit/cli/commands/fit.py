@@ -66,12 +66,12 @@ def fit(
     with progress() as report:
         saved = fit_folder(folder, query, options, report, report_file)
 
-    winner = saved.fit.winner
+    winner = saved.fit.winner  # the best of the candidate models that the fit compared
     show_build_warnings(saved.manifest)
     out.print(saved.read_summary.as_text())
     out.print(f"State 1 is a mean {truth} of {winner.field.threshold:g} or more.\n")
     skill = Skill.of(winner.predictions)
-    show_skill(skill, "unseen windows, at stations whose truth was left out")
+    show_skill(skill, scored_on="unseen windows, at stations whose truth was left out")
     out.print(f"\nChosen: {winner}.")
     show_build(saved.manifest)
     out.print(

@@ -19,9 +19,9 @@ def _wifi_credentials(may_ask: bool) -> tuple[str, str]:
     password = os.environ.get("FIELDBIT_WIFI_PASSWORD")
     if may_ask and sys.stdin.isatty():
         ssid = ssid or typer.prompt("Wi-Fi name", err=True)
-        if password is None:
+        if password is None:  # an empty password is valid, for an open network
             password = typer.prompt(
-                "Wi-Fi password", "", hide_input=True, show_default=False, err=True
+                "Wi-Fi password", default="", hide_input=True, show_default=False, err=True
             )
     return ssid or "", password or ""
 
@@ -132,13 +132,13 @@ def flash(
         if ca or country or wpa3:
             raise UserError("--ca, --wifi-country and --wpa3 are for Wi-Fi, not for LoRaWAN.")
         pins = tx_pin, rx_pin, reset_pin
-        if len(set(pins)) < 3:
+        if len(set(pins)) < len(pins):
             raise UserError("--tx-pin, --rx-pin and --reset-pin need a pin each.")
         radio = RadioSettings(
             region.upper(), spreading_factor, airtime, downlinks, sub_band, pins, modem_device
         )
         keys = _parse_keys(dev_eui=dev_eui, join_eui=join_eui, app_key=app_key)
-        link_setup = LoRaWanSetup(radio, keys, url, out.is_terminal)
+        link_setup = LoRaWanSetup(radio, keys, url, shows_secrets=out.is_terminal)
     request = flashing.FlashRequest(
         sensor,
         link_setup,
@@ -156,5 +156,7 @@ def flash(
         replace_main=yes,
     )
     deployment, manifest = open_built(folder)
-    prompts = Prompts(out.print, warn, _may_replace_main, _wifi_credentials)
+    prompts = Prompts(
+        say=out.print, warn=warn, may_replace_main=_may_replace_main, wifi=_wifi_credentials
+    )
     flashing.flash(deployment, manifest, request, prompts)

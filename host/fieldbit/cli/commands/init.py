@@ -15,7 +15,7 @@ from fieldbit_codegen.common.errors import UserError
 def _window_section(
     start: str | None, period: str | None, active_hours: str | None
 ) -> dict[str, object]:
-    """Return the keys of `[window]` that these options give."""
+    """Return the `[window]` section of `deployment.toml` that these options describe."""
     if not start or not period:
         raise UserError(
             "--sites needs a schedule too, like --start 2026-06-01T00:00+08:00 --period 1d."

@@ -57,7 +57,7 @@ def map(
     with progress() as report:
         result = write_export(deployment, db, export, report)
 
-    if result is None:
+    if result is None:  # the file has rows of decisions or references, and no map
         out.print(f"Wrote {target}")
     elif isinstance(result, FieldMap):
         _show_window(result, target)
@@ -68,7 +68,7 @@ def map(
 
 
 def _parse_window(text: str | None) -> int | Literal["latest"] | None:
-    """Parse --window, which may not have been given."""
+    """Return --window as a window's number or "latest", or None if it was not given."""
     if not text:
         return None
     if text == "latest":
@@ -88,7 +88,7 @@ def _show_window(field_map: "FieldMap", target: Path) -> None:
         f"Wrote {target}: window {fused.window}, from {sources} by "
         f"{estimate.method} S-BLUE; {field_map.shares_text()}."
     )
-    if fused.filling:
+    if fused.filling:  # more bits are still expected for this window
         out.print(
             f"It is still filling: {estimate.reporting:,} of about {fused.expected:,} bits are in. "
             "Choose an earlier one with --window."
@@ -98,11 +98,12 @@ def _show_window(field_map: "FieldMap", target: Path) -> None:
         for area, shares in field_map.area_shares().items()
     ]
     if rows:
-        show_table(("area", fused.config.map.states[1], "unknown"), rows)
+        state_1_name = fused.config.map.states[1]
+        show_table(("area", state_1_name, "unknown"), rows)
 
 
 def _show_period(frequency: "Frequency", export: "Export", words: "Presentation") -> None:
-    """Say which windows a period's file covers."""
+    """Say which windows a file for a range of time covers. `words` has the states' names."""
     if len(frequency.thresholds) > 1:
         warn("the threshold changed within this period, so state 1 has more than one meaning.")
     begins, ends = frequency.period()

@@ -89,6 +89,7 @@ def _show_summary(result: "Replay", summary: dict[str, Any]) -> None:
         out.print()
         show_skill(result.skill, scored_on)
         out.print()
+    # "scored" counts the decisions that have a truth. It is absent unless --truth was given.
     if summary.get("scored"):
         _show_bit_scores(summary)
     elif "scored" in summary:

@@ -43,7 +43,7 @@ def serve(
     def announce(url: str) -> None:
         out.print(f"Serving {folder} at {url} (the token is in {token_source(folder)})")
 
-    open_built(folder)
+    open_built(folder)  # builds the tables now, so that the user sees the progress and warnings
     settings = Settings(
         folder=folder.absolute(),
         db=db,

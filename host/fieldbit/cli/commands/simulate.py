@@ -44,9 +44,11 @@ def simulate(
         float, _fault("Share of connections that hang, or of windows in which a modem fails.")
     ] = 0,
     outages: Annotated[float, _fault("Share of windows in which a board has no network.")] = 0,
-    reboots: Annotated[float, _fault("Power cuts for each board and window.", 100)] = 0,
+    reboots: Annotated[float, _fault("Power cuts for each board and window.", maximum=100)] = 0,
     dead: Annotated[float, _fault("Share of sensors that give no readings.")] = 0,
-    drift: Annotated[float, _fault("Clocks run fast or slow by up to this many ppm.", 200_000)] = 0,
+    drift: Annotated[
+        float, _fault("Clocks run fast or slow by up to this many ppm.", maximum=200_000)
+    ] = 0,
     blackout: Annotated[
         str | None,
         typer.Option(

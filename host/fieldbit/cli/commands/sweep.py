@@ -41,9 +41,9 @@ def sweep(
     from fieldbit.planning.outputs import sweep_files, write_sweep
     from fieldbit.planning.sweeps import Sweep
 
-    sample_counts = _parse_numbers(samples, "--samples", int, 2, 4096)
-    noise_stds = _parse_numbers(noise, "--noise", float, 0, 1e12)
-    alphas = _parse_numbers(alpha, "--alpha", float, 0.0001, 0.9999)
+    sample_counts = _parse_numbers(samples, "--samples", int, low=2, high=4096)
+    noise_stds = _parse_numbers(noise, "--noise", float, low=0, high=1e12)
+    alphas = _parse_numbers(alpha, "--alpha", float, low=0.0001, high=0.9999)
     files = sweep_files(folder, target)
     deployment = load(folder)
     manifest = None
@@ -65,7 +65,10 @@ def sweep(
 def _parse_numbers(
     text: str | None, option: str, number_type: Callable[[str], float], low: float, high: float
 ) -> list[float]:
-    """Return an option's comma-separated numbers in order, or none if it was not given."""
+    """Return an option's comma-separated numbers in ascending order, or [] if it was not given.
+
+    Raise UserError unless each is a number from `low` to `high`.
+    """
     try:
         values = sorted({number_type(part) for part in text.split(",")}) if text else []
         if all(low <= value <= high for value in values):
@@ -85,7 +88,7 @@ def _show_wrong_bits(points: "list[CurvePoint]", setting: str) -> None:
     detectors = sorted({detector for _, detector in wrong_bits})
     rows = []
     for value in sorted({value for value, _ in wrong_bits}):
-        shares = [figure(wrong_bits.get((value, detector)), 4) for detector in detectors]
+        shares = [figure(wrong_bits.get((value, detector)), digits=4) for detector in detectors]
         rows.append((f"{value:g}", *shares))
     out.print(f"Wrong bits against {setting}:")
     show_table((setting, *detectors), rows)

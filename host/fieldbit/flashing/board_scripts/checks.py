@@ -8,7 +8,7 @@ import os
 import sys
 from array import array
 
-time = __import__("time")  # so that mypy does not hold it to CPython's module
+time = __import__("time")  # so that mypy does not check it against CPython's `time`
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -28,7 +28,10 @@ def _forget_firmware() -> None:
 
 
 def self_test(path: str, count: int) -> "dict[str, Any]":
-    """Decide the windows in a file, and remove it. Return "bits", the slowest's "ms", "error"."""
+    """Decide the `count` windows of float32 readings in a file, and remove the file.
+
+    Return the "bits", the "ms" of the slowest decision, and an "error" or None.
+    """
     _forget_firmware()
     result: dict[str, Any] = {"bits": [], "ms": 0, "error": None}
     try:
@@ -49,16 +52,18 @@ def self_test(path: str, count: int) -> "dict[str, Any]":
 
 
 def trial(tables_id: str) -> "dict[str, Any]":
-    """Try the driver and then the link, and return what each found, with "volts" and "rssi"."""
+    """Return the results of the `_try_` functions in one dictionary, with "volts" and "rssi"."""
     _forget_firmware()
     import fieldbit_settings as settings
 
     from fieldbit_edge.firmware.board import Board, Clock, Firmware
 
-    settings.WATCHDOG = False  # which could not be stopped again
+    settings.WATCHDOG = False  # a watchdog cannot be stopped once it runs
     board = Board(settings)
-    board.reset_cause = "prompt"
-    firmware = Firmware(board, Clock(board, settings.SCHEDULE[1]))
+    board.reset_cause = "prompt"  # started from MicroPython's prompt
+    period = settings.SCHEDULE[1]
+    firmware = Firmware(board, Clock(board, period))
+    # The health report must describe the new tables and driver.
     report = board.state.report
     report.tables = tables_id
     report.fetched = None
@@ -67,7 +72,7 @@ def trial(tables_id: str) -> "dict[str, Any]":
     result = _try_driver(firmware)
     result.update(_try_modem(firmware) if hasattr(settings, "LINK") else _try_wifi(firmware))
     result.update(volts=report.battery_volts, rssi=report.rssi)
-    board.state.restart = ["prompt", None]  # so that the coming reset is not counted
+    board.state.restart = ["prompt", None]  # (cause, time), so that the next reset is not counted
     board.state.save()
     return result
 
@@ -87,7 +92,7 @@ def _try_driver(firmware: "Firmware") -> "dict[str, Any]":
 
 
 def _try_wifi(firmware: "Firmware") -> "dict[str, Any]":
-    """Post an empty batch. Return any "failure", and then whether a scan has "seen" the Wi-Fi."""
+    """Post an empty batch. Return {}, or the "failure" and whether a scan has "seen" the SSID."""
     from fieldbit_edge.firmware.health import describe
 
     board = firmware.hardware
@@ -96,8 +101,8 @@ def _try_wifi(firmware: "Firmware") -> "dict[str, Any]":
     result: dict[str, Any] = {}
     try:
         link.radio.wake()
-        link.radio.off()  # or a join from before this flash would pass for a new one
-        outbox.next_batch = lambda: None  # what is queued can wait
+        link.radio.off()  # drop any earlier connection, so that the new settings are tested
+        outbox.next_batch = lambda: None  # leave any queued decisions in the outbox
         outbox.ack = lambda retry: None
         link.deliver()
     except Exception as error:
@@ -123,7 +128,7 @@ def _try_modem(firmware: "Firmware") -> "dict[str, Any]":
     result = {}
     try:
         modem.reset()
-        modem.ask("")
+        modem.ask("")  # a bare AT, which wakes the modem
         result["version"] = modem.ask("VER")
         modem.set_up()
         result["dev_eui"] = modem.ask("DEVEUI")

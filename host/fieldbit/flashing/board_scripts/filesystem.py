@@ -9,17 +9,18 @@ _DIRECTORY_BIT = 0x4000
 
 
 def _walk(path: str) -> list[tuple[str, bool, int]]:
-    """Return (path, whether it is a folder, size) for all at or below a path, a folder last."""
+    """Return (path, is_folder, size) for a path and all below it, a folder after its contents."""
     try:
         status = os.stat(path)
     except OSError:
         return []
-    is_folder = bool(status[0] & _DIRECTORY_BIT)
+    mode, size = status[0], status[6]
+    is_folder = bool(mode & _DIRECTORY_BIT)
     entries = []
     if is_folder:
         for name in os.listdir(path):
             entries += _walk(path + "/" + name)
-    entries.append((path, is_folder, status[6]))
+    entries.append((path, is_folder, size))
     return entries
 
 
@@ -40,7 +41,7 @@ def probe(mark: bytes, our_paths: tuple[str, ...]) -> dict[str, object]:
         foreign_main = False
     disk = os.statvfs(os.getcwd())
     block_bytes, free_blocks = disk[0], disk[4]
-    our_blocks = 0
+    our_blocks = 0  # which count as free, since our files are replaced
     for path in our_paths:
         for _, is_folder, size in _walk(path):
             if not is_folder:
@@ -48,7 +49,7 @@ def probe(mark: bytes, our_paths: tuple[str, ...]) -> dict[str, object]:
     return {
         "version": sys.implementation.version[:3],
         "platform": sys.platform,
-        "mpy": getattr(sys.implementation, "_mpy", 0) & 0xFF,
+        "mpy": getattr(sys.implementation, "_mpy", 0) & 0xFF,  # the low byte is the version
         "ulab": _has_module("ulab"),
         "network": _has_module("network"),
         "block_bytes": block_bytes,
@@ -60,8 +61,8 @@ def probe(mark: bytes, our_paths: tuple[str, ...]) -> dict[str, object]:
 def clear(keep_main: bool, old_paths: list[str], new_folders: list[str]) -> str | None:
     """Remove `main.py` and the old paths, and make the new folders.
 
-    With `keep_main`, rename `main.py` instead, and return its new name. It goes first and comes
-    back last, so a board that is cut off in between never runs a mixture.
+    With `keep_main`, rename `main.py` instead, and return its new name. `main.py` is removed first
+    and restored last, so a board that loses power never runs a mix of old and new files.
     """
     backup = None
     if keep_main:

@@ -1,4 +1,10 @@
-"""A LoRaWAN board's settings: its region, and how its windows fit its airtime."""
+"""A LoRaWAN board's settings: its region, and how its windows fit its airtime.
+
+A frame holds the bits of the latest WINDOWS windows, of which `pack` are new. So each bit goes out
+in several frames, which are its "copies". A "live" frame is one that carries new windows. A "check"
+of the link is a frame that asks the network for the time, and so costs a downlink too. The "budget"
+is what a board may send in any BUDGET_HOURS hours. RUI3 is the modem's firmware.
+"""
 
 import math
 from dataclasses import dataclass
@@ -12,8 +18,9 @@ from fieldbit_edge.firmware.lorawan_frames import WINDOWS
 from fieldbit_edge.firmware.lorawan_resend import COPIES
 from fieldbit_edge.virtual.airtime import JOIN_BYTES, OVERHEAD_BYTES, airtime_ms
 
-_MAX_PACK = WINDOWS // 2  # so that the next frame always makes good a lost one
-# The most that new windows may take of the frames that checks leave. The rest is for resending.
+_MAX_PACK = WINDOWS // 2  # so that the next frame always repeats the new bits of a lost one
+# Of the frames that checks do not use, the largest share that may be live. The rest are kept for
+# resending.
 _MAX_LIVE_SHARE = 0.6
 _MIN_CHECKS = 3
 _PAYLOAD_BYTES = 11
@@ -26,10 +33,10 @@ _DEFAULT_SPREADING_FACTORS = 10, 9, 8, 7  # the longest reach first
 class Region(NamedTuple):
     """What the plan needs to know of a LoRaWAN region."""
 
-    band: int  # RUI3's number for it
+    band: int  # RUI3's number for the region
     max_spreading_factor: int  # the highest that carries 11 bytes
     factor_at_rate_0: int = 12  # the spreading factor of data rate 0
-    sub_band: int = 0  # The Things Network's, where there are several
+    sub_band: int = 0  # the one that The Things Network uses, or 0 if the region has no sub-bands
 
 
 REGIONS = {
@@ -37,8 +44,8 @@ REGIONS = {
     "RU864": Region(2, 12),
     "IN865": Region(3, 12),
     "EU868": Region(4, 12),
-    "US915": Region(5, 10, 10, 2),
-    "AU915": Region(6, 10, 12, 2),
+    "US915": Region(5, 10, factor_at_rate_0=10, sub_band=2),
+    "AU915": Region(6, 10, factor_at_rate_0=12, sub_band=2),
     "KR920": Region(7, 12),
     "AS923": Region(8, 10),
     **{f"AS923-{n}": Region(7 + n, 10) for n in (1, 2, 3, 4)},
@@ -55,28 +62,30 @@ class RadioSettings:
     downlinks: int = 10
     sub_band: int | None = None
     pins: tuple[int, int, int | None] = (4, 5, None)  # the board's TX and RX; the modem's reset
-    device: str = ""  # a serial device in their place, on the Unix port
+    device: str = ""  # the modem's serial device on the Unix port, which has no pins
 
 
 @dataclass(frozen=True)
 class AirtimePlan:
-    """How a board spends its airtime. The counts are for the 25 hours that it keeps account of."""
+    """How a board spends its airtime. The counts of frames are for the budget's 25 hours."""
 
     radio: RadioSettings
     period: int  # of a window, in seconds
     spreading_factor: int
-    pack: int  # new windows to a frame
-    frames: int  # that the airtime allows
-    live_frames: int  # those that new windows take
-    checks: int  # those that checks of the link may take, each with a downlink
+    pack: int  # the number of new windows in each frame
+    frames: int  # all the frames that the airtime allows
+    live_frames: int  # the frames that carry new windows
+    checks: int  # the frames that checks of the link may use, each with a downlink
 
     @property
     def check_every_ms(self) -> int:
         """The pause between checks of the link.
 
-        A check may take two tries. The pause may be as long as 12 windows, since an outage that is
-        shorter than the windows in a frame costs nothing.
+        It is 12 windows, but at most 6 hours, and longer if the budget has too few checks for that.
+        More frequent checks would gain nothing: every frame repeats the latest 16 windows, so a
+        shorter outage loses no bit.
         """
+        # With this pause, the checks of 30 hours fit the budget even if each takes two tries.
         min_ms = 60 * HOUR_MS // self.checks
         twelve_windows_ms = 12_000 * self.period
         return max(min_ms, min(twelve_windows_ms, 6 * HOUR_MS))
@@ -85,8 +94,12 @@ class AirtimePlan:
         radio = self.radio
         copies = min(COPIES, WINDOWS // self.pack)
         each = "each window" if self.pack == 1 else f"every {self.pack} windows"
-        # A bit waits for its frame to fill, then at random, and then for the frame to go out.
-        delay_seconds = (self.pack - 1) * self.period + min(0.75 * self.period, 600) + 10
+        # A bit waits for its frame to fill. The firmware then waits for a random time, so that the
+        # boards do not all send at once.
+        filling_seconds = (self.pack - 1) * self.period
+        max_random_seconds = min(0.75 * self.period, 600)
+        sending_seconds = 10
+        delay_seconds = filling_seconds + max_random_seconds + sending_seconds
         used_ms = _frame_ms(self.spreading_factor) * (self.live_frames + self.checks)
         daily_seconds = used_ms * 24 / BUDGET_HOURS / 1000
         return (
@@ -122,8 +135,9 @@ def _gap_ms(spreading_factor: int) -> int:
 def plan_airtime(schedule: Schedule, radio: RadioSettings) -> AirtimePlan:
     """Return the plan for a schedule, or raise UserError if its windows cannot fit the airtime.
 
-    Unless the user chose a spreading factor, the plan has the longest reach that still gives each
-    bit all its copies. If none does, it has the lowest factor.
+    Unless the user chose a spreading factor, the plan has the highest default factor, which reaches
+    furthest, at which each bit still goes out COPIES times. If no factor allows that many copies,
+    the plan has the lowest factor.
     """
     if radio.region not in REGIONS:
         raise UserError(f"--region {radio.region} is not known; use one of {', '.join(REGIONS)}.")
@@ -139,7 +153,7 @@ def plan_airtime(schedule: Schedule, radio: RadioSettings) -> AirtimePlan:
     plan = None
     for spreading_factor in (user_factor,) if user_factor else _DEFAULT_SPREADING_FACTORS:
         plan = _plan_at(schedule, radio, spreading_factor)
-        if plan and plan.pack <= WINDOWS // COPIES:
+        if plan and plan.pack <= WINDOWS // COPIES:  # each bit is in at least COPIES frames
             break
     if plan is None:
         lower_would_fit = user_factor and _plan_at(schedule, radio, _MIN_SPREADING_FACTOR)
@@ -157,19 +171,20 @@ def _plan_at(schedule: Schedule, radio: RadioSettings, spreading_factor: int) ->
     """Return the plan with the fewest windows to a frame at that factor, or None if none fits."""
     _, period, _, active_seconds = schedule.key
     frames = int(1000 * radio.airtime // _frame_ms(spreading_factor))
-    checks = min(radio.downlinks, frames // 3)
+    checks = min(radio.downlinks, frames // 3)  # checks get at most a third of the frames
     if checks < _MIN_CHECKS:
         return None
     budget_seconds = BUDGET_HOURS * 3600
-    # At most this many windows have active time within the budget's hours.
-    windows = min(
-        budget_seconds / period, (active_seconds + budget_seconds - DAY_SECONDS) / period + 2
-    )
+    # The budget's 25 hours hold one day's active time, and one more hour that may be active too.
+    max_active_seconds = active_seconds + budget_seconds - DAY_SECONDS
+    # At most this many windows give a bit. The 2 are for partly active windows at the two ends.
+    windows = min(budget_seconds / period, max_active_seconds / period + 2)
     for pack in range(1, _MAX_PACK + 1):
         live_frames = math.ceil(windows / pack)
         if active_seconds < DAY_SECONDS:  # the day's last frame may not be full
             live_frames += 1
         fits_budget = live_frames <= _MAX_LIVE_SHARE * (frames - checks)
+        # Between two live frames, there must be time for one other frame, such as a check.
         fits_duty_cycle = 1000 * pack * period >= 2 * _gap_ms(spreading_factor)
         if fits_budget and fits_duty_cycle:
             return AirtimePlan(radio, period, spreading_factor, pack, frames, live_frames, checks)
@@ -187,10 +202,12 @@ def link_settings(plan: AirtimePlan, device: Device, battery: bool) -> dict[str,
     join_factor = region.max_spreading_factor if region.sub_band else plan.spreading_factor
     join_ms = airtime_ms(JOIN_BYTES, join_factor)
     join_cost = math.ceil(join_ms / _frame_ms(plan.spreading_factor))  # in frames
-    # LoRaWAN allows 8.7 s of joining a day, after the first 11 hours.
+    # The pause between failed joins grows to this length. After the first 11 hours, LoRaWAN allows
+    # 8.7 s of joining a day, or 1 part in 10,000, and 12,500 leaves a margin. Each try also counts
+    # as a downlink, so the tries must be no more frequent than the budget's checks.
     max_join_pause_ms = max(12_500 * join_ms, BUDGET_HOURS * HOUR_MS // plan.checks)
     return {
-        "FORMAT": 3,
+        "FORMAT": 3,  # the version of the settings that has LoRaWAN
         "LINK": "lorawan",
         "MODEM": " ".join(f"{name}={value}" for name, value in modem.items()),
         "RATE": data_rate,
@@ -207,14 +224,19 @@ def link_settings(plan: AirtimePlan, device: Device, battery: bool) -> dict[str,
 def _modem_settings(
     radio: RadioSettings, data_rate: str, device: Device, battery: bool
 ) -> dict[str, str]:
-    """Return RUI3's settings in the order to set them: a new band resets the mask and the rate."""
+    """Return the modem's settings, by the names of RUI3's AT commands, in the order to set them.
+
+    The order matters, because setting the band resets the channel mask and the data rate.
+    """
     region = REGIONS[radio.region]
+    # NWM=1 selects LoRaWAN, and NJM=1 joining over the air (OTAA).
     settings = {"NWM": "1", "NJM": "1", "CLASS": "A", "BAND": str(region.band)}
     if sub_band := radio.sub_band or region.sub_band:
-        settings["MASK"] = f"{1 << (sub_band - 1):04X}"
+        settings["MASK"] = f"{1 << (sub_band - 1):04X}"  # one bit for each sub-band
     if device.dev_eui:
         settings["DEVEUI"] = device.dev_eui
     settings |= {"APPEUI": device.join_eui, "APPKEY": device.app_key}
+    # The data rate is fixed, not adaptive, and the network does not confirm frames.
     settings |= {"ADR": "0", "DR": data_rate, "CFM": "0"}
-    settings |= {"LPM": "1", "LPMLVL": "2"} if battery else {"LPM": "0"}
+    settings |= {"LPM": "1", "LPMLVL": "2"} if battery else {"LPM": "0"}  # low-power mode
     return settings

@@ -1,4 +1,8 @@
-"""The last step of `flash --link lorawan`: the modem's trial, and what the network must be told."""
+"""The last step of `flash --link lorawan`: the modem's trial, and what the network must be told.
+
+The "trial" is the board's first try of its modem, whose results `board_check.run_trial` returns.
+RUI3 is the modem's firmware.
+"""
 
 import re
 from collections.abc import Callable
@@ -67,13 +71,13 @@ def describe_registration(
     """
     folder = deployment.folder
     base = (url or "https://YOUR-SERVICE").rstrip("/")
-    credentials.uplink_token(folder)
+    credentials.uplink_token(folder)  # makes the token's file, which the text names
     sub_band = radio.sub_band or REGIONS[radio.region].sub_band
-    lorawan = "1.0.4" if _parse_version(modem_version) >= (4, 2) else "1.0.3"
+    lorawan_version = "1.0.4" if _parse_version(modem_version) >= (4, 2) else "1.0.3"
     rows = {
         "Activation": "OTAA, class A",
         "Region": radio.region + (f", sub-band {sub_band}" if sub_band else ""),
-        "LoRaWAN": lorawan if modem_version else "1.0.4 from RUI3 4.2, and 1.0.3 before",
+        "LoRaWAN": lorawan_version if modem_version else "1.0.4 from RUI3 4.2, and 1.0.3 before",
         "DevEUI": device.dev_eui or "the one on the modem's label",
         "JoinEUI": device.join_eui,
         "AppKey": device.app_key if shows_secrets else f"in {devices_path(folder)}",
@@ -90,9 +94,10 @@ def _describe_name(deployment: Deployment, sensor: str, device: Device) -> str:
     sites = deployment.sites
     if sites.dev_euis.get(device.dev_eui) == sensor:
         return f"any, since {SENSORS_FILE} has its DevEUI"
-    # The Things Stack allows only such names.
+    # The Things Stack allows 3 to 36 lower-case letters and digits, with single hyphens between.
     is_allowed = re.fullmatch(r"[a-z0-9](?:-?[a-z0-9]){2,35}", sensor.lower())
-    if is_allowed and sites.sensor_of_device("", sensor.lower()) == sensor:
+    # In lower case, the name must still lead to this sensor, and not to one with a similar id.
+    if is_allowed and sites.sensor_of_device(dev_eui="", name=sensor.lower()) == sensor:
         return sensor.lower()
     return (
         f"{sensor} in ChirpStack. The Things Stack allows no such name, so there put the DevEUI in "
