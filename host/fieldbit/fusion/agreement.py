@@ -1,4 +1,7 @@
-"""Tests whether boards are wrong more often than the model expects, by references beside them."""
+"""Tests whether boards are wrong more often than the model expects.
+
+A bit is known to be wrong when a reference at the same site and window has the other state.
+"""
 
 from dataclasses import dataclass
 
@@ -9,7 +12,7 @@ from fieldbit.fusion.channels import Channels
 from fieldbit_codegen.model.base import Array
 
 MIN_WINDOWS = 14  # with fewer, boards are never judged to be worse than the model
-# An excess share of wrong bits below this is not worth a new pilot, however certain it is.
+# An excess share of wrong bits below this is not worth a new pilot, however certain the excess is.
 _MIN_EXCESS = 0.1
 _MIN_STANDARD_ERRORS = 2.5  # by which the excess must lie above zero
 _MAX_AUTOCORRELATION = 0.8
@@ -29,8 +32,9 @@ class Agreement:
 def wrong_bit_probability(channels: Channels, truths: Array) -> Array:
     """Return the probability that each bit differs from the state, given the truth at its site.
 
-    `truths`, (n,), are in the truth's own units. The Gaussian variable behind each bit is
-    conditioned on that truth, and compared with the channel's cut.
+    `truths`, (n,), are in the truth's own units, and the result is (n,) too. The hidden Gaussian
+    variable behind each bit is conditioned on that truth. The bit is 1 with chance p11 where the
+    variable is above the channel's cut, and with chance p01 where it is below.
     """
     field, variables = channels.field, channels.variables
     prior = field.truth_at(channels.sites)
@@ -55,23 +59,26 @@ def compare_error_rates(
     sample, however many bits the window has.
     """
     _, window_index, bit_counts = np.unique(windows, return_inverse=True, return_counts=True)
+    # For each window, the share of wrong bits minus the expected share.
     excess = np.bincount(window_index, is_wrong - chance_wrong) / bit_counts
     # The variance that each window's excess would have if its bits erred independently.
     binomial_variance = np.bincount(window_index, chance_wrong * (1 - chance_wrong)) / bit_counts**2
     standard_error = _standard_error_of_mean(excess, min_variance=binomial_variance.mean())
-    is_clear = excess.mean() > max(_MIN_EXCESS, _MIN_STANDARD_ERRORS * standard_error)
+    is_clearly_higher = excess.mean() > max(_MIN_EXCESS, _MIN_STANDARD_ERRORS * standard_error)
     return Agreement(
         windows=len(excess),
         wrong=float(is_wrong.mean()),
         expected=float(chance_wrong.mean()),
-        worse=bool(is_clear and len(excess) >= MIN_WINDOWS),
+        worse=bool(is_clearly_higher and len(excess) >= MIN_WINDOWS),
     )
 
 
 def _standard_error_of_mean(series: Array, min_variance: float) -> float:
     """Return the standard error of a series' mean, taking it as an autoregression of order 1.
 
-    Boards err for days on end, so a run of windows counts for less than as many independent ones.
+    Boards' errors last for days, so consecutive windows say less than independent windows would.
+    With the autocorrelation ρ at lag 1, the variance of the mean of n values is variance / n × (1 +
+    ρ) / (1 − ρ). The series' variance is taken to be at least `min_variance`.
     """
     deviations = series - series.mean()
     variance = max(np.mean(deviations**2), min_variance, _VARIANCE_FLOOR)

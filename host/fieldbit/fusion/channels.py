@@ -5,6 +5,9 @@ a wider model. A bit tells whether a hidden Gaussian variable passed a cut, and 
 In the paper that variable is the field itself. In a model with site effects it is the board's
 score, whose errors are correlated with its neighbours' and change the bit only near the cut. A
 reference gives the field's own value.
+
+The *Gaussian scale* is the scale on which the field is Gaussian. In the paper's notation, Ŷ is the
+vector of the channels' outputs, and g* is the field at a point to be estimated.
 """
 
 from collections.abc import Sequence
@@ -22,19 +25,23 @@ from fieldbit_codegen.model.coregionalization import REGIONAL, Gaussians
 from fieldbit_codegen.model.field import FieldModel
 
 STRAY_RATE = 0.002  # the share of a score's bits that are wrong however far it is from its cut
-# As a share of the field's variance. Without it, two references a step apart could tilt the map.
+# The variance of a reference's error, as a share of the field's variance. Without it, two
+# references that are very close together but differ could tilt the whole map.
 REFERENCE_NOISE = 1e-4
-_MIN_BIT_VARIANCE = 1e-11  # lets faultless boards share a site
+# This keeps the covariance matrix invertible when two boards that never err share a site.
+_MIN_BIT_VARIANCE = 1e-11
 _HERMITE_TERMS = 40  # of the series for the regional effect
+_MIN_EIGENVALUE_SHARE = 1e-7  # of the largest eigenvalue, for a regional factor to be kept
 
 
 @dataclass(frozen=True, eq=False)
 class Channels:
     """A channel for each of n boards or references, at `sites`, (n, 2).
 
-    Each has a hidden Gaussian variable in `variables`. A board sends 1 with chance `p01` where its
-    variable is below its `cut`, and with chance `p11` where it is above. A channel's *output* is
-    its bit, or for a reference its variable in standard deviations from the mean.
+    Each channel has a hidden Gaussian variable in `variables`. A board sends 1 with chance `p01`
+    where its variable is below its `cut`, and with chance `p11` where it is above. A channel's
+    *output* is its bit, or for a reference its variable in standard deviations from the mean.
+    `cut`, `p01`, `p11`, the mask `is_reference` and all the properties have the shape (n,).
     """
 
     field: FieldModel
@@ -56,12 +63,13 @@ class Channels:
     ) -> "Channels":
         """Return the paper's channels: each bit is its site's state, with independent errors.
 
-        With `thresholds`, each bit says whether the field reaches its own one of those, in place of
-        the field's threshold.
+        `sites` is (n, 2), and the other arrays are (n,). With `thresholds`, in the truth's units,
+        bit i says whether the truth reaches `thresholds[i]`, in place of the field's threshold.
         """
         cut = np.full(len(sites), field.gaussian_threshold)
         if thresholds is not None:
             for threshold in set(thresholds.tolist()):
+                # A copy of the model converts this threshold to the Gaussian scale.
                 other_field = field.model_copy(update={"threshold": threshold})
                 cut[thresholds == threshold] = other_field.gaussian_threshold
         is_reference = np.zeros(len(sites), bool)
@@ -73,24 +81,30 @@ class Channels:
     ) -> "Channels":
         """Return channels whose bits say whether a profile's score passed `cut`.
 
-        `fitted_field` is the model that the boards' tables were made from, and describes the score.
-        `field` may have been edited or fitted again since. What carries over is how the score
-        follows the truth, so where the truth is now thought higher, so is the score.
+        `sites` is (n, 2), and `cut` is (n,). `fitted_field` is the model that the boards' tables
+        were made from, and describes the score. `field` is the present model, which may have been
+        edited or fitted again since. The score's regression on the truth is assumed to be
+        unchanged. So at a site where `field` has a higher mean truth, the score's mean is raised
+        too.
         """
         scores = fitted_field.score_at(sites, profile)
+        # Measure both models' means from the same threshold. `rise` is their difference, in
+        # standard deviations of the truth.
         fitted_field = fitted_field.model_copy(update={"threshold": field.threshold})
         old_truth, new_truth = fitted_field.truth_at(sites), field.truth_at(sites)
         rise = _height_above_threshold(field, new_truth) - _height_above_threshold(
             fitted_field, old_truth
         )
+        # How much the score's mean changes for each standard deviation of the truth.
         slope = scores.collocated_covariance(old_truth) / np.sqrt(old_truth.variance)
         scores = replace(scores, mean=scores.mean + slope * rise)
         stray = np.full(len(sites), STRAY_RATE)
-        return cls(field, sites, scores, cut, stray, 1 - stray, np.zeros(len(sites), bool))
+        is_reference = np.zeros(len(sites), bool)
+        return cls(field, sites, scores, cut, p01=stray, p11=1 - stray, is_reference=is_reference)
 
     @classmethod
     def empty(cls, field: FieldModel) -> "Channels":
-        return cls.of_states(field, np.empty((0, 2)), np.empty(0), np.empty(0))
+        return cls.of_states(field, sites=np.empty((0, 2)), p01=np.empty(0), p11=np.empty(0))
 
     @classmethod
     def join(cls, groups: Sequence["Channels"]) -> "Channels":
@@ -154,6 +168,7 @@ class Channels:
     @cached_property
     def mean(self) -> Array:
         """Each output's mean, which is the paper's E[ŷ]."""
+        # ndtr(-level) is the chance that the hidden variable is above its cut.
         chance_of_one = self.p01 + self.contrast * ndtr(-self.level)
         return np.where(self.is_reference, 0, chance_of_one)
 
@@ -165,35 +180,51 @@ class Channels:
 
     @cached_property
     def slope(self) -> Array:
-        """The slope of each output's linear regression on its own hidden variable."""
+        """The slope of each output's linear regression on its own hidden variable.
+
+        For a bit it is (p11 − p01) φ(level) / std, where φ is the standard normal density. For a
+        reference it is 1 / std.
+        """
         return np.where(self.is_reference, 1, self.contrast * normal_density(self.level)) / self.std
 
     def residuals(self, values: Array) -> Array:
-        """Return each output less its mean, from bits and from references in the truth's units."""
+        """Return each output minus its mean, (n,).
+
+        `values`, (n,), has each board's bit, and each reference's value in the truth's units.
+        """
         residuals = values - self.mean
-        references = self.is_reference
-        if references.any():
-            gaussian_values = self.field.to_gaussian(values[references])
-            departure = gaussian_values - self.variables.mean[references]
-            residuals[references] = departure / self.std[references]
+        is_reference = self.is_reference
+        if is_reference.any():
+            gaussian_values = self.field.to_gaussian(values[is_reference])
+            departure = gaussian_values - self.variables.mean[is_reference]
+            residuals[is_reference] = departure / self.std[is_reference]
         return residuals
 
     def covariance(self) -> Array:
         """Return the outputs' covariance matrix, (n, n), which is the paper's Cov[Ŷ]."""
-        upper_triangle = np.triu(np.ones((len(self), len(self)), bool), 1)
+        upper_triangle = np.triu(np.ones((len(self), len(self)), bool), k=1)
         upper = self._covariance(self, upper_triangle) * upper_triangle
         return upper + upper.T + np.diag(self.variance)
 
     def covariance_with(self, other: "Channels") -> Array:
-        """Return the outputs' covariance, (n, m), with those of m channels that are not these."""
+        """Return the covariance, (n, m), of these outputs with the outputs of m other channels.
+
+        No channel may be in both sets, since the result leaves out each output's own noise.
+        """
         return self._covariance(other, np.ones((len(self), len(other)), bool))
 
     def _covariance(self, other: "Channels", is_wanted: np.ndarray) -> Array:
-        """Return the covariance of these outputs with the other's. Wanted entries are exact."""
-        hidden = self.field.processes.covariance(self.variables, other.variables)
-        matrix = hidden * np.outer(self.slope, other.slope)  # exact unless both are bits
+        """Return the covariance, (n, m), of these n outputs with the m outputs of `other`.
+
+        The exact covariance of two bits is slow to compute, so it is computed only where the mask
+        `is_wanted`, (n, m), is true. The other pairs of bits get a linear approximation.
+        """
+        hidden_covariance = self.field.processes.covariance(self.variables, other.variables)
+        matrix = hidden_covariance * np.outer(self.slope, other.slope)  # exact unless both are bits
+        # The wanted pairs of two bits. Each bit's random flips scale the covariance by its
+        # contrast, p11 − p01.
         i, j = np.nonzero(is_wanted & ~self.is_reference[:, None] & ~other.is_reference)
-        correlation = hidden[i, j] / (self.std[i] * other.std[j])
+        correlation = hidden_covariance[i, j] / (self.std[i] * other.std[j])
         before_flips = indicator_covariance(self.level[i], other.level[j], correlation)
         matrix[i, j] = before_flips * self.contrast[i] * other.contrast[j]
         return matrix
@@ -203,7 +234,7 @@ class Channels:
         return self.slope[:, None] * self.field.processes.covariance(self.variables, targets)
 
     def tiling(self) -> Tiling:
-        """Cut the channels' sites into tiles, for the kernel that reaches furthest."""
+        """Divide the channels' sites into tiles, sized for the field's longest kernel."""
         processes = self.field.processes
         longest = max(processes.spatial, processes.static, key=lambda kernel: kernel.length)
         return Tiling(self.variables.positions, longest)
@@ -211,39 +242,56 @@ class Channels:
     def shared_factors(self) -> tuple[Array, Array]:
         """Return the regional effect as a factor model: U, (n, k), and γ, (k,).
 
-        Uncorrelated factors t of unit variance move the outputs by U t and the field by γ·t. They
-        carry all the covariance that the regional effect puts between distant sites. That is a
-        series in Hermite polynomials, whose first term is the effect itself. With one kind of bit
-        and a constant mean, the terms are parallel and one factor remains.
+        The regional effect is replaced by k uncorrelated factors t of unit variance, which add U t
+        to the outputs and γ·t to the field. The factors carry all the covariance that the regional
+        effect causes between distant sites.
+
+        A bit is not linear in the regional effect, so it is expanded as a series in Hermite
+        polynomials of the effect. The first term is the effect itself. The factors are the
+        principal components of the terms. If all bits have the same channel and the mean is
+        constant, k is 1. If there is no regional effect, k is 0.
         """
-        regional = self.variables.loadings[:, REGIONAL]
+        regional = self.variables.loadings[:, REGIONAL]  # (n, 2)
         if not regional.any():
             return np.empty((len(self), 0)), np.empty(0)
+        # (n, terms): the linear term's two columns come first, and then the higher terms.
         loadings = np.c_[self.slope[:, None] * regional, *self._higher_hermite_terms(regional)]
         eigenvalues, axes = np.linalg.eigh(loadings.T @ loadings)
-        principal_axes = axes[:, eigenvalues > 1e-7 * eigenvalues[-1]]
+        principal_axes = axes[:, eigenvalues > _MIN_EIGENVALUE_SHARE * eigenvalues[-1]]
+        # The field depends only on column 0, which is the truth's own regional process.
         return loadings @ principal_axes, self.field.shared_std * principal_axes[0]
 
     def _higher_hermite_terms(self, regional: Array) -> list[Array]:
         """Return the outputs' loadings on each term of the Hermite series after the first.
 
-        `regional`, (n, 2), has the variables' loadings on the two regional processes. Each tables'
-        score mixes those two in its own proportion, which is an angle. The regional parts of two
-        variables have the cosine of the difference of their angles as their correlation.
+        `regional`, (n, 2), has the hidden variables' loadings on the two regional processes: the
+        truth's, and that of the boards' errors. Each row is a vector with a length and an angle.
+        The regional parts of two variables have the correlation cos(difference of their angles).
+
+        Term d of the series adds a[i] a[j] cos(angle[i] − angle[j])ᵈ to the covariance of bits i
+        and j. With He for the Hermite polynomials and φ for the normal density,
+
+            a = contrast × φ(level) × He[d − 1](level) × (length / std)ᵈ / √(d!)
+
+        Each term is returned as a matrix L, (n, distinct angles), such that L Lᵀ is that
+        covariance. A reference is linear in the effect, so its rows are zero.
         """
-        regional_share = np.hypot(*regional.T) / self.std
+        relative_length = np.hypot(*regional.T) / self.std
         angle = np.arctan2(regional[:, 1], regional[:, 0]).round(9)
         distinct_angles, angle_index = np.unique(angle, return_inverse=True)
         cosines = np.cos(distinct_angles[:, None] - distinct_angles)
-        # Normalised Hermite polynomials at each level, times the density, by their recurrence.
+        # `current` is contrast × φ(level) × He[degree − 1](level) / √((degree − 1)!). The
+        # polynomials' recurrence gives the next value from `current` and `previous`.
         previous = np.where(self.is_reference, 0, self.contrast * normal_density(self.level))
         current = self.level * previous
         terms = []
-        for n in range(2, _HERMITE_TERMS + 1):
-            eigenvalues, axes = np.linalg.eigh(cosines**n)
-            root = axes * np.sqrt(eigenvalues.clip(min=0))
-            terms.append((current * regional_share**n / np.sqrt(n))[:, None] * root[angle_index])
-            following = (self.level * current - np.sqrt(n - 1) * previous) / np.sqrt(n)
+        for degree in range(2, _HERMITE_TERMS + 1):
+            eigenvalues, axes = np.linalg.eigh(cosines**degree)
+            root = axes * np.sqrt(eigenvalues.clip(min=0))  # root @ root.T is cosines**degree
+            terms.append(
+                (current * relative_length**degree / np.sqrt(degree))[:, None] * root[angle_index]
+            )
+            following = (self.level * current - np.sqrt(degree - 1) * previous) / np.sqrt(degree)
             previous, current = current, following
         return terms
 

@@ -1,4 +1,4 @@
-"""Exact S-BLUE, as in the paper's Algorithm 3. The notation is that of `solving`."""
+"""Exact S-BLUE, as in the paper's Algorithm 3. The module `solving` explains the notation."""
 
 from functools import cached_property
 
@@ -37,8 +37,9 @@ class Exact:
     def at(self, targets: Gaussians) -> OnlinePhase:
         """Return the online phase for `targets`, the field at the points to be estimated.
 
-        Its first call also runs the offline phase. The kriging weights are computed for a chunk of
-        points at a time, and cached as far as the memory budget allows.
+        The returned function also runs the offline phase, when it is first called. The kriging
+        weights are computed for a chunk of points at a time, and cached as far as the memory budget
+        allows.
         """
         kriging_cache = Cache()
         sensor_count = len(self.channels)
@@ -51,6 +52,10 @@ class Exact:
             )
 
         def online_phase(residuals: Array, silent: np.ndarray) -> tuple[Array, Array]:
+            """Return the estimate minus the field's mean, and the explained variance, both (m,).
+
+            `residuals`, (n,), is zero for the sensors in the mask `silent`, (n,).
+            """
             system = ReducedSystem(self.precision, silent, residuals)
             departure = np.empty(len(targets))
             explained_variance = np.empty(len(targets))

@@ -11,8 +11,9 @@ from fieldbit_codegen.model.base import Array
 def leave_one_out_states(channels: Channels, bits: Array) -> np.ndarray:
     """Return the state at each sensor's site, as predicted from the other sensors' bits.
 
-    `bits`, (n,), is NaN where a sensor is silent. In a fleet that is too large for the exact form,
-    each site is predicted from the members of its tile.
+    `bits`, (n,), is NaN where a sensor is silent. The result, (n,), is true for state 1. In a fleet
+    that is too large for exact S-BLUE, each site is predicted only from the sensors in and around
+    its tile.
     """
     if len(channels) <= MAX_EXACT_CHANNELS:
         latent = _leave_one_out_latent(channels, bits)
@@ -20,6 +21,7 @@ def leave_one_out_states(channels: Channels, bits: Array) -> np.ndarray:
         latent = np.empty(len(channels))
         for tile in channels.tiling().tiles:
             at_members = _leave_one_out_latent(channels[tile.members], bits[tile.members])
+            # A tile's core is the sensors in its own box. They come first among its members.
             latent[tile.core] = at_members[: tile.core_size]
     return latent >= channels.field.gaussian_threshold
 
@@ -27,9 +29,10 @@ def leave_one_out_states(channels: Channels, bits: Array) -> np.ndarray:
 def _leave_one_out_latent(channels: Channels, bits: Array) -> Array:
     """Return the latent estimate at each site from the other bits, (n,), on the Gaussian scale.
 
-    In the notation of `solving`, the estimate from all bits departs from the mean by αᵀ C, where
-    α = P r are the dual kriging weights. Leaving out sensor i changes α to
-    α − P[:, i] α[i] / P[i, i], so one precision matrix serves all the sites.
+    `bits`, (n,), is NaN where a sensor is silent. Let P be the bits' precision matrix, r their
+    residuals, and C their covariance with the field at the sites. The estimate from all bits
+    departs from the mean by αᵀ C, where α = P r are the dual kriging weights. Leaving out sensor i
+    changes α to α − P[:, i] α[i] / P[i, i], so one precision matrix serves all the sites.
     """
     prior = channels.field.truth_at(channels.sites)
     reporting = np.flatnonzero(~np.isnan(bits))
@@ -41,9 +44,10 @@ def _leave_one_out_latent(channels: Channels, bits: Array) -> Array:
     dual_weights = precision @ (bits[reporting] - reporting_channels.mean)
     departure = dual_weights @ cross_covariance
 
+    # (P C)[i, i]: the kriging weight of each sensor's bit at the sensor's own site.
     weight_at_own_site = (precision * cross_covariance[:, reporting]).sum(axis=0)
     departure[reporting] -= weight_at_own_site * dual_weights / np.diag(precision)
     if len(reporting) == 1:
-        # No bit is left, so the departure is exactly zero. A rounding error could tip the state.
+        # No bit is left, so the departure is exactly zero. A rounding error could flip the state.
         departure[reporting] = 0
     return prior.mean + departure

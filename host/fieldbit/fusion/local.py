@@ -60,6 +60,8 @@ class Local:
     """The form of S-BLUE in which each tile uses only the sensors in and around it.
 
     Where tiles overlap, their results are blended.
+
+    `_loadings` holds U and γ. `_precision_cache` keeps each tile's D⁻¹, by the tile's index.
     """
 
     name = "local"
@@ -81,12 +83,18 @@ class Local:
     def at(self, targets: Gaussians) -> OnlinePhase:
         """Return the online phase for `targets`, the field at the points to be estimated.
 
-        Its first call also runs the offline phase. The kriging weights are computed for a chunk of
-        one tile's points at a time, and cached as far as the memory budget allows.
+        The returned function also runs the offline phase, when it is first called. The kriging
+        weights are computed for a chunk of one tile's points at a time, and cached as far as the
+        memory budget allows.
         """
         kriging_cache = Cache()
 
         def kriging_at(tile: int, precision: Array, points: np.ndarray, start: int) -> Kriging:
+            """Return a tile's kriging at one chunk of its points.
+
+            `points` are indices into `targets`. `start` is the chunk's position among the tile's
+            points, and identifies the chunk in the cache.
+            """
             members = self.tiling.tiles[tile].members
             return kriging_cache.get(
                 key=(tile, start),
@@ -97,10 +105,15 @@ class Local:
         # A tile's matrices are too small for BLAS threads, which make this four times slower.
         @ThreadpoolController().wrap(limits=1, user_api="blas")
         def online_phase(residuals: Array, silent: np.ndarray) -> tuple[Array, Array]:
+            """Return the estimate minus the field's mean, and the explained variance, both (m,).
+
+            `residuals`, (n,), is zero for the sensors in the mask `silent`, (n,).
+            """
             reporting_loadings = np.where(silent[:, None], 0.0, self._loadings.sensors)
-            right_sides = np.c_[residuals, reporting_loadings]
+            right_sides = np.c_[residuals, reporting_loadings]  # [r, U], (n, 1 + k)
             factors = self._factors(right_sides, silent)
 
+            # Each point's result is a weighted mean over the tiles that cover the point.
             departure_sum, explained_sum, weight_sum = np.zeros((3, len(targets)))
             for tile, tile_points, blend_weights in self.tiling.cover(targets.positions):
                 members = self.tiling.tiles[tile].members
@@ -125,30 +138,38 @@ class Local:
         def compute() -> Array:
             return precision_matrix(self.channels[members].covariance() - loadings @ loadings.T)
 
-        return self._precision_cache.get(tile, BYTES_PER_FLOAT * len(members) ** 2, compute)
+        size_bytes = BYTES_PER_FLOAT * len(members) ** 2
+        return self._precision_cache.get(tile, size_bytes, compute)
 
     def _short_range_kriging(
         self, members: np.ndarray, precision: Array, targets: Gaussians
     ) -> Kriging:
-        """Return the weights D⁻¹ E of a tile's members at the targets. `precision` is D⁻¹."""
+        """Return the kriging weights D⁻¹ E of a tile's members at the targets.
+
+        `members` are the indices of the tile's sensors, and `precision` is their D⁻¹.
+        """
         cross_covariance = self.channels[members].cross(targets)
         regional_part = self._loadings.sensors[members] @ self._loadings.field
         return Kriging.solve(precision, cross_covariance - regional_part[:, None])
 
     def _factors(self, right_sides: Array, silent: np.ndarray) -> _Factors:
-        """Return a window's regional factors, reusing the last result if the window is the same."""
-        observations = right_sides[:, 0].tobytes() + silent.tobytes()
+        """Return a window's regional factors, reusing the last result if the window is the same.
+
+        `right_sides` is [r, U], (n, 1 + k), and `silent` is the mask of silent sensors, (n,).
+        """
+        window_key = right_sides[:, 0].tobytes() + silent.tobytes()
         latest = self._latest_factors
-        if latest is None or latest[0] != observations:
-            latest = observations, self._estimate_factors(right_sides, silent)
+        if latest is None or latest[0] != window_key:
+            latest = window_key, self._estimate_factors(right_sides, silent)
             self._latest_factors = latest
         return latest[1]
 
     def _estimate_factors(self, right_sides: Array, silent: np.ndarray) -> _Factors:
         """Estimate the regional factors from the whole fleet.
 
-        `right_sides` is [r, U], (n, 1 + k), with rows of zeros for the silent sensors. Each
-        sensor's row of D⁻¹ U is approximated within the tile that has the sensor in its core.
+        `right_sides` is [r, U], (n, 1 + k), with rows of zeros for the silent sensors. Each sensor
+        lies in the box of exactly one tile, and is then in that tile's `core`. The sensor's row of
+        D⁻¹ U is approximated from the members of that tile.
         """
         factor_count = right_sides.shape[1] - 1
         products = np.zeros((factor_count, 1 + factor_count))  # Uᵀ D⁻¹ [r, U]
@@ -156,10 +177,15 @@ class Local:
             for index, tile in enumerate(self.tiling.tiles):
                 precision = self._tile_precision(index)
                 system = ReducedSystem(precision, silent[tile.members], right_sides[tile.members])
+                # The core's rows of D⁻¹ U. The core comes first among the members, and column 0
+                # would be D⁻¹ r.
                 solved_loadings = system.solve()[: tile.core_size, 1:]
                 products += solved_loadings.T @ right_sides[tile.core]
+        # V = (I + Uᵀ D⁻¹ U)⁻¹, and t̂ = V Uᵀ D⁻¹ r.
         error_covariance = np.linalg.inv(np.eye(factor_count) + products[:, 1:])
-        return _Factors(error_covariance @ products[:, 0], error_covariance)
+        return _Factors(
+            estimate=error_covariance @ products[:, 0], error_covariance=error_covariance
+        )
 
     def _predict(
         self, system: ReducedSystem, kriging: Kriging, factors: _Factors
@@ -171,9 +197,10 @@ class Local:
         """
         field_loadings = self._loadings.field
         kriged, short_range_explained = system.predict(kriging)
-        kriged_residuals, kriged_loadings = kriged[0], kriged[1:]
+        kriged_residuals, kriged_loadings = kriged[0], kriged[1:]  # wᵀ r, (m,); Uᵀ w, (k, m)
         missing_loadings = field_loadings[:, None] - kriged_loadings  # a, (k, m)
         departure = kriged_residuals + factors.estimate @ missing_loadings
-        regional_variance = field_loadings @ field_loadings
+        regional_variance = field_loadings @ field_loadings  # γᵀ γ
+        # aᵀ V a at each point: the risk that comes from not knowing the factors exactly.
         factor_risk = (missing_loadings * (factors.error_covariance @ missing_loadings)).sum(axis=0)
         return departure, short_range_explained + regional_variance - factor_risk

@@ -1,4 +1,9 @@
-"""Moments of the indicators of Gaussian variables, from which the bits' covariance is made."""
+"""Moments of the indicators of Gaussian variables, from which the bits' covariance is made.
+
+φ and Φ are the standard normal density and distribution function (`ndtr`), and Φ₂ is the bivariate
+distribution function with correlation ρ (`rho`). The *levels* h and k are the values that two
+standard normal variables are compared with. T is Owen's T function.
+"""
 
 import numpy as np
 from scipy.special import ndtr, owens_t
@@ -25,6 +30,7 @@ def indicator_covariance(h: Array, k: Array, rho: Array) -> Array:
     # For a tiny rho, the tetrachoric series φ(h) φ(k) (ρ + h k ρ² / 2 + ...) is far quicker.
     covariance = np.exp(-0.5 * (h * h + k * k)) / (2 * np.pi) * rho * (1 + 0.5 * h * k * rho)
 
+    # Where rho is not tiny, replace the series with an exact formula.
     correlated = np.abs(rho) > _MAX_SERIES_CORRELATION
     h, k = h[correlated], k[correlated]
     rho = rho[correlated].clip(_MIN_CORRELATION, 1)
@@ -36,14 +42,17 @@ def indicator_covariance(h: Array, k: Array, rho: Array) -> Array:
 
 
 def _covariance_at_equal_levels(h: Array, rho: Array) -> Array:
-    """Return the indicators' covariance for k = h, which needs Owen's T function only once."""
+    """Return the indicators' covariance for k = h, which needs Owen's T function only once.
+
+    It is Φ(h) Φ(−h) − 2 T(h, √((1 − ρ) / (1 + ρ))).
+    """
     return ndtr(h) * ndtr(-h) - 2 * owens_t(h, np.sqrt((1 - rho) / (1 + rho)))
 
 
 def _covariance_at_any_levels(h: Array, k: Array, rho: Array) -> Array:
     """Return the indicators' covariance, by Owen's formula for Φ₂ in terms of his T function.
 
-    Φ₂(h, k; ρ) = (Φ(h) + Φ(k) − δ) / 2 − T(h, (k − ρh) / hs) − T(k, (h − ρk) / ks), where
+    Φ₂(h, k; ρ) = (Φ(h) + Φ(k) − δ) / 2 − T(h, (k − ρh) / (h s)) − T(k, (h − ρk) / (k s)), where
     s = √(1 − ρ²), and δ is 1 if h and k have opposite signs and otherwise 0.
     """
     h = np.where(h == 0, _TINY, h)

@@ -25,9 +25,10 @@ class Observations:
     def of(
         cls, channels: Channels, bits: ArrayLike, reference_values: ArrayLike = ()
     ) -> "Observations":
-        """Gather the values for channels whose boards come before their references.
+        """Return the observations for channels in which the boards come before the references.
 
-        `Channels.with_references` gives such channels.
+        `Channels.with_references` gives such channels. `bits` is (boards,) and `reference_values`
+        is (references,). For several windows, both have a first axis of windows.
         """
         return cls(channels, np.concatenate([bits, reference_values], axis=-1, dtype=float))
 
@@ -37,7 +38,7 @@ class Observations:
         return ~np.isnan(self.values)
 
     def select(self, is_chosen: np.ndarray) -> "Observations":
-        """Return the observations of the channels that a mask chooses."""
+        """Return the observations of the channels where the mask `is_chosen` is true."""
         return Observations(self.channels[is_chosen], self.values[..., is_chosen])
 
     def bits_only(self) -> "Observations":
@@ -47,5 +48,5 @@ class Observations:
         return self.select(self.channels.is_reference)
 
     def each_window(self) -> Iterator["Observations"]:
-        """Yield the observations of one window after another, from those of several."""
+        """Yield each window's observations in turn. `values` must be (windows, channels)."""
         return (Observations(self.channels, row) for row in self.values)

@@ -15,8 +15,9 @@ def choose_sites(fleet: Channels, candidates: Channels, cells: Array, count: int
 
     `fleet` is the existing sensors, and `cells`, (m, 2), are the points whose risk counts. Adding a
     sensor lowers the risk at a cell (the paper's Corollary 15) by Cov[bit, field]² / Var[bit]. Both
-    moments are conditional on the bits of the fleet and of the candidates chosen so far, which
-    makes them Schur complements. Each choice updates them by one step of a Cholesky factorisation.
+    moments are conditional on the *known bits*: those of the fleet, and of the candidates chosen so
+    far. `cross_covariance` and `variance` hold these conditional moments for every candidate. Each
+    choice updates them by one step of a Cholesky factorisation.
     """
     targets = fleet.field.truth_at(cells)
     cross_covariance = candidates.cross(targets)  # (candidates, m)
@@ -32,11 +33,12 @@ def choose_sites(fleet: Channels, candidates: Channels, cells: Array, count: int
     for _ in range(count):
         sum_of_squares = np.einsum("ij,ij->i", cross_covariance, cross_covariance)
         risk_reduction = sum_of_squares / variance.clip(min=_MIN_VARIANCE)
-        risk_reduction[chosen] = -1
+        risk_reduction[chosen] = -1  # so that no candidate is chosen twice
         best = int(risk_reduction.argmax())
         chosen.append(best)
 
-        # Condition all the candidates on the bit of the one just chosen.
+        # Condition all the candidates on the bit of the one just chosen. `new_row`, (candidates,),
+        # is the row that this bit adds to `whitened`.
         best_std = np.sqrt(max(variance[best], _MIN_VARIANCE))
         covariance_with_best = candidates[np.array([best])].covariance_with(candidates)[0]
         new_row = (covariance_with_best - whitened[:, best] @ whitened) / best_std
@@ -50,5 +52,6 @@ def choose_sites(fleet: Channels, candidates: Channels, cells: Array, count: int
 
 def _subtract_outer_product(matrix: Array, column: Array, row: Array) -> Array:
     """Return matrix − outer(column, row). The matrix is overwritten, to avoid a large copy."""
-    # BLAS works in Fortran order, which is the transpose's.
+    # dger(alpha, x, y, a) gives a + alpha × outer(x, y). It can overwrite only a matrix in Fortran
+    # order, so it is given the transpose.
     return blas.dger(-1, row, column, a=matrix.T, overwrite_a=True).T

@@ -2,6 +2,10 @@
 
 This is the paper's Algorithm 3. The estimate is that of its Theorem 13, and the risk that of its
 Corollary 15. `SBlue` and `Estimate` are public. The commands and the service use `Fusion`.
+
+A *channel* is one board or one reference. The estimate is computed on the *Gaussian scale*, on
+which the field is Gaussian. For a model with site effects, it is then converted to the truth's
+units.
 """
 
 from dataclasses import dataclass
@@ -22,7 +26,7 @@ from fieldbit_codegen.model.field import FieldModel
 
 MAX_EXACT_CHANNELS = 3000  # channels; beyond this, "auto" takes the local form
 # A point is unknown if the observations explain less than this share of its variance, unless the
-# model alone gives its state this confidence. A model with site effects is trusted sooner.
+# likelier state has at least this probability. A model with site effects needs a lower one.
 _MIN_EXPLAINED_SHARE = 0.05
 _MIN_CONFIDENCE, _MIN_CONFIDENCE_WITH_SITE_EFFECTS = 0.9, 0.6
 _MIN_RISK_SHARE = 1e-12  # of the variance, so that rounding cannot make a risk negative
@@ -34,8 +38,9 @@ class Estimate:
     """The map at some points. Each array has one value for each point.
 
     `latent` is the estimate of the field, and `risk` its expected squared error. `probability` is
-    the chance of state 1. `reporting` counts the bits that were used. A point is `unknown` if the
-    bits and references say next to nothing of it, and the model alone does not tell its state.
+    the chance of state 1, and `state` is 1 where `latent` reaches the threshold. `reporting` counts
+    the bits that were used, and `method` is "exact" or "local". A point is `unknown` if the bits
+    and references say almost nothing about it, and the model alone does not tell its state.
     """
 
     latent: Array
@@ -50,9 +55,9 @@ class Estimate:
 class SBlue:
     """The spatial best linear unbiased estimator of a field, from sensors that each send a bit.
 
-    `sites` is (n, 2). `p01` and `p11`, one for all sensors or one each, are P(bit = 1) in state 0
-    and in state 1. Method "auto" is exact up to 3,000 sensors and local beyond. `references`,
-    (m, 2), are places where the field's true value may be given too.
+    `sites` is (n, 2). `p01` and `p11` are P(bit = 1) in state 0 and in state 1. Each is one number
+    for all sensors, or an array, (n,). Method "auto" is exact up to 3,000 sensors and local beyond.
+    `references`, (m, 2), are points where the field's true value may be given too.
     """
 
     def __init__(
@@ -76,7 +81,7 @@ class SBlue:
     def at(self, points: ArrayLike) -> "Predictor":
         """Return a predictor for many windows at the same `points`, (..., 2).
 
-        Its first estimate pays for the offline phase, and the later ones are quick.
+        The predictor's first estimate also runs the offline phase, and the later ones are quick.
         """
         return self._fusion.at(_checked_points(points, "points"))
 
@@ -85,14 +90,18 @@ class SBlue:
     ) -> Estimate:
         """Estimate the field at `points` from one window's observations.
 
-        `bits` has a 0 or 1 for each sensor, and `values` a number for each reference. NaN or None
-        marks one that is silent.
+        `points` is (..., 2). `bits` has a 0 or 1 for each sensor, and `values` has a number for
+        each reference. NaN or None marks a sensor or a reference that is silent.
         """
         return self.at(points).estimate(bits, values)
 
 
 class Fusion:
-    """S-BLUE for a set of channels, in which the boards come before the references."""
+    """S-BLUE for a set of channels, in which the boards come before the references.
+
+    `form` is the `Exact` or `Local` solver that `method` selects. The first `bit_count` channels
+    are the boards.
+    """
 
     def __init__(self, channels: Channels, method: Method = "auto") -> None:
         self.channels = channels
@@ -108,7 +117,10 @@ class Fusion:
         return Predictor(self, points.shape[:-1], targets)
 
     def skew_factor(self, with_references: bool) -> float:
-        """Return the correction of the risk for a skewed truth. It is simulated once, and kept."""
+        """Return the factor that corrects the risk in the truth's units, for a skewed truth.
+
+        It is simulated once and kept: for the boards alone, or for the boards `with_references`.
+        """
         if with_references not in self._skew_factors:
             rows = np.arange(len(self.channels) if with_references else self.bit_count)
             self._skew_factors[with_references] = truth_units.skew_factor(self.channels[rows])
@@ -118,7 +130,8 @@ class Fusion:
 class Predictor:
     """A fusion at fixed points. It keeps the offline phase, within a bounded amount of memory.
 
-    `targets` is the field at the points, and `shape` the shape in which to return its estimates.
+    `targets` is the field at the m points, in a flat list. `shape` is the shape in which to return
+    the estimates. `_prior_variance`, (m,), and `_threshold` are on the Gaussian scale.
     """
 
     def __init__(self, fusion: Fusion, shape: tuple[int, ...], targets: Gaussians) -> None:
@@ -132,7 +145,7 @@ class Predictor:
     def estimate(self, bits: ArrayLike, values: ArrayLike | None = None) -> Estimate:
         """Estimate the field from a bit for each sensor, and a value for each reference.
 
-        NaN or None marks one that is silent. Bad arguments raise ValueError.
+        NaN or None marks a sensor or a reference that is silent. Bad arguments raise ValueError.
         """
         channels, bit_count = self._fusion.channels, self._fusion.bit_count
         bits = _checked_bits(bits, bit_count)
@@ -143,6 +156,7 @@ class Predictor:
         """Estimate the field from one window's observations on this fusion's channels."""
         fusion, is_reporting = self._fusion, observations.is_reporting
         if _few_report(is_reporting):
+            # A new fusion of just these channels is quicker than removing all the silent ones.
             reporting = observations.select(is_reporting)
             return self._for_channels(reporting.channels).fuse(reporting)
         latent, risk = self._on_gaussian_scale(observations.values, is_reporting)
@@ -150,7 +164,9 @@ class Predictor:
         probability = ndtr(margin / np.sqrt(risk))
         unknown = self._is_unknown(risk, probability)
         field = fusion.channels.field
-        if field.site_effects:  # the field is Gaussian only in its normal scores
+        if field.site_effects:
+            # Such a field is Gaussian only in normal scores, so convert to the truth's units. With
+            # no observations the error is exactly Gaussian, and needs no correction for skew.
             with_references = bool(is_reporting[fusion.bit_count :].any())
             factor = fusion.skew_factor(with_references) if is_reporting.any() else 1
             risk = factor * truth_units.squared_error(field.site_effects, latent, risk)
@@ -166,7 +182,10 @@ class Predictor:
         )
 
     def _probability(self, observations: Observations) -> Array:
-        """Return only the chance of state 1, which saves the conversion to the truth's units."""
+        """Return only the chance of state 1 at each point, (m,), from one window's observations.
+
+        This is quicker than `fuse`, since nothing is converted to the truth's units.
+        """
         is_reporting = observations.is_reporting
         if _few_report(is_reporting):
             reporting = observations.select(is_reporting)
@@ -179,7 +198,10 @@ class Predictor:
         return Predictor(Fusion(channels, self._fusion.method), self._shape, self._targets)
 
     def _on_gaussian_scale(self, values: Array, is_reporting: np.ndarray) -> tuple[Array, Array]:
-        """Return the estimate and its risk, on the scale where the field is Gaussian."""
+        """Return the estimate and its risk, both (m,), on the scale where the field is Gaussian.
+
+        `values` has each channel's bit or reference value. It and the mask `is_reporting` are (n,).
+        """
         variance = self._prior_variance
         if not is_reporting.any():
             return self._targets.mean.copy(), variance.copy()
@@ -189,14 +211,19 @@ class Predictor:
         return self._targets.mean + departure, risk
 
     def _is_unknown(self, risk: Array, probability: Array) -> np.ndarray:
-        """Return where the observations say next to nothing, and the state is in doubt."""
+        """Return where the observations explain little, and the state is unsure.
+
+        `risk` is on the Gaussian scale. Both arguments and the result are (m,).
+        """
         has_site_effects = self._fusion.channels.field.site_effects is not None
         confidence = _MIN_CONFIDENCE_WITH_SITE_EFFECTS if has_site_effects else _MIN_CONFIDENCE
         is_uninformed = risk > (1 - _MIN_EXPLAINED_SHARE) * self._prior_variance
+        # The second condition is that neither state has a probability of `confidence` or more.
         return is_uninformed & (np.abs(probability - 0.5) < confidence - 0.5)
 
     def _reshaped(self, layer: np.ndarray) -> Any:
         """Return a value for each point in the points' shape, or a plain number for one point."""
+        # Indexing with () turns an array with no axes into a number, and changes no other array.
         return layer.reshape(self._shape)[()]
 
 
@@ -208,17 +235,22 @@ def probabilities(observations: Observations, points: Array) -> Array:
 
 
 def risks(channels: Channels, is_reporting: np.ndarray, points: Array) -> Array:
-    """Return the risk at the points, (cases, points), for each row of masks of who reports.
+    """Return the risk, (cases, m), at `points`, (m, 2), for several cases of who reports.
 
-    It is on the scale where the field is Gaussian. There it does not depend on what is reported.
+    `is_reporting`, (cases, channels), has a mask for each case. The risk is on the scale where the
+    field is Gaussian. On that scale it does not depend on the values that are reported.
     """
     predictor = Fusion(channels, "exact").at(points)
     any_values = np.zeros(len(channels))
-    return np.array([predictor._on_gaussian_scale(any_values, mask)[1] for mask in is_reporting])
+    results = (predictor._on_gaussian_scale(any_values, mask) for mask in is_reporting)
+    return np.array([risk for _latent, risk in results])
 
 
 def _few_report(is_reporting: np.ndarray) -> bool:
-    """Return whether under a third of channels report. An offline phase for those is quicker."""
+    """Return whether some channels report, but fewer than a third of them.
+
+    A new offline phase for those channels is then quicker than removing the silent channels.
+    """
     return 0 < 3 * int(np.count_nonzero(is_reporting)) < len(is_reporting)
 
 

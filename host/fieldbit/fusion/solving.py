@@ -1,6 +1,7 @@
 """The linear algebra of S-BLUE for one set of sensors, any of which may be silent in a window.
 
-The fusion's modules share this notation, for n sensors and m points:
+The fusion's modules share this notation, for n sensors and m points. A reference counts as a
+sensor here.
 
     Σ   (n, n)   the covariance of the observations
     P   (n, n)   the precision matrix, Σ⁻¹
@@ -34,7 +35,10 @@ _CACHE_BYTES = 400 << 20
 
 
 def point_chunks(point_count: int, entries_per_point: int) -> Iterator[slice]:
-    """Split the points into slices that are short enough for a matrix of bounded size."""
+    """Yield slices of the points, each short enough that its matrix has a bounded size.
+
+    The matrix has `entries_per_point` entries for each point, usually one for each sensor.
+    """
     step = max(1, _MAX_CHUNK_ENTRIES // entries_per_point)
     return (slice(start, start + step) for start in range(0, point_count, step))
 
@@ -44,6 +48,7 @@ def inverse_cholesky_factor(matrix: Array) -> Array:
 
     Raise LinAlgError if the matrix is not positive definite.
     """
+    # dpotrf is the Cholesky factorisation, and dtrtri inverts a triangular matrix.
     cholesky, failed = lapack.dpotrf(matrix, lower=True)
     if failed:
         raise np.linalg.LinAlgError("the bits' covariance is not positive definite")
@@ -65,7 +70,10 @@ class Kriging:
 
     @classmethod
     def solve(cls, precision: Array, cross_covariance: Array) -> "Kriging":
-        """Return the kriging weights and the explained variance, from P and C."""
+        """Return the kriging weights and the explained variance.
+
+        `precision` is P, (n, n), and `cross_covariance` is C, (n, m).
+        """
         weights = precision @ cross_covariance
         return cls(weights, np.einsum("ij,ij->j", weights, cross_covariance))
 
@@ -76,10 +84,18 @@ class ReducedSystem:
     Let R be the reporting sensors and S the silent ones. The inverse of Σ[R, R] is the Schur
     complement P[R, R] − P[R, S] P[S, S]⁻¹ P[S, R]. So only the block P[S, S] is factorised in each
     window, and the cost grows with the number of silent sensors.
+
+    `_silent` holds the indices S. `_inverse_cholesky` is L⁻¹, where L Lᵀ = P[S, S], and exists only
+    if a sensor is silent. `_right_sides` is b, with the silent sensors' rows predicted from the
+    others.
     """
 
     def __init__(self, precision: Array, silent: Array, right_sides: Array) -> None:
-        """`silent` is a mask, (n,). `right_sides` is b, (n,) or (n, k), and zero where silent."""
+        """Prepare the system for one window.
+
+        `precision` is P, (n, n), and `silent` is a mask, (n,). `right_sides` is b, (n,) or (n, k),
+        and is zero for the silent sensors.
+        """
         self._precision = precision
         self._right_sides = right_sides
         self._silent = np.flatnonzero(silent)
@@ -109,7 +125,7 @@ class ReducedSystem:
 
 
 class Cache:
-    """Stores results until its memory budget is spent. It never evicts one."""
+    """Stores results until its memory budget is spent. It never removes a stored result."""
 
     def __init__(self, budget_bytes: int = _CACHE_BYTES) -> None:
         self._free_bytes = budget_bytes

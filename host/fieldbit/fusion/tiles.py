@@ -1,6 +1,10 @@
-"""Cuts space into tiles with about equally many sensors, for local S-BLUE.
+"""Divides space into tiles with about equally many sensors, for local S-BLUE.
 
 Positions here are Euclidean, as `FieldModel.embed` gives them, with d coordinates each.
+
+A tile's *core* is the sensors in its own box. Its *members* are the core and some neighbours
+outside the box. Its *margin* is the distance beyond the box over which its estimate is blended with
+those of other tiles.
 """
 
 from collections.abc import Iterator
@@ -42,11 +46,12 @@ class Tile:
         return self.members[: self.core_size]
 
     def blend_weights(self, positions: Array) -> Array:
-        """Return the tile's weight at each of the positions, (m, d).
+        """Return the tile's weight in the blend, (m,), at each of the positions, (m, d).
 
-        It is 1 inside the box, and fades smoothly to 0 at `margin` beyond it, so that the tiles
-        leave no seams in a map.
+        The weight is 1 inside the box, and fades smoothly to 0 at `margin` beyond the box, so that
+        the tiles leave no seams in a map.
         """
+        # Along each axis, (m, d). It is negative between the two sides of the box.
         distance_outside = np.maximum(self.low - positions, positions - self.high)
         ramp = (1 - distance_outside / self.margin).clip(0, 1)
         smoothstep = ramp * ramp * (3 - 2 * ramp)
@@ -72,10 +77,16 @@ class _Subtree:
 
 
 class Tiling:
-    """Tiles that cover all of space, as the leaves of a k-d tree over the sensors."""
+    """Tiles that cover all of space, as the leaves of a k-d tree over the sensors.
+
+    `_root` is the top of that tree. `_sensor_tree` is a separate index, for finding nearby sensors.
+    """
 
     def __init__(self, positions: Array, kernel: Kernel) -> None:
-        """`positions`, (n, d), are the sensors'. `kernel` sets how far a tile's members may be."""
+        """Build the tiles for sensors at `positions`, (n, d).
+
+        `kernel` sets how far from a tile's box its members may be.
+        """
         self._positions = positions
         self._kernel = kernel
         self._sensor_tree = KDTree(positions)
@@ -87,26 +98,29 @@ class Tiling:
     def cover(self, positions: Array) -> Iterator[tuple[int, np.ndarray, Array]]:
         """Find the tiles that have a weight at any of the positions, (m, d).
 
-        For each, yield its index, the indices of those positions, and its blend weights there.
+        For each tile, yield its index, the indices of the positions where it has a weight, and its
+        blend weights at those positions.
         """
         pending = [(self._root.node, np.arange(len(positions)))]
         while pending:
             node, points = pending.pop()
             if not len(points):
                 continue
-            if isinstance(node, int):
+            if isinstance(node, int):  # a leaf, which is a tile's index
                 weights = self.tiles[node].blend_weights(positions[points])
                 covered = weights > 0
                 yield node, points[covered], weights[covered]
                 continue
+            # A point goes to both sides of the plane if it is within the margins of their tiles.
             above_plane = positions[points, node.axis] - node.coordinate
             pending.append((node.lower.node, points[above_plane < node.lower.max_margin]))
             pending.append((node.upper.node, points[-above_plane < node.upper.max_margin]))
 
     def _divide(self, sensors: np.ndarray, tile_count: int, low: Array, high: Array) -> _Subtree:
-        """Cut a box into tiles that share its sensors evenly, and append them to `tiles`.
+        """Divide a box into `tile_count` tiles with equally many sensors, and add them to `tiles`.
 
-        Each cut crosses the axis along which the sensors spread most.
+        `low` and `high`, (d,), are the box's corners, and `sensors` are the indices of the sensors
+        in it. Each dividing plane crosses the axis along which the sensors spread most.
         """
         if tile_count == 1:
             tile = self._make_tile(sensors, low, high)
@@ -117,10 +131,13 @@ class Tiling:
         sensors = sensors[np.argsort(self._positions[sensors, axis], kind="stable")]
         lower_tiles = tile_count // 2
         upper_tiles = tile_count - lower_tiles
+        # Each side gets sensors in proportion to its tiles. The plane lies midway between the last
+        # lower sensor and the first upper one.
         first_upper = len(sensors) * lower_tiles // tile_count
         beside_plane = sensors[first_upper - 1 : first_upper + 1]
         coordinate = float(self._positions[beside_plane, axis].mean())
 
+        # The two new boxes keep the old corners, except along `axis`, where they meet at the plane.
         on_axis = np.arange(len(low)) == axis
         lower_high = np.where(on_axis, coordinate, high)
         upper_low = np.where(on_axis, coordinate, low)
@@ -130,23 +147,28 @@ class Tiling:
         return _Subtree(split, max(lower.max_margin, upper.max_margin))
 
     def _make_tile(self, core: np.ndarray, low: Array, high: Array) -> Tile:
-        """Return the tile for a box and the sensors that belong to it."""
+        """Return the tile for the box from `low` to `high`, which holds the sensors in `core`."""
         length = self._kernel.length
         extent = np.ptp(self._positions[core], axis=0).max()
         core_width = max(extent, _MIN_CORE_WIDTH_LENGTHS * length)
         margin = min(_MARGIN_SHARE * core_width, _MAX_MARGIN_LENGTHS * length)
+        # A neighbour is useful if it is correlated with the box, or with the inner half of the
+        # margin, where the tile has most of its remaining weight.
         reach = self._kernel.practical_range(_MIN_CORRELATION) + margin / 2
         neighbours = self._neighbours(core, low, high, first_halo=core_width / 2, reach=reach)
-        return Tile(low, high, margin, np.r_[core, neighbours], len(core))
+        return Tile(low, high, margin, members=np.r_[core, neighbours], core_size=len(core))
 
     def _neighbours(
         self, core: np.ndarray, low: Array, high: Array, first_halo: float, reach: float
     ) -> np.ndarray:
-        """Return the other sensors within `reach` of a box, nearest first, as many as a tile takes.
+        """Return the indices of the sensors outside the core that are within `reach` of a box.
 
-        The search covers a halo around the box, whose width doubles until it holds enough sensors.
+        They come nearest first, and only as many as the tile has room for. The search covers a band
+        (the halo) around the box. The halo's width starts at `first_halo`, and doubles until the
+        halo holds enough sensors or is as wide as `reach`.
         """
         max_neighbours = _MAX_MEMBERS - len(core)
+        # An outer tile's box is infinite, so limit it to the bounding box of all sensors.
         finite_low = np.maximum(low, self._sensor_tree.mins)
         finite_high = np.minimum(high, self._sensor_tree.maxes)
         centre = (finite_low + finite_high) / 2
@@ -154,6 +176,7 @@ class Tiling:
 
         halo = min(first_halo, reach)
         while True:
+            # With p=inf, the ball is a cube. It contains the box and its halo.
             in_cube = self._sensor_tree.query_ball_point(centre, half_width + halo, p=np.inf)
             candidates = np.setdiff1d(in_cube, core).astype(int)
             positions = self._positions[candidates]

@@ -1,6 +1,8 @@
 """Converts the risk to the truth's own units, for a field that is Gaussian only in normal scores.
 
 The fusion works on the Gaussian scale, on which `SiteEffects.spread` units make one normal score.
+
+A model's `SiteEffects.scale` is the transform between the truth and its normal score.
 """
 
 from functools import lru_cache
@@ -27,7 +29,7 @@ _MIN_ERROR_RATIO = 1e-6  # so that no risk is exactly zero
 _NODES = np.linspace(-4.5, 4.5, 25)
 _NODE_WEIGHTS = normal_density(_NODES) / normal_density(_NODES).sum()
 
-# The simulation behind `skew_factor`.
+# The simulation behind `skew_factor`. Its probes are the points at which the error is measured.
 _MAX_CHANNELS = 256
 _MAX_REFERENCES = _MAX_CHANNELS // 4
 _WINDOWS = 4096
@@ -40,15 +42,18 @@ _MIN_VARIANCE_SHARE = 1e-12  # of the prior variance
 def squared_error(site_effects: SiteEffects, estimate: Array, variance: Array) -> Array:
     """Return the expected squared error of each estimate, in the truth's units.
 
-    `estimate` and its error's `variance` are on the Gaussian scale, and are broadcast together.
-    The error is taken to be Gaussian on that scale. This runs in the online phase, so it only
-    looks up a table.
+    `estimate` and its error's `variance` are on the Gaussian scale, and are broadcast together. The
+    error is taken to be Gaussian on that scale. This runs in the online phase, so it only looks up
+    a ratio in a table, whose row is set by the estimate and whose column by the error's standard
+    deviation.
     """
     spread = site_effects.spread
-    row_of_zero = MAX_SCORE / _SCORE_STEP + 0.5  # the half rounds to the nearest row
+    # Row 0 is for the score −MAX_SCORE. Adding 0.5 makes the truncation pick the nearest row.
+    row_of_zero = MAX_SCORE / _SCORE_STEP + 0.5
     row = (estimate / (spread * _SCORE_STEP) + row_of_zero).astype(np.intp)
     column = (np.sqrt(variance) / (spread * _STD_STEP)).astype(np.intp)
     flat_index = row * _STD_COLUMNS + np.minimum(column, _STD_COLUMNS - 1)
+    # An estimate beyond the rows gets the first or the last entry of the table.
     return variance * _error_ratio_table(site_effects.scale, spread).take(flat_index, mode="clip")
 
 
@@ -60,8 +65,8 @@ def _error_ratio_table(transform: NormalScoreTransform, spread: float) -> Array:
     flattened.
     """
     scores = np.arange(-MAX_SCORE, MAX_SCORE + _SCORE_STEP / 2, _SCORE_STEP)[:, None]
-    stds = _STD_STEP * (np.arange(_STD_COLUMNS) + 0.5)
-    errors = _mean_squared_error(transform, scores, stds, transform.to_value(scores))
+    stds = _STD_STEP * (np.arange(_STD_COLUMNS) + 0.5)  # the middle of each column's range
+    errors = _mean_squared_error(transform, scores, stds, estimate=transform.to_value(scores))
     return (errors / (spread * stds) ** 2).clip(min=_MIN_ERROR_RATIO).ravel()
 
 
@@ -70,7 +75,8 @@ def _mean_squared_error(
 ) -> Array:
     """Return E[(truth − estimate)²], where the truth's normal score has this mean and std.
 
-    `estimate` is in the truth's units.
+    `estimate` is in the truth's units. The arrays are broadcast together. The expectation is
+    computed by quadrature: a weighted sum over the values `_NODES` of a standard normal variable.
     """
     total: Array = np.zeros(np.broadcast_shapes(score_mean.shape, score_std.shape))
     for node, weight in zip(_NODES, _NODE_WEIGHTS, strict=True):
@@ -81,9 +87,11 @@ def _mean_squared_error(
 def skew_factor(channels: Channels) -> float:
     """Return the factor that makes `squared_error` right on average over all possible windows.
 
-    The fusion's error is not quite Gaussian, because bits saturate. When all of them are 1, the
-    error has a long tail upwards, where a skewed truth grows fastest. The ratio of the actual to
-    the stated squared error has no closed form, so it is simulated, with a fixed seed.
+    The fusion's error is not quite Gaussian, because a bit cannot tell how far above the threshold
+    the truth is. When all bits are 1, the error has a long upper tail, and in that tail a skewed
+    truth grows fastest. The factor is the ratio of the actual squared error to the one that
+    `squared_error` states. It has no closed form, so it is simulated, with a fixed seed, at a few
+    random points (the probes).
     """
     field = channels.field
     assert field.site_effects
@@ -93,6 +101,7 @@ def skew_factor(channels: Channels) -> float:
     probes = _draw_probes(channels, rng)
 
     # Draw the Gaussian variables behind the observations, from their principal components.
+    # `components` is (windows, k). `standardised` and `observations` are (windows, channels).
     component_stds, axes = _principal_components(
         field.processes.covariance(channels.variables, channels.variables)
     )
@@ -101,6 +110,7 @@ def skew_factor(channels: Channels) -> float:
     observations = _draw_observations(channels, standardised, rng)
 
     # Fuse each window at the probes, and find the squared error that would be stated.
+    # `weights` is (channels, probes). `estimate` and `stated` are (windows, probes).
     cross_covariance = channels.cross(probes)
     weights = precision_matrix(channels.covariance()) @ cross_covariance
     estimate = probes.mean + (observations - channels.mean) @ weights
@@ -109,7 +119,7 @@ def skew_factor(channels: Channels) -> float:
 
     # Given the components, the truth's normal score is exactly Gaussian, so it need not be drawn.
     covariance_with_probes = field.processes.covariance(channels.variables, probes)
-    probe_loadings = (axes / component_stds).T @ covariance_with_probes
+    probe_loadings = (axes / component_stds).T @ covariance_with_probes  # (k, probes)
     mean = probes.mean + components @ probe_loadings
     std = np.sqrt(_unexplained_variance(probes.variance, probe_loadings * probe_loadings))
     actual = _mean_squared_error(transform, mean / spread, std / spread, field.to_truth(estimate))
@@ -119,7 +129,8 @@ def skew_factor(channels: Channels) -> float:
 def _sample_channels(channels: Channels, rng: np.random.Generator) -> np.ndarray:
     """Return the indices of a random sample of channels that stands for a large fleet.
 
-    References fill at most a quarter of the largest sample, and bits the rest.
+    The sample has at most _MAX_CHANNELS channels. At most _MAX_REFERENCES of them are references,
+    and the rest are bits.
     """
     shuffled = rng.permutation(len(channels))
     is_reference = channels.is_reference[shuffled]
@@ -137,14 +148,20 @@ def _draw_probes(channels: Channels, rng: np.random.Generator) -> Gaussians:
 
 
 def _principal_components(covariance: Array) -> tuple[Array, Array]:
-    """Return the standard deviations, (k,), and axes, (n, k), of the components that vary."""
+    """Return the principal components' standard deviations, (k,), and their axes, (n, k).
+
+    `covariance` is (n, n). Components with almost no variance are left out, so k may be below n.
+    """
     eigenvalues, eigenvectors = np.linalg.eigh(covariance)
     varies = eigenvalues > _MIN_EIGENVALUE_SHARE * eigenvalues[-1]
     return np.sqrt(eigenvalues[varies]), eigenvectors[:, varies]
 
 
 def _latin_hypercube_normals(count: int, rng: np.random.Generator) -> Array:
-    """Draw standard normals, (windows, count), so that each column has each quantile once."""
+    """Draw standard normals, (windows, count), by Latin hypercube sampling.
+
+    Every column holds the same evenly spaced quantiles, in a random order of its own.
+    """
     quantiles = ndtri((np.arange(_WINDOWS) + 0.5) / _WINDOWS)
     return rng.permuted(np.tile(quantiles[:, None], count), axis=0)
 
@@ -152,7 +169,8 @@ def _latin_hypercube_normals(count: int, rng: np.random.Generator) -> Array:
 def _draw_observations(channels: Channels, standardised: Array, rng: np.random.Generator) -> Array:
     """Return each channel's bit or standardised reference, (windows, n).
 
-    `standardised` holds the variables behind them, in standard deviations from their means.
+    `standardised`, (windows, n), holds the channels' hidden variables, in standard deviations from
+    their means. `channels.level` is each channel's cut in the same units.
     """
     chance_of_1 = np.where(standardised > channels.level, channels.p11, channels.p01)
     bits = rng.random(standardised.shape) < chance_of_1
@@ -160,5 +178,5 @@ def _draw_observations(channels: Channels, standardised: Array, rng: np.random.G
 
 
 def _unexplained_variance(variance: Array, explained_terms: Array) -> Array:
-    """Return the variance, (m,), minus the sum of the terms, (n, m), but always above zero."""
+    """Return the variance, (m,), minus the sum of the terms, (n, m), kept above zero."""
     return np.maximum(variance - explained_terms.sum(axis=0), _MIN_VARIANCE_SHARE * variance)

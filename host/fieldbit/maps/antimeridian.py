@@ -22,17 +22,23 @@ def split_polygon(rings: Sequence[Array]) -> list[shapely.Polygon]:
 
 
 def _enclosed_region(ring: Array) -> shapely.Geometry:
-    """Return the region inside a ring, with all its longitudes between -180 and 180."""
+    """Return the region inside a ring, with all its longitudes between -180 and 180.
+
+    `ring` is (points, 2), as longitude and latitude, and its last point repeats its first.
+    """
     longitudes = np.unwrap(ring[:, 0], period=360)
     latitudes = ring[:, 1]
     points = np.c_[longitudes, latitudes]
+    # Unwrapping removes the jumps at ±180°. A ring around a pole then ends 360° from its start, and
+    # is closed by way of the pole.
     circles_a_pole = abs(longitudes[-1] - longitudes[0]) > 180
     if circles_a_pole:
         pole = np.copysign(90, latitudes.mean())
         points = np.r_[points, [(longitudes[-1], pole), (longitudes[0], pole)]]
     unwrapped = shapely.make_valid(shapely.Polygon(points))
 
-    # Cut out the part in each turn around the earth, and move it back to the first turn.
+    # Turn t is the longitudes from 360 t − 180 to 360 t + 180. Cut out the region's part in each
+    # turn, and move that part to turn 0.
     first_turn = int((longitudes.min() + 180) // 360)
     last_turn = int((longitudes.max() + 180) // 360)
     pieces = []

@@ -1,4 +1,9 @@
-"""Finds which cells of a grid are mapped, which lie in each area, and their share in state 1."""
+"""Finds which cells of a grid are mapped, which lie in each area, and their share in state 1.
+
+The *outline* is the polygon that bounds the map, and a cell is *mapped* if it is within the
+outline. A cell is *unknown* if neither the observations nor the model tell its state. A cell's flat
+index is row × nx + column.
+"""
 
 import math
 from functools import lru_cache
@@ -34,9 +39,10 @@ class Cells(NamedTuple):
     def shares(self, estimate: Estimate) -> Array:
         """Return a row of SHARE_NAMES for the whole map, and then a row for each area.
 
-        The row of an area with no mapped cell is NaN.
+        The result is (1 + areas, len(SHARE_NAMES)). The row of an area with no mapped cell is NaN.
         """
         unknown = np.asarray(estimate.unknown)
+        # One layer for each of SHARE_NAMES, in order. A share is the mean of its layer.
         layers = estimate.state, estimate.probability, estimate.state & ~unknown, unknown
         values = np.reshape(layers, (len(SHARE_NAMES), -1))
         regions = (np.flatnonzero(self.inside), *self.areas.values())
@@ -62,10 +68,12 @@ def cells_of(geography: Geography, grid: Grid) -> Cells:
 def _cells_within(shape: shapely.Geometry, grid: Grid) -> np.ndarray:
     """Return the flat indices of the cells whose centres lie in a shape.
 
-    A shape that is too small to hold any centre gets the one cell that it lies in.
+    If the shape is too small to hold any centre, return the one cell that the shape lies in, or no
+    cell if the shape is off the grid.
     """
     xs, ys = grid.axes()
     west, south, east, north = shape.bounds
+    # Test only the centres within the shape's bounding box.
     columns = np.flatnonzero((xs >= west) & (xs <= east))
     rows = np.flatnonzero((ys >= south) & (ys <= north))
     shapely.prepare(shape)
@@ -81,7 +89,7 @@ def _cells_within(shape: shapely.Geometry, grid: Grid) -> np.ndarray:
 
 
 def display_grid(grid: Grid) -> Grid:
-    """Return the grid for the page and its chart, thinned if it is finer than a screen can show."""
+    """Return the grid for the web page, with fewer cells if a screen cannot show them all."""
     scale = math.sqrt(_MAX_DISPLAY_CELLS / (grid.nx * grid.ny))
     if scale >= 1:
         return grid

@@ -7,7 +7,7 @@ from fieldbit.store.decisions import Store
 from fieldbit_codegen.common.errors import UserError
 from fieldbit_codegen.config.schedule import Schedule
 
-# The fullest of this many earlier windows says how many bits to expect.
+# A window is expected to get the most bits that any of this many earlier windows got.
 _COMPARED_WINDOWS = 3
 # Only this many of the newest windows can be filling.
 _MAX_FILLING_WINDOWS = 3
@@ -36,13 +36,14 @@ class Completeness:
 
 
 def find_window(store: Store, schedule: Schedule, window: int | None) -> int:
-    """Return `window`, or for None the latest that has begun and has decisions or references.
+    """Return `window`, or the latest window if `window` is None.
 
-    Raise NoDecisions if there is no such window.
+    The latest window is the newest one that has begun and has decisions in use or references. Raise
+    NoDecisions if there is no such window.
     """
     if window is not None:
         return window
-    newest = store.window_counts(1, schedule.window_at() + 1)
+    newest = store.window_counts(limit=1, before=schedule.window_at() + 1)
     if not newest:
         raise NoDecisions("No decisions are stored yet, but for any that are excluded.")
     return newest[0].window
@@ -53,18 +54,21 @@ def completeness_of(
 ) -> list[Completeness]:
     """Return the completeness of up to `limit` windows before window `before`, newest first.
 
-    Only windows with decisions or references are listed. `sensors` is the size of the fleet.
+    Only windows with decisions or references are listed. `sensors` is the size of the fleet. A
+    window is *filling* if it is recent, has fewer bits than the windows before it, and either ended
+    or last got a bit only a short time ago. The window in progress can be filling too.
     """
     stored = store.window_counts(limit + _COMPARED_WINDOWS, before)
     now = time.time()
-    newest_window = store.latest_window(schedule.window_at(now) + 1) or 0
+    newest_window = store.latest_window(before=schedule.window_at(now) + 1) or 0
     wait_seconds = min(max(schedule.period_seconds, _MIN_WAIT_SECONDS), _MAX_WAIT_SECONDS)
 
     windows = []
     for index, counts in enumerate(stored[:limit]):
         earlier = stored[index + 1 : index + 1 + _COMPARED_WINDOWS]
-        fullest = max((other.decisions for other in earlier), default=0)
-        usual_bits = min(fullest, sensors) if fullest else sensors
+        most_earlier_bits = max((other.decisions for other in earlier), default=0)
+        # With no earlier bits to compare with, expect a bit from every sensor.
+        usual_bits = min(most_earlier_bits, sensors) if most_earlier_bits else sensors
         window_end = schedule.window_start(counts.window + 1)
         may_get_more = now < max(window_end, counts.received) + wait_seconds
         is_recent = counts.window > newest_window - _MAX_FILLING_WINDOWS

@@ -20,7 +20,7 @@ def decisions_csv(
     """
     header = ["sensor", "window", "bit", "tables", "begins", "received", "x", "y"]
     schedule = deployment.config.window
-    time_text = lru_cache(1024)(schedule.time_text)  # neighbouring rows share their times
+    time_text = lru_cache(maxsize=1024)(schedule.time_text)  # many rows share their times
 
     def row(decision: Decision) -> tuple[object, ...]:
         return (

@@ -37,6 +37,7 @@ _DOTS_PER_INCH = 110
 _PANEL_WIDTH_INCHES = 5
 _MAP_WIDTH_INCHES = 3.7  # what a panel's labels and colour bar leave for the map
 _MAP_TEXT_HEIGHT_INCHES = 1.7  # for the heading, the labels and the legend
+_HEIGHT_PER_WIDTH_LIMITS = 0.3, 1.6  # so that a long, thin map still gets a usable panel
 _MIN_LATITUDE_COSINE = 0.05  # so that a map near a pole is not stretched without limit
 # The sensors' markers share this area, in square points, so they shrink as the fleet grows.
 _TOTAL_MARKER_AREA = 3500
@@ -53,8 +54,8 @@ def panels(rows: int, columns: int, height: float = 4.2) -> tuple[Figure, Any]:
 def map_panels(columns: int, grid: Grid, coordinates: str) -> tuple[Figure, Any]:
     """Return a new figure and its one row of axes, whose height suits the grid's shape."""
     height_per_width = _aspect_ratio(grid, coordinates) * np.ptp(grid.y) / np.ptp(grid.x)
-    map_height = _MAP_WIDTH_INCHES * float(np.clip(height_per_width, 0.3, 1.6))
-    figure, axes = panels(1, columns, height=_MAP_TEXT_HEIGHT_INCHES + map_height)
+    map_height = _MAP_WIDTH_INCHES * float(np.clip(height_per_width, *_HEIGHT_PER_WIDTH_LIMITS))
+    figure, axes = panels(rows=1, columns=columns, height=_MAP_TEXT_HEIGHT_INCHES + map_height)
     return figure, axes[0]
 
 
@@ -78,9 +79,10 @@ def draw_layer(
 ) -> None:
     """Draw a value for each cell as an image, with a title, labelled axes and a colour bar.
 
-    The colour map `colours` spans the values from 0 to `top`. If it is STATE, the colour bar is
-    labelled with the names in `states`.
+    `values` is (ny, nx), or the same flattened. The colour map `colours` spans the values from 0 to
+    `top`. If `colours` is STATE_COLOURS, the colour bar is labelled with the names in `states`.
     """
+    # The grid's points are the cells' centres, so the image extends half a cell beyond them.
     half_width = np.ptp(grid.x) / (grid.nx - 1) / 2
     half_height = np.ptp(grid.y) / (grid.ny - 1) / 2
     x_limits = grid.x[0] - half_width, grid.x[1] + half_width
@@ -98,9 +100,11 @@ def draw_layer(
     axes.set_title(title, parse_math=False)
     axes.set(xlabel=x_label, ylabel=y_label, xlim=x_limits, ylim=y_limits)
     axes.ticklabel_format(useOffset=False, style="plain")
-    axes.xaxis.set_major_locator(MaxNLocator(5))
-    bar = axes.figure.colorbar(image, cax=axes.inset_axes((1.03, 0, 0.04, 1)))
+    axes.xaxis.set_major_locator(MaxNLocator(nbins=5))
+    bar_bounds = (1.03, 0, 0.04, 1)  # left, bottom, width and height, as shares of the panel
+    bar = axes.figure.colorbar(image, cax=axes.inset_axes(bar_bounds))
     if colours is STATE_COLOURS:
+        # Each state's colour fills half of the bar, and its name goes in the middle of that half.
         bar.set_ticks([0.25, 0.75], labels=states, rotation=90, va="center", parse_math=False)
 
 
@@ -114,7 +118,7 @@ def draw_sensors(
         if selected.any():
             x, y = xy[selected].T
             axes.scatter(
-                x, y, area, face, marker=marker, edgecolors=edge, lw=area**0.5 / 8, label=label
+                x, y, s=area, c=face, marker=marker, edgecolors=edge, lw=area**0.5 / 8, label=label
             )
 
     mark(bits == 1, f"says {states[1]}", marker="^", face="black", edge="white")
@@ -126,7 +130,9 @@ def draw_references(axes: Axes, xy: Array) -> None:
     """Mark each point in `xy`, of shape (n, 2), with a hollow diamond."""
     if len(xy):
         x, y = xy.T
-        axes.scatter(x, y, 130, "none", marker="D", edgecolors="black", lw=1.5, label="reference")
+        axes.scatter(
+            x, y, s=130, c="none", marker="D", edgecolors="black", lw=1.5, label="reference"
+        )
 
 
 def add_heading(figure: Figure, title: str) -> None:
@@ -138,6 +144,7 @@ def add_heading(figure: Figure, title: str) -> None:
         for text in legend.get_texts():
             text.set_parse_math(False)
         for handle in legend.legend_handles:
+            # The legend's markers have a fixed size, however small the map's markers are.
             handle.set(sizes=[70], linewidth=0.6)  # type: ignore[union-attr]
 
 

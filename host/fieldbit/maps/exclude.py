@@ -15,7 +15,10 @@ _LAST_DATE_SECONDS = 2**37  # about the latest time that can be written as a dat
 
 
 class Selection(NamedTuple):
-    """The bits of `sensors`, or of all if there are none, from window `first` up to `before`."""
+    """The bits of `sensors` from window `first` up to but not including window `before`.
+
+    If `sensors` is empty, the bits of all sensors are selected.
+    """
 
     sensors: Sequence[str]
     first: int
@@ -25,7 +28,7 @@ class Selection(NamedTuple):
 def exclude_bits(
     store: Store, deployment: Deployment, selection: Selection, reason: str
 ) -> Iterator[str]:
-    """Leave the selected bits out of all maps, and yield a sentence on each sensor."""
+    """Leave the selected bits out of all maps, and yield a message for each sensor."""
     _, first, before = selection
     for sensor in _checked_sensors(store, deployment, selection):
         store.exclusions.add(Exclusion(sensor, first, before, reason, int(time.time())))
@@ -34,9 +37,9 @@ def exclude_bits(
 
 
 def restore_bits(store: Store, deployment: Deployment, selection: Selection) -> Iterator[str]:
-    """Use the selected bits again, and yield a sentence on each sensor when it is done.
+    """Use the selected bits again, and yield a message for each sensor when it is done.
 
-    Raise UserError at a sensor that has no exclusion in those windows.
+    Raise UserError on reaching a sensor that has no exclusion in those windows.
     """
     for sensor in _checked_sensors(store, deployment, selection):
         if not store.exclusions.undo(sensor, selection.first, selection.before):
@@ -48,7 +51,10 @@ def restore_bits(store: Store, deployment: Deployment, selection: Selection) -> 
 
 
 def set_future_aside(store: Store, schedule: Schedule) -> str:
-    """Set aside what was stored for future windows while the clock ran fast, and say how much."""
+    """Set aside the rows that were stored while the clock ran fast, and return a message.
+
+    The decisions and references move to another table, from which `restore_future` can return them.
+    """
     now = int(time.time())
     count = set_aside.remove_future(store.database, schedule.window_at(now), now)
     return (
@@ -58,21 +64,21 @@ def set_future_aside(store: Store, schedule: Schedule) -> str:
 
 
 def restore_future(store: Store) -> str:
-    """Put back what `set_future_aside` took, and say how much."""
+    """Put back the rows that `set_future_aside` moved, and return a message with the count."""
     restored, remaining = set_aside.restore_future(store.database, int(time.time()))
     return f"Put back {restored:,} rows. {remaining:,} stay aside, since their places are taken."
 
 
 def list_exclusions(store: Store, schedule: Schedule) -> list[tuple[str, str, str, str]]:
-    """Return the sensor, the two ends and the reason of each standing exclusion, as text."""
+    """Return each active exclusion as four texts: `sensor`, `first`, `before` and `reason`."""
 
     def window_text(window: int) -> str:
         if window == NO_END:
             return "no end"
-        begins = schedule.window_start(window)
-        if begins >= _LAST_DATE_SECONDS:
+        start_seconds = schedule.window_start(window)
+        if start_seconds >= _LAST_DATE_SECONDS:
             return str(window)
-        return f"{window} ({schedule.time_text(begins)})"
+        return f"{window} ({schedule.time_text(start_seconds)})"
 
     return [
         (

@@ -26,11 +26,12 @@ _GIS_FORMATS = ("geojson", "tif", "tiff", "nc")
 
 @dataclass(frozen=True)
 class Export:
-    """What to write to `target`, whose ending gives the format. A mistake raises UserError.
+    """What to write to `target`, whose suffix gives the format. Bad options raise UserError.
 
-    `content` is a map, the stored decisions (`history`) or the stored references. It covers one
-    `window`, or the windows from `since` up to `until`, which are dates or windows' numbers. With
-    none of those, a map is of the latest window, and a CSV of rows or a NetCDF file has them all.
+    `content` is a map, the stored decisions (`history`) or the stored references. The export covers
+    one `window`, or a *period*: the windows from `since` up to `until`, which are dates or windows'
+    numbers. If none of the three is given, a map shows the latest window. A CSV of decisions or
+    references, or a NetCDF file ("nc"), then covers all windows.
     """
 
     target: Path
@@ -51,6 +52,7 @@ class Export:
 
     @property
     def format(self) -> str:
+        """The suffix of `target`, without its dot. Raise UserError if it is not allowed."""
         allowed = formats.PERIOD_FORMATS if self.is_period else [*formats.FORMATS, "nc"]
         return formats.format_of(self.target, allowed)
 
@@ -71,22 +73,27 @@ def open_own_store(deployment: Deployment, db: str | None) -> Iterator[Store]:
 def write_export(
     deployment: Deployment, db: str | None, export: Export, report: ReportProgress
 ) -> FieldMap | Frequency | None:
-    """Write the file. Return the window's map or the period's sum in it, or None if it has rows."""
+    """Write the file that `export` describes, and return the map in it.
+
+    That is a FieldMap for one window, a Frequency for a period or a NetCDF file, and None for a CSV
+    of decisions or references. `db` is the value of `--db`.
+    """
     schedule = deployment.config.window
     first, before = windows_between(schedule, export.since, export.until, NO_END)
-    number = export.window if isinstance(export.window, int) else None
+    # None stands for the latest window.
+    window_number = export.window if isinstance(export.window, int) else None
     with open_own_store(deployment, db) as store:
         if export.window is not None:
-            first = find_window(store, schedule, number)
+            first = find_window(store, schedule, window_number)
             before = first + 1
         if export.content != "map":
             as_csv = decisions_csv if export.content == "history" else references_csv
-            write_atomically(export.target, as_csv(store, deployment, first, before, None))
+            write_atomically(export.target, as_csv(store, deployment, first, before, sensor=None))
             return None
         if export.is_period or export.format == "nc":
             return write_period(
                 store, deployment, first, before, export.target, export.format, report
             )
-        field_map = fuse_window(store, deployment, number).on_grid()
+        field_map = fuse_window(store, deployment, window_number).on_grid()
         write_atomically(export.target, formats.FORMATS[export.format].render(field_map))
         return field_map

@@ -34,6 +34,7 @@ def assign_fonts(figure: Figure) -> None:
     if missing:
         fonts = ", ".join(sorted({font_for(character) for character in missing}))
         message = f"Some names cannot be drawn until this font is installed: {fonts}."
+        # The message goes in the bottom left corner.
         figure.text(0.005, 0.005, message, size=8)
         warnings.warn(message, Notice, stacklevel=1)
 
@@ -41,7 +42,7 @@ def assign_fonts(figure: Figure) -> None:
 def _installed_fonts() -> list[str]:
     """Return the paths of the system's fonts, with the regular faces first.
 
-    Matplotlib's own list will not do, since it misses fonts installed after it was made.
+    Matplotlib's cached list is not used, since it lacks the fonts that were installed later.
     """
     paths = font_manager.findSystemFonts()
     return sorted(paths, key=lambda path: ("Regular" not in path, len(path), path))
@@ -49,7 +50,7 @@ def _installed_fonts() -> list[str]:
 
 @cache
 def _drawable_characters(path: str, characters: frozenset[str]) -> set[str]:
-    """Return the characters that a font file can draw, which is none if it cannot be read."""
+    """Return those of `characters` that a font file can draw. An unreadable font draws none."""
     with suppress(OSError, RuntimeError):
         font = FT2Font(path)
         # The Last Resort font has only a placeholder for each character.

@@ -1,4 +1,8 @@
-"""Renders a window's map, or a period's, in the formats of `fieldbit map` and the service."""
+"""Renders a window's map, or a period's, in the formats of `fieldbit map` and the service.
+
+A *layer* is an array with one value for each cell. A *period* is a range of windows. The *outline*
+is the polygon that bounds the map, and `inside`, (ny, nx), is true for the cells within it.
+"""
 
 import warnings
 from collections.abc import Callable, Collection, Iterator, Mapping
@@ -23,7 +27,11 @@ Layers = Mapping[str, np.ndarray]  # arrays of shape (ny, nx), by name
 
 
 def render_json(field_map: FieldMap) -> bytes:
-    """Return a window's map as JSON, with its facts, its areas' shares, its axes and its layers."""
+    """Return a window's map as JSON.
+
+    It holds the window's number, time and counts, each area's shares of cells by state, the grid's
+    axes, and the layers as nested lists, (ny, nx).
+    """
     estimate = field_map.estimate
     x, y = field_map.grid.axes()
     arrays = {"x": x, "y": y} | {name: getattr(estimate, name) for name in LAYER_NAMES}
@@ -66,7 +74,7 @@ def render_png(field_map: FieldMap) -> bytes:
 
 
 def render_geotiff(field_map: FieldMap) -> bytes:
-    """Return a window's map as a GeoTIFF, with the window's facts as tags."""
+    """Return a window's map as a GeoTIFF, with the window's number, time and counts as tags."""
     estimate = field_map.estimate
     field = field_map.source.config.field
     layers = {name: getattr(estimate, name) for name in _GEOTIFF_BANDS}
@@ -86,13 +94,14 @@ def _layers_as_geotiff(
     except ImportError:
         raise UserError("GeoTIFF needs the `geotiff` extra: pip install rasterio.") from None
 
-    # North is up, and the grid's points are the centres of the pixels.
+    # The grid's points are the centres of the pixels. A GeoTIFF's rows run from north to south,
+    # so its origin is the north-west corner, and the layers' rows are reversed.
     cell_width = np.ptp(grid.x) / (grid.nx - 1)
     cell_height = np.ptp(grid.y) / (grid.ny - 1)
     west = grid.x[0] - cell_width / 2
     north = grid.y[1] + cell_height / 2
     has_gaps = not inside.all() or any(np.isnan(values).any() for values in layers.values())
-    profile = {
+    file_options = {
         "driver": "GTiff",
         "width": grid.nx,
         "height": grid.ny,
@@ -105,7 +114,7 @@ def _layers_as_geotiff(
     }
     with rasterio.MemoryFile() as memory, warnings.catch_warnings():
         warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
-        with memory.open(**profile) as file:
+        with memory.open(**file_options) as file:
             for band, (name, values) in enumerate(layers.items(), start=1):
                 north_up = np.where(inside, values, np.nan)[::-1]
                 file.write(north_up.astype("float32"), band)

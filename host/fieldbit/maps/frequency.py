@@ -1,4 +1,8 @@
-"""Counts how often each cell was in state 1 over a period."""
+"""Counts how often each cell was in state 1 over a period.
+
+Here a *period* is a range of windows. A cell is *unknown* in a window if neither the observations
+nor the model tell its state.
+"""
 
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
@@ -34,6 +38,8 @@ class Frequency:
     `windows` lists the windows added so far, and `thresholds` the field's thresholds in them.
     For each cell, `known_counts` counts the windows in which it was not unknown, and
     `state_1_counts` counts those of them in which it was in state 1. Both have the shape (ny, nx).
+
+    `_probability_sums`, (ny, nx), adds up each cell's probability of state 1 over all the windows.
     """
 
     def __init__(self, deployment: Deployment, grid: Grid) -> None:
@@ -62,8 +68,9 @@ class Frequency:
     def layers(self) -> dict[str, np.ndarray]:
         """Return the period's layers by name, each of shape (ny, nx).
 
-        A cell's `frequency` counts only the windows in which it was not unknown. It is NaN if the
-        cell was unknown in most windows.
+        A cell's `frequency` is the share of its known windows in which it was in state 1. It is NaN
+        if the cell was unknown in more than half of the windows. `expected_frequency` is the cell's
+        mean probability of state 1 over all windows. `known_windows` counts its known windows.
         """
         is_mostly_known = 2 * self.known_counts >= len(self.windows)
         denominator = np.where(is_mostly_known, self.known_counts, np.nan)

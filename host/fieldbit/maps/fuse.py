@@ -1,4 +1,12 @@
-"""Fuses a stored window, keeping the offline phase for the next one."""
+"""Fuses a stored window, keeping the offline phase for the next one.
+
+A cell is *mapped* if it is within the deployment's outline, and *unknown* if neither the
+observations nor the model tell its state.
+
+The field's threshold can be edited, so each stored decision has two thresholds. The one that its
+tables were *built for* gives the bit its meaning. The other is that of the model that the decision
+was *stored under*, which was the deployment's model when the decision came.
+"""
 
 import statistics
 from dataclasses import dataclass
@@ -27,7 +35,11 @@ Point = tuple[float, float]
 
 
 class _Board(NamedTuple):
-    """All that decides a board's channel. `threshold` is the field's that its bit speaks of."""
+    """Everything that decides a board's channel.
+
+    `tables` is a tables id, and `threshold` is the field's threshold that those tables were built
+    for.
+    """
 
     site: Point
     tables: str
@@ -61,11 +73,14 @@ class FusedWindow:
         return FieldMap(self, grid, _predictor(self.fusion, grid).fuse(self.observations))
 
     def at(self, points: ArrayLike) -> Estimate:
-        """Return the estimate at points, (..., 2)."""
+        """Return the estimate at `points`, whose shape is (..., 2)."""
         return self.fusion.at(np.array(points, dtype=float)).fuse(self.observations)
 
     def sensors(self) -> list[tuple[str, float, float, int | None]]:
-        """Return (id, x, y, bit) for the sensors that reported, then for the silent ones."""
+        """Return (id, x, y, bit) for the sensors that reported, then for the silent ones.
+
+        A silent sensor's bit is None.
+        """
         reporting = [
             (decision.sensor, decision.x, decision.y, decision.bit) for decision in self.decisions
         ]
@@ -73,7 +88,7 @@ class FusedWindow:
         return [*reporting, *silent]
 
     def facts(self) -> dict[str, object]:
-        """Return what answers and files say of the window, beside its map."""
+        """Return the window's metadata, which the service's answers and the map's files include."""
         schedule = self.config.window
         return {
             "window": self.window,
@@ -101,7 +116,7 @@ class FieldMap:
 
     @cached_property
     def _shares(self) -> list[dict[str, float]]:
-        """The shares of cells by name: first for the whole map, and then for each area."""
+        """The shares of cells, keyed by SHARE_NAMES: for the whole map, then for each area."""
         rows = self.cells.shares(self.estimate).tolist()
         return [dict(zip(SHARE_NAMES, row, strict=True)) for row in rows]
 
@@ -121,7 +136,7 @@ class FieldMap:
         return {name: shares for (name, cells), shares in areas if len(cells)}
 
     def facts(self) -> dict[str, object]:
-        """Return what answers and files say of the map, beside its layers."""
+        """Return the window's metadata, and the share of mapped cells that are unknown."""
         return self.source.facts() | {"unknown_share": self.unknown_share}
 
     def shares_text(self) -> str:
@@ -134,9 +149,10 @@ class FieldMap:
 
 
 def fuse_window(store: Store, deployment: Deployment, window: int | None) -> FusedWindow:
-    """Read a window's decisions and references, and prepare their fusion. None is the latest.
+    """Read a window's decisions and references, and prepare their fusion.
 
-    Raise NoDecisions if the window has nothing to map.
+    If `window` is None, take the latest window. Decisions that an operator has excluded are left
+    out. Raise NoDecisions if the window has nothing to map.
     """
     schedule = deployment.config.window
     window = find_window(store, schedule, window)
@@ -148,8 +164,8 @@ def fuse_window(store: Store, deployment: Deployment, window: int | None) -> Fus
     contacts, versions = store.contacts(), store.model_versions()
     model = _model_for(decisions, versions, deployment.config.field)
 
-    # Silent sensors stay in the offline phase as they were last heard, so that it is the same
-    # from one window to the next, and the same on every instance.
+    # The fusion includes the silent sensors too, with the tables that they last reported. Its
+    # offline phase is then the same from one window to the next, and in every running service.
     sites = {sensor: (x, y) for sensor, x, y, _ in deployment.sites.rows()}
     boards = {
         sensor: _Board(sites[sensor], contact.tables, model.threshold)
@@ -158,7 +174,9 @@ def fuse_window(store: Store, deployment: Deployment, window: int | None) -> Fus
     }
     for decision in decisions:
         site = decision.x, decision.y
-        boards[decision.sensor] = _Board(site, decision.tables, _threshold_of(decision, versions))
+        boards[decision.sensor] = _Board(
+            site, decision.tables, _threshold_built_for(decision, versions)
+        )
     sensors = sorted(boards)
     fusion = _fusion(
         model,
@@ -180,7 +198,9 @@ def fuse_window(store: Store, deployment: Deployment, window: int | None) -> Fus
         for sensor, site in sites.items()
         if sensor not in bits and added_at.get(sensor, 0) < window_end
     }
-    newest = completeness_of(store, schedule, len(bits) + len(silent), 1, window + 1)
+    # This list holds just this window. It can be empty only if the store has changed meanwhile.
+    fleet_size = len(bits) + len(silent)
+    completeness = completeness_of(store, schedule, fleet_size, limit=1, before=window + 1)
     return FusedWindow(
         config=deployment.config,
         geography=deployment.geography,
@@ -191,15 +211,16 @@ def fuse_window(store: Store, deployment: Deployment, window: int | None) -> Fus
         silent=silent,
         fusion=fusion,
         observations=observations,
-        expected=max(newest[0].expected if newest else 0, len(bits)),
-        filling=newest[0].filling if newest else False,
+        expected=max(completeness[0].expected if completeness else 0, len(bits)),
+        filling=completeness[0].filling if completeness else False,
     )
 
 
-def _threshold_of(decision: Decision, versions: ModelVersions) -> float:
-    """Return the field's threshold that a bit speaks of.
+def _threshold_built_for(decision: Decision, versions: ModelVersions) -> float:
+    """Return the field's threshold that a decision's tables were built for.
 
-    Old rows do not say. They speak of the threshold of the model that they were stored under.
+    If the decision does not record that threshold, return the threshold of the model that the
+    decision was stored under.
     """
     if decision.threshold is None:
         return versions.models[decision.model].threshold
@@ -211,28 +232,38 @@ def _model_for(
 ) -> FieldModel:
     """Return the model with which to map a window's decisions.
 
-    That is the current one, unless the window was first mapped for another threshold and most of
-    its bits were not made for today's. It then keeps the model that it had. Each bit keeps its own
-    meaning either way.
+    That is the `current` model, unless the field's threshold has been edited since. The window
+    keeps an old model if both of these hold:
+
+        - At most half of its bits come from tables that were built for the current threshold.
+        - Its first decision was stored under a model with another threshold.
+
+    The old model is the most common one among the decisions that were stored under that other
+    threshold. With either model, each bit is read against the threshold that it was built for.
     """
-    made_for_current = sum(
-        _threshold_of(decision, versions) == current.threshold for decision in decisions
+    built_for_current = sum(
+        _threshold_built_for(decision, versions) == current.threshold for decision in decisions
     )
-    if not decisions or 2 * made_for_current > len(decisions):
+    if not decisions or 2 * built_for_current > len(decisions):
         return current
 
-    def stored_under(decision: Decision) -> float:
+    def threshold_stored_under(decision: Decision) -> float:
         return versions.models[decision.model].threshold
 
     def arrival_order(decision: Decision) -> tuple[int, bool]:
-        # Within one second, a bit that was stored after an edit of the threshold is the later.
-        return decision.received, stored_under(decision) != _threshold_of(decision, versions)
+        # `received` has whole seconds, so ties are common. If a decision's two thresholds differ,
+        # it came after an edit of the threshold, and so it sorts later.
+        return decision.received, threshold_stored_under(decision) != _threshold_built_for(
+            decision, versions
+        )
 
-    first_threshold = stored_under(min(decisions, key=arrival_order))
+    first_threshold = threshold_stored_under(min(decisions, key=arrival_order))
     if first_threshold == current.threshold:
         return current
     model_ids = [
-        decision.model for decision in decisions if stored_under(decision) == first_threshold
+        decision.model
+        for decision in decisions
+        if threshold_stored_under(decision) == first_threshold
     ]
     return versions.models[statistics.mode(model_ids)]
 
@@ -244,7 +275,11 @@ def _fusion(
     boards: tuple[_Board, ...],
     reference_sites: tuple[Point, ...],
 ) -> Fusion:
-    """Return the fusion of these boards and references. Most windows share the last one's."""
+    """Return the fusion of these boards and references.
+
+    `records` say what the bits of each set of tables mean. The result is cached, since most windows
+    have the same arguments as the window before.
+    """
     channels = channels_of(
         model,
         {record.tables: record for record in records},
@@ -257,5 +292,5 @@ def _fusion(
 
 @lru_cache(maxsize=2)
 def _predictor(fusion: Fusion, grid: Grid) -> Predictor:
-    """Return the fusion's predictor on a grid. It holds the offline phase, and so is kept."""
+    """Return the fusion's predictor on a grid. It is cached, as it holds the offline phase."""
     return fusion.at(grid.points().reshape(grid.ny, grid.nx, 2))

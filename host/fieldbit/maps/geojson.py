@@ -1,4 +1,8 @@
-"""Renders the regions in state 1, the sensors and the references as RFC 7946 GeoJSON."""
+"""Renders the regions in state 1, the sensors and the references as RFC 7946 GeoJSON.
+
+A field *is placed* if its coordinates have a known place on the earth. The *outline* is the polygon
+that bounds the map. A *projection* takes rows of (x, y) to rows of (longitude, latitude).
+"""
 
 import json
 from collections.abc import Callable, Iterator
@@ -48,7 +52,7 @@ def _region_features(field_map: FieldMap, project: Projection) -> list[Feature]:
     regions = list(_state_1_regions(field_map))
     outline = source.geography.outline
     if regions and outline is not None:
-        clipped = [shapely.Polygon(rings[0], rings[1:]) & outline for rings in regions]
+        clipped = [shapely.Polygon(shell=rings[0], holes=rings[1:]) & outline for rings in regions]
         regions = [_rings_of(part) for part in shapely.get_parts(clipped) if part.area > 0]
     regions = [[project(ring) for ring in rings] for rings in regions]
     if source.config.field.is_placed:
@@ -89,8 +93,8 @@ def _rings_of(polygon: shapely.Polygon) -> Rings:
 def _projection_to_degrees(field: FieldSection) -> Projection:
     """Return a function that takes rows of (x, y) to longitude and latitude.
 
-    Without `field.crs` it changes nothing: the points are degrees already, or have no place on
-    the earth.
+    Without `field.crs`, the function returns the points unchanged. They are then in degrees
+    already, or have no place on the earth.
     """
     if field.crs is None:
         return lambda xy: xy
@@ -109,16 +113,19 @@ def _state_1_regions(field_map: FieldMap) -> Iterator[Rings]:
     x, y = map(_with_outer_edges, field_map.grid.axes())
     if model.coordinates == "lonlat":
         y = y.clip(-90, 90)
+    # The border cells' values are repeated at the outer edges that were added to the axes.
     excess = np.pad(field_map.estimate.latent - model.threshold, 1, mode="edge")
     margin = _MIN_MARGIN_STDS * model.variance**0.5
     excess = np.where(excess >= 0, excess.clip(min=margin), excess.clip(max=-margin))
     contours = contourpy.contour_generator(x, y, excess, fill_type="OuterOffset")
+    # Each polygon comes as one array of points, with the offsets at which its rings start and end.
     for points, ring_offsets in zip(*contours.filled(0, np.inf), strict=True):
         yield np.split(np.asarray(points), ring_offsets[1:-1])
 
 
 def _with_outer_edges(centres: Array) -> Array:
     """Return the cells' centres along one axis, with the grid's edge added at each end."""
+    # Each edge lies half a cell beyond the outermost centre.
     low_edge = 1.5 * centres[0] - centres[1] / 2
     high_edge = 1.5 * centres[-1] - centres[-2] / 2
     return np.r_[low_edge, centres, high_edge]
@@ -129,7 +136,8 @@ def _polygon_coordinates(rings: Rings) -> list[object]:
     coordinates = []
     for index, ring in enumerate(rings):
         x, y = (ring - ring[0]).T
-        is_anticlockwise = x[:-1] @ y[1:] > x[1:] @ y[:-1]  # the shoelace formula's sign
+        # By the shoelace formula, the difference of these sums is twice the ring's signed area.
+        is_anticlockwise = x[:-1] @ y[1:] > x[1:] @ y[:-1]
         is_exterior = index == 0
         oriented = ring if is_anticlockwise == is_exterior else ring[::-1]
         coordinates.append(oriented.round(_POLYGON_DECIMALS).tolist())

@@ -1,4 +1,8 @@
-"""Writes many windows' maps to one NetCDF file, by the Climate and Forecast (CF) conventions."""
+"""Writes many windows' maps to one NetCDF file, by the Climate and Forecast (CF) conventions.
+
+A *layer* is a variable with a value for each cell. `file` is an open `netCDF4.Dataset`. In a type
+such as "f4" or "i1", the letter means float or integer, and the digit is the size in bytes.
+"""
 
 from collections.abc import Iterable
 from pathlib import Path
@@ -84,8 +88,8 @@ def _add_layer(
 
 def _add_time_axis(file: Any) -> None:
     """Create the unlimited time axis, and the variables that have one value for each window."""
-    file.createDimension("time", None)
-    file.createDimension("bounds", 2)
+    file.createDimension("time", size=None)
+    file.createDimension("bounds", size=2)  # a window's start and end
     time = file.createVariable("time", "f8", ("time",))
     time.setncatts(
         {"standard_name": "time", "axis": "T", "units": _TIME_UNITS, "bounds": "time_bounds"}
@@ -117,16 +121,19 @@ def _add_spatial_axes(file: Any, config: Config) -> tuple[tuple[str, str], dict[
     field = config.field
     is_lonlat = field.coordinates == "lonlat"
     crs = pyproj.CRS("EPSG:4326" if is_lonlat else field.crs) if field.is_placed else None
+    # The CF attributes that the CRS gives each axis, under the keys "X" and "Y".
     crs_axes = {attributes["axis"]: attributes for attributes in crs.cs_to_cf()} if crs else {}
     x_name, y_name = ("lon", "lat") if is_lonlat else ("x", "y")
     for name, axis, values in zip((x_name, y_name), "XY", field.grid.axes(), strict=True):
         file.createDimension(name, len(values))
         variable = file.createVariable(name, "f8", (name,))
-        planar = {"axis": axis, "standard_name": f"projection_{axis.lower()}_coordinate"}
+        planar_attributes = {"axis": axis, "standard_name": f"projection_{axis.lower()}_coordinate"}
+        # Longitude and latitude keep the CRS's standard names. Any other axis is named as a
+        # projection coordinate, and takes only its other attributes from the CRS.
         if is_lonlat:
-            variable.setncatts(crs_axes.get(axis, planar))
+            variable.setncatts(crs_axes.get(axis, planar_attributes))
         else:
-            variable.setncatts(crs_axes.get(axis, {}) | planar)
+            variable.setncatts(crs_axes.get(axis, {}) | planar_attributes)
         variable[:] = values
     if crs is None:
         return (y_name, x_name), {}

@@ -1,4 +1,7 @@
-"""Writes a period's maps, or their summary, to one file, for `fieldbit map --from --to`."""
+"""Writes the maps of a range of windows to one file, for `fieldbit map --from --to`.
+
+The range's *frequency map* tells how often each cell was in state 1.
+"""
 
 from collections.abc import Iterator
 from itertools import chain
@@ -25,8 +28,8 @@ def write_period(
 ) -> Frequency:
     """Write the windows from `first` up to `before` to a file, and return their frequency map.
 
-    `kind` is one of PERIOD_FORMATS. NetCDF holds every window's map as well as the frequency map,
-    and the other formats hold only the latter. Raise NoDecisions if no window can be mapped.
+    `kind` is one of PERIOD_FORMATS. NetCDF ("nc") holds every window's map as well as the frequency
+    map. The other formats hold only the frequency map. Raise NoDecisions if no window has a map.
     """
     windows = stored_windows(store, deployment, first, before)
     grid = deployment.config.field.grid
@@ -37,6 +40,7 @@ def write_period(
             yield window
 
     maps = map_windows(store, deployment, windows_with_progress(), grid)
+    # The maps are made one at a time. Take the first one now, to fail before any file is written.
     first_map = next(maps, None)
     if first_map is None:
         raise NoDecisions("No window of that period has decisions that are not excluded.")

@@ -1,4 +1,9 @@
-"""Draws a window's map, or a period's, as a PNG that is labelled in the deployment's own words."""
+"""Draws a window's map, or a period's, as a PNG that is labelled in the deployment's own words.
+
+The deployment's *geography* has an outline that bounds the map, named areas, and landmarks, which
+are drawn only to help the reader. A cell is *unknown* if neither the observations nor the model
+tell its state.
+"""
 
 from typing import Any, NamedTuple
 
@@ -47,18 +52,20 @@ def window_picture(field_map: FieldMap) -> bytes:
     sensor_rows = [(x, y, bit) for _, x, y, bit in source.sensors()]
     sensors = np.array(sensor_rows, dtype=float).reshape(-1, 3)
     sites, bits = sensors[:, :2], sensors[:, 2]
-    references = np.array([(point.x, point.y) for point in source.references]).reshape(-1, 2)
-    area_rows = field_map.cells.shares(field_map.estimate)[1:]
+    reference_sites = np.array([(point.x, point.y) for point in source.references]).reshape(-1, 2)
+    area_rows = field_map.cells.shares(field_map.estimate)[1:]  # row 0 is the whole map
+    # Each area's share of cells that are in state 1 and are not unknown.
     informed_shares = area_rows[:, SHARE_NAMES.index("informed_share")]
     area_shares = dict(zip(source.geography.areas, informed_shares, strict=True))
 
-    figure, axes = drawing.map_panels(3, field_map.grid, coordinates)
+    figure, axes = drawing.map_panels(columns=3, grid=field_map.grid, coordinates=coordinates)
     for panel, layer in zip(axes, _window_layers(field_map), strict=True):
         drawing.draw_layer(panel, field_map.grid, coordinates, *layer, states=states)
         _draw_geography(panel, source.geography)
+        # Only the first panel, which shows the state, is labelled with the areas' shares.
         _label_geography(panel, source.geography, area_shares if panel is axes[0] else {})
         drawing.draw_sensors(panel, sites, bits, states)
-        drawing.draw_references(panel, references)
+        drawing.draw_references(panel, reference_sites)
     filling = ", and still filling" if source.filling else ""
     drawing.add_heading(
         figure,
@@ -90,13 +97,14 @@ def frequency_picture(frequency: Frequency) -> bytes:
     geography = frequency.deployment.geography
     grid = frequency.grid
     values = frequency.layers()["frequency"]
+    # Each area's mean frequency, over those of its cells that have one.
     area_means = {}
     for name, cells in cells_of(geography, grid).areas.items():
         known_values = np.ma.masked_invalid(values.ravel()[cells])
         if known_values.count():
             area_means[name] = known_values.mean()
 
-    figure, [panel] = drawing.map_panels(1, grid, config.field.coordinates)
+    figure, [panel] = drawing.map_panels(columns=1, grid=grid, coordinates=config.field.coordinates)
     figure.set_size_inches(_SINGLE_PANEL_SCALE * figure.get_size_inches())
     note = _GREY_NOTE if np.isnan(values[frequency.inside]).any() else ""
     title = f"Share of windows {config.map.state_phrase(1)}{note}"
@@ -121,12 +129,15 @@ def _draw_geography(axes: Axes, geography: Geography) -> None:
         axes.add_patch(PathPatch(_polygon_path(shape), fill=False, lw=0.6, edgecolor=_LINE_COLOUR))
     for _, shape in geography.landmarks:
         for points in map(shapely.get_coordinates, shapely.get_parts(shape)):
-            style = "+" if len(points) == 1 else "-"
+            style = "+" if len(points) == 1 else "-"  # a cross for a point, or else a line
             axes.plot(*points.T, style, color=_LINE_COLOUR, lw=0.8)
 
 
 def _label_geography(axes: Axes, geography: Geography, area_shares: dict[str, float]) -> None:
-    """Write the names of the areas and landmarks, and below an area's name its share, if any."""
+    """Write the names of the areas and landmarks on the map.
+
+    An area that has a share in `area_shares` gets it as a percentage below its name.
+    """
     features = [*geography.areas.items(), *geography.landmarks]
     named_features = [(name, shape) for name, shape in features if name]
     if len(named_features) > _MAX_LABELS:

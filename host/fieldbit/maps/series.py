@@ -2,6 +2,9 @@
 
 A window's shares are stored as a summary, with a cache key. The key changes with the window's
 observations, its exclusions, the model and the geography, and then the summary is computed again.
+
+A summary that is missing, or that has an old key, is *stale*. A summary's `shares` are packed as
+little-endian doubles: a row of SHARE_NAMES for the whole map, and then a row for each area.
 """
 
 import time
@@ -59,35 +62,42 @@ def read_series(
 ) -> Series:
     """Return the cached shares of an area, or of the whole map, from window `first` to `before`.
 
-    `requested_keys` has the cache keys, by window, that the caller has already had computed. A
-    summary with such a key is accepted even if it is outdated by now, or a window that keeps
-    filling would never be done. Raise UserError if there is no such area.
+    `area` is None for the whole map. Raise UserError if there is no such area.
+
+    `requested_keys` has, by window, the cache keys for which the caller has already asked
+    `compute_summaries`. A summary with such a key is accepted even if it is outdated by now.
+    Otherwise a window that keeps getting new bits would never be returned.
     """
     schedule = deployment.config.window
     row_names = [None, *deployment.geography.areas]
     if area not in row_names:
         raise UserError("The deployment's geography has no area of that name.")
 
+    # Ask for one window more than a page. If that window exists, the next page starts with it.
     revisions = store.revisions.between(
-        first, min(before, schedule.window_at() + 1), MAX_PAGE_WINDOWS + 1
+        first, min(before, schedule.window_at() + 1), limit=MAX_PAGE_WINDOWS + 1
     )
     next_window = None
     if len(revisions) > MAX_PAGE_WINDOWS:
         next_window, _ = revisions.popitem()
     keys = _cache_keys(store, deployment, revisions)
+    # Read only this area's row of each summary.
     row_offset = _ROW_BYTES * row_names.index(area)
-    cached = store.revisions.summaries(first, max(keys, default=0) + 1, row_offset, _ROW_BYTES)
-    due = {
+    cached = store.revisions.summaries(
+        first, before=max(keys, default=0) + 1, start=row_offset, size=_ROW_BYTES
+    )
+    stale_keys = {
         window: key
         for window, key in keys.items()
         if window not in cached or cached[window].key not in (key, requested_keys.get(window))
     }
-    if due:
-        next_window = min(due)
+    if stale_keys:
+        next_window = min(stale_keys)
 
     ready = [cached[window] for window in keys if next_window is None or window < next_window]
+    # A window with nothing to map has a summary, but no point in the series.
     mapped = [summary for summary in ready if summary.reporting is not None]
-    return Series(_series_points(schedule, mapped), next_window, due)
+    return Series(_series_points(schedule, mapped), next_window, stale_keys)
 
 
 def _series_points(schedule: Schedule, summaries: list[MapSummary]) -> list[dict[str, Any]]:
@@ -106,7 +116,11 @@ def _series_points(schedule: Schedule, summaries: list[MapSummary]) -> list[dict
 
 
 def _cache_keys(store: Store, deployment: Deployment, revisions: dict[int, int]) -> dict[int, str]:
-    """Return each window's cache key: the maps id, its revision, and its excluded sensors."""
+    """Return the cache key of each window in `revisions`, which maps windows to their revisions.
+
+    A key joins `maps_id`, the window's revision, and a short digest for each sensor that is
+    excluded in the window.
+    """
     shared_id = maps_id(deployment)
     exclusions = [
         (exclusion.first, exclusion.before, digest(exclusion.sensor)[:8])
@@ -114,31 +128,34 @@ def _cache_keys(store: Store, deployment: Deployment, revisions: dict[int, int])
     ]
     keys = {}
     for window, revision in revisions.items():
-        excluded = {sensor for first, before, sensor in exclusions if first <= window < before}
+        excluded = {
+            sensor_digest for first, before, sensor_digest in exclusions if first <= window < before
+        }
         keys[window] = " ".join([shared_id, str(revision), *sorted(excluded)])
     return keys
 
 
 def compute_summaries(
-    store: Store, deployment: Deployment, due: dict[int, str], seconds: float
+    store: Store, deployment: Deployment, stale_keys: dict[int, str], seconds: float
 ) -> int:
     """Compute and store summaries of the stale windows for about `seconds`, and return how many.
 
-    At least one is computed. The keys in `stale_keys` were read before the bits are, so a bit that
-    arrives in between makes its window due again. A window with nothing to map gets a summary
-    whose `reporting` is None.
+    At least one summary is computed. `stale_keys` has the cache key to store with each window's
+    summary. The keys were computed before the bits are read here, so a bit that arrives in between
+    makes its window stale again. A window with nothing to map gets a summary whose `reporting` is
+    None.
     """
     grid = display_grid(deployment.config.field.grid)
     deadline = time.monotonic() + seconds
     cells = cells_of(deployment.geography, grid)
     summaries = []
-    for window, key in due.items():
+    for window, key in stale_keys.items():
         try:
             estimate = fuse_window(store, deployment, window).on_grid(grid).estimate
             shares = cells.shares(estimate).astype(_SHARE_DTYPE).tobytes()
             summaries.append(MapSummary(window, key, estimate.reporting, shares))
         except NoDecisions:
-            summaries.append(MapSummary(window, key, None, b""))
+            summaries.append(MapSummary(window, key, reporting=None, shares=b""))
         if time.monotonic() > deadline:
             break
     store.revisions.put_summaries(summaries)

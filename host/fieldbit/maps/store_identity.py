@@ -2,6 +2,9 @@
 
 A store can differ from the deployment in its name, its secret, its sites and its tables. Any one
 mismatch can have an innocent cause, so it usually takes two for the store to be refused.
+
+The boards' keys come from the deployment's *secret*. The store's metadata holds a fingerprint of
+that secret under "secret", and the deployment's name under "name", once a service has used it.
 """
 
 import warnings
@@ -18,9 +21,10 @@ Mismatches = dict[str, str]
 
 
 def check_store_owner(store: Store, deployment: Deployment) -> None:
-    """Raise UserError if the store is plainly another deployment's, or this one would misread it.
+    """Raise UserError if the store clearly belongs to another deployment.
 
-    A single mismatch gives only a warning.
+    That takes two mismatches, and a single mismatch gives at most a warning. Also raise UserError
+    if the store has another schedule or other coordinates, since its rows would be misread.
     """
     store.check_compatible(deployment.config)
     mismatches = _find_mismatches(store, deployment)
@@ -41,14 +45,16 @@ def claim_store(store: Store, deployment: Deployment, adopt: bool) -> None:
 
 
 def _check_owner_strictly(store: Store, deployment: Deployment) -> None:
-    """Raise UserError if the store seems to be another deployment's, or its secret is not here.
+    """Raise UserError if the store seems to be another deployment's, or the secret is wrong.
 
-    This is stricter than `check_store_owner`, since a service writes to the store, and must know
-    the boards' keys.
+    The secret is wrong if the deployment's folder has none, or has another than the store was
+    served with. This is stricter than `check_store_owner`, since a service writes to the store, and
+    must know the boards' keys.
     """
     mismatches = _find_mismatches(store, deployment)
-    has_only_sites_to_go_by = "sites" in mismatches and "secret" not in store.metadata.read()
-    if len(mismatches) > 1 or has_only_sites_to_go_by:
+    # If the store has no fingerprint of a secret, a mismatch of the sites is enough to refuse it.
+    sites_alone_decide = "sites" in mismatches and "secret" not in store.metadata.read()
+    if len(mismatches) > 1 or sites_alone_decide:
         raise _foreign_store_error(store, mismatches)
     keys_path = credentials.keys_path(deployment.folder)
     if not keys_path.exists() or "secret" in mismatches:
@@ -87,22 +93,26 @@ def _find_mismatches(store: Store, deployment: Deployment) -> Mismatches:
     mismatches = {}
     if "name" in metadata and metadata["name"] != deployment.config.name:
         mismatches["name"] = f"it was served as {metadata['name']!r}"
-    has_secret = "secret" in metadata
-    can_compare = has_secret and credentials.keys_path(deployment.folder).exists()
+    has_fingerprint = "secret" in metadata
+    can_compare = has_fingerprint and credentials.keys_path(deployment.folder).exists()
     if (
         can_compare
         and credentials.read_or_create_keys(deployment.folder).fingerprint != metadata["secret"]
     ):
         mismatches["secret"] = "its boards have other keys"
-    return mismatches | _mismatches_in_decisions(store, deployment, check_tables=not has_secret)
+    # The tables are weaker evidence than the secret, so they count only without a fingerprint.
+    return mismatches | _mismatches_in_decisions(
+        store, deployment, check_tables=not has_fingerprint
+    )
 
 
 def _mismatches_in_decisions(
     store: Store, deployment: Deployment, check_tables: bool
 ) -> Mismatches:
-    """Compare each sensor's newest decision with the deployment's sites, and perhaps its tables.
+    """Compare each sensor's newest decision with the deployment's sites and tables.
 
-    There is a mismatch only if not one of the decisions agrees.
+    The tables are compared only with `check_tables`. The sites, or the tables, count as a mismatch
+    only if no decision at all agrees with the deployment.
     """
     newest = store.find([(contact.window, contact.sensor) for contact in store.contacts().values()])
     sites = {(sensor, x, y) for sensor, x, y, _ in deployment.sites.rows()}

@@ -7,10 +7,11 @@ from fieldbit_codegen.model.base import Array
 
 
 def uncertainty_layer(field_map: FieldMap) -> tuple[Array, float]:
-    """Return each cell's standard error, and the value for the top of the colour scale.
+    """Return each cell's standard error, (ny, nx), and the top of the colour scale.
 
-    The top is the field's standard deviation. For a model with site effects it is the largest
-    error within the outline, unless that is 0.
+    The top is the field's standard deviation. A model with site effects has that deviation on its
+    Gaussian scale, and the errors in the truth's units. So its top is the largest error within the
+    map's outline, unless that error is 0.
     """
     model = field_map.source.model
     errors = np.sqrt(field_map.estimate.risk)

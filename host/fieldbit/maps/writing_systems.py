@@ -17,6 +17,8 @@ _CJK_SCRIPTS = (
 
 def font_for(character: str) -> str:
     """Return the name of the Noto font that covers a character's writing system."""
+    # The first word of a character's Unicode name is its script, as in "THAI CHARACTER KO KAI". A
+    # character with no name counts as Latin.
     script = unicodedata.name(character, "LATIN").replace("-", " ").split()[0]
     if script in _CJK_SCRIPTS:
         return "Noto Sans CJK"
@@ -29,6 +31,6 @@ def font_for(character: str) -> str:
 
 
 def sample_characters(text: str) -> dict[str, str]:
-    """Return one letter of the text for each font that its non-ASCII letters need, by font."""
+    """Return the fonts that the text's non-ASCII letters need, each with one such letter."""
     letters = [char for char in sorted(set(text)) if char.isalpha() and not char.isascii()]
     return {font_for(letter): letter for letter in letters}

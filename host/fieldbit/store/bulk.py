@@ -3,8 +3,9 @@
 They go to the driver as text, because building them row by row through SQLAlchemy takes several
 times as long as the database does. Values are always bound, never written into the text.
 
-Each call to the driver, and in SQLite each row that comes back, has to wait for the interpreter
-while the event loop is busy. So this module makes few calls, and asks for few rows.
+Each call to the driver, and in SQLite each row that comes back, has to wait for Python's global
+interpreter lock while the event loop is busy. So this module makes few calls, and asks for few
+rows.
 """
 
 from collections.abc import Sequence
@@ -21,7 +22,8 @@ DecisionKey = tuple[int, str]  # the window and the sensor
 
 _MAX_SQLITE_ROWS = 2000  # in one statement, to stay within SQLite's limit on bound values
 _RETURNING_KEYS = 'RETURNING "window", sensor'
-# What to do with a row that is there already. The databases name `greatest` differently.
+# The ON CONFLICT clauses, for a row that is stored already. `fleet` is the table of contacts, and
+# `excluded` is SQL's name for the new row. The two databases name `greatest` differently.
 _MERGE_CONTACT = """(sensor) DO UPDATE SET
     tables = CASE WHEN excluded."window" > fleet."window"
         THEN excluded.tables ELSE fleet.tables END,
@@ -37,8 +39,9 @@ def add_rows(
 ) -> set[DecisionKey]:
     """Insert decisions, update the sensors' contacts, and return the keys of the new decisions.
 
-    A decision that is stored already stays as it is. Each window that gains a decision gets a new
-    revision. Call this first in its transaction, since on SQLite it may roll back and start again.
+    The rows have the fields of `Decision` and of `Contact`, in order. A decision that is stored
+    already stays as it is. Each window that gains a decision gets a new revision. This must be the
+    first call in its transaction, since on SQLite it may roll the transaction back and start again.
     """
     add = _add_to_sqlite if is_sqlite else _add_to_postgres
     with closing(connection.connection.cursor()) as cursor:
@@ -46,7 +49,10 @@ def add_rows(
 
 
 def _insert_sql(table: sa.Table, source: str, on_conflict: str) -> str:
-    """Return an INSERT that fills all the table's columns from `source`."""
+    """Return an INSERT that fills all the table's columns from `source`.
+
+    `source` is a VALUES or SELECT clause, and `on_conflict` is the text that follows ON CONFLICT.
+    """
     names = ", ".join(f'"{column.name}"' for column in table.c)
     return f"INSERT INTO {table.name} ({names}) {source} ON CONFLICT {on_conflict}"
 
@@ -57,13 +63,14 @@ _SQLITE_REVISIONS = _insert_sql(revisions, "VALUES {}", _INCREMENT_REVISION)
 
 
 def _add_to_sqlite(cursor: Any, decision_rows: Rows, contact_rows: Rows) -> set[DecisionKey]:
-    """Do the work of `add_rows` on SQLite."""
+    """Insert the rows into SQLite as `add_rows` describes, and return the new decisions' keys."""
     inserts = _bind_in_chunks(_SQLITE_DECISIONS, decision_rows)
     inserted = sum(cursor.execute(sql, values).rowcount for sql, values in inserts)
     if inserted == len(decision_rows):
-        new_keys = {row[:2] for row in decision_rows}
+        new_keys = {row[:2] for row in decision_rows}  # (window, sensor)
     else:
-        # Some were stored already. Only now is it worth the time to ask which rows are new.
+        # Some decisions were stored already. Undo the inserts, and repeat them with RETURNING,
+        # which is slower but tells which rows are new.
         cursor.connection.rollback()
         inserts = _bind_in_chunks(f"{_SQLITE_DECISIONS} {_RETURNING_KEYS}", decision_rows)
         new_keys = set()
@@ -71,6 +78,7 @@ def _add_to_sqlite(cursor: Any, decision_rows: Rows, contact_rows: Rows) -> set[
             new_keys.update(cursor.execute(sql, values).fetchall())
 
     changed_windows = {window for window, _ in new_keys}
+    # A new window starts at revision 1. For a stored window, the statement adds 1 instead.
     revision_rows = [(window, 1) for window in changed_windows]
     for sql, values in _bind_in_chunks(_SQLITE_CONTACTS, contact_rows):
         cursor.execute(sql, values)
@@ -94,7 +102,11 @@ def _bind_in_chunks(template: str, rows: Rows) -> list[tuple[str, list[Any]]]:
 
 
 def _select_from_json(table: sa.Table) -> str:
-    """Return a PostgreSQL SELECT that unpacks the table's rows from one bound JSON array."""
+    """Return a PostgreSQL SELECT that unpacks the table's rows from one bound JSON array.
+
+    Each element `r` of the array is a row, as an array of values in the order of the columns.
+    `r->>i` is value i as text, which is then cast to the column's type.
+    """
     casts = []
     for position, column in enumerate(table.c):
         sql_type = "float8" if isinstance(column.type, sa.Double) else column.type
@@ -115,6 +127,6 @@ _POSTGRES_ALL = "WITH added AS ({}), revised AS ({}), contacts AS ({}) SELECT * 
 
 
 def _add_to_postgres(cursor: Any, decision_rows: Rows, contact_rows: Rows) -> set[DecisionKey]:
-    """Do the work of `add_rows` on PostgreSQL, in one statement."""
+    """Insert the rows into PostgreSQL in one statement, and return the new decisions' keys."""
     values = to_json(decision_rows).decode(), to_json(contact_rows).decode()
     return set(cursor.execute(_POSTGRES_ALL, values).fetchall())

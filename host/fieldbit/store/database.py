@@ -34,7 +34,8 @@ class RowCount(NamedTuple):
 class Database:
     """A pool of connections to one SQLite file or one PostgreSQL database, for any thread.
 
-    `name` is safe to show to a user. With `create`, a missing SQLite file is made.
+    `name` is safe to show to a user. With `create`, a missing SQLite file is made. For SQLite,
+    `_path` is the file, and `_inode` is its inode at the last check, or None if there was no file.
     """
 
     def __init__(self, url: sa.URL, create: bool = False) -> None:
@@ -76,7 +77,7 @@ class Database:
         """
         with self._inode_lock:
             previous_inode = self._inode
-            self._inode = None
+            self._inode = None  # it stays None if os.stat fails
             try:
                 self._inode = inode = os.stat(self._path).st_ino
             finally:
@@ -95,9 +96,11 @@ class Database:
             inode = self._current_inode() if self.is_sqlite else None
             with self._engine.begin() as connection:
                 yield connection
+            # If the file was replaced meanwhile, the commit went to the old file, and is lost.
             if self.is_sqlite and self._current_inode() != inode:
                 raise OSError("its file was replaced")
         except (sa.exc.DBAPIError, sa.exc.TimeoutError, driver_error, OSError) as error:
+            # SQLAlchemy keeps the driver's own error in `orig`. Only its first line is shown.
             message = str(getattr(error, "orig", error))
             cause = message.strip().partition("\n")[0]
             raise StoreUnavailable(f"The database {self.name} is unavailable: {cause}") from error
@@ -115,7 +118,7 @@ class Database:
     def check_encodable(self, text: str) -> None:
         """Raise UserError if the database's encoding cannot hold the text.
 
-        A name that it cannot hold would otherwise fail every post that shares a commit with it.
+        Several posts share one commit, so a name that cannot be stored would make them all fail.
         """
         if self.is_sqlite or text.isascii():
             return
@@ -131,7 +134,11 @@ class Database:
     def counts_by_window(
         self, table: sa.Table, limit: int, before: int | None, *conditions: Any
     ) -> dict[int, RowCount]:
-        """Count the rows that meet the conditions, in the newest `limit` windows that have any."""
+        """Count the rows that meet the conditions, in the newest `limit` windows that have any.
+
+        The counts are returned by window. Unless `before` is None, only earlier windows are
+        counted.
+        """
         window = table.c.window
         query = sa.select(window, sa.func.count(), sa.func.max(table.c.received)).where(*conditions)
         if before is not None:
@@ -145,7 +152,9 @@ class Database:
 
         alembic_config = config.Config()
         location = str(Path(__file__).with_name("migrations"))
+        # Alembic would read a single % as the start of a substitution.
         alembic_config.set_main_option("script_location", location.replace("%", "%%"))
+        # Here a revision is Alembic's version of the schema. It is None in a new database.
         newest_first = [step.revision for step in script.ScriptDirectory(location).walk_revisions()]
         with self.transaction() as connection:
             revision = migration.MigrationContext.configure(connection).get_current_revision()
@@ -162,12 +171,13 @@ class Database:
     def _lock_for_migration(self, connection: sa.Connection) -> None:
         """Take a lock that lasts until the transaction ends.
 
-        Instances that start together then take turns, and a crash leaves no half-made schema.
+        Services that start together then take turns, and a crash leaves no half-made schema.
         """
         if self.is_sqlite:
             connection.exec_driver_sql("BEGIN IMMEDIATE")
         else:
             connection.exec_driver_sql(
+                # A timeout of 0 waits for as long as the other migration takes.
                 f"SET LOCAL lock_timeout = 0; SELECT pg_advisory_xact_lock({_MIGRATION_LOCK_ID})"
             )
 

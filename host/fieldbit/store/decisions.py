@@ -1,4 +1,9 @@
-"""The `Store`, which reads and writes decisions and gives access to the other tables."""
+"""The `Store`, which reads and writes decisions and gives access to the other tables.
+
+A *tables record* tells the fusion what the bits from one set of tables mean. An *instance* is one
+of several running services that share a database. A decision is *in use* unless an exclusion covers
+it.
+"""
 
 import json
 import time
@@ -43,7 +48,7 @@ class Decision(NamedTuple):
     y: float
     model: str  # the id of the deployment's field model when the decision came
     received: int  # Unix seconds
-    # The field's threshold that its tables were built for. If None, that of its model.
+    # The field's threshold that the tables were built for. None means the threshold of `model`.
     threshold: float | None = None
 
 
@@ -55,7 +60,7 @@ class Contact(NamedTuple):
     tables: str | None  # of that decision
     seen: int  # Unix seconds
     dropped: int  # how many decisions its board has ever had to drop
-    health: str | None = None  # JSON
+    health: str | None = None  # its board's last health report, as JSON
 
 
 class WindowCounts(NamedTuple):
@@ -70,12 +75,15 @@ class WindowCounts(NamedTuple):
 class _Conventions(NamedTuple):
     """How all stored rows number their windows and give their sites."""
 
-    schedule: tuple[int, int, int, int]  # a Schedule.key
-    coordinates: str
+    schedule: tuple[int, int, int, int]  # a Schedule.key, which fixes the windows' times
+    coordinates: str  # "planar" or "lonlat"
 
 
 class Store:
-    """A deployment's stored data. Its methods are for decisions, and its attributes for the rest.
+    """A deployment's stored data.
+
+    The methods read and write decisions and contacts. The other tables are reached through the
+    attributes, such as `references` and `exclusions`.
 
     Where a method takes `first` and `before`, they are windows, and `before` is not included.
     `conditions` are SQLAlchemy conditions on the table `decisions`, such as IN_USE.
@@ -113,14 +121,21 @@ class Store:
             )
 
     def _conventions(self) -> _Conventions | None:
-        """Return the schedule and coordinates of any one stored row, or None if there is none."""
-        rows = self.database.rows(sa.select(decisions.c.tables, decisions.c.model).limit(1))
-        reference = self.references.sample()
+        """Return the schedule and coordinates of any one stored row, or None if there is none.
+
+        All decisions and references share these, so one row speaks for the whole store.
+        """
+        decision_rows = self.database.rows(
+            sa.select(decisions.c.tables, decisions.c.model).limit(1)
+        )
+        reference = self.references.any_one()
         versions = self.model_versions()
-        if rows:
-            record = find_record(versions.tables, rows[0].tables)
+        if decision_rows:
+            record = find_record(versions.tables, decision_rows[0].tables)
             assert record, "records are stored before any bit of theirs"
-            return _Conventions(record.schedule, versions.models[rows[0].model].coordinates)
+            return _Conventions(
+                record.schedule, versions.models[decision_rows[0].model].coordinates
+            )
         if reference:
             schedule = tuple(json.loads(reference.schedule))
             return _Conventions(schedule, versions.models[reference.model].coordinates)
@@ -129,7 +144,7 @@ class Store:
     def register_versions(self, config: Config, records: Iterable[TablesRecord]) -> None:
         """Store the field model and the tables records, so that new decisions can refer to them.
 
-        Raise UserError as `check_compatible` does.
+        Raise UserError if the stored rows have another schedule or other coordinates.
         """
         self.check_compatible(config)
         self._documents.register(config.field, records)
@@ -137,7 +152,8 @@ class Store:
     def model_versions(self) -> ModelVersions:
         """Return every stored field model and tables record.
 
-        Call this after reading the rows that refer to them, so that none is missing.
+        Call this after reading the decisions or references that will be looked up in the result. A
+        model or record is stored before any row that refers to it, so none can then be missing.
         """
         return self._documents.model_versions()
 
@@ -147,7 +163,8 @@ class Store:
         Return, for each decision, None if it was stored, or else the bit that was there before it.
         """
         distinct = _first_by_key(batch)
-        # Plain tuples in the order of Contact's fields, since they are faster to make.
+        # Each decision also counts as a contact, with dropped=0 and health=None. These are plain
+        # tuples in the order of Contact's fields, since tuples are faster to make.
         contacts_from_bits = [
             (decision.sensor, decision.window, decision.tables, decision.received, 0, None)
             for decision in distinct.values()
@@ -168,11 +185,12 @@ class Store:
         return earlier_bits
 
     def replace(self, batch: Sequence[Decision]) -> list[int | None]:
-        """Store decisions, and set aside any stored one whose bit or tables differ.
+        """Store decisions, in place of any stored decision whose bit or tables differ.
 
-        Return the same as `add`. A decision that replaced another counts as stored.
+        A copy of each replaced decision goes to the table `set_aside`. Return, for each decision,
+        None if it was new or replaced another, or else the bit that was there before it.
         """
-        earlier_bits = self.add(batch, [])
+        earlier_bits = self.add(batch, contacts=[])
         distinct = _first_by_key(batch)
         with self.database.transaction() as connection:
             replaced = _overwrite_differing(connection, distinct)
@@ -182,11 +200,14 @@ class Store:
                 connection.execute(contact.values(tables=distinct[key_of(old)].tables))
             increment_revisions(self.database, connection, (old.window for old in replaced))
             old_rows = [old._asdict() for old in replaced]
-            set_aside.save_copies(connection, decisions, old_rows, "replaced", int(time.time()))
+            set_aside.save_copies(
+                connection, decisions, old_rows, why="replaced", now=int(time.time())
+            )
 
         replaced_keys = set(map(key_of, replaced))
         for index, decision in enumerate(batch):
             if key_of(decision) in replaced_keys:
+                # The batch's first decision with this key was stored. Any later one is a repeat.
                 replacement = distinct[key_of(decision)]
                 earlier_bits[index] = None if decision is replacement else replacement.bit
         return earlier_bits
@@ -197,7 +218,10 @@ class Store:
             return sorted(_find(connection, keys, *conditions))
 
     def window_counts(self, limit: int, before: int | None = None) -> list[WindowCounts]:
-        """Return the counts of the windows with decisions in use or references, newest first."""
+        """Return the counts of the newest `limit` windows before `before`, newest first.
+
+        Only windows that have decisions in use or references are listed.
+        """
         decision_counts = self.database.counts_by_window(decisions, limit, before, IN_USE)
         reference_counts = self.references.counts(limit, before)
         newest_first = sorted(decision_counts.keys() | reference_counts.keys(), reverse=True)
@@ -210,7 +234,7 @@ class Store:
         return counts
 
     def latest_window(self, before: int = NO_END) -> int | None:
-        """Return the newest window that has decisions, or None if none has."""
+        """Return the newest window before `before` that has decisions, or None if there is none."""
         window = decisions.c.window
         return self.database.rows(sa.select(sa.func.max(window)).where(window < before))[0][0]
 
@@ -234,6 +258,7 @@ class Store:
         rows = self.database.rows(page.where(decisions.c.window >= first))
         while rows:
             yield from map(Decision._make, rows)
+            # The next page starts after the (window, sensor) of this page's last row.
             last = rows[-1]
             last_key = sa.tuple_(sa.literal(last.window, sa.BigInteger), sa.literal(last.sensor))
             rows = self.database.rows(page.where(last_key < sa.tuple_(*key_columns)))
@@ -241,7 +266,9 @@ class Store:
     def contacts(self, current: int = NO_END) -> dict[str, Contact]:
         """Return the last contact of each sensor that has been heard from, by its id.
 
-        Decisions for windows after `current` came under a wrong clock, and do not count.
+        `current` is the window in progress. Decisions for later windows were stored under a wrong
+        clock. A contact that names such a window is returned with the sensor's newest decision up
+        to `current` instead.
         """
         with self.database.transaction() as connection:
             rows = connection.execute(sa.select(last_contacts))
@@ -306,13 +333,16 @@ def _find(
 def _overwrite_differing(
     connection: sa.Connection, replacements: dict[DecisionKey, Decision]
 ) -> list[Decision]:
-    """Overwrite the stored decisions whose bit or tables differ, and return the old ones."""
+    """Overwrite each stored decision whose bit or tables differ from its replacement's.
+
+    Return the overwritten decisions as they were before.
+    """
     replaced = []
     for old in sorted(_find(connection, list(replacements))):
         new = replacements[key_of(old)]
         if (old.bit, old.tables) == (new.bit, new.tables):
             continue
-        # This matches no row if another instance has changed it since it was read.
+        # This matches no row if another instance has changed the decision since it was read.
         update = decisions.update().filter_by(
             window=old.window, sensor=old.sensor, bit=old.bit, tables=old.tables
         )
@@ -324,7 +354,9 @@ def _overwrite_differing(
 def _merge_contacts(contacts: list[tuple[Any, ...]]) -> list[tuple[Any, ...]]:
     """Return one contact for each sensor, in the order of their ids.
 
-    It has the sensor's newest window, its highest count of dropped decisions, and its last health.
+    Contacts are tuples in the order of Contact's fields. A merged contact has the window, tables
+    and time of the sensor's contact with the newest window. It has the highest count of dropped
+    decisions, and the last health report that is not empty.
     """
     by_sensor_and_window = sorted(contacts, key=itemgetter(0, 1))
     merged: dict[str, tuple[Any, ...]] = {}

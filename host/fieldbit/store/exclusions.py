@@ -36,7 +36,11 @@ _COLUMNS = [exclusions.c[name] for name in Exclusion._fields]
 
 
 class Exclusions:
-    """Reads and writes the table of exclusions."""
+    """Reads and writes the table of exclusions.
+
+    An exclusion is *active* until it is undone. Where a method takes `first` and `before`, they are
+    windows, and `before` is not included. A `sensor` of None stands for all sensors.
+    """
 
     def __init__(self, database: Database) -> None:
         self._database = database
@@ -47,7 +51,7 @@ class Exclusions:
         return list(map(Exclusion._make, self._database.rows(query)))
 
     def reasons_in_window(self, window: int) -> dict[str | None, str]:
-        """Return why each excluded sensor is left out of a window. The key None stands for all."""
+        """Return the reason for each exclusion of a window, by sensor. None means all sensors."""
         return {
             exclusion.sensor: exclusion.reason
             for exclusion in self.active()
@@ -55,7 +59,7 @@ class Exclusions:
         }
 
     def add(self, new: Exclusion) -> None:
-        """Store an exclusion, unless an active one differs from it only in when it was made."""
+        """Store an exclusion, unless an active one has the same sensor, windows and reason."""
         if any(old._replace(made=new.made) == new for old in self.active()):
             return
         with self._database.transaction() as connection:
@@ -64,8 +68,8 @@ class Exclusions:
     def undo(self, sensor: str | None, first: int, before: int) -> bool:
         """Undo a sensor's exclusions within these windows, and return whether there were any.
 
-        If `sensor` is None, undo those that were made for all sensors. The parts of an exclusion
-        that lie outside the windows stay in force, as new exclusions.
+        If `sensor` is None, undo only the exclusions that were made for all sensors. The parts of
+        an exclusion that lie outside the windows stay active, as new exclusions.
         """
         overlapping = exclusions.update().where(
             _IS_ACTIVE,
@@ -80,7 +84,7 @@ class Exclusions:
                 earlier_part = exclusion._replace(before=first)
                 later_part = exclusion._replace(first=before)
                 for part in (earlier_part, later_part):
-                    if part.first < part.before:
+                    if part.first < part.before:  # the part has at least one window
                         connection.execute(exclusions.insert(), part._asdict())
         return bool(undone)
 

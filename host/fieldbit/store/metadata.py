@@ -10,7 +10,10 @@ from fieldbit.store.schema import decisions, facts, last_contacts, roster
 
 
 class Metadata:
-    """Reads and writes the table `facts` of named values, and the `roster` of sensors."""
+    """Reads and writes the table `facts` of named values, and the `roster` of sensors.
+
+    The roster holds the Unix time at which each sensor was first listed in the deployment.
+    """
 
     def __init__(self, database: Database) -> None:
         self._database = database
@@ -31,8 +34,8 @@ class Metadata:
     def check_writable(self, write_to_disk: bool) -> None:
         """Raise StoreUnavailable if a post would fail now.
 
-        Updates that match no row find a locked or read-only database. To find a full disk as well,
-        pass `write_to_disk`, which really writes one row.
+        An UPDATE that matches no row changes nothing, but still fails on a locked or read-only
+        database. To detect a full disk as well, pass `write_to_disk`, which really writes one row.
         """
         with self._database.transaction() as connection:
             for table in (decisions, last_contacts):
@@ -41,7 +44,10 @@ class Metadata:
                 connection.execute(self._upsert, {"name": "tried", "value": repr(time.time())})
 
     def register_sensors(self, sensors: Sequence[str]) -> None:
-        """Add the new sensors to the roster, with the present time. The first ones get time 0."""
+        """Add the new sensors to the roster, with the present time.
+
+        If the roster is empty, the sensors get time 0, which means that they were always there.
+        """
         registered = {row.sensor for row in self._database.rows(sa.select(roster.c.sensor))}
         since = int(time.time()) if registered else 0
         rows = [{"sensor": sensor, "since": since} for sensor in sorted(set(sensors) - registered)]

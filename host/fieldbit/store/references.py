@@ -68,6 +68,7 @@ class References:
             reference_values.c.name.in_({reference.name for reference in batch}),
         )
         with self._database.transaction() as connection:
+            # `contents` follows the batch, so a repeat within the batch is no change.
             stored = map(Reference._make, connection.execute(query))
             contents = {reference.key: reference.content for reference in stored}
             changes = {}
@@ -79,7 +80,7 @@ class References:
                     contents[reference.key] = reference.content
                     changes[reference.key] = reference
             if changes:
-                # In key order, so that two instances cannot deadlock.
+                # In key order, so that two services that share the database cannot deadlock.
                 rows = [reference._asdict() for reference in sorted(changes.values())]
                 connection.execute(self._upsert, rows)
                 increment_revisions(self._database, connection, (window for window, _ in changes))
@@ -99,7 +100,8 @@ class References:
     def history(self, first: int, before: int, name: str | None) -> Iterator[Reference]:
         """Yield the references with this name, or all if it is None, oldest window first.
 
-        They are read a page of windows at a time.
+        They cover the windows from `first` up to but not including `before`, and are read a page of
+        windows at a time.
         """
         window = reference_values.c.window
         windows = sa.select(window).distinct().where(window < before).order_by(window)
@@ -116,11 +118,15 @@ class References:
         query = sa.select(reference_values.c.name).distinct()
         return [row.name for row in self._database.rows(query)]
 
-    def sample(self) -> Reference | None:
+    def any_one(self) -> Reference | None:
         """Return any one stored reference, or None if there is none."""
         rows = self._database.rows(sa.select(reference_values).limit(1))
         return Reference._make(rows[0]) if rows else None
 
     def counts(self, limit: int, before: int | None = None) -> dict[int, RowCount]:
-        """Count the references in each of the newest `limit` windows that have any."""
+        """Count the references in each of the newest `limit` windows that have any.
+
+        The counts are returned by window. Unless `before` is None, only earlier windows are
+        counted.
+        """
         return self._database.counts_by_window(reference_values, limit, before)

@@ -10,22 +10,24 @@ from typing import NamedTuple
 import sqlalchemy as sa
 
 from fieldbit.store.database import Database
-from fieldbit.store.schema import revisions, summaries
+from fieldbit.store.schema import revisions
+from fieldbit.store.schema import summaries as summaries_table
 
 
 class MapSummary(NamedTuple):
-    """What the series needs from one window's map."""
+    """One window's shares of cells by state, for the time series of those shares."""
 
     window: int
-    key: str  # identifies all that it was computed from
+    key: str  # the cache key, which identifies all the inputs of the shares
     reporting: int | None  # the number of bits, or None if there is nothing to map
-    shares: bytes  # packed by `fieldbit.maps.series`
+    shares: bytes  # rows of floats, packed by `fieldbit.maps.series`: the whole map, then each area
 
 
 def increment_revisions(
     database: Database, connection: sa.Connection, windows: Iterable[int]
 ) -> None:
-    """Raise each window's revision by one. Call this in the transaction that changes them."""
+    """Add 1 to each window's revision. Call this in the transaction that changes the windows."""
+    # A new window starts at revision 1. The rows are sorted so that two writers cannot deadlock.
     rows = [{"window": window, "revision": 1} for window in sorted(set(windows))]
     if rows:
         upsert = database.insert(revisions).on_conflict_do_update(
@@ -56,8 +58,12 @@ class Revisions:
         return int(self._database.rows(query)[0][0] or 0)
 
     def summaries(self, first: int, before: int, start: int, size: int) -> dict[int, MapSummary]:
-        """Return the cached summaries by window, with `size` bytes of their shares from `start`."""
-        columns = summaries.c
+        """Return the cached map summaries by window, each with only a part of its shares.
+
+        The part is `size` bytes from the byte offset `start`, so that a caller can read the shares
+        of just one area.
+        """
+        columns = summaries_table.c
         shares = sa.func.substr(columns.shares, start + 1, size)  # SQL counts from 1
         query = sa.select(columns.window, columns.key, columns.reporting, shares)
         rows = self._database.rows(query.where(columns.window >= first, columns.window < before))
@@ -65,7 +71,7 @@ class Revisions:
 
     def put_summaries(self, new_summaries: Sequence[MapSummary]) -> None:
         """Cache summaries, in place of any earlier ones of their windows."""
-        insert = self._database.insert(summaries)
+        insert = self._database.insert(summaries_table)
         upsert = insert.on_conflict_do_update(
             index_elements=["window"],
             set_={name: insert.excluded[name] for name in MapSummary._fields if name != "window"},

@@ -21,7 +21,7 @@ decisions = sa.Table(
     sa.Column("y", sa.Double, nullable=False),
     sa.Column("model", sa.Text, nullable=False),  # the id of the field model when it came
     sa.Column("received", sa.BigInteger, nullable=False),
-    # The field's threshold that its tables were built for. If null, that of its model.
+    # The field's threshold that the tables were built for. Null means the threshold of `model`.
     sa.Column("threshold", sa.Double),
     sqlite_with_rowid=False,
 )
@@ -64,8 +64,8 @@ last_contacts = sa.Table(
     sqlite_with_rowid=False,
 )
 
-# Bits that no map may use, from window `first` until `before`. A null `sensor` stands for all.
-# `undone` is null while the exclusion is in force.
+# Bits that no map may use, from window `first` up to but not including `before`. A null `sensor`
+# stands for all sensors. `made` and `undone` are times, and `undone` is null until it is undone.
 exclusions = sa.Table(
     "exclusions",
     metadata,
@@ -126,6 +126,7 @@ summaries = sa.Table(
 )
 
 # For each sensor and each kind of record from its LoRaWAN frames, the one with the highest rank.
+# `UplinkRecord` describes the columns.
 uplinks = sa.Table(
     "uplinks",
     metadata,

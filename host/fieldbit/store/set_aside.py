@@ -2,6 +2,8 @@
 
 A decision is set aside when an operator replaces it. Decisions and references are also set aside
 when they were stored while the clock ran fast, since they would take the place of the real ones.
+
+`now` is always the present time in Unix seconds.
 """
 
 import json
@@ -43,7 +45,8 @@ def save_copies(
 def remove_future(database: Database, current: int, now: int) -> int:
     """Set aside the rows that were stored while the clock ran fast, and return how many.
 
-    Those are the decisions and references for windows after `current`, or received after `now`.
+    Those are the decisions and references that are for a window after `current`, which is the
+    window in progress, or that were received after `now`.
     """
     moved = 0
     with database.transaction() as connection:
@@ -53,9 +56,10 @@ def remove_future(database: Database, current: int, now: int) -> int:
             )
             delete = table.delete().where(in_future).returning(table)
             removed = connection.execute(delete).mappings().all()
-            save_copies(connection, table, removed, "future", now)
+            save_copies(connection, table, removed, why="future", now=now)
             increment_revisions(database, connection, (row["window"] for row in removed))
             moved += len(removed)
+        # The times at which sensors were added, and their contacts, may be in the future too.
         connection.execute(roster.update().where(roster.c.since > now).values(since=now))
         _recompute_contacts(connection, now)
     return moved
@@ -64,7 +68,7 @@ def remove_future(database: Database, current: int, now: int) -> int:
 def restore_future(database: Database, now: int) -> tuple[int, int]:
     """Undo `remove_future`, and return how many rows went back and how many did not.
 
-    A row stays aside if another has been stored with its key in the meantime.
+    A row stays in `set_aside` if another row has been stored with the same key in the meantime.
     """
     restored = 0
     with database.transaction() as connection:
@@ -74,7 +78,7 @@ def restore_future(database: Database, now: int) -> tuple[int, int]:
             table = decisions if copy.origin == decisions.name else reference_values
             insert = database.insert(table).on_conflict_do_nothing().returning(table.c.window)
             inserted = connection.execute(insert, json.loads(copy.content)).first()
-            if inserted:
+            if inserted:  # None if the key is taken
                 increment_revisions(database, connection, [inserted.window])
                 connection.execute(set_aside.delete().where(set_aside.c.id == copy.id))
                 restored += 1
@@ -96,7 +100,12 @@ def newest_decisions(connection: sa.Connection, *conditions: Any) -> dict[str, s
 
 
 def _recompute_contacts(connection: sa.Connection, now: int) -> None:
-    """Make each sensor's contact name its newest stored decision, and a time that has passed."""
+    """Correct each sensor's contact after decisions have been moved.
+
+    The contact gets the window and tables of the sensor's newest stored decision. If the time at
+    which the sensor was last seen is in the future, that time becomes the time of that decision, or
+    0 if there is no decision.
+    """
     newest = newest_decisions(connection)
     for contact in sorted(connection.execute(sa.select(last_contacts))):
         decision = newest.get(contact.sensor)

@@ -1,4 +1,7 @@
-"""Stores the latest that LoRaWAN frames have said about each sensor, in any order of arrival."""
+"""Stores the latest information that LoRaWAN frames have given about each sensor.
+
+Frames may arrive in any order, so each record has a rank that tells which record is the latest.
+"""
 
 import json
 from collections.abc import Sequence
@@ -17,14 +20,14 @@ class UplinkRecord(NamedTuple):
     """One kind of information from a sensor's frames, apart from its bits.
 
     The kinds are "health", "signal", "windows" (the tables id and abstentions in a decision frame),
-    "taken" (a decision frame was accepted) and "refusal".
+    "taken" (a decision frame was accepted) and "refusal" (a frame was refused).
     """
 
     sensor: str
     kind: str
-    rank: int  # a time or a window: of a sensor's records of one kind, the highest is stored
+    rank: int  # a time or a window; for each sensor and kind, only the highest rank is kept
     content: dict[str, Any]  # fields of the board's health
-    times: int = 1  # how many records of this kind were the newest when they came
+    times: int = 1  # how many times a record of this sensor and kind has been stored or replaced
 
 
 class Uplinks:
@@ -33,7 +36,7 @@ class Uplinks:
     def __init__(self, database: Database) -> None:
         self._database = database
         insert = database.insert(uplinks)
-        old, new = uplinks.c, insert.excluded
+        old, new = uplinks.c, insert.excluded  # `excluded` is SQL's name for the new row
         is_newer = new.rank > old.rank
         is_different_at_same_rank = (new.rank == old.rank) & (new.content != old.content)
         self._upsert = insert.on_conflict_do_update(
@@ -44,7 +47,7 @@ class Uplinks:
 
     def put(self, records: Sequence[UplinkRecord]) -> None:
         """Store each record, unless it repeats the stored one of its kind or has a lower rank."""
-        # In key order, so that two instances cannot deadlock.
+        # In key order, so that two services that share the database cannot deadlock.
         ordered = sorted(records, key=attrgetter("sensor", "kind"))
         rows = [record._asdict() | {"content": json.dumps(record.content)} for record in ordered]
         with self._database.transaction() as connection:

@@ -1,4 +1,7 @@
-"""Turns the value of `--db` into a URL. No message repeats it, since it may hold a password."""
+"""Turns the value of `--db` into a URL.
+
+No error message repeats the value, since it may hold a password.
+"""
 
 import re
 from pathlib import Path
@@ -21,7 +24,7 @@ _USAGE = "--db must be like sqlite:///FILE or postgresql://USER@HOST/DATABASE."
 def database_url(folder: Path, db: str | None = None) -> sa.URL:
     """Return the URL of the store that `db` names, as a URL or as the path of an SQLite file.
 
-    Without `db`, the store is a file in the deployment's folder. Raise UserError unless it names
+    Without `db`, the store is a file in the deployment's folder. Raise UserError unless `db` names
     an SQLite file or a PostgreSQL database.
     """
     if not db:

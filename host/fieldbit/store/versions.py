@@ -1,6 +1,10 @@
 """The store's copy of every field model and tables record that a stored row may refer to.
 
 With these, an old bit keeps its meaning after the deployment has been edited or fitted again.
+
+A *tables record* tells the fusion what the bits from one set of tables mean. A *document* is one
+stored field model, tables record or assumed threshold. A record in the oldest format does not say
+which threshold of the field its tables were built for, so a threshold is assumed for it.
 """
 
 from collections.abc import Callable, Iterable, Mapping
@@ -45,7 +49,8 @@ def _model_json(field: FieldModel) -> str:
     """Return the JSON that is stored for a field model, without the fields of any subclass."""
     names = set(FieldModel.model_fields)
     if not field.site_effects:
-        names.remove("site_effects")  # ids in existing stores are digests of JSON without this key
+        # A model's id is a digest of this JSON. Stored ids of such models assume no such key.
+        names.remove("site_effects")
     return field.model_dump_json(include=names)
 
 
@@ -91,16 +96,16 @@ class Documents:
 
     def register(self, field: FieldModel, records: Iterable[TablesRecord]) -> None:
         """Store a field model and tables records, unless they are stored already."""
-        model = _Document("model", model_id(field), _model_json(field))
+        model = _Document(kind="model", id=model_id(field), content=_model_json(field))
         tables = [_Document("tables", record.tables, record.to_json()) for record in records]
         self._insert([model, *tables])
         self._assume_missing_thresholds(field.threshold)
 
     def _assume_missing_thresholds(self, default: float) -> None:
-        """Store a threshold for each tables record that has none.
+        """Store an assumed threshold of the field for each tables record that has none.
 
-        For tables that a board runs, it is the threshold under which the newest bit was stored.
-        For the others it is `default`.
+        For tables that a board is running, assume the threshold of the model under which the newest
+        bit from those tables was stored. For all other tables, assume `default`.
         """
         versions = self.model_versions()
         missing = [
@@ -116,15 +121,20 @@ class Documents:
             )
 
     def _thresholds_in_use(self, versions: ModelVersions) -> dict[str, float]:
-        """Return, for the tables that boards run, the threshold of their newest bit's model."""
+        """Return a threshold of the field for each tables record that a board is running.
+
+        The keys are the records' ids. Each threshold is that of the model under which the newest
+        bit from those tables was stored.
+        """
         contact = last_contacts.c
         is_newest = (contact.window == decisions.c.window) & (contact.sensor == decisions.c.sensor)
         query = sa.select(decisions.c.tables, decisions.c.model).join(last_contacts, is_newest)
         oldest_first = query.order_by(contact.window, contact.sensor)
         thresholds = {}
-        for tables_id, model in self._database.rows(oldest_first):
+        # Later rows overwrite earlier ones, so the newest bit decides.
+        for tables_id, stored_model_id in self._database.rows(oldest_first):
             if record := find_record(versions.tables, tables_id):
-                thresholds[record.tables] = versions.models[model].threshold
+                thresholds[record.tables] = versions.models[stored_model_id].threshold
         return thresholds
 
     def _insert(self, new_documents: Iterable[_Document]) -> None:
