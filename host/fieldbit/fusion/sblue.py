@@ -200,7 +200,7 @@ class Predictor:
     def _on_gaussian_scale(self, values: Array, is_reporting: np.ndarray) -> tuple[Array, Array]:
         """Return the estimate and its risk, both (m,), on the scale where the field is Gaussian.
 
-        `values` has each channel's bit or reference value. It and the mask `is_reporting` are (n,).
+        `values` has each channel's bit or reference value. Both arguments are (n,).
         """
         variance = self._prior_variance
         if not is_reporting.any():

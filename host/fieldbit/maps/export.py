@@ -52,7 +52,7 @@ class Export:
 
     @property
     def format(self) -> str:
-        """The suffix of `target`, without its dot. Raise UserError if it is not allowed."""
+        """The suffix of `target`, without its dot. A format that is not allowed is a UserError."""
         allowed = formats.PERIOD_FORMATS if self.is_period else [*formats.FORMATS, "nc"]
         return formats.format_of(self.target, allowed)
 

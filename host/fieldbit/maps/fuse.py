@@ -116,7 +116,7 @@ class FieldMap:
 
     @cached_property
     def _shares(self) -> list[dict[str, float]]:
-        """The shares of cells, keyed by SHARE_NAMES: for the whole map, then for each area."""
+        """The shares of cells, keyed by SHARE_NAMES: for the whole map, and then for each area."""
         rows = self.cells.shares(self.estimate).tolist()
         return [dict(zip(SHARE_NAMES, row, strict=True)) for row in rows]
 
