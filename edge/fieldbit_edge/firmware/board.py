@@ -39,7 +39,7 @@ class Board(Hardware):
         """Return the tables that `fieldbit flash` wrote."""
         import fieldbit_tables
 
-        # A detector copies what it needs of them, so the module need not stay on the heap.
+        # A detector copies what it needs from the tables, so the module need not stay on the heap.
         del sys.modules["fieldbit_tables"]
         return fieldbit_tables
 
@@ -69,6 +69,7 @@ def run(settings: "Any", tables: "Any" = None) -> None:
 
     `tables` is needed only with settings of FORMAT 1, the oldest, which lack the schedule.
     """
+    # Add the settings that FORMAT 1 lacks.
     if settings.FORMAT == 1:
         settings.SCHEDULE = tables.SCHEDULE
         settings.SERIAL = 0
@@ -97,15 +98,17 @@ def _run_loop(board: Board, clock: Clock) -> None:
 
 
 def _stop_for_prompt(board: Board) -> None:
-    """Prepare the board for a person who has interrupted it, and is now at its prompt."""
-    # The watchdog cannot be stopped and would reset the board as they work, so a timer feeds it.
+    """Prepare the board for a person who has pressed Ctrl-C, and is now at the Python prompt."""
+    # The watchdog cannot be stopped, and would reset the board while the person works. So a timer
+    # feeds the watchdog each second.
     if board.settings.WATCHDOG and hasattr(machine, "Timer"):
         # An ESP32 has only hardware timers, numbered from 0. On rp2, -1 asks for a virtual one.
         timer = machine.Timer(0 if sys.platform == "esp32" else -1)
-        # rp2 cancels a timer that nothing refers to.
+        # Keep the timer in a global variable, since rp2 cancels a timer that nothing refers to.
         __import__("__main__").feeder = timer  # type: ignore[attr-defined]
         timer.init(period=1000, callback=board.feed)
-    # Their editor may set the real-time clock to local time, so it is no longer trusted.
+    # The person's editor may set the real-time clock to local time. Without CLOCK_FILE, the next
+    # start does not trust the real-time clock.
     board.files.remove(CLOCK_FILE)
     board.state.restart = ["prompt", None]  # the cause of the next start, and no saved time
     board.state.save()

@@ -22,7 +22,7 @@ _RECORD_HEAD_BYTES = const(10)  # its type, class, time to live and the length o
 
 def resolve(host: str, server: str, wait: "Callable[[], None]", port: int = 53) -> str:
     """Ask a name server for the host's IPv4 address. `wait` raises once the time is up."""
-    # Each label of the name follows a byte that gives its length.
+    # Each label of the name follows a byte that gives its length: "a.org" becomes b"\1a\3org".
     name = b"".join([bytes([len(label)]) + label.encode() for label in host.strip(".").split(".")])
     # A random id; a header for one recursive question; the name; and type A in class IN.
     query = os.urandom(2) + b"\1\0\0\1\0\0\0\0\0\0" + name + b"\0\0\1\0\1"
@@ -34,7 +34,7 @@ def resolve(host: str, server: str, wait: "Callable[[], None]", port: int = 53) 
         waits = 0
         answer = b""
         while answer[:2] != query[:2]:  # until an answer has the query's id
-            if waits % _WAITS_PER_QUERY == 0:
+            if waits % _WAITS_PER_QUERY == 0:  # at first, and again in case the query was lost
                 sock.send(query)
             waits += 1
             wait()
@@ -44,8 +44,10 @@ def resolve(host: str, server: str, wait: "Callable[[], None]", port: int = 53) 
         sock.close()
 
     offset = len(query)  # the answer repeats the question, and then has its records
-    for _ in range(answer[_ANSWER_COUNT_AT]):
-        # Skip the record's name, which ends in a zero or in a pointer of two bytes.
+    record_count = answer[_ANSWER_COUNT_AT]
+    for _ in range(record_count):
+        # A record has a name, a head of fixed size, and data. Skip the name's labels, and then the
+        # name's end, which is a zero byte or a pointer of two bytes.
         while 0 < answer[offset] < _POINTER:
             offset += answer[offset] + 1
         offset += 2 if answer[offset] else 1

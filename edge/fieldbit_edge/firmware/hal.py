@@ -59,8 +59,9 @@ class Hardware:
         self.ticks_diff: "Callable[[int, int], int]" = time_module.ticks_diff
         # Some ports count their seconds from the year 2000, and the others from 1970.
         self._epoch = _UNIX_TIME_OF_2000 if time_module.gmtime(0)[0] == 2000 else 0
-        self._sleeps_lightly = settings.BATTERY and hasattr(machine, "lightsleep")
-        # A Pico's deep sleep is a light one that ends in a reset, and so only loses the clock.
+        self._may_sleep_lightly = settings.BATTERY and hasattr(machine, "lightsleep")
+        # Only an ESP32 sleeps deeply. A Pico's deep sleep is a light sleep that ends in a reset, so
+        # it would save nothing and lose the time.
         self.sleeps_deeply = platform == "esp32" and (settings.BATTERY or settings.DEEP_SLEEP)
         self.state = BoardState(files)
         self.wlan: "Any" = None  # set while the Wi-Fi radio may be on
@@ -70,8 +71,9 @@ class Hardware:
         self.saved_time: "list[int] | None" = None
         restart = self.state.restart
         self.state.restart = None
-        # `restart` is [cause, saved time], left by the firmware for the next start alone. So it is
-        # used only if `save` has erased it from flash, and never after a power cut.
+        # `restart` is [cause, saved time], which the firmware stores just before it stops itself.
+        # It is valid for one start only, so use it only if `save` has erased it from flash. After a
+        # power cut, the saved time is out of date.
         if restart and self.state.save() and self.reset_cause != "power":
             self.reset_cause, self.saved_time = restart
         # The firmware's own planned restarts get no grace time, since no person is there.
@@ -103,7 +105,8 @@ class Hardware:
     def sleep_ms(self, ms: int) -> None:
         """Wait for up to `ms` while awake. It returns early if the watchdog must be fed."""
         self.feed()
-        self.time_module.sleep_ms(min(ms, _WATCHDOG_MS // 4 if self._watchdog else _MAX_SLEEP_MS))
+        max_ms = _WATCHDOG_MS // 4 if self._watchdog else _MAX_SLEEP_MS
+        self.time_module.sleep_ms(min(ms, max_ms))
 
     def _grace_left(self) -> int:
         """Return the ms for which the board must still stay awake after a person's reset."""
@@ -117,10 +120,13 @@ class Hardware:
 
     def rest(self, ms: int) -> None:
         """Wait for up to `ms`, in the cheapest sleep that keeps the RAM."""
-        grace_ms = self._grace_left() if self._sleeps_lightly or self.sleeps_deeply else 0
-        if grace_ms or not self._sleeps_lightly or ms < _MIN_SLEEP_MS:
-            self.sleep_ms(min(ms, grace_ms or ms))  # awake, until any grace time ends at most
+        # The grace time matters only to a board that would otherwise sleep.
+        grace_ms = self._grace_left() if self._may_sleep_lightly or self.sleeps_deeply else 0
+        if grace_ms or not self._may_sleep_lightly or ms < _MIN_SLEEP_MS:
+            # Wait awake. Return when the grace time ends, so that the caller can sleep from then.
+            self.sleep_ms(min(ms, grace_ms or ms))
             return
+        # Sleep lightly, in naps that are short enough for the watchdog.
         max_nap_ms = MAX_UNFED_MS if self._watchdog else _MAX_SLEEP_MS
         began = self.ticks_ms()
         left_ms = total_ms = min(ms, _MAX_SLEEP_MS)
@@ -134,9 +140,10 @@ class Hardware:
 
     def fits_deep_sleep(self, ms: int) -> bool:
         """Return whether a pause of `ms` should be spent in deep sleep."""
-        # The pause must repay the boot that follows: in charge if the board could sleep lightly
-        # instead, and otherwise by being several times as long as the boot.
-        min_ms = _BOOT_COST_MS if self._sleeps_lightly else 5 * _WAKE_UP_MS
+        # Deep sleep ends in a boot, so it is worthwhile only for a long pause. If light sleep is
+        # possible, that would have to cost more charge than the boot does. If it is not, the pause
+        # must be five times as long as the boot.
+        min_ms = _BOOT_COST_MS if self._may_sleep_lightly else 5 * _WAKE_UP_MS
         return self.sleeps_deeply and ms > min_ms and not self._grace_left()
 
     def deep_sleep(self, ms: int) -> None:

@@ -39,11 +39,11 @@ class Health:
         self._hardware = hardware
         self._clock = clock
         report = self.report = hardware.state.report
-        is_first_start = not report.as_dict()
+        is_first_start = not report.as_dict()  # no field of the report was found on flash
         if is_first_start:
-            report.resets = 0
+            report.resets = 0  # a field is posted only once it has been set
         report.firmware = hardware.settings.FIRMWARE
-        report.serial = hardware.settings.SERIAL
+        report.serial = hardware.settings.SERIAL  # of the last offer before the board was flashed
         cause = hardware.reset_cause
         if cause == "sleep":  # waking from deep sleep is no reset
             return
@@ -54,27 +54,28 @@ class Health:
                 report.resets_today += 1
         hardware.state.save()
 
-    def failed(self, doing: str, error: BaseException) -> None:
-        """Record an error, as `record_error` does."""
+    def record_error(self, doing: str, error: BaseException) -> None:
+        """Put an error in the report and the log. `doing` is a few words, such as "no reading"."""
         record_error(self._hardware, self._clock, doing, error)
 
     def read(self, window: int) -> "float | None":
         """Return a reading from the driver, or record why there is none and return None."""
         try:
             reading = self._hardware.driver().read()
-            # x - x is 0 unless x is NaN or infinite.
+            # Refuse NaN and infinity too: x - x is 0 for any other x.
             if reading is None or float(reading) - float(reading) != 0:
                 raise ValueError("the driver gave %s" % reading)
             self.report.failed_readings = 0
             return float(reading)
         except Exception as error:
-            self.failed("no reading", error)
+            self.record_error("no reading", error)
             self.report.failed_readings += 1
+            # If this window ends in an abstention, this shows that the driver was the cause.
             self._hardware.state.unread_window = window
             return None
 
-    def abstained(self, reason: str) -> None:
-        """Count a window that gave no bit. `HealthReport.abstained_for` lists the reasons."""
+    def record_abstention(self, reason: str) -> None:
+        """Count a window with no bit. `reason` is "sensor", "wild", "interrupted" or "test"."""
         self.report.abstentions += 1  # in all
         self.report.abstaining += 1  # in a row
         self.report.abstained_for = reason
@@ -95,16 +96,18 @@ class Health:
                 report.battery_volts = round(1000 * driver.battery()) / 1000
                 report.battery_low = report.battery_volts < getattr(driver, "LOW_BATTERY", 0)
         except Exception as error:
-            # A driver that cannot even be imported gives no readings either, which matters more.
-            self.failed("no battery voltage" if driver else "no reading", error)
+            # `driver` is None if its import failed. Then there are no readings either, so report
+            # that larger problem.
+            self.record_error("no battery voltage" if driver else "no reading", error)
 
-    def delivered(self) -> None:
+    def on_delivered(self) -> None:
         """Note that the report has reached the service. Once a day, zero `resets_today`."""
         # The count is zeroed only here, so that no reset goes unreported.
         state = self._hardware.state
         now = self._clock.now() or 0
         if state.day_began_ms is None:
             state.day_began_ms = now
+        # A new day begins after 24 hours, or if the clock was put back.
         if not 0 <= now - state.day_began_ms < _DAY_MS:
             state.day_began_ms = now
             self.report.resets_today = 0

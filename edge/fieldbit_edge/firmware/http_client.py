@@ -82,9 +82,10 @@ class Client:
         """
         key = self._hardware.settings.KEY
         nonce = hexlify(self._hardware.random(_NONCE_BYTES)).decode()
+        # The signature covers the method, the route, the nonce and the body.
         signature = sign(key, (("%s %s\n%s\n" % (method, route, nonce)).encode(), body))
         head = self._head(method, route, nonce, signature, len(body))
-        failure = "no route"  # the words for an error in the steps that follow
+        error_prefix = "no route"  # until the request has been sent
         try:
             self._start_timeout()
             stream = self._sockets.connect(verify, self._wait)
@@ -92,13 +93,13 @@ class Client:
             self._start_timeout()
             self._send(stream, head)
             self._send(stream, body)
-            failure = "no answer"
+            error_prefix = "no answer"
             headers, answer_body = self._receive(stream)
         except OSError as error:
             if error.args and error.args[0] in (_ECONNRESET, _ECONNREFUSED):
                 self.was_heard = True  # even a refusal shows that the radio works
                 raise OSError("the connection was refused")
-            raise OSError("%s: %s" % (failure, error))
+            raise OSError("%s: %s" % (error_prefix, error))
         finally:
             self._sockets.hang_up()
 
@@ -107,6 +108,7 @@ class Client:
             raise OSError("wrong key")
         if status != b"200":
             raise OSError("HTTP " + status.decode())
+        # The answer's signature covers the request's, so an old answer cannot be replayed.
         expected_signature = sign(key, (b"answer\n", signature, b"\n", answer_body))
         if _header(headers, b"fieldbit-signature") != expected_signature:
             raise OSError("the answer is not signed")
@@ -129,7 +131,8 @@ class Client:
             nonce,
             signature.decode(),
         )
-        # It is HTTP/1.0, so that no proxy answers in chunks.
+        # The request is HTTP/1.0, so that no proxy answers in chunks.
+        # PREFIX is the path of the service's URL, which comes before each route.
         head = (
             "%s %s%s HTTP/1.0\r\nHost: %s:%d\r\nAuthorization: Fieldbit %s\r\n"
             "Content-Type: application/json\r\nContent-Length: %d\r\n\r\n"
@@ -153,7 +156,7 @@ class Client:
             is_closed = piece == b""
             if piece:
                 self.was_heard = True
-                self._hardware.collect()
+                self._hardware.collect()  # the garbage, to make room for a longer copy of `data`
                 data += piece
             headers_end = data.find(b"\r\n\r\n")
             if headers_end >= 0:

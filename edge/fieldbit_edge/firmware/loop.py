@@ -43,34 +43,34 @@ class Firmware:
         self.outbox = Outbox(hardware.files)
         self.sampler: "Sampler | None" = None
         self._inference = Inference(hardware, self.health)
-        self._is_lorawan = hasattr(hardware.settings, "LINK")
+        self._is_lorawan = hasattr(hardware.settings, "LINK")  # a Wi-Fi board has no such setting
         self._link: "WifiLink | LoraLink | None" = None
         self._last_window = -1  # the window that the last sampler was in when it was stopped
         self._sample_at = self._contact_at = self._saved_at = 0
         now = clock.now()
-        # A deep sleep keeps the planned contact. A reset of a stuck radio keeps the back-off, and
-        # any other start ends it.
         if hardware.reset_cause == "sleep" and now:
+            # Keep the contact that was planned before the deep sleep. It is saved as a Unix time.
             self._contact_at = clock.uptime + self.state.contact_due_ms - now
         elif hardware.reset_cause not in ("sleep", "radio"):
+            # The firmware did not plan this start, so end any back-off after failed contacts.
             self.state.backoff_ms = 0
 
     def step(self) -> None:
         """Take any reading that is due. Then switch tables, reset, make contact, or sleep."""
         hardware = self.hardware
-        until_reading = self.sample(may_decide=True)
-        until_contact = self._contact_at - self.clock.tick()
-        pause_ms = max(min(until_reading, until_contact), 0)
-        between_windows = not (self.sampler and self.sampler.is_open)
-        reset_loses_nothing = between_windows or until_reading > _RESET_MS
-        if between_windows and self._has_new_tables():
+        until_reading_ms = self.sample(may_decide=True)
+        until_contact_ms = self._contact_at - self.clock.tick()
+        pause_ms = max(min(until_reading_ms, until_contact_ms), 0)
+        is_between_windows = not (self.sampler and self.sampler.is_open)
+        has_time_to_reset = is_between_windows or until_reading_ms > _RESET_MS
+        if is_between_windows and self._has_new_tables():
             self._switch_tables()
-        elif hardware.must_reset and reset_loses_nothing:
+        elif hardware.must_reset and has_time_to_reset:  # the link has asked for a reset
             self._save_window()
             hardware.must_reset = False
             hardware.log("resetting, in case the radio is stuck")
             hardware.restart("radio", self.clock.time_to_save())
-        elif until_contact <= 0:
+        elif until_contact_ms <= 0:
             self.exchange()
         elif hardware.fits_deep_sleep(pause_ms):
             self._save_window()
@@ -89,23 +89,26 @@ class Firmware:
             if may_decide and not self.sampler and self.clock.tick() >= self._sample_at:
                 self._start_sampling()
             now = self.clock.now()
-            if not self.sampler:
+            if not self.sampler:  # so return the ms until a sampler is to start
                 return max(self._sample_at - self.clock.uptime, _POLL_MS)
             if now is None:  # the time is unknown, so readings could go to the wrong window
                 return _HOUR_MS
-            next_reading_ms = self.sampler.poll(now)
+            next_reading_at = self.sampler.poll(now)  # a Unix time
             if may_decide and self.has_window():
                 self.sampler.hand_over(self._decide)
-                if self.state.tables_lost:  # so start a new sampler at once, for the other tables
+                # Deciding sets `tables_lost` if the sampler's tables are gone. Then replace the
+                # sampler with no pause, by one for the tables that the board still has.
+                if self.state.tables_lost:
                     self.state.tables_lost = None
                     self._stop_sampling(0)
-            return next_reading_ms - (self.clock.now() or now)
+            # Read the clock again, since reading and deciding took time.
+            return next_reading_at - (self.clock.now() or now)
         except Exception as error:
-            # Drop the window, or it would fail again. The board lives on, and can report why.
+            # Drop the window in progress, or it would fail again. Keep running, to report why.
             self._stop_sampling(_RETRY_MS)
             self.hardware.files.remove(WINDOW_FILE)
-            self.health.failed("cannot sample", error)
-            self.health.abstained("test")  # the report's word for an error in the detector
+            self.health.record_error("cannot sample", error)
+            self.health.record_abstention("test")  # the report's word for an error in the detector
             return _RETRY_MS
 
     def idle(self) -> None:
@@ -113,8 +116,8 @@ class Firmware:
 
         A link calls this whenever it has to wait, so that the wait delays no reading.
         """
-        until_reading = self.sample(may_decide=False)
-        self.hardware.sleep_ms(max(min(until_reading, _POLL_MS), 0))
+        until_reading_ms = self.sample(may_decide=False)
+        self.hardware.sleep_ms(max(min(until_reading_ms, _POLL_MS), 0))
 
     def has_window(self) -> bool:
         """Return whether a finished window awaits its decision."""
@@ -122,7 +125,7 @@ class Firmware:
 
     def _start_sampling(self) -> None:
         """Start a sampler for the newest tables that the board has."""
-        # `origin` holds the offer's serial, and READS: the number of measurements in each slot.
+        # `origin` holds SERIAL, the offer's serial, and READS, the measurements in each slot.
         tables, origin = self._inference.load_tables()
         self._inference.preload(tables)
         self.state.report.tables = tables.ID
@@ -145,21 +148,24 @@ class Firmware:
 
     def _decide(self, window: int, readings: "Sequence[float] | None") -> None:
         """Decide a finished window and queue the result. Readings of None give an abstention."""
-        self.queue(window, self._inference.decide(window, readings, self.state.report.tables))
+        tables_id = self.state.report.tables
+        self.queue(window, self._inference.decide(window, readings, tables_id))
 
     def queue(self, window: int, bit: "int | None") -> None:
         """Put a decision in the outbox, and plan its post. A `bit` of None is an abstention."""
         # Only LoRaWAN sends abstentions.
         if bit is not None or self._is_lorawan:
-            self.outbox.add(window, ABSTAINED if bit is None else bit, self.state.report.tables)
-        # Each window that is decided cancels one crash, which shortens the pause in `recover`.
+            tables_id = self.state.report.tables
+            self.outbox.add(window, ABSTAINED if bit is None else bit, tables_id)
+        # After a crash, the board pauses for longer the more `crashes` it has counted. A decided
+        # window shows that the board works again, so it takes one off that count.
         self.state.crashes = max(self.state.crashes - 1, 0)
         self._contact_soon()
 
     # New tables.
 
     def _has_new_tables(self) -> bool:
-        """Return whether downloaded tables await activation. Put their serial in the report.
+        """Return whether downloaded tables await activation. Put their serial in `report.fetched`.
 
         The serial is read from the file itself, so the report is correct even after a power cut.
         """
@@ -173,7 +179,7 @@ class Firmware:
     def _switch_tables(self) -> None:
         """Activate the downloaded tables, and soon tell the service whether that worked."""
         self._stop_sampling(0)  # with no pause before the next sampler starts
-        self._inference.detector = None  # its heap is needed for checking the new one
+        self._inference.detector = None  # to free the heap for checking the new detector
         self.hardware.collect()
         from .ota_activate import activate
 
@@ -199,8 +205,10 @@ class Firmware:
     def exchange(self) -> None:
         """Make one contact, and plan the next. Save the state too, at most once an hour."""
         self.hardware.collect()
-        self._has_new_tables()  # called only to put their serial in the health report
-        self._plan_contact(self.link().exchange())
+        # This call puts the serial of any downloaded tables in the health report.
+        self._has_new_tables()
+        pause_ms = self.link().exchange()
+        self._plan_contact(pause_ms)
         if self.clock.uptime - self._saved_at > _HOUR_MS:
             self._saved_at = self.clock.uptime
             self.state.save()
@@ -216,8 +224,9 @@ class Firmware:
             self._plan_contact(min(self._contact_at - self.clock.tick(), delay_ms))
 
     def _plan_contact(self, pause_ms: int) -> None:
-        """Plan a contact after the pause. The state keeps its Unix time through a deep sleep."""
+        """Plan the next contact for after the pause."""
         self._contact_at = self.clock.tick() + pause_ms
+        # A deep sleep restarts the uptime, so keep the same moment as a Unix time too.
         self.state.contact_due_ms = (self.clock.now() or 0) + pause_ms
 
 

@@ -1,7 +1,8 @@
 """The LoRaWAN link: when to join, when to ask for the time, and when to send which frame.
 
 A check is a health frame with a request for the time. The answer both sets the clock and shows that
-the link works. A cost is a sum of the units FRAME, SPARE_FRAME and DOWNLINK of the airtime budget.
+the link works. A cost is a sum of the airtime budget's units: FRAME for any frame, plus SPARE_FRAME
+if the frame is a repeat, plus DOWNLINK if the network must answer.
 """
 
 from . import const
@@ -31,6 +32,8 @@ _RESEND_GAP_MS = const(2 * _MINUTE_MS)  # between the frames of a resend range
 _START_SPREAD_MS = const(15000)
 _MAX_SPREAD_MS = const(10 * _MINUTE_MS)  # the longest random delay of a frame or a check
 _FIRST_RETRY_MS = const(15000)  # after a join or an urgent check that had no answer
+_URGENT_GROWTH = const(3)  # the factor by which that pause grows with each failure
+_ROUTINE_GROWTH = const(5)  # the same for the checks of a board that has the time
 _CHECK_TRIES = const(4)  # a check is tried this often in half an hour
 _MAX_COUNTED_TRIES = const(12)
 _OUTAGE_MS = const(_HOUR_MS)  # a longer silence is an outage
@@ -45,9 +48,9 @@ _NOTHING_SENT = ("AT_BUSY_ERROR", "AT_NO_NETWORK_JOINED", "AT_COMMAND_NOT_FOUND"
 class LoraLink:
     """Sends the outbox and the health report through the modem, within the airtime budget.
 
-    All that it must remember is in `state`, a `LoraState`, and all its times are those of
-    `AirtimeBudget.now`. Nothing is sent before `state.hold`. An action is a method that sends one
-    frame or join request. The link calls `idle` whenever it waits.
+    `state`, a `LoraState`, lasts through resets. Times are the ms that the board has run over all
+    its starts, from `_budget.now()`. Nothing is sent before the time `state.hold`. An action is a
+    method that sends one frame or join request. The link calls `idle` whenever it waits.
     """
 
     def __init__(
@@ -68,17 +71,18 @@ class LoraLink:
         self._modem = Modem(hardware, clock, idle)
         self.resender = Resender(outbox, state, hardware.settings.PACK)
         self.resender.reconcile()
-        if hardware.reset_cause == "sleep":
+        if hardware.reset_cause == "sleep":  # after a deep sleep, go on as planned
             return
-        state.set_up = False  # the modem's settings must be checked again
-        # Boards that get their power back together must not all join together.
-        hold = self._budget.now(clock_jumped=True) + hardware.jitter(_START_SPREAD_MS)
+        state.is_configured = False  # the modem's settings must be checked again
+        now = self._budget.now(clock_jumped=True)  # the reset has restarted the uptime
+        # Wait a random time, so that boards that get their power back together do not all send.
+        hold_until = now + hardware.jitter(_START_SPREAD_MS)
         # A person may be waiting at the board after these starts, so drop any back-off.
         if hardware.reset_cause in ("power", "button", "prompt"):
-            state.hold = hold
+            state.hold = hold_until
             state.failed_joins = state.join_at = state.failed_checks = 0
         else:
-            state.hold = max(hold, state.hold)
+            state.hold = max(hold_until, state.hold)
 
     def exchange(self) -> int:
         """Send at most one frame, and return the ms until the next."""
@@ -95,16 +99,18 @@ class LoraLink:
         state = self.state
         now = self._budget.now()
         has_time = self._clock.now() is not None
-        # After a power cut, the board cannot sample until downlinks have let it join and get the
-        # time. So routine checks must leave a reserve of downlinks, which only urgent ones may use.
-        is_urgent = not has_time or not state.joined or 0 < state.failed_checks < _CHECK_TRIES
+        # After a power cut, the board needs downlinks to join and to get the time, before it can
+        # sample. So a few of the day's downlinks are reserved, for urgent actions only.
+        is_retrying_check = 0 < state.failed_checks < _CHECK_TRIES
+        is_urgent = not has_time or not state.joined or is_retrying_check
         daily_downlinks = self._settings.BUDGET[2]
-        reserve = 0 if is_urgent else min(daily_downlinks // 2, _CHECK_TRIES)
+        reserved_downlinks = 0 if is_urgent else min(daily_downlinks // 2, _CHECK_TRIES)
         next_hour = now - now % _HOUR_MS + _HOUR_MS
+        # Find the action that can start first.
         first_pause_ms = _MAX_IDLE_MS
         first_action = None
         for due, cost, action in self._due_actions(now, has_time):
-            if not self._budget.allows(cost, reserve):
+            if not self._budget.allows(cost, reserved_downlinks):
                 due = max(due, next_hour)  # when the oldest hour's usage leaves the budget
             pause_ms = max(due, state.hold, now) - now
             if pause_ms < first_pause_ms:
@@ -121,21 +127,24 @@ class LoraLink:
         check_at = state.check_at if has_time or state.failed_checks else 0
         actions: "list[tuple[int, int, Action]]" = [(check_at, FRAME + DOWNLINK, self._check)]
 
+        # Frames of decisions. The newest frame holds the latest windows.
         pack = self._settings.PACK  # the number of new windows that fills a frame
         period_ms = 1000 * self._settings.SCHEDULE[1]
         overdue_ms = (pack + 1) * period_ms  # by then the next frame should have been full
-        unsent = self.resender.count_unsent()
+        unsent = self.resender.count_unsent()  # the windows that have been in no frame yet
         if unsent >= pack and state.newest_due is None:
-            # The frame is full. All boards decide at the same time, so each waits a random time.
+            # The frame has just become full, so plan when to send it. All boards decide at the same
+            # time, so each waits a random time.
             state.newest_due = now + self._hardware.jitter(min(period_ms * 3 // 4, _MAX_SPREAD_MS))
         if unsent:
-            # A frame that is not full yet goes out anyway once it is overdue.
+            # A frame that is not full has no `newest_due`, and goes out once it is overdue.
+            # `newest_at` is when new windows were last sent.
             due = state.newest_at + overdue_ms if state.newest_due is None else state.newest_due
             actions.append((due, FRAME, self._send_newest))
-        elif state.repeats_left:
+        elif state.repeats_left:  # there is no new window, so repeat the last frame
             due = state.last_sent_at + min(overdue_ms, MAX_REPEAT_PAUSE_MS)
             actions.append((due, FRAME + SPARE_FRAME, self._repeat_newest))
-        # Older windows are sent again only while the network answers.
+        # `resend_ranges` holds older windows to send again, but only while the network answers.
         if state.resend_ranges and state.unanswered_since is None:
             actions.append((state.last_sent_at + _RESEND_GAP_MS, FRAME + SPARE_FRAME, self._resend))
         return actions
@@ -145,9 +154,9 @@ class LoraLink:
         self.state.hold = max(self._budget.now() + ms, self.state.hold)
 
     def _back_off(self, tries: int, first_ms: int, factor: int, max_ms: int) -> int:
-        """Record that a try had no answer, and return the time of the next.
+        """Record that a join or a check had no answer, and return the time of the next try.
 
-        The pause starts at `first_ms`, and grows by `factor` with each of the `tries` so far.
+        The pause is `first_ms` after one failed try, and grows by `factor` with each further one.
         """
         now = self._budget.now()
         if self.state.unanswered_since is None:
@@ -158,20 +167,22 @@ class LoraLink:
     # Using the modem.
 
     def _attempt(self, action: "Action") -> None:
-        """Carry out an action. If the modem fails, wait; and if it keeps failing, reset it."""
+        """Carry out an action. After a fault of the modem, pause; after several, reset it too."""
         state = self.state
         try:
             action()
             state.faults = 0
         except Exception as error:
-            if isinstance(error, OSError) and len(error.args) > 1:
-                # This is no fault: the duty cycle forbids sending yet. Wait a second extra.
-                duty_cycle_wait_ms = error.args[1]
-                self._hold(min(duty_cycle_wait_ms, 24 * _HOUR_MS) + 1000)
+            # The modem raises OSError(message, wait_ms) if the duty cycle (the legal limit on
+            # airtime) forbids sending yet. Its other errors have only a message.
+            is_duty_cycle = isinstance(error, OSError) and len(error.args) > 1
+            if is_duty_cycle:  # this is no fault, so only wait, with one second to spare
+                wait_ms = error.args[1]
+                self._hold(min(wait_ms, 24 * _HOUR_MS) + 1000)
                 return
-            self._health.failed("modem failed", error)
+            self._health.record_error("modem failed", error)
             state.faults += 1
-            state.set_up = False  # the modem's settings must be checked again
+            state.is_configured = False  # the modem's settings must be checked again
             # The pause doubles with each fault in a row, up to an hour.
             self._hold(min(_FAULT_PAUSE_MS << min(state.faults, 10), _HOUR_MS))
             if state.faults % _FAULTS_PER_RESET == 0:
@@ -181,38 +192,39 @@ class LoraLink:
         try:
             self._modem.reset()
         except Exception as error:
-            self._health.failed("modem failed", error)
+            self._health.record_error("modem failed", error)
 
     def _wake_modem(self) -> None:
         """Wake the modem, check its settings if in doubt, and find whether it has joined."""
         state = self.state
         modem = self._modem
         modem.ask("")  # a bare AT, which wakes it
-        if not state.set_up:
+        if not state.is_configured:
             modem.set_up()
         state.joined = modem.has_joined()
-        state.set_up = True
-        modem.restore_rate()
+        state.is_configured = True
+        modem.restore_rate()  # a join may have changed the data rate
 
     def _transmit(
         self, cost: int, send: "Callable[[], Any]", is_join: bool = False
     ) -> "tuple[bool, Any]":
-        """Pay from the budget and call `send`. Return whether it was called, and its result.
+        """Pay from the budget and call `send`. Return (whether `send` was called, its result).
 
-        A join is skipped if the modem has a session, and a frame is skipped if it has none. The
-        cost is refunded whenever it is certain that nothing was sent.
+        The cost is refunded whenever it is certain that nothing was sent.
         """
         self._budget.spend(cost)
         may_have_sent = False
         try:
-            self._wake_modem()
+            self._wake_modem()  # which also updates `state.joined`
+            # Skip a join if the modem has joined already, and skip a frame if it has not joined.
             if self.state.joined == is_join:
                 return False, None
             may_have_sent = True
             self._hold(self._settings.GAP)  # the least ms between two frames
             return True, send()
         except OSError as error:
-            # The modem's error has a second argument for a duty cycle, and ends with its status.
+            # The modem raises OSError(message, wait_ms) if the duty cycle forbids sending yet. Its
+            # other errors end with a status, as in "AT+SEND: AT_BUSY_ERROR".
             is_duty_cycle = len(error.args) > 1
             if is_duty_cycle or str(error).split(" ")[-1] in _NOTHING_SENT:
                 may_have_sent = False
@@ -227,18 +239,19 @@ class LoraLink:
         """Try once to join the network, and plan the next try if that fails."""
         state = self.state
         cost, max_pause_ms = self._settings.JOIN
-        tried, joined = self._transmit(cost + DOWNLINK, self._modem.join, is_join=True)
-        if joined:
+        # No try is made if the modem turns out to have joined already.
+        has_tried, has_joined = self._transmit(cost + DOWNLINK, self._modem.join, is_join=True)
+        if has_joined:
             state.joined = True
-            state.joined_at = self._budget.now()
+            # The board joins again only if the network is silent for two days after this.
+            state.rejoin_timer_start = self._budget.now()
             state.failed_joins = 0
             self._hardware.log("joined")
-        elif tried:
-            self._health.failed("cannot join", OSError("no answer"))
+        elif has_tried:
+            self._health.record_error("cannot join", OSError("no answer"))
             state.failed_joins = min(state.failed_joins + 1, _MAX_COUNTED_TRIES)
-            factor = 3  # by which the pause grows with each failure
             state.join_at = self._back_off(
-                state.failed_joins, _FIRST_RETRY_MS, factor, max_pause_ms
+                state.failed_joins, _FIRST_RETRY_MS, _URGENT_GROWTH, max_pause_ms
             )
 
     def _check(self) -> None:
@@ -246,49 +259,58 @@ class LoraLink:
         self._health.read_battery()
         report = self._health.report.as_dict()
         frame = health_frame(report, self._outbox.dropped, self._settings.PACK)
-        # `seconds` is the network's Unix time, or None if no answer came.
-        sent, seconds = self._transmit(
+        # `unix_seconds` is the network's time, or None if no answer came.
+        was_sent, unix_seconds = self._transmit(
             FRAME + DOWNLINK, lambda: self._modem.send_for_time(HEALTH_PORT, frame)
         )
-        if sent and seconds is None:
-            self._check_failed()
-        elif sent:
-            self._check_answered(seconds)
+        if was_sent and unix_seconds is None:
+            self._on_unanswered_check()
+        elif was_sent:
+            self._on_answered_check(unix_seconds)
 
-    def _check_failed(self) -> None:
+    def _on_unanswered_check(self) -> None:
         """Plan the next check, sooner if the clock is unset. After two silent days, rejoin."""
         state = self.state
         now = self._budget.now()
-        first_ms, factor = (_FIRST_RETRY_MS, 3) if self._clock.now() is None else (_MINUTE_MS, 5)
+        is_clock_unset = self._clock.now() is None  # then the board cannot sample, so it is urgent
+        first_pause_ms = _FIRST_RETRY_MS if is_clock_unset else _MINUTE_MS
+        growth = _URGENT_GROWTH if is_clock_unset else _ROUTINE_GROWTH
         max_pause_ms = self._settings.CHECK // 2  # CHECK is the usual ms between checks
         state.failed_checks = min(state.failed_checks + 1, _MAX_COUNTED_TRIES)
-        state.check_at = self._back_off(state.failed_checks, first_ms, factor, max_pause_ms)
-        silent_since = max(state.unanswered_since or 0, state.joined_at)
+        state.check_at = self._back_off(state.failed_checks, first_pause_ms, growth, max_pause_ms)
+        # After a long silence, the network may have lost the session. The rejoin timer starts at
+        # each join and each reset below, and silence before that does not count.
+        silent_since = max(state.unanswered_since or 0, state.rejoin_timer_start)
         if now - silent_since > _REJOIN_MS:
             state.joined = False
-            state.joined_at = now  # so that the two days are counted afresh
-            self._reset_modem()  # which ends its session
+            state.rejoin_timer_start = now
+            self._reset_modem()  # which ends the modem's session
 
-    def _check_answered(self, seconds: int) -> None:
-        """Set the clock to the network's time, let the resender know, and plan the next check."""
+    def _on_answered_check(self, seconds: int) -> None:
+        """Set the clock to the network's Unix time, tell the resender, and plan the next check."""
         state = self.state
         now = self._budget.now()
-        self._clock.set(1000 * seconds, 1000 * seconds + _TIME_SLACK_MS)
-        # On a board that sleeps deeply, the budget runs on the real-time clock that was just set.
+        earliest_ms = 1000 * seconds
+        self._clock.set(earliest_ms, earliest_ms + _TIME_SLACK_MS)
+        # On a board that sleeps deeply, the budget measures time by the real-time clock. That clock
+        # has just been set, and this call keeps the budget from counting the jump as time passed.
         self._budget.now(clock_jumped=self._hardware.sleeps_deeply)
         silence_ms = 0 if state.unanswered_since is None else now - state.unanswered_since
-        self.resender.network_answered(after_outage=silence_ms > _OUTAGE_MS)
+        self.resender.on_network_answer(after_outage=silence_ms > _OUTAGE_MS)
         state.unanswered_since = None
         state.failed_checks = 0
+        # CHECK is the usual ms between checks.
         state.check_at = now + self._settings.CHECK + self._hardware.jitter(_MAX_SPREAD_MS)
-        self._health.delivered()
+        self._health.on_delivered()
         self._hardware.state.save()
 
     def _send(self, cost: int, frame: bytes) -> bool:
-        """Send a frame of decisions, and return whether it went out. b"" counts as sent."""
+        """Send a frame of decisions, and return whether it went out."""
+        # The frame is b"" if its records were damaged or dropped. It then counts as sent, so that
+        # the link moves past those records.
         if frame:
-            sent, _ = self._transmit(cost, lambda: self._modem.send(DECISIONS_PORT, frame))
-            if not sent:
+            was_sent, _ = self._transmit(cost, lambda: self._modem.send(DECISIONS_PORT, frame))
+            if not was_sent:
                 return False
         self.state.last_sent_at = self._budget.now()
         return True
@@ -297,10 +319,11 @@ class LoraLink:
         """Send the frame of the latest windows. A repeat uses the budget's spare frames."""
         # `start` and `end` are positions in the outbox, and `window` is the frame's latest window.
         frame, start, end, window = self.resender.newest_frame()
-        if self._send(FRAME + SPARE_FRAME if is_repeat else FRAME, frame):
-            self.resender.sent_newest(start, end, window)
-            self.state.newest_due = None
-            if not is_repeat:
+        cost = FRAME + SPARE_FRAME if is_repeat else FRAME
+        if self._send(cost, frame):
+            self.resender.on_newest_sent(start, end, window)
+            self.state.newest_due = None  # the next frame is planned once it is full
+            if not is_repeat:  # `newest_at` is when new windows were last sent
                 self.state.newest_at = self.state.last_sent_at
 
     def _repeat_newest(self) -> None:
@@ -310,4 +333,4 @@ class LoraLink:
         """Send the next frame of older windows that must go out again."""
         frame, resend_range, next_position = self.resender.next_resend()
         if self._send(FRAME + SPARE_FRAME, frame):
-            self.resender.sent_resend(resend_range, next_position)
+            self.resender.on_resend_sent(resend_range, next_position)

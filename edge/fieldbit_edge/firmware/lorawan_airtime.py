@@ -1,7 +1,8 @@
 """What a board has sent in each of the last 25 hours, so that no 24 hours exceed its budget.
 
 A cost, like an hour's usage, packs three counts of ten bits each into one integer: frames, spare
-frames and downlinks. It is a sum of the units FRAME, SPARE_FRAME and DOWNLINK.
+frames (repeats) and downlinks. It is a sum of the units FRAME (1), SPARE_FRAME (1 << 10) and
+DOWNLINK (1 << 20). For example, FRAME + DOWNLINK is one frame that the network must answer.
 """
 
 from . import const
@@ -37,12 +38,12 @@ class AirtimeBudget:
     def now(self, clock_jumped: bool = False) -> int:
         """Return the ms that the board has lived, and clear the usage of hours that have expired.
 
-        With `clock_jumped`, what has passed on the clock since the last call does not count.
+        `clock_jumped` means that the clock was set or restarted, so its change is not counted.
         """
         state = self._state
-        # The stamp is the time on a local clock. `lived_ms` grows by the change in the stamp.
+        # The stamp is the uptime. `lived_ms` grows by the change in the stamp since the last call.
         stamp_ms = self._clock.tick()
-        if self._hardware.sleeps_deeply:  # deep sleep restarts the uptime, so use the RTC
+        if self._hardware.sleeps_deeply:  # that restarts the uptime, so use the real-time clock
             stamp_ms = 1000 * int(self._hardware.time_module.time())
         last_hour = state.lived_ms // HOUR_MS
         passed_ms = 0
@@ -51,7 +52,8 @@ class AirtimeBudget:
         state.stamp_ms = stamp_ms
         state.lived_ms += passed_ms
         # Each hour that has begun since the last call takes over the oldest entry of the ring.
-        for hour in range(last_hour, min(state.lived_ms // HOUR_MS, last_hour + BUDGET_HOURS)):
+        this_hour = state.lived_ms // HOUR_MS
+        for hour in range(last_hour, min(this_hour, last_hour + BUDGET_HOURS)):
             self._usage[(hour + 1) % BUDGET_HOURS] = 0
         return state.lived_ms
 

@@ -37,7 +37,7 @@ ERRORS = (
 def decision_frame(rows: "list[Row]") -> bytes:
     """Return the frame for some of the outbox's rows, each (window, bit, tables id).
 
-    They must be oldest first, have one tables id, and span no more than WINDOWS windows.
+    The rows must be oldest first, have one tables id, and span no more than WINDOWS (16) windows.
     """
     # The frame has 3 bytes of the newest window's number, 4 of the tables id, and 4 of codes.
     # Each window has a code of two bits: 0 unknown, 1 abstained, 2 a bit of 0, 3 a bit of 1.
@@ -45,13 +45,14 @@ def decision_frame(rows: "list[Row]") -> bytes:
     newest_window, _, tables_id = rows[-1]
     codes = bytearray(WINDOWS // 4)
     for window, bit, _ in rows:
-        index, place_in_byte = divmod(newest_window - window, 4)
+        index, place_in_byte = divmod(newest_window - window, 4)  # a byte holds four codes
         shift = 6 - 2 * place_in_byte
         code = _ABSTAINED_CODE if bit > 1 else _ZERO_CODE + bit  # the outbox's ABSTAINED is 2
-        # After a power cut, a window may be in the rows twice. Its first bit is then kept.
+        # After a power cut, a window may be in the rows twice. The later row then replaces an
+        # abstention, but never a bit.
         earlier_code = codes[index] >> shift & 3
-        if earlier_code < _ZERO_CODE:
-            codes[index] += (code - earlier_code) << shift
+        if earlier_code < _ZERO_CODE:  # unknown or abstained
+            codes[index] += (code - earlier_code) << shift  # replaces `earlier_code` by `code`
     window_bytes = struct.pack(">I", newest_window & 0xFFFFFF)[1:]
     return window_bytes + tables_id + bytes(codes)
 
@@ -59,15 +60,18 @@ def decision_frame(rows: "list[Row]") -> bytes:
 def health_frame(report: "dict[str, Any]", dropped: int, pack: int) -> bytes:
     """Return the frame for a health report. `pack` counts the new windows in a frame of decisions.
 
-    It has 10 bytes. The slowest data rate allows 11, and a request for the time takes one.
+    The frame has 10 bytes. The slowest data rate allows 11, and a request for the time takes one.
     """
+    # `dropped` counts the decisions that a full outbox has ever lost.
 
     def position(name: str, texts: "tuple[str, ...]") -> int:
-        # The position in `texts`, from 1, of the field's words before any colon; or 0 if absent.
+        # Return the position in `texts`, counted from 1, of the report's field `name`; or 0 if it
+        # is not there. Only the words before a colon count: "no reading" in "no reading: timeout".
         text = (report.get(name) or "").split(":")[0]
         return texts.index(text) + 1 if text in texts else 0
 
     def capped(name: str, limit: int, unit: int = 1) -> int:
+        # Return the report's field `name` as a whole number of `unit`, but at most `limit`.
         return min(report.get(name, 0) // unit, limit)
 
     centivolts = round(100 * (report.get("battery_volts") or 0))

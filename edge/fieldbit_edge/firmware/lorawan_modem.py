@@ -48,7 +48,7 @@ class Modem:
                 hardware.uart = UnixUart(hardware.settings.DEVICE)
             else:
                 machine = hardware.machine
-                tx, rx, _ = hardware.settings.PINS
+                tx, rx, _ = hardware.settings.PINS  # the third is the modem's reset pin
                 # On rp2, TX pins 0, 12, 16 and 28 go with UART 0, and the others with UART 1.
                 number = (tx + 4) // 8 % 2 if hardware.platform == "rp2" else 1
                 hardware.uart = machine.UART(number, _BAUD, tx=machine.Pin(tx), rx=machine.Pin(rx))
@@ -56,8 +56,9 @@ class Modem:
 
     def _read_line(self, deadline: int) -> "str | None":
         """Return the next line's printable characters, or None if none comes by `deadline`."""
-        # `deadline` is in ms of uptime. Bytes that keep coming are read a little past it, but not
-        # for ever, since a faulty modem may never end its line.
+        # `deadline` is in ms of uptime. While bytes keep coming, reading goes on past the deadline,
+        # but only for _ANSWER_MS, since a faulty modem may never end its line. `_buffer` holds the
+        # bytes that have come and have not been returned yet.
         while self._clock.tick() < deadline + _ANSWER_MS:
             line, newline, rest = self._buffer.partition(b"\n")
             if newline:
@@ -83,13 +84,14 @@ class Modem:
             line = self._read_line(deadline)
             if line is None:
                 return
-            if line.startswith("Current Work Mode"):  # the last line that it prints at a start
+            if line.startswith("Current Work Mode"):  # the modem prints this as it starts
                 raise OSError("it restarted")
             if line.startswith("+EVT:"):
-                event = line[5:].replace(" ", "_")  # versions differ in their spelling
+                # Drop the "+EVT:". Some versions of the modem write a space in place of a "_".
+                event = line[5:].replace(" ", "_")
                 self._events = (self._events + [event])[-_MAX_EVENTS:]
-            elif line.startswith("Restricted_Wait_"):
-                wait_ms = line[16:-3]  # as in Restricted_Wait_1500_ms
+            elif line.startswith("Restricted_Wait_"):  # the duty cycle forbids sending yet
+                wait_ms = line[16:-3]  # the 1500 in Restricted_Wait_1500_ms
                 if wait_ms.isdigit():
                     raise OSError(line, int(wait_ms))
             if line:
@@ -104,12 +106,13 @@ class Modem:
 
     def ask(self, name: str, value: object = "?") -> str:
         """Send `AT+name=value`, or a bare `AT` for no name. Return the value in the answer."""
-        # The value "?" asks for a setting. A command that is answered by a bare OK returns "".
+        # For example, ask("DR") sends AT+DR=?, gets the lines AT+DR=3 and OK, and returns "3".
+        # ask("DR", 3) sends AT+DR=3, gets only OK, and returns "".
         command = "AT+%s=%s" % (name, value) if name else "AT"
         answer = status = ""
         self._hardware.collect()
         for _ in range(_COMMAND_TRIES):
-            self._drain(0)
+            self._drain(0)  # discards old lines, with no wait
             self._events = []
             self._uart().write(command.encode() + b"\r\n")
             status = "no answer"
@@ -121,7 +124,8 @@ class Modem:
                     break
                 if line != command and line[0] != "+":  # neither an echo nor an event
                     answer = line.split("=")[-1]
-            # A garbled command was not carried out, and a bare AT is harmless to repeat.
+            # AT_COMMAND_NOT_FOUND means that the command arrived garbled, and was not carried out.
+            # An unanswered command may have been carried out, so only a bare AT is then repeated.
             may_repeat = status == "AT_COMMAND_NOT_FOUND" or (not name and status == "no answer")
             if not may_repeat:
                 break
@@ -164,27 +168,27 @@ class Modem:
 
     def set_up(self) -> None:
         """Give the modem our settings. Only those that differ are set, to spare its flash."""
-        changed = False
-        # MODEM is a text like "NWM=1 BAND=4".
+        has_changed = False
+        # MODEM is a text like "NWM=1 BAND=4". `ask` reads a setting, or sets it if given a value.
         for setting in self._hardware.settings.MODEM.split():
             name, value = setting.split("=")
             if self.ask(name).upper() != value:
-                changed = True
+                has_changed = True
                 if name == "NWM":
                     # This selects LoRaWAN mode. Some versions then restart, perhaps with no answer.
                     self._uart().write(b"AT+NWM=1\r\n")
                     self._drain(_BOOT_MS)
-                    self.ask("")
+                    self.ask("")  # a bare AT, to see that the modem answers again
                 else:
                     self.ask(name, value)
-        if changed and self.has_joined():  # that session may be under other keys
+        if has_changed and self.has_joined():  # the session may use the old keys, so end it
             self.reset()
 
     def has_joined(self) -> bool:
         return self.ask("NJS") == "1"  # the network join status
 
     def restore_rate(self) -> None:
-        """Set our data rate, if a join has changed it. The budget counts frames at that rate."""
+        """Set the data rate back to RATE if a join has changed it. The budget assumes RATE."""
         rate = self._hardware.settings.RATE
         if self.ask("DR") != rate:
             self.ask("DR", rate)
@@ -209,7 +213,7 @@ class Modem:
         self.send(port, frame)
         if self._await_event("TIMEREQ", _ANSWER_MS) != "TIMEREQ_OK":
             return None
-        return _parse_time(self.ask("LTIME"))
+        return _parse_time(self.ask("LTIME"))  # the modem's clock, as text
 
 
 def _parse_time(text: str) -> int:
@@ -226,5 +230,6 @@ def _parse_time(text: str) -> int:
     months_since_march = (month + 9) % 12
     # From March on, each five months have 153 days: 31, 30, 31, 30 and 31.
     day_of_year = (153 * months_since_march + 2) // 5 + day
-    days = 365 * year + year // 4 + day_of_year - 719484  # which makes 1 January 1970 day 0
+    # Each fourth year before 2100 has a leap day. The constant makes 1 January 1970 day 0.
+    days = 365 * year + year // 4 + day_of_year - 719484
     return ((days * 24 + hour) * 60 + minute) * 60 + second

@@ -19,22 +19,25 @@ _DRAFT = "notes.new"
 
 
 class _Fields:
-    """A group of fields that is stored as one JSON object."""
+    """A group of fields that is stored as one JSON object.
+
+    A field's key in the JSON is its name, unless STORED_KEYS maps that name to another key.
+    """
 
     STORED_KEYS: "dict[str, str]" = {}  # for each field whose key on flash is not its name
 
     def load(self, stored: "dict[str, Any]") -> None:
         """Set the fields from a JSON object that `as_dict` made."""
-        names = {key: name for name, key in self.STORED_KEYS.items()}
+        name_by_key = {key: name for name, key in self.STORED_KEYS.items()}
         for key, value in stored.items():
-            setattr(self, names.get(key, key), value)
+            setattr(self, name_by_key.get(key, key), value)
 
     def as_dict(self) -> "dict[str, Any]":
         """Return the fields that have been set and are not None, under their stored keys."""
         stored = {}
         for name, value in self.__dict__.items():
             if isinstance(value, _Fields):
-                value = value.as_dict() or None
+                value = value.as_dict() or None  # a group with no fields set is left out
             if value is not None and name[0] != "_":
                 stored[self.STORED_KEYS.get(name, name)] = value
         return stored
@@ -45,9 +48,7 @@ class HealthReport(_Fields):
 
     firmware: str = ""  # its version
     tables: str = ""  # the id of the tables in use
-    serial: int = (
-        0  # the offer that those came from, or the last offer before the board was flashed
-    )
+    serial: int = 0  # of the offer of those tables, or of the last offer before flashing
     fetched: "int | None" = None  # the serial of downloaded tables that wait to be activated
     refused: "int | None" = None  # the serial of the last tables that failed their checks
     refusal: "str | None" = None  # why they failed
@@ -61,7 +62,7 @@ class HealthReport(_Fields):
     resets: int = 0  # in all
     resets_today: int = 0  # those that were not planned
     reset_cause: "str | None" = None  # that of the last one
-    rssi: "int | None" = None  # the Wi-Fi's signal, in dBm
+    rssi: "int | None" = None  # the Wi-Fi's received power, in dBm
     battery_volts: "float | None" = None  # from the driver
     battery_low: bool = False  # whether that is below the driver's LOW_BATTERY
 
@@ -83,10 +84,10 @@ class LoraState(_Fields):
     hold: int = 0  # nothing is sent before this time
 
     # The modem, and the session with the network.
-    set_up: bool = False  # whether the modem is known to have our settings
+    is_configured: bool = False  # whether the modem is known to have our settings
     faults: int = 0  # the modem's failures in a row
     joined: bool = False  # whether the modem had a session when it was last asked
-    joined_at: int = 0  # when that session began
+    rejoin_timer_start: int = 0  # when the board last joined, or gave up a silent session
     failed_joins: int = 0  # in a row
     join_at: int = 0  # when to try to join
     failed_checks: int = 0  # link checks in a row that had no answer
@@ -110,6 +111,8 @@ class LoraState(_Fields):
         "hourly_usage": "hours",
         "lived_ms": "lived",
         "stamp_ms": "stamp",
+        "is_configured": "set_up",
+        "rejoin_timer_start": "joined_at",
         "failed_joins": "joins",
         "failed_checks": "checks",
         "unanswered_since": "unanswered",
@@ -167,6 +170,7 @@ class BoardState(_Fields):
         self.lorawan = LoraState()
         try:
             stored = dict(self._read())
+            # The two inner groups are under their stored keys. The rest are this object's fields.
             self.report.load(stored.pop("health", {}))
             self.lorawan.load(stored.pop("lorawan.v1", {}))
             self.load(stored)

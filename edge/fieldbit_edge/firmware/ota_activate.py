@@ -23,7 +23,8 @@ def activate(hardware: "Hardware") -> None:
     """Switch to the downloaded tables. If they fail a check, keep the old ones and report why."""
     state = hardware.state
     try:
-        # Count the try on flash first, since bad tables may hang the board until it resets.
+        # Count the try on flash first, since bad tables may hang the board until it resets. After
+        # _MAX_CHECKS tries that never finished, the tables are refused.
         state.ota_checks += 1
         if state.ota_checks > _MAX_CHECKS:
             raise ValueError("the board reset each time that it checked them")
@@ -33,7 +34,7 @@ def activate(hardware: "Hardware") -> None:
     except Exception as error:
         hardware.collect()
         report = state.report
-        report.refused = report.fetched  # the serial of these tables
+        report.refused = report.fetched  # both hold a serial; `fetched` is the downloaded tables'
         report.refusal = describe(error)
         hardware.log("new tables refused:", report.refusal)
         state.save()
@@ -43,12 +44,13 @@ def activate(hardware: "Hardware") -> None:
 def _check(hardware: "Hardware") -> None:
     """Raise ValueError unless the downloaded tables fit this board and pass their self-test."""
     # The file ends with test windows. The detector must give the bits that the host found for them.
-    tables = read_tables(hardware, READY_TABLES, hardware.state.report.serial)
+    serial_in_use = hardware.state.report.serial  # the new tables must have a higher serial
+    tables = read_tables(hardware, READY_TABLES, serial_in_use)
     if list(tables.SCHEDULE) != list(hardware.settings.SCHEDULE):
         raise ValueError("they have another schedule; flash the board")
     hardware.collect()
     detector = load(tables)
-    windows_at = tables.WINDOWS_AT
+    windows_at = tables.WINDOWS_AT  # the offset in the file of the first test window's readings
     known_bits = tables.BITS
     del tables  # the detector has its own copy, so the tables can leave the heap
     window_bytes = _FLOAT_BYTES * detector.samples

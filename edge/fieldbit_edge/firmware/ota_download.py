@@ -27,12 +27,12 @@ def download(
     """
     files = hardware.files
     serial = offer["serial"]
-    name = _PARTIAL_PREFIX + str(serial)
-    # Remove the partial downloads of other offers. Remove this offer's too if it does not end on a
-    # whole piece, as after a power cut during a write.
-    for other in files.names():
-        if other.startswith(_PARTIAL_PREFIX) and (other != name or files.size(name) % _PIECE_BYTES):
-            files.remove(other)
+    name = _PARTIAL_PREFIX + str(serial)  # of the file that collects the pieces
+    # Remove the partial downloads of other offers. Remove this offer's download too if it does not
+    # end on a whole piece, as after a power cut during a write.
+    for found in files.names():
+        if found.startswith(_PARTIAL_PREFIX) and (found != name or files.size(name) % _PIECE_BYTES):
+            files.remove(found)
 
     while files.size(name) < offer["bytes"]:
         if must_stop():
@@ -49,7 +49,8 @@ def download(
             raise
 
     try:
-        if verify(hardware, name) != serial:
+        signed_serial = verify(hardware, name)  # raises unless the file's signature is right
+        if signed_serial != serial:
             raise ValueError("they are not those on offer")
         hardware.state.ota_checks = 0  # no try has yet been made to activate these tables
         files.rename(name, READY_TABLES)

@@ -65,10 +65,10 @@ def read_tables(hardware: "Hardware", name: str, newer_than: int) -> "Any":
         raise ValueError("they are from a later Fieldbit; flash the board")
     for key, value in header["constants"].items():
         setattr(tables, key, value)
-    for key, size in header["arrays"]:
+    for key, size in header["arrays"]:  # the arrays follow the header, in this order
         setattr(tables, key, files.read(name, offset, size))
         offset += size
-    tables.WINDOWS_AT = offset
-    tables.READS = header["reads"]
-    tables.BITS = header["bits"]
+    tables.WINDOWS_AT = offset  # where the test windows start. They stay in the file
+    tables.READS = header["reads"]  # the number of measurements in each slot
+    tables.BITS = header["bits"]  # the right decision for each test window
     return tables

@@ -36,17 +36,18 @@ class Outbox:
 
     def __init__(self, files: "Files") -> None:
         self._files = files
-        self.file_numbers = self._list(_FILE)
+        self.file_numbers = self._numbers_in_names(_FILE)
         # The count of dropped decisions is kept on flash as the number in a file's name.
-        self.dropped = max(self._list(_DROPPED_FILE) + [0])
+        self.dropped = max(self._numbers_in_names(_DROPPED_FILE) + [0])
         self._next_number = max(self.file_numbers + [0]) + 1
         # Each of these two is a file's number and an index in it.
         self._cursor = (0, 0)  # where the next batch starts
         self._batch_end = (0, 0)  # where the batch that is being sent ends
         self._retry_file = -1  # the latest file with a decision that must be sent again
 
-    def _list(self, pattern: str) -> "list[int]":
+    def _numbers_in_names(self, pattern: str) -> "list[int]":
         """Return the numbers of the files whose names fit a pattern that ends in %d, in order."""
+        # For the pattern "outbox.v1.%d", the files outbox.v1.3 and outbox.v1.4 give [3, 4].
         prefix = pattern[:-2]
         endings = [name[len(prefix) :] for name in self._files.names() if name.startswith(prefix)]
         return sorted([int(ending) for ending in endings if ending.isdigit()])
@@ -68,14 +69,16 @@ class Outbox:
         return not self.file_numbers
 
     def add(self, window: int, bit: int, tables_id: str) -> None:
-        """Queue a decision. If the outbox or the disk is full, older ones make room for it."""
-        numbers = self.file_numbers
+        """Queue a decision. If the outbox or the disk is full, drop the oldest decisions first."""
+        numbers = self.file_numbers  # the same list, so `_drop_oldest` shortens it too
+        # Start a new file if there is none, or if the last file is full.
         if not numbers or self.count(numbers[-1]) >= RECORDS_PER_FILE:
             if len(numbers) >= MAX_FILES:
                 self._drop_oldest()
             numbers.append(self._next_number)
             self._next_number += 1
         row = window, bit, unhexlify(tables_id)
+        # `append` returns False if the disk is full.
         while not record_log.append(self._files, _FILE % numbers[-1], _LAYOUT, [row]):
             if len(numbers) == 1:  # no older file is left to drop, so this decision is lost
                 self.dropped += 1
@@ -87,36 +90,38 @@ class Outbox:
         files = self._files
         number = self.file_numbers.pop(0)
         # Decisions before the cursor were delivered, unless the service wants the file again.
-        is_partly_delivered = number == self._cursor[0] and number != self._retry_file
-        start = self._cursor[1] if is_partly_delivered else 0
+        cursor_file, cursor_index = self._cursor
+        is_partly_delivered = number == cursor_file and number != self._retry_file
+        start = cursor_index if is_partly_delivered else 0
         lost = sum(1 for _ in self.read(number, start, self.count(number)))
         if not lost:
             files.remove(_FILE % number)
             return
-        # The count is kept in the new name of the emptied file. So one rename both drops the
-        # decisions and counts them, and a power cut cannot come between the two.
+        # On flash, `dropped` is kept in the name of an empty file, such as "dropped.v1.336". The
+        # oldest file becomes that file. So one rename both drops the decisions and counts them, and
+        # a power cut cannot come between the two.
         self.dropped += lost
         files.rename(_FILE % number, _DROPPED_FILE % self.dropped)
         files.empty(_DROPPED_FILE % self.dropped)
-        for earlier_count in self._list(_DROPPED_FILE)[:-1]:
+        for earlier_count in self._numbers_in_names(_DROPPED_FILE)[:-1]:
             files.remove(_DROPPED_FILE % earlier_count)
 
     def next_batch(self) -> "list[tuple[int, int, str]] | None":
         """Return the next decisions of this pass through the outbox, or None at its end.
 
-        Each is (window, bit, tables id). The same batch comes again until `ack` is called. It is []
-        if its records are all abstentions or damaged, and must then be acknowledged too.
+        Each is (window, bit, tables id). The same batch comes again until `ack` is called. A batch
+        is [] if its records are all abstentions or damaged. Such a batch needs its `ack` too.
         """
         cursor_file, cursor_index = self._cursor
         for number in self.file_numbers:
             start = cursor_index if number == cursor_file else 0
-            size = self.count(number)
+            record_count = self.count(number)
             # Skip a file that was sent to its end and stays for the next pass. Any other file with
             # nothing left gives an empty batch, so that `ack` removes it.
-            awaits_next_pass = start >= size and number == self._retry_file
+            awaits_next_pass = start >= record_count and number == self._retry_file
             if number >= cursor_file and not awaits_next_pass:
-                stop = min(start + BATCH_SIZE, size)
-                self._batch_end = number, stop
+                stop = min(start + BATCH_SIZE, record_count)
+                self._batch_end = number, stop  # `ack` will move the cursor here
                 return [
                     (window, bit, hexlify(tables_id).decode())
                     for window, bit, tables_id in self.read(number, start, stop)

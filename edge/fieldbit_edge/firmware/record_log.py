@@ -40,7 +40,8 @@ def _pieces(padding: int, layout: str, rows: "Iterable[Any]") -> "Iterator[bytes
 def append(files: "Files", name: str, layout: str, rows: "Iterable[Any]") -> bool:
     """Add a record for each row. Return False if the disk is full or failing."""
     # A power cut may have left half a record. Pad it, so that new records are aligned.
-    padding = -files.size(name) % (struct.calcsize(layout) + _CHECKSUM_BYTES)
+    record_bytes = struct.calcsize(layout) + _CHECKSUM_BYTES
+    padding = -files.size(name) % record_bytes  # the bytes up to the next whole record
     try:
         files.append(name, _pieces(padding, layout, rows))
     except OSError:
@@ -52,15 +53,16 @@ def read(
     files: "Files", name: str, layout: str, start: int = 0, stop: int = 1 << 20
 ) -> "Iterator[Any]":
     """Yield the row of each undamaged record in range(start, stop), which by default is all."""
-    size = struct.calcsize(layout) + _CHECKSUM_BYTES
+    record_bytes = struct.calcsize(layout) + _CHECKSUM_BYTES
     stop = min(stop, count(files, name, layout))
     for first in range(start, stop, _RECORDS_PER_READ):
+        records_to_read = min(_RECORDS_PER_READ, stop - first)
         try:
-            data = files.read(name, first * size, min(_RECORDS_PER_READ, stop - first) * size)
+            data = files.read(name, first * record_bytes, records_to_read * record_bytes)
         except OSError:  # a damaged block, which must not stop the board for ever
             continue
-        for offset in range(0, len(data), size):
-            record = data[offset : offset + size]
+        for offset in range(0, len(data), record_bytes):
+            record = data[offset : offset + record_bytes]
             packed_row = record[:-_CHECKSUM_BYTES]
             if _with_checksum(packed_row) == record:
                 yield struct.unpack(layout, packed_row)

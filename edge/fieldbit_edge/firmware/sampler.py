@@ -16,6 +16,7 @@ WINDOW_FILE = "window.v1"  # the slots of the window in progress
 _DONE_FILE = "done.v1"  # WINDOW_FILE, once its window is decided
 _TRIES_FILE = "tries.v1"  # a record for each time that a restored window was to be decided
 _LAYOUT = "<I4sIBf"  # window, tables id, measurement number, the slot's count and mean
+_DONE_RECORDS = const(20)  # how many records of _DONE_FILE are read
 _MAX_TRIES = const(2)
 _DAY_MS = const(86400000)
 # Each append erases a block of flash, and so does every 200th record. A save therefore waits until
@@ -33,8 +34,8 @@ class Sampler:
     of the latest, and `_last_saved` that of the latest on flash; -1 means none. `is_open` tells
     whether `window` is being sampled. All times are in ms.
 
-    `read(window)` returns a measurement or None. `last_window` is not to be sampled again; -1 means
-    to look it up on flash. A window in progress is restored from flash.
+    The open window is saved to WINDOW_FILE now and then, and is restored from it after a reset.
+    `read(window)` returns a measurement or None. `last_window` is not to be sampled again.
     """
 
     def __init__(
@@ -49,7 +50,8 @@ class Sampler:
         self._files = hardware.files
         self._per_slot = per_slot
         self._read = read
-        # Each is (window, readings, whether it is on flash, whether all of it was restored).
+        # Each is (window, readings, whether the window is saved in WINDOW_FILE, whether all of its
+        # readings were restored from that file).
         self.finished: "list[tuple[int, Sequence[float], bool, bool]]" = []
         # The start of each slot, in 2**24ths of the active time; or empty if the slots are equal.
         self._times = array("I", getattr(tables, "TIMES", b""))
@@ -58,9 +60,10 @@ class Sampler:
         self._start, self._period, self._day_start, self._day_length = schedule_ms
         self._tables_id = unhexlify(tables.ID)
         self._per_window = tables.SAMPLES * per_slot
-        if last_window < 0:
-            # All records name the same window. The first 20 are read, in case some are damaged.
-            for record in record_log.read(self._files, _DONE_FILE, _LAYOUT, 0, 20):
+        if last_window < 0:  # the caller does not know it, so look it up on flash
+            # Each record of _DONE_FILE starts with the number of the last saved window that was
+            # decided. Several records are read, in case some are damaged.
+            for record in record_log.read(self._files, _DONE_FILE, _LAYOUT, 0, _DONE_RECORDS):
                 last_window = record[0]
         # Stand at the end of `last_window`, so that `poll` opens only a later one.
         self._begin(last_window)
@@ -68,8 +71,10 @@ class Sampler:
         self._restore(last_window)
 
     def _restore(self, last_window: int) -> None:
-        """Resume the window that is on flash. Remove it if it is decided, or for other tables."""
-        # Each record holds a slot's count of good measurements, and their mean, after `number`.
+        """Resume the window that is saved on flash, or remove its files if it is of no use."""
+        # The saved window is of no use if it is `last_window`, or was sampled for other tables.
+        # A record describes one slot, up to its measurement `number`: the `count` of its good
+        # measurements, and their `mean`.
         records = record_log.read(self._files, WINDOW_FILE, _LAYOUT)
         for window, tables_id, number, count, mean in records:
             self._hardware.feed()
@@ -79,8 +84,8 @@ class Sampler:
                     self._begin(window)
                 self._set_slot(number, count, mean)
                 self._last_saved = number
-                self._restored = True
-        if not self._restored:
+                self._is_from_flash = True
+        if not self._is_from_flash:
             self._files.remove(WINDOW_FILE)
             self._files.remove(_TRIES_FILE)
 
@@ -94,46 +99,53 @@ class Sampler:
         self.window = window
         begins = self._start + window * self._period
         self._ends = begins + self._period
+        # `_active_time` gives the time on a clock that runs only during each day's active hours.
         self._active_start = self._active_time(begins)
         self._active_span = self._active_time(self._ends) - self._active_start
         self.is_open = window >= 0 and self._active_span > 0
         self._last_taken = -1
         self._last_saved = -1
-        self._restored = False  # True while all of the window's readings have come from flash
+        self._is_from_flash = False  # True while all of the window's readings have come from flash
         self._count = 0  # of the good measurements in the latest slot
         self._mean = 0.0  # their mean
-        # One reading for each slot. They start as NaN, which is these four bytes, for "missing".
-        self._readings = array("f", b"\0\0\xc0\x7f" * (self._per_window // self._per_slot))
+        # Each slot's reading starts as NaN, which means missing.
+        nan_bytes = b"\0\0\xc0\x7f"
+        slots = self._per_window // self._per_slot
+        self._readings = array("f", nan_bytes * slots)
 
     def _offset(self, number: int) -> int:
         """Return the active time from the window's start until measurement `number`."""
-        # Uneven slots: `_times` holds the start of each, in 2**24ths of the window's active time.
+        # `_active_span` is the window's whole active time. If the slots are uneven, `_times` holds
+        # the start of each slot as a fraction of `_active_span`, multiplied by 2**24.
         if self._times and number < self._per_window:
             return self._active_span * self._times[number] >> 24
-        # Even slots: each measurement has an equal share of the time. A point sensor measures at
-        # the start of the share, and an integral sensor in its middle.
-        half_shares = 2 * number + 1 if self._per_slot > 1 else 2 * number
+        # Otherwise each measurement has an equal share of the time. A point sensor measures at the
+        # start of the share, and an integral sensor in its middle.
+        is_integral_sensor = self._per_slot > 1
+        half_shares = 2 * number + 1 if is_integral_sensor else 2 * number
         return self._active_span * half_shares // (2 * self._per_window)
 
     def _due(self, number: int) -> int:
         """Return the Unix time at which measurement `number` is due."""
-        # This is the inverse of `_active_time`.
-        days, within_day = divmod(self._active_start + self._offset(number), self._day_length)
+        # `active_ms` is on a clock that runs only during each day's active hours. Those hours start
+        # `_day_start` into the day, and last for `_day_length`.
+        active_ms = self._active_start + self._offset(number)
+        days, within_day = divmod(active_ms, self._day_length)
         return days * _DAY_MS + within_day + self._day_start
 
     def _set_slot(self, number: int, count: int, mean: float) -> None:
-        """Record a slot's `count` of good measurements and their `mean`, as of `number`."""
-        # The slot's reading is missing (NaN) if fewer than half of its measurements are good.
+        """Record that after measurement `number`, its slot has `count` good ones with this mean."""
         self._last_taken = number
         self._count = count
         self._mean = mean
+        # The slot's reading is missing (NaN) if fewer than half of its measurements are good.
         self._readings[number // self._per_slot] = mean if 2 * count >= self._per_slot else _NAN
 
     def poll(self, now: int) -> int:
         """Take any measurement that is due, and return the Unix time at which to call again."""
         window = (now - self._start) // self._period
-        # Follow the clock to another window, but not to the one just before: a clock that was put
-        # back a little must not reopen a window that is done.
+        # Move to the window that `now` is in, unless that is the previous window: a clock that was
+        # put back a little must not reopen a window that is done.
         if window > self.window or window < self.window - 1:
             self._finish()
             self._begin(window)
@@ -146,26 +158,29 @@ class Sampler:
                 self._take(number, now)
             if self._last_taken + 1 < self._per_window:
                 return self._due(self._last_taken + 1)
-            self._finish()
-        return self._ends
+            self._finish()  # the window has had its last measurement
+        return self._ends  # the end of this window, when the next can begin
 
     def _take(self, number: int, now: int) -> None:
         """Take a measurement, unless it is over half a slot late. Save the window now and then."""
         per_slot = self._per_slot
+        # `count` and `mean` are of the slot's good measurements so far. A new slot starts at 0.
         is_same_slot = number // per_slot == self._last_taken // per_slot
         count, mean = (self._count, self._mean) if is_same_slot else (0, 0.0)
+        # `_offset(n)` is the active time from the window's start until measurement n.
         slot_ms = self._offset(number + per_slot) - self._offset(number)
-        if 2 * (now - self._due(number)) <= slot_ms:
+        late_ms = now - self._due(number)
+        if 2 * late_ms <= slot_ms:
             measurement = self._read(self.window)
             if measurement is not None:
                 count += 1
                 mean += (measurement - mean) / count
         self._set_slot(number, count, mean)
-        self._restored = False  # since the window now holds more than what came from flash
+        self._is_from_flash = False  # since the window now holds more than what came from flash
 
-        ends_slot = (number + 1) % per_slot == 0
-        ends_window = number + 1 >= self._per_window
-        if ends_slot and not ends_window:
+        is_end_of_slot = (number + 1) % per_slot == 0
+        is_end_of_window = number + 1 >= self._per_window
+        if is_end_of_slot and not is_end_of_window:
             unsaved_ms = self._offset(number + 1) - self._offset(self._last_saved + 1)
             unsaved_slots = (number - self._last_saved) // per_slot
             # Each save wears the flash by a fixed amount, and by a little more for each slot. So
@@ -175,7 +190,9 @@ class Sampler:
 
     def _unsaved_rows(self) -> "Iterator[Any]":
         """Yield a row for each unsaved slot that has a reading, and always for the latest slot."""
-        # A row is (window, tables id, number of the slot's last measurement, count, mean).
+        # A row is (window, tables id, number of the slot's last measurement, count of its good
+        # measurements, their mean). Only the latest slot's count is known, so each earlier slot is
+        # saved with the full count, `per_slot`.
         per_slot = self._per_slot
         for slot in range((self._last_saved + 1) // per_slot, self._last_taken // per_slot):
             self._hardware.feed()
@@ -186,7 +203,8 @@ class Sampler:
         yield self.window, self._tables_id, self._last_taken, self._count, self._mean
 
     def save(self) -> None:
-        """Append the unsaved slots to WINDOW_FILE, unless a finished window still needs it."""
+        """Append the open window's unsaved slots to WINDOW_FILE."""
+        # The file holds one window at a time, so wait until all finished windows are decided.
         if self.is_open and self._last_taken > self._last_saved and not self.finished:
             self._hardware.feed()
             record_log.append(self._files, WINDOW_FILE, _LAYOUT, self._unsaved_rows())
@@ -195,10 +213,13 @@ class Sampler:
     def _finish(self) -> None:
         """Close the open window, if any, and add it to `finished`."""
         if self.is_open:
-            on_flash = self._last_saved >= 0
-            if on_flash:  # save the rest too, so that it gives the same bit after a power cut
+            is_saved = self._last_saved >= 0  # in part, at least
+            # After a power cut, a saved window may be decided a second time. Save its last slots
+            # too, so that both decisions use the same readings.
+            if is_saved:
                 self.save()
-            self.finished.append((self.window, self._readings, on_flash, self._restored))
+            # `_is_from_flash` is True if all of the readings were restored after a reset.
+            self.finished.append((self.window, self._readings, is_saved, self._is_from_flash))
             self.is_open = False
 
     def hand_over(self, decide: "Callable[[int, Sequence[float] | None], None]") -> None:
@@ -208,12 +229,13 @@ class Sampler:
         """
         files = self._files
         while self.finished:
-            window, readings, on_flash, restored = self.finished.pop(0)
-            # A restored window may be the cause of the reset, so count the tries at it on flash.
-            gives_up = restored and record_log.count(files, _TRIES_FILE, "<I") >= _MAX_TRIES
-            if restored:
+            window, readings, is_saved, is_restored = self.finished.pop(0)
+            # If the whole window was restored after a reset, deciding it may have caused the reset.
+            # So each try at such a window first adds a record to _TRIES_FILE.
+            must_give_up = is_restored and record_log.count(files, _TRIES_FILE, "<I") >= _MAX_TRIES
+            if is_restored:
                 record_log.append(files, _TRIES_FILE, "<I", [(window,)])
-            decide(window, None if gives_up else readings)
-            if on_flash and files.size(WINDOW_FILE):
-                files.rename(WINDOW_FILE, _DONE_FILE)
+            decide(window, None if must_give_up else readings)
+            if is_saved and files.size(WINDOW_FILE):
+                files.rename(WINDOW_FILE, _DONE_FILE)  # so that the next start skips this window
             files.remove(_TRIES_FILE)

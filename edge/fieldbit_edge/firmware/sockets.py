@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 
 class Sockets:
-    """Opens and closes one connection at a time, with TLS on top for an https service."""
+    """Opens one connection at a time. `_layers` holds its socket, and then any TLS stream on it."""
 
     def __init__(self, hardware: "Hardware") -> None:
         self._hardware = hardware
@@ -29,7 +29,8 @@ class Sockets:
         hardware = self._hardware
         settings = hardware.settings
         host = settings.HOST
-        # LOOK_UP is set if the host is a name for DNS. `getaddrinfo` would block while it asks.
+        # LOOK_UP is set if the host is a name that DNS must look up. `getaddrinfo` would block
+        # during the look-up, so a board with a Wi-Fi radio uses `resolve` instead.
         if hardware.wlan and settings.LOOK_UP:
             from .dns import resolve
 
@@ -58,7 +59,8 @@ class Sockets:
         return self._layers[-1]
 
     def hang_up(self) -> None:
-        """Close each layer: after a failed handshake, TLS no longer closes the socket under it."""
+        """Close the connection."""
+        # Close each layer, since after a failed handshake the TLS stream does not close its socket.
         while self._layers:
             try:
                 self._layers.pop().close()

@@ -44,7 +44,8 @@ class Radio:
             if wlan is None or wlan.isconnected():
                 return
             options = {}
-            # A Pico W, known by its `deinit`, must be told to use WPA3. An ESP32 finds that itself.
+            # A Pico W must be told to use WPA3, while an ESP32 detects it. Of the two, only the
+            # Pico W has the method `deinit`.
             if settings.WPA3 and hasattr(wlan, "deinit"):
                 options["security"] = wlan.SEC_WPA2_WPA3
             wlan.active(True)
@@ -61,7 +62,7 @@ class Radio:
             raise OSError("cannot join Wi-Fi: %s" % (cause or error))
 
     def rssi(self) -> "int | None":
-        """Return the signal's strength in dBm, or None if the radio cannot tell."""
+        """Return the received power in dBm, or None if the radio cannot tell."""
         return self._try("status", "rssi")
 
     def leave(self) -> None:
@@ -72,7 +73,8 @@ class Radio:
         """Leave the network, and cut the radio's power."""
         self.leave()
         self._try("active", False)
-        self._try("deinit")  # only this cuts a CYW43's power, and any later call restores it
+        # On a Pico W only `deinit` cuts the power. It comes last, since any later call restores it.
+        self._try("deinit")
         self._hardware.wlan = None
 
     def _try(self, method: str, *args: object) -> "Any":

@@ -53,26 +53,27 @@ class WifiLink:
     def exchange(self) -> int:
         """Make one contact, and return the ms until the next."""
         state = self._hardware.state
-        failed = broke_off = False
+        has_failed = was_interrupted = False
         try:
-            broke_off = not self.deliver()
-            if not broke_off and self._offer:
+            was_interrupted = not self.deliver()  # by a window that awaits its decision
+            if not was_interrupted and self._offer:  # the service's last answer offered new tables
                 self._download(self._offer)
         except Exception as error:
-            self._health.failed("post failed", error)
-            failed = True
+            self._health.record_error("post failed", error)
+            has_failed = True
 
-        # Decisions that are left after a whole contact are those that the service wants again.
-        if failed or not (broke_off or self._outbox.is_empty()):
+        # If a whole contact leaves decisions in the outbox, the service has asked for them to be
+        # sent again later. Back off then too.
+        if has_failed or (not was_interrupted and not self._outbox.is_empty()):
             pause_ms = self._back_off()
         else:
             state.backoff_ms = 0
-            pause_ms = 0 if broke_off else _HEARTBEAT_MS
-        if failed and not self._client.was_heard:
+            pause_ms = 0 if was_interrupted else _HEARTBEAT_MS
+        if has_failed and not self._client.was_heard:  # nothing came back: the radio may be stuck
             self._revive_radio(pause_ms)
         else:
-            state.silence = None  # the radio works, so `_revive_radio` starts again from step 0
-        if self._hardware.settings.BATTERY and not broke_off:
+            state.silence = None  # the radio works, so forget any earlier silent contacts
+        if self._hardware.settings.BATTERY and not was_interrupted:
             self.radio.off()
         return pause_ms
 
@@ -82,9 +83,10 @@ class WifiLink:
         health.read_battery()
         self._client.join(self.radio)
         health.report.rssi = self.radio.rssi()
-        # Get the time if it is unknown. Get it after a failed contact too, which `backoff_ms`
-        # shows, since a wrong clock makes a good certificate look bad.
-        if self._hardware.state.backoff_ms or self._clock.now() is None:
+        # Get the time if it is unknown. Get it after a failed contact too, since the cause may be a
+        # wrong clock, which makes a good certificate look bad.
+        is_after_failure = bool(self._hardware.state.backoff_ms)
+        if is_after_failure or self._clock.now() is None:
             self._client.get_time()
             self._hardware.log("connected")
         # With nothing to send, an empty batch still sets the clock and delivers the report.
@@ -95,7 +97,7 @@ class WifiLink:
             body = self._next_body()
             if body and self._must_stop():
                 return False
-        health.delivered()
+        health.on_delivered()
         return True
 
     def _encode(self, batch: "list[tuple[int, int, str]]") -> bytes:
@@ -109,16 +111,16 @@ class WifiLink:
         return b"" if batch is None else self._encode(batch)
 
     def _post(self, body: bytes) -> bool:
-        """Post a batch, and return whether the service wants any of it again later."""
+        """Post a batch, and return whether any of its decisions must be posted again later."""
         self._hardware.collect()
         answer = self._client.post("/v1/decisions", body)
         self._offer = answer.get("offer")
-        refusals = answer["rejected"]
+        refusals = answer["rejected"]  # one for each decision that the service did not store
         if refusals:
             error = OSError(refusals[0]["reason"])
             if refusals[0]["code"] == "unknown_sensor":  # all other batches would be refused too
                 raise error
-            self._health.failed("refused", error)
+            self._health.record_error("refused", error)
         return any(refusal["retry"] for refusal in refusals)
 
     def _download(self, offer: "dict[str, int]") -> None:
@@ -129,10 +131,10 @@ class WifiLink:
 
             download(self._hardware, self._client, offer, self._must_stop)
         except Exception as error:
-            self._health.failed("cannot fetch new tables", error)
+            self._health.record_error("cannot fetch new tables", error)
 
     def _back_off(self) -> int:
-        """Double the back-off within its limits, and return a random pause in its upper half."""
+        """Double `backoff_ms` within limits, and return a random pause from half of it to all."""
         hardware = self._hardware
         if hardware.settings.BATTERY or hardware.sleeps_deeply:  # each try costs charge
             min_ms = _MINUTE_MS
@@ -154,13 +156,14 @@ class WifiLink:
         """
         state = self._hardware.state
         # `tries` counts the earlier contacts in a row that heard nothing. At 0, just try again.
+        # `until_reset_ms` counts down, so that a long outage resets the board only seldom.
         tries, until_reset_ms = state.silence or (0, _FIRST_RESET_MS)
         if tries == 1:
             self.radio.leave()
         elif tries > 1:
             self.radio.off()
         if tries > 2 and until_reset_ms <= 0:
-            self._hardware.must_reset = True
+            self._hardware.must_reset = True  # the main loop resets when that loses no reading
             until_reset_ms = _NEXT_RESET_MS
         else:
             until_reset_ms -= pause_ms
