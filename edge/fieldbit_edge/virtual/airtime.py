@@ -13,6 +13,7 @@ def airtime_ms(size: int, spreading_factor: int) -> int:
     payload_bits = 8 * size - 4 * spreading_factor + 44
     # Above SF10, the optimisation for low data rates leaves two bits of each symbol unused.
     bits_per_symbol = spreading_factor - 2 if spreading_factor > 10 else spreading_factor
+    # The payload is sent in blocks. Each carries 4 symbols of data, and a fifth as a check.
     blocks = _divide_up(payload_bits, 4 * bits_per_symbol)
     # The preamble and the header take 20.25 symbols, and each block takes 5. Count in quarters.
     quarter_symbols = 81 + 20 * blocks

@@ -66,10 +66,11 @@ class VirtualBoard(Hardware):
         self.tables = tables
         self.platform = job.get("platform", "esp32")
         self.time = self.board_time = job["begin"]
-        self.ticks_origin = self.board_time + 100000  # so that ticks wrap soon after the start
+        # Start the ticks just below zero, so that they wrap around after 100 seconds.
+        self.ticks_origin = self.board_time + 100000
         settings = dict(job["settings"])
         settings.update({name: unhexlify(settings[name]) for name in ("KEY", "CA")})
-        self.settings = type("Settings", (), settings)
+        self.settings = type("Settings", (), settings)  # with attributes, as a module has
 
         self.spent = {"awake": 0, "light": 0, "deep": 0, "radio": 0}
         self.cuts: "dict[str, int]" = {}
@@ -85,8 +86,9 @@ class VirtualBoard(Hardware):
         self.machine = fake_machine.Machine(self, self.time_module)
         is_pico = self.platform == "rp2"
         self.wifi = fake_machine.PicoNetwork(self) if is_pico else fake_machine.Network(self)
-        self.sockets = self
+        self.sockets = self  # so the firmware calls this object's `connect` and `hang_up`
         self._connection: "FaultyConnection | OfflineConnection | None" = None
+        # Only a LoRaWAN board has the setting LINK.
         self.modem = Modem(job, lambda: self.time, self.chance) if "LINK" in settings else None
 
     # Time, chance and power.
@@ -97,13 +99,13 @@ class VirtualBoard(Hardware):
         super().__init__(self.settings, self.files, self.platform, self.machine, self.time_module)
 
     def reboot(self, cause: int) -> None:
-        """Put the hardware in its state after a reset with that cause, and raise `Reset`."""
+        """Reset the hardware, and raise `Reset`. `cause` is one of `machine`'s `..._RESET`."""
         self.hang_up()
         self.wifi.power_off()
         self.wifi.clear_fault_cured_by("reset")
         self.machine.apply_reset(cause)
         self.uart = None
-        if self.modem and cause == self.machine.PWRON_RESET:
+        if self.modem and cause == self.machine.PWRON_RESET:  # the modem lost its power too
             self.modem.restart()
         self.ticks_origin = self.board_time
         raise Reset
@@ -114,8 +116,9 @@ class VirtualBoard(Hardware):
         Raise `Reset` if a power cut comes or the watchdog fires in that time.
         """
         # Convert to true time. The remainder is carried over, so that short waits drift too.
-        rate = _MILLION + self.job["drift_ppm"]
+        rate = _MILLION + self.job["drift_ppm"]  # the board's ms in a million true ms
         true_ms, self._drift_remainder = divmod(ms * _MILLION + self._drift_remainder, rate)
+        # `_reboots` holds the times of the planned power cuts that are still to come, in order.
         if self._reboots and self._reboots[0] <= self.time + true_ms:
             self.time = max(self._reboots.pop(0), self.time)
             self.cut_power("reboot")
@@ -126,18 +129,22 @@ class VirtualBoard(Hardware):
             self.spent["radio"] += true_ms
         machine = self.machine
         machine.unfed_ms += ms
-        if 0 < machine.watchdog_ms < machine.unfed_ms:
+        if 0 < machine.watchdog_ms < machine.unfed_ms:  # 0 means that the watchdog is off
             self.reboot(machine.WDT_RESET)
 
     def wait_awake(self, ms: int) -> None:
         """Let the time of a `time.sleep_ms` pass."""
-        # A waiting link polls every 10 ms, so one time-out would take 2,000 polls. To run faster,
-        # each such wait lasts 100 ms, if the slots are so long that this costs no reading.
-        is_link_waiting = ms == 10 and self.job["slot"] > 1000
-        self.spend("awake", 100 if is_link_waiting else max(ms, 1))
+        # While a link waits for the network, it sleeps for 10 ms at a time, so one time-out takes
+        # 2,000 calls. To run faster, each such sleep lasts 100 ms. That is done only if the sensor
+        # gives each reading for over a second, so that no reading is missed.
+        may_stretch = ms == 10 and self.job["slot"] > 1000
+        self.spend("awake", 100 if may_stretch else max(ms, 1))
 
     def _next_random(self) -> int:
-        """Return 64 bits from a linear congruential generator, the same on both runtimes."""
+        """Return 64 bits from a linear congruential generator.
+
+        Unlike the module `random`, it gives the same numbers in CPython and in MicroPython.
+        """
         product = self._random_state * 6364136223846793005
         self._random_state = (product + 1442695040888963407) % (1 << 64)
         return self._random_state
@@ -148,7 +155,7 @@ class VirtualBoard(Hardware):
         return self._next_random() >> 40 < probability * (1 << 24)
 
     def step(self, name: str) -> None:
-        """Mark a point at which the power could fail, and cut it by the job's chance."""
+        """Mark a step at which the power could fail, and cut it with the chance in "cuts"."""
         chances = self.job["cuts"]
         may_fail = chances and self.time < self.job["end"]
         if may_fail and self.chance(chances.get(name, chances.get("*", 0))):
@@ -165,7 +172,7 @@ class VirtualBoard(Hardware):
     # In place of a real board's methods.
 
     def log(self, *words: object) -> None:
-        """Print nothing, but keep the cause of a link's failure."""
+        """Print nothing. If the line reports a failure of the link, keep its cause in `failure`."""
         # The firmware logs an error as "what it was doing: the cause".
         doing, _, cause = str(words[0]).partition(": ")
         if doing in ("post failed", "refused", "modem failed", "cannot join"):
@@ -198,12 +205,12 @@ class VirtualBoard(Hardware):
     # In place of the driver and the sockets.
 
     def read(self) -> "float | None":
-        """Return the reading whose true time is nearest, or None if none is near.
+        """Return the job's reading whose time is nearest to the true time, or None if none is near.
 
-        A board whose clock drifts therefore reads the wrong ones.
+        So a board whose clock has drifted gets a reading that was meant for another slot.
         """
         times = self.job["times"]
-        index = self._reading_index
+        index = self._reading_index  # of the last reading returned, since time only moves forward
         # Move on while the present is past the midpoint between this reading and the next.
         while index + 1 < len(times) and times[index] + times[index + 1] < 2 * self.time:
             index += 1
@@ -215,8 +222,11 @@ class VirtualBoard(Hardware):
     def connect(
         self, verify: bool, wait: "Callable[[], None]"
     ) -> "FaultyConnection | OfflineConnection":
-        """Connect as `firmware.sockets.Sockets` does, with any faults that the job brings."""
-        self.step("connect")
+        """Connect to the service, with any faults that the job brings.
+
+        `verify` asks for a check of the certificate. `wait` lets a moment pass.
+        """
+        self.step("connect")  # the power may be cut here
         if self.wifi.fault() == "ENOMEM":
             raise OSError(_ENOMEM)
         connected_at = self.time + _REQUEST_MS
@@ -239,7 +249,10 @@ class VirtualBoard(Hardware):
 
 
 class VirtualClock(Clock):
-    """A clock that is always set to the job's time, not the present time that the service gives."""
+    """A clock that is always set to the virtual board's true time.
+
+    A job runs in the past, so the present time that the service gives is ignored.
+    """
 
     _hardware: VirtualBoard
 
@@ -280,7 +293,8 @@ class ObservedFirmware(Firmware):
             self.hardware.queued.append((window, bit))
 
     def has_work_before(self, end: int) -> bool:
-        """Return whether a window that began before that time is undecided, or any bit unsent."""
+        """Return whether a window that began before `end` is undecided, or any bit is unsent."""
+        # The start of window 0 and a window's length are in seconds, while `end` is in ms.
         start, period = self.hardware.settings.SCHEDULE[:2]
         sampler = self.sampler
         if sampler and sampler.is_open and 1000 * (start + sampler.window * period) < end:
@@ -290,18 +304,21 @@ class ObservedFirmware(Firmware):
     def _has_sent_all(self) -> bool:
         """Return whether the link has nothing left to send.
 
-        On LoRaWAN, the network must also have answered a check since the last new frame.
+        On LoRaWAN, the network must also have answered a check since new windows were last sent.
+        A check is a frame that asks for the time, and its answer shows that the link works.
         """
         if not self.hardware.modem:
             return self.outbox.is_empty()
         link: "Any" = self.link()
         state = link.state
-        # `state` is the link's `LoraState`. It does not keep the time of the last answer. But the
-        # next check is planned at most this long after it, which gives the earliest it can be.
+        # The link does not keep the time of the last answer, but only `check_at`, the time of the
+        # next check. That is CHECK ms after the answer, plus a random delay of up to ten minutes.
         max_check_pause_ms = self.hardware.settings.CHECK + 10 * _MINUTE_MS
-        answered_at = state.check_at - max_check_pause_ms
-        if state.unanswered_since is not None or answered_at < state.newest_at:
+        earliest_answer_at = state.check_at - max_check_pause_ms
+        new_windows_sent_at = state.newest_at
+        if state.unanswered_since is not None or earliest_answer_at < new_windows_sent_at:
             return False
+        # There must be no older windows to resend, no repeats to make, and no new windows.
         return not (state.resend_ranges or state.repeats_left or link.resender.count_unsent())
 
     def sample(self, may_decide: bool) -> int:
@@ -311,13 +328,14 @@ class ObservedFirmware(Firmware):
         samples only from ten minutes before the first reading until the end of the last window.
         """
         board = self.hardware
+        # `has_window` is true while a finished window awaits its decision, which must not wait.
         if board.modem and "windows" in board.job and self.sampler and not self.has_window():
-            until_start = board.job["times"][0] - 10 * _MINUTE_MS - board.time
-            if until_start > 0:
-                return until_start
+            until_start_ms = board.job["times"][0] - 10 * _MINUTE_MS - board.time
+            if until_start_ms > 0:
+                return until_start_ms
             last_window = board.job["windows"][1]
             if self.sampler.window > last_window:
-                return 60 * _MINUTE_MS
+                return 60 * _MINUTE_MS  # no more readings are needed, so any long pause will do
         return super().sample(may_decide)
 
 
@@ -345,7 +363,10 @@ def run(board: VirtualBoard) -> "dict[str, Any]":
 
 
 def _boot_and_run(board: VirtualBoard) -> ObservedFirmware:
-    """Run the firmware until the job's end, and then until all is sent or its "limit" comes."""
+    """Run the firmware until the job's "end", and on until all is sent or the job's "limit".
+
+    Raise `Reset` if the board resets before that.
+    """
     job = board.job
     board.boot()
     period = board.settings.SCHEDULE[1]
@@ -355,6 +376,7 @@ def _boot_and_run(board: VirtualBoard) -> ObservedFirmware:
     try:
         firmware.sample(may_decide=True)  # which finds any window that was left unfinished
         while board.time < job["limit"]:
+            # Without the time, the board cannot finish a window that it has restored.
             is_over = board.time >= job["end"] and clock.now() is not None
             if is_over and not firmware.has_work_before(job["end"]):
                 break

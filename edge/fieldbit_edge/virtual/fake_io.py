@@ -38,14 +38,16 @@ class MemoryFiles:
         return self.content[name][start : start + size]
 
     def append(self, name: str, pieces: "Iterable[bytes]") -> None:
-        """Append to a file, passing through the state that a cut in the middle would leave.
+        """Append to a file. The power may be cut before, during or after the write.
 
-        A power cut there leaves the first part of the data, perhaps followed by erased flash
-        (0xFF). The data's own bytes serve as the random choices, so that a run can be repeated.
+        A cut during the write leaves the first part of the data, perhaps followed by erased flash
+        (0xFF).
         """
         data = b"".join(list(pieces))
         before = self.content.get(name, b"")
         self._step("before append " + _kind(name))
+        # Put the half-written file in place, so that it stays if the next step cuts the power. The
+        # data's own bytes serve as the random choices, so that a run can be repeated.
         written_bytes = sum(data) % len(data)
         erased_bytes = len(data) - written_bytes if data[-1] % 2 else 0
         self.content[name] = before + data[:written_bytes] + b"\xff" * erased_bytes
@@ -93,7 +95,7 @@ class FaultyConnection:
     def write(self, data: bytes) -> "int | None":
         """Return how many bytes were taken, or None if the connection is stalled."""
         self._step("before send")
-        if self._socket is None:
+        if self._socket is None:  # a stall takes nothing, and a lost request seems to be sent
             return None if self._fault == "stall" else len(data)
         sent_bytes = self._socket.send(data)
         self._step("after send")
@@ -128,7 +130,10 @@ def _open_socket(host: str, port: int) -> "socket.socket":
 
 
 class OfflineConnection:
-    """Acknowledges any request with no service behind it, for measuring what a day costs."""
+    """A connection that acknowledges any request itself, with no service behind it.
+
+    It serves to measure a board's use of power and flash.
+    """
 
     def __init__(self, key: bytes) -> None:
         self._key = key

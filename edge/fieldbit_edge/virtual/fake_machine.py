@@ -42,8 +42,9 @@ class Time:
         return (self._board.board_time + self.rtc_lead_ms) // 1000
 
     def gmtime(self, seconds: int) -> "tuple[int, ...]":
-        # `Machine.datetime` needs these seconds to set the real-time clock, since CPython and
-        # MicroPython have no common function that turns a date back into seconds.
+        # To set the real-time clock, the firmware passes this call's result to `Machine.datetime`.
+        # Keep the seconds for that method, since CPython and MicroPython have no common function
+        # that turns a date back into seconds.
         self.last_converted = seconds
         return tuple(real_time.gmtime(seconds))[:8]
 
@@ -92,6 +93,7 @@ class Machine:
         self.watchdog_ms = 0
         # An ESP32 keeps its real-time clock unless the power is cut. An rp2 never keeps it.
         if cause == self.PWRON_RESET or self._board.platform == "rp2":
+            # Put the real-time clock, which is `board_time + rtc_lead_ms`, back to its start.
             self._time.rtc_lead_ms = _RTC_START_MS - self._board.board_time
 
     def reset_cause(self) -> int:
@@ -103,7 +105,7 @@ class Machine:
 
     def UART(self, number: int, baud: int, tx: "Pin", rx: "Pin") -> "Any":
         """Return the board's modem. On rp2, raise ValueError unless the pins are that UART's."""
-        tx_pins = _RP2_TX_PINS[number]
+        tx_pins = _RP2_TX_PINS[number]  # each of this UART's RX pins is one above a TX pin
         pins_fit = tx.number in tx_pins and rx.number - 1 in tx_pins
         if self._board.platform == "rp2" and not pins_fit:
             raise ValueError("bad TX pin")
@@ -113,7 +115,8 @@ class Machine:
         return self
 
     def datetime(self, moment: "tuple[int, ...]") -> None:
-        """Set the real-time clock to the moment that `gmtime` converted last."""
+        """Set the real-time clock, which is `board_time + rtc_lead_ms`."""
+        # The firmware has just made `moment` with `gmtime`, which kept its Unix seconds.
         self._time.rtc_lead_ms = self._time.last_converted * 1000 - self._board.board_time
 
     def WDT(self, timeout: int) -> "Machine":
@@ -130,8 +133,8 @@ class Machine:
         if board.platform == "rp2":
             if ms >= (1 << 32) // 1000:  # the sleep's microseconds must fit 32 bits
                 raise ValueError("sleep too long")
-            # The network stack's timer ends the sleep. In MicroPython 1.24 and 1.25 it always does,
-            # and in later versions only while the radio is on.
+            # The timer of lwIP, the network stack, ends the sleep early while the radio is on. In
+            # MicroPython 1.24 and 1.25 ("wakes_early"), it does so even while the radio is off.
             if board.job.get("wakes_early") or board.wifi.is_on:
                 ms = min(ms, _LWIP_TIMER_MS)
             if self.watchdog_ms and self.unfed_ms + ms > self.watchdog_ms:
@@ -179,6 +182,7 @@ class Network:
 
     def fault(self) -> str:
         """Return the fault that the radio has now, or "" for none."""
+        # `_coming_faults` is sorted by time. Start each fault whose time has come.
         while self._coming_faults and self._coming_faults[0][0] <= self._board.time:
             _, self._fault, self._cure = self._coming_faults.pop(0)
         return self._fault
@@ -191,13 +195,13 @@ class Network:
     def power_off(self) -> None:
         self.is_on = False
         self._joined_at = None
-        self.clear_fault_cured_by("leave", "power")
+        self.clear_fault_cured_by("leave", "power")  # cutting the power leaves the network too
 
     def _fail_if_stuck(self) -> None:
         if self.fault() == "EPERM":
             raise OSError(_EPERM)
 
-    def _in_outage(self) -> bool:
+    def _is_in_outage(self) -> bool:
         now = self._board.time
         return any(start <= now < end for start, end in self._board.job["outages"])
 
@@ -216,7 +220,8 @@ class Network:
     def connect(self, ssid: str, key: "str | None", **options: int) -> None:
         """Begin to join. An ESP32 refuses while it is still joined, or still trying."""
         self._fail_if_stuck()
-        self._board.step("join")
+        self._board.step("join")  # the power may be cut here
+        # `_joined_at` is when the join is or will be complete, and None if no join has begun.
         is_busy = self._joined_at is not None and self._board.platform == "esp32"
         if not self.is_on or is_busy:
             raise OSError("Wifi Internal Error")
@@ -229,14 +234,14 @@ class Network:
 
     def isconnected(self) -> bool:
         self._fail_if_stuck()
-        if self._joined_at is None or self._board.time < self._joined_at:
+        if self._joined_at is None or self._board.time < self._joined_at:  # no join is complete
             return False
-        return self.fault() == "dead link" or not self._in_outage()
+        return self.fault() == "dead link" or not self._is_in_outage()
 
     def status(self, parameter: str = "") -> int:
         if self.isconnected():
             return _RSSI_DBM if parameter == "rssi" else self.GOT_IP
-        return self.NO_NETWORK if self._in_outage() else self.CONNECTING
+        return self.NO_NETWORK if self._is_in_outage() else self.CONNECTING
 
 
 class PicoNetwork(Network):

@@ -105,13 +105,17 @@ class Modem:
         self.settings.update(job.get("modem", {}))
         self._app_key = job.get("app_key")
         self._coming_faults = sorted(job.get("modem_faults", []))
-        self._actions = {"JOIN": self._join, "SEND": self._send, "TIMEREQ": self._request_time}
+        self._handler_by_command = {
+            "JOIN": self._join,
+            "SEND": self._send,
+            "TIMEREQ": self._request_time,
+        }
         self.writes = 0
         self.restart()
 
     def restart(self) -> None:
         """Lose the session and any fault, and print the banner once booted."""
-        self._booted_at = self._used_at = self._now()
+        self._restarted_at = self._used_at = self._now()
         self._input = b""
         self._output: "list[list[Any]]" = []  # each is [when it can be read, bytes]
         self._fault = ""
@@ -146,7 +150,7 @@ class Modem:
     def read(self, size: int) -> "bytes | None":
         """Return up to `size` bytes that the modem has printed, or None if there are none."""
         self._start_due_faults()
-        for piece in self._output:
+        for piece in self._output:  # each is [when it can be read, its unread bytes]
             readable_at, data = piece
             if readable_at <= self._now():
                 piece[1] = data[size:]
@@ -159,8 +163,9 @@ class Modem:
         """Take bytes from the board, and answer each whole line among them."""
         self._start_due_faults()
         now = self._now()
-        if self._fault == "deaf" or now < self._booted_at + _BOOT_MS:
+        if self._fault == "deaf" or now < self._restarted_at + _BOOT_MS:
             return
+        # In low-power mode, the modem sleeps soon after its last use, and may wake too slowly.
         is_asleep = self.settings["LPM"] == "1" and now > self._used_at + _DOZE_MS
         if is_asleep and self._chance(_GARBLE_CHANCE):
             data = bytes([data[0] | 0x80]) + data[1:]  # garble the first byte
@@ -170,7 +175,7 @@ class Modem:
         for line in lines:
             if line:
                 command = "".join([chr(byte) for byte in line]).upper()
-                if self.settings.get("echo"):
+                if self.settings.get("echo"):  # the modem then repeats each command
                     self._output.append([now, line + b"\n\r"])
                 self._print(0, *self._answer(command))  # with no delay
 
@@ -183,32 +188,38 @@ class Modem:
             return ["OK"]
         if command == "AT+NWM=1":
             settings["NWM"] = "1"
-        if command in ("ATZ", "AT+NWM=1"):
+        if command in ("ATZ", "AT+NWM=1"):  # ATZ is the command to restart
             self.restart()
             return []  # it restarts without an answer
+        # Other commands are like AT+DR=3, or like AT+DR=? to ask for a value.
         name, _, value = command[3:].partition("=")
+        # NJS is the network join status, and LTIME is the modem's time.
         read_only = {"NJS": "1" if self._is_joined() else "0", "LTIME": self._time_text()}
-        is_known = name in _FACTORY_SETTINGS or name in read_only or name in self._actions
+        is_known = (
+            name in _FACTORY_SETTINGS or name in read_only or name in self._handler_by_command
+        )
         if not command.startswith("AT+") or not is_known:
             return ["AT_COMMAND_NOT_FOUND"]
         # Outside LoRaWAN mode, only a few general commands work.
         if settings["NWM"] != "1" and name not in ("NWM", "VER", "LPM", "LPMLVL"):
             return ["AT_MODE_NO_SUPPORT"]
+        # MASK selects radio frequencies, which only some regions allow.
         if name == "MASK" and settings["BAND"] not in _BANDS_WITH_MASK:
             return ["AT_ERROR" if value == "?" else "AT_PARAM_ERROR"]
-        if name in self._actions:
-            return self._actions[name](value)
+        if name in self._handler_by_command:
+            return self._handler_by_command[name](value)
         if value == "?":
             return ["AT+%s=%s" % (name, read_only.get(name) or settings[name]), "OK"]
         return ["AT_PARAM_ERROR"] if name in read_only else self._set(name, value)
 
     def _set(self, name: str, value: str) -> "list[str]":
-        """Change a setting. A new band resets the rate and the mask, and ends the session."""
+        """Change a setting, and return the lines of the answer."""
         if name in _HEX_DIGITS and len(value) != _HEX_DIGITS[name]:
             return ["AT_PARAM_ERROR"]
         if name == "BAND":
-            if value in _LOW_BANDS:
+            if value in _LOW_BANDS:  # these need another model of the modem
                 return ["AT_UNSUPPORTED_BAND"]
+            # A new region resets the data rate and the mask of frequencies, and ends the session.
             self.settings["DR"] = "0"
             self.settings["MASK"] = _FACTORY_SETTINGS["MASK"]
             self._joined_at = None
@@ -218,12 +229,14 @@ class Modem:
 
     def _join(self, value: str) -> "list[str]":
         """Try once to join. Return the answer's lines; a later event tells the outcome."""
-        if self._refusal():
-            return self._refusal()
+        if self._refusal_lines():
+            return self._refusal_lines()
+        # In the region US915, a join request has a fixed spreading factor.
         spreading_factor = 10 if self.settings["BAND"] == _US915 else self._spreading_factor()
-        heard = self._transmit(airtime_ms(JOIN_BYTES, spreading_factor), is_join=True)
+        was_heard = self._transmit(airtime_ms(JOIN_BYTES, spreading_factor), is_join=True)
         self._joined_at = None
-        if heard and self._app_key in (None, self.settings["APPKEY"]):
+        is_key_accepted = self._app_key in (None, self.settings["APPKEY"])  # None accepts any key
+        if was_heard and is_key_accepted:
             self.network.has_session = True
             if self.network.answers(self._now()):
                 self._joined_at = self._busy_until  # once the receive windows have closed
@@ -239,15 +252,16 @@ class Modem:
         """Send a frame, given as "port:payload in hex". Later events tell the outcome."""
         if not self._is_joined():
             return ["AT_NO_NETWORK_JOINED"]
-        if self._refusal():
-            return self._refusal()
+        if self._refusal_lines():
+            return self._refusal_lines()
         port, _, payload_hex = value.partition(":")
         payload = unhexlify(payload_hex)
         # A request for the time is a MAC command of one byte.
         mac_bytes = self._mac_bytes + 1 if self._wants_time else self._mac_bytes
         spreading_factor = self._spreading_factor()
-        is_limited = self.settings["BAND"] in _BANDS_WITH_DWELL_TIME and spreading_factor == 10
-        max_bytes = _MAX_DWELL_PAYLOAD_BYTES if is_limited else _MAX_PAYLOAD_BYTES
+        # Some regions limit the airtime of one frame (the dwell time), and so its size at SF10.
+        has_dwell_limit = self.settings["BAND"] in _BANDS_WITH_DWELL_TIME and spreading_factor == 10
+        max_bytes = _MAX_DWELL_PAYLOAD_BYTES if has_dwell_limit else _MAX_PAYLOAD_BYTES
         fits = len(payload) + mac_bytes <= max_bytes
         if not fits:  # the modem then sends the MAC commands alone, in an empty frame
             payload, port = b"", "0"
@@ -263,17 +277,20 @@ class Modem:
     # The radio.
 
     def _finish_frame(self, arrived: bool) -> None:
-        """Have the network answer if the frame asked it to, and print the frame's events."""
+        """Let the network answer a frame if an answer is needed, and print the frame's events.
+
+        `arrived` tells whether the frame reached the network server.
+        """
         is_confirmed = self.settings["CFM"] == "1"
-        needs_answer = is_confirmed or self._wants_time
-        answered = arrived and needs_answer and self.network.answers(self._now())
+        needs_answer = is_confirmed or self._wants_time  # a request for the time needs one too
+        was_answered = arrived and needs_answer and self.network.answers(self._now())
         if is_confirmed:
-            events = ["SEND_CONFIRMED_OK" if answered else "SEND_CONFIRMED_FAILED(4)"]
+            events = ["SEND_CONFIRMED_OK" if was_answered else "SEND_CONFIRMED_FAILED(4)"]
         else:
             events = ["TX_DONE"]
         if self._wants_time:
-            events.append("TIMEREQ_OK" if answered else "TIMEREQ_FAILED")
-            self._has_time = self._has_time or answered
+            events.append("TIMEREQ_OK" if was_answered else "TIMEREQ_FAILED")
+            self._has_time = self._has_time or was_answered
         self._print_events(*events)
         self._mac_bytes = 0
         self._wants_time = False
@@ -282,8 +299,8 @@ class Modem:
         return self._joined_at is not None and self._now() >= self._joined_at
 
     def _time_text(self) -> str:
-        """Return the modem's time, which counts from its start until the network has set it."""
-        ms = self._now() if self._has_time else self._now() - self._booted_at
+        """Return the modem's time as text. Until the network sets it, it counts from a restart."""
+        ms = self._now() if self._has_time else self._now() - self._restarted_at
         year, month, day, hour, minute, second = time.gmtime(ms // 1000)[:6]
         return "%02dh%02dm%02ds on %02d/%02d/%04d" % (hour, minute, second, month, day, year)
 
@@ -292,12 +309,12 @@ class Modem:
         at_rate_0 = 10 if self.settings["BAND"] == _US915 else 12
         return at_rate_0 - int(self.settings["DR"])
 
-    def _refusal(self) -> "list[str]":
+    def _refusal_lines(self) -> "list[str]":
         """Return the lines with which the modem refuses to transmit now, or [] if it can."""
         now = self._now()
         if self._fault == "busy" or now < self._busy_until:
             return ["AT_BUSY_ERROR"]
-        if now < self._duty_cycle_until:
+        if now < self._duty_cycle_until:  # the legal limit on airtime needs a longer pause
             return ["Restricted_Wait_%d_ms" % (self._duty_cycle_until - now), "AT_BUSY_ERROR"]
         return []
 
@@ -305,7 +322,7 @@ class Modem:
         """Transmit for `ms`, and return whether a gateway heard it."""
         now = self._now()
         self._busy_until = now + ms + _LISTEN_MS
-        if self.settings["BAND"] == _EU868:  # whose duty cycle is 1%
+        if self.settings["BAND"] == _EU868:  # there, a radio may send for only 1% of the time
             self._duty_cycle_until = now + 100 * ms
         return self._fault != "mute" and self.network.hears(now, ms, is_join)
 
