@@ -54,7 +54,8 @@ def ensure_built(
     """Build only the profiles whose tables are missing or out of date, and return the manifest."""
     manifest = read_manifest(folder)
     up_to_date = _up_to_date_profiles(folder, config)
-    # There is nothing to do if every entry is up to date, and every profile has an entry.
+    # `up_to_date` holds the manifest's entries that need no new build, by profile name. There is
+    # nothing to do if those are all of the entries, and every profile has one.
     if manifest and manifest.profiles == up_to_date and up_to_date.keys() == config.profiles.keys():
         return manifest
     with FileLock(folder / _LOCK_FILE):
@@ -76,10 +77,13 @@ def load_tables(folder: Path, profile: str) -> SimpleNamespace:
 def _source_digest(config: Config, name: str) -> str:
     """Return a digest of all the settings that a profile's tables are made from."""
     measured = config.profiles[name].measured
-    # `usual`, `span` and the findings' examples only describe the pilot, and change no tables.
+    # `measured` holds the threshold and error rates from a pilot. Its keys `usual` and `span` only
+    # describe that pilot, and change no tables. The same is true of the findings' `examples`.
     rates = measured.model_dump(exclude={"usual", "span"}) if measured else None
+    # The fingerprint covers the model and the profile, and `window.key` covers the schedule.
     parts = [config.fingerprint(name), config.window.key, rates]
     if config.findings:
+        # To pydantic, "__all__" means every profile.
         parts.append(
             config.findings.model_dump_json(exclude={"profiles": {"__all__": {"examples"}}})
         )
@@ -87,14 +91,19 @@ def _source_digest(config: Config, name: str) -> str:
 
 
 def _up_to_date_profiles(folder: Path, config: Config) -> dict[str, BuiltProfile]:
-    """Return the manifest's entries that match the settings, and whose files are intact."""
+    """Return the manifest's entries that need no new build, by profile name.
+
+    Such an entry was built from the present settings, has a record in the registry, and has an
+    intact tables module. `entry.source` is a digest of the settings at the time of the build, and
+    `entry.tables` is the tables id.
+    """
     manifest = read_manifest(folder)
-    records = registry.read_registry(folder)
+    records_by_id = registry.read_registry(folder)
 
     def is_up_to_date(name: str, entry: BuiltProfile) -> bool:
         if name not in config.profiles or entry.source != _source_digest(config, name):
             return False
-        if entry.tables not in records:
+        if entry.tables not in records_by_id:
             return False
         tables = module.read_module(tables_path(folder, name))
         return tables is not None and entry.tables == tables.ID
@@ -106,28 +115,38 @@ def _up_to_date_profiles(folder: Path, config: Config) -> dict[str, BuiltProfile
 def _build_and_write(
     folder: Path, config: Config, report: ReportProgress, up_to_date: dict[str, BuiltProfile]
 ) -> Manifest:
-    """Build the profiles that are not up to date, write their files, and return the manifest."""
+    """Build the profiles that are not up to date, write their files, and return the manifest.
+
+    `up_to_date` holds the manifest's entries that are kept as they are, by profile name.
+    """
     outputs = _build_missing(folder, config, report, up_to_date)
     entries = up_to_date | {name: output.entry for name, output in outputs.items()}
-    previous = read_manifest(folder)
+    previous_manifest = read_manifest(folder)
     manifest = Manifest(profiles={name: entries[name] for name in config.profiles})
-    # Records come first and the manifest last, so no tables ever exist without their rates.
+    # A record holds the error rates of its tables. It is written first, so that a crash cannot
+    # leave tables without a record. The manifest is written last.
     for name, output in outputs.items():
         registry.register(folder, output.record)
         write_atomically(tables_path(folder, name), output.module_source)
     write_atomically(manifest_path(folder), manifest.model_dump_json(indent=2) + "\n")
-    if previous:
-        _remove_dropped_profiles(folder, previous, manifest)
+    if previous_manifest:
+        _remove_dropped_profiles(folder, previous_manifest, manifest)
     return manifest
 
 
 def _build_missing(
     folder: Path, config: Config, report: ReportProgress, up_to_date: dict[str, BuiltProfile]
 ) -> dict[str, _BuildOutput]:
-    """Calibrate each profile that is not up to date, and return what is to be written for it."""
+    """Calibrate each profile that is not in `up_to_date`, and return its output by name.
+
+    Nothing is written yet. Raise UserError if no detector suits a profile.
+    """
 
     def report_start(name: str, index: int, detector: str, done: float) -> None:
-        """Report that a detector's trial starts. `done` is the share done of profile `index`."""
+        """Report that a detector's trial starts, for the profile at position `index`.
+
+        `done` is the share of this one profile's work that is finished.
+        """
         report(f"Calibrating {detector} for {name}", (index + done) / len(config.profiles))
 
     outputs = {}
@@ -144,7 +163,8 @@ def _build_missing(
 
 def _remove_dropped_profiles(folder: Path, previous: Manifest, manifest: Manifest) -> None:
     """Delete the tables of the profiles that are in `previous` but no longer in `manifest`."""
-    # On some disks, a profile whose name changed only in case still has the same folder.
+    # Some disks ignore letter case. There, a profile renamed from "Roof" to "roof" keeps its
+    # folder, which must not be deleted.
     remaining = {name.casefold() for name in manifest.profiles}
     for name in previous.profiles:
         if name.casefold() not in remaining:
@@ -156,19 +176,24 @@ def _remove_dropped_profiles(folder: Path, previous: Manifest, manifest: Manifes
 def _was_built_for_another_threshold(
     folder: Path, config: Config, name: str, tables_id: str
 ) -> bool:
-    """Return whether tables with this id were built before, for another threshold of the field."""
+    """Return whether tables with this id were built before, for another threshold of the field.
+
+    `name` is the profile's name. A record's `built_for` is the field's threshold at the time of its
+    build.
+    """
     record = registry.read_registry(folder).get(tables_id)
     if record is None:
         return False
     if record.built_for is not None:
         return record.built_for != config.field.threshold
-    # A record of format 1 names no threshold. Assume that it was built for the present threshold,
-    # unless the profile's last build had other tables or other settings.
+    # The oldest records (format 1) do not store the threshold, so the manifest is the only clue.
+    # If the profile's last build had the same id and the same settings, the threshold is unchanged.
     manifest = read_manifest(folder)
     last_build = manifest.profiles.get(name) if manifest else None
     if last_build is None:
         return False
-    return last_build.tables != tables_id or last_build.source != _source_digest(config, name)
+    has_same_id = last_build.tables == tables_id
+    return not (has_same_id and last_build.source == _source_digest(config, name))
 
 
 def _module_constants(
@@ -176,15 +201,17 @@ def _module_constants(
 ) -> dict[str, Any]:
     """Return the constants of a profile's tables module, whose digest is the tables id.
 
-    Besides the detector's constants, they include all that gives a bit its meaning. So a change of
-    meaning gives a new id, and the decisions stored under the old id keep their meaning.
+    Besides the detector's constants, they include all that a bit's meaning depends on: the profile,
+    the schedule, the error rates and the sites' thresholds. So new error rates, for example, give a
+    new id, and the decisions stored under the old id keep the old rates.
     """
     meaning = {"PROFILE": name, "SCHEDULE": config.window.key, "RATES": calibration.rates}
     if calibration.sites:
         meaning["SITES"] = digest(calibration.sites.model_dump_json())
     constants = meaning | calibration.tables.constants()
     if _was_built_for_another_threshold(folder, config, name, module.content_id(constants)):
-        # The id is taken by a record with another meaning. One more constant gives a new id.
+        # This id already has a record, in which state 1 means another threshold of the field. One
+        # more constant changes the digest, and so gives a new id.
         constants["FIELD_THRESHOLD"] = config.field.threshold
     return constants
 
@@ -193,7 +220,7 @@ def _assemble_output(
     folder: Path, config: Config, name: str, calibration: Calibration
 ) -> _BuildOutput:
     """Return a calibrated profile's manifest entry, record and module source."""
-    tables, sites = calibration.tables, calibration.sites
+    tables, site_thresholds = calibration.tables, calibration.sites
     p01, p11 = calibration.rates
     constants = _module_constants(folder, config, name, calibration)
     entry = BuiltProfile(
@@ -206,25 +233,28 @@ def _assemble_output(
         form=tables.form,
         rates="measured" if calibration.is_measured else "simulated",
         max_missing=tables.max_missing,
-        site_thresholds=sites is not None,
+        site_thresholds=site_thresholds is not None,
         source=_source_digest(config, name),
-        candidates=[_candidate(detector, trial) for detector, trial in calibration.trials.items()],
+        candidates=[
+            _manifest_candidate(detector, trial) for detector, trial in calibration.trials.items()
+        ],
         warnings=[f"profiles.{name}: {warning}." for warning in calibration.warnings],
     )
     record = registry.TablesRecord(
-        # A record holds the field's threshold within `sites` (format 2), or by itself (format 3).
-        format=2 if sites else 3,
+        # A record of format 2 has site thresholds, which include the field's threshold. A record of
+        # format 3 has none, and stores the field's threshold by itself.
+        format=2 if site_thresholds else 3,
         profile=name,
         schedule=config.window.key,
-        sites=sites,
-        field_threshold=None if sites else config.field.threshold,
+        sites=site_thresholds,
+        field_threshold=None if site_thresholds else config.field.threshold,
         **entry.model_dump(include={"tables", "test", "p01", "p11"}),
     )
     return _BuildOutput(entry, record, module.render(constants))
 
 
-def _candidate(detector: str, result: Trial | str) -> Candidate:
-    """Return the manifest's line for one detector.
+def _manifest_candidate(detector: str, result: Trial | str) -> Candidate:
+    """Return what the manifest says about one detector that the build considered.
 
     `result` is the detector's trial on simulated windows, or the reason why it does not apply.
     """

@@ -1,7 +1,11 @@
 """Calibrates one profile: its tables, threshold and error rates, simulated or from a pilot.
 
-A profile's `measured` holds the threshold and rates that `fit` found on a pilot. Its fingerprint is
-a digest of the model at that time, which shows whether the model has changed since.
+A profile's `measured` section holds the threshold and error rates that `fit` found on a pilot.
+`measured.fingerprint` is a digest of the model at that time. If `config.fingerprint(name)` now
+differs from it, the model has changed since.
+
+`name` is always a profile's name. `site_thresholds` is the rule that gives each site its own
+threshold, or None if all sites share one.
 """
 
 from collections.abc import Callable
@@ -51,19 +55,23 @@ def calibrate(config: Config, name: str, on_start: Callable[[str, float], None])
     if profile.test == "learned":
         return _calibrate_learned(config, name)
     simulator = Simulator(config.signal_model, profile)
+    # A trial is a detector's tables with their results on simulated windows.
     winner, trials = compare_detectors(simulator, on_start)
     measured, warnings = _usable_pilot_rates(config, name)
     if measured:
-        sites = _site_thresholds(config, name)
-        tables = _with_pilot_threshold(winner.tables, measured, sites)
+        site_thresholds = _site_threshold_rule(config, name)
+        tables = _with_pilot_threshold(winner.tables, measured, site_thresholds)
         rates = measured.p01, measured.p11
     else:
-        sites = None
+        site_thresholds = None
         tables = winner.tables
         rates = _simulated_rates(tables, simulator)
+    # `simulator.tuning` holds an array of simulated windows for each state. Some windows of each
+    # are used to check the effect of a board's rounding.
     readings = np.concatenate([windows[:_PRECISION_CHECK_WINDOWS] for windows in simulator.tuning])
     warnings += _quality_warnings(tables, profile, readings, *rates)
-    return Calibration(tables, rates, measured is not None, sites, trials, warnings)
+    is_measured = measured is not None
+    return Calibration(tables, rates, is_measured, site_thresholds, trials, warnings)
 
 
 def _calibrate_learned(config: Config, name: str) -> Calibration:
@@ -76,13 +84,15 @@ def _calibrate_learned(config: Config, name: str) -> Calibration:
     findings = config.findings.profiles.get(name) if config.findings else None
     if not (findings and findings.weights and measured):
         raise NotApplicable("the learned test is taught by `fieldbit fit`; run it on your logs")
+    # `findings.sampling` is what `sampling_id` returned at the time of the fit.
     if findings.sampling != config.sampling_id(name):
         raise NotApplicable(
             "its kind, samples or times, or the [window], have changed since the learned test was "
             "taught; put them back, or run `fieldbit fit` again"
         )
-    sites = _site_thresholds(config, name)
-    tables = _with_pilot_threshold(learned.tables_of(findings.weights, profile), measured, sites)
+    site_thresholds = _site_threshold_rule(config, name)
+    tables = learned.tables_of(findings.weights, profile)
+    tables = _with_pilot_threshold(tables, measured, site_thresholds)
     rates = measured.p01, measured.p11
     readings = np.array([example.readings for example in findings.examples])
     warnings = _quality_warnings(tables, profile, readings, *rates)
@@ -92,13 +102,16 @@ def _calibrate_learned(config: Config, name: str) -> Calibration:
             "follow field.threshold, but p01, p11 and alpha are as they were; run `fieldbit fit` "
             "again to renew them"
         )
-    return Calibration(tables, rates, is_measured=True, sites=sites, trials={}, warnings=warnings)
+    return Calibration(
+        tables, rates, is_measured=True, sites=site_thresholds, trials={}, warnings=warnings
+    )
 
 
-def _site_thresholds(config: Config, name: str) -> SiteThresholds | None:
-    """Return the rule for the profile's site thresholds, or None if it has no findings.
+def _site_threshold_rule(config: Config, name: str) -> SiteThresholds | None:
+    """Return the rule that gives each site its threshold, or None if the profile has no findings.
 
-    The rule uses the field as it was fitted, but with the threshold that is set now.
+    The rule uses the field's model from the findings. Only the field's threshold comes from the
+    present settings, since the user may have changed it after `fit`.
     """
     if not config.findings or name not in config.findings.profiles:
         return None
@@ -107,15 +120,17 @@ def _site_thresholds(config: Config, name: str) -> SiteThresholds | None:
 
 
 def _with_pilot_threshold(
-    tables: Tables, measured: Measured, sites: SiteThresholds | None
+    tables: Tables, measured: Measured, site_thresholds: SiteThresholds | None
 ) -> Tables:
     """Return the tables with a threshold from the pilot.
 
-    With `sites`, that is the threshold of an average site. Otherwise it is the one in `measured`.
+    With `site_thresholds`, use the threshold of an average site. Otherwise use `measured`'s.
     """
-    # A site's threshold is chosen by a number of steps from the average, so the average has 0
-    # steps.
-    threshold = sites.thresholds(steps=np.zeros(1))[0] if sites else measured.threshold
+    if site_thresholds:
+        # Steps are counted from the average site, so that site is at step 0.
+        threshold = site_thresholds.thresholds(steps=np.zeros(1))[0]
+    else:
+        threshold = measured.threshold
     return replace(tables, threshold=float(np.float32(threshold)))
 
 
@@ -136,6 +151,7 @@ def _usable_pilot_rates(config: Config, name: str) -> tuple[Measured | None, lis
 
 def _simulated_rates(tables: Tables, simulator: Simulator) -> tuple[float, float]:
     """Return (p01, p11) on simulated windows that played no part in setting the threshold."""
+    # `holdout` has an array of windows for each state, so these are the statistics in each state.
     under0, under1 = map(tables.statistics, simulator.holdout)
     p01, p11 = error_rates(under0, under1, tables.threshold)
     return round(p01, 6), round(p11, 6)
@@ -146,8 +162,8 @@ def _quality_warnings(
 ) -> list[str]:
     """Return warnings if the tables are too large, too weak, or too sensitive to rounding.
 
-    `readings` are typical windows, (windows, samples). The bits that they give in single and in
-    double precision are compared.
+    `readings` holds typical windows, with shape (windows, samples). To test for rounding, their
+    bits are computed in single precision, as on a board, and again in double precision.
     """
     warnings = []
     max_bytes = profile.max_table_bytes

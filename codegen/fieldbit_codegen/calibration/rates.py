@@ -20,8 +20,8 @@ def _sort_decided(statistics: Array) -> Array:
 def roc(under0: Array, under1: Array) -> tuple[Array, Array, Array]:
     """Return the ROC curve: every useful threshold in ascending order, with its p01 and p11.
 
-    Each threshold lies midway between two distinct statistics. So a board's rounding cannot move a
-    statistic that many windows share across the threshold.
+    Each threshold lies midway between two distinct statistics: the statistics 1, 1 and 3 give the
+    threshold 2. If the threshold were 1, a board's rounding would decide the first two bits.
     """
     under0, under1 = _sort_decided(under0), _sort_decided(under1)
     values = np.union1d(under0, under1)
@@ -30,10 +30,12 @@ def roc(under0: Array, under1: Array) -> tuple[Array, Array, Array]:
     midpoints = ((values[1:] + values[:-1]) / 2)[is_clear_gap]
     # Add a threshold below every value and one above, so that the curve reaches both its ends.
     extremes = values[[0, -1]]
-    below_all, above_all = extremes + (1 + 1e-3 * np.abs(extremes)) * [-1, 1]
+    margins = 1 + 1e-3 * np.abs(extremes)
+    below_all, above_all = extremes + margins * [-1, 1]
     thresholds = np.r_[below_all, midpoints, above_all]
 
     def share_above(ordered: Array) -> Array:
+        """Return the share of the sorted statistics that lie above each threshold."""
         return 1 - np.asarray(np.searchsorted(ordered, thresholds, "right")) / len(ordered)
 
     return thresholds, share_above(under0), share_above(under1)
@@ -46,6 +48,7 @@ def auc(under0: Array, under1: Array) -> float:
     count half.
     """
     under0, under1 = _sort_decided(under0), _sort_decided(under1)
+    # For each window in state 1, count the windows in state 0 that have a smaller statistic.
     below = np.searchsorted(under0, under1, "left")
     below_or_tied = np.searchsorted(under0, under1, "right")
     return float((below + below_or_tied).mean() / (2 * len(under0)))
@@ -58,11 +61,11 @@ def choose_threshold(under0: Array, under1: Array, alpha: float | None) -> float
     """
     thresholds, p01, p11 = roc(under0, under1)
     if alpha is not None:
-        threshold = thresholds[np.argmax(p01 <= alpha + 1e-12)]
+        first_within_alpha = np.argmax(p01 <= alpha + 1e-12)  # the thresholds are ascending
+        threshold = thresholds[first_within_alpha]
     else:
-        # The loss is flat near its minimum, so chance decides which threshold is the very best.
-        # Take the middle one of all the thresholds whose loss is within sampling noise of the
-        # least.
+        # The loss is flat near its minimum, so chance decides which threshold is the very best. So
+        # find all the thresholds that are nearly as good, and take the middle one.
         loss = p01 + 1 - p11
         sampling_noise = 0.5 * np.sqrt(loss.min() / min(len(under0), len(under1)))
         nearly_best = thresholds[loss <= loss.min() + sampling_noise + 1e-12]
@@ -71,7 +74,7 @@ def choose_threshold(under0: Array, under1: Array, alpha: float | None) -> float
 
 
 def error_rates(under0: Array, under1: Array, threshold: float) -> tuple[float, float]:
-    """Return (p01, p11).
+    """Return (p01, p11): the share of each state's statistics that lie above the threshold.
 
     Half a window is added to the counts of both 0s and 1s, so that no rate is exactly 0 or 1.
     """

@@ -1,8 +1,12 @@
 """Chooses a profile's detector, and the size of its tables, on simulated windows.
 
-A form is one size of a detector's tables. The reference form is the one that the others must match
-in accuracy: the paper's full form, or the copula detector with its loosest clip. A trial is a form
-with its results on simulated windows. The tuning windows are those that set the thresholds.
+A form is one size of a detector's tables. The full form is the paper's exact detector, and a
+compact form must be about as accurate. The copula detector's tables have only one size. Its forms
+differ in the clip, which limits the effect of one reading, and the loosest clip counts as its full
+form.
+
+The tuning windows are the simulated windows that thresholds are set on. A trial is a form with its
+results on those windows. A profile's `alpha`, if set, is the false-positive rate to aim for.
 """
 
 from collections.abc import Callable
@@ -21,7 +25,7 @@ from fieldbit_codegen.offline import copula, nlrt, wgplrt
 from fieldbit_codegen.offline.centring import Centring
 from fieldbit_codegen.offline.tables import NotApplicable, Tables
 
-# Each yields a detector's reference form, then its compact forms from the most preferred on.
+# Each yields a detector's full form, then its compact forms from the most preferred on.
 DETECTORS = {
     "copula": copula.candidate_tables,
     "wgplrt": wgplrt.candidate_tables,
@@ -32,11 +36,10 @@ CALIBRATION_WINDOWS = {"point": 40_000, "integral": 20_000}
 
 _SEED = 0xF1E1D
 _EXAMPLE_STREAM, _TUNING_STREAM, _HOLDOUT_STREAM = range(3)
-# Very long windows are drawn in smaller numbers, so that memory and time stay bounded.
-_MAX_READINGS = 8_000_000
+_MAX_READINGS = 8_000_000  # in one draw of one state's windows
 _MIN_WINDOW_LIMIT = 2000
 
-# How far a compact form may fall short of the reference form.
+# How far a compact form may fall short of the full form.
 _MAX_CHANGED_DECISIONS = 2e-4  # WGPLRT: as a share of the windows
 _MAX_STATISTIC_DRIFT = 1e-3  # WGPLRT: as a share of the typical distance from the threshold
 _MAX_EXCESS_ERROR = 0.004  # the others: in p01 + (1 − p11)
@@ -59,7 +62,10 @@ class Simulator:
         self._examples_by_count: dict[int, list[Array]] = {}
 
     def with_settings(self, settings: dict[str, Any]) -> "Simulator":
-        """Return a copy with other settings of the detector. The copy reuses the same windows."""
+        """Return a copy whose profile has these settings. The copy reuses the same windows.
+
+        `settings` maps the profile's keys to new values, and should change only the detector.
+        """
         simulator = copy(self)
         simulator.profile = self.profile.model_copy(update=settings)
         simulator.centring = Centring.of(self.signal, simulator.profile)
@@ -70,7 +76,9 @@ class Simulator:
 
         `stream` selects the random seed, and so which of the three independent sets is drawn.
         """
-        count = min(count, max(_MIN_WINDOW_LIMIT, _MAX_READINGS // self.profile.samples))
+        # Very long windows are drawn in smaller numbers, so that memory and time stay bounded.
+        max_count = max(_MIN_WINDOW_LIMIT, _MAX_READINGS // self.profile.samples)
+        count = min(count, max_count)
         by_state = []
         for state, hypothesis in enumerate(self.signal.hypotheses):
             rng = np.random.default_rng([_SEED, stream, state])
@@ -95,8 +103,9 @@ class Simulator:
         return list(map(self.profile.to_readings, self._draw(_HOLDOUT_STREAM, self.windows)))
 
     def reference_tables(self, detector: str) -> Tables:
-        """Return a detector's reference form. For WGPLRT and NLRT, that is the full form."""
-        return next(DETECTORS[detector](self.signal, self.centring, self.examples))
+        """Return the tables of the named detector's full form, with no threshold set."""
+        forms = DETECTORS[detector](self.signal, self.centring, self.examples)
+        return next(forms)  # the full form always comes first
 
 
 @dataclass(frozen=True, eq=False)
@@ -132,40 +141,52 @@ class Trial:
         An abstention counts as wrong, so that a detector cannot win by abstaining.
         """
         under0, under1 = self.statistics
-        return ~np.array([under0 <= self.tables.threshold, under1 > self.tables.threshold])
+        # NaN fails both comparisons.
+        is_right = np.array([under0 <= self.tables.threshold, under1 > self.tables.threshold])
+        return ~is_right
 
     @property
     def error(self) -> float:
         """Return the share of wrong bits, which is the mean of p01 and 1 − p11."""
         return float(self.is_wrong.mean())
 
-    def can_replace(self, reference: "Trial") -> bool:
-        """Return whether this compact form is as good as its detector's reference form."""
+    def can_replace(self, full_form: "Trial") -> bool:
+        """Return whether this compact form is as good as the same detector's full form.
+
+        WGPLRT must give nearly the same statistics. The other detectors need only make nearly as
+        few errors.
+        """
         if self.tables.test == "wgplrt":
-            return self._reproduces(reference)
-        excess_by_state = self.is_wrong.mean(axis=1) - reference.is_wrong.mean(axis=1)
+            return self._reproduces(full_form)
+        # For each state, how much larger this form's share of wrong bits is than the full form's.
+        excess_by_state = self.is_wrong.mean(axis=1) - full_form.is_wrong.mean(axis=1)
         if self.tables.centring.profile.alpha is not None:
             # With alpha set, fewer false positives (state 0) must not excuse more misses (state 1).
             excess_by_state[0] = max(excess_by_state[0], 0)
-        # Where the reference form makes very few errors, the allowance shrinks in proportion.
-        allowed_excess = min(_MAX_EXCESS_ERROR, 0.0005 + 0.2 * reference.error)
+        # Where the full form makes very few errors, the allowance shrinks with its error rate.
+        allowed_excess = min(_MAX_EXCESS_ERROR, 0.0005 + 0.2 * full_form.error)
         return excess_by_state.sum() <= allowed_excess
 
-    def _reproduces(self, reference: "Trial") -> bool:
-        """Return whether this form gives nearly the same bits and statistics as the reference form.
+    def _reproduces(self, full_form: "Trial") -> bool:
+        """Return whether this form gives nearly the same bits and statistics as the full form.
 
         The statistics must agree so that a threshold from a pilot is valid for either form.
         """
-        changed_share = (self.is_wrong != reference.is_wrong).mean()
-        margin = np.nanmedian(np.abs(reference.statistics - reference.tables.threshold))
-        drift = np.nanmedian(np.abs(self.statistics - reference.statistics))
-        return changed_share <= _MAX_CHANGED_DECISIONS and drift <= _MAX_STATISTIC_DRIFT * margin
+        changed_share = (self.is_wrong != full_form.is_wrong).mean()
+        # A window's margin is the distance of its statistic from the threshold. Its drift is the
+        # distance between the two forms' statistics, and must be small beside the typical margin.
+        typical_margin = np.nanmedian(np.abs(full_form.statistics - full_form.tables.threshold))
+        drift = np.nanmedian(np.abs(self.statistics - full_form.statistics))
+        return (
+            changed_share <= _MAX_CHANGED_DECISIONS
+            and drift <= _MAX_STATISTIC_DRIFT * typical_margin
+        )
 
     def ties_with(self, best: "Trial") -> bool:
         """Return whether this trial's error is within sampling noise of the best trial's.
 
-        Both trials ran on the same windows, so this is a paired test on the difference in each
-        window.
+        Both trials ran on the same windows, so this is a paired test. A window's `difference` is 1
+        if only this trial is wrong, −1 if only the best trial is wrong, and otherwise 0.
         """
         difference = self.is_wrong.astype(float) - best.is_wrong
         tolerance = _TIE_STANDARD_ERRORS * difference.std() / np.sqrt(difference.size)
@@ -173,29 +194,32 @@ class Trial:
 
 
 def best_form(detector: str, simulator: Simulator) -> Trial:
-    """Return the first compact form that is as good as the detector's reference form.
+    """Return the trial of the first compact form that is as good as the full form.
 
-    If the forms outgrow `max_table_bytes` first, return the most accurate form so far. If no
-    compact form is good enough and the reference form is within that limit, return the reference
-    form.
+    The compact forms are tried in order of preference, which is mostly by rising size. If they
+    outgrow the profile's `max_table_bytes` before one is good enough, return the most accurate so
+    far.
     """
     profile = simulator.profile
-    candidates = DETECTORS[detector](simulator.signal, simulator.centring, simulator.examples)
-    reference = Trial.run(next(candidates), simulator)
-    # "full" asks for the paper's form. The copula detector is not the paper's, and has one size.
+    # `forms` yields the full form's tables first, and then those of the compact forms.
+    forms = DETECTORS[detector](simulator.signal, simulator.centring, simulator.examples)
+    full_form = Trial.run(next(forms), simulator)
+    # The setting form = "full" asks for the paper's exact detector. It does not apply to the copula
+    # detector, which is not in the paper.
     if profile.form == "full" and detector != "copula":
-        return reference
+        return full_form
     max_bytes = profile.max_table_bytes or np.inf
-    best = None
-    for tables in candidates:
-        if best and tables.size > max_bytes:
-            return best
+    best_compact = None
+    for tables in forms:
+        if best_compact and tables.size > max_bytes:
+            return best_compact
         trial = Trial.run(tables, simulator)
-        if trial.can_replace(reference):
+        if trial.can_replace(full_form):
             return trial
-        if best is None or trial.error < best.error:
-            best = trial
-    return best if best and reference.tables.size > max_bytes else reference
+        if best_compact is None or trial.error < best_compact.error:
+            best_compact = trial
+    # No compact form is good enough, so use the full form unless it is too large.
+    return best_compact if best_compact and full_form.tables.size > max_bytes else full_form
 
 
 def compare_detectors(
@@ -203,13 +227,14 @@ def compare_detectors(
 ) -> tuple[Trial, dict[str, Trial | str]]:
     """Try each detector that the profile allows, and return the winner and all the results.
 
-    A detector's result is its best form, or the reason why it does not apply. Before each one,
-    `on_start` is called with its name and the share of the work that is done.
+    The results are keyed by the detector's name. Each is the trial of the detector's best form, or
+    a text that says why the detector does not apply. Before each detector is tried, `on_start` is
+    called with the detector's name and the share of the work that is done.
     """
     profile = simulator.profile
     detectors = list(DETECTORS) if profile.test == "auto" else [profile.test]
     if profile.kind == "integral" and "wgplrt" in detectors:
-        detectors.remove("wgplrt")
+        detectors.remove("wgplrt")  # it is only for point sensors
     results: dict[str, Trial | str] = {}
     for index, detector in enumerate(detectors):
         on_start(detector, index / len(detectors))
@@ -221,15 +246,17 @@ def compare_detectors(
 
 
 def _choose_winner(results: dict[str, Trial | str], max_bytes: int | None) -> Trial:
-    """Return the smallest of the trials that fit `max_bytes` and tie for the fewest errors.
+    """Return the trial with the smallest tables, among the most accurate that fit `max_bytes`.
 
-    If none fits, return the smallest of all. Raise NotApplicable if no detector applies.
+    If none fits, return the smallest of all. `results` maps each detector's name to its trial, or
+    to a text that says why it does not apply. Raise NotApplicable if there is no trial.
     """
     trials = [result for result in results.values() if isinstance(result, Trial)]
     if not trials:
         raise NotApplicable("; ".join(map(str, results.values())))
     small_enough = [trial for trial in trials if trial.tables.size <= (max_bytes or np.inf)]
     if small_enough:
-        best = min(small_enough, key=lambda trial: trial.error)
-        trials = [trial for trial in small_enough if trial.ties_with(best)]
+        most_accurate = min(small_enough, key=lambda trial: trial.error)
+        # A trial ties if its extra errors are within sampling noise.
+        trials = [trial for trial in small_enough if trial.ties_with(most_accurate)]
     return min(trials, key=lambda trial: trial.tables.size)

@@ -1,7 +1,8 @@
 """A threshold for each site, from its kriged site effects.
 
-A site's cut is the normal score above which its board sends 1. Cuts are rounded to whole steps of
-CUT_STEP from the profile's cut, and `steps` always counts those steps.
+A site's cut is the normal score above which its board sends 1. The profile's cut is the cut of an
+average site. Every other cut is rounded to: the profile's cut + CUT_STEP · step, where the site's
+step is an integer.
 """
 
 import numpy as np
@@ -26,6 +27,7 @@ def best_cuts(field: FieldModel, profile: str, points: Array) -> Array:
     bit hardly ever changes and tells the map nothing. In tests on seasons other than the pilot's,
     h / √ρ gave fewer wrong bits and an equally good map.
     """
+    # These are Gaussian variables, with a mean and a variance at each point.
     truth, score = field.truth_at(points), field.score_at(points, profile)
     truth_std, score_std = np.sqrt(truth.variance), np.sqrt(score.variance)
     rho = truth.collocated_covariance(score) / (truth_std * score_std)
@@ -36,9 +38,8 @@ def best_cuts(field: FieldModel, profile: str, points: Array) -> Array:
 class SiteThresholds(Frozen):
     """The rule that gives each site of a profile its threshold.
 
-    `cut` is the cut of an average site, which the profile's tables use. Each site's cut lies a
-    whole number of CUT_STEP from `cut`, as near as possible to the site's best cut plus `shift`.
-    `shift` moves all the cuts together, so that the false-positive rate is the profile's alpha.
+    `cut` is the cut of an average site, and the profile's tables use it. `shift` is added to every
+    site's cut, so that the false-positive rate equals the profile's `alpha`.
     """
 
     field: FieldModel
@@ -50,25 +51,30 @@ class SiteThresholds(Frozen):
     def of(cls, field: FieldModel, profile: str, shift: float = 0) -> "SiteThresholds":
         """Return the rule whose `cut` suits a site that is average in truth and score."""
         assert field.site_effects
-        # Dividing by `spread` gives the field's threshold as a normal score of the truth.
+        # The field's Gaussian scale is the truth's normal score times `spread`. So this division
+        # gives the field's threshold as a normal score.
         cut = field.gaussian_threshold / field.site_effects.spread + shift
         return cls(field=field, profile=profile, cut=round(cut, 3), shift=shift)
 
     def steps_at(self, points: Array) -> np.ndarray:
-        """Return how many steps each point's cut lies above `cut`."""
+        """Return the step of a site at each point. It is positive for a cut above `cut`."""
         cuts = best_cuts(self.field, self.profile, points) + self.shift
         return np.round((cuts - self.cut) / CUT_STEP).clip(-MAX_STEPS, MAX_STEPS).astype(int)
 
     def thresholds(self, steps: np.ndarray) -> Array:
         """Return the threshold on the statistic for each step, rounded as a board holds it."""
-        values = self._score_transform().to_value(self.cut + CUT_STEP * steps)
-        # Many windows may have exactly this statistic. Put the threshold just above it, so that a
-        # board's rounding cannot give some of those windows a 1 and others a 0.
-        nudged = values + 1e-5 * np.abs(values) + 1e-6
+        statistics = self._score_transform().to_value(self.cut + CUT_STEP * steps)
+        # Many windows may share one statistic, and a threshold may fall exactly on it. Raise each
+        # threshold a little, so that a board's rounding cannot give those windows different bits.
+        nudged = statistics + 1e-5 * np.abs(statistics) + 1e-6
         return nudged.astype(np.float32).astype(float)
 
     def cuts(self, steps: np.ndarray) -> Array:
-        """Return the normal score at which each step's rounded threshold really lies."""
+        """Return the cut that a board really applies at each step.
+
+        It is the normal score of the board's threshold. It can differ from cut + CUT_STEP · step,
+        because the threshold is rounded, and because many windows may share one statistic.
+        """
         return self._score_transform().score_passing(self.thresholds(steps))
 
     def _score_transform(self) -> NormalScoreTransform:

@@ -37,18 +37,19 @@ codecs.register_error(LENIENT, _decode_as_cp1252)
 def detect(file: IO[bytes], expected: Iterable[str] = ()) -> str:
     """Return the name of the codec that a file was written with.
 
-    `expected` are words that the file may hold, which help to choose among code pages.
+    `expected` are words that the file may hold, such as a column's name. They help to choose among
+    code pages, such as Windows-1252, if the file is not in UTF-8, UTF-16 or UTF-32.
     """
     head = file.read(_CHUNK_BYTES)
-    for mark, name in _BYTE_ORDER_MARKS:
+    for mark, codec in _BYTE_ORDER_MARKS:
         if head.startswith(mark):
-            return name
-    if utf16 := _unmarked_utf16(head[:_UTF16_SAMPLE_BYTES]):
-        return utf16
-    chunk = _first_chunk_not_utf8(head, file)
-    if chunk is None:
+            return codec
+    if utf16_codec := _unmarked_utf16(head[:_UTF16_SAMPLE_BYTES]):
+        return utf16_codec
+    invalid_chunk = _first_chunk_not_utf8(head, file)
+    if invalid_chunk is None:
         return "utf-8"
-    return _guess_code_page(head + b"\n" + chunk, expected)
+    return _guess_code_page(head + b"\n" + invalid_chunk, expected)
 
 
 def encoding_of(path: Path) -> str:
@@ -63,10 +64,14 @@ def read_text(path: Path) -> str:
 
 
 def _unmarked_utf16(sample: bytes) -> str | None:
-    """Return the UTF-16 codec if zeros fill every other byte of much of the sample, or None."""
+    """Return the codec of UTF-16 text that has no byte order mark, or None for other text.
+
+    `sample` is the start of the file. In UTF-16, each ASCII character has one zero byte: "A" is 41
+    00 in little-endian order, and 00 41 in big-endian order.
+    """
     even_zeros, odd_zeros = sample[::2].count(0), sample[1::2].count(0)
-    # In UTF-16, each ASCII character has one zero byte: the second if it is little-endian.
-    if abs(even_zeros - odd_zeros) <= len(sample) / 5:
+    min_imbalance = len(sample) / 5  # pure ASCII in UTF-16 gives len(sample) / 2
+    if abs(even_zeros - odd_zeros) <= min_imbalance:
         return None
     return "utf-16-le" if odd_zeros > even_zeros else "utf-16-be"
 
@@ -87,28 +92,35 @@ def _first_chunk_not_utf8(head: bytes, file: IO[bytes]) -> bytes | None:
             replacements = text.count("\ufffd")
             non_ascii = len(text) - len(text.encode("ascii", "ignore"))
             valid_non_ascii += non_ascii - replacements
-            # A U+FFFD that the file itself holds is not an error. Allow one error for every three
-            # valid characters beyond ASCII so far.
+            # The file itself may hold a correctly encoded U+FFFD, which is not an error.
             replacements_in_file = chunk.count("\ufffd".encode())
-            if replacements > valid_non_ascii / 3 + replacements_in_file:
+            allowed_errors = valid_non_ascii / 3  # one for every three valid characters so far
+            if replacements > allowed_errors + replacements_in_file:
                 return chunk
         chunk = file.read(_CHUNK_BYTES)
     return None
 
 
 def _guess_code_page(sample: bytes, expected: Iterable[str]) -> str:
-    """Return the code page that shows the most expected words, or else the likeliest one."""
+    """Return the code page in which `sample` holds the most of the `expected` words.
+
+    If no code page shows any such word, return the likeliest code page. ASCII is the same in all of
+    them, so only the lines and the words with other characters are used.
+    """
     lines = [line for line in sample.splitlines() if not line.isascii()]
-    text = b"\n".join(lines[:_MAX_SAMPLE_LINES])
+    non_ascii_bytes = b"\n".join(lines[:_MAX_SAMPLE_LINES])
     words = [word.casefold() for word in expected if not word.isascii()][:_MAX_EXPECTED_WORDS]
-    decoded = {page: text.decode(page, "replace").casefold() for page in _CODE_PAGES}
-    hits = {page: sum(word in decoded[page] for word in words) for page in _CODE_PAGES}
-    if any(hits.values()):
-        return max(hits, key=lambda page: hits[page])
-    # Statistical detection misleads on text that is nearly all digits, so it is the last resort.
-    if not _GARBLED_CP1252.search(decoded["cp1252"]):
+    text_by_page = {
+        page: non_ascii_bytes.decode(page, "replace").casefold() for page in _CODE_PAGES
+    }
+    hits_by_page = {page: sum(word in text_by_page[page] for word in words) for page in _CODE_PAGES}
+    if any(hits_by_page.values()):
+        return max(hits_by_page, key=lambda page: hits_by_page[page])
+    # Prefer Windows-1252, unless the text looks garbled in it. The statistical guess below is the
+    # last resort, because it is often wrong for text that is nearly all digits.
+    if not _GARBLED_CP1252.search(text_by_page["cp1252"]):
         return "cp1252"
     from charset_normalizer import from_bytes
 
-    best = from_bytes(text, cp_isolation=[*_CODE_PAGES, "gbk"]).best()
+    best = from_bytes(non_ascii_bytes, cp_isolation=[*_CODE_PAGES, "gbk"]).best()
     return best.encoding if best else "cp1252"

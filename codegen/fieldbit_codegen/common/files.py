@@ -52,7 +52,8 @@ def atomic_path(path: Path) -> Iterator[Path]:
 def _replace_with_retries(temporary: Path, path: Path) -> None:
     """Rename `temporary` to `path`. Raise PermissionError if that stays impossible.
 
-    Windows refuses while `path` is open. A service holds it briefly, but Excel keeps it open.
+    Windows refuses the rename while another program has `path` open. Fieldbit's service has it open
+    only briefly, so a retry succeeds. Excel keeps it open, so every retry fails.
     """
     for _ in range(_REPLACE_ATTEMPTS):
         try:

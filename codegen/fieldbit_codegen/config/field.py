@@ -31,6 +31,7 @@ class FieldSettings(Frozen):
     @field_validator("crs")
     @classmethod
     def _check_crs_is_projected(cls, crs: str | None) -> str | None:
+        """Raise ValueError unless `crs` is None, or names a projected coordinate system."""
         if crs is None:
             return None
         import pyproj
@@ -45,6 +46,7 @@ class FieldSettings(Frozen):
 
     @model_validator(mode="after")
     def _check_grid_suits_coordinates(self) -> Self:
+        """Raise ValueError if the grid is too large, or lonlat conflicts with `crs` or the grid."""
         if self.grid and self.grid.nx * self.grid.ny > MAX_CELLS:
             raise ValueError(f"the grid has more than {MAX_CELLS:,} cells; lower nx or ny")
         if self.coordinates == "lonlat":

@@ -1,4 +1,8 @@
-"""Reads `deployment.toml`, with the findings that it names."""
+"""Reads `deployment.toml`, with the findings that it names.
+
+The file holds the user's settings and, once there is one, a model. The model is the keys that `fit`
+writes: `[signal]`, `findings`, and some keys of `[field]` and of each profile.
+"""
 
 from pathlib import Path
 from typing import Any
@@ -16,15 +20,17 @@ from fieldbit_codegen.config.toml import FILE_NAME, FORMAT, read_toml, stored_ke
 def read_config(folder: Path, ignore_model: bool = False) -> Config:
     """Read a deployment's settings, and its model if it has one.
 
-    `ignore_model` is for work that needs no model, or replaces it. The keys that `fit` writes are
-    then not read, so a mistake in them raises no error.
+    `ignore_model` is for work that needs no model, or makes a new one. The model's keys are then
+    not read, so a mistake in them raises no error.
     """
     path = folder / FILE_NAME
     data = read_toml(path)
-    if ignore_model or not {"signal", "findings"} & data.keys():
+    has_model = "signal" in data or "findings" in data
+    if ignore_model or not has_model:
         settings = {"name": default_name(folder)} | _without_model(data)
         return validate(Config, settings, path, context=WITHOUT_MODEL)
-    # In the TOML, `findings` is a file's name. That file's content is read and put in below.
+    # In the TOML, `findings` is a file's name, but in a Config it is that file's content. So
+    # validate the rest first, and add the content afterwards.
     config = validate(Config, data | {"findings": None}, path)
     if "findings" not in data:
         return config
@@ -34,6 +40,7 @@ def read_config(folder: Path, ignore_model: bool = False) -> Config:
             f'{path}: field.coordinates was "{findings.field.coordinates}" when this was fitted; '
             "put it back, or run `fieldbit fit` again."
         )
+    # The field's site effects are kept in the findings, and not in the TOML.
     config = config.with_field(site_effects=findings.field.site_effects)
     return config.model_copy(update={"findings": findings})
 
@@ -44,8 +51,12 @@ def default_name(folder: Path) -> str:
 
 
 def _without_model(data: dict[str, Any]) -> dict[str, Any]:
-    """Return the file's content without the keys that `fit` writes. Unknown keys are kept."""
+    """Return the parsed TOML without the keys that `fit` writes.
+
+    Unknown keys and malformed sections are kept, so that validation can report them.
+    """
     settings = {key: data[key] for key in data if key not in ("signal", "findings", "columns")}
+    # In each call, the first class has all of the section's keys, and the second only the user's.
     field = _without_fitted_keys(data.get("field", {}), FieldSection, FieldSettings)
     profiles = data.get("profiles", {})
     if isinstance(profiles, dict):
@@ -56,11 +67,16 @@ def _without_model(data: dict[str, Any]) -> dict[str, Any]:
     return settings | {"format": FORMAT, "field": field, "profiles": profiles}
 
 
-def _without_fitted_keys(section: Any, fitted: type[BaseModel], settings: type[BaseModel]) -> Any:
-    """Return a section without the keys that the class `fitted` adds to the class `settings`."""
+def _without_fitted_keys(
+    section: Any, full_schema: type[BaseModel], user_schema: type[BaseModel]
+) -> Any:
+    """Return a section without the keys that are in `full_schema` but not in `user_schema`.
+
+    For example, `[field]` loses `kernel`, which `fit` writes, and keeps `threshold`.
+    """
     if not isinstance(section, dict):
         return section  # validation will report that it is not a table
-    fitted_keys = stored_keys(fitted).keys() - stored_keys(settings).keys()
+    fitted_keys = stored_keys(full_schema).keys() - stored_keys(user_schema).keys()
     return {key: value for key, value in section.items() if key not in fitted_keys}
 
 

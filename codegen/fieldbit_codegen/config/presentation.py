@@ -36,7 +36,8 @@ class Presentation(Frozen):
         # {-y} counts as {y}. It numbers the rows from the south. {s} is a subdomain, and {r} marks
         # tiles of high resolution.
         placeholders = {name.lstrip("-") for name in re.findall(r"\{(.*?)\}", tiles)}
-        if not _TILE_URL.fullmatch(tiles) or placeholders - {"s", "r"} != {"x", "y", "z"}:
+        has_right_placeholders = placeholders - {"s", "r"} == {"x", "y", "z"}
+        if not _TILE_URL.fullmatch(tiles) or not has_right_placeholders:
             raise ValueError('must be like "https://tiles.example.org/{z}/{x}/{y}.png"')
         return tiles
 
@@ -51,7 +52,10 @@ class Presentation(Frozen):
 
     @property
     def tiles_origin(self) -> str:
-        """Return the tile server as a Content-Security-Policy source, or "" if there is none."""
+        """Return the tile server as a Content-Security-Policy source, or "" if there is none.
+
+        For example, "https://{s}.tiles.org/{z}/{x}/{y}.png" gives "https://*.tiles.org".
+        """
         match = _TILE_URL.fullmatch(self.tiles or "")
         if not match:
             return ""
@@ -61,4 +65,5 @@ class Presentation(Frozen):
     def state_phrase(self, state: int) -> str:
         """Return the words for a state that can follow "is", such as "wet" or "in state 1"."""
         name = self.states[state]
-        return f"in {name}" if name == f"state {state}" else name
+        is_default_name = name == f"state {state}"
+        return f"in {name}" if is_default_name else name

@@ -88,6 +88,7 @@ class Profile(Sampling, ProfileSettings):
 
     @model_validator(mode="after")
     def _check_keys_agree(self) -> Self:
+        """Raise ValueError for a gain of 0, too long a baseline, or an unsuitable detector."""
         if self.gain == 0:
             raise ValueError("gain = 0 would erase every reading; use another value")
         if len(self.baseline) > self.samples:
@@ -104,9 +105,9 @@ class Profile(Sampling, ProfileSettings):
         return np.resize(self.baseline or (0.0,), self.samples)
 
     def to_signal(self, readings: Array) -> Array:
-        """Convert raw readings, (..., samples), to the values that the detector sees."""
+        """Convert raw readings, (..., samples), to values of the signal's model."""
         return self.offset + self.gain * (readings - self._baseline())
 
     def to_readings(self, values: Array) -> Array:
-        """Convert the values that the detector sees back to raw readings."""
+        """Convert values of the signal's model, (..., samples), to raw readings."""
         return (values - self.offset) / self.gain + self._baseline()

@@ -43,9 +43,10 @@ class Schedule(Frozen):
     wrap past midnight. The active time within a window is cut into slots. The methods take and
     return moments as Unix seconds.
 
-    The active clock is a count of seconds that advances only during the active hours. In the
-    methods, `opens` is the second of the UTC day at which those hours begin, and `active_per_day`
-    is their length in seconds.
+    The active clock is a count of seconds that advances only during the active hours, and
+    `active_seconds` reads it. `key` is the tuple (start, period, opens, active_per_day), all in
+    seconds. `opens` is the second of the UTC day at which the active hours begin, and
+    `active_per_day` is their length.
     """
 
     start: datetime
@@ -61,6 +62,7 @@ class Schedule(Frozen):
             with suppress(ValueError):
                 moment = datetime.fromisoformat(value)
         if not isinstance(moment, datetime) or moment.utcoffset() is None:
+            # The message's example uses the user's own date, if there is one.
             day = f"{moment:%Y-%m-%d}" if isinstance(moment, date) else "2026-01-01"
             raise ValueError(
                 f"needs a time and a UTC offset, like {day}T00:00:00Z or {day}T00:00:00+08:00"
@@ -106,13 +108,11 @@ class Schedule(Frozen):
         they were written.
         """
         local_opens, local_closes = (round(3600 * hour) for hour in self.active_hours or (0, 24))
-        # The modulo handles hours that pass midnight. A result of 0 means the whole day.
+        # The modulo handles hours that pass midnight: [22, 6] gives 8 hours. [0, 24] gives 0, which
+        # stands for the whole day.
         active_per_day = (local_closes - local_opens) % DAY_SECONDS or DAY_SECONDS
-        opens = (
-            0
-            if active_per_day == DAY_SECONDS
-            else (local_opens - self._utc_offset_seconds) % DAY_SECONDS
-        )
+        is_always_active = active_per_day == DAY_SECONDS
+        opens = 0 if is_always_active else (local_opens - self._utc_offset_seconds) % DAY_SECONDS
         return self.start_seconds, self.period_seconds, opens, active_per_day
 
     @property
@@ -122,7 +122,8 @@ class Schedule(Frozen):
     def describe(self, key: tuple[int, int, int, int]) -> str:
         """Return the `[window]` settings, as text, that would give this `key`.
 
-        The key may be another schedule's. Times are written at this schedule's UTC offset.
+        For example: start = 2026-01-01T00:00:00+08:00, period = "1d", active_hours = [5, 24]. The
+        key may come from another schedule, but times are written at this schedule's UTC offset.
         """
         start, period, opens, active_per_day = key
         # The largest of days, hours, minutes and seconds in which the period is a whole number.
@@ -131,6 +132,7 @@ class Schedule(Frozen):
         hours = "no active_hours"
         if active_per_day < DAY_SECONDS:
             local_opens = (opens + self._utc_offset_seconds) % DAY_SECONDS
+            # A close at midnight is written as 24, and not as 0.
             local_closes = (local_opens + active_per_day) % DAY_SECONDS or DAY_SECONDS
             hours = f"active_hours = [{local_opens / 3600:g}, {local_closes / 3600:g}]"
         return f'start = {self.time_text(start)}, period = "{duration}", {hours}'
@@ -166,8 +168,12 @@ class Schedule(Frozen):
         )
         if clock_start == clock_end:
             return np.empty(0)
-        duration = clock_end - clock_start
-        elapsed = duration * np.arange(samples) / samples if shares is None else duration * shares
+        active_duration = clock_end - clock_start
+        # The active seconds from the window's start to each slot's start.
+        if shares is None:
+            elapsed = active_duration * np.arange(samples) / samples
+        else:
+            elapsed = active_duration * shares
         # Convert from the active clock back to Unix seconds.
         days, since_opening = np.divmod(clock_start + elapsed, active_per_day)
         return days * DAY_SECONDS + since_opening + opens
@@ -175,15 +181,18 @@ class Schedule(Frozen):
     def locate(self, moments: ArrayLike) -> tuple[NDArray[np.int64], Array]:
         """Return each moment's window, and the share of that window's active time that has passed.
 
-        The share is in [0, 1), or NaN outside the active hours. With equal slots, the share times
-        the number of samples gives the slot.
+        The share is in [0, 1), or NaN outside the active hours. For example, with daily windows
+        that are active from 06:00 to 18:00, 09:00 has the share 0.25.
         """
         start, period, opens, active_per_day = self.key
         moments = np.asarray(moments, dtype=float)
         windows = ((moments - start) // period).astype(np.int64)
+        # The start of each moment's window, on the active clock.
         clock_start = self.active_seconds(start + windows * period)
-        duration = self.active_seconds(start + (windows + 1) * period) - clock_start
+        active_duration = self.active_seconds(start + (windows + 1) * period) - clock_start
         elapsed = self.active_seconds(moments) - clock_start
         is_active = (moments - opens) % DAY_SECONDS < active_per_day
-        shares = np.divide(elapsed, duration, out=np.full(moments.shape, np.nan), where=is_active)
+        shares = np.divide(
+            elapsed, active_duration, out=np.full(moments.shape, np.nan), where=is_active
+        )
         return windows, shares

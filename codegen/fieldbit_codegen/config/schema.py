@@ -48,8 +48,8 @@ class Config(Frozen):
     """A deployment's settings, and its model if it has one.
 
     `field_settings` and `profile_settings` are the sections `[field]` and `[profiles]`. They always
-    have the keys that the user chooses. `field` and `profiles` are those same sections with the
-    model's keys too, and so raise NoModel before there is one.
+    have the keys that the user chooses. The properties `field` and `profiles` return the same
+    sections, with the keys that `fit` writes as well. Both raise NoModel if there is no model yet.
     """
 
     model_config = ConfigDict(validate_by_name=False)
@@ -68,9 +68,11 @@ class Config(Frozen):
     @field_validator("field_settings", mode="plain")
     @classmethod
     def _validate_field(cls, section: Any, info: ValidationInfo) -> FieldSettings:
-        """Validate `[field]`, with the model's keys unless the context is WITHOUT_MODEL."""
+        """Validate `[field]`. It needs the model's keys, unless the context is WITHOUT_MODEL."""
         schema = FieldSettings if info.context == WITHOUT_MODEL else FieldSection
         field = schema.model_validate(section)
+        # `info.data` holds the sections that have passed validation so far. Tiles are a background
+        # map, which needs lonlat coordinates or a crs (`is_placed`).
         has_tiles = "map" in info.data and info.data["map"].tiles
         if has_tiles and field.coordinates is not None and not field.is_placed:
             raise ValueError("map.tiles needs a place on the earth; set crs, or remove the tiles")
@@ -89,6 +91,7 @@ class Config(Frozen):
 
     @property
     def has_model(self) -> bool:
+        """Whether `[field]` was read with the model's keys, and not only the user's."""
         return isinstance(self.field_settings, FieldSection)
 
     @property
@@ -120,13 +123,14 @@ class Config(Frozen):
         return self.model_copy(update={"field_settings": self.field.model_copy(update=changes)})
 
     def sampling_id(self, profile_name: str) -> str:
-        """Return a digest of the moments in a window that a profile's readings stand for."""
+        """Return a digest of when, within a window, a profile's sensors take their readings."""
         profile = self.profiles[profile_name]
-        shares = profile.slot_shares()
+        shares = profile.slot_shares()  # None if the slots are equal
         slot_starts = None if shares is None else shares.round(6).tolist()
+        # All are in seconds. The last two are the start and the length of the daily active hours.
         start, period, opens, active_seconds = self.window.key
-        # Only the start's phase matters: a schedule that starts a whole number of windows or days
-        # later is treated as sampling at the same times of day.
+        # Moving the start by whole windows or whole days keeps the digest. With daily windows, a
+        # start at 06:00 on any date has the same phase, and a start at 07:00 has another.
         phase = start % math.gcd(period, DAY_SECONDS)
         schedule = period, opens, active_seconds
         return digest(profile.kind, profile.samples, slot_starts, phase, schedule)
@@ -146,9 +150,9 @@ class Config(Frozen):
         Keys at their defaults are left out, so that a later release can add a key without changing
         the digest.
         """
-        schedule_without_start = self.window.key[1:]
+        schedule_without_start = self.window.key[1:]  # the period and the active hours
         return digest(
-            self.signal and self.signal.model_dump(exclude_defaults=True),
+            self.signal.model_dump(exclude_defaults=True) if self.signal else None,
             self.profiles[profile_name].model_dump(exclude={"measured"}, exclude_defaults=True),
             schedule_without_start,
             self.field.threshold,

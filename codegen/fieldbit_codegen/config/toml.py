@@ -38,6 +38,7 @@ def read_toml(path: Path) -> dict[str, Any]:
     """Parse a TOML file. Raise UserError if it is not valid, or is from a later release."""
     text = read_source(path)
     codec = encoding_of(path)
+    # Any codec but UTF is a guess. Show the user one word that the guess affects.
     if not codec.startswith("utf") and (word := _WORD_BEYOND_ASCII.search(text)):
         message = (
             f"{path} was read as {codec}, which gives {word[0][:40]}; if that is wrong, save it "
@@ -66,8 +67,9 @@ def validate(
 ) -> Schema:
     """Return `data` as an instance of `schema`, or raise UserError with a line for each mistake.
 
-    `section` has the keys that lead to `data`, if it is only a part of the file at `path`.
-    `context` goes to the schema's validators.
+    `path` is the file that `data` came from. If `data` is only a part of that file, `section` holds
+    the keys that lead to it, such as ["profiles", "roof"]. `context` goes to the schema's
+    validators.
     """
     try:
         return schema.model_validate(data, context=context)
@@ -75,9 +77,14 @@ def validate(
         lines = []
         for mistake in error.errors():
             keys = [str(key) for key in mistake["loc"]]
-            place = ".".join([*section, *(key for key in keys if not _BRANCH.fullmatch(key))])
-            lines.append(f"{path}: {place}: {_explain(mistake, _known_keys(schema, keys[:-1]))}")
-        raise UserError("\n".join(dict.fromkeys(lines))) from None
+            # Pydantic's keys may be ["field", "mean", "<Plane>", "x"]. "<Plane>" is the branch of a
+            # union that it tried, and is not in the file. So the user is shown field.mean.x.
+            keys_in_file = [key for key in keys if not _BRANCH.fullmatch(key)]
+            place = ".".join([*section, *keys_in_file])
+            sibling_keys = _known_keys(schema, keys[:-1])
+            lines.append(f"{path}: {place}: {_explain(mistake, sibling_keys)}")
+        distinct_lines = dict.fromkeys(lines)
+        raise UserError("\n".join(distinct_lines)) from None
 
 
 def stored_keys(schema: type[BaseModel]) -> dict[str, FieldInfo]:
@@ -91,25 +98,34 @@ def _known_keys(schema: type[BaseModel], keys: Sequence[str]) -> list[str]:
     `keys` is the path to the section, as pydantic gives it, such as ["profiles", "roof", "nlrt"].
     """
     for key in keys:
+        # Go down one level: `schema` becomes the class of the section that `key` names.
         if branch := _BRANCH.fullmatch(key):
-            # A key like <Plane> names the class that describes this kind of mean.
+            # Under field.mean, pydantic adds a key like "<Plane>". It names a class in `means`.
             from fieldbit_codegen.model import means
 
             schema = getattr(means, branch[1], schema)
-        elif field := stored_keys(schema).get(key):  # otherwise the key is a profile's name
-            schema = _first_schema_in(field.annotation) or schema
-    return [key for key in stored_keys(schema) if key != "survey"]  # only `fit` writes that key
+        elif attribute := stored_keys(schema).get(key):
+            schema = _first_schema_in(attribute.annotation) or schema
+        # Any other key is a profile's name, such as "roof". `schema` is already a profile's class.
+    # "survey" holds the site effects, which only `fit` writes.
+    return [key for key in stored_keys(schema) if key != "survey"]
 
 
 def _first_schema_in(annotation: Any) -> type[BaseModel] | None:
     """Return the first pydantic class in a type such as `dict[str, Profile]`, if it has one."""
     if hasattr(annotation, "model_fields"):
         return annotation
-    return next(filter(None, map(_first_schema_in, get_args(annotation))), None)
+    for argument in get_args(annotation):
+        if schema := _first_schema_in(argument):
+            return schema
+    return None
 
 
 def _explain(mistake: Mapping[str, Any], known_keys: list[str]) -> str:
-    """Put one of pydantic's errors into words for the user, with a remedy."""
+    """Put one of pydantic's errors into words for the user, with a remedy.
+
+    `known_keys` are the keys that are allowed in the section where the mistake is.
+    """
     if mistake["type"] == "extra_forbidden":
         close = difflib.get_close_matches(str(mistake["loc"][-1]).lower(), known_keys, n=1)
         remedy = f"did you mean {close[0]!r}?" if close else f"use one of {', '.join(known_keys)}."
@@ -117,8 +133,9 @@ def _explain(mistake: Mapping[str, Any], known_keys: list[str]) -> str:
     if mistake["type"] == "missing":
         return "is missing; add it."
     if mistake["type"] == "value_error":
-        return str(mistake["ctx"]["error"])
+        return str(mistake["ctx"]["error"])  # the message of one of Fieldbit's own validators
     if mistake["type"] in ("model_type", "dict_type"):
         return f"must be a table, like {{ key = value }}, not {mistake['input']!r}."
+    # For example, "Input should be a valid tuple" becomes "must be a list".
     expected = mistake["msg"].replace("Input should", "must").replace("a valid tuple", "a list")
     return f"{expected}, not {mistake['input']!r}."

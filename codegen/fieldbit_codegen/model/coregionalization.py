@@ -1,6 +1,6 @@
 """A linear model of coregionalization (LMC), which ties the boards' scores to the truth.
 
-Each variable is a mean plus a weighted sum of independent latent Gaussian processes of unit
+Each variable is a mean plus a weighted sum of independent Gaussian processes of unit
 variance. The weights are its loadings. The processes come in five parts, which geostatistics calls
 nested structures:
 
@@ -68,7 +68,7 @@ class Gaussians:
 
 @dataclass(frozen=True)
 class Processes:
-    """The LMC's latent processes, described by the kernels of SPATIAL and STATIC_SPATIAL.
+    """The LMC's independent processes, described by the kernels of SPATIAL and STATIC_SPATIAL.
 
     Only the kernels' correlation is used. Their `std` is already in the loadings.
     """
@@ -84,8 +84,8 @@ class Processes:
     def covariance(self, a: Gaussians, b: Gaussians) -> Array:
         """Return the matrix of Cov[a[i], b[j]].
 
-        It is the sum, over the five parts, of the part's correlation at that distance times the dot
-        product of the two variables' loadings on it.
+        Each of the five parts adds: its correlation at the distance from a[i] to b[j], times the
+        dot product of the two variables' loadings on that part.
         """
         distance = scipy.spatial.distance.cdist(a.positions, b.positions)
 
@@ -94,13 +94,14 @@ class Processes:
             return a.loadings[:, part] @ b.loadings[:, part].T
 
         covariance = self.spatial.correlation(distance) * sill(SPATIAL)
+        # The regional part's correlation is 1 at any distance. A part with no loadings is skipped.
         if a.loadings[:, REGIONAL].any():
             covariance += sill(REGIONAL)
         if a.loadings[:, STATIC_SPATIAL].any():
             covariance += self.static.correlation(distance) * sill(STATIC_SPATIAL)
         # The nuggets add only to the pairs (i, j) that are at one site.
-        collocated = np.flatnonzero(distance <= self.same_site_distance)
-        i, j = np.divmod(collocated, max(len(b), 1))
+        flat_indices = np.flatnonzero(distance <= self.same_site_distance)
+        i, j = np.divmod(flat_indices, max(len(b), 1))  # each pair's row and column
         for part in (NUGGET, STATIC_NUGGET):
             covariance[i, j] += (a.loadings[i, part] * b.loadings[j, part]).sum(axis=1)
         return covariance

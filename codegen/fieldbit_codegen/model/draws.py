@@ -29,8 +29,11 @@ _SITES_PER_CHUNK = 1024  # bounds the memory of the spectral method
 def draw_fields(field: FieldModel, points: Array, rng: np.random.Generator) -> Iterator[Array]:
     """Yield independent draws of the field at `points`, in the truth's units, without end."""
     if field.site_effects:
-        yield from map(field.to_truth, draw_gaussians(field.processes, field.truth_at(points), rng))
+        # Such a field is Gaussian only on another scale. Draw on that scale, and convert back.
+        gaussian_draws = draw_gaussians(field.processes, field.truth_at(points), rng)
+        yield from map(field.to_truth, gaussian_draws)
         return
+    # Points that coincide are one site, and must get the same draw.
     sites, site_of_point = _distinct_sites(field.embed(points), field.processes)
     mean = field.mean_at(points)
     for spatial in _draw_process(field.kernel, sites, rng):
@@ -44,29 +47,38 @@ def draw_gaussians(
 ) -> Iterator[Array]:
     """Yield independent joint draws of `variables`, without end.
 
-    The known part of the site effects is in the variables' mean. The static parts stand for the
-    unknown rest, so they too are drawn anew each time.
+    Each variable is its mean plus its loadings times the model's processes. The model has five
+    parts (regional, spatial, nugget, static spatial and static nugget), with two processes each.
+
+    The two static parts stand for the kriging error of the site effects, whose estimate is already
+    in the mean. So the static parts too are drawn anew each time.
     """
     sites, site_of_variable = _distinct_sites(variables.positions, processes)
-    kernels = {SPATIAL: processes.spatial, STATIC_SPATIAL: processes.static}
-    spatial_draws = {
+    kernel_by_part = {SPATIAL: processes.spatial, STATIC_SPATIAL: processes.static}
+    draws_by_part = {
         part: _draw_process(kernel.model_copy(update={"std": 1.0}), sites, rng)
-        for part, kernel in kernels.items()
+        for part, kernel in kernel_by_part.items()
     }
     while True:
-        # `latent` is (sites, parts, processes). Independent values are right for the two nuggets.
-        # The regional part is then made equal at all sites, and the spatial parts are replaced.
-        latent = rng.standard_normal((len(sites), *LOADINGS_SHAPE))
-        latent[:, REGIONAL] = latent[0, REGIONAL]
-        for part, draws in spatial_draws.items():
-            latent[:, part] = np.c_[next(draws), next(draws)]
-        yield variables.mean + np.einsum("ijk,ijk->i", variables.loadings, latent[site_of_variable])
+        # The shape is (sites, 5 parts, 2 processes). Begin with independent values, as the two
+        # nuggets need. Then make the regional part equal at all sites, and replace both spatial
+        # parts by correlated draws.
+        process_values = rng.standard_normal((len(sites), *LOADINGS_SHAPE))
+        process_values[:, REGIONAL] = process_values[0, REGIONAL]
+        for part, draws in draws_by_part.items():
+            process_values[:, part] = np.c_[next(draws), next(draws)]
+        at_variables = process_values[site_of_variable]
+        yield variables.mean + np.einsum("ijk,ijk->i", variables.loadings, at_variables)
 
 
 def _distinct_sites(positions: Array, processes: Processes) -> tuple[Array, np.ndarray]:
-    """Return the positions of the distinct sites, and each given position's index among them."""
+    """Return the positions of the distinct sites, and the site's index for each given position.
+
+    Positions that nearly coincide are one site. So [A, B, A] gives [A, B] and [0, 1, 0].
+    """
     pairs = KDTree(positions).query_pairs(processes.same_site_distance, output_type="ndarray")
-    # Each pair (i, j), with i < j, is at one site. Give each position the lowest index at its site.
+    # Each pair (i, j), with i < j, is two positions at one site. For each position, find the lowest
+    # index of any position at the same site.
     first_at_site = np.arange(len(positions))
     np.minimum.at(first_at_site, pairs[:, 1], pairs[:, 0])
     distinct, site_index = np.unique(first_at_site, return_inverse=True)
@@ -98,17 +110,20 @@ def _spectral_draws(kernel: Kernel, positions: Array, rng: np.random.Generator) 
     Each draw is a sum of cosine waves, with new frequencies from the kernel's spectral density. It
     has the kernel's covariance exactly, and is nearly Gaussian.
     """
-    scaled = (positions - positions.mean(axis=0)) / kernel.length
+    scaled_positions = (positions - positions.mean(axis=0)) / kernel.length
     smoothness = KERNELS[kernel.type].smoothness
     while True:
         # The squared exponential's spectrum is Gaussian. A Matérn kernel's is Student's t.
-        frequencies = rng.standard_normal((scaled.shape[1], _WAVES))
+        frequencies = rng.standard_normal((scaled_positions.shape[1], _WAVES))
         if np.isfinite(smoothness):
             frequencies /= np.sqrt(rng.gamma(smoothness, 1 / smoothness, _WAVES))
         phases = rng.uniform(0, 2 * np.pi, _WAVES)
+        # Sum the waves at each position. The positions are taken in chunks, to bound the memory.
         sums = [
             np.cos((chunk @ frequencies + phases).astype(np.float32)).sum(axis=1, dtype=float)
-            for chunk in np.array_split(scaled, 1 + len(scaled) // _SITES_PER_CHUNK)
+            for chunk in np.array_split(
+                scaled_positions, 1 + len(scaled_positions) // _SITES_PER_CHUNK
+            )
         ]
         # A cosine with a random phase has variance ½, so this scale gives the sum variance std².
         yield kernel.std * np.sqrt(2 / _WAVES) * np.concatenate(sums)

@@ -1,4 +1,4 @@
-"""The latent Gaussian random field g, whose excursion set above a threshold is to be mapped.
+"""The Gaussian random field g, whose excursion set above a threshold is to be mapped.
 
 This is the paper's (BSF1) and (BSF2), equations (1) and (2).
 """
@@ -29,14 +29,19 @@ WGS84_ECCENTRICITY_SQUARED = 6.69437999014e-3
 
 
 def _kind_of_mean(mean: Any) -> str:
-    """Return the tag of the member of `Mean` that pydantic should validate this value as."""
+    """Return the tag that tells pydantic which kind of mean to validate this value as.
+
+    The value is a finished object, or raw data from a file. For example, 2.5 gives "<number>",
+    {"x": 0.1} gives "<Plane>", and {"file": "hills.csv"} gives "<MeanFile>".
+    """
     if isinstance(mean, Plane | MeanFile | Surface):
         return f"<{type(mean).__name__}>"
     if not isinstance(mean, dict):
         return "<function>" if callable(mean) else "<number>"
-    if "gridded" in mean:
+    if "gridded" in mean:  # only a Surface has this key
         return "<Surface>"
-    return "<MeanFile>" if mean.keys() & MeanFile.model_fields else "<Plane>"
+    has_file_keys = bool(mean.keys() & MeanFile.model_fields)
+    return "<MeanFile>" if has_file_keys else "<Plane>"
 
 
 Mean = Annotated[
@@ -104,7 +109,7 @@ class FieldModel(Frozen):
 
     @property
     def processes(self) -> Processes:
-        """Return the latent processes of the field's coregionalization model."""
+        """Return the independent processes of the field's coregionalization model."""
         static_kernel = self.site_effects.kernel if self.site_effects else self.kernel
         return Processes(self.kernel, static_kernel)
 
@@ -114,6 +119,7 @@ class FieldModel(Frozen):
         effects = self.site_effects
         if not effects:
             return self.threshold
+        # If many truths tie at the threshold, take their lowest score, so that all are in state 1.
         return effects.spread * float(effects.scale.score_reaching(self.threshold))
 
     def to_gaussian(self, truths: Array) -> Array:
@@ -150,10 +156,14 @@ class FieldModel(Frozen):
         return values.reshape(xy.shape[:-1])
 
     def truth_at(self, points: Array) -> Gaussians:
-        """Return the field's variables at (n, 2) points, on the scale where it is Gaussian."""
+        """Return the field at (n, 2) points, as Gaussian variables on the field's Gaussian scale.
+
+        A variable's loadings have shape (5 parts, 2 processes). The first three parts make the
+        anomaly: REGIONAL, SPATIAL and NUGGET. The last two, from STATIC_SPATIAL on, make the site
+        effect. In each part, process 0 is the truth's and process 1 is the board's error.
+        """
         positions = self.embed(points)
         mean = self.to_gaussian(self.mean_at(points))
-        # Loadings are (parts, processes), and the truth loads only on process 0 of each part.
         anomaly_loadings = np.zeros(LOADINGS_SHAPE)
         anomaly_loadings[REGIONAL, 0] = self.shared_std
         anomaly_loadings[SPATIAL, 0] = self.kernel.std
@@ -161,28 +171,30 @@ class FieldModel(Frozen):
         loadings = np.broadcast_to(anomaly_loadings, (len(points), *LOADINGS_SHAPE))
         if not self.site_effects:
             return Gaussians(positions, mean, loadings)
-        effect = posterior_of(self.site_effects).at(positions)
+        kriged = posterior_of(self.site_effects).at(positions)
         spread = self.site_effects.spread
-        # The parts before STATIC_SPATIAL are the anomaly's. The two static parts get the kriging
-        # error of the site effect, which `spread` converts from normal scores to the field's scale.
-        loadings = np.concatenate([loadings[:, :STATIC_SPATIAL], spread * effect.loadings], axis=1)
-        return Gaussians(positions, mean + spread * effect.mean, loadings)
+        # The kriged site effect adds its estimate to the mean, and its kriging error fills the two
+        # static parts. Both are in normal scores, which `spread` converts to the Gaussian scale.
+        loadings = np.concatenate([loadings[:, :STATIC_SPATIAL], spread * kriged.loadings], axis=1)
+        return Gaussians(positions, mean + spread * kriged.mean, loadings)
 
     def score_at(self, points: Array, profile: str) -> Gaussians:
-        """Return the variables for the scores of a profile's boards at (n, 2) points.
+        """Return the scores of a profile's boards at (n, 2) points, as Gaussian variables.
 
         The field must have site effects, from a pilot that included this profile.
         """
         assert self.site_effects
         score_model = self.site_effects.score_model(profile)
         positions = self.embed(points)
-        effect = posterior_of(self.site_effects).at(positions, profile)
+        kriged = posterior_of(self.site_effects).at(positions, profile)
         loadings = np.tile(score_model.loadings, (len(points), 1, 1))
-        # In the two static parts, the site effect's kriging error replaces the prior's loadings.
-        loadings[:, STATIC_SPATIAL:] = effect.loadings
-        # The score's trend is a regression on the normal score of the field's mean.
+        # `loadings` is (points, 5 parts, 2 processes). The last two parts, from STATIC_SPATIAL on,
+        # describe the site effect. After kriging, only its kriging error is still random.
+        loadings[:, STATIC_SPATIAL:] = kriged.loadings
+        # The score's trend is linear in the field's mean. `slope` is the coefficient of that
+        # regression, with the field's mean taken as a normal score.
         trend = score_model.slope * self.site_effects.scale.to_score(self.mean_at(points))
-        return Gaussians(positions, trend + effect.mean, loadings)
+        return Gaussians(positions, trend + kriged.mean, loadings)
 
     def embed(self, points: ArrayLike) -> Array:
         """Return points, (..., 2), as positions between which distance is Euclidean.

@@ -82,6 +82,7 @@ class Kernel(Frozen):
     def correlation(self, distance: ArrayLike) -> Array:
         """Return the correlation at each distance. The distance's sign is ignored."""
         r = np.abs(distance) / self.length
+        # Limit r, so that the result never becomes a subnormal float, which is very slow to use.
         max_r = _range_in_lengths(self.type, _MIN_CORRELATION)
         return KERNELS[self.type].correlation(np.minimum(r, max_r))
 
@@ -94,4 +95,5 @@ class Kernel(Frozen):
 def _range_in_lengths(kernel_type: str, correlation: float) -> float:
     """Return the least r, in steps of 0.05, at which the correlation is at most this value."""
     r = np.linspace(0, 100, 2001)
-    return float(r[np.argmax(KERNELS[kernel_type].correlation(r) <= correlation)])
+    is_low_enough = KERNELS[kernel_type].correlation(r) <= correlation
+    return float(r[np.argmax(is_low_enough)])

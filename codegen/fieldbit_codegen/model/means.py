@@ -85,13 +85,18 @@ def _unpack(text: str) -> Array:
 
 @lru_cache(maxsize=4)
 def _interpolator(surface: Surface) -> Callable[[Array], Array]:
-    """Return the function that interpolates the surface, in the surface's coordinate system."""
+    """Return a function that gives the surface's value at (n, 2) points in the surface's CRS.
+
+    The function is linear between the known points, and takes the nearest value beyond them.
+    """
     from scipy import interpolate, spatial
 
     xs, ys, values = _unpack(surface.xs), _unpack(surface.ys), _unpack(surface.values)
     if surface.gridded:
+        # `xs` and `ys` are the grid's ascending axes, and `values` has a row for each y.
         on_grid = interpolate.RegularGridInterpolator((xs, ys), values.reshape(len(ys), -1).T)
-        return lambda xy: on_grid(xy.clip((xs[0], ys[0]), (xs[-1], ys[-1])))
+        low_corner, high_corner = (xs[0], ys[0]), (xs[-1], ys[-1])
+        return lambda xy: on_grid(xy.clip(low_corner, high_corner))
     points = np.c_[xs, ys]
     nearest = interpolate.NearestNDInterpolator(points, values)
     try:
@@ -100,7 +105,7 @@ def _interpolator(surface: Surface) -> Callable[[Array], Array]:
         return nearest
 
     def linear_or_nearest(xy: Array) -> Array:
-        inside_hull = linear(xy)
-        return np.where(np.isnan(inside_hull), nearest(xy), inside_hull)
+        interpolated = linear(xy)  # NaN outside the convex hull of the known points
+        return np.where(np.isnan(interpolated), nearest(xy), interpolated)
 
     return linear_or_nearest

@@ -1,9 +1,11 @@
 """The normal-score transform, or Gaussian anamorphosis.
 
-It is the increasing map that makes a quantity with any distribution F standard normal:
-score = Φ⁻¹(F(value)).
+It is the increasing map that makes a quantity with any distribution F standard normal: score =
+Φ⁻¹(F(value)).
 
-The map is linear between its knots. They are SCORES, and one more far out at each end.
+The map is linear between its knots. SCORES holds the knots' scores, evenly spaced from −MAX_SCORE
+to MAX_SCORE. _KNOT_SCORES is the same, with one more knot far out at each end. In scipy, Φ is
+`ndtr` and Φ⁻¹ is `ndtri`.
 """
 
 from functools import lru_cache
@@ -34,14 +36,18 @@ class NormalScoreTransform(Frozen):
 
     @classmethod
     def from_sample(cls, sample: Array) -> "NormalScoreTransform":
-        """Fit the transform to a sample's quantiles, with straight tails. NaN is ignored."""
+        """Fit the transform to a sample. NaN is ignored.
+
+        Between the scores −tail_start and tail_start, the map follows the sample's quantiles.
+        Beyond them, in the two tails, it is a straight line.
+        """
         sample = sample[~np.isnan(sample)]
-        # The tails begin at the score of the sample's extremes, within limits.
-        tail_start = np.clip(-scipy.special.ndtri(0.5 / len(sample)), 1, _MAX_EMPIRICAL_SCORE)
+        score_of_largest = -scipy.special.ndtri(0.5 / len(sample))
+        tail_start = np.clip(score_of_largest, 1, _MAX_EMPIRICAL_SCORE)
         empirical_scores = SCORES.clip(-tail_start, tail_start)
 
-        # Beyond ±tail_start the map is a straight line. Its slope is the change in value over the
-        # last unit of score before the tail: from `lowest` to `low`, or from `high` to `highest`.
+        # A tail's slope is the change in value over the last unit of score before the tail: from
+        # `lowest` to `low`, or from `high` to `highest`.
         ends = np.array([-tail_start, 1 - tail_start, tail_start - 1, tail_start])
         lowest, low, high, highest = np.quantile(sample, scipy.special.ndtr(ends))
         tail_slope = np.where(SCORES < 0, low - lowest, highest - high)
@@ -62,9 +68,10 @@ class NormalScoreTransform(Frozen):
     def to_score(self, values: ArrayLike) -> Array:
         """Return each value's normal score, or NaN for NaN.
 
-        A tied value has an interval of scores, and gets the score at the middle of that interval's
-        probability.
+        A tied value gets the score at the middle of its share of the probability. For example, if
+        60% of all days have no rain, then no rain gets the score Φ⁻¹(0.3).
         """
+        # These are the two ends of a tied value's interval of scores. They are equal for any other.
         lowest, highest = self.score_reaching(values), self.score_passing(values)
         middle = scipy.special.ndtri((scipy.special.ndtr(lowest) + scipy.special.ndtr(highest)) / 2)
         return np.where(lowest == highest, lowest, middle)
@@ -78,20 +85,23 @@ class NormalScoreTransform(Frozen):
         return self._invert(np.asarray(values, dtype=float), side="right")
 
     def _invert(self, values: Array, side: Literal["left", "right"]) -> Array:
-        """Return each value's score.
+        """Return each value's score, by linear interpolation between the knots.
 
         A tied value has an interval of scores. "left" gives its lowest score, and "right" its
         highest.
         """
-        knots = _knot_values(self)
-        values = values.clip(knots[0], knots[-1])
-        upper = np.searchsorted(knots, values, side).clip(1, len(knots) - 1)
+        knot_values = _knot_values(self)
+        values = values.clip(knot_values[0], knot_values[-1])
+        # `lower` and `upper` are the indices of the two knots around each value.
+        upper = np.searchsorted(knot_values, values, side).clip(1, len(knot_values) - 1)
         lower = upper - 1
-        width = knots[upper] - knots[lower]
-        # `fraction` is how far each value lies from the lower knot to the upper. The two knots can
-        # be equal (`width` is 0) only at an end of the map, and there `side` chooses between them.
+        rise = knot_values[upper] - knot_values[lower]
+        # `fraction` runs from 0 at the lower knot to 1 at the upper knot. `rise` can be 0 only at
+        # an end of the map. There, "left" takes the lower knot and "right" the upper knot.
         fraction_if_flat = np.where(np.isnan(values), np.nan, 1.0 if side == "right" else 0.0)
-        fraction = np.divide(values - knots[lower], width, out=fraction_if_flat, where=width > 0)
+        fraction = np.divide(
+            values - knot_values[lower], rise, out=fraction_if_flat, where=rise > 0
+        )
         return _KNOT_SCORES[lower] + fraction * (_KNOT_SCORES[upper] - _KNOT_SCORES[lower])
 
 
@@ -99,9 +109,11 @@ class NormalScoreTransform(Frozen):
 def _knot_values(transform: NormalScoreTransform) -> Array:
     """Return the quantity's values at _KNOT_SCORES.
 
-    The two ends go on in a straight line, to cover a truth far from any that the pilot saw.
+    `transform.values` holds the values at SCORES. Its first and last segments are extended in a
+    straight line to the two far knots, to cover values far beyond any that the pilot saw.
     """
     values = np.array(transform.values)
+    # The distance to a far knot, counted in segments of SCORES.
     extra_steps = (_MAX_EXTRAPOLATED_SCORE - MAX_SCORE) / (SCORES[1] - SCORES[0])
     below = values[0] + extra_steps * (values[0] - values[1])
     above = values[-1] + extra_steps * (values[-1] - values[-2])

@@ -3,6 +3,9 @@
 In each state the signal is a warped Gaussian process in time: the paper's (TP1) and (TP2),
 equations (3) and (4). A point sensor samples it with noise, as in equation (5). An integral sensor
 averages it over each slot, as in equation (6).
+
+A path is one draw of the Gaussian process, before warping, at evenly spaced instants. `interval` is
+the time from one instant to the next.
 """
 
 import math
@@ -18,14 +21,14 @@ from fieldbit_codegen.model.base import Array, Frozen, Integer, NonNegative, Pos
 from fieldbit_codegen.model.kernels import Kernel
 from fieldbit_codegen.model.warps import Warp
 
-_MAX_CHOLESKY_POINTS = 1024  # longer paths are drawn by FFT
+_MAX_CHOLESKY_INSTANTS = 1024  # longer paths are drawn by FFT
 _MAX_BATCH_VALUES = 1 << 19  # simulated at a time, which bounds memory
 _JITTER = 1e-10  # on the diagonal, so that a nearly singular covariance has a Cholesky factor
 # The grid on which an integral sensor's slot is averaged. With a coarser grid, a rough signal's
 # averages would vary too much, and every detector would seem better than it is.
-_POINTS_PER_KERNEL_LENGTH = 4
-_MIN_POINTS_PER_SLOT = 16
-_MAX_POINTS_PER_SLOT = 128
+_INSTANTS_PER_KERNEL_LENGTH = 4
+_MIN_INSTANTS_PER_SLOT = 16
+_MAX_INSTANTS_PER_SLOT = 128
 
 
 class Hypothesis(Frozen):
@@ -105,9 +108,10 @@ class Sampling(Frozen):
     def covariance(self, kernel: Kernel) -> Array:
         """Return the kernel's covariance matrix at a point sensor's times: the paper's Kᵢ."""
         times = self.sample_times()
-        return (
-            kernel(times[:, None] - times) if self.times else scipy.linalg.toeplitz(kernel(times))
-        )
+        if self.times:
+            return kernel(times[:, None] - times)
+        # Evenly spaced times start at 0, so they are also the lags of the matrix's first row.
+        return scipy.linalg.toeplitz(kernel(times))
 
 
 def simulate_windows(
@@ -119,13 +123,15 @@ def simulate_windows(
     """
     if sampling.times:
         return _simulate_uneven_windows(hypothesis, sampling, count, rng)
-    points_per_slot, step = _simulation_grid(hypothesis.kernel, sampling)
-    points = sampling.samples * points_per_slot
+    # A point sensor has one instant in each slot. An integral sensor has many, and averages them.
+    instants_per_slot, interval = _simulation_grid(hypothesis.kernel, sampling)
+    instants = sampling.samples * instants_per_slot
+    # Begin with the noise, and add the signal to one batch of windows at a time.
     windows = sampling.noise_std * rng.standard_normal((count, sampling.samples))
     start = 0
-    for paths in _draw_paths(hypothesis.kernel, points, step, count, rng):
-        # `paths` is a batch of latent paths. `warped` is (windows, samples, points in a slot).
-        warped = hypothesis.warp.interpolated(paths).reshape(len(paths), -1, points_per_slot)
+    for paths in _draw_paths(hypothesis.kernel, instants, interval, count, rng):
+        # `paths` is (windows, instants), and `warped` is (windows, slots, instants in a slot).
+        warped = hypothesis.warp.interpolated(paths).reshape(len(paths), -1, instants_per_slot)
         windows[start : start + len(paths)] += warped.mean(axis=2)
         start += len(paths)
     return windows
@@ -148,66 +154,77 @@ def _simulate_uneven_windows(
     """Return simulated windows of a point sensor that reads at `sampling.times`."""
     covariance = sampling.covariance(hypothesis.kernel) + _JITTER * np.eye(sampling.samples)
     factor = scipy.linalg.cholesky(covariance)
-    white, noise = rng.standard_normal((2, count, sampling.samples))
-    return hypothesis.warp.interpolated(white @ factor) + sampling.noise_std * noise
+    white_noise, sensor_noise = rng.standard_normal((2, count, sampling.samples))
+    return hypothesis.warp.interpolated(white_noise @ factor) + sampling.noise_std * sensor_noise
 
 
 def _simulation_grid(kernel: Kernel, sampling: Sampling) -> tuple[int, float]:
-    """Return how many points to simulate in each slot, and the time between them."""
+    """Return how many instants to simulate in each slot, and the interval between them.
+
+    A point sensor needs one instant for each reading. An integral sensor averages the signal over a
+    slot, and so needs enough instants to follow the signal's changes.
+    """
     if sampling.kind == "point":
         return 1, sampling.duration / (sampling.samples - 1)
     slot_duration = sampling.duration / sampling.samples
-    points = math.ceil(_POINTS_PER_KERNEL_LENGTH * slot_duration / kernel.length)
-    points = min(max(_MIN_POINTS_PER_SLOT, points), _MAX_POINTS_PER_SLOT)
-    return points, slot_duration / points
+    instants = math.ceil(_INSTANTS_PER_KERNEL_LENGTH * slot_duration / kernel.length)
+    instants = min(max(_MIN_INSTANTS_PER_SLOT, instants), _MAX_INSTANTS_PER_SLOT)
+    return instants, slot_duration / instants
 
 
 def _draw_paths(
-    kernel: Kernel, points: int, step: float, count: int, rng: np.random.Generator
+    kernel: Kernel, instants: int, interval: float, count: int, rng: np.random.Generator
 ) -> Iterator[Array]:
-    """Yield `count` paths of a Gaussian process, in batches of shape (paths, points).
+    """Yield `count` paths of a Gaussian process, in batches of shape (paths, instants).
 
-    A path's points are `step` apart in time. Short paths are white noise times a Cholesky factor.
-    Long paths are white noise filtered by FFT, which is the circulant embedding method.
+    Short paths are white noise times a Cholesky factor. Long paths are white noise filtered by FFT,
+    which is the circulant embedding method.
     """
-    by_cholesky = points <= _MAX_CHOLESKY_POINTS
-    if by_cholesky:
-        factor = _cholesky_factor(kernel, points, step)
+    is_short = instants <= _MAX_CHOLESKY_INSTANTS
+    if is_short:
+        factor = _cholesky_factor(kernel, instants, interval)
     else:
-        factor = _circulant_amplitudes(kernel, points, step)
-    size = len(factor)
-    batch = max(1, _MAX_BATCH_VALUES // size)
-    for start in range(0, count, batch):
-        white = rng.standard_normal((min(batch, count - start), size), dtype=np.float32)
-        if by_cholesky:
+        factor = _circulant_amplitudes(kernel, instants, interval)
+    # `factor` is a square matrix for Cholesky. For the FFT it is a vector with an amplitude for
+    # each frequency, and is longer than a path.
+    noise_length = len(factor)
+    paths_per_batch = max(1, _MAX_BATCH_VALUES // noise_length)
+    for start in range(0, count, paths_per_batch):
+        white = rng.standard_normal(
+            (min(paths_per_batch, count - start), noise_length), dtype=np.float32
+        )
+        if is_short:
             yield white @ factor
         else:
-            spectrum = scipy.fft.rfft(white) * factor[: size // 2 + 1]
-            yield scipy.fft.irfft(spectrum, size)[:, :points]
+            spectrum = scipy.fft.rfft(white) * factor[: noise_length // 2 + 1]
+            yield scipy.fft.irfft(spectrum, noise_length)[:, :instants]
 
 
 @lru_cache(maxsize=8)
-def _cholesky_factor(kernel: Kernel, points: int, step: float) -> Array:
-    """Return the upper Cholesky factor of the covariance of evenly spaced points."""
-    covariance = scipy.linalg.toeplitz(kernel(step * np.arange(points))) + _JITTER * np.eye(points)
+def _cholesky_factor(kernel: Kernel, instants: int, interval: float) -> Array:
+    """Return the upper Cholesky factor of a path's covariance matrix."""
+    covariance = scipy.linalg.toeplitz(kernel(interval * np.arange(instants))) + _JITTER * np.eye(
+        instants
+    )
     factor = scipy.linalg.cholesky(covariance)
-    # Subnormal numbers slow a matrix product a hundredfold.
+    # Tiny entries become 0, because subnormal floats slow a matrix product a hundredfold.
     return np.where(np.abs(factor) < 1e-12, 0, factor).astype(np.float32)
 
 
 @lru_cache(maxsize=8)
-def _circulant_amplitudes(kernel: Kernel, points: int, step: float) -> Array:
+def _circulant_amplitudes(kernel: Kernel, instants: int, interval: float) -> Array:
     """Return the square roots of the eigenvalues of the covariance's circulant embedding.
 
-    The embedding puts the path's points on a circle of `size` points, whose covariance matrix the
-    FFT diagonalizes. `size` is doubled until the negative eigenvalues are negligible, or until it
-    is more than 64 times `points`.
+    The embedding extends the path to `size` instants, and joins its ends into a circle. The FFT
+    then gives the eigenvalues of the covariance matrix, but some may be negative. `size` is doubled
+    until those are negligible, or until it is more than 64 times the path's length.
     """
-    size = scipy.fft.next_fast_len(2 * points, real=True)
+    size = scipy.fft.next_fast_len(2 * instants, real=True)
     while True:
         lags = np.arange(size)
-        eigenvalues = scipy.fft.fft(kernel(step * np.minimum(lags, size - lags))).real
+        lags_around_circle = np.minimum(lags, size - lags)
+        eigenvalues = scipy.fft.fft(kernel(interval * lags_around_circle)).real
         is_valid = eigenvalues.clip(max=0).mean() > -1e-6
-        if is_valid or size > 64 * points:
+        if is_valid or size > 64 * instants:
             return np.sqrt(eigenvalues.clip(min=0)).astype(np.float32)
         size *= 2

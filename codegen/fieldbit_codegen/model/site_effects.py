@@ -5,13 +5,15 @@ logged, and of the board's score at every site. The prior for each variable is t
 
 - an unknown constant, as in ordinary kriging, but with a wide Gaussian prior;
 - a spatial part and a nugget, which are the two static parts of the coregionalization model;
-- for the truth only, a linear drift in the site summaries, with random coefficients. These are the
-  long-run averages of the summaries of a site's readings, so they help at a site whose truth was
-  never logged.
+- for the truth only, a linear drift in the site summaries, with random coefficients. The site
+  summaries come from a site's readings, so they help at a site whose truth was never logged.
 
 A variable's kind is a number that says what it is: 0 for the truth, and 1, 2 and so on for the
 profiles' scores. Its loadings on a static part are two weights: one on the truth's process, and one
 on the process of the board's error.
+
+A `_Variables` holds a position, a kind and a row of site summaries for each of its variables. That
+row is zero for a score, and also for a truth whose site summaries are not known.
 """
 
 from dataclasses import dataclass
@@ -134,30 +136,33 @@ class SiteMeans:
         sites = effects.sites
         self.kinds = {score.profile: kind for kind, score in enumerate(effects.scores, 1)}
         self.positions = np.array([site.position for site in sites])
+        # A site with no site summaries keeps a row of zeros.
         self.summaries = np.zeros((len(sites), max(len(site.summaries) for site in sites)))
         for row, site in zip(self.summaries, sites, strict=True):
             row[: len(site.summaries)] = site.summaries
 
-        # Column 0 is the truth and column 1 the score. None becomes NaN.
+        # Column 0 is the truth and column 1 the score. An unknown mean is None, which becomes NaN.
+        # `site_index` and `column` then have an entry for each known mean.
         means = np.array([(site.truth, site.score) for site in sites], dtype=float)
         site_index, column = np.nonzero(~np.isnan(means))
         is_score = column == 1
-        # The default, for a profile with no model of its score, is not used: its sites have no
-        # score.
-        score_kinds = np.array([self.kinds.get(site.profile, _TRUTH) for site in sites])
+        # A profile is missing from `kinds` only if its sites have no scores. So the default,
+        # _TRUTH, is only a placeholder, and is never selected below.
+        score_kind_by_site = np.array([self.kinds.get(site.profile, _TRUTH) for site in sites])
         self.observed = _Variables(
             positions=self.positions[site_index],
-            kind=np.where(is_score, score_kinds[site_index], _TRUTH),
+            kind=np.where(is_score, score_kind_by_site[site_index], _TRUTH),
             summaries=np.where(is_score[:, None], 0, self.summaries[site_index]),
         )
         self.values = means[site_index, column]
 
-        # `PilotSite.noise` is (truth with truth, truth with score, score with score). So for two
-        # means at one site, the sum of their columns (0, 1 or 2) is the index of their covariance.
+        # A site's `noise` is (the truth's variance, the covariance, the score's variance). Adding
+        # the columns of two means gives the right index: 0 + 0, 0 + 1 or 1 + 1. The sampling errors
+        # of different sites are independent.
         site_noise = np.array([site.noise for site in sites])
         noise = site_noise[site_index[:, None], column[:, None] + column]
-        same_site = site_index[:, None] == site_index
-        self._noise = np.where(same_site, noise, 0) + _JITTER * np.eye(len(site_index))
+        is_same_site = site_index[:, None] == site_index
+        self._noise = np.where(is_same_site, noise, 0) + _JITTER * np.eye(len(site_index))
 
     def cholesky_factor(self, effects: SiteEffects) -> Array:
         """Return the lower Cholesky factor of the covariance of `values`, for these parameters."""
@@ -166,7 +171,11 @@ class SiteMeans:
 
 
 def _loadings_by_kind(effects: SiteEffects, part: int) -> Array:
-    """Return the loadings on one static part, (kinds, 2), with a row for each kind of variable."""
+    """Return the loadings on one static part, (kinds, 2), with a row for each kind of variable.
+
+    `part` is STATIC_SPATIAL or STATIC_NUGGET. The truth's row is (its standard deviation, 0), since
+    the truth has no share in the board's error.
+    """
     truth_std = effects.kernel.std if part == STATIC_SPATIAL else effects.local_std
     return np.array([(truth_std, 0), *(score.loadings[part] for score in effects.scores)])
 
@@ -174,19 +183,21 @@ def _loadings_by_kind(effects: SiteEffects, part: int) -> Array:
 def _prior_covariance(effects: SiteEffects, a: _Variables, b: _Variables) -> Array:
     """Return the matrix of Cov[a[i], b[j]] before conditioning on the pilot."""
     distance = scipy.spatial.distance.cdist(a.positions, b.positions)
-    spatial = _loadings_by_kind(effects, STATIC_SPATIAL)
-    nugget = _loadings_by_kind(effects, STATIC_NUGGET)
+    # Both have a row of two loadings for each kind of variable.
+    spatial_loadings = _loadings_by_kind(effects, STATIC_SPATIAL)
+    nugget_loadings = _loadings_by_kind(effects, STATIC_NUGGET)
     # Sum the spatial part, the unknown constant of each kind, and the drift in the site summaries.
-    covariance = effects.kernel.correlation(distance) * (spatial[a.kind] @ spatial[b.kind].T)
+    spatial_sill = spatial_loadings[a.kind] @ spatial_loadings[b.kind].T
+    covariance = effects.kernel.correlation(distance) * spatial_sill
     covariance += np.where(a.kind[:, None] == b.kind, _CONSTANT_VARIANCE, 0)
     covariance += effects.summary_std**2 * (a.summaries @ b.summaries.T)
 
     # The nugget adds only to the pairs (i, j) that are at one site.
     i, j = np.nonzero(distance <= SAME_SITE_LENGTHS * effects.kernel.length)
-    covariance[i, j] += (nugget[a.kind[i]] * nugget[b.kind[j]]).sum(axis=1)
-    # Where the site summaries are not known, their drift acts as more nugget.
-    drift_is_unknown = a.lacks_summaries[i] & b.lacks_summaries[j]
-    covariance[i, j] += np.where(drift_is_unknown, effects.summary_std**2, 0)
+    covariance[i, j] += (nugget_loadings[a.kind[i]] * nugget_loadings[b.kind[j]]).sum(axis=1)
+    # A truth with unknown site summaries got no drift above. It gets extra nugget instead.
+    is_drift_unknown = a.lacks_summaries[i] & b.lacks_summaries[j]
+    covariance[i, j] += np.where(is_drift_unknown, effects.summary_std**2, 0)
     return covariance
 
 
@@ -209,6 +220,7 @@ class SiteEffectsPosterior:
 
     def at(self, positions: Array, profile: str | None = None) -> SiteEffect:
         """Return the site effect of a profile's score, or of the truth if `profile` is None."""
+        # Kriging makes a matrix of site means by positions. Chunks keep that matrix small.
         chunk_size = max(1, _MAX_MATRIX_ENTRIES // len(self._cholesky))
         chunks = np.array_split(positions, 1 + len(positions) // chunk_size)
         kriged = [self._krige(chunk, profile) for chunk in chunks]
@@ -218,14 +230,16 @@ class SiteEffectsPosterior:
         )
 
     def _krige(self, positions: Array, profile: str | None) -> SiteEffect:
-        """Return the site effect at one chunk of positions.
+        """Return the kriged site effect of a profile's score, or of the truth if `profile` is None.
 
-        A score is kriged together with the truth, so that the loadings of its error keep the
-        covariance with the truth's error.
+        The result holds the estimate at each position, and the kriging error as loadings. The
+        errors of a score and of the truth are correlated. So for a score there are two targets, the
+        truth and then the score. For the truth there is one.
         """
         count = len(positions)
         distance, nearest = self._site_tree.query(positions)
         is_pilot_site = distance <= SAME_SITE_LENGTHS * self._effects.kernel.length
+        # The site summaries are known only at the pilot's sites.
         summaries = np.where(is_pilot_site[:, None], self._sites.summaries[nearest], 0)
         truth = _Variables(positions, np.full(count, _TRUTH), summaries)
         kinds, targets = [_TRUTH], [truth]
@@ -234,34 +248,36 @@ class SiteEffectsPosterior:
             kinds.append(kind)
             targets.append(_Variables(positions, np.full(count, kind), np.zeros_like(summaries)))
 
-        # `cross` is (targets, site means, positions). The last target is the one that was asked
-        # for.
+        # `cross` is (targets, site means, positions). The last target is the one to return.
         cross = np.array([self._whitened_cross_covariance(target) for target in targets])
         estimate = self._whitened_means @ cross[-1]
 
-        # The kriging error's covariance at each point, (positions, targets, targets), is the
-        # prior's less what the site means explain. It is then split into a nugget and a spatial
-        # part.
+        # These four are covariances between the targets, with shape (positions, targets, targets).
         prior, nugget = self._prior_at_points(truth, kinds)
-        error = prior - np.einsum("aon,bon->nab", cross, cross)
-        # Away from the pilot's sites, the nugget keeps its prior. At those sites the spatial part
-        # is nearly known, so the whole error counts as nugget.
+        explained = np.einsum("aon,bon->nab", cross, cross)  # sums over the site means, o
+        error = prior - explained
+        # Split the error into a spatial part and a nugget. Away from the pilot's sites, the nugget
+        # is the prior's. At a pilot's site the spatial part is nearly known, so the whole error
+        # counts as nugget.
         nugget[is_pilot_site] = error[is_pilot_site]
-        loadings = np.stack([_last_cholesky_row(error - nugget), _last_cholesky_row(nugget)], 1)
+        # The last row of a covariance's Cholesky factor holds the last target's loadings.
+        spatial_loadings = _last_cholesky_row(error - nugget)
+        nugget_loadings = _last_cholesky_row(nugget)
+        loadings = np.stack([spatial_loadings, nugget_loadings], axis=1)
         return SiteEffect(estimate, loadings)
 
     def _prior_at_points(self, truth: _Variables, kinds: list[int]) -> tuple[Array, Array]:
-        """Return the prior covariance of k kinds of variable at each point, and its nugget.
+        """Return the prior covariance between the `kinds` at each point, and its nugget part.
 
-        Both have shape (n, k, k). `truth` gives the n points and their site summaries, and `kinds`
-        begins with _TRUTH. The truth's drift in the site summaries counts as nugget.
+        `kinds` is [_TRUTH], or [_TRUTH, a score's kind]. Both results have shape (points, kinds,
+        kinds). `truth` gives the points and their site summaries.
         """
         effects = self._effects
         spatial_loadings = _loadings_by_kind(effects, STATIC_SPATIAL)[kinds]
         nugget_loadings = _loadings_by_kind(effects, STATIC_NUGGET)[kinds]
         nugget = np.tile(nugget_loadings @ nugget_loadings.T, (len(truth.positions), 1, 1))
-        # The drift's variance is summary_std² · Σ summaries². Unknown summaries count as a sum of
-        # 1.
+        # The truth's drift counts as nugget, at index [0, 0]. The drift's variance is summary_std²
+        # · Σ summaries², and the sum is taken as 1 where the summaries are not known.
         squared_summaries = np.where(truth.lacks_summaries, 1, (truth.summaries**2).sum(axis=1))
         nugget[:, 0, 0] += effects.summary_std**2 * squared_summaries
         constant = _CONSTANT_VARIANCE * np.eye(len(kinds))

@@ -1,7 +1,7 @@
 """Warps W = F⁻¹ ∘ Φ, which give a standard normal process the marginal distribution F.
 
-These are the warping functions of the paper's Definition 2. Their argument f is the latent Gaussian
-value.
+These are the warping functions of the paper's Definition 2. Their argument f is a standard normal
+value, before warping.
 """
 
 import difflib
@@ -16,7 +16,7 @@ from pydantic import ConfigDict, model_validator
 
 from fieldbit_codegen.model.base import Array, Frozen
 
-_MAX_LATENT = 7.0  # a standard normal exceeds this about once in 10¹² draws
+_MAX_F = 7.0  # a standard normal exceeds this about once in 10¹² draws
 _TABLE_STEPS = 1 << 14
 _EXACT_KNOTS = 561  # few, because some distributions find each quantile by a root search
 
@@ -58,12 +58,13 @@ class QuantileWarp:
 
     def value(self, f: Array) -> Array:
         """Return W(f)."""
-        # ppf(Φ(f)) would saturate in the upper tail, where Φ rounds to 1.
-        upper = f > 0
-        tail = np.asarray(scipy.special.ndtr(-np.abs(f)))
+        # ppf is F⁻¹, but ppf(Φ(f)) fails for a large f, where Φ(f) rounds to 1. So for f > 0 use
+        # isf, which takes the small probability 1 − Φ(f).
+        is_upper = f > 0
+        tail_probability = np.asarray(scipy.special.ndtr(-np.abs(f)))
         result = np.empty(f.shape)
-        result[upper] = self.distribution.isf(tail[upper])
-        result[~upper] = self.distribution.ppf(tail[~upper])
+        result[is_upper] = self.distribution.isf(tail_probability[is_upper])
+        result[~is_upper] = self.distribution.ppf(tail_probability[~is_upper])
         return result
 
     def log_slope(self, f: Array) -> Array:
@@ -112,18 +113,22 @@ class Warp(Frozen):
 
     def interpolated(self, f: Array) -> Array:
         """Return W(f) from a fine table, which is quick enough for a simulation's many values."""
-        # Interpolate linearly. `steps` holds the rise from each of the table's values to the next.
-        values, steps = _lookup_table(*self._cache_key())
-        steps_per_unit = _TABLE_STEPS / (2 * _MAX_LATENT)
-        position = (np.clip(f, -_MAX_LATENT, _MAX_LATENT) + _MAX_LATENT) * steps_per_unit
+        # The table has W at _TABLE_STEPS + 1 evenly spaced f, from -_MAX_F to _MAX_F. `rises` holds
+        # the change from each entry to the next, for linear interpolation.
+        values, rises = _lookup_table(*self._cache_key())
+        steps_per_unit = _TABLE_STEPS / (2 * _MAX_F)
+        position = (np.clip(f, -_MAX_F, _MAX_F) + _MAX_F) * steps_per_unit
         floor = np.floor(position)
         index = floor.astype(np.intp)
-        return values[index] + steps[index] * (position - floor)
+        return values[index] + rises[index] * (position - floor)
 
 
 @lru_cache(maxsize=64)
 def _make_warp(name: str, parameters: tuple[tuple[str, float], ...]) -> TukeyGH | QuantileWarp:
-    """Return the warp of this name. Raise ValueError for a wrong name or wrong parameters."""
+    """Return the warp of this name. Raise ValueError for a wrong name or wrong parameters.
+
+    `parameters` holds (name, value) pairs, such as (("a", 2.0), ("scale", 0.5)) for "gamma".
+    """
     arguments = dict(parameters)
     if name == "tukey_gh":
         _check_parameter_names(name, arguments, required=[], optional=["g", "h", "loc", "scale"])
@@ -138,6 +143,7 @@ def _make_warp(name: str, parameters: tuple[tuple[str, float], ...]) -> TukeyGH 
             f"{name!r} is neither tukey_gh nor a continuous scipy.stats distribution{hint}"
         )
     family = getattr(stats, name)
+    # scipy gives the names of the shape parameters as one text, such as "a, b", or as None.
     shapes = (family.shapes or "").replace(",", " ").split()
     _check_parameter_names(name, arguments, required=shapes, optional=["loc", "scale"])
     return QuantileWarp(family(**arguments))
@@ -147,27 +153,30 @@ def _check_parameter_names(
     family: str, arguments: dict[str, float], required: list[str], optional: list[str]
 ) -> None:
     """Raise ValueError if a parameter is unknown, or a required one is missing."""
-    takes = f"{family} takes {', '.join(required + optional)}"
+    usage = f"{family} takes {', '.join(required + optional)}"
     for name in arguments:
         if name not in required + optional:
-            raise ValueError(f"unknown parameter {name!r}; {takes}")
+            raise ValueError(f"unknown parameter {name!r}; {usage}")
     for name in required:
         if name not in arguments:
-            raise ValueError(f"the parameter {name!r} is missing; {takes}")
+            raise ValueError(f"the parameter {name!r} is missing; {usage}")
 
 
 @lru_cache(maxsize=64)
 def _lookup_table(name: str, parameters: tuple[tuple[str, float], ...]) -> tuple[Array, Array]:
-    """Return W at evenly spaced latent values, and the step from each entry to the next."""
+    """Return a table of W at evenly spaced f, and the rise from each entry to the next.
+
+    `name` and `parameters`, which are (name, value) pairs, define the warp. The last rise is 0.
+    """
     from scipy.interpolate import PchipInterpolator
 
     # Compute W exactly at a few knots, and fill the fine table by monotone interpolation. Far in a
     # tail W may not be finite, and there the table keeps the last finite value.
-    knots = np.linspace(-_MAX_LATENT, _MAX_LATENT, _EXACT_KNOTS)
+    knots = np.linspace(-_MAX_F, _MAX_F, _EXACT_KNOTS)
     with np.errstate(all="ignore"):
         exact = _make_warp(name, parameters).value(knots)
     finite = np.isfinite(exact)
     knots = knots[finite]
-    grid = np.linspace(-_MAX_LATENT, _MAX_LATENT, _TABLE_STEPS + 1).clip(knots[0], knots[-1])
+    grid = np.linspace(-_MAX_F, _MAX_F, _TABLE_STEPS + 1).clip(knots[0], knots[-1])
     values = PchipInterpolator(knots, exact[finite])(grid)
     return values, np.diff(values, append=values[-1])

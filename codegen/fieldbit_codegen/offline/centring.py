@@ -13,7 +13,7 @@ from fieldbit_codegen.model.base import Array
 from fieldbit_codegen.model.signal import Signal
 
 _MANTISSA_BITS = 20  # which the least precise MicroPython floats still hold exactly
-_RARE_LATENT = 5.0  # a standard normal is this far out less than once in a million draws
+_RARE_SCORE = 5.0  # a standard normal is this far out less than once in a million draws
 _MAX_LIMIT = 1e30  # well within a float32
 
 
@@ -38,15 +38,19 @@ class Centring:
     @classmethod
     def of(cls, signal: Signal, profile: Profile) -> "Centring":
         """Return the centring whose centre lies midway between the two states' median readings."""
-        # A warp takes the latent value 0 to the median of that state's signal.
-        median = np.mean([hypothesis.warp(0.0) for hypothesis in signal.hypotheses])
+        # A warp turns a standard normal value into the signal, so warp(0) is a state's median.
+        signal_centre = np.mean([hypothesis.warp(0.0) for hypothesis in signal.hypotheses])
         baseline_mean = np.mean(profile.baseline or 0.0)
-        centre = round_for_board(float((median - profile.offset) / profile.gain + baseline_mean))
-        return cls(profile, centre, (np.array(profile.baseline) - baseline_mean).astype(np.float32))
+        # This inverts: signal = offset + gain · (reading − baseline).
+        raw_centre = (signal_centre - profile.offset) / profile.gain + baseline_mean
+        baseline = (np.array(profile.baseline) - baseline_mean).astype(np.float32)
+        return cls(profile, round_for_board(float(raw_centre)), baseline)
 
     def from_signal(self, values: Array | float) -> Array:
         """Return values of the model's signal as centred readings."""
         profile = self.profile
+        # A raw reading is (signal − offset) / gain + the profile's baseline. Centring subtracts the
+        # centre, and all of that baseline except its mean.
         shift = np.mean(profile.baseline or 0.0) - self.centre
         return (np.asarray(values) - profile.offset) / profile.gain + shift
 
@@ -63,10 +67,11 @@ class Centring:
         A reading outside these limits is a glitch: a fault of the sensor, which the board treats as
         missing. Under the model, fewer than one reading in a million lies outside them.
         """
+        # A warp turns a normal score into a value of the signal, and each state has one.
         warps = [hypothesis.warp for hypothesis in signal.hypotheses]
-        rare = np.array([-_RARE_LATENT, _RARE_LATENT])
+        rare_scores = np.array([-_RARE_SCORE, _RARE_SCORE])
         with np.errstate(all="ignore"):
-            extremes = np.array([warp.interpolated(rare) for warp in warps])
+            extremes = np.array([warp.interpolated(rare_scores) for warp in warps])
             central_width = np.ptp([warp(np.array([-1.0, 1.0])) for warp in warps])
         # Leave room for the noise, and for a real signal that is wider than the model's.
         margin = 8 * self.profile.noise_std + 2 * central_width

@@ -28,7 +28,7 @@ _EXAMPLE_READINGS = 200_000  # of each state
 _MIN_EXAMPLE_WINDOWS = 2000
 _KNOT_SCORES = np.linspace(-3.5, 3.5, 31)
 _GLITCH_STDS = 3.5  # a reading whose innovation is larger than this in both states is a glitch
-# Limits on one reading's log-likelihood ratio. The first is the reference form's. The others are
+# Limits on one reading's log-likelihood ratio. The first counts as the full form. The others are
 # tried tightest first, since that is the most robust.
 _CLIPS = (16.0, 2.0, 4.0)
 
@@ -50,9 +50,10 @@ class _StateModel(NamedTuple):
 def candidate_tables(
     signal: Signal, centring: Centring, draw_examples: DrawExamples
 ) -> Iterator[Tables]:
-    """Yield tables for each of _CLIPS in turn, or only for the profile's clip if it sets one.
+    """Yield the detector's tables with each clip that is worth trying.
 
-    The first tables are the reference form, which the later ones are compared with. Raise
+    The first has the loosest clip, and the later ones are compared with it. If the profile sets a
+    clip, only that one is used. `draw_examples(n)` returns n simulated windows of each state. Raise
     NotApplicable if the readings are not evenly spaced.
     """
     profile = centring.profile
@@ -62,14 +63,19 @@ def candidate_tables(
         )
     examples = draw_examples(max(_MIN_EXAMPLE_WINDOWS, _EXAMPLE_READINGS // profile.samples))
     knots = _choose_knots(examples)
-    h0, h1 = (_fit_state(x, knots) for x in examples)
-    curves = np.array([knots, h0.scores, h1.scores, h1.log_slopes - h0.log_slopes], np.float32)
-    filters = np.c_[h0.weights, h1.weights, h0.log_std - h1.log_std].ravel()
-    glitch_limit = _GLITCH_STDS**2 / 2  # on the square of a filter's output
-    limits = float(knots[0]), float(knots[-1])
-    # Gaps make the statistic less accurate. That hardly matters for a threshold near zero, but it
-    # does for a threshold that alpha sets. So with alpha a tenth of the readings may be missing,
-    # and without alpha a fifth.
+    state0, state1 = (_fit_state(x, knots) for x in examples)
+    # Each row of `curves` has an entry for each knot.
+    log_slope_ratios = state1.log_slopes - state0.log_slopes
+    curves = np.array([knots, state0.scores, state1.scores, log_slope_ratios], np.float32)
+    # Before it is flattened, `filters` has a row for each order of the autoregression.
+    log_std_ratios = state0.log_std - state1.log_std
+    filters = np.c_[state0.weights, state1.weights, log_std_ratios].ravel()
+    # A board compares this with innovation² / 2σ², where σ is the innovation's standard deviation.
+    glitch_limit = _GLITCH_STDS**2 / 2
+    limits = float(knots[0]), float(knots[-1])  # the range of centred readings that a board uses
+    # Gaps make the statistic less accurate. That hardly matters for a threshold near zero. It does
+    # matter for a threshold that is set to give the false-positive rate `alpha`, so fewer readings
+    # may then be missing.
     max_missing = profile.samples // (10 if profile.alpha else 5)
     clips = [profile.copula.clip] if profile.copula.clip else _CLIPS
     for clip in clips:
@@ -79,11 +85,11 @@ def candidate_tables(
 
 
 def _choose_knots(examples: list[Array]) -> Array:
-    """Return quantiles of both states' readings together, and one more knot beyond each end.
+    """Return the knots: quantiles of both states' readings, and one more knot beyond each end.
 
-    A board skips a reading that lies outside the knots.
+    `examples` holds each state's simulated windows. A board skips a reading outside the knots.
     """
-    inner = np.quantile(np.concatenate(examples), ndtr(_KNOT_SCORES))
+    inner = np.quantile(np.concatenate(examples), ndtr(_KNOT_SCORES))  # ndtr is the normal CDF
     # The distance from normal score −1 to +1, which is about two standard deviations.
     central_width = max(np.ptp(np.quantile(x, ndtr([-1, 1]))) for x in examples)
     margin = 1.5 * central_width
@@ -105,6 +111,8 @@ def _fit_score_map(x: Array, knots: Array) -> tuple[Array, Array]:
 
     The map is fitted to `x`, which holds one state's example windows.
     """
+    # First make the map on this state's own quantiles, which lie at the normal scores _KNOT_SCORES.
+    # Quantiles that tie are kept once. The map is then evaluated at `knots`.
     quantiles, first_index = np.unique(np.quantile(x, ndtr(_KNOT_SCORES)), return_index=True)
     scores = _KNOT_SCORES[first_index]
     slopes = np.diff(scores) / np.diff(quantiles)
@@ -118,6 +126,7 @@ def _fit_score_map(x: Array, knots: Array) -> tuple[Array, Array]:
     knot_scores += slope_below * (knots - quantiles[0]).clip(max=0)
     knot_scores += slope_above * (knots - quantiles[-1]).clip(min=0)
 
+    # A segment's slope is placed at the segment's middle, and interpolated from there to the knots.
     midpoints = (quantiles[1:] + quantiles[:-1]) / 2
     log_slopes = np.interp(
         knots, midpoints, np.log(slopes), left=np.log(slope_below), right=np.log(slope_above)
@@ -128,12 +137,12 @@ def _fit_score_map(x: Array, knots: Array) -> tuple[Array, Array]:
 def _fit_autoregressions(scores: Array) -> tuple[Array, Array]:
     """Fit an autoregression of each order from 0 to _AR_ORDER, by least squares.
 
-    `scores` holds normal scores, (windows, samples). Return the filters' weights, with a row for
-    each order and a column for each lag, and the log of each order's innovation standard deviation
-    σ.
+    `scores` holds normal scores, (windows, samples). Return two arrays. `weights` has a row for
+    each order and a column for each lag. `log_std` has log σ for each order, where σ is the
+    standard deviation of the innovation e.
 
-    A row's dot product with the scores, newest first, is the innovation e divided by √2 σ. The
-    square of that product is e² / 2σ², the exponent of the Gaussian density.
+    The weights are scaled so that a row's dot product with the scores, newest first, is e / (√2 σ).
+    Its square is then e² / 2σ², the exponent of the Gaussian density.
     """
     weights = np.zeros((_AR_ORDER + 1, _AR_ORDER + 1))
     log_std = np.zeros(_AR_ORDER + 1)
@@ -143,8 +152,8 @@ def _fit_autoregressions(scores: Array) -> tuple[Array, Array]:
         # Row k holds the scores k slots before those of row 0, from all windows.
         lagged = np.stack([scores[:, lags - k : samples - k].ravel() for k in range(lags + 1)])
         moments = lagged @ lagged.T / lagged.shape[1] + 1e-8 * np.eye(lags + 1)
-        # The first column of the inverse of `moments` is the innovation filter divided by σ². The
-        # filter's first weight is 1, so the column's first entry is 1 / σ².
+        # By the normal equations, the first column of the inverse of `moments` is (1, −φ₁, −φ₂, …)
+        # / σ², where φ are the autoregression's coefficients. So its first entry is 1 / σ².
         first_column = linalg.solve(moments, np.eye(lags + 1)[0], assume_a="pos")
         weights[order, : lags + 1] = first_column / np.sqrt(2 * first_column[0])
         log_std[order] = -0.5 * np.log(first_column[0])
@@ -154,25 +163,28 @@ def _fit_autoregressions(scores: Array) -> tuple[Array, Array]:
 def twin(constants: dict[str, Any], x: Array) -> Array:
     """Return each window's sum of clipped log-likelihood ratios.
 
-    A window with a glitch gets NaN, which tells `Tables.statistics` to run the board's code on it.
+    `x` holds centred readings, (windows, samples). A window with a glitch gets NaN, and the caller
+    then runs the board's code on that window.
     """
     # CURVES has four rows with an entry for each knot. FILTERS has a row for each order (state 0's
     # weights, state 1's weights, and log(σ₀ / σ₁)), and then two more numbers.
-    knots, scores0, scores1, log_slope_ratios = constants["CURVES"]
+    knots, knot_scores0, knot_scores1, log_slope_ratios = constants["CURVES"]
     clip, glitch_limit = constants["FILTERS"][-2:]
     samples = x.shape[1]
     # The first readings have a shorter past, and so use filters of a lower order.
     order_by_slot = np.minimum(np.arange(samples), _AR_ORDER)
-    filters = constants["FILTERS"][:-2].reshape(_AR_ORDER + 1, -1)[order_by_slot]
-    exponents = []
-    for state, knot_scores in enumerate((scores0, scores1)):
+    filters_by_order = constants["FILTERS"][:-2].reshape(_AR_ORDER + 1, -1)
+    filters_by_slot = filters_by_order[order_by_slot]
+    exponents = []  # for each state, innovation² / 2σ² of every reading
+    for state, knot_scores in enumerate((knot_scores0, knot_scores1)):
         scores = np.interp(x, knots, knot_scores).astype(x.dtype)
-        innovations = np.zeros_like(scores)
+        scaled_innovations = np.zeros_like(scores)
         for lag in range(min(_AR_ORDER + 1, samples)):
-            weights = filters[lag:, state * (_AR_ORDER + 1) + lag]
-            innovations[:, lag:] += weights * scores[:, : samples - lag]
-        exponents.append(innovations**2)
-    log_std_ratios = filters[:, -1]
+            column = state * (_AR_ORDER + 1) + lag
+            weights = filters_by_slot[lag:, column]
+            scaled_innovations[:, lag:] += weights * scores[:, : samples - lag]
+        exponents.append(scaled_innovations**2)
+    log_std_ratios = filters_by_slot[:, -1]
     # In each state, a reading's density is slope · exp(−exponent) / σ, times a constant.
     log_ratios = (
         exponents[0] - exponents[1] + log_std_ratios + np.interp(x, knots, log_slope_ratios)

@@ -1,13 +1,14 @@
 """The Laplace approximation of a point sensor's likelihood: the paper's Proposition 8.
 
-A window's noiseless readings are v = W(f), where W is the warp, and the latent values f are
-Gaussian with covariance K. Q(v), the paper's equation (10), is the log of the density of v, less a
-constant. The approximation is a Gaussian around the mode of Q. Its precision matrix A is the
-Hessian of −Q at that mode.
+A window's noiseless readings are v = W(f), where W is the warp. The unwarped values f are Gaussian
+with covariance K. Q(v), the paper's equation (10), is the log of the density of v, less a constant.
+The approximation is a Gaussian around the mode of Q. Its precision matrix A is the Hessian of −Q at
+that mode.
 
 The paper maximizes Q over v. This module works in whitened coordinates u instead, where f = L u and
 K = L Lᵀ. So a nearly singular K is never inverted. In the code, L is `root`, with shape (samples,
-samples).
+samples). `curvature` is the second derivative of log W′ at each f. A failure's `condition` is the
+number of the proposition's condition that does not hold.
 """
 
 import warnings
@@ -21,7 +22,7 @@ from fieldbit_codegen.model.signal import Hypothesis, Sampling
 from fieldbit_codegen.model.warps import Warp
 
 _DIFFERENCE_STEP = 2e-3  # for derivatives of log W′
-_MAX_LATENT = 30.0  # a latent value this far out has reached the edge of the warp's range
+_MAX_F = 30.0  # an unwarped value this far out has reached the edge of the warp's range
 _MAX_NEWTON_STEPS = 200
 
 
@@ -63,7 +64,7 @@ def approximate(hypothesis: Hypothesis, sampling: Sampling) -> LaplaceApproximat
         f = root @ u
         _, curvature = _log_slope_derivatives(warp, f)
         _, coarse_curvature = _log_slope_derivatives(warp, f, 4 * _DIFFERENCE_STEP)
-    # At a kink, a second difference depends on the size of its step.
+    # `coarse_curvature` was found with a larger step. The two agree unless the density has a kink.
     is_smooth = np.abs(curvature - coarse_curvature) <= 0.05 * (1 + np.abs(coarse_curvature))
     if not is_smooth.all():
         raise LaplaceFails(
@@ -78,7 +79,8 @@ def approximate(hypothesis: Hypothesis, sampling: Sampling) -> LaplaceApproximat
 
     jacobian = np.exp(warp.log_slope(f))[:, None] * root  # of v with respect to u
     covariance = jacobian @ linalg.solve(hessian, jacobian.T, assume_a="pos")  # the paper's A⁻¹
-    # Add the noise along the covariance's principal axes, where inverting is only a division.
+    # The sensor's noise adds σ²I to this covariance, where σ is `noise_std`. Along the principal
+    # axes that is a sum of variances, and inverting the result is only a division.
     variances, axes = linalg.eigh(covariance)
     variances = variances.clip(min=1e-12 * variances[-1]) + sampling.noise_std**2
     _, log_det_hessian = np.linalg.slogdet(hessian)
@@ -100,7 +102,7 @@ def _log_slope_derivatives(
 def _hessian(root: Array, curvature: Array) -> Array:
     """Return the Hessian of −Q in u: I + Lᵀ diag(curvature) L.
 
-    `curvature`, (samples,), holds the second derivative of log W′ at each latent value.
+    `curvature`, (samples,), holds the second derivative of log W′ at each unwarped value f.
     """
     return np.eye(len(root)) + (root.T * curvature) @ root
 
@@ -116,31 +118,33 @@ def _find_mode(warp: Warp, root: Array) -> Array:
         value = 0.5 * u @ u + warp.log_slope(root @ u).sum()
         return float(value) if np.isfinite(value) else np.inf
 
-    # `level` is a direction of u that raises all the latent values together, by at most 1. Start
-    # from the best point along it, so that a dip at the median is not taken for the peak.
-    level = root.T @ np.ones(len(root))
-    level /= (root @ level).max()
-    u = min((level * shift for shift in np.linspace(-5, 5, 21)), key=cost)
+    # Moving u along `upward` raises all entries of f together, by at most 1 for each unit. Start
+    # from the best u on that line. A start at u = 0 could stay in a dip between two peaks.
+    upward = root.T @ np.ones(len(root))
+    upward /= (root @ upward).max()
+    u = min((upward * shift for shift in np.linspace(-5, 5, 21)), key=cost)
     for _ in range(_MAX_NEWTON_STEPS):
         f = root @ u
-        slope, curvature = _log_slope_derivatives(warp, f)
-        if np.abs(f).max() > _MAX_LATENT or not np.isfinite(curvature).all():
+        first_derivative, curvature = _log_slope_derivatives(warp, f)
+        if np.abs(f).max() > _MAX_F or not np.isfinite(curvature).all():
             raise LaplaceFails(
                 condition=2, why="the density keeps rising towards the edge of the warp's range"
             )
-        gradient = u + root.T @ slope
-        # With the eigenvalues made positive, the step goes downhill where the cost is not convex.
+        gradient = u + root.T @ first_derivative
+        # Newton's step is Hessian⁻¹ · gradient. The Hessian's eigenvalues are made positive, so
+        # that the step goes downhill even where the cost is not convex.
         eigenvalues, eigenvectors = linalg.eigh(_hessian(root, curvature))
         step = eigenvectors @ (eigenvectors.T @ gradient / np.abs(eigenvalues).clip(min=1e-3))
-        step /= max(1.0, np.abs(root @ step).max() / 2)  # no latent value moves by more than 2
+        step /= max(1.0, np.abs(root @ step).max() / 2)  # no entry of f moves by more than 2
+        # Halve the step until the cost does not rise.
         cost_before = cost(u)
         while cost(u - step) > cost_before and np.abs(step).max() > 1e-9:
             step /= 2
         u = u - step
         if np.abs(step).max() < 1e-7:
             # Far out in a tail, where the cost is not convex, tiny steps do not mean a minimum.
-            stalled_in_tail = np.abs(root @ u).max() > 6 and eigenvalues[0] <= 0
-            if stalled_in_tail:
+            is_stalled_in_tail = np.abs(root @ u).max() > 6 and eigenvalues[0] <= 0
+            if is_stalled_in_tail:
                 break
             return u
     raise LaplaceFails(condition=1, why="the density has no maximum")

@@ -40,8 +40,9 @@ def tables_of(weights: DetectorWeights, profile: Profile) -> Tables:
 def summarise(x: Array, cycle: int, min_std: float) -> Array:
     """Return the summaries of each window, (windows, 16), in the board's order.
 
-    `cycle` is the number of slots in the daily cycle. `min_std` is added in quadrature to each
-    window's standard deviation, so that a flat window causes no division by zero.
+    `x` holds centred readings, (windows, samples). `cycle` is the number of slots in the daily
+    cycle. `min_std`² is added to each window's variance, so that a flat window causes no division
+    by zero.
     """
     samples = x.shape[1]
     mean, low, high = x.mean(axis=1), x.min(axis=1), x.max(axis=1)
@@ -51,8 +52,9 @@ def summarise(x: Array, cycle: int, min_std: float) -> Array:
         (deviations[:, lag:] * deviations[:, :-lag]).sum(axis=1) / sum_of_squares for lag in (1, 3)
     ]
     trend = deviations[:, samples // 2 :].sum(axis=1)
+    # Each slot has a row: cos a, sin a, cos 2a and sin 2a, where a is its angle in the cycle.
     harmonics = _harmonic_weights(cycle, samples).astype(x.dtype)
-    steps = np.abs(np.diff(deviations))
+    changes = np.abs(np.diff(deviations))  # one for each slot but the first
     return np.c_[
         mean,
         np.sqrt(sum_of_squares),  # the spread
@@ -63,14 +65,18 @@ def summarise(x: Array, cycle: int, min_std: float) -> Array:
         *autocorrelations,
         trend,
         deviations @ harmonics,  # four columns: the cosine and sine of two harmonics
-        steps.sum(axis=1),  # the roughness
-        steps @ harmonics[1:, :2],  # two columns: the first harmonic of the roughness
+        changes.sum(axis=1),  # the roughness
+        changes @ harmonics[1:, :2],  # two columns: the first harmonic of the roughness
     ]
 
 
 def _harmonic_weights(cycle: int, samples: int) -> Array:
-    """Return each slot's cosine and sine of the cycle's first two harmonics: (samples, 4)."""
-    # A phase is a run of slots, from `start` to `stop`, which all get the same four weights.
+    """Return (cos a, sin a, cos 2a, sin 2a) for each slot, with shape (samples, 4).
+
+    a is the slot's angle within the daily cycle, which is `cycle` slots long.
+    """
+    # As on a board, the cycle is divided into a few phases. All the slots of a phase, from `start`
+    # to `stop`, get the same four weights.
     one_cycle = [
         weights for start, stop, *weights in cycle_phases(cycle) for _ in range(start, stop)
     ]
@@ -91,15 +97,18 @@ def to_shared_axis(summaries: Array, axes: Array) -> Array:
 def twin(constants: dict[str, Any], x: Array) -> Array:
     """Return each window's statistic, which is its predicted normal score of the truth.
 
-    A window whose range is over `max_deviation` may hold a spike. It gets NaN, which tells
-    `Tables.statistics` to run the board's code on it.
+    `x` holds centred readings, (windows, samples). A window whose range is over `max_deviation` may
+    hold a spike, which is a reading far from the median. Such a window gets NaN, and the caller
+    then runs the board's code on it.
     """
     max_deviation, min_std = constants["SCALES"]
-    # CURVES holds the knots on the shared axis, the summary's normal score at each knot, and its
-    # main effect there. PAIRS holds a coefficient for the product of each pair of scores.
+    # Each summary is scaled into its own interval of one shared axis. CURVES holds the knots on
+    # that axis, and two values at each knot: the summary's normal score, and its main effect (its
+    # own term in the regression).
     knots, knot_scores, knot_effects = constants["CURVES"].reshape(3, -1)
     positions = to_shared_axis(summarise(x, constants["CYCLE"], min_std), constants["AXES"])
     scores = np.interp(positions, knots, knot_scores)
     main_effects = np.interp(positions, knots, knot_effects).sum(axis=1)
+    # PAIR_LATER and PAIR_EARLIER index every pair of summaries. PAIRS has each pair's coefficient.
     interactions = (scores[:, PAIR_LATER] * scores[:, PAIR_EARLIER]) @ constants["PAIRS"]
     return np.where(np.ptp(x, axis=1) > max_deviation, np.nan, main_effects + interactions)

@@ -20,9 +20,10 @@ def summarise(x: Array, summaries: Sequence[int | str]) -> Array:
     mean = x.mean(axis=1)
     deviations = x - mean[:, None]
     sum_of_squares = (deviations * deviations).sum(axis=1)
-    # A flat window's autocorrelation, skewness and kurtosis are 0, whatever its rounding errors.
-    varies = sum_of_squares > 1e-11 * samples * mean * mean
-    normaliser = np.divide(1, sum_of_squares, out=np.zeros_like(sum_of_squares), where=varies)
+    # `normaliser` is 1 / sum_of_squares, or 0 for a window that is flat but for rounding errors. So
+    # a flat window's autocorrelation, skewness and kurtosis are 0.
+    is_varying = sum_of_squares > 1e-11 * samples * mean * mean
+    normaliser = np.divide(1, sum_of_squares, out=np.zeros_like(sum_of_squares), where=is_varying)
     columns = []
     for summary in summaries:
         if isinstance(summary, int):
@@ -45,6 +46,7 @@ def _mode(x: Array) -> Array:
     """Return the middle of the shortest interval that holds half of each row's values."""
     ordered = np.sort(x, axis=1)
     half = x.shape[1] // 2
+    # Each candidate interval runs from one sorted value to the value `half` places later.
     low, high = ordered[:, :-half], ordered[:, half:]
     shortest = (high - low).argmin(axis=1)
     return (low + high)[np.arange(len(x)), shortest] / 2

@@ -54,10 +54,12 @@ class Tables:
             "TEST": self.test,
             "SAMPLES": profile.samples,
             "MAX_MISSING": self.max_missing,
+            # A board unpacks these as: threshold, centre, lowest and highest centred reading.
             "LEVELS": np.array([self.threshold, self.centring.centre, *self.limits], np.float32),
             "BASELINE": self.centring.baseline,
             **self.detector_constants,
         }
+        # Each slot's start as a share of the active time, or None if the slots are equal.
         shares = profile.slot_shares()
         if shares is not None:
             # Firmware that knows only format 1 would ignore TIMES, and read at even times.
@@ -82,11 +84,13 @@ class Tables:
         """
         x = self.centring.from_readings(readings)
         low, high = np.float32(self.limits[0]), np.float32(self.limits[1])
+        # A window is complete if it has no glitch and no gap. A gap is NaN, which fails both tests.
         is_complete = np.asarray(((x >= low) & (x <= high)).all(axis=1))
         detector = None if is_complete.all() else self.detector()
         if isinstance(detector, WholeWindow):
-            # The board's code is quick to fill gaps but slow to compute a statistic. So it only
-            # fills the gaps here. It returns None for a window with too many.
+            # A WholeWindow detector fills a window's gaps before it computes the statistic. Let the
+            # board's code do only the filling, which is quick, so that the twin can do the rest.
+            # `fill_gaps` returns None for a window with too many gaps.
             for row in np.flatnonzero(~is_complete):
                 filled = detector.fill_gaps(readings[row].tolist())
                 x[row] = filled or np.nan
@@ -98,10 +102,12 @@ class Tables:
             rows = complete_rows[start : start + _WINDOWS_PER_BATCH]
             statistics[rows] = self.twin(self.detector_constants, x[rows])
 
-        unscored = np.flatnonzero(np.isnan(statistics))
-        if len(unscored):
+        # The board's code takes the windows that are still incomplete, or that the twin gave NaN.
+        remaining_rows = np.flatnonzero(np.isnan(statistics))
+        if len(remaining_rows):
             detector = detector or self.detector()
-            statistics[unscored] = [detector.statistic(row) for row in readings[unscored].tolist()]
+            windows = readings[remaining_rows].tolist()
+            statistics[remaining_rows] = [detector.statistic(window) for window in windows]
         return statistics
 
 

@@ -65,30 +65,36 @@ class RidgeTrainer:
     repeats, or all of a window's slots if it does not. `decided` marks the windows on which a board
     would not abstain.
 
-    `_features` has a row for each decided window. Its columns are the 16 summaries' scores, then
-    |score − bend| of all 16 for each bend in turn, then the product of each pair of scores, and
-    last a 1 for the intercept. `_knots` holds all summaries' knots on the shared axis, and
-    `_basis`, (_BASIS_SIZE, knots), the spline's basis functions at those knots. `_untrained` holds
-    all the detector's constants but the regression.
+    `_features` has a row for each decided window. Its columns are, in order:
+
+    - the 16 summaries' scores;
+    - for each bend in turn, |score − bend| of all 16 summaries;
+    - the product of each pair of scores;
+    - a 1, for the intercept.
+
+    `_knots` holds the knots of all the summaries, on the shared axis. `_basis` holds the spline's
+    basis functions at those knots: a row for the score, and then a row for each bend. `_untrained`
+    holds the detector's constants without the regression.
     """
 
     def __init__(self, readings: Array, profile: Profile, cycle: int) -> None:
         untrained = _fit_glitch_limits(readings, cycle)
         x = _fill_gaps(readings, untrained, profile)
-        self.decided = ~np.isnan(x[:, 0])
+        self.decided = ~np.isnan(x[:, 0])  # a window with too many gaps is all NaN
         summaries = summarise(x[self.decided], cycle, untrained.min_std)
+        # `axes` holds the scales and shifts that put the summaries on the shared axis.
         axes, self._knots, self._knot_scores = _fit_summary_scores(summaries)
         self._untrained = untrained.model_copy(update={"axes": _as_float32(axes)})
 
-        # Each row of the basis holds one of the spline's functions, at all summaries' knots.
-        bends = np.abs(self._knot_scores - _BEND_SCORES[:, None])
-        self._basis = np.r_[[self._knot_scores], bends]
+        distances_to_bends = np.abs(self._knot_scores - _BEND_SCORES[:, None])
+        self._basis = np.r_[[self._knot_scores], distances_to_bends]
         positions = to_shared_axis(summaries, axes)
-        splines = [np.interp(positions, self._knots, function) for function in self._basis]
-        scores = splines[0]
+        # Evaluate each basis function for every window and summary. The first is the score itself.
+        basis_values = [np.interp(positions, self._knots, function) for function in self._basis]
+        scores = basis_values[0]
         products = scores[:, PAIR_LATER] * scores[:, PAIR_EARLIER]
         intercept = np.ones(len(positions))
-        self._features = np.c_[*splines, products, intercept]
+        self._features = np.c_[*basis_values, products, intercept]
 
     @property
     def summary_scores(self) -> Array:
@@ -96,30 +102,32 @@ class RidgeTrainer:
         return self._features[:, :SUMMARY_COUNT]
 
     def fit(self, truth: Array, fold: np.ndarray) -> TrainingResult:
-        """Fit a ridge regression for each penalty, and return their weighted average.
+        """Fit a ridge regression with each of several penalties, and return a weighted average.
 
-        For each window, `truth` holds the truth's normal score or NaN, and `fold` holds the number
-        of its cross-validation fold.
+        `truth` and `fold` have an entry for each window. `truth` is the truth's normal score, or
+        NaN. `fold` is the number of the window's cross-validation fold.
         """
         truth, fold = truth[self.decided], fold[self.decided]
         has_truth = ~np.isnan(truth)
         folds = np.unique(fold)
+        # The moments [X y]ᵀ [X y] are all that a ridge fit needs, and they add up over windows.
         fold_moments = np.array([self._moments(truth, has_truth & (fold == k)) for k in folds])
         total_moments = fold_moments.sum(axis=0)
-        # Each fold's fits are made without that fold.
+        # `fold_fits` is (folds, penalties, features): the coefficients with each fold left out.
+        # `penalty_shares` gives each penalty's weight in the average.
         fold_fits = np.array([_ridge_fits(total_moments - moments) for moments in fold_moments])
-        ensemble_weights = _ensemble_weights(fold_fits, fold_moments)
+        penalty_shares = _ensemble_weights(fold_fits, fold_moments)
 
-        # Each fold's statistics become normal scores by a transform that is fitted to that fit's
-        # statistics on all windows. A fit that left out the only wet season gives low statistics
-        # for it, and one shared transform would then make that season look dry.
+        # Each fold gets its own normal-score transform, fitted to what that fold's regression gives
+        # on all windows. Suppose that the fold is the only wet season. The regression without it
+        # then gives it low statistics, and a shared transform would make it look dry.
         out_of_fold = np.empty(len(truth))
         for k, fits in zip(folds, fold_fits, strict=True):
-            statistics = self._features @ (ensemble_weights @ fits)
+            statistics = self._features @ (penalty_shares @ fits)
             transform = NormalScoreTransform.from_sample(statistics[has_truth])
             out_of_fold[fold == k] = transform.to_score(statistics[fold == k])
 
-        coefficients = ensemble_weights @ _ridge_fits(total_moments)
+        coefficients = penalty_shares @ _ridge_fits(total_moments)
         return TrainingResult(
             self._to_detector_weights(coefficients),
             self._to_all_windows(self._features @ coefficients),
@@ -140,14 +148,16 @@ class RidgeTrainer:
     def _to_detector_weights(self, coefficients: Array) -> DetectorWeights:
         """Return the regression in the board's form, with one curve for each summary's spline.
 
-        `coefficients` has an entry for each column of `_features`.
+        `coefficients` has an entry for each column of `_features`. A board does not use the basis
+        functions. It stores only their weighted sum at each knot, which is the main effect.
         """
-        spline, pairs, intercept = np.split(coefficients, [_SPLINE_FEATURES, -1])
+        spline_coefficients, pairs, intercept = np.split(coefficients, [_SPLINE_FEATURES, -1])
         summary_of_knot = (self._knots // 2).astype(int)  # summary j's interval starts at 2j
-        knot_coefficients = spline.reshape(_BASIS_SIZE, SUMMARY_COUNT)[:, summary_of_knot]
+        by_summary = spline_coefficients.reshape(_BASIS_SIZE, SUMMARY_COUNT)
+        knot_coefficients = by_summary[:, summary_of_knot]  # the same shape as `_basis`
         # Each summary's curve carries an equal share of the intercept.
-        effects = (knot_coefficients * self._basis).sum(axis=0) + intercept / SUMMARY_COUNT
-        curves = np.r_[self._knots, self._knot_scores, effects]
+        main_effects = (knot_coefficients * self._basis).sum(axis=0) + intercept / SUMMARY_COUNT
+        curves = np.r_[self._knots, self._knot_scores, main_effects]
         return self._untrained.model_copy(
             update={"curves": _as_float32(curves), "pairs": _as_float32(pairs)}
         )
@@ -156,44 +166,49 @@ class RidgeTrainer:
 def _ridge_penalties() -> list[Array]:
     """Return the seven ridge penalties. Each has an entry for every feature but the intercept.
 
-    Six of them combine an overall `strength` with `nonlinear`, the factor by which the bends and
-    the products are penalised more than the scores. The seventh suppresses every feature but the
-    spline of the window's mean.
+    The features are the summaries' scores, then one group of SUMMARY_COUNT for each bend, and then
+    the products. Six penalties combine an overall `strength` with a `nonlinear` factor for the
+    bends and the products. The seventh leaves only the spline of the window's mean.
     """
     # How many features there are of each kind: scores, bends and products.
     counts = SUMMARY_COUNT, SUMMARY_COUNT * len(_BEND_SCORES), len(PAIR_LATER)
+    product_factor = 8  # a product is penalised this much more than a bend
     penalties = [
-        np.repeat([strength, strength * nonlinear, 8 * strength * nonlinear], counts)
+        np.repeat([strength, strength * nonlinear, product_factor * strength * nonlinear], counts)
         for strength in (0.01, 0.1, 1)
         for nonlinear in (1, 30)
     ]
-    mean_only = np.full(sum(counts), 1e3)
+    suppressed, nearly_free = 1e3, 1e-3
+    mean_only = np.full(sum(counts), suppressed)
     # The mean is summary 0, so its features are the first of each group of SUMMARY_COUNT.
-    mean_only[:_SPLINE_FEATURES:SUMMARY_COUNT] = 1e-3
+    mean_only[:_SPLINE_FEATURES:SUMMARY_COUNT] = nearly_free
     return [*penalties, mean_only]
 
 
 def _ridge_fits(moments: Array) -> Array:
     """Return the ridge coefficients, (penalties, features), given `moments` = [X y]ᵀ [X y]."""
-    gram, cross = moments[:-1, :-1], moments[:-1, -1]
+    gram, cross = moments[:-1, :-1], moments[:-1, -1]  # XᵀX and Xᵀy
     # The last feature is always 1, so its sum of squares is the number of windows.
-    windows = max(gram[-1, -1], 1)
+    window_count = max(gram[-1, -1], 1)
     fits = []
     for penalty in _ridge_penalties():
-        ridge = np.diag(np.r_[windows * penalty, _INTERCEPT_PENALTY])
+        ridge = np.diag(np.r_[window_count * penalty, _INTERCEPT_PENALTY])
         fits.append(linalg.cho_solve(linalg.cho_factor(gram + ridge), cross))
     return np.array(fits)
 
 
 def _ensemble_weights(fold_fits: Array, fold_moments: Array) -> Array:
-    """Return each penalty's share of the average. A lower out-of-fold error gets a larger share.
+    """Return each ridge penalty's weight in the average of the fits. The weights sum to 1.
 
-    The fits are averaged because, with few windows, the fit with the lowest error is often best
-    only by chance. `fold_fits`, (folds, penalties, features), holds the coefficients β that were
-    fitted without each fold. `fold_moments` holds each fold's own [X y]ᵀ [X y].
+    A lower out-of-fold error gets a larger weight. An average is safer than the single best fit,
+    which with few windows is often best only by chance.
+
+    `fold_fits`, (folds, penalties, features), holds the coefficients β that were fitted without
+    each fold. `fold_moments` holds [X y]ᵀ [X y] for each fold's own windows.
     """
     # With r = [β, −1], the squared error |Xβ − y|² is rᵀ [X y]ᵀ [X y] r.
     r = np.concatenate([fold_fits, -np.ones((*fold_fits.shape[:2], 1))], axis=2)
+    # Sum over the folds and the entries of r, which leaves one error for each penalty.
     errors = ((r @ fold_moments) * r).sum(axis=(0, 2)).clip(min=1e-12)
     weights = (errors.min() / errors) ** _ENSEMBLE_EXPONENT
     return weights / weights.sum()
@@ -202,8 +217,9 @@ def _ensemble_weights(fold_fits: Array, fold_moments: Array) -> Array:
 def _fit_glitch_limits(readings: Array, cycle: int) -> DetectorWeights:
     """Return the detector's constants with no regression yet.
 
-    They hold only the centre, and the limits beyond which a reading is a glitch or a spike.
-    `readings` is (windows, samples), with NaN for a missing reading.
+    `readings` is (windows, samples), with NaN for a missing reading. `centre` is a typical reading,
+    and a centred reading outside `limits` is a glitch. A reading more than `max_deviation` from its
+    window's median is a spike. A standard deviation below `min_std` is mere rounding.
     """
     readings = readings[~np.isnan(readings).all(axis=1)]
     centre = round_for_board(float(np.nanmedian(readings)))
@@ -212,12 +228,12 @@ def _fit_glitch_limits(readings: Array, cycle: int) -> DetectorWeights:
     margin = 1.5 * span  # another season may lie well outside the pilot's range
     deviations = np.abs(readings - np.nanmedian(readings, axis=1, keepdims=True))
     usual_deviation, rare_deviation = np.nanquantile(deviations, [0.99, 0.9999])
-    # A spike must lie far beyond the usual deviation, and be a large part of the whole range. The
-    # usual deviation is 0 where nearly all windows are flat, as those of a rain gauge may be. There
-    # the limit is wide enough to keep every reading of the pilot.
-    max_deviation = (
-        max(4 * usual_deviation, span / 4) if usual_deviation else max(2 * rare_deviation, span)
-    )
+    if usual_deviation:
+        # A spike must lie far beyond the usual deviation, and be a large part of the whole range.
+        max_deviation = max(4 * usual_deviation, span / 4)
+    else:
+        # Nearly all windows are flat, as a rain gauge's may be. Keep every reading of the pilot.
+        max_deviation = max(2 * rare_deviation, span)
     return DetectorWeights(
         centre=centre,
         limits=(float(low - margin), float(high + margin)),
@@ -232,9 +248,12 @@ def _fill_gaps(readings: Array, weights: DetectorWeights, profile: Profile) -> A
 
     A window on which a board would abstain is all NaN.
     """
-    spike_filter = SpikeFilter(SimpleNamespace(ID="", **tables_of(weights, profile).constants()))
+    # The board's code reads its constants from a tables module. This stands in for one, with no id.
+    tables_module = SimpleNamespace(ID="", **tables_of(weights, profile).constants())
+    spike_filter = SpikeFilter(tables_module)
     x = readings - weights.centre
-    is_clean = np.ptp(x, axis=1) <= weights.max_deviation  # false for a window with a NaN
+    # A window with a range this narrow holds no spike. A gap is NaN, and fails the comparison.
+    is_clean = np.ptp(x, axis=1) <= weights.max_deviation
     for row in np.flatnonzero(~is_clean):
         x[row] = spike_filter.fill_gaps(readings[row].tolist()) or np.nan
     return x
@@ -243,34 +262,40 @@ def _fill_gaps(readings: Array, weights: DetectorWeights, profile: Profile) -> A
 def _fit_summary_scores(summaries: Array) -> tuple[Array, Array, Array]:
     """Fit each summary's normal-score transform to `summaries`, (windows, 16).
 
-    Return the scales and shifts that put the summaries on the shared axis (`DetectorWeights.axes`),
-    the knots on that axis, and the normal score at each knot. A summary that does not vary gets a
-    score of 0 throughout.
+    Return three flat arrays:
+
+    - `axes`: a scale and a shift for each summary, which put the summary on the shared axis;
+    - the knots on that axis, which are each summary's quantiles;
+    - the normal score at each knot. It is 0 for a summary that does not vary.
     """
     quantiles = np.quantile(summaries, _KNOT_PROBABILITIES, axis=0)
     low, width = quantiles[0], np.ptp(quantiles, axis=0)
-    # A summary counts as varying only if its width passes two tests. It must be large beside the
-    # summary's own size, so that a board's floats can follow it. It must also be large beside the
-    # windows' spread (summary 1), or else the summary is a zero with rounding errors.
-    largest_spread = quantiles[-1, 1]
-    varies = width > 1e-3 * np.abs(quantiles).max(axis=0) + 1e-12 * largest_spread
-    scales = np.divide(1, width, out=np.zeros(SUMMARY_COUNT), where=varies)
+    # A board's floats cannot follow a summary whose width is tiny beside the summary's own size.
+    precision_limit = 1e-3 * np.abs(quantiles).max(axis=0)
+    # A summary that should be 0 still has rounding errors, in proportion to the readings' spread.
+    largest_spread = quantiles[-1, 1]  # summary 1 is the spread of a window's readings
+    is_varying = width > precision_limit + 1e-12 * largest_spread
+    scales = np.divide(1, width, out=np.zeros(SUMMARY_COUNT), where=is_varying)
     offsets = (quantiles - low) * scales  # from 0 to 1, within each summary's interval
     knots, scores = [], []
-    for summary, start in enumerate(INTERVAL_STARTS):
-        if not varies[summary]:
+    for j, start in enumerate(INTERVAL_STARTS):
+        if not is_varying[j]:
             knots.append(start + np.array([0.0, 1.0]))
             scores.append(np.zeros(2))
             continue
         # Quantiles that tie become one knot, with the mean of their scores.
-        rounded = np.round(offsets[:, summary] / _MIN_KNOT_GAP) * _MIN_KNOT_GAP
+        rounded = np.round(offsets[:, j] / _MIN_KNOT_GAP) * _MIN_KNOT_GAP
         distinct, knot_index = np.unique(rounded, return_inverse=True)
         knots.append(start + distinct)
-        scores.append(np.bincount(knot_index, ndtri(_KNOT_PROBABILITIES)) / np.bincount(knot_index))
+        score_sums = np.bincount(knot_index, weights=ndtri(_KNOT_PROBABILITIES))
+        scores.append(score_sums / np.bincount(knot_index))
     axes = np.c_[scales, INTERVAL_STARTS - low * scales].ravel()
     return axes, np.concatenate(knots), np.concatenate(scores)
 
 
 def _as_float32(values: Array) -> tuple[float, ...]:
-    """Return the values rounded to a board's precision, in the fewest digits that give it."""
+    """Return the values rounded to a board's float32, as floats that print in few digits.
+
+    For example, 0.1 stays 0.1. Without `str`, it would become 0.10000000149011612.
+    """
     return tuple(float(str(value)) for value in values.astype(np.float32))

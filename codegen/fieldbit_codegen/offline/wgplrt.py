@@ -25,8 +25,9 @@ def candidate_tables(
 ) -> Iterator[Tables]:
     """Yield the full form, and then banded forms from the narrowest to the widest.
 
-    `draw_examples` is not used. Raise NotApplicable for an integral sensor, for too many samples,
-    or if a state has no Laplace approximation.
+    `draw_examples` is not used, but every detector's `candidate_tables` takes it. Raise
+    NotApplicable for an integral sensor, for too many samples, or if a state has no Laplace
+    approximation.
     """
     profile = centring.profile
     samples = profile.samples
@@ -34,13 +35,14 @@ def candidate_tables(
         raise NotApplicable("wgplrt is for point sensors")
     if samples > MAX_SAMPLES:
         raise NotApplicable(f'wgplrt takes at most {MAX_SAMPLES} samples; use test = "copula"')
-    constant, linear, matrix = _quadratic_form(signal, centring)
+    constant, linear, matrix = _quadratic_form(signal, centring)  # c, b and B
     limits = centring.possible_range(signal)
     max_missing = samples // 10
     # Only the upper triangle is kept, so the entries off the diagonal count twice.
     upper = 2 * np.triu(matrix, 1) + np.diag(np.diag(matrix))
 
     def banded_tables(width: int) -> Tables:
+        """Return the tables that keep this many diagonals, counting the main diagonal."""
         # FORM is c, and then for each reading i: b[i], and row i of the band from the diagonal on.
         rows = [np.r_[linear[i], upper[i, i : i + width]] for i in range(samples)]
         constants = {"WIDTH": width, "FORM": np.concatenate([[constant], *rows]).astype(np.float32)}
@@ -79,9 +81,12 @@ def _quadratic_form(signal: Signal, centring: Centring) -> tuple[float, Array, A
                 f"wgplrt cannot use signal.h{state}.warp, because {failure}. Use "
                 'test = "auto" or "copula", or a warp with a smooth peak inside its range'
             ) from None
+        # The state's signal is approximately Gaussian around `gaussian.mode`. Convert that Gaussian
+        # to centred readings. One unit of a reading is `gain` units of the signal.
         mode = centring.from_signal(gaussian.mode)
-        precision = gaussian.precision * profile.gain**2  # from the signal's unit to the reading's
-        # Expand ½ (x − mode)ᵀ precision (x − mode) − log_scale in powers of x.
+        precision = gaussian.precision * profile.gain**2
+        # The state's negative log-likelihood is ½ (x − mode)ᵀ precision (x − mode) − log_scale.
+        # Expand it in powers of x.
         constant += sign * (0.5 * float(mode @ precision @ mode) - gaussian.log_scale)
         linear -= sign * precision @ mode
         matrix += sign * 0.5 * precision
@@ -98,7 +103,7 @@ def twin(constants: dict[str, Any], x: Array) -> Array:
     samples = x.shape[1]
     form = constants["FORM"]
     # Unpack FORM's rows into a dense array. In row i, column 0 holds b[i], and column j + 1 holds
-    # the coefficient of x[i] · x[j].
+    # the coefficient of x[i] · x[j]. The mask is filled row by row, which is also FORM's order.
     rows, columns = np.indices((samples, samples + 1))
     in_band = (columns > rows) & (columns <= rows + constants["WIDTH"])
     dense = np.zeros(in_band.shape, x.dtype)

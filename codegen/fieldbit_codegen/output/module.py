@@ -24,7 +24,10 @@ def render(constants: dict[str, Any]) -> str:
 
 
 def _literal(value: Any) -> str:
-    """Return a constant as ASCII Python source. Bytes are split over several lines."""
+    """Return a constant as ASCII Python source.
+
+    Bytes become several lines of hex escapes, such as b"\\x00\\x3f", within parentheses.
+    """
     if not isinstance(value, bytes) or not value:
         return ascii(value)
     rows = (
@@ -37,12 +40,14 @@ def _literal(value: Any) -> str:
 def read_module(path: Path) -> SimpleNamespace | None:
     """Return the module's constants without running it, or None if it is missing or altered."""
     try:
-        # Every statement should be `NAME = literal`. Anything else raises one of the errors below.
+        # Every statement should be `NAME = literal`, where `targets[0].id` is the NAME. Anything
+        # else raises one of the errors below.
         statements: list[Any] = ast.parse(path.read_bytes()).body
         constants = {line.targets[0].id: ast.literal_eval(line.value) for line in statements}
         stated_id = constants.pop("ID")
     except (FileNotFoundError, SyntaxError, ValueError, AttributeError, KeyError):
         return None
+    # The tables id is a digest of the other constants, so any edit makes the two differ.
     if stated_id != content_id(constants):
         return None
     return SimpleNamespace(ID=stated_id, **constants)

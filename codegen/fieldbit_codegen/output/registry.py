@@ -2,8 +2,12 @@
 
 It is kept outside `build/`, because boards in the field go on using the tables of earlier builds.
 
-A record says what the bits from one set of tables mean. Where each site has its own threshold, a
-site's step is the whole number of `sites.CUT_STEP` by which its cut lies above the average site's.
+A record says what the bits from one set of tables mean.
+
+Some profiles give each site its own threshold. A site's `step` is an integer that selects the
+threshold: 0 for an average site, and more for a higher threshold. Each step has its own tables id,
+which is the record's id plus the step. So the record 000000a0 also covers the id 000000a3 (step 3)
+and the id 0000009f (step −1).
 """
 
 import re
@@ -28,9 +32,8 @@ class TablesRecord(BaseModel):
     `tables` is the tables id, and `test` is the detector's name. The id is a digest that covers the
     other attributes, so a record never changes.
 
-    Tables with `sites` also have an id for each threshold that a site may get: the record's id,
-    plus the site's number of steps. So a bit's id tells its threshold, and a new sensor needs no
-    new record.
+    `sites` is the rule that gives each site its step. It is None if all sites share one threshold,
+    and the record then has only one id. A new sensor needs no new record in either case.
     """
 
     model_config = ConfigDict(frozen=True)
@@ -47,23 +50,27 @@ class TablesRecord(BaseModel):
 
     @property
     def built_for(self) -> float | None:
-        """Return the field's threshold that the tables were built for, or None in format 1."""
+        """Return the field's threshold that the tables were built for.
+
+        Return None for the oldest records (format 1), which do not store that threshold.
+        """
         return self.sites.field.threshold if self.sites else self.field_threshold
 
     def id_at(self, step: int) -> str:
-        """Return the tables id for a site whose threshold is this many steps from the average."""
+        """Return the tables id for a site at this step, as eight hex digits."""
         if step == 0:
             return self.tables
         return f"{(int(self.tables, 16) + step) % _ID_COUNT:08x}"
 
-    def step_of(self, tables: str) -> int | None:
-        """Return the step that the id `tables` stands for, or None if it is not this record's."""
-        if tables == self.tables:
+    def step_of(self, tables_id: str) -> int | None:
+        """Return the step that a tables id stands for, or None if the id is not this record's."""
+        if tables_id == self.tables:
             return 0
-        if self.sites is None or not re.fullmatch("[0-9a-f]{8}", tables):
+        if self.sites is None or not re.fullmatch("[0-9a-f]{8}", tables_id):
             return None
-        difference = int(tables, 16) - int(self.tables, 16)
-        # Ids wrap around at 2³². Undo that, for a step of -MAX_STEPS or more.
+        difference = int(tables_id, 16) - int(self.tables, 16)
+        # Ids wrap around at _ID_COUNT, which is 2³²: the id ffffffff is step −1 from 00000000. The
+        # modulo undoes the wrap, and always gives a step of -MAX_STEPS or more.
         step = (difference + MAX_STEPS) % _ID_COUNT - MAX_STEPS
         return step if step <= MAX_STEPS else None
 
@@ -79,18 +86,23 @@ class TablesRecord(BaseModel):
         return self.model_dump_json(indent=indent, exclude=absent)
 
 
-def find_record(records: Mapping[str, TablesRecord], tables: str) -> TablesRecord | None:
-    """Return the record that a board's tables id belongs to, or None. `records` is keyed by id."""
-    if tables in records:
-        return records[tables]
-    for record in records.values():
-        if record.step_of(tables) is not None:
+def find_record(records_by_id: Mapping[str, TablesRecord], tables_id: str) -> TablesRecord | None:
+    """Return the record that a board's tables id belongs to, or None."""
+    if tables_id in records_by_id:
+        return records_by_id[tables_id]
+    # A board with its site's own threshold has an id a few steps from the record's id. `step_of`
+    # returns None for an id that the record does not cover.
+    for record in records_by_id.values():
+        if record.step_of(tables_id) is not None:
             return record
     return None
 
 
 def register(folder: Path, record: TablesRecord) -> None:
-    """Store a record, unless its id already has one, which boards may be relying on."""
+    """Write a record to the registry in a deployment's folder.
+
+    An existing record with the same id is kept, because boards may still be using those tables.
+    """
     path = folder / FOLDER / f"{record.tables}.json"
     if not path.exists():
         write_atomically(path, record.to_json(indent=2) + "\n")
@@ -103,9 +115,9 @@ def read_registry(folder: Path) -> dict[str, TablesRecord]:
     return {record.tables: record for record in records}
 
 
-def read_record(folder: Path, tables: str) -> TablesRecord:
+def read_record(folder: Path, tables_id: str) -> TablesRecord:
     """Return the record with this id. Raise UserError if its file cannot be understood."""
-    path = folder / FOLDER / f"{tables}.json"
+    path = folder / FOLDER / f"{tables_id}.json"
     try:
         return TablesRecord.model_validate_json(path.read_bytes())
     except ValidationError:
