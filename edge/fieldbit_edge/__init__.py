@@ -16,6 +16,8 @@ def load(tables: "Any", ulab: bool = True) -> "Detector":
     """
     if tables.FORMAT > 2:
         raise ValueError("these tables are from a later Fieldbit; flash the board again")
+    # TEST is the detector's name, such as "copula". Its modules are then copula and copula_ulab,
+    # and the detector's class in each is `Test`.
     name = "fieldbit_edge.detectors." + tables.TEST
     if ulab:
         try:

@@ -20,11 +20,12 @@ class Detector:
     """
 
     def __init__(self, tables: "Any") -> None:
+        # The argument is the generated module of constants. The attribute keeps only its id.
         self.tables = tables.ID
         self.samples = tables.SAMPLES
         self.max_missing = tables.MAX_MISSING
-        # The centre is a typical reading. The baseline is a repeating pattern with a value for each
-        # slot, and may be empty.
+        # LEVELS and BASELINE are bytes that hold float32 values. The centre is a typical reading.
+        # The baseline is a repeating pattern with a value for each slot, and may be empty.
         self.threshold, self._centre, self._low, self._high = array("f", tables.LEVELS)
         self._baseline = array("f", tables.BASELINE)
 

@@ -35,17 +35,16 @@ class Test(Detector):
     a filter above which a reading is a glitch.
     """
 
-    # A filter's output is the innovation (the error of the predicted score) divided by its standard
-    # deviation and by the square root of 2. The clip limits one reading's log-likelihood ratio. In
-    # the methods, `state` is a window's progress, laid out like _EMPTY, and not the state 0 or 1.
     def __init__(self, tables: "Any") -> None:
         Detector.__init__(self, tables)
         self._curves = array("f", tables.CURVES)
         # The knots are the first of the four equal parts of CURVES.
         self._knots = list(self._curves[: len(self._curves) // 4])
         filters = array("f", tables.FILTERS)
-        # 5 orders of 11 numbers each take the first 55 places.
+        # A filter is the weights that give an innovation, the error of a predicted score. Its order
+        # is how many earlier scores it uses. 5 orders of 11 numbers take 55 places.
         self._filters = [tuple(filters[k : k + 11]) for k in range(0, 55, 11)]
+        # The clip is the limit on one reading's log-likelihood ratio.
         self._clip, self._glitch = filters[55], filters[56]
 
     def stream(self) -> "Stream":
@@ -53,6 +52,8 @@ class Test(Detector):
         return Stream(self)
 
     def _statistic(self, readings: "Readings") -> float:
+        # _EMPTY is a window's progress before its first reading. `_feed` adds readings to that
+        # progress, and `_finish` turns the progress into the statistic.
         return self._finish(self._feed(_EMPTY, readings))
 
     def _finish(self, state: "Any") -> float:
@@ -60,20 +61,24 @@ class Test(Detector):
 
         It is NaN if too many readings are missing or yet to come, or if under half were used.
         """
-        # `seen` counts all readings so far, and `missing` those that were None or NaN. `used`
-        # counts those that were neither missing nor glitches, and `total` is the sum of their
-        # log-likelihood ratios.
+        # `state` is the window's progress, and not the state 0 or 1. `seen` counts all readings so
+        # far, and `missing` those that were None or NaN. `used` counts those that were neither
+        # missing nor glitches, and `total` is the sum of their log-likelihood ratios.
         seen, missing, used, total = state[:4]
+        # The readings yet to come, samples - seen, count as missing too.
         if missing + self.samples - seen > self.max_missing or 2 * used < self.samples:
             return NAN
         return total * (self.samples / used)
 
     def _feed(self, state: "Any", readings: "Readings") -> "Any":
-        """Return a window's progress after these further readings. `state` is like _EMPTY.
-
-        p and q are a reading's normal scores under state 0 and state 1, and p1 to p4 and q1 to q4
-        are the earlier ones, newest first. a0 to a4 and b0 to b4 are their filters' weights.
-        """
+        """Return a window's progress, `state`, after these further readings."""
+        # seen, missing, used: the counts of all readings, of absent ones, and of those in `total`
+        # total:    the sum of the log-likelihood ratios so far
+        # order:    how many earlier scores, from 0 to 4, the next prediction may use
+        # k:        the segment between knots that held the last reading, where the search starts
+        # p, q:     a reading's normal scores under state 0 and under state 1
+        # p1 to p4: the earlier values of p, newest first. q1 to q4 are those of q.
+        # a0 to a4: the filter's weights for p to p4. b0 to b4 are those for q to q4.
         seen, missing, used, total, order, k, p1, p2, p3, p4, q1, q2, q3, q4 = state
         knots, curves, baseline = self._knots, self._curves, self._baseline
         centre, low, high, clip = self._centre, self._low, self._high, self._clip
@@ -91,7 +96,7 @@ class Test(Detector):
             x -= centre
             if baseline:
                 x -= baseline[(seen - 1) % len(baseline)]
-            if not low <= x <= high:
+            if not low <= x <= high:  # a glitch
                 order = 0
                 continue
             # Find the segment k that holds x. Its two ends get the weights s and t.
@@ -101,7 +106,8 @@ class Test(Detector):
                 k -= 1
             t = (x - knots[k]) / (knots[k + 1] - knots[k])
             s = 1 - t
-            # Each step of n moves j to the same segment of the next curve.
+            # `curves` has four parts of n values: the knots, p, q, and the log of the slopes'
+            # ratio. So adding n moves j to the same segment of the next part.
             j = k + n
             p = s * curves[j] + t * curves[j + 1]
             j += n
@@ -110,7 +116,8 @@ class Test(Detector):
             if order != loaded:
                 a0, a1, a2, a3, a4, b0, b1, b2, b3, b4, constant = self._filters[order]
                 loaded = order
-            # Squared, u and v are the exponents of the two states' Gaussian densities.
+            # u and v are each state's error in predicting the score, scaled so that u * u and v * v
+            # are the exponents of the two Gaussian densities.
             u = a0 * p + a1 * p1 + a2 * p2 + a3 * p3 + a4 * p4
             v = b0 * q + b1 * q1 + b2 * q2 + b3 * q3 + b4 * q4
             u *= u
@@ -118,9 +125,9 @@ class Test(Detector):
             if u > glitch and v > glitch:  # a jump that neither state explains
                 order = 0
                 continue
-            # From here on, u is the reading's log-likelihood ratio: the difference of the
-            # exponents, plus the logs of the ratios of the standard deviations (`constant`) and of
-            # the slopes.
+            # From here on, u is the reading's log-likelihood ratio. It has three terms: u - v, the
+            # log of the ratio of the errors' standard deviations (`constant`), and the log of the
+            # slopes' ratio, which j now points to.
             u += constant - v + s * curves[j] + t * curves[j + 1]
             if u > clip:
                 u = clip
@@ -143,7 +150,8 @@ class Stream:
 
     def push(self, reading: "float | None") -> None:
         """Add the next reading. Raise ValueError if the window already has all its readings."""
-        if self._state[0] == self._detector.samples:  # the count of readings seen
+        # `_state` is a tuple of the window's progress. Its first item counts the readings so far.
+        if self._state[0] == self._detector.samples:
             raise ValueError("the window is full")
         self._state = self._detector._feed(self._state, (reading,))
 

@@ -17,11 +17,15 @@ class Test(copula.Test):
         super().__init__(tables)
         self._centred = make_centring(self)
         n = len(self._knots)
-        # The four parts of CURVES: the knots, each state's score, and the log of the slopes' ratio.
+        # `_curves` has four parts of n values: the knots, a reading's normal score under each
+        # state, and the log of the ratio of those two curves' slopes.
         self._curve_arrays = [np.array(self._curves[k : k + n]) for k in range(0, 4 * n, n)]
+        # A filter is an autoregression's weights. Joining the two pairs gives the tuple (filter0,
+        # head0, filter1, head1), where a head is a matrix for a window's first four slots.
         self._filter_arrays = self._state_filters(0) + self._state_filters(1)
-        # Slot i uses the filters of order min(i, 4). Each order's numbers are five weights for each
-        # state, and then at index 10 the log of the ratio of the innovations' standard deviations.
+        # Slot i has i earlier readings, and so uses the filters of order min(i, 4). Item 10 of
+        # `_filters[order]` is the log of the ratio of the two states' prediction errors (as
+        # standard deviations).
         self._log_std_ratios = np.array([self._filters[min(i, 4)][10] for i in range(self.samples)])
 
     def _state_filters(self, state: int) -> "tuple[Any, Any]":
@@ -29,8 +33,11 @@ class Test(copula.Test):
 
         Those four have a shorter past, and so use the filters of orders 0 to 3.
         """
-        offset = 5 * state  # each order has five weights for state 0, then five for state 1
-        head = np.zeros((4, 4))
+        # A filter of order k weights a score and the k scores before it, and gives the error of the
+        # autoregression's prediction. `_filters[k]` has five weights for state 0, newest score
+        # first, and then five for state 1.
+        offset = 5 * state
+        head = np.zeros((4, 4))  # row i gives the error in slot i, from the scores in slots 0 to i
         for order in range(4):
             for lag in range(order + 1):
                 head[order, order - lag] = self._filters[order][offset + lag]
@@ -41,18 +48,23 @@ class Test(copula.Test):
         x = self._centred(readings) if self.samples > 4 else None
         if x is None:
             return super()._statistic(readings)
+        # curve0 and curve1 map a reading to its normal score under state 0 and under state 1.
         knots, curve0, curve1, log_slope_ratios = self._curve_arrays
         filter0, head0, filter1, head1 = self._filter_arrays
         scores0, scores1 = np.interp(x, knots, curve0), np.interp(x, knots, curve1)
-        # The errors are the scaled innovations under each state. The convolution's last four values
-        # lie past the window's end. Its first four are replaced by those of the shorter filters.
+        # Each filter gives the errors of an autoregression of order 4, scaled so that a squared
+        # error is the exponent of a Gaussian density. The convolution's last four values lie past
+        # the window's end, and are dropped.
         errors0, errors1 = np.convolve(scores0, filter0)[:-4], np.convolve(scores1, filter1)[:-4]
+        # The first four slots have a shorter past. The matrices head0 and head1 give their errors.
         errors0[:4], errors1[:4] = np.dot(head0, scores0[:4]), np.dot(head1, scores1[:4])
-        # The arithmetic is done in place, to allocate less.
+        # Square the errors. The arithmetic is done in place, to allocate less.
         errors0 *= errors0
         errors1 *= errors1
         # A reading whose squared error is over the limit in both states is a glitch.
         if np.max(np.minimum(errors0, errors1)) <= self._glitch:
+            # In each state, a reading's density is slope * exp(-squared error) / std, where slope
+            # is that of the state's curve. So the log-likelihood ratio has these three terms.
             log_ratios = errors0
             log_ratios -= errors1
             log_ratios += self._log_std_ratios

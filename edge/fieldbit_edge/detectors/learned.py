@@ -45,14 +45,15 @@ class SpikeFilter(WholeWindow):
 
     def fill_gaps(self, readings: "Readings") -> "list[float] | None":
         """Return the centred window with gaps and spikes filled, or None if too many are gaps."""
-        x = super().fill_gaps(readings)
+        x = super().fill_gaps(readings)  # this fills only the gaps and glitches
         limit = self._max_deviation
         if x is None or max(x) - min(x) <= limit:
             return x
         median = sorted(x)[len(x) // 2]
+        # Mark each spike as missing, and fill the gaps again.
         despiked = [readings[i] if abs(x[i] - median) <= limit else None for i in range(len(x))]
-        # A few readings far from the median are spikes. If there are too many to fill, the call
-        # returns None. They are then taken for a real change, and x is kept as it is.
+        # That returns None if too many readings are now missing. So many spikes are taken for a
+        # real change in the readings, and x is kept as it is.
         return super().fill_gaps(despiked) or x
 
 
@@ -73,14 +74,16 @@ class Test(SpikeFilter):
         self._curves = array("f", tables.CURVES)
         self._pairs = array("f", tables.PAIRS)
         self._first_knots: "list[int]" = []  # the index of each summary's first knot
-        # The knots are the first third of CURVES. Summary j's first knot is exactly 2j, and the
-        # length of the list so far is the j whose first knot comes next.
+        # The knots are the first third of CURVES, and summary j's first knot is exactly 2j.
         for k in range(len(self._curves) // 3):
-            if self._curves[k] == 2 * len(self._first_knots):
+            next_summary = len(self._first_knots)
+            if self._curves[k] == 2 * next_summary:
                 self._first_knots.append(k)
 
     def _score(self, x: "Any") -> float:
         """Return the sum of the summaries' main effects and their pairs' interactions."""
+        # A main effect is one summary's own term in the regression. An interaction is a weight
+        # from PAIRS times the normal scores of two summaries.
         axes, curves, pairs, first_knots = self._axes, self._curves, self._pairs, self._first_knots
         knot_count = len(curves) // 3  # CURVES has three equal parts
         total = 0.0
@@ -88,7 +91,8 @@ class Test(SpikeFilter):
         pair = 0  # the index of the next weight in PAIRS
         scores: "list[float]" = []
         for summary in self._summarise(x):
-            k = first_knots[start >> 1]
+            k = first_knots[start >> 1]  # the index in CURVES of summary j's first knot
+            # Put the summary on the shared axis, and clip it to its own interval.
             position = summary * axes[start] + axes[start + 1]
             if position < start:
                 position = start
@@ -109,6 +113,7 @@ class Test(SpikeFilter):
             for earlier in scores:
                 interaction += pairs[pair] * earlier
                 pair += 1
+            # The first two terms are the main effect.
             total += left * curves[k] + right * curves[k + 1] + interaction * score
             scores.append(score)
         return total
@@ -118,21 +123,23 @@ class Test(SpikeFilter):
         n = len(x)
         mean, low, high = sum(x) / n, min(x), max(x)
         deviations = [value - mean for value in x]
-        squares = lag1 = lag3 = 0.0
+        squares = lag1 = lag3 = 0.0  # the sums of products of deviations 0, 1 and 3 slots apart
         back1 = back2 = back3 = 0.0  # the last three deviations
-        steps: "list[float]" = []  # the absolute change from each reading to the next
-        add_step = steps.append
+        changes: "list[float]" = []  # the absolute change from each reading to the next
+        add_change = changes.append  # looked up once, for speed
         for value in deviations:
             squares += value * value
             lag1 += value * back1
             lag3 += value * back3
-            add_step(abs(value - back1))
+            add_change(abs(value - back1))
             back3, back2, back1 = back2, back1, value
-        steps[0] = 0.0  # the first reading has none before it
+        changes[0] = 0.0  # the first reading has none before it
         squares += n * self._min_std * self._min_std  # so that a flat window does not divide by 0
 
-        # Fourier sums over the daily cycle. All the slots of a phase share one cosine and sine.
-        cos1 = sin1 = cos2 = sin2 = steps_cos = steps_sin = 0.0
+        # Fourier sums of the deviations and of the changes, over the daily cycle of `_cycle` slots.
+        # The cycle is divided into phases. A phase is the slots from `start` to `stop`, which all
+        # share one cosine and one sine for each of the two harmonics.
+        cos1 = sin1 = cos2 = sin2 = changes_cos = changes_sin = 0.0
         for offset in range(0, n, self._cycle):
             for start, stop, phase_cos1, phase_sin1, phase_cos2, phase_sin2 in self._phases:
                 phase_sum = sum(deviations[offset + start : offset + stop])
@@ -140,9 +147,9 @@ class Test(SpikeFilter):
                 sin1 += phase_sin1 * phase_sum
                 cos2 += phase_cos2 * phase_sum
                 sin2 += phase_sin2 * phase_sum
-                phase_sum = sum(steps[offset + start : offset + stop])
-                steps_cos += phase_cos1 * phase_sum
-                steps_sin += phase_sin1 * phase_sum
+                phase_sum = sum(changes[offset + start : offset + stop])
+                changes_cos += phase_cos1 * phase_sum
+                changes_sin += phase_sin1 * phase_sum
         return (
             mean,
             sqrt(squares),  # the spread
@@ -157,7 +164,7 @@ class Test(SpikeFilter):
             sin1,
             cos2,
             sin2,
-            sum(steps),  # the roughness, and its first harmonic
-            steps_cos,
-            steps_sin,
+            sum(changes),  # the roughness, and its first harmonic
+            changes_cos,
+            changes_sin,
         )

@@ -31,23 +31,23 @@ class Test(WholeWindow):
         self._power = tables.POWER  # 2, 1 or 0: Euclidean, Manhattan or Chebyshev distance
         self._radius = tables.RADIUS
         self._grid = array("f", tables.GRID)  # each summary's origin and scale, then epsilon
+        # Each state's rows, flat. With the type "B" (8 bits), the bytes can be indexed as they are.
         self._points = [
             points if tables.ITEM == "B" else array(tables.ITEM, points)
             for points in (tables.POINTS0, tables.POINTS1)
         ]
-        # A row holds the summaries and a weight. Each state's index is (shift, first_rows): a row's
-        # bucket is its first summary >> shift, and first_rows holds the row at which each bucket
-        # begins.
+        # A row holds the summaries and a weight. Each state gets an index, which finds the rows
+        # whose first summary is in a given range.
         stride = len(self._summaries) + 1
         self._indexes = [_make_index(points, stride) for points in self._points]
 
     def _score(self, x: "Any") -> float:
         """Return the log of the ratio of the two states' counts of neighbours."""
-        grid = self._grid
+        grid = self._grid  # each summary's origin and scale, alternating, and then epsilon
         query = []  # this window's summaries, as whole steps of the grid
         for i, summary in enumerate(self._summarise(x)):
             position = (summary - grid[2 * i]) * grid[2 * i + 1]
-            if position != position:  # NaN
+            if position != position:  # NaN, and so the statistic is NaN too
                 return position
             if position < -_MAX_POSITION:
                 query.append(-_MAX_POSITION)
@@ -56,10 +56,12 @@ class Test(WholeWindow):
             else:
                 query.append(floor(position + 0.5))
         counts = []
+        # Only the rows whose first summary is from `low` to `high` can be neighbours.
         low, high = query[0] - self._radius, query[0] + self._radius
         for state, (shift, first_rows) in enumerate(self._indexes):
-            # Only the rows whose first summary is from `low` to `high` can be neighbours. The index
-            # gives the first row of low's bucket, and the first row after high's bucket.
+            # The rows are grouped in _BUCKETS buckets: a row's bucket is its first summary >>
+            # shift, and `first_rows` holds each bucket's first row. Search from the start of low's
+            # bucket to the end of high's bucket. No row has a negative summary.
             start = first_rows[min(low >> shift, _BUCKETS)] if low > 0 else 0
             stop = first_rows[min((high >> shift) + 1, _BUCKETS)] if high >= 0 else 0
             counts.append(self._count_near(state, query, start, stop))
@@ -72,11 +74,12 @@ class Test(WholeWindow):
         mean, deviations = self._deviations(x)
         lag_product = self._lag_product
         squares = lag_product(deviations, 0)
-        # A flat window's autocorrelation, skewness and kurtosis are 0, whatever its rounding.
+        # `normaliser` is 0 for a window that is flat but for rounding errors. So a flat window's
+        # autocorrelation, skewness and kurtosis are 0.
         normaliser = 1 / squares if squares > 1e-11 * n * mean * mean else 0.0
         values = []
         for summary in self._summaries:
-            if isinstance(summary, int):
+            if isinstance(summary, int):  # the autocorrelation at this lag
                 values.append(lag_product(deviations, summary) * normaliser)
             elif summary == "mean":
                 values.append(mean)
@@ -84,8 +87,8 @@ class Test(WholeWindow):
                 values.append(squares / n)
             elif summary == "mode":
                 values.append(_mode(sorted(x)))
-            else:
-                scale = (n * normaliser) ** 0.5
+            else:  # skewness or kurtosis
+                scale = (n * normaliser) ** 0.5  # 1 / the standard deviation
                 power = 3 if summary == "skewness" else 4
                 values.append(sum((value * scale) ** power for value in deviations) / n)
         return values
@@ -104,10 +107,11 @@ class Test(WholeWindow):
 
     def _count_near(self, state: int, query: "list[int]", start: int, stop: int) -> float:
         """Return the weight of a state's rows, from `start` to `stop`, within RADIUS of `query`."""
+        # `query` is the window's summaries on the grid. `points` holds the rows end to end.
         points, power = self._points[state], self._power
         stride = len(query) + 1
-        # A neighbour's sum of |difference| ** power is at most `budget`. With power 0 (Chebyshev),
-        # each difference alone must be at most `budget`.
+        # With power 2 (Euclidean) or 1 (Manhattan), a neighbour's sum of |difference| ** power is
+        # at most `budget`. With power 0 (Chebyshev), each difference alone is at most `budget`.
         budget = self._radius ** (power or 1)
         count = 0
         for k in range(start * stride, stop * stride, stride):
@@ -133,10 +137,12 @@ def _make_index(points: "Any", stride: int) -> "tuple[int, array[int]]":
 
     A row's bucket is its first summary >> shift. `stride` is the length of a row.
     """
+    # `points` holds the rows end to end, sorted by their first item, which is the first summary.
+    # So points[-stride] is the largest. Find the least shift that puts it in one of the buckets.
     shift = 0
-    # Find the least shift that gives a bucket to the largest first summary, in the last row.
     while points[-stride] >> shift >= _BUCKETS:
         shift += 1
+    # One more entry than there are buckets marks the end of the last bucket.
     first_rows = array("H")
     row = 0
     for bucket in range(_BUCKETS + 1):

@@ -14,6 +14,7 @@ def make_centring(detector: "Any") -> "Callable[[Any], Any]":
     That function returns None if a reading is None or out of range. A NaN may get through, but it
     makes the statistic NaN, and the caller then falls back to the plain code.
     """
+    # A centred reading is reading - centre - baseline. It is a glitch outside `low` to `high`.
     centre, low, high = detector._centre, detector._low, detector._high
     cycle = detector._baseline  # one cycle of the baseline, which is repeated to fill the window
     baseline = None

@@ -36,9 +36,9 @@ class Test(WholeWindow):
         k = 0  # the index in `form` of the last coefficient that was used
         for i in range(len(x)):
             k += 1
-            row = form[k]
+            multiplier = form[k]  # of x[i]: its linear coefficient, plus the terms below
             for value in x[i : i + width]:
                 k += 1
-                row += form[k] * value
-            total += row * x[i]
+                multiplier += form[k] * value
+            total += multiplier * x[i]
         return total

@@ -15,6 +15,8 @@ class Test(wgplrt.Test):
 
     def _load_form(self, form: "Any") -> None:
         """Store the coefficients as arrays, with a row of the band for each diagonal."""
+        # The statistic is a constant, plus linear terms in x, plus products of readings that lie
+        # fewer than `width` slots apart. `form` holds all their coefficients.
         samples, width = self.samples, self._width
         self._centred = make_centring(self)
         self._constant = form[0]
@@ -30,9 +32,9 @@ class Test(wgplrt.Test):
             for lag in range(count):
                 self._band[lag, i] = form[k + 1 + lag]
             k += 1 + count
-        # These are two views of one buffer, and the second has rows that are one longer. So with x
-        # in every row of `_copies`, row k of `_shifted` is x shifted by k. The values that wrap
-        # around are multiplied by zeros in the band.
+        # `_copies` and `_shifted` are two views of one buffer, but the rows of `_shifted` start one
+        # place further apart. With [a, b, c] in every row of `_copies`, `_shifted` has the rows [a,
+        # b, c], [b, c, a] and so on. The values that wrap around meet zeros in `_band`.
         buffer = np.zeros(width * (samples + 1))
         self._copies = buffer[: width * samples].reshape((width, samples))
         self._shifted = buffer.reshape((width, samples + 1))[:, :samples]
@@ -43,5 +45,6 @@ class Test(wgplrt.Test):
             x = np.array(x)
         # `_shifted` shares its memory with `_copies`, so this sets _shifted[lag, i] to x[i + lag].
         self._copies[:, :] = x
-        rows = np.sum(self._band * self._shifted, axis=0)
-        return self._constant + np.dot(rows + self._linear, x)
+        # _band[lag, i] is the coefficient of x[i] * x[i + lag], and _linear[i] is that of x[i].
+        band_sums = np.sum(self._band * self._shifted, axis=0)
+        return self._constant + np.dot(band_sums + self._linear, x)

@@ -16,6 +16,8 @@ class WholeWindow(Detector):
 
     def _statistic(self, readings: "Readings") -> float:
         """Return the statistic, by the quick path on ulab if the window allows it."""
+        # `_centred` is None without ulab. It returns None for a window with a gap or a glitch, but
+        # may let a NaN through. The statistic is then NaN, and the slow path runs after all.
         x = self._centred(readings) if self._centred else None
         if x is not None:
             statistic = self._score(x)
@@ -35,10 +37,10 @@ class WholeWindow(Detector):
         """
         centre, low, high, baseline = self._centre, self._low, self._high, self._baseline
         x = [NAN if reading is None else reading - centre for reading in readings]
-        if baseline:
-            period = len(baseline)
+        if baseline:  # a pattern with a value for each slot, which repeats through the window
+            cycle = len(baseline)
             for i in range(len(x)):
-                x[i] -= baseline[i % period]
+                x[i] -= baseline[i % cycle]
         missing = 0
         for value in x:
             if not low <= value <= high:  # NaN, or a value that neither state can produce
@@ -62,9 +64,10 @@ def _interpolate(x: "list[float]", low: float, high: float) -> None:
     last = -1  # the index of the last valid value, or -1 before the first
     for i in range(len(x)):
         if low <= x[i] <= high:
+            # Fill any gap between `last` and i. A gap at the start of x is filled with x[i].
             left = x[i] if last < 0 else x[last]
             for gap in range(last + 1, i):
                 x[gap] = left + (x[i] - left) * (gap - last) / (i - last)
             last = i
-    for gap in range(last + 1, len(x)):
+    for gap in range(last + 1, len(x)):  # a gap at the end of x
         x[gap] = x[last]
