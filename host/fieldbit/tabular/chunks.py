@@ -1,6 +1,7 @@
 """Chunks of consecutive rows, with every cell as text, and small helpers for rows and cells.
 
 A cell is "cleaned" when `clean_cell` has removed its surrounding spaces and invisible characters.
+`factorize` returns a code for each cell, and the distinct cleaned texts that the codes index.
 """
 
 from collections.abc import Sequence

@@ -82,6 +82,7 @@ class TextGrid:
 
         `substitutions` are (pattern, replacement) pairs, applied to the text before it is split.
         Arrow splits each block if it can. Otherwise the slower `csv` module splits the block.
+        Each chunk has its rows' line numbers, from 1, and the share of the file read so far.
         """
         with self._open_text() as text:
             stream: Any = text.buffer if self._can_read_bytes else text
@@ -90,7 +91,8 @@ class TextGrid:
             next_line = skip_rows + 1
             size_read = 0
             while block := stream.read(_BLOCK_CHARS):
-                data = _as_utf8(block + stream.readline())  # so that it ends with a whole line
+                rest_of_last_line = stream.readline()
+                data = _as_utf8(block + rest_of_last_line)
                 for pattern, replacement in substitutions:
                     data = re.sub(pattern, replacement, data.decode(), flags=re.MULTILINE).encode()
                 size_read += len(block)
@@ -100,9 +102,12 @@ class TextGrid:
                     chunk = ColumnChunk(columns, next_line + np.arange(len(columns[0])), progress)
                     next_line += len(chunk)
                 else:
-                    rows, lines = self._split_with_csv(data.decode(), stream, delimiter, next_line)
-                    next_line = lines.pop()  # the last number is that of the row after the block
-                    chunk = RowChunk(rows, np.array(lines), progress)
+                    rows, start_lines = self._split_with_csv(
+                        data.decode(), stream, delimiter, next_line
+                    )
+                    # `start_lines` has one extra entry: the line number that follows the last row.
+                    next_line = start_lines.pop()
+                    chunk = RowChunk(rows, np.array(start_lines), progress)
                 yield chunk
 
     def _split_with_csv(
@@ -119,25 +124,30 @@ class TextGrid:
         later_lines = (_as_utf8(line).decode() for line in rest_of_file)
         reader = _csv_reader(chain(block_lines, later_lines), delimiter)
         rows: list[Row] = []
-        lines = [first_line]
+        start_lines = [first_line]
         try:
             while reader.line_num < len(block_lines):
                 rows.append(next(reader))
                 next_line = first_line + reader.line_num
-                spans_lines = next_line - lines[-1] > 1
-                if spans_lines and _last_row_swallowed_others(rows, delimiter):
+                is_multiline_row = next_line - start_lines[-1] > 1
+                # An unclosed quote makes one cell swallow the rows that follow it.
+                if is_multiline_row and _last_row_swallowed_others(rows, delimiter):
                     raise csv.Error  # the handler below reports it as an unclosed quote
-                lines.append(next_line)
+                start_lines.append(next_line)
         except csv.Error:
             raise UserError(
-                f'{self.file.path}: a quote (") on line {lines[-1]} is never closed; close it or '
-                "remove it."
+                f'{self.file.path}: a quote (") on line {start_lines[-1]} is never closed; close '
+                "it or remove it."
             ) from None
-        return rows, lines
+        return rows, start_lines
 
 
 def _looks_binary(lines: list[str]) -> bool:
-    """Return whether a file's first lines are too long, or too odd, to be text."""
+    """Return whether a file's first lines are too long, or too odd, to be text.
+
+    The caller cuts each line off at _MAX_LINE_CHARS, so a line of that length is too long. An odd
+    character is a control character, or a byte that could not be decoded.
+    """
     if any(len(line) == _MAX_LINE_CHARS for line in lines):
         return True
     # A power cut leaves runs of NULs in a good log, so they do not count.
@@ -167,9 +177,10 @@ def _split_line(line: str, delimiter: str) -> Row:
 
 
 def _last_row_swallowed_others(rows: list[Row], delimiter: str) -> bool:
-    """Return whether a cell of the last row holds a line with a whole row's worth of delimiters.
+    """Return whether a cell of the last row seems to hold other rows, because of an unclosed quote.
 
-    A quoted cell may span lines, but a cell that holds whole rows comes from an unclosed quote.
+    A quoted cell may rightly span lines. But in a table of three columns, a cell whose second line
+    is "S2,08:00,21.5" has swallowed a row: that line has as many delimiters as a whole row has.
     """
     width = max(map(len, rows[-3:]))  # a damaged row may be short, so include two earlier rows
     delimiters_per_row = max(width - 1, 1)
@@ -181,11 +192,12 @@ def _split_with_arrow(data: bytes, delimiter: str) -> list[pa.Array] | None:
     """Return a block's columns, or None unless each line is one row and all are equally wide."""
     if delimiter == " ":  # Arrow cannot treat a run of spaces as one delimiter
         return None
-    # The search for the line's start leaves out the last byte, which may be the line's own end.
-    last_line = data[data.rfind(b"\n", 0, -1) + 1 :].decode()
+    last_line_start = data.rfind(b"\n", 0, -1) + 1  # -1 skips a newline at the block's very end
+    last_line = data[last_line_start:].decode()
     has_quotes = b'"' in data
     if has_quotes:
-        has_space_before_quote = f'{delimiter} "'.encode() in data  # which Arrow would not skip
+        # In `a, "b"`, Arrow would not skip the space, and so would keep the quotes as text.
+        has_space_before_quote = f'{delimiter} "'.encode() in data
         ends_inside_quotes = last_line.count('"') % 2 == 1
         if has_space_before_quote or ends_inside_quotes:
             return None
@@ -202,7 +214,7 @@ def _split_with_arrow(data: bytes, delimiter: str) -> list[pa.Array] | None:
                 check_utf8=False, column_types=dict.fromkeys(names, pa.string())
             ),
         )
-    except (pa.ArrowInvalid, csv.Error):
+    except (pa.ArrowInvalid, csv.Error):  # such as a row that is not as wide as the last line
         return None
     if has_quotes:
         line_count = data.count(b"\n") + (0 if data.endswith(b"\n") else 1)

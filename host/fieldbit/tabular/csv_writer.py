@@ -10,14 +10,20 @@ _BLOCK_ROWS = 5000
 
 
 def escape_formula(cell: object) -> object:
-    """Return the cell, with an apostrophe in front if a spreadsheet would run it as a formula."""
-    # A text like '=1 gets a second apostrophe, so that `unescape_formula` restores it exactly.
+    """Return the cell, with an apostrophe in front if a spreadsheet would run it as a formula.
+
+    So =1+1 becomes '=1+1. A text that already looks escaped, like '=1+1, gets a second apostrophe.
+    Removing one apostrophe then always restores the original text.
+    """
     looks_like_formula = isinstance(cell, str) and cell.lstrip("' ").startswith(_FORMULA_STARTS)
     return f"'{cell}" if looks_like_formula else cell
 
 
 def unescape_formula(text: str) -> str:
-    """Return the text without the apostrophe that `escape_formula` put in front, if it did."""
+    """Return the text without the apostrophe that `escape_formula` put in front, if it did.
+
+    So '=1+1 becomes =1+1. But 'abc stays as it is, since abc needs no escaping.
+    """
     was_escaped = text.startswith("'") and escape_formula(text[1:]) == text
     return text[1:] if was_escaped else text
 

@@ -50,7 +50,8 @@ def read_points(path: Path, layer_names: tuple[str, ...], encoding: str | None) 
 
     Features that are not points are left out with a warning.
     """
-    layers = _choose_layers(path, _read_point_layers(path, layer_names, encoding), layer_names)
+    layers_by_name = _read_point_layers(path, layer_names, encoding)
+    layers = _choose_layers(path, layers_by_name, layer_names)
     import shapely
 
     geometries = np.concatenate([layer.geometries for layer in layers])
@@ -60,7 +61,8 @@ def read_points(path: Path, layer_names: tuple[str, ...], encoding: str | None) 
             f"{path}: {(~is_point).sum():,} features are no points, and were left out.", Notice, 1
         )
     table = _attribute_table(path, layers, feature_numbers=1 + np.flatnonzero(is_point))
-    return Points(table, shapely.get_coordinates(geometries[is_point]), layers[0].crs)
+    crs = layers[0].crs  # the chosen layers all have the same coordinate system
+    return Points(table, shapely.get_coordinates(geometries[is_point]), crs)
 
 
 def _read_point_layers(
@@ -76,7 +78,8 @@ def _read_point_layers(
         raise UserError(f"{path} needs the `gis` extra: pip install pyogrio.") from None
     import shapely
 
-    for _ in files_in(path):  # this raises if an archive unpacks to more than the limit
+    # Listing the files is a check: it raises UserError if an archive unpacks to too many bytes.
+    for _ in files_in(path):
         pass
     layers = {}
     try:
@@ -113,7 +116,8 @@ def _choose_layers(path: Path, layers: dict[str, _Layer], names: tuple[str, ...]
         raise UserError(f"{path} has no points or waypoints; export the sites as points.")
     chosen = [layer for name, layer in layers.items() if name in names or not names]
     needs_choice = len(chosen) > 1 and not names
-    if needs_choice or len({layer.crs for layer in chosen}) != 1:
+    has_one_crs = len({layer.crs for layer in chosen}) == 1  # False too if nothing was chosen
+    if needs_choice or not has_one_crs:
         raise UserError(
             f"{path} has points in the layers {', '.join(map(repr, layers))}; choose any "
             f"that are in one system, like --sheet {shlex.quote(next(iter(layers)))}"
@@ -122,9 +126,10 @@ def _choose_layers(path: Path, layers: dict[str, _Layer], names: tuple[str, ...]
 
 
 def _attribute_table(path: Path, layers: list[_Layer], feature_numbers: np.ndarray) -> Table:
-    """Return a table with a row for each point, and a column for each attribute that is used.
+    """Return a table with a row for each point, and a column for each attribute that has any text.
 
-    `feature_numbers` has each point's number in the file, from 1. They serve as line numbers.
+    `feature_numbers` has each point's number in the file, from 1. Messages use these numbers in
+    place of line numbers. All the rows go into the table's first chunk.
     """
     records = []
     for layer in layers:
@@ -139,8 +144,10 @@ def _attribute_table(path: Path, layers: list[_Layer], feature_numbers: np.ndarr
     if path.suffix.lower() in (".kml", ".kmz"):  # in KML, `id` names an XML element, not a site
         header = [name for name in header if headers.words(name) != ["id"]]
     rows = [[record.get(name, "") for name in header] for record in records]
+    # The rows have all been read, so the file's size is not needed to measure progress.
+    file = File(path, lambda: path.open("rb"), size=0, is_named_by_user=True, kind="features")
     return Table(
-        File(path, lambda: path.open("rb"), size=0, is_named_by_user=True, kind="features"),
+        file,
         sheet="",
         format=Format("GIS"),
         header_variants=[header],

@@ -1,11 +1,17 @@
 """Finds the delimiter and the header of a grid that is in no known format.
 
 A grid is all the cells of one text file or sheet. From the top, it has titles (any rows above the
-header), the header, perhaps rows of units, and then records (the rows of data).
+header), the header, perhaps rows of units, and then records (the rows of data). A row's width is
+its number of cells, without the empty cells at its end.
 
-A row's rank is a number from the caller that says how much the row looks like the header. It is 0
-if the row names none of the columns that the caller needs, and SURE_RANK or more if it names them
-all. Such a row is a "sure header". A row with a rank in between is a "partial match".
+The caller's function `rank(row)` says how much a row looks like the header:
+
+- SURE_RANK or more: a "sure header", which names all the columns that the caller needs.
+- Between 0 and SURE_RANK: a "partial match", which names some of those columns.
+- 0: the row names none of them.
+
+A candidate is a row that may be the header, given by its index and its rank. If a table has no
+header, its first record stands in as the candidate, with the negative rank _NO_HEADER.
 """
 
 import re
@@ -30,6 +36,7 @@ _DATE_START = re.compile(
 )
 # A number or a time of day: "-1.5", "1 234,5", "2e-3", "08:30".
 _NUMBER = re.compile(r"[-+−]?[\d.,: ]*\d[.,]?(?:[eE][-+]?\d+)?")
+_MIN_TABLE_WIDTH = 2  # cells
 _RECORDS_FOR_WIDTH = 20  # the usual width is the commonest among this many last records
 
 
@@ -71,9 +78,9 @@ def search_header(grid: Grid, rank: HeaderRank) -> HeaderLocation:
 def delimiter_score(rows: Sequence[Row]) -> tuple[int, int]:
     """Return how well a delimiter has split these rows, as a key for `max`.
 
-    The first row is the header, and a row's width is its number of cells. The key's first part
-    counts the later rows that fit the header: more than half as wide as it, and not wider. The
-    second part is the header's width, which breaks ties.
+    The first row is the header. The key is (the number of later rows that fit the header, the
+    header's width). A row fits if it is more than half as wide as the header, and not wider. So
+    a header of 4 cells, above rows of 4, 3 and 2 cells, gives (2, 4).
     """
     width = len(rows[0]) if rows else 0
     if width <= 1:
@@ -89,23 +96,32 @@ def has_no_number(row: Row) -> bool:
 def _best_delimiter(grid: Grid, rank: HeaderRank) -> tuple[str, list[Row], _Candidate]:
     """Try each delimiter, and return the best with its rows and its header."""
     delimiters = grid.delimiters
-    if any(mark in line for line in grid.lines[-2:] for mark in ",;\t|"):
-        delimiters = delimiters.replace(" ", "")  # a space delimits only where nothing else can
-    splits = {delimiter: rows for delimiter in delimiters if (rows := grid.head(delimiter))}
-    splits = splits or {",": [[]]}  # if no delimiter can split the lines, use one empty row
-    best_headers = {delimiter: _best_header(rows, rank) for delimiter, rows in splits.items()}
+    # `grid.lines` is the start of the file, so its last two lines are likely to be records.
+    has_other_delimiter = any(mark in line for line in grid.lines[-2:] for mark in ",;\t|")
+    if has_other_delimiter:
+        delimiters = delimiters.replace(" ", "")  # try the space only if there is nothing else
+    rows_by_delimiter = {
+        delimiter: rows for delimiter in delimiters if (rows := grid.head(delimiter))
+    }
+    if not rows_by_delimiter:  # no delimiter can split the lines, so go on with one empty row
+        rows_by_delimiter = {",": [[]]}
+    best_headers = {
+        delimiter: _best_header(rows, rank) for delimiter, rows in rows_by_delimiter.items()
+    }
 
     def score(delimiter: str) -> tuple[object, ...]:
         """Compare by the header's rank, then by whether it is split, then by the rows below it."""
         header = best_headers[delimiter]
-        rows = splits[delimiter][header.row_index :]
+        rows = rows_by_delimiter[delimiter][header.row_index :]
         # A space splits any sentence, so a header that spaces have split proves nothing.
-        splits_header = delimiter != " " and len(splits[delimiter][header.row_index]) > 1
+        is_header_split = (
+            delimiter != " " and len(rows_by_delimiter[delimiter][header.row_index]) > 1
+        )
         header_rank = max(header.rank, 0)  # having no header counts the same as a rank of 0
-        return header_rank, splits_header, delimiter_score(rows)
+        return header_rank, is_header_split, delimiter_score(rows)
 
     best = max(best_headers, key=score)
-    return best, splits[best], best_headers[best]
+    return best, rows_by_delimiter[best], best_headers[best]
 
 
 def _best_header(rows: Sequence[Row], rank: HeaderRank) -> _Candidate:
@@ -113,45 +129,44 @@ def _best_header(rows: Sequence[Row], rank: HeaderRank) -> _Candidate:
 
     If no row can be the header, return the first record, and give it the rank _NO_HEADER.
     """
-    candidates, records = _classify_rows(rows, rank)
+    candidates, records = _classify_rows(rows, rank)  # `records` has indices into `rows`
     widths = Counter(len(rows[index]) for index in records[-_RECORDS_FOR_WIDTH:])
-    # The commonest number of cells in a record. With no records, it is the least a table has.
-    usual_width = widths.most_common(1)[0][0] if records else 2
+    # The commonest width among the last records.
+    usual_width = widths.most_common(1)[0][0] if records else _MIN_TABLE_WIDTH
     first_record = next((index for index in records if len(rows[index]) == usual_width), len(rows))
 
     def is_possible(candidate: _Candidate) -> bool:
         # A header may be one cell short, since an empty name at the end of a row is dropped.
         is_wide_enough = len(rows[candidate.row_index]) >= usual_width - 1
-        # A lone record proves nothing, since it may be a title with a date in it.
+        # A single record may really be a title with a date in it, so the header may be below it.
         is_above_records = candidate.row_index < first_record or len(records) < 2
         if candidate.rank >= SURE_RANK:
             return True
         return is_wide_enough and (candidate.rank > 0 or is_above_records)
 
     def score(candidate: _Candidate) -> tuple[int, bool, int]:
-        # Compare by rank, then by width, and then by position. A partial match above the records
-        # may be a title, and titles come before the header, so there the last row wins. Otherwise
-        # the first row wins, because units and repeats of the header come after the header.
+        """Compare by rank, then by width, and then by position."""
         index = candidate.row_index
-        prefers_last = 0 < candidate.rank < SURE_RANK and index < first_record
-        return candidate.rank, len(rows[index]) >= usual_width, index if prefers_last else -index
+        has_full_width = len(rows[index]) >= usual_width
+        # Usually the top row wins a tie, since units and repeats of the header come below the
+        # header. But a partial match above the records may be a title, so there the lowest wins.
+        may_be_title = 0 < candidate.rank < SURE_RANK and index < first_record
+        return candidate.rank, has_full_width, index if may_be_title else -index
 
     no_header = _Candidate(_NO_HEADER, min(first_record, len(rows) - 1))
     return max(filter(is_possible, candidates), key=score, default=no_header)
 
 
 def _classify_rows(rows: Sequence[Row], rank: HeaderRank) -> tuple[list[_Candidate], list[int]]:
-    """Return the rows that may be the header, and the indices of those that look like records.
+    """Return the rows that may be the header, and the indices of the rows that look like records.
 
-    A record is a row with a date. A row with numbers in at least half of its filled cells is a
-    record too, unless it is a sure header, whose names may be sensors' numbers. The search stops
-    at a record once a sure header has been found that has more than half as many cells as the
-    record. A narrower sure header may be only a title.
+    A row with a date is a record. So is a row with numbers in at least half of its filled cells,
+    unless it is a sure header: "time,101,102" may name the sensors 101 and 102.
     """
     candidates: list[_Candidate] = []
     records = []
     for index, row in enumerate(rows):
-        if len(row) < 2:  # an empty line or a title
+        if len(row) < _MIN_TABLE_WIDTH:  # an empty line or a title
             continue
         cells = [cell for cell in row if cell]
         has_date = any(map(_DATE_START.match, cells))
@@ -162,6 +177,8 @@ def _classify_rows(rows: Sequence[Row], rank: HeaderRank) -> tuple[list[_Candida
             candidates.append(_Candidate(row_rank, index))
             continue
         records.append(index)
+        # Stop at the first record below a sure header. A sure header that is at most half as wide
+        # as the record does not count, since it may be only a title.
         sure_headers = (rows[header.row_index] for header in candidates if header.rank >= SURE_RANK)
         if any(2 * len(header) > len(row) for header in sure_headers):
             break
@@ -173,21 +190,23 @@ def _is_two_row_header(rows: list[Row], rank: HeaderRank) -> bool:
 
     For example, "time,S1,,S2," above ",Temp,RH,Temp,RH".
     """
-    # The lower row must start with an empty cell, below the name of the time.
-    if len(rows) < 2 or rank(rows[0]) != _TIME_AND_SENSORS_RANK or rows[1][:1] != [""]:
+    if len(rows) < 2 or rank(rows[0]) != _TIME_AND_SENSORS_RANK:
         return False
     lower = rows[1]
+    if lower[:1] != [""]:  # the cell below "time" must be empty
+        return False
     upper = padded(rows[0], len(lower))
+    # A sensor's name that is merged over two columns leaves an empty cell above "RH".
     has_merged_cell = any(below and not above for above, below in zip(upper, lower, strict=False))
     return has_no_number(lower) and (has_merged_cell or rank(lower) >= _QUANTITY_WITHOUT_TIME_RANK)
 
 
 def _header_variants(rows: list[Row], index: int, has_two_rows: bool) -> list[Row]:
-    """Return the header at `index`, and a second row of names that include the row above.
+    """Return the header, which is `rows[index]`, and a row of longer names for the same columns.
 
-    "Temp" below "S1" gets the second name "S1 Temp". The cells of the row above may be merged.
-    If the row above has fewer than two cells, only the header is returned. `has_two_rows` says
-    that the row above is known to be part of the header.
+    A longer name starts with the cell above: "Temp" below "S1" is also named "S1 Temp". There are
+    no longer names if the row above has fewer than two cells. `has_two_rows` says that the row
+    above is known to be part of the header, and not a title.
     """
     header = rows[index]
     row_above = rows[index - 1] if index else []
@@ -195,7 +214,7 @@ def _header_variants(rows: list[Row], index: int, has_two_rows: bool) -> list[Ro
         return [header]
     pairs = zip(fill_merged_cells(row_above, len(header)), header, strict=False)
     joined = [f"{above} {below}".strip() for above, below in pairs]
-    if has_two_rows:  # a cell that is merged downwards, such as "time", has its name above
+    if has_two_rows:  # an empty cell of the header takes the name above it, such as "time"
         width = max(len(header), len(row_above))
         pairs = zip(padded(row_above, width), padded(header, width), strict=True)
         header = [below or above for above, below in pairs]

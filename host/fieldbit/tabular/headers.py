@@ -88,8 +88,8 @@ def matching(header: Sequence[str], name: str) -> list[int]:
         if not columns:
             continue
         extra_words = set(_words(header[columns[0]])) - set(name_words)
-        # "Temp (max)" matches "Temp" by rule 3, but the user may mean "Temp avg". So offer every
-        # column that starts with the name.
+        # "Temp (max)" matches "Temp" by rule 3, but the user may mean "Temp avg". So if the match
+        # names a statistic, like "max", also return every column that starts with `name`.
         if extra_words & _STATISTIC_WORDS:
             return sorted({*columns, *_words_after(header, name_words)})
         return columns
@@ -97,22 +97,28 @@ def matching(header: Sequence[str], name: str) -> list[int]:
 
 
 def _matching_with_unit(header: Sequence[str], name: str) -> list[int]:
-    """Return the columns whose names are `name` and then only words that may be units."""
-    endings = _words_after(header, _words(name))
+    """Return the columns whose names are `name` and then only words that may be units.
+
+    For the name "Air Temp", "air_temp_degC" matches, and "air_temp_flag" does not.
+    """
+    ending_by_column = _words_after(header, _words(name))  # like {2: ("degc",), 3: ("flag",)}
     columns = [
         column
-        for column, ending in endings.items()
+        for column, ending in ending_by_column.items()
         if all(is_unit(word, name) or _MAYBE_UNIT.fullmatch(word) for word in ending)
     ]
-    # "in" may mean inches or indoors, so "Temp In" must not be preferred to "Temp Out". Offer every
-    # column that starts with the name.
-    if len(columns) == 1 and endings[columns[0]] == ("in",):
-        return list(endings)
+    # "in" may mean inches or indoors, so "Temp In" must not be preferred to "Temp Out". Return
+    # every column that starts with `name`, and the user must then choose one.
+    if len(columns) == 1 and ending_by_column[columns[0]] == ("in",):
+        return list(ending_by_column)
     return columns
 
 
 def _words_after(header: Sequence[str], prefix: tuple[str, ...]) -> dict[int, tuple[str, ...]]:
-    """Return, for each column whose unbracketed words start with `prefix`, the words after it."""
+    """Return, for each column whose unbracketed words start with `prefix`, the words after it.
+
+    The header ["Time", "Air Temp max (°C)"] and the prefix ("air", "temp") give {1: ("max",)}.
+    """
     return {
         column: cell_words[len(prefix) :]
         for column, cell_words in enumerate(map(_unbracketed_words, header))

@@ -3,6 +3,9 @@
 A format's signature is a pattern that recognises the format in a file's first lines. A function
 that names a format's columns returns a list of rows: the header, and then any rows of other names
 for the same columns. A user may choose a column by any of its names.
+
+Such a function gets `head`, the start of the file. `head.lines` are the first lines, and
+`head.rows` are those lines split into cells. `head.header` is the row at `head.header_index`.
 """
 
 import re
@@ -80,17 +83,20 @@ _ISMN_QUANTITIES = {"sm": "soil moisture", "ts": "soil temperature", "ta": "air 
 
 
 def _fixed_names(*names: str) -> ColumnNames:
-    """Return a rule that gives the columns exactly these names."""
+    """Return a function that gives a file's columns exactly these names."""
     return lambda _: [list(names)]
 
 
 def _leading_names(*names: str) -> ColumnNames:
-    """Return a rule that names the first columns, and leaves the rest to be chosen by number."""
+    """Return a function that gives these names to a file's first columns, and "" to the rest."""
     return lambda head: [padded(list(names), max(map(len, head.rows)))]
 
 
 def _hobo_names(head: FileHead) -> list[Row]:
-    """Return names under which "Ch: 1 - Temp, °C (LBL: soil)" is also "Temp" and "soil"."""
+    """Return three rows of names for a HOBO logger's columns: in full, by quantity, and by label.
+
+    The column "Ch: 1 - Temp, °C (LBL: soil)" has the quantity "Temp" and the label "soil".
+    """
     quantities = [_HOBO_DECORATION.sub("", cell) for cell in head.header]
     labels = ["".join(_HOBO_LABEL.findall(cell)) for cell in head.header]
     return [head.header, quantities, labels]
@@ -105,6 +111,7 @@ def _meter_names(head: FileHead) -> list[Row]:
     header = head.header
     matches = map(_METER_PORT.match, fill_merged_cells(head.rows[0], len(header)))
     ports = [f"Port {match[1]}" if match else "" for match in matches]
+    # In a port's column, the first word of the name is the unit.
     without_units = [
         cell.partition(" ")[2] if port else "" for port, cell in zip(ports, header, strict=False)
     ]
@@ -112,15 +119,18 @@ def _meter_names(head: FileHead) -> list[Row]:
 
 
 def _tinytag_names(head: FileHead) -> list[Row]:
-    """Return the names in the "Property" row, since the top row only numbers the channels.
+    """Return the header of a Tinytag logger's file, from the row that starts with "Property".
 
-    The first two columns, which hold the record's number and its time, have no names in that row.
+    That row has no names for the first two columns, which hold the record's number and its time.
+    So "Property,,Temperature" gives ["", "Time", "Temperature"].
     """
     return [["", "Time", *head.header[2:]]]
 
 
 def _davis_names(head: FileHead) -> list[Row]:
-    """Return names that run over two lines, joined both ways: "Temp Out" and "Out Temp".
+    """Return the names of a Davis weather station's columns, which are written over two lines.
+
+    "Temp" above "Out" gives "Temp Out" in the first row of names, and "Out Temp" in the second.
 
     The file either has tabs between its columns, or has columns of fixed width. In the second
     case the numbers are right-aligned, so the first record shows where each column ends.
@@ -131,7 +141,8 @@ def _davis_names(head: FileHead) -> list[Row]:
         lower = lower_line.rstrip().split("\t")
     else:
         records = (line for line in head.lines[head.header_index :] if re.match(r" *\d", line))
-        column_ends = [word.end() for word in re.finditer(r"\S+", next(records, lower_line))]
+        first_record = next(records, lower_line)  # the header stands in if there is no record
+        column_ends = [word.end() for word in re.finditer(r"\S+", first_record)]
         upper = _split_fixed_width(upper_line, column_ends)
         lower = _split_fixed_width(lower_line, column_ends)
     upper = padded(upper, len(lower))
@@ -148,13 +159,13 @@ def _split_fixed_width(line: str, column_ends: list[int]) -> Row:
 
 
 def _join_rows(first: Row, second: Row) -> Row:
-    """Return each cell of the first row followed by the same column's cell of the second."""
+    """Join two rows cell by cell: ["Temp", ""] and ["Out", "Date"] give ["Temp Out", "Date"]."""
     pairs = zip(first, second, strict=False)
     return [f"{start.strip()} {end.strip()}".strip() for start, end in pairs]
 
 
 def _ismn_names(*leading_names: str) -> ColumnNames:
-    """Return a rule that names the columns of an International Soil Moisture Network file.
+    """Return a function that names the columns of an International Soil Moisture Network file.
 
     `leading_names` are for the columns before the value. Only the file's name says which quantity
     the value is. Its column gets three names, like "sm", "soil moisture" and "value".
@@ -402,8 +413,8 @@ def recognise_format(lines: list[str]) -> tuple[Format, int] | None:
     text = _DELIMITER.sub(",", _QUOTE_OR_BYTE_ORDER_MARK.sub("", text))
     for file_format in FORMATS:
         if match := re.search(file_format.signature, text, re.MULTILINE):
-            # Each alternative of a signature has an empty named group that marks the header. The
-            # groups of the alternatives that did not match start at -1, so `max` skips them.
+            # A signature marks the header's start with an empty group, like (?P<header>). It may
+            # have several such groups. Those that did not match start at -1, so `max` skips them.
             header_start = max(match.start(group) for group in match.groupdict())
             return file_format, text.count("\n", 0, header_start)
     return None

@@ -6,7 +6,11 @@ from typing import Any
 
 @dataclass(frozen=True)
 class ReadOptions:
-    """How to read files. Each field but `saved_names` is the command-line option of that name."""
+    """How to read files. Each field is the command-line option of that name, except `saved_names`.
+
+    `saved_names` lists the options whose values come from `deployment.toml`. An option that has no
+    value is None, or () if the option may be repeated.
+    """
 
     encoding: str | None = None
     decimal: str | None = None  # "." or ","
@@ -25,8 +29,8 @@ class ReadOptions:
     crs: str | None = None
     saved_names: tuple[str, ...] = ()  # the options whose values come from deployment.toml
 
-    def set_options(self) -> dict[str, Any]:
-        """Return the options that are set, by name."""
+    def options_with_values(self) -> dict[str, Any]:
+        """Return the options that have a value, by name."""
         values = {field.name: getattr(self, field.name) for field in fields(self)}
         del values["saved_names"]
         return {name: value for name, value in values.items() if value not in (None, ())}
@@ -43,11 +47,13 @@ class ReadOptions:
         # If the user gave an ID without a FILE, the saved pairs are not used at all.
         station = self.station
         if all("=" in pair for pair in station):
-            files = {pair.partition("=")[0] for pair in station}
+            given_files = {pair.partition("=")[0] for pair in station}
             station += tuple(
-                pair for pair in saved.get("station", ()) if pair.partition("=")[0] not in files
+                pair
+                for pair in saved.get("station", ())
+                if pair.partition("=")[0] not in given_files
             )
-        explicit = self.set_options()
+        explicit = self.options_with_values()
         merged: dict[str, Any] = saved | explicit | {"per_file": per_file, "station": station}
         saved_names = tuple(name for name in saved if name not in explicit)
         return replace(self, **merged, saved_names=saved_names)

@@ -56,16 +56,23 @@ def parse_rule(text: str) -> Rule:
         if value is None or (choices and value not in choices):
             raise error(f"--{name} needs {' or '.join(choices or ['a value'])}")
         field = name.replace("-", "_")
-        options[field] = (*options.get(field, ()), value) if name in _REPEATABLE else value
+        if name in _REPEATABLE:
+            options[field] = (*options.get(field, ()), value)
+        else:
+            options[field] = value
     return Rule(pattern, options)
 
 
 def matches_file(pattern: str, path: PurePath, sheet: str = "") -> bool:
     """Return whether a pattern, which may have wildcards, names this file or sheet.
 
-    The pattern may name the whole path, the path's last one to three parts, one of the two folders
-    above the file, the sheet, or "path/sheet". The `path` of a gzipped file has lost its ".gz", so
-    each file name is tried with that suffix too.
+    The sheet "north" of data/2026/june/a.xlsx has these names:
+
+    - The whole path, and its last one to three parts: a.xlsx, june/a.xlsx and 2026/june/a.xlsx.
+    - The two folders above the file: june and 2026.
+    - The sheet, alone or after a name of the file: north, a.xlsx/north and so on.
+
+    The `path` of a gzipped file has lost its ".gz", so each file name is tried with ".gz" too.
     """
     file_names = ["/".join(path.parts[-count:]) for count in (1, 2, 3)] + [str(path)]
     file_names += [f"{name}.gz" for name in file_names]

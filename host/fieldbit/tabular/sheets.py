@@ -54,7 +54,8 @@ class SheetGrid:
         """Yield the rows after the first `skip_rows`. The other arguments apply only to text."""
         for start in range(skip_rows, len(self._cells), _CHUNK_ROWS):
             rows = [list(map(_cell_text, row)) for row in self._cells[start : start + _CHUNK_ROWS]]
-            yield RowChunk(rows, start + 1 + np.arange(len(rows)), start / len(self._cells))
+            line_numbers = start + 1 + np.arange(len(rows))
+            yield RowChunk(rows, line_numbers, progress=start / len(self._cells))
 
 
 class ParquetGrid(SheetGrid):
@@ -65,6 +66,7 @@ class ParquetGrid(SheetGrid):
     def __init__(self, file: File) -> None:
         self.file = file
         batches = self._batches(HEAD_ROWS)
+        # The first batch has the columns' names, and their first cells as text.
         names, first_columns = next(batches, ([], []))
         batches.close()
         first_rows = zip(*(column.to_pylist() for column in first_columns), strict=True)
@@ -73,8 +75,8 @@ class ParquetGrid(SheetGrid):
     def _batches(self, batch_rows: int) -> Generator[tuple[Row, list[pa.Array]], None, None]:
         """Yield the columns' names and their cells as text, `batch_rows` rows at a time.
 
-        It also sets `_row_count` to the number of records in the file. Parquet is compressed, so
-        it raises UserError if the file has far too many records for its size.
+        Also set `_row_count` to the number of records in the file. Raise UserError if a small file
+        claims so many records that unpacking them could use up the memory.
         """
         import pyarrow.parquet
 
@@ -97,10 +99,10 @@ class ParquetGrid(SheetGrid):
         The arguments are ignored, since Parquet has no delimiter, and no rows above its records.
         """
         rows_read = 0
-        for _, columns in self._batches(2 * _CHUNK_ROWS):
+        for _, columns in self._batches(batch_rows=2 * _CHUNK_ROWS):
             lines = 2 + rows_read + np.arange(len(columns[0]))
             rows_read += len(lines)
-            yield ColumnChunk(columns, lines, rows_read / self._row_count)
+            yield ColumnChunk(columns, lines, progress=rows_read / self._row_count)
 
 
 Grid = TextGrid | SheetGrid

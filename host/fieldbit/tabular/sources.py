@@ -77,8 +77,8 @@ class File:
     def per_file_hint(self, options: str, sheet: str = "") -> str:
         """Return a line for an error message, on how to give `options` to this file alone.
 
-        Options that suit one file may not suit the other files that are read with it. The hint
-        is "" if no other file or sheet shares the options.
+        For example: "For it alone: --per-file 'a.csv --decimal ,'". Return "" if the command reads
+        no other file or sheet with the same options, since the plain option is then enough.
         """
         if not self.shares_options:
             return ""
@@ -138,6 +138,7 @@ def _open_gzip(file: File) -> Iterator[Any]:
 
 
 def _is_hidden(path: PurePath) -> bool:
+    """Return whether the file, or a folder above it, has a name like .git or __MACOSX."""
     return any(part.startswith(_HIDDEN_PREFIXES) for part in path.parts if part != "..")
 
 
@@ -182,7 +183,11 @@ def _verify_and_measure(file: File, archive_path: PurePath, budget: UnpackBudget
 
 
 def _unpack_zip(file: File, budget: UnpackBudget, depth: int) -> Iterator[File]:
-    """Yield the files in a zip. If the zip is a workbook, check its parts and yield it whole."""
+    """Yield the files in a zip. Raise UserError if it is damaged, or cannot be unpacked here.
+
+    A workbook (xlsx, xlsb or ods) is a zip too. Its parts are checked for damage, and then it is
+    yielded as one file. `depth` counts the archives around this zip.
+    """
     with file.open() as stream:
         try:
             archive = zipfile.ZipFile(stream)
@@ -202,9 +207,9 @@ def _unpack_zip(file: File, budget: UnpackBudget, depth: int) -> Iterator[File]:
         for member in members:
             member_path = PurePath(member.filename.lstrip("/"))
             open_member = partial(archive.open, member)
-            inner = File(file.path / member_path, open_member, size=0, is_named_by_user=False)
-            # The sizes of all the members were charged to the budget above.
-            inner = _verify_and_measure(inner, file.path, budget=None)
+            unmeasured = File(file.path / member_path, open_member, size=0, is_named_by_user=False)
+            # This fills in the true size. The budget was charged above, for all the members.
+            inner = _verify_and_measure(unmeasured, file.path, budget=None)
             if not is_workbook and not member.is_dir() and not _is_hidden(member_path):
                 yield from _unpack(inner, budget, depth + 1)
     if is_workbook:

@@ -24,7 +24,12 @@ from fieldbit_codegen.common.errors import UserError
 
 _COLUMN_NUMBER = re.compile(r"(?P<hash>#?)(?P<number>[1-9]\d{0,4})")  # "3" or "#3"
 _MAX_UNIT_ROWS = 3
+# How much of a table a message may show.
 _MAX_LISTED_COLUMNS = 40
+_MAX_AMBIGUOUS_COLUMNS = 8
+_MAX_NAME_CHARS = 70
+_MAX_QUOTED_CELLS = 16
+_MAX_CELL_CHARS = 30
 
 
 @dataclass(frozen=True)
@@ -69,7 +74,8 @@ class Table:
     def next_section(self, header: Row, titles: list[Row], rest_of_chunk: Chunk) -> "Table":
         """Return the table that follows this one in the same file, under another header.
 
-        `rest_of_chunk` has the rows of the current chunk that come after the new header.
+        `titles` are the rows above the new header. `rest_of_chunk` has the rows of the current
+        chunk that come after the new header. The new table goes on reading `later_chunks`.
         """
         first = rest_of_chunk if len(rest_of_chunk) else _next_filled_chunk(self.later_chunks)
         return replace(
@@ -82,6 +88,7 @@ class Table:
         "3" is a name if a column is headed 3, and otherwise a number. "#3" is always a number.
         """
         match = _COLUMN_NUMBER.fullmatch(name.strip())
+        # The group "hash" is the "#" or "", and the group "number" is the digits.
         if match and (match["hash"] or match["number"] not in self.header):
             column = int(match["number"]) - 1
             return [column] if column < len(self.header) else []
@@ -110,14 +117,18 @@ class Table:
     def label(self, column: int) -> str:
         """Return a column's number and name for a message, as in: 3 'Temp'."""
         name = self.header[column]
-        return f"{column + 1} {name[:70]!r}" if name else f"{column + 1}"
+        return f"{column + 1} {name[:_MAX_NAME_CHARS]!r}" if name else f"{column + 1}"
 
     def column_list(self) -> str:
         """Return the labels of the columns for a message, up to _MAX_LISTED_COLUMNS of them."""
         return ", ".join(map(self.label, range(min(len(self.header), _MAX_LISTED_COLUMNS))))
 
     def column_argument(self, column: int) -> str:
-        """Return what to type in a shell to choose a column: 3, or '#3' if a column is headed 3."""
+        """Return what to type in a shell to choose a column by its number.
+
+        The third column gives 3. It gives '#3' if any column's name is "3", because a plain 3
+        would then choose the column with that name.
+        """
         number = str(column + 1)
         return f"'#{number}'" if number in self.header else number
 
@@ -136,8 +147,11 @@ class Table:
         return options + self.per_file_hint(options)
 
     def ambiguity_error(self, problem: str, columns: Sequence[int], option: str) -> UserError:
-        """Return an error that lists the columns, and asks the user to choose one with `option`."""
-        labels = " and ".join(map(self.label, columns[:8]))
+        """Return an error that lists the columns, and asks the user to choose one with `option`.
+
+        `problem` comes before the list, and is like "'Temp' matches the columns".
+        """
+        labels = " and ".join(map(self.label, columns[:_MAX_AMBIGUOUS_COLUMNS]))
         example = self.option_hint(f"{option} {self.column_argument(columns[0])}")
         return UserError(
             f"{self.name}: {problem} {labels}; choose one by its number, like {example}"
@@ -154,18 +168,20 @@ class Table:
         if any(self.header):
             contents = f"Its columns are {self.column_list()}"
         else:
-            first_row = self.first_chunk.row(0)[:16] if len(self.first_chunk) else []
-            cells = [f"{number} {cell[:30]!r}" for number, cell in enumerate(first_row, 1)]
+            first_row = self.first_chunk.row(0)[:_MAX_QUOTED_CELLS] if len(self.first_chunk) else []
+            cells = [
+                f"{number} {cell[:_MAX_CELL_CHARS]!r}" for number, cell in enumerate(first_row, 1)
+            ]
             contents = "It has no header row, so name columns by number. Its first row is "
             contents += ", ".join(cells)
         return UnusableFile(self.name, f"has {what}", f"; {advice}. {contents}.{hint}", match_level)
 
 
 def find_table(grid: Grid, rank: HeaderRank) -> Table:
-    """Return the table in a grid. Raise UnusableFile if the grid is empty.
+    """Return the table in a grid (the cells of one file or sheet). Raise UnusableFile if empty.
 
-    A known format's signature says where the header is. In any other grid, `rank` says how much
-    each row looks like the header.
+    If the grid is in a known logger's format, that format says where the header is. Otherwise the
+    header is searched for with `rank(row)`, which is higher for a row that looks more like it.
     """
     if not any(line.strip() for line in grid.lines):
         raise UnusableFile(
@@ -182,6 +198,7 @@ def find_table(grid: Grid, rank: HeaderRank) -> Table:
         grid.chunks(location.delimiter, location.first_record, file_format.substitutions)
     )
     width = len(location.header_variants[0])
+    # The titles come first, then the header, and then perhaps rows of units, which have no numbers.
     rows_below = location.rows[location.title_rows + 1 :][:_MAX_UNIT_ROWS]
     return Table(
         file=grid.file,
@@ -200,13 +217,20 @@ def find_table(grid: Grid, rank: HeaderRank) -> Table:
 
 
 def _locate_known_header(grid: Grid, file_format: Format, header_index: int) -> HeaderLocation:
-    """Return the best of a known format's delimiters, and the columns' names in that format."""
+    """Return the delimiter, the columns' names and the first record of a grid in a known format.
+
+    `header_index` is the header's line, from 0. Of the delimiters that the format allows, the one
+    that splits the header and the records best is chosen.
+    """
     # A sheet offers only the tab, which is then used even if the format does not list it.
     delimiters = [mark for mark in file_format.delimiters if mark in grid.delimiters] or ["\t"]
-    splits = {delimiter: grid.head(delimiter) for delimiter in delimiters}
-    best = max(splits, key=lambda delimiter: delimiter_score(splits[delimiter][header_index:]))
-    rows = [*splits[best], []]  # a signature may point just past the last line
-    if file_format.column_names:
+    rows_by_delimiter = {delimiter: grid.head(delimiter) for delimiter in delimiters}
+    best = max(
+        rows_by_delimiter,
+        key=lambda delimiter: delimiter_score(rows_by_delimiter[delimiter][header_index:]),
+    )
+    rows = [*rows_by_delimiter[best], []]  # `header_index` may be just past the last line
+    if file_format.column_names:  # a function that returns the header, and rows of other names
         head = FileHead(grid.file.path.name, grid.lines, rows, header_index)
         variants = file_format.column_names(head)
     else:

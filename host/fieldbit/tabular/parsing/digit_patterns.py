@@ -24,7 +24,8 @@ class Digits:
     """The digits of all the texts of one shape.
 
     The methods number a text's digits from 0, and skip its other characters. They return an array
-    with an entry for each text.
+    with an entry for each text. `text_bytes` has a row of bytes for each text, and `positions` says
+    which of its columns are digits.
     """
 
     text_bytes: np.ndarray  # shape (texts, bytes in each)
@@ -35,6 +36,7 @@ class Digits:
 
         For "2026-06-03", the digits 4:6 give 6.
         """
+        # A number with too many digits for an int32 is returned as a float.
         dtype = np.int32 if stop - start <= _MAX_INT32_DIGITS else float
         total = np.zeros(len(self.text_bytes), dtype)
         for position in self.positions[start:stop]:
@@ -53,7 +55,8 @@ class Digits:
 def group_by_shape(cells: Cells) -> Iterator[tuple[str, np.ndarray, Digits]]:
     """Yield each shape, the indices of the cells that have it, and their digits.
 
-    Empty and very long cells are left out.
+    The cells "1.5", "20" and "3.0" give the shape "9.9" with the indices [0, 2], and then "99" with
+    [1]. Empty and very long cells are left out.
     """
     array = as_array(cells)
     if not len(array):
@@ -62,14 +65,17 @@ def group_by_shape(cells: Cells) -> Iterator[tuple[str, np.ndarray, Digits]]:
     # the start of each text, and one more for the end of the last. `array` may be a slice of these
     # buffers, which begins at the text numbered `array.offset`.
     _, offset_buffer, text_buffer = array.buffers()
-    starts = np.frombuffer(offset_buffer, np.int32, count=len(array) + 1, offset=4 * array.offset)
+    skipped_bytes = 4 * array.offset
+    starts = np.frombuffer(offset_buffer, np.int32, count=len(array) + 1, offset=skipped_bytes)
     data = text_buffer[starts[0] : starts[-1]].to_pybytes() if text_buffer else b""
-    starts = starts - starts[0]
+    starts = starts - starts[0]  # now they are positions in `data`
+
+    # Turn every digit into a 9 at once, and then find the distinct shapes.
     cell_shapes = pa.StringArray.from_buffers(
         len(array), pa.py_buffer(starts), pa.py_buffer(data.translate(_DIGITS_TO_NINES))
     )
     encoded = pc.dictionary_encode(cell_shapes)
-    codes = encoded.indices.to_numpy()
+    codes = encoded.indices.to_numpy()  # for each cell, the index of its shape in `shapes`
     shapes = encoded.dictionary.to_pylist()
     # `groups` has, for each shape, the indices of its cells.
     if len(shapes) == 1:

@@ -1,9 +1,10 @@
 """Parses numbers as people write them: with either decimal mark, thousands marks and units.
 
-"1,234" is ambiguous, since it may be 1.234 or 1234. It is first read as 1.234, and its mark is
-recorded. When the whole table has been seen, `NumberParser.thousands_marks` says which marks were
-thousands marks after all, and `apply_thousands_marks` corrects those numbers. A number like "21,5"
-"proves" that the comma is a decimal mark, since a thousands mark could not stand there.
+A mark is a comma or a point. "1,234" is ambiguous, since it may be 1.234 or 1234. It is first read
+as 1.234, and the array `ambiguous_mark` gets `ord(",")` for that cell. Other cells get 0 there.
+A number like "21,5" proves that the comma is a decimal mark, since a thousands mark could not stand
+there. When the whole table has been seen, `NumberParser.thousands_marks` says which marks were
+thousands marks after all, and `apply_thousands_marks` corrects those numbers.
 
 A plain number, like "-21.5" or "2e-3", has no unit and no grouping of digits, so Arrow can read it.
 The other cells are read by their shape, which is the text with a 9 in place of each digit.
@@ -79,6 +80,7 @@ class NumberParser:
     def __init__(self, missing_marks: Sequence[str] = (), likely_mark: str = "") -> None:
         self._likely_mark = likely_mark
         self._missing_texts = _MISSING_TEXTS | {mark.strip().casefold() for mark in missing_marks}
+        # The missing marks as numbers, so that "-999" matches "-999.0" too.
         self._missing_numbers = (
             NumberParser().parse(missing_marks).values if missing_marks else np.empty(0)
         )
@@ -86,7 +88,11 @@ class NumberParser:
         self._ambiguous_examples: dict[str, str] = {}
 
     def parse(self, cells: Cells) -> ParsedNumbers:
-        """Return the cells' numbers. Arrow reads the plain ones, and patterns read the rest."""
+        """Return the cells' numbers. Arrow reads the plain ones, and patterns read the rest.
+
+        A missing value gives NaN. Any other cell that is no number gives NaN too, and is flagged
+        in `unreadable`.
+        """
         array = as_array(cells)
         # Arrow's third buffer holds the text of all the cells, end to end.
         all_text = array.buffers()[2].to_pybytes() if len(array) else b""
@@ -114,11 +120,12 @@ class NumberParser:
     def _find_ambiguous(self, array: pa.Array, mark: str, is_plain: np.ndarray) -> np.ndarray:
         """Return `ord(mark)` for each plain number like 1,234, and 0 for the other cells.
 
-        Any other plain number with that mark, such as 21,5, proves that it is a decimal mark.
-        The proof and the first ambiguous number are remembered.
+        Remember the first such number in `_ambiguous_examples`. If `mark` also occurs in a number
+        like 21,5, it must be a decimal mark, so add it to `_proven_marks`.
         """
         ambiguous_mark = np.zeros(len(array), np.uint8)
-        if mark == self._likely_mark and mark in self._proven_marks:
+        is_settled = mark == self._likely_mark and mark in self._proven_marks
+        if is_settled:
             return ambiguous_mark
         mark_position = pc.find_substring(array, mark).to_numpy()
         has_mark = is_plain & (mark_position >= 0)
@@ -136,7 +143,12 @@ class NumberParser:
         return ambiguous_mark
 
     def _parse_by_shape(self, cells: Cells) -> ParsedNumbers:
-        """Return the numbers in cells that Arrow cannot read. Each distinct text is read once."""
+        """Return the numbers in cells that are not plain, like "1.234,5", "21.5 °C" or "yes".
+
+        Each distinct text is read once. The arrays here have an entry for each distinct text, and
+        `codes` maps them back to the cells at the end. Also note what the numbers show of the
+        decimal mark, in `_proven_marks` and `_ambiguous_examples`.
+        """
         codes, texts = factorize(cells)
         text_array = np.array(texts, dtype=object)
         values = np.full(len(texts), np.nan)
@@ -153,6 +165,7 @@ class NumberParser:
                     ambiguous_mark[rows] = parsed.ambiguous_mark
                     continue
 
+            # In "-9,9e9 °C", the "number" is -9,9e9, its "mantissa" is 9,9, and the "unit" is C.
             match = _NUMBER_SHAPE.fullmatch(shape)
             marks = _find_marks(match["mantissa"]) if match else None
             if not match or marks is None:  # not a number, but a word like "yes" gives 1 or 0
@@ -163,6 +176,7 @@ class NumberParser:
             if match["unit"]:
                 units.add(match["unit"])
 
+            # Note whether these numbers are ambiguous, like 1,234, or prove their decimal mark.
             is_ambiguous = np.zeros(len(rows), bool)
             if _AMBIGUOUS_SHAPE.fullmatch(match["number"]):
                 first_digit = digits.integer(start=0, stop=1)
@@ -192,15 +206,16 @@ class NumberParser:
     ) -> list[int]:
         """Return the character codes of the ambiguous marks that are thousands marks.
 
-        They are all the ambiguous marks except the decimal mark, so [] means that no number needs
-        correcting. The decimal mark is the first of these that is known:
+        For example, a table with "1,234" and "21.5" gives [ord(",")]. The result is [] if no number
+        needs correcting. Every ambiguous mark other than the decimal mark is a thousands mark. The
+        decimal mark is the first of these that is known:
 
         1. `decimal_option`, which is the user's `--decimal`, if `option_is_binding`.
         2. The mark that the table's numbers prove.
         3. `decimal_option`, even if it is not binding.
 
-        If none is known, raise UserError unless each ambiguous mark is the usual decimal mark for
-        the table's delimiter.
+        If none is known, assume the usual decimal mark: a comma if semicolons delimit the cells,
+        and otherwise a point. Then raise UserError if an ambiguous number has the other mark.
         """
         if decimal_option and option_is_binding:
             decimal: str | None = decimal_option
@@ -254,15 +269,16 @@ def _parse_plain(array: pa.Array, decimal_mark: str) -> Array:
 def _to_floats(
     texts: np.ndarray, shape_match: re.Match[str], decimal: str, thousands: str
 ) -> Array | list[float]:
-    """Return the numbers in texts of one shape.
+    """Return the numbers in texts of one shape, such as "9.999,9 Pa".
 
-    `shape_match` is the match of _NUMBER_SHAPE on that shape, whose group "number" leaves out any
-    unit. `decimal` and `thousands` are the shape's marks, or "" for a mark that it does not have.
+    `shape_match.string` is that shape, and the group "number" is its part without the unit,
+    "9.999,9". `decimal` and `thousands` are the shape's marks, or "" for a mark that it lacks.
     """
-    # "_" stands in for a mark that the shape does not have, since no number has that character.
+    # This translates "−1.234,5" to "-1234.5". An absent mark is given as "_", which no number has.
     to_python = _SIGNS_AND_SPACES | str.maketrans({thousands or "_": None, decimal or "_": "."})
     # If there is no unit and nothing to translate, the texts are in Python's notation already.
-    if decimal in ("", ".") and shape_match.string == shape_match["number"].translate(to_python):
+    translated_shape = shape_match["number"].translate(to_python)
+    if decimal in ("", ".") and shape_match.string == translated_shape:
         return texts.astype(float)
     # One translation of all the texts is several times quicker than one for each.
     start, end = shape_match.span("number")
@@ -274,7 +290,10 @@ def _in_usual_notation(text: str) -> str:
     """Return the text with full-width characters made ASCII, and (1.5) or 1.5- made -1.5."""
     text = text.translate(_FULL_WIDTH_TO_ASCII)
     negative = _ACCOUNTING_NEGATIVE.fullmatch(text)
-    return f"-{negative[1] or negative[2]}" if negative else text
+    if not negative:
+        return text
+    in_brackets, before_minus = negative.groups()  # one of the two is None
+    return f"-{in_brackets or before_minus}"
 
 
 def _find_marks(mantissa: str) -> tuple[str, str] | None:

@@ -1,8 +1,13 @@
 """Parses the text of dates and times. Their date order and their zone are settled elsewhere.
 
-Most patterns here match shapes, in lower case and with a 9 for each digit (see digit_patterns.py).
+Most patterns here match shapes, in lower case and with a 9 for each digit: the shape of "3 Jun 26"
+is "9 jun 99". `group_by_shape` yields each shape, the indices of its cells, and their digits.
 A date order says how to read a date like 03/06/26: it is "dmy", "mdy" or "ymd". A clock is a time
 of day without a date.
+
+In a Timestamps, `local` has the seconds as the writer's clock showed them, or NaN for an unreadable
+cell. Its shape is (1, cells), or (3, cells) with a row for each date order if the order matters.
+`offset` has each cell's seconds east of UTC, or NaN if the cell names no zone.
 """
 
 import re
@@ -112,6 +117,7 @@ def date_seconds(year: np.ndarray, month: np.ndarray, day: np.ndarray) -> Array:
         year = np.where(is_short, year + np.where(year < 70, 2000, 1900), year)
     is_valid = (year >= MIN_YEAR) & (year <= MAX_YEAR) & (month >= 1) & (month <= 12) & (day >= 1)
     # The months since January of MIN_YEAR. An invalid date uses month 0, and becomes NaN below.
+    # At that index, _MONTH_START_DAYS has the month's first day, in days since 1970.
     month_index = np.where(is_valid, (year - MIN_YEAR) * 12 + month - 1, 0).astype(np.intp)
     days = _MONTH_START_DAYS[month_index] + (day - 1)
     next_month_start = _MONTH_START_DAYS[1:][month_index]
@@ -132,14 +138,15 @@ def _normalize_shape(shape: str) -> str:
     For example, "午後9時99分" becomes "9:99pm". No digit is added or removed.
     """
     shape = " ".join(clean_cell(shape).lower().split())
-    shape = re.sub(r"分(?!9)|秒", "", shape)  # the marks for minutes and seconds, at the end
-    shape = re.sub(r"[时時分]", ":", shape)  # those for hours and minutes, between numbers
+    shape = re.sub(r"分(?!9)|秒", "", shape)  # drop a final sign for "minute" or "second"
+    shape = re.sub(r"[时時分]", ":", shape)  # a remaining "hour" or "minute" becomes a colon
     if "gmt" in shape:  # JavaScript adds a name like "(central european time)"
         shape = re.sub(r" \([a-z ]+\)$", "", shape)
     for am_pm, spellings in _AM_PM_SPELLINGS.items():
-        # A spelling that is not in ASCII may come before the time, and is moved behind it.
+        # `spellings` is a pattern for "am", or for "pm", in many languages. A spelling that is not
+        # in ASCII may come before the time, and is moved behind it: "午後9:99" becomes "9:99 pm".
         shape = re.sub(rf" ?(?=[^\0-\x7f])(?:{spellings}) ?(9[9:]*)$", rf" \1 {am_pm}", shape)
-        # Any spelling behind the time, at the end or before a zone, becomes "am" or "pm".
+        # A spelling behind the time, at the end or before a zone: "9:99 p.m." becomes "9:99pm".
         shape = re.sub(rf"(?<=9) ?(?:{spellings})(?= [a-z+-]|$)", am_pm, shape)
     return shape.strip()
 
@@ -151,8 +158,10 @@ def parse_timestamps(cells: Cells) -> Timestamps:
     times = Timestamps.blank(len(cells))
     for shape, rows, digits in group_by_shape(cells):
         shape = _normalize_shape(shape)
-        match = next(filter(None, (form.fullmatch(shape) for form in _TIMESTAMP_SHAPES)), None)
-        fields = _Fields(match, digits) if match else None
+        # Read the cells as dates, with the first pattern that fits their shape.
+        matches = (pattern.fullmatch(shape) for pattern in _TIMESTAMP_SHAPES)
+        match = next(filter(None, matches), None)
+        fields = _Fields(match, digits) if match else None  # the year, the hour and so on
         local = fields.dates() + fields.time_of_day() if fields else np.full(len(rows), np.nan)
 
         # A run of digits may fit both ways: as a date like 2026060305, and as a Unix time.
@@ -182,13 +191,15 @@ def _are_compact_dates(shape: str, read_as_dates: Array) -> bool:
     """
     if len(shape) not in _COMPACT_TIME_LENGTHS:
         return False
-    return bool(np.mean(read_as_dates < _MAX_NUMERIC_TIME_SECONDS) > 0.5)
+    is_plausible_date = read_as_dates < _MAX_NUMERIC_TIME_SECONDS  # False for NaN
+    return bool(np.mean(is_plausible_date) > 0.5)
 
 
 def _parse_iso(cells: Cells) -> Timestamps | None:
     """Return the times if all are in ISO 8601, in UTC or with no zone, and otherwise None.
 
-    This is the commonest case, and Arrow reads it five times as fast as the patterns do.
+    This is the commonest case, and Arrow reads it five times as fast as the patterns do. After
+    None, the caller reads the cells with the patterns.
     """
     array = as_array(cells)
     first = _ISO_TIMESTAMP.fullmatch(array[0].as_py()) if len(array) else None
@@ -200,7 +211,8 @@ def _parse_iso(cells: Cells) -> Timestamps | None:
     except pa.ArrowInvalid:
         return None
     local = microseconds.to_numpy() / 1e6
-    if local.min() < 0 or local.max() >= DAY_SECONDS * _MONTH_START_DAYS[-1]:
+    end_of_max_year = DAY_SECONDS * _MONTH_START_DAYS[-1]
+    if local.min() < 0 or local.max() >= end_of_max_year:
         # A time is before 1970 or after MAX_YEAR. The patterns then judge each cell separately.
         return None
     offset = np.full(len(local), 0.0 if is_utc else np.nan)
@@ -212,14 +224,16 @@ def _parse_numeric_times(match: re.Match[str], digits: Digits) -> tuple[Array, A
 
     A number below 100,000 is a spreadsheet's count of days in local time, so its offset is NaN
     (unknown). A larger number is a Unix time, whose offset is 0. An implausible time gives NaN.
-    `match` is the match of _NUMERIC_TIME_SHAPE on the cells' shape, and `digits` are their digits.
+
+    `match` splits the cells' shape, like "9.999999e+99", into the groups "integer", "fraction" and
+    "exponent". `digits` reads a run of digits from every cell, counting only the digits.
     """
     point = len(match["integer"])
     mantissa_end = point + len(match["fraction"] or "")
     exponent = digits.integer(mantissa_end, mantissa_end + len(match["exponent"] or ""))
     numbers = digits.decimal(point, mantissa_end) * 10.0**exponent
 
-    # Its size shows a Unix time's unit: seconds from 1e8, milliseconds from 1e11, and so on.
+    # A Unix time below 1e11 is in seconds, one below 1e14 is in milliseconds, and so on.
     units_per_second = 1000.0 ** np.floor((np.log10(numbers.clip(min=1e8)) - 8) / 3)
     as_unix_time = np.round(numbers / units_per_second, 6)
     as_spreadsheet_day = np.round(numbers * DAY_SECONDS) + _SPREADSHEET_EPOCH_SECONDS
@@ -237,7 +251,8 @@ def detect_clock_notation(cells: Cells) -> str:
     texts = "\n".join(distinct_texts(cells))
     if _HHMM_NUMBER.search(texts):
         return "hhmm"
-    # Only a number like 8.5, 8.75 or 8.333, whose decimals are not written as minutes, shows more.
+    # A number like 8 or 8.15 settles nothing. Look for one like 8.5, 8.75 or 8.333, whose decimals
+    # are not two digits of minutes.
     if not _UNUSUAL_DECIMAL_CLOCK.search(texts):
         return ""
     # A spreadsheet drops the zero of 9.30, so 9.3 may mean 9:30. But if the only decimals are .5
@@ -260,8 +275,9 @@ def parse_clocks(cells: Cells, notation: str = "") -> Timestamps:
         shape = _normalize_shape(shape)
         number = _BARE_CLOCK_SHAPE.fullmatch(shape)
         decimal_count = len(number["fraction"] or "") if number else 0
-        # Without a notation, numbers like 830 and 9.15 are left to the pattern for times of day.
-        if number and (notation or decimal_count not in (0, 2)):
+        # Without a notation, 830 and 9.15 go to the second branch, as if written 8:30 and 9:15.
+        has_unusual_decimals = decimal_count not in (0, 2)
+        if number and (notation or has_unusual_decimals):
             values = digits.decimal(point=len(number["integer"]), stop=shape.count("9"))
             hours = _clock_hours(values, notation)
             times.local[0, rows] = np.where(hours <= 24, np.round(3600 * hours), np.nan)
@@ -307,7 +323,8 @@ class _Fields:
     def __getitem__(self, group: str) -> np.ndarray:
         """Return the number that a group covers in each text.
 
-        If the group is absent, return the array [0], which broadcasts over the texts.
+        For "2026-06-03", the group "month" has 4 digits before it, and covers the digits 4:6, which
+        give 6. If the group is absent, return the array [0], which broadcasts over the texts.
         """
         if not self.has(group):
             return np.zeros(1, np.int32)
@@ -320,7 +337,10 @@ class _Fields:
 
     @property
     def unknown_zone(self) -> str:
-        """The zone's abbreviation if it is not a known one and has no offset, and otherwise ""."""
+        """The zone's abbreviation in capitals, like "XYZ", if it is unknown, and otherwise "".
+
+        An abbreviation does not count as unknown if an offset with a sign follows, as in "xyz+2".
+        """
         if self.has("sign") or not self.has("zone") or self.match["zone"] in ZONE_HOURS:
             return ""
         return self.match["zone"].upper()
@@ -337,9 +357,9 @@ class _Fields:
         left, middle, right = self["left"], self["middle"], self["right"]
         dmy = date_seconds(year=right, month=middle, day=left)
         mdy = date_seconds(year=right, month=left, day=middle)
-        if (
-            len(self.match["left"]) == len(self.match["right"]) == 2
-        ):  # only yy/mm/dd can be ymd here
+        # 26/06/03 may have its year first, but 3/6/26 and 03/06/2026 cannot.
+        may_be_ymd = len(self.match["left"]) == len(self.match["right"]) == 2
+        if may_be_ymd:
             ymd = date_seconds(year=left, month=middle, day=right)
         else:
             ymd = np.full(len(left), np.nan)
@@ -348,7 +368,8 @@ class _Fields:
     def time_of_day(self) -> Array:
         """Return the seconds since midnight, or NaN where the time is not valid. 24:00 is valid."""
         hour = self["hour"]
-        minute = self["minute"] + self["short_minute"]  # at most one of the two is present
+        # A "short" group has one digit, as in 8:5:7. An absent group gives 0, so the two are added.
+        minute = self["minute"] + self["short_minute"]
         second = self["second"] + self["short_second"]
         if self.has("am_pm"):
             first_hour = 12 if self.match["am_pm"] == "pm" else 0
@@ -360,7 +381,7 @@ class _Fields:
 
     def offset(self) -> np.ndarray | float:
         """Return the seconds east of UTC, or NaN if the texts name no known zone."""
-        if not self.has("sign"):
+        if not self.has("sign"):  # no offset like +08:00, but perhaps an abbreviation like "cest"
             return zone_offset(self.match["zone"] or "")
         seconds = 3600 * self["zone_hours"] + 60 * self["zone_minutes"]
         return seconds if self.match["sign"] == "+" else -seconds

@@ -1,8 +1,10 @@
 """Reads time zones as cells, headers and titles name them, and converts local times to UTC.
 
-Titles are the rows above a table's header. Where a function returns a StatedZone or None, None
-means that the text states no zone. A StatedZone whose `zone` is None means that the text does state
-a zone, but that its offset cannot be known from the text.
+Titles are the rows above a table's header. The search for a zone in a text has three outcomes:
+
+- StatedZone(text, zone): the text states a known zone, like "GMT+2".
+- StatedZone(text, zone=None): the text states a zone whose offset is unclear, like "EST/EDT".
+- None: the text states no zone.
 """
 
 import datetime as dt
@@ -108,6 +110,8 @@ class SeveralZones(Exception):
 
 def zone_offset(text: str) -> float:
     """Return the seconds east of UTC for a text like "Z", "+08:00" or "GMT+8", or else NaN."""
+    # In "gmt+8:30", the "zone" is gmt, the "sign" is +, and then come the hours and the minutes.
+    # The zone or the signed offset may be absent.
     match = re.fullmatch(ZONE_PATTERN, text.strip().casefold())
     if not match or (match["zone"] and match["zone"] not in ZONE_HOURS):
         return np.nan
@@ -153,12 +157,17 @@ def standard_time(zone: dt.tzinfo) -> dt.tzinfo:
 
 
 def zone_in_header(text: str, deployment_zone: dt.tzinfo) -> StatedZone | None:
-    """Return the zone that a time column's header states, or None if it states none."""
+    """Return the zone that a time column's header states, or None if it states none.
+
+    The header may be like "Time (Europe/Berlin)", "Date Time, GMT+02:00" or "Time (CEST)".
+    `deployment_zone` settles an abbreviation that has several meanings, like "CST".
+    """
     for name in _IANA_NAME.findall(text):
         if zone := lookup_zone(name):
             return StatedZone(name, zone)
     if match := _WINDOWS_NAME.search(text):
-        return StatedZone(match[0], zone=None)  # Microsoft Windows shows the winter offset all year
+        # Microsoft Windows writes "(UTC+01:00) Amsterdam" in summer too, so the offset is unclear.
+        return StatedZone(match[0], zone=None)
     if match := _OFFSET.search(text):
         without_spaces = _SPACED_SIGN.sub(r"\1", match[0])  # "GMT + 2" becomes "GMT+2"
         return StatedZone(match[0], lookup_zone(without_spaces))
@@ -170,12 +179,12 @@ def zone_in_header(text: str, deployment_zone: dt.tzinfo) -> StatedZone | None:
 def _zone_by_region(text: str) -> StatedZone | None:
     """Return the zone in a name like "Pacific Daylight Time", or None if there is no such name.
 
-    "Pacific Time" does not say whether daylight saving applies, so its `zone` is None.
+    "Pacific Time" does not say whether daylight saving applies, so its `zone` is None. The result's
+    `region` is an IANA name, like "America/Los_Angeles", if the region is a known one.
     """
     seasonal_names = _SEASONAL_NAME.findall(text)  # pairs like ("Pacific", "Daylight")
-    # "Local Standard Time" names no region.
-    if seasonal_names and not seasonal_names[0][0].lower().endswith("local"):
-        name, season = seasonal_names[0]
+    name, season = seasonal_names[0] if seasonal_names else ("", "")
+    if seasonal_names and not name.lower().endswith("local"):  # "Local Standard Time" is no region
         full_name = f"{name} {season} Time"
         if len(seasonal_names) > 1 or name.lower() not in _REGIONS:
             return StatedZone(full_name, zone=None)
@@ -183,7 +192,8 @@ def _zone_by_region(text: str) -> StatedZone | None:
         hours = winter_hours if season.lower() == "standard" else winter_hours + 1
         return StatedZone(full_name, _fixed_zone(hours), region)
     if match := _REGION_NAME.search(text):
-        region, _ = _REGIONS[(match[1] or match[2]).lower()]
+        in_brackets, before_time = match.groups()  # from "(Pacific)", or from "Pacific Time"
+        region, _ = _REGIONS[(in_brackets or before_time).lower()]
         return StatedZone(match[0].strip("()[]"), zone=None, region=region)
     return None
 
@@ -191,8 +201,9 @@ def _zone_by_region(text: str) -> StatedZone | None:
 def _zone_by_abbreviation(text: str, deployment_zone: dt.tzinfo) -> StatedZone | None:
     """Return the zone in an abbreviation like "CEST", or None if the text has no abbreviation.
 
-    With several abbreviations, as in "EST/EDT", the result's `zone` is None. An abbreviation with
-    several meanings, like "CST", is taken as the deployment's zone if it can mean that offset.
+    With several abbreviations, as in "EST/EDT", the result's `zone` is None. "CST" has two
+    meanings, UTC-6 and UTC+8. Such an abbreviation gives `deployment_zone` if that zone has one of
+    those offsets. Otherwise its `zone` is None.
     """
     words = dict.fromkeys(re.findall(r"[A-Za-z]+", text))
     abbreviations = list(filter(_is_abbreviation, words)) or _BRACKETED_ABBREVIATION.findall(text)
@@ -215,7 +226,8 @@ def _is_abbreviation(word: str) -> bool:
         return word.isupper()
     if lower in ZONE_HOURS or lower in _AMBIGUOUS_ZONE_HOURS:
         return True
-    # These fit the pattern but name no zone. LST is local standard time, and DST daylight saving.
+    # Any other word in capitals counts if it ends in ST or DT, like "AKST". The exceptions name no
+    # zone: LST is local standard time, and DST is daylight saving time.
     is_something_else = word in ("LST", "DST", "LAST", "FIRST")
     return bool(_SEASONAL_ABBREVIATION.fullmatch(word)) and not is_something_else
 
@@ -224,8 +236,12 @@ def zone_in_titles(rows: Sequence[Sequence[str]], deployment_zone: dt.tzinfo) ->
     """Return the zone that the rows above a header state, or None if they state none.
 
     The zone may be in a line like "Time zone: UTC+2" or "All times are in UTC". It may also be in a
-    small table of locations, in a column like "timezone" or "utc_offset_seconds". Raise
-    SeveralZones if those locations have different offsets.
+    small table of locations, in a column like "timezone" or "utc_offset_seconds":
+
+        latitude,longitude,utc_offset_seconds
+        52.5,13.4,7200
+
+    Raise SeveralZones if those locations have different offsets.
     """
     titles = [" ".join(row) for row in rows]
     # Try each row of three or more cells as the header of such a table, which an empty row ends.
@@ -235,7 +251,11 @@ def zone_in_titles(rows: Sequence[Sequence[str]], deployment_zone: dt.tzinfo) ->
         rows_below = takewhile(bool, rows[index + 1 :])
         locations = [dict(zip(names, cells, strict=False)) for cells in rows_below]
         offsets = {location.get("utc_offset_seconds", "") for location in locations}
-        zones = [_fixed_zone(int(s) / 3600) for s in offsets if _OFFSET_SECONDS.fullmatch(s)]
+        zones = [
+            _fixed_zone(hours=int(text) / 3600)
+            for text in offsets
+            if _OFFSET_SECONDS.fullmatch(text)
+        ]
         if len(zones) > 1:
             raise SeveralZones(", ".join(sorted(map(str, zones))))
         if zones:
@@ -258,11 +278,12 @@ def _zone_in_title(title: str, deployment_zone: dt.tzinfo) -> StatedZone | None:
         rest = title[match.end() :].strip()
         if zone := lookup_zone(rest):
             return StatedZone(rest, zone)
-        # An offset like +0800 is recognised only after a space or a bracket.
+        # Add a space, since `zone_in_header` finds an offset like +0800 only after one.
         if stated := zone_in_header(f" {rest}", deployment_zone):
             return stated
     if match := _MISSION_START.search(title):
         text = match["zone"]
+        # Add brackets, since `zone_in_header` finds a rare abbreviation like ICT only in brackets.
         stated = zone_in_header(f"({text})", deployment_zone) or StatedZone(text, zone=None)
         return stated._replace(is_hint=True)
     return None
@@ -277,7 +298,8 @@ def to_utc(local: Array, zone: dt.tzinfo, sensor: np.ndarray) -> Array:
     a sensor first has it, and as winter time when the same sensor has it again. A time that the
     clocks skip gives NaN.
     """
-    if (fixed_offset := zone.utcoffset(None)) is not None:
+    fixed_offset = zone.utcoffset(None)  # None if the zone's offset changes over time
+    if fixed_offset is not None:
         return local - fixed_offset.total_seconds() if fixed_offset else local
     import pandas as pd
 
@@ -294,8 +316,8 @@ def to_utc(local: Array, zone: dt.tzinfo, sensor: np.ndarray) -> Array:
     utc = earlier + (local - whole_seconds)
 
     ambiguous_rows = np.flatnonzero(earlier < later)
-    is_newest_first = np.nansum(np.sign(np.diff(local))) < 0  # most steps go back in time
-    if is_newest_first:
+    is_newest_first = np.nansum(np.sign(np.diff(local))) < 0  # most rows go back in time
+    if is_newest_first:  # take the rows oldest first, so that the repeat is the later one
         ambiguous_rows = ambiguous_rows[::-1]
     pairs = pd.DataFrame({"sensor": sensor[ambiguous_rows], "time": local[ambiguous_rows]})
     repeated_rows = ambiguous_rows[pairs.duplicated().to_numpy()]
