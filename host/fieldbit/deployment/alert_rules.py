@@ -74,8 +74,9 @@ class AlertRules(Frozen):
 def sample_points(name: str, watched: Place | Area, geography: Geography) -> Array:
     """Return the points at which a place or an area is evaluated, with shape (points, 2).
 
-    A place is one point. An area's points are spread evenly over the part of it that is within
-    the geography's outline, or over all of it if no part is.
+    A place is one point. An area is the polygon `watched.outline`, or else the geography's area
+    called `name`. The area is cut to the map's outline, unless it lies wholly outside that outline.
+    The points are then spread evenly over the area.
     """
     if isinstance(watched, Place):
         return np.array([(watched.x, watched.y)], float)
@@ -105,7 +106,7 @@ def _spread_points_over(shape: shapely.Geometry) -> Array:
     if not is_inside.any():
         return shapely.get_coordinates(shape.representative_point())
     points = np.c_[x[is_inside], y[is_inside]]
-    stride = 1 + len(points) // (2 * _POINTS_PER_AREA)  # thins them if there are far too many
+    stride = 1 + len(points) // (2 * _POINTS_PER_AREA)  # keeps at most twice the wanted number
     return points[::stride]
 
 
@@ -137,6 +138,7 @@ def _check_near_grid(
     `section_label` starts the message, and is like "alerts.toml: places".
     """
     grid = deployment.config.field.grid
+    # `grid.x` and `grid.y` are each (minimum, maximum), so these two arrays are each (x, y).
     grid_centre = np.mean([grid.x, grid.y], axis=1)
     grid_size = np.ptp([grid.x, grid.y], axis=1)
     for name, watched in watched_by_name.items():

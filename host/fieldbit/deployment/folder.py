@@ -67,9 +67,10 @@ def load_built(
 
 
 def _with_mean_surface(folder: Path, config: Config, mean_file: MeanFile) -> Config:
-    """Return the config with the surface from the mean's file in place of that file's name.
+    """Return the config with `field.mean` read from its file.
 
-    Warn if the model was fitted with a different mean.
+    In `config`, `field.mean` only names a file. In the result, it is the surface that the file
+    holds: the field's mean at each point. Warn if `fit` used a different mean.
     """
     field = config.field
     surface = read_mean(folder, mean_file, field.coordinates, field.crs, field.grid)
@@ -85,6 +86,7 @@ def _with_mean_surface(folder: Path, config: Config, mean_file: MeanFile) -> Con
 def _check_near_grid(config: Config, sites: Sites, path: Path) -> None:
     """Warn of sites far from the grid. Raise UserError if longitude and latitude look swapped."""
     grid = config.field.grid
+    # `grid.x` and `grid.y` are each (minimum, maximum), so these two arrays are each (x, y).
     centre = np.mean([grid.x, grid.y], axis=1)
     half_size = np.ptp([grid.x, grid.y], axis=1) / 2
     if config.field.coordinates == "lonlat":

@@ -1,4 +1,8 @@
-"""Reads the user's geography from a GeoJSON file: an outline, named areas, and landmarks."""
+"""Reads the user's geography from a GeoJSON file: an outline, named areas, and landmarks.
+
+The outline bounds the map. The areas are the other polygons. The landmarks are lines and points,
+which are only drawn. `field_section` is always the `[field]` section of `deployment.toml`.
+"""
 
 import hashlib
 import json
@@ -35,7 +39,7 @@ class _Feature(NamedTuple):
     label: str  # for messages, like "land.geojson: feature 2 ('Orchard')"
     name: str  # "" if it has none
     shape: shapely.Geometry
-    marked_as_outline: bool
+    is_marked_as_outline: bool
 
 
 @dataclass(frozen=True)
@@ -63,6 +67,7 @@ def read_geography(path: Path, name_property: str, field_section: FieldSection) 
     landmarks = [feature for feature in features if not _is_polygon(feature.shape)]
     outline_parts = _find_outline(polygons, name_property)
     area_parts = [polygon for polygon in polygons if polygon not in outline_parts]
+    # The outline must touch the map's grid. Without an outline, any feature will do.
     _check_on_grid(outline_parts or features, field_section)
     return Geography(
         digest=_digest(features, outline_parts),
@@ -146,8 +151,10 @@ def _parse_feature(item: Any, label: str, name_property: str) -> list[_Feature]:
     if name:
         label += f" ({name[:_MAX_NAME_LENGTH_IN_MESSAGES]!r})"
     has_outline_property = properties.get("outline") in (True, "true", "yes")
-    marked_as_outline = has_outline_property or name.casefold() == "outline"
-    return [_Feature(label, name, shape, marked_as_outline) for shape in _parse_shapes(item, label)]
+    is_marked_as_outline = has_outline_property or name.casefold() == "outline"
+    return [
+        _Feature(label, name, shape, is_marked_as_outline) for shape in _parse_shapes(item, label)
+    ]
 
 
 def _clean_name(value: object) -> str:
@@ -183,7 +190,8 @@ def _choose_transform(
 ) -> _Transform:
     """Return the function that takes the file's coordinates to the deployment's.
 
-    GeoJSON is in degrees, unless its "crs" member names another system, as in older files.
+    GeoJSON is in degrees, unless it names another system, as older files may. `crs_member` is the
+    file's "crs" object, like {"properties": {"name": "EPSG:32633"}}, or None.
     """
     import pyproj
 
@@ -195,13 +203,14 @@ def _choose_transform(
         transformer = pyproj.Transformer.from_crs(source_crs, target_crs, always_xy=True)
     except (KeyError, TypeError, pyproj.exceptions.ProjError):
         raise UserError(f'{path}: its "crs" is not known; export it in WGS 84.') from None
-    grid_x = field_section.grid.x
-    grid_passes_180 = field_section.coordinates == "lonlat" and grid_x[1] > 180
-    min_longitude = np.mean(grid_x) - 180  # half way round the earth from the grid's centre
+    # A grid that crosses the 180th meridian writes 179° W as 181, so the features must do so too.
+    west, east = field_section.grid.x
+    is_across_180 = field_section.coordinates == "lonlat" and east > 180
+    min_longitude = np.mean((west, east)) - 180  # half way round the earth from the grid's centre
 
     def transform(xy: Array) -> Array:
         transformed = np.stack(transformer.transform(*xy.T), axis=1)
-        if grid_passes_180:  # such a grid writes 179° W as 181
+        if is_across_180:
             transformed[transformed[:, 0] < min_longitude, 0] += 360
         return transformed
 
@@ -211,11 +220,12 @@ def _choose_transform(
 def _is_in_planar_coordinates(
     crs_member: Any, features: list[_Feature], field_section: FieldSection
 ) -> bool:
-    """Return whether the features need no transform, being in a planar deployment's coordinates.
+    """Return whether the features are in the deployment's planar coordinates already.
 
-    That is assumed if the deployment has no `field.crs` to transform them to, or if the file names
-    no system and its coordinates are too large for degrees. `crs_member` is the file's "crs"
-    object, or None.
+    For a planar deployment, that is assumed in two cases:
+
+    - The deployment has no `field.crs`, so there is no system to transform the features to.
+    - The file names no system (`crs_member` is None), and its numbers are too large for degrees.
     """
     coordinates = shapely.get_coordinates([feature.shape for feature in features])
     max_x, max_y = np.abs(coordinates).max(axis=0)
@@ -233,27 +243,31 @@ def _reproject(feature: _Feature, transform: _Transform) -> _Feature:
     if not _has_finite_coordinates(shape):
         raise UserError(f"{feature.label} has no place in field.crs; are x and y swapped?")
     if not shape.is_valid:
-        shape = shape.buffer(0)  # mends a polygon whose edges have come to cross
+        shape = shape.buffer(0)  # mends a polygon whose edges cross after the transform
     return feature._replace(shape=shape)
 
 
 def _find_outline(polygons: list[_Feature], name_property: str) -> list[_Feature]:
-    """Return the polygons that make up the outline, of which there may be none.
+    """Return the polygons that make up the map's outline, or [] if there is no outline.
 
-    The outline is the polygons that the user marked as the outline. If no polygon is marked, it is
-    the unnamed polygons, provided that every named polygon lies in them. Raise UserError for an
-    unnamed polygon in any other case. `name_property` is used only in messages.
+    The user may mark polygons as the outline. If none is marked, the unnamed polygons are the
+    outline, as with one unnamed farm around the named fields "North" and "South".
+
+    Raise UserError if an unnamed polygon cannot be the outline: either another polygon is marked,
+    or a named polygon lies outside the unnamed ones. `name_property` is used only in messages.
     """
-    marked = [polygon for polygon in polygons if polygon.marked_as_outline]
-    unnamed = [polygon for polygon in polygons if not (polygon.name or polygon.marked_as_outline)]
+    marked = [polygon for polygon in polygons if polygon.is_marked_as_outline]
+    unnamed = [
+        polygon for polygon in polygons if not (polygon.name or polygon.is_marked_as_outline)
+    ]
     if not unnamed:
         return marked
     # One inner point stands for each named polygon, whose edge may slightly cross the outline.
     named_points = [polygon.shape.representative_point() for polygon in polygons if polygon.name]
-    unnamed_hold_named = shapely.intersects(_union(unnamed), named_points).all()
+    are_named_inside = shapely.intersects(_union(unnamed), named_points).all()
     label = unnamed[0].label
     advice = f"has no {name_property!r}. If another property names the areas, set map.name_property"
-    if marked or not unnamed_hold_named:
+    if marked or not are_named_inside:
         raise UserError(f'{label} {advice}. Or name it; "outline" makes it that.')
     if len(unnamed) > 1:
         message = f"{label}, like {len(unnamed) - 1} more taken as the outline, {advice}."

@@ -25,19 +25,21 @@ def save_options(folder: Path, config: Config, options: ReadOptions) -> Path:
 
     _check_station_options(options.station, source="--keep")
     _check_per_file_options(options.per_file, source="--keep")
-    merged = with_saved_options(folder, config, options).set_options()
+    merged = with_saved_options(folder, config, options).options_with_values()
     path = folder / FILE_NAME
     document = tomlkit.parse(read_source(path).rstrip("\n") + "\n")
     section = document.setdefault("reading", tomlkit.table())
-    section.update({name: merged[name] for name in options.set_options()})
+    # Write only the options given now. A merged `station` or `per_file` includes the saved entries.
+    section.update({name: merged[name] for name in options.options_with_values()})
     write_atomically(path, tomlkit.dumps(document))
     return path
 
 
 def _check_station_options(options: tuple[str, ...], source: str) -> None:
-    """Raise UserError for a --station that names no files. `source` says where it was written.
+    """Raise UserError for a --station that cannot be saved, because it is ID and not FILE=ID.
 
-    A saved id without a FILE would assign the logs of every later command to that one sensor.
+    A saved "S1" would assign the logs of every later command to S1, whereas "barn.csv=S1" is safe.
+    `source` starts the message, and says where the option was written.
     """
     for text in options:
         if "=" not in text:

@@ -25,7 +25,7 @@ class SampleWindows:
         self._config = config
         self._profile = config.profiles[profile]
         self._site_thresholds = tables.records[profile].sites
-        if self._site_thresholds and config.findings:
+        if self._site_thresholds and config.findings:  # the findings keep the pilot's windows
             examples = config.findings.profiles[profile].examples
             windows = np.array([example.readings for example in examples])
             detector = fieldbit_edge.load(tables.of_profile[profile])
@@ -39,30 +39,32 @@ class SampleWindows:
     def in_states(self, states: np.ndarray, rng: np.random.Generator) -> Array:
         """Return a random window for each of the states, which are 0 or 1.
 
-        Of the pilot's windows, the tenth with the lowest statistics stand for state 0, and the
-        tenth with the highest for state 1.
+        If the pilot's windows are used, state 0 draws from the 10% with the lowest statistics, and
+        state 1 draws from the 10% with the highest.
         """
         if not self._site_thresholds:
             values = simulate_states(self._config.signal_model, self._profile, states, rng)
             return self._profile.to_readings(values)
-        tenth = 1 + len(self._pilot_windows) // 10
-        from_lowest = rng.integers(tenth, size=states.shape)
+        pool_size = 1 + len(self._pilot_windows) // 10
+        from_lowest = rng.integers(pool_size, size=states.shape)
         from_highest = -1 - from_lowest  # the same indices, counted from the end
         return self._pilot_windows[np.where(states, from_highest, from_lowest)]
 
     def for_scores(self, scores: Array, cuts: Array, rng: np.random.Generator) -> Array:
         """Return a window of readings for each score. `cuts` has the threshold for each score.
 
-        If windows are simulated, a window is drawn in state 1 where the score reaches its cut, and
-        in state 0 elsewhere. Otherwise the score and the cut are converted to statistics. The
-        pilot's window with the nearest statistic is chosen, among those on the score's side of
-        the cut, so that the window gives the same bit as the score.
+        A board that is given the window should decide 1 if the score passes the cut, and else 0.
+
+        - Simulated windows are drawn in state 1 or in state 0, to match that bit.
+        - Of the pilot's windows, only those that give that bit are considered. The score is
+          converted to a statistic, and the window whose statistic is next to it is chosen.
         """
         site_thresholds = self._site_thresholds
         if not site_thresholds:
             return self.in_states(scores >= cuts, rng)
         site_effects = site_thresholds.field.site_effects
         assert site_effects
+        # This undoes the normal score: it maps a score back to the detector's statistic.
         to_statistic = site_effects.score_model(site_thresholds.profile).scale.to_value
         # All of the following are indices into the sorted pilot windows.
         nearest = np.searchsorted(self._pilot_statistics, to_statistic(scores))

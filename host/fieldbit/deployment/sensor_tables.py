@@ -1,8 +1,11 @@
 """Which tables each sensor runs, and what a bit from any tables says of the field.
 
 A record (TablesRecord) describes one build of one profile's tables, and `record.tables` is its
-tables id. If `record.sites` is set, each site has its own threshold, which is a whole number of
-"steps" from the average threshold. A board's tables id is then the record's id plus its steps.
+tables id. If `record.sites` is None, all the profile's boards have one threshold, and that id.
+
+Otherwise each site has its own threshold, a whole number of steps from the profile's. Each step has
+its own tables id: a site 2 steps above the record "000000a0" has the id "000000a2". So a board's
+tables id gives both its record (`find_record`) and its steps (`record.step_of`).
 """
 
 from collections.abc import Mapping, Sequence
@@ -33,8 +36,8 @@ def channels_of(
     """Return a channel for each board, given the id of the tables that the board runs.
 
     `sites` has shape (boards, 2). `records` has the record of every build, by its tables id.
-    `field_thresholds` has the field's threshold that each board's tables were built for. By
-    default that is the current `field.threshold`.
+    `field_thresholds` has, for each board, the value of `field.threshold` at the time when the
+    board's tables were built. The default is the current value.
     """
     count = len(tables_ids)
     if field_thresholds is None:
@@ -53,41 +56,48 @@ def channels_of(
         record_ids[boards] = record.tables
         steps[boards] = record.step_of(tables_id)
 
-    # Make a group of channels for each record. `members` has the boards' indices for each group.
+    # Make a group of channels for each record, and note the indices of the group's boards.
     # Both lists start with an empty entry, so that they can be joined even if there are no boards.
     groups = [Channels.empty(field)]
-    members = [np.empty(0, int)]
+    boards_of_groups = [np.empty(0, int)]
     for record_id in dict.fromkeys(record_ids):
-        rows = np.flatnonzero(record_ids == record_id)
+        members = np.flatnonzero(record_ids == record_id)
         record = records[record_id]
-        groups.append(_channels_of_record(field, record, steps[rows], sites[rows], built_for[rows]))
-        members.append(rows)
-    original_order = np.argsort(np.concatenate(members))
+        groups.append(
+            _channels_of_record(field, record, steps[members], sites[members], built_for[members])
+        )
+        boards_of_groups.append(members)
+    original_order = np.argsort(np.concatenate(boards_of_groups))
     return Channels.join(groups)[original_order]
 
 
 def _channels_of_record(
-    field: FieldModel, record: TablesRecord, steps: np.ndarray, sites: Array, built_for: Array
+    field: FieldModel,
+    record: TablesRecord,
+    steps: np.ndarray,
+    sites: Array,
+    field_thresholds: Array,
 ) -> Channels:
     """Return the channels of boards whose tables all come from one build of one profile.
 
-    `sites` has shape (boards, 2). For each board, `steps` gives its site's threshold, and
-    `built_for` the field's threshold that its tables were built for. With a threshold for each
-    site, a bit says that a score passed its cut. Otherwise a bit is a noisy copy of the state.
+    `sites` has shape (boards, 2). `steps` has each board's steps. `field_thresholds` has, for each
+    board, the value of `field.threshold` at the time when the board's tables were built.
     """
-    if record.sites:
+    if record.sites:  # a bit says whether the board's score passed the site's cut
         cuts = record.sites.cuts(steps)
         return Channels.of_scores(field, sites, record.sites.field, record.profile, cuts)
+    # All the sites share one threshold, and a bit is a noisy copy of the state.
     p01, p11 = np.full(len(sites), record.p01), np.full(len(sites), record.p11)
-    return Channels.of_states(field, sites, p01, p11, built_for)
+    return Channels.of_states(field, sites, p01, p11, field_thresholds)
 
 
 class SensorTables:
     """The tables that the latest build gives each of a deployment's sensors.
 
     `records` and `of_profile` have each profile's record and constants, by the profile's name.
-    A sensor is given by its row in `sensors.csv`, from 0. In a profile's constants, `ID` is the
-    tables id, and `LEVELS` is packed 32-bit floats, of which the first is the detector's threshold.
+    A sensor is given by its row in `sensors.csv`, from 0, and `ids` has each sensor's tables id.
+    In a profile's constants, `ID` is the tables id, and `LEVELS` is packed 32-bit floats, of which
+    the first is the detector's threshold.
     """
 
     def __init__(self, deployment: Deployment, manifest: Manifest) -> None:
@@ -112,22 +122,23 @@ class SensorTables:
 
     @cached_property
     def thresholds(self) -> Array:
-        """Each sensor's threshold on its statistic: its site's, or else its profile's."""
+        """The threshold of each sensor's detector, in the order of `sensors.csv`."""
         thresholds = np.empty(len(self.ids))
         for profile, record in self.records.items():
             sensors = self._deployment.sites.positions_with_profile(profile)
-            if record.sites:
+            if record.sites:  # each site has its own threshold
                 steps = np.array([record.step_of(self.ids[sensor]) for sensor in sensors])
                 thresholds[sensors] = record.sites.thresholds(steps)
             else:
-                thresholds[sensors] = np.frombuffer(self.of_profile[profile].LEVELS, _LEVEL_TYPE)[0]
+                levels = np.frombuffer(self.of_profile[profile].LEVELS, _LEVEL_TYPE)
+                thresholds[sensors] = levels[0]
         return thresholds
 
     def of_sensor(self, sensor: int) -> SimpleNamespace:
-        """Return the tables for a sensor's board: its profile's, with its own threshold and id."""
+        """Return a copy of the profile's tables, with this sensor's threshold and tables id."""
         tables = self.of_profile[self._deployment.sites.profiles[sensor]]
-        threshold = self.thresholds[[sensor]].astype(_LEVEL_TYPE).tobytes()
-        levels = threshold + tables.LEVELS[len(threshold) :]
+        threshold_bytes = self.thresholds[[sensor]].astype(_LEVEL_TYPE).tobytes()
+        levels = threshold_bytes + tables.LEVELS[len(threshold_bytes) :]  # replaces the first float
         return SimpleNamespace(**vars(tables) | {"ID": self.ids[sensor], "LEVELS": levels})
 
     def channels(self) -> Channels:

@@ -1,4 +1,9 @@
-"""Reads the field's mean as a surface, from a table of points or from a GeoTIFF."""
+"""Reads the field's mean as a surface, from a table of points or from a GeoTIFF.
+
+A surface gives a value at any point, by interpolation. In `deployment.toml`, the user names its
+file like this: mean = { file = "mean.csv", column = "temp" }. The column is optional. For a
+GeoTIFF, it names a band.
+"""
 
 import warnings
 from pathlib import Path
@@ -39,8 +44,8 @@ def read_mean(
         surface = _read_geotiff(path, mean_file.column, deployment_crs)
     else:
         surface = _read_table(path, mean_file.column, coordinates, crs)
-    # A surface keeps its edge's values beyond that edge. So without this check, a file for another
-    # region would go unnoticed.
+    # A surface has values everywhere, since it repeats the values at its edge. So without this
+    # check, a file for another region would go unnoticed.
     coarse_grid = grid.model_copy(update={"nx": _OVERLAP_CHECK_CELLS, "ny": _OVERLAP_CHECK_CELLS})
     if not surface.overlaps(coarse_grid.points()):
         raise UserError(
@@ -71,7 +76,8 @@ def _find_value_column(points: PointRows, column_name: str | None) -> int:
     excluded = {*points.xy_columns, id_column}
     candidates = [column for column, name in enumerate(header) if name and column not in excluded]
     if column_name:
-        value_column = table.find_column(column_name, option="column =")  # the key in the TOML
+        # `option` is what an error tells the user to write. Here that is the TOML key.
+        value_column = table.find_column(column_name, option="column =")
     elif len(candidates) == 1:
         value_column = candidates[0]
     else:
@@ -95,6 +101,7 @@ def _read_values(points: PointRows, column: int) -> Array:
     texts = [row[column] for row in points.rows]
     parser = NumberParser()
     parsed = parser.parse(texts)
+    # "1,234" was read as 1.234. Make it 1234 if the column shows that its comma marks thousands.
     thousands_marks = (
         parser.thousands_marks(table, decimal_option=None) if table.may_have_thousands_marks else []
     )
@@ -134,8 +141,8 @@ def _surface_through(xy: Array, values: Array) -> Surface:
 def _read_geotiff(path: Path, band_name: str | None, deployment_crs: str | None) -> Surface:
     """Return one band of a GeoTIFF as a gridded surface.
 
-    The surface stays in the raster's coordinate system. If that is not the deployment's, the
-    surface records both, and transforms the points at which it is evaluated.
+    The pixels are not reprojected. If the deployment has another coordinate system, the surface
+    records both systems. Each point is then transformed to the raster's system when it is needed.
     """
     try:
         import rasterio
@@ -160,7 +167,8 @@ def _read_geotiff(path: Path, band_name: str | None, deployment_crs: str | None)
             f"{path} is in degrees, and the field has no place on earth; set field.crs."
         )
     if raster_crs and deployment_crs and raster_crs != rasterio.CRS.from_user_input(deployment_crs):
-        return Surface.from_arrays(x_axis, y_axis, values, (deployment_crs, raster_crs.to_wkt()))
+        from_and_to_crs = (deployment_crs, raster_crs.to_wkt())
+        return Surface.from_arrays(x_axis, y_axis, values, from_and_to_crs)
     return Surface.from_arrays(x_axis, y_axis, values)
 
 

@@ -19,6 +19,9 @@ def windows_between(
 ) -> tuple[int, int]:
     """Return the start and stop of the range of windows that overlap the time `since` to `until`.
 
+    `since` and `until` are the texts of `--from` and `--to`: each is a date or a window's number.
+    From the middle of window 2 to the middle of window 4, the result is (2, 5).
+
     As in `range`, the stop is the first window that is left out. Without `since` the start is 0,
     and without `until` the stop is `default_stop`. Raise UserError if the range is empty, unless
     `may_be_empty`.

@@ -37,7 +37,7 @@ DRIVERS = resources.files(__name__) / "drivers"
 NAMES = (*_EXPERIMENTS, "singapore")
 
 
-def _text(name: str) -> str:
+def _read_packaged_file(name: str) -> str:
     """Return the text of a file that lies beside this module."""
     return resources.files(__name__).joinpath(name).read_text(encoding="utf-8")
 
@@ -47,15 +47,18 @@ def write_example(folder: Path, name: str) -> None:
     if name not in NAMES:
         raise UserError(f"There is no example {name!r}; use one of {', '.join(NAMES)}.")
     if name == "singapore":
-        _write(folder, _text("singapore.toml"), _text("singapore.csv"))
+        _write(folder, _read_packaged_file("singapore.toml"), _read_packaged_file("singapore.csv"))
         return
+    # The other examples share one template, and have sensors at random cells of the grid.
     cells = Grid(x=(-5, 5), y=(-5, 5), nx=50, ny=50).points()
-    # This seed gives a typical layout: among the first 40 seeds, its risk is nearest the median.
     sensor_count = 250
+    # This seed gives a typical layout: among the first 40 seeds, its risk is nearest the median.
     xy = np.random.default_rng(seed=20).choice(cells, sensor_count, replace=False)
     ids = tuple(f"n{i:03}" for i in range(sensor_count))
     sites = Sites(ids, xy, profiles=("point", "integral") * (sensor_count // 2))
-    toml = Template(_text("experiment.toml")).substitute(_EXPERIMENTS[name], name=name)
+    toml = Template(_read_packaged_file("experiment.toml")).substitute(
+        _EXPERIMENTS[name], name=name
+    )
     _write(folder, toml, sites_csv(sites))
 
 
@@ -74,12 +77,12 @@ def write_unfitted(
         schedule = Schedule.model_validate(window)
     except ValidationError as error:
         mistake = error.errors()[0]
-        option = str(mistake["loc"][0])
+        option = str(mistake["loc"][0])  # the key `active_hours` came from --active-hours
         cause = mistake["msg"].removeprefix("Value error, ")
         raise UserError(f"--{option.replace('_', '-')}: {cause}.") from None
     # A whole hour is written as 5, and not as 5.0.
     hours = [int(hour) if hour % 1 == 0 else hour for hour in schedule.active_hours or ()]
-    toml = Template(_text("unfitted.toml")).substitute(
+    toml = Template(_read_packaged_file("unfitted.toml")).substitute(
         name=tomlkit.string(folder.resolve().name or "deployment").as_string(),
         coordinates=coordinates,
         crs=f"\ncrs = {tomlkit.string(crs).as_string()}" if crs else "",
@@ -87,12 +90,13 @@ def write_unfitted(
         period=tomlkit.string(schedule.period).as_string(),
         hours=f"active_hours = {hours}" if hours else "# active_hours = [5, 24]",
     )
+    # A sensor with no profile in the list gets the profile named "point".
     profiles = tuple(profile or "point" for profile in sites.profiles)
     _write(folder, toml, sites_csv(replace(sites, profiles=profiles)))
     return sites, coordinates
 
 
-def _write(folder: Path, toml: str, sensors: str) -> None:
+def _write(folder: Path, toml: str, sensors_csv: str) -> None:
     """Write a new deployment's two files and the example drivers. Nothing is overwritten."""
     for name in (FILE_NAME, SENSORS_FILE):
         if (folder / name).exists():
@@ -100,5 +104,5 @@ def _write(folder: Path, toml: str, sensors: str) -> None:
     for driver in DRIVERS.iterdir():
         if driver.name.endswith(".py") and not (folder / "drivers" / driver.name).exists():
             write_atomically(folder / "drivers" / driver.name, driver.read_bytes())
-    write_atomically(folder / SENSORS_FILE, sensors)
+    write_atomically(folder / SENSORS_FILE, sensors_csv)
     write_atomically(folder / FILE_NAME, toml)

@@ -1,4 +1,8 @@
-"""Reads longitudes and latitudes as people write them, in one column each or in several."""
+"""Reads longitudes and latitudes as people write them, in one column each or in several.
+
+An `axis` is the longitude or the latitude. Its `hemispheres` are the letters E and W, or N and S.
+`row_labels` say where each row is, like "sites.csv, line 3", for messages.
+"""
 
 import re
 from collections.abc import Sequence
@@ -84,7 +88,7 @@ def _read_axis(
 ) -> Array:
     """Return the longitudes or latitudes that begin in `column`, in signed decimal degrees."""
     texts = _angle_texts(axis, header, rows, column)
-    angles = [_parse_angle(text) for text in texts]
+    angles = [_parse_angle(text) for text in texts]  # each is (degrees, hemisphere's letter or "")
     degrees = np.array([value for value, _ in angles])
     check_readable(degrees, texts, row_labels, f"the {axis.name}")
 
@@ -107,8 +111,9 @@ def _read_axis(
 def _header_says_negative(axis: _Axis, column_name: str) -> bool:
     """Return True for a name like "Latitude (S)", but not for "Latitude (N/S)"."""
     words = set(headers.words(column_name))
-    # In "Lat (d m s)", the unit letters show that "s" stands for seconds and not for south.
-    if words & _POSITIVE_WORDS or words & _UNIT_LETTERS:
+    if words & _POSITIVE_WORDS:  # north or east
+        return False
+    if words & _UNIT_LETTERS:  # in "Lat (d m s)", the "d" and "m" show that "s" is not south
         return False
     return bool(words & axis.negative_words)
 
@@ -125,8 +130,8 @@ def _angle_texts(axis: _Axis, header: Row, rows: list[Row], degree_column: int) 
     letters = _hemisphere_letters(axis, header_words, rows)
     if letters is None:
         return texts
-    texts_have_letters = axis.hemispheres & set("".join(texts).upper())
-    if texts_have_letters:
+    has_letters_already = axis.hemispheres & set("".join(texts).upper())
+    if has_letters_already:
         return texts
     return [f"{text} {letter}" for text, letter in zip(texts, letters, strict=True)]
 
@@ -134,9 +139,9 @@ def _angle_texts(axis: _Axis, header: Row, rows: list[Row], degree_column: int) 
 def _angle_columns(header_words: list[set[str]], rows: list[Row], degree_column: int) -> list[int]:
     """Return the column of degrees, and those of minutes and seconds if they follow it.
 
-    `header_words` has the set of words in each column's name. A column continues the angle only if
-    the previous column holds whole numbers, and if its own name adds nothing but the unit:
-    "Lat min" or "min" may follow "Lat deg", but "Temp min" may not.
+    `header_words` has the set of words in each column's name. After "Lat deg", the minutes may be
+    named "Lat min" or "min", but not "Temp min". Minutes can follow only whole degrees, and seconds
+    only whole minutes.
     """
     columns = [degree_column]
     for unit_words in (_MINUTE_WORDS, _SECOND_WORDS):
@@ -145,9 +150,9 @@ def _angle_columns(header_words: list[set[str]], rows: list[Row], degree_column:
             break
         next_words = header_words[last_column + 1]
         has_unit = bool(next_words & unit_words)
-        names_same_angle = (next_words - unit_words).issubset(header_words[degree_column])
+        is_same_angle = (next_words - unit_words).issubset(header_words[degree_column])
         has_whole_numbers = all(re.fullmatch(r"-?\d+°?", row[last_column]) for row in rows)
-        if has_unit and names_same_angle and has_whole_numbers:
+        if has_unit and is_same_angle and has_whole_numbers:
             columns.append(last_column + 1)
     return columns
 
@@ -157,6 +162,7 @@ def _hemisphere_letters(
 ) -> list[str] | None:
     """Return each row's letter (N or S, or E or W) from a separate column of hemispheres.
 
+    Such a column has a name like "N/S" or "Lat hemisphere", and holds nothing but those letters.
     Return None if there is no such column. `header_words` has the words in each column's name.
     """
     for column, words in enumerate(header_words):
@@ -168,8 +174,9 @@ def _hemisphere_letters(
 
 
 def _parse_angle(text: str) -> tuple[float, str]:
-    """Return the signed degrees and the hemisphere's letter in 1.357, 1°21.4' or 1 21 25 N.
+    """Return an angle's signed degrees, and its hemisphere's letter.
 
+    The text may be like 1.357, 1°21.4' or 1 21 25 N. For example, "1 30 S" gives (-1.5, "S").
     The degrees are NaN if the text is unreadable. The letter is "" if the text has none.
     """
     match = _ANGLE.fullmatch(text)

@@ -1,4 +1,8 @@
-"""Reads the points of a table or a GIS file, and checks them against `--crs`."""
+"""Reads the points of a table or a GIS file, and checks them against `--crs`.
+
+`points` is a PointRows: a table with its `rows`, each of which describes one point. A projected
+system is a planar one, in a unit such as metres.
+"""
 
 import re
 from collections.abc import Sequence
@@ -31,7 +35,7 @@ def read_point_file(
     if gis.is_gis(path):
         return _read_gis_file(path, options)
     points = read_point_table(path, options, expected_words)
-    if options.crs and not points.in_degrees:
+    if options.crs and not points.is_in_degrees:
         _check_table_fits_projection(points)
     return points
 
@@ -80,19 +84,20 @@ def _utm_zones(points: PointRows) -> list[int]:
 def _read_gis_file(path: Path, options: ReadOptions) -> PointRows:
     """Return a GIS file's points, each with a row of its attributes.
 
-    `--crs` overrides the file's own system, since GeoJSON in metres claims to be in degrees.
-    Raise UserError if the size of the coordinates casts doubt on the system.
+    `--crs` overrides the file's own system, since a GeoJSON file may claim degrees but hold metres.
+    Raise UserError if the coordinates are too large for a system in degrees. Also raise it if they
+    look like degrees, but no system is named, or `--crs` replaces the file's with a planar one.
     """
-    layer = gis.read_points(path, options.sheet, options.encoding)
-    table = layer.table
+    gis_points = gis.read_points(path, options.sheet, options.encoding)
+    table = gis_points.table
     attributes = table.first_chunk  # a GIS file's table has all its rows in one chunk
     rows = [padded(attributes.row(i), len(table.header)) for i in range(len(attributes))]
     row_labels = [f"{table.name}, feature {number}" for number in attributes.lines]
-    crs = options.crs or layer.crs
-    points = PointRows(table, rows, row_labels, options, gis_xy=layer.xy, crs=crs)
+    crs = options.crs or gis_points.crs
+    points = PointRows(table, rows, row_labels, options, gis_xy=gis_points.xy, crs=crs)
 
-    could_be_degrees = (np.abs(layer.xy) <= (MAX_LONGITUDE, MAX_LATITUDE)).all()
-    if points.in_degrees and not could_be_degrees:
+    could_be_degrees = (np.abs(gis_points.xy) <= (MAX_LONGITUDE, MAX_LATITUDE)).all()
+    if points.is_in_degrees and not could_be_degrees:
         raise UserError(
             f"{table.name}: its coordinates cannot be degrees; swap x and y, or name their system, "
             "like --crs EPSG:32633"
@@ -101,7 +106,7 @@ def _read_gis_file(path: Path, options: ReadOptions) -> PointRows:
         raise UserError(
             f"{table.name} names no coordinate system; for degrees, give --crs EPSG:4326"
         )
-    option_overrides_file = options.crs and layer.crs
-    if could_be_degrees and option_overrides_file and not points.in_degrees:
+    is_file_crs_overridden = options.crs and gis_points.crs
+    if could_be_degrees and is_file_crs_overridden and not points.is_in_degrees:
         raise UserError(f"{table.name} is in degrees, and says so itself; leave --crs out.")
     return points

@@ -28,14 +28,14 @@ def read_point_table(path: Path, options: ReadOptions, expected_words: Sequence[
     If `--sheet` names several sheets, those with the same header are joined. Any other table
     with coordinates is left out, with a warning.
     """
-    several_sheets_named = len(options.sheet) > 1
-    errors: list[UnusableFile] = []
+    may_join_sheets = len(options.sheet) > 1
+    errors: list[UnusableFile] = []  # the loop's generator adds one for each unusable table
     points: PointRows | None = None
     for table, xy_columns in _tables_with_coordinates(path, options, expected_words, errors):
         if points is None:
             rows, row_labels = _read_rows(table)
             points = PointRows(table, rows, row_labels, options, xy_columns, crs=options.crs)
-        elif several_sheets_named and table.header == points.table.header:
+        elif may_join_sheets and table.header == points.table.header:
             rows, row_labels = _read_rows(table)
             points = replace(
                 points, rows=points.rows + rows, row_labels=points.row_labels + row_labels
@@ -62,7 +62,8 @@ def _tables_with_coordinates(
 ) -> Iterator[tuple[Table, tuple[int, int]]]:
     """Yield each table that has x and y columns, together with those two columns.
 
-    For every other file or sheet, append the reason why it was passed over to `errors`.
+    `path` may be an archive of several files, and a file may have several grids (sheets). For each
+    file or sheet that is skipped, append the reason to `errors`.
     """
     for file in files_in(path):
         try:
@@ -81,7 +82,8 @@ def _tables_with_coordinates(
 def _rank_as_header(options: ReadOptions, row: Row) -> int:
     """Return how much a row looks like the header, where a higher rank is more convincing.
 
-    The rank is SURE_RANK if the row names both x and y, 1 if it names only one, and otherwise 0.
+    The rank is SURE_RANK, which is above 1, if the row names both x and y. It is 1 if the row names
+    only one of them, and otherwise 0.
     """
     x_names = [options.x_column] if options.x_column else _X_HEADERS
     y_names = [options.y_column] if options.y_column else _Y_HEADERS
@@ -129,6 +131,7 @@ def _read_rows(table: Table) -> tuple[list[Row], list[str]]:
             continue
         # A row of units comes before the first point, has no digits, and leaves some column empty.
         is_units = not rows and len(filled_cells) < width and not re.search(r"\d", "".join(row))
+        # A remark is a single cell, or starts with "# ".
         is_remark = len(filled_cells) == 1 or re.match(r"#\s", filled_cells[0])
         if is_units or is_remark:
             message = f"{label}: {filled_cells[0]!r} is no site, and was left out."

@@ -22,7 +22,8 @@ _WEB_MERCATOR_EPSG = 3857
 class PointRows:
     """The rows of a site list or of a mean's file, each of which describes one point.
 
-    A table has its coordinates in `xy_columns`, and a GIS file has them in `gis_xy`.
+    A table has its coordinates in `xy_columns`, and a GIS file has them in `gis_xy`. `crs` is the
+    file's coordinate system, from `--crs` or from a GIS file itself, or None if none is named.
     """
 
     table: Table
@@ -34,7 +35,7 @@ class PointRows:
     crs: str | None = None  # from --crs, or from the GIS file
 
     @property
-    def in_degrees(self) -> bool:
+    def is_in_degrees(self) -> bool:
         """Return whether the points are in degrees, by the CRS or else by the x column's name."""
         if self.crs:
             import pyproj
@@ -45,8 +46,11 @@ class PointRows:
         return is_longitude_header(self.table.header[self.xy_columns[0]])
 
     def coordinate_system(self) -> tuple[str, str | None]:
-        """Return the `field.coordinates` and `field.crs` that suit a deployment at these points."""
-        if self.in_degrees:
+        """Return the `field.coordinates` and `field.crs` for a new deployment at these points.
+
+        The result is like ("lonlat", None), ("planar", "EPSG:32633") or ("planar", None).
+        """
+        if self.is_in_degrees:
             return "lonlat", None
         if not self.crs:
             return "planar", None
@@ -68,17 +72,17 @@ class PointRows:
         is assumed to be in the deployment's system already.
         """
         target_crs = LONLAT_CRS if coordinates == "lonlat" else crs
-        source_crs = self.crs or (LONLAT_CRS if self.in_degrees else None)
-        if self.in_degrees and not target_crs:
+        source_crs = self.crs or (LONLAT_CRS if self.is_in_degrees else None)
+        if self.is_in_degrees and not target_crs:
             raise UserError(
                 f"{self.table.name} has longitudes and latitudes, but the field's coordinates are "
                 'planar; set coordinates = "lonlat", or name the columns x and y.'
             )
 
-        assumed_in_degrees = not source_crs and target_crs == LONLAT_CRS
+        is_assumed_in_degrees = not source_crs and target_crs == LONLAT_CRS
         if self.gis_xy is not None:
             xy = self.gis_xy
-        elif self.in_degrees or assumed_in_degrees:
+        elif self.is_in_degrees or is_assumed_in_degrees:
             xy = read_degrees(self.table.header, self.rows, self.xy_columns, self.row_labels)
         else:
             xy = self._parse_planar()
@@ -100,6 +104,7 @@ class PointRows:
         xy = np.c_[x.values, y.values]
         if not self.table.may_have_thousands_marks:
             return xy
+        # "1,234" was read as 1.234. Make it 1234 if the comma turns out to mark thousands.
         thousands_marks = parser.thousands_marks(self.table, self.options.decimal)
         return apply_thousands_marks(xy, np.c_[x.ambiguous_mark, y.ambiguous_mark], thousands_marks)
 

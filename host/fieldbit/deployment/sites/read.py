@@ -1,4 +1,8 @@
-"""Reads lists of sites: `sensors.csv`, a user's own list, or candidates for `place`."""
+"""Reads lists of sites: `sensors.csv`, a user's own list, or candidates for `place`.
+
+`points` is a PointRows: a `table` with its `rows`, one for each site. Its `row_labels` say where
+each row is, like "sites.csv, line 3". `coordinates` is "lonlat" or "planar".
+"""
 
 import re
 import unicodedata
@@ -45,7 +49,7 @@ def read_site_list(path: Path, options: ReadOptions) -> SiteList:
     points = read_point_file(path, options)
     coordinates, crs = points.coordinate_system()
     sites = _to_sites(points, coordinates, crs)
-    if coordinates == "lonlat":
+    if coordinates == "lonlat":  # a site far from the others may have its x and y swapped
         centre, half_size = _area_of_most_sites(sites)
         check_not_swapped(sites, path, centre, half_size)
     return SiteList(sites, coordinates, crs)
@@ -102,6 +106,8 @@ def _read_ids(points: PointRows) -> tuple[str, ...] | None:
         id_column = table.require_column(options.station_column, "--station-column")
     if id_column is None:
         return None
+    # Remove the apostrophe that stops a spreadsheet from running an id like '-A1 as a formula. NFC
+    # gives each accented letter one spelling, so that ids which look the same are equal.
     ids = tuple(
         unicodedata.normalize("NFC", unescape_formula(row[id_column])) for row in points.rows
     )
@@ -137,12 +143,15 @@ def _check_ids(ids: Sequence[str], row_labels: list[str]) -> None:
             raise UserError(f"{label}: an id needs 1 to {MAX_ID_LENGTH} characters on one line.")
         first_label = first_label_by_id.setdefault(sensor, label)
         if first_label != label:  # an earlier row has the same id
-            first_line = first_label.rpartition(", ")[2]  # without the file's name
+            first_line = first_label.rpartition(", ")[2]  # "line 3" of "sites.csv, line 3"
             raise UserError(f"{label}: duplicate id {sensor!r}, as on {first_line}; rename one.")
 
 
 def _warn_if_ids_may_be_garbled(ids: Sequence[str], table: Table) -> None:
-    """Warn if an id has characters beyond ASCII, which depend on the guessed code page."""
+    """Warn if an id is not all ASCII, and the file's encoding was guessed to be other than UTF.
+
+    Such a guess may be wrong: one byte is "é" in cp1252, but "й" in cp1251.
+    """
     non_ascii_id = next((sensor for sensor in ids if not sensor.isascii()), None)
     if non_ascii_id and not table.encoding.startswith("utf"):
         message = (

@@ -24,7 +24,8 @@ _FAR_HALF_SIZES = 3
 class Sites:
     """A list of sensors, in the order of their file.
 
-    A sensor's "position" is not its site, but its index in `ids`, `xy` and `profiles`.
+    A sensor's "position" is not its site, but its index in `ids`, `xy` and `profiles`. `index` maps
+    a sensor's id to its position, and `dev_euis` maps a LoRaWAN DevEUI to a sensor's id.
     """
 
     ids: tuple[str, ...]
@@ -83,7 +84,7 @@ def sites_csv(sites: Sites) -> str:
     rows = replace(sites, xy=sites.xy.round(_COORDINATE_DECIMALS)).rows()
     if not sites.dev_euis:
         return csv_text(COLUMNS, rows)
-    # Without the dashes, a spreadsheet would take some DevEUIs for numbers.
+    # Write each DevEUI like 70-B3-D5-..., or a spreadsheet would take some of them for numbers.
     eui_by_sensor = {
         sensor: bytes.fromhex(eui).hex("-").upper() for eui, sensor in sites.dev_euis.items()
     }
@@ -97,13 +98,15 @@ def far_from(sites: Sites, centre: Array, half_size: Array) -> np.ndarray:
     The rectangle reaches from `centre - half_size` to `centre + half_size`.
     """
     offsets = np.abs(sites.xy - centre)
+    # The edge is 1 half size from the centre. One whole size beyond it is _FAR_HALF_SIZES, or 3.
     return np.asarray((offsets > _FAR_HALF_SIZES * half_size).any(axis=1))
 
 
 def check_not_swapped(sites: Sites, path: Path, centre: Array, half_size: Array) -> None:
     """Raise UserError if a site is far from a rectangle, but near it once x and y are swapped.
 
-    The rectangle reaches from `centre - half_size` to `centre + half_size`.
+    The rectangle is where the sites should be, such as the map's grid. It reaches from
+    `centre - half_size` to `centre + half_size`. `path` is the file to name in the message.
     """
     offsets_if_swapped = np.abs(sites.xy[:, ::-1] - centre)
     is_near_if_swapped = (offsets_if_swapped <= _NEAR_HALF_SIZES * half_size).all(axis=1)

@@ -43,6 +43,9 @@ class AlertState(BaseModel):
     """What the alerts remember from one check to the next, as saved in `alerts/state.json`.
 
     An open alert has a kind, like "silent", and a subject, like the sensor that is silent.
+    `open[kind][subject]` is the alert's text. `queues` has the notifications that wait for each
+    address, by the address's digest (`address_id`).
+
     The aliases are the keys in the file. Times are Unix times in seconds.
     """
 
@@ -86,7 +89,8 @@ class AlertState(BaseModel):
     def _enqueue(self, texts: list[str], cleared: bool) -> None:
         """Add one notification with these alerts' texts to the queue of each address.
 
-        `cleared` is False if the alerts were raised. A full queue only counts them as skipped.
+        `cleared` is False if the alerts were raised. A full queue gets no notification, and the
+        number of alerts is added to its `skipped` count.
         """
         if not texts:
             return

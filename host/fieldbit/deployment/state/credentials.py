@@ -151,11 +151,12 @@ def read_existing_keys(folder: Path) -> Keys:
 
 
 def replace_key(folder: Path, sensor: str) -> Keys:
-    """Give one sensor a new key, and return all the keys. The service then refuses the old one."""
-    # Creating the file takes the lock too, so that must happen before the lock is held here.
+    """Give one sensor a new key, and return all the keys. The service then refuses the old key."""
+    # Create any missing file first. Creating it takes the same lock, and would block below.
     read_or_create_keys(folder)
     with secrets_lock(folder):
         keys = read_or_create_keys(folder)
+        # A key is derived from the secret, the sensor and its generation, so this changes the key.
         keys.generations[sensor] = keys.generation(sensor) + 1
         content = keys.model_dump_json(indent=2) + "\n"
         write_atomically(keys_path(folder), content, PRIVATE_FILE_MODE)

@@ -60,7 +60,7 @@ def update_device(
     replaced by a random key, unless `overrides` has an "app_key".
     """
     path = devices_path(folder)
-    credentials.read_or_create_keys(folder)  # creates the private folder
+    credentials.read_or_create_keys(folder)  # called only to create the `secrets` folder
     with credentials.secrets_lock(folder):
         devices = _read_devices(path)
         fields = devices.sensors.get(sensor, Device()).model_dump()

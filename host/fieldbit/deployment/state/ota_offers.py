@@ -67,13 +67,18 @@ def read_offers(folder: Path) -> Offers:
 
 
 def make_offers(folder: Path, packages: Mapping[str, Package]) -> None:
-    """Offer each sensor in `packages` its package. Other sensors keep the offer that they have."""
+    """Store a new offer for each sensor in `packages`, which is keyed by the sensors' ids.
+
+    Other sensors keep the offer that they have.
+    """
     rollout_folder = folder / FOLDER
     rollout_folder.mkdir(exist_ok=True)
     with FileLock(rollout_folder / ".lock"):
         offers = read_offers(folder)
-        # The serial follows the clock, so that it still rises if this folder is lost.
+        # A board takes only a serial above its last one. The serial is at least the Unix time, so
+        # it still rises if the stored offers are lost.
         serial = max(offers.serial + 1, int(time.time()))
+        # Sensors may share a package. Each package is written once, to a file named by its digest.
         digests = {package: _digest(package.content) for package in set(packages.values())}
         for package, digest in digests.items():
             write_atomically(rollout_folder / f"{digest}.bin", package.content)
@@ -93,7 +98,7 @@ def read_package(folder: Path, offer: Offer) -> bytes:
     relative_path = f"{FOLDER}/{offer.package}.bin"
     path = folder / relative_path
     content = path.read_bytes() if path.is_file() else b""
-    if _digest(content) != offer.package:
+    if _digest(content) != offer.package:  # `offer.package` is the digest of the right content
         raise UserError(f"{relative_path} is missing or damaged; run `fieldbit rollout` again.")
     return content
 
