@@ -25,14 +25,14 @@ class Destination:
     ca_certificate: bytes  # the CA's certificate in DER; empty if none was given, as for http
 
     @classmethod
-    def parse(cls, url: str, ca: Path | None, need_ca: bool = True) -> "Destination":
+    def parse(cls, url: str, ca: Path | None, is_ca_required: bool = True) -> "Destination":
         """Return the destination for `--url` and `--ca`. Raise UserError if either is wrong.
 
         A board has no certificates of its own, so an https URL needs `ca`. A caller that can use
-        the system's certificates passes `need_ca=False`.
+        the system's certificates passes `is_ca_required=False`.
         """
         parts = _split_url(url)
-        if parts.is_https and need_ca and ca is None:
+        if parts.is_https and is_ca_required and ca is None:
             raise UserError(
                 "An https URL needs --ca FILE, the certificate of the CA that signed the service's."
             )
@@ -87,8 +87,8 @@ def _split_url(url: str) -> _UrlParts:
         raise UserError(_BAD_URL_MESSAGE) from None
     is_plain_text = url.isascii() and url.isprintable() and " " not in url.strip()
     has_user_or_query = "@" in url or parts.query
-    is_http = parts.scheme in _DEFAULT_PORTS
-    if not (is_http and parts.hostname and is_plain_text) or has_user_or_query:
+    is_http_or_https = parts.scheme in _DEFAULT_PORTS
+    if not (is_http_or_https and parts.hostname and is_plain_text) or has_user_or_query:
         raise UserError(_BAD_URL_MESSAGE)
     return _UrlParts(
         is_https=parts.scheme == "https",
@@ -109,7 +109,7 @@ def _read_certificate(path: Path) -> bytes:
         raise UserError(f"{path} holds {len(pem_blocks)} certificates; give only the root CA's.")
     try:
         der = ssl.PEM_cert_to_DER_cert(pem_blocks[0]) if pem_blocks else content
-        # Loading it is the check that it is a certificate.
+        # Load the bytes only as a check: this raises if they are not a certificate.
         ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT).load_verify_locations(cadata=der)
     except (ValueError, ssl.SSLError):
         raise UserError(f"{path} is not a certificate in PEM or DER form.") from None

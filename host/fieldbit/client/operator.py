@@ -23,13 +23,13 @@ class OperatorClient:
     """
 
     def __init__(self, url: str, token: str, ca: Path | None = None) -> None:
-        destination = Destination.parse(url, ca, need_ca=False)
+        destination = Destination.parse(url, ca, is_ca_required=False)
         self._url = url.strip().rstrip("/")
         self._http = httpx.Client(
             headers={"Authorization": f"Bearer {token}"},
             timeout=_TIMEOUT_SECONDS,
             verify=ssl.create_default_context(cadata=destination.ca_certificate or None),
-            # A proxy that the environment names could not reach this computer's loopback.
+            # Ignore HTTP_PROXY and the like for localhost, which a proxy could not reach.
             trust_env=not destination.is_loopback,
             # No connection stays open, so the client need not be closed.
             limits=httpx.Limits(max_keepalive_connections=0),
@@ -74,5 +74,5 @@ class OperatorClient:
             for rejection in receipt["rejected"]:
                 rejection["index"] += start
             for key in total:
-                total[key] += receipt[key]
+                total[key] += receipt[key]  # adds the counts, and joins the lists
         return total
