@@ -1,8 +1,12 @@
 """Refuses tables that each read well alone, but should not be joined into one series.
 
 A *role* is what a column of numbers is read as: "value" (the readings) or "truth". A *melted* table
-has a row for each quantity, as in "time,sensor,variable,value". A summary's `stations` are the ids
-of its table's sensors.
+has a row for each quantity, as in "time,sensor,variable,value".
+
+A ReadTable is a pair of a table's reader and its TableSummary. That `summary` reports how the table
+was read, and its `stations` are the ids of the table's sensors. A *summary sheet* or *daily
+summary* is something else: a user's table of figures such as means, which must not be read as a
+log.
 """
 
 import re
@@ -59,17 +63,18 @@ def _with_numbers(tables: list[ReadTable], role: str) -> list[ReadTable]:
 def _check_numbered_columns(readers: list[TableReader], role: str) -> None:
     """Raise UserError if an option like `--value 3` picks different quantities in two tables.
 
-    The column may have different names in the two tables. It is an error only if the first table's
-    name stands at another position in the second table, or if the two names are different known
-    quantities.
+    Suppose that column 3 is "Temp" in one table. It is an error if another table has "Temp" in
+    column 4 instead, or has a different known quantity, like "RH", in column 3. An unknown name
+    like "T1" in column 3 is accepted.
     """
     # One table for each distinct header, with the column that the number picks in it.
     columns_by_header: dict[tuple[str, ...], tuple[Table, int]] = {}
     for reader in readers:
-        option = reader.request.quantities[role]
+        option = reader.request.quantities[role]  # the text given to --value or --truth
         column = reader.layout.mappings[0].column(role)
-        is_for_all_files = role not in reader.request.per_file_names
-        if column is None or not is_for_all_files or not re.fullmatch(r"#?\d+", option):
+        is_set_per_file = role in reader.request.per_file_names
+        is_number = re.fullmatch(r"#?\d+", option)
+        if column is None or is_set_per_file or not is_number:
             continue
         header = tuple(map(_plain_name, reader.table.header))
         # A column with no name cannot be compared. A column that is headed "3" was picked by its
@@ -77,9 +82,11 @@ def _check_numbered_columns(readers: list[TableReader], role: str) -> None:
         if header[column] not in ("", option):
             columns_by_header.setdefault(header, (reader.table, column))
 
+    # Every table here was read with the same number, so `column` holds for `other` too.
     compared = list(columns_by_header.values())[:_MAX_COMPARED]
     for (table, column), (other, _) in permutations(compared, 2):
         name, other_name = table.header[column], other.header[column]
+        # The columns of the other table that have this table's name for the quantity.
         same_name_columns = [
             c for c, cell in enumerate(other.header) if _plain_name(cell) == _plain_name(name)
         ]
@@ -105,34 +112,37 @@ def _plain_name(name: str) -> str:
 def _check_same_row_quantity(readers: list[TableReader]) -> None:
     """Raise UserError if a column like "value" has one sensor's temperature and another's humidity.
 
-    That can happen when `--value` names the column of a melted table, and not a quantity in it.
-
-    `reader.constants` has, for each sensor, the text in the column that names the quantity.
+    That can happen with `--value value` on a melted table, which reads the rows of every quantity.
     """
-    quantities: dict[str, _RowQuantity] = {}
+    # For each quantity's name: where it was first seen, and an option that would choose it.
+    first_by_name: dict[str, _RowQuantity] = {}
     for reader in readers:
         table = reader.table
+        # `constants` has each sensor's text in each column that must not change, such as "unit" or
+        # "variable". The key has the column, the sensor and any quantity that was asked for.
         for key, cell in reader.constants.items():
-            if key.quantity:  # these rows were chosen by their quantity
+            if key.quantity:  # only that quantity's rows were read, so nothing is mixed
                 continue
             if table.format.sensor_names_quantity:
                 # The cell is a Home Assistant entity, such as "sensor.barn_temperature".
-                name, is_ending = _entity_quantity(cell, reader.request.sensor_ids.ids[key.sensor])
-                if is_ending:
+                name, is_last_word = _entity_quantity(
+                    cell, reader.request.sensor_ids.ids[key.sensor]
+                )
+                if is_last_word:
                     option = f"--value {name.split()[-1]}"
                 else:
                     option = where_option(table, key.column, cell)
-                quantities.setdefault(name, _RowQuantity(table, cell, option))
+                first_by_name.setdefault(name, _RowQuantity(table, cell, option))
             elif (
                 headers.first_matching([table.header[key.column]], QUANTITY_COLUMN_NAMES)
                 is not None
             ):
                 option = f"--value {shlex.quote(cell)}"
-                quantities.setdefault(cell, _RowQuantity(table, cell, option))
+                first_by_name.setdefault(cell, _RowQuantity(table, cell, option))
 
-    for first_name, second_name in combinations(list(quantities)[:_MAX_COMPARED], 2):
+    for first_name, second_name in combinations(list(first_by_name)[:_MAX_COMPARED], 2):
         if are_different_quantities(first_name, second_name):
-            first, second = quantities[first_name], quantities[second_name]
+            first, second = first_by_name[first_name], first_by_name[second_name]
             place = "" if second.table is first.table else f" in {second.table.name}"
             raise UserError(
                 f"{first.table.name}: {first.cell!r} is another quantity than "
@@ -156,8 +166,10 @@ def _entity_quantity(entity: str, sensor_id: str) -> tuple[str, bool]:
 def _check_same_depth(tables: list[ReadTable]) -> None:
     """Raise UserError if two tables of one sensor are named after different depths.
 
-    The tables may cover different times, so the mistake would not show as rows that disagree.
+    "S1_10cm.csv" and "S1_30cm.csv" are an example. They may cover different times, so the mistake
+    would not show as rows that disagree. `--average-repeats` allows such tables to be joined.
     """
+    # For each sensor's id: the depths of its first table that names any, and that table.
     first_by_sensor: dict[str, tuple[set[int], Table]] = {}
     for reader, summary in tables:
         table = reader.table
@@ -165,14 +177,14 @@ def _check_same_depth(tables: list[ReadTable]) -> None:
         if not depths or reader.request.options.average_repeats:
             continue
         for sensor_id in summary.stations:
-            first_depths, first = first_by_sensor.setdefault(sensor_id, (depths, table))
+            first_depths, first_table = first_by_sensor.setdefault(sensor_id, (depths, table))
             if first_depths.isdisjoint(depths):
                 advice = "Leave one of the files out"
-                if first.file.path == table.file.path:
-                    advice = f"Choose a sheet with --sheet {shlex.quote(first.sheet)}"
+                if first_table.file.path == table.file.path:
+                    advice = f"Choose a sheet with --sheet {shlex.quote(first_table.sheet)}"
                 raise UserError(
-                    f"{first.name} and {table.name} are both of {sensor_id!r}, and are named after "
-                    f"different depths. {advice} or join them with --average-repeats"
+                    f"{first_table.name} and {table.name} are both of {sensor_id!r}, and are named "
+                    f"after different depths. {advice} or join them with --average-repeats"
                 )
 
 
@@ -183,7 +195,9 @@ def _depths_mm(table: Table) -> set[int]:
     """
     for name in (table.sheet, table.file.path.stem, table.file.path.parent.name):
         depths = set()
-        for number, long_unit, short_unit in _DEPTH.findall(_MINUTES_OR_MONTHS.sub(" ", name)):
+        without_times = _MINUTES_OR_MONTHS.sub(" ", name)  # the "15m" of "10h15m" is no depth
+        # A match has either a long unit ("cm", "mm", "inches") or a short unit ("m", "in").
+        for number, long_unit, short_unit in _DEPTH.findall(without_times):
             unit_mm = _UNIT_MILLIMETRES[(long_unit or short_unit)[:2].lower()]
             depths.add(round(float(number.replace(",", ".")) * unit_mm))
         if depths:
@@ -220,19 +234,20 @@ def _check_no_daily_summary(tables: list[ReadTable]) -> None:
     and lies within a month of their span. Whatever its name, it holds daily figures and not
     readings.
     """
-    timed_tables = [
+    # The tables that have times of day, each with its sensors' ids.
+    timed_logs = [
         (summary, set(summary.stations)) for reader, summary in tables if reader.has_time_of_day
     ]
     for reader, summary in tables:
         if reader.has_time_of_day or reader.request.options.average_repeats:
             continue
-        logs = [log for log, sensors in timed_tables if not sensors.isdisjoint(summary.stations)]
-        log_times = [time for log in logs for time in log.span or ()]
+        logs = [log for log, sensors in timed_logs if not sensors.isdisjoint(summary.stations)]
+        log_times = [time for log in logs for time in log.span or ()]  # first and last Unix times
         if not log_times or not summary.span or not _is_much_shorter(summary, logs):
             continue
         start, end = summary.span
         if min(log_times) - _MONTH_SECONDS <= start and end <= max(log_times) + _MONTH_SECONDS:
-            options = _sheet_options([log for log, _ in timed_tables if log.file == summary.file])
+            options = _sheet_options([log for log, _ in timed_logs if log.file == summary.file])
             advice = f"Choose the sheets with {options}" if options else "Leave it out"
             raise UserError(
                 f"{summary.name} has only dates, and looks like a summary of {logs[0].name}. "

@@ -21,10 +21,12 @@ _MIN_EVENT_CHANGES = 2
 def find_glitches(series: Sequence[Array], threshold: float | None = None) -> list[np.ndarray]:
     """Return a mask of the glitches in each series, whose values must be in order of time.
 
-    A wide gap separates a glitch from the other values of all the series, like a lone 85 among
-    readings near 20. A long tail has no such gap. A run of far values that keep changing is not a
-    glitch. If the state's `threshold` lies on the far side of the last ordinary value, no value on
-    that side is a glitch, since such values are the very thing to be mapped.
+    A glitch is a far value that is not part of an event, like a lone 85 among readings near 20. The
+    values of all the series are pooled to decide what is far.
+
+    `threshold` is the truth at which state 1 begins. If it is 50 and the ordinary values end at 30,
+    then high values are what the map is meant to show, so none of them is a glitch. The same holds
+    for low values, if the threshold is below the ordinary values.
     """
     pooled = np.concatenate([np.empty(0), *series])
     pooled = pooled[~np.isnan(pooled)]
@@ -43,19 +45,24 @@ def find_glitches(series: Sequence[Array], threshold: float | None = None) -> li
 def _highest_before_gap(values: Array) -> float:
     """Return the last value before the first wide gap above the bulk.
 
-    If there is no such gap, return the greatest value.
+    If there is no such gap, return the greatest value. A gap's width is compared with the range
+    from the bottom of the bulk up to that gap.
     """
     bulk_low, bulk_high = np.quantile(values, _BULK_QUANTILES, method="lower")
     distinct = np.unique(values[values >= bulk_low])
     gap_starts = distinct[:-1]
     is_wide = np.diff(distinct) > _MIN_GAP_RATIO * (gap_starts - bulk_low)
     is_wide &= gap_starts >= bulk_high
+    # With only a few distinct values below it, as in counts, a wide gap means nothing.
     is_wide[:_MIN_DISTINCT_VALUES] = False
     return float(gap_starts[is_wide.argmax()] if is_wide.any() else distinct[-1])
 
 
 def _without_events(values: Array, is_far: np.ndarray) -> np.ndarray:
-    """Return the mask of far values, without the runs of them that keep changing."""
+    """Return the mask `is_far`, cleared in each run of far values that keep changing.
+
+    The run 85, 85, 85 stays marked. The run 60, 72, 65 is a real event, and is cleared.
+    """
     run = np.cumsum(~is_far)  # numbers the runs: consecutive far values get the same number
     is_change = is_far[1:] & is_far[:-1] & (np.diff(values) != 0)
     changes_by_run = np.bincount(run[1:], weights=is_change, minlength=len(values) + 1)

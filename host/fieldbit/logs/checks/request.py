@@ -51,16 +51,18 @@ def check_request_was_met(
         if not any(matches_file(pattern, table.file.path, table.sheet) for table in tables):
             read_summary.note(f"No log is called {pattern!r}, so --per-file changed none.")
 
-    with_rows = [reader for reader in readers if reader.has_rows]
-    used_mappings = [mapping for reader in with_rows for mapping in reader.used_mappings]
+    readers_with_rows = [reader for reader in readers if reader.has_rows]
+    # A mapping gives the column of each role, or None. A used mapping gave at least one row.
+    used_mappings = [mapping for reader in readers_with_rows for mapping in reader.used_mappings]
     for role, name in request.quantities.items():
         if all(mapping.column(role) is None for mapping in used_mappings):
             raise _no_rows_error(readers, request, read_summary, role)
-        check_same_units(with_rows, role, name)
+        check_same_units(readers_with_rows, role, name)
 
 
 def _check_where_columns(readers: list[TableReader]) -> None:
     """Raise UserError if a `--where` names a column that none of the tables it applies to has."""
+    # The distinct conditions, like "depth=10". `--per-file` may give each table its own.
     conditions = dict.fromkeys(text for reader in readers for text in reader.request.options.where)
     for condition in conditions:
         name, _, _ = condition.partition("=")
@@ -75,13 +77,15 @@ def _no_rows_error(
     """Return the error for a value or truth that no row gave, and say what the first table has."""
     name = request.quantities[role]
     table = readers[0].table
+    # The quantities that the first table's rows name. There are none unless it is melted.
     melted_quantities = [
         text
         for column in readers[0].layout.quantity_columns
         for text in distinct_texts(table.first_chunk.column(column))
         if text
     ]
-    # If rows were counted, their quantity was found, so a missing value has another cause.
+    # `read_summary.rows` counts only the rows of the quantities that were asked for. If it is 0,
+    # the name matched no row. If it is not, the truth's name may still have matched none.
     if melted_quantities and (not read_summary.rows or role == "truth"):
         listed = ", ".join(map(repr, melted_quantities[:_MAX_LISTED_QUANTITIES]))
         return UserError(

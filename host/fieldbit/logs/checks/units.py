@@ -40,16 +40,17 @@ def check_same_units(readers: list[TableReader], role: str, name: str) -> None:
 
     `role` is "value" or "truth", and `name` is what the user calls that quantity.
     """
-    # For each set of units that a statement allows, the name of the first table with it.
-    first_tables: dict[frozenset[str], str] = {}
+    # Each place that states a unit gives a set of possible units, like {"°C"}. For each such set,
+    # remember the name of the first table that has it.
+    table_by_units: dict[frozenset[str], str] = {}
     for reader in readers:
         for units in filter(None, _stated_units(reader, role, name)):
-            first_tables.setdefault(frozenset(units), reader.table.name)
-    for first, second in combinations(first_tables, 2):
-        if first.isdisjoint(second):
+            table_by_units.setdefault(frozenset(units), reader.table.name)
+    for units_a, units_b in combinations(table_by_units, 2):
+        if units_a.isdisjoint(units_b):
             raise UserError(
-                f"{name!r} is in {min(first)} in {first_tables[first]} but "
-                f"{min(second)} in {first_tables[second]}; convert the logs to one unit."
+                f"{name!r} is in {min(units_a)} in {table_by_units[units_a]} but "
+                f"{min(units_b)} in {table_by_units[units_b]}; convert the logs to one unit."
             )
 
 
@@ -70,24 +71,33 @@ def _stated_units(reader: TableReader, role: str, name: str) -> Iterator[set[str
         has_general_name = (
             headers.first_matching([table.header[column]], NUMBER_COLUMN_NAMES) is not None
         )
+        # `constants` has each sensor's text in each column that must not change, such as "Unit". If
+        # the table has a row for each quantity, `key.quantity` says whose text it is.
         for key, cell in reader.constants.items():
-            is_unit = _UNIT_COLUMN_NAME.fullmatch(table.header[key.column])
-            if is_unit and key.quantity == mapping.quantity and (has_general_name or len(cell) > 1):
+            is_unit_column = _UNIT_COLUMN_NAME.fullmatch(table.header[key.column])
+            if (
+                is_unit_column
+                and key.quantity == mapping.quantity
+                and (has_general_name or len(cell) > 1)
+            ):
                 yield _units_spelt(cell, _ALL_UNITS)
-    for text in reader.cell_units[role]:
+    for text in reader.cell_units[role]:  # such as the "mV" of "950 mV"
         yield _units_spelt(text, _ALL_UNITS)
 
 
 def _units_in_header(reader: TableReader, column: int, name: str) -> set[str]:
     """Return the units in a column's name and in the rows just below it.
 
-    The words of the quantity's own `name` do not count, and nor does a sensor's id, such as C.
+    `name` is what the user calls the quantity, and its words are not taken for units. Nor is a
+    sensor's id: with a sensor called C, "Temp C" states no unit.
     """
     column_name = reader.table.header[column]
     words = set(headers.words(column_name)) - set(headers.words(name))
     phrases = _BRACKETED_TEXT.findall(column_name)
     phrases += [padded(row, column + 1)[column] for row in reader.table.below_header]
     units = set()
+    # A loose word counts only if it is a distinctive unit, like "degC". A unit like "m" may mean
+    # something else, so it must fill a pair of brackets or a cell.
     for texts, spellings in ((words, _DISTINCTIVE_UNITS), (phrases, _ALL_UNITS)):
         for text in texts:
             if reader.request.sensor_ids.lookup(text) == UNKNOWN_SENSOR:
