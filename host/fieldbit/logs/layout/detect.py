@@ -37,6 +37,7 @@ QUANTITY_COLUMN_NAMES = ("variable", "parameter", "field", "measurement", "quant
 NUMBER_COLUMN_NAMES = ("value", "reading")
 _MAX_CELLS_SEARCHED_FOR_IDS = 50  # in each row that may be the header
 _MAX_LAYERS = 12
+_MIN_LAYER_CHANGE_SHARE = 0.9  # of the rows, in which a layer differs from the row before
 
 
 @dataclass(frozen=True)
@@ -92,29 +93,38 @@ class ReadRequest:
         for rule in map(parse_rule, self.options.per_file):
             if matches_file(rule.pattern, file.path, sheet):
                 overrides.update(rule.options)
-        names = frozenset(overrides)
+        per_file_names = frozenset(overrides)
+        # The value and the truth are fields of the request. The other overrides are ReadOptions.
         value = overrides.pop("value", self.value)
         truth = overrides.pop("truth", self.truth)
         if truth and not self.truth:
             raise UserError("--truth within --per-file needs a --truth for the other files too.")
-        return ReadRequest(value, truth, self.sensor_ids, replace(self.options, **overrides), names)
+        return ReadRequest(
+            value, truth, self.sensor_ids, replace(self.options, **overrides), per_file_names
+        )
 
     def is_binding(self, option: str, table: Table) -> bool:
         """Return whether an option was meant for this very table, and so overrules its contents.
 
         That is so if `--per-file` set the option, or if the option was typed for a command that
-        reads only this table. An option that was saved in deployment.toml is never meant for one
-        table alone.
+        reads only this table. `option` is a name like "date_order".
         """
+        # A general option applies to other tables too, or was saved in deployment.toml.
         is_general = table.file.shares_options or option in self.options.saved_names
         return option in self.per_file_names or not is_general
 
     def header_rank(self, row: Row) -> int:
         """Return how much a row looks like a log's header. A higher rank is more alike.
 
-        From the highest rank to the lowest, the row names: the quantity and a time; sensors and a
-        time; only the quantity; only a time; only sensors; or nothing (0). A row of SURE_RANK or
-        more has all the columns that a log needs.
+        The rank depends on what the row names. SURE_RANK is 4, and a row that reaches it has all
+        the columns that a log needs.
+
+        - 6: the quantity and a time, as in "time,Temp".
+        - 5: sensors and a time, as in "time,S1,S2".
+        - 3: only the quantity.
+        - 2: only a time.
+        - 1: only sensors.
+        - 0: none of these.
         """
         names = [name for name in self.quantities.values() if not is_column_number(name)]
         has_quantity = _melted_columns(row) or any(headers.matching(row, name) for name in names)
@@ -147,37 +157,46 @@ class ReadRequest:
 def detect_layout(table: Table, request: ReadRequest) -> Layout:
     """Return the table's layout. Raise UnusableFile if it lacks the values or the times."""
     # For each role, the columns that match the name that the user gave.
-    matches = {role: table.matching(name) for role, name in request.quantities.items()}
-    value_columns = [column for columns in matches.values() for column in columns]
-    _check_no_side_by_side_blocks(table, request.sensor_ids, matches["value"])
+    matches_by_role = {role: table.matching(name) for role, name in request.quantities.items()}
+    # The matching columns of both roles together.
+    value_columns = [column for columns in matches_by_role.values() for column in columns]
+    _check_no_side_by_side_blocks(table, request.sensor_ids, matches_by_role["value"])
     times = find_time_columns(table, request.options.time_column, value_columns)
     time_columns = list(times.parts.values()) if times else []
     sensor_finder = SensorFinder(table, request.sensor_ids, request.options)
 
-    wide = WideLayoutFinder(sensor_finder, request.quantities).find(matches, time_columns)
+    # `wide_columns` has each sensor's column for each role, and is empty unless the table is wide.
+    # `melted` is None unless the header is that of a melted table.
+    wide_columns = WideLayoutFinder(sensor_finder, request.quantities).find(
+        matches_by_role, time_columns
+    )
     melted = _melted_columns(table.header)
     if table.format.sensor_names_quantity and not value_columns:
         # Home Assistant's first columns are "entity_id", which names the quantity, and "state".
         melted = _MeltedColumns(quantity_columns=[0], number_column=1)
-    if not wide and not value_columns and not melted:
+    if not wide_columns and not value_columns and not melted:
         raise _no_value_error(table, request.value)
     if not times:
         advice = "name it or them with --time-column"
         raise table.missing_error("no column of dates and times", advice, MatchLevel.VALUES)
 
-    if wide:
+    if wide_columns:
         mappings = [
             ColumnMapping(columns.get("value"), columns.get("truth"), sensor)
-            for sensor, columns in sorted(wide.items())
+            for sensor, columns in sorted(wide_columns.items())
         ]
         return Layout(times, mappings, SensorSource("its columns' names"))
 
+    # In a melted table, both roles read the same column of numbers, but from different rows.
     if melted and not value_columns:
         quantity_columns = melted.quantity_columns
-        source = sensor_finder.find(time_columns, value_column=None)
+        sensor_source = sensor_finder.find(time_columns, value_column=None)
         mappings = [
             ColumnMapping(
-                value=melted.number_column, truth=None, sensor=source.sensor, quantity=request.value
+                value=melted.number_column,
+                truth=None,
+                sensor=sensor_source.sensor,
+                quantity=request.value,
             )
         ]
         if request.truth:
@@ -185,7 +204,7 @@ def detect_layout(table: Table, request: ReadRequest) -> Layout:
                 ColumnMapping(
                     value=None,
                     truth=melted.number_column,
-                    sensor=source.sensor,
+                    sensor=sensor_source.sensor,
                     quantity=request.truth,
                 )
             )
@@ -193,10 +212,10 @@ def detect_layout(table: Table, request: ReadRequest) -> Layout:
         quantity_columns = []
         value = table.find_column(request.value, "--value")
         truth = table.find_column(request.truth, "--truth") if request.truth else None
-        source = sensor_finder.find([*time_columns, *value_columns], value)
-        mappings = [ColumnMapping(value, truth, source.sensor)]
-    constant_columns = _constant_columns(table, value_columns, melted, source)
-    return Layout(times, mappings, source, quantity_columns, constant_columns)
+        sensor_source = sensor_finder.find([*time_columns, *value_columns], value)
+        mappings = [ColumnMapping(value, truth, sensor_source.sensor)]
+    constant_columns = _constant_columns(table, value_columns, melted, sensor_source)
+    return Layout(times, mappings, sensor_source, quantity_columns, constant_columns)
 
 
 def where_option(table: Table, column: int, cell: str) -> str:
@@ -204,14 +223,15 @@ def where_option(table: Table, column: int, cell: str) -> str:
     name = table.header[column]
     # Use the column's number if its name would be misread on a command line, or is not unique.
     if not name or "=" in name or name.startswith("-") or table.matching(name) != [column]:
-        name = table.column_argument(column).strip("'")
+        name = table.column_argument(column).strip("'")  # the whole option is quoted below
     return f"--where {shlex.quote(f'{name}={cell}')}"
 
 
 def _melted_columns(header: Row) -> _MeltedColumns | None:
     """Return the columns of a melted table, or None if the header is not that of a melted table."""
     columns = [c for name in QUANTITY_COLUMN_NAMES for c in headers.matching(header, name)]
-    # Beside "variable", a "field" is a piece of land, except in InfluxDB, which has "_field".
+    # If several columns could name the quantity, drop one called "field": beside "variable", it
+    # means a piece of land. InfluxDB is the exception, and its names start with "_".
     if len(columns) > 1 and not any(header[column].startswith("_") for column in columns):
         columns = [column for column in columns if headers.words(header[column]) != ["field"]]
     number_column = headers.first_matching(header, NUMBER_COLUMN_NAMES)
@@ -223,7 +243,11 @@ def _melted_columns(header: Row) -> _MeltedColumns | None:
 def _constant_columns(
     table: Table, value_columns: list[int], melted: _MeltedColumns | None, source: SensorSource
 ) -> list[int]:
-    """Return the columns in which a change would mix two series of one sensor, such as a unit."""
+    """Return the columns that must have the same text in all the rows of one sensor.
+
+    A change in a column like "unit" or "depth" would mix two series. `value_columns` are those that
+    `--value` and `--truth` match by name or number.
+    """
     pattern = table.format.constant_columns
     columns = {
         column
@@ -231,10 +255,10 @@ def _constant_columns(
         if column not in value_columns
         if re.fullmatch(pattern, name, re.IGNORECASE) or _is_layer_column(table, column)
     }
-    # If the numbers of a melted table are read, the rows that are read must be of one quantity.
+    # If a melted table's column of numbers is read, each series must keep to one quantity.
     if melted and (not value_columns or melted.number_column in value_columns):
         columns.update(melted.quantity_columns)
-    # All rows go to one sensor, so a column of ids must not name several.
+    # If all rows go to one sensor, as with `--station`, a column of ids must not name several.
     if source.column is not None and source.sensor != UNKNOWN_SENSOR:
         columns.add(source.column)
     return sorted(columns)
@@ -243,39 +267,43 @@ def _constant_columns(
 def _is_layer_column(table: Table, column: int) -> bool:
     """Return whether a column like "depth" tells series apart, and is not itself a measurement.
 
-    That is so in an export from InfluxDB (which has a column "_field"), where such a column is a
-    tag. It is also so if the column has only a few values, and changes between them in nearly every
-    row.
+    Depths of 10, 30, 10, 30 tell two series apart: there are few values, and they change in nearly
+    every row. Depths of 1.52, 1.53, 1.53 are a measurement.
     """
     if not headers.LAYER_COLUMN.fullmatch(table.header[column]):
         return False
-    if "_field" in table.header:
+    if "_field" in table.header:  # in an export from InfluxDB, such a column is always a tag
         return True
+    # `layers` are the distinct texts, and `codes` has each row's index in them.
     codes, layers = factorize(table.first_chunk.column(column))
     has_few_values = len(layers) <= min(len(codes) / 2, _MAX_LAYERS)
-    return has_few_values and bool(np.mean(np.diff(codes) != 0) > 0.9)
+    return has_few_values and bool(np.mean(np.diff(codes) != 0) > _MIN_LAYER_CHANGE_SHARE)
 
 
 def _check_no_side_by_side_blocks(
     table: Table, sensor_ids: SensorIds, value_columns: list[int]
 ) -> None:
-    """Raise UserError if each series has times of its own, as in "time,S1,time,S2"."""
+    """Raise UserError if each series has times of its own, as in "time,S1,time,S2".
+
+    `value_columns` are the columns that `--value` matches. If there are none, the series are the
+    columns that are named after sensors.
+    """
     if len(value_columns) == 1:
         return  # there is only one series
-    starts = differing_time_columns(table)
-    if not starts:
+    time_columns = differing_time_columns(table)
+    if not time_columns:
         return
     series_columns = value_columns or [
         column
         for column, name in enumerate(table.header)
-        if column not in starts and sensor_ids.in_header(name)
+        if column not in time_columns and sensor_ids.in_header(name)
     ]
     # A block runs from one time column to the next, or to the end of the header.
-    blocks = pairwise([*starts, len(table.header)])
+    blocks = pairwise([*time_columns, len(table.header)])
     if all(any(start < column < end for column in series_columns) for start, end in blocks):
         raise UserError(
-            f"{table.name}: the columns {' and '.join(map(table.label, starts[:8]))} each have "
-            "the times of those after them; put each block on a sheet or in a file of its own."
+            f"{table.name}: the columns {' and '.join(map(table.label, time_columns[:8]))} each "
+            "have the times of those after them; put each block on a sheet or in a file of its own."
         )
 
 

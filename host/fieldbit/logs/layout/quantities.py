@@ -38,8 +38,8 @@ def quantities_named(text: str) -> set[str]:
 def are_different_quantities(first: str, second: str) -> bool:
     """Return whether two names surely mean different things.
 
-    "Temp" and "RH" are different, and so are "Air temp" and "Soil temp", whose media differ. "Temp"
-    and an unknown name are not surely different.
+    "Temp" and "RH" are different. So are "Air temp" and "Soil temp", because their media (air, soil
+    or water) differ. "Temp" and an unknown name are not surely different.
     """
     first_media = _MEDIA.intersection(headers.words(first))
     second_media = _MEDIA.intersection(headers.words(second))

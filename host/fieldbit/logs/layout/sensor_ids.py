@@ -105,7 +105,8 @@ class SensorIds:
 
     `_by_id` gives the sensor of an exact id, and `_by_key` gives all the sensors with a key.
     `_lookalike_shapes` are the shapes that a lookalike can have. `_max_words` is the greatest
-    number of words to try as one id.
+    number of words to try as one id. A `_Span` is a sensor with the place of its id among a text's
+    words, as `words[start:end]`.
     """
 
     def __init__(self, ids: Sequence[str]) -> None:
@@ -118,9 +119,11 @@ class SensorIds:
 
         self._lookalike_shapes: set[str] = set()
         for key in self._by_key:
-            # Any number has the shape of the id 7, so only an id like S1 has such lookalikes.
+            # Only an id with both letters and digits, like S1, has lookalikes with other numbers.
+            # Otherwise every number would be a lookalike of the id 7.
             if _DIGITS_AND_LETTERS.search(key):
                 self._lookalike_shapes.add(_id_shape(key))
+            # "north east" is a lookalike of the id "north".
             self._lookalike_shapes.update(map(_id_shape, _finer_bearings(key)))
         word_counts = (len(key.split()) for key in (*self._by_key, *self._lookalike_shapes))
         self._max_words = min(max(word_counts, default=1), _MAX_ID_WORDS)
@@ -130,12 +133,12 @@ class SensorIds:
 
         Letter case, spacing and leading zeros may differ, as long as only one sensor fits.
         """
-        # A CSV file may have a quote before an id, to keep a spreadsheet from running it as a
-        # formula.
+        # Try the exact text first. Then try it with its accents in standard form, and without the
+        # quote that a CSV file may put before an id so that spreadsheets see no formula.
         for spelling in (text, unicodedata.normalize("NFC", unescape_formula(text))):
             if spelling in self._by_id:
                 return self._by_id[spelling]
-        text = _INTEGER_AS_FLOAT.sub(r"\1", text)
+        text = _INTEGER_AS_FLOAT.sub(r"\1", text)  # a spreadsheet may write the id 7 as "7.0"
         sensors = self._by_key.get(_loose_key(headers.words(text)), [])
         sensors = [sensor for sensor in sensors if _signs(text) == _signs(self.ids[sensor])]
         return sensors[0] if len(sensors) == 1 else UNKNOWN_SENSOR
@@ -143,13 +146,18 @@ class SensorIds:
     def in_cells(self, texts: Sequence[str], text_around_id: str) -> np.ndarray:
         """Return the sensor that each text names, or UNKNOWN_SENSOR.
 
-        If the pattern `text_around_id` is not empty, what it matches is removed, and the id may be
-        any part of the rest. So "sensor.barn_temperature_2" can name the sensor "barn".
+        `text_around_id` is usually "", and a text must then be just an id. Otherwise it is a
+        regular expression: its matches are removed, and the id may be any part of what is left. So
+        "sensor.barn_temperature_2" can name the sensor "barn".
         """
         return np.array([self._in_cell(text, text_around_id) for text in texts], np.int32)
 
     def _in_cell(self, text: str, text_around_id: str) -> int:
-        """Return the sensor that one text names, as `in_cells` describes, or UNKNOWN_SENSOR."""
+        """Return the sensor that one cell names, or UNKNOWN_SENSOR.
+
+        If the cell is not just an id, the regular expression `text_around_id` (if any) is removed
+        from it. What is left must then contain exactly one id.
+        """
         sensor = self.lookup(text)
         if sensor != UNKNOWN_SENSOR or not text_around_id:
             return sensor
@@ -169,6 +177,7 @@ class SensorIds:
         """
         if (sensor := self.lookup(text)) != UNKNOWN_SENSOR:
             return {self.ids[sensor]}
+        # The "(2)" of a copied file and the "C" of "°C" are not ids. Put a dummy word there.
         text = _COPY_NUMBER_OR_DEGREES.sub(f" {PLACEHOLDER} ", text)
         words = headers.words(text)
         accepted_cues = (_Cue.ID,) if is_prose else (_Cue.ID, _Cue.NONE)
@@ -181,9 +190,9 @@ class SensorIds:
         return lookalikes | {self.ids[sensor] for sensor in sensors}
 
     def in_header(self, text: str) -> dict[int, list[str]]:
-        """Return the sensors in a column's name, each with the name's other words.
+        """Return each sensor whose id is in a column's name, with the name's other words.
 
-        "Logger S1 Temp" gives the sensor S1 with ["temp"].
+        "Logger S1 Temp" gives {the sensor S1: ["temp"]}.
         """
         if (sensor := self.lookup(text)) != UNKNOWN_SENSOR:
             return {sensor: []}
@@ -193,19 +202,21 @@ class SensorIds:
         for lookalike in self._lookalike_spans(words, id_spans):
             if any(map(lookalike.touches, id_spans)):
                 return {}
-        # The C of "°C" is never a sensor called C. The C of "(C)" is that sensor only if the name
-        # has no other id. Writing "degC" hides the letter from the search.
+        # A sensor may be called C, F or K. Rewriting "°C" as "degC" hides the letter from the
+        # search. "(C)" is hidden too at first, and counts as an id only if no other is found.
         text = _DEGREE_SIGN.sub(" deg", text)
-        for spelling in (_BEFORE_BRACKETED_SCALE.sub("deg", text), text):
+        with_brackets_hidden = _BEFORE_BRACKETED_SCALE.sub("deg", text)
+        for spelling in (with_brackets_hidden, text):
             if sensors := self._search(spelling, allow_lone_id=True, allow_years=True):
                 return sensors
         return {}
 
     def _search(self, text: str, allow_lone_id: bool, allow_years: bool) -> dict[int, list[str]]:
-        """Return the sensors in a text, each with the text's other words.
+        """Return each sensor whose id is in a text, with the text's other words.
 
-        Short ids are looked for only if the text has no long id. The two flags apply to that
-        search: see `_search_short_ids`.
+        Short ids are looked for only if the text has no longer id. `allow_lone_id` accepts a short
+        id that is the text's only number, as in "temp_7". `allow_years` accepts such an id even if
+        it looks like a year.
         """
         words = headers.words(text)
         long_ids = {
@@ -218,16 +229,16 @@ class SensorIds:
     def _search_short_ids(
         self, text: str, allow_lone_id: bool, allow_years: bool
     ) -> dict[int, list[str]]:
-        """Return the sensors whose ids follow a word like "logger", each with the other words.
+        """Return each sensor whose short id is in a text, with the text's other words.
 
-        If no id follows such a word, `allow_lone_id` accepts a *lone* id: an id in a text that has
-        no other number, apart from dates and versions. A lone id that could be a year, like 2026,
-        also needs `allow_years`.
+        An *introduced* id follows a word like "logger". If there is none, `allow_lone_id` accepts a
+        *lone* id, like the 7 of "temp_7". A lone id is the text's only number, apart from dates and
+        versions. If it could be a year, like 2026, it also needs `allow_years`.
         """
         words = _words_without_dates(text)
-        # `years` and `numbers` are positions in `words`.
-        years = {index for index, word in enumerate(words) if re.fullmatch(_YEAR, word)}
-        numbers = {
+        # Positions in `words`. A number that is clearly no id, as in "7 cm", is not counted.
+        year_positions = {index for index, word in enumerate(words) if re.fullmatch(_YEAR, word)}
+        number_positions = {
             index
             for index, word in enumerate(words)
             if word.isdigit() and _cue(words, index, index + 1) is not _Cue.NOT_ID
@@ -241,20 +252,23 @@ class SensorIds:
                 written = " ".join(words[span.start : span.end])
                 # "06" is more likely June than the sensor 6, unless the id is written "06" too.
                 may_be_month = re.fullmatch(r"0\d", written) and written != self.ids[span.sensor]
-                may_be_year = span.start in years and not allow_years
-                other_numbers = numbers - years - set(range(span.start, span.end))
+                may_be_year = span.start in year_positions and not allow_years
+                other_numbers = number_positions - year_positions - set(range(span.start, span.end))
                 is_one_of_several = written[0].isdigit() and other_numbers
                 if not (may_be_month or may_be_year or is_one_of_several):
                     lone[span.sensor] = _other_words(words, span)
         sensors = introduced or lone
-        return sensors | self._ids_taken_for_dates(text, words) if sensors else {}
+        if not sensors:
+            return {}
+        # An id like 1-2 may have been removed as part of a date. It is then a candidate too.
+        return sensors | self._ids_taken_for_dates(text, words)
 
     def _ids_taken_for_dates(self, text: str, remaining_words: list[str]) -> dict[int, list[str]]:
-        """Return the ids of several words that were lost when the text's dates were removed.
+        """Return each sensor whose id was mistaken for part of a date, with the other words.
 
-        `remaining_words` are the words after that removal. In "1-2 June 3", removing "2 June 3"
-        leaves the id 1. If 1-2 is an id too, either may be meant. An id that only ends a date, as
-        in "2026-1-2", does not count. Each sensor comes with the text's other words.
+        Suppose that 1 and 1-2 are both ids. In the text "1-2 June 3", "2 June 3" was removed as a
+        date, so `remaining_words` have only the id 1. This returns the sensor 1-2, which may be
+        meant as well. Only an id of several words can be lost in this way.
         """
         words = headers.words(text)
         remaining = {span.sensor for span in self._id_spans(remaining_words, text)}
@@ -264,14 +278,15 @@ class SensorIds:
             if span.end - span.start > 1
             and span.sensor not in remaining
             and _is_spelt_exactly(self.ids[span.sensor], text)
+            # An id that only ends a date, as in "2026-1-2", does not count.
             and not re.search(rf"\d[-_./]{re.escape(self.ids[span.sensor])}", text)
         }
 
     def _id_spans(self, words: list[str], text: str) -> list[_Span]:
         """Return the spans of the ids among a text's words, longest first.
 
-        An id inside a longer id is left out. The words have lost their signs and letter case, so
-        `text` is used to choose among ids with the same key.
+        An id inside a longer id is left out, like "north" in "north barn". The `words` have lost
+        their signs, but `text` still has them, and so tells A+ from A-.
         """
         spans: list[_Span] = []
         for length in range(min(len(words), self._max_words), 0, -1):
@@ -322,9 +337,10 @@ def _id_shape(key: str) -> str:
 
 
 def _finer_bearings(key: str) -> list[str]:
-    """Return the key with each compass point made more exact, as "north east" is for "north".
+    """Return the variants of a key in which a compass point is made more exact.
 
-    If a sensor is called "north", such a name is a lookalike: it means some other place.
+    "north barn" gives "north east barn" and "north west barn". Those are lookalikes: they mean
+    other places than the sensor "north barn".
     """
     return [
         key.replace(word, " ".join(bearing))
@@ -344,6 +360,7 @@ def _is_spelt_exactly(sensor_id: str, text: str) -> bool:
 
     No letter or digit may touch the id, and no sign may follow it.
     """
+    # `[^\W_]` is a letter or a digit.
     return bool(re.search(rf"(?<![^\W_]){re.escape(sensor_id)}(?![^\W_]|[-+*])", text))
 
 
@@ -356,11 +373,14 @@ def _words_without_dates(text: str) -> list[str]:
 
 
 def _cue(words: list[str], start: int, end: int) -> _Cue:
-    """Return whether the neighbours of `words[start:end]` suggest that those words are an id."""
+    """Return what the neighbouring words say about whether `words[start:end]` is an id.
+
+    "logger 7" gives ID, "channel 7" and "7 cm" give NOT_ID, and "temp 7" gives NONE.
+    """
     if end < len(words) and words[start].isdigit() and _MEASURE_WORD.fullmatch(words[end]):
         return _Cue.NOT_ID
     before = words[:start]
-    while len(before) > 1 and before[-1] in _LINKING_WORDS:
+    while len(before) > 1 and before[-1] in _LINKING_WORDS:  # skip the "no" of "logger no 7"
         before.pop()
     previous_word = before[-1] if before else ""
     if _ID_WORD.fullmatch(previous_word):
@@ -373,4 +393,5 @@ def _other_words(words: list[str], span: _Span) -> list[str]:
     before = words[: span.start]
     while before and (before[-1] in _LINKING_WORDS or _ID_WORD.fullmatch(before[-1])):
         before.pop()
+    # A placeholder stands where a date or the like was removed.
     return [word for word in before + words[span.end :] if word != PLACEHOLDER]

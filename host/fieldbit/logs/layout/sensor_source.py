@@ -31,6 +31,9 @@ _PROBE_COLUMN_NAMES = ("sensor", "id", "code", "plot")
 _SITE_COLUMN_NAME = re.compile("(?i)station|stn|site")
 _EXAMPLE_SENSOR = 0  # the sensor whose id an error message shows, when any id will do
 _MAX_ROW_NUMBER_DIGITS = 17  # so that it fits in 64 bits
+_MAX_ROW_NUMBERS_CHECKED = 1000
+_MIN_UNREPEATED_SHARE = 0.9  # of a row counter's distinct numbers
+_MAX_LOOKALIKES_CHECKED = 100
 
 
 class SensorSource(NamedTuple):
@@ -52,7 +55,10 @@ class SensorSource(NamedTuple):
 
 
 def station_option(table: Table, sensor_id: str, other: Table | None = None) -> str:
-    """Return a `--station FILE=ID` option that fits this table, and not the `other` one."""
+    """Return a `--station FILE=ID` option whose FILE matches this table, and not `other`.
+
+    FILE is the file's bare name if that will do, or else its path.
+    """
     path = table.file.path
     names = [path.name, str(path)] if table.file.is_named_by_user else [str(path)]
     if other:
@@ -65,7 +71,11 @@ def station_option(table: Table, sensor_id: str, other: Table | None = None) -> 
 class SensorFinder:
     """Weighs the evidence on one table's sensor: the options, its columns and its labels.
 
-    Columns are judged on the table's first chunk.
+    Columns are judged on the table's first chunk of rows. A *known* id is one in sensors.csv.
+
+    The result is a SensorSource(description, sensor, column). With only `sensor`, all rows are from
+    that sensor. With only `column`, each row has its id there. With both, all rows go to `sensor`,
+    and the column is only checked to have the same text throughout.
     """
 
     def __init__(self, table: Table, sensor_ids: SensorIds, options: ReadOptions) -> None:
@@ -89,6 +99,7 @@ class SensorFinder:
         has_long_ids = any(map(self._has_long_id, id_columns))
         id_columns = [c for c in id_columns if not self._is_unrelated_id(c, id_columns)]
 
+        # A bare `--station ID` gives way to a column of ids only if those ids are long.
         sensor = self.sensor_from_option(has_id_column=has_long_ids)
         if sensor is not None:
             # If the table has a column of ids too, that column must have the same id in all rows.
@@ -98,13 +109,15 @@ class SensorFinder:
             return self._column_source(table.require_column(chosen_name, "--station-column"))
         if id_columns:
             return self._from_id_columns(id_columns, has_long_ids, value_column)
+        # No column has a known id. A column of lookalikes still shows whose the rows are.
         for column in candidates:
             if self._has_lookalikes(column):
                 return self._column_source(column)
-        if labelled := self._from_labels(value_column):
-            # A column may have a network's own number for the site. It must then be constant.
+        if label_source := self._from_labels(value_column):
+            # A column like "station" may have some other numbering of the site. Record that column,
+            # so that it is checked to have the same text in all rows.
             site_columns = (c for c in candidates if _SITE_COLUMN_NAME.search(table.header[c]))
-            return labelled._replace(column=next(site_columns, None))
+            return label_source._replace(column=next(site_columns, None))
         return self._without_evidence(used_columns, candidates)
 
     def has_sensor_column(self, used_columns: Sequence[int]) -> bool:
@@ -150,9 +163,10 @@ class SensorFinder:
     def _from_id_columns(
         self, id_columns: list[int], has_long_ids: bool, value_column: int | None
     ) -> SensorSource:
-        """Return the first column of ids as the source.
+        """Return the first of `id_columns` as the source of each row's sensor.
 
-        Raise UserError if another column of ids, or a label, contradicts that column.
+        `id_columns` have known ids, and `has_long_ids` says whether any of those ids is long. Raise
+        UserError if another of the columns, or a label, contradicts the first column.
         """
         table = self.table
         column, *others = id_columns
@@ -164,15 +178,16 @@ class SensorFinder:
             headers.first_matching([table.header[column]], _PROBE_COLUMN_NAMES) is not None
         )
         if has_probe_name and not has_long_ids:
-            # Short ids under a name like "sensor" may only number the probes of one logger. So the
-            # column must not name other sensors than a label does.
-            labelled = self._from_labels(value_column, suggested_column=column)
-            if labelled and self._known_sensors(column) - {labelled.sensor}:
+            # In "logger_7.csv", a column "sensor" with 1 and 2 may only number that logger's
+            # probes. So refuse a column that names other sensors than the label does.
+            label_source = self._from_labels(value_column, suggested_column=column)
+            if label_source and self._known_sensors(column) - {label_source.sensor}:
                 reason = (
-                    f"{labelled.description} says {self.sensor_ids.ids[labelled.sensor]!r}, "
+                    f"{label_source.description} says "
+                    f"{self.sensor_ids.ids[label_source.sensor]!r}, "
                     f"but column {table.label(column)} names others"
                 )
-                raise self._unsure_error(reason, labelled.sensor, column)
+                raise self._unsure_error(reason, label_source.sensor, column)
         return self._column_source(column)
 
     def _from_labels(
@@ -186,18 +201,21 @@ class SensorFinder:
         labels = find_labels(self.table, self.sensor_ids, value_column)
         if not labels:
             return None
+        # A label's `ids` are texts, and include lookalikes.
         common_ids = set.intersection(*(label.ids for label in labels))
         sensor = self.sensor_ids.lookup(*common_ids) if len(common_ids) == 1 else UNKNOWN_SENSOR
         if sensor != UNKNOWN_SENSOR:
             clearest = min(labels, key=lambda label: len(label.ids))
             return SensorSource(clearest.place, sensor)
 
+        # This reads like "its name says 'S1', but its title says 'S2'".
         reason = ", but ".join(map(str, labels))
         sensors = (self.sensor_ids.lookup(text) for label in labels for text in sorted(label.ids))
         known_sensors = [sensor for sensor in sensors if sensor != UNKNOWN_SENSOR]
         if known_sensors:
             raise self._unsure_error(reason, known_sensors[0], suggested_column)
-        # A sheet, or a file found in a folder, can be skipped. A file that the user named cannot.
+        # The labels have only lookalikes. A sheet, or a file found in a folder, gets an error that
+        # lets it be skipped. A file that the user named gets an error that stops the command.
         if self.table.sheet or not self.table.file.is_named_by_user:
             raise self._unlisted_sensor_error(min(labels[0].ids))
         raise self._unsure_error(
@@ -205,17 +223,20 @@ class SensorFinder:
         )
 
     def _without_evidence(self, used_columns: Sequence[int], candidates: list[int]) -> SensorSource:
-        """Return a source when no label and no usual column has a known id, or raise an error.
+        """Return a last-resort source, when no label and no candidate column has a known id.
 
-        The source is then a column whose name suggests ids, or else the only sensor of the
-        deployment.
+        The source is the first candidate column, or else the deployment's only sensor. If neither
+        will do, raise an error that asks the user for the sensor.
         """
         table = self.table
         free_columns = [column for column in range(len(table.header)) if column not in used_columns]
-        with_ids = self._with_known_ids(free_columns)
-        with_long_ids = list(filter(self._has_long_id, with_ids))
-        if candidates and not table.format.sensor_id_pattern and not with_long_ids:
-            return self._column_source(candidates[0])  # its rows will be left out, with their ids
+        id_columns = self._with_known_ids(free_columns)
+        long_id_columns = list(filter(self._has_long_id, id_columns))
+        # Trust the candidate's name, unless the ids seem to be elsewhere: in a fixed place of the
+        # logger's format, or in a column with long ids.
+        if candidates and not table.format.sensor_id_pattern and not long_id_columns:
+            # Rows with unknown ids will be left out, and the user will be told those ids.
+            return self._column_source(candidates[0])
         if len(self.sensor_ids.ids) == 1 and table.file.is_named_by_user:
             return SensorSource("the only sensor", sensor=0)
 
@@ -225,13 +246,18 @@ class SensorFinder:
             if not table.file.is_named_by_user:
                 raise self._unlisted_sensor_error(declared[0])
             reason = f"It names {declared[0]!r}, which is not in sensors.csv"
-        suggestions = with_long_ids or [c for c in with_ids if not self._is_row_counter(c)]
+        suggestions = long_id_columns or [c for c in id_columns if not self._is_row_counter(c)]
         raise self._unsure_error(reason, _EXAMPLE_SENSOR, next(iter(suggestions), None))
 
     def _column_source(self, column: int) -> SensorSource:
-        """Return a column as the source. An id in the first row alone holds for all rows."""
+        """Return a column of ids as the source.
+
+        If only the first row has an id and the cells below it are empty, all rows go to that
+        sensor.
+        """
         codes, texts = factorize(self.table.first_chunk.column(column))
-        # The column has two distinct texts: the first row's, which occurs once, and the empty text.
+        # `texts` are the distinct cells in order of appearance, and `codes` has each row's index in
+        # them. So code 0 is the first row's text.
         is_only_in_first_row = (
             len(texts) == 2 and not texts[1] and np.count_nonzero(codes == 0) == 1
         )
@@ -246,7 +272,11 @@ class SensorFinder:
         return UnusableFile(self.table.name, reason, advice, MatchLevel.VALUES)
 
     def _unsure_error(self, reason: str, sensor: int, column: int | None) -> UserError:
-        """Return an error that asks for the sensor, and suggests that sensor and that column."""
+        """Return an error that asks which sensor the table is from.
+
+        Its examples are `--station` with `sensor`, and `--station-column` with `column` if there is
+        one.
+        """
         table = self.table
         alternative = "put just the id in the file's name"
         if column is not None:
@@ -258,18 +288,16 @@ class SensorFinder:
         )
 
     def _candidate_columns(self, used_columns: Sequence[int]) -> list[int]:
-        """Return the columns whose names suggest ids, the likeliest first.
-
-        A column called just "id" comes after those with the other usual names, and is left out if
-        it only counts the rows. A column called "plot" counts only if no usual column has an id.
-        """
+        """Return the columns whose names suggest ids, like "station", the likeliest first."""
         header = self.table.header_without(used_columns)
         columns = [
             column
             for name in headers.SENSOR_COLUMN_NAMES
             for column in headers.matching(header, name)
         ]
+        # A column called just "id" could be about anything, so it goes last.
         columns.sort(key=lambda column: headers.words(header[column]) == ["id"])
+        # A column called "plot" counts only if it has known ids and the usual columns have none.
         if not self._with_known_ids(columns):
             columns += self._with_known_ids(headers.matching(header, "plot"))
         if pattern := self.table.format.sensor_columns:
@@ -280,6 +308,7 @@ class SensorFinder:
                 if name and re.fullmatch(pattern, name) and not headers.LAYER_COLUMN.fullmatch(name)
             ]
             columns += in_format if len(in_format) == 1 else self._with_known_ids(in_format)
+        # Drop repeats, and any "id" column that only counts the rows.
         return [
             column
             for column in dict.fromkeys(columns)
@@ -292,8 +321,9 @@ class SensorFinder:
     def _is_unrelated_id(self, column: int, id_columns: list[int]) -> bool:
         """Return whether a column called just "id" seems to be about something other than sensors.
 
-        That is so if the column has only short ids, and another of `id_columns` has long ids, or
-        has known ids in more rows.
+        Its numbers, like 1 and 2, may equal short ids by chance. It is taken as unrelated if
+        another of `id_columns` is more convincing: that column has long ids, or has known ids in
+        more rows.
         """
         if headers.words(self.table.header[column]) != ["id"] or self._has_long_id(column):
             return False
@@ -302,21 +332,24 @@ class SensorFinder:
 
     def _is_row_counter(self, column: int) -> bool:
         """Return whether a column counts up or down by one, and seldom repeats a number."""
+        # `texts` are the distinct cells in order of appearance. `codes` has each row's index there.
         codes, texts = factorize(self.table.first_chunk.column(column))
         numbers = [
             int(text)
-            for text in texts[:1000]
+            for text in texts[:_MAX_ROW_NUMBERS_CHECKED]
             if text.isdecimal() and len(text) <= _MAX_ROW_NUMBER_DIGITS
         ]
         if len(numbers) < 2:
             return False
-        seldom_repeats = np.mean(np.bincount(codes) == 1) > 0.9
+        rows_per_text = np.bincount(codes)
+        seldom_repeats = np.mean(rows_per_text == 1) > _MIN_UNREPEATED_SHARE
         return bool(seldom_repeats) and set(np.abs(np.diff(numbers))) == {1}
 
     def _sensors(self, column: int) -> np.ndarray:
         """Return the sensor that each row has in that column, or UNKNOWN_SENSOR."""
         codes, texts = factorize(self.table.first_chunk.column(column))
-        return self.sensor_ids.in_cells(texts, self.table.format.text_around_id)[codes]
+        sensor_by_code = self.sensor_ids.in_cells(texts, self.table.format.text_around_id)
+        return sensor_by_code[codes]
 
     def _known_sensors(self, column: int) -> set[int]:
         return set(np.unique(self._sensors(column)).tolist()) - {UNKNOWN_SENSOR}
@@ -333,4 +366,4 @@ class SensorFinder:
     def _has_lookalikes(self, column: int) -> bool:
         """Return whether the column has texts in the form of the ids, such as S11 beside S1."""
         texts = distinct_texts(self.table.first_chunk.column(column))
-        return any(map(self.sensor_ids.has_id_shape, texts[:100]))
+        return any(map(self.sensor_ids.has_id_shape, texts[:_MAX_LOOKALIKES_CHECKED]))

@@ -44,8 +44,11 @@ class WideLayoutFinder:
     """Finds each sensor's columns in one table.
 
     `quantities` has the user's name for each role, as in {"value": "Temp"}. `_quantity_label` is
-    the label that says which quantity the whole table holds, such as a sheet called "Humidity", or
-    "".
+    the label that says which quantity the whole table holds, such as a sheet's name "Humidity". It
+    is "" if there is no such label.
+
+    `sensor_columns` maps a column's index to the sensor in its name and the name's other words: "S1
+    Temp" has the sensor S1 and ("temp",).
     """
 
     def __init__(self, sensor_finder: SensorFinder, quantities: dict[str, str]) -> None:
@@ -58,10 +61,10 @@ class WideLayoutFinder:
     def find(
         self, matches: dict[str, list[int]], time_columns: list[int]
     ) -> dict[int, dict[str, int]]:
-        """Return each sensor's column for each role, or {} if the table is not wide.
+        """Return {sensor: {role: column}}, or {} if the table is not wide.
 
-        `matches` has the columns that match each role's name. Raise UserError if a sensor has
-        several columns for one role.
+        `matches` has, for each role, the columns that match the user's name for it. Raise UserError
+        if a sensor has several columns for one role.
         """
         header = self._full_header(time_columns)
         sensor_columns = self._sensor_columns(header)
@@ -69,13 +72,16 @@ class WideLayoutFinder:
             self._is_plain_column(role, matches[role], header, sensor_columns) for role in matches
         ):
             return {}
-        candidates = self._assign_roles(header, sensor_columns)
+        candidates = self._assign_roles(header, sensor_columns)  # {(sensor, role): columns}
         sensors = {sensor for sensor, _ in candidates}
-        # A single column may name a sensor by chance, as "Temp 2" does.
+        # If the user's name matches a column, one sensor is too little evidence: "Temp 2" may
+        # contain an id by chance.
         if not sensors or (len(sensors) == 1 and any(matches.values())):
             return {}
-        if self._are_channels(sensors, sensor_columns):
+        # "Temp 1" and "Temp 2" may be the inputs of one logger, and not two sensors.
+        if self._are_logger_inputs(sensors, sensor_columns):
             return {}
+        # A wide table has no column of ids.
         if self.sensor_finder.has_sensor_column([*time_columns, *sensor_columns]):
             return {}
 
@@ -90,8 +96,9 @@ class WideLayoutFinder:
     def _full_header(self, time_columns: list[int]) -> Row:
         """Return the header, with "" for the time columns.
 
-        If names repeat, as "Temp" does under "S1" and under "S2", each name is joined to the cell
-        above it. `header_variants[1]` has those joined names.
+        Names may repeat, as "Temp" does in the row under "S1" and "S2". Each name is then joined to
+        the cell above it, as in "S1 Temp". The table has those joined names in
+        `header_variants[1]`.
         """
         table = self.table
         header = table.header_without(time_columns)
@@ -106,51 +113,56 @@ class WideLayoutFinder:
         """Return the columns whose names contain the id of exactly one sensor."""
         sensor_columns = {}
         for column, name in enumerate(header):
-            sensors = self.sensor_ids.in_header(name)
-            if len(sensors) > 1:  # as in "1 Temp (probe 2)"
-                sensors = self.sensor_ids.in_header(" ".join(headers.unbracketed_words(name)))
-            if len(sensors) == 1:
-                sensor, other_words = sensors.popitem()
+            words_by_sensor = self.sensor_ids.in_header(name)
+            if len(words_by_sensor) > 1:  # as in "1 Temp (probe 2)": try again without the brackets
+                words_by_sensor = self.sensor_ids.in_header(
+                    " ".join(headers.unbracketed_words(name))
+                )
+            if len(words_by_sensor) == 1:
+                sensor, other_words = words_by_sensor.popitem()
                 sensor_columns[column] = _SensorColumn(sensor, tuple(other_words))
         return sensor_columns
 
     def _is_plain_column(
         self, role: str, matches: list[int], header: Row, sensor_columns: dict[int, _SensorColumn]
     ) -> bool:
-        """Return whether the role's option picks an ordinary column, so the table is not wide.
+        """Return whether `--value` or `--truth` picks one ordinary column, as in a long table.
 
-        `matches` are the columns that the option matches. The option picks an ordinary column if it
-        is a column number, or matches a column that names no sensor. It also does if it matches a
-        single column, and either is that column's full name or the table is in a known logger's
-        format.
+        If so, the table is not wide. `matches` are the columns that the role's option matches.
         """
         name = self.quantities[role]
         if is_column_number(name) or any(column not in sensor_columns for column in matches):
             return True
         if len(matches) != 1:
             return False
+        # The only match has an id in its name. It is still ordinary if the user typed that whole
+        # name, like `--value "Temp 2"`, or if the table is in a known logger's format.
         is_full_name = headers.words(header[matches[0]]) == headers.words(name)
         return is_full_name or self.table.format is not GENERIC_FORMAT
 
-    def _are_channels(self, sensors: set[int], sensor_columns: dict[int, _SensorColumn]) -> bool:
-        """Return whether the table is one logger's, whose columns are named like sensors by chance.
+    def _are_logger_inputs(
+        self, sensors: set[int], sensor_columns: dict[int, _SensorColumn]
+    ) -> bool:
+        """Return whether the columns are one logger's inputs, which look like sensors by chance.
 
-        "Temp 1" and "Temp 2" in "logger_7.csv" are the channels (inputs) of logger 7, and not the
-        sensors 1 and 2.
+        "Temp 1" and "Temp 2" in "logger_7.csv" are inputs of logger 7, and not the sensors 1 and 2.
+        `sensors` are those that the columns seem to name.
         """
         table = self.table
         ids = {self.sensor_ids.ids[sensor] for sensor in sensors}
         are_short = all(map(is_short_id, ids))
+        # `--station` may give the whole table to one sensor. A bare `--station ID` does so only if
+        # the columns' ids are short.
         if self.sensor_finder.sensor_from_option(has_id_column=not are_short) is not None:
             return True
         if not are_short:
             return False
         labels = [label for label in find_labels(table, self.sensor_ids) if len(label.ids) == 1]
-        # A label names the logger if it clearly has an id, or has an id that no column has. A weak
-        # label has only a short id, with no word like "logger" before it.
+        # A weak label has only a short id, with no word like "logger" before it. The table is one
+        # logger's if a label is not weak, or if it has an id that no column has.
         if any(not label.is_weak or not label.ids <= ids for label in labels):
             return True
-        # Columns called just "1" and "2" are sensors. Names like "Temp 1" are channels if there is
+        # Columns called just "1" and "2" are sensors. Names like "Temp 1" are inputs if there is
         # a weak label, or if the format is a known logger's.
         has_more_than_ids = any(len(headers.words(table.header[c])) > 1 for c in sensor_columns)
         return has_more_than_ids and (bool(labels) or table.format is not GENERIC_FORMAT)
@@ -160,29 +172,31 @@ class WideLayoutFinder:
     ) -> _ColumnsBySensorAndRole:
         """Return the columns that could serve each sensor in each role.
 
-        A column like "S1 Temp" names its quantity. Columns like "S1" or "S1 (°C)" have the role
-        of the whole table, unless other columns name that role's quantity.
+        A *named* column, like "S1 Temp", says which quantity it holds. An *unnamed* column, like
+        "S1" or "S1 (°C)", takes the role of the whole table. Unnamed columns are not used if a
+        named column already has that role. Raise UnusableFile if the whole table holds a quantity
+        that was not asked for.
         """
-        table_role = self._table_role()
+        table_role = self._table_role()  # None if the table is named after an unwanted quantity
         default_role = table_role or "value"
         has_several_sensors = len({sensor for sensor, _ in sensor_columns.values()}) > 1
         # How many columns have the same words beside their ids.
         wording_counts = Counter(other_words for _, other_words in sensor_columns.values())
-        # The columns that name their quantity, and the columns that have only an id and a unit.
         named: _ColumnsBySensorAndRole = {}
         unnamed: _ColumnsBySensorAndRole = {}
         for column, (sensor, other_words) in sensor_columns.items():
+            # The words outside and inside the brackets of the column's name.
             outside, inside = _split_by_brackets(header[column], other_words)
             if role := self._role_named(" ".join(outside or inside)):
                 named.setdefault((sensor, role), []).append(column)
                 continue
-            # In brackets, words that only this column has describe its place: "S1 (barn)".
+            # Ignore words in brackets that no other column has. They describe a place, as in "S1
+            # (barn)", and not a quantity.
             if has_several_sensors and wording_counts[other_words] == 1:
                 inside = []
             if _has_only_units(header[column], outside, inside, self.quantities[default_role]):
                 unnamed.setdefault((sensor, default_role), []).append(column)
 
-        # All the columns hold the quantity that the table is named after, which was not asked for.
         if table_role is None and unnamed and not named:
             option = self.table.option_hint(f"--value {shlex.quote(self._quantity_label)}")
             reason = f"is named after another quantity than {self.quantities['value']!r}"
@@ -205,17 +219,20 @@ class WideLayoutFinder:
         quantity. Return None if that quantity is neither the value nor the truth.
         """
         table = self.table
+        # First look for the user's own name for a role, like "Temp" in "Temp 2026.csv".
         for label in (table.sheet, table.file.path.stem, *map(" ".join, table.titles)):
             roles = [role for role, name in self.quantities.items() if _has_phrase(label, name)]
             if len(roles) == 1:
                 return roles[0]
+        # Then compare known quantities, so that `--truth RH` fits "Humidity.csv".
         label = self._quantity_label
         if not label:
             return "value"
         for role, name in self.quantities.items():
             if quantities_named(name) and not are_different_quantities(name, label):
                 return role
-        # Housekeeping is what a logger reports about itself, such as its battery's voltage.
+        # No role fits. The table may still hold the value under a name that is not known here, but
+        # not if it holds housekeeping: a logger's report on itself, like its battery.
         is_housekeeping = quantities_named(label) <= HOUSEKEEPING_QUANTITIES
         if is_housekeeping or are_different_quantities(self.quantities["value"], label):
             return None
@@ -233,31 +250,38 @@ def _has_phrase(text: str, phrase: str) -> bool:
 
 
 def _split_by_brackets(name: str, words: tuple[str, ...]) -> tuple[list[str], list[str]]:
-    """Return those of the words that are outside the brackets of a name, and those inside."""
+    """Sort `words` by whether they stand outside or inside the brackets of a column's name.
+
+    For the name "S1 Temp (avg)", the words ("temp", "avg") give ["temp"] and ["avg"].
+    """
     unbracketed = set(headers.unbracketed_words(name))
-    unbracketed |= {f"deg{word}" for word in unbracketed}  # `in_header` writes "°C" as "degc"
+    # "°C" appears as "degc" in `words`, but as "c" in `unbracketed`.
+    unbracketed |= {f"deg{word}" for word in unbracketed}
     outside = [word for word in words if word in unbracketed]
     inside = [word for word in words if word not in unbracketed]
     return outside, inside
 
 
 def _has_only_units(name: str, outside: list[str], inside: list[str], quantity: str) -> bool:
-    """Return whether the words outside and inside a name's brackets are units of that quantity.
+    """Return whether a column's name has nothing beside its id but units of that quantity.
 
-    `name` is the column's whole name. A "%" is not among the words, so it is checked in `name`.
+    `outside` and `inside` are the other words of `name`, outside and inside its brackets. For a
+    temperature, "S1 (°C)" gives True, and "S1 battery" and "S1 (%)" give False.
     """
-    if "%" in name and "temp" in quantity.casefold():
+    if "%" in name and "temp" in quantity.casefold():  # "%" is no word, so look in `name`
         return False
     if not all(headers.is_unit(word, quantity) for word in outside):
         return False
+    # In brackets, the pieces of a unit like "(W/m2)" are accepted too.
     return all(headers.is_unit(word, quantity) or _UNIT_PART.fullmatch(word) for word in inside)
 
 
 def _quantity_label(table: Table) -> str:
     """Return the label that says which quantity the whole table holds, or "" if none does.
 
-    Only the most specific label with a known quantity is considered. It does not count if it has
-    other words too, as "Wind farm" has.
+    A sheet called "Humidity" is such a label. Only the first label that mentions a known quantity
+    is considered, in the order of sheet, file, titles and folder. It must name nothing else, so
+    "Wind farm" gives "".
     """
     labels = [table.sheet, table.file.path.stem, *(" ".join(row).strip() for row in table.titles)]
     # A file that the user named may lie in a project's folder, which could be called anything.
