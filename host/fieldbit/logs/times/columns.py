@@ -38,7 +38,13 @@ _OFFSET_HOURS = re.compile(r"[-+]?\d\d?(\.\d+)?")  # "8", "-3.5"
 
 @dataclass
 class TimeColumns:
-    """The columns that hold a table's times."""
+    """The columns that hold a table's times.
+
+    `parts` gives the column of each part of a time, as in {"date": 0, "clock": 1}.
+    `zone_abbreviations` has the hours east of UTC for the abbreviations that this table's format
+    uses. `clock_notation` says how a clock that is a bare number is written, such as "hhmm", and is
+    "" until a chunk has shown that.
+    """
 
     parts: TimeParts
     zone_abbreviations: Mapping[str, float]  # the format's own, in hours east of UTC
@@ -57,7 +63,7 @@ class TimeColumns:
             times = parse_timestamps(cells["date"])
         else:
             times = Timestamps.blank(len(chunk))
-            times.local[0] = _dates_from_parts(cells)
+            times.local[0] = _dates_from_parts(cells)  # one version, as no order is in doubt
         if "clock" in cells:
             self._apply_clock(times, cells["clock"])
         if "minute" in cells:
@@ -82,23 +88,24 @@ class TimeColumns:
 
     def _apply_zones(self, times: Timestamps, cells: Cells) -> None:
         """Set the UTC offset from a column of zones, in the rows that have none yet."""
-        codes, texts = factorize(cells)
+        codes, texts = factorize(cells)  # `codes` has each row's index among the distinct texts
         for code, text in enumerate(texts):
             rows = (codes == code) & np.isnan(times.offset)
-            if np.isnan(times.local[:, rows]).all():
+            if np.isnan(times.local[:, rows]).all():  # none of these rows has a time
                 continue
-            # Try the text as a number of hours or an abbreviation of the format's, then as an
+            # Try the text as hours ("-3.5") or as one of the format's abbreviations, then as an
             # offset like "UTC+2", and then as the name of a zone.
             hours = _parse_numbers([text])[0] if _OFFSET_HOURS.fullmatch(text) else np.nan
             hours = self.zone_abbreviations.get(text, hours)
             # A zone like Europe/Berlin needs the date, so the date order must not be in doubt.
             has_sure_dates = len(times.local) == 1
-            if abs(hours) <= MAX_OFFSET_HOURS:
+            if abs(hours) <= MAX_OFFSET_HOURS:  # False for NaN
                 times.offset[rows] = 3600 * hours
             elif not np.isnan(offset := zone_offset(text)):
                 times.offset[rows] = offset
             elif (zone := lookup_zone(text)) and has_sure_dates:
                 local = times.local[0, rows]
+                # `to_utc` wants each time's sensor. That is not known here, so all count as one.
                 times.offset[rows] = local - to_utc(local, zone, sensor=np.zeros(len(local)))
             elif text:
                 times.unknown_zone = text

@@ -30,6 +30,7 @@ _DAY_AND_MONTH = re.compile(r"(?m)^(\d\d?)[-/.](\d\d?)[-/.]\d\d")  # the 14 and 
 def order_in_header(header: str) -> str | None:
     """Return the order that a header states, as "dmy" for "Date (dd/mm/yy)", or else None."""
     match = _ORDER_IN_HEADER.search(header)
+    # The groups are like "dd", "mm" and "yy".
     order = "".join(part[0] for part in match.groups()).lower() if match else None
     return order if order in DATE_ORDERS else None
 
@@ -45,6 +46,7 @@ def check_not_half_swapped(table: Table, column: int) -> None:
     # text, the greater of the first two numbers is the day.
     converted_days = [int(day) for day in _ISO_DATE_DAY.findall(cells)]
     unconverted_days = [max(map(int, pair)) for pair in _DAY_AND_MONTH.findall(cells)]
+    # The sign of a swap is that only days up to 12 were converted, and only later days were not.
     if converted_days and unconverted_days and max(converted_days) <= 12 < min(unconverted_days):
         raise UserError(
             f"{table.name}: column {table.label(column)} has dates up to the 12th, and texts after "
@@ -59,9 +61,12 @@ class LocalTimes:
     was given for all tables, and holds unless this table's dates show another order. `_given_order`
     is whichever of the two applies, or None.
 
-    `_buffers` has the times as they are read in each order that is still possible.
-    `ambiguous_example` is the first ambiguous date. While it is "", all the orders share one
-    buffer.
+    `_buffers` maps each order that is still possible to the times as read in that order. A time is
+    NaN if its date does not fit the order. `ambiguous_example` is the first ambiguous date. While
+    it is "", all the orders share one buffer. `_days` has the sorted distinct days in each order.
+
+    With a fixed order, `_misfit_counts` counts the dates that do not fit each of DATE_ORDERS, out
+    of `_row_count`.
     """
 
     def __init__(self, fixed_order: str | None, default_order: str | None) -> None:
@@ -75,31 +80,37 @@ class LocalTimes:
         self._misfit_counts = np.zeros(len(DATE_ORDERS), int)
 
     def append(self, times: Timestamps, rows: np.ndarray | slice, progress: float) -> None:
-        """Store the times of those rows, and drop each order that one of them rules out.
+        """Store the times of those rows, and drop each order that one of their dates rules out.
 
-        An order that was given is never dropped, since a date that does not fit it may be a typo.
+        14/06/2026 rules out "mdy". But the given order is never dropped, since a date that does not
+        fit it may be a typo. `progress` is the share of the file that has been read.
         """
         if times.ambiguous_example and not self.ambiguous_example:
             self.ambiguous_example = times.ambiguous_example
+            # From now on the orders differ, so each needs its own copy of the shared buffer.
             self._buffers = {order: deepcopy(shared) for order, shared in self._buffers.items()}
         # The shape is (3, rows), for the DATE_ORDERS, or (1, rows) if no date is ambiguous.
         local = times.local[:, rows]
-        is_readable = ~np.isnan(local).all(axis=0)
+        is_readable = ~np.isnan(local).all(axis=0)  # in at least one order
         if self._fixed_order:
             self._misfit_counts += (np.isnan(local) & is_readable).sum(axis=1)
             self._row_count += local.shape[1]
 
-        order_matters = len(local) > 1
+        is_ambiguous = len(local) > 1
         for order in self._with_own_buffers(list(self._buffers)):
-            in_order = local[DATE_ORDERS.index(order) if order_matters else 0]
-            may_be_dropped = order_matters and order != self._given_order
-            if may_be_dropped and np.isnan(in_order[is_readable]).any():
+            local_in_order = local[DATE_ORDERS.index(order) if is_ambiguous else 0]
+            may_be_dropped = is_ambiguous and order != self._given_order
+            if may_be_dropped and np.isnan(local_in_order[is_readable]).any():
                 del self._buffers[order]
             else:
-                self._buffers[order].append(in_order, progress)
+                self._buffers[order].append(local_in_order, progress)
 
     def _with_own_buffers(self, orders: list[str]) -> list[str]:
-        """Return the orders, or only the first while all of them share one buffer."""
+        """Return one order for each separate buffer.
+
+        That is all of `orders` once an ambiguous date has been seen, and before that only the
+        first.
+        """
         return orders if self.ambiguous_example else orders[:1]
 
     @property
@@ -127,19 +138,19 @@ class LocalTimes:
         return consecutive
 
     def can_adopt(self, order: str, candidates: list[str]) -> bool:
-        """Return whether this table may take the `order` of the other tables.
+        """Return whether this table may take the `order` that other tables have shown.
 
-        `candidates` are the orders that its own dates allow. The table does not take an order that
-        puts its days a month apart, if another candidate makes them consecutive.
+        `candidates` are the orders that this table's own dates allow. A table with 03/06 and 04/06
+        does not take "mdy": that puts its days a month apart, while "dmy" makes them consecutive.
         """
         is_undecided = bool(self.ambiguous_example) and len(candidates) > 1
         return is_undecided and order in (self._consecutive_orders(candidates) or candidates)
 
     def candidate_orders(self, is_continuous: bool, start_seconds: float) -> list[str]:
-        """Return the orders that the table does not rule out.
+        """Return the orders that remain possible, judging by this table alone.
 
-        `is_continuous` says that the format has no long gaps. `start_seconds` is the deployment's
-        start, as a Unix time.
+        `is_continuous` says that logs of this format have no long gaps, so that days a month apart
+        show a wrong order. `start_seconds` is the deployment's start, as a Unix time.
         """
         orders = list(self._buffers)
         if not self.ambiguous_example or len(orders) < 2:
@@ -147,14 +158,14 @@ class LocalTimes:
         if self._given_order:
             misfit_share = np.isnan(self._buffers[self._given_order].values).mean()
             if misfit_share <= _MAX_TYPO_SHARE:
+                # The given order fits. It holds unless the gaps between days show another order.
                 return [self._order_shown_by_gaps(orders, is_continuous) or self._given_order]
             orders.remove(self._given_order)
-        # The table has no readable date, so any order will do.
         if not all(len(self._days[order]) for order in orders):
-            return orders[:1]
+            return orders[:1]  # the table has no readable date, so any order will do
 
         def implausibility(order: str) -> tuple[float, float]:
-            """Return the span in days, and then the days between the first date and the start."""
+            """Return a sort key: the log's length, then its distance from the start, in days."""
             days = self._days[order]
             return float(np.ptp(days)), abs(days[0] - start_seconds / DAY_SECONDS)
 
@@ -168,9 +179,10 @@ class LocalTimes:
     def _order_shown_by_gaps(self, orders: list[str], is_continuous: bool) -> str | None:
         """Return the only order in which the days follow one another, or None if that is in doubt.
 
-        `is_continuous` says that the format has no long gaps. A log in another format may really
-        have one row each month. For such a log, the order is accepted only if it has the day first
-        and the dates have dots, as in 03.06.2026 and 04.06.2026.
+        03.06.2026 and 04.06.2026 follow one another only in "dmy". That is proof if
+        `is_continuous`, which says that logs of this format have no long gaps. Other logs may
+        really have one row a month. For them, the result is trusted only if it is "dmy" and the
+        dates have dots.
         """
         consecutive = self._consecutive_orders(orders)
         if len(consecutive) != 1:
@@ -205,7 +217,11 @@ class LocalTimes:
             )
 
     def _undecided_error(self, table: Table, orders: list[str]) -> UserError:
-        """Return the error for dates that fit several `orders`, or for no order that fits all."""
+        """Return the error for dates whose order cannot be decided.
+
+        `orders` are the several orders that fit all the dates. It is empty if no order fits them
+        all.
+        """
         first_parts = " or ".join(_PART_NAMES[order[0]] for order in orders)
         problem = f"could have {first_parts} first" if orders else "come in mixed orders"
         choices = " or ".join(f"--date-order {order}" for order in orders or ("dmy", "mdy"))

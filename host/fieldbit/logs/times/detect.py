@@ -73,26 +73,30 @@ def find_time_columns(
 ) -> TimeColumns | None:
     """Return the table's time columns, or None if it has no dates.
 
-    They are those that `--time-column` gives in `names`, or else those of the table's format, or
-    else a guess among the columns that do not hold values.
+    `names` are what the user gave to `--time-column`. With no names, the columns come from the
+    table's format. If the format gives none, they are guessed among the columns other than
+    `value_columns`.
     """
     finder = _TimeFinder(table, value_columns)
     if len(names) == 1 and not table.matching(names[0]):
         names = re.split(r"[,+]", names[0])  # a list, like "date,time"
     chosen_columns = [table.require_column(name, "--time-column") for name in names]
     columns = chosen_columns or _format_columns(table)
+    # A column of AM and PM is set aside here, and added as a part of its own below.
     am_pm_columns = finder.am_pm_columns()
     columns = [column for column in columns if column not in am_pm_columns]
 
     parts = finder.assign_parts(columns) if columns else finder.guess_parts()
     if parts and len(names) == 1:
-        # `assign_parts` calls a single column "date", whatever it holds.
+        # The user named a single column, which is now under "date" even if it is a clock. Look for
+        # the rest of the time in the other columns.
         parts = finder.complete_parts(parts["date"])
     if "date" not in parts and "year" not in parts:
         return None
     if am_pm_columns and ("clock" in parts or finder.has_timestamps(parts)):
         parts["am pm"] = am_pm_columns[0]
     if table.file.kind == "workbook" and "date" in parts:
+        # A spreadsheet may have swapped day and month in some of the dates.
         check_not_half_swapped(table, parts["date"])
     if (zone_column := finder.zone_column()) is not None:
         parts["zone"] = zone_column
@@ -107,16 +111,17 @@ def has_time_name(row: Row) -> bool:
 
 
 def differing_time_columns(table: Table) -> list[int]:
-    """Return the columns that have the names and the cells of times, if their times differ.
+    """Return the table's columns of dates, if it has several and they disagree.
 
-    Return [] if there are fewer than two such columns, or if they agree in every row of the sample.
+    Such a column has a word like "time" in its name, and dates in its cells. Return [] if there are
+    fewer than two, or if their cells are equal in each of the first rows.
     """
     named = [column for column, name in enumerate(table.header) if _TIME_WORD.search(name)]
     if len(named) < 2:
         return []
     finder = _TimeFinder(table, value_columns=())
     columns = list(filter(finder.has_dates, named))
-    rows = zip(*map(finder.cells, columns), strict=True)
+    rows = zip(*map(finder.cells, columns), strict=True)  # each row's cells in those columns
     return columns if any(map(_has_variety, rows)) else []
 
 
@@ -139,8 +144,9 @@ class _TimeFinder:
     """Judges which of a table's columns hold times, from its header and its first rows.
 
     `_sample` is those first rows. `cells(column)` gives a column's texts in the sample, and
-    `kind(column)` gives their TimeKind. `_free_columns` are the columns that do not hold values,
-    and `_header` has "" in place of the names of the other columns.
+    `kind(column)` says what they hold: TIMESTAMP, DATE, CLOCK or OTHER. `_free_columns` are the
+    columns that hold neither readings nor truths. `_header` has the names of the free columns, and
+    "" for the rest.
     """
 
     def __init__(self, table: Table, value_columns: Sequence[int]) -> None:
@@ -184,7 +190,7 @@ class _TimeFinder:
     def _columns_named(self, names: Sequence[str]) -> list[int]:
         """Return the columns with any of those names, in the order of the names.
 
-        "Time (UTC)" counts even beside a plain "Time".
+        Brackets are ignored, so the name "time" finds both "Time" and "Time (UTC)".
         """
         unbracketed = [" ".join(headers.unbracketed_words(cell)) for cell in self._header]
         columns = []
@@ -195,8 +201,9 @@ class _TimeFinder:
     def assign_parts(self, columns: list[int]) -> TimeParts:
         """Return the part of the time that each of these columns holds.
 
-        The columns are taken to run from the largest part to the smallest, unless their names or
-        cells say otherwise. `columns` are those that the user or the format gave.
+        `columns` are those that the user or the format gave. They are taken to run from the largest
+        part to the smallest, as in date, clock, minute, second, unless their names or cells say
+        otherwise.
         """
         starts_with_year = (
             len(columns) > 1
@@ -211,24 +218,26 @@ class _TimeFinder:
 
     def _assign_numeric_parts(self, columns: list[int]) -> TimeParts:
         """Return the parts for columns of numbers, such as a year, a month, a day and an hour."""
-        named = {
-            part: [column for column in self._columns_named(names) if column in columns]
-            for part, (names, _, _) in _DATE_PARTS.items()
+        # For each part of a date, those of `columns` that have a usual name for it, like "yr".
+        named_by_part = {
+            part: [column for column in self._columns_named(spec.names) if column in columns]
+            for part, spec in _DATE_PARTS.items()
         }
         date_parts = ["year", "month", "day"]
-        if all(named[part] for part in date_parts):
+        if all(named_by_part[part] for part in date_parts):
             # The names show in which order the year, the month and the day were given.
-            date_parts.sort(key=lambda part: columns.index(named[part][0]))
+            date_parts.sort(key=lambda part: columns.index(named_by_part[part][0]))
         elif (
             len(columns) == 2
-            or named["day of year"]
+            or named_by_part["day of year"]
             or not self._fits_part(columns[1], "month")
             or not self._fits_part(columns[2], "day")
         ):
             # The columns after the year cannot be a month and a day.
             date_parts = ["year", "day of year"]
         parts = dict(zip([*date_parts, "clock", "minute", "second"], columns, strict=False))
-        if not named["year"] and not self._has_integers(parts["year"], MIN_YEAR, MAX_YEAR):
+        # A year like 26 is accepted only in a column that is named as a year.
+        if not named_by_part["year"] and not self._has_integers(parts["year"], MIN_YEAR, MAX_YEAR):
             raise UserError(
                 f"{self.table.name}: column {self.table.label(parts['year'])} holds no year. Give "
                 "the time's columns in the order of year, month, day, hour and minute."
@@ -238,6 +247,7 @@ class _TimeFinder:
     def guess_parts(self) -> TimeParts:
         """Return the likeliest columns for the time, or no parts if nothing looks like a date."""
         parts = self._named_date() or self._named_date_parts() or self._unnamed_date()
+        # Without "date", the parts are a year with a month and day, or with a day of the year.
         lacks_time_of_day = "date" not in parts or self.kind(parts["date"]) is TimeKind.DATE
         if parts and lacks_time_of_day:
             parts |= self._clock_parts(parts)
@@ -246,8 +256,8 @@ class _TimeFinder:
     def _named_date(self) -> TimeParts:
         """Return the date, if a column with a name like "time" or "date" holds dates."""
         columns = list(filter(self.has_dates, self._columns_named(_DATED_COLUMN_NAMES)))
-        # A spreadsheet stores a date as a number of five digits. But under a name like "t" or
-        # "hour", such a number is more likely a count, so only longer cells are accepted there.
+        # A spreadsheet stores a date as a number like 46176, so such numbers pass for dates. Under
+        # a name like "t" or "hour", they are more likely counts. Such a column needs longer cells.
         may_be_counts = self._columns_named((*_SHORT_NAMES, *_HOUR_NAMES))
         columns = [
             column
@@ -262,14 +272,16 @@ class _TimeFinder:
         Raise UserError if several sets of columns would do.
         """
         candidates = {
-            part: sorted(c for c in self._columns_named(names) if self._fits_part(c, part))
-            for part, (names, _, _) in _DATE_PARTS.items()
+            part: sorted(c for c in self._columns_named(spec.names) if self._fits_part(c, part))
+            for part, spec in _DATE_PARTS.items()
         }
         for date_parts in (("year", "month", "day"), ("year", "day of year")):
+            # Each choice has one column for each of `date_parts`.
             choices = list(product(*(candidates[part] for part in date_parts)))
             if not choices:
                 continue
-            # Both MM (month) and mm (minute) may fit a part. Prefer columns that are side by side.
+            # A name like "mm" may mean the month or the minute. Prefer columns that are side by
+            # side.
             adjacent = [choice for choice in choices if max(choice) - min(choice) < len(date_parts)]
             choices = adjacent or choices
             parts = dict(zip(date_parts, choices[0], strict=True))
@@ -284,38 +296,45 @@ class _TimeFinder:
         return {}
 
     def _unnamed_date(self) -> TimeParts:
-        """Return the date from any column that holds dates, and preferably dates that change."""
-        dated = [
+        """Return {"date": column} for a table whose dates have no usual name, or else {}.
+
+        A column whose dates change from row to row is preferred.
+        """
+        # Bare numbers may pass for dates, so they also need a word like "time" in their name.
+        date_columns = [
             column
             for column in self._free_columns
             if self._has_written_times(column) or _TIME_WORD.search(self._header[column])
             if self.has_dates(column)
         ]
-        changing = [column for column in dated if _has_variety(self.cells(column))]
+        changing = [column for column in date_columns if _has_variety(self.cells(column))]
         if changing:
-            # A date that does not change is a candidate too, if it has a clock column of its own.
-            changing = [c for c in dated if c in changing or self._paired_clocks(c)]
-        # A column that has the name of a time, but is unreadable, will be reported row by row.
+            # A constant date competes too if it has its own clock, like UTC_DATE with UTC_TIME.
+            changing = [c for c in date_columns if c in changing or self._paired_clocks(c)]
+        # Next best is a column that has the name of a time but no readable dates. Choosing it lets
+        # the user see its cells reported as unreadable.
         unreadable = [
             column
             for column in self._columns_named((*_TIMESTAMP_NAMES, *_DATE_NAMES, "time"))
             if self.kind(column) is not TimeKind.CLOCK
         ]
-        columns = changing or unreadable[:1] or dated
+        columns = changing or unreadable[:1] or date_columns
         return {"date": self._choose_date(columns, by_name=False)} if columns else {}
 
     def _choose_date(self, columns: list[int], by_name: bool) -> int:
         """Return one of several columns of dates, or raise UserError if the user must choose.
 
-        If the columns hold the same moments, a column that states its zone is preferred. If they
-        differ, and were found by their names (`by_name`), the first column is taken and `note`
-        tells the user. `columns` are in order of preference.
+        `columns` are in order of preference, and `by_name` says whether they were found by their
+        names. If they all hold the same moments, a column that states its zone is preferred. If
+        they differ, the first is taken only if its name is a reason to prefer it, and `note` then
+        tells the user.
         """
         columns = [c for c in columns if self.kind(c) is TimeKind.TIMESTAMP] or columns
         if len(columns) == 1:
             return columns[0]
         times = [parse_timestamps(self.cells(column)) for column in columns]
-        # The shape is (columns, rows). `fmax` takes a date order in which the cell can be read.
+        # Seconds since 1970, of shape (columns, rows). Each cell was parsed in every date order,
+        # and `fmax` picks an order that did not give NaN.
         local = np.array([np.fmax.reduce(column_times.local) for column_times in times])
         differences = np.nan_to_num(local[1:] - local[0])
         with_zone = [
@@ -324,6 +343,8 @@ class _TimeFinder:
             if not np.isnan(column_times.offset).all()
             or re.search("(?i)utc|gmt", self._header[column])
         ]
+        # Columns may show the same moments in two zones. Then only some of them state a zone, and
+        # they differ by whole quarter hours.
         are_local_and_utc = (
             0 < len(with_zone) < len(columns) and not (differences % _ZONE_STEP_SECONDS).any()
         )
@@ -343,9 +364,9 @@ class _TimeFinder:
         return columns[0]
 
     def _paired_clocks(self, date_column: int) -> list[int]:
-        """Return the columns named like this one, with "time" for "date": UTC_TIME for UTC_DATE.
+        """Return the clock columns that belong to a date column by name: UTC_TIME for UTC_DATE.
 
-        This keeps a date from being joined to the clock of another zone.
+        The pairing keeps UTC_DATE from being joined to a clock like LOCAL_TIME.
         """
         date_words = headers.words(self._header[date_column])
         if "date" not in date_words:
@@ -354,9 +375,10 @@ class _TimeFinder:
         return [c for c in self._free_columns if headers.words(self._header[c]) == clock_words]
 
     def _clock_parts(self, date_parts: TimeParts) -> TimeParts:
-        """Return the part "clock" for a date, or no parts if the table has no time of day.
+        """Return the parts for the time of day that goes with a date, or {} if there is none.
 
-        If the clock column holds only whole hours, any columns of minutes and seconds are added.
+        The result is {"clock": column}. If that column holds only whole hours, any "minute" and
+        "second" columns are added.
         """
         clock = self._clock_column(date_parts)
         if clock is None:
@@ -380,13 +402,20 @@ class _TimeFinder:
     def _clock_column(self, date_parts: TimeParts) -> int | None:
         """Return the column with the date's time of day, by its name or else by its cells."""
         date_columns = list(date_parts.values())
-        last = max(date_columns)
-        named = self._paired_clocks(last) or self._columns_named((*_CLOCK_NAMES, *_TIMESTAMP_NAMES))
+        last_date_column = max(date_columns)
+        named = self._paired_clocks(last_date_column) or self._columns_named(
+            (*_CLOCK_NAMES, *_TIMESTAMP_NAMES)
+        )
         for column in named:
-            is_free = column not in date_columns
-            if is_free and self.kind(column) is not TimeKind.DATE and any(self.cells(column)):
+            is_other_column = column not in date_columns
+            if (
+                is_other_column
+                and self.kind(column) is not TimeKind.DATE
+                and any(self.cells(column))
+            ):
                 return column
 
+        # No name fits, so look for cells like "8:30".
         clocks = [
             column
             for column in self._free_columns
@@ -395,9 +424,9 @@ class _TimeFinder:
         # If there are several clocks, or the log has one row a day, a clock may be something else,
         # such as the time of the day's maximum. It then counts only if it is just after the date.
         dates = list(zip(*map(self.cells, date_columns), strict=True))
-        is_daily = len(set(dates)) == len(dates)
+        is_daily = len(set(dates)) == len(dates)  # no two rows have the same date
         if len(clocks) > 1 or is_daily:
-            clocks = [column for column in clocks if column == last + 1]
+            clocks = [column for column in clocks if column == last_date_column + 1]
         return clocks[0] if clocks else None
 
     def complete_parts(self, column: int) -> TimeParts:
@@ -412,7 +441,8 @@ class _TimeFinder:
         guess = self.guess_parts()
         if not guess or self.has_timestamps(guess):
             return parts
-        return {part: other for part, other in guess.items() if other != column} | {"clock": column}
+        other_parts = {part: other for part, other in guess.items() if other != column}
+        return other_parts | {"clock": column}
 
     def am_pm_columns(self) -> list[int]:
         """Return the columns that hold only AM and PM."""

@@ -22,12 +22,18 @@ class TimeKind(Enum):
 
 
 def time_kind(cells: Sequence[str]) -> TimeKind:
-    """Return the kind of time that more than half of the cells with digits hold."""
+    """Return the kind of time that most cells hold. Cells without digits are ignored.
+
+    "8:30" is a CLOCK, "2026-06-03" a DATE, and "2026-06-03 8:30" a TIMESTAMP.
+    """
     cells = [cell for cell in cells if re.search(r"\d", cell)]
     if 2 * sum(bool(_CLOCK_CELL.match(cell)) for cell in cells) > len(cells):
         return TimeKind.CLOCK
-    local = np.fmax.reduce(parse_timestamps(cells).local)  # in whichever date order fits
+    # `local` has seconds since 1970, for each date order, with NaN where the order does not fit.
+    # `fmax` picks an order that fits each cell.
+    local = np.fmax.reduce(parse_timestamps(cells).local)
     local = local[~np.isnan(local)]
     if 2 * len(local) <= len(cells):
         return TimeKind.OTHER
-    return TimeKind.TIMESTAMP if (local % DAY_SECONDS).any() else TimeKind.DATE
+    has_time_of_day = (local % DAY_SECONDS).any()
+    return TimeKind.TIMESTAMP if has_time_of_day else TimeKind.DATE

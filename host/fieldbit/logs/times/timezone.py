@@ -33,14 +33,17 @@ def find_zone(
 ) -> tuple[dt.tzinfo, str]:
     """Return the zone in which to read the `local` times, and a description of it for the user.
 
-    The table's format decides first, then what the table states, then `--timezone`, and last the
-    deployment's zone. Raise UserError if the table states a zone that cannot be trusted, and
-    `--timezone` is not given. `unknown_zone` is a zone in the table's cells that could not be
-    understood, or "".
+    The first of these decides: a format that is always in UTC, the header, `--timezone`, the titles
+    or the file's name, and the deployment's zone. Raise UserError if the table states a zone that
+    cannot be trusted, and `--timezone` is not given. `unknown_zone` is a zone in the table's cells
+    that could not be understood, or "".
     """
     if table.format.zone == "UTC" and not unknown_zone:
         return dt.UTC, "UTC, as always in this format"
 
+    # A StatedZone has the `text` that the table gives, and the `zone` that it means, or None if
+    # that is unclear. It may also have a `region`, like America/Los_Angeles, to check the zone
+    # against.
     if unknown_zone:
         stated: StatedZone | None = StatedZone(unknown_zone, zone=None)
     else:
@@ -50,6 +53,7 @@ def find_zone(
     if stated and stated.zone and _agrees_with_region(stated.zone, stated.region, local):
         return stated.zone, f"{stated.zone}, as it says"
 
+    # From here on, any stated zone is one that cannot be trusted.
     if stated and not timezone_option:
         # A hint is only the zone of the computer that downloaded the log, so it may be ignored.
         if not stated.is_hint:
@@ -95,10 +99,11 @@ def _zone_in_titles_or_name(table: Table, deployment_zone: dt.tzinfo) -> StatedZ
 
 
 def _agrees_with_region(zone: dt.tzinfo, region: str, local: Array) -> bool:
-    """Return whether the region's clocks show that zone at noon on each day of the log.
+    """Return whether `zone` has the same UTC offset as `region`, at noon on each day of the log.
 
-    `region` is an IANA name like "America/Los_Angeles", whose clocks do not show "Pacific Standard
-    Time" in July. If `region` is "", there is nothing to check.
+    A file may say "Pacific Standard Time" in July, when the clocks of its region
+    "America/Los_Angeles" show summer time. The result is then False. If `region` is "", there is
+    nothing to check.
     """
     if not region:
         return True
