@@ -27,9 +27,10 @@ class ColumnBuffer:
         The storage grows to the final length that `progress` predicts, plus a margin. The margin
         costs no memory, since the operating system allocates a page only when it is first written.
         """
-        old_values = self.values
+        old_values = self.values  # a view, which stays valid when `_storage` is replaced
         new_size = self._size + len(part)
         if self._is_constant:
+            # The very first value, as an array of length 1.
             constant = (old_values if self._size else part)[:1].copy()
             # Compare the bytes, so that NaN equals NaN.
             self._is_constant = part.tobytes() == constant.tobytes() * len(part)
@@ -38,7 +39,7 @@ class ColumnBuffer:
                 self._size = new_size
                 return
         if new_size > len(self._storage):
-            is_whole_file = progress >= 1 and not self._size
+            is_whole_file = progress >= 1 and not self._size  # `part` is the file's only chunk
             spare_factor = 1 if is_whole_file else _SPARE_FACTOR
             capacity = int(spare_factor * new_size / max(progress, _MIN_PROGRESS))
             self._storage = np.empty(capacity, part.dtype)

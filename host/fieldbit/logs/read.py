@@ -35,7 +35,9 @@ _MAX_LISTED_SKIPS = 10
 class Logs:
     """The rows of all the logs, one table after another.
 
-    `readers`, `paths` and `table_ends` have an entry for each table that gave any rows.
+    `readers`, `paths` and `table_ends` have an entry for each table that gave any rows. A path is
+    as the user gave it, so it may be the folder or archive that holds the table. `table_ends` has
+    the index in `rows` after each table's last row.
     """
 
     rows: Rows
@@ -60,13 +62,13 @@ class Logs:
 
         `lines` are line numbers in the file. The result is in the order of the file.
         """
-        wanted = self.readers[table_index].table
+        wanted_table = self.readers[table_index].table
         rows = []
         for file in files_in(self.paths[table_index]):
-            if file.path != wanted.file.path:
+            if file.path != wanted_table.file.path:
                 continue
             for table, _ in _tables_in(file, self.request, skipped=[]):
-                if table.sheet != wanted.sheet:
+                if table.sheet != wanted_table.sheet:
                     continue
                 for chunk in table.chunks():
                     indices = np.flatnonzero(np.isin(chunk.lines, lines)).tolist()
@@ -89,11 +91,12 @@ def read_logs(
     """
     read_summary = ReadSummary()
 
-    def report_progress(paths_done: int, progress: float) -> None:
-        report("Reading logs", (paths_done + progress) / len(paths))
+    def report_progress(paths_done: int, share_of_file: float) -> None:
+        report("Reading logs", (paths_done + share_of_file) / len(paths))
 
+    # First read the cells of every table.
     all_readers: list[TableReader] = []
-    table_paths: list[Path] = []
+    table_paths: list[Path] = []  # an entry for each reader that has rows
     for index, path in enumerate(paths):
         path_readers = _read_path(
             path,
@@ -107,12 +110,14 @@ def read_logs(
     note_unknown_ids(all_readers, request, read_summary)
     check_request_was_met(all_readers, request, read_summary)
 
+    # Then finish each table. That has to wait until now, because one table's date order and decimal
+    # mark may depend on the other tables.
     readers = [reader for reader in all_readers if reader.has_rows]
     has_common_delimiter = len({reader.table.delimiter for reader in readers}) == 1
     table_rows = []
     for reader, orders in zip(readers, _date_orders(readers, start), strict=True):
         table_rows.append(reader.finish(orders, start.tzinfo or dt.UTC, has_common_delimiter))
-        # `finish` has checked that all the remaining orders give the same times.
+        # `finish` raises unless all of `orders` give the same times, so the first will do.
         read_summary.tables.append(summarize_table(reader, table_rows[-1], date_order=orders[0]))
     check_joinable(list(zip(readers, read_summary.tables, strict=True)))
 
@@ -131,6 +136,7 @@ def _join_and_clear(table_rows: list[Rows]) -> Rows:
         return table_rows.pop()
     parts_by_column = list(zip(*table_rows, strict=True))
     table_rows.clear()
+    # `pop` drops the last reference to a column's parts.
     return Rows(*(np.concatenate(parts_by_column.pop(0)) for _ in Rows._fields))
 
 
@@ -150,14 +156,17 @@ def _read_path(
     readers: list[TableReader] = []
     skipped: list[UnusableFile] = []
     for file in files_in(path):
+        # A folder or archive may have files that only describe its logs.
         if not file.is_named_by_user and METADATA_FILE.match(file.path.name):
             continue
+        # A file from a folder or archive shares the command's options with the files beside it.
         file = replace(file, shares_options=has_other_paths or not file.is_named_by_user)
         for table, table_request in _tables_in(file, request, skipped):
             readers += read_sections(table, table_request, read_summary, skipped, report_progress)
     if not readers:
         no_files = UnusableFile(str(path), "holds no files")
-        # Among errors that came equally close, the longest message tells the user most.
+        # `match_level` says how close a file came to being a log. In a tie, the longest message
+        # tells the user most.
         raise max(skipped, key=lambda error: (error.match_level, len(str(error))), default=no_files)
     _note_skipped(path, skipped, read_summary)
     return readers
@@ -169,6 +178,7 @@ def _note_skipped(path: Path, skipped: list[UnusableFile], read_summary: ReadSum
         read_summary.note(f"Passed over {error.name}, which {error.reason}.")
     if len(skipped) > _MAX_LISTED_SKIPS:
         read_summary.note(f"Passed over {len(skipped) - _MAX_LISTED_SKIPS:,} more in {path}.")
+    # From this level on, the skipped file did hold a table, so an option might make it readable.
     has_skipped_a_table = any(error.match_level >= MatchLevel.TABLE for error in skipped)
     if has_skipped_a_table:
         read_summary.note(
@@ -195,8 +205,10 @@ def _tables_in(
             if grid.sheet and not any(grid.lines):  # workbooks often have blank sheets
                 continue
             if isinstance(grid, SheetGrid) and grid.has_other_sheets:
+                # The command's options apply to the other sheets too.
                 grid.file = replace(file, shares_options=True)
             table_request = request.for_file(file, grid.sheet)
+            # `header_rank` is a function that rates each row as a possible header.
             table = find_table(grid, table_request.header_rank)
             raw_sheet_pattern = table.format.skipped_sheets
             has_raw_counts = raw_sheet_pattern and re.fullmatch(raw_sheet_pattern, table.sheet)
@@ -213,27 +225,29 @@ def _tables_in(
 def _date_orders(readers: list[TableReader], start: dt.datetime) -> list[list[str]]:
     """Return the date orders that remain possible for each table.
 
-    Tables form a group if they have the same format and the same separator in their dates. A table
-    whose dates fit several orders adopts the order of its group, if the tables that are sure of
-    their order all agree. It does not adopt an order that would put its consecutive days a month
-    apart.
+    A table may adopt the order of similar tables. For example, a table with only 03/06/2026 adopts
+    "dmy" from a table with 14/06/2026. Similar tables form a *group*: they have the same format,
+    and the same separator in their dates. An order is adopted only if all the group's tables that
+    are sure of their order agree.
+
+    `start` is the start of the deployment's first window.
     """
 
     def group(reader: TableReader) -> tuple[str, str]:
         return reader.table.format.name, reader.local_times.separator
 
-    candidates = [
+    own_orders = [
         reader.local_times.candidate_orders(reader.table.format.is_continuous, start.timestamp())
         for reader in readers
     ]
-    sure_orders: dict[tuple[str, str], set[str]] = {group(reader): set() for reader in readers}
-    for reader, orders in zip(readers, candidates, strict=True):
+    sure_by_group: dict[tuple[str, str], set[str]] = {group(reader): set() for reader in readers}
+    for reader, orders in zip(readers, own_orders, strict=True):
         if len(orders) == 1:
-            sure_orders[group(reader)].update(orders)
+            sure_by_group[group(reader)].update(orders)
 
     remaining = []
-    for reader, orders in zip(readers, candidates, strict=True):
-        group_orders = list(sure_orders[group(reader)])
-        adopts = len(group_orders) == 1 and reader.local_times.can_adopt(group_orders[0], orders)
-        remaining.append(group_orders if adopts else orders)
+    for reader, orders in zip(readers, own_orders, strict=True):
+        group_orders = list(sure_by_group[group(reader)])
+        may_adopt = len(group_orders) == 1 and reader.local_times.can_adopt(group_orders[0], orders)
+        remaining.append(group_orders if may_adopt else orders)
     return remaining

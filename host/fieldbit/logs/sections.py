@@ -27,12 +27,12 @@ def read_sections(
     skipped: list[UnusableFile],
     report_progress: Callable[[float], None],
 ) -> Iterator[TableReader]:
-    """Yield a reader for each section that is a log, once it has read that section's rows.
+    """Read each section of a file or sheet, and yield the reader of each one that is a log.
 
-    The errors of the other sections are added to `skipped`.
+    For a section that is not a log, the error is added to `skipped`.
     """
     section: Table | None = first_section
-    while section:
+    while section:  # `_read_section` returns the next section, or None after the last
         try:
             reader = TableReader(section, request, read_summary)
         except UnusableFile as error:
@@ -54,13 +54,14 @@ def _read_section(
     time_columns = (
         reader.layout.times if reader else find_time_columns(table, names=(), value_columns=())
     )
-    if time_columns is None:
+    if time_columns is None:  # without times, a header cannot be told from the other rows
         return None
     may_have_sections = table.format.may_have_sections and table.format.header_rows > 0
-    # With an empty name, no further header is looked for.
+    # A later header is recognised by the name of the time column. An empty name turns that search
+    # off.
     time_name = table.header[time_columns.columns[0]] if may_have_sections else ""
-    # Without a column of ids, the titles may be what names the sensor.
-    titles_matter = reader is not None and reader.layout.sensor_source.column is None
+    # Without a column of ids, the sensor's id may be in a title.
+    titles_may_name_sensor = reader is not None and reader.layout.sensor_source.column is None
     next_section = None
 
     def chunks_with_times() -> Iterator[tuple[Chunk, Timestamps]]:
@@ -68,17 +69,18 @@ def _read_section(
         nonlocal next_section
         for chunk in table.chunks():
             times = time_columns.read(chunk)
-            boundary = _find_next_header(table, chunk, times, time_name, titles_matter)
+            boundary = _find_next_header(table, chunk, times, time_name, titles_may_name_sensor)
             if boundary is None:
                 yield chunk, times
                 continue
-            index, titles = boundary
-            if index > 0:
-                yield chunk[:index], time_columns.read(chunk[:index])
-            header, rest_of_chunk = chunk.row(index), chunk[index + 1 :]
+            header_index, titles = boundary
+            if header_index > 0:
+                yield chunk[:header_index], time_columns.read(chunk[:header_index])
+            header, rest_of_chunk = chunk.row(header_index), chunk[header_index + 1 :]
             next_section = table.next_section(header, titles or table.titles, rest_of_chunk)
             return
 
+    # `prefetch` prepares the next chunk while this one is being stored.
     for chunk, times in prefetch(chunks_with_times()):
         if reader:
             reader.read_chunk(chunk, times)
@@ -87,25 +89,27 @@ def _read_section(
 
 
 def _find_next_header(
-    table: Table, chunk: Chunk, times: Timestamps, time_name: str, titles_matter: bool
+    table: Table, chunk: Chunk, times: Timestamps, time_name: str, titles_may_name_sensor: bool
 ) -> tuple[int, list[Row]] | None:
-    """Return the index of the chunk's first header that starts a section, and the titles above it.
+    """Return the row index and the titles of the next section's header, or None.
 
-    Return None if no section starts in the chunk. `time_name` is the name of the current time
-    column; if it is empty, no header can be recognised. An exact repeat of the current header
-    starts a section only if `titles_matter` and it has titles, which may name another sensor.
+    Only this chunk is searched. `time_name` is the name of the current time column, or "" to search
+    for nothing. An exact repeat of the current header usually starts no section. It does start one
+    if it has titles and `titles_may_name_sensor`, since a title like "Logger 8" may change the
+    sensor.
     """
     if not headers.unbracketed_words(time_name):
         return None
     titles: list[Row] = []
     previous_index = -1
+    # Only a row with no readable time can be a title or a header.
     for index in np.flatnonzero(times.unreadable).tolist():
-        if index != previous_index + 1:  # rows of data came after the lines collected so far
-            titles = []
+        if index != previous_index + 1:
+            titles = []  # rows of data came in between, so those lines were not titles
         previous_index = index
         row = chunk.row(index)
         if _is_header(row, table.header, time_name):
-            if row != table.header or (titles_matter and titles):
+            if row != table.header or (titles_may_name_sensor and titles):
                 return index, titles
         elif row:
             titles.append(row)
@@ -115,12 +119,12 @@ def _find_next_header(
 def _is_header(row: Row, current_header: Row, time_name: str) -> bool:
     """Return whether a row without a readable time is a header.
 
-    The row is a header if any cell but its first is `time_name`, the name of the time column. It is
-    also a header if it is about as wide as the current header, has a cell that starts with the
-    first word of `time_name`, and has no number that the current header lacks.
+    `time_name` is the name of the time column in `current_header`.
     """
     if time_name in row[1:]:
         return True
+    # Otherwise the row must resemble the current header. It must be about as wide, have a cell that
+    # starts like `time_name` ("Date Time" for "Date"), and have no new number.
     first_word = headers.unbracketed_words(time_name)[:1]
     return (
         len(row) >= max(len(current_header) - 1, 2)

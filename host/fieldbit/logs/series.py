@@ -80,6 +80,8 @@ def read_as_written(
     request = ReadRequest(query.value, query.truth, SensorIds(ids), query.options)
     logs = read_logs(query.paths, request, schedule.start, report)
     summary = logs.read_summary
+    # Each array has an entry for each row. `has_value` is False for a row that was read only for
+    # its truth. It is True for a row whose reading is just missing.
     sensor, time, values, truths, has_value, _ = logs.rows
 
     is_wanted = (time >= since) & (time < until)
@@ -93,7 +95,7 @@ def read_as_written(
     has_truth = ~np.isnan(truths)
     summary.skip("the truth is missing", (is_wanted & ~has_value & ~has_truth).sum())
 
-    series = {}
+    series_by_sensor = {}
     for position, rows in _rows_by_sensor(sensor, is_wanted):
         if (np.diff(time[rows]) < 0).any():
             # Sort the rows by time. `np.r_` turns a slice into an array of indices.
@@ -101,15 +103,16 @@ def read_as_written(
         value_rows, truth_rows = _rows_where(has_value, rows), _rows_where(has_truth, rows)
         value_time, value = merge_duplicates(logs, value_rows, values)
         truth_time, truth = merge_duplicates(logs, truth_rows, truths)
-        series[position] = Series(value_time, value, truth_time, truth)
+        series_by_sensor[position] = Series(value_time, value, truth_time, truth)
         summary.skip("repeats a sensor and time", len(time[value_rows]) - len(value_time))
-    return series, summary
+    return series_by_sensor, summary
 
 
 def _rows_by_sensor(sensor: np.ndarray, is_wanted: np.ndarray) -> list[tuple[int, RowNumbers]]:
-    """Return each sensor that has wanted rows, with those rows, in the sensors' order.
+    """Return a pair of (sensor, its wanted rows) for each sensor that has any, in sensor order.
 
-    `sensor` and the mask `is_wanted` have an entry for each row of the logs.
+    `sensor` and the mask `is_wanted` have an entry for each row of the logs. A sensor's rows are a
+    slice if possible, and otherwise an array of indices.
     """
     # A run is a stretch of consecutive rows of one sensor. Run i is from edge i to edge i + 1.
     run_edges = np.r_[0, np.flatnonzero(sensor[1:] != sensor[:-1]) + 1, len(sensor)]
@@ -120,17 +123,21 @@ def _rows_by_sensor(sensor: np.ndarray, is_wanted: np.ndarray) -> list[tuple[int
             (int(run_sensors[run]), slice(run_edges[run], run_edges[run + 1]))
             for run in np.argsort(run_sensors)
         ]
-    # Numpy uses a radix sort for 16-bit integers, which is much faster.
-    order = np.argsort(sensor.astype("u2") if sensor.max() < 1 << 16 else sensor, kind="stable")
+
+    # Otherwise sort the rows by sensor, and split them where the sensor changes. Numpy sorts 16-bit
+    # integers much faster, with a radix sort.
+    fits_16_bits = sensor.max() < 1 << 16
+    order = np.argsort(sensor.astype("u2") if fits_16_bits else sensor, kind="stable")
     group_ends = np.cumsum(np.bincount(sensor[is_wanted]))
-    groups = np.split(order[is_wanted[order]], group_ends[:-1])
+    wanted_in_order = order[is_wanted[order]]
+    groups = np.split(wanted_in_order, group_ends[:-1])
     return [(position, rows) for position, rows in enumerate(groups) if len(rows)]
 
 
 def _rows_where(condition: np.ndarray, rows: RowNumbers) -> RowNumbers:
     """Return those of `rows` at which `condition` is true."""
     holds = condition[rows]
-    return rows if holds.all() else np.r_[rows][holds]
+    return rows if holds.all() else np.r_[rows][holds]  # `np.r_` turns a slice into indices
 
 
 def read_series(
@@ -142,32 +149,35 @@ def read_series(
 ) -> tuple[dict[int, Series], ReadSummary]:
     """Read each sensor's series, and drop the glitches among its truths.
 
-    `threshold` is the truth at which state 1 begins, if that is known.
+    `threshold` is the truth at which state 1 begins, if that is known. It keeps rare truths beyond
+    the threshold from being taken for glitches.
     """
-    series, summary = read_as_written(query, sites.ids, schedule, report)
+    series_by_sensor, summary = read_as_written(query, sites.ids, schedule, report)
     if query.truth:
-        truths = [logged.truth for logged in series.values()]
+        truths = [series.truth for series in series_by_sensor.values()]
         screened = _glitches_as_nan(truths, query.truth, summary, threshold)
-        for (sensor, logged), truth in zip(series.items(), screened, strict=True):
+        for (sensor, series), truth in zip(series_by_sensor.items(), screened, strict=True):
             is_good = ~np.isnan(truth)
-            series[sensor] = replace(
-                logged, truth_time=logged.truth_time[is_good], truth=truth[is_good]
+            series_by_sensor[sensor] = replace(
+                series, truth_time=series.truth_time[is_good], truth=truth[is_good]
             )
-    return series, summary
+    return series_by_sensor, summary
 
 
 def without_glitches(
-    series: Mapping[int, Series], column: str, summary: ReadSummary
+    series_by_sensor: Mapping[int, Series], column: str, summary: ReadSummary
 ) -> dict[int, Series]:
     """Return the series with the glitches among their readings turned into gaps.
 
     `column` is the readings' name, for the note in `summary`. This is for fitting. A replay leaves
     the glitches in, because a board screens its own readings.
     """
-    screened = _glitches_as_nan([logged.value for logged in series.values()], column, summary)
+    screened = _glitches_as_nan(
+        [series.value for series in series_by_sensor.values()], column, summary
+    )
     return {
-        sensor: replace(logged, value=value)
-        for (sensor, logged), value in zip(series.items(), screened, strict=True)
+        sensor: replace(series, value=value)
+        for (sensor, series), value in zip(series_by_sensor.items(), screened, strict=True)
     }
 
 
@@ -179,8 +189,8 @@ def _glitches_as_nan(
     `column` is the name of the values, for the note. `threshold` is the truth at which state 1
     begins, if the values are truths.
     """
-    marked = list(zip(arrays, find_glitches(arrays, threshold), strict=True))
-    glitches = np.concatenate([values[is_glitch] for values, is_glitch in marked])
+    values_and_masks = list(zip(arrays, find_glitches(arrays, threshold), strict=True))
+    glitches = np.concatenate([values[is_glitch] for values, is_glitch in values_and_masks])
     if not len(glitches):
         return arrays
     distinct, counts = np.unique(glitches, return_counts=True)
@@ -188,7 +198,7 @@ def _glitches_as_nan(
         f"{len(glitches):,} values of {column!r} lie far beyond the rest, like "
         f"{distinct[counts.argmax()]:.10g}, and count as missing: they look like glitches."
     )
-    return [np.where(is_glitch, np.nan, values) for values, is_glitch in marked]
+    return [np.where(is_glitch, np.nan, values) for values, is_glitch in values_and_masks]
 
 
 def _parse_date(text: str | None, option: str, zone: dt.tzinfo, default: float) -> float:

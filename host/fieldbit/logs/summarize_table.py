@@ -21,13 +21,14 @@ def summarize_table(reader: TableReader, rows: Rows, date_order: str) -> TableSu
     `date_order`, such as "dmy", is the order in which the dates were read.
     """
     table, layout, read_summary = reader.table, reader.layout, reader.read_summary
-    steps = _time_steps(rows)
+    step_seconds = _time_steps(rows)
     for note in filter(None, (table.format.note, layout.times.note)):
         read_summary.note(note)
-    if _days_seem_swapped(steps):
-        first = read_summary.first_example("leaps", table.name)
+    if _days_seem_swapped(step_seconds):
+        # The note names only the first such table, so that it is shown once.
+        first_name = read_summary.first_example("leaps", table.name)
         read_summary.note(
-            f"The days of {first} lie a month or more apart. Are day and month swapped?"
+            f"The days of {first_name} lie a month or more apart. Are day and month swapped?"
         )
 
     columns = {"time": "column " + " + ".join(map(table.label, layout.times.columns))}
@@ -51,13 +52,15 @@ def summarize_table(reader: TableReader, rows: Rows, date_order: str) -> TableSu
         zone=reader.zone_description,
         rows=len(rows.time),
         span=(float(rows.time.min()), float(rows.time.max())) if len(rows.time) else None,
-        step=float(np.median(steps)) if len(steps) else None,
+        step=float(np.median(step_seconds)) if len(step_seconds) else None,
         ranges=ranges,
     )
 
 
 def _describe_columns(reader: TableReader, role: str) -> str:
     """Return a text like "column 2 'S1' and 4 more" for a role, or "" if no column has it."""
+    # A table has several mappings if each sensor has its own column. A mapping has a `quantity`
+    # only if the table has a row for each quantity, as in "time,variable,value".
     sources = [
         (column, mapping.quantity)
         for mapping in reader.layout.mappings
@@ -94,16 +97,15 @@ def _time_steps(rows: Rows) -> Array:
 
 
 def _days_seem_swapped(steps: Array) -> bool:
-    """Return whether a log has about a day of rows, then a month's gap, and so on several times.
+    """Return whether a log has a day of rows, then a month's gap, and so on several times.
 
-    That is what consecutive days become when day and month are swapped.
-
-    `steps` are the seconds between consecutive times.
+    That happens when day and month are swapped: 3, 4 and 5 June become 6 March, 6 April and 6 May.
+    `steps` are the seconds between consecutive times. A *leap* is a step of about a month or more.
     """
     is_leap = steps > SWAPPED_GAP_DAYS * DAY_SECONDS
     leap_count = is_leap.sum()
     days_covered = steps[~is_leap].sum() / DAY_SECONDS
-    # n leaps separate n + 1 stretches of rows. Each stretch covers at most a day, and the n - 1
-    # inner stretches must cover more than half a day on average.
+    # n leaps separate n + 1 stretches of rows, which may cover up to a day each. The first and last
+    # stretch may be short, but the n - 1 others must average more than half a day.
     has_a_day_between_leaps = (leap_count - 1) / 2 < days_covered <= leap_count + 1
     return bool(leap_count >= 2 and has_a_day_between_leaps)

@@ -11,7 +11,12 @@ _UNIT_SECONDS = {"d": 86400, "h": 3600, "min": 60}
 
 @dataclass(frozen=True)
 class TableSummary:
-    """How one table was understood. Its fields are keys in the output of `inspect --json`."""
+    """How one table was understood. Its fields are keys in the output of `inspect --json`.
+
+    `stations` are the ids of its sensors. `columns` describes the columns of the "time", the
+    "value" and any "truth". `ranges` has the least and greatest "value" and "truth". `span` is the
+    first and last Unix time, and `step` is the median seconds between rows.
+    """
 
     file: str
     sheet: str
@@ -103,9 +108,9 @@ class ReadSummary:
                 self.examples.setdefault(reason, example)
 
     def first_example(self, topic: str, example: str) -> str:
-        """Return the first example that was offered for a topic, which may be this one.
+        """Remember `example` if it is the first for its topic, and return the topic's first.
 
-        A note that cites the result has the same text each time, and so is shown only once.
+        A note that cites the result has the same text each time, so `note` adds it only once.
         """
         return self.examples.setdefault(topic, example)
 

@@ -69,8 +69,8 @@ class ConstantKey(NamedTuple):
     quantity: str  # "" unless the table is read as melted
 
 
-class _Exclusion(NamedTuple):
-    """A reason to leave out some rows of a chunk."""
+class _SkipRule(NamedTuple):
+    """A reason to leave out rows, with the rows of one chunk to which it applies."""
 
     reason: str
     rows: np.ndarray  # a mask
@@ -138,7 +138,8 @@ class TableReader:
     def _fixed_date_order(self) -> str | None:
         """Return the date order that was stated for this very table, or None if there is none.
 
-        An option that was meant for this table is preferred to a header like "Date (dd/mm/yy)".
+        `--date-order` counts only if it is *binding*: given with `--per-file`, or for a command
+        that reads just this table. Otherwise a header like "Date (dd/mm/yy)" may state the order.
         """
         option = self.request.options.date_order
         if option and self.request.is_binding("date_order", self.table):
@@ -151,7 +152,11 @@ class TableReader:
         return bool(self.used_mappings)
 
     def read_chunk(self, chunk: Chunk, times: Timestamps) -> None:
-        """Store the chunk's usable rows, and count the others in the summary with their reasons."""
+        """Store the chunk's usable rows, and count the others in the summary with their reasons.
+
+        `times` has the parsed time of each row. A `_SkipRule` holds a reason, a mask of the rows
+        that it applies to, and the columns to quote in an example.
+        """
         self._unknown_zone = self._unknown_zone or times.unknown_zone
         self.has_time_of_day |= times.has_time_of_day
         has_no_time = times.unreadable
@@ -164,26 +169,30 @@ class TableReader:
         self._check_no_other_sensor_heading(chunk, np.flatnonzero(has_no_time & has_content))
 
         is_too_wide = chunk.wider_than(len(self.table.header))
-        malformed = [
-            _Exclusion("more cells than the header has", is_too_wide, range(_MAX_CITED_COLUMNS)),
-            _Exclusion("no readable time", has_no_time, self.layout.times.parts.values()),
+        malformed_rules = [
+            _SkipRule("more cells than the header has", is_too_wide, range(_MAX_CITED_COLUMNS)),
+            _SkipRule("no readable time", has_no_time, self.layout.times.parts.values()),
         ]
         for mapping in self.layout.mappings:
             keep = has_content & self._rows_of_quantity(chunk, mapping.quantity)
             self.read_summary.rows += int(keep.sum())
             sensor = self._read_sensors(chunk, mapping, keep & ~has_no_time)
-            unknown = _Exclusion(
+            unknown_sensor_rule = _SkipRule(
                 "not a sensor in sensors.csv",
                 sensor == UNKNOWN_SENSOR,
                 [self.layout.sensor_source.column],
             )
             # A row that has several faults is counted only under the first of them.
-            for exclusion in (*malformed, *self._where_exclusions(chunk, mapping), unknown):
-                excluded = exclusion.rows & keep
-                if excluded.any():
-                    example = self._cite_first(chunk, excluded, exclusion.cited_columns)
-                    self.read_summary.skip(exclusion.reason, excluded.sum(), example)
-                    keep &= ~excluded
+            for rule in (
+                *malformed_rules,
+                *self._where_skip_rules(chunk, mapping),
+                unknown_sensor_rule,
+            ):
+                skipped = rule.rows & keep
+                if skipped.any():
+                    example = self._cite_first(chunk, skipped, rule.cited_columns)
+                    self.read_summary.skip(rule.reason, skipped.sum(), example)
+                    keep &= ~skipped
             if keep.any():
                 self._check_constants(chunk, mapping, sensor, keep)
                 self._store(chunk, mapping, times, sensor, keep)
@@ -198,7 +207,8 @@ class TableReader:
     ) -> None:
         """Append the rows in the mask `keep` to the buffers.
 
-        `sensor` and `keep` have an entry for each row of the chunk.
+        `sensor` and `keep` have an entry for each row of the chunk. Each buffer is told the share
+        of the file that has been read (`progress`), so that it can predict its final length.
         """
         buffers, progress = self._buffers, chunk.progress
         rows = slice(None) if keep.all() else keep  # a slice copies nothing
@@ -209,6 +219,7 @@ class TableReader:
         )
         buffers.utc_offset.append(times.offset.astype(np.float32)[rows], progress)
         for role in ROLES:
+            # `parsed` has only the kept rows. A mark is ambiguous in a number like 1,234.
             parsed = self._read_numbers(chunk, mapping.column(role), keep)
             self._record_cell_units(role, parsed.units)
             buffers.numbers[role].append(parsed.values, progress)
@@ -216,18 +227,18 @@ class TableReader:
         self.local_times.append(times, rows, progress)
         self.used_mappings.add(mapping)
 
-    def _where_exclusions(self, chunk: Chunk, mapping: ColumnMapping) -> Iterator[_Exclusion]:
-        """Yield the rows that each column of `--where` leaves out.
+    def _where_skip_rules(self, chunk: Chunk, mapping: ColumnMapping) -> Iterator[_SkipRule]:
+        """Yield a rule for each column that `--where` names, to skip the rows that it rejects.
 
-        In a melted table, `--where` may choose among the names of one quantity, such as the
-        value's. That condition is not applied to the rows of the other quantity, or it would leave
-        them all out.
+        There is one exception, for the column that names each row's quantity in a melted table.
+        `--where variable=temp_a` must not drop the truth's rows, whose variable is "ref". So such a
+        condition applies only if it accepts a name of this mapping's quantity.
         """
         for column, accepted in self._row_filters.items():
-            chooses_quantity = column in self.layout.quantity_columns
-            if not chooses_quantity or self._names_quantity(accepted, mapping.quantity).any():
+            is_quantity_column = column in self.layout.quantity_columns
+            if not is_quantity_column or self._matches_quantity(accepted, mapping.quantity).any():
                 is_accepted = _rows_with_cell(chunk, column, accepted)
-                yield _Exclusion("not chosen by --where", ~is_accepted, [column])
+                yield _SkipRule("not chosen by --where", ~is_accepted, [column])
 
     def _rows_of_quantity(self, chunk: Chunk, quantity: str) -> np.ndarray:
         """Return a mask of the rows of that quantity, or of all rows if the table is not melted."""
@@ -235,19 +246,25 @@ class TableReader:
             return np.ones(len(chunk), bool)
         rows = np.zeros(len(chunk), bool)
         for column in self.layout.quantity_columns:
+            # `names` are the column's distinct texts, and `codes` has each row's index in them.
             codes, names = factorize(chunk.column(column))
-            rows |= self._names_quantity(names, quantity)[codes]
+            rows |= self._matches_quantity(names, quantity)[codes]
         return rows
 
-    def _names_quantity(self, names: list[str], quantity: str) -> np.ndarray:
-        """Return a mask of the names that stand for the quantity."""
+    def _matches_quantity(self, names: list[str], quantity: str) -> np.ndarray:
+        """Return a mask of the `names` that stand for the quantity.
+
+        `names` are cells that say which quantity a row of a melted table holds.
+        """
         if self.table.format.sensor_names_quantity:
-            # The quantity is the last whole word or words of the name, and only a number may follow
-            # it: "sensor.barn_temperature_2". `[^\W_]` is a letter or a digit.
+            # In this format (Home Assistant), a name like "sensor.barn_temperature_2" has both the
+            # sensor and the quantity. The name must end with the quantity's whole words, and
+            # perhaps a number. `[^\W_]` is a letter or a digit.
             ending = r"[\W_]".join(headers.words(quantity))
             pattern = re.compile(rf"(?i)(?<![^\W_]){ending}(_\d+)?$")
             return np.array([bool(pattern.search(name)) for name in names], bool)
-        # Other spellings of a matching name count too, such as "TEMP" beside "Temp".
+        # `matching` returns only the closest matches. Accept their other spellings too, such as
+        # "TEMP" beside "Temp".
         spellings = [" ".join(headers.words(name)) for name in names]
         accepted = {spellings[index] for index in headers.matching(names, quantity)}
         return np.array([spelling in accepted for spelling in spellings], bool)
@@ -261,15 +278,16 @@ class TableReader:
         mask `is_record`.
         """
         column = self.layout.sensor_source.column
-        if column is None or mapping.sensor != UNKNOWN_SENSOR:
+        if column is None or mapping.sensor != UNKNOWN_SENSOR:  # all rows are from one sensor
             return np.full(len(chunk), mapping.sensor, np.int32)
+        # Look up each distinct text once. `codes` has each row's index in `texts`.
         codes, texts = factorize(chunk.column(column))
-        sensors = self.request.sensor_ids.in_cells(texts, self.table.format.text_around_id)
-        is_unknown = sensors == UNKNOWN_SENSOR
+        sensor_by_code = self.request.sensor_ids.in_cells(texts, self.table.format.text_around_id)
+        is_unknown = sensor_by_code == UNKNOWN_SENSOR
         if is_unknown.any() and len(self.unknown_ids) < _MAX_UNKNOWN_IDS:
             used_codes = np.unique(codes[is_record])
             self.unknown_ids.update(texts[code] for code in used_codes if is_unknown[code])
-        return sensors[codes]
+        return sensor_by_code[codes]
 
     def _read_numbers(self, chunk: Chunk, column: int | None, keep: np.ndarray) -> ParsedNumbers:
         """Return a column's numbers in the rows to keep, or all NaN if there is no such column."""
@@ -294,22 +312,23 @@ class TableReader:
     def _check_no_other_sensor_heading(self, chunk: Chunk, rows_without_time: np.ndarray) -> None:
         """Raise UserError if a line like "Plot 2" seems to start the rows of another sensor.
 
-        This is checked only if the whole table was taken for one sensor, from its name or title.
-        `rows_without_time` are the indices of the chunk's rows that could be such a heading.
+        This is checked only if a name or title, like "Plot 1.csv", gave the whole table to one
+        sensor. `rows_without_time` are the indices of the chunk's rows that could be such a
+        heading.
         """
         source, sensor_ids = self.layout.sensor_source, self.request.sensor_ids
         if not source.is_one_inferred_sensor or source.column is not None:
             return
-        table_id = sensor_ids.ids[source.sensor]
+        own_id = sensor_ids.ids[source.sensor]
         for index in rows_without_time[:_MAX_HEADINGS_CHECKED].tolist():
             text = " ".join(chunk.row(index)).strip()
             if text.isdigit() or len(headers.words(text)) > _MAX_HEADING_WORDS:
                 continue
-            ids = sensor_ids.in_label(text)
-            if ids and table_id not in ids:
+            ids_in_line = sensor_ids.in_label(text)
+            if ids_in_line and own_id not in ids_in_line:
                 raise UserError(
                     f"{self.table.name}: line {chunk.lines[index]} says {text!r} among the rows of "
-                    f"{table_id!r}; repeat the header below it, or remove it."
+                    f"{own_id!r}; repeat the header below it, or remove it."
                 )
 
     def _record_cell_units(self, role: str, units: frozenset[str]) -> None:
@@ -328,15 +347,17 @@ class TableReader:
     def _check_constants(
         self, chunk: Chunk, mapping: ColumnMapping, sensor: np.ndarray, keep: np.ndarray
     ) -> None:
-        """Raise UserError if one sensor's rows differ in a column such as their unit or depth.
+        """Raise UserError if one sensor's rows differ in a column that must not change.
 
-        The first text of each such column is remembered in `constants`. `sensor` and the mask
-        `keep` have an entry for each row of the chunk.
+        For example, a column "unit" must not have both "°C" and "°F" for one sensor. `constants`
+        remembers each sensor's first text from chunk to chunk. `sensor` and the mask `keep` have an
+        entry for each row of the chunk.
         """
         table = self.table
         for column in self.layout.constant_columns:
             codes, texts = factorize(chunk.column(column))
-            # Each row's sensor and text become one integer, so that numpy finds the distinct pairs.
+            # `codes` has each row's index in `texts`. Pack each row's sensor and code into one
+            # integer, so that numpy can find the distinct pairs.
             pairs = sensor[keep].astype(np.int64) * len(texts) + codes[keep]
             for pair in np.unique(pairs).tolist():
                 row_sensor, code = divmod(pair, len(texts))
@@ -353,7 +374,10 @@ class TableReader:
                     )
 
     def _cite_first(self, chunk: Chunk, rows: np.ndarray, columns: Iterable[int | None]) -> str:
-        """Return the file, the line and those cells of the first row in a mask, for a message."""
+        """Describe the first row in the mask `rows`, like "a.csv, line 7: 'n/a'".
+
+        The description quotes that row's cells in `columns`.
+        """
         index = int(rows.argmax())
         row = padded(chunk.row(index), len(self.table.header))
         cells = [row[column] for column in columns if column is not None and column < len(row)]
@@ -364,14 +388,17 @@ class TableReader:
     ) -> Rows:
         """Return the table's rows, with their times in UTC, and release the buffers.
 
-        `date_orders` are the orders that are still possible. `has_common_delimiter` says whether
-        all the tables in this command have the same delimiter.
+        `date_orders` are the orders, such as "dmy", that are still possible. `has_common_delimiter`
+        says whether all the tables in this command have the same delimiter, which helps to choose
+        the decimal mark.
         """
         buffers, self._buffers = self._buffers, _Buffers()
         sensor = buffers.sensor.values
         local = self._finish_local_times(date_orders)
         time = self._to_utc(local, buffers.utc_offset.values, sensor, deployment_zone)
 
+        # A number like 1,234 was stored as 1.234, with its ambiguous mark beside it. Correct it in
+        # place if that mark has turned out to be a thousands mark.
         marks = (
             self._thousands_marks(has_common_delimiter)
             if self.table.may_have_thousands_marks
@@ -396,9 +423,14 @@ class TableReader:
         return rows if exists.all() else Rows(*(column[exists] for column in rows))
 
     def _finish_local_times(self, date_orders: list[str]) -> Array:
-        """Return the local times, with a time of day for any that have only a date."""
+        """Return the local times, with a time of day added if the table has only dates.
+
+        That time is noon if the table holds only truths, and otherwise midnight. `date_orders` are
+        the orders, such as "dmy", that are still possible.
+        """
         local = self.local_times.finish(self.table, date_orders)
         option = self.request.options.date_order
+        # `ambiguous_example` is a date like 03/06/2026, or "" if the order never mattered.
         if self.local_times.ambiguous_example and option is not None and option != date_orders[0]:
             first = self.read_summary.first_example("own order", self.table.name)
             self.read_summary.note(
@@ -446,33 +478,34 @@ class TableReader:
         return timezones.to_utc(local, zone, sensor)
 
     def _thousands_marks(self, has_common_delimiter: bool) -> list[int]:
-        """Return the character codes of the table's thousands marks.
+        """Return the character codes of the marks that mean thousands in this table, as in 1,234.
 
-        A `--decimal` that was given for all tables may contradict the decimal mark that is usual
-        with this table's delimiter. If no number in the table shows which mark is right, the user
-        gets a note on the choice. `has_common_delimiter` says whether all the tables have the same
-        delimiter.
+        Each delimiter has a *usual* decimal mark, such as "," in a table with semicolons. A
+        `--decimal` for all tables may contradict the usual mark. If no number in the table proves
+        which is right, one is chosen here, and the user gets a note. `has_common_delimiter` says
+        whether all the tables have the same delimiter.
         """
         table, parser = self.table, self._number_parser
         option = self.request.options.decimal
-        is_binding = self.request.is_binding("decimal", table)
+        is_binding = self.request.is_binding("decimal", table)  # given for this table alone
         usual = usual_decimal_mark(table.delimiter)
         marks = parser.thousands_marks(table, option, is_binding)
-        general_option_overrules_usual = not is_binding and ord(usual) in marks
-        if not option or not general_option_overrules_usual or parser.proven_decimal_mark:
+        # Whether an option for all tables has turned the usual decimal mark into a thousands mark.
+        is_usual_overruled = not is_binding and ord(usual) in marks
+        if not option or not is_usual_overruled or parser.proven_decimal_mark:
             return marks
 
-        # Among mixed kinds of file, a comma or semicolon table keeps its usual decimal mark, since
-        # the option was probably meant for the other files.
+        # If the tables have different delimiters, the option was probably meant for the others. A
+        # table with commas or semicolons then keeps its usual decimal mark.
         if not has_common_delimiter and table.delimiter in ",;":
-            decimal, alternative, meaning = usual, option, "decimal"
+            chosen_decimal, other_decimal, usual_means = usual, option, "decimal"
             marks = [ord(option)]
         else:
-            decimal, alternative, meaning = option, usual, "thousands"
-        first = self.read_summary.first_example(f"mark {usual}{decimal}", table.name)
+            chosen_decimal, other_decimal, usual_means = option, usual, "thousands"
+        first = self.read_summary.first_example(f"mark {usual}{chosen_decimal}", table.name)
         self.read_summary.note(
-            f"In {first}, numbers like 1{usual}234 were taken to have a {meaning} mark; if that is "
-            f"wrong, give it --decimal {alternative} with --per-file."
+            f"In {first}, numbers like 1{usual}234 were taken to have a {usual_means} mark; "
+            f"if that is wrong, give it --decimal {other_decimal} with --per-file."
         )
         return marks
 
@@ -493,7 +526,7 @@ def _rows_with_cell(chunk: Chunk, column: int, accepted: list[str]) -> np.ndarra
 
     Letter case is ignored, and numbers are compared as numbers, so "10.0" equals "10".
     """
-    codes, texts = factorize(chunk.column(column))
+    codes, texts = factorize(chunk.column(column))  # each row's index among the distinct texts
     accepted_texts = {text.strip().casefold() for text in accepted}
     is_same_text = np.array([text.casefold() in accepted_texts for text in texts], bool)
     is_same_number = np.isin(

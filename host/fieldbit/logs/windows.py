@@ -1,9 +1,8 @@
 """Cuts each sensor's series into the deployment's windows and slots.
 
-`series` is keyed by the sensor's position in sensors.csv. `samples` is the number of slots in a
-window. A time's `share` is the part of its window's active time that has passed, from 0 to 1, or
-NaN outside the active hours. `slot_shares`, of shape (slots,), is the share at which each slot
-begins.
+A `sensor` is a position in sensors.csv. `samples` is the number of slots in a window. A time's
+`share` is the part of its window's active time that has passed, from 0 to 1, or NaN outside the
+active hours. `slot_shares`, of shape (slots,), is the share at which each slot begins.
 """
 
 from collections.abc import Mapping, Sequence
@@ -20,8 +19,8 @@ from fieldbit_codegen.model.base import Array
 from fieldbit_codegen.model.signal import Sampling
 
 _BETWEEN_READINGS = "between a point sensor's readings"
-# Loggers jitter: a row stamped 04:59:58 is the reading for 05:00. So each time is moved later by a
-# slack, which is at most this share of the shortest slot, or for a truth, this share of the period.
+# To allow for jitter, each time is moved later by a slack. The slack is at most this share of the
+# shortest slot, or for a truth, this share of the period.
 _READING_SLACK_SHARE = 0.05
 _TRUTH_SLACK_SHARE = 0.002
 
@@ -54,23 +53,30 @@ class Windows:
 
 
 def series_of_profile(
-    series: Mapping[int, Series], sensor_profiles: Sequence[str], profile: str
+    series_by_sensor: Mapping[int, Series], sensor_profiles: Sequence[str], profile: str
 ) -> dict[int, Series]:
     """Return the series of one profile's sensors. `sensor_profiles` has each sensor's profile."""
-    return {sensor: series[sensor] for sensor in series if sensor_profiles[sensor] == profile}
+    return {
+        sensor: series
+        for sensor, series in series_by_sensor.items()
+        if sensor_profiles[sensor] == profile
+    }
 
 
 def cut_by_profile(
-    series: Mapping[int, Series],
+    series_by_sensor: Mapping[int, Series],
     sensor_profiles: Sequence[str],
     samplings: Mapping[str, Sampling],
     schedule: Schedule,
     summary: ReadSummary,
 ) -> dict[str, Windows]:
-    """Return each profile's windows of readings. Raise UserError if no profile has any."""
-    windows = {
+    """Return each profile's windows of readings. Raise UserError if no profile has any.
+
+    `sensor_profiles` has each sensor's profile name, and `samplings` is keyed by profile name.
+    """
+    windows_by_profile = {
         profile: cut_windows(
-            series_of_profile(series, sensor_profiles, profile),
+            series_of_profile(series_by_sensor, sensor_profiles, profile),
             schedule,
             sampling.kind,
             sampling.samples,
@@ -79,17 +85,17 @@ def cut_by_profile(
         )
         for profile, sampling in samplings.items()
     }
-    if not any(len(rows.sensor) for rows in windows.values()):
-        times = np.concatenate([sensor_series.time for sensor_series in series.values()])
+    if not any(len(rows.sensor) for rows in windows_by_profile.values()):
+        times = np.concatenate([series.time for series in series_by_sensor.values()])
         raise UserError(
             f"No window has any readings: {span_text(times, schedule.start.tzinfo)}, and [window] "
             f"in deployment.toml starts on {schedule.start:%Y-%m-%d}.\n{summary.as_text()}"
         )
-    return windows
+    return windows_by_profile
 
 
 def cut_windows(
-    series: Mapping[int, Series],
+    series_by_sensor: Mapping[int, Series],
     schedule: Schedule,
     kind: str,
     samples: int,
@@ -102,42 +108,44 @@ def cut_windows(
     integral sensor takes the mean of the slot's values. If `slot_shares` is None, the slots are of
     equal length. Values that are not used are counted in `summary`.
     """
-    *_, active_seconds_a_day = schedule.key
+    _start, _period, _opens, active_seconds_a_day = schedule.key
     active_seconds = schedule.period_seconds * active_seconds_a_day / DAY_SECONDS
+    # The length of the shortest slot, as a share of the active time.
     shortest_share = 1 / samples if slot_shares is None else np.diff(slot_shares, append=1).min()
     parts = []
-    for sensor, logged in series.items():
-        # A row stamped just before a slot belongs in that slot, since loggers jitter. The slack
-        # stays well below the time between rows (`step`), so that the row before is not moved too.
-        slack = min(_READING_SLACK_SHARE * shortest_share * active_seconds, logged.step / 4)
-        window, share = schedule.locate(logged.time + slack)
-        is_used = _is_usable(logged.value, window, share, summary)
+    for sensor, series in series_by_sensor.items():
+        # Loggers jitter: a row stamped 04:59:58 is the reading for 05:00. So move each time later
+        # by a slack. The slack is small beside a slot, and beside the time between rows (`step`).
+        slack = min(_READING_SLACK_SHARE * shortest_share * active_seconds, series.step / 4)
+        window, share = schedule.locate(series.time + slack)
+        is_used = _is_usable(series.value, window, share, summary)
         if slot_shares is not None:
             # Values before the first slot begins belong to no slot.
             summary.skip(_BETWEEN_READINGS, (is_used & (share < slot_shares[0])).sum())
             is_used &= share >= slot_shares[0]
 
-        windows, row = np.unique(window[is_used], return_inverse=True)
+        windows, window_index = np.unique(window[is_used], return_inverse=True)
         # Each value's index in the flattened array of readings, which is (windows, slots).
-        flat_slot = row * samples + _slot_numbers(share[is_used], samples, slot_shares)
-        values = logged.value[is_used]
+        flat_slot = window_index * samples + _slot_numbers(share[is_used], samples, slot_shares)
+        values = series.value[is_used]
         if kind == "point":
             is_first_in_slot = np.diff(flat_slot, prepend=-1) > 0
             summary.skip(_BETWEEN_READINGS, len(flat_slot) - is_first_in_slot.sum())
             flat_slot, values = flat_slot[is_first_in_slot], values[is_first_in_slot]
         readings = group_means(flat_slot, values, len(windows) * samples).reshape(-1, samples)
-        truth = _mean_truths(logged.truth, *_locate_truths(logged, schedule), windows)
+        truth_window, truth_share = _locate_truths(series, schedule)
+        truth = _mean_truths(series.truth, truth_window, truth_share, windows)
         parts.append(Windows(np.full(len(windows), sensor), windows, readings, truth))
     return Windows.join(parts, samples)
 
 
-def cut_truths(series: Mapping[int, Series], schedule: Schedule) -> Windows:
+def cut_truths(series_by_sensor: Mapping[int, Series], schedule: Schedule) -> Windows:
     """Return a row, with no readings, for each sensor and window that has a truth."""
     parts = []
-    for sensor, logged in series.items():
-        window, share = _locate_truths(logged, schedule)
-        windows = np.unique(window[window >= 0])
-        truth = _mean_truths(logged.truth, window, share, windows)
+    for sensor, series in series_by_sensor.items():
+        window, share = _locate_truths(series, schedule)
+        windows = np.unique(window[window >= 0])  # a negative window is before the schedule starts
+        truth = _mean_truths(series.truth, window, share, windows)
         no_readings = np.empty((len(windows), 0))
         parts.append(Windows(np.full(len(windows), sensor), windows, no_readings, truth))
     return Windows.join(parts, samples=0)
@@ -157,19 +165,18 @@ def _is_usable(values: Array, window: np.ndarray, share: Array, summary: ReadSum
     return is_usable
 
 
-def _locate_truths(logged: Series, schedule: Schedule) -> tuple[np.ndarray, Array]:
+def _locate_truths(series: Series, schedule: Schedule) -> tuple[np.ndarray, Array]:
     """Return each truth's window, and its share of that window's active time.
 
-    Each time is first moved later by a small slack, to allow for a logger's jitter. For readings,
-    the slack depends on the profile's slots. Here it cannot, because a site with a truth may have
-    no board.
+    Each time is first moved later by a small slack, so that a truth stamped 23:59:58 counts for
+    00:00. The slack is small beside the period, and beside the time between readings (`step`).
     """
-    slack = min(logged.step / 4, _TRUTH_SLACK_SHARE * schedule.period_seconds)
-    return schedule.locate(logged.truth_time + slack)
+    slack = min(series.step / 4, _TRUTH_SLACK_SHARE * schedule.period_seconds)
+    return schedule.locate(series.truth_time + slack)
 
 
 def _slot_numbers(share: Array, samples: int, slot_shares: Array | None) -> np.ndarray:
-    """Return the slot in which each share of a window's active time lies."""
+    """Return the slot in which each share lies. With no `slot_shares`, the slots are equal."""
     if slot_shares is None:
         return (share * samples).astype(int).clip(max=samples - 1)
     return np.searchsorted(slot_shares, share, "right") - 1
