@@ -61,6 +61,7 @@ def create_app(settings: Settings) -> FastAPI:
         lifespan=lifespan,
         docs_url=None,  # FastAPI's two API viewers would load scripts from other hosts
         redoc_url=None,
+        # For the OpenAPI description: the body of every error response.
         responses={code: {"model": schemas.Problem} for code in ("4XX", 422, 503)},
         exception_handlers={
             UserError: _answer_user_error,
@@ -93,7 +94,8 @@ def app_from_environment() -> FastAPI:
 
 async def _answer_user_error(_: Request, error: UserError) -> Response:
     """Answer with 503 for a failed store, 404 for a window without data, and otherwise 422."""
-    if isinstance(error, StoreUnavailable):  # its message names the database, so send another
+    if isinstance(error, StoreUnavailable):
+        # The error's own text names the database, which a client must not learn.
         detail = "The store is unavailable, and nothing was acknowledged; try again."
         return JSONResponse({"detail": detail}, 503, {"Retry-After": "5"})
     status = 404 if isinstance(error, NoDecisions) else 422
@@ -101,6 +103,9 @@ async def _answer_user_error(_: Request, error: UserError) -> Response:
 
 
 async def _answer_bad_parameters(_: Request, error: RequestValidationError) -> Response:
-    """Answer with 422, and one line that names each invalid parameter."""
+    """Answer with 422, and one line that names each invalid parameter.
+
+    An example is "limit: Field required". A mistake's `loc` is like ("query", "limit").
+    """
     mistakes = (f"{mistake['loc'][-1]}: {mistake['msg']}" for mistake in error.errors())
     return JSONResponse({"detail": "; ".join(mistakes)}, 422)

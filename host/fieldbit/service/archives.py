@@ -21,7 +21,10 @@ class Member(NamedTuple):
 
 
 def write_archive(file: IO[bytes], members: Mapping[str, Path], as_zip: bool) -> None:
-    """Write an archive in which each name has the content of the file at its path."""
+    """Write a zip file, or else a gzipped tar file, to `file`.
+
+    `members` maps each name in the archive to the path of the file to put under that name.
+    """
     if as_zip:
         with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, strict_timestamps=False) as zip_file:
             for name, path in members.items():
@@ -57,5 +60,6 @@ def _tar_members(path: Path) -> Iterator[Member]:
         for entry in tar_file:
             if entry.isfile() and (content := tar_file.extractfile(entry)):
                 yield Member(entry.name, entry.mode, content)
-        while stream.read(_READ_BYTES):  # gzip tests its checksum only at the very end
+        # Read and discard the rest, because gzip tests its checksum only at the end of the stream.
+        while stream.read(_READ_BYTES):
             pass

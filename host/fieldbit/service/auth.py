@@ -34,7 +34,7 @@ def unauthorised() -> HTTPException:
 
 
 def has_token(authorization: str, token: str | None) -> bool:
-    """Return whether an Authorization header has this bearer token.
+    """Return whether an Authorization header is "Bearer " followed by `token`.
 
     If `token` is None, no token is valid at present, and the result is False.
     """
@@ -44,7 +44,7 @@ def has_token(authorization: str, token: str | None) -> bool:
     return hmac.compare_digest(presented.strip().encode(), token.encode())
 
 
-def claims_board(authorization: str) -> bool:
+def has_board_format(authorization: str) -> bool:
     """Return whether an Authorization header has the form of a board's, without verifying it."""
     return _BOARD_HEADER.fullmatch(authorization) is not None
 
@@ -61,10 +61,10 @@ class Board:
     request_signature: str
 
     def signature_headers(self, answer: bytes) -> dict[str, str]:
-        """Return the header that signs the body of the answer to this request.
+        """Return the HTTP header that signs `answer`, which is the body of the service's response.
 
-        The signed message includes the request's signature, which depends on the request's nonce.
-        So the answer cannot be replayed as the answer to another request.
+        The signature also covers the request's signature, which differs for every request. So a
+        recorded response cannot be replayed as the response to another request.
         """
         message = b"answer\n" + self.request_signature.encode() + b"\n" + answer
         return {"Fieldbit-Signature": hmac.digest(self.key, message, "sha256").hex()}
@@ -73,6 +73,7 @@ class Board:
 def verify_board(authorization: str, route: str, body: bytes, keys: Keys) -> Board:
     """Return the board that signed this route and body.
 
+    `authorization` is the request's header, like "fieldbit SENSOR:GENERATION:NONCE:SIGNATURE".
     `route` is the method and the path, such as "POST /v1/decisions". Raise a 401 unless the
     signature was made with the board's current key.
     """

@@ -1,7 +1,8 @@
 """`fieldbit backup` and `restore`: a deployment's folder with its SQLite store, as one file.
 
-The "core files" are the ones that define the deployment (_CORE_NAMES). A backup must have all of
-them as they were at one moment.
+A "member" is a file in the backup. The first member is CONTENTS_FILE, which describes the backup.
+The "core files" are the ones that define the deployment, such as deployment.toml and the tables. A
+backup must have all the core files as they were at one moment.
 """
 
 import gzip
@@ -61,7 +62,8 @@ def back_up(folder: Path, db: str | None, target: Path) -> Contents:
     ends in .zip, and otherwise a gzipped tar file. An existing `target` is replaced only if it is
     empty or an earlier backup.
     """
-    read_source(folder / FILE_NAME)  # checks that this is a deployment, even one with a mistake
+    # Raises UserError if there is no deployment.toml. A mistake in a setting does not matter here.
+    read_source(folder / FILE_NAME)
     url = database_url(folder, db)
     sqlite_path = Path(url.database or "") if url.get_backend_name() == "sqlite" else None
     if db and sqlite_path and not sqlite_path.is_file():
@@ -71,7 +73,7 @@ def back_up(folder: Path, db: str | None, target: Path) -> Contents:
     if target.exists() and target.stat().st_size and not _is_backup(target):
         raise UserError(f"{target} exists, and is no backup; give --out another name.")
     target.parent.mkdir(parents=True, exist_ok=True)
-    # This name matches _TEMPORARY_NAME, so the scratch folder is never itself backed up.
+    # A backup skips names like ".*.tmp", so the scratch folder is never itself backed up.
     with tempfile.TemporaryDirectory(
         suffix=".tmp", prefix=".backup-", dir=target.parent
     ) as scratch:
@@ -84,7 +86,11 @@ def back_up(folder: Path, db: str | None, target: Path) -> Contents:
 def _copy_consistently(
     folder: Path, sqlite_path: Path | None, scratch: Path
 ) -> tuple[dict[str, Path], Contents]:
-    """Call `_copy_to_scratch` until no core file changes during a call, and return that result."""
+    """Copy the backup's files to `scratch`, and do it again if a core file changed meanwhile.
+
+    Return the copies' paths by member name, and the description of the backup. `sqlite_path` is
+    None for a store in PostgreSQL.
+    """
     for _ in range(_MAX_COPY_ATTEMPTS):
         fingerprint_before = _fingerprint_core_files(folder)
         with suppress(FileNotFoundError):  # a file was removed during the copy, so try again
@@ -121,8 +127,9 @@ def _copy_to_scratch(
 ) -> tuple[dict[str, Path], Contents]:
     """Copy the backup's files to `scratch`, where they cannot change while they are packed.
 
-    Return each copy's path by its name in the backup, and the Contents. `sqlite_path` is None for a
-    store in PostgreSQL.
+    Return the copies' paths by member name, and the description of the backup. `sqlite_path` is
+    None for a store in PostgreSQL, which is not copied. An SQLite store always gets the member name
+    "decisions.db", whatever its own name is.
     """
     members = {CONTENTS_FILE: scratch / CONTENTS_FILE}
     store: StoreKind = None
@@ -136,11 +143,12 @@ def _copy_to_scratch(
 
     for number, path in enumerate(_walk(folder)):
         name = path.relative_to(folder).as_posix()
-        # The store and CONTENTS_FILE have their members already. Earlier backups are left out.
+        # The store was copied above, and CONTENTS_FILE is written below. Old backups are left out.
         if _belongs_to_store(path, sqlite_path) or name == CONTENTS_FILE or _is_backup(path):
             continue
         if store == "sqlite" and name.startswith(DEFAULT_FILE):
-            # This is not the store that --db names, which is called DEFAULT_FILE in the backup.
+            # The folder has a decisions.db, but --db names another file as the store. Rename the
+            # unused file, because the real store has taken its member name.
             name = f"unused-{name}"
         members[name] = Path(shutil.copy2(path, scratch / str(number)))
 
@@ -179,7 +187,8 @@ def _copy_store(sqlite_path: Path, copy_path: Path) -> int:
 
 
 def _is_backup(path: Path) -> bool:
-    """Return whether a file is an archive that begins with CONTENTS_FILE."""
+    """Return whether a file is an archive whose first member is CONTENTS_FILE."""
+    # An encrypted zip file raises RuntimeError, and an empty archive raises StopIteration.
     with suppress(*_DAMAGE_ERRORS, OSError, RuntimeError, StopIteration):
         return next(archives.read_members(path)).name == CONTENTS_FILE
     return False
@@ -205,16 +214,16 @@ def restore_backup(source: Path, folder: Path) -> Contents:
         except (*_DAMAGE_ERRORS, gzip.BadGzipFile):
             raise UserError(f"{source} is damaged, or from a later Fieldbit.") from None
         (scratch / CONTENTS_FILE).unlink()
-        # deployment.toml comes last, so that nothing can serve a half-restored deployment.
+        # Move deployment.toml (FILE_NAME) last, so that a half-restored folder cannot be served.
         for path in sorted(scratch.iterdir(), key=lambda path: path.name == FILE_NAME):
             path.rename(folder / path.name)
     return contents
 
 
 def _extract(member: archives.Member, root: Path) -> None:
-    """Write one member under `root`. Raise TarError if its name leads outside.
+    """Write one member under the folder `root`. Raise TarError if its name leads out of `root`.
 
-    The owner can always read and write the file. Nobody else can read a secret.
+    The owner can always read and write the file. Only the owner can read a file in secrets/.
     """
     path = root / member.name
     if not path.resolve().is_relative_to(root.resolve()):

@@ -84,11 +84,12 @@ class Health(BaseModel):
             return cls.model_validate(valid)
 
     def with_uplinks(self, records: Mapping[str, UplinkRecord]) -> "Health":
-        """Return a copy, updated with what the sensor's LoRaWAN frames have reported.
+        """Return a copy of this health, updated with what the sensor's LoRaWAN frames have said.
 
-        `records` has the newest record of each kind: "signal" is from the gateways, "windows" from
-        a decision frame, and "health" from a health frame. "refusal" is for the last refused frame
-        and "taken" for the last accepted decision frame, and the `rank` of these two is their time.
+        `records` has the sensor's newest record of each kind. A record's `content` is a dict of
+        Health fields. The kind "signal" has the radio strength, "windows" comes from a decision
+        frame, and "health" comes from a health frame. The kind "refusal" marks the last refused
+        frame, and "taken" marks the last accepted decision frame.
         """
         updates: dict[str, Any] = {}
         if self.link == LORAWAN:
@@ -101,14 +102,19 @@ class Health(BaseModel):
             abstentions = [report.get("abstentions", 0) for report in reports]
             updates["abstentions"] = max(abstentions, default=0)
         if refusal := records.get("refusal"):
-            updates["refused_frames"] = refusal.times
-            accepted_since = "taken" in records and records["taken"].rank > refusal.rank
-            if not accepted_since:  # so the reason for the refusal still applies
-                updates |= refusal.content
+            updates["refused_frames"] = refusal.times  # counts all the sensor's refusals
+            # For these two kinds, `rank` is the time of the frame.
+            has_recovered = "taken" in records and records["taken"].rank > refusal.rank
+            if not has_recovered:
+                updates |= refusal.content  # the reason for the refusal
         return self.model_copy(update=updates)
 
-    def has_weak_signal(self, hysteresis_db: float = 0) -> bool:
-        """Return whether the signal is known, and below its link's limit plus `hysteresis_db`."""
+    def has_weak_radio_signal(self, hysteresis_db: float = 0) -> bool:
+        """Return whether the radio signal is below its link's limit plus `hysteresis_db`.
+
+        Return False if the strength is not known. On LoRaWAN the strength is `margin`, which is the
+        SNR above the lowest SNR that can be received.
+        """
         if self.link == LORAWAN:
             return self.margin is not None and self.margin < _MIN_LORA_MARGIN_DB + hysteresis_db
         return self.rssi is not None and self.rssi < _MIN_WIFI_RSSI_DBM + hysteresis_db
@@ -116,20 +122,21 @@ class Health(BaseModel):
     def extra_grace_windows(self, period_seconds: int) -> int:
         """Return how many more windows than usual may pass before this board counts as silent.
 
-        The result is 0 on Wi-Fi. On LoRaWAN, it is the time in which _LOST_FRAMES_ALLOWED frames in
-        a row would be sent and lost.
+        The result is 0 on Wi-Fi. On LoRaWAN, several frames in a row may be lost although the board
+        works. The result is then the number of windows that it takes to send _LOST_FRAMES_ALLOWED
+        frames.
         """
         if self.link != LORAWAN:
             return 0
         windows_per_frame = self.windows_a_frame or 1
         period_ms = 1000 * period_seconds
-        # With short windows, each new frame repeats the bits of the frames before it.
+        # With short windows, the board sends one frame every `windows_per_frame` windows.
         if period_ms <= MAX_REPEAT_PAUSE_MS:
             return _LOST_FRAMES_ALLOWED * windows_per_frame
-        # With longer windows, the board sends the same frame again every MAX_REPEAT_PAUSE_MS. So
-        # allow for the wait until a frame is full, and then for the time of the repeats.
+        # With longer windows, the board repeats a frame every MAX_REPEAT_PAUSE_MS.
+        windows_to_fill_frame = windows_per_frame - 1  # after the frame's first window
         windows_of_repeats = _LOST_FRAMES_ALLOWED * MAX_REPEAT_PAUSE_MS // period_ms
-        return windows_per_frame - 1 + windows_of_repeats
+        return windows_to_fill_frame + windows_of_repeats
 
     def troubles(self) -> list[Trouble]:
         """Return the troubles that this report shows. Each one calls for a visit to the board."""
@@ -142,10 +149,10 @@ class Health(BaseModel):
         is_present: dict[Trouble, bool] = {
             "no_readings": self.failed_readings >= _TROUBLE_FAILED_READINGS,
             "frozen": self.unchanged_seconds >= _TROUBLE_UNCHANGED_SECONDS,
-            "abstaining": self.abstaining > allowed_abstentions,
+            "abstaining": self.abstaining > allowed_abstentions,  # counts those in a row
             "resetting": self.resets_today >= _TROUBLE_RESETS_PER_DAY,
             "low_battery": self.battery_low,
-            "weak_signal": self.has_weak_signal(),
+            "weak_signal": self.has_weak_radio_signal(),
             "refused_frames": self.frame_refusal is not None,
         }
         return [trouble for trouble, present in is_present.items() if present]

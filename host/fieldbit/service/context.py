@@ -22,7 +22,7 @@ class Service:
 
     Making a Service creates or migrates the store, and checks that the store belongs to the
     deployment. `reloader` has the snapshot of the deployment, `writer` makes all the writes for
-    posts, and `worker` runs the fusion in a child process.
+    posts, and `fusion_worker` runs the fusion in a child process.
     """
 
     def __init__(self, settings: Settings) -> None:
@@ -34,7 +34,7 @@ class Service:
         self.secrets = Secrets(settings.folder)
         self.reloader = DeploymentReloader(settings.folder, self.store)
         self.writer = Writer(self.store)
-        self.worker = FusionWorker(url)
+        self.fusion_worker = FusionWorker(url)
         self.status = Status(self.store, self.reloader, self.secrets, self.writer)
         self.metrics = Metrics(self.store, self.reloader, self.status)
         self.rate_limit = RateLimit(settings.rate_limit)
@@ -42,7 +42,7 @@ class Service:
     async def close(self) -> None:
         """Finish the pending writes, end the fusion's process, and close the database."""
         await self.writer.close()
-        self.worker.close()
+        self.fusion_worker.close()
         self.store.database.close()
 
 

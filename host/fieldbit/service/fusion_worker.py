@@ -49,8 +49,8 @@ class FusionWorker:
         self._url = url
         self._thread = ThreadPoolExecutor(max_workers=1, thread_name_prefix="fusion")
         self._child: _Child | None = None
-        self._closed = False
-        self._lock = threading.Lock()  # guards `_child` and `_closed`
+        self._is_closed = False
+        self._lock = threading.Lock()  # guards `_child` and `_is_closed`
         self._pending_jobs = 0
 
     async def run(self, job: Callable[..., Result], *args: Any) -> Result:
@@ -67,26 +67,26 @@ class FusionWorker:
             self._pending_jobs -= 1
 
     def close(self) -> None:
-        """End the process and the thread before returning.
+        """Kill the child process, and wait until the thread has ended.
 
-        A job that is under way is killed. Nothing is lost by that, since a job writes only cached
-        results to the store.
+        A job that is under way is lost. That does no harm, since a job writes only cached results
+        to the store.
         """
         with self._lock:
-            self._closed = True
+            self._is_closed = True
             if self._child:
                 self._child.process.kill()  # this ends the thread's wait on the pipe
         self._thread.shutdown(cancel_futures=True)
         self._stop_child()
 
     def _run_in_child(self, job: Callable[..., Result], args: tuple[Any, ...]) -> Result:
-        """Send a job to the child and wait for its result. If the child dies, try a new one."""
+        """Send a job to the child and wait for its result. If the child dies, try a new child."""
         for _ in range(_MAX_ATTEMPTS):
             pipe = self._ensure_child().pipe
             try:
                 pipe.send((job, args))
                 result, error = pipe.recv()
-            except (EOFError, OSError):
+            except (EOFError, OSError):  # the child has died
                 self._stop_child()
                 continue
             if error is not None:
@@ -97,13 +97,13 @@ class FusionWorker:
     def _ensure_child(self) -> _Child:
         """Return the child, and start one if there is none. Raise a 503 after `close`."""
         with self._lock:
-            if self._closed:
+            if self._is_closed:
                 raise HTTPException(503, "The service is shutting down.")
             if not self._child:
                 context = multiprocessing.get_context("spawn")
                 parent_end, child_end = context.Pipe()
-                # Close this process's copy of `child_end` once the child has its own. Otherwise a
-                # read from the pipe would wait for ever after the child's death.
+                # The `with` closes the parent's copy of `child_end` once the child has started. If
+                # that copy stayed open, a read would wait for ever after the child's death.
                 with child_end:
                     args = self._url, child_end
                     process = context.Process(target=_child_main, args=args, daemon=True)
@@ -131,7 +131,8 @@ def _child_main(url: sa.URL, pipe: Connection) -> None:
     store = Store(Database(url))
     with suppress(EOFError, ConnectionError):
         while True:
-            # No variable holds a job's arguments or result, so they are freed before the next wait.
+            # Receive (job, args), and send back (result, error). No variable holds any of these, so
+            # their memory is freed while the child waits for the next job.
             pipe.send(_call_job(store, *pipe.recv()))
 
 
@@ -142,7 +143,7 @@ def _call_job(
     try:
         return job(store, *args), None
     except Exception as error:
-        # A traceback does not survive the pipe, but a note does.
+        # Sending the error through the pipe loses its traceback, but keeps its notes.
         error.add_note(f"In the fusion's process:\n{traceback.format_exc()}")
         return None, error
 

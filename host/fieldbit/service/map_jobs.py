@@ -36,12 +36,16 @@ def render_point(
     fused = fuse_window(store, deployment, window)
     estimate = fused.at((x, y))
     values = {layer: getattr(estimate, layer).item() for layer in (*LAYER_NAMES, "unknown")}
+    # `facts` has the window's number, time, threshold and so on. `reporting` counts its bits.
     about_window = fused.facts() | {"reporting": estimate.reporting, "method": estimate.method}
     return to_json(about_window | values)
 
 
 def render_sites(store: Store, deployment: Deployment, window: int | None) -> bytes:
-    """Return each sensor's site and bit in a window, as JSON with a list for each column."""
+    """Return each sensor's site and bit in a window, as JSON with a list for each column.
+
+    An example is {"sensor": ["a", "b"], "x": [0, 5], "y": [2, 3], "bit": [1, null]}.
+    """
     rows = fuse_window(store, deployment, window).sensors()
     columns = ("sensor", "x", "y", "bit")
     return to_json({name: [row[index] for row in rows] for index, name in enumerate(columns)})
@@ -56,21 +60,25 @@ async def fetch_series(
     area: str | None,
     wait_seconds: float,
 ) -> bytes:
-    """Return one page of the shares over time, as JSON in the shape of schemas.Series.
+    """Return the share of the map in state 1 for each window of one page, as schemas.Series JSON.
 
     The page begins at window `first`, and ends before window `before` at the latest. `area` is None
-    for the whole map. This runs on the event loop. It gives the worker up to `wait_seconds` to fuse
-    the stale windows, which are those whose map summary is missing or out of date.
+    for the whole map.
+
+    The shares are read from the map summaries in the store. A window is "stale" if its summary is
+    missing or out of date. The worker gets up to `wait_seconds` to compute the summaries of stale
+    windows. This function itself runs on the event loop.
     """
     deadline = time.monotonic() + wait_seconds
     read_page = partial(series.read_series, store, deployment, first, before, area)
     page = await asyncio.to_thread(read_page, requested_keys={})
-    # The cache keys, by window, of the summaries that this call has asked for. Such a summary is
-    # accepted even if new bits have come since, or a window that is filling would never be done.
-    requested = page.stale_keys
+    # `stale_keys` has the cache key of the summary that each stale window needs, by window.
+    # `read_page` accepts a summary with a requested key even if new bits have come since. Otherwise
+    # a window that keeps getting bits would stay stale for ever.
+    requested_keys = page.stale_keys
     while page.stale_keys and time.monotonic() < deadline:
         await worker.run(series.compute_summaries, deployment, page.stale_keys, _SERIES_JOB_SECONDS)
-        page = await asyncio.to_thread(read_page, requested_keys=requested)
-        requested = requested | page.stale_keys
+        page = await asyncio.to_thread(read_page, requested_keys=requested_keys)
+        requested_keys = requested_keys | page.stale_keys
     answer = {"windows": page.windows, "next": page.next, "remaining": len(page.stale_keys)}
     return to_json(answer, inf_nan_mode="null")

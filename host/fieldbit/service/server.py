@@ -51,8 +51,8 @@ def _listen(host: str, port: int) -> tuple[socket.socket, str]:
     except OSError as error:
         cause = "no such address"
         if error.errno and error.errno > 0:  # a failed name look-up has a negative number
-            # Cut off the address that Python appends. os.strerror would give the bare text, but it
-            # knows none of Windows' socket errors.
+            # Shorten "Address already in use (while attempting to bind on ...)" to its first part.
+            # os.strerror would give that part too, but not for Windows' socket errors.
             cause = str(error.strerror).partition(" (while attempting")[0]
         raise UserError(
             f"Cannot listen on {host}:{port} ({cause}); try another --host or --port."
@@ -78,17 +78,18 @@ def serve(
     if workers == 1:
         _serve_in_this_process(app, listener)
         return
-    # The application and the socket were made only to find mistakes. Each worker makes its own.
+    # With several workers, `app` and `listener` have only served to find mistakes early. Close
+    # both, since uvicorn makes a new socket, and a new application in each worker.
     asyncio.run(app.state.service.close())
-    port = listener.getsockname()[1]
+    port = listener.getsockname()[1]  # the port that was chosen, if `port` was 0
     listener.close()
     _serve_in_workers(settings, host, port, workers)
 
 
 def _serve_in_this_process(app: FastAPI, listener: socket.socket) -> None:
     """Serve on the socket until Ctrl-C or SIGTERM."""
-    # After shutting down, uvicorn raises the signal again. Let SIGTERM then raise KeyboardInterrupt
-    # as Ctrl-C does, so that both end in a normal exit.
+    # uvicorn catches SIGINT or SIGTERM, shuts down, and then raises the same signal again. Make
+    # SIGTERM raise KeyboardInterrupt, as SIGINT does, so that both signals end in a normal exit.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     with suppress(KeyboardInterrupt):
         uvicorn.Server(uvicorn.Config(app, **_uvicorn_options(level="info"))).run([listener])

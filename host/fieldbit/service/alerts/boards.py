@@ -1,7 +1,8 @@
 """Alerts on boards that fall silent, or whose health turns bad.
 
-To reconcile is to open and clear alerts until they match the conditions that hold now. In the
-AlertState, the kind of these alerts is "silent" or a Trouble, and their subject is a sensor's id.
+An alert has a kind, which is "silent" or a Trouble, and a subject, which is a sensor's id. The
+AlertState's `open` has the text of each open alert, by kind and then by subject. To reconcile is to
+open and clear alerts until they match the conditions that hold now.
 """
 
 import time
@@ -59,15 +60,15 @@ _WORDINGS: dict[Trouble, _Wording] = {
 class BoardAlerts:
     """The fleet at one moment, from which the alerts on boards are opened and cleared.
 
-    Making a BoardAlerts reads the store. `_watched` has every sensor that is not excluded, by id.
-    `_fell_silent` has the ids of the watched sensors that posted on time until they became silent.
+    Making a BoardAlerts reads the store. `_watched_by_id` has every sensor that is not excluded.
+    `_fallen_silent_ids` are the watched sensors that posted on time until they became silent.
     """
 
     def __init__(self, store: Store, snapshot: Snapshot) -> None:
         self._schedule = snapshot.deployment.config.window
         sensors = fleet_state(store, snapshot).sensors
-        self._watched = {sensor.id: sensor for sensor in sensors if not sensor.excluded}
-        self._fell_silent = self._find_fallen_silent(store)
+        self._watched_by_id = {sensor.id: sensor for sensor in sensors if not sensor.excluded}
+        self._fallen_silent_ids = self._find_fallen_silent(store)
 
     def _find_fallen_silent(self, store: Store) -> set[str]:
         """Return the ids of the silent sensors whose last bit came on time.
@@ -75,19 +76,19 @@ class BoardAlerts:
         If a sensor's last bit came late, the bit is from a replayed log, or from a board that is
         still posting old decisions. Such a sensor only seems silent, and needs no alert.
         """
-        last_keys = [
+        last_decision_keys = [
             (sensor.last_window, sensor.id)
-            for sensor in self._watched.values()
+            for sensor in self._watched_by_id.values()
             if sensor.silent and sensor.last_window is not None
         ]
-        on_time = set()
-        for decision in store.find(last_keys):
-            grace = grace_windows(self._watched[decision.sensor].health, self._schedule)
+        on_time_ids = set()
+        for decision in store.find(last_decision_keys):
+            grace = grace_windows(self._watched_by_id[decision.sensor].health, self._schedule)
             # A bit is on time until `grace` windows after the end of its own window.
             deadline = self._schedule.window_start(decision.window + 1 + grace)
-            if decision.received <= deadline:
-                on_time.add(decision.sensor)
-        return on_time
+            if decision.received <= deadline:  # both in Unix seconds
+                on_time_ids.add(decision.sensor)
+        return on_time_ids
 
     def reconcile(self, state: AlertState) -> None:
         """Open and clear the alerts on boards, so that they match the fleet's state."""
@@ -98,30 +99,32 @@ class BoardAlerts:
     def _reconcile_silence(self, state: AlertState) -> None:
         """Open and clear the alerts on silent boards.
 
-        No new alert opens just after an outage of the service, while the boards are catching up.
+        After an outage of the service, the boards need time to post again. So no new alert opens
+        before the time `state.suppress_until`.
         """
         open_alerts = state.open.get(_SILENT_KIND, {})
         is_suppressed = time.time() < state.suppress_until
-        should_be_open = {}  # each alert's text, by sensor
-        for sensor in self._watched.values():
-            may_open = sensor.id in self._fell_silent and not is_suppressed
+        wanted_texts = {}  # by sensor: the text of each alert that should be open
+        for sensor in self._watched_by_id.values():
+            may_open = sensor.id in self._fallen_silent_ids and not is_suppressed
             if sensor.silent and (sensor.id in open_alerts or may_open):
-                should_be_open[sensor.id] = open_alerts.get(sensor.id) or self._silence_text(sensor)
+                wanted_texts[sensor.id] = open_alerts.get(sensor.id) or self._silence_text(sensor)
         cleared_text = partial(self._cleared_text, recovery="reports again")
-        state.reconcile(_SILENT_KIND, should_be_open, cleared_text)
+        state.reconcile(_SILENT_KIND, wanted_texts, cleared_text)
 
     def _reconcile_trouble(self, state: AlertState, trouble: Trouble) -> None:
         """Open and clear the alerts on one kind of trouble."""
-        wording = _WORDINGS[trouble]
+        wording = _WORDINGS[trouble]  # the words for when the trouble begins, and when it ends
         open_alerts = state.open.get(trouble, {})
-        should_be_open = {}  # each alert's text, by sensor
-        for sensor in self._watched.values():
+        wanted_texts = {}  # by sensor: the text of each alert that should be open
+        for sensor in self._watched_by_id.values():
             if sensor.health is None:
                 continue
-            stays_open = sensor.id in open_alerts and _is_recovering(trouble, sensor.health)
+            # An alert on a weak radio signal stays open until the signal is well above the limit.
+            stays_open = sensor.id in open_alerts and _may_still_be_weak(trouble, sensor.health)
             if trouble in sensor.troubles or stays_open:
-                should_be_open[sensor.id] = f"Sensor {sensor.id} {wording.begins(sensor.health)}."
-        state.reconcile(trouble, should_be_open, partial(self._cleared_text, recovery=wording.ends))
+                wanted_texts[sensor.id] = f"Sensor {sensor.id} {wording.begins(sensor.health)}."
+        state.reconcile(trouble, wanted_texts, partial(self._cleared_text, recovery=wording.ends))
 
     def _silence_text(self, sensor: Sensor) -> str:
         """Return the sentence that opens an alert on a silent sensor."""
@@ -135,13 +138,16 @@ class BoardAlerts:
         `recovery` is the words for a sensor that has recovered, such as "reports again". An alert
         is also cleared when its sensor is no longer watched.
         """
-        if sensor_id not in self._watched:
+        if sensor_id not in self._watched_by_id:
             return f"Sensor {sensor_id} is excluded or removed, and no longer watched."
         return f"Sensor {sensor_id} {recovery}."
 
 
-def _is_recovering(trouble: Trouble, health: Health) -> bool:
-    """Return whether an open alert stays open because the signal is not yet clearly good."""
+def _may_still_be_weak(trouble: Trouble, health: Health) -> bool:
+    """Return whether the trouble is a weak radio signal that has not clearly recovered.
+
+    The signal has clearly recovered once it is known to be _SIGNAL_HYSTERESIS_DB above the limit.
+    """
     if trouble != "weak_signal":
         return False
-    return health.rssi is None or health.has_weak_signal(_SIGNAL_HYSTERESIS_DB)
+    return health.rssi is None or health.has_weak_radio_signal(_SIGNAL_HYSTERESIS_DB)

@@ -56,7 +56,9 @@ def send(address: str, title: str, body: str, is_warning: bool) -> list[str] | N
     receiver = _make_receiver(address)
     if receiver is None:
         return ["it is no URL that Apprise knows"]
-    if not address.lower().startswith(_VERBATIM_SCHEMES):
+    # In a chat, a sensor named "@everyone" would notify everyone. Mail and plain webhooks are safe.
+    may_be_chat = not address.lower().startswith(_VERBATIM_SCHEMES)
+    if may_be_chat:
         title = _break_mentions(title)
         body = _break_mentions(body)
     sender = apprise.Apprise()
@@ -77,14 +79,15 @@ def send(address: str, title: str, body: str, is_warning: bool) -> list[str] | N
 def compose(config: Config, queue: NotificationQueue) -> Message:
     """Return one message for all the notifications in the queue.
 
-    A notification has `texts` for its first few alerts, and counts the rest in `more`. The queue's
-    `skipped` counts the changes of alerts that came while it was full.
+    A notification says that some alerts were opened, or that some were cleared. It has `texts` for
+    the first few of those alerts, and `more` counts the others. `queue.skipped` counts the alerts
+    that were opened or cleared while the queue was full.
     """
     lines = []
     counts = {"new": 0, "cleared": 0}
     for notification in queue.notifications:
-        events = len(notification.texts) + notification.more
-        counts["cleared" if notification.cleared else "new"] += events
+        alert_count = len(notification.texts) + notification.more
+        counts["cleared" if notification.cleared else "new"] += alert_count
         heading = "Cleared" if notification.cleared else "Alert"
         lines.append(f"{heading}, {config.window.time_text(notification.at)}")
         lines.extend(map(one_line, notification.texts))
@@ -123,7 +126,7 @@ def _make_receiver(address: str) -> Any:
     logging.getLogger("apprise").propagate = False  # its log lines can quote an address
     receiver = apprise.Apprise.instantiate(address, apprise.AppriseAsset(app_id="Fieldbit"))
     if receiver is not None and receiver.overflow_mode == apprise.OverflowMode.UPSTREAM:
-        # By default (UPSTREAM), Apprise sends a message whole. If it were too long for the
-        # receiver, every attempt would fail. So let Apprise split it.
+        # By default (UPSTREAM), Apprise sends a message whole, so a message that is too long for
+        # the receiver would fail at every attempt. Let Apprise split long messages.
         receiver.overflow_mode = apprise.OverflowMode.SPLIT
     return receiver

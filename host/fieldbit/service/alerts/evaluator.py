@@ -1,8 +1,9 @@
 """Checks the alerts' conditions at regular intervals, and passes the changes to the notifiers.
 
 `state` is always the AlertState, which has the open alerts and each address's queue of
-notifications. An address is an Apprise URL to notify. To reconcile is to open and clear alerts
-until they match the conditions that hold now.
+notifications. An address is an Apprise URL, and its Notifier sends to it. To reconcile is to open
+and clear alerts until they match the conditions that hold now. A "problem" is something wrong with
+the service itself, such as a failed store.
 """
 
 import asyncio
@@ -128,13 +129,14 @@ class AlertEvaluator:
         """
         if self._leader_lock.is_locked:
             return True
-        # Without addresses, the only thing to do is to clear a saved `fault`, which says that an
-        # earlier address could not be reached.
-        if not addresses and not read_alert_state(self._folder).fault:
+        # The saved `fault` says that an address could not be reached. If all the addresses have
+        # been removed since, a leader is still needed to clear that fault.
+        has_work = bool(addresses or read_alert_state(self._folder).fault)
+        if not has_work:
             return False
         try:
             self._leader_lock.acquire()
-        except Timeout:
+        except Timeout:  # another process is the leader
             return False
         self._state = read_alert_state(self._folder)  # continue from the previous leader's state
         return True
@@ -151,17 +153,21 @@ class AlertEvaluator:
     def _reconcile_problems(
         self, addresses: list[str], problems: Mapping[ProblemKind, str], state: AlertState
     ) -> None:
-        """Give each address a queue, and open and clear the alerts on the service itself."""
+        """Give each address a queue, and open and clear the alerts on the service itself.
+
+        `problems` has a sentence for each kind of problem that the service has now.
+        """
         state.set_addresses(addresses)
         if not addresses:
-            # The alerts open again when an address is added, so that it is told of them all.
+            # Forget the open alerts. When an address is added, they open again and are sent to it.
             state.open = {}
             return
         if self._store_failures == 1:
             return  # one failure may be only a restart of the database
         for kind, cleared_text in _PROBLEM_CLEARED_TEXTS.items():
             if kind == "clock" and self._store_failures:
-                continue  # this problem is found in the store, so it is unknown now
+                # A wrong clock shows as future windows in the store, which cannot be read now.
+                continue
             _reconcile_single_alert(state, kind, problems.get(kind), cleared_text)
         if not self._store_failures:
             self._record_good_check(state)
@@ -174,7 +180,8 @@ class AlertEvaluator:
         """
         now = time.time()
         gap_seconds = now - (state.store_checked_at or now)  # 0 at the very first check
-        if gap_seconds > _OUTAGE_INTERVALS * self._interval_seconds:
+        was_outage = gap_seconds > _OUTAGE_INTERVALS * self._interval_seconds
+        if was_outage:
             state.suppress_until = now + gap_seconds
         state.suppress_until = min(state.suppress_until, now + _MAX_SUPPRESSION_SECONDS)
         state.store_checked_at = now
@@ -185,6 +192,7 @@ class AlertEvaluator:
         board_alerts = await asyncio.to_thread(BoardAlerts, store, snapshot)
         await self._update_state(board_alerts.reconcile)
 
+        # If the bits disagree with the references, the advice is to fit the model again.
         agreement = await asyncio.to_thread(compare_with_references, store, snapshot)
         advice = agreement.advice if agreement.refit else None
         await self._update_state(
@@ -197,7 +205,7 @@ class AlertEvaluator:
         evaluation = None
         if rules.places or rules.areas:
             last_evaluated_window = self._state.window
-            evaluation = await self._service.worker.run(
+            evaluation = await self._service.fusion_worker.run(
                 places.evaluate_places, snapshot.deployment, rules, last_evaluated_window
             )
         await self._update_state(lambda state: places.reconcile(state, rules, evaluation))
@@ -210,11 +218,13 @@ class AlertEvaluator:
             or Notifier(address, delivery.address_label(addresses, address))
             for address in addresses
         }
-        failing = [notifier.label for notifier in self._notifiers.values() if notifier.failures]
-        state.fault = None
-        if failing:
+        failing_labels = [
+            notifier.label for notifier in self._notifiers.values() if notifier.failures
+        ]
+        state.fault = None  # /v1/status shows this text as a problem
+        if failing_labels:
             state.fault = (
-                f"Alerts do not reach {', '.join(failing)}. "
+                f"Alerts do not reach {', '.join(failing_labels)}. "
                 "Run `fieldbit alerts DIR --test` to see why."
             )
         try:
@@ -231,7 +241,7 @@ class AlertEvaluator:
         """Take the delivered notifications off the front of a queue, and save the state.
 
         `delivered` is the copy of the queue that was sent, and the queue may have grown since.
-        `skipped` counts the changes of alerts that did not fit into a full queue.
+        `skipped` counts the alerts that were opened or cleared while the queue was full.
         """
         with self._state_lock, suppress(OSError):
             del queue.notifications[: len(delivered.notifications)]
@@ -242,7 +252,11 @@ class AlertEvaluator:
 def _reconcile_single_alert(
     state: AlertState, kind: str, text: str | None, cleared_text: str
 ) -> None:
-    """Open the only alert of its kind with `text`, or clear it if `text` is None."""
-    subject = kind  # an alert is identified by its kind and its subject
+    """Open an alert with `text`, or clear the alert with `cleared_text` if `text` is None.
+
+    This is for a kind that has at most one alert, such as "store".
+    """
+    # Alerts of one kind are told apart by a subject, such as a sensor. Here any subject will do.
+    subject = kind
     should_be_open = {} if text is None else {subject: text}
     state.reconcile(kind, should_be_open, lambda _: cleared_text)

@@ -20,9 +20,9 @@ _MAX_BACKOFF_DOUBLINGS = 10
 class Notifier:
     """Sends messages to one address, with a token bucket and exponential back-off.
 
-    Both measure time by counting calls of `flush`, which the evaluator makes once at each check.
-    `_tokens` is how many messages may be sent now, and `_backoff_checks` is how many checks are
-    left before the next attempt. `label` names the address without its secrets, and `failures`
+    The evaluator calls `flush` once at each of its regular checks, so time is counted in checks
+    here. `_tokens` is how many messages may be sent now, and `_backoff_checks` is how many checks
+    are left before the next attempt. `label` names the address without its secrets, and `failures`
     counts the latest failed attempts in a row.
     """
 
@@ -49,7 +49,7 @@ class Notifier:
         if self._thread and self._thread.is_alive():  # the previous message is still being sent
             return
         self._backoff_checks -= 1
-        # `skipped` counts the changes of alerts that did not fit into the queue.
+        # `skipped` counts the alerts that were opened or cleared while the queue was full.
         has_news = bool(queue.notifications or queue.skipped)
         if has_news and self._backoff_checks <= 0 and self._tokens >= 1:
             args = config, queue.model_copy(deep=True), on_delivered
@@ -57,7 +57,7 @@ class Notifier:
             self._thread.start()
 
     def wait(self, deadline: float) -> None:
-        """Wait for a message that is under way, until a time on the monotonic clock."""
+        """Wait until no message is being sent, or until `deadline` on the monotonic clock."""
         if self._thread:
             self._thread.join(max(deadline - time.monotonic(), 0))
 

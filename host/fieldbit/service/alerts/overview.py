@@ -41,8 +41,10 @@ class AlertSetup:
 
     def open_alerts(self) -> list[str]:
         """Return a line for each alert that has begun and not yet ended."""
-        by_kind = read_alert_state(self.folder).open.values()
-        return [delivery.one_line(text) for alerts in by_kind for text in alerts.values()]
+        texts_by_kind = read_alert_state(self.folder).open  # and then by subject, such as a sensor
+        return [
+            delivery.one_line(text) for texts in texts_by_kind.values() for text in texts.values()
+        ]
 
     def send_test(self) -> Iterator[str]:
         """Send a test message to each address, and yield the label of each address that got it.

@@ -23,7 +23,11 @@ class Refused(Exception):
 
 
 class BatchResult(Generic[Item]):
-    """What becomes of each item of one post. An index is an item's position in the posted list."""
+    """What becomes of each item of one post. An index is an item's position in the posted list.
+
+    `accepted` has the items that passed validation, by index, and `rejected` has an entry for each
+    refusal. `counts` counts the items by outcome: "stored", "duplicate" or a refusal's code.
+    """
 
     def __init__(self) -> None:
         self.accepted: dict[int, Item] = {}  # the items that passed validation, by index
@@ -39,7 +43,10 @@ class BatchResult(Generic[Item]):
                 self.reject(index, refusal.code, refusal.reason)
 
     def reject(self, index: int, code: str, reason: str) -> None:
-        """Record and count the refusal of one item."""
+        """Record and count the refusal of one item.
+
+        The entry's "retry" tells the sender whether the same item may be accepted later.
+        """
         self.counts[code] += 1
         self.rejected.append(
             {"index": index, "code": code, "reason": reason, "retry": code in _RETRY_CODES}
@@ -75,10 +82,12 @@ class Rules:
         sensor = item["sensor"]
         window = item["window"]
         x, y = self.site_of(sensor)
-        tables, threshold = self._resolve_tables(item.get("tables"), sensor)
+        tables_id, field_threshold = self._resolve_tables(item.get("tables"), sensor)
         self.check_begun(window)
-        model = self._snapshot.model_id
-        return Decision(window, sensor, item["bit"], tables, x, y, model, self._now, threshold)
+        model_id = self._snapshot.model_id
+        return Decision(
+            window, sensor, item["bit"], tables_id, x, y, model_id, self._now, field_threshold
+        )
 
     def site_of(self, sensor: Any) -> list[float]:
         """Return the x and y of a sensor. Raise Refused unless it is in sensors.csv."""
@@ -98,28 +107,31 @@ class Rules:
     def _resolve_tables(self, tables_id: str | None, sensor: str) -> tuple[str, float | None]:
         """Return a decision's tables id, and the field's threshold that the tables were built for.
 
-        `tables_id` is None if the post left it out. The sensor's default is then used, if its
-        profile has had only one set of tables. Raise Refused if the tables are unknown or
-        ambiguous, or belong to another schedule.
+        `tables_id` is None if the post left it out. That is allowed if the sensor's profile has had
+        only one set of tables, whose id is then the sensor's default. Raise Refused if the tables
+        are unknown or ambiguous, or belong to another schedule. The returned threshold is None if
+        it was not recorded.
         """
         snapshot = self._snapshot
         if tables_id is None:
-            if sensor not in snapshot.default_tables:
+            if sensor not in snapshot.default_tables_id_by_sensor:
                 raise Refused(
                     "unknown_tables", "the profile has no tables yet; run `fieldbit build`"
                 )
-            tables_id = snapshot.default_tables[sensor]
+            tables_id = snapshot.default_tables_id_by_sensor[sensor]
             if tables_id is None:
                 raise Refused(
                     "tables_required",
                     "the profile has had several tables; give the id of those that made the bit",
                 )
-        record = find_record(snapshot.tables, tables_id)
+        # A record describes one build. The build may have a tables id for each site's cut, and
+        # `record.tables` is its main id.
+        record = find_record(snapshot.record_by_tables_id, tables_id)
         if record is None:
             raise Refused("unknown_tables", "no build of this deployment has that tables id")
         if record.schedule != self._schedule_key:
             raise Refused("other_schedule", "those tables count windows by another schedule")
-        return tables_id, snapshot.built_for[record.tables]
+        return tables_id, snapshot.field_threshold_by_tables_id[record.tables]
 
 
 def validate_window_number(window: Any) -> int:

@@ -18,13 +18,17 @@ from fieldbit.store.schema import NO_WINDOW
 
 
 class DecisionBatch(BatchResult[Decision]):
-    """The decisions of one post or frame, with what the sender said about itself."""
+    """The decisions of one post or frame, with what the sender said about itself.
+
+    `contacts` is empty if an operator sent the batch. Otherwise it has the one contact of the
+    sending board.
+    """
 
     def __init__(self) -> None:
         super().__init__()
-        self.contacts: list[Contact] = []  # the sending board's contact; empty for an operator
+        self.contacts: list[Contact] = []
         self.health: Health | None = None  # from a board's signed post
-        self.replace = False  # whether these decisions replace stored ones that differ
+        self.may_replace = False  # whether these decisions replace stored ones that differ
 
 
 async def ingest_decisions(
@@ -37,7 +41,7 @@ async def ingest_decisions(
     """
     batch = validate_decisions(body, snapshot, board, int(time.time()))
     await store_and_count(writer, batch)
-    count_decisions(batch.counts)
+    count_decisions(batch.counts)  # for /metrics
     receipt = batch.receipt()
     if board and batch.health:
         receipt |= ota.announcement(snapshot.offers.sensors.get(board.sensor), batch.health)
@@ -59,18 +63,19 @@ def validate_decisions(
         raise HTTPException(422, "`dropped` must be a count.")
 
     batch = DecisionBatch()
-    batch.replace = content.get("replace") is True
+    batch.may_replace = content.get("replace") is True
     if board:
         if any(isinstance(item, dict) and item.get("sensor") != board.sensor for item in items):
             raise HTTPException(403, "A board may post only for its own sensor.")
-        if batch.replace:
+        if batch.may_replace:
             raise HTTPException(403, "Only the token may replace decisions.")
     batch.validate(items, Rules(snapshot, now).validate_decision)
 
     if board and board.sensor in snapshot.deployment.sites.index:
         batch.health = Health.from_report(content.get("health"))
         health_json = batch.health.model_dump_json(exclude_defaults=True)
-        # The store takes the contact's window and tables from the decisions themselves.
+        # Record that the board was heard from. The contact's window and tables id are left empty,
+        # because the store fills them in from the board's newest decision.
         contact = Contact(
             board.sensor, NO_WINDOW, tables=None, seen=now, dropped=dropped, health=health_json
         )
@@ -84,8 +89,10 @@ async def store_and_count(writer: Writer, batch: DecisionBatch) -> None:
     A decision is a duplicate if the same bit is already stored for its sensor and window. If the
     opposite bit is stored, the decision is rejected as a conflict.
     """
-    decisions = list(batch.accepted.values())
-    if batch.replace:
+    decisions = list(batch.accepted.values())  # `accepted` is keyed by position in the post
+    # For each decision, the earlier bit is None if the decision was stored now. Otherwise it is the
+    # bit that the store already had.
+    if batch.may_replace:
         earlier_bits = await writer.replace(decisions)
     else:
         earlier_bits = await writer.add(decisions, batch.contacts)

@@ -36,7 +36,7 @@ class _PendingWrite(NamedTuple):
 class Writer:
     """Makes the requests' writes one after another, on a thread of its own.
 
-    Use it from the event loop. `failing` is true if the last write found the store unavailable.
+    Use it from the event loop. `is_failing` is true if the last write found the store unavailable.
     `_pending` has the requests that wait for a group, and `_commit_task` runs while there are any.
     """
 
@@ -45,7 +45,7 @@ class Writer:
         self._thread = ThreadPoolExecutor(max_workers=1, thread_name_prefix="writer")
         self._pending: deque[_PendingWrite] = deque()
         self._commit_task: asyncio.Task[None] | None = None
-        self.failing = False
+        self.is_failing = False
 
     async def add(self, decisions: list[Decision], contacts: list[Contact]) -> list[int | None]:
         """Store the rows with the next group. Return the earlier bits once they are on disk."""
@@ -56,7 +56,10 @@ class Writer:
         return await write.result
 
     async def replace(self, decisions: list[Decision]) -> list[int | None]:
-        """Store decisions in place of any that differ, in no group. Return the earlier bits."""
+        """Store decisions in place of any stored ones that differ, and return the earlier bits.
+
+        This write has a transaction of its own, and joins no group.
+        """
         return await self.run(self._store.replace, decisions)
 
     async def run(self, write: Callable[..., Result], *args: object) -> Result:
@@ -70,13 +73,13 @@ class Writer:
                 result = await asyncio.wrap_future(self._thread.submit(write, *args))
         except (TimeoutError, StoreUnavailable) as error:
             cause = str(error) or "The database does not answer."
-            if not self.failing:
+            if not self.is_failing:
                 log.error("Refusing decisions until the store works again. %s", cause)
-            self.failing = True
+            self.is_failing = True
             raise StoreUnavailable(cause) from None
-        if self.failing:
+        if self.is_failing:
             log.info("The store works again.")
-        self.failing = False
+        self.is_failing = False
         return result
 
     async def close(self) -> None:
@@ -100,8 +103,8 @@ class Writer:
     async def _wait_for_more_requests(self) -> None:
         """Let the event loop run while requests keep coming, up to _MAX_GATHER_SECONDS.
 
-        Stop once no request has come for _QUIET_TURNS turns of the loop. The wait pays, because a
-        commit is far slower while the loop is busy than when the loop is idle.
+        Stop once no request has come for _QUIET_TURNS turns of the loop. Waiting saves time,
+        because a commit is far slower while the loop is busy than while it is idle.
         """
         deadline = time.monotonic() + _MAX_GATHER_SECONDS
         previous_count = 0
@@ -137,7 +140,10 @@ def _fail(group: list[_PendingWrite], error: Exception) -> None:
 
 
 def _acknowledge(group: list[_PendingWrite], earlier_bits: list[int | None]) -> None:
-    """Give each request that has not been cancelled the earlier bits of its own decisions."""
+    """Give each request that has not been cancelled the earlier bits of its own decisions.
+
+    `earlier_bits` has an entry for each decision of the whole group, in the order of the requests.
+    """
     start = 0
     for write in group:
         end = start + len(write.decisions)

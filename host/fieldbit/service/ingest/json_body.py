@@ -46,8 +46,8 @@ def _check_nesting(body: bytes) -> None:
     opening_brackets = body.count(b"[") + body.count(b"{")
     if opening_brackets <= MAX_NESTING:
         return
-    # Remove the strings, whose brackets do not count. The depth at each byte is then the running
-    # sum of +1 for each opening bracket and -1 for each closing one.
+    # Remove the strings, whose brackets do not count. _DEPTH_CHANGE maps an opening bracket to +1,
+    # a closing bracket to -1 and any other byte to 0, so its running sum is the depth.
     outside_strings = np.frombuffer(_JSON_STRING.sub(b"", body), np.uint8)
     depths = _DEPTH_CHANGE[outside_strings].cumsum(dtype=np.int32)
     if depths.max(initial=0) > MAX_NESTING:

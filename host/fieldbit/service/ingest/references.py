@@ -25,8 +25,8 @@ async def ingest_references(
     """Validate and store the references in a post's body, and return the receipt."""
     batch = validate_references(body, snapshot, int(time.time()))
     # For each reference: True if it is new or differs from the stored one.
-    is_change = await writer.run(store.references.put, list(batch.accepted.values()))
-    batch.counts.update("stored" if changed else "duplicate" for changed in is_change)
+    were_changed = await writer.run(store.references.put, list(batch.accepted.values()))
+    batch.counts.update("stored" if changed else "duplicate" for changed in were_changed)
     return batch.receipt()
 
 
@@ -38,22 +38,25 @@ def validate_references(body: bytes, snapshot: Snapshot, now: int) -> BatchResul
     items = parse_batch(body, key="references")["references"]
     config = snapshot.deployment.config
     rules = Rules(snapshot, now)
-    schedule = json.dumps(config.window.key)  # stored to say how the windows are numbered
+    # Each reference is stored with the schedule, which says what its window's number means.
+    schedule_json = json.dumps(config.window.key)
     is_lonlat = config.field.coordinates == "lonlat"
 
     def validate_reference(item: Any) -> Reference:
         """Return the Reference to store for one posted item, or raise Refused."""
-        at_sensor = _is_at_sensor(item)
+        is_at_sensor = _is_at_sensor(item)
         window = validate_window_number(item.get("window"))
         value = _validate_value(item.get("value"))
-        if at_sensor:
+        if is_at_sensor:
             name = item["sensor"]
             x, y = rules.site_of(name)
         else:
             name = _validate_name(item["name"])
-            x, y = _validate_place(item, is_lonlat)
+            x, y = _validate_coordinates(item, is_lonlat)
         rules.check_begun(window)
-        return Reference(window, name, at_sensor, x, y, value, snapshot.model_id, schedule, now)
+        return Reference(
+            window, name, is_at_sensor, x, y, value, snapshot.model_id, schedule_json, now
+        )
 
     batch = BatchResult[Reference]()
     batch.validate(items, validate_reference)
@@ -82,7 +85,7 @@ def _validate_value(value: Any) -> float:
     """Return a reference's value as a float. Raise Refused unless it can be a measurement."""
     if not _is_number(value):
         raise Refused("bad_value", "the value must be a number, in the truth's unit")
-    if value in SENTINELS:
+    if value in SENTINELS:  # such as -9999
         raise Refused("bad_value", f"{value:g} is a logger's mark for a missing value")
     return float(value)
 
@@ -98,7 +101,7 @@ def _validate_name(name: Any) -> str:
     return unicodedata.normalize("NFC", name)
 
 
-def _validate_place(item: dict[str, Any], is_lonlat: bool) -> tuple[float, float]:
+def _validate_coordinates(item: dict[str, Any], is_lonlat: bool) -> tuple[float, float]:
     """Return the item's x and y. Raise Refused if they are missing or out of range."""
     if not (_is_number(item.get("x")) and _is_number(item.get("y"))):
         raise Refused("bad_place", "a reference with a name needs numbers for x and y")

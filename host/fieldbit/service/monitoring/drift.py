@@ -1,4 +1,8 @@
-"""Compares each board with a reference that stands beside it, and says when to fit again."""
+"""Compares each board with a reference that stands beside it, and says when to fit again.
+
+A reference is "beside" a board if it is at the board's site, or very near it. A "pair" is a board's
+decision together with the truth from a reference beside it in the same window.
+"""
 
 from typing import NamedTuple
 
@@ -51,58 +55,61 @@ def compare_with_references(store: Store, snapshot: Snapshot) -> schemas.Agreeme
     sensors = np.array([decision.sensor for decision in decisions])
     tables_ids = [decision.tables for decision in decisions]
 
-    channels = channels_of(field, snapshot.tables, tables_ids, sites)
+    # For each pair: the model's probability that the bit is wrong, given the truth.
+    channels = channels_of(field, snapshot.record_by_tables_id, tables_ids, sites)
     error_probabilities = wrong_bit_probability(channels, truths)
     is_wrong = bits != (truths >= field.threshold)
 
+    # A comparison is `worse` if clearly more bits were wrong than the model expects.
     overall = compare_error_rates(windows, is_wrong, error_probabilities)
-    by_sensor = []
+    sensor_comparisons = []
     for sensor in np.unique(sensors).tolist():
         rows = sensors == sensor
         comparison = compare_error_rates(windows[rows], is_wrong[rows], error_probabilities[rows])
-        by_sensor.append(schemas.SensorComparison(sensor=sensor, **vars(comparison)))
-    worse_sensors = [comparison.sensor for comparison in by_sensor if comparison.worse]
+        sensor_comparisons.append(schemas.SensorComparison(sensor=sensor, **vars(comparison)))
+    worse_sensors = [comparison.sensor for comparison in sensor_comparisons if comparison.worse]
     return schemas.Agreement(
         refit=overall.worse,
         advice=_advice(overall, worse_sensors),
         overall=schemas.Comparison(**vars(overall)),
-        sensors=by_sensor,
+        sensors=sensor_comparisons,
     )
 
 
 def _recent_pairs(store: Store, snapshot: Snapshot) -> list[_Pair]:
-    """Return each recent decision that has a reference beside it, with that reference's value.
+    """Return a pair for each recent decision that has a reference beside it.
 
     Excluded decisions are left out. So are decisions from older tables or for another threshold of
     the field, so that the comparison starts again after a new fit.
     """
     field = snapshot.deployment.config.field
     sites = snapshot.deployment.sites
-    truths = _recent_truths(store, snapshot)
-    if not truths:
+    truth_by_key = _recent_truths(store, snapshot)  # a key is (window, sensor)
+    if not truth_by_key:
         return []
     pairs = []
-    for decision in store.find(list(truths), IN_USE):
+    for decision in store.find(list(truth_by_key), IN_USE):  # IN_USE means not excluded
         profile = sites.profiles[sites.index[decision.sensor]]
         # A decision's threshold is None if its tables do not record the threshold they are for.
         has_current_threshold = decision.threshold in (None, field.threshold)
-        if snapshot.is_newest(decision.tables, profile) and has_current_threshold:
-            pairs.append(_Pair(decision, truths[key_of(decision)]))
+        if snapshot.is_from_latest_build(decision.tables, profile) and has_current_threshold:
+            pairs.append(_Pair(decision, truth_by_key[key_of(decision)]))
     return pairs
 
 
 def _recent_truths(store: Store, snapshot: Snapshot) -> dict[tuple[int, str], float]:
     """Return the values of the recent references beside sensors, by (window, sensor)."""
     config = snapshot.deployment.config
-    windows = store.references.counts(_MAX_WINDOWS, before=config.window.window_at() + 1)
-    if not windows:
+    # The newest windows that have references, each with its number of references.
+    count_by_window = store.references.counts(_MAX_WINDOWS, before=config.window.window_at() + 1)
+    if not count_by_window:
         return {}
-    references = store.references.between(min(windows), max(windows) + 1)
+    references = store.references.between(min(count_by_window), max(count_by_window) + 1)
     sites = snapshot.deployment.sites
     # `embed` gives coordinates in which distance is Euclidean, even for longitude and latitude.
     reference_points = config.field.embed([(reference.x, reference.y) for reference in references])
     radius = _MAX_DISTANCE_KERNEL_LENGTHS * config.field.kernel.length
-    # For each reference, the indices of the sensors that are within the radius.
+    # For each reference, the positions in sensors.csv of the sensors within the radius.
     neighbours = KDTree(config.field.embed(sites.xy)).query_ball_point(reference_points, radius)
     return {
         (reference.window, sites.ids[index]): reference.value
@@ -112,7 +119,11 @@ def _recent_truths(store: Store, snapshot: Snapshot) -> dict[tuple[int, str], fl
 
 
 def _advice(overall: Agreement, worse_sensors: list[str]) -> str:
-    """Return the result in words, with what the operator should do about it."""
+    """Return the comparison's result in words, with what the operator should do about it.
+
+    `overall.worse` is true if the boards together had clearly more wrong bits than the model
+    expects. `worse_sensors` are the ids of the sensors for which that is true on their own.
+    """
     result = (
         f"Beside the references, {overall.wrong:.0%} of bits were wrong in the last "
         f"{overall.windows} windows, where the model expects {overall.expected:.0%}."

@@ -1,7 +1,8 @@
 """The condition of each sensor: whether it is silent or in trouble, and which tables it runs.
 
-A sensor's "grace" is the number of windows that may pass after the window of its newest decision
-before it counts as silent. A Contact is the store's record of the last time it was heard from.
+A sensor is silent if it has sent no bit for too many windows. Its "grace" is how many windows are
+allowed. A Contact is the store's record of a sensor: when the sensor was last heard from (`seen`),
+and the window and tables id of its newest decision. Before its first, the window is NO_WINDOW.
 """
 
 import math
@@ -39,28 +40,28 @@ def fleet_state(
     trouble_first: bool = False,
     search: str = "",
     trouble: TroubleFilter | None = None,
-    only: str | None = None,
+    only_sensor: str | None = None,
 ) -> Fleet:
     """Return counts over the whole fleet, and a list of up to `limit` sensors.
 
-    `search` is a part of an id, and `trouble` a condition; both filter the list. `trouble_first`
-    puts the sensors that are not well first. If `only` is a sensor's id, the result is as if the
-    fleet had only that sensor.
+    `search` and `trouble` filter the list: by a part of the id, and by a condition such as
+    "silent". `trouble_first` puts the sensors that need attention first. If `only_sensor` is a
+    sensor's id, the result is as if the fleet had only that sensor.
     """
-    uplinks = store.uplinks.read()
-    sensors = _read_sensors(store, snapshot, uplinks, only)
+    uplinks = store.uplinks.read()  # records from LoRaWAN frames, by sensor and then by kind
+    sensors = _read_sensors(store, snapshot, uplinks, only_sensor)
 
-    matching = [sensor for sensor in sensors if trouble is None or _matches(sensor, trouble)]
+    matching = [sensor for sensor in sensors if trouble is None or _passes_filter(sensor, trouble)]
     if trouble_first:
         matching.sort(key=_is_well)  # False sorts before True
     matching = _search(matching, search)
 
-    # Each sensor's last refused LoRaWAN frame, whose `times` counts all its refusals. All the
-    # devices that match no sensor share the id UNKNOWN_DEVICES.
+    # A "refusal" record has the reason for a sensor's last refused frame, and its `times` counts
+    # all the sensor's refused frames. Devices that match no sensor share the id UNKNOWN_DEVICES.
     refusals = {
         sensor: records["refusal"] for sensor, records in uplinks.items() if "refusal" in records
     }
-    unknown_device = refusals.get(UNKNOWN_DEVICES)
+    unknown_refusal = refusals.get(UNKNOWN_DEVICES)
     return Fleet(
         total=len(sensors),
         silent=sum(sensor.silent for sensor in sensors),
@@ -70,7 +71,7 @@ def fleet_state(
         needs_flash=sum(sensor.needs_flash for sensor in sensors),
         rollout=Counter(sensor.rollout for sensor in sensors if sensor.rollout),
         refused_frames=sum(refusal.times for refusal in refusals.values()),
-        unknown_device=unknown_device.content["frame_refusal"] if unknown_device else None,
+        unknown_device=unknown_refusal.content["frame_refusal"] if unknown_refusal else None,
         matching=len(matching),
         sensors=matching[:limit],
     )
@@ -86,19 +87,19 @@ def _read_sensors(
     store: Store,
     snapshot: Snapshot,
     uplinks: dict[str, dict[str, UplinkRecord]],
-    only: str | None,
+    only_sensor: str | None,
 ) -> list[Sensor]:
-    """Return an entry for each sensor in the order of sensors.csv, or just for the sensor `only`.
+    """Return an entry for each sensor in the order of sensors.csv, or just for `only_sensor`.
 
     `uplinks` has the records from LoRaWAN frames, by sensor and then by kind.
     """
     schedule = snapshot.deployment.config.window
-    current = schedule.window_at()
+    current_window = schedule.window_at()
     rows = snapshot.deployment.sites.rows()
-    if only is not None:
-        rows = [row for row in rows if row[0] == only]  # a row is (id, x, y, profile)
+    if only_sensor is not None:
+        rows = [row for row in rows if row[0] == only_sensor]  # a row is (id, x, y, profile)
 
-    stored_contacts = store.contacts(current)
+    stored_contacts = store.contacts(current_window)
     # A sensor that has never been heard from gets an empty contact.
     contacts = [
         stored_contacts.get(sensor) or Contact(sensor, NO_WINDOW, tables=None, seen=0, dropped=0)
@@ -106,19 +107,22 @@ def _read_sensors(
     ]
     healths = [_health_of(contact, uplinks.get(contact.sensor)) for contact in contacts]
     graces = [grace_windows(health, schedule) for health in healths]
-    silences = _are_silent(contacts, graces, schedule, store.metadata.sensors_added_later())
-    reasons = store.exclusions.reasons_in_window(current)
-    reason_for_all = reasons.get(None)  # None is the key of an exclusion of all sensors
+    silent_flags = _are_silent(contacts, graces, schedule, store.metadata.sensors_added_later())
+    reason_by_sensor = store.exclusions.reasons_in_window(current_window)
+    reason_for_all = reason_by_sensor.get(None)  # None is the key of an exclusion of all sensors
 
     sensors = []
-    for row, contact, health, is_silent in zip(rows, contacts, healths, silences, strict=True):
-        exclusion_reason = reasons.get(contact.sensor, reason_for_all)
+    for row, contact, health, is_silent in zip(rows, contacts, healths, silent_flags, strict=True):
+        exclusion_reason = reason_by_sensor.get(contact.sensor, reason_for_all)
         sensors.append(_sensor_state(snapshot, row, contact, health, is_silent, exclusion_reason))
     return sensors
 
 
 def _health_of(contact: Contact, records: dict[str, UplinkRecord] | None) -> Health | None:
-    """Return a board's health from its last post and its LoRaWAN frames, or None without either."""
+    """Return a board's health, from its last post and from the records of its LoRaWAN frames.
+
+    `records` is keyed by kind. Return None if there is neither a posted health nor any record.
+    """
     health = Health.model_validate_json(contact.health) if contact.health else None
     if not records:
         return health
@@ -135,11 +139,11 @@ def _sensor_state(
 ) -> Sensor:
     """Return one sensor's entry in the fleet's state. `row` is its row of sensors.csv."""
     sensor_id, x, y, profile = row
-    # A board may have switched tables since its newest decision.
-    running_tables = health.tables if health and health.tables else contact.tables
-    # `seen` is 0 for never, and is in the future if the service's clock was wrong then.
+    # Prefer the id in the health, since a board may have switched tables after its newest decision.
+    running_tables_id = health.tables if health and health.tables else contact.tables
+    # `seen` is 0 for never. It can lie in the future, if the service's clock has been wrong.
     last_seen = min(contact.seen, int(time.time())) or None
-    # Firmware that can take a rollout over Wi-Fi always reports a serial. `link` is None on Wi-Fi.
+    # On Wi-Fi, where `link` is None, only firmware that is too old for a rollout reports no serial.
     has_old_firmware = health is not None and health.serial is None and health.link is None
     return Sensor(
         id=sensor_id,
@@ -150,12 +154,13 @@ def _sensor_state(
         last_seen=last_seen,
         tables=contact.tables,
         silent=is_silent,
-        old_tables=running_tables is not None and not snapshot.is_newest(running_tables, profile),
+        old_tables=running_tables_id is not None
+        and not snapshot.is_from_latest_build(running_tables_id, profile),
         dropped=contact.dropped,
         troubles=health.troubles() if health else [],
         health=None if health == _EMPTY_HEALTH else health,
         needs_flash=has_old_firmware,
-        rollout=rollout_stage(snapshot.offers.sensors.get(sensor_id), health, running_tables),
+        rollout=rollout_stage(snapshot.offers.sensors.get(sensor_id), health, running_tables_id),
         excluded=exclusion_reason,
     )
 
@@ -165,13 +170,15 @@ def _are_silent(
 ) -> list[bool]:
     """Return, for each contact, whether its sensor's grace has run out.
 
-    Only the schedule's active hours count. `graces` has an entry for each contact. `added_at` has
-    the Unix time at which a sensor was added, for the sensors that were not there from the start. A
-    sensor that has never sent a bit is silent, unless it is in `added_at`: then its grace counts
-    from the window in which it was added.
+    The grace begins at the end of the sensor's newest window, and only the schedule's active hours
+    count towards it. `graces` has an entry for each contact.
+
+    A sensor that has never sent a bit is silent at once, unless it was added to the deployment
+    later. `added_at` has the Unix time at which each such sensor was added, by id. The window of
+    that time counts as the sensor's newest window.
     """
     start, period, _, active_seconds_per_day = schedule.key
-    # A window has at most the active hours of the days that it lasts.
+    # With 8 active hours a day, a window of 1 hour counts as 1 hour, and one of 2 days as 16 hours.
     active_seconds_per_window = min(
         period, active_seconds_per_day * math.ceil(period / DAY_SECONDS)
     )
@@ -179,18 +186,21 @@ def _are_silent(
     for index, contact in enumerate(contacts):
         if contact.window == NO_WINDOW and contact.sensor in added_at:
             newest_windows[index] = schedule.window_at(added_at[contact.sensor])
-    newest_ends = start + (newest_windows + 1) * period
+    newest_window_ends = start + (newest_windows + 1) * period
     # `active_seconds` gives a moment's time on a clock that runs only in the active hours.
-    quiet_seconds = schedule.active_seconds(time.time()) - schedule.active_seconds(newest_ends)
+    quiet_seconds = schedule.active_seconds(time.time()) - schedule.active_seconds(
+        newest_window_ends
+    )
     is_overdue = quiet_seconds > np.array(graces) * active_seconds_per_window
     has_no_window = newest_windows < 0  # NO_WINDOW is negative
     return (has_no_window | is_overdue).tolist()
 
 
-def _matches(sensor: Sensor, trouble: TroubleFilter) -> bool:
+def _passes_filter(sensor: Sensor, trouble: TroubleFilter) -> bool:
     """Return whether a sensor passes the filter `trouble`.
 
-    The filter is "any", a Trouble, or the name of a field of Sensor, such as "silent".
+    The filter "any" passes every sensor that needs attention. Any other filter is either a Trouble,
+    such as "low_battery", or the name of a field of Sensor, such as "silent".
     """
     if trouble == "any":
         return not _is_well(sensor)

@@ -49,7 +49,10 @@ class TimingMiddleware:
 
 
 class Metrics:
-    """The source of /metrics: the counters, and gauges that are computed for each request."""
+    """The source of /metrics: the counters, and gauges that are computed for each request.
+
+    `_store_gauges` reads the gauges that need the store. Requests that overlap share one such read.
+    """
 
     def __init__(self, store: Store, reloader: DeploymentReloader, status: Status) -> None:
         async def read_store_gauges() -> list[GaugeMetricFamily]:
@@ -64,7 +67,7 @@ class Metrics:
 
         The gauges that need the store are left out while the store fails or is too slow.
         """
-        problems = await self._status.problems()
+        problems = await self._status.problems()  # a sentence for each kind that is present
         store_works = "store" not in problems
         has_problem = {kind: kind in problems for kind in get_args(ProblemKind)}
         gauges = [
@@ -74,11 +77,13 @@ class Metrics:
             ),
         ]
         if store_works:
+            # The result is None after a failure or a time-out.
             gauges += await self._store_gauges.result_within(_STORE_GAUGES_TIMEOUT_SECONDS) or []
 
         registry = CollectorRegistry()
         registry.register(_FixedCollector(gauges))
-        if "PROMETHEUS_MULTIPROC_DIR" in os.environ:
+        has_several_workers = "PROMETHEUS_MULTIPROC_DIR" in os.environ
+        if has_several_workers:
             multiprocess.MultiProcessCollector(registry)  # adds the counters of all the workers
             return generate_latest(registry)
         return generate_latest(registry) + generate_latest(counters.REGISTRY)
@@ -96,15 +101,21 @@ class _FixedCollector(Collector):
 
 def _store_gauges(store: Store, snapshot: Snapshot) -> Iterator[GaugeMetricFamily]:
     """Yield the gauges that are read from the store."""
-    fleet = fleet_state(store, snapshot, limit=0)
-    states = {state: getattr(fleet, state) for state in _SENSOR_STATES}
-    yield _labelled_gauge("fieldbit_sensors", "Sensors by state.", label="state", values=states)
+    fleet = fleet_state(store, snapshot, limit=0)  # only the counts, and no list of sensors
+    count_by_state = {state: getattr(fleet, state) for state in _SENSOR_STATES}
+    yield _labelled_gauge(
+        "fieldbit_sensors", "Sensors by state.", label="state", values=count_by_state
+    )
 
-    stages = {stage: fleet.rollout.get(stage, 0) for stage in get_args(RolloutStage)}
-    yield _labelled_gauge("fieldbit_rollout", "Sensors by stage.", label="stage", values=stages)
+    count_by_stage = {stage: fleet.rollout.get(stage, 0) for stage in get_args(RolloutStage)}
+    yield _labelled_gauge(
+        "fieldbit_rollout", "Sensors by stage.", label="stage", values=count_by_stage
+    )
 
-    refit = compare_with_references(store, snapshot).refit
-    yield GaugeMetricFamily("fieldbit_refit_due", "1 if the references say to fit again.", refit)
+    is_refit_due = compare_with_references(store, snapshot).refit
+    yield GaugeMetricFamily(
+        "fieldbit_refit_due", "1 if the references say to fit again.", is_refit_due
+    )
 
     current_window = snapshot.deployment.config.window.window_at()
     latest = store.latest_window(before=current_window + 1)
@@ -115,7 +126,10 @@ def _store_gauges(store: Store, snapshot: Snapshot) -> Iterator[GaugeMetricFamil
 def _labelled_gauge(
     name: str, help_text: str, label: str, values: Mapping[Any, float]
 ) -> GaugeMetricFamily:
-    """Return a gauge with one sample for each key of `values`, which becomes the label's value."""
+    """Return a gauge with one label, and a sample for each item of `values`.
+
+    With the label "state", the item {"silent": 3} becomes the sample `name{state="silent"} 3`.
+    """
     gauge = GaugeMetricFamily(name, help_text, labels=[label])
     for key, value in values.items():
         gauge.add_metric([key], value)

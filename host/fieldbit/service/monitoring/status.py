@@ -18,7 +18,12 @@ _TRIAL_WRITE_INTERVAL_SECONDS = 60
 
 
 class Status:
-    """The source of /v1/status, and of the problems in the metrics and the alerts."""
+    """The source of /v1/status, and of the problems in the metrics and the alerts.
+
+    `_store_check` checks the store, and `_reload` brings the snapshot up to date. Overlapping
+    requests share one run of each. Their `result_within` returns None if the store fails or the
+    time runs out.
+    """
 
     def __init__(
         self, store: Store, reloader: DeploymentReloader, secrets: Secrets, writer: Writer
@@ -43,32 +48,35 @@ class Status:
         A store that does not answer in time counts as failed. The sentences contain no path or
         address, since the status may be public.
         """
-        data_problems, _ = await asyncio.gather(
+        clock_problems, _ = await asyncio.gather(
             self._store_check.result_within(timeout_seconds),
             self._reload.result_within(timeout_seconds),
         )
-        store_failed = data_problems is None  # it is {} if the store works and all is well
+        # The store's check gives {} if all is well, or a "clock" problem if it has future windows.
+        has_store_failed = clock_problems is None
         snapshot = self._reloader.snapshot
         texts: dict[ProblemKind, str | None] = {
-            "store": "The store cannot be written to; see the log." if store_failed else None,
+            "store": "The store cannot be written to; see the log." if has_store_failed else None,
             "edit": self._reloader.load_error,
             "secrets": self._secrets.fault(),
             "build": _build_problem(snapshot),
             "alerts": (await asyncio.to_thread(read_alert_state, snapshot.deployment.folder)).fault,
         }
-        return {kind: text for kind, text in texts.items() if text} | (data_problems or {})
+        return {kind: text for kind, text in texts.items() if text} | (clock_problems or {})
 
     async def _check_store(self) -> dict[ProblemKind, str]:
-        """Check that the store can be written, and return any problem with its data, or else {}.
+        """Check that the store can be written, and that it has no window that lies in the future.
 
-        Raise StoreUnavailable if a post would fail.
+        Return {} if all is well, or a "clock" problem for future windows. Raise StoreUnavailable if
+        the store cannot be written.
         """
         # Only a real write finds a full disk. Make one now and then, and always after a failure.
-        write_to_disk = self._writer.failing or time.monotonic() > self._next_trial_write
-        await self._writer.run(self._store.metadata.check_writable, write_to_disk)
-        if write_to_disk:
+        is_trial_write_due = self._writer.is_failing or time.monotonic() > self._next_trial_write
+        await self._writer.run(self._store.metadata.check_writable, is_trial_write_due)
+        if is_trial_write_due:
             self._next_trial_write = time.monotonic() + _TRIAL_WRITE_INTERVAL_SECONDS
 
+        # A list with only the newest stored window, or an empty list for an empty store.
         newest = await asyncio.to_thread(self._store.window_counts, limit=1)
         schedule = self._reloader.snapshot.deployment.config.window
         if not newest or newest[0].window <= schedule.window_at():
@@ -87,10 +95,12 @@ def _build_problem(snapshot: Snapshot) -> str | None:
     """
     config = snapshot.deployment.config
     for profile in config.profiles:
-        if profile not in snapshot.newest_tables:
+        if profile not in snapshot.newest_tables_id_by_profile:
             return f"The profile {profile} has no tables yet. Run `fieldbit build`."
-        tables_id = snapshot.newest_tables[profile]
-        tables_threshold = snapshot.built_for.get(tables_id, config.field.threshold)
+        tables_id = snapshot.newest_tables_id_by_profile[profile]
+        tables_threshold = snapshot.field_threshold_by_tables_id.get(
+            tables_id, config.field.threshold
+        )
         if tables_threshold != config.field.threshold:
             return (
                 f"The tables were built for a threshold of {tables_threshold:g}, and their bits "

@@ -1,8 +1,8 @@
 """Keeps a snapshot of the deployment up to date with its folder, so edits need no restart.
 
-A "stamp" is a value that changes whenever one of the watched files does. A TablesRecord describes
-one build of one profile. A build whose threshold depends on the site has several tables ids, which
-share one record.
+A "stamp" is a value that changes whenever one of the watched files does. A "record" (TablesRecord)
+describes one build of one profile. If the detector's threshold depends on the site, each threshold
+has a tables id of its own, and all these ids belong to the one record.
 """
 
 import asyncio
@@ -36,64 +36,70 @@ class Snapshot:
 
     deployment: Deployment
     model_id: str  # the id of the deployment's field model
-    tables: dict[str, TablesRecord]  # every record that the store has, by tables id
-    built_for: dict[str, float | None]  # by tables id: the field's threshold at their build
+    record_by_tables_id: dict[str, TablesRecord]  # every record that the store has
+    field_threshold_by_tables_id: dict[str, float | None]  # as it was when the tables were built
     # By sensor: the tables id to assume for a decision that gives none. It is None if the profile
     # has had several tables, and missing if the profile has never been built on this schedule.
-    default_tables: dict[str, str | None]
-    newest_tables: dict[str, str]  # the tables id of the latest build, by profile
+    default_tables_id_by_sensor: dict[str, str | None]
+    newest_tables_id_by_profile: dict[str, str]  # from the latest build
     offers: Offers
     alerts: alert_rules.AlertRules
 
-    def is_newest(self, tables: str, profile: str) -> bool:
-        """Return whether the tables id `tables` is one of the ids of the profile's latest build.
+    def is_from_latest_build(self, tables_id: str, profile: str) -> bool:
+        """Return whether a tables id belongs to the profile's latest build.
 
-        If the profile has no build, any id counts as the newest.
+        If the profile has no build, return True for any id.
         """
-        record = self.tables.get(self.newest_tables.get(profile, ""))
+        newest_id = self.newest_tables_id_by_profile.get(profile, "")
+        record = self.record_by_tables_id.get(newest_id)
         # `step_of` returns None for an id that does not belong to the record.
-        return record is None or record.step_of(tables) is not None
+        return record is None or record.step_of(tables_id) is not None
 
 
 def read_snapshot(folder: Path, store: Store) -> Snapshot:
     """Read the deployment, register its model, tables and sensors in the store, and return it.
 
-    Raise UserError if it has a mistake, or does not fit the stored decisions.
+    Raise UserError if the deployment has a mistake, or does not fit the stored decisions.
     """
     deployment = load(folder)
     config = deployment.config
-    manifest = read_manifest(folder)
+    manifest = read_manifest(folder)  # describes the latest build, or is None
     offers = read_offers(folder)
     rules = alert_rules.read_rules(deployment)
 
+    # The database's encoding must have every character of these names.
     store.database.check_encodable("".join(deployment.sites.ids) + config.name)
     store.register_versions(config, registry.read_registry(folder).values())
     store.metadata.register_sensors(deployment.sites.ids)
     store.metadata.put("name", config.name)
 
-    versions = store.model_versions()
+    versions = store.model_versions()  # has the records of all builds so far, by tables id
     builds = manifest.profiles if manifest else {}
-    newest_tables = {profile: build.tables for profile, build in builds.items()}
+    newest_ids = {profile: build.tables for profile, build in builds.items()}
     return Snapshot(
         deployment=deployment,
         model_id=model_id(config.field),
-        tables=versions.tables,
-        built_for={key: versions.built_for(record) for key, record in versions.tables.items()},
-        default_tables=_default_tables(deployment, versions.tables, newest_tables),
-        newest_tables=newest_tables,
+        record_by_tables_id=versions.tables,
+        field_threshold_by_tables_id={
+            tables_id: versions.built_for(record) for tables_id, record in versions.tables.items()
+        },
+        default_tables_id_by_sensor=_default_tables_ids(deployment, versions.tables, newest_ids),
+        newest_tables_id_by_profile=newest_ids,
         offers=offers,
         alerts=rules,
     )
 
 
-def _default_tables(
-    deployment: Deployment, tables: dict[str, TablesRecord], newest_tables: dict[str, str]
+def _default_tables_ids(
+    deployment: Deployment,
+    record_by_tables_id: dict[str, TablesRecord],
+    newest_id_by_profile: dict[str, str],
 ) -> dict[str, str | None]:
-    """Return, by sensor, the tables id to assume for a decision that gives none.
+    """Return, by sensor, the tables id to assume for a decision that is posted without one.
 
-    The id is None if the sensor's profile has had several different tables, so that no id can be
-    assumed. A sensor is left out if its profile has never been built on the present schedule.
-    `tables` has the records by tables id, and `newest_tables` the latest build's id by profile.
+    The id is None if the sensor's profile has had builds that differ, because the decision could
+    then be from any of them. A sensor is left out if its profile has never been built on the
+    present schedule.
     """
     sites = deployment.sites
     schedule_key = deployment.config.window.key
@@ -101,18 +107,20 @@ def _default_tables(
     for profile in deployment.config.profiles:
         records = [
             record
-            for record in tables.values()
+            for record in record_by_tables_id.values()
             if record.profile == profile and record.schedule == schedule_key
         ]
-        indices = sites.positions_with_profile(profile)
+        indices = sites.positions_with_profile(profile)  # in sensors.csv
         sensors = [sites.ids[index] for index in indices]
-        # Builds count as one variant if they have the same detector, error rates and adjustments
-        # for sites, even if they were made for different thresholds of the field.
+        # Builds count as one variant if they have the same detector (`test`), the same p01 and p11,
+        # and the same cuts for the sites. The field's threshold may differ between them.
         variants = {(record.test, record.p01, record.p11, record.sites) for record in records}
         if len(variants) == 1:
-            newest = [record for record in records if record.tables == newest_tables.get(profile)]
+            newest_id = newest_id_by_profile.get(profile)
+            newest = [record for record in records if record.tables == newest_id]
             record = newest[0] if newest else records[0]  # any will do, but prefer the newest
-            defaults.update(zip(sensors, record.ids_at(sites.xy[indices]), strict=True))
+            tables_ids = record.ids_at(sites.xy[indices])  # one for each sensor's site
+            defaults.update(zip(sensors, tables_ids, strict=True))
         elif len(variants) > 1:
             defaults.update(dict.fromkeys(sensors, None))
     return defaults
@@ -159,19 +167,20 @@ class DeploymentReloader:
         return self.load_error is not None and time.monotonic() > self._retry_at
 
     def _reload(self) -> None:
-        """Switch to the deployment in the folder. If it has a mistake, keep the old one."""
+        """Load the deployment from its folder. If it has a mistake, keep the old snapshot."""
         try:
             self._switch_to(read_snapshot(self._folder, self._store))
             log.info("Reloaded the deployment.")
         except StoreUnavailable:
-            raise  # this is no mistake in the deployment, so the next request tries again
+            raise  # the deployment is not at fault, so let the next request try again
         except Exception as error:
             self._record_load_error(error)
 
     def _switch_to(self, snapshot: Snapshot) -> None:
-        """Serve this snapshot from now on, and also watch the files that it names.
+        """Serve this snapshot from now on, and also watch the files that its deployment.toml names.
 
-        A file that is newly watched changes the stamp, so the deployment is then read once more.
+        If this adds a watched file, the stamp changes, and the next request reloads the deployment
+        once more.
         """
         self._files = WatchedFiles([*self._fixed_paths, *snapshot.deployment.named_files])
         self.snapshot = snapshot

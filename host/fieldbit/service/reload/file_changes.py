@@ -1,6 +1,6 @@
 """Notices when files change, and reads them again.
 
-A "stamp" of some files has their times, sizes and inode numbers. If it is unchanged, so are they.
+A "stamp" of some files has their times, sizes and inode numbers, so it changes when a file does.
 """
 
 import asyncio
@@ -28,8 +28,8 @@ def stamp_of(paths: Iterable[str | Path]) -> Stamp:
 class WatchedFiles:
     """Gives the stamp of some files, and computes it at most once in each turn of the event loop.
 
-    All the requests that the loop handles in one turn had arrived before the stamp was computed. So
-    a request always sees an edit that was made before the request was sent. `_stamp` is None until
+    The requests of one turn can share a stamp, because they all arrived before the turn began. So a
+    request always sees an edit that was made before the request was sent. `_stamp` is None until
     the first call in a turn. Use this class only on the event loop.
     """
 
@@ -41,7 +41,7 @@ class WatchedFiles:
         """Return the files' stamp, as it was at the first call in this turn of the loop."""
         if self._stamp is None:
             self._stamp = stamp_of(self._paths)
-            asyncio.get_running_loop().call_soon(self._forget_stamp)
+            asyncio.get_running_loop().call_soon(self._forget_stamp)  # in the next turn
         return self._stamp
 
     def _forget_stamp(self) -> None:

@@ -30,6 +30,8 @@ class Secrets:
         with suppress(OSError):  # the folder may be read-only, and this token is optional
             credentials.uplink_token(folder)  # creates it if there is none
 
+        # A token from the environment is fixed. The other secrets are read again when their files
+        # change, and `.current()` gives their present values.
         self._env_token = credentials.token_from_environment()
         self._env_uplink_token = credentials.token_from_environment(credentials.UPLINK_VARIABLE)
         self._file_token = _token_in(credentials.token_path(folder))
@@ -54,7 +56,7 @@ class Secrets:
 
     def fault(self) -> str | None:
         """Return what is wrong with the operator's token or the keys, or None if nothing is."""
-        self._keys.current()  # brings `_keys_fault` up to date
+        self._keys.current()  # reads the keys' file if it has changed, and so sets `_keys_fault`
         if self.token is None:
             return "secrets/token is missing, or not one line of ASCII text, so no token is valid."
         return self._keys_fault

@@ -58,7 +58,7 @@ WindowOrLatest = Annotated[int | None, Depends(_parse_window)]
 def _resolve_window(
     service: ReadableService, snapshot: CurrentSnapshot, window: WindowOrLatest
 ) -> int:
-    """Return the window's number in the path, and look it up in the store if it is `latest`."""
+    """Return the window in the path. For `latest` (None), look its number up in the store."""
     return find_window(service.store, snapshot.deployment.config.window, window)
 
 
@@ -74,9 +74,9 @@ BeforeWindow = Annotated[int, Query(alias="to", ge=0, le=MAX_INTEGER)]
 
 async def read_body(request: Request) -> bytes:
     """Return a request's body. Raise a 413 if it is too large, and a 408 if it is too slow."""
-    length = request.headers.get("content-length", "0")
+    length_text = request.headers.get("content-length", "0")
     # Test the digits first, since int() raises an error for a very long number.
-    if len(length) > _MAX_CONTENT_LENGTH_DIGITS or int(length) > MAX_BODY_BYTES:
+    if len(length_text) > _MAX_CONTENT_LENGTH_DIGITS or int(length_text) > MAX_BODY_BYTES:
         raise _body_too_large()
     body = bytearray()
     try:

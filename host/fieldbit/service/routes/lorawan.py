@@ -26,6 +26,7 @@ _OPENAPI_EXTRA = {
 @router.post("/things-stack", openapi_extra=_OPENAPI_EXTRA)
 async def post_things_stack(request: Request) -> schemas.FrameReceipt:
     """Take an uplink from The Things Stack's webhook. Other events and ports are ignored."""
+    # Only ChirpStack sends the key "deviceInfo". Such a message is refused, naming the right route.
     message = await _read_message(request, other_key="deviceInfo", other_route="chirpstack")
     uplink = webhooks.from_things_stack(message)
     service = service_of(request)
@@ -38,6 +39,7 @@ async def post_chirpstack(request: Request, event: str = "up") -> schemas.FrameR
 
     Other events and ports are ignored.
     """
+    # Only The Things Stack sends "end_device_ids". Such a message is refused, naming its route.
     message = await _read_message(request, other_key="end_device_ids", other_route="things-stack")
     uplink = webhooks.from_chirpstack(message) if event == "up" else None
     service = service_of(request)
@@ -47,8 +49,9 @@ async def post_chirpstack(request: Request, event: str = "up") -> schemas.FrameR
 async def _read_message(request: Request, other_key: str, other_route: str) -> dict[str, Any]:
     """Check the request's token, and return the network server's message.
 
-    `other_key` is a JSON key that only the other kind of network server sends. A message with that
-    key was posted to the wrong route, and gets a 422 that points to `other_route`.
+    There is one route for The Things Stack and one for ChirpStack. `other_route` is the one that
+    was not called, and `other_key` is a JSON key that only its server sends. A message with that
+    key was posted to the wrong route, and gets a 422 that names the right one.
     """
     secrets = service_of(request).secrets
     authorization = request.headers.get("authorization", "")

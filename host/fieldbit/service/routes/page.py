@@ -1,6 +1,5 @@
 """Serves the web page, its static files, and the routes that only the page uses."""
 
-from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -76,29 +75,37 @@ def add_page(app: FastAPI) -> None:
 
 @router.get("/versions")
 def get_versions(service: ReadableService, snapshot: CurrentSnapshot) -> dict[str, Any]:
-    """Return the versions of the page's config, of the past windows and of the recent ones.
+    """Return three version digests, so that the page can tell which of its data has changed.
 
-    A version is a digest that changes when its data does. The page asks for the versions every few
-    seconds, and fetches again whatever has a new version. `recent_from` is the first of the recent
-    windows. `opening` is the window to show when the page is loaded, or None if there is no window.
+    The page asks every few seconds, and fetches again whatever has a new version. "config" is the
+    version of the page's config. "recent" covers the newest few windows, from window "recent_from"
+    on, and "past" covers all earlier windows. "opening" is the window to show when the page is
+    loaded, or None if there is no window.
     """
     store = service.store
     deployment = snapshot.deployment
     schedule = deployment.config.window
-    before = schedule.window_at() + 1
-    newest_windows = partial(completeness_of, store, schedule, len(deployment.sites.ids))
-    recent = newest_windows(_RECENT_WINDOWS, before)  # newest first
+    first_future_window = schedule.window_at() + 1
+
+    def newest_windows(limit: int) -> list[Completeness]:
+        """Return up to `limit` stored windows with their counts of bits, newest first."""
+        sensor_count = len(deployment.sites.ids)
+        return completeness_of(store, schedule, sensor_count, limit, first_future_window)
+
+    recent = newest_windows(_RECENT_WINDOWS)
     # Prefer a recent window with most of its bits, then an older one, and then any recent window.
     opening_candidates = (
         _mostly_complete(recent)
-        or _mostly_complete(newest_windows(_MAX_SEARCHED_WINDOWS, before))
+        or _mostly_complete(newest_windows(_MAX_SEARCHED_WINDOWS))
         or recent
     )
     recent_from = recent[-1].window if recent else 0
     exclusions = store.exclusions.active()
     # A sum of revisions rises with every change to any of its windows.
     past_revisions = store.revisions.total(first=0, before=recent_from)
-    recent_revisions = store.revisions.total(recent_from, before)
+    recent_revisions = store.revisions.total(recent_from, before=first_future_window)
+    # `maps_id` is a digest of the model, the grid and the geography. A window is `filling` while
+    # more of its bits are likely to come.
     return {
         "config": build_page_config(deployment).version,
         "past": digest(maps_id(deployment), exclusions, recent_from, past_revisions),
@@ -109,7 +116,7 @@ def get_versions(service: ReadableService, snapshot: CurrentSnapshot) -> dict[st
 
 
 def _mostly_complete(windows: list[Completeness]) -> list[Completeness]:
-    """Return the windows that have enough of their bits to be shown when the page is loaded."""
+    """Return the windows that have most of their expected bits. `reporting` counts the bits."""
     return [
         window for window in windows if window.reporting >= _MIN_OPENING_SHARE * window.expected
     ]
@@ -127,7 +134,8 @@ def get_windows(
 ) -> list[int]:
     """Return the stored windows from `first` on that have begun, oldest first."""
     next_window = snapshot.deployment.config.window.window_at() + 1
-    return list(service.store.revisions.between(first, next_window))
+    revision_by_window = service.store.revisions.between(first, next_window)
+    return list(revision_by_window)
 
 
 @router.get("/layer")
@@ -135,7 +143,9 @@ async def get_layer(
     service: ReadableService, snapshot: CurrentSnapshot, window: Window, layer: layers.Layer
 ) -> Response:
     """Return one layer of a window's map, with the window's shares and observations."""
-    content = await service.worker.run(layers.window_layer, snapshot.deployment, window, layer)
+    content = await service.fusion_worker.run(
+        layers.window_layer, snapshot.deployment, window, layer
+    )
     return Response(content, media_type="application/json")
 
 
@@ -147,7 +157,7 @@ async def get_counts(
 
     The answer covers only as many windows as can be fused in _COUNTING_SECONDS.
     """
-    content = await service.worker.run(
+    content = await service.fusion_worker.run(
         layers.frequency_counts, snapshot.deployment, first, before, _COUNTING_SECONDS
     )
     return Response(content, media_type="application/json")
@@ -164,15 +174,18 @@ def get_sensor(
     store = service.store
     if sensor not in snapshot.deployment.sites.index:
         raise HTTPException(404, "That sensor is no longer in sensors.csv.")
-    [entry] = fleet_state(store, snapshot, only=sensor).sensors
+    [entry] = fleet_state(store, snapshot, only_sensor=sensor).sensors
+    # Prefer the tables id in the board's health to the id in its newest decision.
     reported_tables_id = entry.health.tables if entry.health else None
-    tables_id = reported_tables_id or entry.tables  # or else that of its newest decision
-    record = find_record(snapshot.tables, tables_id) if tables_id else None
-    tables = None
+    tables_id = reported_tables_id or entry.tables
+    # A record describes the build that the tables came from. Its `test` is the detector's name.
+    record = find_record(snapshot.record_by_tables_id, tables_id) if tables_id else None
+    tables_details = None
     if record is not None:
-        tables = {"id": tables_id, **record.model_dump(include={"test", "p01", "p11"})}
+        tables_details = {"id": tables_id, **record.model_dump(include={"test", "p01", "p11"})}
     windows = range(max(before - _SENSOR_HISTORY_WINDOWS, 0), before)
     decisions = store.find([(window, sensor) for window in windows])
+    # An exclusion without an end has `before` = NO_END in the store, and null in the JSON.
     exclusions = [
         exclusion._asdict() | {"before": None if exclusion.before == NO_END else exclusion.before}
         for exclusion in store.exclusions.active()
@@ -180,7 +193,7 @@ def get_sensor(
     ]
     return {
         "sensor": entry,
-        "tables": tables,
+        "tables": tables_details,
         "first": windows.start,
         "before": windows.stop,
         "bits": {decision.window: decision.bit for decision in decisions},

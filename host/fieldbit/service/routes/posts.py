@@ -20,9 +20,9 @@ router = APIRouter()
 def _describe_body(model: type[BaseModel]) -> dict[str, Any]:
     """Return the OpenAPI entries for a route that needs authorisation and takes this body.
 
-    FastAPI cannot derive these entries, because the routes read their own bodies. They do so
-    because a signature covers the exact bytes, and because each item is accepted or refused by
-    itself.
+    FastAPI cannot derive these entries, because the routes read their bodies as raw bytes. A
+    board's signature covers the exact bytes, and one bad item must not make FastAPI refuse a whole
+    batch.
     """
     schema = model.model_json_schema()
     definitions = schema.pop("$defs", {})
@@ -50,16 +50,17 @@ async def post_decisions(request: Request) -> Response:
     service = service_of(request)
     authorization = request.headers.get("authorization", "")
     is_operator = auth.has_token(authorization, service.secrets.token)
-    # Refuse a stranger before reading the body. A board's signature can be verified only after.
-    if not is_operator and not auth.claims_board(authorization):
+    # Refuse a stranger before reading the body. A board's signature covers the body, so for now
+    # only the format of its header is checked.
+    if not is_operator and not auth.has_board_format(authorization):
         raise auth.unauthorised()
     body = await read_body(request)
     snapshot = await service.reloader.current()
     board = None
     if not is_operator:
-        board = _admit_board(service, authorization, "POST /v1/decisions", body)
+        board = _verify_and_limit_board(service, authorization, "POST /v1/decisions", body)
     receipt = await ingest_decisions(service.writer, snapshot, body, board)
-    return _answer(receipt, board)
+    return _json_response(receipt, board)
 
 
 @router.post(
@@ -69,11 +70,11 @@ async def post_for_tables(request: Request) -> Response:
     """Return a piece of the tables that are on offer to the board that signed the request."""
     service = service_of(request)
     authorization = request.headers.get("authorization", "")
-    if not auth.claims_board(authorization):
+    if not auth.has_board_format(authorization):
         raise auth.unauthorised()
     body = await read_body(request)
     snapshot = await service.reloader.current()
-    board = _admit_board(service, authorization, "POST /v1/tables", body)
+    board = _verify_and_limit_board(service, authorization, "POST /v1/tables", body)
     try:
         wanted = schemas.PieceWanted.model_validate_json(body)
     except ValidationError:
@@ -84,7 +85,7 @@ async def post_for_tables(request: Request) -> Response:
     piece = await asyncio.to_thread(
         ota.read_piece, service.settings.folder, offer, board.key, wanted.start, wanted.size
     )
-    return _answer({"data": piece}, board)
+    return _json_response({"data": piece}, board)
 
 
 @router.post(
@@ -103,7 +104,7 @@ async def post_references(request: Request) -> Response:
     body = await read_body(request)
     snapshot = await service.reloader.current()
     receipt = await ingest_references(service.writer, service.store, snapshot, body)
-    return _answer(receipt, board=None)
+    return _json_response(receipt, board=None)
 
 
 @router.get("/v1/time", response_model=schemas.Clock)
@@ -111,12 +112,16 @@ async def get_time(request: Request) -> Response:
     """Return the service's time. The answer to a board's signed request is signed."""
     authorization = request.headers.get("authorization", "")
     board = None
-    if auth.claims_board(authorization):
-        board = _admit_board(service_of(request), authorization, "GET /v1/time", body=b"")
-    return _answer({}, board)
+    if auth.has_board_format(authorization):
+        board = _verify_and_limit_board(
+            service_of(request), authorization, "GET /v1/time", body=b""
+        )
+    return _json_response({}, board)
 
 
-def _admit_board(service: Service, authorization: str, route: str, body: bytes) -> auth.Board:
+def _verify_and_limit_board(
+    service: Service, authorization: str, route: str, body: bytes
+) -> auth.Board:
     """Return the board that signed a request, and count the request against its rate limit.
 
     Raise a 401 if the signature is not valid, and a 429 if the board makes too many requests.
@@ -126,7 +131,7 @@ def _admit_board(service: Service, authorization: str, route: str, body: bytes) 
     return board
 
 
-def _answer(content: dict[str, Any], board: auth.Board | None) -> Response:
+def _json_response(content: dict[str, Any], board: auth.Board | None) -> Response:
     """Return a JSON response with the content and the time.
 
     `board` is None unless a board signed the request. A board sets its clock by the answer, so the

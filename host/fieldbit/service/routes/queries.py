@@ -38,7 +38,7 @@ router = APIRouter(dependencies=[Depends(require_read_access)])
 def get_deployment(snapshot: CurrentSnapshot) -> schemas.About:
     """Return the deployment's name, grid and schedule."""
     config = snapshot.deployment.config
-    start, period, *_ = config.window.key  # both in seconds
+    start, period, *_ = config.window.key  # the schedule as a tuple of numbers, in seconds
     return schemas.About(
         name=config.name,
         quantity=config.columns.truth,
@@ -62,14 +62,15 @@ def list_windows(
     first_future_window = schedule.window_at() + 1
     before = min(MAX_INTEGER if before is None else before, first_future_window)
     # Ask for one window more than the page holds, to learn whether there is a next page.
-    listed = completeness_of(service.store, schedule, sensor_count, limit + 1, before)
+    # Each entry has a window's number, and its counts of bits and references.
+    entries = completeness_of(service.store, schedule, sensor_count, limit + 1, before)
     windows = [
         schemas.Window(
             begins=schedule.time_text(schedule.window_start(entry.window)), **vars(entry)
         )
-        for entry in listed[:limit]
+        for entry in entries[:limit]
     ]
-    has_next_page = len(listed) > limit
+    has_next_page = len(entries) > limit
     return schemas.Windows(windows=windows, next=windows[-1].window if has_next_page else None)
 
 
@@ -125,7 +126,7 @@ async def get_field_file(
             422,
             f"A map over HTTP may have {MAX_CELLS} cells; pass nx and ny, or use `fieldbit map`.",
         )
-    content = await service.worker.run(
+    content = await service.fusion_worker.run(
         map_jobs.render_field, snapshot.deployment, window, grid, kind
     )
     return Response(content, media_type=FORMATS[kind].media_type)
@@ -143,7 +144,9 @@ async def get_point(
     is_lonlat = snapshot.deployment.config.field.coordinates == "lonlat"
     if is_lonlat and (abs(x) > MAX_LONGITUDE or abs(y) > MAX_LATITUDE):
         raise HTTPException(422, "x is longitude and y is latitude, in degrees; are they swapped?")
-    content = await service.worker.run(map_jobs.render_point, snapshot.deployment, window, x, y)
+    content = await service.fusion_worker.run(
+        map_jobs.render_point, snapshot.deployment, window, x, y
+    )
     return Response(content, media_type="application/json")
 
 
@@ -152,7 +155,7 @@ async def get_sites(
     service: ReadableService, snapshot: CurrentSnapshot, window: WindowOrLatest
 ) -> Response:
     """Return where each sensor stood in this window, and its bit, or null if it was silent."""
-    content = await service.worker.run(map_jobs.render_sites, snapshot.deployment, window)
+    content = await service.fusion_worker.run(map_jobs.render_sites, snapshot.deployment, window)
     return Response(content, media_type="application/json")
 
 
@@ -184,7 +187,7 @@ def get_reference_history(
 
 def _stream_csv(blocks: Iterator[str]) -> Response:
     """Return a response that sends the blocks of a CSV file as they are made."""
-    # The first block is read here, while a failure can still be answered with 503.
+    # Make the first block before the response begins, so that a failed store still gives a 503.
     first_block = next(blocks)
     return StreamingResponse(chain([first_block], blocks), media_type="text/csv")
 
@@ -218,9 +221,10 @@ async def get_series(
     """
     deployment = snapshot.deployment
     schedule = deployment.config.window
+    # An omitted `to` becomes MAX_INTEGER, which means no end.
     first, before = windows_between(schedule, since, until, MAX_INTEGER, may_be_empty=True)
     content = await map_jobs.fetch_series(
-        service.worker, service.store, deployment, first, before, area, wait
+        service.fusion_worker, service.store, deployment, first, before, area, wait
     )
     return Response(content, media_type="application/json")
 
@@ -230,7 +234,7 @@ def list_exclusions(service: ReadableService) -> schemas.Exclusions:
     """List which bits are left out of the maps, and why."""
     exclusions = [exclusion._asdict() for exclusion in service.store.exclusions.active()]
     for exclusion in exclusions:
-        if exclusion["before"] == NO_END:
+        if exclusion["before"] == NO_END:  # the store's mark for an exclusion without an end
             exclusion["before"] = None
     return schemas.Exclusions.model_validate({"exclusions": exclusions})
 

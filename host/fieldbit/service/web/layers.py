@@ -32,28 +32,30 @@ _MAX_COUNTED_WINDOWS = 60_000  # in one answer, so that a count fits in 16 bits
 def window_layer(store: Store, deployment: Deployment, window: int, layer: Layer) -> bytes:
     """Return JSON with one layer of a window's map, and the window's shares and observations.
 
-    `cells` has the codes, of shape (ny, nx), in base 64. A probability from 0 to 1 becomes a code
-    from 0 to _MAX_CODE, and so does a standard error from 0 to `top`. A state is its own code.
+    In the JSON, "cells" has the codes, of shape (ny, nx), in base 64. In the state layer, a cell's
+    code is its state. A probability from 0 to 1 becomes a code from 0 to _MAX_CODE. So does a
+    standard error from 0 to "top", which is the top of the colour scale.
     """
     fused = fuse_window(store, deployment, window)
     field_map = fused.on_grid(display_grid(deployment.config.field.grid))
     estimate = field_map.estimate
-    layer_facts: dict[str, Any] = {}
+    layer_metadata: dict[str, Any] = {}
     if layer == "uncertainty":
         errors, top_error = uncertainty_layer(field_map)
         codes = (_MAX_CODE * errors / top_error).clip(0, _MAX_CODE).round()
-        layer_facts = {"top": top_error}
+        layer_metadata = {"top": top_error}
     elif layer == "change":
-        codes, layer_facts = _change_layer(store, deployment, field_map)
+        codes, layer_metadata = _change_layer(store, deployment, field_map)
     else:
+        # A cell is `unknown` if almost no observation informs it.
         values = estimate.state if layer == "state" else (_MAX_CODE * estimate.probability).round()
         codes = np.where(estimate.unknown, _UNKNOWN_CODE, np.asarray(values, np.uint8))
-    answer = field_map.facts() | layer_facts | _sensor_marks(store, deployment, fused)
+    answer = field_map.facts() | layer_metadata | _sensor_marks(store, deployment, fused)
     answer |= {
         "layer": layer,
         "cells": _to_base64(codes, dtype="u1"),
-        "reporting": estimate.reporting,
-        "informed_share": field_map.informed_share,
+        "reporting": estimate.reporting,  # the number of bits
+        "informed_share": field_map.informed_share,  # of cells in state 1 and not unknown
         "areas": field_map.area_shares(),
         "references": [reference.as_posted() for reference in fused.references],
     }
@@ -68,22 +70,25 @@ def _to_base64(values: np.ndarray, dtype: str) -> str:
 def _change_layer(
     store: Store, deployment: Deployment, field_map: FieldMap
 ) -> tuple[np.ndarray, dict[str, Any]]:
-    """Return the codes of how each cell's state has changed since the day before, and some facts.
+    """Return the codes of how each cell's state has changed since the day before, and metadata.
 
-    The codes have the shape (ny, nx). The facts are the earlier window as `since`, and the shares
-    of the cells within the outline that `entered` and `left` state 1. If there is no earlier
-    window, `since` is None and all cells are unknown.
+    The codes have the shape (ny, nx). A code is 2 × the earlier state + the present state, so 1
+    means that the cell entered state 1, and 2 that it left.
+
+    In the metadata, "since" is the earlier window. "entered" and "left" are shares of the cells
+    within the map's outline. If there is no earlier window, "since" is None and all cells are
+    unknown.
     """
-    since = _window_to_compare(store, deployment, field_map.source.window)
+    earlier_window = _window_to_compare(store, deployment, field_map.source.window)
     inside = field_map.cells.inside
-    if since is None:
+    if earlier_window is None:
         return np.full(inside.shape, _UNKNOWN_CODE), {"since": None}
-    earlier = fuse_window(store, deployment, since).on_grid(field_map.grid).estimate
+    earlier = fuse_window(store, deployment, earlier_window).on_grid(field_map.grid).estimate
     present = field_map.estimate
     codes = 2 * earlier.state.astype(np.uint8) + present.state.astype(np.uint8)
     codes[np.logical_or(earlier.unknown, present.unknown)] = _UNKNOWN_CODE
     return codes, {
-        "since": since,
+        "since": earlier_window,
         "entered": np.mean(codes[inside] == _ENTERED_CODE),
         "left": np.mean(codes[inside] == _LEFT_CODE),
     }
@@ -95,21 +100,25 @@ def _window_to_compare(store: Store, deployment: Deployment, window: int) -> int
     If there is no such window, return the oldest stored window before `window`, or else None.
     """
     windows_per_day = max(round(DAY_SECONDS / deployment.config.window.period_seconds), 1)
+    # `window_counts` lists up to `limit` stored windows before window `before`, newest first.
     if day_before := store.window_counts(limit=1, before=window - windows_per_day + 1):
         return day_before[0].window
-    same_day = store.window_counts(limit=windows_per_day, before=window)  # newest first
+    same_day = store.window_counts(limit=windows_per_day, before=window)
     return same_day[-1].window if same_day else None
 
 
 def _sensor_marks(store: Store, deployment: Deployment, fused: FusedWindow) -> dict[str, Any]:
     """Return what the page needs to draw the sensors of a window.
 
-    `bits` has a character for each row of sensors.csv: its bit, "-" if it was silent, "x" if it is
-    excluded, or " " if it was not at that site then. `others` has (sensor, x, y, bit) for the
-    sensors that have moved since, or are no longer listed.
+    "bits" is a string with one mark for each row of sensors.csv. The mark is the sensor's bit, or
+    "-" if the sensor was silent, or "x" if it is excluded. It is " " if the sensor was not at its
+    present site in that window.
+
+    "others" has (sensor, x, y, bit) for each decision of a sensor that has since been moved or
+    removed.
     """
-    excluded = store.exclusions.reasons_in_window(fused.window)
-    all_are_excluded = None in excluded  # None is the key of an exclusion of all sensors
+    reason_by_sensor = store.exclusions.reasons_in_window(fused.window)
+    all_are_excluded = None in reason_by_sensor  # the key None stands for all sensors
     # A decision is removed from here when it gets a mark. Those that remain become `others`.
     unmarked = {decision.sensor: decision for decision in fused.decisions}
     marks = []
@@ -118,8 +127,8 @@ def _sensor_marks(store: Store, deployment: Deployment, fused: FusedWindow) -> d
         if decision and (decision.x, decision.y) == (x, y):
             marks.append(str(decision.bit))
             del unmarked[sensor]
-        elif sensor in fused.silent:
-            marks.append("x" if all_are_excluded or sensor in excluded else "-")
+        elif sensor in fused.silent:  # the sensors without a bit in use, excluded ones too
+            marks.append("x" if all_are_excluded or sensor in reason_by_sensor else "-")
         else:
             marks.append(" ")
     others = [(other.sensor, other.x, other.y, other.bit) for other in unmarked.values()]
@@ -129,13 +138,14 @@ def _sensor_marks(store: Store, deployment: Deployment, fused: FusedWindow) -> d
 def frequency_counts(
     store: Store, deployment: Deployment, first: int, before: int, seconds: float
 ) -> bytes:
-    """Return JSON with each cell's counts for a frequency map, from window `first` to `before`.
+    """Return JSON that says how often each cell was in state 1, from window `first` to `before`.
 
-    `known` counts the windows in which a cell's state was not unknown, and `in_state` those in
-    which it was 1. Both have the shape (ny, nx), as 16-bit numbers in base 64.
+    For each cell, "in_state" counts the windows in which its state was 1, and "known" counts the
+    windows in which its state was known. Both have the shape (ny, nx), as 16-bit numbers in base
+    64.
 
     The counting stops after about `seconds`, but covers at least one window. The page then asks
-    again from the window `next`, and adds the answers up.
+    again from the window "next", and adds the answers up.
     """
     grid = display_grid(deployment.config.field.grid)
     deadline = time.monotonic() + seconds

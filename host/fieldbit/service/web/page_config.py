@@ -46,10 +46,11 @@ def build_page_config(deployment: Deployment) -> PageConfig:
         **_describe_geography(deployment),
     }
     text = to_json(page_config).decode()
-    # A sample of each writing system in the text. The page draws these characters to learn which
-    # fonts the viewer's device lacks.
-    fonts = writing_systems.sample_characters(text)
-    return PageConfig(digest(text), to_json(json.loads(text) | {"fonts": fonts}))
+    # Sample characters from each writing system in the config, such as Greek. The page draws them
+    # to learn which fonts the viewer's device lacks.
+    font_samples = writing_systems.sample_characters(text)
+    content = to_json(json.loads(text) | {"fonts": font_samples})
+    return PageConfig(version=digest(text), content=content)
 
 
 def _describe_geography(deployment: Deployment) -> dict[str, Any]:
@@ -58,7 +59,8 @@ def _describe_geography(deployment: Deployment) -> dict[str, Any]:
     An area or a landmark also has its name, and the point `at` which to write it.
     """
     geography = deployment.geography
-    tolerance = np.ptp(deployment.config.field.grid.x) / _DETAILS_ACROSS_MAP
+    map_width = np.ptp(deployment.config.field.grid.x)
+    tolerance = map_width / _DETAILS_ACROSS_MAP  # smaller details are dropped
 
     def lines_of(shape: shapely.Geometry) -> list[Any]:
         """Return a polygon's rings, or any other shape's parts, each as a list of [x, y]."""

@@ -25,11 +25,13 @@ _SAMPLES_PER_SIDE = 25
 def describe_projection(coordinates: str, crs: str | None, grid: Grid) -> dict[str, Any]:
     """Return the description from which static/projection.js builds its projection.
 
-    `crs` is the coordinate reference system, if the deployment names one. The kinds "lonlat" and
-    "projected" are drawn on a Web Mercator map, and "plain" is drawn without a projection.
-    "projected" comes with two polynomials, `forward` to Web Mercator and `back` from it, so that
-    the page needs no library of projections. If no polynomial fits, as around a pole, the kind is
-    "plain".
+    `crs` is the coordinate reference system, if the deployment names one. The description has one
+    of three kinds. "plain" is drawn without a projection. "lonlat" and "projected" are drawn on a
+    Web Mercator map.
+
+    "projected" comes with two polynomials, which convert points to Web Mercator ("forward") and
+    from it ("back"). So the page needs no library of projections. If no polynomial fits, as around
+    a pole, the kind is "plain".
     """
     if coordinates == "lonlat":
         fits_mercator = max(map(abs, grid.y)) <= _MAX_LATITUDE_DEGREES
@@ -52,8 +54,8 @@ def _sample_points(grid: Grid) -> Array:
     # `grid.x` and `grid.y` each hold the first and the last cell centre on that axis.
     size = max(np.ptp(grid.x), np.ptp(grid.y))
     centre = np.mean([grid.x, grid.y], axis=1)
-    steps = np.linspace(-_SAMPLE_REACH, _SAMPLE_REACH, _SAMPLES_PER_SIDE)
-    return np.stack(np.meshgrid(steps, steps), -1).reshape(-1, 2) * size + centre
+    offsets = np.linspace(-_SAMPLE_REACH, _SAMPLE_REACH, _SAMPLES_PER_SIDE)  # in units of `size`
+    return np.stack(np.meshgrid(offsets, offsets), axis=-1).reshape(-1, 2) * size + centre
 
 
 def _to_web_mercator(points: Array, crs: str) -> Array | None:

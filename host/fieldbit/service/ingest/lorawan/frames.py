@@ -18,7 +18,7 @@ _BIT_BY_CODE = {1: None, 2: 0, 3: 1}
 class DecisionFrame(NamedTuple):
     """The content of a decision frame."""
 
-    tables: str
+    tables_id: str
     bits: dict[int, int | None]  # by window, newest first; None where the board abstained
 
 
@@ -29,30 +29,31 @@ class HealthFrame(NamedTuple):
     dropped: int  # how many decisions the board has ever had to drop
 
 
-def decode_decision_frame(payload: bytes | None, current: int) -> DecisionFrame:
+def decode_decision_frame(payload: bytes | None, current_window: int) -> DecisionFrame:
     """Decode a decision frame. Raise Refused if it is malformed.
 
-    `payload` is None if it was not base 64, and `current` is the present window. The frame is
-    big-endian: 3 bytes with the low 24 bits of its newest window's number, 4 bytes of tables id,
-    and 4 bytes with a two-bit code for each of 16 windows, newest first.
+    `payload` is None if it was not base 64. The frame is big-endian. It has 3 bytes with the low 24
+    bits of its newest window's number, and then 4 bytes of tables id. The last 4 bytes have a
+    two-bit code for each of 16 windows, newest first. The code 0 says nothing of its window, 1 is
+    an abstention (None), 2 is the bit 0, and 3 is the bit 1.
     """
     frame = _validate_size(payload, _DECISION_FRAME_BYTES)
     wrapped_window = int.from_bytes(frame[:3])
-    tables = frame[3:7].hex()
+    tables_id = frame[3:7].hex()
     codes = int.from_bytes(frame[7:])
 
-    # Of the window numbers that have these low 24 bits, take the one nearest to `current`.
-    wraps = max(round((current - wrapped_window) / _WINDOW_MODULUS), 0)
-    newest = wrapped_window + wraps * _WINDOW_MODULUS
-    bits = {}
+    # Of the window numbers that have these low 24 bits, take the one nearest to `current_window`.
+    wraps = max(round((current_window - wrapped_window) / _WINDOW_MODULUS), 0)
+    newest_window = wrapped_window + wraps * _WINDOW_MODULUS
+    bit_by_window = {}
     for age in range(lorawan_frames.WINDOWS):
         # The newest window, of age 0, has the top two of the 32 bits.
         code = _bit_field(codes, shift=30 - 2 * age, width=2)
         if code in _BIT_BY_CODE:
-            bits[newest - age] = _BIT_BY_CODE[code]
-    if any(window < 0 for window in bits):
+            bit_by_window[newest_window - age] = _BIT_BY_CODE[code]
+    if any(window < 0 for window in bit_by_window):
         raise Refused("bad_window", "the frame speaks of windows before the first")
-    return DecisionFrame(tables, bits)
+    return DecisionFrame(tables_id, bit_by_window)
 
 
 def decode_health_frame(payload: bytes | None) -> HealthFrame:
@@ -70,7 +71,7 @@ def decode_health_frame(payload: bytes | None) -> HealthFrame:
         raise Refused("malformed", f"the health frame has the unknown format {frame_format}")
 
     health = {
-        "windows_a_frame": _bit_field(header, shift=1, width=3) + 1,
+        "windows_a_frame": _bit_field(header, shift=1, width=3) + 1,  # 1 to 8 is sent as 0 to 7
         "battery_low": bool(_bit_field(header, shift=0, width=1)),
         "reset_cause": _text_of(_bit_field(causes, shift=5, width=3), lorawan_frames.RESET_CAUSES),
         "abstained_for": _text_of(_bit_field(causes, shift=2, width=3), lorawan_frames.ABSTENTIONS),

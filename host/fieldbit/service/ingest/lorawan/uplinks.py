@@ -3,8 +3,10 @@
 An uplink is a frame as the network server passes it on. A frame is accepted or refused as a whole.
 The exception is a conflict with a stored bit, after which the frame's other bits are still stored.
 
-All else that a frame says is stored as UplinkRecords, of the kinds that UplinkRecord lists. Of a
-sensor's records of one kind, the store keeps only the one with the highest `rank`.
+All else that a frame says is stored as "records" (UplinkRecord). A record has a kind, such as
+"health" or "refusal", and its content is some fields of the board's health. It also has a `rank`,
+which is a time or a window. For each sensor and kind, the store keeps only the record with the
+highest rank.
 """
 
 import time
@@ -73,13 +75,16 @@ async def ingest_uplink(
     batch = decoded.batch
     if decoded.refusal is None:
         await store_and_count(writer, batch)
-    if batch.rejected:  # only `store_and_count` rejects a frame's bits, and only for a conflict
-        first_conflict = batch.rejected[0]["index"]
-        window = batch.accepted[first_conflict].window
+    # `store_and_count` rejects a decision if the store has the opposite bit. The decision also
+    # stays in `batch.accepted`, under the same index.
+    if batch.rejected:
+        first_conflict_index = batch.rejected[0]["index"]
+        window = batch.accepted[first_conflict_index].window
         reason = f"another bit is stored for window {window}, and the first stands"
         decoded.refuse(Refused("conflict", reason))
     await writer.run(store.uplinks.put, decoded.records)
 
+    # These two counters are for /metrics.
     count_decisions({name: batch.counts[name] for name in ("stored", "duplicate", "conflict")})
     count_frame(decoded.refusal.code if decoded.refusal else "taken")
     return _receipt(decoded)
@@ -90,6 +95,7 @@ def _receipt(decoded: DecodedUplink) -> schemas.FrameReceipt:
     counts = decoded.batch.counts
     rejected = []
     if refusal := decoded.refusal:
+        # The whole frame counts as one posted item, whose index is 0.
         rejected.append(
             schemas.Rejection(index=0, code=refusal.code, reason=refusal.reason, retry=False)
         )
@@ -110,26 +116,27 @@ def decode_uplink(uplink: Uplink, snapshot: Snapshot, now: float) -> DecodedUpli
         decoded.refuse(Refused("unknown_sensor", reason))
         return decoded
 
-    dropped = 0
+    dropped = 0  # how many decisions the board has had to drop; only a health frame says
     try:
         if uplink.port == DECISIONS_PORT:
             _add_decisions(decoded, uplink.payload, Rules(snapshot, int(now)))
-        else:
+        else:  # the health port
             health, dropped = decode_health_frame(uplink.payload)
             decoded.add_record(kind="health", content=health)
     except Refused as refusal:
         decoded.refuse(refusal)
         return decoded
 
-    # The store takes the contact's window and tables from the decisions themselves.
+    # Record that the board was heard from. The contact's window and tables id are left empty,
+    # because the store fills them in from the board's newest decision.
     contact = Contact(
         sensor, NO_WINDOW, tables=None, seen=int(now), dropped=dropped, health=_CONTACT_HEALTH_JSON
     )
     decoded.batch.contacts.append(contact)
     if uplink.rssi is not None and uplink.snr is not None:
         margin = _link_margin_db(uplink.snr, uplink.spreading_factor)
-        signal = {"rssi": round(uplink.rssi), "snr": uplink.snr, "margin": margin}
-        decoded.add_record(kind="signal", content=signal)
+        radio_strength = {"rssi": round(uplink.rssi), "snr": uplink.snr, "margin": margin}
+        decoded.add_record(kind="signal", content=radio_strength)
     return decoded
 
 
@@ -138,27 +145,29 @@ def _add_decisions(decoded: DecodedUplink, payload: bytes | None, rules: Rules) 
 
     If any bit is invalid, raise Refused and add nothing.
     """
-    tables, bits = decode_decision_frame(payload, rules.current_window)
+    # The newest window comes first, and a bit of None is an abstention.
+    tables_id, bit_by_window = decode_decision_frame(payload, rules.current_window)
     decisions = []
-    for window, bit in bits.items():
-        # An abstention (None) is not stored. It is validated as if it were a 0, to check its window
-        # and tables.
-        item = {"sensor": decoded.sensor, "window": window, "bit": bit or 0, "tables": tables}
+    for window, bit in bit_by_window.items():
+        # An abstention is not stored. But it is validated as if it were a 0, to check its window
+        # and tables id.
+        item = {"sensor": decoded.sensor, "window": window, "bit": bit or 0, "tables": tables_id}
         decision = rules.validate_decision(item)
         if bit is not None:
             decisions.append(decision)
     decoded.batch.accepted = dict(enumerate(decisions))
 
     decoded.add_record(kind="taken", content={})  # marks the time of the last accepted frame
-    if bits:
-        newest_first = list(bits.values())
+    if bit_by_window:
+        newest_first = list(bit_by_window.values())
         latest_abstentions = list(takewhile(lambda bit: bit is None, newest_first))
         health = {
-            "tables": tables,
-            "abstaining": len(latest_abstentions),
+            "tables": tables_id,
+            "abstaining": len(latest_abstentions),  # in a row, up to the newest window
             "abstentions": newest_first.count(None),
         }
-        newest_window = max(bits)  # as the rank, so that a resent old frame overwrites nothing
+        # Rank by window and not by time, so that an old frame that is resent overwrites nothing.
+        newest_window = max(bit_by_window)
         decoded.add_record(kind="windows", content=health, rank=newest_window)
 
 

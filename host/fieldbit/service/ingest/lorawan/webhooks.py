@@ -63,7 +63,7 @@ def _lookup(value: Any, expected_type: Any, *keys: str) -> Any:
     """Return `value[keys[0]][keys[1]]...`, or None if that is missing or of another type."""
     for key in keys:
         value = value.get(key) if isinstance(value, dict) else None
-    # To Python, a bool is an int.
+    # Python counts a bool as an int, but JSON's `true` must not pass for a number.
     return value if isinstance(value, expected_type) and not isinstance(value, bool) else None
 
 
@@ -78,7 +78,7 @@ def _make_uplink(
     spreading_factor: int | None,
 ) -> Uplink:
     """Return an Uplink from a message's raw fields, of which any may be missing or impossible."""
-    snr, rssi = _best_signal(gateways or [])
+    snr, rssi = _best_reception(gateways or [])
     return Uplink(
         dev_eui=normalise_hex(dev_eui or "", _DEV_EUI_DIGITS) or "",
         name=name or "",
@@ -107,16 +107,17 @@ def _parse_time(iso_time: str | None) -> float | None:
         return None
 
 
-def _best_signal(gateways: list[Any]) -> tuple[float | None, float | None]:
+def _best_reception(gateways: list[Any]) -> tuple[float | None, float | None]:
     """Return the (SNR, RSSI) at the gateway with the best SNR.
 
-    Return (None, None) if no gateway reports a plausible signal.
+    `gateways` has a JSON object for each gateway that heard the frame. Return (None, None) if no
+    gateway reports plausible values.
     """
     number = int | float
-    signals = []
+    receptions = []
     for gateway in gateways:
         snr = _lookup(gateway, number, "snr") or 0  # the servers leave out a value of 0
         rssi = _lookup(gateway, number, "rssi") or _lookup(gateway, number, "channel_rssi") or 0
         if abs(snr) < _SNR_LIMIT_DB and _MIN_RSSI_DBM <= rssi <= _MAX_RSSI_DBM:
-            signals.append((snr, rssi))
-    return max(signals, default=(None, None))
+            receptions.append((snr, rssi))
+    return max(receptions, default=(None, None))
