@@ -39,9 +39,12 @@ def add_rows(
 ) -> set[DecisionKey]:
     """Insert decisions, update the sensors' contacts, and return the keys of the new decisions.
 
-    The rows have the fields of `Decision` and of `Contact`, in order. A decision that is stored
-    already stays as it is. Each window that gains a decision gets a new revision. This must be the
-    first call in its transaction, since on SQLite it may roll the transaction back and start again.
+    The rows have the fields of `Decision` and of `Contact`, in order. A contact is the latest that
+    was heard from a sensor. A decision's key is (window, sensor). A decision that is stored already
+    stays as it is. Each window that gains a decision gets a new revision.
+
+    This must be the first call in its transaction, since on SQLite it may roll the transaction back
+    and start again.
     """
     add = _add_to_sqlite if is_sqlite else _add_to_postgres
     with closing(connection.connection.cursor()) as cursor:
@@ -63,7 +66,12 @@ _SQLITE_REVISIONS = _insert_sql(revisions, "VALUES {}", _INCREMENT_REVISION)
 
 
 def _add_to_sqlite(cursor: Any, decision_rows: Rows, contact_rows: Rows) -> set[DecisionKey]:
-    """Insert the rows into SQLite as `add_rows` describes, and return the new decisions' keys."""
+    """Insert decisions into SQLite, update the contacts, and return the new decisions' keys.
+
+    A decision that is stored already stays as it is. Each window that gains a decision gets a new
+    revision. `cursor` is the driver's own, and nothing has been written in its transaction yet.
+    """
+    # The INSERT skips the decisions that are stored already, so `rowcount` counts the new ones.
     inserts = _bind_in_chunks(_SQLITE_DECISIONS, decision_rows)
     inserted = sum(cursor.execute(sql, values).rowcount for sql, values in inserts)
     if inserted == len(decision_rows):
@@ -90,7 +98,9 @@ def _add_to_sqlite(cursor: Any, decision_rows: Rows, contact_rows: Rows) -> set[
 def _bind_in_chunks(template: str, rows: Rows) -> list[tuple[str, list[Any]]]:
     """Return a statement and its flat list of values for each chunk of the rows.
 
-    The `{}` in the template becomes "(?,?),(?,?)", with one placeholder for each value.
+    SQLite limits the number of values in one statement. The `{}` in the template gets a placeholder
+    for each value. For the rows (1, 2) and (3, 4), it becomes "(?,?),(?,?)", and the values are [1,
+    2, 3, 4].
     """
     statements = []
     for start in range(0, len(rows), _MAX_SQLITE_ROWS):
@@ -104,8 +114,8 @@ def _bind_in_chunks(template: str, rows: Rows) -> list[tuple[str, list[Any]]]:
 def _select_from_json(table: sa.Table) -> str:
     """Return a PostgreSQL SELECT that unpacks the table's rows from one bound JSON array.
 
-    Each element `r` of the array is a row, as an array of values in the order of the columns.
-    `r->>i` is value i as text, which is then cast to the column's type.
+    Each element `r` of the array is a row, as an array of values in the order of the columns. For
+    example, `(r->>0)::BIGINT` takes a row's first value as text, and casts it to its column's type.
     """
     casts = []
     for position, column in enumerate(table.c):
@@ -127,6 +137,10 @@ _POSTGRES_ALL = "WITH added AS ({}), revised AS ({}), contacts AS ({}) SELECT * 
 
 
 def _add_to_postgres(cursor: Any, decision_rows: Rows, contact_rows: Rows) -> set[DecisionKey]:
-    """Insert the rows into PostgreSQL in one statement, and return the new decisions' keys."""
+    """Insert the rows into PostgreSQL in one statement, and return the new decisions' keys.
+
+    The statement also updates the contacts and the windows' revisions. It takes each list of rows
+    as one JSON array, and returns (window, sensor) for each decision that was not stored before.
+    """
     values = to_json(decision_rows).decode(), to_json(contact_rows).decode()
     return set(cursor.execute(_POSTGRES_ALL, values).fetchall())

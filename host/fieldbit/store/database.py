@@ -34,8 +34,9 @@ class RowCount(NamedTuple):
 class Database:
     """A pool of connections to one SQLite file or one PostgreSQL database, for any thread.
 
-    `name` is safe to show to a user. With `create`, a missing SQLite file is made. For SQLite,
-    `_path` is the file, and `_inode` is its inode at the last check, or None if there was no file.
+    `name` is safe to show to a user. With `create`, a missing SQLite file is made. `_engine` holds
+    the pool. For SQLite, `_path` is the file, and `_inode` is the file's inode at the last check,
+    or None if there was no file.
     """
 
     def __init__(self, url: sa.URL, create: bool = False) -> None:
@@ -77,7 +78,7 @@ class Database:
         """
         with self._inode_lock:
             previous_inode = self._inode
-            self._inode = None  # it stays None if os.stat fails
+            self._inode = None  # stays None if os.stat fails, which counts as a change
             try:
                 self._inode = inode = os.stat(self._path).st_ino
             finally:
@@ -91,12 +92,14 @@ class Database:
 
         Raise StoreUnavailable for any failure of the database.
         """
+        # Some statements go straight to the driver, so SQLAlchemy does not wrap their errors.
         driver_error: Any = self._engine.dialect.loaded_dbapi.Error
         try:
             inode = self._current_inode() if self.is_sqlite else None
             with self._engine.begin() as connection:
                 yield connection
-            # If the file was replaced meanwhile, the commit went to the old file, and is lost.
+            # A new inode means that the SQLite file was replaced meanwhile. The commit then went
+            # to the old file, and is lost.
             if self.is_sqlite and self._current_inode() != inode:
                 raise OSError("its file was replaced")
         except (sa.exc.DBAPIError, sa.exc.TimeoutError, driver_error, OSError) as error:
@@ -118,7 +121,8 @@ class Database:
     def check_encodable(self, text: str) -> None:
         """Raise UserError if the database's encoding cannot hold the text.
 
-        Several posts share one commit, so a name that cannot be stored would make them all fail.
+        Several posts share one commit, so a sensor's name that cannot be stored would make all
+        those posts fail. The test is to send the text to PostgreSQL, and have it sent back.
         """
         if self.is_sqlite or text.isascii():
             return
@@ -136,8 +140,8 @@ class Database:
     ) -> dict[int, RowCount]:
         """Count the rows that meet the conditions, in the newest `limit` windows that have any.
 
-        The counts are returned by window. Unless `before` is None, only earlier windows are
-        counted.
+        The result is keyed by window, and also has the time at which each window's last row came.
+        Unless `before` is None, only the windows before window `before` are counted.
         """
         window = table.c.window
         query = sa.select(window, sa.func.count(), sa.func.max(table.c.received)).where(*conditions)
@@ -158,20 +162,22 @@ class Database:
         newest_first = [step.revision for step in script.ScriptDirectory(location).walk_revisions()]
         with self.transaction() as connection:
             revision = migration.MigrationContext.configure(connection).get_current_revision()
-            if revision == newest_first[0]:
+            if revision == newest_first[0]:  # up to date already
                 return
             if revision is not None and revision not in newest_first:
                 raise UserError(
                     f"The database {self.name} is from a later Fieldbit; upgrade Fieldbit."
                 )
             self._lock_for_migration(connection)
+            # migrations/env.py runs the migrations on this connection.
             alembic_config.attributes["connection"] = connection
             command.upgrade(alembic_config, "head")
 
     def _lock_for_migration(self, connection: sa.Connection) -> None:
         """Take a lock that lasts until the transaction ends.
 
-        Services that start together then take turns, and a crash leaves no half-made schema.
+        Services that start together then migrate one at a time. The whole migration is in that one
+        transaction, so a crash leaves no half-made schema.
         """
         if self.is_sqlite:
             connection.exec_driver_sql("BEGIN IMMEDIATE")
@@ -201,6 +207,8 @@ def _postgres_engine(url: sa.URL) -> sa.Engine:
 
 def _set_up_postgres_session(connection: sa.engine.interfaces.DBAPIConnection, _: object) -> None:
     """Make a new connection's commits wait for the disk, and limit its waits for a lock."""
+    # Only 'off' is changed, since every other setting waits for the disk. `false` makes the change
+    # last for the whole session.
     connection.cursor().execute(
         "SELECT set_config('synchronous_commit', 'on', false) "
         "WHERE current_setting('synchronous_commit') = 'off'"

@@ -1,8 +1,11 @@
 """The `Store`, which reads and writes decisions and gives access to the other tables.
 
+A decision's *key* is (window, sensor), which `key_of` returns. A decision is *in use* unless an
+exclusion covers it. A sensor's `Contact` is the latest that was heard from it, and includes the
+window and the tables id of its newest decision.
+
 A *tables record* tells the fusion what the bits from one set of tables mean. An *instance* is one
-of several running services that share a database. A decision is *in use* unless an exclusion covers
-it.
+of several running services that share a database.
 """
 
 import json
@@ -105,9 +108,10 @@ class Store:
     def check_compatible(self, config: Config) -> None:
         """Raise UserError if the stored rows have another schedule or other coordinates."""
         stored = self._conventions()
-        if stored is None:
+        if stored is None:  # the store is empty
             return
         remedy = f"or start a new store with --db; {self.database.name} is unchanged."
+        # A schedule's `key` holds the settings that fix when each window is.
         if stored.schedule != config.window.key:
             old_schedule = config.window.describe(stored.schedule)
             raise UserError(
@@ -123,7 +127,9 @@ class Store:
     def _conventions(self) -> _Conventions | None:
         """Return the schedule and coordinates of any one stored row, or None if there is none.
 
-        All decisions and references share these, so one row speaks for the whole store.
+        All decisions and references have the same schedule and the same kind of coordinates (planar
+        or lonlat), so one row is enough. The row's field model gives the coordinates. A decision's
+        schedule is in its tables record, and a reference holds its own schedule as JSON.
         """
         decision_rows = self.database.rows(
             sa.select(decisions.c.tables, decisions.c.model).limit(1)
@@ -131,11 +137,10 @@ class Store:
         reference = self.references.any_one()
         versions = self.model_versions()
         if decision_rows:
-            record = find_record(versions.tables, decision_rows[0].tables)
+            tables_id, model_id = decision_rows[0]
+            record = find_record(versions.tables, tables_id)
             assert record, "records are stored before any bit of theirs"
-            return _Conventions(
-                record.schedule, versions.models[decision_rows[0].model].coordinates
-            )
+            return _Conventions(record.schedule, versions.models[model_id].coordinates)
         if reference:
             schedule = tuple(json.loads(reference.schedule))
             return _Conventions(schedule, versions.models[reference.model].coordinates)
@@ -152,29 +157,31 @@ class Store:
     def model_versions(self) -> ModelVersions:
         """Return every stored field model and tables record.
 
-        Call this after reading the decisions or references that will be looked up in the result. A
-        model or record is stored before any row that refers to it, so none can then be missing.
+        Read the decisions or references first, and then call this to look up their models and
+        records. Those are stored before any row that refers to them, so in this order none can be
+        missing.
         """
         return self._documents.model_versions()
 
     def add(self, batch: Sequence[Decision], contacts: Sequence[Contact]) -> list[int | None]:
         """Store decisions and contacts durably. The first bit for a sensor and window is final.
 
-        Return, for each decision, None if it was stored, or else the bit that was there before it.
+        Return an entry for each decision in the batch. The entry is None if the decision was
+        stored. If its sensor and window had a bit already, the entry is that earlier bit.
         """
-        distinct = _first_by_key(batch)
+        first_by_key = _first_by_key(batch)
         # Each decision also counts as a contact, with dropped=0 and health=None. These are plain
         # tuples in the order of Contact's fields, since tuples are faster to make.
         contacts_from_bits = [
             (decision.sensor, decision.window, decision.tables, decision.received, 0, None)
-            for decision in distinct.values()
+            for decision in first_by_key.values()
         ]
         # Both lists are in key order, so that two instances cannot deadlock.
-        decision_rows = sorted(distinct.values())
+        decision_rows = sorted(first_by_key.values())
         contact_rows = _merge_contacts([*contacts_from_bits, *contacts])
         with self.database.transaction() as connection:
             new_keys = add_rows(connection, self.database.is_sqlite, decision_rows, contact_rows)
-            repeated_keys = [key for key in distinct if key not in new_keys]
+            repeated_keys = [key for key in first_by_key if key not in new_keys]
             stored_bits = {key_of(old): old.bit for old in _find(connection, repeated_keys)}
 
         earlier_bits: list[int | None] = []
@@ -187,17 +194,20 @@ class Store:
     def replace(self, batch: Sequence[Decision]) -> list[int | None]:
         """Store decisions, in place of any stored decision whose bit or tables differ.
 
-        A copy of each replaced decision goes to the table `set_aside`. Return, for each decision,
-        None if it was new or replaced another, or else the bit that was there before it.
+        A copy of each replaced decision goes to the table `set_aside`. Return an entry for each
+        decision in the batch. The entry is None if the decision was new or replaced another.
+        Otherwise the decision is a repeat, and the entry is the bit that is stored.
         """
+        # First store the new decisions. `add` overwrites nothing, and returns the earlier bits.
         earlier_bits = self.add(batch, contacts=[])
-        distinct = _first_by_key(batch)
+        first_by_key = _first_by_key(batch)
         with self.database.transaction() as connection:
-            replaced = _overwrite_differing(connection, distinct)
+            replaced = _overwrite_differing(connection, first_by_key)
             for old in sorted(replaced, key=attrgetter("sensor")):
-                # If this is the sensor's newest decision, its contact names the tables too.
+                # A contact holds the tables id of its sensor's newest decision. This update
+                # matches a row only if `old` is that decision.
                 contact = last_contacts.update().filter_by(window=old.window, sensor=old.sensor)
-                connection.execute(contact.values(tables=distinct[key_of(old)].tables))
+                connection.execute(contact.values(tables=first_by_key[key_of(old)].tables))
             increment_revisions(self.database, connection, (old.window for old in replaced))
             old_rows = [old._asdict() for old in replaced]
             set_aside.save_copies(
@@ -208,7 +218,7 @@ class Store:
         for index, decision in enumerate(batch):
             if key_of(decision) in replaced_keys:
                 # The batch's first decision with this key was stored. Any later one is a repeat.
-                replacement = distinct[key_of(decision)]
+                replacement = first_by_key[key_of(decision)]
                 earlier_bits[index] = None if decision is replacement else replacement.bit
         return earlier_bits
 
@@ -228,9 +238,16 @@ class Store:
         no_rows = RowCount(rows=0, last_received=0)
         counts = []
         for window in newest_first[:limit]:
-            bits = decision_counts.get(window, no_rows)
-            references = reference_counts.get(window, no_rows)
-            counts.append(WindowCounts(window, bits.rows, references.rows, bits.last_received))
+            decision_count = decision_counts.get(window, no_rows)
+            reference_count = reference_counts.get(window, no_rows)
+            counts.append(
+                WindowCounts(
+                    window=window,
+                    decisions=decision_count.rows,
+                    references=reference_count.rows,
+                    received=decision_count.last_received,
+                )
+            )
         return counts
 
     def latest_window(self, before: int = NO_END) -> int | None:
@@ -266,19 +283,21 @@ class Store:
     def contacts(self, current: int = NO_END) -> dict[str, Contact]:
         """Return the last contact of each sensor that has been heard from, by its id.
 
-        `current` is the window in progress. Decisions for later windows were stored under a wrong
-        clock. A contact that names such a window is returned with the sensor's newest decision up
-        to `current` instead.
+        `current` is the window in progress. A contact can name a later window only if its decision
+        was stored while the clock was wrong. Such a contact is returned with the window and tables
+        id of the sensor's newest decision up to `current`. The store is not changed.
         """
         with self.database.transaction() as connection:
             rows = connection.execute(sa.select(last_contacts))
             contacts = {row.sensor: Contact._make(row) for row in rows}
-            in_future = {sensor for sensor, contact in contacts.items() if contact.window > current}
-            if not in_future:
+            sensors_in_future = {
+                sensor for sensor, contact in contacts.items() if contact.window > current
+            }
+            if not sensors_in_future:
                 return contacts
-            newest = set_aside.newest_decisions(connection, decisions.c.window <= current)
-        for sensor in in_future:
-            decision = newest.get(sensor)
+            newest_by_sensor = set_aside.newest_decisions(connection, decisions.c.window <= current)
+        for sensor in sensors_in_future:
+            decision = newest_by_sensor.get(sensor)
             contacts[sensor] = contacts[sensor]._replace(
                 window=decision.window if decision else NO_WINDOW,
                 tables=decision.tables if decision else None,
@@ -305,10 +324,10 @@ def open_existing_store(folder: Path, db: str | None) -> Iterator[Store]:
 
 def _first_by_key(batch: Iterable[Decision]) -> dict[DecisionKey, Decision]:
     """Return the batch's first decision for each window and sensor."""
-    distinct: dict[DecisionKey, Decision] = {}
+    first_by_key: dict[DecisionKey, Decision] = {}
     for decision in batch:
-        distinct.setdefault(key_of(decision), decision)
-    return distinct
+        first_by_key.setdefault(key_of(decision), decision)
+    return first_by_key
 
 
 def _find(
@@ -318,8 +337,8 @@ def _find(
     keys = sorted(keys)
     for start in range(0, len(keys), _MAX_KEYS_PER_QUERY):
         wanted = set(keys[start : start + _MAX_KEYS_PER_QUERY])
-        # Both databases use the primary key for two plain lists, while a list of pairs makes
-        # SQLite scan the table. The two lists also match other pairs, which are dropped below.
+        # `(window, sensor) IN (...)` would make SQLite scan the whole table, so each column has
+        # its own IN. The keys (1, "a") and (2, "b") then also match (1, "b"), which is dropped.
         query = sa.select(decisions).where(
             decisions.c.window.in_({window for window, _ in wanted}),
             decisions.c.sensor.in_({sensor for _, sensor in wanted}),
@@ -333,7 +352,7 @@ def _find(
 def _overwrite_differing(
     connection: sa.Connection, replacements: dict[DecisionKey, Decision]
 ) -> list[Decision]:
-    """Overwrite each stored decision whose bit or tables differ from its replacement's.
+    """Overwrite each stored decision that has another bit or tables id than its replacement.
 
     Return the overwritten decisions as they were before.
     """
@@ -354,9 +373,10 @@ def _overwrite_differing(
 def _merge_contacts(contacts: list[tuple[Any, ...]]) -> list[tuple[Any, ...]]:
     """Return one contact for each sensor, in the order of their ids.
 
-    Contacts are tuples in the order of Contact's fields. A merged contact has the window, tables
-    and time of the sensor's contact with the newest window. It has the highest count of dropped
-    decisions, and the last health report that is not empty.
+    Contacts are tuples in the order of Contact's fields. A sensor may have several, which are
+    merged. `window`, `tables` and `seen` come from the contact with the newest window. `dropped`,
+    the count of decisions that the board has had to drop, is the highest of all. `health` is the
+    last report that is not empty.
     """
     by_sensor_and_window = sorted(contacts, key=itemgetter(0, 1))
     merged: dict[str, tuple[Any, ...]] = {}

@@ -60,6 +60,7 @@ class Exclusions:
 
     def add(self, new: Exclusion) -> None:
         """Store an exclusion, unless an active one has the same sensor, windows and reason."""
+        # Compare all the fields except `made`, the time at which an exclusion was made.
         if any(old._replace(made=new.made) == new for old in self.active()):
             return
         with self._database.transaction() as connection:
@@ -69,7 +70,8 @@ class Exclusions:
         """Undo a sensor's exclusions within these windows, and return whether there were any.
 
         If `sensor` is None, undo only the exclusions that were made for all sensors. The parts of
-        an exclusion that lie outside the windows stay active, as new exclusions.
+        an exclusion that lie outside the windows stay active, as new exclusions. For example,
+        undoing windows 3 to 5 of an exclusion of windows 0 to 9 leaves 0 to 2 and 6 to 9 excluded.
         """
         overlapping = exclusions.update().where(
             _IS_ACTIVE,

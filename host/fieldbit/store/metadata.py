@@ -12,7 +12,8 @@ from fieldbit.store.schema import decisions, facts, last_contacts, roster
 class Metadata:
     """Reads and writes the table `facts` of named values, and the `roster` of sensors.
 
-    The roster holds the Unix time at which each sensor was first listed in the deployment.
+    The roster holds the Unix time at which each sensor was first listed in the deployment, or 0 for
+    a sensor that was there from the start. `_upsert` is the statement that stores one named value.
     """
 
     def __init__(self, database: Database) -> None:
@@ -46,7 +47,8 @@ class Metadata:
     def register_sensors(self, sensors: Sequence[str]) -> None:
         """Add the new sensors to the roster, with the present time.
 
-        If the roster is empty, the sensors get time 0, which means that they were always there.
+        `sensors` are the ids of all the deployment's sensors. If the roster is empty, they get time
+        0, which means that they were there from the start.
         """
         registered = {row.sensor for row in self._database.rows(sa.select(roster.c.sensor))}
         since = int(time.time()) if registered else 0

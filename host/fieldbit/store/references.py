@@ -13,10 +13,13 @@ _HISTORY_PAGE_WINDOWS = 100
 
 
 class Reference(NamedTuple):
-    """The truth at one place in one window."""
+    """The truth at one place in one window.
+
+    `name` is a sensor's id if `at_sensor` is true. Otherwise it is a name that the operator chose.
+    """
 
     window: int
-    name: str  # a sensor's id if `at_sensor`, or else a name that the operator chose
+    name: str
     at_sensor: bool
     x: float
     y: float
@@ -47,7 +50,11 @@ class Reference(NamedTuple):
 
 
 class References:
-    """Reads and writes the table of references."""
+    """Reads and writes the table of references.
+
+    Where a method takes `first` and `before`, they are windows, and `before` is not included.
+    `_upsert` is the statement that inserts a reference, or overwrites one with the same key.
+    """
 
     def __init__(self, database: Database) -> None:
         self._database = database
@@ -61,29 +68,31 @@ class References:
     def put(self, batch: Sequence[Reference]) -> list[bool]:
         """Store references durably, and return for each whether it changed anything.
 
-        A later value replaces an earlier one with the same window and name.
+        A reference's `key` is its window and name, and its `content` is its location and value. A
+        later reference replaces an earlier one with the same key.
         """
         query = sa.select(reference_values).where(
             reference_values.c.window.in_({reference.window for reference in batch}),
             reference_values.c.name.in_({reference.name for reference in batch}),
         )
         with self._database.transaction() as connection:
-            # `contents` follows the batch, so a repeat within the batch is no change.
             stored = map(Reference._make, connection.execute(query))
-            contents = {reference.key: reference.content for reference in stored}
-            changes = {}
+            # This is updated in the loop, so a repeat within the batch counts as no change.
+            content_by_key = {reference.key: reference.content for reference in stored}
+            changed_by_key = {}
             is_change = []
             for reference in batch:
-                differs = contents.get(reference.key) != reference.content
+                differs = content_by_key.get(reference.key) != reference.content
                 is_change.append(differs)
                 if differs:
-                    contents[reference.key] = reference.content
-                    changes[reference.key] = reference
-            if changes:
+                    content_by_key[reference.key] = reference.content
+                    changed_by_key[reference.key] = reference
+            if changed_by_key:
                 # In key order, so that two services that share the database cannot deadlock.
-                rows = [reference._asdict() for reference in sorted(changes.values())]
+                rows = [reference._asdict() for reference in sorted(changed_by_key.values())]
                 connection.execute(self._upsert, rows)
-                increment_revisions(self._database, connection, (window for window, _ in changes))
+                changed_windows = (window for window, _name in changed_by_key)
+                increment_revisions(self._database, connection, changed_windows)
         return is_change
 
     def between(self, first: int, before: int) -> list[Reference]:
@@ -106,8 +115,9 @@ class References:
         window = reference_values.c.window
         windows = sa.select(window).distinct().where(window < before).order_by(window)
         page = windows.limit(_HISTORY_PAGE_WINDOWS)
-        while rows := self._database.rows(page.where(window >= first)):
-            next_first = rows[-1].window + 1
+        # Find the next few windows that have references, and then read those references.
+        while window_rows := self._database.rows(page.where(window >= first)):
+            next_first = window_rows[-1].window + 1
             for reference in self.between(first, next_first):
                 if name is None or reference.name == name:
                     yield reference

@@ -37,7 +37,7 @@ def increment_revisions(
 
 
 class Revisions:
-    """Reads the windows' revisions, and reads and writes their summaries.
+    """Reads the windows' revisions, and reads and writes their map summaries.
 
     `first` and `before` are windows, and `before` is not included.
     """
@@ -60,8 +60,9 @@ class Revisions:
     def summaries(self, first: int, before: int, start: int, size: int) -> dict[int, MapSummary]:
         """Return the cached map summaries by window, each with only a part of its shares.
 
-        The part is `size` bytes from the byte offset `start`, so that a caller can read the shares
-        of just one area.
+        A summary's `shares` are packed bytes: a row for the whole map, and then a row for each
+        area. Only `size` bytes from the offset `start` are read, so that a caller can get just one
+        row.
         """
         columns = summaries_table.c
         shares = sa.func.substr(columns.shares, start + 1, size)  # SQL counts from 1

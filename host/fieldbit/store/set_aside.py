@@ -1,9 +1,11 @@
 """Moves rows to the table `set_aside`, so that a correction deletes nothing.
 
 A decision is set aside when an operator replaces it. Decisions and references are also set aside
-when they were stored while the clock ran fast, since they would take the place of the real ones.
+when they were stored while the clock ran fast. Such rows are for future windows, and would take the
+place of those windows' real rows.
 
-`now` is always the present time in Unix seconds.
+A sensor's *contact* is its row in `last_contacts`. `now` is always the present time in Unix
+seconds.
 """
 
 import json
@@ -45,8 +47,8 @@ def save_copies(
 def remove_future(database: Database, current: int, now: int) -> int:
     """Set aside the rows that were stored while the clock ran fast, and return how many.
 
-    Those are the decisions and references that are for a window after `current`, which is the
-    window in progress, or that were received after `now`.
+    `current` is the window in progress. A decision or a reference is set aside if its window is
+    after `current`, or if it was received after `now`.
     """
     moved = 0
     with database.transaction() as connection:
@@ -59,22 +61,25 @@ def remove_future(database: Database, current: int, now: int) -> int:
             save_copies(connection, table, removed, why="future", now=now)
             increment_revisions(database, connection, (row["window"] for row in removed))
             moved += len(removed)
-        # The times at which sensors were added, and their contacts, may be in the future too.
+        # The roster says when each sensor was added. That time may be in the future too, and so
+        # may a contact's window and time.
         connection.execute(roster.update().where(roster.c.since > now).values(since=now))
         _recompute_contacts(connection, now)
     return moved
 
 
 def restore_future(database: Database, now: int) -> tuple[int, int]:
-    """Undo `remove_future`, and return how many rows went back and how many did not.
+    """Put back the rows that were set aside because the clock ran fast.
 
-    A row stays in `set_aside` if another row has been stored with the same key in the meantime.
+    Return how many rows went back, and how many did not. A row stays in `set_aside` if another row
+    has been stored with the same key in the meantime.
     """
     restored = 0
     with database.transaction() as connection:
         query = sa.select(set_aside).where(set_aside.c.why == "future").order_by(set_aside.c.id)
         copies = connection.execute(query).all()
         for copy in copies:
+            # `origin` names the table that the row came from, and `content` is the row as JSON.
             table = decisions if copy.origin == decisions.name else reference_values
             insert = database.insert(table).on_conflict_do_nothing().returning(table.c.window)
             inserted = connection.execute(insert, json.loads(copy.content)).first()
@@ -87,7 +92,10 @@ def restore_future(database: Database, now: int) -> tuple[int, int]:
 
 
 def newest_decisions(connection: sa.Connection, *conditions: Any) -> dict[str, sa.Row]:
-    """Return each sensor's newest decision that meets the conditions. This scans the table."""
+    """Return each sensor's newest decision that meets the conditions, by the sensor's id.
+
+    This scans the whole table of decisions.
+    """
     newest = (
         sa.select(decisions.c.sensor, sa.func.max(decisions.c.window).label("window"))
         .where(*conditions)
@@ -102,20 +110,20 @@ def newest_decisions(connection: sa.Connection, *conditions: Any) -> dict[str, s
 def _recompute_contacts(connection: sa.Connection, now: int) -> None:
     """Correct each sensor's contact after decisions have been moved.
 
-    The contact gets the window and tables of the sensor's newest stored decision. If the time at
-    which the sensor was last seen is in the future, that time becomes the time of that decision, or
-    0 if there is no decision.
+    A contact gets the window and tables id of its sensor's newest stored decision. `seen` is when
+    the sensor was last heard from. A `seen` in the future is changed to the time at which the
+    newest decision was received, or to 0 if the sensor has no decision.
     """
-    newest = newest_decisions(connection)
+    newest_by_sensor = newest_decisions(connection)
     for contact in sorted(connection.execute(sa.select(last_contacts))):
-        decision = newest.get(contact.sensor)
+        decision = newest_by_sensor.get(contact.sensor)
         window = decision.window if decision else NO_WINDOW
-        seen_in_future = contact.seen > now + _MAX_CLOCK_SKEW_SECONDS
-        if window == contact.window and not seen_in_future:
+        is_seen_in_future = contact.seen > now + _MAX_CLOCK_SKEW_SECONDS
+        if window == contact.window and not is_seen_in_future:
             continue
-        tables = decision.tables if decision else None
+        tables_id = decision.tables if decision else None
         received = decision.received if decision else 0
-        seen = received if seen_in_future else contact.seen
+        seen = received if is_seen_in_future else contact.seen
         # This matches no row if a newer decision has been posted since the contact was read.
         update = last_contacts.update().filter_by(sensor=contact.sensor, window=contact.window)
-        connection.execute(update.values(window=window, tables=tables, seen=seen))
+        connection.execute(update.values(window=window, tables=tables_id, seen=seen))

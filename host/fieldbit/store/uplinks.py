@@ -1,6 +1,8 @@
 """Stores the latest information that LoRaWAN frames have given about each sensor.
 
-Frames may arrive in any order, so each record has a rank that tells which record is the latest.
+A *record* is one kind of information about one sensor, such as its health. Frames may arrive in any
+order, so each record has a *rank*, which is a time or a window. For each sensor and kind, only the
+record with the highest rank is kept.
 """
 
 import json
@@ -19,8 +21,9 @@ UNKNOWN_DEVICES = ""  # the sensor id under which frames from all unknown device
 class UplinkRecord(NamedTuple):
     """One kind of information from a sensor's frames, apart from its bits.
 
-    The kinds are "health", "signal", "windows" (the tables id and abstentions in a decision frame),
-    "taken" (a decision frame was accepted) and "refusal" (a frame was refused).
+    The kinds are "health", "signal" (the radio's strength), "windows" (the tables id and
+    abstentions in a decision frame), "taken" (a decision frame was accepted) and "refusal" (a frame
+    was refused).
     """
 
     sensor: str
@@ -31,7 +34,11 @@ class UplinkRecord(NamedTuple):
 
 
 class Uplinks:
-    """Reads and writes the table of uplink records."""
+    """Reads and writes the table of uplink records.
+
+    `_upsert` is the statement that stores a record. It replaces a record of the same sensor and
+    kind that has a lower rank, or the same rank and other content. `times` counts these writes.
+    """
 
     def __init__(self, database: Database) -> None:
         self._database = database

@@ -31,6 +31,7 @@ def database_url(folder: Path, db: str | None = None) -> sa.URL:
         return _sqlite_url(folder / DEFAULT_FILE)
     is_url = "://" in db or db.startswith(("sqlite:", "postgres"))
     if not is_url:
+        # Such as "host=db password=..." or "db.example.org:5432/fieldbit".
         if _SERVER_ADDRESS.search(db) and not _is_file(db):
             raise UserError(f"This looks like a database server's address, not a file. {_USAGE}")
         return _sqlite_url(Path(db))

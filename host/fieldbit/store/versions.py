@@ -2,9 +2,10 @@
 
 With these, an old bit keeps its meaning after the deployment has been edited or fitted again.
 
-A *tables record* tells the fusion what the bits from one set of tables mean. A *document* is one
-stored field model, tables record or assumed threshold. A record in the oldest format does not say
-which threshold of the field its tables were built for, so a threshold is assumed for it.
+A *tables record* tells the fusion what the bits from one set of tables mean, and its `tables` is
+the tables id. Tables are *built for* one threshold of the field. A record in the oldest format does
+not state that threshold, so an *assumed threshold* is stored for it. A *document* is one stored
+field model, tables record or assumed threshold.
 """
 
 from collections.abc import Callable, Iterable, Mapping
@@ -25,11 +26,13 @@ _MODEL_ID_LENGTH = 8
 
 @dataclass(frozen=True)
 class ModelVersions:
-    """All the stored tables records and field models, each by its id."""
+    """All the stored tables records and field models, each by its id.
+
+    `thresholds` holds the assumed thresholds, by tables id.
+    """
 
     tables: dict[str, TablesRecord]
     models: dict[str, FieldModel]
-    # By tables id: the field's threshold that is assumed for a record that does not state one.
     thresholds: dict[str, float]
 
     def built_for(self, record: TablesRecord) -> float | None:
@@ -49,7 +52,8 @@ def _model_json(field: FieldModel) -> str:
     """Return the JSON that is stored for a field model, without the fields of any subclass."""
     names = set(FieldModel.model_fields)
     if not field.site_effects:
-        # A model's id is a digest of this JSON. Stored ids of such models assume no such key.
+        # A model's id is a digest of this JSON. Even `"site_effects": null` would change the ids
+        # that stores already hold for models without site effects.
         names.remove("site_effects")
     return field.model_dump_json(include=names)
 
@@ -70,7 +74,10 @@ _PARSERS: Mapping[str, Callable[[str], Any]] = {
 
 
 class Documents:
-    """Reads and writes the table `documents`, which holds the ModelVersions."""
+    """Reads and writes the table `documents`, which holds the ModelVersions.
+
+    A document's kind is "tables", "model" or "threshold". `_PARSERS` has a parser for each kind.
+    """
 
     def __init__(self, database: Database) -> None:
         self._database = database
@@ -104,27 +111,29 @@ class Documents:
     def _assume_missing_thresholds(self, default: float) -> None:
         """Store an assumed threshold of the field for each tables record that has none.
 
-        For tables that a board is running, assume the threshold of the model under which the newest
-        bit from those tables was stored. For all other tables, assume `default`.
+        If a board is running the record's tables, take the newest bit from those tables. Assume the
+        field's threshold at the time when that bit was stored. For all other records, assume
+        `default`.
         """
         versions = self.model_versions()
-        missing = [
+        ids_without_threshold = [
             tables_id
             for tables_id, record in versions.tables.items()
             if versions.built_for(record) is None
         ]
-        if missing:
-            in_use = self._thresholds_in_use(versions)
+        if ids_without_threshold:
+            threshold_by_id = self._thresholds_in_use(versions)
             self._insert(
-                _Document("threshold", tables_id, repr(in_use.get(tables_id, default)))
-                for tables_id in missing
+                _Document("threshold", tables_id, repr(threshold_by_id.get(tables_id, default)))
+                for tables_id in ids_without_threshold
             )
 
     def _thresholds_in_use(self, versions: ModelVersions) -> dict[str, float]:
         """Return a threshold of the field for each tables record that a board is running.
 
-        The keys are the records' ids. Each threshold is that of the model under which the newest
-        bit from those tables was stored.
+        The result is keyed by the record's tables id. A board is running the tables of its newest
+        decision, whose window is in `last_contacts`. Each decision also names the field model at
+        the time when it was stored, and the threshold is taken from that model.
         """
         contact = last_contacts.c
         is_newest = (contact.window == decisions.c.window) & (contact.sensor == decisions.c.sensor)
@@ -133,6 +142,7 @@ class Documents:
         thresholds = {}
         # Later rows overwrite earlier ones, so the newest bit decides.
         for tables_id, stored_model_id in self._database.rows(oldest_first):
+            # Each site's cut has a tables id of its own, so several ids can lead to one record.
             if record := find_record(versions.tables, tables_id):
                 thresholds[record.tables] = versions.models[stored_model_id].threshold
         return thresholds
