@@ -37,8 +37,9 @@ def _enclosed_region(ring: Array) -> shapely.Geometry:
         points = np.r_[points, [(longitudes[-1], pole), (longitudes[0], pole)]]
     unwrapped = shapely.make_valid(shapely.Polygon(points))
 
-    # Turn t is the longitudes from 360 t − 180 to 360 t + 180. Cut out the region's part in each
-    # turn, and move that part to turn 0.
+    # A turn is 360° of longitude: turn 0 is −180 to 180, and turn 1 is 180 to 540. Cut out the
+    # region's part in each turn, and move that part to turn 0. So 170 to 190 becomes two pieces,
+    # 170 to 180 and −180 to −170.
     first_turn = int((longitudes.min() + 180) // 360)
     last_turn = int((longitudes.max() + 180) // 360)
     pieces = []

@@ -18,6 +18,7 @@ from fieldbit_codegen.model.base import Array
 from fieldbit_codegen.model.field import Grid
 
 _MAX_DISPLAY_CELLS = 400 * 400
+_MIN_CELLS_PER_AXIS = 2
 SHARE_NAMES = (
     "share",  # of the cells that are in state 1
     "expected_share",  # the cells' mean probability of state 1
@@ -39,7 +40,9 @@ class Cells(NamedTuple):
     def shares(self, estimate: Estimate) -> Array:
         """Return a row of SHARE_NAMES for the whole map, and then a row for each area.
 
-        The result is (1 + areas, len(SHARE_NAMES)). The row of an area with no mapped cell is NaN.
+        The four shares are: the cells in state 1, the mean probability of state 1, the cells that
+        are in state 1 and not unknown, and the unknown cells. The result is (1 + areas, 4). The row
+        of an area with no mapped cell is NaN.
         """
         unknown = np.asarray(estimate.unknown)
         # One layer for each of SHARE_NAMES, in order. A share is the mean of its layer.
@@ -61,7 +64,7 @@ def cells_of(geography: Geography, grid: Grid) -> Cells:
     areas = {}
     for name, shape in geography.areas.items():
         cells = _cells_within(shape, grid)
-        areas[name] = cells[inside[cells]]
+        areas[name] = cells[inside[cells]]  # only those within the outline
     return Cells(inside.reshape(grid.ny, grid.nx), areas)
 
 
@@ -81,6 +84,7 @@ def _cells_within(shape: shapely.Geometry, grid: Grid) -> np.ndarray:
     if len(hit_rows):
         return rows[hit_rows] * grid.nx + columns[hit_columns]
 
+    # Take any point in the shape, and find the nearest centre.
     point = shape.representative_point()
     column = round((point.x - xs[0]) / (xs[1] - xs[0]))
     row = round((point.y - ys[0]) / (ys[1] - ys[0]))
@@ -93,5 +97,8 @@ def display_grid(grid: Grid) -> Grid:
     scale = math.sqrt(_MAX_DISPLAY_CELLS / (grid.nx * grid.ny))
     if scale >= 1:
         return grid
-    sizes = {"nx": max(int(grid.nx * scale), 2), "ny": max(int(grid.ny * scale), 2)}
+    sizes = {
+        "nx": max(int(grid.nx * scale), _MIN_CELLS_PER_AXIS),
+        "ny": max(int(grid.ny * scale), _MIN_CELLS_PER_AXIS),
+    }
     return grid.model_copy(update=sizes)

@@ -43,34 +43,39 @@ def find_window(store: Store, schedule: Schedule, window: int | None) -> int:
     """
     if window is not None:
         return window
-    newest = store.window_counts(limit=1, before=schedule.window_at() + 1)
+    current_window = schedule.window_at()
+    newest = store.window_counts(limit=1, before=current_window + 1)
     if not newest:
         raise NoDecisions("No decisions are stored yet, but for any that are excluded.")
     return newest[0].window
 
 
 def completeness_of(
-    store: Store, schedule: Schedule, sensors: int, limit: int, before: int
+    store: Store, schedule: Schedule, fleet_size: int, limit: int, before: int
 ) -> list[Completeness]:
     """Return the completeness of up to `limit` windows before window `before`, newest first.
 
-    Only windows with decisions or references are listed. `sensors` is the size of the fleet. A
-    window is *filling* if it is recent, has fewer bits than the windows before it, and either ended
-    or last got a bit only a short time ago. The window in progress can be filling too.
+    Only windows with decisions or references are listed. A window is *filling* if all of these
+    hold:
+
+        - It is one of the newest few windows.
+        - It has fewer bits than usual, which is the most that any of the few windows before it got.
+        - More bits may come: it is in progress, has just ended, or has just got a bit.
     """
-    stored = store.window_counts(limit + _COMPARED_WINDOWS, before)
+    newest_first = store.window_counts(limit + _COMPARED_WINDOWS, before)
     now = time.time()
     newest_window = store.latest_window(before=schedule.window_at(now) + 1) or 0
     wait_seconds = min(max(schedule.period_seconds, _MIN_WAIT_SECONDS), _MAX_WAIT_SECONDS)
 
     windows = []
-    for index, counts in enumerate(stored[:limit]):
-        earlier = stored[index + 1 : index + 1 + _COMPARED_WINDOWS]
+    for index, counts in enumerate(newest_first[:limit]):
+        earlier = newest_first[index + 1 : index + 1 + _COMPARED_WINDOWS]
         most_earlier_bits = max((other.decisions for other in earlier), default=0)
         # With no earlier bits to compare with, expect a bit from every sensor.
-        usual_bits = min(most_earlier_bits, sensors) if most_earlier_bits else sensors
+        usual_bits = min(most_earlier_bits, fleet_size) if most_earlier_bits else fleet_size
         window_end = schedule.window_start(counts.window + 1)
-        may_get_more = now < max(window_end, counts.received) + wait_seconds
+        last_bit_time = counts.received
+        may_get_more = now < max(window_end, last_bit_time) + wait_seconds
         is_recent = counts.window > newest_window - _MAX_FILLING_WINDOWS
         windows.append(
             Completeness(

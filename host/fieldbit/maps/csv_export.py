@@ -43,8 +43,8 @@ def references_csv(
 ) -> Iterator[str]:
     """Return blocks of CSV text with the references from window `first` up to window `before`.
 
-    A row has a sensor if the reference was taken at a sensor's site, and otherwise a name.
-    If `sensor` is not None, only that sensor's references are listed.
+    A reference that was taken at a sensor's site fills the column "sensor". Any other reference
+    fills the column "name". If `sensor` is not None, only that sensor's references are listed.
     """
     header = ["sensor", "name", "window", "value", "begins", "received", "x", "y"]
     schedule = deployment.config.window
@@ -68,7 +68,8 @@ def references_csv(
 def _header_for_excel(header: list[str], names: Iterable[str]) -> list[str]:
     """Return the header, with a byte-order mark in front if any of the names is not ASCII.
 
-    Without the mark, Excel would garble those names.
+    `names` are the names of sensors or references that the file's rows may hold. Without the mark,
+    Excel would garble a name such as "Zürich".
     """
     if "".join(names).isascii():
         return header

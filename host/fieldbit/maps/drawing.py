@@ -79,10 +79,12 @@ def draw_layer(
 ) -> None:
     """Draw a value for each cell as an image, with a title, labelled axes and a colour bar.
 
-    `values` is (ny, nx), or the same flattened. The colour map `colours` spans the values from 0 to
-    `top`. If `colours` is STATE_COLOURS, the colour bar is labelled with the names in `states`.
+    `values` is (ny, nx), or the same flattened. `coordinates` is "planar" or "lonlat". The colour
+    map `colours` spans the values from 0 to `top`. STATE_COLOURS is the colour map with one colour
+    for each state. Its colour bar is labelled with the two names in `states`.
     """
-    # The grid's points are the cells' centres, so the image extends half a cell beyond them.
+    # `grid.x` and `grid.y` each hold the first and the last of the cells' centres. The image
+    # extends half a cell beyond those.
     half_width = np.ptp(grid.x) / (grid.nx - 1) / 2
     half_height = np.ptp(grid.y) / (grid.ny - 1) / 2
     x_limits = grid.x[0] - half_width, grid.x[1] + half_width
@@ -111,14 +113,19 @@ def draw_layer(
 def draw_sensors(
     axes: Axes, xy: Array, bits: Array, states: Sequence[str] = _DEFAULT_STATE_NAMES
 ) -> None:
-    """Mark each site in `xy`, of shape (n, 2), with its sensor's bit. A NaN bit means silent."""
+    """Mark each site in `xy`, of shape (n, 2), with its sensor's bit.
+
+    A bit is NaN if the sensor was silent. `states` names states 0 and 1, for the legend.
+    """
+    # The more sensors there are, the smaller each marker is.
     area = float(np.clip(_TOTAL_MARKER_AREA / max(len(xy), 1), _MIN_MARKER_AREA, _MAX_MARKER_AREA))
+    edge_width = area**0.5 / 8  # an eighth of the marker's width
 
     def mark(selected: np.ndarray, label: str, marker: str, face: str, edge: str) -> None:
         if selected.any():
             x, y = xy[selected].T
             axes.scatter(
-                x, y, s=area, c=face, marker=marker, edgecolors=edge, lw=area**0.5 / 8, label=label
+                x, y, s=area, c=face, marker=marker, edgecolors=edge, lw=edge_width, label=label
             )
 
     mark(bits == 1, f"says {states[1]}", marker="^", face="black", edge="white")

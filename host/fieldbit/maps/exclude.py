@@ -1,4 +1,8 @@
-"""`fieldbit exclude`: leaves stored bits out of the maps, or brings them back."""
+"""`fieldbit exclude`: leaves stored bits out of the maps, or brings them back.
+
+A `Selection` is some sensors and a range of windows, from `first` up to but not including `before`.
+A `sensor` of None stands for all sensors.
+"""
 
 import time
 from collections.abc import Iterator, Sequence
@@ -29,11 +33,14 @@ def exclude_bits(
     store: Store, deployment: Deployment, selection: Selection, reason: str
 ) -> Iterator[str]:
     """Leave the selected bits out of all maps, and yield a message for each sensor."""
-    _, first, before = selection
+    first, before = selection.first, selection.before
     for sensor in _checked_sensors(store, deployment, selection):
-        store.exclusions.add(Exclusion(sensor, first, before, reason, int(time.time())))
+        store.exclusions.add(Exclusion(sensor, first, before, reason, made=int(time.time())))
         count = store.exclusions.count_covered_bits(sensor, first, before)
-        yield f"Left out {count:,} stored bits of {_name(sensor)}, and any more from those windows."
+        yield (
+            f"Left out {count:,} stored bits of {_describe_sensor(sensor)}, "
+            "and any more from those windows."
+        )
 
 
 def restore_bits(store: Store, deployment: Deployment, selection: Selection) -> Iterator[str]:
@@ -44,10 +51,10 @@ def restore_bits(store: Store, deployment: Deployment, selection: Selection) -> 
     for sensor in _checked_sensors(store, deployment, selection):
         if not store.exclusions.undo(sensor, selection.first, selection.before):
             raise UserError(
-                f"No exclusion of {_name(sensor)} touches those windows; `fieldbit exclude DIR` "
-                "lists them."
+                f"No exclusion of {_describe_sensor(sensor)} touches those windows; "
+                "`fieldbit exclude DIR` lists them."
             )
-        yield f"Undid that for {_name(sensor)}."
+        yield f"Undid that for {_describe_sensor(sensor)}."
 
 
 def set_future_aside(store: Store, schedule: Schedule) -> str:
@@ -76,7 +83,7 @@ def list_exclusions(store: Store, schedule: Schedule) -> list[tuple[str, str, st
         if window == NO_END:
             return "no end"
         start_seconds = schedule.window_start(window)
-        if start_seconds >= _LAST_DATE_SECONDS:
+        if start_seconds >= _LAST_DATE_SECONDS:  # too far ahead to be written as a date
             return str(window)
         return f"{window} ({schedule.time_text(start_seconds)})"
 
@@ -95,12 +102,13 @@ def _checked_sensors(
     store: Store, deployment: Deployment, selection: Selection
 ) -> Sequence[str | None]:
     """Return the selected sensors, or [None] for all. Raise UserError if one is unknown."""
-    known = deployment.sites.index.keys() | store.contacts().keys()
+    # The store may have bits from a sensor that is no longer in sensors.csv.
+    known_ids = deployment.sites.index.keys() | store.contacts().keys()
     for sensor in selection.sensors:
-        if sensor not in known:
+        if sensor not in known_ids:
             raise UserError(f"Neither sensors.csv nor the store has a sensor {sensor!r}.")
     return selection.sensors or [None]
 
 
-def _name(sensor: str | None) -> str:
+def _describe_sensor(sensor: str | None) -> str:
     return "all sensors" if sensor is None else f"sensor {sensor}"

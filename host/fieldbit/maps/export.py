@@ -28,10 +28,12 @@ _GIS_FORMATS = ("geojson", "tif", "tiff", "nc")
 class Export:
     """What to write to `target`, whose suffix gives the format. Bad options raise UserError.
 
-    `content` is a map, the stored decisions (`history`) or the stored references. The export covers
+    `content` is a map, the stored decisions ("history") or the stored references. The export covers
     one `window`, or a *period*: the windows from `since` up to `until`, which are dates or windows'
-    numbers. If none of the three is given, a map shows the latest window. A CSV of decisions or
-    references, or a NetCDF file ("nc"), then covers all windows.
+    numbers.
+
+    With neither a window nor a period, a map shows the latest window. The exceptions cover all
+    windows: a CSV of decisions or references, and a NetCDF file ("nc").
     """
 
     target: Path
@@ -73,20 +75,21 @@ def open_own_store(deployment: Deployment, db: str | None) -> Iterator[Store]:
 def write_export(
     deployment: Deployment, db: str | None, export: Export, report: ReportProgress
 ) -> FieldMap | Frequency | None:
-    """Write the file that `export` describes, and return the map in it.
+    """Write the file that `export` describes, and return the map that the file holds.
 
-    That is a FieldMap for one window, a Frequency for a period or a NetCDF file, and None for a CSV
-    of decisions or references. `db` is the value of `--db`.
+    The result is a FieldMap for one window. For a range of windows or a NetCDF file ("nc"), it is a
+    Frequency, which tells how often each cell was in state 1. It is None for a CSV of decisions or
+    references. `db` is the value of `--db`.
     """
     schedule = deployment.config.window
-    first, before = windows_between(schedule, export.since, export.until, NO_END)
-    # None stands for the latest window.
+    first, before = windows_between(schedule, export.since, export.until, default_stop=NO_END)
+    # `export.window` is a number, "latest" or None. The calls below take None for the latest.
     window_number = export.window if isinstance(export.window, int) else None
     with open_own_store(deployment, db) as store:
         if export.window is not None:
             first = find_window(store, schedule, window_number)
             before = first + 1
-        if export.content != "map":
+        if export.content != "map":  # "history", which is the decisions, or "references"
             as_csv = decisions_csv if export.content == "history" else references_csv
             write_atomically(export.target, as_csv(store, deployment, first, before, sensor=None))
             return None

@@ -16,7 +16,8 @@ from fieldbit_codegen.common.errors import Notice
 def assign_fonts(figure: Figure) -> None:
     """Give the figure's texts fallback fonts for the characters that the default font lacks.
 
-    If no installed font has a character, name the font to install, in a warning and in the figure.
+    If no installed font has a character, tell the user which font to install. That message is given
+    as a warning, and is also written in the figure.
     """
     texts = figure.findobj(Text)
     default_font = font_manager.findfont(font_manager.FontProperties())
@@ -45,6 +46,7 @@ def _installed_fonts() -> list[str]:
     Matplotlib's cached list is not used, since it lacks the fonts that were installed later.
     """
     paths = font_manager.findSystemFonts()
+    # Paths with "Regular" come first, and within each group the shorter paths.
     return sorted(paths, key=lambda path: ("Regular" not in path, len(path), path))
 
 

@@ -29,8 +29,8 @@ Layers = Mapping[str, np.ndarray]  # arrays of shape (ny, nx), by name
 def render_json(field_map: FieldMap) -> bytes:
     """Return a window's map as JSON.
 
-    It holds the window's number, time and counts, each area's shares of cells by state, the grid's
-    axes, and the layers as nested lists, (ny, nx).
+    It holds the window's number, time and counts, and each area's shares of cells by state. It also
+    holds the grid's axes, and each layer as nested lists, (ny, nx). Masks are written as 0 and 1.
     """
     estimate = field_map.estimate
     x, y = field_map.grid.axes()
@@ -59,9 +59,9 @@ def _layers_as_csv(grid: Grid, layers: Layers, inside: np.ndarray) -> bytes:
         # Convert one row of the grid at a time, so that a large map is never all Python numbers.
         xs, ys = grid.axes()
         for row, (y, is_inside) in enumerate(zip(ys.tolist(), inside, strict=True)):
-            columns = [values[row, is_inside].tolist() for values in layers.values()]
-            for x, *cell in zip(xs[is_inside].tolist(), *columns, strict=True):
-                yield [x, y, *(None if isnan(value) else value for value in cell)]
+            row_of_each_layer = [values[row, is_inside].tolist() for values in layers.values()]
+            for x, *cell_values in zip(xs[is_inside].tolist(), *row_of_each_layer, strict=True):
+                yield [x, y, *(None if isnan(value) else value for value in cell_values)]
 
     return b"".join(block.encode() for block in csv_blocks(["x", "y", *layers], rows()))
 
@@ -94,8 +94,9 @@ def _layers_as_geotiff(
     except ImportError:
         raise UserError("GeoTIFF needs the `geotiff` extra: pip install rasterio.") from None
 
-    # The grid's points are the centres of the pixels. A GeoTIFF's rows run from north to south,
-    # so its origin is the north-west corner, and the layers' rows are reversed.
+    # `grid.x` and `grid.y` each hold the first and the last of the pixels' centres. A GeoTIFF's
+    # rows run from north to south, so its origin is the north-west corner, and the layers' rows
+    # are reversed.
     cell_width = np.ptp(grid.x) / (grid.nx - 1)
     cell_height = np.ptp(grid.y) / (grid.ny - 1)
     west = grid.x[0] - cell_width / 2
@@ -143,7 +144,10 @@ PERIOD_FORMATS = ("nc", "png", "csv", "tif", "tiff")
 
 
 def render_frequency(frequency: Frequency, kind: str) -> bytes:
-    """Return a period's frequency map as a file of the kind "png", "csv", "tif" or "tiff"."""
+    """Return a file that maps how often each cell was in state 1 over a period.
+
+    `kind` is "png", "csv", "tif" or "tiff".
+    """
     if kind == "png":
         from fieldbit.maps.pictures import frequency_picture
 

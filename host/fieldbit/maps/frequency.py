@@ -20,6 +20,7 @@ from fieldbit_codegen.model.field import Grid
 def stored_windows(store: Store, deployment: Deployment, first: int, before: int) -> list[int]:
     """Return the stored windows from `first` up to `before` that have begun, oldest first."""
     next_window = deployment.config.window.window_at() + 1
+    # Every window that has ever had data has a revision. The revisions are keyed by window.
     return list(store.revisions.between(first, min(before, next_window)))
 
 

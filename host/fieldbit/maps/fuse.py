@@ -3,9 +3,10 @@
 A cell is *mapped* if it is within the deployment's outline, and *unknown* if neither the
 observations nor the model tell its state.
 
-The field's threshold can be edited, so each stored decision has two thresholds. The one that its
-tables were *built for* gives the bit its meaning. The other is that of the model that the decision
-was *stored under*, which was the deployment's model when the decision came.
+The field's threshold can be edited, so two thresholds matter for a stored decision. Its tables were
+*built for* one threshold, which gives the bit its meaning. The decision was *stored under* the
+model that the deployment had when the decision came. Suppose that the threshold is edited from 80
+to 85. Until a board gets new tables, its bits are built for 80, and stored under 85.
 """
 
 import statistics
@@ -37,12 +38,11 @@ Point = tuple[float, float]
 class _Board(NamedTuple):
     """Everything that decides a board's channel.
 
-    `tables` is a tables id, and `threshold` is the field's threshold that those tables were built
-    for.
+    `threshold` is the field's threshold that the board's tables were built for.
     """
 
     site: Point
-    tables: str
+    tables_id: str
     threshold: float
 
 
@@ -51,8 +51,8 @@ class FusedWindow:
     """A window's decisions and references, ready to be mapped anywhere.
 
     `model` is the field's model that this window is mapped with. `silent` has the site of each
-    sensor that sent no bit. `expected` is about how many bits should come, and the window is
-    `filling` while they are still arriving.
+    sensor that sent no bit, by the sensor's id. `expected` is about how many bits should come, and
+    the window is `filling` while they are still arriving.
     """
 
     config: Config
@@ -70,7 +70,7 @@ class FusedWindow:
     def on_grid(self, grid: Grid | None = None) -> "FieldMap":
         """Return the map on a grid, by default the deployment's."""
         grid = grid or self.config.field.grid
-        return FieldMap(self, grid, _predictor(self.fusion, grid).fuse(self.observations))
+        return FieldMap(self, grid, _cached_predictor(self.fusion, grid).fuse(self.observations))
 
     def at(self, points: ArrayLike) -> Estimate:
         """Return the estimate at `points`, whose shape is (..., 2)."""
@@ -103,7 +103,11 @@ class FusedWindow:
 
 @dataclass(frozen=True, eq=False)
 class FieldMap:
-    """A window's map on a grid. The estimate's arrays are (ny, nx), with both axes ascending."""
+    """A window's map on a grid. The estimate's arrays are (ny, nx), with both axes ascending.
+
+    `source` is the window that is mapped. `_shares[0]` has the shares of cells for the whole map,
+    and `_shares[1:]` those for each area.
+    """
 
     source: FusedWindow
     grid: Grid
@@ -161,28 +165,31 @@ def fuse_window(store: Store, deployment: Deployment, window: int | None) -> Fus
     if not decisions and not references:
         excluded = " that are not excluded" if store.decisions_in(window) else ""
         raise NoDecisions(f"Window {window} has no decisions{excluded}.")
-    contacts, versions = store.contacts(), store.model_versions()
+    contacts = store.contacts()  # the latest that was heard from each sensor
+    versions = store.model_versions()  # all the stored field models and tables records
     model = _model_for(decisions, versions, deployment.config.field)
 
-    # The fusion includes the silent sensors too, with the tables that they last reported. Its
-    # offline phase is then the same from one window to the next, and in every running service.
+    # Start with every sensor that has ever sent a bit, and the tables id that it last reported.
+    # With the silent sensors included, the fusion's offline phase is the same from one window to
+    # the next, and in every running service.
     sites = {sensor: (x, y) for sensor, x, y, _ in deployment.sites.rows()}
     boards = {
         sensor: _Board(sites[sensor], contact.tables, model.threshold)
         for sensor, contact in contacts.items()
         if contact.tables and sensor in sites
     }
+    # For a sensor that reported in this window, use what was stored with its decision instead.
     for decision in decisions:
         site = decision.x, decision.y
         boards[decision.sensor] = _Board(
             site, decision.tables, _threshold_built_for(decision, versions)
         )
     sensors = sorted(boards)
-    fusion = _fusion(
+    fusion = _cached_fusion(
         model,
-        frozenset(versions.tables.values()),
-        tuple(boards[sensor] for sensor in sensors),
-        tuple((reference.x, reference.y) for reference in references),
+        records=frozenset(versions.tables.values()),
+        boards=tuple(boards[sensor] for sensor in sensors),
+        reference_sites=tuple((reference.x, reference.y) for reference in references),
     )
     bits = {decision.sensor: decision.bit for decision in decisions}
     observations = Observations.of(
@@ -192,14 +199,15 @@ def fuse_window(store: Store, deployment: Deployment, window: int | None) -> Fus
     )
 
     # A sensor that was added after the window ended was not silent in it.
-    added_at, window_end = store.metadata.sensors_added_later(), schedule.window_start(window + 1)
+    added_at = store.metadata.sensors_added_later()  # Unix times, by sensor
+    window_end = schedule.window_start(window + 1)
     silent = {
         sensor: site
         for sensor, site in sites.items()
         if sensor not in bits and added_at.get(sensor, 0) < window_end
     }
-    # This list holds just this window. It can be empty only if the store has changed meanwhile.
     fleet_size = len(bits) + len(silent)
+    # A list with one entry, for this window. It can be empty only if the store has just changed.
     completeness = completeness_of(store, schedule, fleet_size, limit=1, before=window + 1)
     return FusedWindow(
         config=deployment.config,
@@ -232,30 +240,29 @@ def _model_for(
 ) -> FieldModel:
     """Return the model with which to map a window's decisions.
 
-    That is the `current` model, unless the field's threshold has been edited since. The window
-    keeps an old model if both of these hold:
+    An old window should keep its meaning after the field's threshold is edited. So the result is an
+    old model if both of these hold, and otherwise the `current` model:
 
-        - At most half of its bits come from tables that were built for the current threshold.
-        - Its first decision was stored under a model with another threshold.
+        - At most half of the window's bits come from tables built for the current threshold.
+        - The window's first decision was stored under an old threshold.
 
-    The old model is the most common one among the decisions that were stored under that other
-    threshold. With either model, each bit is read against the threshold that it was built for.
+    Several models may have had that old threshold. The result is the one that most of the window's
+    decisions were stored under.
     """
-    built_for_current = sum(
+    count_built_for_current = sum(
         _threshold_built_for(decision, versions) == current.threshold for decision in decisions
     )
-    if not decisions or 2 * built_for_current > len(decisions):
+    if not decisions or 2 * count_built_for_current > len(decisions):
         return current
 
     def threshold_stored_under(decision: Decision) -> float:
         return versions.models[decision.model].threshold
 
     def arrival_order(decision: Decision) -> tuple[int, bool]:
-        # `received` has whole seconds, so ties are common. If a decision's two thresholds differ,
-        # it came after an edit of the threshold, and so it sorts later.
-        return decision.received, threshold_stored_under(decision) != _threshold_built_for(
-            decision, versions
-        )
+        # `received` has whole seconds, so ties are common. In a tie, a decision that came after an
+        # edit of the threshold sorts later.
+        is_after_edit = threshold_stored_under(decision) != _threshold_built_for(decision, versions)
+        return decision.received, is_after_edit
 
     first_threshold = threshold_stored_under(min(decisions, key=arrival_order))
     if first_threshold == current.threshold:
@@ -269,7 +276,7 @@ def _model_for(
 
 
 @lru_cache(maxsize=2)
-def _fusion(
+def _cached_fusion(
     model: FieldModel,
     records: frozenset[TablesRecord],
     boards: tuple[_Board, ...],
@@ -282,8 +289,8 @@ def _fusion(
     """
     channels = channels_of(
         model,
-        {record.tables: record for record in records},
-        [board.tables for board in boards],
+        {record.tables: record for record in records},  # by tables id
+        [board.tables_id for board in boards],
         np.array([board.site for board in boards]).reshape(-1, 2),
         [board.threshold for board in boards],
     )
@@ -291,6 +298,6 @@ def _fusion(
 
 
 @lru_cache(maxsize=2)
-def _predictor(fusion: Fusion, grid: Grid) -> Predictor:
+def _cached_predictor(fusion: Fusion, grid: Grid) -> Predictor:
     """Return the fusion's predictor on a grid. It is cached, as it holds the offline phase."""
     return fusion.at(grid.points().reshape(grid.ny, grid.nx, 2))

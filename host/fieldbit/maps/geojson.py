@@ -1,7 +1,8 @@
 """Renders the regions in state 1, the sensors and the references as RFC 7946 GeoJSON.
 
 A field *is placed* if its coordinates have a known place on the earth. The *outline* is the polygon
-that bounds the map. A *projection* takes rows of (x, y) to rows of (longitude, latitude).
+that bounds the map. A *projection* takes rows of (x, y) to rows of (longitude, latitude). A
+polygon's *rings* are its exterior and then its holes, each an array of shape (points, 2).
 """
 
 import json
@@ -23,7 +24,6 @@ NO_CRS_WARNING = (
 _POINT_DECIMALS = 8
 _POLYGON_DECIMALS = 10
 # For contouring, every cell is moved at least this many standard deviations from the threshold.
-# Then no contour runs through a cell's centre, or touches another contour.
 _MIN_MARGIN_STDS = 1e-3
 
 Rings = list[Array]  # a polygon's exterior and then its holes, each of shape (points, 2)
@@ -37,7 +37,7 @@ def render_geojson(field_map: FieldMap) -> bytes:
     project = _projection_to_degrees(source.config.field)
     collection: dict[str, object] = {
         "type": "FeatureCollection",
-        "filling": source.filling,
+        "filling": source.filling,  # whether the window's bits are still arriving
         "unknown_share": field_map.unknown_share,
     }
     if not source.config.field.is_placed:
@@ -69,9 +69,10 @@ def _point_features(source: FusedWindow, project: Projection) -> list[Feature]:
         for sensor, x, y, bit in source.sensors()
     ]
     points += [{"kind": "reference"} | reference.as_posted() for reference in source.references]
-    # The coordinates move to the geometry, and what is left of a point is its properties.
+    # Take x and y out of each point, for its geometry. The remaining keys are its properties.
     positions = project(np.array([(point.pop("x"), point.pop("y")) for point in points]))
     if source.config.field.coordinates == "lonlat":
+        # GeoJSON wants a longitude such as 185 to be written as −175.
         is_past_antimeridian = positions[:, 0] > 180
         positions[is_past_antimeridian, 0] -= 360
     rounded = positions.round(_POINT_DECIMALS).tolist()
@@ -113,8 +114,10 @@ def _state_1_regions(field_map: FieldMap) -> Iterator[Rings]:
     x, y = map(_with_outer_edges, field_map.grid.axes())
     if model.coordinates == "lonlat":
         y = y.clip(-90, 90)
-    # The border cells' values are repeated at the outer edges that were added to the axes.
+    # `x` and `y` now have one more value at each end, so repeat the border cells' values there.
     excess = np.pad(field_map.estimate.latent - model.threshold, 1, mode="edge")
+    # Move every value a little away from zero. Then no contour runs through a cell's centre, or
+    # touches another contour.
     margin = _MIN_MARGIN_STDS * model.variance**0.5
     excess = np.where(excess >= 0, excess.clip(min=margin), excess.clip(max=-margin))
     contours = contourpy.contour_generator(x, y, excess, fill_type="OuterOffset")
@@ -135,7 +138,7 @@ def _polygon_coordinates(rings: Rings) -> list[object]:
     """Return the rings as lists, the exterior anticlockwise and the holes clockwise (RFC 7946)."""
     coordinates = []
     for index, ring in enumerate(rings):
-        x, y = (ring - ring[0]).T
+        x, y = (ring - ring[0]).T  # relative to the ring's first point
         # By the shoelace formula, the difference of these sums is twice the ring's signed area.
         is_anticlockwise = x[:-1] @ y[1:] > x[1:] @ y[:-1]
         is_exterior = index == 0

@@ -29,8 +29,8 @@ class _Layer(NamedTuple):
 def write_netcdf(path: Path, maps: Iterable[FieldMap], frequency: Frequency) -> None:
     """Write the maps to a file, one at a time to spare memory.
 
-    Each map is also added to `frequency`, whose layers are written last. Raise UserError if
-    netCDF4 is not installed.
+    `frequency` starts empty, and each map is added to it. It then tells how often each cell was in
+    state 1, and those layers are written last. Raise UserError if netCDF4 is not installed.
     """
     try:
         import netCDF4
@@ -38,7 +38,7 @@ def write_netcdf(path: Path, maps: Iterable[FieldMap], frequency: Frequency) -> 
         raise UserError("NetCDF needs the `netcdf` extra: pip install netCDF4.") from None
 
     config = frequency.deployment.config
-    outside = ~frequency.inside
+    outside = ~frequency.inside  # a mask of the cells beyond the map's outline
     layers = _describe_layers(config)
     with netCDF4.Dataset(path, "w") as file:
         file.setncatts({"Conventions": "CF-1.8", "title": config.name, "source": "Fieldbit"})
@@ -62,7 +62,7 @@ def write_netcdf(path: Path, maps: Iterable[FieldMap], frequency: Frequency) -> 
 def _describe_layers(config: Config) -> dict[str, _Layer]:
     """Return the type and the CF attributes of each layer of a window's map, by name."""
     quantity = config.columns.truth or "the field"
-    states = config.map.states
+    states = config.map.states  # the names of states 0 and 1
     flags = np.array([0, 1], "i1")
     # Spaces separate the meanings of CF flags, so a name's own spaces become underscores.
     state_meanings = " ".join("_".join(name.split()) for name in states)
@@ -102,7 +102,7 @@ def _add_time_axis(file: Any) -> None:
 
 
 def _write_window_facts(file: Any, index: int, field_map: FieldMap) -> None:
-    """Fill in the variables of `_add_time_axis` for the window at `index` on that axis."""
+    """Write a window's times, number, count of bits and threshold at `index` on the time axis."""
     source = field_map.source
     begins = source.config.window.window_start(source.window)
     ends = source.config.window.window_start(source.window + 1)
@@ -120,6 +120,7 @@ def _add_spatial_axes(file: Any, config: Config) -> tuple[tuple[str, str], dict[
     """
     field = config.field
     is_lonlat = field.coordinates == "lonlat"
+    # A field is placed if its coordinates have a known place on the earth.
     crs = pyproj.CRS("EPSG:4326" if is_lonlat else field.crs) if field.is_placed else None
     # The CF attributes that the CRS gives each axis, under the keys "X" and "Y".
     crs_axes = {attributes["axis"]: attributes for attributes in crs.cs_to_cf()} if crs else {}
@@ -128,8 +129,8 @@ def _add_spatial_axes(file: Any, config: Config) -> tuple[tuple[str, str], dict[
         file.createDimension(name, len(values))
         variable = file.createVariable(name, "f8", (name,))
         planar_attributes = {"axis": axis, "standard_name": f"projection_{axis.lower()}_coordinate"}
-        # Longitude and latitude keep the CRS's standard names. Any other axis is named as a
-        # projection coordinate, and takes only its other attributes from the CRS.
+        # Longitude and latitude take all their attributes from the CRS. A planar axis takes some,
+        # such as its units, but always has a standard name like "projection_x_coordinate".
         if is_lonlat:
             variable.setncatts(crs_axes.get(axis, planar_attributes))
         else:

@@ -28,8 +28,9 @@ def write_period(
 ) -> Frequency:
     """Write the windows from `first` up to `before` to a file, and return their frequency map.
 
-    `kind` is one of PERIOD_FORMATS. NetCDF ("nc") holds every window's map as well as the frequency
-    map. The other formats hold only the frequency map. Raise NoDecisions if no window has a map.
+    `kind` is the file's format, such as "png". NetCDF ("nc") holds every window's map as well as
+    the frequency map. The other formats hold only the frequency map. Raise NoDecisions if no window
+    has a map.
     """
     windows = stored_windows(store, deployment, first, before)
     grid = deployment.config.field.grid
@@ -49,7 +50,7 @@ def write_period(
     frequency = Frequency(deployment, grid)
     if kind == "nc":
         with atomic_path(target) as draft:
-            write_netcdf(draft, maps, frequency)
+            write_netcdf(draft, maps, frequency)  # this also adds the maps to `frequency`
     else:
         for field_map in maps:
             frequency.add(field_map)

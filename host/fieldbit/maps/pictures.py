@@ -52,25 +52,29 @@ def window_picture(field_map: FieldMap) -> bytes:
     sensor_rows = [(x, y, bit) for _, x, y, bit in source.sensors()]
     sensors = np.array(sensor_rows, dtype=float).reshape(-1, 3)
     sites, bits = sensors[:, :2], sensors[:, 2]
-    reference_sites = np.array([(point.x, point.y) for point in source.references]).reshape(-1, 2)
-    area_rows = field_map.cells.shares(field_map.estimate)[1:]  # row 0 is the whole map
-    # Each area's share of cells that are in state 1 and are not unknown.
+    reference_rows = [(reference.x, reference.y) for reference in source.references]
+    reference_sites = np.array(reference_rows).reshape(-1, 2)
+
+    # Find each area's "informed share": its share of cells that are in state 1 and not unknown.
+    # `shares` has a column for each kind of share, and its row 0 is for the whole map.
+    area_rows = field_map.cells.shares(field_map.estimate)[1:]
     informed_shares = area_rows[:, SHARE_NAMES.index("informed_share")]
     area_shares = dict(zip(source.geography.areas, informed_shares, strict=True))
 
     figure, axes = drawing.map_panels(columns=3, grid=field_map.grid, coordinates=coordinates)
     for panel, layer in zip(axes, _window_layers(field_map), strict=True):
-        drawing.draw_layer(panel, field_map.grid, coordinates, *layer, states=states)
+        values, title, colours, top = layer
+        drawing.draw_layer(panel, field_map.grid, coordinates, values, title, colours, top, states)
         _draw_geography(panel, source.geography)
         # Only the first panel, which shows the state, is labelled with the areas' shares.
         _label_geography(panel, source.geography, area_shares if panel is axes[0] else {})
         drawing.draw_sensors(panel, sites, bits, states)
         drawing.draw_references(panel, reference_sites)
-    filling = ", and still filling" if source.filling else ""
+    filling_note = ", and still filling" if source.filling else ""  # more bits are expected
     drawing.add_heading(
         figure,
         f"{source.config.name}: window {source.window}, from {source.facts()['begins']}, "
-        f"{field_map.estimate.reporting:,} of {len(sites):,} sensors reporting{filling}.\n"
+        f"{field_map.estimate.reporting:,} of {len(sites):,} sensors reporting{filling_note}.\n"
         f"{field_map.shares_text()}. {source.config.definition(source.model.threshold)}.",
     )
     return drawing.encode(figure)
@@ -97,7 +101,7 @@ def frequency_picture(frequency: Frequency) -> bytes:
     geography = frequency.deployment.geography
     grid = frequency.grid
     values = frequency.layers()["frequency"]
-    # Each area's mean frequency, over those of its cells that have one.
+    # Each area's mean frequency. A cell that was mostly unknown is NaN, and is left out.
     area_means = {}
     for name, cells in cells_of(geography, grid).areas.items():
         known_values = np.ma.masked_invalid(values.ravel()[cells])
@@ -114,6 +118,7 @@ def frequency_picture(frequency: Frequency) -> bytes:
     _draw_geography(panel, geography)
     _label_geography(panel, geography, area_means)
     begins, ends = frequency.period()
+    # One sentence for each threshold that the period had, such as "Damp is Humidity ≥ 85 %".
     definitions = "; ".join(map(config.definition, sorted(frequency.thresholds)))
     heading = f"{config.name}: {len(frequency.windows):,} windows"
     drawing.add_heading(figure, f"{heading}\nfrom {begins} to {ends}\n{definitions}.")
@@ -124,7 +129,8 @@ def _draw_geography(axes: Axes, geography: Geography) -> None:
     """Draw the outline, the areas and the landmarks, and clip the panel's layer to the outline."""
     if geography.outline is not None:
         border = PathPatch(_polygon_path(geography.outline), fill=False, lw=1.2)
-        axes.images[0].set_clip_path(axes.add_patch(border))
+        layer_image = axes.images[0]
+        layer_image.set_clip_path(axes.add_patch(border))
     for shape in geography.areas.values():
         axes.add_patch(PathPatch(_polygon_path(shape), fill=False, lw=0.6, edgecolor=_LINE_COLOUR))
     for _, shape in geography.landmarks:
@@ -136,7 +142,8 @@ def _draw_geography(axes: Axes, geography: Geography) -> None:
 def _label_geography(axes: Axes, geography: Geography, area_shares: dict[str, float]) -> None:
     """Write the names of the areas and landmarks on the map.
 
-    An area that has a share in `area_shares` gets it as a percentage below its name.
+    `area_shares` is keyed by an area's name. An area's share, if it has one, is written as a
+    percentage below the name. If there are too many names, none is written.
     """
     features = [*geography.areas.items(), *geography.landmarks]
     named_features = [(name, shape) for name, shape in features if name]

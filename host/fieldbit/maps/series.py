@@ -36,7 +36,7 @@ class Series(NamedTuple):
     """Holds one page of the time series.
 
     `stale_keys` has the windows whose summary is missing or outdated, each with the cache key that
-    it needs. `windows` has the points of the series, and stops before the first stale window.
+    it needs. `windows` has an entry for each window, and stops before the first stale window.
     `next` is the window to continue from, or None at the end.
     """
 
@@ -62,11 +62,13 @@ def read_series(
 ) -> Series:
     """Return the cached shares of an area, or of the whole map, from window `first` to `before`.
 
-    `area` is None for the whole map. Raise UserError if there is no such area.
+    `area` is None for the whole map. Raise UserError if there is no such area. The result is one
+    page, which ends before the first stale window. It also lists the stale windows, so that the
+    caller can have their summaries computed, and then call again.
 
-    `requested_keys` has, by window, the cache keys for which the caller has already asked
-    `compute_summaries`. A summary with such a key is accepted even if it is outdated by now.
-    Otherwise a window that keeps getting new bits would never be returned.
+    On such a repeated call, `requested_keys` has the cache keys that the caller has had computed,
+    by window. A summary with such a key is accepted even if it is outdated by now. Otherwise a
+    window that keeps getting new bits would never be returned.
     """
     schedule = deployment.config.window
     row_names = [None, *deployment.geography.areas]
@@ -74,34 +76,40 @@ def read_series(
         raise UserError("The deployment's geography has no area of that name.")
 
     # Ask for one window more than a page. If that window exists, the next page starts with it.
-    revisions = store.revisions.between(
-        first, min(before, schedule.window_at() + 1), limit=MAX_PAGE_WINDOWS + 1
+    current_window = schedule.window_at()
+    revision_by_window = store.revisions.between(
+        first, min(before, current_window + 1), limit=MAX_PAGE_WINDOWS + 1
     )
     next_window = None
-    if len(revisions) > MAX_PAGE_WINDOWS:
-        next_window, _ = revisions.popitem()
-    keys = _cache_keys(store, deployment, revisions)
+    if len(revision_by_window) > MAX_PAGE_WINDOWS:
+        next_window, _ = revision_by_window.popitem()  # the newest
+    key_by_window = _cache_keys(store, deployment, revision_by_window)
     # Read only this area's row of each summary.
     row_offset = _ROW_BYTES * row_names.index(area)
     cached = store.revisions.summaries(
-        first, before=max(keys, default=0) + 1, start=row_offset, size=_ROW_BYTES
+        first, before=max(key_by_window, default=0) + 1, start=row_offset, size=_ROW_BYTES
     )
     stale_keys = {
         window: key
-        for window, key in keys.items()
+        for window, key in key_by_window.items()
         if window not in cached or cached[window].key not in (key, requested_keys.get(window))
     }
     if stale_keys:
         next_window = min(stale_keys)
 
-    ready = [cached[window] for window in keys if next_window is None or window < next_window]
-    # A window with nothing to map has a summary, but no point in the series.
+    ready = [
+        cached[window] for window in key_by_window if next_window is None or window < next_window
+    ]
+    # A window with nothing to map has a summary whose `reporting` is None. Leave it out.
     mapped = [summary for summary in ready if summary.reporting is not None]
-    return Series(_series_points(schedule, mapped), next_window, stale_keys)
+    return Series(_series_entries(schedule, mapped), next_window, stale_keys)
 
 
-def _series_points(schedule: Schedule, summaries: list[MapSummary]) -> list[dict[str, Any]]:
-    """Return a point of the series for each summary, which must hold just one row of shares."""
+def _series_entries(schedule: Schedule, summaries: list[MapSummary]) -> list[dict[str, Any]]:
+    """Return the series' entry for each summary: its window, time, count of bits and shares.
+
+    Each summary must hold just one row of shares, either the whole map's or one area's.
+    """
     packed = b"".join(summary.shares for summary in summaries)
     rows = np.frombuffer(packed, _SHARE_DTYPE).reshape(-1, len(SHARE_NAMES))
     return [
@@ -118,10 +126,10 @@ def _series_points(schedule: Schedule, summaries: list[MapSummary]) -> list[dict
 def _cache_keys(store: Store, deployment: Deployment, revisions: dict[int, int]) -> dict[int, str]:
     """Return the cache key of each window in `revisions`, which maps windows to their revisions.
 
-    A key joins `maps_id`, the window's revision, and a short digest for each sensor that is
-    excluded in the window.
+    A key has three parts: a digest of the deployment's model, grid and geography; the window's
+    revision; and a short digest for each sensor that is excluded in the window.
     """
-    shared_id = maps_id(deployment)
+    deployment_digest = maps_id(deployment)
     exclusions = [
         (exclusion.first, exclusion.before, digest(exclusion.sensor)[:8])
         for exclusion in store.exclusions.active()
@@ -131,7 +139,7 @@ def _cache_keys(store: Store, deployment: Deployment, revisions: dict[int, int])
         excluded = {
             sensor_digest for first, before, sensor_digest in exclusions if first <= window < before
         }
-        keys[window] = " ".join([shared_id, str(revision), *sorted(excluded)])
+        keys[window] = " ".join([deployment_digest, str(revision), *sorted(excluded)])
     return keys
 
 
@@ -140,10 +148,12 @@ def compute_summaries(
 ) -> int:
     """Compute and store summaries of the stale windows for about `seconds`, and return how many.
 
-    At least one summary is computed. `stale_keys` has the cache key to store with each window's
-    summary. The keys were computed before the bits are read here, so a bit that arrives in between
-    makes its window stale again. A window with nothing to map gets a summary whose `reporting` is
-    None.
+    At least one summary is computed. A window with nothing to map gets a summary whose `reporting`
+    is None.
+
+    `stale_keys` has the cache key to store with each window's summary. Those keys are older than
+    the bits that are read here. So if a bit arrives in between, the stored key is outdated, and the
+    summary will be computed again.
     """
     grid = display_grid(deployment.config.field.grid)
     deadline = time.monotonic() + seconds

@@ -1,10 +1,11 @@
 """Checks that a store belongs to this deployment.
 
-A store can differ from the deployment in its name, its secret, its sites and its tables. Any one
-mismatch can have an innocent cause, so it usually takes two for the store to be refused.
+A store can differ from the deployment in four ways: "name", "secret", "sites" and "tables".
+`Mismatches` has a description for the user under each of those keys that applies. Any one mismatch
+can have an innocent cause, so it usually takes two for the store to be refused.
 
-The boards' keys come from the deployment's *secret*. The store's metadata holds a fingerprint of
-that secret under "secret", and the deployment's name under "name", once a service has used it.
+The boards' keys come from the deployment's *secret*. Once a service has used a store, the store's
+metadata holds a fingerprint of that secret under "secret", and the deployment's name under "name".
 """
 
 import warnings
@@ -30,7 +31,7 @@ def check_store_owner(store: Store, deployment: Deployment) -> None:
     mismatches = _find_mismatches(store, deployment)
     if len(mismatches) > 1:
         raise _foreign_store_error(store, mismatches)
-    _warn_of(store, mismatches)
+    _warn_of_mismatches(store, mismatches)
 
 
 def claim_store(store: Store, deployment: Deployment, adopt: bool) -> None:
@@ -47,14 +48,13 @@ def claim_store(store: Store, deployment: Deployment, adopt: bool) -> None:
 def _check_owner_strictly(store: Store, deployment: Deployment) -> None:
     """Raise UserError if the store seems to be another deployment's, or the secret is wrong.
 
-    The secret is wrong if the deployment's folder has none, or has another than the store was
-    served with. This is stricter than `check_store_owner`, since a service writes to the store, and
-    must know the boards' keys.
+    A service must know the boards' keys. So the deployment's folder must have a secret, and it must
+    match the store's fingerprint. This check is for a service that is starting.
     """
     mismatches = _find_mismatches(store, deployment)
     # If the store has no fingerprint of a secret, a mismatch of the sites is enough to refuse it.
-    sites_alone_decide = "sites" in mismatches and "secret" not in store.metadata.read()
-    if len(mismatches) > 1 or sites_alone_decide:
+    are_sites_enough = "sites" in mismatches and "secret" not in store.metadata.read()
+    if len(mismatches) > 1 or are_sites_enough:
         raise _foreign_store_error(store, mismatches)
     keys_path = credentials.keys_path(deployment.folder)
     if not keys_path.exists() or "secret" in mismatches:
@@ -65,10 +65,10 @@ def _check_owner_strictly(store: Store, deployment: Deployment) -> None:
             "deployment's own store with --db. If the secrets are lost, run "
             f"`{_ADOPT_COMMAND}` once, and flash every board again."
         )
-    _warn_of(store, mismatches)
+    _warn_of_mismatches(store, mismatches)
 
 
-def _warn_of(store: Store, mismatches: Mismatches) -> None:
+def _warn_of_mismatches(store: Store, mismatches: Mismatches) -> None:
     """Warn of each mismatch, except that of the name, since a deployment may be renamed."""
     for kind, description in mismatches.items():
         if kind != "name":
@@ -94,13 +94,13 @@ def _find_mismatches(store: Store, deployment: Deployment) -> Mismatches:
     if "name" in metadata and metadata["name"] != deployment.config.name:
         mismatches["name"] = f"it was served as {metadata['name']!r}"
     has_fingerprint = "secret" in metadata
-    can_compare = has_fingerprint and credentials.keys_path(deployment.folder).exists()
-    if (
-        can_compare
-        and credentials.read_or_create_keys(deployment.folder).fingerprint != metadata["secret"]
-    ):
-        mismatches["secret"] = "its boards have other keys"
-    # The tables are weaker evidence than the secret, so they count only without a fingerprint.
+    may_compare_secrets = has_fingerprint and credentials.keys_path(deployment.folder).exists()
+    if may_compare_secrets:
+        folder_fingerprint = credentials.read_or_create_keys(deployment.folder).fingerprint
+        if folder_fingerprint != metadata["secret"]:
+            mismatches["secret"] = "its boards have other keys"
+    # Next compare the sites and the tables ids of the stored decisions. The tables ids are weaker
+    # evidence than the secret, so they count only if the store has no fingerprint.
     return mismatches | _mismatches_in_decisions(
         store, deployment, check_tables=not has_fingerprint
     )
@@ -111,11 +111,14 @@ def _mismatches_in_decisions(
 ) -> Mismatches:
     """Compare each sensor's newest decision with the deployment's sites and tables.
 
-    The tables are compared only with `check_tables`. The sites, or the tables, count as a mismatch
-    only if no decision at all agrees with the deployment.
+    The sites are a mismatch only if none of those decisions has its sensor's site in sensors.csv.
+    The tables are a mismatch only if none of the decisions comes from tables that were built in
+    this folder. The tables are compared only with `check_tables`.
     """
+    # A sensor's contact holds the window of its newest decision.
     newest = store.find([(contact.window, contact.sensor) for contact in store.contacts().values()])
     sites = {(sensor, x, y) for sensor, x, y, _ in deployment.sites.rows()}
+    # The registry has a record of each set of tables that was built in this folder.
     records = read_registry(deployment.folder) if check_tables else {}
     if not newest:
         return {}

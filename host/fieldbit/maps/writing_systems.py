@@ -31,6 +31,9 @@ def font_for(character: str) -> str:
 
 
 def sample_characters(text: str) -> dict[str, str]:
-    """Return the fonts that the text's non-ASCII letters need, each with one such letter."""
+    """Return one sample letter for each font that the text's non-ASCII letters need.
+
+    For example, "Café" gives {"Noto Sans": "é"}.
+    """
     letters = [char for char in sorted(set(text)) if char.isalpha() and not char.isascii()]
     return {font_for(letter): letter for letter in letters}
