@@ -32,12 +32,15 @@ class Agreement:
 def wrong_bit_probability(channels: Channels, truths: Array) -> Array:
     """Return the probability that each bit differs from the state, given the truth at its site.
 
-    `truths`, (n,), are in the truth's own units, and the result is (n,) too. The hidden Gaussian
-    variable behind each bit is conditioned on that truth. The bit is 1 with chance p11 where the
-    variable is above the channel's cut, and with chance p01 where it is below.
+    `truths`, (n,), are in the truth's own units, and the result is (n,) too.
+
+    Each bit has a hidden Gaussian variable, which is correlated with the truth. The bit is 1 with
+    chance p11 if that variable is above the channel's cut, and with chance p01 if it is below.
+    `channels.contrast` is p11 − p01.
     """
     field, variables = channels.field, channels.variables
-    prior = field.truth_at(channels.sites)
+    prior = field.truth_at(channels.sites)  # the truth's mean and variance, on its Gaussian scale
+    # Condition each hidden variable on the truth at its site.
     covariance = variables.collocated_covariance(prior)
     slope = covariance / prior.variance
     conditional_mean = variables.mean + slope * (field.to_gaussian(truths) - prior.mean)
@@ -64,6 +67,7 @@ def compare_error_rates(
     # The variance that each window's excess would have if its bits erred independently.
     binomial_variance = np.bincount(window_index, chance_wrong * (1 - chance_wrong)) / bit_counts**2
     standard_error = _standard_error_of_mean(excess, min_variance=binomial_variance.mean())
+    # The excess must be large enough to matter, and also too large to be chance.
     is_clearly_higher = excess.mean() > max(_MIN_EXCESS, _MIN_STANDARD_ERRORS * standard_error)
     return Agreement(
         windows=len(excess),
@@ -77,8 +81,11 @@ def _standard_error_of_mean(series: Array, min_variance: float) -> float:
     """Return the standard error of a series' mean, taking it as an autoregression of order 1.
 
     Boards' errors last for days, so consecutive windows say less than independent windows would.
-    With the autocorrelation ρ at lag 1, the variance of the mean of n values is variance / n × (1 +
-    ρ) / (1 − ρ). The series' variance is taken to be at least `min_variance`.
+    With the autocorrelation ρ at lag 1, the mean of n values has the variance
+
+        variance / n × (1 + ρ) / (1 − ρ)
+
+    The series' own variance is taken to be at least `min_variance`.
     """
     deviations = series - series.mean()
     variance = max(np.mean(deviations**2), min_variance, _VARIANCE_FLOOR)

@@ -31,6 +31,7 @@ REFERENCE_NOISE = 1e-4
 # This keeps the covariance matrix invertible when two boards that never err share a site.
 _MIN_BIT_VARIANCE = 1e-11
 _HERMITE_TERMS = 40  # of the series for the regional effect
+_ANGLE_DECIMALS = 9
 _MIN_EIGENVALUE_SHARE = 1e-7  # of the largest eigenvalue, for a regional factor to be kept
 
 
@@ -38,10 +39,14 @@ _MIN_EIGENVALUE_SHARE = 1e-7  # of the largest eigenvalue, for a regional factor
 class Channels:
     """A channel for each of n boards or references, at `sites`, (n, 2).
 
-    Each channel has a hidden Gaussian variable in `variables`. A board sends 1 with chance `p01`
-    where its variable is below its `cut`, and with chance `p11` where it is above. A channel's
-    *output* is its bit, or for a reference its variable in standard deviations from the mean.
-    `cut`, `p01`, `p11`, the mask `is_reference` and all the properties have the shape (n,).
+    Each channel has a hidden Gaussian variable in `variables`, with the standard deviation `std`. A
+    board sends 1 with chance `p01` where its variable is below its `cut`, and with chance `p11`
+    where it is above. `contrast` is p11 − p01, and `level` is the cut in standard deviations above
+    the variable's mean.
+
+    A channel's *output* is its bit, or for a reference its variable in standard deviations from the
+    mean. `mean` and `variance` are the output's. `slope` is the slope of the output's linear
+    regression on the hidden variable. All these arrays, and the mask `is_reference`, are (n,).
     """
 
     field: FieldModel
@@ -73,7 +78,8 @@ class Channels:
                 other_field = field.model_copy(update={"threshold": threshold})
                 cut[thresholds == threshold] = other_field.gaussian_threshold
         is_reference = np.zeros(len(sites), bool)
-        return cls(field, sites, field.truth_at(sites), cut, p01, p11, is_reference)
+        variables = field.truth_at(sites)  # the hidden variable is the field itself
+        return cls(field, sites, variables, cut, p01, p11, is_reference)
 
     @classmethod
     def of_scores(
@@ -82,22 +88,23 @@ class Channels:
         """Return channels whose bits say whether a profile's score passed `cut`.
 
         `sites` is (n, 2), and `cut` is (n,). `fitted_field` is the model that the boards' tables
-        were made from, and describes the score. `field` is the present model, which may have been
-        edited or fitted again since. The score's regression on the truth is assumed to be
-        unchanged. So at a site where `field` has a higher mean truth, the score's mean is raised
-        too.
+        were made from, and gives the score's distribution at each site. `field` is the present
+        model, which may have been edited or fitted again since.
+
+        The score's regression on the truth is assumed to be the same in both models. So where
+        `field` has a higher mean truth than `fitted_field`, the score's mean is raised too.
         """
         scores = fitted_field.score_at(sites, profile)
-        # Measure both models' means from the same threshold. `rise` is their difference, in
-        # standard deviations of the truth.
+        # Measure each model's mean truth from the present threshold, in standard deviations.
         fitted_field = fitted_field.model_copy(update={"threshold": field.threshold})
         old_truth, new_truth = fitted_field.truth_at(sites), field.truth_at(sites)
-        rise = _height_above_threshold(field, new_truth) - _height_above_threshold(
-            fitted_field, old_truth
-        )
+        new_height = _height_above_threshold(field, new_truth)
+        old_height = _height_above_threshold(fitted_field, old_truth)
+        rise = new_height - old_height
         # How much the score's mean changes for each standard deviation of the truth.
         slope = scores.collocated_covariance(old_truth) / np.sqrt(old_truth.variance)
         scores = replace(scores, mean=scores.mean + slope * rise)
+        # A small share of bits is wrong however far the score is from its cut.
         stray = np.full(len(sites), STRAY_RATE)
         is_reference = np.zeros(len(sites), bool)
         return cls(field, sites, scores, cut, p01=stray, p11=1 - stray, is_reference=is_reference)
@@ -124,7 +131,7 @@ class Channels:
         xy = np.asarray(sites, dtype=float).reshape(-1, 2)
         truth = self.field.truth_at(xy)
         count = len(xy)
-        # A reference has no cut and no flips. These values for them have no effect.
+        # A reference is not a bit, so its `cut`, `p01` and `p11` are only placeholders.
         references = Channels(
             self.field,
             xy,
@@ -174,7 +181,7 @@ class Channels:
 
     @cached_property
     def variance(self) -> Array:
-        """Each output's variance."""
+        """Each output's variance, with a little noise added so that no output is exact."""
         bit_variance = self.mean * (1 - self.mean) + _MIN_BIT_VARIANCE
         return np.where(self.is_reference, 1 + REFERENCE_NOISE, bit_variance)
 
@@ -202,6 +209,7 @@ class Channels:
 
     def covariance(self) -> Array:
         """Return the outputs' covariance matrix, (n, n), which is the paper's Cov[Ŷ]."""
+        # The matrix is symmetric, so compute only the part above the diagonal.
         upper_triangle = np.triu(np.ones((len(self), len(self)), bool), k=1)
         upper = self._covariance(self, upper_triangle) * upper_triangle
         return upper + upper.T + np.diag(self.variance)
@@ -220,9 +228,10 @@ class Channels:
         `is_wanted`, (n, m), is true. The other pairs of bits get a linear approximation.
         """
         hidden_covariance = self.field.processes.covariance(self.variables, other.variables)
-        matrix = hidden_covariance * np.outer(self.slope, other.slope)  # exact unless both are bits
-        # The wanted pairs of two bits. Each bit's random flips scale the covariance by its
-        # contrast, p11 − p01.
+        # The linear approximation. It is exact if either of the two outputs is a reference.
+        matrix = hidden_covariance * np.outer(self.slope, other.slope)
+        # For each wanted pair of bits, find the covariance of the two events "the hidden variable
+        # is above its cut". Each bit's random flips then scale that by the bit's contrast.
         i, j = np.nonzero(is_wanted & ~self.is_reference[:, None] & ~other.is_reference)
         correlation = hidden_covariance[i, j] / (self.std[i] * other.std[j])
         before_flips = indicator_covariance(self.level[i], other.level[j], correlation)
@@ -230,39 +239,50 @@ class Channels:
         return matrix
 
     def cross(self, targets: Gaussians) -> Array:
-        """Return the outputs' covariance, (n, m), with m Gaussian targets: Cov[Ŷ, g*]."""
+        """Return Cov[Ŷ, g*], (n, m): the outputs' covariance with the field at m points.
+
+        `targets` is the field at those points, as Gaussian variables.
+        """
         return self.slope[:, None] * self.field.processes.covariance(self.variables, targets)
 
     def tiling(self) -> Tiling:
         """Divide the channels' sites into tiles, sized for the field's longest kernel."""
         processes = self.field.processes
+        # One kernel is the anomaly's, and the other is the site effects'.
         longest = max(processes.spatial, processes.static, key=lambda kernel: kernel.length)
         return Tiling(self.variables.positions, longest)
 
     def shared_factors(self) -> tuple[Array, Array]:
         """Return the regional effect as a factor model: U, (n, k), and γ, (k,).
 
-        The regional effect is replaced by k uncorrelated factors t of unit variance, which add U t
-        to the outputs and γ·t to the field. The factors carry all the covariance that the regional
-        effect causes between distant sites.
+        The regional effect is replaced by k uncorrelated factors t of unit variance. They add U t
+        to the outputs, and γ·t to the field. They carry all the covariance that the regional effect
+        causes between distant sites.
 
-        A bit is not linear in the regional effect, so it is expanded as a series in Hermite
-        polynomials of the effect. The first term is the effect itself. The factors are the
-        principal components of the terms. If all bits have the same channel and the mean is
-        constant, k is 1. If there is no regional effect, k is 0.
+        A bit is not linear in the regional effect. So the bit is expanded as a series in Hermite
+        polynomials of the effect, whose first term is linear. Each term gives some columns of
+        loadings, and the factors are the principal components of all those columns.
+
+        If there is no regional effect, k is 0. If all bits have the same channel and the mean is
+        constant, k is 1.
         """
-        regional = self.variables.loadings[:, REGIONAL]  # (n, 2)
+        # (n, 2), for the two regional processes: the truth's, and that of the boards' errors.
+        regional = self.variables.loadings[:, REGIONAL]
         if not regional.any():
             return np.empty((len(self), 0)), np.empty(0)
         # (n, terms): the linear term's two columns come first, and then the higher terms.
         loadings = np.c_[self.slope[:, None] * regional, *self._higher_hermite_terms(regional)]
         eigenvalues, axes = np.linalg.eigh(loadings.T @ loadings)
         principal_axes = axes[:, eigenvalues > _MIN_EIGENVALUE_SHARE * eigenvalues[-1]]
-        # The field depends only on column 0, which is the truth's own regional process.
-        return loadings @ principal_axes, self.field.shared_std * principal_axes[0]
+        output_loadings = loadings @ principal_axes
+        # The field depends only on the truth's regional process, which is column 0 of `loadings`.
+        field_loadings = self.field.shared_std * principal_axes[0]
+        return output_loadings, field_loadings
 
     def _higher_hermite_terms(self, regional: Array) -> list[Array]:
         """Return the outputs' loadings on each term of the Hermite series after the first.
+
+        The series expands each bit in Hermite polynomials of the regional effect.
 
         `regional`, (n, 2), has the hidden variables' loadings on the two regional processes: the
         truth's, and that of the boards' errors. Each row is a vector with a length and an angle.
@@ -277,7 +297,8 @@ class Channels:
         covariance. A reference is linear in the effect, so its rows are zero.
         """
         relative_length = np.hypot(*regional.T) / self.std
-        angle = np.arctan2(regional[:, 1], regional[:, 0]).round(9)
+        # Rounding makes nearly equal angles equal, so that there are few distinct angles.
+        angle = np.arctan2(regional[:, 1], regional[:, 0]).round(_ANGLE_DECIMALS)
         distinct_angles, angle_index = np.unique(angle, return_inverse=True)
         cosines = np.cos(distinct_angles[:, None] - distinct_angles)
         # `current` is contrast × φ(level) × He[degree − 1](level) / √((degree − 1)!). The
@@ -288,9 +309,8 @@ class Channels:
         for degree in range(2, _HERMITE_TERMS + 1):
             eigenvalues, axes = np.linalg.eigh(cosines**degree)
             root = axes * np.sqrt(eigenvalues.clip(min=0))  # root @ root.T is cosines**degree
-            terms.append(
-                (current * relative_length**degree / np.sqrt(degree))[:, None] * root[angle_index]
-            )
+            amplitude = current * relative_length**degree / np.sqrt(degree)  # a, (n,)
+            terms.append(amplitude[:, None] * root[angle_index])
             following = (self.level * current - np.sqrt(degree - 1) * previous) / np.sqrt(degree)
             previous, current = current, following
         return terms

@@ -1,4 +1,8 @@
-"""Exact S-BLUE, as in the paper's Algorithm 3. The module `solving` explains the notation."""
+"""Exact S-BLUE, as in the paper's Algorithm 3.
+
+There are n sensors and m points. A reference counts as a sensor here. A *residual* is an
+observation minus its mean. The *explained variance* is the field's variance minus the risk.
+"""
 
 from functools import cached_property
 
@@ -37,9 +41,9 @@ class Exact:
     def at(self, targets: Gaussians) -> OnlinePhase:
         """Return the online phase for `targets`, the field at the points to be estimated.
 
-        The returned function also runs the offline phase, when it is first called. The kriging
-        weights are computed for a chunk of points at a time, and cached as far as the memory budget
-        allows.
+        The offline phase is the kriging weights of all the sensors. The returned function computes
+        them when it is first called, for a chunk of points at a time. It keeps as many chunks as
+        fit in the memory budget.
         """
         kriging_cache = Cache()
         sensor_count = len(self.channels)
@@ -56,6 +60,7 @@ class Exact:
 
             `residuals`, (n,), is zero for the sensors in the mask `silent`, (n,).
             """
+            # This corrects the kriging of all n sensors for the ones that are silent.
             system = ReducedSystem(self.precision, silent, residuals)
             departure = np.empty(len(targets))
             explained_variance = np.empty(len(targets))

@@ -20,8 +20,9 @@ def leave_one_out_states(channels: Channels, bits: Array) -> np.ndarray:
     else:
         latent = np.empty(len(channels))
         for tile in channels.tiling().tiles:
+            # A tile's `members` are the indices of the sensors in and around its box.
             at_members = _leave_one_out_latent(channels[tile.members], bits[tile.members])
-            # A tile's core is the sensors in its own box. They come first among its members.
+            # Keep the results for the `core`: the sensors in the box, which come first.
             latent[tile.core] = at_members[: tile.core_size]
     return latent >= channels.field.gaussian_threshold
 
@@ -29,10 +30,12 @@ def leave_one_out_states(channels: Channels, bits: Array) -> np.ndarray:
 def _leave_one_out_latent(channels: Channels, bits: Array) -> Array:
     """Return the latent estimate at each site from the other bits, (n,), on the Gaussian scale.
 
-    `bits`, (n,), is NaN where a sensor is silent. Let P be the bits' precision matrix, r their
-    residuals, and C their covariance with the field at the sites. The estimate from all bits
-    departs from the mean by αᵀ C, where α = P r are the dual kriging weights. Leaving out sensor i
-    changes α to α − P[:, i] α[i] / P[i, i], so one precision matrix serves all the sites.
+    `bits`, (n,), is NaN where a sensor is silent. Let P be the bits' precision matrix, r the bits
+    minus their means, and C the bits' covariance with the field at the sites. The dual kriging
+    weights are α = P r, and the estimate from all bits departs from the field's mean by αᵀ C.
+
+    Leaving out sensor i lowers the estimate at its own site by (P C)[i, i] α[i] / P[i, i]. So one
+    precision matrix serves all the sites.
     """
     prior = channels.field.truth_at(channels.sites)
     reporting = np.flatnonzero(~np.isnan(bits))
@@ -40,7 +43,7 @@ def _leave_one_out_latent(channels: Channels, bits: Array) -> Array:
         return prior.mean
     reporting_channels = channels[reporting]
     precision = precision_matrix(reporting_channels.covariance())
-    cross_covariance = reporting_channels.cross(prior)
+    cross_covariance = reporting_channels.cross(prior)  # C, (reporting, n)
     dual_weights = precision @ (bits[reporting] - reporting_channels.mean)
     departure = dual_weights @ cross_covariance
 

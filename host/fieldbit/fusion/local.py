@@ -1,8 +1,11 @@
 """Local S-BLUE, which fuses a large fleet one neighbourhood at a time.
 
 The regional effect correlates sensors at any distance, so a neighbourhood alone would miss most of
-what the fleet says about it. It is therefore taken out, in the truth and in the boards' errors, as
-k uncorrelated factors t of unit variance. In the notation of `solving`:
+what the fleet says about it. So the regional effect, both in the truth and in the boards' errors,
+is modelled apart, as k uncorrelated factors t of unit variance.
+
+There are n sensors and m points. Σ is the observations' covariance, C is their covariance with the
+field, and r is the residuals: each observation minus its mean. Then:
 
     Σ = D + U Uᵀ    U, (n, k), holds the observations' loadings on the factors
     C = E + U γ     γ, (k,), holds the field's loadings, which are the same at every point
@@ -39,7 +42,7 @@ from fieldbit.fusion.tiles import Tiling
 from fieldbit_codegen.model.base import Array
 from fieldbit_codegen.model.coregionalization import Gaussians
 
-_CHUNK_DIVISOR = 8  # a tile's chunks of points are this many times smaller than the exact form's
+_CHUNK_SHRINK_FACTOR = 8  # how many times smaller a tile's chunks are than the exact form's
 
 
 class _Loadings(NamedTuple):
@@ -56,12 +59,22 @@ class _Factors(NamedTuple):
     error_covariance: Array  # V, (k, k)
 
 
+class _CachedFactors(NamedTuple):
+    """A window's observations, as bytes, and the factors that were estimated from them."""
+
+    window_key: bytes
+    factors: _Factors
+
+
 class Local:
     """The form of S-BLUE in which each tile uses only the sensors in and around it.
 
-    Where tiles overlap, their results are blended.
+    A tile is a box in space. Its `core` is the sensors in the box, and its `members` are the core
+    followed by some neighbours. Both are arrays of sensors' indices. Where tiles overlap, their
+    results are blended.
 
-    `_loadings` holds U and γ. `_precision_cache` keeps each tile's D⁻¹, by the tile's index.
+    `_loadings.sensors` is U, and `_loadings.field` is γ. `_precision_cache` keeps each tile's D⁻¹,
+    by the tile's index. A `ReducedSystem` solves a tile's equations without its silent sensors.
     """
 
     name = "local"
@@ -69,8 +82,7 @@ class Local:
     def __init__(self, channels: Channels) -> None:
         self.channels = channels
         self._precision_cache = Cache()
-        # The latest window's observations, as bytes, and the factors estimated from them.
-        self._latest_factors: tuple[bytes, _Factors] | None = None
+        self._latest_factors: _CachedFactors | None = None
 
     @cached_property
     def tiling(self) -> Tiling:
@@ -83,9 +95,9 @@ class Local:
     def at(self, targets: Gaussians) -> OnlinePhase:
         """Return the online phase for `targets`, the field at the points to be estimated.
 
-        The returned function also runs the offline phase, when it is first called. The kriging
-        weights are computed for a chunk of one tile's points at a time, and cached as far as the
-        memory budget allows.
+        The offline phase is each tile's kriging weights. The returned function computes them when
+        it is first called, for a chunk of one tile's points at a time. It keeps as many chunks as
+        fit in the memory budget.
         """
         kriging_cache = Cache()
 
@@ -111,7 +123,7 @@ class Local:
             """
             reporting_loadings = np.where(silent[:, None], 0.0, self._loadings.sensors)
             right_sides = np.c_[residuals, reporting_loadings]  # [r, U], (n, 1 + k)
-            factors = self._factors(right_sides, silent)
+            factors = self._cached_factors(right_sides, silent)
 
             # Each point's result is a weighted mean over the tiles that cover the point.
             departure_sum, explained_sum, weight_sum = np.zeros((3, len(targets)))
@@ -119,7 +131,7 @@ class Local:
                 members = self.tiling.tiles[tile].members
                 precision = self._tile_precision(tile)
                 system = ReducedSystem(precision, silent[members], right_sides[members])
-                for chunk in point_chunks(len(tile_points), _CHUNK_DIVISOR * len(members)):
+                for chunk in point_chunks(len(tile_points), _CHUNK_SHRINK_FACTOR * len(members)):
                     points, weight = tile_points[chunk], blend_weights[chunk]
                     kriging = kriging_at(tile, precision, points, chunk.start)
                     departure, explained = self._predict(system, kriging, factors)
@@ -152,24 +164,25 @@ class Local:
         regional_part = self._loadings.sensors[members] @ self._loadings.field
         return Kriging.solve(precision, cross_covariance - regional_part[:, None])
 
-    def _factors(self, right_sides: Array, silent: np.ndarray) -> _Factors:
+    def _cached_factors(self, right_sides: Array, silent: np.ndarray) -> _Factors:
         """Return a window's regional factors, reusing the last result if the window is the same.
 
         `right_sides` is [r, U], (n, 1 + k), and `silent` is the mask of silent sensors, (n,).
         """
-        window_key = right_sides[:, 0].tobytes() + silent.tobytes()
+        residuals = right_sides[:, 0]
+        window_key = residuals.tobytes() + silent.tobytes()
         latest = self._latest_factors
-        if latest is None or latest[0] != window_key:
-            latest = window_key, self._estimate_factors(right_sides, silent)
+        if latest is None or latest.window_key != window_key:
+            latest = _CachedFactors(window_key, self._estimate_factors(right_sides, silent))
             self._latest_factors = latest
-        return latest[1]
+        return latest.factors
 
     def _estimate_factors(self, right_sides: Array, silent: np.ndarray) -> _Factors:
         """Estimate the regional factors from the whole fleet.
 
-        `right_sides` is [r, U], (n, 1 + k), with rows of zeros for the silent sensors. Each sensor
-        lies in the box of exactly one tile, and is then in that tile's `core`. The sensor's row of
-        D⁻¹ U is approximated from the members of that tile.
+        `right_sides` is [r, U], (n, 1 + k), with rows of zeros for the silent sensors. D is too
+        large to invert, so D⁻¹ U is approximated tile by tile. Each sensor is in the core of
+        exactly one tile, and that tile gives the sensor's row of D⁻¹ U.
         """
         factor_count = right_sides.shape[1] - 1
         products = np.zeros((factor_count, 1 + factor_count))  # Uᵀ D⁻¹ [r, U]
@@ -177,8 +190,7 @@ class Local:
             for index, tile in enumerate(self.tiling.tiles):
                 precision = self._tile_precision(index)
                 system = ReducedSystem(precision, silent[tile.members], right_sides[tile.members])
-                # The core's rows of D⁻¹ U. The core comes first among the members, and column 0
-                # would be D⁻¹ r.
+                # `solve` gives D⁻¹ [r, U] for the members. Keep the core's rows and U's columns.
                 solved_loadings = system.solve()[: tile.core_size, 1:]
                 products += solved_loadings.T @ right_sides[tile.core]
         # V = (I + Uᵀ D⁻¹ U)⁻¹, and t̂ = V Uᵀ D⁻¹ r.
@@ -192,11 +204,11 @@ class Local:
     ) -> tuple[Array, Array]:
         """Return one tile's departure from the mean and its explained variance, both (m,).
 
-        This adds the regional factors to the kriging of the short-range part, by the module's last
-        two formulas. The system's right-hand sides are [r, U].
+        `system` has the right-hand sides [r, U], and `kriging` has the tile's weights w. The result
+        is wᵀ r + aᵀ t̂, and wᵀ E + γᵀ γ − aᵀ V a.
         """
         field_loadings = self._loadings.field
-        kriged, short_range_explained = system.predict(kriging)
+        kriged, short_range_explained = system.predict(kriging)  # wᵀ [r, U], and wᵀ E
         kriged_residuals, kriged_loadings = kriged[0], kriged[1:]  # wᵀ r, (m,); Uᵀ w, (k, m)
         missing_loadings = field_loadings[:, None] - kriged_loadings  # a, (k, m)
         departure = kriged_residuals + factors.estimate @ missing_loadings

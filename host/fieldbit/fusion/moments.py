@@ -55,10 +55,11 @@ def _covariance_at_any_levels(h: Array, k: Array, rho: Array) -> Array:
     Φ₂(h, k; ρ) = (Φ(h) + Φ(k) − δ) / 2 − T(h, (k − ρh) / (h s)) − T(k, (h − ρk) / (k s)), where
     s = √(1 − ρ²), and δ is 1 if h and k have opposite signs and otherwise 0.
     """
+    # The formula divides by h, k and s, so replace any zero with a tiny number.
     h = np.where(h == 0, _TINY, h)
     k = np.where(k == 0, _TINY, k)
-    conditional_std = np.sqrt((1 - rho) * (1 + rho)).clip(min=_TINY)
-    opposite_signs = h * k < 0
+    conditional_std = np.sqrt((1 - rho) * (1 + rho)).clip(min=_TINY)  # s
+    opposite_signs = h * k < 0  # δ
     owens_t_of_h = owens_t(h, (k - rho * h) / (h * conditional_std))
     owens_t_of_k = owens_t(k, (h - rho * k) / (k * conditional_std))
     both_below = (ndtr(h) + ndtr(k) - opposite_signs) / 2 - (owens_t_of_h + owens_t_of_k)

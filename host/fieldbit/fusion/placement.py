@@ -14,14 +14,16 @@ def choose_sites(fleet: Channels, candidates: Channels, cells: Array, count: int
     """Return the indices of `count` different candidates, the most useful first.
 
     `fleet` is the existing sensors, and `cells`, (m, 2), are the points whose risk counts. Adding a
-    sensor lowers the risk at a cell (the paper's Corollary 15) by Cov[bit, field]² / Var[bit]. Both
-    moments are conditional on the *known bits*: those of the fleet, and of the candidates chosen so
-    far. `cross_covariance` and `variance` hold these conditional moments for every candidate. Each
-    choice updates them by one step of a Cholesky factorisation.
+    sensor lowers the risk at a cell by Cov[bit, field]² / Var[bit] (the paper's Corollary 15).
+
+    That covariance and variance are conditional on the *known bits*: those of the fleet, and of the
+    candidates chosen so far. `cross_covariance` and `variance` hold them for every candidate. Each
+    choice updates both arrays by one step of a Cholesky factorisation.
     """
     targets = fleet.field.truth_at(cells)
-    cross_covariance = candidates.cross(targets)  # (candidates, m)
-    # L⁻¹ Cov[known bits, candidates' bits], where L is the Cholesky factor for the known bits.
+    cross_covariance = candidates.cross(targets)  # Cov[bit, field], (candidates, m)
+    # `whitened` is L⁻¹ Cov[known bits, candidates' bits], (known bits, candidates), where L is the
+    # Cholesky factor of the known bits' covariance.
     whitened = np.empty((0, len(candidates)))
     if len(fleet):
         inverse_cholesky = inverse_cholesky_factor(fleet.covariance())
@@ -31,7 +33,7 @@ def choose_sites(fleet: Channels, candidates: Channels, cells: Array, count: int
 
     chosen: list[int] = []
     for _ in range(count):
-        sum_of_squares = np.einsum("ij,ij->i", cross_covariance, cross_covariance)
+        sum_of_squares = np.einsum("ij,ij->i", cross_covariance, cross_covariance)  # over cells
         risk_reduction = sum_of_squares / variance.clip(min=_MIN_VARIANCE)
         risk_reduction[chosen] = -1  # so that no candidate is chosen twice
         best = int(risk_reduction.argmax())

@@ -119,7 +119,10 @@ class Fusion:
     def skew_factor(self, with_references: bool) -> float:
         """Return the factor that corrects the risk in the truth's units, for a skewed truth.
 
-        It is simulated once and kept: for the boards alone, or for the boards `with_references`.
+        The conversion of the risk takes the error to be Gaussian, which it is not quite. The factor
+        is the actual squared error over the converted one. It comes from a simulation, so it is
+        cached. `with_references` says whether the simulation has the references as well as the
+        boards.
         """
         if with_references not in self._skew_factors:
             rows = np.arange(len(self.channels) if with_references else self.bit_count)
@@ -155,7 +158,7 @@ class Predictor:
     def fuse(self, observations: Observations) -> Estimate:
         """Estimate the field from one window's observations on this fusion's channels."""
         fusion, is_reporting = self._fusion, observations.is_reporting
-        if _few_report(is_reporting):
+        if _has_few_reporting(is_reporting):
             # A new fusion of just these channels is quicker than removing all the silent ones.
             reporting = observations.select(is_reporting)
             return self._for_channels(reporting.channels).fuse(reporting)
@@ -165,8 +168,9 @@ class Predictor:
         unknown = self._is_unknown(risk, probability)
         field = fusion.channels.field
         if field.site_effects:
-            # Such a field is Gaussian only in normal scores, so convert to the truth's units. With
-            # no observations the error is exactly Gaussian, and needs no correction for skew.
+            # Such a field is Gaussian only in normal scores, so convert to the truth's units. The
+            # conversion takes the error to be Gaussian, and `factor` corrects for that. With no
+            # observations the error really is Gaussian, so the factor is 1.
             with_references = bool(is_reporting[fusion.bit_count :].any())
             factor = fusion.skew_factor(with_references) if is_reporting.any() else 1
             risk = factor * truth_units.squared_error(field.site_effects, latent, risk)
@@ -187,7 +191,8 @@ class Predictor:
         This is quicker than `fuse`, since nothing is converted to the truth's units.
         """
         is_reporting = observations.is_reporting
-        if _few_report(is_reporting):
+        if _has_few_reporting(is_reporting):
+            # A new fusion of just these channels is quicker than removing all the silent ones.
             reporting = observations.select(is_reporting)
             return self._for_channels(reporting.channels)._probability(reporting)
         latent, risk = self._on_gaussian_scale(observations.values, is_reporting)
@@ -206,7 +211,9 @@ class Predictor:
         if not is_reporting.any():
             return self._targets.mean.copy(), variance.copy()
         residuals = np.where(is_reporting, self._fusion.channels.residuals(values), 0)
+        # `departure` is the estimate minus the field's mean.
         departure, explained_variance = self._online_phase(residuals, ~is_reporting)
+        # The lower limit stops rounding from making the risk negative.
         risk = np.maximum(variance - explained_variance, _MIN_RISK_SHARE * variance)
         return self._targets.mean + departure, risk
 
@@ -218,8 +225,9 @@ class Predictor:
         has_site_effects = self._fusion.channels.field.site_effects is not None
         confidence = _MIN_CONFIDENCE_WITH_SITE_EFFECTS if has_site_effects else _MIN_CONFIDENCE
         is_uninformed = risk > (1 - _MIN_EXPLAINED_SHARE) * self._prior_variance
-        # The second condition is that neither state has a probability of `confidence` or more.
-        return is_uninformed & (np.abs(probability - 0.5) < confidence - 0.5)
+        # Neither state has a probability of `confidence` or more.
+        is_unsure = np.abs(probability - 0.5) < confidence - 0.5
+        return is_uninformed & is_unsure
 
     def _reshaped(self, layer: np.ndarray) -> Any:
         """Return a value for each point in the points' shape, or a plain number for one point."""
@@ -246,7 +254,7 @@ def risks(channels: Channels, is_reporting: np.ndarray, points: Array) -> Array:
     return np.array([risk for _latent, risk in results])
 
 
-def _few_report(is_reporting: np.ndarray) -> bool:
+def _has_few_reporting(is_reporting: np.ndarray) -> bool:
     """Return whether some channels report, but fewer than a third of them.
 
     A new offline phase for those channels is then quicker than removing the silent channels.

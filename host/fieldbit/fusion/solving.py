@@ -81,13 +81,14 @@ class Kriging:
 class ReducedSystem:
     """Solves Σ x = b for the reporting sensors alone, using the precision matrix of all sensors.
 
-    Let R be the reporting sensors and S the silent ones. The inverse of Σ[R, R] is the Schur
-    complement P[R, R] − P[R, S] P[S, S]⁻¹ P[S, R]. So only the block P[S, S] is factorised in each
-    window, and the cost grows with the number of silent sensors.
+    b is one or more right-hand sides, such as the residuals r. Let R be the reporting sensors and S
+    the silent ones. The inverse of Σ[R, R] is the Schur complement P[R, R] − P[R, S] P[S, S]⁻¹ P[S,
+    R]. So only the block P[S, S] is factorised in each window, and the cost grows with the number
+    of silent sensors.
 
     `_silent` holds the indices S. `_inverse_cholesky` is L⁻¹, where L Lᵀ = P[S, S], and exists only
-    if a sensor is silent. `_right_sides` is b, with the silent sensors' rows predicted from the
-    others.
+    if a sensor is silent. `_right_sides` is b, with the rows b[S] predicted from b[R]. With those
+    rows filled in, P and W give the same results as if the silent sensors had been removed.
     """
 
     def __init__(self, precision: Array, silent: Array, right_sides: Array) -> None:
@@ -102,8 +103,8 @@ class ReducedSystem:
         if len(self._silent):
             silent_rows = precision[self._silent]
             self._inverse_cholesky = inverse_cholesky_factor(silent_rows[:, self._silent])
-            # Fill in b[S] = −P[S, S]⁻¹ P[S, R] b[R], its best linear prediction from b[R]. The
-            # weights of all sensors then give the same result as if the silent ones were removed.
+            # Fill in b[S] = −P[S, S]⁻¹ P[S, R] b[R], its best linear prediction from b[R]. Since
+            # b[S] is zero so far, `silent_rows @ right_sides` is P[S, R] b[R].
             whitened = self._inverse_cholesky @ (silent_rows @ right_sides)
             self._right_sides = right_sides.copy()
             self._right_sides[self._silent] = -self._inverse_cholesky.T @ whitened

@@ -79,7 +79,9 @@ class _Subtree:
 class Tiling:
     """Tiles that cover all of space, as the leaves of a k-d tree over the sensors.
 
-    `_root` is the top of that tree. `_sensor_tree` is a separate index, for finding nearby sensors.
+    `_root` is the top of that tree. A subtree's `node` is a `_Split` into a `lower` and an `upper`
+    subtree, or at a leaf an index into `tiles`. A subtree's `max_margin` is the widest margin of
+    any tile in it. `_sensor_tree` is a separate index, for finding nearby sensors.
     """
 
     def __init__(self, positions: Array, kernel: Kernel) -> None:
@@ -111,8 +113,9 @@ class Tiling:
                 covered = weights > 0
                 yield node, points[covered], weights[covered]
                 continue
-            # A point goes to both sides of the plane if it is within the margins of their tiles.
-            above_plane = positions[points, node.axis] - node.coordinate
+            # A split is a plane across one axis. Tiles have some weight up to their margin beyond
+            # the plane, so a point near the plane goes to both sides.
+            above_plane = positions[points, node.axis] - node.coordinate  # negative if below
             pending.append((node.lower.node, points[above_plane < node.lower.max_margin]))
             pending.append((node.upper.node, points[-above_plane < node.upper.max_margin]))
 
@@ -125,7 +128,7 @@ class Tiling:
         if tile_count == 1:
             tile = self._make_tile(sensors, low, high)
             self.tiles.append(tile)
-            return _Subtree(len(self.tiles) - 1, tile.margin)
+            return _Subtree(node=len(self.tiles) - 1, max_margin=tile.margin)
 
         axis = int(np.ptp(self._positions[sensors], axis=0).argmax())
         sensors = sensors[np.argsort(self._positions[sensors, axis], kind="stable")]
@@ -152,9 +155,11 @@ class Tiling:
         extent = np.ptp(self._positions[core], axis=0).max()
         core_width = max(extent, _MIN_CORE_WIDTH_LENGTHS * length)
         margin = min(_MARGIN_SHARE * core_width, _MAX_MARGIN_LENGTHS * length)
-        # A neighbour is useful if it is correlated with the box, or with the inner half of the
-        # margin, where the tile has most of its remaining weight.
+        # `reach` is how far from the box a useful neighbour can be. The kernel's practical range is
+        # the distance at which its correlation becomes negligible. Half the margin is added,
+        # because the tile still has much weight in the blend that far outside its box.
         reach = self._kernel.practical_range(_MIN_CORRELATION) + margin / 2
+        # The search for neighbours starts in a band of width `first_halo` around the box.
         neighbours = self._neighbours(core, low, high, first_halo=core_width / 2, reach=reach)
         return Tile(low, high, margin, members=np.r_[core, neighbours], core_size=len(core))
 

@@ -1,8 +1,10 @@
 """Converts the risk to the truth's own units, for a field that is Gaussian only in normal scores.
 
-The fusion works on the Gaussian scale, on which `SiteEffects.spread` units make one normal score.
+The fusion works on the *Gaussian scale*. A value on that scale, divided by `SiteEffects.spread`, is
+a normal score. `SiteEffects.scale` is the transform between a normal score and the truth.
 
-A model's `SiteEffects.scale` is the transform between the truth and its normal score.
+A *channel* is one board or one reference, and has a hidden Gaussian variable. A board's bit is 1
+with chance p11 if that variable is above the channel's cut, and otherwise with chance p01.
 """
 
 from functools import lru_cache
@@ -43,9 +45,11 @@ def squared_error(site_effects: SiteEffects, estimate: Array, variance: Array) -
     """Return the expected squared error of each estimate, in the truth's units.
 
     `estimate` and its error's `variance` are on the Gaussian scale, and are broadcast together. The
-    error is taken to be Gaussian on that scale. This runs in the online phase, so it only looks up
-    a ratio in a table, whose row is set by the estimate and whose column by the error's standard
-    deviation.
+    error is taken to be Gaussian on that scale.
+
+    This runs in the online phase, so it only multiplies `variance` by a ratio from a look-up table.
+    The table has a row for every _SCORE_STEP of the estimate, and a column for every _STD_STEP of
+    the error's standard deviation. Both steps are in normal scores.
     """
     spread = site_effects.spread
     # Row 0 is for the score −MAX_SCORE. Adding 0.5 makes the truncation pick the nearest row.
@@ -61,8 +65,8 @@ def squared_error(site_effects: SiteEffects, estimate: Array, variance: Array) -
 def _error_ratio_table(transform: NormalScoreTransform, spread: float) -> Array:
     """Return the ratios of the squared error in the truth's units to that on the Gaussian scale.
 
-    The table has a row for each estimate and a column for each standard deviation, and is returned
-    flattened.
+    The table has a row for each estimate, and a column for each standard deviation of the
+    estimate's error. Both are in normal scores. The table is returned flattened.
     """
     scores = np.arange(-MAX_SCORE, MAX_SCORE + _SCORE_STEP / 2, _SCORE_STEP)[:, None]
     stds = _STD_STEP * (np.arange(_STD_COLUMNS) + 0.5)  # the middle of each column's range
@@ -87,11 +91,13 @@ def _mean_squared_error(
 def skew_factor(channels: Channels) -> float:
     """Return the factor that makes `squared_error` right on average over all possible windows.
 
-    The fusion's error is not quite Gaussian, because a bit cannot tell how far above the threshold
-    the truth is. When all bits are 1, the error has a long upper tail, and in that tail a skewed
-    truth grows fastest. The factor is the ratio of the actual squared error to the one that
-    `squared_error` states. It has no closed form, so it is simulated, with a fixed seed, at a few
-    random points (the probes).
+    `squared_error` takes the fusion's error to be Gaussian, which it is not quite. A bit cannot
+    tell how far above the threshold the truth is. So when all bits are 1, the error has a long
+    upper tail, and a skewed truth makes that tail longer still.
+
+    The factor is the actual squared error, divided by the one that `squared_error` states. It has
+    no closed form. So many windows are simulated, with a fixed seed, and both errors are measured
+    at a few random points (the probes).
     """
     field = channels.field
     assert field.site_effects
@@ -117,7 +123,8 @@ def skew_factor(channels: Channels) -> float:
     risk = _unexplained_variance(probes.variance, weights * cross_covariance)
     stated = squared_error(field.site_effects, estimate, risk)
 
-    # Given the components, the truth's normal score is exactly Gaussian, so it need not be drawn.
+    # Find the actual squared error. Given the components, the field at a probe is exactly Gaussian
+    # with the `mean` and `std` below, so the expectation needs no more random draws.
     covariance_with_probes = field.processes.covariance(channels.variables, probes)
     probe_loadings = (axes / component_stds).T @ covariance_with_probes  # (k, probes)
     mean = probes.mean + components @ probe_loadings
@@ -141,7 +148,8 @@ def _sample_channels(channels: Channels, rng: np.random.Generator) -> np.ndarray
 def _draw_probes(channels: Channels, rng: np.random.Generator) -> Gaussians:
     """Return the field at a few random points in the sites' bounding box, slightly widened."""
     field = channels.field
-    margin = field.kernel.length / 100 if field.coordinates == "planar" else _PROBE_MARGIN_DEGREES
+    is_planar = field.coordinates == "planar"
+    margin = field.kernel.length / 100 if is_planar else _PROBE_MARGIN_DEGREES
     low = channels.sites.min(axis=0) - margin
     high = channels.sites.max(axis=0) + margin
     return field.truth_at(rng.uniform(low, high, (_PROBE_POINTS, 2)))
@@ -178,5 +186,9 @@ def _draw_observations(channels: Channels, standardised: Array, rng: np.random.G
 
 
 def _unexplained_variance(variance: Array, explained_terms: Array) -> Array:
-    """Return the variance, (m,), minus the sum of the terms, (n, m), kept above zero."""
+    """Return the variance that is left at each of m points, kept above zero.
+
+    `variance`, (m,), is the prior variance. `explained_terms`, (n, m), has the part of that
+    variance that each of n predictors explains.
+    """
     return np.maximum(variance - explained_terms.sum(axis=0), _MIN_VARIANCE_SHARE * variance)
