@@ -4,6 +4,9 @@ Sets of sites and of windows are boolean masks over the panel's rows and columns
 
 A **fold** is a run of consecutive windows that are held out together. A board's **margin** in a
 window is its statistic or score less its threshold, so the bit is 1 if the margin is positive.
+
+A `Fleet` is the boards' channels and margins under one fit. A `FitFold` makes a fleet in two calls:
+`fit_fold(train_sites)(train_windows)`. The first call is the costly one, so the folds share it.
 """
 
 from collections.abc import Callable, Iterator, Mapping
@@ -41,8 +44,6 @@ class Fleet:
     margins: Array
 
 
-# A model is fitted to a fold in two steps, so that the folds share the costly first step:
-# `fit_fold(train_sites)(train_windows)` gives the fleet.
 FitWindows = Callable[[np.ndarray], Fleet]
 FitFold = Callable[[np.ndarray], FitWindows]
 
@@ -54,7 +55,8 @@ def correlated_folds(
 
     The detector and the site effects are fitted again. The kernels and variances stay as they are.
 
-    `shifts` has, by profile, a number that is added to every board's cut.
+    `scorer(train_sites)` gives every board's scores, from a detector that learned only from those
+    sites. `shifts` has, by profile, a number that is added to every board's cut.
     """
     panel = field_fit.panel
 
@@ -71,10 +73,13 @@ def correlated_folds(
                 cuts = best_cuts(field, profile, panel.xy[rows]) + shifts.get(profile, 0)
                 sites_by_profile.append(rows)
                 channels_by_profile.append(
-                    Channels.of_scores(field, panel.xy[rows], field, profile, cuts)
+                    Channels.of_scores(
+                        field, panel.xy[rows], fitted_field=field, profile=profile, cut=cuts
+                    )
                 )
             sites, channels = np.concatenate(sites_by_profile), Channels.join(channels_by_profile)
-            return Fleet(sites, channels, scores.out_of_fold[sites] - channels.cut[:, None])
+            margins = scores.out_of_fold[sites] - channels.cut[:, None]
+            return Fleet(sites, channels, margins)
 
         return fit_windows
 
@@ -86,11 +91,11 @@ def independent_folds(
 ) -> FitFold:
     """Return the function that fits the paper's model to a fold.
 
-    `statistics`, (sites, windows), are out of fold already. `outcomes` has each profile's detector.
-    The field's mean is the only part of this model that could overfit to a site's truths, so only
-    the mean is fitted again.
+    `statistics` is (sites, windows), and is out of fold already. `outcomes` has, by profile, the
+    detector's threshold and its (p01, p11). Only the field's mean could overfit to a site's truths,
+    so only the mean is fitted again.
     """
-    sites = np.flatnonzero(np.isin(panel.profiles, list(outcomes)))
+    sites = np.flatnonzero(np.isin(panel.profiles, list(outcomes)))  # those with a detector
     site_outcomes = [outcomes[profile] for profile in panel.profiles[sites]]
     p01, p11 = np.array([outcome.error_rates for outcome in site_outcomes]).T
     margins = statistics[sites] - [[outcome.threshold] for outcome in site_outcomes]
@@ -106,8 +111,9 @@ def independent_folds(
 def cross_validate(panel: Panel, fit_fold: FitFold) -> pd.DataFrame:
     """Predict each known truth from a fit that saw no truth of the same site or the same fold.
 
-    The columns are those of `predict_states`, with `site` as the panel's row and `window` as the
-    window's number. There is also the `profile` of the site's board, and that board's `margin`.
+    The result has a row for each truth. `site` is the panel's row, `window` the window's number,
+    and `state` the true state. Each method of mapping, such as "boards", has a column with its
+    chance of state 1. `profile` and `margin` are those of the site's board.
     """
     parts = []
     for group, (test_sites, train_sites) in enumerate(_site_splits(panel)):
@@ -117,6 +123,7 @@ def cross_validate(panel: Panel, fit_fold: FitFold) -> pd.DataFrame:
             if np.isnan(panel.truth[train_sites][:, ~test_windows]).all():
                 continue  # there is nothing to train on
             fleet = fit_windows(~test_windows)
+            # One training site acts as the reference. `turn` varies that site from fit to fit.
             reference = _reference_site(
                 panel, train_sites & ~test_sites, test_windows, turn=group + fold
             )
@@ -130,6 +137,7 @@ def _site_splits(panel: Panel) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     If only one site has truths, that site is in both masks, and only windows are held out.
     """
     sites = np.flatnonzero(panel.has_truth)
+    # Deal the sites into groups like cards. With 5 groups, the first has sites 0, 5, 10 and so on.
     for first in range(min(_SITE_GROUPS, len(sites))):
         test_sites = np.isin(np.arange(len(panel.sensors)), sites[first::_SITE_GROUPS])
         train_sites = panel.has_truth & ~test_sites if len(sites) > 1 else test_sites
@@ -142,7 +150,7 @@ def _reference_site(
     """Choose a site to act as the reference. Return an array of its panel row, or an empty array.
 
     The candidates are the allowed sites with over 80% as many truths in these windows as the best
-    allowed site. `turn` counts through the candidates, and wraps round at the end.
+    allowed site. The result is candidate number `turn`, modulo the number of candidates.
     """
     truth_counts = np.where(allowed_sites, (~np.isnan(panel.truth[:, windows])).sum(axis=1), 0)
     candidates = np.flatnonzero(truth_counts > 0.8 * truth_counts.max())
@@ -156,9 +164,10 @@ def _predict_fold(
     test_windows: np.ndarray,
     reference: np.ndarray,
 ) -> pd.DataFrame:
-    """Return one fold's rows of `cross_validate`, from all the boards' bits and the reference.
+    """Predict the test sites' states in the test windows, from all the bits and the reference.
 
-    `reference` holds the panel's row of the reference site, or is empty.
+    `reference` holds the panel's row of the reference site, or is empty. The result has a row for
+    each known truth, with each method's chance of state 1.
     """
     truth = panel.truth[:, test_windows]
     margins = np.full(truth.shape, np.nan)
@@ -168,8 +177,8 @@ def _predict_fold(
     observations = Observations.of(channels, bits[fleet.sites].T, truth[reference].T)
     predictions = predict_states(observations, panel.xy[test_sites], truth[test_sites].T)
 
-    # The predictions count only test sites and test windows. Convert those positions to the
-    # panel's.
+    # In `predictions`, site 0 is the first test site and window 0 the first test window. Convert
+    # these to the panel's rows and to window numbers.
     site = np.flatnonzero(test_sites)[predictions["site"]]
     window = predictions["window"].to_numpy()
     return predictions.assign(

@@ -30,50 +30,53 @@ def choose_threshold(requested: float | None, truths: Array, warnings: list[str]
 
     `truths` is flat, with no NaN. Raise UserError unless truths lie on both sides of the threshold.
     """
-    levels = np.unique(truths)
-    if len(levels) < 2:
+    distinct = np.unique(truths)
+    if len(distinct) < 2:
         problem = "never changes" if len(truths) else "has no number in any window with readings"
         raise UserError(
             f"Too little data: the --truth column {problem}, so there is nothing to learn."
         )
-    if len(levels) == 2:
+    if len(distinct) == 2:
         warnings.append(
             "the truth has only two values, so the field's kernel is rough; a measured "
             "quantity would fit it better."
         )
     if requested is not None:
-        if levels[0] < requested <= levels[-1]:
+        if distinct[0] < requested <= distinct[-1]:
             return requested
         raise UserError(
-            f"Too little data: the windows' truths run from {levels[0]:g} to {levels[-1]:g}, all "
-            f"on one side of {requested:g}. Give another --threshold, or remove field.threshold "
-            "from deployment.toml (an earlier fit may have put it there) for the median."
+            f"Too little data: the windows' truths run from {distinct[0]:g} to {distinct[-1]:g}, "
+            f"all on one side of {requested:g}. Give another --threshold, or remove "
+            "field.threshold from deployment.toml (an earlier fit may have put it there) for the "
+            "median."
         )
-    # Midway between two truths, so that neither ties nor rounding can empty a state.
-    above_median = int(np.clip(np.searchsorted(levels, np.median(truths)), 1, len(levels) - 1))
-    low, high = levels[above_median - 1], levels[above_median]
+    # Go midway between the two distinct truths beside the median. Then each state has some truths,
+    # even if many truths are equal or the threshold is rounded.
+    above_median = int(np.clip(np.searchsorted(distinct, np.median(truths)), 1, len(distinct) - 1))
+    low, high = distinct[above_median - 1], distinct[above_median]
     # Keep enough decimals to show two significant digits of the gap between `low` and `high`.
     decimals = 1 - int(np.floor(np.log10(high - low)))
     return round(float(low + high) / 2, decimals)
 
 
 def usable_profiles(
-    windows: Mapping[str, Windows], threshold: float, warnings: list[str]
+    windows_by_profile: Mapping[str, Windows], threshold: float, warnings: list[str]
 ) -> list[str]:
     """Return the profiles that have enough data to be fitted, and warn of those with little.
 
-    Raise UserError if there are none.
+    Only the sensor-windows with a truth and with enough readings count. Raise UserError if no
+    profile is usable, or if a profile's readings hardly change.
     """
     usable, descriptions, gappy_count = [], [], 0
-    for profile, all_rows in windows.items():
+    for profile, all_rows in windows_by_profile.items():
         has_truth, is_gappy = ~np.isnan(all_rows.truth), is_too_gappy(all_rows)
         gappy_count += int((has_truth & is_gappy).sum())
         rows = all_rows[has_truth & ~is_gappy]
-        below, above = np.bincount(rows.truth >= threshold, minlength=2)
-        rarer_count, window_count = min(below, above), len(set(rows.window))
+        state_0_count, state_1_count = np.bincount(rows.truth >= threshold, minlength=2)
+        rarer_count, window_count = min(state_0_count, state_1_count), len(set(rows.window))
         description = (
-            f"profiles.{profile} has {below} sensor-windows below the threshold of {threshold:g} "
-            f"and {above} above, in {window_count} windows"
+            f"profiles.{profile} has {state_0_count} sensor-windows below the threshold of "
+            f"{threshold:g} and {state_1_count} above, in {window_count} windows"
         )
         descriptions.append(description)
         if rarer_count < _MIN_PER_STATE or window_count < _MIN_WINDOWS:
@@ -136,8 +139,8 @@ def no_separation_warning(
     `in_state_0` and `in_state_1` are the out-of-fold scores of the windows in each state. `column`
     is the name of the readings' column.
     """
-    # This is the standard error of an AUC on pure noise (from the Mann-Whitney U test). The best of
-    # several detectors would then reach about 2.5 standard errors above one half.
+    # The standard error of the AUC when the scores are pure noise (from the Mann-Whitney U test).
+    # By luck alone, the best of several detectors gets about 2.5 standard errors above one half.
     standard_error = np.sqrt((1 / len(in_state_0) + 1 / len(in_state_1)) / 12)
     lucky_auc = 0.5 + 2.5 * standard_error
     area = auc(in_state_0, in_state_1)

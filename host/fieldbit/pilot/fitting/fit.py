@@ -1,7 +1,8 @@
 """Fits a model to a pilot's data, and measures its errors on windows that the fit never saw.
 
 The **parametric** detectors (copula, WGPLRT and NLRT) are made from a fitted signal. The learned
-detector needs no signal.
+detector needs no signal. A **candidate** is one model that is tried: a field, and a detector for
+each profile. The option `test` names a detector, or is "auto" or None to leave the choice open.
 """
 
 from dataclasses import dataclass
@@ -53,11 +54,11 @@ class Pilot:
 class Fit:
     """The models that were tried on a pilot, and the one that won.
 
-    `signal` is the paper's model of the readings, or None if that model was not fitted.
+    `signal_fit` has the paper's model of the readings, or is None if that model was not fitted.
     """
 
     pilot: Pilot
-    signal: SignalFit | None
+    signal_fit: SignalFit | None
     candidates: list[Candidate]
     winner: Candidate
     warnings: list[str]
@@ -71,55 +72,64 @@ def fit(inputs: FitInputs, data: PilotData, report: ReportProgress) -> Fit:
     warnings: list[str] = []
     with threadpool_limits(1):  # the matrices are small, and threads would get in each other's way
         pilot = _prepare(inputs, data, warnings)
-        signal = _fit_signal(pilot, report)
-        candidates = _fit_candidates(pilot, signal, report)
+        signal_fit = _fit_signal(pilot, report)
+        candidates = _fit_candidates(pilot, signal_fit, report)
     winner = choose(candidates)
     warnings += data_checks.few_sites_warning(int(pilot.panel.has_truth.sum()))
     for profile in pilot.windows:
-        scores = _out_of_fold_by_state(pilot, winner, profile)
-        warnings += data_checks.no_separation_warning(profile, data.columns.value, *scores)
-    return Fit(pilot, signal, candidates, winner, warnings)
+        in_state_0, in_state_1 = _out_of_fold_by_state(pilot, winner, profile)
+        warnings += data_checks.no_separation_warning(
+            profile, data.columns.value, in_state_0, in_state_1
+        )
+    return Fit(pilot, signal_fit, candidates, winner, warnings)
 
 
 def _prepare(inputs: FitInputs, data: PilotData, warnings: list[str]) -> Pilot:
-    """Settle the threshold, drop profiles and windows with too little data, and make the panel."""
+    """Settle the threshold, drop profiles and windows with too little data, and make the panel.
+
+    `data.windows` has each profile's rows of readings. Any warnings are appended to `warnings`.
+    """
     for rows in data.windows.values():
         warnings += mostly_undecided(inputs.sites.ids, rows.sensor, data_checks.is_too_gappy(rows))
     truths = np.concatenate([rows.truth for rows in data.windows.values()])
     threshold = data_checks.choose_threshold(inputs.threshold, truths[~np.isnan(truths)], warnings)
-    usable = {}
+    usable_rows = {}
     for profile in data_checks.usable_profiles(data.windows, threshold, warnings):
         rows = data.windows[profile]
-        usable[profile] = rows[~data_checks.is_too_gappy(rows)]
-    panel = Panel.of(inputs.sites, usable, data.truths, threshold)
+        usable_rows[profile] = rows[~data_checks.is_too_gappy(rows)]
+    panel = Panel.of(inputs.sites, usable_rows, data.truths, threshold)
     base_field = FieldModel.model_validate(
         {
             "mean": rounded_mean(panel.truth) if inputs.mean is None else inputs.mean,
             "threshold": threshold,
             "coordinates": inputs.coordinates,
-            "kernel": Kernel(type="matern52", length=1),
+            "kernel": Kernel(type="matern52", length=1),  # a placeholder, until it is fitted
         }
     )
-    windows = {profile: panel.comparable(rows) for profile, rows in usable.items()}
+    # Drop readings from times when the truth is generally missing, such as when the soil is frozen.
+    windows = {profile: panel.comparable_rows(rows) for profile, rows in usable_rows.items()}
     return Pilot(inputs, data.columns, data.slots, base_field, panel, windows)
 
 
 def _fit_signal(pilot: Pilot, report: ReportProgress) -> SignalFit | None:
     """Fit the paper's model of the readings.
 
-    Return None if only the learned detector will be used: because the user asked for it, or because
-    no signal suits the logs and the user left the choice open.
+    Return None if only the learned detector will be used. That is so if the user asked for it, or
+    if the user left the choice open and no signal suits the logs.
 
-    A profile with too little data is a **borrower**: it takes the signal and the noise that were
-    fitted to other profiles. So if there are borrowers, a signal is always needed.
+    A **borrower** is a profile with too little data. It uses the signal that was fitted to the
+    other profiles, so a pilot with borrowers always needs a signal.
     """
     inputs, detector = pilot.inputs, pilot.inputs.options.test
+    # `pilot.slots` has every profile, and `pilot.windows` only those with enough data.
     has_borrowers = bool(pilot.slots.keys() - pilot.windows.keys())
     if detector == "learned" and not has_borrowers:
         return None
-    fixed = {profile: inputs.fixed_detector_settings(profile) for profile in pilot.windows}
+    fixed_settings = {profile: inputs.fixed_detector_settings(profile) for profile in pilot.windows}
     try:
-        return fit_signal(pilot.windows, pilot.slots, pilot.base_field.threshold, fixed, report)
+        return fit_signal(
+            pilot.windows, pilot.slots, pilot.base_field.threshold, fixed_settings, report
+        )
     except NotApplicable as obstacle:
         if detector in ("auto", None) and not has_borrowers:
             return None
@@ -127,14 +137,17 @@ def _fit_signal(pilot: Pilot, report: ReportProgress) -> SignalFit | None:
 
 
 def _fit_candidates(
-    pilot: Pilot, signal: SignalFit | None, report: ReportProgress
+    pilot: Pilot, signal_fit: SignalFit | None, report: ReportProgress
 ) -> list[Candidate]:
     """Fit and cross-validate each of three models that the options and the data allow.
 
-    They are the learned detector with site effects, the best parametric detector with site effects,
-    and that same parametric detector in the paper's model.
+    The first is the learned detector with site effects. The second is the best parametric detector
+    with site effects, and the third is that same detector in the paper's model. The last two need a
+    `signal_fit`.
     """
     panel, windows, options = pilot.panel, pilot.windows, pilot.inputs.options
+    # A trainer fits the learned detector. Every model with site effects also needs the trainers,
+    # since they compute the windows' summaries.
     trainers = {}
     for profile, rows in windows.items():
         slots = pilot.slots[profile]
@@ -146,30 +159,31 @@ def _fit_candidates(
         report("Teaching the learned test", 0)
         scorer = learned_scorer(panel, windows, trainers)
         detectors = dict.fromkeys(windows, "learned")
-        learned = correlated_candidate(
+        learned_candidate = correlated_candidate(
             pilot.base_field, panel, scorer, summaries, detectors, options.alpha
         )
-        obstacle = _size_obstacle(pilot, learned)
-        if not obstacle:
-            candidates.append(learned)
-        elif options.test == "learned" or not signal:  # no other detector can take its place
-            raise UserError(f"No test suits these logs ({obstacle}).")
-    if signal and options.test != "learned":
+        size_problem = _size_problem(pilot, learned_candidate)
+        if not size_problem:
+            candidates.append(learned_candidate)
+        elif options.test == "learned" or not signal_fit:  # no other detector can take its place
+            raise UserError(f"No test suits these logs ({size_problem}).")
+    if signal_fit and options.test != "learned":
         report("Fitting the field", 0.5)
-        scorer = parametric_scorer(panel, windows, signal)
+        scorer = parametric_scorer(panel, windows, signal_fit)
+        # The name of each profile's parametric detector with the highest AUC.
         detectors = {
-            profile: outcome.profile.test for profile, outcome in signal.best_outcomes.items()
+            profile: outcome.profile.test for profile, outcome in signal_fit.best_outcomes.items()
         }
         candidates += [
             correlated_candidate(
                 pilot.base_field, panel, scorer, summaries, detectors, options.alpha
             ),
-            independent_candidate(pilot.base_field, panel, windows, signal.best_outcomes),
+            independent_candidate(pilot.base_field, panel, windows, signal_fit.best_outcomes),
         ]
     return candidates
 
 
-def _size_obstacle(pilot: Pilot, learned: Candidate) -> str | None:
+def _size_problem(pilot: Pilot, learned: Candidate) -> str | None:
     """Return a message if a profile's learned tables exceed its `max_table_bytes`, or else None."""
     assert learned.scores
     for profile, weights in learned.scores.weights.items():
@@ -183,10 +197,12 @@ def _size_obstacle(pilot: Pilot, learned: Candidate) -> str | None:
 def _out_of_fold_by_state(pilot: Pilot, winner: Candidate, profile: str) -> tuple[Array, Array]:
     """Return a profile's out-of-fold scores in the windows of state 0, and in those of state 1.
 
-    The scores ignore the sites' own thresholds, so they show what the readings alone can tell,
-    without what the pilot knows of each site.
+    The sites' own thresholds are not subtracted, so the scores show what the readings alone can
+    tell.
     """
-    if not winner.scores:  # the paper's model won, in which all sites have one threshold
+    if not winner.scores:
+        # The paper's model won, and has no scores. Its margins (statistic − threshold) serve as
+        # well, since all sites have the same threshold.
         return winner.margins(profile)
     sites = pilot.panel.profiles == profile
     scores, truth = winner.scores.out_of_fold[sites], pilot.panel.truth[sites]

@@ -1,4 +1,9 @@
-"""Cuts series of readings and truths into a pilot's data, in slots that suit them."""
+"""Chooses each profile's slots, and cuts the logged series into a pilot's windows.
+
+A `series_by_sensor` is keyed by the sensor's position in `sensors.csv`. A `Slots` is a profile's
+sampling with `per_day`, the number of slots in a day. `per_day` is 0 if the slots do not fall at
+the same times each day.
+"""
 
 import warnings
 from collections.abc import Mapping
@@ -23,7 +28,7 @@ _HOUR = 3600  # seconds; a fitted model measures time in hours, unless the user 
 
 def pilot_from_series(
     inputs: FitInputs,
-    series: Mapping[int, Series],
+    series_by_sensor: Mapping[int, Series],
     columns: Columns,
     summary: ReadSummary,
     config_path: Path,
@@ -33,44 +38,49 @@ def pilot_from_series(
     Values that are not used are counted in `summary`. `config_path` is only named in errors.
     """
     schedule, sensor_profiles = inputs.config.window, inputs.sites.profiles
-    series = without_glitches(series, columns.value or "value", summary)
+    series_by_sensor = without_glitches(series_by_sensor, columns.value or "value", summary)
     slots = {}
     for profile in inputs.profile_names:
-        # A profile with no logs of its own takes its slots from the others' logs.
-        examples = series_of_profile(series, sensor_profiles, profile) or series
-        slots[profile] = _choose_slots(inputs, profile, examples, config_path)
+        # If none of a profile's sensors was logged, choose its slots from all the series.
+        profile_series = (
+            series_of_profile(series_by_sensor, sensor_profiles, profile) or series_by_sensor
+        )
+        slots[profile] = _choose_slots(inputs, profile, profile_series, config_path)
     samplings = {profile: slots[profile].sampling for profile in slots}
-    windows = cut_by_profile(series, sensor_profiles, samplings, schedule, summary)
-    return PilotData(slots, windows, cut_truths(series, schedule), columns)
+    windows = cut_by_profile(series_by_sensor, sensor_profiles, samplings, schedule, summary)
+    return PilotData(slots, windows, cut_truths(series_by_sensor, schedule), columns)
 
 
 def _choose_slots(
-    inputs: FitInputs, profile: str, series: Mapping[int, Series], config_path: Path
+    inputs: FitInputs, profile: str, series_by_sensor: Mapping[int, Series], config_path: Path
 ) -> Slots:
     """Return a profile's slots.
 
-    The user's options come first, then the profile's settings. What neither gives is chosen to suit
-    the series. `config_path` is only named in errors.
+    The command's options come first, then the profile's settings in `deployment.toml`. Anything
+    that is still unset is chosen from the logged series. `config_path` is only named in errors.
     """
     settings, options = inputs.profile_settings(profile), inputs.options
-    kind = (
-        options.kind or settings.kind or ("integral" if "integral" in profile.lower() else "point")
-    )
-    _, period, _, active_seconds_a_day = inputs.config.window.key
+    kind_from_name = "integral" if "integral" in profile.lower() else "point"
+    kind = options.kind or settings.kind or kind_from_name
+    _start, period, _opens, active_seconds_a_day = inputs.config.window.key  # all in seconds
     if period >= DAY_SECONDS:
         active_seconds = period * active_seconds_a_day / DAY_SECONDS
     else:
         active_seconds = min(period, active_seconds_a_day)
     active_hours = active_seconds / _HOUR
-    if settings.times:
+    if settings.times:  # the user listed the time of each reading
         return Slots(_uneven_sampling(inputs, profile, kind, active_hours, config_path), per_day=0)
 
     # The window's length in days, or 0 if that is not a whole number.
     whole_days = 0 if period % DAY_SECONDS else period // DAY_SECONDS
     samples = (
-        options.samples or settings.samples or _samples_for(active_seconds, whole_days, series)
+        options.samples
+        or settings.samples
+        or _samples_for(active_seconds, whole_days, series_by_sensor)
     )
-    # All profiles must measure time in one unit, so given durations count only if each has one.
+    # `duration` is a window's length in the signal's unit of time, and all profiles must use the
+    # same unit. So the user's durations are kept only if every profile has one. Otherwise the unit
+    # is the hour.
     all_have_durations = all(other.duration for other in inputs.config.profile_settings.values())
     if settings.duration and all_have_durations:
         duration = settings.duration
@@ -94,15 +104,19 @@ def _choose_slots(
 def _uneven_sampling(
     inputs: FitInputs, profile: str, kind: str, active_hours: float, config_path: Path
 ) -> Sampling:
-    """Return the sampling of a profile that gives its own `times`, or raise UserError."""
+    """Return the sampling of a profile that gives its own `times`, or raise UserError.
+
+    `times` says when each reading is taken, on a scale where the window's active time runs from 0
+    to `duration`. By default `duration` is `active_hours`, so that `times` are in hours.
+    """
     if inputs.options.samples:
         raise UserError(f"profiles.{profile} has its own times; remove them, or --samples.")
     settings = inputs.profile_settings(profile)
     duration = settings.duration or active_hours
     keys = {"kind": kind, "times": settings.times, "duration": duration, "noise_std": 0}
     sampling = validate(Sampling, keys, config_path, section=("profiles", profile))
-    # An earlier fit with even slots saves a duration that is one slot short of the active hours.
-    # If the user then adds `times`, that duration is probably not what they mean.
+    # An earlier fit with even slots may have saved a duration such as 23 for 24 active hours. If
+    # the user then adds `times` in hours, that duration would stretch them.
     if active_hours / 2 <= duration < active_hours:
         message = (
             f"profiles.{profile}: times are shares of duration = {duration:g}, and a window has "
@@ -112,23 +126,28 @@ def _uneven_sampling(
     return sampling
 
 
-def _samples_for(active_seconds: float, whole_days: int, series: Mapping[int, Series]) -> int:
-    """Return the number of slots in a window: one for each logged value, or for every few.
+def _samples_for(
+    active_seconds: float, whole_days: int, series_by_sensor: Mapping[int, Series]
+) -> int:
+    """Return the number of slots in a window.
 
-    `whole_days` is the window's length in days, or 0 if that is no whole number.
+    There is one slot for each logged value, unless that would be more than _MAX_SAMPLES.
+    `whole_days` is the window's length in days, or 0 if that is not a whole number.
     """
-    step = float(np.median([logged.step for logged in series.values()]))
-    # Round down, but allow for a step that was measured as slightly too long.
-    values_per_window = int(active_seconds / step + 0.25)
+    log_interval = float(np.median([series.step for series in series_by_sensor.values()]))
+    # Round down, but let 23.8 count as 24, since the interval may be measured as slightly too long.
+    values_per_window = int(active_seconds / log_interval + 0.25)
     if values_per_window < 2:
         raise UserError(
-            f"The logs have a value every {step:g} s, which is fewer than two in a window; "
-            "lengthen window.period in deployment.toml."
+            f"The logs have a value every {log_interval:g} s, which is fewer than two in a "
+            "window; lengthen window.period in deployment.toml."
         )
     if values_per_window <= _MAX_SAMPLES:
         return values_per_window
-    # Try counts from the largest down, each of which gives every day the same number of slots.
-    # Prefer a count that also gives every slot the same number of logged values.
+    # The count should be a multiple of the days, so that every day has the same number of slots.
     multiple = whole_days if 0 < whole_days <= _MAX_SAMPLES // 2 else 1
-    counts = range(_MAX_SAMPLES // multiple * multiple, _MAX_SAMPLES // 4, -multiple)
+    largest_count = _MAX_SAMPLES // multiple * multiple
+    counts = range(largest_count, _MAX_SAMPLES // 4, -multiple)
+    # Prefer the largest count that gives every slot the same number of logged values. For example,
+    # 1,000 values in a day become 200 slots of 5 values.
     return next((count for count in counts if values_per_window % count == 0), counts[0])

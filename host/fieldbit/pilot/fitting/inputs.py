@@ -64,13 +64,18 @@ class FitInputs:
         return self.options.threshold
 
     def profile_settings(self, profile: str) -> ProfileSettings:
+        """Return what the config sets for a profile, or the defaults if the config lacks it."""
         return self.config.profile_settings.get(profile, ProfileSettings())
 
     def fixed_detector_settings(self, profile: str) -> dict[str, Any]:
-        """Return the keys of a profile's detector that the user set, and a fit must not choose."""
+        """Return the detector settings that the user fixed for a profile, which a fit must keep.
+
+        These are for the parametric detectors (copula, WGPLRT and NLRT), so a `test` of "learned"
+        is left out.
+        """
         settings = self.profile_settings(profile)
-        keys = settings.model_fields_set & {"max_table_bytes", "nlrt", "form"}
-        fixed = {key: getattr(settings, key) for key in keys}
+        keys_set_by_user = settings.model_fields_set & {"max_table_bytes", "nlrt", "form"}
+        fixed = {key: getattr(settings, key) for key in keys_set_by_user}
         if self.options.test not in (None, "auto", "learned"):
             fixed["test"] = self.options.test
         if self.options.alpha is not None:
@@ -119,16 +124,16 @@ def default_grid(xy: np.ndarray, coordinates: str) -> Grid:
     extent = high - low
     side_for_one_site = 0.02 if coordinates == "lonlat" else 2.0
     longest_side = extent.max() or side_for_one_site
-    # The margin is only 1%, since far from the sites the map is only the prior. But a short side
-    # is widened to a quarter of the longest side, so that the grid is never a thin strip.
+    # The margin in x and in y. It is 1% of the longest side, since far from the sites the map is
+    # only the prior. A short side gets more, so that it is at least a quarter of the longest side.
     margin = np.maximum(longest_side / 100, (longest_side / 4 - extent) / 2)
     decimals = 1 - int(np.floor(np.log10(margin.min())))  # two significant digits of the margin
-    x, y = np.round([low - margin, high + margin], decimals).T  # each is (lowest, highest)
-    aspect = np.ptp(y) / np.ptp(x)
+    x_range, y_range = np.round([low - margin, high + margin], decimals).T
+    height_per_width = np.ptp(y_range) / np.ptp(x_range)
     if coordinates == "lonlat":
         # A degree of longitude is shorter than a degree of latitude, by the latitude's cosine.
-        aspect = aspect / np.cos(np.radians(y.mean()))
-        x, y = x.clip(-180, 360), y.clip(-90, 90)
-    nx = max(round(_DEFAULT_GRID_SIDE * aspect**-0.5), 2)
-    ny = max(round(_DEFAULT_GRID_SIDE * aspect**0.5), 2)
-    return Grid(x=tuple(x.tolist()), y=tuple(y.tolist()), nx=nx, ny=ny)
+        height_per_width = height_per_width / np.cos(np.radians(y_range.mean()))
+        x_range, y_range = x_range.clip(-180, 360), y_range.clip(-90, 90)
+    nx = max(round(_DEFAULT_GRID_SIDE * height_per_width**-0.5), 2)
+    ny = max(round(_DEFAULT_GRID_SIDE * height_per_width**0.5), 2)
+    return Grid(x=tuple(x_range.tolist()), y=tuple(y_range.tolist()), nx=nx, ny=ny)

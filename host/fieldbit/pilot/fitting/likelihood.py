@@ -51,13 +51,15 @@ class GaussianSample:
         """Return the negative log-likelihood, up to a constant, and its gradient.
 
         `covariance` is (variables, variables), and the gradient is with respect to its entries.
-        The matrix is inverted only once. The precision of a window with gaps is a Schur complement
-        of the full precision, so only the small block of its missing variables is inverted again.
 
-        Let P be the full precision, x a window's values with 0 in the gaps, and G the block of P
-        for the missing variables. Given the observed values, the missing ones have the covariance
-        G⁻¹ and the mean −G⁻¹ (P x)[missing]. The observed values' covariance has the
-        log-determinant log det(covariance) + log det(G).
+        The covariance is inverted only once, to give the precision P. Let x be a window's values
+        with 0 in the gaps, and G the block of P for the missing variables. A window with gaps then
+        needs only the inverse of the small G:
+
+        - Given the observed values, the missing ones have the mean −G⁻¹ (P x)[missing] and the
+          covariance G⁻¹.
+        - The observed values' covariance has the log-determinant log det(covariance) + log det(G).
+        - The observed values' quadratic form is fᵀ P f, where f is x with that mean in its gaps.
         """
         n_windows, n_variables = self._values.shape
         whitening = inverse_cholesky_factor(covariance + _JITTER * np.eye(n_variables))
@@ -68,9 +70,11 @@ class GaussianSample:
         filled = self._values.copy()
         weighted_values = self._values @ precision  # P x, for each window
         gap_covariance_sum = np.zeros(n_variables**2)  # a flattened (variables, variables) matrix
+        # Each group has n windows that lack m variables each. `windows` is (n, 1) row numbers, and
+        # `variables` is (n, m) column numbers.
         for windows, variables in self._gaps:
             flat_indices = variables[:, :, None] * n_variables + variables[:, None, :]
-            gap_precision = precision.take(flat_indices)  # (n, m, m)
+            gap_precision = precision.take(flat_indices)  # (n, m, m): each window's G
             gap_covariance = np.linalg.inv(gap_precision)
             log_determinants += np.linalg.slogdet(gap_precision)[1].sum()
             conditional_mean = -(gap_covariance @ weighted_values[windows, variables][..., None])
@@ -82,8 +86,8 @@ class GaussianSample:
 
         weighted_filled = filled @ precision
         quadratic_forms = (weighted_filled * filled).sum()
-        # Each window adds its own precision, P − P G⁻¹ P, to the gradient, less (P x)(P x)ᵀ with
-        # the gaps in x filled.
+        # Each window adds P − P G⁻¹ P − (P f)(P f)ᵀ to the gradient. Here G⁻¹ is padded with zeros
+        # to the size of P.
         lost_precision = precision @ gap_covariance_sum.reshape(precision.shape) @ precision
         gradient = n_windows * precision - lost_precision - weighted_filled.T @ weighted_filled
         return float(log_determinants + quadratic_forms) / 2, gradient / 2
@@ -139,18 +143,20 @@ def map_estimate(
     def objective(parameters: Array) -> tuple[float, Array]:
         """Return the negative log-posterior and its gradient, both per observed value."""
         covariances = covariances_at(parameters)
-        terms = [
+        likelihoods = [
             sample.negative_log_likelihood(covariance)
             for sample, covariance in zip(samples, covariances, strict=True)
         ]
-        total = sum(value for value, _ in terms) + prior.negative_log_density(parameters)
-        # The chain rule: the exact gradient with respect to each covariance (`slope`), times that
-        # covariance's derivative with respect to the parameter, by a forward difference.
+        total = sum(value for value, _ in likelihoods) + prior.negative_log_density(parameters)
+        # The chain rule. `entry_gradient` is exact, and is with respect to a covariance's entries.
+        # The entries' derivatives with respect to each parameter come from a forward difference.
         gradient = prior.gradient(parameters)
         for index, step in enumerate(_DIFFERENCE_STEP * np.eye(len(parameters))):
-            stepped = covariances_at(parameters + step)
-            for (_, slope), before, after in zip(terms, covariances, stepped, strict=True):
-                gradient[index] += (slope * (after - before)).sum() / _DIFFERENCE_STEP
+            stepped_covariances = covariances_at(parameters + step)
+            for (_, entry_gradient), before, after in zip(
+                likelihoods, covariances, stepped_covariances, strict=True
+            ):
+                gradient[index] += (entry_gradient * (after - before)).sum() / _DIFFERENCE_STEP
         return total / n_values, gradient / n_values
 
     result = optimize.minimize(

@@ -2,6 +2,9 @@
 
 A board's **margin** is its statistic or score less its threshold. **Alpha** is the highest
 false-positive rate that the user allows.
+
+A table of `predictions` has a row for each cross-validated site and window. Its `state` is the true
+state, and its `boards` is the chance of state 1 on the map from the boards' bits.
 """
 
 from collections.abc import Mapping
@@ -32,10 +35,9 @@ _MIN_PROBABILITY = 1e-3  # so that no single prediction decides a log loss
 class Candidate:
     """A model of the pilot: the name of each profile's detector, and a field.
 
-    `predictions` is the table from `cross_validate`. If the field has site effects, `scores` has
-    the boards' scores, and `shifts` has, by profile, the number that is added to every cut to keep
-    the false-positive rate within alpha. In the paper's model, `scores` is None and `shifts` is
-    empty.
+    In a model with site effects, `scores` has the boards' scores. `shifts` then has a number for
+    each profile, which is added to its cuts to keep the false-positive rate within alpha. In the
+    paper's model, `scores` is None and `shifts` is empty.
     """
 
     detectors: dict[str, str]
@@ -72,7 +74,11 @@ def correlated_candidate(
 ) -> Candidate:
     """Fit and cross-validate the model with site effects, in which boards' errors are correlated.
 
-    With `alpha`, each profile's cuts are shifted until that share of state-0 windows sends 1.
+    `scorer(sites)` gives every board's scores, from a detector that learned only from those sites.
+    `detectors` has the name of each profile's detector.
+
+    With `alpha`, each profile's cuts are shifted so that at most that share of the windows in state
+    0 send 1. The model is then cross-validated again.
     """
     scores = scorer(panel.has_truth)
     field_fit = SiteEffectsFit.fit(base_field, panel, scores, site_summaries)
@@ -93,13 +99,16 @@ def independent_candidate(
     windows: Mapping[str, Windows],
     outcomes: Mapping[str, DetectorOutcome],
 ) -> Candidate:
-    """Fit and cross-validate the paper's model, in which each board errs independently."""
+    """Fit and cross-validate the paper's model, in which each board errs independently.
+
+    The mappings are by profile name. An outcome is a detector that has been cross-validated on the
+    profile's windows already.
+    """
     field = fit_field(base_field, panel.xy[panel.has_truth], panel.truth[panel.has_truth].T)
     statistics = np.full(panel.truth.shape, np.nan)
     for profile, outcome in outcomes.items():
-        statistics[panel.positions_of(windows[profile])] = outcome.out_of_fold_statistics(
-            windows[profile]
-        )
+        rows = windows[profile]
+        statistics[panel.positions_of(rows)] = outcome.out_of_fold_statistics(rows)
     predictions = cross_validate(panel, independent_folds(field, panel, statistics, outcomes))
     detectors: dict[str, str] = {
         profile: outcome.profile.test for profile, outcome in outcomes.items()
@@ -110,9 +119,10 @@ def independent_candidate(
 def choose(candidates: list[Candidate]) -> Candidate:
     """Return the candidate whose map from the boards has the lowest log loss.
 
-    The paper's model takes the boards' errors to be independent. If they are not, its map is far
-    too sure. So that model is chosen only if its mean gain in log loss exceeds one standard error,
-    both when the gains are summed by site and when they are summed by runs of windows.
+    The paper's model has no site effects, and takes the boards' errors to be independent. If the
+    errors are correlated, its map is far too sure. So the paper's model must win clearly: its mean
+    gain in log loss must exceed one standard error. That is tested twice, with the gains summed by
+    site and by runs of windows.
     """
     correlated = [candidate for candidate in candidates if candidate.field.site_effects]
     independent = [candidate for candidate in candidates if not candidate.field.site_effects]
@@ -121,7 +131,7 @@ def choose(candidates: list[Candidate]) -> Candidate:
     window_rank = best.predictions["window"].rank(method="dense", pct=True)
     window_block = np.ceil(window_rank * _WINDOW_BLOCKS)
     for challenger in independent:
-        gain = best.log_loss - challenger.log_loss
+        gain = best.log_loss - challenger.log_loss  # for each prediction
         by_block = gain.groupby(window_block).sum()
         by_site = gain.groupby(best.predictions["site"]).sum()
         # `sem` is the standard error of the mean. With only one group it is NaN, and counts as 0.

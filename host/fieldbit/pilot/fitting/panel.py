@@ -35,13 +35,23 @@ class Panel:
 
     @classmethod
     def of(
-        cls, sites: Sites, logged: Mapping[str, Windows], truths: Windows, threshold: float
+        cls,
+        sites: Sites,
+        windows_by_profile: Mapping[str, Windows],
+        truths: Windows,
+        threshold: float,
     ) -> "Panel":
-        """Make the panel from each profile's windows of readings, and from all the truths."""
-        sensors_with_readings = [rows.sensor for rows in logged.values()]
+        """Make the panel from each profile's windows of readings, and from all the truths.
+
+        A large pilot is thinned to fewer windows. The field's `threshold` is needed so that enough
+        windows of each state remain.
+        """
+        sensors_with_readings = [rows.sensor for rows in windows_by_profile.values()]
         sensors = np.unique(np.concatenate([truths.sensor, *sensors_with_readings]))
-        chosen = [_thinned_windows(rows, threshold, len(sensors)) for rows in logged.values()]
-        windows = np.unique(np.concatenate(chosen))
+        numbers_by_profile = [
+            _thinned_windows(rows, threshold, len(sensors)) for rows in windows_by_profile.values()
+        ]
+        windows = np.unique(np.concatenate(numbers_by_profile))
         fold_count = min(FOLDS, len(windows))
         fold = np.arange(len(windows)) * fold_count // len(windows)  # runs of about equal length
         profiles = np.array(sites.profiles)[sensors]
@@ -63,15 +73,15 @@ class Panel:
         window = np.searchsorted(self.windows, rows.window)
         return site, window
 
-    def comparable(self, rows: Windows) -> Windows:
-        """Return the rows of readings that come from the same times as the truths do.
+    def comparable_rows(self, rows: Windows) -> Windows:
+        """Return the rows without those from times when the truth is generally missing.
 
         A truth is seldom missing at random: for example, soil moisture is not measured while the
         soil is frozen. Readings from such times would make a site look unlike its neighbours.
 
-        A row that has a truth is always kept. A row without a truth is kept only if its window is
-        **well covered** (many sites have the truth then), and its own site lacks the truth in at
-        least half of such windows.
+        A row with a truth is always kept. A row without a truth must meet two conditions. Its
+        window must be **well covered**, which means that many sites have the truth then. And its
+        site must be one that usually has no truth, even in well-covered windows.
         """
         rows = rows[np.isin(rows.window, self.windows)]
         site, window = self.positions_of(rows)
@@ -80,9 +90,9 @@ class Panel:
         usual_truth_count = np.quantile(truths_per_window, 0.75)
         is_well_covered = truths_per_window[window] >= usual_truth_count / 2
         # For each site, count its well-covered rows, and those of them that have a truth.
-        covered = np.bincount(site, is_well_covered)
-        covered_with_truth = np.bincount(site, has_truth & is_well_covered)
-        site_mostly_has_truth = 2 * covered_with_truth > covered
+        covered_counts = np.bincount(site, is_well_covered)
+        covered_truth_counts = np.bincount(site, has_truth & is_well_covered)
+        site_mostly_has_truth = 2 * covered_truth_counts > covered_counts
         return rows[has_truth | (is_well_covered & ~site_mostly_has_truth[site])]
 
 
@@ -96,6 +106,7 @@ def _thinned_windows(rows: Windows, threshold: float, site_count: int) -> np.nda
     max_rows = min(_MAX_SENSOR_WINDOWS, _MAX_READINGS // slot_count)
     max_windows = max(max_rows // site_count, _MIN_AFTER_THINNING)
     chosen = _evenly_spaced(rows.window[~np.isnan(rows.truth)], max_windows)
+    # `in_state` marks the rows in state 0, and then the rows in state 1.
     for in_state in (rows.truth < threshold, rows.truth >= threshold):
         if np.isin(rows.window[in_state], chosen).sum() < _MIN_AFTER_THINNING:
             chosen = np.union1d(chosen, _evenly_spaced(rows.window[in_state], _MIN_AFTER_THINNING))

@@ -2,6 +2,11 @@
 
 The mappings `windows` and `trainers` are by profile name. A trainer holds the same rows as its
 profile's windows, and its mask `decided` marks the rows on which a board would not abstain.
+
+A **scorer** is a function. It takes a mask of the sites whose truths a detector may learn from, and
+returns the `Scores` of all sites and windows. An **in-sample** score is from the finished detector.
+An **out-of-fold** score is from a detector that was made without the window's fold, which is a run
+of windows.
 """
 
 from collections.abc import Mapping
@@ -55,9 +60,11 @@ def learned_scorer(
             site, window = panel.positions_of(windows[profile])
             truth = truth_scores[site, window]
             is_training = ~np.isnan(truth) & trainer.decided
-            # A profile with none of the training sites must learn from the sites that it has.
+            # Learn only from the training sites. But if none of those has this profile, learn from
+            # all of the profile's sites.
             if (is_training & train_sites[site]).any():
                 is_training &= train_sites[site]
+            # The trainer does not learn from a row whose truth is NaN.
             trained = trainer.fit(np.where(is_training, truth, np.nan), panel.fold[window])
             transforms[profile] = NormalScoreTransform.from_sample(trained.statistics[is_training])
             weights[profile] = trained.weights
@@ -68,26 +75,32 @@ def learned_scorer(
     return score
 
 
-def parametric_scorer(panel: Panel, windows: Mapping[str, Windows], signal: SignalFit) -> Scorer:
-    """Return the scorer for the detectors that are made from the signal's model.
+def parametric_scorer(
+    panel: Panel, windows: Mapping[str, Windows], signal_fit: SignalFit
+) -> Scorer:
+    """Return the scorer for the detectors that are made from the signal: copula, WGPLRT and NLRT.
+
+    `signal_fit.best_outcomes` has each profile's best detector, with its settings (`profile`) and
+    its cross-validation.
 
     These detectors have too few parameters to overfit to one site. So the scorer always returns the
     same scores, whichever sites are for training.
     """
     in_sample, out_of_fold = np.full((2, *panel.truth.shape), np.nan)
     transforms = {}
-    for profile, outcome in signal.best_outcomes.items():
+    for profile, outcome in signal_fit.best_outcomes.items():
         rows = windows[profile]
         positions = panel.positions_of(rows)
         has_truth = ~np.isnan(panel.truth[positions])
         # These are the same tables that the build will make.
-        tables = best_form(outcome.profile.test, Simulator(signal.signal, outcome.profile)).tables
+        simulator = Simulator(signal_fit.signal, outcome.profile)
+        tables = best_form(outcome.profile.test, simulator).tables
         statistics = tables.statistics(rows.readings)
         transforms[profile] = NormalScoreTransform.from_sample(statistics[has_truth])
         in_sample[positions] = transforms[profile].to_score(statistics)
-        held_out = outcome.out_of_fold_statistics(rows)
-        held_out_transform = NormalScoreTransform.from_sample(held_out[has_truth])
-        out_of_fold[positions] = held_out_transform.to_score(held_out)
+        fold_statistics = outcome.out_of_fold_statistics(rows)
+        fold_transform = NormalScoreTransform.from_sample(fold_statistics[has_truth])
+        out_of_fold[positions] = fold_transform.to_score(fold_statistics)
     scores = Scores(in_sample, out_of_fold, transforms, weights={})
     return lambda train_sites: scores
 
@@ -97,12 +110,11 @@ def site_summaries(
 ) -> list[tuple[float, ...]]:
     """Return the site summaries of each of the panel's sites, or () for a site with no readings.
 
-    A site's vector has the mean over its windows of each summary's normal score. It ends with the
-    standard deviations of the first two of those scores, which are for a window's mean and spread.
-    Each entry is standardised among the profile's sites, and the vector is scaled to a length near
-    1.
+    Each window has a normal score for each of its summaries. A site's vector holds the means of
+    those scores over the site's windows. Two standard deviations follow: of the score for a
+    window's mean, and of the score for a window's spread.
     """
-    result: list[tuple[float, ...]] = [()] * len(panel.sensors)
+    vector_by_site: list[tuple[float, ...]] = [()] * len(panel.sensors)
     for profile, trainer in trainers.items():
         site_of_row, _ = panel.positions_of(windows[profile])
         site_of_row = site_of_row[trainer.decided]
@@ -110,9 +122,12 @@ def site_summaries(
         features = []
         for site in sites:
             summaries = trainer.summary_scores[site_of_row == site]  # (windows, summaries)
+            # Summaries 0 and 1 are the window's mean and spread.
             features.append(np.r_[summaries.mean(axis=0), summaries[:, :2].std(axis=0)])
+        # Standardise each entry among the profile's sites, and scale each vector to a length near
+        # 1.
         standardised = (features - np.mean(features, axis=0)) / np.std(features, axis=0).clip(1e-3)
         vectors = standardised / np.sqrt(standardised.shape[1])
         for site, vector in zip(sites, vectors, strict=True):
-            result[site] = tuple(vector.round(4).tolist())
-    return result
+            vector_by_site[site] = tuple(vector.round(4).tolist())
+    return vector_by_site

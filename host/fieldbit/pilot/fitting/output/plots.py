@@ -60,7 +60,7 @@ def plot_average_map(config: Config, panel: Panel) -> Figure:
     nx = min(field.grid.nx, _MAX_CELLS_PER_SIDE)
     ny = min(field.grid.ny, _MAX_CELLS_PER_SIDE)
     grid = field.grid.model_copy(update={"nx": nx, "ny": ny})
-    prior = field.truth_at(grid.points())
+    prior = field.truth_at(grid.points())  # on the scale where the field is Gaussian
     # The chance that the Gaussian field reaches its threshold. `ndtr` is the standard normal CDF.
     probability = ndtr((prior.mean - field.gaussian_threshold) / np.sqrt(prior.variance))
     figure, [axes] = drawing.map_panels(columns=1, grid=grid, coordinates=field.coordinates)
@@ -107,9 +107,11 @@ def _draw_wrong_bits(axes: Axes, fit: Fit, profile: str) -> None:
     """Draw the share of wrong bits in bins of the truth, each with equally many bits."""
     panel = fit.pilot.panel
     predictions = fit.winner.predictions
+    # A margin is a board's score less its cut. The board sends 1 if the margin is positive, and
+    # abstains if it is NaN.
     decided = predictions[(predictions["profile"] == profile) & predictions["margin"].notna()]
+    # A prediction's `site` is a row of the panel, but its `window` is a window's number.
     truths = panel.truth[decided["site"], np.searchsorted(panel.windows, decided["window"])]
-    # A board sends 1 where its margin over its threshold is positive.
     is_wrong = ((decided["margin"] > 0) != decided["state"]).to_numpy()
     bins = np.array_split(np.argsort(truths), min(_MAX_BINS, len(truths)))
     median_truths = [np.median(truths[rows]) for rows in bins]

@@ -1,4 +1,9 @@
-"""A fit's report, as one HTML file with its pictures inside. Each part yields pieces of HTML."""
+"""A fit's report, as one HTML file with its pictures inside. Each part yields pieces of HTML.
+
+`fit.winner` is the chosen model. `fit.signal_fit` has the fitted signal, or is None. An **outcome**
+is one detector's cross-validation on one profile's windows. Its `profile` holds the detector's
+settings, with the detector's name as `test`.
+"""
 
 import base64
 from collections.abc import Iterable, Iterator, Sequence
@@ -38,7 +43,10 @@ def render_report(fit: Fit, config: Config, data_summary: str, toml: str) -> str
 
 
 def _element(tag: str, text: object) -> str:
-    """Return an element that holds the text, escaped. `tag` may have attributes."""
+    """Return an HTML element that holds the text, escaped.
+
+    `tag` may have attributes, as in 'p class="advice"'.
+    """
     return f"<{tag}>{escape(str(text))}</{tag.split()[0]}>"
 
 
@@ -49,6 +57,7 @@ def _picture(figure: Figure, description: str) -> str:
 
 
 def _table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
+    """Return an HTML table, with the text of its cells escaped."""
     lines = ["".join(_element("th", cell) for cell in header)]
     lines += ["".join(_element("td", cell) for cell in row) for row in rows]
     return "<table>" + "".join(f"<tr>{line}</tr>" for line in lines) + "</table>"
@@ -91,6 +100,7 @@ def _skill_sections(fit: Fit, config: Config) -> Iterator[str]:
 
 def _profile_section(fit: Fit, profile: str) -> Iterator[str]:
     """Yield how often one profile's bits were wrong out of fold, with pictures."""
+    # A margin is a board's out-of-fold statistic or score, less its threshold.
     in_state_0, in_state_1 = fit.winner.margins(profile)
     p01, p11 = error_rates(in_state_0, in_state_1, threshold=0)  # a margin above 0 sends 1
     yield _element(
@@ -99,18 +109,20 @@ def _profile_section(fit: Fit, profile: str) -> Iterator[str]:
         f"{len(in_state_1):,} in state 1, {1 - p11:.1%} sent 0. The AUC is "
         f"{auc(in_state_0, in_state_1):.3f}.",
     )
-    if fit.winner.scores:
+    if fit.winner.scores:  # the paper's model has none
         description = "The board's score against the truth, and wrong bits against the truth"
         yield _picture(plots.plot_scores(fit, profile), description)
-    if fit.signal and fit.winner.detectors[profile] != "learned":
-        yield from _signal_pictures(fit.signal.signal, fit.signal.best_outcomes[profile])
+    if fit.signal_fit and fit.winner.detectors[profile] != "learned":
+        yield from _signal_pictures(fit.signal_fit.signal, fit.signal_fit.best_outcomes[profile])
 
 
 def _signal_pictures(signal: Signal, outcome: DetectorOutcome) -> Iterator[str]:
     """Yield pictures that compare a profile's real windows with simulated ones from the signal."""
     simulator = Simulator(signal, outcome.profile, _SIMULATED_WINDOWS)
+    # The detector's tables before they are made compact.
     tables = simulator.reference_tables(outcome.profile.test)
-    # Each list has the windows of state 0, and then those of state 1.
+    # `holdout` has the simulated readings of state 0, and then those of state 1. `to_signal` gives
+    # the readings as the detector sees them, which is (reading − baseline) × gain.
     statistics = [tables.statistics(readings) for readings in simulator.holdout]
     signal_values = [outcome.profile.to_signal(readings) for readings in simulator.holdout]
     measured_p01, measured_p11 = outcome.error_rates
@@ -140,18 +152,22 @@ def _comparison_section(fit: Fit) -> Iterator[str]:
         log_loss = f"{candidate.log_loss.mean():.4f}"
         rows.append((mark, candidate, f"{errors.wrong:.1%}", f"{errors.stated:.1%}", log_loss))
     yield _table(("", "model", "wrong states", "as stated", "log loss"), rows)
-    if fit.signal:
+    if fit.signal_fit:
         yield _element("p", "The tests that need a model of the signal, of which the best went on:")
         header = "", "warp, kernel (state 0 / state 1)", "profile", "test", "AUC on unseen windows"
-        yield _table(header, _signal_rows(fit.signal))
+        yield _table(header, _signal_rows(fit.signal_fit))
 
 
 def _signal_rows(best: SignalFit) -> Iterator[tuple[object, ...]]:
-    """Yield a table's row for each signal, profile and detector that was tried."""
+    """Yield a table's row for each signal, profile and detector that was tried.
+
+    `best` is the fit of the chosen signal, and its `runners_up` are the fits of the other signals.
+    """
     for signal_fit in (best, *best.runners_up):
         for profile, outcomes in signal_fit.all_outcomes.items():
             for outcome in outcomes:
-                detector, clip = outcome.profile.test, outcome.profile.copula.clip
+                detector = outcome.profile.test
+                clip = outcome.profile.copula.clip  # the limit on one reading's evidence, if any
                 mark = "best" if outcome is best.best_outcomes[profile] else ""
                 label = f"{detector}, clip {clip:g}" if clip else detector
                 yield mark, signal_fit.structure, profile, label, f"{outcome.auc:.4f}"

@@ -3,7 +3,7 @@
 In each function, `simulated` holds (windows, slots) readings: one array for a single state, or a
 list with an array for each state. The readings are as a detector sees them, which is (reading −
 baseline) × gain. An `outcome` holds a detector's cross-validation, with the logged windows that it
-used.
+used (`labelled`) and the detector's settings (`profile`).
 """
 
 import numpy as np
@@ -113,10 +113,12 @@ def _draw_roc_curves(
 
 def plot_bars(title: str, values: dict[str, float]) -> Figure:
     """Plot a horizontal bar for each named value, in two alternating colours."""
-    figure = Figure(figsize=(10, 0.9 + 0.4 * len(values)), layout="constrained")
+    height_inches = 0.9 + 0.4 * len(values)
+    figure = Figure(figsize=(10, height_inches), layout="constrained")
     axes = figure.subplots()
     drawn_bars = axes.barh(list(values), list(values.values()), color=_STATE_COLOURS)
     axes.bar_label(drawn_bars, fmt="%.3f", padding=3)
-    axes.set(title=title, xlim=(0, max(0.05, 1.15 * max(values.values()))))
+    right_limit = max(0.05, 1.15 * max(values.values()))  # with room for the longest bar's label
+    axes.set(title=title, xlim=(0, right_limit))
     axes.invert_yaxis()
     return figure

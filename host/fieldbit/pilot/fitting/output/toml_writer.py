@@ -35,7 +35,7 @@ def save_fit(folder: Path, fit: Fit) -> Path:
     """
     path = folder / FILE_NAME
     document = tomlkit.parse(read_source(path).rstrip("\n") + "\n")
-    document.pop("findings", None)  # those of an earlier fit
+    document.pop("findings", None)  # the name of an earlier fit's file of findings
     document["format"] = FORMAT
     document.setdefault("name", default_name(folder))
     _write_model(document, fit)
@@ -44,10 +44,11 @@ def save_fit(folder: Path, fit: Fit) -> Path:
         return validate(Config, tomllib.loads(tomlkit.dumps(document)), path)
 
     config = validated()
-    for name in fit.winner.detectors:
+    # Each fitted profile gets a section `measured`, with its threshold and error rates.
+    for profile in fit.winner.detectors:
         # The fingerprint identifies the settings for which these error rates hold.
-        measured = measured_keys(fit, name) | {"fingerprint": config.fingerprint(name)}
-        _update(_section(document, "profiles", name), {"measured": measured})
+        measured = measured_keys(fit, profile) | {"fingerprint": config.fingerprint(profile)}
+        _update(_section(document, "profiles", profile), {"measured": measured})
     findings = findings_of(fit, validated())
     if findings:
         # The file is named by its content, so a later fit never overwrites the findings that a
@@ -56,6 +57,7 @@ def save_fit(folder: Path, fit: Fit) -> Path:
         findings_file = f"{FOLDER}/{digest(content)[:8]}.json"
         document["findings"] = findings_file
         write_atomically(folder / findings_file, content + "\n")
+    # Keep the old file under the first free name: deployment.toml.1.bak, .2.bak and so on.
     backups = (path.with_name(f"{FILE_NAME}.{number}.bak") for number in count(1))
     backup = next(candidate for candidate in backups if not candidate.exists())
     write_atomically(backup, path.read_bytes())
@@ -68,17 +70,20 @@ def _write_model(document: Any, fit: Fit) -> None:
     pilot, field = fit.pilot, fit.winner.field
     _update(_section(document, "columns"), pilot.columns.model_dump())
 
-    # The site effects go in the findings, and a mean from a file keeps that file's name.
-    left_out = {"site_effects", "mean"} if isinstance(field.mean, Surface) else {"site_effects"}
+    # Site effects are saved in the findings, not here. A Surface is a mean from the user's file, so
+    # the key `mean` must keep that file's name.
+    unwritten_keys = (
+        {"site_effects", "mean"} if isinstance(field.mean, Surface) else {"site_effects"}
+    )
     field_keys = {
         "coordinates": field.coordinates,  # in a new section, this key is written first
-        **field.model_dump(exclude=left_out),
+        **field.model_dump(exclude=unwritten_keys),
         "grid": pilot.inputs.grid.model_dump(),
     }
     _update(_section(document, "field"), field_keys)
 
-    if fit.signal:
-        for name, hypothesis in zip(("h0", "h1"), fit.signal.signal.hypotheses, strict=True):
+    if fit.signal_fit:
+        for name, hypothesis in zip(("h0", "h1"), fit.signal_fit.signal.hypotheses, strict=True):
             keys = hypothesis.model_dump(exclude_defaults=True)
             _update(_section(document, "signal", name), keys)
     else:  # the signal of an earlier fit would not suit the new profiles
@@ -86,6 +91,7 @@ def _write_model(document: Any, fit: Fit) -> None:
 
     for name in pilot.slots:
         keys = fitted_profile(fit, name).model_dump(exclude_defaults=True, exclude=_USERS_KEYS)
+        # An earlier fit may have written keys that this fit does not need. None removes them.
         stale_keys = {key: None for key in _FITTED_KEYS if key not in keys}
         _update(_section(document, "profiles", name), keys | stale_keys)
 
@@ -107,18 +113,21 @@ def _section(document: Any, *keys: str) -> Any:
 def _update(section: Any, values: Mapping[str, Any]) -> None:
     """Set each key in a section, or remove it if its value is None.
 
-    A value that has not changed is left as it was written, and a removed key's comment stays.
+    A value that has not changed is left as it was written. A removed key's comment stays: removing
+    `gain = 2 # checked` leaves the line `# gain: checked`.
     """
     trailing_lines = _take_trailing_lines(section)
     for key, value in values.items():
         old = section.get(key)
         if value is None:
+            # tomlkit keeps the comment at the end of a key's line in `trivia`.
             comment = old is not None and section.value.item(key).trivia.comment
             section.pop(key, None)
             if comment:
                 section.add(tomlkit.comment(f"{key}: {comment.lstrip('# ')}"))
         elif isinstance(old, tomlkit.items.Table) and isinstance(value, dict):
-            # Every old key starts as None, so the keys that `value` lacks are removed.
+            # Update a subsection in place. Each old key starts as None, so it is removed unless
+            # `value` has it.
             _update(old, dict.fromkeys(old) | value)
         elif old is None or _as_read_back(value) != old:
             section[key] = _toml_value(value)
@@ -129,7 +138,8 @@ def _update(section: Any, values: Mapping[str, Any]) -> None:
 def _take_trailing_lines(section: Any) -> list[Any]:
     """Remove and return the blank line after a section's last key, and the comments after that.
 
-    Those comments belong to the next section, so new keys must go before them.
+    tomlkit counts a comment above the next [header] as a part of this section. A new key must go
+    before such a comment, so the caller adds its keys and then puts these lines back.
     """
     if not isinstance(section, tomlkit.items.Table):
         return []

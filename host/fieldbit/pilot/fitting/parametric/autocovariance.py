@@ -39,7 +39,9 @@ class ScoreMoments:
     """The sufficient statistics of one profile's windows in one state, as normal scores.
 
     A long window is cut into **segments** of equal length, which count as independent.
-    `second_moments[i, j]` is the mean over the segments of score i times score j.
+    `second_moments[i, j]` is the mean over the segments of score i times score j. `n_segments`
+    counts a segment with gaps as a fraction. `scores_per_unit` is the change in score for one unit
+    of a reading.
     """
 
     sampling: Sampling
@@ -52,8 +54,9 @@ class ScoreMoments:
         """Summarise (windows, slots) readings, which are NaN where missing."""
         segments = _cut_segments(_normal_scores(windows), sampling.samples)
         n_segments = (~np.isnan(segments)).sum() / segments.shape[1]
-        # These two readings have the scores −_SLOPE_SCORE and +_SLOPE_SCORE. If they are equal, the
-        # standard deviation stands in for their distance.
+        # Measure the slope of score against reading between two readings: those with the scores
+        # −_SLOPE_SCORE and +_SLOPE_SCORE (`ndtr` is the normal CDF). If the two readings are equal,
+        # use the standard deviation as their distance.
         low, high = np.nanquantile(windows, ndtr([-_SLOPE_SCORE, _SLOPE_SCORE]))
         scores_per_unit = 2 * _SLOPE_SCORE / ((high - low) or np.nanstd(windows))
         return cls(sampling, _second_moments(segments), n_segments, scores_per_unit)
@@ -73,6 +76,7 @@ class ScoreMoments:
         matrix of a segment's scores. `noise_std` is in the readings' unit.
         """
         signal_covariance = self._signal_autocovariance(kernel_type, length)
+        # The noise's variance in scores, kept above 0 and below 1.
         noise_share = np.clip((noise_std * self.scores_per_unit) ** 2, 1e-6, 0.98)
         # The scores have a variance of 1, which the signal and the noise divide between them.
         autocorrelation = (1 - noise_share) * signal_covariance / signal_covariance[0]
@@ -86,12 +90,15 @@ class ScoreMoments:
         """Return the autocovariance of noise-free readings, at each lag within a segment."""
 
         def correlation_at(lags: Array) -> Array:
+            # Convert from slots to kernel lengths.
             scaled_lags = np.minimum(lags * self.time_step / length, _MAX_LAG_LENGTHS)
             return KERNELS[kernel_type].correlation(scaled_lags)
 
         lags = np.arange(len(self.second_moments), dtype=float)
         if self.sampling.kind == "point":
             return correlation_at(lags)
+        # An integral sensor averages over a slot. So the covariance at a lag of k slots is a mean
+        # of the correlations between k − 1 and k + 1, with triangular weights.
         return correlation_at(np.abs(lags[:, None] + _LAG_OFFSETS)) @ _LAG_WEIGHTS
 
 
@@ -105,12 +112,16 @@ def _normal_scores(values: Array) -> Array:
     count_below = np.searchsorted(ordered, values, "left")
     count_at_or_below = np.searchsorted(ordered, values, "right")
     twice_rank = count_below + count_at_or_below  # the rank lies midway between the two counts
+    # `ndtri` is the normal quantile function. The clip keeps its argument above 0 and below 1.
     scores = ndtri(twice_rank.clip(1, 2 * count - 1) / (2 * count))
     return np.where(np.isnan(values), np.nan, scores)
 
 
 def _cut_segments(windows: Array, n_slots: int) -> Array:
-    """Cut (windows, n_slots) values into rows of equal length, which overlap if they must."""
+    """Cut (windows, n_slots) values into rows of equal length, which overlap if they must.
+
+    For example, 100 slots with at most 64 in a segment give the slots 0 to 63 and 36 to 99.
+    """
     segment_slots = min(_MAX_SEGMENT_SLOTS, n_slots)
     per_window = math.ceil(n_slots / segment_slots)
     starts = np.linspace(0, n_slots - segment_slots, per_window).astype(int)
@@ -170,12 +181,13 @@ def fit_autocovariance(
     noise in normal scores.
     """
     n_profiles = len(moments)
-    # For each profile, the factor that turns a noise in normal scores into the readings' unit. A
-    # `pair` is one profile's moments in the two states.
+    # A `pair` is one profile's moments in the two states. For each profile, this factor converts a
+    # noise from normal scores to the readings' unit.
     units_per_score = np.array([1 / max(m.scores_per_unit for m in pair) for pair in moments])
     n_readings = sum(m.n_segments * len(m.second_moments) for pair in moments for m in pair)
 
     def unpack(parameters: Array) -> Autocovariance:
+        # With `same_length`, both states use parameter 0, and parameter 1 has no effect.
         log_lengths = parameters[[0, 0] if same_length else [0, 1]]
         return Autocovariance(log_lengths, np.exp(parameters[2:]) * units_per_score)
 
@@ -190,13 +202,15 @@ def fit_autocovariance(
         )
         return total / n_readings
 
-    # A length may run from a tenth of a time step to 20 windows, as the first profile has them.
+    # A length may be from a tenth of the time between readings to 20 windows, in the first profile.
     first = moments[0][0]
     log_length_bounds = np.log([first.time_step / 10, 20 * first.sampling.duration])
     log_noise_bounds = np.log([_MIN_NOISE, _MAX_NOISE])
     if start is None:
         initial = min(_initial_grid(log_length_bounds, n_profiles), key=objective)
     else:
+        # Do not start at a very small noise, where the likelihood is flat and the search would
+        # stay.
         noises = (start.noise_stds / units_per_score).clip(_MIN_INITIAL_NOISE, _MAX_NOISE)
         initial = np.r_[start.log_lengths, np.log(noises)]
     result = optimize.minimize(

@@ -39,13 +39,15 @@ def fit_field(base_field: FieldModel, xy: Array, truths: Array) -> FieldModel:
     """Return `base_field` with a fitted mean, kernel, regional effect and nugget.
 
     `xy` is (sites, 2), and `truths` is (windows, sites), with NaN where unknown. The threshold and
-    the coordinates stay as they are, and so does a mean that is a surface.
+    the coordinates stay as they are, and so does a mean from the user's file.
     """
     field = with_fitted_mean(base_field, xy, truths)
     residuals = truths - field.mean_at(xy)
     rms = float(np.sqrt(np.nanmean(residuals**2)))
     kernel_type, parameters = _fit_covariance(field.embed(xy), residuals / rms)
-    in_truth_units = np.exp(parameters) * [1, rms, rms, rms]  # the length was never scaled
+    # The parameters are the logs of a length and of three standard deviations. Only the standard
+    # deviations were divided by `rms`.
+    in_truth_units = np.exp(parameters) * [1, rms, rms, rms]
     length, spatial_std, regional_std, nugget_std = map(round_significant, in_truth_units)
     kernel = Kernel(type=kernel_type, length=length, std=spatial_std)
     return field.model_copy(
@@ -66,7 +68,8 @@ def _fit_covariance(positions: Array, residuals: Array) -> tuple[str, Array]:
 
     prior_length = _PRIOR_LENGTH_SPACINGS * median_spacing(positions)
     prior = NormalPrior(np.log([prior_length, *_PRIOR_MEDIAN_STDS]), _PRIOR_STD)
-    log_length_bounds = prior.mean[0] - 4, prior.mean[0] + 5
+    prior_log_length = prior.mean[0]
+    log_length_bounds = prior_log_length - 4, prior_log_length + 5
     log_std_bounds = [(-5, 2)] * len(_PRIOR_MEDIAN_STDS)
     bounds = [log_length_bounds, *log_std_bounds]
 
@@ -89,7 +92,7 @@ def _fit_covariance(positions: Array, residuals: Array) -> tuple[str, Array]:
 def with_fitted_mean(field: FieldModel, xy: Array, truths: Array) -> FieldModel:
     """Return `field` with its mean fitted to the (windows, sites) truths: a plane or a constant.
 
-    A mean that is a surface comes from the user, and is kept.
+    A mean that is a `Surface` comes from the user's file, and is kept.
     """
     if isinstance(field.mean, Surface):
         return field
@@ -100,15 +103,17 @@ def _fit_plane(xy: Array, truths: Array) -> Plane | None:
     """Return the least-squares plane through the sites' means, or None if there is no clear slope.
 
     `xy` is (sites, 2), and `truths` is (windows, sites) with NaN where unknown. Each site counts
-    once, however many windows it has. The plane must pass an F test. Neighbouring sites are alike,
-    which makes that test too lenient, so the plane must also explain enough of the variance to
-    matter.
+    once, however many windows it has.
+
+    The plane must pass an F test. That test is too lenient, since neighbouring sites are alike. So
+    the plane must also explain a large enough share of the truths' variance.
     """
     has_truth = ~np.isnan(truths).all(axis=0)
     xy = xy[has_truth]
     truths = truths[~np.isnan(truths).all(axis=1)][:, has_truth]
     n_sites = len(xy)
     window_means = np.nanmean(truths, axis=1, keepdims=True)
+    # How far each site lies, on average, above the mean of all sites in the same window.
     site_offsets = np.nanmean(truths - window_means, axis=0)
 
     centroid = xy.mean(axis=0)

@@ -45,7 +45,7 @@ class LabelledWindows:
         return int(np.bincount(self.state, minlength=2).min())
 
     def daily_cycle(self) -> Array:
-        """Return, for each slot of the day, the average of reading − its window's mean reading.
+        """Return how far each slot of the day lies, on average, above its window's mean reading.
 
         The result is (slots_per_day,). It is empty if the slots do not repeat daily, or if the
         cycle is too weak to tell from noise.
@@ -68,7 +68,7 @@ def label_windows(windows: Windows, slots: Slots, threshold: float) -> LabelledW
     A state with very many windows is thinned at random, with a fixed seed. Raise NotApplicable if
     no signal can be fitted to such readings.
     """
-    if slots.sampling.times:
+    if slots.sampling.times:  # set only if the readings are unevenly spaced
         raise NotApplicable("from logs with uneven times, only the learned test can be made")
     windows = windows[~np.isnan(windows.truth)]
     states = (windows.truth >= threshold).astype(int)

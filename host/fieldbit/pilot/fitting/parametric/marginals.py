@@ -45,6 +45,7 @@ class Family:
         centre, log_spread, *shapes = theta
         spread = np.exp(log_spread)
         parameters = {"loc": 0.0, "scale": 1.0} | self.standard_parameters(*shapes)
+        # Stretch the standard distribution by `spread`, and move it to `centre`.
         parameters["loc"] = centre + spread * parameters["loc"]
         parameters["scale"] = spread * parameters["scale"]
         return {name: float(value) for name, value in parameters.items()}
@@ -78,11 +79,12 @@ class Family:
         spread = (high - low) / 2 or values.std()
         standardised = (values - median) / spread
         shapes = self.initial_shapes if start is None else start[2:]
+        centre_bounds, log_spread_bounds = (-5, 5), (-4, 4)
         best = optimize.minimize(
             lambda theta: -self.mean_log_density(theta, standardised),
             np.r_[0, 0, shapes],  # the standardised values have centre 0 and log spread 0
             method="L-BFGS-B",
-            bounds=[(-5, 5), (-4, 4), *self.shape_bounds],
+            bounds=[centre_bounds, log_spread_bounds, *self.shape_bounds],
             options={"eps": 1e-5, "ftol": 1e-8},
         ).x
         # Convert the centre and the log spread back to the values' own unit.
@@ -130,6 +132,7 @@ def choose_family(values: Array, effective_sample_size: float) -> Family:
 
     def bic(family: Family) -> float:
         log_density = family.mean_log_density(family.fit(values), values)
+        # Every family has a centre and a spread, so only the number of shapes differs.
         penalty = len(family.initial_shapes) * np.log(effective_sample_size)
         return penalty - 2 * effective_sample_size * log_density
 

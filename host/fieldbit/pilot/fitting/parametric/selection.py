@@ -5,6 +5,9 @@ A fold is a set of window numbers, so a window is held out at all sensors at onc
 A signal's **structure** is its family of warps and its type of kernel in each state. A window's
 statistic is **out of fold** if it comes from tables that were made without the window's fold.
 **Alpha** is the highest false-positive rate that the user allows.
+
+An **outcome** is one detector's cross-validation on one profile's windows. `Settings` is a dict of
+some of a profile's fields, in which "test" names the detector.
 """
 
 from collections.abc import Mapping
@@ -71,8 +74,9 @@ class DetectorOutcome:
     def _fold_numbers(self, windows: np.ndarray) -> np.ndarray:
         """Return the fold of each window number.
 
-        A window may be in no fold, for example if it has no truth. It then gets the fold of the
-        next window that is in a fold, or of the last such window if none follows.
+        A window may be in no fold, for example if it has no truth. With the folds [1, 2] and [5,
+        6], window 3 gets the fold of the next member, 5. Window 9 gets the fold of the last member,
+        6.
         """
         members = np.concatenate([fold for fold, _ in self.folds])
         fold_sizes = [len(fold) for fold, _ in self.folds]
@@ -110,7 +114,8 @@ class DetectorOutcome:
         """
         in_state_0, in_state_1 = self.statistics_by_state
         if self.profile.alpha is None:
-            # A few windows make a ragged curve of errors, whose lowest point is mostly luck.
+            # With few windows, the threshold with the fewest errors is mostly luck. So replace each
+            # state's statistics by a larger sample from their kernel density estimate.
             in_state_0, in_state_1 = _smooth(in_state_0), _smooth(in_state_1)
         threshold = rates.choose_threshold(in_state_0, in_state_1, self.profile.alpha)
         return round_significant(threshold, digits=7)
@@ -138,8 +143,9 @@ def _smooth(statistics: Array) -> Array:
 class SignalFit:
     """A fitted signal, and how well each detector did with it.
 
-    `all_outcomes` holds, by profile name, the outcome of each detector that applied. `runners_up`
-    holds the fits of the structures that did worse.
+    `all_outcomes` holds, by profile name, the outcome of each detector that applied.
+    `best_outcomes` holds each profile's best one. `runners_up` holds the fits of the structures
+    that did worse.
     """
 
     structure: Structure
@@ -158,16 +164,18 @@ class SignalFit:
     def borrowed_profile(self, sampling: Sampling) -> Profile:
         """Return a profile with this sampling, for sensors that have too little data to fit one.
 
-        It borrows the first fitted profile's noise, gain and mean baseline.
+        It borrows the first fitted profile's noise, gain and baseline. The baseline is the usual
+        reading in each slot of the day. The new profile's slots may differ, so it gets only the
+        baseline's mean.
         """
         lender = next(iter(self.best_outcomes.values())).profile
-        level = (float(np.mean(lender.baseline)),) if lender.baseline else ()
-        borrowed = {"noise_std": lender.noise_std, "gain": lender.gain, "baseline": level}
+        flat_baseline = (float(np.mean(lender.baseline)),) if lender.baseline else ()
+        borrowed = {"noise_std": lender.noise_std, "gain": lender.gain, "baseline": flat_baseline}
         return Profile(**sampling.model_dump() | borrowed)
 
 
 def fit_signal(
-    logged: Mapping[str, Windows],
+    windows_by_profile: Mapping[str, Windows],
     slots: Mapping[str, Slots],
     threshold: float,
     fixed_settings: Mapping[str, Settings],
@@ -175,17 +183,19 @@ def fit_signal(
 ) -> SignalFit:
     """Return the signal whose best detectors have the highest out-of-fold AUC, over all profiles.
 
-    The mappings are by profile name, and `fixed_settings` holds what the user has fixed.
+    The mappings are by profile name, and `fixed_settings` holds the settings that the user chose.
     `threshold` is the field's. Raise NotApplicable if no signal gives every profile a detector.
     """
     labelled = {
-        name: label_windows(windows, slots[name], threshold) for name, windows in logged.items()
+        name: label_windows(windows, slots[name], threshold)
+        for name, windows in windows_by_profile.items()
     }
 
     def priority(name: str) -> tuple[bool, int]:
-        """Return a sort key: point sensors first, and then those with most rows of the rarer state.
+        """Return a sort key that puts first the best profile for fitting the warps.
 
-        The warps are fitted to the first profile, and an integral sensor's averaging blurs them.
+        Only the first profile is used for the warps. Point sensors come first, since an integral
+        sensor's averaging blurs the warps. Then more rows in the rarer state are better.
         """
         return labelled[name].sampling.kind != "point", -labelled[name].rarer_state_count
 
@@ -226,7 +236,9 @@ def _cross_validate(
 ) -> list[SignalFit]:
     """Return a fit for each candidate structure that gives every profile a detector.
 
-    If there is none, raise NotApplicable with the reason why the last detector failed.
+    For each structure, a signal is fitted to the whole pilot, and again without each fold. Each
+    detector is then tried on each profile. If no structure works, raise NotApplicable with the
+    reason why the last detector failed.
     """
     folds = assign_folds(training.labelled)
     fold_trainings = [training.without_windows(fold) for fold in folds]
@@ -240,7 +252,7 @@ def _cross_validate(
         (signal, profiles), fold_models = _fit_models(structure, training, fold_trainings)
         outcomes: dict[str, list[DetectorOutcome]] = {}
         for name, labelled in training.labelled.items():
-            simulators = [
+            fold_simulators = [
                 Simulator(fold_signal, fold_profiles[name])
                 for fold_signal, fold_profiles in fold_models
             ]
@@ -248,12 +260,13 @@ def _cross_validate(
                 profile = profiles[name].model_copy(update=settings)
                 try:
                     _check_buildable(signal, profile)
-                    tables = [
+                    # For each fold, the detector's tables before they are made compact.
+                    fold_tables = [
                         simulator.with_settings(settings).reference_tables(profile.test)
-                        for simulator in simulators
+                        for simulator in fold_simulators
                     ]
                     outcome = DetectorOutcome(
-                        profile, labelled, list(zip(folds, tables, strict=True))
+                        profile, labelled, list(zip(folds, fold_tables, strict=True))
                     )
                     _check_decides(outcome)
                 except NotApplicable as reason:
@@ -273,7 +286,9 @@ def _fit_models(
 ) -> tuple[SignalModel, list[SignalModel]]:
     """Return the model fitted to the whole pilot, and those fitted with each fold held out.
 
-    A naive estimate ignores the bias from noise and averaging, and a corrected estimate removes it.
+    A model is a pair: the signal, and the fitted profiles by name. `fold_trainings` has the
+    training set without each fold. A naive estimate ignores the bias from noise and averaging, and
+    a corrected estimate removes that bias.
     """
     naive = training.sample.naive_estimate(structure)
     corrected = training.correct_bias(structure, naive)
@@ -281,8 +296,8 @@ def _fit_models(
     fold_models = []
     for fold_training in fold_trainings:
         fold_naive = fold_training.sample.naive_estimate(structure, start=naive)
-        # The bias comes from the method, so each fold reuses the whole pilot's correction:
-        # fold_corrected = fold_naive + (corrected − naive).
+        # The bias depends on the method and not on the fold. So each fold reuses the whole pilot's
+        # correction: fold_corrected = fold_naive + (corrected − naive).
         fold_corrected = fold_naive.shifted(structure, plus=corrected, minus=naive)
         fold_models.append(fold_training.to_model(structure, fold_corrected))
     return model, fold_models
@@ -300,6 +315,7 @@ def _detectors_to_try(fixed_settings: Settings, is_likeliest: bool) -> list[Sett
         names = ["wgplrt", "copula", "nlrt"]
     else:
         names = ["wgplrt", "copula"]
+    # The copula detector has two entries, with different limits on one reading's evidence.
     return [
         settings | fixed_settings for settings in _DETECTOR_SETTINGS if settings["test"] in names
     ]
@@ -315,7 +331,8 @@ def _check_decides(outcome: DetectorOutcome) -> None:
 def _check_buildable(signal: Signal, profile: Profile) -> None:
     """Raise NotApplicable if a build could not make this detector, or its tables are too large.
 
-    With no limit on size, only WGPLRT needs a check.
+    If there is no limit on size, only WGPLRT is checked: its Laplace approximation does not suit
+    every signal.
     """
     simulator = Simulator(signal, profile, _BUILD_CHECK_WINDOWS)
     if profile.max_table_bytes:
@@ -323,4 +340,4 @@ def _check_buildable(signal: Signal, profile: Profile) -> None:
         if size > profile.max_table_bytes:
             raise NotApplicable(f"{profile.test} takes {size} bytes; raise max_table_bytes")
     elif profile.test == "wgplrt":
-        simulator.reference_tables("wgplrt")  # raises if the Laplace approximation does not apply
+        simulator.reference_tables("wgplrt")  # the full form, made only to see whether it raises

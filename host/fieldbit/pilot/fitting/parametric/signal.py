@@ -7,6 +7,9 @@ Noise and averaging bias that estimate, so it is then corrected by simulation.
 A detector sees (reading − baseline) × gain. The **baseline** is the usual reading at each time of
 day, and the **gain** is 1, or −1 to flip the readings. **Theta** is a warp's parameter vector:
 (centre, log spread, shapes...).
+
+A **structure** is a family of warps and a type of kernel for each state. In a **tied** structure,
+the two states differ only in their level.
 """
 
 from collections.abc import Mapping
@@ -51,25 +54,29 @@ SignalModel = tuple[Signal, dict[str, Profile]]
 class Structure:
     """The form of a signal: a family of warps and a type of kernel for each state.
 
-    If `tied` is true, the two states differ only in their level, which is their warp's centre.
+    If `is_tied` is true, the two states differ only in their level, which is their warp's centre.
     """
 
     families: tuple[Family, Family]
     kernel_types: tuple[str, str]
-    tied: bool = False
+    is_tied: bool = False
 
     def __str__(self) -> str:
         families = " / ".join(dict.fromkeys(family.name for family in self.families))
         kernels = " / ".join(dict.fromkeys(self.kernel_types))
-        suffix = ", only the level differs" if self.tied else ""
+        suffix = ", only the level differs" if self.is_tied else ""
         return f"{families}, {kernels}{suffix}"
 
 
 @dataclass(frozen=True, eq=False)
 class SignalParameters:
-    """The numbers that make a `Structure` into a signal."""
+    """The numbers that make a `Structure` into a signal.
 
-    warps: tuple[Array, Array]  # for each state: (centre, log spread, shapes...)
+    `warps` has a theta for each state. `autocovariance` has the log length of each state's kernel,
+    and each profile's noise.
+    """
+
+    warps: tuple[Array, Array]
     autocovariance: Autocovariance
 
     def shifted(
@@ -97,7 +104,8 @@ class SignalSample:
     """Real or simulated windows as a detector sees them: less the baseline, and times the gain.
 
     `windows[profile][state]` is (windows, slots), and `samplings` has an entry for each profile.
-    The warps are fitted to the first profile alone.
+    The warps are fitted to `quantiles[state]`, which come from the first profile alone. The kernels
+    and the noise are fitted to `moments[profile][state]`.
     """
 
     samplings: list[Sampling]
@@ -121,11 +129,11 @@ class SignalSample:
     ) -> SignalParameters:
         """Return the maximum-likelihood parameters, searching from `start` if there is one.
 
-        The estimate is naive in that it takes each reading for a point of a warped Gaussian
-        process, although noise and averaging change the readings' distribution.
+        The estimate is naive because it treats each reading as an exact value of the warped
+        Gaussian process. In fact, noise and averaging change the readings' distribution.
         """
         warp_starts = start.warps if start else (None, None)
-        if structure.tied:
+        if structure.is_tied:
             warp0, warp1 = self._fit_tied_warps(structure.families[0], warp_starts[0])
         else:
             warp0, warp1 = (
@@ -135,7 +143,7 @@ class SignalSample:
         autocovariance_fit = fit_autocovariance(
             self.moments,
             structure.kernel_types,
-            same_length=structure.tied,
+            same_length=structure.is_tied,
             start=start.autocovariance if start else None,
         )
         return SignalParameters((warp0, warp1), autocovariance_fit.estimate)
@@ -149,6 +157,7 @@ class SignalSample:
         levels = [np.mean(quantiles[trimmed]) for quantiles in self.quantiles]
         centred = [self.quantiles[state] - levels[state] for state in (0, 1)]
         theta = family.fit(even_quantiles(np.concatenate(centred)), start)
+        # theta[0] is the warp's centre.
         return [np.r_[theta[0] + level, theta[1:]] for level in levels]
 
     def candidate_structures(self) -> list[Structure]:
@@ -156,11 +165,12 @@ class SignalSample:
 
         The first is the structure with the highest likelihood. The second is the simplest, in which
         the states differ only in level. The third is the Gamma warp with a Matérn 5/2 kernel, from
-        the paper's Section 7.2. The first does not always make the best detector, so
-        cross-validation chooses among them.
+        the paper's Section 7.2. The highest likelihood does not always give the best detector, so
+        the caller cross-validates all three.
         """
         families = []
         for quantiles, windows in zip(self.quantiles, self.windows[0], strict=True):
+            # A window's readings are correlated, so they are worth fewer independent readings.
             size = max(windows.size / _READINGS_PER_EFFECTIVE_SAMPLE, _MIN_EFFECTIVE_SAMPLE_SIZE)
             families.append(choose_family(quantiles, effective_sample_size=size))
 
@@ -172,7 +182,7 @@ class SignalSample:
         best_for_both = min(KERNELS, key=lambda kernel_type: misfits[kernel_type, kernel_type])
 
         likeliest = Structure((families[0], families[1]), best_pair)
-        simplest = Structure((NORMAL, NORMAL), (best_for_both, best_for_both), tied=True)
+        simplest = Structure((NORMAL, NORMAL), (best_for_both, best_for_both), is_tied=True)
         as_in_paper = Structure((GAMMA, GAMMA), ("matern52", "matern52"))
         return list(dict.fromkeys([likeliest, simplest, as_in_paper]))
 
@@ -189,9 +199,10 @@ class TrainingSet:
     def __init__(self, labelled: Mapping[str, LabelledWindows], gain: float | None = None) -> None:
         self.labelled = dict(labelled)
         first_name = next(iter(labelled))
+        # A cycle has an offset for each slot of the day, or is empty if there is no daily cycle.
         cycles = {name: windows.daily_cycle() for name, windows in labelled.items()}
-        # If any profile has a daily cycle, the first profile's mean reading is subtracted from
-        # every profile, so that all profiles still observe the same signal.
+        # If any profile has a daily cycle, one `level` is also subtracted from every profile. The
+        # level is the same for all, so that all profiles still observe the same signal.
         has_cycle = any(len(cycle) for cycle in cycles.values())
         level = float(np.nanmean(labelled[first_name].readings)) if has_cycle else 0.0
 
@@ -224,7 +235,8 @@ class TrainingSet:
         """Return the naive estimate without the bias that noise and averaging give it.
 
         This is indirect inference: it seeks the parameters whose simulated windows give the same
-        naive estimate as the real windows did.
+        naive estimate as the real windows did. Each round adds (naive − simulated_naive) to the
+        parameters.
         """
         parameters = naive
         for _ in range(_CORRECTION_ROUNDS):
@@ -238,8 +250,10 @@ class TrainingSet:
     def to_model(self, structure: Structure, parameters: SignalParameters) -> SignalModel:
         """Return the signal and the profiles that these parameters stand for.
 
-        People read the numbers, so they are rounded, to a ten-thousandth of the signal's spread.
+        The profiles are by name. People read these numbers in `deployment.toml`, so they are
+        rounded.
         """
+        # Keep enough decimals to show a ten-thousandth of the narrower warp's spread.
         min_log_spread = min(theta[1] for theta in parameters.warps)
         log10_spread = min_log_spread / np.log(10)
         decimals = 4 - int(np.floor(log10_spread))
@@ -265,8 +279,8 @@ class TrainingSet:
 def _choose_gain(readings: Array) -> float:
     """Return −1 for readings that are skewed to the left, and otherwise 1.
 
-    The Gamma and lognormal families are skewed to the right, so they fit such readings only when
-    those are flipped. Section 7.2 of the paper flips its temperatures too.
+    The Gamma and lognormal families are skewed to the right, so left-skewed readings must be
+    flipped to fit them. Section 7.2 of the paper flips its temperatures too.
     """
     low, median, high = np.nanquantile(readings, [0.02, 0.5, 0.98])
     left_tail, right_tail = median - low, high - median

@@ -4,7 +4,8 @@ The model is a linear model of coregionalization with three parts: a regional ef
 part and a nugget. Each part has two independent processes. The truth loads only on the first. A
 score loads on both, so the second is the boards' error.
 
-A variable's `kind` is `TRUTH` for the truth, and for a score its profile's number, counted from 1.
+A **variable** is the truth or the score at one site. Its `kind` is an index into the loadings:
+`TRUTH` (0) for the truth, 1 for the first profile's score, 2 for the second's, and so on.
 """
 
 from dataclasses import dataclass
@@ -53,8 +54,8 @@ class AnomalyModel:
 
         It leaves out the regional effect.
         """
-        # The parts from SPATIAL on are the spatial part and the nugget. Each of the two rows holds
-        # one variable's loadings on the four processes of those parts.
+        # The parts are in the order REGIONAL, SPATIAL, NUGGET, so the slice keeps the last two. The
+        # result is (2, 4): a row for the truth and one for the score, by 2 parts × 2 processes.
         loadings = self.loadings[[TRUTH, kind], SPATIAL:].reshape(2, -1)
         return loadings @ loadings.T
 
@@ -63,11 +64,11 @@ class AnomalyModel:
 class _Neighbourhood:
     """The truths and scores of some nearby sites, which are modelled jointly.
 
-    A **variable** is the truth or the score at one site.
+    `distances` is (variables, variables), and `kinds` has each variable's kind.
     """
 
-    distances: Array  # (variables, variables)
-    kinds: np.ndarray  # (variables,)
+    distances: Array
+    kinds: np.ndarray
     sample: GaussianSample
 
     def covariance(self, kernel: Kernel, loadings: Array) -> Array:
@@ -90,13 +91,15 @@ def fit_anomalies(
 
     `truths` and `scores` are (sites, windows) normal scores, with NaN where unknown. `positions`
     has a row for each site, `score_kinds` holds the kind of each site's score, and `folds` holds
-    each window's fold. The truth's regional variance is widened to allow for drift after the pilot.
+    each window's fold.
     """
     truths = _to_anomalies(truths)
     scores = _to_anomalies(scores)
     groups = _to_neighbourhoods(positions, score_kinds, truths, scores)
     n_profiles = int(score_kinds.max())
     kernel, loadings = _fit_covariance(groups, median_spacing(positions), n_profiles)
+    # In another season, the same scores may go with a different truth. Allow for that drift with
+    # more variance in the truth's regional effect.
     drift_variance = _regional_drift_variance(truths, scores, folds)
     loadings[:, REGIONAL] = _add_truth_variance(loadings[:, REGIONAL], drift_variance)
     return AnomalyModel(kernel, loadings, _effective_sample_ratio(truths, scores))
@@ -105,9 +108,10 @@ def fit_anomalies(
 def unpack_loadings(parameters: Array, n_parts: int) -> Array:
     """Return the (kinds, n_parts, 2 processes) loadings that a parameter vector stands for.
 
-    The vector begins with the truth's log standard deviation in each part. Then, for each profile,
-    come its score's log standard deviation in each part, and Fisher's z (the artanh) of the score's
-    correlation with the truth in each part. Every such vector gives a valid covariance.
+    The vector is made of blocks, each with one number for each part. The first block has the
+    truth's log standard deviations. Then each profile has two blocks: its score's log standard
+    deviations, and the score's correlations with the truth. A correlation ρ is given as Fisher's z
+    = artanh ρ, so that every vector gives a valid covariance.
     """
     truth_loadings = np.c_[np.exp(parameters[:n_parts]), np.zeros(n_parts)]
     # `log_stds` and `fisher_z` are each (profiles, n_parts).
@@ -121,8 +125,8 @@ def unpack_loadings(parameters: Array, n_parts: int) -> Array:
 def _to_anomalies(values: Array) -> Array:
     """Return (sites, windows) values less each site's mean.
 
-    They are scaled by √(n / (n − 1)), which restores the variance that removing the mean of n
-    windows takes away. A site with too few windows for a mean has the overall mean removed instead.
+    Removing the mean of n windows lowers the variance, so the results are scaled by √(n / (n − 1)).
+    If a site has too few windows for its own mean, the mean of all sites is removed instead.
     """
     counts = (~np.isnan(values)).sum(axis=1, keepdims=True)
     correction = np.sqrt(counts / (counts - 1).clip(min=1))
@@ -135,18 +139,19 @@ def _to_neighbourhoods(
 ) -> list[_Neighbourhood]:
     """Group the truths and scores by neighbourhood, without the variables that have no values.
 
-    `truths` and `scores` are (sites, windows) anomalies. A variable is the truth or the score at
-    one site. `positions` and `score_kinds` have an entry for each site.
+    `truths` and `scores` are (sites, windows) anomalies. `positions` and `score_kinds` have an
+    entry for each site.
     """
     groups = []
     for sites in neighbourhoods(positions):
+        # Each site gives two variables. All the truths come first, and then all the scores.
         values = np.r_[truths[sites], scores[sites]]  # (variables, windows)
-        observed = ~np.isnan(values).all(axis=1)
-        if not observed.any():
+        has_values = ~np.isnan(values).all(axis=1)
+        if not has_values.any():
             continue
-        points = np.r_[positions[sites], positions[sites]][observed]
-        kinds = np.r_[np.full_like(sites, TRUTH), score_kinds[sites]][observed]
-        sample = GaussianSample(values[observed].T)
+        points = np.r_[positions[sites], positions[sites]][has_values]
+        kinds = np.r_[np.full_like(sites, TRUTH), score_kinds[sites]][has_values]
+        sample = GaussianSample(values[has_values].T)
         groups.append(_Neighbourhood(cdist(points, points), kinds, sample))
     return groups
 
@@ -156,7 +161,9 @@ def _fit_covariance(
 ) -> tuple[Kernel, Array]:
     """Return the MAP kernel and loadings, trying each type of kernel.
 
-    The parameter vector holds the kernel's log length, and then what `unpack_loadings` reads.
+    The parameter vector holds the kernel's log length, and then blocks with one number for each
+    part. The first block has the truth's log standard deviations. Each profile then has a block of
+    its score's log standard deviations, and a block of correlations with the truth, as Fisher's z.
     """
     log_length = np.log(_PRIOR_LENGTH_SPACINGS * site_spacing)
     score_prior_mean = np.r_[_PRIOR_LOG_STDS, [_PRIOR_FISHER_Z] * ANOMALY_PARTS]
@@ -199,12 +206,13 @@ def _regional_means(anomalies: Array) -> Array:
 def _regional_drift_variance(truths: Array, scores: Array, folds: np.ndarray) -> float:
     """Return the variance of a slow drift between the regional truth and the regional score.
 
-    In another season, the same scores may go with a different truth. To measure that, the truth's
-    regional mean is regressed on the scores' regional mean. The variance between the folds' mean
-    residuals shows how far one stretch of time drifts. The pilot and the future are two such
-    stretches, so their difference has twice that variance. With only one fold, the result is 0.
+    In another season, the same scores may go with a different truth. To measure that drift, regress
+    the truth's regional mean on the scores' regional mean, and average the residuals in each fold.
+    The variance of those averages is the drift of one stretch of time. The pilot and the future are
+    two such stretches, so the result is twice that variance.
 
-    `truths` and `scores` are (sites, windows) anomalies, and `folds` has each window's fold.
+    `truths` and `scores` are (sites, windows) anomalies, and `folds` has each window's fold. With
+    only one fold, the result is 0.
     """
     regional_truth = _regional_means(truths)
     regional_score = _regional_means(scores)
@@ -227,9 +235,9 @@ def _add_truth_variance(loadings: Array, extra_variance: float) -> Array:
     """
     old_truth_std = loadings[TRUTH, 0]
     new_truth_std = np.sqrt(old_truth_std**2 + extra_variance)
-    score_loadings = loadings[1:]
-    # The loading on the truth's process shrinks to keep the covariance with the truth. The loading
-    # on the error's process then grows to keep the score's variance.
+    score_loadings = loadings[1:]  # a row for each profile
+    # Process 0 is the truth's. A score's loading on it shrinks, to keep the covariance with the
+    # truth. The loading on process 1, the boards' error, then grows to keep the score's variance.
     on_truth = score_loadings[:, 0] * old_truth_std / new_truth_std
     on_error = np.sqrt((score_loadings**2).sum(axis=1) - on_truth**2)
     return np.r_[[[new_truth_std, 0]], np.c_[on_truth, on_error]]

@@ -1,13 +1,14 @@
 """Fits a field with site effects: the static part of each site's truth and score.
 
 The anomalies are fitted first. They say how noisy a site's mean over the pilot is. The site effects
-are then fitted to those means, as a static spatial part, a static nugget, and for the truth also a
-regression on the site summaries. The **trend** is the field's prior mean, as a normal score.
+are then fitted to those means. They have two **static parts**: a spatial part and a nugget. The
+truth's site effect also has a regression on the site summaries, whose coefficients have the prior
+standard deviation `summary_std`.
 
-The **static parts** are that spatial part and that nugget. A variable's `kind` is its index in the
-anomalies' loadings: `TRUTH` for the truth, and for a score its profile's number, counted from 1. An
-**in-sample** score is from the finished detector, and an **out-of-fold** score is from a detector
-that was made without that window.
+The **trend** is the field's prior mean, as a normal score. A `scale` maps a quantity to its normal
+score. A `kind` is an index into the loadings: `TRUTH` (0) for the truth, 1 for the first profile's
+score, and so on. An **in-sample** score is from the finished detector, and an **out-of-fold** score
+is from a detector that was made without that window.
 """
 
 from dataclasses import dataclass, replace
@@ -68,15 +69,16 @@ class SiteEffectsFit:
         `base_field` supplies the threshold, the coordinates, and the mean to which the site effects
         are added.
         """
-        transform = NormalScoreTransform.from_sample(panel.truth)
+        truth_transform = NormalScoreTransform.from_sample(panel.truth)
         positions = base_field.embed(panel.xy)
+        # `scores.transforms` has an entry for each fitted profile.
         kind_of = {profile: kind for kind, profile in enumerate(scores.transforms, 1)}
         # A site whose profile was not fitted has no scores, and so has only the truth's kind.
         kinds = np.array([kind_of.get(profile, TRUTH) for profile in panel.profiles])
-        truth_scores = transform.to_score(panel.truth)
+        truth_scores = truth_transform.to_score(panel.truth)
         anomalies = fit_anomalies(positions, kinds, panel.fold, truth_scores, scores.out_of_fold)
 
-        trend = transform.to_score(base_field.mean_at(panel.xy))
+        trend = truth_transform.to_score(base_field.mean_at(panel.xy))
         score_models = tuple(
             _initial_score_model(
                 profile, scores, anomalies.loadings[kind], trend, in_profile=kinds == kind
@@ -87,7 +89,7 @@ class SiteEffectsFit:
         # The static parts begin as placeholders. `conditioned_on` then adds the sites' means, and
         # `_fit_static_parts` fits the static parts to those means.
         initial_effects = SiteEffects(
-            scale=transform,
+            scale=truth_transform,
             spread=round_significant(float(np.nanstd(panel.truth))),
             kernel=Kernel(type=_KERNEL_TYPE, length=prior_length),
             local_std=0,
@@ -106,14 +108,16 @@ class SiteEffectsFit:
     def conditioned_on(self, scores: Array, truths: Array) -> FieldModel:
         """Return the field with its site effects conditioned on the site means of these values.
 
-        Both are (sites, windows), with NaN for what is unknown or held out. `scores` are normal
-        scores, and `truths` are in the truth's units. The field's parameters are not fitted again.
+        `scores` and `truths` are (sites, windows), with NaN for what is unknown or held out.
+        `scores` are normal scores, and `truths` are in the truth's units. The field's parameters
+        are not fitted again.
         """
         field, panel = self.field, self.panel
         effects = field.site_effects
         assert effects
-        kind_of = {score.profile: kind for kind, score in enumerate(effects.scores, 1)}
-        slope_of = {score.profile: score.slope for score in effects.scores}
+        # `effects.scores` has a model of each profile's score.
+        kind_of = {model.profile: kind for kind, model in enumerate(effects.scores, 1)}
+        slope_of = {model.profile: model.slope for model in effects.scores}
 
         positions = field.embed(panel.xy)
         trend = effects.scale.to_score(field.mean_at(panel.xy))
@@ -125,6 +129,8 @@ class SiteEffectsFit:
 
         # Both are (sites, 2): for the truth, and for the score.
         counts = np.c_[(~np.isnan(truths)).sum(axis=1), (~np.isnan(scores)).sum(axis=1)]
+        # Successive windows are correlated, so they count as fewer independent ones. The second
+        # term is a floor for sites with few windows.
         effective_sample_sizes = np.maximum(
             counts * self.anomalies.effective_sample_ratio,
             counts.clip(1, _MIN_EFFECTIVE_SAMPLE_SIZE),
@@ -135,15 +141,16 @@ class SiteEffectsFit:
             profile = str(panel.profiles[site])
             covariance = self.anomalies.site_covariance(kind_of.get(profile, TRUTH))
             sizes = effective_sample_sizes[site]
-            # The (2, 2) covariance of the two means. The covariance between a mean of n windows and
-            # a mean of m of those same windows is the covariance in one window, over max(n, m).
+            # The (2, 2) covariance of the truth's mean and the score's mean. If one is over n
+            # windows and the other over m of those same windows, their covariance is one window's,
+            # divided by max(n, m).
             noise = covariance / np.maximum.outer(sizes, sizes)
             return PilotSite(
                 position=tuple(positions[site].tolist()),
                 profile=profile,
                 truth=_round_mean(truth_means[site]),
                 score=_round_mean(score_means[site]),
-                noise=(noise[0, 0], noise[0, 1], noise[1, 1]),
+                noise=(noise[0, 0], noise[0, 1], noise[1, 1]),  # the upper triangle
                 summaries=self.site_summaries[site],
             )
 
@@ -153,9 +160,10 @@ class SiteEffectsFit:
 
 
 def _sites_to_keep(counts: np.ndarray) -> np.ndarray:
-    """Return the sites that have any values. If there are too many, prefer those with a truth.
+    """Return the indices of the sites that have any values.
 
-    `counts` is (sites, 2): how many truths and how many scores each site has.
+    If there are too many, the sites with a truth are preferred. `counts` is (sites, 2): how many
+    truths and how many scores each site has.
     """
     lacks_truth = counts[:, 0] == 0
     truths_first = np.argsort(lacks_truth, kind="stable")
@@ -182,6 +190,7 @@ def _initial_score_model(
     known_trend = trend[in_profile][known]
     x = known_trend - known_trend.mean()
     y = means[known] - means[known].mean()
+    # The least-squares slope. The small ridge makes it 0 where the trend is flat.
     slope = round(float(x @ y / (x @ x + _SLOPE_RIDGE)), 4)
     loadings = np.r_[anomaly_loadings, np.zeros((_STATIC_PARTS, 2))].round(6).tolist()
     return ScoreModel(
@@ -193,8 +202,8 @@ def _assemble_field(
     base_field: FieldModel, anomalies: AnomalyModel, effects: SiteEffects
 ) -> FieldModel:
     """Return `base_field` with the site effects and the covariance of the truth's anomalies."""
-    # The truth loads only on process 0 of each part, so those loadings are its standard deviations.
-    # `spread` converts them from normal scores to the truth's units.
+    # `loadings` is (kinds, parts, processes). The truth loads only on process 0, so those loadings
+    # are its standard deviations. `spread` converts them from normal scores to the truth's units.
     stds = effects.spread * anomalies.loadings[TRUTH, :, 0]
     regional_std, spatial_std, nugget_std = map(round_significant, stds)
     return base_field.model_copy(
@@ -208,7 +217,11 @@ def _assemble_field(
 
 
 def _fit_static_parts(effects: SiteEffects, anomalies: AnomalyModel) -> SiteEffects:
-    """Return `effects` with the MAP estimate of its parameters, fitted to its sites' means."""
+    """Return `effects` with the MAP estimate of its parameters, fitted to its sites' means.
+
+    The parameters are those of the static parts, and `summary_std`. The sites are split into groups
+    of neighbours, which count as independent of each other.
+    """
     positions = np.array([site.position for site in effects.sites])
     groups = []
     for members in neighbourhoods(positions):
@@ -217,10 +230,10 @@ def _fit_static_parts(effects: SiteEffects, anomalies: AnomalyModel) -> SiteEffe
     prior = NormalPrior(_prior_mean(effects, anomalies), _PRIOR_STD)
 
     def negative_log_posterior(parameters: Array) -> float:
-        trial = _with_parameters(effects, parameters)
+        trial_effects = _with_parameters(effects, parameters)
         total = prior.negative_log_density(parameters)
         for group in groups:
-            root = group.cholesky_factor(trial)
+            root = group.cholesky_factor(trial_effects)
             whitened = linalg.solve_triangular(root, group.values, lower=True, check_finite=False)
             # The Gaussian negative log-likelihood: (log det C + vᵀ C⁻¹ v) / 2, where C = root rootᵀ
             # is the covariance of the group's site means, v.
@@ -240,33 +253,38 @@ def _fit_static_parts(effects: SiteEffects, anomalies: AnomalyModel) -> SiteEffe
 def _with_parameters(effects: SiteEffects, parameters: Array) -> SiteEffects:
     """Return `effects` with the static parts that a parameter vector stands for.
 
-    The vector holds the static kernel's log length, the log of `summary_std`, and then what
-    `unpack_loadings` reads for the static spatial part and the static nugget.
+    The vector holds the static kernel's log length and the log of `summary_std`. The rest gives the
+    loadings on the two static parts: first the truth's, and then those of each profile's score.
     """
     length, summary_std = np.exp(parameters[:2]).tolist()
     truth_loadings, *score_loadings = unpack_loadings(parameters[2:], _STATIC_PARTS).tolist()
     # The truth loads only on the first of each part's two processes.
     (spatial_std, _), (nugget_std, _) = truth_loadings
-    scores = []
-    for score, static_loadings in zip(effects.scores, score_loadings, strict=True):
-        loadings = (*score.loadings[:ANOMALY_PARTS], *map(tuple, static_loadings))
-        scores.append(score.model_copy(update={"loadings": loadings}))
+    score_models = []
+    for score_model, static_loadings in zip(effects.scores, score_loadings, strict=True):
+        # Keep the loadings on the anomaly's parts, and replace those on the static parts after
+        # them.
+        loadings = (*score_model.loadings[:ANOMALY_PARTS], *map(tuple, static_loadings))
+        score_models.append(score_model.model_copy(update={"loadings": loadings}))
     return effects.model_copy(
         update={
             "kernel": Kernel(type=_KERNEL_TYPE, length=length, std=spatial_std),
             "local_std": nugget_std,
             "summary_std": summary_std,
-            "scores": tuple(scores),
+            "scores": tuple(score_models),
         }
     )
 
 
 def _prior_mean(effects: SiteEffects, anomalies: AnomalyModel) -> Array:
-    """Return the prior mean of the parameter vector that `_with_parameters` reads.
+    """Return the prior mean of the site effects' parameter vector.
 
-    Half of the variance between the sites' means is taken to be spatial, and half to be nugget. A
-    score is taken to follow the truth from site to site as closely as it does from window to
-    window. The more of the truth a score leaves unexplained, the more the site summaries may add.
+    The vector holds the logs of the kernel's length, of `summary_std`, and of the truth's standard
+    deviation in each static part. Each profile's score parameters follow. The prior assumes this:
+
+    - Half of the variance between the sites' means is spatial, and half is nugget.
+    - A score follows the truth from site to site as closely as it does from window to window.
+    - The more of the truth a score leaves unexplained, the more the site summaries may add.
     """
     # With dtype=float, a mean that is None becomes NaN.
     means = np.array([(site.truth, site.score) for site in effects.sites], dtype=float)
@@ -281,12 +299,12 @@ def _prior_mean(effects: SiteEffects, anomalies: AnomalyModel) -> Array:
 
     score_parameters = []
     unexplained_share = 0.0
-    for kind, score in enumerate(effects.scores, 1):
-        covariance = anomalies.site_covariance(kind)
+    for kind, score_model in enumerate(effects.scores, 1):
+        covariance = anomalies.site_covariance(kind)  # (2, 2), of the truth and this score
         correlation = covariance[0, 1] / np.sqrt(covariance[0, 0] * covariance[1, 1])
-        log_std = _log_std_of_half(float(np.nanvar(score_means[profiles == score.profile])))
-        # For each static part a log standard deviation, and then for each a correlation as Fisher's
-        # z.
+        log_std = _log_std_of_half(float(np.nanvar(score_means[profiles == score_model.profile])))
+        # A log standard deviation for each static part, and then a correlation for each, as
+        # Fisher's z (the artanh).
         score_parameters += [log_std] * _STATIC_PARTS + [np.arctanh(correlation)] * _STATIC_PARTS
         unexplained_share = max(unexplained_share, 1 - correlation**2)
 
