@@ -25,58 +25,62 @@ _MAX_NAMED_SENSORS = 8
 def replay_warnings(
     deployment: Deployment,
     query: LogQuery,
-    windows: Mapping[str, Windows],
+    windows_by_profile: Mapping[str, Windows],
     rows: pd.DataFrame,
     skill: Skill | None,
 ) -> list[str]:
     """Return a warning for each reason to distrust a replay.
 
-    `windows` has the logged windows of each profile, and `rows` is `Replay.rows`.
+    `rows` has a row for each sensor and window that was replayed. Its `bit` is NaN where the board
+    abstained, and its `truth` is NaN where unknown. `skill` is None if no site was scored.
     """
     config = deployment.config
     abstained = rows["bit"].isna().to_numpy()
     warnings = mostly_undecided(deployment.sites.ids, rows["sensor"].to_numpy(), abstained)
-    # Compare the names of the columns that the model was fitted to with those that are replayed.
+    # Warn if a replayed column has another name than the column that the model was fitted to.
+    # `matching` accepts "air_temp_degC" for "Air Temp" but not the reverse, so try both orders.
     for fitted, asked in ((config.columns.value, query.value), (config.columns.truth, query.truth)):
         if fitted and asked and not (matching([fitted], asked) or matching([asked], fitted)):
             warnings.append(
                 f"the model is for {fitted!r}; is {asked!r} the same quantity and unit?"
             )
-    for profile, logged in windows.items():
-        warnings += _outside_the_pilot(profile, config.profiles[profile].measured, logged.readings)
+    for profile, logged in windows_by_profile.items():
+        warnings += _unusual_readings_warning(
+            profile, config.profiles[profile].measured, logged.readings
+        )
     if skill:
         scored_windows = rows["window"][rows["truth"].notna()].unique()
-        warnings += _score_warnings(config, scored_windows, skill)
+        warnings += _skill_warnings(config, scored_windows, skill)
     return warnings
 
 
-def _score_warnings(config: Config, windows: np.ndarray, skill: Skill) -> list[str]:
+def _skill_warnings(config: Config, scored_windows: np.ndarray, skill: Skill) -> list[str]:
     """Warn if the scored windows were in the pilot or are few, or if the map was too sure.
 
-    `windows` has the numbers of the scored windows.
+    `scored_windows` has the numbers of the windows in which the map was compared with a truth.
     """
     warnings = []
+    # A fit records the pilot's (first window, last window) as `span`, the same in each profile.
     spans = [profile.measured.span for profile in config.profiles.values() if profile.measured]
-    # A span is the pilot's first and last window, and all profiles have the same span.
     empty_span = (0, -1)
     first, last = next(filter(None, spans), empty_span)
-    share_in_pilot = np.mean((windows >= first) & (windows <= last))
+    share_in_pilot = np.mean((scored_windows >= first) & (scored_windows <= last))
     if share_in_pilot:
         pilot_end = config.window.time_text(config.window.window_start(last + 1))
         warnings.append(
             f"{share_in_pilot:.0%} of the scored windows lie within the pilot, which flatters "
             f"every score; for later ones alone, add --from {pilot_end}."
         )
-    boards = skill.methods["boards"]
-    if len(windows) < _MIN_SCORED_WINDOWS:
+    board_errors = skill.methods["boards"]  # the actual and the expected share of wrong states
+    if len(scored_windows) < _MIN_SCORED_WINDOWS:
         warnings.append(
             f"stations share a window's weather, so the scores and the advice need "
-            f"{_MIN_SCORED_WINDOWS} windows or more, and these logs have {len(windows)}."
+            f"{_MIN_SCORED_WINDOWS} windows or more, and these logs have {len(scored_windows)}."
         )
-    elif boards.wrong > boards.stated + _MAX_EXCESS_ERROR:
+    elif board_errors.wrong > board_errors.stated + _MAX_EXCESS_ERROR:
         warnings.append(
-            f"the map expects {boards.stated:.0%} of its states to be wrong, and here "
-            f"{boards.wrong:.0%} are; fit again, with these logs too."
+            f"the map expects {board_errors.stated:.0%} of its states to be wrong, and here "
+            f"{board_errors.wrong:.0%} are; fit again, with these logs too."
         )
     return warnings
 
@@ -88,12 +92,12 @@ def mostly_undecided(ids: Sequence[str], sensor: np.ndarray, abstained: np.ndarr
     and whether the board abstained.
     """
     abstention_counts, window_counts = np.bincount(sensor, abstained), np.bincount(sensor)
-    sensors = np.flatnonzero(2 * abstention_counts > window_counts)
-    if not len(sensors):
+    undecided_sensors = np.flatnonzero(2 * abstention_counts > window_counts)  # over half
+    if not len(undecided_sensors):
         return []
-    names = ", ".join(repr(ids[position]) for position in sensors[:_MAX_NAMED_SENSORS])
-    if len(sensors) > _MAX_NAMED_SENSORS:
-        names += f" and {len(sensors) - _MAX_NAMED_SENSORS:,} more"
+    names = ", ".join(repr(ids[position]) for position in undecided_sensors[:_MAX_NAMED_SENSORS])
+    if len(undecided_sensors) > _MAX_NAMED_SENSORS:
+        names += f" and {len(undecided_sensors) - _MAX_NAMED_SENSORS:,} more"
     return [
         f"most windows of {names} have too few usable readings; do their logs have a value for "
         "each slot, in the right unit?"
@@ -109,10 +113,13 @@ def usual_range(readings: Array) -> tuple[float, float]:
     return round_significant(low, digits=7), round_significant(high, digits=7)
 
 
-def _outside_the_pilot(profile: str, measured: Measured | None, readings: Array) -> list[str]:
+def _unusual_readings_warning(
+    profile: str, measured: Measured | None, readings: Array
+) -> list[str]:
     """Return a warning if many windows' mean readings lie outside the pilot's usual range.
 
-    `measured` is what the fit recorded for the profile, and `readings` is (windows, slots).
+    `measured` is what the fit recorded for the profile. Its `usual` is the range that held 98% of
+    the pilot's mean readings. `readings` is (windows, slots).
     """
     if not (measured and measured.usual and len(readings)):
         return []

@@ -47,7 +47,10 @@ def fit_folder(
     report: ReportProgress,
     report_file: Path | None = None,
 ) -> SavedFit:
-    """Fit a deployment to logs, save the model, build its tables and write a report."""
+    """Fit a deployment to logs, save the model, build its tables and write a report.
+
+    The HTML report goes to `report_file`. The callback `report` only shows progress.
+    """
     report_file = report_file or folder / "fit-report.html"
     if report_file.suffix.lower() not in (".html", ".htm"):
         raise UserError("--report must end in .html.")
@@ -69,9 +72,11 @@ def fit_logs(
     inputs = read_fit_inputs(folder, options)
     config = inputs.config
     query = replace(query, options=with_saved_options(folder, config, query.options))
-    series, summary = read_series(query, inputs.sites, config.window, report, inputs.threshold)
+    series_by_sensor, summary = read_series(
+        query, inputs.sites, config.window, report, inputs.threshold
+    )
     columns = Columns(value=query.value, truth=query.truth)
-    data = pilot_from_series(inputs, series, columns, summary, folder / FILE_NAME)
+    data = pilot_from_series(inputs, series_by_sensor, columns, summary, folder / FILE_NAME)
     return fit(inputs, data, report), summary
 
 
@@ -80,9 +85,11 @@ def read_fit_inputs(folder: Path, options: FitOptions) -> FitInputs:
     config = read_config(folder, ignore_model=True)
     field, sensors_path = config.field_settings, folder / SENSORS_FILE
     coordinates = field.coordinates or detect_coordinates(sensors_path)
+    # If the config names no profile, None lets the sensors name any profile.
     sites = read_sites(sensors_path, coordinates, list(config.profile_settings) or None)
     sites = _with_profiles(sites, default=options.kind or "point", path=sensors_path)
     grid = field.grid or default_grid(sites.xy, coordinates)
+    # The mean is fitted later, unless the user supplies it in a file.
     mean = None
     if isinstance(field.mean, MeanFile):
         mean = read_mean(folder, field.mean, coordinates, field.crs, grid)
@@ -92,9 +99,11 @@ def read_fit_inputs(folder: Path, options: FitOptions) -> FitInputs:
 def _with_profiles(sites: Sites, default: str, path: Path) -> Sites:
     """Return the sites with one spelling for each profile's name.
 
-    If no site has a profile, they all get `default`. `path` is only named in errors.
+    For example, "Mast" and a later "mast" both become "Mast". If no site has a profile, they all
+    get `default`. `path` is only named in errors.
     """
-    # Names that differ only in case are one profile. In reverse order, the first spelling wins.
+    # Later entries overwrite earlier ones, so reversing keeps the first spelling. A site without a
+    # profile has the name "".
     spellings = {name.casefold(): name for name in reversed(sites.profiles)}
     if "" in spellings and len(spellings) > 1:
         raise UserError(f"{path}: some sensors have no profile; give each one.")

@@ -13,11 +13,11 @@ Counts = dict[str, int]  # how many were "stored", "duplicate" and "rejected"
 def post_replay(
     client: OperatorClient, replay: Replay, replace: bool, warn: Callable[[str], None]
 ) -> dict[str, Counts]:
-    """Post the decisions and any references, and return the counts of what became of them.
+    """Post the decisions and any references, and count the stored, duplicate and rejected items.
 
-    The result has the keys of `replay --json`: "posted", and "posted_references" if there are
-    references. With `replace`, the bits take the place of stored bits that differ. `warn` is called
-    with a message for each reason why the service refused items.
+    The result has the counts under the keys of `replay --json`: "posted" for the decisions, and
+    "posted_references" if there are references. With `replace`, a posted bit overwrites a stored
+    bit that differs. `warn` is called once for each reason why the service refused items.
     """
     receipt = client.post("decisions", replay.decisions_to_post(), replace=replace)
     counts = {"posted": _count_and_warn(receipt, "decisions", warn)}
@@ -30,8 +30,8 @@ def post_replay(
 def _count_and_warn(receipt: dict[str, Any], kind: str, warn: Callable[[str], None]) -> Counts:
     """Warn once of each reason for a refusal, and return the receipt's counts.
 
-    `receipt` is the service's answer to a post, and its "rejected" is a list of refusals. `kind` is
-    "decisions" or "references".
+    `receipt` is the service's answer to a post. Its "stored" and "duplicate" are counts already,
+    but its "rejected" is a list of refusals. `kind` is "decisions" or "references".
     """
     refusals = receipt["rejected"]
     for reason, count in Counter(refusal["reason"] for refusal in refusals).items():

@@ -44,6 +44,7 @@ class Replay:
 
     `references` are the truths that were fused. `skill` is None if no site could be scored.
     `skill_references` has the ids of the sensors that served as references when `skill` was scored.
+    `tables.ids` has each sensor's tables id.
     """
 
     deployment: Deployment
@@ -62,16 +63,17 @@ class Replay:
         columns = ["sensor", "window", *value_columns]
         ids = self.deployment.sites.ids
 
-        def cell(column: str, value: float) -> object:
+        def csv_value(column: str, value: float) -> object:
+            """Return a value as it is written: nothing for NaN, and a state or bit as 0 or 1."""
             if np.isnan(value):
                 return None
             return int(value) if column in state_columns else value
 
-        def lines() -> Iterator[list[object]]:
+        def csv_rows() -> Iterator[list[object]]:
             for sensor, window, *values in self.rows[columns].itertuples(index=False):
-                yield [ids[sensor], window, *map(cell, value_columns, values)]
+                yield [ids[sensor], window, *map(csv_value, value_columns, values)]
 
-        return csv_text(columns, lines())
+        return csv_text(columns, csv_rows())
 
     def decisions_to_post(self) -> list[dict[str, Any]]:
         """Return the decisions in the form that `POST /v1/decisions` takes."""
@@ -106,6 +108,7 @@ class Replay:
         }
         if "truth" in self.rows:
             is_reference = decided["sensor"].isin(self.references.sensor)
+            # The bits at a reference's own site are not scored.
             summary |= _bit_scores(decided[~is_reference])
             summary["worth"] = None  # the key for the skill; it stays None if no site was scored
         if self.skill:
@@ -123,8 +126,8 @@ def replay(
 ) -> Replay:
     """Decide each logged window as a board would, map it, and score it if the logs have truths.
 
-    `references` are the ids of the sensors whose truths are fused, and so are not scored. With
-    `csv_file`, the rows are written there.
+    `references` has the ids of some sensors. Their truths are fused with the bits, so their sites
+    are not scored. With `csv_file`, the result's rows are also written to that file.
     """
     config, sites = deployment.config, deployment.sites
     query = replace(query, options=with_saved_options(deployment.folder, config, query.options))
@@ -132,12 +135,22 @@ def replay(
         raise UserError("--reference needs --truth, the column that holds the true values.")
     reference_sensors = sites.positions_of(references, "--reference")
     tables = SensorTables(deployment, manifest)
-    series, read_summary = read_series(query, sites, config.window, report, config.field.threshold)
-    windows = cut_by_profile(series, sites.profiles, config.profiles, config.window, read_summary)
+    series_by_sensor, read_summary = read_series(
+        query, sites, config.window, report, config.field.threshold
+    )
+    windows_by_profile = cut_by_profile(
+        series_by_sensor, sites.profiles, config.profiles, config.window, read_summary
+    )
 
-    rows = pd.concat([_decide(windows[profile], tables, profile, report) for profile in windows])
+    # A row for each sensor and window. Its "value" is the measured truth, or NaN.
+    rows = pd.concat(
+        [
+            _decide(windows, tables, profile, report)
+            for profile, windows in windows_by_profile.items()
+        ]
+    )
     rows = rows.sort_values(["sensor", "window"], ignore_index=True)
-    truths = cut_truths(series, config.window)
+    truths = cut_truths(series_by_sensor, config.window)
     fused_truths = truths[np.isin(truths.sensor, reference_sensors)]
     without_truth = np.setdiff1d(reference_sensors, fused_truths.sensor)
     if len(without_truth):
@@ -148,6 +161,7 @@ def replay(
     rows["probability"] = fleet.probabilities(fused_truths)
     skill, skill_references = None, []
     if query.truth:
+        # The column "truth" is the true state, 0 or 1.
         state = rows["value"] >= config.field.threshold
         rows["truth"] = state.where(rows["value"].notna()).astype(float)  # NaN if unknown
         rows["held_out"] = fleet.leave_one_out_states()
@@ -155,7 +169,7 @@ def replay(
         tried_truths = fused_truths if references else fleet.central_reference(truths)
         skill = fleet.skill(tried_truths)
         skill_references = [sites.ids[sensor] for sensor in np.unique(tried_truths.sensor)]
-    warnings = replay_warnings(deployment, query, windows, rows, skill)
+    warnings = replay_warnings(deployment, query, windows_by_profile, rows, skill)
     result = Replay(
         deployment, tables, read_summary, rows, fused_truths, skill, skill_references, warnings
     )
@@ -170,7 +184,9 @@ def _decide(
 ) -> pd.DataFrame:
     """Run the boards' own detector on one profile's windows, and return their rows of a Replay.
 
-    The class `Replay` describes the columns.
+    "value" is the measured truth. "evidence" is the statistic, shifted as if the site had the
+    profile's threshold, so that sites with different thresholds can be compared. The statistic and
+    the bit are NaN where the board would abstain.
     """
     detector = fieldbit_edge.load(tables.of_profile[profile])
     statistic = np.empty(len(windows.readings))
@@ -192,6 +208,9 @@ def _decide(
 
 def _bit_scores(decided: pd.DataFrame) -> dict[str, Any]:
     """Return the error rates of the bits, from those of a Replay's rows whose truth is known.
+
+    In the rows, "truth" is the true state, and "held_out" is the state that the map gives from the
+    other sensors' bits. "evidence" is the statistic, adjusted for the site's threshold.
 
     "fpr" and "tpr" are the false-positive and true-positive rates. "wrong_guessing" is the error
     rate of always guessing the commoner state. A rate is None if there are no rows to count.

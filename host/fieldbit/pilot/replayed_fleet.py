@@ -15,27 +15,30 @@ from fieldbit_codegen.model.base import Array
 class ReplayedFleet:
     """The bits and truths of a replay's `rows`, as arrays of windows by sensors.
 
-    `rows` is `Replay.rows`. `channels` has a channel for each of the deployment's sensors, but the
-    logs may have only some of those sensors.
+    `rows` has a row for each logged sensor and window. Its `value` is the measured truth.
+    `channels` has a channel for each of the deployment's sensors, but the logs may have only some
+    of those sensors.
 
     `_windows` and `_sensors` are the sorted numbers of the windows and sensors in the rows, and
-    `_boards` has those sensors' channels. `_bits` and `_truths` are (windows, sensors), with NaN
-    for no value. An argument `references` holds the truths to fuse with the bits, and may be empty.
+    `_board_channels` has those sensors' channels. `_bits` and `_truths` are (windows, sensors),
+    with NaN for no value. Indexing such an array with `_row_positions` gives an entry for each row.
+
+    An argument `references` holds the truths to fuse with the bits, and may be empty.
     """
 
     def __init__(self, channels: Channels, rows: pd.DataFrame) -> None:
         self._all_channels = channels
         self._sensors, sensor_index = np.unique(rows["sensor"], return_inverse=True)
         self._windows, window_index = np.unique(rows["window"], return_inverse=True)
-        self._row_positions = window_index, sensor_index  # where each row is in the arrays
-        self._boards = channels[self._sensors]
+        self._row_positions = window_index, sensor_index
+        self._board_channels = channels[self._sensors]
         self._bits = self._as_array(rows["bit"])
         self._truths = self._as_array(rows["value"])
 
     def probabilities(self, references: Windows) -> Array:
         """Return, for each row, the map's chance of state 1 at its site in its window."""
         observations = self._observations(references)
-        return probabilities(observations, self._boards.sites)[self._row_positions]
+        return probabilities(observations, self._board_channels.sites)[self._row_positions]
 
     def leave_one_out_states(self) -> Array:
         """Return, for each row, the state at its site from the other sensors' bits alone."""
@@ -44,7 +47,8 @@ class ReplayedFleet:
         states = self._bits.copy()
         for window, is_logged in enumerate(has_row):
             bits = self._bits[window, is_logged]
-            states[window, is_logged] = leave_one_out_states(self._boards[is_logged], bits)
+            # This calls the fusion's function of the same name, for one window.
+            states[window, is_logged] = leave_one_out_states(self._board_channels[is_logged], bits)
         return states[self._row_positions]
 
     def skill(self, references: Windows) -> Skill | None:
@@ -57,9 +61,10 @@ class ReplayedFleet:
         if not is_scored.any():
             return None
         observations = self._observations(references)
-        points, truths = self._boards.sites[is_scored], self._truths[:, is_scored]
+        points, truths = self._board_channels.sites[is_scored], self._truths[:, is_scored]
         predictions = predict_states(observations, points, truths)
-        return Skill.of(predictions, references=int(observations.channels.is_reference.sum()))
+        reference_count = int(observations.channels.is_reference.sum())
+        return Skill.of(predictions, references=reference_count)
 
     def central_reference(self, truths: Windows) -> Windows:
         """Return the truths of one central site, to try as a reference.
@@ -69,10 +74,11 @@ class ReplayedFleet:
         """
         sensors, counts = np.unique(truths.sensor, return_counts=True)
         if len(sensors) < 2:
-            return truths[np.empty(0, int)]
+            return truths[np.empty(0, int)]  # no rows
         candidates = sensors[counts > 0.8 * counts.max()]
-        positions = self._all_channels.variables.positions
-        distance = np.linalg.norm(positions[candidates] - positions[sensors].mean(axis=0), axis=1)
+        positions = self._all_channels.variables.positions  # a row for each sensor
+        centre = positions[sensors].mean(axis=0)
+        distance = np.linalg.norm(positions[candidates] - centre, axis=1)
         return truths[truths.sensor == candidates[distance.argmin()]]
 
     def _as_array(self, column: pd.Series) -> Array:
@@ -82,10 +88,14 @@ class ReplayedFleet:
         return array
 
     def _observations(self, references: Windows) -> Observations:
-        """Return every window's bits and references. References in other windows are left out."""
+        """Return the bits and references of all the replayed windows.
+
+        A reference is left out if its window was not replayed.
+        """
         references = references[np.isin(references.window, self._windows)]
-        sensors, sensor_index = np.unique(references.sensor, return_inverse=True)
-        values = np.full((len(self._windows), len(sensors)), np.nan)
-        values[np.searchsorted(self._windows, references.window), sensor_index] = references.truth
-        channels = self._boards.with_references(self._all_channels.sites[sensors])
-        return Observations.of(channels, self._bits, values)
+        reference_sensors, sensor_index = np.unique(references.sensor, return_inverse=True)
+        reference_values = np.full((len(self._windows), len(reference_sensors)), np.nan)
+        window_index = np.searchsorted(self._windows, references.window)
+        reference_values[window_index, sensor_index] = references.truth
+        channels = self._board_channels.with_references(self._all_channels.sites[reference_sensors])
+        return Observations.of(channels, self._bits, reference_values)

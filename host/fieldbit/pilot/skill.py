@@ -2,8 +2,14 @@
 
 It answers the user's question: are the boards worth it?
 
-A **method** is one way to get the chance of state 1 at a site in a window; `METHODS` lists them. A
-prediction's **confidence** is the chance that it gives to the likelier state, from 0.5 to 1.
+A **method** is one way to get the chance of state 1 at a site in a window. `METHODS` has five:
+
+- "guess": the overall share of state 1, the same at every site.
+- "average": the pilot's average map, with no bits and no references.
+- "boards", "reference" and "both": the map from the bits, from the references, and from both.
+
+A prediction's **confidence** is the chance that it gives to the likelier state, from 0.5 to 1. A
+method's **stated** error is the share of wrong states that its own probabilities expect.
 """
 
 from collections.abc import Sequence
@@ -70,31 +76,37 @@ class Skill:
 
     @classmethod
     def of(cls, predictions: pd.DataFrame, references: int = 1) -> "Skill":
-        """Score the table that `predict_states` made with that number of references."""
+        """Score each method's predictions. `references` is the number of references that were used.
+
+        `predictions` has a row for each site and window, with the true `state`. It has a column for
+        each method but "guess", with that method's chance of state 1, or NaN if it gave none.
+        """
         has_reference = predictions["reference"].notna()
         if has_reference.any():  # so that all methods are scored on the same predictions
             predictions = predictions[has_reference]
         state = predictions["state"].to_numpy()
-        # The guess is the share of state 1 in these same rows. If the states are about equally
-        # common, a share taken from other folds would be wrong more often than a coin toss.
+        # The guess is the share of state 1 in these same rows. It is not cross-validated: if the
+        # states are about equally common, a guess from other folds would do worse than a coin toss.
         predictions = predictions.assign(guess=state.mean())
         methods = {
             method: _errors(predictions[method].to_numpy(), state)
             for method in METHODS
             if predictions[method].notna().all()
         }
+        wrong_by_method = {method: errors.wrong for method, errors in methods.items()}
         return cls(
             predictions=len(predictions),
             sites=int(predictions["site"].nunique()),
             references=references if "reference" in methods else 0,
             methods=methods,
             reliability=_reliability(predictions["boards"].to_numpy(), state),
-            advice=advice({method: errors.wrong for method, errors in methods.items()}, references),
+            advice=advice(wrong_by_method, references),
         )
 
     def as_json(self) -> dict[str, Any]:
         """Return the `worth` of `replay --json`. Its keys are public, and must not change."""
-        band_keys = "from", "to", "calls", "stated", "right"  # ConfidenceBand's fields, in order
+        # The keys for a band's fields: low, high, predictions, stated and right.
+        band_keys = "from", "to", "calls", "stated", "right"
         return {
             "calls": self.predictions,
             "stations": self.sites,
@@ -105,7 +117,7 @@ class Skill:
         }
 
     def methods_table(self) -> Table:
-        """Return each method's actual and stated errors, as text."""
+        """Return the header and the rows of a table of each method's actual and stated errors."""
         labels = dict(METHODS)
         if self.references > 1:
             labels["reference"] = f"{self.references} references alone"
@@ -117,7 +129,10 @@ class Skill:
         return ("map from", "wrong states", "as stated"), rows
 
     def reliability_table(self) -> Table:
-        """Return how often the boards' map was right at each level of confidence, as text."""
+        """Return the header and the rows of a table of how often the boards' map was right.
+
+        Each row is for one band of confidence, such as 60% to 70%.
+        """
         rows = [
             (
                 f"{band.low:.0%} to {band.high:.0%}",
@@ -134,8 +149,10 @@ def predict_states(observations: Observations, points: Array, truths: Array) -> 
     """Predict the state, by each method but guessing, wherever the truth is known.
 
     `points` is (points, 2), and `truths` is (windows, points). The result has a row for each truth
-    that is not NaN, with its `window` and `site` as positions in `truths`, its true `state`, and a
-    column for each method with the chance of state 1. Without references, the columns "reference"
+    that is not NaN. Its `window` and `site` are indices into `truths`, and `state` is the true
+    state.
+
+    Each method has a column with its chance of state 1. Without references, the columns "reference"
     and "both" are NaN.
     """
     bits, references = observations.bits_only(), observations.references_only()
@@ -175,6 +192,7 @@ def _reliability(probability: Array, state: np.ndarray) -> list[ConfidenceBand]:
     """Group the predictions by their confidence, and return the bands that have any."""
     confidence = np.maximum(probability, 1 - probability)
     is_right = 1 - _is_wrong(probability, state)
+    # Band k runs from edge k to edge k + 1. `digitize` needs only the inner edges.
     band = np.digitize(confidence, _CONFIDENCE_EDGES[1:-1])
     return [
         ConfidenceBand(
@@ -191,7 +209,8 @@ def _reliability(probability: Array, state: np.ndarray) -> list[ConfidenceBand]:
 def advice(wrong: dict[str, float], references: int = 1) -> str:
     """Return a sentence on what to buy, from each method's share of wrong states.
 
-    `wrong` has the keys of `Skill.methods`, and `references` is the number of references.
+    `wrong` is keyed by method. It lacks "reference" and "both" if no reference was tried.
+    `references` is the number of references, each of which needs a good instrument.
     """
 
     def beats(new: float, old: float) -> bool:
@@ -201,29 +220,31 @@ def advice(wrong: dict[str, float], references: int = 1) -> str:
         """
         return old - new > max(0.1 * old, 0.01)
 
-    no_equipment = min(wrong["guess"], wrong["average"])
-    boards = wrong["boards"]
+    wrong_with_nothing = min(wrong["guess"], wrong["average"])
+    wrong_with_boards = wrong["boards"]
     # If no reference was tried, a reference is taken to add nothing.
-    reference = wrong.get("reference", no_equipment)
-    both = wrong.get("both", boards)
+    wrong_with_reference = wrong.get("reference", wrong_with_nothing)
+    wrong_with_both = wrong.get("both", wrong_with_boards)
     instrument = "one instrument" if references == 1 else f"{references} instruments"
-    if not beats(min(boards, reference, both), no_equipment):
+    if not beats(min(wrong_with_boards, wrong_with_reference, wrong_with_both), wrong_with_nothing):
         return (
-            f"Buy no boards for this: without any, {no_equipment:.0%} of states are wrong, and "
-            f"with them {boards:.0%}; try another reading, or another length of window."
+            f"Buy no boards for this: without any, {wrong_with_nothing:.0%} of states are wrong, "
+            f"and with them {wrong_with_boards:.0%}; try another reading, or another length of "
+            "window."
         )
-    if not beats(min(boards, both), reference):
+    if not beats(min(wrong_with_boards, wrong_with_both), wrong_with_reference):
         return (
-            f"Buy {instrument} and no boards: that alone gets {reference:.0%} of states wrong, and "
-            f"with boards too {both:.0%}."
+            f"Buy {instrument} and no boards: that alone gets {wrong_with_reference:.0%} of states "
+            f"wrong, and with boards too {wrong_with_both:.0%}."
         )
-    if beats(both, boards):
+    if beats(wrong_with_both, wrong_with_boards):
         return (
-            f"Use the boards, and keep {instrument}: together they get {both:.0%} of states wrong, "
-            f"against {boards:.0%} for the boards alone and {reference:.0%} without them."
+            f"Use the boards, and keep {instrument}: together they get {wrong_with_both:.0%} of "
+            f"states wrong, against {wrong_with_boards:.0%} for the boards alone and "
+            f"{wrong_with_reference:.0%} without them."
         )
-    also = f", and with {instrument} too {both:.0%}" if "both" in wrong else ""
+    also = f", and with {instrument} too {wrong_with_both:.0%}" if "both" in wrong else ""
     return (
-        f"Use the boards: they get {boards:.0%} of states wrong instead of "
-        f"{no_equipment:.0%}{also}."
+        f"Use the boards: they get {wrong_with_boards:.0%} of states wrong instead of "
+        f"{wrong_with_nothing:.0%}{also}."
     )
