@@ -28,20 +28,21 @@ class DutyCycle:
     shares: dict[str, float]
 
     def days(self, extra_ma: float = 0) -> float:
-        """Return the days that the battery lasts, with any further current that always flows."""
+        """Return the days that the battery lasts. `extra_ma` is a further, constant current."""
         currents_ma = _CURRENTS_MA[self.platform]
         mean_ma = sum(share * currents_ma[mode] for mode, share in self.shares.items())
         return CAPACITY_MAH / (mean_ma + extra_ma) / 24
 
     def __str__(self) -> str:
+        """Return a line like "Pico W: about 45 days (awake 1.5% of the time, radio on 0.2%)"."""
         life = _format_days(self.days())
         # A development board's extra current matters only if the board mostly sleeps.
         if self.platform == "esp32" and self.shares["awake"] < 0.5:
             life += f", or {_format_days(self.days(_DEVELOPMENT_BOARD_MA))} on a development board"
-        shares = f"awake {100 * self.shares['awake']:.3g}% of the time"
+        time_shares = f"awake {100 * self.shares['awake']:.3g}% of the time"
         if self.shares["radio"]:
-            shares += f", radio on {100 * self.shares['radio']:.3g}%"
-        return f"{BOARD_NAMES[self.platform]}: {life} ({shares})"
+            time_shares += f", radio on {100 * self.shares['radio']:.3g}%"
+        return f"{BOARD_NAMES[self.platform]}: {life} ({time_shares})"
 
 
 def _format_days(days: float) -> str:
@@ -65,10 +66,10 @@ class _MeteredBoard(VirtualBoard):
 
     def spend(self, mode: str, ms: int) -> None:
         """Let `ms` pass in a power mode, and count the part that is within the metered time."""
-        start, end = self.job["metered"]
+        start, end = self.job["metered"]  # in Unix ms, like the present `self.time`
         overlap_ms = max(0, min(self.time + ms, end) - max(self.time, start))
         self.metered_ms[mode] += overlap_ms
-        if self.wifi.is_on:
+        if self.wifi.is_on:  # "radio" is counted in addition to the mode
             self.metered_ms["radio"] += overlap_ms
         super().spend(mode, ms)
 
@@ -81,15 +82,17 @@ def measure(
     The board runs for as long as it takes to send twice: two posts, or two LoRaWAN frames. If only
     some hours of the day are active, it runs through a whole day instead.
     """
-    _, period, _, active_seconds = tables.SCHEDULE
-    windows_per_send = settings.get("PACK", 1)  # only a LoRaWAN board has PACK
+    _, period, _, active_seconds = tables.SCHEDULE  # the seconds of a window, and active in a day
+    # PACK is the number of new windows in a LoRaWAN frame. A Wi-Fi board has no PACK.
+    windows_per_send = settings.get("PACK", 1)
     is_always_active = active_seconds == DAY_SECONDS
     windows = 2 * windows_per_send if is_always_active else math.ceil(DAY_SECONDS / period)
     job = steady_job(tables, settings, platform, windows)
     board = _MeteredBoard(job | {"reading_ms": reading_ms}, tables)
     run(board)
-    start, end = job["metered"]
-    return DutyCycle(platform, {mode: ms / (end - start) for mode, ms in board.metered_ms.items()})
+    start_ms, end_ms = job["metered"]  # of the windows, without the time for starting up
+    shares = {mode: ms / (end_ms - start_ms) for mode, ms in board.metered_ms.items()}
+    return DutyCycle(platform, shares)
 
 
 def steady_job(
@@ -101,26 +104,29 @@ def steady_job(
     windows. The job's "metered" holds the start and the end of those windows, in Unix ms.
     `fieldbit_edge.virtual.board` describes the other keys.
     """
-    schedule_start, period, *_ = tables.SCHEDULE
+    schedule_start, period, *_ = tables.SCHEDULE  # both in seconds
     is_lorawan = "LINK" in settings
     settling_seconds = 240 if is_lorawan else 120
-    start_ms = 1000 * (schedule_start + period * math.ceil(settling_seconds / period))
+    settling_windows = math.ceil(settling_seconds / period)
+    start_ms = 1000 * (schedule_start + period * settling_windows)
     end_ms = start_ms + 1000 * period * windows
     # Stand-ins for the secrets and the wiring, which do not affect the duty cycle.
     virtual_settings = {"KEY": "00", "CA": "", "SSID": "any", "DEVICE": "", "PINS": (4, 5, None)}
     return {
         "settings": settings | virtual_settings,
         "platform": platform,
-        "offline": True,
-        "begin": 1000 * schedule_start,
-        "end": end_ms,
-        "limit": end_ms,
+        "offline": True,  # no service is needed
+        "begin": 1000 * schedule_start,  # when the board is switched on
+        "end": end_ms,  # when its last window ends
+        "limit": end_ms,  # when it is stopped, even if its outbox is not empty
         "metered": (start_ms, end_ms),
-        # There is one reading, and its "slot" is so wide that the driver gives it at any time.
+        # The driver gives a reading within "slot" ms of that reading's time. So with a huge "slot",
+        # this one reading serves at all times.
         "times": [start_ms],
         "readings": [0.0],
         "slot": end_ms,
         "seed": 0,
+        # There are no faults.
         "network": {},
         "outages": [],
         "reboots": [],

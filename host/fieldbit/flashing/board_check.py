@@ -33,7 +33,8 @@ def run_trial(
 ) -> dict[str, Any]:
     """Have the board try its driver and its link, and tell the user how the driver did.
 
-    Return the board's results, whose keys `trial` in `board_scripts/checks.py` describes.
+    Return the board's results. They have the driver's "reading" or a "driver_error", the battery's
+    "volts", and a "failure" if the link failed. `board_scripts/checks.py` describes the other keys.
     """
     program = script("checks", "trial", tables_id=tables_id)
     result = remote.run(program, timeout=_TRIAL_SECONDS, doing="try its sensor and network")
@@ -53,13 +54,14 @@ def report_wifi(
     A failure is only a warning, since the board may be flashed far from the Wi-Fi that it will use.
     """
     if "failure" in result:
-        warn(f"the board did not reach the service ({_explain(result)}). It will keep trying.")
+        explanation = _explain_failure(result)
+        warn(f"the board did not reach the service ({explanation}). It will keep trying.")
     else:
-        signal = f", over Wi-Fi at {result['rssi']} dBm" if result["rssi"] else ""
-        say(f"The service answered the board{signal}.")
+        strength = f", over Wi-Fi at {result['rssi']} dBm" if result["rssi"] else ""
+        say(f"The service answered the board{strength}.")
 
 
-def _explain(result: dict[str, Any]) -> str:
+def _explain_failure(result: dict[str, Any]) -> str:
     """Return the trial's failure, followed by its remedy."""
     failure = result["failure"]
     join_timed_out = failure.startswith("cannot join") and failure.endswith("timed out")
@@ -70,5 +72,6 @@ def _explain(result: dict[str, Any]) -> str:
             failure = "cannot join Wi-Fi: it is in reach, so probably a wrong password"
         else:
             failure = "cannot join Wi-Fi: no such network"
+    # _REMEDIES maps words of a failure to a remedy. Its last key is "", which matches any failure.
     remedy = next(text for words, text in _REMEDIES.items() if words in failure.lower())
     return f"{failure}; {remedy}"

@@ -91,14 +91,15 @@ def _may_define_read(source: str) -> bool:
 def playback_driver(sample_windows: SampleWindows, reads: int) -> str:
     """Return the source of a driver that plays back one made-up window in state 1.
 
-    It is the example `playback.py` with other constants. It gives each slot's reading `reads`
-    times, once for each measurement that the board takes in that slot.
+    The source is the example `playback.py`, with two constants replaced. NUMBERS holds the window's
+    readings. REPEAT is how often each is given: `reads` times, once for each measurement in a slot.
     """
-    [window] = sample_windows.in_states(np.ones(1, int), np.random.default_rng(0))
-    # The readings go in an array, which takes an eighth of the heap that a tuple of floats would.
-    numbers = f"__import__('array').array('f', {window.astype('<f4').tobytes()!r})"
+    states = np.ones(1, int)  # one window, in state 1
+    [window] = sample_windows.in_states(states, np.random.default_rng(0))
+    # This is source code for a float32 array, which takes an eighth of the heap of a tuple.
+    array_source = f"__import__('array').array('f', {window.astype('<f4').tobytes()!r})"
     source = (DRIVERS / "playback.py").read_text(encoding="utf-8")
-    constants = f"NUMBERS = {numbers}\nREPEAT = {reads}"
+    constants = f"NUMBERS = {array_source}\nREPEAT = {reads}"
     # The replacement is a function, so that `re` leaves the backslashes in the bytes alone.
     return re.sub(r"NUMBERS = .*\nREPEAT = 1", lambda _: constants, source)
 
@@ -108,9 +109,10 @@ def module_sources(
 ) -> dict[str, str]:
     """Return the source of each module that the board needs, by its path without the suffix.
 
-    Every detector is included, since a rollout may bring tables for another one. The detectors'
-    modules that need ulab, MicroPython's module for arrays, are included only if `ulab` is set.
+    Every detector is included, since a rollout may bring tables for another detector. ulab is
+    MicroPython's optional module for arrays. Modules that need it are included only with `ulab`.
     """
+    # Some modules are needed only with a certain setting: "wifi" with HOST, or "lorawan" with LINK.
     unneeded = {name for name, setting in _NEEDED_ONLY_WITH.items() if not settings.get(setting)}
     sources = _read_package(folder="")  # the top level
     for path, source in _read_package("detectors").items():
@@ -120,7 +122,7 @@ def module_sources(
         if PurePosixPath(path).name not in unneeded:
             sources[path] = source
     return sources | {
-        "fieldbit_tables": render(vars(tables)),
+        "fieldbit_tables": render(vars(tables)),  # the tables, as Python source
         "fieldbit_settings": "".join(f"{name} = {value!a}\n" for name, value in settings.items()),
         "fieldbit_driver": driver,
     }
@@ -166,7 +168,7 @@ def _compile(source: str, path: str) -> bytes:
         )
         message = process.communicate()[1].decode(errors="replace").strip()
         if process.returncode:
-            cause = message.rpartition("\n")[2]
-            line = re.search(r"line \d+", message)
-            raise SyntaxError(f"{cause} on {line[0]}" if line else cause)
+            cause = message.rpartition("\n")[2]  # the message's last line
+            location = re.search(r"line \d+", message)
+            raise SyntaxError(f"{cause} on {location[0]}" if location else cause)
         return output_file.read_bytes()

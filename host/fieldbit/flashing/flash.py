@@ -1,4 +1,8 @@
-"""`fieldbit flash`: check what was asked for, make the files, and put them in place."""
+"""`fieldbit flash`: check what was asked for, make the files, and put them in place.
+
+`request.link` holds the steps that differ between Wi-Fi and LoRaWAN. `user` prints messages and
+asks questions. A `main.py` is "foreign" if it is another program's.
+"""
 
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -68,9 +72,9 @@ def flash(deployment: Deployment, manifest: Manifest, request: FlashRequest, use
 def _check_link(
     sensor: _Sensor, request: FlashRequest, facts: install.BoardFacts | None, user: Prompts
 ) -> FlashContext:
-    """Return the context for the link's setup. Raise UserError if the link cannot work.
+    """Raise UserError if the link cannot work. Return the context that its later steps take.
 
-    `facts` is None if the files go to a folder, since the board is then unknown.
+    `facts` is what the board told of itself, or None if the files go to a folder.
     """
     context = FlashContext(
         sensor.deployment, request.sensor, request.options, request.new_key, facts, user
@@ -87,10 +91,11 @@ def _flash_folder(sensor: _Sensor, request: FlashRequest, folder: Path, user: Pr
     driver = _choose_driver(sensor, request, user)
     settings = request.link.settings(context)
 
-    # The board is unknown, so it gets the detectors' ulab modules in case it can use them.
+    # ulab is MicroPython's optional module for arrays. The board is unknown and may have ulab, so
+    # the code that uses ulab is included.
     sources = bundle.module_sources(sensor.tables, settings, driver, ulab=True)
     files = bundle.make_files(sources, compiled=True)
-    install.write_folder(folder, files, settings["STATE"])
+    install.write_folder(folder, files, state_folder=settings["STATE"])
     user.say(
         f"Wrote {len(files)} files for sensor {request.sensor} to {folder}. They hold "
         f"{request.link.secrets}."
@@ -110,15 +115,17 @@ def _flash_board(sensor: _Sensor, request: FlashRequest, user: Prompts) -> None:
     driver = _choose_driver(sensor, request, user)
     settings = request.link.settings(context)
 
-    compiled = facts.mpy == bundle.mpy_version()  # only if the board can run our bytecode
+    # The files are compiled only if the board runs the bytecode version that mpy-cross writes.
+    may_compile = facts.mpy == bundle.mpy_version()
     sources = bundle.module_sources(sensor.tables, settings, driver, facts.ulab)
-    files = bundle.make_files(sources, compiled)
+    files = bundle.make_files(sources, compiled=may_compile)
     install.check_room(facts, files)
     message = f"Found {facts}."
-    if not compiled:
+    if not may_compile:
         message += " It runs other bytecode than mpy-cross makes, so it gets source."
     user.say(message)
 
+    # The board tests its detector on the known windows. The trial then tests its driver and link.
     known = choose_known_windows(sensor.tables, sensor.sample_windows)
     install.install(remote, facts, files, settings, known, user.say)
     trial = run_trial(remote, sensor.tables.ID, user.say, user.warn)
@@ -126,7 +133,7 @@ def _flash_board(sensor: _Sensor, request: FlashRequest, user: Prompts) -> None:
     message = f"The board is now sensor {request.sensor}."
     if facts.is_physical:
         remote.reset()
-    else:
+    else:  # MicroPython's Unix port
         message += " Start it with `micropython main.py`."
     user.say(message)
     driver_ms = trial.get("reading_ms")
@@ -135,10 +142,10 @@ def _flash_board(sensor: _Sensor, request: FlashRequest, user: Prompts) -> None:
 
 def _check_options(options: BoardOptions, facts: install.BoardFacts, user: Prompts) -> None:
     """Raise UserError for an option that this board cannot follow, and warn of known faults."""
-    version = tuple(facts.version[:2])
+    version = tuple(facts.version[:2])  # MicroPython's (major, minor)
     if facts.platform == "esp32" and options.country:
         user.warn("an ESP32's radio takes its channels from the router, not from --wifi-country.")
-    if facts.platform != "rp2":  # the remaining checks are for a Pico
+    if facts.platform != "rp2":  # the remaining checks are for a Pico, whose platform is "rp2"
         return
     if options.deep_sleep:
         raise UserError(
@@ -185,14 +192,16 @@ def _describe_battery_life(
 ) -> str:
     """Return an estimate of the battery's life, as text.
 
-    If `platform` is None or has no published currents, there is an estimate for each known one.
-    `driver_ms` is how long the driver took for a reading, or None if that was not timed.
+    Currents are known only for the platforms in `battery.BOARD_NAMES`. For any other `platform`, or
+    None, the text has an estimate for each of those. `driver_ms` is how long the driver took for a
+    reading, or None if that was not timed.
     """
     platforms = [platform] if platform in battery.BOARD_NAMES else list(battery.BOARD_NAMES)
-    reading_ms = READING_MS + (driver_ms or 0)
+    reading_ms = READING_MS + (driver_ms or 0)  # the firmware's own time, plus the driver's
+    uncounted_parts = request.link.uncounted_parts  # such as "sensor's and the modem's"
     lines = [
         f"Battery life on {battery.CAPACITY_MAH:,} mAh, as an estimate that leaves out the "
-        f"{request.link.uncounted_parts} own current:"
+        f"{uncounted_parts} own current:"
     ]
     for name in platforms:
         lines.append(f"  {battery.measure(sensor.tables, settings, name, reading_ms)}")

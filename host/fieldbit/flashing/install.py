@@ -59,6 +59,7 @@ class BoardFacts:
 
 def probe(remote: Remote, state_folder: str) -> BoardFacts:
     """Ask the board about itself. Raise UserError if its MicroPython is too old."""
+    # The board counts the space of `our_paths` as free. A main.py of ours starts with MARK.
     our_paths = (*OWNED_PATHS, state_folder)
     answer = remote.run(script("filesystem", "probe", mark=MARK.encode(), our_paths=our_paths))
     facts = BoardFacts(**answer)
@@ -82,8 +83,8 @@ def check_room(facts: BoardFacts, files: dict[str, bytes]) -> None:
 def _replaced_paths(state_folder: str) -> list[str]:
     """Return the paths that are removed before the new files are written.
 
-    Tables from an earlier rollout are among them, since the board would otherwise run those tables
-    in place of the newly flashed ones.
+    They are the old firmware, and any tables that a rollout left in `state_folder`. The board would
+    otherwise run the rollout's tables in place of the newly flashed tables.
     """
     return [*OWNED_PATHS, f"{state_folder}/{READY_TABLES}", f"{state_folder}/{CURRENT_TABLES}"]
 
@@ -101,19 +102,21 @@ def install(
     The board then runs these files from its next reset. If a step fails, raise UserError and leave
     the board with no `main.py`.
     """
-    # `main.py` is copied under another name, and gets its own only after every check has passed.
+    # `main.py` is copied as a draft. The last step, "commit", renames the draft to `main.py`.
     staged = dict(files)
     staged[_MAIN_DRAFT] = staged.pop("main.py")
     staged[_KNOWN_WINDOWS_FILE] = known.windows.tobytes()
     folders = sorted({str(PurePosixPath(name).parent) for name in staged} - {"."})
-    clear = script(
+    # This program removes the old files and makes the folders. It renames a foreign main.py, and
+    # returns the new name.
+    clear_program = script(
         "filesystem",
         "clear",
         keep_main=facts.foreign_main,
-        old_paths=_replaced_paths(settings["STATE"]),
+        old_paths=_replaced_paths(state_folder=settings["STATE"]),
         new_folders=folders,
     )
-    if backup := remote.run(clear):
+    if backup := remote.run(clear_program):
         say(f"The board's own main.py is kept as {backup}.")
     _copy_and_verify(remote, staged)
     say(f"Copied and verified {len(files)} files, {sum(map(len, files.values())):,} bytes.")
@@ -170,7 +173,8 @@ def write_folder(folder: Path, files: dict[str, bytes], state_folder: str) -> No
     The removal ensures that no file with another sensor's key is left. Another program's `main.py`
     is kept as a backup.
     """
-    # No board gets `virtual`, so a folder that has it is the source, which must not be removed.
+    # `flash` never writes the package `virtual`. So a folder that has that package is Fieldbit's
+    # source code, which must not be removed.
     if (folder / "fieldbit_edge" / "virtual").exists():
         raise UserError(f"{folder} holds Fieldbit's own source; give --out a folder of its own.")
     if has_foreign_main(folder):
@@ -188,6 +192,6 @@ def write_folder(folder: Path, files: dict[str, bytes], state_folder: str) -> No
 
 
 def _write_files(folder: Path, files: dict[str, bytes]) -> None:
-    """Write each file. The settings hold secrets, so only their owner may read them."""
+    """Write each file. The settings file holds secrets, so only the file's owner may read it."""
     for name, content in files.items():
         write_atomically(folder / name, content, 0o600 if "settings" in name else 0o666)

@@ -27,23 +27,25 @@ class KnownWindows:
 def choose_known_windows(tables: SimpleNamespace, sample_windows: SampleWindows) -> KnownWindows:
     """Return a window with no readings, up to four windows that give 0, and up to four that give 1.
 
-    One of each four has a gap, which is a missing reading, if the detector can decide such a
-    window. The windows' statistics lie far from the threshold, because near it a correct board may
-    give the other bit: its floats are less precise than the host's.
+    For each bit, one window has a gap (a missing reading), if the detector can decide such windows.
+
+    The chosen windows have statistics far from the threshold. A board's floats are less precise
+    than the host's, so near the threshold even a correct board may give the other bit.
     """
     detector = fieldbit_edge.load(tables)
-    states = np.arange(_DRAWN_WINDOWS) % 2
+    states = np.arange(_DRAWN_WINDOWS) % 2  # 0, 1, 0, 1, ...
     drawn = sample_windows.in_states(states, np.random.default_rng(0)).astype("<f4")
     has_gap = np.arange(_DRAWN_WINDOWS) >= _DRAWN_WINDOWS * 3 // 4  # the last quarter
-    drawn[has_gap, detector.samples // 2] = np.nan
+    drawn[has_gap, detector.samples // 2] = np.nan  # the gap is the middle slot
     statistics = np.array([detector.statistic(row) for row in drawn.tolist()])
-    above = statistics - detector.threshold
+    excess = statistics - detector.threshold
     chosen_rows = []
-    # A margin is how far a statistic lies on the wanted side of the threshold: for 0, then for 1.
-    for margins in (-above, above):
+    # The margins are the distances below the threshold for bit 0, and then above it for bit 1.
+    for margins in (-excess, excess):
         clearest_first = [row for row in np.argsort(-margins) if margins[row] > 0]
         with_gap = [row for row in clearest_first if has_gap[row]][:1]
         without_gap = [row for row in clearest_first if not has_gap[row]]
         chosen_rows += with_gap + without_gap[: _WINDOWS_PER_BIT - len(with_gap)]
-    windows = np.vstack([np.full_like(drawn[0], np.nan), drawn[chosen_rows]])
+    empty_window = np.full_like(drawn[0], np.nan)
+    windows = np.vstack([empty_window, drawn[chosen_rows]])
     return KnownWindows(windows, [detector.decide(row) for row in windows.tolist()])

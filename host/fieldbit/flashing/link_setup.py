@@ -3,6 +3,9 @@
 Each link has a class with three steps, which `flash` calls in turn: `check`, `settings` and
 `report`. The "trial" is the board's first try of its driver and its link, once it has its files.
 Its result is the dictionary from `board_check.run_trial`, or None if the files went to a folder.
+
+`context.facts` is what the board told of itself, or None if the files go to a folder. A board that
+is not "physical" is MicroPython's Unix port.
 """
 
 from collections.abc import Callable
@@ -77,7 +80,7 @@ class WifiSetup:
             )
 
     def settings(self, context: FlashContext) -> dict[str, Any]:
-        """Return the board's settings. If a new key was asked for, the old one stops working."""
+        """Return the board's settings. With `context.new_key`, the sensor's old key is replaced."""
         facts = context.facts
         folder = context.deployment.folder
         may_ask = facts is None or facts.is_physical  # the Unix port needs no Wi-Fi
@@ -88,14 +91,14 @@ class WifiSetup:
             raise UserError(
                 "The board needs Wi-Fi: set FIELDBIT_WIFI_SSID and FIELDBIT_WIFI_PASSWORD."
             )
-        serial = read_offers(folder).serial
+        rollout_serial = read_offers(folder).serial
         if context.new_key:
             keys = credentials.replace_key(folder, context.sensor)
         else:
             keys = credentials.read_or_create_keys(folder)
         options = replace(context.options, ssid=ssid, password=password)
         return board_settings(
-            context.deployment, context.sensor, keys, self.destination, options, serial
+            context.deployment, context.sensor, keys, self.destination, options, rollout_serial
         )
 
     def report(self, context: FlashContext, trial: dict[str, Any] | None) -> None:
@@ -108,21 +111,23 @@ class WifiSetup:
 class LoRaWanSetup:
     """The steps of `flash` for a board with a LoRaWAN modem.
 
-    `keys` holds whichever of "dev_eui", "join_eui" and "app_key" the user gave. `url` is the
-    service's address, which is used only in the printed instructions. Those include the AppKey only
-    if `shows_secrets` is set.
+    `radio` holds the user's choices for the modem. `keys` holds whichever of "dev_eui", "join_eui"
+    and "app_key" the user gave. `url` is the service's address, which is used only in the printed
+    instructions. The instructions include the AppKey only if `may_show_secrets` is set.
+
+    `deployment.sites.dev_euis` maps each DevEUI in sensors.csv to the id of its sensor, or "owner".
     """
 
     radio: airtime_plan.RadioSettings
     keys: dict[str, str] = field(default_factory=dict, repr=False)
     url: str | None = None
-    shows_secrets: bool = False
+    may_show_secrets: bool = False
 
     # Words for messages: the secrets in the board's files, and what the battery estimate omits.
     secrets: ClassVar[str] = "its AppKey"
     uncounted_parts: ClassVar[str] = "sensor's and the modem's"
 
-    def _plan(self, context: FlashContext) -> airtime_plan.AirtimePlan:
+    def _airtime_plan(self, context: FlashContext) -> airtime_plan.AirtimePlan:
         return airtime_plan.plan_airtime(context.deployment.config.window, self.radio)
 
     def check(self, context: FlashContext) -> None:
@@ -130,11 +135,12 @@ class LoRaWanSetup:
 
         Warn of choices that may cause trouble in the field.
         """
-        plan = self._plan(context)
+        plan = self._airtime_plan(context)
         facts = context.facts
         # A real board reaches its modem through pins, and the Unix port through a serial device.
         uses_serial_device = bool(self.radio.device)
-        if facts and facts.is_physical == uses_serial_device:
+        is_wrongly_wired = facts is not None and facts.is_physical == uses_serial_device
+        if is_wrongly_wired:
             raise UserError(
                 f"The board has {facts}. --modem-device is for the Unix port, which has no pins, "
                 "and --tx-pin and --rx-pin are for all others."
@@ -143,13 +149,14 @@ class LoRaWanSetup:
         if reset_pin is None and not self.radio.device:
             context.user.warn("without --reset-pin, a modem that stops answering needs a visit.")
 
-        sleeps = context.options.battery or context.options.deep_sleep
+        may_sleep = context.options.battery or context.options.deep_sleep
         may_be_esp32 = not facts or facts.platform == "esp32"
-        # A sleeping ESP32's clock may drift by half a window in `clock_trust_ms`. Each check of the
-        # link sets the clock, and the factor of 2 allows for one check that gets no answer.
+        # A sleeping ESP32's clock drifts by up to ASLEEP_PPM, so it may be half a window out after
+        # `clock_trust_ms`. The board sets its clock whenever it checks the link. The factor of 2
+        # allows for one check that gets no answer.
         half_window_ms = 1000 * plan.period // 2
         clock_trust_ms = half_window_ms * 1_000_000 // ASLEEP_PPM
-        if sleeps and may_be_esp32 and clock_trust_ms < 2 * plan.check_every_ms:
+        if may_sleep and may_be_esp32 and clock_trust_ms < 2 * plan.check_every_ms:
             context.user.warn(
                 "a sleeping ESP32's clock may be half a window out between two checks of the link, "
                 "and it then stops reading; use longer windows, or a Pico."
@@ -162,7 +169,10 @@ class LoRaWanSetup:
             raise UserError(f"{SENSORS_FILE} gives that --dev-eui to the sensor {owner!r}.")
 
     def settings(self, context: FlashContext) -> dict[str, Any]:
-        """Store the device's keys among the deployment's secrets. Return the board's settings."""
+        """Store the modem's keys among the deployment's secrets. Return the board's settings.
+
+        If the user gave no DevEUI, the one in sensors.csv is used, if there is one.
+        """
         deployment, sensor = context.deployment, context.sensor
         keys = dict(self.keys)
         listed_euis = [eui for eui, owner in deployment.sites.dev_euis.items() if owner == sensor]
@@ -174,28 +184,37 @@ class LoRaWanSetup:
                     f"{SENSORS_FILE} has the DevEUI {listed_eui} for this sensor; mend it."
                 )
         device = update_device(deployment.folder, sensor, keys, context.new_key)
-        link = airtime_plan.link_settings(self._plan(context), device, context.options.battery)
+        link = airtime_plan.link_settings(
+            self._airtime_plan(context), device, context.options.battery
+        )
         return common_settings(deployment, sensor, context.options) | link
 
     def report(self, context: FlashContext, trial: dict[str, Any] | None) -> None:
-        """Tell the user of any trial, of the airtime, and what to enter in the network server."""
+        """Print the trial's result, the airtime plan, and what to enter in the network server."""
         deployment, sensor, user = context.deployment, context.sensor, context.user
-        device = update_device(deployment.folder, sensor, overrides={})  # only reads the keys
+        # With no overrides, this only reads the modem's stored keys.
+        device = update_device(deployment.folder, sensor, overrides={})
         modem_version = ""
         if trial is not None:
             provisioning.report_modem(trial, user.say, user.warn)
             modem_version = trial.get("version", "")
             modem_eui = normalise_hex(trial.get("dev_eui", ""), digits=16)
-            if modem_eui:
+            if modem_eui:  # the instructions must show the DevEUI that the modem really uses
                 device = device.model_copy(update={"dev_eui": modem_eui})
             if modem_eui == "0" * 16:
                 user.warn("the modem has no DevEUI of its own; flash again with --dev-eui.")
         owner = deployment.sites.dev_euis.get(device.dev_eui, sensor)
         if owner != sensor:
             user.warn(f"{SENSORS_FILE} gives this DevEUI to {owner!r}, which would get its bits.")
-        user.say(str(self._plan(context)))
+        user.say(str(self._airtime_plan(context)))
         user.say(
             provisioning.describe_registration(
-                deployment, sensor, self.radio, device, modem_version, self.url, self.shows_secrets
+                deployment,
+                sensor,
+                self.radio,
+                device,
+                modem_version,
+                self.url,
+                self.may_show_secrets,
             )
         )

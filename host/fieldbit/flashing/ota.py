@@ -22,41 +22,46 @@ def roll_out(
 ) -> dict[str, Package]:
     """Offer each sensor the tables that `flash` would give it, and return the packages by sensor.
 
-    A package is the file of tables that a board downloads. If no sensors are named, every sensor
-    gets an offer.
+    A package is the file of tables that a board downloads. Sensors with the same tables id share
+    one package. If no sensors are named, every sensor gets an offer.
     """
-    profiles = {name: profile_of(deployment, name) for name in sensors or deployment.sites.ids}
+    sensor_ids = sensors or deployment.sites.ids
+    profile_by_sensor = {sensor: profile_of(deployment, sensor) for sensor in sensor_ids}
     sensor_tables = SensorTables(deployment, manifest)
-    sample_windows = {
+    sample_windows_by_profile = {
         profile: SampleWindows(deployment.config, sensor_tables, profile)
-        for profile in set(profiles.values())
+        for profile in set(profile_by_sensor.values())
     }
-    by_tables_id: dict[str, Package] = {}
-    by_sensor = {}
-    for sensor, profile in profiles.items():
+    package_by_tables_id: dict[str, Package] = {}
+    package_by_sensor = {}
+    for sensor, profile in profile_by_sensor.items():
         tables = sensor_tables.of_sensor(deployment.sites.index[sensor])
-        if tables.ID not in by_tables_id:
-            known = choose_known_windows(tables, sample_windows[profile])
+        if tables.ID not in package_by_tables_id:
+            # Windows with the host's bits, on which the board tests the new tables.
+            known = choose_known_windows(tables, sample_windows_by_profile[profile])
             reads = reads_per_slot(deployment, profile)
-            by_tables_id[tables.ID] = _make_package(tables, reads, known)
-        by_sensor[sensor] = by_tables_id[tables.ID]
-    make_offers(deployment.folder, by_sensor)
-    return by_sensor
+            package_by_tables_id[tables.ID] = _make_package(tables, reads, known)
+        package_by_sensor[sensor] = package_by_tables_id[tables.ID]
+    make_offers(deployment.folder, package_by_sensor)
+    return package_by_sensor
 
 
 def _make_package(tables: SimpleNamespace, reads: int, known: KnownWindows) -> Package:
     """Return the tables in the form that `firmware/ota_tables.py` reads.
 
-    `reads` is the number of measurements in a slot. The layout is the header's length in 4 bytes,
-    the JSON header, the arrays in the header's order, and the known windows' readings as float32.
-    The service puts a signature and the offer's serial in front of that, for each board.
+    `reads` is the number of measurements in a slot. `known` holds windows of readings and the
+    host's bits for them, on which the board tests the new tables.
+
+    The package has four parts: the header's length in 4 bytes, the JSON header, the arrays in the
+    header's order, and the known windows as float32. When a board downloads the package, the
+    service puts a signature and the offer's serial in front.
     """
     arrays = {}
     constants = {}
     for name, value in vars(tables).items():
         if name in _HOST_ONLY_CONSTANTS:
             continue
-        if isinstance(value, bytes):
+        if isinstance(value, bytes):  # the tables hold each array as bytes
             arrays[name] = value
         else:
             constants[name] = value

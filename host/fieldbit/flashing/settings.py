@@ -60,8 +60,8 @@ def reads_per_slot(deployment: Deployment, profile: str) -> int:
 def state_folder(sensor: str) -> str:
     """Return the name of the folder in which a board keeps its outbox and its other saved data.
 
-    The name depends on the sensor. So a board that is flashed as another sensor never posts the
-    bits that it queued as the earlier one.
+    The name depends on the sensor. So if the board of sensor A is flashed as sensor B, it never
+    posts A's queued bits as B's.
     """
     return f"fieldbit_state_{hashlib.sha256(sensor.encode()).hexdigest()[:8]}"
 
@@ -76,6 +76,7 @@ def board_settings(
 ) -> dict[str, Any]:
     """Return the constants of a Wi-Fi board's `fieldbit_settings`.
 
+    `keys` holds the secret key of every sensor, and `destination` is the service's address.
     `serial` is that of the latest rollout. The board will take only offers with a higher serial.
     """
     return common_settings(deployment, sensor, options) | {
@@ -103,12 +104,12 @@ def common_settings(deployment: Deployment, sensor: str, options: BoardOptions) 
         "FORMAT": 2,  # the version of this set of constants
         "FIRMWARE": firmware_version(),
         "SENSOR": sensor,
-        "KEY": b"",
-        "CA": b"",
+        "KEY": b"",  # the sensor's secret key
+        "CA": b"",  # for https, the certificate of the service's authority
         "READS": reads_per_slot(deployment, profile_of(deployment, sensor)),
         "STATE": state_folder(sensor),
-        "SCHEDULE": deployment.config.window.key,
-        "SERIAL": 0,
+        "SCHEDULE": deployment.config.window.key,  # the schedule, as four numbers
+        "SERIAL": 0,  # of the latest rollout
         "WATCHDOG": options.watchdog,
         "DEEP_SLEEP": options.deep_sleep,
         "BATTERY": options.battery,

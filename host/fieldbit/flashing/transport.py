@@ -1,4 +1,7 @@
-"""A board on a serial port, driven through mpremote."""
+"""A board on a serial port, driven through mpremote, MicroPython's command-line tool.
+
+NoBoardError is the kind of UserError for a board that is absent or asleep, and may yet answer.
+"""
 
 import json
 import os
@@ -27,7 +30,7 @@ class NoBoardError(UserError):
 
 
 def wait_seconds() -> float:
-    """Return how long to wait for a board. A user at a terminal gets time to press its reset."""
+    """Return how long to wait for a board: longer at a terminal, so that the user can reset it."""
     return 60 if sys.stdin.isatty() else 20
 
 
@@ -73,7 +76,8 @@ def _only_port() -> str:
 
 
 def _port_exists(port: str) -> bool:
-    if os.name != "nt":
+    is_windows = os.name == "nt"
+    if not is_windows:
         return os.path.exists(port)
     from serial.tools.list_ports import comports
 
@@ -93,20 +97,24 @@ class Remote:
         self._port_was_seen = False
 
     def _mpremote(self, *args: str, timeout: float, doing: str, cwd: Path | None = None) -> str:
-        """Run an mpremote command and return its output, waiting for the board if need be."""
+        """Run an mpremote command and return its output, waiting for the board if need be.
+
+        `doing` names the work, such as "take its files", for the message after a time-out.
+        """
         return _retry_until_awake(lambda: self._attempt(args, timeout, doing, cwd), self._say)
 
     def _attempt(self, args: tuple[str, ...], timeout: float, doing: str, cwd: Path | None) -> str:
         """Run an mpremote command once, and return its output.
 
-        `doing` completes the message for a time-out: "The board took over 30 s to ...". If it is
-        empty, a time-out is taken to mean that no board answers.
+        `doing` names the work, such as "take its files", for the message after a time-out. If
+        `doing` is empty, a time-out is taken to mean that no board answers.
         """
         if not _port_exists(self.port):
             raise self._missing_port_error()
         self._port_was_seen = True
+        # Except on Windows, a port is a file. Its path must be absolute, as mpremote runs in `cwd`.
         is_file = os.name != "nt" and os.path.exists(self.port)
-        port = os.path.abspath(self.port) if is_file else self.port  # since `cwd` may differ
+        port = os.path.abspath(self.port) if is_file else self.port
         # `resume` skips mpremote's soft reset. That reset would end MicroPython's Unix port, and on
         # a real board it would stop the timer that feeds the watchdog.
         command = [sys.executable, "-m", "mpremote", "connect", f"port:{port}", "resume", *args]
@@ -115,7 +123,8 @@ class Remote:
                 command, capture_output=True, stdin=subprocess.DEVNULL, timeout=timeout, cwd=cwd
             )
         except subprocess.TimeoutExpired:
-            if not doing:  # report it as mpremote reports a board that gives no prompt
+            if not doing:
+                # These are mpremote's own words for a board that gives no MicroPython prompt.
                 raise self._explain_failure("could not enter raw repl") from None
             raise UserError(f"The board took over {timeout:g} s to {doing}.") from None
         output = (process.stdout + process.stderr).decode(errors="replace")
@@ -147,7 +156,7 @@ class Remote:
             return UserError(
                 f"The port {port} is busy: close the editor or serial monitor that holds it."
             )
-        if "could not enter raw repl" in output:
+        if "could not enter raw repl" in output:  # the board gave no MicroPython prompt
             return NoBoardError(
                 f"Nothing on {port} answers as MicroPython: install that. {_WAKE_HINT} while "
                 "`flash` waits."
@@ -156,26 +165,30 @@ class Remote:
             return UserError(
                 f"The board on {port} is full: remove some of its files and flash again."
             )
-        cause = output.strip().rpartition("\n")[2]
+        last_line = output.strip().rpartition("\n")[2]
         return UserError(
-            f"Flashing {port} stopped ({cause}): run the same command again to finish it."
+            f"Flashing {port} stopped ({last_line}): run the same command again to finish it."
         )
 
     def run(self, program: str, timeout: float = _COMMAND_SECONDS, doing: str = "") -> Any:
-        """Run a program on the board, and return what it leaves in `result`, by way of JSON.
+        """Run a program on the board, and return the value of the program's variable `result`.
 
-        `doing` names the work of a long program, for the message if it takes over `timeout`
-        seconds. Without it, a time-out is taken to mean that no board answers.
+        `doing` names the work of a long program, for the message after `timeout` seconds. If
+        `doing` is empty, a time-out is taken to mean that no board answers.
         """
+        # The board prints a line "fieldbit=JSON", which can be found among any other output.
         print_result = "import json\nprint('\\nfieldbit=' + json.dumps(result))"
         source = f"result = None\n{program}\n{print_result}"
         output = self._mpremote("exec", source, timeout=timeout, doing=doing)
-        return json.loads(output.rpartition("\nfieldbit=")[2].splitlines()[0])
+        _, _, after_marker = output.rpartition("\nfieldbit=")
+        return json.loads(after_marker.splitlines()[0])
 
     def copy(self, folder: Path, names: list[str]) -> None:
         """Copy the named files from a folder to the same paths on the board."""
-        # "+" separates mpremote's commands, so the last one is left off.
-        args = [word for name in names for word in ("fs", "cp", name, f":{name}", "+")][:-1]
+        # For two files, the arguments are `fs cp a :a + fs cp b :b`. A colon marks a path on the
+        # board, and "+" separates mpremote's commands.
+        words = [word for name in names for word in ("fs", "cp", name, f":{name}", "+")]
+        args = words[:-1]  # without the final "+"
         self._mpremote(*args, timeout=_COPY_SECONDS, doing="take its files", cwd=folder)
 
     def reset(self) -> None:

@@ -10,7 +10,8 @@ from importlib import resources
 def script(module: str, function: str, **arguments: object) -> str:
     """Return a program that calls a function of a module here, and leaves its value in `result`.
 
-    The arguments must be values that Python can write as literals.
+    For example, `script("filesystem", "commit", draft="a")` gives the source of `filesystem.py`,
+    followed by `result = commit(draft='a')`. Each argument must have a Python literal.
     """
     source = (resources.files(__name__) / f"{module}.py").read_text(encoding="utf-8")
     literals = ", ".join(f"{name}={value!a}" for name, value in arguments.items())

@@ -41,7 +41,7 @@ def self_test(path: str, count: int) -> "dict[str, Any]":
         detector = __import__("fieldbit_edge").load(__import__("fieldbit_tables"))
         with open(path, "rb") as file:
             for _ in range(count):
-                readings = array("f", file.read(4 * detector.samples))
+                readings = array("f", file.read(4 * detector.samples))  # 4 bytes a reading
                 began = time.ticks_ms()
                 result["bits"].append(detector.decide(readings))
                 result["ms"] = max(result["ms"], time.ticks_diff(time.ticks_ms(), began))
@@ -52,7 +52,7 @@ def self_test(path: str, count: int) -> "dict[str, Any]":
 
 
 def trial(tables_id: str) -> "dict[str, Any]":
-    """Return the results of the `_try_` functions in one dictionary, with "volts" and "rssi"."""
+    """Try the driver and the link. Return the results of both, with "volts" and "rssi"."""
     _forget_firmware()
     import fieldbit_settings as settings
 
@@ -63,16 +63,18 @@ def trial(tables_id: str) -> "dict[str, Any]":
     board.reset_cause = "prompt"  # started from MicroPython's prompt
     period = settings.SCHEDULE[1]
     firmware = Firmware(board, Clock(board, period))
-    # The health report must describe the new tables and driver.
+    # The saved health report is of the old tables and driver, so reset those parts.
     report = board.state.report
     report.tables = tables_id
-    report.fetched = None
+    report.fetched = None  # no tables from a rollout
     report.failed_readings = report.abstaining = report.unchanged_seconds = 0
 
     result = _try_driver(firmware)
-    result.update(_try_modem(firmware) if hasattr(settings, "LINK") else _try_wifi(firmware))
+    is_lorawan = hasattr(settings, "LINK")
+    result.update(_try_modem(firmware) if is_lorawan else _try_wifi(firmware))
     result.update(volts=report.battery_volts, rssi=report.rssi)
-    board.state.restart = ["prompt", None]  # (cause, time), so that the next reset is not counted
+    # The next start's (cause, saved time). Health does not count a "prompt" start as a reset.
+    board.state.restart = ["prompt", None]
     board.state.save()
     return result
 
@@ -92,7 +94,10 @@ def _try_driver(firmware: "Firmware") -> "dict[str, Any]":
 
 
 def _try_wifi(firmware: "Firmware") -> "dict[str, Any]":
-    """Post an empty batch. Return {}, or the "failure" and whether a scan has "seen" the SSID."""
+    """Post an empty batch, and return {} if that works.
+
+    Otherwise return the "failure", and "seen": whether a scan finds the Wi-Fi's name.
+    """
     from fieldbit_edge.firmware.health import describe
 
     board = firmware.hardware
@@ -102,7 +107,8 @@ def _try_wifi(firmware: "Firmware") -> "dict[str, Any]":
     try:
         link.radio.wake()
         link.radio.off()  # drop any earlier connection, so that the new settings are tested
-        outbox.next_batch = lambda: None  # leave any queued decisions in the outbox
+        # With these two stubs, any queued decisions stay in the outbox.
+        outbox.next_batch = lambda: None
         outbox.ack = lambda retry: None
         link.deliver()
     except Exception as error:
@@ -110,7 +116,7 @@ def _try_wifi(firmware: "Firmware") -> "dict[str, Any]":
         try:
             names = [network[0] for network in board.wlan.scan()]
             result["seen"] = board.settings.SSID.encode() in names
-        except Exception:
+        except Exception:  # the scan failed too, so "seen" is left out
             pass
     link.radio.off()
     return result
@@ -119,7 +125,7 @@ def _try_wifi(firmware: "Firmware") -> "dict[str, Any]":
 def _try_modem(firmware: "Firmware") -> "dict[str, Any]":
     """Set the modem up, and return its "version" and "dev_eui", or a "failure".
 
-    It does not join, since the network does not know the device yet.
+    The modem does not join, since the network does not know the device yet.
     """
     from fieldbit_edge.firmware.health import describe
     from fieldbit_edge.firmware.lorawan_modem import Modem

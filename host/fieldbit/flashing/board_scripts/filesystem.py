@@ -9,10 +9,10 @@ _DIRECTORY_BIT = 0x4000
 
 
 def _walk(path: str) -> list[tuple[str, bool, int]]:
-    """Return (path, is_folder, size) for a path and all below it, a folder after its contents."""
+    """Return (path, is_folder, size) for a path and all below it. Contents precede their folder."""
     try:
         status = os.stat(path)
-    except OSError:
+    except OSError:  # no such path
         return []
     mode, size = status[0], status[6]
     is_folder = bool(mode & _DIRECTORY_BIT)
@@ -33,11 +33,14 @@ def _has_module(name: str) -> bool:
 
 
 def probe(mark: bytes, our_paths: tuple[str, ...]) -> dict[str, object]:
-    """Return the fields of `install.BoardFacts`. A `main.py` of ours starts with `mark`."""
+    """Describe this board, as the fields of the host's `install.BoardFacts`.
+
+    A `main.py` is "foreign" unless it starts with `mark`. `our_paths` are Fieldbit's own files.
+    """
     try:
         with open("main.py", "rb") as file:
             foreign_main = file.read(len(mark)) != mark
-    except OSError:
+    except OSError:  # no main.py
         foreign_main = False
     disk = os.statvfs(os.getcwd())
     block_bytes, free_blocks = disk[0], disk[4]
@@ -49,7 +52,7 @@ def probe(mark: bytes, our_paths: tuple[str, ...]) -> dict[str, object]:
     return {
         "version": sys.implementation.version[:3],
         "platform": sys.platform,
-        "mpy": getattr(sys.implementation, "_mpy", 0) & 0xFF,  # the low byte is the version
+        "mpy": getattr(sys.implementation, "_mpy", 0) & 0xFF,  # the bytecode's version
         "ulab": _has_module("ulab"),
         "network": _has_module("network"),
         "block_bytes": block_bytes,
@@ -61,8 +64,8 @@ def probe(mark: bytes, our_paths: tuple[str, ...]) -> dict[str, object]:
 def clear(keep_main: bool, old_paths: list[str], new_folders: list[str]) -> str | None:
     """Remove `main.py` and the old paths, and make the new folders.
 
-    With `keep_main`, rename `main.py` instead, and return its new name. `main.py` is removed first
-    and restored last, so a board that loses power never runs a mix of old and new files.
+    With `keep_main`, rename `main.py` instead, and return its new name. `main.py` goes first, so
+    that a board that loses power during the flash never runs a mix of old and new files.
     """
     backup = None
     if keep_main:

@@ -1,9 +1,12 @@
 """A LoRaWAN board's settings: its region, and how its windows fit its airtime.
 
-A frame holds the bits of the latest WINDOWS windows, of which `pack` are new. So each bit goes out
-in several frames, which are its "copies". A "live" frame is one that carries new windows. A "check"
-of the link is a frame that asks the network for the time, and so costs a downlink too. The "budget"
-is what a board may send in any BUDGET_HOURS hours. RUI3 is the modem's firmware.
+- A frame holds the bits of the latest 16 (WINDOWS) windows, of which `pack` are new. So each bit
+  goes out in several frames, which are its "copies". The aim is 7 (COPIES) copies of each bit.
+- A "live" frame is one that carries new windows.
+- A "check" of the link is a frame that asks the network for the time, and so costs a downlink too.
+- The "budget" is what a board may send in any 25 (BUDGET_HOURS) hours.
+- A "factor" is a LoRa spreading factor (SF). A higher one reaches further, and takes more airtime.
+- RUI3 is the modem's firmware.
 """
 
 import math
@@ -67,7 +70,11 @@ class RadioSettings:
 
 @dataclass(frozen=True)
 class AirtimePlan:
-    """How a board spends its airtime. The counts of frames are for the budget's 25 hours."""
+    """How a board spends its airtime.
+
+    `frames`, `live_frames` and `checks` are counts for the budget's 25 hours. `period` is a
+    window's length in seconds.
+    """
 
     radio: RadioSettings
     period: int  # of a window, in seconds
@@ -81,21 +88,25 @@ class AirtimePlan:
     def check_every_ms(self) -> int:
         """The pause between checks of the link.
 
-        It is 12 windows, but at most 6 hours, and longer if the budget has too few checks for that.
-        More frequent checks would gain nothing: every frame repeats the latest 16 windows, so a
-        shorter outage loses no bit.
+        The pause is 12 windows or 6 hours, whichever is shorter. It is made longer if the budget
+        has too few checks. More frequent checks would gain nothing: every frame repeats the latest
+        16 windows, so an outage of under 12 windows loses no bit.
         """
-        # With this pause, the checks of 30 hours fit the budget even if each takes two tries.
-        min_ms = 60 * HOUR_MS // self.checks
-        twelve_windows_ms = 12_000 * self.period
-        return max(min_ms, min(twelve_windows_ms, 6 * HOUR_MS))
+        # The budget's checks must last for 30 hours, even if each check takes two tries.
+        hours_to_last, tries_per_check = 30, 2
+        affordable_ms = tries_per_check * hours_to_last * HOUR_MS // self.checks
+        twelve_windows_ms = 12 * 1000 * self.period
+        wanted_ms = min(twelve_windows_ms, 6 * HOUR_MS)
+        return max(affordable_ms, wanted_ms)
 
     def __str__(self) -> str:
+        """Describe the plan for the user: a bit's delay, its chance of loss, and the airtime."""
         radio = self.radio
         copies = min(COPIES, WINDOWS // self.pack)
-        each = "each window" if self.pack == 1 else f"every {self.pack} windows"
+        lost_bits_percent = 100 * 0.3**copies  # if each frame is lost with a chance of 0.3
+        how_often = "each window" if self.pack == 1 else f"every {self.pack} windows"
         # A bit waits for its frame to fill. The firmware then waits for a random time, so that the
-        # boards do not all send at once.
+        # boards do not all send at once. That time is at most 3/4 of a window, or 10 minutes.
         filling_seconds = (self.pack - 1) * self.period
         max_random_seconds = min(0.75 * self.period, 600)
         sending_seconds = 10
@@ -103,10 +114,10 @@ class AirtimePlan:
         used_ms = _frame_ms(self.spreading_factor) * (self.live_frames + self.checks)
         daily_seconds = used_ms * 24 / BUDGET_HOURS / 1000
         return (
-            f"At SF{self.spreading_factor} it sends a frame for {each}, so a bit has a delay of up "
-            f"to {_format_duration(delay_seconds)}, and more if frames are lost.\n"
+            f"At SF{self.spreading_factor} it sends a frame for {how_often}, so a bit has a delay "
+            f"of up to {_format_duration(delay_seconds)}, and more if frames are lost.\n"
             f"Each bit goes out {copies} times or more: where 3 frames in 10 are lost, "
-            f"{100 * 0.3**copies:.2g}% of bits are.\n"
+            f"{lost_bits_percent:.2g}% of bits are.\n"
             f"That takes up to {daily_seconds:.1f} s of the day's {radio.airtime:g} s on the air. "
             f"It checks the link every {_format_duration(self.check_every_ms / 1000)}, within "
             f"{radio.downlinks} downlinks a day."
@@ -128,16 +139,18 @@ def _frame_ms(spreading_factor: int) -> int:
 
 
 def _gap_ms(spreading_factor: int) -> int:
-    """Return the least time between two frames. It keeps Europe's duty cycle of 1% everywhere."""
+    """Return the least time between two frames.
+
+    Europe lets a device be on the air for 1% of the time. That limit is kept in every region.
+    """
     return max(100 * _frame_ms(spreading_factor), _MIN_GAP_MS)
 
 
 def plan_airtime(schedule: Schedule, radio: RadioSettings) -> AirtimePlan:
     """Return the plan for a schedule, or raise UserError if its windows cannot fit the airtime.
 
-    Unless the user chose a spreading factor, the plan has the highest default factor, which reaches
-    furthest, at which each bit still goes out COPIES times. If no factor allows that many copies,
-    the plan has the lowest factor.
+    Unless the user chose a spreading factor, the default factors are tried from high to low. The
+    first factor that gives each bit COPIES copies is taken. If none does, the lowest is taken.
     """
     if radio.region not in REGIONS:
         raise UserError(f"--region {radio.region} is not known; use one of {', '.join(REGIONS)}.")
@@ -151,7 +164,8 @@ def plan_airtime(schedule: Schedule, radio: RadioSettings) -> AirtimePlan:
         raise UserError(f"{radio.region} has no sub-bands; leave --sub-band out.")
 
     plan = None
-    for spreading_factor in (user_factor,) if user_factor else _DEFAULT_SPREADING_FACTORS:
+    factors_to_try = (user_factor,) if user_factor else _DEFAULT_SPREADING_FACTORS
+    for spreading_factor in factors_to_try:
         plan = _plan_at(schedule, radio, spreading_factor)
         if plan and plan.pack <= WINDOWS // COPIES:  # each bit is in at least COPIES frames
             break
@@ -168,8 +182,9 @@ def plan_airtime(schedule: Schedule, radio: RadioSettings) -> AirtimePlan:
 
 
 def _plan_at(schedule: Schedule, radio: RadioSettings, spreading_factor: int) -> AirtimePlan | None:
-    """Return the plan with the fewest windows to a frame at that factor, or None if none fits."""
-    _, period, _, active_seconds = schedule.key
+    """Return the plan with the smallest `pack` that fits at this factor, or None if none fits."""
+    _, period, _, active_seconds = schedule.key  # the seconds of a window, and active in a day
+    # `radio.airtime`, in seconds, and `radio.downlinks` are the user's limits.
     frames = int(1000 * radio.airtime // _frame_ms(spreading_factor))
     checks = min(radio.downlinks, frames // 3)  # checks get at most a third of the frames
     if checks < _MIN_CHECKS:
@@ -183,6 +198,7 @@ def _plan_at(schedule: Schedule, radio: RadioSettings, spreading_factor: int) ->
         live_frames = math.ceil(windows / pack)
         if active_seconds < DAY_SECONDS:  # the day's last frame may not be full
             live_frames += 1
+        # Some frames are kept spare, for sending windows again.
         fits_budget = live_frames <= _MAX_LIVE_SHARE * (frames - checks)
         # Between two live frames, there must be time for one other frame, such as a check.
         fits_duty_cycle = 1000 * pack * period >= 2 * _gap_ms(spreading_factor)
@@ -192,27 +208,34 @@ def _plan_at(schedule: Schedule, radio: RadioSettings, spreading_factor: int) ->
 
 
 def link_settings(plan: AirtimePlan, device: Device, battery: bool) -> dict[str, Any]:
-    """Return the settings that `firmware/lorawan.py` needs beside those of any board."""
+    """Return the settings that only a LoRaWAN board has, which `firmware/lorawan.py` reads.
+
+    `device` holds the modem's LoRaWAN ids and key. With `battery`, the modem saves power.
+    """
     radio = plan.radio
     region = REGIONS[radio.region]
+    # LoRaWAN numbers its data rates from 0, and each higher rate has a factor that is lower by 1.
     data_rate = str(region.factor_at_rate_0 - plan.spreading_factor)
     modem = _modem_settings(radio, data_rate, device, battery)
-    spare_frames = plan.frames - plan.live_frames - plan.checks
-    # Where there are sub-bands, the modem chooses a join's rate itself, so allow for the slowest.
+    spare_frames = plan.frames - plan.live_frames - plan.checks  # for sending windows again
+
+    # In a region with sub-bands, the modem chooses the factor for a join, so assume the highest.
     join_factor = region.max_spreading_factor if region.sub_band else plan.spreading_factor
     join_ms = airtime_ms(JOIN_BYTES, join_factor)
     join_cost = math.ceil(join_ms / _frame_ms(plan.spreading_factor))  # in frames
-    # The pause between failed joins grows to this length. After the first 11 hours, LoRaWAN allows
-    # 8.7 s of joining a day, or 1 part in 10,000, and 12,500 leaves a margin. Each try also counts
-    # as a downlink, so the tries must be no more frequent than the budget's checks.
-    max_join_pause_ms = max(12_500 * join_ms, BUDGET_HOURS * HOUR_MS // plan.checks)
+    # The pause between failed joins grows until it meets two limits. First, LoRaWAN lets a device
+    # that keeps trying spend 1 part in 10,000 of its time on joins; 12,500 leaves a margin.
+    pause_for_airtime_ms = 12_500 * join_ms
+    # Second, each try counts as a downlink, and the budget has one downlink for each check.
+    pause_for_downlinks_ms = BUDGET_HOURS * HOUR_MS // plan.checks
+    max_join_pause_ms = max(pause_for_airtime_ms, pause_for_downlinks_ms)
     return {
         "FORMAT": 3,  # the version of the settings that has LoRaWAN
         "LINK": "lorawan",
         "MODEM": " ".join(f"{name}={value}" for name, value in modem.items()),
         "RATE": data_rate,
         "PINS": radio.pins,
-        "DEVICE": radio.device,
+        "DEVICE": radio.device,  # the modem's serial device, on MicroPython's Unix port
         "PACK": plan.pack,
         "BUDGET": (plan.frames, spare_frames, plan.checks),
         "GAP": _gap_ms(plan.spreading_factor),
@@ -226,17 +249,18 @@ def _modem_settings(
 ) -> dict[str, str]:
     """Return the modem's settings, by the names of RUI3's AT commands, in the order to set them.
 
-    The order matters, because setting the band resets the channel mask and the data rate.
+    The order matters, because setting the band resets the channel mask and the data rate. `device`
+    holds the modem's LoRaWAN ids and key.
     """
     region = REGIONS[radio.region]
     # NWM=1 selects LoRaWAN, and NJM=1 joining over the air (OTAA).
     settings = {"NWM": "1", "NJM": "1", "CLASS": "A", "BAND": str(region.band)}
     if sub_band := radio.sub_band or region.sub_band:
-        settings["MASK"] = f"{1 << (sub_band - 1):04X}"  # one bit for each sub-band
+        settings["MASK"] = f"{1 << (sub_band - 1):04X}"  # sub-band 2 gives "0002", and 3 "0004"
     if device.dev_eui:
         settings["DEVEUI"] = device.dev_eui
     settings |= {"APPEUI": device.join_eui, "APPKEY": device.app_key}
-    # The data rate is fixed, not adaptive, and the network does not confirm frames.
+    # ADR=0 turns the adaptive data rate off. With CFM=0, the network does not confirm frames.
     settings |= {"ADR": "0", "DR": data_rate, "CFM": "0"}
     settings |= {"LPM": "1", "LPMLVL": "2"} if battery else {"LPM": "0"}  # low-power mode
     return settings

@@ -42,6 +42,7 @@ def report_modem(
     A failure is only a warning, since the modem may be wired up later.
     """
     if "failure" in trial:
+        # _REMEDIES maps words of a failure to a remedy. Its last key, "", matches any failure.
         remedy = next(text for words, text in _REMEDIES.items() if words in trial["failure"])
         warn(f"the modem failed its check ({trial['failure']}); {remedy}. The board keeps trying.")
     else:
@@ -63,14 +64,16 @@ def describe_registration(
     device: Device,
     modem_version: str,
     url: str | None,
-    shows_secrets: bool,
+    may_show_secrets: bool,
 ) -> str:
     """Return the text that tells the user what to enter in the network server for this device.
 
-    `modem_version` is "" if it is unknown. The webhook's token is made here, if there is none yet.
+    `device` holds the modem's LoRaWAN ids and key. `modem_version` is "" if it is unknown. `url` is
+    the service's address. If the webhook has no token yet, a token is made and stored.
     """
     folder = deployment.folder
-    base = (url or "https://YOUR-SERVICE").rstrip("/")
+    base_url = (url or "https://YOUR-SERVICE").rstrip("/")
+    webhooks = f"{base_url}/v1/lorawan"
     credentials.uplink_token(folder)  # makes the token's file, which the text names
     sub_band = radio.sub_band or REGIONS[radio.region].sub_band
     lorawan_version = "1.0.4" if _parse_version(modem_version) >= (4, 2) else "1.0.3"
@@ -80,9 +83,9 @@ def describe_registration(
         "LoRaWAN": lorawan_version if modem_version else "1.0.4 from RUI3 4.2, and 1.0.3 before",
         "DevEUI": device.dev_eui or "the one on the modem's label",
         "JoinEUI": device.join_eui,
-        "AppKey": device.app_key if shows_secrets else f"in {devices_path(folder)}",
+        "AppKey": device.app_key if may_show_secrets else f"in {devices_path(folder)}",
         "Name": _describe_name(deployment, sensor, device),
-        "Webhook": f"{base}/v1/lorawan/things-stack or {base}/v1/lorawan/chirpstack, as JSON",
+        "Webhook": f"{webhooks}/things-stack or {webhooks}/chirpstack, as JSON",
         "Header": f"Authorization: Bearer TOKEN, from {credentials.uplink_token_source(folder)}",
     }
     lines = [f"  {label:11}{value}" for label, value in rows.items()]
@@ -90,13 +93,16 @@ def describe_registration(
 
 
 def _describe_name(deployment: Deployment, sensor: str, device: Device) -> str:
-    """Return advice on how to name the device, so that the service knows its sensor."""
+    """Return advice on what to name the device in the network server.
+
+    The service finds a frame's sensor by the DevEUI in sensors.csv, or else by the device's name.
+    """
     sites = deployment.sites
     if sites.dev_euis.get(device.dev_eui) == sensor:
         return f"any, since {SENSORS_FILE} has its DevEUI"
     # The Things Stack allows 3 to 36 lower-case letters and digits, with single hyphens between.
     is_allowed = re.fullmatch(r"[a-z0-9](?:-?[a-z0-9]){2,35}", sensor.lower())
-    # In lower case, the name must still lead to this sensor, and not to one with a similar id.
+    # The lower-case name must lead to this sensor. For "A01" it does not, if there is an "a01" too.
     if is_allowed and sites.sensor_of_device(dev_eui="", name=sensor.lower()) == sensor:
         return sensor.lower()
     return (
