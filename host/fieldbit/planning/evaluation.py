@@ -1,7 +1,9 @@
 """`fieldbit evaluate`: scores S-BLUE beside the oracle and KNN, on simulated fields.
 
 The oracle is kriging of the true field at the sites, and KNN is a vote among the nearest sensors'
-bits. A "run" is one simulated window. A map's "scores" are the four measures in SCORES.
+bits. A "run" is one simulated window. A map's "scores" are the four measures in SCORES: the share
+of cells in the wrong state, F1, and the false- and true-positive rates. `fields` draws the true
+field and scores maps against it. A sensor's "index" is its position in sensors.csv.
 """
 
 import time
@@ -63,17 +65,19 @@ def evaluate(
     """Simulate `runs` fields with the boards' bits, and score each method's maps of them.
 
     `k` is the number of neighbours for KNN. `references` are the ids of sensors at whose sites
-    S-BLUE is also given the truth.
+    S-BLUE is also given the truth. The result also has the first run, as an example to draw.
     """
     rng = np.random.default_rng(seed)
-    tables = SensorTables(deployment, manifest)
-    fields = SimulatedFields(deployment, tables.channels(), rng)
+    sensor_tables = SensorTables(deployment, manifest)
+    fields = SimulatedFields(deployment, sensor_tables.channels(), rng)
     k = min(k, len(deployment.sites.ids))
     reference_sensors = deployment.sites.positions_of(references, "--reference")
+    # A scorecard holds one method, and collects that method's scores. The diagnostics collect the
+    # share of wrong bits, and S-BLUE's risk beside its actual error.
     scorecards = _make_scorecards(fields, k, reference_sensors)
     diagnostics = _Diagnostics(fields)
     sblue = cast(Fused, scorecards["sblue"].method)
-    boards = _SimulatedBoards(deployment, manifest, tables, fields.channels, rng)
+    boards = _SimulatedBoards(deployment, manifest, sensor_tables, fields.channels, rng)
 
     first_run = None
     for run in _simulate_runs(fields, boards, sblue, runs, report):
@@ -92,28 +96,31 @@ class _Scorecard:
     """One method of making a map, with its scores and times over the runs so far."""
 
     def __init__(self, fields: SimulatedFields, make_method: Callable[[], Method]) -> None:
-        """Make the method, and take the time for that as its offline phase."""
+        """Make the method. The time that this takes counts as the method's offline phase."""
         start = time.perf_counter()
         self.method = make_method()
         self._offline_seconds = time.perf_counter() - start
         self._total_online_seconds = 0.0
         self._fields = fields
-        self._scores: list[Array] = []
+        self._scores_by_run: list[Array] = []
 
     def record(self, run: Run) -> None:
         """Make the method's map of one run, and record its time and scores."""
         start = time.perf_counter()
-        states = self.method(run.bits, run.truth_at_sites)
+        cell_states = self.method(run.bits, run.truth_at_sites)
         self._total_online_seconds += time.perf_counter() - start
-        self._scores.append(self._fields.score(states, run.truth_on_grid))
+        self._scores_by_run.append(self._fields.score(cell_states, run.truth_on_grid))
 
     def summary(self) -> dict[str, float | None]:
-        """Return each score's mean and standard error, the offline time and a run's online time."""
+        """Return the method's scores, its offline time, and its mean online time for one run.
+
+        Each score has a key for its mean, such as "f1", and one for its standard error, "f1_se".
+        """
         summary: dict[str, float | None] = {}
-        for score, values in zip(SCORES, np.array(self._scores).T, strict=True):
+        for score, values in zip(SCORES, np.array(self._scores_by_run).T, strict=True):
             summary |= _summarise(score, values)
         summary["offline_seconds"] = self._offline_seconds
-        summary["online_seconds"] = self._total_online_seconds / len(self._scores)
+        summary["online_seconds"] = self._total_online_seconds / len(self._scores_by_run)
         return summary
 
 
@@ -128,18 +135,22 @@ class _Diagnostics:
 
     def record(self, run: Run) -> None:
         """Record one run's mean risk, mean squared error and share of wrong bits."""
-        scored_cells = self._fields.scored_cells
+        scored_cells = self._fields.scored_cells  # a mask of the cells that count in the scores
         squared_error = (run.estimate.latent - run.truth_on_grid) ** 2
         self._stated_risks.append(run.estimate.risk[scored_cells].mean())
         self._squared_errors.append(squared_error[scored_cells].mean())
 
-        states = run.truth_at_sites >= self._fields.field.threshold
-        # Unlike `bits != states`, this does not count an abstention (NaN) as wrong.
-        is_wrong = run.bits == ~states
+        true_states = run.truth_at_sites >= self._fields.field.threshold
+        # A bit is wrong if it is the opposite of the state. An abstention (NaN) equals neither.
+        is_wrong = run.bits == ~true_states
         self._wrong_bit_shares.append(np.mean(is_wrong))
 
     def summary(self) -> dict[str, Any]:
-        """Return the means over all runs, under the keys that `--json` prints."""
+        """Return the means over all runs, under the keys that `--json` prints.
+
+        "risk" has "stated", "actual" and "actual_se". Beside it are "wrong_bits" and
+        "wrong_bits_se". A key that ends in "_se" holds a standard error.
+        """
         stated = {"stated": float(np.mean(self._stated_risks))}
         actual = _summarise("actual", np.array(self._squared_errors))
         wrong_bits = _summarise("wrong_bits", np.array(self._wrong_bit_shares))
@@ -170,9 +181,11 @@ class _SimulatedBoards:
     def bits(self, truth: Truth) -> Array:
         """Return the bits for these fields, (runs, sensors), with NaN where a board abstains.
 
-        If a profile's error rates were measured on real windows, its bits are drawn at those rates,
-        because simulated readings would make its boards look better than they are.
+        If a profile's error rates were measured on real windows, the bits are drawn at those rates.
+        Simulated readings would make such boards look better than they are.
         """
+        # Each sensor's channel compares a variable with a cut. The result is the state that the
+        # board tries to detect, and the board's bit is that state with errors.
         states = truth.channel_variables >= self._channels.cut
         bits = np.empty(states.shape)
         for profile in self._deployment.config.profiles:
@@ -184,7 +197,10 @@ class _SimulatedBoards:
         return bits
 
     def _draw_at_error_rates(self, sensors: np.ndarray, states: np.ndarray) -> np.ndarray:
-        """Draw a bit for each of the `states`, (runs, sensors), by the sensors' p01 and p11."""
+        """Draw a bit for each of the `states`, (runs, sensors), by the sensors' p01 and p11.
+
+        `sensors` holds the index of the sensor of each column.
+        """
         chance_of_1 = np.where(states, self._channels.p11[sensors], self._channels.p01[sensors])
         return self._rng.random(states.shape) < chance_of_1
 
@@ -209,10 +225,12 @@ def _make_scorecards(
     `reference_sensors` are the indices of the sensors at whose sites S-BLUE is given the truth.
     """
     sites = fields.sites
+    all_sensors = np.arange(len(sites.ids))
+    # A scorecard makes its method itself, to time that work. `Fused` is the method for S-BLUE.
     makers: dict[str, Callable[[], Method]] = {}
     if len(sites.ids) <= MAX_EXACT_CHANNELS:
         makers["oracle"] = partial(oracle, fields)
-    makers["sblue"] = partial(Fused, fields, np.arange(len(sites.ids)), reference_sensors)
+    makers["sblue"] = partial(Fused, fields, all_sensors, reference_sensors)
     profiles = sorted(set(sites.profiles))
     if len(profiles) > 1:
         for profile in profiles:
@@ -229,7 +247,10 @@ def _simulate_runs(
     runs: int,
     report: ReportProgress,
 ) -> Iterator[Run]:
-    """Yield this many runs, which are simulated a batch at a time."""
+    """Yield `runs` runs, each with its truth, its bits and S-BLUE's estimate.
+
+    The runs are simulated a batch at a time, which bounds the memory that is used.
+    """
     batch_size = max(1, _MAX_BATCH_BITS // len(fields.sites.ids))
     for runs_done in range(0, runs, batch_size):
         report("Simulating fields", runs_done / runs)

@@ -36,10 +36,13 @@ def save_example_picture(evaluation: Evaluation, deployment: Deployment, target:
 def placement_files(
     folder: Path, csv: Path | None, picture: Path | None, candidates_file: Path | None
 ) -> OutputFiles:
-    """Return the files for `place`, with defaults. Raise UserError if the CSV is an input."""
+    """Return the files that `place` will write: `csv` and `picture`, or defaults for them.
+
+    Raise UserError if the CSV would overwrite sensors.csv or the file of candidates.
+    """
     csv = csv or folder / "placement.csv"
     picture = picture or csv.with_suffix(".png")
-    drawing.picture_format(picture)  # refuses a wrong ending before the long run
+    drawing.picture_format(picture)  # raises now, before the long run, for an unknown suffix
     for source in (folder / SENSORS_FILE, candidates_file):
         if source and source.resolve() == csv.resolve():
             raise UserError(f"--out would overwrite {csv}; give it another name.")
@@ -55,7 +58,10 @@ def write_placement(
     read_options: ReadOptions,
     files: OutputFiles,
 ) -> Plan:
-    """Choose `count` new sites, from a list of candidates or else the grid, and write them."""
+    """Choose `count` new sites for sensors of `profile`, and write their table and picture.
+
+    The sites are chosen from those in `candidates_file`, or else from the grid's cells.
+    """
     candidates = None
     if candidates_file:
         field = deployment.config.field
@@ -67,7 +73,7 @@ def write_placement(
 
 
 def sweep_files(folder: Path, name: Path | None) -> OutputFiles:
-    """Return the files for `sweep`. `name` may end in .csv or .png, or have no ending."""
+    """Return the files for `sweep`. The `name` "a", "a.csv" or "a.png" gives a.csv and a.png."""
     stem = str(name or folder / "sweep").removesuffix(".png").removesuffix(".csv")
     return OutputFiles(Path(f"{stem}.csv"), Path(f"{stem}.png"))
 
@@ -81,7 +87,7 @@ def write_sweep(
     files: OutputFiles,
     report: ReportProgress,
 ) -> list[CurvePoint]:
-    """Run a sweep over these values, write its table and picture, and return its points.
+    """Run a sweep over these values, write its table and picture, and return its curves' points.
 
     If `samples`, `noise_stds` or `alphas` is empty, default values are tried in its place.
     """

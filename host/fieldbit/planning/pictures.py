@@ -1,4 +1,9 @@
-"""Draws the pictures of `evaluate`, `place` and `sweep`."""
+"""Draws the pictures of `evaluate`, `place` and `sweep`.
+
+A "panel" here is one plot of a figure. A CurvePoint is one point on a curve of the sweep: `study`
+is the setting that was varied (or "roc"), `x` is that setting's value, and `metric` names what
+`value` measures, such as "auc".
+"""
 
 from itertools import cycle
 from typing import NamedTuple
@@ -15,7 +20,7 @@ from fieldbit.planning.placement import Plan
 from fieldbit.planning.simulated_fields import SCORES
 from fieldbit.planning.sweeps import CurvePoint
 
-# Marker areas, in square points. The sensors share a total, so a large fleet has small dots.
+# Marker areas, in square points.
 _TOTAL_SENSOR_AREA = 3500
 _MIN_SENSOR_AREA = 1
 _MAX_SENSOR_AREA = 30
@@ -26,7 +31,7 @@ _CURVE_MARKERS = "osD^vP"
 
 def draw_example(evaluation: Evaluation, title: str) -> Figure:
     """Draw the first run's true state beside S-BLUE's state and probability, with the bits."""
-    fields, run = evaluation.fields, evaluation.example
+    fields, run = evaluation.fields, evaluation.example  # a run is one simulated window
     figure, panels = drawing.map_panels(
         columns=3, grid=fields.grid, coordinates=fields.field.coordinates
     )
@@ -64,6 +69,7 @@ def draw_plan(deployment: Deployment, plan: Plan) -> Figure:
 
 def _draw_sites(panel: Axes, existing: np.ndarray, suggested: np.ndarray) -> None:
     """Mark the existing sites with dots and the suggested ones with stars. Both are (n, 2)."""
+    # The dots share a total area, so a large fleet has small dots.
     dot_area = np.clip(_TOTAL_SENSOR_AREA / len(existing), _MIN_SENSOR_AREA, _MAX_SENSOR_AREA)
     x, y = existing.T
     panel.scatter(x, y, s=dot_area, c="white", edgecolors="black", lw=0.5, label="sensor")
@@ -131,7 +137,7 @@ def _draw_chart(panel: Axes, chart: _Chart, points: list[CurvePoint]) -> None:
     Except for ROC curves, the x axis is logarithmic if all its values are positive.
     """
     is_roc = chart.study == "roc"
-    curves: dict[str, list[tuple[float, float | None]]] = {}
+    curves: dict[str, list[tuple[float, float | None]]] = {}  # the (x, y) pairs, by legend label
     for point in points:
         curves.setdefault(_curve_label(point), []).append((point.x, point.value))
     styles = zip(cycle(_CURVE_MARKERS), cycle(drawing.LINE_COLOURS))
@@ -152,7 +158,11 @@ def _draw_chart(panel: Axes, chart: _Chart, points: list[CurvePoint]) -> None:
 
 
 def _curve_label(point: CurvePoint) -> str:
-    """Return the legend's text for a point's curve, such as "point: copula" or "MSE"."""
-    if point.profile:  # only a detector's points have a profile, and a map's have none
+    """Return the legend's text for a point's curve.
+
+    For a detector, that is "PROFILE: DETECTOR". For a map's metric, such as "map_f1", it is "F1".
+    """
+    is_of_detector = bool(point.profile)
+    if is_of_detector:
         return f"{point.profile}: {point.test}"
     return point.metric.removeprefix("map_").upper()

@@ -33,15 +33,17 @@ class PilotTrial:
 class PilotStudy:
     """Retrains one profile's learned detector on changed copies of the pilot's windows.
 
-    Each example is one site's window. `_readings` is (examples, slots), and so is `_unit_noise`,
-    the standard normal noise that every trial scales and adds. `_truth_scores`, `_states` and
-    `_folds` have an entry for each example. `_trials` is a cache, by (samples, noise_std).
+    An "example" is one window of the pilot at one site. `_readings` and `_unit_noise` are
+    (examples, slots). `_unit_noise` is standard normal, and every trial adds a multiple of it.
+    `_truth_scores` (the truth's normal scores), `_states` and `_folds` have an entry for each
+    example. `_slots_per_cycle` is the number of slots in the readings' daily cycle. `_trials` is a
+    cache, by (samples, noise_std).
     """
 
     def __init__(
         self, profile: Profile, findings: ProfileFindings, threshold: float, seed: int
     ) -> None:
-        """`threshold` is the field's, and `seed` fixes the noise that is added to the readings."""
+        """`threshold` is the truth at which state 1 begins. `seed` fixes the added noise."""
         self._profile = profile
         self._slots_per_cycle = findings.cycle
         self._readings = np.array([example.readings for example in findings.examples])
@@ -51,7 +53,7 @@ class PilotStudy:
 
         # The windows are split, in order of time, into FOLDS folds of about equal length.
         windows = [example.window for example in findings.examples]
-        _, window_rank = np.unique(windows, return_inverse=True)
+        _, window_rank = np.unique(windows, return_inverse=True)  # [7, 9, 7] gives [0, 1, 0]
         window_count = window_rank.max() + 1
         self._folds = window_rank * FOLDS // window_count
 
@@ -63,7 +65,7 @@ class PilotStudy:
         return bool(self._states.any() and not self._states.all())
 
     @property
-    def mean_step(self) -> float:
+    def mean_change(self) -> float:
         """The mean change from one reading to the next. Noise begins to matter on this scale."""
         return float(np.abs(np.diff(self._readings)).mean())
 
@@ -72,13 +74,17 @@ class PilotStudy:
 
         By default the windows are as the pilot had them. Each result is cached.
         """
-        settings = int(samples or self._profile.samples), noise_std
-        if settings not in self._trials:
-            self._trials[settings] = self._retrain(*settings)
-        return self._trials[settings]
+        sample_count = int(samples or self._profile.samples)
+        key = (sample_count, noise_std)
+        if key not in self._trials:
+            self._trials[key] = self._retrain(sample_count, noise_std)
+        return self._trials[key]
 
     def attenuation(self, noise_std: float) -> float:
-        """Return the share of the score's correlation with the truth that survives added noise."""
+        """Return how much of the detector's correlation with the truth survives added noise.
+
+        For example, a correlation that falls from 0.8 to 0.6 gives 0.75.
+        """
         clean = self.trial().correlation
         noisy = self.trial(noise_std=noise_std).correlation
         return float(np.clip(noisy / clean, 0, 1)) if clean > 0 else 1
@@ -86,15 +92,19 @@ class PilotStudy:
     def _retrain(self, samples: int, noise_std: float) -> PilotTrial:
         """Add noise to the pilot's windows, thin them, and cross-validate the detector on them."""
         readings = self._thin(self._readings + noise_std * self._unit_noise, samples)
+        # The trainer needs the new number of slots in a daily cycle. A window of 7 days with 28
+        # slots has 4. With 30 slots, which 7 does not divide, the whole window counts as one cycle.
         cycles_per_window = self._profile.samples // self._slots_per_cycle
-        # If the new slots do not divide evenly among the daily cycles, the window is one cycle.
-        slots_per_cycle = samples if samples % cycles_per_window else samples // cycles_per_window
+        has_whole_cycles = samples % cycles_per_window == 0
+        slots_per_cycle = samples // cycles_per_window if has_whole_cycles else samples
+        # Empty `times` mean evenly spaced slots.
         profile = self._profile.model_copy(update={"samples": samples, "times": ()})
         trainer = RidgeTrainer(readings, profile, slots_per_cycle)
         scores = trainer.fit(self._truth_scores, self._folds).out_of_fold
 
         # This cut gives as many ones as there are windows in state 1.
-        bits = scores > np.quantile(scores, 1 - self._states.mean())
+        cut = np.quantile(scores, 1 - self._states.mean())
+        bits = scores > cut
         return PilotTrial(
             statistics=(scores[~self._states], scores[self._states]),
             error=float(np.mean(bits != self._states)),
@@ -104,7 +114,8 @@ class PilotStudy:
     def _thin(self, readings: Array, samples: int) -> Array:
         """Return the readings, (windows, slots), as taken in only `samples` longer slots.
 
-        A point sensor keeps the first reading of each new slot, and an integral sensor their mean.
+        Each new slot covers several old slots. A point sensor keeps the first of their readings,
+        and an integral sensor takes their mean.
         """
         slot_count = readings.shape[1]
         starts = np.arange(samples) * slot_count // samples  # the first old slot in each new one
@@ -119,13 +130,15 @@ def attenuate_scores(
 ) -> tuple[Channels, Array]:
     """Mix independent noise into the boards' scores, and return the new channels and scores.
 
-    Each score's departure from its mean is multiplied by `attenuation`, and so is its correlation
-    with the truth. The noise restores its variance, and counts in the channels as a nugget.
-    `scores` and the standard normal `unit_noise` are both (runs, sensors).
+    Each score is shrunk towards its mean by the factor `attenuation`. Noise is then added, so that
+    the score's variance is as before. The score's correlation with the truth is thus multiplied by
+    `attenuation`. `scores` and the standard normal `unit_noise` are both (runs, sensors).
     """
+    # `channels.variables` is the Gaussian model of the scores, and `channels.std` is their spread.
     noise_std = np.sqrt(1 - attenuation**2) * channels.std
     loadings = attenuation * channels.variables.loadings
-    # The noise is independent of the nugget that is already there, so their variances add.
+    # Loadings are (sensors, parts, processes). Each board's noise is its own, so the noise joins
+    # the nugget of the board's error. The two are independent, so their variances add.
     loadings[:, NUGGET, _ERROR_PROCESS] = np.hypot(loadings[:, NUGGET, _ERROR_PROCESS], noise_std)
     noisy_channels = replace(channels, variables=replace(channels.variables, loadings=loadings))
 

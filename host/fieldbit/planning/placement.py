@@ -53,26 +53,28 @@ def plan_sites(
 ) -> Plan:
     """Choose `count` sites for new sensors, each to lower the map's mean risk the most.
 
-    The candidates are the `offered` sites, or by default the grid's cells. `profile` is that of the
-    new sensors, by default the one with the fewest errors. Raise UserError if the profile is
-    unknown, if there are too few free candidates, or if the problem is too large.
+    The candidates are the `offered` sites, or by default the grid's cells. A candidate is "free" if
+    it has no sensor yet. The new sensors get `profile`, or by default the profile with the fewest
+    errors. Raise UserError if the profile is unknown, if there are too few free candidates, or if
+    the problem is too large.
     """
     field, sites = deployment.config.field, deployment.sites
     profile = _profile_to_add(manifest, profile)
     candidates = offered or _grid_candidates(field.grid)
     _check_size(sites, candidates)
-    free = _free_candidates(field, sites, candidates, count)
+    free = _free_candidates(field, sites, candidates, needed=count)
 
     grid = coarsen_grid(field.grid)
-    tables = SensorTables(deployment, manifest)
-    fleet_channels = tables.channels()
-    free_channels = tables.channels_at(profile, candidates.xy[free])
+    sensor_tables = SensorTables(deployment, manifest)
+    fleet_channels = sensor_tables.channels()  # of the sensors that exist already
+    free_channels = sensor_tables.channels_at(profile, candidates.xy[free])
     # `free` holds indices into `candidates`, and `chosen` holds indices into `free`.
     chosen = np.array(choose_sites(fleet_channels, free_channels, grid.points(), count))
 
     chosen_ids = [candidates.ids[index] for index in free[chosen]]
+    # A cell of the grid has an empty id, and gets one like "new1".
     new_ids = _fill_empty_ids(chosen_ids, taken={*sites.ids, *candidates.ids})
-    new_sites = Sites(new_ids, free_channels.sites[chosen], (profile,) * count)
+    new_sites = Sites(ids=new_ids, xy=free_channels.sites[chosen], profiles=(profile,) * count)
     before, after = _risk_before_and_after(fleet_channels, free_channels[chosen], grid)
     return Plan(new_sites, grid, before, after)
 
@@ -94,11 +96,11 @@ def _profile_to_add(manifest: Manifest, requested: str | None) -> str:
 def _grid_candidates(grid: Grid) -> Sites:
     """Return the grid's cells as sites with empty ids.
 
-    A fine grid is thinned by skipping rows and columns, so a suggestion is still one of its cells.
+    If the grid has too many cells, only every `stride`-th row and column is kept.
     """
-    step = int(np.ceil((grid.nx * grid.ny / _GRID_CANDIDATES) ** 0.5))
+    stride = int(np.ceil((grid.nx * grid.ny / _GRID_CANDIDATES) ** 0.5))
     x, y = grid.axes()
-    xy = np.stack(np.meshgrid(x[::step], y[::step]), axis=-1).reshape(-1, 2)
+    xy = np.stack(np.meshgrid(x[::stride], y[::stride]), axis=-1).reshape(-1, 2)
     return Sites(ids=("",) * len(xy), xy=xy, profiles=())
 
 
@@ -112,11 +114,12 @@ def _check_size(sites: Sites, candidates: Sites) -> None:
 
 
 def _free_candidates(field: FieldModel, sites: Sites, candidates: Sites, needed: int) -> np.ndarray:
-    """Return the indices of the free candidates, where no sensor stands and whose id none has.
+    """Return the indices of the free candidates. Raise UserError if fewer than `needed` are free.
 
-    Raise UserError if fewer than `needed` are free.
+    A candidate is free if no sensor stands there, and no sensor has the candidate's id.
     """
-    is_free = is_unmonitored(field, sites, candidates.xy) & ~np.isin(candidates.ids, sites.ids)
+    has_taken_id = np.isin(candidates.ids, sites.ids)
+    is_free = is_unmonitored(field, sites, candidates.xy) & ~has_taken_id
     if needed > is_free.sum():
         raise UserError(
             f"--add {needed} is more than the {is_free.sum()} candidates that have no sensor yet."
@@ -125,7 +128,10 @@ def _free_candidates(field: FieldModel, sites: Sites, candidates: Sites, needed:
 
 
 def _fill_empty_ids(ids: list[str], taken: set[str]) -> tuple[str, ...]:
-    """Return the ids with new1, new2 and so on for the empty ones, skipping names in `taken`."""
+    """Replace each empty id by a name like "new1" that is not in `taken`.
+
+    For example, ["", "barn", ""] with "new1" taken gives ("new2", "barn", "new3").
+    """
     names = (f"new{number}" for number in itertools.count(1))
     unused_names = (name for name in names if name not in taken)
     return tuple(sensor_id or next(unused_names) for sensor_id in ids)
@@ -134,7 +140,8 @@ def _fill_empty_ids(ids: list[str], taken: set[str]) -> tuple[str, ...]:
 def _risk_before_and_after(fleet: Channels, added: Channels, grid: Grid) -> tuple[Array, Array]:
     """Return each cell's risk with the present `fleet` alone, and with the `added` sensors too."""
     channels = Channels.join([fleet, added])
-    fleet_reports = np.arange(len(channels)) < len(fleet)
-    all_report = np.ones(len(channels), bool)
-    before, after = risks(channels, np.array([fleet_reports, all_report]), grid.points())
+    # Each mask marks the channels that send a bit. `risks` returns a row for each mask.
+    fleet_mask = np.arange(len(channels)) < len(fleet)
+    full_mask = np.ones(len(channels), bool)
+    before, after = risks(channels, np.array([fleet_mask, full_mask]), grid.points())
     return before, after

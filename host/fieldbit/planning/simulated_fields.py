@@ -30,6 +30,7 @@ def coarsen_grid(grid: Grid) -> Grid:
 
 def is_unmonitored(field: FieldModel, sites: Sites, points: Array) -> np.ndarray:
     """Return a mask that is true for each of the points, (m, 2), at which no sensor stands."""
+    # `embed` turns points into coordinates in which distance is Euclidean.
     distance_to_sensor, _ = KDTree(field.embed(sites.xy)).query(field.embed(points))
     return distance_to_sensor > field.processes.same_site_distance
 
@@ -69,37 +70,44 @@ class SimulatedFields:
         self.cells = self.grid.points()
 
         # As in the paper, a map is scored where there is no sensor, unless every cell has one.
-        unmonitored = is_unmonitored(self.field, self.sites, self.cells)
-        self.scored_cells = unmonitored if unmonitored.any() else np.ones_like(unmonitored)
+        has_no_sensor = is_unmonitored(self.field, self.sites, self.cells)
+        self.scored_cells = has_no_sensor if has_no_sensor.any() else np.ones_like(has_no_sensor)
 
         points = np.r_[self.sites.xy, self.cells]
         if self.field.site_effects:
+            # The channels' variables are the boards' scores. They are correlated with the field, so
+            # both are drawn together.
             variables = Gaussians.join([self.field.truth_at(points), channels.variables])
             self._draws: Iterator[Array] = draw_gaussians(self.field.processes, variables, rng)
         else:
             self._draws = draw_fields(self.field, points, rng)
 
     def draw(self, windows: int) -> Truth:
-        """Draw the field for this many further windows."""
+        """Draw the field for this many further windows.
+
+        The result's `channel_variables` are what the sensors' channels compare with their cuts.
+        """
         draws = np.array([next(self._draws) for _ in range(windows)])
         sites_end = len(self.sites.ids)
         cells_end = sites_end + len(self.cells)
         at_sites, on_grid, board_scores = np.split(draws, [sites_end, cells_end], axis=1)
         return Truth(
-            at_sites=self.field.to_truth(at_sites),
+            at_sites=self.field.to_truth(at_sites),  # from the Gaussian scale to the truth's units
             on_grid=self.field.to_truth(on_grid),
             channel_variables=board_scores if self.field.site_effects else at_sites,
         )
 
     def score(self, states: np.ndarray, truth_on_grid: Array) -> Array:
-        """Return the four SCORES of a map's states, against the truth in the same cells.
+        """Return the MSE, F1, and false- and true-positive rates of a map's states.
 
         Both arguments are (cells,). A score is NaN where it is undefined: for example, the
         true-positive rate if no cell is truly in state 1.
         """
         predicted = states[self.scored_cells] > 0
         actual = truth_on_grid[self.scored_cells] >= self.field.threshold
-        outcomes = np.where(actual, 2, 0) + predicted  # 0 to 3, in the order of the next line
+        # An outcome is 0 for a true negative, 1 for a false positive, 2 for a false negative, and 3
+        # for a true positive.
+        outcomes = np.where(actual, 2, 0) + predicted
         true_neg, false_pos, false_neg, true_pos = np.bincount(outcomes, minlength=4)
         with np.errstate(invalid="ignore"):
             mse = (false_pos + false_neg) / len(actual)
@@ -112,7 +120,7 @@ class SimulatedFields:
 def mean_and_standard_error(values: Array) -> tuple[float | None, float | None]:
     """Return the mean of the values that are not NaN, and its standard error.
 
-    The mean is None if there is no such value, and the standard error if there are fewer than two.
+    The mean is None if there is no such value. The standard error is None with fewer than two.
     """
     values = values[~np.isnan(values)]
     mean = float(values.mean()) if len(values) else None

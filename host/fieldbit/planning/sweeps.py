@@ -1,9 +1,11 @@
 """`fieldbit sweep`: finds how the bits and the map depend on samples, noise and alpha.
 
-A "setting" here is the name of the profile's field that is varied: "samples", "noise_std" or
-"alpha", which is the false-positive rate that a detector's threshold is set for. A "trial" holds
-one detector's statistics on windows in state 0 and on windows in state 1, and its share of wrong
-bits. A map's "scores" are the four measures in SCORES.
+- A "setting" is the name of what is varied in a profile: "samples", "noise_std" or "alpha". Alpha
+  is the false-positive rate for which a detector's threshold is chosen.
+- A "trial" is one detector's result on many windows. Its `statistics` are two arrays, for the
+  windows in state 0 and in state 1. Its `error` is the share of wrong bits.
+- A CurvePoint is one result: (setting, profile, detector, setting's value, metric, metric's value).
+- A map's "scores" are the four measures in SCORES, such as F1.
 """
 
 import warnings
@@ -33,14 +35,14 @@ from fieldbit_codegen.output.manifest import Manifest
 DEFAULT_ALPHAS = (0.01, 0.03, 0.1, 0.2, 0.35, 0.5)
 _SAMPLES_FACTORS = (0.125, 0.25, 0.5, 1, 2)  # times the profiles' largest number of samples
 _NOISE_FACTORS = (0.3, 1, 3, 10, 30)  # times the profiles' largest noise_std
-_PILOT_NOISE_FACTORS = (0, 0.3, 1, 3, 10)  # times the mean step between a pilot's readings
+_PILOT_NOISE_FACTORS = (0, 0.3, 1, 3, 10)  # times the mean change between a pilot's readings
 _MIN_SAMPLES = 5
 _MAX_SAMPLES = 4096
 # If no profile has noise, this share of the signal's spread stands in for their noise_std.
 _FALLBACK_NOISE_SHARE = 0.05
 
 # The false-positive rates at which a ROC curve is sampled. They are closest together near zero.
-_ROC_RATES = np.linspace(0, 1, 41) ** 2
+_ROC_FALSE_POSITIVE_RATES = np.linspace(0, 1, 41) ** 2
 
 
 class CurvePoint(NamedTuple):
@@ -62,13 +64,13 @@ class CurvePoint(NamedTuple):
 class Sweep:
     """Varies one setting of a deployment's profiles at a time, and scores the bits and the maps.
 
-    A profile that was fitted to a pilot is tried on the pilot's windows, by its entry in
-    `_pilot_studies`. Any other profile is tried on simulated windows. In the methods, `name` is a
-    profile's name.
+    A profile that was fitted to a pilot has a PilotStudy in `_pilot_studies`, which retrains its
+    detector on changed copies of the pilot's windows. Any other profile is tried on simulated
+    windows. In the methods, `name` is a profile's name.
 
-    `_truth` holds the simulated fields, one for each run. `_uniform_draws` and `_normal_draws` are
-    fixed random numbers, (runs, sensors), for drawing the bits and for adding noise to the boards'
-    scores.
+    A "run" is one simulated field, and `_truth` holds all the runs. `_uniform_draws` and
+    `_normal_draws` are fixed random numbers, (runs, sensors). The uniform draws decide the bits,
+    and the normal draws are the noise for the boards' scores.
     """
 
     def __init__(
@@ -76,16 +78,16 @@ class Sweep:
     ) -> None:
         """Draw the `runs` fields on which the maps are scored.
 
-        `windows` is the number of windows of each state to simulate for a detector. Only a
-        deployment with findings needs its `manifest`. For any other deployment it is None, so that
-        the sweep works even if the tables cannot be built.
+        `windows` is the number of windows of each state to simulate for a detector. `manifest`
+        describes the built tables. It is None unless the deployment was fitted to a pilot, so that
+        other sweeps work even if the tables cannot be built.
         """
         self._config = deployment.config
         self._windows = windows
         self._profiles = {
             name: profile
             for name, profile in self._config.profiles.items()
-            if name in deployment.sites.profiles
+            if name in deployment.sites.profiles  # some sensor has this profile
         }
         self._pilot_studies = self._make_pilot_studies(manifest, seed) if manifest else {}
         self._trial_cache: dict[Profile, dict[str, Trial]] = {}
@@ -98,7 +100,7 @@ class Sweep:
         self._normal_draws = rng.standard_normal(self._truth.at_sites.shape)
 
     def _make_pilot_studies(self, manifest: Manifest, seed: int) -> dict[str, PilotStudy]:
-        """Return a study for each profile that was fitted to a pilot.
+        """Return a study for each profile that was fitted to a pilot, by the profile's name.
 
         Raise UserError if a profile's pilot windows are all in one state.
         """
@@ -120,7 +122,7 @@ class Sweep:
     def _default_samples(self) -> list[float]:
         """Return the numbers of samples to try: multiples of the largest that any profile has.
 
-        With a pilot, none exceeds that largest number, since its windows can only be thinned.
+        With a pilot, no number exceeds that largest one: a pilot's readings can only be dropped.
         """
         largest = max(profile.samples for profile in self._profiles.values())
         limit = min(largest, _MAX_SAMPLES) if self._pilot_studies else _MAX_SAMPLES
@@ -130,15 +132,17 @@ class Sweep:
     def _default_noise_stds(self) -> list[float]:
         """Return the values of noise_std to try.
 
-        With a pilot, they are the noise to add to its readings. Otherwise they are multiples of the
-        largest noise_std that any profile has.
+        With a pilot, the values are noise to add to the pilot's readings. They are multiples of the
+        mean change from one reading to the next. Otherwise they are multiples of the largest
+        noise_std that any profile has.
         """
         if self._pilot_studies:
-            step = max(study.mean_step for study in self._pilot_studies.values())
-            return [round_significant(step * factor, 3) for factor in _PILOT_NOISE_FACTORS]
+            change = max(study.mean_change for study in self._pilot_studies.values())
+            return [round_significant(change * factor, 3) for factor in _PILOT_NOISE_FACTORS]
         noise_std = max(profile.noise_std for profile in self._profiles.values())
         if not noise_std:
-            # The range of the readings in state 0, between normal scores of -1 and 1.
+            # No profile has noise, so start from a share of the readings' spread in state 0 (h0).
+            # The warp gives the readings at the normal scores -1 and 1.
             signal_spread = float(np.ptp(self._config.signal_model.h0.warp([-1, 1])))
             noise_std = _FALLBACK_NOISE_SHARE * signal_spread
         return [round_significant(noise_std * factor, 3) for factor in _NOISE_FACTORS]
@@ -146,7 +150,7 @@ class Sweep:
     def run(
         self,
         samples: Sequence[float],
-        noises: Sequence[float],
+        noise_stds: Sequence[float],
         alphas: Sequence[float],
         report: ReportProgress,
     ) -> list[CurvePoint]:
@@ -155,24 +159,24 @@ class Sweep:
         The bits are scored against samples and noise, and the maps against noise and alpha. The
         ROC curves come last.
         """
-        # Each step is (the method that scores it, the setting, its value).
-        steps: list[tuple[Callable[[str, float], list[CurvePoint]], str, float]] = []
+        # Each task is (the scoring method, the setting, the setting's value).
+        tasks: list[tuple[Callable[[str, float], list[CurvePoint]], str, float]] = []
         for count in samples:
-            steps.append((self._score_bits, "samples", count))
-        for noise_std in noises:
-            steps.append((self._score_bits, "noise_std", noise_std))
-            steps.append((self._score_maps, "noise_std", noise_std))
+            tasks.append((self._score_bits, "samples", count))
+        for noise_std in noise_stds:
+            tasks.append((self._score_bits, "noise_std", noise_std))
+            tasks.append((self._score_maps, "noise_std", noise_std))
         for alpha in alphas:
-            steps.append((self._score_maps, "alpha", alpha))
+            tasks.append((self._score_maps, "alpha", alpha))
 
         points = []
-        for steps_done, (score, setting, value) in enumerate(steps):
-            report(f"Varying {setting}", steps_done / len(steps))
+        for tasks_done, (score, setting, value) in enumerate(tasks):
+            report(f"Varying {setting}", tasks_done / len(tasks))
             points += score(setting, value)
         return points + self._roc_curves()
 
     def _score_bits(self, setting: str, value: float) -> list[CurvePoint]:
-        """Return the AUC and the share of wrong bits of each profile's detectors at this value."""
+        """Return each detector's AUC and share of wrong bits, with `setting` set to `value`."""
         points = []
         for name in self._profiles:
             for detector, trial in self._trials(name, **{setting: value}).items():
@@ -186,16 +190,17 @@ class Sweep:
         points = []
         for name in self._profiles:
             for detector, trial in self._trials(name).items():
+                # p01 and p11 have an entry for each threshold, from the lowest to the highest.
                 _, p01, p11 = rates.roc(*trial.statistics)
-                for max_p01 in _ROC_RATES:
-                    # p01 falls as the threshold rises. Take the lowest threshold within max_p01.
+                for max_p01 in _ROC_FALSE_POSITIVE_RATES:
+                    # Take the lowest threshold whose p01 is at most max_p01.
                     index = int(np.argmax(p01 <= max_p01))
                     fpr, tpr = float(p01[index]), float(p11[index])
                     points.append(CurvePoint("roc", name, detector, fpr, "tpr", tpr))
         return list(dict.fromkeys(points))  # without repeats
 
     def _score_maps(self, setting: str, value: float) -> list[CurvePoint]:
-        """Return the maps' mean scores over the simulated fields, at this value of the setting."""
+        """Return the maps' mean scores over all runs, with `setting` set to `value`."""
         channels, bits = self._simulate_bits(setting, value)
         predictor = Fusion(channels).at(self._fields.cells)
         scores_by_run = [
@@ -211,7 +216,11 @@ class Sweep:
         return points
 
     def _simulate_bits(self, setting: str, value: float) -> tuple[Channels, Array]:
-        """Return all the sensors' channels at this value, and their bits, (runs, sensors)."""
+        """Return the sensors' channels with `setting` set to `value`, and bits drawn from them.
+
+        The bits are (runs, sensors). A channel gives a 1 with chance p11 if its variable reaches
+        its cut, and otherwise with chance p01.
+        """
         bits = np.empty(self._uniform_draws.shape)
         channels_by_profile, sensors_by_profile = [], []
         for name in self._profiles:
@@ -228,12 +237,14 @@ class Sweep:
     def _changed_channels(
         self, name: str, sensors: np.ndarray, setting: str, value: float
     ) -> tuple[Channels, Array]:
-        """Return one profile's channels at this value, and the variables behind its bits.
+        """Return one profile's channels with `setting` set to `value`, and the channels' variables.
 
-        `sensors` are the indices of the profile's sensors. The variables, (runs, sensors), are what
-        the channels compare with their cuts. For a profile that was fitted to a pilot, alpha moves
-        the cuts, and noise weakens the boards' scores. For any other profile, the setting changes
-        only the error rates.
+        `sensors` are the positions of the profile's sensors in sensors.csv. The variables, (runs,
+        sensors), are what the channels compare with their cuts. There are three cases:
+
+        - Without a pilot, the setting changes only p01 and p11.
+        - With a pilot, alpha moves the cuts.
+        - With a pilot, noise is mixed into the variables, which are then the boards' scores.
         """
         channels = self._fields.channels[sensors]
         variables = self._truth.channel_variables[:, sensors]
@@ -243,22 +254,24 @@ class Sweep:
             return replace(channels, p01=np.full(count, p01), p11=np.full(count, p11)), variables
         if setting == "alpha":
             # Move all the cuts together, until a share alpha of the bits in state 0 are ones.
+            alpha = value
             in_state_0 = self._truth.at_sites[:, sensors] < self._fields.field.threshold
             heights_above_cut = (variables - channels.cut)[in_state_0]
-            shift = np.quantile(heights_above_cut, 1 - value) if len(heights_above_cut) else 0
+            shift = np.quantile(heights_above_cut, 1 - alpha) if len(heights_above_cut) else 0
             return replace(channels, cut=channels.cut + shift), variables
         # The setting is "noise_std", since maps are never scored against "samples".
+        # The attenuation is the share of a score's correlation with the truth that survives.
         attenuation = self._pilot_studies[name].attenuation(value)
         return attenuate_scores(channels, variables, attenuation, self._normal_draws[:, sensors])
 
     def _best_error_rates(self, name: str, setting: str, value: float) -> tuple[float, float]:
-        """Return p01 and p11 of the profile's detector with the largest p11 − p01 at this value.
+        """Return p01 and p11 of the profile's best detector, with `setting` set to `value`.
 
-        Raise UserError if none of the profile's detectors can be made at this value of the setting.
+        The best detector has the largest p11 − p01. Raise UserError if no detector can be made.
         """
         profile = self._profiles[name]
         alpha: float | None
-        if setting == "alpha":  # which moves only the threshold, so no new trials are needed
+        if setting == "alpha":  # alpha moves only the threshold, so the trials stay the same
             alpha = value
             trials = self._trials(name)
         else:
@@ -279,25 +292,28 @@ class Sweep:
     def _trials(self, name: str, **changes: float) -> Mapping[str, Trial | PilotTrial]:
         """Return the trials of a profile with some settings changed, by the detector's name.
 
-        If more samples are asked for than the profile's pilot had, warn and return no trials.
+        An example of `changes` is `samples=20`. If more samples are asked for than the profile's
+        pilot had, warn and return no trials.
         """
         profile = self._profiles[name]
         if name not in self._pilot_studies:
-            times = _resample_times(profile.times, int(changes.get("samples", profile.samples)))
-            # The baseline is given by slot, and may not fit the new slots, so it is dropped.
+            samples = int(changes.get("samples", profile.samples))
+            times = _resample_times(profile.times, samples)  # when the new slots are
+            # The profile's baseline is given by slot. It may not fit the new slots, so drop it.
             changed = profile.model_copy(update={"baseline": (), "times": times, **changes})
             return self._simulated_trials(changed)
         if changes.get("samples", 0) > profile.samples:
             message = f"profiles.{name}: the pilot has only {profile.samples} samples to try."
             warnings.warn(message, Notice, stacklevel=1)
             return {}
+        # A pilot's study always trains the learned detector.
         return {"learned": self._pilot_studies[name].trial(**changes)}
 
     def _simulated_trials(self, profile: Profile) -> dict[str, Trial]:
         """Try the profile's detector, or under "auto" each detector, on simulated windows.
 
-        Each detector runs in its reference form, which is not cut down to fit a board. A detector
-        that does not apply to the profile is left out. The result is cached.
+        Return the trials by the detector's name. The tables are not made smaller to fit a board. A
+        detector that does not apply to the profile is left out. The result is cached.
         """
         if profile not in self._trial_cache:
             simulator = Simulator(self._config.signal_model, profile, self._windows)
@@ -311,7 +327,10 @@ class Sweep:
 
 
 def _base_channels(deployment: Deployment, manifest: Manifest | None) -> Channels:
-    """Return the sensors' channels as built, or without a manifest, channels that never err."""
+    """Return the sensors' channels, as the build made them.
+
+    If there is no build (`manifest` is None), return channels whose bits are never wrong.
+    """
     if manifest:
         return SensorTables(deployment, manifest).channels()
     count = len(deployment.sites.ids)
@@ -322,7 +341,8 @@ def _base_channels(deployment: Deployment, manifest: Manifest | None) -> Channel
 def _resample_times(times: tuple[float, ...], samples: int) -> tuple[float, ...]:
     """Return `samples` sampling times, which lie close together where `times` do.
 
-    Empty `times` stand for even sampling, and stay empty.
+    For example, the times (0, 2, 10) with 5 samples give (0, 1, 2, 6, 10). Empty `times` stand for
+    even sampling, and stay empty.
     """
     if not times:
         return ()
