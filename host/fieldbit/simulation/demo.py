@@ -26,13 +26,13 @@ _LIVE_PERIOD_SECONDS = 10
 
 
 @contextmanager
-def demo_folder(folder: Path, live: bool) -> Iterator[Path]:
+def demo_folder(folder: Path, is_live: bool) -> Iterator[Path]:
     """Yield the folder of the demo's deployment.
 
-    That is `folder`, into which the synthetic example is written unless it has a deployment
-    already. A live demo gets a temporary folder instead, with short windows that began just now.
+    Normally that is `folder`. If `folder` has no deployment yet, the synthetic example is written
+    there. A live demo gets the example in a temporary folder instead, with short windows.
     """
-    if not live:
+    if not is_live:
         if not (folder / FILE_NAME).exists():
             write_example(folder, "synthetic")
         yield folder
@@ -43,6 +43,7 @@ def demo_folder(folder: Path, live: bool) -> Iterator[Path]:
         write_example(Path(scratch), "synthetic")
         path = Path(scratch, FILE_NAME)
         now = datetime.now(UTC).replace(microsecond=0)
+        # The schedule starts in the past, so that the demo's first windows have just finished.
         start = now - timedelta(seconds=WINDOWS * _LIVE_PERIOD_SECONDS)
         document = tomlkit.parse(read_source(path))
         document["window"] = {"start": start, "period": f"{_LIVE_PERIOD_SECONDS}s"}
@@ -52,21 +53,21 @@ def demo_folder(folder: Path, live: bool) -> Iterator[Path]:
 
 @contextmanager
 def demo_fleet(
-    deployment: Deployment, manifest: Manifest, live: bool, port: int
+    deployment: Deployment, manifest: Manifest, is_live: bool, port: int
 ) -> Iterator[Simulation]:
     """Yield a fleet that posts to a service whose store is thrown away afterwards.
 
     In a live demo, the service is on `port` and can be read without a token, and a few sensors are
     dead. Otherwise the service takes any free port.
     """
-    faults = Faults(dead=0.02) if live else Faults()
-    with scratch_service(deployment.folder, port if live else 0, open_reads=live) as url:
+    faults = Faults(dead=0.02) if is_live else Faults()
+    with scratch_service(deployment.folder, port if is_live else 0, open_reads=is_live) as url:
         yield Simulation(deployment, manifest, url, FleetOptions(faults))
 
 
 def keep_running(simulation: Simulation, last_window: int) -> None:
     """Simulate each window after `last_window` as soon as it ends, until Ctrl-C or SIGTERM."""
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that it acts like Ctrl-C
     schedule = simulation.deployment.config.window
     with suppress(KeyboardInterrupt):
         while True:
@@ -74,6 +75,7 @@ def keep_running(simulation: Simulation, last_window: int) -> None:
             next_window_ends = schedule.window_start(next_window + 1)
             time.sleep(max(0, next_window_ends - time.time()))
             # If the simulation has fallen behind the clock, it skips to the latest finished window.
-            latest_finished = schedule.window_at() - 1
+            current_window = schedule.window_at()
+            latest_finished = current_window - 1
             last_window = max(next_window, latest_finished)
             simulation.run([last_window], ignore_progress)

@@ -1,4 +1,9 @@
-"""A fleet of virtual boards that run the firmware and post over HTTP, and what came of it."""
+"""Runs a fleet of virtual boards, which post over HTTP, and counts what became of their bits.
+
+`_Bits` has the bits at three stages, each as (windows, sensors) with NaN where there is no bit.
+`faultless` is what boards without faults would decide, `queued` is what the boards put in their
+outboxes, and `stored` is what the service holds.
+"""
 
 import os
 from collections.abc import Iterator, Sequence
@@ -39,7 +44,7 @@ _BOARDS_PER_BATCH = 64  # whose readings are in memory at once
 class FleetOptions:
     """How the virtual boards run.
 
-    `ca` is the certificate for an https service. With an `airtime_plan`, they send over LoRaWAN.
+    `ca` is the certificate for an https service. With an `airtime_plan`, the link is LoRaWAN.
     """
 
     faults: Faults = field(default_factory=Faults)
@@ -70,10 +75,12 @@ class _Bits:
 class Simulation:
     """A virtual board for each of a deployment's sensors, posting to the service at `url`.
 
-    In the methods, `sensor` is an index into the deployment's sensors, and `results` holds what
-    each virtual board returned, by that index. `_fields` draws the truth and scores maps against
-    it, and `_predictor` fuses bits into those maps. `_is_dead` marks the sensors that give no
-    readings.
+    In the methods, `sensor` is a sensor's position in sensors.csv. `results` holds the dictionary
+    that each virtual board returned, by that position. The boards use LoRaWAN if `options` has an
+    `airtime_plan`, and otherwise Wi-Fi.
+
+    `_fields` draws the truth and scores maps against the truth. `_predictor` fuses bits into maps.
+    `_is_dead` marks the sensors that give no readings.
     """
 
     def __init__(
@@ -86,14 +93,15 @@ class Simulation:
         self.client = OperatorClient(url, credentials.operator_token(deployment.folder), options.ca)
         self._keys = credentials.read_or_create_keys(deployment.folder)
         self._rollout_serial = read_offers(deployment.folder).serial
-        # Two streams, so that faults change nothing of the fields and readings.
+        # Faults have their own generator, so a seed gives the same readings with or without faults.
         self._rng, self._fault_rng = np.random.default_rng(options.seed).spawn(2)
         self._tables = SensorTables(deployment, manifest)
         self._fields = SimulatedFields(deployment, self._tables.channels(), self._rng)
         self._predictor = Fusion(self._fields.channels).at(self._fields.cells)
         count = len(deployment.sites.ids)
         dead_count = round(options.faults.dead * count)
-        self._is_dead = self._fault_rng.permutation(count) < dead_count  # a random choice of them
+        # This mask is true for `dead_count` sensors, chosen at random.
+        self._is_dead = self._fault_rng.permutation(count) < dead_count
 
     def holds_decisions(self) -> bool:
         """Return whether the service has stored any decision."""
@@ -106,6 +114,7 @@ class Simulation:
         """
         truth = self._fields.draw(len(windows))
         faultless, results = self._run_boards(windows, truth, report)
+        # A Wi-Fi board has posted its bits itself. A LoRaWAN board's frames are posted now.
         radio_use = self._forward_uplinks(results) if self.options.airtime_plan else {}
         bits = _Bits(faultless, self._queued_bits(windows, results), self._stored_bits(windows))
         return {
@@ -137,14 +146,21 @@ class Simulation:
         return faultless, results
 
     def _run_profile(self, name: str, windows: Sequence[int], truth: Truth) -> Iterator[_BoardRun]:
-        """Run the boards of one profile, several at a time, on readings that follow the truth."""
-        config, sensors = self.deployment.config, self.deployment.sites.positions_with_profile(name)
+        """Run the boards of the profile `name`, on readings that are drawn to match the truth.
+
+        Yield each board's readings and result. The boards run in batches, so that only one batch's
+        readings are in memory at a time.
+        """
+        config = self.deployment.config
+        sensors = self.deployment.sites.positions_with_profile(name)
         profile = config.profiles[name]
         sample_windows = SampleWindows(config, self._tables, name)
         run_board = boards.make_runner(self.options.runtime)
         times = boards.slot_times_ms(config.window, windows, profile.samples, profile.slot_shares())
         with ThreadPoolExecutor(min(_MAX_THREADS, 2 * (os.cpu_count() or 1))) as pool:
             for batch in np.array_split(sensors, 1 + len(sensors) // _BOARDS_PER_BATCH):
+                # The truth gives each board a score in each window. The readings are drawn for
+                # state 1 where that score reaches the board's cut, and elsewhere for state 0.
                 scores = truth.channel_variables[:, batch].T  # (sensors, windows)
                 cuts = self._fields.channels.cut[batch, None]
                 # `drawn` is (sensors, windows, samples).
@@ -152,7 +168,8 @@ class Simulation:
                 batch_sensors = batch.tolist()
                 readings = dict(zip(batch_sensors, drawn, strict=True))
                 jobs = [self._job(sensor, readings[sensor], windows, times) for sensor in readings]
-                results = pool.map(run_board, jobs, map(self._tables.of_sensor, batch_sensors))
+                batch_tables = map(self._tables.of_sensor, batch_sensors)
+                results = pool.map(run_board, jobs, batch_tables)
                 for sensor, result in zip(batch_sensors, results, strict=True):
                     yield _BoardRun(sensor, readings[sensor], result)
 
@@ -165,7 +182,7 @@ class Simulation:
         """
         deployment, options = self.deployment, self.options
         sensor_id = deployment.sites.ids[sensor]
-        if options.airtime_plan:
+        if options.airtime_plan:  # LoRaWAN
             settings = common_settings(deployment, sensor_id, BoardOptions())
             settings |= link_settings(options.airtime_plan, Device(), battery=False)
         else:
@@ -183,13 +200,14 @@ class Simulation:
         job = boards.make_job(
             schedule, windows, times, readings, settings, options.faults, self._fault_rng
         )
+        # "windows" has the first and the last window that count.
         return job | {"windows": [windows[0], windows[-1]]}
 
     def _forward_uplinks(self, results: dict[int, BoardResult]) -> dict[str, float]:
-        """Post the frames that gateways heard, as a network server would.
+        """Post the LoRaWAN frames that gateways heard to the service, as a network server would.
 
-        Return the most airtime, in seconds, and the most downlinks that any board used in a day. A
-        refusal by the service is noted as that board's failure.
+        If the service refuses a frame, the reason becomes the "failure" in that board's result.
+        Return the most airtime, in seconds, and the most downlinks that any board used in a day.
         """
         sensor_ids = [self.deployment.sites.ids[sensor] for sensor in results]
         # A result's "air" is (the frames that were heard, all transmissions, the downlinks' times).
@@ -204,6 +222,7 @@ class Simulation:
             _, transmissions, downlink_times = result["air"]
             times = [start_ms for start_ms, _, _ in transmissions]
             seconds = [duration_ms / 1000 for _, duration_ms, _ in transmissions]
+            # `busiest_day` gives the largest sum of its second argument within any 24 hours.
             airtime = max(airtime, busiest_day(times, seconds))
             downlinks = max(downlinks, busiest_day(downlink_times, [1] * len(downlink_times)))
         return {"airtime": round(airtime, 3), "downlinks": int(downlinks)}
@@ -214,7 +233,7 @@ class Simulation:
         row_of = {window: row for row, window in enumerate(windows)}
         for sensor, result in results.items():
             for window, bit in result["queued"]:
-                if window in row_of:
+                if window in row_of:  # the board may have run through other windows too
                     bits[row_of[window], sensor] = bit
         return bits
 
@@ -229,10 +248,11 @@ class Simulation:
         return bits
 
     def _fault_counts(self, results: list[BoardResult]) -> dict[str, Any]:
-        """Count the faults that struck the fleet, and give the first failure reported."""
+        """Count the faults that struck the fleet, and give the first error of any board's link."""
         return {
+            # The decisions that were dropped from full outboxes.
             "dropped": sum(result["dropped"] for result in results),
-            # A result's "cuts" counts the board's power cuts, by the step at which they struck.
+            # A result's "cuts" counts the board's power cuts, by what the firmware was doing.
             "reboots": sum(sum(result["cuts"].values()) for result in results),
             "dead": int(self._is_dead.sum()),
             "failure": next((result["failure"] for result in results if result["failure"]), None),
@@ -252,7 +272,10 @@ class Simulation:
         }
 
     def _map_error(self, bits: Array, truth: Truth) -> float:
-        """Return the share of cells that these bits put in the wrong state, over all windows."""
+        """Return the mean share of cells in the wrong state, in the maps made from these bits.
+
+        `bits` is (windows, sensors), and each window gives one map.
+        """
         errors = []
         for window_bits, true_field in zip(bits, truth.on_grid, strict=True):
             states = self._predictor.estimate(window_bits).state
@@ -264,8 +287,8 @@ class Simulation:
 def _delivery_counts(bits: _Bits) -> dict[str, int]:
     """Count the pairs of a sensor and a window, by what became of the decision.
 
-    A decision is "conflicting" if the service holds the opposite bit, and "undelivered" if it holds
-    no bit.
+    A decision is "conflicting" if the service holds the opposite bit, and "undelivered" if the
+    service holds no bit. NaN equals nothing, so the comparisons skip missing bits.
     """
     is_decided = ~np.isnan(bits.queued)
     return {

@@ -58,8 +58,12 @@ def forward_uplinks(client: OperatorClient, sensor: str, uplinks: Sequence[Any])
 
 
 def busiest_day(times: Sequence[int], amounts: Sequence[float]) -> float:
-    """Return the largest sum of the amounts within any 24 hours. `times` are in ms, in order."""
+    """Return the largest sum of the amounts within any 24 hours.
+
+    `times` has the time of each amount, in ms and in ascending order.
+    """
     totals = np.r_[0, np.cumsum(amounts)]  # totals[i] is the sum of the amounts before index i
     # For the day that starts at each time, the index of the first time that is no longer in it.
     day_ends = np.searchsorted(times, np.add(times, 1000 * DAY_SECONDS))
-    return float((totals[day_ends] - totals[:-1]).max(initial=0))
+    day_sums = totals[day_ends] - totals[:-1]
+    return float(day_sums.max(initial=0))

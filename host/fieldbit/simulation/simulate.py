@@ -20,7 +20,8 @@ from fieldbit_codegen.output.manifest import Manifest
 def latest_finished(schedule: Schedule, count: int) -> list[int]:
     """Return the latest `count` windows that are over and have active time, oldest first."""
     windows: list[int] = []
-    for window in range(schedule.window_at() - 1, -1, -1):
+    current_window = schedule.window_at()
+    for window in reversed(range(current_window)):
         has_active_time = len(schedule.slot_starts(window, samples=1)) > 0
         if has_active_time:
             windows.append(window)
@@ -43,7 +44,8 @@ def open_simulation(
 
     Raise UserError if that service holds decisions already, unless `force` is set.
     """
-    with nullcontext(url) if url else scratch_service(deployment.folder) as service_url:
+    service = nullcontext(url) if url else scratch_service(deployment.folder)
+    with service as service_url:
         simulation = Simulation(deployment, manifest, service_url, options)
         if simulation.holds_decisions() and not force:
             raise UserError(
@@ -54,7 +56,10 @@ def open_simulation(
 
 
 def check_arrival(simulation: Simulation, result: dict[str, Any]) -> None:
-    """Raise UserError if a run's posts all failed, although no fault was asked for."""
+    """Raise UserError if a run's posts all failed, although no fault was asked for.
+
+    `result` is from `Simulation.run`. Its "failure" is an error of some board's link, or None.
+    """
     # A conflicting decision did reach the service, which already held the opposite bit.
     arrived = result["delivered"] + result["conflicting"]
     is_faultless = simulation.options.faults == Faults()
@@ -66,6 +71,9 @@ def check_arrival(simulation: Simulation, result: dict[str, Any]) -> None:
 
 
 def save_map(simulation: Simulation, window: int | str, target: Path) -> None:
-    """Fetch the service's map of a window, or of the "latest", into a file of any map format."""
+    """Save the service's map of a window, in the format that the suffix of `target` names.
+
+    `window` is a window's number, or "latest".
+    """
     path = f"/v1/windows/{window}/field.{format_of(target)}"
     write_atomically(target, simulation.client.request("GET", path).content)
