@@ -75,13 +75,17 @@ OF_LOGS = tuple(name for name in _OPTIONS if name not in _COORDINATE_OPTIONS)
 def reading_options(*names: str) -> Callable[[Command], Command]:
     """Return a decorator that adds the named options to a command.
 
-    The command receives them together, as its parameter `reading: ReadOptions`. Here "reading"
-    means the reading of files, and not a sensor's reading.
+    For example, `@reading_options("encoding", "sheet")` adds --encoding and --sheet. The command
+    receives their values together, as its parameter `reading: ReadOptions`. Here "reading" means
+    the reading of files, and not a sensor's reading.
     """
 
     def decorate(command: Command) -> Command:
+        """Return the command with a parameter for each of `names`, in place of `reading`."""
+
         @functools.wraps(command)
         def wrapper(**arguments: Any) -> None:
+            """Gather the options in `names` into one ReadOptions, and call the command with it."""
             values = {name: arguments.pop(name) for name in names}
             # An option that was not given is None, and keeps its default in ReadOptions.
             options: dict[str, Any] = {

@@ -28,8 +28,9 @@ for module in pkgutil.iter_modules(commands.__path__):
     app.command()(command)
 
 
-def _show_version(asked: bool) -> None:
-    if asked:
+def _show_version(is_asked: bool) -> None:
+    """Print the version and exit, if --version was given."""
+    if is_asked:
         print(f"fieldbit {metadata.version('fieldbit')}")
         raise typer.Exit
 
@@ -45,12 +46,12 @@ def _root(
 
 def main(args: list[str] | None = None) -> None:
     """Run a command. A user's mistake or a system error ends it with no traceback."""
-    # Collecting the libraries' objects at exit takes up to half a second, and frees nothing of use.
+    # Skip Python's garbage collection at exit. It takes up to half a second, and gains nothing.
     atexit.register(gc.freeze)
     show_other_warning = warnings.showwarning
 
     def show_warning(message: Warning | str, *details: Any, **more: Any) -> None:
-        """Print a Notice as a plain line for the user, and any other warning as Python does."""
+        """Print a Notice, which is a warning for users, as one line. Leave others to Python."""
         if isinstance(message, Notice):
             warn(str(message))
         else:
@@ -66,5 +67,5 @@ def main(args: list[str] | None = None) -> None:
     except UserError as error:
         sys.exit(f"error: {error}")
     except OSError as error:
-        place = f"{error.filename}: " if error.filename else ""
-        sys.exit(f"error: {place}{error.strerror or error}")
+        file_prefix = f"{error.filename}: " if error.filename else ""
+        sys.exit(f"error: {file_prefix}{error.strerror or error}")

@@ -10,7 +10,11 @@ if TYPE_CHECKING:
 
 
 def show_build(manifest: "Manifest") -> None:
-    """Print each profile's detector, and the candidates if the build chose it from several."""
+    """Print a row for each profile's detector, and then any detectors that the build compared.
+
+    The column "rates" says whether p01 and p11 were simulated or measured. The column "tables" has
+    the tables id.
+    """
     rows = []
     for name, built in manifest.profiles.items():
         p01, p11 = figure(built.p01, digits=5), figure(built.p11, digits=5)
@@ -29,15 +33,17 @@ def _show_candidates(built: "BuiltProfile") -> None:
     rows = []
     for candidate in built.candidates:
         mark = "*" if candidate.test == built.test else ""
-        error, size = figure(candidate.error, digits=5), candidate.table_bytes or ""
-        rows.append((mark, candidate.test, error, size, candidate.note))
+        wrong_bits = figure(candidate.error, digits=5)
+        table_bytes = candidate.table_bytes or ""
+        rows.append((mark, candidate.test, wrong_bits, table_bytes, candidate.note))
     show_table(("", "test", "wrong bits", "bytes", "form"), rows)
 
 
 def show_simulation(result: dict[str, Any], had_faults: bool) -> None:
     """Print what became of a simulated fleet's decisions, and how good its map was.
 
-    `result` is what `Simulation.run` returns.
+    `result` is what `Simulation.run` returns. With `had_faults`, the map's error without the faults
+    is printed too.
     """
     first, last = result["windows"][0], result["windows"][-1]
     span = f"window {first}" if first == last else f"windows {first} to {last}"
@@ -70,6 +76,7 @@ def show_simulation(result: dict[str, Any], had_faults: bool) -> None:
 def show_skill(skill: "Skill", scored_on: str) -> None:
     """Print whether the boards are worth having, each method's errors, and the reliability table.
 
+    The reliability table shows how often the map was right at each level of confidence.
     `scored_on` names the data that the skill was measured on, such as "these logs".
     """
     out.print(f"Are the boards worth it? {skill.advice}")

@@ -49,9 +49,10 @@ def show_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
 
 @contextmanager
 def progress() -> Iterator[ReportProgress]:
-    """Yield a function `report(label, share done)` that shows progress while the block lasts.
+    """Yield a function `report(label, done)` that shows progress while the block lasts.
 
-    On a terminal it draws a bar. Elsewhere it prints each label once.
+    `done` runs from 0 to 1. On a terminal the function draws a bar. Elsewhere it prints each label
+    once.
     """
     from rich.markup import escape
 
@@ -71,7 +72,8 @@ def progress() -> Iterator[ReportProgress]:
 def open_built(folder: Path, rebuild: bool = False) -> "tuple[Deployment, Manifest]":
     """Read a deployment, build its missing or outdated tables, and return it with its manifest.
 
-    With `rebuild`, all its tables are built. The build's progress and warnings are shown.
+    The manifest lists what was built for each profile. With `rebuild`, all the tables are built
+    again. The build's progress and warnings are shown.
     """
     from fieldbit.deployment.folder import load_built
 

@@ -22,10 +22,10 @@ def demo(
     from fieldbit.simulation.demo import WINDOWS, demo_fleet, demo_folder, keep_running
     from fieldbit.simulation.simulate import latest_finished, save_map
 
-    with demo_folder(folder, live=serve) as deployment_folder:
+    with demo_folder(folder, is_live=serve) as deployment_folder:
         deployment, manifest = open_built(deployment_folder)
         show_build(manifest)
-        with demo_fleet(deployment, manifest, live=serve, port=port) as simulation:
+        with demo_fleet(deployment, manifest, is_live=serve, port=port) as simulation:
             windows = latest_finished(deployment.config.window, WINDOWS)
             with progress() as report:
                 result = simulation.run(windows, report)

@@ -27,7 +27,7 @@ def evaluate(
     from fieldbit.planning.outputs import save_example_picture
 
     if plot:
-        drawing.picture_format(plot)  # refuses a wrong ending before the long run
+        drawing.picture_format(plot)  # raises now, before the long run, for an unknown suffix
     deployment, manifest = open_built(folder)
     with progress() as report:
         result = evaluation.evaluate(deployment, manifest, runs, seed, k, report, references or ())
@@ -40,8 +40,9 @@ def evaluate(
     _show_summary(result.summary)
     if references:
         out.print(f"S-BLUE also had the truth at {', '.join(references)}.")
-    was_fitted_to_pilot = any(built.site_thresholds for built in manifest.profiles.values())
-    if was_fitted_to_pilot:
+    # Only a fit to a pilot gives each site a threshold of its own.
+    is_fitted_to_pilot = any(built.site_thresholds for built in manifest.profiles.values())
+    if is_fitted_to_pilot:
         out.print("Bits were drawn with errors as large and as correlated as the fit found them.")
     elif any(built.rates == "measured" for built in manifest.profiles.values()):
         out.print("Bits were drawn at the error rates measured on real windows.")
@@ -50,7 +51,10 @@ def evaluate(
 
 
 def _show_summary(summary: dict[str, Any]) -> None:
-    """Print each method's scores and times, and S-BLUE's stated risk beside its actual error."""
+    """Print each method's scores and times, and S-BLUE's stated risk beside its actual error.
+
+    In `summary`, a key such as "f1" holds a mean, and "f1_se" holds that mean's standard error.
+    """
     from fieldbit.planning.simulated_fields import SCORES
 
     labels = {"oracle": "Oracle", "sblue": "S-BLUE", "knn": f"KNN, k = {summary['k']}"}

@@ -35,19 +35,22 @@ def exclude(
     from fieldbit.maps.export import open_own_store
     from fieldbit.store.exclusions import NO_END
 
-    selects_bits = bool(sensors) or since is not None or until is not None
-    if future and selects_bits:
+    has_selection = bool(sensors) or since is not None or until is not None
+    if future and has_selection:
         raise UserError("--future chooses its own bits; leave out --sensor, --from and --to.")
-    asks_for_change = undo or reason != _NO_REASON  # and not only for the list
-    if asks_for_change and not future and not selects_bits:
+    # --undo and --reason ask for a change. With no option, the command only lists the exclusions.
+    is_change_asked = undo or reason != _NO_REASON
+    if is_change_asked and not future and not has_selection:
         raise UserError("Say which bits, with --sensor, --from or --to.")
     reason = reason.strip() or _NO_REASON
     deployment = load(folder)
     schedule = deployment.config.window
+    # `stop_window` is the first window that is not selected.
     first_window, stop_window = windows_between(schedule, since, until, default_stop=NO_END)
     selection = exclusions.Selection(sensors or (), first_window, stop_window)
 
     with open_own_store(deployment, db) as store:
+        # "Future" bits are those that were stored while the clock ran fast.
         if future and undo:
             out.print(exclusions.restore_future(store))
             return
@@ -57,7 +60,7 @@ def exclude(
         if undo:
             for sentence in exclusions.restore_bits(store, deployment, selection):
                 out.print(sentence)
-        elif selects_bits:
+        elif has_selection:
             for sentence in exclusions.exclude_bits(store, deployment, selection, reason):
                 out.print(sentence)
         rows = exclusions.list_exclusions(store, schedule)

@@ -64,6 +64,7 @@ def fit(
     query = LogQuery(files, value, truth, since, until, reading)
     options = FitOptions(threshold, test, alpha, kind, samples)
     with progress() as report:
+        # This fits the model, writes it to the deployment, builds the tables and writes the report.
         saved = fit_folder(folder, query, options, report, report_file)
 
     winner = saved.fit.winner  # the best of the candidate models that the fit compared

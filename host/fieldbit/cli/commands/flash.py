@@ -31,14 +31,17 @@ def _may_replace_main(place: str) -> bool:
     err.print(
         f"{place} has a main.py that is not Fieldbit's. Replace it, keeping a copy? [y/N] ", end=""
     )
-    agreed = sys.stdin.readline().strip().lower() in ("y", "yes")
-    if not agreed:
+    has_agreed = sys.stdin.readline().strip().lower() in ("y", "yes")
+    if not has_agreed:
         err.print()
-    return agreed
+    return has_agreed
 
 
 def _parse_keys(**options: str | None) -> dict[str, str]:
-    """Return the LoRaWAN keys that were given, as plain hexadecimal digits, by option name."""
+    """Return the LoRaWAN keys that were given, as plain hexadecimal digits, by option name.
+
+    The names are "dev_eui", "join_eui" and "app_key". Raise UserError for a malformed key.
+    """
     from fieldbit.deployment.state.lorawan_keys import normalise_hex
 
     keys = {}
@@ -138,7 +141,8 @@ def flash(
             region.upper(), spreading_factor, airtime, downlinks, sub_band, pins, modem_device
         )
         keys = _parse_keys(dev_eui=dev_eui, join_eui=join_eui, app_key=app_key)
-        link_setup = LoRaWanSetup(radio, keys, url, shows_secrets=out.is_terminal)
+        # The AppKey is printed only on a terminal, and never into a file or a pipe.
+        link_setup = LoRaWanSetup(radio, keys, url, may_show_secrets=out.is_terminal)
     request = flashing.FlashRequest(
         sensor,
         link_setup,

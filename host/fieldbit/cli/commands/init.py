@@ -22,7 +22,7 @@ def _window_section(
         )
     window: dict[str, object] = {"start": start, "period": period}
     if active_hours:
-        hours = active_hours.replace(",", "-").split("-")
+        hours = active_hours.replace(",", "-").split("-")  # from "5-24" or "5,24"
         try:
             window["active_hours"] = [float(hour) for hour in hours]
         except ValueError:
@@ -71,6 +71,7 @@ def init(
     if example:
         raise UserError("Give --example or --sites, not both.")
     window = _window_section(start, period, active_hours)
+    # `coordinates` names the kind of coordinates that the site list has, such as "planar".
     sensors, coordinates = examples.write_unfitted(folder, sites, reading, window)
     x, y = sensors.xy[0]
     out.print(

@@ -41,7 +41,7 @@ def inspect(
 
     query = LogQuery(files, value, truth, since, until, reading)
     with progress() as report:
-        summary, written = inspect_logs(folder, query, report, target, plot, keep)
+        summary, written_paths = inspect_logs(folder, query, report, target, plot, keep)
 
     if as_json:
         counts = {"rows": summary.rows, "used": summary.used, "left_out": summary.left_out}
@@ -51,5 +51,5 @@ def inspect(
         lines = [f"  {label:8} {text}" for label, text in table.facts().items()]
         out.print("\n".join([table.name, *lines, ""]))
     out.print(summary.as_text(with_tables=False))
-    for path in written:
+    for path in written_paths:
         out.print(f"Wrote {path}")

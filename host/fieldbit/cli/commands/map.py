@@ -61,8 +61,9 @@ def map(
         out.print(f"Wrote {target}")
     elif isinstance(result, FieldMap):
         _show_window(result, target)
-    else:
+    else:  # the file covers a range of windows
         _show_period(result, export, deployment.config.map)
+    # A field is "placed" if its coordinates can be located on the Earth.
     if export.is_for_gis and not deployment.config.field.is_placed:
         warn(NO_CRS_WARNING)
 
@@ -79,8 +80,12 @@ def _parse_window(text: str | None) -> int | Literal["latest"] | None:
 
 
 def _show_window(field_map: "FieldMap", target: Path) -> None:
-    """Say what a window's map was made from, and how much of it and of each area is in state 1."""
-    fused, estimate = field_map.source, field_map.estimate
+    """Print what a window's map was made from, and the shares of its cells by state.
+
+    If the deployment has areas, a table gives each area's shares in state 1 and unknown.
+    """
+    fused = field_map.source  # the window's number, and the observations that were fused
+    estimate = field_map.estimate  # its `reporting` is the number of sensors that sent a bit
     sources = f"{estimate.reporting:,} sensors"
     if fused.references:
         sources += f" and {len(fused.references):,} references"
@@ -93,6 +98,7 @@ def _show_window(field_map: "FieldMap", target: Path) -> None:
             f"It is still filling: {estimate.reporting:,} of about {fused.expected:,} bits are in. "
             "Choose an earlier one with --window."
         )
+    # "informed_share" is the share of cells that are in state 1 and are not unknown.
     rows = [
         (area, f"{shares['informed_share']:.0%}", f"{shares['unknown_share']:.0%}")
         for area, shares in field_map.area_shares().items()
@@ -103,11 +109,16 @@ def _show_window(field_map: "FieldMap", target: Path) -> None:
 
 
 def _show_period(frequency: "Frequency", export: "Export", words: "Presentation") -> None:
-    """Say which windows a file for a range of time covers. `words` has the states' names."""
+    """Print what was written for a range of windows, and which windows those are.
+
+    A NetCDF file has every window's map. Any other file has how often each cell was in state 1.
+    `frequency` lists the windows, and the field's thresholds in them. `words` names the states.
+    """
     if len(frequency.thresholds) > 1:
         warn("the threshold changed within this period, so state 1 has more than one meaning.")
     begins, ends = frequency.period()
-    what = "the maps of" if export.format == "nc" else f"how often {words.state_phrase(1)}, in"
+    is_netcdf = export.format == "nc"
+    what = "the maps of" if is_netcdf else f"how often {words.state_phrase(1)}, in"
     out.print(
         f"Wrote {export.target}: {what} {len(frequency.windows):,} windows from {begins} to {ends}."
     )

@@ -48,7 +48,10 @@ def place(
     if as_json:
         show_json(plan.summary())
         return
-    rows = [(sensor, f"{x:.8g}", f"{y:.8g}", name) for sensor, x, y, name in plan.sites.rows()]
+    rows = [
+        (sensor, f"{x:.8g}", f"{y:.8g}", profile_name)
+        for sensor, x, y, profile_name in plan.sites.rows()
+    ]
     show_table(COLUMNS, rows)
     out.print(
         f"\nMean risk falls from {plan.risk_before.mean():.4g} to {plan.risk_after.mean():.4g}."

@@ -64,11 +64,12 @@ def replay(
     if client:
         summary |= post_replay(client, result, replace, warn)
 
-    logs = result.read_summary
+    read_summary = result.read_summary  # how the logs were understood
     if as_json:
-        show_json(summary | {"notes": logs.notes, "logs": list(map(vars, logs.tables))})
+        logs = [vars(table) for table in read_summary.tables]
+        show_json(summary | {"notes": read_summary.notes, "logs": logs})
         return
-    out.print(logs.as_text())
+    out.print(read_summary.as_text())
     _show_summary(result, summary)
     if target:
         out.print(f"Wrote {target}")
@@ -94,21 +95,22 @@ def _show_summary(result: "Replay", summary: dict[str, Any]) -> None:
         _show_bit_scores(summary)
     elif "scored" in summary:
         out.print("No decision has a truth to be scored against, apart from the references.")
+    # These two keys are present only if something was posted to a service, with --url.
     for key, heading in (("posted", "Posted"), ("posted_references", "Posted references")):
         if key in summary:
-            counts = "{stored:,} stored, {duplicate:,} already there, {rejected:,} refused."
-            out.print(f"{heading}: {counts.format(**summary[key])}")
+            template = "{stored:,} stored, {duplicate:,} already there, {rejected:,} refused."
+            out.print(f"{heading}: {template.format(**summary[key])}")
 
 
-def _show_bit_scores(scores: dict[str, Any]) -> None:
-    """Print how well the bits matched the true states."""
+def _show_bit_scores(summary: dict[str, Any]) -> None:
+    """Print how well the bits matched the true states. `summary` is the replay's summary."""
     out.print(
-        f"Against the truth, on {scores['scored']:,} decisions ({scores['in_state_1']:,} in "
+        f"Against the truth, on {summary['scored']:,} decisions ({summary['in_state_1']:,} in "
         "state 1):\n"
-        f"  AUC {figure(scores['auc'])}\n"
-        f"  wrong bits {figure(scores['wrong_bits'])} (false-positive rate "
-        f"{figure(scores['fpr'])}, true-positive rate {figure(scores['tpr'])})\n"
+        f"  AUC {figure(summary['auc'])}\n"
+        f"  wrong bits {figure(summary['wrong_bits'])} (false-positive rate "
+        f"{figure(summary['fpr'])}, true-positive rate {figure(summary['tpr'])})\n"
         "  wrong states at left-out stations, from the others' bits alone, "
-        f"{figure(scores['wrong_held_out'])} (always guessing the commoner state: "
-        f"{figure(scores['wrong_guessing'])})"
+        f"{figure(summary['wrong_held_out'])} (always guessing the commoner state: "
+        f"{figure(summary['wrong_guessing'])})"
     )

@@ -16,7 +16,8 @@ def restore(
     from fieldbit.service.backup import restore_backup
 
     contents = restore_backup(source, folder)
-    option = "no --db"
+    db_advice = "no --db"
     if contents.store == "postgresql":
-        option = "--db URL, once pg_restore has filled it"
-    out.print(f"Restored {contents} from {contents.made} to {folder}. Serve it with {option}.")
+        db_advice = "--db URL, once pg_restore has filled it"
+    made_at = contents.made
+    out.print(f"Restored {contents} from {made_at} to {folder}. Serve it with {db_advice}.")

@@ -74,7 +74,7 @@ def simulate(
     )
 
     if map_file:
-        format_of(map_file)  # refuses a wrong ending before the long run
+        format_of(map_file)  # raises now, before the long run, for an unknown suffix
     blackout_seconds = _parse_blackout(blackout)
     faults = Faults(
         lose_requests, lose_answers, stalls, outages, reboots, dead, drift, blackout_seconds
@@ -98,7 +98,7 @@ def simulate(
             show_json(result)
         else:
             show_simulation(result, had_faults=faults != Faults())
-        check_arrival(simulation, result)
+        check_arrival(simulation, result)  # raises if, with no faults, every post failed
         if map_file:
             save_map(simulation, window_numbers[-1], map_file)
             if not as_json:

@@ -47,9 +47,10 @@ def sweep(
     files = sweep_files(folder, target)
     deployment = load(folder)
     manifest = None
-    if deployment.config.findings:  # only a fitted deployment's sweep starts from its tables
+    if deployment.config.findings:  # only a deployment that was fitted to a pilot needs a build
         _, manifest = open_built(folder)
-    study, title = Sweep(deployment, manifest, windows, runs, seed), deployment.config.name
+    study = Sweep(deployment, manifest, windows, runs, seed)
+    title = deployment.config.name
     with progress() as report:
         points = write_sweep(study, title, sample_counts, noise_stds, alphas, files, report)
 
@@ -79,7 +80,12 @@ def _parse_numbers(
 
 
 def _show_wrong_bits(points: "list[CurvePoint]", setting: str) -> None:
-    """Print a row for each value of a setting, with a column for each profile's detector."""
+    """Print a table of wrong bits, with a row for each value of `setting`, by detector.
+
+    Each point is one result of the sweep. Its `study` is the setting that was varied, `x` is that
+    setting's value, and `value` is the result.
+    """
+    # The shares of wrong bits, by (the setting's value, the column's heading).
     wrong_bits = {
         (point.x, f"{point.profile}: {point.test}"): point.value
         for point in points
@@ -87,9 +93,9 @@ def _show_wrong_bits(points: "list[CurvePoint]", setting: str) -> None:
     }
     detectors = sorted({detector for _, detector in wrong_bits})
     rows = []
-    for value in sorted({value for value, _ in wrong_bits}):
-        shares = [figure(wrong_bits.get((value, detector)), digits=4) for detector in detectors]
-        rows.append((f"{value:g}", *shares))
+    for x in sorted({x for x, _ in wrong_bits}):
+        shares = [figure(wrong_bits.get((x, detector)), digits=4) for detector in detectors]
+        rows.append((f"{x:g}", *shares))
     out.print(f"Wrong bits against {setting}:")
     show_table((setting, *detectors), rows)
     out.print()
