@@ -51,7 +51,7 @@ def check_auto(signal, profile):
     assert (np.abs(stated - observed) <= 4 * standard_error + 1e-3).all()
     paper_detector = "wgplrt" if profile.kind == "point" else "nlrt"
     if isinstance(results[paper_detector], Trial):
-        paper_tables = Trial.run(simulator.reference_tables(paper_detector), simulator).tables
+        paper_tables = Trial.run(simulator.full_tables(paper_detector), simulator).tables
         paper_rates = measure(paper_tables, windows)
         assert (np.diff(paper_rates) - np.diff(observed)) / 2 <= 0.01  # about two standard errors
     return winner.tables

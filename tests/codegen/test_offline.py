@@ -48,7 +48,7 @@ def test_full_wgplrt_is_the_papers_statistic(tmp_path):
     simulator = Simulator(config.signal, profile, 50)
     z = profile.to_signal(simulator.holdout[0])
     under0, under1 = (literal_log_likelihood(h, profile, z) for h in config.signal.hypotheses)
-    statistics = simulator.reference_tables("wgplrt").statistics(simulator.holdout[0])
+    statistics = simulator.full_tables("wgplrt").statistics(simulator.holdout[0])
     np.testing.assert_allclose(statistics, under1 - under0, atol=2e-3)
 
 
@@ -103,7 +103,7 @@ def test_full_nlrt_counts_the_papers_neighbours(experiment):
         tree.query_ball_point(summarise(readings, (1, 2, 3, 4)), 0.1, return_length=True)
         for tree in trees
     )
-    difference = simulator.reference_tables("nlrt").statistics(readings) + np.log(
+    difference = simulator.full_tables("nlrt").statistics(readings) + np.log(
         (n0 + 0.1) / (n1 + 0.1)
     )
     assert np.median(np.abs(difference)) < 0.01 and np.mean(np.abs(difference) < 0.2) > 0.97
@@ -111,7 +111,7 @@ def test_full_nlrt_counts_the_papers_neighbours(experiment):
 
 def test_compact_nlrt_keeps_the_full_forms_true_positive_rate(experiment):
     compact, simulator = experiment("nlrt", "integral")
-    full = Trial.run(simulator.reference_tables("nlrt"), simulator).tables
+    full = Trial.run(simulator.full_tables("nlrt"), simulator).tables
     rates = [np.mean(t.statistics(simulator.holdout[1]) > t.threshold) for t in (full, compact)]
     assert compact.size <= 16 * 1024 < full.size
     assert rates[0] - rates[1] <= 0.01
@@ -121,7 +121,7 @@ def test_compact_nlrt_keeps_the_full_forms_true_positive_rate(experiment):
 def test_compact_wgplrt_is_small_and_agrees_with_the_full_form(built, example, limit):
     config = read_config(built(example))
     simulator = Simulator(config.signal, config.profiles["point"])
-    full = Trial.run(simulator.reference_tables("wgplrt"), simulator).tables
+    full = Trial.run(simulator.full_tables("wgplrt"), simulator).tables
     readings = np.concatenate([windows[:3000] for windows in simulator.holdout])
     compact = fieldbit_edge.load(load_tables(built(example), "point"))
     compact_bits = list(map(compact.decide, readings.tolist()))

@@ -65,7 +65,7 @@ def test_full_forms_baselines_and_every_summary_agree_too(
     simulator = Simulator(
         config.signal, config.profiles["point"].model_copy(update={"nlrt": options}), 1000
     )
-    tables = Trial.run(simulator.reference_tables(name), simulator).tables
+    tables = Trial.run(simulator.full_tables(name), simulator).tables
     (board := tmp_path / "board").mkdir()
     check_agreement(runtime, tables, windows_with_faults(simulator, windows), board)
 
@@ -157,7 +157,7 @@ def test_a_lone_row_is_counted_on_a_ulab_whose_maximum_of_it_is_a_scalar(tmp_pat
     options = NlrtOptions(distance="chebyshev", delta=0.3, J=40)
     profile = config.profiles["point"].model_copy(update={"nlrt": options})
     simulator = Simulator(config.signal, profile, 200)
-    tables, windows = simulator.reference_tables("nlrt"), simulator.holdout[0][:100].tolist()
+    tables, windows = simulator.full_tables("nlrt"), simulator.holdout[0][:100].tolist()
     (board := tmp_path / "board").mkdir()
     write_tables(tables, board)
     script = f"""

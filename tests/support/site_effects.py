@@ -34,14 +34,16 @@ def field_with_site_effects(
         for i in range(sites)
     ]
     effects = SiteEffects(
-        scale=NormalScoreTransform(values=tuple(truths)),
+        transform=NormalScoreTransform(values=tuple(truths)),
         spread=10,
         kernel=Kernel(type="matern12", length=length, std=0.35),
         local_std=0.2,
         summary_std=0.15,
         scores=(
             ScoreModel(
-                profile="point", scale=NormalScoreTransform(values=tuple(SCORES)), loadings=loadings
+                profile="point",
+                transform=NormalScoreTransform(values=tuple(SCORES)),
+                loadings=loadings,
             ),
         ),
         sites=tuple(pilot),

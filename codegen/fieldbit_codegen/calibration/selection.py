@@ -102,7 +102,7 @@ class Simulator:
         """Return the held-out windows that error rates are measured on, as raw readings."""
         return list(map(self.profile.to_readings, self._draw(_HOLDOUT_STREAM, self.windows)))
 
-    def reference_tables(self, detector: str) -> Tables:
+    def full_tables(self, detector: str) -> Tables:
         """Return the tables of the named detector's full form, with no threshold set."""
         forms = DETECTORS[detector](self.signal, self.centring, self.examples)
         return next(forms)  # the full form always comes first

@@ -80,4 +80,4 @@ class SiteThresholds(Frozen):
     def _score_transform(self) -> NormalScoreTransform:
         """Return the map between the profile's statistic and its normal score."""
         assert self.field.site_effects
-        return self.field.site_effects.score_model(self.profile).scale
+        return self.field.site_effects.score_model(self.profile).transform

@@ -90,7 +90,7 @@ class FieldModel(Frozen):
     coordinates, points are (longitude, latitude) in degrees and the kernel's length is in km.
 
     With `site_effects`, each point also has a static site effect, and the field is Gaussian only on
-    another scale: the truth's normal score times `site_effects.spread`. `site_effects.scale` is
+    another scale: the truth's normal score times `site_effects.spread`. `site_effects.transform` is
     that normal-score transform. `mean` and `threshold` are always in the truth's units.
     """
 
@@ -120,21 +120,21 @@ class FieldModel(Frozen):
         if not effects:
             return self.threshold
         # If many truths tie at the threshold, take their lowest score, so that all are in state 1.
-        return effects.spread * float(effects.scale.score_reaching(self.threshold))
+        return effects.spread * float(effects.transform.score_reaching(self.threshold))
 
     def to_gaussian(self, truths: Array) -> Array:
         """Convert values from the truth's units to the scale where the field is Gaussian."""
         effects = self.site_effects
         if not effects:
             return truths
-        return effects.spread * effects.scale.to_score(truths)
+        return effects.spread * effects.transform.to_score(truths)
 
     def to_truth(self, values: Array) -> Array:
         """Convert values from the scale where the field is Gaussian to the truth's units."""
         effects = self.site_effects
         if not effects:
             return values
-        return effects.scale.to_value(values / effects.spread)
+        return effects.transform.to_value(values / effects.spread)
 
     def mean_at(self, points: ArrayLike) -> Array:
         """Return the mean, in the truth's units, at points of shape (..., 2).
@@ -159,8 +159,9 @@ class FieldModel(Frozen):
         """Return the field at (n, 2) points, as Gaussian variables on the field's Gaussian scale.
 
         A variable's loadings have shape (5 parts, 2 processes). The first three parts make the
-        anomaly: REGIONAL, SPATIAL and NUGGET. The last two, from STATIC_SPATIAL on, make the site
-        effect. In each part, process 0 is the truth's and process 1 is the board's error.
+        anomaly: REGIONAL, SPATIAL and NUGGET. The last two make the site effect: STATIC_SPATIAL and
+        STATIC_NUGGET. The truth depends only on process 0 of each part, so its loadings on process
+        1 are zero. That process exists for the boards' scores, whose error it carries.
         """
         positions = self.embed(points)
         mean = self.to_gaussian(self.mean_at(points))
@@ -193,7 +194,7 @@ class FieldModel(Frozen):
         loadings[:, STATIC_SPATIAL:] = kriged.loadings
         # The score's trend is linear in the field's mean. `slope` is the coefficient of that
         # regression, with the field's mean taken as a normal score.
-        trend = score_model.slope * self.site_effects.scale.to_score(self.mean_at(points))
+        trend = score_model.slope * self.site_effects.transform.to_score(self.mean_at(points))
         return Gaussians(positions, trend + kriged.mean, loadings)
 
     def embed(self, points: ArrayLike) -> Array:

@@ -42,13 +42,13 @@ _MAX_MATRIX_ENTRIES = 1 << 21  # of the observations-by-points matrix that is he
 class ScoreModel(Frozen):
     """How one profile's statistic enters the coregionalization model.
 
-    `scale` turns the statistic into its normal score. `loadings` holds that score's two weights on
+    `transform` gives the statistic's normal score. `loadings` holds that score's two weights on
     each of the five parts of the model. `slope` is the coefficient of the score's regression on the
     normal score of the field's mean.
     """
 
     profile: str
-    scale: NormalScoreTransform
+    transform: NormalScoreTransform = Field(alias="scale")
     loadings: tuple[Pair, Pair, Pair, Pair, Pair]
     slope: float = 0.0
 
@@ -56,7 +56,7 @@ class ScoreModel(Frozen):
 class PilotSite(Frozen):
     """One site's data for the kriging.
 
-    `truth` and `score` are means over the pilot, less the trend that the field's mean gives, or
+    `truth` and `score` are means over the pilot, minus the trend that the field's mean gives, or
     None where there were no data. `noise` holds their sampling errors: the variance of `truth`, the
     covariance of the two, and the variance of `score`. `summaries` are the site summaries.
     """
@@ -72,7 +72,7 @@ class PilotSite(Frozen):
 class SiteEffects(Frozen):
     """The fitted model of site effects, with the pilot's sites that it is conditioned on.
 
-    `scale` turns the truth into its normal score. The field's Gaussian scale is that score times
+    `transform` gives the truth's normal score. The field's Gaussian scale is that score times
     `spread`, and the standard deviations in `FieldModel` are on that scale.
 
     The truth's site effect has three parameters, all in normal scores: `kernel` for its spatial
@@ -80,7 +80,7 @@ class SiteEffects(Frozen):
     coefficient of its drift in the site summaries.
     """
 
-    scale: NormalScoreTransform
+    transform: NormalScoreTransform = Field(alias="scale")
     spread: Positive
     kernel: Kernel
     local_std: NonNegative

@@ -27,8 +27,8 @@ def round_for_board(value: float) -> float:
 class Centring:
     """Converts a profile's raw readings, or values of its signal, to centred readings.
 
-    `centre` is a typical raw reading. `baseline` is the profile's baseline less its mean, and is
-    empty if the profile has none.
+    `centre` is a typical raw reading. A profile's baseline is the usual daily cycle, with a value
+    for each slot. `baseline` here is that cycle minus its mean, or empty if the profile has none.
     """
 
     profile: Profile
@@ -41,7 +41,7 @@ class Centring:
         # A warp turns a standard normal value into the signal, so warp(0) is a state's median.
         signal_centre = np.mean([hypothesis.warp(0.0) for hypothesis in signal.hypotheses])
         baseline_mean = np.mean(profile.baseline or 0.0)
-        # This inverts: signal = offset + gain · (reading − baseline).
+        # This inverts: signal = offset + gain · (reading − profile.baseline).
         raw_centre = (signal_centre - profile.offset) / profile.gain + baseline_mean
         baseline = (np.array(profile.baseline) - baseline_mean).astype(np.float32)
         return cls(profile, round_for_board(float(raw_centre)), baseline)

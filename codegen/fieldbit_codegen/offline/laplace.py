@@ -1,7 +1,7 @@
 """The Laplace approximation of a point sensor's likelihood: the paper's Proposition 8.
 
 A window's noiseless readings are v = W(f), where W is the warp. The unwarped values f are Gaussian
-with covariance K. Q(v), the paper's equation (10), is the log of the density of v, less a constant.
+with covariance K. Q(v), the paper's equation (10), is the log density of v, minus a constant.
 The approximation is a Gaussian around the mode of Q. Its precision matrix A is the Hessian of −Q at
 that mode.
 

@@ -62,8 +62,8 @@ class RidgeTrainer:
     The features depend only on the readings, so they are computed once and each `fit` is quick.
 
     `readings` has a row for each window. `cycle` is the number of slots after which the time of day
-    repeats, or all of a window's slots if it does not. `decided` marks the windows on which a board
-    would not abstain.
+    repeats, or all of a window's slots if it does not. `is_decided` marks the windows on which a
+    board would not abstain.
 
     `_features` has a row for each decided window. Its columns are, in order:
 
@@ -80,8 +80,8 @@ class RidgeTrainer:
     def __init__(self, readings: Array, profile: Profile, cycle: int) -> None:
         untrained = _fit_glitch_limits(readings, cycle)
         x = _fill_gaps(readings, untrained, profile)
-        self.decided = ~np.isnan(x[:, 0])  # a window with too many gaps is all NaN
-        summaries = summarise(x[self.decided], cycle, untrained.min_std)
+        self.is_decided = ~np.isnan(x[:, 0])  # a window with too many gaps is all NaN
+        summaries = summarise(x[self.is_decided], cycle, untrained.min_std)
         # `axes` holds the scales and shifts that put the summaries on the shared axis.
         axes, self._knots, self._knot_scores = _fit_summary_scores(summaries)
         self._untrained = untrained.model_copy(update={"axes": _as_float32(axes)})
@@ -98,7 +98,7 @@ class RidgeTrainer:
 
     @property
     def summary_scores(self) -> Array:
-        """Return the summaries' normal scores, with a row for each window that is `decided`."""
+        """Return the summaries' normal scores, with a row for each decided window."""
         return self._features[:, :SUMMARY_COUNT]
 
     def fit(self, truth: Array, fold: np.ndarray) -> TrainingResult:
@@ -107,7 +107,7 @@ class RidgeTrainer:
         `truth` and `fold` have an entry for each window. `truth` is the truth's normal score, or
         NaN. `fold` is the number of the window's cross-validation fold.
         """
-        truth, fold = truth[self.decided], fold[self.decided]
+        truth, fold = truth[self.is_decided], fold[self.is_decided]
         has_truth = ~np.isnan(truth)
         folds = np.unique(fold)
         # The moments [X y]ᵀ [X y] are all that a ridge fit needs, and they add up over windows.
@@ -141,8 +141,8 @@ class RidgeTrainer:
 
     def _to_all_windows(self, values: Array) -> Array:
         """Return the decided windows' values with NaN put in for the other windows."""
-        expanded = np.full(len(self.decided), np.nan)
-        expanded[self.decided] = values
+        expanded = np.full(len(self.is_decided), np.nan)
+        expanded[self.is_decided] = values
         return expanded
 
     def _to_detector_weights(self, coefficients: Array) -> DetectorWeights:

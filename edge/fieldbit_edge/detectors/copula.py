@@ -56,22 +56,22 @@ class Test(Detector):
         # progress, and `_finish` turns the progress into the statistic.
         return self._finish(self._feed(_EMPTY, readings))
 
-    def _finish(self, state: "Any") -> float:
+    def _finish(self, progress: "Any") -> float:
         """Return the statistic so far, scaled up to a full window.
 
         It is NaN if too many readings are missing or yet to come, or if under half were used.
         """
-        # `state` is the window's progress, and not the state 0 or 1. `seen` counts all readings so
+        # A stream may ask before its window has ended. `seen` counts all of the readings so
         # far, and `missing` those that were None or NaN. `used` counts those that were neither
         # missing nor glitches, and `total` is the sum of their log-likelihood ratios.
-        seen, missing, used, total = state[:4]
+        seen, missing, used, total = progress[:4]
         # The readings yet to come, samples - seen, count as missing too.
         if missing + self.samples - seen > self.max_missing or 2 * used < self.samples:
             return NAN
         return total * (self.samples / used)
 
-    def _feed(self, state: "Any", readings: "Readings") -> "Any":
-        """Return a window's progress, `state`, after these further readings."""
+    def _feed(self, progress: "Any", readings: "Readings") -> "Any":
+        """Return a window's progress after these further readings."""
         # seen, missing, used: the counts of all readings, of absent ones, and of those in `total`
         # total:    the sum of the log-likelihood ratios so far
         # order:    how many earlier scores, from 0 to 4, the next prediction may use
@@ -79,7 +79,7 @@ class Test(Detector):
         # p, q:     a reading's normal scores under state 0 and under state 1
         # p1 to p4: the earlier values of p, newest first. q1 to q4 are those of q.
         # a0 to a4: the filter's weights for p to p4. b0 to b4 are those for q to q4.
-        seen, missing, used, total, order, k, p1, p2, p3, p4, q1, q2, q3, q4 = state
+        seen, missing, used, total, order, k, p1, p2, p3, p4, q1, q2, q3, q4 = progress
         knots, curves, baseline = self._knots, self._curves, self._baseline
         centre, low, high, clip = self._centre, self._low, self._high, self._clip
         floor = -clip
@@ -146,18 +146,18 @@ class Stream:
 
     def __init__(self, detector: Test) -> None:
         self._detector = detector
-        self._state = _EMPTY  # the window's progress, which only the detector's methods change
+        self._progress = _EMPTY  # which only the detector's methods change
 
     def push(self, reading: "float | None") -> None:
         """Add the next reading. Raise ValueError if the window already has all its readings."""
-        # `_state` is a tuple of the window's progress. Its first item counts the readings so far.
-        if self._state[0] == self._detector.samples:
+        # The first item of the tuple `_progress` counts the readings so far.
+        if self._progress[0] == self._detector.samples:
             raise ValueError("the window is full")
-        self._state = self._detector._feed(self._state, (reading,))
+        self._progress = self._detector._feed(self._progress, (reading,))
 
     def statistic(self) -> float:
         """Return the statistic so far, or NaN if too many readings are missing."""
-        return self._detector._finish(self._state)
+        return self._detector._finish(self._progress)
 
     def decide(self) -> "int | None":
         """Return the bit so far, or None if too many readings are missing."""

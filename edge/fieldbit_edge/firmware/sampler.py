@@ -57,7 +57,7 @@ class Sampler:
         self._times = array("I", getattr(tables, "TIMES", b""))
         # Window 0's start and a window's length; the start and length of a day's active hours.
         schedule_ms = [1000 * seconds for seconds in tables.SCHEDULE]
-        self._start, self._period, self._day_start, self._day_length = schedule_ms
+        self._start, self._period, self._opens_ms, self._active_ms_per_day = schedule_ms
         self._tables_id = unhexlify(tables.ID)
         self._per_window = tables.SAMPLES * per_slot
         if last_window < 0:  # the caller does not know it, so look it up on flash
@@ -91,8 +91,8 @@ class Sampler:
 
     def _active_time(self, unix_ms: int) -> int:
         """Convert a Unix time to that of a clock that runs only during each day's active hours."""
-        days, within_day = divmod(unix_ms - self._day_start, _DAY_MS)
-        return days * self._day_length + min(within_day, self._day_length)
+        days, within_day = divmod(unix_ms - self._opens_ms, _DAY_MS)
+        return days * self._active_ms_per_day + min(within_day, self._active_ms_per_day)
 
     def _begin(self, window: int) -> None:
         """Start a window with no readings. It stays closed if it has no active time."""
@@ -100,8 +100,8 @@ class Sampler:
         begins = self._start + window * self._period
         self._ends = begins + self._period
         # `_active_time` gives the time on a clock that runs only during each day's active hours.
-        self._active_start = self._active_time(begins)
-        self._active_span = self._active_time(self._ends) - self._active_start
+        self._start_on_active_clock = self._active_time(begins)
+        self._active_span = self._active_time(self._ends) - self._start_on_active_clock
         self.is_open = window >= 0 and self._active_span > 0
         self._last_taken = -1
         self._last_saved = -1
@@ -127,11 +127,11 @@ class Sampler:
 
     def _due(self, number: int) -> int:
         """Return the Unix time at which measurement `number` is due."""
-        # `active_ms` is on a clock that runs only during each day's active hours. Those hours start
-        # `_day_start` into the day, and last for `_day_length`.
-        active_ms = self._active_start + self._offset(number)
-        days, within_day = divmod(active_ms, self._day_length)
-        return days * _DAY_MS + within_day + self._day_start
+        # `active_ms` is on a clock that runs only during each day's active hours, and is 0 when
+        # those first opened in 1970. They open `_opens_ms` after midnight UTC.
+        active_ms = self._start_on_active_clock + self._offset(number)
+        days, within_day = divmod(active_ms, self._active_ms_per_day)
+        return days * _DAY_MS + within_day + self._opens_ms
 
     def _set_slot(self, number: int, count: int, mean: float) -> None:
         """Record that after measurement `number`, its slot has `count` good ones with this mean."""

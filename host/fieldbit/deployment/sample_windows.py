@@ -65,7 +65,7 @@ class SampleWindows:
         site_effects = site_thresholds.field.site_effects
         assert site_effects
         # This undoes the normal score: it maps a score back to the detector's statistic.
-        to_statistic = site_effects.score_model(site_thresholds.profile).scale.to_value
+        to_statistic = site_effects.score_model(site_thresholds.profile).transform.to_value
         # All of the following are indices into the sorted pilot windows.
         nearest = np.searchsorted(self._pilot_statistics, to_statistic(scores))
         first_above_cut = np.searchsorted(self._pilot_statistics, to_statistic(cuts), side="right")

@@ -1,7 +1,7 @@
 """Converts the risk to the truth's own units, for a field that is Gaussian only in normal scores.
 
 The fusion works on the *Gaussian scale*. A value on that scale, divided by `SiteEffects.spread`, is
-a normal score. `SiteEffects.scale` is the transform between a normal score and the truth.
+a normal score. `SiteEffects.transform` converts between a normal score and the truth.
 
 A *channel* is one board or one reference, and has a hidden Gaussian variable. A board's bit is 1
 with chance p11 if that variable is above the channel's cut, and otherwise with chance p01.
@@ -58,7 +58,9 @@ def squared_error(site_effects: SiteEffects, estimate: Array, variance: Array) -
     column = (np.sqrt(variance) / (spread * _STD_STEP)).astype(np.intp)
     flat_index = row * _STD_COLUMNS + np.minimum(column, _STD_COLUMNS - 1)
     # An estimate beyond the rows gets the first or the last entry of the table.
-    return variance * _error_ratio_table(site_effects.scale, spread).take(flat_index, mode="clip")
+    return variance * _error_ratio_table(site_effects.transform, spread).take(
+        flat_index, mode="clip"
+    )
 
 
 @lru_cache(maxsize=4)
@@ -101,7 +103,7 @@ def skew_factor(channels: Channels) -> float:
     """
     field = channels.field
     assert field.site_effects
-    transform, spread = field.site_effects.scale, field.site_effects.spread
+    transform, spread = field.site_effects.transform, field.site_effects.spread
     rng = np.random.default_rng(0)
     channels = channels[_sample_channels(channels, rng)]
     probes = _draw_probes(channels, rng)

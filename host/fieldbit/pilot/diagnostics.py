@@ -17,7 +17,7 @@ from fieldbit_codegen.model.base import Array, round_significant
 # The share of windows that may lie outside the usual range, which held 98% of the pilot's windows.
 _MAX_UNUSUAL_SHARE = 0.1
 _MIN_UNUSUAL_WINDOWS = 3
-_MAX_EXCESS_ERROR = 0.08  # the actual share of wrong states, less the share that the map expects
+_MAX_EXCESS_ERROR = 0.08  # the actual share of wrong states, minus the share that the map expects
 _MIN_SCORED_WINDOWS = 10
 _MAX_NAMED_SENSORS = 8
 

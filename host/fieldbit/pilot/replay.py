@@ -38,7 +38,7 @@ class Replay:
     - `evidence`: statistic − (site's threshold − profile's threshold). Sites with different
       thresholds can be compared by this number.
     - `probability`: the map's chance of state 1 at the site.
-    - `value`: the truth, or NaN.
+    - `true_value`: the measured truth, or NaN.
     - If the logs have truths: the true state (`truth`), and the state that the map gives from the
       other sensors' bits alone (`held_out`).
 
@@ -142,7 +142,7 @@ def replay(
         series_by_sensor, sites.profiles, config.profiles, config.window, read_summary
     )
 
-    # A row for each sensor and window. Its "value" is the measured truth, or NaN.
+    # A row for each sensor and window. Its "true_value" is the measured truth, or NaN.
     rows = pd.concat(
         [
             _decide(windows, tables, profile, report)
@@ -162,8 +162,8 @@ def replay(
     skill, skill_references = None, []
     if query.truth:
         # The column "truth" is the true state, 0 or 1.
-        state = rows["value"] >= config.field.threshold
-        rows["truth"] = state.where(rows["value"].notna()).astype(float)  # NaN if unknown
+        state = rows["true_value"] >= config.field.threshold
+        rows["truth"] = state.where(rows["true_value"].notna()).astype(float)  # NaN if unknown
         rows["held_out"] = fleet.leave_one_out_states()
         # If the user named no reference, try a central site, to show what an instrument would add.
         tried_truths = fused_truths if references else fleet.central_reference(truths)
@@ -184,9 +184,9 @@ def _decide(
 ) -> pd.DataFrame:
     """Run the boards' own detector on one profile's windows, and return their rows of a Replay.
 
-    "value" is the measured truth. "evidence" is the statistic, shifted as if the site had the
-    profile's threshold, so that sites with different thresholds can be compared. The statistic and
-    the bit are NaN where the board would abstain.
+    "evidence" is the statistic, shifted as if the site had the profile's threshold, so that sites
+    with different thresholds can be compared. The statistic and the bit are NaN where the board
+    would abstain.
     """
     detector = fieldbit_edge.load(tables.of_profile[profile])
     statistic = np.empty(len(windows.readings))
@@ -201,7 +201,7 @@ def _decide(
         "statistic": statistic,
         "bit": np.where(np.isnan(statistic), np.nan, statistic > site_threshold),
         "evidence": statistic - (site_threshold - detector.threshold),
-        "value": windows.truth,
+        "true_value": windows.truth,
     }
     return pd.DataFrame(columns)
 

@@ -15,7 +15,7 @@ from fieldbit_codegen.model.base import Array
 class ReplayedFleet:
     """The bits and truths of a replay's `rows`, as arrays of windows by sensors.
 
-    `rows` has a row for each logged sensor and window. Its `value` is the measured truth.
+    `rows` has a row for each logged sensor and window. Its `sensor` is a row of `sensors.csv`.
     `channels` has a channel for each of the deployment's sensors, but the logs may have only some
     of those sensors.
 
@@ -23,7 +23,7 @@ class ReplayedFleet:
     `_board_channels` has those sensors' channels. `_bits` and `_truths` are (windows, sensors),
     with NaN for no value. Indexing such an array with `_row_positions` gives an entry for each row.
 
-    An argument `references` holds the truths to fuse with the bits, and may be empty.
+    Some methods take `references`: the truths to fuse with the bits, of which there may be none.
     """
 
     def __init__(self, channels: Channels, rows: pd.DataFrame) -> None:
@@ -33,7 +33,7 @@ class ReplayedFleet:
         self._row_positions = window_index, sensor_index
         self._board_channels = channels[self._sensors]
         self._bits = self._as_array(rows["bit"])
-        self._truths = self._as_array(rows["value"])
+        self._truths = self._as_array(rows["true_value"])
 
     def probabilities(self, references: Windows) -> Array:
         """Return, for each row, the map's chance of state 1 at its site in its window."""

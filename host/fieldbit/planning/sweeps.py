@@ -321,7 +321,7 @@ class Sweep:
             trials = {}
             for detector in detectors:
                 with suppress(NotApplicable):
-                    trials[detector] = Trial.run(simulator.reference_tables(detector), simulator)
+                    trials[detector] = Trial.run(simulator.full_tables(detector), simulator)
             self._trial_cache[profile] = trials
         return self._trial_cache[profile]
 

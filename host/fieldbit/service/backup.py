@@ -23,7 +23,7 @@ from pydantic import BaseModel, ValidationError
 
 from fieldbit.service import archives
 from fieldbit.service.reload.file_changes import Stamp, stamp_of
-from fieldbit.store.url import DEFAULT_FILE, database_url
+from fieldbit.store.url import DEFAULT_STORE_FILE, database_url
 from fieldbit_codegen.common.errors import UserError
 from fieldbit_codegen.common.files import atomic_file
 from fieldbit_codegen.config.toml import FILE_NAME, read_source
@@ -138,15 +138,15 @@ def _copy_to_scratch(
         store = "postgresql"
     elif sqlite_path.exists():
         store = "sqlite"
-        members[DEFAULT_FILE] = scratch / DEFAULT_FILE
-        decision_count = _copy_store(sqlite_path, members[DEFAULT_FILE])
+        members[DEFAULT_STORE_FILE] = scratch / DEFAULT_STORE_FILE
+        decision_count = _copy_store(sqlite_path, members[DEFAULT_STORE_FILE])
 
     for number, path in enumerate(_walk(folder)):
         name = path.relative_to(folder).as_posix()
         # The store was copied above, and CONTENTS_FILE is written below. Old backups are left out.
         if _belongs_to_store(path, sqlite_path) or name == CONTENTS_FILE or _is_backup(path):
             continue
-        if store == "sqlite" and name.startswith(DEFAULT_FILE):
+        if store == "sqlite" and name.startswith(DEFAULT_STORE_FILE):
             # The folder has a decisions.db, but --db names another file as the store. Rename the
             # unused file, because the real store has taken its member name.
             name = f"unused-{name}"

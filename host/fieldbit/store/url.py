@@ -10,7 +10,7 @@ import sqlalchemy as sa
 
 from fieldbit_codegen.common.errors import UserError
 
-DEFAULT_FILE = "decisions.db"
+DEFAULT_STORE_FILE = "decisions.db"
 # The ways of naming a database server that are not URLs, and so could pass for a file's name.
 _SERVER_ADDRESS = re.compile(
     r"""^[\s"']*[\w ]+=|(password|pwd)\s*="""  # key=value
@@ -28,7 +28,7 @@ def database_url(folder: Path, db: str | None = None) -> sa.URL:
     an SQLite file or a PostgreSQL database.
     """
     if not db:
-        return _sqlite_url(folder / DEFAULT_FILE)
+        return _sqlite_url(folder / DEFAULT_STORE_FILE)
     is_url = "://" in db or db.startswith(("sqlite:", "postgres"))
     if not is_url:
         # Such as "host=db password=..." or "db.example.org:5432/fieldbit".

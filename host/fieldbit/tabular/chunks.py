@@ -130,7 +130,8 @@ def factorize(cells: Cells) -> tuple[np.ndarray, list[str]]:
     """Return a code for each cell, and the cleaned text that each code stands for.
 
     The cells a, b, a give the codes [0, 1, 0] and the texts ["a", "b"]. A caller can then work
-    once on each distinct text, and index the results by the codes.
+    once on each distinct text, and index the results by the codes. Cells that differ only in what
+    cleaning removes, such as "a" and " a", have codes of their own and the same text.
     """
     encoded = pc.dictionary_encode(as_array(cells))
     return encoded.indices.to_numpy(), list(map(clean_cell, encoded.dictionary.to_pylist()))

@@ -235,22 +235,24 @@ def _check_no_daily_summary(tables: list[ReadTable]) -> None:
     readings.
     """
     # The tables that have times of day, each with its sensors' ids.
-    timed_logs = [
-        (summary, set(summary.stations)) for reader, summary in tables if reader.has_time_of_day
-    ]
-    for reader, summary in tables:
+    timed_logs = [(log, set(log.stations)) for reader, log in tables if reader.has_time_of_day]
+    for reader, log in tables:
+        # With --average-repeats, the user has asked for such tables to be joined.
         if reader.has_time_of_day or reader.request.options.average_repeats:
             continue
-        logs = [log for log, sensors in timed_logs if not sensors.isdisjoint(summary.stations)]
-        log_times = [time for log in logs for time in log.span or ()]  # first and last Unix times
-        if not log_times or not summary.span or not _is_much_shorter(summary, logs):
+        same_sensors = [
+            other for other, sensors in timed_logs if not sensors.isdisjoint(log.stations)
+        ]
+        # A span is a log's first and last Unix time, or None if it has no rows.
+        other_times = [time for other in same_sensors for time in other.span or ()]
+        if not other_times or not log.span or not _is_much_shorter(log, same_sensors):
             continue
-        start, end = summary.span
-        if min(log_times) - _MONTH_SECONDS <= start and end <= max(log_times) + _MONTH_SECONDS:
-            options = _sheet_options([log for log, _ in timed_logs if log.file == summary.file])
+        start, end = log.span
+        if min(other_times) - _MONTH_SECONDS <= start and end <= max(other_times) + _MONTH_SECONDS:
+            options = _sheet_options([other for other, _ in timed_logs if other.file == log.file])
             advice = f"Choose the sheets with {options}" if options else "Leave it out"
             raise UserError(
-                f"{summary.name} has only dates, and looks like a summary of {logs[0].name}. "
+                f"{log.name} has only dates, and looks like a summary of {same_sensors[0].name}. "
                 f"{advice} or join them with --average-repeats"
             )
 

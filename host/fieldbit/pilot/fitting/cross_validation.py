@@ -3,7 +3,7 @@
 Sets of sites and of windows are boolean masks over the panel's rows and columns.
 
 A **fold** is a run of consecutive windows that are held out together. A board's **margin** in a
-window is its statistic or score less its threshold, so the bit is 1 if the margin is positive.
+window is its statistic or score minus its threshold, so the bit is 1 if the margin is positive.
 
 A `Fleet` is the boards' channels and margins under one fit. A `FitFold` makes a fleet in two calls:
 `fit_fold(train_sites)(train_windows)`. The first call is the costly one, so the folds share it.

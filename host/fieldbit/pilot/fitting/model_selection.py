@@ -1,6 +1,6 @@
 """The candidate models of a pilot, each cross-validated, and the choice among them.
 
-A board's **margin** is its statistic or score less its threshold. **Alpha** is the highest
+A board's **margin** is its statistic or score minus its threshold. **Alpha** is the highest
 false-positive rate that the user allows.
 
 A table of `predictions` has a row for each cross-validated site and window. Its `state` is the true

@@ -1,7 +1,7 @@
 """The score that a detector gives to each of a pilot's windows.
 
 The mappings `windows` and `trainers` are by profile name. A trainer holds the same rows as its
-profile's windows, and its mask `decided` marks the rows on which a board would not abstain.
+profile's windows, and its mask `is_decided` marks the rows on which a board would not abstain.
 
 A **scorer** is a function. It takes a mask of the sites whose truths a detector may learn from, and
 returns the `Scores` of all sites and windows. An **in-sample** score is from the finished detector.
@@ -59,7 +59,7 @@ def learned_scorer(
         for profile, trainer in trainers.items():
             site, window = panel.positions_of(windows[profile])
             truth = truth_scores[site, window]
-            is_training = ~np.isnan(truth) & trainer.decided
+            is_training = ~np.isnan(truth) & trainer.is_decided
             # Learn only from the training sites. But if none of those has this profile, learn from
             # all of the profile's sites.
             if (is_training & train_sites[site]).any():
@@ -117,7 +117,7 @@ def site_summaries(
     vector_by_site: list[tuple[float, ...]] = [()] * len(panel.sensors)
     for profile, trainer in trainers.items():
         site_of_row, _ = panel.positions_of(windows[profile])
-        site_of_row = site_of_row[trainer.decided]
+        site_of_row = site_of_row[trainer.is_decided]
         sites = np.unique(site_of_row)
         features = []
         for site in sites:

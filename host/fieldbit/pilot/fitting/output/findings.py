@@ -56,7 +56,7 @@ def measured_keys(fit: Fit, name: str) -> dict[str, Any]:
         site_thresholds = SiteThresholds.of(winner.field, name, cut_shift)
         # Each site has its own threshold. Save the profile's, which is that of a site at 0 steps.
         [threshold] = site_thresholds.thresholds(steps=np.zeros(1))
-        # A margin is a board's score less its cut.
+        # A margin is a board's score minus its cut.
         in_state_0, in_state_1 = winner.margins(name)
         p01, p11 = error_rates(in_state_0, in_state_1, threshold=0)  # a margin above 0 sends 1
         window_count = len(in_state_0) + len(in_state_1)

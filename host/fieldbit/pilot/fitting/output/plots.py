@@ -107,7 +107,7 @@ def _draw_wrong_bits(axes: Axes, fit: Fit, profile: str) -> None:
     """Draw the share of wrong bits in bins of the truth, each with equally many bits."""
     panel = fit.pilot.panel
     predictions = fit.winner.predictions
-    # A margin is a board's score less its cut. The board sends 1 if the margin is positive, and
+    # A margin is a board's score minus its cut. The board sends 1 if the margin is positive, and
     # abstains if it is NaN.
     decided = predictions[(predictions["profile"] == profile) & predictions["margin"].notna()]
     # A prediction's `site` is a row of the panel, but its `window` is a window's number.

@@ -100,7 +100,7 @@ def _skill_sections(fit: Fit, config: Config) -> Iterator[str]:
 
 def _profile_section(fit: Fit, profile: str) -> Iterator[str]:
     """Yield how often one profile's bits were wrong out of fold, with pictures."""
-    # A margin is a board's out-of-fold statistic or score, less its threshold.
+    # A margin is a board's out-of-fold statistic or score, minus its threshold.
     in_state_0, in_state_1 = fit.winner.margins(profile)
     p01, p11 = error_rates(in_state_0, in_state_1, threshold=0)  # a margin above 0 sends 1
     yield _element(
@@ -120,7 +120,7 @@ def _signal_pictures(signal: Signal, outcome: DetectorOutcome) -> Iterator[str]:
     """Yield pictures that compare a profile's real windows with simulated ones from the signal."""
     simulator = Simulator(signal, outcome.profile, _SIMULATED_WINDOWS)
     # The detector's tables before they are made compact.
-    tables = simulator.reference_tables(outcome.profile.test)
+    tables = simulator.full_tables(outcome.profile.test)
     # `holdout` has the simulated readings of state 0, and then those of state 1. `to_signal` gives
     # the readings as the detector sees them, which is (reading − baseline) × gain.
     statistics = [tables.statistics(readings) for readings in simulator.holdout]

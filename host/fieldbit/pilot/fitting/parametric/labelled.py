@@ -48,7 +48,8 @@ class LabelledWindows:
         """Return how far each slot of the day lies, on average, above its window's mean reading.
 
         The result is (slots_per_day,). It is empty if the slots do not repeat daily, or if the
-        cycle is too weak to tell from noise.
+        cycle is too weak to tell from noise. Slots repeat daily only if a window is a whole number
+        of days, and otherwise `slots_per_day` is 0.
         """
         if self.slots_per_day < 2:
             return np.empty(0)

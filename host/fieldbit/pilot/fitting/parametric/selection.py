@@ -262,7 +262,7 @@ def _cross_validate(
                     _check_buildable(signal, profile)
                     # For each fold, the detector's tables before they are made compact.
                     fold_tables = [
-                        simulator.with_settings(settings).reference_tables(profile.test)
+                        simulator.with_settings(settings).full_tables(profile.test)
                         for simulator in fold_simulators
                     ]
                     outcome = DetectorOutcome(
@@ -340,4 +340,4 @@ def _check_buildable(signal: Signal, profile: Profile) -> None:
         if size > profile.max_table_bytes:
             raise NotApplicable(f"{profile.test} takes {size} bytes; raise max_table_bytes")
     elif profile.test == "wgplrt":
-        simulator.reference_tables("wgplrt")  # the full form, made only to see whether it raises
+        simulator.full_tables("wgplrt")  # the full form, made only to see whether it raises

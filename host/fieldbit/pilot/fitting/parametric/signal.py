@@ -101,7 +101,7 @@ class SignalParameters:
 
 @dataclass(frozen=True, eq=False)
 class SignalSample:
-    """Real or simulated windows as a detector sees them: less the baseline, and times the gain.
+    """Real or simulated windows as a detector sees them: minus the baseline, and times the gain.
 
     `windows[profile][state]` is (windows, slots), and `samplings` has an entry for each profile.
     The warps are fitted to `quantiles[state]`, which come from the first profile alone. The kernels

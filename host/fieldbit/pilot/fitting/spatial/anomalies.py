@@ -123,7 +123,7 @@ def unpack_loadings(parameters: Array, n_parts: int) -> Array:
 
 
 def _to_anomalies(values: Array) -> Array:
-    """Return (sites, windows) values less each site's mean.
+    """Return (sites, windows) values minus each site's mean.
 
     Removing the mean of n windows lowers the variance, so the results are scaled by √(n / (n − 1)).
     If a site has too few windows for its own mean, the mean of all sites is removed instead.
@@ -247,7 +247,7 @@ def _effective_sample_ratio(truths: Array, scores: Array) -> float:
     """Return the effective sample size of a site's mean, as a share of its number of windows.
 
     This is (1 − r) / (1 + r), as for a first-order autoregression. Here r is the lag-1
-    autocorrelation of the anomalies less their regional mean. Where r is unknown, the result is 1.
+    autocorrelation of the anomalies minus their regional mean. Where r is unknown, the result is 1.
     `truths` and `scores` are (sites, windows) anomalies.
     """
     local_anomalies = np.r_[truths - _regional_means(truths), scores - _regional_means(scores)]

@@ -5,7 +5,7 @@ are then fitted to those means. They have two **static parts**: a spatial part a
 truth's site effect also has a regression on the site summaries, whose coefficients have the prior
 standard deviation `summary_std`.
 
-The **trend** is the field's prior mean, as a normal score. A `scale` maps a quantity to its normal
+The **trend** is the field's prior mean, as a normal score. A transform gives a quantity's normal
 score. A `kind` is an index into the loadings: `TRUTH` (0) for the truth, 1 for the first profile's
 score, and so on. An **in-sample** score is from the finished detector, and an **out-of-fold** score
 is from a detector that was made without that window.
@@ -89,7 +89,7 @@ class SiteEffectsFit:
         # The static parts begin as placeholders. `conditioned_on` then adds the sites' means, and
         # `_fit_static_parts` fits the static parts to those means.
         initial_effects = SiteEffects(
-            scale=truth_transform,
+            transform=truth_transform,
             spread=round_significant(float(np.nanstd(panel.truth))),
             kernel=Kernel(type=_KERNEL_TYPE, length=prior_length),
             local_std=0,
@@ -120,11 +120,11 @@ class SiteEffectsFit:
         slope_of = {model.profile: model.slope for model in effects.scores}
 
         positions = field.embed(panel.xy)
-        trend = effects.scale.to_score(field.mean_at(panel.xy))
+        trend = effects.transform.to_score(field.mean_at(panel.xy))
         # A site's expected truth is the trend, and its expected score is the trend times its
         # profile's slope. The site effects explain what remains of the site's means.
         slopes = [slope_of.get(profile, 0) for profile in panel.profiles]
-        truth_means = site_means(effects.scale.to_score(truths)) - trend
+        truth_means = site_means(effects.transform.to_score(truths)) - trend
         score_means = site_means(scores) - trend * slopes
 
         # Both are (sites, 2): for the truth, and for the score.
@@ -194,7 +194,7 @@ def _initial_score_model(
     slope = round(float(x @ y / (x @ x + _SLOPE_RIDGE)), 4)
     loadings = np.r_[anomaly_loadings, np.zeros((_STATIC_PARTS, 2))].round(6).tolist()
     return ScoreModel(
-        profile=profile, scale=scores.transforms[profile], loadings=loadings, slope=slope
+        profile=profile, transform=scores.transforms[profile], loadings=loadings, slope=slope
     )
 
 
