@@ -75,7 +75,10 @@ def calibrate(config: Config, name: str, on_start: Callable[[str, float], None])
 
 
 def _calibrate_learned(config: Config, name: str) -> Calibration:
-    """Return the learned detector's calibration, all of which comes from the findings of `fit`.
+    """Return the learned detector's calibration, from what `fit` stored. Nothing is simulated.
+
+    The weights and some of the pilot's windows (`examples`) are in the findings. The threshold and
+    the error rates are in the profile's `measured`.
 
     Raise NotApplicable if the profile has no findings, or if its sampling has changed since `fit`.
     """

@@ -264,7 +264,8 @@ def _fit_summary_scores(summaries: Array) -> tuple[Array, Array, Array]:
 
     Return three flat arrays:
 
-    - `axes`: a scale and a shift for each summary, which put the summary on the shared axis;
+    - [scale 0, shift 0, scale 1, ...], which put each summary in its own interval of one axis, so
+      that a single table of knots serves all the summaries;
     - the knots on that axis, which are each summary's quantiles;
     - the normal score at each knot. It is 0 for a summary that does not vary.
     """
@@ -276,7 +277,7 @@ def _fit_summary_scores(summaries: Array) -> tuple[Array, Array, Array]:
     largest_spread = quantiles[-1, 1]  # summary 1 is the spread of a window's readings
     is_varying = width > precision_limit + 1e-12 * largest_spread
     scales = np.divide(1, width, out=np.zeros(SUMMARY_COUNT), where=is_varying)
-    offsets = (quantiles - low) * scales  # from 0 to 1, within each summary's interval
+    positions = (quantiles - low) * scales  # from 0 to 1, within each summary's interval
     knots, scores = [], []
     for j, start in enumerate(INTERVAL_STARTS):
         if not is_varying[j]:
@@ -284,13 +285,13 @@ def _fit_summary_scores(summaries: Array) -> tuple[Array, Array, Array]:
             scores.append(np.zeros(2))
             continue
         # Quantiles that tie become one knot, with the mean of their scores.
-        rounded = np.round(offsets[:, j] / _MIN_KNOT_GAP) * _MIN_KNOT_GAP
+        rounded = np.round(positions[:, j] / _MIN_KNOT_GAP) * _MIN_KNOT_GAP
         distinct, knot_index = np.unique(rounded, return_inverse=True)
         knots.append(start + distinct)
         score_sums = np.bincount(knot_index, weights=ndtri(_KNOT_PROBABILITIES))
         scores.append(score_sums / np.bincount(knot_index))
-    axes = np.c_[scales, INTERVAL_STARTS - low * scales].ravel()
-    return axes, np.concatenate(knots), np.concatenate(scores)
+    scales_and_shifts = np.c_[scales, INTERVAL_STARTS - low * scales].ravel()
+    return scales_and_shifts, np.concatenate(knots), np.concatenate(scores)
 
 
 def _as_float32(values: Array) -> tuple[float, ...]:

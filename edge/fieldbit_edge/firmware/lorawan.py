@@ -319,10 +319,11 @@ class LoraLink:
         """Send the frame of the latest windows. A repeat uses the budget's spare frames."""
         # `start` and `end` are positions in the outbox, and `window` is the frame's latest window.
         frame, start, end, window = self.resender.newest_frame()
-        cost = FRAME + SPARE_FRAME if is_repeat else FRAME
+        cost = FRAME + (SPARE_FRAME if is_repeat else 0)
         if self._send(cost, frame):
             self.resender.on_newest_sent(start, end, window)
-            self.state.newest_due = None  # the next frame is planned once it is full
+            # No time is set for the next frame until enough new decisions have come to fill one.
+            self.state.newest_due = None
             if not is_repeat:  # `newest_at` is when new windows were last sent
                 self.state.newest_at = self.state.last_sent_at
 

@@ -250,8 +250,9 @@ def _reproject(feature: _Feature, transform: _Transform) -> _Feature:
 def _find_outline(polygons: list[_Feature], name_property: str) -> list[_Feature]:
     """Return the polygons that make up the map's outline, or [] if there is no outline.
 
-    The user may mark polygons as the outline. If none is marked, the unnamed polygons are the
-    outline, as with one unnamed farm around the named fields "North" and "South".
+    The user may mark a polygon as the outline, by the name "outline" or a true `outline` property.
+    If none is marked, the unnamed polygons are the outline, as with one unnamed farm around the
+    named fields "North" and "South". Several unnamed polygons get a warning.
 
     Raise UserError if an unnamed polygon cannot be the outline: either another polygon is marked,
     or a named polygon lies outside the unnamed ones. `name_property` is used only in messages.

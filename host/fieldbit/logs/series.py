@@ -149,6 +149,9 @@ def read_series(
 ) -> tuple[dict[int, Series], ReadSummary]:
     """Read each sensor's series, and drop the glitches among its truths.
 
+    Return the series by each sensor's row in `sensors.csv`, and the summary of what was read, which
+    notes the glitches. `schedule` gives the time zone of times that name none.
+
     `threshold` is the truth at which state 1 begins, if that is known. It keeps rare truths beyond
     the threshold from being taken for glitches.
     """

@@ -16,12 +16,12 @@ def split_polygon(rings: Sequence[Array]) -> list[shapely.Polygon]:
     `rings` holds the exterior and then the holes, each as rows of (longitude, latitude).
     Neighbouring points of a ring must be less than 180° of longitude apart.
     """
-    exterior, *holes = map(_enclosed_region, rings)
+    exterior, *holes = map(_region_cut_at_antimeridian, rings)
     region = shapely.difference(exterior, shapely.union_all(holes)) if holes else exterior
     return [piece for piece in shapely.get_parts(region) if piece.area > 0]
 
 
-def _enclosed_region(ring: Array) -> shapely.Geometry:
+def _region_cut_at_antimeridian(ring: Array) -> shapely.Geometry:
     """Return the region inside a ring, with all its longitudes between -180 and 180.
 
     `ring` is (points, 2), as longitude and latitude, and its last point repeats its first.

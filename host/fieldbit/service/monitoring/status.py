@@ -48,21 +48,22 @@ class Status:
         A store that does not answer in time counts as failed. The sentences contain no path or
         address, since the status may be public.
         """
-        clock_problems, _ = await asyncio.gather(
+        # The store's check gives None if it fails, {} if all is well, or a "clock" problem if the
+        # store has future windows.
+        store_result, _ = await asyncio.gather(
             self._store_check.result_within(timeout_seconds),
             self._reload.result_within(timeout_seconds),
         )
-        # The store's check gives {} if all is well, or a "clock" problem if it has future windows.
-        has_store_failed = clock_problems is None
+        has_store_failed = store_result is None
         snapshot = self._reloader.snapshot
         texts: dict[ProblemKind, str | None] = {
             "store": "The store cannot be written to; see the log." if has_store_failed else None,
-            "edit": self._reloader.load_error,
+            "edit": self._reloader.load_error,  # an edited deployment that does not load
             "secrets": self._secrets.fault(),
             "build": _build_problem(snapshot),
             "alerts": (await asyncio.to_thread(read_alert_state, snapshot.deployment.folder)).fault,
         }
-        return {kind: text for kind, text in texts.items() if text} | (clock_problems or {})
+        return {kind: text for kind, text in texts.items() if text} | (store_result or {})
 
     async def _check_store(self) -> dict[ProblemKind, str]:
         """Check that the store can be written, and that it has no window that lies in the future.

@@ -34,7 +34,9 @@ def window_layer(store: Store, deployment: Deployment, window: int, layer: Layer
 
     In the JSON, "cells" has the codes, of shape (ny, nx), in base 64. In the state layer, a cell's
     code is its state. A probability from 0 to 1 becomes a code from 0 to _MAX_CODE. So does a
-    standard error from 0 to "top", which is the top of the colour scale.
+    standard error from 0 to "top", which is the top of the colour scale. In the change layer, a
+    code is 2 × the state a day earlier + the present state. Except in the uncertainty layer, an
+    unknown cell has _UNKNOWN_CODE.
     """
     fused = fuse_window(store, deployment, window)
     field_map = fused.on_grid(display_grid(deployment.config.field.grid))
@@ -55,7 +57,8 @@ def window_layer(store: Store, deployment: Deployment, window: int, layer: Layer
         "layer": layer,
         "cells": _to_base64(codes, dtype="u1"),
         "reporting": estimate.reporting,  # the number of bits
-        "informed_share": field_map.informed_share,  # of cells in state 1 and not unknown
+        # The cells that are in state 1 and not unknown, as a share of all the mapped cells.
+        "informed_share": field_map.informed_share,
         "areas": field_map.area_shares(),
         "references": [reference.as_posted() for reference in fused.references],
     }

@@ -268,7 +268,10 @@ def parse_clocks(cells: Cells, notation: str = "") -> Timestamps:
 
     They may be like 5, 05:00, 5:00 PM, 0500, 24:00 or 5.5, or a spreadsheet's fraction of a day.
     `notation` says how bare numbers are written: "hhmm" (830), "h.mm" (8.30), "hours" (8.5), or ""
-    if that is unknown. With "", two decimals are minutes, so 9.15 is 9:15.
+    if that is unknown. With "", the count of decimals decides:
+
+    - None, or two: hours and minutes. 830 is 8:30, and 9.15 is 9:15.
+    - Any other count: hours, so 5.5 is 5:30. Up to 1 it is a fraction of a day, so 0.5 is 12:00.
     """
     times = Timestamps.blank(len(cells))
     for shape, rows, digits in group_by_shape(cells):
