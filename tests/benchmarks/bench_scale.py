@@ -26,10 +26,12 @@ def fleet(sensors, cells, shared_std):
 
 def run(scratch):
     for case in ("0", "1", WITH_SITE_EFFECTS):
-        seconds = {}
-        for sensors in (10_000, 100_000):
+        # The small fleet takes about a second, which varies by half from one run to the next.
+        runs = {10_000: [], 100_000: []}
+        for sensors in (10_000, 10_000, 100_000) * 3:
             _, memory, output = measure_process([sys.executable, "-m", __name__, sensors, case])
-            seconds[sensors] = float(output)
+            runs[sensors].append(float(output))
+        seconds = {sensors: np.median(times) for sensors, times in runs.items()}
         label = "shared, 100 references" if case == WITH_SITE_EFFECTS else f"shared_std {case}"
         label += ": 100,000 sensors, a million cells"
         show(f"{label}, time", seconds[100_000], "s", most=60)
