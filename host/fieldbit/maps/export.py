@@ -32,8 +32,8 @@ class Export:
     one `window`, or a *period*: the windows from `since` up to `until`, which are dates or windows'
     numbers.
 
-    With neither a window nor a period, a map shows the latest window. The exceptions cover all
-    windows: a CSV of decisions or references, and a NetCDF file ("nc").
+    With neither a window nor a period, a map shows the latest window. A NetCDF file ("nc"), or a
+    CSV of decisions or references, then covers all windows.
     """
 
     target: Path

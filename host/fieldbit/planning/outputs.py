@@ -1,4 +1,4 @@
-"""Runs `evaluate`, `place` and `sweep`, and writes their tables and pictures."""
+"""Runs `place` and `sweep` and writes their files, and draws the picture for `evaluate`."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
