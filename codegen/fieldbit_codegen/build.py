@@ -52,15 +52,22 @@ def ensure_built(
     folder: Path, config: Config, report: ReportProgress = ignore_progress
 ) -> Manifest:
     """Build only the profiles whose tables are missing or out of date, and return the manifest."""
-    manifest = read_manifest(folder)
-    up_to_date = _up_to_date_profiles(folder, config)
-    # `up_to_date` holds the manifest's entries that need no new build, by profile name. There is
-    # nothing to do if those are all of the entries, and every profile has one.
-    if manifest and manifest.profiles == up_to_date and up_to_date.keys() == config.profiles.keys():
+    if manifest := current_manifest(folder, config):
         return manifest
     with FileLock(folder / _LOCK_FILE):
         # Look again, since another process may have built while this one waited for the lock.
         return _build_and_write(folder, config, report, _up_to_date_profiles(folder, config))
+
+
+def current_manifest(folder: Path, config: Config) -> Manifest | None:
+    """Return the manifest of the latest build, or None if any profile needs a new build."""
+    manifest = read_manifest(folder)
+    up_to_date = _up_to_date_profiles(folder, config)
+    # `up_to_date` holds the manifest's entries that need no new build, by profile name. Those must
+    # be all of the entries, and every profile must have one.
+    if manifest and manifest.profiles == up_to_date and up_to_date.keys() == config.profiles.keys():
+        return manifest
+    return None
 
 
 def load_tables(folder: Path, profile: str) -> SimpleNamespace:

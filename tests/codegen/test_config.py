@@ -37,7 +37,7 @@ def test_asking_for_a_missing_model_names_the_next_step(tmp_path, part):
         getattr(read_config(folder), part)
     with pytest.raises(NoModel) as refusal:
         load(folder)
-    assert str(refusal.value).startswith(f"{folder / 'deployment.toml'}: there is no [signal]")
+    assert str(refusal.value).startswith(f"{folder / 'deployment.toml'}: there is no model")
 
 
 def test_a_misspelt_key_is_refused_before_there_is_a_model(tmp_path):

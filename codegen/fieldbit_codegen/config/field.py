@@ -57,9 +57,16 @@ class FieldSettings(Frozen):
         return self
 
 
+class FieldLayout(FieldSettings):
+    """The user's keys of `[field]`, once the coordinates and the grid are settled."""
+
+    coordinates: Coordinates
+    grid: Grid
+
+
 # Keep this order of the base classes. It makes the keys come in the same order as in FieldModel,
 # and a model's id depends on that order.
-class FieldSection(FieldSettings, FieldModel):
+class FieldSection(FieldLayout, FieldModel):
     """The whole of `[field]`: the field's model, with the grid to map it on."""
 
     threshold: Number = 0.0

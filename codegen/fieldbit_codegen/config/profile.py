@@ -70,6 +70,10 @@ class ProfileSettings(Frozen):
     max_table_bytes: Integer | None = Field(None, gt=0)
     nlrt: NlrtOptions = NlrtOptions()
 
+    def kind_for(self, name: str) -> Literal["point", "integral"]:
+        """Return `kind`, or if it is not set, the kind that the profile's name suggests."""
+        return self.kind or ("integral" if "integral" in name.lower() else "point")
+
 
 class Profile(Sampling, ProfileSettings):
     """A whole profile: how its sensors sample, and which detector they run (`test`).

@@ -116,6 +116,14 @@ class Schedule(Frozen):
         return self.start_seconds, self.period_seconds, opens, active_per_day
 
     @property
+    def active_seconds_a_window(self) -> float:
+        """Return the active time of a window that has as much of it as a window can."""
+        _, period, _, active_per_day = self.key
+        if period >= DAY_SECONDS:
+            return period * active_per_day / DAY_SECONDS
+        return min(period, active_per_day)
+
+    @property
     def _utc_offset_seconds(self) -> int:
         return int((self.start.utcoffset() or timedelta()).total_seconds())
 

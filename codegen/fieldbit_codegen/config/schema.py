@@ -11,20 +11,21 @@ from typing import Annotated, Any, Literal, Self, cast
 from pydantic import ConfigDict, Field, TypeAdapter, ValidationInfo, field_validator
 
 from fieldbit_codegen.common.errors import UserError
-from fieldbit_codegen.config.field import FieldSection, FieldSettings
+from fieldbit_codegen.config.field import FieldLayout, FieldSection, FieldSettings
 from fieldbit_codegen.config.findings import Findings
 from fieldbit_codegen.config.log_settings import LogSettings
 from fieldbit_codegen.config.presentation import Presentation
 from fieldbit_codegen.config.profile import Profile, ProfileSettings
 from fieldbit_codegen.config.schedule import DAY_SECONDS, Schedule
 from fieldbit_codegen.model.base import Frozen
-from fieldbit_codegen.model.signal import Signal
+from fieldbit_codegen.model.signal import Sampling, Signal
 
 WITHOUT_MODEL = "without a model"  # the context in which to validate a file that has none
 HOW_TO_GET_A_MODEL = (
-    "Estimate one from your logs with `fieldbit fit`, or copy one from "
-    "`fieldbit init DIR --example synthetic`."
+    "Once boards have recorded beside an instrument, load its file with `fieldbit references`, and "
+    "run `fieldbit fit`. If you have logs already, give them to `fieldbit fit`."
 )
+RECORDED_SAMPLES = 24  # slots in a window, for a profile that has neither a model nor `samples`
 _WINDOWS_DEVICE_NAMES = "con|prn|aux|nul|com[1-9]|lpt[1-9]"
 _PROFILES = TypeAdapter(Annotated[dict[str, Profile], Field(min_length=1)])
 _PROFILE_SETTINGS = TypeAdapter(dict[str, ProfileSettings])
@@ -34,7 +35,7 @@ class NoModel(UserError):
     """The deployment has no model yet, and the work needs one."""
 
     def __init__(self, path: object = "deployment.toml") -> None:
-        super().__init__(f"{path}: there is no [signal] model yet. {HOW_TO_GET_A_MODEL}")
+        super().__init__(f"{path}: there is no model yet. {HOW_TO_GET_A_MODEL}")
 
 
 class Columns(Frozen):
@@ -102,6 +103,12 @@ class Config(Frozen):
         return self.field_settings
 
     @property
+    def layout(self) -> FieldLayout:
+        """The field's coordinates and grid, which a loaded deployment has even with no model."""
+        assert isinstance(self.field_settings, FieldLayout), "loading a deployment settles these"
+        return self.field_settings
+
+    @property
     def profiles(self) -> dict[str, Profile]:
         """Each profile with its sampling and detector. Raises NoModel if there is no model yet."""
         if not self.has_model:
@@ -114,13 +121,30 @@ class Config(Frozen):
         if self.signal is None:
             raise UserError(
                 "deployment.toml has no [signal] model yet, which only the learned test can do "
-                f"without. {HOW_TO_GET_A_MODEL}"
+                "without. Estimate one with `fieldbit fit`, or copy one from "
+                "`fieldbit init DIR --example synthetic`."
             )
         return self.signal
 
     def with_field(self, **changes: object) -> Self:
         """Return a copy in which these attributes of the field's model are replaced."""
         return self.model_copy(update={"field_settings": self.field.model_copy(update=changes)})
+
+    def sampling(self, profile_name: str) -> Sampling:
+        """Return how a profile's sensors sample. With no model, unset keys take their defaults.
+
+        Raise ValidationError if the keys of a profile with no model do not agree.
+        """
+        settings = self.profile_settings[profile_name]
+        if isinstance(settings, Profile):
+            return settings
+        return Sampling(
+            kind=settings.kind_for(profile_name),
+            samples=settings.samples or len(settings.times) or RECORDED_SAMPLES,
+            duration=settings.duration or self.window.active_seconds_a_window / 3600,
+            times=settings.times,
+            noise_std=0,  # which is not known until a fit
+        )
 
     def sampling_id(self, profile_name: str) -> str:
         """Return a digest of when, within a window, a profile's sensors take their readings."""

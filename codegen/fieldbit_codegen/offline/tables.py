@@ -64,7 +64,7 @@ class Tables:
         if shares is not None:
             # Firmware that knows only format 1 would ignore TIMES, and read at even times.
             values["FORMAT"] = 2
-            values["TIMES"] = np.ceil(shares * _TICKS_PER_WINDOW).astype(np.uint32)
+            values["TIMES"] = packed_times(shares)
         return {name: _pack_if_array(value) for name, value in values.items()}
 
     @property
@@ -109,6 +109,11 @@ class Tables:
             windows = readings[remaining_rows].tolist()
             statistics[remaining_rows] = [detector.statistic(window) for window in windows]
         return statistics
+
+
+def packed_times(shares: Array) -> bytes:
+    """Return the constant TIMES, from each slot's start as a share of the active time."""
+    return np.ceil(shares * _TICKS_PER_WINDOW).astype("<u4").tobytes()
 
 
 def _pack_if_array(value: Any) -> Any:

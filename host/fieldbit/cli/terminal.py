@@ -83,6 +83,14 @@ def open_built(folder: Path, rebuild: bool = False) -> "tuple[Deployment, Manife
     return deployment, manifest
 
 
+def open_built_if_fitted(folder: Path) -> "tuple[Deployment, Manifest | None]":
+    """Do as `open_built` does, except that a deployment with no model gets a manifest of None."""
+    from fieldbit.deployment.folder import load
+    from fieldbit_codegen.config.load import read_config
+
+    return open_built(folder) if read_config(folder).has_model else (load(folder), None)
+
+
 def show_build_warnings(manifest: "Manifest") -> None:
     for profile in manifest.profiles.values():
         for warning in profile.warnings:

@@ -137,7 +137,7 @@ def _check_near_grid(
 
     `section_label` starts the message, and is like "alerts.toml: places".
     """
-    grid = deployment.config.field.grid
+    grid = deployment.config.layout.grid
     # `grid.x` and `grid.y` are each (minimum, maximum), so these two arrays are each (x, y).
     grid_centre = np.mean([grid.x, grid.y], axis=1)
     grid_size = np.ptp([grid.x, grid.y], axis=1)

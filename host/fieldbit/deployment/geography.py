@@ -20,7 +20,7 @@ from fieldbit.deployment.sites.degrees import MAX_LATITUDE, MAX_LONGITUDE
 from fieldbit.deployment.sites.points import LONLAT_CRS
 from fieldbit_codegen.common.encoding import read_text
 from fieldbit_codegen.common.errors import Notice, UserError
-from fieldbit_codegen.config.field import FieldSection
+from fieldbit_codegen.config.field import FieldLayout
 from fieldbit_codegen.model.base import Array
 
 _POLYGON_TYPES = ("Polygon", "MultiPolygon")
@@ -57,7 +57,7 @@ class Geography:
     landmarks: tuple[tuple[str, shapely.Geometry], ...] = field(default=(), compare=False)
 
 
-def read_geography(path: Path, name_property: str, field_section: FieldSection) -> Geography:
+def read_geography(path: Path, name_property: str, field_section: FieldLayout) -> Geography:
     """Read a GeoJSON file, and sort its features into the outline, areas and landmarks.
 
     `name_property` is the GeoJSON property that holds a feature's name.
@@ -105,7 +105,7 @@ def _digest(features: list[_Feature], outline_parts: list[_Feature]) -> str:
     return hashlib.sha256(json.dumps(content).encode()).hexdigest()[:_DIGEST_DIGITS]
 
 
-def _read_features(path: Path, name_property: str, field_section: FieldSection) -> list[_Feature]:
+def _read_features(path: Path, name_property: str, field_section: FieldLayout) -> list[_Feature]:
     """Return the features of a GeoJSON file, in the deployment's coordinates."""
     collection = _read_feature_collection(path)
     features: list[_Feature] = []
@@ -186,7 +186,7 @@ def _parse_shapes(item: dict[str, Any], label: str) -> list[shapely.Geometry]:
 
 
 def _choose_transform(
-    path: Path, crs_member: Any, features: list[_Feature], field_section: FieldSection
+    path: Path, crs_member: Any, features: list[_Feature], field_section: FieldLayout
 ) -> _Transform:
     """Return the function that takes the file's coordinates to the deployment's.
 
@@ -218,7 +218,7 @@ def _choose_transform(
 
 
 def _is_in_planar_coordinates(
-    crs_member: Any, features: list[_Feature], field_section: FieldSection
+    crs_member: Any, features: list[_Feature], field_section: FieldLayout
 ) -> bool:
     """Return whether the features are in the deployment's planar coordinates already.
 
@@ -276,7 +276,7 @@ def _find_outline(polygons: list[_Feature], name_property: str) -> list[_Feature
     return unnamed
 
 
-def _check_on_grid(features: list[_Feature], field_section: FieldSection) -> None:
+def _check_on_grid(features: list[_Feature], field_section: FieldLayout) -> None:
     """Raise UserError if none of the features touches the map's grid."""
     west, east = field_section.grid.x
     south, north = field_section.grid.y

@@ -4,15 +4,14 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from fieldbit.deployment.folder import load_built
+from fieldbit.deployment.layout import read_layout
 from fieldbit.deployment.log_options import with_saved_options
-from fieldbit.deployment.sites.read import detect_coordinates, read_sites
-from fieldbit.deployment.sites.table import SENSORS_FILE, Sites
 from fieldbit.deployment.surfaces import read_mean
 from fieldbit.logs.series import LogQuery, read_series
 from fieldbit.logs.summary import ReadSummary
 from fieldbit.pilot.fitting.fit import Fit, fit
 from fieldbit.pilot.fitting.from_series import pilot_from_series
-from fieldbit.pilot.fitting.inputs import FitInputs, FitOptions, default_grid
+from fieldbit.pilot.fitting.inputs import FitInputs, FitOptions
 from fieldbit.pilot.fitting.output.report import render_report
 from fieldbit.pilot.fitting.output.toml_writer import save_fit
 from fieldbit_codegen.common.errors import UserError
@@ -83,29 +82,10 @@ def fit_logs(
 def read_fit_inputs(folder: Path, options: FitOptions) -> FitInputs:
     """Read what a fit takes from a deployment's folder. Any earlier model there is ignored."""
     config = read_config(folder, ignore_model=True)
-    field, sensors_path = config.field_settings, folder / SENSORS_FILE
-    coordinates = field.coordinates or detect_coordinates(sensors_path)
-    # If the config names no profile, None lets the sensors name any profile.
-    sites = read_sites(sensors_path, coordinates, list(config.profile_settings) or None)
-    sites = _with_profiles(sites, default=options.kind or "point", path=sensors_path)
-    grid = field.grid or default_grid(sites.xy, coordinates)
+    sites, field = read_layout(folder, config, default_profile=options.kind or "point")
+    coordinates, grid = field.coordinates, field.grid
     # The mean is fitted later, unless the user supplies it in a file.
     mean = None
     if isinstance(field.mean, MeanFile):
         mean = read_mean(folder, field.mean, coordinates, field.crs, grid)
     return FitInputs(config, sites, coordinates, grid, mean, options)
-
-
-def _with_profiles(sites: Sites, default: str, path: Path) -> Sites:
-    """Return the sites with one spelling for each profile's name.
-
-    For example, "Mast" and a later "mast" both become "Mast". If no site has a profile, they all
-    get `default`. `path` is only named in errors.
-    """
-    # Later entries overwrite earlier ones, so reversing keeps the first spelling. A site without a
-    # profile has the name "".
-    spellings = {name.casefold(): name for name in reversed(sites.profiles)}
-    if "" in spellings and len(spellings) > 1:
-        raise UserError(f"{path}: some sensors have no profile; give each one.")
-    profiles = tuple(spellings[name.casefold()] or default for name in sites.profiles)
-    return Sites(sites.ids, sites.xy, profiles)

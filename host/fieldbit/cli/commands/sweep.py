@@ -46,6 +46,7 @@ def sweep(
     alphas = _parse_numbers(alpha, "--alpha", float, low=0.0001, high=0.9999)
     files = sweep_files(folder, target)
     deployment = load(folder)
+    deployment.require_model()
     manifest = None
     if deployment.config.findings:  # only a deployment that was fitted to a pilot needs a build
         _, manifest = open_built(folder)

@@ -60,13 +60,9 @@ def _choose_slots(
     that is still unset is chosen from the logged series. `config_path` is only named in errors.
     """
     settings, options = inputs.profile_settings(profile), inputs.options
-    kind_from_name = "integral" if "integral" in profile.lower() else "point"
-    kind = options.kind or settings.kind or kind_from_name
-    _start, period, _opens, active_seconds_a_day = inputs.config.window.key  # all in seconds
-    if period >= DAY_SECONDS:
-        active_seconds = period * active_seconds_a_day / DAY_SECONDS
-    else:
-        active_seconds = min(period, active_seconds_a_day)
+    kind = options.kind or settings.kind_for(profile)
+    period = inputs.config.window.period_seconds
+    active_seconds = inputs.config.window.active_seconds_a_window
     active_hours = active_seconds / _HOUR
     if settings.times:  # the user listed the time of each reading
         return Slots(_uneven_sampling(inputs, profile, kind, active_hours, config_path), per_day=0)

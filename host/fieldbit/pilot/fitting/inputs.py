@@ -6,8 +6,6 @@ These are plain data: nothing here reads a file.
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
 from fieldbit.deployment.sites.table import Sites
 from fieldbit.logs.windows import Windows
 from fieldbit_codegen.config.profile import Profile, ProfileSettings
@@ -17,7 +15,6 @@ from fieldbit_codegen.model.means import Surface
 from fieldbit_codegen.model.signal import Sampling
 
 _MIN_SLOTS_PER_DAY = 4  # fewer cannot show a daily cycle
-_DEFAULT_GRID_SIDE = 50  # cells, if the area is square
 
 
 @dataclass(frozen=True)
@@ -116,24 +113,3 @@ class PilotData:
     windows: dict[str, Windows]
     truths: Windows
     columns: Columns
-
-
-def default_grid(xy: np.ndarray, coordinates: str) -> Grid:
-    """Return a grid of about 2,500 nearly square cells that covers the (n, 2) sites."""
-    low, high = xy.min(axis=0), xy.max(axis=0)
-    extent = high - low
-    side_for_one_site = 0.02 if coordinates == "lonlat" else 2.0
-    longest_side = extent.max() or side_for_one_site
-    # The margin in x and in y. It is 1% of the longest side, since far from the sites the map is
-    # only the prior. A short side gets more, so that it is at least a quarter of the longest side.
-    margin = np.maximum(longest_side / 100, (longest_side / 4 - extent) / 2)
-    decimals = 1 - int(np.floor(np.log10(margin.min())))  # two significant digits of the margin
-    x_range, y_range = np.round([low - margin, high + margin], decimals).T
-    height_per_width = np.ptp(y_range) / np.ptp(x_range)
-    if coordinates == "lonlat":
-        # A degree of longitude is shorter than a degree of latitude, by the latitude's cosine.
-        height_per_width = height_per_width / np.cos(np.radians(y_range.mean()))
-        x_range, y_range = x_range.clip(-180, 360), y_range.clip(-90, 90)
-    nx = max(round(_DEFAULT_GRID_SIDE * height_per_width**-0.5), 2)
-    ny = max(round(_DEFAULT_GRID_SIDE * height_per_width**0.5), 2)
-    return Grid(x=tuple(x_range.tolist()), y=tuple(y_range.tolist()), nx=nx, ny=ny)
