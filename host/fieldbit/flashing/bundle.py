@@ -43,6 +43,7 @@ _NEEDED_ONLY_WITH = {
     "http_client": "HOST",
     "sockets": "HOST",
     "ota_download": "HOST",
+    "upload": "HOST",
     "tls_socket": "CA",
     "dns": "LOOK_UP",
     "lorawan": "LINK",
@@ -88,17 +89,20 @@ def _may_define_read(source: str) -> bool:
     return "read" in names or "*" in names
 
 
-def playback_driver(sample_windows: SampleWindows, reads: int) -> str:
+def playback_driver(sample_windows: SampleWindows | None, reads: int) -> str:
     """Return the source of a driver that plays back one made-up window in state 1.
 
     The source is the example `playback.py`, with two constants replaced. NUMBERS holds the window's
     readings. REPEAT is how often each is given: `reads` times, once for each measurement in a slot.
+    With no model there are no `sample_windows`, and the example keeps its own numbers.
     """
+    source = (DRIVERS / "playback.py").read_text(encoding="utf-8")
+    if sample_windows is None:
+        return source.replace("REPEAT = 1", f"REPEAT = {reads}")
     states = np.ones(1, int)  # one window, in state 1
     [window] = sample_windows.in_states(states, np.random.default_rng(0))
     # This is source code for a float32 array, which takes an eighth of the heap of a tuple.
     array_source = f"__import__('array').array('f', {window.astype('<f4').tobytes()!r})"
-    source = (DRIVERS / "playback.py").read_text(encoding="utf-8")
     constants = f"NUMBERS = {array_source}\nREPEAT = {reads}"
     # The replacement is a function, so that `re` leaves the backslashes in the bytes alone.
     return re.sub(r"NUMBERS = .*\nREPEAT = 1", lambda _: constants, source)

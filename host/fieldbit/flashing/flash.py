@@ -25,6 +25,7 @@ from fieldbit.flashing.settings import (
 from fieldbit.flashing.transport import Remote, find_port
 from fieldbit_codegen.common.errors import UserError
 from fieldbit_codegen.output.manifest import Manifest
+from fieldbit_codegen.output.samplings import SamplingRecord, register_sampling
 from fieldbit_edge.virtual.board import READING_MS
 
 
@@ -48,25 +49,43 @@ class FlashRequest:
 
 @dataclass(frozen=True)
 class _Sensor:
-    """What the deployment knows of the sensor that is being flashed."""
+    """What the deployment knows of the sensor that is being flashed.
+
+    With no model, the tables are for recording alone, and `sample_windows` is None.
+    """
 
     deployment: Deployment
     profile: str
     tables: SimpleNamespace
-    sample_windows: SampleWindows
+    sample_windows: SampleWindows | None
 
 
-def flash(deployment: Deployment, manifest: Manifest, request: FlashRequest, user: Prompts) -> None:
-    """Write one sensor's firmware to a board or a folder, and tell the user how that went."""
-    profile = profile_of(deployment, request.sensor)
-    sensor_tables = SensorTables(deployment, manifest)
-    tables = sensor_tables.of_sensor(deployment.sites.index[request.sensor])
-    sample_windows = SampleWindows(deployment.config, sensor_tables, profile)
-    sensor = _Sensor(deployment, profile, tables, sample_windows)
+def flash(
+    deployment: Deployment, manifest: Manifest | None, request: FlashRequest, user: Prompts
+) -> None:
+    """Write one sensor's firmware to a board or a folder, and tell the user how that went.
+
+    `manifest` is None if the deployment has no model. The board then records its readings.
+    """
+    sensor = _prepare_sensor(deployment, manifest, request.sensor)
     if request.folder:
         _flash_folder(sensor, request, request.folder, user)
     else:
         _flash_board(sensor, request, user)
+
+
+def _prepare_sensor(deployment: Deployment, manifest: Manifest | None, sensor_id: str) -> _Sensor:
+    """Return a sensor with its tables, and keep their sampling for when its readings come."""
+    profile = profile_of(deployment, sensor_id)
+    sampling = SamplingRecord.of_profile(deployment.config, profile)
+    if manifest is None:
+        register_sampling(deployment.folder, sampling.id, sampling)
+        return _Sensor(deployment, profile, sampling.recording_tables(), sample_windows=None)
+    register_sampling(deployment.folder, manifest.profiles[profile].tables, sampling)
+    sensor_tables = SensorTables(deployment, manifest)
+    tables = sensor_tables.of_sensor(deployment.sites.index[sensor_id])
+    sample_windows = SampleWindows(deployment.config, sensor_tables, profile)
+    return _Sensor(deployment, profile, tables, sample_windows)
 
 
 def _check_link(
@@ -126,7 +145,9 @@ def _flash_board(sensor: _Sensor, request: FlashRequest, user: Prompts) -> None:
     user.say(message)
 
     # The board tests its detector on the known windows. The trial then tests its driver and link.
-    known = choose_known_windows(sensor.tables, sensor.sample_windows)
+    known = None
+    if sensor.sample_windows:
+        known = choose_known_windows(sensor.tables, sensor.sample_windows)
     install.install(remote, facts, files, settings, known, user.say)
     trial = run_trial(remote, sensor.tables.ID, user.say, user.warn)
     request.link.report(context, trial)

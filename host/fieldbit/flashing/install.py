@@ -94,18 +94,19 @@ def install(
     facts: BoardFacts,
     files: dict[str, bytes],
     settings: dict[str, Any],
-    known: KnownWindows,
+    known: KnownWindows | None,
     say: Callable[[str], None],
 ) -> None:
     """Copy the files to the board, verify them, and test its detector on the known windows.
 
     The board then runs these files from its next reset. If a step fails, raise UserError and leave
-    the board with no `main.py`.
+    the board with no `main.py`. `known` is None for a board that has no detector.
     """
     # `main.py` is copied as a draft. The last step, "commit", renames the draft to `main.py`.
     staged = dict(files)
     staged[_MAIN_DRAFT] = staged.pop("main.py")
-    staged[_KNOWN_WINDOWS_FILE] = known.windows.tobytes()
+    if known:
+        staged[_KNOWN_WINDOWS_FILE] = known.windows.tobytes()
     folders = sorted({str(PurePosixPath(name).parent) for name in staged} - {"."})
     # This program removes the old files and makes the folders. It renames a foreign main.py, and
     # returns the new name.
@@ -120,13 +121,14 @@ def install(
         say(f"The board's own main.py is kept as {backup}.")
     _copy_and_verify(remote, staged)
     say(f"Copied and verified {len(files)} files, {sum(map(len, files.values())):,} bytes.")
-    slowest_ms = _run_self_test(remote, known.bits)
-    if settings["WATCHDOG"] and slowest_ms > MAX_UNFED_MS:
-        raise UserError(
-            f"A decision takes this board {slowest_ms / 1000:.1f} s, which the watchdog would cut "
-            "short: leave out --watchdog, or set max_table_bytes for its profile."
-        )
-    say(f"The board agrees with the host on {len(known.bits)} built-in windows.")
+    if known:
+        slowest_ms = _run_self_test(remote, known.bits)
+        if settings["WATCHDOG"] and slowest_ms > MAX_UNFED_MS:
+            raise UserError(
+                f"A decision takes this board {slowest_ms / 1000:.1f} s, which the watchdog would "
+                "cut short: leave out --watchdog, or set max_table_bytes for its profile."
+            )
+        say(f"The board agrees with the host on {len(known.bits)} built-in windows.")
     remote.run(script("filesystem", "commit", draft=_MAIN_DRAFT))
 
 

@@ -12,6 +12,7 @@ from fieldbit.deployment.state.ota_offers import Package, make_offers
 from fieldbit.flashing.known_answers import KnownWindows, choose_known_windows
 from fieldbit.flashing.settings import profile_of, reads_per_slot
 from fieldbit_codegen.output.manifest import Manifest
+from fieldbit_codegen.output.samplings import SamplingRecord, register_sampling
 
 # Constants of the tables that no board uses, and that a package therefore leaves out.
 _HOST_ONLY_CONSTANTS = ("PROFILE", "RATES", "SITES", "FIELD_THRESHOLD")
@@ -32,6 +33,9 @@ def roll_out(
         profile: SampleWindows(deployment.config, sensor_tables, profile)
         for profile in set(profile_by_sensor.values())
     }
+    for profile in sample_windows_by_profile:
+        sampling = SamplingRecord.of_profile(deployment.config, profile)
+        register_sampling(deployment.folder, manifest.profiles[profile].tables, sampling)
     package_by_tables_id: dict[str, Package] = {}
     package_by_sensor = {}
     for sensor, profile in profile_by_sensor.items():

@@ -53,7 +53,7 @@ def profile_of(deployment: Deployment, sensor: str) -> str:
 
 def reads_per_slot(deployment: Deployment, profile: str) -> int:
     """Return the number of measurements that a board of this profile takes in each slot."""
-    is_point = deployment.config.profiles[profile].kind == "point"
+    is_point = deployment.config.sampling(profile).kind == "point"
     return 1 if is_point else _INTEGRAL_READS_PER_SLOT
 
 

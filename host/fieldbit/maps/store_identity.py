@@ -40,7 +40,11 @@ def claim_store(store: Store, deployment: Deployment, adopt: bool) -> None:
     With `adopt`, a store that seems to be another deployment's is accepted too.
     """
     store.check_compatible(deployment.config)
-    if not adopt and not store.is_empty():
+    # Commands may have put references and readings in a store that no service has used yet.
+    has_been_served = "secret" in store.metadata.read() or store.latest_window() is not None
+    if not adopt and not has_been_served:
+        check_store_owner(store, deployment)
+    elif not adopt and not store.is_empty():
         _check_owner_strictly(store, deployment)
     store.metadata.put("secret", credentials.read_or_create_keys(deployment.folder).fingerprint)
 
@@ -60,7 +64,7 @@ def _check_owner_strictly(store: Store, deployment: Deployment) -> None:
     if not keys_path.exists() or "secret" in mismatches:
         fault = "is not the one that it was served with" if keys_path.exists() else "is missing"
         raise UserError(
-            f"The store {store.database.name} has decisions, and {keys_path} {fault}, so every "
+            f"The store {store.database.name} holds data, and {keys_path} {fault}, so every "
             "board would be locked out. Restore secrets/ from a backup, or name this "
             "deployment's own store with --db. If the secrets are lost, run "
             f"`{_ADOPT_COMMAND}` once, and flash every board again."
@@ -113,18 +117,18 @@ def _mismatches_in_decisions(
 
     The sites are a mismatch only if none of those decisions has its sensor's site in sensors.csv.
     The tables are a mismatch only if none of the decisions comes from tables that were built in
-    this folder. The tables are compared only with `check_tables`.
+    this folder. The tables are compared only with `check_tables`. In a store with no decisions, the
+    sensors' newest readings give the sites.
     """
     # A sensor's contact holds the window of its newest decision.
     newest = store.find([(contact.window, contact.sensor) for contact in store.contacts().values()])
     sites = {(sensor, x, y) for sensor, x, y, _ in deployment.sites.rows()}
     # The registry has a record of each set of tables that was built in this folder.
     records = read_registry(deployment.folder) if check_tables else {}
-    if not newest:
-        return {}
+    rows = newest or store.readings.newest().values()
     mismatches = {}
-    if not any((decision.sensor, decision.x, decision.y) in sites for decision in newest):
+    if rows and not any((row.sensor, row.x, row.y) in sites for row in rows):
         mismatches["sites"] = "none of its sensors stands where sensors.csv has it"
-    if records and not any(find_record(records, decision.tables) for decision in newest):
+    if newest and records and not any(find_record(records, decision.tables) for decision in newest):
         mismatches["tables"] = "none of its boards runs tables from this folder"
     return mismatches

@@ -21,6 +21,7 @@ from fieldbit.service.routes.page import add_page
 from fieldbit.service.settings import Settings
 from fieldbit.store.database import StoreUnavailable
 from fieldbit_codegen.common.errors import UserError
+from fieldbit_codegen.config.schema import HOW_TO_GET_A_MODEL, NoModel
 
 SETTINGS_VARIABLE = "FIELDBIT_SERVICE_SETTINGS"
 
@@ -93,11 +94,13 @@ def app_from_environment() -> FastAPI:
 
 
 async def _answer_user_error(_: Request, error: UserError) -> Response:
-    """Answer with 503 for a failed store, 404 for a window without data, and otherwise 422."""
+    """Answer with 503 for a failed store, 404 where there is nothing to map, and otherwise 422."""
     if isinstance(error, StoreUnavailable):
         # The error's own text names the database, which a client must not learn.
         detail = "The store is unavailable, and nothing was acknowledged; try again."
         return JSONResponse({"detail": detail}, 503, {"Retry-After": "5"})
+    if isinstance(error, NoModel):  # its own text names the folder
+        return JSONResponse({"detail": f"There is no map yet. {HOW_TO_GET_A_MODEL}"}, 404)
     status = 404 if isinstance(error, NoDecisions) else 422
     return JSONResponse({"detail": str(error)}, status)
 

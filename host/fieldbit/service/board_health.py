@@ -57,6 +57,7 @@ class Health(BaseModel):
     fetched: Count | None = Field(None, description="The serial of tables that await a switch.")
     refused: Count | None = Field(None, description="The serial of tables that failed its checks.")
     refusal: Text | None = None
+    reading: float | None = Field(None, description="Its latest reading, while it has no detector.")
     # The rest come from LoRaWAN frames and their gateways.
     link: Literal["lorawan"] | None = None
     windows_a_frame: int | None = Field(None, ge=1, le=16)

@@ -41,6 +41,7 @@ class Service:
 
     async def close(self) -> None:
         """Finish the pending writes, end the fusion's process, and close the database."""
+        self.reloader.catch_up.stop()
         await self.writer.close()
         self.fusion_worker.close()
         self.store.database.close()

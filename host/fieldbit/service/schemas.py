@@ -21,7 +21,17 @@ class Posted(BaseModel):
     )
 
 
-class Batch(BaseModel):
+class _Holdings(BaseModel):
+    """What a board's post says of the readings that the board holds."""
+
+    held: list[tuple[int, int, int]] = Field(
+        [],
+        description="From a board: the runs of windows whose readings it holds. Each is the first "
+        "window, the window after the last, and 1 if the board had a detector or else 0.",
+    )
+
+
+class Batch(_Holdings):
     """The body of a post of decisions."""
 
     decisions: list[Posted] = Field(max_length=MAX_BATCH)
@@ -32,6 +42,24 @@ class Batch(BaseModel):
     replace: bool = Field(
         False, description="With the token: set aside stored decisions that differ."
     )
+
+
+class PostedReadings(BaseModel):
+    """One sensor's readings in one window."""
+
+    sensor: str
+    window: int = Field(ge=0)
+    values: list[float | None] = Field(description="One for each slot; null for a missing one.")
+    tables: str | None = Field(
+        None, description="The tables that took them. By default, the profile's slots are meant."
+    )
+
+
+class ReadingsBatch(_Holdings):
+    """The body of a post of readings."""
+
+    readings: list[PostedReadings] = Field(max_length=MAX_BATCH)
+    lacking: list[int] = Field([], description="From a board: wanted windows that it cannot give.")
 
 
 class PieceWanted(BaseModel):
@@ -114,6 +142,7 @@ class Receipt(Clock):
     stored: int
     duplicate: int
     rejected: list[Rejection]
+    wanted: list[int] = Field([], description="To a board: the windows whose readings to post.")
 
 
 class FrameReceipt(BaseModel):

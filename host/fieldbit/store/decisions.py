@@ -10,7 +10,7 @@ of several running services that share a database.
 
 import json
 import time
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager
 from operator import attrgetter, itemgetter
 from pathlib import Path
@@ -23,6 +23,7 @@ from fieldbit.store.bulk import DecisionKey, add_rows
 from fieldbit.store.database import Database, RowCount
 from fieldbit.store.exclusions import IN_USE, NO_END, Exclusions
 from fieldbit.store.metadata import Metadata
+from fieldbit.store.readings import Readings
 from fieldbit.store.references import References
 from fieldbit.store.revisions import Revisions, increment_revisions
 from fieldbit.store.schema import NO_WINDOW, decisions, last_contacts
@@ -32,6 +33,7 @@ from fieldbit.store.versions import Documents, ModelVersions
 from fieldbit_codegen.common.errors import UserError
 from fieldbit_codegen.config.schema import Config
 from fieldbit_codegen.output.registry import TablesRecord, find_record
+from fieldbit_codegen.output.samplings import SamplingRecord
 
 _HISTORY_PAGE_ROWS = 5000
 _MAX_KEYS_PER_QUERY = 100
@@ -53,6 +55,7 @@ class Decision(NamedTuple):
     received: int  # Unix seconds
     # The field's threshold that the tables were built for. None means the threshold of `model`.
     threshold: float | None = None
+    by_host: bool | None = None  # true if the host made the bit, from the window's stored readings
 
 
 class Contact(NamedTuple):
@@ -94,6 +97,7 @@ class Store:
 
     def __init__(self, database: Database) -> None:
         self.database = database
+        self.readings = Readings(database)
         self.references = References(database)
         self.exclusions = Exclusions(database)
         self.metadata = Metadata(database)
@@ -102,7 +106,7 @@ class Store:
         self._documents = Documents(database)
 
     def is_empty(self) -> bool:
-        """Return whether the store has neither decisions nor references."""
+        """Return whether the store has no decisions, readings or references."""
         return self._conventions() is None
 
     def check_compatible(self, config: Config) -> None:
@@ -115,26 +119,28 @@ class Store:
         if stored.schedule != config.window.key:
             old_schedule = config.window.describe(stored.schedule)
             raise UserError(
-                "The window schedule in deployment.toml has changed, and stored decisions are "
+                "The window schedule in deployment.toml has changed, and the stored data are "
                 f"numbered by the old one. Put it back ({old_schedule}), {remedy}"
             )
-        if stored.coordinates != config.field.coordinates:
+        if stored.coordinates != config.layout.coordinates:
             raise UserError(
-                f'Stored decisions have their sites in "{stored.coordinates}" coordinates. Put '
+                f'The stored data have their sites in "{stored.coordinates}" coordinates. Put '
                 f"field.coordinates back in deployment.toml, {remedy}"
             )
 
     def _conventions(self) -> _Conventions | None:
         """Return the schedule and coordinates of any one stored row, or None if there is none.
 
-        All decisions and references have the same schedule and the same kind of coordinates (planar
-        or lonlat), so one row is enough. The row's field model gives the coordinates. A decision's
-        schedule is in its tables record, and a reference holds its own schedule as JSON.
+        All rows have the same schedule and the same kind of coordinates (planar or lonlat), so one
+        row is enough. A decision's schedule is in its tables record, that of readings is in their
+        sampling, and a reference holds its own as JSON. A row's field model gives its coordinates.
+        For rows that have no model, the store's metadata give them.
         """
         decision_rows = self.database.rows(
             sa.select(decisions.c.tables, decisions.c.model).limit(1)
         )
         reference = self.references.any_one()
+        readings = self.readings.any_one()
         versions = self.model_versions()
         if decision_rows:
             tables_id, model_id = decision_rows[0]
@@ -143,16 +149,32 @@ class Store:
             return _Conventions(record.schedule, versions.models[model_id].coordinates)
         if reference:
             schedule = tuple(json.loads(reference.schedule))
-            return _Conventions(schedule, versions.models[reference.model].coordinates)
-        return None
+            if reference.model:
+                return _Conventions(schedule, versions.models[reference.model].coordinates)
+        elif readings:
+            schedule = versions.samplings[readings.sampling].schedule
+        else:
+            return None
+        return _Conventions(schedule, self.metadata.read()["coordinates"])
 
-    def register_versions(self, config: Config, records: Iterable[TablesRecord]) -> None:
-        """Store the field model and the tables records, so that new decisions can refer to them.
+    def register_versions(
+        self,
+        config: Config,
+        records: Iterable[TablesRecord],
+        samplings: Mapping[str, SamplingRecord] | None = None,
+    ) -> None:
+        """Store any field model, tables records and samplings, so that new rows can refer to them.
 
-        Raise UserError if the stored rows have another schedule or other coordinates.
+        `samplings` are by tables id. Those that the profiles have now are stored as well. Raise
+        UserError if the stored rows have another schedule or other coordinates.
         """
         self.check_compatible(config)
-        self._documents.register(config.field, records)
+        self.metadata.put("coordinates", config.layout.coordinates)
+        current = [SamplingRecord.of_profile(config, name) for name in config.profile_settings]
+        current_by_id = {sampling.id: sampling for sampling in current}
+        self._documents.register_samplings(current_by_id | dict(samplings or {}))
+        if config.has_model:
+            self._documents.register(config.field, records)
 
     def model_versions(self) -> ModelVersions:
         """Return every stored field model and tables record.
@@ -165,6 +187,8 @@ class Store:
 
     def add(self, batch: Sequence[Decision], contacts: Sequence[Contact]) -> list[int | None]:
         """Store decisions and contacts durably. The first bit for a sensor and window is final.
+
+        The exception is a bit that the host made from readings, which gives way to a posted bit.
 
         Return an entry for each decision in the batch. The entry is None if the decision was
         stored. If its sensor and window had a bit already, the entry is that earlier bit.
@@ -182,7 +206,14 @@ class Store:
         with self.database.transaction() as connection:
             new_keys = add_rows(connection, self.database.is_sqlite, decision_rows, contact_rows)
             repeated_keys = [key for key in first_by_key if key not in new_keys]
-            stored_bits = {key_of(old): old.bit for old in _find(connection, repeated_keys)}
+            stored_bits = {}
+            replaced_windows = []
+            for old in sorted(_find(connection, repeated_keys)):
+                if old.by_host and _overwrite(connection, old, first_by_key[key_of(old)]):
+                    replaced_windows.append(old.window)
+                else:
+                    stored_bits[key_of(old)] = old.bit
+            increment_revisions(self.database, connection, replaced_windows)
 
         earlier_bits: list[int | None] = []
         for decision in batch:
@@ -190,6 +221,14 @@ class Store:
             earlier_bits.append(stored_bits.get(key))
             stored_bits.setdefault(key, decision.bit)  # for a repeat later in the batch
         return earlier_bits
+
+    def add_by_host(self, batch: Sequence[Decision]) -> int:
+        """Store decisions that the host made, where there is no bit yet. Return how many are new.
+
+        The sensors' contacts stay as they are, since no board was heard from.
+        """
+        with self.database.transaction() as connection:
+            return len(add_rows(connection, self.database.is_sqlite, sorted(batch), []))
 
     def replace(self, batch: Sequence[Decision]) -> list[int | None]:
         """Store decisions, in place of any stored decision whose bit or tables differ.
@@ -315,8 +354,9 @@ def open_existing_store(folder: Path, db: str | None) -> Iterator[Store]:
     with closing(Database(url)) as database:
         if database.is_sqlite and not Path(database.name).exists():
             raise UserError(
-                f"No decisions are stored in {url.database}. Run `fieldbit serve`, and post to it "
-                "from boards, `simulate --url` or `replay --url`; or name another store with --db."
+                f"No decisions are stored in {url.database}, and no readings. Run `fieldbit "
+                "serve`, and post to it from boards, `simulate --url` or `replay --url`; or name "
+                "another store with --db."
             )
         database.migrate()
         yield Store(database)
@@ -361,13 +401,17 @@ def _overwrite_differing(
         new = replacements[key_of(old)]
         if (old.bit, old.tables) == (new.bit, new.tables):
             continue
-        # This matches no row if another instance has changed the decision since it was read.
-        update = decisions.update().filter_by(
-            window=old.window, sensor=old.sensor, bit=old.bit, tables=old.tables
-        )
-        if connection.execute(update.values(new._asdict())).rowcount:
+        if _overwrite(connection, old, new):
             replaced.append(old)
     return replaced
+
+
+def _overwrite(connection: sa.Connection, old: Decision, new: Decision) -> bool:
+    """Put `new` in place of `old`. Return False if another instance has changed `old` meanwhile."""
+    update = decisions.update().filter_by(
+        window=old.window, sensor=old.sensor, bit=old.bit, tables=old.tables
+    )
+    return bool(connection.execute(update.values(new._asdict())).rowcount)
 
 
 def _merge_contacts(contacts: list[tuple[Any, ...]]) -> list[tuple[Any, ...]]:

@@ -13,13 +13,19 @@ from fieldbit.store.schema import decisions, exclusions
 
 NO_END = 2**62  # a window after all others
 _IS_ACTIVE = exclusions.c.undone.is_(None)
-# A condition on a row of `decisions`: no active exclusion covers it.
-IN_USE = ~sa.exists().where(
-    _IS_ACTIVE,
-    decisions.c.window >= exclusions.c.first,
-    decisions.c.window < exclusions.c.before,
-    sa.or_(exclusions.c.sensor.is_(None), exclusions.c.sensor == decisions.c.sensor),
-)
+
+
+def is_in_use(table: sa.Table) -> sa.ColumnElement[bool]:
+    """Return the condition that no active exclusion covers a row's sensor and window."""
+    return ~sa.exists().where(
+        _IS_ACTIVE,
+        table.c.window >= exclusions.c.first,
+        table.c.window < exclusions.c.before,
+        sa.or_(exclusions.c.sensor.is_(None), exclusions.c.sensor == table.c.sensor),
+    )
+
+
+IN_USE = is_in_use(decisions)
 
 
 class Exclusion(NamedTuple):

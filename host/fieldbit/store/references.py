@@ -24,9 +24,10 @@ class Reference(NamedTuple):
     x: float
     y: float
     value: float
-    model: str  # the id of the deployment's field model when the reference came
+    model: str  # the id of the deployment's field model when the reference came, or "" for none
     schedule: str  # the Schedule.key, as JSON
     received: int  # Unix seconds
+    timed: int | None = None  # how many timed references the value is the mean of, if any
 
     @property
     def key(self) -> tuple[int, str]:
@@ -122,6 +123,14 @@ class References:
                 if name is None or reference.name == name:
                     yield reference
             first = next_first
+
+    def windows_at(self, site: Sequence[float], first: int, before: int) -> list[int]:
+        """Return the windows that have a reference at exactly this (x, y), whatever its name."""
+        x, y = site
+        window = reference_values.c.window
+        query = sa.select(window).distinct().filter_by(x=x, y=y)
+        rows = self._database.rows(query.where(window >= first, window < before))
+        return [row.window for row in rows]
 
     def names(self) -> list[str]:
         """Return each name that a stored reference has, once."""

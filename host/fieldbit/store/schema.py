@@ -23,10 +23,29 @@ decisions = sa.Table(
     sa.Column("received", sa.BigInteger, nullable=False),
     # The field's threshold that the tables were built for. Null means the threshold of `model`.
     sa.Column("threshold", sa.Double),
+    sa.Column("by_host", sa.Boolean),  # true if the host made the bit, from stored readings
     sqlite_with_rowid=False,
 )
 
-# References. A later value replaces an earlier one. `name` is a sensor's id if `at_sensor`.
+# A window's readings from one sensor. `WindowReadings` describes the columns. A row whose `slots`
+# is null marks a window that the board was asked for and could not give.
+readings = sa.Table(
+    "readings",
+    metadata,
+    sa.Column("sensor", sa.Text, primary_key=True),
+    sa.Column("window", sa.BigInteger, primary_key=True, autoincrement=False),
+    sa.Column("slots", sa.Text),
+    sa.Column("sampling", sa.Text, nullable=False),
+    sa.Column("x", sa.Double, nullable=False),
+    sa.Column("y", sa.Double, nullable=False),
+    sa.Column("received", sa.BigInteger, nullable=False),
+)
+
+# The sensors that are to send all their readings, although they have a detector.
+recorders = sa.Table("recorders", metadata, sa.Column("sensor", sa.Text, primary_key=True))
+
+# References, each a window's mean. A later value replaces an earlier one. `name` is a sensor's id
+# if `at_sensor`. `model` is empty if the deployment had no model when the reference came.
 reference_values = sa.Table(
     "reference_values",
     metadata,
@@ -39,10 +58,28 @@ reference_values = sa.Table(
     sa.Column("model", sa.Text, nullable=False),
     sa.Column("schedule", sa.Text, nullable=False),
     sa.Column("received", sa.BigInteger, nullable=False),
+    # How many timed references the value is the mean of. Null if it was given for the window.
+    sa.Column("timed", sa.Integer),
+    sa.Index("reference_values_by_site", "x", "y", "window"),
     sqlite_with_rowid=False,
 )
 
-# Tables records, field models and thresholds as JSON, by their ids. Rows are never changed.
+# References with a time. `reference_values` has their mean for each window and name.
+timed_references = sa.Table(
+    "timed_references",
+    metadata,
+    sa.Column("window", sa.BigInteger, primary_key=True, autoincrement=False),
+    sa.Column("name", sa.Text, primary_key=True),
+    sa.Column("time", sa.Double, primary_key=True),
+    sa.Column("at_sensor", sa.Boolean, nullable=False),
+    sa.Column("x", sa.Double, nullable=False),
+    sa.Column("y", sa.Double, nullable=False),
+    sa.Column("value", sa.Double, nullable=False),
+    sa.Column("received", sa.BigInteger, nullable=False),
+    sqlite_with_rowid=False,
+)
+
+# Tables records, field models, thresholds and samplings as JSON, by their ids. Rows never change.
 documents = sa.Table(
     "documents",
     metadata,

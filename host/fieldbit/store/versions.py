@@ -1,11 +1,11 @@
-"""The store's copy of every field model and tables record that a stored row may refer to.
+"""The store's copy of every field model, tables record and sampling that a stored row may refer to.
 
 With these, an old bit keeps its meaning after the deployment has been edited or fitted again.
 
 A *tables record* tells the fusion what the bits from one set of tables mean, and its `tables` is
 the tables id. Tables are *built for* one threshold of the field. A record in the oldest format does
 not state that threshold, so an *assumed threshold* is stored for it. A *document* is one stored
-field model, tables record or assumed threshold.
+field model, tables record, assumed threshold or sampling.
 """
 
 from collections.abc import Callable, Iterable, Mapping
@@ -20,6 +20,7 @@ from fieldbit.store.schema import decisions, documents, last_contacts
 from fieldbit_codegen.config.schema import digest
 from fieldbit_codegen.model.field import FieldModel
 from fieldbit_codegen.output.registry import TablesRecord, find_record
+from fieldbit_codegen.output.samplings import SamplingRecord
 
 _MODEL_ID_LENGTH = 8
 
@@ -28,12 +29,14 @@ _MODEL_ID_LENGTH = 8
 class ModelVersions:
     """All the stored tables records and field models, each by its id.
 
-    `thresholds` holds the assumed thresholds, by tables id.
+    `thresholds` holds the assumed thresholds, by tables id. `samplings` holds each sampling under
+    its own id, and also under the id of each tables record that is known to have it.
     """
 
     tables: dict[str, TablesRecord]
     models: dict[str, FieldModel]
     thresholds: dict[str, float]
+    samplings: dict[str, SamplingRecord]
 
     def built_for(self, record: TablesRecord) -> float | None:
         """Return the field's threshold that these tables were built for, or None if unknown."""
@@ -70,13 +73,14 @@ _PARSERS: Mapping[str, Callable[[str], Any]] = {
     "tables": TablesRecord.model_validate_json,
     "model": FieldModel.model_validate_json,
     "threshold": float,
+    "sampling": SamplingRecord.model_validate_json,
 }
 
 
 class Documents:
     """Reads and writes the table `documents`, which holds the ModelVersions.
 
-    A document's kind is "tables", "model" or "threshold". `_PARSERS` has a parser for each kind.
+    `_PARSERS` has a parser for each kind of document.
     """
 
     def __init__(self, database: Database) -> None:
@@ -88,7 +92,9 @@ class Documents:
         by_kind: dict[str, dict[str, Any]] = {kind: {} for kind in _PARSERS}
         for kind, document_id in self._database.rows(sa.select(documents.c.kind, documents.c.id)):
             by_kind[kind][document_id] = self._load(kind, document_id)
-        return ModelVersions(by_kind["tables"], by_kind["model"], by_kind["threshold"])
+        return ModelVersions(
+            by_kind["tables"], by_kind["model"], by_kind["threshold"], by_kind["sampling"]
+        )
 
     def _load(self, kind: str, document_id: str) -> Any:
         """Return one parsed document.
@@ -107,6 +113,14 @@ class Documents:
         tables = [_Document("tables", record.tables, record.to_json()) for record in records]
         self._insert([model, *tables])
         self._assume_missing_thresholds(field.threshold)
+
+    def register_samplings(self, samplings: Mapping[str, SamplingRecord]) -> None:
+        """Store samplings, which are given by tables id, unless they are stored already."""
+        by_id = {sampling.id: sampling for sampling in samplings.values()} | dict(samplings)
+        self._insert(
+            _Document("sampling", key, sampling.model_dump_json())
+            for key, sampling in by_id.items()
+        )
 
     def _assume_missing_thresholds(self, default: float) -> None:
         """Store an assumed threshold of the field for each tables record that has none.

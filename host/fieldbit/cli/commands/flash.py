@@ -9,7 +9,7 @@ from typing import Annotated
 import typer
 
 from fieldbit.cli import options as o
-from fieldbit.cli.terminal import err, open_built, out, warn
+from fieldbit.cli.terminal import err, open_built_if_fitted, out, warn
 from fieldbit_codegen.common.errors import UserError
 
 
@@ -159,7 +159,7 @@ def flash(
         new_key=new_key,
         replace_main=yes,
     )
-    deployment, manifest = open_built(folder)
+    deployment, manifest = open_built_if_fitted(folder)
     prompts = Prompts(
         say=out.print, warn=warn, may_replace_main=_may_replace_main, wifi=_wifi_credentials
     )

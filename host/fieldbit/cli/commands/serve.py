@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 from fieldbit.cli import options as o
-from fieldbit.cli.terminal import open_built, out
+from fieldbit.cli.terminal import open_built_if_fitted, out
 
 
 def serve(
@@ -43,7 +43,8 @@ def serve(
     def announce(url: str) -> None:
         out.print(f"Serving {folder} at {url} (the token is in {token_source(folder)})")
 
-    open_built(folder)  # builds the tables now, so that the user sees the progress and warnings
+    # Build the tables now, so that the user sees the progress and warnings.
+    open_built_if_fitted(folder)
     settings = Settings(
         folder=folder.absolute(),
         db=db,

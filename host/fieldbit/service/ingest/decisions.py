@@ -5,15 +5,17 @@ from typing import Any
 
 from fastapi import HTTPException
 
+from fieldbit.intake.batch import BatchResult
 from fieldbit.service import ota
 from fieldbit.service.auth import Board
 from fieldbit.service.board_health import COUNT_LIMIT, Health
 from fieldbit.service.counters import count_decisions
-from fieldbit.service.ingest.batch import BatchResult, Rules
 from fieldbit.service.ingest.group_commit import Writer
-from fieldbit.service.ingest.json_body import parse_batch
+from fieldbit.service.ingest.json_body import check_own_sensor, parse_batch
+from fieldbit.service.ingest.readings import ask_for_readings
+from fieldbit.service.ingest.rules import Rules
 from fieldbit.service.reload.deployment import Snapshot
-from fieldbit.store.decisions import Contact, Decision
+from fieldbit.store.decisions import Contact, Decision, Store
 from fieldbit.store.schema import NO_WINDOW
 
 
@@ -28,16 +30,17 @@ class DecisionBatch(BatchResult[Decision]):
         super().__init__()
         self.contacts: list[Contact] = []
         self.health: Health | None = None  # from a board's signed post
+        self.held: Any = None  # what that post says of the readings that the board holds
         self.may_replace = False  # whether these decisions replace stored ones that differ
 
 
 async def ingest_decisions(
-    writer: Writer, snapshot: Snapshot, body: bytes, board: Board | None
+    writer: Writer, store: Store, snapshot: Snapshot, body: bytes, board: Board | None
 ) -> dict[str, Any]:
     """Validate and store the decisions in a post's body, and return the receipt.
 
     `board` is the board that signed the body, or None for an operator. A board's receipt also tells
-    the board of any new tables that are on offer.
+    the board of any new tables that are on offer, and of any readings that it should send.
     """
     batch = validate_decisions(body, snapshot, board, int(time.time()))
     await store_and_count(writer, batch)
@@ -45,6 +48,8 @@ async def ingest_decisions(
     receipt = batch.receipt()
     if board and batch.health:
         receipt |= ota.announcement(snapshot.offers.sensors.get(board.sensor), batch.health)
+        if wanted := await ask_for_readings(store, snapshot, board, batch.held):
+            receipt["wanted"] = wanted
     return receipt
 
 
@@ -65,13 +70,13 @@ def validate_decisions(
     batch = DecisionBatch()
     batch.may_replace = content.get("replace") is True
     if board:
-        if any(isinstance(item, dict) and item.get("sensor") != board.sensor for item in items):
-            raise HTTPException(403, "A board may post only for its own sensor.")
+        check_own_sensor(items, board.sensor)
         if batch.may_replace:
             raise HTTPException(403, "Only the token may replace decisions.")
     batch.validate(items, Rules(snapshot, now).validate_decision)
 
     if board and board.sensor in snapshot.deployment.sites.index:
+        batch.held = content.get("held")
         batch.health = Health.from_report(content.get("health"))
         health_json = batch.health.model_dump_json(exclude_defaults=True)
         # Record that the board was heard from. The contact's window and tables id are left empty,

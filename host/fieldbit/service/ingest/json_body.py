@@ -41,6 +41,12 @@ def parse_batch(body: bytes, key: str) -> dict[str, Any]:
     return content
 
 
+def check_own_sensor(items: list[Any], sensor: str) -> None:
+    """Raise a 403 if any item of a board's post is for another sensor than the board's."""
+    if any(isinstance(item, dict) and item.get("sensor") != sensor for item in items):
+        raise HTTPException(403, "A board may post only for its own sensor.")
+
+
 def _check_nesting(body: bytes) -> None:
     """Raise HTTPException if the JSON is nested more than MAX_NESTING deep, without parsing it."""
     opening_brackets = body.count(b"[") + body.count(b"{")

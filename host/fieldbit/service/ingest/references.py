@@ -7,9 +7,10 @@ import unicodedata
 from typing import Any
 
 from fieldbit.deployment.sites.read import MAX_ID_LENGTH
-from fieldbit.service.ingest.batch import BatchResult, Refused, Rules, validate_window_number
+from fieldbit.intake.batch import BatchResult, Refused, validate_window_number
 from fieldbit.service.ingest.group_commit import Writer
 from fieldbit.service.ingest.json_body import parse_batch
+from fieldbit.service.ingest.rules import Rules
 from fieldbit.service.reload.deployment import Snapshot
 from fieldbit.service.settings import MAX_LATITUDE, MAX_LONGITUDE, MAX_MAGNITUDE
 from fieldbit.store.decisions import Store
@@ -40,7 +41,7 @@ def validate_references(body: bytes, snapshot: Snapshot, now: int) -> BatchResul
     rules = Rules(snapshot, now)
     # Each reference is stored with the schedule, which says what its window's number means.
     schedule_json = json.dumps(config.window.key)
-    is_lonlat = config.field.coordinates == "lonlat"
+    is_lonlat = config.layout.coordinates == "lonlat"
 
     def validate_reference(item: Any) -> Reference:
         """Return the Reference to store for one posted item, or raise Refused."""

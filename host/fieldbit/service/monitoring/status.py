@@ -95,6 +95,8 @@ def _build_problem(snapshot: Snapshot) -> str | None:
     Tables are out of date if they were built for another threshold of the field.
     """
     config = snapshot.deployment.config
+    if not config.has_model:
+        return None
     for profile in config.profiles:
         if profile not in snapshot.newest_tables_id_by_profile:
             return f"The profile {profile} has no tables yet. Run `fieldbit build`."

@@ -16,13 +16,16 @@ from fieldbit.deployment import alert_rules
 from fieldbit.deployment.folder import Deployment, load
 from fieldbit.deployment.sites.table import SENSORS_FILE
 from fieldbit.deployment.state.ota_offers import Offers, offers_path, read_offers
+from fieldbit.intake.host_decisions import HostDecider
+from fieldbit.intake.store import register_deployment
+from fieldbit.service.reload.catch_up import CatchUp
 from fieldbit.service.reload.file_changes import Stamp, WatchedFiles, stamp_of
 from fieldbit.store.database import StoreUnavailable
 from fieldbit.store.decisions import Store
-from fieldbit.store.versions import model_id
+from fieldbit.store.versions import ModelVersions, model_id
 from fieldbit_codegen.common.errors import UserError
 from fieldbit_codegen.config.toml import FILE_NAME
-from fieldbit_codegen.output import registry
+from fieldbit_codegen.output import registry, samplings
 from fieldbit_codegen.output.manifest import manifest_path, read_manifest
 from fieldbit_codegen.output.registry import TablesRecord
 
@@ -35,7 +38,9 @@ class Snapshot:
     """The deployment as the service last read it, with the look-ups that requests need."""
 
     deployment: Deployment
-    model_id: str  # the id of the deployment's field model
+    model_id: str  # the id of the deployment's field model, or "" if it has none
+    versions: ModelVersions  # every model, record and sampling that the store has
+    host_decider: HostDecider  # for readings that come with no bit
     record_by_tables_id: dict[str, TablesRecord]  # every record that the store has
     field_threshold_by_tables_id: dict[str, float | None]  # as it was when the tables were built
     # By sensor: the tables id to assume for a decision that gives none. It is None if the profile
@@ -63,22 +68,21 @@ def read_snapshot(folder: Path, store: Store) -> Snapshot:
     """
     deployment = load(folder)
     config = deployment.config
-    manifest = read_manifest(folder)  # describes the latest build, or is None
+    if store.latest_window() is not None:
+        deployment.require_model()  # there are bits to map, so it was removed by mistake
+    manifest = read_manifest(folder) if config.has_model else None  # of the latest build, if any
     offers = read_offers(folder)
     rules = alert_rules.read_rules(deployment)
 
-    # The database's encoding must have every character of these names.
-    store.database.check_encodable("".join(deployment.sites.ids) + config.name)
-    store.register_versions(config, registry.read_registry(folder).values())
-    store.metadata.register_sensors(deployment.sites.ids)
-    store.metadata.put("name", config.name)
-
+    register_deployment(store, deployment)
     versions = store.model_versions()  # has the records of all builds so far, by tables id
     builds = manifest.profiles if manifest else {}
     newest_ids = {profile: build.tables for profile, build in builds.items()}
     return Snapshot(
         deployment=deployment,
-        model_id=model_id(config.field),
+        model_id=model_id(config.field) if config.has_model else "",
+        versions=versions,
+        host_decider=HostDecider(store, deployment),
         record_by_tables_id=versions.tables,
         field_threshold_by_tables_id={
             tables_id: versions.built_for(record) for tables_id, record in versions.tables.items()
@@ -104,7 +108,7 @@ def _default_tables_ids(
     sites = deployment.sites
     schedule_key = deployment.config.window.key
     defaults: dict[str, str | None] = {}
-    for profile in deployment.config.profiles:
+    for profile in deployment.config.profile_settings:
         records = [
             record
             for record in record_by_tables_id.values()
@@ -139,9 +143,10 @@ class DeploymentReloader:
         self._folder = folder
         self._store = store
         names = (FILE_NAME, SENSORS_FILE, registry.FOLDER, "findings", alert_rules.FILE_NAME)
-        self._fixed_paths = [manifest_path(folder), offers_path(folder)]
+        self._fixed_paths = [manifest_path(folder), offers_path(folder), folder / samplings.FOLDER]
         self._fixed_paths += [folder / name for name in names]
         self._stamp_at_last_load = stamp_of(self._fixed_paths)
+        self.catch_up = CatchUp()
         self._switch_to(read_snapshot(folder, store))
         self._reload_lock = asyncio.Lock()
         self._retry_at = 0.0  # on the monotonic clock
@@ -180,11 +185,12 @@ class DeploymentReloader:
         """Serve this snapshot from now on, and also watch the files that its deployment.toml names.
 
         If this adds a watched file, the stamp changes, and the next request reloads the deployment
-        once more.
+        once more. Stored readings that have no bit are decided with the snapshot's model.
         """
         self._files = WatchedFiles([*self._fixed_paths, *snapshot.deployment.named_files])
         self.snapshot = snapshot
         self.load_error: str | None = None
+        self.catch_up.start(snapshot.host_decider)
 
     def _record_load_error(self, error: Exception) -> None:
         """Set `load_error`, log it unless it is unchanged, and set the time of the next attempt."""

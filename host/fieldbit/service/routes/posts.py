@@ -11,7 +11,9 @@ from pydantic_core import to_json
 from fieldbit.service import auth, ota, schemas
 from fieldbit.service.context import Service, service_of
 from fieldbit.service.ingest.decisions import ingest_decisions
+from fieldbit.service.ingest.readings import ingest_readings
 from fieldbit.service.ingest.references import ingest_references
+from fieldbit.service.reload.deployment import Snapshot
 from fieldbit.service.routes.dependencies import read_body
 
 router = APIRouter()
@@ -48,6 +50,30 @@ def _inline_refs(node: Any, definitions: dict[str, Any]) -> Any:
 async def post_decisions(request: Request) -> Response:
     """Store decisions. The answer comes once they are on disk, and posting again is harmless."""
     service = service_of(request)
+    body, snapshot, board = await _read_post(request, "POST /v1/decisions")
+    receipt = await ingest_decisions(service.writer, service.store, snapshot, body, board)
+    return _json_response(receipt, board)
+
+
+@router.post(
+    "/v1/readings",
+    response_model=schemas.Receipt,
+    openapi_extra=_describe_body(schemas.ReadingsBatch),
+)
+async def post_readings(request: Request) -> Response:
+    """Store readings. The answer comes once they are on disk, and posting again is harmless."""
+    service = service_of(request)
+    body, snapshot, board = await _read_post(request, "POST /v1/readings")
+    receipt = await ingest_readings(service.writer, service.store, snapshot, body, board)
+    return _json_response(receipt, board)
+
+
+async def _read_post(request: Request, route: str) -> tuple[bytes, Snapshot, auth.Board | None]:
+    """Return a post's body, the current deployment, and the board that signed the post.
+
+    The board is None if the post has the token. Raise a 401 if it has neither.
+    """
+    service = service_of(request)
     authorization = request.headers.get("authorization", "")
     is_operator = auth.has_token(authorization, service.secrets.token)
     # Refuse a stranger before reading the body. A board's signature covers the body, so for now
@@ -56,11 +82,8 @@ async def post_decisions(request: Request) -> Response:
         raise auth.unauthorised()
     body = await read_body(request)
     snapshot = await service.reloader.current()
-    board = None
-    if not is_operator:
-        board = _verify_and_limit_board(service, authorization, "POST /v1/decisions", body)
-    receipt = await ingest_decisions(service.writer, snapshot, body, board)
-    return _json_response(receipt, board)
+    board = None if is_operator else _verify_and_limit_board(service, authorization, route, body)
+    return body, snapshot, board
 
 
 @router.post(

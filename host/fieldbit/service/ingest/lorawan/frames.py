@@ -6,7 +6,7 @@ docs/protocol.md gives their layout.
 import struct
 from typing import Any, NamedTuple
 
-from fieldbit.service.ingest.batch import Refused
+from fieldbit.intake.batch import Refused
 from fieldbit_edge.firmware import lorawan_frames
 
 _DECISION_FRAME_BYTES = 11

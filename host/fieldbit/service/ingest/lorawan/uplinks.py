@@ -14,14 +14,15 @@ from dataclasses import dataclass, field
 from itertools import takewhile
 from typing import Any
 
+from fieldbit.intake.batch import Refused
 from fieldbit.service import schemas
 from fieldbit.service.board_health import LORAWAN, Health
 from fieldbit.service.counters import count_decisions, count_frame
-from fieldbit.service.ingest.batch import Refused, Rules
 from fieldbit.service.ingest.decisions import DecisionBatch, store_and_count
 from fieldbit.service.ingest.group_commit import Writer
 from fieldbit.service.ingest.lorawan.frames import decode_decision_frame, decode_health_frame
 from fieldbit.service.ingest.lorawan.webhooks import Uplink
+from fieldbit.service.ingest.rules import Rules
 from fieldbit.service.reload.deployment import DeploymentReloader, Snapshot
 from fieldbit.store.decisions import Contact, Store
 from fieldbit.store.schema import NO_WINDOW
