@@ -33,7 +33,11 @@ class Health:
     """Records resets, errors, failed readings and abstentions in `report`.
 
     Creating it counts the reset that started the board, unless that was expected.
+
+    `latest_reading` is posted with the report, but is no part of it, since it need not be saved.
     """
+
+    latest_reading: "float | None" = None
 
     def __init__(self, hardware: "Hardware", clock: "Clock") -> None:
         self._hardware = hardware

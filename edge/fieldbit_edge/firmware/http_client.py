@@ -9,12 +9,15 @@ from .sockets import Sockets
 
 TYPE_CHECKING = const(False)
 if TYPE_CHECKING:
-    from collections.abc import Callable
+    from collections.abc import Callable, Iterable, Iterator
     from typing import Any
 
     from .clock import Clock
     from .hal import Hardware
     from .wifi import Radio
+
+    # Gives a body in pieces, and the same ones at each call.
+    Pieces = Callable[[], Iterable[bytes]]
 
 _TIMEOUT_MS = const(20000)  # for each of joining the Wi-Fi, connecting, and the exchange itself
 _MAX_ANSWER_BYTES = const(6000)
@@ -49,22 +52,27 @@ class Client:
 
         No certificate can be checked before the clock is set, so only the signature is checked.
         """
-        self._request("GET", "/v1/time", b"", verify=False)
+        self._request("GET", "/v1/time", lambda: (), verify=False)
 
     def encode(
-        self, decisions: "list[tuple[int, int, str]]", dropped: int, health: "dict[str, Any]"
+        self,
+        decisions: "list[tuple[int, int, str]]",
+        dropped: int,
+        health: "dict[str, Any]",
+        held: "list[list[int]]",
     ) -> bytes:
         """Return the JSON body of a post. Each decision is (window, bit, tables id)."""
-        # `dropped` counts the decisions that a full outbox has ever lost.
+        # `dropped` counts the decisions that a full outbox has ever lost. `held` is `Ring.held()`.
         sensor = json.dumps(self._hardware.settings.SENSOR)
         item_layout = '{"sensor":%s,"window":%d,"bit":%d,"tables":"%s"}'
         items = ",".join([item_layout % ((sensor,) + decision) for decision in decisions])
-        body_layout = '{"dropped":%d,"health":%s,"decisions":[%s]}'
-        return (body_layout % (dropped, json.dumps(health), items)).encode()
+        body_layout = '{"dropped":%d,"health":%s,"held":%s,"decisions":[%s]}'
+        return (body_layout % (dropped, json.dumps(health), json.dumps(held), items)).encode()
 
-    def post(self, route: str, body: bytes) -> "dict[str, Any]":
-        """Post a JSON body, and return the service's answer."""
-        return self._request("POST", route, body, verify=True)
+    def post(self, route: str, body: "bytes | Pieces") -> "dict[str, Any]":
+        """Post a JSON body, whole or in pieces, and return the service's answer."""
+        pieces = (lambda: (body,)) if isinstance(body, bytes) else body
+        return self._request("POST", route, pieces, verify=True)
 
     def _start_timeout(self) -> None:
         self._deadline = self._clock.tick() + _TIMEOUT_MS
@@ -75,16 +83,15 @@ class Client:
             raise OSError("timed out")
         self._idle()
 
-    def _request(self, method: str, route: str, body: bytes, verify: bool) -> "dict[str, Any]":
+    def _request(self, method: str, route: str, body: "Pieces", verify: bool) -> "dict[str, Any]":
         """Make a signed request, set the clock from its signed answer, and return that answer.
 
         With `verify`, an https service's certificate is checked too.
         """
         key = self._hardware.settings.KEY
         nonce = hexlify(self._hardware.random(_NONCE_BYTES)).decode()
-        # The signature covers the method, the route, the nonce and the body.
-        signature = sign(key, (("%s %s\n%s\n" % (method, route, nonce)).encode(), body))
-        head = self._head(method, route, nonce, signature, len(body))
+        signature = sign(key, _signed_parts(method, route, nonce, body))
+        head = self._head(method, route, nonce, signature, sum(map(len, body())))
         error_prefix = "no route"  # until the request has been sent
         try:
             self._start_timeout()
@@ -92,7 +99,8 @@ class Client:
             sent_at = self._clock.tick()
             self._start_timeout()
             self._send(stream, head)
-            self._send(stream, body)
+            for piece in body():
+                self._send(stream, piece)
             error_prefix = "no answer"
             headers, answer_body = self._receive(stream)
         except OSError as error:
@@ -170,6 +178,12 @@ class Client:
                 break
             self._wait()
         raise OSError("it is cut short or too long")
+
+
+def _signed_parts(method: str, route: str, nonce: str, body: "Pieces") -> "Iterator[bytes]":
+    """Yield what a request's signature covers."""
+    yield ("%s %s\n%s\n" % (method, route, nonce)).encode()
+    yield from body()
 
 
 def _header(headers: bytes, name: bytes) -> bytes:

@@ -14,12 +14,16 @@ if TYPE_CHECKING:
 
 
 class Inference:
-    """Runs the detector, which is loaded once and kept from window to window."""
+    """Runs the detector, which is loaded once and kept from window to window.
+
+    `has_detector` is False while the board's tables are for recording alone.
+    """
 
     def __init__(self, hardware: "Hardware", health: "Health") -> None:
         self._hardware = hardware
         self._health = health
         self.detector: "Any" = None
+        self.has_detector = True
 
     def load_tables(self) -> "tuple[Any, Any]":
         """Return (the newest tables, the object that holds their SERIAL and READS).
@@ -47,7 +51,8 @@ class Inference:
         An import may need several KB in one piece, for MicroPython's pool of names. A board that
         sleeps deeply does not preload, since it starts afresh for nearly every reading.
         """
-        if self.detector or self._hardware.sleeps_deeply:
+        self.has_detector = bool(tables.TEST)
+        if self.detector or self._hardware.sleeps_deeply or not self.has_detector:
             return
         try:
             self.detector = load(tables)
@@ -59,6 +64,8 @@ class Inference:
     ) -> "int | None":
         """Return the window's bit, or record why the board abstains and return None.
 
+        A board that has no detector returns None too, but that is no abstention.
+
         `tables_id` names the tables that the readings were taken for. `readings` is None if the
         board has twice reset while deciding this window.
         """
@@ -69,6 +76,9 @@ class Inference:
             if readings is None:
                 raise RuntimeError("the board reset each time")
             missing_readings = self._inspect(window, readings)
+            if not self.has_detector:
+                self._hardware.log("window", window, "recorded")
+                return None
             try:
                 bit = self._run_detector(readings, tables_id, ulab=True)
             except Exception as error:

@@ -1,4 +1,4 @@
-"""The main loop: set the clock, sample, decide, queue, post, sleep."""
+"""The main loop: set the clock, sample, keep, decide, queue, post, sleep."""
 
 import struct
 
@@ -7,10 +7,12 @@ from .files import READY_TABLES
 from .health import Health, record_error
 from .inference import Inference
 from .outbox import ABSTAINED, Outbox
+from .ring import Ring
 from .sampler import WINDOW_FILE, Sampler
 
 TYPE_CHECKING = const(False)
 if TYPE_CHECKING:
+    from array import array
     from collections.abc import Sequence
 
     from .clock import Clock
@@ -40,7 +42,8 @@ class Firmware:
         self.clock = clock
         self.state = hardware.state
         self.health = Health(hardware, clock)
-        self.outbox = Outbox(hardware.files)
+        self.ring = Ring(hardware.files)
+        self.outbox = Outbox(hardware.files, make_room=self.ring.drop_oldest)
         self.sampler: "Sampler | None" = None
         self._inference = Inference(hardware, self.health)
         self._is_lorawan = hasattr(hardware.settings, "LINK")  # a Wi-Fi board has no such setting
@@ -131,7 +134,7 @@ class Firmware:
         self.state.report.tables = tables.ID
         self.state.report.serial = origin.SERIAL
         self.sampler = Sampler(
-            self.hardware, tables, origin.READS, self.health.read, self._last_window
+            self.hardware, tables, origin.READS, self.health.read, self._last_window, self._keep
         )
 
     def _stop_sampling(self, pause_ms: int) -> None:
@@ -146,6 +149,16 @@ class Firmware:
         if self.sampler:
             self.sampler.save()
 
+    def _keep(self, window: int, readings: "array[float]") -> "array[float]":
+        """Store a finished window in the ring, and return the readings to decide it on."""
+        self.hardware.collect()
+        try:
+            tables_id = self.state.report.tables
+            return self.ring.keep(window, tables_id, readings, self._inference.has_detector)
+        except Exception as error:  # which must not cost the window its bit
+            self.health.record_error("cannot keep readings", error)
+            return readings
+
     def _decide(self, window: int, readings: "Sequence[float] | None") -> None:
         """Decide a finished window and queue the result. Readings of None give an abstention."""
         tables_id = self.state.report.tables
@@ -153,7 +166,7 @@ class Firmware:
 
     def queue(self, window: int, bit: "int | None") -> None:
         """Put a decision in the outbox, and plan its post. A `bit` of None is an abstention."""
-        # Only LoRaWAN sends abstentions.
+        # Only LoRaWAN sends abstentions. With no detector, they show that the board is recording.
         if bit is not None or self._is_lorawan:
             tables_id = self.state.report.tables
             self.outbox.add(window, ABSTAINED if bit is None else bit, tables_id)
@@ -199,7 +212,9 @@ class Firmware:
             else:
                 from .wifi_link import WifiLink
 
-                self._link = WifiLink(hardware, clock, health, outbox, self.idle, self.has_window)
+                self._link = WifiLink(
+                    hardware, clock, health, outbox, self.ring, self.idle, self.has_window
+                )
         return self._link
 
     def exchange(self) -> None:
@@ -207,6 +222,9 @@ class Firmware:
         self.hardware.collect()
         # This call puts the serial of any downloaded tables in the health report.
         self._has_new_tables()
+        # A window may be days long, so a board that only records shows its probe's value meanwhile.
+        sampler = None if self._inference.has_detector else self.sampler
+        self.health.latest_reading = sampler.latest_reading() if sampler else None
         pause_ms = self.link().exchange()
         self._plan_contact(pause_ms)
         if self.clock.uptime - self._saved_at > _HOUR_MS:

@@ -10,7 +10,7 @@ from . import const, record_log
 
 TYPE_CHECKING = const(False)
 if TYPE_CHECKING:
-    from collections.abc import Iterator
+    from collections.abc import Callable, Iterator
 
     from .files import Files
 
@@ -32,10 +32,13 @@ class Outbox:
     A pass sends the outbox once from start to end, batch by batch. `_cursor` is where the next
     batch starts, as (file number, index). `_retry_file` is the number of the latest file that must
     be sent again in the next pass, or -1.
+
+    On a full disk, the outbox calls `make_room`, which returns whether it freed some space.
     """
 
-    def __init__(self, files: "Files") -> None:
+    def __init__(self, files: "Files", make_room: "Callable[[], bool]" = lambda: False) -> None:
         self._files = files
+        self._make_room = make_room
         self.file_numbers = self._numbers_in_names(_FILE)
         # The count of dropped decisions is kept on flash as the number in a file's name.
         self.dropped = max(self._numbers_in_names(_DROPPED_FILE) + [0])
@@ -80,6 +83,8 @@ class Outbox:
         row = window, bit, unhexlify(tables_id)
         # `append` returns False if the disk is full.
         while not record_log.append(self._files, _FILE % numbers[-1], _LAYOUT, [row]):
+            if self._make_room():
+                continue
             if len(numbers) == 1:  # no older file is left to drop, so this decision is lost
                 self.dropped += 1
                 return

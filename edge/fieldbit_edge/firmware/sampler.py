@@ -35,7 +35,8 @@ class Sampler:
     whether `window` is being sampled. All times are in ms.
 
     The open window is saved to WINDOW_FILE now and then, and is restored from it after a reset.
-    `read(window)` returns a measurement or None. `last_window` is not to be sampled again.
+    `read(window)` returns a measurement or None. `keep(window, readings)` stores a finished window
+    as `Ring.keep` does. `last_window` is not to be sampled again.
     """
 
     def __init__(
@@ -45,13 +46,15 @@ class Sampler:
         per_slot: int,
         read: "Callable[[int], float | None]",
         last_window: int = -1,
+        keep: "Callable[[int, array[float]], array[float]]" = lambda window, readings: readings,
     ) -> None:
         self._hardware = hardware
         self._files = hardware.files
         self._per_slot = per_slot
         self._read = read
+        self._keep = keep
         # Each is (window, readings, whether the window is saved in WINDOW_FILE, whether all of its
-        # readings were restored from that file).
+        # readings were restored from flash).
         self.finished: "list[tuple[int, Sequence[float], bool, bool]]" = []
         # The start of each slot, in 2**24ths of the active time; or empty if the slots are equal.
         self._times = array("I", getattr(tables, "TIMES", b""))
@@ -188,6 +191,11 @@ class Sampler:
             if unsaved_ms >= _SAVE_MS + _RECORD_MS * unsaved_slots:
                 self.save()
 
+    def latest_reading(self) -> "float | None":
+        """Return the mean of the latest slot's measurements so far, or None if it has none."""
+        is_finite = self._mean - self._mean == 0
+        return self._mean if self._count and is_finite else None
+
     def _unsaved_rows(self) -> "Iterator[Any]":
         """Yield a row for each unsaved slot that has a reading, and always for the latest slot."""
         # A row is (window, tables id, number of the slot's last measurement, count of its good
@@ -214,12 +222,11 @@ class Sampler:
         """Close the open window, if any, and add it to `finished`."""
         if self.is_open:
             is_saved = self._last_saved >= 0  # in part, at least
-            # After a power cut, a saved window may be decided a second time. Save its last slots
-            # too, so that both decisions use the same readings.
-            if is_saved:
-                self.save()
-            # `_is_from_flash` is True if all of the readings were restored after a reset.
-            self.finished.append((self.window, self._readings, is_saved, self._is_from_flash))
+            # The last slots need no save of their own, since `keep` stores the whole window. It
+            # returns other readings if the window had finished once already, before a reset.
+            readings = self._keep(self.window, self._readings)
+            is_restored = self._is_from_flash or readings is not self._readings
+            self.finished.append((self.window, readings, is_saved, is_restored))
             self.is_open = False
 
     def hand_over(self, decide: "Callable[[int, Sequence[float] | None], None]") -> None:

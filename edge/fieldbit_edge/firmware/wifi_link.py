@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from .hal import Hardware
     from .health import Health
     from .outbox import Outbox
+    from .ring import Ring
 
 _MINUTE_MS = const(60000)
 _HOUR_MS = const(3600000)
@@ -24,7 +25,7 @@ _NEXT_RESET_MS = const(2 * _HOUR_MS)
 
 
 class WifiLink:
-    """Posts the outbox and the health report, and downloads any tables that are on offer.
+    """Posts the outbox, the health report and any wanted readings, and downloads offered tables.
 
     It calls `idle` whenever it waits. It breaks off a long contact once `must_stop()` is true,
     which means that a finished window awaits its decision.
@@ -36,6 +37,7 @@ class WifiLink:
         clock: "Clock",
         health: "Health",
         outbox: "Outbox",
+        ring: "Ring",
         idle: "Callable[[], None]",
         must_stop: "Callable[[], bool]",
     ) -> None:
@@ -43,10 +45,12 @@ class WifiLink:
         self._clock = clock
         self._health = health
         self._outbox = outbox
+        self._ring = ring
         self._must_stop = must_stop
         self._client = Client(hardware, clock, idle)
         self.radio = Radio(hardware)
         self._offer: "dict[str, int] | None" = None  # from the latest answer
+        self._wanted: "list[int] | None" = None  # the windows whose readings that answer asks for
         # If the board was on LoRaWAN before, forget that link's positions in the outbox.
         hardware.state.lorawan = LoraState()
 
@@ -58,6 +62,9 @@ class WifiLink:
             was_interrupted = not self.deliver()  # by a window that awaits its decision
             if not was_interrupted and self._offer:  # the service's last answer offered new tables
                 self._download(self._offer)
+            if not was_interrupted and self._wanted:
+                self._upload(self._wanted)
+                was_interrupted = self._must_stop()
         except Exception as error:
             self._health.record_error("post failed", error)
             has_failed = True
@@ -102,7 +109,10 @@ class WifiLink:
 
     def _encode(self, batch: "list[tuple[int, int, str]]") -> bytes:
         """Return the body of a post: a batch of (window, bit, tables id), and the health report."""
-        return self._client.encode(batch, self._outbox.dropped, self._health.report.as_dict())
+        report = self._health.report.as_dict()
+        if self._health.latest_reading is not None:
+            report["reading"] = self._health.latest_reading
+        return self._client.encode(batch, self._outbox.dropped, report, self._ring.held())
 
     def _next_body(self) -> bytes:
         """Return the body of a post for the outbox's next batch, or b"" if there is none."""
@@ -115,6 +125,7 @@ class WifiLink:
         self._hardware.collect()
         answer = self._client.post("/v1/decisions", body)
         self._offer = answer.get("offer")
+        self._wanted = answer.get("wanted")
         refusals = answer["rejected"]  # one for each decision that the service did not store
         if refusals:
             error = OSError(refusals[0]["reason"])
@@ -122,6 +133,16 @@ class WifiLink:
                 raise error
             self._health.record_error("refused", error)
         return any(refusal["retry"] for refusal in refusals)
+
+    def _upload(self, wanted: "list[int]") -> None:
+        """Post the readings that the service wants. A refusal is only recorded."""
+        self._hardware.collect()
+        from .upload import upload
+
+        sensor = self._hardware.settings.SENSOR
+        refusal = upload(self._client, self._ring, sensor, wanted, self._must_stop)
+        if refusal:
+            self._health.record_error("refused", OSError(refusal))
 
     def _download(self, offer: "dict[str, int]") -> None:
         """Download new tables. A failure is only recorded, and the next contact tries again."""

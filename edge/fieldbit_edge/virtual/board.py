@@ -15,12 +15,13 @@ A job is a dictionary that JSON can hold. Its times are true Unix times in ms. I
 - "drift_ppm": how much too fast the board's clock runs.
 
 It may also have "platform" ("esp32" or "rp2"), "windows" (the first and last that count),
-"reading_ms", "offline" (to need no service), and the keys that the fake parts describe.
+"reading_ms", "offline" (to need no service), "flash" (the files that an earlier job left, in
+hexadecimal), and the keys that the fake parts describe.
 """
 
 import json
 import os
-from binascii import unhexlify
+from binascii import hexlify, unhexlify
 
 from fieldbit_edge.firmware.clock import Clock
 from fieldbit_edge.firmware.hal import Hardware
@@ -31,6 +32,7 @@ from fieldbit_edge.virtual.fake_modem import Modem
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
+    from array import array
     from collections.abc import Callable, Sequence
     from typing import Any
 
@@ -56,6 +58,7 @@ class VirtualBoard(Hardware):
     `time` is the true time, and `board_time` the same on the board's drifting clock. `spent` holds
     the ms "awake", in "light" and "deep" sleep, and with the "radio" on. `cuts` counts the power
     cuts by their step, `queued` has each (window, bit), and `failure` is the link's last error.
+    `has_news` is true from the end of a window until a contact has offered its readings.
     `ticks_origin` is the `board_time` at which `ticks_ms` is 0.
     """
 
@@ -76,12 +79,18 @@ class VirtualBoard(Hardware):
         self.cuts: "dict[str, int]" = {}
         self.queued: "list[tuple[int, int]]" = []
         self.failure = ""
+        self.has_news = False
         self._reboots = sorted(job["reboots"])
         self._random_state = job["seed"]
         self._reading_index = 0
         self._drift_remainder = 0
 
         self.files = MemoryFiles(self.step)
+        for name, digits in job.get("flash", {}).items():
+            self.files.content[name] = unhexlify(digits)
+        self._offline_windows: "set[int]" = (
+            set()
+        )  # whose readings an offline job has been asked for
         self.time_module = fake_machine.Time(self)
         self.machine = fake_machine.Machine(self, self.time_module)
         is_pico = self.platform == "rp2"
@@ -235,7 +244,7 @@ class VirtualBoard(Hardware):
             wait()
         faults = [name for name, rate in sorted(self.job["network"].items()) if self.chance(rate)]
         if self.job.get("offline"):
-            self._connection = OfflineConnection(self.settings.KEY)
+            self._connection = OfflineConnection(self.settings.KEY, self._offline_windows)
         else:
             fault = faults[0] if faults else ""  # a connection has at most one fault
             self._connection = FaultyConnection(self.settings, verify, fault, self.step)
@@ -287,13 +296,23 @@ class ObservedFirmware(Firmware):
         if self._is_in_job(window):
             super()._decide(window, readings)
 
+    def _keep(self, window: int, readings: "array[float]") -> "array[float]":
+        if self._is_in_job(window):
+            self.hardware.has_news = True
+        return super()._keep(window, readings)
+
+    def exchange(self) -> None:
+        super().exchange()
+        if not self.state.backoff_ms and not self.has_window():  # the contact ran to its end
+            self.hardware.has_news = False
+
     def queue(self, window: int, bit: "int | None") -> None:
         super().queue(window, bit)
         if bit is not None:
             self.hardware.queued.append((window, bit))
 
     def has_work_before(self, end: int) -> bool:
-        """Return whether a window that began before `end` is undecided, or any bit is unsent."""
+        """Return whether a window that began before `end` is undecided, or anything is unsent."""
         # The start of window 0 and a window's length are in seconds, while `end` is in ms.
         start, period = self.hardware.settings.SCHEDULE[:2]
         sampler = self.sampler
@@ -308,7 +327,7 @@ class ObservedFirmware(Firmware):
         A check is a frame that asks for the time, and its answer shows that the link works.
         """
         if not self.hardware.modem:
-            return self.outbox.is_empty()
+            return self.outbox.is_empty() and not self.hardware.has_news
         link: "Any" = self.link()
         state = link.state
         # The link does not keep the time of the last answer, but only `check_at`, the time of the
@@ -343,6 +362,7 @@ def run(board: VirtualBoard) -> "dict[str, Any]":
     """Run the board's job, through any resets, and return what came of it.
 
     The result has the board's "queued", "cuts", "failure" and "spent", and the outbox's "dropped".
+    Its "flash" has the board's files, for a later job to carry on from.
     On LoRaWAN, "air" has the network's uplinks, all that was on the air, and the downlinks.
     """
     while True:
@@ -359,6 +379,7 @@ def run(board: VirtualBoard) -> "dict[str, Any]":
         "dropped": firmware.outbox.dropped,
         "failure": board.failure,
         "spent": board.spent,
+        "flash": {name: hexlify(data).decode() for name, data in board.files.content.items()},
     }
 
 

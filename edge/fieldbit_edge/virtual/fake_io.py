@@ -1,5 +1,6 @@
 """A virtual board's flash and connections, with a power cut possible at every step."""
 
+import json
 import socket
 
 from fieldbit_edge.firmware.signing import sign
@@ -132,11 +133,13 @@ def _open_socket(host: str, port: int) -> "socket.socket":
 class OfflineConnection:
     """A connection that acknowledges any request itself, with no service behind it.
 
-    It serves to measure a board's use of power and flash.
+    It serves to measure a board's use of power and flash. Like the service, it asks a board with no
+    detector for its newest window. `asked` has the windows that it has asked for so far.
     """
 
-    def __init__(self, key: bytes) -> None:
+    def __init__(self, key: bytes, asked: "set[int]") -> None:
         self._key = key
+        self._asked = asked
         self._request = b""
 
     def write(self, data: bytes) -> int:
@@ -147,10 +150,20 @@ class OfflineConnection:
         """Return a whole answer that rejects nothing, signed for the request."""
         # The signature ends the Authorization header, which comes just before Content-Type.
         request_signature = self._request.split(b"\r\nContent-Type")[0][-_SIGNATURE_BYTES:]
-        body = b'{"now_ms":0,"rejected":[]}'
+        body = json.dumps({"now_ms": 0, "rejected": [], "wanted": self._wanted()}).encode()
         head = "HTTP/1.0 200 OK\r\nContent-Length: %d\r\nFieldbit-Signature: " % len(body)
         signature = sign(self._key, (b"answer\n", request_signature, b"\n", body))
         return head.encode() + signature + b"\r\n\r\n" + body
+
+    def _wanted(self) -> "list[int]":
+        """Return the newest window that the request offers, in a list, if it is wanted."""
+        if not self._request.startswith(b"POST") or b'"decisions":' not in self._request:
+            return []
+        held = json.loads(self._request.split(b"\r\n\r\n")[1])["held"]
+        newest = {stop - 1 for _, stop, had_detector in held[-1:] if not had_detector}
+        wanted = list(newest - self._asked)
+        self._asked.update(wanted)
+        return wanted
 
     def close(self) -> None:
         pass

@@ -1,0 +1,138 @@
+"""The readings of the latest windows, in a ring of files on flash.
+
+Each file is a *part* of the ring. It has records of one size, for windows that rise from a first
+one, and it spans as many windows as fit a block. Its name holds four numbers: its place in the
+ring, that first window, the samples in a window, and 1 if the board had a detector. So the names
+alone tell which windows the ring holds.
+"""
+
+from array import array
+from binascii import unhexlify
+
+from . import const, record_log
+
+TYPE_CHECKING = const(False)
+if TYPE_CHECKING:
+    from collections.abc import Iterator
+
+    from .files import Files
+
+    Part = list[int]  # the four numbers in a file's name
+    Row = tuple[int, bytes, bytes]  # the window, the tables id, and the readings as 32-bit floats
+
+MAX_BLOCKS = const(32)  # all but one are full when the oldest is dropped
+_BLOCK_BYTES = const(4096)
+_OTHER_BYTES = const(11)  # of a record: its window, tables id and checksum
+_LAYOUT = "<I4s%ds"  # of a Row, given the size of its readings
+_NO_END = 1 << 32  # a window after all others
+_PREFIX = "ring.v1."
+
+
+def _file(part: "Part") -> str:
+    return _PREFIX + ".".join(map(str, part))
+
+
+def _span(part: "Part") -> int:
+    """Return the number of windows that a part spans. A very large window has a part to itself."""
+    return max(_BLOCK_BYTES // (4 * part[2] + _OTHER_BYTES), 1)
+
+
+def _blocks(part: "Part") -> int:
+    """Return the number of blocks of flash that a full part takes."""
+    return 1 + (4 * part[2] + _OTHER_BYTES) // _BLOCK_BYTES
+
+
+class Ring:
+    """Keeps the latest windows' readings. All of its state is on flash."""
+
+    def __init__(self, files: "Files") -> None:
+        self._files = files
+
+    def _parts(self) -> "list[Part]":
+        """Return the parts, oldest first."""
+        parts = []
+        for name in self._files.names():
+            numbers = name[len(_PREFIX) :].split(".")
+            if name.startswith(_PREFIX) and len(numbers) == 4 and all(map(str.isdigit, numbers)):
+                parts.append(list(map(int, numbers)))
+        return sorted(parts)
+
+    def read(self, start: int = 0, stop: int = _NO_END) -> "Iterator[Row]":
+        """Yield the undamaged rows of the windows in range(start, stop), the last written first."""
+        for part in reversed(self._parts()):
+            _, first, samples, _ = part
+            if first >= stop or first + _span(part) <= start:
+                continue
+            name, layout = _file(part), _LAYOUT % (4 * samples)
+            # Read one record at a time, since a heap that has been in use has only small gaps.
+            index = record_log.count(self._files, name, layout)
+            while index:
+                index -= 1
+                for row in record_log.read(self._files, name, layout, index, index + 1):
+                    if row[0] < start:
+                        index = 0  # the rest of this part is older still
+                    elif row[0] < stop:
+                        yield row
+
+    def _last(self) -> "Row":
+        """Return the row that was written last. An empty ring gives one for window -1."""
+        for row in self.read():
+            return row
+        return -1, b"", b""
+
+    def keep(
+        self, window: int, tables_id: str, readings: "array[float]", has_detector: bool
+    ) -> "array[float]":
+        """Store a finished window, and return the readings that stand for it.
+
+        After a power cut, a window may finish a second time, with fewer readings. Those of the
+        first time then stand, so that the window cannot give two different bits.
+        """
+        row = window, unhexlify(tables_id), bytes(readings)
+        last = self._last()
+        if last[:2] == row[:2]:
+            return array("f", last[2])
+        if not any(reading == reading for reading in readings):  # all are NaN
+            return readings
+
+        parts = self._parts()
+        newest = parts[-1] if parts else [0, 0, 0, 0]
+        new_part = [newest[0] + 1, window, len(readings), int(has_detector)]
+        is_in_span = last[0] < window and newest[1] <= window < newest[1] + _span(newest)
+        if not is_in_span or newest[2:] != new_part[2:]:
+            parts.append(new_part)
+        while sum(map(_blocks, parts)) > MAX_BLOCKS:
+            self._files.remove(_file(parts.pop(0)))
+        # `append` returns False if the disk is full.
+        name, layout = _file(parts[-1]), _LAYOUT % len(row[2])
+        while not record_log.append(self._files, name, layout, [row]) and len(parts) > 1:
+            self._files.remove(_file(parts.pop(0)))
+        return readings
+
+    def drop_oldest(self) -> bool:
+        """Give up the oldest part, to make room on the disk. Return False if nothing was freed."""
+        for part in self._parts():
+            self._files.remove(_file(part))
+            return part not in self._parts()
+        return False
+
+    def held(self, stop: int = _NO_END) -> "list[list[int]]":
+        """Return the runs of windows before `stop` that the ring holds, oldest first.
+
+        Each is [its first window, the window after its last, 1 if the board had a detector]. A run
+        may have gaps.
+        """
+        runs: "list[list[int]]" = []
+        stop = min(stop, self._last()[0] + 1)
+        # Go back in time. Each part ends where the later ones begin, at the latest.
+        for part in reversed(self._parts()):
+            _, first, _, has_detector = part
+            if first >= stop:  # as for a part that was written while the clock was ahead
+                continue
+            part_stop = min(first + _span(part), stop)
+            if runs and runs[0][0] == part_stop and runs[0][2] == has_detector:
+                runs[0][0] = first
+            else:
+                runs.insert(0, [first, part_stop, has_detector])
+            stop = first
+        return runs
