@@ -5,6 +5,8 @@ from collections import Counter
 from dataclasses import dataclass, field
 
 _MAX_LISTED_TABLES = 6
+from fieldbit_codegen.common.wording import some_of
+
 _MAX_LISTED_SENSORS = 5
 _UNIT_SECONDS = {"d": 86400, "h": 3600, "min": 60}
 
@@ -39,9 +41,7 @@ class TableSummary:
 
     def facts(self) -> dict[str, str]:
         """Return the lines that `inspect` prints for this table, by their labels."""
-        sensors = ", ".join(self.stations[:_MAX_LISTED_SENSORS])
-        if len(self.stations) > _MAX_LISTED_SENSORS:
-            sensors += f" and {len(self.stations) - _MAX_LISTED_SENSORS:,} more"
+        sensors = some_of(self.stations, _MAX_LISTED_SENSORS)
         facts = {
             "format": f"{self.format} ({self.encoding})",
             "station": f"{sensors}, from {self.stations_from}",

@@ -1,5 +1,6 @@
-"""Writes the stored decisions and references as CSV."""
+"""Writes the stored decisions, readings and references as CSV."""
 
+import json
 from collections.abc import Iterable, Iterator
 from functools import lru_cache
 
@@ -36,6 +37,33 @@ def decisions_csv(
 
     header = _header_for_excel(header, deployment.sites.ids)
     return csv_blocks(header, map(row, store.history(first, before, sensor)))
+
+
+def readings_csv(
+    store: Store, deployment: Deployment, first: int, before: int, sensor: str | None
+) -> Iterator[str]:
+    """Return blocks of CSV text with the readings from window `first` up to window `before`.
+
+    There is a row for each slot, at the slot's start. A missing reading has an empty value. If
+    `sensor` is not None, only that sensor's readings are listed.
+    """
+    schedule = deployment.config.window
+
+    @lru_cache(maxsize=1024)  # all sensors share their times
+    def time_texts(sampling_id: str, window: int) -> list[str]:
+        if sampling_id not in samplings:  # which may have been stored since the export began
+            samplings.update(store.model_versions().samplings)
+        times = samplings[sampling_id].slot_times(schedule, window)
+        return [schedule.time_text(moment) for moment in times.tolist()]
+
+    def rows() -> Iterator[tuple[object, ...]]:
+        for stored in store.readings.history(first=first, before=before, sensor=sensor):
+            times = time_texts(stored.sampling, stored.window)
+            for time_text, value in zip(times, json.loads(stored.slots), strict=True):
+                yield stored.sensor, time_text, value
+
+    samplings = store.model_versions().samplings
+    return csv_blocks(_header_for_excel(["sensor", "time", "value"], deployment.sites.ids), rows())
 
 
 def references_csv(

@@ -10,6 +10,7 @@ from fieldbit.logs.series import LogQuery
 from fieldbit.logs.windows import Windows
 from fieldbit.pilot.skill import Skill
 from fieldbit.tabular.headers import matching
+from fieldbit_codegen.common.wording import some_of
 from fieldbit_codegen.config.profile import Measured
 from fieldbit_codegen.config.schema import Config
 from fieldbit_codegen.model.base import Array, round_significant
@@ -95,9 +96,7 @@ def mostly_undecided(ids: Sequence[str], sensor: np.ndarray, abstained: np.ndarr
     undecided_sensors = np.flatnonzero(2 * abstention_counts > window_counts)  # over half
     if not len(undecided_sensors):
         return []
-    names = ", ".join(repr(ids[position]) for position in undecided_sensors[:_MAX_NAMED_SENSORS])
-    if len(undecided_sensors) > _MAX_NAMED_SENSORS:
-        names += f" and {len(undecided_sensors) - _MAX_NAMED_SENSORS:,} more"
+    names = some_of([repr(ids[position]) for position in undecided_sensors], _MAX_NAMED_SENSORS)
     return [
         f"most windows of {names} have too few usable readings; do their logs have a value for "
         "each slot, in the right unit?"

@@ -16,6 +16,7 @@ from fieldbit.tabular.csv_writer import csv_blocks
 from fieldbit.tabular.options import ReadOptions
 from fieldbit_codegen.common.files import write_atomically
 from fieldbit_codegen.common.progress import ReportProgress
+from fieldbit_codegen.common.wording import some_of
 from fieldbit_codegen.config.load import read_config
 from fieldbit_codegen.model.base import Array
 
@@ -69,10 +70,7 @@ def _note_absent_sensors(
     absent = [sensor_id for sensor, sensor_id in enumerate(ids) if sensor not in series_by_sensor]
     if not absent:
         return
-    names = ", ".join(absent[:_MAX_NAMED_SENSORS])
-    if len(absent) > _MAX_NAMED_SENSORS:
-        names += f" and {len(absent) - _MAX_NAMED_SENSORS:,} more"
-    summary.note(f"No rows for {names}.")
+    summary.note(f"No rows for {some_of(absent, _MAX_NAMED_SENSORS)}.")
 
 
 def _quantities(series: Series, with_truth: bool) -> list[tuple[Array, Array]]:

@@ -51,6 +51,7 @@ class Health(BaseModel):
     rssi: int | None = Field(None, ge=-200, lt=0, description="The signal's strength, in dBm.")
     battery_volts: float | None = Field(None, ge=0, le=1000)
     battery_low: bool = False
+    keeps_readings: bool = Field(False, description="Whether its posts say which it holds.")
     serial: Count | None = Field(
         None, description="The serial of the last offer that it took or was flashed after."
     )

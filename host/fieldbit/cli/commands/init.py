@@ -44,7 +44,7 @@ def init(
     start: Annotated[
         str | None,
         typer.Option(
-            help="With --sites: when window 0 begins, at the logs' UTC offset, like "
+            help="With --sites: when window 0 begins, at your UTC offset, like "
             "2026-06-01T00:00+08:00."
         ),
     ] = None,
@@ -55,6 +55,12 @@ def init(
         str | None,
         typer.Option(metavar="FROM-TO", help="With --sites: the hours to sample, like 5-24."),
     ] = None,
+    samples: Annotated[
+        int | None,
+        typer.Option(
+            min=2, max=4096, help="With --sites: readings in a window. Boards take 24 by default."
+        ),
+    ] = None,
     *,
     reading: ReadOptions,
 ) -> None:
@@ -62,8 +68,8 @@ def init(
     from fieldbit.deployment import examples
 
     if sites is None:
-        if start or period or active_hours:
-            raise UserError("--start, --period and --active-hours go with --sites.")
+        if start or period or active_hours or samples:
+            raise UserError("--start, --period, --active-hours and --samples go with --sites.")
         example = example or "synthetic"
         examples.write_example(folder, example)
         out.print(f"Wrote the {example} example to {folder}. Next: fieldbit build {folder}")
@@ -72,10 +78,14 @@ def init(
         raise UserError("Give --example or --sites, not both.")
     window = _window_section(start, period, active_hours)
     # `coordinates` names the kind of coordinates that the site list has, such as "planar".
-    sensors, coordinates = examples.write_unfitted(folder, sites, reading, window)
+    sensors, coordinates = examples.write_unfitted(folder, sites, reading, window, samples)
     x, y = sensors.xy[0]
     out.print(
         f"Wrote {len(sensors.ids)} sensors in {coordinates} coordinates to {folder}; the first is "
         f"{sensors.ids[0]!r}, at x = {x:.9g}, y = {y:.9g}.\n"
-        f"Next: fieldbit fit {folder} LOGS... --value COLUMN --truth COLUMN"
+        "Next, to record a pilot with your boards:\n"
+        f"  fieldbit serve {folder} --host 0.0.0.0\n"
+        f"  fieldbit flash {folder} --all --url http://THIS_COMPUTER:8000 --driver FILE\n"
+        f"There are drivers in {folder / 'drivers'}. If you have logs already:\n"
+        f"  fieldbit fit {folder} LOGS... --value COLUMN --truth COLUMN"
     )

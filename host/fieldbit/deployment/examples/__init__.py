@@ -63,12 +63,17 @@ def write_example(folder: Path, name: str) -> None:
 
 
 def write_unfitted(
-    folder: Path, site_list: Path, read_options: ReadOptions, window: dict[str, object]
+    folder: Path,
+    site_list: Path,
+    read_options: ReadOptions,
+    window: dict[str, object],
+    samples: int | None = None,
 ) -> tuple[Sites, str]:
     """Make a deployment's folder with no model, from a user's list of sites and a schedule.
 
-    `window` is the schedule, with the keys of the `[window]` section of `deployment.toml`. Return
-    the sensors, and their kind of coordinates: "lonlat" or "planar".
+    `window` is the schedule, with the keys of the `[window]` section of `deployment.toml`. Any
+    `samples` is set for every profile. Return the sensors, and their kind of coordinates: "lonlat"
+    or "planar".
     """
     import tomlkit
 
@@ -92,6 +97,11 @@ def write_unfitted(
     )
     # A sensor with no profile in the list gets the profile named "point".
     profiles = tuple(profile or "point" for profile in sites.profiles)
+    if samples:
+        # Of names that differ only in letter case, the first stands for all.
+        names = {profile.casefold(): profile for profile in reversed(profiles)}.values()
+        sections = {name: {"samples": samples} for name in sorted(names)}
+        toml += "\n" + tomlkit.dumps({"profiles": sections})
     _write(folder, toml, sites_csv(replace(sites, profiles=profiles)))
     return sites, coordinates
 

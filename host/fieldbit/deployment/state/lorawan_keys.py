@@ -73,6 +73,11 @@ def update_device(
     return device
 
 
+def flashed_sensors(folder: Path) -> set[str]:
+    """Return the ids of the sensors that have ever been flashed for LoRaWAN from this folder."""
+    return set(_read_devices(devices_path(folder)).sensors)
+
+
 def _read_devices(path: Path) -> _DevicesFile:
     """Return the stored devices. Without a file there are none; a damaged file raises UserError."""
     if not path.exists():

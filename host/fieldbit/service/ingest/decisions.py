@@ -78,6 +78,7 @@ def validate_decisions(
     if board and board.sensor in snapshot.deployment.sites.index:
         batch.held = content.get("held")
         batch.health = Health.from_report(content.get("health"))
+        batch.health.keeps_readings = batch.held is not None
         health_json = batch.health.model_dump_json(exclude_defaults=True)
         # Record that the board was heard from. The contact's window and tables id are left empty,
         # because the store fills them in from the board's newest decision.

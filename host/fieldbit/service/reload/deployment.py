@@ -68,8 +68,11 @@ def read_snapshot(folder: Path, store: Store) -> Snapshot:
     """
     deployment = load(folder)
     config = deployment.config
-    if store.latest_window() is not None:
-        deployment.require_model()  # there are bits to map, so it was removed by mistake
+    if not config.has_model and store.latest_window() is not None:
+        raise UserError(
+            f"{folder / FILE_NAME} has no model, but the store holds bits to map. Put the model "
+            "back, or start a new store with --db."
+        )
     manifest = read_manifest(folder) if config.has_model else None  # of the latest build, if any
     offers = read_offers(folder)
     rules = alert_rules.read_rules(deployment)

@@ -1,0 +1,110 @@
+"""The ring of readings on a board's flash."""
+
+from array import array
+
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from fieldbit_edge.firmware.outbox import Outbox
+from fieldbit_edge.firmware.ring import MAX_BLOCKS, Ring
+from fieldbit_edge.virtual.fake_io import MemoryFiles
+
+TABLES = "0badc0de"
+
+
+class PowerCut(BaseException):
+    pass
+
+
+def keep(ring, window, samples=24, has_detector=True):
+    return ring.keep(window, TABLES, array("f", [window] * samples), has_detector)
+
+
+def windows_in(ring):
+    rows = list(ring.read())
+    assert all(set(array("f", packed)) == {window} for window, _, packed in rows)
+    return [window for window, _, _ in rows]
+
+
+@pytest.mark.parametrize(("samples", "least"), [(24, 1178), (240, 124), (4096, 5)])
+def test_it_holds_the_latest_windows_in_a_fixed_space(samples, least):
+    files = MemoryFiles(lambda step: None)
+    ring, count = Ring(files), least + least // 2 + 5
+    for window in range(count):
+        keep(ring, window, samples)
+    windows = windows_in(Ring(files))
+    assert len(windows) >= least and windows == list(range(count))[::-1][: len(windows)]
+    assert ring.held() == [[windows[-1], count, 1]]
+    assert sum(-(-len(data) // 4096) for data in files.content.values()) <= MAX_BLOCKS
+
+
+def test_runs_tell_long_gaps_and_the_end_of_recording():
+    ring = Ring(MemoryFiles(lambda step: None))
+    for window in (3, 4, 6):
+        keep(ring, window, has_detector=False)
+    for window in (7, 8, 500_000):
+        keep(ring, window)
+    assert ring.held() == [[3, 7, 0], [7, 45, 1], [500_000, 500_001, 1]]
+    assert ring.held(stop=5) == [[3, 5, 0]]
+    assert [window for window, _, _ in ring.read(4, 8)] == [7, 6, 4]
+
+
+def test_windows_from_a_clock_that_ran_ahead_are_not_offered_once_it_is_right():
+    ring = Ring(MemoryFiles(lambda step: None))
+    for window in (10, 9000, 9001, 11):
+        keep(ring, window)
+    assert ring.held() == [[10, 12, 1]]
+
+
+def test_a_window_that_finishes_twice_keeps_its_first_readings():
+    ring = Ring(MemoryFiles(lambda step: None))
+    keep(ring, 5)
+    again = array("f", [float("nan")] * 23 + [1])
+    assert list(ring.keep(5, TABLES, again, True)) == [5] * 24
+    assert windows_in(ring) == [5]
+
+
+@settings(max_examples=40)
+@given(
+    st.lists(st.tuples(st.integers(1, 4), st.sampled_from([24, 24, 500])), max_size=25),
+    st.sets(st.integers(0, 80)),
+)
+def test_a_power_cut_costs_at_most_the_window_being_written(steps, cuts):
+    count = iter(range(10**6))
+
+    def step(name):
+        if next(count) in cuts:
+            raise PowerCut
+
+    files, window, kept = MemoryFiles(step), 0, set()
+    for stride, samples in steps:
+        window += stride
+        try:
+            keep(Ring(files), window, samples)
+            kept.add(window)
+        except PowerCut:
+            pass
+    ring = Ring(files)
+    assert kept <= set(windows_in(ring))
+    assert all(any(first <= window < stop for first, stop, _ in ring.held()) for window in kept)
+
+
+def test_on_a_full_disk_the_ring_gives_way_before_the_outbox():
+    class Small(MemoryFiles):
+        def append(self, name, pieces):
+            data = b"".join(pieces)
+            if sum(map(len, self.content.values())) + len(data) > 16_000:
+                raise OSError(28)
+            super().append(name, [data])
+
+    files = Small(lambda step: None)
+    ring = Ring(files)
+    outbox = Outbox(files, ring.drop_oldest)
+    for window in range(1300):
+        keep(ring, window)
+        outbox.add(window, 1, TABLES)
+        if window == 500:
+            assert windows_in(ring)[:40] == list(range(500, 460, -1))
+    assert outbox.dropped == 0
+    assert sum(map(outbox.count, outbox.file_numbers)) == 1300
