@@ -8,8 +8,9 @@ from tests.support.duty import daily_duty
 from tests.support.wear import years_of_flash
 
 KINDS = {"point": (1, 0.1), "integral": (16, 0.5)}  # reads a slot, and the most awake, in %
-# Windows too short to be saved; those just long enough, which wear it most; and long ones.
-SCHEDULES = (30, 50), (60, 50), (110, 50), (135, 133), (210, 360), (600, 50), (3600, 360)
+# The shortest windows that go to the ring in threes, in twos and alone; those just long enough to be
+# saved; and long ones.
+SCHEDULES = (30, 50), (30, 240), (45, 50), (90, 50), (110, 50), (135, 133), (210, 360), (3600, 360)
 
 
 def run(scratch):
@@ -28,3 +29,6 @@ def run(scratch):
     for period, samples in SCHEDULES:
         years = years_of_flash(folder, flashed, period, samples, 1, 100_000)
         show(f"flash, {samples} samples each {period} s", years, "years", least=10)
+    # This has the least margin. A short replay understates it, since wear has not yet evened out.
+    years = years_of_flash(folder, flashed, 30, 50, 1, 400_000, has_detector=False)
+    show("flash, 50 samples each 30 s, with no detector", years, "years", least=10)

@@ -57,6 +57,17 @@ def test_windows_from_a_clock_that_ran_ahead_are_not_offered_once_it_is_right():
     assert ring.held() == [[10, 12, 1]]
 
 
+def test_short_windows_are_written_in_groups_unless_the_board_only_records():
+    steps = []
+    ring = Ring(MemoryFiles(steps.append), group=3)
+    for window in (*range(7), 9):
+        keep(ring, window)
+    assert steps.count("after append ring") == 3 and windows_in(ring) == [6, 5, 4, 3, 2, 1, 0]
+    ring.flush()
+    keep(ring, 10, has_detector=False)
+    assert windows_in(ring)[:2] == [10, 9]
+
+
 def test_a_window_that_finishes_twice_keeps_its_first_readings():
     ring = Ring(MemoryFiles(lambda step: None))
     keep(ring, 5)

@@ -23,7 +23,8 @@ def with_schedule(folder, period, samples, reads, **options):
     return SimpleNamespace(**tables), settings | {"SCHEDULE": schedule, "READS": reads}
 
 
-def daily_duty(folder, platform, reads, **options):
+def daily_duty(folder, platform, reads, has_detector=True, **options):
     """Return the duty cycle, which is with --battery unless the options say otherwise."""
     tables, settings = with_schedule(folder, 86400, 24, reads, **{"battery": True} | options)
+    tables.TEST = tables.TEST if has_detector else ""
     return battery.measure(tables, settings, platform)

@@ -26,6 +26,9 @@ _RETRY_MS = const(600000)  # until sampling starts again after a failure
 _POLL_MS = const(10)  # between two polls while a link waits for the network
 _MAX_SPREAD_MS = const(10000)  # the longest random delay before a decision is posted
 _CRASH_PAUSE_MS = const(2500)  # before a reset. It doubles with each crash
+# Short windows go to the ring in groups that last this long, but have no more than this many.
+_RING_SECONDS = const(90)
+_MAX_GROUP = const(3)
 _MAX_CRASHES = const(10)
 _SERIAL_AT = const(64)  # where a file of tables has its serial, as `ota_tables.py` lays it out
 
@@ -42,7 +45,8 @@ class Firmware:
         self.clock = clock
         self.state = hardware.state
         self.health = Health(hardware, clock)
-        self.ring = Ring(hardware.files)
+        windows_between_writes = 1 + (_RING_SECONDS - 1) // hardware.settings.SCHEDULE[1]
+        self.ring = Ring(hardware.files, group=min(windows_between_writes, _MAX_GROUP))
         self.outbox = Outbox(hardware.files, make_room=self.ring.drop_oldest)
         self.sampler: "Sampler | None" = None
         self._inference = Inference(hardware, self.health)
@@ -145,7 +149,8 @@ class Firmware:
         self._sample_at = self.clock.tick() + pause_ms
 
     def _save_window(self) -> None:
-        """Save the window in progress to flash, if there is one."""
+        """Save the window in progress to flash, and any that has not yet reached the ring."""
+        self.ring.flush()
         if self.sampler:
             self.sampler.save()
 

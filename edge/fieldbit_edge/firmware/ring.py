@@ -32,9 +32,9 @@ def _file(part: "Part") -> str:
     return _PREFIX + ".".join(map(str, part))
 
 
-def _span(part: "Part") -> int:
+def _span(samples: int) -> int:
     """Return the number of windows that a part spans. A very large window has a part to itself."""
-    return max(_BLOCK_BYTES // (4 * part[2] + _OTHER_BYTES), 1)
+    return max(_BLOCK_BYTES // (4 * samples + _OTHER_BYTES), 1)
 
 
 def _blocks(part: "Part") -> int:
@@ -43,10 +43,18 @@ def _blocks(part: "Part") -> int:
 
 
 class Ring:
-    """Keeps the latest windows' readings. All of its state is on flash."""
+    """Keeps the latest windows' readings.
 
-    def __init__(self, files: "Files") -> None:
+    Each write erases a block of flash, which would not last ten years of very short windows. So
+    windows wait in `_waiting` until there is a `group` of them. A board with no detector has
+    nothing but its readings, and writes each window at once.
+    """
+
+    def __init__(self, files: "Files", group: int = 1) -> None:
         self._files = files
+        self._group = group
+        self._waiting: "list[Row]" = []
+        self._has_detector = True  # when the waiting windows were read
 
     def _parts(self) -> "list[Part]":
         """Return the parts, oldest first."""
@@ -61,7 +69,7 @@ class Ring:
         """Yield the undamaged rows of the windows in range(start, stop), the last written first."""
         for part in reversed(self._parts()):
             _, first, samples, _ = part
-            if first >= stop or first + _span(part) <= start:
+            if first >= stop or first + _span(samples) <= start:
                 continue
             name, layout = _file(part), _LAYOUT % (4 * samples)
             # Read one record at a time, since a heap that has been in use has only small gaps.
@@ -94,20 +102,34 @@ class Ring:
             return array("f", last[2])
         if not any(reading == reading for reading in readings):  # all are NaN
             return readings
+        # A group is of consecutive windows with one tables id, and must fit one part.
+        if self._waiting and self._waiting[-1][:2] != (window - 1, row[1]):
+            self.flush()
+        self._waiting.append(row)
+        self._has_detector = has_detector
+        if not has_detector or len(self._waiting) >= min(self._group, _span(len(readings))):
+            self.flush()
+        return readings
 
+    def flush(self) -> None:
+        """Write the windows that are waiting, and drop old parts to make room."""
+        rows, self._waiting = self._waiting, []
+        if not rows:
+            return
+        first, _, packed = rows[0]
         parts = self._parts()
         newest = parts[-1] if parts else [0, 0, 0, 0]
-        new_part = [newest[0] + 1, window, len(readings), int(has_detector)]
-        is_in_span = last[0] < window and newest[1] <= window < newest[1] + _span(newest)
-        if not is_in_span or newest[2:] != new_part[2:]:
+        new_part = [newest[0] + 1, first, len(packed) // 4, int(self._has_detector)]
+        is_later = first > self._last()[0] and first >= newest[1]
+        is_in_span = rows[-1][0] < newest[1] + _span(newest[2])
+        if not (is_later and is_in_span and newest[2:] == new_part[2:]):
             parts.append(new_part)
         while sum(map(_blocks, parts)) > MAX_BLOCKS:
             self._files.remove(_file(parts.pop(0)))
         # `append` returns False if the disk is full.
-        name, layout = _file(parts[-1]), _LAYOUT % len(row[2])
-        while not record_log.append(self._files, name, layout, [row]) and len(parts) > 1:
+        name, layout = _file(parts[-1]), _LAYOUT % len(packed)
+        while not record_log.append(self._files, name, layout, rows) and len(parts) > 1:
             self._files.remove(_file(parts.pop(0)))
-        return readings
 
     def drop_oldest(self) -> bool:
         """Give up the oldest part, to make room on the disk. Return False if nothing was freed."""
@@ -126,10 +148,10 @@ class Ring:
         stop = min(stop, self._last()[0] + 1)
         # Go back in time. Each part ends where the later ones begin, at the latest.
         for part in reversed(self._parts()):
-            _, first, _, has_detector = part
+            _, first, samples, has_detector = part
             if first >= stop:  # as for a part that was written while the clock was ahead
                 continue
-            part_stop = min(first + _span(part), stop)
+            part_stop = min(first + _span(samples), stop)
             if runs and runs[0][0] == part_stop and runs[0][2] == has_detector:
                 runs[0][0] = first
             else:

@@ -4,9 +4,9 @@ import datetime as dt
 from collections import Counter
 from dataclasses import dataclass, field
 
-_MAX_LISTED_TABLES = 6
 from fieldbit_codegen.common.wording import some_of
 
+_MAX_LISTED_TABLES = 6
 _MAX_LISTED_SENSORS = 5
 _UNIT_SECONDS = {"d": 86400, "h": 3600, "min": 60}
 

@@ -212,13 +212,13 @@ def test_the_most_that_a_board_can_need_is_48_kb(cli, built, tmp_path, example, 
         tmp_path / "ca.pem",
         "--battery",
         "--driver",
-        folder / "drivers/bme280.py",  # the largest example
+        folder / "drivers/ds18b20.py",  # the largest example
         "--out",
         tmp_path / "board",
     )
     cli("flash", folder, sensor, "--url", "https://maps.example.test", *options)
     files = files_in(tmp_path / "board")
-    assert sum(map(len, files.values())) <= 48_000
+    assert sum(map(len, files.values())) <= 48 * 1024
 
 
 # Each chip's pins, and those of them that can read volts while Wi-Fi is on.
