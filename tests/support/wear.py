@@ -138,5 +138,4 @@ def years_of_flash(folder, flashed, period, samples, reads, erases, has_detector
                 keep_window()
             else:
                 getattr(files, action)(*args)
-    print(
     return CYCLES / flash.erases.max() * rounds * seconds / YEAR

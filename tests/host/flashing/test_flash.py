@@ -212,7 +212,7 @@ def test_the_most_that_a_board_can_need_is_48_kb(cli, built, tmp_path, example, 
         tmp_path / "ca.pem",
         "--battery",
         "--driver",
-        folder / "drivers/ds18b20.py",  # the largest example
+        folder / "drivers/ds18b20.py",
         "--out",
         tmp_path / "board",
     )
