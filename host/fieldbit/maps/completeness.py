@@ -4,6 +4,7 @@ import time
 from dataclasses import dataclass
 
 from fieldbit.store.decisions import Store
+from fieldbit.store.late_bits import count_late_host_bits
 from fieldbit_codegen.common.errors import UserError
 from fieldbit_codegen.config.schedule import Schedule
 
@@ -61,18 +62,28 @@ def completeness_of(
         - It is one of the newest few windows.
         - It has fewer bits than usual, which is the most that any of the few windows before it got.
         - More bits may come: it is in progress, has just ended, or has just got a bit.
+
+    Bits that the host made from late readings, such as those collected by cable, do not count
+    towards what is usual. Their boards will send nothing in time for the next window either.
     """
     newest_first = store.window_counts(limit + _COMPARED_WINDOWS, before)
+    if not newest_first:
+        return []
     now = time.time()
     newest_window = store.latest_window(before=schedule.window_at(now) + 1) or 0
     wait_seconds = min(max(schedule.period_seconds, _MIN_WAIT_SECONDS), _MAX_WAIT_SECONDS)
+    span = range(newest_first[-1].window, newest_first[0].window + 1)
+    late_bits = count_late_host_bits(store.database, schedule, span, wait_seconds)
 
     windows = []
     for index, counts in enumerate(newest_first[:limit]):
         earlier = newest_first[index + 1 : index + 1 + _COMPARED_WINDOWS]
-        most_earlier_bits = max((other.decisions for other in earlier), default=0)
-        # With no earlier bits to compare with, expect a bit from every sensor.
-        usual_bits = min(most_earlier_bits, fleet_size) if most_earlier_bits else fleet_size
+        most_earlier_bits = max(
+            (other.decisions - late_bits.get(other.window, 0) for other in earlier), default=0
+        )
+        # With no earlier bits to compare with, expect a bit from every sensor, unless this
+        # window's own readings came late too.
+        usual_bits = min(most_earlier_bits or late_bits.get(counts.window, fleet_size), fleet_size)
         window_end = schedule.window_start(counts.window + 1)
         last_bit_time = counts.received
         may_get_more = now < max(window_end, last_bit_time) + wait_seconds

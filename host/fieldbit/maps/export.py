@@ -1,4 +1,4 @@
-"""`fieldbit map`: writes what a deployment's store holds to a file."""
+"""Writes what a deployment's store holds to a file."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -73,30 +73,27 @@ def open_own_store(deployment: Deployment, db: str | None) -> Iterator[Store]:
 
 
 def write_export(
-    deployment: Deployment, db: str | None, export: Export, report: ReportProgress
+    store: Store, deployment: Deployment, export: Export, report: ReportProgress
 ) -> FieldMap | Frequency | None:
     """Write the file that `export` describes, and return the map that the file holds.
 
     The result is a FieldMap for one window. For a range of windows or a NetCDF file ("nc"), it is a
     Frequency, which tells how often each cell was in state 1. It is None for a CSV of decisions or
-    references. `db` is the value of `--db`.
+    references.
     """
     schedule = deployment.config.window
     first, before = windows_between(schedule, export.since, export.until, default_stop=NO_END)
     # `export.window` is a number, "latest" or None. The calls below take None for the latest.
     window_number = export.window if isinstance(export.window, int) else None
-    with open_own_store(deployment, db) as store:
-        if export.window is not None:
-            first = find_window(store, schedule, window_number)
-            before = first + 1
-        if export.content != "map":  # "history", which is the decisions, or "references"
-            as_csv = decisions_csv if export.content == "history" else references_csv
-            write_atomically(export.target, as_csv(store, deployment, first, before, sensor=None))
-            return None
-        if export.is_period or export.format == "nc":
-            return write_period(
-                store, deployment, first, before, export.target, export.format, report
-            )
-        field_map = fuse_window(store, deployment, window_number).on_grid()
-        write_atomically(export.target, formats.FORMATS[export.format].render(field_map))
-        return field_map
+    if export.window is not None:
+        first = find_window(store, schedule, window_number)
+        before = first + 1
+    if export.content != "map":  # "history", which is the decisions, or "references"
+        as_csv = decisions_csv if export.content == "history" else references_csv
+        write_atomically(export.target, as_csv(store, deployment, first, before, sensor=None))
+        return None
+    if export.is_period or export.format == "nc":
+        return write_period(store, deployment, first, before, export.target, export.format, report)
+    field_map = fuse_window(store, deployment, window_number).on_grid()
+    write_atomically(export.target, formats.FORMATS[export.format].render(field_map))
+    return field_map

@@ -48,11 +48,13 @@ class Contents(BaseModel):
     files: int
     store: StoreKind  # only an SQLite store is in the backup; None if there was no store
     decisions: int = 0
+    readings: int = 0  # counts windows, for each sensor
 
     def __str__(self) -> str:
-        if self.store == "sqlite":
-            return f"{self.files:,} files with {self.decisions:,} decisions"
-        return f"{self.files:,} files"
+        if self.store != "sqlite":
+            return f"{self.files:,} files"
+        readings = f" and {self.readings:,} windows of readings" if self.readings else ""
+        return f"{self.files:,} files with {self.decisions:,} decisions{readings}"
 
 
 def back_up(folder: Path, db: str | None, target: Path) -> Contents:
@@ -133,13 +135,13 @@ def _copy_to_scratch(
     """
     members = {CONTENTS_FILE: scratch / CONTENTS_FILE}
     store: StoreKind = None
-    decision_count = 0
+    decision_count = readings_count = 0
     if sqlite_path is None:
         store = "postgresql"
     elif sqlite_path.exists():
         store = "sqlite"
         members[DEFAULT_STORE_FILE] = scratch / DEFAULT_STORE_FILE
-        decision_count = _copy_store(sqlite_path, members[DEFAULT_STORE_FILE])
+        decision_count, readings_count = _copy_store(sqlite_path, members[DEFAULT_STORE_FILE])
 
     for number, path in enumerate(_walk(folder)):
         name = path.relative_to(folder).as_posix()
@@ -157,6 +159,7 @@ def _copy_to_scratch(
         files=len(members) - 1,  # without CONTENTS_FILE
         store=store,
         decisions=decision_count,
+        readings=readings_count,
     )
     members[CONTENTS_FILE].write_text(contents.model_dump_json(indent=2) + "\n")
     return members, contents
@@ -170,8 +173,8 @@ def _belongs_to_store(path: Path, sqlite_path: Path | None) -> bool:
     return without_suffix.resolve() == sqlite_path.resolve()
 
 
-def _copy_store(sqlite_path: Path, copy_path: Path) -> int:
-    """Copy the store as it is at one moment, and return how many decisions the copy has.
+def _copy_store(sqlite_path: Path, copy_path: Path) -> tuple[int, int]:
+    """Copy the store as it is at one moment, and count its decisions and its windows of readings.
 
     A running service can go on storing posts during the copy.
     """
@@ -181,7 +184,12 @@ def _copy_store(sqlite_path: Path, copy_path: Path) -> int:
         with closing(sqlite3.connect(uri, timeout=_LOCK_TIMEOUT_SECONDS, uri=True)) as source:
             source.execute("VACUUM INTO ?", [str(copy_path)])
         with closing(sqlite3.connect(copy_path)) as copy:
-            return copy.execute("SELECT count(*) FROM decisions").fetchone()[0]
+            [decisions] = copy.execute("SELECT count(*) FROM decisions").fetchone()
+            # A backup does not migrate the store, and an older one has no table of readings.
+            if not copy.execute("PRAGMA table_info(readings)").fetchall():
+                return decisions, 0
+            [readings] = copy.execute("SELECT count(slots) FROM readings").fetchone()
+            return decisions, readings
     except sqlite3.Error as error:
         raise UserError(f"The store {sqlite_path} cannot be copied: {error}.") from None
 

@@ -1,9 +1,11 @@
 """A board's report on itself (its health), and the troubles in it that call for a visit."""
 
+import time
 from collections.abc import Mapping
-from typing import Annotated, Any, Final, Literal
+from typing import Annotated, Any, Final, Literal, Self
 
 from pydantic import BaseModel, Field, ValidationError
+from pydantic.json_schema import SkipJsonSchema
 
 from fieldbit.store.uplinks import UplinkRecord
 from fieldbit_edge.firmware.lorawan import MAX_REPEAT_PAUSE_MS
@@ -21,6 +23,7 @@ Trouble = Literal[
     "refused_frames",
 ]
 LORAWAN: Final = "lorawan"
+_MAX_READING = 3.5e38  # a board's 32-bit floats end just below this
 
 # A board is in trouble if its report has one of these values, or a higher one.
 _TROUBLE_FAILED_READINGS = 3
@@ -33,8 +36,8 @@ _MIN_LORA_MARGIN_DB = 3
 _LOST_FRAMES_ALLOWED = 6
 
 
-class Health(BaseModel):
-    """A board's report on itself. Every field is optional."""
+class HealthWithoutReading(BaseModel):
+    """A board's report on itself, without its raw reading, which only the token may see."""
 
     firmware: Text | None = None
     tables: Text | None = Field(None, description="The id of the tables that it runs now.")
@@ -58,7 +61,6 @@ class Health(BaseModel):
     fetched: Count | None = Field(None, description="The serial of tables that await a switch.")
     refused: Count | None = Field(None, description="The serial of tables that failed its checks.")
     refusal: Text | None = None
-    reading: float | None = Field(None, description="Its latest reading, while it has no detector.")
     # The rest come from LoRaWAN frames and their gateways.
     link: Literal["lorawan"] | None = None
     windows_a_frame: int | None = Field(None, ge=1, le=16)
@@ -69,23 +71,7 @@ class Health(BaseModel):
         None, description="Why the last frame was refused, unless bits have been taken since."
     )
 
-    @classmethod
-    def from_report(cls, report: Any) -> "Health":
-        """Return the well-formed fields of a posted report.
-
-        Malformed fields are dropped, so that a mistake in a board's report never causes the post
-        with its bits to be refused.
-        """
-        if not isinstance(report, dict):
-            return cls()
-        try:
-            return cls.model_validate(report)
-        except ValidationError as error:
-            invalid = {mistake["loc"][0] for mistake in error.errors()}
-            valid = {name: value for name, value in report.items() if name not in invalid}
-            return cls.model_validate(valid)
-
-    def with_uplinks(self, records: Mapping[str, UplinkRecord]) -> "Health":
+    def with_uplinks(self, records: Mapping[str, UplinkRecord]) -> Self:
         """Return a copy of this health, updated with what the sensor's LoRaWAN frames have said.
 
         `records` has the sensor's newest record of each kind. A record's `content` is a dict of
@@ -158,3 +144,33 @@ class Health(BaseModel):
             "refused_frames": self.frame_refusal is not None,
         }
         return [trouble for trouble, present in is_present.items() if present]
+
+
+class Health(HealthWithoutReading):
+    """A board's report on itself, as it is posted and stored. Every field is optional."""
+
+    reading: float | None = Field(
+        None,
+        ge=-_MAX_READING,
+        le=_MAX_READING,
+        description="Its latest reading, while it has no detector.",
+    )
+    reading_at: SkipJsonSchema[Count | None] = None  # when the reading came; the service sets it
+
+    @classmethod
+    def from_report(cls, report: Any) -> Self:
+        """Return the well-formed fields of a report that has just been posted.
+
+        Malformed fields are dropped, so that a mistake in a board's report never causes the post
+        with its bits to be refused.
+        """
+        if not isinstance(report, dict):
+            return cls()
+        try:
+            health = cls.model_validate(report)
+        except ValidationError as error:
+            invalid = {mistake["loc"][0] for mistake in error.errors()}
+            valid = {name: value for name, value in report.items() if name not in invalid}
+            health = cls.model_validate(valid)
+        health.reading_at = None if health.reading is None else int(time.time())
+        return health

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Literal
 
 from fieldbit.deployment.state.ota_offers import Offer, read_package
-from fieldbit.service.board_health import Health
+from fieldbit.service.board_health import HealthWithoutReading
 
 RolloutStage = Literal["offered", "fetched", "done", "refused", "needs_flash"]
 # A download is a signature, then the offer's serial, and then the package of tables.
@@ -16,7 +16,7 @@ _SERIAL = struct.Struct("<Q")
 
 
 def rollout_stage(
-    offer: Offer | None, health: Health | None, running_tables_id: str | None
+    offer: Offer | None, health: HealthWithoutReading | None, running_tables_id: str | None
 ) -> RolloutStage | None:
     """Return how far a sensor has come with its offer of new tables.
 
@@ -42,7 +42,7 @@ def rollout_stage(
     return "fetched" if health.fetched == offer.serial else "offered"
 
 
-def announcement(offer: Offer | None, health: Health) -> dict[str, dict[str, int]]:
+def announcement(offer: Offer | None, health: HealthWithoutReading) -> dict[str, dict[str, int]]:
     """Return the JSON fields that tell a board of its offer, for the answer to the board's post.
 
     Return {} unless the board has an offer that it still has to fetch. The board will download a

@@ -4,7 +4,7 @@ from typing import Literal
 
 from pydantic import BaseModel, Field
 
-from fieldbit.service.board_health import Health, Trouble
+from fieldbit.service.board_health import Health, HealthWithoutReading, Trouble
 from fieldbit.service.ota import RolloutStage
 from fieldbit.service.settings import MAX_BATCH
 from fieldbit_codegen.model.field import Grid
@@ -263,12 +263,16 @@ class WindowSites(BaseModel):
     bit: list[int | None]
 
 
+Awaited = Literal["rollout", "flash"]
+
+
 class Sensor(BaseModel):
     """One sensor's site and present condition.
 
     `last_window` and `tables` are those of its newest decision, and `last_seen` is the Unix time of
-    its last contact. It is `silent` if its bits are overdue, and has `old_tables` if its board does
-    not run the latest build. `dropped` counts the decisions that its board has had to drop.
+    its last contact. It is `silent` if its bits or readings are overdue, and has `old_tables` if
+    its board does not run the latest build. `dropped` counts the decisions that its board has had
+    to drop.
     """
 
     id: str
@@ -276,13 +280,22 @@ class Sensor(BaseModel):
     y: float
     profile: str
     last_window: int | None
+    last_recorded_window: int | None = Field(
+        description="The newest window whose readings are stored, or wait on a LoRaWAN board."
+    )
     last_seen: int | None
     tables: str | None
     silent: bool
     old_tables: bool
+    recording: bool = Field(
+        description="Whether its board has no detector, or `fieldbit record` is on for it."
+    )
+    awaits: Awaited | None = Field(
+        description="What would give its board a detector, if there is a model and it has none."
+    )
     dropped: int
     troubles: list[Trouble] = Field(description="What in its health calls for a visit.")
-    health: Health | None
+    health: HealthWithoutReading | None
     needs_flash: bool = Field(
         description="Whether its firmware is too old to report its health or take a rollout."
     )
@@ -302,6 +315,10 @@ class Fleet(BaseModel):
     dropping: int
     unhealthy: int
     needs_flash: int
+    recording: int
+    recording_silent: int = Field(description="How many of the recording sensors are silent.")
+    recording_on_lorawan: int = Field(description="How many of them need `fieldbit collect`.")
+    awaiting: dict[Awaited, int] = Field(description="How many sensors await each.")
     rollout: dict[RolloutStage, int] = Field(description="How many sensors are at each stage.")
     refused_frames: int = Field(
         description="How many LoRaWAN frames were refused, with those of unknown devices."
@@ -322,6 +339,7 @@ class About(BaseModel):
     grid: Grid
     start: int
     period: int = Field(description="A window's length, in seconds.")
+    has_model: bool = Field(description="Until it has one, the map routes answer 404.")
 
 
 class Exclusion(BaseModel):

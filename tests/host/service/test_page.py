@@ -11,12 +11,13 @@ from pyproj import Transformer
 from scipy import ndimage
 
 from tests.support.browser import chromium, map_pixels, open_tab
-from tests.support.deployments import edit
+from tests.support.deployments import SENSORS, edit
 from tests.support.lengths import soak
+from tests.support.pilots import give_model, post_health, post_readings, wave, write_pilot
 from tests.support.places import REGIONS, box, feature, write_geography
 from tests.support.receivers import TileServer
 from tests.support.services import TOKEN, Server, board_key, signed, wait_for
-from tests.support.stores import store_on_time
+from tests.support.stores import current_window, store_on_time
 
 MARKUP = "<img src=x onerror=alert(1)>"
 MAP_SECTION = '[map]\nstates = ["dry", "<b>wet"]\nunit = "%"\n\n[field]'
@@ -234,6 +235,54 @@ def test_areas_and_sensors_have_their_panels_and_all_names_stay_text(cli, page, 
         page.get_by_label("Uncertainty").check()
         expect(page.locator("#key")).to_contain_text("± 1 %")
     assert all(request.url.startswith(server.url) for request in page.requests)
+
+
+@pytest.mark.parametrize(("boards", "width"), [(0, 1280), soak(250, 360)])
+def test_a_pilot_shows_wrong_probes_and_then_its_maps(page, built, tmp_path, boards, width):
+    others = [f"s{n}" for n in range(boards)]
+    rows = "".join(
+        f"{sensor},{n % 20 / 5},{n // 20 / 5},point\n" for n, sensor in enumerate(others)
+    )
+    pilot = write_pilot(tmp_path / "pilot", SENSORS.replace("\nc,", f"\n{MARKUP},") + rows)
+    window, tiles = current_window(pilot) - 1, page.locator("#readings .tile")
+    with Server(pilot, "--open-reads") as server:
+        page.set_viewport_size({"width": width, "height": 740})
+        page.goto(server.url)
+        expect(summary(page, f"pilot is under way, with 0 of {boards + 6}")).to_be_visible()
+        assert (map_pixels(page)[..., 3] > 0).any()  # the sites
+        expect(page.get_by_label("Probability")).to_be_hidden()
+
+        levels = {"a": 1, "b": 2, MARKUP: 34} | dict.fromkeys(others, 1.5)
+        post_readings(server, *((sensor, window, wave(level)) for sensor, level in levels.items()))
+        post_health(server, "a")
+        post_health(server, "d", reading=1.25)
+        fast_forward_until(page, summary(page, f"{boards + 4} of {boards + 6} boards recording"))
+        expect(page.locator("#readings")).to_contain_text("Readings need the token")
+        for token, answer in (("wrong", "That token was refused"), (TOKEN, "1.25")):
+            page.locator("#readings input").fill(token)
+            page.get_by_role("button", name="Show readings").click()
+            expect(page.locator("#readings")).to_contain_text(answer)
+        expect(tiles).to_have_count(boards + 4)
+        expect(tiles.first).to_contain_text(re.compile(f"^{re.escape(MARKUP)}33.69at .*far above"))
+        expect(tiles.first).to_contain_text("33 to 35")
+        # On the shared scale of 0 to 3, board b's line is a third of the plot above board a's.
+        a, b = (tiles.nth(n).locator("path").evaluate("path => path.getBBox().y") for n in (1, 2))
+        assert (a, b) == pytest.approx((100 / 3, 0), abs=0.1)
+        assert page.evaluate("document.documentElement.scrollWidth") <= width
+        page.get_by_role("searchbox").fill("d")
+        expect(tiles).to_have_count(1)
+        expect(page.locator("#fleet td")).to_have_text(["d", "connected, recording", "–"])
+        page.get_by_role("searchbox").fill("a")
+        page.keyboard.press("Enter")
+
+        give_model(pilot, built("small"))
+        fast_forward_until(page, summary(page, f"(window {window},"))
+        expect(page.get_by_label("Probability")).to_be_visible()
+        expect(page.locator("#readings-card")).to_be_hidden()
+        expect(page.locator("#fleet-summary")).to_contain_text("fieldbit rollout")
+        expect(page.locator("#sensor")).to_contain_text("awaits a rollout, recording")
+        expect(page.locator("#sensor-readings")).to_contain_text("0 to 2")
+        expect(page.locator("#error")).to_be_hidden()
 
 
 def viewport_from_tiles(page):

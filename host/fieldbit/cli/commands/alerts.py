@@ -22,5 +22,7 @@ def alerts(
         return
     out.print(f"Alerts go to {', '.join(setup.labels)}.")
     out.print(f"Watched: {', '.join(setup.watched)}.")
+    if setup.awaiting_model:
+        out.print(f"Watched once there is a model: {', '.join(setup.awaiting_model)}.")
     open_alerts = setup.open_alerts()
     out.print("\n".join(["Open:", *open_alerts]) if open_alerts else "None is open.")

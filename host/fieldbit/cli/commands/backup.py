@@ -22,6 +22,6 @@ def backup(
     contents = back_up(folder, db, target)
     out.print(f"Wrote {target}: {contents}. It holds the secrets, so keep it private.")
     if contents.store == "postgresql":
-        warn("the decisions are in PostgreSQL, and not in this file; back them up with pg_dump.")
+        warn("the store is in PostgreSQL, and not in this file; back it up with pg_dump.")
     elif contents.store is None:
         warn("the folder has no store; if the service runs with --db, give that here too.")

@@ -43,7 +43,8 @@ def map(
 ) -> None:
     """Write a stored window's map. For a period: every map as NetCDF, or how often in state 1."""
     from fieldbit.deployment.folder import load
-    from fieldbit.maps.export import Export, write_export
+    from fieldbit.intake.export import export_from_store
+    from fieldbit.maps.export import Export
     from fieldbit.maps.fuse import FieldMap
     from fieldbit.maps.geojson import NO_CRS_WARNING
 
@@ -55,7 +56,7 @@ def map(
     export = Export(target, content, _parse_window(window), since, until)
     deployment = load(folder)
     with progress() as report:
-        result = write_export(deployment, db, export, report)
+        result = export_from_store(deployment, db, export, report)
 
     if result is None:  # the file has rows of decisions or references, and no map
         out.print(f"Wrote {target}")

@@ -11,8 +11,9 @@ from functools import partial
 from typing import NamedTuple, get_args
 
 from fieldbit.deployment.state.alert_state import AlertState
-from fieldbit.service.board_health import Health, Trouble
+from fieldbit.service.board_health import HealthWithoutReading, Trouble
 from fieldbit.service.monitoring.fleet import fleet_state, grace_windows
+from fieldbit.service.monitoring.recording import newest_recorded
 from fieldbit.service.reload.deployment import Snapshot
 from fieldbit.service.schemas import Sensor
 from fieldbit.store.decisions import Store
@@ -27,7 +28,7 @@ _SILENT_KIND = "silent"  # the key of the alerts on silent boards in the AlertSt
 class _Wording(NamedTuple):
     """The words after "Sensor ID" when a trouble begins, and when it ends."""
 
-    begins: Callable[[Health], str]
+    begins: Callable[[HealthWithoutReading], str]
     ends: str
 
 
@@ -71,23 +72,32 @@ class BoardAlerts:
         self._fallen_silent_ids = self._find_fallen_silent(store)
 
     def _find_fallen_silent(self, store: Store) -> set[str]:
-        """Return the ids of the silent sensors whose last bit came on time.
+        """Return the ids of the silent sensors whose last bit or readings came on time.
 
-        If a sensor's last bit came late, the bit is from a replayed log, or from a board that is
-        still posting old decisions. Such a sensor only seems silent, and needs no alert.
+        If they came late, they are from a replayed log, or from a board that is still posting old
+        decisions. Such a sensor only seems silent, and needs no alert.
         """
-        last_decision_keys = [
-            (sensor.last_window, sensor.id)
+        last_window_by_id = {
+            sensor.id: window
             for sensor in self._watched_by_id.values()
-            if sensor.silent and sensor.last_window is not None
-        ]
+            if sensor.silent and (window := _last_window(sensor)) is not None
+        }
+        if not last_window_by_id:
+            return set()
+        # An arrival is (sensor, window, Unix time). The host's bit has the time of its readings.
+        keys = [(window, sensor_id) for sensor_id, window in last_window_by_id.items()]
+        arrivals = [(bit.sensor, bit.window, bit.received) for bit in store.find(keys)]
+        recorded = newest_recorded(store, store.uplinks.read(), self._schedule.window_at())
+        arrivals += [(sensor_id, *newest) for sensor_id, newest in recorded.items()]
+
         on_time_ids = set()
-        for decision in store.find(last_decision_keys):
-            grace = grace_windows(self._watched_by_id[decision.sensor].health, self._schedule)
-            # A bit is on time until `grace` windows after the end of its own window.
-            deadline = self._schedule.window_start(decision.window + 1 + grace)
-            if decision.received <= deadline:  # both in Unix seconds
-                on_time_ids.add(decision.sensor)
+        for sensor_id, window, received in arrivals:
+            if last_window_by_id.get(sensor_id) != window:
+                continue
+            grace = grace_windows(self._watched_by_id[sensor_id].health, self._schedule)
+            # An arrival is on time until `grace` windows after the end of its own window.
+            if received <= self._schedule.window_start(window + 1 + grace):
+                on_time_ids.add(sensor_id)
         return on_time_ids
 
     def reconcile(self, state: AlertState) -> None:
@@ -128,9 +138,10 @@ class BoardAlerts:
 
     def _silence_text(self, sensor: Sensor) -> str:
         """Return the sentence that opens an alert on a silent sensor."""
-        first_missing_window = (sensor.last_window or 0) + 1
+        first_missing_window = (_last_window(sensor) or 0) + 1
         since = self._schedule.time_text(self._schedule.window_start(first_missing_window))
-        return f"Sensor {sensor.id} has sent no bit since {since}."
+        lapse = "has not reported" if sensor.recording else "has sent no bit"
+        return f"Sensor {sensor.id} {lapse} since {since}."
 
     def _cleared_text(self, sensor_id: str, recovery: str) -> str:
         """Return the sentence that clears a sensor's alert.
@@ -143,7 +154,13 @@ class BoardAlerts:
         return f"Sensor {sensor_id} {recovery}."
 
 
-def _may_still_be_weak(trouble: Trouble, health: Health) -> bool:
+def _last_window(sensor: Sensor) -> int | None:
+    """Return the newest window that a sensor has decided or recorded, or None if there is none."""
+    windows = (sensor.last_window, sensor.last_recorded_window)
+    return max((window for window in windows if window is not None), default=None)
+
+
+def _may_still_be_weak(trouble: Trouble, health: HealthWithoutReading) -> bool:
     """Return whether the trouble is a weak radio signal that has not clearly recovered.
 
     The signal has clearly recovered once it is known to be _SIGNAL_HYSTERESIS_DB above the limit.

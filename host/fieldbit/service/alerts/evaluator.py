@@ -203,7 +203,7 @@ class AlertEvaluator:
 
         rules = snapshot.alerts
         evaluation = None
-        if rules.places or rules.areas:
+        if snapshot.deployment.config.has_model and (rules.places or rules.areas):
             last_evaluated_window = self._state.window
             evaluation = await self._service.fusion_worker.run(
                 places.evaluate_places, snapshot.deployment, rules, last_evaluated_window

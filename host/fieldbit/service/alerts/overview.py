@@ -13,12 +13,16 @@ from fieldbit_codegen.common.errors import UserError
 
 @dataclass(frozen=True)
 class AlertSetup:
-    """A deployment's alerts. `addresses` are Apprise URLs, and `watched` names what is watched."""
+    """A deployment's alerts. `addresses` are Apprise URLs, and `watched` names what is watched.
+
+    `awaiting_model` names what will be watched too, once there is a model.
+    """
 
     folder: Path
     deployment_name: str
     addresses: list[str]
     watched: list[str]
+    awaiting_model: list[str]
 
     @classmethod
     def read(cls, folder: Path) -> "AlertSetup":
@@ -31,8 +35,12 @@ class AlertSetup:
                 f"{alert_rules.addresses_path(folder)}, or set {alert_rules.ADDRESSES_VARIABLE}."
             )
         delivery.check_addresses(addresses)
-        watched = ["the service", "the boards", "the references", *rules.places, *rules.areas]
-        return cls(folder, deployment.config.name, addresses, watched)
+        name = deployment.config.name
+        always = ["the service", "the boards"]
+        with_model = ["the references", *rules.places, *rules.areas]
+        if deployment.config.has_model:
+            return cls(folder, name, addresses, always + with_model, awaiting_model=[])
+        return cls(folder, name, addresses, always, awaiting_model=with_model)
 
     @property
     def labels(self) -> list[str]:

@@ -20,6 +20,7 @@ from fieldbit.service import schemas
 from fieldbit.service.reload.deployment import Snapshot
 from fieldbit.store.decisions import Decision, Store, key_of
 from fieldbit.store.exclusions import IN_USE
+from fieldbit_codegen.config.schema import HOW_TO_GET_A_MODEL
 
 _MAX_WINDOWS = 60  # to compare, taking the newest windows that have references
 # A reference stands "beside" a board if it is within this distance, in lengths of the kernel. The
@@ -40,6 +41,9 @@ def compare_with_references(store: Store, snapshot: Snapshot) -> schemas.Agreeme
     The answer has a comparison for all the boards that have a reference beside them, a comparison
     for each of these boards, and advice for the operator.
     """
+    if not snapshot.deployment.config.has_model:
+        advice = f"There is no model yet. {HOW_TO_GET_A_MODEL}"
+        return schemas.Agreement(refit=False, advice=advice, overall=None, sensors=[])
     pairs = _recent_pairs(store, snapshot)
     if not pairs:
         advice = "No reference stands beside a board on the current tables."

@@ -22,7 +22,15 @@ from fieldbit.service.schemas import ProblemKind
 from fieldbit.store.decisions import Store
 
 # The fields of schemas.Fleet that become the labels of `fieldbit_sensors`.
-_SENSOR_STATES = "total", "silent", "old_tables", "dropping", "unhealthy", "needs_flash"
+_SENSOR_STATES = (
+    "total",
+    "silent",
+    "old_tables",
+    "dropping",
+    "unhealthy",
+    "needs_flash",
+    "recording",
+)
 _STORE_GAUGES_TIMEOUT_SECONDS = 2 * STATUS_TIMEOUT_SECONDS
 
 

@@ -77,16 +77,24 @@ class Status:
         if is_trial_write_due:
             self._next_trial_write = time.monotonic() + _TRIAL_WRITE_INTERVAL_SECONDS
 
-        # A list with only the newest stored window, or an empty list for an empty store.
-        newest = await asyncio.to_thread(self._store.window_counts, limit=1)
-        schedule = self._reloader.snapshot.deployment.config.window
-        if not newest or newest[0].window <= schedule.window_at():
+        config = self._reloader.snapshot.deployment.config
+        schedule = config.window
+        newest = await asyncio.to_thread(_newest_stored_window, self._store, config.has_model)
+        if newest is None or newest <= schedule.window_at():
             return {}
-        begins = schedule.time_text(schedule.window_start(newest[0].window))
+        begins = schedule.time_text(schedule.window_start(newest))
         return {
             "clock": f"The store has windows that have not begun, up to {begins}. Check the "
             "service's clock. If it is right now, run `fieldbit exclude DIR --future`."
         }
+
+
+def _newest_stored_window(store: Store, has_model: bool) -> int | None:
+    """Return the newest window that has a bit, a reference or readings, or None if none has."""
+    windows = [counts.window for counts in store.window_counts(limit=1)]
+    if not has_model:  # with a model, stored readings get a bit
+        windows += [row.window for row in store.readings.newest().values()]
+    return max(windows, default=None)
 
 
 def _build_problem(snapshot: Snapshot) -> str | None:

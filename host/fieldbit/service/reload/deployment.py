@@ -28,6 +28,7 @@ from fieldbit_codegen.config.toml import FILE_NAME
 from fieldbit_codegen.output import registry, samplings
 from fieldbit_codegen.output.manifest import manifest_path, read_manifest
 from fieldbit_codegen.output.registry import TablesRecord
+from fieldbit_codegen.output.samplings import SamplingRecord
 
 log = logging.getLogger("fieldbit")
 _RETRY_SECONDS = 60  # between attempts to read a deployment that could not be loaded
@@ -59,6 +60,11 @@ class Snapshot:
         record = self.record_by_tables_id.get(newest_id)
         # `step_of` returns None for an id that does not belong to the record.
         return record is None or record.step_of(tables_id) is not None
+
+    def recording_sampling(self, tables_id: str) -> SamplingRecord | None:
+        """Return the sampling of recording tables, or None for the id of any other tables."""
+        sampling = self.versions.samplings.get(tables_id)
+        return sampling if sampling and sampling.id == tables_id else None
 
 
 def read_snapshot(folder: Path, store: Store) -> Snapshot:

@@ -31,10 +31,16 @@ async def require_read_access(
     The unused parameter makes the OpenAPI description show that a token is needed.
     """
     service = service_of(request)
-    authorization = request.headers.get("authorization", "")
-    if not service.settings.open_reads and not auth.has_token(authorization, service.secrets.token):
-        raise auth.unauthorised()
+    if not service.settings.open_reads:
+        await require_token(request)
     return service
+
+
+async def require_token(request: Request) -> None:
+    """Raise a 401 unless the request has the token, even if the service runs with --open-reads."""
+    authorization = request.headers.get("authorization", "")
+    if not auth.has_token(authorization, service_of(request).secrets.token):
+        raise auth.unauthorised()
 
 
 ReadableService = Annotated[Service, Depends(require_read_access)]
@@ -53,6 +59,15 @@ async def _parse_window(
 
 CurrentSnapshot = Annotated[Snapshot, Depends(_current_snapshot)]
 WindowOrLatest = Annotated[int | None, Depends(_parse_window)]
+
+
+async def _snapshot_with_model(snapshot: CurrentSnapshot) -> Snapshot:
+    """Return the snapshot, or raise NoModel before the fusion's process is given any work."""
+    snapshot.deployment.require_model()
+    return snapshot
+
+
+SnapshotWithModel = Annotated[Snapshot, Depends(_snapshot_with_model)]
 
 
 def _resolve_window(

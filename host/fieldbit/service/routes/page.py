@@ -6,6 +6,7 @@ from typing import Annotated, Any
 from fastapi import APIRouter, Depends, FastAPI, HTTPException, Query, Request, Response
 from fastapi.responses import FileResponse
 from fastapi.staticfiles import StaticFiles
+from pydantic_core import to_json
 from xstatic.pkg import leaflet
 
 from fieldbit.maps.completeness import Completeness, completeness_of
@@ -18,10 +19,13 @@ from fieldbit.service.routes.dependencies import (
     FirstWindow,
     ReadableService,
     SensorId,
+    SnapshotWithModel,
     require_read_access,
+    require_token,
 )
 from fieldbit.service.web import layers
 from fieldbit.service.web.page_config import build_page_config
+from fieldbit.service.web.readings import latest_readings
 from fieldbit.store.exclusions import NO_END
 from fieldbit_codegen.config.schema import digest
 from fieldbit_codegen.output.registry import find_record
@@ -104,11 +108,12 @@ def get_versions(service: ReadableService, snapshot: CurrentSnapshot) -> dict[st
     # A sum of revisions rises with every change to any of its windows.
     past_revisions = store.revisions.total(first=0, before=recent_from)
     recent_revisions = store.revisions.total(recent_from, before=first_future_window)
-    # `maps_id` is a digest of the model, the grid and the geography. A window is `filling` while
-    # more of its bits are likely to come.
+    # `maps_id` is a digest of the model, the grid and the geography.
+    maps_version = maps_id(deployment) if deployment.config.has_model else None
+    # A window is `filling` while more of its bits are likely to come.
     return {
         "config": build_page_config(deployment).version,
-        "past": digest(maps_id(deployment), exclusions, recent_from, past_revisions),
+        "past": digest(maps_version, exclusions, recent_from, past_revisions),
         "recent": digest(recent_revisions, [window.filling for window in recent]),
         "recent_from": recent_from,
         "opening": opening_candidates[0].window if recent else None,
@@ -140,7 +145,7 @@ def get_windows(
 
 @router.get("/layer")
 async def get_layer(
-    service: ReadableService, snapshot: CurrentSnapshot, window: Window, layer: layers.Layer
+    service: ReadableService, snapshot: SnapshotWithModel, window: Window, layer: layers.Layer
 ) -> Response:
     """Return one layer of a window's map, with the window's shares and observations."""
     content = await service.fusion_worker.run(
@@ -151,7 +156,7 @@ async def get_layer(
 
 @router.get("/counts")
 async def get_counts(
-    service: ReadableService, snapshot: CurrentSnapshot, first: FirstWindow, before: BeforeWindow
+    service: ReadableService, snapshot: SnapshotWithModel, first: FirstWindow, before: BeforeWindow
 ) -> Response:
     """Return how often each cell was in state 1, from window `first` up to window `before`.
 
@@ -161,6 +166,15 @@ async def get_counts(
         layers.frequency_counts, snapshot.deployment, first, before, _COUNTING_SECONDS
     )
     return Response(content, media_type="application/json")
+
+
+@router.get("/readings", dependencies=[Depends(require_token)])
+def get_readings(
+    service: ReadableService, snapshot: CurrentSnapshot, sensor: SensorId = None
+) -> Response:
+    """Return each board's latest readings, or those of one `sensor`. Only the token may ask."""
+    readings = latest_readings(service.store, snapshot.deployment, sensor)
+    return Response(to_json(readings, inf_nan_mode="null"), media_type="application/json")
 
 
 @router.get("/sensor")

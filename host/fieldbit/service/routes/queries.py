@@ -25,6 +25,7 @@ from fieldbit.service.routes.dependencies import (
     ReadableService,
     ResolvedWindow,
     SensorId,
+    SnapshotWithModel,
     WindowOrLatest,
     require_read_access,
 )
@@ -42,10 +43,11 @@ def get_deployment(snapshot: CurrentSnapshot) -> schemas.About:
     return schemas.About(
         name=config.name,
         quantity=config.columns.truth,
-        coordinates=config.field.coordinates,
-        grid=config.field.grid,
+        coordinates=config.layout.coordinates,
+        grid=config.layout.grid,
         start=start,
         period=period,
+        has_model=config.has_model,
     )
 
 
@@ -58,7 +60,8 @@ def list_windows(
 ) -> schemas.Windows:
     """List the windows that have decisions or references, newest first."""
     schedule = snapshot.deployment.config.window
-    sensor_count = len(snapshot.deployment.sites.ids)
+    # With no model, no sensor is expected to send a bit.
+    sensor_count = len(snapshot.deployment.sites.ids) if snapshot.deployment.config.has_model else 0
     first_future_window = schedule.window_at() + 1
     before = min(MAX_INTEGER if before is None else before, first_future_window)
     # Ask for one window more than the page holds, to learn whether there is a next page.
@@ -97,7 +100,7 @@ def get_agreement(service: ReadableService, snapshot: CurrentSnapshot) -> schema
 @router.get("/v1/windows/{n}/field", response_model=schemas.FieldLayers)
 async def get_field(
     service: ReadableService,
-    snapshot: CurrentSnapshot,
+    snapshot: SnapshotWithModel,
     window: WindowOrLatest,
     nx: GridSide = None,
     ny: GridSide = None,
@@ -109,7 +112,7 @@ async def get_field(
 @router.get("/v1/windows/{n}/field.{kind}", response_class=Response)
 async def get_field_file(
     service: ReadableService,
-    snapshot: CurrentSnapshot,
+    snapshot: SnapshotWithModel,
     window: WindowOrLatest,
     kind: Literal["png", "csv", "geojson", "tif", "tiff", "json"],
     nx: GridSide = None,
@@ -135,7 +138,7 @@ async def get_field_file(
 @router.get("/v1/windows/{n}/point", response_model=schemas.Point)
 async def get_point(
     service: ReadableService,
-    snapshot: CurrentSnapshot,
+    snapshot: SnapshotWithModel,
     window: WindowOrLatest,
     x: Coordinate,
     y: Coordinate,
@@ -152,7 +155,7 @@ async def get_point(
 
 @router.get("/v1/windows/{n}/sites", response_model=schemas.WindowSites)
 async def get_sites(
-    service: ReadableService, snapshot: CurrentSnapshot, window: WindowOrLatest
+    service: ReadableService, snapshot: SnapshotWithModel, window: WindowOrLatest
 ) -> Response:
     """Return where each sensor stood in this window, and its bit, or null if it was silent."""
     content = await service.fusion_worker.run(map_jobs.render_sites, snapshot.deployment, window)
@@ -208,7 +211,7 @@ def list_sensors(
 @router.get("/v1/series", response_model=schemas.Series)
 async def get_series(
     service: ReadableService,
-    snapshot: CurrentSnapshot,
+    snapshot: SnapshotWithModel,
     since: Annotated[str | None, Query(alias="from", description="A window or a date.")] = None,
     until: Annotated[str | None, Query(alias="to", description="The first to leave out.")] = None,
     area: str | None = None,

@@ -28,11 +28,12 @@ class PageConfig(NamedTuple):
 def build_page_config(deployment: Deployment) -> PageConfig:
     """Return the deployment's words, schedule, grid, projection, sites and geography."""
     config = deployment.config
-    field = config.field
+    layout = config.layout
     sites = deployment.sites
     utc_offset = config.window.start.utcoffset()
     page_config = {
         "name": config.name,
+        "has_model": config.has_model,
         "quantity": config.columns.truth,
         **config.map.model_dump(include={"states", "unit", "tiles", "attribution"}),
         # For each state, the words that can follow "is", such as "wet".
@@ -40,8 +41,8 @@ def build_page_config(deployment: Deployment) -> PageConfig:
         "start": config.window.start_seconds,
         "period": config.window.period_seconds,
         "offset": utc_offset.total_seconds() if utc_offset else 0,
-        "grid": display_grid(field.grid),
-        "projection": describe_projection(field.coordinates, field.crs, field.grid),
+        "grid": display_grid(layout.grid),
+        "projection": describe_projection(layout.coordinates, layout.crs, layout.grid),
         "sites": {"id": sites.ids, "x": sites.xy[:, 0].tolist(), "y": sites.xy[:, 1].tolist()},
         **_describe_geography(deployment),
     }
@@ -59,7 +60,7 @@ def _describe_geography(deployment: Deployment) -> dict[str, Any]:
     An area or a landmark also has its name, and the point `at` which to write it.
     """
     geography = deployment.geography
-    map_width = np.ptp(deployment.config.field.grid.x)
+    map_width = np.ptp(deployment.config.layout.grid.x)
     tolerance = map_width / _DETAILS_ACROSS_MAP  # smaller details are dropped
 
     def lines_of(shape: shapely.Geometry) -> list[Any]:

@@ -20,9 +20,14 @@ from fieldbit.service.board_health import LORAWAN, Health
 from fieldbit.service.counters import count_decisions, count_frame
 from fieldbit.service.ingest.decisions import DecisionBatch, store_and_count
 from fieldbit.service.ingest.group_commit import Writer
-from fieldbit.service.ingest.lorawan.frames import decode_decision_frame, decode_health_frame
+from fieldbit.service.ingest.lorawan.frames import (
+    DecisionFrame,
+    decode_decision_frame,
+    decode_health_frame,
+)
 from fieldbit.service.ingest.lorawan.webhooks import Uplink
 from fieldbit.service.ingest.rules import Rules
+from fieldbit.service.monitoring.recording import RECORDED_KIND
 from fieldbit.service.reload.deployment import DeploymentReloader, Snapshot
 from fieldbit.store.decisions import Contact, Store
 from fieldbit.store.schema import NO_WINDOW
@@ -120,7 +125,7 @@ def decode_uplink(uplink: Uplink, snapshot: Snapshot, now: float) -> DecodedUpli
     dropped = 0  # how many decisions the board has had to drop; only a health frame says
     try:
         if uplink.port == DECISIONS_PORT:
-            _add_decisions(decoded, uplink.payload, Rules(snapshot, int(now)))
+            _add_windows(decoded, uplink.payload, snapshot, int(now))
         else:  # the health port
             health, dropped = decode_health_frame(uplink.payload)
             decoded.add_record(kind="health", content=health)
@@ -141,13 +146,43 @@ def decode_uplink(uplink: Uplink, snapshot: Snapshot, now: float) -> DecodedUpli
     return decoded
 
 
-def _add_decisions(decoded: DecodedUplink, payload: bytes | None, rules: Rules) -> None:
-    """Add a decision frame's bits and records to `decoded`.
+def _add_windows(
+    decoded: DecodedUplink, payload: bytes | None, snapshot: Snapshot, now: int
+) -> None:
+    """Add all that a decision frame says to `decoded`, or raise Refused and add nothing."""
+    rules = Rules(snapshot, now)
+    frame = decode_decision_frame(payload, rules.current_window)
+    sampling = snapshot.recording_sampling(frame.tables_id)
+    if sampling is None:
+        _add_decisions(decoded, frame, rules)
+    elif sampling.schedule != snapshot.deployment.config.window.key:
+        raise Refused("other_schedule", "those tables count windows by another schedule")
+    else:
+        _add_recorded_windows(decoded, frame, rules)
+    decoded.add_record(kind="taken", content={})  # marks the time of the last accepted frame
+
+
+def _add_recorded_windows(decoded: DecodedUplink, frame: DecisionFrame, rules: Rules) -> None:
+    """Add the records for a frame from a board that has no detector, or raise Refused.
+
+    Such a board sends the code of an abstention for each window that it has recorded.
+    """
+    if any(bit is not None for bit in frame.bits.values()):
+        raise Refused("bad_bit", "those tables only record, so they cannot have made a bit")
+    if frame.bits:
+        newest_window = max(frame.bits)
+        rules.check_begun(newest_window)
+        decoded.add_record(kind="windows", content={"tables": frame.tables_id}, rank=newest_window)
+        decoded.add_record(RECORDED_KIND, content={"received": rules.now}, rank=newest_window)
+
+
+def _add_decisions(decoded: DecodedUplink, frame: DecisionFrame, rules: Rules) -> None:
+    """Add the bits and records of a frame from a board that has a detector.
 
     If any bit is invalid, raise Refused and add nothing.
     """
     # The newest window comes first, and a bit of None is an abstention.
-    tables_id, bit_by_window = decode_decision_frame(payload, rules.current_window)
+    tables_id, bit_by_window = frame
     decisions = []
     for window, bit in bit_by_window.items():
         # An abstention is not stored. But it is validated as if it were a 0, to check its window
@@ -158,7 +193,6 @@ def _add_decisions(decoded: DecodedUplink, payload: bytes | None, rules: Rules) 
             decisions.append(decision)
     decoded.batch.accepted = dict(enumerate(decisions))
 
-    decoded.add_record(kind="taken", content={})  # marks the time of the last accepted frame
     if bit_by_window:
         newest_first = list(bit_by_window.values())
         latest_abstentions = list(takewhile(lambda bit: bit is None, newest_first))

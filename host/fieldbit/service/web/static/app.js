@@ -4,13 +4,14 @@ import { getJson, hasToken, NeedsToken } from "./api.js";
 import { Calendar, DAY_SECONDS } from "./calendar.js";
 import { wireControls } from "./controls.js";
 import { byId, element, findMissingFonts, setChildren, setText } from "./dom.js";
-import { showFleet, showSensor } from "./fleet.js";
+import { showFleet, showPilot, showSensor } from "./fleet.js";
 import { loadLayer } from "./layers.js";
 import { createLoader } from "./loader.js";
 import { MapView } from "./map.js";
 import { page } from "./page.js";
 import { showNoPoint, showPoint, showPointFrequency, showReferences } from "./panels.js";
 import { updateAddressSoon } from "./permalink.js";
+import { fetchReadings, showFleetReadings, showSensorReadings } from "./readings.js";
 import { drawChart, loadSeries, loadWindows, showTimeControls } from "./timeline.js";
 
 const REFRESH_MS = 4000;
@@ -31,6 +32,7 @@ const loadConfig = createLoader(
     page.config = config;
     page.calendar = new Calendar(config);
     page.missingFonts = findMissingFonts(config.fonts);
+    byId("main").classList.toggle("pilot", !config.has_model);
     showLabels(config);
     page.map?.remove();
     page.map = new MapView(byId("map"), config, { onPick, onMove });
@@ -82,13 +84,17 @@ const loadPoint = createLoader(
 
 // Bring the panel of the chosen sensor up to date.
 const loadSensor = createLoader(
-  () => [page.choice.sensor, page.window, page.dataVersion(), healthCheckCount()],
+  () => [page.choice.sensor, page.window, page.dataVersion(), healthCheckCount(), page.tokenCount],
   async () => {
     const { window, choice } = page;
     if (choice.sensor === null) return;
     const lastWindow = Math.max(page.windows.at(-1) ?? 0, window ?? 0);
     const before = Math.min((window ?? 0) + SENSOR_WINDOWS_AHEAD, lastWindow + 1);
-    const details = await getJson("page/sensor", { sensor: choice.sensor, to: before });
+    const [details, readings] = await Promise.all([
+      getJson("page/sensor", { sensor: choice.sensor, to: before }),
+      fetchReadings(choice.sensor),
+    ]);
+    showSensorReadings(readings, details.sensor, page.calendar, onToken);
     showSensor(page.config, page.calendar, details, window, (clicked) => page.goToWindow(clicked));
   },
 );
@@ -99,8 +105,30 @@ const loadFleet = createLoader(
   async () => {
     const fleet = await getJson("v1/sensors", { ...page.fleetQuery, trouble_first: true });
     showFleet(fleet, page.calendar, (sensor) => page.goToSensor(sensor));
+    if (!page.config.has_model) showPilot(fleet);
   },
 );
+
+// Bring `page.readings` up to date, while there is no model.
+const loadReadings = createLoader(
+  () => [page.versions.config, healthCheckCount(), page.tokenCount],
+  async () => {
+    page.readings = page.config.has_model ? null : await fetchReadings(null);
+  },
+);
+
+// Show the readings of the boards that match the search, while there is no model.
+function showReadings() {
+  if (page.config.has_model) return setChildren("readings", []);
+  const onChoose = (sensor) => page.goToSensor(sensor);
+  showFleetReadings(page.readings, page.fleetQuery.search, page.calendar, { onChoose, onToken });
+}
+
+// Ask for the readings again, with the token that the user has just entered.
+function onToken() {
+  page.tokenCount++;
+  page.choose();
+}
 
 const loadAgreement = createLoader(
   () => page.dataVersion(),
@@ -144,7 +172,7 @@ async function update() {
   const awaited = [];
   if (page.choice.layer === "frequency") reportErrors(() => layerLoading, { clearOnSuccess: false });
   else awaited.push(layerLoading);
-  await Promise.all([...awaited, loadSensor(), loadFleet(), loadAgreement()]);
+  await Promise.all([...awaited, loadSensor(), loadFleet(), loadReadings().then(showReadings), loadAgreement()]);
   if (page.windowData) showReferences(page.config, page.windowData.references, page.agreement);
 }
 

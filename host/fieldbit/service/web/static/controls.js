@@ -7,7 +7,7 @@ import { FLEET_FILTERS } from "./fleet.js";
 import { clamp, nearestIndex } from "./numbers.js";
 import { page } from "./page.js";
 import { permalinkFor, readPermalink } from "./permalink.js";
-import { formatPercent } from "./text.js";
+import { foldName, formatPercent } from "./text.js";
 
 const PLAY_STEP_MS = 500;
 const LINK_SHOWN_MS = 8000;
@@ -152,11 +152,6 @@ function wireChart() {
     event.preventDefault();
     stepWindows(steps[event.key]);
   };
-}
-
-// Return a name without its case and accents, which is how the service compares names.
-function foldName(name) {
-  return name.trim().normalize("NFKD").toLowerCase().replace(/[\u0300-\u036f]/g, "");
 }
 
 // Return the best few sensors for the search field's text: first those whose id is that text, then

@@ -30,6 +30,7 @@ export const FLEET_FILTERS = {
   dropped: "dropped bits",
   needs_flash: "needs a flash",
   excluded: "excluded",
+  recording: "recording",
 };
 const ROLLOUT_STAGES = {
   done: "done",
@@ -38,6 +39,10 @@ const ROLLOUT_STAGES = {
   refused: "refused",
   needs_flash: "in need of a flash",
 };
+const HOW_TO_GET_A_DETECTOR = {
+  rollout: "after “fieldbit rollout”, a board gets its detector at its next contact",
+  flash: "on LoRaWAN, run “fieldbit collect” and then “fieldbit flash”",
+};
 
 // A time beyond these limits is thousands of years away, so it is not shown as a date.
 const MAX_ERROR_TIME_SECONDS = 2 ** 37;
@@ -45,26 +50,36 @@ const MAX_WINDOW_START_SECONDS = 2 ** 36;
 
 const BIT_BAR_HEIGHTS = [0.35, 0.9]; // for a 0 and for a 1, as a share of the strip's height
 
+// Return the newest window that a sensor has decided or recorded, or null if there is none.
+function lastWindowOf({ last_window, last_recorded_window }) {
+  const windows = [last_window, last_recorded_window].filter((window) => window !== null);
+  return windows.length ? Math.max(...windows) : null;
+}
+
 // Return the words for a silent sensor, which depend on whether it was ever heard.
-function describeSilence({ last_seen, last_window, troubles }) {
-  if (last_seen === null) return "never heard";
-  if (last_window === null) return troubles.length ? "no bit yet" : "connected, no bit yet";
-  return "silent";
+function describeSilence(sensor) {
+  if (lastWindowOf(sensor) !== null) return "silent";
+  if (sensor.last_seen === null) return "never heard";
+  return sensor.recording ? "silent, no readings yet" : "no bit yet";
 }
 
 // Return a sensor's status as { text, hasTrouble }. The text has its troubles, and then other notes.
 function describeStatus(sensor) {
   const troubles = sensor.troubles.map((trouble) => TROUBLES[trouble]).filter(Boolean);
   if (sensor.silent) troubles.push(describeSilence(sensor));
-  if (sensor.old_tables) troubles.push("old tables");
+  if (sensor.awaits) troubles.push(`awaits a ${sensor.awaits}`);
+  else if (sensor.old_tables) troubles.push("old tables");
   if (sensor.dropped) troubles.push(`dropped ${formatCount(sensor.dropped)}`);
 
   const notes = [];
+  const isInFirstWindow = lastWindowOf(sensor) === null && sensor.last_seen !== null;
+  if (!sensor.silent && isInFirstWindow) notes.push("connected");
+  if (!sensor.silent && sensor.recording) notes.push("recording");
   if (sensor.excluded) notes.push("excluded");
   if (sensor.needs_flash) notes.push("needs a flash");
   if (["offered", "fetched", "refused"].includes(sensor.rollout)) notes.push(`new tables ${sensor.rollout}`);
 
-  const allWell = sensor.last_window === null ? "new" : "ok";
+  const allWell = lastWindowOf(sensor) === null ? "new" : "ok";
   return { text: [...troubles, ...notes].join(", ") || allWell, hasTrouble: troubles.length > 0 };
 }
 
@@ -78,19 +93,38 @@ function listCounts(pairs) {
 
 // Return a few sentences on the whole fleet: its troubles, its rollout, and how many match the filter.
 function summariseFleet(fleet) {
+  const { rollout: awaitRollout = 0, flash: awaitFlash = 0 } = fleet.awaiting;
   const troubles = listCounts([
     [fleet.silent, "silent"],
     [fleet.unhealthy, "unwell"],
-    [fleet.old_tables, "on old tables"],
+    [awaitRollout + awaitFlash, "with no detector yet"],
+    [Math.max(fleet.old_tables - awaitRollout - awaitFlash, 0), "on old tables"],
     [fleet.dropping, "with dropped bits"],
   ]);
   const rollout = listCounts(Object.entries(ROLLOUT_STAGES).map(([stage, label]) => [fleet.rollout[stage], label]));
   const sentences = [`${formatCount(fleet.total)} sensors: ${troubles || "all well"}.`];
+  if (fleet.recording) sentences.push(`${formatCount(fleet.recording)} set to record.`);
+  if (fleet.recording_on_lorawan) {
+    sentences.push(`Readings from LoRaWAN (${formatCount(fleet.recording_on_lorawan)}) come by cable: run “fieldbit collect”.`);
+  }
+  for (const [awaited, count] of Object.entries(fleet.awaiting)) {
+    sentences.push(`${formatCount(count)} awaiting a ${awaited}: ${HOW_TO_GET_A_DETECTOR[awaited]}.`);
+  }
   if (rollout) sentences.push(`Rollout: ${rollout}.`);
   if (fleet.refused_frames) sentences.push(`LoRaWAN frames refused: ${formatCount(fleet.refused_frames)}.`);
   if (fleet.unknown_device) sentences.push(`For one, ${fleet.unknown_device}.`);
   if (fleet.matching < fleet.total) sentences.push(`${formatCount(fleet.matching)} match.`);
   return sentences.join(" ");
+}
+
+// Say above the map that the pilot is under way, how many boards record, and what to do next.
+export function showPilot({ total, recording, recording_silent }) {
+  const count = recording - recording_silent;
+  const command = (name) => element("code", `fieldbit ${name}`);
+  const progress = `The pilot is under way, with ${formatCount(count)} of ${formatCount(total)} boards recording: `;
+  const setUp = ["set each one up with ", command("flash"), ", or give any logs that you have to ", command("fit"), "."];
+  const fit = ["after a few weeks, load your instrument's file with ", command("references"), " and run ", command("fit"), " to get maps."];
+  setChildren("summary", [element("strong", progress), ...(recording ? fit : setUp)]);
 }
 
 // Show the answer of /v1/sensors. A click on a sensor's name calls `onChoose` with its id.
@@ -99,9 +133,10 @@ export function showFleet(fleet, calendar, onChoose) {
   byId("more").hidden = fleet.sensors.length >= fleet.matching;
   const rows = fleet.sensors.map((sensor) => {
     const status = describeStatus(sensor);
-    const lastBit = sensor.last_window === null ? "–" : calendar.formatWindow(sensor.last_window);
+    const lastWindow = lastWindowOf(sensor);
+    const lastText = lastWindow === null ? "–" : calendar.formatWindow(lastWindow);
     const name = nameButton(sensor.id, () => onChoose(sensor.id));
-    const row = container("tr", container("td", name), element("td", status.text), element("td", lastBit));
+    const row = container("tr", container("td", name), element("td", status.text), element("td", lastText));
     row.className = status.hasTrouble ? "trouble" : "";
     return row;
   });
@@ -167,8 +202,10 @@ export function showSensor(config, calendar, details, shownWindow, onChoose) {
   setText("sensor-name", sensor.id);
   setFacts("sensor", [
     ["Status", describeStatus(sensor).text],
-    ["In this window", shownWindow === null ? null : bitText],
+    ["In this window", shownWindow === null || !config.has_model ? null : bitText],
     ["Last heard", sensor.last_seen ? calendar.formatTime(sensor.last_seen) : null],
+    ["Detector", sensor.awaits && `none yet; ${HOW_TO_GET_A_DETECTOR[sensor.awaits]}`],
+    ["Readings", sensor.recording && sensor.health?.link && "stay on the board; fetch them with “fieldbit collect”"],
     ...healthFacts(sensor, calendar),
     ...tablesFacts(details, config),
     ...details.exclusions.map((exclusion) => exclusionFact(exclusion, calendar)),

@@ -14,9 +14,10 @@ export const loadLayer = createLoader(
   () => {
     const { layer } = page.choice;
     const [first, before] = layer === "frequency" ? page.period : [page.window, page.window + 1];
-    return [layer, first, before, page.dataVersion(before)];
+    return [layer, first, before, page.dataVersion(before), page.config.has_model];
   },
   async (abandonIfStale) => {
+    if (!page.config.has_model) return showLayer(null, null); // the summary then tells of the pilot
     if (page.window === null) return showNoLayer("No decisions yet. The map appears when the first bit arrives.");
     if (page.choice.layer === "frequency") return loadFrequency(abandonIfStale);
     try {

@@ -43,7 +43,7 @@ export function showLegend(config, { layer, top, threshold }) {
   }
   setChildren("key", parts);
   const marks = `▲\xa0says ${states[1]}, ○\xa0says ${states[0]}, ✕\xa0silent, ■\xa0excluded, ◇\xa0reference`;
-  setText("marks", layer === "frequency" ? "●" : marks);
+  setText("marks", layer === "frequency" || !config.has_model ? "●" : marks);
 }
 
 // Return a sentence on how much of the map has entered and left state 1.

@@ -20,7 +20,9 @@ export const page = {
   windowData: null, // the shown window, from /page/layer; null for the frequency layer
   cells: null, // the shown layer's name and its codes, as { layer, codes }
   agreement: null, // how well the references agree with the maps, from /v1/agreement
+  readings: null, // in a pilot, from /page/readings; null without the token
   refreshCount: 0,
+  tokenCount: 0, // how many tokens have been entered to see the readings
 
   // These are made from the config.
   calendar: null,

@@ -30,8 +30,9 @@ export const loadWindows = createLoader(
 
 // Bring `page.series` up to date for the chosen area, and draw the chart as it grows.
 export const loadSeries = createLoader(
-  () => [page.dataVersion(), page.choice.area],
+  () => [page.dataVersion(), page.choice.area, page.config.has_model],
   async (abandonIfStale) => {
+    if (!page.config.has_model) return;
     const { area } = page.choice;
     const pastVersion = JSON.stringify([page.dataVersion(0), area]);
     let from = pastVersion === seriesVersion ? page.versions.recent_from : 0;
