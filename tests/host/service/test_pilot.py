@@ -8,6 +8,7 @@ import pytest
 
 from fieldbit.client.operator import OperatorClient
 from fieldbit.deployment.folder import load
+from fieldbit.intake.host_decisions import HostDecider
 from fieldbit.simulation.boards import make_runner
 from fieldbit.simulation.network_server import forward_uplinks
 from fieldbit.store.decisions import open_existing_store
@@ -137,7 +138,9 @@ def test_a_window_does_not_wait_for_a_board_whose_readings_came_by_cable(server,
 
     # Readings that come on time are as good as bits, so the next window does wait for them.
     store_on_time(small, db, *((sensor, now - 1, 0) for sensor in "ab"))
-    post_readings(server, ("c", now - 1, wave(1)))
+    store_readings_on_time(small, db, ("c", now - 1, wave(1)))
+    with open_existing_store(small, db) as store:
+        assert HostDecider(store, load(small)).decide_all() == 1
     newest = server.get("/v1/windows")["windows"][0]
     assert (newest["expected"], newest["filling"]) == (3, True)
 

@@ -221,7 +221,8 @@ def _newest_window(evidence: _Evidence, schedule: Schedule, added_at: dict[str, 
         return contact.window
     # A board that keeps abstaining is past its first window, so its contacts earn it no grace.
     keeps_abstaining = health is not None and "abstaining" in health.troubles()
-    connected_at = 0 if keeps_abstaining else min(contact.seen, int(time.time()))
+    is_from_fast_clock = contact.seen > time.time()
+    connected_at = 0 if keeps_abstaining or is_from_fast_clock else contact.seen
     waiting_since = max(connected_at, added_at.get(contact.sensor, 0))
     # A board may be switched on before window 0 begins.
     return max(schedule.window_at(waiting_since), 0) if waiting_since else NO_WINDOW

@@ -2,13 +2,10 @@
 
 from typing import NamedTuple
 
+from fieldbit.service.ingest.lorawan.uplinks import RECORDED_KIND
 from fieldbit.service.reload.deployment import Snapshot
 from fieldbit.store.decisions import Store
 from fieldbit.store.uplinks import UplinkRecord
-
-# The kind of uplink record that a frame from a board with no detector leaves. Its rank is the
-# frame's newest window, and its content has the Unix time at which it came, as "received".
-RECORDED_KIND = "recorded"
 
 
 class RecordedWindow(NamedTuple):

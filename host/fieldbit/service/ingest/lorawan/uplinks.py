@@ -27,13 +27,15 @@ from fieldbit.service.ingest.lorawan.frames import (
 )
 from fieldbit.service.ingest.lorawan.webhooks import Uplink
 from fieldbit.service.ingest.rules import Rules
-from fieldbit.service.monitoring.recording import RECORDED_KIND
 from fieldbit.service.reload.deployment import DeploymentReloader, Snapshot
 from fieldbit.store.decisions import Contact, Store
 from fieldbit.store.schema import NO_WINDOW
 from fieldbit.store.uplinks import UNKNOWN_DEVICES, UplinkRecord
 from fieldbit_edge.firmware.lorawan_frames import DECISIONS_PORT, HEALTH_PORT
 
+# The kind of uplink record that a frame from a board with no detector leaves. Its rank is the
+# frame's newest window, and its content has the Unix time at which it came, as "received".
+RECORDED_KIND = "recorded"
 # A contact's health says only which link the board uses. The rest is in its uplink records.
 _CONTACT_HEALTH_JSON = Health(link=LORAWAN).model_dump_json(exclude_defaults=True)
 _MAX_QUOTED_NAME_LENGTH = 60
