@@ -60,19 +60,19 @@ def restore_bits(store: Store, deployment: Deployment, selection: Selection) -> 
 def set_future_aside(store: Store, schedule: Schedule) -> str:
     """Set aside the rows that were stored while the clock ran fast, and return a message.
 
-    The decisions and references move to another table, from which `restore_future` can return them.
+    The rows move to another table, from which `restore_future` can return them.
     """
     now = int(time.time())
-    count = set_aside.remove_future(store.database, schedule.window_at(now), now)
+    count = set_aside.remove_future(store.database, schedule, now)
     return (
-        f"Set aside {count:,} decisions and references from after {schedule.time_text(now)}. "
-        "If that is not the time, run this again with --undo."
+        f"Set aside {count:,} decisions, readings and references from after "
+        f"{schedule.time_text(now)}. If that is not the time, run this again with --undo."
     )
 
 
-def restore_future(store: Store) -> str:
+def restore_future(store: Store, schedule: Schedule) -> str:
     """Put back the rows that `set_future_aside` moved, and return a message with the count."""
-    restored, remaining = set_aside.restore_future(store.database, int(time.time()))
+    restored, remaining = set_aside.restore_future(store.database, schedule, int(time.time()))
     return f"Put back {restored:,} rows. {remaining:,} stay aside, since their places are taken."
 
 

@@ -70,15 +70,31 @@ class PieceWanted(BaseModel):
     size: int = Field(ge=1, le=65536)
 
 
-class PostedReference(BaseModel):
-    """The true value in one window, at a sensor's site or at a named point."""
+class _Place(BaseModel):
+    """Where a reference was taken: at a sensor's site, or at a named point."""
 
     sensor: str | None = Field(None, description="For a reference at this sensor's site.")
     name: str | None = Field(None, description="For a reference elsewhere, with `x` and `y`.")
     x: float | None = None
     y: float | None = None
+
+
+class PostedReference(_Place):
+    """The true value at one place, with either a time or a window."""
+
+    time: str | None = Field(
+        None, description="In ISO 8601. With no UTC offset, it is at that of the schedule's start."
+    )
+    window: int | None = Field(None, ge=0, description="For a value that is this window's mean.")
+    value: float
+
+
+class WindowReference(_Place):
+    """The true mean at one place in one window."""
+
     window: int = Field(ge=0)
     value: float
+    timed: int | None = Field(None, description="How many timed values it is the mean of, if any.")
 
 
 class ReferenceBatch(BaseModel):
@@ -90,7 +106,13 @@ class ReferenceBatch(BaseModel):
 class References(BaseModel):
     """One window's references."""
 
-    references: list[PostedReference]
+    references: list[WindowReference]
+
+
+class Withdrawn(BaseModel):
+    """How many references were withdrawn."""
+
+    withdrawn: int
 
 
 class Comparison(BaseModel):

@@ -27,6 +27,7 @@ from fieldbit.store.readings import Readings
 from fieldbit.store.references import References
 from fieldbit.store.revisions import Revisions, increment_revisions
 from fieldbit.store.schema import NO_WINDOW, decisions, last_contacts
+from fieldbit.store.timed_references import TimedReferences
 from fieldbit.store.uplinks import Uplinks
 from fieldbit.store.url import database_url
 from fieldbit.store.versions import Documents, ModelVersions
@@ -99,6 +100,7 @@ class Store:
         self.database = database
         self.readings = Readings(database)
         self.references = References(database)
+        self.timed_references = TimedReferences(database)
         self.exclusions = Exclusions(database)
         self.metadata = Metadata(database)
         self.revisions = Revisions(database)

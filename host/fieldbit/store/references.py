@@ -10,6 +10,7 @@ from fieldbit.store.revisions import increment_revisions
 from fieldbit.store.schema import reference_values
 
 _HISTORY_PAGE_WINDOWS = 100
+_LOCK_ID = 0xF1E1DB18  # of a PostgreSQL advisory lock
 
 
 class Reference(NamedTuple):
@@ -34,12 +35,12 @@ class Reference(NamedTuple):
         return self.window, self.name
 
     @property
-    def content(self) -> tuple[bool, float, float, float]:
+    def content(self) -> tuple[bool, float, float, float, int | None]:
         """The fields that decide whether a reference with the same key is a duplicate."""
-        return self.at_sensor, self.x, self.y, self.value
+        return self.at_sensor, self.x, self.y, self.value, self.timed
 
     def as_posted(self) -> dict[str, object]:
-        """Return the reference in the form that `POST /v1/references` takes."""
+        """Return the reference in the form that `POST /v1/references` takes, and its `timed`."""
         name_key = "sensor" if self.at_sensor else "name"
         return {
             name_key: self.name,
@@ -47,36 +48,55 @@ class Reference(NamedTuple):
             "y": self.y,
             "window": self.window,
             "value": self.value,
+            "timed": self.timed,
         }
+
+
+def lock_references(database: Database, connection: sa.Connection) -> None:
+    """Wait for any other writer of references, and keep the next out until the transaction ends.
+
+    A window's mean is made from all its timed references, so two writers must take turns. This must
+    be the first call in its transaction.
+    """
+    if database.is_sqlite:
+        connection.exec_driver_sql("BEGIN IMMEDIATE")
+    else:
+        connection.exec_driver_sql(f"SELECT pg_advisory_xact_lock({_LOCK_ID})")
+
+
+def upsert_statement(database: Database) -> sa.Insert:
+    """Return the statement that inserts a reference, or overwrites one with the same key."""
+    insert = database.insert(reference_values)
+    updated = [column.name for column in reference_values.c if not column.primary_key]
+    return insert.on_conflict_do_update(
+        index_elements=reference_values.primary_key,
+        set_={name: insert.excluded[name] for name in updated},
+    )
 
 
 class References:
     """Reads and writes the table of references.
 
     Where a method takes `first` and `before`, they are windows, and `before` is not included.
-    `_upsert` is the statement that inserts a reference, or overwrites one with the same key.
     """
 
     def __init__(self, database: Database) -> None:
         self._database = database
-        insert = database.insert(reference_values)
-        updated = [column.name for column in reference_values.c if not column.primary_key]
-        self._upsert = insert.on_conflict_do_update(
-            index_elements=reference_values.primary_key,
-            set_={name: insert.excluded[name] for name in updated},
-        )
 
     def put(self, batch: Sequence[Reference]) -> list[bool]:
         """Store references durably, and return for each whether it changed anything.
 
         A reference's `key` is its window and name, and its `content` is its location and value. A
-        later reference replaces an earlier one with the same key.
+        later reference replaces an earlier one with the same key, and any mean of timed references.
         """
+        if not batch:
+            return []
         query = sa.select(reference_values).where(
             reference_values.c.window.in_({reference.window for reference in batch}),
             reference_values.c.name.in_({reference.name for reference in batch}),
         )
         with self._database.transaction() as connection:
+            lock_references(self._database, connection)
             stored = map(Reference._make, connection.execute(query))
             # This is updated in the loop, so a repeat within the batch counts as no change.
             content_by_key = {reference.key: reference.content for reference in stored}
@@ -89,9 +109,8 @@ class References:
                     content_by_key[reference.key] = reference.content
                     changed_by_key[reference.key] = reference
             if changed_by_key:
-                # In key order, so that two services that share the database cannot deadlock.
-                rows = [reference._asdict() for reference in sorted(changed_by_key.values())]
-                connection.execute(self._upsert, rows)
+                rows = [reference._asdict() for reference in changed_by_key.values()]
+                connection.execute(upsert_statement(self._database), rows)
                 changed_windows = (window for window, _name in changed_by_key)
                 increment_revisions(self._database, connection, changed_windows)
         return is_change

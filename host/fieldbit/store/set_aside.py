@@ -1,38 +1,56 @@
 """Moves rows to the table `set_aside`, so that a correction deletes nothing.
 
-A decision is set aside when an operator replaces it. Decisions and references are also set aside
-when they were stored while the clock ran fast. Such rows are for future windows, and would take the
-place of those windows' real rows.
+A decision or a timed reference is set aside when an operator replaces it, and a reference when it
+is withdrawn. Decisions, readings and references are also set aside when they were stored while the
+clock ran fast. Such rows are for future windows, and would take the place of those windows' real
+rows. The mean of timed references is never set aside, but made again from those that remain.
 
 A sensor's *contact* is its row in `last_contacts`. `now` is always the present time in Unix
 seconds.
 """
 
 import json
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
+from operator import itemgetter
 from typing import Any, Literal
 
 import sqlalchemy as sa
 
 from fieldbit.store.database import Database
+from fieldbit.store.reference_means import update_means
+from fieldbit.store.references import lock_references
 from fieldbit.store.revisions import increment_revisions
 from fieldbit.store.schema import (
     NO_WINDOW,
     decisions,
     last_contacts,
+    readings,
     reference_values,
     roster,
     set_aside,
+    timed_references,
 )
+from fieldbit_codegen.config.schedule import Schedule
 
-_MAX_CLOCK_SKEW_SECONDS = 60  # between the clocks of a service and a command
+Why = Literal["replaced", "future", "withdrawn"]
+MAX_CLOCK_SKEW_SECONDS = 60  # between the clocks of a service and of a command or an instrument
+
+IS_GIVEN_FOR_WINDOW = reference_values.c.timed.is_(None)  # and is not a mean of timed references
+# The tables whose rows may be from the future. Each has a condition on a stored row, which is true
+# if that row gives way to one that is put back.
+_GIVES_WAY: dict[sa.Table, Any] = {
+    decisions: sa.false(),
+    readings: readings.c.slots.is_(None),  # which only marks a window that a board lacked
+    reference_values: ~IS_GIVEN_FOR_WINDOW,
+    timed_references: sa.false(),
+}
 
 
 def save_copies(
     connection: sa.Connection,
     origin: sa.Table,
     rows: Iterable[Mapping],
-    why: Literal["replaced", "future"],
+    why: Why,
     now: int,
 ) -> None:
     """Copy rows of the table `origin` into `set_aside`, each as JSON."""
@@ -44,51 +62,94 @@ def save_copies(
         connection.execute(set_aside.insert(), copies)
 
 
-def remove_future(database: Database, current: int, now: int) -> int:
+def move_rows(
+    connection: sa.Connection, origin: sa.Table, condition: Any, why: Why, now: int
+) -> Sequence[Mapping]:
+    """Move the rows of the table `origin` that meet a condition to `set_aside`, and return them."""
+    rows = connection.execute(origin.delete().where(condition).returning(origin)).mappings().all()
+    save_copies(connection, origin, rows, why, now)
+    return rows
+
+
+def follow_moved_rows(
+    database: Database, connection: sa.Connection, schedule: Schedule, rows: Sequence[Mapping]
+) -> None:
+    """Bring the means and the revisions up to date, after these rows were moved out or back."""
+    # Only references have a name.
+    reference_keys = {(row["window"], row["name"]) for row in rows if "name" in row}
+    update_means(database, connection, schedule, reference_keys)
+    increment_revisions(database, connection, (row["window"] for row in rows))
+
+
+def remove_future(database: Database, schedule: Schedule, now: int) -> int:
     """Set aside the rows that were stored while the clock ran fast, and return how many.
 
-    `current` is the window in progress. A decision or a reference is set aside if its window is
-    after `current`, or if it was received after `now`.
+    A row is set aside if its window has not begun, or if it was received after `now`.
     """
-    moved = 0
+    moved: list[Mapping] = []
     with database.transaction() as connection:
-        for table in (decisions, reference_values):
+        lock_references(database, connection)
+        for table in _GIVES_WAY:
             in_future = sa.or_(
-                table.c.window > current, table.c.received > now + _MAX_CLOCK_SKEW_SECONDS
+                table.c.window > schedule.window_at(now),
+                table.c.received > now + MAX_CLOCK_SKEW_SECONDS,
             )
-            delete = table.delete().where(in_future).returning(table)
-            removed = connection.execute(delete).mappings().all()
-            save_copies(connection, table, removed, why="future", now=now)
-            increment_revisions(database, connection, (row["window"] for row in removed))
-            moved += len(removed)
+            if table is reference_values:
+                in_future &= IS_GIVEN_FOR_WINDOW
+            moved += move_rows(connection, table, in_future, why="future", now=now)
+        follow_moved_rows(database, connection, schedule, moved)
         # The roster says when each sensor was added. That time may be in the future too, and so
         # may a contact's window and time.
         connection.execute(roster.update().where(roster.c.since > now).values(since=now))
         _recompute_contacts(connection, now)
-    return moved
+    return len(moved)
 
 
-def restore_future(database: Database, now: int) -> tuple[int, int]:
+def restore_future(database: Database, schedule: Schedule, now: int) -> tuple[int, int]:
     """Put back the rows that were set aside because the clock ran fast.
 
     Return how many rows went back, and how many did not. A row stays in `set_aside` if another row
     has been stored with the same key in the meantime.
     """
-    restored = 0
+    restored: list[Mapping] = []
     with database.transaction() as connection:
+        lock_references(database, connection)
         query = sa.select(set_aside).where(set_aside.c.why == "future").order_by(set_aside.c.id)
         copies = connection.execute(query).all()
-        for copy in copies:
-            # `origin` names the table that the row came from, and `content` is the row as JSON.
-            table = decisions if copy.origin == decisions.name else reference_values
-            insert = database.insert(table).on_conflict_do_nothing().returning(table.c.window)
-            inserted = connection.execute(insert, json.loads(copy.content)).first()
-            if inserted:  # None if the key is taken
-                increment_revisions(database, connection, [inserted.window])
-                connection.execute(set_aside.delete().where(set_aside.c.id == copy.id))
-                restored += 1
+        for table in _GIVES_WAY:
+            # `origin` names the table that the row came from.
+            from_table = [copy for copy in copies if copy.origin == table.name]
+            if from_table:
+                restored += _put_back(database, connection, table, from_table)
+        follow_moved_rows(database, connection, schedule, restored)
         _recompute_contacts(connection, now)
-    return restored, len(copies) - restored
+    return len(restored), len(copies) - len(restored)
+
+
+def _put_back(
+    database: Database, connection: sa.Connection, table: sa.Table, copies: list[sa.Row]
+) -> list[Mapping]:
+    """Move rows from `set_aside` back to their table, and return those whose keys were free."""
+    key_of = itemgetter(*(column.name for column in table.primary_key))
+    row_by_key: dict[tuple, Mapping] = {}
+    id_by_key = {}
+    for copy in reversed(copies):  # so that the earliest copy of each key is the one that counts
+        # A row that an earlier version set aside lacks the newer columns, which become null.
+        row = dict.fromkeys(table.c.keys()) | json.loads(copy.content)
+        row_by_key[key_of(row)] = row
+        id_by_key[key_of(row)] = copy.id
+
+    insert = database.insert(table)
+    upsert = insert.on_conflict_do_update(
+        index_elements=table.primary_key,
+        set_={column.name: column for column in insert.excluded if not column.primary_key},
+        where=_GIVES_WAY[table],
+    ).returning(*table.primary_key)
+    keys = [tuple(key) for key in connection.execute(upsert, list(row_by_key.values()))]
+    if keys:
+        delete = set_aside.delete().filter_by(id=sa.bindparam("id"))
+        connection.execute(delete, [{"id": id_by_key[key]} for key in keys])
+    return [row_by_key[key] for key in keys]
 
 
 def newest_decisions(connection: sa.Connection, *conditions: Any) -> dict[str, sa.Row]:
@@ -112,18 +173,22 @@ def _recompute_contacts(connection: sa.Connection, now: int) -> None:
 
     A contact gets the window and tables id of its sensor's newest stored decision. `seen` is when
     the sensor was last heard from. A `seen` in the future is changed to the time at which the
-    newest decision was received, or to 0 if the sensor has no decision.
+    newest decision or readings were received, or to 0 if the sensor has neither.
     """
     newest_by_sensor = newest_decisions(connection)
     for contact in sorted(connection.execute(sa.select(last_contacts))):
         decision = newest_by_sensor.get(contact.sensor)
         window = decision.window if decision else NO_WINDOW
-        is_seen_in_future = contact.seen > now + _MAX_CLOCK_SKEW_SECONDS
+        is_seen_in_future = contact.seen > now + MAX_CLOCK_SKEW_SECONDS
         if window == contact.window and not is_seen_in_future:
             continue
         tables_id = decision.tables if decision else None
-        received = decision.received if decision else 0
-        seen = received if is_seen_in_future else contact.seen
+        seen = contact.seen
+        if is_seen_in_future:
+            last_readings = sa.select(sa.func.max(readings.c.received)).where(
+                readings.c.sensor == contact.sensor, readings.c.received <= now
+            )
+            seen = max(decision.received if decision else 0, connection.scalar(last_readings) or 0)
         # This matches no row if a newer decision has been posted since the contact was read.
         update = last_contacts.update().filter_by(sensor=contact.sensor, window=contact.window)
         connection.execute(update.values(window=window, tables=tables_id, seen=seen))

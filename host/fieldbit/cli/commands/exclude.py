@@ -52,7 +52,7 @@ def exclude(
     with open_own_store(deployment, db) as store:
         # "Future" bits are those that were stored while the clock ran fast.
         if future and undo:
-            out.print(exclusions.restore_future(store))
+            out.print(exclusions.restore_future(store, schedule))
             return
         if future:
             out.print(exclusions.set_future_aside(store, schedule))

@@ -1,0 +1,116 @@
+"""Reads and writes timed references: true values, each for one place and moment."""
+
+from collections.abc import Iterator, Sequence
+from typing import Literal, NamedTuple
+
+import sqlalchemy as sa
+
+from fieldbit.store.database import Database
+from fieldbit.store.reference_means import rows_with, update_means
+from fieldbit.store.references import lock_references
+from fieldbit.store.revisions import increment_revisions
+from fieldbit.store.schema import timed_references
+from fieldbit.store.set_aside import save_copies
+from fieldbit_codegen.config.schedule import Schedule
+
+Outcome = Literal["stored", "duplicate", "replaced"]
+_PAGE_ROWS = 5000
+
+
+class TimedReference(NamedTuple):
+    """The truth at one place at one moment.
+
+    `name` is a sensor's id if `at_sensor` is true. Otherwise it is a name that the operator chose.
+    """
+
+    window: int  # the window that contains `time`
+    name: str
+    time: float  # Unix seconds
+    at_sensor: bool
+    x: float
+    y: float
+    value: float
+    received: int  # Unix seconds
+
+    def repeats(self, earlier: "TimedReference") -> bool:
+        """Return whether this says the same as an earlier reference with its name and time.
+
+        A sensor's site is not compared. So a file that is loaded again after the sensor has moved
+        leaves its references where they were taken.
+        """
+        is_same_place = self.at_sensor or (self.x, self.y) == (earlier.x, earlier.y)
+        return is_same_place and (self.at_sensor, self.value) == (earlier.at_sensor, earlier.value)
+
+
+class TimedReferences:
+    """Reads and writes the table of timed references.
+
+    Where a method takes `first` and `before`, they are windows, and `before` is not included.
+    """
+
+    def __init__(self, database: Database) -> None:
+        self._database = database
+        insert = database.insert(timed_references)
+        updated = [column.name for column in timed_references.c if not column.primary_key]
+        self._upsert = insert.on_conflict_do_update(
+            index_elements=timed_references.primary_key,
+            set_={name: insert.excluded[name] for name in updated},
+        )
+
+    def put(self, batch: Sequence[TimedReference], schedule: Schedule, model: str) -> list[Outcome]:
+        """Store timed references and their windows' means durably, and return each one's outcome.
+
+        A later value replaces an earlier one with the same name and time, which is set aside.
+        `model` is the id of the deployment's field model, or "". The batch is one transaction, so
+        it should have no more than some thousands of rows.
+        """
+        if not batch:
+            return []
+        with self._database.transaction() as connection:
+            lock_references(self._database, connection)
+            # A row's first three fields are its window, name and time.
+            stored = rows_with(connection, timed_references, {row[:2] for row in batch})
+            latest = {row[:3]: TimedReference._make(row) for row in stored}
+            changed = {}
+            replaced = []
+            outcomes: list[Outcome] = []
+            for row in batch:
+                earlier = latest.get(row[:3])
+                if earlier and row.repeats(earlier):
+                    outcomes.append("duplicate")
+                    continue
+                if earlier:
+                    replaced.append(earlier._asdict())
+                outcomes.append("replaced" if earlier else "stored")
+                latest[row[:3]] = changed[row[:3]] = row
+
+            if changed:
+                connection.execute(self._upsert, [row._asdict() for row in changed.values()])
+                save_copies(connection, timed_references, replaced, "replaced", batch[0].received)
+                keys = {(window, name) for window, name, _time in changed}
+                update_means(self._database, connection, schedule, keys, model)
+                increment_revisions(self._database, connection, (window for window, _ in keys))
+        return outcomes
+
+    def between(self, first: int, before: int) -> list[TimedReference]:
+        """Return the timed references from window `first` until `before`, by name and then time."""
+        # Sorted in Python, since the databases' collations differ.
+        return sorted(self.history(first, before), key=lambda row: (row.name, row.time))
+
+    def history(self, first: int, before: int, name: str | None = None) -> Iterator[TimedReference]:
+        """Yield the timed references with this name, or all if it is None, oldest window first.
+
+        They are read a page at a time, so no transaction stays open while the caller is busy.
+        """
+        key_columns = list(timed_references.primary_key)
+        page = sa.select(timed_references).where(timed_references.c.window < before)
+        if name is not None:
+            page = page.filter_by(name=name)
+        page = page.order_by(*key_columns).limit(_PAGE_ROWS)
+
+        rows = self._database.rows(page.where(timed_references.c.window >= first))
+        while rows:
+            yield from map(TimedReference._make, rows)
+            # The next page starts after the (window, name, time) of this page's last row.
+            last_key = (sa.literal(rows[-1]._mapping[key], key.type) for key in key_columns)
+            rows = self._database.rows(page.where(sa.tuple_(*last_key) < sa.tuple_(*key_columns)))
