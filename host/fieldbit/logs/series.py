@@ -18,6 +18,7 @@ from fieldbit.logs.layout.detect import ReadRequest
 from fieldbit.logs.layout.sensor_ids import SensorIds
 from fieldbit.logs.read import read_logs
 from fieldbit.logs.summary import ReadSummary
+from fieldbit.logs.visits import Visits
 from fieldbit.tabular.options import ReadOptions
 from fieldbit_codegen.common.errors import UserError
 from fieldbit_codegen.common.progress import ReportProgress
@@ -65,11 +66,16 @@ class Series:
 
 
 def read_as_written(
-    query: LogQuery, ids: Sequence[str], schedule: Schedule, report: ReportProgress
+    query: LogQuery,
+    ids: Sequence[str],
+    schedule: Schedule,
+    report: ReportProgress,
+    visits: Visits | None = None,
 ) -> tuple[dict[int, Series], ReadSummary]:
     """Read each sensor's series within the query's dates, with any glitches left in.
 
-    The series are keyed by the sensor's position in `ids`.
+    The series are keyed by the sensor's position in `ids`. `visits` is given if the files hold
+    references. `ids` must then be `visits.names`, which grows as named places are found.
     """
     zone = schedule.start.tzinfo
     assert zone is not None
@@ -77,7 +83,7 @@ def read_as_written(
     until = _parse_date(query.until, "--to", zone, default=np.inf)
     if since >= until:
         raise UserError(f"--from {query.since} must come before --to {query.until}.")
-    request = ReadRequest(query.value, query.truth, SensorIds(ids), query.options)
+    request = ReadRequest(query.value, query.truth, SensorIds(ids), query.options, visits=visits)
     logs = read_logs(query.paths, request, schedule.start, report)
     summary = logs.read_summary
     # Each array has an entry for each row. `has_value` is False for a row that was read only for

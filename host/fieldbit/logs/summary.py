@@ -66,7 +66,8 @@ class TableSummary:
         count = len(self.stations)
         sensors = self.stations[0] if count == 1 else f"{count:,} sensors"
         details = "; ".join(facts[label] for label in ("value", "truth", "span") if label in facts)
-        return f"{self.name}: {self.format}; {sensors}; {details}, every {facts['step']}"
+        step = f", every {facts['step']}" if self.step else ""
+        return f"{self.name}: {self.format}; {sensors}; {details}{step}"
 
 
 def _format_minute(unix_seconds: float) -> str:

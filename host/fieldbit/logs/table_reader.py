@@ -13,6 +13,7 @@ any time zone is applied.
 import datetime as dt
 import re
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -29,6 +30,7 @@ from fieldbit.logs.layout.sensor_ids import UNKNOWN_SENSOR
 from fieldbit.logs.summary import ReadSummary
 from fieldbit.logs.times.date_order import LocalTimes, order_in_header
 from fieldbit.logs.times.timezone import find_zone
+from fieldbit.logs.visits import find_bare_dates, without_unfitting_options
 from fieldbit.tabular import headers
 from fieldbit.tabular.chunks import Chunk, Row, factorize, padded
 from fieldbit.tabular.parsing import timezones
@@ -112,6 +114,8 @@ class TableReader:
     """
 
     def __init__(self, table: Table, request: ReadRequest, read_summary: ReadSummary) -> None:
+        if request.visits:
+            request = replace(request, options=without_unfitting_options(request.options, table))
         self.table = table
         self.request = request
         self.read_summary = read_summary
@@ -172,6 +176,7 @@ class TableReader:
         malformed_rules = [
             _SkipRule("more cells than the header has", is_too_wide, range(_MAX_CITED_COLUMNS)),
             _SkipRule("no readable time", has_no_time, self.layout.times.parts.values()),
+            *self._settle_bare_dates(chunk, times),
         ]
         for mapping in self.layout.mappings:
             keep = has_content & self._rows_of_quantity(chunk, mapping.quantity)
@@ -196,6 +201,23 @@ class TableReader:
             if keep.any():
                 self._check_constants(chunk, mapping, sensor, keep)
                 self._store(chunk, mapping, times, sensor, keep)
+
+    def _settle_bare_dates(self, chunk: Chunk, times: Timestamps) -> list[_SkipRule]:
+        """Move references that have only a date to noon, or return a rule that leaves them out."""
+        if not self.request.visits:
+            return []
+        columns = self.layout.times.columns
+        is_bare = find_bare_dates(chunk, self.layout.times, times)
+        if not self.request.visits.keeps_bare_dates:
+            reason = "no time of day, which windows of under a day need; add it"
+            return [_SkipRule(reason, is_bare, columns)]
+        if is_bare.any():
+            times.local[:, is_bare] += NOON_SECONDS
+            first = self.read_summary.first_example(
+                "noon", self._cite_first(chunk, is_bare, columns)
+            )
+            self.read_summary.note(f"Rows with no time of day were put at noon (first: {first}).")
+        return []
 
     def _store(
         self,
@@ -275,7 +297,7 @@ class TableReader:
         """Return each row's sensor as its position in sensors.csv, or UNKNOWN_SENSOR.
 
         Ids that are not in sensors.csv are added to `unknown_ids`, but only from the rows in the
-        mask `is_record`.
+        mask `is_record`. In a sheet of visits, a named place has a position after the sensors'.
         """
         column = self.layout.sensor_source.column
         if column is None or mapping.sensor != UNKNOWN_SENSOR:  # all rows are from one sensor
@@ -283,11 +305,20 @@ class TableReader:
         # Look up each distinct text once. `codes` has each row's index in `texts`.
         codes, texts = factorize(chunk.column(column))
         sensor_by_code = self.request.sensor_ids.in_cells(texts, self.table.format.text_around_id)
-        is_unknown = sensor_by_code == UNKNOWN_SENSOR
-        if is_unknown.any() and len(self.unknown_ids) < _MAX_UNKNOWN_IDS:
-            used_codes = np.unique(codes[is_record])
-            self.unknown_ids.update(texts[code] for code in used_codes if is_unknown[code])
-        return sensor_by_code[codes]
+        sensor = sensor_by_code[codes]
+        if (sensor_by_code != UNKNOWN_SENSOR).all():
+            return sensor
+
+        request, place_columns = self.request, self.layout.place_columns
+        if request.visits and place_columns:
+            rows = np.flatnonzero(is_record & (sensor == UNKNOWN_SENSOR))
+            sensor[rows] = request.visits.read_places(
+                self.table, place_columns, chunk, rows, request.sensor_ids, request.options
+            )
+        if len(self.unknown_ids) < _MAX_UNKNOWN_IDS:
+            unknown_codes = np.unique(codes[is_record & (sensor == UNKNOWN_SENSOR)])
+            self.unknown_ids.update(texts[code] for code in unknown_codes)
+        return sensor
 
     def _read_numbers(self, chunk: Chunk, column: int | None, keep: np.ndarray) -> ParsedNumbers:
         """Return a column's numbers in the rows to keep, or all NaN if there is no such column."""
@@ -436,7 +467,7 @@ class TableReader:
             self.read_summary.note(
                 f"Logs that show another order than --date-order keep it (first: {first})."
             )
-        if self.has_time_of_day:
+        if self.has_time_of_day or self.request.visits:  # whose bare dates are settled already
             return local
         has_only_truths = all(mapping.value is None for mapping in self.layout.mappings)
         if has_only_truths:

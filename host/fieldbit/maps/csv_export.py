@@ -7,6 +7,7 @@ from functools import lru_cache
 from fieldbit.deployment.folder import Deployment
 from fieldbit.store.decisions import Decision, Store
 from fieldbit.store.references import Reference
+from fieldbit.store.timed_references import TimedReference
 from fieldbit.tabular.csv_writer import csv_blocks
 
 _BYTE_ORDER_MARK = "\ufeff"
@@ -91,6 +92,29 @@ def references_csv(
 
     header = _header_for_excel(header, store.references.names())
     return csv_blocks(header, map(row, store.references.history(first, before, sensor)))
+
+
+def timed_references_csv(
+    store: Store, deployment: Deployment, first: int, before: int, sensor: str | None
+) -> Iterator[str]:
+    """Do as `references_csv` does, for timed references, which `fieldbit references` reads back."""
+    header = ["sensor", "name", "time", "value", "window", "received", "x", "y"]
+    time_text = lru_cache(maxsize=1024)(deployment.config.window.time_text)
+
+    def row(reference: TimedReference) -> tuple[object, ...]:
+        return (
+            reference.name if reference.at_sensor else None,
+            None if reference.at_sensor else reference.name,
+            time_text(reference.time),
+            reference.value,
+            reference.window,
+            time_text(reference.received),
+            reference.x,
+            reference.y,
+        )
+
+    header = _header_for_excel(header, store.references.names())
+    return csv_blocks(header, map(row, store.timed_references.history(first, before, sensor)))
 
 
 def _header_for_excel(header: list[str], names: Iterable[str]) -> list[str]:

@@ -16,7 +16,7 @@ from fieldbit.service import schemas
 from fieldbit.service.alerts.evaluator import AlertEvaluator
 from fieldbit.service.context import Service
 from fieldbit.service.monitoring.metrics import TimingMiddleware
-from fieldbit.service.routes import lorawan, posts, queries, readings
+from fieldbit.service.routes import lorawan, posts, queries, readings, references
 from fieldbit.service.routes.page import add_page
 from fieldbit.service.settings import Settings
 from fieldbit.store.database import StoreUnavailable
@@ -76,6 +76,7 @@ def create_app(settings: Settings) -> FastAPI:
     app.include_router(lorawan.router)
     app.include_router(queries.router)
     app.include_router(readings.router)
+    app.include_router(references.router)
     add_page(app)
 
     @app.get("/healthz")

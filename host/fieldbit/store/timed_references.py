@@ -1,5 +1,6 @@
 """Reads and writes timed references: true values, each for one place and moment."""
 
+import time
 from collections.abc import Iterator, Sequence
 from typing import Literal, NamedTuple
 
@@ -9,12 +10,15 @@ from fieldbit.store.database import Database
 from fieldbit.store.reference_means import rows_with, update_means
 from fieldbit.store.references import lock_references
 from fieldbit.store.revisions import increment_revisions
-from fieldbit.store.schema import timed_references
-from fieldbit.store.set_aside import save_copies
+from fieldbit.store.schema import reference_values, timed_references
+from fieldbit.store.set_aside import IS_GIVEN_FOR_WINDOW, follow_moved_rows, move_rows, save_copies
 from fieldbit_codegen.config.schedule import Schedule
 
 Outcome = Literal["stored", "duplicate", "replaced"]
 _PAGE_ROWS = 5000
+# A long change is made in parts, since a running service must wait for each to be committed.
+ROWS_PER_COMMIT = 5000
+_PAUSE_SECONDS = 0.03  # between the parts of a withdrawal; SQLite keeps no queue of writers
 
 
 class TimedReference(NamedTuple):
@@ -62,7 +66,7 @@ class TimedReferences:
 
         A later value replaces an earlier one with the same name and time, which is set aside.
         `model` is the id of the deployment's field model, or "". The batch is one transaction, so
-        it should have no more than some thousands of rows.
+        it should have not many more than ROWS_PER_COMMIT rows.
         """
         if not batch:
             return []
@@ -91,6 +95,47 @@ class TimedReferences:
                 update_means(self._database, connection, schedule, keys, model)
                 increment_revisions(self._database, connection, (window for window, _ in keys))
         return outcomes
+
+    def withdraw(
+        self,
+        name: str,
+        windows: tuple[int, int],
+        times: tuple[float, float],
+        schedule: Schedule,
+        now: int,
+    ) -> int:
+        """Set aside a name's references of both kinds, and return how many.
+
+        Those that were given for a window are chosen by `windows`, and timed ones by the Unix
+        `times`, which lie within those windows. Each pair is a start, and an end that is left out.
+        """
+        (first, before), (start, end) = windows, times
+        timed, by_window = timed_references.c, reference_values.c
+        is_timed_match = sa.and_(
+            timed.name == name,
+            timed.window.between(first, before - 1),
+            timed.time >= start,
+            timed.time < end,
+        )
+        is_given_match = sa.and_(
+            by_window.name == name, by_window.window.between(first, before - 1), IS_GIVEN_FOR_WINDOW
+        )
+
+        def move(table: sa.Table, condition: sa.ColumnElement[bool]) -> int:
+            with self._database.transaction() as connection:
+                lock_references(self._database, connection)
+                moved = move_rows(connection, table, condition, why="withdrawn", now=now)
+                follow_moved_rows(self._database, connection, schedule, moved)
+            return len(moved)
+
+        count = 0
+        in_order = sa.select(timed.window).where(is_timed_match).order_by(timed.window)
+        # While many remain, move the oldest windows' rows.
+        while last := self._database.rows(in_order.offset(ROWS_PER_COMMIT).limit(1)):
+            count += move(timed_references, is_timed_match & (timed.window <= last[0].window))
+            time.sleep(_PAUSE_SECONDS)
+        count += move(timed_references, is_timed_match)
+        return count + move(reference_values, is_given_match)
 
     def between(self, first: int, before: int) -> list[TimedReference]:
         """Return the timed references from window `first` until `before`, by name and then time."""

@@ -22,6 +22,7 @@ from fieldbit.logs.layout.sensor_source import SensorFinder, SensorSource
 from fieldbit.logs.layout.wide import WideLayoutFinder, is_column_number
 from fieldbit.logs.times.columns import TimeColumns
 from fieldbit.logs.times.detect import differing_time_columns, find_time_columns, has_time_name
+from fieldbit.logs.visits import PlaceColumns, Visits, find_place_columns
 from fieldbit.tabular import headers
 from fieldbit.tabular.chunks import Row, factorize
 from fieldbit.tabular.header_search import SURE_RANK
@@ -63,6 +64,7 @@ class Layout:
     sensor_source: SensorSource
     quantity_columns: list[int] = field(default_factory=list)  # empty unless it is read as melted
     constant_columns: list[int] = field(default_factory=list)  # a sensor's rows must agree in these
+    place_columns: PlaceColumns | None = None  # if rows may be from named places
 
 
 class _MeltedColumns(NamedTuple):
@@ -81,6 +83,7 @@ class ReadRequest:
     sensor_ids: SensorIds
     options: ReadOptions
     per_file_names: frozenset[str] = frozenset()  # the options that `--per-file` has set
+    visits: Visits | None = None  # given if the values are references
 
     @property
     def quantities(self) -> dict[str, str]:
@@ -93,15 +96,16 @@ class ReadRequest:
         for rule in map(parse_rule, self.options.per_file):
             if matches_file(rule.pattern, file.path, sheet):
                 overrides.update(rule.options)
+        if self.visits and "truth" in overrides:  # for references, the two options are one
+            overrides["value"] = overrides.pop("truth")
         per_file_names = frozenset(overrides)
         # The value and the truth are fields of the request. The other overrides are ReadOptions.
         value = overrides.pop("value", self.value)
         truth = overrides.pop("truth", self.truth)
         if truth and not self.truth:
             raise UserError("--truth within --per-file needs a --truth for the other files too.")
-        return ReadRequest(
-            value, truth, self.sensor_ids, replace(self.options, **overrides), per_file_names
-        )
+        options = replace(self.options, **overrides)
+        return ReadRequest(value, truth, self.sensor_ids, options, per_file_names, self.visits)
 
     def is_binding(self, option: str, table: Table) -> bool:
         """Return whether an option was meant for this very table, and so overrules its contents.
@@ -212,10 +216,35 @@ def detect_layout(table: Table, request: ReadRequest) -> Layout:
         quantity_columns = []
         value = table.find_column(request.value, "--value")
         truth = table.find_column(request.truth, "--truth") if request.truth else None
+        places = None
+        if request.visits:
+            sensor_finder, places = _prepare_for_visits(sensor_finder, request)
+        if places:
+            id_column = places.name if places.sensor is None else places.sensor
+            source = SensorSource(f"column {table.label(id_column)}", column=id_column)
+            constants = _constant_columns(table, value_columns, melted, source)
+            return Layout(times, [ColumnMapping(value, truth)], source, [], constants, places)
         sensor_source = sensor_finder.find([*time_columns, *value_columns], value)
         mappings = [ColumnMapping(value, truth, sensor_source.sensor)]
     constant_columns = _constant_columns(table, value_columns, melted, sensor_source)
     return Layout(times, mappings, sensor_source, quantity_columns, constant_columns)
+
+
+def _prepare_for_visits(
+    finder: SensorFinder, request: ReadRequest
+) -> tuple[SensorFinder, PlaceColumns | None]:
+    """Return the finder to use for a table of references, and its columns of places if they count.
+
+    They do not count if `--station` gives the table to one sensor. But among several files, a bare
+    `--station ID` is meant for the instrument's, and not for a sheet of visits.
+    """
+    table = finder.table
+    places = find_place_columns(table, request.options)
+    has_visit_columns = all(headers.matching(table.header, name) for name in ("sensor", "value"))
+    overrules_station = bool(places or has_visit_columns) and table.file.shares_options
+    if finder.sensor_from_option(has_id_column=overrules_station) is not None:
+        return finder, None
+    return SensorFinder(table, request.sensor_ids, replace(request.options, station=())), places
 
 
 def where_option(table: Table, column: int, cell: str) -> str:

@@ -12,7 +12,6 @@ from fieldbit.service import auth, ota, schemas
 from fieldbit.service.context import Service, service_of
 from fieldbit.service.ingest.decisions import ingest_decisions
 from fieldbit.service.ingest.readings import ingest_readings
-from fieldbit.service.ingest.references import ingest_references
 from fieldbit.service.reload.deployment import Snapshot
 from fieldbit.service.routes.dependencies import read_body
 
@@ -109,25 +108,6 @@ async def post_for_tables(request: Request) -> Response:
         ota.read_piece, service.settings.folder, offer, board.key, wanted.start, wanted.size
     )
     return _json_response({"data": piece}, board)
-
-
-@router.post(
-    "/v1/references",
-    response_model=schemas.Receipt,
-    openapi_extra=_describe_body(schemas.ReferenceBatch),
-)
-async def post_references(request: Request) -> Response:
-    """Store references, which are true values. The answer comes once they are on disk.
-
-    A later value for the same window and the same sensor or name replaces the earlier one.
-    """
-    service = service_of(request)
-    if not auth.has_token(request.headers.get("authorization", ""), service.secrets.token):
-        raise auth.unauthorised()
-    body = await read_body(request)
-    snapshot = await service.reloader.current()
-    receipt = await ingest_references(service.writer, service.store, snapshot, body)
-    return _json_response(receipt, board=None)
 
 
 @router.get("/v1/time", response_model=schemas.Clock)

@@ -10,7 +10,7 @@ from prometheus_client import CONTENT_TYPE_LATEST
 
 from fieldbit.deployment.time_range import windows_between
 from fieldbit.maps.completeness import completeness_of
-from fieldbit.maps.csv_export import decisions_csv, references_csv
+from fieldbit.maps.csv_export import decisions_csv
 from fieldbit.maps.formats import FORMATS
 from fieldbit.service import map_jobs, schemas
 from fieldbit.service.monitoring.drift import compare_with_references
@@ -172,19 +172,6 @@ def get_history(
 ) -> Response:
     """Export the decisions as CSV, from window `from` up to but not including window `to`."""
     blocks = decisions_csv(service.store, snapshot.deployment, first, before, sensor)
-    return _stream_csv(blocks)
-
-
-@router.get("/v1/references.csv", response_class=Response)
-def get_reference_history(
-    service: ReadableService,
-    snapshot: CurrentSnapshot,
-    first: FirstWindow = 0,
-    before: BeforeWindow = MAX_INTEGER,
-    sensor: SensorId = None,
-) -> Response:
-    """Export the references as CSV, from window `from` up to but not including window `to`."""
-    blocks = references_csv(service.store, snapshot.deployment, first, before, sensor)
     return _stream_csv(blocks)
 
 

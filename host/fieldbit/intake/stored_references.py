@@ -1,0 +1,67 @@
+"""Lists the references in a store, and withdraws wrong ones."""
+
+import math
+import time
+import unicodedata
+from datetime import datetime
+from pathlib import Path
+
+from fieldbit.deployment.folder import Deployment
+from fieldbit.deployment.time_range import windows_between
+from fieldbit.maps.export import open_own_store
+from fieldbit.store.decisions import Store
+from fieldbit.store.exclusions import NO_END
+from fieldbit.store.reference_totals import NameTotals, totals_by_name
+from fieldbit.store.url import database_url
+from fieldbit_codegen.common.errors import UserError
+from fieldbit_codegen.config.schedule import Schedule
+
+
+def list_references(deployment: Deployment, db: str | None) -> list[NameTotals]:
+    """Return the totals of each name's references. There are none if there is no store yet."""
+    url = database_url(deployment.folder, db)
+    if url.get_backend_name() == "sqlite" and not Path(url.database or "").exists():
+        return []
+    with open_own_store(deployment, db) as store:
+        return totals_by_name(store.database, deployment.config.window)
+
+
+def withdraw_references(
+    store: Store, schedule: Schedule, name: str, since: str | None, until: str | None
+) -> int:
+    """Set aside the references of a sensor or a named place, and return how many.
+
+    `since` and `until` are the texts of `--from` and `--to`, each a date, a time or a window's
+    number. A reference that was given for a window is withdrawn if the period touches that window.
+    """
+    first, before = windows_between(schedule, since, until, default_stop=NO_END)
+    start = -math.inf if since is None else _moment_of(since, schedule)
+    end = math.inf if until is None else _moment_of(until, schedule)
+    if start >= end:
+        raise UserError(f"--to {until} ends the period, so must be after --from {since}.")
+    name = unicodedata.normalize("NFC", name)
+    return store.timed_references.withdraw(
+        name, (first, before), (start, end), schedule, now=int(time.time())
+    )
+
+
+def withdraw_from_store(
+    deployment: Deployment, db: str | None, name: str, since: str | None, until: str | None
+) -> int:
+    """Open the store, and do as `withdraw_references` does. Raise UserError if none is found."""
+    with open_own_store(deployment, db) as store:
+        count = withdraw_references(store, deployment.config.window, name, since, until)
+    if not count:
+        period = "" if since is None and until is None else " in that period"
+        raise UserError(
+            f"No reference of {name!r} is stored{period}; `fieldbit references DIR` lists them."
+        )
+    return count
+
+
+def _moment_of(text: str, schedule: Schedule) -> float:
+    """Return the Unix time of a text that `windows_between` has accepted."""
+    if text.isdecimal():
+        return float(schedule.window_start(int(text)))
+    moment = datetime.fromisoformat(text)
+    return moment.replace(tzinfo=moment.tzinfo or schedule.start.tzinfo).timestamp()
