@@ -20,13 +20,14 @@ from fieldbit.logs.series import LogQuery, Series, read_as_written
 from fieldbit.logs.summary import ReadSummary
 from fieldbit.logs.visits import Visits
 from fieldbit.store.decisions import Store
-from fieldbit.store.timed_references import ROWS_PER_COMMIT, Outcome, TimedReference
+from fieldbit.store.long_writes import ROWS_PER_COMMIT, then_give_way
+from fieldbit.store.timed_references import Outcome, TimedReference
 from fieldbit.tabular import headers
 from fieldbit_codegen.common.errors import UserError
 from fieldbit_codegen.common.progress import ReportProgress
 from fieldbit_codegen.config.schedule import DAY_SECONDS
 
-Place = dict[str, Any]  # a `sensor`, or a `name` with `x` and `y`, as in a posted reference
+PostedPlace = dict[str, Any]  # a `sensor`, or a `name` with `x` and `y`
 _GENERAL_COLUMN_NAMES = ("value", "reading", "truth", "reference", "state")
 # One name's places may differ by this share of the map's size, as the fixes of a GPS do.
 _SAME_PLACE_SHARE = 0.01
@@ -59,16 +60,16 @@ def load_references(
         {"name": name, "x": x, "y": y}
         for name, (x, y) in zip(visits.names[len(sensors) :], places_xy, strict=True)
     ]
-    places: list[Place] = [*({"sensor": sensor} for sensor in sensors), *named_places]
+    places: list[PostedPlace] = [*({"sensor": sensor} for sensor in sensors), *named_places]
 
     rules = ReferenceRules(deployment, int(time.time()))
     rows = _sound_rows(series_by_place, places, rules, deployment, summary)
     outcomes: Counter[Outcome] = Counter()
     with open_for_intake(deployment, db) as store:
         store.database.check_encodable("".join(visits.names))
-        # Each batch is checked between two commits, which gives a running service its turn.
         while batch := list(islice(rows, ROWS_PER_COMMIT)):
-            outcomes.update(rules.put(store, batch))
+            with then_give_way(store.database):
+                outcomes.update(rules.put(store, batch))
             report("Storing references", outcomes.total() / summary.used)
         if not outcomes:
             raise UserError(f"No row can be stored as a reference.\n{summary.as_text()}")
@@ -78,7 +79,7 @@ def load_references(
 
 def _sound_rows(
     series_by_place: Mapping[int, Series],
-    places: list[Place],
+    places: list[PostedPlace],
     rules: ReferenceRules,
     deployment: Deployment,
     summary: ReadSummary,
@@ -86,16 +87,19 @@ def _sound_rows(
     """Yield a row for each value that meets the rules, and count the others in `summary`."""
     time_text = deployment.config.window.time_text
     for position, series in series_by_place.items():
-        place = places[position]
+        try:
+            place = rules.validate_place(places[position])
+        except Refused as refusal:
+            summary.skip(refusal.reason, len(series.time), repr(places[position]["name"][:60]))
+            continue
         is_present = ~np.isnan(series.value)
         summary.skip("the value is missing", series.missing)
         times, values = series.time[is_present].tolist(), series.value[is_present].tolist()
         for moment, value in zip(times, values, strict=True):
             try:
-                yield rules.validate_at(place | {"value": value}, moment)
+                yield rules.validate_timed(place, moment, value)
             except Refused as refusal:
-                name = place.get("sensor") or place["name"]
-                summary.skip(refusal.reason, 1, f"{name[:60]!r} at {time_text(moment)}")
+                summary.skip(refusal.reason, 1, f"{place.name!r} at {time_text(moment)}")
 
 
 def _record_truth(store: Store, column: str) -> list[str]:
@@ -113,7 +117,7 @@ def _record_truth(store: Store, column: str) -> list[str]:
     ]
 
 
-def _doubt_places(deployment: Deployment, places: list[Place]) -> Iterator[str]:
+def _doubt_places(deployment: Deployment, places: list[PostedPlace]) -> Iterator[str]:
     """Yield a warning for each name that is far off the map, or that stands for several places."""
     grid = deployment.config.layout.grid
     low, high = np.transpose([grid.x, grid.y])

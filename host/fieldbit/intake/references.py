@@ -6,7 +6,7 @@ import unicodedata
 from collections.abc import Sequence
 from contextlib import suppress
 from datetime import date, datetime
-from typing import Any
+from typing import Any, NamedTuple
 
 from fieldbit.deployment.folder import Deployment
 from fieldbit.deployment.sites.read import MAX_ID_LENGTH
@@ -23,6 +23,15 @@ _MAX_MAGNITUDE = 1e12  # of a value or a coordinate
 _MAX_LONGITUDE, _MAX_LATITUDE = 360, 90  # degrees, either side of 0
 _CONTROL_CHARACTER = re.compile(r"[\0-\x1f\x7f]")
 _EXAMPLE_TIME = "2026-06-14T14:00+02:00"
+
+
+class Place(NamedTuple):
+    """Where a reference was taken. `name` is a sensor's id if `at_sensor` is true."""
+
+    name: str
+    at_sensor: bool
+    x: float
+    y: float
 
 
 class ReferenceRules(SiteRules):
@@ -43,29 +52,25 @@ class ReferenceRules(SiteRules):
 
     def validate(self, item: Any) -> AnyReference:
         """Return the row to store for one item. Raise Refused if it breaks a rule."""
-        is_at_sensor = _is_at_sensor(item)
+        place = self.validate_place(item)
         has_time, has_window = item.get("time") is not None, item.get("window") is not None
         if has_time and has_window:
             raise Refused("malformed", "a reference needs either a time or a window, and not both")
         if has_time:
-            return self.validate_at(item, self._parse_time(item["time"]))
+            time = self._parse_time(item["time"])
+            return self.validate_timed(place, time, item.get("value"))
         if not has_window:
             raise Refused(
                 "bad_window", f"a reference needs a time, like {_EXAMPLE_TIME}, or a window"
             )
         window = validate_window_number(item["window"])
         value = _validate_value(item.get("value"))
-        name, x, y = self._validate_place(item, is_at_sensor)
         self.check_begun(window)
-        return Reference(
-            window, name, is_at_sensor, x, y, value, self._model_id, self._schedule_json, self.now
-        )
+        return Reference(window, *place, value, self._model_id, self._schedule_json, self.now)
 
-    def validate_at(self, item: dict[str, Any], time: float) -> TimedReference:
-        """Return the row to store for an item whose Unix time is known, or raise Refused."""
-        is_at_sensor = _is_at_sensor(item)
-        value = _validate_value(item.get("value"))
-        name, x, y = self._validate_place(item, is_at_sensor)
+    def validate_timed(self, place: Place, time: float, value: Any) -> TimedReference:
+        """Return the row to store for a value at a Unix time, or raise Refused."""
+        value = _validate_value(value)
         # To the millisecond, so that a moment is the same from a post, a workbook and an export.
         time = round(time, 3)
         window = self._schedule.window_at(time)
@@ -75,6 +80,7 @@ class ReferenceRules(SiteRules):
         if time > self.now + MAX_CLOCK_SKEW_SECONDS or window > self.current_window:
             now = self._schedule.time_text(self.now)
             raise Refused("future_window", f"the time is in the future; it is now {now}")
+        name, is_at_sensor, x, y = place
         return TimedReference(window, name, time, is_at_sensor, x, y, value, self.now)
 
     def put(self, store: Store, rows: Sequence[AnyReference]) -> list[Outcome]:
@@ -99,11 +105,11 @@ class ReferenceRules(SiteRules):
             raise Refused("bad_time", f"the time must be text like {_EXAMPLE_TIME}") from None
         return moment.replace(tzinfo=moment.tzinfo or self._schedule.start.tzinfo).timestamp()
 
-    def _validate_place(self, item: dict[str, Any], is_at_sensor: bool) -> tuple[str, float, float]:
-        """Return the item's name, x and y. Raise Refused if they are missing or out of range."""
-        if is_at_sensor:
+    def validate_place(self, item: Any) -> Place:
+        """Return where an item was taken. Raise Refused if that is missing or out of range."""
+        if _is_at_sensor(item):
             x, y = self.site_of(item["sensor"])
-            return item["sensor"], x, y
+            return Place(item["sensor"], True, x, y)
         name = _validate_name(item["name"])
         if not (_is_number(item.get("x")) and _is_number(item.get("y"))):
             raise Refused("bad_place", "a reference with a name needs numbers for x and y")
@@ -112,7 +118,7 @@ class ReferenceRules(SiteRules):
             raise Refused(
                 "bad_place", "x is longitude and y is latitude, in degrees; are they swapped?"
             )
-        return name, x, y
+        return Place(name, False, x, y)
 
 
 def _is_at_sensor(item: Any) -> bool:

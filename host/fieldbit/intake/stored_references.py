@@ -19,8 +19,7 @@ from fieldbit_codegen.config.schedule import Schedule
 
 def list_references(deployment: Deployment, db: str | None) -> list[NameTotals]:
     """Return the totals of each name's references. There are none if there is no store yet."""
-    url = database_url(deployment.folder, db)
-    if url.get_backend_name() == "sqlite" and not Path(url.database or "").exists():
+    if _has_no_store(deployment, db):
         return []
     with open_own_store(deployment, db) as store:
         return totals_by_name(store.database, deployment.config.window)
@@ -49,14 +48,22 @@ def withdraw_from_store(
     deployment: Deployment, db: str | None, name: str, since: str | None, until: str | None
 ) -> int:
     """Open the store, and do as `withdraw_references` does. Raise UserError if none is found."""
-    with open_own_store(deployment, db) as store:
-        count = withdraw_references(store, deployment.config.window, name, since, until)
+    count = 0
+    if not _has_no_store(deployment, db):
+        with open_own_store(deployment, db) as store:
+            count = withdraw_references(store, deployment.config.window, name, since, until)
     if not count:
         period = "" if since is None and until is None else " in that period"
         raise UserError(
             f"No reference of {name!r} is stored{period}; `fieldbit references DIR` lists them."
         )
     return count
+
+
+def _has_no_store(deployment: Deployment, db: str | None) -> bool:
+    """Return whether the store would be an SQLite file, and that file does not exist."""
+    url = database_url(deployment.folder, db)
+    return url.get_backend_name() == "sqlite" and not Path(url.database or "").exists()
 
 
 def _moment_of(text: str, schedule: Schedule) -> float:

@@ -17,6 +17,7 @@ from typing import Any, Literal
 import sqlalchemy as sa
 
 from fieldbit.store.database import Database
+from fieldbit.store.long_writes import insert_rows
 from fieldbit.store.reference_means import update_means
 from fieldbit.store.references import lock_references
 from fieldbit.store.revisions import increment_revisions
@@ -54,19 +55,17 @@ def save_copies(
     now: int,
 ) -> None:
     """Copy rows of the table `origin` into `set_aside`, each as JSON."""
-    copies = [
-        {"origin": origin.name, "why": why, "moved": now, "content": json.dumps(dict(row))}
-        for row in rows
-    ]
-    if copies:
-        connection.execute(set_aside.insert(), copies)
+    copies = [(origin.name, why, now, json.dumps(dict(row))) for row in rows]
+    insert_rows(connection, set_aside, ("origin", "why", "moved", "content"), copies)
 
 
 def move_rows(
     connection: sa.Connection, origin: sa.Table, condition: Any, why: Why, now: int
 ) -> Sequence[Mapping]:
     """Move the rows of the table `origin` that meet a condition to `set_aside`, and return them."""
-    rows = connection.execute(origin.delete().where(condition).returning(origin)).mappings().all()
+    deleted = connection.execute(origin.delete().where(condition).returning(origin)).all()
+    columns = origin.c.keys()
+    rows = [dict(zip(columns, row, strict=True)) for row in deleted]
     save_copies(connection, origin, rows, why, now)
     return rows
 

@@ -1,12 +1,12 @@
 """Reads and writes timed references: true values, each for one place and moment."""
 
-import time
 from collections.abc import Iterator, Sequence
 from typing import Literal, NamedTuple
 
 import sqlalchemy as sa
 
 from fieldbit.store.database import Database
+from fieldbit.store.long_writes import ROWS_PER_COMMIT, insert_rows, then_give_way
 from fieldbit.store.reference_means import rows_with, update_means
 from fieldbit.store.references import lock_references
 from fieldbit.store.revisions import increment_revisions
@@ -16,9 +16,9 @@ from fieldbit_codegen.config.schedule import Schedule
 
 Outcome = Literal["stored", "duplicate", "replaced"]
 _PAGE_ROWS = 5000
-# A long change is made in parts, since a running service must wait for each to be committed.
-ROWS_PER_COMMIT = 5000
-_PAUSE_SECONDS = 0.03  # between the parts of a withdrawal; SQLite keeps no queue of writers
+_DELETE_BY_KEY = timed_references.delete().where(
+    *(column == sa.bindparam(column.name) for column in timed_references.primary_key)
+)
 
 
 class TimedReference(NamedTuple):
@@ -54,12 +54,6 @@ class TimedReferences:
 
     def __init__(self, database: Database) -> None:
         self._database = database
-        insert = database.insert(timed_references)
-        updated = [column.name for column in timed_references.c if not column.primary_key]
-        self._upsert = insert.on_conflict_do_update(
-            index_elements=timed_references.primary_key,
-            set_={name: insert.excluded[name] for name in updated},
-        )
 
     def put(self, batch: Sequence[TimedReference], schedule: Schedule, model: str) -> list[Outcome]:
         """Store timed references and their windows' means durably, and return each one's outcome.
@@ -72,28 +66,32 @@ class TimedReferences:
             return []
         with self._database.transaction() as connection:
             lock_references(self._database, connection)
-            # A row's first three fields are its window, name and time.
-            stored = rows_with(connection, timed_references, {row[:2] for row in batch})
-            latest = {row[:3]: TimedReference._make(row) for row in stored}
-            changed = {}
+            # A row's first three fields are its key: the window, the name and the time.
+            rows = rows_with(connection, timed_references, {row[:2] for row in batch})
+            stored = {row[:3]: TimedReference._make(row) for row in rows}
+            changed: dict[tuple[int, str, float], TimedReference] = {}
             replaced = []
             outcomes: list[Outcome] = []
             for row in batch:
-                earlier = latest.get(row[:3])
+                key = row[:3]
+                earlier = changed.get(key) or stored.get(key)
                 if earlier and row.repeats(earlier):
                     outcomes.append("duplicate")
                     continue
                 if earlier:
                     replaced.append(earlier._asdict())
                 outcomes.append("replaced" if earlier else "stored")
-                latest[row[:3]] = changed[row[:3]] = row
+                changed[key] = row
 
-            if changed:
-                connection.execute(self._upsert, [row._asdict() for row in changed.values()])
+            if replaced:
                 save_copies(connection, timed_references, replaced, "replaced", batch[0].received)
-                keys = {(window, name) for window, name, _time in changed}
-                update_means(self._database, connection, schedule, keys, model)
-                increment_revisions(self._database, connection, (window for window, _ in keys))
+                connection.execute(_DELETE_BY_KEY, replaced)
+            insert_rows(
+                connection, timed_references, TimedReference._fields, list(changed.values())
+            )
+            mean_keys = {(window, name) for window, name, _time in changed}
+            update_means(self._database, connection, schedule, mean_keys, model)
+            increment_revisions(self._database, connection, (window for window, _ in mean_keys))
         return outcomes
 
     def withdraw(
@@ -132,8 +130,8 @@ class TimedReferences:
         in_order = sa.select(timed.window).where(is_timed_match).order_by(timed.window)
         # While many remain, move the oldest windows' rows.
         while last := self._database.rows(in_order.offset(ROWS_PER_COMMIT).limit(1)):
-            count += move(timed_references, is_timed_match & (timed.window <= last[0].window))
-            time.sleep(_PAUSE_SECONDS)
+            with then_give_way(self._database):
+                count += move(timed_references, is_timed_match & (timed.window <= last[0].window))
         count += move(timed_references, is_timed_match)
         return count + move(reference_values, is_given_match)
 
