@@ -15,10 +15,10 @@ from fieldbit.intake.batch import Refused
 from fieldbit.intake.references import ReferenceRules
 from fieldbit.intake.store import open_for_intake
 from fieldbit.logs.layout.quantities import are_different_quantities
+from fieldbit.logs.layout.visits import Visits
 from fieldbit.logs.layout.wide import is_column_number
 from fieldbit.logs.series import LogQuery, Series, read_as_written
 from fieldbit.logs.summary import ReadSummary
-from fieldbit.logs.visits import Visits
 from fieldbit.store.decisions import Store
 from fieldbit.store.long_writes import ROWS_PER_COMMIT, then_give_way
 from fieldbit.store.timed_references import Outcome, TimedReference

@@ -16,9 +16,9 @@ from fieldbit.logs.checks.glitches import find_glitches
 from fieldbit.logs.duplicates import merge_duplicates
 from fieldbit.logs.layout.detect import ReadRequest
 from fieldbit.logs.layout.sensor_ids import SensorIds
+from fieldbit.logs.layout.visits import Visits
 from fieldbit.logs.read import read_logs
 from fieldbit.logs.summary import ReadSummary
-from fieldbit.logs.visits import Visits
 from fieldbit.tabular.options import ReadOptions
 from fieldbit_codegen.common.errors import UserError
 from fieldbit_codegen.common.progress import ReportProgress

@@ -27,10 +27,10 @@ from fieldbit.logs.layout.detect import (
     where_option,
 )
 from fieldbit.logs.layout.sensor_ids import UNKNOWN_SENSOR
+from fieldbit.logs.layout.visits import find_bare_dates, without_unfitting_options
 from fieldbit.logs.summary import ReadSummary
 from fieldbit.logs.times.date_order import LocalTimes, order_in_header
 from fieldbit.logs.times.timezone import find_zone
-from fieldbit.logs.visits import find_bare_dates, without_unfitting_options
 from fieldbit.tabular import headers
 from fieldbit.tabular.chunks import Chunk, Row, factorize, padded
 from fieldbit.tabular.parsing import timezones

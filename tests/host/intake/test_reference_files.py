@@ -167,6 +167,12 @@ def test_options_for_other_files_do_not_misread_a_sheet_of_visits(cli, farm, she
     ]  # fmt: skip
 
 
+def test_a_row_with_an_id_a_name_and_coordinates_is_at_the_sensor(cli, farm, sheet):
+    rows = "S2,North field,52.1201,13.14,2026-01-14 09:00,1\n,weir,52.13,13.12,2026-01-14 10:00,2\n"
+    cli("references", farm, sheet(f"id,name,lat,lon,time,value\n{rows}"))
+    assert stored(farm) == [("S2", "01-14T09:00", 1), ("weir", "01-14T10:00", 2)]
+
+
 def test_doubtful_places_and_quantities_get_a_warning(cli, farm, sheet):
     rows = "car,13.10,52.1,2026-01-14 03:00,3,4\ncar,13.14,52.1,2026-01-14 04:00,3,4\n"
     visits = sheet(f"name,x,y,time,rh,temp\n{rows}")

@@ -19,10 +19,10 @@ import numpy as np
 
 from fieldbit.logs.layout.sensor_ids import UNKNOWN_SENSOR, SensorIds
 from fieldbit.logs.layout.sensor_source import SensorFinder, SensorSource
+from fieldbit.logs.layout.visits import PlaceColumns, Visits, find_place_columns
 from fieldbit.logs.layout.wide import WideLayoutFinder, is_column_number
 from fieldbit.logs.times.columns import TimeColumns
 from fieldbit.logs.times.detect import differing_time_columns, find_time_columns, has_time_name
-from fieldbit.logs.visits import PlaceColumns, Visits, find_place_columns
 from fieldbit.tabular import headers
 from fieldbit.tabular.chunks import Row, factorize
 from fieldbit.tabular.header_search import SURE_RANK
@@ -239,7 +239,7 @@ def _prepare_for_visits(
     `--station ID` is meant for the instrument's, and not for a sheet of visits.
     """
     table = finder.table
-    places = find_place_columns(table, request.options)
+    places = find_place_columns(finder)
     has_visit_columns = all(headers.matching(table.header, name) for name in ("sensor", "value"))
     overrules_station = bool(places or has_visit_columns) and table.file.shares_options
     if finder.sensor_from_option(has_id_column=overrules_station) is not None:

@@ -124,7 +124,11 @@ class SensorFinder:
         """Return whether the user chose a column of ids, or the table has one with known ids."""
         if self.options.station_column:
             return True
-        return bool(self._with_known_ids(self._candidate_columns(used_columns)))
+        return bool(self.columns_of_ids(used_columns))
+
+    def columns_of_ids(self, used_columns: Sequence[int]) -> list[int]:
+        """Return the columns that are named as ids and have known ones, the likeliest first."""
+        return self._with_known_ids(self._candidate_columns(used_columns))
 
     def sensor_from_option(self, has_id_column: bool) -> int | None:
         """Return the sensor that `--station` gives this table, or None if it gives none.

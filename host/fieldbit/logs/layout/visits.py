@@ -14,6 +14,7 @@ import numpy as np
 from fieldbit.deployment.sites.degrees import LATITUDE_HEADERS, LONGITUDE_HEADERS
 from fieldbit.deployment.sites.points import PointRows
 from fieldbit.logs.layout.sensor_ids import SensorIds
+from fieldbit.logs.layout.sensor_source import SensorFinder
 from fieldbit.logs.times.columns import TimeColumns
 from fieldbit.tabular import headers
 from fieldbit.tabular.chunks import Chunk, factorize, padded
@@ -23,7 +24,6 @@ from fieldbit.tabular.parsing.timestamps import DAY_SECONDS, Timestamps, parse_t
 from fieldbit.tabular.table import Table
 
 _NAME_HEADERS = ("name", "place", "place name", "site", "site name", "location")
-_SENSOR_HEADERS = ("sensor", "sensor id", "station", "station id")
 _X_HEADERS = ("x", *LONGITUDE_HEADERS, "easting")
 _Y_HEADERS = ("y", *LATITUDE_HEADERS, "northing")
 # A table counts as a regular log if it has this many times, and they are this close together.
@@ -102,8 +102,9 @@ class Visits:
         return [xy for table_xy in tables for xy in table_xy.tolist()]
 
 
-def find_place_columns(table: Table, options: ReadOptions) -> PlaceColumns | None:
-    """Return the table's columns for named places, or None unless it has a name, an x and a y."""
+def find_place_columns(finder: SensorFinder) -> PlaceColumns | None:
+    """Return a table's columns for named places, or None unless it has a name, an x and a y."""
+    table, options = finder.table, finder.options
 
     def find(chosen: str | None, option: str, usual_names: Sequence[str]) -> int | None:
         if chosen:
@@ -115,7 +116,9 @@ def find_place_columns(table: Table, options: ReadOptions) -> PlaceColumns | Non
     name = headers.first_matching(table.header, _NAME_HEADERS)
     if name is None or x is None or y is None:
         return None
-    sensor = find(options.station_column, "--station-column", _SENSOR_HEADERS)
+    sensor = find(options.station_column, "--station-column", ["sensor"])
+    if sensor is None:
+        sensor = next(iter(finder.columns_of_ids(used_columns=[name, x, y])), None)
     return PlaceColumns(name, x, y, None if sensor == name else sensor)
 
 
