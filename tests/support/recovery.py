@@ -7,7 +7,7 @@ from fieldbit.deployment.folder import load
 from fieldbit.deployment.sensor_tables import SensorTables
 from fieldbit.fusion.sblue import Fusion
 from fieldbit.logs.series import LogQuery
-from fieldbit.pilot.fit_folder import fit_logs
+from fieldbit.pilot.fit_folder import fit_without_saving
 from fieldbit.pilot.fitting.inputs import FitOptions
 from fieldbit.pilot.fitting.output.toml_writer import save_fit
 from fieldbit.planning.simulated_fields import SimulatedFields
@@ -25,7 +25,7 @@ def recover(scratch, name, kinds, windows=60, seed=1):
     folder = write_unfitted(scratch / "fitted", known.folder)
     query = LogQuery([scratch / "logs.csv"], "reading", "damp")
     options = FitOptions(threshold=known.config.field.threshold)
-    fit, _ = fit_logs(folder, query, options, ignore_progress)
+    fit = fit_without_saving(folder, query, options, ignore_progress).fit
     save_fit(folder, fit)
     fitted = load(folder)
 

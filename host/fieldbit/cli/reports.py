@@ -2,9 +2,10 @@
 
 from typing import TYPE_CHECKING, Any
 
-from fieldbit.cli.terminal import figure, out, show_table
+from fieldbit.cli.terminal import figure, out, show_build_warnings, show_table, warn
 
 if TYPE_CHECKING:
+    from fieldbit.pilot.fit_folder import SavedFit
     from fieldbit.pilot.skill import Skill
     from fieldbit_codegen.output.manifest import BuiltProfile, Manifest
 
@@ -37,6 +38,32 @@ def _show_candidates(built: "BuiltProfile") -> None:
         table_bytes = candidate.table_bytes or ""
         rows.append((mark, candidate.test, wrong_bits, table_bytes, candidate.note))
     show_table(("", "test", "wrong bits", "bytes", "form"), rows)
+
+
+def show_saved_fit(saved: "SavedFit") -> None:
+    """Print what a fit used, how good its map is, what it built and wrote, and its warnings."""
+    from fieldbit.pilot.skill import Skill
+
+    winner = saved.fit.winner  # the best of the candidate models that the fit compared
+    truth = saved.fit.pilot.columns.truth or "true value"
+    show_build_warnings(saved.manifest)
+    out.print(saved.read_summary.as_text())
+    out.print(f"State 1 is a mean {truth} of {winner.field.threshold:g} or more.\n")
+    skill = Skill.of(winner.predictions)
+    show_skill(skill, scored_on="unseen windows, at stations whose truth was left out")
+    out.print(f"\nChosen: {winner}.")
+    show_build(saved.manifest)
+    if saved.backup_file:
+        out.print(
+            f"\nWrote {saved.config_file} and {saved.report_file}. The old file is "
+            f"{saved.backup_file}."
+        )
+    else:
+        out.print(f"\nThe model in {saved.config_file} is unchanged. Wrote {saved.report_file}.")
+    if saved.mapped_windows is not None:
+        out.print(f"{saved.mapped_windows:,} windows of the pilot now have maps.")
+    for warning in saved.fit.warnings:
+        warn(warning)
 
 
 def show_simulation(result: dict[str, Any], had_faults: bool) -> None:

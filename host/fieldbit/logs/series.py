@@ -79,10 +79,7 @@ def read_as_written(
     """
     zone = schedule.start.tzinfo
     assert zone is not None
-    since = _parse_date(query.since, "--from", zone, default=-np.inf)
-    until = _parse_date(query.until, "--to", zone, default=np.inf)
-    if since >= until:
-        raise UserError(f"--from {query.since} must come before --to {query.until}.")
+    since, until = parse_dates(query.since, query.until, zone)
     request = ReadRequest(query.value, query.truth, SensorIds(ids), query.options, visits=visits)
     logs = read_logs(query.paths, request, schedule.start, report)
     summary = logs.read_summary
@@ -163,27 +160,44 @@ def read_series(
     """
     series_by_sensor, summary = read_as_written(query, sites.ids, schedule, report)
     if query.truth:
-        truths = [series.truth for series in series_by_sensor.values()]
-        screened = _glitches_as_nan(truths, query.truth, summary, threshold)
-        for (sensor, series), truth in zip(series_by_sensor.items(), screened, strict=True):
-            is_good = ~np.isnan(truth)
-            series_by_sensor[sensor] = replace(
-                series, truth_time=series.truth_time[is_good], truth=truth[is_good]
-            )
+        series_by_sensor = without_truth_glitches(series_by_sensor, query.truth, summary, threshold)
     return series_by_sensor, summary
 
 
+def without_truth_glitches(
+    series_by_sensor: Mapping[int, Series],
+    column: str | None,
+    summary: ReadSummary,
+    threshold: float | None,
+) -> dict[int, Series]:
+    """Return the series without the glitches among their truths.
+
+    `column` is the truth's name, if it has one, for the note in `summary`. `threshold` is the truth
+    at which state 1 begins, if that is known.
+    """
+    truths = [series.truth for series in series_by_sensor.values()]
+    label = f"values of {column!r}" if column else "references"
+    screened = _glitches_as_nan(truths, label, summary, threshold)
+    good_series = {}
+    for (sensor, series), truth in zip(series_by_sensor.items(), screened, strict=True):
+        is_good = ~np.isnan(truth)
+        good_series[sensor] = replace(
+            series, truth_time=series.truth_time[is_good], truth=truth[is_good]
+        )
+    return good_series
+
+
 def without_glitches(
-    series_by_sensor: Mapping[int, Series], column: str, summary: ReadSummary
+    series_by_sensor: Mapping[int, Series], column: str | None, summary: ReadSummary
 ) -> dict[int, Series]:
     """Return the series with the glitches among their readings turned into gaps.
 
-    `column` is the readings' name, for the note in `summary`. This is for fitting. A replay leaves
-    the glitches in, because a board screens its own readings.
+    `column` is the readings' name, if they have one, for the note in `summary`. This is for
+    fitting. A replay leaves the glitches in, because a board screens its own readings.
     """
-    screened = _glitches_as_nan(
-        [series.value for series in series_by_sensor.values()], column, summary
-    )
+    readings = [series.value for series in series_by_sensor.values()]
+    label = f"values of {column!r}" if column else "readings"
+    screened = _glitches_as_nan(readings, label, summary)
     return {
         sensor: replace(series, value=value)
         for (sensor, series), value in zip(series_by_sensor.items(), screened, strict=True)
@@ -191,12 +205,12 @@ def without_glitches(
 
 
 def _glitches_as_nan(
-    arrays: list[Array], column: str, summary: ReadSummary, threshold: float | None = None
+    arrays: list[Array], label: str, summary: ReadSummary, threshold: float | None = None
 ) -> list[Array]:
     """Return each sensor's array with NaN in place of its glitches, and note them in `summary`.
 
-    `column` is the name of the values, for the note. `threshold` is the truth at which state 1
-    begins, if the values are truths.
+    `label` is what the note calls the values, in the plural. `threshold` is the truth at which
+    state 1 begins, if the values are truths.
     """
     values_and_masks = list(zip(arrays, find_glitches(arrays, threshold), strict=True))
     glitches = np.concatenate([values[is_glitch] for values, is_glitch in values_and_masks])
@@ -204,10 +218,19 @@ def _glitches_as_nan(
         return arrays
     distinct, counts = np.unique(glitches, return_counts=True)
     summary.note(
-        f"{len(glitches):,} values of {column!r} lie far beyond the rest, like "
+        f"{len(glitches):,} {label} lie far beyond the rest, like "
         f"{distinct[counts.argmax()]:.10g}, and count as missing: they look like glitches."
     )
     return [np.where(is_glitch, np.nan, values) for values, is_glitch in values_and_masks]
+
+
+def parse_dates(since: str | None, until: str | None, zone: dt.tzinfo) -> tuple[float, float]:
+    """Return `--from` and `--to` in Unix seconds. An option that was not given is infinite."""
+    start = _parse_date(since, "--from", zone, default=-np.inf)
+    end = _parse_date(until, "--to", zone, default=np.inf)
+    if start >= end:
+        raise UserError(f"--from {since} must come before --to {until}.")
+    return start, end
 
 
 def _parse_date(text: str | None, option: str, zone: dt.tzinfo, default: float) -> float:

@@ -1,20 +1,28 @@
-"""`fieldbit fit`: reads a deployment and its logs, fits them, and writes the model and a report."""
+"""`fieldbit fit`: reads a deployment and its data, fits them, and writes the model and a report."""
 
+import warnings
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from fieldbit.deployment.folder import load_built
+from fieldbit.deployment.folder import Deployment, load_built
 from fieldbit.deployment.layout import read_layout
 from fieldbit.deployment.log_options import with_saved_options
 from fieldbit.deployment.surfaces import read_mean
-from fieldbit.logs.series import LogQuery, read_series
+from fieldbit.logs.series import LogQuery, Series, read_series
+from fieldbit.logs.stored import StoreQuery
 from fieldbit.logs.summary import ReadSummary
 from fieldbit.pilot.fitting.fit import Fit, fit
 from fieldbit.pilot.fitting.from_series import pilot_from_series
 from fieldbit.pilot.fitting.inputs import FitInputs, FitOptions
 from fieldbit.pilot.fitting.output.report import render_report
 from fieldbit.pilot.fitting.output.toml_writer import save_fit
-from fieldbit_codegen.common.errors import UserError
+from fieldbit.pilot.from_store import (
+    check_slots_are_filled,
+    map_pilot,
+    read_store,
+    with_recorded_slots,
+)
+from fieldbit_codegen.common.errors import Notice, UserError
 from fieldbit_codegen.common.files import write_atomically
 from fieldbit_codegen.common.progress import ReportProgress
 from fieldbit_codegen.config.load import read_config
@@ -25,50 +33,57 @@ from fieldbit_codegen.output.manifest import Manifest
 
 
 @dataclass(frozen=True, eq=False)
+class UnsavedFit:
+    """A fit, with the series that it was made from and the query that read them."""
+
+    fit: Fit
+    query: LogQuery | StoreQuery
+    series_by_sensor: dict[int, Series]
+    read_summary: ReadSummary
+
+
+@dataclass(frozen=True, eq=False)
 class SavedFit:
     """A fit that is now the deployment's model, with the manifest of the tables built from it.
 
-    `backup_file` is a copy of `deployment.toml` as it was before the fit.
+    `backup_file` is a copy of `deployment.toml` as it was before the fit, or None if the fit
+    changed nothing. `mapped_windows` is how many of the pilot's windows have maps in the store, or
+    None after a fit to files.
     """
 
     fit: Fit
     read_summary: ReadSummary
+    deployment: Deployment
     manifest: Manifest
     config_file: Path
-    backup_file: Path
+    backup_file: Path | None
     report_file: Path
+    mapped_windows: int | None
 
 
 def fit_folder(
     folder: Path,
-    query: LogQuery,
+    query: LogQuery | StoreQuery,
     options: FitOptions,
     report: ReportProgress,
     report_file: Path | None = None,
 ) -> SavedFit:
-    """Fit a deployment to logs, save the model, build its tables and write a report.
+    """Fit a deployment to logs or to its store, save the model, build it and write a report.
 
-    The HTML report goes to `report_file`. The callback `report` only shows progress.
+    After a fit to the store, the stored windows that have no bit are decided. The HTML report goes
+    to `report_file`. The callback `report` only shows progress.
     """
-    report_file = report_file or folder / "fit-report.html"
-    if report_file.suffix.lower() not in (".html", ".htm"):
-        raise UserError("--report must end in .html.")
-    result, read_summary = fit_logs(folder, query, options, report)
-    backup_file = save_fit(folder, result)
-    deployment, manifest = load_built(folder, report)
-    config_file = folder / FILE_NAME
-    html = render_report(
-        result, deployment.config, read_summary.as_text(), read_source(config_file)
-    )
-    write_atomically(report_file, html)
-    return SavedFit(result, read_summary, manifest, config_file, backup_file, report_file)
+    report_file = _checked_report_file(folder, report_file)
+    return _save(folder, fit_without_saving(folder, query, options, report), report, report_file)
 
 
-def fit_logs(
-    folder: Path, query: LogQuery, options: FitOptions, report: ReportProgress
-) -> tuple[Fit, ReadSummary]:
-    """Fit a deployment to logs, and return the fit with a summary of the logs. Nothing is saved."""
+def fit_without_saving(
+    folder: Path, query: LogQuery | StoreQuery, options: FitOptions, report: ReportProgress
+) -> UnsavedFit:
+    """Fit a deployment to logs or to its store, and change nothing in its folder."""
     inputs = read_fit_inputs(folder, options)
+    if isinstance(query, StoreQuery):
+        return _fit_store(folder, inputs, query, report)
     config = inputs.config
     query = replace(query, options=with_saved_options(folder, config, query.options))
     series_by_sensor, summary = read_series(
@@ -76,13 +91,54 @@ def fit_logs(
     )
     columns = Columns(value=query.value, truth=query.truth)
     data = pilot_from_series(inputs, series_by_sensor, columns, summary, folder / FILE_NAME)
-    return fit(inputs, data, report), summary
+    return UnsavedFit(fit(inputs, data, report), query, series_by_sensor, summary)
+
+
+def _fit_store(
+    folder: Path, inputs: FitInputs, query: StoreQuery, report: ReportProgress
+) -> UnsavedFit:
+    """Fit a deployment to its stored readings and references."""
+    report("Reading the store", 0)
+    stored, columns = read_store(folder, inputs, query)
+    series_by_sensor, summary = stored.series_by_sensor, stored.summary
+    for warning in stored.warnings:  # given now, since they may explain why the fit fails
+        warnings.warn(warning, Notice, stacklevel=1)
+    inputs = with_recorded_slots(inputs, stored.samplings)
+    data = pilot_from_series(inputs, series_by_sensor, columns, summary, folder / FILE_NAME)
+    check_slots_are_filled(data, stored.samplings)
+    return UnsavedFit(fit(inputs, data, report), query, series_by_sensor, summary)
+
+
+def _checked_report_file(folder: Path, report_file: Path | None) -> Path:
+    """Return where the report goes. Raise UserError unless that is an HTML file."""
+    report_file = report_file or folder / "fit-report.html"
+    if report_file.suffix.lower() not in (".html", ".htm"):
+        raise UserError("--report must end in .html.")
+    return report_file
+
+
+def _save(folder: Path, unsaved: UnsavedFit, report: ReportProgress, report_file: Path) -> SavedFit:
+    """Make a fit the deployment's model, build it, write its report, and map a stored pilot."""
+    result, summary = unsaved.fit, unsaved.read_summary
+    backup_file = save_fit(folder, result)
+    deployment, manifest = load_built(folder, report)
+    config_file = folder / FILE_NAME
+    html = render_report(result, deployment.config, summary.as_text(), read_source(config_file))
+    write_atomically(report_file, html)
+    mapped_windows = None
+    if isinstance(unsaved.query, StoreQuery):
+        report("Deciding the stored windows", 0)
+        mapped_windows = map_pilot(deployment, unsaved.query.db, unsaved.series_by_sensor)
+    return SavedFit(
+        result, summary, deployment, manifest, config_file, backup_file, report_file, mapped_windows
+    )
 
 
 def read_fit_inputs(folder: Path, options: FitOptions) -> FitInputs:
     """Read what a fit takes from a deployment's folder. Any earlier model there is ignored."""
     config = read_config(folder, ignore_model=True)
     sites, field = read_layout(folder, config, default_profile=options.kind or "point")
+    config = config.model_copy(update={"field_settings": field})
     coordinates, grid = field.coordinates, field.grid
     # The mean is fitted later, unless the user supplies it in a file.
     mean = None

@@ -7,20 +7,38 @@ import typer
 
 from fieldbit.cli import options as o
 from fieldbit.cli.log_options import OF_LOGS, reading_options
-from fieldbit.cli.reports import show_build, show_skill
-from fieldbit.cli.terminal import out, progress, show_build_warnings, warn
+from fieldbit.cli.reports import show_saved_fit
+from fieldbit.cli.terminal import out, progress
 from fieldbit.tabular.options import ReadOptions
+from fieldbit_codegen.common.errors import UserError
 
 
 @reading_options(*OF_LOGS)
 def fit(
     folder: o.Folder,
-    files: o.Files,
-    value: o.Value,
+    files: Annotated[
+        list[Path] | None,
+        typer.Argument(
+            metavar="[FILE...]",
+            help="Logs: text, xlsx or Parquet, also in gzip, zip or folders. With none, the "
+            "stored readings and references.",
+        ),
+    ] = None,
+    value: Annotated[
+        str | None,
+        typer.Option(
+            metavar="COLUMN",
+            help="The column that the boards would read, by name or number. With no files, only "
+            "a label.",
+        ),
+    ] = None,
     truth: Annotated[
-        str,
-        typer.Option(metavar="COLUMN", help="The column whose mean in a window gives the state."),
-    ],
+        str | None,
+        typer.Option(
+            metavar="COLUMN",
+            help="The column whose mean in a window gives the state. With no files, only a label.",
+        ),
+    ] = None,
     since: o.Since = None,
     until: o.Until = None,
     threshold: Annotated[
@@ -45,38 +63,47 @@ def fit(
         typer.Option(
             min=2,
             max=4096,
-            help="Slots a window; by default the profile's, or else as the logs allow.",
+            help="Slots a window; by default the profile's, or else as recorded or logged.",
         ),
     ] = None,
     report_file: Annotated[
         Path | None,
         typer.Option("--report", metavar="FILE", help="DIR/fit-report.html by default."),
     ] = None,
+    ignore_moves: Annotated[
+        bool,
+        typer.Option(
+            "--ignore-moves",
+            help="Use a sensor's stored rows even if they have another site than it has now.",
+        ),
+    ] = False,
+    db: o.Db = None,
     *,
     reading: ReadOptions,
 ) -> None:
-    """Estimate the whole model from your logs, and measure its error rates on them."""
+    """Estimate the whole model from the stored readings and references, or from your logs."""
     from fieldbit.logs.series import LogQuery
+    from fieldbit.logs.stored import StoreQuery
     from fieldbit.pilot.fit_folder import fit_folder
     from fieldbit.pilot.fitting.inputs import FitOptions
-    from fieldbit.pilot.skill import Skill
 
-    query = LogQuery(files, value, truth, since, until, reading)
+    query: LogQuery | StoreQuery
+    if files:
+        if not (value and truth):
+            raise UserError(
+                "With files, name two of their columns: --value for what the boards read, and "
+                "--truth for what is mapped. `fieldbit inspect` lists the columns."
+            )
+        if ignore_moves:
+            raise UserError("--ignore-moves is for the stored rows; remove it, or the files.")
+        query = LogQuery(files, value, truth, since, until, reading)
+    elif reading != ReadOptions():
+        raise UserError("The options for reading files need files; name them after the folder.")
+    else:
+        query = StoreQuery(db, value, truth, since, until, ignore_moves)
     options = FitOptions(threshold, test, alpha, kind, samples)
     with progress() as report:
         # This fits the model, writes it to the deployment, builds the tables and writes the report.
         saved = fit_folder(folder, query, options, report, report_file)
-
-    winner = saved.fit.winner  # the best of the candidate models that the fit compared
-    show_build_warnings(saved.manifest)
-    out.print(saved.read_summary.as_text())
-    out.print(f"State 1 is a mean {truth} of {winner.field.threshold:g} or more.\n")
-    skill = Skill.of(winner.predictions)
-    show_skill(skill, scored_on="unseen windows, at stations whose truth was left out")
-    out.print(f"\nChosen: {winner}.")
-    show_build(saved.manifest)
-    out.print(
-        f"\nWrote {saved.config_file} and {saved.report_file}. The old file is {saved.backup_file}."
-    )
-    for warning in saved.fit.warnings:
-        warn(warning)
+    show_saved_fit(saved)
+    out.print("To send the model to boards in the field, run `fieldbit rollout`.")

@@ -33,9 +33,7 @@ def choose_threshold(requested: float | None, truths: Array, warnings: list[str]
     distinct = np.unique(truths)
     if len(distinct) < 2:
         problem = "never changes" if len(truths) else "has no number in any window with readings"
-        raise UserError(
-            f"Too little data: the --truth column {problem}, so there is nothing to learn."
-        )
+        raise UserError(f"Too little data: the truth {problem}, so there is nothing to learn.")
     if len(distinct) == 2:
         warnings.append(
             "the truth has only two values, so the field's kernel is rough; a measured "
@@ -88,8 +86,8 @@ def usable_profiles(
         is_nearly_constant = np.ptp(np.nanquantile(rows.readings, [0.01, 0.99])) == 0
         if is_nearly_constant:
             raise UserError(
-                f"profiles.{profile}: the --value column hardly changes, so it does not separate "
-                "the states."
+                f"profiles.{profile}: the reading hardly changes, so it does not separate the "
+                "states."
             )
         usable.append(profile)
         if rarer_count < _ENOUGH_PER_STATE or window_count < _ENOUGH_WINDOWS:
@@ -137,7 +135,7 @@ def no_separation_warning(
     """Return a warning if the scores separate the two states no better than luck, or else [].
 
     `in_state_0` and `in_state_1` are the out-of-fold scores of the windows in each state. `column`
-    is the name of the readings' column.
+    is the name of the readings, if they have one.
     """
     # The standard error of the AUC when the scores are pure noise (from the Mann-Whitney U test).
     # By luck alone, the best of several detectors gets about 2.5 standard errors above one half.
@@ -146,8 +144,9 @@ def no_separation_warning(
     area = auc(in_state_0, in_state_1)
     if area >= max(lucky_auc, _MIN_USEFUL_AUC):
         return []
+    reading = repr(column) if column else "the reading"
     return [
-        f"profiles.{profile}: {column!r} does not separate the states (AUC {area:.2f} on unseen "
-        "windows, where chance gives 0.50), so its bits will say little; try another column, or "
+        f"profiles.{profile}: {reading} does not separate the states (AUC {area:.2f} on unseen "
+        "windows, where chance gives 0.50), so its bits will say little; try another quantity, or "
         "longer windows."
     ]

@@ -38,7 +38,7 @@ def pilot_from_series(
     Values that are not used are counted in `summary`. `config_path` is only named in errors.
     """
     schedule, sensor_profiles = inputs.config.window, inputs.sites.profiles
-    series_by_sensor = without_glitches(series_by_sensor, columns.value or "value", summary)
+    series_by_sensor = without_glitches(series_by_sensor, columns.value, summary)
     slots = {}
     for profile in inputs.profile_names:
         # If none of a profile's sensors was logged, choose its slots from all the series.

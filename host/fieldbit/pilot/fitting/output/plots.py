@@ -87,7 +87,7 @@ def plot_scores(fit: Fit, profile: str) -> Figure:
     _draw_wrong_bits(error_axes, fit, profile)
     for axes in (score_axes, error_axes):
         axes.axvline(fit.winner.field.threshold, color=drawing.ORANGE)
-        axes.set_xlabel(fit.pilot.columns.truth, parse_math=False)
+        axes.set_xlabel(fit.pilot.columns.truth or "the truth", parse_math=False)
     return figure
 
 

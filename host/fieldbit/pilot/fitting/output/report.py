@@ -66,7 +66,7 @@ def _table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
 def _sections(fit: Fit, config: Config, data_summary: str, toml: str) -> Iterator[str]:
     """Yield the whole body of the report."""
     yield from _skill_sections(fit, config)
-    yield _element("h2", "The logs") + _element("pre", data_summary)
+    yield _element("h2", "The data") + _element("pre", data_summary)
     if fit.winner.field.site_effects:
         yield _element("h2", "What the pilot knows of each place")
         yield _picture(plots.plot_average_map(config, fit.pilot.panel), "The pilot's average map")

@@ -28,10 +28,11 @@ _USERS_KEYS = {"nlrt", "max_table_bytes", "form"}
 _NUMBERS_PER_LINE = 8
 
 
-def save_fit(folder: Path, fit: Fit) -> Path:
+def save_fit(folder: Path, fit: Fit) -> Path | None:
     """Make a fit the deployment's model, and return the path at which the old TOML is kept.
 
-    Nothing is written unless the new file is valid.
+    Nothing is written unless the new file is valid. If the fit changes no value in the TOML, the
+    file is left as it is, and the result is None.
     """
     path = folder / FILE_NAME
     document = tomlkit.parse(read_source(path).rstrip("\n") + "\n")
@@ -57,6 +58,8 @@ def save_fit(folder: Path, fit: Fit) -> Path:
         findings_file = f"{FOLDER}/{digest(content)[:8]}.json"
         document["findings"] = findings_file
         write_atomically(folder / findings_file, content + "\n")
+    if tomllib.loads(tomlkit.dumps(document)) == tomllib.loads(read_source(path)):
+        return None
     # Keep the old file under the first free name: deployment.toml.1.bak, .2.bak and so on.
     backups = (path.with_name(f"{FILE_NAME}.{number}.bak") for number in count(1))
     backup = next(candidate for candidate in backups if not candidate.exists())
