@@ -57,7 +57,7 @@ def test_systemd_finds_no_fault_in_the_units(files):
         edit(unit, "/opt/fieldbit/bin", str(Path(sys.executable).parent))
     units = [*files.glob("*.service"), *files.glob("*.timer")]
     output = run(program("systemd-analyze"), "verify", "--man=no", *units)
-    assert len(units) == 3 and "fieldbit" not in output
+    assert len(units) == 5 and "fieldbit" not in output
 
 
 def test_a_board_and_an_operator_get_through_nginx(cli, small, files, tmp_path):

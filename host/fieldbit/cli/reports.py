@@ -5,7 +5,8 @@ from typing import TYPE_CHECKING, Any
 from fieldbit.cli.terminal import figure, out, show_build_warnings, show_table, warn
 
 if TYPE_CHECKING:
-    from fieldbit.pilot.fit_folder import SavedFit
+    from fieldbit.pilot.comparison import Comparison
+    from fieldbit.pilot.fit_folder import SavedFit, UnsavedFit
     from fieldbit.pilot.skill import Skill
     from fieldbit_codegen.output.manifest import BuiltProfile, Manifest
 
@@ -64,6 +65,63 @@ def show_saved_fit(saved: "SavedFit") -> None:
         out.print(f"{saved.mapped_windows:,} windows of the pilot now have maps.")
     for warning in saved.fit.warnings:
         warn(warning)
+
+
+def show_comparison(comparison: "Comparison") -> None:
+    """Print how often the new fit's map and the current model's are wrong, on the same data."""
+    errors = comparison.errors
+    if errors is None:
+        out.print(f"\nThe current model cannot be compared with the new one. {comparison.obstacle}")
+        return
+    if comparison.is_held_out:
+        windows = f"{errors.windows:,} windows that neither model had learned from"
+    else:
+        windows = f"all {errors.windows:,} windows"
+    out.print(
+        f"\nOn {windows}, the new model's map gets {errors.new:.1%} of {errors.predictions:,} "
+        f"states wrong, and the current model's {errors.current:.1%}."
+    )
+    if not comparison.is_held_out:
+        out.print("Too few windows are new to the current model, so both figures are flattered.")
+    if comparison.current_threshold is not None:
+        out.print(
+            "Both are scored at the new threshold, although the current model's tables are for "
+            f"{comparison.current_threshold:g}."
+        )
+    if errors.new > errors.current and not errors.is_clearly_worse:
+        out.print("That difference is too small to tell from chance.")
+
+
+def show_refused_fit(unsaved: "UnsavedFit", comparison: "Comparison") -> None:
+    """Print why a fit has not replaced the current model, and how to take it anyway."""
+    out.print(unsaved.read_summary.as_text())
+    for warning in unsaved.fit.warnings:
+        warn(warning)
+    show_comparison(comparison)
+    if comparison.spoilt:
+        out.print(
+            f"{comparison.spoilt} A model that learns from such data is worse, whatever it scores "
+            "on them. Check the probes and the instrument, and leave out the bad days with --from "
+            "and --to, or in the store with `fieldbit exclude` or `fieldbit references --withdraw`."
+        )
+    else:
+        out.print("The new model is worse, by more than chance would explain.")
+    out.print(
+        "The current model stays, and nothing was written or offered. To take the new one anyway, "
+        "run this command without --rollout, and then `fieldbit rollout`."
+    )
+
+
+def show_offers(sensors: list[str]) -> None:
+    """Print how many sensors were offered a fit's tables, and what happens next."""
+    if not sensors:
+        out.print("Every sensor has been offered these tables already, so there is no new offer.")
+        return
+    boards = f"sensor {sensors[0]}" if len(sensors) == 1 else f"{len(sensors):,} sensors"
+    out.print(
+        f"Offered the new tables to {boards}. A board fetches them at its next contact, and the "
+        "page shows the progress. A board on LoRaWAN needs a flash."
+    )
 
 
 def show_simulation(result: dict[str, Any], had_faults: bool) -> None:

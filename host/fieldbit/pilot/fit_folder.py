@@ -7,10 +7,13 @@ from pathlib import Path
 from fieldbit.deployment.folder import Deployment, load_built
 from fieldbit.deployment.layout import read_layout
 from fieldbit.deployment.log_options import with_saved_options
+from fieldbit.deployment.sensor_tables import SensorTables
+from fieldbit.deployment.state.ota_offers import read_offers
 from fieldbit.deployment.surfaces import read_mean
 from fieldbit.logs.series import LogQuery, Series, read_series
 from fieldbit.logs.stored import StoreQuery
 from fieldbit.logs.summary import ReadSummary
+from fieldbit.pilot.comparison import Comparison, compare_with_current
 from fieldbit.pilot.fitting.fit import Fit, fit
 from fieldbit.pilot.fitting.from_series import pilot_from_series
 from fieldbit.pilot.fitting.inputs import FitInputs, FitOptions
@@ -60,6 +63,16 @@ class SavedFit:
     report_file: Path
     mapped_windows: int | None
 
+    def sensors_to_offer(self) -> list[str]:
+        """Return the ids of the sensors that have not been offered these same tables already."""
+        offers = read_offers(self.deployment.folder).sensors
+        tables_ids = SensorTables(self.deployment, self.manifest).ids
+        return [
+            sensor
+            for sensor, tables_id in zip(self.deployment.sites.ids, tables_ids, strict=True)
+            if sensor not in offers or offers[sensor].tables != tables_id
+        ]
+
 
 def fit_folder(
     folder: Path,
@@ -75,6 +88,26 @@ def fit_folder(
     """
     report_file = _checked_report_file(folder, report_file)
     return _save(folder, fit_without_saving(folder, query, options, report), report, report_file)
+
+
+def fit_folder_unless_worse(
+    folder: Path,
+    query: LogQuery | StoreQuery,
+    options: FitOptions,
+    report: ReportProgress,
+    report_file: Path | None = None,
+) -> tuple[SavedFit | UnsavedFit, Comparison | None]:
+    """Do as `fit_folder` does, unless the fit is worse than the deployment's current model.
+
+    Return the fit, and its comparison with the current model, or None if there was no model. A
+    fit that is worse is returned as an UnsavedFit, and changes nothing.
+    """
+    report_file = _checked_report_file(folder, report_file)
+    unsaved = fit_without_saving(folder, query, options, report)
+    comparison = compare_with_current(folder, unsaved.fit, unsaved.series_by_sensor, report)
+    if comparison and comparison.is_worse:
+        return unsaved, comparison
+    return _save(folder, unsaved, report, report_file), comparison
 
 
 def fit_without_saving(

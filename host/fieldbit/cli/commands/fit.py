@@ -7,7 +7,7 @@ import typer
 
 from fieldbit.cli import options as o
 from fieldbit.cli.log_options import OF_LOGS, reading_options
-from fieldbit.cli.reports import show_saved_fit
+from fieldbit.cli.reports import show_comparison, show_offers, show_refused_fit, show_saved_fit
 from fieldbit.cli.terminal import out, progress
 from fieldbit.tabular.options import ReadOptions
 from fieldbit_codegen.common.errors import UserError
@@ -70,6 +70,14 @@ def fit(
         Path | None,
         typer.Option("--report", metavar="FILE", help="DIR/fit-report.html by default."),
     ] = None,
+    rollout: Annotated[
+        bool,
+        typer.Option(
+            "--rollout",
+            help="Then offer the model to the boards. If it is worse than the current one, change "
+            "nothing.",
+        ),
+    ] = False,
     ignore_moves: Annotated[
         bool,
         typer.Option(
@@ -82,9 +90,10 @@ def fit(
     reading: ReadOptions,
 ) -> None:
     """Estimate the whole model from the stored readings and references, or from your logs."""
+    from fieldbit.flashing.ota import roll_out
     from fieldbit.logs.series import LogQuery
     from fieldbit.logs.stored import StoreQuery
-    from fieldbit.pilot.fit_folder import fit_folder
+    from fieldbit.pilot.fit_folder import UnsavedFit, fit_folder, fit_folder_unless_worse
     from fieldbit.pilot.fitting.inputs import FitOptions
 
     query: LogQuery | StoreQuery
@@ -102,8 +111,23 @@ def fit(
     else:
         query = StoreQuery(db, value, truth, since, until, ignore_moves)
     options = FitOptions(threshold, test, alpha, kind, samples)
+    if not rollout:
+        with progress() as report:
+            saved = fit_folder(folder, query, options, report, report_file)
+        show_saved_fit(saved)
+        out.print("To send the model to boards in the field, run `fieldbit rollout`.")
+        return
+
     with progress() as report:
-        # This fits the model, writes it to the deployment, builds the tables and writes the report.
-        saved = fit_folder(folder, query, options, report, report_file)
-    show_saved_fit(saved)
-    out.print("To send the model to boards in the field, run `fieldbit rollout`.")
+        result, comparison = fit_folder_unless_worse(folder, query, options, report, report_file)
+    if isinstance(result, UnsavedFit):
+        assert comparison
+        show_refused_fit(result, comparison)
+        return
+    show_saved_fit(result)
+    if comparison:
+        show_comparison(comparison)
+    sensors = result.sensors_to_offer()
+    if sensors:
+        roll_out(result.deployment, result.manifest, sensors)
+    show_offers(sensors)

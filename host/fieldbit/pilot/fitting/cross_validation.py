@@ -9,7 +9,7 @@ A `Fleet` is the boards' channels and margins under one fit. A `FitFold` makes a
 `fit_fold(train_sites)(train_windows)`. The first call is the costly one, so the folds share it.
 """
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import partial
 
@@ -67,23 +67,34 @@ def correlated_folds(
             train_scores = np.where(train_windows, scores.out_of_fold, np.nan)
             train_truths = np.where(train_sites[:, None] & train_windows, panel.truth, np.nan)
             field = field_fit.conditioned_on(train_scores, train_truths)
-            sites_by_profile, channels_by_profile = [], []
-            for profile in scores.transforms:  # the profiles that have a detector
-                rows = np.flatnonzero(panel.profiles == profile)
-                cuts = best_cuts(field, profile, panel.xy[rows]) + shifts.get(profile, 0)
-                sites_by_profile.append(rows)
-                channels_by_profile.append(
-                    Channels.of_scores(
-                        field, panel.xy[rows], fitted_field=field, profile=profile, cut=cuts
-                    )
-                )
-            sites, channels = np.concatenate(sites_by_profile), Channels.join(channels_by_profile)
-            margins = scores.out_of_fold[sites] - channels.cut[:, None]
-            return Fleet(sites, channels, margins)
+            return fleet_of_scores(field, panel, scores.out_of_fold, scores.transforms, shifts)
 
         return fit_windows
 
     return fit_sites
+
+
+def fleet_of_scores(
+    field: FieldModel,
+    panel: Panel,
+    scores: Array,
+    profiles: Iterable[str],
+    shifts: Mapping[str, float],
+) -> Fleet:
+    """Return the boards of the profiles that have a detector, each with its site's best cut.
+
+    `field` has site effects, and `scores` is (sites, windows).
+    """
+    sites_by_profile, channels_by_profile = [], []
+    for profile in profiles:
+        rows = np.flatnonzero(panel.profiles == profile)
+        cuts = best_cuts(field, profile, panel.xy[rows]) + shifts.get(profile, 0)
+        sites_by_profile.append(rows)
+        channels_by_profile.append(
+            Channels.of_scores(field, panel.xy[rows], fitted_field=field, profile=profile, cut=cuts)
+        )
+    sites, channels = np.concatenate(sites_by_profile), Channels.join(channels_by_profile)
+    return Fleet(sites, channels, scores[sites] - channels.cut[:, None])
 
 
 def independent_folds(

@@ -15,6 +15,7 @@ import pandas as pd
 
 from fieldbit.logs.windows import Windows
 from fieldbit.pilot.fitting.cross_validation import (
+    FitFold,
     correlated_folds,
     cross_validate,
     independent_folds,
@@ -37,7 +38,8 @@ class Candidate:
 
     In a model with site effects, `scores` has the boards' scores. `shifts` then has a number for
     each profile, which is added to its cuts to keep the false-positive rate within alpha. In the
-    paper's model, `scores` is None and `shifts` is empty.
+    paper's model, `scores` is None and `shifts` is empty. `fit_fold` fits the model again to a
+    part of the pilot.
     """
 
     detectors: dict[str, str]
@@ -45,6 +47,7 @@ class Candidate:
     predictions: pd.DataFrame
     scores: Scores | None
     shifts: dict[str, float]
+    fit_fold: FitFold
 
     def __str__(self) -> str:
         names = " and ".join(dict.fromkeys(self.detectors.values()))
@@ -83,14 +86,16 @@ def correlated_candidate(
     scores = scorer(panel.has_truth)
     field_fit = SiteEffectsFit.fit(base_field, panel, scores, site_summaries)
     shifts: dict[str, float] = {}
-    predictions = cross_validate(panel, correlated_folds(field_fit, scorer, shifts={}))
+    fit_fold = correlated_folds(field_fit, scorer, shifts={})
+    predictions = cross_validate(panel, fit_fold)
     if alpha:
         for profile in detectors:
             in_state_0, _ = _margins_by_state(predictions, profile)
             # Only a share alpha of the margins in state 0 lie above this shift.
             shifts[profile] = float(np.quantile(in_state_0, 1 - alpha, method="higher"))
-        predictions = cross_validate(panel, correlated_folds(field_fit, scorer, shifts))
-    return Candidate(detectors, field_fit.field, predictions, scores, shifts)
+        fit_fold = correlated_folds(field_fit, scorer, shifts)
+        predictions = cross_validate(panel, fit_fold)
+    return Candidate(detectors, field_fit.field, predictions, scores, shifts, fit_fold)
 
 
 def independent_candidate(
@@ -109,11 +114,12 @@ def independent_candidate(
     for profile, outcome in outcomes.items():
         rows = windows[profile]
         statistics[panel.positions_of(rows)] = outcome.out_of_fold_statistics(rows)
-    predictions = cross_validate(panel, independent_folds(field, panel, statistics, outcomes))
+    fit_fold = independent_folds(field, panel, statistics, outcomes)
+    predictions = cross_validate(panel, fit_fold)
     detectors: dict[str, str] = {
         profile: outcome.profile.test for profile, outcome in outcomes.items()
     }
-    return Candidate(detectors, field, predictions, scores=None, shifts={})
+    return Candidate(detectors, field, predictions, scores=None, shifts={}, fit_fold=fit_fold)
 
 
 def choose(candidates: list[Candidate]) -> Candidate:
