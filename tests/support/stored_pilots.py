@@ -1,6 +1,7 @@
 """Puts a made-up network's readings and references in a deployment's store, by intake's rules."""
 
 import time
+from unittest import mock
 
 import numpy as np
 
@@ -8,6 +9,11 @@ from fieldbit.deployment.folder import load
 from fieldbit.intake.readings import ReadingRules
 from fieldbit.intake.references import ReferenceRules
 from fieldbit.intake.store import open_for_intake
+
+
+def without_report():
+    """Return a context in which `fit` writes a stub of its report, which is slow to draw."""
+    return mock.patch("fieldbit.pilot.fit_folder.render_report", lambda *parts: parts[-1])
 
 
 def store_items(folder, readings=(), references=(), db=None):

@@ -88,8 +88,8 @@ def show_comparison(comparison: "Comparison") -> None:
             "Both are scored at the new threshold, although the current model's tables are for "
             f"{comparison.current_threshold:g}."
         )
-    if errors.new > errors.current and not errors.is_clearly_worse:
-        out.print("That difference is too small to tell from chance.")
+    if errors.new > errors.current and not comparison.is_worse:
+        out.print("That difference is small, or may be chance.")
 
 
 def show_refused_fit(unsaved: "UnsavedFit", comparison: "Comparison") -> None:

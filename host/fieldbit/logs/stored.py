@@ -23,6 +23,7 @@ from fieldbit_codegen.common.errors import UserError
 from fieldbit_codegen.config.schedule import Schedule
 from fieldbit_codegen.model.base import Array
 from fieldbit_codegen.model.field import FieldModel
+from fieldbit_codegen.model.kernels import Kernel
 from fieldbit_codegen.output.samplings import SamplingRecord
 
 HOW_TO_RECORD = (
@@ -304,8 +305,9 @@ class _SiteCheck:
     """Tells a small correction of a sensor's coordinates from a move to another site."""
 
     def __init__(self, deployment: Deployment, ignore_moves: bool) -> None:
-        # Only the field's coordinates are needed, to measure distances.
-        self._field = FieldModel.model_construct(coordinates=deployment.config.layout.coordinates)
+        # The field only measures distances, so any kernel will do.
+        coordinates = deployment.config.layout.coordinates
+        self._field = FieldModel(coordinates=coordinates, kernel=Kernel(type="matern52", length=1))
         self._positions = self._field.embed(deployment.sites.xy)
         self._answers: dict[tuple[int, tuple[float, float]], bool] = {}
         distinct = np.unique(self._positions, axis=0)

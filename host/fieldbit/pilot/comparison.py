@@ -267,7 +267,7 @@ def compare_errors(current: Array, new: Array, truth: Array, threshold: float) -
     )
 
 
-def _is_clearly_positive(values: Array) -> bool:
+def _is_clearly_positive(values: np.ndarray) -> bool:
     """Return whether a one-sided t-test finds the mean of independent values to be above 0."""
     if len(values) < 2:
         return False

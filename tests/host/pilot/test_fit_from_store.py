@@ -21,6 +21,7 @@ from tests.support.stored_pilots import (
     readings_of,
     reference_at,
     store_items,
+    without_report,
 )
 from tests.support.weather import UNFITTED, Weather
 
@@ -62,9 +63,11 @@ def write_files(folder, readings, references):
     ("settings", "options"),
     [
         ("active_hours = [5, 22]\n[profiles.integral]\n", LEARNED),
-        soak("", ()),
-        soak("[profiles.mast]\nkind = 'integral'\n", (*LEARNED, "--samples", 8)),
-        soak("", (*LEARNED, "--from", "2025-01-02T06:00", "--to", "2025-02-07T18:00")),
+        soak("", ("--test", "copula")),
+        soak(
+            "[profiles.mast]\nkind = 'integral'\n",
+            (*LEARNED, "--samples", 8, "--from", "2025-01-02T06:00", "--to", "2025-02-07T18:00"),
+        ),
     ],
 )
 def test_the_store_and_its_export_give_the_same_model(
@@ -81,8 +84,9 @@ def test_the_store_and_its_export_give_the_same_model(
     store_items(stored, readings, references)
 
     options = "--value", "value", "--truth", "damp", *options
-    done = cli("fit", stored, *options)
-    cli("fit", filed, *write_files(filed, readings, references), *options)
+    with without_report():
+        done = cli("fit", stored, *options)
+        cli("fit", filed, *write_files(filed, readings, references), *options)
     assert done.stdout.count("look like glitches") == 2
     # The TOML names the findings by a digest of their content.
     assert (stored / "deployment.toml").read_text() == (filed / "deployment.toml").read_text()
