@@ -8,7 +8,7 @@ from typing import Any
 from fieldbit_codegen.config.schedule import DAY_SECONDS
 from fieldbit_edge.virtual.board import READING_MS, VirtualBoard, run
 
-CAPACITY_MAH = 2000
+CAPACITY_MAH = 2000  # unless the user gives another
 BOARD_NAMES = {"rp2": "Pico W", "esp32": "ESP32 module"}
 # Each platform's current while awake, and in light and deep sleep. "radio" is the extra current
 # while the radio is on. docs/boards.md gives the sources.
@@ -27,18 +27,22 @@ class DutyCycle:
     platform: str
     shares: dict[str, float]
 
-    def days(self, extra_ma: float = 0) -> float:
+    def days(self, extra_ma: float = 0, capacity_mah: int = CAPACITY_MAH) -> float:
         """Return the days that the battery lasts. `extra_ma` is a further, constant current."""
         currents_ma = _CURRENTS_MA[self.platform]
         mean_ma = sum(share * currents_ma[mode] for mode, share in self.shares.items())
-        return CAPACITY_MAH / (mean_ma + extra_ma) / 24
+        return capacity_mah / (mean_ma + extra_ma) / 24
 
     def __str__(self) -> str:
+        return self.describe(CAPACITY_MAH)
+
+    def describe(self, capacity_mah: int) -> str:
         """Return a line like "Pico W: about 45 days (awake 1.5% of the time, radio on 0.2%)"."""
-        life = _format_days(self.days())
+        life = _format_days(self.days(capacity_mah=capacity_mah))
         # A development board's extra current matters only if the board mostly sleeps.
         if self.platform == "esp32" and self.shares["awake"] < 0.5:
-            life += f", or {_format_days(self.days(_DEVELOPMENT_BOARD_MA))} on a development board"
+            days_on_development_board = self.days(_DEVELOPMENT_BOARD_MA, capacity_mah)
+            life += f", or {_format_days(days_on_development_board)} on a development board"
         time_shares = f"awake {100 * self.shares['awake']:.3g}% of the time"
         if self.shares["radio"]:
             time_shares += f", radio on {100 * self.shares['radio']:.3g}%"

@@ -3,13 +3,18 @@
 The board takes a reading, joins its network and calls the service, as it will in the field.
 """
 
-from collections.abc import Callable
+import re
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from fieldbit.flashing.board_scripts import script
 from fieldbit.flashing.transport import Remote
 
 _TRIAL_SECONDS = 180
+WIFI_TIME_SOURCE = (
+    "A board reads nothing until it knows the time, so it must reach the service once after every "
+    "power-up."
+)
 # The remedy for each failure, by words in the firmware's text for it. The first match counts.
 _REMEDIES = {
     "no such network": "check FIELDBIT_WIFI_SSID, that the network has 2.4 GHz and is in reach, "
@@ -29,21 +34,42 @@ _REMEDIES = {
 
 
 def run_trial(
-    remote: Remote, tables_id: str, say: Callable[[str], None], warn: Callable[[str], None]
+    remote: Remote,
+    tables_id: str,
+    say: Callable[[str], None],
+    warn: Callable[[str], None],
+    libraries: Sequence[str] = (),
 ) -> dict[str, Any]:
     """Have the board try its driver and its link, and tell the user how the driver did.
 
     Return the board's results. They have the driver's "reading" or a "driver_error", the battery's
     "volts", and a "failure" if the link failed. `board_scripts/checks.py` describes the other keys.
+    `libraries` has the names of the driver's libraries that are in no package.
     """
-    program = script("checks", "trial", tables_id=tables_id)
+    program = script("checks", "trial", tables_id=tables_id, libraries=list(libraries))
     result = remote.run(program, timeout=_TRIAL_SECONDS, doing="try its sensor and network")
     if "reading" in result:
         volts = f", and the battery has {result['volts']} V" if result["volts"] else ""
         say(f"The driver reads {result['reading']}{volts}.")
     else:
-        warn(f"the driver gave no reading ({result['driver_error']}); is the sensor wired up?")
+        warn(_explain_driver_error(result["driver_error"]))
     return result
+
+
+def _explain_driver_error(error: str) -> str:
+    """Return the warning, with its remedy, for the `repr` of an error that the driver raised."""
+    if missing := re.match(r"ImportError.*no module named \W*([\w.]+)", error):
+        return (
+            f"the driver gave no reading, since the board has no module {missing[1]}. Put that "
+            "beside the driver, or add it with --lib, and flash again."
+        )
+    if error.startswith("ImportError") or ".mpy" in error:
+        remedy = "a library is not the one that it needs, so add the right one with --lib."
+    elif error.startswith("MemoryError"):
+        remedy = "it and its libraries need more memory than the board has."
+    else:
+        remedy = "is the sensor wired up?"
+    return f"the driver gave no reading ({error}); {remedy}"
 
 
 def report_wifi(
@@ -55,7 +81,10 @@ def report_wifi(
     """
     if "failure" in result:
         explanation = _explain_failure(result)
-        warn(f"the board did not reach the service ({explanation}). It will keep trying.")
+        warn(
+            f"the board did not reach the service ({explanation}). It will keep trying. "
+            f"{WIFI_TIME_SOURCE}"
+        )
     else:
         strength = f", over Wi-Fi at {result['rssi']} dBm" if result["rssi"] else ""
         say(f"The service answered the board{strength}.")

@@ -4,6 +4,7 @@ import ast
 import re
 import subprocess
 import tempfile
+from contextlib import suppress
 from functools import lru_cache
 from importlib import resources
 from pathlib import Path, PurePosixPath
@@ -26,15 +27,27 @@ from fieldbit_edge.firmware.board import run
 
 run(fieldbit_settings)
 """
+# Libraries have a folder of their own on the board. So `flash` can replace them all, and never
+# touches a file of the user's, even one with a library's name.
+LIBRARY_FOLDER = "fieldbit_lib"
+# A driver that has libraries goes into their folder, and this module takes its place.
+_DRIVER_LOADER = f"""import sys
+
+if "{LIBRARY_FOLDER}" not in sys.path:
+    sys.path.insert(0, "{LIBRARY_FOLDER}")
+from {LIBRARY_FOLDER}.fieldbit_driver import *
+"""
 # The paths that `flash` replaces. A board's saved data is in a folder of another name, and is kept.
 OWNED_PATHS = (
     "fieldbit_edge",
+    LIBRARY_FOLDER,
     *(
         f"fieldbit_{name}.{suffix}"
         for name in ("settings", "tables", "driver")
         for suffix in ("py", "mpy")
     ),
 )
+RESERVED_NAMES = {"main", "boot", *(path.partition(".")[0] for path in OWNED_PATHS)}
 # The firmware's modules that only some boards need, each with the setting that calls for it.
 # Only a Wi-Fi board has HOST, and only a LoRaWAN board has LINK.
 _NEEDED_ONLY_WITH = {
@@ -53,6 +66,8 @@ _NEEDED_ONLY_WITH = {
     "lorawan_resend": "LINK",
     "unix_uart": "DEVICE",
 }
+# A library may ask for machine code, with `@micropython.viper`. To check it, any chip will do.
+_SOME_ARCHITECTURE = "armv7emsp"
 
 
 def read_driver(path: Path) -> str:
@@ -71,6 +86,27 @@ def read_driver(path: Path) -> str:
             f"The driver {path} must define read(), which returns one reading as a number."
         )
     return source
+
+
+def read_library(path: Path) -> str:
+    """Return the source of a driver's library. Raise UserError unless it compiles."""
+    source = read_text(path)
+    try:
+        _compile(source, path.name, architecture=_SOME_ARCHITECTURE)
+    except SyntaxError as error:
+        raise UserError(f"The library {path} does not compile: {error}.") from None
+    return source
+
+
+def read_compiled_library(path: Path) -> bytes:
+    """Return the content of a library's .mpy file. Raise UserError if a board could not load it."""
+    bytecode = path.read_bytes()
+    if bytecode[:2] != b"M" + bytes([mpy_version()]):
+        raise UserError(
+            f"The library {path} is not MicroPython bytecode of version {mpy_version()}; use its "
+            ".py file instead."
+        )
+    return bytecode
 
 
 def _may_define_read(source: str) -> bool:
@@ -142,13 +178,37 @@ def _read_package(folder: str) -> dict[str, str]:
     return dict(sorted(sources.items()))
 
 
-def make_files(sources: dict[str, str], compiled: bool) -> dict[str, bytes]:
-    """Return the content of each of the board's files by its path, with `main.py` last."""
+def make_files(
+    sources: dict[str, str], compiled: bool, libraries: dict[str, str | bytes] | None = None
+) -> dict[str, bytes]:
+    """Return the content of each of the board's files by its path, with `main.py` last.
+
+    `sources` are from `module_sources`, and `libraries` are a `libraries.Driver`'s.
+    """
+    if libraries:
+        sources = sources | {
+            "fieldbit_driver": _DRIVER_LOADER,
+            f"{LIBRARY_FOLDER}/fieldbit_driver": sources["fieldbit_driver"],
+        }
     if compiled:
         files = {f"{path}.mpy": _compile(source, f"{path}.py") for path, source in sources.items()}
     else:
         files = {f"{path}.py": source.encode() for path, source in sources.items()}
+    for name, content in (libraries or {}).items():
+        path, file_content = _library_file(f"{LIBRARY_FOLDER}/{name}", content, compiled)
+        files[path] = file_content
     return files | {"main.py": _MAIN.encode()}
+
+
+def _library_file(path: str, content: str | bytes, compiled: bool) -> tuple[str, bytes]:
+    """Return the path and the content that a library's source or bytecode has on the board."""
+    if isinstance(content, bytes):
+        return path, content
+    if compiled:
+        # This fails for a library that asks for machine code. The board then compiles that one.
+        with suppress(SyntaxError):
+            return path.removesuffix(".py") + ".mpy", _compile(content, path)
+    return path, content.encode()
 
 
 def mpy_version() -> int:
@@ -158,17 +218,19 @@ def mpy_version() -> int:
 
 
 @lru_cache(maxsize=128)
-def _compile(source: str, path: str) -> bytes:
+def _compile(source: str, path: str, architecture: str = "") -> bytes:
     """Return a module's bytecode, or raise SyntaxError.
 
-    A traceback on the board will show `path`, and the source's line numbers.
+    A traceback on the board will show `path`, and the source's line numbers. Machine code can be
+    made only if an `architecture` is given.
     """
+    options = [f"-march={architecture}"] if architecture else []
     with tempfile.TemporaryDirectory() as scratch:
         source_file = Path(scratch, "module.py")
         output_file = Path(scratch, "module.mpy")
         source_file.write_text(source, encoding="utf-8")
         process = mpy_cross.run(
-            "-s", path, "-o", str(output_file), str(source_file), stderr=subprocess.PIPE
+            *options, "-s", path, "-o", str(output_file), str(source_file), stderr=subprocess.PIPE
         )
         message = process.communicate()[1].decode(errors="replace").strip()
         if process.returncode:

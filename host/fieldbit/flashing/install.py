@@ -32,6 +32,11 @@ _MAIN_DRAFT = "fieldbit_main.tmp"  # main.py, until the board has passed its che
 _KNOWN_WINDOWS_FILE = "fieldbit_check.tmp"
 
 
+def is_physical(platform: str) -> bool:
+    """Return whether a `sys.platform` is a real board's, and not the Unix port's."""
+    return platform not in ("linux", "darwin")
+
+
 @dataclass(frozen=True)
 class BoardFacts:
     """What a board tells of itself before it is flashed."""
@@ -44,11 +49,12 @@ class BoardFacts:
     block_bytes: int  # a file takes up whole blocks
     room: int  # free bytes, counting those that an earlier flash of this sensor holds
     foreign_main: bool  # whether it has another program's main.py
+    sensor: str | None = None  # the sensor that an earlier flash made it, if any
 
     @property
     def is_physical(self) -> bool:
         """Whether it is a real board, and not the Unix port."""
-        return self.platform not in ("linux", "darwin")
+        return is_physical(self.platform)
 
     def __str__(self) -> str:
         version = ".".join(map(str, self.version))
@@ -107,7 +113,9 @@ def install(
     staged[_MAIN_DRAFT] = staged.pop("main.py")
     if known:
         staged[_KNOWN_WINDOWS_FILE] = known.windows.tobytes()
-    folders = sorted({str(PurePosixPath(name).parent) for name in staged} - {"."})
+    folders = sorted(
+        {str(parent) for name in staged for parent in PurePosixPath(name).parents[:-1]}
+    )
     # This program removes the old files and makes the folders. It renames a foreign main.py, and
     # returns the new name.
     clear_program = script(

@@ -10,7 +10,7 @@ is not "physical" is MicroPython's Unix port.
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Literal
 
 from fieldbit.client.destination import Destination
 from fieldbit.deployment.folder import Deployment
@@ -36,6 +36,10 @@ class Prompts:
     may_replace_main: Callable[[str], bool]
     # Returns the Wi-Fi's name and password. The argument is whether it may ask the user for them.
     wifi: Callable[[bool], tuple[str, str]]
+    # The last two are for a fleet. This one asks a question, to which the default answer is no.
+    confirm: Callable[[str], bool]
+    # Shows a request, such as to plug in a board, and returns what to do about that sensor.
+    next_step: Callable[[str], Literal["go", "skip", "stop"]]
 
 
 @dataclass(frozen=True)
@@ -59,6 +63,13 @@ class WifiSetup:
     # Words for messages: the secrets in the board's files, and what the battery estimate omits.
     secrets: ClassVar[str] = "its key and the Wi-Fi password"
     uncounted_parts: ClassVar[str] = "sensor's"
+    # What a board needs in order to know the time, and the steps from a pilot to the first bits.
+    time_source: ClassVar[str] = board_check.WIFI_TIME_SOURCE
+    pilot_steps: ClassVar[str] = (
+        "Keep `fieldbit serve` running, whose page shows each board's readings. After the pilot, "
+        "load the true values with `fieldbit references`, and run `fieldbit fit --rollout`. The "
+        "boards then begin to send bits, with no new flash."
+    )
 
     def check(self, context: FlashContext) -> None:
         """Raise UserError if the board could never reach the service. Warn of likely trouble."""
@@ -126,6 +137,13 @@ class LoRaWanSetup:
     # Words for messages: the secrets in the board's files, and what the battery estimate omits.
     secrets: ClassVar[str] = "its AppKey"
     uncounted_parts: ClassVar[str] = "sensor's and the modem's"
+    # What a board needs in order to know the time, and the steps from a pilot to the first bits.
+    time_source: ClassVar[str] = provisioning.TIME_SOURCE
+    pilot_steps: ClassVar[str] = (
+        "Readings do not go over LoRaWAN, so read each board by cable with `fieldbit collect`. "
+        "After the pilot, load the true values with `fieldbit references`, run `fieldbit fit`, and "
+        "flash each board again."
+    )
 
     def _airtime_plan(self, context: FlashContext) -> airtime_plan.AirtimePlan:
         return airtime_plan.plan_airtime(context.deployment.config.window, self.radio)

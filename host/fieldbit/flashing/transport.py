@@ -52,12 +52,15 @@ def _retry_until_awake(attempt: Callable[[], Result], say: Callable[[str], None]
     return attempt()
 
 
-def find_port(say: Callable[[str], None]) -> str:
-    """Return the port of the only board that is plugged in, waiting for it if need be."""
-    return _retry_until_awake(_only_port, say)
+def find_port(say: Callable[[str], None], further_hint: str = "") -> str:
+    """Return the port of the only board that is plugged in, waiting for it if need be.
+
+    `further_hint` ends the message of the error that is raised if there is no board.
+    """
+    return _retry_until_awake(lambda: _only_port(further_hint), say)
 
 
-def _only_port() -> str:
+def _only_port(further_hint: str) -> str:
     """Return the only USB serial port. Raise UserError if there is none, or several."""
     from serial.tools.list_ports import comports
 
@@ -65,8 +68,8 @@ def _only_port() -> str:
     ports = sorted(port.device for port in comports() if port.vid is not None)
     if not ports:
         raise NoBoardError(
-            "No board was found: plug one in with a data cable, reset it if it sleeps, name its "
-            "--port, or use --out FOLDER."
+            "No board was found: plug one in with a data cable, reset it if it sleeps, or name its "
+            f"--port.{further_hint}"
         )
     if len(ports) > 1:
         raise UserError(
@@ -140,7 +143,7 @@ class Remote:
             else f"There is no board at {self.port}: a sleeping board may have no port."
         )
         return NoBoardError(
-            f"{cause} {_WAKE_HINT} while `flash` waits; else check the name and the cable."
+            f"{cause} {_WAKE_HINT} while the command waits; else check the name and the cable."
         )
 
     def _explain_failure(self, output: str) -> UserError:
@@ -159,7 +162,7 @@ class Remote:
         if "could not enter raw repl" in output:  # the board gave no MicroPython prompt
             return NoBoardError(
                 f"Nothing on {port} answers as MicroPython: install that. {_WAKE_HINT} while "
-                "`flash` waits."
+                "the command waits."
             )
         if "No space left" in output or "ENOSPC" in output or "OSError: 28" in output:
             return UserError(
@@ -167,7 +170,7 @@ class Remote:
             )
         last_line = output.strip().rpartition("\n")[2]
         return UserError(
-            f"Flashing {port} stopped ({last_line}): run the same command again to finish it."
+            f"The work on {port} stopped ({last_line}): run the same command again to finish it."
         )
 
     def run(self, program: str, timeout: float = _COMMAND_SECONDS, doing: str = "") -> Any:
@@ -176,12 +179,25 @@ class Remote:
         `doing` names the work of a long program, for the message after `timeout` seconds. If
         `doing` is empty, a time-out is taken to mean that no board answers.
         """
+        return self.stream(f"{program}\nresult = [result]", timeout, doing)[-1]
+
+    def stream(self, program: str, timeout: float, doing: str) -> list[Any]:
+        """Do as `run` does, for a `result` that is an iterator, and return its items.
+
+        The board sends one item at a time, so they need not fit its heap together.
+        """
         # The board prints a line "fieldbit=JSON", which can be found among any other output.
-        print_result = "import json\nprint('\\nfieldbit=' + json.dumps(result))"
-        source = f"result = None\n{program}\n{print_result}"
+        print_items = "import json\nfor item in result: print('\\nfieldbit=' + json.dumps(item))"
+        source = f"result = None\n{program}\n{print_items}"
         output = self._mpremote("exec", source, timeout=timeout, doing=doing)
-        _, _, after_marker = output.rpartition("\nfieldbit=")
-        return json.loads(after_marker.splitlines()[0])
+        _, *after_markers = output.split("\nfieldbit=")
+        try:
+            return [json.loads(text.partition("\n")[0]) for text in after_markers]
+        except ValueError:
+            raise UserError(
+                f"The answer of the board on {self.port} arrived damaged: check the cable, and "
+                "run the same command again."
+            ) from None
 
     def copy(self, folder: Path, names: list[str]) -> None:
         """Copy the named files from a folder to the same paths on the board."""

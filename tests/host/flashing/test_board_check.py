@@ -196,3 +196,47 @@ def test_options_that_a_pico_cannot_follow_are_named(cli, small, tmp_path, optio
 def test_a_country_is_two_letters(cli, small, tmp_path):
     command = "flash", small, "a", "--url", URL, "--out", tmp_path / "board"
     assert "two letters" in cli(*command, "--wifi-country", "Germany", ok=False).stderr
+
+
+# A clock that moves only when the driver says: by 900 ms in its import, and 40 ms in a reading.
+SLOW_START = """
+import sys
+clock = sys.modules["time"]
+clock.ahead += 900
+def read():
+    clock.ahead += 40
+    return 1
+"""
+
+
+@pytest.mark.parametrize(("platform", "reading_ms"), [soak("rp2", 40), ("esp32", 940)])
+def test_the_trial_times_the_import_only_where_each_reading_repeats_it(
+    cli, small, tmp_path, platform, reading_ms
+):
+    (tmp_path / "mine.py").write_text(SLOW_START)
+    options = "--driver", tmp_path / "mine.py", "--deep-sleep", "--out", tmp_path / "board"
+    cli("flash", small, "a", "--url", URL, *options)
+    boot = f"STATUS, IN_REACH, SLOWER = 3, [], 10**15{RADIO}"
+    boot += f"class system: modules, platform = sys.modules, {platform!r}\n"
+    boot += "sys.modules['sys'] = system\n"
+    result = run_trial(FolderRemote(tmp_path / "board", boot), "0badc0de", print, print)
+    assert (result["first_ms"], result["reading_ms"]) == (940, reading_ms)
+
+
+@pytest.mark.soak
+@pytest.mark.parametrize(
+    ("body", "expected"),
+    [
+        ("import absent.part", "has no module absent. Put that beside the driver"),
+        ("from math import absent", "add the right one with --lib"),
+        ("return float('nan')", "it gave nan"),
+        ("raise OSError(19)", "is the sensor wired up?"),
+    ],
+)
+def test_the_trial_names_why_the_driver_gave_no_reading(cli, small, tmp_path, body, expected):
+    (tmp_path / "mine.py").write_text(f"def read():\n    {body}\n")
+    options = "--driver", tmp_path / "mine.py", "--out", tmp_path / "board"
+    cli("flash", small, "a", "--url", URL, *options)
+    warnings = []
+    run_trial(FolderRemote(tmp_path / "board", ""), "0badc0de", print, warnings.append)
+    assert expected in warnings[0]

@@ -3,14 +3,24 @@
 import os
 import re
 import sys
+from functools import cache
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Literal
 
 import typer
 
 from fieldbit.cli import options as o
 from fieldbit.cli.terminal import err, open_built_if_fitted, out, warn
 from fieldbit_codegen.common.errors import UserError
+
+_STEP_BY_ANSWER: dict[str, Literal["go", "skip", "stop"]] = {
+    "": "go",
+    "s": "skip",
+    "skip": "skip",
+    "q": "stop",
+    "quit": "stop",
+    "stop": "stop",
+}
 
 
 def _wifi_credentials(may_ask: bool) -> tuple[str, str]:
@@ -28,13 +38,28 @@ def _wifi_credentials(may_ask: bool) -> tuple[str, str]:
 
 def _may_replace_main(place: str) -> bool:
     """Ask whether another program's main.py may be replaced. `place` names the board or folder."""
-    err.print(
-        f"{place} has a main.py that is not Fieldbit's. Replace it, keeping a copy? [y/N] ", end=""
-    )
+    return _confirm(f"{place} has a main.py that is not Fieldbit's. Replace it, keeping a copy?")
+
+
+def _confirm(question: str) -> bool:
+    """Ask a question, and return whether the user answers yes."""
+    err.print(f"{question} [y/N] ", end="")
     has_agreed = sys.stdin.readline().strip().lower() in ("y", "yes")
     if not has_agreed:
         err.print()
     return has_agreed
+
+
+def _next_step(request: str) -> Literal["go", "skip", "stop"]:
+    """Show a request about a fleet's next board, and return the user's choice."""
+    while True:
+        err.print(f"{request} Or type s to skip it, or q to stop: ", end="")
+        line = sys.stdin.readline()
+        if not line:  # the input has ended, so nobody is there to change boards
+            err.print()
+            return "stop"
+        if step := _STEP_BY_ANSWER.get(line.strip().lower()):
+            return step
 
 
 def _parse_keys(**options: str | None) -> dict[str, str]:
@@ -58,7 +83,15 @@ def _parse_keys(**options: str | None) -> dict[str, str]:
 
 def flash(
     folder: o.Folder,
-    sensor: Annotated[str, typer.Argument(metavar="SENSOR", help="Its id in sensors.csv.")],
+    sensors: Annotated[
+        list[str] | None,
+        typer.Argument(
+            metavar="SENSOR...", help="Its id in sensors.csv. Several are flashed one by one."
+        ),
+    ] = None,
+    all_sensors: Annotated[
+        bool, typer.Option("--all", help="Go through every sensor, board after board.")
+    ] = False,
     url: Annotated[
         str | None, typer.Option(help="The service, as the board or the network server reaches it.")
     ] = None,
@@ -67,13 +100,25 @@ def flash(
     ] = None,
     target: Annotated[
         Path | None,
-        typer.Option("--out", metavar="FOLDER", help="Write the files here, with no board."),
+        typer.Option(
+            "--out",
+            metavar="FOLDER",
+            help="Write the files here, with no board. Several sensors get a folder each.",
+        ),
     ] = None,
     driver: Annotated[
         Path | None,
         typer.Option(
             metavar="FILE",
             help="Your file with read(). Without it, the board plays back simulated numbers.",
+        ),
+    ] = None,
+    libraries: Annotated[
+        list[Path] | None,
+        typer.Option(
+            "--lib",
+            metavar="FILE_OR_FOLDER",
+            help="A library for the driver that is not in its folder. May be repeated.",
         ),
     ] = None,
     ca: o.Ca = None,
@@ -83,6 +128,12 @@ def flash(
     battery: Annotated[
         bool, typer.Option("--battery", help="Sleep between readings, with the radio off.")
     ] = False,
+    capacity: Annotated[
+        int,
+        typer.Option(
+            metavar="MAH", min=1, max=10**7, help="The battery's, for the estimate of its life."
+        ),
+    ] = 2000,
     deep_sleep: Annotated[
         bool, typer.Option("--deep-sleep", help="Sleep deeply between readings (ESP32).")
     ] = False,
@@ -110,14 +161,28 @@ def flash(
     join_eui: o.JoinEui = None,
     app_key: o.AppKey = None,
 ) -> None:
-    """Turn a MicroPython board into one of the deployment's sensors."""
+    """Turn MicroPython boards into the deployment's sensors."""
     from fieldbit.client.destination import Destination
     from fieldbit.flashing import flash as flashing
-    from fieldbit.flashing.bundle import read_driver
+    from fieldbit.flashing.fleet import flash_fleet
+    from fieldbit.flashing.libraries import load_driver
     from fieldbit.flashing.link_setup import LoRaWanSetup, Prompts, WifiSetup
     from fieldbit.flashing.lorawan.airtime_plan import RadioSettings
     from fieldbit.flashing.settings import BoardOptions
 
+    sensor_ids = list(dict.fromkeys(sensors or ()))
+    is_fleet = all_sensors or len(sensor_ids) > 1
+    if bool(sensor_ids) == all_sensors:
+        raise UserError(
+            "Either name the sensors to flash, by their ids in sensors.csv, or give --all."
+        )
+    if is_fleet and link == "lorawan" and (dev_eui or app_key):
+        raise UserError(
+            "--dev-eui and --app-key (or FIELDBIT_APP_KEY) belong to one board. For several, put "
+            "the DevEUIs in a column `dev_eui` of sensors.csv; each board gets its own AppKey."
+        )
+    if libraries and not driver:
+        raise UserError("--lib adds a library for a driver, so give --driver too.")
     if port and target:
         raise UserError("Give --port or --out, not both.")
     if not re.fullmatch("([A-Za-z]{2})?", country):
@@ -144,9 +209,8 @@ def flash(
         # The AppKey is printed only on a terminal, and never into a file or a pipe.
         link_setup = LoRaWanSetup(radio, keys, url, may_show_secrets=out.is_terminal)
     request = flashing.FlashRequest(
-        sensor,
         link_setup,
-        driver=read_driver(driver) if driver else None,
+        driver=load_driver(driver, libraries or (), warn) if driver else None,
         port=port,
         folder=target,
         options=BoardOptions(
@@ -158,9 +222,22 @@ def flash(
         ),
         new_key=new_key,
         replace_main=yes,
+        capacity_mah=capacity,
     )
+    if request.driver and request.driver.libraries:
+        out.print(f"The driver's libraries go with it: {', '.join(request.driver.libraries)}")
     deployment, manifest = open_built_if_fitted(folder)
     prompts = Prompts(
-        say=out.print, warn=warn, may_replace_main=_may_replace_main, wifi=_wifi_credentials
+        say=out.print,
+        warn=warn,
+        may_replace_main=_may_replace_main,
+        wifi=cache(_wifi_credentials),  # so that a fleet's user is asked once
+        confirm=_confirm,
+        next_step=_next_step,
     )
-    flashing.flash(deployment, manifest, request, prompts)
+    if not is_fleet:
+        flashing.flash(deployment, manifest, sensor_ids[0], request, prompts)
+        return
+    left = flash_fleet(deployment, manifest, sensor_ids or deployment.sites.ids, request, prompts)
+    if left:
+        raise typer.Exit(1)

@@ -12,15 +12,21 @@ time = __import__("time")  # so that mypy does not check it against CPython's `t
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
+    from collections.abc import Sequence
     from typing import Any
 
     from fieldbit_edge.firmware.loop import Firmware
 
 
-def _forget_firmware() -> None:
-    """Drop the firmware that has run since the last reset, so that imports find the new files."""
-    for name in list(sys.modules):
-        if name.startswith("fieldbit"):
+def _forget_firmware(libraries: "Sequence[str]" = ()) -> None:
+    """Drop the firmware that has run since the last reset, so that imports find the new files.
+
+    Its libraries go too, and any other module that has the name of one of the new `libraries`.
+    """
+    for name, module in list(sys.modules.items()):
+        path = getattr(module, "__file__", "") or getattr(module, "__path__", "")
+        is_ours = name.startswith("fieldbit") or "fieldbit_lib/" in str(path)
+        if is_ours or name.split(".")[0] in libraries:
             del sys.modules[name]
     for name in ("fieldbit_settings", "fieldbit_tables", "run"):  # which `main.py` imported
         globals().pop(name, None)
@@ -51,9 +57,12 @@ def self_test(path: str, count: int) -> "dict[str, Any]":
     return result
 
 
-def trial(tables_id: str) -> "dict[str, Any]":
-    """Try the driver and the link. Return the results of both, with "volts" and "rssi"."""
-    _forget_firmware()
+def trial(tables_id: str, libraries: "Sequence[str]") -> "dict[str, Any]":
+    """Try the driver and the link. Return the results of both, with "volts" and "rssi".
+
+    `libraries` has the names of the driver's libraries that are in no package.
+    """
+    _forget_firmware(libraries)
     import fieldbit_settings as settings
 
     from fieldbit_edge.firmware.board import Board, Clock, Firmware
@@ -80,17 +89,31 @@ def trial(tables_id: str) -> "dict[str, Any]":
 
 
 def _try_driver(firmware: "Firmware") -> "dict[str, Any]":
-    """Return a "reading" and its "reading_ms", or else a "driver_error"."""
+    """Return a "reading", with its "first_ms" and the usual "reading_ms"; or a "driver_error".
+
+    The first reading includes the driver's import, and any setting up. A board that sleeps deeply
+    does all that for every reading. On any other, a second reading shows the usual time.
+    """
     try:
-        driver = firmware.hardware.driver()
-        began = time.ticks_ms()
-        reading = driver.read()
-        if reading is None:
-            raise ValueError("it gave None")
-        reading_ms = time.ticks_diff(time.ticks_ms(), began)
-        return {"reading": repr(float(reading)), "reading_ms": reading_ms}
+        reading, first_ms = _timed_reading(firmware)
     except Exception as error:
         return {"driver_error": repr(error)}
+    reading_ms = first_ms
+    if not firmware.hardware.sleeps_deeply:
+        try:  # noqa: SIM105 (MicroPython has no contextlib)
+            _, reading_ms = _timed_reading(firmware)
+        except Exception:  # the sensor may need a rest between readings
+            pass
+    return {"reading": repr(reading), "first_ms": first_ms, "reading_ms": reading_ms}
+
+
+def _timed_reading(firmware: "Firmware") -> "tuple[float, int]":
+    """Return a reading and the ms that it took. Raise an error if the firmware would drop it."""
+    began = time.ticks_ms()
+    reading = firmware.hardware.driver().read()
+    if reading is None or float(reading) - float(reading) != 0:  # as for NaN and infinity
+        raise ValueError("it gave " + str(reading))
+    return float(reading), time.ticks_diff(time.ticks_ms(), began)
 
 
 def _try_wifi(firmware: "Firmware") -> "dict[str, Any]":

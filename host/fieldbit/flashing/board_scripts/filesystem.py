@@ -32,6 +32,15 @@ def _has_module(name: str) -> bool:
     return True
 
 
+def _flashed_sensor() -> str | None:
+    """Return the id of the sensor in the board's settings, or None if it has none that load."""
+    sys.modules.pop("fieldbit_settings", None)  # so that the file is read again
+    try:
+        return __import__("fieldbit_settings").SENSOR
+    except Exception:
+        return None
+
+
 def probe(mark: bytes, our_paths: tuple[str, ...]) -> dict[str, object]:
     """Describe this board, as the fields of the host's `install.BoardFacts`.
 
@@ -58,6 +67,7 @@ def probe(mark: bytes, our_paths: tuple[str, ...]) -> dict[str, object]:
         "block_bytes": block_bytes,
         "room": (free_blocks + our_blocks) * block_bytes,
         "foreign_main": foreign_main,
+        "sensor": _flashed_sensor(),
     }
 
 

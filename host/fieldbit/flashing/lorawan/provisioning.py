@@ -14,6 +14,10 @@ from fieldbit.deployment.state import credentials
 from fieldbit.deployment.state.lorawan_keys import Device, devices_path
 from fieldbit.flashing.lorawan.airtime_plan import REGIONS, RadioSettings
 
+TIME_SOURCE = (
+    "A board reads nothing until it knows the time, so after every power-up it must join a network "
+    "that answers DeviceTimeReq."
+)
 _MIN_RUI3_VERSION = (4, 0, 5)
 _HANGING_RUI3_VERSION = (4, 2, 2)
 # The remedy for each failure, by words in the firmware's text for it. The first match counts.
@@ -44,7 +48,10 @@ def report_modem(
     if "failure" in trial:
         # _REMEDIES maps words of a failure to a remedy. Its last key, "", matches any failure.
         remedy = next(text for words, text in _REMEDIES.items() if words in trial["failure"])
-        warn(f"the modem failed its check ({trial['failure']}); {remedy}. The board keeps trying.")
+        warn(
+            f"the modem failed its check ({trial['failure']}); {remedy}. The board keeps trying. "
+            f"{TIME_SOURCE}"
+        )
     else:
         say(f"The modem has {trial['version']}, and took its settings.")
     version = _parse_version(trial.get("version", ""))
