@@ -86,7 +86,7 @@ def flash(
     sensors: Annotated[
         list[str] | None,
         typer.Argument(
-            metavar="SENSOR...", help="Its id in sensors.csv. Several are flashed one by one."
+            metavar="SENSOR", help="Its id in sensors.csv. Several are flashed one by one."
         ),
     ] = None,
     all_sensors: Annotated[
