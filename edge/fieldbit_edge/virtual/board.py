@@ -16,7 +16,9 @@ A job is a dictionary that JSON can hold. Its times are true Unix times in ms. I
 
 It may also have "platform" ("esp32" or "rp2"), "windows" (the first and last that count),
 "reading_ms", "offline" (to need no service), "flash" (the files that an earlier job left, in
-hexadecimal), and the keys that the fake parts describe.
+hexadecimal), "slot_means" (each reading is already its slot's mean, so the board measures once a
+slot whatever tables it gets), "skips_heartbeats" (to save time, a Wi-Fi board makes no contact when
+it has nothing to send), and the keys that the fake parts describe.
 """
 
 import json
@@ -26,6 +28,7 @@ from binascii import hexlify, unhexlify
 from fieldbit_edge.firmware.clock import Clock
 from fieldbit_edge.firmware.hal import Hardware
 from fieldbit_edge.firmware.loop import Firmware, recover
+from fieldbit_edge.firmware.sampler import WINDOW_FILE
 from fieldbit_edge.virtual import fake_machine
 from fieldbit_edge.virtual.fake_io import FaultyConnection, MemoryFiles, OfflineConnection
 from fieldbit_edge.virtual.fake_modem import Modem
@@ -46,6 +49,7 @@ _POWER_CUT_MS = 4300
 _MINUTE_MS = 60000
 _MILLION = 1000000
 _ENOMEM = 12
+_DONE_FILE = "done.v1"  # the sampler's note of the last window that it decided
 
 
 class Reset(BaseException):
@@ -58,6 +62,7 @@ class VirtualBoard(Hardware):
     `time` is the true time, and `board_time` the same on the board's drifting clock. `spent` holds
     the ms "awake", in "light" and "deep" sleep, and with the "radio" on. `cuts` counts the power
     cuts by their step, `queued` has each (window, bit), and `failure` is the link's last error.
+    `taken` has the number of readings in each finished window, by the window.
     `has_news` is true from the end of a window until a contact has offered its readings.
     `ticks_origin` is the `board_time` at which `ticks_ms` is 0.
     """
@@ -78,6 +83,7 @@ class VirtualBoard(Hardware):
         self.spent = {"awake": 0, "light": 0, "deep": 0, "radio": 0}
         self.cuts: "dict[str, int]" = {}
         self.queued: "list[tuple[int, int]]" = []
+        self.taken: "dict[int, int]" = {}
         self.failure = ""
         self.has_news = False
         self._reboots = sorted(job["reboots"])
@@ -286,6 +292,15 @@ class ObservedFirmware(Firmware):
             return read(window) if self._is_in_job(window) else None
 
         self.health.read = read_within_job  # type: ignore[method-assign]
+        load_tables = self._inference.load_tables
+
+        def load_tables_of_one_read() -> "tuple[Any, Any]":
+            tables, origin = load_tables()
+            origin.READS = 1
+            return tables, origin
+
+        if hardware.job.get("slot_means"):
+            self._inference.load_tables = load_tables_of_one_read  # type: ignore[method-assign]
 
     def _is_in_job(self, window: int) -> bool:
         # If the job names no windows, every window is in it.
@@ -299,12 +314,29 @@ class ObservedFirmware(Firmware):
     def _keep(self, window: int, readings: "array[float]") -> "array[float]":
         if self._is_in_job(window):
             self.hardware.has_news = True
+            # Count before the write, since the power may be cut once the ring has the readings. A
+            # window that then finishes a second time has fewer.
+            count = sum(reading == reading for reading in readings)  # those that are not NaN
+            self.hardware.taken[window] = max(count, self.hardware.taken.get(window, 0))
         return super()._keep(window, readings)
+
+    def prepare_for_next_job(self) -> None:
+        """Leave on flash what a board that ran on would have, so that a later job can carry on."""
+        self.ring.flush()
+        # A sampler that has gone on past the job's windows has found no readings there. The later
+        # job has them, so must sample those windows afresh.
+        if self.sampler and not self._is_in_job(self.sampler.window):
+            for name in (WINDOW_FILE, _DONE_FILE):
+                self.hardware.files.content.pop(name, None)
 
     def exchange(self) -> None:
         super().exchange()
         if not self.state.backoff_ms and not self.has_window():  # the contact ran to its end
-            self.hardware.has_news = False
+            board = self.hardware
+            board.has_news = False
+            if board.job.get("skips_heartbeats") and not board.modem:
+                # The end of the next window brings this contact forward.
+                self._plan_contact(board.job["limit"] - board.time)
 
     def queue(self, window: int, bit: "int | None") -> None:
         super().queue(window, bit)
@@ -362,12 +394,15 @@ def run(board: VirtualBoard) -> "dict[str, Any]":
     """Run the board's job, through any resets, and return what came of it.
 
     The result has the board's "queued", "cuts", "failure" and "spent", and the outbox's "dropped".
-    Its "flash" has the board's files, for a later job to carry on from.
-    On LoRaWAN, "air" has the network's uplinks, all that was on the air, and the downlinks.
+    Its "taken" is the number of readings that the board took, and its "tables" is the id of the
+    tables that the board ends with. Its "flash" has the board's files, for a later job to carry on
+    from. On LoRaWAN, "air" has the network's uplinks, all that was on the air, and the downlinks.
     """
     while True:
         try:
             firmware = _boot_and_run(board)
+            if "windows" in board.job:
+                firmware.prepare_for_next_job()
             break
         except Reset:
             pass  # boot again
@@ -375,6 +410,8 @@ def run(board: VirtualBoard) -> "dict[str, Any]":
     return {
         "air": network and (network.uplinks, network.on_air, network.downlinks),
         "queued": board.queued,
+        "taken": sum(board.taken.values()),
+        "tables": board.state.report.tables,
         "cuts": board.cuts,
         "dropped": firmware.outbox.dropped,
         "failure": board.failure,

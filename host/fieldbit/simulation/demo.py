@@ -14,7 +14,8 @@ from pathlib import Path
 from fieldbit.deployment.examples import write_example
 from fieldbit.deployment.folder import Deployment
 from fieldbit.simulation.boards import Faults
-from fieldbit.simulation.fleet import FleetOptions, Simulation
+from fieldbit.simulation.drawn import Simulation
+from fieldbit.simulation.fleet import FleetOptions
 from fieldbit.simulation.scratch import scratch_service
 from fieldbit_codegen.common.files import write_atomically
 from fieldbit_codegen.common.progress import ignore_progress
