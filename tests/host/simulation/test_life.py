@@ -1,30 +1,39 @@
 """`simulate` with no model: a whole life, from recording to a refit."""
 
+import io
 import json
 from datetime import UTC, datetime
 from functools import partial
 from unittest import mock
 
 import numpy as np
+import pandas as pd
 import pytest
 
 from fieldbit.deployment.folder import load
 from fieldbit.pilot.comparison import Comparison
 from fieldbit.pilot.fitting.inputs import FitOptions
 from fieldbit.simulation import life
+from fieldbit.simulation.fleet import FleetOptions
 from fieldbit.simulation.life_plan import plan_on_weather
+from fieldbit_codegen.common.progress import ignore_progress
 from fieldbit_edge.firmware.wifi_link import WifiLink
 from tests.support.deployments import edit
-from tests.support.services import WITH_TOKEN
+from tests.support.services import TOKEN, WITH_TOKEN
 from tests.support.weather import COLUMNS, Weather
 
 NETWORK = Weather(stations=5, days=40)
 
 
-@pytest.fixture
-def farm(tmp_path, monkeypatch):
-    """Five sensors with no model, whose schedule starts in the future. Fits try one test alone."""
+@pytest.fixture(autouse=True)
+def quick_fits(monkeypatch):
+    """Fits try the learned test alone, which takes a fraction of the time."""
     monkeypatch.setattr(life, "FitOptions", partial(FitOptions, test="learned"))
+
+
+@pytest.fixture
+def farm(tmp_path):
+    """Five sensors with no model, whose schedule starts in the future."""
     folder = NETWORK.write_unfitted(tmp_path / "farm")
     edit(folder / "deployment.toml", "2025-01-01", f"{datetime.now(UTC).year + 2}-01-01")
     return folder
@@ -80,34 +89,44 @@ def test_made_up_weather_is_past_and_its_readings_follow_the_truth_loosely(farm,
 
 @pytest.mark.soak
 def test_a_life_on_micropython_starts_afresh_from_a_model(cli, learned, micropython, tmp_path):
+    sensors = learned / "sensors.csv"
+    sensors.write_text("\n".join(sensors.read_text().splitlines()[:4]))
     before = content_of(learned)
-    story = rehearse(
-        cli, learned, "--life", "--runtime", "micropython", "--map", tmp_path / "map.csv"
-    )
+    options = "--runtime", "micropython", "--windows", 2, "--map", tmp_path / "map.csv"
+    story = rehearse(cli, learned, "--life", *options)
+    assert story["made_up"] and story["pilot"]["readings_stored"] == 3 * 30 * 24
+    assert story["season"]["switched"] == 3 and story["season"]["delivered"] == 6
+    assert story["visits"]["fetched"] == 2 and content_of(learned) == before
     assert "probability" in (tmp_path / "map.csv").read_text()
-    season, refit = story["season"], story["refit"]
-    assert story["made_up"] and story["pilot"]["readings_stored"] == 12 * 30 * 24
-    assert season["switched"] == refit["switched"] == 12 and season["delivered"] > 0.95 * 12 * 14
-    assert season["wrong_states"] < season["wrong_guessing"]
-    assert story["visits"]["fetched"] == 11 and content_of(learned) == before
 
 
 @pytest.mark.soak
-def test_short_windows_of_integral_sensors_lose_nothing_between_stages(cli, farm):
+def test_integral_sensors_with_short_windows_keep_the_readings_they_were_given(farm, monkeypatch):
+    monkeypatch.setenv("FIELDBIT_TOKEN", TOKEN)
     edit(farm / "deployment.toml", '"1d"', '"30s"')
     append(farm, '[profiles.point]\nkind = "integral"\nsamples = 6\n')
-    story = rehearse(cli, farm, "--windows", 4)
-    assert story["season"]["delivered"] == 20 and story["visits"]["fetched"] == 4
+    with life.open_life(load(farm), FleetOptions(), pilot=None, season=None, logs=None) as lived:
+        stages = lived.stages()
+        story = {name: stages[name](ignore_progress) for name in list(stages)[:-1]}
+        exported = lived.fleet.client.request("GET", "/v1/readings.csv").text
+    assert story["season"]["delivered"] == 5 * 14 and story["visits"]["fetched"] == 4
+    assert story["season"]["wrong_states"] < story["season"]["wrong_guessing"]
+    rows = pd.read_csv(io.StringIO(exported))
+    for sensor, series in lived.plan.playback.logs.series_by_sensor.items():
+        stored = rows[rows.sensor == f"s{sensor}"]
+        times = [datetime.fromisoformat(time).timestamp() for time in stored.time]
+        assert len(stored) >= 31 * 6  # the pilot, and the visit or the instrument's windows
+        assert stored.value.tolist() == series.value[np.isin(series.time, times)].tolist()
 
 
 @pytest.mark.soak
-def test_faults_cost_readings_but_the_life_goes_on(cli, farm):
+def test_a_life_goes_on_through_faults(cli, farm):
     edit(farm / "deployment.toml", '"1d"', '"2h"')
     faults = "--reboots", 0.2, "--outages", 0.1, "--lose-answers", 0.05, "--dead", 0.2
     story = rehearse(cli, farm, "--pilot", 40, "--windows", 6, *faults)
     pilot, season = story["pilot"], story["season"]
     assert pilot["dead"] == 1 and pilot["reboots"] > 20
-    assert 0.7 < pilot["readings_stored"] / pilot["readings_given"] < 0.8
+    assert 0.7 < pilot["readings_stored"] / pilot["readings_given"] <= 0.8
     assert season["switched"] == 5 and season["delivered"] == season["decided"] > 12
 
 

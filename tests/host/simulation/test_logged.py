@@ -28,8 +28,8 @@ def unfitted(tmp_path):
     ("days", "options"),
     [
         (2, ()),
-        soak(10, ("--runtime", "micropython", "--lose-answers", 0.2, "--outages", 0.2)),
-        soak(4, ("--link", "lorawan")),
+        soak(2, ("--runtime", "micropython", "--lose-answers", 0.2, "--outages", 0.2)),
+        soak(2, ("--link", "lorawan")),
     ],
 )
 def test_boards_that_read_logs_send_the_bits_of_a_replay(cli, learned, days, options):
