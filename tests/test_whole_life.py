@@ -120,7 +120,9 @@ def test_from_a_bag_of_boards_to_a_map_and_a_refit(cli, tmp_path, db, micropytho
             power_on(micropython, board, 0, 100.3)
             assert "torn" in power_on(micropython, board, 100.4, 300, tear=200)
             outage = 300, 372
-            assert "refused" in power_on(micropython, board, 215.1, 24 * PILOT_DAYS - 0.5, outage=outage)
+            assert "refused" in power_on(
+                micropython, board, 215.1, 24 * PILOT_DAYS - 0.5, outage=outage
+            )
 
         run_all(pilot)
         for sensor, readings in zip(sensors, given, strict=True):

@@ -36,7 +36,7 @@ def test_asking_for_a_missing_model_names_the_next_step(tmp_path, part):
     with pytest.raises(NoModel, match="`fieldbit fit`"):
         getattr(read_config(folder), part)
     with pytest.raises(NoModel) as refusal:
-        load(folder)
+        load(folder).require_model()
     assert str(refusal.value).startswith(f"{folder / 'deployment.toml'}: there is no model")
 
 

@@ -1,13 +1,17 @@
 """Virtual boards that record and send readings, against a real service."""
 
+import json
+
 import pytest
 
 from fieldbit.simulation.boards import Faults, make_runner
 from fieldbit_edge.virtual.board import VirtualBoard, run
 from tests.support.boards import HOUR, RecordingBoard, prepare_job, state_of, stored_bits
+from tests.support.deployments import edit
 from tests.support.lengths import sized, soak
 from tests.support.recording import recording_job, stored_readings, write_with_no_model
 from tests.support.services import Server
+from tests.support.stores import query
 
 
 @pytest.fixture
@@ -40,6 +44,19 @@ def test_through_power_cuts_and_lost_posts_each_window_arrives_once(pilot, windo
     pairs = [pair for w in stored for pair in zip(stored[w], readings[w], strict=True)]
     assert all(value in (None, given) for value, given in pairs)
     assert sum(value is None for value, _ in pairs) < 0.05 * len(pairs)
+
+
+@pytest.mark.parametrize("minutes_in", [1, 40])
+def test_the_first_reading_is_shown_at_once_though_the_window_is_a_day_long(pilot, minutes_in):
+    edit(pilot.folder / "deployment.toml", '"1h"', '"1d"')
+    job, tables, readings = recording_job(pilot, [3], options={"battery": True})
+    job["begin"] = job["times"][0] + 60_000 * minutes_in
+    job["end"] = job["limit"] = job["begin"] + 2 * HOUR
+    board = RecordingBoard(job, tables)
+    run(board)
+    [contact] = query(f"sqlite:///{pilot.folder}/decisions.db", "SELECT health FROM fleet")
+    assert json.loads(contact[0])["reading"] == readings[3][0 if minutes_in < 30 else 1]
+    assert len(board.called_at) <= 3
 
 
 def test_windows_that_a_board_missed_are_asked_for_only_once(pilot):

@@ -10,7 +10,7 @@ from fieldbit_edge.firmware.outbox import Outbox
 from fieldbit_edge.firmware.ring import MAX_BLOCKS, Ring
 from fieldbit_edge.virtual.fake_io import MemoryFiles
 
-TABLES = "0badc0de"
+TABLES, DAILY = "0badc0de", (1767225600, 86400, 0, 86400)
 
 
 class PowerCut(BaseException):
@@ -30,17 +30,17 @@ def windows_in(ring):
 @pytest.mark.parametrize(("samples", "least"), [(24, 1178), (240, 124), (4096, 5)])
 def test_it_holds_the_latest_windows_in_a_fixed_space(samples, least):
     files = MemoryFiles(lambda step: None)
-    ring, count = Ring(files), least + least // 2 + 5
+    ring, count = Ring(files, DAILY), least + least // 2 + 5
     for window in range(count):
         keep(ring, window, samples)
-    windows = windows_in(Ring(files))
+    windows = windows_in(Ring(files, DAILY))
     assert len(windows) >= least and windows == list(range(count))[::-1][: len(windows)]
     assert ring.held() == [[windows[-1], count, 1]]
     assert sum(-(-len(data) // 4096) for data in files.content.values()) <= MAX_BLOCKS
 
 
 def test_runs_tell_long_gaps_and_the_end_of_recording():
-    ring = Ring(MemoryFiles(lambda step: None))
+    ring = Ring(MemoryFiles(lambda step: None), DAILY)
     for window in (3, 4, 6):
         keep(ring, window, has_detector=False)
     for window in (7, 8, 500_000):
@@ -51,15 +51,27 @@ def test_runs_tell_long_gaps_and_the_end_of_recording():
 
 
 def test_windows_from_a_clock_that_ran_ahead_are_not_offered_once_it_is_right():
-    ring = Ring(MemoryFiles(lambda step: None))
+    ring = Ring(MemoryFiles(lambda step: None), DAILY)
     for window in (10, 9000, 9001, 11):
         keep(ring, window)
     assert ring.held() == [[10, 12, 1]]
 
 
+def test_the_windows_of_another_schedule_are_neither_offered_nor_lost():
+    files = MemoryFiles(lambda step: None)
+    trial, real = Ring(files, DAILY), Ring(files, (DAILY[0] + 7 * 86400, *DAILY[1:]))
+    for window in range(6):
+        keep(trial, window)
+    assert real.held() == []
+    for window in (2, 4):
+        keep(real, window)
+    assert real.held() == [[2, 5, 1]] and windows_in(real) == [4, 2]
+    assert trial.held() == [[0, 6, 1]]
+
+
 def test_short_windows_are_written_in_groups_unless_the_board_only_records():
     steps = []
-    ring = Ring(MemoryFiles(steps.append), group=3)
+    ring = Ring(MemoryFiles(steps.append), (0, 30, 0, 86400))
     for window in (*range(7), 9):
         keep(ring, window)
     assert steps.count("after append ring") == 3 and windows_in(ring) == [6, 5, 4, 3, 2, 1, 0]
@@ -69,7 +81,7 @@ def test_short_windows_are_written_in_groups_unless_the_board_only_records():
 
 
 def test_a_window_that_finishes_twice_keeps_its_first_readings():
-    ring = Ring(MemoryFiles(lambda step: None))
+    ring = Ring(MemoryFiles(lambda step: None), DAILY)
     keep(ring, 5)
     again = array("f", [float("nan")] * 23 + [1])
     assert list(ring.keep(5, TABLES, again, True)) == [5] * 24
@@ -92,11 +104,11 @@ def test_a_power_cut_costs_at_most_the_window_being_written(steps, cuts):
     for stride, samples in steps:
         window += stride
         try:
-            keep(Ring(files), window, samples)
+            keep(Ring(files, DAILY), window, samples)
             kept.add(window)
         except PowerCut:
             pass
-    ring = Ring(files)
+    ring = Ring(files, DAILY)
     assert kept <= set(windows_in(ring))
     assert all(any(first <= window < stop for first, stop, _ in ring.held()) for window in kept)
 
@@ -110,7 +122,7 @@ def test_on_a_full_disk_the_ring_gives_way_before_the_outbox():
             super().append(name, [data])
 
     files = Small(lambda step: None)
-    ring = Ring(files)
+    ring = Ring(files, DAILY)
     outbox = Outbox(files, ring.drop_oldest)
     for window in range(1300):
         keep(ring, window)

@@ -26,9 +26,6 @@ _RETRY_MS = const(600000)  # until sampling starts again after a failure
 _POLL_MS = const(10)  # between two polls while a link waits for the network
 _MAX_SPREAD_MS = const(10000)  # the longest random delay before a decision is posted
 _CRASH_PAUSE_MS = const(2500)  # before a reset. It doubles with each crash
-# Short windows go to the ring in groups that last this long, but have no more than this many.
-_RING_SECONDS = const(90)
-_MAX_GROUP = const(3)
 _MAX_CRASHES = const(10)
 _SERIAL_AT = const(64)  # where a file of tables has its serial, as `ota_tables.py` lays it out
 
@@ -45,8 +42,7 @@ class Firmware:
         self.clock = clock
         self.state = hardware.state
         self.health = Health(hardware, clock)
-        windows_between_writes = 1 + (_RING_SECONDS - 1) // hardware.settings.SCHEDULE[1]
-        self.ring = Ring(hardware.files, group=min(windows_between_writes, _MAX_GROUP))
+        self.ring = Ring(hardware.files, hardware.settings.SCHEDULE)
         self.outbox = Outbox(hardware.files, make_room=self.ring.drop_oldest)
         self.sampler: "Sampler | None" = None
         self._inference = Inference(hardware, self.health)
@@ -231,10 +227,19 @@ class Firmware:
         sampler = None if self._inference.has_detector else self.sampler
         self.health.latest_reading = sampler.latest_reading() if sampler else None
         pause_ms = self.link().exchange()
+        if sampler and self._awaits_first_reading():
+            # Show the first reading at once, while whoever set the board up is still there.
+            until_reading_ms = self.sample(may_decide=False)
+            pause_ms = min(pause_ms, until_reading_ms if sampler.latest_reading() is None else 0)
         self._plan_contact(pause_ms)
         if self.clock.uptime - self._saved_at > _HOUR_MS:
             self._saved_at = self.clock.uptime
             self.state.save()
+
+    def _awaits_first_reading(self) -> bool:
+        """Return whether a working Wi-Fi link has yet to show a first reading, or its failure."""
+        has_shown = self.health.latest_reading is not None or self.state.report.failed_readings
+        return not (has_shown or self._is_lorawan or self.state.backoff_ms or self.ring.held())
 
     def _contact_soon(self) -> None:
         """Bring the next contact forward, unless the link is backing off.

@@ -8,7 +8,7 @@ import re
 import tempfile
 import time
 from array import array
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -32,12 +32,11 @@ from fieldbit_codegen.common.errors import UserError
 from fieldbit_codegen.output.registry import find_record, read_registry
 from fieldbit_codegen.output.samplings import read_samplings
 from fieldbit_edge.firmware.files import Files
-from fieldbit_edge.firmware.ring import Ring
+from fieldbit_edge.firmware.ring import OTHER_BYTES, Ring
 
 _READ_SECONDS = 600
 _RING_FILE = re.compile(r"ring\.v(\d+)[.\d]+")  # the group is the version of the ring's format
 _RING_FORMAT = "1"
-_RECORD_OTHER_BYTES = 11  # besides its readings: the window, the tables id and the checksum
 # A board prints its readings with 32-bit arithmetic, so its last digit may differ from the host's.
 _PRINTING_ERROR = 1e-5
 
@@ -78,7 +77,7 @@ def collect(
         remote = Remote(port or find_port(say), say)
         board, files = _read_board(deployment, remote, say)
         sensor = board.sensor
-        items, has_damage = _decode_ring(sensor, files)
+        items, has_damage = _decode_ring(sensor, files, deployment.config.window.key)
         if items and _key_of(deployment.folder, board) is None:
             _check_tables(deployment.folder, {item["tables"] for item in items})
 
@@ -189,17 +188,21 @@ def _check_tables(folder: Path, tables_ids: set[str]) -> None:
         )
 
 
-def _decode_ring(sensor: str, files: dict[str, bytes]) -> tuple[list[dict[str, Any]], bool]:
+def _decode_ring(
+    sensor: str, files: dict[str, bytes], schedule: Sequence[int]
+) -> tuple[list[dict[str, Any]], bool]:
     """Return the ring's windows as a board would post them, and whether any record is damaged."""
-    ring_bytes = 0
     with tempfile.TemporaryDirectory() as scratch:
         for name, content in files.items():
             if match := _RING_FILE.fullmatch(name):
                 if match[1] != _RING_FORMAT:
                     raise UserError("The board's readings are from a later Fieldbit; upgrade.")
-                ring_bytes += Path(scratch, name).write_bytes(content)
-        rows = list(Ring(Files(scratch)).read())
-    sound_bytes = sum(len(packed) + _RECORD_OTHER_BYTES for _, _, packed in rows)
+                Path(scratch, name).write_bytes(content)
+        ring = Ring(Files(scratch), schedule)
+        rows = list(ring.read())
+        # The last number in a file's name is the tag of its schedule.
+        ring_bytes = sum(path.stat().st_size for path in Path(scratch).glob(f"*.{ring.tag}"))
+    sound_bytes = sum(len(packed) + OTHER_BYTES for _, _, packed in rows)
 
     # The rows come with the last written first. As in a post, that one stands for its window.
     row_by_window = {row[0]: row for row in reversed(rows)}

@@ -9,6 +9,7 @@ from datetime import date, datetime
 from typing import Any, NamedTuple
 
 from fieldbit.deployment.folder import Deployment
+from fieldbit.deployment.sites.degrees import MAX_LATITUDE, MAX_LONGITUDE
 from fieldbit.deployment.sites.read import MAX_ID_LENGTH
 from fieldbit.intake.batch import Refused, SiteRules, validate_window_number
 from fieldbit.store.decisions import Store
@@ -19,8 +20,7 @@ from fieldbit.store.versions import model_id
 from fieldbit.tabular.parsing.numbers import SENTINELS
 
 AnyReference = Reference | TimedReference
-_MAX_MAGNITUDE = 1e12  # of a value or a coordinate
-_MAX_LONGITUDE, _MAX_LATITUDE = 360, 90  # degrees, either side of 0
+MAX_MAGNITUDE = 1e12  # of a value or a coordinate
 _CONTROL_CHARACTER = re.compile(r"[\0-\x1f\x7f]")
 _EXAMPLE_TIME = "2026-06-14T14:00+02:00"
 
@@ -114,7 +114,7 @@ class ReferenceRules(SiteRules):
         if not (_is_number(item.get("x")) and _is_number(item.get("y"))):
             raise Refused("bad_place", "a reference with a name needs numbers for x and y")
         x, y = float(item["x"]), float(item["y"])
-        if self._is_lonlat and (abs(x) > _MAX_LONGITUDE or abs(y) > _MAX_LATITUDE):
+        if self._is_lonlat and (abs(x) > MAX_LONGITUDE or abs(y) > MAX_LATITUDE):
             raise Refused(
                 "bad_place", "x is longitude and y is latitude, in degrees; are they swapped?"
             )
@@ -136,7 +136,7 @@ def _is_at_sensor(item: Any) -> bool:
 
 def _is_number(value: Any) -> bool:
     """Return whether a JSON value is a number of a sensible size, and not `true` or `false`."""
-    return type(value) in (int, float) and abs(value) <= _MAX_MAGNITUDE
+    return type(value) in (int, float) and abs(value) <= MAX_MAGNITUDE
 
 
 def _validate_value(value: Any) -> float:

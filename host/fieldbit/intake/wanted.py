@@ -54,9 +54,8 @@ def wanted_windows(
 
     first = min(run.windows.start for run in held)
     before = max(run.windows.stop for run in held)
-    with_reference = store.references.windows_at(
-        deployment.sites.xy[position].tolist(), first, before
-    )
+    site = deployment.sites.xy[position].tolist()
+    with_reference = store.references.windows_at(sensor, site, first, before)
     wanted.update(window for window in with_reference if any(window in run.windows for run in held))
     if wanted:
         wanted -= store.readings.settled_windows(sensor, min(wanted), max(wanted) + 1)

@@ -14,12 +14,14 @@ from fieldbit.deployment.folder import Deployment
 from fieldbit.logs.duplicates import group_means
 from fieldbit.logs.series import Series, parse_dates, without_truth_glitches
 from fieldbit.logs.summary import ReadSummary
+from fieldbit.logs.windows import TRUTH_SLACK_SHARE
 from fieldbit.store.decisions import Store
 from fieldbit.store.exclusions import NO_END
 from fieldbit.store.readings import NOT_EXCLUDED, WindowReadings
 from fieldbit.store.references import Reference
 from fieldbit.store.timed_references import TimedReference
 from fieldbit_codegen.common.errors import UserError
+from fieldbit_codegen.common.wording import some_of
 from fieldbit_codegen.config.schedule import Schedule
 from fieldbit_codegen.model.base import Array
 from fieldbit_codegen.model.field import FieldModel
@@ -33,10 +35,6 @@ HOW_TO_RECORD = (
 HOW_TO_ADD_REFERENCES = "Load an instrument's file or a sheet of visits with `fieldbit references`."
 # A site is the same if it has shifted by at most this share of the distance between neighbours.
 _SAME_SITE_SHARE = 0.2
-# Cutting a series into windows counts a truth for the next window if it is this close to it, as a
-# share of the period.
-_WINDOW_EDGE_SHARE = 0.002
-_MAX_NAMED = 5  # sensors or references, in one message
 _OTHER_SITE = "taken at another site than the sensor has now"
 _UNLISTED = "the sensor is no longer in sensors.csv"
 _OUTSIDE_DATES = "outside --from and --to"
@@ -210,7 +208,7 @@ class _StoreReader:
             if isinstance(row, Reference):
                 times.append(schedule.window_start(row.window) + period / 2)
             elif given_windows.isdisjoint(
-                (row.window, schedule.window_at(row.time + _WINDOW_EDGE_SHARE * period))
+                (row.window, schedule.window_at(row.time + TRUTH_SLACK_SHARE * period))
             ):
                 times.append(row.time)
             else:
@@ -326,7 +324,4 @@ class _SiteCheck:
 
 def _names(names: Iterable[str]) -> str:
     """Return the first few of the distinct names, for a message."""
-    distinct = sorted(set(names))
-    text = ", ".join(map(repr, distinct[:_MAX_NAMED]))
-    more = len(distinct) - _MAX_NAMED
-    return f"{text} and {more:,} more" if more > 0 else text
+    return some_of([repr(name) for name in sorted(set(names))])

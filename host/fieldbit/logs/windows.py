@@ -22,7 +22,7 @@ _BETWEEN_READINGS = "between a point sensor's readings"
 # To allow for jitter, each time is moved later by a slack. The slack is at most this share of the
 # shortest slot, or for a truth, this share of the period.
 _READING_SLACK_SHARE = 0.05
-_TRUTH_SLACK_SHARE = 0.002
+TRUTH_SLACK_SHARE = 0.002
 
 
 @dataclass(frozen=True, eq=False)
@@ -171,7 +171,7 @@ def _locate_truths(series: Series, schedule: Schedule) -> tuple[np.ndarray, Arra
     Each time is first moved later by a small slack, so that a truth stamped 23:59:58 counts for
     00:00. The slack is small beside the period, and beside the time between readings (`step`).
     """
-    slack = min(series.step / 4, _TRUTH_SLACK_SHARE * schedule.period_seconds)
+    slack = min(series.step / 4, TRUTH_SLACK_SHARE * schedule.period_seconds)
     return schedule.locate(series.truth_time + slack)
 
 

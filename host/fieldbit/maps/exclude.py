@@ -36,9 +36,10 @@ def exclude_bits(
     first, before = selection.first, selection.before
     for sensor in _checked_sensors(store, deployment, selection):
         store.exclusions.add(Exclusion(sensor, first, before, reason, made=int(time.time())))
-        count = store.exclusions.count_covered_bits(sensor, first, before)
+        bit_count, window_count = store.exclusions.count_covered(sensor, first, before)
+        readings = f" and {window_count:,} windows of readings" if window_count else ""
         yield (
-            f"Left out {count:,} stored bits of {_describe_sensor(sensor)}, "
+            f"Left out {bit_count:,} stored bits{readings} of {_describe_sensor(sensor)}, "
             "and any more from those windows."
         )
 

@@ -96,7 +96,9 @@ def mostly_undecided(ids: Sequence[str], sensor: np.ndarray, abstained: np.ndarr
     undecided_sensors = np.flatnonzero(2 * abstention_counts > window_counts)  # over half
     if not len(undecided_sensors):
         return []
-    names = some_of([repr(ids[position]) for position in undecided_sensors], _MAX_NAMED_SENSORS)
+    names = some_of(
+        [repr(ids[sensor]) for sensor in undecided_sensors.tolist()], _MAX_NAMED_SENSORS
+    )
     return [
         f"most windows of {names} have too few usable readings; do their logs have a value for "
         "each slot, in the right unit?"

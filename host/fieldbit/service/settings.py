@@ -9,8 +9,6 @@ BODY_TIMEOUT_SECONDS = 60
 MAX_BATCH = 10_000  # decisions or references in one post
 MAX_NESTING = 16  # levels of JSON
 MAX_CELLS = 2_000_000  # in a map over HTTP
-MAX_MAGNITUDE = 1e12  # of a reference's value, or of a coordinate
-MAX_LONGITUDE, MAX_LATITUDE = 360, 90  # degrees, either side of 0
 
 # Each board may make BURST_REQUESTS at once, and then REQUESTS_PER_SECOND. A board that was offline
 # for 10,000 windows catches up in under 900 requests.

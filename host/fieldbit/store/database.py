@@ -108,7 +108,7 @@ class Database:
             cause = message.strip().partition("\n")[0]
             raise StoreUnavailable(f"The database {self.name} is unavailable: {cause}") from error
 
-    def rows(self, query: sa.Select) -> Sequence[Any]:
+    def rows(self, query: sa.Select | sa.CompoundSelect) -> Sequence[Any]:
         """Return all the rows of a query, which runs in a transaction of its own."""
         with self.transaction() as connection:
             return connection.execute(query).all()

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import sqlalchemy as sa
 
 from fieldbit.store.database import Database
-from fieldbit.store.schema import decisions, exclusions
+from fieldbit.store.schema import decisions, exclusions, readings
 
 NO_END = 2**62  # a window after all others
 _IS_ACTIVE = exclusions.c.undone.is_(None)
@@ -96,10 +96,14 @@ class Exclusions:
                         connection.execute(exclusions.insert(), part._asdict())
         return bool(undone)
 
-    def count_covered_bits(self, sensor: str | None, first: int, before: int) -> int:
-        """Return how many stored bits an exclusion of this sensor and these windows covers."""
-        window = decisions.c.window
-        query = sa.select(sa.func.count()).where(window >= first, window < before)
-        if sensor is not None:
-            query = query.where(decisions.c.sensor == sensor)
-        return self._database.rows(query)[0][0]
+    def count_covered(self, sensor: str | None, first: int, before: int) -> tuple[int, int]:
+        """Return how many stored bits, and how many windows of readings, an exclusion covers."""
+
+        def count(table: sa.Table, *conditions: sa.ColumnElement[bool]) -> int:
+            in_range = table.c.window >= first, table.c.window < before
+            query = sa.select(sa.func.count()).where(*in_range, *conditions)
+            if sensor is not None:
+                query = query.where(table.c.sensor == sensor)
+            return self._database.rows(query)[0][0]
+
+        return count(decisions), count(readings, readings.c.slots.is_not(None))

@@ -143,13 +143,13 @@ class References:
                     yield reference
             first = next_first
 
-    def windows_at(self, site: Sequence[float], first: int, before: int) -> list[int]:
-        """Return the windows that have a reference at exactly this (x, y), whatever its name."""
+    def windows_at(self, sensor: str, site: Sequence[float], first: int, before: int) -> set[int]:
+        """Return the windows that have a reference for this sensor, or at exactly its (x, y)."""
         x, y = site
         window = reference_values.c.window
-        query = sa.select(window).distinct().filter_by(x=x, y=y)
-        rows = self._database.rows(query.where(window >= first, window < before))
-        return [row.window for row in rows]
+        windows = sa.select(window).where(window >= first, window < before)
+        query = windows.filter_by(name=sensor, at_sensor=True).union(windows.filter_by(x=x, y=y))
+        return {row.window for row in self._database.rows(query)}
 
     def names(self) -> list[str]:
         """Return each name that a stored reference has, once."""

@@ -61,6 +61,7 @@ reference_values = sa.Table(
     # How many timed references the value is the mean of. Null if it was given for the window.
     sa.Column("timed", sa.Integer),
     sa.Index("reference_values_by_site", "x", "y", "window"),
+    sa.Index("reference_values_by_name", "name", "window"),
     sqlite_with_rowid=False,
 )
 
@@ -121,7 +122,7 @@ set_aside = sa.Table(
     metadata,
     sa.Column("id", sa.Integer, primary_key=True),
     sa.Column("origin", sa.Text, nullable=False),
-    sa.Column("why", sa.Text, nullable=False),  # "replaced" or "future"
+    sa.Column("why", sa.Text, nullable=False),  # "replaced", "future" or "withdrawn"
     sa.Column("content", sa.Text, nullable=False),
     sa.Column("moved", sa.BigInteger, nullable=False),
 )

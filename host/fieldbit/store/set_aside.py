@@ -154,11 +154,11 @@ def _put_back(
 def newest_decisions(connection: sa.Connection, *conditions: Any) -> dict[str, sa.Row]:
     """Return each sensor's newest decision that meets the conditions, by the sensor's id.
 
-    This scans the whole table of decisions.
+    Bits that the host made do not count. This scans the whole table of decisions.
     """
     newest = (
         sa.select(decisions.c.sensor, sa.func.max(decisions.c.window).label("window"))
-        .where(*conditions)
+        .where(decisions.c.by_host.is_not(True), *conditions)
         .group_by(decisions.c.sensor)
         .subquery()
     )

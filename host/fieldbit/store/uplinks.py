@@ -22,8 +22,8 @@ class UplinkRecord(NamedTuple):
     """One kind of information from a sensor's frames, apart from its bits.
 
     The kinds are "health", "signal" (the radio's strength), "windows" (the tables id and
-    abstentions in a decision frame), "taken" (a decision frame was accepted) and "refusal" (a frame
-    was refused).
+    abstentions in a decision frame), "taken" (a decision frame was accepted), "refusal" (a frame
+    was refused) and "recorded" (the newest window of a board that has no detector).
     """
 
     sensor: str

@@ -28,7 +28,7 @@ import math, fieldbit_settings as settings, fieldbit_tables as tables
 from array import array
 from fieldbit_edge.firmware.files import Files
 from fieldbit_edge.firmware.ring import Ring
-ring = Ring(Files(settings.STATE))
+ring = Ring(Files(settings.STATE), settings.SCHEDULE)
 for window in WINDOWS:
     readings = array("f", [1 + math.sin(window + 0.3 * slot) for slot in range(tables.SAMPLES)])
     for slot, text in enumerate(ODD if window == 0 else ()):

@@ -74,6 +74,7 @@ def test_a_board_is_asked_for_each_window_until_it_gives_it_or_cannot(pilot):
     assert list(stored_readings(pilot)) == [18, 19]
 
     pilot.post_references(("a", 31, 1.0), ("b", 32, 1.0), ("a", 50, 1.0))
+    edit(pilot.folder / "sensors.csv", "a,0.5", "a,0.51")  # its coordinates are corrected
     assert wanted(pilot, [28, 30, 0], [30, 40, 1]) == [31, 29, 28]
     assert wanted(pilot, [10**9, 10**30, 0], "x", [1, 2], [-5, 1, 0]) == [0]
 

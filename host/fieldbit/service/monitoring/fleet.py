@@ -138,7 +138,7 @@ def _read_sensors(
         )
 
     fleet = [evidence_of(sensor) for sensor, *_ in rows]
-    newest_windows = [_newest_window(evidence, schedule, added_at) for evidence in fleet]
+    newest_windows = [_newest_window(evidence, snapshot, added_at) for evidence in fleet]
     graces = [grace_windows(evidence.health, schedule) for evidence in fleet]
     silent_flags = _are_silent(newest_windows, graces, schedule)
     return [
@@ -207,23 +207,23 @@ def _sensor_state(
     )
 
 
-def _newest_window(evidence: _Evidence, schedule: Schedule, added_at: dict[str, int]) -> int:
+def _newest_window(evidence: _Evidence, snapshot: Snapshot, added_at: dict[str, int]) -> int:
     """Return the window at whose end a sensor's grace begins, or NO_WINDOW if it gets no grace.
 
     That is the newest window that it has decided or recorded. Before its first, it is the window in
-    which its board made contact, or in which it was added to the deployment. `added_at` has the
-    Unix time of that, for each sensor that was not there from the start.
+    which it was added to the deployment, or in which its board made contact if that only records.
+    `added_at` has the Unix time of adding, for each sensor that was not there from the start.
     """
     contact, health = evidence.contact, evidence.health
     if evidence.recorded_window is not None:
         return max(contact.window, evidence.recorded_window)
     if contact.window != NO_WINDOW:
         return contact.window
-    # A board that keeps abstaining is past its first window, so its contacts earn it no grace.
-    keeps_abstaining = health is not None and "abstaining" in health.troubles()
+    only_records = has_no_detector(snapshot, health.tables if health else None, contact.seen > 0)
     is_from_fast_clock = contact.seen > time.time()
-    connected_at = 0 if keeps_abstaining or is_from_fast_clock else contact.seen
+    connected_at = contact.seen if only_records and not is_from_fast_clock else 0
     waiting_since = max(connected_at, added_at.get(contact.sensor, 0))
+    schedule = snapshot.deployment.config.window
     # A board may be switched on before window 0 begins.
     return max(schedule.window_at(waiting_since), 0) if waiting_since else NO_WINDOW
 

@@ -8,6 +8,7 @@ from fastapi.security import HTTPBearer
 from starlette.requests import ClientDisconnect
 
 from fieldbit.deployment.sites.read import MAX_ID_LENGTH
+from fieldbit.intake.references import MAX_MAGNITUDE
 from fieldbit.maps.completeness import find_window
 from fieldbit.service import auth
 from fieldbit.service.context import Service, service_of
@@ -16,33 +17,31 @@ from fieldbit.service.settings import (
     BODY_TIMEOUT_SECONDS,
     MAX_BODY_BYTES,
     MAX_CELLS,
-    MAX_MAGNITUDE,
 )
 
 MAX_INTEGER = 10**18  # in a parameter, so that it fits the databases' 64 bits
 _MAX_CONTENT_LENGTH_DIGITS = 19
 
 
-async def require_read_access(
-    request: Request, _: Annotated[object, Depends(HTTPBearer(auto_error=False))]
-) -> Service:
-    """Return the service if the request may read from it, and otherwise raise a 401.
+# A parameter of this type makes the OpenAPI description show that a token is needed.
+_Bearer = Annotated[object, Depends(HTTPBearer(auto_error=False))]
 
-    The unused parameter makes the OpenAPI description show that a token is needed.
-    """
+
+async def require_read_access(request: Request, bearer: _Bearer) -> Service:
+    """Return the service if the request may read from it, and otherwise raise a 401."""
     service = service_of(request)
-    if not service.settings.open_reads:
-        await require_token(request)
+    return service if service.settings.open_reads else await require_token(request, bearer)
+
+
+async def require_token(request: Request, _: _Bearer) -> Service:
+    """Return the service if the request has the token, or raise a 401, even with --open-reads."""
+    service = service_of(request)
+    if not auth.has_token(request.headers.get("authorization", ""), service.secrets.token):
+        raise auth.unauthorised()
     return service
 
 
-async def require_token(request: Request) -> None:
-    """Raise a 401 unless the request has the token, even if the service runs with --open-reads."""
-    authorization = request.headers.get("authorization", "")
-    if not auth.has_token(authorization, service_of(request).secrets.token):
-        raise auth.unauthorised()
-
-
+OperatorService = Annotated[Service, Depends(require_token)]
 ReadableService = Annotated[Service, Depends(require_read_access)]
 
 

@@ -1,12 +1,9 @@
 """The routes that boards and gateways use."""
 
 import asyncio
-import time
-from typing import Any
 
 from fastapi import APIRouter, HTTPException, Request, Response
-from pydantic import BaseModel, ValidationError
-from pydantic_core import to_json
+from pydantic import ValidationError
 
 from fieldbit.service import auth, ota, schemas
 from fieldbit.service.context import Service, service_of
@@ -14,57 +11,33 @@ from fieldbit.service.ingest.decisions import ingest_decisions
 from fieldbit.service.ingest.readings import ingest_readings
 from fieldbit.service.reload.deployment import Snapshot
 from fieldbit.service.routes.dependencies import read_body
+from fieldbit.service.routes.messages import describe_body, json_response
 
 router = APIRouter()
 
 
-def _describe_body(model: type[BaseModel]) -> dict[str, Any]:
-    """Return the OpenAPI entries for a route that needs authorisation and takes this body.
-
-    FastAPI cannot derive these entries, because the routes read their bodies as raw bytes. A
-    board's signature covers the exact bytes, and one bad item must not make FastAPI refuse a whole
-    batch.
-    """
-    schema = model.model_json_schema()
-    definitions = schema.pop("$defs", {})
-    content = {"application/json": {"schema": _inline_refs(schema, definitions)}}
-    return {"requestBody": {"required": True, "content": content}, "security": [{"HTTPBearer": []}]}
-
-
-def _inline_refs(node: Any, definitions: dict[str, Any]) -> Any:
-    """Return a part of a JSON schema with each `$ref` replaced by its definition."""
-    if isinstance(node, list):
-        return [_inline_refs(item, definitions) for item in node]
-    if not isinstance(node, dict):
-        return node
-    if "$ref" in node:
-        name = node["$ref"].rpartition("/")[2]  # from "#/$defs/NAME"
-        return _inline_refs(definitions[name], definitions)
-    return {key: _inline_refs(value, definitions) for key, value in node.items()}
-
-
 @router.post(
-    "/v1/decisions", response_model=schemas.Receipt, openapi_extra=_describe_body(schemas.Batch)
+    "/v1/decisions", response_model=schemas.Receipt, openapi_extra=describe_body(schemas.Batch)
 )
 async def post_decisions(request: Request) -> Response:
     """Store decisions. The answer comes once they are on disk, and posting again is harmless."""
     service = service_of(request)
     body, snapshot, board = await _read_post(request, "POST /v1/decisions")
     receipt = await ingest_decisions(service.writer, service.store, snapshot, body, board)
-    return _json_response(receipt, board)
+    return json_response(receipt, board)
 
 
 @router.post(
     "/v1/readings",
     response_model=schemas.Receipt,
-    openapi_extra=_describe_body(schemas.ReadingsBatch),
+    openapi_extra=describe_body(schemas.ReadingsBatch),
 )
 async def post_readings(request: Request) -> Response:
     """Store readings. The answer comes once they are on disk, and posting again is harmless."""
     service = service_of(request)
     body, snapshot, board = await _read_post(request, "POST /v1/readings")
     receipt = await ingest_readings(service.writer, service.store, snapshot, body, board)
-    return _json_response(receipt, board)
+    return json_response(receipt, board)
 
 
 async def _read_post(request: Request, route: str) -> tuple[bytes, Snapshot, auth.Board | None]:
@@ -86,7 +59,7 @@ async def _read_post(request: Request, route: str) -> tuple[bytes, Snapshot, aut
 
 
 @router.post(
-    "/v1/tables", response_model=schemas.Piece, openapi_extra=_describe_body(schemas.PieceWanted)
+    "/v1/tables", response_model=schemas.Piece, openapi_extra=describe_body(schemas.PieceWanted)
 )
 async def post_for_tables(request: Request) -> Response:
     """Return a piece of the tables that are on offer to the board that signed the request."""
@@ -107,7 +80,7 @@ async def post_for_tables(request: Request) -> Response:
     piece = await asyncio.to_thread(
         ota.read_piece, service.settings.folder, offer, board.key, wanted.start, wanted.size
     )
-    return _json_response({"data": piece}, board)
+    return json_response({"data": piece}, board)
 
 
 @router.get("/v1/time", response_model=schemas.Clock)
@@ -119,7 +92,7 @@ async def get_time(request: Request) -> Response:
         board = _verify_and_limit_board(
             service_of(request), authorization, "GET /v1/time", body=b""
         )
-    return _json_response({}, board)
+    return json_response({}, board)
 
 
 def _verify_and_limit_board(
@@ -132,17 +105,3 @@ def _verify_and_limit_board(
     board = auth.verify_board(authorization, route, body, service.secrets.keys)
     service.rate_limit.count_request(board.sensor)
     return board
-
-
-def _json_response(content: dict[str, Any], board: auth.Board | None) -> Response:
-    """Return a JSON response with the content and the time.
-
-    `board` is None unless a board signed the request. A board sets its clock by the answer, so the
-    answer to a board also has the time in milliseconds, and a signature.
-    """
-    content = content | {"now": int(time.time())}
-    if board:
-        content["now_ms"] = time.time_ns() // 10**6
-    body = to_json(content)
-    headers = board.signature_headers(body) if board else None
-    return Response(body, headers=headers, media_type="application/json")

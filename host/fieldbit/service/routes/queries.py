@@ -1,13 +1,11 @@
 """The routes that only read. They need the token, unless the service runs with --open-reads."""
 
-from collections.abc import Iterator
-from itertools import chain
 from typing import Annotated, Literal
 
 from fastapi import APIRouter, Depends, HTTPException, Query, Response
-from fastapi.responses import StreamingResponse
 from prometheus_client import CONTENT_TYPE_LATEST
 
+from fieldbit.deployment.sites.degrees import MAX_LATITUDE, MAX_LONGITUDE
 from fieldbit.deployment.time_range import windows_between
 from fieldbit.maps.completeness import completeness_of
 from fieldbit.maps.csv_export import decisions_csv
@@ -29,7 +27,8 @@ from fieldbit.service.routes.dependencies import (
     WindowOrLatest,
     require_read_access,
 )
-from fieldbit.service.settings import MAX_CELLS, MAX_LATITUDE, MAX_LONGITUDE
+from fieldbit.service.routes.messages import stream_csv
+from fieldbit.service.settings import MAX_CELLS
 from fieldbit.store.exclusions import NO_END
 
 router = APIRouter(dependencies=[Depends(require_read_access)])
@@ -172,14 +171,7 @@ def get_history(
 ) -> Response:
     """Export the decisions as CSV, from window `from` up to but not including window `to`."""
     blocks = decisions_csv(service.store, snapshot.deployment, first, before, sensor)
-    return _stream_csv(blocks)
-
-
-def _stream_csv(blocks: Iterator[str]) -> Response:
-    """Return a response that sends the blocks of a CSV file as they are made."""
-    # Make the first block before the response begins, so that a failed store still gives a 503.
-    first_block = next(blocks)
-    return StreamingResponse(chain([first_block], blocks), media_type="text/csv")
+    return stream_csv(blocks)
 
 
 @router.get("/v1/sensors")

@@ -2,52 +2,34 @@
 
 from typing import Annotated
 
-from fastapi import APIRouter, Depends, Query, Request, Response
-from fastapi.security import HTTPBearer
+from fastapi import APIRouter, Query, Request, Response
 
 from fieldbit.deployment.sites.read import MAX_ID_LENGTH
 from fieldbit.intake.stored_references import withdraw_references
 from fieldbit.maps.csv_export import references_csv, timed_references_csv
-from fieldbit.service import auth, schemas
-from fieldbit.service.context import Service, service_of
+from fieldbit.service import schemas
 from fieldbit.service.ingest.references import ingest_references
 from fieldbit.service.routes.dependencies import (
     MAX_INTEGER,
     BeforeWindow,
     CurrentSnapshot,
     FirstWindow,
+    OperatorService,
     ReadableService,
     SensorId,
     read_body,
 )
-from fieldbit.service.routes.posts import _describe_body, _json_response
-from fieldbit.service.routes.queries import _stream_csv
+from fieldbit.service.routes.messages import describe_body, json_response, stream_csv
 
 router = APIRouter()
-
-
-async def _require_token(
-    request: Request, _: Annotated[object, Depends(HTTPBearer(auto_error=False))]
-) -> Service:
-    """Return the service if the request has the token, even under --open-reads, or raise a 401.
-
-    The unused parameter makes the OpenAPI description show that a token is needed.
-    """
-    service = service_of(request)
-    if not auth.has_token(request.headers.get("authorization", ""), service.secrets.token):
-        raise auth.unauthorised()
-    return service
-
-
-_WritableService = Annotated[Service, Depends(_require_token)]
 
 
 @router.post(
     "/v1/references",
     response_model=schemas.Receipt,
-    openapi_extra=_describe_body(schemas.ReferenceBatch),
+    openapi_extra=describe_body(schemas.ReferenceBatch),
 )
-async def post_references(service: _WritableService, request: Request) -> Response:
+async def post_references(service: OperatorService, request: Request) -> Response:
     """Store references, which are true values. The answer comes once they are on disk.
 
     A later value for the same sensor or name, and the same time or window, replaces the earlier.
@@ -55,12 +37,12 @@ async def post_references(service: _WritableService, request: Request) -> Respon
     body = await read_body(request)
     snapshot = await service.reloader.current()
     receipt = await ingest_references(service.writer, service.store, snapshot, body)
-    return _json_response(receipt, board=None)
+    return json_response(receipt, board=None)
 
 
 @router.delete("/v1/references")
 def delete_references(
-    service: _WritableService,
+    service: OperatorService,
     snapshot: CurrentSnapshot,
     name: Annotated[str, Query(min_length=1, max_length=MAX_ID_LENGTH, pattern="^[^\\x00]*$")],
     since: Annotated[str | None, Query(alias="from", description="A time or a window.")] = None,
@@ -83,4 +65,4 @@ def get_reference_history(
 ) -> Response:
     """Export the references as CSV, from window `from` up to but not including window `to`."""
     export = timed_references_csv if timed else references_csv
-    return _stream_csv(export(service.store, snapshot.deployment, first, before, sensor))
+    return stream_csv(export(service.store, snapshot.deployment, first, before, sensor))

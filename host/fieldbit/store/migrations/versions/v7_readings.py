@@ -33,4 +33,5 @@ def upgrade() -> None:
     )
     op.add_column("reference_values", sa.Column("timed", sa.Integer))
     op.create_index("reference_values_by_site", "reference_values", ["x", "y", "window"])
+    op.create_index("reference_values_by_name", "reference_values", ["name", "window"])
     op.add_column("decisions", sa.Column("by_host", sa.Boolean))
