@@ -94,7 +94,7 @@ class Playback:
             _spread_out(rows, np.ones(len(rows.sensor)), windows, sensors)
             for rows in self._rows_by_profile.values()
         ]
-        return np.isfinite(marks).any(axis=0).T
+        return np.asarray(np.isfinite(marks).any(axis=0)).T
 
     def truths(self, windows: Sequence[int]) -> Array:
         """Return each window's mean truth at each site, (windows, sensors), or NaN if unknown."""
