@@ -32,7 +32,7 @@ def test_without_a_model_the_settings_are_read_and_the_rest_is_unset(tmp_path):
 
 @pytest.mark.parametrize("part", ["field", "profiles"])
 def test_asking_for_a_missing_model_names_the_next_step(tmp_path, part):
-    folder = write_deployment(tmp_path, WITHOUT_MODEL)
+    folder = write_deployment(tmp_path, WITHOUT_MODEL, "id,x,y\na,0,0\n")
     with pytest.raises(NoModel, match="`fieldbit fit`"):
         getattr(read_config(folder), part)
     with pytest.raises(NoModel) as refusal:

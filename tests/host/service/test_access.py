@@ -75,6 +75,7 @@ def test_open_reads_opens_no_writes(small):
         assert {
             httpx.get(server.url + path, trust_env=False, timeout=PATIENCE).status_code
             for path in read_routes(server)
+            if not path.startswith("/v1/readings.csv")  # which always needs the token
         } == {200}
         assert send(server, {}).status_code == 401
 

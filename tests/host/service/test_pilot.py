@@ -124,7 +124,7 @@ def test_readings_and_a_first_contact_count_as_life_and_the_hosts_bits_do_not(pi
             store.readings.set_recording(["a"], is_on=True)
         assert states("recording", "old_tables", "awaits")[0] == (True, False, None)
 
-        post_health(server, "c", abstaining=5, abstained_for="wild")
+        post_health(server, "c", tables=load_tables(pilot, "point").ID)  # now its bit is awaited
         assert state_of(server, "c")["silent"]
 
 

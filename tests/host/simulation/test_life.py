@@ -19,7 +19,6 @@ from fieldbit.simulation.life_plan import plan_on_weather
 from fieldbit_codegen.common.progress import ignore_progress
 from fieldbit_edge.firmware.wifi_link import WifiLink
 from tests.support.deployments import edit
-from tests.support.services import TOKEN, WITH_TOKEN
 from tests.support.weather import COLUMNS, Weather
 
 NETWORK = Weather(stations=5, days=40)
@@ -49,13 +48,13 @@ def content_of(folder):
 
 
 def rehearse(cli, *arguments):
-    return json.loads(cli("simulate", *arguments, "--json", env=WITH_TOKEN).stdout)
+    return json.loads(cli("simulate", *arguments, "--json").stdout)
 
 
 def test_a_new_deployment_lives_its_whole_life_and_is_left_untouched(cli, farm):
     append(farm, "[profiles.point]\nsamples = 6\n")
     before = content_of(farm)
-    said = cli("simulate", farm, "--pilot", 22, "--windows", 2, env=WITH_TOKEN).stdout
+    said = cli("simulate", farm, "--pilot", 22, "--windows", 2).stdout
     for sentence in (
         "The copy starts earlier",
         "The weather is made up",
@@ -101,8 +100,7 @@ def test_a_life_on_micropython_starts_afresh_from_a_model(cli, learned, micropyt
 
 
 @pytest.mark.soak
-def test_integral_sensors_with_short_windows_keep_the_readings_they_were_given(farm, monkeypatch):
-    monkeypatch.setenv("FIELDBIT_TOKEN", TOKEN)
+def test_integral_sensors_with_short_windows_keep_the_readings_they_were_given(farm):
     edit(farm / "deployment.toml", '"1d"', '"30s"')
     append(farm, '[profiles.point]\nkind = "integral"\nsamples = 6\n')
     with life.open_life(load(farm), FleetOptions(), pilot=None, season=None, logs=None) as lived:
@@ -143,11 +141,11 @@ def test_a_life_on_older_logs_keeps_its_tables_if_the_refit_is_worse(cli, farm):
 
 def test_a_loss_with_no_fault_ends_the_life_with_an_error(cli, farm):
     with mock.patch.object(WifiLink, "_upload"):
-        done = cli("simulate", farm, "--pilot", 1, "--json", env=WITH_TOKEN, ok=False)
+        done = cli("simulate", farm, "--pilot", 1, "--json", ok=False)
     assert "120 readings did not arrive" in done.stderr
     assert json.loads(done.stdout)["pilot"]["readings_taken"] == 120
 
 
 @pytest.mark.soak
 def test_a_pilot_that_is_too_short_to_fit_says_so(cli, farm):
-    assert "longer --pilot" in cli("simulate", farm, "--pilot", 2, env=WITH_TOKEN, ok=False).stderr
+    assert "longer --pilot" in cli("simulate", farm, "--pilot", 2, ok=False).stderr
