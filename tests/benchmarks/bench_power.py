@@ -8,9 +8,19 @@ from tests.support.duty import daily_duty
 from tests.support.wear import years_of_flash
 
 KINDS = {"point": (1, 0.1), "integral": (16, 0.5)}  # reads a slot, and the most awake, in %
-# The shortest windows that go to the ring in threes, in twos and alone; those just long enough to
-# be saved; and long ones.
-SCHEDULES = (30, 50), (30, 240), (45, 50), (90, 50), (110, 50), (135, 133), (210, 360), (3600, 360)
+# The shortest windows that go to the ring in fours, threes, twos and alone; those just long enough
+# to be saved; and long ones.
+SCHEDULES = (
+    (30, 50),
+    (30, 240),
+    (31, 50),
+    (46, 50),
+    (91, 50),
+    (110, 50),
+    (135, 133),
+    (210, 360),
+    (3600, 360),
+)
 
 
 def run(scratch):

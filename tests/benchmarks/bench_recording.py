@@ -21,7 +21,7 @@ def least_days_held(folder):
     def count_after_removing(name):
         remove(name)
         if name.startswith("ring."):
-            counts.append(len(list(Ring(board.files, tables.SCHEDULE).read())))
+            counts.append(len(list(Ring(board.files, tables.SCHEDULE).records())))
 
     board.files.remove = count_after_removing
     run_board(board)

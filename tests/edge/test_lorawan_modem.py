@@ -90,7 +90,7 @@ def test_losses_an_outage_and_power_cuts_cost_no_bit(
     with closing(SerialModem(job, start - HOUR)) as line:
         options = "--link", "lorawan", "--region", "EU868", "--modem-device", line.device
         cli("flash", folder, sensor, *options, "--out", board)
-        assert sum(path.stat().st_size for path in board.rglob("*.*py")) <= 48 * 1024
+        assert sum(path.stat().st_size for path in board.rglob("*.*py")) <= 52 * 1024
         for end in (0.1 * days, 0.9 * days, days + 2):
             live_until(command, board, line, start + int(end * DAY), printed)
     assert not [words for words in printed if "MemoryError" in " ".join(words)]

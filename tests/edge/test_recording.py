@@ -1,6 +1,7 @@
 """Virtual boards that record and send readings, against a real service."""
 
 import json
+from unittest import mock
 
 import pytest
 
@@ -8,6 +9,7 @@ from fieldbit.simulation.boards import Faults, make_runner
 from fieldbit_edge.virtual.board import VirtualBoard, run
 from tests.support.boards import HOUR, RecordingBoard, prepare_job, state_of, stored_bits
 from tests.support.deployments import edit
+from tests.support.flashed import EXCHANGE, FIRMWARE_HEAP, run_flashed
 from tests.support.lengths import sized, soak
 from tests.support.recording import recording_job, stored_readings, write_with_no_model
 from tests.support.services import Server
@@ -59,6 +61,40 @@ def test_the_first_reading_is_shown_at_once_though_the_window_is_a_day_long(pilo
     assert len(board.called_at) <= 3
 
 
+def test_a_board_that_is_switched_on_early_waits_quietly(pilot):
+    edit(pilot.folder / "deployment.toml", '"1h"', '"1m"')
+    job, tables, _ = recording_job(pilot, [0], options={"battery": True}, platform="rp2")
+    job["begin"] -= 5 * HOUR
+    board = RecordingBoard(job, tables)
+    run(board)
+    assert sum(time < job["times"][0] for time in board.called_at) == 2
+
+
+def test_readings_that_cannot_be_sent_delay_no_bit(cli, service):
+    cli("record", service.folder)
+    job, tables, bits = prepare_job(service, range(6))
+    board = RecordingBoard(job | {"windows": [0, 5]}, tables)
+    with mock.patch("fieldbit_edge.firmware.upload.upload", side_effect=OSError("HTTP 403")):
+        run(board)
+    assert stored_bits(service) == bits
+    for last_reading in job["times"][19::20]:
+        assert any(0 < time - last_reading < 15_000 for time in board.called_at)
+    assert state_of(service)["health"]["error"] == "cannot send readings: HTTP 403"
+
+
+@sized("samples", 1440, 4096)
+def test_a_very_large_window_goes_through_the_heap(cli, pilot, samples, tmp_path):
+    edit(pilot.folder / "deployment.toml", '"1h"', f'"1d"\n[profiles.point]\nsamples = {samples}')
+    cli("flash", pilot.folder, "a", "--url", pilot.url, "--out", tmp_path / "board")
+    keep = (
+        "from array import array\n"
+        f"readings = array('f', range({samples}))\n"
+        "for window in (1, 2): firmware.ring.keep(window, board.flashed_tables().ID, readings, 0)"
+    )
+    run_flashed(tmp_path / "board", EXCHANGE % keep, heap=FIRMWARE_HEAP)
+    assert stored_readings(pilot, period=86400) == {w: list(range(samples)) for w in (1, 2)}
+
+
 def test_windows_that_a_board_missed_are_asked_for_only_once(pilot):
     job, tables, readings = recording_job(pilot, range(32))
     job["readings"][24 : 30 * 24] = [None] * (29 * 24)
@@ -69,7 +105,7 @@ def test_windows_that_a_board_missed_are_asked_for_only_once(pilot):
     job["begin"] = board.time
     board = RecordingBoard(job, tables)
     run(board)
-    assert len(board.called_at) <= 4  # the time, its health, and two posts for the new window
+    assert len(board.called_at) <= 5  # the time, two reports, and two posts for the new window
 
 
 def test_a_deciding_board_sends_readings_only_for_a_reference_or_while_set_to_record(cli, service):

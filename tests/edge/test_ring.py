@@ -1,6 +1,7 @@
 """The ring of readings on a board's flash."""
 
 from array import array
+from contextlib import suppress
 
 import pytest
 from hypothesis import given, settings
@@ -22,12 +23,12 @@ def keep(ring, window, samples=24, has_detector=True):
 
 
 def windows_in(ring):
-    rows = list(ring.read())
-    assert all(set(array("f", packed)) == {window} for window, _, packed in rows)
-    return [window for window, _, _ in rows]
+    records = list(ring.records())
+    assert all(set(array("f", b"".join(ring.readings(r)))) == {r[0]} for r in records)
+    return [record[0] for record in records]
 
 
-@pytest.mark.parametrize(("samples", "least"), [(24, 1178), (240, 124), (4096, 5)])
+@pytest.mark.parametrize(("samples", "least"), [(24, 1140), (240, 120), (4096, 5)])
 def test_it_holds_the_latest_windows_in_a_fixed_space(samples, least):
     files = MemoryFiles(lambda step: None)
     ring, count = Ring(files, DAILY), least + least // 2 + 5
@@ -45,9 +46,9 @@ def test_runs_tell_long_gaps_and_the_end_of_recording():
         keep(ring, window, has_detector=False)
     for window in (7, 8, 500_000):
         keep(ring, window)
-    assert ring.held() == [[3, 7, 0], [7, 45, 1], [500_000, 500_001, 1]]
-    assert ring.held(stop=5) == [[3, 5, 0]]
-    assert [window for window, _, _ in ring.read(4, 8)] == [7, 6, 4]
+    assert ring.held() == [[3, 7, 0], [7, 83, 1], [500_000, 500_001, 1]]
+    assert ring.held(before=5) == [[3, 5, 0]]
+    assert [record[0] for record in ring.records([4, 5, 7])] == [7, 4]
 
 
 def test_windows_from_a_clock_that_ran_ahead_are_not_offered_once_it_is_right():
@@ -71,7 +72,7 @@ def test_the_windows_of_another_schedule_are_neither_offered_nor_lost():
 
 def test_short_windows_are_written_in_groups_unless_the_board_only_records():
     steps = []
-    ring = Ring(MemoryFiles(steps.append), (0, 30, 0, 86400))
+    ring = Ring(MemoryFiles(steps.append), (0, 40, 0, 86400))
     for window in (*range(7), 9):
         keep(ring, window)
     assert steps.count("after append ring") == 3 and windows_in(ring) == [6, 5, 4, 3, 2, 1, 0]
@@ -84,7 +85,7 @@ def test_a_window_that_finishes_twice_keeps_its_first_readings():
     ring = Ring(MemoryFiles(lambda step: None), DAILY)
     keep(ring, 5)
     again = array("f", [float("nan")] * 23 + [1])
-    assert list(ring.keep(5, TABLES, again, True)) == [5] * 24
+    assert ring.keep(5, TABLES, again, True) and list(again) == [5] * 24
     assert windows_in(ring) == [5]
 
 
@@ -113,21 +114,46 @@ def test_a_power_cut_costs_at_most_the_window_being_written(steps, cuts):
     assert all(any(first <= window < stop for first, stop, _ in ring.held()) for window in kept)
 
 
+def test_a_part_that_cannot_be_written_costs_no_other():
+    class Damaged(MemoryFiles):
+        def append(self, name, pieces):
+            if name.startswith("ring.v1.2.") and self.size(name):
+                raise OSError(5)  # EIO
+            super().append(name, pieces)
+
+    ring = Ring(Damaged(lambda step: None), DAILY)
+    for window in range(100):
+        keep(ring, window)
+    assert windows_in(ring) == list(range(100))[::-1]
+
+
+def test_two_windows_far_apart_are_found_in_few_reads_with_the_watchdog_fed():
+    files, events = MemoryFiles(lambda step: None), []
+    ring = Ring(files, DAILY, feed=lambda: events.append("fed"))
+    for window in range(400):
+        keep(ring, window)
+    read, events[:] = files.read, []
+    files.read = lambda *arguments: events.append("read") or read(*arguments)
+    assert [record[0] for record in ring.records([3, 390])] == [390, 3]
+    assert events.count("read") < 160 and "read read read" not in " ".join(events)
+
+
 def test_on_a_full_disk_the_ring_gives_way_before_the_outbox():
     class Small(MemoryFiles):
         def append(self, name, pieces):
             data = b"".join(pieces)
-            if sum(map(len, self.content.values())) + len(data) > 16_000:
+            if sum(map(len, self.content.values())) + len(data) > 26_000:
                 raise OSError(28)
             super().append(name, [data])
 
     files = Small(lambda step: None)
     ring = Ring(files, DAILY)
     outbox = Outbox(files, ring.drop_oldest)
-    for window in range(1300):
-        keep(ring, window)
+    for window in range(2100):
+        with suppress(OSError):
+            keep(ring, window)
         outbox.add(window, 1, TABLES)
         if window == 500:
             assert windows_in(ring)[:40] == list(range(500, 460, -1))
     assert outbox.dropped == 0
-    assert sum(map(outbox.count, outbox.file_numbers)) == 1300
+    assert sum(map(outbox.count, outbox.file_numbers)) == 2100

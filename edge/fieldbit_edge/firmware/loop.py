@@ -42,7 +42,7 @@ class Firmware:
         self.clock = clock
         self.state = hardware.state
         self.health = Health(hardware, clock)
-        self.ring = Ring(hardware.files, hardware.settings.SCHEDULE)
+        self.ring = Ring(hardware.files, hardware.settings.SCHEDULE, hardware.feed)
         self.outbox = Outbox(hardware.files, make_room=self.ring.drop_oldest)
         self.sampler: "Sampler | None" = None
         self._inference = Inference(hardware, self.health)
@@ -57,11 +57,13 @@ class Firmware:
         elif hardware.reset_cause not in ("sleep", "radio"):
             # The firmware did not plan this start, so end any back-off after failed contacts.
             self.state.backoff_ms = 0
+            self.state.has_shown_reading = None
 
     def step(self) -> None:
         """Take any reading that is due. Then switch tables, reset, make contact, or sleep."""
         hardware = self.hardware
         until_reading_ms = self.sample(may_decide=True)
+        self._show_first_reading()
         until_contact_ms = self._contact_at - self.clock.tick()
         pause_ms = max(min(until_reading_ms, until_contact_ms), 0)
         is_between_windows = not (self.sampler and self.sampler.is_open)
@@ -146,19 +148,22 @@ class Firmware:
 
     def _save_window(self) -> None:
         """Save the window in progress to flash, and any that has not yet reached the ring."""
-        self.ring.flush()
+        try:
+            self.ring.flush()
+        except OSError:
+            pass  # those windows have their bits
         if self.sampler:
             self.sampler.save()
 
-    def _keep(self, window: int, readings: "array[float]") -> "array[float]":
-        """Store a finished window in the ring, and return the readings to decide it on."""
+    def _keep(self, window: int, readings: "array[float]") -> bool:
+        """Store a finished window in the ring, and return whether it had finished before."""
         self.hardware.collect()
         try:
             tables_id = self.state.report.tables
             return self.ring.keep(window, tables_id, readings, self._inference.has_detector)
         except Exception as error:  # which must not cost the window its bit
             self.health.record_error("cannot keep readings", error)
-            return readings
+            return False
 
     def _decide(self, window: int, readings: "Sequence[float] | None") -> None:
         """Decide a finished window and queue the result. Readings of None give an abstention."""
@@ -223,23 +228,27 @@ class Firmware:
         self.hardware.collect()
         # This call puts the serial of any downloaded tables in the health report.
         self._has_new_tables()
-        # A window may be days long, so a board that only records shows its probe's value meanwhile.
-        sampler = None if self._inference.has_detector else self.sampler
-        self.health.latest_reading = sampler.latest_reading() if sampler else None
+        self.health.latest_reading = self._reading_to_show()
         pause_ms = self.link().exchange()
-        if sampler and self._awaits_first_reading():
-            # Show the first reading at once, while whoever set the board up is still there.
-            until_reading_ms = self.sample(may_decide=False)
-            pause_ms = min(pause_ms, until_reading_ms if sampler.latest_reading() is None else 0)
         self._plan_contact(pause_ms)
         if self.clock.uptime - self._saved_at > _HOUR_MS:
             self._saved_at = self.clock.uptime
             self.state.save()
 
-    def _awaits_first_reading(self) -> bool:
-        """Return whether a working Wi-Fi link has yet to show a first reading, or its failure."""
-        has_shown = self.health.latest_reading is not None or self.state.report.failed_readings
-        return not (has_shown or self._is_lorawan or self.state.backoff_ms or self.ring.held())
+    def _reading_to_show(self) -> "float | None":
+        """Return the latest reading if the board only records, since a window may be days long."""
+        if self._inference.has_detector or not self.sampler:
+            return None
+        return self.sampler.latest_reading()
+
+    def _show_first_reading(self) -> None:
+        """Report a recording board's first reading or failure soon, while its owner is there."""
+        state = self.state
+        if state.has_shown_reading or self._inference.has_detector:
+            return
+        if self._reading_to_show() is not None or state.report.failed_readings:
+            state.has_shown_reading = True
+            self._contact_soon()
 
     def _contact_soon(self) -> None:
         """Bring the next contact forward, unless the link is backing off.

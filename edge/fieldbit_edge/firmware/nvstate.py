@@ -149,6 +149,7 @@ class BoardState(_Fields):
     unread_window: "int | None" = None  # the last window in which a reading failed
     same_reading: "list[Any] | None" = None  # [the repr of a repeated reading, its first window]
     tables_lost: "bool | None" = None  # True if the tables that are being sampled for are gone
+    has_shown_reading: "bool | None" = None  # True once a first reading has called for a contact
     ota_checks: int = 0  # how often the board has begun to check the downloaded tables
 
     STORED_KEYS = {

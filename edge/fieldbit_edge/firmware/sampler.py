@@ -46,7 +46,7 @@ class Sampler:
         per_slot: int,
         read: "Callable[[int], float | None]",
         last_window: int = -1,
-        keep: "Callable[[int, array[float]], array[float]]" = lambda window, readings: readings,
+        keep: "Callable[[int, array[float]], bool]" = lambda window, readings: False,
     ) -> None:
         self._hardware = hardware
         self._files = hardware.files
@@ -222,11 +222,10 @@ class Sampler:
         """Close the open window, if any, and add it to `finished`."""
         if self.is_open:
             is_saved = self._last_saved >= 0  # in part, at least
-            # The last slots need no save of their own, since `keep` stores the whole window. It
-            # returns other readings if the window had finished once already, before a reset.
-            readings = self._keep(self.window, self._readings)
-            is_restored = self._is_from_flash or readings is not self._readings
-            self.finished.append((self.window, readings, is_saved, is_restored))
+            # The last slots need no save of their own, since `keep` stores the whole window.
+            had_finished_before = self._keep(self.window, self._readings)
+            is_restored = self._is_from_flash or had_finished_before
+            self.finished.append((self.window, self._readings, is_saved, is_restored))
             self.is_open = False
 
     def hand_over(self, decide: "Callable[[int, Sequence[float] | None], None]") -> None:

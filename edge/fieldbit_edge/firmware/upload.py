@@ -8,59 +8,44 @@ from . import const
 
 TYPE_CHECKING = const(False)
 if TYPE_CHECKING:
-    from collections.abc import Callable, Iterator
+    from collections.abc import Iterator
+    from typing import Any
 
     from .http_client import Client
     from .ring import Ring
 
-_READINGS_PER_PIECE = const(24)
 
+def upload(client: "Client", ring: "Ring", sensor: str, wanted: "list[int]") -> "dict[str, Any]":
+    """Post the wanted windows, and return the answer, which may ask for older ones.
 
-def upload(
-    client: "Client",
-    ring: "Ring",
-    sensor: str,
-    wanted: "list[int]",
-    must_stop: "Callable[[], bool]",
-) -> "str | None":
-    """Post the wanted windows, and then older ones for as long as the service asks for more.
-
-    Return early if `must_stop()` becomes true, or if the service refuses a window. In the second
-    case, return its reason. The service asks again at the next contact, so a board need not
-    remember what it has sent.
-    """
-    while wanted and not must_stop():
-        # Offer only older windows from here on, so that no window is asked for twice in a contact.
-        held = ring.held(stop=min(wanted))
-        answer = client.post("/v1/readings", lambda: _body(ring, sensor, wanted, held))  # noqa: B023
-        if answer["rejected"]:
-            return answer["rejected"][0]["reason"]
-        wanted = answer["wanted"]
-    return None
-
-
-def _body(
-    ring: "Ring", sensor: str, wanted: "list[int]", held: "list[list[int]]"
-) -> "Iterator[bytes]":
-    """Yield the JSON of a post in small pieces, since the whole may not fit the heap.
-
-    Its "lacking" has the wanted windows that the ring turns out not to hold.
+    The service asks again for whatever it has not stored, so a board need not remember what it has
+    sent. If the ring drops one of these windows during the post, that post fails.
     """
     lacking = list(wanted)
-    yield b'{"readings":['
-    for window, tables_id, packed in ring.read(min(wanted), max(wanted) + 1):
-        if window not in lacking:  # it is not wanted, or has been sent
-            continue
-        comma = "," if len(lacking) < len(wanted) else ""
-        lacking.remove(window)
-        head = '%s{"sensor":%s,"window":%d,"tables":"%s","values":['
-        yield (head % (comma, json.dumps(sensor), window, hexlify(tables_id).decode())).encode()
-        piece_bytes = 4 * _READINGS_PER_PIECE
-        for start in range(0, len(packed), piece_bytes):
-            numbers = map(_json_number, array("f", packed[start : start + piece_bytes]))
-            yield (("," if start else "") + ",".join(numbers)).encode()
-        yield b"]}"
-    yield ('],"lacking":%s,"held":%s}' % (json.dumps(lacking), json.dumps(held))).encode()
+    records = []
+    for record in ring.records(lacking):
+        lacking.remove(record[0])  # so that an earlier record of the same window is passed over
+        records.append(record)
+        if not lacking:
+            break
+    # Offer only older windows from here on, so that no window is asked for twice in a contact.
+    held = ring.held(before=min(wanted))
+
+    def body() -> "Iterator[bytes]":
+        """Yield the post's JSON in small pieces, since the whole may not fit the heap."""
+        yield b'{"readings":['
+        for record in records:
+            window, tables_id, _, _ = record
+            text = "" if record is records[0] else ","
+            head = '{"sensor":%s,"window":%d,"tables":"%s","values":['
+            text += head % (json.dumps(sensor), window, hexlify(tables_id).decode())
+            for piece in ring.readings(record):
+                yield (text + ",".join(map(_json_number, array("f", piece)))).encode()
+                text = ","
+            yield b"]}"
+        yield ('],"lacking":%s,"held":%s}' % (json.dumps(lacking), json.dumps(held))).encode()
+
+    return client.post("/v1/readings", body)
 
 
 def _json_number(reading: float) -> str:

@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 _MINUTE_MS = const(60000)
 _HOUR_MS = const(3600000)
 _HEARTBEAT_MS = const(6 * _HOUR_MS)  # between contacts when there is nothing to send
+_UPLOAD_RETRY_MS = const(_HOUR_MS)  # until the next contact, if wanted readings could not be sent
 _FIRST_BACKOFF_MS = const(2000)
 # A stuck radio looks just like an outage, so the board resets during outages too, but seldom.
 _FIRST_RESET_MS = const(10 * _MINUTE_MS)
@@ -50,7 +51,7 @@ class WifiLink:
         self._client = Client(hardware, clock, idle)
         self.radio = Radio(hardware)
         self._offer: "dict[str, int] | None" = None  # from the latest answer
-        self._wanted: "list[int] | None" = None  # the windows whose readings that answer asks for
+        self.wanted: "list[int] | None" = None  # the windows whose readings that answer asks for
         # If the board was on LoRaWAN before, forget that link's positions in the outbox.
         hardware.state.lorawan = LoraState()
 
@@ -62,8 +63,8 @@ class WifiLink:
             was_interrupted = not self.deliver()  # by a window that awaits its decision
             if not was_interrupted and self._offer:  # the service's last answer offered new tables
                 self._download(self._offer)
-            if not was_interrupted and self._wanted:
-                self._upload(self._wanted)
+            if not was_interrupted and self.wanted:
+                self._upload()
                 was_interrupted = self._must_stop()
         except Exception as error:
             self._health.record_error("post failed", error)
@@ -75,7 +76,8 @@ class WifiLink:
             pause_ms = self._back_off()
         else:
             state.backoff_ms = 0
-            pause_ms = 0 if was_interrupted else _HEARTBEAT_MS
+            usual_pause_ms = _UPLOAD_RETRY_MS if self.wanted else _HEARTBEAT_MS
+            pause_ms = 0 if was_interrupted else usual_pause_ms
         if has_failed and not self._client.was_heard:  # nothing came back: the radio may be stuck
             self._revive_radio(pause_ms)
         else:
@@ -125,7 +127,7 @@ class WifiLink:
         self._hardware.collect()
         answer = self._client.post("/v1/decisions", body)
         self._offer = answer.get("offer")
-        self._wanted = answer.get("wanted")
+        self.wanted = answer.get("wanted")
         refusals = answer["rejected"]  # one for each decision that the service did not store
         if refusals:
             error = OSError(refusals[0]["reason"])
@@ -134,15 +136,24 @@ class WifiLink:
             self._health.record_error("refused", error)
         return any(refusal["retry"] for refusal in refusals)
 
-    def _upload(self, wanted: "list[int]") -> None:
-        """Post the readings that the service wants. A refusal is only recorded."""
-        self._hardware.collect()
-        from .upload import upload
+    def _upload(self) -> None:
+        """Post the wanted readings, until none are left or a window awaits its decision.
 
-        sensor = self._hardware.settings.SENSOR
-        refusal = upload(self._client, self._ring, sensor, wanted, self._must_stop)
-        if refusal:
-            self._health.record_error("refused", OSError(refusal))
+        A failure is only recorded. It must not make the link back off, which would delay the bits.
+        """
+        try:
+            self._hardware.collect()
+            from .upload import upload
+
+            while self.wanted and not self._must_stop():
+                answer = upload(
+                    self._client, self._ring, self._hardware.settings.SENSOR, self.wanted
+                )
+                self.wanted = answer["wanted"]
+                if answer["rejected"]:
+                    self._health.record_error("refused", OSError(answer["rejected"][0]["reason"]))
+        except Exception as error:
+            self._health.record_error("cannot send readings", error)
 
     def _download(self, offer: "dict[str, int]") -> None:
         """Download new tables. A failure is only recorded, and the next contact tries again."""

@@ -311,7 +311,7 @@ class ObservedFirmware(Firmware):
         if self._is_in_job(window):
             super()._decide(window, readings)
 
-    def _keep(self, window: int, readings: "array[float]") -> "array[float]":
+    def _keep(self, window: int, readings: "array[float]") -> bool:
         if self._is_in_job(window):
             self.hardware.has_news = True
             # Count before the write, since the power may be cut once the ring has the readings. A
@@ -331,7 +331,8 @@ class ObservedFirmware(Firmware):
 
     def exchange(self) -> None:
         super().exchange()
-        if not self.state.backoff_ms and not self.has_window():  # the contact ran to its end
+        was_cut_short = self.has_window() or getattr(self.link(), "wanted", None)
+        if not self.state.backoff_ms and not was_cut_short:
             board = self.hardware
             board.has_news = False
             if board.job.get("skips_heartbeats") and not board.modem:

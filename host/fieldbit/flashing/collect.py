@@ -199,7 +199,7 @@ def _decode_ring(
                     raise UserError("The board's readings are from a later Fieldbit; upgrade.")
                 Path(scratch, name).write_bytes(content)
         ring = Ring(Files(scratch), schedule)
-        rows = list(ring.read())
+        rows = [(*record[:2], b"".join(ring.readings(record))) for record in ring.records()]
         # The last number in a file's name is the tag of its schedule.
         ring_bytes = sum(path.stat().st_size for path in Path(scratch).glob(f"*.{ring.tag}"))
     sound_bytes = sum(len(packed) + OTHER_BYTES for _, _, packed in rows)

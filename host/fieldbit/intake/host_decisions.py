@@ -4,6 +4,8 @@ from collections.abc import Iterable, Iterator
 from itertools import groupby, islice
 from operator import attrgetter
 
+import numpy as np
+
 import fieldbit_edge
 from fieldbit.deployment.folder import Deployment
 from fieldbit.deployment.sensor_tables import SensorTables
@@ -14,6 +16,9 @@ from fieldbit.store.decisions import Decision, Store
 from fieldbit.store.readings import UNDECIDED, WindowReadings
 from fieldbit.store.versions import ModelVersions, model_id
 from fieldbit_codegen.build import current_manifest
+from fieldbit_codegen.config.schedule import Schedule
+from fieldbit_codegen.model.base import Array
+from fieldbit_codegen.output.samplings import SamplingRecord
 
 _WINDOWS_PER_COMMIT = 1000
 
@@ -45,7 +50,7 @@ class HostDecider:
             yield self.decide(rows)
 
     def decide(self, rows: Iterable[WindowReadings]) -> int:
-        """Decide these stored windows, unless they have a bit. Return how many bits are new."""
+        """Decide these stored windows, store the bits of those that had none, and count them."""
         if self._tables is None:
             return 0
         versions = self._store.model_versions()
@@ -61,29 +66,18 @@ class HostDecider:
         """Yield a decision for each of one sensor's windows, unless its board would abstain."""
         config, sites = self._deployment.config, self._deployment.sites
         position = sites.index[rows[0].sensor]
-        profile = config.profiles[sites.profiles[position]]
         record = sensor_tables.records[sites.profiles[position]]
         if record.tables not in versions.tables:  # built after the deployment was registered
             return
         tables = sensor_tables.of_sensor(position)
         detector = fieldbit_edge.load(tables)
-        # The readings may have been taken in other slots than the detector has, so cut them again.
-        series = series_of_readings(rows, versions.samplings, config.window)
-        windows = cut_windows(
-            {position: series},
-            config.window,
-            profile.kind,
-            profile.samples,
-            ReadSummary(),
-            profile.slot_shares(),
-        )
-        row_by_window = {row.window: row for row in rows}
-        for window, readings in zip(windows.window.tolist(), windows.readings, strict=True):
+        sampling = SamplingRecord.of_profile(config, sites.profiles[position])
+        for row in rows:
+            readings = _in_slots_of(sampling, row, versions, config.window)
             bit = detector.decide(readings.tolist())
-            if bit is not None and window in row_by_window:
-                row = row_by_window[window]
+            if bit is not None:
                 yield Decision(
-                    window=window,
+                    window=row.window,
                     sensor=row.sensor,
                     bit=bit,
                     tables=tables.ID,
@@ -94,3 +88,16 @@ class HostDecider:
                     threshold=versions.built_for(record),
                     by_host=True,
                 )
+
+
+def _in_slots_of(
+    sampling: SamplingRecord, row: WindowReadings, versions: ModelVersions, schedule: Schedule
+) -> Array:
+    """Return a window's readings as a board with this sampling would have taken them."""
+    if row.sampling == sampling.id:
+        return row.values
+    series = series_of_readings([row], versions.samplings, schedule)
+    shares = np.array(sampling.shares) if sampling.shares else None
+    cut = cut_windows({0: series}, schedule, sampling.kind, sampling.samples, ReadSummary(), shares)
+    readings = cut.readings[cut.window == row.window]
+    return readings[0] if len(readings) else np.full(sampling.samples, np.nan)

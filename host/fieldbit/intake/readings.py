@@ -87,7 +87,16 @@ def _validate_values(values: Any) -> list[float | None]:
 
 
 def store_readings(store: Store, batch: BatchResult[WindowReadings]) -> None:
-    """Store the batch's accepted readings durably, and add their outcomes to its counts."""
+    """Store the batch's accepted readings durably, and add their outcomes to its counts.
+
+    Readings may come long after their window, when the sensor has moved. So if that window has a
+    bit, its readings in the batch take the bit's site.
+    """
+    decisions = store.find([(row.window, row.sensor) for row in batch.accepted.values()])
+    decision_by_key = {(decision.sensor, decision.window): decision for decision in decisions}
+    for index, row in batch.accepted.items():
+        if decision := decision_by_key.get(row.key):
+            batch.accepted[index] = row._replace(x=decision.x, y=decision.y)
     outcomes = store.readings.add(list(batch.accepted.values()))
     for index, outcome in zip(batch.accepted, outcomes, strict=True):
         if outcome == "conflict":

@@ -1,9 +1,11 @@
 """Chooses the windows whose readings the service asks a board for."""
 
+import time
 from typing import Any, NamedTuple
 
 from fieldbit.deployment.folder import Deployment
 from fieldbit.store.decisions import Store
+from fieldbit.store.set_aside import MAX_CLOCK_SKEW_SECONDS
 
 # A board sends the wanted windows in one post, so the list is short.
 _MAX_WANTED_WINDOWS = 12
@@ -58,7 +60,8 @@ def wanted_windows(
     with_reference = store.references.windows_at(sensor, site, first, before)
     wanted.update(window for window in with_reference if any(window in run.windows for run in held))
     if wanted:
-        wanted -= store.readings.settled_windows(sensor, min(wanted), max(wanted) + 1)
+        now = int(time.time()) + MAX_CLOCK_SKEW_SECONDS
+        wanted -= store.readings.settled_windows(sensor, min(wanted), max(wanted) + 1, now)
 
     samples = deployment.config.sampling(deployment.sites.profiles[position]).samples
     limit = min(max(_MAX_WANTED_VALUES // samples, 1), _MAX_WANTED_WINDOWS)

@@ -100,10 +100,15 @@ class Readings:
             with self._database.transaction() as connection:
                 connection.execute(self._database.insert(readings).on_conflict_do_nothing(), rows)
 
-    def settled_windows(self, sensor: str, first: int, before: int) -> set[int]:
-        """Return those of these windows that are settled for a sensor."""
+    def settled_windows(self, sensor: str, first: int, before: int, now: int) -> set[int]:
+        """Return those of these windows that are settled for a sensor.
+
+        A mark that was made after `now` is from a clock that ran fast, and settles nothing.
+        """
         window = readings.c.window
-        query = sa.select(window).filter_by(sensor=sensor).where(window >= first, window < before)
+        is_settled = _HAS_SLOTS | (readings.c.received <= now)
+        query = sa.select(window).filter_by(sensor=sensor)
+        query = query.where(window >= first, window < before, is_settled)
         return {row.window for row in self._database.rows(query)}
 
     def history(

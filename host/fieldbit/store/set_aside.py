@@ -39,7 +39,7 @@ MAX_CLOCK_SKEW_SECONDS = 60  # between the clocks of a service and of a command 
 IS_GIVEN_FOR_WINDOW = reference_values.c.timed.is_(None)  # and is not a mean of timed references
 # The tables whose rows may be from the future. Each has a condition on a stored row, which is true
 # if that row gives way to one that is put back.
-_GIVES_WAY: dict[sa.Table, Any] = {
+_GIVES_WAY_BY_TABLE: dict[sa.Table, Any] = {
     decisions: sa.false(),
     readings: readings.c.slots.is_(None),  # which only marks a window that a board lacked
     reference_values: ~IS_GIVEN_FOR_WINDOW,
@@ -88,7 +88,7 @@ def remove_future(database: Database, schedule: Schedule, now: int) -> int:
     moved: list[Mapping] = []
     with database.transaction() as connection:
         lock_references(database, connection)
-        for table in _GIVES_WAY:
+        for table in _GIVES_WAY_BY_TABLE:
             in_future = sa.or_(
                 table.c.window > schedule.window_at(now),
                 table.c.received > now + MAX_CLOCK_SKEW_SECONDS,
@@ -115,7 +115,7 @@ def restore_future(database: Database, schedule: Schedule, now: int) -> tuple[in
         lock_references(database, connection)
         query = sa.select(set_aside).where(set_aside.c.why == "future").order_by(set_aside.c.id)
         copies = connection.execute(query).all()
-        for table in _GIVES_WAY:
+        for table in _GIVES_WAY_BY_TABLE:
             # `origin` names the table that the row came from.
             from_table = [copy for copy in copies if copy.origin == table.name]
             if from_table:
@@ -142,7 +142,7 @@ def _put_back(
     upsert = insert.on_conflict_do_update(
         index_elements=table.primary_key,
         set_={column.name: column for column in insert.excluded if not column.primary_key},
-        where=_GIVES_WAY[table],
+        where=_GIVES_WAY_BY_TABLE[table],
     ).returning(*table.primary_key)
     keys = [tuple(key) for key in connection.execute(upsert, list(row_by_key.values()))]
     if keys:

@@ -38,8 +38,10 @@ for window in WINDOWS:
 ODD = "0.1", "nan", "inf", "-0.0", "1e-30", "123456789", "-3.4e38"
 # The body of the post in which a Wi-Fi board would send the first three windows.
 POST = """
-from fieldbit_edge.firmware.upload import _body
-print(b"".join(_body(ring, settings.SENSOR, [0, 1, 2], [])).decode())
+from fieldbit_edge.firmware.upload import upload
+class Client:
+    def post(self, route, body): print(b"".join(body()).decode())
+upload(Client(), ring, settings.SENSOR, [0, 1, 2])
 """
 # A Pico, whose reset leaves a file beside the board's folder.
 PICO = (

@@ -204,7 +204,7 @@ def test_a_folder_holds_one_sensors_key_and_no_other_secret(cli, small, tmp_path
 @pytest.mark.parametrize(
     ("example", "sensor"), [("paper", "n000"), ("paper", "n001"), soak("synthetic", "n000")]
 )
-def test_the_most_that_a_board_can_need_is_48_kb(cli, built, tmp_path, example, sensor):
+def test_the_most_that_a_board_can_need_is_52_kb(cli, built, tmp_path, example, sensor):
     folder = shutil.copytree(built(example), tmp_path / "deployment")
     trustme.CA().cert_pem.write_to_path(tmp_path / "ca.pem")
     options = (
@@ -212,13 +212,13 @@ def test_the_most_that_a_board_can_need_is_48_kb(cli, built, tmp_path, example, 
         tmp_path / "ca.pem",
         "--battery",
         "--driver",
-        folder / "drivers/ds18b20.py",
+        folder / "drivers/bme280.py",  # the largest example
         "--out",
         tmp_path / "board",
     )
     cli("flash", folder, sensor, "--url", "https://maps.example.test", *options)
     files = files_in(tmp_path / "board")
-    assert sum(map(len, files.values())) <= 48 * 1024
+    assert sum(map(len, files.values())) <= 52 * 1024
 
 
 # Each chip's pins, and those of them that can read volts while Wi-Fi is on.

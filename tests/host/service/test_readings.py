@@ -1,17 +1,22 @@
 """Posting and exporting readings, and the bits that the host makes of them."""
 
 import json
+import time
 
 import httpx
 import numpy as np
 import pytest
 
 import fieldbit_edge
+from fieldbit.deployment.folder import load
+from fieldbit.store.decisions import open_existing_store
 from fieldbit_codegen.build import load_tables
+from fieldbit_codegen.output.samplings import SamplingRecord, register_sampling
 from tests.support.deployments import SMALL, edit
 from tests.support.lengths import PATIENCE, on_both_stores
-from tests.support.recording import post_readings, stored_readings, write_with_no_model
+from tests.support.recording import START, post_readings, stored_readings, write_with_no_model
 from tests.support.services import Server, board_key, signed
+from tests.support.stores import query
 
 VALUES = [14.2, None, 15, -0.5]
 FOUR_SAMPLES = "[profiles.point]\nsamples = 4\n"
@@ -77,6 +82,39 @@ def test_a_board_is_asked_for_each_window_until_it_gives_it_or_cannot(pilot):
     edit(pilot.folder / "sensors.csv", "a,0.5", "a,0.51")  # its coordinates are corrected
     assert wanted(pilot, [28, 30, 0], [30, 40, 1]) == [31, 29, 28]
     assert wanted(pilot, [10**9, 10**30, 0], "x", [1, 2], [-5, 1, 0]) == [0]
+
+
+def test_neither_a_fast_clock_nor_unknown_tables_blocks_a_boards_readings(pilot, db):
+    now = int(time.time())
+    with open_existing_store(pilot.folder, db) as store:
+        store.readings.mark_lacking("a", [3], now)
+        store.readings.mark_lacking("a", [4], now + 3600)
+    assert wanted(pilot, [3, 5, 0]) == [4]
+
+    recent = int(now - START) // 3600 - 2
+    item = {"sensor": "a", "values": VALUES, "tables": "0badc0de"}
+    post_as_board(pilot, "/v1/readings", readings=[item | {"window": w} for w in (7, recent)])
+    assert wanted(pilot, [7, 8, 0], [recent, recent + 1, 0]) == [recent]
+
+
+def test_late_readings_have_the_site_of_their_bit_and_are_cut_to_the_detectors_slots(server, db):
+    server.post(("a", 1, 1))
+    fine = SamplingRecord(schedule=load(server.folder).config.window.key, kind="point", samples=40)
+    register_sampling(server.folder, fine.id, fine)
+    edit(server.folder / "sensors.csv", "a,0.5", "a,1.5")
+    smooth, rough = np.linspace(0, 2, 20), np.resize([-1.0, 3.0], 20)
+    slots = [np.c_[even, odd].ravel().tolist() for even, odd in ((smooth, rough), (rough, smooth))]
+    items = [
+        {"sensor": "a", "window": w, "values": slots[w % 2], "tables": fine.id} for w in (1, 2, 3)
+    ]
+    assert post_readings(server, *items).json()["stored"] == 3
+    assert query(db, 'SELECT x FROM readings ORDER BY "window"') == [(0.5,), (1.5,), (1.5,)]
+    detector = fieldbit_edge.load(load_tables(server.folder, "point"))
+    bits = [detector.decide(smooth.tolist()), detector.decide(rough.tolist())]
+    assert bits[0] == 1 and bits[1] != 1
+    assert server.stored()[1:] == [
+        ("a", 2 + i, bit) for i, bit in enumerate(bits) if bit is not None
+    ]
 
 
 def test_readings_are_the_boards_own_to_post_and_the_tokens_to_read(tmp_path):

@@ -14,6 +14,9 @@ from fieldbit.service.reload.deployment import Snapshot
 from fieldbit.store.decisions import Contact, Store
 from fieldbit.store.readings import WindowReadings
 from fieldbit.store.schema import NO_WINDOW
+from fieldbit_codegen.config.schedule import DAY_SECONDS, Schedule
+
+_RETRY_SECONDS = 7 * DAY_SECONDS
 
 
 async def ingest_readings(
@@ -36,28 +39,39 @@ async def ingest_readings(
     sensors = {row.sensor for row in batch.accepted.values()}
     await writer.add([], [Contact(sensor, NO_WINDOW, None, rules.now, 0) for sensor in sensors])
     refused = {rejection["index"] for rejection in batch.rejected}
-    stored = {row.key: row for index, row in batch.accepted.items() if index not in refused}
-    await asyncio.to_thread(snapshot.host_decider.decide, stored.values())
+    in_store = {row.key: row for index, row in batch.accepted.items() if index not in refused}
+    await asyncio.to_thread(snapshot.host_decider.decide, in_store.values())
 
     receipt = batch.receipt()
     if board and board.sensor in snapshot.deployment.sites.index:
-        lacking = _windows_not_to_ask_for(content, batch, rules.current_window)
-        await writer.run(store.readings.mark_lacking, board.sensor, lacking, rules.now)
+        schedule = snapshot.deployment.config.window
+        given_up = _windows_not_to_ask_for(content, batch, schedule, rules.now)
+        await writer.run(store.readings.mark_lacking, board.sensor, given_up, rules.now)
         receipt["wanted"] = await ask_for_readings(store, snapshot, board, content.get("held"))
     return receipt
 
 
 def _windows_not_to_ask_for(
-    content: dict[str, Any], batch: BatchResult[WindowReadings], current_window: int
+    content: dict[str, Any], batch: BatchResult[WindowReadings], schedule: Schedule, now: int
 ) -> list[int]:
-    """Return the past windows that a board says it lacks, or that were refused for good."""
+    """Return the windows that a board says it lacks, and those that there is no hope of storing.
+
+    A refusal whose cause may pass leaves hope for a week. The window in progress is never returned,
+    since the board may yet record it.
+    """
+
+    def past_windows(windows: list[Any], moment: int) -> list[int]:
+        current = schedule.window_at(moment)
+        return [window for window in windows if type(window) is int and 0 <= window < current]
+
     lacking = content.get("lacking")
-    windows = list(lacking) if isinstance(lacking, list) else []
+    windows = past_windows(lacking, now) if isinstance(lacking, list) else []
     for rejection in batch.rejected:
         item = content["readings"][rejection["index"]]
-        if not rejection["retry"] and isinstance(item, dict):
-            windows.append(item.get("window"))
-    return [window for window in windows if type(window) is int and 0 <= window < current_window]
+        if isinstance(item, dict):
+            patience = _RETRY_SECONDS if rejection["retry"] else 0
+            windows += past_windows([item.get("window")], now - patience)
+    return windows
 
 
 async def ask_for_readings(store: Store, snapshot: Snapshot, board: Board, held: Any) -> list[int]:
