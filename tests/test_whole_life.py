@@ -1,6 +1,7 @@
 """A deployment's whole life, with flashed files on real MicroPython and a real service."""
 
 import os
+import shutil
 import subprocess
 from concurrent.futures import ThreadPoolExecutor
 from datetime import UTC, datetime, timedelta
@@ -91,6 +92,16 @@ def write_visits(path, day):
     return path
 
 
+def fit_to_exports(cli, server, folder):
+    """Fit a copy of the deployment to the service's exports of readings and references."""
+    readings, references = folder / "readings.csv", folder / "references.csv"
+    readings.write_text(server.http.get("/v1/readings.csv").text)
+    timed = server.http.get("/v1/references.csv?timed=true").text
+    references.write_text(timed.replace("value", "damp", 1))
+    columns = "--value", "value", "--truth", "damp"
+    cli("fit", folder, readings, references, *columns, "--test", "learned")
+
+
 def test_from_a_bag_of_boards_to_a_map_and_a_refit(cli, tmp_path, db, micropython):
     farm, sensors = tmp_path / "farm", WEATHER.ids.tolist()
     sites = pd.DataFrame({"id": sensors, "x": WEATHER.xy[:, 0], "y": WEATHER.xy[:, 1]})
@@ -136,7 +147,12 @@ def test_from_a_bag_of_boards_to_a_map_and_a_refit(cli, tmp_path, db, micropytho
         at_s0 = "--station", "s0", "--value", "damp"
         cli("references", farm, tmp_path / "instrument.csv", *at_s0, "--db", db)
         cli("references", farm, write_visits(tmp_path / "first.csv", day=20), "--db", db)
+        from_files = shutil.copytree(farm, tmp_path / "from files" / "farm")
         cli("fit", farm, "--test", "learned", "--rollout", "--db", db)
+        fit_to_exports(cli, server, from_files)
+        assert load(from_files).config == load(farm).config.model_copy(
+            update={"columns": load(from_files).config.columns}
+        )
         first_model = load(farm).config.field
         assert server.get("/v1/windows/10/field")["reporting"] == len(sensors)
 

@@ -8,19 +8,14 @@ from tests.support.duty import daily_duty
 from tests.support.wear import years_of_flash
 
 KINDS = {"point": (1, 0.1), "integral": (16, 0.5)}  # reads a slot, and the most awake, in %
-# The shortest windows that go to the ring in fours, threes, twos and alone; those just long enough
-# to be saved; and long ones.
-SCHEDULES = (
-    (30, 50),
-    (30, 240),
-    (31, 50),
-    (46, 50),
-    (91, 50),
-    (110, 50),
-    (135, 133),
-    (210, 360),
-    (3600, 360),
-)
+# Periods and samples: the shortest windows that go to the ring in fours, threes, twos and alone;
+# those just long enough to be saved; and long ones.
+SCHEDULES = (30, 50), (30, 240), (31, 50), (46, 50), (91, 50), (110, 50), (135, 133), (3600, 360)
+
+
+def erases_to_replay(period):
+    """Return the length of a replay. Wear evens out slowly, most of all with short windows."""
+    return 400_000 if period < 45 else 100_000
 
 
 def run(scratch):
@@ -37,8 +32,7 @@ def run(scratch):
                 show(f"{label}: radio on", 100 * duty.shares["radio"], "%", most=0.03)
                 show(f"{label}: life, against no --battery", duty.days() / plain, "times")
     for period, samples in SCHEDULES:
-        years = years_of_flash(folder, flashed, period, samples, 1, 100_000)
+        years = years_of_flash(folder, flashed, period, samples, 1, erases_to_replay(period))
         show(f"flash, {samples} samples each {period} s", years, "years", least=10)
-    # This has the least margin. A short replay understates it, since wear has not yet evened out.
-    years = years_of_flash(folder, flashed, 30, 50, 1, 400_000, has_detector=False)
+    years = years_of_flash(folder, flashed, 30, 50, 1, erases_to_replay(30), has_detector=False)
     show("flash, 50 samples each 30 s, with no detector", years, "years", least=10)

@@ -61,8 +61,8 @@ def show_saved_fit(saved: "SavedFit") -> None:
         )
     else:
         out.print(f"\nThe model in {saved.config_file} is unchanged. Wrote {saved.report_file}.")
-    if saved.mapped_windows is not None:
-        out.print(f"{saved.mapped_windows:,} windows of the pilot now have maps.")
+    if saved.mapped_windows:
+        out.print(f"{saved.mapped_windows:,} windows with stored readings have maps.")
     for warning in saved.fit.warnings:
         warn(warning)
 

@@ -1,10 +1,11 @@
-"""Turns `--from` and `--to`, which are dates or windows' numbers, into a range of windows."""
+"""Turns `--from` and `--to` into a range of windows, and warns of a start that is still to come."""
 
 import math
 import re
+import warnings
 from datetime import datetime
 
-from fieldbit_codegen.common.errors import UserError
+from fieldbit_codegen.common.errors import Notice, UserError
 from fieldbit_codegen.config.schedule import Schedule
 
 _WINDOW_NUMBER = re.compile("[0-9]{1,18}")  # short enough for a 64-bit integer
@@ -55,3 +56,13 @@ def _parse_as_windows(schedule: Schedule, text: str, option: str) -> float:
     if moment.tzinfo is None:
         moment = moment.replace(tzinfo=schedule.start.tzinfo)
     return (moment.timestamp() - schedule.start_seconds) / schedule.period_seconds
+
+
+def warn_if_not_begun(schedule: Schedule) -> None:
+    """Warn if window 0 is still to come, since a mistyped start would leave boards idle."""
+    if schedule.window_at() < 0:
+        message = (
+            f"window 0 begins at {schedule.start.isoformat()}, and boards read nothing until then. "
+            "If that is a mistake, correct window.start in deployment.toml before you flash."
+        )
+        warnings.warn(message, Notice, stacklevel=1)

@@ -70,7 +70,9 @@ class ReadingRules(SiteRules):
         if known is None:
             raise Refused("unknown_tables", "this deployment has never had that tables id")
         if known.schedule != self._schedule.key:
-            raise Refused("other_schedule", "those tables count windows by another schedule")
+            raise Refused(
+                "other_schedule", "those tables count windows by another schedule; flash again"
+            )
         return sampling or of_profile
 
 
@@ -82,7 +84,7 @@ def _validate_values(values: Any) -> list[float | None]:
         # The check uses `type`, because `isinstance` would take JSON's `true` for an integer.
         is_number = type(value) in (int, float) and abs(value) <= _MAX_READING
         if value is not None and not is_number:
-            raise Refused("bad_value", f"value {slot + 1} is neither a number nor null")
+            raise Refused("bad_value", f"value {slot + 1} must be null, or a number within ±3.4e38")
     return [None if value is None else float(value) for value in values]
 
 

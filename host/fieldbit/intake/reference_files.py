@@ -73,7 +73,8 @@ def load_references(
             report("Storing references", outcomes.total() / summary.used)
         if not outcomes:
             raise UserError(f"No row can be stored as a reference.\n{summary.as_text()}")
-        warnings = [*_record_truth(store, query.value), *_doubt_places(deployment, named_places)]
+        warnings = _record_truth(store, query.value, outcomes.total())
+        warnings += _doubt_places(deployment, named_places)
     return Loaded(summary, outcomes, warnings)
 
 
@@ -102,14 +103,19 @@ def _sound_rows(
                 summary.skip(refusal.reason, 1, f"{place.name!r} at {time_text(moment)}")
 
 
-def _record_truth(store: Store, column: str) -> list[str]:
-    """Keep the column's name as the truth's, if it says what was measured. Return any warning."""
+def _record_truth(store: Store, column: str, loaded_count: int) -> list[str]:
+    """Keep the column's name as the truth's, if it says what was measured. Return any warning.
+
+    `loaded_count` values came from that column. An earlier name stays if most values are others.
+    """
     is_general = headers.first_matching([column], _GENERAL_COLUMN_NAMES) is not None
     if is_general or is_column_number(column):
         return []
-    earlier = store.metadata.read().get("truth", column)
-    store.metadata.put("truth", column)
-    if not are_different_quantities(earlier, column):
+    earlier = store.metadata.read().get("truth")
+    other_count = store.timed_references.count() - loaded_count
+    if earlier is None or loaded_count >= other_count:
+        store.metadata.put("truth", column)
+    if earlier is None or other_count <= 0 or not are_different_quantities(earlier, column):
         return []
     return [
         f"earlier references were of {earlier!r}, and these are of {column!r}. All must be of one "

@@ -1,13 +1,16 @@
 """Prepares a store to take a deployment's rows."""
 
+import warnings
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
+from pathlib import Path
 
 from fieldbit.deployment.folder import Deployment
 from fieldbit.maps.store_identity import check_store_owner
 from fieldbit.store.database import Database
 from fieldbit.store.decisions import Store
 from fieldbit.store.url import database_url
+from fieldbit_codegen.common.errors import Notice
 from fieldbit_codegen.output.registry import read_registry
 from fieldbit_codegen.output.samplings import read_samplings
 
@@ -31,7 +34,11 @@ def open_for_intake(deployment: Deployment, db: str | None) -> Iterator[Store]:
 
     `db` is the value of `--db`. Raise UserError if the store is another deployment's.
     """
-    with closing(Database(database_url(deployment.folder, db), create=True)) as database:
+    url = database_url(deployment.folder, db)
+    if db and url.get_backend_name() == "sqlite" and not Path(str(url.database)).exists():
+        message = f"{url.database} did not exist, and is a new store; is --db as `serve` has it?"
+        warnings.warn(message, Notice, stacklevel=1)
+    with closing(Database(url, create=True)) as database:
         database.migrate()
         store = Store(database)
         check_store_owner(store, deployment)

@@ -30,6 +30,7 @@ METHODS = {
     "reference": "One reference alone",
     "both": "The boards and the reference",
 }
+_MIN_PREDICTIONS = 30  # with fewer, a share of wrong states is uncertain by over 15 points
 _CONFIDENCE_EDGES = np.linspace(0.5, 1, 6)
 Table = tuple[Sequence[str], Sequence[Sequence[str]]]  # a header, and rows
 
@@ -94,13 +95,19 @@ class Skill:
             if predictions[method].notna().all()
         }
         wrong_by_method = {method: errors.wrong for method, errors in methods.items()}
+        verdict = advice(wrong_by_method, references)
+        if len(predictions) < _MIN_PREDICTIONS:
+            verdict = (
+                "Too few true values could be checked to say whether the boards are worth it. "
+                "Measure at more sites, and on more days."
+            )
         return cls(
             predictions=len(predictions),
             sites=int(predictions["site"].nunique()),
             references=references if "reference" in methods else 0,
             methods=methods,
             reliability=_reliability(predictions["boards"].to_numpy(), state),
-            advice=advice(wrong_by_method, references),
+            advice=verdict,
         )
 
     def as_json(self) -> dict[str, Any]:

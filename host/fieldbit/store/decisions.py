@@ -291,6 +291,15 @@ class Store:
             )
         return counts
 
+    def thresholds_by_window(self, first: int, before: int) -> dict[int, set[float | None]]:
+        """Return the field's thresholds that the bits in use were made for, in each window."""
+        window = decisions.c.window
+        query = sa.select(window, decisions.c.threshold).distinct()
+        thresholds: dict[int, set[float | None]] = {}
+        for row in self.database.rows(query.where(window >= first, window < before, IN_USE)):
+            thresholds.setdefault(row.window, set()).add(row.threshold)
+        return thresholds
+
     def latest_window(self, before: int = NO_END) -> int | None:
         """Return the newest window before `before` that has decisions, or None if there is none."""
         window = decisions.c.window

@@ -135,6 +135,10 @@ class TimedReferences:
         count += move(timed_references, is_timed_match)
         return count + move(reference_values, is_given_match)
 
+    def count(self) -> int:
+        """Return the number of timed references."""
+        return self._database.rows(sa.select(sa.func.count()).select_from(timed_references))[0][0]
+
     def between(self, first: int, before: int) -> list[TimedReference]:
         """Return the timed references from window `first` until `before`, by name and then time."""
         # Sorted in Python, since the databases' collations differ.

@@ -97,7 +97,7 @@ def test_a_pilot_gets_maps_and_a_refit_keeps_its_labels(cli, farm, db, quick_bui
     store_items(farm, readings_of(WEATHER, MONTH), instrument_and_visits(WEATHER, MONTH), db)
     done = cli("fit", farm, "--db", db, *LEARNED)
     assert "State 1 is a mean true value of" in done.stdout and "None" not in done.stdout
-    assert "30 windows of the pilot now have maps" in done.stdout
+    assert "30 windows with stored readings have maps" in done.stdout
     assert "`fieldbit rollout`" in done.stdout
     cli("map", farm, "--db", db, "--window", 3, "--out", farm / "map.csv")
 
@@ -108,10 +108,29 @@ def test_a_pilot_gets_maps_and_a_refit_keeps_its_labels(cli, farm, db, quick_bui
     season = range(30, 60)
     log = [reference_at(WEATHER, 0, day) for day in season]
     store_items(farm, readings_of(WEATHER, season, stations=[0]), log, db)
-    assert "60 windows of the pilot" in cli("fit", farm, "--db", db, *LEARNED).stdout
+    assert "60 windows with stored readings" in cli("fit", farm, "--db", db, *LEARNED).stdout
     config = load(farm).config
     assert (config.columns.value, config.columns.truth) == ("Air", "Humidity")
     assert config.profiles["point"].measured.span == (0, 59)
+
+
+@pytest.mark.soak
+def test_fit_says_what_it_could_not_check_map_or_use(cli, farm, quick_builds):
+    readings = readings_of(WEATHER, MONTH)
+    for item in readings:
+        if item["sensor"] == "s4":
+            item["values"] = item["values"][:6] + [None] * 18
+    references = [reference_at(WEATHER, 0, day) for day in MONTH]
+    references += [reference_at(WEATHER, station, 4) for station in (1, 2, 3)]
+    store_items(farm, readings, references)
+    with without_report():
+        first = cli("fit", farm, *LEARNED)
+        threshold = load(farm).config.field.threshold
+        second = cli("fit", farm, *LEARNED, "--threshold", threshold + 0.01)
+    assert "Too few true values could be checked" in first.stdout
+    assert "most windows of s4 give no bit" in first.stderr
+    assert "30 windows had maps at another threshold" in second.stderr
+    assert "have maps" in first.stdout and "have maps" not in second.stdout
 
 
 def test_a_value_for_a_window_wins_over_its_timed_references(farm):

@@ -63,7 +63,7 @@ def test_a_first_model_is_offered_to_all_and_maps_the_pilot(first_rollout):
     folder, said = first_rollout
     assert list(read_offers(folder).sensors) == list(WEATHER.ids)
     assert "to 5 sensors" in said and "current model" not in said
-    assert "30 windows of the pilot now have maps" in said
+    assert "30 windows with stored readings have maps" in said
 
 
 def shuffle_truths(weather, rng):

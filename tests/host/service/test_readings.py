@@ -148,6 +148,21 @@ def test_readings_guard_the_stores_schedule_and_owner(cli, tmp_path):
     assert "seems to be another deployment's" in refused.stderr
     edit(folder / "deployment.toml", '"1h"', '"2h"')
     assert 'period = "1h"' in cli("serve", folder, ok=False).stderr
+    to_folder = "--url", "http://127.0.0.1:1", "--out", tmp_path / "board"
+    assert "will refuse this board's data" in cli("flash", folder, "a", *to_folder).stderr
+    assert "is a new store" in cli("record", other, "--db", tmp_path / "typo.db").stderr
+
+
+def test_init_sets_the_samples_to_record_and_warns_of_a_start_that_is_to_come(cli, tmp_path):
+    (tmp_path / "sites.csv").write_text("id,x,y,profile\na,0,0,Mast\nb,1,1,mast\nc,1,0,low roof\n")
+    sites = "--sites", tmp_path / "sites.csv", "--period", "1d"
+    done = cli("init", tmp_path / "farm", *sites, "--start", "2226-06-01T00:00Z", "--samples", 48)
+    assert "boards read nothing until then" in done.stderr
+    config = load(tmp_path / "farm").config
+    samples = {name: config.sampling(name).samples for name in config.profile_settings}
+    assert samples == {"Mast": 48, "low roof": 48}
+    assert not cli("init", tmp_path / "past", *sites, "--start", "2020-06-01T00:00Z").stderr
+    assert load(tmp_path / "past").config.sampling("Mast").samples == 24
 
 
 @on_both_stores

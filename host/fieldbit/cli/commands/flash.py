@@ -168,6 +168,7 @@ def flash(
     from fieldbit.flashing.libraries import load_driver
     from fieldbit.flashing.link_setup import LoRaWanSetup, Prompts, WifiSetup
     from fieldbit.flashing.lorawan.airtime_plan import RadioSettings
+    from fieldbit.flashing.schedule_check import warn_of_schedule
     from fieldbit.flashing.settings import BoardOptions
 
     sensor_ids = list(dict.fromkeys(sensors or ()))
@@ -227,6 +228,7 @@ def flash(
     if request.driver and request.driver.libraries:
         out.print(f"The driver's libraries go with it: {', '.join(request.driver.libraries)}")
     deployment, manifest = open_built_if_fitted(folder)
+    warn_of_schedule(deployment)
     prompts = Prompts(
         say=out.print,
         warn=warn,

@@ -108,9 +108,14 @@ def _show_stored(deployment: "Deployment", db: str | None) -> None:
     if any(totals.with_readings not in (None, totals.windows) for totals in all_totals):
         out.print(
             "Some of those windows lack the board's readings. A board on Wi-Fi sends those that it "
-            "holds at its next contact; read any other with `fieldbit collect`."
+            "holds at its next contact; read any other with `fieldbit collect`. None will come "
+            "for a time when the board was off."
         )
+    fit = f"fieldbit fit {deployment.folder}"
     if deployment.config.has_model:
-        out.print("The maps use these references. To fit again with them, run `fieldbit fit DIR`.")
+        out.print(f"The maps use these references. To fit again with them, run `{fit} --rollout`.")
     else:
-        out.print("Once the pilot is over, run `fieldbit fit DIR --rollout`.")
+        out.print(
+            f"Once the pilot is over, run `{fit} --threshold X --rollout`, where X is the true "
+            "value from which a place counts as in state 1."
+        )

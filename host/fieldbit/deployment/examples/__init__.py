@@ -10,6 +10,7 @@ from pydantic import ValidationError
 
 from fieldbit.deployment.sites.read import read_site_list
 from fieldbit.deployment.sites.table import SENSORS_FILE, Sites, sites_csv
+from fieldbit.deployment.time_range import warn_if_not_begun
 from fieldbit.tabular.options import ReadOptions
 from fieldbit_codegen.common.errors import UserError
 from fieldbit_codegen.common.files import write_atomically
@@ -85,6 +86,7 @@ def write_unfitted(
         option = str(mistake["loc"][0])  # the key `active_hours` came from --active-hours
         cause = mistake["msg"].removeprefix("Value error, ")
         raise UserError(f"--{option.replace('_', '-')}: {cause}.") from None
+    warn_if_not_begun(schedule)
     # A whole hour is written as 5, and not as 5.0.
     hours = [int(hour) if hour % 1 == 0 else hour for hour in schedule.active_hours or ()]
     toml = Template(_read_packaged_file("unfitted.toml")).substitute(
