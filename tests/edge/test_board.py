@@ -81,6 +81,8 @@ def test_window_after_window_and_a_rollout_fit_the_heap_and_leak_nothing(
         cli("flash", folder, sensor, "--url", server.url, "--out", board)
         edit(folder / ("sensors.csv" if change[0][0] == "," else "deployment.toml"), *change)
         cli("rollout", folder, "--sensor", sensor)
+        if example == "learned":  # so that the heap holds the upload of readings too
+            cli("record", folder)
         offers.rename(f"{offers}.held")
         script = f"WINDOWS, OFFERS = {windows}, {str(offers)!r}{MONTHS}"
         early, late = run_flashed(board, script, heap=FIRMWARE_HEAP)
