@@ -115,12 +115,13 @@ def _record_truth(store: Store, column: str, loaded_count: int) -> list[str]:
     other_count = store.timed_references.count() - loaded_count
     if earlier is None or loaded_count >= other_count:
         store.metadata.put("truth", column)
-    if earlier is None or other_count <= 0 or not are_different_quantities(earlier, column):
+    if earlier is None or not are_different_quantities(earlier, column):
         return []
-    return [
-        f"earlier references were of {earlier!r}, and these are of {column!r}. All must be of one "
-        "quantity; take the wrong ones out with --withdraw."
-    ]
+    if other_count > 0:
+        remedy = "All must be of one quantity; take the wrong ones out with --withdraw."
+    else:
+        remedy = "None of the earlier ones is left. If those were right, load them again."
+    return [f"earlier references were of {earlier!r}, and these are of {column!r}. {remedy}"]
 
 
 def _doubt_places(deployment: Deployment, places: list[PostedPlace]) -> Iterator[str]:

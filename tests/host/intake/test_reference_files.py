@@ -8,6 +8,7 @@ import pytest
 
 from fieldbit.deployment.folder import load
 from fieldbit.intake.store import open_for_intake
+from fieldbit.store.decisions import open_existing_store
 from fieldbit.store.readings import WindowReadings
 from fieldbit_codegen.output.samplings import SamplingRecord
 from tests.support.deployments import edit
@@ -177,7 +178,12 @@ def test_doubtful_places_and_quantities_get_a_warning(cli, farm, sheet):
     rows = "car,13.10,52.1,2026-01-14 03:00,3,4\ncar,13.14,52.1,2026-01-14 04:00,3,4\n"
     visits = sheet(f"name,x,y,time,rh,temp\n{rows}")
     assert "'car' is at several places" in cli("references", farm, visits, "--value", "rh").stderr
-    assert "were of 'rh'" in cli("references", farm, visits, "--value", "temp").stderr
+    replaced = cli("references", farm, visits, "--value", "temp").stderr
+    assert "were of 'rh'" in replaced and "--withdraw" not in replaced
+    one_more = sheet("sensor,time,rh\nS1,2026-01-14 09:00,80\n")
+    assert "--withdraw" in cli("references", farm, one_more, "--value", "rh").stderr
+    with open_existing_store(farm, None) as store:
+        assert store.metadata.read()["truth"] == "temp"  # as most of the values are
 
 
 def test_a_mistake_is_named_and_stores_nothing(cli, farm, sheet):

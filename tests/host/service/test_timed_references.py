@@ -20,6 +20,8 @@ from tests.support.stores import query, run_script
 
 WEIR = {"name": "=wéir", "x": 1.0, "y": 2.0}
 
+pytestmark = pytest.mark.filterwarnings("ignore:.* is a new store")
+
 
 def at(clock, value, **place):
     """A reference on 1 January. The windows are that day's hours, in UTC."""
