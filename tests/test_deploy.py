@@ -111,6 +111,7 @@ tests:
 """
 
 
+@pytest.mark.soak
 def test_each_prometheus_rule_fires_on_a_series_that_the_service_has(small, files):
     promtool = program("promtool", "promtool (Debian's prometheus)")
     (files / "fieldbit-token").write_text(TOKEN)

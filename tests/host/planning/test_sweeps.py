@@ -3,11 +3,13 @@
 import csv
 
 import numpy as np
+import pytest
 from PIL import Image
 
 from tests.support.deployments import edit
 
 
+@pytest.mark.soak
 def test_sweep_shows_that_more_samples_and_less_noise_help(cli, small):
     edit(small / "deployment.toml", '0.1\ntest = "copula"', "0.1")
     cli(

@@ -131,6 +131,7 @@ def test_an_outage_is_one_message_and_a_backlog_or_a_replay_none(cli, small, hoo
     assert [message["title"][27:] for message in hook.messages[1:]] == ["1 cleared", "59 cleared"]
 
 
+@pytest.mark.soak
 def test_a_dead_receiver_holds_up_no_post_and_no_other_and_is_told_later(small, hook, mail):
     set_up_alerts(small, hook, mail)
     hook.awake.clear()

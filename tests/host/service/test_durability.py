@@ -101,6 +101,7 @@ def test_a_database_file_that_goes_missing_gives_503_until_it_is_back(small, tmp
         assert server.stored() == [("a", 0, 1), ("a", 2, 1)]
 
 
+@pytest.mark.soak
 def test_a_lost_postgresql_gives_503_and_the_service_recovers(small):
     with (
         closing(Postgres()) as cluster,

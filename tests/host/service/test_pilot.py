@@ -145,6 +145,7 @@ def test_a_window_does_not_wait_for_a_board_whose_readings_came_by_cable(server,
     assert (newest["expected"], newest["filling"]) == (3, True)
 
 
+@pytest.mark.soak
 def test_board_alerts_work_in_a_pilot_and_place_alerts_wait(cli, pilot, caplog):
     now = current_window(pilot)
     store_readings_on_time(pilot, None, ("a", now - 9, wave(1)))

@@ -7,11 +7,11 @@ import pytest
 from fieldbit.deployment.folder import load
 from fieldbit.deployment.sensor_tables import SensorTables
 from fieldbit_codegen.output.manifest import read_manifest
-from tests.support.lengths import soak
 from tests.support.services import WITH_TOKEN, Server
 
 
-@pytest.mark.parametrize("runtime", [soak("cpython"), "micropython"])
+@pytest.mark.parametrize("runtime", ["cpython", "micropython"])
+@pytest.mark.soak
 def test_boards_post_under_their_own_ids_and_err_as_the_pilots_did(cli, learned, runtime):
     manifest = read_manifest(learned)
     ids = SensorTables(load(learned), manifest).ids

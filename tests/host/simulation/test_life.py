@@ -51,6 +51,7 @@ def rehearse(cli, *arguments):
     return json.loads(cli("simulate", *arguments, "--json").stdout)
 
 
+@pytest.mark.soak
 def test_a_new_deployment_lives_its_whole_life_and_is_left_untouched(cli, farm):
     append(farm, "[profiles.point]\nsamples = 6\n")
     before = content_of(farm)
