@@ -3,13 +3,12 @@
 import warnings
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
-from pathlib import Path
 
 from fieldbit.deployment.folder import Deployment
 from fieldbit.maps.store_identity import check_store_owner
 from fieldbit.store.database import Database
 from fieldbit.store.decisions import Store
-from fieldbit.store.url import database_url
+from fieldbit.store.url import database_url, is_missing_file
 from fieldbit_codegen.common.errors import Notice
 from fieldbit_codegen.output.registry import read_registry
 from fieldbit_codegen.output.samplings import read_samplings
@@ -35,7 +34,7 @@ def open_for_intake(deployment: Deployment, db: str | None) -> Iterator[Store]:
     `db` is the value of `--db`. Raise UserError if the store is another deployment's.
     """
     url = database_url(deployment.folder, db)
-    if db and url.get_backend_name() == "sqlite" and not Path(str(url.database)).exists():
+    if db and is_missing_file(url):
         message = f"{url.database} did not exist, and is a new store; is --db as `serve` has it?"
         warnings.warn(message, Notice, stacklevel=1)
     with closing(Database(url, create=True)) as database:

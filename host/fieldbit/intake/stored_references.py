@@ -4,7 +4,6 @@ import math
 import time
 import unicodedata
 from datetime import datetime
-from pathlib import Path
 
 from fieldbit.deployment.folder import Deployment
 from fieldbit.deployment.time_range import windows_between
@@ -12,14 +11,14 @@ from fieldbit.maps.export import open_own_store
 from fieldbit.store.decisions import Store
 from fieldbit.store.exclusions import NO_END
 from fieldbit.store.reference_totals import NameTotals, totals_by_name
-from fieldbit.store.url import database_url
+from fieldbit.store.url import database_url, is_missing_file
 from fieldbit_codegen.common.errors import UserError
 from fieldbit_codegen.config.schedule import Schedule
 
 
 def list_references(deployment: Deployment, db: str | None) -> list[NameTotals]:
     """Return the totals of each name's references. There are none if there is no store yet."""
-    if _has_no_store(deployment, db):
+    if is_missing_file(database_url(deployment.folder, db)):
         return []
     with open_own_store(deployment, db) as store:
         return totals_by_name(store.database, deployment.config.window)
@@ -49,7 +48,7 @@ def withdraw_from_store(
 ) -> int:
     """Open the store, and do as `withdraw_references` does. Raise UserError if none is found."""
     count = 0
-    if not _has_no_store(deployment, db):
+    if not is_missing_file(database_url(deployment.folder, db)):
         with open_own_store(deployment, db) as store:
             count = withdraw_references(store, deployment.config.window, name, since, until)
     if not count:
@@ -58,12 +57,6 @@ def withdraw_from_store(
             f"No reference of {name!r} is stored{period}; `fieldbit references DIR` lists them."
         )
     return count
-
-
-def _has_no_store(deployment: Deployment, db: str | None) -> bool:
-    """Return whether the store would be an SQLite file, and that file does not exist."""
-    url = database_url(deployment.folder, db)
-    return url.get_backend_name() == "sqlite" and not Path(url.database or "").exists()
 
 
 def _moment_of(text: str, schedule: Schedule) -> float:

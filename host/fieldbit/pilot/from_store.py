@@ -25,7 +25,7 @@ from fieldbit.maps.export import open_own_store
 from fieldbit.pilot.fitting.inputs import FitInputs, PilotData
 from fieldbit.store.decisions import Store
 from fieldbit.store.readings import NOT_EXCLUDED, UNDECIDED
-from fieldbit.store.url import database_url
+from fieldbit.store.url import database_url, is_missing_file
 from fieldbit_codegen.common.errors import Notice, UserError
 from fieldbit_codegen.common.wording import some_of
 from fieldbit_codegen.config.schema import Columns
@@ -41,7 +41,7 @@ def read_store(folder: Path, inputs: FitInputs, query: StoreQuery) -> tuple[Stor
     deployment's.
     """
     url = database_url(folder, query.db)
-    if url.get_backend_name() == "sqlite" and not Path(str(url.database)).exists():
+    if is_missing_file(url):
         raise _empty_store_error(str(url.database))
     deployment = Deployment(folder, inputs.config, inputs.sites)
     with open_own_store(deployment, query.db) as store:

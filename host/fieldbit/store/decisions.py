@@ -22,6 +22,7 @@ from fieldbit.store import set_aside
 from fieldbit.store.bulk import DecisionKey, add_rows
 from fieldbit.store.database import Database, RowCount
 from fieldbit.store.exclusions import IN_USE, NO_END, Exclusions
+from fieldbit.store.lookup import rows_with
 from fieldbit.store.metadata import Metadata
 from fieldbit.store.readings import Readings
 from fieldbit.store.references import References
@@ -29,7 +30,7 @@ from fieldbit.store.revisions import Revisions, increment_revisions
 from fieldbit.store.schema import NO_WINDOW, decisions, last_contacts
 from fieldbit.store.timed_references import TimedReferences
 from fieldbit.store.uplinks import Uplinks
-from fieldbit.store.url import database_url
+from fieldbit.store.url import database_url, is_missing_file
 from fieldbit.store.versions import Documents, ModelVersions
 from fieldbit_codegen.common.errors import UserError
 from fieldbit_codegen.config.schema import Config
@@ -37,7 +38,6 @@ from fieldbit_codegen.output.registry import TablesRecord, find_record
 from fieldbit_codegen.output.samplings import SamplingRecord
 
 _HISTORY_PAGE_ROWS = 5000
-_MAX_KEYS_PER_QUERY = 100
 
 # Returns the (window, sensor) of a Decision. It is faster than a property, for the path of a post.
 key_of = itemgetter(0, 1)
@@ -363,7 +363,7 @@ def open_existing_store(folder: Path, db: str | None) -> Iterator[Store]:
     """
     url = database_url(folder, db)
     with closing(Database(url)) as database:
-        if database.is_sqlite and not Path(database.name).exists():
+        if is_missing_file(url):
             raise UserError(
                 f"No decisions are stored in {url.database}, and no readings. Run `fieldbit "
                 "serve`, and post to it from boards, `simulate --url` or `replay --url`; or name "
@@ -384,20 +384,8 @@ def _first_by_key(batch: Iterable[Decision]) -> dict[DecisionKey, Decision]:
 def _find(
     connection: sa.Connection, keys: list[DecisionKey], *conditions: Any
 ) -> Iterator[Decision]:
-    """Yield the stored decisions that have these keys, in no set order."""
-    keys = sorted(keys)
-    for start in range(0, len(keys), _MAX_KEYS_PER_QUERY):
-        wanted = set(keys[start : start + _MAX_KEYS_PER_QUERY])
-        # `(window, sensor) IN (...)` would make SQLite scan the whole table, so each column has
-        # its own IN. The keys (1, "a") and (2, "b") then also match (1, "b"), which is dropped.
-        query = sa.select(decisions).where(
-            decisions.c.window.in_({window for window, _ in wanted}),
-            decisions.c.sensor.in_({sensor for _, sensor in wanted}),
-            *conditions,
-        )
-        for row in connection.execute(query):
-            if key_of(row) in wanted:
-                yield Decision._make(row)
+    """Return the stored decisions that have these keys, in no set order."""
+    return map(Decision._make, rows_with(connection, decisions, keys, *conditions))
 
 
 def _overwrite_differing(

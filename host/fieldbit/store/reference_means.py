@@ -7,7 +7,7 @@ mean never takes its place.
 
 import json
 from collections import defaultdict
-from collections.abc import Iterator, Sequence, Set
+from collections.abc import Sequence, Set
 from itertools import compress
 from statistics import fmean
 
@@ -15,6 +15,7 @@ import numpy as np
 import sqlalchemy as sa
 
 from fieldbit.store.database import Database
+from fieldbit.store.lookup import rows_with
 from fieldbit.store.references import Reference, upsert_statement
 from fieldbit.store.schema import reference_values, timed_references
 from fieldbit_codegen.config.schedule import Schedule
@@ -54,20 +55,6 @@ def update_means(
             window=sa.bindparam("window"), name=sa.bindparam("name")
         )
         connection.execute(delete, [{"window": window, "name": name} for window, name in emptied])
-
-
-def rows_with(connection: sa.Connection, table: sa.Table, keys: Set[Key]) -> Iterator[sa.Row]:
-    """Yield the rows that have these keys, from either table of references."""
-    in_order = sorted(keys)
-    for start in range(0, len(in_order), _MAX_KEYS_PER_QUERY):
-        wanted = set(in_order[start : start + _MAX_KEYS_PER_QUERY])
-        # `(window, name) IN (...)` would make SQLite scan the whole table, so each column has its
-        # own IN. The keys (1, "a") and (2, "b") then also match (1, "b"), which is dropped.
-        query = sa.select(table).where(
-            table.c.window.in_({window for window, _ in wanted}),
-            table.c.name.in_({name for _, name in wanted}),
-        )
-        yield from (row for row in connection.execute(query).all() if row[:2] in wanted)
 
 
 def _mean_of(rows: Sequence[sa.Row], schedule: Schedule, model: str) -> Reference:

@@ -7,7 +7,8 @@ import sqlalchemy as sa
 
 from fieldbit.store.database import Database
 from fieldbit.store.long_writes import ROWS_PER_COMMIT, insert_rows, then_give_way
-from fieldbit.store.reference_means import rows_with, update_means
+from fieldbit.store.lookup import rows_with
+from fieldbit.store.reference_means import update_means
 from fieldbit.store.references import lock_references
 from fieldbit.store.revisions import increment_revisions
 from fieldbit.store.schema import reference_values, timed_references

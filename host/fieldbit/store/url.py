@@ -56,3 +56,8 @@ def _is_file(name: str) -> bool:
         return Path(name).is_file()
     except OSError:
         return False
+
+
+def is_missing_file(url: sa.URL) -> bool:
+    """Return whether the URL names an SQLite file that does not exist."""
+    return url.get_backend_name() == "sqlite" and not Path(url.database or "").exists()

@@ -54,10 +54,10 @@ async def ingest_readings(
 def _windows_not_to_ask_for(
     content: dict[str, Any], batch: BatchResult[WindowReadings], schedule: Schedule, now: int
 ) -> list[int]:
-    """Return the windows that a board says it lacks, and those that there is no hope of storing.
+    """Return the windows that a board says it lacks, and those that are to be given up.
 
-    A refusal whose cause may pass leaves hope for a week. The window in progress is never returned,
-    since the board may yet record it.
+    A window is given up if it was refused for good. If the refusal's cause may pass, it is given up
+    once it is a week old. The window in progress is never returned, since it may yet be recorded.
     """
 
     def past_windows(windows: list[Any], moment: int) -> list[int]:

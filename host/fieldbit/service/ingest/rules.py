@@ -9,7 +9,7 @@ from fieldbit_codegen.output.registry import find_record
 
 
 class Rules(SiteRules):
-    """Checks posted items against the deployment, as it is at the Unix time `now`.
+    """Checks posted decisions against the deployment, as it is at the Unix time `now`.
 
     One Rules serves a whole batch. `_schedule_key` is the schedule as a tuple of numbers, which can
     be compared with the schedule that tables were built for.
