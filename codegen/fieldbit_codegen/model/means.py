@@ -3,10 +3,14 @@
 import base64
 from collections.abc import Callable
 from functools import lru_cache
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from fieldbit_codegen.model.base import Array, Frozen, Number
+
+if TYPE_CHECKING:
+    from pyproj import Transformer
 
 
 class Plane(Frozen):
@@ -51,26 +55,43 @@ class Surface(Frozen):
         gridded = values.ndim == 2
         return cls(xs=_pack(xs), ys=_pack(ys), values=_pack(values), gridded=gridded, crs=crs)
 
+    def arrays(self) -> tuple[Array, Array, Array]:
+        """Return `xs`, `ys` and `values` as flat arrays."""
+        return _unpack(self.xs), _unpack(self.ys), _unpack(self.values)
+
     def __call__(self, xy: Array) -> Array:
         """Return the mean at (n, 2) points."""
-        return _interpolator(self)(self._to_surface_crs(xy))
+        return _cached_interpolator(self)(self.to_surface_crs(xy))
 
     def overlaps(self, xy: Array) -> bool:
         """Return whether the surface's bounding box overlaps that of the (n, 2) points."""
-        points = self._to_surface_crs(xy)
+        points = self.to_surface_crs(xy)
         xs, ys = _unpack(self.xs), _unpack(self.ys)
         low, high = [xs.min(), ys.min()], [xs.max(), ys.max()]
         overlaps_by_axis = (points.max(axis=0) >= low) & (points.min(axis=0) <= high)
         return bool(overlaps_by_axis.all())
 
-    def _to_surface_crs(self, xy: Array) -> Array:
+    def to_surface_crs(self, xy: Array) -> Array:
         """Convert points from the deployment's coordinate system to the surface's."""
-        if not self.crs:
-            return xy
-        from pyproj import Transformer
+        return reproject(xy, self.crs)
 
-        transformer = Transformer.from_crs(*self.crs, always_xy=True)
-        return np.c_[transformer.transform(xy[:, 0].tolist(), xy[:, 1].tolist())]
+
+def reproject(xy: Array, crs: tuple[str, str] | None) -> Array:
+    """Convert (n, 2) points from the first coordinate system to the second. None changes nothing.
+
+    A point that has no place in the second system becomes infinite.
+    """
+    if not crs:
+        return xy
+    return np.c_[_transformer(*crs).transform(xy[:, 0].tolist(), xy[:, 1].tolist())]
+
+
+@lru_cache(maxsize=16)
+def _transformer(source_crs: str, target_crs: str) -> "Transformer":
+    """Return the transformer between two coordinate systems. It is cached, being slow to make."""
+    from pyproj import Transformer
+
+    return Transformer.from_crs(source_crs, target_crs, always_xy=True)
 
 
 def _pack(values: Array) -> str:
@@ -83,15 +104,14 @@ def _unpack(text: str) -> Array:
     return np.frombuffer(base64.b64decode(text), "<f8").copy()
 
 
-@lru_cache(maxsize=4)
-def _interpolator(surface: Surface) -> Callable[[Array], Array]:
+def interpolator(surface: Surface) -> Callable[[Array], Array]:
     """Return a function that gives the surface's value at (n, 2) points in the surface's CRS.
 
     The function is linear between the known points, and takes the nearest value beyond them.
     """
     from scipy import interpolate, spatial
 
-    xs, ys, values = _unpack(surface.xs), _unpack(surface.ys), _unpack(surface.values)
+    xs, ys, values = surface.arrays()
     if surface.gridded:
         # `xs` and `ys` are the grid's ascending axes, and `values` has a row for each y.
         on_grid = interpolate.RegularGridInterpolator((xs, ys), values.reshape(len(ys), -1).T)
@@ -106,6 +126,11 @@ def _interpolator(surface: Surface) -> Callable[[Array], Array]:
 
     def linear_or_nearest(xy: Array) -> Array:
         interpolated = linear(xy)  # NaN outside the convex hull of the known points
-        return np.where(np.isnan(interpolated), nearest(xy), interpolated)
+        is_outside = np.isnan(interpolated)
+        interpolated[is_outside] = nearest(xy[is_outside])
+        return interpolated
 
     return linear_or_nearest
+
+
+_cached_interpolator = lru_cache(maxsize=4)(interpolator)  # few, since a mean may take 20 MB
