@@ -2,7 +2,7 @@
 
 A surface gives a value at any point, by interpolation. In `deployment.toml`, the user names its
 file like this: mean = { file = "mean.csv", column = "temp" }. The column is optional. For a
-GeoTIFF, it names a band.
+GeoTIFF, it names a band. The readers of covariates share the public functions here.
 """
 
 import warnings
@@ -11,11 +11,12 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from fieldbit.deployment import rasters
+from fieldbit.deployment.sites.columns import read_numbers
 from fieldbit.deployment.sites.point_files import read_point_file
 from fieldbit.deployment.sites.points import PointRows
 from fieldbit.tabular import headers
 from fieldbit.tabular.options import ReadOptions
-from fieldbit.tabular.parsing.numbers import SENTINELS, NumberParser, apply_thousands_marks
 from fieldbit_codegen.common.errors import Notice, UserError
 from fieldbit_codegen.model.base import Array
 from fieldbit_codegen.model.field import Grid
@@ -25,7 +26,7 @@ if TYPE_CHECKING:
     from rasterio.io import DatasetReader
 
 _MAX_PIXELS = 1_000_000  # a finer raster is averaged down
-_OVERLAP_CHECK_CELLS = 30  # along each side of the grid
+_COARSE_CELLS = 60  # along each side of the grid
 
 
 def read_mean(
@@ -39,29 +40,42 @@ def read_mean(
     path = folder / mean_file.file
     if not path.is_file():
         raise UserError(f"field.mean: {path} does not exist; the name is relative to {folder}.")
-    if path.suffix.lower() in (".tif", ".tiff"):
-        deployment_crs = "EPSG:4326" if coordinates == "lonlat" else crs
-        surface = _read_geotiff(path, mean_file.column, deployment_crs)
+    if rasters.is_geotiff(path):
+        surface = _read_geotiff(path, mean_file.column, coordinates, crs)
     else:
         surface = _read_table(path, mean_file.column, coordinates, crs)
     # A surface has values everywhere, since it repeats the values at its edge. So without this
     # check, a file for another region would go unnoticed.
-    coarse_grid = grid.model_copy(update={"nx": _OVERLAP_CHECK_CELLS, "ny": _OVERLAP_CHECK_CELLS})
-    if not surface.overlaps(coarse_grid.points()):
-        raise UserError(
-            f"{path} lies wholly outside field.grid; is it in other coordinates, or are x and y "
-            "swapped?"
-        )
+    if not surface.overlaps(coarse_points(grid)):
+        raise another_region_error(path)
     return surface
+
+
+def coarse_points(grid: Grid) -> Array:
+    """Return a few thousand points, (n, 2), that are spread evenly over a grid of any size."""
+    return grid.model_copy(update={"nx": _COARSE_CELLS, "ny": _COARSE_CELLS}).points()
+
+
+def another_region_error(path: Path) -> UserError:
+    """Return the error for a file that is nowhere near the grid."""
+    return UserError(
+        f"{path} lies wholly outside field.grid; is it in other coordinates, or are x and y "
+        "swapped?"
+    )
 
 
 def _read_table(path: Path, column_name: str | None, coordinates: str, crs: str | None) -> Surface:
     """Return the surface through a table's points. Rows with no number are left out."""
     points = read_point_file(path, ReadOptions())
     xy = points.xy(coordinates, crs)
-    values = _read_values(points, _find_value_column(points, column_name))
+    column = _find_value_column(points, column_name)
+    [values] = read_numbers(points, [column])
     has_value = ~np.isnan(values)
-    return _surface_through(xy[has_value], values[has_value])
+    if not has_value.any():
+        table = points.table
+        raise UserError(f"{table.name}: the column {table.header[column]!r} holds no numbers.")
+    warn_of_missing_cells(points, column, values, "the mean")
+    return surface_through(xy[has_value], values[has_value])
 
 
 def _find_value_column(points: PointRows, column_name: str | None) -> int:
@@ -92,34 +106,19 @@ def _find_value_column(points: PointRows, column_name: str | None) -> int:
     return value_column
 
 
-def _read_values(points: PointRows, column: int) -> Array:
-    """Return a column's numbers, with NaN for any other cell and for marks like -9999.
-
-    Warn if there is such a cell, and raise UserError if there is no number at all.
-    """
-    table = points.table
-    texts = [row[column] for row in points.rows]
-    parser = NumberParser()
-    parsed = parser.parse(texts)
-    # "1,234" was read as 1.234. Make it 1234 if the column shows that its comma marks thousands.
-    thousands_marks = (
-        parser.thousands_marks(table, decimal_option=None) if table.may_have_thousands_marks else []
-    )
-    values = apply_thousands_marks(parsed.values, parsed.ambiguous_mark, thousands_marks)
-    is_missing = ~np.isfinite(values) | np.isin(values, SENTINELS)
-    if is_missing.all():
-        raise UserError(f"{table.name}: the column {table.header[column]!r} holds no numbers.")
+def warn_of_missing_cells(points: PointRows, column: int, values: Array, quantity: str) -> None:
+    """Warn if any of a column's `values` is NaN. `quantity` says what the column holds."""
+    is_missing = np.isnan(values)
     if is_missing.any():
         first = int(is_missing.argmax())
         message = (
-            f"{points.row_labels[first]}: {texts[first]!r} is no number; the mean is interpolated "
-            f"there, as in {is_missing.sum():,} rows in all."
+            f"{points.row_labels[first]}: {points.rows[first][column]!r} is no number; {quantity} "
+            f"is interpolated there, as in {is_missing.sum():,} rows in all."
         )
         warnings.warn(message, Notice, stacklevel=1)
-    return np.where(is_missing, np.nan, values)
 
 
-def _surface_through(xy: Array, values: Array) -> Surface:
+def surface_through(xy: Array, values: Array) -> Surface:
     """Return the surface through these values: gridded if the points fill a grid, else scattered.
 
     `xy` has shape (points, 2), and `values` has shape (points,). The points are sorted, and values
@@ -138,38 +137,21 @@ def _surface_through(xy: Array, values: Array) -> Surface:
     return Surface.from_arrays(x, y, means)
 
 
-def _read_geotiff(path: Path, band_name: str | None, deployment_crs: str | None) -> Surface:
-    """Return one band of a GeoTIFF as a gridded surface.
+def _read_geotiff(path: Path, band_name: str | None, coordinates: str, crs: str | None) -> Surface:
+    """Return one band of a GeoTIFF as a gridded surface, with no gaps.
 
     The pixels are not reprojected. If the deployment has another coordinate system, the surface
     records both systems. Each point is then transformed to the raster's system when it is needed.
     """
-    try:
-        import rasterio
-    except ImportError:
-        raise UserError(f"{path} needs the `geotiff` extra: pip install rasterio.") from None
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("error", rasterio.errors.NotGeoreferencedWarning)
-            with rasterio.open(path, driver="GTiff") as raster:
-                band = _find_band(raster, band_name, path)
-                x_axis, y_axis, values = _read_band(raster, band, path)
-                raster_crs = raster.crs
-    except rasterio.errors.NotGeoreferencedWarning:
-        raise UserError(
-            f"{path} is a picture with no coordinates; export it as a GeoTIFF."
-        ) from None
-    except rasterio.errors.RasterioError as error:
-        raise UserError(f"{path} cannot be read as a GeoTIFF: {error}") from None
+    with rasters.open_geotiff(path) as raster:
+        from rasterio.windows import Window
 
-    if raster_crs and not deployment_crs and raster_crs.is_geographic:
-        raise UserError(
-            f"{path} is in degrees, and the field has no place on earth; set field.crs."
-        )
-    if raster_crs and deployment_crs and raster_crs != rasterio.CRS.from_user_input(deployment_crs):
-        from_and_to_crs = (deployment_crs, raster_crs.to_wkt())
-        return Surface.from_arrays(x_axis, y_axis, values, from_and_to_crs)
-    return Surface.from_arrays(x_axis, y_axis, values)
+        values = _read_downsampled(raster, _find_band(raster, band_name, path))
+        if not np.isfinite(values).any():
+            raise UserError(f"{path} has no values; every pixel is marked as missing.")
+        whole = Window(0, 0, raster.width, raster.height)
+        crs_pair = rasters.crs_pair(raster, coordinates, crs, path)
+        return rasters.pixels_as_surface(raster, whole, rasters.fill_gaps(values), crs_pair)
 
 
 def _find_band(raster: "DatasetReader", band_name: str | None, path: Path) -> int:
@@ -190,31 +172,6 @@ def _find_band(raster: "DatasetReader", band_name: str | None, path: Path) -> in
     )
 
 
-def _read_band(raster: "DatasetReader", band: int, path: Path) -> tuple[Array, Array, Array]:
-    """Return the x and the y of the pixels' centres, both ascending, and the pixels' values.
-
-    The values have shape (ny, nx), and no gaps.
-    """
-    # From a pixel's column and row: x = a * column + b * row + c, and y = d * column + e * row + f.
-    affine = raster.transform
-    is_rotated = affine.b or affine.d
-    if is_rotated or min(raster.shape) < 2:
-        raise UserError(f"{path} must have north up, and at least 2 × 2 pixels; export it again.")
-    values = _read_downsampled(raster, band)
-    if not np.isfinite(values).any():
-        raise UserError(f"{path} has no values; every pixel is marked as missing.")
-    values = _fill_gaps(values)
-
-    ny, nx = values.shape
-    x_origin, y_origin = affine.c, affine.f
-    x_step, y_step = affine.a, affine.e  # of the file's own pixels; either may be negative
-    # After downsampling, one pixel is as wide as `raster.width / nx` of the file's own pixels.
-    x = x_origin + x_step * (np.arange(nx) + 0.5) * raster.width / nx
-    y = y_origin + y_step * (np.arange(ny) + 0.5) * raster.height / ny
-    x_order, y_order = np.argsort(x), np.argsort(y)
-    return x[x_order], y[y_order], values[y_order][:, x_order]
-
-
 def _read_downsampled(raster: "DatasetReader", band: int) -> Array:
     """Return a band averaged down to _MAX_PIXELS, with its scale and offset applied.
 
@@ -225,15 +182,4 @@ def _read_downsampled(raster: "DatasetReader", band: int) -> Array:
     zoom = min(1, (_MAX_PIXELS / (raster.height * raster.width)) ** 0.5)  # the factor on each side
     shape = tuple(max(2, int(side * zoom)) for side in raster.shape)
     masked = raster.read(band, out_shape=shape, masked=True, resampling=Resampling.average)
-    unscaled = masked.astype(float).filled(np.nan)
-    return unscaled * raster.scales[band - 1] + raster.offsets[band - 1]
-
-
-def _fill_gaps(values: Array) -> Array:
-    """Return the pixels with each missing value replaced by that of the nearest known pixel."""
-    from scipy import ndimage
-
-    nearest_rows, nearest_columns = ndimage.distance_transform_edt(
-        ~np.isfinite(values), return_distances=False, return_indices=True
-    )
-    return values[nearest_rows, nearest_columns]
+    return rasters.in_band_unit(raster, band, masked.astype(float).filled(np.nan))

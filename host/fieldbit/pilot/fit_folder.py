@@ -4,6 +4,7 @@ import warnings
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+from fieldbit.deployment.covariates import kept_covariates, read_covariates
 from fieldbit.deployment.folder import Deployment, load_built
 from fieldbit.deployment.layout import read_layout
 from fieldbit.deployment.log_options import with_saved_options
@@ -168,7 +169,7 @@ def _save(folder: Path, unsaved: UnsavedFit, report: ReportProgress, report_file
 
 
 def read_fit_inputs(folder: Path, options: FitOptions) -> FitInputs:
-    """Read what a fit takes from a deployment's folder. Any earlier model there is ignored."""
+    """Read what a fit takes from a deployment's folder. Of a model, it takes only covariates."""
     config = read_config(folder, ignore_model=True)
     sites, field = read_layout(folder, config, default_profile=options.kind or "point")
     config = config.model_copy(update={"field_settings": field})
@@ -177,4 +178,8 @@ def read_fit_inputs(folder: Path, options: FitOptions) -> FitInputs:
     mean = None
     if isinstance(field.mean, MeanFile):
         mean = read_mean(folder, field.mean, coordinates, field.crs, grid)
-    return FitInputs(config, sites, coordinates, grid, mean, options)
+    if options.covariate_files is None:
+        covariates = kept_covariates(folder, field, sites)
+    else:
+        covariates = read_covariates(options.covariate_files, field, sites)
+    return FitInputs(config, sites, coordinates, grid, mean, options, covariates)

@@ -9,6 +9,7 @@ from pyproj import Transformer
 from fieldbit.deployment.folder import load
 from fieldbit_codegen.common.errors import Notice, UserError
 from tests.support.deployments import edit
+from tests.support.rasters import write_raster
 from tests.support.services import Server
 from tests.support.weather import COLUMNS, Weather
 
@@ -22,14 +23,6 @@ def slope(x, y):
 
 def set_mean(folder, setting):
     edit(folder / "deployment.toml", "[field]", f"[field]\nmean = {setting}")
-
-
-def write_raster(path, bands, transform, crs=None, **options):
-    count, height, width = bands.shape
-    with rasterio.open(
-        path, "w", "GTiff", width, height, count, crs, transform, bands.dtype, **options
-    ) as file:
-        file.write(bands)
 
 
 @pytest.mark.parametrize("rows", [slice(None), slice(None, None, -1), [0, 4, 15, 19, 7, 7]])

@@ -66,6 +66,17 @@ def fit(
             help="Slots a window; by default the profile's, or else as recorded or logged.",
         ),
     ] = None,
+    covariates: Annotated[
+        list[Path] | None,
+        typer.Option(
+            metavar="FILE",
+            help="A GeoTIFF or a table of elevation, canopy or the like, for places with no "
+            "board. May be repeated. Later fits keep them.",
+        ),
+    ] = None,
+    no_covariates: Annotated[
+        bool, typer.Option("--no-covariates", help="Drop the earlier fit's covariates.")
+    ] = False,
     report_file: Annotated[
         Path | None,
         typer.Option("--report", metavar="FILE", help="DIR/fit-report.html by default."),
@@ -110,7 +121,10 @@ def fit(
         raise UserError("The options for reading files need files; name them after the folder.")
     else:
         query = StoreQuery(db, value, truth, since, until, ignore_moves)
-    options = FitOptions(threshold, test, alpha, kind, samples)
+    if covariates and no_covariates:
+        raise UserError("Give --covariates or --no-covariates, not both.")
+    covariate_files = tuple(covariates or ()) if covariates or no_covariates else None
+    options = FitOptions(threshold, test, alpha, kind, samples, covariate_files=covariate_files)
     if not rollout:
         with progress() as report:
             saved = fit_folder(folder, query, options, report, report_file)

@@ -1,5 +1,6 @@
 """What `fieldbit init` writes: an example, or a user's own sites and schedule."""
 
+import warnings
 from dataclasses import replace
 from importlib import resources
 from pathlib import Path
@@ -8,11 +9,14 @@ from string import Template
 import numpy as np
 from pydantic import ValidationError
 
-from fieldbit.deployment.sites.read import read_site_list
+from fieldbit.deployment.sites.columns import further_columns, is_numeric
+from fieldbit.deployment.sites.point_files import read_point_file
+from fieldbit.deployment.sites.points import PointRows
+from fieldbit.deployment.sites.read import site_list_of
 from fieldbit.deployment.sites.table import SENSORS_FILE, Sites, sites_csv
 from fieldbit.deployment.time_range import warn_if_not_begun
 from fieldbit.tabular.options import ReadOptions
-from fieldbit_codegen.common.errors import UserError
+from fieldbit_codegen.common.errors import Notice, UserError
 from fieldbit_codegen.common.files import write_atomically
 from fieldbit_codegen.config.schedule import Schedule
 from fieldbit_codegen.config.toml import FILE_NAME
@@ -78,7 +82,8 @@ def write_unfitted(
     """
     import tomlkit
 
-    sites, coordinates, crs = read_site_list(site_list, read_options)
+    points = read_point_file(site_list, read_options)
+    sites, coordinates, crs = site_list_of(points, site_list)
     try:
         schedule = Schedule.model_validate(window)
     except ValidationError as error:
@@ -105,7 +110,20 @@ def write_unfitted(
         sections = {name: {"samples": samples} for name in sorted(names)}
         toml += "\n" + tomlkit.dumps({"profiles": sections})
     _write(folder, toml, sites_csv(replace(sites, profiles=profiles)))
+    _point_to_covariates(points, folder, site_list)
     return sites, coordinates
+
+
+def _point_to_covariates(points: PointRows, folder: Path, site_list: Path) -> None:
+    """Tell the user how to use any further columns of numbers in the site list."""
+    header = points.table.header
+    names = [repr(header[c]) for c in further_columns(points) if is_numeric(points, c)]
+    if names:
+        message = (
+            f"init does not use these columns of {site_list}: {', '.join(names)}. They can help to "
+            f"map places with no board: add `--covariates {site_list}` to `fieldbit fit {folder}`."
+        )
+        warnings.warn(message, Notice, stacklevel=1)
 
 
 def _write(folder: Path, toml: str, sensors_csv: str) -> None:

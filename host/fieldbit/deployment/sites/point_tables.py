@@ -1,8 +1,9 @@
-"""Finds the table with x and y columns in a text file or workbook, and reads its rows."""
+"""Finds the table of places in a text file or workbook, and reads its rows."""
 
 import re
 import warnings
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -18,8 +19,9 @@ from fieldbit.tabular.sources import UnusableFile, files_in
 from fieldbit.tabular.table import Table, find_table
 from fieldbit_codegen.common.errors import Notice, UserError
 
-_X_HEADERS = ("x", *LONGITUDE_HEADERS, "easting", "east")
-_Y_HEADERS = ("y", *LATITUDE_HEADERS, "northing", "north")
+X_HEADERS = ("x", *LONGITUDE_HEADERS, "easting", "east")
+Y_HEADERS = ("y", *LATITUDE_HEADERS, "northing", "north")
+_COLUMNS_ADVICE = "name them with --x-column and --y-column"
 
 
 def read_point_table(path: Path, options: ReadOptions, expected_words: Sequence[str]) -> PointRows:
@@ -48,6 +50,28 @@ def read_point_table(path: Path, options: ReadOptions, expected_words: Sequence[
         raise UserError(f"{path} is empty.")
     # The longest message is likely to tell the user most.
     raise max(errors, key=lambda error: len(str(error)))
+
+
+def read_id_table(path: Path, options: ReadOptions) -> PointRows | None:
+    """Return the rows of the file's first table that has a column of ids, or None if none has.
+
+    This is for a table with no coordinates, so the rows have no points.
+    """
+
+    def has_ids(row: Row) -> bool:
+        return headers.first_matching(row, headers.SENSOR_COLUMN_NAMES) is not None
+
+    def rank_as_header(row: Row) -> int:
+        return SURE_RANK if has_ids(row) and sum(map(bool, row)) > 1 else 0
+
+    for file in files_in(path):
+        with suppress(UnusableFile):
+            for grid in grids_in(file, options, ()):
+                with suppress(UnusableFile):
+                    table = find_table(grid, rank_as_header)
+                    if has_ids(table.header):
+                        return PointRows(table, *_read_rows(table), options)
+    return None
 
 
 def _warn_table_left_out(table: Table) -> None:
@@ -85,8 +109,8 @@ def _rank_as_header(options: ReadOptions, row: Row) -> int:
     The rank is SURE_RANK, which is above 1, if the row names both x and y. It is 1 if the row names
     only one of them, and otherwise 0.
     """
-    x_names = [options.x_column] if options.x_column else _X_HEADERS
-    y_names = [options.y_column] if options.y_column else _Y_HEADERS
+    x_names = [options.x_column] if options.x_column else X_HEADERS
+    y_names = [options.y_column] if options.y_column else Y_HEADERS
     has_x = headers.first_matching(row, x_names) is not None
     has_y = headers.first_matching(row, y_names) is not None
     if has_x and has_y:
@@ -99,12 +123,16 @@ def _find_xy_columns(table: Table, options: ReadOptions) -> tuple[int, int]:
 
     Raise UnusableFile if the table lacks either.
     """
-    x_column = _find_column(table, options.x_column, "--x-column", _X_HEADERS)
-    y_column = _find_column(table, options.y_column, "--y-column", _Y_HEADERS)
+    x_column = _find_column(table, options.x_column, "--x-column", X_HEADERS)
+    y_column = _find_column(table, options.y_column, "--y-column", Y_HEADERS)
     if x_column is None or y_column is None:
-        advice = "name them with --x-column and --y-column"
-        raise table.missing_error("no columns named x and y, or lon and lat", advice)
+        raise table.missing_error("no columns named x and y, or lon and lat", _COLUMNS_ADVICE)
     return x_column, y_column
+
+
+def with_other_advice(error: UnusableFile, advice: str) -> UserError:
+    """Return a table's error for a command that has no --x-column, with `advice` in its place."""
+    return UserError(str(error).replace(_COLUMNS_ADVICE, advice))
 
 
 def _find_column(

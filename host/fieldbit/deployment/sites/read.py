@@ -46,7 +46,11 @@ def detect_coordinates(path: Path) -> str:
 
 def read_site_list(path: Path, options: ReadOptions) -> SiteList:
     """Read a user's site list that has no deployment yet, in the coordinates that suit it."""
-    points = read_point_file(path, options)
+    return site_list_of(read_point_file(path, options), path)
+
+
+def site_list_of(points: PointRows, path: Path) -> SiteList:
+    """Return the sites in the rows of a user's site list. `path` is only named in errors."""
     coordinates, crs = points.coordinate_system()
     sites = _to_sites(points, coordinates, crs)
     if coordinates == "lonlat":  # a site far from the others may have its x and y swapped
@@ -85,7 +89,7 @@ def _to_sites(
     require_ids: bool = True,
 ) -> Sites:
     """Return a sensor for each row, at its site in the deployment's `coordinates` and `crs`."""
-    ids = _read_ids(points)
+    ids = read_ids(points)
     if ids is None and require_ids:
         raise _missing_ids_error(points)
     xy = points.xy(coordinates, crs)
@@ -95,7 +99,7 @@ def _to_sites(
     return Sites(ids, xy, profiles, _read_dev_euis(points, ids))
 
 
-def _read_ids(points: PointRows) -> tuple[str, ...] | None:
+def read_ids(points: PointRows) -> tuple[str, ...] | None:
     """Return the sensors' ids, and raise UserError if one is not valid.
 
     Return None if no column has a usual name for ids, and `--station-column` was not given.

@@ -15,6 +15,7 @@ from fieldbit_codegen.model.base import Array
 SENSORS_FILE = "sensors.csv"
 COLUMNS = ("id", "x", "y", "profile")
 _COORDINATE_DECIMALS = 9
+_MAX_NAMED = 5  # in one message
 # Distances from a rectangle's centre, in units of half its width or height. Its edge is at 1.
 _NEAR_HALF_SIZES = 1.5
 _FAR_HALF_SIZES = 3
@@ -90,6 +91,14 @@ def sites_csv(sites: Sites) -> str:
     }
     rows_with_euis = [(sensor, *cells, eui_by_sensor.get(sensor)) for sensor, *cells in rows]
     return csv_text((*COLUMNS, "dev_eui"), rows_with_euis)
+
+
+def some_names(names: Sequence[str], is_chosen: np.ndarray) -> str:
+    """Return the chosen names for a message: the first few, and then like "and 7 more"."""
+    chosen = np.flatnonzero(is_chosen)
+    text = ", ".join(repr(names[position]) for position in chosen[:_MAX_NAMED])
+    unnamed_count = len(chosen) - _MAX_NAMED
+    return f"{text} and {unnamed_count:,} more" if unnamed_count > 0 else text
 
 
 def far_from(sites: Sites, centre: Array, half_size: Array) -> np.ndarray:

@@ -4,12 +4,14 @@ These are plain data: nothing here reads a file.
 """
 
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 from fieldbit.deployment.sites.table import Sites
 from fieldbit.logs.windows import Windows
 from fieldbit_codegen.config.profile import Profile, ProfileSettings
 from fieldbit_codegen.config.schema import Columns, Config
+from fieldbit_codegen.model.covariates import Covariate
 from fieldbit_codegen.model.field import Grid
 from fieldbit_codegen.model.means import Surface
 from fieldbit_codegen.model.signal import Sampling
@@ -23,6 +25,7 @@ class FitOptions:
 
     `threshold` is the field's, and `test` names a detector. `alpha` is the highest false-positive
     rate allowed. `kind` is "point" or "integral", and `samples` is the number of slots in a window.
+    `covariate_files` replace the earlier fit's covariates: () drops those, and None keeps them.
     """
 
     threshold: float | None = None
@@ -30,6 +33,7 @@ class FitOptions:
     alpha: float | None = None
     kind: str | None = None
     samples: int | None = None
+    covariate_files: tuple[Path, ...] | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +42,8 @@ class FitInputs:
 
     `config` may lack a model. Each of the `sites` has a profile. `coordinates` and `grid` come from
     the config, or are chosen to suit the sites if the config lacks them. `mean` is the field's mean
-    from the user's file, or None if the mean is to be fitted.
+    from the user's file, or None if the mean is to be fitted. The `covariates` are measured at the
+    `sites`.
     """
 
     config: Config
@@ -47,6 +52,7 @@ class FitInputs:
     grid: Grid
     mean: Surface | None
     options: FitOptions
+    covariates: tuple[Covariate, ...] = ()
 
     @property
     def profile_names(self) -> list[str]:
