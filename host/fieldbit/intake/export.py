@@ -8,6 +8,7 @@ from fieldbit.intake.store import register_deployment
 from fieldbit.maps.export import Export, open_own_store, write_export
 from fieldbit.maps.frequency import Frequency
 from fieldbit.maps.fuse import FieldMap
+from fieldbit.maps.places import MappedPlaces
 from fieldbit.store.decisions import Store
 from fieldbit.store.readings import UNDECIDED
 from fieldbit_codegen.build import current_manifest
@@ -17,7 +18,7 @@ from fieldbit_codegen.common.progress import ReportProgress
 
 def export_from_store(
     deployment: Deployment, db: str | None, export: Export, report: ReportProgress
-) -> FieldMap | Frequency | None:
+) -> FieldMap | Frequency | MappedPlaces | None:
     """Write the file that `export` describes, and return what `write_export` returns.
 
     `db` is the value of `--db`. Raise NoModel if a map is asked for before there is a model.

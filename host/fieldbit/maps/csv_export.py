@@ -36,7 +36,7 @@ def decisions_csv(
             decision.y,
         )
 
-    header = _header_for_excel(header, deployment.sites.ids)
+    header = header_for_excel(header, deployment.sites.ids)
     return csv_blocks(header, map(row, store.history(first, before, sensor)))
 
 
@@ -64,7 +64,7 @@ def readings_csv(
                 yield stored.sensor, time_text, value
 
     samplings = store.model_versions().samplings
-    return csv_blocks(_header_for_excel(["sensor", "time", "value"], deployment.sites.ids), rows())
+    return csv_blocks(header_for_excel(["sensor", "time", "value"], deployment.sites.ids), rows())
 
 
 def references_csv(
@@ -90,7 +90,7 @@ def references_csv(
             reference.y,
         )
 
-    header = _header_for_excel(header, store.references.names())
+    header = header_for_excel(header, store.references.names())
     return csv_blocks(header, map(row, store.references.history(first, before, sensor)))
 
 
@@ -113,11 +113,11 @@ def timed_references_csv(
             reference.y,
         )
 
-    header = _header_for_excel(header, store.references.names())
+    header = header_for_excel(header, store.references.names())
     return csv_blocks(header, map(row, store.timed_references.history(first, before, sensor)))
 
 
-def _header_for_excel(header: list[str], names: Iterable[str]) -> list[str]:
+def header_for_excel(header: list[str], names: Iterable[str]) -> list[str]:
     """Return the header, with a byte-order mark in front if any of the names is not ASCII.
 
     `names` are the names of sensors or references that the file's rows may hold. Without the mark,

@@ -11,9 +11,10 @@ from fieldbit.deployment.time_range import windows_between
 from fieldbit.maps import formats
 from fieldbit.maps.completeness import find_window
 from fieldbit.maps.csv_export import decisions_csv, references_csv
-from fieldbit.maps.frequency import Frequency
+from fieldbit.maps.frequency import Frequency, stored_windows
 from fieldbit.maps.fuse import FieldMap, fuse_window
 from fieldbit.maps.period_files import write_period
+from fieldbit.maps.places import MappedPlaces, places_to_map, write_stored_places
 from fieldbit.maps.store_identity import check_store_owner
 from fieldbit.store.decisions import Store, open_existing_store
 from fieldbit.store.exclusions import NO_END
@@ -34,6 +35,8 @@ class Export:
 
     With neither a window nor a period, a map shows the latest window. A NetCDF file ("nc"), or a
     CSV of decisions or references, then covers all windows.
+
+    `places` is a site list. If it is given, the map is made at its places, not on the grid.
     """
 
     target: Path
@@ -41,8 +44,11 @@ class Export:
     window: int | Literal["latest"] | None = None
     since: str | None = None
     until: str | None = None
+    places: Path | None = None
 
     def __post_init__(self) -> None:
+        if self.places and self.content != "map":
+            raise UserError(f"Give --at or --{self.content}, not both.")
         if self.format != "csv" and self.content != "map":
             raise UserError(f"--{self.content} writes CSV; give --out a name that ends in .csv.")
         if self.window is not None and self.is_period:
@@ -74,12 +80,12 @@ def open_own_store(deployment: Deployment, db: str | None) -> Iterator[Store]:
 
 def write_export(
     store: Store, deployment: Deployment, export: Export, report: ReportProgress
-) -> FieldMap | Frequency | None:
+) -> FieldMap | Frequency | MappedPlaces | None:
     """Write the file that `export` describes, and return the map that the file holds.
 
     The result is a FieldMap for one window. For a range of windows or a NetCDF file ("nc"), it is a
-    Frequency, which tells how often each cell was in state 1. It is None for a CSV of decisions or
-    references.
+    Frequency, which tells how often each cell was in state 1. It is MappedPlaces for a CSV of
+    places, and None for a CSV of decisions or references.
     """
     schedule = deployment.config.window
     first, before = windows_between(schedule, export.since, export.until, default_stop=NO_END)
@@ -92,6 +98,13 @@ def write_export(
         as_csv = decisions_csv if export.content == "history" else references_csv
         write_atomically(export.target, as_csv(store, deployment, first, before, sensor=None))
         return None
+    if export.places:
+        places = places_to_map(deployment, export.places, export.target)
+        if export.is_period:
+            windows = stored_windows(store, deployment, first, before)
+        else:
+            windows = [find_window(store, schedule, window_number)]
+        return write_stored_places(store, deployment, windows, places, export.target, report)
     if export.is_period or export.format == "nc":
         return write_period(store, deployment, first, before, export.target, export.format, report)
     field_map = fuse_window(store, deployment, window_number).on_grid()

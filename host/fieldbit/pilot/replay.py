@@ -16,6 +16,7 @@ from fieldbit.logs.checks.overwriting import check_is_no_log
 from fieldbit.logs.series import LogQuery, read_series
 from fieldbit.logs.summary import ReadSummary
 from fieldbit.logs.windows import Windows, cut_by_profile, cut_truths
+from fieldbit.maps.places import places_to_map, write_places
 from fieldbit.pilot.diagnostics import replay_warnings
 from fieldbit.pilot.replayed_fleet import ReplayedFleet
 from fieldbit.pilot.skill import Skill
@@ -123,17 +124,20 @@ def replay(
     report: ReportProgress,
     references: Sequence[str] = (),
     csv_file: Path | None = None,
+    places_file: Path | None = None,
 ) -> Replay:
     """Decide each logged window as a board would, map it, and score it if the logs have truths.
 
     `references` has the ids of some sensors. Their truths are fused with the bits, so their sites
-    are not scored. With `csv_file`, the result's rows are also written to that file.
+    are not scored. With `csv_file`, the result's rows are also written to that file. If
+    `places_file` names a site list, `csv_file` gets the maps at those places instead.
     """
     config, sites = deployment.config, deployment.sites
     query = replace(query, options=with_saved_options(deployment.folder, config, query.options))
     if references and not query.truth:
         raise UserError("--reference needs --truth, the column that holds the true values.")
     reference_sensors = sites.positions_of(references, "--reference")
+    places = places_to_map(deployment, places_file, csv_file) if places_file else None
     tables = SensorTables(deployment, manifest)
     series_by_sensor, read_summary = read_series(
         query, sites, config.window, report, config.field.threshold
@@ -175,7 +179,10 @@ def replay(
     )
     if csv_file:
         check_is_no_log(csv_file, query.paths, read_summary)
-        write_atomically(csv_file, result.csv())
+        if places:
+            write_places(csv_file, places, fleet.estimates(fused_truths, places.xy))
+        else:
+            write_atomically(csv_file, result.csv())
     return result
 
 

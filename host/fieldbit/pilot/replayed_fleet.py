@@ -1,12 +1,14 @@
 """Fuses a replay's bits window by window, and scores the maps against the logged truths."""
 
+from collections.abc import Iterator
+
 import numpy as np
 import pandas as pd
 
 from fieldbit.fusion.channels import Channels
 from fieldbit.fusion.held_out import leave_one_out_states
 from fieldbit.fusion.observations import Observations
-from fieldbit.fusion.sblue import probabilities
+from fieldbit.fusion.sblue import Estimate, Fusion, probabilities
 from fieldbit.logs.windows import Windows
 from fieldbit.pilot.skill import Skill, predict_states
 from fieldbit_codegen.model.base import Array
@@ -39,6 +41,13 @@ class ReplayedFleet:
         """Return, for each row, the map's chance of state 1 at its site in its window."""
         observations = self._observations(references)
         return probabilities(observations, self._board_channels.sites)[self._row_positions]
+
+    def estimates(self, references: Windows, points: Array) -> Iterator[tuple[int, Estimate]]:
+        """Yield each replayed window's number, with its estimate at the (n, 2) points."""
+        observations = self._observations(references)
+        predictor = Fusion(observations.channels).at(points)
+        for window, in_window in zip(self._windows, observations.each_window(), strict=True):
+            yield int(window), predictor.fuse(in_window)
 
     def leave_one_out_states(self) -> Array:
         """Return, for each row, the state at its site from the other sensors' bits alone."""

@@ -13,7 +13,8 @@ from fieldbit_codegen.common.errors import UserError
 if TYPE_CHECKING:
     from fieldbit.maps.export import Export
     from fieldbit.maps.frequency import Frequency
-    from fieldbit.maps.fuse import FieldMap
+    from fieldbit.maps.fuse import FieldMap, FusedWindow
+    from fieldbit.maps.places import MappedPlaces
     from fieldbit_codegen.config.presentation import Presentation
 
 
@@ -33,6 +34,14 @@ def map(
     until: Annotated[
         str | None, typer.Option("--to", metavar="WHEN", help="The first not to use.")
     ] = None,
+    places: Annotated[
+        Path | None,
+        typer.Option(
+            "--at",
+            metavar="SITES",
+            help="Write a CSV of each window's map at the places of this site list.",
+        ),
+    ] = None,
     history: Annotated[
         bool, typer.Option("--history", help="Write the decisions as CSV, in place of a map.")
     ] = False,
@@ -47,13 +56,14 @@ def map(
     from fieldbit.maps.export import Export
     from fieldbit.maps.fuse import FieldMap
     from fieldbit.maps.geojson import NO_CRS_WARNING
+    from fieldbit.maps.places import MappedPlaces
 
     if history and references:
         raise UserError("Give --history or --references, not both.")
     content: Literal["map", "history", "references"] = "map"
     if history or references:
         content = "history" if history else "references"
-    export = Export(target, content, _parse_window(window), since, until)
+    export = Export(target, content, _parse_window(window), since, until, places)
     deployment = load(folder)
     with progress() as report:
         result = export_from_store(deployment, db, export, report)
@@ -62,6 +72,8 @@ def map(
         out.print(f"Wrote {target}")
     elif isinstance(result, FieldMap):
         _show_window(result, target)
+    elif isinstance(result, MappedPlaces):
+        _show_places(result, target)
     else:  # the file covers a range of windows
         _show_period(result, export, deployment.config.map)
     # A field is "placed" if its coordinates can be located on the Earth.
@@ -94,11 +106,7 @@ def _show_window(field_map: "FieldMap", target: Path) -> None:
         f"Wrote {target}: window {fused.window}, from {sources} by "
         f"{estimate.method} S-BLUE; {field_map.shares_text()}."
     )
-    if fused.filling:  # more bits are still expected for this window
-        out.print(
-            f"It is still filling: {estimate.reporting:,} of about {fused.expected:,} bits are in. "
-            "Choose an earlier one with --window."
-        )
+    _say_if_filling(fused, "It")
     # "informed_share" is the share of cells that are in state 1 and are not unknown.
     rows = [
         (area, f"{shares['informed_share']:.0%}", f"{shares['unknown_share']:.0%}")
@@ -109,14 +117,38 @@ def _show_window(field_map: "FieldMap", target: Path) -> None:
         show_table(("area", state_1_name, "unknown"), rows)
 
 
+def _show_places(mapped: "MappedPlaces", target: Path) -> None:
+    """Print how many places were mapped, and in which windows."""
+    _warn_if_threshold_changed(mapped.thresholds)
+    first, last = mapped.windows[0], mapped.windows[-1]
+    windows = f"window {first}"
+    if last != first:
+        windows = f"{len(mapped.windows):,} windows, from {first} to {last}"
+    out.print(f"Wrote {target}: {len(mapped.places.ids):,} places in {windows}.")
+    _say_if_filling(mapped.newest, f"Window {last}")
+
+
+def _say_if_filling(fused: "FusedWindow", subject: str) -> None:
+    """Say so if more bits are still expected for a window. `subject` begins the sentence."""
+    if fused.filling:
+        out.print(
+            f"{subject} is still filling: {len(fused.decisions):,} of about {fused.expected:,} "
+            "bits are in. Choose an earlier one with --window."
+        )
+
+
+def _warn_if_threshold_changed(thresholds: set[float]) -> None:
+    if len(thresholds) > 1:
+        warn("the threshold changed within this period, so state 1 has more than one meaning.")
+
+
 def _show_period(frequency: "Frequency", export: "Export", words: "Presentation") -> None:
     """Print what was written for a range of windows, and which windows those are.
 
     A NetCDF file has every window's map. Any other file has how often each cell was in state 1.
     `frequency` lists the windows, and the field's thresholds in them. `words` names the states.
     """
-    if len(frequency.thresholds) > 1:
-        warn("the threshold changed within this period, so state 1 has more than one meaning.")
+    _warn_if_threshold_changed(frequency.thresholds)
     begins, ends = frequency.period()
     is_netcdf = export.format == "nc"
     what = "the maps of" if is_netcdf else f"how often {words.state_phrase(1)}, in"

@@ -39,6 +39,14 @@ def replay(
             "--out", metavar="CSV", help="Write each window's statistic, bit and probability."
         ),
     ] = None,
+    places: Annotated[
+        Path | None,
+        typer.Option(
+            "--at",
+            metavar="SITES",
+            help="With --out: write the map at the places of this site list instead.",
+        ),
+    ] = None,
     as_json: o.Json = False,
     ca: o.Ca = None,
     *,
@@ -57,7 +65,9 @@ def replay(
     client = OperatorClient(url, credentials.operator_token(folder), ca) if url else None
     query = LogQuery(files, value, truth, since, until, reading)
     with progress() as report:
-        result = replay_logs(deployment, manifest, query, report, references or (), target)
+        result = replay_logs(
+            deployment, manifest, query, report, references or (), target, places_file=places
+        )
     for warning in result.warnings:
         warn(warning)
     summary = result.summary()
