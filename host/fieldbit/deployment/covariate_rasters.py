@@ -160,6 +160,6 @@ def _pixels_at(
 
 def _with_nan(pixels: np.ma.MaskedArray) -> Array:
     """Return pixels as floats, with NaN for each that is masked or holds a mark for no value."""
-    values = pixels.astype(float).filled(np.nan)
+    values = np.ma.filled(pixels.astype(float), np.nan)
     is_mark = np.isin(values, _UNDECLARED_NODATA) | (np.abs(values) > _HUGE)
     return np.where(is_mark, np.nan, values)

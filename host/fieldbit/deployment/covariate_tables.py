@@ -45,7 +45,7 @@ def read_table_covariates(path: Path, layout: FieldLayout, sites: Sites) -> list
     header = points.table.header
     columns = _numeric_columns(points)
     wanted = np.r_[coarse_points(layout.grid), sites.xy]
-    if not Surface.from_arrays(*xy.T, np.zeros(len(xy))).overlaps(wanted):
+    if not Surface.from_arrays(xy[:, 0], xy[:, 1], np.zeros(len(xy))).overlaps(wanted):
         raise another_region_error(path)
 
     covariates, is_resampled = [], False

@@ -80,7 +80,12 @@ def test_a_table_with_no_coordinates_is_placed_by_the_sensors_ids(farm):
     assert "are left out: 'zz'" in told and "no row for 'd'" in told
 
 
-def test_text_level_columns_and_missing_cells_are_named(farm):
+def test_the_coordinates_show_that_a_comma_marks_thousands(farm):
+    [height], _ = read(farm, table(farm, 'x,y,height\n2.01,2.01,"1,234"\n8.01,2.01,980\n'))
+    assert (height.low, height.high) == (980, 1234)
+
+
+def test_text_constant_columns_and_missing_cells_are_named(farm):
     rows = "id,soil,level,height\na,clay,7,10\nb,sand,7,20\nc,3,7,30\nd,peat,7,-9999\n"
     [height], told = read(farm, table(farm, rows))
     assert height.name == "height" and height.high == 30

@@ -44,13 +44,22 @@ def read_numbers(points: PointRows, columns: Sequence[int]) -> Array:
     parser = NumberParser()
     parsed = [parser.parse([row[column] for row in points.rows]) for column in columns]
     # "1,234" was read as 1.234. Make it 1234 if the table shows that its comma marks thousands.
-    thousands_marks = (
-        parser.thousands_marks(table, decimal_option=None) if table.may_have_thousands_marks else []
-    )
+    thousands_marks = []
+    if table.may_have_thousands_marks:
+        fallback = _decimal_mark_of_coordinates(points)
+        thousands_marks = parser.thousands_marks(table, fallback, option_is_binding=False)
     values = np.array(
         [apply_thousands_marks(one.values, one.ambiguous_mark, thousands_marks) for one in parsed]
     )
     return np.where(_is_number(values), values, np.nan)
+
+
+def _decimal_mark_of_coordinates(points: PointRows) -> str | None:
+    """Return the decimal mark that a table's coordinates prove, or None if they prove none."""
+    parser = NumberParser()
+    for column in points.xy_columns:
+        parser.parse([row[column] for row in points.rows])
+    return parser.proven_decimal_mark
 
 
 def _is_number(values: Array) -> np.ndarray:
