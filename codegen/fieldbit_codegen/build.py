@@ -248,9 +248,9 @@ def _assemble_output(
         warnings=[f"profiles.{name}: {warning}." for warning in calibration.warnings],
     )
     record = registry.TablesRecord(
-        # A record of format 2 has site thresholds, which include the field's threshold. A record of
-        # format 3 has none, and stores the field's threshold by itself.
-        format=2 if site_thresholds else 3,
+        # A record of format 2 or 4 has site thresholds, which include the field's threshold. A
+        # record of format 3 has none, and stores the field's threshold by itself.
+        format=(4 if site_thresholds.field.history else 2) if site_thresholds else 3,
         profile=name,
         schedule=config.window.key,
         sites=site_thresholds,

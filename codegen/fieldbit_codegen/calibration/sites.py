@@ -10,6 +10,7 @@ import numpy as np
 from fieldbit_codegen.model.base import Array, Frozen
 from fieldbit_codegen.model.field import FieldModel
 from fieldbit_codegen.model.normal_scores import NormalScoreTransform
+from fieldbit_codegen.model.posterior import pilot_posterior_of
 
 CUT_STEP = 0.005  # between the cuts that a site may have, in normal scores
 MAX_STEPS = 1023  # to either side of the profile's cut
@@ -26,13 +27,29 @@ def best_cuts(field: FieldModel, profile: str, points: Array) -> Array:
     truth ρk above its mean. But a pilot underestimates ρ, so that cut lies too far out, where the
     bit hardly ever changes and tells the map nothing. In tests on seasons other than the pilot's,
     h / √ρ gave fewer wrong bits and an equally good map.
+
+    With a history, the means are those that are expected in its target window, soon after the fit.
     """
+    effects = field.site_effects
+    assert effects
+    if effects.history:
+        posterior = pilot_posterior_of(field)
+        means, covariances = posterior.in_target_window(points, effects.kind_of(profile))
+        truth_std, score_std = np.sqrt(covariances.diagonal(axis1=1, axis2=2)).T
+        rho = covariances[:, 0, 1] / (truth_std * score_std)
+        h = (field.gaussian_threshold / effects.spread - means[:, 0]) / truth_std
+        return _cut(means[:, 1], score_std, h, rho)
     # These are Gaussian variables, with a mean and a variance at each point.
     truth, score = field.truth_at(points), field.score_at(points, profile)
     truth_std, score_std = np.sqrt(truth.variance), np.sqrt(score.variance)
     rho = truth.collocated_covariance(score) / (truth_std * score_std)
     h = (field.gaussian_threshold - truth.mean) / truth_std
-    return score.mean + score_std * h / np.sqrt(rho.clip(min=_MIN_CORRELATION))
+    return _cut(score.mean, score_std, h, rho)
+
+
+def _cut(score_mean: Array, score_std: Array, h: Array, rho: Array) -> Array:
+    """Return the score that lies h / √ρ standard deviations above its mean."""
+    return score_mean + score_std * h / np.sqrt(rho.clip(min=_MIN_CORRELATION))
 
 
 class SiteThresholds(Frozen):

@@ -60,6 +60,6 @@ class Findings(Frozen):
     `field` is the field as it was fitted, so that edits to [field] do not change what a bit means.
     """
 
-    format: Literal[1] = 1
+    format: Literal[1, 2] = 1  # in 2, the field has a history
     field: FieldModel
     profiles: dict[str, ProfileFindings]

@@ -20,9 +20,16 @@ from fieldbit_codegen.model.coregionalization import (
     Gaussians,
     Processes,
 )
+from fieldbit_codegen.model.history import TRUTH, History
 from fieldbit_codegen.model.kernels import Kernel
 from fieldbit_codegen.model.means import MeanFile, Plane, Surface
-from fieldbit_codegen.model.site_effects import SiteEffects, posterior_of
+from fieldbit_codegen.model.posterior import pilot_posterior_of
+from fieldbit_codegen.model.site_effects import (
+    SiteEffect,
+    SiteEffects,
+    last_cholesky_row,
+    posterior_of,
+)
 
 WGS84_RADIUS_KM = 6378.137
 WGS84_ECCENTRICITY_SQUARED = 6.69437999014e-3
@@ -108,6 +115,19 @@ class FieldModel(Frozen):
         return self.kernel.std**2 + self.shared_std**2 + self.local_std**2
 
     @property
+    def history(self) -> History | None:
+        """Return the pilot's history. Only a model that has one remembers visits."""
+        return self.site_effects.history if self.site_effects else None
+
+    @property
+    def regional_std(self) -> float:
+        """Return the standard deviation of all that points share, with the doubt in their mean."""
+        if not (self.site_effects and self.history):
+            return self.shared_std
+        doubt = pilot_posterior_of(self).shared_error(TRUTH)[0, 0]
+        return float(np.sqrt(self.shared_std**2 + self.site_effects.spread**2 * doubt))
+
+    @property
     def processes(self) -> Processes:
         """Return the independent processes of the field's coregionalization model."""
         static_kernel = self.site_effects.kernel if self.site_effects else self.kernel
@@ -166,13 +186,13 @@ class FieldModel(Frozen):
         positions = self.embed(points)
         mean = self.to_gaussian(self.mean_at(points))
         anomaly_loadings = np.zeros(LOADINGS_SHAPE)
-        anomaly_loadings[REGIONAL, 0] = self.shared_std
+        anomaly_loadings[REGIONAL, 0] = self.regional_std
         anomaly_loadings[SPATIAL, 0] = self.kernel.std
         anomaly_loadings[NUGGET, 0] = self.local_std
         loadings = np.broadcast_to(anomaly_loadings, (len(points), *LOADINGS_SHAPE))
         if not self.site_effects:
             return Gaussians(positions, mean, loadings)
-        kriged = posterior_of(self.site_effects).at(positions)
+        kriged = self._site_effect_at(points, profile=None)
         spread = self.site_effects.spread
         # The kriged site effect adds its estimate to the mean, and its kriging error fills the two
         # static parts. Both are in normal scores, which `spread` converts to the Gaussian scale.
@@ -187,8 +207,14 @@ class FieldModel(Frozen):
         assert self.site_effects
         score_model = self.site_effects.score_model(profile)
         positions = self.embed(points)
-        kriged = posterior_of(self.site_effects).at(positions, profile)
+        kriged = self._site_effect_at(points, profile)
         loadings = np.tile(score_model.loadings, (len(points), 1, 1))
+        if self.history:
+            # Add the doubt in the means of the truth and the score to their regional effects.
+            truth_loadings = self.shared_std / self.site_effects.spread, 0
+            regional = np.array([truth_loadings, score_model.loadings[REGIONAL]])
+            doubt = pilot_posterior_of(self).shared_error(self.site_effects.kind_of(profile))
+            loadings[:, REGIONAL] = last_cholesky_row((regional @ regional.T + doubt)[None])
         # `loadings` is (points, 5 parts, 2 processes). The last two parts, from STATIC_SPATIAL on,
         # describe the site effect. After kriging, only its kriging error is still random.
         loadings[:, STATIC_SPATIAL:] = kriged.loadings
@@ -196,6 +222,15 @@ class FieldModel(Frozen):
         # regression, with the field's mean taken as a normal score.
         trend = score_model.slope * self.site_effects.transform.to_score(self.mean_at(points))
         return Gaussians(positions, trend + kriged.mean, loadings)
+
+    def _site_effect_at(self, points: Array, profile: str | None) -> SiteEffect:
+        """Return the kriged site effect of a profile's score, or of the truth if that is None."""
+        effects = self.site_effects
+        assert effects
+        if not self.history:
+            return posterior_of(effects).at(self.embed(points), profile)
+        kind = TRUTH if profile is None else effects.kind_of(profile)
+        return pilot_posterior_of(self).site_effect(points, kind)
 
     def embed(self, points: ArrayLike) -> Array:
         """Return points, (..., 2), as positions between which distance is Euclidean.

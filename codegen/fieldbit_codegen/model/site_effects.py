@@ -1,7 +1,8 @@
 """Site effects: the static part of the truth and of the boards' scores, found by cokriging.
 
-Everything here is in normal scores. The data are the pilot's site means: of the truth where it was
-logged, and of the board's score at every site. The prior for each variable is the sum of
+Everything here is in normal scores. A model with a history is kriged by `posterior.py`. This module
+kriges one from findings of format 1, which has only the pilot's site means: of the truth where it
+was logged, and of the board's score at every site. The prior for each variable is the sum of
 
 - an unknown constant, as in ordinary kriging, but with a wide Gaussian prior;
 - a spatial part and a nugget, which are the two static parts of the coregionalization model;
@@ -29,12 +30,11 @@ from fieldbit_codegen.model.coregionalization import (
     STATIC_NUGGET,
     STATIC_SPATIAL,
 )
+from fieldbit_codegen.model.history import TRUTH, History, Pair
 from fieldbit_codegen.model.kernels import Kernel
 from fieldbit_codegen.model.normal_scores import NormalScoreTransform
 
-Pair = tuple[float, float]
-_TRUTH = 0  # the truth's kind; the profiles' scores are kinds 1, 2, and so on
-_CONSTANT_VARIANCE = 4.0  # wide enough that the data alone set each unknown constant
+CONSTANT_VARIANCE = 4.0  # wide enough that the data alone set each unknown constant
 _JITTER = 1e-6
 _MAX_MATRIX_ENTRIES = 1 << 21  # of the observations-by-points matrix that is held at one time
 
@@ -78,6 +78,8 @@ class SiteEffects(Frozen):
     The truth's site effect has three parameters, all in normal scores: `kernel` for its spatial
     part, `local_std` for its nugget, and `summary_std`, the prior standard deviation of each
     coefficient of its drift in the site summaries.
+
+    The pilot is in `history`. In findings of format 1 it is in `sites`, and has no times.
     """
 
     transform: NormalScoreTransform = Field(alias="scale")
@@ -86,7 +88,13 @@ class SiteEffects(Frozen):
     local_std: NonNegative
     summary_std: NonNegative = Field(alias="trait_std")
     scores: tuple[ScoreModel, ...]
-    sites: tuple[PilotSite, ...]
+    sites: tuple[PilotSite, ...] = ()
+    history: History | None = Field(None, repr=False, exclude_if=lambda history: history is None)
+
+    def kind_of(self, profile: str) -> int:
+        """Return the kind of a profile's score. One that was not in the pilot takes the first."""
+        profiles = [score.profile for score in self.scores]
+        return 1 + (profiles.index(profile) if profile in profiles else 0)
 
     def score_model(self, profile: str) -> ScoreModel:
         """Return the model of this profile's score. The profile must have been in the pilot."""
@@ -109,7 +117,7 @@ class SiteEffect:
 class _Variables:
     """Site effects at some positions, each of the truth or of one profile's score.
 
-    `kind` is _TRUTH, or one more than the score's index in `SiteEffects.scores`. A row of
+    `kind` is TRUTH, or one more than the score's index in `SiteEffects.scores`. A row of
     `summaries` is zero for a score, and where the site summaries are not known.
     """
 
@@ -120,7 +128,7 @@ class _Variables:
     @property
     def lacks_summaries(self) -> np.ndarray:
         """Return which variables are truths whose site summaries are not known."""
-        return (self.kind == _TRUTH) & ~self.summaries.any(axis=1)
+        return (self.kind == TRUTH) & ~self.summaries.any(axis=1)
 
 
 class SiteMeans:
@@ -147,11 +155,11 @@ class SiteMeans:
         site_index, column = np.nonzero(~np.isnan(means))
         is_score = column == 1
         # A profile is missing from `kinds` only if its sites have no scores. So the default,
-        # _TRUTH, is only a placeholder, and is never selected below.
-        score_kind_by_site = np.array([self.kinds.get(site.profile, _TRUTH) for site in sites])
+        # TRUTH, is only a placeholder, and is never selected below.
+        score_kind_by_site = np.array([self.kinds.get(site.profile, TRUTH) for site in sites])
         self.observed = _Variables(
             positions=self.positions[site_index],
-            kind=np.where(is_score, score_kind_by_site[site_index], _TRUTH),
+            kind=np.where(is_score, score_kind_by_site[site_index], TRUTH),
             summaries=np.where(is_score[:, None], 0, self.summaries[site_index]),
         )
         self.values = means[site_index, column]
@@ -170,7 +178,7 @@ class SiteMeans:
         return scipy.linalg.cholesky(covariance, lower=True, check_finite=False)
 
 
-def _loadings_by_kind(effects: SiteEffects, part: int) -> Array:
+def loadings_by_kind(effects: SiteEffects, part: int) -> Array:
     """Return the loadings on one static part, (kinds, 2), with a row for each kind of variable.
 
     `part` is STATIC_SPATIAL or STATIC_NUGGET. The truth's row is (its standard deviation, 0), since
@@ -184,12 +192,12 @@ def _prior_covariance(effects: SiteEffects, a: _Variables, b: _Variables) -> Arr
     """Return the matrix of Cov[a[i], b[j]] before conditioning on the pilot."""
     distance = scipy.spatial.distance.cdist(a.positions, b.positions)
     # Both have a row of two loadings for each kind of variable.
-    spatial_loadings = _loadings_by_kind(effects, STATIC_SPATIAL)
-    nugget_loadings = _loadings_by_kind(effects, STATIC_NUGGET)
+    spatial_loadings = loadings_by_kind(effects, STATIC_SPATIAL)
+    nugget_loadings = loadings_by_kind(effects, STATIC_NUGGET)
     # Sum the spatial part, the unknown constant of each kind, and the drift in the site summaries.
     spatial_sill = spatial_loadings[a.kind] @ spatial_loadings[b.kind].T
     covariance = effects.kernel.correlation(distance) * spatial_sill
-    covariance += np.where(a.kind[:, None] == b.kind, _CONSTANT_VARIANCE, 0)
+    covariance += np.where(a.kind[:, None] == b.kind, CONSTANT_VARIANCE, 0)
     covariance += effects.summary_std**2 * (a.summaries @ b.summaries.T)
 
     # The nugget adds only to the pairs (i, j) that are at one site.
@@ -241,8 +249,8 @@ class SiteEffectsPosterior:
         is_pilot_site = distance <= SAME_SITE_LENGTHS * self._effects.kernel.length
         # The site summaries are known only at the pilot's sites.
         summaries = np.where(is_pilot_site[:, None], self._sites.summaries[nearest], 0)
-        truth = _Variables(positions, np.full(count, _TRUTH), summaries)
-        kinds, targets = [_TRUTH], [truth]
+        truth = _Variables(positions, np.full(count, TRUTH), summaries)
+        kinds, targets = [TRUTH], [truth]
         if profile is not None:
             kind = self._sites.kinds[profile]
             kinds.append(kind)
@@ -261,26 +269,26 @@ class SiteEffectsPosterior:
         # counts as nugget.
         nugget[is_pilot_site] = error[is_pilot_site]
         # The last row of a covariance's Cholesky factor holds the last target's loadings.
-        spatial_loadings = _last_cholesky_row(error - nugget)
-        nugget_loadings = _last_cholesky_row(nugget)
+        spatial_loadings = last_cholesky_row(error - nugget)
+        nugget_loadings = last_cholesky_row(nugget)
         loadings = np.stack([spatial_loadings, nugget_loadings], axis=1)
         return SiteEffect(estimate, loadings)
 
     def _prior_at_points(self, truth: _Variables, kinds: list[int]) -> tuple[Array, Array]:
         """Return the prior covariance between the `kinds` at each point, and its nugget part.
 
-        `kinds` is [_TRUTH], or [_TRUTH, a score's kind]. Both results have shape (points, kinds,
+        `kinds` is [TRUTH], or [TRUTH, a score's kind]. Both results have shape (points, kinds,
         kinds). `truth` gives the points and their site summaries.
         """
         effects = self._effects
-        spatial_loadings = _loadings_by_kind(effects, STATIC_SPATIAL)[kinds]
-        nugget_loadings = _loadings_by_kind(effects, STATIC_NUGGET)[kinds]
+        spatial_loadings = loadings_by_kind(effects, STATIC_SPATIAL)[kinds]
+        nugget_loadings = loadings_by_kind(effects, STATIC_NUGGET)[kinds]
         nugget = np.tile(nugget_loadings @ nugget_loadings.T, (len(truth.positions), 1, 1))
         # The truth's drift counts as nugget, at index [0, 0]. The drift's variance is summary_std²
         # · Σ summaries², and the sum is taken as 1 where the summaries are not known.
         squared_summaries = np.where(truth.lacks_summaries, 1, (truth.summaries**2).sum(axis=1))
         nugget[:, 0, 0] += effects.summary_std**2 * squared_summaries
-        constant = _CONSTANT_VARIANCE * np.eye(len(kinds))
+        constant = CONSTANT_VARIANCE * np.eye(len(kinds))
         return nugget + spatial_loadings @ spatial_loadings.T + constant, nugget
 
     def _whitened_cross_covariance(self, targets: _Variables) -> Array:
@@ -289,7 +297,7 @@ class SiteEffectsPosterior:
         return scipy.linalg.solve_triangular(self._cholesky, cross, lower=True, check_finite=False)
 
 
-def _last_cholesky_row(covariances: Array) -> Array:
+def last_cholesky_row(covariances: Array) -> Array:
     """Return the last row of each 1 × 1 or 2 × 2 matrix's Cholesky factor, with shape (n, 2).
 
     `covariances` is (n, 1, 1) for the truth alone, or (n, 2, 2) for the truth and a score. The row

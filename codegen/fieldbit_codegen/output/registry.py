@@ -38,7 +38,9 @@ class TablesRecord(BaseModel):
 
     model_config = ConfigDict(frozen=True)
 
-    format: Literal[1, 2, 3] = 1  # 2 has `sites`, and 3 `field_threshold`
+    format: Literal[1, 2, 3, 4] = (
+        1  # 2 has `sites`, 3 `field_threshold`, and 4 a history in `sites`
+    )
     tables: str
     profile: str
     test: str

@@ -68,7 +68,7 @@ def kept_covariates(folder: Path, layout: FieldLayout, sites: Sites) -> tuple[Co
     except (OSError, ValidationError):
         _warn(f"{path} cannot be read; if the earlier fit had covariates, give --covariates again.")
         return ()
-    covariates: tuple[Covariate, ...] = getattr(field.site_effects, "covariates", ())
+    covariates = field.history.drift.covariates if field.history else ()
     wanted = np.r_[coarse_points(layout.grid), sites.xy]
     is_same_region = field.coordinates == layout.coordinates and all(
         covariate.surface.overlaps(wanted) for covariate in covariates

@@ -23,6 +23,7 @@ from fieldbit.fusion.tiles import Tiling
 from fieldbit_codegen.model.base import Array
 from fieldbit_codegen.model.coregionalization import REGIONAL, Gaussians
 from fieldbit_codegen.model.field import FieldModel
+from fieldbit_codegen.model.history import TRUTH
 
 STRAY_RATE = 0.002  # the share of a score's bits that are wrong however far it is from its cut
 # The variance of a reference's error, as a share of the field's variance. Without it, two
@@ -47,6 +48,8 @@ class Channels:
     A channel's *output* is its bit, or for a reference its variable in standard deviations from the
     mean. `mean` and `variance` are the output's. `slope` is the slope of the output's linear
     regression on the hidden variable. All these arrays, and the mask `is_reference`, are (n,).
+
+    `kind`, (n,), says what each hidden variable is: 0 for the truth, and otherwise a score's kind.
     """
 
     field: FieldModel
@@ -56,6 +59,7 @@ class Channels:
     p01: Array
     p11: Array
     is_reference: np.ndarray
+    kind: np.ndarray
 
     @classmethod
     def of_states(
@@ -79,7 +83,7 @@ class Channels:
                 cut[thresholds == threshold] = other_field.gaussian_threshold
         is_reference = np.zeros(len(sites), bool)
         variables = field.truth_at(sites)  # the hidden variable is the field itself
-        return cls(field, sites, variables, cut, p01, p11, is_reference)
+        return cls(field, sites, variables, cut, p01, p11, is_reference, np.full(len(sites), TRUTH))
 
     @classmethod
     def of_scores(
@@ -107,7 +111,8 @@ class Channels:
         # A small share of bits is wrong however far the score is from its cut.
         stray = np.full(len(sites), STRAY_RATE)
         is_reference = np.zeros(len(sites), bool)
-        return cls(field, sites, scores, cut, p01=stray, p11=1 - stray, is_reference=is_reference)
+        kind = np.full(len(sites), field.site_effects.kind_of(profile) if field.site_effects else 1)
+        return cls(field, sites, scores, cut, stray, 1 - stray, is_reference, kind)
 
     @classmethod
     def empty(cls, field: FieldModel) -> "Channels":
@@ -124,6 +129,7 @@ class Channels:
             np.concatenate([group.p01 for group in groups]),
             np.concatenate([group.p11 for group in groups]),
             np.concatenate([group.is_reference for group in groups]),
+            np.concatenate([group.kind for group in groups]),
         )
 
     def with_references(self, sites: ArrayLike) -> "Channels":
@@ -140,6 +146,7 @@ class Channels:
             p01=np.zeros(count),
             p11=np.ones(count),
             is_reference=np.ones(count, bool),
+            kind=np.full(count, TRUTH),
         )
         return Channels.join([self, references])
 
@@ -155,6 +162,7 @@ class Channels:
             self.p01[rows],
             self.p11[rows],
             self.is_reference[rows],
+            self.kind[rows],
         )
 
     @cached_property
@@ -276,7 +284,7 @@ class Channels:
         principal_axes = axes[:, eigenvalues > _MIN_EIGENVALUE_SHARE * eigenvalues[-1]]
         output_loadings = loadings @ principal_axes
         # The field depends only on the truth's regional process, which is column 0 of `loadings`.
-        field_loadings = self.field.shared_std * principal_axes[0]
+        field_loadings = self.field.regional_std * principal_axes[0]
         return output_loadings, field_loadings
 
     def _higher_hermite_terms(self, regional: Array) -> list[Array]:

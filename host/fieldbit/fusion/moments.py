@@ -13,6 +13,8 @@ from fieldbit_codegen.model.base import Array
 _MAX_SERIES_CORRELATION = 1e-5  # up to here, two terms of the series are exact to rounding
 _MIN_CORRELATION = -1 + 1e-12  # which keeps 1 + rho above zero
 _TINY = 1e-100  # replaces zero in a divisor
+_MAX_QUADRATURE_CORRELATION = 0.9  # up to here, the quadrature errs by less than 1e-6
+_NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(5)
 
 
 def normal_density(h: Array) -> Array:
@@ -38,6 +40,25 @@ def indicator_covariance(h: Array, k: Array, rho: Array) -> Array:
         covariance[correlated] = _covariance_at_equal_levels(h, rho)
     else:
         covariance[correlated] = _covariance_at_any_levels(h, k, rho)
+    return covariance
+
+
+def quick_indicator_covariance(h: Array, k: Array, rho: Array) -> Array:
+    """Return `indicator_covariance` to within 1e-6, several times quicker. The arguments are (n,).
+
+    It integrates Sheppard's formula by Gauss-Legendre quadrature. With s = sin θ, the covariance is
+    the integral over θ from 0 to arcsin ρ of exp((h k s − (h² + k²) / 2) / (1 − s²)) / 2π.
+    """
+    angle = np.arcsin(rho.clip(-_MAX_QUADRATURE_CORRELATION, _MAX_QUADRATURE_CORRELATION))
+    product, mean_square = h * k, (h * h + k * k) / 2
+    # Single precision is ample for these, and much quicker.
+    sines = np.sin(np.outer((_NODES + 1) / 2, angle).astype(np.float32))
+    exponents = (product.astype(np.float32) * sines - mean_square.astype(np.float32)) / (
+        1 - sines * sines
+    )
+    covariance = _NODE_WEIGHTS @ np.exp(exponents) * angle / (4 * np.pi)
+    is_strong = np.abs(rho) > _MAX_QUADRATURE_CORRELATION
+    covariance[is_strong] = indicator_covariance(h[is_strong], k[is_strong], rho[is_strong])
     return covariance
 
 

@@ -9,6 +9,7 @@ units.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Literal
 
 import numpy as np
@@ -19,10 +20,12 @@ from fieldbit.fusion import truth_units
 from fieldbit.fusion.channels import Channels
 from fieldbit.fusion.exact import Exact
 from fieldbit.fusion.local import Local
+from fieldbit.fusion.memory import Memory, MemoryPredictor
 from fieldbit.fusion.observations import Observations
 from fieldbit_codegen.model.base import Array
 from fieldbit_codegen.model.coregionalization import Gaussians
 from fieldbit_codegen.model.field import FieldModel
+from fieldbit_codegen.model.history import Rounds
 
 MAX_EXACT_CHANNELS = 3000  # channels; beyond this, "auto" takes the local form
 # A point is unknown if the observations explain less than this share of its variance, unless the
@@ -100,21 +103,28 @@ class Fusion:
     """S-BLUE for a set of channels, in which the boards come before the references.
 
     `form` is the `Exact` or `Local` solver that `method` selects. The first `bit_count` channels
-    are the boards.
+    are the boards. `rounds` has the visits that the fit may not have seen. `memory` is None unless
+    there are any visits, and then fuses the windows from the first visit on.
     """
 
-    def __init__(self, channels: Channels, method: Method = "auto") -> None:
+    def __init__(
+        self, channels: Channels, method: Method = "auto", rounds: Rounds | None = None
+    ) -> None:
         self.channels = channels
         self.method = method
         is_local = method == "local" or (method == "auto" and len(channels) > MAX_EXACT_CHANNELS)
         self.form = Local(channels) if is_local else Exact(channels)
         self.bit_count = int(np.count_nonzero(~channels.is_reference))
+        self._rounds = rounds
         self._skew_factors: dict[bool, float] = {}
+
+    @cached_property
+    def memory(self) -> Memory | None:
+        return Memory.of(self.channels, self._rounds)
 
     def at(self, points: Array) -> "Predictor":
         """Return a predictor for the field at `points`, (..., 2)."""
-        targets = self.channels.field.truth_at(points.reshape(-1, 2))
-        return Predictor(self, points.shape[:-1], targets)
+        return Predictor(self, points, self.channels.field.truth_at(points.reshape(-1, 2)))
 
     def skew_factor(self, with_references: bool) -> float:
         """Return the factor that corrects the risk in the truth's units, for a skewed truth.
@@ -133,13 +143,13 @@ class Fusion:
 class Predictor:
     """A fusion at fixed points. It keeps the offline phase, within a bounded amount of memory.
 
-    `targets` is the field at the m points, in a flat list. `shape` is the shape in which to return
-    the estimates. `_prior_variance`, (m,), and `_threshold` are on the Gaussian scale.
+    `points` is (..., 2), and gives the estimates their shape. `targets` is the field at those m
+    points, in a flat list. `_prior_variance`, (m,), and `_threshold` are on the Gaussian scale.
     """
 
-    def __init__(self, fusion: Fusion, shape: tuple[int, ...], targets: Gaussians) -> None:
+    def __init__(self, fusion: Fusion, points: Array, targets: Gaussians) -> None:
         self._fusion = fusion
-        self._shape = shape
+        self._points = points
         self._targets = targets
         self._prior_variance = targets.variance
         self._online_phase = fusion.form.at(targets)
@@ -158,11 +168,10 @@ class Predictor:
     def fuse(self, observations: Observations) -> Estimate:
         """Estimate the field from one window's observations on this fusion's channels."""
         fusion, is_reporting = self._fusion, observations.is_reporting
-        if _has_few_reporting(is_reporting):
-            # A new fusion of just these channels is quicker than removing all the silent ones.
+        if self._is_quicker_afresh(observations):
             reporting = observations.select(is_reporting)
             return self._for_channels(reporting.channels).fuse(reporting)
-        latent, risk = self._on_gaussian_scale(observations.values, is_reporting)
+        latent, risk = self._latent_and_risk(observations)
         margin = latent - self._threshold
         probability = ndtr(margin / np.sqrt(risk))
         unknown = self._is_unknown(risk, probability)
@@ -190,17 +199,36 @@ class Predictor:
 
         This is quicker than `fuse`, since nothing is converted to the truth's units.
         """
-        is_reporting = observations.is_reporting
-        if _has_few_reporting(is_reporting):
-            # A new fusion of just these channels is quicker than removing all the silent ones.
-            reporting = observations.select(is_reporting)
+        if self._is_quicker_afresh(observations):
+            reporting = observations.select(observations.is_reporting)
             return self._for_channels(reporting.channels)._probability(reporting)
-        latent, risk = self._on_gaussian_scale(observations.values, is_reporting)
+        latent, risk = self._latent_and_risk(observations)
         return ndtr((latent - self._threshold) / np.sqrt(risk))
+
+    def _has_visits(self, observations: Observations) -> bool:
+        """Return whether any visit counts in the observations' window."""
+        if observations.window is None or self._fusion.memory is None:
+            return False
+        return bool(observations.window >= self._fusion.memory.first_window)
+
+    def _is_quicker_afresh(self, observations: Observations) -> bool:
+        """Return whether so few channels report that a new fusion of just those is quicker."""
+        return _has_few_reporting(observations.is_reporting) and not self._has_visits(observations)
+
+    @cached_property
+    def _memory_predictor(self) -> MemoryPredictor:
+        assert self._fusion.memory
+        return MemoryPredictor(self._fusion.memory, self._points.reshape(-1, 2))
+
+    def _latent_and_risk(self, observations: Observations) -> tuple[Array, Array]:
+        """Return the estimate and its risk on the Gaussian scale, with any visits that count."""
+        if self._has_visits(observations):
+            return self._memory_predictor.estimate(observations)
+        return self._on_gaussian_scale(observations.values, observations.is_reporting)
 
     def _for_channels(self, channels: Channels) -> "Predictor":
         """Return a predictor at the same points, for other channels."""
-        return Predictor(Fusion(channels, self._fusion.method), self._shape, self._targets)
+        return Predictor(Fusion(channels, self._fusion.method), self._points, self._targets)
 
     def _on_gaussian_scale(self, values: Array, is_reporting: np.ndarray) -> tuple[Array, Array]:
         """Return the estimate and its risk, both (m,), on the scale where the field is Gaussian.
@@ -232,12 +260,12 @@ class Predictor:
     def _reshaped(self, layer: np.ndarray) -> Any:
         """Return a value for each point in the points' shape, or a plain number for one point."""
         # Indexing with () turns an array with no axes into a number, and changes no other array.
-        return layer.reshape(self._shape)[()]
+        return layer.reshape(self._points.shape[:-1])[()]
 
 
-def probabilities(observations: Observations, points: Array) -> Array:
+def probabilities(observations: Observations, points: Array, rounds: Rounds | None = None) -> Array:
     """Return the chance of state 1, (windows, points), from several windows' observations."""
-    predictor = Fusion(observations.channels).at(points)
+    predictor = Fusion(observations.channels, rounds=rounds).at(points)
     rows = [predictor._probability(window) for window in observations.each_window()]
     return np.array(rows).reshape(-1, len(points))
 

@@ -45,13 +45,15 @@ class LogQuery:
 class Series:
     """One sensor's readings (`value`, NaN if missing) and its truths.
 
-    Each has its own times, in Unix seconds, which are distinct and ascending.
+    Each has its own times, in Unix seconds, which are distinct and ascending. In each of the
+    `whole_windows`, the truth was given for the whole window, and stands at its middle.
     """
 
     time: Array
     value: Array
     truth_time: Array
     truth: Array
+    whole_windows: tuple[int, ...] = ()
 
     @property
     def missing(self) -> int:

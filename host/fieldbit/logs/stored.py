@@ -193,7 +193,8 @@ class _StoreReader:
         readings = series_of_readings(rows, self._samplings, self._schedule)
         time, value = self._within_dates(readings.time, readings.value)
         truth_time, truth = self._within_dates(*self._truths(references))
-        return Series(time, value, truth_time, truth)
+        whole_windows = tuple(row.window for row in references if isinstance(row, Reference))
+        return Series(time, value, truth_time, truth, whole_windows)
 
     def _truths(self, references: list[Reference | TimedReference]) -> tuple[Array, Array]:
         """Return the distinct times of one sensor's references, and the mean truth at each.

@@ -133,7 +133,7 @@ def cut_windows(
             summary.skip(_BETWEEN_READINGS, len(flat_slot) - is_first_in_slot.sum())
             flat_slot, values = flat_slot[is_first_in_slot], values[is_first_in_slot]
         readings = group_means(flat_slot, values, len(windows) * samples).reshape(-1, samples)
-        truth_window, truth_share = _locate_truths(series, schedule)
+        truth_window, truth_share = locate_truths(series, schedule)
         truth = _mean_truths(series.truth, truth_window, truth_share, windows)
         parts.append(Windows(np.full(len(windows), sensor), windows, readings, truth))
     return Windows.join(parts, samples)
@@ -143,7 +143,7 @@ def cut_truths(series_by_sensor: Mapping[int, Series], schedule: Schedule) -> Wi
     """Return a row, with no readings, for each sensor and window that has a truth."""
     parts = []
     for sensor, series in series_by_sensor.items():
-        window, share = _locate_truths(series, schedule)
+        window, share = locate_truths(series, schedule)
         windows = np.unique(window[window >= 0])  # a negative window is before the schedule starts
         truth = _mean_truths(series.truth, window, share, windows)
         no_readings = np.empty((len(windows), 0))
@@ -165,7 +165,7 @@ def _is_usable(values: Array, window: np.ndarray, share: Array, summary: ReadSum
     return is_usable
 
 
-def _locate_truths(series: Series, schedule: Schedule) -> tuple[np.ndarray, Array]:
+def locate_truths(series: Series, schedule: Schedule) -> tuple[np.ndarray, Array]:
     """Return each truth's window, and its share of that window's active time.
 
     Each time is first moved later by a small slack, so that a truth stamped 23:59:58 counts for
