@@ -23,6 +23,7 @@ from fieldbit_codegen.offline import learned
 from fieldbit_codegen.offline.tables import NotApplicable, Tables
 
 _MIN_USEFUL_SEPARATION = 0.2  # a p11 − p01 below this is little better than chance
+_MIN_EXAMPLES_PER_STATE = 10
 _PRECISION_CHECK_WINDOWS = 1000  # of each state
 _MAX_CHANGED_BY_FLOAT32 = 0.005  # as a share of the decisions
 
@@ -69,7 +70,7 @@ def calibrate(config: Config, name: str, on_start: Callable[[str, float], None])
     # `simulator.tuning` holds an array of simulated windows for each state. Some windows of each
     # are used to check the effect of a board's rounding.
     readings = np.concatenate([windows[:_PRECISION_CHECK_WINDOWS] for windows in simulator.tuning])
-    warnings += _quality_warnings(tables, profile, readings, *rates)
+    warnings += _quality_warnings(tables, profile, readings, rates)
     is_measured = measured is not None
     return Calibration(tables, rates, is_measured, site_thresholds, trials, warnings)
 
@@ -98,7 +99,9 @@ def _calibrate_learned(config: Config, name: str) -> Calibration:
     tables = _with_pilot_threshold(tables, measured, site_thresholds)
     rates = measured.p01, measured.p11
     readings = np.array([example.readings for example in findings.examples])
-    warnings = _quality_warnings(tables, profile, readings, *rates)
+    states = [example.truth >= config.field.threshold for example in findings.examples]
+    are_rates_known = np.bincount(states, minlength=2).min() >= _MIN_EXAMPLES_PER_STATE
+    warnings = _quality_warnings(tables, profile, readings, rates if are_rates_known else None)
     if measured.fingerprint != config.fingerprint(name):
         warnings.append(
             "the model has changed since its error rates were measured. The sites' thresholds "
@@ -161,12 +164,13 @@ def _simulated_rates(tables: Tables, simulator: Simulator) -> tuple[float, float
 
 
 def _quality_warnings(
-    tables: Tables, profile: Profile, readings: Array, p01: float, p11: float
+    tables: Tables, profile: Profile, readings: Array, rates: tuple[float, float] | None
 ) -> list[str]:
     """Return warnings if the tables are too large, too weak, or too sensitive to rounding.
 
     `readings` holds typical windows, with shape (windows, samples). To test for rounding, their
-    bits are computed in single precision, as on a board, and again in double precision.
+    bits are computed in single precision, as on a board, and again in double precision. `rates`
+    is (p01, p11), or None if a pilot saw too little of one state to measure them.
     """
     warnings = []
     max_bytes = profile.max_table_bytes
@@ -175,7 +179,8 @@ def _quality_warnings(
             f"no test fits max_table_bytes = {max_bytes}; the smallest, {tables.test}, was built "
             f"and takes {tables.size} bytes"
         )
-    if p11 - p01 < _MIN_USEFUL_SEPARATION:
+    if rates and rates[1] - rates[0] < _MIN_USEFUL_SEPARATION:
+        p01, p11 = rates
         warnings.append(
             f"the test is little better than chance (p01 = {p01:.2f}, p11 = {p11:.2f}); more "
             "samples or less noise may help, which `fieldbit sweep` shows"

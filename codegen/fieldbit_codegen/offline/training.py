@@ -37,9 +37,14 @@ _KNOT_PROBABILITIES = np.array([0.002, 0.03, 0.12, 0.3, 0.5, 0.7, 0.88, 0.97, 0.
 _BEND_SCORES = ndtri(_KNOT_PROBABILITIES[[2, 4, 6]])
 _BASIS_SIZE = 1 + len(_BEND_SCORES)  # for each summary: its score, and |score − bend| for each bend
 _SPLINE_FEATURES = _BASIS_SIZE * SUMMARY_COUNT
+# How many features there are of each kind: scores, bends and products.
+_FEATURE_COUNTS = SUMMARY_COUNT, SUMMARY_COUNT * len(_BEND_SCORES), len(PAIR_LATER)
 _MIN_KNOT_GAP = 1e-4  # nearer knots are merged, since a board's floats cannot tell them apart
 _ENSEMBLE_EXPONENT = 10  # a fit whose out-of-fold error is 10% larger gets under half the weight
 _INTERCEPT_PENALTY = 1e-6
+# A penalty that does not grow with the data, so that a short pilot keeps the regression simple. It
+# is in windows: on the mean's score, any other summary's score, a bend, and a product.
+_PRIOR_MEAN_PENALTY, _PRIOR_PENALTIES = 0.3, (10, 100, 800)
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,17 +106,21 @@ class RidgeTrainer:
         """Return the summaries' normal scores, with a row for each decided window."""
         return self._features[:, :SUMMARY_COUNT]
 
-    def fit(self, truth: Array, fold: np.ndarray) -> TrainingResult:
+    def fit(self, truth: Array, fold: np.ndarray, weight: Array | None = None) -> TrainingResult:
         """Fit a ridge regression with each of several penalties, and return a weighted average.
 
         `truth` and `fold` have an entry for each window. `truth` is the truth's normal score, or
-        NaN. `fold` is the number of the window's cross-validation fold.
+        NaN. `fold` is the number of the window's cross-validation fold. `weight` says how much
+        each window counts, by default 1.
         """
+        weight = (np.ones(len(truth)) if weight is None else weight)[self.is_decided]
         truth, fold = truth[self.is_decided], fold[self.is_decided]
         has_truth = ~np.isnan(truth)
         folds = np.unique(fold)
         # The moments [X y]ᵀ [X y] are all that a ridge fit needs, and they add up over windows.
-        fold_moments = np.array([self._moments(truth, has_truth & (fold == k)) for k in folds])
+        fold_moments = np.array(
+            [self._moments(truth, weight, has_truth & (fold == k)) for k in folds]
+        )
         total_moments = fold_moments.sum(axis=0)
         # `fold_fits` is (folds, penalties, features): the coefficients with each fold left out.
         # `penalty_shares` gives each penalty's weight in the average.
@@ -124,7 +133,7 @@ class RidgeTrainer:
         out_of_fold = np.empty(len(truth))
         for k, fits in zip(folds, fold_fits, strict=True):
             statistics = self._features @ (penalty_shares @ fits)
-            transform = NormalScoreTransform.from_sample(statistics[has_truth])
+            transform = NormalScoreTransform.from_sample(statistics)
             out_of_fold[fold == k] = transform.to_score(statistics[fold == k])
 
         coefficients = penalty_shares @ _ridge_fits(total_moments)
@@ -134,9 +143,9 @@ class RidgeTrainer:
             self._to_all_windows(out_of_fold),
         )
 
-    def _moments(self, truth: Array, rows: np.ndarray) -> Array:
-        """Return [X y]ᵀ [X y] over these rows, where X holds the features and y the truth."""
-        augmented = np.c_[self._features[rows], truth[rows]]
+    def _moments(self, truth: Array, weight: Array, rows: np.ndarray) -> Array:
+        """Return the weighted [X y]ᵀ [X y] of these rows, with the features X and the truth y."""
+        augmented = np.c_[self._features[rows], truth[rows]] * np.sqrt(weight[rows])[:, None]
         return augmented.T @ augmented
 
     def _to_all_windows(self, values: Array) -> Array:
@@ -170,8 +179,7 @@ def _ridge_penalties() -> list[Array]:
     the products. Six penalties combine an overall `strength` with a `nonlinear` factor for the
     bends and the products. The seventh leaves only the spline of the window's mean.
     """
-    # How many features there are of each kind: scores, bends and products.
-    counts = SUMMARY_COUNT, SUMMARY_COUNT * len(_BEND_SCORES), len(PAIR_LATER)
+    counts = _FEATURE_COUNTS
     product_factor = 8  # a product is penalised this much more than a bend
     penalties = [
         np.repeat([strength, strength * nonlinear, product_factor * strength * nonlinear], counts)
@@ -190,10 +198,12 @@ def _ridge_fits(moments: Array) -> Array:
     gram, cross = moments[:-1, :-1], moments[:-1, -1]  # XᵀX and Xᵀy
     # The last feature is always 1, so its sum of squares is the number of windows.
     window_count = max(gram[-1, -1], 1)
+    prior = np.r_[_PRIOR_MEAN_PENALTY, np.repeat(_PRIOR_PENALTIES, _FEATURE_COUNTS)[1:]]
     fits = []
     for penalty in _ridge_penalties():
-        ridge = np.diag(np.r_[window_count * penalty, _INTERCEPT_PENALTY])
-        fits.append(linalg.cho_solve(linalg.cho_factor(gram + ridge), cross))
+        ridge = np.diag(np.r_[window_count * penalty + prior, _INTERCEPT_PENALTY])
+        factor = linalg.cho_factor(gram + ridge, check_finite=False)
+        fits.append(linalg.cho_solve(factor, cross, check_finite=False))
     return np.array(fits)
 
 

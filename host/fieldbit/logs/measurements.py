@@ -15,9 +15,11 @@ from fieldbit_codegen.model.signal import Sampling
 class TimedTruths:
     """The truths of some series, with a row for each sensor and window that has any.
 
-    `rows` has the windows' means, as `cut_truths` gives them. `is_visit` marks the rows whose timed
-    values cover too little of their window. `sites` is (sensors, 2). `readings` and `samplings` are
-    by profile, and give each row the readings of its site's board.
+    `rows` has the windows' means, as `cut_truths` gives them. `is_timed` marks the rows that are a
+    mean of timed values, and `is_visit` those whose values cover too little of their window.
+
+    `sites` is (sensors, 2). `readings` and `samplings` are by profile, and give each row the
+    readings of its site's board.
     """
 
     def __init__(
@@ -42,6 +44,7 @@ class TimedTruths:
             for start, end in zip(starts.tolist(), ends.tolist(), strict=True):
                 self._shares.append(share[start:end])
                 self._values.append(series.truth[start:end])
+        self.is_timed = np.array([len(each) > 0 for each in self._shares], bool)
         self.is_visit = np.array([longest_gap(each) > MAX_LOG_GAP for each in self._shares], bool)
         self._reading_rows = {
             key: (profile, row)
@@ -52,7 +55,8 @@ class TimedTruths:
     def measurement(self, row: int) -> Measurement:
         """Return one row's truths, with the readings of its site's board if there are any."""
         sensor, window = int(self.rows.sensor[row]), int(self.rows.window[row])
-        readings = reading_shares = np.empty(0)
+        readings: Array = np.empty(0)
+        reading_shares: Array = np.empty(0)
         if (sensor, window) in self._reading_rows:
             profile, reading_row = self._reading_rows[sensor, window]
             readings = self._readings[profile].readings[reading_row]

@@ -12,9 +12,9 @@ import numpy as np
 from scipy import stats
 
 from fieldbit.pilot.fitting.fit import Pilot
-from fieldbit.pilot.fitting.spatial.anomalies import ANOMALY_PARTS
 from fieldbit_codegen.config.schema import Config
 from fieldbit_codegen.model.base import Array
+from fieldbit_codegen.model.coregionalization import STATIC_SPATIAL
 from fieldbit_codegen.model.normal_scores import NormalScoreTransform
 from fieldbit_codegen.offline.training import FOLDS, RidgeTrainer
 
@@ -94,7 +94,7 @@ def _link_in_pilot(config: Config) -> float | None:
         # The truth loads only on the first of the two processes of each part of the anomaly.
         truth_loadings = np.array([field.shared_std, field.kernel.std, field.local_std])
         for score in field.site_effects.scores:
-            loadings = np.array(score.loadings[:ANOMALY_PARTS])
+            loadings = np.array(score.loadings[:STATIC_SPATIAL])
             scale = np.linalg.norm(truth_loadings) * np.linalg.norm(loadings)
             links.append(truth_loadings @ loadings[:, 0] / scale)
     else:

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from fieldbit.pilot.fitting.spatial.anomalies import fit_anomalies
 from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
@@ -9,7 +10,6 @@ from scipy import stats
 
 from fieldbit.pilot.fitting.likelihood import GaussianSample
 from fieldbit.pilot.fitting.panel import site_means
-from fieldbit.pilot.fitting.spatial.anomalies import fit_anomalies
 from fieldbit_codegen.model.coregionalization import Gaussians
 from fieldbit_codegen.model.draws import draw_gaussians
 from tests.support.site_effects import field_with_site_effects

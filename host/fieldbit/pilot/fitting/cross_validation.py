@@ -65,8 +65,7 @@ def correlated_folds(
 
         def fit_windows(train_windows: np.ndarray) -> Fleet:
             train_scores = np.where(train_windows, scores.out_of_fold, np.nan)
-            train_truths = np.where(train_sites[:, None] & train_windows, panel.truth, np.nan)
-            field = field_fit.conditioned_on(train_scores, train_truths)
+            field = field_fit.conditioned_on(train_scores, train_sites[:, None] & train_windows)
             return fleet_of_scores(field, panel, scores.out_of_fold, scores.transforms, shifts)
 
         return fit_windows
@@ -131,9 +130,11 @@ def cross_validate(panel: Panel, fit_fold: FitFold) -> pd.DataFrame:
         fit_windows = fit_fold(train_sites)
         for fold in np.unique(panel.fold):
             test_windows = panel.fold == fold
-            if np.isnan(panel.truth[train_sites][:, ~test_windows]).all():
-                continue  # there is nothing to train on
-            fleet = fit_windows(~test_windows)
+            if np.isnan(panel.truth[test_sites][:, test_windows]).all():
+                continue  # there is nothing to test
+            # If the other folds have no truth to train on, only the sites are held out.
+            has_others = not np.isnan(panel.truth[train_sites][:, ~test_windows]).all()
+            fleet = fit_windows(~test_windows | (not has_others))
             # One training site acts as the reference. `turn` varies that site from fit to fit.
             reference = _reference_site(
                 panel, train_sites & ~test_sites, test_windows, turn=group + fold
@@ -163,7 +164,7 @@ def _reference_site(
     The candidates are the allowed sites with over 80% as many truths in these windows as the best
     allowed site. The result is candidate number `turn`, modulo the number of candidates.
     """
-    truth_counts = np.where(allowed_sites, (~np.isnan(panel.truth[:, windows])).sum(axis=1), 0)
+    truth_counts = np.where(allowed_sites, panel.is_logged[:, windows].sum(axis=1), 0)
     candidates = np.flatnonzero(truth_counts > 0.8 * truth_counts.max())
     return np.roll(candidates, -turn)[:1]
 

@@ -13,11 +13,17 @@ from fieldbit_codegen.common.errors import UserError
 from fieldbit_codegen.model.base import Array
 
 # Below a _MIN count, a profile cannot be fitted. Below an _ENOUGH count, the user is warned.
-_MIN_PER_STATE, _ENOUGH_PER_STATE = 10, 40  # sensor-windows
-_MIN_WINDOWS, _ENOUGH_WINDOWS = 3, 10
+_MIN_TRUTHS = 5  # sensor-windows with readings and a truth, for the learned detector
+_MIN_PER_STATE, _MIN_WINDOWS = 10, 3  # for a parametric detector
+_ENOUGH_WINDOWS = 10
 _ENOUGH_SITES = 5
 _MAX_MISSING_SHARE = 0.2  # of a window's readings; with more missing, every detector abstains
 _MIN_USEFUL_AUC = 0.6
+_WHAT_TO_MEASURE = (
+    f"Fitting needs {_MIN_TRUTHS} true values in windows for which the site's board has readings: "
+    f"leave an instrument beside a board for {_MIN_TRUTHS} windows or more, or take a spot reading "
+    f"at {_MIN_TRUTHS} sites."
+)
 
 
 def is_too_gappy(windows: Windows) -> np.ndarray:
@@ -28,26 +34,33 @@ def is_too_gappy(windows: Windows) -> np.ndarray:
 def choose_threshold(requested: float | None, truths: Array, warnings: list[str]) -> float:
     """Return the field's threshold: the requested one, or else one near the truths' median.
 
-    `truths` is flat, with no NaN. Raise UserError unless truths lie on both sides of the threshold.
+    `truths` is flat, with no NaN. Raise UserError if they are all the same.
     """
     distinct = np.unique(truths)
-    if len(distinct) < 2:
-        problem = "never changes" if len(truths) else "has no number in any window with readings"
-        raise UserError(f"Too little data: the truth {problem}, so there is nothing to learn.")
+    if not len(distinct):
+        raise UserError(
+            "Too little data: the truth has no number in any window with readings, so there is "
+            f"nothing to learn. {_WHAT_TO_MEASURE}"
+        )
+    if len(distinct) == 1:
+        raise UserError(
+            f"Too little data: the truth never changes from {distinct[0]:g}, so there is nothing "
+            "to learn. Go on measuring until it has changed, or visit a site where it differs."
+        )
     if len(distinct) == 2:
         warnings.append(
             "the truth has only two values, so the field's kernel is rough; a measured "
             "quantity would fit it better."
         )
     if requested is not None:
-        if distinct[0] < requested <= distinct[-1]:
-            return requested
-        raise UserError(
-            f"Too little data: the windows' truths run from {distinct[0]:g} to {distinct[-1]:g}, "
-            f"all on one side of {requested:g}. Give another --threshold, or remove "
-            "field.threshold from deployment.toml (an earlier fit may have put it there) for the "
-            "median."
-        )
+        if not distinct[0] < requested <= distinct[-1]:
+            warnings.append(
+                f"the true values run from {distinct[0]:g} to {distinct[-1]:g}, all on one side of "
+                f"the threshold of {requested:g}. The map has to guess what a crossing looks like. "
+                "Check the threshold's unit. When you expect a crossing, visit the sites, and fit "
+                "again."
+            )
+        return requested
     # Go midway between the two distinct truths beside the median. Then each state has some truths,
     # even if many truths are equal or the threshold is rounded.
     above_median = int(np.clip(np.searchsorted(distinct, np.median(truths)), 1, len(distinct) - 1))
@@ -57,13 +70,24 @@ def choose_threshold(requested: float | None, truths: Array, warnings: list[str]
     return round(float(low + high) / 2, decimals)
 
 
+def shows_both_states(rows: Windows, threshold: float) -> bool:
+    """Return whether the rows have enough truths in each state for a parametric detector."""
+    rows = rows[~np.isnan(rows.truth)]
+    rarer_count = np.bincount(rows.truth >= threshold, minlength=2).min()
+    return bool(rarer_count >= _MIN_PER_STATE and len(set(rows.window)) >= _MIN_WINDOWS)
+
+
 def usable_profiles(
-    windows_by_profile: Mapping[str, Windows], threshold: float, warnings: list[str]
+    windows_by_profile: Mapping[str, Windows],
+    threshold: float,
+    needs_signal: bool,
+    warnings: list[str],
 ) -> list[str]:
     """Return the profiles that have enough data to be fitted, and warn of those with little.
 
-    Only the sensor-windows with a truth and with enough readings count. Raise UserError if no
-    profile is usable, or if a profile's readings hardly change.
+    Only the sensor-windows with a truth and with enough readings count. A detector that
+    `needs_signal` also needs both states. Raise UserError if no profile is usable, or if a
+    profile's readings hardly change.
     """
     usable, descriptions, gappy_count = [], [], 0
     for profile, all_rows in windows_by_profile.items():
@@ -71,13 +95,15 @@ def usable_profiles(
         gappy_count += int((has_truth & is_gappy).sum())
         rows = all_rows[has_truth & ~is_gappy]
         state_0_count, state_1_count = np.bincount(rows.truth >= threshold, minlength=2)
-        rarer_count, window_count = min(state_0_count, state_1_count), len(set(rows.window))
+        window_count = len(set(rows.window))
         description = (
             f"profiles.{profile} has {state_0_count} sensor-windows below the threshold of "
             f"{threshold:g} and {state_1_count} above, in {window_count} windows"
         )
         descriptions.append(description)
-        if rarer_count < _MIN_PER_STATE or window_count < _MIN_WINDOWS:
+        if len(rows.truth) < _MIN_TRUTHS or (
+            needs_signal and not shows_both_states(rows, threshold)
+        ):
             warnings.append(
                 f"too little data: {description}, so it borrows another's noise, and its error "
                 "rates are simulated."
@@ -87,30 +113,32 @@ def usable_profiles(
         if is_nearly_constant:
             raise UserError(
                 f"profiles.{profile}: the reading hardly changes, so it does not separate the "
-                "states."
+                "states. Check the probes, or record for longer."
             )
         usable.append(profile)
-        if rarer_count < _ENOUGH_PER_STATE or window_count < _ENOUGH_WINDOWS:
+        if window_count < _ENOUGH_WINDOWS:
             warnings.append(
-                f"little data: {description}, so the model and its error rates are rough; log for "
-                "longer if you can."
+                f"little data: {description}, so the model is rough; measure in more windows if "
+                "you can."
             )
     if not usable:
-        raise _too_little_data(descriptions, gappy_count)
+        raise _too_little_data(descriptions, gappy_count, needs_signal)
     return usable
 
 
-def _too_little_data(descriptions: list[str], gappy_count: int) -> UserError:
+def _too_little_data(descriptions: list[str], gappy_count: int, needs_signal: bool) -> UserError:
     """Return the error for a pilot with no usable profile.
 
     `descriptions` say how much data each profile has. `gappy_count` is the number of sensor-windows
     that have a truth, but lack too many readings.
     """
-    message = (
-        f"Too little data: {'; '.join(descriptions)}. Fitting needs {_MIN_PER_STATE} on each side, "
-        f"in {_MIN_WINDOWS} windows or more: log for longer, shorten window.period, or move the "
-        "--threshold."
-    )
+    remedy = _WHAT_TO_MEASURE
+    if needs_signal:
+        remedy = (
+            f"That --test needs {_MIN_PER_STATE} on each side, in {_MIN_WINDOWS} windows or more. "
+            "Leave the option out, or log for longer."
+        )
+    message = f"Too little data: {'; '.join(descriptions)}. {remedy}"
     if gappy_count:
         message += (
             f" {gappy_count} more lack over a fifth of their readings; fewer --samples may suit "
@@ -119,14 +147,25 @@ def _too_little_data(descriptions: list[str], gappy_count: int) -> UserError:
     return UserError(message)
 
 
+def nothing_to_borrow(profiles: list[str], obstacle: str) -> UserError:
+    """Return the error for profiles with too little data, when no other has a signal to lend."""
+    names = " and ".join(f"profiles.{profile}" for profile in profiles)
+    return UserError(
+        f"Too little data for {names}, and no other profile can stand in ({obstacle}). Visit sites "
+        f"of that profile {_MIN_TRUTHS} times in all while their boards record, or give those "
+        "sensors another profile in sensors.csv."
+    )
+
+
 def few_sites_warning(count: int) -> list[str]:
-    """Return a warning if `count` sites with truths are too few to fit a kernel, or else []."""
+    """Return a warning if `count` sites with truths are too few to show how sites differ."""
     if count >= _ENOUGH_SITES:
         return []
-    warning = f"little data: with {count} logged sites, the field's kernel is mostly a guess."
-    if count < 2:
-        warning += " No station could be left out, so the map's errors are flattered."
-    return [warning]
+    sites = "one site" if count == 1 else f"{count} sites"
+    return [
+        f"little data: the truth was measured at only {sites}, so how sites differ is mostly a "
+        "guess. Take a spot reading at each site."
+    ]
 
 
 def no_separation_warning(
@@ -137,6 +176,8 @@ def no_separation_warning(
     `in_state_0` and `in_state_1` are the out-of-fold scores of the windows in each state. `column`
     is the name of the readings, if they have one.
     """
+    if min(len(in_state_0), len(in_state_1)) < _MIN_PER_STATE:
+        return []  # too few windows of one state to tell
     # The standard error of the AUC when the scores are pure noise (from the Mann-Whitney U test).
     # By luck alone, the best of several detectors gets about 2.5 standard errors above one half.
     standard_error = np.sqrt((1 / len(in_state_0) + 1 / len(in_state_1)) / 12)

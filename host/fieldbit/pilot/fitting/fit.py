@@ -5,6 +5,7 @@ detector needs no signal. A **candidate** is one model that is tried: a field, a
 each profile. The option `test` names a detector, or is "auto" or None to leave the choice open.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -19,10 +20,12 @@ from fieldbit.pilot.fitting.model_selection import (
     choose,
     correlated_candidate,
     independent_candidate,
+    may_follow_the_papers_model,
 )
 from fieldbit.pilot.fitting.panel import Panel, rounded_mean
 from fieldbit.pilot.fitting.parametric.selection import SignalFit, fit_signal
 from fieldbit.pilot.fitting.scoring import learned_scorer, parametric_scorer, site_summaries
+from fieldbit.pilot.fitting.spatial.site_effects import SiteFacts
 from fieldbit_codegen.common.errors import UserError
 from fieldbit_codegen.common.progress import ReportProgress
 from fieldbit_codegen.config.schema import Columns
@@ -32,6 +35,8 @@ from fieldbit_codegen.model.kernels import Kernel
 from fieldbit_codegen.offline.learned import tables_of
 from fieldbit_codegen.offline.tables import NotApplicable
 from fieldbit_codegen.offline.training import RidgeTrainer
+
+_LEARNED_IS_ALLOWED = ("auto", "learned", None)  # values of the option `test`
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,8 +77,7 @@ def fit(inputs: FitInputs, data: PilotData, report: ReportProgress) -> Fit:
     warnings: list[str] = []
     with threadpool_limits(1):  # the matrices are small, and threads would get in each other's way
         pilot = _prepare(inputs, data, warnings)
-        signal_fit = _fit_signal(pilot, report)
-        candidates = _fit_candidates(pilot, signal_fit, report)
+        candidates, signal_fit = _fit_candidates(pilot, report)
     winner = choose(candidates)
     warnings += data_checks.few_sites_warning(int(pilot.panel.has_truth.sum()))
     for profile in pilot.windows:
@@ -93,11 +97,12 @@ def _prepare(inputs: FitInputs, data: PilotData, warnings: list[str]) -> Pilot:
         warnings += mostly_undecided(inputs.sites.ids, rows.sensor, data_checks.is_too_gappy(rows))
     truths = np.concatenate([rows.truth for rows in data.windows.values()])
     threshold = data_checks.choose_threshold(inputs.threshold, truths[~np.isnan(truths)], warnings)
+    needs_signal = inputs.options.test not in _LEARNED_IS_ALLOWED
     usable_rows = {}
-    for profile in data_checks.usable_profiles(data.windows, threshold, warnings):
+    for profile in data_checks.usable_profiles(data.windows, threshold, needs_signal, warnings):
         rows = data.windows[profile]
         usable_rows[profile] = rows[~data_checks.is_too_gappy(rows)]
-    panel = Panel.of(inputs.sites, usable_rows, data.truths, threshold)
+    panel = Panel.of(inputs, data, usable_rows, threshold)
     base_field = FieldModel.model_validate(
         {
             "mean": rounded_mean(panel.truth) if inputs.mean is None else inputs.mean,
@@ -111,39 +116,14 @@ def _prepare(inputs: FitInputs, data: PilotData, warnings: list[str]) -> Pilot:
     return Pilot(inputs, data.columns, data.slots, base_field, panel, windows)
 
 
-def _fit_signal(pilot: Pilot, report: ReportProgress) -> SignalFit | None:
-    """Fit the paper's model of the readings.
-
-    Return None if only the learned detector will be used. That is so if the user asked for it, or
-    if the user left the choice open and no signal suits the logs.
-
-    A **borrower** is a profile with too little data. It uses the signal that was fitted to the
-    other profiles, so a pilot with borrowers always needs a signal.
-    """
-    inputs, detector = pilot.inputs, pilot.inputs.options.test
-    # `pilot.slots` has every profile, and `pilot.windows` only those with enough data.
-    has_borrowers = bool(pilot.slots.keys() - pilot.windows.keys())
-    if detector == "learned" and not has_borrowers:
-        return None
-    fixed_settings = {profile: inputs.fixed_detector_settings(profile) for profile in pilot.windows}
-    try:
-        return fit_signal(
-            pilot.windows, pilot.slots, pilot.base_field.threshold, fixed_settings, report
-        )
-    except NotApplicable as obstacle:
-        if detector in ("auto", None) and not has_borrowers:
-            return None
-        raise UserError(f"No test suits these logs ({obstacle}).") from None
-
-
 def _fit_candidates(
-    pilot: Pilot, signal_fit: SignalFit | None, report: ReportProgress
-) -> list[Candidate]:
-    """Fit and cross-validate each of three models that the options and the data allow.
+    pilot: Pilot, report: ReportProgress
+) -> tuple[list[Candidate], SignalFit | None]:
+    """Fit and cross-validate each of three models that may win. Return those, and any signal.
 
     The first is the learned detector with site effects. The second is the best parametric detector
     with site effects, and the third is that same detector in the paper's model. The last two need a
-    `signal_fit`.
+    signal, which is slow to fit.
     """
     panel, windows, options = pilot.panel, pilot.windows, pilot.inputs.options
     # A trainer fits the learned detector. Every model with site effects also needs the trainers,
@@ -152,35 +132,79 @@ def _fit_candidates(
     for profile, rows in windows.items():
         slots = pilot.slots[profile]
         trainers[profile] = RidgeTrainer(rows.readings, slots.bare_profile(), slots.cycle)
-    summaries = site_summaries(panel, windows, trainers)
+    facts = SiteFacts(site_summaries(panel, windows, trainers), pilot.inputs.covariates)
 
     candidates = []
-    if options.test in ("auto", "learned", None):
+    size_problem = None
+    if options.test in _LEARNED_IS_ALLOWED:
         report("Teaching the learned test", 0)
         scorer = learned_scorer(panel, windows, trainers)
         detectors = dict.fromkeys(windows, "learned")
-        learned_candidate = correlated_candidate(
-            pilot.base_field, panel, scorer, summaries, detectors, options.alpha
+        learned = correlated_candidate(
+            pilot.base_field, panel, scorer, facts, detectors, options.alpha
         )
-        size_problem = _size_problem(pilot, learned_candidate)
+        size_problem = _size_problem(pilot, learned)
         if not size_problem:
-            candidates.append(learned_candidate)
-        elif options.test == "learned" or not signal_fit:  # no other detector can take its place
+            candidates.append(learned)
+        elif options.test == "learned":
             raise UserError(f"No test suits these logs ({size_problem}).")
-    if signal_fit and options.test != "learned":
+
+    tries_parametric = not candidates or _parametric_may_win(pilot, candidates[0])
+    # A borrower is a profile with too little data, and uses the signal of the other profiles.
+    borrowers = sorted(pilot.slots.keys() - windows.keys())
+    if not (tries_parametric or borrowers):
+        return candidates, None
+    try:
+        signal_fit = _fit_signal(pilot, report)
+    except NotApplicable as obstacle:
+        if borrowers and candidates:
+            raise data_checks.nothing_to_borrow(borrowers, str(obstacle)) from None
+        if not candidates:
+            raise UserError(f"No test suits these logs ({size_problem or obstacle}).") from None
+        return candidates, None
+    if tries_parametric:
         report("Fitting the field", 0.5)
-        scorer = parametric_scorer(panel, windows, signal_fit)
-        # The name of each profile's parametric detector with the highest AUC.
-        detectors = {
-            profile: outcome.profile.test for profile, outcome in signal_fit.best_outcomes.items()
-        }
-        candidates += [
-            correlated_candidate(
-                pilot.base_field, panel, scorer, summaries, detectors, options.alpha
-            ),
-            independent_candidate(pilot.base_field, panel, windows, signal_fit.best_outcomes),
-        ]
-    return candidates
+        candidates += _parametric_candidates(pilot, signal_fit, facts)
+    return candidates, signal_fit
+
+
+def _parametric_may_win(pilot: Pilot, learned: Candidate) -> bool:
+    """Return whether a parametric detector is allowed, and has a chance against the learned one.
+
+    It learns from states, so it needs both, logged by instruments at more than one site.
+    """
+    assert learned.scores
+    panel, threshold = pilot.panel, pilot.base_field.threshold
+    return (
+        pilot.inputs.options.test != "learned"
+        and int(panel.is_logged.any(axis=1).sum()) > 1
+        and may_follow_the_papers_model(panel, learned.scores.in_sample, threshold)
+    )
+
+
+def _fit_signal(pilot: Pilot, report: ReportProgress) -> SignalFit:
+    """Fit the paper's model of the readings. Raise NotApplicable if none suits the data."""
+    threshold = pilot.base_field.threshold
+    if not all(data_checks.shows_both_states(rows, threshold) for rows in pilot.windows.values()):
+        raise NotApplicable("too few windows of one state were measured")
+    fixed_settings = {name: pilot.inputs.fixed_detector_settings(name) for name in pilot.windows}
+    return fit_signal(pilot.windows, pilot.slots, threshold, fixed_settings, report)
+
+
+def _parametric_candidates(
+    pilot: Pilot, signal_fit: SignalFit, facts: SiteFacts
+) -> Iterator[Candidate]:
+    """Yield the best parametric detector with site effects, and then in the paper's model.
+
+    The paper's model has no place for visits or covariates, so it is not tried if there are any.
+    """
+    panel, windows, outcomes = pilot.panel, pilot.windows, signal_fit.best_outcomes
+    scorer = parametric_scorer(panel, windows, signal_fit)
+    detectors: dict[str, str] = {name: outcome.profile.test for name, outcome in outcomes.items()}
+    alpha = pilot.inputs.options.alpha
+    yield correlated_candidate(pilot.base_field, panel, scorer, facts, detectors, alpha)
+    if not (panel.is_visit.any() or facts.covariates):
+        yield independent_candidate(pilot.base_field, panel, windows, outcomes)
 
 
 def _size_problem(pilot: Pilot, learned: Candidate) -> str | None:

@@ -11,9 +11,10 @@ from pathlib import Path
 
 import numpy as np
 
+from fieldbit.logs.measurements import TimedTruths
 from fieldbit.logs.series import Series, without_glitches
 from fieldbit.logs.summary import ReadSummary
-from fieldbit.logs.windows import cut_by_profile, cut_truths, series_of_profile
+from fieldbit.logs.windows import cut_by_profile, series_of_profile
 from fieldbit.pilot.fitting.inputs import FitInputs, PilotData, Slots
 from fieldbit_codegen.common.errors import Notice, UserError
 from fieldbit_codegen.config.schedule import DAY_SECONDS
@@ -48,7 +49,8 @@ def pilot_from_series(
         slots[profile] = _choose_slots(inputs, profile, profile_series, config_path)
     samplings = {profile: slots[profile].sampling for profile in slots}
     windows = cut_by_profile(series_by_sensor, sensor_profiles, samplings, schedule, summary)
-    return PilotData(slots, windows, cut_truths(series_by_sensor, schedule), columns)
+    timed = TimedTruths(series_by_sensor, inputs.sites.xy, schedule, windows, samplings)
+    return PilotData(slots, windows, timed.rows, columns, timed)
 
 
 def _choose_slots(

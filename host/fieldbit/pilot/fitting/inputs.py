@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from fieldbit.deployment.sites.table import Sites
+from fieldbit.logs.measurements import TimedTruths
 from fieldbit.logs.windows import Windows
 from fieldbit_codegen.config.profile import Profile, ProfileSettings
 from fieldbit_codegen.config.schema import Columns, Config
@@ -113,9 +114,12 @@ class PilotData:
     `slots` and `windows` have an entry for each profile. A row of `windows` also has its site's
     truth in that window, if the truth is known. `truths` has every known truth, even where there
     are no readings. `columns` has the logs' names for the reading and the truth, for use in labels.
+
+    `timed` has the rows of `truths` with their values' times. Without it, no truth is a visit.
     """
 
     slots: dict[str, Slots]
     windows: dict[str, Windows]
     truths: Windows
     columns: Columns
+    timed: TimedTruths | None = None

@@ -170,26 +170,26 @@ def map_estimate(
     return MapEstimate(result.x, result.fun * n_values)
 
 
-def neighbourhoods(positions: Array) -> list[np.ndarray]:
+def neighbourhoods(positions: Array, max_sites: int = _MAX_NEIGHBOURHOOD_SITES) -> list[np.ndarray]:
     """Split the sites into compact groups that are small enough to model jointly.
 
     `positions` is (sites, dimensions), and each group holds row numbers of it. Of a very large
     network, only an evenly spaced choice of the groups is returned.
     """
-    groups = list(_bisect(positions, np.arange(len(positions))))
+    groups = list(_bisect(positions, np.arange(len(positions)), max_sites))
     stride = math.ceil(len(groups) / _MAX_NEIGHBOURHOODS)
     return groups[::stride]
 
 
-def _bisect(positions: Array, sites: np.ndarray) -> Iterator[np.ndarray]:
+def _bisect(positions: Array, sites: np.ndarray, max_sites: int) -> Iterator[np.ndarray]:
     """Yield groups of `sites`, halving them along their longest axis until each is small enough."""
-    if len(sites) <= _MAX_NEIGHBOURHOOD_SITES:
+    if len(sites) <= max_sites:
         yield sites
         return
     longest_axis = np.ptp(positions[sites], axis=0).argmax()
     order = np.argsort(positions[sites, longest_axis], kind="stable")
     for half in np.array_split(sites[order], 2):
-        yield from _bisect(positions, half)
+        yield from _bisect(positions, half, max_sites)
 
 
 def median_spacing(positions: Array) -> float:

@@ -24,11 +24,15 @@ from fieldbit.pilot.fitting.panel import Panel
 from fieldbit.pilot.fitting.parametric.field import fit_field
 from fieldbit.pilot.fitting.parametric.selection import DetectorOutcome
 from fieldbit.pilot.fitting.scoring import Scorer, Scores
-from fieldbit.pilot.fitting.spatial.site_effects import SiteEffectsFit
+from fieldbit.pilot.fitting.spatial.site_effects import SiteEffectsFit, SiteFacts
+from fieldbit_codegen.common.errors import UserError
 from fieldbit_codegen.model.base import Array
 from fieldbit_codegen.model.field import FieldModel
 
 _WINDOW_BLOCKS = 10  # runs of windows, between which a comparison's standard error is taken
+# A correlation tells against the paper's model if it passes both this size and this many standard
+# errors.
+_MIN_TELLING_CORRELATION, _STANDARD_ERRORS = 0.15, 3
 _MIN_PROBABILITY = 1e-3  # so that no single prediction decides a log loss
 
 
@@ -71,7 +75,7 @@ def correlated_candidate(
     base_field: FieldModel,
     panel: Panel,
     scorer: Scorer,
-    site_summaries: list[tuple[float, ...]],
+    facts: SiteFacts,
     detectors: dict[str, str],
     alpha: float | None,
 ) -> Candidate:
@@ -84,13 +88,18 @@ def correlated_candidate(
     0 send 1. The model is then cross-validated again.
     """
     scores = scorer(panel.has_truth)
-    field_fit = SiteEffectsFit.fit(base_field, panel, scores, site_summaries)
+    field_fit = SiteEffectsFit.fit(base_field, panel, scores, facts)
     shifts: dict[str, float] = {}
     fit_fold = correlated_folds(field_fit, scorer, shifts={})
     predictions = cross_validate(panel, fit_fold)
     if alpha:
         for profile in detectors:
             in_state_0, _ = _margins_by_state(predictions, profile)
+            if not len(in_state_0):
+                raise UserError(
+                    f"--alpha needs windows in state 0, and profiles.{profile} has none. Leave the "
+                    "option out, or measure until the truth has been below the threshold."
+                )
             # Only a share alpha of the margins in state 0 lie above this shift.
             shifts[profile] = float(np.quantile(in_state_0, 1 - alpha, method="higher"))
         fit_fold = correlated_folds(field_fit, scorer, shifts)
@@ -120,6 +129,36 @@ def independent_candidate(
         profile: outcome.profile.test for profile, outcome in outcomes.items()
     }
     return Candidate(detectors, field, predictions, scores=None, shifts={}, fit_fold=fit_fold)
+
+
+def may_follow_the_papers_model(panel: Panel, scores: Array, threshold: float) -> bool:
+    """Return whether the readings may depend on the state alone, as in the paper's model.
+
+    The parametric detectors and the paper's fusion win only where that is so. Then what is left of
+    a score after its state's mean is independent noise. It follows neither the truth within a
+    state, nor the other boards' in its window. `scores` is (sites, windows).
+    """
+    is_pair = panel.is_logged & ~np.isnan(scores)
+    states = panel.truth[is_pair] >= threshold
+    within_state = np.array([scores[is_pair], panel.truth_scores[is_pair]])
+    for state in np.unique(states):
+        within_state[:, states == state] -= within_state[:, states == state].mean(axis=1)[:, None]
+    noise, truths = within_state
+    window_sums = np.bincount(np.nonzero(is_pair)[1], noise)
+    counts = is_pair.sum(axis=0)
+    # Each is a sum of products, the number of those products, and what the sum would be if the
+    # correlation were 1.
+    with_truth = noise @ truths, len(noise), np.sqrt((noise @ noise) * (truths @ truths))
+    pair_count = (counts * (counts - 1)).sum() / 2
+    between_boards = (
+        (window_sums @ window_sums - noise @ noise) / 2,
+        pair_count,
+        pair_count * noise.var(),
+    )
+    return all(
+        total <= greatest * max(_MIN_TELLING_CORRELATION, _STANDARD_ERRORS / np.sqrt(max(count, 1)))
+        for total, count, greatest in (with_truth, between_boards)
+    )
 
 
 def choose(candidates: list[Candidate]) -> Candidate:

@@ -5,9 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fieldbit.deployment.sites.table import Sites
+from fieldbit.fusion.visits import SpotModel
 from fieldbit.logs.windows import Windows
+from fieldbit.pilot.fitting.inputs import FitInputs, PilotData
+from fieldbit.pilot.fitting.pilot_visits import find_visits, sample_logs
 from fieldbit_codegen.model.base import Array
+from fieldbit_codegen.model.history import MAX_ROUNDS, SpotSample
+from fieldbit_codegen.model.normal_scores import NormalScoreTransform
 from fieldbit_codegen.offline.training import FOLDS
 
 # A larger pilot is thinned, since more data would slow the fit without changing its result.
@@ -22,8 +26,12 @@ class Panel:
 
     For each site there is its row in `sensors.csv` (`sensors`), its `xy` and its profile. For each
     window there is its number (`windows`) and its `fold`. A fold is a run of consecutive windows
-    that cross-validation holds out together. `sensors` and `windows` are sorted. `truth` is (sites,
-    windows), with NaN where the truth is not known.
+    that cross-validation holds out together. `sensors` and `windows` are sorted.
+
+    The other arrays are (sites, windows). `measured` has the truths as they were given, or NaN.
+    `truth` has each window's mean, which for a visit is an estimate. `truth_scores` has the same as
+    normal scores, by `transform`, and `errors` has the standard deviations of those scores' errors.
+    `spots` is the sample of the logs that the visits' errors come from.
     """
 
     sensors: np.ndarray
@@ -31,36 +39,84 @@ class Panel:
     profiles: np.ndarray
     windows: np.ndarray
     fold: np.ndarray
+    period_seconds: int
+    measured: Array
+    is_visit: np.ndarray
     truth: Array
+    truth_scores: Array
+    errors: Array
+    transform: NormalScoreTransform
+    spots: SpotSample | None
 
     @classmethod
     def of(
         cls,
-        sites: Sites,
+        inputs: FitInputs,
+        data: PilotData,
         windows_by_profile: Mapping[str, Windows],
-        truths: Windows,
         threshold: float,
     ) -> "Panel":
-        """Make the panel from each profile's windows of readings, and from all the truths.
+        """Make the panel from all the data's truths, and from the usable profiles' windows.
 
         A large pilot is thinned to fewer windows. The field's `threshold` is needed so that enough
         windows of each state remain.
         """
+        sites, truths, timed = inputs.sites, data.truths, data.timed
+        row_is_visit = find_visits(timed) if timed else np.zeros(len(truths.window), bool)
         sensors_with_readings = [rows.sensor for rows in windows_by_profile.values()]
         sensors = np.unique(np.concatenate([truths.sensor, *sensors_with_readings]))
+        logged_windows = truths.window[~row_is_visit]
         numbers_by_profile = [
-            _thinned_windows(rows, threshold, len(sensors)) for rows in windows_by_profile.values()
+            _thinned_windows(rows, logged_windows, threshold, len(sensors))
+            for rows in windows_by_profile.values()
         ]
-        windows = np.unique(np.concatenate(numbers_by_profile))
-        fold_count = min(FOLDS, len(windows))
-        fold = np.arange(len(windows)) * fold_count // len(windows)  # runs of about equal length
-        profiles = np.array(sites.profiles)[sensors]
-        truth = np.full((len(sensors), len(windows)), np.nan)
-        panel = cls(sensors, sites.xy[sensors], profiles, windows, fold, truth)
-        truths = truths[np.isin(truths.window, windows)]
-        # The panel holds this same array, so this fills in `panel.truth`.
-        truth[panel.positions_of(truths)] = truths.truth
-        return panel
+        rounds = np.unique(truths.window[row_is_visit])[-MAX_ROUNDS:]
+        windows = np.unique(np.concatenate([rounds, *numbers_by_profile]))
+
+        rows = np.flatnonzero(np.isin(truths.window, windows))
+        site = np.searchsorted(sensors, truths.sensor[rows])
+        window = np.searchsorted(windows, truths.window[rows])
+        measured = np.full((len(sensors), len(windows)), np.nan)
+        measured[site, window] = truths.truth[rows]
+        is_visit = np.zeros(measured.shape, bool)
+        is_visit[site, window] = row_is_visit[rows]
+
+        period = inputs.config.window.period_seconds
+        transform = NormalScoreTransform.from_sample(measured)
+        spots = sample_logs(timed, period) if timed else None
+        scores, errors = transform.to_score(measured), np.zeros(measured.shape)
+        if timed:
+            in_round = np.isin(windows, rounds)[window]
+            estimates = np.full((2, *measured.shape), np.nan)
+            estimates[:, site[in_round], window[in_round]] = SpotModel(spots, transform).estimate(
+                [timed.measurement(row) for row in rows[in_round]]
+            )
+            scores[is_visit], errors[is_visit] = estimates[:, is_visit]
+        return cls(
+            sensors=sensors,
+            xy=sites.xy[sensors],
+            profiles=np.array(sites.profiles)[sensors],
+            windows=windows,
+            fold=np.arange(len(windows)) * min(FOLDS, len(windows)) // len(windows),
+            period_seconds=period,
+            measured=measured,
+            is_visit=is_visit,
+            truth=np.where(is_visit, transform.to_value(scores), measured),
+            truth_scores=scores,
+            errors=errors,
+            transform=transform,
+            spots=spots,
+        )
+
+    @property
+    def is_round(self) -> np.ndarray:
+        """Whether each window has a visit."""
+        return np.asarray(self.is_visit.any(axis=0))
+
+    @property
+    def is_logged(self) -> np.ndarray:
+        """Whether each site and window has a truth that is no visit."""
+        return np.asarray(~np.isnan(self.truth) & ~self.is_visit)
 
     @property
     def has_truth(self) -> np.ndarray:
@@ -80,32 +136,38 @@ class Panel:
         soil is frozen. Readings from such times would make a site look unlike its neighbours.
 
         A row with a truth is always kept. A row without a truth must meet two conditions. Its
-        window must be **well covered**, which means that many sites have the truth then. And its
-        site must be one that usually has no truth, even in well-covered windows.
+        window must be **well covered**, which means that many sites log the truth then. And its
+        site must be one that usually logs none, even in well-covered windows.
         """
         rows = rows[np.isin(rows.window, self.windows)]
         site, window = self.positions_of(rows)
-        has_truth = ~np.isnan(self.truth[site, window])
-        truths_per_window = (~np.isnan(self.truth)).sum(axis=0)
+        has_truth = self.is_logged[site, window]
+        truths_per_window = self.is_logged.sum(axis=0)
         usual_truth_count = np.quantile(truths_per_window, 0.75)
         is_well_covered = truths_per_window[window] >= usual_truth_count / 2
         # For each site, count its well-covered rows, and those of them that have a truth.
         covered_counts = np.bincount(site, is_well_covered)
         covered_truth_counts = np.bincount(site, has_truth & is_well_covered)
         site_mostly_has_truth = 2 * covered_truth_counts > covered_counts
-        return rows[has_truth | (is_well_covered & ~site_mostly_has_truth[site])]
+        is_comparable = is_well_covered & ~site_mostly_has_truth[site]
+        return rows[has_truth | self.is_visit[site, window] | is_comparable]
 
 
-def _thinned_windows(rows: Windows, threshold: float, site_count: int) -> np.ndarray:
+def _thinned_windows(
+    rows: Windows, logged_windows: np.ndarray, threshold: float, site_count: int
+) -> np.ndarray:
     """Return the numbers of the windows to fit: all that have a truth, unless they are too many.
 
-    If they are too many, evenly spaced windows are chosen. If a state is rare in the chosen
-    windows, more windows with that state are added.
+    If no truth was logged, the windows with readings alone count too. If they are too many, evenly
+    spaced windows are chosen. If a state is rare in those, more windows with that state are added.
     """
     slot_count = rows.readings.shape[1]
     max_rows = min(_MAX_SENSOR_WINDOWS, _MAX_READINGS // slot_count)
     max_windows = max(max_rows // site_count, _MIN_AFTER_THINNING)
-    chosen = _evenly_spaced(rows.window[~np.isnan(rows.truth)], max_windows)
+    is_wanted = (
+        ~np.isnan(rows.truth) | np.isin(rows.window, logged_windows) | (not len(logged_windows))
+    )
+    chosen = _evenly_spaced(rows.window[is_wanted], max_windows)
     # `in_state` marks the rows in state 0, and then the rows in state 1.
     for in_state in (rows.truth < threshold, rows.truth >= threshold):
         if np.isin(rows.window[in_state], chosen).sum() < _MIN_AFTER_THINNING:

@@ -22,7 +22,9 @@ from fieldbit_codegen.calibration.selection import Simulator, best_form
 from fieldbit_codegen.config.findings import DetectorWeights
 from fieldbit_codegen.model.base import Array
 from fieldbit_codegen.model.normal_scores import NormalScoreTransform
-from fieldbit_codegen.offline.training import RidgeTrainer
+from fieldbit_codegen.offline.training import FOLDS, RidgeTrainer
+
+_RESIDUAL_VARIANCE = 0.3  # of a typical detector, in normal scores
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +53,7 @@ def learned_scorer(
     panel: Panel, windows: Mapping[str, Windows], trainers: Mapping[str, RidgeTrainer]
 ) -> Scorer:
     """Return the scorer that trains each profile's learned detector."""
-    truth_scores = NormalScoreTransform.from_sample(panel.truth).to_score(panel.truth)
+    truth_scores = panel.truth_scores
 
     def score(train_sites: np.ndarray) -> Scores:
         in_sample, out_of_fold = np.full((2, *truth_scores.shape), np.nan)
@@ -65,14 +67,33 @@ def learned_scorer(
             if (is_training & train_sites[site]).any():
                 is_training &= train_sites[site]
             # The trainer does not learn from a row whose truth is NaN.
-            trained = trainer.fit(np.where(is_training, truth, np.nan), panel.fold[window])
-            transforms[profile] = NormalScoreTransform.from_sample(trained.statistics[is_training])
+            trained = trainer.fit(
+                np.where(is_training, truth, np.nan),
+                fold=_training_folds(panel.fold[window], site, is_training),
+                weight=_training_weights(panel.errors[site, window], window, is_training),
+            )
+            transforms[profile] = NormalScoreTransform.from_sample(trained.statistics)
             weights[profile] = trained.weights
             in_sample[site, window] = transforms[profile].to_score(trained.statistics)
             out_of_fold[site, window] = trained.out_of_fold  # these are normal scores already
         return Scores(in_sample, out_of_fold, transforms, weights)
 
     return score
+
+
+def _training_folds(fold: np.ndarray, site: np.ndarray, is_training: np.ndarray) -> np.ndarray:
+    """Return each row's fold: its window's, or its site's group if all truths are in one fold."""
+    return fold if len(np.unique(fold[is_training])) > 1 else site % FOLDS
+
+
+def _training_weights(errors: Array, window: np.ndarray, is_training: np.ndarray) -> Array:
+    """Return how much each row counts in training.
+
+    A visit counts less, the larger its error is. Sites share a window's weather, so n truths in one
+    window count only as √n, and a round of visits does not drown the instrument's log.
+    """
+    weights = is_training / (1 + errors**2 / _RESIDUAL_VARIANCE)
+    return weights / np.sqrt(np.bincount(window, weights).clip(min=1))[window]
 
 
 def parametric_scorer(

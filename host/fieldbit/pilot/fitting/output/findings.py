@@ -94,7 +94,7 @@ def findings_of(fit: Fit, config: Config) -> Findings | None:
         )
         for name, rows in pilot.windows.items()
     }
-    return Findings(field=winner.field, profiles=profiles)
+    return Findings(format=2, field=winner.field, profiles=profiles)
 
 
 def _examples(windows: Windows, scores: np.ndarray) -> tuple[Example, ...]:

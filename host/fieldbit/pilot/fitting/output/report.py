@@ -103,12 +103,15 @@ def _profile_section(fit: Fit, profile: str) -> Iterator[str]:
     # A margin is a board's out-of-fold statistic or score, minus its threshold.
     in_state_0, in_state_1 = fit.winner.margins(profile)
     p01, p11 = error_rates(in_state_0, in_state_1, threshold=0)  # a margin above 0 sends 1
-    yield _element(
-        "p",
-        f"Of {len(in_state_0):,} unseen sensor-windows in state 0, {p01:.1%} sent 1. Of "
-        f"{len(in_state_1):,} in state 1, {1 - p11:.1%} sent 0. The AUC is "
-        f"{auc(in_state_0, in_state_1):.3f}.",
-    )
+    if len(in_state_0) and len(in_state_1):
+        yield _element(
+            "p",
+            f"Of {len(in_state_0):,} unseen sensor-windows in state 0, {p01:.1%} sent 1. Of "
+            f"{len(in_state_1):,} in state 1, {1 - p11:.1%} sent 0. The AUC is "
+            f"{auc(in_state_0, in_state_1):.3f}.",
+        )
+    else:
+        yield _element("p", "Only one state was measured, so the bits' error rates are not known.")
     if fit.winner.scores:  # the paper's model has none
         description = "The board's score against the truth, and wrong bits against the truth"
         yield _picture(plots.plot_scores(fit, profile), description)

@@ -1,1 +1,1 @@
-"""Fits the joint spatial model of truths and scores: static site effects, and the anomalies."""
+"""Fits the joint model of truths and scores in space and time."""
