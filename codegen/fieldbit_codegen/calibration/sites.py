@@ -28,11 +28,11 @@ def best_cuts(field: FieldModel, profile: str, points: Array) -> Array:
     bit hardly ever changes and tells the map nothing. In tests on seasons other than the pilot's,
     h / √ρ gave fewer wrong bits and an equally good map.
 
-    With a history, the means are those that are expected in its target window, soon after the fit.
+    If the fit saw visits, the means are those that are expected soon after the latest of them.
     """
     effects = field.site_effects
     assert effects
-    if effects.history:
+    if effects.history and effects.history.rounds:
         posterior = pilot_posterior_of(field)
         means, covariances = posterior.in_target_window(points, effects.kind_of(profile))
         truth_std, score_std = np.sqrt(covariances.diagonal(axis1=1, axis2=2)).T

@@ -152,8 +152,8 @@ class History(Frozen):
 
     `log_means` sum up what was measured outside the rounds, and `windows` are the windows that they
     refer to. `rounds` has the visits that the fit saw. `spots` is None if no instrument logged the
-    truth within windows. Visits are remembered for `horizon` windows, and the sites' cuts are made
-    for the window `target`.
+    truth within windows. Visits are remembered for `horizon` windows, and with visits the sites'
+    cuts are made for the window `target`.
     """
 
     persistence: Persistence

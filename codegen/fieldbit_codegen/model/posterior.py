@@ -11,7 +11,6 @@ that they explain is that cross-covariance's squared length.
 
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
-from typing import TYPE_CHECKING
 
 import numpy as np
 import scipy
@@ -19,10 +18,7 @@ import scipy
 from fieldbit_codegen.model.base import Array
 from fieldbit_codegen.model.history import TRUTH, Rounds, unpack_mask
 from fieldbit_codegen.model.site_effects import SiteEffect, last_cholesky_row
-from fieldbit_codegen.model.space_time import Prior, Variables, decay, error_covariance
-
-if TYPE_CHECKING:
-    from fieldbit_codegen.model.field import FieldModel
+from fieldbit_codegen.model.space_time import FittedField, Prior, Variables, decay, error_covariance
 
 _JITTER = 1e-5
 _ANOMALY_VARIANCE = 0.1  # a typical one, beside which a visit's error sets its weight in an average
@@ -139,15 +135,25 @@ class Posterior:
             return matrix
         return scipy.linalg.solve_triangular(self._cholesky, matrix, lower=True, check_finite=False)
 
-    def cross_terms(self, targets: Variables, window: int) -> Array:
+    def cross_terms(self, targets: Variables, window: int | None) -> Array:
         """Return each term's covariance of the averages with the targets in this window.
 
-        The result is (terms, averages, targets), and is not whitened.
+        If `window` is None, the targets are means over all the averages' windows. The result is
+        (terms, averages, targets), and is not whitened.
         """
         terms = self.prior.covariance_terms(self.observed, targets)
-        lasting = decay(self.prior.timescales, self.averages.windows - window)
+        if window is None:
+            lasting = self._lasting_on_average
+        else:
+            lasting = decay(self.prior.timescales, self.averages.windows - window)
         terms[1:] *= (lasting @ self.averages.weights.T)[..., None]
         return terms
+
+    @cached_property
+    def _lasting_on_average(self) -> Array:
+        """Each window's mean correlation with all the windows, (timescales, windows)."""
+        windows = self.averages.windows
+        return decay(self.prior.timescales, windows[:, None] - windows).mean(axis=2)
 
     def point_chunks(self, points: Array) -> list[Array]:
         """Split the points, so that a matrix of averages by points stays small."""
@@ -157,13 +163,17 @@ class Posterior:
 class PilotPosterior:
     """What a field's own history says of any window to come, and of its target window.
 
+    A point's estimate is that of its mean over the pilot, slow changes included. Those often come
+    back with the season, and on real networks that beat letting them fade. Its error is that of the
+    static site effect.
+
     The mean over the sites that had the truth is the *anchor*. The pilot saw only a stretch of the
     region's slow changes, so the anchor's site effect has an error that all points share. That
     error is counted as regional, where a reference can cancel it. A point's own error is that of
     its difference from the anchor.
     """
 
-    def __init__(self, field: "FieldModel") -> None:
+    def __init__(self, field: FittedField) -> None:
         self.prior = prior = Prior(field)
         history = prior.history
         self._posterior = Posterior(prior, Averages.of(prior, history.seen_rounds()))
@@ -208,7 +218,9 @@ class PilotPosterior:
         kinds = sorted({TRUTH, kind})
         targets = [prior.variables(points, each) for each in kinds]
         cross = np.array([self._static_cross(target) for target in targets])
-        estimate = self._posterior.whitened_values @ cross[-1]
+        posterior = self._posterior
+        over_pilot = posterior.cross_terms(targets[-1], window=None).sum(axis=0)
+        estimate = posterior.whitened_values @ posterior.whiten(over_pilot)
 
         def by_pair(covariance: list[list[Array]]) -> Array:
             """Return covariances between the targets with the points as the first axis."""
@@ -255,6 +267,6 @@ class PilotPosterior:
 
 
 @lru_cache(maxsize=8)
-def pilot_posterior_of(field: "FieldModel") -> PilotPosterior:
+def pilot_posterior_of(field: FittedField) -> PilotPosterior:
     """Return a field's posterior from its own history. It is cached, to factorize only once."""
     return PilotPosterior(field)

@@ -12,7 +12,7 @@ A variable's *kind* is 0 for the truth, and 1, 2 and so on for the profiles' sco
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 import numpy as np
 import scipy
@@ -24,13 +24,29 @@ from fieldbit_codegen.model.coregionalization import (
     SPATIAL,
     STATIC_NUGGET,
     STATIC_SPATIAL,
+    Processes,
 )
 from fieldbit_codegen.model.covariates import design
 from fieldbit_codegen.model.history import TRUTH
-from fieldbit_codegen.model.site_effects import CONSTANT_VARIANCE, loadings_by_kind
+from fieldbit_codegen.model.kernels import Kernel
+from fieldbit_codegen.model.site_effects import CONSTANT_VARIANCE, SiteEffects, loadings_by_kind
 
-if TYPE_CHECKING:
-    from fieldbit_codegen.model.field import FieldModel
+
+class FittedField(Protocol):
+    """What is needed here of a `FieldModel`, whose own module builds on this one."""
+
+    @property
+    def kernel(self) -> Kernel: ...
+    @property
+    def shared_std(self) -> float: ...
+    @property
+    def local_std(self) -> float: ...
+    @property
+    def site_effects(self) -> SiteEffects | None: ...
+    @property
+    def processes(self) -> Processes: ...
+    def embed(self, points: Array) -> Array: ...
+    def mean_at(self, points: Array) -> Array: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,7 +100,7 @@ class Prior:
     are (kinds, processes).
     """
 
-    def __init__(self, field: "FieldModel") -> None:
+    def __init__(self, field: FittedField) -> None:
         effects = field.site_effects
         assert effects and effects.history
         self.field, self.effects, self.history = field, effects, effects.history

@@ -94,7 +94,8 @@ class Memory:
 def _merged(seen: Rounds, given: Rounds) -> Rounds:
     """Return both sets of rounds, with only one truth for each point and window.
 
-    The row that the fit saw is kept, unless the value has been corrected since.
+    The row that the fit saw is kept, unless the value has been corrected since. A site's
+    coordinates may have been corrected too, so a row is also known by its window and value alone.
     """
 
     def keys(rounds: Rounds) -> list[tuple[float, ...]]:
@@ -105,6 +106,9 @@ def _merged(seen: Rounds, given: Rounds) -> Rounds:
     measured_by_key = {key[:-1]: key[-1] for key in seen_keys}
     earlier = np.array([measured_by_key.get(key[:-1], np.nan) for key in given_keys])
     is_new = ~np.isclose(given.measured, earlier, rtol=1e-6, atol=0)
+    given_places = {key[:-1] for key in given_keys}
+    moved = {(key[0], *key[3:]) for key in seen_keys if key[:-1] not in given_places}
+    is_new &= ~np.isnan(earlier) | [(key[0], *key[3:]) not in moved for key in given_keys]
     corrected = {key[:-1] for key, new in zip(given_keys, is_new, strict=True) if new}
     is_kept = np.array([key[:-1] not in corrected for key in seen_keys], bool)
     return Rounds.join([seen[is_kept], given[is_new]])

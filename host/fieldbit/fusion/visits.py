@@ -203,6 +203,11 @@ def rounds_of(model: FieldModel, measurements: Sequence[Measurement]) -> Rounds:
     chosen = [measurements[row] for row in rows.tolist()]
     scores, errors = SpotModel(effects.history.spots, effects.transform).estimate(chosen)
     points = np.array([each.site for each in chosen]).reshape(-1, 2)
+    if not effects.history.spots:
+        # The pilot's instruments gave only a few values a window, which the fit took for means.
+        logs = [log.site for log in effects.history.log_means if log.kind == TRUTH]
+        instruments = set(map(tuple, effects.history.points[logs].tolist()))
+        errors[[each.site in instruments for each in chosen]] = 0
     return Rounds(
         window=windows[rows],
         points=points,

@@ -132,7 +132,11 @@ def _samples_for(
     There is one slot for each logged value, unless that would be more than _MAX_SAMPLES.
     `whole_days` is the window's length in days, or 0 if that is not a whole number.
     """
-    log_interval = float(np.median([series.step for series in series_by_sensor.values()]))
+    steps = np.array([series.step for series in series_by_sensor.values()])
+    # A sensor with only visits has no readings, and so an infinite step.
+    log_interval = (
+        float(np.median(steps[np.isfinite(steps)])) if np.isfinite(steps).any() else np.inf
+    )
     # Round down, but let 23.8 count as 24, since the interval may be measured as slightly too long.
     values_per_window = int(active_seconds / log_interval + 0.25)
     if values_per_window < 2:

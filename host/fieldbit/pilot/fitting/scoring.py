@@ -89,11 +89,13 @@ def _training_folds(fold: np.ndarray, site: np.ndarray, is_training: np.ndarray)
 def _training_weights(errors: Array, window: np.ndarray, is_training: np.ndarray) -> Array:
     """Return how much each row counts in training.
 
-    A visit counts less, the larger its error is. Sites share a window's weather, so n truths in one
-    window count only as √n, and a round of visits does not drown the instrument's log.
+    A logged truth counts 1. A visit counts less, the larger its error is. The visits of one window
+    share its weather, so n of them count only as √n, and a round does not drown an instrument's
+    log.
     """
     weights = is_training / (1 + errors**2 / _RESIDUAL_VARIANCE)
-    return weights / np.sqrt(np.bincount(window, weights).clip(min=1))[window]
+    visits_in_window = np.bincount(window, weights * (errors > 0))[window]
+    return np.where(errors > 0, weights / np.sqrt(visits_in_window.clip(min=1)), weights)
 
 
 def parametric_scorer(

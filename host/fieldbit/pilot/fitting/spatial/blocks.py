@@ -7,7 +7,7 @@ blocks how changes last.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -38,6 +38,16 @@ class Layers:
     is_round: np.ndarray
     positions: Array
 
+    @property
+    def is_logged(self) -> np.ndarray:
+        """Whether each site and window has a truth with no error."""
+        return np.asarray(~np.isnan(self.values[0]) & (self.errors[0] == 0))
+
+    @property
+    def logged_sites(self) -> np.ndarray:
+        """The sites that have such a truth in several windows."""
+        return np.flatnonzero(self.is_logged.sum(axis=1) >= _LONG_RUN)
+
 
 @dataclass(frozen=True, eq=False)
 class Block:
@@ -53,6 +63,7 @@ class Block:
     windows: np.ndarray
     weights: Array
     errors: Array
+    has_site_means: bool = False
 
 
 def choose_blocks(layers: Layers) -> list[Block]:
@@ -87,7 +98,7 @@ def _site_means(layers: Layers) -> Iterator[Block]:
     """Yield each neighbourhood's site means: one over the rounds, and one over other windows."""
     windows, groups = np.arange(len(layers.windows)), np.array([layers.is_round, ~layers.is_round])
     for sites in neighbourhoods(layers.positions, max_sites=_BLOCK_CELLS):
-        yield _block(layers, sites, windows, groups)
+        yield replace(_block(layers, sites, windows, groups), has_site_means=True)
 
 
 def _richest_windows(layers: Layers) -> np.ndarray:
@@ -120,11 +131,10 @@ def _wide_blocks(layers: Layers, rng: np.random.Generator) -> Iterator[Block]:
 
 def _long_blocks(layers: Layers, rng: np.random.Generator) -> Iterator[Block]:
     """Yield blocks of one or two sites whose truth was logged, in many windows."""
-    is_logged = ~np.isnan(layers.values[0]) & (layers.errors[0] == 0)
-    sites = rng.permutation(np.flatnonzero(is_logged.sum(axis=1) >= _LONG_RUN))
+    sites = rng.permutation(layers.logged_sites)
     for start in range(0, min(len(sites), _LONG_BLOCKS * _LONG_SITES), _LONG_SITES):
         group = sites[start : start + _LONG_SITES]
-        logged_windows = np.flatnonzero(is_logged[group].any(axis=0))
+        logged_windows = np.flatnonzero(layers.is_logged[group].any(axis=0))
         windows = _some_runs(logged_windows, _BLOCK_CELLS // len(group), _LONG_RUN, rng)
         yield _single_values(layers, group, windows)
 

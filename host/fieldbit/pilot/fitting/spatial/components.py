@@ -25,14 +25,17 @@ DRIFT = REGIONAL  # the site effect has the covariates' drift where an anomaly h
 _SCORE_STDS = np.array([[0.5, 0.2, 0.2], [0.7, 0.2, 0.2], [0.3, 0.3, 0.3]])
 _RESIDUAL_STDS = np.array([[0.2, 0.25, 0.175], [0.4, 0.2, 0.14], [0.3, 0.3, 0.3]])
 _SLOPES = np.array([[1, 0.5, 0.5], [0.8, 0.5, 0.5], [0.3, 0.3, 0.3]])  # as shares of the link
+_SITES_FOR_HALF_TRUST = 10  # further logged sites, at which the slopes are halfway to the link
+_TAUGHT_STATIC_SLOPE = 0.8
 _SUMMARY_STD = 0.3
 _LENGTH_SPACINGS = 6, 2  # of the anomaly's kernel and the site effect's, in spacings between sites
 # The prior's standard deviations: of logs, of a slope as a share of the link, and of a logit.
 _LOG_STD, _LENGTH_LOG_STDS, _SCALE_LOG_STD = 0.5, (1.0, 0.7), 0.7
 _SLOPE_STD, _MIN_SLOPE_SCALE = 0.3, 0.2
 _SHARE_LOGIT_STD = 1.0
-# In a season that the pilot did not see, this much of the truth's regional and local variation
-# (in standard deviations) is taken to be rearranged in a way that the boards cannot see.
+# In a season that the pilot did not see, this much of the truth's regional variation, and of its
+# lasting local variation (in standard deviations), is taken to be rearranged in a way that the
+# boards cannot see.
 _REGIONAL_CHANGE, _LOCAL_CHANGE = 0.2, 0.35
 
 
@@ -110,7 +113,8 @@ class Parameters:
         that snow or leaves will not change them.
         """
         variance = self.truth_std**2
-        regional, local = variance[1:, REGIONAL].sum(), variance[:, [SPATIAL, NUGGET]].sum()
+        regional = variance[1:, REGIONAL].sum()
+        local = variance[[0, -1]][:, [SPATIAL, NUGGET]].sum()  # the static and the slowest terms
         added = np.full(PARTS, _LOCAL_CHANGE**2 * local / 2)
         added[REGIONAL] = _REGIONAL_CHANGE**2 * regional
         residual_std = self.residual_std.copy()
@@ -118,18 +122,28 @@ class Parameters:
         return replace(self, residual_std=residual_std)
 
 
-def prior_of(terms: int, covariates: int, link: float, spacing: float) -> tuple[Array, Array]:
+def prior_of(
+    terms: int, covariates: int, link: float, spacing: float, logged_sites: int
+) -> tuple[Array, Array]:
     """Return the mean of the parameters' vector, and the Cholesky factor of its covariance.
 
     `link` is the correlation of score and truth from window to window, and `spacing` the usual
-    distance between neighbouring sites.
+    distance between neighbouring sites. A detector that learned at many `logged_sites` has also
+    learned how sites differ, so the truth is expected to follow it from site to site too.
     """
     table_row = np.r_[2, np.zeros(terms - 2, int), 1]  # the site effect, quick terms, the slowest
     unseen = (1 + np.sqrt(1 - link**2)) / 2  # a better score leaves a smaller residual
+    others_logged = max(logged_sites - 1, 0)
+    trust = others_logged / (others_logged + _SITES_FOR_HALF_TRUST)
+    slopes = link * (trust + (1 - trust) * _SLOPES[table_row])
+    slope_scales = np.full(slopes.shape, link + _MIN_SLOPE_SCALE)
+    # Its link between sites is then a thing apart from its link between windows.
+    slopes[0] += trust * (_TAUGHT_STATIC_SLOPE - link)
+    slope_scales[0] += trust * (1 - link)
     mean = np.r_[
         np.log(_SCORE_STDS[table_row]).ravel(),
         np.log(unseen * _RESIDUAL_STDS[table_row]).ravel(),
-        link * _SLOPES[table_row].ravel(),
+        slopes.ravel(),
         np.log(spacing * np.array(_LENGTH_SPACINGS)),
         np.log(unseen * _SUMMARY_STD),
         0,  # half of a visit's error is its own
@@ -149,7 +163,7 @@ def prior_of(terms: int, covariates: int, link: float, spacing: float) -> tuple[
     covariance = linalg.block_diag(
         log_covariance,
         _LOG_STD**2 + log_covariance / 4,  # the residuals mostly rise and fall together
-        (_SLOPE_STD * (link + _MIN_SLOPE_SCALE)) ** 2 * slope_correlations,
+        _SLOPE_STD**2 * np.outer(slope_scales, slope_scales) * slope_correlations,
         np.diag(others**2),
     )
     return mean, np.linalg.cholesky(covariance)

@@ -43,7 +43,9 @@ def fit_covariance(
         for block in choose_blocks(layers)
     ]
     spacing = median_spacing(layers.positions)
-    mean, root = prior_of(terms, covariates.shape[1], _link(layers), spacing)
+    mean, root = prior_of(
+        terms, covariates.shape[1], _link(layers), spacing, len(layers.logged_sites)
+    )
 
     def negative_log_posterior(standardised: Array) -> tuple[float, Array]:
         """Return the value and its gradient, for parameters whose prior is standard normal."""
@@ -91,11 +93,15 @@ class _BlockLikelihood:
         self._is_in_layer = np.eye(2)[layer]
         self._distance = cdist(positions[site], positions[site])
         self._covariates = covariates[site]
-        self._constants = CONSTANT_VARIANCE * (layer[:, None] == layer)
+        # Site effects are learned from the site means alone, so that they count only once. In any
+        # other block, each variable has an unknown constant of its own.
+        has_one_constant = layer[:, None] == layer if block.has_site_means else np.eye(len(layer))
+        self._constants = CONSTANT_VARIANCE * has_one_constant
+        self._has_site_effects = block.has_site_means
         # A truth with no site summaries has as much more nugget.
         is_same_site, known = self._distance == 0, summaries[site]
         drift = known @ known.T + is_same_site * ~known.any(axis=1)
-        self._summary_drift = drift * np.outer(layer == 0, layer == 0)
+        self._summary_drift = drift * np.outer(layer == 0, layer == 0) * block.has_site_means
 
         in_time = decay(timescales, block.windows[:, None] - block.windows)
         between_averages = block.weights @ in_time @ block.weights.T
@@ -122,6 +128,7 @@ class _BlockLikelihood:
             self._distance / anomaly_length
         )
         correlations[:, NUGGET] = self._distance == 0
+        correlations[0] *= self._has_site_effects
         return correlations
 
     def loss(self, parameters: Parameters) -> tuple[float, Array]:
@@ -146,7 +153,7 @@ class _BlockLikelihood:
         by_correlation = by_term * sills
         stretched = self._correlations(parameters, stretch=np.exp(_LOG_STEP))
         static_change, anomaly_change = (stretched - both_correlations)[:, SPATIAL] / _LOG_STEP
-        scaled = self._covariates * parameters.covariate_scales
+        scaled = self._covariates * parameters.covariate_scales * self._has_site_effects
         return value, np.r_[
             parameters.component_gradient(by_sill),
             (by_correlation[1:, SPATIAL] * anomaly_change).sum(),
