@@ -14,6 +14,14 @@ References = Annotated[
         "--reference", metavar="ID", help="Fuse this sensor's truth with the bits. May be repeated."
     ),
 ]
+Visits = Annotated[
+    list[Path] | None,
+    typer.Option(
+        "--visits",
+        metavar="FILE",
+        help="Spot readings of the truth, in the columns sensor, time and value. May be repeated.",
+    ),
+]
 Db = Annotated[
     str | None,
     typer.Option(

@@ -15,9 +15,9 @@ from fieldbit.intake.batch import Refused
 from fieldbit.intake.references import ReferenceRules
 from fieldbit.intake.store import open_for_intake
 from fieldbit.logs.layout.quantities import are_different_quantities
-from fieldbit.logs.layout.visits import Visits
 from fieldbit.logs.layout.wide import is_column_number
-from fieldbit.logs.series import LogQuery, Series, read_as_written
+from fieldbit.logs.reference_series import read_reference_series
+from fieldbit.logs.series import LogQuery, Series
 from fieldbit.logs.summary import ReadSummary
 from fieldbit.store.decisions import Store
 from fieldbit.store.long_writes import ROWS_PER_COMMIT, then_give_way
@@ -25,7 +25,6 @@ from fieldbit.store.timed_references import Outcome, TimedReference
 from fieldbit.tabular import headers
 from fieldbit_codegen.common.errors import UserError
 from fieldbit_codegen.common.progress import ReportProgress
-from fieldbit_codegen.config.schedule import DAY_SECONDS
 
 PostedPlace = dict[str, Any]  # a `sensor`, or a `name` with `x` and `y`
 _GENERAL_COLUMN_NAMES = ("value", "reading", "truth", "reference", "state")
@@ -52,21 +51,17 @@ def load_references(
     """
     config, sensors = deployment.config, deployment.sites.ids
     query = replace(query, options=with_saved_options(deployment.folder, config, query.options))
-    # A date is enough to choose among windows of a day or more.
-    visits = Visits(sensors, keeps_bare_dates=config.window.period_seconds >= DAY_SECONDS)
-    series_by_place, summary = read_as_written(query, visits.names, config.window, report, visits)
-    places_xy = visits.places_xy(config.layout.coordinates, config.layout.crs)
-    named_places = [
-        {"name": name, "x": x, "y": y}
-        for name, (x, y) in zip(visits.names[len(sensors) :], places_xy, strict=True)
-    ]
+    read = read_reference_series(deployment, query, report)
+    series_by_place, summary = read.series_by_place, read.summary
+    named_places = [place._asdict() for place in read.named_places]
+    names = [*sensors, *(place.name for place in read.named_places)]
     places: list[PostedPlace] = [*({"sensor": sensor} for sensor in sensors), *named_places]
 
     rules = ReferenceRules(deployment, int(time.time()))
     rows = _sound_rows(series_by_place, places, rules, deployment, summary)
     outcomes: Counter[Outcome] = Counter()
     with open_for_intake(deployment, db) as store:
-        store.database.check_encodable("".join(visits.names))
+        store.database.check_encodable("".join(names))
         while batch := list(islice(rows, ROWS_PER_COMMIT)):
             with then_give_way(store.database):
                 outcomes.update(rules.put(store, batch))

@@ -22,6 +22,7 @@ from fieldbit.logs.summarize_table import summarize_table
 from fieldbit.logs.summary import ReadSummary
 from fieldbit.logs.table_reader import Rows, TableReader
 from fieldbit.tabular.chunks import Row
+from fieldbit.tabular.header_search import SURE_RANK
 from fieldbit.tabular.logger_formats import METADATA_FILE
 from fieldbit.tabular.sheets import SheetGrid, grids_in
 from fieldbit.tabular.sources import File, MatchLevel, UnusableFile, files_in
@@ -125,6 +126,20 @@ def read_logs(
     return Logs(
         _join_and_clear(table_rows), read_summary, request, readers, table_paths, table_ends
     )
+
+
+def has_only_headers(path: Path, request: ReadRequest) -> bool:
+    """Return whether a path has tables with the header that is asked for, and no rows at all."""
+    has_header = False
+    for file in files_in(path):
+        for table, table_request in _tables_in(file, request, skipped=[]):
+            for chunk in table.chunks():
+                if any("".join(chunk.row(index)).strip() for index in range(len(chunk))):
+                    return False
+            has_header |= table_request.header_rank(table.header) >= SURE_RANK
+            if request.visits:
+                request.visits.value_column(table, request.value)  # notes the truth's column
+    return has_header
 
 
 def _join_and_clear(table_rows: list[Rows]) -> Rows:

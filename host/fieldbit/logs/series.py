@@ -31,7 +31,11 @@ RowNumbers = np.ndarray | slice  # a slice where the rows follow one another, wh
 
 @dataclass(frozen=True)
 class LogQuery:
-    """Which files, columns and dates to read. `since` is included and `until` is not."""
+    """Which files, columns and dates to read. `since` is included and `until` is not.
+
+    `visit_files` are for `fit` and `replay`, which read them apart from the logs. With
+    `is_truth_optional`, it is no error if no log has the column `truth`.
+    """
 
     paths: Sequence[Path]
     value: str
@@ -39,6 +43,8 @@ class LogQuery:
     since: str | None = None
     until: str | None = None
     options: ReadOptions = ReadOptions()  # noqa: RUF009 - it is immutable
+    visit_files: Sequence[Path] = ()
+    is_truth_optional: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,6 +72,10 @@ class Series:
         gaps = np.diff(self.time[~np.isnan(self.value)])
         return float(np.median(gaps)) if len(gaps) else np.inf
 
+    def with_truths_where(self, is_kept: np.ndarray) -> "Series":
+        """Return the series with only those truths for which the mask is true."""
+        return replace(self, truth_time=self.truth_time[is_kept], truth=self.truth[is_kept])
+
 
 def read_as_written(
     query: LogQuery,
@@ -83,6 +93,7 @@ def read_as_written(
     assert zone is not None
     since, until = parse_dates(query.since, query.until, zone)
     request = ReadRequest(query.value, query.truth, SensorIds(ids), query.options, visits=visits)
+    request = replace(request, is_truth_optional=query.is_truth_optional)
     logs = read_logs(query.paths, request, schedule.start, report)
     summary = logs.read_summary
     # Each array has an entry for each row. `has_value` is False for a row that was read only for
@@ -180,13 +191,10 @@ def without_truth_glitches(
     truths = [series.truth for series in series_by_sensor.values()]
     label = f"values of {column!r}" if column else "references"
     screened = _glitches_as_nan(truths, label, summary, threshold)
-    good_series = {}
-    for (sensor, series), truth in zip(series_by_sensor.items(), screened, strict=True):
-        is_good = ~np.isnan(truth)
-        good_series[sensor] = replace(
-            series, truth_time=series.truth_time[is_good], truth=truth[is_good]
-        )
-    return good_series
+    return {
+        sensor: series.with_truths_where(~np.isnan(truth))
+        for (sensor, series), truth in zip(series_by_sensor.items(), screened, strict=True)
+    }
 
 
 def without_glitches(

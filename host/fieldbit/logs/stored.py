@@ -6,6 +6,7 @@ A dict of series is keyed by the sensor's position in sensors.csv.
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -14,12 +15,14 @@ from fieldbit.deployment.folder import Deployment
 from fieldbit.logs.duplicates import group_means
 from fieldbit.logs.series import Series, parse_dates, without_truth_glitches
 from fieldbit.logs.summary import ReadSummary
+from fieldbit.logs.visit_files import VisitFiles, with_visits
 from fieldbit.logs.windows import TRUTH_SLACK_SHARE
 from fieldbit.store.decisions import Store
 from fieldbit.store.exclusions import NO_END
 from fieldbit.store.readings import NOT_EXCLUDED, WindowReadings
 from fieldbit.store.references import Reference
 from fieldbit.store.timed_references import TimedReference
+from fieldbit.tabular.options import ReadOptions
 from fieldbit_codegen.common.errors import UserError
 from fieldbit_codegen.common.wording import some_of
 from fieldbit_codegen.config.schedule import Schedule
@@ -45,7 +48,8 @@ class StoreQuery:
     """Which store and which dates to read. `since` is included and `until` is not.
 
     `db` is the value of `--db`. `value` and `truth` are only labels. With `ignore_moves`, a
-    sensor's rows count for its present site, wherever they were taken.
+    sensor's rows count for its present site, wherever they were taken. `options` say how to read
+    the `visit_files`.
     """
 
     db: str | None = None
@@ -54,6 +58,8 @@ class StoreQuery:
     since: str | None = None
     until: str | None = None
     ignore_moves: bool = False
+    visit_files: Sequence[Path] = ()
+    options: ReadOptions = ReadOptions()  # noqa: RUF009 - it is immutable
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,12 +89,16 @@ def series_of_readings(
 
 
 def read_stored_series(
-    store: Store, deployment: Deployment, query: StoreQuery, threshold: float | None
+    store: Store,
+    deployment: Deployment,
+    query: StoreQuery,
+    threshold: float | None,
+    visits: VisitFiles | None = None,
 ) -> StoredSeries:
     """Read each sensor's stored readings and references, and drop the glitches among its truths.
 
-    `threshold` is the truth at which state 1 begins, if that is known. Raise UserError unless some
-    sensor has both readings and a reference in one window.
+    `threshold` is the truth at which state 1 begins, if that is known. `visits` count as if they
+    were stored. Raise UserError unless some sensor has both readings and a reference in one window.
     """
     reader = _StoreReader(store, deployment, query)
     rows_by_sensor = reader.readings()
@@ -97,8 +107,12 @@ def read_stored_series(
         sensor: reader.series(rows_by_sensor.get(sensor, []), references_by_sensor.get(sensor, []))
         for sensor in sorted(rows_by_sensor.keys() | references_by_sensor.keys())
     }
-    reader.check_enough(series_by_sensor)
     summary = reader.summary
+    if visits:
+        summary.visits = visits.summary
+        at_sensors = visits.at_sensors()
+        series_by_sensor = with_visits(series_by_sensor, at_sensors, deployment.config.window)
+    reader.check_enough(series_by_sensor)
     series_by_sensor = without_truth_glitches(series_by_sensor, query.truth, summary, threshold)
     samplings = reader.commonest_samplings(rows_by_sensor)
     return StoredSeries(series_by_sensor, samplings, summary, reader.warnings())
@@ -281,7 +295,7 @@ class _StoreReader:
                 f"{self._describe(with_readings)}. Check the references' dates and sensors with "
                 "`fieldbit references`, or wait until the boards have sent those windows."
             )
-        details = [self.summary.as_text()] if self.summary.left_out else []
+        details = [self.summary.as_text()] if self.summary.left_out or self.summary.visits else []
         details += [f"Note that {warning}" for warning in self.warnings()]
         raise UserError("\n".join([problem, *details]))
 

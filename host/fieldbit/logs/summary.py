@@ -86,7 +86,8 @@ def _format_duration(seconds: float) -> str:
 class ReadSummary:
     """Counts the rows of all the logs in one command, and collects notes for the user.
 
-    In a table with a column for each sensor, each sensor's cell counts as a row.
+    In a table with a column for each sensor, each sensor's cell counts as a row. `visits` is the
+    summary of the files of `--visits`, if any were given.
     """
 
     rows: int = 0
@@ -95,6 +96,7 @@ class ReadSummary:
     examples: dict[str, str] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
     tables: list[TableSummary] = field(default_factory=list)
+    visits: "ReadSummary | None" = None
 
     @property
     def used(self) -> int:
@@ -134,4 +136,7 @@ class ReadSummary:
             lines += [f"  {table.one_line()}" for table in self.tables[:_MAX_LISTED_TABLES]]
             if len(self.tables) > _MAX_LISTED_TABLES:
                 lines.append(f"  `fieldbit inspect` shows all {len(self.tables):,} tables.")
+        if self.visits:
+            text = self.visits.as_text(with_tables) if self.visits.rows else "None yet."
+            lines.append(f"Visits: {text}")
         return "\n".join(lines)

@@ -116,6 +116,8 @@ class TableReader:
     def __init__(self, table: Table, request: ReadRequest, read_summary: ReadSummary) -> None:
         if request.visits:
             request = replace(request, options=without_unfitting_options(request.options, table))
+        if request.visits and "value" not in request.per_file_names:
+            request = replace(request, value=request.visits.value_column(table, request.value))
         self.table = table
         self.request = request
         self.read_summary = read_summary

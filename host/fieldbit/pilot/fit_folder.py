@@ -11,9 +11,10 @@ from fieldbit.deployment.log_options import with_saved_options
 from fieldbit.deployment.sensor_tables import SensorTables
 from fieldbit.deployment.state.ota_offers import read_offers
 from fieldbit.deployment.surfaces import read_mean
-from fieldbit.logs.series import LogQuery, Series, read_series
+from fieldbit.logs.series import LogQuery, Series, read_as_written, without_truth_glitches
 from fieldbit.logs.stored import StoreQuery
 from fieldbit.logs.summary import ReadSummary
+from fieldbit.logs.visit_files import VisitFiles, read_visits, split_options, with_visits
 from fieldbit.pilot.comparison import Comparison, compare_with_current
 from fieldbit.pilot.fitting.fit import Fit, fit
 from fieldbit.pilot.fitting.from_series import pilot_from_series
@@ -116,24 +117,53 @@ def fit_without_saving(
 ) -> UnsavedFit:
     """Fit a deployment to logs or to its store, and change nothing in its folder."""
     inputs = read_fit_inputs(folder, options)
+    reading = with_saved_options(folder, inputs.config, query.options)
+    log_options, visit_options = split_options(reading, query.visit_files)
+    visits = None
+    if query.visit_files:
+        deployment = Deployment(folder, inputs.config, inputs.sites)
+        dates = query.since, query.until
+        visits = read_visits(
+            deployment, query.visit_files, query.truth, visit_options, report, *dates
+        )
     if isinstance(query, StoreQuery):
-        return _fit_store(folder, inputs, query, report)
-    config = inputs.config
-    query = replace(query, options=with_saved_options(folder, config, query.options))
-    series_by_sensor, summary = read_series(
-        query, inputs.sites, config.window, report, inputs.threshold
-    )
+        return _fit_store(folder, inputs, query, visits, report)
+    query = replace(query, options=log_options)
+    series_by_sensor, summary = _read_logs(inputs, query, visits, report)
     columns = Columns(value=query.value, truth=query.truth)
     data = pilot_from_series(inputs, series_by_sensor, columns, summary, folder / FILE_NAME)
     return UnsavedFit(fit(inputs, data, report), query, series_by_sensor, summary)
 
 
+def _read_logs(
+    inputs: FitInputs, query: LogQuery, visits: VisitFiles | None, report: ReportProgress
+) -> tuple[dict[int, Series], ReadSummary]:
+    """Read each sensor's series, add any visits to its truths, and drop the glitches among them."""
+    schedule = inputs.config.window
+    query = replace(query, is_truth_optional=bool(visits and visits.has_truth_column))
+    series_by_sensor, summary = read_as_written(query, inputs.sites.ids, schedule, report)
+    if visits:
+        summary.visits = visits.summary
+        series_by_sensor = with_visits(series_by_sensor, visits.at_sensors(), schedule)
+        if not any(len(series.truth) for series in series_by_sensor.values()):
+            raise UserError(
+                "There is no true value at any sensor, so there is nothing to learn from. Add a "
+                "spot reading at each sensor to the file of --visits, or name an instrument's "
+                f"column with --truth.\n{summary.as_text()}"
+            )
+    return without_truth_glitches(series_by_sensor, query.truth, summary, inputs.threshold), summary
+
+
 def _fit_store(
-    folder: Path, inputs: FitInputs, query: StoreQuery, report: ReportProgress
+    folder: Path,
+    inputs: FitInputs,
+    query: StoreQuery,
+    visits: VisitFiles | None,
+    report: ReportProgress,
 ) -> UnsavedFit:
-    """Fit a deployment to its stored readings and references."""
+    """Fit a deployment to its stored readings and references, and to any visits from files."""
     report("Reading the store", 0)
-    stored, columns = read_store(folder, inputs, query)
+    stored, columns = read_store(folder, inputs, query, visits)
     series_by_sensor, summary = stored.series_by_sensor, stored.summary
     for warning in stored.warnings:  # given now, since they may explain why the fit fails
         warnings.warn(warning, Notice, stacklevel=1)

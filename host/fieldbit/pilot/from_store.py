@@ -21,6 +21,7 @@ from fieldbit.logs.stored import (
     StoreQuery,
     read_stored_series,
 )
+from fieldbit.logs.visit_files import VisitFiles
 from fieldbit.maps.export import open_own_store
 from fieldbit.pilot.fitting.inputs import FitInputs, PilotData
 from fieldbit.store.decisions import Store
@@ -33,8 +34,10 @@ from fieldbit_codegen.config.toml import FILE_NAME, read_toml
 from fieldbit_codegen.output.samplings import SamplingRecord
 
 
-def read_store(folder: Path, inputs: FitInputs, query: StoreQuery) -> tuple[StoredSeries, Columns]:
-    """Return the stored series, and the labels of the reading and the truth.
+def read_store(
+    folder: Path, inputs: FitInputs, query: StoreQuery, visits: VisitFiles | None = None
+) -> tuple[StoredSeries, Columns]:
+    """Return the stored series with any `visits`, and the labels of the reading and the truth.
 
     A label is the query's, or else that of an earlier fit. The store names the truth if that fit
     did not, or was of another quantity. Raise UserError if the store is missing, empty or another
@@ -53,7 +56,7 @@ def read_store(folder: Path, inputs: FitInputs, query: StoreQuery) -> tuple[Stor
             truth = stored_truth
         columns = Columns(value=query.value or earlier.value, truth=query.truth or truth)
         query = replace(query, truth=columns.truth)
-        return read_stored_series(store, deployment, query, inputs.threshold), columns
+        return read_stored_series(store, deployment, query, inputs.threshold, visits), columns
 
 
 def _empty_store_error(name: str) -> UserError:

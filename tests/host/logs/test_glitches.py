@@ -45,3 +45,29 @@ def test_spikes_beyond_the_threshold_are_what_is_mapped():
     spills = with_glitches(MILD, {7: 300, 900: 450})
     assert find_glitches([spills], threshold=15)[0].sum() == 2
     assert not find_glitches([spills], threshold=100)[0].any()
+
+
+INSTRUMENT = RNG.uniform(48, 52, 720).round(2)
+
+
+@pytest.mark.parametrize(
+    "visits",
+    [
+        [[5], [14], [23], [37], [60]],
+        [[5], [44], [58], [60]],
+        [[level, level + 3] for level in range(5, 60, 4)],
+        [[49, 12 + site] for site in range(12)],
+    ],
+    ids=["one round", "one dry site", "two rounds", "a new season"],
+)
+@pytest.mark.parametrize("typo", [999.9, 765])
+def test_one_instrument_does_not_outvote_the_visited_sites(visits, typo):
+    series = [INSTRUMENT, *map(np.array, visits)]
+    assert not np.concatenate(find_glitches(series)).any()
+    series += [np.array([typo])]
+    assert np.concatenate(series)[np.concatenate(find_glitches(series))].tolist() == [typo]
+
+
+def test_a_gross_value_is_found_in_one_round_of_visits_with_no_instrument():
+    visits = np.array([[71.0], [76.5], [58.2], [765], [80.1], [66.0], [31.0]])
+    assert visits[np.array(find_glitches(list(visits)))].tolist() == [765]

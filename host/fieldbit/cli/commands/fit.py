@@ -12,6 +12,8 @@ from fieldbit.cli.terminal import out, progress
 from fieldbit.tabular.options import ReadOptions
 from fieldbit_codegen.common.errors import UserError
 
+_OF_VISITS = {"timezone", "date_order", "per_file"}  # the options that reach a file of visits
+
 
 @reading_options(*OF_LOGS)
 def fit(
@@ -39,6 +41,7 @@ def fit(
             help="The column whose mean in a window gives the state. With no files, only a label.",
         ),
     ] = None,
+    visits: o.Visits = None,
     since: o.Since = None,
     until: o.Until = None,
     threshold: Annotated[
@@ -108,19 +111,22 @@ def fit(
     from fieldbit.pilot.fitting.inputs import FitOptions
 
     query: LogQuery | StoreQuery
+    visit_files = visits or ()
+    unused_options = reading.options_with_values().keys() - (_OF_VISITS if visits else set())
     if files:
-        if not (value and truth):
+        if not (value and (truth or visits)):
             raise UserError(
                 "With files, name two of their columns: --value for what the boards read, and "
-                "--truth for what is mapped. `fieldbit inspect` lists the columns."
+                "--truth for what is mapped. `fieldbit inspect` lists the columns. With --visits, "
+                "--truth may be left out."
             )
         if ignore_moves:
             raise UserError("--ignore-moves is for the stored rows; remove it, or the files.")
-        query = LogQuery(files, value, truth, since, until, reading)
-    elif reading != ReadOptions():
+        query = LogQuery(files, value, truth, since, until, reading, visit_files)
+    elif unused_options:
         raise UserError("The options for reading files need files; name them after the folder.")
     else:
-        query = StoreQuery(db, value, truth, since, until, ignore_moves)
+        query = StoreQuery(db, value, truth, since, until, ignore_moves, visit_files, reading)
     if covariates and no_covariates:
         raise UserError("Give --covariates or --no-covariates, not both.")
     covariate_files = tuple(covariates or ()) if covariates or no_covariates else None

@@ -56,6 +56,8 @@ def check_request_was_met(
     used_mappings = [mapping for reader in readers_with_rows for mapping in reader.used_mappings]
     for role, name in request.quantities.items():
         if all(mapping.column(role) is None for mapping in used_mappings):
+            if role == "truth" and request.is_truth_optional:
+                continue
             raise _no_rows_error(readers, request, read_summary, role)
         check_same_units(readers_with_rows, role, name)
 

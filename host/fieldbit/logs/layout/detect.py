@@ -84,6 +84,7 @@ class ReadRequest:
     options: ReadOptions
     per_file_names: frozenset[str] = frozenset()  # the options that `--per-file` has set
     visits: Visits | None = None  # given if the values are references
+    is_truth_optional: bool = False  # true if other files have the truth's column
 
     @property
     def quantities(self) -> dict[str, str]:
@@ -105,7 +106,9 @@ class ReadRequest:
         if truth and not self.truth:
             raise UserError("--truth within --per-file needs a --truth for the other files too.")
         options = replace(self.options, **overrides)
-        return ReadRequest(value, truth, self.sensor_ids, options, per_file_names, self.visits)
+        return replace(
+            self, value=value, truth=truth, options=options, per_file_names=per_file_names
+        )
 
     def is_binding(self, option: str, table: Table) -> bool:
         """Return whether an option was meant for this very table, and so overrules its contents.
@@ -131,6 +134,8 @@ class ReadRequest:
         - 0: none of these.
         """
         names = [name for name in self.quantities.values() if not is_column_number(name)]
+        if self.visits and self.visits.truth_column:
+            names.append(self.visits.truth_column)
         has_quantity = _melted_columns(row) or any(headers.matching(row, name) for name in names)
         time_names = [name for name in self.options.time_column if not is_column_number(name)]
         has_time = has_time_name(row) or headers.first_matching(row, time_names) is not None

@@ -45,16 +45,27 @@ class Visits:
 
     `names` has the sensors' ids, and then each place's name as it is found. A name that comes with
     several coordinates is listed once for each. A row with a bare date is put at noon if
-    `keeps_bare_dates`, and is otherwise left out.
+    `keeps_bare_dates`, and is otherwise left out. `truth_column` is read in place of the usual
+    column of values in a table that has it, and `has_truth_column` says whether any did.
     """
 
-    def __init__(self, sensor_ids: Sequence[str], keeps_bare_dates: bool) -> None:
+    def __init__(
+        self, sensor_ids: Sequence[str], keeps_bare_dates: bool, truth_column: str | None = None
+    ) -> None:
+        self.truth_column, self.has_truth_column = truth_column, False
         self.names = list(sensor_ids)
         self.keeps_bare_dates = keeps_bare_dates
         self._position_by_cells: dict[tuple[str, str, str], int] = {}  # by name, x and y
         self._first_position_by_name: dict[str, int] = {}
         # For each table with places, the first row of each. They are in the order of `names`.
         self._points: list[PointRows] = []
+
+    def value_column(self, table: Table, usual: str) -> str:
+        """Return the name of the column that has a table's values."""
+        if self.truth_column and table.matching(self.truth_column):
+            self.has_truth_column = True
+            return self.truth_column
+        return usual
 
     def read_places(
         self,
