@@ -58,18 +58,24 @@ class OperatorClient:
             raise UserError(f"{self._url} is not a Fieldbit service; check --url.") from None
 
     def post(
-        self, kind: str, items: Sequence[dict[str, Any]], **extra_fields: object
+        self,
+        kind: str,
+        items: Sequence[dict[str, Any]],
+        batch_size: int = _MAX_ITEMS_PER_BATCH,
+        **extra_fields: object,
     ) -> dict[str, Any]:
         """Post the items in batches, and return the sum of the service's receipts for the batches.
 
         A receipt has the counts "stored" and "duplicate", and a list of the "rejected" items.
 
-        `kind` is "decisions" or "references". `extra_fields` go into the body of every batch.
+        `kind` is "decisions", "references" or "readings". `batch_size` may ask for smaller batches
+        than usual, and `extra_fields` go into the body of each.
         The "index" of a rejected item is its position in `items`.
         """
         total: dict[str, Any] = {"stored": 0, "duplicate": 0, "rejected": []}
-        for start in range(0, len(items), _MAX_ITEMS_PER_BATCH):
-            body = {kind: items[start : start + _MAX_ITEMS_PER_BATCH], **extra_fields}
+        batch_size = min(batch_size, _MAX_ITEMS_PER_BATCH)
+        for start in range(0, len(items), batch_size):
+            body = {kind: items[start : start + batch_size], **extra_fields}
             receipt = self.request("POST", f"/v1/{kind}", json=body).json()
             for rejection in receipt["rejected"]:
                 rejection["index"] += start

@@ -30,7 +30,7 @@ from fieldbit_codegen.config.schedule import Schedule
 _VALUE_COLUMN = "value"
 _EXPECTED_FILE = (
     "A file for --visits has the columns sensor (or name, x and y), time and value. Of the options "
-    "for reading files, it takes --timezone and --date-order. Give it any other by its name, like "
+    "for reading files, it takes --timezone and --date-order. Give it any other with its name, like "
     "--per-file 'visits.csv --sheet June'."
 )
 _NOTHING = Series(*[np.empty(0)] * 4)

@@ -13,12 +13,14 @@ from fieldbit.deployment.folder import Deployment
 from fieldbit.deployment.log_options import with_saved_options
 from fieldbit.deployment.sensor_tables import SensorTables
 from fieldbit.logs.checks.overwriting import check_is_no_log
-from fieldbit.logs.series import LogQuery, read_series
+from fieldbit.logs.series import LogQuery
 from fieldbit.logs.summary import ReadSummary
+from fieldbit.logs.visit_files import read_visits, split_options
 from fieldbit.logs.windows import Windows, cut_by_profile, cut_truths
 from fieldbit.maps.places import places_to_map, write_places
 from fieldbit.pilot.diagnostics import replay_warnings
 from fieldbit.pilot.replayed_fleet import ReplayedFleet
+from fieldbit.pilot.replayed_references import ReplayedReferences, read_with_references
 from fieldbit.pilot.skill import Skill
 from fieldbit.tabular.csv_writer import csv_text
 from fieldbit_codegen.calibration.rates import auc
@@ -43,7 +45,8 @@ class Replay:
     - If the logs have truths: the true state (`truth`), and the state that the map gives from the
       other sensors' bits alone (`held_out`).
 
-    `references` are the truths that were fused. `skill` is None if no site could be scored.
+    `references` are the logged truths of the reference stations, and `fused` has those and the
+    visits. `skill` is None if no site could be scored.
     `skill_references` has the ids of the sensors that served as references when `skill` was scored.
     `tables.ids` has each sensor's tables id.
     """
@@ -53,6 +56,7 @@ class Replay:
     read_summary: ReadSummary
     rows: pd.DataFrame
     references: Windows
+    fused: ReplayedReferences
     skill: Skill | None
     skill_references: list[str]
     warnings: list[str]
@@ -85,13 +89,17 @@ class Replay:
             for sensor, window, bit in decided.itertuples(index=False)
         ]
 
-    def references_to_post(self) -> list[dict[str, Any]]:
-        """Return the references in the form that `POST /v1/references` takes."""
-        ids, references = self.deployment.sites.ids, self.references
-        columns = references.sensor.tolist(), references.window.tolist(), references.truth.tolist()
+    def readings_to_post(self) -> list[dict[str, Any]]:
+        """Return the readings that visits need, in the form that `POST /v1/readings` takes."""
+        ids, tables_ids = self.deployment.sites.ids, self.tables.ids
         return [
-            {"sensor": ids[sensor], "window": window, "value": value}
-            for sensor, window, value in zip(*columns, strict=True)
+            {
+                "sensor": ids[sensor],
+                "window": window,
+                "values": values,
+                "tables": tables_ids[sensor],
+            }
+            for sensor, window, values in self.fused.readings_to_post()
         ]
 
     def summary(self) -> dict[str, Any]:
@@ -107,6 +115,8 @@ class Replay:
             "abstentions": len(self.rows) - len(decided),
             "references": len(self.references.truth),
         }
+        if visits := self.read_summary.visits:
+            summary |= {"visits": visits.used, "visits_left_out": dict(visits.left_out)}
         if "truth" in self.rows:
             is_reference = decided["sensor"].isin(self.references.sensor)
             # The bits at a reference's own site are not scored.
@@ -129,18 +139,27 @@ def replay(
     """Decide each logged window as a board would, map it, and score it if the logs have truths.
 
     `references` has the ids of some sensors. Their truths are fused with the bits, so their sites
-    are not scored. With `csv_file`, the result's rows are also written to that file. If
+    are not scored. The query's visits are fused too, but their sites are still scored, against the
+    logged truths. With `csv_file`, the result's rows are also written to that file. If
     `places_file` names a site list, `csv_file` gets the maps at those places instead.
     """
     config, sites = deployment.config, deployment.sites
-    query = replace(query, options=with_saved_options(deployment.folder, config, query.options))
+    reading = with_saved_options(deployment.folder, config, query.options)
+    log_options, visit_options = split_options(reading, query.visit_files)
+    query = replace(query, options=log_options)
     if references and not query.truth:
         raise UserError("--reference needs --truth, the column that holds the true values.")
     reference_sensors = sites.positions_of(references, "--reference")
     places = places_to_map(deployment, places_file, csv_file) if places_file else None
     tables = SensorTables(deployment, manifest)
-    series_by_sensor, read_summary = read_series(
-        query, sites, config.window, report, config.field.threshold
+    visits = None
+    if query.visit_files:
+        column = query.truth or config.columns.truth
+        visits = read_visits(
+            deployment, query.visit_files, column, visit_options, report, until=query.until
+        )
+    series_by_sensor, read_summary, fused = read_with_references(
+        deployment, query, reference_sensors, visits, report
     )
     windows_by_profile = cut_by_profile(
         series_by_sensor, sites.profiles, config.profiles, config.window, read_summary
@@ -162,7 +181,7 @@ def replay(
         raise UserError(f"--reference {sensor_id}: the logs have no truth for it.")
 
     fleet = ReplayedFleet(tables.channels(), rows)
-    rows["probability"] = fleet.probabilities(fused_truths)
+    rows["probability"] = fleet.probabilities(fused)
     skill, skill_references = None, []
     if query.truth:
         # The column "truth" is the true state, 0 or 1.
@@ -174,13 +193,28 @@ def replay(
         skill = fleet.skill(tried_truths)
         skill_references = [sites.ids[sensor] for sensor in np.unique(tried_truths.sensor)]
     warnings = replay_warnings(deployment, query, windows_by_profile, rows, skill)
+    if visits and visits.series_by_place and not config.field.history:
+        warnings.append(
+            "this model takes each visit as the exact mean of its own window, and forgets it in "
+            "the next. Run `fieldbit fit` again to make visits count for longer."
+        )
     result = Replay(
-        deployment, tables, read_summary, rows, fused_truths, skill, skill_references, warnings
+        deployment,
+        tables,
+        read_summary,
+        rows,
+        fused_truths,
+        fused,
+        skill,
+        skill_references,
+        warnings,
     )
     if csv_file:
         check_is_no_log(csv_file, query.paths, read_summary)
+        if visits:
+            check_is_no_log(csv_file, query.visit_files, visits.summary)
         if places:
-            write_places(csv_file, places, fleet.estimates(fused_truths, places.xy))
+            write_places(csv_file, places, fleet.estimates(fused, places.xy))
         else:
             write_atomically(csv_file, result.csv())
     return result

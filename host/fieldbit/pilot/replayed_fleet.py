@@ -1,6 +1,7 @@
 """Fuses a replay's bits window by window, and scores the maps against the logged truths."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -10,6 +11,7 @@ from fieldbit.fusion.held_out import leave_one_out_states
 from fieldbit.fusion.observations import Observations
 from fieldbit.fusion.sblue import Estimate, Fusion, probabilities
 from fieldbit.logs.windows import Windows
+from fieldbit.pilot.replayed_references import ReplayedReferences
 from fieldbit.pilot.skill import Skill, predict_states
 from fieldbit_codegen.model.base import Array
 
@@ -37,15 +39,17 @@ class ReplayedFleet:
         self._bits = self._as_array(rows["bit"])
         self._truths = self._as_array(rows["true_value"])
 
-    def probabilities(self, references: Windows) -> Array:
+    def probabilities(self, references: ReplayedReferences) -> Array:
         """Return, for each row, the map's chance of state 1 at its site in its window."""
-        observations = self._observations(references)
-        return probabilities(observations, self._board_channels.sites)[self._row_positions]
+        observations, sites = self._numbered_observations(references), self._board_channels.sites
+        return probabilities(observations, sites, references.rounds)[self._row_positions]
 
-    def estimates(self, references: Windows, points: Array) -> Iterator[tuple[int, Estimate]]:
+    def estimates(
+        self, references: ReplayedReferences, points: Array
+    ) -> Iterator[tuple[int, Estimate]]:
         """Yield each replayed window's number, with its estimate at the (n, 2) points."""
-        observations = self._observations(references)
-        predictor = Fusion(observations.channels).at(points)
+        observations = self._numbered_observations(references)
+        predictor = Fusion(observations.channels, rounds=references.rounds).at(points)
         for window, in_window in zip(self._windows, observations.each_window(), strict=True):
             yield int(window), predictor.fuse(in_window)
 
@@ -63,13 +67,13 @@ class ReplayedFleet:
     def skill(self, references: Windows) -> Skill | None:
         """Score the maps at the sites that have truths and are not references.
 
-        Return None if there is no such site.
+        These maps use no visits. Return None if there is no such site.
         """
         has_truth = ~np.isnan(self._truths).all(axis=0)
         is_scored = has_truth & ~np.isin(self._sensors, references.sensor)
         if not is_scored.any():
             return None
-        observations = self._observations(references)
+        observations = self._observations(references, self._all_channels.sites)
         points, truths = self._board_channels.sites[is_scored], self._truths[:, is_scored]
         predictions = predict_states(observations, points, truths)
         reference_count = int(observations.channels.is_reference.sum())
@@ -96,15 +100,20 @@ class ReplayedFleet:
         array[self._row_positions] = column
         return array
 
-    def _observations(self, references: Windows) -> Observations:
+    def _numbered_observations(self, references: ReplayedReferences) -> Observations:
+        """Return the observations with their windows' numbers, by which visits count."""
+        observations = self._observations(references.exact, references.points)
+        return replace(observations, window=self._windows)
+
+    def _observations(self, references: Windows, points: Array) -> Observations:
         """Return the bits and references of all the replayed windows.
 
-        A reference is left out if its window was not replayed.
+        A reference's `sensor` is a row of `points`. It is left out if its window was not replayed.
         """
         references = references[np.isin(references.window, self._windows)]
         reference_sensors, sensor_index = np.unique(references.sensor, return_inverse=True)
         reference_values = np.full((len(self._windows), len(reference_sensors)), np.nan)
         window_index = np.searchsorted(self._windows, references.window)
         reference_values[window_index, sensor_index] = references.truth
-        channels = self._board_channels.with_references(self._all_channels.sites[reference_sensors])
+        channels = self._board_channels.with_references(points[reference_sensors])
         return Observations.of(channels, self._bits, reference_values)

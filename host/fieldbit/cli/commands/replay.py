@@ -26,6 +26,7 @@ def replay(
         typer.Option(metavar="COLUMN", help="Score against this column's mean in each window."),
     ] = None,
     references: o.References = None,
+    visits: o.Visits = None,
     since: o.Since = None,
     until: o.Until = None,
     url: Annotated[str | None, typer.Option(help="Post the decisions to this service.")] = None,
@@ -63,7 +64,7 @@ def replay(
         raise UserError("--replace needs --url, the service whose bits are to be replaced.")
     deployment, manifest = open_built(folder)
     client = OperatorClient(url, credentials.operator_token(folder), ca) if url else None
-    query = LogQuery(files, value, truth, since, until, reading)
+    query = LogQuery(files, value, truth, since, until, reading, visits or ())
     with progress() as report:
         result = replay_logs(
             deployment, manifest, query, report, references or (), target, places_file=places
@@ -77,7 +78,8 @@ def replay(
     read_summary = result.read_summary  # how the logs were understood
     if as_json:
         logs = [vars(table) for table in read_summary.tables]
-        show_json(summary | {"notes": read_summary.notes, "logs": logs})
+        notes = read_summary.notes + (read_summary.visits.notes if read_summary.visits else [])
+        show_json(summary | {"notes": notes, "logs": logs})
         return
     out.print(read_summary.as_text())
     _show_summary(result, summary)
@@ -94,7 +96,7 @@ def _show_summary(result: "Replay", summary: dict[str, Any]) -> None:
     if summary["references"]:
         out.print(f"{summary['references']:,} references were fused with them.")
     if result.skill:
-        scored_on = "these logs"
+        scored_on = "these logs without the visits" if summary.get("visits") else "these logs"
         if result.skill_references:
             scored_on += f", with the truth at {', '.join(result.skill_references)} as reference"
         out.print()
@@ -105,8 +107,12 @@ def _show_summary(result: "Replay", summary: dict[str, Any]) -> None:
         _show_bit_scores(summary)
     elif "scored" in summary:
         out.print("No decision has a truth to be scored against, apart from the references.")
-    # These two keys are present only if something was posted to a service, with --url.
-    for key, heading in (("posted", "Posted"), ("posted_references", "Posted references")):
+    # These keys are present only if something was posted to a service, with --url.
+    for key, heading in (
+        ("posted", "Posted"),
+        ("posted_references", "Posted references"),
+        ("posted_readings", "Posted windows of readings"),
+    ):
         if key in summary:
             template = "{stored:,} stored, {duplicate:,} already there, {rejected:,} refused."
             out.print(f"{heading}: {template.format(**summary[key])}")

@@ -2,8 +2,10 @@
 
 The *bulk* is the values between the 5% and 95% quantiles. A *far* value is separated from the bulk
 by a wide gap in which no value lies. An *event* is a run of far values that keep changing, and so
-is real. A *short* series, such as one site's visits, has far fewer values than the longest. The bulk
-is widened to hold most of the short series, so that one instrument cannot outvote the other sites.
+is real.
+
+A *short* series, such as one site's visits, has far fewer values than the longest. The bulk is
+widened to hold most of the short series, so that one instrument cannot outvote the other sites.
 """
 
 from collections.abc import Sequence

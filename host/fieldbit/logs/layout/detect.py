@@ -184,7 +184,7 @@ def detect_layout(table: Table, request: ReadRequest) -> Layout:
         # Home Assistant's first columns are "entity_id", which names the quantity, and "state".
         melted = _MeltedColumns(quantity_columns=[0], number_column=1)
     if not wide_columns and not value_columns and not melted:
-        raise _no_value_error(table, request.value)
+        raise _no_value_error(table, request.value, "--truth" if request.visits else "--value")
     if not times:
         advice = "name it or them with --time-column"
         raise table.missing_error("no column of dates and times", advice, MatchLevel.VALUES)
@@ -341,16 +341,19 @@ def _check_no_side_by_side_blocks(
         )
 
 
-def _no_value_error(table: Table, value: str) -> UnusableFile:
-    """Return the error for a table without the value, and suggest a column with a similar name."""
+def _no_value_error(table: Table, value: str, flag: str) -> UnusableFile:
+    """Return the error for a table without the value, and suggest a column with a similar name.
+
+    `flag` is the option with which the user names that column.
+    """
     wanted = "".join(headers.words(value))
     names = ["".join(headers.unbracketed_words(name)) for name in table.header]
     similar = [name for name in names if wanted in name]
     similar = similar or difflib.get_close_matches(wanted, names, n=1, cutoff=0.6)
     problem = f"no column {value!r}, nor one for each sensor"
     if not similar or not similar[0]:
-        return table.missing_error(problem, "check --value")
+        return table.missing_error(problem, f"check {flag}")
     column = names.index(similar[0])
-    option = f"--value {table.column_argument(column)}"
+    option = f"{flag} {table.column_argument(column)}"
     advice = f"for {table.header[column]!r}, give {option} instead"
     return table.missing_error(problem, advice, hint=table.per_file_hint(option))
