@@ -34,13 +34,20 @@ class ReferenceSeries:
 
 
 def read_reference_series(
-    deployment: Deployment, query: LogQuery, report: ReportProgress, truth_column: str | None = None
+    deployment: Deployment,
+    query: LogQuery,
+    report: ReportProgress,
+    truth_column: str | None = None,
+    value_option: str = "--value",
 ) -> ReferenceSeries:
-    """Read the column `query.value`, or `truth_column` in a table that has it."""
+    """Read the column `query.value`, or `truth_column` in a table that has it.
+
+    `value_option` is the option that errors suggest for naming the column.
+    """
     config, sensors = deployment.config, deployment.sites.ids
     # A date is enough to choose among windows of a day or more.
     keeps_bare_dates = config.window.period_seconds >= DAY_SECONDS
-    visits = Visits(sensors, keeps_bare_dates, truth_column)
+    visits = Visits(sensors, keeps_bare_dates, truth_column, value_option)
     series_by_place, summary = read_as_written(query, visits.names, config.window, report, visits)
     places_xy = visits.places_xy(config.layout.coordinates, config.layout.crs)
     named_places = [

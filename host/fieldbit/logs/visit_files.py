@@ -30,8 +30,8 @@ from fieldbit_codegen.config.schedule import Schedule
 _VALUE_COLUMN = "value"
 _EXPECTED_FILE = (
     "A file for --visits has the columns sensor (or name, x and y), time and value. Of the options "
-    "for reading files, it takes --timezone and --date-order. Give it any other with its name, like "
-    "--per-file 'visits.csv --sheet June'."
+    "for reading files, it takes --timezone and --date-order. Give it any other with its name, "
+    "like --per-file 'visits.csv --sheet June'."
 )
 _NOTHING = Series(*[np.empty(0)] * 4)
 
@@ -141,7 +141,7 @@ def _read_files(
         if not filled:
             return ReferenceSeries({}, [], ReadSummary(), blank.has_truth_column)
         query = LogQuery(filled, _VALUE_COLUMN, options=options)
-        return read_reference_series(deployment, query, report, truth_column)
+        return read_reference_series(deployment, query, report, truth_column, "--truth")
     except UserError as error:
         raise UserError(f"--visits: {error}\n{_EXPECTED_FILE}") from None
 

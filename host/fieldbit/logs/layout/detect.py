@@ -184,7 +184,8 @@ def detect_layout(table: Table, request: ReadRequest) -> Layout:
         # Home Assistant's first columns are "entity_id", which names the quantity, and "state".
         melted = _MeltedColumns(quantity_columns=[0], number_column=1)
     if not wide_columns and not value_columns and not melted:
-        raise _no_value_error(table, request.value, "--truth" if request.visits else "--value")
+        flag = request.visits.value_option if request.visits else "--value"
+        raise _no_value_error(table, request.value, flag)
     if not times:
         advice = "name it or them with --time-column"
         raise table.missing_error("no column of dates and times", advice, MatchLevel.VALUES)

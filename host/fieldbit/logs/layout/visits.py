@@ -47,11 +47,17 @@ class Visits:
     several coordinates is listed once for each. A row with a bare date is put at noon if
     `keeps_bare_dates`, and is otherwise left out. `truth_column` is read in place of the usual
     column of values in a table that has it, and `has_truth_column` says whether any did.
+    `value_option` is the option that errors suggest for naming that column.
     """
 
     def __init__(
-        self, sensor_ids: Sequence[str], keeps_bare_dates: bool, truth_column: str | None = None
+        self,
+        sensor_ids: Sequence[str],
+        keeps_bare_dates: bool,
+        truth_column: str | None = None,
+        value_option: str = "--value",
     ) -> None:
+        self.value_option = value_option
         self.truth_column, self.has_truth_column = truth_column, False
         self.names = list(sensor_ids)
         self.keeps_bare_dates = keeps_bare_dates
