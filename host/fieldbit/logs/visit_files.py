@@ -33,7 +33,7 @@ _EXPECTED_FILE = (
     "for reading files, it takes --timezone and --date-order. Give it any other with its name, "
     "like --per-file 'visits.csv --sheet June'."
 )
-_NOTHING = Series(*[np.empty(0)] * 4)
+_NOTHING = Series(np.empty(0), np.empty(0), np.empty(0), np.empty(0))
 
 
 @dataclass(frozen=True, eq=False)
