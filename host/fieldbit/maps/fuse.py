@@ -7,6 +7,9 @@ The field's threshold can be edited, so two thresholds matter for a stored decis
 *built for* one threshold, which gives the bit its meaning. The decision was *stored under* the
 model that the deployment had when the decision came. Suppose that the threshold is edited from 80
 to 85. Until a board gets new tables, its bits are built for 80, and stored under 85.
+
+The cached fusions change as they are used, so only one thread of a process may make maps. The
+service makes all of its maps in the fusion worker, one at a time.
 """
 
 import statistics
@@ -20,16 +23,19 @@ from numpy.typing import ArrayLike
 from fieldbit.deployment.folder import Deployment
 from fieldbit.deployment.geography import Geography
 from fieldbit.deployment.sensor_tables import channels_of
+from fieldbit.fusion.channels import Channels
 from fieldbit.fusion.observations import Observations
 from fieldbit.fusion.sblue import Estimate, Fusion, Predictor
 from fieldbit.maps.cells import SHARE_NAMES, Cells, cells_of
 from fieldbit.maps.completeness import NoDecisions, completeness_of, find_window
+from fieldbit.maps.rounds import WindowRounds, read_rounds
 from fieldbit.store.decisions import Decision, Store
 from fieldbit.store.exclusions import IN_USE
 from fieldbit.store.references import Reference
 from fieldbit.store.versions import ModelVersions, model_id
 from fieldbit_codegen.config.schema import Config
 from fieldbit_codegen.model.field import FieldModel, Grid
+from fieldbit_codegen.model.history import remembered
 from fieldbit_codegen.output.registry import TablesRecord
 
 Point = tuple[float, float]
@@ -52,7 +58,7 @@ class FusedWindow:
 
     `model` is the field's model that this window is mapped with. `silent` has the site of each
     sensor that sent no bit, by the sensor's id. `expected` is about how many bits should come, and
-    the window is `filling` while they are still arriving.
+    the window is `filling` while they are still arriving. `references` include the window's visits.
     """
 
     config: Config
@@ -87,6 +93,16 @@ class FusedWindow:
         silent = [(sensor, x, y, None) for sensor, (x, y) in self.silent.items()]
         return [*reporting, *silent]
 
+    @property
+    def earlier_visits(self) -> int:
+        """How many visits of earlier windows the map remembers, with any that the fit saw."""
+        history, memory = self.model.history, self.fusion.memory
+        if not (history and memory):
+            return 0
+        windows = memory.rounds.window[memory.rounds.is_visit]
+        recalled = remembered(np.unique(windows[windows < self.window]), history.horizon)
+        return int(np.isin(windows, recalled).sum())
+
     def facts(self) -> dict[str, object]:
         """Return the window's metadata, which the service's answers and the map's files include."""
         schedule = self.config.window
@@ -96,6 +112,7 @@ class FusedWindow:
             "threshold": self.model.threshold,
             "model": model_id(self.model),
             "references": len(self.references),
+            "earlier_visits": self.earlier_visits,
             "expected": self.expected,
             "filling": self.filling,
         }
@@ -153,7 +170,7 @@ class FieldMap:
 
 
 def fuse_window(store: Store, deployment: Deployment, window: int | None) -> FusedWindow:
-    """Read a window's decisions and references, and prepare their fusion.
+    """Read a window's decisions, its references and the visits so far, and prepare their fusion.
 
     If `window` is None, take the latest window. Decisions that an operator has excluded are left
     out. Raise NoDecisions if the window has nothing to map.
@@ -185,17 +202,21 @@ def fuse_window(store: Store, deployment: Deployment, window: int | None) -> Fus
             site, decision.tables, _threshold_built_for(decision, versions)
         )
     sensors = sorted(boards)
-    fusion = _cached_fusion(
+    # A model with no history knows nothing of a visit's error, and takes it for its window's mean.
+    means = store.rounds.without_visits(references) if model.history else references
+    channels = _cached_channels(
         model,
         records=frozenset(versions.tables.values()),
         boards=tuple(boards[sensor] for sensor in sensors),
-        reference_sites=tuple((reference.x, reference.y) for reference in references),
+        reference_sites=tuple((reference.x, reference.y) for reference in means),
     )
+    fusion = _cached_fusion(channels, read_rounds(store, schedule, model, window))
     bits = {decision.sensor: decision.bit for decision in decisions}
     observations = Observations.of(
-        fusion.channels,
+        channels,
         [bits.get(sensor, np.nan) for sensor in sensors],
-        [reference.value for reference in references],
+        [reference.value for reference in means],
+        window=window,
     )
 
     # A sensor that was added after the window ended was not silent in it.
@@ -276,13 +297,13 @@ def _model_for(
 
 
 @lru_cache(maxsize=2)
-def _cached_fusion(
+def _cached_channels(
     model: FieldModel,
     records: frozenset[TablesRecord],
     boards: tuple[_Board, ...],
     reference_sites: tuple[Point, ...],
-) -> Fusion:
-    """Return the fusion of these boards and references.
+) -> Channels:
+    """Return the channels of these boards and references.
 
     `records` say what the bits of each set of tables mean. The result is cached, since most windows
     have the same arguments as the window before.
@@ -294,7 +315,13 @@ def _cached_fusion(
         np.array([board.site for board in boards]).reshape(-1, 2),
         [board.threshold for board in boards],
     )
-    return Fusion(channels.with_references(reference_sites))
+    return channels.with_references(reference_sites)
+
+
+@lru_cache(maxsize=2)
+def _cached_fusion(channels: Channels, rounds: WindowRounds) -> Fusion:
+    """Return the fusion of these channels and rounds. It is cached until either changes."""
+    return Fusion(channels, rounds=rounds.joined())
 
 
 @lru_cache(maxsize=2)

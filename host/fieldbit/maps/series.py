@@ -1,7 +1,8 @@
 """Computes the time series of the share in state 1, and caches it in the store.
 
 A window's shares are stored as a summary, with a cache key. The key changes with the window's
-observations, its exclusions, the model and the geography, and then the summary is computed again.
+observations, its exclusions, the visits that it remembers, the model and the geography, and then
+the summary is computed again.
 
 A summary that is missing, or that has an old key, is *stale*. A summary's `shares` are packed as
 little-endian doubles: a row of SHARE_NAMES for the whole map, and then a row for each area.
@@ -17,6 +18,7 @@ from fieldbit.deployment.folder import Deployment
 from fieldbit.maps.cells import SHARE_NAMES, cells_of, display_grid
 from fieldbit.maps.completeness import NoDecisions
 from fieldbit.maps.fuse import fuse_window
+from fieldbit.maps.rounds import round_digests
 from fieldbit.store.decisions import Store
 from fieldbit.store.revisions import MapSummary
 from fieldbit.store.versions import model_id
@@ -127,19 +129,23 @@ def _cache_keys(store: Store, deployment: Deployment, revisions: dict[int, int])
     """Return the cache key of each window in `revisions`, which maps windows to their revisions.
 
     A key has three parts: a digest of the deployment's model, grid and geography; the window's
-    revision; and a short digest for each sensor that is excluded in the window.
+    revision; and a short digest for each sensor that is excluded in the window. If any visits count
+    in the window, a digest of their rounds follows.
     """
     deployment_digest = maps_id(deployment)
     exclusions = [
         (exclusion.first, exclusion.before, digest(exclusion.sensor)[:8])
         for exclusion in store.exclusions.active()
     ]
+    rounds_by_window = round_digests(store, deployment, list(revisions))
     keys = {}
     for window, revision in revisions.items():
         excluded = {
             sensor_digest for first, before, sensor_digest in exclusions if first <= window < before
         }
         keys[window] = " ".join([deployment_digest, str(revision), *sorted(excluded)])
+        if window in rounds_by_window:
+            keys[window] += f" rounds:{rounds_by_window[window]}"
     return keys
 
 

@@ -113,6 +113,7 @@ class Withdrawn(BaseModel):
     """How many references were withdrawn."""
 
     withdrawn: int
+    warning: str | None = Field(None, description="Only if the model still holds some of them.")
 
 
 class Comparison(BaseModel):
@@ -220,6 +221,7 @@ class Fused(Window):
     method: Literal["exact", "local"]
     threshold: float
     model: str = Field(description="Identifies the field model that made this answer.")
+    earlier_visits: int = Field(description="The visits of earlier windows that it remembers.")
 
 
 class Point(Fused):

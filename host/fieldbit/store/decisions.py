@@ -27,6 +27,7 @@ from fieldbit.store.metadata import Metadata
 from fieldbit.store.readings import Readings
 from fieldbit.store.references import References
 from fieldbit.store.revisions import Revisions, increment_revisions
+from fieldbit.store.rounds import StoredRounds
 from fieldbit.store.schema import NO_WINDOW, decisions, last_contacts
 from fieldbit.store.timed_references import TimedReferences
 from fieldbit.store.uplinks import Uplinks
@@ -101,6 +102,7 @@ class Store:
         self.readings = Readings(database)
         self.references = References(database)
         self.timed_references = TimedReferences(database)
+        self.rounds = StoredRounds(database)
         self.exclusions = Exclusions(database)
         self.metadata = Metadata(database)
         self.revisions = Revisions(database)

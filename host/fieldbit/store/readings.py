@@ -7,6 +7,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 import sqlalchemy as sa
 
+from fieldbit.store.coverage import renew_stamps
 from fieldbit.store.database import Database
 from fieldbit.store.exclusions import NO_END, is_in_use
 from fieldbit.store.schema import decisions, readings, recorders, roster
@@ -82,6 +83,7 @@ class Readings:
                 )
                 for key in first_by_key.keys() - new_keys
             }
+            renew_stamps(self._database, connection, (window for _sensor, window in new_keys))
 
         outcomes: list[Outcome] = []
         for row in batch:

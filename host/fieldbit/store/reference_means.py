@@ -1,8 +1,7 @@
 """Keeps the mean of each window's timed references in the table `reference_values`.
 
-Maps and everything else read only that table. A *key* is a window and a name. A row with a `timed`
-count is such a mean, and can always be made again. A row with none was given for its window, and a
-mean never takes its place.
+A *key* is a window and a name. A row with a `timed` count is such a mean, and can always be made
+again. A row with none was given for its window, and a mean never takes its place.
 """
 
 import json

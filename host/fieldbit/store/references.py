@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import sqlalchemy as sa
 
+from fieldbit.store.coverage import forget_coverage, renew_stamps
 from fieldbit.store.database import Database, RowCount
 from fieldbit.store.revisions import increment_revisions
 from fieldbit.store.schema import reference_values
@@ -111,8 +112,10 @@ class References:
             if changed_by_key:
                 rows = [reference._asdict() for reference in changed_by_key.values()]
                 connection.execute(upsert_statement(self._database), rows)
-                changed_windows = (window for window, _name in changed_by_key)
+                forget_coverage(connection, changed_by_key)
+                changed_windows = {window for window, _name in changed_by_key}
                 increment_revisions(self._database, connection, changed_windows)
+                renew_stamps(self._database, connection, changed_windows)
         return is_change
 
     def between(self, first: int, before: int) -> list[Reference]:

@@ -80,6 +80,28 @@ timed_references = sa.Table(
     sqlite_with_rowid=False,
 )
 
+# A row for each name and window in which timed references count, unless a value was given for that
+# window. `is_visit` is true if they cover too little of the window to stand for its mean.
+coverage = sa.Table(
+    "coverage",
+    metadata,
+    sa.Column("window", sa.BigInteger, primary_key=True, autoincrement=False),
+    sa.Column("name", sa.Text, primary_key=True),
+    sa.Column("is_visit", sa.Boolean, nullable=False),
+    sa.Index("coverage_by_kind", "is_visit", "window"),
+    sqlite_with_rowid=False,
+)
+
+# A random number that changes with a window's references and readings, but not with its bits. Each
+# window in `coverage` has one.
+stamps = sa.Table(
+    "stamps",
+    metadata,
+    sa.Column("window", sa.BigInteger, primary_key=True, autoincrement=False),
+    sa.Column("stamp", sa.BigInteger, nullable=False),
+    sqlite_with_rowid=False,
+)
+
 # Tables records, field models, thresholds and samplings as JSON, by their ids. Rows never change.
 documents = sa.Table(
     "documents",

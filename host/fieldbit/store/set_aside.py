@@ -16,6 +16,7 @@ from typing import Any, Literal
 
 import sqlalchemy as sa
 
+from fieldbit.store.coverage import counted_windows, renew_stamps, update_coverage
 from fieldbit.store.database import Database
 from fieldbit.store.long_writes import insert_rows
 from fieldbit.store.reference_means import update_means
@@ -73,11 +74,19 @@ def move_rows(
 def follow_moved_rows(
     database: Database, connection: sa.Connection, schedule: Schedule, rows: Sequence[Mapping]
 ) -> None:
-    """Bring the means and the revisions up to date, after these rows were moved out or back."""
+    """Bring all that is made from these rows up to date, after they were moved out or back."""
     # Only references have a name.
     reference_keys = {(row["window"], row["name"]) for row in rows if "name" in row}
     update_means(database, connection, schedule, reference_keys)
     increment_revisions(database, connection, (row["window"] for row in rows))
+
+    timed = [row for row in rows if "time" in row]
+    windows = counted_windows(schedule, [row["time"] for row in timed])
+    counted_keys = {(window, row["name"]) for window, row in zip(windows, timed, strict=True)}
+    counted_keys |= {(row["window"], row["name"]) for row in rows if "timed" in row}  # given ones
+    update_coverage(connection, schedule, counted_keys)
+    with_readings = {row["window"] for row in rows if "slots" in row}
+    renew_stamps(database, connection, with_readings | {window for window, _ in counted_keys})
 
 
 def remove_future(database: Database, schedule: Schedule, now: int) -> int:

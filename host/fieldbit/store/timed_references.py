@@ -5,6 +5,7 @@ from typing import Literal, NamedTuple
 
 import sqlalchemy as sa
 
+from fieldbit.store.coverage import counted_windows, renew_stamps, update_coverage
 from fieldbit.store.database import Database
 from fieldbit.store.long_writes import ROWS_PER_COMMIT, insert_rows, then_give_way
 from fieldbit.store.lookup import rows_with
@@ -45,6 +46,13 @@ class TimedReference(NamedTuple):
         """
         is_same_place = self.at_sensor or (self.x, self.y) == (earlier.x, earlier.y)
         return is_same_place and (self.at_sensor, self.value) == (earlier.at_sensor, earlier.value)
+
+
+class Withdrawal(NamedTuple):
+    """How many references were withdrawn, and the (window, x, y) at which timed ones counted."""
+
+    references: int
+    timed_at: set[tuple[int, float, float]]
 
 
 class TimedReferences:
@@ -93,6 +101,10 @@ class TimedReferences:
             mean_keys = {(window, name) for window, name, _time in changed}
             update_means(self._database, connection, schedule, mean_keys, model)
             increment_revisions(self._database, connection, (window for window, _ in mean_keys))
+            windows = counted_windows(schedule, [time for _window, _name, time in changed])
+            names = [name for _window, name, _time in changed]
+            update_coverage(connection, schedule, set(zip(windows, names, strict=True)))
+            renew_stamps(self._database, connection, windows)
         return outcomes
 
     def withdraw(
@@ -102,8 +114,8 @@ class TimedReferences:
         times: tuple[float, float],
         schedule: Schedule,
         now: int,
-    ) -> int:
-        """Set aside a name's references of both kinds, and return how many.
+    ) -> Withdrawal:
+        """Set aside a name's references of both kinds, and return what was withdrawn.
 
         Those that were given for a window are chosen by `windows`, and timed ones by the Unix
         `times`, which lie within those windows. Each pair is a start, and an end that is left out.
@@ -120,11 +132,18 @@ class TimedReferences:
             by_window.name == name, by_window.window.between(first, before - 1), IS_GIVEN_FOR_WINDOW
         )
 
+        timed_at: set[tuple[int, float, float]] = set()
+
         def move(table: sa.Table, condition: sa.ColumnElement[bool]) -> int:
             with self._database.transaction() as connection:
                 lock_references(self._database, connection)
                 moved = move_rows(connection, table, condition, why="withdrawn", now=now)
                 follow_moved_rows(self._database, connection, schedule, moved)
+            if table is timed_references:
+                counted = counted_windows(schedule, [row["time"] for row in moved])
+                timed_at.update(
+                    (window, row["x"], row["y"]) for window, row in zip(counted, moved, strict=True)
+                )
             return len(moved)
 
         count = 0
@@ -134,7 +153,8 @@ class TimedReferences:
             with then_give_way(self._database):
                 count += move(timed_references, is_timed_match & (timed.window <= last[0].window))
         count += move(timed_references, is_timed_match)
-        return count + move(reference_values, is_given_match)
+        count += move(reference_values, is_given_match)
+        return Withdrawal(count, timed_at)
 
     def count(self) -> int:
         """Return the number of timed references."""

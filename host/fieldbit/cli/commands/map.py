@@ -102,6 +102,8 @@ def _show_window(field_map: "FieldMap", target: Path) -> None:
     sources = f"{estimate.reporting:,} sensors"
     if fused.references:
         sources += f" and {len(fused.references):,} references"
+    if fused.earlier_visits:
+        sources += f", with {fused.earlier_visits:,} earlier visits,"
     out.print(
         f"Wrote {target}: window {fused.window}, from {sources} by "
         f"{estimate.method} S-BLUE; {field_map.shares_text()}."

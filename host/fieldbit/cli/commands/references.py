@@ -73,11 +73,13 @@ def references(
         for warning in loaded.warnings:
             warn(warning)
     elif withdraw is not None:
-        count = withdraw_from_store(deployment, db, withdraw, since, until)
+        count, still_in_model = withdraw_from_store(deployment, db, withdraw, since, until)
         out.print(
             f"Withdrew {count:,} of the references of {withdraw!r}. To bring them back, load or "
             "post them again.\n"
         )
+        if still_in_model:
+            warn(still_in_model)
     _show_stored(deployment, db)
 
 

@@ -47,6 +47,8 @@ def compare_with_references(store: Store, snapshot: Snapshot) -> schemas.Agreeme
     pairs = _recent_pairs(store, snapshot)
     if not pairs:
         advice = "No reference stands beside a board on the current tables."
+        if snapshot.deployment.config.field.history:
+            advice += " Visits are too rough to judge a board by; that takes an instrument's log."
         return schemas.Agreement(refit=False, advice=advice, overall=None, sensors=[])
 
     field = snapshot.deployment.config.field
@@ -102,13 +104,21 @@ def _recent_pairs(store: Store, snapshot: Snapshot) -> list[_Pair]:
 
 
 def _recent_truths(store: Store, snapshot: Snapshot) -> dict[tuple[int, str], float]:
-    """Return the values of the recent references beside sensors, by (window, sensor)."""
+    """Return the values of the recent references beside sensors, by (window, sensor).
+
+    If the model has a history, visits are left out, since their own errors would count against the
+    boards.
+    """
     config = snapshot.deployment.config
     # The newest windows that have references, each with its number of references.
     count_by_window = store.references.counts(_MAX_WINDOWS, before=config.window.window_at() + 1)
     if not count_by_window:
         return {}
     references = store.references.between(min(count_by_window), max(count_by_window) + 1)
+    if config.field.history:
+        references = store.rounds.without_visits(references)
+    if not references:
+        return {}
     sites = snapshot.deployment.sites
     # `embed` gives coordinates in which distance is Euclidean, even for longitude and latitude.
     reference_points = config.field.embed([(reference.x, reference.y) for reference in references])

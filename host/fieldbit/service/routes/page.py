@@ -10,6 +10,7 @@ from pydantic_core import to_json
 from xstatic.pkg import leaflet
 
 from fieldbit.maps.completeness import Completeness, completeness_of
+from fieldbit.maps.rounds import rounds_until
 from fieldbit.maps.series import maps_id
 from fieldbit.service.context import service_of
 from fieldbit.service.monitoring.fleet import fleet_state
@@ -108,13 +109,17 @@ def get_versions(service: ReadableService, snapshot: CurrentSnapshot) -> dict[st
     # A sum of revisions rises with every change to any of its windows.
     past_revisions = store.revisions.total(first=0, before=recent_from)
     recent_revisions = store.revisions.total(recent_from, before=first_future_window)
+    # A visit's readings change the maps from its window on, but raise no revision.
+    rounds = rounds_until(store, deployment, first_future_window)
+    past_rounds = [each for each in rounds if each.window < recent_from]
+    recent_rounds = rounds[len(past_rounds) :]
     # `maps_id` is a digest of the model, the grid and the geography.
     maps_version = maps_id(deployment) if deployment.config.has_model else None
     # A window is `filling` while more of its bits are likely to come.
     return {
         "config": build_page_config(deployment).version,
-        "past": digest(maps_version, exclusions, recent_from, past_revisions),
-        "recent": digest(recent_revisions, [window.filling for window in recent]),
+        "past": digest(maps_version, exclusions, recent_from, past_revisions, *past_rounds),
+        "recent": digest(recent_revisions, [window.filling for window in recent], *recent_rounds),
         "recent_from": recent_from,
         "opening": opening_candidates[0].window if recent else None,
     }

@@ -40,7 +40,7 @@ async def post_references(service: OperatorService, request: Request) -> Respons
     return json_response(receipt, board=None)
 
 
-@router.delete("/v1/references")
+@router.delete("/v1/references", response_model_exclude_none=True)
 def delete_references(
     service: OperatorService,
     snapshot: CurrentSnapshot,
@@ -49,9 +49,8 @@ def delete_references(
     until: Annotated[str | None, Query(alias="to", description="The first to keep.")] = None,
 ) -> schemas.Withdrawn:
     """Withdraw the references of a sensor or a named place. Their rows are set aside."""
-    schedule = snapshot.deployment.config.window
-    count = withdraw_references(service.store, schedule, name, since, until)
-    return schemas.Withdrawn(withdrawn=count)
+    withdrawn = withdraw_references(service.store, snapshot.deployment, name, since, until)
+    return schemas.Withdrawn(withdrawn=withdrawn.references, warning=withdrawn.warning)
 
 
 @router.get("/v1/references.csv", response_class=Response)
