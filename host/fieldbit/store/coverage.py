@@ -99,7 +99,7 @@ def update_coverage(connection: sa.Connection, schedule: Schedule, keys: Set[Key
 
     The caller holds `lock_references`, and renews the windows' stamps.
     """
-    times_by_name = defaultdict(list)
+    times_by_name: dict[str, list[float]] = defaultdict(list)
     for (_window, name), rows in timed_rows_counted_in(connection, schedule, keys).items():
         times_by_name[name] += [row.time for row in rows]
     forget_coverage(connection, keys)

@@ -21,6 +21,7 @@ from fieldbit.store.schema import coverage, readings, reference_values, roster, 
 from fieldbit.store.set_aside import IS_GIVEN_FOR_WINDOW
 from fieldbit.store.timed_references import TimedReference
 from fieldbit_codegen.config.schedule import Schedule
+from fieldbit_codegen.model.base import Array
 from fieldbit_codegen.model.history import MAX_ROUNDS
 from fieldbit_codegen.output.samplings import SamplingRecord
 
@@ -108,7 +109,7 @@ class StoredRounds:
         """
         sensors = {place.name for place in places if place.at_sensor}
         named_xs = {place.x for place in places if not place.at_sensor}
-        is_wanted = readings.c.sensor.in_(sensors)
+        is_wanted: sa.ColumnElement[bool] = readings.c.sensor.in_(sensors)
         if named_xs:
             # The readings' key begins with the sensor, so look each sensor up, in place of a scan.
             is_listed = readings.c.sensor.in_(sa.select(roster.c.sensor))
@@ -134,8 +135,9 @@ def _measurement(
     """Return the measurement of one name's timed references, which are oldest first."""
     times, values = np.array([(row.time, row.value) for row in rows]).T
     _, shares = schedule.locate(times + truth_slack(schedule.period_seconds))
-    board_values = board_shares = np.empty(0)
-    # A sampling is unknown only if its readings were stored just now. The window has a new stamp.
+    board_values: Array = np.empty(0)
+    board_shares: Array = np.empty(0)
+    # A sampling is unknown only if its readings came just now, and then the round is read again.
     if board and (sampling := samplings.get(board.sampling)):
         starts = np.array(sampling.shares) if sampling.shares else None
         board_values = board.values

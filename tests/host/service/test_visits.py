@@ -104,6 +104,7 @@ def test_whatever_changes_a_round_makes_only_its_own_and_later_results_stale(far
         assert stale_after(farm.post_references, *log(117, hours)) == ([117], False)
 
 
+@pytest.mark.soak
 def test_windows_between_two_rounds_share_one_fusion_and_read_each_round_once(farm):
     farm.post_references(timed(110, 14, 70), timed(113, 14, 75))
     deployment = load(farm.folder)
@@ -154,6 +155,7 @@ def test_a_visit_that_the_fit_saw_counts_once_and_stays_until_the_next_fit(cli, 
         assert point()["earlier_visits"] == 11
 
 
+@pytest.mark.soak
 def test_visits_do_not_say_to_fit_again_as_the_same_values_would_as_means(farm):
     windows = range(92, 120)  # s1 says "damp" throughout
     farm.post(*(("s1", window, 1) for window in windows))

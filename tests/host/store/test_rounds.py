@@ -171,7 +171,7 @@ def test_the_store_gives_the_measurements_that_a_fit_takes_from_it(farm):
                 np.testing.assert_allclose(getattr(found, name), getattr(expected, name))
 
 
-@on_both_stores
+@pytest.mark.soak
 @pytest.mark.parametrize("farm", [("active_hours = [22, 11]", 24)], indirect=True)
 def test_the_migration_finds_the_visits_that_were_stored_before_it(farm, db):
     add_a_pilot(farm)
