@@ -4,6 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from fieldbit.fusion.shares import reading_shares
 from fieldbit.fusion.visits import MAX_LOG_GAP, Measurement, longest_gap
 from fieldbit.logs.series import Series
 from fieldbit.logs.windows import Windows, cut_truths, locate_truths
@@ -56,11 +57,12 @@ class TimedTruths:
         """Return one row's truths, with the readings of its site's board if there are any."""
         sensor, window = int(self.rows.sensor[row]), int(self.rows.window[row])
         readings: Array = np.empty(0)
-        reading_shares: Array = np.empty(0)
+        slots: Array = np.empty(0)
         if (sensor, window) in self._reading_rows:
             profile, reading_row = self._reading_rows[sensor, window]
             readings = self._readings[profile].readings[reading_row]
-            reading_shares = reading_shares_of(self._samplings[profile])
+            sampling = self._samplings[profile]
+            slots = reading_shares(sampling.kind, sampling.samples, sampling.slot_shares())
         x, y = self._sites[sensor].tolist()
         return Measurement(
             window,
@@ -69,16 +71,5 @@ class TimedTruths:
             self._shares[row],
             self._values[row],
             readings,
-            reading_shares,
+            slots,
         )
-
-
-def reading_shares_of(sampling: Sampling) -> Array:
-    """Return when each of a window's readings is taken, as shares of its active time.
-
-    An integral sensor's reading counts as taken in the middle of its slot.
-    """
-    starts = sampling.slot_shares()
-    if starts is None:
-        starts = np.arange(sampling.samples) / sampling.samples
-    return starts if sampling.kind == "point" else starts + np.diff(starts, append=1) / 2

@@ -12,11 +12,11 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from fieldbit.deployment.folder import Deployment
+from fieldbit.fusion.shares import truth_slack
 from fieldbit.logs.duplicates import group_means
 from fieldbit.logs.series import Series, parse_dates, without_truth_glitches
 from fieldbit.logs.summary import ReadSummary
 from fieldbit.logs.visit_files import VisitFiles, with_visits
-from fieldbit.logs.windows import TRUTH_SLACK_SHARE
 from fieldbit.store.decisions import Store
 from fieldbit.store.exclusions import NO_END
 from fieldbit.store.readings import NOT_EXCLUDED, WindowReadings
@@ -223,7 +223,7 @@ class _StoreReader:
             if isinstance(row, Reference):
                 times.append(schedule.window_start(row.window) + period / 2)
             elif given_windows.isdisjoint(
-                (row.window, schedule.window_at(row.time + TRUTH_SLACK_SHARE * period))
+                (row.window, schedule.window_at(row.time + truth_slack(period)))
             ):
                 times.append(row.time)
             else:

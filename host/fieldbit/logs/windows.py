@@ -10,6 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from fieldbit.fusion.shares import truth_slack
 from fieldbit.logs.duplicates import group_means
 from fieldbit.logs.series import Series, span_text
 from fieldbit.logs.summary import ReadSummary
@@ -20,9 +21,8 @@ from fieldbit_codegen.model.signal import Sampling
 
 _BETWEEN_READINGS = "between a point sensor's readings"
 # To allow for jitter, each time is moved later by a slack. The slack is at most this share of the
-# shortest slot, or for a truth, this share of the period.
+# shortest slot.
 _READING_SLACK_SHARE = 0.05
-TRUTH_SLACK_SHARE = 0.002
 
 
 @dataclass(frozen=True, eq=False)
@@ -171,7 +171,7 @@ def locate_truths(series: Series, schedule: Schedule) -> tuple[np.ndarray, Array
     Each time is first moved later by a small slack, so that a truth stamped 23:59:58 counts for
     00:00. The slack is small beside the period, and beside the time between readings (`step`).
     """
-    slack = min(series.step / 4, TRUTH_SLACK_SHARE * schedule.period_seconds)
+    slack = truth_slack(schedule.period_seconds, series.step)
     return schedule.locate(series.truth_time + slack)
 
 

@@ -22,8 +22,8 @@ PARTS = 3  # of the anomaly at each timescale, and of the site effect
 DRIFT = REGIONAL  # the site effect has the covariates' drift where an anomaly has its regional part
 # Each table has a row for the quick timescales, the slowest one, and the site effect. Its columns
 # are the regional part or the drift, the spatial part, and the nugget.
-_SCORE_STDS = np.array([[0.5, 0.2, 0.2], [0.7, 0.2, 0.2], [0.3, 0.3, 0.3]])
-_RESIDUAL_STDS = np.array([[0.2, 0.25, 0.175], [0.4, 0.2, 0.14], [0.3, 0.3, 0.3]])
+_SCORE_STDS = np.array([[0.5, 0.2, 0.2], [0.7, 0.2, 0.2], [0.45, 0.45, 0.45]])
+_RESIDUAL_STDS = np.array([[0.2, 0.25, 0.175], [0.4, 0.2, 0.14], [0.25, 0.25, 0.25]])
 _SLOPES = np.array([[1, 0.5, 0.5], [0.8, 0.5, 0.5], [0.3, 0.3, 0.3]])  # as shares of the link
 _SITES_FOR_HALF_TRUST = 10  # further logged sites, at which the slopes are halfway to the link
 _TAUGHT_STATIC_SLOPE = 0.8
@@ -33,6 +33,7 @@ _LENGTH_SPACINGS = 6, 2  # of the anomaly's kernel and the site effect's, in spa
 _LOG_STD, _LENGTH_LOG_STDS, _SCALE_LOG_STD = 0.5, (1.0, 0.7), 0.7
 _SLOPE_STD, _MIN_SLOPE_SCALE = 0.3, 0.2
 _SHARE_LOGIT_STD = 1.0
+_JITTER = 1e-8
 # In a season that the pilot did not see, this much of the truth's regional variation, and of its
 # lasting local variation (in standard deviations), is taken to be rearranged in a way that the
 # boards cannot see.
@@ -139,7 +140,7 @@ def prior_of(
     slope_scales = np.full(slopes.shape, link + _MIN_SLOPE_SCALE)
     # Its link between sites is then a thing apart from its link between windows.
     slopes[0] += trust * (_TAUGHT_STATIC_SLOPE - link)
-    slope_scales[0] += trust * (1 - link)
+    slope_scales[0] += trust
     mean = np.r_[
         np.log(_SCORE_STDS[table_row]).ravel(),
         np.log(unseen * _RESIDUAL_STDS[table_row]).ravel(),
@@ -156,7 +157,10 @@ def prior_of(
     same_family = _are_equal(np.where(term == 0, 0, 1 + is_regional))
     alone = np.eye(len(term))
     log_covariance = _LOG_STD**2 * (same_family + same_family * _are_equal(term) + alone)
-    slope_correlations = same_family + (_are_equal(is_regional) + alone) / 2
+    # The static parts have one slope. A few site means cannot tell three apart, and for a reading
+    # that is nearly the truth, a chance difference between them would pass for information.
+    own_slopes = np.diag(np.where(term == 0, _JITTER, 1))
+    slope_correlations = same_family + (_are_equal(is_regional) + own_slopes) / 2
     others = np.r_[
         _LENGTH_LOG_STDS, _SCALE_LOG_STD, _SHARE_LOGIT_STD, [_SCALE_LOG_STD] * covariates
     ]
