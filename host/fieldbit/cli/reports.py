@@ -8,6 +8,7 @@ if TYPE_CHECKING:
     from fieldbit.pilot.comparison import Comparison
     from fieldbit.pilot.fit_folder import SavedFit, UnsavedFit
     from fieldbit.pilot.skill import Skill
+    from fieldbit.pilot.skill_advice import Advice
     from fieldbit_codegen.output.manifest import BuiltProfile, Manifest
 
 
@@ -42,18 +43,28 @@ def _show_candidates(built: "BuiltProfile") -> None:
 
 
 def show_saved_fit(saved: "SavedFit") -> None:
-    """Print what a fit used, how good its map is, what it built and wrote, and its warnings."""
-    from fieldbit.pilot.skill import Skill
+    """Print a fit's verdict, its covariates' effects, what it used and wrote, and its warnings."""
+    from fieldbit.pilot.fitting.output.effects import covariate_effects
+    from fieldbit.pilot.fitting.output.verdict import verdict_of
 
     winner = saved.fit.winner  # the best of the candidate models that the fit compared
     truth = saved.fit.pilot.columns.truth or "true value"
+    verdict = verdict_of(saved.fit)
     show_build_warnings(saved.manifest)
+    _show_advice(verdict.advice)
+    for check in verdict.checks:
+        out.print(f"\n{check.caution}\n")
+        show_table(*check.skill.methods_table())
+        out.print(f"\n{check.how}")
+    if effects := covariate_effects(saved.fit):
+        out.print("\nWhat each covariate does, as the model estimates it:")
+        for effect in effects:
+            out.print(f"  {effect}")
+    out.print(f"\nState 1 is a mean {truth} of {winner.field.threshold:g} or more.")
+    for name, built in saved.manifest.profiles.items():
+        boards = "The boards" if len(saved.manifest.profiles) == 1 else f"Boards of profile {name}"
+        out.print(f"{boards} will run the {built.test} detector.")
     out.print(saved.read_summary.as_text())
-    out.print(f"State 1 is a mean {truth} of {winner.field.threshold:g} or more.\n")
-    skill = Skill.of(winner.predictions)
-    show_skill(skill, scored_on="unseen windows, at stations whose truth was left out")
-    out.print(f"\nChosen: {winner}.")
-    show_build(saved.manifest)
     if saved.backup_file:
         out.print(
             f"\nWrote {saved.config_file} and {saved.report_file}. The old file is "
@@ -164,8 +175,20 @@ def show_skill(skill: "Skill", scored_on: str) -> None:
     The reliability table shows how often the map was right at each level of confidence.
     `scored_on` names the data that the skill was measured on, such as "these logs".
     """
-    out.print(f"Are the boards worth it? {skill.advice}")
-    out.print(f"From {skill.predictions:,} calls on {scored_on}:")
+    _show_advice(skill.advice)
+    out.print(
+        f"\nChecked against {skill.predictions:,} true values in {scored_on}. Another season may "
+        "be much worse.\n"
+    )
     show_table(*skill.methods_table())
+    if "visits" in skill.methods:
+        out.print("A visit counts from its own window on, as it does in the service.")
     out.print()
     show_table(*skill.reliability_table())
+
+
+def _show_advice(advice: "Advice") -> None:
+    """Print the answer to whether the boards are worth it, and a line for each reason."""
+    out.print(f"Are the boards worth it? {advice.headline}")
+    for reason in advice.reasons:
+        out.print(f"  {reason}")

@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-from scipy import stats
+from scipy.special import stdtrit
 from threadpoolctl import threadpool_limits
 
 import fieldbit_edge
@@ -272,4 +272,4 @@ def _is_clearly_positive(values: np.ndarray) -> bool:
     if len(values) < 2:
         return False
     standard_error = values.std(ddof=1) / np.sqrt(len(values))
-    return bool(values.mean() > stats.t.isf(CHANCE, len(values) - 1) * standard_error)
+    return bool(values.mean() > stdtrit(len(values) - 1, 1 - CHANCE) * standard_error)

@@ -190,7 +190,7 @@ def replay(
         rows["held_out"] = fleet.leave_one_out_states()
         # If the user named no reference, try a central site, to show what an instrument would add.
         tried_truths = fused_truths if references else fleet.central_reference(truths)
-        skill = fleet.skill(tried_truths)
+        skill = fleet.skill(tried_truths, fused.rounds)
         skill_references = [sites.ids[sensor] for sensor in np.unique(tried_truths.sensor)]
     warnings = replay_warnings(deployment, query, windows_by_profile, rows, skill)
     if visits and visits.series_by_place and not config.field.history:

@@ -11,9 +11,11 @@ from fieldbit.fusion.held_out import leave_one_out_states
 from fieldbit.fusion.observations import Observations
 from fieldbit.fusion.sblue import Estimate, Fusion, probabilities
 from fieldbit.logs.windows import Windows
+from fieldbit.pilot.predictions import predict_states
 from fieldbit.pilot.replayed_references import ReplayedReferences
-from fieldbit.pilot.skill import Skill, predict_states
+from fieldbit.pilot.skill import Skill
 from fieldbit_codegen.model.base import Array
+from fieldbit_codegen.model.history import Rounds
 
 
 class ReplayedFleet:
@@ -64,10 +66,10 @@ class ReplayedFleet:
             states[window, is_logged] = leave_one_out_states(self._board_channels[is_logged], bits)
         return states[self._row_positions]
 
-    def skill(self, references: Windows) -> Skill | None:
+    def skill(self, references: Windows, rounds: Rounds | None) -> Skill | None:
         """Score the maps at the sites that have truths and are not references.
 
-        These maps use no visits. Return None if there is no such site.
+        `rounds` has the visits, for the methods that use any. Return None if no site can be scored.
         """
         has_truth = ~np.isnan(self._truths).all(axis=0)
         is_scored = has_truth & ~np.isin(self._sensors, references.sensor)
@@ -75,7 +77,9 @@ class ReplayedFleet:
             return None
         observations = self._observations(references, self._all_channels.sites)
         points, truths = self._board_channels.sites[is_scored], self._truths[:, is_scored]
-        predictions = predict_states(observations, points, truths)
+        predictions = predict_states(
+            replace(observations, window=self._windows), points, truths, rounds
+        )
         reference_count = int(observations.channels.is_reference.sum())
         return Skill.of(predictions, references=reference_count)
 

@@ -125,7 +125,7 @@ def test_fit_keeps_comments_and_its_measured_rates_rule_until_the_model_changes(
     assert (folder / "deployment.toml.1.bak").read_bytes() == original
     assert all(comment in path.read_text() for comment in comments)
     report = (folder / "fit-report.html").read_text()
-    assert report.count("data:image/png") == 4 and "<script>" not in report
+    assert report.count("data:image/png") == 3 and "<script>" not in report
 
     # The short form of recovering a known deployment.
     profile = load(folder).config.profiles["point"]

@@ -11,7 +11,6 @@ import pytest
 
 import fieldbit_edge
 from fieldbit.deployment.folder import load
-from fieldbit.pilot.skill import advice
 from fieldbit_codegen.output.manifest import read_manifest, tables_path
 from tests.support.deployments import edit
 from tests.support.flashed import run_flashed
@@ -37,11 +36,15 @@ def test_the_report_opens_with_the_question_and_no_station_is_blamed_for_lacking
     )
     assert "warning" not in said
     assert re.findall("<h2>(.*?)</h2>", report)[0] == "Are the boards worth it?"
+    assert said.startswith("Are the boards worth it? Use the boards")
+    assert "90% to 100%" in report and "What a visit is worth" in report
     for text in (said, report):
-        assert "Use the boards" in text and "90% to 100%" in text
+        assert "at 6 sites, on 100 days" in text and "What visits would add was not tried" in text
+        assert "in another season the map may be wrong several times as often" in text
         assert all(
-            way in text for way in ("Guessing", "average map", "reference alone", "and the ref")
+            way in text for way in ("Guessing", "average map", "instrument alone", "and the instr")
         )
+    assert not re.search(r"\b(p01|p11|calls|stations|bytes)\b", said)
 
 
 def test_later_days_are_mapped_better_than_by_the_average_and_as_well_as_is_said(cli, learned):
@@ -172,20 +175,6 @@ def test_a_reference_that_cannot_be_had_is_named(cli, built, options, message):
     assert message in cli("replay", folder, folder / "pilot.csv", *options, ok=False).stderr
 
 
-@pytest.mark.parametrize(
-    ("wrong", "opening"),
-    [
-        ((0.45, 0.4, 0.15, 0.07, 0.068), "Buy one instrument and no boards"),
-        ((0.45, 0.4, 0.28, 0.24, 0.18), "Use the boards, and keep one instrument"),
-        ((0.45, 0.4, 0.15, 0.3, 0.148), "Use the boards:"),
-        ((0.45, 0.1, 0.098, 0.1, 0.097), "Buy no boards"),
-    ],
-)
-def test_the_advice_follows_the_errors(wrong, opening):
-    ways = "guess", "average", "boards", "reference", "both"
-    assert advice(dict(zip(ways, wrong, strict=True))).startswith(opening)
-
-
 def fit_on(cli, tmp_path, weather, logs, *options):
     folder = weather.write_unfitted(tmp_path / "pilot")
     logs.to_csv(tmp_path / "logs.csv", index=False)
@@ -211,7 +200,7 @@ def test_left_to_itself_fit_takes_the_learned_test_for_such_a_network(cli, tmp_p
         (folder / "fit-report.html").read_text(),
     )
     assert built.test == "learned" and built.site_thresholds
-    assert all(test in report for test in ("wgplrt", "copula", "nlrt", "independent errors"))
+    assert "Only one model was tried: the learned detector" in report
 
 
 @pytest.mark.soak

@@ -96,9 +96,13 @@ def _show_summary(result: "Replay", summary: dict[str, Any]) -> None:
     if summary["references"]:
         out.print(f"{summary['references']:,} references were fused with them.")
     if result.skill:
-        scored_on = "these logs without the visits" if summary.get("visits") else "these logs"
+        scored_on = "these logs"
+        if summary.get("visits") and "visits" not in result.skill.methods:
+            scored_on += " without the visits"
         if result.skill_references:
-            scored_on += f", with the truth at {', '.join(result.skill_references)} as reference"
+            scored_on += (
+                f", with the truth at {', '.join(result.skill_references)} as the instrument"
+            )
         out.print()
         show_skill(result.skill, scored_on)
         out.print()

@@ -23,7 +23,7 @@ from fieldbit.pilot.fitting.parametric.field import with_fitted_mean
 from fieldbit.pilot.fitting.parametric.selection import DetectorOutcome
 from fieldbit.pilot.fitting.scoring import Scorer
 from fieldbit.pilot.fitting.spatial.site_effects import SiteEffectsFit
-from fieldbit.pilot.skill import predict_states
+from fieldbit.pilot.predictions import predict_states
 from fieldbit_codegen.calibration.sites import best_cuts
 from fieldbit_codegen.model.base import Array
 from fieldbit_codegen.model.field import FieldModel
@@ -42,6 +42,11 @@ class Fleet:
     sites: np.ndarray
     channels: Channels
     margins: Array
+
+    @property
+    def bits(self) -> Array:
+        """Each board's bit in each window, or NaN."""
+        return np.where(np.isnan(self.margins), np.nan, self.margins > 0)
 
 
 FitWindows = Callable[[np.ndarray], Fleet]
@@ -123,10 +128,11 @@ def cross_validate(panel: Panel, fit_fold: FitFold) -> pd.DataFrame:
 
     The result has a row for each truth. `site` is the panel's row, `window` the window's number,
     and `state` the true state. Each method of mapping, such as "boards", has a column with its
-    chance of state 1. `profile` and `margin` are those of the site's board.
+    chance of state 1. `profile` and `margin` are those of the site's board. `is_fold_hidden` is
+    false where the fit had to keep the other sites' truths of that fold, having no others.
     """
     parts = []
-    for group, (test_sites, train_sites) in enumerate(_site_splits(panel)):
+    for group, (test_sites, train_sites) in enumerate(site_splits(panel.has_truth)):
         fit_windows = fit_fold(train_sites)
         for fold in np.unique(panel.fold):
             test_windows = panel.fold == fold
@@ -139,20 +145,21 @@ def cross_validate(panel: Panel, fit_fold: FitFold) -> pd.DataFrame:
             reference = _reference_site(
                 panel, train_sites & ~test_sites, test_windows, turn=group + fold
             )
-            parts.append(_predict_fold(panel, fleet, test_sites, test_windows, reference))
+            predictions = _predict_fold(panel, fleet, test_sites, test_windows, reference)
+            parts.append(predictions.assign(is_fold_hidden=has_others))
     return pd.concat(parts, ignore_index=True)
 
 
-def _site_splits(panel: Panel) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+def site_splits(has_truth: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Yield masks of (test sites, training sites), so that each site with truths is tested once.
 
     If only one site has truths, that site is in both masks, and only windows are held out.
     """
-    sites = np.flatnonzero(panel.has_truth)
+    sites = np.flatnonzero(has_truth)
     # Deal the sites into groups like cards. With 5 groups, the first has sites 0, 5, 10 and so on.
     for first in range(min(_SITE_GROUPS, len(sites))):
-        test_sites = np.isin(np.arange(len(panel.sensors)), sites[first::_SITE_GROUPS])
-        train_sites = panel.has_truth & ~test_sites if len(sites) > 1 else test_sites
+        test_sites = np.isin(np.arange(len(has_truth)), sites[first::_SITE_GROUPS])
+        train_sites = has_truth & ~test_sites if len(sites) > 1 else test_sites
         yield test_sites, train_sites
 
 
@@ -184,9 +191,8 @@ def _predict_fold(
     truth = panel.truth[:, test_windows]
     margins = np.full(truth.shape, np.nan)
     margins[fleet.sites] = fleet.margins[:, test_windows]
-    bits = np.where(np.isnan(margins), np.nan, margins > 0)
     channels = fleet.channels.with_references(panel.xy[reference])
-    observations = Observations.of(channels, bits[fleet.sites].T, truth[reference].T)
+    observations = Observations.of(channels, fleet.bits[:, test_windows].T, truth[reference].T)
     predictions = predict_states(observations, panel.xy[test_sites], truth[test_sites].T)
 
     # In `predictions`, site 0 is the first test site and window 0 the first test window. Convert

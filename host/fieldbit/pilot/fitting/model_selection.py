@@ -42,8 +42,8 @@ class Candidate:
 
     In a model with site effects, `scores` has the boards' scores. `shifts` then has a number for
     each profile, which is added to its cuts to keep the false-positive rate within alpha. In the
-    paper's model, `scores` is None and `shifts` is empty. `fit_fold` fits the model again to a
-    part of the pilot.
+    paper's model, `scores` and `field_fit` are None and `shifts` is empty. `fit_fold` fits the
+    model again to a part of the pilot.
     """
 
     detectors: dict[str, str]
@@ -52,12 +52,15 @@ class Candidate:
     scores: Scores | None
     shifts: dict[str, float]
     fit_fold: FitFold
+    field_fit: SiteEffectsFit | None = None
 
     def __str__(self) -> str:
         names = " and ".join(dict.fromkeys(self.detectors.values()))
         if self.field.site_effects:
-            return f"the {names} test, with a threshold for each site and errors that boards share"
-        return f"the {names} test, with one threshold and independent errors"
+            return (
+                f"the {names} detector, with a threshold for each site and errors that boards share"
+            )
+        return f"the {names} detector, with one threshold and independent errors"
 
     @property
     def log_loss(self) -> pd.Series:
@@ -104,7 +107,7 @@ def correlated_candidate(
             shifts[profile] = float(np.quantile(in_state_0, 1 - alpha, method="higher"))
         fit_fold = correlated_folds(field_fit, scorer, shifts)
         predictions = cross_validate(panel, fit_fold)
-    return Candidate(detectors, field_fit.field, predictions, scores, shifts, fit_fold)
+    return Candidate(detectors, field_fit.field, predictions, scores, shifts, fit_fold, field_fit)
 
 
 def independent_candidate(

@@ -1,8 +1,4 @@
-"""The plots in a fit's report that need no model of the signal.
-
-A method's **stated** share of wrong states is the share that its own probabilities expect. A
-prediction's **confidence** is the chance that it gives to the likelier state.
-"""
+"""The plots in a fit's report that need no model of the signal."""
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -12,49 +8,19 @@ from scipy.special import ndtr
 from fieldbit.maps import drawing
 from fieldbit.pilot.fitting.fit import Fit
 from fieldbit.pilot.fitting.panel import Panel
-from fieldbit.pilot.skill import METHODS, ConfidenceBand, Errors, Skill
 from fieldbit_codegen.config.schema import Config
 
 _MAX_DOTS = 3000
-_MAX_BINS = 20
+_MAX_BINS, _MIN_BITS_A_BIN = 20, 15
 _MAX_CELLS_PER_SIDE = 150
-_BAR_HEIGHT = 0.4
-
-
-def plot_skill(skill: Skill) -> Figure:
-    """Plot the maps' skill: each method's error rate, and a reliability diagram for the boards."""
-    figure, [(error_axes, reliability_axes)] = drawing.panels(rows=1, columns=2)
-    _draw_error_rates(error_axes, skill.methods)
-    _draw_reliability(reliability_axes, skill.reliability)
-    return figure
-
-
-def _draw_error_rates(axes: Axes, errors_by_method: dict[str, Errors]) -> None:
-    """Draw two bars for each method: its share of wrong states, and the share that it stated."""
-    rows = np.arange(len(errors_by_method))
-    actual = [errors.wrong for errors in errors_by_method.values()]
-    stated = [errors.stated for errors in errors_by_method.values()]
-    axes.barh(rows - _BAR_HEIGHT / 2, actual, _BAR_HEIGHT, color=drawing.BLUE, label="actual")
-    axes.barh(rows + _BAR_HEIGHT / 2, stated, _BAR_HEIGHT, color=drawing.ORANGE, label="as stated")
-    axes.set_yticks(rows, [METHODS[method] for method in errors_by_method])
-    axes.set(title="Share of wrong states")
-    axes.invert_yaxis()
-    axes.legend()
-
-
-def _draw_reliability(axes: Axes, bands: list[ConfidenceBand]) -> None:
-    """Draw the share of right predictions against the stated confidence, for each band of it."""
-    stated = [band.stated for band in bands]
-    right = [band.right for band in bands]
-    axes.plot([0.5, 1], [0.5, 1], ":", color="grey")  # where a perfectly reliable map would lie
-    axes.plot(stated, right, "o-", color=drawing.BLUE)
-    axes.set(title="The boards' map", xlabel="stated confidence", ylabel="share that was right")
+_TITLE_INCHES = 0.4
 
 
 def plot_average_map(config: Config, panel: Panel) -> Figure:
     """Map the probability of state 1 before any bit arrives, with the pilot's sites on top.
 
-    A site that had the truth is coloured by its logged share of windows in state 1.
+    A site that had the truth is coloured by its measured share of windows in state 1. Its shape
+    says whether it had an instrument or only visits.
     """
     field = config.field
     nx = min(field.grid.nx, _MAX_CELLS_PER_SIDE)
@@ -69,15 +35,33 @@ def plot_average_map(config: Config, panel: Panel) -> Figure:
         axes, grid, field.coordinates, probability, title, drawing.PROBABILITY_COLOURS
     )
 
-    truths = panel.truth[panel.has_truth]
-    state1_shares = (truths >= field.threshold).sum(axis=1) / (~np.isnan(truths)).sum(axis=1)
+    measured_counts = (~np.isnan(panel.truth)).sum(axis=1)
+    state1_shares = (panel.truth >= field.threshold).sum(axis=1) / measured_counts.clip(min=1)
     colours = drawing.PROBABILITY_COLOURS(state1_shares)
-    axes.scatter(
-        *panel.xy[panel.has_truth].T, s=70, c=colours, edgecolors="black", label="as logged"
-    )
-    axes.scatter(*panel.xy[~panel.has_truth].T, s=12, c="black", label="a board, with no truth")
-    drawing.add_heading(figure, title="")  # only for the legend
+    is_logged = panel.is_logged.any(axis=1)
+    for sites, label, marker, size in (
+        (panel.has_truth & ~is_logged, "visits", "o", 45),
+        (is_logged, "instrument", "D", 80),
+    ):
+        if sites.any():
+            x, y = panel.xy[sites].T
+            axes.scatter(x, y, size, colours[sites], marker=marker, edgecolors="black", label=label)
+    if not panel.has_truth.all():
+        axes.scatter(*panel.xy[~panel.has_truth].T, s=20, c="black", marker="x", label="board only")
+    legend = figure.legend(loc="lower center", ncols=3, frameon=False)
+    for handle in legend.legend_handles:
+        handle.set(facecolor="white", edgecolor="black")  # type: ignore[union-attr]
+    _fix_margins(figure, left=1.0, right=0.8, bottom=0.9)
     return figure
+
+
+def _fix_margins(figure: Figure, left: float, right: float, bottom: float) -> None:
+    """Give a figure margins, in inches. An automatic layout would take longer than the drawing."""
+    width, height = figure.get_size_inches()
+    figure.set_layout_engine(None)
+    figure.subplots_adjust(
+        left / width, bottom / height, 1 - right / width, 1 - _TITLE_INCHES / height, wspace=0.22
+    )
 
 
 def plot_scores(fit: Fit, profile: str) -> Figure:
@@ -88,6 +72,7 @@ def plot_scores(fit: Fit, profile: str) -> Figure:
     for axes in (score_axes, error_axes):
         axes.axvline(fit.winner.field.threshold, color=drawing.ORANGE)
         axes.set_xlabel(fit.pilot.columns.truth or "the truth", parse_math=False)
+    _fix_margins(figure, left=0.8, right=0.2, bottom=0.6)
     return figure
 
 
@@ -100,7 +85,7 @@ def _draw_scores(axes: Axes, fit: Fit, profile: str) -> None:
     dots = dots[~np.isnan(dots).any(axis=1)]
     stride = 1 + len(dots) // _MAX_DOTS
     axes.plot(*dots[::stride].T, ".", color=drawing.BLUE, alpha=0.3)
-    axes.set(title="Unseen windows", ylabel="the board's normal score")
+    axes.set(title="How the reading follows the truth", ylabel="the board's normal score")
 
 
 def _draw_wrong_bits(axes: Axes, fit: Fit, profile: str) -> None:
@@ -113,7 +98,8 @@ def _draw_wrong_bits(axes: Axes, fit: Fit, profile: str) -> None:
     # A prediction's `site` is a row of the panel, but its `window` is a window's number.
     truths = panel.truth[decided["site"], np.searchsorted(panel.windows, decided["window"])]
     is_wrong = ((decided["margin"] > 0) != decided["state"]).to_numpy()
-    bins = np.array_split(np.argsort(truths), min(_MAX_BINS, len(truths)))
+    bin_count = np.clip(len(truths) // _MIN_BITS_A_BIN, 1, _MAX_BINS)
+    bins = np.array_split(np.argsort(truths), bin_count) if len(truths) else []
     median_truths = [np.median(truths[rows]) for rows in bins]
     wrong_shares = [is_wrong[rows].mean() for rows in bins]
     axes.plot(median_truths, wrong_shares, "o-", color=drawing.BLUE)

@@ -13,7 +13,8 @@ from matplotlib.figure import Figure
 
 from fieldbit.maps import drawing
 from fieldbit.pilot.fitting.fit import Fit
-from fieldbit.pilot.fitting.output import plots, signal_plots
+from fieldbit.pilot.fitting.output import effects, plots, signal_plots
+from fieldbit.pilot.fitting.output.verdict import verdict_of
 from fieldbit.pilot.fitting.parametric.selection import DetectorOutcome, SignalFit
 from fieldbit.pilot.skill import Skill
 from fieldbit_codegen.calibration.rates import auc, error_rates
@@ -26,6 +27,20 @@ _STYLE = (
     "img{max-width:100%}td,th{padding:.2em 1.2em .2em 0;text-align:left}pre{white-space:pre-wrap}"
     ".warning,.advice{border-left:4px solid #b34700;background:#fff1e6;padding:.5em 1em}"
     ".advice{border-color:#2166ac;background:#e8eef6;font-weight:600}"
+    ".bar{height:.8em;background:#2166ac}"
+)
+_FULL_BAR_EM = 24  # the length of a bar for 100%
+_ABOUT_CHECKS = (
+    "“The map expected” is the model's own expectation of its wrong states, and no measurement. "
+    "The average map is each place's usual state, with nothing left in the field. The checks are "
+    "at the pilot's sites, and a place with no board is mapped less well. The model's few overall "
+    "constants, such as how far the weather reaches, come from the whole pilot."
+)
+_ABOUT_COVARIATES = (
+    "These are the model's estimates, each with the other covariates held fixed. The true effect "
+    "lies within the given range about 19 times in 20. Covariates that go together may hide one "
+    "another's effect. Beyond the sites' range, the map adds no further effect and is less sure. "
+    "Where a covariate has no value, the map takes the sites' average and is less sure too."
 )
 _SIMULATED_WINDOWS = 3000  # of each state, to compare with the real windows
 
@@ -56,46 +71,80 @@ def _picture(figure: Figure, description: str) -> str:
     return f'<p><img alt="{escape(description)}" src="data:image/png;base64,{data}"></p>'
 
 
+def _cells(tag: str, texts: Iterable[object]) -> str:
+    """Return an element with this tag for each of the texts."""
+    return "".join(_element(tag, text) for text in texts)
+
+
 def _table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
     """Return an HTML table, with the text of its cells escaped."""
-    lines = ["".join(_element("th", cell) for cell in header)]
-    lines += ["".join(_element("td", cell) for cell in row) for row in rows]
-    return "<table>" + "".join(f"<tr>{line}</tr>" for line in lines) + "</table>"
+    return _table_of_lines(header, [_cells("td", row) for row in rows])
+
+
+def _table_of_lines(header: Sequence[str], lines: list[str]) -> str:
+    """Return an HTML table whose rows hold these lines of HTML."""
+    rows = (f"<tr>{line}</tr>" for line in (_cells("th", header), *lines))
+    return f"<table>{''.join(rows)}</table>"
 
 
 def _sections(fit: Fit, config: Config, data_summary: str, toml: str) -> Iterator[str]:
     """Yield the whole body of the report."""
-    yield from _skill_sections(fit, config)
+    yield from _verdict_sections(fit, config)
+    yield from _effect_sections(fit)
     yield _element("h2", "The data") + _element("pre", data_summary)
     if fit.winner.field.site_effects:
-        yield _element("h2", "What the pilot knows of each place")
+        yield _element("h2", "What the model expects of each place")
         yield _picture(plots.plot_average_map(config, fit.pilot.panel), "The pilot's average map")
+        yield _element("p", "Each site's colour is how often state 1 was measured there.")
     for profile, detector in fit.winner.detectors.items():
         yield _element("h2", f"Profile {profile}: {detector}")
         yield from _profile_section(fit, profile)
-    yield _element("h2", "The models and tests that were compared")
+    yield _element("h2", "The models and detectors that were compared")
     yield from _comparison_section(fit)
     yield _element("h2", "deployment.toml") + _element("pre", toml)
 
 
-def _skill_sections(fit: Fit, config: Config) -> Iterator[str]:
-    """Yield the advice and warnings, each method's errors, and the map's reliability."""
-    skill = Skill.of(fit.winner.predictions)
+def _verdict_sections(fit: Fit, config: Config) -> Iterator[str]:
+    """Yield the advice, each check's table of errors, the warnings, and the map's reliability."""
+    verdict = verdict_of(fit)
     yield _element("h2", "Are the boards worth it?")
-    yield _element('p class="advice"', skill.advice)
+    yield _element('p class="advice"', verdict.advice)
+    for check in verdict.checks:
+        yield _element('p class="warning"', check.caution)
+        yield _methods_table(check.skill)
+        yield _element("p", check.how)
+    yield _element("p", f"State 1 is {config.state_text(config.field.threshold)}.")
+    if verdict.checks:
+        yield _element("p", _ABOUT_CHECKS)
     for warning in fit.warnings:
         yield _element('p class="warning"', f"Warning: {warning}")
-    yield _table(*skill.methods_table())
-    yield _element(
-        "p",
-        f"State 1 is {config.state_text(config.field.threshold)}. These are {skill.predictions:,} "
-        f"calls at {skill.sites:,} stations. Each station had a board, but its truth was "
-        "left out of the fit, and so were all truths of the window and those around it. The "
-        "reference was each other station in turn. Another season may still differ.",
-    )
-    yield _element("h2", "Is the map as sure as it should be?")
-    yield _table(*skill.reliability_table())
-    yield _picture(plots.plot_skill(skill), "Both tables, as charts")
+    if verdict.advice.is_judged:
+        skill = verdict.checks[0].skill
+        yield _element("h2", "Is the map as sure as it should be?")
+        yield _element("p", f"This is the map from {skill.label(skill.boards_method).lower()}.")
+        yield _table(*skill.reliability_table())
+
+
+def _methods_table(skill: Skill) -> str:
+    """Return the table of each method's errors, with a bar as long as its share of wrong states."""
+    header, rows = skill.methods_table()
+    bars = [
+        f'<td><div class="bar" style="width:{_FULL_BAR_EM * errors.wrong:.1f}em"></div></td>'
+        for errors in skill.methods.values()
+    ]
+    lines = [_cells("td", row) + bar for row, bar in zip(rows, bars, strict=True)]
+    return _table_of_lines(header, lines)
+
+
+def _effect_sections(fit: Fit) -> Iterator[str]:
+    """Yield what the model says of each covariate, and of a visit."""
+    if sentences := effects.covariate_effects(fit):
+        yield _element("h2", "What each covariate does")
+        yield "<ul>" + _cells("li", sentences) + "</ul>"
+        yield _element("p", _ABOUT_COVARIATES)
+    if sentences := effects.visit_value(fit):
+        yield _element("h2", "What a visit is worth")
+        yield _cells("p", sentences)
 
 
 def _profile_section(fit: Fit, profile: str) -> Iterator[str]:
@@ -106,9 +155,9 @@ def _profile_section(fit: Fit, profile: str) -> Iterator[str]:
     if len(in_state_0) and len(in_state_1):
         yield _element(
             "p",
-            f"Of {len(in_state_0):,} unseen sensor-windows in state 0, {p01:.1%} sent 1. Of "
-            f"{len(in_state_1):,} in state 1, {1 - p11:.1%} sent 0. The AUC is "
-            f"{auc(in_state_0, in_state_1):.3f}.",
+            f"Where the truth was measured, {p01:.0%} of {len(in_state_0):,} bits in state 0 were "
+            f"wrong, and {1 - p11:.0%} of {len(in_state_1):,} in state 1. The area under the ROC "
+            f"curve (AUC) is {auc(in_state_0, in_state_1):.2f}: 0.5 is chance, and 1 is perfect.",
         )
     else:
         yield _element("p", "Only one state was measured, so the bits' error rates are not known.")
@@ -154,10 +203,14 @@ def _comparison_section(fit: Fit) -> Iterator[str]:
         mark = "chosen" if candidate is fit.winner else ""
         log_loss = f"{candidate.log_loss.mean():.4f}"
         rows.append((mark, candidate, f"{errors.wrong:.1%}", f"{errors.stated:.1%}", log_loss))
-    yield _table(("", "model", "wrong states", "as stated", "log loss"), rows)
+    if len(rows) > 1:
+        yield _element("p", "These figures served to choose the model, from the boards alone.")
+        yield _table(("", "model", "was wrong", "the map expected", "log loss"), rows)
+    else:
+        yield _element("p", f"Only one model was tried: {fit.winner}.")
     if fit.signal_fit:
-        yield _element("p", "The tests that need a model of the signal, of which the best went on:")
-        header = "", "warp, kernel (state 0 / state 1)", "profile", "test", "AUC on unseen windows"
+        yield _element("p", "The detectors that need a model of the signal. The best went on:")
+        header = "", "warp, kernel (state 0 / state 1)", "profile", "detector", "AUC"
         yield _table(header, _signal_rows(fit.signal_fit))
 
 
