@@ -30,7 +30,7 @@ _MIN_SLOPE = 0.1
 _SWING_PENALTY = 2  # in windows
 _FITTED_CONSTANTS = 3  # of the line
 # How closely a visit's error is taken to follow an instrument's at the same time.
-_INSTRUMENT_CORRELATION = 0.5
+_INSTRUMENT_CORRELATION = 0.3
 _MAX_SWING_RATIO = 3  # a swing this many times the sample's largest is a glitch
 
 
@@ -160,7 +160,10 @@ class SpotModel:
             self._lines[phases, has_swing] = self._fit_line(phases, has_swing)
         line = self._lines[phases, has_swing]
         from_swing = line.swing_slope * swing if has_swing else 0
-        return (score - line.offset - from_swing) / line.slope, line.std / line.slope
+        error = line.std / line.slope
+        # A shallow line means that the truth comes in bursts, as rain does. A small sample misses
+        # most of those, and so understates the error.
+        return (score - line.offset - from_swing) / line.slope, error / min(line.slope, 1)
 
     def _fit_line(self, phases: tuple[int, ...], has_swing: bool) -> _Line:
         """Fit the line for a visit in these phases, to the sample's windows.

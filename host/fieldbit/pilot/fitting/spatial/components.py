@@ -23,7 +23,7 @@ DRIFT = REGIONAL  # the site effect has the covariates' drift where an anomaly h
 # Each table has a row for the quick timescales, the slowest one, and the site effect. Its columns
 # are the regional part or the drift, the spatial part, and the nugget.
 _SCORE_STDS = np.array([[0.5, 0.2, 0.2], [0.7, 0.2, 0.2], [0.45, 0.45, 0.45]])
-_RESIDUAL_STDS = np.array([[0.2, 0.25, 0.175], [0.4, 0.2, 0.14], [0.25, 0.25, 0.25]])
+_RESIDUAL_STDS = np.array([[0.2, 0.25, 0.175], [0.4, 0.2, 0.14], [0.35, 0.35, 0.35]])
 _SLOPES = np.array([[1, 0.5, 0.5], [0.8, 0.5, 0.5], [0.3, 0.3, 0.3]])  # as shares of the link
 _SITES_FOR_HALF_TRUST = 10  # further logged sites, at which the slopes are halfway to the link
 _TAUGHT_STATIC_SLOPE = 0.8
@@ -37,7 +37,7 @@ _JITTER = 1e-8
 # In a season that the pilot did not see, this much of the truth's regional variation, and of its
 # lasting local variation (in standard deviations), is taken to be rearranged in a way that the
 # boards cannot see.
-_REGIONAL_CHANGE, _LOCAL_CHANGE = 0.2, 0.35
+_REGIONAL_CHANGE, _LOCAL_CHANGE = 0.2, 0.55
 
 
 @dataclass(frozen=True, eq=False)
