@@ -46,7 +46,10 @@ class TimedTruths:
                 self._shares.append(share[start:end])
                 self._values.append(series.truth[start:end])
         self.is_timed = np.array([len(each) > 0 for each in self._shares], bool)
-        self.is_visit = np.array([longest_gap(each) > MAX_LOG_GAP for each in self._shares], bool)
+        # Most windows of a log have the same times, so each pattern is judged only once.
+        patterns = [each.tobytes() for each in self._shares]
+        gaps = {pattern: longest_gap(np.frombuffer(pattern)) for pattern in set(patterns)}
+        self.is_visit = np.array([gaps[pattern] > MAX_LOG_GAP for pattern in patterns], bool)
         self._reading_rows = {
             key: (profile, row)
             for profile, rows in readings.items()

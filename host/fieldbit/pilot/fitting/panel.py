@@ -18,6 +18,7 @@ from fieldbit_codegen.offline.training import FOLDS
 _MAX_SENSOR_WINDOWS, _MAX_READINGS = 60_000, 6_000_000
 _MIN_AFTER_THINNING = 40  # windows in all, and sensor-windows of each state
 _BACKFITTING_ROUNDS = 20
+_MAX_TELLING_ERROR = 1  # of a visit, in normal scores: as large as the spread of the truth itself
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,16 +83,24 @@ class Panel:
         is_visit[site, window] = row_is_visit[rows]
 
         period = inputs.config.window.period_seconds
-        transform = NormalScoreTransform.from_sample(measured)
         spots = sample_logs(timed, period) if timed else None
-        scores, errors = transform.to_score(measured), np.zeros(measured.shape)
-        if timed:
-            in_round = np.isin(windows, rounds)[window]
-            estimates = np.full((2, *measured.shape), np.nan)
-            estimates[:, site[in_round], window[in_round]] = SpotModel(spots, transform).estimate(
-                [timed.measurement(row) for row in rows[in_round]]
-            )
-            scores[is_visit], errors[is_visit] = estimates[:, is_visit]
+        in_round = np.isin(windows, rounds)[window]
+        in_rounds = [timed.measurement(row) for row in rows[in_round]] if timed else []
+
+        def estimates(transform: NormalScoreTransform) -> Array:
+            """Return the windows' means as normal scores, and their errors."""
+            of_visits = np.zeros((2, *measured.shape))
+            spot_model = SpotModel(spots, transform)
+            of_visits[:, site[in_round], window[in_round]] = spot_model.estimate(in_rounds)
+            return np.where(is_visit, of_visits, [transform.to_score(measured), 0 * is_visit])
+
+        # Visits show how far sites lie apart, so the transform is fitted to them too. But where
+        # they are too rough, as of rain, they would give it another shape than windows' means have.
+        transform = NormalScoreTransform.from_sample(measured)
+        scores, errors = estimates(transform)
+        if is_visit.any() and np.median(errors[is_visit]) > _MAX_TELLING_ERROR:
+            transform = NormalScoreTransform.from_sample(measured[~is_visit])
+            scores, errors = estimates(transform)
         return cls(
             sensors=sensors,
             xy=sites.xy[sensors],
