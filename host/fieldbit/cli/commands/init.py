@@ -76,13 +76,17 @@ def init(
         return
     if example:
         raise UserError("Give --example or --sites, not both.")
+    from fieldbit.fusion.advice import most_typical_site
+
     window = _window_section(start, period, active_hours)
     # `coordinates` names the kind of coordinates that the site list has, such as "planar".
     sensors, coordinates = examples.write_unfitted(folder, sites, reading, window, samples)
     x, y = sensors.xy[0]
+    typical = sensors.ids[most_typical_site(sensors.xy, coordinates)]
     out.print(
         f"Wrote {len(sensors.ids)} sensors in {coordinates} coordinates to {folder}; the first is "
         f"{sensors.ids[0]!r}, at x = {x:.9g}, y = {y:.9g}.\n"
+        f"Put your instrument beside {typical!r}, whose site best stands for the others.\n"
         "Next, to record a pilot with your boards:\n"
         f"  fieldbit serve {folder} --host 0.0.0.0\n"
         f"  fieldbit flash {folder} --all --url http://THIS_COMPUTER:8000 --driver FILE\n"
