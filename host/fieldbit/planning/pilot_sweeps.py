@@ -43,13 +43,21 @@ class PilotStudy:
     def __init__(
         self, profile: Profile, findings: ProfileFindings, threshold: float, seed: int
     ) -> None:
-        """`threshold` is the truth at which state 1 begins. `seed` fixes the added noise."""
+        """`threshold` is the truth at which state 1 begins. `seed` fixes the added noise.
+
+        If no example crosses the threshold, `stand_in_threshold` is their median truth, and gives
+        the examples their states. Otherwise it is None.
+        """
         self._profile = profile
         self._slots_per_cycle = findings.cycle
         self._readings = np.array([example.readings for example in findings.examples])
         truths = np.array([example.truth for example in findings.examples])
         self._truth_scores = NormalScoreTransform.from_sample(truths).to_score(truths)
         self._states = truths >= threshold
+        self.stand_in_threshold: float | None = None
+        if not self.has_both_states:
+            self.stand_in_threshold = float(np.median(truths))
+            self._states = truths > self.stand_in_threshold
 
         # The windows are split, in order of time, into FOLDS folds of about equal length.
         windows = [example.window for example in findings.examples]
@@ -63,6 +71,10 @@ class PilotStudy:
     @property
     def has_both_states(self) -> bool:
         return bool(self._states.any() and not self._states.all())
+
+    @property
+    def example_count(self) -> int:
+        return len(self._states)
 
     @property
     def mean_change(self) -> float:

@@ -36,6 +36,7 @@ DEFAULT_ALPHAS = (0.01, 0.03, 0.1, 0.2, 0.35, 0.5)
 _SAMPLES_FACTORS = (0.125, 0.25, 0.5, 1, 2)  # times the profiles' largest number of samples
 _NOISE_FACTORS = (0.3, 1, 3, 10, 30)  # times the profiles' largest noise_std
 _PILOT_NOISE_FACTORS = (0, 0.3, 1, 3, 10)  # times the mean change between a pilot's readings
+_FEW_EXAMPLES = 100  # with fewer, one more wrong bit moves a share by over 1%
 _MIN_SAMPLES = 5
 _MAX_SAMPLES = 4096
 # If no profile has noise, this share of the signal's spread stands in for their noise_std.
@@ -102,7 +103,7 @@ class Sweep:
     def _make_pilot_studies(self, manifest: Manifest, seed: int) -> dict[str, PilotStudy]:
         """Return a study for each profile that was fitted to a pilot, by the profile's name.
 
-        Raise UserError if a profile's pilot windows are all in one state.
+        Warn of a pilot that is short or saw one state. Raise UserError if its truth hardly changes.
         """
         findings = self._config.findings
         assert findings
@@ -111,8 +112,8 @@ class Sweep:
             for name, profile in self._profiles.items()
             if manifest.profiles[name].site_thresholds  # only a fit to a pilot gives these
         }
-        if not all(study.has_both_states for study in studies.values()):
-            raise UserError("The pilot's windows all lie on one side of field.threshold; move it.")
+        for name, study in studies.items():
+            _check_pilot(name, study)
         return studies
 
     def default_values(self, setting: str) -> list[float]:
@@ -324,6 +325,27 @@ class Sweep:
                     trials[detector] = Trial.run(simulator.full_tables(detector), simulator)
             self._trial_cache[profile] = trials
         return self._trial_cache[profile]
+
+
+def _check_pilot(name: str, study: PilotStudy) -> None:
+    """Warn of what limits a profile's study, or raise UserError if it has nothing to score."""
+    if not study.has_both_states:
+        raise UserError(
+            f"profiles.{name}: the pilot's truth hardly changes, so no bits can be scored. "
+            "Measure for longer, and run `fieldbit fit` again."
+        )
+    if study.stand_in_threshold is not None:
+        message = (
+            f"profiles.{name}: the pilot's windows all lie on one side of field.threshold, so "
+            f"bits are scored against their median truth, {study.stand_in_threshold:.4g}."
+        )
+        warnings.warn(message, Notice, stacklevel=1)
+    if study.example_count < _FEW_EXAMPLES:
+        message = (
+            f"profiles.{name}: bits are scored on only {study.example_count} windows, so small "
+            "differences between settings are chance."
+        )
+        warnings.warn(message, Notice, stacklevel=1)
 
 
 def _base_channels(deployment: Deployment, manifest: Manifest | None) -> Channels:

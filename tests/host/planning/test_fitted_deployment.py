@@ -12,7 +12,7 @@ from fieldbit.planning.simulated_fields import SimulatedFields
 from fieldbit_codegen.output.manifest import read_manifest
 from tests.support.deployments import edit
 from tests.support.lengths import sized
-from tests.support.weather import COLUMNS
+from tests.support.weather import COLUMNS, Weather
 
 
 @pytest.fixture
@@ -70,6 +70,19 @@ def test_sweep_shows_what_noise_and_alpha_cost(cli, coarse):
     assert points["noise_std", "auc", 0] > points["noise_std", "auc", 10] + 0.1
     assert points["noise_std", "map_mse", 0] < points["noise_std", "map_mse", 10]
     assert points["alpha", "map_mse"].max() < 0.35
+
+
+@pytest.mark.soak
+def test_sweep_works_after_a_short_pilot_that_saw_one_state(cli, tmp_path):
+    weather = Weather(stations=5, days=30)
+    farm = weather.write_unfitted(tmp_path / "farm")
+    logs = weather.write_logs(tmp_path / "pilot.csv", truth_at=[0])
+    cli("fit", farm, logs, *COLUMNS, "--threshold", weather.damp[0].max() + 1)
+    said = cli("sweep", farm, "--noise", "0,30", "--runs", 5).stderr
+    assert "against their median truth" in said
+    assert "only 30 windows" in said
+    auc = pd.read_csv(farm / "sweep.csv").query("study == 'noise_std' and metric == 'auc'").value
+    assert auc.iloc[0] > max(0.7, auc.iloc[1])
 
 
 def test_place_lowers_the_risk_away_from_the_sensors(cli, coarse):
