@@ -13,6 +13,9 @@ from fieldbit.fusion.advice import (
     rank_instrument_sites,
     rank_visits,
 )
+from fieldbit.maps.export import open_own_store
+from fieldbit.maps.rounds import read_rounds
+from fieldbit.store.url import database_url, is_missing_file
 from fieldbit_codegen.common.errors import UserError
 from fieldbit_codegen.config.schedule import DAY_SECONDS, Schedule
 from fieldbit_codegen.model.history import Rounds
@@ -84,12 +87,12 @@ def advise_visits(
     manifest: Manifest | None,
     count: int,
     since: str | None = None,
-    rounds: Rounds | None = None,
+    db: str | None = None,
 ) -> VisitAdvice:
     """Choose up to `count` sensors to visit now, or at the time that `--from` gives as `since`.
 
-    `rounds` has visits that the fit may not have seen. Raise UserError if there is no model, or if
-    the model cannot remember visits.
+    The visits in the store `db` count too. Raise UserError if there is no model, or if the model
+    cannot remember visits.
     """
     if manifest is None:
         raise UserError(
@@ -104,6 +107,7 @@ def advise_visits(
         )
     window = _visit_window(schedule, since, last_fitted=max(field.history.windows))
     boards = SensorTables(deployment, manifest).channels()
+    rounds = _stored_rounds(deployment, db, window)
     ranking = rank_visits(boards, window, schedule.period_seconds, count, rounds)
     visits = [
         Visit(
@@ -114,6 +118,15 @@ def advise_visits(
     instruments = [ids[site] for site in ranking.instrument_sites]
     best_time = best_time_to_visit(field, schedule)
     return VisitAdvice(window, ranking.wrong_without, visits, instruments, best_time)
+
+
+def _stored_rounds(deployment: Deployment, db: str | None, window: int) -> Rounds | None:
+    """Return the store's rounds that count in a window. Only the default store may be missing."""
+    if not db and is_missing_file(database_url(deployment.folder)):
+        return None
+    config = deployment.config
+    with open_own_store(deployment, db) as store:
+        return read_rounds(store, config.window, config.field, window).joined()
 
 
 def _visit_window(schedule: Schedule, since: str | None, last_fitted: int) -> int:

@@ -38,6 +38,19 @@ def test_visits_go_to_the_sites_that_had_no_instrument(cli, learned):
     assert "before the last window that was fitted" in cli(*options, 50, ok=False).stderr
 
 
+def test_a_visit_in_the_store_sends_the_next_one_elsewhere(cli, learned, tmp_path):
+    options = "place", learned, "--visits", 12, "--from", "2025-04-20", "--json"
+    first = json.loads(cli(*options).stdout)["visits"][0]["sensor"]
+    sheet = tmp_path / "visits.csv"
+    sheet.write_text(f"sensor,time,value\n{first},2025-04-19T14:00Z,62\n")
+    cli("references", learned, sheet)
+    visits = json.loads(cli(*options).stdout)["visits"]
+    assert visits[0]["sensor"] != first
+    last_visits = {visit["sensor"]: visit["last_visit"] for visit in visits}
+    assert last_visits[first] == "2025-04-19T00:00:00+00:00"
+    assert "gone.db" in cli(*options, "--db", tmp_path / "gone.db", ok=False).stderr
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [

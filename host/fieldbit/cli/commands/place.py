@@ -49,6 +49,7 @@ def place(
         Path | None,
         typer.Option(metavar="FILE", help="The risk before and after; by default beside the CSV."),
     ] = None,
+    db: o.Db = None,
     as_json: o.Json = False,
     *,
     reading: ReadOptions,
@@ -63,7 +64,7 @@ def place(
     if add:
         _place_boards(folder, add, candidates, profile, target, plot, as_json, reading)
     elif visits:
-        _place_visits(folder, visits, since, as_json)
+        _place_visits(folder, visits, since, db, as_json)
     else:
         _place_instrument(folder, as_json)
 
@@ -92,11 +93,13 @@ def _place_instrument(folder: Path, as_json: bool) -> None:
     )
 
 
-def _place_visits(folder: Path, count: int, since: str | None, as_json: bool) -> None:
+def _place_visits(
+    folder: Path, count: int, since: str | None, db: str | None, as_json: bool
+) -> None:
     """Print the sites to visit next."""
     from fieldbit.planning.advice import advise_visits
 
-    advice = advise_visits(*open_built_if_fitted(folder), count, since)
+    advice = advise_visits(*open_built_if_fitted(folder), count, since, db)
     if as_json:
         show_json(asdict(advice))
         return
