@@ -25,7 +25,7 @@ from fieldbit_codegen.model.field import FieldModel
 from fieldbit_codegen.model.history import TRUTH, Rounds, remembered
 from fieldbit_codegen.model.kernels import Kernel
 from fieldbit_codegen.model.posterior import Averages, Posterior, pilot_posterior_of
-from fieldbit_codegen.model.space_time import Prior, Variables, decay, error_covariance
+from fieldbit_codegen.model.space_time import Variables, decay, error_covariance
 
 MAX_SITES = 300  # of a larger fleet, only this many sites are ranked and counted
 MONTH_SECONDS = 30 * DAY_SECONDS  # a visit is judged by the maps of this long after it
@@ -149,10 +149,12 @@ def rank_visits(
     history. `rounds` has visits that the fit may not have seen. An instrument that was there when
     the truth was last measured is taken to stay, and its site is not chosen.
     """
-    prior = pilot_posterior_of(boards.field).prior
-    averages = _averages_until(boards, window, rounds)
-    sensor_of = _SiteLookUp(prior.field, boards.sites)
-    instruments = _instrument_points(averages)
+    field = boards.field
+    prior = pilot_posterior_of(field).prior
+    rounds = _rounds_until(boards, window, rounds)
+    averages = Averages.of(prior, rounds)
+    sensor_of = _SiteLookUp(field, boards.sites)
+    instruments = _instrument_points(averages, len(prior.history.log_means), rounds)
     last_measured = sensor_of.latest(averages.points, _last_truth_windows(averages))
     has_instrument = sensor_of.latest(instruments, np.zeros(len(instruments), int)) >= 0
 
@@ -161,7 +163,7 @@ def rank_visits(
     rows = _shortlist(boards, np.where(has_instrument, 0, months_since))
     if len(rows) < len(boards):
         instruments = instruments[:_MAX_INSTRUMENTS]
-        heard = _SiteLookUp(prior.field, np.r_[boards.sites[rows], instruments])
+        heard = _SiteLookUp(field, np.r_[boards.sites[rows], instruments])
         averages = averages[heard.includes(averages.points)]
     posterior = Posterior(prior, averages)
     later_windows = np.unique(window + np.ceil(month * _MONTH_SHARES).astype(int)).tolist()
@@ -191,7 +193,7 @@ def rank_visits(
         for outlook in outlooks:
             outlook.add_visit(chosen)
         # One visit serves all the sensors at its site.
-        chosen_site = _SiteLookUp(prior.field, boards.sites[[site]])
+        chosen_site = _SiteLookUp(field, boards.sites[[site]])
         candidates = candidates[~chosen_site.includes(boards.sites[rows[candidates]])]
     return VisitRanking(picks, wrong_without, np.flatnonzero(has_instrument).tolist())
 
@@ -219,14 +221,14 @@ class _SiteLookUp:
         return latest
 
 
-def _averages_until(boards: Channels, window: int, given: Rounds | None) -> Averages:
-    """Return the averages of the pilot's logs, and of the rounds up to and with a window."""
+def _rounds_until(boards: Channels, window: int, given: Rounds | None) -> Rounds:
+    """Return the rounds that are remembered in a window, with its own: the fit's, and `given`."""
     prior = pilot_posterior_of(boards.field).prior
     memory = Memory.of(boards, given)
     rounds = memory.rounds if memory else prior.history.seen_rounds()
     so_far = rounds.visit_windows[rounds.visit_windows <= window]
     recalled = remembered(so_far, prior.history.horizon)
-    return Averages.of(prior, rounds[np.isin(rounds.window, recalled)])
+    return rounds[np.isin(rounds.window, recalled)]
 
 
 def _last_truth_windows(averages: Averages) -> np.ndarray:
@@ -235,12 +237,17 @@ def _last_truth_windows(averages: Averages) -> np.ndarray:
     return np.where(has_truth, averages.windows, -1).max(axis=1, initial=-1)
 
 
-def _instrument_points(averages: Averages) -> Array:
-    """Return the points, (n, 2), that had an instrument when the truth was last measured."""
+def _instrument_points(averages: Averages, log_count: int, rounds: Rounds) -> Array:
+    """Return the points, (n, 2), that had an instrument when the truth was last measured.
+
+    The first `log_count` averages are of logs, and the others are of the `rounds`.
+    """
     last_windows = _last_truth_windows(averages)
-    is_recent = last_windows > last_windows.max(initial=0) - _INSTRUMENT_GAP
-    is_exact_truth = (averages.kind == TRUTH) & ~averages.errors.any(axis=1)
-    return np.unique(averages.points[is_recent & is_exact_truth], axis=0)
+    first_recent = max(last_windows.max(initial=0) - _INSTRUMENT_GAP + 1, 0)
+    in_logs = averages.points[:log_count][last_windows[:log_count] >= first_recent]
+    is_reference = (rounds.kind == TRUTH) & ~rounds.is_visit
+    in_rounds = rounds.points[is_reference & (rounds.window >= first_recent)]
+    return np.unique(np.r_[in_logs, in_rounds], axis=0)
 
 
 def _shortlist(boards: Channels, months_since: Array) -> np.ndarray:
@@ -278,7 +285,7 @@ class _Outlook:
         sizes = np.cumsum([count, len(instruments)] * 2)
         visits, logs_now, truths, logs_later, bits = np.split(np.arange(len(mean)), sizes)
 
-        threshold = prior.field.gaussian_threshold / prior.effects.spread
+        threshold = boards.field.gaussian_threshold / prior.effects.spread
         self._variance = covariance[truths, truths]
         height = mean[truths] + prior.trend(boards.sites, TRUTH) - threshold
         self.level = -height / np.sqrt(self._variance)
@@ -290,7 +297,7 @@ class _Outlook:
         covariance[bits] *= slope[:, None]
         covariance[:, bits] *= slope
         covariance[np.ix_(bits, bits)] = lower + np.tril(lower, k=-1).T
-        covariance[np.ix_(visits, visits)] += _visit_noise(prior, count)
+        covariance[np.ix_(visits, visits)] += _visit_noise(boards.field, count)
         logs = np.r_[logs_now, logs_later]
         covariance[logs, logs] += REFERENCE_NOISE
 
@@ -334,9 +341,10 @@ def _joint_moments(
     return posterior.whitened_values @ whitened, terms.sum(axis=0) - whitened.T @ whitened
 
 
-def _visit_noise(prior: Prior, count: int) -> Array:
+def _visit_noise(field: FieldModel, count: int) -> Array:
     """Return the covariance of the errors of `count` visits in one window, at a typical time."""
-    errors = np.full((count, 1), np.median(visit_errors(prior.field)))
+    assert field.history
+    errors = np.full((count, 1), np.median(visit_errors(field)))
     is_same = np.eye(count, dtype=bool)
-    own_share = prior.history.persistence.own_error_share
+    own_share = field.history.persistence.own_error_share
     return error_covariance(errors, is_same, own_share) + REFERENCE_NOISE * is_same
