@@ -56,6 +56,9 @@ def show_saved_fit(saved: "SavedFit") -> None:
         out.print(f"\n{check.caution}\n")
         show_table(*check.skill.methods_table())
         out.print(f"\n{check.how}")
+    out.print("\nWhat to measure next:")
+    for step in saved.next_steps:
+        out.print(f"  {step}")
     if effects := covariate_effects(saved.fit):
         out.print("\nWhat each covariate does, as the model estimates it:")
         for effect in effects:

@@ -15,7 +15,7 @@ from scipy.spatial.distance import cdist
 from scipy.special import ndtr, owens_t
 
 from fieldbit.fusion.channels import REFERENCE_NOISE, Channels
-from fieldbit.fusion.memory import Memory, _bit_moments
+from fieldbit.fusion.memory import Memory, bit_moments
 from fieldbit.fusion.moments import normal_density
 from fieldbit.fusion.solving import inverse_cholesky_factor
 from fieldbit.fusion.visits import Measurement, SpotModel
@@ -293,7 +293,7 @@ class _Outlook:
         # Put each board's bit in the place of its score, and give each true value its error.
         of_scores = covariance[np.ix_(bits, bits)]
         cuts = boards.level * np.sqrt(of_scores.diagonal())
-        _, slope, lower = _bit_moments(boards.p01, boards.contrast, cuts, of_scores)
+        _, slope, lower = bit_moments(boards.p01, boards.contrast, cuts, of_scores)
         covariance[bits] *= slope[:, None]
         covariance[:, bits] *= slope
         covariance[np.ix_(bits, bits)] = lower + np.tril(lower, k=-1).T

@@ -99,15 +99,16 @@ class Channels:
         `field` has a higher mean truth than `fitted_field`, the score's mean is raised too.
         """
         scores = fitted_field.score_at(sites, profile)
-        # Measure each model's mean truth from the present threshold, in standard deviations.
-        fitted_field = fitted_field.model_copy(update={"threshold": field.threshold})
-        old_truth, new_truth = fitted_field.truth_at(sites), field.truth_at(sites)
-        new_height = _height_above_threshold(field, new_truth)
-        old_height = _height_above_threshold(fitted_field, old_truth)
-        rise = new_height - old_height
-        # How much the score's mean changes for each standard deviation of the truth.
-        slope = scores.collocated_covariance(old_truth) / np.sqrt(old_truth.variance)
-        scores = replace(scores, mean=scores.mean + slope * rise)
+        if fitted_field is not field:
+            # Measure each model's mean truth from the present threshold, in standard deviations.
+            fitted_field = fitted_field.model_copy(update={"threshold": field.threshold})
+            old_truth, new_truth = fitted_field.truth_at(sites), field.truth_at(sites)
+            new_height = _height_above_threshold(field, new_truth)
+            old_height = _height_above_threshold(fitted_field, old_truth)
+            rise = new_height - old_height
+            # How much the score's mean changes for each standard deviation of the truth.
+            slope = scores.collocated_covariance(old_truth) / np.sqrt(old_truth.variance)
+            scores = replace(scores, mean=scores.mean + slope * rise)
         # A small share of bits is wrong however far the score is from its cut.
         stray = np.full(len(sites), STRAY_RATE)
         is_reference = np.zeros(len(sites), bool)

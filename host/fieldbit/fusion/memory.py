@@ -275,7 +275,7 @@ class _Neighbourhood:
         whitened_truths = truth_whitening @ (true_values - mean[truths])
         gain = truth_whitening @ covariance[np.ix_(truths, bits)]
 
-        chance_of_1, slope, bit_covariance = _bit_moments(
+        chance_of_1, slope, bit_covariance = bit_moments(
             self._channels.p01[bits],
             self._channels.contrast[bits],
             self._cuts[bits] - mean[bits] - whitened_truths @ gain,
@@ -318,7 +318,7 @@ def _whitening(covariance: Array) -> Array:
     return inverse_cholesky_factor(covariance) if covariance.size else covariance
 
 
-def _bit_moments(
+def bit_moments(
     p01: Array, contrast: Array, cuts: Array, covariance: Array
 ) -> tuple[Array, Array, Array]:
     """Return the bits' means, their slopes on their hidden variables, and their covariance.

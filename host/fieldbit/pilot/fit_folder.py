@@ -27,6 +27,7 @@ from fieldbit.pilot.from_store import (
     read_store,
     with_recorded_slots,
 )
+from fieldbit.pilot.next_steps import next_steps
 from fieldbit_codegen.common.errors import Notice, UserError
 from fieldbit_codegen.common.files import write_atomically
 from fieldbit_codegen.common.progress import ReportProgress
@@ -53,7 +54,7 @@ class SavedFit:
 
     `backup_file` is a copy of `deployment.toml` as it was before the fit, or None if the fit
     changed nothing. `mapped_windows` is how many of the pilot's windows have maps in the store, or
-    None after a fit to files.
+    None after a fit to files. `next_steps` are sentences on what to measure next.
     """
 
     fit: Fit
@@ -64,6 +65,7 @@ class SavedFit:
     backup_file: Path | None
     report_file: Path
     mapped_windows: int | None
+    next_steps: list[str]
 
     def sensors_to_offer(self) -> list[str]:
         """Return the ids of the sensors that have not been offered these same tables already."""
@@ -187,14 +189,24 @@ def _save(folder: Path, unsaved: UnsavedFit, report: ReportProgress, report_file
     backup_file = save_fit(folder, result)
     deployment, manifest = load_built(folder, report)
     config_file = folder / FILE_NAME
-    html = render_report(result, deployment.config, summary.as_text(), read_source(config_file))
+    config, boards = deployment.config, SensorTables(deployment, manifest).channels()
+    steps = next_steps(config.field, deployment.sites, config.window, boards)
+    html = render_report(result, config, steps, summary.as_text(), read_source(config_file))
     write_atomically(report_file, html)
     mapped_windows = None
     if isinstance(unsaved.query, StoreQuery):
         report("Deciding the stored windows", 0)
         mapped_windows = map_pilot(deployment, unsaved.query.db, unsaved.series_by_sensor)
     return SavedFit(
-        result, summary, deployment, manifest, config_file, backup_file, report_file, mapped_windows
+        result,
+        summary,
+        deployment,
+        manifest,
+        config_file,
+        backup_file,
+        report_file,
+        mapped_windows,
+        steps,
     )
 
 

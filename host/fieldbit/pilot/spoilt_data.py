@@ -9,7 +9,7 @@ the new fit's panel, with NaN where there is no value or the window is not being
 """
 
 import numpy as np
-from scipy import stats
+import scipy
 
 from fieldbit.pilot.fitting.fit import Pilot
 from fieldbit_codegen.config.schema import Config
@@ -44,7 +44,7 @@ def lost_link(config: Config, pilot: Pilot, current_margins: Array, new_margins:
     # Fisher's z of a correlation between n pairs has the standard error 1 / √(n − 3). Sites share a
     # window's weather, so n counts windows.
     fall = np.arctanh(in_pilot) - np.arctanh(link)
-    if fall * np.sqrt(window_count - 3) <= stats.norm.isf(CHANCE):
+    if fall * np.sqrt(window_count - 3) <= scipy.stats.norm.isf(CHANCE):
         return ""
     return (
         f"The readings no longer follow the true values: their correlation is {link:z.2f} in these "
@@ -79,7 +79,7 @@ def _rank_correlation(margins: Array, truth: Array) -> tuple[float, int]:
     for site in np.flatnonzero(is_pair.any(axis=1)):
         pairs = np.array([margins[site, is_pair[site]], truth[site, is_pair[site]]])
         count = pairs.shape[1]
-        centred_ranks = (stats.rankdata(pairs, axis=1) - (count + 1) / 2) / count
+        centred_ranks = (scipy.stats.rankdata(pairs, axis=1) - (count + 1) / 2) / count
         products += centred_ranks @ centred_ranks.T
     scale = np.sqrt(products[0, 0] * products[1, 1])
     correlation = float(products[0, 1] / scale) if scale else 0.0

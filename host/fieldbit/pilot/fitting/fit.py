@@ -137,7 +137,7 @@ def _fit_candidates(
     candidates = []
     size_problem = None
     if options.test in _LEARNED_IS_ALLOWED:
-        report("Teaching the learned test", 0)
+        report("Learning from the readings", 0)
         scorer = learned_scorer(panel, windows, trainers)
         detectors = dict.fromkeys(windows, "learned")
         learned = correlated_candidate(

@@ -17,13 +17,21 @@ _MIN_SAMPLE_DAYS = 5  # windows, or days of longer windows
 def find_visits(truths: TimedTruths) -> np.ndarray:
     """Return a mask of the truths' rows that are visits.
 
-    A site that has a truth in window after window has an instrument. Its values stand for their
-    windows however few they are, as a daily total does.
+    An instrument's values stand for their windows however few they are, as a daily total does. A
+    site has an instrument while it has a truth in window after window, and also from just before
+    its first well-logged window until just after its last.
     """
     rows = truths.rows
     follows = (np.diff(rows.sensor) == 0) & (np.diff(rows.window) == 1)
     run = np.cumsum(np.r_[True, ~follows])[: len(rows.window)]
-    return np.asarray(truths.is_visit & (np.bincount(run)[run] < _MIN_LOG_WINDOWS))
+    has_instrument = np.bincount(run)[run] >= _MIN_LOG_WINDOWS
+    for sensor in np.unique(rows.sensor):
+        is_here = rows.sensor == sensor
+        logged = rows.window[is_here & ~truths.is_visit]
+        if len(logged) >= _MIN_LOG_WINDOWS:
+            first, last = logged[0] - 1, logged[-1] + 1
+            has_instrument |= is_here & (first <= rows.window) & (rows.window <= last)
+    return np.asarray(truths.is_visit & ~has_instrument)
 
 
 def sample_logs(truths: TimedTruths, period_seconds: int) -> SpotSample | None:

@@ -45,14 +45,16 @@ _ABOUT_COVARIATES = (
 _SIMULATED_WINDOWS = 3000  # of each state, to compare with the real windows
 
 
-def render_report(fit: Fit, config: Config, data_summary: str, toml: str) -> str:
+def render_report(
+    fit: Fit, config: Config, next_steps: list[str], data_summary: str, toml: str
+) -> str:
     """Return the report's HTML. `config` and its text, `toml`, are those after the fit."""
     title = escape(f"Fit of {config.name}")
     return (
         f'<!doctype html><html lang="en"><meta charset="utf-8"><title>{title}</title>'
         '<meta name="viewport" '
         f'content="width=device-width"><style>{_STYLE}</style><h1>{title}</h1>\n'
-        + "\n".join(_sections(fit, config, data_summary, toml))
+        + "\n".join(_sections(fit, config, next_steps, data_summary, toml))
         + "</html>\n"
     )
 
@@ -87,9 +89,13 @@ def _table_of_lines(header: Sequence[str], lines: list[str]) -> str:
     return f"<table>{''.join(rows)}</table>"
 
 
-def _sections(fit: Fit, config: Config, data_summary: str, toml: str) -> Iterator[str]:
+def _sections(
+    fit: Fit, config: Config, next_steps: list[str], data_summary: str, toml: str
+) -> Iterator[str]:
     """Yield the whole body of the report."""
     yield from _verdict_sections(fit, config)
+    yield _element("h2", "What to measure next")
+    yield from (_element("p", step) for step in next_steps)
     yield from _effect_sections(fit)
     yield _element("h2", "The data") + _element("pre", data_summary)
     if fit.winner.field.site_effects:

@@ -7,7 +7,7 @@ The paper fits each window alone and takes the medians. Here all windows are fit
 from functools import partial
 
 import numpy as np
-from scipy import stats
+import scipy
 from scipy.spatial.distance import cdist
 
 from fieldbit.pilot.fitting.likelihood import (
@@ -130,7 +130,7 @@ def _fit_plane(xy: Array, truths: Array) -> Plane | None:
     explained_squares = n_sites * site_offsets.var() - residual_squares
     n_slopes = 2
     f_statistic = explained_squares / n_slopes / (residual_squares / degrees_of_freedom)
-    is_significant = stats.f.sf(f_statistic, n_slopes, degrees_of_freedom) < _MAX_P_VALUE
+    is_significant = scipy.stats.f.sf(f_statistic, n_slopes, degrees_of_freedom) < _MAX_P_VALUE
     is_negligible = explained_squares / n_sites <= _MIN_EXPLAINED_SHARE * np.nanvar(truths)
     if not is_significant or is_negligible:
         return None

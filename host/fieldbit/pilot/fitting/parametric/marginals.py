@@ -12,7 +12,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import optimize, stats
+import scipy
+from scipy import optimize
 
 from fieldbit_codegen.model.base import Array
 from fieldbit_codegen.model.warps import TukeyGH
@@ -61,7 +62,7 @@ class Family:
             # The warp has no inverse in closed form, so interpolate. A value's density is then its
             # normal score's density, divided by the warp's slope there.
             scores = np.interp(values, warp.value(_SCORE_GRID), _SCORE_GRID)
-            log_densities = stats.norm.logpdf(scores) - warp.log_slope(scores)
+            log_densities = scipy.stats.norm.logpdf(scores) - warp.log_slope(scores)
         else:
             log_densities = getattr(stats, self.name).logpdf(values, **parameters)
         log_spread = theta[1]

@@ -27,6 +27,7 @@ _RESIDUAL_STDS = np.array([[0.2, 0.25, 0.175], [0.4, 0.2, 0.14], [0.35, 0.35, 0.
 _SLOPES = np.array([[1, 0.5, 0.5], [0.8, 0.5, 0.5], [0.3, 0.3, 0.3]])  # as shares of the link
 _SITES_FOR_HALF_TRUST = 10  # further logged sites, at which the slopes are halfway to the link
 _TAUGHT_STATIC_SLOPE = 0.8
+_OWN_ERROR_LOGIT = 0.0  # half of a visit's error is its own
 _SUMMARY_STD = 0.3
 _LENGTH_SPACINGS = 6, 2  # of the anomaly's kernel and the site effect's, in spacings between sites
 # The prior's standard deviations: of logs, of a slope as a share of the link, and of a logit.
@@ -147,7 +148,7 @@ def prior_of(
         slopes.ravel(),
         np.log(spacing * np.array(_LENGTH_SPACINGS)),
         np.log(unseen * _SUMMARY_STD),
-        0,  # half of a visit's error is its own
+        _OWN_ERROR_LOGIT,
         np.full(covariates, -np.log(max(covariates, 1)) / 2),  # together they are one component
     ]
 
