@@ -8,6 +8,7 @@ from fieldbit_codegen.model.base import Array, round_significant
 from fieldbit_codegen.model.history import SpotSample
 
 _MIN_LOG_WINDOWS = 7  # a site with a truth in this many windows in a row has an instrument
+_MIN_ROUND_SHARE = 0.25  # of the logged sites
 _PHASES_A_CYCLE = 24
 _MAX_SAMPLED_DAYS = 7  # a longer window is cut up like one that has no daily cycle
 _SAMPLE_VALUES = 60 * _PHASES_A_CYCLE  # at most
@@ -18,20 +19,22 @@ def find_visits(truths: TimedTruths) -> np.ndarray:
     """Return a mask of the truths' rows that are visits.
 
     An instrument's values stand for their windows however few they are, as a daily total does. A
-    site has an instrument while it has a truth in window after window, and also from just before
-    its first well-logged window until just after its last.
+    site has an instrument while it has a truth in window after window. A log also has stray partial
+    windows, as when a probe thaws. So at a site that was ever well logged, a partial window is a
+    visit only if it is a *round*: if other sites were visited in it too.
     """
     rows = truths.rows
     follows = (np.diff(rows.sensor) == 0) & (np.diff(rows.window) == 1)
     run = np.cumsum(np.r_[True, ~follows])[: len(rows.window)]
-    has_instrument = np.bincount(run)[run] >= _MIN_LOG_WINDOWS
-    for sensor in np.unique(rows.sensor):
-        is_here = rows.sensor == sensor
-        logged = rows.window[is_here & ~truths.is_visit]
-        if len(logged) >= _MIN_LOG_WINDOWS:
-            first, last = logged[0] - 1, logged[-1] + 1
-            has_instrument |= is_here & (first <= rows.window) & (rows.window <= last)
-    return np.asarray(truths.is_visit & ~has_instrument)
+    is_isolated = truths.is_visit & (np.bincount(run)[run] < _MIN_LOG_WINDOWS)
+
+    has_log = np.bincount(rows.sensor, ~truths.is_visit)[rows.sensor] >= _MIN_LOG_WINDOWS
+    in_round = np.isin(rows.window, rows.window[is_isolated & ~has_log])
+    # Where every site has a log, a round shows as partial windows at many of them.
+    logging_sites = len(np.unique(rows.sensor[has_log]))
+    isolated_count = np.bincount(rows.window, is_isolated)[rows.window]
+    in_round |= isolated_count >= _MIN_ROUND_SHARE * logging_sites
+    return np.asarray(is_isolated & in_round)
 
 
 def sample_logs(truths: TimedTruths, period_seconds: int) -> SpotSample | None:

@@ -64,7 +64,7 @@ class Family:
             scores = np.interp(values, warp.value(_SCORE_GRID), _SCORE_GRID)
             log_densities = scipy.stats.norm.logpdf(scores) - warp.log_slope(scores)
         else:
-            log_densities = getattr(stats, self.name).logpdf(values, **parameters)
+            log_densities = getattr(scipy.stats, self.name).logpdf(values, **parameters)
         log_spread = theta[1]
         # A density scales as 1 / spread, so the floor must scale too.
         return float(np.maximum(log_densities, _MIN_LOG_DENSITY - log_spread).mean())
