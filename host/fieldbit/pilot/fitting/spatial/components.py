@@ -25,7 +25,7 @@ DRIFT = REGIONAL  # the site effect has the covariates' drift where an anomaly h
 _SCORE_STDS = np.array([[0.5, 0.2, 0.2], [0.7, 0.2, 0.2], [0.45, 0.45, 0.45]])
 _RESIDUAL_STDS = np.array([[0.2, 0.25, 0.175], [0.4, 0.2, 0.14], [0.35, 0.35, 0.35]])
 _SLOPES = np.array([[1, 0.5, 0.5], [0.8, 0.5, 0.5], [0.3, 0.3, 0.3]])  # as shares of the link
-_SITES_FOR_HALF_TRUST = 10  # further logged sites, at which the slopes are halfway to the link
+_SITES_FOR_HALF_TRUST = 10  # logged sites beyond the first
 _TAUGHT_STATIC_SLOPE = 0.8
 _OWN_ERROR_LOGIT = 0.0  # half of a visit's error is its own
 _SUMMARY_STD = 0.3
@@ -38,7 +38,7 @@ _JITTER = 1e-8
 # In a season that the pilot did not see, this much of the truth's regional variation, and of its
 # lasting local variation (in standard deviations), is taken to be rearranged in a way that the
 # boards cannot see.
-_REGIONAL_CHANGE, _LOCAL_CHANGE = 0.2, 0.55
+_REGIONAL_CHANGE, _LOCAL_CHANGE = 0.25, 0.65
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,35 +108,40 @@ class Parameters:
             ]
         )
 
-    def with_unseen_seasons(self, unseen_share: float) -> "Parameters":
+    def with_unseen_seasons(self, unseen_share: float, link: float, trust: float) -> "Parameters":
         """Return these with more slow residual, for the share of a year that the pilot missed.
 
         A month's data can show that sites kept their differences in that month. They cannot show
-        that snow or leaves will not change them.
+        that snow or leaves will not change them. Less is added, the more of the truth the boards
+        follow (`link`), and the more sites have shown how they change (`trust`).
         """
         variance = self.truth_std**2
         regional = variance[1:, REGIONAL].sum()
         local = variance[[0, -1]][:, [SPATIAL, NUGGET]].sum()  # the static and the slowest terms
-        added = np.full(PARTS, _LOCAL_CHANGE**2 * local / 2)
+        added = np.full(PARTS, _LOCAL_CHANGE**2 * (1 - trust) * local / 2)
         added[REGIONAL] = _REGIONAL_CHANGE**2 * regional
         residual_std = self.residual_std.copy()
-        residual_std[-1] = np.sqrt(residual_std[-1] ** 2 + unseen_share * added)
+        residual_std[-1] = np.sqrt(residual_std[-1] ** 2 + unseen_share * (1 - link**2) * added)
         return replace(self, residual_std=residual_std)
 
 
+def trust_of(logged_sites: int) -> float:
+    """Return how far a pilot shows how sites differ: 0 with one logged site, and at most 1."""
+    others = max(logged_sites - 1, 0)
+    return others / (others + _SITES_FOR_HALF_TRUST)
+
+
 def prior_of(
-    terms: int, covariates: int, link: float, spacing: float, logged_sites: int
+    terms: int, covariates: int, link: float, trust: float, spacing: float
 ) -> tuple[Array, Array]:
     """Return the mean of the parameters' vector, and the Cholesky factor of its covariance.
 
     `link` is the correlation of score and truth from window to window, and `spacing` the usual
-    distance between neighbouring sites. A detector that learned at many `logged_sites` has also
+    distance between neighbouring sites. A detector that learned at many sites (`trust`) has also
     learned how sites differ, so the truth is expected to follow it from site to site too.
     """
     table_row = np.r_[2, np.zeros(terms - 2, int), 1]  # the site effect, quick terms, the slowest
     unseen = (1 + np.sqrt(1 - link**2)) / 2  # a better score leaves a smaller residual
-    others_logged = max(logged_sites - 1, 0)
-    trust = others_logged / (others_logged + _SITES_FOR_HALF_TRUST)
     slopes = link * (trust + (1 - trust) * _SLOPES[table_row])
     slope_scales = np.full(slopes.shape, link + _MIN_SLOPE_SCALE)
     # Its link between sites is then a thing apart from its link between windows.

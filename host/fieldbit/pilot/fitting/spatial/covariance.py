@@ -12,7 +12,7 @@ from scipy.spatial.distance import cdist
 
 from fieldbit.pilot.fitting.likelihood import median_spacing
 from fieldbit.pilot.fitting.spatial.blocks import Block, Layers, choose_blocks
-from fieldbit.pilot.fitting.spatial.components import DRIFT, PARTS, Parameters, prior_of
+from fieldbit.pilot.fitting.spatial.components import DRIFT, PARTS, Parameters, prior_of, trust_of
 from fieldbit_codegen.model.base import Array
 from fieldbit_codegen.model.coregionalization import NUGGET, SPATIAL
 from fieldbit_codegen.model.kernels import KERNELS
@@ -30,12 +30,13 @@ _MIN_LINK, _MAX_LINK = 0.1, 0.99
 
 
 def fit_covariance(
-    layers: Layers, timescales: Array, summaries: Array, covariates: Array
+    layers: Layers, timescales: Array, summaries: Array, covariates: Array, unseen_share: float
 ) -> Parameters:
-    """Return the parameters with the highest posterior density.
+    """Return the parameters with the highest posterior density, widened for other seasons.
 
     `summaries` has each site's site summaries, or zeros, and `covariates` its standardised
-    covariates. Both have a row for each site.
+    covariates. Both have a row for each site. `unseen_share` is the share of a year that the pilot
+    missed.
     """
     terms = 1 + len(timescales)
     blocks = [
@@ -43,9 +44,8 @@ def fit_covariance(
         for block in choose_blocks(layers)
     ]
     spacing = median_spacing(layers.positions)
-    mean, root = prior_of(
-        terms, covariates.shape[1], _link(layers), spacing, len(layers.logged_sites)
-    )
+    link, trust = _link(layers), trust_of(len(layers.logged_sites))
+    mean, root = prior_of(terms, covariates.shape[1], link, trust, spacing)
 
     def negative_log_posterior(standardised: Array) -> tuple[float, Array]:
         """Return the value and its gradient, for parameters whose prior is standard normal."""
@@ -62,7 +62,9 @@ def fit_covariance(
         bounds=[(-_MAX_PRIOR_STDS, _MAX_PRIOR_STDS)] * len(mean),
         options={"maxiter": _MAX_ITERATIONS, "maxcor": 20, "ftol": 1e-5},
     )
-    return Parameters.of(mean + root @ result.x, terms)
+    return Parameters.of(mean + root @ result.x, terms).with_unseen_seasons(
+        unseen_share, link, trust
+    )
 
 
 def _link(layers: Layers) -> float:

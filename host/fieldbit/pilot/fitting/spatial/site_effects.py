@@ -94,7 +94,8 @@ class SiteEffectsFit:
         trends = np.array([panel.transform.to_score(base_field.mean_at(panel.xy))] * 2)
         windows_a_day = DAY_SECONDS / panel.period_seconds
         timescales = _timescales(windows_a_day)
-        days = (np.ptp(panel.windows) + 1) / windows_a_day
+        unseen_share = max(1 - (np.ptp(panel.windows) + 1) / windows_a_day / _YEAR_DAYS, 0)
+        summaries, (covariates, _) = facts.summary_matrix(), design(facts.covariates, panel.xy)
         slopes, fitted = [], []
         for kind, profile in enumerate(scores.transforms, 1):
             sites = panel.profiles == profile
@@ -109,9 +110,7 @@ class SiteEffectsFit:
                 is_round=panel.is_round,
                 positions=base_field.embed(panel.xy),
             )
-            covariates, _ = design(facts.covariates, panel.xy)
-            parameters = fit_covariance(layers, timescales, facts.summary_matrix(), covariates)
-            fitted.append(parameters.with_unseen_seasons(max(1 - days / _YEAR_DAYS, 0)))
+            fitted.append(fit_covariance(layers, timescales, summaries, covariates, unseen_share))
 
         score_counts = np.bincount(kinds, (~np.isnan(scores.in_sample)).sum(axis=1))
         main = fitted[int(score_counts[1:].argmax())]
