@@ -21,6 +21,7 @@ _LONG_BLOCKS = 3
 _LONG_SITES = 2
 _WIDE_RUN, _LONG_RUN = 2, 4  # windows are taken in runs of this many, to show short lags
 _FEW_WINDOWS = 20
+MIN_LOGGED_WINDOWS = 4  # for a site to count as logged
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +47,7 @@ class Layers:
     @property
     def logged_sites(self) -> np.ndarray:
         """The sites that have such a truth in several windows."""
-        return np.flatnonzero(self.is_logged.sum(axis=1) >= _LONG_RUN)
+        return np.flatnonzero(self.is_logged.sum(axis=1) >= MIN_LOGGED_WINDOWS)
 
 
 @dataclass(frozen=True, eq=False)

@@ -31,7 +31,7 @@ _OWN_ERROR_LOGIT = 0.0  # half of a visit's error is its own
 _SUMMARY_STD = 0.3
 _LENGTH_SPACINGS = 6, 2  # of the anomaly's kernel and the site effect's, in spacings between sites
 # The prior's standard deviations: of logs, of a slope as a share of the link, and of a logit.
-_LOG_STD, _LENGTH_LOG_STDS, _SCALE_LOG_STD = 0.5, (1.0, 0.7), 0.7
+_LOG_STD, _LENGTH_LOG_STDS, _SCALE_LOG_STD = 0.35, (1.0, 0.7), 0.7
 _SLOPE_STD, _MIN_SLOPE_SCALE = 0.3, 0.2
 _SHARE_LOGIT_STD = 1.0
 _JITTER = 1e-8

@@ -15,8 +15,8 @@ import numpy as np
 
 from fieldbit.pilot.fitting.panel import Panel, site_means
 from fieldbit.pilot.fitting.scoring import Scores
-from fieldbit.pilot.fitting.spatial.blocks import Layers
-from fieldbit.pilot.fitting.spatial.components import DRIFT, Parameters
+from fieldbit.pilot.fitting.spatial.blocks import MIN_LOGGED_WINDOWS, Layers
+from fieldbit.pilot.fitting.spatial.components import DRIFT, Parameters, trust_of
 from fieldbit.pilot.fitting.spatial.covariance import ANOMALY_KERNEL, STATIC_KERNEL, fit_covariance
 from fieldbit_codegen.config.schedule import DAY_SECONDS
 from fieldbit_codegen.model.base import Array, round_significant
@@ -84,7 +84,7 @@ class SiteEffectsFit:
     def fit(
         cls, base_field: FieldModel, panel: Panel, scores: Scores, facts: SiteFacts
     ) -> "SiteEffectsFit":
-        """Fit the covariance to the out-of-fold scores, and the history to the in-sample ones.
+        """Fit the covariance of the truths and the scores, and keep their history.
 
         `base_field` supplies the threshold, the coordinates, and the mean to which the site effects
         are added. Each profile is fitted beside the truth in turn, and the truth's own parameters
@@ -102,7 +102,7 @@ class SiteEffectsFit:
             kinds[sites] = kind
             slopes.append(_slope_on_trend(scores.in_sample[sites], trends[0, sites]))
             trends[1, sites] *= slopes[-1]
-            own_scores = np.where(sites[:, None], scores.out_of_fold, np.nan)
+            own_scores = np.where(sites[:, None], _scores_to_fit(panel, scores), np.nan)
             layers = Layers(
                 values=np.array([panel.truth_scores, own_scores]) - trends[..., None],
                 errors=np.array([panel.errors, np.zeros_like(panel.errors)]),
@@ -184,6 +184,17 @@ class SiteEffectsFit:
             update={"history": effects.history.model_copy(update=pilot)}
         )
         return self.field.model_copy(update={"site_effects": conditioned})
+
+
+def _scores_to_fit(panel: Panel, scores: Scores) -> Array:
+    """Return the scores whose covariance with the truth is fitted.
+
+    In-sample scores flatter a detector that learned from one instrument. Out-of-fold scores wrong
+    one that learned from many, since leaving out a fold leaves out a part of the season too. So the
+    two are mixed.
+    """
+    trust = trust_of(int((panel.is_logged.sum(axis=1) >= MIN_LOGGED_WINDOWS).sum()))
+    return trust * scores.in_sample + (1 - trust) * scores.out_of_fold
 
 
 def _timescales(windows_a_day: float) -> Array:
