@@ -37,3 +37,11 @@ def test_a_value_lies_between_the_scores_that_reach_it_and_pass_it(sample, score
     value = transform.to_value(score)
     assert (np.diff(transform.values) >= 0).all()
     assert transform.score_reaching(value) - 1e-4 <= score <= transform.score_passing(value) + 1e-4
+
+
+def test_a_flat_tail_is_a_bound_unless_the_threshold_lies_beyond_it():
+    thawing = np.linspace(-1, 4, 30).clip(min=0)
+    assert NormalScoreTransform.from_sample(thawing, threshold=2).to_value(-6) == 0
+    passing = NormalScoreTransform.from_sample(thawing, threshold=-1)
+    assert -4 < passing.score_reaching(-1) < -2
+    assert passing.to_value(passing.to_score(-8)) == pytest.approx(-8)

@@ -35,11 +35,12 @@ class NormalScoreTransform(Frozen):
     values: tuple[float, ...] = Field(min_length=len(SCORES), max_length=len(SCORES))
 
     @classmethod
-    def from_sample(cls, sample: Array) -> "NormalScoreTransform":
+    def from_sample(cls, sample: Array, threshold: float = np.nan) -> "NormalScoreTransform":
         """Fit the transform to a sample. NaN is ignored.
 
         Between the scores −tail_start and tail_start, the map follows the sample's quantiles.
-        Beyond them, in the two tails, it is a straight line.
+        Beyond them, in the two tails, it is a straight line. A tail always goes on past a
+        `threshold` that lies beyond the sample.
         """
         sample = sample[~np.isnan(sample)]
         score_of_largest = -scipy.special.ndtri(0.5 / len(sample))
@@ -53,9 +54,12 @@ class NormalScoreTransform(Frozen):
         tail_slope = np.where(SCORES < 0, low - lowest, highest - high)
         # Another season may have more extreme values than the sample, so a tail gets at least the
         # slope between scores −1 and 1. But a flat tail is a physical bound, such as no rain, and
-        # stays flat.
+        # stays flat. It is no bound if the user asks about values beyond it, as when thawing soil
+        # rests at 0 °C and the threshold is −1.
         central_slope = np.ptp(np.quantile(sample, scipy.special.ndtr([-1, 1]))) / 2
         tail_slope = np.where(tail_slope > 0, np.maximum(tail_slope, central_slope), 0)
+        leads_to_threshold = np.where(SCORES < 0, threshold < lowest, threshold > highest)
+        tail_slope[leads_to_threshold & (tail_slope == 0)] = central_slope or sample.std()
 
         quantiles = np.quantile(sample, scipy.special.ndtr(empirical_scores))
         values = quantiles + tail_slope * (SCORES - empirical_scores)

@@ -9,6 +9,7 @@ Everything here is in normal scores. The *sources* are the variables that the wi
 each channel's hidden variable, and then the truth at each of the window's own visits.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property, partial
 
@@ -58,7 +59,8 @@ class Memory:
             return None
         rounds = history.seen_rounds()
         if given:
-            rounds = _merged(rounds, given)
+            prior = pilot_posterior_of(channels.field).prior
+            rounds = _merged(rounds, given, prior.site_at(channels.field.embed(given.points)) < 0)
         return cls(channels, rounds) if rounds.is_visit.any() else None
 
     @cached_property
@@ -91,27 +93,30 @@ class Memory:
         return self._latest
 
 
-def _merged(seen: Rounds, given: Rounds) -> Rounds:
-    """Return both sets of rounds, with only one truth for each point and window.
+def _merged(seen: Rounds, given: Rounds, is_off_site: np.ndarray) -> Rounds:
+    """Return both sets of rounds, without counting twice what the fit saw.
 
-    The row that the fit saw is kept, unless the value has been corrected since. A site's
-    coordinates may have been corrected too, so a row is also known by its window and value alone.
+    A seen row is kept, unless another value is now given for its point and window. `is_off_site`
+    marks the given rows that are at none of the pilot's sites. A site's coordinates may have been
+    corrected, so such a row is also known by its window and value alone.
     """
 
-    def keys(rounds: Rounds) -> list[tuple[float, ...]]:
-        columns = rounds.window, *rounds.points.T, rounds.kind, rounds.measured
-        return list(zip(*(column.tolist() for column in columns), strict=True))
+    def keys(rounds: Rounds) -> list[tuple[tuple[float, ...], tuple[float, ...]]]:
+        """Return each row's place and window, and its value and window."""
+        places = np.c_[rounds.window, rounds.kind, rounds.points].tolist()
+        values = np.c_[rounds.window, rounds.kind, rounds.measured.astype(np.float32)].tolist()
+        return list(zip(map(tuple, places), map(tuple, values), strict=True))
 
     seen_keys, given_keys = keys(seen), keys(given)
-    measured_by_key = {key[:-1]: key[-1] for key in seen_keys}
-    earlier = np.array([measured_by_key.get(key[:-1], np.nan) for key in given_keys])
-    is_new = ~np.isclose(given.measured, earlier, rtol=1e-6, atol=0)
-    given_places = {key[:-1] for key in given_keys}
-    moved = {(key[0], *key[3:]) for key in seen_keys if key[:-1] not in given_places}
-    is_new &= ~np.isnan(earlier) | [(key[0], *key[3:]) not in moved for key in given_keys]
-    corrected = {key[:-1] for key, new in zip(given_keys, is_new, strict=True) if new}
-    is_kept = np.array([key[:-1] not in corrected for key in seen_keys], bool)
-    return Rounds.join([seen[is_kept], given[is_new]])
+    repeated = set(seen_keys) & set(given_keys)
+    given_places = {place for place, _ in given_keys}
+    unmatched_values = {value for place, value in seen_keys if place not in given_places}
+    is_kept = [key in repeated or key[0] not in given_places for key in seen_keys]
+    is_new = [
+        key not in repeated and not (off_site and key[1] in unmatched_values)
+        for key, off_site in zip(given_keys, is_off_site, strict=True)
+    ]
+    return Rounds.join([seen[np.array(is_kept, bool)], given[np.array(is_new, bool)]])
 
 
 class _Recall:
@@ -226,6 +231,10 @@ class _Neighbourhood:
     def floats_per_point(self) -> int:
         """The size of one point's moments."""
         return len(self._pairs[0]) * (len(self._sources) + 2)
+
+    def chunks(self, point_count: int) -> Iterator[slice]:
+        """Yield slices of some points, each few enough for the offline phase to take at once."""
+        return point_chunks(point_count, len(self._sources) + len(self._posterior.observed) + 1)
 
     def _whitened_cross(self, targets: Variables) -> Array:
         """Return the averages' covariance with targets at the origin, (terms, averages, m)."""
@@ -363,7 +372,7 @@ class MemoryPredictor:
         for tile, points, blend_weights in tiles:
             neighbourhood = recall.neighbourhood(tile)
             heard = neighbourhood.innovations(observations, window)
-            for chunk in point_chunks(len(points), neighbourhood.floats_per_point // 4 + 1):
+            for chunk in neighbourhood.chunks(len(points)):
                 moments = cache.get(
                     key=(tile, chunk.start),
                     size_bytes=BYTES_PER_FLOAT

@@ -13,7 +13,7 @@ from fieldbit_codegen.model.base import Array
 _MAX_SERIES_CORRELATION = 1e-5  # up to here, two terms of the series are exact to rounding
 _MIN_CORRELATION = -1 + 1e-12  # which keeps 1 + rho above zero
 _TINY = 1e-100  # replaces zero in a divisor
-_MAX_QUADRATURE_CORRELATION = 0.9  # up to here, the quadrature errs by less than 1e-6
+_MAX_QUADRATURE_CORRELATION = 0.9  # up to here, the quadrature errs by less than 1e-5
 _NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(5)
 
 
@@ -44,7 +44,7 @@ def indicator_covariance(h: Array, k: Array, rho: Array) -> Array:
 
 
 def quick_indicator_covariance(h: Array, k: Array, rho: Array) -> Array:
-    """Return `indicator_covariance` to within 1e-6, several times quicker. The arguments are (n,).
+    """Return `indicator_covariance` to within 1e-5, several times quicker. The arguments are (n,).
 
     It integrates Sheppard's formula by Gauss-Legendre quadrature. With s = sin θ, the covariance is
     the integral over θ from 0 to arcsin ρ of exp((h k s − (h² + k²) / 2) / (1 − s²)) / 2π.
@@ -77,8 +77,8 @@ def _covariance_at_any_levels(h: Array, k: Array, rho: Array) -> Array:
     s = √(1 − ρ²), and δ is 1 if h and k have opposite signs and otherwise 0.
     """
     # The formula divides by h, k and s, so replace any zero with a tiny number.
-    h = np.where(h == 0, _TINY, h)
-    k = np.where(k == 0, _TINY, k)
+    h = np.where(np.abs(h) < _TINY, _TINY, h)
+    k = np.where(np.abs(k) < _TINY, _TINY, k)
     conditional_std = np.sqrt((1 - rho) * (1 + rho)).clip(min=_TINY)  # s
     opposite_signs = h * k < 0  # δ
     owens_t_of_h = owens_t(h, (k - rho * h) / (h * conditional_std))

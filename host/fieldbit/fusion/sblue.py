@@ -179,9 +179,10 @@ class Predictor:
         if field.site_effects:
             # Such a field is Gaussian only in normal scores, so convert to the truth's units. The
             # conversion takes the error to be Gaussian, and `factor` corrects for that. With no
-            # observations the error really is Gaussian, so the factor is 1.
+            # observations the error really is Gaussian, and after visits it nearly is.
             with_references = bool(is_reporting[fusion.bit_count :].any())
-            factor = fusion.skew_factor(with_references) if is_reporting.any() else 1
+            is_gaussian = not is_reporting.any() or self._has_visits(observations)
+            factor = 1 if is_gaussian else fusion.skew_factor(with_references)
             risk = factor * truth_units.squared_error(field.site_effects, latent, risk)
             latent = field.to_truth(latent)
         return Estimate(

@@ -199,8 +199,14 @@ def _held_out_boards(fit: Fit, windows: np.ndarray) -> list[_Boards]:
     """
     panel = fit.pilot.panel
     fit_windows = fit.winner.fit_fold(panel.has_truth)
+
+    def training_windows(fold: int) -> np.ndarray:
+        """Return the other folds' windows, or all windows if only this fold has truths."""
+        others = panel.fold != fold
+        return np.asarray(others | np.isnan(panel.truth[:, others]).all())
+
     return [
-        _boards_of(panel, fit_windows(panel.fold != fold), windows & (panel.fold == fold))
+        _boards_of(panel, fit_windows(training_windows(fold)), windows & (panel.fold == fold))
         for fold in np.unique(panel.fold[windows])
     ]
 

@@ -30,9 +30,9 @@ from fieldbit_codegen.model.base import Array
 from fieldbit_codegen.model.field import FieldModel
 
 _WINDOW_BLOCKS = 10  # runs of windows, between which a comparison's standard error is taken
-# A correlation tells against the paper's model if it passes both this size and this many standard
+# A correlation counts against the paper's model if it passes both this size and this many standard
 # errors.
-_MIN_TELLING_CORRELATION, _STANDARD_ERRORS = 0.15, 3
+_MIN_CORRELATION, _STANDARD_ERRORS = 0.15, 3
 _MIN_PROBABILITY = 1e-3  # so that no single prediction decides a log loss
 
 
@@ -159,7 +159,7 @@ def may_follow_the_papers_model(panel: Panel, scores: Array, threshold: float) -
         pair_count * noise.var(),
     )
     return all(
-        total <= greatest * max(_MIN_TELLING_CORRELATION, _STANDARD_ERRORS / np.sqrt(max(count, 1)))
+        total <= greatest * max(_MIN_CORRELATION, _STANDARD_ERRORS / np.sqrt(max(count, 1)))
         for total, count, greatest in (with_truth, between_boards)
     )
 

@@ -16,9 +16,11 @@ from fieldbit_codegen.offline.training import FOLDS
 
 # A larger pilot is thinned, since more data would slow the fit without changing its result.
 _MAX_SENSOR_WINDOWS, _MAX_READINGS = 60_000, 6_000_000
+_MAX_WINDOWS = 1000  # the covariance in time has an entry for each pair of them
 _MIN_AFTER_THINNING = 40  # windows in all, and sensor-windows of each state
 _BACKFITTING_ROUNDS = 20
-_MAX_TELLING_ERROR = 1  # of a visit, in normal scores: as large as the spread of the truth itself
+# Visits whose error, in normal scores, is larger than this do not shape the truth's transform.
+_MAX_SHAPING_ERROR = 1
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,10 +98,10 @@ class Panel:
 
         # Visits show how far sites lie apart, so the transform is fitted to them too. But where
         # they are too rough, as of rain, they would give it another shape than windows' means have.
-        transform = NormalScoreTransform.from_sample(measured)
+        transform = NormalScoreTransform.from_sample(measured, threshold)
         scores, errors = estimates(transform)
-        if is_visit.any() and np.median(errors[is_visit]) > _MAX_TELLING_ERROR:
-            transform = NormalScoreTransform.from_sample(measured[~is_visit])
+        if is_visit.any() and np.median(errors[is_visit]) > _MAX_SHAPING_ERROR:
+            transform = NormalScoreTransform.from_sample(measured[~is_visit], threshold)
             scores, errors = estimates(transform)
         return cls(
             sensors=sensors,
@@ -172,7 +174,7 @@ def _thinned_windows(
     """
     slot_count = rows.readings.shape[1]
     max_rows = min(_MAX_SENSOR_WINDOWS, _MAX_READINGS // slot_count)
-    max_windows = max(max_rows // site_count, _MIN_AFTER_THINNING)
+    max_windows = min(max(max_rows // site_count, _MIN_AFTER_THINNING), _MAX_WINDOWS)
     is_wanted = (
         ~np.isnan(rows.truth) | np.isin(rows.window, logged_windows) | (not len(logged_windows))
     )

@@ -19,16 +19,18 @@ def find_visits(truths: TimedTruths) -> np.ndarray:
     """Return a mask of the truths' rows that are visits.
 
     An instrument's values stand for their windows however few they are, as a daily total does. A
-    site has an instrument while it has a truth in window after window. A log also has stray partial
+    site has an instrument while it has a truth in window after window, unless it is never well
+    logged and other sites are. A log also has stray partial
     windows, as when a probe thaws. So at a site that was ever well logged, a partial window is a
     visit only if it is a *round*: if other sites were visited in it too.
     """
     rows = truths.rows
     follows = (np.diff(rows.sensor) == 0) & (np.diff(rows.window) == 1)
     run = np.cumsum(np.r_[True, ~follows])[: len(rows.window)]
-    is_isolated = truths.is_visit & (np.bincount(run)[run] < _MIN_LOG_WINDOWS)
-
     has_log = np.bincount(rows.sensor, ~truths.is_visit)[rows.sensor] >= _MIN_LOG_WINDOWS
+    has_instrument = (np.bincount(run)[run] >= _MIN_LOG_WINDOWS) & (has_log | ~has_log.any())
+    is_isolated = truths.is_visit & ~has_instrument
+
     in_round = np.isin(rows.window, rows.window[is_isolated & ~has_log])
     # Where every site has a log, a round shows as partial windows at many of them.
     logging_sites = len(np.unique(rows.sensor[has_log]))

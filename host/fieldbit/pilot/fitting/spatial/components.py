@@ -144,7 +144,7 @@ def prior_of(
     unseen = (1 + np.sqrt(1 - link**2)) / 2  # a better score leaves a smaller residual
     slopes = link * (trust + (1 - trust) * _SLOPES[table_row])
     slope_scales = np.full(slopes.shape, link + _MIN_SLOPE_SCALE)
-    # Its link between sites is then a thing apart from its link between windows.
+    # Such a detector may rank the sites well even if it hardly follows the truth in time.
     slopes[0] += trust * (_TAUGHT_STATIC_SLOPE - link)
     slope_scales[0] += trust
     mean = np.r_[

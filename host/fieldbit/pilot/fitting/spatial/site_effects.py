@@ -43,6 +43,7 @@ _MIN_TIMESCALE_RATIO = 4  # between one timescale and the next
 _YEAR_DAYS = 365
 _HORIZON_DAYS = 730  # how long visits are remembered
 _TARGET_DAYS = 15  # the cuts are made for this long after the pilot: midway to a monthly refit
+_WINDOWS_FOR_HALF_TRUST = 30
 _SLOPE_RIDGE = 1e-3  # gives a slope of 0 where the trend is flat
 _MAX_SITES = 1000
 _DECIMALS = 5  # of a stored normal score
@@ -94,7 +95,7 @@ class SiteEffectsFit:
         trends = np.array([panel.transform.to_score(base_field.mean_at(panel.xy))] * 2)
         windows_a_day = DAY_SECONDS / panel.period_seconds
         timescales = _timescales(windows_a_day)
-        unseen_share = max(1 - (np.ptp(panel.windows) + 1) / windows_a_day / _YEAR_DAYS, 0)
+        unseen_share = _unseen_share(panel.windows / windows_a_day)
         summaries, (covariates, _) = facts.summary_matrix(), design(facts.covariates, panel.xy)
         slopes, fitted = [], []
         for kind, profile in enumerate(scores.transforms, 1):
@@ -189,12 +190,20 @@ class SiteEffectsFit:
 def _scores_to_fit(panel: Panel, scores: Scores) -> Array:
     """Return the scores whose covariance with the truth is fitted.
 
-    In-sample scores flatter a detector that learned from one instrument. Out-of-fold scores wrong
-    one that learned from many, since leaving out a fold leaves out a part of the season too. So the
-    two are mixed.
+    In-sample scores flatter a detector that learned from one instrument, or in few windows.
+    Out-of-fold scores wrong one that learned from many, since leaving out a fold leaves out a part
+    of the season too. So the two are mixed.
     """
     trust = trust_of(int((panel.is_logged.sum(axis=1) >= MIN_LOGGED_WINDOWS).sum()))
-    return trust * scores.in_sample + (1 - trust) * scores.out_of_fold
+    in_sample_share = trust * len(panel.windows) / (len(panel.windows) + _WINDOWS_FOR_HALF_TRUST)
+    return in_sample_share * scores.in_sample + (1 - in_sample_share) * scores.out_of_fold
+
+
+def _unseen_share(days: Array) -> float:
+    """Return the share of a year that a pilot missed, from the ascending days of its windows."""
+    years = (days - days[0]) / _YEAR_DAYS
+    months_seen = len(np.unique((12 * years).astype(int) % 12))
+    return 1 - min(float(years[-1]), months_seen / 12)
 
 
 def _timescales(windows_a_day: float) -> Array:
