@@ -10,7 +10,7 @@ each channel's hidden variable, and then the truth at each of the window's own v
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -228,9 +228,9 @@ class _Neighbourhood:
         self._of_sources = self.moments(self._sources)
 
     @property
-    def floats_per_point(self) -> int:
-        """The size of one point's moments."""
-        return len(self._pairs[0]) * (len(self._sources) + 2)
+    def bytes_per_point(self) -> int:
+        """The size of one point's moments, as they are kept."""
+        return len(self._pairs[0]) * (4 * len(self._sources) + 2 * BYTES_PER_FLOAT)
 
     def chunks(self, point_count: int) -> Iterator[slice]:
         """Yield slices of some points, each few enough for the offline phase to take at once."""
@@ -314,10 +314,11 @@ class _Neighbourhood:
         weights, pair_weights = self._weights(window)
         estimate, risk = weights @ moments.mean, pair_weights @ moments.variance
         if len(heard.sources):
-            cross = np.tensordot(pair_weights, moments.with_sources, 1)[heard.sources]
+            cross = np.tensordot(pair_weights.astype(np.float32), moments.with_sources, 1)
             # This is (whitening @ cross)ᵀ, in half the time, since `whitening` is triangular.
-            whitened = blas.dtrmm(1, heard.whitening.T, cross.T, side=1, overwrite_b=True)
-            estimate += whitened @ heard.values
+            whitening = heard.whitening.astype(np.float32)
+            whitened = blas.strmm(1, whitening.T, cross[heard.sources].T, side=1, overwrite_b=True)
+            estimate += whitened @ heard.values.astype(np.float32)
             risk -= np.einsum("ij,ij->i", whitened, whitened)
         return np.array([estimate, risk.clip(min=_MIN_VARIANCE)])
 
@@ -375,9 +376,7 @@ class MemoryPredictor:
             for chunk in neighbourhood.chunks(len(points)):
                 moments = cache.get(
                     key=(tile, chunk.start),
-                    size_bytes=BYTES_PER_FLOAT
-                    * neighbourhood.floats_per_point
-                    * len(points[chunk]),
+                    size_bytes=neighbourhood.bytes_per_point * len(points[chunk]),
                     compute=partial(self._moments, neighbourhood, points[chunk]),
                 )
                 result = neighbourhood.predict(moments, heard, window)
@@ -388,4 +387,6 @@ class MemoryPredictor:
         return spread * (self._trend + estimate), spread**2 * risk
 
     def _moments(self, neighbourhood: _Neighbourhood, points: np.ndarray) -> _Moments:
-        return neighbourhood.moments(self._targets[points])
+        """Return some points' moments, with the large one in single precision, which is quicker."""
+        moments = neighbourhood.moments(self._targets[points])
+        return replace(moments, with_sources=moments.with_sources.astype(np.float32))

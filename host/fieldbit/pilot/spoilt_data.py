@@ -112,9 +112,11 @@ def far_truths(config: Config, pilot: Pilot, windows: np.ndarray) -> str:
     """
     findings = config.findings.profiles.values() if config.findings else ()
     known = [example.truth for profile in findings for example in profile.examples]
-    if not known or not min(known) < pilot.base_field.threshold <= max(known):
-        return ""  # with a threshold outside that range, the user has chosen another truth
-    low, high = min(known), max(known)
+    if not known:
+        return ""
+    low, high, threshold = min(known), max(known), pilot.base_field.threshold
+    if threshold != config.field.threshold and not low < threshold <= high:
+        return ""  # with a new threshold outside that range, the user has chosen another truth
     margin = _FAR_SHARE * (high - low)
     for profile, rows in pilot.windows.items():
         measured = config.profiles[profile].measured if profile in config.profiles else None
