@@ -106,12 +106,14 @@ class RidgeTrainer:
         """Return the summaries' normal scores, with a row for each decided window."""
         return self._features[:, :SUMMARY_COUNT]
 
-    def fit(self, truth: Array, fold: np.ndarray, weight: Array | None = None) -> TrainingResult:
+    def fit(
+        self, truth: Array, fold: np.ndarray, weight: Array | None = None, with_prior: bool = False
+    ) -> TrainingResult:
         """Fit a ridge regression with each of several penalties, and return a weighted average.
 
         `truth` and `fold` have an entry for each window. `truth` is the truth's normal score, or
         NaN. `fold` is the number of the window's cross-validation fold. `weight` says how much
-        each window counts, by default 1.
+        each window counts, by default 1. `with_prior` adds the penalty for a short pilot.
         """
         weight = (np.ones(len(truth)) if weight is None else weight)[self.is_decided]
         truth, fold = truth[self.is_decided], fold[self.is_decided]
@@ -124,7 +126,9 @@ class RidgeTrainer:
         total_moments = fold_moments.sum(axis=0)
         # `fold_fits` is (folds, penalties, features): the coefficients with each fold left out.
         # `penalty_shares` gives each penalty's weight in the average.
-        fold_fits = np.array([_ridge_fits(total_moments - moments) for moments in fold_moments])
+        fold_fits = np.array(
+            [_ridge_fits(total_moments - moments, with_prior) for moments in fold_moments]
+        )
         penalty_shares = _ensemble_weights(fold_fits, fold_moments)
 
         # Each fold gets its own normal-score transform, fitted to what that fold's regression gives
@@ -136,7 +140,7 @@ class RidgeTrainer:
             transform = NormalScoreTransform.from_sample(statistics)
             out_of_fold[fold == k] = transform.to_score(statistics[fold == k])
 
-        coefficients = penalty_shares @ _ridge_fits(total_moments)
+        coefficients = penalty_shares @ _ridge_fits(total_moments, with_prior)
         return TrainingResult(
             self._to_detector_weights(coefficients),
             self._to_all_windows(self._features @ coefficients),
@@ -193,7 +197,7 @@ def _ridge_penalties() -> list[Array]:
     return [*penalties, mean_only]
 
 
-def _ridge_fits(moments: Array) -> Array:
+def _ridge_fits(moments: Array, with_prior: bool) -> Array:
     """Return the ridge coefficients, (penalties, features), given `moments` = [X y]ᵀ [X y]."""
     gram, cross = moments[:-1, :-1], moments[:-1, -1]  # XᵀX and Xᵀy
     # The last feature is always 1, so its sum of squares is the number of windows.
@@ -201,7 +205,7 @@ def _ridge_fits(moments: Array) -> Array:
     prior = np.r_[_PRIOR_MEAN_PENALTY, np.repeat(_PRIOR_PENALTIES, _FEATURE_COUNTS)[1:]]
     fits = []
     for penalty in _ridge_penalties():
-        ridge = np.diag(np.r_[window_count * penalty + prior, _INTERCEPT_PENALTY])
+        ridge = np.diag(np.r_[window_count * penalty + with_prior * prior, _INTERCEPT_PENALTY])
         factor = linalg.cho_factor(gram + ridge, check_finite=False)
         fits.append(linalg.cho_solve(factor, cross, check_finite=False))
     return np.array(fits)

@@ -71,6 +71,7 @@ def learned_scorer(
                 np.where(is_training, truth, np.nan),
                 fold=_training_folds(panel.fold[window], site, is_training),
                 weight=_training_weights(panel.errors[site, window], window, is_training),
+                with_prior=True,
             )
             transforms[profile] = NormalScoreTransform.from_sample(trained.statistics)
             weights[profile] = trained.weights
