@@ -25,7 +25,7 @@ DRIFT = REGIONAL  # the site effect has the covariates' drift where an anomaly h
 _SCORE_STDS = np.array([[0.5, 0.2, 0.2], [0.7, 0.2, 0.2], [0.45, 0.45, 0.45]])
 _RESIDUAL_STDS = np.array([[0.2, 0.25, 0.175], [0.4, 0.2, 0.14], [0.35, 0.35, 0.35]])
 _SLOPES = np.array([[1, 0.5, 0.5], [0.8, 0.5, 0.5], [0.3, 0.3, 0.3]])  # as shares of the link
-_SITES_FOR_HALF_TRUST = 10  # logged sites beyond the first
+_SITES_FOR_HALF_TRUST = 3  # logged sites beyond the first
 _TAUGHT_STATIC_SLOPE = 0.8
 _OWN_ERROR_LOGIT = 0.0  # half of a visit's error is its own
 _SUMMARY_STD = 0.3
@@ -147,6 +147,7 @@ def prior_of(
     # Such a detector may rank the sites well even if it hardly follows the truth in time.
     slopes[0] += trust * (_TAUGHT_STATIC_SLOPE - link)
     slope_scales[0] += trust
+    slope_scales *= 1 + trust  # and many sites can settle the slopes themselves
     mean = np.r_[
         np.log(_SCORE_STDS[table_row]).ravel(),
         np.log(unseen * _RESIDUAL_STDS[table_row]).ravel(),
