@@ -1,7 +1,6 @@
 """Covariates from tables and GeoTIFFs, and what a fit is given of them."""
 
 import warnings
-from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -9,7 +8,6 @@ import pytest
 import rasterio
 from pyproj import Transformer
 
-from fieldbit.deployment import covariates as covariates_module
 from fieldbit.deployment.covariates import read_covariates
 from fieldbit.deployment.layout import read_layout
 from fieldbit.pilot import fit_folder
@@ -19,6 +17,8 @@ from fieldbit_codegen.common.errors import Notice, UserError
 from fieldbit_codegen.config.load import read_config
 from tests.support.deployments import edit, write_deployment
 from tests.support.rasters import write_raster
+from tests.support.stored_pilots import without_report
+from tests.support.weather import COLUMNS, Weather
 
 TOML = """format = 1
 [field]
@@ -172,24 +172,29 @@ def test_a_huge_table_is_resampled_but_the_sites_keep_their_values(farm):
     assert covariate.values_at(np.r_[SITES, [[5, 3]]]) == pytest.approx([1, 2, 3, 4, 5])
 
 
-@pytest.mark.filterwarnings("ignore::fieldbit_codegen.common.errors.Notice")
-def test_a_refit_keeps_the_covariates_and_measures_them_at_todays_sites(farm, monkeypatch):
-    path = raster(farm, [eastings()])
-    first = read_fit_inputs(farm, FitOptions(covariate_files=(path,))).covariates
-    path.unlink()
-    field = SimpleNamespace(coordinates="planar", site_effects=SimpleNamespace(covariates=first))
-    findings = SimpleNamespace(model_validate_json=lambda _: SimpleNamespace(field=field))
-    monkeypatch.setattr(covariates_module, "Findings", findings)
-    table(farm, "{}", "findings.json")
-    edit(farm / "deployment.toml", "format = 1", 'format = 1\nfindings = "findings.json"')
-    table(farm, SENSORS + "e,9.5,9.5\n", "sensors.csv")
+@pytest.mark.soak
+def test_a_refit_keeps_the_covariates_and_measures_them_at_todays_sites(cli, farm):
+    def fitted_covariates(*options):
+        with without_report():
+            cli("fit", farm, logs, *COLUMNS, "--threshold", 60, *options)
+        return read_config(farm).field.history.drift.covariates
 
-    [kept] = read_fit_inputs(farm, FitOptions()).covariates
-    assert (first[0].high, kept.high) == pytest.approx((8.01, 9.5))
-    assert read_fit_inputs(farm, FitOptions(covariate_files=())).covariates == ()
-    field.coordinates = "lonlat"
-    with pytest.raises(UserError, match="for other coordinates"):
-        read_fit_inputs(farm, FitOptions())
+    rows = Weather(stations=5, days=30).logs(truth_at=slice(3))
+    logs = farm / "logs.csv"
+    names = {f"s{number}": name for number, name in enumerate("abcde")}
+    rows.assign(station=rows.station.map(names)).to_csv(logs, index=False)
+    path = raster(farm, [eastings()])
+    [first] = fitted_covariates("--covariates", path)
+    path.unlink()
+
+    table(farm, SENSORS + "e,9.5,9.5\n", "sensors.csv")
+    [kept] = fitted_covariates()
+    assert (first.high, kept.high) == pytest.approx((8.01, 9.5))
+
+    edit(farm / "deployment.toml", '"planar"', '"lonlat"')
+    assert "for other coordinates" in cli("fit", farm, logs, *COLUMNS, ok=False).stderr
+    edit(farm / "deployment.toml", '"lonlat"', '"planar"')
+    assert fitted_covariates("--no-covariates") == ()
 
 
 def test_lost_findings_do_not_stop_a_refit_but_are_told(farm):

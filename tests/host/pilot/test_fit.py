@@ -34,7 +34,7 @@ def test_a_fit_on_one_season_works_the_next_year(cli, tmp_path):
         result["auc"] >= 0.90 and result["wrong_bits"] <= 0.24 and result["wrong_held_out"] <= 0.38
     )
     detector = fieldbit_edge.load(load_tables(tmp_path, "point"))
-    usual = np.resize(load(tmp_path).config.profiles["point"].baseline, 133).tolist()
+    usual = load(tmp_path).config.findings.profiles["point"].examples[0].readings
     for glitch in (85, -127):
         assert detector.statistic([glitch, *usual[1:]]) == detector.statistic([None, *usual[1:]])
 
@@ -151,13 +151,16 @@ def test_fit_keeps_comments_and_its_measured_rates_rule_until_the_model_changes(
 
 
 def test_too_little_data_is_said_plainly_and_changes_nothing(cli, pilot, tmp_path):
-    folder, _ = pilot
+    folder, logs = pilot
     before = (folder / "deployment.toml").read_bytes()
-    for options in (("--to", "2025-01-03"), ("--threshold", 500)):
-        assert (
-            "Too little data"
-            in cli("fit", folder, tmp_path / "logs.csv", *COLUMNS, *options, ok=False).stderr
-        )
+    logs.query("station == 's0'").to_csv(tmp_path / "one.csv", index=False)
+    for file, options, remedy in (
+        ("one.csv", ("--to", "2025-01-05"), "take a spot reading at 5 sites"),
+        ("logs.csv", ("--to", "2025-01-03", "--test", "copula"), "Leave the option out"),
+        ("logs.csv", ("--threshold", 500, "--test", "copula"), "Leave the option out"),
+    ):
+        refusal = cli("fit", folder, tmp_path / file, *COLUMNS, *options, ok=False).stderr
+        assert "Too little data" in refusal and remedy in refusal
     assert (folder / "deployment.toml").read_bytes() == before
     assert "fieldbit fit" in cli("build", folder, ok=False).stderr
 

@@ -127,7 +127,7 @@ def test_fit_says_what_it_could_not_check_map_or_use(cli, farm, quick_builds):
         first = cli("fit", farm, *LEARNED)
         threshold = load(farm).config.field.threshold
         second = cli("fit", farm, *LEARNED, "--threshold", threshold + 0.01)
-    assert "Too few true values could be checked" in first.stdout
+    assert "No verdict yet" in first.stdout and "No site has a later visit" in first.stdout
     assert "most windows of s4 give no bit" in first.stderr
     assert "30 windows had maps at another threshold" in second.stderr
     assert "have maps" in first.stdout and "have maps" not in second.stdout
