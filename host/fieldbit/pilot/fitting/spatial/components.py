@@ -39,6 +39,9 @@ _JITTER = 1e-8
 # lasting local variation (in standard deviations), is taken to be rearranged in a way that the
 # boards cannot see.
 _REGIONAL_CHANGE, _LOCAL_CHANGE = 0.25, 0.65
+# The regional variance that a single round misses, as a multiple of the variance between its sites.
+_UNSEEN_VARIANCE = 2
+_WINDOWS_FOR_SPREAD = 10  # truths in this many windows show how far the truth varies in time
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,6 +125,18 @@ class Parameters:
         added[REGIONAL] = _REGIONAL_CHANGE**2 * regional
         residual_std = self.residual_std.copy()
         residual_std[-1] = np.sqrt(residual_std[-1] ** 2 + unseen_share * (1 - link**2) * added)
+        return replace(self, residual_std=residual_std)
+
+    def with_unseen_windows(self, measured_windows: int) -> "Parameters":
+        """Return these with more quick regional residual, if few windows have a truth.
+
+        The prior is in normal scores, whose unit is the spread of the measured truths. A few
+        windows understate that spread, and a single round shows nothing of how windows differ.
+        """
+        missed_share = max(1 / measured_windows - 1 / _WINDOWS_FOR_SPREAD, 0)
+        residual_std = self.residual_std.copy()
+        added_std = np.sqrt(missed_share * _UNSEEN_VARIANCE)
+        residual_std[1, REGIONAL] = np.hypot(residual_std[1, REGIONAL], added_std)
         return replace(self, residual_std=residual_std)
 
 

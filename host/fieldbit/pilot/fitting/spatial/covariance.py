@@ -62,9 +62,10 @@ def fit_covariance(
         bounds=[(-_MAX_PRIOR_STDS, _MAX_PRIOR_STDS)] * len(mean),
         options={"maxiter": _MAX_ITERATIONS, "maxcor": 20, "ftol": 1e-5},
     )
-    return Parameters.of(mean + root @ result.x, terms).with_unseen_seasons(
-        unseen_share, link, trust
-    )
+    fitted = Parameters.of(mean + root @ result.x, terms)
+    measured_windows = int((~np.isnan(layers.values[0])).any(axis=0).sum())
+    widened = fitted.with_unseen_seasons(unseen_share, link, trust)
+    return widened.with_unseen_windows(measured_windows)
 
 
 def _link(layers: Layers) -> float:
