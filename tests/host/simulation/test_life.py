@@ -149,4 +149,8 @@ def test_a_loss_with_no_fault_ends_the_life_with_an_error(cli, farm):
 
 @pytest.mark.soak
 def test_a_pilot_that_is_too_short_to_fit_says_so(cli, farm):
-    assert "longer --pilot" in cli("simulate", farm, "--pilot", 2, ok=False).stderr
+    # Two windows of the instrument and two visits are four true values, and a fit needs five.
+    header_and_three = (farm / "sensors.csv").read_text().splitlines(keepends=True)[:4]
+    (farm / "sensors.csv").write_text("".join(header_and_three))
+    refusal = cli("simulate", farm, "--pilot", 2, ok=False).stderr
+    assert "longer --pilot" in refusal and "Fitting needs 5 true values" in refusal
