@@ -31,6 +31,7 @@ MODEL_IDS = {
     "v4": "aa41b532",
     "v5": "aa41b532",
     "v6": "aa41b532",
+    "v9-history": "1def7602",
 }
 FINGERPRINTS = {
     "v1": {
@@ -44,6 +45,7 @@ FINGERPRINTS = {
     "v4": {"point": "5c4c3e9795f8982d", "integral": "1b711c8ca7d82f4d"},
     "v5": {"point": "5c4c3e9795f8982d", "integral": "1b711c8ca7d82f4d"},
     "v6": {"point": "5c4c3e9795f8982d", "integral": "1b711c8ca7d82f4d"},
+    "v9-history": {"point": "31bc2b447454da25"},
 }
 TABLES_IDS = {
     "v1": {"point": "1401911d", "integral": "01148fb5", "counting": "de058e2b"},
@@ -51,6 +53,7 @@ TABLES_IDS = {
     "v2": {"point": "f75f0d49"},
     "v5": {"point": "b4d1efec", "integral": "b2cfbc26"},
     "v6": {"point": "b4d1efec", "integral": "b2cfbc26"},
+    "v9-history": {"point": "4f130cce"},
 }
 V2_SENSOR_TABLES_IDS = ["f75f0d3f", "f75f0d54", "f75f0d68", "f75f0d23", "f75f0d1c", "f75f0d62"]
 
@@ -97,11 +100,12 @@ def test_learned_tables_are_built_again_with_the_same_id_for_each_sensor(tmp_pat
     assert SensorTables(deployment, manifest).ids == V2_SENSOR_TABLES_IDS
 
 
-def test_findings_are_written_as_they_were_and_so_keep_their_name(tmp_path):
-    config = load(unpack("v2", tmp_path)).config
+@pytest.mark.parametrize(("sample", "name"), [("v2", "ed19740a"), ("v9-history", "9f4d2fef")])
+def test_findings_are_written_as_they_were_and_so_keep_their_name(sample, name, tmp_path):
+    config = load(unpack(sample, tmp_path)).config
     content = config.findings.model_dump_json()
-    assert content == (SAMPLES / "v2/findings/ed19740a.json").read_text().strip()
-    assert digest(content)[:8] == "ed19740a"
+    assert content == (SAMPLES / sample / f"findings/{name}.json").read_text().strip()
+    assert digest(content)[:8] == name
     assert config.sampling_id("point") == config.findings.profiles["point"].sampling
 
 
