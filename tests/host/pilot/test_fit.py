@@ -52,6 +52,7 @@ def test_a_fit_on_one_season_works_the_next_year(cli, tmp_path):
 def test_fit_recovers_a_known_deployment(tmp_path, model, kinds):
     true, fitted, deployment = recover(tmp_path, model, kinds)
     assert np.abs(fitted - true).max() <= 0.02
+    assert deployment.config.field.site_effects is None  # the paper's model won
     profile = deployment.config.profiles[kinds[0]]
     assert (profile.kind, profile.samples) == (kinds[0], 48)
     assert (len(profile.baseline), profile.gain) == (
