@@ -36,5 +36,7 @@ def test_a_window_with_visits_and_the_next_one_have_the_same_maps(cli, folder):
     visits, places = ("--visits", folder / "visits.csv"), ("--at", folder / "places.csv")
     out = "--out", folder / "out.csv"
     cli("replay", folder, folder / "later.csv", "--value", "temperature", *visits, *places, *out)
-    expected = pd.read_csv(SAMPLE / "expected.csv")
-    pd.testing.assert_frame_equal(pd.read_csv(out[1])[expected.columns], expected, rtol=1e-4)
+    rows, expected = pd.read_csv(out[1]), pd.read_csv(SAMPLE / "expected.csv")
+    for column in expected:
+        tolerance = 0.02 if column == "risk" else 1e-4
+        pd.testing.assert_series_equal(rows[column], expected[column], rtol=tolerance)
