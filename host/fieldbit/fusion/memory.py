@@ -11,11 +11,12 @@ each channel's hidden variable, and then the truth at each of the window's own v
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 
 import numpy as np
 from scipy.linalg import blas
 from scipy.special import ndtr
+from threadpoolctl import ThreadpoolController
 
 from fieldbit.fusion.channels import REFERENCE_NOISE, Channels
 from fieldbit.fusion.moments import normal_density, quick_indicator_covariance
@@ -348,6 +349,12 @@ def bit_moments(
     return chance_of_1, contrast * normal_density(level) / std, lower
 
 
+@cache
+def _thread_pools() -> ThreadpoolController:
+    """Return the controller of the libraries' threads, which is slow to make."""
+    return ThreadpoolController()
+
+
 class MemoryPredictor:
     """A memory at fixed (m, 2) points. It keeps the offline phase until the next round."""
 
@@ -359,12 +366,18 @@ class MemoryPredictor:
 
     def estimate(self, observations: Observations) -> tuple[Array, Array]:
         """Return a window's estimate and its risk, both (m,), on the field's Gaussian scale."""
+        # NumPy and SciPy each have BLAS threads, which get in each other's way: five times slower.
+        with _thread_pools().limit(limits=1, user_api="blas"):
+            return self._estimate(observations)
+
+    def _estimate(self, observations: Observations) -> tuple[Array, Array]:
+        """Do the work of `estimate`, blending the tiles that cover each point."""
         assert observations.window is not None
         window = int(observations.window)
         recall = self._memory.recall(window)
         if not self._offline or self._offline[0] is not recall:
             self._offline = recall, Cache()
-        cache, count = self._offline[1], len(self._targets)
+        offline, count = self._offline[1], len(self._targets)
         whole_map = [(0, np.arange(count), np.ones(count))]
         tiles = recall.tiling.cover(self._targets.positions) if recall.tiling else whole_map
 
@@ -374,7 +387,7 @@ class MemoryPredictor:
             neighbourhood = recall.neighbourhood(tile)
             heard = neighbourhood.innovations(observations, window)
             for chunk in neighbourhood.chunks(len(points)):
-                moments = cache.get(
+                moments = offline.get(
                     key=(tile, chunk.start),
                     size_bytes=neighbourhood.bytes_per_point * len(points[chunk]),
                     compute=partial(self._moments, neighbourhood, points[chunk]),
