@@ -63,7 +63,8 @@ def test_later_days_are_mapped_better_than_by_the_average_and_as_well_as_is_said
 def test_a_flashed_board_has_its_sites_own_threshold(cli, learned, tmp_path):
     rows, _ = replayed(cli, learned)
     thresholds = set()
-    for number in (2, 5):
+    dampness = NETWORK.damp[:12].mean(axis=1)
+    for number in (dampness.argmin(), dampness.argmax()):
         board = tmp_path / f"board{number}"
         cli("flash", learned, f"s{number}", "--url", "http://127.0.0.1:1", "--out", board)
         script = (
